@@ -1,0 +1,1 @@
+"""Compiled loops. They hold no GIL and trust their input."""

@@ -1,0 +1,139 @@
+"""Matrices of inner products, with shifts and weights applied as the data is read.
+
+BLAS would need a centred, weighted float64 copy, and would ignore n_jobs.
+Both kernels fill the rows and columns of `out` from `known` on.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.string cimport memset
+
+from .simd cimport STRIP, simd_strip_product
+from .storage cimport Compressed, Dense, address, entry, shift_of
+from .work cimport spend, team_size
+
+
+cdef enum:
+    # Positions packed at a time: a strip of them stays in the first-level cache.
+    DEPTH = 128
+    # Sparse vectors spread out side by side: one cache line for each position.
+    SPREAD = 8
+
+
+cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint transposed,
+                      const double* scale, Py_ssize_t first, Py_ssize_t depth,
+                      double* strip) noexcept nogil:
+    """strip[k, j] = scale[first + k] * (entry first + k of chosen vector j)"""
+    cdef Py_ssize_t j, k
+    cdef double shift
+    if transposed:
+        for k in range(depth):
+            values, shift = A.values + A.start[first + k], shift_of(A, first + k)
+            for j in range(width):
+                strip[k * STRIP + j] = values[chosen[j]] - (
+                    A.position_shift[chosen[j]] if A.position_shift else shift)
+    else:
+        for j in range(width):
+            values, shift = A.values + A.start[chosen[j]] + first, shift_of(A, chosen[j])
+            for k in range(depth):
+                strip[k * STRIP + j] = values[k] - (
+                    A.position_shift[first + k] if A.position_shift else shift)
+    if scale:
+        for k in range(depth):
+            for j in range(width):
+                strip[k * STRIP + j] *= scale[first + k]
+
+
+cdef void _add_tile(const double* left, const double* right, Py_ssize_t depth, double* out,
+                    Py_ssize_t stride, Py_ssize_t height, Py_ssize_t width) noexcept nogil:
+    cdef double tile[STRIP * STRIP]
+    cdef Py_ssize_t first = 0, i, j
+    while first < depth:
+        simd_strip_product(left + first * STRIP, right + first * STRIP, tile,
+                           min(<Py_ssize_t>DEPTH, depth - first))
+        for i in range(height):
+            for j in range(width):
+                out[i * stride + j] += tile[i * STRIP + j]
+        first += DEPTH
+
+
+cdef void _mirror(double[:, ::1] out, Py_ssize_t known) noexcept nogil:
+    cdef Py_ssize_t i, j
+    for i in range(known, out.shape[0]):
+        for j in range(i):
+            out[j, i] = out[i, j]
+
+
+def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
+               Py_ssize_t known, double[:, ::1] out, int n_threads):
+    """Products of the chosen vectors of A, or of its chosen positions if `transposed`."""
+    cdef Py_ssize_t size = chosen.shape[0], length = A.n_vectors if transposed else A.length
+    # Strips are cut at `known`, so that no tile mixes finished entries with new ones.
+    cdef const Py_ssize_t[::1] edge = np.array(
+        [*range(0, known, STRIP), *range(known, size, STRIP), size], dtype=np.intp
+    )
+    cdef Py_ssize_t n_strips = edge.shape[0] - 1, n_old = (known + STRIP - 1) // STRIP
+    cdef Py_ssize_t panel_depth = min(length, 2 * <Py_ssize_t>DEPTH), first = 0, depth, s, t
+    cdef double[:, ::1] panel = np.zeros((n_strips, panel_depth * STRIP))
+    roots = None if metric is None else np.sqrt(metric)
+    cdef const double* scale = address(roots)
+    cdef Py_ssize_t work = panel_depth * size * (size - known + 16) // 16, spent = 0, pair
+    cdef int _team = team_size(work // 2, n_threads)
+    out[known:, :] = 0
+    with nogil:
+        while first < length:
+            depth = min(panel_depth, length - first)
+            for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
+                _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
+                            first, depth, &panel[s, 0])
+            for pair in prange(n_old * n_strips, n_strips * n_strips, num_threads=_team,
+                               schedule="dynamic"):
+                s, t = pair // n_strips, pair % n_strips
+                if t <= s:
+                    _add_tile(&panel[s, 0], &panel[t, 0], depth, &out[edge[s], edge[t]], size,
+                              edge[s + 1] - edge[s], edge[t + 1] - edge[t])
+            spend(&spent, work)
+            first += depth
+        _mirror(out, known)
+
+
+cdef void _sparse_rows(Compressed A, Py_ssize_t first, Py_ssize_t last, double* spread,
+                       double* out) noexcept nogil:
+    """Rows first to last of the lower triangle. `spread` is zero before and after."""
+    cdef double sums[SPREAD]
+    cdef Py_ssize_t i, j, k, lane
+    cdef double value
+    cdef const double* line
+    for i in range(first, last):
+        for k in range(A.start[i], A.stop[i]):
+            spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = entry(A, i, k) * (
+                A.metric[A.indices[k]] if A.metric else 1)
+    for j in range(last):
+        memset(sums, 0, sizeof(sums))
+        for k in range(A.start[j], A.stop[j]):
+            value, line = entry(A, j, k), spread + <Py_ssize_t>A.indices[k] * SPREAD
+            for lane in range(SPREAD):
+                sums[lane] += value * line[lane]
+        for i in range(first, last):
+            out[i * A.n_vectors + j] = sums[i - first]
+    for i in range(first, last):
+        for k in range(A.start[i], A.stop[i]):
+            spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = 0
+
+
+def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_threads):
+    """Products of all the vectors of A, in its metric."""
+    cdef Py_ssize_t size = A.n_vectors, first = known, spent = 0, row
+    cdef int part, team = team_size(A.n_stored, n_threads)
+    cdef double[:, ::1] spread = np.zeros((team, A.length * SPREAD))
+    with nogil:
+        while first < size:
+            for part in prange(team, num_threads=team):
+                row = first + part * SPREAD
+                if row < size:
+                    _sparse_rows(A, row, min(size, row + <Py_ssize_t>SPREAD), &spread[part, 0],
+                                 &out[0, 0])
+            spend(&spent, 4 * A.n_stored)
+            first += team * SPREAD
+        _mirror(out, known)

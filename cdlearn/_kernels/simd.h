@@ -1,0 +1,48 @@
+/* Dense loops, compiled once for each instruction set and chosen at run time. */
+#ifndef CDLEARN_SIMD_H
+#define CDLEARN_SIMD_H
+
+#include <stddef.h>
+#include <string.h>
+
+/* Vectors side by side in a packed panel: three registers at the widest. */
+#define STRIP 24
+
+#ifdef __GNUC__
+#define LANES 2
+#define simd_prefetch(address) __builtin_prefetch(address)
+#else
+#define LANES 1
+#define simd_prefetch(address) ((void)0)
+#endif
+#define VARIANT(name) name##_portable
+#define TARGET
+#include "simd_loops.h"
+
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(CDLEARN_PORTABLE)
+#define LANES 4
+#define VARIANT(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#include "simd_loops.h"
+
+#define LANES 8
+#define VARIANT(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,fma")))
+#include "simd_loops.h"
+
+#define FASTEST(name)                                                                 \
+    (__builtin_cpu_supports("avx512f")                                 ? name##_avx512 \
+     : __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? name##_avx2   \
+                                                                       : name##_portable)
+#else
+#define FASTEST(name) name##_portable
+#endif
+
+#define simd_dot FASTEST(dot)
+#define simd_axpy FASTEST(axpy)
+#define simd_moments FASTEST(moments)
+#define simd_add_moments FASTEST(add_moments)
+#define simd_rotate FASTEST(rotate)
+#define simd_strip_product FASTEST(strip_product)
+
+#endif

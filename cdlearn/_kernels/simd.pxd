@@ -1,0 +1,24 @@
+cdef extern from "simd.h" nogil:
+    enum: STRIP
+
+    void simd_prefetch(const void* address)
+    double simd_dot(const void* x, bint single, double shift, const double* shifts,
+                    const double* v, Py_ssize_t n)
+    void simd_axpy(const void* x, bint single, double shift, const double* shifts,
+                   double scale, const double* weights, double* v, Py_ssize_t n)
+    void simd_moments(const void* x, bint single, double shift, const double* shifts,
+                      const double* weights, double* out, Py_ssize_t n)
+    void simd_add_moments(const void* x, bint single, double shift, const double* shifts,
+                          double weight, double* out, Py_ssize_t n)
+    void simd_rotate(double* a, double* b, double cosine, double sine, Py_ssize_t n)
+    void simd_strip_product(const double* a, const double* b, double* out, Py_ssize_t n)
+
+
+cdef inline double plain_dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
+    return simd_dot(a, False, 0, NULL, b, n)
+
+
+cdef inline void plain_axpy(
+    const double* a, double scale, double* b, Py_ssize_t n
+) noexcept nogil:
+    simd_axpy(a, False, 0, NULL, scale, NULL, b, n)

@@ -1,0 +1,145 @@
+/* The loops of simd.h, which defines LANES, VARIANT and TARGET before each inclusion.
+ *
+ * x holds float32 if `single`, else float64; all arithmetic is in float64. Entry k is
+ * read as x[k] - shift, or x[k] - shifts[k] if that array is given. A NULL array of
+ * weights means ones. The compiler hoists these choices out of the loops.
+ */
+#define PACK VARIANT(pack)
+#if LANES > 1
+typedef double PACK __attribute__((vector_size(8 * LANES)));
+#else
+typedef double PACK;
+#endif
+
+#define RAW(k) (single ? (double)((const float *)x)[k] : ((const double *)x)[k])
+#define ENTRY(k) (RAW(k) - (shifts ? shifts[k] : shift))
+#define LOAD VARIANT(load)
+#define ENTRIES(k) VARIANT(entries)(x, single, shift, shifts, k)
+
+TARGET static inline PACK LOAD(const double *from) {
+    PACK pack;
+    memcpy(&pack, from, sizeof pack);
+    return pack;
+}
+
+TARGET static inline PACK VARIANT(entries)(const void *x, int single, double shift,
+                                           const double *shifts, ptrdiff_t k) {
+    PACK raw;
+    if (single) {
+        double widened[LANES];
+        for (int lane = 0; lane < LANES; lane++) widened[lane] = RAW(k + lane);
+        raw = LOAD(widened);
+    } else {
+        raw = LOAD((const double *)x + k);
+    }
+    return shifts ? raw - LOAD(shifts + k) : raw - shift;
+}
+
+TARGET static inline double VARIANT(total)(PACK pack) {
+    double lanes[LANES];
+    memcpy(lanes, &pack, sizeof pack);
+    for (int half = LANES / 2; half; half /= 2)
+        for (int lane = 0; lane < half; lane++) lanes[lane] += lanes[lane + half];
+    return lanes[0];
+}
+
+/* x @ v */
+TARGET static inline double VARIANT(dot)(const void *x, int single, double shift,
+                                         const double *shifts, const double *v, ptrdiff_t n) {
+    PACK a = {0}, b = {0}, c = {0}, d = {0};
+    ptrdiff_t k = 0;
+    for (; k + 4 * LANES <= n; k += 4 * LANES) {
+        a += ENTRIES(k) * LOAD(v + k);
+        b += ENTRIES(k + LANES) * LOAD(v + k + LANES);
+        c += ENTRIES(k + 2 * LANES) * LOAD(v + k + 2 * LANES);
+        d += ENTRIES(k + 3 * LANES) * LOAD(v + k + 3 * LANES);
+    }
+    for (; k + LANES <= n; k += LANES) a += ENTRIES(k) * LOAD(v + k);
+    double sum = 0;
+    for (; k < n; k++) sum += ENTRY(k) * v[k];
+    return sum + VARIANT(total)((a + b) + (c + d));
+}
+
+/* v += scale * weights * x */
+TARGET static inline void VARIANT(axpy)(const void *x, int single, double shift,
+                                        const double *shifts, double scale,
+                                        const double *weights, double *v, ptrdiff_t n) {
+    ptrdiff_t k = 0;
+    for (; k + LANES <= n; k += LANES) {
+        PACK term = weights ? LOAD(weights + k) * ENTRIES(k) : ENTRIES(k);
+        term = LOAD(v + k) + scale * term;
+        memcpy(v + k, &term, sizeof term);
+    }
+    for (; k < n; k++) v[k] += scale * (weights ? weights[k] * ENTRY(k) : ENTRY(k));
+}
+
+/* out = weights @ x, weights @ x**2 */
+TARGET static inline void VARIANT(moments)(const void *x, int single, double shift,
+                                           const double *shifts, const double *weights,
+                                           double *out, ptrdiff_t n) {
+    PACK sums = {0}, squares = {0};
+    ptrdiff_t k = 0;
+    for (; k + LANES <= n; k += LANES) {
+        PACK value = ENTRIES(k), weighted = weights ? LOAD(weights + k) * value : value;
+        sums += weighted;
+        squares += weighted * value;
+    }
+    double sum = VARIANT(total)(sums), square = VARIANT(total)(squares);
+    for (; k < n; k++) {
+        double value = ENTRY(k), weighted = weights ? weights[k] * value : value;
+        sum += weighted;
+        square += weighted * value;
+    }
+    out[0] = sum;
+    out[1] = square;
+}
+
+/* out[:, 0] += weight * x; out[:, 1] += weight * x**2 */
+TARGET static inline void VARIANT(add_moments)(const void *x, int single, double shift,
+                                               const double *shifts, double weight,
+                                               double *__restrict out, ptrdiff_t n) {
+    for (ptrdiff_t k = 0; k < n; k++) {
+        double value = ENTRY(k);
+        out[2 * k] += weight * value;
+        out[2 * k + 1] += weight * value * value;
+    }
+}
+
+/* a, b = cosine * a + sine * b, cosine * b - sine * a */
+TARGET static inline void VARIANT(rotate)(double *__restrict a, double *__restrict b,
+                                          double cosine, double sine, ptrdiff_t n) {
+    for (ptrdiff_t k = 0; k < n; k++) {
+        double first = a[k], second = b[k];
+        a[k] = cosine * first + sine * second;
+        b[k] = cosine * second - sine * first;
+    }
+}
+
+/* out = a.T @ b, for two (n, STRIP) strips, in tiles of twelve registers */
+TARGET static inline void VARIANT(strip_product)(const double *a, const double *b, double *out,
+                                                 ptrdiff_t n) {
+    for (int j = 0; j < STRIP; j += 3 * LANES)
+        for (int i = 0; i < STRIP; i += 4) {
+            PACK tile[4][3], zero = {0};
+            for (int row = 0; row < 4; row++)
+                for (int part = 0; part < 3; part++) tile[row][part] = zero;
+            for (ptrdiff_t k = 0; k < n * STRIP; k += STRIP)
+                for (int row = 0; row < 4; row++)
+                    for (int part = 0; part < 3; part++)
+                        tile[row][part] += a[k + i + row] * LOAD(b + k + j + part * LANES);
+            for (int row = 0; row < 4; row++)
+                for (int part = 0; part < 3; part++) {
+                    PACK sum = tile[row][part];
+                    memcpy(out + (i + row) * STRIP + j + part * LANES, &sum, sizeof sum);
+                }
+        }
+}
+
+#undef PACK
+#undef RAW
+#undef ENTRY
+#undef LOAD
+#undef ENTRIES
+#undef LANES
+#undef VARIANT
+#undef TARGET

@@ -1,0 +1,33 @@
+"""What the OpenMP runtime allows this process."""
+
+from cython.parallel cimport prange
+from libc.math cimport sqrt
+
+
+cdef extern from "threads.h" nogil:
+    bint HAS_OPENMP
+    bint threads_lost_in_fork
+    int omp_get_max_threads()
+    void guard_forks()
+
+
+guard_forks()
+
+
+def can_start_threads() -> bool:
+    """False in a serial build, and in a forked child whose thread pool is unusable."""
+    return HAS_OPENMP and not threads_lost_in_fork
+
+
+def thread_limit() -> int:
+    """The limit set by OMP_NUM_THREADS, threadpoolctl or joblib."""
+    return omp_get_max_threads()
+
+
+def yardstick(int n_threads, Py_ssize_t n_steps) -> float:
+    """Run an ideal parallel loop, whose speed-up is the most that this machine gives."""
+    cdef Py_ssize_t step
+    cdef double total = 0
+    for step in prange(n_steps, nogil=True, num_threads=n_threads, schedule="static"):
+        total += sqrt(<double>step)
+    return total

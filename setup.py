@@ -1,0 +1,86 @@
+"""Compile the kernels.
+
+CDLEARN_OPENMP=0 builds without threads, and CDLEARN_PORTABLE=1 without the AVX loops.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+KERNELS = Path("cdlearn/_kernels")
+OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+
+
+class BuildKernels(build_ext):
+    """Add the flags that this compiler understands."""
+
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+    def build_extensions(self) -> None:
+        is_msvc = self.compiler.compiler_type == "msvc"
+        tuning = ["/O2"] if is_msvc else ["-O3", "-g0", "-fno-math-errno"]
+        compile_flags, link_flags = self._openmp_flags(is_msvc)
+        for extension in self.extensions:
+            extension.extra_compile_args = [*tuning, *compile_flags]
+            extension.extra_link_args = link_flags
+        super().build_extensions()
+
+    def _openmp_flags(self, is_msvc: bool) -> tuple[list[str], list[str]]:
+        if os.environ.get("CDLEARN_OPENMP") == "0":
+            return [], []
+        candidates = [(["/openmp"], [])] if is_msvc else [(["-fopenmp"], ["-fopenmp"])]
+        if sys.platform == "darwin":
+            candidates.append((["-Xpreprocessor", "-fopenmp"], ["-lomp"]))
+        for flags in candidates:
+            if self._links(*flags):
+                return flags
+        self.warn("this compiler has no OpenMP: cdlearn will run on one thread")
+        return [], []
+
+    def _links(self, compile_flags: list[str], link_flags: list[str]) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text(OPENMP_PROBE)
+            try:
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=compile_flags)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+            except (CompileError, LinkError):
+                return False
+        return True
+
+
+portable = os.environ.get("CDLEARN_PORTABLE") == "1"
+options = {
+    "include_dirs": [str(KERNELS)],
+    "define_macros": [("CDLEARN_PORTABLE", None)] if portable else [],
+}
+# Cython's memoryview support is compiled once, here, and not into every kernel.
+SHARED = "cdlearn._kernels._cython"
+
+setup(
+    cmdclass={"build_ext": BuildKernels},
+    ext_modules=cythonize(
+        [
+            Extension("*", [str(KERNELS / "*.pyx")], **options),
+            Extension(SHARED, [str(KERNELS / "_cython.c")]),
+        ],
+        shared_utility_qualified_name=SHARED,
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "initializedcheck": False,
+            "cdivision": True,
+            "cpow": True,
+            "auto_pickle": False,
+        },
+    ),
+)
