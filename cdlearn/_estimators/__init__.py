@@ -1,0 +1,1 @@
+"""The scikit-learn face: parameters, the input gate and fitted attributes."""

@@ -1,0 +1,198 @@
+"""What every estimator shares: the course of a fit, its report, and the saved format."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import time
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._problems.dataset import Dataset
+from .._solvers.monitor import Solution, merge_histories
+from .._solvers.settings import Settings
+from .._types import Data, Floats
+from .gate import read_targets, read_test_data, read_training_data
+from .parameters import check_flag, check_option, check_settings
+
+FORMAT_VERSION = 1
+# From the best to the worst; a fit of several targets reports its worst.
+STOP_REASONS = ("tol", "rounding", "callback", "max_iter", "stalled")
+
+Estimator = TypeVar("Estimator", bound="LinearEstimator")
+
+
+class LinearEstimator(BaseEstimator):
+    """A linear model. Subclasses implement `_fit`."""
+
+    # Each solver's name, with the keys that it takes in solver_options.
+    _solvers: ClassVar[Mapping[str, Collection[str]]]
+    # Whether the coordinates are the samples rather than the features.
+    _is_dual: ClassVar[bool] = False
+
+    solver: str
+    tol: float
+    max_iter: int
+    warm_start: bool
+    coef_: Floats
+    intercept_: Any
+
+    def _keep_parameters(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments unchanged, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
+    def fit(self: Estimator, X: Data, y: Data, sample_weight: Data = None) -> Estimator:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            Never changed or made dense. float32 and float64 are read in place.
+        y : array-like of shape (n_samples,)
+            Regressors also take (n_samples, n_targets), and fit each target on its own.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. Integers act as repeated rows.
+
+        Returns
+        -------
+        self
+        """
+        started, before = time.perf_counter(), dict(vars(self))
+        try:
+            check_option(self.solver, "solver", self._solvers)
+            check_flag(self.warm_start, "warm_start")
+            data = read_training_data(self, X, y, sample_weight, by_columns=not self._is_dual)
+            solutions = self._fit(data, y, self._settings(data))
+        except BaseException:
+            # A failed or interrupted fit must not leave parts of two models behind.
+            self.__dict__ = before
+            raise
+        self._report(solutions, data, started)
+        return self
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        """Check y and the model's own parameters, solve, and set `coef_` and `intercept_`."""
+        raise NotImplementedError
+
+    def _settings(self, data: Dataset) -> Settings:
+        coordinates = (data.n_samples, "sample") if self._is_dual else (data.n_features, "feature")
+        return check_settings(self, *coordinates, self._solvers[self.solver])
+
+    def _guesses(self, name: str, n_models: int, size: int) -> list[Floats | None]:
+        """The rows of a fitted attribute under a warm start, if it has the right shape."""
+        previous = getattr(self, name, None) if self.warm_start else None
+        if previous is not None:
+            rows = np.array(previous, dtype=np.float64, ndmin=2, order="C")
+            if rows.shape == (n_models, size) and np.isfinite(rows).all():
+                return list(rows)
+        return [None] * n_models
+
+    def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:
+        certificates = [solution.certificate for solution in solutions]
+        self.objective_ = float(sum(c.objective for c in certificates))
+        self.dual_gap_ = float(sum(c.gap for c in certificates))
+        self.stationarity_ = float(np.fmax.reduce([c.stationarity for c in certificates]))
+        self.n_iter_ = max(solution.n_epochs for solution in solutions)
+        self.history_ = merge_histories([solution.history for solution in solutions], started)
+        self.stop_reason_ = max((s.stop_reason for s in solutions), key=STOP_REASONS.index)
+        self.converged_ = self.stop_reason_ in ("tol", "rounding")
+        self.solver_ = self.solver
+        self.sampling_, self.batch_size_, self.relaxation_ = solutions[0].choices
+        self.n_threads_ = data.n_threads
+        if self.stop_reason_ in ("max_iter", "stalled"):
+            warnings.warn(self._shortfall(data), ConvergenceWarning, stacklevel=3)
+
+    def _shortfall(self, data: Dataset) -> str:
+        """How far the fit fell short, the likely cause and the cure."""
+        is_capped = self.stop_reason_ == "max_iter"
+        event = f"stopped at max_iter={self.max_iter}" if is_capped else "stalled"
+        if math.isnan(self.dual_gap_):
+            reached = f"stationarity {self.stationarity_:.2g}"
+        else:
+            relative = self.dual_gap_ / self.objective_ if self.objective_ else math.inf
+            reached = f"a duality gap of {self.dual_gap_:.2g}, {relative:.2g} of the objective"
+        roots = data.columns.roots[data.columns.roots > 0]
+        spread = roots.max() / roots.min() if len(roots) else 1.0
+        cure = "raise max_iter" if is_capped else "raise tol"
+        if self.solver != "auto":
+            advice = f"solver={self.solver!r} is slow on correlated data: use 'auto', or {cure}."
+        elif spread > 100:
+            advice = (
+                f"Feature scales differ by a factor of {spread:.2g}: put a StandardScaler "
+                f"before it, or {cure}."
+            )
+        else:
+            advice = f"Correlated features converge slowly: regularise more, or {cure}."
+        return f"{type(self).__name__} {event} with {reached} (tol={self.tol:g}). {advice}"
+
+    def _decision(self, X: Data) -> Floats:
+        check_is_fitted(self, "coef_")
+        return read_test_data(self, X) @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version}, and this cdlearn "
+                f"reads formats up to {FORMAT_VERSION}. Upgrade cdlearn."
+            )
+        # A parameter that is newer than the saved model takes its default.
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__({**defaults, **state})
+
+
+class LinearRegressor(RegressorMixin, LinearEstimator):
+    """A regressor with one model for each target. Subclasses implement `_fit_targets`."""
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        """For centred targets, the coefficients as rows, and the solvers' results."""
+        raise NotImplementedError
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        y = read_targets(self, y, data.n_samples)
+        columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
+        targets, means = zip(*map(data.centre_target, columns), strict=True)
+        coef, solutions = self._fit_targets(data, list(targets), settings)
+        intercept = np.array([data.intercept(w, mean) for w, mean in zip(coef, means, strict=True)])
+        # The shapes are those of Ridge.
+        self.coef_ = coef[0] if len(coef) == 1 else coef
+        self.intercept_ = intercept if y.ndim == 2 and data.fit_intercept else intercept[0]
+        return solutions
+
+    def predict(self, X: Data) -> Floats:
+        """Predict X @ coef_.T + intercept_.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        """
+        return self._decision(X)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

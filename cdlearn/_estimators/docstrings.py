@@ -1,0 +1,74 @@
+"""The parts of the docstrings that all estimators share."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+COMMON_PARAMETERS = """\
+fit_intercept : bool, default=True
+    Whether to fit an intercept. It is exact and never penalised.
+sampling : str or array-like, default="auto"
+    How coordinates are drawn: "cyclic", "shuffle", "uniform", "importance" (in proportion
+    to their squared norms), "independent" (a coin for each), or one positive weight for
+    each coordinate.
+batch_size : int or "auto", default="auto"
+    How many coordinates are updated from the same point. Large batches run on several
+    threads.
+step_rule : {"auto", "eso", "eso_global", "descent", "full", "max"}, default="auto"
+    The bound on curvature that sets the steps. "auto" takes "eso" where the sampling
+    permits it and "descent" elsewhere.
+relaxation : float in (0, 2) or "auto", default="auto"
+    A factor on the steps.
+monotone : bool, default=False
+    Whether to reject a batch that would worsen the objective being descended.
+solver_options : dict, default=None
+    Settings that only one solver has. A key that the solver does not use is an error.
+tol : float, default=1e-4
+    Stop once ``dual_gap_ <= tol * objective_``, or where no gap exists
+    ``stationarity_ <= tol``, or at the limit of rounding. Coefficients may be good only
+    to about ``sqrt(tol)``. This is not scikit-learn's `tol`.
+max_iter : int, default=100_000
+    The most epochs. A pass over a working set, or a direct solve, counts as one.
+warm_start : bool, default=False
+    Whether to start from the previous fit, if its shape suits the data.
+n_jobs : int, default=None
+    Threads in one fit. None takes the cores that the process may use, within the limits
+    of OMP_NUM_THREADS, threadpoolctl and joblib; -1 takes all. Small problems use one.
+random_state : int, RandomState or None, default=0
+    Seeds the random samplings.
+verbose : int, default=0
+    If positive, print each certificate."""
+
+COMMON_ATTRIBUTES = """\
+objective_ : float
+    The objective of the fitted model, summed over targets or classes.
+dual_gap_ : float
+    A bound on how far `objective_` is above the minimum. NaN where no gap exists.
+stationarity_ : float
+    A scale-free measure of optimality where no gap exists, and otherwise NaN.
+converged_ : bool
+    Whether `stop_reason_` is "tol" or "rounding". If not, the fit has warned.
+stop_reason_ : {"tol", "rounding", "max_iter", "stalled"}
+n_iter_ : int
+    Epochs run, for the target or class that took most.
+history_ : dict of ndarray
+    "epoch", "seconds", "objective" and "gap" at up to 1,000 points of the run.
+solver_, sampling_, batch_size_, relaxation_, n_threads_
+    What the fit ran with.
+n_features_in_ : int
+feature_names_in_ : ndarray of str
+    Present if X had column names."""
+
+
+def public(cls: Class) -> Class:
+    """Complete a class's docstring, and give it the import path that saved models record."""
+    cls.__module__ = "cdlearn"
+    if cls.__doc__:
+        first, _, rest = cls.__doc__.partition("\n")
+        text = f"{first}\n{textwrap.dedent(rest)}"
+        text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)
+        cls.__doc__ = text.replace("%(common_attributes)s", COMMON_ATTRIBUTES)
+    return cls

@@ -1,0 +1,30 @@
+"""How many threads a fit uses."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import joblib
+
+from .._kernels.threads import can_start_threads, thread_limit
+
+# Below this many stored values, waking a second thread costs more than it saves.
+SMALL_PROBLEM = 200_000
+# Past some such number, OpenMP fails to start its threads and ends the process.
+MOST_THREADS_PER_CORE = 16
+
+
+@cache
+def _usable_cores() -> int:
+    return joblib.cpu_count()
+
+
+def count_threads(n_jobs: int | None, n_stored: int) -> int:
+    """The threads for n_jobs on data of this size. No process-wide limit is changed."""
+    if n_stored < SMALL_PROBLEM or not can_start_threads():
+        return 1
+    if n_jobs is None:
+        return min(_usable_cores(), thread_limit())
+    if n_jobs < 0:
+        return max(1, _usable_cores() + 1 + int(n_jobs))
+    return min(int(n_jobs), MOST_THREADS_PER_CORE * _usable_cores())

@@ -1,0 +1,239 @@
+"""The matrix A of a problem, as a list of vectors: the columns of X, or its rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.gram import dense_gram, sparse_gram
+from .._kernels.scans import across, along, inner
+from .._kernels.storage import Vectors
+from .._kernels.transpose import Transpose
+from .._types import Floats, Indices
+
+SMALLEST_CACHE_BYTES = 32 * 2**20
+# A Gram matrix, the one that it replaces, and a factor or a reordered copy.
+MATRICES_IN_CACHE = 3
+
+
+@dataclass(frozen=True)
+class Centring:
+    """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.storage`."""
+
+    multiple: Floats
+    overlap: Floats
+    direction: Floats
+    direction_square: float
+
+    def take(self, chosen: Indices) -> Centring:
+        return Centring(
+            self.multiple[chosen], self.overlap[chosen], self.direction, self.direction_square
+        )
+
+
+@dataclass
+class Source:
+    """What a design shares with its subsets: the stored data and what is cached of it.
+
+    If `transposed`, the A_i are not the stored vectors but their positions.
+    """
+
+    stored: Vectors
+    transposed: bool
+    metric: Floats | None
+    n_threads: int
+    copy: Transpose | None = None
+    latest_gram: tuple[Indices, Floats] = field(
+        default_factory=lambda: (np.empty(0, dtype=np.intp), np.empty((0, 0)))
+    )
+
+    @cached_property
+    def gram_capacity(self) -> int:
+        """The most vectors whose Gram matrix fits the cache budget."""
+        parts = self.stored.parts
+        n_bytes = parts.values.nbytes + (0 if parts.indices is None else parts.indices.nbytes)
+        return math.isqrt(max(SMALLEST_CACHE_BYTES, n_bytes // 4) // (8 * MATRICES_IN_CACHE))
+
+    @cached_property
+    def inverse_metric(self) -> Floats | None:
+        if self.metric is None:
+            return None
+        usable = self.metric > np.finfo(np.float64).tiny
+        return np.divide(1, self.metric, out=np.zeros_like(self.metric), where=usable)
+
+    def vectors(self, ids: Indices) -> Vectors:
+        """Some of the S_i, in the layout that a sweep reads."""
+        if not self.transposed:
+            return self.stored.take(ids)
+        if self.copy is None:
+            self.copy = Transpose(self.stored, self.n_threads)
+        return self.copy.take(ids)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Vectors A_i, with `norms` their squared norms: exactly zero for an empty one.
+
+    `ids` says which of the source's vectors they are, in rising order; None means all.
+    """
+
+    source: Source
+    norms: Floats
+    centring: Centring | None
+    ids: Indices | None = None
+
+    def __len__(self) -> int:
+        return len(self.norms)
+
+    @property
+    def length(self) -> int:
+        stored = self.source.stored
+        return stored.n_vectors if self.source.transposed else stored.length
+
+    @property
+    def n_threads(self) -> int:
+        return self.source.n_threads
+
+    @property
+    def is_dense(self) -> bool:
+        return self.source.stored.is_dense
+
+    @cached_property
+    def roots(self) -> Floats:
+        return np.sqrt(self.norms)
+
+    @cached_property
+    def _ids(self) -> Indices:
+        return np.arange(len(self)) if self.ids is None else self.ids
+
+    @cached_property
+    def vectors(self) -> Vectors:
+        """The A_i for a kernel: in place if they are stored as vectors, else copied."""
+        source, centring = self.source, self.centring
+        is_whole = self.ids is None and not source.transposed
+        stored = source.stored if is_whole else source.vectors(self._ids)
+        if centring is None:
+            return stored.replace(metric=source.metric)
+        return stored.replace(
+            metric=source.metric,
+            multiple=centring.multiple,
+            overlap=centring.overlap,
+            direction_square=centring.direction_square,
+        )
+
+    def take(self, chosen: Indices) -> Design:
+        """A view of the chosen vectors, given in rising order."""
+        centring = self.centring and self.centring.take(chosen)
+        ids = chosen if self.ids is None else self.ids[chosen]
+        return Design(self.source, self.norms[chosen], centring, ids)
+
+    def _is_at_hand(self, ids: Indices) -> bool:
+        source = self.source
+        return not source.transposed or (source.copy is not None and source.copy.holds(ids))
+
+    def products(self, v: Floats) -> Floats:
+        """A_i @ v for each i. The metric is not applied."""
+        if not self.source.transposed or self._is_at_hand(self._ids):
+            products = along(self.vectors, v, self.n_threads)
+        else:
+            products = across(self.source.stored, v, self.n_threads)
+            products = products if self.ids is None else products[self.ids]
+        if self.centring is not None:
+            products -= inner(self.centring.direction, v) * self.centring.multiple
+        return products
+
+    def combine(self, x: Floats) -> Floats:
+        """sum(x[i] * A_i)"""
+        source = self.source
+        if not source.transposed:
+            total = across(self.vectors, x, self.n_threads)
+        else:
+            used = np.flatnonzero(x != 0)
+            ids = self._ids[used]
+            if len(used) == 0:
+                total = np.zeros(self.length)
+            elif self._is_at_hand(ids):
+                total = across(source.vectors(ids), x[used], self.n_threads)
+            else:
+                padded = np.zeros(source.stored.length)
+                padded[ids] = x[used]
+                total = along(source.stored, padded, self.n_threads)
+        if self.centring is not None:
+            total -= inner(self.centring.multiple, x) * self.centring.direction
+        return total
+
+    def weigh(self, v: Floats) -> Floats:
+        return v if self.source.metric is None else self.source.metric * v
+
+    def residual(self, difference: Floats) -> Floats:
+        """Ax - b in the form that a sweep maintains."""
+        residual = np.zeros(self.length + 2)
+        residual[:-2] = self.weigh(difference)
+        if self.centring is not None:
+            residual[-1] = inner(self.centring.direction, residual[:-2])
+        return residual
+
+    def gradient(self, residual: Floats) -> Floats:
+        """<A_i, Ax - b> for each i, from a residual that a sweep has maintained."""
+        weighted = residual[:-2]
+        if self.centring is not None and residual[-2] != 0:
+            weighted = weighted - residual[-2] * self.weigh(self.centring.direction)
+        return self.products(weighted)
+
+    def inner(self, first: Floats, second: Floats) -> float:
+        """The inner product of the vectors that two such residuals stand for."""
+        inverse = self.source.inverse_metric
+        product = inner(first[:-2], second[:-2] if inverse is None else inverse * second[:-2])
+        if self.centring is not None:
+            product -= first[-2] * second[-1] + first[-1] * second[-2]
+            product -= first[-2] * second[-2] * self.centring.direction_square
+        return product
+
+    def n_cached(self) -> int:
+        """How many of these vectors have their inner products in the cache."""
+        return len(self._find_cached(self.source.latest_gram[0])[0])
+
+    def _find_cached(self, cached_ids: Indices) -> tuple[Indices, Indices]:
+        """The vectors that are in the cache: their places here, and there."""
+        if len(cached_ids) == 0:
+            return cached_ids, cached_ids
+        there = np.minimum(np.searchsorted(cached_ids, self._ids), len(cached_ids) - 1)
+        here = np.flatnonzero(cached_ids[there] == self._ids)
+        return here, there[here]
+
+    def gram(self) -> Floats:
+        """The matrix of <A_i, A_j>, which the caller must not change."""
+        cached_ids, cached = self.source.latest_gram
+        known, there = self._find_cached(cached_ids)
+        if len(known) == len(self):
+            return cached if len(cached) == len(self) else cached[np.ix_(there, there)]
+        is_new = np.ones(len(self), dtype=bool)
+        is_new[known] = False
+        order = np.concatenate([known, np.flatnonzero(is_new)])
+        gram = np.empty((len(self), len(self)))
+        gram[: len(known), : len(known)] = cached[np.ix_(there, there)]
+        self._complete_gram(order, len(known), gram)
+        if len(known):
+            back = np.argsort(order)
+            gram = gram[np.ix_(back, back)]
+        # These norms were computed with more care, and the steps rely on them.
+        np.fill_diagonal(gram, self.norms)
+        self.source.latest_gram = (self._ids, gram)
+        return gram
+
+    def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
+        source = self.source
+        if self.is_dense:
+            ids, metric = self._ids[order], source.metric
+            dense_gram(source.stored, ids, source.transposed, metric, n_known, gram, self.n_threads)
+        else:
+            sparse_gram(self.vectors.take(order), n_known, gram, self.n_threads)
+        if self.centring is not None:
+            multiple, overlap = self.centring.multiple[order], self.centring.overlap[order]
+            beyond = overlap - self.centring.direction_square * multiple
+            for i in range(n_known, len(gram)):
+                gram[i] -= multiple[i] * beyond + overlap[i] * multiple
+            gram[:n_known, n_known:] = gram[n_known:, :n_known].T

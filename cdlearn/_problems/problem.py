@@ -1,0 +1,56 @@
+"""What a solver needs of a model: min |Ax - b|**2 / 2 + sum(h_i(x_i)), and a certificate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from .._kernels.penalties import Penalty
+from .._types import Floats
+from .design import Design
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How good a model is, in the units of the objective that the user sees.
+
+    One of `gap` and `stationarity` is NaN. `floor` is what rounding leaves of the other.
+    """
+
+    objective: float
+    gap: float
+    floor: float
+    stationarity: float = math.nan
+
+    @property
+    def error(self) -> float:
+        return self.stationarity if math.isnan(self.gap) else self.gap
+
+    def allowed(self, tol: float) -> float:
+        """The error that `tol` permits."""
+        return tol if math.isnan(self.gap) else tol * self.objective
+
+
+@dataclass(frozen=True)
+class Point:
+    """What is known at some x, computed afresh so that no rounding has accumulated."""
+
+    certificate: Certificate
+    residual: Floats
+    gradient: Floats
+
+
+class Problem(Protocol):
+    """A model as coordinate descent sees it."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def penalty(self) -> Penalty: ...
+
+    def start(self, guess: Floats | None) -> Floats:
+        """A new feasible x near the guess, optimal wherever A_i is empty: sweeps skip those."""
+
+    def examine(self, x: Floats) -> Point: ...

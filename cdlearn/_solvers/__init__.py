@@ -1,0 +1,1 @@
+"""The outer loops, which drive the kernels and decide when to stop."""

@@ -1,0 +1,43 @@
+"""Anderson extrapolation of a sweep's iterates, kept only where the objective falls.
+
+Bertrand and Massias, "Anderson Acceleration of Coordinate Descent".
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._kernels.penalties import Penalty
+from .._problems.design import Design
+from .._types import Floats
+
+DEPTH = 5
+
+
+class Anderson:
+    """Watches x and its residual, and every few epochs moves both to a better point."""
+
+    def __init__(self, penalty: Penalty, x: Floats, residual: Floats, design: Design) -> None:
+        self._penalty, self._x, self._residual, self._design = penalty, x, residual, design
+        self._iterates = [x.copy()]
+
+    def step(self) -> None:
+        """Call after each epoch."""
+        self._iterates.append(self._x.copy())
+        if len(self._iterates) > DEPTH:
+            self._extrapolate(np.array(self._iterates))
+            self._iterates = [self._x.copy()]
+
+    def _extrapolate(self, iterates: Floats) -> None:
+        design, x = self._design, self._x
+        moves = np.diff(iterates, axis=0) * design.roots
+        products = np.einsum("ik,jk->ij", moves, moves)
+        products /= products.trace()
+        mix = np.linalg.solve(products + 1e-12 * np.eye(DEPTH), np.ones(DEPTH))
+        proposal = np.einsum("i,ik->k", mix / mix.sum(), iterates[1:])
+        self._penalty.confine(x, proposal)
+        shift = design.residual(design.combine(proposal - x))
+        change = design.inner(shift, self._residual + shift / 2)
+        if change + self._penalty.total_change(x, proposal) < 0:
+            x[:] = proposal
+            self._residual += shift

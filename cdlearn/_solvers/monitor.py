@@ -1,0 +1,125 @@
+"""When to stop, and the record of a run."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._problems.problem import Certificate
+from .._types import Floats
+from .settings import Choices, Settings
+
+MOST_HISTORY_ROWS = 1000
+# A run that has stalled this close to the estimated floor has found the true one.
+FLOOR_UNCERTAINTY = 1000
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The end of a run. `history` has rows of epoch, clock, objective and gap."""
+
+    x: Floats
+    certificate: Certificate
+    stop_reason: str
+    n_epochs: int
+    history: Floats
+    choices: Choices
+
+
+class Monitor:
+    """Counts epochs and judges certificates.
+
+    A run has stalled when neither its objective nor its error has set a record for
+    `patience` certificates, and for the last third of the run.
+    """
+
+    def __init__(self, settings: Settings, patience: int = 200) -> None:
+        self._settings, self._patience = settings, patience
+        self.n_epochs = 0
+        self._rows: list[tuple[float, float, float, float]] = []
+        self._n_checks = self._last_record = 0
+        self._stride = 1
+        self._best_objective = self._best_error = math.inf
+
+    @property
+    def epochs_left(self) -> int:
+        return self._settings.max_iter - self.n_epochs
+
+    def stops_at(self, certificate: Certificate) -> bool:
+        """Record the certificate of the current iterate, and say whether to return it."""
+        self._certificate = certificate
+        self._reason = self._judge(certificate)
+        self._record(certificate)
+        self._n_checks += 1
+        return self._reason is not None
+
+    def solution(self, x: Floats, choices: Choices) -> Solution:
+        """The result, once `stops_at` has said to stop."""
+        assert self._reason is not None
+        history = np.array(self._rows)
+        # Even a start that is already optimal took one pass to certify.
+        history[-1, 0] = n_epochs = max(self.n_epochs, 1)
+        return Solution(x, self._certificate, self._reason, n_epochs, history, choices)
+
+    def _judge(self, certificate: Certificate) -> str | None:
+        error, floor = certificate.error, certificate.floor
+        if not math.isfinite(error + certificate.objective):
+            raise ValueError(
+                "The fit overflowed: X, y and the penalty differ too much in scale. Rescale them."
+            )
+        allowed = certificate.allowed(self._settings.tol)
+        if error <= allowed and floor <= allowed:
+            return "tol"
+        if error <= floor:
+            return "rounding"
+        if self.epochs_left <= 0:
+            return "max_iter"
+        if certificate.objective < self._best_objective or error < self._best_error:
+            self._best_objective = min(self._best_objective, certificate.objective)
+            self._best_error = min(self._best_error, error)
+            self._last_record = self._n_checks
+        elif self._n_checks - self._last_record > max(self._patience, self._n_checks // 3):
+            return "rounding" if error <= FLOOR_UNCERTAINTY * floor else "stalled"
+        return None
+
+    def _record(self, certificate: Certificate) -> None:
+        if self._n_checks % self._stride and self._reason is None:
+            return
+        if len(self._rows) == MOST_HISTORY_ROWS:
+            del self._rows[1::2]
+            self._stride *= 2
+        objective = certificate.objective
+        self._rows.append((self.n_epochs, time.perf_counter(), objective, certificate.gap))
+        if self._settings.verbose:
+            measure = "stationarity" if math.isnan(certificate.gap) else "gap"
+            print(
+                f"epoch {self.n_epochs}: objective {objective:.8g}, "
+                f"{measure} {certificate.error:.2e}"
+                + (f" ({self._reason})" if self._reason else "")
+            )
+
+
+def merge_histories(histories: list[Floats], started: float) -> dict[str, Floats]:
+    """One history for several targets: at each epoch, the sum of their latest values."""
+    if len(histories) == 1:
+        epochs, clock, objective, gap = histories[0].T.copy()
+    else:
+        epochs = np.unique(np.concatenate([history[:, 0] for history in histories]))
+        kept = np.linspace(0, len(epochs) - 1, min(len(epochs), MOST_HISTORY_ROWS))
+        epochs = epochs[kept.round().astype(int)]
+        latest = np.array(
+            [h[np.maximum(np.searchsorted(h[:, 0], epochs, "right") - 1, 0)] for h in histories]
+        )
+        objective, gap = latest[:, :, 2].sum(axis=0), latest[:, :, 3].sum(axis=0)
+        # Each target's time runs from its own start, as if all had started together.
+        starts = np.array([history[0, 1] for history in histories])
+        clock = starts.min() + (latest[:, :, 1] - starts[:, None]).sum(axis=0)
+    return {
+        "epoch": epochs.astype(np.int64),
+        "seconds": clock - started,
+        "objective": objective,
+        "gap": gap,
+    }

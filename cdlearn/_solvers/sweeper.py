@@ -1,0 +1,55 @@
+"""The sweep kernel, set up with a sampler and steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._kernels.penalties import Penalty
+from .._kernels.storage import Vectors
+from .._kernels.sweep import sweep
+from .._problems.design import Design
+from .._types import Floats
+from .sampling import Sampling
+from .settings import Choices, Settings
+from .step_rules import choose_step_rule, smoothness
+
+
+def choose(settings: Settings, design: Design, sampling: str) -> Choices:
+    """Fill in what the user left to the solver, and refuse a step rule that does not suit."""
+    choices = Choices(
+        sampling if settings.sampling is None else settings.sampling,
+        min(settings.batch_size or 1, len(design)),
+        settings.relaxation or 1.0,
+    )
+    if settings.step_rule is not None:
+        law = Sampling.of(choices.sampling, choices.batch_size, design.norms)
+        choose_step_rule(settings.step_rule, law)
+    return choices
+
+
+class Sweeper:
+    """Epochs of the forward-backward method on one design and penalty."""
+
+    def __init__(
+        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
+    ) -> None:
+        sampling = Sampling.of(choices.sampling, choices.batch_size, design.norms)
+        nu = smoothness(choose_step_rule(settings.step_rule, sampling), design, sampling)
+        self._step = choices.relaxation / np.where(design.norms > 0, nu, np.inf)
+        self._sampler = sampling.sampler(seed)
+        self._penalty, self._monotone = penalty, settings.monotone
+        self._n_threads = design.n_threads
+
+    def run(self, vectors: Vectors, x: Floats, residual: Floats, n_epochs: int = 1) -> float:
+        """Update x and the residual in place, and return the last epoch's movement."""
+        return sweep(
+            vectors,
+            self._penalty,
+            self._sampler,
+            self._step,
+            x,
+            residual,
+            n_epochs,
+            self._monotone,
+            self._n_threads,
+        )

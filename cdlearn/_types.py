@@ -1,0 +1,14 @@
+"""Names for the array types used in annotations."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+# Whatever scikit-learn takes as data: an array, a sparse matrix, a list or a data frame.
+Data: TypeAlias = Any
+
+EPSILON = float(np.finfo(np.float64).eps)
