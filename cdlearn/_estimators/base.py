@@ -70,7 +70,7 @@ class LinearEstimator(BaseEstimator):
         try:
             check_option(self.solver, "solver", self._solvers)
             check_flag(self.warm_start, "warm_start")
-            data = read_training_data(self, X, y, sample_weight, by_columns=not self._is_dual)
+            data, y = self._read(X, y, sample_weight)
             solutions = self._fit(data, y, self._settings(data))
         except BaseException:
             # A failed or interrupted fit must not leave parts of two models behind.
@@ -78,6 +78,10 @@ class LinearEstimator(BaseEstimator):
             raise
         self._report(solutions, data, started)
         return self
+
+    def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        """The data through the input gate, and y as `_fit` takes it."""
+        return read_training_data(self, X, y, sample_weight, by_columns=not self._is_dual), y
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         """Check y and the model's own parameters, solve, and set `coef_` and `intercept_`."""

@@ -35,7 +35,7 @@ def read_training_data(
         X = X if hasattr(X, "shape") else array
     validate_data(estimator, X, y, skip_check_array=True, reset=reset)
 
-    weights = _read_sample_weight(sample_weight, X.shape[0])
+    weights = read_sample_weight(sample_weight, X.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
     data = Dataset(stored, by_columns, weights, fit_intercept, n_threads)
     if not data.is_representable:
@@ -113,7 +113,7 @@ def _require_finite(estimator: Any, values: Any, name: str) -> None:
         raise ValueError(f"Input {name} contains NaN or infinity.")
 
 
-def _read_sample_weight(sample_weight: Data, n_samples: int) -> Floats | None:
+def read_sample_weight(sample_weight: Data, n_samples: int) -> Floats | None:
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):

@@ -1,0 +1,210 @@
+"""What every classifier shares: labels, class weights, and one class against the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_expit, log_softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+
+from .._problems.dataset import Dataset
+from .._solvers.monitor import Solution
+from .._solvers.settings import Settings
+from .._types import Data, Floats, Indices
+from .base import LinearEstimator
+from .gate import read_sample_weight
+from .parameters import check_real
+from .side_by_side import side_by_side
+
+
+class BinaryModel(NamedTuple):
+    """A fit of two classes. `intercept` is that on the centred X."""
+
+    coef: Floats
+    intercept: float
+    solution: Solution
+
+
+# Takes the data, each row's sign (+1 or -1) and the model's row in `coef_`.
+BinaryFit = Callable[[Dataset, Floats, int], BinaryModel]
+
+
+class LinearClassifier(ClassifierMixin, LinearEstimator):
+    """A classifier with a model for each class, or one for two. Subclasses implement `_binary_fit`.
+
+    The data's weights already include the class weights.
+    """
+
+    class_weight: Any
+    classes_: Any
+
+    def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
+        """Check the model's own parameters, and return the function that fits one model.
+
+        That function may run on several threads at once, so it must use the data that it is
+        handed and write nothing shared. If it sweeps over every vector, evaluate
+        `data.columns.vectors` or `data.rows.vectors` here: all fits then share one copy.
+        """
+        raise NotImplementedError
+
+    def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        self.classes_, labels = _read_labels(y)
+        check_consistent_length(X, labels)
+        weights = read_sample_weight(sample_weight, len(labels))
+        weights = _with_class_weights(self.class_weight, self.classes_, labels, weights)
+        data, labels = super()._read(X, labels, weights)
+        if len(self.classes_) < 2:
+            raise ValueError(
+                f"{type(self).__name__} needs samples of at least 2 classes, but y has only "
+                f"one class: {self.classes_.tolist()[0]!r}."
+            )
+        return data, labels
+
+    def _fit(self, data: Dataset, y: Indices, settings: Settings) -> list[Solution]:
+        positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+        fit = self._binary_fit(data, len(positives), settings)
+        # Measured once here, and not by each thread.
+        _ = data.rows if self._is_dual else data.columns
+        models = side_by_side(
+            lambda share, k: fit(share, np.where(y == positives[k], 1.0, -1.0), k),
+            data,
+            len(positives),
+        )
+        self.coef_ = np.array([model.coef for model in models])
+        intercepts = np.array([data.intercept(model.coef, model.intercept) for model in models])
+        # The shapes are those of LinearSVC.
+        self.intercept_ = intercepts if data.fit_intercept else 0.0
+        return [model.solution for model in models]
+
+    def decision_function(self, X: Data) -> Floats:
+        """The scores X @ coef_.T + intercept_.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes there is one score, and a positive one means ``classes_[1]``.
+        """
+        scores = self._decision(X)
+        return scores.ravel() if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Data) -> Any:
+        """The class with the highest score.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        scores = self.decision_function(X)
+        winners = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+        return self.classes_[winners]
+
+
+class LogisticMixin:
+    """Probabilities, for a classifier whose scores are log-odds."""
+
+    decision_function: Callable[[Data], Floats]
+
+    def predict_log_proba(self, X: Data) -> Floats:
+        """The logarithm of `predict_proba`, accurate where that rounds to zero.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return log_expit(np.column_stack([-scores, scores]))
+        return log_softmax(log_expit(scores), axis=1)
+
+    def predict_proba(self, X: Data) -> Floats:
+        """Each class's probability: the sigmoids of the scores, scaled to sum to one.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The columns follow `classes_`.
+        """
+        return np.exp(self.predict_log_proba(X))
+
+
+def _read_labels(y: Data) -> tuple[Any, Indices]:
+    """The sorted classes, and each row's place among them."""
+    if not (type(y) is np.ndarray and y.ndim == 1):
+        y = column_or_1d(y, warn=True)
+    if len(y) == 0:
+        raise ValueError("y has 0 samples, while a minimum of 1 is required.")
+    if y.dtype.kind in "fO":
+        assert_all_finite(y, input_name="y")
+    try:
+        classes = np.unique(y)
+    except TypeError as error:
+        raise ValueError(f"The labels in y must be all strings or all numbers: {error}.") from error
+    # scikit-learn's check is slow beside a small fit, and these labels would pass it.
+    is_whole = y.dtype.kind == "f" and np.isfinite(classes).all() and not (classes % 1).any()
+    if not (is_whole or y.dtype.kind in "biuU"):
+        check_classification_targets(y)
+    return classes, np.asarray(np.searchsorted(classes, y))
+
+
+def _with_class_weights(
+    class_weight: Any, classes: Any, labels: Indices, weights: Floats | None
+) -> Floats | None:
+    """Each row's sample weight times the weight of its class."""
+    if class_weight is None and weights is None:
+        return None
+    names = classes.tolist()
+    totals = np.bincount(labels, weights, len(names)).astype(np.float64)
+    _require_weight_in_each_class(names, totals)
+    if class_weight is None:
+        return weights
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        factors = totals.mean() / totals
+    elif isinstance(class_weight, Mapping):
+        factors = _read_class_weights(class_weight, names)
+        _require_weight_in_each_class(names, factors)
+    else:
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
+    return factors[labels] if weights is None else factors[labels] * weights
+
+
+def _read_class_weights(class_weight: Mapping, names: list) -> Floats:
+    unknown = [key for key in class_weight if key not in names]
+    unweighted = [name for name in names if name not in class_weight]
+    # A fold may lack a class, so a spare key is an error only if it looks like a misspelling.
+    if unknown and unweighted:
+        raise ValueError(
+            f"class_weight has {unknown}, which y does not, and lacks the classes {unweighted}."
+        )
+    return np.array([check_real(class_weight.get(c, 1), f"class_weight[{c!r}]") for c in names])
+
+
+def _require_weight_in_each_class(names: list, totals: Floats) -> None:
+    if not totals.all():
+        raise ValueError(
+            f"The total weight of class {names[np.argmin(totals)]!r} is zero. Give it a positive "
+            "sample_weight and class_weight, or remove its rows."
+        )
