@@ -1,0 +1,137 @@
+"""The Lasso with an intercept, at one alpha."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import cpu_count
+from numpy.typing import NDArray
+from scipy import sparse
+
+from benchmarks import datasets
+from benchmarks.family import OURS, Case, Entrant, Family, Options, Problem, estimator
+
+Vector = NDArray[np.float64]
+Model = tuple[Vector, float]  # coefficients and intercept
+
+NO_LIMIT = 10**6  # epochs
+
+
+def alpha_max(X: Any, y: Vector) -> float:
+    """Return the smallest alpha at which the Lasso with an intercept is empty."""
+    return float(np.abs(X.T @ (y - y.mean())).max() / len(y))
+
+
+def objective(problem: Problem, model: Model) -> float:
+    """Return r'r/2n + alpha |w|_1."""
+    coef, intercept = model
+    residual = problem.data.y - problem.data.X @ coef - intercept
+    penalty = problem.parameters["alpha"] * np.abs(coef).sum()
+    return float(np.mean(residual**2) / 2 + penalty)
+
+
+def _case(
+    loader: Callable[[Path | None], datasets.Dataset], divisor: int, csr: bool = False
+) -> Case:
+    def load(folder: Path | None) -> Problem:
+        data = loader(folder)
+        alpha = alpha_max(data.X, data.y) / divisor
+        if sparse.issparse(data.X) and not csr:
+            data = data._replace(X=data.X.tocsc())
+        return Problem(data, {"alpha": alpha})
+
+    return Case(f"{loader.__name__}/{divisor}{'-csr' if csr else ''}", load)
+
+
+def _fit_adelie(
+    X: Any,
+    y: Vector,
+    *,
+    alpha: float,
+    tol: float,
+    alpha_ratio: float,
+    n_alphas: int,
+    n_threads: int,
+) -> Model:
+    import adelie
+
+    view = adelie.matrix.sparse if sparse.issparse(X) else adelie.matrix.dense
+    state = adelie.grpnet(
+        view(X, n_threads=n_threads),
+        adelie.glm.gaussian(y),
+        lmda_path=alpha * np.geomspace(alpha_ratio, 1, n_alphas + 1)[1:],
+        tol=tol,
+        max_iters=100 * NO_LIMIT,
+        n_threads=n_threads,
+        early_exit=False,
+        progress_bar=False,
+    )
+    return state.betas[-1].toarray().ravel(), state.intercepts[-1]
+
+
+def _adelie_options(problem: Problem) -> list[Options]:
+    # adelie screens along a path. It is told where that starts, free of charge.
+    ratio = alpha_max(problem.data.X, problem.data.y) / problem.parameters["alpha"]
+    return [
+        {"alpha_ratio": round(ratio), "n_alphas": n_alphas, "n_threads": n_threads}
+        for n_alphas in (5, 1, 10)
+        for n_threads in (cpu_count(), 1)
+    ]
+
+
+def _celer_options(problem: Problem) -> list[Options]:
+    return [{"prune": True}, {"prune": False}]
+
+
+def _skglm_options(problem: Problem) -> list[Options]:
+    return [{"ws_strategy": "subdiff"}, {"ws_strategy": "fixpoint"}]
+
+
+def _sklearn_options(problem: Problem) -> list[Options]:
+    X = problem.data.X
+    gram_fits = not sparse.issparse(X) and X.shape[1] <= 10_000
+    tall = X.shape[0] > X.shape[1]
+    return [
+        {"precompute": gram, "selection": order, "random_state": 0}
+        for gram in ((tall, not tall) if gram_fits else (False,))
+        for order in ("cyclic", "random")
+    ]
+
+
+LASSO = Family(
+    name="lasso",
+    cases=[
+        _case(datasets.imdb, 20),
+        _case(datasets.imdb, 200),
+        _case(datasets.imdb, 20, csr=True),
+        _case(datasets.imdb, 200, csr=True),
+        _case(datasets.leukemia, 100),
+        _case(datasets.fashion, 100),
+        _case(datasets.riboflavin, 100),
+        _case(datasets.gasoline, 1000),
+    ],
+    objective=objective,
+    accuracy=1e-6,
+    entrants=[
+        Entrant(OURS, estimator("cdlearn.ParallelCDLasso")),
+        Entrant("adelie", _fit_adelie, options=_adelie_options),
+        Entrant(
+            "skglm",
+            estimator("skglm.Lasso", max_iter=1000, max_epochs=NO_LIMIT),
+            options=_skglm_options,
+            compiles=True,
+        ),
+        Entrant(
+            "celer",
+            estimator("celer.Lasso", max_iter=1000, max_epochs=NO_LIMIT),
+            options=_celer_options,
+        ),
+        Entrant(
+            "scikit-learn",
+            estimator("sklearn.linear_model.Lasso", max_iter=NO_LIMIT),
+            options=_sklearn_options,
+        ),
+    ],
+    target=(5, 2),
+)
