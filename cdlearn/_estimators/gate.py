@@ -13,7 +13,7 @@ from .._kernels.storage import Vectors, from_dense
 from .._problems.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._types import Data, Floats
 from .parameters import check_flag, check_n_jobs, check_weights
-from .sparse_input import FLOATS, as_scipy, read_sparse, with_explicit_zeros
+from .sparse_input import FLOATS, as_scipy, read_sparse, with_gaps_filled
 from .threads import count_threads
 
 
@@ -42,7 +42,7 @@ def read_training_data(
         _require_finite(estimator, stored.parts.values, "X")
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
     if (delicate := data.loses_precision()).any():
-        filled = with_explicit_zeros(as_scipy(stored, by_columns), delicate)
+        filled = with_gaps_filled(as_scipy(stored, by_columns), delicate)
         stored, by_columns = read_sparse(filled, by_columns, n_threads)
         data = Dataset(stored, by_columns, weights, fit_intercept, n_threads)
     return data

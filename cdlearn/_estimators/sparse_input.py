@@ -52,11 +52,14 @@ def as_scipy(stored: Vectors, by_columns: bool) -> Any:
     return sparse.csr_matrix(arrays, shape=(stored.n_vectors, stored.length))
 
 
-def with_explicit_zeros(X: Any, columns: Mask) -> Any:
-    """A copy in which the chosen columns store every row."""
+def with_gaps_filled(X: Any, columns: Mask) -> Any:
+    """A copy in which the chosen columns store every row.
+
+    The filler is the smallest float there is, since a stored zero would still count as a gap.
+    """
     X = X.tocoo()
     row, column = (a.ravel() for a in np.meshgrid(np.arange(X.shape[0]), np.flatnonzero(columns)))
-    values = np.concatenate([X.data, np.zeros(len(row), X.dtype)])
+    values = np.concatenate([X.data, np.full(len(row), np.finfo(X.dtype).smallest_subnormal)])
     places = (np.concatenate([X.row, row]), np.concatenate([X.col, column]))
     return sparse.coo_matrix((values, places), shape=X.shape)
 

@@ -1,0 +1,1 @@
+"""The tests, laid out like the package. `support` holds what they share."""

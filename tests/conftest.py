@@ -1,0 +1,28 @@
+"""A test that takes `entry` runs for every estimator; with `solver` too, for each of its solvers.
+
+The marks `regressors` and `classifiers` narrow it to one kind.
+"""
+
+import pytest
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.registry import REGISTRY  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_generate_tests(metafunc):
+    if "entry" not in metafunc.fixturenames:
+        return
+    marks = {mark.name for mark in metafunc.definition.iter_markers()}
+    entries = [
+        e for e in REGISTRY if ("regressors" if e.is_classifier else "classifiers") not in marks
+    ]
+    if "solver" in metafunc.fixturenames:
+        cases = [pytest.param(e, s, id=f"{e.name}-{s}") for e in entries for s in e.solvers]
+        metafunc.parametrize(("entry", "solver"), cases)
+    else:
+        metafunc.parametrize("entry", entries, ids=[e.name for e in entries])

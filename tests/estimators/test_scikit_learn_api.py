@@ -1,0 +1,52 @@
+"""Every estimator behaves as scikit-learn expects."""
+
+import inspect
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import cdlearn
+from tests.support.registry import REGISTRY
+
+
+def test_every_public_estimator_is_registered():
+    public = [getattr(cdlearn, name) for name in cdlearn.__all__]
+    estimators = {c for c in public if inspect.isclass(c) and issubclass(c, BaseEstimator)}
+    searches = {c for c in estimators if issubclass(c, MetaEstimatorMixin) or "CV" in c.__name__}
+    assert estimators - searches == {entry.cls for entry in REGISTRY}
+
+
+@parametrize_with_checks([entry.cls(tol=1e-16) for entry in REGISTRY])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_grid_search_over_a_pipeline(entry):
+    X, y = entry.problem(60)
+    pipeline = make_pipeline(StandardScaler(), entry.make(tol=1e-4))
+    name = f"{entry.name.lower()}__fit_intercept"
+    search = GridSearchCV(pipeline, {name: [True, False]}, cv=2, error_score="raise").fit(X, y)
+    direct = pipeline.set_params(**search.best_params_).fit(X, y)
+    assert search.best_score_ > 0.6
+    np.testing.assert_array_equal(search.predict(X), direct.predict(X))
+
+
+def test_feature_names_are_kept_and_checked(entry):
+    X, y = entry.problem()
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    model = entry.make().fit(frame, y)
+    assert list(model.feature_names_in_) == list("abcdef")
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(frame[list("bacdef")])
+    assert not hasattr(model.fit(X, y), "feature_names_in_")
+
+
+def test_docstring_names_every_parameter(entry):
+    assert "%(" not in entry.cls.__doc__
+    assert [name for name in entry.cls().get_params() if name not in entry.cls.__doc__] == []

@@ -1,0 +1,1 @@
+"""Data, reference objectives and the table of estimators."""

@@ -1,0 +1,21 @@
+"""Each model's objective in NumPy, sharing no code with the package.
+
+An objective takes the estimator, for its parameters; the dense X; one target, as -1 and 1 for a
+classifier; that target's coefficients and intercept; and the sample weights as the user gave them.
+"""
+
+import numpy as np
+
+
+def half_mean_square(model, X, y, w, b, weights):
+    return np.average((y - X @ w - b) ** 2, weights=weights) / 2
+
+
+def elastic_net_penalty(model, w):
+    l1_ratio = model.get_params().get("l1_ratio", 1.0)
+    scale = 1.0 if model.penalty_weights is None else np.asarray(model.penalty_weights)
+    return model.alpha * np.sum(scale * (l1_ratio * np.abs(w) + (1 - l1_ratio) * w**2 / 2))
+
+
+def elastic_net(model, X, y, w, b, weights):
+    return half_mean_square(model, X, y, w, b, weights) + elastic_net_penalty(model, w)
