@@ -53,6 +53,7 @@ def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
     if sparse.issparse(y):
         raise ValueError("y is sparse, which is not supported. Pass y.toarray().")
     if not _is_plain_array(y):
+        _refuse_masked(y, "y")
         y = np.asarray(y) if not hasattr(y, "__len__") else y
         if getattr(y, "ndim", 1) == 0:
             raise ValueError(f"y must have one entry for each sample; got {y!r}.")
@@ -76,6 +77,7 @@ def read_test_data(estimator: Any, X: Data) -> Any:
         _require_finite(estimator, matrix.data, "X")
         validate_data(estimator, X, skip_check_array=True, reset=False)
         return matrix
+    _refuse_masked(X, "X")
     return validate_data(estimator, X, dtype=FLOATS, reset=False)
 
 
@@ -85,10 +87,17 @@ def _is_plain_array(array: Data, ndim: tuple[int, ...] = (1, 2)) -> bool:
     return is_array and array.dtype in FLOATS and array.ndim in ndim and array.size > 0
 
 
+def _refuse_masked(array: Data, name: str) -> None:
+    """Conversion would drop the mask, and fit whatever lies beneath it."""
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked values. Fill them in, or drop their rows.")
+
+
 def _dense_array(estimator: Any, X: Data) -> Any:
     """Values that are not finite show later, in the one pass that measures X."""
     if _is_plain_array(X, ndim=(2,)):
         return X
+    _refuse_masked(X, "X")
     return check_array(
         X, dtype=FLOATS, ensure_all_finite=False, input_name="X", estimator=estimator
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -12,7 +13,7 @@ from sklearn.utils import check_random_state
 
 from .._solvers.sampling import NAMES as SAMPLINGS
 from .._solvers.settings import Settings
-from .._types import Floats
+from .._types import EPSILON, Floats
 
 STEP_RULES = ("eso", "eso_global", "descent", "full", "max")
 
@@ -21,8 +22,17 @@ def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
+def _is_flag(value: object) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
 def _is_number(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _is_finite(value: Any) -> bool:
+    """False too of an integer that no float can hold."""
+    return abs(value) <= sys.float_info.max if isinstance(value, int) else math.isfinite(value)
 
 
 def check_real(
@@ -30,7 +40,7 @@ def check_real(
 ) -> float:
     """A finite number between low and high, which `strict` excludes."""
     is_inside = _is_number(value, Real) and (low < value < high if strict else low <= value <= high)
-    if not (is_inside and abs(value) <= np.finfo(np.float64).max):
+    if not (is_inside and _is_finite(value)):
         if high == math.inf:
             wanted = f"{'>' if strict else '>='} {low}"
         else:
@@ -46,7 +56,7 @@ def check_integer(value: Any, name: str, low: int) -> int:
 
 
 def check_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not _is_flag(value):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
@@ -101,8 +111,8 @@ def check_settings(
         ),
         monotone=check_flag(estimator.monotone, "monotone"),
         tol=check_real(estimator.tol, "tol"),
-        max_iter=check_integer(estimator.max_iter, "max_iter", 1),
-        verbose=verbose if isinstance(verbose, bool) else check_integer(verbose, "verbose", 0),
+        max_iter=min(check_integer(estimator.max_iter, "max_iter", 1), sys.maxsize),
+        verbose=check_integer(int(verbose) if _is_flag(verbose) else verbose, "verbose", 0),
         seed=_seed(estimator.random_state),
         options=_check_options(estimator.solver_options, estimator.solver, option_keys),
     )
@@ -113,7 +123,8 @@ def _check_sampling(sampling: Any, n_coordinates: int, coordinate: str) -> str |
         check_option(sampling, "sampling", ("auto", *SAMPLINGS))
         return None if sampling == "auto" else sampling
     weights = check_weights(sampling, "sampling", n_coordinates, coordinate)
-    if weights.min() == 0:
+    # A draw has 53 bits, so a smaller share than this is as good as none.
+    if weights.min() <= EPSILON * weights.max():
         raise ValueError(f"sampling must be positive: a {coordinate} never drawn is never fitted.")
     weights /= weights.max()
     return weights / weights.sum()

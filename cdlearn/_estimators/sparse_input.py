@@ -77,27 +77,41 @@ def _check_indptr(X: Any, n_vectors: int) -> Any:
     indptr = np.require(indptr, np.intp, ("C", "A"))
     if indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
         raise _corrupt("its indptr must start at 0 and never fall")
-    if indices.ndim != 1 or X.data.shape != indices.shape or indptr[-1] > len(indices):
+    entries = X.data.shape[:1] if X.format == "bsr" else X.data.shape
+    if indices.ndim != 1 or entries != indices.shape or indptr[-1] > len(indices):
         raise _corrupt("its data, indices and indptr disagree on the number of entries")
     return indptr
 
 
+def _check_range(indices: Any, size: int) -> None:
+    if indices.size and not 0 <= indices.min() <= indices.max() < size:
+        raise _corrupt(f"its indices must lie in [0, {size})")
+
+
+def _check_blocks(X: Any) -> None:
+    if X.data.ndim != 3 or 0 in X.blocksize or np.remainder(X.shape, X.blocksize).any():
+        raise _corrupt("its blocks do not tile its shape")
+    indptr = _check_indptr(X, X.shape[0] // X.blocksize[0])
+    _check_range(X.indices[: indptr[-1]], X.shape[1] // X.blocksize[1])
+
+
+def _check_lists(X: Any) -> None:
+    if len(X.rows) != X.shape[0] or list(map(len, X.rows)) != list(map(len, X.data)):
+        raise _corrupt("its rows, data and shape disagree in length")
+    _check_range(np.array([end(row) for row in X.rows if row for end in (min, max)]), X.shape[1])
+
+
+def _check_diagonals(X: Any) -> None:
+    if X.data.ndim != 2 or X.offsets.shape != X.data.shape[:1]:
+        raise _corrupt("it must have one offset for each diagonal")
+
+
 def _compress(X: Any, by_columns: bool) -> Any:
-    if X.format == "bsr":
-        _check_indptr(_Blocks(X), X.shape[0] // X.blocksize[0])
-    elif X.format == "lil" and list(map(len, X.rows)) != list(map(len, X.data)):
-        raise _corrupt("its rows and data differ in length")
+    if check := {"bsr": _check_blocks, "lil": _check_lists, "dia": _check_diagonals}.get(X.format):
+        check(X)
     X = X.tocoo()
-    for index, size in zip((X.row, X.col), X.shape, strict=True):
-        if index.shape != X.data.shape:
+    for indices, size in zip((X.row, X.col), X.shape, strict=True):
+        if indices.shape != X.data.shape:
             raise _corrupt("its data and indices disagree on the number of entries")
-        if index.size and (index.min() < 0 or index.max() >= size):
-            raise _corrupt(f"its indices must lie in [0, {size})")
+        _check_range(indices, size)
     return X.tocsc() if by_columns else X.tocsr()
-
-
-class _Blocks:
-    """A block matrix's structure, with each block as one entry."""
-
-    def __init__(self, X: Any) -> None:
-        self.indptr, self.indices, self.data = X.indptr, X.indices, X.data[:, 0, 0]

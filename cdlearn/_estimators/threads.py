@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import cache
 
 import joblib
@@ -15,8 +16,13 @@ MOST_THREADS_PER_CORE = 16
 
 
 @cache
-def _usable_cores() -> int:
+def _count_cores(affinity: int) -> int:
+    """joblib reads files to find a container's quota, so it is asked once for each affinity."""
     return joblib.cpu_count()
+
+
+def _usable_cores() -> int:
+    return _count_cores(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0)
 
 
 def count_threads(n_jobs: int | None, n_stored: int) -> int:

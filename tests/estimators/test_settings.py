@@ -1,0 +1,144 @@
+"""Every explicit setting acts, or is refused with a reason."""
+
+import inspect
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+from tests.support.data import correlated_problem
+
+SAMPLINGS = ["cyclic", "shuffle", "uniform", "importance", "independent", "array"]
+COMMON_DEFAULTS = {
+    "solver": "auto",
+    "sampling": "auto",
+    "batch_size": "auto",
+    "step_rule": "auto",
+    "relaxation": "auto",
+    "monotone": False,
+    "solver_options": None,
+    "tol": 1e-4,
+    "fit_intercept": True,
+    "warm_start": False,
+    "verbose": 0,
+    "n_jobs": None,
+    "random_state": 0,
+}
+
+
+def test_common_parameters_are_keywords_with_common_defaults(entry):
+    parameters = inspect.signature(entry.cls).parameters
+    assert {name: parameters[name].default for name in COMMON_DEFAULTS} == COMMON_DEFAULTS
+    assert {parameters[name].kind for name in COMMON_DEFAULTS} == {inspect.Parameter.KEYWORD_ONLY}
+
+
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize(("relaxation", "monotone"), [(0.7, False), (1.5, True)])
+def test_one_grid_fits_every_estimator(entry, sampling, relaxation, monotone):
+    X, y = entry.problem(density=0.6)
+    choice = np.linspace(1, 3, entry.n_coordinates(X)) if sampling == "array" else sampling
+    model = entry.make(sampling=choice, relaxation=relaxation, monotone=monotone).fit(X, y)
+    entry.assert_same_model(model, entry.make().fit(X, y))
+    assert model.relaxation_ == relaxation
+    if sampling == "array":
+        np.testing.assert_allclose(model.sampling_, choice / choice.sum())
+    else:
+        assert model.sampling_ == sampling
+
+
+def first_epoch(entry, **params):
+    """The model after one epoch, before any solver has left the sweep for something else."""
+    X, y = entry.problem(60, 150, source=correlated_problem)
+    X[np.random.default_rng(0).random(X.shape) < np.linspace(0.3, 0.95, 150)] = 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return entry.make(max_iter=1, **params).fit(X, y).coef_
+
+
+BATCHED = {"sampling": "uniform", "batch_size": 4, "fit_intercept": False}
+
+
+@pytest.mark.parametrize(
+    ("common", "name", "values"),
+    [
+        ({}, "sampling", SAMPLINGS[:-1]),
+        ({"sampling": "uniform"}, "batch_size", [1, 3, 8]),
+        (BATCHED, "step_rule", ["eso", "eso_global", "descent", "full"]),
+        ({"sampling": "uniform", "batch_size": 1}, "step_rule", ["eso", "max"]),
+        ({}, "relaxation", [0.5, 1, 1.5]),
+        ({"sampling": "uniform"}, "random_state", [0, 1, np.random.RandomState(0)]),
+    ],
+    ids=["sampling", "batch_size", "batch_rules", "serial_rules", "relaxation", "random_state"],
+)
+def test_a_setting_changes_the_iterates_or_is_refused(entry, solver, common, name, values):
+    iterates = []
+    for value in values:
+        try:
+            iterates.append(first_epoch(entry, solver=solver, **common, **{name: value}).tobytes())
+        except ValueError as error:
+            assert any(key in str(error) for key in (name, *common))
+    assert len(set(iterates)) == len(iterates)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"step_rule": "eso", "sampling": "cyclic", "batch_size": 2},
+        {"step_rule": "eso_global", "sampling": "shuffle", "batch_size": 2},
+        {"step_rule": "max", "sampling": "uniform", "batch_size": 2},
+        {"step_rule": "max", "sampling": "independent", "batch_size": 1},
+    ],
+)
+def test_an_unsafe_step_rule_is_refused(entry, solver, params):
+    with pytest.raises(ValueError, match=r"step_rule|sampling|batch_size"):
+        entry.make(solver=solver, **params).fit(*entry.problem())
+
+
+def test_batch_size_is_clipped_to_the_coordinates(entry):
+    X, y = entry.problem()
+    model = entry.make(batch_size=10**30).fit(X, y)
+    assert model.batch_size_ == entry.n_coordinates(X)
+    entry.assert_same_model(model, entry.make().fit(X, y))
+
+
+def test_a_huge_cap_is_no_cap(entry, solver):
+    assert entry.make(solver=solver, max_iter=10**30).fit(*entry.problem()).converged_
+
+
+def test_numpy_scalars_are_as_good_as_pythons(entry):
+    X, y = entry.problem()
+    scalars = {
+        "max_iter": np.int32(100_000),
+        "relaxation": np.float32(1.25),
+        "tol": np.float32(2**-20),
+        "monotone": np.True_,
+        "verbose": np.False_,
+        "n_jobs": np.int8(-1),
+        "random_state": np.uint32(7),
+    }
+    model = entry.make(**scalars).fit(X, y)
+    expected = entry.make(**{name: value.item() for name, value in scalars.items()}).fit(X, y)
+    np.testing.assert_array_equal(model.coef_, expected.coef_)
+
+
+def test_the_papers_method_defaults_to_one_coordinate_and_no_relaxation(entry):
+    model = entry.make(solver=entry.solvers[1], tol=0.1).fit(*entry.problem())
+    assert (model.batch_size_, model.relaxation_) == (1, 1)
+
+
+@pytest.mark.parametrize("verbose", [0, 1])
+def test_progress_is_printed_only_when_asked_for(entry, solver, verbose, capsys):
+    entry.make(solver=solver, tol=1e-3, verbose=verbose).fit(*entry.problem())
+    printed = capsys.readouterr()
+    assert "objective" in printed.out if verbose else printed == ("", "")
+
+
+def test_a_seed_repeats_byte_for_byte(entry, solver):
+    X, y = entry.problem(source=correlated_problem)
+    first, second = (
+        entry.make(solver=solver, tol=1e-2, sampling="uniform", random_state=5).fit(X, y)
+        for _ in range(2)
+    )
+    assert first.coef_.tobytes() == second.coef_.tobytes()
+    assert (first.n_iter_, first.objective_) == (second.n_iter_, second.objective_)
