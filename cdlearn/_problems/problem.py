@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from .._kernels.penalties import Penalty
+from .._kernels.primal_dual import Coupling
 from .._types import Floats
 from .design import Design
 
@@ -54,3 +55,19 @@ class Problem(Protocol):
         """A new feasible x near the guess, optimal wherever A_i is empty: sweeps skip those."""
 
     def examine(self, x: Floats) -> Point: ...
+
+
+class CoupledProblem(Protocol):
+    """A `Problem` with a further term h(Mx) that ties the coordinates together."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def penalty(self) -> Penalty: ...
+
+    def coupling(self) -> Coupling:
+        """A new h(Mx), with a first dual step that suits the data's units."""
+
+    def examine(self, x: Floats, dual: Floats) -> Point:
+        """The certificate and residual of an x that the penalty allows, but h may not."""

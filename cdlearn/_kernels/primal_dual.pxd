@@ -1,0 +1,5 @@
+cdef class Coupling:
+    cdef public double dual_step
+
+    cdef double exchange(self, Py_ssize_t i, const double* x, double relaxation) noexcept nogil
+    cdef void follow(self, Py_ssize_t i, double change) noexcept nogil
