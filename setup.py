@@ -28,10 +28,22 @@ class BuildKernels(build_ext):
         is_msvc = self.compiler.compiler_type == "msvc"
         tuning = ["/O2"] if is_msvc else ["-O3", "-g0", "-fno-math-errno"]
         compile_flags, link_flags = self._openmp_flags(is_msvc)
+        macros = [("CDLEARN_PORTABLE", None)] if os.environ.get("CDLEARN_PORTABLE") == "1" else []
+        record = self._record(repr((tuning, compile_flags, link_flags, macros)))
         for extension in self.extensions:
+            extension.define_macros = macros
+            extension.depends = [*extension.depends, *map(str, KERNELS.glob("*.h")), str(record)]
             extension.extra_compile_args = [*tuning, *compile_flags]
             extension.extra_link_args = link_flags
         super().build_extensions()
+
+    def _record(self, flags: str) -> Path:
+        """A file as new as the last change of flags: setuptools rebuilds by file times alone."""
+        record = Path(self.build_temp, "flags.txt")
+        if not record.exists() or record.read_text() != flags:
+            record.parent.mkdir(parents=True, exist_ok=True)
+            record.write_text(flags)
+        return record
 
     def _openmp_flags(self, is_msvc: bool) -> tuple[list[str], list[str]]:
         if os.environ.get("CDLEARN_OPENMP") == "0":
@@ -57,11 +69,6 @@ class BuildKernels(build_ext):
         return True
 
 
-portable = os.environ.get("CDLEARN_PORTABLE") == "1"
-options = {
-    "include_dirs": [str(KERNELS)],
-    "define_macros": [("CDLEARN_PORTABLE", None)] if portable else [],
-}
 # Cython's memoryview support is compiled once, here, and not into every kernel.
 SHARED = "cdlearn._kernels._cython"
 
@@ -69,7 +76,7 @@ setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
         [
-            Extension("*", [str(KERNELS / "*.pyx")], **options),
+            Extension("*", [str(KERNELS / "*.pyx")], include_dirs=[str(KERNELS)]),
             Extension(SHARED, [str(KERNELS / "_cython.c")]),
         ],
         shared_utility_qualified_name=SHARED,
