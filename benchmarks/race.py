@@ -14,7 +14,7 @@ MAX_DIGITS = 16
 HOPELESS = 2  # times the fastest peer: the search gives up
 PATIENCE = 10  # seconds before any fit may be stopped
 COMPILE_SECONDS = 30
-FAR_SLOWER = 2.5  # times the fastest peer: not timed again after the search
+FAR_SLOWER = 2  # times the fastest peer: not timed again after the search
 MARGIN = 1.5  # times the leader: more than noise explains
 QUICK_SECONDS = 0.5  # fits under this are cheap enough to get twice the rounds
 
@@ -87,11 +87,16 @@ class Race:
 
     def time(self, standings: dict[str, Standing], names: list[str], rounds: int) -> None:
         """Time those of `names` that stand a chance, in turn, adding to `timings`."""
-        cutoff = max(FAR_SLOWER * fastest_peer(standings), TURN_SECONDS)
+        cutoff = FAR_SLOWER * fastest_peer(standings)
+
+        def is_worth_timing(name: str, seconds: float) -> bool:
+            is_cheap = seconds < TURN_SECONDS and not self._runners[name].entrant.compiles
+            return name == OURS or seconds <= cutoff or is_cheap
+
         running = {
             name: standing
             for name, standing in standings.items()
-            if name in names and standing.accurate and (name == OURS or standing.seconds <= cutoff)
+            if name in names and standing.accurate and is_worth_timing(name, standing.seconds)
         }
         quick = all(standing.seconds < QUICK_SECONDS for standing in running.values())
         for round_ in range(2 * rounds if quick else rounds):

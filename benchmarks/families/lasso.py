@@ -92,11 +92,11 @@ def _sklearn_options(problem: Problem) -> list[Options]:
     X = problem.data.X
     gram_fits = not sparse.issparse(X) and X.shape[1] <= 10_000
     tall = X.shape[0] > X.shape[1]
-    return [
-        {"precompute": gram, "selection": order, "random_state": 0}
-        for gram in ((tall, not tall) if gram_fits else (False,))
-        for order in ("cyclic", "random")
-    ]
+    likely = gram_fits and tall
+    settings = [(likely, "cyclic"), (likely, "random")]
+    if gram_fits:
+        settings.append((not likely, "cyclic"))
+    return [{"precompute": g, "selection": order, "random_state": 0} for g, order in settings]
 
 
 LASSO = Family(

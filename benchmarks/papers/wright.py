@@ -6,6 +6,7 @@ The experiment of section 3.8 in Wright, "Coordinate Descent Algorithms".
 import warnings
 
 import numpy as np
+from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.figures import panels
@@ -62,9 +63,10 @@ def run(quadratic: Quadratic, step_rule: str, sampling: str, seed: int) -> Run:
 def reproduce(runs: int) -> None:
     """Print the table and draw the median runs."""
     labels = [", ".join(method) for method in METHODS]
+    parallel = Parallel(n_jobs=-1)
     ours = {
         ", ".join(f"{value:g}" for value in quadratic): [
-            median_run([run(quadratic, *method, seed) for seed in range(runs)])
+            median_run(parallel(delayed(run)(quadratic, *method, seed) for seed in range(runs)))
             for method in METHODS
         ]
         for quadratic in REFERENCE
