@@ -108,6 +108,8 @@ class Race:
                 seconds, objective = self._fit(name, trial.options, trial.digits)
                 if self._error(objective) <= self._family.accuracy:
                     standing.timings.append(seconds)
+                    if standing.seconds < trial.seconds:  # the search met a slow moment
+                        self._log.add(trial._replace(seconds=standing.seconds))
 
     def _leading_peer(self) -> Trial | None:
         """Double the time allowed until some peer is accurate, so slow ones cost little."""
@@ -143,7 +145,7 @@ class Race:
                 limit = min(limit, trial.seconds)
         accurate = list(filter(self._accurate, ends))
         chosen = min(accurate or ends, key=lambda trial: trial.seconds)
-        tried = [t for t in self._log.trials if t[:3] == chosen[:3]]
+        tried = [t for t in self._log.trials if t[:3] == chosen[:3] and math.isfinite(t.objective)]
         curve = [
             (trial.seconds, self._error(trial.objective))
             for trial in sorted(tried, key=lambda trial: trial.digits)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.family import OURS, Family
 from benchmarks.figures import panels
@@ -95,10 +95,16 @@ def _summary(family: Family, outcomes: Sequence[Outcome]) -> str:
     worst = min(ratios)
     mean = geometric_mean(ratios) if worst > 0 else 0.0
     mean_target, worst_target = family.target
+    in_one_run = all(
+        sum(bool(standing.timings) for standing in outcome.standings.values()) > 1
+        for outcome in outcomes
+        if outcome.ratio
+    )
     return (
         f"On {len(ratios)} of {len(family.cases)} cases: geometric mean {mean:.2f}x "
         f"(target {mean_target:g}x, {verdict(mean >= mean_target)}), "
         f"worst {worst:.2f}x (target {worst_target:g}x, {verdict(worst >= worst_target)})."
+        f"{'' if in_one_run else ' Only a guide: the entrants were not timed in turn.'}"
     )
 
 
@@ -108,11 +114,16 @@ def _draw(family: Family, outcomes: Sequence[Outcome]) -> None:
     with panels(family.name, title, len(outcomes)) as axes:
         for axis, outcome in zip(axes, outcomes, strict=True):
             for index, entrant in enumerate(family.entrants):
-                if standing := outcome.standings.get(entrant.name):
+                if (standing := outcome.standings.get(entrant.name)) and standing.curve:
                     seconds, errors = zip(*standing.curve, strict=True)
                     errors = tuple(min(max(error, floor), 1) for error in errors)
                     axis.loglog(seconds, errors, f"C{index}.-", label=entrant.name)
             axis.axhline(family.accuracy, color="grey", linestyle=":")
             axis.set(title=outcome.title, xlabel="seconds", ylabel="error")
+            axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.xaxis.set_major_formatter("{x:g}")
             axis.xaxis.set_minor_formatter(NullFormatter())
-        axes[0].legend()
+        lines = {
+            line.get_label(): line for axis in axes for line in axis.get_legend_handles_labels()[0]
+        }
+        axes[0].figure.legend(handles=lines.values(), loc="outside lower center", ncols=3)
