@@ -8,6 +8,8 @@ a clock.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._kernels.newton import newton
@@ -21,7 +23,8 @@ from .sweeper import Sweeper
 PYTHON_COST = 10_000
 SPARSE_ENTRY_COST, DENSE_ENTRY_COST, PRODUCT_COST = 1.0, 0.3, 0.03
 # The epochs that a subproblem is assumed to need before any has been run.
-EXPECTED_EPOCHS = 20
+DENSE_EPOCHS, SPARSE_EPOCHS = 20, 4
+FREE_NEWTON, FIRST_SWEEPS = 200_000, 4
 
 
 def _epoch_cost(design: Design) -> float:
@@ -45,11 +48,18 @@ def _newton_cost(size: int, n_free: int) -> float:
     return 0.1 * n_free**2 * (n_free + size)
 
 
+def _epochs_to_go(movements: list[float], enough: float) -> float:
+    """A forecast from the rate over the later half of the run, and at least a third of it."""
+    half = len(movements) // 2
+    rate = math.log(movements[-half - 1] / movements[-1]) / half
+    distance = math.log(movements[-1]) - math.log(max(enough, 1e-300))
+    return max(distance / max(rate, 1e-3), len(movements) / 3)
+
+
 class Subproblem:
     """min |Ax - b|**2 / 2 + h(x) over the vectors of a design, with x changed in place.
 
     `residual` is that of x, as a sweep maintains it, and `gradient` is its gradient.
-    `credit` is the cost of earlier sweeps on a like problem, and grows with those made here.
     """
 
     def __init__(
@@ -60,41 +70,40 @@ class Subproblem:
         x: Floats,
         residual: Floats,
         gradient: Floats,
-        credit: float = 0.0,
     ) -> None:
         self._design, self._penalty, self._sweeper = design, penalty, sweeper
         self._x, self._residual, self._gradient = x, residual, gradient
-        self._gram: Floats | None = None
-        self.credit = credit
         self.n_epochs = 0
 
     def minimise(self, enough_movement: float, max_epochs: int) -> None:
         """Go on until an epoch moves no more than this, or the minimum is reached."""
         self._enough, self._max_epochs = enough_movement, max_epochs
-        epoch_cost = _epoch_cost(self._design)
-        shortfall = _gram_cost(self._design) - self.credit - EXPECTED_EPOCHS * epoch_cost
-        if shortfall > 0:
-            if self._sweep_data(shortfall / epoch_cost, epoch_cost):
+        design = self._design
+        gram_epochs = _gram_cost(design) / _epoch_cost(design)
+        if gram_epochs > (DENSE_EPOCHS if design.is_dense else SPARSE_EPOCHS):
+            if self._sweep_data(gram_epochs):
                 return
-            self._gradient = self._design.gradient(self._residual)
+            self._gradient = design.gradient(self._residual)
         self._solve_gram()
 
-    def _sweep_data(self, n_epochs: float, epoch_cost: float) -> bool:
+    def _sweep_data(self, gram_epochs: float) -> bool:
+        """Sweep to the end and return True, or until the Gram matrix looks cheaper."""
         design = self._design
         anderson = Anderson(self._penalty, self._x, self._residual, design)
-        while self.n_epochs < n_epochs:
-            movement = self._sweeper.run(design.vectors, self._x, self._residual)
+        movements = []
+        while True:
+            movements.append(self._sweeper.run(design.vectors, self._x, self._residual))
             self.n_epochs += 1
-            self.credit += epoch_cost
-            if movement <= self._enough or self.n_epochs >= self._max_epochs:
+            if movements[-1] <= self._enough or self.n_epochs >= self._max_epochs:
                 return True
+            if self.n_epochs > 3 and _epochs_to_go(movements, self._enough) > gram_epochs:
+                return False
             anderson.step()
-        return False
 
     def _solve_gram(self) -> None:
         gram, x, gradient = self._design.gram(), self._x, self._gradient
         vectors = from_gram(gram)
-        spent, n_sweeps = self.credit + 20 * PYTHON_COST, 4
+        spent, n_sweeps = FREE_NEWTON + self.n_epochs * _epoch_cost(self._design), FIRST_SWEEPS
         while self.n_epochs < self._max_epochs:
             n_sweeps = min(n_sweeps, self._max_epochs - self.n_epochs)
             movement = self._sweeper.run(vectors, x, gradient, n_sweeps)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
+from .._kernels.optimality import Optimality
+from .._problems.design import Design
 from .._problems.least_squares import PenalisedLeastSquares, SparsePoint
 from .._types import Floats, Indices
 from .monitor import Monitor, Solution
@@ -13,7 +13,8 @@ from .settings import Settings
 from .subproblem import Subproblem
 from .sweeper import Sweeper, choose
 
-FIRST_SIZE = 100
+FIRST_DENSE, FIRST_SPARSE = 100, 500
+FAST_GROWTH, SATURATED, SPARE, DOUBT = 4, 0.6, 3, 2
 GROWTH = 2.0
 # Screening copies per-coordinate arrays, which pays only if it drops a good part of them.
 WORTH_SCREENING = 0.6
@@ -30,11 +31,11 @@ def solve_with_working_sets(
     # Extrapolation needs each epoch to be the same map.
     choices = choose(settings, problem.design, "cyclic" if is_serial else "uniform")
     monitor = Monitor(settings, patience=10)
-    n_coordinates, credit = len(x), 0.0
+    n_coordinates, n_chosen = len(x), 0
     alive = np.arange(n_coordinates)
 
     while not monitor.stops_at((point := problem.examine(x)).certificate):
-        chosen = _working_set(point)
+        chosen = _working_set(point.optimality, problem.design, n_chosen)
         design, penalty = problem.design.take(chosen), problem.penalty.take(chosen)
         local = choices
         if not isinstance(choices.sampling, str):
@@ -42,17 +43,17 @@ def solve_with_working_sets(
         sweeper = Sweeper(design, penalty, settings, local, settings.seed + monitor.n_epochs)
         part = x[chosen]
         subproblem = Subproblem(
-            design, penalty, sweeper, part, point.residual, point.gradient[chosen], credit
+            design, penalty, sweeper, part, point.residual, point.gradient[chosen]
         )
         subproblem.minimise(
             _enough_movement(point, len(chosen), settings.tol),
             min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED),
         )
-        x[chosen], credit = part, subproblem.credit
+        x[chosen], n_chosen = part, len(chosen)
         monitor.n_epochs += subproblem.n_epochs
 
-        if math.isfinite(point.radius):
-            kept = problem.may_be_active(x, point)
+        if point.ball is not None:
+            kept = problem.may_be_active(x, point.ball)
             if 0 < len(kept) < WORTH_SCREENING * len(x):
                 problem, x, alive = problem.restrict(kept), x[kept], alive[kept]
 
@@ -61,16 +62,19 @@ def solve_with_working_sets(
     return monitor.solution(whole, choices)
 
 
-def _working_set(point: SparsePoint) -> Indices:
+def _working_set(terms: Optimality, design: Design, n_before: int) -> Indices:
     """The support, and the coordinates that most want to join it."""
-    size = max(FIRST_SIZE, int(GROWTH * np.count_nonzero(point.urgency == np.inf)))
-    if size >= len(point.candidates):
-        return point.candidates
-    return np.sort(point.candidates[np.argpartition(-point.urgency, size)[:size]])
+    first = FIRST_DENSE if design.is_dense else FIRST_SPARSE
+    size = max(first, int((FAST_GROWTH if terms.n_active > SATURATED * n_before else GROWTH) * terms.n_active))
+    size = min(size, terms.n_active + SPARE * terms.n_violating + 10)
+    if size >= len(terms.candidates):
+        return terms.candidates
+    return np.sort(terms.candidates[np.argpartition(terms.urgency, -size)[-size:]])
 
 
 def _enough_movement(point: SparsePoint, size: int, tol: float) -> float:
     """The movement at which a subproblem has done its part."""
-    certificate = point.certificate
+    certificate, terms = point.certificate, point.optimality
     needed = 0.5 * max(certificate.allowed(tol), certificate.floor) / certificate.error
-    return max(needed, ROUGHLY) ** 2 * point.movement
+    doubt = ROUGHLY * min(1, DOUBT * terms.n_violating / max(1, terms.n_active))
+    return max(needed, doubt) ** 2 * terms.movement
