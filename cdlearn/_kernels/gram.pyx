@@ -9,7 +9,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from .simd cimport STRIP, simd_strip_product
+from .simd cimport STRIP, simd_prefetch, simd_strip_product
 from .storage cimport Compressed, Dense, address, entry, shift_of
 from .work cimport spend, team_size
 
@@ -22,27 +22,30 @@ cdef enum:
 
 
 cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint transposed,
-                      const double* scale, Py_ssize_t first, Py_ssize_t depth,
+                      const double* scale, const Py_ssize_t* at, Py_ssize_t depth,
                       double* strip) noexcept nogil:
-    """strip[k, j] = scale[first + k] * (entry first + k of chosen vector j)"""
+    """strip[k, j] = scale[at[k]] * (entry at[k] of chosen vector j)"""
     cdef Py_ssize_t j, k
     cdef double shift
     if transposed:
         for k in range(depth):
-            values, shift = A.values + A.start[first + k], shift_of(A, first + k)
+            values, shift = A.values + A.start[at[k]], shift_of(A, at[k])
             for j in range(width):
                 strip[k * STRIP + j] = values[chosen[j]] - (
                     A.position_shift[chosen[j]] if A.position_shift else shift)
     else:
         for j in range(width):
-            values, shift = A.values + A.start[chosen[j]] + first, shift_of(A, chosen[j])
+            values, shift = A.values + A.start[chosen[j]], shift_of(A, chosen[j])
+            if j + 1 < width:
+                for k in range(0, depth, 8):
+                    simd_prefetch(A.values + A.start[chosen[j + 1]] + at[k])
             for k in range(depth):
-                strip[k * STRIP + j] = values[k] - (
-                    A.position_shift[first + k] if A.position_shift else shift)
+                strip[k * STRIP + j] = values[at[k]] - (
+                    A.position_shift[at[k]] if A.position_shift else shift)
     if scale:
         for k in range(depth):
             for j in range(width):
-                strip[k * STRIP + j] *= scale[first + k]
+                strip[k * STRIP + j] *= scale[at[k]]
 
 
 cdef void _add_tile(const double* left, const double* right, Py_ssize_t depth, double* out,
@@ -66,9 +69,15 @@ cdef void _mirror(double[:, ::1] out, Py_ssize_t known) noexcept nogil:
 
 
 def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
-               Py_ssize_t known, double[:, ::1] out, int n_threads):
-    """Products of the chosen vectors of A, or of its chosen positions if `transposed`."""
-    cdef Py_ssize_t size = chosen.shape[0], length = A.n_vectors if transposed else A.length
+               Py_ssize_t known, double[:, ::1] out, int n_threads, sample=None):
+    """Products of the chosen vectors of A, or of its chosen positions if `transposed`.
+
+    With a `sample` of their entries, the sums run over those alone.
+    """
+    cdef const Py_ssize_t[::1] at = (
+        np.arange(A.n_vectors if transposed else A.length) if sample is None else sample
+    )
+    cdef Py_ssize_t size = chosen.shape[0], length = at.shape[0]
     # Strips are cut at `known`, so that no tile mixes finished entries with new ones.
     cdef const Py_ssize_t[::1] edge = np.array(
         [*range(0, known, STRIP), *range(known, size, STRIP), size], dtype=np.intp
@@ -79,14 +88,14 @@ def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
     roots = None if metric is None else np.sqrt(metric)
     cdef const double* scale = address(roots)
     cdef Py_ssize_t work = panel_depth * size * (size - known + 16) // 16, spent = 0, pair
-    cdef int _team = team_size(work // 2, n_threads)
+    cdef int _team = team_size(min(work // 2, work * length // panel_depth // 16), n_threads)
     out[known:, :] = 0
     with nogil:
         while first < length:
             depth = min(panel_depth, length - first)
             for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
                 _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
-                            first, depth, &panel[s, 0])
+                            &at[first], depth, &panel[s, 0])
             for pair in prange(n_old * n_strips, n_strips * n_strips, num_threads=_team,
                                schedule="dynamic"):
                 s, t = pair // n_strips, pair % n_strips
@@ -125,7 +134,7 @@ cdef void _sparse_rows(Compressed A, Py_ssize_t first, Py_ssize_t last, double* 
 def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_threads):
     """Products of all the vectors of A, in its metric."""
     cdef Py_ssize_t size = A.n_vectors, first = known, spent = 0, row
-    cdef int part, team = team_size(A.n_stored, n_threads)
+    cdef int part, team = team_size(min(A.n_stored, A.n_stored * (size - known) // 64), n_threads)
     cdef double[:, ::1] spread = np.zeros((team, A.length * SPREAD))
     with nogil:
         while first < size:

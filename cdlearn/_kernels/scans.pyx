@@ -69,6 +69,11 @@ cdef inline void _add_vector(
                 out[position(A, i, k)] += weight
 
 
+cdef int _scan_team(Vectors A, Py_ssize_t work, int n_threads):
+    """A lone scan must wake its threads, and dense entries are read fastest."""
+    return team_size(work // (24 if A.is_dense else 6), n_threads)
+
+
 def along(Storage A, const double[::1] weights, int n_threads, Term term=VALUES):
     """For each vector, the sum of its terms, with a weight for each position.
 
@@ -79,7 +84,7 @@ def along(Storage A, const double[::1] weights, int n_threads, Term term=VALUES)
     cdef const double* weight = address(weights)
     cdef Py_ssize_t cost = mean_cost(A), first = 0, last, i, spent = 0
     cdef Py_ssize_t _chunk = <Py_ssize_t>GRAIN // cost + 1
-    cdef int _team = team_size(cost * A.n_vectors // 4, n_threads)
+    cdef int _team = _scan_team(A, cost * A.n_vectors, n_threads)
     with nogil:
         while first < A.n_vectors:
             last = min(A.n_vectors, first + n_threads * (<Py_ssize_t>QUANTUM // cost + 1))
@@ -101,7 +106,7 @@ def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_
     for i in range(A.n_vectors):
         if not weight or weight[i] != 0:
             total += A.stop[i] - A.start[i] + <Py_ssize_t>VISIT
-    cdef int team = team_size(total // 4, <int>min(n_threads, total // (overhead + 1)))
+    cdef int team = _scan_team(A, total, <int>min(n_threads, total // (overhead + 1)))
     cdef Py_ssize_t n_runs = team * (total // team // <Py_ssize_t>QUANTUM + 1)
     bounds = np.full((n_runs, 2), A.n_vectors, dtype=np.intp)
     cdef Py_ssize_t[:, ::1] runs = bounds

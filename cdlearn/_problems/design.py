@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,10 +13,14 @@ from .._kernels.scans import across, along, inner
 from .._kernels.storage import Vectors
 from .._kernels.transpose import Transpose
 from .._types import Floats, Indices
+from .gram_cache import GramCache
 
 SMALLEST_CACHE_BYTES = 32 * 2**20
 # A Gram matrix, the one that it replaces, and a factor or a reordered copy.
 MATRICES_IN_CACHE = 3
+# Products of dense vectors this short are quicker to redo than to look up.
+SHORT = 200
+SAMPLES_PER_VECTOR, RUN = 8, 32
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,19 @@ class Source:
     metric: Floats | None
     n_threads: int
     copy: Transpose | None = None
-    latest_gram: tuple[Indices, Floats] = field(
-        default_factory=lambda: (np.empty(0, dtype=np.intp), np.empty((0, 0)))
-    )
+    # The exact Gram matrix and the sketched one; at most one of them holds anything.
+    grams: tuple[GramCache, GramCache] = field(default_factory=lambda: (GramCache(), GramCache()))
+
+    @cached_property
+    def sample(self) -> Indices | None:
+        """Runs of positions that estimate Gram matrices well, if they are a small part of all."""
+        shape = (self.stored.n_vectors, self.stored.length)
+        n_vectors, length = shape[::-1] if self.transposed else shape
+        n_runs = SAMPLES_PER_VECTOR * min(n_vectors, self.gram_capacity) // RUN + 64
+        if not self.stored.is_dense or 3 * n_runs * RUN > length:
+            return None
+        starts = np.linspace(0, length - RUN, n_runs).astype(np.intp)
+        return np.add.outer(starts, np.arange(RUN)).ravel()
 
     @cached_property
     def gram_capacity(self) -> int:
@@ -192,48 +206,48 @@ class Design:
             product -= first[-2] * second[-2] * self.centring.direction_square
         return product
 
-    def n_cached(self) -> int:
+    def n_cached(self, sketch: bool = False) -> int:
         """How many of these vectors have their inner products in the cache."""
-        return len(self._find_cached(self.source.latest_gram[0])[0])
-
-    def _find_cached(self, cached_ids: Indices) -> tuple[Indices, Indices]:
-        """The vectors that are in the cache: their places here, and there."""
-        if len(cached_ids) == 0:
-            return cached_ids, cached_ids
-        there = np.minimum(np.searchsorted(cached_ids, self._ids), len(cached_ids) - 1)
-        here = np.flatnonzero(cached_ids[there] == self._ids)
-        return here, there[here]
+        return len(self.source.grams[sketch].find(self._ids)[0])
 
     def gram(self) -> Floats:
         """The matrix of <A_i, A_j>, which the caller must not change."""
-        cached_ids, cached = self.source.latest_gram
-        known, there = self._find_cached(cached_ids)
-        if len(known) == len(self):
-            return cached if len(cached) == len(self) else cached[np.ix_(there, there)]
-        is_new = np.ones(len(self), dtype=bool)
-        is_new[known] = False
-        order = np.concatenate([known, np.flatnonzero(is_new)])
-        gram = np.empty((len(self), len(self)))
-        gram[: len(known), : len(known)] = cached[np.ix_(there, there)]
-        self._complete_gram(order, len(known), gram)
-        if len(known):
-            back = np.argsort(order)
-            gram = gram[np.ix_(back, back)]
-        # These norms were computed with more care, and the steps rely on them.
-        np.fill_diagonal(gram, self.norms)
-        self.source.latest_gram = (self._ids, gram)
-        return gram
+        if self.is_dense and self.length <= SHORT and self.ids is not None:
+            gram = np.empty((len(self), len(self)))
+            self._complete_gram(np.arange(len(self)), 0, gram)
+            return gram
+        self.source.grams[True].clear()
+        return self.source.grams[False].matrix(self._ids, self._complete_gram)
+
+    def sketched_gram(self) -> Floats:
+        """An estimate of `gram` from the source's sample of positions, exact on the diagonal."""
+        complete = partial(self._complete_dense_gram, sample=self.source.sample)
+        self.source.grams[False].clear()
+        sketch = self.source.grams[True].matrix(self._ids, complete)
+        seen = sketch.diagonal()
+        scale = self.roots / np.sqrt(np.where(seen > 0, seen, np.inf))
+        sketch = sketch * scale
+        sketch *= scale[:, None]
+        np.fill_diagonal(sketch, self.norms)
+        return sketch
+
+    def _complete_dense_gram(
+        self, order: Indices, n_known: int, gram: Floats, sample: Indices | None = None
+    ) -> None:
+        source, ids = self.source, self._ids[order]
+        stored, metric = source.stored, source.metric
+        dense_gram(stored, ids, source.transposed, metric, n_known, gram, self.n_threads, sample)
 
     def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
-        source = self.source
         if self.is_dense:
-            ids, metric = self._ids[order], source.metric
-            dense_gram(source.stored, ids, source.transposed, metric, n_known, gram, self.n_threads)
+            self._complete_dense_gram(order, n_known, gram)
         else:
             sparse_gram(self.vectors.take(order), n_known, gram, self.n_threads)
         if self.centring is not None:
             multiple, overlap = self.centring.multiple[order], self.centring.overlap[order]
             beyond = overlap - self.centring.direction_square * multiple
-            for i in range(n_known, len(gram)):
-                gram[i] -= multiple[i] * beyond + overlap[i] * multiple
+            gram[n_known:] -= np.outer(multiple[n_known:], beyond)
+            gram[n_known:] -= np.outer(overlap[n_known:], multiple)
             gram[:n_known, n_known:] = gram[n_known:, :n_known].T
+        # These norms were computed with more care, and the steps rely on them.
+        gram.reshape(-1)[:: len(gram) + 1] = self.norms[order]

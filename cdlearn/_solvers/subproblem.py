@@ -1,9 +1,8 @@
-"""Minimisation over a working set: sweeps, extrapolation, and Newton's method where it wins.
+"""Minimisation over a working set, by whichever means its sizes and its progress favour.
 
-Sweeps start on the data. Once they have cost as much as the Gram matrix would, it is
-built; once they have cost as much as Newton's method would, that is run. So neither step
-can much more than double the time. Costs are estimates in nanoseconds, never readings of
-a clock.
+Sweeps over the data, with extrapolation, cost least for each epoch's progress on sparse or
+weakly correlated vectors. Where many epochs are forecast, the Gram matrix makes them cheap
+and opens the way to Newton's method. For long dense vectors a sketch of it does as well.
 """
 
 from __future__ import annotations
@@ -14,52 +13,28 @@ import numpy as np
 
 from .._kernels.newton import newton
 from .._kernels.penalties import Penalty
+from .._kernels.scans import inner
 from .._kernels.storage import from_gram
 from .._problems.design import Design
 from .._types import Floats
+from . import costs
 from .extrapolation import Anderson
 from .sweeper import Sweeper
 
-PYTHON_COST = 10_000
-SPARSE_ENTRY_COST, DENSE_ENTRY_COST, PRODUCT_COST = 1.0, 0.3, 0.03
 # The epochs that a subproblem is assumed to need before any has been run.
 DENSE_EPOCHS, SPARSE_EPOCHS = 20, 4
-FREE_NEWTON, FIRST_SWEEPS = 200_000, 4
-
-
-def _epoch_cost(design: Design) -> float:
-    if design.is_dense:
-        return PYTHON_COST + DENSE_ENTRY_COST * len(design) * design.length
-    return PYTHON_COST + SPARSE_ENTRY_COST * design.vectors.n_stored
-
-
-def _gram_cost(design: Design) -> float:
-    size = len(design)
-    if size > design.source.gram_capacity:
-        return np.inf
-    n_pairs = (size**2 - design.n_cached() ** 2) / 2
-    if design.is_dense:
-        return PRODUCT_COST * n_pairs * design.length + 3 * size**2
-    return SPARSE_ENTRY_COST * n_pairs * design.vectors.n_stored / size / 4 + 3 * size**2
-
-
-def _newton_cost(size: int, n_free: int) -> float:
-    """A factorisation, and a step for every few free coordinates."""
-    return 0.1 * n_free**2 * (n_free + size)
-
-
-def _epochs_to_go(movements: list[float], enough: float) -> float:
-    """A forecast from the rate over the later half of the run, and at least a third of it."""
-    half = len(movements) // 2
-    rate = math.log(movements[-half - 1] / movements[-1]) / half
-    distance = math.log(movements[-1]) - math.log(max(enough, 1e-300))
-    return max(distance / max(rate, 1e-3), len(movements) / 3)
+# A sketch is tried if the Gram matrix would cost more epochs than this.
+SKETCH_EPOCHS = 6
+# Newton's method is always run if it costs less than this: it ends on the exact minimum.
+FREE_NEWTON = 1e6
+FIRST_SWEEPS = 8
 
 
 class Subproblem:
     """min |Ax - b|**2 / 2 + h(x) over the vectors of a design, with x changed in place.
 
-    `residual` is that of x, as a sweep maintains it, and `gradient` is its gradient.
+    `residual` is that of x, as a sweep maintains it, and `gradient` is its gradient. Both
+    are used up.
     """
 
     def __init__(
@@ -79,12 +54,17 @@ class Subproblem:
         """Go on until an epoch moves no more than this, or the minimum is reached."""
         self._enough, self._max_epochs = enough_movement, max_epochs
         design = self._design
-        gram_epochs = _gram_cost(design) / _epoch_cost(design)
-        if gram_epochs > (DENSE_EPOCHS if design.is_dense else SPARSE_EPOCHS):
+        epoch_cost = costs.epoch(design)
+        gram_epochs = costs.gram(design) / epoch_cost
+        if SKETCH_EPOCHS < gram_epochs < math.inf and design.source.sample is not None:
+            if not design.n_cached() and self._step_by_sketch():
+                return
+        elif gram_epochs > (DENSE_EPOCHS if design.is_dense else SPARSE_EPOCHS):
             if self._sweep_data(gram_epochs):
                 return
             self._gradient = design.gradient(self._residual)
-        self._solve_gram()
+        spent = (gram_epochs + self.n_epochs) * epoch_cost
+        self._solve_gram(design.gram(), self._x, self._gradient, spent)
 
     def _sweep_data(self, gram_epochs: float) -> bool:
         """Sweep to the end and return True, or until the Gram matrix looks cheaper."""
@@ -100,21 +80,53 @@ class Subproblem:
                 return False
             anderson.step()
 
-    def _solve_gram(self) -> None:
-        gram, x, gradient = self._design.gram(), self._x, self._gradient
-        vectors = from_gram(gram)
-        spent, n_sweeps = FREE_NEWTON + self.n_epochs * _epoch_cost(self._design), FIRST_SWEEPS
+    def _step_by_sketch(self) -> bool:
+        """Newton steps with the exact gradient and a sketched Hessian; False if they are poor."""
+        design, x = self._design, self._x
+        sketch = design.sketched_gram()
+        movement = math.inf
+        while True:
+            proposal, predicted = x.copy(), self._gradient.copy()
+            self._solve_gram(sketch, proposal, predicted, costs.epoch(design))
+            step = proposal - x
+            shift = design.residual(design.combine(step))
+            curvature = design.inner(shift, shift)
+            slope = inner(self._gradient, step) + self._penalty.total_change(x, proposal)
+            if slope + curvature / 2 > slope / 8:
+                return self.n_epochs >= self._max_epochs
+            x[:] = proposal
+            self._residual += shift
+            # The sketch's error in the gradient, by the variance of a sample mean.
+            share = np.count_nonzero(x) / len(design.source.sample)
+            if share * curvature <= self._enough or self.n_epochs >= self._max_epochs:
+                return True
+            self._gradient = design.gradient(self._residual)
+            if curvature > movement / 4:
+                return False
+            movement = curvature
+
+    def _solve_gram(self, gram: Floats, x: Floats, gradient: Floats, spent: float) -> None:
+        """Sweep the matrix until that has cost as much as Newton's method, then run that."""
+        vectors, n_sweeps = from_gram(gram), FIRST_SWEEPS
         while self.n_epochs < self._max_epochs:
             n_sweeps = min(n_sweeps, self._max_epochs - self.n_epochs)
             movement = self._sweeper.run(vectors, x, gradient, n_sweeps)
             self.n_epochs += n_sweeps
             n_free = int(np.count_nonzero(x))
-            spent += PYTHON_COST + n_sweeps * DENSE_ENTRY_COST * n_free * len(x)
-            cost = _newton_cost(len(x), n_free)
-            if spent >= cost and self.n_epochs < self._max_epochs:
+            spent += costs.PYTHON_CALL + n_sweeps * costs.gram_epoch(len(x), n_free)
+            allowance = spent + FREE_NEWTON
+            if allowance >= costs.newton(len(x), n_free) and self.n_epochs < self._max_epochs:
                 self.n_epochs += 1
-                if newton(gram, self._penalty, x, gradient, 50 * spent):
+                if newton(gram, self._penalty, x, gradient, 50 * allowance):
                     return
             elif movement <= self._enough:
                 return
             n_sweeps += n_sweeps // 2
+
+
+def _epochs_to_go(movements: list[float], enough: float) -> float:
+    """A forecast from the rate over the later half of the run, and at least a third of it."""
+    half = len(movements) // 2
+    rate = math.log(movements[-half - 1] / movements[-1]) / half
+    distance = math.log(movements[-1]) - math.log(max(enough, 1e-300))
+    return max(distance / max(rate, 1e-3), len(movements) / 3)

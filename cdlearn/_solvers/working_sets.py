@@ -8,6 +8,7 @@ from .._kernels.optimality import Optimality
 from .._problems.design import Design
 from .._problems.least_squares import PenalisedLeastSquares, SparsePoint
 from .._types import Floats, Indices
+from . import costs
 from .monitor import Monitor, Solution
 from .settings import Settings
 from .subproblem import Subproblem
@@ -64,7 +65,7 @@ def solve_with_working_sets(
 
 def _working_set(terms: Optimality, design: Design, n_before: int) -> Indices:
     """The support, and the coordinates that most want to join it."""
-    first = FIRST_DENSE if design.is_dense else FIRST_SPARSE
+    first = max(FIRST_DENSE, costs.size_worth_a_scan(design)) if design.is_dense else FIRST_SPARSE
     size = max(first, int((FAST_GROWTH if terms.n_active > SATURATED * n_before else GROWTH) * terms.n_active))
     size = min(size, terms.n_active + SPARE * terms.n_violating + 10)
     if size >= len(terms.candidates):

@@ -1,0 +1,51 @@
+"""Rough costs of the ways to solve a subproblem, in nanoseconds on one core.
+
+They are estimates from sizes, never readings of a clock, so that fits are repeatable.
+Only their ratios matter.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._problems.design import Design
+
+PYTHON_CALL = 10_000
+SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4
+# One multiply-add in a blocked matrix product, and storing one entry of the result.
+PRODUCT, GRAM_ENTRY = 0.05, 4.0
+
+
+def epoch(design: Design) -> float:
+    """A pass over the vectors."""
+    if design.is_dense:
+        return PYTHON_CALL + DENSE_ENTRY * len(design) * design.length
+    return PYTHON_CALL + SPARSE_ENTRY * design.vectors.n_stored
+
+
+def gram(design: Design) -> float:
+    """Their Gram matrix: infinite if it does not fit the cache."""
+    size = len(design)
+    if size > design.source.gram_capacity:
+        return math.inf
+    n_pairs = (size**2 - design.n_cached() ** 2) / 2
+    if design.is_dense:
+        return PRODUCT * n_pairs * design.length + GRAM_ENTRY * size**2
+    return SPARSE_ENTRY * n_pairs * design.vectors.n_stored / size / 3 + GRAM_ENTRY * size**2
+
+
+def gram_epoch(size: int, n_free: int) -> float:
+    """A sweep over a Gram matrix."""
+    return DENSE_ENTRY * n_free * size
+
+
+def newton(size: int, n_free: int) -> float:
+    """A factorisation, and a step for every few free coordinates."""
+    return 0.1 * n_free**2 * (n_free + size)
+
+
+def size_worth_a_scan(design: Design) -> int:
+    """How many dense vectors have a Gram matrix, or a sketch, as costly as a pass over all."""
+    sample = design.source.sample
+    length = design.length if sample is None else len(sample)
+    return int(math.sqrt(epoch(design) / (PRODUCT * length / 2 + 4 * GRAM_ENTRY)))
