@@ -89,8 +89,8 @@ def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
     cdef const double* scale = address(roots)
     cdef Py_ssize_t work = panel_depth * size * (size - known + 16) // 16, spent = 0, pair
     cdef int _team = team_size(min(work // 2, work * length // panel_depth // 16), n_threads)
-    out[known:, :] = 0
     with nogil:
+        memset(&out[0, 0] + known * size, 0, (size - known) * size * sizeof(double))
         while first < length:
             depth = min(panel_depth, length - first)
             for s in prange(n_strips, num_threads=_team, schedule="dynamic"):

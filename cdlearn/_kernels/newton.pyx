@@ -11,6 +11,7 @@ import numpy as np
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, sqrt
+from libc.string cimport memset
 
 from .cholesky cimport Cholesky
 from .penalties cimport Penalty, Piece
@@ -63,7 +64,7 @@ cdef class _ActiveSet:
         for k in range(n):
             direction[k] = -self.gradient[self.free[k]] - self.piece(self.free[k]).slope
         self.factor.solve_in_place(direction)
-        self.response[:] = 0
+        memset(&self.response[0], 0, self.x.shape[0] * sizeof(double))
         for k in range(n):
             plain_axpy(&self.gram[self.free[k], 0], direction[k], &self.response[0],
                        self.x.shape[0])

@@ -85,20 +85,22 @@ cdef class Optimality:
 
 
 def unscreened(penalty, const double[::1] w, const double[::1] g, const double[::1] roots,
-               double shrink, double radius):
+               double shrink, double radius, Py_ssize_t stride=1):
     """The coordinates that are non-zero, or that a dual point within `radius` could activate.
 
     The Gap Safe rule of Ndiaye, Fercoq, Gramfort and Salmon, "Gap Safe Screening Rules for
     Sparsity Enforcing Penalties", about the dual point whose gradient is shrink * g.
+    A stride above one looks at a sample only.
     """
     cdef const double[::1] weights = penalty.weights
     cdef double l1 = penalty.l1, l2 = penalty.l2, root
     cdef bint positive = penalty.positive
-    cdef Py_ssize_t j, n_kept = 0
-    listed = np.empty(w.shape[0], dtype=np.intp)
+    cdef Py_ssize_t j = 0, n_kept = 0
+    listed = np.empty(w.shape[0] // stride + 1, dtype=np.intp)
     cdef Py_ssize_t[::1] kept = listed
-    for j in range(w.shape[0]):
+    while j < w.shape[0]:
         root = sqrt(roots[j] ** 2 + l2 * weights[j]) if l2 else roots[j]
         kept[n_kept] = j
         n_kept += (w[j] != 0) | (shrink * _pull(g[j], positive) + radius * root >= l1 * weights[j])
+        j += stride
     return listed[:n_kept]

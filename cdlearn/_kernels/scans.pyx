@@ -9,12 +9,17 @@ import numpy as np
 
 from cython.parallel cimport prange
 
-from .simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments
+from .simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
 from .storage cimport (
     Compressed, Dense32, Storage, Vectors, address, axpy, dot, entry, mean_cost, position,
     shift_of,
 )
 from .work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
+
+
+cdef enum:
+    # How many entries ahead a scattered sum is requested from memory.
+    AHEAD = 24
 
 
 cpdef enum Term:
@@ -35,6 +40,7 @@ cdef inline void _sum_vector(
                      A.position_shift, weights, out + 2 * i, A.length)
     elif term == MOMENTS:
         for k in range(A.start[i], A.stop[i]):
+            simd_prefetch(A.values + k + 256)
             value = entry(A, i, k)
             weight = weights[position(A, i, k)] if weights else 1
             total += weight * value
@@ -60,6 +66,8 @@ cdef inline void _add_vector(
                          A.position_shift, weight, out, A.length)
     elif term == MOMENTS:
         for k in range(A.start[i], A.stop[i]):
+            if k + AHEAD < A.stop[i]:
+                simd_prefetch(out + 2 * position(A, i, k + AHEAD))
             value, at = entry(A, i, k), 2 * position(A, i, k)
             out[at] += weight * value
             out[at + 1] += weight * value * value

@@ -20,7 +20,7 @@ SMALLEST_CACHE_BYTES = 32 * 2**20
 MATRICES_IN_CACHE = 3
 # Products of dense vectors this short are quicker to redo than to look up.
 SHORT = 200
-SAMPLES_PER_VECTOR, RUN = 8, 32
+SAMPLES_PER_VECTOR, RUN = 8, 64
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Source:
         """Runs of positions that estimate Gram matrices well, if they are a small part of all."""
         shape = (self.stored.n_vectors, self.stored.length)
         n_vectors, length = shape[::-1] if self.transposed else shape
-        n_runs = SAMPLES_PER_VECTOR * min(n_vectors, self.gram_capacity) // RUN + 64
+        n_runs = SAMPLES_PER_VECTOR * min(n_vectors, self.gram_capacity) // RUN + 16
         if not self.stored.is_dense or 3 * n_runs * RUN > length:
             return None
         starts = np.linspace(0, length - RUN, n_runs).astype(np.intp)
@@ -91,7 +91,7 @@ class Source:
 class Design:
     """Vectors A_i, with `norms` their squared norms: exactly zero for an empty one.
 
-    `ids` says which of the source's vectors they are, in rising order; None means all.
+    `ids` says which of the source's vectors they are; None means all.
     """
 
     source: Source
@@ -139,7 +139,7 @@ class Design:
         )
 
     def take(self, chosen: Indices) -> Design:
-        """A view of the chosen vectors, given in rising order."""
+        """A view of the chosen vectors."""
         centring = self.centring and self.centring.take(chosen)
         ids = chosen if self.ids is None else self.ids[chosen]
         return Design(self.source, self.norms[chosen], centring, ids)

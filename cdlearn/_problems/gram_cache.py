@@ -13,7 +13,7 @@ Completion = Callable[[Indices, int, Floats], None]
 
 
 class GramCache:
-    """Inner products of the vectors with certain ids, which come in rising order."""
+    """Inner products of the vectors with certain ids."""
 
     def __init__(self) -> None:
         self.clear()
@@ -26,7 +26,8 @@ class GramCache:
         """The ids that are cached: their places in `ids`, and in the cache."""
         if len(self._ids) == 0:
             return self._ids, self._ids
-        there = np.minimum(np.searchsorted(self._ids, ids), len(self._ids) - 1)
+        order = np.argsort(self._ids)
+        there = order[np.minimum(np.searchsorted(self._ids, ids, sorter=order), len(order) - 1)]
         here = np.flatnonzero(self._ids[there] == ids)
         return here, there[here]
 
@@ -34,7 +35,7 @@ class GramCache:
         """The Gram matrix of these vectors."""
         known, there = self.find(ids)
         if len(known) == len(ids):
-            return self._matrix if len(ids) == len(self._ids) else _part(self._matrix, there)
+            return self._matrix if np.array_equal(ids, self._ids) else _part(self._matrix, there)
         order = np.concatenate([known, np.delete(np.arange(len(ids)), known)])
         gram = np.empty((len(ids), len(ids)))
         gram[: len(known), : len(known)] = _part(self._matrix, there)

@@ -150,7 +150,7 @@ class PenalisedLeastSquares:
         floor = math.sqrt(len(terms.candidates) + 1) * terms.noise / distance
         return Certificate(objective, math.nan, floor, measure)
 
-    def may_be_active(self, w: Floats, ball: DualBall) -> Indices:
+    def may_be_active(self, w: Floats, ball: DualBall, stride: int = 1) -> Indices:
         """All but the coordinates that are zero now and are proved zero at the optimum."""
-        roots = self.design.roots
-        return unscreened(self.penalty, w, ball.gradient, roots, ball.shrink, ball.radius)
+        gradient, shrink, radius = ball
+        return unscreened(self.penalty, w, gradient, self.design.roots, shrink, radius, stride)

@@ -10,70 +10,83 @@ from .._problems.least_squares import PenalisedLeastSquares, SparsePoint
 from .._types import Floats, Indices
 from . import costs
 from .monitor import Monitor, Solution
+from .screening import Screened
 from .settings import Settings
 from .subproblem import Subproblem
 from .sweeper import Sweeper, choose
 
 FIRST_DENSE, FIRST_SPARSE = 100, 500
-FAST_GROWTH, SATURATED, SPARE, DOUBT = 4, 0.6, 3, 2
-GROWTH = 2.0
-# Screening copies per-coordinate arrays, which pays only if it drops a good part of them.
-WORTH_SCREENING = 0.6
-# How far a subproblem cuts the violation while the working set is still in doubt.
-ROUGHLY = 0.1
+# A set is this many times the support, and twice that if most of the last became non-zero.
+DENSE_GROWTH, SPARSE_GROWTH, SATURATED = 1.5, 2.0, 0.7
+# It never holds more than this many new coordinates for each that violates optimality.
+SPARE = 2
+# How far a subproblem cuts the violation while its set is in doubt, which it is in full
+# while there is a violator for every DOUBT non-zeros.
+ROUGHLY, DOUBT = 0.05, 2
 MOST_EPOCHS_UNCERTIFIED = 500
 
 
 def solve_with_working_sets(
     problem: PenalisedLeastSquares, x: Floats, settings: Settings
 ) -> Solution:
-    """Minimise from x."""
+    """Minimise from x, which is used up."""
     is_serial = (settings.batch_size or 1) == 1
     # Extrapolation needs each epoch to be the same map.
     choices = choose(settings, problem.design, "cyclic" if is_serial else "uniform")
     monitor = Monitor(settings, patience=10)
-    n_coordinates, n_chosen = len(x), 0
-    alive = np.arange(n_coordinates)
+    screened = Screened(problem, x)
+    selector = _Selector(problem.design, may_reorder=settings.sampling is None)
 
-    while not monitor.stops_at((point := problem.examine(x)).certificate):
-        chosen = _working_set(point.optimality, problem.design, n_chosen)
-        design, penalty = problem.design.take(chosen), problem.penalty.take(chosen)
+    while not monitor.stops_at((point := screened.problem.examine(screened.x)).certificate):
+        chosen = selector.working_set(point.optimality, screened.problem.design)
+        design, penalty = (
+            screened.problem.design.take(chosen),
+            screened.problem.penalty.take(chosen),
+        )
         local = choices
         if not isinstance(choices.sampling, str):
-            local = choices._replace(sampling=choices.sampling[alive[chosen]])
+            local = choices._replace(sampling=choices.sampling[screened.in_whole(chosen)])
         sweeper = Sweeper(design, penalty, settings, local, settings.seed + monitor.n_epochs)
-        part = x[chosen]
+        part = screened.x[chosen]
         subproblem = Subproblem(
             design, penalty, sweeper, part, point.residual, point.gradient[chosen]
         )
         subproblem.minimise(
-            _enough_movement(point, len(chosen), settings.tol),
-            min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED),
+            _enough_movement(point, settings.tol), min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED)
         )
-        x[chosen], n_chosen = part, len(chosen)
         monitor.n_epochs += subproblem.n_epochs
-
-        if point.ball is not None:
-            kept = problem.may_be_active(x, point.ball)
-            if 0 < len(kept) < WORTH_SCREENING * len(x):
-                problem, x, alive = problem.restrict(kept), x[kept], alive[kept]
-
-    whole = np.zeros(n_coordinates)
-    whole[alive] = x
-    return monitor.solution(whole, choices)
+        screened.x[chosen] = part
+        screened.screen(point)
+    return monitor.solution(screened.whole_x(), choices)
 
 
-def _working_set(terms: Optimality, design: Design, n_before: int) -> Indices:
-    """The support, and the coordinates that most want to join it."""
-    first = max(FIRST_DENSE, costs.size_worth_a_scan(design)) if design.is_dense else FIRST_SPARSE
-    size = max(first, int((FAST_GROWTH if terms.n_active > SATURATED * n_before else GROWTH) * terms.n_active))
-    size = min(size, terms.n_active + SPARE * terms.n_violating + 10)
-    if size >= len(terms.candidates):
-        return terms.candidates
-    return np.sort(terms.candidates[np.argpartition(terms.urgency, -size)[-size:]])
+class _Selector:
+    """Chooses working sets: the support, and the coordinates that most want to join it."""
+
+    def __init__(self, design: Design, may_reorder: bool) -> None:
+        self._smallest, self._growth = FIRST_SPARSE, SPARSE_GROWTH
+        if design.is_dense:
+            self._smallest = max(FIRST_DENSE, costs.size_worth_a_scan(design))
+            self._growth = DENSE_GROWTH
+        self._longest_first = may_reorder and not design.is_dense
+        self._last_size = 0
+
+    def working_set(self, terms: Optimality, design: Design) -> Indices:
+        is_saturated = terms.n_active > SATURATED * self._last_size
+        size = max(self._smallest, self._growth * (1 + is_saturated) * terms.n_active)
+        size = int(min(size, terms.n_active + SPARE * terms.n_violating + 10))
+        chosen = terms.candidates
+        if size < len(chosen):
+            chosen = chosen[terms.urgency.argpartition(-size)[-size:]]
+            chosen.sort()
+        self._last_size = len(chosen)
+        if self._longest_first:
+            # Common features overlap all others, so sweeps converge sooner if they go first.
+            return chosen[np.argsort(-design.norms[chosen], kind="stable")]
+        return chosen
 
 
-def _enough_movement(point: SparsePoint, size: int, tol: float) -> float:
+def _enough_movement(point: SparsePoint, tol: float) -> float:
     """The movement at which a subproblem has done its part."""
     certificate, terms = point.certificate, point.optimality
     needed = 0.5 * max(certificate.allowed(tol), certificate.floor) / certificate.error
