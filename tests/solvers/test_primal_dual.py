@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 from cdlearn._kernels.penalties import Penalty
 from cdlearn._kernels.primal_dual import ZeroSum
 from cdlearn._kernels.storage import from_dense
+
 from cdlearn._problems.dataset import Dataset
 from cdlearn._problems.problem import Certificate, Point
 from cdlearn._solvers.primal_dual import solve_primal_dual

@@ -1,0 +1,18 @@
+"""A design, beside the matrix that it stands for."""
+
+import numpy as np
+
+from cdlearn import ParallelCDLasso
+from cdlearn._estimators.gate import read_training_data
+
+from .data import dense
+
+
+def design_and_matrix(X, side, weights, is_centred, n_jobs=1):
+    """The "columns" or "rows" of X as the package reads them, as NumPy rows, and their metric."""
+    reader = ParallelCDLasso(fit_intercept=is_centred, n_jobs=n_jobs)
+    data = read_training_data(reader, X, 0, weights, by_columns=side == "columns")
+    A = dense(X) - is_centred * np.average(dense(X), axis=0, weights=weights)
+    if side == "rows":
+        return data.rows, A, np.ones(X.shape[1])
+    return data.columns, A.T, np.ones(len(A)) if weights is None else weights / weights.mean()
