@@ -8,6 +8,11 @@ from .simd cimport simd_axpy, simd_dot, simd_prefetch
 from .work cimport VISIT
 
 
+cdef enum:
+    # How many entries ahead sparse data is requested: gathers defeat the processor's guesses.
+    LEAD = 256
+
+
 cdef class Vectors:
     cdef readonly object parts
     cdef readonly Py_ssize_t n_vectors, length, n_stored
@@ -115,21 +120,39 @@ cdef inline double entry(Storage A, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
     return A.values[k] - shift_of(A, i)
 
 
-cdef inline void prefetch(Storage A, Py_ssize_t i) noexcept nogil:
-    simd_prefetch(A.values + A.start[i])
+cdef inline void fetch(Storage A, Py_ssize_t k) noexcept nogil:
+    """Request stored entry k, which need not exist."""
+    simd_prefetch(A.values + k)
     if Storage in Compressed:
-        simd_prefetch(A.indices + A.start[i])
+        simd_prefetch(A.indices + k)
 
 
-cdef inline double dot(Storage A, Py_ssize_t i, const double* v) noexcept nogil:
-    """S_i @ v"""
-    cdef Py_ssize_t k = A.start[i], stop = A.stop[i]
+cdef inline void prefetch(Storage A, Py_ssize_t i) noexcept nogil:
+    fetch(A, A.start[i])
+
+
+cdef inline double dot_before(
+    Storage A, Py_ssize_t i, Py_ssize_t upcoming, const double* v
+) noexcept nogil:
+    """S_i @ v, while the upcoming vector is fetched; -1 means whatever is stored next.
+
+    Asked for all at once, its lines would fill the queue of misses that v needs too.
+    """
+    cdef Py_ssize_t k = A.start[i], stop = A.stop[i], ahead = 0, end = 0
     cdef double a = 0, b = 0, c = 0, d = 0
     if Storage in Compressed:
         values, indices = A.values, A.indices
+        if upcoming >= 0:
+            ahead = A.start[upcoming]
+            end = min(A.stop[upcoming], ahead + <Py_ssize_t>LEAD)
         if not A.position_shift and shift_of(A, i) == 0:
             # Four sums, so that an addition need not wait for the one before.
             while k + 4 <= stop:
+                if upcoming < 0 or k + <Py_ssize_t>LEAD < stop:
+                    fetch(A, k + <Py_ssize_t>LEAD)
+                elif ahead < end:
+                    fetch(A, ahead)
+                    ahead += 8
                 a += values[k] * v[indices[k]]
                 b += values[k + 1] * v[indices[k + 1]]
                 c += values[k + 2] * v[indices[k + 2]]
@@ -142,6 +165,11 @@ cdef inline double dot(Storage A, Py_ssize_t i, const double* v) noexcept nogil:
     else:
         return simd_dot(A.values + k, Storage is Dense32, shift_of(A, i), A.position_shift,
                         v, A.length)
+
+
+cdef inline double dot(Storage A, Py_ssize_t i, const double* v) noexcept nogil:
+    """S_i @ v"""
+    return dot_before(A, i, -1, v)
 
 
 cdef inline Py_ssize_t seek(Storage A, Py_ssize_t i, Py_ssize_t target) noexcept nogil:
@@ -161,9 +189,8 @@ cdef inline Py_ssize_t seek(Storage A, Py_ssize_t i, Py_ssize_t target) noexcept
         return low + target
 
 
-cdef inline void axpy(Storage A, Py_ssize_t i, double scale, const double* weights, double* v,
-                      Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-    """v[first:last] += scale * (weights * S_i)[first:last]; a part needs A.is_sorted."""
+cdef inline void _axpy(Storage A, Py_ssize_t i, double scale, const double* weights, double* v,
+                       Py_ssize_t first, Py_ssize_t last, bint is_cold) noexcept nogil:
     cdef Py_ssize_t k = seek(A, i, first), stop = seek(A, i, last)
     cdef double a, b, c, d
     if Storage in Compressed:
@@ -171,6 +198,8 @@ cdef inline void axpy(Storage A, Py_ssize_t i, double scale, const double* weigh
         if not weights and not A.position_shift and shift_of(A, i) == 0:
             # No index repeats within a vector, so four loads may precede their stores.
             while k + 4 <= stop:
+                if is_cold:
+                    fetch(A, k + <Py_ssize_t>LEAD)
                 a = v[indices[k]] + scale * values[k]
                 b = v[indices[k + 1]] + scale * values[k + 1]
                 c = v[indices[k + 2]] + scale * values[k + 2]
@@ -189,15 +218,28 @@ cdef inline void axpy(Storage A, Py_ssize_t i, double scale, const double* weigh
                   v + first, stop - k)
 
 
-cdef inline double gradient(Storage A, Py_ssize_t i, const double* residual) noexcept nogil:
-    """<A_i, Ax - b>"""
+cdef inline void axpy(Storage A, Py_ssize_t i, double scale, const double* weights, double* v,
+                      Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    """v[first:last] += scale * (weights * S_i)[first:last]; a part needs A.is_sorted."""
+    _axpy(A, i, scale, weights, v, first, last, True)
+
+
+cdef inline double gradient_before(
+    Storage A, Py_ssize_t i, Py_ssize_t upcoming, const double* residual
+) noexcept nogil:
+    """<A_i, Ax - b>, with a vector to fetch meanwhile as in `dot_before`."""
     if Storage is Gram:
         return residual[i]
     else:
         if not A.multiple:
-            return dot(A, i, residual)
-        return (dot(A, i, residual) - A.overlap[i] * residual[A.length]
+            return dot_before(A, i, upcoming, residual)
+        return (dot_before(A, i, upcoming, residual) - A.overlap[i] * residual[A.length]
                 - A.multiple[i] * residual[A.length + 1])
+
+
+cdef inline double gradient(Storage A, Py_ssize_t i, const double* residual) noexcept nogil:
+    """<A_i, Ax - b>"""
+    return gradient_before(A, i, i, residual)
 
 
 cdef inline void move_centre(
@@ -211,5 +253,6 @@ cdef inline void move_centre(
 
 cdef inline void move(Storage A, Py_ssize_t i, double change, double* residual) noexcept nogil:
     """Keep the residual in step with x[i] += change."""
-    axpy(A, i, change, A.metric, residual, 0, A.length)
+    # Its gradient has just brought the vector into the cache.
+    _axpy(A, i, change, A.metric, residual, 0, A.length, False)
     move_centre(A, i, change, residual)

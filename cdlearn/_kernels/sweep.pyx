@@ -6,18 +6,24 @@ Algorithm: A Unified Convergence Analysis".
 
 import numpy as np
 
+from cpython.ref cimport PyObject
 from cython.parallel cimport prange
 
 from .penalties cimport Penalty
 from .samplers cimport Sampler
 from .simd cimport simd_prefetch
-from .storage cimport Storage, axpy, gradient, mean_cost, move, move_centre, prefetch
+from .storage cimport (
+    Storage, axpy, gradient, gradient_before, mean_cost, move, move_centre, prefetch,
+)
 from .work cimport QUANTUM, VISIT, share, spend, team_size
 
 
 cdef enum:
     # How many draws ahead memory is requested.
     AHEAD = 4
+    # Entries that stay in a core's own cache, and in the cache that the cores share.
+    NEAR_CACHE = 100_000
+    SHARED_CACHE = 500_000
 
 
 cdef struct State:
@@ -35,25 +41,29 @@ cdef struct Batch:
     double* new
 
 
-cdef inline void _look_ahead(Storage A, const Py_ssize_t* drawn, Py_ssize_t n_left,
-                             State* state) noexcept nogil:
+cdef inline Py_ssize_t _look_ahead(Storage A, const Py_ssize_t* drawn, Py_ssize_t n_left,
+                                   State* state) noexcept nogil:
+    """Request the beginnings of later draws, and return one to fetch whole, or -1."""
     if n_left > 2 * AHEAD:
         simd_prefetch(A.start + drawn[2 * AHEAD])
         simd_prefetch(state.x + drawn[AHEAD])
         simd_prefetch(state.step + drawn[AHEAD])
         prefetch(A, drawn[AHEAD])
+        if A.n_stored > NEAR_CACHE:
+            return drawn[2]
+    return -1
 
 
 cdef int _one_by_one(Storage A, Penalty penalty, const Py_ssize_t* drawn, Py_ssize_t n_drawn,
                      State* state) except -1 nogil:
     cdef double* x = state.x
     cdef const double* step = state.step
-    cdef Py_ssize_t k, i
-    cdef double new, change
+    cdef Py_ssize_t k, i, upcoming
+    cdef double slope, new, change
     for k in range(n_drawn):
-        _look_ahead(A, drawn + k, n_drawn - k, state)
-        i = drawn[k]
-        new = penalty.prox(i, x[i] - step[i] * gradient(A, i, state.residual), step[i])
+        i, upcoming = drawn[k], _look_ahead(A, drawn + k, n_drawn - k, state)
+        slope = gradient_before(A, i, upcoming, state.residual)
+        new = penalty.prox(i, x[i] - step[i] * slope, step[i])
         change = new - x[i]
         if change != 0:
             x[i] = new
@@ -65,9 +75,9 @@ cdef int _one_by_one(Storage A, Penalty penalty, const Py_ssize_t* drawn, Py_ssi
 
 cdef inline void _propose_one(Storage A, Penalty penalty, Batch* batch, Py_ssize_t k,
                               State* state) noexcept nogil:
-    _look_ahead(A, batch.drawn + k, batch.size - k, state)
+    cdef Py_ssize_t upcoming = _look_ahead(A, batch.drawn + k, batch.size - k, state)
     cdef Py_ssize_t i = batch.drawn[k]
-    batch.slope[k] = gradient(A, i, state.residual)
+    batch.slope[k] = gradient_before(A, i, upcoming, state.residual)
     batch.new[k] = penalty.prox(i, state.x[i] - state.step[i] * batch.slope[k], state.step[i])
 
 
@@ -191,3 +201,42 @@ def sweep(Storage A, Penalty penalty, Sampler sampler, const double[::1] step, d
             state.movement = 0
             _in_batches(A, penalty, sampler, &batch, &movers[0], &state, monotone, n_threads)
     return state.movement
+
+
+cdef struct Lane:
+    PyObject* penalty
+    State state
+
+
+cdef int _run_lane(Storage A, Lane* lane, const Py_ssize_t* drawn,
+                   Py_ssize_t n_drawn) except -1 nogil:
+    # A private copy keeps the threads off each other's cache lines.
+    cdef State state = lane.state
+    return _one_by_one(A, <Penalty>lane.penalty, drawn, n_drawn, &state)
+
+
+def sweep_together(Storage A, list penalties, Sampler sampler, const double[::1] step, list xs,
+                   list residuals, int n_threads):
+    """One epoch of single draws for several problems on the same vectors.
+
+    Each problem gets the iterates that `sweep` would give it. They take turns on a stretch
+    of draws that fits the cache, so A comes from memory once for all of them.
+    """
+    cdef Py_ssize_t n_lanes = len(xs), t, first = 0, count, spent = 0, cost = mean_cost(A)
+    cdef unsigned char[::1] memory = np.empty(n_lanes * sizeof(Lane), dtype=np.uint8)
+    cdef Lane* lanes = <Lane*>&memory[0]
+    cdef double[::1] x, residual
+    for t in range(n_lanes):
+        x, residual = xs[t], residuals[t]
+        lanes[t].penalty = <PyObject*><Penalty?>penalties[t]
+        lanes[t].state = State(&x[0], &residual[0], &step[0], 0, 0)
+    cdef int _team = team_size(A.n_stored, <int>min(n_threads, n_lanes))
+    cdef Py_ssize_t stretch = min(<Py_ssize_t>SHARED_CACHE, QUANTUM * _team // n_lanes) // cost + 1
+    with nogil:
+        sampler.draw_epoch()
+        while first < sampler.n_batches:
+            count = min(stretch, sampler.n_batches - first)
+            for t in prange(n_lanes, num_threads=_team):
+                _run_lane(A, lanes + t, &sampler.drawn[first], count)
+            spend(&spent, count * cost * n_lanes // _team)
+            first += count

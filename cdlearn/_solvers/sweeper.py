@@ -6,7 +6,7 @@ import numpy as np
 
 from .._kernels.penalties import Penalty
 from .._kernels.storage import Vectors
-from .._kernels.sweep import sweep
+from .._kernels.sweep import sweep, sweep_together
 from .._problems.design import Design
 from .._types import Floats
 from .sampling import Sampling
@@ -40,11 +40,18 @@ class Sweeper:
         self._penalty, self._monotone = penalty, settings.monotone
         self._n_threads = design.n_threads
 
-    def run(self, vectors: Vectors, x: Floats, residual: Floats, n_epochs: int = 1) -> float:
+    def run(
+        self,
+        vectors: Vectors,
+        x: Floats,
+        residual: Floats,
+        n_epochs: int = 1,
+        penalty: Penalty | None = None,
+    ) -> float:
         """Update x and the residual in place, and return the last epoch's movement."""
         return sweep(
             vectors,
-            self._penalty,
+            self._penalty if penalty is None else penalty,
             self._sampler,
             self._step,
             x,
@@ -53,3 +60,15 @@ class Sweeper:
             self._monotone,
             self._n_threads,
         )
+
+    def run_together(
+        self, vectors: Vectors, penalties: list[Penalty], xs: list[Floats], residuals: list[Floats]
+    ) -> None:
+        """One epoch for each of several penalties; single draws share one pass over the data."""
+        if len(xs) > 1 and self._sampler.largest_batch == 1 and not self._monotone:
+            sweep_together(
+                vectors, penalties, self._sampler, self._step, xs, residuals, self._n_threads
+            )
+            return
+        for penalty, x, residual in zip(penalties, xs, residuals, strict=True):
+            self.run(vectors, x, residual, penalty=penalty)
