@@ -35,7 +35,7 @@ class Sweeper:
     ) -> None:
         sampling = Sampling.of(choices.sampling, choices.batch_size, design.norms)
         nu = smoothness(choose_step_rule(settings.step_rule, sampling), design, sampling)
-        self._step = choices.relaxation / np.where(design.norms > 0, nu, np.inf)
+        self.step = choices.relaxation / np.where(design.norms > 0, nu, np.inf)
         self._sampler = sampling.sampler(seed)
         self._penalty, self._monotone = penalty, settings.monotone
         self._n_threads = design.n_threads
@@ -53,7 +53,7 @@ class Sweeper:
             vectors,
             self._penalty if penalty is None else penalty,
             self._sampler,
-            self._step,
+            self.step,
             x,
             residual,
             n_epochs,
@@ -67,7 +67,7 @@ class Sweeper:
         """One epoch for each of several penalties; single draws share one pass over the data."""
         if len(xs) > 1 and self._sampler.largest_batch == 1 and not self._monotone:
             sweep_together(
-                vectors, penalties, self._sampler, self._step, xs, residuals, self._n_threads
+                vectors, penalties, self._sampler, self.step, xs, residuals, self._n_threads
             )
             return
         for penalty, x, residual in zip(penalties, xs, residuals, strict=True):

@@ -1,0 +1,107 @@
+"""Ridge regression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._problems.dataset import LARGEST_SQUARE, Dataset
+from .._problems.linear_system import LinearSystem
+from .._problems.regression import mean_weight
+from .._problems.ridge import RidgeRegression
+from .._solvers.minimum_norm import duals_of
+from .._solvers.monitor import Solution
+from .._solvers.plain import solve_plain
+from .._solvers.ridge import solve_ridge
+from .._solvers.settings import Settings
+from .._types import EPSILON, Data, Floats
+from .docstrings import public
+from .parameters import check_real
+from .row_regressor import RowRegressor
+
+
+@public
+class DualCDRidge(RowRegressor):
+    """Ridge regression by coordinate descent on its dual, with a certificate of optimality.
+
+    With r = y - Xw - b and sample weights s, it minimises::
+
+        sum(s * r**2) + alpha * |w|**2
+
+    The coordinates are the samples, so X is best given as CSR or in C order.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty. Zero, or a value that rounding would lose beside every
+        feature, gives the least-squares solution of smallest norm, which has no duality gap.
+    solver : {"auto", "plain"}, default="auto"
+        "plain" is the parallel random block forward-backward method on the dual, as
+        published. "auto" accelerates it, and uses a Cholesky factor or conjugate gradients
+        where sweeps would be slower. If any setting of the sweeps is given, they run first.
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    dual_coef_ : ndarray of shape (n_samples,) or (n_targets, n_samples)
+        ``coef_ = dual_coef_ @ X``, with X centred if there is an intercept.
+    %(common_attributes)s
+
+    Examples
+    --------
+    >>> from cdlearn import DualCDRidge
+    >>> DualCDRidge(alpha=2.0).fit([[0], [1], [2]], [0, 1, 2]).coef_.round(2)
+    array([0.5])
+    """
+
+    alpha: float
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        alpha = check_real(self.alpha, "alpha") / mean_weight(data)
+        if not alpha < LARGEST_SQUARE:
+            raise ValueError("alpha is so large beside the sample weights that it overflows.")
+        guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
+        if _is_negligible(alpha, data.columns.norms):
+            fits = self._solve_systems(data, targets, guesses, settings)
+        else:
+            problems = [RidgeRegression(data, target, alpha) for target in targets]
+            fits = self._solve(problems, guesses, settings, solve_ridge, solve_plain)
+
+        coefs, duals = [fit.solution.x for fit in fits], [fit.dual for fit in fits]
+        if any(dual is None for dual in duals):
+            duals = [*duals_of(LinearSystem(data, targets[0]), coefs, settings.max_iter)]
+        self.dual_coef_ = np.array(duals[0] if len(duals) == 1 else duals)
+        return np.array(coefs), [fit.solution for fit in fits]
+
+
+def _is_negligible(alpha: float, norms: Floats) -> bool:
+    """Whether the penalty is smaller than the rounding of every column."""
+    if alpha > EPSILON**2 * norms.max():
+        return False
+    return bool(alpha <= EPSILON**2 * norms.min(where=norms > 0, initial=np.inf))

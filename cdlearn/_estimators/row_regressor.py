@@ -1,0 +1,52 @@
+"""What the regressors whose coordinates are the rows share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import ClassVar, TypeVar
+
+from .._problems.dataset import Dataset
+from .._problems.linear_system import LinearSystem
+from .._problems.regression import Regression
+from .._solvers.kaczmarz import solve_kaczmarz
+from .._solvers.minimum_norm import solve_minimum_norm
+from .._solvers.monitor import Solution
+from .._solvers.run import Fitted
+from .._solvers.settings import Settings
+from .._types import Floats
+from .base import LinearRegressor
+
+Kind = TypeVar("Kind", bound=Regression)
+
+
+class RowRegressor(LinearRegressor):
+    """Least squares through its dual, with or without a ridge."""
+
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "plain": ()}
+    _is_dual = True
+
+    def _solve(
+        self,
+        problems: list[Kind],
+        guesses: list[Floats | None],
+        settings: Settings,
+        auto: Callable[[list[Kind], list[Floats | None], Settings], list[Fitted]],
+        plain: Callable[[Kind, Floats, Settings], Solution],
+    ) -> list[Fitted]:
+        if self.solver == "auto":
+            return auto(problems, guesses, settings)
+        fits = []
+        for problem, guess in zip(problems, guesses, strict=True):
+            solution = plain(problem, problem.start(guess), settings)
+            coef = problem.design.combine(solution.x)
+            fits.append(Fitted(replace(solution, x=coef), solution.x))
+        return fits
+
+    def _solve_systems(
+        self, data: Dataset, targets: list[Floats], guesses: list[Floats | None], settings: Settings
+    ) -> list[Fitted]:
+        """The least-squares solutions of smallest norm."""
+        data.require_no_underflow()
+        problems = [LinearSystem(data, target) for target in targets]
+        return self._solve(problems, guesses, settings, solve_minimum_norm, solve_kaczmarz)

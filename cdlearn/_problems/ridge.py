@@ -1,0 +1,53 @@
+"""Ridge regression's duality gap. For any w and u, with r = y - Aw, it is
+
+    sum(v * (r - alpha * u / v)**2) + alpha * |w - A.T u|**2.
+
+A row method keeps w = A.T u, which cancels the second term. A column method takes
+u = v * r / alpha, which cancels the first.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._kernels.scans import inner
+from .._types import Floats
+from .problem import Certificate
+from .regression import Model, Regression
+
+
+class RidgeRegression(Regression):
+    """The problem for alpha > 0."""
+
+    def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:
+        is_summed = coef is None
+        if coef is None:
+            coef = self.design.combine(dual) if dual.any() else np.zeros(self.design.length)
+        errors = self._errors(coef, by_rows=True)
+        gap = self.squares(self.dual_pull(dual, errors))
+        noise = self.noise(coef)
+        if is_summed:
+            # Past some point a sum that cancels is a failure, and no longer the floor.
+            noise += min(self._noise_from_dual(dual), 1e6 * noise)
+        return Model(coef, dual, errors, None, self._certify(coef, errors, gap, noise**2))
+
+    def at_coef(self, coef: Floats) -> Model:
+        errors = self._errors(coef, by_rows=False)
+        pull, noise = self._pull(coef, errors), self.noise(coef)
+        # A slope within rounding of zero counts as zero, or a tiny alpha would magnify it.
+        roots = np.sqrt(self.data.columns.norms + self.alpha)
+        excess = np.maximum(np.abs(pull) - noise * roots, 0) / math.sqrt(self.alpha)
+        certificate = self._certify(coef, errors, inner(excess, excess), noise**2)
+        return Model(coef, self.weigh(errors) / self.alpha, errors, pull, certificate)
+
+    def allowed_slopes(self, tol: float, dual: Floats) -> float:
+        # At the optimum the objective is alpha * y @ u.
+        return tol * self.alpha * abs(inner(self.target, dual))
+
+    def _certify(self, coef: Floats, errors: Floats, gap: float, floor: float) -> Certificate:
+        objective = self.squares(errors) + self.alpha * inner(coef, coef)
+        # Zero is a lower bound too.
+        gap = min(gap, objective)
+        return Certificate(self._unit * objective, self._unit * gap, self._unit * floor)

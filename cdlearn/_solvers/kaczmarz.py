@@ -1,0 +1,71 @@
+"""Kaczmarz's method as published, and its extension to systems that have no solution.
+
+Zouzias and Freris, "Randomized Extended Kaczmarz for Solving Least Squares".
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from .._kernels.penalties import BoxedQuadratic, Penalty
+from .._problems.linear_system import LinearSystem
+from .._problems.regression import coef_of
+from .._types import Floats
+from .conjugate_sweeps import choose_for_rows
+from .monitor import Monitor, Solution
+from .settings import Choices, Settings
+from .sweeper import Sweeper
+
+# A system is taken for inconsistent once so many epochs have cut its squared errors by less.
+WINDOW, LEAST_PROGRESS = 10, 0.01
+
+
+class Reachable:
+    """Column sweeps that find the part of y in the range of A. The rows can solve for that."""
+
+    def __init__(self, problem: LinearSystem, settings: Settings) -> None:
+        self._problem, self._columns = problem, problem.data.columns
+        serial = replace(settings, step_rule=None, monotone=False)
+        choices = Choices("shuffle", 1, 1.0)
+        self._sweeper = Sweeper(self._columns, Penalty(), serial, choices, settings.seed + 1)
+        self._coef = np.zeros(len(self._columns))
+        self._fitted = np.zeros(self._columns.length)
+
+    def next_penalty(self) -> BoxedQuadratic:
+        residual = self._columns.residual(self._fitted - self._problem.target)
+        self._sweeper.run(self._columns.vectors, self._coef, residual)
+        self._fitted = self._columns.combine(self._coef)
+        return self._problem.penalty_for(self._fitted)
+
+
+def solve_kaczmarz(problem: LinearSystem, dual: Floats, settings: Settings) -> Solution:
+    """Project onto the rows, from w = A.T @ dual, with a certificate after each epoch."""
+    rows, monitor = problem.design, Monitor(settings)
+    choices = choose_for_rows(settings, problem.data)
+    sweeper = Sweeper(rows, problem.penalty, settings, choices, settings.seed)
+    records: deque[float] = deque(maxlen=WINDOW + 1)
+    reachable = None
+    while not monitor.stops_at((point := problem.examine(dual)).certificate):
+        records.append(min([point.certificate.objective, *records]))
+        is_stuck = len(records) > WINDOW and records[-1] > (1 - LEAST_PROGRESS) * records[0]
+        if is_stuck and reachable is None:
+            reachable = Reachable(problem, settings)
+        penalty = None if reachable is None else reachable.next_penalty()
+        sweeper.run(rows.vectors, dual, point.residual, penalty=penalty)
+        monitor.n_epochs += 1
+    return monitor.solution(dual, choices)
+
+
+def project_once(
+    problems: list[LinearSystem], coefs: Floats, settings: Settings, choices: Choices
+) -> Floats:
+    """Each row of `coefs` after one epoch on its problem."""
+    rows = problems[0].design
+    sweeper = Sweeper(rows, problems[0].penalty, settings, choices, settings.seed)
+    residuals = [rows.residual(coef) for coef in coefs]
+    duals: list[Floats] = [np.zeros(len(rows)) for _ in problems]
+    sweeper.run_together(rows.vectors, [p.penalty for p in problems], duals, residuals)
+    return np.array([coef_of(rows, residual) for residual in residuals])

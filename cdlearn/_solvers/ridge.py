@@ -1,0 +1,129 @@
+"""Ridge regression by whatever is fastest: sweeps, then a small factor or conjugate gradients."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._kernels.scans import inner
+from .._problems.regression import Model
+from .._problems.ridge import RidgeRegression
+from .._types import Floats
+from .conjugate_sweeps import choose_for_rows, sweep_conjugately, sweeps_are_chosen
+from .factors import ridge_inverse
+from .krylov import DualEquations, Operator, PrimalEquations, dividing_by, iterate
+from .run import Fitted, Run
+from .settings import Settings
+from .short_side import Side
+
+# Passes over X that sweeps need at best, with the measuring of the rows and a certificate.
+FEWEST_PASSES = 16
+# Sweeps whose end is more epochs off than this give way to conjugate gradients.
+LONGEST_SWEEPS = 100
+# Iterations on the dual equations, with and without a factor, before the primal ones take over.
+FACTORED_ITERATIONS, DUAL_ITERATIONS = 12, 2000
+# How closely A.T @ dual must give the coefficients.
+AGREEMENT = 1e-10
+
+
+def solve_ridge(
+    problems: list[RidgeRegression], guesses: list[Floats | None], settings: Settings
+) -> list[Fitted]:
+    """Solve for each target from a guess at its dual. They share passes and factors."""
+    data, alpha = problems[0].data, problems[0].alpha
+    side, choices = Side.shorter(data), choose_for_rows(settings, data)
+    passes = side.cost / side.pass_cost / len(problems)
+    expected = _expected_passes(problems[0], side)
+    sweeps_first = sweeps_are_chosen(settings) or expected < min(passes, 4 * LONGEST_SWEEPS)
+    runs = []
+    for problem, guess in zip(problems, guesses, strict=True):
+        if sweeps_first or side.of_rows or guess is not None:
+            start = problem.at_dual(problem.start(guess))
+        else:
+            start = problem.at_coef(np.zeros(data.n_features))
+        runs.append(Run(problem, start, settings))
+    if sweeps_first:
+        budget = min(max(passes / 2, FEWEST_PASSES), LONGEST_SWEEPS)
+        sweep_conjugately(runs, settings, choices, budget)
+
+    if side.of_rows and (pending := _pending(runs)):
+        _solve_dual(pending, side)
+    if pending := _pending(runs):
+        columns = Side(data, of_rows=False)
+        inverse = ridge_inverse(columns, alpha) if columns.cost < math.inf else None
+        for run in pending:
+            _solve_primal(run, inverse)
+    return [run.fitted(choices) for run in runs]
+
+
+def _pending(runs: list[Run]) -> list[Run]:
+    return [run for run in runs if not run.is_over]
+
+
+def _expected_passes(problem: RidgeRegression, side: Side) -> float:
+    """A guess at the sweeps' cost. Surplus rows settle at a rate of alpha over their norm."""
+    if side.of_rows:
+        return FEWEST_PASSES
+    mean_norm = float(problem.data.columns.norms.sum()) / problem.data.n_samples
+    return FEWEST_PASSES * (1 + mean_norm / problem.alpha / 2)
+
+
+def _solve_dual(runs: list[Run], side: Side) -> None:
+    problem = runs[0].problem
+    if is_factored := side.cost < math.inf:
+        inverse, scale = ridge_inverse(side, problem.alpha), side.root_weights
+
+        def precondition(pull: Floats) -> Floats:
+            return scale * inverse(scale * pull)
+
+    for run in runs:
+        if is_factored:
+            equations, start = DualEquations(run.problem, precondition), run.best
+            assert start.dual is not None
+            pull = run.problem.dual_pull(start.dual, start.errors)
+            run.count_epoch()
+            run.offer(equations.corrected(start, precondition(pull)))
+            iterate(run, equations, run.model, FACTORED_ITERATIONS)
+        else:
+            diagonal = (problem.design.norms + problem.curvature) * problem.present
+            equations = DualEquations(run.problem, dividing_by(diagonal))
+            iterate(run, equations, run.best, DUAL_ITERATIONS)
+
+
+def _solve_primal(run: Run, inverse: Operator | None) -> None:
+    problem, start = run.problem, run.best
+    if inverse is None:
+        jacobi = dividing_by(problem.data.columns.norms + problem.alpha)
+        iterate(run, PrimalEquations(problem, jacobi), start, review=partial(_as_pair, run))
+        return
+
+    def polish(model: Model, previous: Model) -> Model:
+        """Dividing by alpha magnifies the errors' rounding, which one more solve takes out."""
+        if model.pull is None or _agrees(model, problem.alpha):
+            return model
+        errors = model.errors - problem.data.columns.combine(inverse(model.pull))
+        return replace(model, dual=problem.weigh(errors) * problem.present / problem.alpha)
+
+    start = problem.at_coef(start.coef) if start.pull is None else start
+    assert start.pull is not None
+    run.count_epoch()
+    run.offer(polish(problem.at_coef(start.coef + inverse(start.pull)), start))
+    iterate(run, PrimalEquations(problem, inverse), run.model, review=polish)
+
+
+def _agrees(model: Model, alpha: float) -> bool:
+    assert model.pull is not None
+    limit = AGREEMENT * alpha * math.sqrt(inner(model.coef, model.coef))
+    return math.sqrt(inner(model.pull, model.pull)) <= limit
+
+
+def _as_pair(run: Run, model: Model, previous: Model) -> Model | None:
+    """Hold back a model that passes until A.T @ dual passes too, as far as rounding allows."""
+    if not run.accepts(model) or model.certificate.gap <= model.certificate.floor:
+        return model
+    assert model.dual is not None
+    pair = run.problem.at_dual(model.dual)
+    return pair if run.accepts(pair) else None
