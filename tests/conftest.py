@@ -26,3 +26,9 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(("entry", "solver"), cases)
     else:
         metafunc.parametrize("entry", entries, ids=[e.name for e in entries])
+
+
+@pytest.fixture
+def no_room_for_factors(monkeypatch):
+    """Small data then takes the route of data whose Gram matrix exceeds the cache budget."""
+    monkeypatch.setattr("cdlearn._problems.design.Source.gram_capacity", 0)

@@ -169,7 +169,9 @@ class KaczmarzRegressor(RowRegressor):
         # Where two means agree but for rounding, their difference is no equation.
         shift[np.abs(shift) <= 1e3 * EPSILON * (np.abs(data.offset) + data.columns.roots)] = 0
         if (norm := inner(shift, shift)) > 0:
-            coefs += np.outer(relaxation * (rise - np.einsum("tj,j->t", coefs, shift)) / norm, shift)
+            coefs += np.outer(
+                relaxation * (rise - np.einsum("tj,j->t", coefs, shift)) / norm, shift
+            )
         share = _weight_of(data) / (self._total_weight + _weight_of(data))
         self._mean_row = self._mean_row + share * (data.offset - self._mean_row)
         return share * rise

@@ -140,11 +140,11 @@ cdef inline double dot_before(
     """
     cdef Py_ssize_t k = A.start[i], stop = A.stop[i], ahead = 0, end = 0
     cdef double a = 0, b = 0, c = 0, d = 0
+    if upcoming >= 0 and upcoming != i:
+        ahead = A.start[upcoming]
+        end = min(A.stop[upcoming], ahead + <Py_ssize_t>LEAD)
     if Storage in Compressed:
         values, indices = A.values, A.indices
-        if upcoming >= 0:
-            ahead = A.start[upcoming]
-            end = min(A.stop[upcoming], ahead + <Py_ssize_t>LEAD)
         if not A.position_shift and shift_of(A, i) == 0:
             # Four sums, so that an addition need not wait for the one before.
             while k + 4 <= stop:
@@ -163,6 +163,9 @@ cdef inline double dot_before(
             k += 1
         return (a + b) + (c + d)
     else:
+        while ahead < end:
+            fetch(A, ahead)
+            ahead += 64 // sizeof(A.values[0])
         return simd_dot(A.values + k, Storage is Dense32, shift_of(A, i), A.position_shift,
                         v, A.length)
 

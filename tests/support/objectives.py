@@ -11,6 +11,14 @@ def half_mean_square(model, X, y, w, b, weights):
     return np.average((y - X @ w - b) ** 2, weights=weights) / 2
 
 
+def squares(model, X, y, w, b, weights):
+    return weights @ (y - X @ w - b) ** 2
+
+
+def ridge(model, X, y, w, b, weights):
+    return squares(model, X, y, w, b, weights) + model.alpha * w @ w
+
+
 def elastic_net_penalty(model, w):
     l1_ratio = model.get_params().get("l1_ratio", 1.0)
     scale = 1.0 if model.penalty_weights is None else np.asarray(model.penalty_weights)

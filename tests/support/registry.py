@@ -88,6 +88,8 @@ BAD_PENALTY_WEIGHTS = tuple(
 )
 
 REGISTRY = [
+    Entry(cdlearn.DualCDRidge, objectives.ridge, bad_params=BAD_ALPHA, is_dual=True, tol=1e-14),
+    Entry(cdlearn.KaczmarzRegressor, objectives.squares, is_dual=True, has_gap=False),
     Entry(
         cdlearn.ParallelCDLasso,
         objectives.elastic_net,

@@ -1,0 +1,102 @@
+"""DualCDRidge against scikit-learn's Cholesky solver and closed forms."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.datasets import load_wine
+from sklearn.linear_model import Ridge
+
+from cdlearn import DualCDRidge
+from tests.support.data import base_problem, dense, random_weights, real_data
+from tests.support.storages import LAYOUTS
+
+SHAPES = [(60, 8), (20, 50)]
+
+
+def reference(X, y, weights=None, **params):
+    return Ridge(solver="cholesky", **params).fit(dense(X), y, weights)
+
+
+def assert_close(found, expected, share):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
+
+
+def assert_dual_gives_coef(model, X, weights=None, share=1e-9):
+    X = dense(X) - model.fit_intercept * np.average(dense(X), axis=0, weights=weights)
+    assert_close(model.dual_coef_ @ X, model.coef_, share)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("layout", ["c", "csr", "csc"])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("solver", ["auto", "plain"])
+def test_it_matches_the_cholesky_solver(solver, shape, layout, fit_intercept):
+    X, y = base_problem(*shape, density=0.5)
+    X[3], weights = 0, random_weights(len(y)) * (np.arange(len(y)) % 7 > 0)
+    Y, params = np.column_stack([y, y[::-1]]), {"alpha": 2.0, "fit_intercept": fit_intercept}
+    model = DualCDRidge(solver=solver, tol=1e-20, **params).fit(LAYOUTS[layout](X), Y, weights)
+    expected = reference(X, Y, weights, **params)
+    assert_close(model.coef_, expected.coef_, 1e-8)
+    np.testing.assert_allclose(model.intercept_, expected.intercept_, atol=1e-8)
+    assert_close(model.dual_coef_, weights * (Y - expected.predict(X)).T / 2.0, 1e-8)
+    assert_dual_gives_coef(model, X, weights)
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1.0])
+@pytest.mark.parametrize("name", ["chicago_ridership", "gasoline_nir", "wine"])
+@pytest.mark.parametrize("sampling", ["auto", "cyclic"])
+def test_unscaled_and_collinear_data_converge_at_default_settings(name, alpha, sampling):
+    X, y = load_wine(return_X_y=True) if name == "wine" else map(real_data(name).get, "Xy")
+    model, expected = DualCDRidge(alpha, sampling=sampling).fit(X, y), reference(X, y, alpha=alpha)
+    assert model.n_iter_ < 50
+    assert_close(model.predict(X), expected.predict(X), 1e-8 if sampling == "auto" else 1e-2)
+    assert_dual_gives_coef(model, X, share=1e-6)
+
+
+@pytest.mark.usefixtures("no_room_for_factors")
+@pytest.mark.parametrize("shape", [(300, 40), (40, 300)])
+@pytest.mark.parametrize("spread", [0, 2])
+@pytest.mark.parametrize("alpha", [1e-3, 1.0, 100.0])
+def test_data_too_large_to_factor_converge(shape, spread, alpha):
+    X, y = base_problem(*shape, density=0.3)
+    X, weights = (
+        sparse.csr_matrix(X * np.logspace(-spread, spread, shape[1])),
+        random_weights(len(y)),
+    )
+    model = DualCDRidge(alpha, tol=1e-10).fit(X, y, weights)
+    assert 1 < model.n_iter_ < 1500
+    assert_close(model.coef_, reference(X, y, weights, alpha=alpha).coef_, 1e-4)
+    assert_dual_gives_coef(model, X, weights, 1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("alpha", [0, 1e-300])
+@pytest.mark.parametrize("route", ["auto", "plain", "large"])
+def test_no_penalty_gives_the_solution_of_smallest_norm(shape, alpha, route, request):
+    if route == "large":
+        request.getfixturevalue("no_room_for_factors")
+    X, y = base_problem(*shape)
+    X[:, 1] = X[:, 0]
+    model = DualCDRidge(alpha, solver="plain" if route == "plain" else "auto", tol=1e-11).fit(X, y)
+    assert_close(model.coef_, np.linalg.pinv(X - X.mean(axis=0), 1e-12) @ (y - y.mean()), 1e-8)
+    assert np.isnan(model.dual_gap_)
+    assert_dual_gives_coef(model, X)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("alpha", [1e-8, 1e-14, 1e-20])
+def test_a_tiny_penalty_on_dependent_data_fits_like_least_squares(shape, alpha):
+    X, y = base_problem(*shape)
+    X[:, 1], X[1] = X[:, 0], X[0]
+    centred = X - X.mean(axis=0)
+    fitted = centred @ np.linalg.pinv(centred, 1e-12) @ y + y.mean()
+    assert_close(DualCDRidge(alpha).fit(X, y).predict(X), fitted, 1e-4)
+
+
+def test_one_feature_in_huge_units_of_wide_data_is_fitted():
+    X, y = base_problem(20, 50)
+    X[:, 0] *= 1e9
+    stacked = np.vstack([X - X.mean(axis=0), np.eye(50)])
+    q, r = np.linalg.qr(stacked)
+    expected = np.linalg.solve(r, q[:20].T @ (y - y.mean()))
+    np.testing.assert_allclose(DualCDRidge(tol=1e-14).fit(X, y).coef_, expected, rtol=1e-4)
