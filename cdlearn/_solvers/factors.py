@@ -120,7 +120,7 @@ def _by_eigenvalues(side: Side) -> Pseudoinverse | None:
     values, vectors = linalg.eigh(gram.T, lower=False, overwrite_a=True, check_finite=False)
     values, basis = values[::-1], np.zeros((len(used), len(side)))
     basis[:, used] = vectors.T[::-1]
-    rank = np.count_nonzero(values > SMALLEST_EIGENVALUE * values[0])
+    rank = int(np.count_nonzero(values > SMALLEST_EIGENVALUE * values[0]))
     mix = np.random.default_rng(0).standard_normal(len(used) - rank)
     image = side.times(units * np.einsum("k,kj->j", mix, basis[rank:]))
     if math.sqrt(inner(image, image)) > (side.noise * units).max() * math.sqrt(values[0]):
@@ -144,7 +144,7 @@ def _by_qr(side: Side, right_sides: list[Floats]) -> Pseudoinverse:
     basis = np.zeros((len(used), len(side)))
     basis[:, used] = right
     cut = max(1.0, singular[0] * EPSILON * max(side.length, len(side)))
-    rank = np.count_nonzero(singular > cut)
+    rank = int(np.count_nonzero(singular > cut))
     inverse = _from_spectrum(singular[:rank] ** 2, basis, units, _blur(singular, rank))
     solutions = (rotated.T @ left[:, :rank] / singular[:rank]) @ basis[:rank] * units
     return Pseudoinverse(inverse.solve, inverse.null_space, solutions if right_sides else None)

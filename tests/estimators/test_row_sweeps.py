@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from cdlearn._kernels.transpose import Transpose
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import DualCDRidge, KaczmarzRegressor
-from cdlearn._kernels.transpose import Transpose
 from tests.support.data import base_problem, correlated_problem, large_problem
 
 pytestmark = pytest.mark.parametrize("cls", [DualCDRidge, KaczmarzRegressor])
