@@ -8,6 +8,7 @@ and opens the way to Newton's method. For long dense vectors a sketch of it does
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -50,9 +51,15 @@ class Subproblem:
         self._x, self._residual, self._gradient = x, residual, gradient
         self.n_epochs = 0
 
-    def minimise(self, enough_movement: float, max_epochs: int) -> None:
-        """Go on until an epoch moves no more than this, or the minimum is reached."""
-        self._enough, self._max_epochs = enough_movement, max_epochs
+    def minimise(
+        self, enough_movement: float, max_epochs: int, needed: Callable[[], float] | None = None
+    ) -> None:
+        """Go on until an epoch moves no more than this, or the minimum is reached.
+
+        `needed` measures by what factor the violations of x must still shrink. Sweeps on the
+        data ask it now and then, and stop early if they have come that far.
+        """
+        self._enough, self._max_epochs, self._needed = enough_movement, max_epochs, needed
         design = self._design
         epoch_cost = costs.epoch(design)
         gram_epochs = costs.gram(design) / epoch_cost
@@ -70,13 +77,16 @@ class Subproblem:
         """Sweep to the end and return True, or until the Gram matrix looks cheaper."""
         design = self._design
         anderson = Anderson(self._penalty, self._x, self._residual, design)
-        movements = []
+        movements, enough, next_look = [], self._enough, 2
         while True:
             movements.append(self._sweeper.run(design.vectors, self._x, self._residual))
             self.n_epochs += 1
-            if movements[-1] <= self._enough or self.n_epochs >= self._max_epochs:
+            if self._needed and self.n_epochs == next_look and movements[-1] > enough:
+                enough = max(self._enough, self._needed() ** 2 * movements[-1])
+                next_look += min(2 * next_look, 12)
+            if movements[-1] <= enough or self.n_epochs >= self._max_epochs:
                 return True
-            if self.n_epochs > 3 and _epochs_to_go(movements, self._enough) > gram_epochs:
+            if self.n_epochs > 3 and _epochs_to_go(movements, enough) > gram_epochs:
                 return False
             anderson.step()
 

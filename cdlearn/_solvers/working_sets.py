@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .._kernels.optimality import Optimality
 from .._problems.design import Design
-from .._problems.least_squares import PenalisedLeastSquares, SparsePoint
+from .._problems.least_squares import PenalisedLeastSquares
+from .._problems.problem import Certificate
 from .._types import Floats, Indices
 from . import costs
 from .monitor import Monitor, Solution
@@ -39,25 +42,41 @@ def solve_with_working_sets(
 
     while not monitor.stops_at((point := screened.problem.examine(screened.x)).certificate):
         chosen = selector.working_set(point.optimality, screened.problem.design)
-        design, penalty = (
-            screened.problem.design.take(chosen),
-            screened.problem.penalty.take(chosen),
-        )
         local = choices
         if not isinstance(choices.sampling, str):
             local = choices._replace(sampling=choices.sampling[screened.in_whole(chosen)])
+        small, part = screened.problem.restrict(chosen), screened.x[chosen]
+        design, penalty = small.design, small.penalty
         sweeper = Sweeper(design, penalty, settings, local, settings.seed + monitor.n_epochs)
-        part = screened.x[chosen]
         subproblem = Subproblem(
             design, penalty, sweeper, part, point.residual, point.gradient[chosen]
         )
+        doubt = _doubt(point.optimality)
+        factor = max(_needed(point.certificate, settings.tol), doubt)
         subproblem.minimise(
-            _enough_movement(point, settings.tol), min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED)
+            factor**2 * point.optimality.movement,
+            min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED),
+            partial(_needed_at, small, part, settings.tol) if doubt < ROUGHLY else None,
         )
         monitor.n_epochs += subproblem.n_epochs
         screened.x[chosen] = part
         screened.screen(point)
     return monitor.solution(screened.whole_x(), choices)
+
+
+def _doubt(terms: Optimality) -> float:
+    """The factor beyond which it is idle to cut violations, as the set may yet change."""
+    return ROUGHLY * min(1, DOUBT * terms.n_violating / max(1, terms.n_active))
+
+
+def _needed(certificate: Certificate, tol: float) -> float:
+    """The factor on violations that would end the run: the gap is of first order in them."""
+    target = max(certificate.allowed(tol), certificate.floor) / 2
+    return 1.0 if certificate.error <= target else target / certificate.error
+
+
+def _needed_at(problem: PenalisedLeastSquares, x: Floats, tol: float) -> float:
+    return _needed(problem.examine(x).certificate, tol)
 
 
 class _Selector:
@@ -84,11 +103,3 @@ class _Selector:
             # Common features overlap all others, so sweeps converge sooner if they go first.
             return chosen[np.argsort(-design.norms[chosen], kind="stable")]
         return chosen
-
-
-def _enough_movement(point: SparsePoint, tol: float) -> float:
-    """The movement at which a subproblem has done its part."""
-    certificate, terms = point.certificate, point.optimality
-    needed = 0.5 * max(certificate.allowed(tol), certificate.floor) / certificate.error
-    doubt = ROUGHLY * min(1, DOUBT * terms.n_violating / max(1, terms.n_active))
-    return max(needed, doubt) ** 2 * terms.movement
