@@ -13,6 +13,7 @@ from .design import Centring, Design, Source
 
 # Centring in O(1) loses (mean / spread)**2 * epsilon; past this ratio, values are shifted.
 DWARFING_MEAN = 30.0
+ROWS_TO_LOOK_AT = 1000
 # Sums of squares outside this range would overflow or lose digits further on.
 SMALLEST_SQUARE, LARGEST_SQUARE = 1e-280, 1e280
 
@@ -25,6 +26,7 @@ class Dataset:
     stored : the columns of X if `by_columns`, else its rows.
     sample_weight : as the user gave them, or None. `weights` holds them rescaled to sum
         to the number of rows, or None if all are equal.
+    for_rows : whether `rows` will be wanted rather than `columns`. It only saves time.
 
     Attributes
     ----------
@@ -40,6 +42,7 @@ class Dataset:
         sample_weight: Floats | None,
         fit_intercept: bool,
         n_threads: int,
+        for_rows: bool = False,
     ) -> None:
         self._stored, self._by_columns = stored, by_columns
         self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
@@ -49,12 +52,27 @@ class Dataset:
         self.weights = _rescaled(sample_weight)
         self._heaviest = 0 if self.weights is None else int(np.argmax(self.weights))
         self._shift: Floats | None = None
+        self._measured_norms: Floats | None = None
 
+        if for_rows and not by_columns and self._needs_no_shift():
+            self.is_representable = bool(self._row_squares.max() < LARGEST_SQUARE / self.n_samples)
+            if self.is_representable and fit_intercept:
+                self._mean = self._column_sums(None, Term.VALUES) / self.n_samples
+            return
         if fit_intercept and stored.is_dense:
             self._shift_by(self._heaviest_row())
         self._measure()
         if self.is_representable and fit_intercept:
             self._centre()
+
+    def _needs_no_shift(self) -> bool:
+        """True if a few rows show that no column can need shifting: none of them is full."""
+        if not self.fit_intercept:
+            return True
+        if self._stored.is_dense or self.weights is not None:
+            return False
+        some = self._stored.take(slice(0, ROWS_TO_LOOK_AT))
+        return across(some, None, 1, Term.PATTERN).max() < some.n_vectors
 
     def _centre(self) -> None:
         # Shifting by a row of X, rather than by the mean, makes constant columns exactly zero.
@@ -70,7 +88,7 @@ class Dataset:
             self._measure()
 
     def _dwarfed(self, ratio: float) -> Mask:
-        return self._squares > ratio**2 * self._norms
+        return self.n_samples * self._mean**2 > ratio**2 * self._norms
 
     def loses_precision(self) -> Mask:
         """Sparse columns whose mean dwarfs their spread, with gaps only in nearly weightless rows.
@@ -100,12 +118,19 @@ class Dataset:
         return (along if self._by_columns else across)(self._stored, weights, self.n_threads, term)
 
     def _measure(self) -> None:
-        moments = self._column_sums(self.weights, Term.MOMENTS)
-        self._squares = self._norms = moments[:, 1].copy()
-        self.is_representable = bool(self._squares.max() < LARGEST_SQUARE)
+        sums, squares = self._column_sums(self.weights, Term.MOMENTS).T
+        self.is_representable = bool(squares.max() < LARGEST_SQUARE)
         if self.is_representable and self.fit_intercept:
-            self._mean = moments[:, 0] / self.n_samples
-            self._norms = np.maximum(self._squares - moments[:, 0] * self._mean, 0)
+            self._mean = sums / self.n_samples
+            squares = squares - sums * self._mean
+        self._measured_norms = np.where(squares < SMALLEST_SQUARE, 0.0, squares)
+
+    @property
+    def _norms(self) -> Floats:
+        if self._measured_norms is None:
+            self._measure()
+        assert self._measured_norms is not None
+        return self._measured_norms
 
     @property
     def offset(self) -> Floats:
@@ -119,11 +144,11 @@ class Dataset:
 
     def require_no_underflow(self, columns: Mask | bool = True) -> None:
         """Refuse columns too small to square, where no penalty would hold them at zero."""
-        tiny = columns & (self._squares < SMALLEST_SQUARE)
-        if (
-            tiny.any()
-            and (tiny := tiny & (self._column_sums(self.weights, Term.PATTERN) > 0)).any()
-        ):
+        tiny = columns & (self._norms == 0)
+        if tiny.any():
+            # Constant columns have been shifted to zero, so any value left has underflowed.
+            tiny &= self._column_sums(self.weights, Term.PATTERN) > 0
+        if tiny.any():
             raise ValueError(
                 f"Feature {np.argmax(tiny)} of X has values so small that their squares "
                 "underflow. Rescale it."
@@ -136,18 +161,23 @@ class Dataset:
         if self._is_centred_implicitly:
             n = self.n_samples
             centring = Centring(self._mean, n * self._mean, np.ones(n), float(n))
-        norms = np.where(self._norms < SMALLEST_SQUARE, 0.0, self._norms)
         source = Source(self._stored, not self._by_columns, self.weights, self.n_threads)
-        return Design(source, norms, centring)
+        return Design(source, self._norms, centring)
+
+    @cached_property
+    def _row_squares(self) -> Floats:
+        row_sums = across if self._by_columns else along
+        return row_sums(self._stored, None, self.n_threads, Term.MOMENTS)[:, 1].copy()
 
     @cached_property
     def rows(self) -> Design:
         """The design of a dual model. Weights enter only through the mean."""
-        row_sums = across if self._by_columns else along
-        norms = row_sums(self._stored, None, self.n_threads, Term.MOMENTS)[:, 1].copy()
+        norms = self._row_squares
         centring, noise = None, 0.0
         if self._is_centred_implicitly:
-            overlap = row_sums(self._stored, self._mean, self.n_threads)
+            overlap = (across if self._by_columns else along)(
+                self._stored, self._mean, self.n_threads
+            )
             square = inner(self._mean, self._mean)
             centring = Centring(np.ones(self.n_samples), overlap, self._mean, square)
             norms, noise = norms - 2 * overlap + square, 64 * EPSILON * square

@@ -8,7 +8,7 @@ from .._problems.least_squares import PenalisedLeastSquares, SparsePoint
 from .._types import Floats, Indices
 
 # Screening copies per-coordinate arrays, which pays only if it drops a good part of them.
-WORTH_SCREENING = 0.6
+WORTH_SCREENING = 0.4
 # Whether it would is judged from this many coordinates.
 SAMPLE_SIZE = 200
 

@@ -61,10 +61,10 @@ class Subproblem:
         """
         self._enough, self._max_epochs, self._needed = enough_movement, max_epochs, needed
         design = self._design
-        epoch_cost = costs.epoch(design)
+        epoch_cost, sample = costs.epoch(design), design.source.sample
         gram_epochs = costs.gram(design) / epoch_cost
-        if SKETCH_EPOCHS < gram_epochs < math.inf and design.source.sample is not None:
-            if not design.n_cached() and self._step_by_sketch():
+        if SKETCH_EPOCHS < gram_epochs < math.inf and sample is not None:
+            if not design.n_cached() and self._step_by_sketch(len(sample)):
                 return
         elif gram_epochs > (DENSE_EPOCHS if design.is_dense else SPARSE_EPOCHS):
             if self._sweep_data(gram_epochs):
@@ -90,7 +90,7 @@ class Subproblem:
                 return False
             anderson.step()
 
-    def _step_by_sketch(self) -> bool:
+    def _step_by_sketch(self, sample_size: int) -> bool:
         """Newton steps with the exact gradient and a sketched Hessian; False if they are poor."""
         design, x = self._design, self._x
         sketch = design.sketched_gram()
@@ -107,7 +107,7 @@ class Subproblem:
             x[:] = proposal
             self._residual += shift
             # The sketch's error in the gradient, by the variance of a sample mean.
-            share = np.count_nonzero(x) / len(design.source.sample)
+            share = np.count_nonzero(x) / sample_size
             if share * curvature <= self._enough or self.n_epochs >= self._max_epochs:
                 return True
             self._gradient = design.gradient(self._residual)

@@ -25,7 +25,7 @@ DENSE_GROWTH, SPARSE_GROWTH, SATURATED = 1.5, 2.0, 0.7
 SPARE = 2
 # How far a subproblem cuts the violation while its set is in doubt, which it is in full
 # while there is a violator for every DOUBT non-zeros.
-ROUGHLY, DOUBT = 0.05, 2
+ROUGHLY, DOUBT = 0.07, 2
 MOST_EPOCHS_UNCERTIFIED = 500
 
 
