@@ -15,7 +15,7 @@ from benchmarks import datasets
 from benchmarks.cli import make_parser
 from benchmarks.families.lasso import alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
-from cdlearn import ParallelCDElasticNet, ParallelCDLasso
+from cdlearn import DualCDRidge, KaczmarzRegressor, ParallelCDElasticNet, ParallelCDLasso
 
 PROCESS = Path("/proc/self")
 MEGABYTE = 1e6
@@ -37,6 +37,9 @@ def rows(data: datasets.Dataset) -> list[Row]:
         Row("Lasso, alpha/20", ParallelCDLasso(top / 20), "csc"),
         Row("Lasso, alpha/200", ParallelCDLasso(top / 200), "csc"),
         Row("elastic net, alpha/200", ParallelCDElasticNet(2 * top / 200), "csc"),
+        Row("ridge, alpha = 1", DualCDRidge(), "csr"),
+        Row("ridge, alpha = 0.1", DualCDRidge(0.1), "csr"),
+        Row("Kaczmarz", KaczmarzRegressor(tol=1e-2), "csr"),
         # The other layout may cost one copy more.
         Row("Lasso, alpha/200", ParallelCDLasso(top / 200), "csr", limit=1.5),
     ]

@@ -15,7 +15,7 @@ import joblib
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import ElasticNet, Lasso
+from sklearn.linear_model import ElasticNet, Lasso, LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -42,6 +42,11 @@ def elastic_net_objective(model: Any, X: np.ndarray, y: np.ndarray) -> float:
     return np.mean((y - model.predict(X)) ** 2) / 2 + model.alpha * penalty
 
 
+def squared_error_objective(model: Any, X: np.ndarray, y: np.ndarray) -> float:
+    penalty = getattr(model, "alpha", 0) * (model.coef_ @ model.coef_)
+    return np.sum((y - model.predict(X)) ** 2) + penalty
+
+
 COMPARISONS = [
     Comparison(
         cdlearn.ParallelCDLasso(),
@@ -56,6 +61,17 @@ COMPARISONS = [
         elastic_net_objective,
         "alpha",
         [10, 3, 1, 0.3, 0.1],
+    ),
+    Comparison(
+        cdlearn.DualCDRidge(), Ridge(), squared_error_objective, "alpha", [3000, 1000, 300, 100, 30]
+    ),
+    Comparison(
+        cdlearn.KaczmarzRegressor(),
+        LinearRegression(),
+        squared_error_objective,
+        "fit_intercept",
+        [True, False],
+        degree=2,
     ),
 ]
 

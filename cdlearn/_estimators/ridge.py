@@ -15,6 +15,7 @@ from .._solvers.monitor import Solution
 from .._solvers.plain import solve_plain
 from .._solvers.ridge import solve_ridge
 from .._solvers.settings import Settings
+from .._solvers.short_side import Side
 from .._types import EPSILON, Data, Floats
 from .docstrings import public
 from .parameters import check_real
@@ -87,7 +88,7 @@ class DualCDRidge(RowRegressor):
         if not alpha < LARGEST_SQUARE:
             raise ValueError("alpha is so large beside the sample weights that it overflows.")
         guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
-        if _is_negligible(alpha, data.columns.norms):
+        if _is_negligible(alpha, data):
             fits = self._solve_systems(data, targets, guesses, settings)
         else:
             problems = [RidgeRegression(data, target, alpha) for target in targets]
@@ -100,8 +101,10 @@ class DualCDRidge(RowRegressor):
         return np.array(coefs), [fit.solution for fit in fits]
 
 
-def _is_negligible(alpha: float, norms: Floats) -> bool:
+def _is_negligible(alpha: float, data: Dataset) -> bool:
     """Whether the penalty is smaller than the rounding of every column."""
-    if alpha > EPSILON**2 * norms.max():
+    # Either side bounds the norms, and the solver will measure the shorter one anyway.
+    if alpha > EPSILON**2 * np.sum(Side.shorter(data).roots ** 2):
         return False
+    norms = data.columns.norms
     return bool(alpha <= EPSILON**2 * norms.min(where=norms > 0, initial=np.inf))

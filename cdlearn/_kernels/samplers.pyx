@@ -130,3 +130,18 @@ cdef class Weighted(Sampler):
             self.bounds[batch + 1] = count
             for k in range(self.bounds[batch], count):
                 self.in_batch[self.drawn[k]] = False
+
+
+@cython.final
+cdef class Runs(Sampler):
+    """Single draws in runs of neighbours, which come from memory as fast as a scan.
+
+    The runs are shuffled once, and every epoch has that order.
+    """
+
+    def __init__(self, n_coordinates, run_length, seed):
+        super().__init__(n_coordinates, 1, seed)
+        n_runs = (n_coordinates + run_length - 1) // run_length
+        [runs] = Shuffled(n_runs, n_runs, seed).next_epoch()
+        order = (run_length * runs[:, None] + np.arange(run_length)).ravel()
+        self.drawn = order[order < n_coordinates]

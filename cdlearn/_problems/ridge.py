@@ -14,6 +14,7 @@ import numpy as np
 
 from .._kernels.scans import inner
 from .._types import Floats
+from .least_squares import ROUNDING
 from .problem import Certificate
 from .regression import Model, Regression
 
@@ -27,10 +28,14 @@ class RidgeRegression(Regression):
             coef = self.design.combine(dual) if dual.any() else np.zeros(self.design.length)
         errors = self._errors(coef, by_rows=True)
         gap = self.squares(self.dual_pull(dual, errors))
-        noise = self.noise(coef)
-        if is_summed:
-            # Past some point a sum that cancels is a failure, and no longer the floor.
-            noise += min(self._noise_from_dual(dual), 1e6 * noise)
+        # Far from the floor, a bound on it spares the pass that measures the columns.
+        size = math.sqrt(inner(coef, coef)) * math.sqrt(self.weigh(self.design.norms).sum())
+        noise = ROUNDING * (self.target_norm + size)
+        if math.sqrt(gap) < 1e6 * noise:
+            noise = self.noise(coef)
+            if is_summed:
+                # Past some point a sum that cancels is a failure, and no longer the floor.
+                noise += min(self._noise_from_dual(dual), 1e6 * noise)
         return Model(coef, dual, errors, None, self._certify(coef, errors, gap, noise**2))
 
     def at_coef(self, coef: Floats) -> Model:

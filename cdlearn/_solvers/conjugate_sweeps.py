@@ -21,8 +21,11 @@ from .run import Run
 from .settings import Choices, Settings
 from .sweeper import Sweeper, choose
 
-# How many earlier directions are kept.
-DEPTH = 2
+# How many earlier directions are kept: as many as cost a small part of a sweep to read.
+LEAST_DEPTH, MOST_DEPTH, ENTRIES_PER_KEPT = 1, 20, 12
+# With this many equations for each unknown, one order for all epochs does best: the
+# directions then span a Krylov space. With fewer, a fixed order can be many times slower.
+SURPLUS = 3
 # Epochs over which the rate of convergence is judged.
 WINDOW = 4
 # By this fall in the squared slopes, rounding spoils the line search until it is rebased.
@@ -43,7 +46,9 @@ class Descent:
         self._problem, self._rows = run.problem, run.problem.design
         inverse_step = np.divide(1, step, out=np.zeros_like(step), where=step > 0)
         self._stiffness = inverse_step + run.problem.curvature
-        self._directions: deque[Direction] = deque(maxlen=DEPTH)
+        size = len(self._rows) + self._rows.length
+        depth = max(self._rows.vectors.n_stored, 100_000) // (ENTRIES_PER_KEPT * size)
+        self._directions: deque[Direction] = deque(maxlen=min(max(depth, LEAST_DEPTH), MOST_DEPTH))
         self._slopes: list[float] = []
         # The true squared slopes over those predicted, as last seen.
         self._calibration = 0.3
@@ -135,6 +140,9 @@ def sweep_conjugately(
     """
     problem = runs[0].problem
     sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
+    is_free = settings.sampling is None and choices.batch_size == 1
+    if is_free and problem.alpha == 0 and len(problem.design) >= SURPLUS * problem.design.length:
+        sweeper.fix_order(problem.design.vectors, settings.seed)
     descents = [Descent(run, sweeper.step, may_finish) for run in runs if not run.is_over]
     while descents:
         xs, residuals = map(list, zip(*(descent.scratch() for descent in descents), strict=True))

@@ -26,7 +26,7 @@ LONGEST_SWEEPS = 100
 # Iterations on the dual equations, with and without a factor, before the primal ones take over.
 FACTORED_ITERATIONS, DUAL_ITERATIONS = 12, 2000
 # How closely A.T @ dual must give the coefficients.
-AGREEMENT = 1e-10
+AGREEMENT = 1e-9
 
 
 def solve_ridge(

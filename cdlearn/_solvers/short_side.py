@@ -65,18 +65,18 @@ class Side:
 
     @cached_property
     def pass_cost(self) -> float:
-        stored = self.data.columns.source.stored
+        stored = self._design.source.stored
         return stored.n_stored * (DENSE_ENTRY if stored.is_dense else SPARSE_ENTRY) + PASS_OVERHEAD
 
     @cached_property
     def cost(self) -> float:
         """Of forming and factoring the Gram matrix; infinite if that exceeds the cache budget."""
-        source, size = self.data.columns.source, len(self)
+        source, size = self._design.source, len(self)
         if size > source.gram_capacity:
             return math.inf
         if source.stored.is_dense:
             gram = DENSE_PRODUCT * source.stored.n_stored * size / 2
-        elif source.transposed == self.of_rows:
+        elif not source.transposed:
             gram = SPARSE_ENTRY * source.stored.n_stored * size / 8
         else:
             counts = (source.stored.parts.stop - source.stored.parts.start).astype(float)

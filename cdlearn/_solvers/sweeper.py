@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._kernels.penalties import Penalty
+from .._kernels.samplers import Runs
 from .._kernels.storage import Vectors
 from .._kernels.sweep import sweep, sweep_together
 from .._problems.design import Design
@@ -12,6 +13,9 @@ from .._types import Floats
 from .sampling import Sampling
 from .settings import Choices, Settings
 from .step_rules import choose_step_rule, smoothness
+
+# A run this long hides the wait for its first vector; this many keep the order random.
+RUN_ENTRIES, FEWEST_RUNS = 4096, 512
 
 
 def choose(settings: Settings, design: Design, sampling: str) -> Choices:
@@ -39,6 +43,12 @@ class Sweeper:
         self._sampler = sampling.sampler(seed)
         self._penalty, self._monotone = penalty, settings.monotone
         self._n_threads = design.n_threads
+
+    def fix_order(self, vectors: Vectors, seed: int) -> None:
+        """Make single draws in one random order from now on; of runs of neighbours, if large."""
+        n = vectors.n_vectors
+        run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS)
+        self._sampler = Runs(n, max(run_length, 1), seed)
 
     def run(
         self,
