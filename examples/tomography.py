@@ -11,7 +11,7 @@ from _scanner import phantom, projection_matrix
 
 from cdlearn import KaczmarzRegressor
 
-SIZE, N_ANGLES, N_BATCHES = 128, 120, 4
+SIZE, N_ANGLES, N_BATCHES = 96, 240, 4
 
 
 def main(path: str) -> None:
