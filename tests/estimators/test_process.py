@@ -141,13 +141,16 @@ def test_repeated_fits_keep_no_memory(entry, solver):
     def memory_after(n_fits):
         for _ in range(n_fits):
             model.fit(X, y)
-        gc.collect(1)
+        gc.collect()
         return tracemalloc.get_traced_memory()[0], sys.getrefcount(X), sys.getrefcount(y)
 
+    gc.freeze()
     tracemalloc.start()
     try:
-        before, after = memory_after(20), memory_after(40)
+        growth = np.diff([memory_after(10) for _ in range(6)], axis=0)
     finally:
         tracemalloc.stop()
-    assert after[0] - before[0] < 40 * X.nbytes / 4
-    assert after[1:] == before[1:]
+        gc.unfreeze()
+    # Python's own caches fill in bursts, whereas a leak would show in every round.
+    assert growth[:, 0].min() < 10 * X.nbytes / 4
+    assert not growth[:, 1:].any()
