@@ -148,6 +148,16 @@ def test_a_tiny_alpha_on_wide_noiseless_data_gives_the_sparse_solution(layout):
     np.testing.assert_allclose(model.coef_, truth, atol=1e-4)
 
 
+def test_more_unpenalised_features_than_rows_interpolate_with_positive_coefficients():
+    scale = np.arange(300) % 4
+    model = ParallelCDElasticNet(0.01, l1_ratio=0, positive=True, penalty_weights=scale, tol=1e-10)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X, y = rng.standard_normal((20, 300)), rng.standard_normal(20)
+        np.testing.assert_allclose(model.fit(X, y).predict(X), y, atol=1e-6)
+        assert model.coef_.max() < 100
+
+
 @both_solvers
 def test_the_model_is_empty_from_the_largest_correlation_on(solver):
     X, y = base_problem()
