@@ -17,10 +17,11 @@ demo: $(BUILT)
 test: $(BUILT) $(VENV)/with-test
 	$(BIN)/python -m pytest -q $(ARGS)
 
+# cython-lint looks for pycodestyle on the PATH.
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(filter-out %.h,$(KERNELS))
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/mypy
 
 bench: $(BUILT) $(VENV)/with-bench

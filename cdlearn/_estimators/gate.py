@@ -27,24 +27,30 @@ def read_training_data(
     """
     n_jobs = check_n_jobs(estimator.n_jobs)
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
+    for_rows = not by_columns
     if sparse.issparse(X):
         stored, by_columns = read_sparse(X, by_columns, _threads_to_inspect(n_jobs, X))
     else:
         array = _dense_array(estimator, X)
         stored, by_columns = _read_dense(array, by_columns)
         X = X if hasattr(X, "shape") else array
-    validate_data(estimator, X, y, skip_check_array=True, reset=reset)
+    if reset and y is not None and type(X) is np.ndarray:
+        # validate_data would do only this, and take a tenth of a small fit's time over it.
+        estimator.n_features_in_ = X.shape[1]
+        vars(estimator).pop("feature_names_in_", None)
+    else:
+        validate_data(estimator, X, y, skip_check_array=True, reset=reset)
 
     weights = read_sample_weight(sample_weight, X.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
-    data = Dataset(stored, by_columns, weights, fit_intercept, n_threads)
+    data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows)
     if not data.is_representable:
         _require_finite(estimator, stored.parts.values, "X")
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
     if (delicate := data.loses_precision()).any():
         filled = with_gaps_filled(as_scipy(stored, by_columns), delicate)
         stored, by_columns = read_sparse(filled, by_columns, n_threads)
-        data = Dataset(stored, by_columns, weights, fit_intercept, n_threads)
+        data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows)
     return data
 
 
