@@ -10,7 +10,7 @@ import numpy as np
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, sqrt
+from libc.math cimport fabs
 from libc.string cimport memset
 
 from .cholesky cimport Cholesky
@@ -20,11 +20,15 @@ from .work cimport spend
 
 
 @cython.final
-cdef class _ActiveSet:
+cdef class ActiveSet:
+    """x and the quadratic's gradient there, both updated in place, and the factor for x."""
+
     cdef const double[:, ::1] gram
     cdef Penalty penalty
     cdef double[::1] x, gradient, direction, response, root
     cdef Cholesky factor
+    # The largest of the terms that have been summed into the gradient, over the roots.
+    cdef double scale
     cdef Py_ssize_t[::1] free
     # Of each free coordinate, the side that it moves to if it sits on a kink.
     cdef unsigned char[::1] upwards, is_free
@@ -59,7 +63,7 @@ cdef class _ActiveSet:
         """Take a Newton step on the free coordinates; False if a kink cut it short."""
         cdef Py_ssize_t k, i, n = self.factor.size, blocker = -1
         cdef double* direction = &self.direction[0]
-        cdef double slope = 0, curvature = 0, length, edge, wall = 0
+        cdef double slope = 0, curvature = 0, reach = 0, length, edge, wall = 0
         cdef Piece piece
         for k in range(n):
             direction[k] = -self.gradient[self.free[k]] - self.piece(self.free[k]).slope
@@ -69,15 +73,16 @@ cdef class _ActiveSet:
             plain_axpy(&self.gram[self.free[k], 0], direction[k], &self.response[0],
                        self.x.shape[0])
 
-        # The damping in the factor shortens steps along flat directions, so search the line.
+        # The factor is damped and inexact along flat directions, so search the line.
         for k in range(n):
             i = self.free[k]
             piece = self.piece(i)
             slope += direction[k] * (self.gradient[i] + piece.slope)
             curvature += direction[k] * (self.response[i] + piece.curvature * direction[k])
-        if not slope < 0:
+            reach += fabs(direction[k]) * self.root[i]
+        if not slope < -DBL_EPSILON * self.scale * reach / 8:
             return True
-        length = -slope / max(curvature, -1e-3 * slope)
+        length = -slope / max(curvature, -slope / 2)
         for k in range(n):
             i = self.free[k]
             piece = self.piece(i)
@@ -96,10 +101,17 @@ cdef class _ActiveSet:
             self.fix(blocker)
         return blocker < 0
 
-    cdef Py_ssize_t most_violated(self, double noise) noexcept nogil:
+    cdef void widen_scale(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double size = 0
+        for k in range(self.factor.size):
+            size += fabs(self.x[self.free[k]]) * self.root[self.free[k]]
+        self.scale = max(self.scale, size)
+
+    cdef Py_ssize_t most_violated(self) noexcept nogil:
         """The fixed coordinate with the steepest way down, or -1."""
         cdef Py_ssize_t i, best = -1
-        cdef double descent, steepest = noise
+        cdef double descent, steepest = 2 * DBL_EPSILON * self.scale
         cdef Piece piece
         cdef bint upwards
         for i in range(self.x.shape[0]):
@@ -113,30 +125,36 @@ cdef class _ActiveSet:
                     self.upwards[i] = upwards
         return best
 
+    def minimise(self, double work_limit, Penalty penalty=None) -> bool:
+        """True if the minimum was reached. A new penalty must have the same curvatures."""
+        cdef Py_ssize_t i, n = self.x.shape[0], spent = 0, cost, newest = -1
+        cdef Piece piece
+        cdef bint finished = False
+        self.penalty = penalty or self.penalty
+        with nogil:
+            for i in range(n):
+                piece = self.piece(i)
+                if self.root[i] > 0 and not self.is_free[i]:
+                    if piece.lower < self.x[i] < piece.upper:
+                        self.release(i)
+                        spend(&spent, self.factor.size ** 2 // 2)
+                if self.root[i] > 0:
+                    self.scale = max(self.scale, fabs(self.gradient[i]) / self.root[i])
+            while work_limit > 0 and not finished:
+                self.widen_scale()
+                if self.step():
+                    i = self.most_violated()
+                    # Only rounding sends a coordinate straight back to where it was fixed.
+                    finished = i < 0 or i == newest
+                    if not finished:
+                        self.release(i)
+                        newest = i
+                cost = (self.factor.size + 8) * (self.factor.size + n)
+                work_limit -= cost
+                spend(&spent, cost)
+        return finished
 
-def newton(gram, Penalty penalty, double[::1] x, double[::1] gradient, double work_limit):
+
+def newton(gram, Penalty penalty, x, gradient, double work_limit) -> bool:
     """Minimise in place, given the quadratic's gradient at x; True if the end was reached."""
-    cdef _ActiveSet active = _ActiveSet(gram, penalty, x, gradient)
-    cdef Py_ssize_t i, n = x.shape[0], spent = 0, cost, newest = -1
-    cdef double size = 0
-    cdef Piece piece
-    cdef bint finished = False
-    with nogil:
-        for i in range(n):
-            size += (x[i] * active.root[i]) ** 2
-            piece = active.piece(i)
-            if active.root[i] > 0 and piece.lower < x[i] < piece.upper:
-                active.release(i)
-                spend(&spent, active.factor.size ** 2 // 2)
-        while work_limit > 0 and not finished:
-            if active.step():
-                i = active.most_violated(DBL_EPSILON * sqrt(size))
-                # Only rounding sends a coordinate straight back to where it was fixed.
-                finished = i < 0 or i == newest
-                if not finished:
-                    active.release(i)
-                    newest = i
-            cost = (active.factor.size + 8) * (active.factor.size + n)
-            work_limit -= cost
-            spend(&spent, cost)
-    return finished
+    return ActiveSet(gram, penalty, x, gradient).minimise(work_limit)
