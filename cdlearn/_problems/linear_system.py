@@ -19,13 +19,8 @@ from .._types import Floats
 from .problem import Certificate
 from .regression import Model, Regression
 
-
-def with_doubt(model: Model, doubt: float) -> Model:
-    """The model, with its measure raised to what else the solver knows of its error."""
-    certificate = model.certificate
-    if certificate.error <= certificate.floor or doubt <= certificate.stationarity:
-        return model
-    return replace(model, certificate=replace(certificate, stationarity=doubt))
+# The last change in w must be this many times smaller than sqrt(tol) * |w|.
+SETTLED = 10
 
 
 class LinearSystem(Regression):
@@ -49,6 +44,14 @@ class LinearSystem(Regression):
 
     def allowed_slopes(self, tol: float, dual: Floats) -> float:
         return (tol * self.target_norm) ** 2
+
+    def after_change(self, model: Model, change: float) -> Model:
+        """Small errors can hide a slow direction, so the coefficients must have settled too."""
+        certificate, size = model.certificate, inner(model.coef, model.coef)
+        doubt = min(SETTLED**2 * change / size, 1.0) if size else 1.0
+        if certificate.error <= certificate.floor or doubt <= certificate.stationarity:
+            return model
+        return replace(model, certificate=replace(certificate, stationarity=doubt))
 
     def _model(self, coef: Floats, dual: Floats | None, errors: Floats) -> Model:
         pull, squares = self._pull(coef, errors), self.squares(errors)

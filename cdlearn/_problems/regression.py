@@ -85,6 +85,10 @@ class Regression:
         """About how large `squares` of the dual's slopes may be, for a certificate to pass."""
         raise NotImplementedError
 
+    def after_change(self, model: Model, change: float) -> Model:
+        """The model, judged also by the squared length of the move that led to it."""
+        return model
+
     @property
     def design(self) -> Design:
         return self.data.rows

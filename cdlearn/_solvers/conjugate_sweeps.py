@@ -15,7 +15,7 @@ import numpy as np
 
 from .._kernels.scans import inner
 from .._problems.dataset import Dataset
-from .._problems.regression import Model, coef_of
+from .._problems.regression import Model
 from .._types import Floats
 from .run import Run
 from .settings import Choices, Settings
@@ -30,6 +30,8 @@ SURPLUS = 3
 WINDOW = 4
 # By this fall in the squared slopes, rounding spoils the line search until it is rebased.
 REBASE = 1e-10
+# Below this share of its terms, a direction's curvature is not to be trusted.
+FLAT = 1e-12
 
 
 class Direction(NamedTuple):
@@ -89,19 +91,21 @@ class Descent:
         return self._rows.inner(residual, its_residual) + inner(self._problem.curvature * x, other)
 
     def _search(self, x: Floats, residual: Floats) -> bool:
+        removed = self._change = 0.0
         for earlier in self._directions:
             overlap = self._product(x, residual, earlier.dual, earlier.residual)
             x -= overlap / earlier.curvature * earlier.dual
             residual -= overlap / earlier.curvature * earlier.residual
+            removed += overlap / earlier.curvature * overlap
         curvature = self._product(x, residual, x, residual)
-        # Along a direction without curvature, an inconsistent system's dual falls for ever.
-        if not 1e-20 * inner(x * self._rows.norms, x) < curvature < math.inf:
+        # What is left may be only rounding; or have no curvature, if the system is inconsistent.
+        least = FLAT * (removed + inner(x * self._rows.norms, x))
+        if not least < curvature < math.inf:
             return False
-        length = (inner(self._pull, x) - self._product(x, residual, self._x, self._residual)) / (
-            curvature
-        )
-        self._x += length * x
-        self._residual += length * residual
+        slope = inner(self._pull, x) - self._product(x, residual, self._x, self._residual)
+        self._x += slope / curvature * x
+        self._residual += slope / curvature * residual
+        self._change = slope / curvature * slope
         self._directions.append(Direction(x, residual, curvature))
         return True
 
@@ -121,8 +125,10 @@ class Descent:
 
     def _certify(self, is_last: bool) -> bool:
         """Offer the corrected model, and say whether there is more to do."""
-        coef = self._coef + coef_of(self._rows, self._residual)
+        # Summed afresh, since the recurrences can carry w out of the row space.
+        coef = self._coef + self._rows.combine(self._x)
         model = self._problem.at_dual(self._dual + self._x, coef)
+        model = self._problem.after_change(model, self._change)
         if self.run.accepts(model) and not (self._may_finish or is_last):
             return False
         self.run.offer(model)

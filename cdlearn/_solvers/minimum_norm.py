@@ -12,12 +12,19 @@ from itertools import islice
 import numpy as np
 
 from .._kernels.scans import inner
-from .._problems.linear_system import LinearSystem, with_doubt
+from .._problems.linear_system import LinearSystem
 from .._problems.regression import Model
 from .._types import EPSILON, Floats
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately, sweeps_are_chosen
 from .factors import NullSpace, Pseudoinverse, pseudoinverse
-from .krylov import Operator, PrimalEquations, conjugate_gradients, dividing_by, iterate
+from .krylov import (
+    DualEquations,
+    Operator,
+    PrimalEquations,
+    conjugate_gradients,
+    dividing_by,
+    iterate,
+)
 from .run import Fitted, Run
 from .settings import Settings
 from .short_side import Side
@@ -47,7 +54,7 @@ def solve_minimum_norm(
         else:
             zero = problem.at_coef(np.zeros(problem.data.n_features))
             # However small its cosines, the empty model has not been tried against any other.
-            start = with_doubt(replace(zero, dual=np.zeros(problem.data.n_samples)), 1.0)
+            start = problem.after_change(replace(zero, dual=np.zeros(len(zero.errors))), math.inf)
         runs.append(Run(problem, start, settings))
     if sweeps_first:
         budget = min(max(passes / 2, FEWEST_SWEEPS), LONGEST_SWEEPS)
@@ -66,25 +73,25 @@ def solve_minimum_norm(
 
 def duals_of(problem: LinearSystem, coefs: list[Floats], max_iter: int) -> list[Floats]:
     """For each w in the row space, a u with A.T @ u = w."""
-    data, side = problem.data, Side.shorter(problem.data)
+    columns, side = problem.data.columns, Side.shorter(problem.data)
     inverse = pseudoinverse(side, []) if side.cost < math.inf else None
 
     def solve(missing: Floats) -> Floats:
-        if inverse is None:
-            multiply, found = PrimalEquations(problem, np.copy).multiply, np.zeros_like(missing)
-            steps = conjugate_gradients(multiply, np.copy, missing, 1e-11 * np.abs(missing).max())
-            *_, found = found, *islice(steps, max_iter)
-            return problem.weigh(data.columns.combine(found))
-        if side.of_rows:
-            return side.root_weights * inverse.solve(
-                side.root_weights * data.columns.combine(missing)
-            )
-        return problem.weigh(data.columns.combine(inverse.solve(missing)))
+        if inverse is not None and not side.of_rows:
+            return problem.weigh(columns.combine(inverse.solve(missing)))
+        fitted = columns.combine(missing) * problem.present
+        if inverse is not None:
+            return side.root_weights * inverse.solve(side.root_weights * fitted)
+        equations = DualEquations(problem, dividing_by(problem.design.norms * problem.present))
+        noise = 1e-13 * math.sqrt(inner(missing, missing)) * problem.design.roots
+        steps = conjugate_gradients(equations.multiply, equations.precondition, fitted, noise)
+        *_, dual = np.zeros_like(fitted), *islice(steps, max_iter)
+        return dual
 
-    duals = [solve(coef) if coef.any() else np.zeros(data.n_samples) for coef in coefs]
+    duals = [solve(coef) for coef in coefs]
     if inverse is None:
         return duals
-    return [u + solve(w - data.columns.products(u)) for w, u in zip(coefs, duals, strict=True)]
+    return [u + solve(w - columns.products(u)) for w, u in zip(coefs, duals, strict=True)]
 
 
 def _shortest(roots: Floats) -> float:
@@ -93,10 +100,8 @@ def _shortest(roots: Floats) -> float:
 
 def _iterate(run: Run, precondition: Operator, budget: float = math.inf) -> None:
     def review(model: Model, previous: Model) -> Model:
-        """Small cosines can hide a slow direction, so the coefficients must have settled too."""
         change = model.coef - previous.coef
-        size = max(inner(model.coef, model.coef), inner(previous.coef, previous.coef))
-        return with_doubt(model, 100 * inner(change, change) / size) if size else model
+        return run.problem.after_change(model, inner(change, change))
 
     iterate(run, PrimalEquations(run.problem, precondition), run.best, budget, review)
 

@@ -101,11 +101,13 @@ def _solve_primal(run: Run, inverse: Operator | None) -> None:
         return
 
     def polish(model: Model, previous: Model) -> Model:
-        """Dividing by alpha magnifies the errors' rounding, which one more solve takes out."""
+        """In the dual, 1 / alpha magnifies rounding. One more solve takes it out."""
         if model.pull is None or _agrees(model, problem.alpha):
             return model
-        errors = model.errors - problem.data.columns.combine(inverse(model.pull))
-        return replace(model, dual=problem.weigh(errors) * problem.present / problem.alpha)
+        step = inverse(model.pull)
+        errors = (model.errors - problem.data.columns.combine(step)) * problem.present
+        refined = problem.at_coef(model.coef + step)
+        return replace(refined, dual=problem.weigh(errors) / problem.alpha)
 
     start = problem.at_coef(start.coef) if start.pull is None else start
     assert start.pull is not None

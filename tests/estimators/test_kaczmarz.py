@@ -155,3 +155,12 @@ def test_partial_fit_continues_a_fit_and_refuses_other_shapes():
         model.partial_fit(X, np.column_stack([y, y]))
     with pytest.raises(ValueError, match="features"):
         model.partial_fit(X[:, :3], y)
+
+
+@pytest.mark.usefixtures("no_room_for_factors")
+def test_small_errors_do_not_end_a_fit_whose_coefficients_still_move():
+    rng = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(rng.standard_normal((5, 120)), full_matrices=False)
+    X = left * np.logspace(0, -5, 5) @ right
+    model = KaczmarzRegressor(fit_intercept=False).fit(X, X @ right.sum(axis=0))
+    assert_close(model.coef_, right.sum(axis=0), 1e-2)

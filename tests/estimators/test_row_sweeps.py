@@ -60,3 +60,13 @@ def test_rows_are_never_transposed(cls, shape, is_large, monkeypatch, request):
     X, y = base_problem(*shape, density=0.5)
     X[:, 1], X[1] = X[:, 0], X[0]
     assert cls().fit(sparse.csr_matrix(X), y).converged_
+
+
+@pytest.mark.usefixtures("no_room_for_factors")
+@pytest.mark.parametrize("n_samples", [1, 2, 5])
+def test_sweeps_that_run_out_of_directions_stay_in_the_row_space(cls, n_samples):
+    for seed in range(10):
+        X, y = base_problem(n_samples, 30, seed=seed)
+        model = cls(fit_intercept=False, tol=1e-12).fit(X, y)
+        kernel = X @ X.T + getattr(model, "alpha", 0) * np.eye(n_samples)
+        np.testing.assert_allclose(model.coef_, np.linalg.solve(kernel, y) @ X, atol=1e-6)
