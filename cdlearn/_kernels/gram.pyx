@@ -11,7 +11,7 @@ from libc.string cimport memset
 
 from .simd cimport STRIP, simd_prefetch, simd_strip_product
 from .storage cimport Compressed, Dense, address, entry, shift_of
-from .work cimport spend, team_size
+from .work cimport QUANTUM, spend, team_size
 
 
 cdef enum:
@@ -107,9 +107,12 @@ def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
         _mirror(out, known)
 
 
-cdef void _sparse_rows(Compressed A, Py_ssize_t first, Py_ssize_t last, double* spread,
-                       double* out) noexcept nogil:
-    """Rows first to last of the lower triangle. `spread` is zero before and after."""
+cdef void _sparse_columns(Compressed A, Py_ssize_t first, Py_ssize_t last, Py_ssize_t known,
+                          double* spread, double* out) noexcept nogil:
+    """Columns first to last of the lower triangle. `spread` is zero before and after.
+
+    Later vectors are read many times and earlier ones once, so the longest should lead.
+    """
     cdef double sums[SPREAD]
     cdef Py_ssize_t i, j, k, lane
     cdef double value
@@ -118,14 +121,14 @@ cdef void _sparse_rows(Compressed A, Py_ssize_t first, Py_ssize_t last, double* 
         for k in range(A.start[i], A.stop[i]):
             spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = entry(A, i, k) * (
                 A.metric[A.indices[k]] if A.metric else 1)
-    for j in range(last):
+    for j in range(max(first, known), A.n_vectors):
         memset(sums, 0, sizeof(sums))
         for k in range(A.start[j], A.stop[j]):
             value, line = entry(A, j, k), spread + <Py_ssize_t>A.indices[k] * SPREAD
             for lane in range(SPREAD):
                 sums[lane] += value * line[lane]
         for i in range(first, last):
-            out[i * A.n_vectors + j] = sums[i - first]
+            out[j * A.n_vectors + i] = sums[i - first]
     for i in range(first, last):
         for k in range(A.start[i], A.stop[i]):
             spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = 0
@@ -133,16 +136,19 @@ cdef void _sparse_rows(Compressed A, Py_ssize_t first, Py_ssize_t last, double* 
 
 def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_threads):
     """Products of all the vectors of A, in its metric."""
-    cdef Py_ssize_t size = A.n_vectors, first = known, spent = 0, row
+    cdef Py_ssize_t size = A.n_vectors, first = 0, spent = 0, column
     cdef int part, team = team_size(min(A.n_stored, A.n_stored * (size - known) // 64), n_threads)
+    cdef Py_ssize_t span = team * SPREAD * (<Py_ssize_t>QUANTUM // (2 * A.n_stored + size) + 1)
     cdef double[:, ::1] spread = np.zeros((team, A.length * SPREAD))
     with nogil:
         while first < size:
             for part in prange(team, num_threads=team):
-                row = first + part * SPREAD
-                if row < size:
-                    _sparse_rows(A, row, min(size, row + <Py_ssize_t>SPREAD), &spread[part, 0],
-                                 &out[0, 0])
-            spend(&spent, 4 * A.n_stored)
-            first += team * SPREAD
+                # Early columns are the costliest, so each thread takes every team-th block.
+                column = first + part * SPREAD
+                while column < min(size, first + span):
+                    _sparse_columns(A, column, min(size, column + <Py_ssize_t>SPREAD), known,
+                                    &spread[part, 0], &out[0, 0])
+                    column = column + team * SPREAD
+            spend(&spent, QUANTUM)
+            first += span
         _mirror(out, known)

@@ -31,7 +31,7 @@ def gram(design: Design) -> float:
     n_pairs = (size**2 - design.n_cached() ** 2) / 2
     if design.is_dense:
         return PRODUCT * n_pairs * design.length + GRAM_ENTRY * size**2
-    return SPARSE_ENTRY * n_pairs * design.vectors.n_stored / size / 3 + GRAM_ENTRY * size**2
+    return SPARSE_ENTRY * n_pairs * design.vectors.n_stored / size / 4 + GRAM_ENTRY * size**2
 
 
 def gram_epoch(size: int, n_free: int) -> float:

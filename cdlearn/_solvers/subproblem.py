@@ -34,8 +34,8 @@ FIRST_SWEEPS = 8
 class Subproblem:
     """min |Ax - b|**2 / 2 + h(x) over the vectors of a design, with x changed in place.
 
-    `residual` is that of x, as a sweep maintains it, and `gradient` is its gradient. Both
-    are used up.
+    `residual` is that of x, as a sweep maintains it, and `gradient` is its gradient, if
+    that is at hand. Both are used up.
     """
 
     def __init__(
@@ -45,11 +45,17 @@ class Subproblem:
         sweeper: Sweeper,
         x: Floats,
         residual: Floats,
-        gradient: Floats,
+        gradient: Floats | None,
     ) -> None:
         self._design, self._penalty, self._sweeper = design, penalty, sweeper
-        self._x, self._residual, self._gradient = x, residual, gradient
+        self._x, self._residual, self._known_gradient = x, residual, gradient
         self.n_epochs = 0
+
+    @property
+    def _gradient(self) -> Floats:
+        if self._known_gradient is None:
+            self._known_gradient = self._design.gradient(self._residual)
+        return self._known_gradient
 
     def minimise(
         self, enough_movement: float, max_epochs: int, needed: Callable[[], float] | None = None
@@ -69,7 +75,7 @@ class Subproblem:
         elif gram_epochs > (DENSE_EPOCHS if design.is_dense else SPARSE_EPOCHS):
             if self._sweep_data(gram_epochs):
                 return
-            self._gradient = design.gradient(self._residual)
+            self._known_gradient = None
         spent = (gram_epochs + self.n_epochs) * epoch_cost
         self._solve_gram(design.gram(), self._x, self._gradient, spent)
 
@@ -110,7 +116,7 @@ class Subproblem:
             share = np.count_nonzero(x) / sample_size
             if share * curvature <= self._enough or self.n_epochs >= self._max_epochs:
                 return True
-            self._gradient = design.gradient(self._residual)
+            self._known_gradient = None
             if curvature > movement / 4:
                 return False
             movement = curvature
