@@ -1,14 +1,39 @@
 """scikit-learn estimators on parallel coordinate descent."""
 
-from ._estimators.kaczmarz import KaczmarzRegressor
-from ._estimators.lasso import ParallelCDElasticNet, ParallelCDLasso
-from ._estimators.ridge import DualCDRidge
+from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from typing import Any as _Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "DualCDRidge",
-    "KaczmarzRegressor",
-    "ParallelCDElasticNet",
-    "ParallelCDLasso",
-]
+# A name is imported on first use, so that a program pays only for the models that it fits.
+_HOMES = {
+    "CompositeCDRegressor": "composite",
+    "DualCDRidge": "ridge",
+    "DualCDSVM": "svm",
+    "KaczmarzRegressor": "kaczmarz",
+    "NonconvexCDRegressor": "nonconvex",
+    "ParallelCDElasticNet": "lasso",
+    "ParallelCDElasticNetCV": "lasso_cv",
+    "ParallelCDGroupLasso": "group_lasso",
+    "ParallelCDLasso": "lasso",
+    "ParallelCDLassoCV": "lasso_cv",
+    "ParallelCDLogisticRegression": "logistic",
+    "PathCV": "path_cv",
+    "TVClassifier": "total_variation",
+    "TVRegression": "total_variation",
+    "enet_path": "paths",
+    "lasso_path": "paths",
+}
+__all__ = [name for name, home in _HOMES.items() if _find_spec(f"cdlearn._estimators.{home}")]
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'cdlearn' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"cdlearn._estimators.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

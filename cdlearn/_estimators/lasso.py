@@ -10,8 +10,8 @@ import numpy as np
 from .._kernels.penalties import ElasticNet
 from .._problems.dataset import Dataset
 from .._problems.least_squares import PenalisedLeastSquares
+from .._solvers.methods import METHODS, OPTIONS
 from .._solvers.monitor import Solution
-from .._solvers.plain import solve_plain
 from .._solvers.settings import Settings
 from .._solvers.working_sets import solve_with_working_sets
 from .._types import Data, Floats
@@ -23,7 +23,7 @@ from .parameters import check_flag, check_real, check_weights
 class ElasticNetRegressor(LinearRegressor):
     """Least squares with an elastic net penalty."""
 
-    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "plain": ()}
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), **OPTIONS}
 
     alpha: float
     l1_ratio: float
@@ -51,7 +51,7 @@ class ElasticNetRegressor(LinearRegressor):
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         penalty = self._penalty(data)
-        solve = solve_plain if self.solver == "plain" else solve_with_working_sets
+        solve = solve_with_working_sets if self.solver == "auto" else METHODS[self.solver]
         guesses = self._guesses("coef_", len(targets), data.n_features)
         solutions = []
         for target, guess in zip(targets, guesses, strict=True):
