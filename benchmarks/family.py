@@ -96,6 +96,8 @@ class Family:
     objective : the value of what an entrant's `fit` returned; lower is better.
     accuracy : the largest error that counts as solved.
     target : the geometric mean and the worst case of fastest peer's time over ours.
+    is_slow : whether peers take so long that the search must be frugal: the optimum is then
+        cdlearn's alone, and a peer's one fit in the search is its time.
     """
 
     name: str
@@ -104,3 +106,4 @@ class Family:
     accuracy: float
     entrants: Sequence[Entrant]
     target: tuple[float, float]
+    is_slow: bool = False

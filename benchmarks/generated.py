@@ -64,3 +64,16 @@ def images(n_images: int, side: int) -> Pair:
     X = 0.12 * smooth_pictures(10, 3)[labels] + 0.3 * smooth_pictures(n_images, 1.5)
     X += rng.normal(0.2, 0.05, X.shape)
     return np.asfortranarray(X.clip(0, 1)), np.where(labels < 4, 1.0, -1.0)
+
+
+def scans(n_scans: int, shape: tuple[int, ...]) -> Pair:
+    """Smooth noise on a box, and a noisy response to two balls of opposite sign in it."""
+    rng = np.random.default_rng(0)
+    X = np.empty((n_scans, np.prod(shape)), order="F")
+    for row in X:
+        row[:] = ndimage.gaussian_filter(rng.standard_normal(shape), 1).ravel()
+    X /= X.std(axis=0)
+    place = (np.indices(shape).reshape(len(shape), -1).T + 0.5) / shape
+    first, second = (np.linalg.norm(place - centre, axis=1) < 0.12 for centre in (0.3, 0.65))
+    y = X @ (1.0 * first - second)
+    return X, y + 0.3 * y.std() * rng.standard_normal(n_scans)

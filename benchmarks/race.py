@@ -14,6 +14,8 @@ MAX_DIGITS = 16
 HOPELESS = 2  # times the fastest peer: the search gives up
 PATIENCE = 10  # seconds before any fit may be stopped
 COMPILE_SECONDS = 30
+SLOW_SECONDS = 40  # in a slow family: a peer that is inaccurate after this long is given up
+LONG_SECONDS = 3  # in a slow family: a peer's fit that is not repeated
 FAR_SLOWER = 2  # times the fastest peer: not timed again after the search
 MARGIN = 1.5  # times the leader: more than noise explains
 QUICK_SECONDS = 0.5  # fits under this are cheap enough to get twice the rounds
@@ -76,7 +78,9 @@ class Race:
         judged_against = math.inf
         while self.best < judged_against:  # a new best can unseat an accurate fit
             judged_against, limit = self.best, math.inf
-            if leader := self._leading_peer():
+            if self._family.is_slow:
+                limit = SLOW_SECONDS
+            elif leader := self._leading_peer():
                 self._find_optimum(leader.entrant)  # a second opinion
                 limit = HOPELESS * leader.seconds
             standings = {
@@ -91,7 +95,8 @@ class Race:
 
         def is_worth_timing(name: str, seconds: float) -> bool:
             is_cheap = seconds < TURN_SECONDS and not self._runners[name].entrant.compiles
-            return name == OURS or seconds <= cutoff or is_cheap
+            is_long = self._family.is_slow and seconds > LONG_SECONDS
+            return name == OURS or (seconds <= cutoff and not is_long) or is_cheap
 
         running = {
             name: standing

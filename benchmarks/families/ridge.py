@@ -25,7 +25,8 @@ def _case(loader: Callable[[Path | None], datasets.Dataset], alpha: float) -> Ca
     )
 
 
-def _by_rows(X: Any) -> Any:
+def by_rows(X: Any) -> Any:
+    """Return X in the layout that a method over rows reads."""
     return X if sparse.issparse(X) else np.ascontiguousarray(X)
 
 
@@ -46,7 +47,7 @@ RIDGE = Family(
     objective=objective,
     accuracy=1e-6,
     entrants=[
-        Entrant(OURS, estimator("cdlearn.DualCDRidge"), layout=_by_rows),
+        Entrant(OURS, estimator("cdlearn.DualCDRidge"), layout=by_rows),
         Entrant(
             "scikit-learn",
             estimator("sklearn.linear_model.Ridge", max_iter=NO_LIMIT),

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -130,6 +131,16 @@ def _check_sampling(sampling: Any, n_coordinates: int, coordinate: str) -> str |
     return weights / weights.sum()
 
 
+def _check_period(value: Any, name: str) -> float | None:
+    return None if value is None or value is False else check_real(value, name, strict=True)
+
+
+_OPTION_CHECKS: Mapping[str, Callable[[Any, str], Any]] = {
+    "dual_step": partial(check_real, low=1e-12, high=1e12),
+    "duplicate": check_flag,
+}
+
+
 def _check_options(options: Any, solver: str, keys: Collection[str]) -> Mapping[str, Any]:
     if options is None:
         return {}
@@ -141,7 +152,7 @@ def _check_options(options: Any, solver: str, keys: Collection[str]) -> Mapping[
             f"solver_options has {unknown}, which solver={solver!r} does not use; "
             f"it takes {accepted}."
         )
-    return dict(options)
+    return {key: _OPTION_CHECKS[key](options[key], f"solver_options[{key!r}]") for key in options}
 
 
 def _seed(random_state: Any) -> int:

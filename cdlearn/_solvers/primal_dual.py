@@ -3,79 +3,67 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._kernels.primal_dual import primal_dual_sweep
 from .._kernels.storage import Vectors
 from .._problems.design import Design
-from .._problems.problem import Certificate, CoupledProblem
+from .._problems.problem import Certificate, CoupledProblem, Point
 from .._types import Floats, Indices
 from .monitor import Monitor, Solution
 from .sampling import Sampling
-from .settings import Choices, Settings
+from .settings import Settings
 from .step_rules import choose_step_rule, smoothness
+from .sweeper import choose
 
 # The keys of solver_options.
-OPTIONS = ("dual_step",)
+OPTIONS = ("dual_step", "duplicate")
 # The step condition is a strict inequality.
 STEP_MARGIN = 0.95
 FEWEST_EPOCHS_UNCERTIFIED = 10
 # Over-relaxation is cut back once an epoch moves this many times more than the calmest did.
 SUSPECT_GROWTH = 10.0
+PATIENCE = 40
 
 
 class PrimalDual:
-    """The state of the method: x, which `model` follows, and the coupling's dual variables."""
+    """The state of the method: the `model`, changed in place, and the `coupling`."""
 
     def __init__(self, problem: CoupledProblem, x: Floats, settings: Settings) -> None:
-        if (settings.batch_size or 1) != 1:
-            raise ValueError(
-                f"batch_size={settings.batch_size} is not supported here: the primal-dual method "
-                "updates one coordinate at a time. Leave batch_size at 'auto' or 1."
-            )
-        self.choices = Choices(
-            "shuffle" if settings.sampling is None else settings.sampling,
-            1,
-            settings.relaxation or 1.0,
-        )
+        self.choices = choose(settings, problem.design, "shuffle")
         self._penalty, self._settings, self._seed = problem.penalty, settings, settings.seed
         self._relaxation, self._least_movement = self.choices.relaxation, math.inf
         self.coupling = problem.coupling()
         self.coupling.dual_step *= settings.options.get("dual_step", 1.0)
+        self.coupling.has_one_copy = not settings.options.get("duplicate", True)
         self.model = x
-        self.x = x if self._relaxation == 1 else x.copy()
         self.coupling.reset(x, self.coupling.dual())
         self.focus(problem.design, np.arange(len(x)))
 
     def focus(self, design: Design, coordinates: Indices) -> None:
         """From now on sweep over these coordinates, whose vectors are those of the design."""
-        self._design, self._coordinates = design, coordinates
+        self._n_threads, self._coordinates = design.n_threads, coordinates
         self._loads = self.coupling.loads()[coordinates]
-        serial = Sampling("uniform", len(design), 1)
-        rule = choose_step_rule(self._settings.step_rule, serial)
-        self._curvature = smoothness(rule, design, serial)
         sampling = self.choices.sampling
         # An empty vector's coordinate is still coupled, so its importance is not zero.
-        importance = design.norms + self.coupling.dual_step * self._loads
         law = Sampling.of(
-            sampling if isinstance(sampling, str) else sampling[coordinates], 1, importance
+            sampling if isinstance(sampling, str) else sampling[coordinates],
+            self.choices.batch_size,
+            design.norms + self.coupling.dual_step * self._loads,
         )
+        self._curvature = smoothness(choose_step_rule(self._settings.step_rule, law), design, law)
         self._sampler = law.sampler(self._seed)
         self._seed += 1
 
-    def lead(self) -> Floats | None:
-        """What must be added to the residual of `model` to give that of x, if they differ."""
-        if self.x is self.model:
-            return None
-        difference = (self.x - self.model)[self._coordinates]
-        return self._design.residual(self._design.combine(difference))
-
     def run(self, vectors: Vectors, residual: Floats, n_epochs: int) -> None:
-        """Sweep, given the residual of x, which is kept up to date."""
+        """Sweep from the model, given its residual. That stays valid if there is no relaxation."""
         bound = self._curvature + self.coupling.dual_step * self._loads
         step = STEP_MARGIN / np.where(bound > 0, bound, np.inf)
+        x = self.model if self._relaxation == 1 else self.model.copy()
         while n_epochs > 0:
             count = min(n_epochs, 2) if self._relaxation > 1 else n_epochs
             movement = primal_dual_sweep(
@@ -85,14 +73,17 @@ class PrimalDual:
                 self._sampler,
                 self._coordinates,
                 step,
-                self.x,
+                x,
                 self.model,
                 residual,
                 self._relaxation,
                 count,
+                self._n_threads,
             )
             n_epochs -= count
             self._guard(movement)
+        if x is not self.model:
+            self.coupling.rebase(self.model)
 
     def _guard(self, movement: float) -> None:
         """No theory covers over-relaxation, so halve it whenever the iterates seem to diverge."""
@@ -142,18 +133,31 @@ def epochs_to_next_certificate(monitor: Monitor) -> int:
     return min(monitor.epochs_left, max(FEWEST_EPOCHS_UNCERTIFIED, monitor.n_epochs // 16))
 
 
-def solve_primal_dual(problem: CoupledProblem, x: Floats, settings: Settings) -> Solution:
-    """Sweep over all coordinates from x, which the penalty must allow."""
-    method = PrimalDual(problem, x, settings)
-    monitor, incumbent = Monitor(settings, patience=40), Incumbent(settings.monotone)
+def supervise(
+    problem: CoupledProblem,
+    method: PrimalDual,
+    settings: Settings,
+    advance: Callable[[Any, Monitor], int],
+) -> Solution:
+    """Alternate certificates with `advance(point, monitor)`, which returns the epochs it ran."""
+    patience = int(PATIENCE / min(method.choices.relaxation, 1))
+    monitor, incumbent = Monitor(settings, patience), Incumbent(settings.monotone)
     while True:
         point = problem.examine(method.model, method.coupling.dual())
         if monitor.stops_at(incumbent.offer(method.model, point.certificate)):
             return monitor.solution(incumbent.x, method.choices)
         if incumbent.n_idle % 5 == 4:
             method.retreat()
-        lead = method.lead()
-        residual = point.residual if lead is None else point.residual + lead
+        monitor.n_epochs += advance(point, monitor)
+
+
+def solve_primal_dual(problem: CoupledProblem, x: Floats, settings: Settings) -> Solution:
+    """Sweep over all coordinates from x, which the penalty must allow."""
+    method = PrimalDual(problem, x, settings)
+
+    def advance(point: Point, monitor: Monitor) -> int:
         n_epochs = epochs_to_next_certificate(monitor)
-        method.run(problem.design.vectors, residual, n_epochs)
-        monitor.n_epochs += n_epochs
+        method.run(problem.design.vectors, point.residual, n_epochs)
+        return n_epochs
+
+    return supervise(problem, method, settings, advance)

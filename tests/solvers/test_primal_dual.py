@@ -62,6 +62,10 @@ def test_shorter_steps_take_more_epochs(change):
     assert epochs[0] < epochs[1]
 
 
-def test_batches_are_refused():
-    with pytest.raises(ValueError, match="one coordinate at a time"):
-        solve_primal_dual(Contrast(), np.zeros(8), replace(SETTINGS, batch_size=2))
+@pytest.mark.parametrize("sampling", NAMES)
+@pytest.mark.parametrize("batch_size", [3, 8])
+def test_batches_reach_the_same_solution(sampling, batch_size):
+    problem = Contrast()
+    settings = replace(SETTINGS, sampling=sampling, batch_size=batch_size)
+    solution = solve_primal_dual(problem, np.zeros(8), settings)
+    np.testing.assert_allclose(solution.x, problem.solution(), atol=1e-8)

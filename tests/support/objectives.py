@@ -27,3 +27,11 @@ def elastic_net_penalty(model, w):
 
 def elastic_net(model, X, y, w, b, weights):
     return half_mean_square(model, X, y, w, b, weights) + elastic_net_penalty(model, w)
+
+
+def log_loss(model, X, y, w, b, weights):
+    return np.average(np.logaddexp(0, -y * (X @ w + b)), weights=weights)
+
+
+def penalised(loss, penalty):
+    return lambda model, X, y, w, b, weights: loss(model, X, y, w, b, weights) + penalty(model, w)

@@ -1,0 +1,143 @@
+"""The linear support vector machine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._problems.dataset import Dataset
+from .._problems.svm import SupportVectorDual
+from .._solvers.monitor import Solution
+from .._solvers.multipliers import solve_with_coupling, solve_with_multiplier
+from .._solvers.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
+from .._solvers.settings import Settings
+from .._solvers.shrinking import solve_with_shrinking
+from .._types import Data, Floats
+from .classifier import BinaryFit, BinaryModel, LinearClassifier
+from .docstrings import public
+from .parameters import check_option, check_real
+
+SOLVERS = {"auto": solve_with_shrinking, "plain": solve_with_multiplier, "primal_dual": solve_with_coupling}
+# Beyond these, the dual variables or their squares leave the range of float64.
+SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
+# Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin.
+HARDEST_MARGIN = 1e28
+
+
+@public
+class DualCDSVM(LinearClassifier):
+    """A linear SVM with an exact intercept, by dual coordinate descent, with a certificate.
+
+    With y = +1 or -1, and C_i equal to C times a row's sample and class weights, it
+    minimises::
+
+        |w|**2 / 2 + sum(C_i * max(0, 1 - y_i * (x_i @ w + b)))
+
+    That is the problem of ``SVC(kernel="linear")``: unlike in ``LinearSVC``, b is not
+    penalised. More than two classes are fitted one against the rest, in parallel.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The positive cost of the loss. A smaller one regularises more.
+    loss : {"hinge", "squared_hinge"}, default="hinge"
+        "squared_hinge" squares each max(0, ...).
+    class_weight : dict or "balanced", default=None
+        A factor on the rows of each class, 1 if the dict lacks it. "balanced" gives all
+        classes the same total weight, sample weights included.
+    solver : {"auto", "plain", "primal_dual"}, default="auto"
+        "plain" is the parallel random block forward-backward method on the dual, as
+        published; an intercept puts it inside the method of multipliers. "primal_dual" is
+        the coordinate primal-dual method of Fercoq and Bianchi. "auto" adds shrinking to
+        "plain", and finishes with Newton's method where sweeps are slow.
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    intercept_ : ndarray of shape (1,) or (n_classes,), or 0.0 without an intercept
+    dual_coef_ : ndarray of shape (1, n_samples) or (n_classes, n_samples)
+        A signed entry for each training row, with ``coef_ = dual_coef_ @ X``. With an
+        intercept, each model's entries sum to zero.
+    support_ : ndarray of int
+        The training rows with a non-zero entry in `dual_coef_`, in rising order.
+    %(common_attributes)s
+
+    Examples
+    --------
+    >>> from cdlearn import DualCDSVM
+    >>> model = DualCDSVM(tol=1e-10).fit([[99], [101]], ["low", "tall"])
+    >>> model.coef_.round(3), model.intercept_.round(1)
+    (array([[1.]]), array([-100.]))
+    """
+
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "plain": (), "primal_dual": PRIMAL_DUAL_OPTIONS}
+    _is_dual = True
+
+    C: float
+    loss: str
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        loss: str = "hinge",
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        solutions = super()._fit(data, y, settings)
+        self.dual_coef_ = np.array([solution.x for solution in solutions])
+        self.support_ = np.flatnonzero(self.dual_coef_.any(axis=0))
+        return solutions
+
+    def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
+        is_squared = check_option(self.loss, "loss", ("hinge", "squared_hinge")) != "hinge"
+        costs = self._costs(data)
+        scales = data.columns.roots / math.sqrt(data.n_samples)
+        guesses = self._guesses("dual_coef_", n_models, data.n_samples)
+        _ = data.rows.vectors
+
+        def fit(data: Dataset, signs: Floats, k: int) -> BinaryModel:
+            problem = SupportVectorDual(
+                data.rows, signs, costs, is_squared, data.fit_intercept, scales
+            )
+            solution, point = SOLVERS[self.solver](problem, problem.start(guesses[k]), settings)
+            return BinaryModel(point.coef, point.intercept, solution)
+
+        return fit
+
+    def _costs(self, data: Dataset) -> Floats:
+        C = check_real(self.C, "C", strict=True)
+        weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
+        if not SMALLEST_COST <= C * float(weights.max()) <= LARGEST_COST:
+            raise ValueError(
+                f"C times the largest weight must lie in [{SMALLEST_COST}, {LARGEST_COST}]; "
+                f"got {C * float(weights.max()):.3g}. Rescale them."
+            )
+        costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
+        if np.max(np.sqrt(costs) * data.rows.roots) > math.sqrt(HARDEST_MARGIN):
+            raise ValueError(
+                "X has values so large, for this C, that rounding would decide the model. "
+                "Rescale X or lower C."
+            )
+        return costs

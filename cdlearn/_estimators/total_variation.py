@@ -1,0 +1,270 @@
+"""Regression and classification with total variation."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._kernels.edges import Edges
+from .._kernels.penalties import ElasticNet
+from .._problems.dataset import Dataset
+from .._problems.least_squares import PenalisedLeastSquares
+from .._problems.logistic import LogisticLoss
+from .._problems.losses import Loss, SquaredLoss
+from .._problems.total_variation import TotalVariationProblem
+from .._solvers.monitor import Solution
+from .._solvers.primal_dual import OPTIONS
+from .._solvers.settings import Settings
+from .._solvers.total_variation import FastRounds, Rounds
+from .._solvers.working_sets import solve_with_working_sets
+from .._types import Data, Floats, Mask
+from .base import LinearEstimator, LinearRegressor
+from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
+from .docstrings import public
+from .parameters import check_flag, check_real
+from .side_by_side import side_by_side
+from .structure import graph_edges, grid_edges, read_mask
+
+PARAMETERS = """\
+l1_ratio : float in [0, 1], default=0.5
+        One gives a pure L1 penalty and zero pure total variation.
+    mask : array-like of bool, default=None
+        A grid of any dimension whose True cells, in C order, are the columns of X. Each is
+        joined to the next cell along each axis. With neither `mask` nor `graph`, the
+        columns form a chain.
+    graph : sparse matrix of shape (n_features, n_features), default=None
+        A symmetric, non-negative adjacency matrix A, whose diagonal is ignored. TV(w) is
+        then the sum over i < j of ``A[i, j] * |w_i - w_j|``.
+    isotropic : bool, default=True
+        On a mask, whether a cell's differences count by their Euclidean norm, which favours
+        no direction, or one by one. A graph's edges always count one by one.
+    positive : bool, default=False
+        Whether to keep the coefficients non-negative.
+    solver : {"auto", "primal_dual"}, default="auto"
+        "primal_dual" is Fercoq and Bianchi's coordinate primal-dual method, as published;
+        ``solver_options={"dual_step": c}`` multiplies its dual step by c. "auto" adapts that
+        step, and adds working sets, extrapolation and Newton steps. Under both, `relaxation`
+        is cut back if the iterates diverge, and `monotone` keeps the best model so far."""
+
+IMAGE = """\
+coef_image_ : ndarray of shape mask.shape or (n_models, *mask.shape)
+        The coefficients laid on the mask, with zeros outside it. A single model has no
+        leading axis. With no mask, the shape is (n_features,)."""
+
+
+def _with_structure_docs(cls: Any) -> Any:
+    if cls.__doc__:
+        # Since Python 3.13 the compiler strips a docstring's indentation.
+        margin = "\n    " if "\n    Parameters" in cls.__doc__ else "\n"
+        for key, text in (("%(structure)s", PARAMETERS), ("%(image)s", IMAGE)):
+            cls.__doc__ = cls.__doc__.replace(key, text.replace("\n    ", margin))
+    return cls
+
+
+class TotalVariationEstimator(LinearEstimator):
+    """What the two estimators share: the structure, the penalty and the solvers."""
+
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "primal_dual": OPTIONS}
+
+    alpha: float
+    l1_ratio: float
+    mask: Data
+    graph: Data
+    isotropic: bool
+    positive: bool
+    _mask: Mask
+
+    def _penalties(self, data: Dataset, settings: Settings) -> tuple[ElasticNet, Edges, float]:
+        """The L1 term, the edges and their strength, all scaled by n. Keeps the mask."""
+        strength = data.n_samples * check_real(self.alpha, "alpha")
+        l1_ratio = check_real(self.l1_ratio, "l1_ratio", 0, 1)
+        positive = check_flag(self.positive, "positive")
+        isotropic = check_flag(self.isotropic, "isotropic")
+        if self.mask is not None and self.graph is not None:
+            raise ValueError("Pass either mask or graph, not both.")
+        self._mask = read_mask(self.mask, data.n_features).copy()
+        if self.graph is None:
+            edges = grid_edges(self._mask, isotropic)
+        else:
+            edges = graph_edges(self.graph, data.n_features)
+        if not strength * max(1.0, float(edges.weights.max(initial=0))) < 1e140:
+            raise ValueError("alpha, or alpha times the graph's weights, overflows. Rescale them.")
+        if strength * l1_ratio < 1e-100:
+            data.require_no_underflow()
+        tv_strength = strength * (1 - l1_ratio)
+        if tv_strength == 0:
+            edges = Edges(data.n_features, [], [], [0], [])
+        l1_term = ElasticNet(strength * l1_ratio, 0.0, np.ones(data.n_features), positive)
+        return l1_term, edges, tv_strength
+
+    def _solve(
+        self,
+        data: Dataset,
+        loss: Loss,
+        penalties: tuple[ElasticNet, Edges, float],
+        guess: Floats | None,
+        settings: Settings,
+    ) -> Solution:
+        problem = TotalVariationProblem(data.columns, loss, *penalties, data.fit_intercept)
+        rounds = FastRounds if self.solver == "auto" else Rounds
+        return rounds(problem, problem.start(guess), settings).solve()
+
+    @property
+    def coef_image_(self) -> Floats:
+        """The coefficients laid on the mask."""
+        check_is_fitted(self, "coef_")
+        rows = np.atleast_2d(self.coef_)
+        images = np.zeros((len(rows), *self._mask.shape))
+        images[:, self._mask] = rows
+        return images[0] if len(rows) == 1 else images
+
+
+@public
+@_with_structure_docs
+class TVRegression(TotalVariationEstimator, LinearRegressor):
+    """Least squares with sparse, piecewise constant weights, and a certificate of optimality.
+
+    With r = y - Xw - b, it minimises::
+
+        |r|**2 / (2 * n_samples) + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * TV(w))
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty. Zero gives least squares.
+    %(structure)s
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    %(image)s
+    %(common_attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cdlearn import TVRegression
+    >>> model = TVRegression(alpha=0.05, l1_ratio=0, fit_intercept=False, tol=1e-8)
+    >>> model.fit(np.eye(6), [0, 0, 0, 1, 1, 1]).coef_.round(2)
+    array([0.1, 0.1, 0.1, 0.9, 0.9, 0.9])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        mask: Data = None,
+        graph: Data = None,
+        isotropic: bool = True,
+        positive: bool = False,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        l1_term, edges, _ = penalties = self._penalties(data, settings)
+        guesses = self._guesses("coef_", len(targets), data.n_features)
+        if len(targets) > 1:
+            _ = data.columns.vectors
+
+        def fit(share: Dataset, k: int) -> Solution:
+            if edges.n_edges == 0 and self.solver == "auto":
+                lasso = PenalisedLeastSquares(share.columns, targets[k], l1_term)
+                return solve_with_working_sets(lasso, lasso.start(guesses[k]), settings)
+            loss = SquaredLoss(targets[k], share.weights)
+            return self._solve(share, loss, penalties, guesses[k], settings)
+
+        solutions = side_by_side(fit, data, len(targets))
+        return np.array([solution.x for solution in solutions]), solutions
+
+
+@public
+@_with_structure_docs
+class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
+    """Logistic regression with sparse, piecewise constant weights, and a certificate.
+
+    With labels y of +1 and -1, it minimises::
+
+        mean(log(1 + exp(-y * (Xw + b)))) + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * TV(w))
+
+    More than two classes are fitted one against the rest.
+
+    Parameters
+    ----------
+    alpha : float, default=0.01
+        The strength of the penalty.
+    class_weight : dict or "balanced", default=None
+        A factor on the weight of each class's rows. "balanced" makes their totals equal.
+    %(structure)s
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+    %(image)s
+    %(common_attributes)s
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        *,
+        l1_ratio: float = 0.5,
+        mask: Data = None,
+        graph: Data = None,
+        isotropic: bool = True,
+        positive: bool = False,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
+        penalties = self._penalties(data, settings)
+        guesses = self._guesses("coef_", n_models, data.n_features)
+        if n_models > 1:
+            _ = data.columns.vectors
+
+        def fit(share: Dataset, signs: Floats, k: int) -> BinaryModel:
+            loss = LogisticLoss(signs, share.weights, share.fit_intercept)
+            solution = self._solve(share, loss, penalties, guesses[k], settings)
+            intercept = loss.best_intercept(share.columns.combine(solution.x))
+            return BinaryModel(solution.x, intercept, solution)
+
+        return fit
