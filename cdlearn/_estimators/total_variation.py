@@ -45,8 +45,9 @@ l1_ratio : float in [0, 1], default=0.5
         Whether to keep the coefficients non-negative.
     solver : {"auto", "primal_dual"}, default="auto"
         "primal_dual" is Fercoq and Bianchi's coordinate primal-dual method, as published;
-        ``solver_options={"dual_step": c}`` multiplies its dual step by c. "auto" adapts that
-        step, and adds working sets, extrapolation and Newton steps. Under both, `relaxation`
+        in `solver_options`, "dual_step" is a factor on its dual step, and ``"duplicate": False``
+        keeps one copy of each dual variable. "auto" adapts that step, and adds working sets,
+        over-relaxation and Newton steps. Under both, `relaxation`
         is cut back if the iterates diverge, and `monotone` keeps the best model so far."""
 
 IMAGE = """\

@@ -13,7 +13,7 @@ from cython.parallel cimport prange
 
 from .penalties cimport Penalty
 from .samplers cimport Sampler
-from .storage cimport Storage, gradient, mean_cost, move, prefetch
+from .storage cimport Storage, gradient, gradient_before, mean_cost, move, prefetch
 from .work cimport VISIT, spend, team_size
 
 
@@ -115,6 +115,7 @@ def primal_dual_sweep(
     Storage A, Penalty penalty, Coupling coupling, Sampler sampler,
     const Py_ssize_t[::1] coordinates, const double[::1] step, double[::1] x, double[::1] model,
     double[::1] residual, double relaxation, Py_ssize_t n_epochs, int n_threads,
+    double[::1] last_slopes=None,
 ):
     """Update x, the residual and the coupling in place, for some epochs.
 
@@ -122,9 +123,15 @@ def primal_dual_sweep(
     gradients at one point, and then meets the coupling one coordinate after another.
     `model` receives the proximal points: unlike a relaxed x, they keep their constraints and
     their zeros. Returns the last epoch's movement, sum(change**2 / step).
+
+    Given the `last_slopes` seen, single draws do not read the vector of a coordinate at zero
+    that would stay there under its last slope.
     """
     cdef Py_ssize_t _epoch, batch, first, last, n_drawn, draw, k, i, spent = 0
-    cdef double slope, new, change, movement = 0
+    cdef double pull, new, change, movement = 0
+    cdef bint is_lazy = last_slopes is not None and sampler.largest_batch == 1
+    cdef bint is_whole
+    cdef Py_ssize_t upcoming = -1
     cdef double[::1] slopes = np.empty(sampler.largest_batch)
     cdef const Py_ssize_t* drawn = &sampler.drawn[0]
     with nogil:
@@ -133,21 +140,29 @@ def primal_dual_sweep(
             n_drawn, movement = sampler.bounds[sampler.n_batches], 0
             for batch in range(sampler.n_batches):
                 first, last = sampler.bounds[batch], sampler.bounds[batch + 1]
-                _partial_gradients(A, drawn + first, last - first, &residual[0], &slopes[0],
-                                   n_threads)
+                if not is_lazy:
+                    _partial_gradients(A, drawn + first, last - first, &residual[0], &slopes[0],
+                                       n_threads)
                 for draw in range(first, last):
                     if draw + 3 < n_drawn:
                         prefetch(A, drawn[draw + 2])
+                        upcoming = drawn[draw + 1] if x[coordinates[drawn[draw + 1]]] else -1
                         for k in range(1, 4):
                             coupling.prepare(coordinates[drawn[draw + k]], k)
                     k = drawn[draw]
                     i = coordinates[k]
-                    slope = slopes[draw - first] + coupling.exchange(i, &x[0], relaxation)
-                    new = penalty.prox(i, x[i] - step[k] * slope, step[k])
-                    change = relaxation * (new - x[i])
+                    pull = coupling.exchange(i, &x[0], relaxation)
+                    if is_lazy:
+                        if x[i] or penalty.prox(i, -step[k] * (last_slopes[k] + pull), step[k]):
+                            last_slopes[k] = gradient_before(A, k, upcoming, &residual[0])
+                        slopes[0] = last_slopes[k]
+                    new = penalty.prox(i, x[i] - step[k] * (slopes[draw - first] + pull), step[k])
+                    # A relaxed step would overshoot zero for ever.
+                    is_whole = relaxation == 1 or (is_lazy and new == 0)
+                    change = (1 if is_whole else relaxation) * (new - x[i])
                     model[i] = new
                     if change != 0:
-                        x[i] = new if relaxation == 1 else x[i] + change
+                        x[i] = new if is_whole else x[i] + change
                         move(A, k, change, &residual[0])
                         coupling.follow(i, change)
                         movement += change * change / step[k]

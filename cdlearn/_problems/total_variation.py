@@ -30,7 +30,7 @@ from .least_squares import ROUNDING
 from .losses import Loss, LossPoint
 from .problem import Certificate, Point
 
-DRAINING_PASSES, DRAINING_RELAXATION = 8, 1.6
+DRAINING_PASSES, DRAINING_RELAXATION = 20, 1.6
 # Routing is tried where l1 is below this share of the capacity of an edge.
 WEAK_L1 = 0.2
 

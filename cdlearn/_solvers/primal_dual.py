@@ -59,8 +59,13 @@ class PrimalDual:
         self._sampler = law.sampler(self._seed)
         self._seed += 1
 
-    def run(self, vectors: Vectors, residual: Floats, n_epochs: int) -> None:
-        """Sweep from the model, given its residual. That stays valid if there is no relaxation."""
+    def run(
+        self, vectors: Vectors, residual: Floats, n_epochs: int, gradient: Floats | None = None
+    ) -> None:
+        """Sweep from the model, given its residual. That stays valid if there is no relaxation.
+
+        With the `gradient` too, which is used up, coordinates that rest at zero cost little.
+        """
         bound = self._curvature + self.coupling.dual_step * self._loads
         step = STEP_MARGIN / np.where(bound > 0, bound, np.inf)
         x = self.model if self._relaxation == 1 else self.model.copy()
@@ -79,6 +84,7 @@ class PrimalDual:
                 self._relaxation,
                 count,
                 self._n_threads,
+                gradient,
             )
             n_epochs -= count
             self._guard(movement)

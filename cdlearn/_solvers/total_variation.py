@@ -1,6 +1,6 @@
 """The solvers for total variation: rounds of primal-dual sweeps on a quadratic model of the loss.
 
-"auto" sweeps over a working set, adapts the dual step and extrapolates. Once the sweeps have
+"auto" sweeps over a working set, adapts the dual step and over-relaxes. Once the sweeps have
 cost as much as Newton's method would, it turns to that. Costs are estimates in nanoseconds,
 never readings of a clock.
 """
@@ -8,7 +8,7 @@ never readings of a clock.
 from __future__ import annotations
 
 import math
-import os
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,10 +23,16 @@ from .primal_dual import PrimalDual, epochs_to_next_certificate, supervise
 from .settings import Settings
 from .variation_newton import VariationNewton
 
-K = dict(mult=1.0, clamp=10.0, mom=0.0, newton=40, ws=1, mix=0.5, len=10)
 ROUND_COST, NODE_COST, ENTRY_COST, FACTOR_COST = 200_000, 60, 0.25, 0.008
 # A working set is rebuilt only for a newcomer, or to drop a good part of it.
 WORTH_SHRINKING = 0.75
+RELAXATION = 1.5
+# The steps that Newton's method is assumed to need.
+NEWTON_STEPS = 40
+# A Gram matrix is swept instead of X once X has this many entries for each of its own.
+WORTH_A_GRAM = 0.7
+# The dual step stays within these factors of the ratio of the dual's size to the model's.
+LEAST_DUAL_STEP, MOST_DUAL_STEP = 0.1, 2.0
 
 
 class Rounds:
@@ -66,15 +72,16 @@ class FastRounds(Rounds):
     """Rounds with everything that makes them fast."""
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
+        is_serial = (settings.batch_size or 1) == 1
+        if settings.relaxation is None and is_serial:
+            settings = replace(settings, relaxation=RELAXATION)
         super().__init__(problem, w, settings)
         self._newton: VariationNewton | None = None
         self._credit = 0.0
         self._last = w.copy(), self._coupling.dual()
-        self._last_objective = math.inf
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
-        if K["ws"]:
-            self._choose_working_set(point)
+        self._choose_working_set(point)
         return super()._advance(point, monitor)
 
     def _choose_working_set(self, point: FlowPoint) -> None:
@@ -98,18 +105,17 @@ class FastRounds(Rounds):
         fits = size <= model.source.gram_capacity
         step_cost = ROUND_COST + FACTOR_COST * size**3 + 3 * size**2 + 100 * len(self._w)
         gram_cost = 0.03 * size * model.vectors.n_stored / 2
-        if fits and self._credit >= K["newton"] * step_cost + gram_cost:
+        if fits and self._credit >= NEWTON_STEPS * step_cost + gram_cost:
             return self._take_newton_steps(point, monitor)
         self._newton = None
-        n_epochs = min(monitor.epochs_left, max(K["len"], epochs_to_next_certificate(monitor)))
-        n_entries = model.vectors.n_stored
-        if fits and n_entries > 1.5 * size**2 and model is self._design:
-            self._method.run(from_gram(model.gram()), point.gradient[self._chosen], n_epochs)
-            n_entries = size**2
-        else:
-            self._method.run(model.vectors, point.residual, n_epochs)
-        self._credit += ROUND_COST + n_epochs * (NODE_COST * size + ENTRY_COST * n_entries)
-        self._adapt(point)
+        n_epochs, gradient = epochs_to_next_certificate(monitor), point.gradient[self._chosen]
+        vectors, residual = model.vectors, point.residual
+        is_lasting = model is self._design and monitor.n_epochs > 0
+        if fits and is_lasting and vectors.n_stored > WORTH_A_GRAM * size**2:
+            vectors, residual = from_gram(model.gram()), gradient.copy()
+        self._method.run(vectors, residual, n_epochs, gradient)
+        self._credit += ROUND_COST + n_epochs * (NODE_COST * size + ENTRY_COST * vectors.n_stored)
+        self._adapt_dual_step()
         return n_epochs
 
     def _take_newton_steps(self, point: FlowPoint, monitor: Monitor) -> int:
@@ -122,21 +128,14 @@ class FastRounds(Rounds):
         self._coupling.reset(self._w, self._newton.z)
         return n_steps
 
-    def _adapt(self, point: FlowPoint) -> None:
+    def _adapt_dual_step(self) -> None:
+        """Move it halfway, in logarithms, to where the last round's two moves would balance."""
         coupling, w = self._coupling, self._w
-        z, (last_w, last_z) = coupling.dual(), self._last
-        loads = coupling.loads()
+        z, loads, (last_w, last_z) = coupling.dual(), coupling.loads(), self._last
         self._last = w.copy(), z
         dw, dz = w - last_w, z - last_z
         moved, size = math.sqrt(inner(loads * dw, dw)), math.sqrt(inner(loads * w, w))
-        if moved > 0 and size > 0 and dz.any() and K["mix"]:
-            anchor = coupling.dual_norm(z) / size
-            target = K["mult"] * coupling.dual_norm(dz) / moved
-            target = min(max(target, anchor * K.get("lo", 0.1)), anchor * K["clamp"])
-            coupling.dual_step = coupling.dual_step ** (1 - K["mix"]) * target ** K["mix"]
-        if os.environ.get("TVLOG") and moved:
-            print("   ", len(self._chosen), np.count_nonzero(w), coupling.dual_step, anchor, coupling.dual_norm(dz) / moved)
-        objective = point.certificate.objective
-        if K["mom"] and self._last_objective < math.inf and objective < self._last_objective:
-            pass
-        self._last_objective = objective
+        if moved > 0 and size > 0 and dz.any() and z.any():
+            anchor, target = coupling.dual_norm(z) / size, coupling.dual_norm(dz) / moved
+            target = min(max(target, LEAST_DUAL_STEP * anchor), MOST_DUAL_STEP * anchor)
+            coupling.dual_step = math.sqrt(coupling.dual_step) * math.sqrt(target)
