@@ -2,38 +2,46 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import time
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._problems.dataset import Dataset
+from .._solvers.methods import OPTIONS
 from .._solvers.monitor import Solution, merge_histories
 from .._solvers.settings import Settings
 from .._types import Data, Floats
+from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .gate import read_targets, read_test_data, read_training_data
-from .parameters import check_flag, check_option, check_settings
+from .parameters import check_flag, check_option, check_settings, check_verbose
+from .progress import Progress
+from .saving import SavedEstimator
 
-FORMAT_VERSION = 1
 # From the best to the worst; a fit of several targets reports its worst.
 STOP_REASONS = ("tol", "rounding", "callback", "max_iter", "stalled")
+SMOOTHINGS = ("nesterov", "forward_backward", "douglas_rachford", "moreau")
+SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
 
 Estimator = TypeVar("Estimator", bound="LinearEstimator")
 
 
-class LinearEstimator(BaseEstimator):
+class LinearEstimator(CallbackSupportMixin, SavedEstimator):
     """A linear model. Subclasses implement `_fit`."""
 
     # Each solver's name, with the keys that it takes in solver_options.
-    _solvers: ClassVar[Mapping[str, Collection[str]]]
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = OPTIONS
+    # Why the solvers of other models do not suit this one.
+    _unsuited: ClassVar[str] = "it is made for a term that ties the coordinates together"
     # Whether the coordinates are the samples rather than the features.
     _is_dual: ClassVar[bool] = False
 
@@ -41,15 +49,11 @@ class LinearEstimator(BaseEstimator):
     tol: float
     max_iter: int
     warm_start: bool
+    verbose: int
     coef_: Floats
     intercept_: Any
 
-    def _keep_parameters(self, arguments: dict[str, Any]) -> None:
-        """Store a constructor's arguments unchanged, as scikit-learn requires."""
-        for name, value in arguments.items():
-            if name != "self":
-                setattr(self, name, value)
-
+    @with_callbacks
     def fit(self: Estimator, X: Data, y: Data, sample_weight: Data = None) -> Estimator:
         """Fit the model.
 
@@ -66,18 +70,54 @@ class LinearEstimator(BaseEstimator):
         -------
         self
         """
-        started, before = time.perf_counter(), dict(vars(self))
-        try:
-            check_option(self.solver, "solver", self._solvers)
-            check_flag(self.warm_start, "warm_start")
+        started = time.perf_counter()
+        self._check_solver()
+        check_flag(self.warm_start, "warm_start")
+        verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight)
+        with (
+            self._all_or_nothing(),
+            closing(Progress(type(self).__name__, verbose, tasks)) as progress,
+        ):
             data, y = self._read(X, y, sample_weight)
-            solutions = self._fit(data, y, self._settings(data))
+            settings = replace(self._settings(data), observer=progress)
+            progress.tol = settings.tol
+            solutions = self._fit(data, y, settings)
+        self._report(solutions, data, started)
+        tasks.end()
+        return self
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """A failed or interrupted fit must not leave parts of two models behind."""
+        before = dict(vars(self))
+        try:
+            yield
         except BaseException:
-            # A failed or interrupted fit must not leave parts of two models behind.
             self.__dict__ = before
             raise
-        self._report(solutions, data, started)
-        return self
+
+    def _show_iterates(self, settings: Settings, data: Dataset, mean: float | None) -> None:
+        """Let callbacks see the one model being fitted. A classifier has no `mean` of y."""
+
+        def attributes_of(coef: Floats, offset: float) -> dict[str, Any]:
+            intercept = data.intercept(coef, offset + (mean or 0.0))
+            if mean is None:
+                return {"coef_": coef[None], "intercept_": np.array([intercept])}
+            return {"coef_": coef, "intercept_": intercept}
+
+        if isinstance(settings.observer, Progress):
+            settings.observer.attributes_of = attributes_of
+
+    def _check_solver(self) -> None:
+        if isinstance(self.solver, str) and self.solver in SOLVERS - set(self._solvers):
+            reason = self._unsuited
+            if self.solver not in (*OPTIONS, "primal_dual"):
+                reason = "it is made for the losses and penalties of CompositeCDRegressor"
+            raise ValueError(
+                f"solver={self.solver!r} does not suit {type(self).__name__}: {reason}. "
+                f"Use one of {', '.join(map(repr, self._solvers))}."
+            )
+        check_option(self.solver, "solver", self._solvers)
 
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
         """The data through the input gate, and y as `_fit` takes it."""
@@ -147,21 +187,6 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("_format_version", FORMAT_VERSION)) > FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {version}, and this cdlearn "
-                f"reads formats up to {FORMAT_VERSION}. Upgrade cdlearn."
-            )
-        # A parameter that is newer than the saved model takes its default.
-        parameters = inspect.signature(type(self)).parameters.values()
-        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        super().__setstate__({**defaults, **state})
-
 
 class LinearRegressor(RegressorMixin, LinearEstimator):
     """A regressor with one model for each target. Subclasses implement `_fit_targets`."""
@@ -176,6 +201,8 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         y = read_targets(self, y, data.n_samples)
         columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
         targets, means = zip(*map(data.centre_target, columns), strict=True)
+        if len(targets) == 1:
+            self._show_iterates(settings, data, means[0])
         coef, solutions = self._fit_targets(data, list(targets), settings)
         intercept = np.array([data.intercept(w, mean) for w, mean in zip(coef, means, strict=True)])
         # The shapes are those of Ridge.

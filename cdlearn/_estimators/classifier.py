@@ -71,6 +71,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _fit(self, data: Dataset, y: Indices, settings: Settings) -> list[Solution]:
         positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         fit = self._binary_fit(data, len(positives), settings)
+        if len(positives) == 1:
+            self._show_iterates(settings, data, None)
         # Measured once here, and not by each thread.
         _ = data.rows if self._is_dual else data.columns
         models = side_by_side(

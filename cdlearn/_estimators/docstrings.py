@@ -7,6 +7,12 @@ from typing import TypeVar
 
 Class = TypeVar("Class", bound=type)
 
+SOLVER = """\
+solver : {"auto", "plain", "accelerated", "async", "partitioned", "psca"}, default="auto"
+    "auto" uses all that makes a fit fast. The others are the papers' methods as published:
+    parallel random block forward-backward, its accelerated form with restart, lock-free
+    threads, threads that merge after each epoch, and successive convex approximation."""
+
 COMMON_PARAMETERS = """\
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is exact and never penalised.
@@ -40,7 +46,7 @@ n_jobs : int, default=None
 random_state : int, RandomState or None, default=0
     Seeds the random samplings.
 verbose : int, default=0
-    If positive, print each certificate."""
+    If positive, draw a progress bar with the latest certificate."""
 
 COMMON_ATTRIBUTES = """\
 objective_ : float
@@ -50,8 +56,9 @@ dual_gap_ : float
 stationarity_ : float
     A scale-free measure of optimality where no gap exists, and otherwise NaN.
 converged_ : bool
-    Whether `stop_reason_` is "tol" or "rounding". If not, the fit has warned.
-stop_reason_ : {"tol", "rounding", "max_iter", "stalled"}
+    Whether `stop_reason_` is "tol" or "rounding". If not, the fit has warned, unless a
+    callback stopped it.
+stop_reason_ : {"tol", "rounding", "max_iter", "stalled", "callback"}
 n_iter_ : int
     Epochs run, for the target or class that took most.
 history_ : dict of ndarray
@@ -69,6 +76,7 @@ def public(cls: Class) -> Class:
     if cls.__doc__:
         first, _, rest = cls.__doc__.partition("\n")
         text = f"{first}\n{textwrap.dedent(rest)}"
+        text = text.replace("%(solver)s", SOLVER)
         text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)
         cls.__doc__ = text.replace("%(common_attributes)s", COMMON_ATTRIBUTES)
     return cls

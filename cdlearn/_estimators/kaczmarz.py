@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,7 @@ from .._solvers.settings import Settings
 from .._types import EPSILON, Data, Floats
 from .docstrings import public
 from .gate import read_targets, read_training_data
-from .parameters import check_option
+from .parameters import check_verbose
 from .row_regressor import RowRegressor
 
 
@@ -39,11 +40,11 @@ class KaczmarzRegressor(RowRegressor):
 
     Parameters
     ----------
-    solver : {"auto", "plain"}, default="auto"
+    %(solver)s
         "plain" is Kaczmarz's method, with mini-batches and over-relaxation if asked for. Once
-        its errors stop falling it adds the column sweeps of the extended method. "auto"
-        accelerates the sweeps, finishes with conjugate gradients, and solves a small system
-        directly. If any setting of the sweeps is given, they run first.
+        their errors stop falling, all these add the column sweeps of the extended method.
+        "auto" finishes with conjugate gradients, and solves a small system directly. If any
+        setting of the sweeps is given, they run first.
     %(common_parameters)s
 
     Attributes
@@ -109,16 +110,15 @@ class KaczmarzRegressor(RowRegressor):
         -------
         self
         """
-        started, before = time.perf_counter(), dict(vars(self))
-        try:
-            check_option(self.solver, "solver", self._solvers)
+        started = time.perf_counter()
+        with self._all_or_nothing():
+            self._check_solver()
             is_first = not hasattr(self, "coef_")
             data = read_training_data(self, X, y, sample_weight, by_columns=False, reset=is_first)
             solutions = self._fit_batch(data, read_targets(self, y, data.n_samples), is_first)
-        except BaseException:
-            self.__dict__ = before
-            raise
         self._report(solutions, data, started)
+        if check_verbose(self.verbose):
+            print(f"batch {self._n_batches}: objective {self.objective_:.6g}", file=sys.stderr)
         # The one epoch was the cap, and no test was made that could pass or warn.
         self.stop_reason_ = "max_iter"
         return self

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from .._kernels.penalties import ElasticNet
 from .._problems.dataset import Dataset
 from .._problems.least_squares import PenalisedLeastSquares
-from .._solvers.methods import METHODS, OPTIONS
 from .._solvers.monitor import Solution
+from .._solvers.plain import solve_plain
 from .._solvers.settings import Settings
 from .._solvers.working_sets import solve_with_working_sets
 from .._types import Data, Floats
@@ -20,10 +19,27 @@ from .docstrings import public
 from .parameters import check_flag, check_real, check_weights
 
 
+def elastic_net_penalty(
+    data: Dataset, alpha: Any, l1_ratio: Any, penalty_weights: Data, positive: Any = False
+) -> ElasticNet:
+    """The penalty for these parameters, checked and scaled by n."""
+    strength = data.n_samples * check_real(alpha, "alpha")
+    l1_ratio = check_real(l1_ratio, "l1_ratio", 0, 1)
+    if penalty_weights is None:
+        weights, lightest, heaviest = np.ones(data.n_features), 1.0, 1.0
+    else:
+        weights = check_weights(penalty_weights, "penalty_weights", data.n_features, "feature")
+        lightest, heaviest = float(weights.min()), float(weights.max())
+    if not strength * heaviest < 1e300:
+        raise ValueError("alpha times penalty_weights is so large that it overflows.")
+    if strength * lightest < 1e-100:
+        data.require_no_underflow(strength * weights < 1e-100)
+    positive = check_flag(positive, "positive")
+    return ElasticNet(strength * l1_ratio, strength * (1 - l1_ratio), weights, positive)
+
+
 class ElasticNetRegressor(LinearRegressor):
     """Least squares with an elastic net penalty."""
-
-    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), **OPTIONS}
 
     alpha: float
     l1_ratio: float
@@ -31,31 +47,19 @@ class ElasticNetRegressor(LinearRegressor):
     penalty_weights: Data
 
     def _penalty(self, data: Dataset) -> ElasticNet:
-        strength = data.n_samples * check_real(self.alpha, "alpha")
-        l1_ratio = check_real(self.l1_ratio, "l1_ratio", 0, 1)
-        if self.penalty_weights is None:
-            weights, lightest, heaviest = np.ones(data.n_features), 1.0, 1.0
-        else:
-            weights = check_weights(
-                self.penalty_weights, "penalty_weights", data.n_features, "feature"
-            )
-            lightest, heaviest = float(weights.min()), float(weights.max())
-        if not strength * heaviest < 1e300:
-            raise ValueError("alpha times penalty_weights is so large that it overflows.")
-        if strength * lightest < 1e-100:
-            data.require_no_underflow(strength * weights < 1e-100)
-        positive = check_flag(self.positive, "positive")
-        return ElasticNet(strength * l1_ratio, strength * (1 - l1_ratio), weights, positive)
+        return elastic_net_penalty(
+            data, self.alpha, self.l1_ratio, self.penalty_weights, self.positive
+        )
 
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         penalty = self._penalty(data)
-        solve = solve_with_working_sets if self.solver == "auto" else METHODS[self.solver]
+        solve = solve_with_working_sets if self.solver == "auto" else solve_plain
         guesses = self._guesses("coef_", len(targets), data.n_features)
         solutions = []
         for target, guess in zip(targets, guesses, strict=True):
-            problem = PenalisedLeastSquares(data.columns, target, penalty)
+            problem = PenalisedLeastSquares(data.columns, penalty, target)
             solutions.append(solve(problem, problem.start(guess), settings))
         return np.array([solution.x for solution in solutions]), solutions
 
@@ -76,9 +80,7 @@ class ParallelCDLasso(ElasticNetRegressor):
         Whether to keep the coefficients non-negative.
     penalty_weights : array-like of shape (n_features,), default=None
         The non-negative p_j, used as given; a zero leaves a feature unpenalised.
-    solver : {"auto", "plain"}, default="auto"
-        "plain" is the parallel random block forward-backward method, as published. "auto"
-        runs it inside working sets, with screening, extrapolation and Newton steps.
+    %(solver)s
     %(common_parameters)s
 
     Attributes
@@ -139,9 +141,7 @@ class ParallelCDElasticNet(ElasticNetRegressor):
         Whether to keep the coefficients non-negative.
     penalty_weights : array-like of shape (n_features,), default=None
         The non-negative p_j, used as given; a zero leaves a feature unpenalised.
-    solver : {"auto", "plain"}, default="auto"
-        "plain" is the parallel random block forward-backward method, as published. "auto"
-        runs it inside working sets, with screening, extrapolation and Newton steps.
+    %(solver)s
     %(common_parameters)s
 
     Attributes

@@ -88,6 +88,10 @@ def check_weights(values: Any, name: str, size: int, item: str) -> Floats:
     return weights
 
 
+def check_verbose(verbose: Any) -> int:
+    return check_integer(int(verbose) if _is_flag(verbose) else verbose, "verbose", 0)
+
+
 def check_n_jobs(n_jobs: Any) -> int | None:
     if n_jobs is not None and (not _is_number(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
@@ -99,7 +103,7 @@ def check_settings(
 ) -> Settings:
     """The parameters that steer a solver, on a problem with this many coordinates."""
     batch_size, step_rule = estimator.batch_size, estimator.step_rule
-    relaxation, verbose = estimator.relaxation, estimator.verbose
+    relaxation = estimator.relaxation
     check_option(step_rule, "step_rule", ("auto", *STEP_RULES))
     return Settings(
         sampling=_check_sampling(estimator.sampling, n_coordinates, coordinate),
@@ -113,9 +117,9 @@ def check_settings(
         monotone=check_flag(estimator.monotone, "monotone"),
         tol=check_real(estimator.tol, "tol"),
         max_iter=min(check_integer(estimator.max_iter, "max_iter", 1), sys.maxsize),
-        verbose=check_integer(int(verbose) if _is_flag(verbose) else verbose, "verbose", 0),
         seed=_seed(estimator.random_state),
         options=_check_options(estimator.solver_options, estimator.solver, option_keys),
+        solver=estimator.solver,
     )
 
 
@@ -131,13 +135,23 @@ def _check_sampling(sampling: Any, n_coordinates: int, coordinate: str) -> str |
     return weights / weights.sum()
 
 
-def _check_period(value: Any, name: str) -> float | None:
-    return None if value is None or value is False else check_real(value, name, strict=True)
+def _check_period(value: Any, name: str) -> int | None:
+    return None if value is None or value is False else check_integer(value, name, 1)
 
 
 _OPTION_CHECKS: Mapping[str, Callable[[Any, str], Any]] = {
     "dual_step": partial(check_real, low=1e-12, high=1e12),
     "duplicate": check_flag,
+    "restart": _check_period,
+    "strong_convexity": partial(check_real, high=1),
+    "n_parts": partial(check_integer, low=1),
+    "step": partial(check_option, options=("line_search", "constant", "diminishing")),
+    "damping": partial(check_real, low=1e-12, high=1),
+    "decay": partial(check_real, high=1, strict=True),
+    "surrogate": partial(check_option, options=("best_response", "linear")),
+    "proximal": partial(check_real, high=1e12),
+    "accelerated": check_flag,
+    "smoothing": partial(check_real, strict=True),
 }
 
 

@@ -37,10 +37,9 @@ class DualCDRidge(RowRegressor):
     alpha : float, default=1.0
         The strength of the penalty. Zero, or a value that rounding would lose beside every
         feature, gives the least-squares solution of smallest norm, which has no duality gap.
-    solver : {"auto", "plain"}, default="auto"
-        "plain" is the parallel random block forward-backward method on the dual, as
-        published. "auto" accelerates it, and uses a Cholesky factor or conjugate gradients
-        where sweeps would be slower. If any setting of the sweeps is given, they run first.
+    %(solver)s
+        "auto" turns to a Cholesky factor or conjugate gradients where sweeps would be slower.
+        If any setting of the sweeps is given, they run first.
     %(common_parameters)s
 
     Attributes

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 from .._problems.dataset import Dataset
 from .._problems.linear_system import LinearSystem
@@ -23,7 +23,6 @@ Kind = TypeVar("Kind", bound=Regression)
 class RowRegressor(LinearRegressor):
     """Least squares through its dual, with or without a ridge."""
 
-    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "plain": ()}
     _is_dual = True
 
     def _solve(

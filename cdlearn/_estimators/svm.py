@@ -10,6 +10,7 @@ import numpy as np
 
 from .._problems.dataset import Dataset
 from .._problems.svm import SupportVectorDual
+from .._solvers.methods import OPTIONS
 from .._solvers.monitor import Solution
 from .._solvers.multipliers import solve_with_coupling, solve_with_multiplier
 from .._solvers.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
@@ -20,7 +21,7 @@ from .classifier import BinaryFit, BinaryModel, LinearClassifier
 from .docstrings import public
 from .parameters import check_option, check_real
 
-SOLVERS = {"auto": solve_with_shrinking, "plain": solve_with_multiplier, "primal_dual": solve_with_coupling}
+SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
 # Beyond these, the dual variables or their squares leave the range of float64.
 SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
 # Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin.
@@ -48,11 +49,9 @@ class DualCDSVM(LinearClassifier):
     class_weight : dict or "balanced", default=None
         A factor on the rows of each class, 1 if the dict lacks it. "balanced" gives all
         classes the same total weight, sample weights included.
-    solver : {"auto", "plain", "primal_dual"}, default="auto"
-        "plain" is the parallel random block forward-backward method on the dual, as
-        published; an intercept puts it inside the method of multipliers. "primal_dual" is
-        the coordinate primal-dual method of Fercoq and Bianchi. "auto" adds shrinking to
-        "plain", and finishes with Newton's method where sweeps are slow.
+    %(solver)s
+        With an intercept those run inside the method of multipliers. "primal_dual" is the
+        coordinate primal-dual method of Fercoq and Bianchi.
     %(common_parameters)s
 
     Attributes
@@ -75,7 +74,10 @@ class DualCDSVM(LinearClassifier):
     (array([[1.]]), array([-100.]))
     """
 
-    _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "plain": (), "primal_dual": PRIMAL_DUAL_OPTIONS}
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {
+        **OPTIONS,
+        "primal_dual": PRIMAL_DUAL_OPTIONS,
+    }
     _is_dual = True
 
     C: float
@@ -121,7 +123,9 @@ class DualCDSVM(LinearClassifier):
             problem = SupportVectorDual(
                 data.rows, signs, costs, is_squared, data.fit_intercept, scales
             )
-            solution, point = SOLVERS[self.solver](problem, problem.start(guesses[k]), settings)
+            solution, point = SOLVERS.get(self.solver, solve_with_multiplier)(
+                problem, problem.start(guesses[k]), settings
+            )
             return BinaryModel(point.coef, point.intercept, solution)
 
         return fit

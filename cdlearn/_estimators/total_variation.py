@@ -69,6 +69,7 @@ class TotalVariationEstimator(LinearEstimator):
     """What the two estimators share: the structure, the penalty and the solvers."""
 
     _solvers: ClassVar[Mapping[str, Collection[str]]] = {"auto": (), "primal_dual": OPTIONS}
+    _unsuited = "it needs a penalty that separates over the coordinates"
 
     alpha: float
     l1_ratio: float
@@ -191,7 +192,7 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
 
         def fit(share: Dataset, k: int) -> Solution:
             if edges.n_edges == 0 and self.solver == "auto":
-                lasso = PenalisedLeastSquares(share.columns, targets[k], l1_term)
+                lasso = PenalisedLeastSquares(share.columns, l1_term, targets[k])
                 return solve_with_working_sets(lasso, lasso.start(guesses[k]), settings)
             loss = SquaredLoss(targets[k], share.weights)
             return self._solve(share, loss, penalties, guesses[k], settings)
@@ -265,7 +266,7 @@ class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
         def fit(share: Dataset, signs: Floats, k: int) -> BinaryModel:
             loss = LogisticLoss(signs, share.weights, share.fit_intercept)
             solution = self._solve(share, loss, penalties, guesses[k], settings)
-            intercept = loss.best_intercept(share.columns.combine(solution.x))
+            intercept = loss.at(share.columns.combine(solution.x)).intercept
             return BinaryModel(solution.x, intercept, solution)
 
         return fit

@@ -1,4 +1,7 @@
-"""Separable penalties, sum(h_i(x_i)). A new one overrides the three methods of `Penalty`."""
+"""Separable penalties, sum(h_i(x_i)). A new one overrides `prox`, `change` and `piece`.
+
+One that separates only by blocks sets `bounds`, and overrides the two `_block` methods.
+"""
 
 cimport cython
 from libc.math cimport INFINITY, fabs
@@ -19,12 +22,34 @@ cdef class Penalty:
         """The quadratic piece of h_i just above or below x: x alone if there is none."""
         return Piece(0, 0, -INFINITY, INFINITY)
 
+    cdef void prox_block(self, Py_ssize_t g, double* z, const double* step) noexcept nogil:
+        """`prox` in place on the entries of block g, each with its own step."""
+
+    cdef double change_block(self, Py_ssize_t g, const double* old,
+                             const double* new) noexcept nogil:
+        """`change` for the entries of block g."""
+        return 0
+
+    def add_derivatives(self, x, slopes, hessian) -> None:
+        """Add h's gradient and Hessian on the non-zeros of x, if its pieces are not convex."""
+        raise NotImplementedError
+
+    def project(self, double[::1] x) -> None:
+        """Pull x into the domain of h."""
+        cdef Py_ssize_t i
+        for i in range(x.shape[0]):
+            x[i] = self.prox(i, x[i], 0)
+
     def total_change(self, const double[::1] old, const double[::1] new) -> float:
         """h(new) - h(old)"""
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, g = 0
         cdef double total = 0
         for i in range(old.shape[0]):
-            total += self.change(i, old[i], new[i])
+            if not self.bounds:
+                total += self.change(i, old[i], new[i])
+            elif i == self.bounds[g]:
+                total += self.change_block(g, &old[i], &new[i])
+                g += 1
         return total
 
     def confine(self, const double[::1] x, double[::1] proposal) -> None:

@@ -38,6 +38,13 @@
 #define FASTEST(name) name##_portable
 #endif
 
+static inline void simd_add_atomically(double *sum, double term) {
+#ifdef _OPENMP
+#pragma omp atomic
+#endif
+    *sum += term;
+}
+
 #define simd_dot FASTEST(dot)
 #define simd_axpy FASTEST(axpy)
 #define simd_moments FASTEST(moments)

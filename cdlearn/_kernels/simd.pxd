@@ -2,6 +2,7 @@ cdef extern from "simd.h" nogil:
     enum: STRIP
 
     void simd_prefetch(const void* address)
+    void simd_add_atomically(double* total, double term)
     double simd_dot(const void* x, bint single, double shift, const double* shifts,
                     const double* v, Py_ssize_t n)
     void simd_axpy(const void* x, bint single, double shift, const double* shifts,

@@ -4,7 +4,7 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 
-from .simd cimport simd_axpy, simd_dot, simd_prefetch
+from .simd cimport simd_add_atomically, simd_axpy, simd_dot, simd_prefetch
 from .work cimport VISIT
 
 
@@ -25,6 +25,8 @@ cdef class Vectors:
     cdef const double* multiple
     cdef const double* overlap
     cdef double direction_square
+
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil
 
 
 @cython.final
@@ -259,3 +261,18 @@ cdef inline void move(Storage A, Py_ssize_t i, double change, double* residual) 
     # Its gradient has just brought the vector into the cache.
     _axpy(A, i, change, A.metric, residual, 0, A.length, False)
     move_centre(A, i, change, residual)
+
+
+cdef inline void move_atomically(
+    Storage A, Py_ssize_t i, double change, double* residual
+) noexcept nogil:
+    """`move`, for a residual that other threads are moving too."""
+    cdef Py_ssize_t k, at
+    for k in range(A.start[i], A.stop[i]):
+        at = position(A, i, k)
+        simd_add_atomically(residual + at,
+                            change * entry(A, i, k) * (A.metric[at] if A.metric else 1))
+    if A.multiple:
+        simd_add_atomically(residual + A.length, change * A.multiple[i])
+        simd_add_atomically(residual + A.length + 1,
+                            change * (A.overlap[i] - A.multiple[i] * A.direction_square))

@@ -38,6 +38,13 @@ cdef const void* _first_byte(array) except? NULL:
     return &raw[0] if raw.shape[0] else NULL
 
 
+cdef inline Py_ssize_t _unpack(Storage A, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+    cdef Py_ssize_t k, first = A.start[i]
+    for k in range(first, A.stop[i]):
+        at[k - first], out[k - first] = position(A, i, k), entry(A, i, k)
+    return A.stop[i] - first
+
+
 cdef class Vectors:
     """What all storages share. Build one with `from_dense` or `from_compressed`."""
 
@@ -58,6 +65,10 @@ cdef class Vectors:
         for i in range(self.n_vectors):
             self.n_stored += self.stop[i] - self.start[i]
 
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        """Copy out the positions and values of S_i, and count them: for code that is not fused."""
+        return 0
+
     @property
     def is_dense(self):
         return self.parts.indices is None
@@ -77,10 +88,16 @@ cdef class Dense32(Vectors):
     def __cinit__(self, parts):
         self.values = <const float*>_first_byte(parts.values)
 
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        return _unpack(self, i, at, out)
+
 
 cdef class Dense64(Vectors):
     def __cinit__(self, parts):
         self.values = <const double*>_first_byte(parts.values)
+
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        return _unpack(self, i, at, out)
 
 
 cdef class Compressed32x32(Vectors):
@@ -88,11 +105,17 @@ cdef class Compressed32x32(Vectors):
         self.values = <const float*>_first_byte(parts.values)
         self.indices = <const int32_t*>_first_byte(parts.indices)
 
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        return _unpack(self, i, at, out)
+
 
 cdef class Compressed32x64(Vectors):
     def __cinit__(self, parts):
         self.values = <const float*>_first_byte(parts.values)
         self.indices = <const int64_t*>_first_byte(parts.indices)
+
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        return _unpack(self, i, at, out)
 
 
 cdef class Compressed64x32(Vectors):
@@ -100,11 +123,17 @@ cdef class Compressed64x32(Vectors):
         self.values = <const double*>_first_byte(parts.values)
         self.indices = <const int32_t*>_first_byte(parts.indices)
 
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        return _unpack(self, i, at, out)
+
 
 cdef class Compressed64x64(Vectors):
     def __cinit__(self, parts):
         self.values = <const double*>_first_byte(parts.values)
         self.indices = <const int64_t*>_first_byte(parts.indices)
+
+    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
+        return _unpack(self, i, at, out)
 
 
 cdef class Gram(Vectors):

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._kernels.gram import dense_gram, sparse_gram
-from .._kernels.scans import across, along, inner
+from .._kernels.scans import Term, across, along, inner
 from .._kernels.storage import Vectors
 from .._kernels.transpose import Transpose
 from .._types import Floats, Indices
@@ -138,6 +138,24 @@ class Design:
             direction_square=centring.direction_square,
         )
 
+    @property
+    def block_norms(self) -> Floats:
+        """The squared norm of each thing that a sampler draws."""
+        return self.norms
+
+    @property
+    def serial_bound(self) -> Floats:
+        """For each vector, a curvature that is safe if blocks move one at a time."""
+        return self.norms
+
+    def weighted_bound(self, weights: Floats) -> Floats:
+        """The same for the S_i, with these weights in place of the metric."""
+        return along(self.vectors, weights, self.n_threads, Term.MOMENTS)[:, 1].copy()
+
+    def crowding(self, weights: Floats | None) -> Floats:
+        """For each position, the total weight of the blocks that are non-zero there."""
+        return across(self.vectors, weights, self.n_threads, Term.PATTERN)
+
     def take(self, chosen: Indices) -> Design:
         """A view of the chosen vectors."""
         centring = self.centring and self.centring.take(chosen)
@@ -189,6 +207,15 @@ class Design:
         if self.centring is not None:
             residual[-1] = inner(self.centring.direction, residual[:-2])
         return residual
+
+    def displacement(self, change: Floats) -> Floats:
+        """What a sweep adds to its residual for this change in x."""
+        shift = np.zeros(self.length + 2)
+        shift[:-2] = self.weigh(across(self.vectors, change, self.n_threads))
+        if (centring := self.centring) is not None:
+            shift[-2] = inner(centring.multiple, change)
+            shift[-1] = inner(centring.overlap, change) - shift[-2] * centring.direction_square
+        return shift
 
     def gradient(self, residual: Floats) -> Floats:
         """<A_i, Ax - b> for each i, from a residual that a sweep has maintained."""

@@ -13,79 +13,39 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
 
 from .._kernels.newton import newton
-from .._kernels.optimality import Optimality, unscreened
-from .._kernels.penalties import ElasticNet
+from .._kernels.optimality import Optimality
+from .._kernels.penalties import Penalty
 from .._kernels.scans import inner
-from .._types import EPSILON, Floats, Indices
+from .._types import EPSILON, Floats
 from .design import Design
-from .problem import Certificate, Point
-
-# The error of a residual, in epsilons of the terms that are summed to form it.
-ROUNDING = 4 * EPSILON
-
-
-class DualBall(NamedTuple):
-    """The dual optimum lies within `radius` of a point whose gradient is shrink * gradient."""
-
-    gradient: Floats
-    shrink: float
-    radius: float
+from .problem import Certificate
+from .sparse_problem import (
+    ROUNDING,
+    DualBall,
+    SparsePoint,
+    SparseProblem,
+    fenchel_gap,
+    penalty_gap,
+)
 
 
 @dataclass(frozen=True)
-class SparsePoint(Point):
-    """A point, with what working sets and screening need."""
+class PenalisedLeastSquares(SparseProblem):
+    """(|y - Aw|**2 / 2 + penalty(w)) / n, for centred y and an `ElasticNet` penalty."""
 
-    optimality: Optimality
-    ball: DualBall | None
-
-
-@dataclass(frozen=True)
-class PenalisedLeastSquares:
-    """(|y - Aw|**2 / 2 + penalty(w)) / n, for centred y."""
-
-    design: Design
     target: Floats
-    penalty: ElasticNet
-
-    def restrict(self, chosen: Indices) -> PenalisedLeastSquares:
-        """The problem with all other coordinates held at zero."""
-        return PenalisedLeastSquares(
-            self.design.take(chosen), self.target, self.penalty.take(chosen)
-        )
 
     def start(self, guess: Floats | None) -> Floats:
-        if guess is None:
-            return np.zeros(len(self.design))
-        w = np.where(self.design.norms > 0, guess, 0.0)
-        w = np.maximum(w, 0) if self.penalty.positive else w
-        # A guess in other units is worse than none, and its squares could overflow.
-        with np.errstate(over="ignore", invalid="ignore"):
-            is_in_scale = np.max(np.abs(w) * self.design.roots) <= self._target_norm / EPSILON
-        return w if is_in_scale else np.zeros_like(w)
+        return self._in_scale(guess, self._target_norm / EPSILON)
 
     @cached_property
     def _target_norm(self) -> float:
         return math.sqrt(inner(self.target, self.design.weigh(self.target)))
 
     @cached_property
-    def _unpenalised(self) -> Indices:
-        if self.penalty.l1 == 0 and self.penalty.l2 == 0:
-            return np.arange(len(self.design))
-        return np.flatnonzero(self.penalty.weights == 0)
-
-    @cached_property
-    def _has_gap(self) -> bool:
-        n_free = len(self._unpenalised)
-        return n_free < len(self.design) and n_free <= self.design.source.gram_capacity
-
-    @cached_property
-    def _unpenalised_block(self) -> tuple[Design, Floats, ElasticNet]:
+    def _unpenalised_block(self) -> tuple[Design, Floats, Penalty]:
         design = self.design.take(self._unpenalised)
         return design, design.gram(), self.penalty.take(self._unpenalised)
 
@@ -101,16 +61,20 @@ class PenalisedLeastSquares:
         noise = ROUNDING * self._target_norm
         return Optimality(self.penalty, w, gradient, self.design.roots, noise, ROUNDING)
 
+    def _misfit(self, w: Floats) -> tuple[Floats, Floats, Floats, float]:
+        """Aw - y, the same as a sweep maintains it, the gradient, and the norm of the first."""
+        difference = self.design.combine(w) - self.target
+        residual = self.design.residual(difference)
+        gradient = self.design.products(residual[:-2])
+        return difference, residual, gradient, math.sqrt(inner(difference, residual[:-2]))
+
     def examine(self, w: Floats) -> SparsePoint:
         design, n = self.design, self.design.length
-        difference = design.combine(w) - self.target
-        residual = design.residual(difference)
-        gradient = design.products(residual[:-2])
-        distance = math.sqrt(inner(difference, residual[:-2]))
+        difference, residual, gradient, distance = self._misfit(w)
         terms = self._optimality(w, gradient)
         objective = distance**2 / 2 + terms.lasso + terms.ridge
         if not self._has_gap:
-            certificate = self._stationarity(objective / n, terms, distance)
+            certificate = self._stationarity(objective / n, terms, distance, self._target_norm)
             return SparsePoint(certificate, residual, gradient, terms, None)
 
         dual_gradient, dual_terms, moved = gradient, terms, 0.0
@@ -130,27 +94,8 @@ class PenalisedLeastSquares:
 
         `distance` is |r|, and `moved` is how far the refit of unpenalised coordinates took r.
         """
-        # Count the ridge term as part of the loss, and shrink r until it is feasible.
         shrink = terms.shrink
-        gap = (moved + (1 - shrink) * distance) ** 2 / 2 + (1 - shrink) ** 2 * terms.ridge
-        gap += abs(terms.lasso + shrink * (terms.alignment + 2 * terms.ridge))
-        if self.penalty.l2 == 0:
+        gap = (moved + (1 - shrink) * distance) ** 2 / 2 + penalty_gap(terms, shrink)
+        if terms.ridge == 0 and terms.conjugate == 0:
             return gap, shrink
-        # With a ridge term the conjugate is finite, so r itself is a dual point.
-        fenchel = terms.lasso + terms.ridge + terms.conjugate + terms.alignment
-        return min((gap, shrink), (moved**2 / 2 + abs(fenchel), 1.0))
-
-    def _stationarity(self, objective: float, terms: Optimality, distance: float) -> Certificate:
-        """The cosine between the residual and the vectors; or, if smaller, |r| / |y|."""
-        if distance == 0:
-            return Certificate(objective, math.nan, 0.0, 0.0)
-        measure = math.sqrt(terms.movement) / distance
-        if self._target_norm > 0 and len(self._unpenalised) == len(self.design):
-            measure = min(measure, distance / self._target_norm)
-        floor = math.sqrt(len(terms.candidates) + 1) * terms.noise / distance
-        return Certificate(objective, math.nan, floor, measure)
-
-    def may_be_active(self, w: Floats, ball: DualBall, stride: int = 1) -> Indices:
-        """All but the coordinates that are zero now and are proved zero at the optimum."""
-        gradient, shrink, radius = ball
-        return unscreened(self.penalty, w, gradient, self.design.roots, shrink, radius, stride)
+        return min((gap, shrink), (moved**2 / 2 + fenchel_gap(terms), 1.0))

@@ -11,8 +11,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, rel_entr
 
+from .._kernels.logistic import best_intercept, divergence, evaluate
 from .._kernels.scans import Term, along, inner
 from .._types import EPSILON, Floats
 from .design import Centring, Design, Source
@@ -37,41 +37,13 @@ class LogisticLoss:
     def _weigh(self, terms: Floats) -> Floats:
         return terms if self.weights is None else self.weights * terms
 
-    def value(self, scores: Floats) -> float:
-        """The loss at scores that include the intercept."""
-        return -float(self._weigh(log_expit(self.signs * scores)).sum())
-
-    def best_intercept(self, scores: Floats, guess: float = 0.0) -> float:
-        """The root of the loss's slope, by Newton's method inside a shrinking bracket."""
-        if not self.fit_intercept:
-            return 0.0
-        positive, negative = (self._weigh(self.signs == sign).sum() for sign in (1, -1))
-        odds = math.log(positive) - math.log(negative)
-        low, high = odds - scores.max(), odds - scores.min()
-        b, last_step = min(max(guess, low), high), math.inf
-        while True:
-            wrong = expit(-self.signs * (scores + b))
-            weighted = self._weigh(wrong)
-            descent, curvature = inner(weighted, self.signs), inner(weighted, 1 - wrong)
-            if abs(descent) <= EPSILON * weighted.sum():
-                return b
-            low, high = (b, high) if descent > 0 else (low, b)
-            step = descent / curvature if curvature > 0 else math.inf
-            if abs(step) < 1e-8:
-                return b + step
-            if not (low < b + step < high and abs(step) < last_step / 2):
-                step = (low + high) / 2 - b
-            if not low < b + step < high:
-                return b
-            b, last_step = b + step, abs(step)
-
     def at(self, scores: Floats) -> LossPoint:
         """All that is known at Xw."""
-        intercept = self.best_intercept(scores)
+        intercept = best_intercept(self.signs, self.weights, scores) if self.fit_intercept else 0.0
         scores = scores + intercept
-        wrong = expit(-self.signs * scores)
+        value, wrong = evaluate(self.signs, self.weights, scores)
         curvature = wrong * np.maximum(1 - wrong, LEAST_CURVATURE)
-        return LossPoint(self.value(scores), scores, intercept, self.signs * wrong, curvature)
+        return LossPoint(value, scores, intercept, self.signs * wrong, curvature)
 
     def residual_error(self, point: LossPoint, score_size: float) -> float:
         """The residual's rounding error in epsilons, if that of the scores has this norm."""
@@ -81,12 +53,7 @@ class LogisticLoss:
 
     def divergence(self, point: LossPoint, dual: Floats) -> float:
         """The loss's part of the gap: a relative entropy, infinite if `dual` is infeasible."""
-        wrong, proposed = self.signs * point.residual, self.signs * dual
-        right = expit(self.signs * point.scores)
-        terms = rel_entr(proposed, wrong) + rel_entr(right + (wrong - proposed), right)
-        if self.weights is not None:
-            terms = self.weights * np.where(self.weights > 0, terms, 0.0)
-        return max(float(terms.sum()), 0.0)
+        return divergence(self.signs, self.weights, point.scores, point.residual, dual)
 
     def quadratic_model(self, design: Design, point: LossPoint) -> Design:
         """The design in the metric of the curvature, centred in it to eliminate the intercept."""
@@ -102,16 +69,21 @@ class LogisticLoss:
         source.gram_capacity = design.source.gram_capacity
         return Design(source, np.where(design.norms > 0, norms, 0.0), centring)
 
-    def step_length(self, point: LossPoint, model: Design, step: Floats) -> float:
-        """How much of a step that minimises the penalised quadratic model is safe to take."""
+    def step_length(
+        self, point: LossPoint, model: Design, step: Floats, rise: float | None = None
+    ) -> float:
+        """How much of a step is safe to take, given the `rise` of the penalty along it.
+
+        Without that, the step is taken to minimise the penalised quadratic model.
+        """
         change = model.combine(step)
         largest = np.abs(change if self.weights is None else change[self.weights > 0]).max()
         slope = -inner(self._weigh(point.residual), change)
-        curvature = inner(model.weigh(change), change)
+        descent = inner(model.weigh(change), change) if rise is None else -slope - rise
         length = 1.0
         while length * largest > SAFE_CHANGE:
-            excess = self.value(point.scores + length * change) - point.value - length * slope
-            if excess <= ARMIJO * length * curvature:
+            value, _ = evaluate(self.signs, self.weights, point.scores + length * change)
+            if value - point.value - length * slope <= ARMIJO * length * descent:
                 break
             length /= 2
         return length

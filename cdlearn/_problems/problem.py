@@ -56,6 +56,9 @@ class Problem(Protocol):
 
     def examine(self, x: Floats) -> Point: ...
 
+    def model_at(self, x: Floats) -> tuple[Floats, float]:
+        """The coefficients that x stands for, and the intercept on centred X and y."""
+
 
 class CoupledProblem(Protocol):
     """A `Problem` with a further term h(Mx) that ties the coordinates together."""
@@ -71,3 +74,5 @@ class CoupledProblem(Protocol):
 
     def examine(self, x: Floats, dual: Floats) -> Point:
         """The certificate and residual of an x that the penalty allows, but h may not."""
+
+    def model_at(self, x: Floats) -> tuple[Floats, float]: ...

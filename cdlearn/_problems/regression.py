@@ -21,8 +21,8 @@ from .._kernels.scans import inner
 from .._types import EPSILON, Floats, Mask
 from .dataset import Dataset
 from .design import Design
-from .least_squares import ROUNDING
 from .problem import Certificate, Point
+from .sparse_problem import ROUNDING
 
 # A lighter row would overflow the dual's curvature, and is left out like one of weight zero.
 LIGHTEST_WEIGHT = 1e-100
@@ -126,6 +126,9 @@ class Regression:
         model = self.at_dual(dual)
         residual = self.design.residual(model.coef)
         return Point(model.certificate, residual, self.target - model.errors)
+
+    def model_at(self, dual: Floats) -> tuple[Floats, float]:
+        return self.design.combine(dual), 0.0
 
     def dual_pull(self, dual: Floats, errors: Floats) -> Floats:
         """The dual's negative gradient."""

@@ -14,9 +14,9 @@ import numpy as np
 
 from .._kernels.scans import inner
 from .._types import Floats
-from .least_squares import ROUNDING
 from .problem import Certificate
 from .regression import Model, Regression
+from .sparse_problem import ROUNDING
 
 
 class RidgeRegression(Regression):

@@ -108,6 +108,10 @@ class SupportVectorDual:
         certificate = Certificate(objective, gap, floor)
         return MarginPoint(certificate, design.residual(combined), products, u, w, intercept)
 
+    def model_at(self, u: Floats) -> tuple[Floats, float]:
+        point = self.examine(u)
+        return point.coef, point.intercept
+
     def noise(self, w: Floats, intercept: float) -> float:
         """The rounding error of a typical score."""
         return ROUNDING * (1 + abs(intercept) + inner(np.abs(w), self.feature_scales))
@@ -155,7 +159,9 @@ class SupportVectorDual:
         counted = np.flatnonzero(self.costs)
         order = counted[np.argsort(kinks[counted])]
         level = self.costs[self.signs > 0].sum()
-        ends = np.searchsorted(np.cumsum(self.costs[order]), level * (1 + np.array([-1e-13, 1e-13])))
+        ends = np.searchsorted(
+            np.cumsum(self.costs[order]), level * (1 + np.array([-1e-13, 1e-13]))
+        )
         return float(kinks[order[np.minimum(ends, len(order) - 1)]].mean())
 
     @cached_property
@@ -168,7 +174,7 @@ class ConstrainedDual:
 
     def __init__(self, problem: SupportVectorDual, start: Floats) -> None:
         self._problem, self._start = problem, start
-        self.design, self.penalty = problem.design, problem.penalty
+        self.design, self.penalty, self.model_at = problem.design, problem.penalty, problem.model_at
 
     def coupling(self) -> ZeroSum:
         """The dual step is a fraction of the rows' curvature, or more if C is small."""

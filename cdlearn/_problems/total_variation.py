@@ -26,9 +26,9 @@ from .._kernels.scans import inner
 from .._types import EPSILON, Floats
 from .components import Components
 from .design import Design
-from .least_squares import ROUNDING
 from .losses import Loss, LossPoint
 from .problem import Certificate, Point
+from .sparse_problem import ROUNDING
 
 DRAINING_PASSES, DRAINING_RELAXATION = 20, 1.6
 # Routing is tried where l1 is below this share of the capacity of an edge.
@@ -97,6 +97,9 @@ class TotalVariationProblem:
             if is_finite and self.loss.at(scores).value + self._penalty_at(w) < self.origin.value:
                 return w
         return np.zeros(len(self.design))
+
+    def model_at(self, w: Floats) -> tuple[Floats, float]:
+        return w.copy(), self.loss.at(self.design.combine(w)).intercept
 
     def coupling(self) -> GroupNorms:
         """The first dual step matches the curvature, or else the sizes expected of z and w."""

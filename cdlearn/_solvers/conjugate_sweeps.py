@@ -17,9 +17,10 @@ from .._kernels.scans import inner
 from .._problems.dataset import Dataset
 from .._problems.regression import Model
 from .._types import Floats
+from .methods import method_of
 from .run import Run
 from .settings import Choices, Settings
-from .sweeper import Sweeper, choose
+from .sweeper import Sweeper
 
 # How many earlier directions are kept: as many as cost a small part of a sweep to read.
 LEAST_DEPTH, MOST_DEPTH, ENTRIES_PER_KEPT = 1, 20, 12
@@ -161,14 +162,8 @@ def sweep_conjugately(
         ]
 
 
-def sweeps_are_chosen(settings: Settings) -> bool:
-    """Whether the user has set something that only a sweep can obey."""
-    chosen = (settings.sampling, settings.batch_size, settings.step_rule, settings.relaxation)
-    return settings.monotone or any(value is not None for value in chosen)
-
-
 def choose_for_rows(settings: Settings, data: Dataset) -> Choices:
     """As `choose`, without measuring the rows for a fit that may never sweep them."""
-    if not sweeps_are_chosen(settings):
+    if settings.solver == "auto" and not settings.steers_sweeps:
         return Choices("shuffle", 1, 1.0)
-    return choose(settings, data.rows, "shuffle" if (settings.batch_size or 1) == 1 else "uniform")
+    return method_of(settings).choose(settings, data.rows)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._problems.linear_system import LinearSystem
 from .._problems.regression import coef_of
 from .._types import Floats
 from .conjugate_sweeps import choose_for_rows
+from .methods import method_of
 from .monitor import Monitor, Solution
 from .settings import Choices, Settings
 from .sweeper import Sweeper
@@ -45,10 +47,11 @@ def solve_kaczmarz(problem: LinearSystem, dual: Floats, settings: Settings) -> S
     """Project onto the rows, from w = A.T @ dual, with a certificate after each epoch."""
     rows, monitor = problem.design, Monitor(settings)
     choices = choose_for_rows(settings, problem.data)
-    sweeper = Sweeper(rows, problem.penalty, settings, choices, settings.seed)
+    sweeper = method_of(settings)(rows, problem.penalty, settings, choices, settings.seed)
     records: deque[float] = deque(maxlen=WINDOW + 1)
     reachable = None
-    while not monitor.stops_at((point := problem.examine(dual)).certificate):
+    snapshot = partial(problem.model_at, dual)
+    while not monitor.stops_at((point := problem.examine(dual)).certificate, snapshot):
         records.append(min([point.certificate.objective, *records]))
         is_stuck = len(records) > WINDOW and records[-1] > (1 - LEAST_PROGRESS) * records[0]
         if is_stuck and reachable is None:
@@ -64,8 +67,15 @@ def project_once(
 ) -> Floats:
     """Each row of `coefs` after one epoch on its problem."""
     rows = problems[0].design
-    sweeper = Sweeper(rows, problems[0].penalty, settings, choices, settings.seed)
     residuals = [rows.residual(coef) for coef in coefs]
     duals: list[Floats] = [np.zeros(len(rows)) for _ in problems]
-    sweeper.run_together(rows.vectors, [p.penalty for p in problems], duals, residuals)
+    method, penalties = method_of(settings), [problem.penalty for problem in problems]
+    if method is Sweeper:
+        sweeper = method(rows, penalties[0], settings, choices, settings.seed)
+        sweeper.run_together(rows.vectors, penalties, duals, residuals)
+    else:
+        for penalty, dual, residual in zip(penalties, duals, residuals, strict=True):
+            method(rows, penalty, settings, choices, settings.seed).run(
+                rows.vectors, dual, residual
+            )
     return np.array([coef_of(rows, residual) for residual in residuals])

@@ -1,15 +1,26 @@
-"""The papers' methods that solve any `Problem`, by the name that `solver` gives them."""
+"""The papers' methods for |Ax - b|**2 / 2 + h(x), by the name that `solver` gives them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 
-from .._problems.problem import Problem
-from .._types import Floats
-from .monitor import Solution
-from .plain import solve_plain
+from .accelerated import Accelerated
+from .apart import Asynchronous, Partitioned
+from .psca import Psca
 from .settings import Settings
+from .sweeper import Sweeper
 
-METHODS: Mapping[str, Callable[[Problem, Floats, Settings], Solution]] = {"plain": solve_plain}
-# The keys that each takes in solver_options.
-OPTIONS: Mapping[str, Collection[str]] = {"plain": ()}
+METHODS: Mapping[str, type[Sweeper]] = {
+    "plain": Sweeper,
+    "accelerated": Accelerated,
+    "async": Asynchronous,
+    "partitioned": Partitioned,
+    "psca": Psca,
+}
+# Every solver of such a problem, with the keys that it takes in solver_options.
+OPTIONS = {"auto": (), **{name: method.options for name, method in METHODS.items()}}
+
+
+def method_of(settings: Settings) -> type[Sweeper]:
+    """The sweeps of the chosen solver. Those inside "auto" are plain."""
+    return METHODS.get(settings.solver, Sweeper)

@@ -15,7 +15,7 @@ from .._kernels.scans import inner
 from .._problems.linear_system import LinearSystem
 from .._problems.regression import Model
 from .._types import EPSILON, Floats
-from .conjugate_sweeps import choose_for_rows, sweep_conjugately, sweeps_are_chosen
+from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .factors import NullSpace, Pseudoinverse, pseudoinverse
 from .krylov import (
     DualEquations,
@@ -46,7 +46,7 @@ def solve_minimum_norm(
     choices = choose_for_rows(settings, side.data)
     passes = side.cost / side.pass_cost / len(problems)
     is_cheap = side.cost < CHEAP_COST or passes < CHEAP_PASSES
-    sweeps_first = sweeps_are_chosen(settings) or not is_cheap
+    sweeps_first = settings.steers_sweeps or not is_cheap
     runs = []
     for problem, guess in zip(problems, guesses, strict=True):
         if guess is not None and not is_cheap:

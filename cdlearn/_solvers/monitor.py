@@ -10,7 +10,7 @@ import numpy as np
 
 from .._problems.problem import Certificate
 from .._types import Floats
-from .settings import Choices, Settings
+from .settings import Choices, Settings, Snapshot
 
 MOST_HISTORY_ROWS = 1000
 # A run that has stalled this close to the estimated floor has found the true one.
@@ -38,7 +38,7 @@ class Monitor:
 
     def __init__(self, settings: Settings, patience: int = 200) -> None:
         self._settings, self._patience = settings, patience
-        self.n_epochs = 0
+        self.n_epochs = settings.epochs_spent
         self._rows: list[tuple[float, float, float, float]] = []
         self._n_checks = self._last_record = 0
         self._stride = 1
@@ -48,10 +48,17 @@ class Monitor:
     def epochs_left(self) -> int:
         return self._settings.max_iter - self.n_epochs
 
-    def stops_at(self, certificate: Certificate) -> bool:
+    def is_satisfied(self, certificate: Certificate) -> bool:
+        """Whether this certificate would end the run in convergence."""
+        return certificate.error <= max(certificate.allowed(self._settings.tol), certificate.floor)
+
+    def stops_at(self, certificate: Certificate, snapshot: Snapshot | None = None) -> bool:
         """Record the certificate of the current iterate, and say whether to return it."""
         self._certificate = certificate
         self._reason = self._judge(certificate)
+        observer, is_last = self._settings.observer, self._reason is not None
+        if observer is not None and observer(self.n_epochs, certificate, snapshot, is_last):
+            self._reason = self._reason or "callback"
         self._record(certificate)
         self._n_checks += 1
         return self._reason is not None
@@ -93,13 +100,6 @@ class Monitor:
             self._stride *= 2
         objective = certificate.objective
         self._rows.append((self.n_epochs, time.perf_counter(), objective, certificate.gap))
-        if self._settings.verbose:
-            measure = "stationarity" if math.isnan(certificate.gap) else "gap"
-            print(
-                f"epoch {self.n_epochs}: objective {objective:.8g}, "
-                f"{measure} {certificate.error:.2e}"
-                + (f" ({self._reason})" if self._reason else "")
-            )
 
 
 def merge_histories(histories: list[Floats], started: float) -> dict[str, Floats]:

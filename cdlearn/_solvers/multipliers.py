@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,10 +17,11 @@ from .._kernels.scans import inner
 from .._problems.design import Centring, Design
 from .._problems.svm import ConstrainedDual, MarginPoint, SupportVectorDual
 from .._types import Floats, Indices
+from .methods import method_of
 from .monitor import Monitor, Solution
 from .primal_dual import solve_primal_dual
 from .settings import Choices, Settings
-from .sweeper import Sweeper, choose
+from .sweeper import choices_on
 
 
 class DualSweeps:
@@ -47,10 +49,9 @@ class DualSweeps:
         design, penalty, choices = self._design, self._problem.penalty, self._choices
         if len(rows) < len(design):
             design, penalty = design.take(rows), penalty.take(rows)
-            if not isinstance(choices.sampling, str):
-                choices = choices._replace(sampling=choices.sampling[rows])
+            choices = choices_on(choices, rows)
         seed = self._settings.seed + self._n_selections
-        self._sweeper = Sweeper(design, penalty, self._settings, choices, seed)
+        self._sweeper = method_of(self._settings)(design, penalty, self._settings, choices, seed)
         self.rows, self.selected = rows, design
         self._n_selections += 1
 
@@ -68,6 +69,12 @@ class DualSweeps:
                 residual[-1] -= step
         self.u[self.rows] = part
         return movement
+
+    def sharpen(self) -> bool:
+        """Put the rows on their bounds, if the method only approaches those, and say if so."""
+        if self._sweeper.is_blurred:
+            self._sweeper.sharpen(self.u, self._residual)
+        return self._sweeper.is_blurred
 
     @property
     def intercept(self) -> float:
@@ -102,15 +109,16 @@ def solve_with_multiplier(
     problem: SupportVectorDual, u: Floats, settings: Settings
 ) -> tuple[Solution, MarginPoint]:
     """Sweep over all rows from u, with a certificate after each epoch."""
-    is_serial = (settings.batch_size or 1) == 1
-    choices = choose(settings, problem.design, "shuffle" if is_serial else "uniform")
+    choices = method_of(settings).choose(settings, problem.design)
     sweeps, monitor = DualSweeps(problem, settings, choices), Monitor(settings)
     sweeps.select(np.arange(len(u)))
     sweeps.start_at(point := problem.examine(u))
-    while not monitor.stops_at(point.certificate):
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
         sweeps.run(1)
         monitor.n_epochs += 1
         point = problem.examine(sweeps.u)
+        if monitor.is_satisfied(point.certificate) and sweeps.sharpen():
+            point = problem.examine(sweeps.u)
     return monitor.solution(point.dual, choices), point
 
 

@@ -10,8 +10,6 @@ conjugate gradients if neither fits the cache budget.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .._kernels.blocks import outer_products

@@ -1,23 +1,28 @@
-"""The parallel random block forward-backward method, as published."""
+"""The papers' methods as published: sweeps over all coordinates, with a certificate after each."""
 
 from __future__ import annotations
 
+from functools import partial
+
 from .._problems.problem import Problem
 from .._types import Floats
+from .methods import method_of
 from .monitor import Monitor, Solution
 from .settings import Settings
-from .sweeper import Sweeper, choose
 
 
 def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
-    """Sweep over all coordinates from x, with a certificate after each epoch."""
-    is_serial = (settings.batch_size or 1) == 1
-    # Shuffling is the most robust serial order; larger batches earn longer steps if memoryless.
-    choices = choose(settings, problem.design, "shuffle" if is_serial else "uniform")
-    sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
-    vectors = problem.design.vectors
-    monitor = Monitor(settings)
-    while not monitor.stops_at((point := problem.examine(x)).certificate):
+    """Run the method that `settings.solver` names, from x."""
+    method, design, monitor = method_of(settings), problem.design, Monitor(settings)
+    choices = method.choose(settings, design)
+    sweeper = method(design, problem.penalty, settings, choices, settings.seed)
+    vectors = design.vectors
+    point = problem.examine(x)
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, x)):
         sweeper.run(vectors, x, point.residual)
         monitor.n_epochs += 1
+        point = problem.examine(x)
+        if method.is_blurred and monitor.is_satisfied(point.certificate):
+            sweeper.sharpen(x, point.residual)
+            point = problem.examine(x)
     return monitor.solution(x, choices)

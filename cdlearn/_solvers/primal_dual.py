@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class PrimalDual:
     """The state of the method: the `model`, changed in place, and the `coupling`."""
 
     def __init__(self, problem: CoupledProblem, x: Floats, settings: Settings) -> None:
-        self.choices = choose(settings, problem.design, "shuffle")
+        self.choices = choose(settings, problem.design, "shuffle", "shuffle")
         self._penalty, self._settings, self._seed = problem.penalty, settings, settings.seed
         self._relaxation, self._least_movement = self.choices.relaxation, math.inf
         self.coupling = problem.coupling()
@@ -150,7 +151,8 @@ def supervise(
     monitor, incumbent = Monitor(settings, patience), Incumbent(settings.monotone)
     while True:
         point = problem.examine(method.model, method.coupling.dual())
-        if monitor.stops_at(incumbent.offer(method.model, point.certificate)):
+        certificate = incumbent.offer(method.model, point.certificate)
+        if monitor.stops_at(certificate, partial(problem.model_at, incumbent.x)):
             return monitor.solution(incumbent.x, method.choices)
         if incumbent.n_idle % 5 == 4:
             method.retreat()

@@ -12,7 +12,7 @@ from .._kernels.scans import inner
 from .._problems.regression import Model
 from .._problems.ridge import RidgeRegression
 from .._types import Floats
-from .conjugate_sweeps import choose_for_rows, sweep_conjugately, sweeps_are_chosen
+from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .factors import ridge_inverse
 from .krylov import DualEquations, Operator, PrimalEquations, dividing_by, iterate
 from .run import Fitted, Run
@@ -37,7 +37,7 @@ def solve_ridge(
     side, choices = Side.shorter(data), choose_for_rows(settings, data)
     passes = side.cost / side.pass_cost / len(problems)
     expected = _expected_passes(problems[0], side)
-    sweeps_first = sweeps_are_chosen(settings) or expected < min(passes, 4 * LONGEST_SWEEPS)
+    sweeps_first = settings.steers_sweeps or expected < min(passes, 4 * LONGEST_SWEEPS)
     runs = []
     for problem, guess in zip(problems, guesses, strict=True):
         if sweeps_first or side.of_rows or guess is not None:

@@ -35,7 +35,7 @@ class Run:
         self.model = model
         if not self.is_worse(model):
             self.best = model
-        self.is_over = self.monitor.stops_at(model.certificate)
+        self.is_over = self.monitor.stops_at(model.certificate, lambda: (model.coef, 0.0))
 
     def is_worse(self, model: Model) -> bool:
         """Whether its objective is above the best one by more than rounding."""
@@ -43,8 +43,7 @@ class Run:
 
     def accepts(self, model: Model) -> bool:
         """Whether offering it would end the run in convergence."""
-        certificate = model.certificate
-        return certificate.error <= max(certificate.allowed(self.tol), certificate.floor)
+        return self.monitor.is_satisfied(model.certificate)
 
     def count_epoch(self) -> bool:
         """Count one, and say whether it was the last allowed."""

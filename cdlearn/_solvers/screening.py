@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problems.least_squares import PenalisedLeastSquares, SparsePoint
+from .._problems.sparse_problem import SparsePoint, SparseProblem
 from .._types import Floats, Indices
 
 # Screening copies per-coordinate arrays, which pays only if it drops a good part of them.
@@ -19,7 +19,7 @@ class Screened:
     The optimum is unchanged, so a certificate of `problem` holds for the whole.
     """
 
-    def __init__(self, problem: PenalisedLeastSquares, x: Floats) -> None:
+    def __init__(self, problem: SparseProblem, x: Floats) -> None:
         self.problem, self.x = problem, x
         self._n_coordinates = len(x)
         self._alive: Indices | None = None

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
+from .._problems.problem import Certificate
 from .._types import Floats
+
+# Computes the present coefficients, and the intercept on centred X and y.
+Snapshot = Callable[[], tuple[Floats, float]]
+# Hears of each certificate, with the epoch and whether it is the last. True asks for a stop.
+Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 
 
 @dataclass(frozen=True)
@@ -20,9 +26,22 @@ class Settings:
     monotone: bool
     tol: float
     max_iter: int
-    verbose: int
     seed: int
     options: Mapping[str, Any]
+    solver: str = "auto"
+    observer: Observer | None = None
+    # Epochs that earlier stages of the fit have used.
+    epochs_spent: int = 0
+
+    @property
+    def is_serial(self) -> bool:
+        return (self.batch_size or 1) == 1
+
+    @property
+    def steers_sweeps(self) -> bool:
+        """Whether the user has set something that only a sweep can obey."""
+        chosen = (self.sampling, self.batch_size, self.step_rule, self.relaxation)
+        return self.monotone or any(value is not None for value in chosen)
 
 
 class Choices(NamedTuple):
@@ -31,3 +50,8 @@ class Choices(NamedTuple):
     sampling: str | Floats
     batch_size: int
     relaxation: float
+
+
+def refuse(settings: Settings, setting: str, reason: str) -> NoReturn:
+    """Refuse a setting that the chosen solver cannot obey."""
+    raise ValueError(f"solver={settings.solver!r} refuses {setting}: {reason}.")

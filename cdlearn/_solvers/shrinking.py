@@ -9,6 +9,7 @@ estimates, never readings of a clock.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -35,13 +36,12 @@ def solve_with_shrinking(
     problem: SupportVectorDual, u: Floats, settings: Settings
 ) -> tuple[Solution, MarginPoint]:
     """Minimise from u."""
-    is_serial = (settings.batch_size or 1) == 1
-    choices = choose(settings, problem.design, "shuffle" if is_serial else "uniform")
+    choices = choose(settings, problem.design)
     monitor = Monitor(settings, patience=15)
     shrinking = _Shrinking(problem, DualSweeps(problem, settings, choices), monitor)
     newton = None
     point = problem.examine(u)
-    while not monitor.stops_at(point.certificate):
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
         if newton is None and shrinking.is_outrun:
             newton = ProximalNewton(problem, point, monitor)
         point = newton.advance() if newton else shrinking.advance(point, settings.tol)

@@ -15,7 +15,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kernels.scans import Term, across, along
 from .._problems.design import Design
 from .._types import Floats
 from .sampling import Sampling
@@ -44,31 +43,32 @@ def choose_step_rule(rule: str | None, sampling: Sampling) -> str:
 def smoothness(rule: str, design: Design, sampling: Sampling) -> Floats:
     """nu, for one of the rules that `choose_step_rule` permits."""
     if rule == "max":
-        return np.full(len(design), design.norms.max())
+        return np.full(len(design), design.serial_bound.max())
     if rule != "full" and sampling.largest_batch == 1:
-        return design.norms
+        return design.serial_bound
 
-    counts = across(design.vectors, None, design.n_threads, Term.PATTERN)
+    counts = design.crowding(None)
     if rule == "eso_global":
         counts[:] = counts.max()
     if rule == "full":
-        return _worst_case(design, counts, len(design))
+        return _worst_case(design, counts, sampling.n_coordinates)
     if rule == "descent":
         return _worst_case(design, counts, sampling.largest_batch)
     if sampling.probabilities is None:
         t = sampling.companion_chance
-        return (1 - t) * design.norms + t * _worst_case(design, counts, len(design))
+        return (1 - t) * design.serial_bound + t * _worst_case(
+            design, counts, sampling.n_coordinates
+        )
 
     # Repeats are dropped, which only makes two coordinates less likely to meet.
-    load = across(design.vectors, sampling.inclusion(), design.n_threads, Term.PATTERN)
+    load = design.crowding(sampling.inclusion())
     crowding = np.minimum(counts, 1 + (load.max() if rule == "eso_global" else load))
     return _worst_case(design, crowding, sampling.largest_batch)
 
 
 def _worst_case(design: Design, crowding: Floats, most: int) -> Floats:
     """nu for batches of at most `most` vectors, with at most crowding[k] at position k."""
-    weights = design.weigh(np.minimum(crowding, most))
-    nu = along(design.vectors, weights, design.n_threads, Term.MOMENTS)[:, 1].copy()
+    nu = design.weighted_bound(design.weigh(np.minimum(crowding, most)))
     centring = design.centring
     if centring is None:
         return nu
@@ -77,5 +77,5 @@ def _worst_case(design: Design, crowding: Floats, most: int) -> Floats:
     if not np.array_equal(centring.overlap, centring.direction_square * centring.multiple):
         nu = 2 * (nu + most * centring.direction_square * centring.multiple**2)
     # Both are valid, but their entrywise minimum is not.
-    dense = most * design.norms
+    dense = most * design.serial_bound
     return nu if nu.sum() <= dense.sum() else dense

@@ -13,13 +13,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .._kernels.newton import newton
-from .._kernels.penalties import Penalty
+from .._kernels.penalties import ElasticNet, Penalty
 from .._kernels.scans import inner
 from .._kernels.storage import from_gram
 from .._problems.design import Design
 from .._types import Floats
 from . import costs
 from .extrapolation import Anderson
+from .support_newton import newton_on_support
 from .sweeper import Sweeper
 
 # The epochs that a subproblem is assumed to need before any has been run.
@@ -131,12 +132,17 @@ class Subproblem:
             n_free = int(np.count_nonzero(x))
             spent += costs.PYTHON_CALL + n_sweeps * costs.gram_epoch(len(x), n_free)
             allowance = spent + FREE_NEWTON
-            if allowance >= costs.newton(len(x), n_free) and self.n_epochs < self._max_epochs:
+            is_due = allowance >= costs.newton(len(x), n_free) and self.n_epochs < self._max_epochs
+            if is_due and isinstance(self._penalty, ElasticNet):
                 self.n_epochs += 1
                 if newton(gram, self._penalty, x, gradient, 50 * allowance):
                     return
             elif movement <= self._enough:
                 return
+            elif is_due:
+                self.n_epochs += 1
+                newton_on_support(gram, self._penalty, x, gradient, self._design.n_threads)
+                spent, n_sweeps = 0, FIRST_SWEEPS // 2
             n_sweeps += n_sweeps // 2
 
 

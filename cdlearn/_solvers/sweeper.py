@@ -7,9 +7,9 @@ import numpy as np
 from .._kernels.penalties import Penalty
 from .._kernels.samplers import Runs
 from .._kernels.storage import Vectors
-from .._kernels.sweep import sweep, sweep_together
+from .._kernels.sweep import Damping, sweep, sweep_together
 from .._problems.design import Design
-from .._types import Floats
+from .._types import Floats, Indices
 from .sampling import Sampling
 from .settings import Choices, Settings
 from .step_rules import choose_step_rule, smoothness
@@ -18,31 +18,74 @@ from .step_rules import choose_step_rule, smoothness
 RUN_ENTRIES, FEWEST_RUNS = 4096, 512
 
 
-def choose(settings: Settings, design: Design, sampling: str) -> Choices:
-    """Fill in what the user left to the solver, and refuse a step rule that does not suit."""
+def choose(
+    settings: Settings, design: Design, serial: str = "shuffle", batched: str = "uniform"
+) -> Choices:
+    """Fill in what the user left to the solver, and refuse a step rule that does not suit.
+
+    Shuffling is the most robust serial order. Larger batches earn longer steps if memoryless.
+    """
+    default = serial if settings.is_serial else batched
     choices = Choices(
-        sampling if settings.sampling is None else settings.sampling,
-        min(settings.batch_size or 1, len(design)),
+        default if settings.sampling is None else settings.sampling,
+        min(settings.batch_size or 1, len(design.block_norms)),
         settings.relaxation or 1.0,
     )
     if settings.step_rule is not None:
-        law = Sampling.of(choices.sampling, choices.batch_size, design.norms)
+        law = Sampling.of(choices.sampling, choices.batch_size, design.block_norms)
         choose_step_rule(settings.step_rule, law)
     return choices
 
 
+def choices_on(choices: Choices, blocks: Indices) -> Choices:
+    """The same choices for a sweep over some of the blocks."""
+    if isinstance(choices.sampling, str):
+        return choices
+    return choices._replace(sampling=choices.sampling[blocks])
+
+
 class Sweeper:
-    """Epochs of the forward-backward method on one design and penalty."""
+    """Epochs of the forward-backward method on one design and penalty.
+
+    The papers' other methods are subclasses, listed in `methods`.
+    """
+
+    # The keys that it takes in solver_options.
+    options: tuple[str, ...] = ()
+    # Whether its iterates only approach the zeros and bounds of the solution.
+    is_blurred = False
+    _damping: Damping | None = None
+
+    @classmethod
+    def choose(cls, settings: Settings, design: Design) -> Choices:
+        """What it will run with, or a ValueError for a setting that it cannot obey."""
+        return choose(settings, design)
 
     def __init__(
         self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
     ) -> None:
-        sampling = Sampling.of(choices.sampling, choices.batch_size, design.norms)
-        nu = smoothness(choose_step_rule(settings.step_rule, sampling), design, sampling)
+        self._design, self._penalty, self._settings = design, penalty, settings
+        sampling = Sampling.of(choices.sampling, choices.batch_size, design.block_norms)
+        nu = self._smoothness(sampling)
         self.step = choices.relaxation / np.where(design.norms > 0, nu, np.inf)
         self._sampler = sampling.sampler(seed)
-        self._penalty, self._monotone = penalty, settings.monotone
-        self._n_threads = design.n_threads
+        self._monotone, self._n_threads = settings.monotone, design.n_threads
+
+    def _smoothness(self, sampling: Sampling) -> Floats:
+        rule = choose_step_rule(self._settings.step_rule, sampling)
+        return smoothness(rule, self._design, sampling)
+
+    def sharpen(self, x: Floats, residual: Floats, penalty: Penalty | None = None) -> None:
+        """One plain epoch of single draws, which lands exactly on zeros and bounds."""
+        design = self._design
+        step = 1 / np.where(design.norms > 0, design.serial_bound, np.inf)
+        order = Sampling("cyclic", len(design.block_norms), 1).sampler(0)
+        sweep(design.vectors, penalty or self._penalty, order, step, x, residual, 1, False, 1)
+
+    def _rise(self, old: Floats, new: Floats, residual: Floats, penalty: Penalty) -> float:
+        """The objective at `new` less that at `old`, given the residual at `new`."""
+        shift = self._design.displacement(new - old)
+        return self._design.inner(shift, residual - shift / 2) + penalty.total_change(old, new)
 
     def fix_order(self, vectors: Vectors, seed: int) -> None:
         """Make single draws in one random order from now on; of runs of neighbours, if large."""
@@ -69,6 +112,7 @@ class Sweeper:
             n_epochs,
             self._monotone,
             self._n_threads,
+            self._damping,
         )
 
     def run_together(

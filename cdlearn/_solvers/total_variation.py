@@ -15,7 +15,6 @@ import numpy as np
 from .._kernels.group_norms import GroupNorms
 from .._kernels.scans import inner
 from .._kernels.storage import from_gram
-from .._problems.design import Design
 from .._problems.total_variation import FlowPoint, TotalVariationProblem
 from .._types import Floats, Indices
 from .monitor import Monitor, Solution
@@ -72,8 +71,7 @@ class FastRounds(Rounds):
     """Rounds with everything that makes them fast."""
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
-        is_serial = (settings.batch_size or 1) == 1
-        if settings.relaxation is None and is_serial:
+        if settings.relaxation is None and settings.is_serial:
             settings = replace(settings, relaxation=RELAXATION)
         super().__init__(problem, w, settings)
         self._newton: VariationNewton | None = None

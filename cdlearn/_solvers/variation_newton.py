@@ -75,7 +75,9 @@ class VariationNewton:
             hessian = self._hessian(gram, chosen, forces, w, slope)
             step[chosen] = -solve_definite(hessian, slope, n_threads)
             bend = along(rows, step[chosen], n_threads)
-            length = _root(self._slope_along(w, step, chosen, gradient, bend), inner(slope, step[chosen]))
+            length = _root(
+                self._slope_along(w, step, chosen, gradient, bend), inner(slope, step[chosen])
+            )
             w += length * step
             gradient += length * bend
             forces, n_steps = self._forces(w), n_steps + 1

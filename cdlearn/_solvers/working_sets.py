@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._kernels.optimality import Optimality
 from .._problems.design import Design
-from .._problems.least_squares import PenalisedLeastSquares
 from .._problems.problem import Certificate
+from .._problems.sparse_problem import SparseProblem, Violations
 from .._types import Floats, Indices
 from . import costs
 from .monitor import Monitor, Solution
 from .screening import Screened
-from .settings import Settings
+from .settings import Choices, Settings
 from .subproblem import Subproblem
-from .sweeper import Sweeper, choose
+from .sweeper import Sweeper, choices_on, choose
 
-FIRST_DENSE, FIRST_SPARSE = 100, 500
+FIRST_DENSE, FIRST_SPARSE, FEWEST_BLOCKS = 100, 500, 10
 # A set is this many times the support, and twice that if most of the last became non-zero.
 DENSE_GROWTH, SPARSE_GROWTH, SATURATED = 1.5, 2.0, 0.7
 # It never holds more than this many new coordinates for each that violates optimality.
@@ -29,54 +31,95 @@ ROUGHLY, DOUBT = 0.07, 2
 MOST_EPOCHS_UNCERTIFIED = 500
 
 
+@dataclass(frozen=True)
+class Round:
+    """One working set's `problem`, with its part `x` of the iterate, to be changed in place.
+
+    `point` is of the whole problem, and `gradient` is its part of that point's. The violations
+    are to shrink by `factor`; `is_final` if the set is thought to hold the whole support.
+    """
+
+    problem: Any
+    x: Floats
+    point: Any
+    gradient: Floats
+    factor: float
+    is_final: bool
+    max_epochs: int
+    settings: Settings
+    choices: Choices
+    seed: int
+
+    def subproblem(
+        self, design: Design, x: Floats, residual: Floats, gradient: Floats
+    ) -> Subproblem:
+        penalty = self.problem.penalty
+        sweeper = Sweeper(design, penalty, self.settings, self.choices, self.seed)
+        return Subproblem(design, penalty, sweeper, x, residual, gradient)
+
+
+def descend_quadratic(task: Round) -> int:
+    """Solve a round of least squares, and return the epochs that it took."""
+    problem, tol = task.problem, task.settings.tol
+    subproblem = task.subproblem(problem.design, task.x, task.point.residual, task.gradient)
+    subproblem.minimise(
+        task.factor**2 * task.point.optimality.movement,
+        task.max_epochs,
+        (lambda: needed(problem.examine(task.x).certificate, tol)) if task.is_final else None,
+    )
+    return subproblem.n_epochs
+
+
 def solve_with_working_sets(
-    problem: PenalisedLeastSquares, x: Floats, settings: Settings
+    problem: SparseProblem,
+    x: Floats,
+    settings: Settings,
+    descend: Callable[[Round], int] = descend_quadratic,
 ) -> Solution:
     """Minimise from x, which is used up."""
-    is_serial = (settings.batch_size or 1) == 1
     # Extrapolation needs each epoch to be the same map.
-    choices = choose(settings, problem.design, "cyclic" if is_serial else "uniform")
+    choices = choose(settings, problem.design, "cyclic")
     monitor = Monitor(settings, patience=10)
     screened = Screened(problem, x)
     selector = _Selector(problem.design, may_reorder=settings.sampling is None)
+    snapshot = partial(_model_of, problem, screened)
 
-    while not monitor.stops_at((point := screened.problem.examine(screened.x)).certificate):
+    while not monitor.stops_at(
+        (point := screened.problem.examine(screened.x)).certificate, snapshot
+    ):
         chosen = selector.working_set(point.optimality, screened.problem.design)
-        local = choices
-        if not isinstance(choices.sampling, str):
-            local = choices._replace(sampling=choices.sampling[screened.in_whole(chosen)])
-        small, part = screened.problem.restrict(chosen), screened.x[chosen]
-        design, penalty = small.design, small.penalty
-        sweeper = Sweeper(design, penalty, settings, local, settings.seed + monitor.n_epochs)
-        subproblem = Subproblem(
-            design, penalty, sweeper, part, point.residual, point.gradient[chosen]
-        )
-        doubt = _doubt(point.optimality)
-        factor = max(_needed(point.certificate, settings.tol), doubt)
-        subproblem.minimise(
-            factor**2 * point.optimality.movement,
+        members, doubt = screened.problem.members(chosen), _doubt(point.optimality)
+        task = Round(
+            screened.problem.restrict(chosen),
+            screened.x[members],
+            point,
+            point.gradient[members],
+            max(needed(point.certificate, settings.tol), doubt),
+            doubt < ROUGHLY,
             min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED),
-            partial(_needed_at, small, part, settings.tol) if doubt < ROUGHLY else None,
+            settings,
+            choices_on(choices, screened.in_whole(chosen)),
+            settings.seed + monitor.n_epochs,
         )
-        monitor.n_epochs += subproblem.n_epochs
-        screened.x[chosen] = part
+        monitor.n_epochs += descend(task)
+        screened.x[members] = task.x
         screened.screen(point)
     return monitor.solution(screened.whole_x(), choices)
 
 
-def _doubt(terms: Optimality) -> float:
+def _model_of(problem: SparseProblem, screened: Screened) -> tuple[Floats, float]:
+    return problem.model_at(screened.whole_x())
+
+
+def _doubt(terms: Violations) -> float:
     """The factor beyond which it is idle to cut violations, as the set may yet change."""
     return ROUGHLY * min(1, DOUBT * terms.n_violating / max(1, terms.n_active))
 
 
-def _needed(certificate: Certificate, tol: float) -> float:
+def needed(certificate: Certificate, tol: float) -> float:
     """The factor on violations that would end the run: the gap is of first order in them."""
     target = max(certificate.allowed(tol), certificate.floor) / 2
     return 1.0 if certificate.error <= target else target / certificate.error
-
-
-def _needed_at(problem: PenalisedLeastSquares, x: Floats, tol: float) -> float:
-    return _needed(problem.examine(x).certificate, tol)
 
 
 class _Selector:
@@ -87,10 +130,11 @@ class _Selector:
         if design.is_dense:
             self._smallest = max(FIRST_DENSE, costs.size_worth_a_scan(design))
             self._growth = DENSE_GROWTH
+        self._smallest = max(self._smallest * len(design.block_norms) // len(design), FEWEST_BLOCKS)
         self._longest_first = may_reorder and not design.is_dense
         self._last_size = 0
 
-    def working_set(self, terms: Optimality, design: Design) -> Indices:
+    def working_set(self, terms: Violations, design: Design) -> Indices:
         is_saturated = terms.n_active > SATURATED * self._last_size
         size = max(self._smallest, self._growth * (1 + is_saturated) * terms.n_active)
         size = int(min(size, terms.n_active + SPARE * terms.n_violating + 10))
@@ -101,5 +145,5 @@ class _Selector:
         self._last_size = len(chosen)
         if self._longest_first:
             # Common features overlap all others, so sweeps converge sooner if they go first.
-            return chosen[np.argsort(-design.norms[chosen], kind="stable")]
+            return chosen[np.argsort(-design.block_norms[chosen], kind="stable")]
         return chosen

@@ -37,6 +37,7 @@ def test_common_parameters_are_keywords_with_common_defaults(entry):
 @pytest.mark.parametrize(("relaxation", "monotone"), [(0.7, False), (1.5, True)])
 def test_one_grid_fits_every_estimator(entry, sampling, relaxation, monotone):
     X, y = entry.problem(density=0.6)
+    relaxation = min(relaxation, entry.most_relaxation)
     choice = np.linspace(1, 3, entry.n_coordinates(X)) if sampling == "array" else sampling
     model = entry.make(sampling=choice, relaxation=relaxation, monotone=monotone).fit(X, y)
     entry.assert_same_model(model, entry.make().fit(X, y))
@@ -110,7 +111,7 @@ def test_numpy_scalars_are_as_good_as_pythons(entry):
     X, y = entry.problem()
     scalars = {
         "max_iter": np.int32(100_000),
-        "relaxation": np.float32(1.25),
+        "relaxation": np.float32(0.75),
         "tol": np.float32(2**-20),
         "monotone": np.True_,
         "verbose": np.False_,
@@ -128,10 +129,10 @@ def test_the_papers_method_defaults_to_one_coordinate_and_no_relaxation(entry):
 
 
 @pytest.mark.parametrize("verbose", [0, 1])
-def test_progress_is_printed_only_when_asked_for(entry, solver, verbose, capsys):
+def test_a_bar_is_drawn_only_when_asked_for(entry, solver, verbose, capsys):
     entry.make(solver=solver, tol=1e-3, verbose=verbose).fit(*entry.problem())
     printed = capsys.readouterr()
-    assert "objective" in printed.out if verbose else printed == ("", "")
+    assert "objective" in printed.err if verbose else printed == ("", "")
 
 
 def test_a_seed_repeats_byte_for_byte(entry, solver):

@@ -77,7 +77,9 @@ def assert_bounded_by_its_gap(model, expected):
 @pytest.mark.parametrize("cls", [TVRegression, TVClassifier])
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("l1_ratio", [0, 0.01, 0.5, 1])
-@pytest.mark.parametrize(("solver", "layout"), [("auto", np.array), ("primal_dual", sparse.csc_array)])
+@pytest.mark.parametrize(
+    ("solver", "layout"), [("auto", np.array), ("primal_dual", sparse.csc_array)]
+)
 def test_the_gap_bounds_the_error_at_every_tol(cls, structure, l1_ratio, solver, layout):
     X, y, weights = problem(cls)
     for tol in (1e-1, 1e-3, 1e-6):
@@ -142,7 +144,9 @@ def test_faces_are_told_from_houses():
     rows = np.isin(data["y"], (4, 5))
     pipeline = make_pipeline(StandardScaler(), TVClassifier(mask=data["mask"]))
     X, y, runs = (data[key][rows] for key in ("X", "y", "run"))
-    scores = cross_val_score(pipeline, X, y, groups=runs, cv=LeaveOneGroupOut(), error_score="raise")
+    scores = cross_val_score(
+        pipeline, X, y, groups=runs, cv=LeaveOneGroupOut(), error_score="raise"
+    )
     assert scores.mean() > 0.9
 
 

@@ -14,7 +14,7 @@ from cdlearn._solvers.primal_dual import solve_primal_dual
 from cdlearn._solvers.sampling import NAMES
 from cdlearn._solvers.settings import Settings
 
-SETTINGS = Settings(None, None, None, None, False, 1e-9, 20_000, 0, 0, {})
+SETTINGS = Settings(None, None, None, None, False, 1e-9, 20_000, 0, {})
 
 
 class Contrast:
@@ -35,6 +35,9 @@ class Contrast:
         error = np.abs(gradient + dual[0]).max() + abs(x.sum())
         certificate = Certificate(difference @ difference / 2, np.nan, 0.0, error)
         return Point(certificate, self.design.residual(difference), gradient)
+
+    def model_at(self, x):
+        return x, 0.0
 
     def solution(self):
         system = np.block([[self.X.T @ self.X, np.ones((8, 1))], [np.ones((1, 8)), 0]])

@@ -20,6 +20,7 @@ class Entry:
     bad_params : values of its own parameters that must be refused, as (name, value).
     is_dual : whether the coordinates are the samples.
     has_gap : whether it reports a duality gap, rather than stationarity.
+    most_relaxation : the largest `relaxation` that it takes.
     tol, atol : a `tol` that it reaches quickly, and how good the coefficients then are.
     """
 
@@ -27,10 +28,11 @@ class Entry:
     objective: Callable
     params: Mapping = field(default_factory=dict)
     in_units: Callable = lambda c: {}
-    solvers: tuple = ("auto", "plain")
+    solvers: tuple = ("auto", "plain", "accelerated", "async", "partitioned", "psca")
     bad_params: tuple = ()
     is_dual: bool = False
     has_gap: bool = True
+    most_relaxation: float = 2
     tol: float = 1e-12
     atol: float = 1e-5
 

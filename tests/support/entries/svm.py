@@ -17,7 +17,7 @@ ENTRIES = [
         cdlearn.DualCDSVM,
         objective,
         params={"C": 0.3},
-        solvers=("auto", "plain", "primal_dual"),
+        solvers=(*Entry.solvers, "primal_dual"),
         bad_params=(
             *(("C", value) for _, value in BAD_ALPHA),
             ("C", 0),

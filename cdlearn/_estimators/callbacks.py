@@ -1,0 +1,57 @@
+"""All that touches scikit-learn's callbacks, an experimental API that came with version 1.9."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+try:
+    from sklearn.callback import CallbackSupportMixin, with_callbacks
+except ImportError:
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        """An older scikit-learn has no callbacks."""
+
+    def with_callbacks(method: Any) -> Any:
+        return method
+
+
+__all__ = ["CallbackSupportMixin", "Tasks", "with_callbacks"]
+
+Attributes = Callable[[], dict[str, Any] | None]
+
+
+class Tasks:
+    """A fit as the root task, and each stretch that ends in a certificate as a subtask."""
+
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
+        self._estimator, self._root, self._task = estimator, None, None
+        metadata = None if sample_weight is None else {"sample_weight": sample_weight}
+        self._arguments = {"estimator": estimator, "X": X, "y": y, "metadata": metadata}
+        if hasattr(estimator, "set_callbacks"):
+            self._root = estimator._init_callback_context(max_subtasks=None)
+            self._root.call_on_fit_task_begin(**self._arguments)
+
+    def step(self, attributes: Attributes, is_last: bool) -> bool:
+        """End a subtask, at a model with these attributes. True if a callback asks for a stop."""
+        if self._root is None:
+            return False
+        task = self._task or self._begin()
+        stops = task.call_on_fit_task_end(**self._arguments, reconstruction_attributes=attributes)
+        self._task = None if stops or is_last else self._begin()
+        return bool(stops)
+
+    def _begin(self) -> Any:
+        assert self._root is not None
+        return self._root.subcontext("certificate").call_on_fit_task_begin(**self._arguments)
+
+    def passing_to(self, estimator: Any) -> AbstractContextManager:
+        """While another estimator is fitted as the next subtask."""
+        if self._root is None:
+            return nullcontext()
+        return self._root.subcontext("refit").propagate_callback_context(estimator)
+
+    def end(self) -> None:
+        if self._root is not None:
+            self._root.call_on_fit_task_end(**self._arguments, reconstruction_attributes={})

@@ -1,0 +1,154 @@
+"""The group Lasso and the sparse-group Lasso."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._kernels.groups import SparseGroup
+from .._problems.blocks import BlockDesign
+from .._problems.dataset import Dataset
+from .._problems.group_lasso import GroupLeastSquares
+from .._solvers.monitor import Solution
+from .._solvers.plain import solve_plain
+from .._solvers.settings import Settings
+from .._solvers.working_sets import solve_with_working_sets
+from .._types import Data, Floats, Indices
+from .base import LinearRegressor
+from .docstrings import public
+from .parameters import check_real, check_settings, check_weights
+
+
+@public
+class ParallelCDGroupLasso(LinearRegressor):
+    """Least squares that selects whole groups of features, with a certificate of optimality.
+
+    With r = y - Xw - b, it minimises::
+
+        |r|**2 / (2 * n_samples)
+        + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * sum(p_g * |w_g|_2))
+
+    Groups are what is sampled: `batch_size` counts them, and an array for `sampling` has a
+    weight for each, or one for each feature, which are then summed.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty. Zero gives least squares.
+    groups : array-like of shape (n_features,), default=None
+        A label for each column. A group's columns need not be adjacent. None puts each
+        column in a group of its own.
+    l1_ratio : float in [0, 1], default=0.0
+        Above zero, features are also selected within a group.
+    penalty_weights : array-like of shape (n_groups,), default=None
+        The non-negative p_g, in the sorted order of the labels. None takes the square root
+        of each group's size.
+    %(solver)s
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    %(common_attributes)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cdlearn import ParallelCDGroupLasso
+    >>> model = ParallelCDGroupLasso(0.25, groups=list("aabb"), fit_intercept=False)
+    >>> model.fit(np.eye(4), [3, 3, 0.5, 0.5]).coef_.round(2)
+    array([2., 2., 0., 0.])
+    """
+
+    alpha: float
+    groups: Data
+    l1_ratio: float
+    penalty_weights: Data
+    sampling: Data
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        groups: Data = None,
+        l1_ratio: float = 0.0,
+        penalty_weights: Data = None,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _settings(self, data: Dataset) -> Settings:
+        labels = _read_groups(self.groups, data.n_features)
+        keys = self._solvers[self.solver]
+        if getattr(self.sampling, "__len__", None) is None or len(self.sampling) != len(labels):
+            return check_settings(self, int(labels.max()) + 1, "group", keys)
+        settings = check_settings(self, data.n_features, "feature", keys)
+        if not isinstance(settings.sampling, np.ndarray):
+            return settings
+        return replace(settings, sampling=np.bincount(labels, settings.sampling))
+
+    def _penalty(self, data: Dataset, sizes: Indices) -> SparseGroup:
+        strength = data.n_samples * check_real(self.alpha, "alpha")
+        l1_ratio, weights = check_real(self.l1_ratio, "l1_ratio", 0, 1), np.sqrt(sizes)
+        if self.penalty_weights is not None:
+            weights = check_weights(self.penalty_weights, "penalty_weights", len(sizes), "group")
+            if l1_ratio == 1:
+                raise ValueError("penalty_weights weigh the groups, which l1_ratio=1 leaves out.")
+        if not strength * max(float(weights.max()), 1) < 1e140:
+            raise ValueError("alpha times penalty_weights is so large that it overflows.")
+        if strength * (l1_ratio + (1 - l1_ratio) * float(weights.min())) < 1e-100:
+            data.require_no_underflow()
+        edges = np.concatenate([[0], np.cumsum(sizes)])
+        return SparseGroup(strength * l1_ratio, strength * (1 - l1_ratio) * weights, edges)
+
+    def _problems(self, data: Dataset, targets: list[Floats]) -> list[GroupLeastSquares]:
+        labels, columns = _read_groups(self.groups, data.n_features), data.columns
+        penalty = self._penalty(data, np.bincount(labels))
+        if (np.diff(labels) < 0).any():
+            columns = columns.take(np.argsort(labels, kind="stable"))
+        design = BlockDesign.of(columns, penalty.edges, is_scaled=self.solver == "auto")
+        return [GroupLeastSquares(design, penalty, target) for target in targets]
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        solve = solve_with_working_sets if self.solver == "auto" else solve_plain
+        guesses = self._guesses("coef_", len(targets), data.n_features)
+        coefs, solutions = [], []
+        for problem, guess in zip(self._problems(data, targets), guesses, strict=True):
+            order = problem.design.ids
+            start = problem.start(guess if guess is None or order is None else guess[order])
+            solutions.append(solve(problem, start, settings))
+            coefs.append(problem.in_feature_order(solutions[-1].x))
+        return np.array(coefs), solutions
+
+
+def _read_groups(groups: Data, n_features: int) -> Indices:
+    """Each column's place among the sorted labels."""
+    if groups is None:
+        return np.arange(n_features)
+    try:
+        labels = np.asarray(groups)
+        if labels.shape != (n_features,):
+            raise ValueError(f"X has {n_features} features, and groups has shape {labels.shape}")
+        if (labels != labels).any():
+            raise ValueError("a label is NaN")
+        return np.unique(labels, return_inverse=True)[1]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"groups must hold one label for each column of X: {error}.") from error

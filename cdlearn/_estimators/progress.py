@@ -1,0 +1,66 @@
+"""Telling the user how a fit is going: a progress bar, and scikit-learn's callbacks."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from .._problems.problem import Certificate
+from .._solvers.settings import Snapshot
+from .._types import Floats
+from .callbacks import Tasks
+
+
+def progress_bar(description: str, total: float, **style: Any) -> Any:
+    """A bar that suits a terminal or a notebook. tqdm is slow to import, so only now."""
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=description, total=total, **style)
+
+
+class Progress:
+    """The observer of one fit. Classes that are fitted side by side take turns with it.
+
+    The bar is full at `tol`, and its length counts the digits gained since the first certificate.
+    """
+
+    def __init__(self, name: str, verbose: int, tasks: Tasks) -> None:
+        self._tasks, self._lock, self._is_stopped = tasks, threading.Lock(), False
+        style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        self._bar = progress_bar(name, 1, bar_format=style, miniters=0) if verbose else None
+        self._first_error: float | None = None
+        self.tol = 0.0
+        # Turns the coefficients and the centred intercept into attributes, if there is one model.
+        self.attributes_of: Callable[[Floats, float], dict[str, Any]] | None = None
+
+    def __call__(
+        self, epoch: int, certificate: Certificate, snapshot: Snapshot | None, is_last: bool
+    ) -> bool:
+        def attributes() -> dict[str, Any] | None:
+            if snapshot is None or self.attributes_of is None:
+                return None
+            measures = {"objective_": certificate.objective, "dual_gap_": certificate.gap}
+            return {**self.attributes_of(*snapshot()), **measures, "n_iter_": epoch}
+
+        with self._lock:
+            if self._bar is not None:
+                self._draw(self._bar, epoch, certificate)
+            self._is_stopped |= self._tasks.step(attributes, is_last or self._is_stopped)
+            return self._is_stopped
+
+    def _draw(self, bar: Any, epoch: int, certificate: Certificate) -> None:
+        error = certificate.error
+        goal = max(certificate.allowed(self.tol), certificate.floor, 1e-300)
+        first = self._first_error = max(self._first_error or 0.0, error)
+        share = 1.0 if error <= goal else math.log(first / error) / math.log(first / goal)
+        measure = "stationarity" if math.isnan(certificate.gap) else "gap"
+        text = f"epoch {epoch}, objective {certificate.objective:.6g}, {measure} {error:.1e}"
+        bar.set_postfix_str(text, refresh=False)
+        bar.n = share
+        bar.update(0)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

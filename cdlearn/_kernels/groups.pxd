@@ -1,0 +1,2 @@
+cdef void shrink_group(double* z, const double* step, Py_ssize_t size,
+                       double strength) noexcept nogil

@@ -1,0 +1,44 @@
+"""Least squares with MCP or SCAD. There is no dual, so the certificate is of stationarity.
+
+The measure is the norm of the coordinates' violations, each over the norm of its vector,
+relative to sqrt(2 n objective). With no penalty it would be the norm of the residual's cosines.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.concave import Stationarity
+from .._types import Floats
+from .least_squares import PenalisedLeastSquares
+from .problem import Certificate
+from .sparse_problem import ROUNDING, SparsePoint
+
+
+@dataclass(frozen=True)
+class ConcaveLeastSquares(PenalisedLeastSquares):
+    """If `is_exact`, a stationary point must also be a global minimum along each coordinate."""
+
+    is_exact: bool
+
+    def emptying_factor(self) -> float:
+        """The factor on alpha from which no penalised coordinate would leave zero."""
+        gradient = self._misfit(np.zeros(len(self.design)))[2]
+        return self.penalty.strongest_pull(gradient, self.design.roots, self.is_exact)
+
+    def examine(self, w: Floats) -> SparsePoint:
+        _, residual, gradient, distance = self._misfit(w)
+        terms = Stationarity(self.penalty, w, gradient, self.design.roots, self.is_exact)
+        objective = distance**2 / 2 + terms.lasso
+        scale = math.sqrt(2 * objective) or math.inf
+        noise = ROUNDING * (self._target_norm + terms.size) * math.sqrt(len(terms.candidates) + 1)
+        certificate = Certificate(
+            objective / self.design.length,
+            math.nan,
+            noise / scale,
+            math.sqrt(terms.movement) / scale,
+        )
+        return SparsePoint(certificate, residual, gradient, terms, None)
