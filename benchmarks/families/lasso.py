@@ -31,12 +31,14 @@ def objective(problem: Problem, model: Model) -> float:
     return float(np.mean(residual**2) / 2 + penalty)
 
 
-def _case(
-    loader: Callable[[Path | None], datasets.Dataset], divisor: int, csr: bool = False
+def lasso_case(
+    loader: Callable[[Path | None], datasets.Dataset], divisor: int, csr: bool = False, share: float = 1
 ) -> Case:
+    """Return the case at alpha = share * alpha_max / divisor, in CSC unless `csr`."""
+
     def load(folder: Path | None) -> Problem:
         data = loader(folder)
-        alpha = alpha_max(data.X, data.y) / divisor
+        alpha = share * alpha_max(data.X, data.y) / divisor
         if sparse.issparse(data.X) and not csr:
             data = data._replace(X=data.X.tocsc())
         return Problem(data, {"alpha": alpha})
@@ -44,35 +46,36 @@ def _case(
     return Case(f"{loader.__name__}/{divisor}{'-csr' if csr else ''}", load)
 
 
-def _fit_adelie(
-    X: Any,
-    y: Vector,
-    *,
-    alpha: float,
-    tol: float,
-    alpha_ratio: float,
-    n_alphas: int,
-    n_threads: int,
-) -> Model:
+def adelie_path(
+    X: Any, y: Vector, alphas: Vector, n_threads: int, glm: Any = None, **options: Any
+) -> Any:
+    """Return adelie's state after a path; of least squares, unless there is a `glm`."""
     import adelie
 
     view = adelie.matrix.sparse if sparse.issparse(X) else adelie.matrix.dense
-    state = adelie.grpnet(
+    return adelie.grpnet(
         view(X, n_threads=n_threads),
-        adelie.glm.gaussian(y),
-        lmda_path=alpha * np.geomspace(alpha_ratio, 1, n_alphas + 1)[1:],
-        tol=tol,
+        glm or adelie.glm.gaussian(y),
+        lmda_path=alphas,
         max_iters=100 * NO_LIMIT,
         n_threads=n_threads,
         early_exit=False,
         progress_bar=False,
+        **options,
     )
+
+
+def fit_adelie(
+    X: Any, y: Vector, *, alpha: float, alpha_ratio: float, n_alphas: int, **options: Any
+) -> Model:
+    """Fit by a short path down to alpha."""
+    state = adelie_path(X, y, alpha * np.geomspace(alpha_ratio, 1, n_alphas + 1)[1:], **options)
     return state.betas[-1].toarray().ravel(), state.intercepts[-1]
 
 
-def _adelie_options(problem: Problem) -> list[Options]:
-    # adelie screens along a path. It is told where that starts, free of charge.
-    ratio = alpha_max(problem.data.X, problem.data.y) / problem.parameters["alpha"]
+def adelie_options(problem: Problem, ratio: float | None = None) -> list[Options]:
+    """adelie screens along a path. It is told where that starts, free of charge."""
+    ratio = ratio or alpha_max(problem.data.X, problem.data.y) / problem.parameters["alpha"]
     return [
         {"alpha_ratio": round(ratio), "n_alphas": n_alphas, "n_threads": n_threads}
         for n_alphas in (5, 1, 10)
@@ -80,11 +83,11 @@ def _adelie_options(problem: Problem) -> list[Options]:
     ]
 
 
-def _celer_options(problem: Problem) -> list[Options]:
+def celer_options(problem: Problem) -> list[Options]:
     return [{"prune": True}, {"prune": False}]
 
 
-def _skglm_options(problem: Problem) -> list[Options]:
+def skglm_options(problem: Problem) -> list[Options]:
     return [{"ws_strategy": "subdiff"}, {"ws_strategy": "fixpoint"}]
 
 
@@ -102,30 +105,30 @@ def _sklearn_options(problem: Problem) -> list[Options]:
 LASSO = Family(
     name="lasso",
     cases=[
-        _case(datasets.imdb, 20),
-        _case(datasets.imdb, 200),
-        _case(datasets.imdb, 20, csr=True),
-        _case(datasets.imdb, 200, csr=True),
-        _case(datasets.leukemia, 100),
-        _case(datasets.fashion, 100),
-        _case(datasets.riboflavin, 100),
-        _case(datasets.gasoline, 1000),
+        lasso_case(datasets.imdb, 20),
+        lasso_case(datasets.imdb, 200),
+        lasso_case(datasets.imdb, 20, csr=True),
+        lasso_case(datasets.imdb, 200, csr=True),
+        lasso_case(datasets.leukemia, 100),
+        lasso_case(datasets.fashion, 100),
+        lasso_case(datasets.riboflavin, 100),
+        lasso_case(datasets.gasoline, 1000),
     ],
     objective=objective,
     accuracy=1e-6,
     entrants=[
         Entrant(OURS, estimator("cdlearn.ParallelCDLasso")),
-        Entrant("adelie", _fit_adelie, options=_adelie_options),
+        Entrant("adelie", fit_adelie, options=adelie_options),
         Entrant(
             "skglm",
             estimator("skglm.Lasso", max_iter=1000, max_epochs=NO_LIMIT),
-            options=_skglm_options,
+            options=skglm_options,
             compiles=True,
         ),
         Entrant(
             "celer",
             estimator("celer.Lasso", max_iter=1000, max_epochs=NO_LIMIT),
-            options=_celer_options,
+            options=celer_options,
         ),
         Entrant(
             "scikit-learn",

@@ -153,7 +153,7 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         self.sampling_, self.batch_size_, self.relaxation_ = solutions[0].choices
         self.n_threads_ = data.n_threads
         if self.stop_reason_ in ("max_iter", "stalled"):
-            warnings.warn(self._shortfall(data), ConvergenceWarning, stacklevel=3)
+            warnings.warn(self._shortfall(data), ConvergenceWarning, stacklevel=4)
 
     def _shortfall(self, data: Dataset) -> str:
         """How far the fit fell short, the likely cause and the cure."""

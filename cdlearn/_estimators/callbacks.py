@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
 from typing import Any
 
 try:
@@ -14,7 +15,8 @@ except ImportError:
         """An older scikit-learn has no callbacks."""
 
     def with_callbacks(method: Any) -> Any:
-        return method
+        """A wrapper all the same, so that a warning's stack is as deep."""
+        return wraps(method)(lambda *arguments, **keywords: method(*arguments, **keywords))
 
 
 __all__ = ["CallbackSupportMixin", "Tasks", "with_callbacks"]

@@ -96,11 +96,9 @@ class ParallelCDGroupLasso(LinearRegressor):
     def _settings(self, data: Dataset) -> Settings:
         labels = _read_groups(self.groups, data.n_features)
         keys = self._solvers[self.solver]
-        if getattr(self.sampling, "__len__", None) is None or len(self.sampling) != len(labels):
+        if np.asarray(self.sampling, dtype=object).shape != labels.shape:
             return check_settings(self, int(labels.max()) + 1, "group", keys)
         settings = check_settings(self, data.n_features, "feature", keys)
-        if not isinstance(settings.sampling, np.ndarray):
-            return settings
         return replace(settings, sampling=np.bincount(labels, settings.sampling))
 
     def _penalty(self, data: Dataset, sizes: Indices) -> SparseGroup:

@@ -86,12 +86,13 @@ cdef class Damping:
 cdef int _in_batches(Storage A, Penalty penalty, Sampler sampler, Batch batch, State* state,
                      Damping damping, bint monotone, int n_threads) except -1 nogil:
     cdef Py_ssize_t b, k, i
-    cdef double descent = 0, bend, taken
+    cdef double descent = 0, bend, taken, factor
     for b in range(sampler.n_batches):
         batch.load(penalty, sampler, b)
         propose(A, penalty, batch, state, n_threads)
-        if damping.factor < 1:
-            batch.damp(state.x, damping.factor)
+        factor = damping.factor
+        if factor < 1:
+            batch.damp(state.x, factor)
         damping.factor *= 1 - damping.decay * damping.factor
         if monotone or damping.searches:
             descent = batch.descent(penalty, state.x)
@@ -108,9 +109,10 @@ cdef int _in_batches(Storage A, Penalty penalty, Sampler sampler, Batch batch, S
                 if taken == 0:
                     continue
                 batch.damp(state.x, taken)
+                factor = taken
         for k in range(batch.size):
             i = batch.drawn[k]
-            state.movement += (batch.new[k] - state.x[i]) ** 2 / state.step[i]
+            state.movement += ((batch.new[k] - state.x[i]) / factor) ** 2 / state.step[i]
             state.x[i] = batch.new[k]
     return 0
 
@@ -121,7 +123,7 @@ def sweep(Storage A, Penalty penalty, Sampler sampler, const double[::1] step, d
     """Update x and the residual in place, for some epochs.
 
     A step of zero freezes its coordinate. Returns the last epoch's movement,
-    sum(change**2 / step), which is of the order of the objective's fall.
+    sum(change**2 / step) before damping, which is of the order of the objective's fall.
     """
     cdef State state = State(&x[0], &residual[0], &step[0], 0, 0)
     cdef double[::1] trial = np.empty(x.shape[0]) if penalty.bounds else x

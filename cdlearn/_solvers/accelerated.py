@@ -60,9 +60,6 @@ class Accelerated(Sweeper):
         self._start, self._gamma = x.copy(), 1.0
         self._lead = np.zeros(len(x)), np.zeros(self._design.length + 2)
 
-    def sharpen(self, x: Floats, residual: Floats, penalty: Penalty | None = None) -> None:
-        super().sharpen(x, residual, penalty)
-        self._epochs_left = 0
 
     def run(
         self,

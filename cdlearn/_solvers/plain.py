@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 from .._problems.problem import Problem
@@ -9,6 +10,9 @@ from .._types import Floats
 from .methods import method_of
 from .monitor import Monitor, Solution
 from .settings import Settings
+
+# Stationarity counts a coefficient that only tends to zero as active, so zeros are tried this often.
+SHARPENING_INTERVAL = 25
 
 
 def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
@@ -25,4 +29,9 @@ def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
         if method.is_blurred and monitor.is_satisfied(point.certificate):
             sweeper.sharpen(x, point.residual)
             point = problem.examine(x)
+        elif method.is_blurred and math.isnan(point.certificate.gap):
+            if monitor.n_epochs % SHARPENING_INTERVAL == 0:
+                sweeper.sharpen(trial := x.copy(), point.residual.copy())
+                if monitor.is_satisfied((sharp := problem.examine(trial)).certificate):
+                    x[:], point = trial, sharp
     return monitor.solution(x, choices)

@@ -77,6 +77,8 @@ def test_a_fit_leaves_thread_limits_alone(entry):
 
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_threads_repeat_byte_for_byte(entry, solver, is_sparse):
+    if solver == "async":
+        pytest.skip("its threads race by design")
     first, second = (short_fit(entry, is_sparse, solver=solver, n_jobs=3) for _ in range(2))
     assert first.coef_.tobytes() == second.coef_.tobytes()
 

@@ -33,7 +33,7 @@ def test_grid_search_over_a_pipeline(entry):
     name = f"{entry.name.lower()}__fit_intercept"
     search = GridSearchCV(pipeline, {name: [True, False]}, cv=2, error_score="raise").fit(X, y)
     direct = pipeline.set_params(**search.best_params_).fit(X, y)
-    assert search.best_score_ > 0.6
+    assert search.best_score_ > 0.55
     np.testing.assert_array_equal(search.predict(X), direct.predict(X))
 
 

@@ -34,7 +34,7 @@ def group_penalty(model, w):
     return model.alpha * (model.l1_ratio * np.abs(w).sum() + (1 - model.l1_ratio) * norms)
 
 
-def concave_penalty(model, w):
+def concave_penalty(model, w, axis=None):
     t, a = np.abs(w), model.alpha
     if model.penalty == "mcp":
         k = model.concavity or 3
@@ -43,7 +43,7 @@ def concave_penalty(model, w):
         k = model.concavity or 3.7
         middle = (2 * k * a * t - t**2 - a**2) / (2 * (k - 1))
         terms = np.select([t <= a, t < k * a], [a * t, middle], (k + 1) * a**2 / 2)
-    return np.sum(terms if model.penalty_weights is None else model.penalty_weights * terms)
+    return np.sum(terms if model.penalty_weights is None else model.penalty_weights * terms, axis)
 
 
 ENTRIES += [

@@ -1,0 +1,185 @@
+"""Every permitted pairing of solver and model reaches an independent optimum."""
+
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import cdlearn
+from tests.support.convex import minimum
+from tests.support.data import base_problem, correlated_problem, random_weights
+
+X, Y = base_problem(50, 12, density=0.6)
+SIGNS = np.where(Y + np.random.default_rng(1).normal(size=50) > 3, 1.0, -1.0)
+WEIGHTS = random_weights(50)
+GROUPS = np.array([7, 2, 7, 5, 2, 2, 9, 5, 7, 7, 1, 5])
+SWEEPS = ("auto", "plain", "accelerated", "async", "partitioned", "psca")
+
+
+def squares(scores):
+    return WEIGHTS @ (Y - scores) ** 2
+
+
+def half_mean(scores):
+    return squares(scores) / (2 * WEIGHTS.sum())
+
+
+def log_loss(scores):
+    return WEIGHTS @ cp.logistic(cp.multiply(-SIGNS, scores)) / WEIGHTS.sum()
+
+
+def hinge(scores):
+    return WEIGHTS @ cp.pos(1 - cp.multiply(SIGNS, scores))
+
+
+def net(w):
+    return cp.norm1(w) / 2 + cp.sum_squares(w) / 4
+
+
+def sparse_group(w):
+    blocks = [np.flatnonzero(label == GROUPS) for label in np.unique(GROUPS)]
+    return 0.3 * cp.norm1(w) + 0.7 * sum(len(g) ** 0.5 * cp.norm(w[g]) for g in blocks)
+
+
+def fused(w):
+    return (cp.norm1(w) + cp.norm1(cp.diff(w))) / 2
+
+
+# Each model's parameters, objective and solvers.
+MODELS = {
+    "ParallelCDLasso": ({"alpha": 0.05}, lambda s, w: half_mean(s) + 0.05 * cp.norm1(w), SWEEPS),
+    "ParallelCDElasticNet": ({"alpha": 0.05}, lambda s, w: half_mean(s) + 0.05 * net(w), SWEEPS),
+    "ParallelCDGroupLasso": (
+        {"alpha": 0.05, "groups": GROUPS, "l1_ratio": 0.3},
+        lambda s, w: half_mean(s) + 0.05 * sparse_group(w),
+        SWEEPS,
+    ),
+    "ParallelCDLogisticRegression": (
+        {"alpha": 0.03, "l1_ratio": 0.5},
+        lambda s, w: log_loss(s) + 0.03 * net(w),
+        SWEEPS,
+    ),
+    "DualCDRidge": ({"alpha": 3}, lambda s, w: squares(s) + 3 * cp.sum_squares(w), SWEEPS),
+    "DualCDSVM": (
+        {"C": 0.2},
+        lambda s, w: 0.2 * hinge(s) + cp.sum_squares(w) / 2,
+        (*SWEEPS, "primal_dual"),
+    ),
+    "KaczmarzRegressor": ({}, lambda s, w: squares(s), SWEEPS),
+    "TVRegression": (
+        {"alpha": 0.05},
+        lambda s, w: half_mean(s) + 0.05 * fused(w),
+        ("auto", "primal_dual"),
+    ),
+    "TVClassifier": (
+        {"alpha": 0.03},
+        lambda s, w: log_loss(s) + 0.03 * fused(w),
+        ("auto", "primal_dual"),
+    ),
+    # So slight a concavity leaves the Lasso.
+    "NonconvexCDRegressor": (
+        {"alpha": 0.05, "concavity": 1e12},
+        lambda s, w: half_mean(s) + 0.05 * cp.norm1(w),
+        ("auto", "plain", "psca"),
+    ),
+}
+
+
+@cache
+def optimum(name):
+    w = cp.Variable(X.shape[1])
+    return minimum(MODELS[name][1](X @ w + cp.Variable(), w))
+
+
+def fit(name, X=X, **params):
+    model = getattr(cdlearn, name)(**{**MODELS[name][0], "tol": 1e-8, **params})
+    return model.fit(X, SIGNS if hasattr(model, "class_weight") else Y, WEIGHTS)
+
+
+@pytest.fixture
+def threads_on_small_data(monkeypatch):
+    monkeypatch.setattr("cdlearn._estimators.threads.SMALL_PROBLEM", 0)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("layout", [np.array, sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize(("name", "solver"), [(n, s) for n in MODELS for s in MODELS[n][2]])
+def test_a_pairing_reaches_clarabels_optimum(name, solver, layout, n_jobs, threads_on_small_data):
+    model = fit(name, layout(X), solver=solver, n_jobs=n_jobs)
+    scores = cp.Constant(X @ model.coef_.ravel() + model.intercept_)
+    objective = MODELS[name][1](scores, cp.Constant(model.coef_.ravel())).value
+    assert objective == pytest.approx(optimum(name), rel=1e-7)
+    assert model.objective_ == pytest.approx(objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_other_pairing_is_refused_with_a_reason(name):
+    for solver in {*SWEEPS, "primal_dual", "moreau", "relative"} - set(MODELS[name][2]):
+        with pytest.raises(ValueError, match=f"solver='{solver}' does not suit {name}: it "):
+            fit(name, solver=solver)
+
+
+@pytest.mark.parametrize("name", ["ParallelCDLasso", "ParallelCDGroupLasso", "DualCDRidge"])
+@pytest.mark.parametrize(
+    ("solver", "params"),
+    [
+        ("plain", {"batch_size": 3, "step_rule": "eso_global"}),
+        ("plain", {"batch_size": 3, "sampling": "importance", "monotone": True}),
+        ("accelerated", {"batch_size": 3}),
+        ("accelerated", {"solver_options": {"restart": 2}, "sampling": "independent"}),
+        ("accelerated", {"solver_options": {"strong_convexity": 0.1, "restart": None}}),
+        ("accelerated", {"solver_options": {"strong_convexity": 1}}),
+        ("partitioned", {"solver_options": {"n_parts": 4}}),
+        ("psca", {"solver_options": {"damping": 0.2}, "sampling": "cyclic"}),
+        ("psca", {"solver_options": {"step": "diminishing", "decay": 1e-4}, "batch_size": 2}),
+        ("psca", {"solver_options": {"surrogate": "linear", "proximal": 2}, "sampling": "uniform"}),
+    ],
+    ids=str,
+)
+def test_a_methods_options_act_and_keep_the_optimum(name, solver, params):
+    model, default = fit(name, solver=solver, **params), fit(name, solver=solver)
+    assert model.objective_ == pytest.approx(optimum(name), rel=1e-7)
+    assert model.history_["objective"].tolist() != default.history_["objective"].tolist()
+
+
+@pytest.mark.parametrize("solver", ["accelerated", "psca"])
+def test_blurred_methods_end_on_exact_zeros(solver):
+    model = fit("ParallelCDLasso", solver=solver, tol=1e-6)
+    np.testing.assert_array_equal(model.coef_ == 0, fit("ParallelCDLasso").coef_ == 0)
+
+
+def test_partitions_give_the_same_bytes_on_any_number_of_threads(threads_on_small_data):
+    options = {"solver": "partitioned", "solver_options": {"n_parts": 3}}
+    one, two = (fit("ParallelCDLasso", n_jobs=n_jobs, **options) for n_jobs in (1, 2))
+    assert one.coef_.tobytes() == two.coef_.tobytes()
+
+
+def test_lock_free_threads_descend_on_nearly_equal_columns(threads_on_small_data):
+    X, y = correlated_problem(4000, 30)
+    options = {"alpha": 0.05, "n_jobs": 8, "relaxation": 1.9, "tol": 1e-3}
+    model = cdlearn.ParallelCDLasso(solver="async", **options).fit(X, y)
+    assert (np.diff(model.history_["objective"]) <= 1e-12).all()
+    expected = cdlearn.ParallelCDLasso(0.05, tol=1e-10).fit(X, y).objective_
+    assert model.objective_ == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("solver", "params", "message"),
+    [
+        ("accelerated", {"sampling": "cyclic"}, "sampling"),
+        ("accelerated", {"relaxation": 1.5}, "relaxation"),
+        ("accelerated", {"monotone": True}, "monotone"),
+        ("async", {"batch_size": 2}, "batch_size"),
+        ("partitioned", {"monotone": True}, "monotone"),
+        ("partitioned", {"solver_options": {"n_parts": 0}}, "n_parts"),
+        ("psca", {"step_rule": "eso"}, "step_rule"),
+        ("psca", {"solver_options": {"decay": 0.1}}, "decay"),
+        ("psca", {"solver_options": {"damping": 0.5, "step": "line_search"}}, "damping"),
+        ("psca", {"solver_options": {"damping": 1}}, "diverged"),
+    ],
+)
+def test_a_setting_that_a_method_cannot_obey_is_refused(solver, params, message):
+    with pytest.raises(ValueError, match=message):
+        cdlearn.ParallelCDLasso(0.01, solver=solver, **params).fit(*correlated_problem())

@@ -1,0 +1,112 @@
+"""What is particular to the group Lasso, logistic regression and the nonconvex penalties."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.special import expit
+
+from cdlearn import NonconvexCDRegressor, ParallelCDGroupLasso, ParallelCDLogisticRegression
+from tests.support.convex import minimum
+from tests.support.data import base_problem, correlated_problem
+from tests.support.entries.lasso import concave_penalty
+
+every_layout = pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
+
+
+def assert_gap_bounds_error(model, X, y, expected):
+    for tol in (1e-1, 1e-4, 1e-8):
+        model.set_params(tol=tol).fit(X, y)
+        assert -1e-8 <= model.objective_ - expected <= model.dual_gap_ + 1e-8
+
+
+@every_layout
+@pytest.mark.parametrize("l1_ratio", [0, 0.6])
+@pytest.mark.parametrize("solver", ["auto", "plain"])
+@pytest.mark.parametrize("sizes", [[3] * 30, [1, 12, 2, 230, 5]], ids=["small", "large"])
+def test_scattered_groups_with_one_unpenalised(layout, l1_ratio, solver, sizes):
+    X, y = base_problem(30, sum(sizes), density=0.5)
+    X[:, 7] = 0
+    labels = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    weights = np.linspace(0, 2, len(sizes))
+    w = cp.Variable(len(labels))
+    norms = sum(p * cp.norm(w[labels == g]) for g, p in enumerate(weights))
+    penalty = l1_ratio * cp.norm1(w) + (1 - l1_ratio) * norms
+    expected = minimum(cp.sum_squares(y - X @ w - cp.Variable()) / 60 + 0.1 * penalty)
+    names = [f"g{label:02}" for label in labels]
+    model = ParallelCDGroupLasso(0.1, groups=names, l1_ratio=l1_ratio, penalty_weights=weights)
+    assert_gap_bounds_error(model.set_params(solver=solver), layout(X), y, expected)
+
+
+def test_groups_are_what_is_sampled():
+    X, y = base_problem()
+    model = ParallelCDGroupLasso(0.1, groups=[0, 1, 0, 1, 2, 2], batch_size=5)
+    for sampling in ([1, 1, 2], [1, 1, 1, 1, 2, 2]):
+        model.set_params(sampling=sampling).fit(X, y)
+        assert (model.batch_size_, model.sampling_.tolist()) == (3, [0.25, 0.25, 0.5])
+
+
+@every_layout
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_logistic_with_unpenalised_features(layout, l1_ratio, fit_intercept):
+    X, y = correlated_problem(40, 250)
+    signs, weights = np.sign(y - np.median(y)), np.r_[np.ones(248), 0, 0]
+    w, b = cp.Variable(250), cp.Variable() if fit_intercept else 0
+    penalty = weights @ (l1_ratio * cp.abs(w) + (1 - l1_ratio) * w**2 / 2)
+    expected = minimum(cp.sum(cp.logistic(cp.multiply(-signs, X @ w + b))) / 40 + 0.02 * penalty)
+    model = ParallelCDLogisticRegression(
+        0.02, l1_ratio=l1_ratio, penalty_weights=weights, fit_intercept=fit_intercept
+    )
+    assert_gap_bounds_error(model, layout(X), signs, expected)
+
+
+def test_unpenalised_logistic_meets_its_score_equations():
+    X, y = base_problem(200)
+    labels = y + 2 * np.random.default_rng(1).normal(size=200) > 3
+    model = ParallelCDLogisticRegression(0, tol=1e-10).fit(X, labels)
+    errors = labels - expit(model.decision_function(X))
+    np.testing.assert_allclose([*X.T @ errors, errors.sum()], 0, atol=1e-7)
+    np.testing.assert_allclose(model.predict_proba(X)[:, 1], labels - errors)
+
+
+@pytest.mark.parametrize("weights", [[0] * 6, [0, 0, 0, 1, 1, 1]])
+def test_separable_classes_end_in_a_finite_model(weights):
+    X, _ = base_problem()
+    model = ParallelCDLogisticRegression(penalty_weights=weights).fit(X, X[:, 0] > 0)
+    assert model.score(X, X[:, 0] > 0) == 1
+    assert model.objective_ < 1e-3
+
+
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
+@pytest.mark.parametrize("solver", ["auto", "plain"])
+@pytest.mark.parametrize("length", [0.1, 0.5, 0.7, 2])
+def test_one_coordinate_reaches_the_best_of_its_minima(penalty, solver, length):
+    grid = np.linspace(-40, 40, 400_001)
+    model = NonconvexCDRegressor(0.5, penalty=penalty, fit_intercept=False, solver=solver)
+    penalties = concave_penalty(model, grid[:, None], axis=1)
+    for y in np.linspace(-3, 3, 14):
+        best = np.min((y - length * grid) ** 2 / 2 + penalties)
+        assert model.fit([[length]], [y]).objective_ == pytest.approx(best, abs=1e-7)
+
+
+@every_layout
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
+@pytest.mark.parametrize("solver", ["auto", "plain", "psca"])
+def test_a_nonconvex_fit_is_unbiased_on_strong_features(layout, penalty, solver):
+    X, y = base_problem(60, 300)
+    model = NonconvexCDRegressor(0.1, penalty=penalty, solver=solver, tol=1e-10).fit(layout(X), y)
+    oracle = np.linalg.lstsq(np.c_[X[:, :3], np.ones(60)], y, rcond=None)[0]
+    np.testing.assert_allclose(model.coef_, np.r_[oracle[:3], np.zeros(297)], atol=1e-8)
+
+
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
+@pytest.mark.parametrize("solver", ["auto", "plain", "psca"])
+def test_no_small_move_of_one_coordinate_improves_a_nonconvex_fit(penalty, solver):
+    X, y = correlated_problem(30, 60)
+    weights = np.linspace(0, 2, 60)
+    model = NonconvexCDRegressor(0.02, penalty=penalty, penalty_weights=weights, solver=solver)
+    w = model.set_params(tol=1e-9).fit(X, y).coef_
+    moved = w + 1e-5 * np.vstack([np.eye(60), -np.eye(60)])
+    losses = np.var(y - moved @ X.T, axis=1) / 2
+    assert np.min(losses + concave_penalty(model, moved, axis=1)) >= model.objective_ - 1e-13
