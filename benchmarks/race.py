@@ -14,7 +14,7 @@ MAX_DIGITS = 16
 HOPELESS = 2  # times the fastest peer: the search gives up
 PATIENCE = 10  # seconds before any fit may be stopped
 COMPILE_SECONDS = 30
-SLOW_SECONDS = 40  # in a slow family: a peer that is inaccurate after this long is given up
+SLOW_SECONDS = 20  # in a slow family: a peer that is inaccurate after this long is given up
 LONG_SECONDS = 3  # in a slow family: a peer's fit that is not repeated
 FAR_SLOWER = 2  # times the fastest peer: not timed again after the search
 MARGIN = 1.5  # times the leader: more than noise explains
@@ -160,7 +160,7 @@ class Race:
     def _search_tol(self, name: str, options: Options, start: int, limit: float) -> Trial:
         """Walk from `start` to the loosest accurate `tol`, or to a miss over `limit`."""
         trial = self._trial(name, options, start, limit)
-        if math.isinf(trial.objective):  # stopped, so a looser tol may be accurate
+        if math.isinf(trial.objective) and start > 1:  # stopped, so a looser tol may be accurate
             trial = self._trial(name, options, 1, limit)
         while self._accurate(trial) and trial.digits > 1:
             looser = self._trial(name, options, trial.digits - 1, limit)

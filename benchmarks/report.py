@@ -28,9 +28,17 @@ class Outcome(NamedTuple):
     streaming: float | None
 
     @property
+    def is_bound(self) -> bool:
+        """Whether every peer was given up, so that the true ratio is higher."""
+        peers = [s for name, s in self.standings.items() if name != OURS]
+        return bool(peers) and not any(s.accurate for s in peers)
+
+    @property
     def ratio(self) -> float | None:
         """The fastest peer's time over ours: 0 if we were not accurate."""
         ours, peer = self.standings.get(OURS), fastest_peer(self.standings)
+        if self.is_bound:
+            peer = min(s.seconds for name, s in self.standings.items() if name != OURS)
         if ours is None or math.isinf(peer):
             return None
         return peer / ours.seconds if ours.accurate else 0.0
@@ -43,7 +51,7 @@ def report(family: Family, outcomes: Sequence[Outcome], versions: dict[str, str 
         [
             outcome.title,
             *(_seconds(outcome.standings.get(name)) for name in present),
-            "-" if outcome.ratio is None else f"{outcome.ratio:.2f}x",
+            "-" if outcome.ratio is None else f"{'>' * outcome.is_bound}{outcome.ratio:.2f}x",
             _passes(outcome),
         ]
         for outcome in outcomes

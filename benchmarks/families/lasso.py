@@ -32,7 +32,10 @@ def objective(problem: Problem, model: Model) -> float:
 
 
 def lasso_case(
-    loader: Callable[[Path | None], datasets.Dataset], divisor: int, csr: bool = False, share: float = 1
+    loader: Callable[[Path | None], datasets.Dataset],
+    divisor: int,
+    csr: bool = False,
+    share: float = 1,
 ) -> Case:
     """Return the case at alpha = share * alpha_max / divisor, in CSC unless `csr`."""
 

@@ -162,7 +162,12 @@ def _mcp_case(loader: Loader, divisor: int, is_scaled: bool = False) -> Case:
 
 MCP = Family(
     name="mcp",
-    cases=[_mcp_case(datasets.leukemia, 20), _mcp_case(datasets.leukemia, 100), _mcp_case(datasets.reuters, 20), _mcp_case(datasets.reuters, 100, is_scaled=True)],
+    cases=[
+        _mcp_case(datasets.leukemia, 20),
+        _mcp_case(datasets.leukemia, 100),
+        _mcp_case(datasets.reuters, 20),
+        _mcp_case(datasets.reuters, 100, is_scaled=True),
+    ],
     objective=mcp_stationarity,
     accuracy=1e-4,
     entrants=[

@@ -141,6 +141,11 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         return [None] * n_models
 
     def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:
+        self._record(solutions, data, started)
+        if self.stop_reason_ in ("max_iter", "stalled"):
+            warnings.warn(self._shortfall(data), ConvergenceWarning, stacklevel=4)
+
+    def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         certificates = [solution.certificate for solution in solutions]
         self.objective_ = float(sum(c.objective for c in certificates))
         self.dual_gap_ = float(sum(c.gap for c in certificates))
@@ -152,8 +157,6 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         self.solver_ = self.solver
         self.sampling_, self.batch_size_, self.relaxation_ = solutions[0].choices
         self.n_threads_ = data.n_threads
-        if self.stop_reason_ in ("max_iter", "stalled"):
-            warnings.warn(self._shortfall(data), ConvergenceWarning, stacklevel=4)
 
     def _shortfall(self, data: Dataset) -> str:
         """How far the fit fell short, the likely cause and the cure."""

@@ -13,6 +13,18 @@ solver : {"auto", "plain", "accelerated", "async", "partitioned", "psca"}, defau
     parallel random block forward-backward, its accelerated form with restart, lock-free
     threads, threads that merge after each epoch, and successive convex approximation."""
 
+SEARCH = """\
+eps : float in (0, 1], default=1e-3
+    The last alpha of an automatic grid, over the first.
+alphas : int or array-like, default=100
+    The size of a geometric grid that starts where the model is just empty, or the values.
+cv : int, splitter or iterable, default=None
+    As in scikit-learn. None is five folds in order.
+positive : bool, default=False
+    Whether to keep the coefficients non-negative.
+penalty_weights : array-like of shape (n_features,), default=None
+    A non-negative factor on each feature's penalty."""
+
 COMMON_PARAMETERS = """\
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is exact and never penalised.
@@ -76,7 +88,7 @@ def public(cls: Class) -> Class:
     if cls.__doc__:
         first, _, rest = cls.__doc__.partition("\n")
         text = f"{first}\n{textwrap.dedent(rest)}"
-        text = text.replace("%(solver)s", SOLVER)
+        text = text.replace("%(solver)s", SOLVER).replace("%(search)s", SEARCH)
         text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)
         cls.__doc__ = text.replace("%(common_attributes)s", COMMON_ATTRIBUTES)
     return cls

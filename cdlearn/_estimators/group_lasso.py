@@ -101,8 +101,8 @@ class ParallelCDGroupLasso(LinearRegressor):
         settings = check_settings(self, data.n_features, "feature", keys)
         return replace(settings, sampling=np.bincount(labels, settings.sampling))
 
-    def _penalty(self, data: Dataset, sizes: Indices) -> SparseGroup:
-        strength = data.n_samples * check_real(self.alpha, "alpha")
+    def _penalty(self, data: Dataset, sizes: Indices, alpha: float) -> SparseGroup:
+        strength = data.n_samples * check_real(alpha, "alpha")
         l1_ratio, weights = check_real(self.l1_ratio, "l1_ratio", 0, 1), np.sqrt(sizes)
         if self.penalty_weights is not None:
             weights = check_weights(self.penalty_weights, "penalty_weights", len(sizes), "group")
@@ -117,11 +117,27 @@ class ParallelCDGroupLasso(LinearRegressor):
 
     def _problems(self, data: Dataset, targets: list[Floats]) -> list[GroupLeastSquares]:
         labels, columns = _read_groups(self.groups, data.n_features), data.columns
-        penalty = self._penalty(data, np.bincount(labels))
+        penalty = self._penalty(data, np.bincount(labels), self.alpha)
         if (np.diff(labels) < 0).any():
             columns = columns.take(np.argsort(labels, kind="stable"))
         design = BlockDesign.of(columns, penalty.edges, is_scaled=self.solver == "auto")
         return [GroupLeastSquares(design, penalty, target) for target in targets]
+
+    def _emptying_alpha(self, data: Dataset, pull: Floats) -> float:
+        """The smallest alpha that holds the penalised coefficients at zero against this pull."""
+        labels = _read_groups(self.groups, data.n_features)
+        unit = self._penalty(data, np.bincount(labels), 1.0)
+        counted = unit.strengths + unit.l1 > 0
+        bounds = (
+            np.sqrt(np.bincount(labels, pull**2))[counted] / (unit.strengths + unit.l1)[counted]
+        )
+        low, high = 0.0, float(bounds.max(initial=0))
+        for _ in range(50 if unit.l1 else 0):
+            alpha = (low + high) / 2
+            beyond = np.bincount(labels, np.maximum(np.abs(pull) - alpha * unit.l1, 0) ** 2)
+            is_empty = (np.sqrt(beyond) <= alpha * unit.strengths).all()
+            low, high = (low, alpha) if is_empty else (alpha, high)
+        return high
 
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings

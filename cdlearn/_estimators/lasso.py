@@ -38,6 +38,13 @@ def elastic_net_penalty(
     return ElasticNet(strength * l1_ratio, strength * (1 - l1_ratio), weights, positive)
 
 
+def emptying_factor(penalty: ElasticNet, pull: Floats) -> float:
+    """The factor on a penalty that would just hold its coordinates at zero against this pull."""
+    counted = penalty.weights > 0
+    ratios = (pull if penalty.positive else np.abs(pull))[counted] / penalty.weights[counted]
+    return float(ratios.max(initial=0)) / penalty.l1
+
+
 class ElasticNetRegressor(LinearRegressor):
     """Least squares with an elastic net penalty."""
 

@@ -12,7 +12,7 @@ from .._solvers.settings import Settings
 from .._types import Data, Floats
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
 from .docstrings import public
-from .lasso import elastic_net_penalty
+from .lasso import elastic_net_penalty, emptying_factor
 
 
 @public
@@ -82,6 +82,11 @@ class ParallelCDLogisticRegression(LogisticMixin, LinearClassifier):
         verbose: int = 0,
     ) -> None:
         self._keep_parameters(locals())
+
+    def _emptying_alpha(self, data: Dataset, pull: Floats) -> float:
+        """The smallest alpha that holds the penalised coefficients at zero against this pull."""
+        unit = elastic_net_penalty(data, 1.0, self.l1_ratio, self.penalty_weights)
+        return emptying_factor(unit, pull)
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         penalty = elastic_net_penalty(data, self.alpha, self.l1_ratio, self.penalty_weights)

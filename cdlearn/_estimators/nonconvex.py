@@ -108,13 +108,13 @@ class NonconvexCDRegressor(LinearRegressor):
         self._keep_parameters(locals())
 
     def _problems(
-        self, data: Dataset, targets: list[Floats], is_exact: bool
+        self, data: Dataset, targets: list[Floats], alpha: float, is_exact: bool
     ) -> list[PenalisedLeastSquares]:
         default, least = CONCAVITIES[check_option(self.penalty, "penalty", CONCAVITIES)]
         concavity = default if self.concavity is None else self.concavity
         concavity = check_real(concavity, "concavity", least, strict=True)
-        lasso = elastic_net_penalty(data, self.alpha, 1.0, self.penalty_weights)
-        alpha = float(self.alpha)
+        lasso = elastic_net_penalty(data, alpha, 1.0, self.penalty_weights)
+        alpha = float(alpha)
         if alpha == 0 or not lasso.weights.any():
             return [PenalisedLeastSquares(data.columns, lasso, target) for target in targets]
         if not (alpha > 1e-140 and concavity * alpha < 1e140):
@@ -122,6 +122,14 @@ class NonconvexCDRegressor(LinearRegressor):
         bend = alpha if self.penalty == "scad" else 0.0
         penalty = Concave(alpha, bend, concavity * alpha, data.n_samples * lasso.weights)
         return [ConcaveLeastSquares(data.columns, penalty, y, is_exact) for y in targets]
+
+    def _emptying_alpha(self, data: Dataset, pull: Floats) -> float:
+        """The smallest alpha that holds the penalised coefficients at zero against this pull."""
+        [problem] = self._problems(data, [pull], 1.0, is_exact=True)
+        if not isinstance(problem, ConcaveLeastSquares):
+            return 0.0
+        # At the threshold itself a jump ties with staying, so leave room for rounding.
+        return problem.penalty.strongest_pull(pull, data.columns.roots, True) * (1 + 1e-12)
 
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
@@ -134,7 +142,7 @@ class NonconvexCDRegressor(LinearRegressor):
             "full",
         )
         problems = self._problems(
-            data, targets, is_alone and has_full_steps and self.solver != "psca"
+            data, targets, self.alpha, is_alone and has_full_steps and self.solver != "psca"
         )
         solve = solve_with_working_sets if self.solver == "auto" else solve_plain
         guesses = self._guesses("coef_", len(targets), data.n_features)

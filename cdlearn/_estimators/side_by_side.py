@@ -21,7 +21,7 @@ def side_by_side(fit: Callable[[Dataset, int], Result], data: Dataset, n_fits: i
     n_workers = min(n_fits, data.n_threads)
     if n_workers == 1:
         return [fit(data, k) for k in range(n_fits)]
-    return _Crew(lambda k: fit(_share(data, n_workers), k), n_fits).run(n_workers)
+    return Crew(lambda k: fit(_share(data, n_workers), k), n_fits).run(n_workers)
 
 
 def _share(data: Dataset, n_workers: int) -> Dataset:
@@ -46,7 +46,7 @@ class _Dismissed(BaseException):
     """Raised inside a worker whose result is no longer wanted."""
 
 
-class _Crew:
+class Crew:
     """Threads that take numbered tasks in turn, and can be stopped in the middle of one.
 
     Python sends Ctrl-C to the main thread alone, and an executor cannot stop a running task.

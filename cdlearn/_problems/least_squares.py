@@ -84,10 +84,19 @@ class PenalisedLeastSquares(SparseProblem):
             dual_gradient = design.products(design.weigh(difference + change))
             dual_terms = self._optimality(w, dual_gradient)
         gap, shrink = self._gap(dual_terms, distance, moved)
-        floor = terms.noise * (2 * terms.size + distance + terms.noise)
+        floor = _floor(terms, distance)
         ball = DualBall(dual_gradient, shrink, math.sqrt(2 * (gap + floor)))
         certificate = Certificate(objective / n, gap / n, floor / n)
         return SparsePoint(certificate, residual, gradient, terms, ball)
+
+    def certify(self, w: Floats, gradient: Floats, distance: float) -> Certificate:
+        """The certificate from a known gradient and |r|, if every coordinate is penalised."""
+        terms, n = self._optimality(w, gradient), self.design.length
+        objective, gap = (
+            distance**2 / 2 + terms.lasso + terms.ridge,
+            self._gap(terms, distance, 0)[0],
+        )
+        return Certificate(objective / n, gap / n, _floor(terms, distance) / n)
 
     def _gap(self, terms: Optimality, distance: float, moved: float) -> tuple[float, float]:
         """The duality gap, and the factor on the residual that gave its dual point.
@@ -99,3 +108,7 @@ class PenalisedLeastSquares(SparseProblem):
         if terms.ridge == 0 and terms.conjugate == 0:
             return gap, shrink
         return min((gap, shrink), (moved**2 / 2 + fenchel_gap(terms), 1.0))
+
+
+def _floor(terms: Optimality, distance: float) -> float:
+    return terms.noise * (2 * terms.size + distance + terms.noise)

@@ -60,7 +60,6 @@ class Accelerated(Sweeper):
         self._start, self._gamma = x.copy(), 1.0
         self._lead = np.zeros(len(x)), np.zeros(self._design.length + 2)
 
-
     def run(
         self,
         vectors: Vectors,

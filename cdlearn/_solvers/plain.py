@@ -11,7 +11,7 @@ from .methods import method_of
 from .monitor import Monitor, Solution
 from .settings import Settings
 
-# Stationarity counts a coefficient that only tends to zero as active, so zeros are tried this often.
+# Stationarity counts a vanishing coefficient as active, so exact zeros are tried this often.
 SHARPENING_INTERVAL = 25
 
 
@@ -26,12 +26,13 @@ def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
         sweeper.run(vectors, x, point.residual)
         monitor.n_epochs += 1
         point = problem.examine(x)
-        if method.is_blurred and monitor.is_satisfied(point.certificate):
+        if not method.is_blurred:
+            continue
+        if monitor.is_satisfied(point.certificate):
             sweeper.sharpen(x, point.residual)
             point = problem.examine(x)
-        elif method.is_blurred and math.isnan(point.certificate.gap):
-            if monitor.n_epochs % SHARPENING_INTERVAL == 0:
-                sweeper.sharpen(trial := x.copy(), point.residual.copy())
-                if monitor.is_satisfied((sharp := problem.examine(trial)).certificate):
-                    x[:], point = trial, sharp
+        elif math.isnan(point.certificate.gap) and monitor.n_epochs % SHARPENING_INTERVAL == 0:
+            sweeper.sharpen(trial := x.copy(), point.residual.copy())
+            if monitor.is_satisfied((sharp := problem.examine(trial)).certificate):
+                x[:], point = trial, sharp
     return monitor.solution(x, choices)

@@ -80,6 +80,11 @@ class Subproblem:
         spent = (gram_epochs + self.n_epochs) * epoch_cost
         self._solve_gram(design.gram(), self._x, self._gradient, spent)
 
+    def minimise_by_gram(self, gram: Floats, enough_movement: float, max_epochs: int) -> None:
+        """The same, with the Gram matrix at hand."""
+        self._enough, self._max_epochs = enough_movement, max_epochs
+        self._solve_gram(gram, self._x, self._gradient, 0.0)
+
     def _sweep_data(self, gram_epochs: float) -> bool:
         """Sweep to the end and return True, or until the Gram matrix looks cheaper."""
         design = self._design
