@@ -139,8 +139,8 @@ def _emptying_alpha(model: Any, data: Dataset, arguments: tuple) -> float:
         residuals = labels - 1 / (1 + np.exp(-empty._decision(X)))
     else:
         residuals = values.reshape(len(values), -1) - empty.predict(X).reshape(len(values), -1)
-    columns = data.columns
-    pulls = [columns.products(columns.weigh(np.ascontiguousarray(r))) for r in residuals.T]
+    design = data.columns
+    pulls = [design.products(design.weigh(np.ascontiguousarray(r))) for r in residuals.T]
     return max(model._emptying_alpha(data, pull) for pull in pulls)
 
 

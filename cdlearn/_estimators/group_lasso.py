@@ -99,7 +99,7 @@ class ParallelCDGroupLasso(LinearRegressor):
         if np.asarray(self.sampling, dtype=object).shape != labels.shape:
             return check_settings(self, int(labels.max()) + 1, "group", keys)
         settings = check_settings(self, data.n_features, "feature", keys)
-        return replace(settings, sampling=np.bincount(labels, settings.sampling))
+        return replace(settings, sampling=np.bincount(labels, settings.sampling).astype(np.float64))
 
     def _penalty(self, data: Dataset, sizes: Indices, alpha: float) -> SparseGroup:
         strength = data.n_samples * check_real(alpha, "alpha")

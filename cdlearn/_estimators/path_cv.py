@@ -137,7 +137,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
         matrix = X if hasattr(X, "iloc") else read_test_data(probe, X)
 
-        def scores_on(train: Indices, test: Indices, n_threads: int) -> list[tuple[float, ...]]:
+        def scores_on(train: Indices, test: Indices, n_threads: int) -> list[tuple]:
             model = clone(self.estimator)
             model.n_jobs = min(model.n_jobs, n_threads) if (model.n_jobs or 0) > 0 else n_threads
             held_out = rows_of(matrix, test), rows_of(y, test)
@@ -161,7 +161,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         self.best_params_, self.n_splits_ = self.cv_results_["params"][index], len(splits)
         self.best_score_ = float(self.cv_results_["mean_test_score"][index])
         for attribute in ("classes_", "n_features_in_", "feature_names_in_"):
-            vars(self).pop(attribute, None)
+            self.__dict__.pop(attribute, None)
             if hasattr(best, attribute):
                 setattr(self, attribute, getattr(best, attribute))
         return self

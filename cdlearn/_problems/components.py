@@ -30,7 +30,7 @@ class Components:
 
     def sums(self, values: Floats) -> Floats:
         """Z.T @ values"""
-        return np.bincount(self.labels, values, self.count)
+        return np.bincount(self.labels, values, self.count).astype(np.float64, copy=False)
 
     def _scores(self, levels: Floats) -> Floats:
         return self._design.combine((levels * self._units)[self.labels])

@@ -79,10 +79,10 @@ class _Smooth:
             outside, self.stiffness, out=np.full(len(outside), np.inf), where=self.stiffness > 0
         )
         kept = np.sort(np.argpartition(distance, size)[:size])
-        arrays = (self.ids, self.stiffness, self.lower, self.upper, self.free)
         return _Smooth(
-            self.design.take(kept), *(a[kept] for a in arrays), self.gradient.copy(), self.slope
-        )
+            self.design.take(kept), self.ids[kept], self.stiffness[kept], self.lower[kept],
+            self.upper[kept], self.free[kept], self.gradient.copy(), self.slope,
+        )  # fmt: skip
 
     def descend(self, step: Floats, shift: float, has_intercept: bool) -> float:
         """Go to the minimum along a direction in (w, b), and return the multiple taken."""
