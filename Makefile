@@ -2,20 +2,21 @@
 
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= auto
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
 
 KERNELS := $(wildcard $(addprefix cdlearn/_kernels/*.,pyx pxd h))
 # The stamp is named for the build switches, so that changing one rebuilds.
-BUILT := $(VENV)/built-openmp$(CDLEARN_OPENMP)-portable$(CDLEARN_PORTABLE)
+BUILT := $(VENV)/built-openmp$(CDLEARN_OPENMP)-portable$(CDLEARN_PORTABLE)-sanitize$(CDLEARN_SANITIZE)
 
-.PHONY: demo test lint bench build clean
+.PHONY: demo test lint doc bench oldest sanitize build clean
 
 demo: $(BUILT)
 	$(BIN)/python examples/demo.py
 
 test: $(BUILT) $(VENV)/with-test
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(TEST_ENV) $(BIN)/python -m pytest -q -n $(WORKERS) --maxprocesses 4 $(ARGS)
 
 # cython-lint looks for pycodestyle on the PATH.
 lint: $(VENV)/with-lint
@@ -24,25 +25,70 @@ lint: $(VENV)/with-lint
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/mypy
 
+# From scratch, since Sphinx warns only of the pages that it reads again.
+doc: $(BUILT) $(VENV)/with-doc
+	rm -rf build/doc doc/generated
+	$(BIN)/python -m sphinx -q -W --keep-going doc build/doc
+	@echo "The manual is in build/doc/index.html."
+
 bench: $(BUILT) $(VENV)/with-bench
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ARGS)
+
+# The next two test a copy of the sources, which has its own environment and kernels.
+# tar keeps the files' times, so a second run compiles only if a kernel has changed.
+define copy_sources
+	mkdir -p build/$@
+	find build/$@ -name .venv -prune -o \( -name '*.py' -o -name '*.pyx' \) -exec rm {} +
+	tar -cf - --exclude='*.c' --exclude='*.so' --exclude=__pycache__ --exclude=results \
+		Makefile README.md pyproject.toml setup.py .ci benchmarks cdlearn doc examples tests \
+		| tar -xf - -C build/$@
+endef
+
+# The tests that lean hardest on Python, NumPy, SciPy and scikit-learn.
+OLDEST_TESTS := README.md cdlearn tests/kernels tests/test_plotting.py \
+	$(patsubst %,tests/estimators/test_%.py,bad_input fitted_model scikit_learn_api storages) \
+	$(wildcard tests/estimators/test_*path*.py tests/estimators/test_*cv*.py)
+
+oldest:
+	$(copy_sources)
+	python=$$(.ci/find-python 3.10) && $(MAKE) -C build/$@ test VENV=.venv PYTHON="$$python" \
+		PINS="scikit-learn~=1.6.0" CDLEARN_PORTABLE=1 ARGS="$(or $(ARGS),$(OLDEST_TESTS))"
+
+# Python is not instrumented, so the runtime must be loaded first, and the C++ one with it for
+# the exceptions of SciPy. Python frees little at its exit, which would all count as leaks.
+SANITIZERS = LD_PRELOAD=$(shell $(CC) -print-file-name=libasan.so):libstdc++.so.6 \
+	PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:$(ASAN_OPTIONS) \
+	UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1:$(UBSAN_OPTIONS)
+# A report goes straight to stderr, and a failed bounds check in a noexcept kernel only warns.
+SHOW_REPORTS := --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
+# These files test the Python around the kernels.
+SANITIZE_TESTS := tests/kernels tests/solvers tests/estimators \
+	$(patsubst %,--ignore=tests/estimators/test_%.py,fitted_model scikit_learn_api) \
+	-k 'not (ctrl_c or keep_no_memory)'
+
+sanitize:
+	$(copy_sources)
+	$(MAKE) -C build/$@ test VENV=.venv CDLEARN_SANITIZE=1 TEST_ENV="$(SANITIZERS)" \
+		ARGS="$(SHOW_REPORTS) $(or $(ARGS),$(SANITIZE_TESTS))"
 
 build: $(BUILT)
 
 clean:
-	rm -rf build dist *.egg-info $(VENV)/built-* $(addprefix cdlearn/_kernels/*.,c so)
+	rm -rf build dist doc/generated *.egg-info $(VENV)/built-* $(addprefix cdlearn/_kernels/*.,c so)
 
 $(VENV)/ready:
-	$(PYTHON) -m venv $(VENV)
+	"$(PYTHON)" -m venv $(VENV)
 	touch $@
 
 $(BUILT): $(KERNELS) setup.py pyproject.toml | $(VENV)/ready
-	@echo "Compiling the kernels, which takes about a minute."
+	@echo "Compiling the kernels, which takes a minute or two."
 	rm -f $(VENV)/built-*
 	$(PIP) --editable .
 	touch $@
 
-# cdlearn is installed by now, so pip adds just the extra and compiles nothing.
+# pip is never given the name cdlearn, for which it might turn to an index; and ".[extra]"
+# would compile again.
 $(VENV)/with-%: pyproject.toml | $(BUILT)
-	$(PIP) "cdlearn[$*]"
+	$(BIN)/python .ci/list_extra.py $* > $@.txt
+	$(PIP) --requirement $@.txt
 	touch $@

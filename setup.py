@@ -1,6 +1,7 @@
 """Compile the kernels.
 
 CDLEARN_OPENMP=0 builds without threads, and CDLEARN_PORTABLE=1 without the AVX loops.
+CDLEARN_SANITIZE=1 adds bounds checks and sanitizers, for `make sanitize`.
 """
 
 import os
@@ -15,6 +16,13 @@ from setuptools.errors import CompileError, LinkError
 
 KERNELS = Path("cdlearn/_kernels")
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+SANITIZE = os.environ.get("CDLEARN_SANITIZE") == "1"
+SANITIZERS = ["-fsanitize=address,undefined"]
+# Python's own flags make signed overflow wrap, which would hide it from the sanitizer.
+UNTUNED = ["-O1", "-g1", "-fno-omit-frame-pointer", "-fno-wrapv", "-fstrict-overflow"]
+# gcc cannot see that Cython returns an unset struct only beside an exception. The first flag
+# is for clang, which does not know the second.
+QUIET = ["-Wno-unknown-warning-option", "-Wno-maybe-uninitialized"]
 
 
 class BuildKernels(build_ext):
@@ -28,12 +36,14 @@ class BuildKernels(build_ext):
         is_msvc = self.compiler.compiler_type == "msvc"
         tuning = ["/O2"] if is_msvc else ["-O3", "-g0", "-fno-math-errno"]
         compile_flags, link_flags = self._openmp_flags(is_msvc)
+        if SANITIZE:
+            tuning, link_flags = [*UNTUNED, *SANITIZERS], [*link_flags, *SANITIZERS]
         macros = [("CDLEARN_PORTABLE", None)] if os.environ.get("CDLEARN_PORTABLE") == "1" else []
         record = self._record(repr((tuning, compile_flags, link_flags, macros)))
         for extension in self.extensions:
             extension.define_macros = macros
             extension.depends = [*extension.depends, *map(str, KERNELS.glob("*.h")), str(record)]
-            extension.extra_compile_args = [*tuning, *compile_flags]
+            extension.extra_compile_args = [*tuning, *compile_flags, *([] if is_msvc else QUIET)]
             extension.extra_link_args = link_flags
         super().build_extensions()
 
@@ -80,11 +90,13 @@ setup(
             Extension(SHARED, [str(KERNELS / "_cython.c")]),
         ],
         shared_utility_qualified_name=SHARED,
+        # Cython goes by file times alone, so C with bounds checks is kept apart.
+        build_dir="build/checked" if SANITIZE else None,
         compiler_directives={
             "language_level": 3,
-            "boundscheck": False,
+            "boundscheck": SANITIZE,
             "wraparound": False,
-            "initializedcheck": False,
+            "initializedcheck": SANITIZE,
             "cdivision": True,
             "cpow": True,
             "auto_pickle": False,
