@@ -1,0 +1,58 @@
+"""What the displays share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.parameters import check_integer
+from .._types import Floats
+
+# The style of a line that marks a threshold or a choice.
+MARK = {"color": "0.3", "linestyle": "--", "linewidth": 1}
+
+
+class Display:
+    """Numbers that can draw themselves."""
+
+    def __init_subclass__(cls) -> None:
+        cls.__module__ = "cdlearn.plotting"
+
+    def _take_axes(self, ax: Any) -> Any:
+        """The axes to draw on: those given, or those of a new figure."""
+        if ax is None:
+            try:
+                import matplotlib.pyplot as plt
+            except ImportError as error:
+                raise ImportError(
+                    f"{type(self).__name__} needs matplotlib: run `pip install matplotlib`."
+                ) from error
+            _, ax = plt.subplots(layout="constrained")
+        self.ax_, self.figure_ = ax, ax.figure
+        return ax
+
+
+def fitted_part(estimator: Any, attribute: str, kind: str) -> Any:
+    """The estimator with this attribute, looking inside pipelines and searches for it."""
+    while not hasattr(estimator, attribute):
+        if isinstance(estimator, Pipeline):
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            check_is_fitted(estimator)
+            raise ValueError(f"{type(estimator).__name__} has no {attribute}. Pass {kind}.")
+    return estimator
+
+
+def one_model(coef: Floats, index: int | None) -> Floats:
+    """The coefficients of one target or class."""
+    rows = np.atleast_2d(coef)
+    if index is None and len(rows) > 1:
+        raise ValueError(f"coef_ has a row for each of {len(rows)} targets or classes: pass index.")
+    if index is not None and check_integer(index, "index", 0) >= len(rows):
+        raise ValueError(f"index must be below {len(rows)}, the rows of coef_; got {index}.")
+    return rows[index or 0]

@@ -1,0 +1,274 @@
+"""Coefficients and scores against the strength of the penalty."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from .._estimators.parameters import check_integer
+from .._types import Data, Floats
+from .display import MARK, Display, fitted_part, one_model
+
+
+class CoefficientPathDisplay(Display):
+    """Each coefficient against the strength of the penalty.
+
+    Parameters
+    ----------
+    values : array-like of shape (n_values,)
+    coefs : array-like of shape (n_features, n_values)
+        The first two results of `lasso_path` or `enet_path`, for one target.
+    parameter : str, default="alpha"
+        The name of what `values` holds.
+    feature_names : array-like of shape (n_features,), default=None
+        None names the features x0, x1 and so on.
+    chosen : float, default=None
+        A value to mark with a line.
+
+    Attributes
+    ----------
+    lines_ : list of matplotlib Line2D
+        One for each feature that is ever non-zero, those that reach furthest first.
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+    """
+
+    def __init__(
+        self,
+        values: Data,
+        coefs: Data,
+        *,
+        parameter: str = "alpha",
+        feature_names: Data = None,
+        chosen: float | None = None,
+    ) -> None:
+        self.values, self.coefs, self.parameter = values, coefs, parameter
+        self.feature_names, self.chosen = feature_names, chosen
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Data,
+        y: Data,
+        *,
+        values: Data,
+        sample_weight: Data = None,
+        index: int | None = None,
+        **plot_options: Any,
+    ) -> CoefficientPathDisplay:
+        """Fit a copy of the estimator at each value, with warm starts, and draw the path.
+
+        Parameters
+        ----------
+        estimator : estimator
+            One of cdlearn's that has an `alpha` or a `C`. It is left as it is.
+        X, y
+            As for its `fit`.
+        values : array-like of shape (n_values,)
+            The values of `alpha` or `C`.
+        sample_weight : array-like of shape (n_samples,), default=None
+        index : int, default=None
+            The row of `coef_`, if there are several targets or classes.
+        **plot_options
+            Passed to `plot`.
+
+        Returns
+        -------
+        CoefficientPathDisplay
+        """
+        model = clone(estimator)
+        parameter = "C" if "C" in model.get_params() else "alpha"
+        if not {parameter, "warm_start"} <= model.get_params().keys():
+            raise ValueError(f"{type(model).__name__} needs warm_start, and an alpha or a C.")
+        values = np.sort(_read_values(values))[:: 1 if parameter == "C" else -1]
+        coefs = []
+        for value in values:
+            model.set_params(warm_start=bool(coefs), **{parameter: value})
+            model.fit(X, y, sample_weight=sample_weight)
+            coefs.append(one_model(model.coef_, index).copy())
+        names = getattr(model, "feature_names_in_", None)
+        display = cls(values, np.transpose(coefs), parameter=parameter, feature_names=names)
+        return display.plot(**plot_options)
+
+    def plot(
+        self, ax: Any = None, *, n_named: int = 10, **line_options: Any
+    ) -> CoefficientPathDisplay:
+        """Draw the path.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            None makes a new figure.
+        n_named : int, default=10
+            How many features get a colour and an entry in the legend. The rest are grey.
+        **line_options
+            Passed to matplotlib's `plot`.
+
+        Returns
+        -------
+        self
+        """
+        n_named = check_integer(n_named, "n_named", 0)
+        values, coefs = _read_values(self.values), np.asarray(self.coefs)
+        if coefs.ndim != 2 or coefs.shape[1] != len(values):
+            raise ValueError(
+                f"coefs must have shape (n_features, {len(values)}); got {coefs.shape}."
+            )
+        names = None if self.feature_names is None else list(self.feature_names)
+        if names is not None and len(names) != len(coefs):
+            raise ValueError(f"feature_names has {len(names)} names for {len(coefs)} features.")
+        order, reach = np.argsort(values), np.abs(coefs).max(axis=1)
+        ax, self.lines_ = self._take_axes(ax), []
+        for rank, j in enumerate(np.argsort(-reach, kind="stable")[: np.count_nonzero(reach)]):
+            style: dict[str, Any] = {"color": "0.75", "linewidth": 0.7, "zorder": 1}
+            if rank < n_named:
+                style = {"label": f"x{j}" if names is None else str(names[j])}
+            self.lines_ += ax.plot(values[order], coefs[j, order], **{**style, **line_options})
+        _draw_parameter_axis(ax, self.parameter, values, self.chosen)
+        ax.set_ylabel("coefficient")
+        if named := self.lines_[:n_named]:
+            ax.legend(handles=named, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        return self
+
+
+class CrossValidationDisplay(Display):
+    """The mean score over the folds, within one standard error, against a parameter.
+
+    Parameters
+    ----------
+    values : array-like of shape (n_values,)
+    scores : array-like of shape (n_values, n_folds)
+    parameter : str, default="alpha"
+        The name of what `values` holds.
+    score_name : str, default="score"
+        The name of what `scores` holds.
+    chosen : float, default=None
+        A value to mark with a line.
+
+    Attributes
+    ----------
+    line_ : matplotlib Line2D
+    band_ : matplotlib PolyCollection
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+    """
+
+    def __init__(
+        self,
+        values: Data,
+        scores: Data,
+        *,
+        parameter: str = "alpha",
+        score_name: str = "score",
+        chosen: float | None = None,
+    ) -> None:
+        self.values, self.scores, self.parameter = values, scores, parameter
+        self.score_name, self.chosen = score_name, chosen
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, **plot_options: Any) -> CrossValidationDisplay:
+        """Draw the scores of a fitted search, and mark its choice.
+
+        Parameters
+        ----------
+        estimator : estimator
+            `ParallelCDLassoCV`, `ParallelCDElasticNetCV` (drawn at its `l1_ratio_`), `PathCV`,
+            a `GridSearchCV` of one parameter and one score, or a pipeline that ends in one.
+        **plot_options
+            Passed to `plot`.
+
+        Returns
+        -------
+        CrossValidationDisplay
+        """
+        while isinstance(estimator, Pipeline):
+            estimator = estimator[-1]
+        if hasattr(estimator, "mse_path_"):
+            return cls._of_error_path(estimator).plot(**plot_options)
+        search = fitted_part(estimator, "cv_results_", "a cross-validated estimator")
+        return cls._of_search(search).plot(**plot_options)
+
+    @classmethod
+    def _of_error_path(cls, model: Any) -> CrossValidationDisplay:
+        ratios = np.atleast_1d(getattr(model, "l1_ratio", 1))
+        best = np.argmax(ratios == getattr(model, "l1_ratio_", 1))
+        alphas = np.atleast_2d(model.alphas_)
+        errors = np.reshape(model.mse_path_, (len(ratios), alphas.shape[1], -1))
+        # Alphas that the user gave are shared by all ratios.
+        values = alphas[min(best, len(alphas) - 1)]
+        return cls(values, errors[best], score_name="mean squared error", chosen=model.alpha_)
+
+    @classmethod
+    def _of_search(cls, search: Any) -> CrossValidationDisplay:
+        results = search.cv_results_
+        keys = sorted({key for candidate in results["params"] for key in candidate})
+        if len(keys) != 1 or "split0_test_score" not in results:
+            raise ValueError(f"The search must have one score and one parameter; it has {keys}.")
+        folds = [key for key in results if key.startswith("split") and key.endswith("_test_score")]
+        scoring = getattr(search, "scoring", None)
+        return cls(
+            [candidate[keys[0]] for candidate in results["params"]],
+            np.column_stack([results[fold] for fold in folds]),
+            parameter=keys[0],
+            score_name=scoring if isinstance(scoring, str) else "score",
+            chosen=search.best_params_[keys[0]],
+        )
+
+    def plot(
+        self, ax: Any = None, *, name: str | None = None, **line_options: Any
+    ) -> CrossValidationDisplay:
+        """Draw the curve. Several searches can share one `ax`.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            None makes a new figure.
+        name : str, default=None
+            The curve's entry in the legend.
+        **line_options
+            Passed to matplotlib's `plot`.
+
+        Returns
+        -------
+        self
+        """
+        values, scores = _read_values(self.values), np.asarray(self.scores)
+        if scores.ndim != 2 or len(scores) != len(values):
+            raise ValueError(
+                f"scores must have shape ({len(values)}, n_folds); got {scores.shape}."
+            )
+        order = np.argsort(values)
+        values, mean = values[order], scores.mean(axis=1)[order]
+        error = scores.std(axis=1)[order] / math.sqrt(max(scores.shape[1] - 1, 1))
+
+        ax = self._take_axes(ax)
+        (self.line_,) = ax.plot(values, mean, **{"label": name, **line_options})
+        color = self.line_.get_color()
+        self.band_ = ax.fill_between(
+            values, mean - error, mean + error, color=color, alpha=0.2, linewidth=0
+        )
+        _draw_parameter_axis(ax, self.parameter, values, self.chosen, color=color)
+        ax.set_ylabel(self.score_name)
+        if name is not None:
+            ax.legend()
+        return self
+
+
+def _read_values(values: Data) -> Floats:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or array.ndim != 1 or array.size == 0:
+        raise ValueError(f"The parameter's values must be a list of numbers; got {values!r}.")
+    return array.astype(np.float64)
+
+
+def _draw_parameter_axis(
+    ax: Any, parameter: str, values: Floats, chosen: float | None, **style: Any
+) -> None:
+    ax.set(xlabel=parameter, xscale="log" if values.min() > 0 else "linear")
+    if chosen is not None:
+        ax.axvline(chosen, **{**MARK, **style})
