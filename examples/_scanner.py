@@ -1,5 +1,6 @@
-"""A simulated parallel-beam CT scanner, and a phantom to put in it."""
+"""A simulated parallel-beam CT scanner, a phantom to put in it, and a picture of the result."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -49,3 +50,14 @@ def projection_matrix(size: int, n_angles: int) -> sparse.csr_matrix:
     matrix = sparse.vstack(views, format="csr")
     # A ray that only grazes a corner measures little but noise.
     return matrix[np.ravel(matrix.sum(axis=1)) > 1]
+
+
+def draw_slices(truth: NDArray[np.float64], images: dict[str, NDArray[np.float64]]) -> plt.Figure:
+    """The phantom, and beside it each reconstruction under its title, with its error."""
+    images = {"The phantom": truth.ravel(), **images}
+    figure, axes = plt.subplots(1, len(images), figsize=(3.3 * len(images), 4), layout="compressed")
+    for panel, (title, pixels) in zip(axes, images.items(), strict=True):
+        error = np.linalg.norm(pixels - truth.ravel()) / np.linalg.norm(truth)
+        panel.imshow(pixels.reshape(truth.shape), cmap="gray", vmin=0, vmax=1)
+        panel.set(title=title, xticks=[], yticks=[], xlabel=f"error {error:.1%}" if error else "")
+    return figure

@@ -14,22 +14,27 @@ from typing import Any
 import joblib
 import numpy as np
 from sklearn.base import BaseEstimator, clone
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.linear_model import ElasticNet, Lasso, LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.svm import SVC
 
 import cdlearn
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two estimators of one model. `objective` takes either, fitted, with its X and y."""
+    """Two estimators of one model. `objective` takes either, fitted, with its X and y.
+
+    Where scikit-learn lacks the model, `theirs` is the nearest that it has, and there is no
+    `objective` to compare.
+    """
 
     ours: BaseEstimator
     theirs: BaseEstimator
-    objective: Callable[[Any, np.ndarray, np.ndarray], float]
+    objective: Callable[[Any, np.ndarray, np.ndarray], float] | None
     parameter: str
     values: Sequence[float]
     load: Callable[..., Any] = load_diabetes
@@ -45,6 +50,17 @@ def elastic_net_objective(model: Any, X: np.ndarray, y: np.ndarray) -> float:
 def squared_error_objective(model: Any, X: np.ndarray, y: np.ndarray) -> float:
     penalty = getattr(model, "alpha", 0) * (model.coef_ @ model.coef_)
     return np.sum((y - model.predict(X)) ** 2) + penalty
+
+
+def hinge_objective(model: Any, X: np.ndarray, y: np.ndarray) -> float:
+    margins = np.where(y == model.classes_[1], 1, -1) * model.decision_function(X)
+    return np.sum(model.coef_**2) / 2 + model.C * np.maximum(1 - margins, 0).sum()
+
+
+def load_threes_and_eights(return_X_y: bool) -> tuple[np.ndarray, np.ndarray]:
+    X, digit = load_digits(return_X_y=return_X_y)
+    is_kept = np.isin(digit, (3, 8))
+    return X[is_kept], digit[is_kept]
 
 
 COMPARISONS = [
@@ -66,12 +82,30 @@ COMPARISONS = [
         cdlearn.DualCDRidge(), Ridge(), squared_error_objective, "alpha", [3000, 1000, 300, 100, 30]
     ),
     Comparison(
+        cdlearn.DualCDSVM(),
+        SVC(kernel="linear"),
+        hinge_objective,
+        "C",
+        [0.01, 0.1, 1, 10],
+        load_breast_cancer,
+        degree=1,
+    ),
+    Comparison(
         cdlearn.KaczmarzRegressor(),
         LinearRegression(),
         squared_error_objective,
         "fit_intercept",
         [True, False],
         degree=2,
+    ),
+    Comparison(
+        cdlearn.TVRegression(mask=np.ones((8, 8), dtype=bool)),
+        Lasso(max_iter=100_000),
+        None,
+        "alpha",
+        [0.1, 0.03, 0.01, 0.003],
+        load_threes_and_eights,
+        degree=1,
     ),
 ]
 
@@ -92,7 +126,7 @@ def run(comparison: Comparison) -> None:
         f"\n{comparison.load.__name__}: {len(X_train)} rows, {expand.n_output_features_} features; "
         f"5-fold search over {name} in {comparison.values}"
     )
-    print(f"{'':34}{'seconds':>12}{'best ' + name:>12}{'objective':>14}{'test score':>12}")
+    print(f"{'':34}{'seconds':>12}{'best ' + name:>20}{'objective':>14}{'test score':>12}")
 
     for estimator in (comparison.ours, comparison.theirs):
         steps = [("expand", clone(expand)), ("scale", StandardScaler()), ("model", estimator)]
@@ -103,12 +137,17 @@ def run(comparison: Comparison) -> None:
 
         loaded = save_and_load(search.best_estimator_)
         np.testing.assert_array_equal(loaded.predict(X_test), search.predict(X_test))
-        objective = comparison.objective(loaded[-1], loaded[:-1].transform(X_train), y_train)
+        objective = "-"
+        if comparison.objective is not None:
+            features = loaded[:-1].transform(X_train)
+            objective = f"{comparison.objective(loaded[-1], features, y_train):.4f}"
         label = f"{type(estimator).__module__.partition('.')[0]} {type(estimator).__name__}"
         print(
-            f"{label:34}{seconds:12.2f}{search.best_params_[key]:12g}{objective:14.4f}"
+            f"{label:34}{seconds:12.2f}{search.best_params_[key]!s:>20}{objective:>14}"
             f"{loaded.score(X_test, y_test):12.3f}"
         )
+    if comparison.objective is None:
+        print("scikit-learn lacks this model, so only the scores can be compared.")
 
 
 def main() -> None:
