@@ -17,7 +17,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-import cdlearn
 from cdlearn import DualCDSVM, KaczmarzRegressor, ParallelCDLasso, TVRegression
 from cdlearn.plotting import (
     CoefficientPathDisplay,
