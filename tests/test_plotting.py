@@ -11,13 +11,21 @@ from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import ElasticNetCV, Lasso, LinearRegression
+from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from cdlearn import DualCDSVM, KaczmarzRegressor, ParallelCDLasso, TVRegression
+from cdlearn import (
+    DualCDSVM,
+    KaczmarzRegressor,
+    ParallelCDElasticNetCV,
+    ParallelCDLasso,
+    ParallelCDLassoCV,
+    PathCV,
+    TVRegression,
+)
 from cdlearn.plotting import (
     CoefficientPathDisplay,
     ConvergenceDisplay,
@@ -117,6 +125,12 @@ def test_the_svms_path_is_over_C():
     assert_allclose(display.coefs[:, -1], expected, atol=1e-4)
 
 
+def test_an_automatic_path_starts_where_the_model_is_just_empty():
+    display = CoefficientPathDisplay.from_estimator(ParallelCDLasso(), X, y, values=5)
+    assert display.values[0] == pytest.approx(np.abs(X.T @ (y - y.mean())).max() / len(y))
+    assert display.coefs.any(axis=0).tolist() == [False, True, True, True, True]
+
+
 def test_features_that_stay_at_zero_are_not_drawn():
     display = CoefficientPathDisplay([2, 1], [[0, 1], [0, 0], [-1, -3]]).plot()
     assert [line.get_label() for line in display.lines_] == ["x2", "x0"]
@@ -150,8 +164,12 @@ def test_the_band_is_one_standard_error():
     assert_allclose([heights.min(), heights.max()], [3 - stats.sem(scores), 3 + stats.sem(scores)])
 
 
-def test_a_search_shows_its_mean_scores_and_its_choice():
-    search = GridSearchCV(ParallelCDLasso(), {"alpha": ALPHAS}, cv=3).fit(X, y)
+@pytest.mark.parametrize(
+    "search",
+    [GridSearchCV(ParallelCDLasso(), {"alpha": ALPHAS}), PathCV(ParallelCDLasso(), values=ALPHAS)],
+)
+def test_a_search_shows_its_mean_scores_and_its_choice(search):
+    search.fit(X, y)
     display = CrossValidationDisplay.from_estimator(search)
     means = search.cv_results_["mean_test_score"][np.argsort(ALPHAS)]
     assert_allclose(display.line_.get_xydata().T, [sorted(ALPHAS), means])
@@ -167,10 +185,16 @@ def test_a_search_of_two_parameters_is_refused():
 @pytest.mark.parametrize("l1_ratio", [0.5, [0.1, 1.0, 0.5]])
 @pytest.mark.parametrize("alphas", [{}, {"alphas": ALPHAS}])
 def test_an_error_path_is_lowest_at_the_chosen_alpha(l1_ratio, alphas):
-    model = ElasticNetCV(l1_ratio=l1_ratio, cv=3, tol=1e-10, **alphas).fit(X, y)
+    model = ParallelCDElasticNetCV(l1_ratio=l1_ratio, cv=3, tol=1e-10, **alphas).fit(X, y)
     values, errors = CrossValidationDisplay.from_estimator(model).line_.get_data()
     assert values[errors.argmin()] == model.alpha_
     assert errors.min() == pytest.approx(model.mse_path_.mean(axis=-1).min())
+
+
+def test_a_pipeline_that_ends_in_a_search_shows_its_errors():
+    pipeline = make_pipeline(StandardScaler(), ParallelCDLassoCV(alphas=7)).fit(X, y)
+    line, model = CrossValidationDisplay.from_estimator(pipeline).line_, pipeline[-1]
+    assert_allclose(line.get_xydata()[::-1].T, [model.alphas_, model.mse_path_.mean(axis=1)])
 
 
 def test_a_map_is_the_coefficient_image_inside_the_mask():

@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from .._estimators.base import LinearEstimator
+from .._estimators.grids import automatic_grid, grows_freer, read_values
 from .._estimators.parameters import check_integer
 from .._types import Data, Floats
 from .display import MARK, Display, fitted_part, one_model
@@ -56,7 +58,7 @@ class CoefficientPathDisplay(Display):
         X: Data,
         y: Data,
         *,
-        values: Data,
+        values: Data = 30,
         sample_weight: Data = None,
         index: int | None = None,
         **plot_options: Any,
@@ -69,8 +71,8 @@ class CoefficientPathDisplay(Display):
             One of cdlearn's that has an `alpha` or a `C`. It is left as it is.
         X, y
             As for its `fit`.
-        values : array-like of shape (n_values,)
-            The values of `alpha` or `C`.
+        values : int or array-like, default=30
+            The values of `alpha` or `C`, or the size of the grid that `PathCV` would choose.
         sample_weight : array-like of shape (n_samples,), default=None
         index : int, default=None
             The row of `coef_`, if there are several targets or classes.
@@ -81,18 +83,23 @@ class CoefficientPathDisplay(Display):
         -------
         CoefficientPathDisplay
         """
-        model = clone(estimator)
-        parameter = "C" if "C" in model.get_params() else "alpha"
-        if not {parameter, "warm_start"} <= model.get_params().keys():
-            raise ValueError(f"{type(model).__name__} needs warm_start, and an alpha or a C.")
-        values = np.sort(_read_values(values))[:: 1 if parameter == "C" else -1]
+        names = {"alpha", "C"} & vars(estimator).keys()
+        if not (isinstance(estimator, LinearEstimator) and names):
+            raise ValueError(
+                f"estimator must be cdlearn's, with an alpha or a C; got {estimator!r}."
+            )
+        model, parameter = clone(estimator), names.pop()
+        if isinstance(values := read_values(values, "values"), int):
+            data, _ = model._read(X, y, sample_weight)
+            values = automatic_grid(model, data, (X, y, sample_weight), values)
+        values = np.sort(values)[:: 1 if grows_freer(model) else -1]
         coefs = []
         for value in values:
             model.set_params(warm_start=bool(coefs), **{parameter: value})
             model.fit(X, y, sample_weight=sample_weight)
             coefs.append(one_model(model.coef_, index).copy())
-        names = getattr(model, "feature_names_in_", None)
-        display = cls(values, np.transpose(coefs), parameter=parameter, feature_names=names)
+        features = getattr(model, "feature_names_in_", None)
+        display = cls(values, np.transpose(coefs), parameter=parameter, feature_names=features)
         return display.plot(**plot_options)
 
     def plot(
@@ -114,7 +121,7 @@ class CoefficientPathDisplay(Display):
         self
         """
         n_named = check_integer(n_named, "n_named", 0)
-        values, coefs = _read_values(self.values), np.asarray(self.coefs)
+        values, coefs = _as_axis(self.values), np.asarray(self.coefs)
         if coefs.ndim != 2 or coefs.shape[1] != len(values):
             raise ValueError(
                 f"coefs must have shape (n_features, {len(values)}); got {coefs.shape}."
@@ -237,7 +244,7 @@ class CrossValidationDisplay(Display):
         -------
         self
         """
-        values, scores = _read_values(self.values), np.asarray(self.scores)
+        values, scores = _as_axis(self.values), np.asarray(self.scores)
         if scores.ndim != 2 or len(scores) != len(values):
             raise ValueError(
                 f"scores must have shape ({len(values)}, n_folds); got {scores.shape}."
@@ -259,7 +266,7 @@ class CrossValidationDisplay(Display):
         return self
 
 
-def _read_values(values: Data) -> Floats:
+def _as_axis(values: Data) -> Floats:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or array.ndim != 1 or array.size == 0:
         raise ValueError(f"The parameter's values must be a list of numbers; got {values!r}.")
