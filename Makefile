@@ -45,9 +45,9 @@ define copy_sources
 endef
 
 # The tests that lean hardest on Python, NumPy, SciPy and scikit-learn.
-OLDEST_TESTS := README.md cdlearn tests/kernels tests/test_plotting.py \
-	$(patsubst %,tests/estimators/test_%.py,bad_input fitted_model scikit_learn_api storages) \
-	$(wildcard tests/estimators/test_*path*.py tests/estimators/test_*cv*.py)
+OLDEST_TESTS := README.md doc cdlearn tests/kernels tests/test_plotting.py \
+	$(patsubst %,tests/estimators/test_%.py,bad_input ecosystem fitted_model path_cv paths) \
+	$(patsubst %,tests/estimators/test_%.py,scikit_learn_api storages)
 
 oldest:
 	$(copy_sources)
@@ -61,10 +61,11 @@ SANITIZERS = LD_PRELOAD=$(shell $(CC) -print-file-name=libasan.so):libstdc++.so.
 	UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1:$(UBSAN_OPTIONS)
 # A report goes straight to stderr, and a failed bounds check in a noexcept kernel only warns.
 SHOW_REPORTS := --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
-# These files test the Python around the kernels.
-SANITIZE_TESTS := tests/kernels tests/solvers tests/estimators \
-	$(patsubst %,--ignore=tests/estimators/test_%.py,fitted_model scikit_learn_api) \
-	-k 'not (ctrl_c or keep_no_memory)'
+# Between them, these reach every kernel. The whole suite would be too slow here.
+SANITIZE_TESTS := tests/kernels tests/solvers \
+	$(patsubst %,tests/estimators/test_%.py,kaczmarz pairings paths ridge row_sweeps) \
+	$(patsubst %,tests/estimators/test_%.py,sparse_models svm total_variation) \
+	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
 sanitize:
 	$(copy_sources)

@@ -20,8 +20,8 @@ SANITIZE = os.environ.get("CDLEARN_SANITIZE") == "1"
 SANITIZERS = ["-fsanitize=address,undefined"]
 # Python's own flags make signed overflow wrap, which would hide it from the sanitizer.
 UNTUNED = ["-O1", "-g1", "-fno-omit-frame-pointer", "-fno-wrapv", "-fstrict-overflow"]
-# gcc cannot see that Cython returns an unset struct only beside an exception. The first flag
-# is for clang, which does not know the second.
+# gcc guesses wrongly at unset variables in Cython's output. The first flag is for clang, which
+# does not know the second.
 QUIET = ["-Wno-unknown-warning-option", "-Wno-maybe-uninitialized"]
 
 

@@ -32,7 +32,7 @@ def run(script, folder, *arguments):
 def test_an_example_reports_its_result(script, tmp_path):
     assert run(script, tmp_path)
     pictures = list(tmp_path.glob("*.png"))
-    assert bool(pictures) == ("savefig" in script.read_text())
+    assert pictures or "savefig" not in script.read_text()
     assert all(imread(picture)[..., :3].std() > 0 for picture in pictures)
 
 

@@ -93,7 +93,7 @@ class CoefficientPathDisplay(Display):
             data, _ = model._read(X, y, sample_weight)
             values = automatic_grid(model, data, (X, y, sample_weight), values)
         values = np.sort(values)[:: 1 if grows_freer(model) else -1]
-        coefs = []
+        coefs: list[Floats] = []
         for value in values:
             model.set_params(warm_start=bool(coefs), **{parameter: value})
             model.fit(X, y, sample_weight=sample_weight)
@@ -213,7 +213,7 @@ class CrossValidationDisplay(Display):
     @classmethod
     def _of_search(cls, search: Any) -> CrossValidationDisplay:
         results = search.cv_results_
-        keys = sorted({key for candidate in results["params"] for key in candidate})
+        keys: list[str] = sorted({key for candidate in results["params"] for key in candidate})
         if len(keys) != 1 or "split0_test_score" not in results:
             raise ValueError(f"The search must have one score and one parameter; it has {keys}.")
         folds = [key for key in results if key.startswith("split") and key.endswith("_test_score")]

@@ -51,7 +51,7 @@ l1_ratio : float in [0, 1], default=0.5
         is cut back if the iterates diverge, and `monotone` keeps the best model so far."""
 
 IMAGE = """\
-coef_image_ : ndarray of shape mask.shape or (n_models, *mask.shape)
+coef_image_ : ndarray of shape mask.shape or (n_models,) + mask.shape
         The coefficients laid on the mask, with zeros outside it. A single model has no
         leading axis. With no mask, the shape is (n_features,)."""
 
