@@ -203,7 +203,7 @@ class CrossValidationDisplay(Display):
     @classmethod
     def _of_error_path(cls, model: Any) -> CrossValidationDisplay:
         ratios = np.atleast_1d(getattr(model, "l1_ratio", 1))
-        best = np.argmax(ratios == getattr(model, "l1_ratio_", 1))
+        best = int(np.argmax(ratios == getattr(model, "l1_ratio_", 1)))
         alphas = np.atleast_2d(model.alphas_)
         errors = np.reshape(model.mse_path_, (len(ratios), alphas.shape[1], -1))
         # Alphas that the user gave are shared by all ratios.
@@ -213,7 +213,7 @@ class CrossValidationDisplay(Display):
     @classmethod
     def _of_search(cls, search: Any) -> CrossValidationDisplay:
         results = search.cv_results_
-        keys: list[str] = sorted({key for candidate in results["params"] for key in candidate})
+        keys = sorted({key for candidate in results["params"] for key in candidate})
         if len(keys) != 1 or "split0_test_score" not in results:
             raise ValueError(f"The search must have one score and one parameter; it has {keys}.")
         folds = [key for key in results if key.startswith("split") and key.endswith("_test_score")]
