@@ -90,6 +90,18 @@ cdef class SparseGroup(Penalty):
         return Piece(0, 0, 0, INFINITY) if x > 0 or (x == 0 and upwards) else Piece(
             0, 0, -INFINITY, 0)
 
+    def confine(self, const double[::1] x, double[::1] proposal) -> None:
+        """A group that would turn round has passed its kink, and stops there."""
+        cdef Py_ssize_t g, i
+        cdef double overlap
+        Penalty.confine(self, x, proposal)
+        for g in range(self.strength.shape[0]):
+            overlap = 0
+            for i in range(self.bounds[g], self.bounds[g + 1]):
+                overlap += x[i] * proposal[i]
+            if overlap <= 0 < self.strength[g]:
+                proposal[self.bounds[g]:self.bounds[g + 1]] = 0
+
     def add_derivatives(self, const double[::1] x, double[::1] slopes, double[:, ::1] hessian):
         cdef Py_ssize_t g, i, j, row = 0, first, column
         cdef double norm

@@ -214,6 +214,13 @@ cdef inline void _axpy(Storage A, Py_ssize_t i, double scale, const double* weig
                 v[indices[k + 2]] = c
                 v[indices[k + 3]] = d
                 k += 4
+        elif not A.position_shift and shift_of(A, i) == 0:
+            while k + 2 <= stop:
+                a = v[indices[k]] + scale * values[k] * weights[indices[k]]
+                b = v[indices[k + 1]] + scale * values[k + 1] * weights[indices[k + 1]]
+                v[indices[k]] = a
+                v[indices[k + 1]] = b
+                k += 2
         while k < stop:
             v[indices[k]] += scale * entry(A, i, k) * (weights[indices[k]] if weights else 1)
             k += 1

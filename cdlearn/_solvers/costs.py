@@ -44,6 +44,11 @@ def newton(size: int, n_free: int) -> float:
     return 0.1 * n_free**2 * (n_free + size)
 
 
+def factor(size: int) -> float:
+    """Gathering a matrix, and solving with it once."""
+    return 10 * PYTHON_CALL + GRAM_ENTRY * size**2 + PRODUCT * size**3 / 3
+
+
 def size_worth_a_scan(design: Design) -> int:
     """How many dense vectors have a Gram matrix, or a sketch, as costly as a pass over all."""
     sample = design.source.sample

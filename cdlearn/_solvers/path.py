@@ -25,6 +25,8 @@ from .stretch import Stretch
 from .working_sets import solve_with_working_sets
 
 FIRST_STRETCH, LONGEST_STRETCH, STRETCH_GROWTH = 8, 20, 4
+# With no Gram matrix to share, a long stretch only risks work on the wrong pool.
+UNFACTORED_STRETCH = 4
 # A pool is the support and this many more, or this part of it more if that is larger.
 SPARE_COORDINATES, SPARE_PART = 100, 0.8
 # Of sparse columns it also takes those whose pull is this near the last threshold.
@@ -60,6 +62,9 @@ def follow_path(
             scan = None if _stays_empty(x, point) else Scan(point.residual, point.gradient)
         if scan is not None:
             pool = _pool(problem, x, scan, planned[-1], len(penalties) - done)
+            if len(pool) > problem.design.source.gram_capacity:
+                planned = planned[:UNFACTORED_STRETCH]
+                pool = _pool(problem, x, scan, planned[-1], len(penalties) - done)
             stretch = Stretch(problem, pool, x, scan, settings, accuracy)
             solutions, residuals = stretch.run(planned)
             count, scan = count_vouched(problem.design, pool, planned, scan, residuals)

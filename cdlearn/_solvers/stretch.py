@@ -17,6 +17,7 @@ from .._problems.problem import Certificate
 from .._types import Floats, Indices
 from . import costs
 from .chord import Scan
+from .head import head_of
 from .monitor import Monitor, Solution
 from .settings import Settings
 from .subproblem import FREE_NEWTON, Subproblem
@@ -62,6 +63,9 @@ class Stretch:
             if self._is_everything and design.is_dense and design.length > 2 * len(design):
                 squares = design.inner(self._residual, self._residual)
                 self._origin = self._x.copy(), self._gradient.copy(), squares
+        elif not design.is_dense and costs.gram(head := head_of(design)) < math.inf:
+            # Cached, it tells each subproblem that exact steps on the head are free.
+            head.gram()
         solutions: list[Solution] = []
         residuals: list[Floats] = []
         before = self._x.copy()

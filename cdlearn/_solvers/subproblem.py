@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .._problems.design import Design
 from .._types import Floats
 from . import costs
 from .extrapolation import Anderson
+from .head import HeadAndTail, head_of
 from .support_newton import newton_on_support
 from .sweeper import Sweeper
 
@@ -29,7 +31,7 @@ DENSE_EPOCHS, SPARSE_EPOCHS = 20, 4
 SKETCH_EPOCHS = 6
 # Newton's method is always run if it costs less than this: it ends on the exact minimum.
 FREE_NEWTON = 1e6
-FIRST_SWEEPS = 8
+FIRST_SWEEPS, FEWEST_FOR_A_HEAD = 8, 500
 
 
 class Subproblem:
@@ -70,6 +72,10 @@ class Subproblem:
         design = self._design
         epoch_cost, sample = costs.epoch(design), design.source.sample
         gram_epochs = costs.gram(design) / epoch_cost
+        is_curved = not isinstance(self._penalty, ElasticNet)
+        if is_curved and design.is_dense and design.length < len(design) and gram_epochs < math.inf:
+            self._solve_wide()
+            return
         if SKETCH_EPOCHS < gram_epochs < math.inf and sample is not None:
             if not design.n_cached() and self._step_by_sketch(len(sample)):
                 return
@@ -90,8 +96,11 @@ class Subproblem:
         design = self._design
         anderson = Anderson(self._penalty, self._x, self._residual, design)
         movements, enough, next_look = [], self._enough, 2
+        epoch = partial(self._sweeper.run, design.vectors, self._x, self._residual)
+        if self._has_head():
+            epoch = HeadAndTail(design, self._penalty, self._x, self._residual).run
         while True:
-            movements.append(self._sweeper.run(design.vectors, self._x, self._residual))
+            movements.append(epoch())
             self.n_epochs += 1
             if self._needed and self.n_epochs == next_look and movements[-1] > enough:
                 enough = max(self._enough, self._needed() ** 2 * movements[-1])
@@ -101,6 +110,14 @@ class Subproblem:
             if self.n_epochs > 3 and _epochs_to_go(movements, enough) > gram_epochs:
                 return False
             anderson.step()
+
+    def _has_head(self) -> bool:
+        """Whether a path has cached the Gram matrix of the longest vectors. One fit would lose."""
+        design = self._design
+        is_free = isinstance(self._penalty, ElasticNet) and self._sweeper.may_be_replaced
+        if design.is_dense or not is_free or len(design) < FEWEST_FOR_A_HEAD:
+            return False
+        return (head := head_of(design)).n_cached() == len(head)
 
     def _step_by_sketch(self, sample_size: int) -> bool:
         """Newton steps with the exact gradient and a sketched Hessian; False if they are poor."""
@@ -126,6 +143,25 @@ class Subproblem:
             if curvature > movement / 4:
                 return False
             movement = curvature
+
+    def _solve_wide(self) -> None:
+        """Sweep the data, which is smaller than its Gram matrix, between Newton steps."""
+        design, x, spent = self._design, self._x, 0.0
+        while self.n_epochs < self._max_epochs:
+            n_sweeps = min(FIRST_SWEEPS, self._max_epochs - self.n_epochs)
+            self.n_epochs += n_sweeps
+            if self._sweeper.run(design.vectors, x, self._residual, n_sweeps) <= self._enough:
+                return
+            spent += n_sweeps * costs.epoch(design)
+            if spent > costs.factor(int(np.count_nonzero(x))) and self.n_epochs < self._max_epochs:
+                before, gradient = x.copy(), design.gradient(self._residual)
+                newton_on_support(self._wide_gram, self._penalty, x, gradient, design.n_threads)
+                self._residual += design.displacement(x - before)
+                spent, self.n_epochs = 0.0, self.n_epochs + 1
+
+    @cached_property
+    def _wide_gram(self) -> Floats:
+        return self._design.gram()
 
     def _solve_gram(self, gram: Floats, x: Floats, gradient: Floats, spent: float) -> None:
         """Sweep the matrix until that has cost as much as Newton's method, then run that."""

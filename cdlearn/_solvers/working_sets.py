@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +29,7 @@ SPARE = 2
 # How far a subproblem cuts the violation while its set is in doubt, which it is in full
 # while there is a violator for every DOUBT non-zeros.
 ROUGHLY, DOUBT = 0.07, 2
-MOST_EPOCHS_UNCERTIFIED = 500
+MOST_EPOCHS_UNCERTIFIED, MOST_CAUTION = 500, 0.01
 
 
 @dataclass(frozen=True)
@@ -83,19 +84,24 @@ def solve_with_working_sets(
     screened = Screened(problem, x)
     selector = _Selector(problem.design, may_reorder=settings.sampling is None)
     snapshot = partial(_model_of, problem, screened)
+    caution, last_error = 1.0, math.inf
 
     while not monitor.stops_at(
         (point := screened.problem.examine(screened.x)).certificate, snapshot
     ):
         chosen = selector.working_set(point.optimality, screened.problem.design)
         members, doubt = screened.problem.members(chosen), _doubt(point.optimality)
+        # A round that aimed at the end and hardly cut the error has misjudged how far to go.
+        if point.optimality.n_violating <= 1 and point.certificate.error > last_error / 2:
+            caution = max(caution / 3, MOST_CAUTION)
+        last_error = point.certificate.error
         task = Round(
             screened.problem.restrict(chosen),
             screened.x[members],
             point,
             point.gradient[members],
-            max(needed(point.certificate, settings.tol), doubt),
-            doubt < ROUGHLY,
+            caution * max(needed(point.certificate, settings.tol), doubt),
+            doubt < ROUGHLY and caution == 1,
             min(monitor.epochs_left, MOST_EPOCHS_UNCERTIFIED),
             settings,
             choices_on(choices, screened.in_whole(chosen)),
