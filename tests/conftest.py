@@ -3,6 +3,8 @@
 The marks `regressors` and `classifiers` narrow it to one kind.
 """
 
+from zlib import crc32
+
 import pytest
 from hypothesis import settings
 
@@ -32,3 +34,20 @@ def pytest_generate_tests(metafunc):
 def no_room_for_factors(monkeypatch):
     """Small data then takes the route of data whose Gram matrix exceeds the cache budget."""
     monkeypatch.setattr("cdlearn._problems.design.Source.gram_capacity", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="do not thin out the solvers")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of the rules that run on every layout, an estimator's later solvers get a fixed quarter."""
+
+    def is_kept(item):
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        if not {"entry", "solver", "layout"} <= params.keys():
+            return True
+        return params["solver"] in params["entry"].solvers[:2] or crc32(item.name.encode()) % 4 == 0
+
+    if not config.getoption("every_case"):
+        items[:] = filter(is_kept, items)

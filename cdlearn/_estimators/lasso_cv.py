@@ -90,9 +90,7 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
             best.fit(X, target, sample_weight)
 
         self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(
-            {name: value for name, value in vars(best).items() if name.endswith("_")}
-        )
+        self.__dict__.update({name: v for name, v in vars(best).items() if name.endswith("_")})
         self.alpha_, self.mse_path_ = best.alpha, np.squeeze(paths)
         is_shared = len(grids) == 1 or np.ndim(self.alphas) == 1
         self.alphas_ = grids[0] if is_shared else np.array(grids)

@@ -17,6 +17,7 @@ from .._kernels.scans import inner
 from .._problems.svm import MarginPoint, SupportVectorDual
 from .._types import Floats, Indices
 from . import costs
+from .few_rows import MOST_ROWS, solve_few_rows
 from .monitor import Monitor, Solution
 from .multipliers import DualSweeps
 from .proximal_newton import ProximalNewton, newton_cost
@@ -25,7 +26,7 @@ from .sweeper import choose
 
 # A row at a bound is set aside if its slope holds it there by this many typical violations.
 SAFETY = 2
-FIRST_EPOCHS = 2
+FIRST_EPOCHS, MOST_SHORT = 2, 3
 # The Python work of choosing rows, in nanoseconds, and the full epochs that a round may cost.
 LOOK_COST, LONGEST_ROUND = 150_000, 12
 # The share of Newton's cost after which a forecast of the sweeps' end is believed.
@@ -38,10 +39,17 @@ def solve_with_shrinking(
     """Minimise from u."""
     choices = choose(settings, problem.design)
     monitor = Monitor(settings, patience=15)
-    shrinking = _Shrinking(problem, DualSweeps(problem, settings, choices), monitor)
+    shrinking: _Shrinking | None = None
     newton = None
+    is_small = len(u) <= min(MOST_ROWS, problem.design.source.gram_capacity)
     point = problem.examine(u)
     while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
+        if is_small and not settings.steers_sweeps and monitor.n_epochs == 0:
+            point, monitor.n_epochs = solve_few_rows(problem, point), 1
+            continue
+        shrinking = shrinking or _Shrinking(
+            problem, DualSweeps(problem, settings, choices), monitor
+        )
         if newton is None and shrinking.is_outrun:
             newton = ProximalNewton(problem, point, monitor)
         point = newton.advance() if newton else shrinking.advance(point, settings.tol)
@@ -54,7 +62,7 @@ class _Shrinking:
     def __init__(self, problem: SupportVectorDual, sweeps: DualSweeps, monitor: Monitor) -> None:
         self._problem, self._sweeps, self._monitor = problem, sweeps, monitor
         self._spent, self.is_outrun = 0.0, False
-        self._n_epochs = FIRST_EPOCHS
+        self._n_epochs, self._n_short = FIRST_EPOCHS, 0
         self._movements: list[tuple[int, float]] = []
 
     def advance(self, point: MarginPoint, tol: float) -> MarginPoint:
@@ -79,6 +87,10 @@ class _Shrinking:
                 to_go = self._forecast(movement, gap / enough)
                 self._n_epochs = int(np.clip(to_go + 0.5, 1, 2 + monitor.n_epochs // 4))
                 self._compare_with_newton(rows, u, to_go * cost)
+            else:
+                # If the whole keeps failing where its chosen rows pass, sweeps will not finish.
+                self._n_short += 1
+                self._compare_with_newton(rows, u, math.inf if self._n_short > MOST_SHORT else 0)
             if gap <= enough or self._spent > last or self.is_outrun or monitor.epochs_left <= 0:
                 self._spent += full_cost
                 return problem.examine(sweeps.u)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -133,8 +134,10 @@ class Stretch:
         # The gap is about the penalty times the largest violation over its threshold.
         reach = penalty.l1 * penalty.weights[x != 0] / design.roots[x != 0]
         enough = (self.accuracy * self._settings.tol) ** 2 * inner(reach, reach) / 100
-        sweeper = Sweeper(design, penalty, self._settings, self._choices, self._settings.seed)
-        subproblem = Subproblem(design, penalty, sweeper, x, residual, gradient)
+        sweeper = partial(
+            Sweeper, design, penalty, self._settings, self._choices, self._settings.seed
+        )
+        subproblem = Subproblem(design, penalty, sweeper, False, x, residual, gradient)
         if self._gram is None:
             subproblem.minimise(enough, max_epochs)
         else:

@@ -31,6 +31,8 @@ DENSE_EPOCHS, SPARSE_EPOCHS = 20, 4
 SKETCH_EPOCHS = 6
 # Newton's method is always run if it costs less than this: it ends on the exact minimum.
 FREE_NEWTON = 1e6
+# Up to these, estimating costs or sweeping takes longer than Newton's method: entries, vectors.
+TINY, NEWTON_AT_ONCE = 4000, 40
 FIRST_SWEEPS, FEWEST_FOR_A_HEAD = 8, 500
 
 
@@ -38,21 +40,28 @@ class Subproblem:
     """min |Ax - b|**2 / 2 + h(x) over the vectors of a design, with x changed in place.
 
     `residual` is that of x, as a sweep maintains it, and `gradient` is its gradient, if
-    that is at hand. Both are used up.
+    that is at hand. Both are used up. `sweeper` makes the sweeps, which always run if the
+    user has steered them.
     """
 
     def __init__(
         self,
         design: Design,
         penalty: Penalty,
-        sweeper: Sweeper,
+        sweeper: Callable[[], Sweeper],
+        is_steered: bool,
         x: Floats,
         residual: Floats,
         gradient: Floats | None,
     ) -> None:
-        self._design, self._penalty, self._sweeper = design, penalty, sweeper
+        self._design, self._penalty, self._make_sweeper = design, penalty, sweeper
+        self._needs_sweeps = is_steered or not isinstance(penalty, ElasticNet)
         self._x, self._residual, self._known_gradient = x, residual, gradient
         self.n_epochs = 0
+
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        return self._make_sweeper()
 
     @property
     def _gradient(self) -> Floats:
@@ -70,6 +79,9 @@ class Subproblem:
         """
         self._enough, self._max_epochs, self._needed = enough_movement, max_epochs, needed
         design = self._design
+        if len(design) <= min(TINY // design.length, NEWTON_AT_ONCE, design.source.gram_capacity):
+            self._solve_gram(design.gram(), self._x, self._gradient, 0.0)
+            return
         epoch_cost, sample = costs.epoch(design), design.source.sample
         gram_epochs = costs.gram(design) / epoch_cost
         is_curved = not isinstance(self._penalty, ElasticNet)
@@ -114,8 +126,7 @@ class Subproblem:
     def _has_head(self) -> bool:
         """Whether a path has cached the Gram matrix of the longest vectors. One fit would lose."""
         design = self._design
-        is_free = isinstance(self._penalty, ElasticNet) and self._sweeper.may_be_replaced
-        if design.is_dense or not is_free or len(design) < FEWEST_FOR_A_HEAD:
+        if design.is_dense or self._needs_sweeps or len(design) < FEWEST_FOR_A_HEAD:
             return False
         return (head := head_of(design)).n_cached() == len(head)
 
@@ -165,6 +176,10 @@ class Subproblem:
 
     def _solve_gram(self, gram: Floats, x: Floats, gradient: Floats, spent: float) -> None:
         """Sweep the matrix until that has cost as much as Newton's method, then run that."""
+        if len(x) <= NEWTON_AT_ONCE and not self._needs_sweeps:
+            self.n_epochs += 1
+            if newton(gram, self._penalty, x, gradient, FREE_NEWTON):
+                return
         vectors, n_sweeps = from_gram(gram), FIRST_SWEEPS
         while self.n_epochs < self._max_epochs:
             n_sweeps = min(n_sweeps, self._max_epochs - self.n_epochs)

@@ -71,11 +71,6 @@ class Sweeper:
         self._sampler = sampling.sampler(seed)
         self._monotone, self._n_threads = settings.monotone, design.n_threads
 
-    @property
-    def may_be_replaced(self) -> bool:
-        """Whether the user has left all of it to the solver."""
-        return not self._settings.steers_sweeps
-
     def _smoothness(self, sampling: Sampling) -> Floats:
         rule = choose_step_rule(self._settings.step_rule, sampling)
         return smoothness(rule, self._design, sampling)

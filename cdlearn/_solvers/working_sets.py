@@ -22,6 +22,8 @@ from .subproblem import Subproblem
 from .sweeper import Sweeper, choices_on, choose
 
 FIRST_DENSE, FIRST_SPARSE, FEWEST_BLOCKS = 100, 500, 10
+# So few coordinates are not worth choosing among.
+ALL_AT_ONCE = 40
 # A set is this many times the support, and twice that if most of the last became non-zero.
 DENSE_GROWTH, SPARSE_GROWTH, SATURATED = 1.5, 2.0, 0.7
 # It never holds more than this many new coordinates for each that violates optimality.
@@ -55,8 +57,10 @@ class Round:
         self, design: Design, x: Floats, residual: Floats, gradient: Floats
     ) -> Subproblem:
         penalty = self.problem.penalty
-        sweeper = Sweeper(design, penalty, self.settings, self.choices, self.seed)
-        return Subproblem(design, penalty, sweeper, x, residual, gradient)
+        sweeper = partial(Sweeper, design, penalty, self.settings, self.choices, self.seed)
+        return Subproblem(
+            design, penalty, sweeper, self.settings.steers_sweeps, x, residual, gradient
+        )
 
 
 def descend_quadratic(task: Round) -> int:
@@ -90,13 +94,15 @@ def solve_with_working_sets(
         (point := screened.problem.examine(screened.x)).certificate, snapshot
     ):
         chosen = selector.working_set(point.optimality, screened.problem.design)
-        members, doubt = screened.problem.members(chosen), _doubt(point.optimality)
+        members = screened.problem.members(chosen)
+        is_whole = len(members) == len(screened.x) <= ALL_AT_ONCE
+        doubt = 0.0 if is_whole else _doubt(point.optimality)
         # A round that aimed at the end and hardly cut the error has misjudged how far to go.
         if point.optimality.n_violating <= 1 and point.certificate.error > last_error / 2:
             caution = max(caution / 3, MOST_CAUTION)
         last_error = point.certificate.error
         task = Round(
-            screened.problem.restrict(chosen),
+            screened.problem if is_whole else screened.problem.restrict(chosen),
             screened.x[members],
             point,
             point.gradient[members],
@@ -141,6 +147,8 @@ class _Selector:
         self._last_size = 0
 
     def working_set(self, terms: Violations, design: Design) -> Indices:
+        if len(design) <= ALL_AT_ONCE:
+            return np.arange(len(design.block_norms))
         is_saturated = terms.n_active > SATURATED * self._last_size
         size = max(self._smallest, self._growth * (1 + is_saturated) * terms.n_active)
         size = int(min(size, terms.n_active + SPARE * terms.n_violating + 10))

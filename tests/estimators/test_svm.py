@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.preprocessing import scale
 from sklearn.svm import SVC
 
 from cdlearn import DualCDSVM
@@ -98,3 +99,10 @@ def test_one_dual_copy_reaches_the_same_optimum():
     assert model.objective_ == pytest.approx(optimum(X, y, 1.0, "hinge"), rel=1e-7)
     with pytest.raises(ValueError, match="fit_intercept is False"):
         DualCDSVM(fit_intercept=False, **options).fit(X, y)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_small_c_converges_whatever_the_order_of_the_rows(seed):
+    X, y = load_breast_cancer(return_X_y=True)
+    rows = np.random.default_rng(seed).permutation(len(y))[:340]
+    assert DualCDSVM(0.01).fit(scale(X[rows]), y[rows]).stop_reason_ == "tol"
