@@ -15,7 +15,7 @@ from benchmarks import datasets
 from benchmarks.cli import make_parser
 from benchmarks.families.lasso import alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
-from cdlearn import DualCDRidge, KaczmarzRegressor, ParallelCDElasticNet, ParallelCDLasso
+from cdlearn import DualCDRidge, DualCDSVM, KaczmarzRegressor, ParallelCDElasticNet, ParallelCDLasso
 
 PROCESS = Path("/proc/self")
 MEGABYTE = 1e6
@@ -39,6 +39,7 @@ def rows(data: datasets.Dataset) -> list[Row]:
         Row("elastic net, alpha/200", ParallelCDElasticNet(2 * top / 200), "csc"),
         Row("ridge, alpha = 1", DualCDRidge(), "csr"),
         Row("ridge, alpha = 0.1", DualCDRidge(0.1), "csr"),
+        Row("SVM, C = 1", DualCDSVM(), "csr"),
         Row("Kaczmarz", KaczmarzRegressor(tol=1e-2), "csr"),
         # The other layout may cost one copy more.
         Row("Lasso, alpha/200", ParallelCDLasso(top / 200), "csr", limit=1.5),

@@ -12,7 +12,7 @@ from benchmarks.trials import Trial, TrialLog
 
 MAX_DIGITS = 16
 HOPELESS = 2  # times the fastest peer: the search gives up
-PATIENCE = 10  # seconds before any fit may be stopped
+PATIENCE = 5  # seconds before any fit may be stopped
 COMPILE_SECONDS = 30
 SLOW_SECONDS = 20  # in a slow family: a peer that is inaccurate after this long is given up
 LONG_SECONDS = 3  # in a slow family: a peer's fit that is not repeated
@@ -81,8 +81,8 @@ class Race:
             if self._family.is_slow:
                 limit = SLOW_SECONDS
             elif leader := self._leading_peer():
-                self._find_optimum(leader.entrant)  # a second opinion
                 limit = HOPELESS * leader.seconds
+                self._find_optimum(leader.entrant, limit)  # a second opinion
             standings = {
                 name: self._search_entrant(name, math.inf if name == OURS else limit)
                 for name in self._runners
@@ -128,13 +128,15 @@ class Race:
                 return min(accurate, key=lambda trial: trial.seconds)
         return None
 
-    def _find_optimum(self, name: str) -> None:
+    def _find_optimum(self, name: str, limit: float = math.inf) -> None:
         """Tighten `tol` until the objective stands still, well inside the accuracy."""
         options, accuracy = self._options[name][0], self._family.accuracy
         first = min(round(-math.log10(accuracy)) + 2, MAX_DIGITS)
-        previous = self._trial(name, options, first)
+        previous = self._trial(name, options, first, limit)
         for digits in range(first + 2, MAX_DIGITS + 1, 2):
-            trial = self._trial(name, options, digits)
+            if math.isinf(previous.objective):
+                return
+            trial = self._trial(name, options, digits, limit)
             if self._error(previous.objective) <= accuracy / 10:
                 return
             previous = trial

@@ -9,7 +9,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from .simd cimport STRIP, simd_prefetch, simd_strip_product
+from .simd cimport STRIP, simd_prefetch, simd_rough_product, simd_strip_product
 from .storage cimport Compressed, Dense, address, entry, shift_of
 from .work cimport QUANTUM, spend, team_size
 
@@ -21,17 +21,30 @@ cdef enum:
     SPREAD = 8
 
 
+ctypedef fused Packed:
+    float
+    double
+
+
+cdef inline Py_ssize_t _lanes(const Packed* strip) noexcept nogil:
+    """The vectors side by side in a strip."""
+    return STRIP * sizeof(double) // sizeof(Packed)
+
+
 cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint transposed,
                       const double* scale, const Py_ssize_t* at, Py_ssize_t depth,
-                      double* strip) noexcept nogil:
+                      Packed* strip) noexcept nogil:
     """strip[k, j] = scale[at[k]] * (entry at[k] of chosen vector j)"""
-    cdef Py_ssize_t j, k
+    cdef Py_ssize_t j, k, lanes = _lanes(strip)
     cdef double shift
     if transposed:
         for k in range(depth):
             values, shift = A.values + A.start[at[k]], shift_of(A, at[k])
+            if k + 8 < depth:
+                for j in range(0, width, 8):
+                    simd_prefetch(A.values + A.start[at[k + 8]] + chosen[j])
             for j in range(width):
-                strip[k * STRIP + j] = values[chosen[j]] - (
+                strip[k * lanes + j] = values[chosen[j]] - (
                     A.position_shift[chosen[j]] if A.position_shift else shift)
     else:
         for j in range(width):
@@ -40,24 +53,27 @@ cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint 
                 for k in range(0, depth, 8):
                     simd_prefetch(A.values + A.start[chosen[j + 1]] + at[k])
             for k in range(depth):
-                strip[k * STRIP + j] = values[at[k]] - (
+                strip[k * lanes + j] = values[at[k]] - (
                     A.position_shift[at[k]] if A.position_shift else shift)
     if scale:
         for k in range(depth):
             for j in range(width):
-                strip[k * STRIP + j] *= scale[at[k]]
+                strip[k * lanes + j] *= scale[at[k]]
 
 
-cdef void _add_tile(const double* left, const double* right, Py_ssize_t depth, double* out,
+cdef void _add_tile(const Packed* left, const Packed* right, Py_ssize_t depth, double* out,
                     Py_ssize_t stride, Py_ssize_t height, Py_ssize_t width) noexcept nogil:
-    cdef double tile[STRIP * STRIP]
-    cdef Py_ssize_t first = 0, i, j
+    cdef Packed tile[4 * STRIP * STRIP]
+    cdef Py_ssize_t first = 0, i, j, lanes = _lanes(left), count
     while first < depth:
-        simd_strip_product(left + first * STRIP, right + first * STRIP, tile,
-                           min(<Py_ssize_t>DEPTH, depth - first))
+        count = min(<Py_ssize_t>DEPTH, depth - first)
+        if Packed is float:
+            simd_rough_product(left + first * lanes, right + first * lanes, tile, count)
+        else:
+            simd_strip_product(left + first * lanes, right + first * lanes, tile, count)
         for i in range(height):
             for j in range(width):
-                out[i * stride + j] += tile[i * STRIP + j]
+                out[i * stride + j] += tile[i * lanes + j]
         first += DEPTH
 
 
@@ -69,20 +85,22 @@ cdef void _mirror(double[:, ::1] out, Py_ssize_t known) noexcept nogil:
 
 
 def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
-               Py_ssize_t known, double[:, ::1] out, int n_threads, sample=None):
+               Py_ssize_t known, double[:, ::1] out, int n_threads, sample=None,
+               bint is_rough=False):
     """Products of the chosen vectors of A, or of its chosen positions if `transposed`.
 
-    With a `sample` of their entries, the sums run over those alone.
+    With a `sample` of their entries, the sums run over those alone. If `is_rough`, the
+    products are in float32, and so good to about seven digits.
     """
     cdef const Py_ssize_t[::1] at = (
         np.arange(A.n_vectors if transposed else A.length) if sample is None else sample
     )
-    cdef Py_ssize_t size = chosen.shape[0], length = at.shape[0]
+    cdef Py_ssize_t size = chosen.shape[0], length = at.shape[0], lanes = STRIP * (1 + is_rough)
     # Strips are cut at `known`, so that no tile mixes finished entries with new ones.
     cdef const Py_ssize_t[::1] edge = np.array(
-        [*range(0, known, STRIP), *range(known, size, STRIP), size], dtype=np.intp
+        [*range(0, known, lanes), *range(known, size, lanes), size], dtype=np.intp
     )
-    cdef Py_ssize_t n_strips = edge.shape[0] - 1, n_old = (known + STRIP - 1) // STRIP
+    cdef Py_ssize_t n_strips = edge.shape[0] - 1, n_old = (known + lanes - 1) // lanes
     cdef Py_ssize_t panel_depth = min(length, 2 * <Py_ssize_t>DEPTH), first = 0, depth, s, t
     cdef double[:, ::1] panel = np.zeros((n_strips, panel_depth * STRIP))
     roots = None if metric is None else np.sqrt(metric)
@@ -94,12 +112,20 @@ def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
         while first < length:
             depth = min(panel_depth, length - first)
             for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
-                _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
-                            &at[first], depth, &panel[s, 0])
+                if is_rough:
+                    _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
+                                &at[first], depth, <float*>&panel[s, 0])
+                else:
+                    _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
+                                &at[first], depth, &panel[s, 0])
             for pair in prange(n_old * n_strips, n_strips * n_strips, num_threads=_team,
                                schedule="dynamic"):
                 s, t = pair // n_strips, pair % n_strips
-                if t <= s:
+                if t <= s and is_rough:
+                    _add_tile(<float*>&panel[s, 0], <float*>&panel[t, 0], depth,
+                              &out[edge[s], edge[t]], size,
+                              edge[s + 1] - edge[s], edge[t + 1] - edge[t])
+                elif t <= s:
                     _add_tile(&panel[s, 0], &panel[t, 0], depth, &out[edge[s], edge[t]], size,
                               edge[s + 1] - edge[s], edge[t + 1] - edge[t])
             spend(&spent, work)

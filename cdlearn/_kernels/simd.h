@@ -50,6 +50,7 @@ static inline void simd_add_atomically(double *sum, double term) {
 #define simd_moments FASTEST(moments)
 #define simd_add_moments FASTEST(add_moments)
 #define simd_rotate FASTEST(rotate)
+#define simd_rough_product FASTEST(rough_product)
 #define simd_strip_product FASTEST(strip_product)
 
 #endif

@@ -12,6 +12,7 @@ cdef extern from "simd.h" nogil:
     void simd_add_moments(const void* x, bint single, double shift, const double* shifts,
                           double weight, double* out, Py_ssize_t n)
     void simd_rotate(double* a, double* b, double cosine, double sine, Py_ssize_t n)
+    void simd_rough_product(const float* a, const float* b, float* out, Py_ssize_t n)
     void simd_strip_product(const double* a, const double* b, double* out, Py_ssize_t n)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from .._kernels.gram import dense_gram
 from .._kernels.scans import inner
 from .._types import EPSILON, Floats
 from .krylov import Operator
@@ -22,6 +23,8 @@ from .short_side import Side
 SMALLEST_EIGENVALUE = 1e-9
 # Multiplications past which a QR factorisation is tried only after the Gram matrix's spectrum.
 AFFORDABLE_QR = 1e9
+# Typical values within this factor of one have products that float32 can sum.
+FLOAT32_RANGE = 1e10
 
 
 def _solving_with(factor: Floats) -> Operator:
@@ -43,6 +46,19 @@ def ridge_inverse(side: Side, alpha: float) -> Operator:
         if (factor := _factorise(gram)) is not None:
             return _solving_with(factor)
         damping = max(1e-12, 1000 * damping)
+
+
+def rough_ridge_inverse(side: Side, alpha: float) -> Operator | None:
+    """The same from float32 products of dense columns, if they are in range and leave it definite."""
+    columns = side.data.columns
+    source, sizes = columns.source, columns.roots[columns.roots > 0] / math.sqrt(side.length)
+    if not (len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE):
+        return None
+    gram = np.empty((len(side), len(side)))
+    arguments = source.stored, np.arange(len(side)), source.transposed, source.metric, 0, gram
+    dense_gram(*arguments, source.n_threads, is_rough=True)
+    np.fill_diagonal(gram, columns.norms + alpha)
+    return None if (factor := _factorise(gram)) is None else _solving_with(factor)
 
 
 def _units(sizes: Floats, side: Side) -> Floats:

@@ -13,7 +13,7 @@ from .._problems.regression import Model
 from .._problems.ridge import RidgeRegression
 from .._types import Floats
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
-from .factors import ridge_inverse
+from .factors import ridge_inverse, rough_ridge_inverse
 from .krylov import DualEquations, Operator, PrimalEquations, dividing_by, iterate
 from .run import Fitted, Run
 from .settings import Settings
@@ -27,6 +27,9 @@ LONGEST_SWEEPS = 100
 FACTORED_ITERATIONS, DUAL_ITERATIONS = 12, 2000
 # How closely A.T @ dual must give the coefficients.
 AGREEMENT = 1e-9
+# A Gram matrix that costs this many passes is first tried in float32. Each refinement then
+# takes two passes, and must cut the slopes by this factor until they give this agreement.
+ROUGH_PASSES, ROUGH_GAIN, ROUGH_AGREEMENT = 16, 30, 1e-7
 
 
 def solve_ridge(
@@ -51,6 +54,10 @@ def solve_ridge(
 
     if side.of_rows and (pending := _pending(runs)):
         _solve_dual(pending, side)
+    is_costly = not side.of_rows and data.columns.is_dense and ROUGH_PASSES < passes < math.inf
+    if is_costly and (pending := _pending(runs)) and (rough := rough_ridge_inverse(side, alpha)):
+        for run in pending:
+            _refine(run, rough)
     if pending := _pending(runs):
         columns = Side(data, of_rows=False)
         inverse = ridge_inverse(columns, alpha) if columns.cost < math.inf else None
@@ -116,9 +123,23 @@ def _solve_primal(run: Run, inverse: Operator | None) -> None:
     iterate(run, PrimalEquations(problem, inverse), run.model, review=polish)
 
 
-def _agrees(model: Model, alpha: float) -> bool:
+def _refine(run: Run, inverse: Operator) -> None:
+    """Offer the model that an inexact inverse leads to, unless that is too slow."""
+    problem, model = run.problem, run.best
+    model = problem.at_coef(model.coef) if model.pull is None else model
+    while (pull := model.pull) is not None:
+        model = problem.at_coef(model.coef + inverse(pull))
+        if _agrees(model, problem.alpha, ROUGH_AGREEMENT):
+            run.count_epoch()
+            run.offer(model)
+            return
+        if not ROUGH_GAIN**2 * inner(model.pull, model.pull) < inner(pull, pull):
+            return
+
+
+def _agrees(model: Model, alpha: float, agreement: float = AGREEMENT) -> bool:
     assert model.pull is not None
-    limit = AGREEMENT * alpha * math.sqrt(inner(model.coef, model.coef))
+    limit = agreement * alpha * math.sqrt(inner(model.coef, model.coef))
     return math.sqrt(inner(model.pull, model.pull)) <= limit
 
 

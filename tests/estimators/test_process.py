@@ -14,6 +14,7 @@ import joblib
 import numpy as np
 import pytest
 from cdlearn._kernels.threads import can_start_threads
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -156,3 +157,20 @@ def test_repeated_fits_keep_no_memory(entry, solver):
     # Python's own caches fill in bursts, whereas a leak would show in every round.
     assert growth[:, 0].min() < 10 * X.nbytes / 4
     assert not growth[:, 1:].any()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_fit_too_large_for_memory_raises(entry):
+    import resource
+
+    X, y = entry.problem()
+    X = sparse.csr_array(X)
+    wide = sparse.csr_array((X.data, X.indices.astype(np.int64), X.indptr), shape=(len(y), 2**37))
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    # Without a limit, Linux may promise the memory and kill the process when it is used.
+    resource.setrlimit(resource.RLIMIT_AS, (2**36, limits[1]))
+    try:
+        with pytest.raises(MemoryError):
+            entry.make().fit(wide, y)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)

@@ -100,3 +100,15 @@ def test_one_feature_in_huge_units_of_wide_data_is_fitted():
     q, r = np.linalg.qr(stacked)
     expected = np.linalg.solve(r, q[:20].T @ (y - y.mean()))
     np.testing.assert_allclose(DualCDRidge(tol=1e-14).fit(X, y).coef_, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("noise", [1, 1e-5])
+def test_a_float32_factor_is_refined_or_abandoned(order, noise, monkeypatch):
+    monkeypatch.setattr("cdlearn._solvers.ridge.ROUGH_PASSES", 0)
+    rng = np.random.default_rng(0)
+    X = np.array(rng.normal(size=(900, 1)) + noise * rng.normal(size=(900, 110)), order=order)
+    y, weights = rng.normal(size=900), rng.random(900)
+    model, peer = DualCDRidge(1e-3).fit(X, y, weights), Ridge(1e-3, solver="svd").fit(X, y, weights)
+    np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-7)
+    np.testing.assert_allclose(model.dual_coef_ @ (X - X.mean(axis=0)), peer.coef_, atol=1e-6)
