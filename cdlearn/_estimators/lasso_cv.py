@@ -126,11 +126,7 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
 
 
 def _mean_squared_errors(trace: Trace, X: Any, y: Floats, weights: Floats | None) -> Floats:
-    X = X[:, trace.support]
-    # Not by BLAS, whose threads would compete with those of the other folds.
-    fitted = (
-        np.einsum("ij,jk->ik", X, trace.coefs) if isinstance(X, np.ndarray) else X @ trace.coefs
-    )
+    fitted = X[:, trace.support] @ trace.coefs
     return np.average((fitted + trace.intercepts - y[:, None]) ** 2, axis=0, weights=weights)
 
 

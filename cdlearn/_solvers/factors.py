@@ -49,7 +49,7 @@ def ridge_inverse(side: Side, alpha: float) -> Operator:
 
 
 def rough_ridge_inverse(side: Side, alpha: float) -> Operator | None:
-    """The same from float32 products of dense columns, if they are in range and leave it definite."""
+    """The same from float32 products of dense columns, unless range or rounding forbids."""
     columns = side.data.columns
     source, sizes = columns.source, columns.roots[columns.roots > 0] / math.sqrt(side.length)
     if not (len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE):

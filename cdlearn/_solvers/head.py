@@ -16,13 +16,21 @@ from .._kernels.sweep import sweep
 from .._problems.design import Design
 from .._types import Floats
 
-HEAD_SIZE = 400
+HEAD_SIZE, LEAST_SHARE = 400, 0.25
 NEWTON_WORK = 1e8
 
 
 def head_of(design: Design) -> Design:
     """The first vectors of a design that has its longest first."""
     return design.take(np.arange(min(HEAD_SIZE, (len(design) + 1) // 2)))
+
+
+def prepare_head(design: Design) -> None:
+    """Cache the head's Gram matrix if it holds enough of X. Subproblems then use it."""
+    head = head_of(design)
+    is_heavy = head.vectors.n_stored > LEAST_SHARE * design.vectors.n_stored
+    if is_heavy and len(head) <= design.source.gram_capacity:
+        head.gram()
 
 
 class HeadAndTail:

@@ -18,7 +18,7 @@ from .._problems.problem import Certificate
 from .._types import Floats, Indices
 from . import costs
 from .chord import Scan
-from .head import head_of
+from .head import prepare_head
 from .monitor import Monitor, Solution
 from .settings import Settings
 from .subproblem import FREE_NEWTON, Subproblem
@@ -64,9 +64,8 @@ class Stretch:
             if self._is_everything and design.is_dense and design.length > 2 * len(design):
                 squares = design.inner(self._residual, self._residual)
                 self._origin = self._x.copy(), self._gradient.copy(), squares
-        elif not design.is_dense and costs.gram(head := head_of(design)) < math.inf:
-            # Cached, it tells each subproblem that exact steps on the head are free.
-            head.gram()
+        elif not design.is_dense:
+            prepare_head(design)
         solutions: list[Solution] = []
         residuals: list[Floats] = []
         before = self._x.copy()

@@ -108,7 +108,9 @@ class Subproblem:
         design = self._design
         anderson = Anderson(self._penalty, self._x, self._residual, design)
         movements, enough, next_look = [], self._enough, 2
-        epoch = partial(self._sweeper.run, design.vectors, self._x, self._residual)
+        epoch: Callable[[], float] = partial(
+            self._sweeper.run, design.vectors, self._x, self._residual
+        )
         if self._has_head():
             epoch = HeadAndTail(design, self._penalty, self._x, self._residual).run
         while True:
