@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, sparse
+from scipy import ndimage, signal, sparse
+from sklearn.preprocessing import OneHotEncoder
 
 Pair = tuple[Any, NDArray[np.float64]]
 
@@ -77,3 +78,19 @@ def scans(n_scans: int, shape: tuple[int, ...]) -> Pair:
     first, second = (np.linalg.norm(place - centre, axis=1) < 0.12 for centre in (0.3, 0.65))
     y = X @ (1.0 * first - second)
     return X, y + 0.3 * y.std() * rng.standard_normal(n_scans)
+
+
+def autoregressive(n_samples: int, n_features: int, correlation: float) -> Pair:
+    """Gaussian columns that each follow the one before, and a response to twenty of them."""
+    rng = np.random.default_rng(1)
+    X = signal.lfilter([1], [1, -correlation], rng.standard_normal((n_samples, n_features)))
+    y = X[:, :: n_features // 20].sum(axis=1)
+    return np.asfortranarray(X), y + 0.5 * y.std() * rng.standard_normal(n_samples)
+
+
+def categories(n_samples: int) -> Pair:
+    """Ten one-hot variables, with from three to thousands of levels, and an effect of each."""
+    rng = np.random.default_rng(1)
+    few, many = rng.integers([3] * 5 + [50] * 3, size=(n_samples, 8)), rng.zipf(1.5, (n_samples, 2))
+    X = sparse.csr_matrix(OneHotEncoder().fit_transform(np.c_[few, many % 3000]))
+    return X, X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(n_samples)

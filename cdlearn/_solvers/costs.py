@@ -41,7 +41,7 @@ def gram_epoch(size: int, n_free: int) -> float:
 
 def newton(size: int, n_free: int) -> float:
     """A factorisation, and a step for every few free coordinates."""
-    return 0.1 * n_free**2 * (n_free + size)
+    return 0.05 * n_free**2 * (n_free + size)
 
 
 def factor(size: int) -> float:

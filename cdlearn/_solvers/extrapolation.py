@@ -8,6 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._kernels.penalties import Penalty
+from .._kernels.scans import across, inner
+from .._kernels.storage import from_dense
 from .._problems.design import Design
 from .._types import Floats
 
@@ -29,15 +31,35 @@ class Anderson:
             self._iterates = [self._x.copy()]
 
     def _extrapolate(self, iterates: Floats) -> None:
-        design, x = self._design, self._x
-        moves = np.diff(iterates, axis=0) * design.roots
+        x = self._x
+        moves = np.diff(iterates, axis=0) * self._design.roots
         products = np.einsum("ik,jk->ij", moves, moves)
+        if not products.trace() > 0:
+            return
         products /= products.trace()
         mix = np.linalg.solve(products + 1e-12 * np.eye(DEPTH), np.ones(DEPTH))
         proposal = np.einsum("i,ik->k", mix / mix.sum(), iterates[1:])
         self._penalty.confine(x, proposal)
-        shift = design.residual(design.combine(proposal - x))
-        change = design.inner(shift, self._residual + shift / 2)
+        shift, change = self._response(proposal - x)
         if change + self._penalty.total_change(x, proposal) < 0:
             x[:] = proposal
             self._residual += shift
+
+    def _response(self, step: Floats) -> tuple[Floats, float]:
+        """What a step adds to the residual, and to the quadratic."""
+        shift = self._design.residual(self._design.combine(step))
+        return shift, self._design.inner(shift, self._residual + shift / 2)
+
+
+class GramAnderson(Anderson):
+    """The same for sweeps over a Gram matrix, whose residual is the gradient."""
+
+    def __init__(
+        self, penalty: Penalty, x: Floats, gradient: Floats, design: Design, gram: Floats
+    ) -> None:
+        super().__init__(penalty, x, gradient, design)
+        self._rows = from_dense(gram)
+
+    def _response(self, step: Floats) -> tuple[Floats, float]:
+        shift = across(self._rows, step, 1)
+        return shift, inner(step, self._residual + shift / 2)

@@ -20,7 +20,7 @@ from .._kernels.storage import from_gram
 from .._problems.design import Design
 from .._types import Floats
 from . import costs
-from .extrapolation import Anderson
+from .extrapolation import Anderson, GramAnderson
 from .head import HeadAndTail, head_of
 from .support_newton import newton_on_support
 from .sweeper import Sweeper
@@ -33,6 +33,8 @@ SKETCH_EPOCHS = 6
 FREE_NEWTON = 1e6
 # Up to these, estimating costs or sweeping takes longer than Newton's method: entries, vectors.
 TINY, NEWTON_AT_ONCE = 4000, 40
+# A Gram matrix of this size is swept in short bursts, whose ends are extrapolated.
+WORTH_EXTRAPOLATING, BURST = 300, 3
 FIRST_SWEEPS, FEWEST_FOR_A_HEAD = 8, 500
 
 
@@ -182,7 +184,9 @@ class Subproblem:
             self.n_epochs += 1
             if newton(gram, self._penalty, x, gradient, FREE_NEWTON):
                 return
-        vectors, n_sweeps = from_gram(gram), FIRST_SWEEPS
+        vectors, n_sweeps, anderson = from_gram(gram), FIRST_SWEEPS, None
+        if len(x) >= WORTH_EXTRAPOLATING:
+            anderson, n_sweeps = GramAnderson(self._penalty, x, gradient, self._design, gram), BURST
         while self.n_epochs < self._max_epochs:
             n_sweeps = min(n_sweeps, self._max_epochs - self.n_epochs)
             movement = self._sweeper.run(vectors, x, gradient, n_sweeps)
@@ -200,8 +204,11 @@ class Subproblem:
             elif is_due:
                 self.n_epochs += 1
                 newton_on_support(gram, self._penalty, x, gradient, self._design.n_threads)
-                spent, n_sweeps = 0, FIRST_SWEEPS // 2
-            n_sweeps += n_sweeps // 2
+                spent, n_sweeps = 0, BURST
+            if anderson is None:
+                n_sweeps += n_sweeps // 2
+            else:
+                anderson.step()
 
 
 def _epochs_to_go(movements: list[float], enough: float) -> float:
