@@ -1,0 +1,185 @@
+"""Regression with losses that are not smooth and penalties that do not separate."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._problems.composite import CompositeProblem
+from .._problems.constraints import Constraint
+from .._problems.dataset import Dataset
+from .._problems.foreign_term import ForeignTerm
+from .._problems.residual_losses import FourthPowers, Largest, Pinball, ResidualLoss, Squares
+from .._problems.terms import Elastic, Term
+from .._solvers import primal_dual, smoothed_descent
+from .._solvers.monitor import Solution
+from .._solvers.proximal_multipliers import solve_by_multipliers
+from .._solvers.relative import solve_relative
+from .._solvers.settings import Settings, refuse
+from .._types import Data, Floats
+from .base import SMOOTHINGS, LinearRegressor
+from .docstrings import public
+from .parameters import check_option, check_real
+from .penalty_objects import is_built_in, read_penalty
+
+LOSSES = ("squared_error", "absolute_error", "quantile", "chebyshev", "quartic")
+# The quartic loss's slopes are squared, which makes sixth powers of y.
+QUARTIC_RANGE = 1e35
+METHODS = {
+    "auto": solve_by_multipliers,
+    "relative": solve_relative,
+    **dict.fromkeys(SMOOTHINGS, smoothed_descent.solve_smoothed),
+}
+
+
+@public
+class CompositeCDRegressor(LinearRegressor):
+    """Robust, quantile, minimax and constrained regression, with a certificate of optimality.
+
+    With r = y - Xw - b, it minimises ``loss(r) + alpha * penalty(w)``.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty, or the radius of "l1_ball" and "l2_ball". Other
+        constraints hold whatever it is.
+    loss : str, default="squared_error"
+        "squared_error" is mean(r**2) / 2, "absolute_error" mean(|r|), "quantile" the mean
+        pinball loss, "chebyshev" max(|r|) over the rows whose weight is not zero, and
+        "quartic" mean(r**4) / 4.
+    penalty : str or object, default="l1"
+        "l1", "l2" (w @ w / 2), "l2_norm", "tv" (along the columns), "simplex", "l1_ball" or
+        "l2_ball"; an object from `cdlearn.penalties`; or a convex penalty of your own, with
+        the methods ``value(w)`` and ``prox(v, step)``.
+    quantile : float in (0, 1), default=0.5
+        The level of the "quantile" loss.
+    solver : str, default="auto"
+        "auto" takes every pairing. It uses coordinate descent for squared error with L1, L2,
+        group or total variation penalties. Otherwise it uses Newton steps on an augmented
+        Lagrangian, and refuses the settings of sweeps.
+
+        The others are published methods, and mostly slower. "nesterov" smooths any penalty
+        and any loss but "quartic". For squared error, "forward_backward" and
+        "douglas_rachford" take any penalty, "moreau" takes "l2_norm", and "primal_dual" takes
+        "l1" and "tv". "relative" takes "quartic" with "l1" or "l2". The four smoothings have
+        "accelerated", "restart", "strong_convexity" and "smoothing" in `solver_options`.
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    %(common_attributes)s
+
+    Examples
+    --------
+    >>> from cdlearn import CompositeCDRegressor
+    >>> model = CompositeCDRegressor(alpha=0.01, loss="absolute_error", tol=1e-8)
+    >>> model.fit([[0], [1], [2], [3], [4]], [0, 2, 4, 100, 8]).coef_.round(3)
+    array([2.])
+    """
+
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {
+        "auto": (),
+        "primal_dual": primal_dual.OPTIONS,
+        **dict.fromkeys(SMOOTHINGS, smoothed_descent.OPTIONS),
+        "relative": ("restart",),
+    }
+    _unsuited = "it needs a smooth loss and a penalty that separates over the coordinates"
+
+    alpha: float
+    loss: str
+    penalty: Any
+    quantile: float
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        loss: str = "squared_error",
+        penalty: Any = "l1",
+        quantile: float = 0.5,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _read_loss(self, data: Dataset) -> ResidualLoss:
+        name = check_option(self.loss, "loss", LOSSES)
+        level = check_real(self.quantile, "quantile", 0, 1, strict=True)
+        weights = np.ones(data.n_samples) if data.weights is None else data.weights
+        if name in ("absolute_error", "quantile"):
+            return Pinball(weights, *((level - 1, level) if name == "quantile" else (-1.0, 1.0)))
+        smooth = {"squared_error": Squares, "quartic": FourthPowers}
+        return smooth[name](weights) if name in smooth else Largest(weights)
+
+    def _read_term(self, data: Dataset) -> tuple[Term, LinearRegressor | None]:
+        """The penalty scaled by n, and the estimator that is made for this problem, if any."""
+        alpha = check_real(self.alpha, "alpha")
+        penalty, strength = read_penalty(self.penalty, alpha), data.n_samples * alpha
+        if not strength < 1e300:
+            raise ValueError("alpha is so large that it overflows.")
+        if not is_built_in(penalty):
+            return ForeignTerm(data.n_features, strength, penalty), None
+        term = penalty._term(data.n_features, strength)
+        if strength == 0 and not isinstance(term, Constraint):
+            term = Elastic(data.n_features)
+        is_squared = self.loss == "squared_error"
+        return term, penalty._least_squares(alpha, self.solver) if is_squared else None
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        solutions = super()._fit(data, y, settings)
+        if data.fit_intercept:
+            # Under most losses the centred data needs an intercept too. It follows w in x.
+            offsets = [solution.x[data.n_features :].sum() for solution in solutions]
+            self.intercept_ = self.intercept_ + np.reshape(offsets, np.shape(self.intercept_))
+        return solutions
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        loss, (term, specialist) = self._read_loss(data), self._read_term(data)
+        if specialist is not None:
+            return self._hand_over(specialist, data, targets, settings)
+        if self.solver not in METHODS:
+            reason = "it takes 'squared_error' with 'l1' or 'tv'. Use solver='auto'"
+            refuse(settings, "this loss and penalty", reason)
+        if isinstance(term, Constraint | ForeignTerm) or self.alpha < 1e-100:
+            data.require_no_underflow()
+        guesses, solutions = self._guesses("coef_", len(targets), data.n_features), []
+        for target, guess in zip(targets, guesses, strict=True):
+            present = np.where(loss.weights > 0, target, 0.0)
+            if loss.degree == 4 and (largest := np.abs(present).max()):
+                if not 1 / QUARTIC_RANGE < largest < QUARTIC_RANGE:
+                    raise ValueError("Powers of y overflow or underflow in this loss. Rescale it.")
+            problem = CompositeProblem(data.columns, present, loss, term, data.fit_intercept)
+            # What overflows shows in the certificate, where it is reported once.
+            with np.errstate(all="ignore"):
+                solutions.append(METHODS[self.solver](problem, problem.start(guess), settings))
+        return np.array([solution.x[: data.n_features] for solution in solutions]), solutions
+
+    def _hand_over(
+        self, specialist: LinearRegressor, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        own = ("alpha", "loss", "penalty", "quantile")
+        specialist.set_params(**{k: v for k, v in self.get_params(False).items() if k not in own})
+        if hasattr(self, "coef_"):
+            specialist.coef_ = self.coef_
+        # Its coordinates may be groups of features.
+        settings = replace(settings, sampling=specialist._settings(data).sampling)
+        return specialist._fit_targets(data, targets, settings)

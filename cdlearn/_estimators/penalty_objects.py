@@ -1,0 +1,304 @@
+"""The classes of `cdlearn.penalties`: parameters, checked when they are used."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._problems import constraints, terms
+from .._problems.terms import Term, norm
+from .._types import Data, Floats
+from .base import LinearRegressor
+from .docstrings import Class
+from .group_lasso import ParallelCDGroupLasso, _read_groups
+from .lasso import ParallelCDElasticNet
+from .parameters import check_real, check_weights
+from .saving import SavedEstimator
+from .total_variation import TVRegression
+
+# A point this near to a set, beside its own norm, counts as inside.
+INSIDE = 1e-9
+
+
+def _public(cls: Class) -> Class:
+    cls.__module__ = "cdlearn.penalties"
+    return cls
+
+
+def _reals(values: Data, name: str, ndim: tuple[int, ...], may_be_infinite: bool = False) -> Floats:
+    """A float64 copy."""
+    try:
+        given = np.asarray(values.toarray() if sparse.issparse(values) else values)
+    except ValueError as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+    if given.dtype.kind not in "iuf" or given.ndim not in ndim or given.size == 0:
+        raise ValueError(
+            f"{name} must be real numbers in {' or '.join(map(str, ndim))} dimensions; "
+            f"got shape {given.shape} and type {given.dtype}."
+        )
+    if np.isnan(given).any() or not (may_be_infinite or np.isfinite(given).all()):
+        raise ValueError(f"{name} contains NaN{'' if may_be_infinite else ' or infinity'}.")
+    return given.astype(np.float64, order="C")
+
+
+def _each(values: Data, name: str, size: int, item: str, may_be_infinite: bool = False) -> Floats:
+    """One number for each item, from that many or from one."""
+    given = _reals(values, name, (0, 1), may_be_infinite)
+    if given.ndim and len(given) != size:
+        raise ValueError(f"{name} must have one entry for each {item}, {size}; got {len(given)}.")
+    return np.full(size, given)
+
+
+class BuiltInPenalty(SavedEstimator):
+    """A convex function of the coefficients. Subclasses implement `_term`."""
+
+    def _term(self, size: int, strength: float) -> Term:
+        """`strength` times the penalty, on this many coefficients."""
+        raise NotImplementedError
+
+    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
+        """The estimator that is made for squared error with this penalty and solver, if any."""
+        return None
+
+    def value(self, w: Data) -> float:
+        """The penalty of the vector w. For a set it is zero inside and infinite outside."""
+        w = _reals(w, "w", (1,))
+        term = self._term(len(w), 1.0)
+        if isinstance(term, constraints.Constraint):
+            return 0.0 if norm(term.prox(w, 1.0) - w) <= INSIDE * norm(w) else math.inf
+        return term.value(w)
+
+    def prox(self, v: Data, step: float) -> Floats:
+        """The w that minimises ``step * value(w) + |w - v|**2 / 2``."""
+        v = _reals(v, "v", (1,))
+        return self._term(len(v), check_real(step, "step")).prox(v, 1.0)
+
+
+@_public
+class L1(BuiltInPenalty):
+    """The sum of absolute values, also named "l1"."""
+
+    def _term(self, size: int, strength: float) -> Term:
+        return terms.Elastic(size, l1=strength)
+
+    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
+        if solver == "primal_dual":
+            return TVRegression(alpha, l1_ratio=1)
+        return ParallelCDElasticNet(alpha, l1_ratio=1) if solver == "auto" else None
+
+
+@_public
+class L2(BuiltInPenalty):
+    """Half the sum of squares, also named "l2"."""
+
+    def _term(self, size: int, strength: float) -> Term:
+        return terms.Elastic(size, l2=strength)
+
+    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
+        return ParallelCDElasticNet(alpha, l1_ratio=0) if solver == "auto" else None
+
+
+@_public
+class L2Norm(BuiltInPenalty):
+    """The Euclidean norm, not squared, also named "l2_norm"."""
+
+    def _term(self, size: int, strength: float) -> Term:
+        return terms.GroupedNorms(0.0, np.zeros(size, dtype=np.intp), np.array([strength]))
+
+
+@_public
+class NormPower(BuiltInPenalty):
+    """The Euclidean norm to a power.
+
+    Parameters
+    ----------
+    power : float >= 2, default=3.0
+    """
+
+    def __init__(self, power: float = 3.0) -> None:
+        self.power = power
+
+    def _term(self, size: int, strength: float) -> Term:
+        return terms.PowerOfNorm(size, strength, check_real(self.power, "power", 2))
+
+
+@_public
+class GroupNorm(BuiltInPenalty):
+    """``l1_ratio * |w|_1 + (1 - l1_ratio) * sum(p_g * |w_g|_2)``, as in the group lasso.
+
+    Parameters
+    ----------
+    groups : array-like of shape (n_features,), default=None
+        A label for each column. None puts each column in a group of its own.
+    l1_ratio : float in [0, 1], default=0.0
+    weights : array-like of shape (n_groups,), default=None
+        The positive p_g, in the sorted order of the labels. None takes the square root of
+        each group's size.
+    """
+
+    def __init__(self, groups: Data = None, *, l1_ratio: float = 0.0, weights: Data = None) -> None:
+        self._keep_parameters(locals())
+
+    def _term(self, size: int, strength: float) -> Term:
+        labels = _read_groups(self.groups, size)
+        l1_ratio, weights = check_real(self.l1_ratio, "l1_ratio", 0, 1), np.bincount(labels) ** 0.5
+        if self.weights is not None:
+            weights = check_weights(self.weights, "weights", len(weights), "group")
+            if not weights.all():
+                raise ValueError("weights must be positive. ParallelCDGroupLasso takes zeros.")
+        return terms.GroupedNorms(strength * l1_ratio, labels, strength * (1 - l1_ratio) * weights)
+
+    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
+        shape = {"groups": self.groups, "l1_ratio": self.l1_ratio, "penalty_weights": self.weights}
+        return ParallelCDGroupLasso(alpha, **shape) if solver == "auto" else None
+
+
+@_public
+class TotalVariation(BuiltInPenalty):
+    """``l1_ratio * |w|_1 + (1 - l1_ratio) * sum(|w[j + 1] - w[j]|)``. The default is named "tv".
+
+    Parameters
+    ----------
+    l1_ratio : float in [0, 1], default=0.0
+    """
+
+    def __init__(self, l1_ratio: float = 0.0) -> None:
+        self.l1_ratio = l1_ratio
+
+    def _term(self, size: int, strength: float) -> Term:
+        l1_ratio = check_real(self.l1_ratio, "l1_ratio", 0, 1)
+        if size == 1 or l1_ratio == 1:
+            return terms.Elastic(size, l1=strength * l1_ratio)
+        return terms.ChainVariation(size, strength * l1_ratio, strength * (1 - l1_ratio))
+
+    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
+        is_its_own = solver in ("auto", "primal_dual")
+        return TVRegression(alpha, l1_ratio=self.l1_ratio) if is_its_own else None
+
+
+@_public
+class Simplex(BuiltInPenalty):
+    """The constraint ``w >= 0`` with ``sum(w) == mass``. The default is named "simplex".
+
+    Parameters
+    ----------
+    mass : float > 0, default=1.0
+    """
+
+    def __init__(self, mass: float = 1.0) -> None:
+        self.mass = mass
+
+    def _term(self, size: int, strength: float) -> Term:
+        return constraints.InSimplex(size, check_real(self.mass, "mass", strict=True))
+
+
+class Ball(BuiltInPenalty):
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = radius
+
+
+@_public
+class L1Ball(Ball):
+    """The constraint ``|w|_1 <= radius``. "l1_ball" names it with the estimator's alpha as radius.
+
+    Parameters
+    ----------
+    radius : float >= 0, default=1.0
+    """
+
+    def _term(self, size: int, strength: float) -> Term:
+        return constraints.InL1Ball(size, check_real(self.radius, "radius"))
+
+
+@_public
+class L2Ball(Ball):
+    """The constraint ``|w|_2 <= radius``. "l2_ball" names it with the estimator's alpha as radius.
+
+    Parameters
+    ----------
+    radius : float >= 0, default=1.0
+    """
+
+    def _term(self, size: int, strength: float) -> Term:
+        return constraints.InL2Ball(size, check_real(self.radius, "radius"))
+
+
+@_public
+class Box(BuiltInPenalty):
+    """The constraint ``lower <= w <= upper``, and optionally ``normal @ w == total``.
+
+    Parameters
+    ----------
+    lower, upper : float or array-like of shape (n_features,), default=0.0 and 1.0
+        They may be infinite.
+    normal : float or array-like of shape (n_features,), default=None
+        None stands for ones.
+    total : float, default=None
+        None leaves out the equation.
+    """
+
+    def __init__(
+        self, lower: Data = 0.0, upper: Data = 1.0, *, normal: Data = None, total: Data = None
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _term(self, size: int, strength: float) -> Term:
+        lower = _each(self.lower, "lower", size, "feature", may_be_infinite=True)
+        upper = _each(self.upper, "upper", size, "feature", may_be_infinite=True)
+        if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            raise ValueError("The penalty's set is empty: no number is between lower and upper.")
+        if self.total is None:
+            if self.normal is not None:
+                raise ValueError("normal needs a total: together they make one equation.")
+            return constraints.InBox(lower, upper, np.zeros(size), 0.0)
+        normal = _each(1 if self.normal is None else self.normal, "normal", size, "feature")
+        return constraints.InBox(lower, upper, normal, check_real(self.total, "total", -math.inf))
+
+
+@_public
+class AffineSet(BuiltInPenalty):
+    """The constraint ``matrix @ w == values``.
+
+    Parameters
+    ----------
+    matrix : array-like of shape (n_equations, n_features)
+        Its rows may be redundant. A sparse one is made dense.
+    values : float or array-like of shape (n_equations,), default=0.0
+    """
+
+    def __init__(self, matrix: Data, values: Data = 0.0) -> None:
+        self._keep_parameters(locals())
+
+    def _term(self, size: int, strength: float) -> Term:
+        matrix = np.atleast_2d(_reals(self.matrix, "matrix", (1, 2)))
+        if matrix.shape[1] != size:
+            raise ValueError(
+                f"matrix must have one column for each feature, {size}; got {matrix.shape[1]}."
+            )
+        return constraints.InAffineSet(matrix, _each(self.values, "values", len(matrix), "row"))
+
+
+_NAMED = {"l1": L1, "l2": L2, "l2_norm": L2Norm, "tv": TotalVariation, "simplex": Simplex}
+_BALLS = {"l1_ball": L1Ball, "l2_ball": L2Ball}
+
+
+def read_penalty(penalty: Any, alpha: float) -> Any:
+    """The object that an estimator's `penalty` stands for."""
+    if isinstance(penalty, str) and penalty in _NAMED | _BALLS:
+        return _BALLS[penalty](alpha) if penalty in _BALLS else _NAMED[penalty]()
+    has_methods = all(callable(getattr(penalty, name, None)) for name in ("value", "prox"))
+    if isinstance(penalty, type) or not has_methods:
+        raise ValueError(
+            f"penalty must be one of {', '.join(map(repr, _NAMED | _BALLS))}, or an instance of a "
+            f"class with the methods value(w) and prox(v, step); got {penalty!r}."
+        )
+    return penalty
+
+
+def is_built_in(penalty: Any) -> bool:
+    """False of a subclass that has its own `value` or `prox`."""
+    methods = (getattr(type(penalty), name, None) for name in ("value", "prox"))
+    return tuple(methods) == (BuiltInPenalty.value, BuiltInPenalty.prox)
