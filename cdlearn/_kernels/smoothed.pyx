@@ -234,17 +234,17 @@ cdef inline double _cubic_root(double p, double c) noexcept nogil:
 
 
 def relative_epochs(OfResidual f, Sampler sampler, const double[::1] bound, double[::1] state,
-                    const double[::1] centre, double scale, double l1, double l2,
+                    const double[::1] centre, const double[::1] scales, double l1, double l2,
                     Py_ssize_t n_epochs):
     """Algorithm 4 on sum(weights * r**4) / 4 + l1 * |w|_1 + l2 * |w|**2 / 2.
 
-    The kernel is |u|**4 / 4 + |u|**2 / 2 with u = (x - centre) / scale, and `bound` holds the
+    The kernel is |u|**4 / 4 + |u|**2 / 2 with u = (x - centre) / scales, and `bound` holds the
     loss's constants relative to it. The penalty is minimised exactly with each step.
     """
     cdef Py_ssize_t _epoch, k, i, j, spent = 0
-    cdef double square = 0, u, c, p, r, unit, lasso, at_zero, new
+    cdef double square = 0, u, c, p, r, unit, lasso, at_zero, new, scale
     for i in range(f.size):
-        square += ((state[i] - centre[i]) / scale) ** 2
+        square += ((state[i] - centre[i]) / scales[i]) ** 2
     with nogil:
         for _epoch in range(n_epochs):
             sampler.draw_epoch()
@@ -253,6 +253,7 @@ def relative_epochs(OfResidual f, Sampler sampler, const double[::1] bound, doub
                 if bound[i] == 0:
                     continue
                 f.load(i)
+                scale = scales[i]
                 c, u, unit = 0, (state[i] - centre[i]) / scale, scale / bound[i]
                 for j in range(f.count):
                     r = state[f.size + f.rows[j]]

@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.gram import dense_gram, sparse_gram
+from .._kernels.outer_products import sum_outer_products
 from .._kernels.scans import Term as Scan
 from .._kernels.scans import across, along, inner
 from .._types import Floats
@@ -24,7 +25,7 @@ from .design import Design
 from .problem import Certificate
 from .residual_losses import ResidualLoss
 from .sparse_problem import ROUNDING
-from .terms import Elastic, Term, norm
+from .terms import Term, norm
 
 
 class Columns:
@@ -49,14 +50,18 @@ class Columns:
         squares = along(self.vectors, weights, self.n_threads, Scan.MOMENTS)[:, 1]
         return np.append(squares, weights.sum())[: self.size]
 
-    def row_squares(self) -> Floats:
-        squares = across(self.vectors, None, self.n_threads, Scan.MOMENTS)[:, 1]
-        return squares + (self.size - self.n_features)
+    def row_squares(self, weights: Floats) -> Floats:
+        """The weighted squared norm of each row."""
+        p = self.n_features
+        squares = across(self.vectors, weights[:p], self.n_threads, Scan.MOMENTS)[:, 1]
+        return squares + weights[p:].sum()
 
     def gram(self, weights: Floats) -> Floats:
         p, rows = self.n_features, np.flatnonzero(weights)
         block, gram = np.zeros((p, p)), np.empty((self.size, self.size))
-        if not self.vectors.is_dense:
+        if not self.vectors.is_dense and self.vectors.is_sorted:
+            block = sum_outer_products(self.vectors, weights)
+        elif not self.vectors.is_dense:
             sparse_gram(self.vectors.replace(metric=weights), 0, block, self.n_threads)
         elif len(rows):
             dense_gram(self.vectors, np.arange(p), False, weights, 0, block, self.n_threads, rows)
@@ -115,9 +120,8 @@ class CompositeProblem:
 
     def stiffness(self, r: Floats) -> float:
         """A typical ratio of the loss's slopes to these residuals."""
-        weights = self.loss.weights
-        slopes, size = inner(weights, np.abs(self.loss.slopes(r))), inner(weights, np.abs(r))
-        return slopes / size if slopes > 0 else 1.0
+        slopes = self.loss.size(self.loss.slopes(r))
+        return slopes / self.loss.size(r) if slopes > 0 else 1.0
 
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than a start from zero."""
@@ -155,8 +159,7 @@ class CompositeProblem:
 
         # What rounding leaves of the residual and of q, in norm, and of the objective.
         noise = ROUNDING * (loss.norm(self.target) + inner(np.abs(w), self._roots))
-        stiffness = (loss.degree - 1) * self.stiffness(r) if loss.degree > 1 else 0.0
-        blur = ROUNDING * pull + stiffness * noise
+        blur = pull * (ROUNDING + (loss.degree - 1) * noise / (loss.norm(r) + noise or 1.0))
         floor = noise * pull + loss.value(np.full(n, noise / math.sqrt(n)))
         floor += ROUNDING * abs(objective)
 
@@ -169,13 +172,14 @@ class CompositeProblem:
             # No penalty that has a gap is ever negative.
             certificate = Certificate(objective / n, min(objective, abs(gap)) / n, floor / n)
         else:
-            measure, least = self._stationarity(w, c, pull, blur)
+            measure, least = self._stationarity(w, c, loss.size(q), blur)
             if (scale := misfit + abs(penalty)) > 0:
                 measure = max(measure, self._loss_gap(misfit, r, loss.reach(q) * q) / scale)
                 least = max(least, floor / scale)
-            if isinstance(self.term, Elastic):
-                decay = misfit / (loss.value(self.target) or 1.0)
-                measure = min(measure, decay ** (1 / loss.degree))
+            # An exact fit has no cosines, and is optimal if it minimises the penalty too.
+            decay = (misfit / (loss.value(self.target) or 1.0)) ** (1 / loss.degree)
+            if decay < measure:
+                measure = min(measure, max(decay, self._stationarity(w, 0 * c, 0.0, 0.0)[0]))
             certificate = Certificate(objective / n, math.nan, least, measure)
         return CompositePoint(w, intercept, r, c, certificate)
 
@@ -192,7 +196,8 @@ class CompositeProblem:
     def _stationarity(self, w: Floats, c: Floats, pull: float, blur: float) -> tuple[float, float]:
         """How far a proximal gradient step moves w, and what rounding leaves of that.
 
-        With no penalty, this is the norm of the cosines between q and the columns.
+        With no penalty, this is about the norm of the cosines between the columns and q,
+        whose size is `pull`.
         """
         norms = self.prox_norms()
         size = self.loss.norm(self.target) + norm(w * np.sqrt(norms)) or 1.0

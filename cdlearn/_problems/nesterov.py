@@ -72,7 +72,7 @@ class Nesterov(Smoothing):
         (misfit, q), (penalty, move) = self._smoothed_loss(r), problem.term.smoothed(x, step)
         # The Lagrangian at x and its dual points is the dual objective once x is stationary.
         self._lagrangian = inner(loss.weights * q, r) - loss.conjugate(q) + penalty + 2 * move
-        self._pull = loss.norm(q)
+        self._pull = loss.size(q)
         return problem.examine(problem.term.prox(x, step), q), misfit + penalty + move
 
     def sharpen(self, state: Floats, point: CompositePoint) -> bool:
@@ -83,7 +83,9 @@ class Nesterov(Smoothing):
             slopes = self.kernel.gradient(state) / np.sqrt(
                 np.where(self._norms, self._norms, np.inf)
             )
-            is_biased = norm(slopes) <= 0.5 * certificate.stationarity * self._pull
+            is_biased = (
+                norm(slopes) <= min(certificate.stationarity / 2, self._smoothing) * self._pull
+            )
         if is_biased := is_biased and self._smoothing > LEAST_SMOOTHING:
             self._smooth_by(self._smoothing / SHRINKING)
         return is_biased

@@ -26,6 +26,10 @@ class ResidualLoss:
     def norm(self, v: Floats) -> float:
         return math.sqrt(inner(self.weights * v, v))
 
+    def size(self, v: Floats) -> float:
+        """Like `norm` for an even v, but not inflated if v sits on a few rows."""
+        return inner(self.weights, np.abs(v)) / math.sqrt(len(v))
+
     def value(self, r: Floats) -> float:
         return inner(self.weights * r, self.slopes(r)) / self.degree
 

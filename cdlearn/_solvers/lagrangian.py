@@ -38,6 +38,14 @@ class Multipliers(NamedTuple):
     z: Floats
 
 
+class Steps(NamedTuple):
+    """The constants of the formulas above. A separable penalty has a `step` for each feature."""
+
+    sigma: float
+    step: Any
+    damping: Floats
+
+
 class Lagrangian:
     """One subproblem, on some columns and the `term` of their coefficients. `x` is its iterate."""
 
@@ -48,13 +56,12 @@ class Lagrangian:
         term: Term,
         x: Floats,
         first: Multipliers,
-        sigma: float,
-        step: Any,
-        damping: Floats,
+        steps: Steps,
     ) -> None:
         self._loss, self._columns, self._term = problem.loss, columns, term
         self._is_direct = columns.n_features <= problem.design.source.gram_capacity
-        self._sigma, self._step, self._damping = sigma, step, damping
+        self.first, self.steps = first, steps
+        self._sigma, self._step, self._damping = sigma, step, _ = steps
         self._p, self._first_x, self._moved = columns.n_features, x, np.zeros(len(x))
         self._m = first.q + sigma * (problem.target - columns.combine(x))
         self._u = x[: self._p] + step * first.z

@@ -14,22 +14,24 @@ import numpy as np
 
 from .._problems.composite import Columns, CompositePoint, CompositeProblem
 from .._problems.foreign_term import ForeignTerm
+from .._problems.residual_losses import Largest
 from .._problems.terms import norm
 from .._types import EPSILON, Floats, Indices
-from .lagrangian import Lagrangian, Multipliers
+from .lagrangian import Lagrangian, Multipliers, Steps
 from .monitor import Monitor, Solution
 from .settings import Choices, Settings, refuse
+from .smoothed_descent import solution_at
 
-FIRST_SHARPNESS, MOST_SHARPNESS = 1.0, 1e9
-# Finite differences cannot resolve a penalty that is smoothed less than this.
-MOST_FOREIGN_SHARPNESS = 1e4
-DAMPING = 1e-3
-TIE = 1.0
+# Finite differences cannot resolve a user's penalty beyond the second of these.
+MOST_SHARPNESS, MOST_FOREIGN_SHARPNESS = 1e9, 1e4
+# The penalty is smoothed at most this many times more than the loss.
+WEAKEST_PENALTY = 1e4
 # A round ends when its gradient is this small beside the multipliers' move.
-ROUGHLY = 0.1
+ROUGHLY = 0.03
 MOST_STEPS, PATIENCE = 50, 25
+# The factor on the sharpness after a round of at most so many steps.
+GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
 FEWEST_NEWCOMERS = 50
-GROWTH = (3, 10, 10, 4, 25, 2)
 
 
 def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
@@ -41,11 +43,11 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
             "for this loss and penalty it takes Newton steps, which move all coordinates at once",
         )
     monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
-    best = rounds.point
+    best = rounds.first
     while not monitor.stops_at(best.certificate, best.model):
         monitor.n_epochs += rounds.advance(min(monitor.epochs_left, MOST_STEPS))
         best = _better(best, rounds.point, monitor)
-    return monitor.solution(np.append(*best.model()), Choices("cyclic", len(w), 1.0))
+    return solution_at(best, monitor, Choices("cyclic", len(w), 1.0))
 
 
 def _better(best: CompositePoint, latest: CompositePoint, monitor: Monitor) -> CompositePoint:
@@ -56,14 +58,25 @@ def _better(best: CompositePoint, latest: CompositePoint, monitor: Monitor) -> C
     return best if is_kept else latest
 
 
+def _set_size(w: Floats) -> int:
+    n_active = int(np.count_nonzero(w))
+    return n_active + max(FEWEST_NEWCOMERS, n_active // 2)
+
+
 class _Rounds:
+    """The multipliers, the working set, and the latest `point`."""
+
     def __init__(self, problem: CompositeProblem, w: Floats) -> None:
-        self._problem, self.point = problem, problem.examine(w)
-        self._q, self._z = problem.loss.slopes(self.point.residual), np.zeros(len(w))
-        self._unit = problem.stiffness(
-            self.point.residual if problem.loss.degree > 1 else problem.target
-        )
-        self._sharpness = FIRST_SHARPNESS
+        self._problem, self.point, self._sharpness = problem, problem.examine(w), 1.0
+        self.first = self.point
+        r, loss, c = self.point.residual, problem.loss, self.point.correlations
+        self._unit = problem.stiffness(r if loss.degree > 1 else problem.target)
+        self._q = loss.slopes(r) if loss.degree > 1 else loss.dual_prox(self._unit * r, self._unit)
+        step = 1 / (self._unit * problem.prox_norms())
+        stepped, self._z = problem.term.split(w + step * c, step)
+        if problem.term.is_sparse and w.all() and not stepped.all():
+            # The centre of a simplex would put every coordinate in the working set.
+            self.point = problem.examine(stepped)
         self._focus(self._working_set() if problem.term.is_sparse else np.arange(len(w)))
 
     def _focus(self, chosen: Indices) -> None:
@@ -73,7 +86,7 @@ class _Rounds:
         self._columns = Columns(design, problem.fit_intercept)
         self._term = problem.term if is_all else problem.term.resized(len(chosen))
         self._x = problem.with_intercept(self._columns, self.point.coef[chosen])
-        self._norms = np.append(problem.norms[chosen], design.length)[: self._columns.size]
+        self._roots = np.sqrt(np.append(problem.norms[chosen], design.length)[: len(self._x)])
 
     def _pressure(self) -> Floats:
         problem, point = self._problem, self.point
@@ -82,62 +95,66 @@ class _Rounds:
     def _working_set(self) -> Indices:
         """The support, and the coordinates most pressed to join it."""
         w, pressure = self.point.coef, self._pressure()
-        n_active = np.count_nonzero(w)
-        size = n_active + max(FEWEST_NEWCOMERS, n_active // 2)
-        if size >= len(w):
+        if (size := _set_size(w)) >= len(w):
             return np.arange(len(w))
         pressure[w != 0] = np.inf
         return np.sort(np.argpartition(-pressure, size)[:size])
 
+    def _penalty_unit(self, z: Floats) -> float:
+        """A weak penalty is smoothed more, or its kinks would stop every Newton step."""
+        roots, size = self._roots[: len(z)], self._problem.loss.norm(self._problem.target)
+        ratio = norm(z / roots) / (size or 1.0)
+        return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
+
+    def _subproblem(self) -> Lagrangian:
+        problem, p, sharpness = self._problem, len(self._chosen), self._sharpness
+        first = Multipliers(self._q, self._x[:p], self._z[self._chosen])
+        norms = self._roots[:p] ** 2 if self._term.is_separable else problem.typical_norm
+        unit = self._penalty_unit(first.z)
+        steps = Steps(
+            self._unit * sharpness,
+            1 / (unit * sharpness * norms),
+            unit / sharpness * self._roots**2,
+        )
+        return Lagrangian(problem, self._columns, self._term, self._x, first, steps)
+
+    def _is_solved(self, subproblem: Lagrangian) -> bool:
+        """Whether the gradient is small beside the multipliers' move, or lost in rounding."""
+        loss, (q, w, z), first = self._problem.loss, subproblem.multipliers, subproblem.first
+        roots = self._roots[: len(w)]
+        move = loss.size(q - first.q) + norm((z - first.z) / roots)
+        noise = loss.norm(q)
+        if not self._term.is_separable:
+            noise += norm(w / (subproblem.steps.step * roots))
+        goal = min(ROUGHLY * move, loss.norm(q) / self._sharpness)
+        goal = max(goal, 4 * EPSILON * math.sqrt(len(w)) * noise)
+        return norm(subproblem.gradient / self._roots) <= goal
+
     def advance(self, most_steps: int) -> int:
         """Run one round, and count its steps."""
-        problem, chosen, roots = self._problem, self._chosen, np.sqrt(self._norms)
-        p, sigma = len(chosen), self._unit * self._sharpness
-        norms = self._norms[:p] if self._term.is_separable else problem.typical_norm
-        first = Multipliers(self._q, self._x[:p], self._z[chosen])
-        damping = DAMPING * self._unit / self._sharpness * self._norms
-        inner = Lagrangian(
-            problem,
-            self._columns,
-            self._term,
-            self._x,
-            first,
-            sigma,
-            1 / (TIE * sigma * norms),
-            damping,
-        )
-        n_steps, is_solved = 0, False
-        while n_steps < most_steps and not is_solved:
+        problem, chosen, subproblem, n_steps = self._problem, self._chosen, self._subproblem(), 1
+        while subproblem.descend() and n_steps < most_steps and not self._is_solved(subproblem):
             n_steps += 1
-            has_moved = inner.descend()
-            q, w, z = inner.multipliers
-            move = math.hypot(problem.loss.norm(q - first.q), norm((z - first.z) / roots[:p]))
-            noise = problem.loss.norm(q) + (
-                0 if self._term.is_separable else sigma * norm(w * roots[:p])
-            )
-            goal = max(ROUGHLY * move, 4 * EPSILON * math.sqrt(p) * noise)
-            is_solved = not has_moved or norm(inner.gradient / roots) <= goal
-
-        self._x, self._q, coef = inner.x, q, np.zeros(len(problem.design))
-        coef[chosen] = w
-        self.point = problem.examine(coef, q)
-        self._z = self.point.correlations.copy()
-        self._z[chosen] = z
+        self._x, coef = subproblem.x, np.zeros(len(problem.design))
+        self._q, coef[chosen], z = subproblem.multipliers
+        self.point = problem.examine(coef, self._q)
         if problem.loss.degree > 2:
-            self._unit = problem.stiffness(self.point.residual)
-        is_short = p < len(coef) and np.delete(self._pressure(), chosen).max() > 0
-        if is_short:
+            self._unit = problem.stiffness(np.cbrt(self._q))
+        is_short = len(chosen) < len(coef) and np.delete(self._pressure(), chosen).max() > 0
+        if is_short or (problem.term.is_sparse and len(chosen) > 2 * _set_size(coef)):
+            # A newcomer's multiplier starts as near to its correlation as the support's are.
+            self._z = self.point.correlations.clip(-np.abs(z).max(), np.abs(z).max())
             self._focus(self._working_set())
+        self._z[chosen] = z
         self._sharpen(n_steps, is_short)
         return n_steps
 
     def _sharpen(self, n_steps: int, is_short: bool) -> None:
-        a, b, c, d, e, f = GROWTH
-        growth = b if n_steps <= a else d if n_steps <= c else f if n_steps <= e else 1
-        certificate = self.point.certificate
-        # Rounding in z grows with the sharpness, and must stay below the error.
-        error = certificate.error / (certificate.allowed(1.0) or 1.0)
+        growth = next(factor for most, factor in GROWTH.items() if n_steps <= most)
         most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, ForeignTerm) else MOST_SHARPNESS
-        if not self._term.is_separable:
+        if not self._term.is_separable or isinstance(self._problem.loss, Largest):
+            # These multipliers come from a subtraction, whose rounding grows with the sharpness.
+            certificate = self.point.certificate
+            error = certificate.error / (certificate.allowed(1.0) or 1.0)
             most = min(most, max(10.0, 1e-4 * error / EPSILON))
         self._sharpness = min(self._sharpness * (min(growth, 2) if is_short else growth), most)
