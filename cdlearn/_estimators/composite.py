@@ -178,8 +178,10 @@ class CompositeCDRegressor(LinearRegressor):
     ) -> tuple[Floats, list[Solution]]:
         own = ("alpha", "loss", "penalty", "quantile")
         specialist.set_params(**{k: v for k, v in self.get_params(False).items() if k not in own})
-        if hasattr(self, "coef_"):
-            specialist.coef_ = self.coef_
+        guesses = self._guesses("coef_", len(targets), data.n_features)
+        if guesses[0] is not None:
+            # Primal-dual sweeps cannot move the weight of an empty column that has no edges.
+            specialist.coef_ = np.array(guesses) * (data.columns.norms > 0)
         # Its coordinates may be groups of features.
         settings = replace(settings, sampling=specialist._settings(data).sampling)
         return specialist._fit_targets(data, targets, settings)

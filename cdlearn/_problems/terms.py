@@ -40,7 +40,9 @@ class Jacobian:
 
 
 def by_label(values: Floats, labels: Indices) -> Any:
-    """A sparse matrix whose row j holds values[j], in column labels[j]."""
+    """The matrix whose row j holds values[j] in column labels[j]; sparse, unless one column."""
+    if not labels.any():
+        return values[:, None]
     return sparse.csr_matrix((values, labels, np.arange(len(labels) + 1)))
 
 

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from cdlearn import CompositeCDRegressor, penalties
+from cdlearn import CompositeCDRegressor, PathCV, penalties
 from tests.estimators.test_hard_data import degrade
 from tests.support.data import base_problem, correlated_problem, random_weights
 from tests.support.storages import LAYOUTS, STORAGES
@@ -179,6 +179,13 @@ def test_a_penalty_is_searched_and_saved():
     assert search.best_params_ == {"penalty__radius": 4}
     assert b"cdlearn._" not in (saved := pickle.dumps(search))
     np.testing.assert_array_equal(pickle.loads(saved).predict(X), search.predict(X))
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l1_ball"])
+def test_path_cv_finds_a_good_strength(penalty):
+    X, y = base_problem()
+    model = make({"loss": "absolute_error", "penalty": penalty}, tol=1e-4)
+    assert PathCV(model, values=6, cv=2).fit(X, y).score(X, y) > 0.99
 
 
 PLAIN = {"accelerated": False}
