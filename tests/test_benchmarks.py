@@ -8,7 +8,6 @@ import pytest
 
 from benchmarks.datasets import Dataset
 from benchmarks.family import OURS, Case, Entrant, Family, Problem, estimator
-from benchmarks.papers.generators import Quadratic
 from benchmarks.race import Race, fastest_peer
 from benchmarks.runners import make_runner
 from benchmarks.trials import TrialLog
@@ -106,10 +105,3 @@ def test_a_worker_recovers_from_a_timeout():
     finally:
         runner.close()
     np.testing.assert_allclose(coef, [0.5, 1.5])
-
-
-def test_an_axis_aligned_quadratic_is_diagonal_with_the_asked_condition_number():
-    A, _ = Quadratic(rank=100, cond=50, eta=1, zeta=0).draw(seed=0)
-    diagonal = np.sum(A**2, axis=0)
-    np.testing.assert_allclose(A.T @ A, np.diag(diagonal))
-    np.testing.assert_allclose([diagonal.max(), diagonal.min()], [1, 1 / 50])

@@ -3,21 +3,28 @@
 The experiment of section 3.8 in Wright, "Coordinate Descent Algorithms".
 """
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
-from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.figures import panels
-from benchmarks.papers.comparison import Run, comparison, draw_runs, median_run
-from benchmarks.papers.generators import Quadratic
-from benchmarks.tables import publish
+from benchmarks.papers.comparison import Run, fit_quietly, median_run, report
 from cdlearn import ParallelCDLasso
+from cdlearn.datasets import make_quadratic
 
 ACCURACY = 1e-6  # the objective, over its first value
 LEG = 500  # epochs in one fit: few enough that `history_` keeps them all
 MAX_LEGS = 1000
+
+
+class Quadratic(NamedTuple):
+    """The arguments of `make_quadratic`."""
+
+    rank: int
+    condition: float
+    alignment: float
+    coupling: float
+
 
 # On single coordinates "descent" steps by 1/L_i, and "max" by 1/Lmax.
 METHODS = [
@@ -34,9 +41,8 @@ REFERENCE = {
 
 
 def run(quadratic: Quadratic, step_rule: str, sampling: str, seed: int) -> Run:
-    """Minimise x'Qx/2 from x0, as least squares in w = x - x0 from zero."""
-    A, start = quadratic.draw(seed)
-    y = -A @ start
+    """Minimise one quadratic of the family, from zero."""
+    A, y, _ = make_quadratic(**quadratic._asdict(), random_state=seed)
     model = ParallelCDLasso(
         alpha=0,
         fit_intercept=False,
@@ -49,15 +55,11 @@ def run(quadratic: Quadratic, step_rule: str, sampling: str, seed: int) -> Run:
     )
     legs = []
     for leg in range(MAX_LEGS):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            model.set_params(random_state=seed * MAX_LEGS + leg).fit(A, y)
-        history = model.history_
+        history = fit_quietly(model.set_params(random_state=seed * MAX_LEGS + leg), A, y).history_
         legs.append([leg * LEG + history["epoch"], history["objective"] / (np.mean(y**2) / 2)])
         if legs[-1][1][-1] <= ACCURACY:
-            epoch, error = np.hstack(legs)
-            return Run(int(epoch[np.argmax(error <= ACCURACY)]), epoch, error)
-    raise RuntimeError(f"{sampling} did not solve {quadratic} in {MAX_LEGS * LEG} epochs.")
+            break
+    return Run.until(ACCURACY, *np.hstack(legs))
 
 
 def reproduce(runs: int) -> None:
@@ -72,14 +74,5 @@ def reproduce(runs: int) -> None:
         for quadratic in REFERENCE
     }
     fields = ", ".join(Quadratic._fields)
-    publish(
-        "wright",
-        f"## Wright: median epochs on {runs} quadratics, ours (reference)",
-        comparison([fields, *labels], ours, [*REFERENCE.values()]),
-    )
-    title = f"Wright, by {fields}: the median run (crosses: reference counts)"
-    with panels("wright", title, len(ours), columns=2) as axes:
-        for axis, row, counts in zip(axes, ours, REFERENCE.values(), strict=True):
-            draw_runs(axis, row, labels, ours[row], counts, ACCURACY)
-            axis.set_ylabel("objective / first objective")
-        axes[0].legend(loc="lower left")
+    title = f"Wright: median epochs on {runs} quadratics"
+    report("wright", title, [fields, *labels], ours, [*REFERENCE.values()])

@@ -1,0 +1,127 @@
+"""The coordinate primal-dual method against the full one, on total variation and the SVM.
+
+After Fercoq and Bianchi, "A Coordinate Descent Primal-Dual Algorithm with Large Step Size and
+Possibly Non Separable Functions".
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from sklearn.base import clone
+from sklearn.datasets import load_breast_cancer
+from sklearn.preprocessing import scale
+
+from benchmarks.papers import vu_condat
+from benchmarks.papers.comparison import Run, median_run, report, run_to_tol
+from benchmarks.papers.vu_condat import Array, SupportVectors, TotalVariation
+from cdlearn import DualCDSVM, TVRegression
+
+ACCURACY = 1e-6  # the gap: for total variation over the objective at 0, else over the objective
+MOST_EPOCHS = 20_000
+DUAL_STEP_FACTORS = (1, 3, 0.3, 0.1)
+
+SVM_METHODS = {"duplicated": {"sampling": "uniform"}, "shuffled": {"sampling": "shuffle"}}
+TV_METHODS = {
+    **SVM_METHODS,
+    "single copy": {"sampling": "uniform", "solver_options": {"duplicate": False}},
+    # On these dense, standardised columns, "full" bounds the global Lipschitz constant.
+    "global step": {"sampling": "uniform", "step_rule": "full"},
+}
+TV_REFERENCE = {  # (blur, isotropic, l1_ratio, share of the largest alpha): minimum, epochs
+    (0, True, 0.5, 0.05): (4.441368, (700, 640, 990, 1210, 750)),
+    (1.5, True, 0.5, 0.05): (24.983672, (280, 250, 390, 860, 440)),
+    (1.5, False, 0.5, 0.05): (26.034229, (260, 210, 370, 860, 520)),
+    (1.5, True, 0, 0.05): (22.270345, (1020, 790, 1100, 1240, 1120)),
+    (1.5, True, 0.5, 0.005): (2.990218, (800, 400, 740, 3680, 1910)),
+    (3, True, 0.5, 0.005): (3.367504, (700, 630, 800, ">10000", 7690)),
+}
+SVM_REFERENCE = {  # (data, C): minimum, epochs
+    ("Gaussian", 0.01): (2.294426, (180, 160, 220)),
+    ("Gaussian", 0.1): (20.642632, (200, 130, 280)),
+    ("Gaussian", 1): (106.998455, (280, 160, 1140)),
+    ("Gaussian", 10): (454.268696, (1610, 1290, 8500)),
+    # The reference left these counts' data uncentred, which DualCDSVM never does.
+    ("shifted", 1): (106.998455, ("3000", "1660", ">20000")),
+    ("breast cancer", 1): (26.525455, (1640, 1340, ">20000")),
+}
+DISC = np.sum((np.indices((16, 16)) - 7.5) ** 2, axis=0) <= 64
+
+
+def blurred_images(blur: float) -> tuple[Array, Array]:
+    """Return 100 standardised pictures on the disc, and a centred response to two patches."""
+    rng = np.random.RandomState(0)
+    pictures = ndimage.gaussian_filter(rng.standard_normal((100, *DISC.shape)), (0, blur, blur))
+    X, truth = scale(pictures[:, DISC]), np.zeros(DISC.shape)
+    truth[3:7, 4:9], truth[9:13, 7:12] = 1, -1
+    y = X @ truth[DISC] + rng.standard_normal(len(X))
+    return X, y - y.mean()
+
+
+def two_classes(name: str) -> tuple[Array, Array]:
+    """Return X, which is centred unless "shifted", and labels of +-1."""
+    if name == "breast cancer":
+        X, labels = load_breast_cancer(return_X_y=True)
+        return scale(X), 2.0 * labels - 1
+    rng = np.random.RandomState(0)
+    X = rng.standard_normal((300, 50)) / np.sqrt(50)
+    y = np.sign(X @ rng.standard_normal(50) + 0.5 + 0.3 * rng.standard_normal(300))
+    return X - X.mean(axis=0) + (2 / np.sqrt(50) if name == "shifted" else 0), y
+
+
+def _contest(
+    model: Any,
+    problem: TotalVariation | SupportVectors,
+    minimum: float,
+    methods: Mapping[str, Mapping[str, Any]],
+    runs: int,
+) -> list[Run]:
+    """Return each coordinate method's median run, and the full method's best."""
+    X, y = problem.X, problem.y
+    reached = clone(model).set_params(tol=1e-8).fit(X, y).objective_
+    np.testing.assert_allclose(reached, minimum, atol=1e-6, rtol=1e-8)
+    model.set_params(solver="primal_dual", max_iter=MOST_EPOCHS)
+    row = []
+    for method in methods.values():
+        models = [clone(model).set_params(**method, random_state=seed) for seed in range(runs)]
+        row.append(median_run([run_to_tol(each, X, y) for each in models]))
+    full: list[Run] = []
+    for factor in DUAL_STEP_FACTORS:
+        to_beat = min((run.n_epochs for run in full), default=MOST_EPOCHS)
+        full.append(vu_condat.solve(problem, factor, model.tol, to_beat))
+    return [*row, min(full, key=lambda run: run.cost)]
+
+
+def reproduce(runs: int) -> None:
+    """Print both tables and draw the median runs."""
+    ours = {}
+    for (blur, isotropic, l1_ratio, share), (minimum, _) in TV_REFERENCE.items():
+        X, y = blurred_images(blur)
+        alpha = share * np.abs(X.T @ y).max() / len(y)
+        tol = ACCURACY * np.mean(y**2) / 2 / minimum
+        model = TVRegression(
+            alpha, l1_ratio=l1_ratio, mask=DISC, isotropic=isotropic, fit_intercept=False, tol=tol
+        )
+        problem = TotalVariation(X, y, alpha * l1_ratio, alpha * (1 - l1_ratio), DISC, isotropic)
+        title = f"{blur}, {'iso' if isotropic else 'aniso'}, {l1_ratio}, {share}"
+        ours[title] = _contest(model, problem, minimum, TV_METHODS, runs)
+    report(
+        "fercoq_bianchi_tv",
+        f"Fercoq and Bianchi, total variation: median epochs of {runs} runs",
+        ["blur, TV, l1_ratio, share", *TV_METHODS, "full"],
+        ours,
+        [counts for _, counts in TV_REFERENCE.values()],
+    )
+
+    ours = {}
+    for (name, C), (minimum, _) in SVM_REFERENCE.items():
+        model, problem = DualCDSVM(C, tol=ACCURACY), SupportVectors(*two_classes(name), C)
+        ours[f"{name}, {C}"] = _contest(model, problem, minimum, SVM_METHODS, runs)
+    report(
+        "fercoq_bianchi_svm",
+        f"Fercoq and Bianchi, SVM: median epochs of {runs} runs",
+        ["data, C", *SVM_METHODS, "full"],
+        ours,
+        [counts for _, counts in SVM_REFERENCE.values()],
+    )
