@@ -35,7 +35,9 @@ def _settings(method: str, vectors: Any, seed: int) -> dict[str, Any]:
 
 def _run_to_zero(model: Any, X: Any, y: Any) -> Run:
     history = fit_quietly(model, X, y).history_
-    return Run.until(1e-12, history["epoch"], history["objective"] / history["objective"][0])
+    run = Run.until(1e-12, history["epoch"], history["objective"] / history["objective"][0])
+    is_stalled = run.failure and model.stop_reason_ == "stalled"
+    return run._replace(failure="stalls") if is_stalled else run
 
 
 def quadratic(method: str, seed: int) -> Run:

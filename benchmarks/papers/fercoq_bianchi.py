@@ -5,7 +5,9 @@ Possibly Non Separable Functions".
 """
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy import ndimage
@@ -26,8 +28,7 @@ SVM_METHODS = {"duplicated": {"sampling": "uniform"}, "shuffled": {"sampling": "
 TV_METHODS = {
     **SVM_METHODS,
     "single copy": {"sampling": "uniform", "solver_options": {"duplicate": False}},
-    # On these dense, standardised columns, "full" bounds the global Lipschitz constant.
-    "global step": {"sampling": "uniform", "step_rule": "full"},
+    "global step": {"sampling": "uniform"},
 }
 TV_REFERENCE = {  # (blur, isotropic, l1_ratio, share of the largest alpha): minimum, epochs
     (0, True, 0.5, 0.05): (4.441368, (700, 640, 990, 1210, 750)),
@@ -70,6 +71,12 @@ def two_classes(name: str) -> tuple[Array, Array]:
     return X - X.mean(axis=0) + (2 / np.sqrt(50) if name == "shifted" else 0), y
 
 
+def _global_step(X: Array) -> AbstractContextManager:
+    """Step by the global Lipschitz constant, as earlier methods did. No `step_rule` does."""
+    curvature = np.full(X.shape[1], np.linalg.norm(X, 2) ** 2)
+    return patch("cdlearn._solvers.primal_dual.smoothness", return_value=curvature)
+
+
 def _contest(
     model: Any,
     problem: TotalVariation | SupportVectors,
@@ -83,9 +90,10 @@ def _contest(
     np.testing.assert_allclose(reached, minimum, atol=1e-6, rtol=1e-8)
     model.set_params(solver="primal_dual", max_iter=MOST_EPOCHS)
     row = []
-    for method in methods.values():
+    for name, method in methods.items():
         models = [clone(model).set_params(**method, random_state=seed) for seed in range(runs)]
-        row.append(median_run([run_to_tol(each, X, y) for each in models]))
+        with _global_step(X) if name == "global step" else nullcontext():
+            row.append(median_run([run_to_tol(each, X, y) for each in models]))
     full: list[Run] = []
     for factor in DUAL_STEP_FACTORS:
         to_beat = min((run.n_epochs for run in full), default=MOST_EPOCHS)
