@@ -46,10 +46,8 @@ def fitted(problem, fit):
             origin = traceback.extract_tb(error.__traceback__)[-1]
             if not (f"cdlearn{os.sep}_" in origin.filename and origin.line.startswith("raise")):
                 raise
-            event(f"refused in {origin.name}")
             return None
     assert bool(caught) != model.converged_, "it warns exactly when it has not converged"
-    event(f"stopped by {model.stop_reason_}")
     return model
 
 
@@ -60,8 +58,6 @@ def check_gap(oracle, model, value, slack):
     if model.converged_:
         floor = FLOOR_UNCERTAINTY * slack * (model.stop_reason_ == "rounding")
         assert gap <= model.tol * model.objective_ + floor, "convergence means a small gap"
-    if oracle.upper_bound > value + 1e-6 * oracle.objective(0 * model.coef_.ravel(), oracle.level):
-        event("Clarabel was too rough to judge a fit")
 
 
 def check_stationarity(oracle, model, w, b):
@@ -73,7 +69,9 @@ def check_stationarity(oracle, model, w, b):
 def check(problem, ways):
     oracle = None
     for fit in ways:
-        if (model := fitted(problem, fit)) is None:
+        model = fitted(problem, fit)
+        event("a fit refused" if model is None else f"a fit stopped by {model.stop_reason_}")
+        if model is None:
             continue
         oracle = oracle or Oracle(problem)
         w, b = model.coef_.ravel(), np.ravel(model.intercept_)[0]
@@ -85,6 +83,8 @@ def check(problem, ways):
             check_stationarity(oracle, model, w, b)
         else:
             check_gap(oracle, model, value, slack)
+            if oracle.upper_bound > value + slack + 1e-6 * oracle.empty_objective:
+                event("Clarabel was too rough to judge a fit")
         if problem.name == "KaczmarzRegressor" and model.converged_:
             size = np.linalg.norm(w) + oracle.unit / (oracle.spreads.max() or np.inf)
             assert oracle.outside_row_space(w) <= 1e-6 * size, "w has the smallest norm"

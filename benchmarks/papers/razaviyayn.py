@@ -42,10 +42,10 @@ class KnownLasso(NamedTuple):
         order = np.random.RandomState(shuffle).permutation(p)
         return cls(np.asfortranarray(X[:, order]), y, (0.5 + np.abs(coef).sum()) / n)
 
-    def solve(self, **settings: Any) -> tuple[Run, float]:
+    def solve(self, max_iter: int = MOST_EPOCHS, **settings: Any) -> tuple[Run, float]:
         """Return the run of the true error, and the seconds until it was small enough."""
         model = ParallelCDLasso(
-            1 / len(self.y), fit_intercept=False, tol=ACCURACY, max_iter=MOST_EPOCHS, **settings
+            1 / len(self.y), fit_intercept=False, tol=ACCURACY, max_iter=max_iter, **settings
         )
         try:
             history = fit_quietly(model, self.X, self.y).history_

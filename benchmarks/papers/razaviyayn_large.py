@@ -3,21 +3,25 @@
 from benchmarks.papers.razaviyayn import KnownLasso
 from benchmarks.tables import markdown_table, publish
 
-SIZES = ((2000, 10_000, 100), (1000, 100_000, 100))  # rows, columns, non-zeros
+SIZES = ((2000, 10_000, 200), (1000, 100_000, 40))  # rows, columns, most epochs of PSCA
+N_INFORMATIVE = 100
 METHODS = {
     **{
         f"{size}, {sampling}": {"solver": "psca", "batch_size": size, "sampling": sampling}
         for size in (40, 1280)
         for sampling in ("cyclic", "uniform")
     },
-    'solver="auto"': {},
+    'solver="auto"': {"max_iter": 100_000},
 }
 
 
-def _column(n: int, p: int, n_informative: int) -> list[str]:
-    problem = KnownLasso.draw(n, p, n_informative)
-    results = [problem.solve(**settings) for settings in METHODS.values()]
-    return [f"{run} in {seconds:.2f} s" for run, seconds in results]
+def _column(n: int, p: int, most_epochs: int) -> list[str]:
+    problem, cells = KnownLasso.draw(n, p, N_INFORMATIVE), []
+    for settings in METHODS.values():
+        run, seconds = problem.solve(**{"max_iter": most_epochs, **settings})
+        shortfall = f", error {run.error[-1]:.2g}" if run.failure else ""
+        cells.append(f"{run} in {seconds:.2g} s{shortfall}")
+    return cells
 
 
 def reproduce(runs: int) -> None:

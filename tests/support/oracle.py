@@ -5,13 +5,12 @@ Values are computed in extended precision, from the data exactly as the estimato
 
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
 from . import objectives
-from .convex import minimum
+from .cones import Program
 
 # The share of its terms' sizes by which rounding may move a prediction.
 ROUNDING = 100 * np.finfo(float).eps
@@ -73,74 +72,100 @@ class Oracle:
         return worse - (1 - 1e-10) * self.objective(w, b)
 
     @cached_property
+    def empty_objective(self):
+        return self.objective(np.zeros(self.X.shape[1]), self.level)
+
+    @cached_property
     def upper_bound(self):
-        """The objective at Clarabel's point, however rough that is; infinite if it finds none."""
-        units = np.array((self.unit or 1) / np.where(self.spreads > 0, self.spreads, np.inf), float)
-        units[units == 0] = units.max() or 1
-        # It is given variables, predictions and an objective of about size one.
-        z, c = cp.Variable(len(units), nonneg=self.params.get("positive", False)), cp.Variable()
-        scores = (self.centred * units / (self.unit or 1)).astype(float) @ z
-        scores += self.model.fit_intercept * c
-        total = self._loss(scores) + self._penalty(cp.multiply(units, z))
-        try:
-            minimum(total / float(self.objective(0 * units, self.level) or 1))
-        except cp.SolverError:
-            return np.inf
-        if z.value is None:
-            return np.inf
-        w = units * (z.value.clip(0) if z.is_nonneg() else z.value)
-        b = self.level + self.unit * c.value - self.means @ w if self.model.fit_intercept else 0
-        return self.objective(w, b)
+        """The objective at Clarabel's point, however rough that is, or at zero if that is lower."""
+        p, unit, size = self.X.shape[1], float(self.unit or 1), float(self.empty_objective or 1)
+        # It is given variables of about size one: w / units, and the intercept on centred data.
+        reach = np.maximum(self.spreads / unit, self._penalty_scales(size)).astype(float)
+        units = 1 / np.where(reach > 0, reach, reach.max() or 1)
+        program, coef = Program(p + 1), units[:, None] * np.eye(p, p + 2)
+        scores = self.centred.astype(float) @ coef
+        scores[:, p] = self.model.fit_intercept * unit
+        self._add_loss(program, scores)
+        for cost, rows in self._norms():
+            program.add_norm(cost, rows @ coef)
+        program.add_squares(self._ridge(), coef)
+        if is_positive := self.params.get("positive"):
+            program.require_nonnegative(np.eye(p, p + 2))
+        x = np.nan_to_num(program.solve(size))
+        w = units * (x[:p].clip(0) if is_positive else x[:p])
+        b = self.model.fit_intercept * (self.level + unit * x[p] - self.means @ w)
+        return min(self.objective(w, b), self.empty_objective)
 
-    def _loss(self, scores):
+    def _add_loss(self, program, scores):
         y, shares, weights = (a.astype(float) for a in (self.y, self.shares, self.weights))
-        if "C" in self.params:
-            losses = cp.pos(1 - cp.multiply(y, scores))
-            return self.model.C * weights @ (losses if self.model.loss == "hinge" else losses**2)
-        if self.entry.is_classifier:
-            return shares @ cp.logistic(cp.multiply(-y, scores))
-        target = ((self.y - self.level) / (self.unit or 1)).astype(float)
-        factors = float(self.unit**2) * (weights if self.entry.is_dual else shares / 2)
-        return factors @ (target - scores) ** 2
+        one = np.eye(scores.shape[1])[-1]
+        if not self.entry.is_classifier:
+            errors = scores - np.outer(self.y - self.level, one).astype(float)
+            program.add_squares(weights if self.entry.is_dual else shares / 2, errors)
+            return
+        for margin, share, weight in zip(y[:, None] * scores, shares, weights, strict=True):
+            if "C" in self.params:
+                program.add_hinge(self.model.C * weight, one - margin, self.model.loss != "hinge")
+            else:
+                program.add_softplus(share, -margin)
 
-    def _penalty(self, w):
-        model, ratio = self.model, self.params.get("l1_ratio", 1.0)
-        if self.entry.is_dual:
-            return self.params.get("alpha", 0.5) * cp.sum_squares(w)
-        if self.D is not None:
-            rest = cp.sum(cp.norm(cp.vstack([d @ w for d in self.D]), axis=0)) if self.D.size else 0
-        elif "groups" in self.params:
-            labels = np.arange(w.size) if model.groups is None else model.groups
-            members = np.unique(labels)[:, None] == labels
-            sizes = np.sqrt(members.sum(axis=1))
-            factors = sizes if model.penalty_weights is None else model.penalty_weights
-            rest = factors @ cp.norm(members @ cp.diag(w), axis=1)
-        else:
-            terms = ratio * cp.abs(w) + (1 - ratio) / 2 * w**2
-            return model.alpha * self._feature_weights() @ terms
-        return model.alpha * (ratio * cp.norm1(w) + (1 - ratio) * rest)
+    def _penalty_scales(self, size):
+        """One over the coefficient whose penalty alone has this size."""
+        linear = sum(cost * np.linalg.norm(rows, axis=0) for cost, rows in self._norms())
+        return np.maximum(linear / size, np.sqrt(self._ridge() / size))
 
     def _feature_weights(self):
-        given = self.model.penalty_weights
-        return np.ones(self.X.shape[1]) if given is None else given
+        given = self.params.get("penalty_weights")
+        return np.ones(self.X.shape[1]) if given is None or "groups" in self.params else given
+
+    def _ridge(self):
+        """The penalty's factors on w**2."""
+        if self.entry.is_dual:
+            return self.params.get("alpha", 0.5 * ("C" in self.params)) * self._feature_weights()
+        has_ridge = self.D is None and "groups" not in self.params
+        strength = has_ridge * self.model.alpha * (1 - self.params.get("l1_ratio", 1))
+        return strength / 2 * self._feature_weights()
+
+    def _norms(self):
+        """The rest of a convex penalty, as terms cost * |rows @ w|."""
+        if self.entry.is_dual:
+            return []
+        model, ratio = self.model, self.params.get("l1_ratio", 1)
+        identity, rest = np.eye(self.X.shape[1]), model.alpha * (1 - ratio)
+        costs = model.alpha * ratio * self._feature_weights()
+        terms = list(zip(costs, identity[:, None], strict=True))
+        if self.D is not None:
+            terms += [(rest, rows) for rows in self.D.swapaxes(0, 1)]
+        if "groups" in self.params:
+            labels = np.arange(len(identity)) if model.groups is None else model.groups
+            for k, label in enumerate(np.unique(labels)):
+                rows, given = identity[labels == label], model.penalty_weights
+                terms.append((rest * (np.sqrt(len(rows)) if given is None else given[k]), rows))
+        return terms
 
     def _slopes(self, w):
-        """The derivative of MCP or SCAD in |w|. Other models lack a gap only if unpenalised."""
-        if "concavity" not in self.params:
-            return np.zeros(len(w))
-        alpha, is_mcp = self.model.alpha, self.model.penalty == "mcp"
-        k = self.model.concavity or (3 if is_mcp else 3.7)
-        falling = (k * alpha - np.abs(w)) / (k if is_mcp else k - 1)
-        return self._feature_weights() * falling.clip(0, alpha)
+        """The penalty's derivatives in |w_j|; where a norm is zero, its steepest."""
+        if "concavity" in self.params:
+            alpha, is_mcp = self.model.alpha, self.model.penalty == "mcp"
+            k = self.model.concavity or (3 if is_mcp else 3.7)
+            falling = (k * alpha - np.abs(w)) / (k if is_mcp else k - 1)
+            return self._feature_weights() * falling.clip(0, alpha)
+        slopes = 2 * self._ridge() * np.abs(w)
+        for cost, rows in self._norms():
+            norm = np.linalg.norm(image := rows @ w)
+            slopes += cost * (np.abs(image @ rows) / norm if norm else np.abs(rows).sum(axis=0))
+        return slopes
 
     def violations(self, w, b):
-        """By how much each coordinate misses its first-order condition, in units of y."""
+        """How far each coordinate is from its first-order condition, in units of y."""
         scores = self.X @ w + b
         errors = self.y * expit(-self.y * scores) if self.entry.is_classifier else self.y - scores
-        pull, slopes = (self.shares * errors) @ self.centred, self._slopes(w)
-        at_zero = (pull if self.params.get("positive") else np.abs(pull)) - slopes
-        missed = np.where(w == 0, at_zero.clip(0), np.abs(pull - slopes * np.sign(w)))
-        missed /= np.where(self.spreads > 0, self.spreads, np.inf)
+        pull = (self.shares * errors) @ self.centred
+        spreads = np.where(self.spreads > 0, self.spreads, np.inf)
+        excess = (pull if self.params.get("positive") else np.abs(pull)) - self._slopes(0 * w)
+        via_zero = excess.clip(0) / spreads + np.abs(w) * self.spreads
+        in_place = np.abs(pull - self._slopes(w) * np.sign(w)) / spreads
+        missed = np.minimum(via_zero, in_place)
         return np.append(missed, self.model.fit_intercept * abs(self.shares @ errors))
 
     def outside_row_space(self, w):
