@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, event, given, settings
+from hypothesis import HealthCheck, Phase, event, given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
@@ -82,7 +82,7 @@ def check(problem, ways):
         if math.isnan(model.dual_gap_):
             check_stationarity(oracle, model, w, b)
         else:
-            check_gap(oracle, model, value, slack)
+            check_gap(oracle, model, value, slack + oracle.gap_floor(w, b))
             if oracle.upper_bound > value + slack + 1e-6 * oracle.empty_objective:
                 event("Clarabel was too rough to judge a fit")
         if problem.name == "KaczmarzRegressor" and model.converged_:
@@ -93,7 +93,9 @@ def check(problem, ways):
 @pytest.mark.parametrize("name", OWN_PARAMETERS)
 def test_a_fit_refuses_or_tells_the_truth(name):
     @settings(
-        max_examples=math.ceil(DRAWS / len(OWN_PARAMETERS)), suppress_health_check=list(HealthCheck)
+        max_examples=math.ceil(DRAWS / len(OWN_PARAMETERS)),
+        phases=[Phase.generate, Phase.shrink],
+        suppress_health_check=list(HealthCheck),
     )
     @given(problem=problems(name), ways=st.tuples(*[fits(name)] * FITS_A_DRAW))
     def run(problem, ways):

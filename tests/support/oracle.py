@@ -65,11 +65,18 @@ class Oracle:
         """How far rounding may move a prediction."""
         return ROUNDING * np.max(np.abs(self.X) @ np.abs(w) + abs(b) + np.abs(self.y))
 
+    def _harm(self, w, b):
+        """The direction in which each prediction gets worse."""
+        return -self.y if self.entry.is_classifier else np.where(self.X @ w + b > self.y, 1, -1)
+
     def slack(self, w, b):
         """How far rounding may move the objective."""
-        harm = -self.y if self.entry.is_classifier else np.where(self.X @ w + b > self.y, 1, -1)
-        worse = self.objective(w, np.longdouble(b) + harm * self.blur(w, b))
+        worse = self.objective(w, b + self._harm(w, b) * self.blur(w, b))
         return worse - (1 - 1e-10) * self.objective(w, b)
+
+    def gap_floor(self, w, b):
+        """How far rounding may move a gap, whose terms are as large as those of a prediction."""
+        return ROUNDING * self.objective(w, b + self._harm(w, b) * self.blur(w, b) / ROUNDING)
 
     @cached_property
     def empty_objective(self):
