@@ -78,7 +78,9 @@ def measure(base: Any, X: Any, y: Any, cap: float, rounds: int) -> dict[str, Res
             continue
         model = clone(base).set_params(solver=solver)
         if solver != "auto":
-            model.set_params(max_iter=affordable_epochs(model, X, y, cap))
+            # The cap must not hide a solver that would have beaten "auto".
+            seconds = max(cap, 2 * results["auto"].seconds)
+            model.set_params(max_iter=affordable_epochs(model, X, y, seconds))
         fit = partial(fit_quietly, model, X, y)
         results[solver] = Result(model, take_turn(fit)[0])
         if model.converged_:

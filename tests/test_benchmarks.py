@@ -8,6 +8,9 @@ import pytest
 
 from benchmarks.datasets import Dataset
 from benchmarks.family import OURS, Case, Entrant, Family, Problem, estimator
+from benchmarks.papers import vu_condat
+from benchmarks.papers.comparison import Run, comparison, median_run
+from benchmarks.papers.fercoq_bianchi import DISC, blurred_images, two_classes
 from benchmarks.race import Race, fastest_peer
 from benchmarks.runners import make_runner
 from benchmarks.trials import TrialLog
@@ -105,3 +108,37 @@ def test_a_worker_recovers_from_a_timeout():
     finally:
         runner.close()
     np.testing.assert_allclose(coef, [0.5, 1.5])
+
+
+def test_a_run_that_falls_short_ranks_last_and_has_no_count():
+    slow, short = Run.until(0.1, [0, 50, 60], [1, 0.1, 0.01]), Run.until(0.1, [0, 9], [1, 0.2])
+    assert median_run([short, slow, short]) is short
+    table = comparison(["", "a", "b"], {"row": [slow, short]}, [(25, ">5")])
+    assert "| 50 (25) | >9 (>5) |" in table
+    assert "2.00 to 2.00" in table
+
+
+def on_the_disc(l1_ratio, isotropic):
+    X, y = blurred_images(1.5)
+    alpha = 0.05 * np.abs(X.T @ y).max() / len(y)
+    return vu_condat.TotalVariation(X, y, alpha * l1_ratio, alpha * (1 - l1_ratio), DISC, isotropic)
+
+
+@pytest.mark.parametrize(
+    ("problem", "minimum"),  # from Clarabel
+    [
+        (on_the_disc(0.5, False), 26.034229),
+        (on_the_disc(0, True), 22.270345),
+        (vu_condat.SupportVectors(*two_classes("Gaussian"), 0.1), 20.642632),
+    ],
+)
+def test_the_full_method_closes_valid_bounds_on_the_minimum(problem, minimum, monkeypatch):
+    seen, bounds = [], type(problem).bounds
+
+    def spy(*arguments):
+        seen.append(bounds(*arguments))
+        return seen[-1]
+
+    monkeypatch.setattr(type(problem), "bounds", spy)
+    assert not vu_condat.solve(problem, 1, accuracy=1e-4, max_iter=5000).failure
+    assert all(low - 1e-6 <= minimum <= high + 1e-6 for high, low in seen)

@@ -21,7 +21,7 @@ from tests.support.draws import OWN_PARAMETERS, Fit, Problem, fits, problems
 from tests.support.oracle import Oracle
 from tests.support.storages import STORAGES
 
-DRAWS = int(os.environ.get("CDLEARN_DRAWS", 400))
+DRAWS = int(os.environ.get("CDLEARN_DRAWS", 600))
 FITS_A_DRAW = 3
 # A run that has stalled may count as converged this far above the estimated rounding.
 FLOOR_UNCERTAINTY = 1000
