@@ -22,7 +22,14 @@ from .._solvers.monitor import Solution, merge_histories
 from .._solvers.settings import Settings
 from .._types import Data, Floats
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
-from .gate import read_targets, read_test_data, read_training_data
+from .gate import (
+    is_dask,
+    lazy_on_dask,
+    read_targets,
+    read_test_data,
+    read_training_data,
+    refuse_dask,
+)
 from .parameters import check_flag, check_option, check_settings, check_verbose
 from .progress import Progress
 from .saving import SavedEstimator
@@ -45,6 +52,7 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
     # Whether the coordinates are the samples rather than the features.
     _is_dual: ClassVar[bool] = False
 
+    fit_intercept: bool
     solver: str
     tol: float
     max_iter: int
@@ -60,7 +68,9 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-            Never changed or made dense. float32 and float64 are read in place.
+            Never changed or made dense. float32 and float64 are read in place. The Lasso, the
+            elastic net, logistic and ridge regression, the SVM and Kaczmarz's method also take
+            a Dask array or data frame, and never gather it. `n_iter_` then counts rounds.
         y : array-like of shape (n_samples,)
             Regressors also take (n_samples, n_targets), and fit each target on its own.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -78,10 +88,16 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
             self._all_or_nothing(),
             closing(Progress(type(self).__name__, verbose, tasks)) as progress,
         ):
-            data, y = self._read(X, y, sample_weight)
-            settings = replace(self._settings(data), observer=progress)
-            progress.tol = settings.tol
-            solutions = self._fit(data, y, settings)
+            if is_dask(X):
+                from .dask_fit import fit_on_dask
+
+                solutions, data = fit_on_dask(self, X, y, sample_weight, progress)
+            else:
+                refuse_dask(self, X, y, sample_weight)
+                data, y = self._read(X, y, sample_weight)
+                settings = replace(self._settings(data), observer=progress)
+                progress.tol = settings.tol
+                solutions = self._fit(data, y, settings)
         self._report(solutions, data, started)
         tasks.end()
         return self
@@ -208,11 +224,15 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
             self._show_iterates(settings, data, means[0])
         coef, solutions = self._fit_targets(data, list(targets), settings)
         intercept = np.array([data.intercept(w, mean) for w, mean in zip(coef, means, strict=True)])
-        # The shapes are those of Ridge.
-        self.coef_ = coef[0] if len(coef) == 1 else coef
-        self.intercept_ = intercept if y.ndim == 2 and data.fit_intercept else intercept[0]
+        self._set_model(coef, intercept, y.ndim)
         return solutions
 
+    def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
+        """The shapes are those of Ridge."""
+        self.coef_ = coefs[0] if len(coefs) == 1 else coefs
+        self.intercept_ = intercepts if y_ndim == 2 and self.fit_intercept else intercepts[0]
+
+    @lazy_on_dask
     def predict(self, X: Data) -> Floats:
         """Predict X @ coef_.T + intercept_.
 

@@ -16,7 +16,7 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
 from .base import LinearEstimator
-from .gate import read_sample_weight
+from .gate import lazy_on_dask, read_sample_weight
 from .parameters import check_real
 from .side_by_side import side_by_side
 
@@ -56,16 +56,12 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        self.classes_, labels = _read_labels(y)
+        self.classes_, labels = read_labels(y)
         check_consistent_length(X, labels)
         weights = read_sample_weight(sample_weight, len(labels))
-        weights = _with_class_weights(self.class_weight, self.classes_, labels, weights)
+        weights = with_class_weights(self.class_weight, self.classes_, labels, weights)
         data, labels = super()._read(X, labels, weights)
-        if len(self.classes_) < 2:
-            raise ValueError(
-                f"{type(self).__name__} needs samples of at least 2 classes, but y has only "
-                f"one class: {self.classes_.tolist()[0]!r}."
-            )
+        require_two_classes(self)
         return data, labels
 
     def _fit(self, data: Dataset, y: Indices, settings: Settings) -> list[Solution]:
@@ -80,12 +76,15 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
             data,
             len(positives),
         )
-        self.coef_ = np.array([model.coef for model in models])
         intercepts = np.array([data.intercept(model.coef, model.intercept) for model in models])
-        # The shapes are those of LinearSVC.
-        self.intercept_ = intercepts if data.fit_intercept else 0.0
+        self._set_model(np.array([model.coef for model in models]), intercepts, y.ndim)
         return [model.solution for model in models]
 
+    def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
+        """The shapes are those of LinearSVC."""
+        self.coef_, self.intercept_ = coefs, intercepts if self.fit_intercept else 0.0
+
+    @lazy_on_dask
     def decision_function(self, X: Data) -> Floats:
         """The scores X @ coef_.T + intercept_.
 
@@ -101,6 +100,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         scores = self._decision(X)
         return scores.ravel() if scores.shape[1] == 1 else scores
 
+    @lazy_on_dask
     def predict(self, X: Data) -> Any:
         """The class with the highest score.
 
@@ -122,6 +122,7 @@ class LogisticMixin:
 
     decision_function: Callable[[Data], Floats]
 
+    @lazy_on_dask
     def predict_log_proba(self, X: Data) -> Floats:
         """The logarithm of `predict_proba`, accurate where that rounds to zero.
 
@@ -138,6 +139,7 @@ class LogisticMixin:
             return log_expit(np.column_stack([-scores, scores]))
         return log_softmax(log_expit(scores), axis=1)
 
+    @lazy_on_dask
     def predict_proba(self, X: Data) -> Floats:
         """Each class's probability: the sigmoids of the scores, scaled to sum to one.
 
@@ -153,7 +155,15 @@ class LogisticMixin:
         return np.exp(self.predict_log_proba(X))
 
 
-def _read_labels(y: Data) -> tuple[Any, Indices]:
+def require_two_classes(estimator: LinearClassifier) -> None:
+    if len(estimator.classes_) < 2:
+        raise ValueError(
+            f"{type(estimator).__name__} needs samples of at least 2 classes, but y has only "
+            f"one class: {estimator.classes_.tolist()[0]!r}."
+        )
+
+
+def read_labels(y: Data) -> tuple[Any, Indices]:
     """The sorted classes, and each row's place among them."""
     if not (type(y) is np.ndarray and y.ndim == 1):
         y = column_or_1d(y, warn=True)
@@ -172,7 +182,7 @@ def _read_labels(y: Data) -> tuple[Any, Indices]:
     return classes, np.asarray(np.searchsorted(classes, y))
 
 
-def _with_class_weights(
+def with_class_weights(
     class_weight: Any, classes: Any, labels: Indices, weights: Floats | None
 ) -> Floats | None:
     """Each row's sample weight times the weight of its class."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,40 @@ from .sparse_input import FLOATS, as_scipy, read_sparse, with_gaps_filled
 from .threads import count_threads
 
 
+def is_dask(data: Data) -> bool:
+    """Whether this is a Dask collection. Dask itself is not imported to find out."""
+    return hasattr(type(data), "__dask_graph__")
+
+
+def refuse_dask(estimator: Any, X: Data, *others: Data) -> None:
+    """Converting a collection would gather it, and it may be larger than this machine."""
+    if is_dask(X):
+        raise ValueError(
+            f"X is a Dask collection, and this use of {type(estimator).__name__} has no "
+            "distributed form. Only the fit method of ParallelCDLasso, ParallelCDElasticNet, "
+            "ParallelCDLogisticRegression, DualCDRidge, DualCDSVM and KaczmarzRegressor has one. "
+            "If X fits in memory, pass X.compute()."
+        )
+    if any(map(is_dask, others)):
+        raise ValueError(
+            "y or sample_weight is a Dask collection, but X is not. Call compute() on it."
+        )
+
+
+def lazy_on_dask(method: Callable[[Any, Data], Any]) -> Callable[[Any, Data], Any]:
+    """Make a method of prediction return a lazy Dask array if X is a Dask collection."""
+
+    @wraps(method)
+    def predict(self: Any, X: Data) -> Any:
+        if not is_dask(X):
+            return method(self, X)
+        from .dask_input import predict_lazily
+
+        return predict_lazily(self, method, X)
+
+    return predict
+
+
 def read_training_data(
     estimator: Any, X: Data, y: Data, sample_weight: Data, *, by_columns: bool, reset: bool = True
 ) -> Dataset:
@@ -25,6 +61,7 @@ def read_training_data(
     `by_columns` is the layout to choose if X must be copied anyway. y is only required to
     be there: `read_targets` or a classifier checks it.
     """
+    refuse_dask(estimator, X, y, sample_weight)
     n_jobs = check_n_jobs(estimator.n_jobs)
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
     for_rows = not by_columns
@@ -78,6 +115,7 @@ def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
 
 def read_test_data(estimator: Any, X: Data) -> Any:
     """X as a float array or a sound sparse matrix, with the features seen in training."""
+    refuse_dask(estimator, X)
     if sparse.issparse(X):
         matrix = as_scipy(*read_sparse(X, by_columns=False, n_threads=1))
         _require_finite(estimator, matrix.data, "X")

@@ -87,9 +87,14 @@ class KaczmarzRegressor(RowRegressor):
         guesses = self._guesses("_duals", len(targets), data.n_samples)
         fits = self._solve_systems(data, targets, guesses, settings)
         has_duals = all(fit.dual is not None for fit in fits)
-        self._duals = np.array([fit.dual for fit in fits]) if has_duals else None
-        self._mean_row, self._total_weight, self._n_batches = data.offset, _weight_of(data), 0
+        duals = np.array([fit.dual for fit in fits]) if has_duals else None
+        self._restart_batches(duals, data.offset, _weight_of(data))
         return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
+
+    def _restart_batches(self, duals: Floats | None, mean_row: Floats, weight: float) -> None:
+        """Keep what a warm start or `partial_fit` goes on from."""
+        self._duals, self._mean_row = duals, mean_row
+        self._total_weight, self._n_batches = weight, 0
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> KaczmarzRegressor:
         """Make one epoch of projections onto these rows, from the present model.
@@ -127,7 +132,7 @@ class KaczmarzRegressor(RowRegressor):
         data.require_no_underflow()
         columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
         if is_first:
-            self._mean_row, self._total_weight, self._n_batches = data.offset, 0.0, 0
+            self._restart_batches(None, data.offset, 0.0)
             coefs, intercepts = np.zeros((len(columns), data.n_features)), np.zeros(len(columns))
         else:
             coefs, intercepts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
@@ -148,7 +153,7 @@ class KaczmarzRegressor(RowRegressor):
             intercepts -= np.einsum("tj,j->t", coefs, self._mean_row)
         self._total_weight += _weight_of(data)
         self._duals, self._n_batches = None, self._n_batches + 1
-        self._set_model(coefs, intercepts, y.ndim == 2 and data.fit_intercept)
+        self._set_model(coefs, intercepts, y.ndim)
 
         solutions = []
         for coef, intercept, column in zip(coefs, intercepts, columns, strict=True):
@@ -175,10 +180,6 @@ class KaczmarzRegressor(RowRegressor):
         share = _weight_of(data) / (self._total_weight + _weight_of(data))
         self._mean_row = self._mean_row + share * (data.offset - self._mean_row)
         return share * rise
-
-    def _set_model(self, coefs: Floats, intercepts: Floats, keeps_axis: bool) -> None:
-        self.coef_ = coefs[0] if len(coefs) == 1 else coefs
-        self.intercept_ = intercepts if keeps_axis else intercepts[0]
 
 
 def _weight_of(data: Dataset) -> float:

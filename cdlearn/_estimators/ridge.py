@@ -47,7 +47,8 @@ class DualCDRidge(RowRegressor):
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
     dual_coef_ : ndarray of shape (n_samples,) or (n_targets, n_samples)
-        ``coef_ = dual_coef_ @ X``, with X centred if there is an intercept.
+        ``coef_ = dual_coef_ @ X``, with X centred if there is an intercept. Absent after a
+        fit on Dask.
     %(common_attributes)s
 
     Examples
@@ -83,9 +84,7 @@ class DualCDRidge(RowRegressor):
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
-        alpha = check_real(self.alpha, "alpha") / mean_weight(data)
-        if not alpha < LARGEST_SQUARE:
-            raise ValueError("alpha is so large beside the sample weights that it overflows.")
+        alpha = rescaled_alpha(self.alpha, mean_weight(data))
         guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
         if _is_negligible(alpha, data):
             fits = self._solve_systems(data, targets, guesses, settings)
@@ -98,6 +97,14 @@ class DualCDRidge(RowRegressor):
             duals = [*duals_of(LinearSystem(data, targets[0]), coefs, settings.max_iter)]
         self.dual_coef_ = np.array(duals[0] if len(duals) == 1 else duals)
         return np.array(coefs), [fit.solution for fit in fits]
+
+
+def rescaled_alpha(alpha: Any, unit: float) -> float:
+    """The penalty beside weights that have been divided by `unit`."""
+    alpha = check_real(alpha, "alpha") / unit
+    if not alpha < LARGEST_SQUARE:
+        raise ValueError("alpha is so large beside the sample weights that it overflows.")
+    return alpha
 
 
 def _is_negligible(alpha: float, data: Dataset) -> bool:

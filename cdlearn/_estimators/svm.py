@@ -63,7 +63,8 @@ class DualCDSVM(LinearClassifier):
         A signed entry for each training row, with ``coef_ = dual_coef_ @ X``. With an
         intercept, each model's entries sum to zero.
     support_ : ndarray of int
-        The training rows with a non-zero entry in `dual_coef_`, in rising order.
+        The training rows with a non-zero entry in `dual_coef_`, in rising order. Both are
+        absent after a fit on Dask.
     %(common_attributes)s
 
     Examples
@@ -113,7 +114,7 @@ class DualCDSVM(LinearClassifier):
         return solutions
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
-        is_squared = check_option(self.loss, "loss", ("hinge", "squared_hinge")) != "hinge"
+        is_squared = check_loss(self.loss) != "hinge"
         costs = self._costs(data)
         scales = data.columns.roots / math.sqrt(data.n_samples)
         guesses = self._guesses("dual_coef_", n_models, data.n_samples)
@@ -133,15 +134,25 @@ class DualCDSVM(LinearClassifier):
     def _costs(self, data: Dataset) -> Floats:
         C = check_real(self.C, "C", strict=True)
         weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
-        if not SMALLEST_COST <= C * float(weights.max()) <= LARGEST_COST:
-            raise ValueError(
-                f"C times the largest weight must lie in [{SMALLEST_COST}, {LARGEST_COST}]; "
-                f"got {C * float(weights.max()):.3g}. Rescale them."
-            )
-        costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
-        if np.max(np.sqrt(costs) * data.rows.roots) > math.sqrt(HARDEST_MARGIN):
-            raise ValueError(
-                "X has values so large, for this C, that rounding would decide the model. "
-                "Rescale X or lower C."
-            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
+            check_costs(C * float(weights.max()), np.max(np.sqrt(costs) * data.rows.roots))
         return costs
+
+
+def check_loss(loss: Any) -> str:
+    return check_option(loss, "loss", ("hinge", "squared_hinge"))
+
+
+def check_costs(cost: float, hardness: float) -> None:
+    """Refuse a row's cost, or its sqrt(cost) * |x|, that float64 cannot work with."""
+    if not SMALLEST_COST <= cost <= LARGEST_COST:
+        raise ValueError(
+            f"C times the largest weight must lie in [{SMALLEST_COST}, {LARGEST_COST}]; "
+            f"got {cost:.3g}. Rescale them."
+        )
+    if hardness > math.sqrt(HARDEST_MARGIN):
+        raise ValueError(
+            "X has values so large, for this C, that rounding would decide the model. "
+            "Rescale X or lower C."
+        )

@@ -1,0 +1,1 @@
+"""Solvers for data whose rows lie in the partitions of a Dask collection."""

@@ -1,0 +1,93 @@
+"""The SVM and ridge regression as one pair of problems, summed over partitions.
+
+With targets t, scores f = Aw + b and costs C_i,
+
+    P(w, b) = |w|**2 / 2 + sum(C_i * loss(t_i, f_i))
+    D(u) = t @ u - sum(curvature * u**2) / 2 - |A.T @ u|**2 / 2
+
+for u in a box, with sum(u) = 0 if there is an intercept. The curvature is 1 / (2 C_i) for a
+squared loss and zero for the hinge. Ridge regression needs neither box nor, once centred, b.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.scans import inner
+from .._problems.problem import Certificate
+from .._problems.svm import ROUNDING
+from .._types import Floats
+from .course import Course
+from .partition import Partition
+
+
+@dataclass(frozen=True)
+class DualModel:
+    """Target or class k under `loss`: "hinge", "squared_hinge" or "squared_error".
+
+    `cost` is that of a row of mean weight, and the user's objective is `unit` times P.
+    """
+
+    k: int
+    loss: str
+    cost: float
+    has_intercept: bool
+    unit: float = 1.0
+
+
+class LocalDual:
+    """One partition's terms of P and D."""
+
+    def __init__(self, model: DualModel, part: Partition) -> None:
+        self._loss, self.target = model.loss, part.target(model.k)
+        self.costs = model.cost * part.weights
+        self.curvature = 0 * self.costs if model.loss == "hinge" else 0.5 / self.costs
+
+    def box(self) -> tuple[Floats, Floats]:
+        reach = self.costs if self._loss == "hinge" else np.full(len(self.costs), np.inf)
+        if self._loss == "squared_error":
+            return -reach, reach
+        return np.minimum(self.target * reach, 0), np.maximum(self.target * reach, 0)
+
+    def loss(self, scores: Floats) -> float:
+        if self._loss == "squared_error":
+            return inner(self.costs, (self.target - scores) ** 2)
+        shortfalls = np.maximum(1 - self.target * scores, 0)
+        return inner(self.costs, shortfalls if self._loss == "hinge" else shortfalls**2)
+
+    def gain(self, u: Floats) -> float:
+        """The separable part of D."""
+        return inner(self.target - self.curvature * u / 2, u)
+
+
+class Bounds:
+    """The best model so far, and the best lower bound. They need not be of the same round."""
+
+    def __init__(self, course: Course, model: DualModel) -> None:
+        self._course, self._model = course, model
+        self._upper, self._lower = math.inf, 0.0
+        self._coef, self._intercept = np.zeros(course.data.n_features), 0.0
+
+    def offer_model(self, coef: Floats, intercept: float, loss: float) -> None:
+        if (value := inner(coef, coef) / 2 + loss) < self._upper:
+            self._upper, self._coef, self._intercept = value, coef, intercept
+
+    def offer_dual(self, combined: Floats, gain: float, excess: float) -> None:
+        """`combined` is A.T @ u, and `excess` is what rounding leaves of sum(u)."""
+        value = gain - inner(combined, combined) / 2 - abs(self._intercept * excess)
+        self._lower = max(self._lower, value)
+
+    def end_course(self) -> bool:
+        """Offer the best model, and say whether the run is over."""
+        data, unit = self._course.data, self._model.unit
+        size = inner(np.abs(self._coef), data.columns.roots) / math.sqrt(data.n_samples)
+        if self._model.loss == "squared_error":
+            size = 0.0
+        # The dual variables sum to about the objective, and each multiplies a score's error.
+        floor = 4 * ROUNDING * (1 + abs(self._intercept) + size) * self._upper
+        gap = max(self._upper - self._lower, 0.0)
+        certificate = Certificate(unit * self._upper, unit * gap, unit * floor)
+        return self._course.ends_at(certificate, self._coef, self._intercept)

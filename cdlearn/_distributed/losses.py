@@ -1,0 +1,86 @@
+"""The workers' side of the sparse models: the scan of the gradient, and a working set's Hessian.
+
+All is n times the mean that the user sees. A residual is the loss's negative slope.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.logistic import divergence, evaluate
+from .._kernels.scans import inner
+from .._types import Floats, Indices
+from .partition import Partition
+
+# Keeps Newton's step finite where every row is fitted with certainty.
+LEAST_CURVATURE = 1e-12
+
+
+class Loss(NamedTuple):
+    """The squared error of target k, or the log loss of class k against the rest."""
+
+    k: int
+    is_logistic: bool
+
+    def at(self, part: Partition, scores: Floats) -> tuple[float, Floats, Floats]:
+        """The value, and each row's residual and curvature."""
+        target = part.target(self.k)
+        if not self.is_logistic:
+            errors = target - scores
+            return inner(errors, part.weights * errors) / 2, errors, np.ones(len(errors))
+        value, wrong = evaluate(target, part.weights, scores)
+        return value, target * wrong, wrong * np.maximum(1 - wrong, LEAST_CURVATURE)
+
+
+class Step(NamedTuple):
+    """The model start + length * change: the coefficients of `ids`, and then the intercept."""
+
+    ids: Indices
+    start: Floats
+    change: Floats
+    length: float = 1.0
+
+    @property
+    def end(self) -> Floats:
+        return self.start + self.length * self.change
+
+
+class Scan(NamedTuple):
+    """Sums at a model. The last entry of a gradient is the intercept's.
+
+    The first gradient is the model's. The last is that of a dual point, whose `divergence`
+    from the model's residual is the loss's part of the gap.
+    """
+
+    value: float
+    squares: float
+    gradients: Floats
+    divergence: float
+
+
+def _scores(part: Partition, ids: Indices, values: Floats) -> Floats:
+    coef = np.zeros(part.n_features)
+    coef[ids] = values[:-1]
+    return part.scores(coef) + values[-1]
+
+
+def scan(part: Partition, loss: Loss, step: Step) -> Scan:
+    scores = _scores(part, step.ids, step.end)
+    value, residual, _ = loss.at(part, scores)
+    residuals, apart = [residual], 0.0
+    if loss.is_logistic and step.change.any():
+        # The residual that Newton's model predicted sums to zero and is feasible on the working
+        # set. So it is a dual point at once, where the true one would need more rounds.
+        _, before, curvature = loss.at(part, _scores(part, step.ids, step.start))
+        residuals.append(before - curvature * _scores(part, step.ids, step.change))
+        apart = divergence(part.target(loss.k), part.weights, scores, *residuals)
+    slopes = [-part.weights * each for each in residuals]
+    gradients = np.array([np.append(part.combine(each), each.sum()) for each in slopes])
+    return Scan(value, -inner(slopes[0], residual), gradients, apart)
+
+
+def hessian(part: Partition, loss: Loss, ids: Indices, values: Floats) -> Floats:
+    curvature = loss.at(part, _scores(part, ids, values))[2] if loss.is_logistic else 1.0
+    return part.gram(ids, part.weights * np.maximum(curvature, 1e-100))

@@ -1,0 +1,145 @@
+"""One partition's rows as a worker sees them: centred and weighted as in the whole data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+from scipy import sparse
+
+from .._kernels.scans import Term, across, along, inner
+from .._kernels.storage import Vectors, from_compressed, from_dense
+from .._problems.design import Centring, Design, Source
+from .._problems.regression import LIGHTEST_WEIGHT
+from .._types import EPSILON, Floats, Indices
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows of a partition that passed the input gate and have a weight.
+
+    X is in C order, or canonical CSR. `y` is a regressor's targets, or places in `classes`.
+    """
+
+    X: Any
+    y: Any
+    weights: Floats
+    classes: Any = None
+
+    def __sizeof__(self) -> int:
+        """What Dask goes by when it spills to disk."""
+        X = self.X
+        arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
+        return sum(map(sizeof, [*arrays, self.y, self.weights]))
+
+    def places_in(self, classes: Any) -> Indices:
+        """Each row's place among the classes of the whole data."""
+        return np.searchsorted(classes, self.classes)[self.y]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What a partition must know of the whole data.
+
+    `dwarfed` lists the columns that must be centred value by value, even if they are sparse.
+    Weights are divided by `mean_weight`, after the `class_factors`.
+    """
+
+    offset: Floats
+    dwarfed: Indices
+    target_means: Floats
+    mean_weight: float
+    classes: Any
+    class_factors: Floats | None
+    n_threads: int
+
+
+def stored_rows(X: Any) -> Vectors:
+    if not sparse.issparse(X):
+        return from_dense(X)
+    return from_compressed(X.data, X.indices, X.indptr, X.shape[1], X.has_sorted_indices)
+
+
+class Partition:
+    """Some rows of A, the centred X. `number` is their place among the partitions."""
+
+    def __init__(self, block: Block, frame: Frame, number: int) -> None:
+        self._block, self._frame, self.number = block, frame, number
+        self._n_threads = frame.n_threads
+        X, offset = block.X, frame.offset
+        # The part of the offset that the stored values still hold.
+        self._mean: Floats | None = None
+        if not offset.any():
+            self._stored = stored_rows(X)
+        elif not sparse.issparse(X):
+            self._stored = stored_rows(X).replace(position_shift=offset)
+        else:
+            shift = np.zeros(len(offset))
+            shift[frame.dwarfed] = offset[frame.dwarfed]
+            if shift.any():
+                ones = sparse.csr_matrix(np.ones((X.shape[0], 1)))
+                X = sparse.csr_matrix(X) - ones @ sparse.csr_matrix(shift)
+            self._stored, self._mean = stored_rows(X), offset - shift
+
+    @property
+    def n_features(self) -> int:
+        return self._stored.length
+
+    @cached_property
+    def _labels(self) -> Indices:
+        return self._block.places_in(self._frame.classes)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Their mean over all partitions is one."""
+        weights, factors = self._block.weights, self._frame.class_factors
+        weights = weights if factors is None else weights * factors[self._labels]
+        return np.maximum(weights / self._frame.mean_weight, LIGHTEST_WEIGHT)
+
+    def target(self, k: int) -> Floats:
+        """A regressor's centred target k; or +1 for a classifier's class k, and -1 for the rest."""
+        if self._block.classes is not None:
+            return np.where(self._labels == k, 1.0, -1.0)
+        y = self._block.y
+        return y.reshape(len(y), -1)[:, k] - self._frame.target_means[k]
+
+    def scores(self, coef: Floats) -> Floats:
+        """A @ coef"""
+        if not coef.any():
+            return np.zeros(self._stored.n_vectors)
+        scores = along(self._stored, coef, self._n_threads)
+        return scores if self._mean is None else scores - inner(self._mean, coef)
+
+    def combine(self, u: Floats) -> Floats:
+        """A.T @ u"""
+        total = across(self._stored, u, self._n_threads)
+        return total if self._mean is None else total - u.sum() * self._mean
+
+    def gram(self, ids: Indices, metric: Floats) -> Floats:
+        """B.T @ diag(metric) @ B, where B is these columns of A and then a column of ones."""
+        sums, squares = across(self._stored, metric, self._n_threads, Term.MOMENTS).T
+        columns = Design(Source(self._stored, True, metric, self._n_threads), squares, None)
+        gram = np.empty((len(ids) + 1, len(ids) + 1))
+        if len(ids):
+            gram[:-1, :-1] = columns.take(ids).gram()
+        gram[-1] = gram[:, -1] = np.append(sums[ids], metric.sum())
+        if self._mean is not None:
+            mean = self._mean[ids]
+            gram[:-1] -= np.outer(mean, gram[-1])
+            gram[:, :-1] -= np.outer(gram[:, -1], mean)
+        return gram
+
+    @cached_property
+    def rows(self) -> Design:
+        """The design for a sweep. No norm is zero, so that empty rows are updated too."""
+        norms = along(self._stored, None, self._n_threads, Term.MOMENTS)[:, 1].copy()
+        centring, least = None, max(EPSILON * norms.max(), 1e-100)
+        if (mean := self._mean) is not None:
+            overlap, square = along(self._stored, mean, self._n_threads), inner(mean, mean)
+            centring = Centring(np.ones(len(norms)), overlap, mean, square)
+            norms, least = norms - 2 * overlap + square, least + 64 * EPSILON * square
+        source = Source(self._stored, False, None, self._n_threads)
+        return Design(source, np.maximum(norms, least), centring)

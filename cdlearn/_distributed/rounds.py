@@ -1,0 +1,116 @@
+"""A round: one message to all partitions, a task on each, and the sum of their replies.
+
+Every task is a pure function of its block, its message and the state that the last round left.
+So Dask rebuilds what a lost worker held by running those tasks again.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import reduce
+from operator import getitem
+from typing import Any, NamedTuple
+
+import dask
+from dask.delayed import Delayed
+
+from .partition import Block, Frame, Partition
+from .pieces import constant
+
+# How many replies one task adds up.
+FAN_IN = 8
+
+
+class Message:
+    """A function of a partition, with its other arguments."""
+
+    def __init__(self, task: Callable, arguments: tuple) -> None:
+        self.task, self.arguments = task, arguments
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two replies: numbers, arrays, or named tuples of those."""
+    if isinstance(first, tuple):
+        return type(first)(*map(add, first, second))
+    return first + second
+
+
+class Outcome(NamedTuple):
+    """What a task of `Rounds.advance` returns: `state` stays on the worker."""
+
+    state: Any
+    reply: Any
+
+
+class Rounds:
+    """The blocks of one fit, and the `count` of times that it has waited for all of them."""
+
+    def __init__(self, blocks: list[Delayed], count: int) -> None:
+        # A cluster spills what does not fit. The local scheduler cannot, so it reads again.
+        self._blocks = list(dask.persist(*blocks)) if _has_cluster() else blocks
+        self._frame: Delayed | None = None
+        self.count = count
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def survey(self, task: Callable, *arguments: Any, merge: Callable) -> Any:
+        """Merge task(block, *arguments) over the blocks, in their order."""
+        message = constant(Message(task, arguments))
+        replies = [dask.delayed(_on_block)(message, block) for block in self._blocks]
+        return self._wait(_merged(replies, merge))
+
+    def settle(self, frame: Frame, occupied: list[bool]) -> None:
+        """From now on, tasks see the blocks that have rows, through this frame."""
+        self._blocks = [block for block, kept in zip(self._blocks, occupied, strict=True) if kept]
+        (self._frame,) = dask.persist(constant(frame))
+
+    def sum(self, task: Callable, *arguments: Any, states: list[Delayed] | None = None) -> Any:
+        """The sum of task(partition, *arguments); or of task(partition, state, *arguments)."""
+        return self._wait(_merged(self._map(task, arguments, states), add))
+
+    def advance(
+        self, task: Callable[..., Outcome], states: list[Delayed] | None, *arguments: Any
+    ) -> tuple[list[Delayed], Any]:
+        """The new states and the summed replies of task(partition, state, *arguments)."""
+        outcomes = self._map(task, arguments, states or [None] * len(self))
+        replies = [dask.delayed(getitem)(outcome, 1) for outcome in outcomes]
+        kept = [dask.delayed(getitem)(outcome, 0) for outcome in outcomes]
+        total, *kept = dask.persist(_merged(replies, add), *kept)
+        return kept, self._wait(total)
+
+    def _map(self, task: Callable, arguments: tuple, states: list | None) -> list[Delayed]:
+        message, run = constant(Message(task, arguments)), dask.delayed(_on_partition)
+        return [
+            run(message, block, self._frame, k, *([] if states is None else [states[k]]))
+            for k, block in enumerate(self._blocks)
+        ]
+
+    def _wait(self, total: Delayed) -> Any:
+        self.count += 1
+        return total.compute()
+
+
+def _on_block(message: Message, block: Block) -> Any:
+    return message.task(block, *message.arguments)
+
+
+def _on_partition(message: Message, block: Block, frame: Frame, number: int, *state: Any) -> Any:
+    return message.task(Partition(block, frame, number), *state, *message.arguments)
+
+
+def _merged(replies: list[Delayed], merge: Callable) -> Delayed:
+    """A tree of fixed shape, so that rounding does not depend on which task ends first."""
+    while len(replies) > 1:
+        groups = [replies[k : k + FAN_IN] for k in range(0, len(replies), FAN_IN)]
+        replies = [dask.delayed(reduce)(merge, group) for group in groups]
+    return replies[0]
+
+
+def _has_cluster() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    scheduler = dask.config.get("scheduler", None)
+    is_client = isinstance(scheduler, sys.modules["distributed"].Client)
+    return is_client or scheduler in ("distributed", "dask.distributed")

@@ -1,0 +1,174 @@
+"""The Lasso, the elastic net and logistic regression, by proximal Newton steps on working sets.
+
+One round scans the gradient, which certifies the model and chooses a working set. The next
+sums that set's Hessian, and the client minimises the penalised quadratic exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from .._kernels.newton import newton
+from .._kernels.optimality import Optimality
+from .._kernels.storage import from_gram
+from .._problems.problem import Certificate
+from .._problems.sparse_problem import ROUNDING, SparseProblem, fenchel_gap, penalty_gap
+from .._solvers.sweeper import Sweeper, choices_on
+from .._types import EPSILON, Floats, Indices
+from .course import Course
+from .losses import Loss, Scan, Step, hessian, scan
+
+SMALLEST_SET, GROWTH = 500, 3
+# A support that fills this share of the largest set leaves no room to work in.
+CROWDED = 0.9
+# Sweeps on the Gram matrix, to spare Newton's method most changes of its active set.
+SWEEPS, MOST_SWEEPS, SETTLED = 10, 200, 1e-8
+SHORTEST_STEP = 1e-9
+# A slope within this many times the estimate of its rounding is taken for zero.
+SOLVED = 1e4
+
+
+class Iterate(NamedTuple):
+    coef: Floats
+    intercept: float
+    gradient: Floats
+    terms: Optimality
+    certificate: Certificate
+
+
+@dataclass(frozen=True)
+class SummedProblem(SparseProblem):
+    """(loss + penalty) / n, over a design that knows only its norms."""
+
+    loss: Loss
+    course: Course
+
+    @property
+    def _has_intercept(self) -> bool:
+        """Centring has already solved for that of least squares."""
+        return self.loss.is_logistic and self.course.data.fit_intercept
+
+    @property
+    def _first_distance(self) -> float:
+        data = self.course.data
+        if self.loss.is_logistic:
+            return math.sqrt(data.n_samples) / 2
+        return float(data.target_norms[self.loss.k])
+
+    def start(self, guess: Floats | None, intercept: float) -> Iterate:
+        coef = self._in_scale(guess, self._first_distance / EPSILON)
+        ids = np.flatnonzero(coef)
+        return self.after(Step(ids, np.append(coef[ids], intercept), np.zeros(len(ids) + 1)))
+
+    def after(self, step: Step) -> Iterate:
+        """The model at the end of a step, certified. It takes one round."""
+        sums: Scan = self.course.rounds.sum(scan, self.loss, step)
+        n, distance = self.course.data.n_samples, math.sqrt(sums.squares)
+        coef = np.zeros(len(self.design))
+        coef[step.ids] = step.end[:-1]
+        terms = self._optimality(coef, sums.gradients[0])
+        objective = sums.value + terms.lasso + terms.ridge
+        if self._has_gap:
+            floor = terms.noise * (2 * terms.size + distance + terms.noise) + ROUNDING * objective
+            gap = min(self._gap(coef, sums), objective)
+            certificate = Certificate(objective / n, gap / n, floor / n)
+        else:
+            first = self._first_distance
+            certificate = self._stationarity(objective / n, terms, distance, first)
+            if self._has_intercept and distance:
+                tilt = min(abs(sums.gradients[0, -1]) / math.sqrt(n) / distance, distance / first)
+                certificate = replace(certificate, stationarity=max(certificate.error, tilt))
+        return Iterate(coef, float(step.end[-1]), sums.gradients[0], terms, certificate)
+
+    def _optimality(self, coef: Floats, gradient: Floats) -> Optimality:
+        noise = ROUNDING * self._first_distance
+        return Optimality(self.penalty, coef, gradient[:-1], self.design.roots, noise, ROUNDING)
+
+    def _gap(self, coef: Floats, sums: Scan) -> float:
+        """Infinite unless the dual point is orthogonal to all that has no penalty."""
+        gradient, free = sums.gradients[-1], self._unpenalised
+        terms = self._optimality(coef, gradient)
+        pulls = np.abs(gradient[free])
+        if self.penalty.positive:
+            pulls = np.where(coef[free] == 0, -gradient[free], pulls)
+        roots, allowed = self.design.roots[free], SOLVED * terms.noise
+        tilt = self._has_intercept * abs(gradient[-1]) / math.sqrt(self.course.data.n_samples)
+        if tilt > allowed or np.any((pulls > allowed * roots) & (roots > 0)):
+            return math.inf
+        # The divergence is convex in the dual point, and at zero it is the loss.
+        lost = (1 - terms.shrink) ** (1 if self.loss.is_logistic else 2) * sums.value
+        gap = sums.divergence + lost + penalty_gap(terms, terms.shrink)
+        return min(gap, sums.divergence + fenchel_gap(terms)) if self.penalty.l2 else gap
+
+    def working_set(self, terms: Optimality) -> Indices:
+        """The support, the unpenalised features, and those that most want to join them."""
+        usable, limit = self.design.norms > 0, self.design.source.gram_capacity
+        if np.count_nonzero(usable) <= min(SMALLEST_SET, limit):
+            return np.flatnonzero(usable)
+        urgency = np.full(len(usable), -np.inf)
+        urgency[terms.candidates] = terms.urgency
+        urgency[self._unpenalised if self.penalty.l1 or self.penalty.positive else usable] = np.inf
+        urgency[~usable] = -np.inf
+        n_held, n_wanted = np.count_nonzero(urgency == np.inf), np.count_nonzero(urgency > 0)
+        if n_held > CROWDED * limit and n_wanted > limit:
+            _refuse_size(int(n_wanted), limit)
+        size = min(max(SMALLEST_SET, GROWTH * n_held), limit, np.count_nonzero(urgency > -np.inf))
+        return np.sort(np.argsort(-urgency, kind="stable")[:size])
+
+    def newton_step(self, at: Iterate, ids: Indices, matrix: Floats) -> Step:
+        """To the minimum of the quadratic model, whose Hessian has the intercept last."""
+        gram, slopes, coupling = matrix[:-1, :-1].copy(), at.gradient[ids], matrix[-1, :-1]
+        if self._has_intercept:
+            gram -= np.outer(coupling, coupling / matrix[-1, -1])
+            slopes -= coupling * (at.gradient[-1] / matrix[-1, -1])
+        values = at.coef[ids]
+        if len(ids):
+            self._minimise(ids, gram, values, slopes)
+        change = np.append(values - at.coef[ids], 0.0)
+        if self._has_intercept:
+            change[-1] = -(at.gradient[-1] + coupling @ change[:-1]) / matrix[-1, -1]
+        return Step(ids, np.append(at.coef[ids], at.intercept), change)
+
+    def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
+        settings, penalty = self.course.settings, self.penalty.take(ids)
+        design = replace(self.design, norms=np.maximum(gram.diagonal(), 0))
+        choices = choices_on(self.course.choices, ids)
+        sweeper, vectors = (
+            Sweeper(design, penalty, settings, choices, settings.seed),
+            from_gram(gram),
+        )
+        enough = SETTLED * sweeper.run(vectors, values, slopes)
+        for _ in range(MOST_SWEEPS // SWEEPS):
+            if sweeper.run(vectors, values, slopes, SWEEPS) <= enough:
+                break
+        newton(gram, penalty, values, slopes, 1e3 * (len(ids) + 10) ** 3)
+
+
+def _refuse_size(n_wanted: int, limit: int) -> NoReturn:
+    raise ValueError(
+        f"On Dask the working set holds at most {limit:,} features, and this model asks for about "
+        f"{n_wanted:,}. Raise alpha or l1_ratio, or use DualCDRidge or DualCDSVM, which have no "
+        "such limit."
+    )
+
+
+def solve_working_sets(problem: SummedProblem, at: Iterate) -> None:
+    course = problem.course
+    held, matrix = None, np.empty((0, 0))
+    while not course.ends_at(at.certificate, at.coef, at.intercept):
+        ids = problem.working_set(at.terms)
+        if problem.loss.is_logistic or held is None or not np.isin(ids, held).all():
+            values = np.append(at.coef[ids], at.intercept)
+            held, matrix = ids, course.rounds.sum(hessian, problem.loss, ids, values)
+        step = problem.newton_step(at, held, matrix)
+        # The quadratic model of least squares is exact, so only rounding could reject its step.
+        highest = at.certificate.objective * (1 + 1e-12) if problem.loss.is_logistic else math.inf
+        while (trial := problem.after(step)).certificate.objective > highest:
+            if step.length < SHORTEST_STEP:
+                break
+            step = step._replace(length=step.length / 4)
+        at = trial
