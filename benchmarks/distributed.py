@@ -58,11 +58,11 @@ def count_rounds(folder: Path | None, counts: list[int], names: list[str], shuff
     table = []
     for name in names:
         model = models[name]
-        best = model.set_params(tol=1e-7).fit(X, y).objective_
+        alone = model.fit(X, y).objective_
         for count in counts:
             chunks = (-(-len(y) // count), -1)
             with metered() as sizes:
-                model.set_params(tol=1e-4).fit(da.from_array(X, chunks, asarray=False).persist(), y)
+                model.fit(da.from_array(X, chunks, asarray=False).persist(), y)
             is_met = model.converged_ and model.n_iter_ <= MOST_ROUNDS[name]
             table.append(
                 [
@@ -71,11 +71,19 @@ def count_rounds(folder: Path | None, counts: list[int], names: list[str], shuff
                     str(model.n_iter_),
                     f"{sum(sizes) / count / 1e6:,.0f}",
                     f"{sum(sizes) / 1e6:,.0f}",
-                    f"{model.objective_ / best - 1:.1e}",
+                    f"{model.objective_ / alone - 1:.1e}",
                     verdict(is_met) if count == TARGET_PARTITIONS else "",
                 ]
             )
-    header = ["model", "partitions", "rounds", "MB a partition", "MB in all", "excess", "target"]
+    header = [
+        "model",
+        "partitions",
+        "rounds",
+        "MB a partition",
+        "MB in all",
+        "vs one machine",
+        "target",
+    ]
     order_name = "shuffled" if shuffle else "as stored"
     publish(
         "distributed_shuffled" if shuffle else "distributed",

@@ -26,7 +26,11 @@ from .duals import Bounds, DualModel, LocalDual
 from .partition import Partition
 from .rounds import Outcome
 
-LOCAL_EPOCHS = 3
+LOCAL_EPOCHS = 2
+# Momentum is held to 1 - FRICTION / (streak + HEAD_START): 0.75 at first, and one in the limit.
+FRICTION, HEAD_START = 20, 80
+# How the two intercepts' distance follows the last move, and how fast it may shrink.
+MARGIN, SHRINKAGE = 4, 0.8
 
 
 class _Order(NamedTuple):
@@ -43,7 +47,10 @@ class _Order(NamedTuple):
 
 
 class _Trials(NamedTuple):
-    """For each intercept, sums over the trial u. `losses` are at both and at their middle."""
+    """For each intercept, sums over the trial u. `losses` are at both and at their middle.
+
+    A positive turn means that the step went against the momentum, in the step's own metric.
+    """
 
     combined: Floats
     gains: Floats
@@ -67,7 +74,8 @@ def _step(
         previous, u = state[0], np.einsum("t,ti->i", order.blend, state[1])
     ahead, box = u + order.momentum * (u - previous), dual.box()
     start = np.clip(ahead, *box)
-    residual = rows.residual(order.coef + n_parts * part.combine(start - ahead))
+    at_u, at_ahead = part.combine(u), part.combine(ahead)
+    residual = rows.residual(order.coef + n_parts * (part.combine(start) - at_ahead))
 
     trials = np.tile(start, (len(order.intercepts), 1))
     for trial, intercept in zip(trials, order.intercepts, strict=True):
@@ -78,11 +86,17 @@ def _step(
             sweeper.local_step(trial, residuals, n_parts)
 
     scores = part.scores(order.coef)
+    combined = np.array([part.combine(trial) for trial in trials])
+    turns = [
+        n_parts * inner(at_ahead - at_trial, at_trial - at_u)
+        + inner(dual.curvature * (ahead - trial), trial - u)
+        for trial, at_trial in zip(trials, combined, strict=True)
+    ]
     reply = _Trials(
-        np.array([part.combine(trial) for trial in trials]),
+        combined,
         np.array([dual.gain(trial) for trial in trials]),
         trials.sum(axis=1),
-        np.array([inner(ahead - trial, trial - u) for trial in trials]),
+        np.array(turns),
         np.array([dual.loss(scores + b) for b in _with_middle(order.intercepts)]),
     )
     return Outcome((u, trials), reply)
@@ -101,8 +115,13 @@ def _balance(intercepts: Floats, totals: Floats) -> tuple[Floats, bool, Floats]:
     else:
         share, is_balanced = totals[0] / (totals[0] - totals[1]), True
     move = (2 * share - 1) * reach * (1 if is_balanced else 2)
-    reach = max(2 * abs(move) if is_balanced else 2 * reach, reach / 2, EPSILON * (1 + abs(middle)))
+    reach = max(MARGIN * (abs(move) if is_balanced else reach), SHRINKAGE * reach, EPSILON)
     return np.array([1 - share, share]), is_balanced, middle + move + np.array([-reach, reach])
+
+
+def _momentum(streak: int) -> float:
+    """Nesterov's own schedule nears one so soon that the iterates swing, which a hinge punishes."""
+    return min(streak / (streak + 2), 1 - FRICTION / (streak + HEAD_START))
 
 
 def solve_cocoa(course: Course, model: DualModel, most_rounds: int | None = None) -> None:
@@ -129,6 +148,6 @@ def solve_cocoa(course: Course, model: DualModel, most_rounds: int | None = None
         if bounds.end_course():
             return
         streak = 0 if blend @ trials.turns > 0 else streak + 1
-        momentum = streak / (streak + 3)
+        momentum = _momentum(streak)
         ahead = coef + momentum * (coef - previous)
         order = _Order(blend, momentum, ahead, intercepts, order.seed + len(rounds))

@@ -71,7 +71,8 @@ def take_census(
     class_factors: Floats | None = None,
 ) -> Census:
     """`measure` is the input gate, for X and its weights."""
-    weights, found, totals = block.weights, [], []
+    weights, found = block.weights, []
+    totals: list[Any] = []
     if block.classes is not None:
         found, totals = [block.classes], [np.bincount(block.y, weights, len(block.classes))]
     if len(weights) == 0:

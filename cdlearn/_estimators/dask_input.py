@@ -38,7 +38,7 @@ class Partitioned(NamedTuple):
 
 def _stand_in(estimator: Any, *names: str) -> Any:
     """An estimator of the same class with only these attributes: light, and safe to send."""
-    other = type(estimator).__new__(type(estimator))
+    other = object.__new__(type(estimator))
     vars(other).update({name: vars(estimator)[name] for name in names if name in vars(estimator)})
     return other
 
