@@ -36,7 +36,9 @@ def metered() -> Iterator[list[int]]:
         def run(message: Any, *arguments: Any) -> Any:
             result = task(message, *arguments)
             reply = result.reply if isinstance(result, rounds.Outcome) else result
-            sizes.append(len(pickle.dumps((message, reply))))
+            arrays: list[pickle.PickleBuffer] = []
+            rest = pickle.dumps((message, reply), protocol=5, buffer_callback=arrays.append)
+            sizes.append(len(rest) + sum(array.raw().nbytes for array in arrays))
             return result
 
         return run

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._types import EPSILON, Floats
+from .._types import EPSILON, Floats, Mask
 from .course import Course
 from .duals import Bounds, DualModel, LocalDual
 from .partition import Partition
@@ -142,11 +142,10 @@ def _correct(part: Partition, point: _Point, model: DualModel, x: Floats, move: 
     return Outcome((point, change), newton.strain(change))
 
 
-def _inverse(matrix: Floats, has_intercept: bool) -> Callable[[Floats], Floats]:
+def _inverse(matrix: Floats, is_free: Mask) -> Callable[[Floats], Floats]:
     """Solves Newton's system. Eigenvalues that rounding has swamped are raised."""
-    penalised = np.append(np.ones(len(matrix) - 1), 0.0)
-    matrix = matrix + np.diag(penalised)
-    scale = (penalised + has_intercept > 0) / np.sqrt(np.abs(matrix.diagonal()))
+    matrix = matrix + np.diag(np.append(np.ones(len(matrix) - 1), 0.0))
+    scale = is_free / np.sqrt(np.abs(matrix.diagonal()))
     values, vectors = linalg.eigh(matrix * np.outer(scale, scale))
     values, axes = np.maximum(values, EPSILON * values[-1]), vectors.T * scale
     return lambda side: (axes @ side / values) @ axes
@@ -157,6 +156,7 @@ def solve_interior(course: Course, model: DualModel, positive_share: float) -> N
     rounds, data, bounds = course.rounds, course.data, Bounds(course, model)
     n_products = data.n_samples * (2 if model.loss == "hinge" else 1)
     x = np.zeros(data.n_features + 1)
+    is_free = np.append(data.columns.norms > 0, model.has_intercept)
     # This start has sum(u) = 0, and Newton's steps keep that.
     start = np.array([positive_share, 1 - positive_share]) / 2
     states, system = rounds.advance(_assemble, None, model, x, start)
@@ -165,7 +165,7 @@ def solve_interior(course: Course, model: DualModel, positive_share: float) -> N
         bounds.offer_dual(system.combined[:-1], system.gain, system.combined[-1])
         if bounds.end_course():
             return
-        solve = _inverse(system.matrix, model.has_intercept)
+        solve = _inverse(system.matrix, is_free)
         mismatch = system.combined - np.append(x[:-1], 0.0)
         predictor = solve(mismatch + system.drift)
         prediction = rounds.sum(_predict, model, x, predictor, states=states)

@@ -77,7 +77,8 @@ class Rounds:
         outcomes = self._map(task, arguments, states or [None] * len(self))
         replies = [dask.delayed(getitem)(outcome, 1) for outcome in outcomes]
         kept = [dask.delayed(getitem)(outcome, 0) for outcome in outcomes]
-        total, *kept = dask.persist(_merged(replies, add), *kept)
+        # Optimising would cull the graph once for each partition, and gain nothing.
+        total, *kept = dask.persist(_merged(replies, add), *kept, optimize_graph=False)
         return kept, self._wait(total)
 
     def _map(self, task: Callable, arguments: tuple, states: list | None) -> list[Delayed]:
@@ -104,8 +105,12 @@ def _merged(replies: list[Delayed], merge: Callable) -> Delayed:
     """A tree of fixed shape, so that rounding does not depend on which task ends first."""
     while len(replies) > 1:
         groups = [replies[k : k + FAN_IN] for k in range(0, len(replies), FAN_IN)]
-        replies = [dask.delayed(reduce)(merge, group) for group in groups]
+        replies = [dask.delayed(_merge_all)(merge, *group) for group in groups]
     return replies[0]
+
+
+def _merge_all(merge: Callable, *replies: Any) -> Any:
+    return reduce(merge, replies)
 
 
 def _has_cluster() -> bool:

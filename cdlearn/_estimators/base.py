@@ -29,6 +29,7 @@ from .gate import (
     read_test_data,
     read_training_data,
     refuse_dask,
+    scoring_on_dask,
 )
 from .parameters import check_flag, check_option, check_settings, check_verbose
 from .progress import Progress
@@ -245,6 +246,8 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         return self._decision(X)
+
+    score = scoring_on_dask(RegressorMixin.score)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

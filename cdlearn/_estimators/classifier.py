@@ -16,7 +16,7 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
 from .base import LinearEstimator
-from .gate import lazy_on_dask, read_sample_weight
+from .gate import lazy_on_dask, read_sample_weight, scoring_on_dask
 from .parameters import check_real
 from .side_by_side import side_by_side
 
@@ -115,6 +115,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         scores = self.decision_function(X)
         winners = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[winners]
+
+    score = scoring_on_dask(ClassifierMixin.score)
 
 
 class LogisticMixin:

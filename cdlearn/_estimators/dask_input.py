@@ -11,6 +11,7 @@ import dask.array
 import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import validate_data
 
 from .._distributed.partition import Block
@@ -147,6 +148,13 @@ def predict_lazily(estimator: Any, method: Callable, X: Data) -> Any:
         for part, length in zip(*Pieces.of(X), strict=True)
     ]
     return dask.array.concatenate(chunks, allow_unknown_chunksizes=True)
+
+
+def score_predictions(estimator: Any, X: Data, y: Data, sample_weight: Data) -> float:
+    """The usual score. It gathers the predictions, y and the weights, but not X."""
+    y, sample_weight = (v.compute() if is_dask(v) else v for v in (y, sample_weight))
+    metric = accuracy_score if is_classifier(estimator) else r2_score
+    return metric(y, estimator.predict(X).compute(), sample_weight=sample_weight)
 
 
 def _predict(model: Any, method: str, X: Data, empty: Any) -> Any:

@@ -53,6 +53,20 @@ def lazy_on_dask(method: Callable[[Any, Data], Any]) -> Callable[[Any, Data], An
     return predict
 
 
+def scoring_on_dask(method: Callable) -> Callable:
+    """Make a `score` method take Dask collections, whose lengths its metric may not know."""
+
+    @wraps(method)
+    def score(self: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+        if not is_dask(X):
+            return method(self, X, y, sample_weight)
+        from .dask_input import score_predictions
+
+        return score_predictions(self, X, y, sample_weight)
+
+    return score
+
+
 def read_training_data(
     estimator: Any, X: Data, y: Data, sample_weight: Data, *, by_columns: bool, reset: bool = True
 ) -> Dataset:

@@ -1,0 +1,84 @@
+"""Fits on a cluster of two worker processes."""
+
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from dask.distributed import Client, LocalCluster, futures_of
+
+from cdlearn._distributed.rounds import Rounds
+from tests.support.partitions import assert_optimal, every_model, make, problem_for, split
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            local_directory=tmp_path_factory.mktemp("workers"),
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@every_model
+@pytest.mark.parametrize("density", [1.0, 0.5])
+def test_objective_matches_one_machine(client, name, density):
+    model = make(name)
+    X, y = problem_for(model, density=density)
+    assert_optimal(model.fit(split(X), split(y)), X, y)
+
+
+@pytest.mark.parametrize("name", ["ridge", "svm"])
+def test_local_steps_match_one_machine(client, name):
+    model = make(name, solver="partitioned")
+    X, y = problem_for(model, 40, 300, density=0.2)
+    assert_optimal(model.fit(split(X, 20), y), X, y)
+
+
+def test_data_frame_is_fitted_and_predicted(client):
+    model = make("lasso")
+    X, y = problem_for(model)
+    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcdef")).assign(y=y), npartitions=3)
+    features = frame[list("abcdef")]
+    predictions = model.fit(features, frame.y).predict(features).compute()
+    assert_optimal(model, X, y)
+    np.testing.assert_allclose(predictions, X @ model.coef_ + model.intercept_)
+
+
+def test_bad_value_on_a_worker_gives_the_usual_error(client):
+    X, y = problem_for(make("lasso"))
+    X[-1, 0] = np.nan
+    with pytest.raises(ValueError, match="Input X contains NaN"):
+        make("lasso").fit(split(X), y)
+
+
+def test_killed_worker_does_not_change_the_answer(client, monkeypatch):
+    model = make("svm", solver="partitioned")
+    X, y = problem_for(model, 40, 300, density=0.2)
+    advance, killed = Rounds.advance, []
+
+    def advance_and_kill(rounds, *arguments):
+        states, reply = advance(rounds, *arguments)
+        if rounds.count == 5:
+            # The victim is a worker of this cluster that holds dual variables.
+            (holders,) = client.who_has(futures_of(states[0])).values()
+            killed.extend(client.run(os.getpid, workers=holders[:1]).values())
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+        return states, reply
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Rounds, "advance", advance_and_kill)
+        model.fit(split(X, 10), y)
+    assert model.n_iter_ > 5
+    assert killed[0] not in client.run(os.getpid).values()
+    assert_optimal(model, X, y)
+    unharmed = make("svm", solver="partitioned").fit(split(X, 10), y, np.ones(40))
+    np.testing.assert_allclose(model.coef_, unharmed.coef_, atol=1e-12)

@@ -1,0 +1,162 @@
+"""The distributed methods solve the problems that one machine solves."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.datasets import load_wine
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.class_weight import compute_sample_weight
+
+from cdlearn._distributed.rounds import Rounds
+from tests.support.data import base_problem, dense
+from tests.support.partitions import (
+    assert_optimal,
+    every_model,
+    make,
+    objective_of,
+    problem_for,
+    split,
+)
+
+pytestmark = pytest.mark.usefixtures("local_scheduler")
+
+
+@every_model
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_weights_act_even_where_a_partition_has_none(name, fit_intercept):
+    model = make(name, fit_intercept=fit_intercept, tol=1e-7)
+    X, y = problem_for(model, density=0.4)
+    weights = np.random.default_rng(0).integers(0, 4, len(y)) * (np.arange(len(y)) >= 20)
+    assert_optimal(model.fit(split(X, 20), y, split(weights, 25)), X, y, weights)
+
+
+@every_model
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_methods_for_wide_data(wide, name, fit_intercept):
+    model = make(name, fit_intercept=fit_intercept)
+    X, y = problem_for(model, 60, 30 if name == "kaczmarz" else 90, density=0.3)
+    X = sparse.csr_matrix(dense(X) * (np.arange(60) != 7)[:, None])
+    weights = np.linspace(0.5, 2, 60)
+    assert_optimal(model.fit(split(X), y, weights), X, y, weights)
+
+
+@every_model
+def test_tol_below_rounding_stops_at_the_floor(name):
+    model = make(name, tol=0)
+    X, y = problem_for(model)
+    assert model.fit(split(X), y).stop_reason_ in ("rounding", "tol")
+    assert_optimal(model, X, y)
+
+
+@every_model
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csc_array])
+def test_huge_means_and_constant_empty_and_repeated_columns(name, storage):
+    model = make(name, tol=1e-6)
+    X, y = problem_for(model)
+    X = np.column_stack([X + [1e6, 0, 0, 0, 0, 0], X[:, 1], np.full(60, 0.1), np.zeros(60)])
+    assert_optimal(model.fit(split(storage(X), 25), y), X, y)
+    np.testing.assert_array_equal(model.coef_[..., -2:], 0)
+
+
+@pytest.mark.parametrize("name", ["lasso", "ridge", "kaczmarz"])
+def test_several_targets(name):
+    X, y = problem_for(make(name))
+    X, Y = X.astype(np.float32), np.column_stack([y, X[:, 4] ** 2])
+    assert_optimal(make(name).fit(split(X), split(Y, 17)), X, Y)
+
+
+@pytest.mark.parametrize("name", ["logistic", "svm"])
+def test_named_classes_balanced_on_unscaled_features(name):
+    X, y = load_wine(return_X_y=True)
+    y = np.array(["c", "a", "b"])[y]
+    model = make(name, class_weight="balanced").fit(split(X, 59), split(y, 100))
+    assert model.classes_.tolist() == ["a", "b", "c"]
+    assert_optimal(model, X, y, compute_sample_weight("balanced", y))
+
+
+@pytest.mark.parametrize("solver", ["auto", "partitioned"])
+def test_svm_intercept_is_not_penalised(solver):
+    model = make("svm", solver=solver, tol=1e-9).fit(split(np.array([[99.0], [101]]), 1), [0, 1])
+    np.testing.assert_allclose([model.coef_[0, 0], model.intercept_[0]], [1, -100], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("lasso", {"positive": True}),
+        ("lasso", {"alpha": 0}),
+        ("lasso", {"alpha": 1e3}),
+        ("lasso", {"penalty_weights": [0, 0, 1, 2, 3, 4], "positive": True}),
+        ("lasso", {"sampling": [1, 2, 3, 4, 5, 6], "relaxation": 1.5}),
+        ("elastic_net", {"l1_ratio": 0}),
+        ("logistic", {"penalty_weights": [0, 1, 1, 0, 1, 1], "l1_ratio": 0.5}),
+        ("logistic", {"alpha": 0}),
+        ("logistic", {"alpha": 1e3}),
+        ("ridge", {"alpha": 0}),
+        ("ridge", {"alpha": 1e-6, "sampling": "uniform"}),
+        ("svm", {"C": 1e4}),
+        ("svm", {"C": 1e-4}),
+        ("svm", {"C": 0.1, "sampling": "importance", "relaxation": 1.2}),
+    ],
+    ids=str,
+)
+def test_parameters_act(wide, monkeypatch, name, parameters):
+    monkeypatch.setattr("cdlearn._distributed.survey.NARROW", 10)
+    model = make(name, **parameters)
+    X, y = problem_for(model, 120)
+    assert_optimal(model.fit(split(X, 60), y), X, y)
+
+
+@pytest.mark.parametrize("shape", [(60, 12), (12, 30)])
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_kaczmarz_finds_the_solution_of_smallest_norm(request, shape, is_wide):
+    if is_wide:
+        request.getfixturevalue("wide")
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((shape[0], 8)) @ rng.standard_normal((8, shape[1]))
+    X, y = X * rng.uniform(0.2, 5, shape[1]), rng.standard_normal(shape[0])
+    model = make("kaczmarz", tol=1e-10).fit(split(X, 7), y)
+    expected = np.linalg.pinv(X - X.mean(axis=0), 1e-10) @ (y - y.mean())
+    np.testing.assert_allclose(model.coef_, expected, atol=1e-8)
+
+
+def test_kaczmarz_keeps_a_direction_that_the_gram_matrix_rounds_away():
+    X, _ = base_problem(60, 4)
+    X[:, 3] = X[:, 2] + 1e-8 * X[:, 3]
+    model = make("kaczmarz", tol=1e-14).fit(split(X), X @ [1, 2, 3, -4])
+    np.testing.assert_allclose(model.coef_, [1, 2, 3, -4], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["lasso", "logistic", "ridge"])
+def test_warm_start_saves_rounds_and_survives_new_data(wide, name):
+    model = make(name, warm_start=True)
+    X, y = problem_for(model, 60, 20)
+    cold = model.fit(split(X), y).n_iter_
+    assert model.fit(split(X), y).n_iter_ < cold
+    assert_optimal(model.fit(split(-9 * X), y), -9 * X, y)
+
+
+@pytest.mark.parametrize("name", ["lasso", "logistic", "ridge", "svm"])
+def test_capped_fit_warns_and_reports_a_true_gap(wide, name):
+    model = make(name, max_iter=4, tol=1e-9)
+    X, y = problem_for(model, 60, 90, density=0.3)
+    with pytest.warns(ConvergenceWarning, match="max_iter=4"):
+        model.fit(split(X), y)
+    assert model.objective_ == pytest.approx(objective_of(model, X, y))
+    assert model.objective_ - model.dual_gap_ <= make(name).fit(X, y).objective_
+
+
+@every_model
+def test_n_iter_counts_every_wait_for_the_partitions(monkeypatch, name):
+    model, waits, wait = make(name), [], Rounds._wait
+    monkeypatch.setattr(Rounds, "_wait", lambda *arguments: waits.append(1) or wait(*arguments))
+    X, y = problem_for(model)
+    assert model.fit(split(X), y + (np.arange(60) > 50)).n_iter_ == len(waits)
+
+
+def test_support_beyond_the_largest_working_set_is_refused(monkeypatch):
+    monkeypatch.setattr("cdlearn._distributed.survey.LARGEST_WORKING_SET", 10)
+    X, y = problem_for(make("lasso"), 60, 40)
+    assert_optimal(make("lasso", alpha=0.3).fit(split(X), y), X, y)
+    with pytest.raises(ValueError, match="at most 10 features"):
+        make("lasso", alpha=1e-3).fit(split(X), y)
