@@ -44,7 +44,7 @@ def metered() -> Iterator[list[int]]:
         return run
 
     tasks = {name: meter(getattr(rounds, name)) for name in ("_on_block", "_on_partition")}
-    with patch.multiple(rounds, **tasks), dask.config.set(scheduler="synchronous"):
+    with patch.multiple(rounds, **tasks), dask.config.set(scheduler="threads"):
         yield sizes
 
 
@@ -151,7 +151,7 @@ def measure_memory() -> None:
 def main() -> None:
     parser = make_parser("benchmarks.distributed", __doc__)
     parser.add_argument("what", choices=["rounds", "memory"])
-    parser.add_argument("--partitions", type=positive_int, nargs="+", default=[2, 4, 8, 16, 32, 64])
+    parser.add_argument("--partitions", type=positive_int, nargs="+", default=[2, 8, 16, 64])
     parser.add_argument("--models", choices=MOST_ROUNDS, nargs="+", default=list(MOST_ROUNDS))
     parser.add_argument("--shuffle", action="store_true", help="shuffle the rows first")
     arguments = parser.parse_args()

@@ -70,11 +70,14 @@ class SummedProblem(SparseProblem):
         n, distance = self.course.data.n_samples, math.sqrt(sums.squares)
         coef = np.zeros(len(self.design))
         coef[step.ids] = step.end[:-1]
-        terms = self._optimality(coef, sums.gradients[0])
+        noise = self._noise(distance, float(step.end[-1]))
+        terms = Optimality(self.penalty, coef, sums.gradients[0, :-1], self.design.roots, *noise)
         objective = sums.value + terms.lasso + terms.ridge
         if self._has_gap:
             floor = terms.noise * (2 * terms.size + distance + terms.noise) + ROUNDING * objective
-            gap = min(self._gap(coef, sums), objective)
+            # Classes may be separable, and then the infimum of zero is not attained.
+            floor += self.loss.is_logistic * EPSILON**2 * n
+            gap = min(self._gap(coef, sums, noise), objective)
             certificate = Certificate(objective / n, gap / n, floor / n)
         else:
             first = self._first_distance
@@ -84,14 +87,18 @@ class SummedProblem(SparseProblem):
                 certificate = replace(certificate, stationarity=max(certificate.error, tilt))
         return Iterate(coef, float(step.end[-1]), sums.gradients[0], terms, certificate)
 
-    def _optimality(self, coef: Floats, gradient: Floats) -> Optimality:
-        noise = ROUNDING * self._first_distance
-        return Optimality(self.penalty, coef, gradient[:-1], self.design.roots, noise, ROUNDING)
+    def _noise(self, distance: float, intercept: float) -> tuple[float, float]:
+        """The rounding error of the residual, and how it grows with the size of the scores."""
+        if not self.loss.is_logistic:
+            return ROUNDING * self._first_distance, ROUNDING
+        # No row's curvature exceeds its residual.
+        growth = ROUNDING * min(distance, 0.25)
+        return ROUNDING * distance + growth * abs(intercept) * 2 * self._first_distance, growth
 
-    def _gap(self, coef: Floats, sums: Scan) -> float:
+    def _gap(self, coef: Floats, sums: Scan, noise: tuple[float, float]) -> float:
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
         gradient, free = sums.gradients[-1], self._unpenalised
-        terms = self._optimality(coef, gradient)
+        terms = Optimality(self.penalty, coef, gradient[:-1], self.design.roots, *noise)
         pulls = np.abs(gradient[free])
         if self.penalty.positive:
             pulls = np.where(coef[free] == 0, -gradient[free], pulls)

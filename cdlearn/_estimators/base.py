@@ -94,7 +94,7 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
 
                 solutions, data = fit_on_dask(self, X, y, sample_weight, progress)
             else:
-                refuse_dask(self, X, y, sample_weight)
+                refuse_dask(X, y, sample_weight)
                 data, y = self._read(X, y, sample_weight)
                 settings = replace(self._settings(data), observer=progress)
                 progress.tol = settings.tol

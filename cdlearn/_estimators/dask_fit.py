@@ -48,7 +48,7 @@ def fit_on_dask(
     """Set the model's attributes. The solutions count all the fit's rounds as their epochs."""
     plans = [plan for kind, plan in PLANS if isinstance(estimator, kind)]
     if not plans:
-        refuse_dask(estimator, X)
+        refuse_dask(X)
     _check_support(estimator)
     data = read_partitions(estimator, X, y, sample_weight)
     rounds, summary = data.rounds, data.summary
@@ -151,7 +151,7 @@ def _plan_sparse(estimator: Any, data: Partitioned, n_models: int) -> Solve:
 def _plan_ridge(estimator: Any, data: Partitioned, n_models: int) -> Solve:
     summary, norms = data.summary, data.summary.columns.norms
     alpha = rescaled_alpha(estimator.alpha, summary.mean_weight)
-    if alpha <= EPSILON**2 * norms.min(where=norms > 0, initial=np.inf):
+    if alpha <= EPSILON**2 * norms.min(where=norms > 0, initial=norms.max()):
         return _plan_system(estimator, data, n_models)
     guesses = estimator._guesses("coef_", n_models, summary.n_features)
     inverse = cache(lambda: preconditioner(data.rounds, summary, alpha))

@@ -24,12 +24,12 @@ def is_dask(data: Data) -> bool:
     return hasattr(type(data), "__dask_graph__")
 
 
-def refuse_dask(estimator: Any, X: Data, *others: Data) -> None:
+def refuse_dask(X: Data, *others: Data) -> None:
     """Converting a collection would gather it, and it may be larger than this machine."""
     if is_dask(X):
         raise ValueError(
-            f"X is a Dask collection, and this use of {type(estimator).__name__} has no "
-            "distributed form. Only the fit method of ParallelCDLasso, ParallelCDElasticNet, "
+            "X is a Dask collection, and this call has no distributed form. "
+            "Only the fit method of ParallelCDLasso, ParallelCDElasticNet, "
             "ParallelCDLogisticRegression, DualCDRidge, DualCDSVM and KaczmarzRegressor has one. "
             "If X fits in memory, pass X.compute()."
         )
@@ -75,7 +75,7 @@ def read_training_data(
     `by_columns` is the layout to choose if X must be copied anyway. y is only required to
     be there: `read_targets` or a classifier checks it.
     """
-    refuse_dask(estimator, X, y, sample_weight)
+    refuse_dask(X, y, sample_weight)
     n_jobs = check_n_jobs(estimator.n_jobs)
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
     for_rows = not by_columns
@@ -129,7 +129,7 @@ def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
 
 def read_test_data(estimator: Any, X: Data) -> Any:
     """X as a float array or a sound sparse matrix, with the features seen in training."""
-    refuse_dask(estimator, X)
+    refuse_dask(X)
     if sparse.issparse(X):
         matrix = as_scipy(*read_sparse(X, by_columns=False, n_threads=1))
         _require_finite(estimator, matrix.data, "X")

@@ -107,6 +107,18 @@ def test_parameters_act(wide, monkeypatch, name, parameters):
     assert_optimal(model.fit(split(X, 60), y), X, y)
 
 
+def test_nearly_separable_classes_are_not_called_converged_early():
+    X, y = base_problem()
+    model = make("logistic", alpha=1e-14).fit(split(X, 20), y > 3)
+    alone = make("logistic", alpha=1e-14).fit(X, y > 3)
+    np.testing.assert_allclose(model.objective_, alone.objective_, rtol=2e-4)
+
+
+def test_ridge_holds_underflowing_features_at_zero():
+    X, y = base_problem()
+    assert_optimal(make("ridge").fit(split(1e-200 * X), y), 1e-200 * X, y)
+
+
 @pytest.mark.parametrize("shape", [(60, 12), (12, 30)])
 @pytest.mark.parametrize("is_wide", [False, True])
 def test_kaczmarz_finds_the_solution_of_smallest_norm(request, shape, is_wide):
