@@ -1,7 +1,6 @@
 """scikit-learn estimators on parallel coordinate descent."""
 
 from importlib import import_module as _import_module
-from importlib.util import find_spec as _find_spec
 from typing import Any as _Any
 
 __version__ = "0.1.0"
@@ -25,7 +24,7 @@ _HOMES = {
     "enet_path": "paths",
     "lasso_path": "paths",
 }
-__all__ = [name for name, home in _HOMES.items() if _find_spec(f"cdlearn._estimators.{home}")]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> _Any:
