@@ -5,7 +5,6 @@ Zouzias and Freris, "Randomized Extended Kaczmarz for Solving Least Squares".
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import replace
 from functools import partial
 
@@ -21,20 +20,20 @@ from .monitor import Monitor, Solution
 from .settings import Choices, Settings
 from .sweeper import Sweeper
 
-# A system is taken for inconsistent once so many epochs have cut its squared errors by less.
+# A system is taken for inconsistent once the last half of the run, and at least so many
+# epochs, have cut its squared errors by less. Under momentum the pauses grow with the run.
 WINDOW, LEAST_PROGRESS = 10, 0.01
 
 
 class Reachable:
     """Column sweeps that find the part of y in the range of A. The rows can solve for that."""
 
-    def __init__(self, problem: LinearSystem, settings: Settings) -> None:
+    def __init__(self, problem: LinearSystem, coef: Floats, settings: Settings) -> None:
         self._problem, self._columns = problem, problem.data.columns
         serial = replace(settings, step_rule=None, monotone=False)
         choices = Choices("shuffle", 1, 1.0)
         self._sweeper = Sweeper(self._columns, Penalty(), serial, choices, settings.seed + 1)
-        self._coef = np.zeros(len(self._columns))
-        self._fitted = np.zeros(self._columns.length)
+        self._coef, self._fitted = coef.copy(), self._columns.combine(coef)
 
     def next_penalty(self) -> BoxedQuadratic:
         residual = self._columns.residual(self._fitted - self._problem.target)
@@ -48,14 +47,15 @@ def solve_kaczmarz(problem: LinearSystem, dual: Floats, settings: Settings) -> S
     rows, monitor = problem.design, Monitor(settings)
     choices = choose_for_rows(settings, problem.data)
     sweeper = method_of(settings)(rows, problem.penalty, settings, choices, settings.seed)
-    records: deque[float] = deque(maxlen=WINDOW + 1)
+    records: list[float] = []
     reachable = None
     snapshot = partial(problem.model_at, dual)
     while not monitor.stops_at((point := problem.examine(dual)).certificate, snapshot):
-        records.append(min([point.certificate.objective, *records]))
-        is_stuck = len(records) > WINDOW and records[-1] > (1 - LEAST_PROGRESS) * records[0]
+        records.append(min([point.certificate.objective, *records[-1:]]))
+        earlier = monitor.n_epochs - max(WINDOW, monitor.n_epochs // 2)
+        is_stuck = earlier >= 0 and records[-1] > (1 - LEAST_PROGRESS) * records[earlier]
         if is_stuck and reachable is None:
-            reachable = Reachable(problem, settings)
+            reachable = Reachable(problem, coef_of(rows, point.residual), settings)
         penalty = None if reachable is None else reachable.next_penalty()
         sweeper.run(rows.vectors, dual, point.residual, penalty=penalty)
         monitor.n_epochs += 1

@@ -164,3 +164,14 @@ def test_small_errors_do_not_end_a_fit_whose_coefficients_still_move():
     X = left * np.logspace(0, -5, 5) @ right
     model = KaczmarzRegressor(fit_intercept=False).fit(X, X @ right.sum(axis=0))
     assert_close(model.coef_, right.sum(axis=0), 1e-2)
+
+
+@pytest.mark.parametrize("restart", [None, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pause_under_momentum_is_not_taken_for_inconsistency(restart, seed):
+    rng = np.random.RandomState(seed)
+    X = rng.standard_normal((50, 60))
+    y = X @ rng.standard_normal(60)
+    model = KaczmarzRegressor(fit_intercept=False, tol=1e-6, random_state=seed)
+    model.set_params(solver="accelerated", solver_options={"restart": restart}).fit(X, y)
+    np.testing.assert_allclose(model.coef_, np.linalg.pinv(X) @ y, atol=1e-3)
