@@ -227,3 +227,9 @@ def test_a_volume_is_laid_out_in_slices():
     sheet = drawn_image(WeightMapDisplay(volume).plot())
     assert_array_equal(np.dstack([sheet[:2, :3], sheet[:2, 4:], sheet[3:, :3]]), volume)
     assert np.isfinite(sheet).sum() == volume.size
+
+
+def test_matplotlibs_short_names_and_none_are_taken():
+    paths = CoefficientPathDisplay([1, 2], np.ones((12, 2))).plot(lw=2, c="k")
+    assert {(line.get_linewidth(), line.get_color()) for line in paths.lines_} == {(2, "k")}
+    assert WeightMapDisplay(np.eye(3)).plot(vmax=None).artist_.get_clim() == (-1, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._estimators.parameters import check_option
 from .._types import EPSILON, Floats
-from .display import MARK, Display, fitted_part
+from .display import MARK, Display, fitted_part, spelled_out
 
 # A longer history is drawn without a dot for each certificate.
 MOST_DOTS = 50
@@ -94,7 +94,7 @@ class ConvergenceDisplay(Display):
 
         ax = self._take_axes(ax)
         style = {"label": name, "marker": "." if len(heights) <= MOST_DOTS else None}
-        (self.line_,) = ax.plot(self.history[x], heights, **{**style, **line_options})
+        (self.line_,) = ax.plot(self.history[x], heights, **(style | spelled_out(line_options)))
         if shows_gap and self.tol:
             ax.axhline(self.tol, **MARK)
         ax.set(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -48,11 +49,19 @@ def fitted_part(estimator: Any, attribute: str, kind: str) -> Any:
     return estimator
 
 
-def one_model(coef: Floats, index: int | None) -> Floats:
+def one_model(coef: Any, index: int | None) -> Floats:
     """The coefficients of one target or class."""
-    rows = np.atleast_2d(coef)
+    rows = np.atleast_2d(coef.toarray() if sparse.issparse(coef) else coef)
     if index is None and len(rows) > 1:
         raise ValueError(f"coef_ has a row for each of {len(rows)} targets or classes: pass index.")
     if index is not None and check_integer(index, "index", 0) >= len(rows):
         raise ValueError(f"index must be below {len(rows)}, the rows of coef_; got {index}.")
     return rows[index or 0]
+
+
+def spelled_out(line_options: dict[str, Any]) -> dict[str, Any]:
+    """Options such as `lw` under their full names, so that they can replace a default."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return normalize_kwargs(line_options, Line2D)

@@ -13,7 +13,7 @@ from .._estimators.base import LinearEstimator
 from .._estimators.grids import automatic_grid, grows_freer, read_values
 from .._estimators.parameters import check_integer
 from .._types import Data, Floats
-from .display import MARK, Display, fitted_part, one_model
+from .display import MARK, Display, fitted_part, one_model, spelled_out
 
 
 class CoefficientPathDisplay(Display):
@@ -130,12 +130,12 @@ class CoefficientPathDisplay(Display):
         if names is not None and len(names) != len(coefs):
             raise ValueError(f"feature_names has {len(names)} names for {len(coefs)} features.")
         order, reach = np.argsort(values), np.abs(coefs).max(axis=1)
-        ax, self.lines_ = self._take_axes(ax), []
+        ax, self.lines_, options = self._take_axes(ax), [], spelled_out(line_options)
         for rank, j in enumerate(np.argsort(-reach, kind="stable")[: np.count_nonzero(reach)]):
             style: dict[str, Any] = {"color": "0.75", "linewidth": 0.7, "zorder": 1}
             if rank < n_named:
                 style = {"label": f"x{j}" if names is None else str(names[j])}
-            self.lines_ += ax.plot(values[order], coefs[j, order], **{**style, **line_options})
+            self.lines_ += ax.plot(values[order], coefs[j, order], **(style | options))
         _draw_parameter_axis(ax, self.parameter, values, self.chosen)
         ax.set_ylabel("coefficient")
         if named := self.lines_[:n_named]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._estimators.structure import read_mask
 from .._types import Data, Floats
-from .display import Display, fitted_part, one_model
+from .display import Display, fitted_part, one_model, spelled_out
 
 MOST_SLICES = 16
 
@@ -89,11 +89,12 @@ class WeightMapDisplay(Display):
             )
         ax, self.colorbar_ = self._take_axes(ax), None
         if image.ndim == 1:
-            (self.artist_,) = ax.plot(image, **{"drawstyle": "steps-mid", **options})
+            (self.artist_,) = ax.plot(image, **{"drawstyle": "steps-mid", **spelled_out(options)})
             ax.set(xlabel="position", ylabel="weight")
             return self
 
         style = {"cmap": "RdBu_r", "interpolation": "nearest"}
+        options = {name: value for name, value in options.items() if value is not None}
         if "norm" not in options:
             limit = options.get("vmax", np.abs(image[np.isfinite(image)]).max(initial=0) or 1.0)
             style |= {"vmin": -limit, "vmax": limit}

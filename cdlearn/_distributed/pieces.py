@@ -13,6 +13,10 @@ from scipy import sparse
 
 from .._types import Data
 
+# Dask's tasks whose rows arrive in no fixed order. It has no other way to tell of them.
+UNORDERED = ("diskshuffle", "p2pshuffle")
+PERSIST_FIRST = "Call persist() on the data frame after set_index, merge or shuffle."
+
 
 class Pieces(NamedTuple):
     """The partitions of a collection. A length is NaN if Dask does not know it."""
@@ -36,11 +40,39 @@ def constant(value: Any) -> Delayed:
     return dask.delayed(value, traverse=False, pure=False)
 
 
+def unordered_shuffles(data: Data) -> set[str]:
+    """The names of the shuffles that computing this would run."""
+    if not (dask.is_dask_collection(data) and (parts := Pieces.of(data).parts)):
+        return set()
+    names = (key[0] if isinstance(key, tuple) else key for key in parts[0].__dask_graph__())
+    return {name for name in names if isinstance(name, str) and name.startswith(UNORDERED)}
+
+
+def _require_one_order(X: Data, others: dict[str, Data]) -> None:
+    shuffles = unordered_shuffles(X)
+    for name, other in others.items():
+        if not (other is None or np.isscalar(other)) and unordered_shuffles(other) != shuffles:
+            raise ValueError(
+                f"X and {name} do not come from the same shuffle, so their rows would not "
+                f"match. {PERSIST_FIRST}"
+            )
+
+
+def gather(X: Data, **others: Data) -> list[Data]:
+    """X and the others in memory. They are computed together, so they share their shuffles."""
+    _require_one_order(X, others)
+    given = {"X": X, **others}
+    lazy = {name: Pieces.of(v).parts for name, v in given.items() if dask.is_dask_collection(v)}
+    (computed,) = dask.compute(lazy, optimize_graph=False)
+    return [np.concatenate(computed[name]) if name in lazy else v for name, v in given.items()]
+
+
 def align(X: Data, **others: Data) -> tuple[list[tuple], int]:
     """For each partition of X, its rows of X and of the others; and the rounds that this took.
 
     Another may be a collection, a NumPy array, or None or a number, which every piece gets.
     """
+    _require_one_order(X, others)
     lazy = {"X": X, **{name: v for name, v in others.items() if dask.is_dask_collection(v)}}
     pieces = {name: Pieces.of(collection) for name, collection in lazy.items()}
     unknown = {

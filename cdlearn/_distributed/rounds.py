@@ -48,7 +48,7 @@ class Rounds:
 
     def __init__(self, blocks: list[Delayed], count: int) -> None:
         # A cluster spills what does not fit. The local scheduler cannot, so it reads again.
-        self._blocks = list(dask.persist(*blocks)) if _has_cluster() else blocks
+        self._blocks = list(dask.persist(*blocks)) if has_cluster() else blocks
         self._frame: Delayed | None = None
         self.count = count
 
@@ -113,7 +113,7 @@ def _merge_all(merge: Callable, *replies: Any) -> Any:
     return reduce(merge, replies)
 
 
-def _has_cluster() -> bool:
+def has_cluster() -> bool:
     if "distributed" not in sys.modules:
         return False
     scheduler = dask.config.get("scheduler", None)

@@ -184,19 +184,19 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         else:
             relative = self.dual_gap_ / self.objective_ if self.objective_ else math.inf
             reached = f"a duality gap of {self.dual_gap_:.2g}, {relative:.2g} of the objective"
-        roots = data.columns.roots[data.columns.roots > 0]
-        spread = roots.max() / roots.min() if len(roots) else 1.0
-        cure = "raise max_iter" if is_capped else "raise tol"
+        advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
+        return f"{type(self).__name__} {event} with {reached} (tol={self.tol:g}). {advice}"
+
+    def _advice(self, data: Dataset, cure: str) -> str:
         if self.solver != "auto":
-            advice = f"solver={self.solver!r} is slow on correlated data: use 'auto', or {cure}."
-        elif spread > 100:
-            advice = (
+            return f"solver={self.solver!r} is slow on correlated data: use 'auto', or {cure}."
+        roots = data.columns.roots[data.columns.roots > 0]
+        if (spread := roots.max() / roots.min() if len(roots) else 1.0) > 100:
+            return (
                 f"Feature scales differ by a factor of {spread:.2g}: put a StandardScaler "
                 f"before it, or {cure}."
             )
-        else:
-            advice = f"Correlated features converge slowly: regularise more, or {cure}."
-        return f"{type(self).__name__} {event} with {reached} (tol={self.tol:g}). {advice}"
+        return f"Correlated features converge slowly: regularise more, or {cure}."
 
     def _decision(self, X: Data) -> Floats:
         check_is_fitted(self, "coef_")

@@ -164,9 +164,9 @@ class CompositeCDRegressor(LinearRegressor):
         guesses, solutions = self._guesses("coef_", len(targets), data.n_features), []
         for target, guess in zip(targets, guesses, strict=True):
             present = np.where(loss.weights > 0, target, 0.0)
-            if loss.degree == 4 and (largest := np.abs(present).max()):
-                if not 1 / QUARTIC_RANGE < largest < QUARTIC_RANGE:
-                    raise ValueError("Powers of y overflow or underflow in this loss. Rescale it.")
+            largest = np.abs(present).max() or 1.0
+            if loss.degree == 4 and not 1 / QUARTIC_RANGE < largest < QUARTIC_RANGE:
+                raise ValueError("Powers of y overflow or underflow in this loss. Rescale it.")
             problem = CompositeProblem(data.columns, present, loss, term, data.fit_intercept)
             # What overflows shows in the certificate, where it is reported once.
             with np.errstate(all="ignore"):

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import dask
 import dask.array
 import numpy as np
+from dask.delayed import Delayed
 from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import validate_data
 
 from .._distributed.partition import Block
-from .._distributed.pieces import Pieces, align, constant
-from .._distributed.rounds import Rounds
+from .._distributed.pieces import PERSIST_FIRST, Pieces, align, constant, gather, unordered_shuffles
+from .._distributed.rounds import Rounds, has_cluster
 from .._distributed.survey import Census, Summary, take_census
 from .._problems.dataset import Dataset
 from .._types import Data, Floats
@@ -76,7 +77,7 @@ def _read_block(gate: _Gate, X: Data, y: Data, sample_weight: Data) -> Block:
 
 def _blank_row(X: Data) -> Data:
     """One row of zeros with the width and the column names of a collection."""
-    if not (hasattr(X, "chunks") or hasattr(X, "columns")) or X.ndim != 2:
+    if isinstance(X, Delayed) or getattr(X, "ndim", 0) != 2:
         raise ValueError(f"X must be a 2-D Dask array or a Dask data frame; got {X!r}.")
     if hasattr(X, "columns"):
         import pandas
@@ -104,6 +105,8 @@ def read_partitions(estimator: Any, X: Data, y: Data, sample_weight: Data) -> Pa
     validate_data(estimator, _blank_row(X), y, skip_check_array=True)
     if not (sample_weight is None or np.isscalar(sample_weight)):
         sample_weight = _rows_of(sample_weight, "sample_weight")
+    if estimator._is_dual and not has_cluster() and unordered_shuffles(X):
+        raise ValueError(f"With no cluster, each round would reorder the rows. {PERSIST_FIRST}")
     pieces, n_rounds = align(X, y=_rows_of(y, "y"), sample_weight=sample_weight)
     if not pieces:
         raise ValueError("X has 0 samples, while a minimum of 1 is required.")
@@ -152,9 +155,9 @@ def predict_lazily(estimator: Any, method: Callable, X: Data) -> Any:
 
 def score_predictions(estimator: Any, X: Data, y: Data, sample_weight: Data) -> float:
     """The usual score. It gathers the predictions, y and the weights, but not X."""
-    y, sample_weight = (v.compute() if is_dask(v) else v for v in (y, sample_weight))
+    predicted, y, sample_weight = gather(X=estimator.predict(X), y=y, sample_weight=sample_weight)
     metric = accuracy_score if is_classifier(estimator) else r2_score
-    return metric(y, estimator.predict(X).compute(), sample_weight=sample_weight)
+    return metric(y, predicted, sample_weight=sample_weight)
 
 
 def _predict(model: Any, method: str, X: Data, empty: Any) -> Any:

@@ -92,10 +92,21 @@ def automatic_grid(model: Any, data: Dataset, arguments: tuple, count: int) -> F
         first = WIDE_SPAN * last
     else:
         first = _emptying_alpha(model, data, arguments)
-        last = span * first
+        last = span * first * _typical_share(data)
     if not 0 < first < math.inf:
         return np.full(count, 1.0)
     return np.geomspace(first, last, count)
+
+
+def _typical_share(data: Dataset) -> float:
+    """A typical column's length over the longest's, which sets the top of the grid.
+
+    On sparse or wide data, a grid that fell so far would end in large, slow and useless models.
+    """
+    roots = data.columns.roots[data.columns.roots > 0]
+    if not (data.columns.is_dense and data.n_samples > data.n_features and len(roots)):
+        return 1.0
+    return max(float(np.median(roots) / roots.max()), TALL_SPAN)
 
 
 def _share(data: Dataset) -> float:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._kernels.groups import SparseGroup
+from .._kernels.penalties import ElasticNet
 from .._problems.blocks import BlockDesign
 from .._problems.dataset import Dataset
 from .._problems.group_lasso import GroupLeastSquares
+from .._problems.least_squares import PenalisedLeastSquares
 from .._solvers.monitor import Solution
 from .._solvers.plain import solve_plain
 from .._solvers.settings import Settings
@@ -123,6 +125,16 @@ class ParallelCDGroupLasso(LinearRegressor):
         design = BlockDesign.of(columns, penalty.edges, is_scaled=self.solver == "auto")
         return [GroupLeastSquares(design, penalty, target) for target in targets]
 
+    def _as_lasso(self, data: Dataset, settings: Settings) -> ElasticNet | None:
+        """The same penalty, if it separates: the Lasso's Newton steps then apply."""
+        labels = _read_groups(self.groups, data.n_features)
+        penalty = self._penalty(data, sizes := np.bincount(labels), self.alpha)
+        if self.solver != "auto" or settings.steers_sweeps or penalty.strengths[sizes > 1].any():
+            return None
+        strengths = penalty.l1 + penalty.strengths[labels]
+        largest = float(strengths.max())
+        return ElasticNet(largest, 0.0, strengths / (largest or 1.0), False)
+
     def _emptying_alpha(self, data: Dataset, pull: Floats) -> float:
         """The smallest alpha that holds the penalised coefficients at zero against this pull."""
         labels = _read_groups(self.groups, data.n_features)
@@ -144,6 +156,10 @@ class ParallelCDGroupLasso(LinearRegressor):
     ) -> tuple[Floats, list[Solution]]:
         solve = solve_with_working_sets if self.solver == "auto" else solve_plain
         guesses = self._guesses("coef_", len(targets), data.n_features)
+        if (lasso := self._as_lasso(data, settings)) is not None:
+            problems = [PenalisedLeastSquares(data.columns, lasso, target) for target in targets]
+            found = [solve(p, p.start(w), settings) for p, w in zip(problems, guesses, strict=True)]
+            return np.array([solution.x for solution in found]), found
         coefs, solutions = [], []
         for problem, guess in zip(self._problems(data, targets), guesses, strict=True):
             order = problem.design.ids

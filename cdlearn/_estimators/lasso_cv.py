@@ -16,7 +16,7 @@ from .._types import Data, Floats, Indices
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .docstrings import public
 from .folds import over_folds, read_splits, rows_of
-from .gate import read_targets, read_test_data
+from .gate import lazy_on_dask, read_targets, read_test_data, scoring_on_dask
 from .grids import read_alphas, strongest_alpha
 from .lasso import ParallelCDElasticNet
 from .parameters import check_real
@@ -99,6 +99,7 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
         tasks.end()
         return self
 
+    @lazy_on_dask
     def predict(self, X: Data) -> Floats:
         """Predict X @ coef_ + intercept_.
 
@@ -112,6 +113,8 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
         """
         check_is_fitted(self, "coef_")
         return read_test_data(self, X) @ self.coef_ + self.intercept_
+
+    score = scoring_on_dask(RegressorMixin.score)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Weights are the estimator's own, and the rest may go to the splitter."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .._problems.dataset import Dataset
 from .._problems.logistic import LogisticLoss
 from .._problems.penalised_logistic import PenalisedLogistic
@@ -87,6 +89,15 @@ class ParallelCDLogisticRegression(LogisticMixin, LinearClassifier):
         """The smallest alpha that holds the penalised coefficients at zero against this pull."""
         unit = elastic_net_penalty(data, 1.0, self.l1_ratio, self.penalty_weights)
         return emptying_factor(unit, pull)
+
+    def _advice(self, data: Dataset, cure: str) -> str:
+        weights = 1 if self.penalty_weights is None else self.penalty_weights
+        if self.solver != "auto" or (self.alpha and np.all(weights)):
+            return super()._advice(data, cure)
+        return (
+            "An unpenalised feature may separate some rows, so that no finite minimum exists. "
+            "Give every feature a small penalty."
+        )
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         penalty = elastic_net_penalty(data, self.alpha, self.l1_ratio, self.penalty_weights)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import projections
+from .._kernels.projections import OnAffineSet, OnBox, OnL1Ball, OnL2Ball, OnSimplex
 from .._kernels.scans import inner
 from .._types import EPSILON, Floats
 from .terms import Jacobian, Term, norm
@@ -37,7 +37,7 @@ class InSimplex(Constraint):
     is_sparse = True
 
     def __init__(self, size: int, mass: float) -> None:
-        self.mass, self.kernel = mass, projections.OnSimplex(size, mass)
+        self.mass, self.kernel = mass, OnSimplex(size, mass)
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         return _within_face(w > 0, np.ones(len(w)))
@@ -56,7 +56,7 @@ class InL1Ball(Constraint):
     is_sparse = True
 
     def __init__(self, size: int, radius: float) -> None:
-        self.radius, self.kernel = radius, projections.OnL1Ball(size, radius)
+        self.radius, self.kernel = radius, OnL1Ball(size, radius)
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         if np.array_equal(v, w):
@@ -75,7 +75,7 @@ class InL1Ball(Constraint):
 
 class InL2Ball(Constraint):
     def __init__(self, size: int, radius: float) -> None:
-        self.radius, self.kernel = radius, projections.OnL2Ball(size, radius)
+        self.radius, self.kernel = radius, OnL2Ball(size, radius)
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         if (length := norm(v)) <= self.radius:
@@ -92,7 +92,7 @@ class InBox(Constraint):
 
     def __init__(self, lower: Floats, upper: Floats, normal: Floats, total: float) -> None:
         self.lower, self.upper, self.normal, self.total = lower, upper, normal, total
-        self.kernel = projections.OnBox(lower, upper, normal, total)
+        self.kernel = OnBox(lower, upper, normal, total)
         self._tied = tied = np.flatnonzero(normal)
         least, most = np.sort([normal[tied] * lower[tied], normal[tied] * upper[tied]], axis=0)
         slack = [len(tied) * EPSILON * np.abs(ends).sum() for ends in (least, most)]
@@ -138,7 +138,7 @@ class InAffineSet(Constraint):
         if norm(values - left[:, :rank] @ reached) > 1e-9 * norm(values):
             raise ValueError("The penalty's set is empty: its equations contradict each other.")
         self._rows = np.ascontiguousarray(right[:rank])
-        self.kernel = projections.OnAffineSet(self._rows, reached / singular[:rank])
+        self.kernel = OnAffineSet(self._rows, reached / singular[:rank])
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         return Jacobian(np.ones(len(w)), self._rows.T, -1)

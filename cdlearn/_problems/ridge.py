@@ -18,9 +18,17 @@ from .problem import Certificate
 from .regression import Model, Regression
 from .sparse_problem import ROUNDING
 
+# Slopes lost in rounding can hide a real error, so they excuse at most this share of the objective.
+MOST_EXCUSED = 1e-8
+
 
 class RidgeRegression(Regression):
-    """The problem for alpha > 0."""
+    """The problem for alpha > 0.
+
+    A solver sets `is_resolved` if it has a factor that is accurate in every direction.
+    """
+
+    is_resolved = False
 
     def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:
         is_summed = coef is None
@@ -41,10 +49,14 @@ class RidgeRegression(Regression):
     def at_coef(self, coef: Floats) -> Model:
         errors = self._errors(coef, by_rows=False)
         pull, noise = self._pull(coef, errors), self.noise(coef)
-        # A slope within rounding of zero counts as zero, or a tiny alpha would magnify it.
-        roots = np.sqrt(self.data.columns.norms + self.alpha)
-        excess = np.maximum(np.abs(pull) - noise * roots, 0) / math.sqrt(self.alpha)
-        certificate = self._certify(coef, errors, inner(excess, excess), noise**2)
+        slopes = np.abs(pull) / math.sqrt(self.alpha)
+        blur = noise * np.sqrt(self.data.columns.norms + self.alpha) / math.sqrt(self.alpha)
+        if self.is_resolved:
+            # A slope within rounding of zero counts as zero, or a tiny alpha would magnify it.
+            slopes, excused = np.maximum(slopes - blur, 0), 0.0
+        else:
+            excused = min(inner(blur, blur), MOST_EXCUSED * self.squares(errors))
+        certificate = self._certify(coef, errors, inner(slopes, slopes), noise**2 + excused)
         return Model(coef, self.weigh(errors) / self.alpha, errors, pull, certificate)
 
     def allowed_slopes(self, tol: float, dual: Floats) -> float:

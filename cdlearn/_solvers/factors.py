@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from .._kernels.gram import dense_gram
 from .._kernels.scans import inner
-from .._types import EPSILON, Floats
+from .._types import EPSILON, Floats, Indices
 from .krylov import Operator
 from .short_side import Side
 
@@ -46,6 +46,25 @@ def ridge_inverse(side: Side, alpha: float) -> Operator:
         if (factor := _factorise(gram)) is not None:
             return _solving_with(factor)
         damping = max(1e-12, 1000 * damping)
+
+
+def is_accurate(inverse: Operator, roots: Floats, noise: float = 0.0) -> bool:
+    """Whether a factored matrix with the diagonal roots**2 is well conditioned but for that."""
+    # Inverse iteration finds a small eigenvalue at once, if there is one.
+    probe = np.random.default_rng(0).standard_normal(len(roots))
+    for _ in range(2):
+        probe = roots * inverse(roots * probe / (math.sqrt(inner(probe, probe)) or 1))
+    return math.sqrt(inner(probe, probe)) * max(SMALLEST_EIGENVALUE, noise**2) < 1
+
+
+def ridge_by_qr(side: Side, alpha: float, right_sides: list[Floats]) -> tuple[Operator, Floats]:
+    """inv(M.T @ M + alpha) and the ridge solutions, without squaring the condition number."""
+    units = 1 / np.sqrt(side.roots**2 + alpha)
+    penalty = np.diag(math.sqrt(alpha) * units).T
+    triangle, rotated = _triangulate(side, np.arange(len(side)), units, penalty, right_sides)
+    solve = _solving_with(triangle)
+    solutions = linalg.solve_triangular(triangle, rotated).T * units * (side.roots > 0)
+    return lambda pull: units * solve(units * pull), solutions
 
 
 def rough_ridge_inverse(side: Side, alpha: float) -> Operator | None:
@@ -117,12 +136,7 @@ def _by_cholesky(side: Side) -> Pseudoinverse | None:
     if (factor := _factorise(gram)) is None:
         return None
     solve = _solving_with(factor)
-    # Inverse iteration finds a small eigenvalue at once, if there is one.
-    probe = np.random.default_rng(0).standard_normal(len(side))
-    for _ in range(2):
-        probe = side.roots * solve(side.roots * probe / (math.sqrt(inner(probe, probe)) or 1))
-    noise = float((side.noise * _units(side.roots, side)).max())
-    if not math.sqrt(inner(probe, probe)) * max(SMALLEST_EIGENVALUE, noise**2) < 1:
+    if not is_accurate(solve, side.roots, float((side.noise * _units(side.roots, side)).max())):
         return None
     return Pseudoinverse(lambda pull: solve(pull * is_used), NullSpace(np.empty(0), side.roots, 0))
 
@@ -144,10 +158,10 @@ def _by_eigenvalues(side: Side) -> Pseudoinverse | None:
     return _from_spectrum(values[:rank], basis, units, _blur(values, rank))
 
 
-def _by_qr(side: Side, right_sides: list[Floats]) -> Pseudoinverse:
-    """For any matrix: Householder QR, a block of rows at a time, and the SVD of its triangle."""
-    used, units = np.flatnonzero(side.roots), _units(side.noise, side)
-    triangle = np.zeros((len(used), len(used)), order="F")
+def _triangulate(
+    side: Side, used: Indices, units: Floats, triangle: Floats, right_sides: list[Floats]
+) -> tuple[Floats, Floats]:
+    """Householder QR of a triangle above M[:, used], a block of rows at a time: R and Q.T @ b."""
     rotated = np.zeros((len(used), len(right_sides)), order="F")
     for part, block in side.blocks():
         triangle, reflectors, factors, _ = lapack.dtpqrt(
@@ -156,6 +170,14 @@ def _by_qr(side: Side, right_sides: list[Floats]) -> Pseudoinverse:
         if right_sides:
             values = np.column_stack([right_side[part] for right_side in right_sides])
             rotated = lapack.dtpmqrt(0, reflectors, factors, rotated, values, trans="T")[0]
+    return triangle, rotated
+
+
+def _by_qr(side: Side, right_sides: list[Floats]) -> Pseudoinverse:
+    """For any matrix: QR, and the SVD of its triangle."""
+    used, units = np.flatnonzero(side.roots), _units(side.noise, side)
+    empty = np.zeros((len(used), len(used)), order="F")
+    triangle, rotated = _triangulate(side, used, units, empty, right_sides)
     left, singular, right = linalg.svd(triangle, overwrite_a=True, check_finite=False)
     basis = np.zeros((len(used), len(side)))
     basis[:, used] = right

@@ -32,7 +32,7 @@ class Solution:
 class Monitor:
     """Counts epochs and judges certificates.
 
-    A run has stalled when neither its objective nor its error has set a record for
+    A run has stalled when none of its objective, lower bound and error has set a record for
     `patience` certificates, and for the last third of the run.
     """
 
@@ -42,7 +42,7 @@ class Monitor:
         self._rows: list[tuple[float, float, float, float]] = []
         self._n_checks = self._last_record = 0
         self._stride = 1
-        self._best_objective = self._best_error = math.inf
+        self._records: tuple[float, ...] = (math.inf,) * 3
 
     @property
     def epochs_left(self) -> int:
@@ -84,10 +84,10 @@ class Monitor:
             return "rounding"
         if self.epochs_left <= 0:
             return "max_iter"
-        if certificate.objective < self._best_objective or error < self._best_error:
-            self._best_objective = min(self._best_objective, certificate.objective)
-            self._best_error = min(self._best_error, error)
-            self._last_record = self._n_checks
+        # With no gap the bound is NaN, which is never the smaller.
+        latest = certificate.objective, error, certificate.gap - certificate.objective
+        if (records := tuple(map(min, self._records, latest))) != self._records:
+            self._records, self._last_record = records, self._n_checks
         elif self._n_checks - self._last_record > max(self._patience, self._n_checks // 3):
             return "rounding" if error <= FLOOR_UNCERTAINTY * floor else "stalled"
         return None

@@ -32,6 +32,8 @@ MOST_STEPS, PATIENCE = 50, 25
 # The factor on the sharpness after a round of at most so many steps.
 GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
 FEWEST_NEWCOMERS = 50
+# Small slopes can hide a flat direction, so with no gap these further rounds aim at tol**2.
+SPARE_ROUNDS = 10
 
 
 def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
@@ -45,8 +47,12 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
     monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
     best = rounds.first
     while not monitor.stops_at(best.certificate, best.model):
-        monitor.n_epochs += rounds.advance(min(monitor.epochs_left, MOST_STEPS))
-        best = _better(best, rounds.point, monitor)
+        for _ in range(1 if problem.term.has_gap else 1 + SPARE_ROUNDS):
+            monitor.n_epochs += rounds.advance(min(monitor.epochs_left, MOST_STEPS))
+            best = _better(best, rounds.point, monitor)
+            is_sure = best.certificate.error <= max(settings.tol**2, best.certificate.floor)
+            if is_sure or monitor.epochs_left <= 0 or not monitor.is_satisfied(best.certificate):
+                break
     return solution_at(best, monitor, Choices("cyclic", len(w), 1.0))
 
 

@@ -13,7 +13,7 @@ from .._problems.regression import Model
 from .._problems.ridge import RidgeRegression
 from .._types import Floats
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
-from .factors import ridge_inverse, rough_ridge_inverse
+from .factors import is_accurate, ridge_by_qr, ridge_inverse, rough_ridge_inverse
 from .krylov import DualEquations, Operator, PrimalEquations, dividing_by, iterate
 from .run import Fitted, Run
 from .settings import Settings
@@ -60,9 +60,11 @@ def solve_ridge(
             _refine(run, rough)
     if pending := _pending(runs):
         columns = Side(data, of_rows=False)
-        inverse = ridge_inverse(columns, alpha) if columns.cost < math.inf else None
-        for run in pending:
-            _solve_primal(run, inverse)
+        if columns.cost < math.inf:
+            _solve_by_factor(pending, columns)
+        else:
+            for run in pending:
+                _solve_primal(run)
     return [run.fitted(choices) for run in runs]
 
 
@@ -100,12 +102,26 @@ def _solve_dual(runs: list[Run], side: Side) -> None:
             iterate(run, equations, run.best, DUAL_ITERATIONS)
 
 
-def _solve_primal(run: Run, inverse: Operator | None) -> None:
+def _solve_primal(run: Run) -> None:
+    jacobi = dividing_by(run.problem.data.columns.norms + run.problem.alpha)
+    iterate(run, PrimalEquations(run.problem, jacobi), run.best, review=partial(_as_pair, run))
+
+
+def _solve_by_factor(runs: list[Run], side: Side) -> None:
+    """By Cholesky, or by QR if the Gram matrix has lost its smallest eigenvalues to rounding."""
+    alpha = runs[0].problem.alpha
+    inverse, solutions = ridge_inverse(side, alpha), None
+    if not is_accurate(inverse, np.sqrt(side.roots**2 + alpha)):
+        targets = [side.root_weights * run.problem.target for run in runs]
+        inverse, solutions = ridge_by_qr(side, alpha, targets)
+    for k, run in enumerate(runs):
+        assert isinstance(run.problem, RidgeRegression)
+        run.problem.is_resolved = True
+        _finish(run, inverse, None if solutions is None else solutions[k])
+
+
+def _finish(run: Run, inverse: Operator, solution: Floats | None) -> None:
     problem, start = run.problem, run.best
-    if inverse is None:
-        jacobi = dividing_by(problem.data.columns.norms + problem.alpha)
-        iterate(run, PrimalEquations(problem, jacobi), start, review=partial(_as_pair, run))
-        return
 
     def polish(model: Model, previous: Model) -> Model:
         """In the dual, 1 / alpha magnifies rounding. One more solve takes it out."""
@@ -116,10 +132,12 @@ def _solve_primal(run: Run, inverse: Operator | None) -> None:
         refined = problem.at_coef(model.coef + step)
         return replace(refined, dual=problem.weigh(errors) / problem.alpha)
 
-    start = problem.at_coef(start.coef) if start.pull is None else start
-    assert start.pull is not None
+    if solution is None:
+        start = problem.at_coef(start.coef) if start.pull is None else start
+        assert start.pull is not None
+        solution = start.coef + inverse(start.pull)
     run.count_epoch()
-    run.offer(polish(problem.at_coef(start.coef + inverse(start.pull)), start))
+    run.offer(polish(problem.at_coef(solution), start))
     iterate(run, PrimalEquations(problem, inverse), run.model, review=polish)
 
 

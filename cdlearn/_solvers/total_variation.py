@@ -105,7 +105,9 @@ class FastRounds(Rounds):
         gram_cost = 0.03 * size * model.vectors.n_stored / 2
         if fits and self._credit >= NEWTON_STEPS * step_cost + gram_cost:
             return self._take_newton_steps(point, monitor)
-        self._newton = None
+        if self._newton is not None:
+            # The set has outgrown the cache budget. Each such return sets the sweeps far back.
+            self._newton, self._credit = None, -math.inf
         n_epochs, gradient = epochs_to_next_certificate(monitor), point.gradient[self._chosen]
         vectors, residual = model.vectors, point.residual
         is_lasting = model is self._design and monitor.n_epochs > 0

@@ -13,7 +13,14 @@ import pytest
 from scipy import sparse
 from sklearn.base import clone
 
-from cdlearn import ParallelCDGroupLasso, TVClassifier, TVRegression
+from cdlearn import (
+    DualCDSVM,
+    ParallelCDGroupLasso,
+    ParallelCDLasso,
+    ParallelCDLassoCV,
+    TVClassifier,
+    TVRegression,
+)
 from tests.support.partitions import MODELS, assert_optimal, every_model, make, problem_for, split
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
@@ -192,3 +199,43 @@ def test_loading_predicting_and_local_fits_never_import_dask():
         "assert not {'dask', 'distributed'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], input=saved, check=True, timeout=60)
+
+
+def shuffled_frame():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(600, 2)), columns=["a", "b"])
+    table = table.assign(y=2 * table.a, key=rng.integers(0, 50, 600))
+    return dd.from_pandas(table, npartitions=6).set_index("key", shuffle_method="disk")
+
+
+def test_columns_of_one_shuffled_frame_stay_matched():
+    frame = shuffled_frame()
+    X, y = frame[["a", "b"]], frame.y
+    assert ParallelCDLasso(0.01).fit(X, y).score(X, y) > 0.999
+
+
+def test_rows_that_cannot_be_matched_are_refused():
+    frame = shuffled_frame()
+    X, y = frame[["a", "b"]], frame.y
+    for model, *data in (
+        (ParallelCDLasso(), X.values, y),
+        (ParallelCDLasso(), X, y.compute()),
+        (DualCDSVM(), X, y > 0),
+    ):
+        with pytest.raises(ValueError, match="persist"):
+            model.fit(*data)
+    frame = frame.persist()
+    model = ParallelCDLasso(0.01).fit(frame[["a", "b"]].values, frame.y)
+    np.testing.assert_allclose(model.coef_, [2, 0], atol=0.02)
+
+
+def test_a_cross_validated_model_predicts_lazily():
+    X, y = problem_for(ParallelCDLasso())
+    model = ParallelCDLassoCV(alphas=3, cv=2).fit(X, y)
+    np.testing.assert_allclose(model.predict(split(X, 25)).compute(), model.predict(X))
+    assert model.score(split(X, 25), y) == pytest.approx(model.score(X, y))
+
+
+def test_a_delayed_object_is_refused():
+    with pytest.raises(ValueError, match="2-D Dask array"):
+        ParallelCDLasso().fit(dask.delayed(np.eye(3)), np.ones(3))

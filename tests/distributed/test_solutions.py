@@ -53,7 +53,7 @@ def test_tol_below_rounding_stops_at_the_floor(name):
 def test_huge_means_and_constant_empty_and_repeated_columns(name, storage):
     model = make(name, tol=1e-6)
     X, y = problem_for(model)
-    X = np.column_stack([X + [1e6, 0, 0, 0, 0, 0], X[:, 1], np.full(60, 0.1), np.zeros(60)])
+    X = np.column_stack([X + 1e6 * np.eye(6)[0], X[:, 1], np.full(60, 0.1), np.zeros(60)])
     assert_optimal(model.fit(split(storage(X), 25), y), X, y)
     np.testing.assert_array_equal(model.coef_[..., -2:], 0)
 

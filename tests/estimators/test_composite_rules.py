@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LinearRegression, QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -177,7 +178,8 @@ def test_a_penalty_is_searched_and_saved():
     model = make({"penalty": penalties.L1Ball(), "loss": "absolute_error"})
     search = GridSearchCV(model, {"penalty__radius": [0.1, 4]}, cv=2).fit(X, y)
     assert search.best_params_ == {"penalty__radius": 4}
-    assert b"cdlearn._" not in (saved := pickle.dumps(search))
+    saved = pickle.dumps(search)
+    assert b"cdlearn._" not in saved
     np.testing.assert_array_equal(pickle.loads(saved).predict(X), search.predict(X))
 
 
@@ -248,3 +250,20 @@ def test_a_fault_in_a_users_prox_surfaces(solver, fault, error, cause):
 
     with pytest.raises(error, match=cause):
         make({"solver": solver, "penalty": Faulty()}).fit(*base_problem())
+
+
+@pytest.mark.parametrize("trap", ["a large signal", "near copies"])
+def test_small_slopes_do_not_end_a_fit_that_has_no_gap(trap):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 6))
+    y = X @ [2, 1, 0.5, 0, 1, -1] + rng.normal(size=100)
+    if trap == "near copies":
+        X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
+    else:
+        y += 1e5 * X[:, 0]
+    median = QuantileRegressor(alpha=0).fit(X, y)
+    model = CompositeCDRegressor(0, loss="absolute_error").fit(X, y)
+    assert model.objective_ == pytest.approx(np.abs(y - median.predict(X)).mean(), 1e-3)
+    positive = LinearRegression(positive=True).fit(X, y)
+    model = CompositeCDRegressor(penalty=penalties.Box(0, np.inf)).fit(X, y)
+    assert model.objective_ == pytest.approx(np.mean((y - positive.predict(X)) ** 2) / 2, 1e-3)

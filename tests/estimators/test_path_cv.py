@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import sklearn
 from sklearn.base import clone
+from sklearn.datasets import load_wine
 from sklearn.linear_model import Lasso
 from sklearn.metrics import make_scorer, mean_absolute_error
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cdlearn
-from cdlearn import DualCDRidge, DualCDSVM, ParallelCDLasso, PathCV
+from cdlearn import DualCDRidge, DualCDSVM, ParallelCDLasso, ParallelCDLogisticRegression, PathCV
 from tests.support.data import base_problem, random_weights
 
 
@@ -123,3 +124,9 @@ def test_a_bad_parameter_is_named(params):
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_one_long_column_does_not_cut_the_grid_short():
+    X, y = load_wine(return_X_y=True)
+    untuned = cross_val_score(ParallelCDLogisticRegression(), X, y).mean()
+    assert PathCV(ParallelCDLogisticRegression(), values=10).fit(X, y).best_score_ >= untuned

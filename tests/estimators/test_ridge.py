@@ -112,3 +112,24 @@ def test_a_float32_factor_is_refined_or_abandoned(order, noise, monkeypatch):
     model, peer = DualCDRidge(1e-3).fit(X, y, weights), Ridge(1e-3, solver="svd").fit(X, y, weights)
     np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-7)
     np.testing.assert_allclose(model.dual_coef_ @ (X - X.mean(axis=0)), peer.coef_, atol=1e-6)
+
+
+def powers_of_years():
+    years = np.linspace(1990, 2020, 60)
+    noise = np.random.default_rng(0).normal(size=60)
+    return years[:, None] ** np.arange(1, 7), np.sin(0.3 * (years - 1990)) + 0.1 * noise
+
+
+POWERS_MINIMUM = 1.6187  # in exact rational arithmetic
+
+
+def test_directions_that_the_gram_matrix_loses_are_found():
+    assert DualCDRidge().fit(*powers_of_years()).objective_ == pytest.approx(POWERS_MINIMUM, 1e-3)
+
+
+@pytest.mark.usefixtures("no_room_for_factors")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_without_a_factor_the_gap_still_covers_those_directions():
+    model = DualCDRidge(max_iter=2000).fit(*powers_of_years())
+    assert model.objective_ - model.dual_gap_ <= POWERS_MINIMUM * 1.001
+    assert not model.converged_ or model.objective_ <= POWERS_MINIMUM * 1.001

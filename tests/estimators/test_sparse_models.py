@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.special import expit
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LassoLars
 
 from cdlearn import NonconvexCDRegressor, ParallelCDGroupLasso, ParallelCDLogisticRegression
 from tests.support.convex import minimum
@@ -110,3 +112,22 @@ def test_no_small_move_of_one_coordinate_improves_a_nonconvex_fit(penalty, solve
     moved = w + 1e-5 * np.vstack([np.eye(60), -np.eye(60)])
     losses = np.var(y - moved @ X.T, axis=1) / 2
     assert np.min(losses + concave_penalty(model, moved, axis=1)) >= model.objective_ - 1e-13
+
+
+@pytest.mark.parametrize("shape", [{}, {"groups": np.arange(40) // 5, "l1_ratio": 1}])
+def test_a_group_penalty_that_separates_converges_as_the_lasso_does(shape):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 40)) + 20
+    y = X[:, 0] - X[:, 1] + rng.normal(size=30)
+    model = ParallelCDGroupLasso(0.003, fit_intercept=False, max_iter=1000, tol=1e-8, **shape)
+    exact = LassoLars(0.003, fit_intercept=False).fit(X, y)
+    np.testing.assert_allclose(model.fit(X, y).coef_, exact.coef_, atol=1e-4)
+
+
+def test_a_fit_with_an_unpenalised_feature_that_separates_names_that_cause():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 6))
+    y = X[:, 1] + rng.normal(size=200) > 0
+    X[:, 0] = y & (np.arange(200) < 10)
+    with pytest.warns(ConvergenceWarning, match="unpenalised feature may separate"):
+        ParallelCDLogisticRegression(penalty_weights=[0, 1, 1, 1, 1, 1], max_iter=3).fit(X, y)
