@@ -33,6 +33,20 @@ class Certificate:
         return tol if math.isnan(self.gap) else tol * self.objective
 
 
+def without_gap(
+    objective: float, slopes: float, blur: float, distance: float, first_distance: float
+) -> Certificate:
+    """The cosine between the residual and the vectors; or, if smaller, the residual's decay.
+
+    `blur` is the rounding error of the `slopes`. A `first_distance` of zero rules out the decay.
+    """
+    if distance == 0:
+        return Certificate(objective, math.nan, 0.0, 0.0)
+    # Both measures are the slopes over some length, and so is what rounding leaves of them.
+    length = max(distance, first_distance * slopes / distance)
+    return Certificate(objective, math.nan, blur / length, slopes / length)
+
+
 @dataclass(frozen=True)
 class Point:
     """What is known at some x, computed afresh so that no rounding has accumulated."""

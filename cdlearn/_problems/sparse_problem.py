@@ -12,7 +12,7 @@ import numpy as np
 from .._kernels.optimality import unscreened
 from .._types import EPSILON, Floats, Indices
 from .design import Design
-from .problem import Certificate, Point
+from .problem import Certificate, Point, without_gap
 
 # The error of a residual, in epsilons of the terms that are summed to form it.
 ROUNDING = 4 * EPSILON
@@ -96,14 +96,9 @@ class SparseProblem:
     def _stationarity(
         self, objective: float, terms: Any, distance: float, first_distance: float
     ) -> Certificate:
-        """The cosine between the residual and the vectors; or, if smaller, the residual's decay."""
-        if distance == 0:
-            return Certificate(objective, math.nan, 0.0, 0.0)
-        measure = math.sqrt(terms.movement) / distance
-        if first_distance > 0 and len(self._unpenalised) == len(self.design):
-            measure = min(measure, distance / first_distance)
-        floor = math.sqrt(len(terms.candidates) + 1) * terms.noise / distance
-        return Certificate(objective, math.nan, floor, measure)
+        first_distance *= len(self._unpenalised) == len(self.design)
+        blur = math.sqrt(len(terms.candidates) + 1) * terms.noise
+        return without_gap(objective, math.sqrt(terms.movement), blur, distance, first_distance)
 
 
 def penalty_gap(terms: Any, shrink: float) -> float:

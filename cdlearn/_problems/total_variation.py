@@ -27,7 +27,7 @@ from .._types import EPSILON, Floats
 from .components import Components
 from .design import Design
 from .losses import Loss, LossPoint
-from .problem import Certificate, Point
+from .problem import Certificate, Point, without_gap
 from .sparse_problem import ROUNDING
 
 DRAINING_PASSES, DRAINING_RELAXATION = 20, 1.6
@@ -204,12 +204,7 @@ class TotalVariationProblem:
     def _stationarity(
         self, objective: float, w: Floats, c: Floats, loss: LossPoint, noise: float
     ) -> Certificate:
-        """With no penalty: the residual's cosine with the columns or, if smaller, its decay."""
-        distance = self._norm(loss.residual)
-        if distance == 0:
-            return Certificate(objective, math.nan, 0.0, 0.0)
         pull = np.where(w == 0, np.maximum(c, 0), c) if self.penalty.positive else c
         violation = pull / np.where(self.design.roots > 0, self.design.roots, np.inf)
-        cosine = math.sqrt(inner(violation, violation)) / distance
-        floor = math.sqrt(len(w) + 1) * noise / distance
-        return Certificate(objective, math.nan, floor, min(cosine, distance / self._first_residual))
+        slopes, blur = math.sqrt(inner(violation, violation)), math.sqrt(len(w) + 1) * noise
+        return without_gap(objective, slopes, blur, self._norm(loss.residual), self._first_residual)
