@@ -7,7 +7,7 @@ relative to sqrt(2 n objective). With no penalty it would be the norm of the res
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,15 @@ class ConcaveLeastSquares(PenalisedLeastSquares):
     """If `is_exact`, a stationary point must also be a global minimum along each coordinate."""
 
     is_exact: bool
+    # Shared by the stages of a path, each of which starts where the last one's scan was made.
+    _last_scan: list = field(default_factory=list, kw_only=True, repr=False)
+
+    def _misfit(self, w: Floats) -> tuple[Floats, Floats, Floats, float]:
+        last = self._last_scan
+        if not (last and last[0] is self.design and np.array_equal(last[1], w)):
+            last[:] = self.design, w.copy(), super()._misfit(w)
+        difference, residual, gradient, distance = last[2]
+        return difference, residual.copy(), gradient.copy(), distance
 
     def emptying_factor(self) -> float:
         """The factor on alpha from which no penalised coordinate would leave zero."""

@@ -27,6 +27,8 @@ from .sparse_problem import (
     penalty_gap,
 )
 
+STRETCH, MOST_STRETCH = 1.4, 4
+
 
 @dataclass(frozen=True)
 class LogisticPoint(SparsePoint):
@@ -50,6 +52,18 @@ class PenalisedLogistic(SparseProblem):
 
     def _loss_at(self, w: Floats) -> LossPoint:
         return self.loss.at(self.design.combine(w))
+
+    def stretch(self, w: Floats) -> None:
+        """Lengthen w while that pays: on nearly separable classes, Newton's steps fall short."""
+        scores, zero = self.design.combine(w), 0 * w
+
+        def value_at(factor: float) -> float:
+            return self.loss.at(factor * scores).value + self.penalty.total_change(zero, factor * w)
+
+        factor, value = 1.0, value_at(1.0)
+        while factor < MOST_STRETCH and (longer := value_at(STRETCH * factor)) < value:
+            factor, value = STRETCH * factor, longer
+        w *= factor
 
     def model_at(self, w: Floats) -> tuple[Floats, float]:
         return w.copy(), self._loss_at(w).intercept

@@ -63,6 +63,8 @@ def _descend(task: Round) -> int:
             forcing**2 * units * point.optimality.movement, task.max_epochs - n_epochs
         )
         _step(problem, point, model, task.x, proposal)
+        if not task.is_final:
+            problem.stretch(task.x)
         n_epochs += subproblem.n_epochs
         if n_epochs >= task.max_epochs or not task.is_final:
             break

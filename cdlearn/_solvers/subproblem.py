@@ -185,6 +185,9 @@ class Subproblem:
             if newton(gram, self._penalty, x, gradient, FREE_NEWTON):
                 return
         vectors, n_sweeps, anderson = from_gram(gram), FIRST_SWEEPS, None
+        if not isinstance(self._penalty, ElasticNet):
+            # Their Newton steps run in Python, and are wasted until the support has settled.
+            n_sweeps *= 2
         if len(x) >= WORTH_EXTRAPOLATING:
             anderson, n_sweeps = GramAnderson(self._penalty, x, gradient, self._design, gram), BURST
         while self.n_epochs < self._max_epochs:
