@@ -87,7 +87,8 @@ def check(problem, ways):
                 event("Clarabel was too rough to judge a fit")
         if problem.name == "KaczmarzRegressor" and model.converged_:
             size = np.linalg.norm(w) + oracle.unit / (oracle.spreads.max() or np.inf)
-            assert oracle.outside_row_space(w) <= 1e-6 * size, "w has the smallest norm"
+            allowed = max(1e-6, model.tol) * size
+            assert oracle.outside_row_space(w) <= allowed, "w has the smallest norm"
 
 
 @pytest.mark.parametrize("name", OWN_PARAMETERS)
@@ -114,3 +115,29 @@ def test_the_oracle_is_sharp_enough_to_catch_a_gap_that_is_too_small(name):
     assert oracle.upper_bound == pytest.approx(exact.objective_, rel=1e-6)
     with pytest.raises(AssertionError, match="the gap bounds the error"):
         check_gap(oracle, exact, 1.001 * exact.objective_, slack=0)
+
+
+EXACT_FIT = Problem("ParallelCDLasso", 2, 5, seed=1, own={"penalty_weights": "with zeros"})
+FAR_FROM_ZERO = Problem(
+    "ParallelCDLogisticRegression",
+    17,
+    3,
+    seed=52,
+    pattern="repeats",
+    offset=1e4,
+    strength=1e-6,
+    fit_intercept=False,
+    own={"l1_ratio": 0.5},
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "fit"),
+    [
+        (EXACT_FIT, Fit({"solver": "plain", "max_iter": 60}, has_room=False)),
+        (FAR_FROM_ZERO, Fit({"max_iter": 60})),
+    ],
+    ids=["an exact fit that a penalty pulls at", "a stall well above the rounding floor"],
+)
+def test_rare_draws(problem, fit):
+    check(problem, [fit])

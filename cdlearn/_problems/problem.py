@@ -41,7 +41,8 @@ def without_gap(
     `blur` is the rounding error of the `slopes`. A `first_distance` of zero rules out the decay.
     """
     if distance == 0:
-        return Certificate(objective, math.nan, 0.0, 0.0)
+        # An exact fit is optimal only if no penalty pulls at it.
+        return Certificate(objective, math.nan, 0.0, float(slopes > blur))
     # Both measures are the slopes over some length, and so is what rounding leaves of them.
     length = max(distance, first_distance * slopes / distance)
     return Certificate(objective, math.nan, blur / length, slopes / length)
