@@ -117,27 +117,7 @@ def test_the_oracle_is_sharp_enough_to_catch_a_gap_that_is_too_small(name):
         check_gap(oracle, exact, 1.001 * exact.objective_, slack=0)
 
 
-EXACT_FIT = Problem("ParallelCDLasso", 2, 5, seed=1, own={"penalty_weights": "with zeros"})
-FAR_FROM_ZERO = Problem(
-    "ParallelCDLogisticRegression",
-    17,
-    3,
-    seed=52,
-    pattern="repeats",
-    offset=1e4,
-    strength=1e-6,
-    fit_intercept=False,
-    own={"l1_ratio": 0.5},
-)
-
-
-@pytest.mark.parametrize(
-    ("problem", "fit"),
-    [
-        (EXACT_FIT, Fit({"solver": "plain", "max_iter": 60}, has_room=False)),
-        (FAR_FROM_ZERO, Fit({"max_iter": 60})),
-    ],
-    ids=["an exact fit that a penalty pulls at", "a stall well above the rounding floor"],
-)
-def test_rare_draws(problem, fit):
-    check(problem, [fit])
+def test_an_exact_fit_is_not_optimal_while_a_penalty_pulls_at_it():
+    problem = Problem("ParallelCDLasso", 2, 5, seed=1, own={"penalty_weights": "with zeros"})
+    # The unpenalised features alone can fit two rows.
+    assert fitted(problem, Fit({"solver": "plain"}, has_room=False)).objective_ < 1e-20

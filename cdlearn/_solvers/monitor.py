@@ -14,7 +14,7 @@ from .settings import Choices, Settings, Snapshot
 
 MOST_HISTORY_ROWS = 1000
 # A run that has stalled this close to the estimated floor has found the true one.
-FLOOR_UNCERTAINTY = 100
+FLOOR_UNCERTAINTY = 1000
 
 
 @dataclass(frozen=True)

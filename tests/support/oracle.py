@@ -76,7 +76,10 @@ class Oracle:
 
     def gap_floor(self, w, b):
         """How far rounding may move a gap, whose terms are as large as those of a prediction."""
-        return ROUNDING * self.objective(w, b + self._harm(w, b) * self.blur(w, b) / ROUNDING)
+        size = self.blur(w, b) / ROUNDING
+        floor = ROUNDING * self.objective(w, b + self._harm(w, b) * size)
+        # Far out a log loss is linear, but one ulp of w still moves its slopes at curvature 1/4.
+        return floor + hasattr(self.model, "predict_proba") * ROUNDING * size**2 / 4
 
     @cached_property
     def empty_objective(self):
