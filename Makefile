@@ -49,10 +49,11 @@ OLDEST_TESTS := README.md doc cdlearn tests/kernels tests/test_plotting.py \
 	$(patsubst %,tests/estimators/test_%.py,bad_input ecosystem fitted_model path_cv paths) \
 	$(patsubst %,tests/estimators/test_%.py,scikit_learn_api storages)
 
+# scikit-learn 1.6 cannot read the column names of polars 2.
 oldest:
 	$(copy_sources)
 	python=$$(.ci/find-python 3.10) && $(MAKE) -C build/$@ test VENV=.venv PYTHON="$$python" \
-		PINS="scikit-learn~=1.6.0" CDLEARN_PORTABLE=1 ARGS="$(or $(ARGS),$(OLDEST_TESTS))"
+		PINS="scikit-learn~=1.6.0 polars~=1.0" CDLEARN_PORTABLE=1 ARGS="$(or $(ARGS),$(OLDEST_TESTS))"
 
 # Python is not instrumented, so the runtime must be loaded first, and the C++ one with it for
 # the exceptions of SciPy. Python frees little at its exit, which would all count as leaks.

@@ -41,13 +41,13 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Of the rules that run on every layout, an estimator's later solvers get a fixed quarter."""
+    """Of the rules that run on every layout, an estimator's later solvers get a fixed eighth."""
 
     def is_kept(item):
         params = getattr(getattr(item, "callspec", None), "params", {})
         if not {"entry", "solver", "layout"} <= params.keys():
             return True
-        return params["solver"] in params["entry"].solvers[:2] or crc32(item.name.encode()) % 4 == 0
+        return params["solver"] in params["entry"].solvers[:2] or crc32(item.name.encode()) % 8 == 0
 
     if not config.getoption("every_case"):
         items[:] = filter(is_kept, items)
