@@ -63,8 +63,8 @@ SANITIZERS = LD_PRELOAD=$(shell $(CC) -print-file-name=libasan.so):libstdc++.so.
 # A report goes straight to stderr, and a failed bounds check in a noexcept kernel only warns.
 SHOW_REPORTS := --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
 # Between them, these reach every kernel. The whole suite would be too slow here.
-SANITIZE_TESTS := tests/kernels tests/solvers \
-	$(patsubst %,tests/estimators/test_%.py,kaczmarz pairings paths ridge row_sweeps) \
+SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py \
+	$(patsubst %,tests/estimators/test_%.py,composite kaczmarz pairings paths ridge row_sweeps) \
 	$(patsubst %,tests/estimators/test_%.py,sparse_models svm total_variation) \
 	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
