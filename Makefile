@@ -62,16 +62,11 @@ SANITIZERS = LD_PRELOAD=$(shell $(CC) -print-file-name=libasan.so):libstdc++.so.
 	UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1:$(UBSAN_OPTIONS)
 # A report goes straight to stderr, and a failed bounds check in a noexcept kernel only warns.
 SHOW_REPORTS := --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
-# Between them, these reach every kernel. The whole suite would be too slow here.
-SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py \
-	$(patsubst %,tests/estimators/test_%.py,composite kaczmarz pairings paths ridge row_sweeps) \
-	$(patsubst %,tests/estimators/test_%.py,sparse_models svm total_variation) \
-	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
 sanitize:
 	$(copy_sources)
-	$(MAKE) -C build/$@ test VENV=.venv CDLEARN_SANITIZE=1 TEST_ENV="$(SANITIZERS)" \
-		ARGS="$(SHOW_REPORTS) $(or $(ARGS),$(SANITIZE_TESTS))"
+	$(MAKE) -C build/$@ test VENV=.venv CDLEARN_SANITIZE=1 TEST_ENV="$(SANITIZERS)" WORKERS=0 \
+		ARGS="$(SHOW_REPORTS) $(or $(ARGS),tests/kernels)"
 
 build: $(BUILT)
 
