@@ -1,4 +1,7 @@
-"""Fit a float32 matrix of more than 2**31 entries, and check the model. It needs 10 GB."""
+"""Fit a float32 matrix of more than 2**31 entries, and check the model.
+
+Most rows are zero and never written, so Linux gives X 9 GB of addresses but under 1 GB of memory.
+"""
 
 import time
 
@@ -7,16 +10,15 @@ import numpy as np
 from benchmarks.tables import markdown_table, publish
 from cdlearn import ParallelCDLasso
 
-N_ROWS, N_COLUMNS, BLOCK = 2_200_000, 1000, 20_000
+N_ROWS, N_COLUMNS, FILLED = 2_200_000, 1000, 80_000
 
 
 def main() -> None:
     """The signal is in the last columns, and only the rows past entry 2**31 carry it."""
     rng = np.random.default_rng(0)
-    X = np.empty((N_ROWS, N_COLUMNS), dtype=np.float32)
-    block = rng.standard_normal((BLOCK, N_COLUMNS), dtype=np.float32)
-    for first in range(0, N_ROWS, BLOCK):
-        np.multiply(block, rng.choice(np.float32([-1, 1]), N_COLUMNS), out=X[first : first + BLOCK])
+    X = np.zeros((N_ROWS, N_COLUMNS), dtype=np.float32)
+    for filled in (X[:FILLED], X[-FILLED:]):
+        rng.standard_normal(dtype=np.float32, out=filled)
     is_late = np.arange(N_ROWS) > 2**31 // N_COLUMNS
     y = is_late * X[:, -3:].sum(axis=1, dtype=np.float64)
     rows = []
