@@ -49,7 +49,8 @@ cdef class GroupNorms(Coupling):
             self._loads += 2 * np.bincount(nodes, self._weights, edges.n_nodes)
         self.proposal = np.empty(degrees.max())
         self.first_end = np.append(0, np.cumsum(degrees)).astype(np.int32)
-        self.ends = np.empty(2 * edges.n_edges, dtype=np.int32)
+        # One to spare, so that a graph without edges has a first address too.
+        self.ends = np.empty(2 * edges.n_edges + 1, dtype=np.int32)
         cdef int32_t[::1] cursor = np.array(self.first_end)
         cdef Py_ssize_t g, e
         cdef Edge* edge
