@@ -58,15 +58,21 @@ oldest:
 # Python is not instrumented, so the runtime must be loaded first, and the C++ one with it for
 # the exceptions of SciPy. Python frees little at its exit, which would all count as leaks.
 SANITIZERS = LD_PRELOAD=$(shell $(CC) -print-file-name=libasan.so):libstdc++.so.6 \
-	PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:$(ASAN_OPTIONS) \
+	PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:hard_rss_limit_mb=3000:$(ASAN_OPTIONS) \
 	UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1:$(UBSAN_OPTIONS)
 # A report goes straight to stderr, and a failed bounds check in a noexcept kernel only warns.
-SHOW_REPORTS := --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
+# Such warnings pile up in memory, so the run keeps to one process and ends at the first failure.
+SHOW_REPORTS := -x --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
+# The kernels' own tests, and those of every solver. The whole suite would be too slow here.
+SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py \
+	$(patsubst %,tests/estimators/test_%.py,composite kaczmarz pairings paths ridge row_sweeps) \
+	$(patsubst %,tests/estimators/test_%.py,sparse_models svm total_variation) \
+	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
 sanitize:
 	$(copy_sources)
 	$(MAKE) -C build/$@ test VENV=.venv CDLEARN_SANITIZE=1 TEST_ENV="$(SANITIZERS)" WORKERS=0 \
-		ARGS="$(SHOW_REPORTS) $(or $(ARGS),tests/kernels)"
+		ARGS="$(SHOW_REPORTS) $(or $(ARGS),$(SANITIZE_TESTS))"
 
 build: $(BUILT)
 
