@@ -6,7 +6,8 @@ WORKERS ?= auto
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
 
-KERNELS := $(wildcard $(addprefix cdlearn/_kernels/*.,pyx pxd h))
+kernel_files = $(wildcard $(addprefix cdlearn/_kernels/*.,$1) $(addprefix cdlearn/_kernels/*/*.,$1))
+KERNELS := $(call kernel_files,pyx pxd h)
 # The stamp is named for the build switches, so that changing one rebuilds.
 BUILT := $(VENV)/built-openmp$(CDLEARN_OPENMP)-portable$(CDLEARN_PORTABLE)-sanitize$(CDLEARN_SANITIZE)
 
@@ -77,7 +78,7 @@ sanitize:
 build: $(BUILT)
 
 clean:
-	rm -rf build dist doc/generated *.egg-info $(VENV)/built-* $(addprefix cdlearn/_kernels/*.,c so)
+	rm -rf build dist doc/generated *.egg-info $(VENV)/built-* $(call kernel_files,c so)
 
 $(VENV)/ready:
 	"$(PYTHON)" -m venv $(VENV)

@@ -86,7 +86,7 @@ setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
         [
-            Extension("*", [str(KERNELS / "*.pyx")], include_dirs=[str(KERNELS)]),
+            Extension("*", [str(KERNELS / "**" / "*.pyx")], include_dirs=[str(KERNELS)]),
             Extension(SHARED, [str(KERNELS / "_cython.c")]),
         ],
         shared_utility_qualified_name=SHARED,

@@ -17,7 +17,7 @@ from benchmarks.families.lasso import LASSO, alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
 from benchmarks.timing import interleave
 from cdlearn import ParallelCDLasso
-from cdlearn._kernels import scans, storage
+from cdlearn._kernels.data import scans, storage
 
 Work = Callable[[int], Any]  # takes a number of threads
 Jobs = Iterator[tuple[str, Work]]

@@ -7,22 +7,22 @@ __version__ = "0.1.0"
 
 # A name is imported on first use, so that a program pays only for the models that it fits.
 _HOMES = {
-    "CompositeCDRegressor": "composite",
-    "DualCDRidge": "ridge",
-    "DualCDSVM": "svm",
-    "KaczmarzRegressor": "kaczmarz",
-    "NonconvexCDRegressor": "nonconvex",
-    "ParallelCDElasticNet": "lasso",
-    "ParallelCDElasticNetCV": "lasso_cv",
-    "ParallelCDGroupLasso": "group_lasso",
-    "ParallelCDLasso": "lasso",
-    "ParallelCDLassoCV": "lasso_cv",
-    "ParallelCDLogisticRegression": "logistic",
-    "PathCV": "path_cv",
-    "TVClassifier": "total_variation",
-    "TVRegression": "total_variation",
-    "enet_path": "paths",
-    "lasso_path": "paths",
+    "CompositeCDRegressor": "_estimators.composite",
+    "DualCDRidge": "_estimators.ridge",
+    "DualCDSVM": "_estimators.svm",
+    "KaczmarzRegressor": "_estimators.kaczmarz",
+    "NonconvexCDRegressor": "_estimators.nonconvex",
+    "ParallelCDElasticNet": "_estimators.lasso",
+    "ParallelCDElasticNetCV": "_selection.lasso_cv",
+    "ParallelCDGroupLasso": "_estimators.group_lasso",
+    "ParallelCDLasso": "_estimators.lasso",
+    "ParallelCDLassoCV": "_selection.lasso_cv",
+    "ParallelCDLogisticRegression": "_estimators.logistic",
+    "PathCV": "_selection.path_cv",
+    "TVClassifier": "_estimators.total_variation",
+    "TVRegression": "_estimators.total_variation",
+    "enet_path": "_selection.paths",
+    "lasso_path": "_selection.paths",
 }
 __all__ = list(_HOMES)
 
@@ -30,7 +30,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> _Any:
     if name not in __all__:
         raise AttributeError(f"module 'cdlearn' has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f"cdlearn._estimators.{_HOMES[name]}"), name)
+    globals()[name] = getattr(_import_module(f"cdlearn.{_HOMES[name]}"), name)
     return globals()[name]
 
 

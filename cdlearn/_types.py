@@ -12,3 +12,5 @@ Mask: TypeAlias = NDArray[np.bool_]
 Data: TypeAlias = Any
 
 EPSILON = float(np.finfo(np.float64).eps)
+# The error of a residual, as a share of the terms that are summed to form it.
+ROUNDING = 4 * EPSILON

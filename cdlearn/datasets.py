@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state
 
-from ._estimators.parameters import check_integer, check_real
+from ._input.parameters import check_integer, check_real
 from ._types import Floats
 
 __all__ = ["make_known_lasso", "make_quadratic", "make_sparse_lasso"]

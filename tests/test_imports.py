@@ -10,7 +10,7 @@ import pytest
 import cdlearn
 
 PACKAGE = Path(cdlearn.__file__).parent
-LAYERS = ["_estimators", "_distributed", "_solvers", "_problems", "_kernels", "_types"]
+LAYERS = ["_estimators", "_distributed", "_solvers", "_data", "_kernels", "_caching", "_types"]
 
 
 def imported_modules(path):
@@ -24,7 +24,7 @@ def imported_modules(path):
             yield from ([*module, alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:-1])
+@pytest.mark.parametrize("layer", LAYERS[1:-2])
 def test_imports_point_down(layer):
     allowed = LAYERS[LAYERS.index(layer) :]
     upward = [

@@ -32,7 +32,7 @@ def fitted(problem, fit):
     X, y, weights = problem.data
     X = STORAGES[fit.storage](X)
     model = problem.entry.cls(**problem.parameters, **fit.settings, warm_start=fit.is_warm)
-    cramped = patch("cdlearn._problems.design.Source.gram_capacity", 0)
+    cramped = patch("cdlearn._data.design.Source.gram_capacity", 0)
     with warnings.catch_warnings(record=True) as caught, nullcontext() if fit.has_room else cramped:
         warnings.simplefilter("error")
         warnings.simplefilter("always", ConvergenceWarning)

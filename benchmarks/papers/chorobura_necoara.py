@@ -19,9 +19,9 @@ from benchmarks.families.lasso import Vector
 from benchmarks.figures import panels
 from benchmarks.tables import markdown_table, publish, verdict
 from cdlearn import CompositeCDRegressor
-from cdlearn._problems.composite import CompositeProblem
-from cdlearn._problems.nesterov import Nesterov
-from cdlearn._solvers.smoothed_descent import ENVELOPES, Descent
+from cdlearn._solvers.composite.nesterov import Nesterov
+from cdlearn._solvers.composite.problem import CompositeProblem
+from cdlearn._solvers.composite.smoothed_descent import ENVELOPES, Descent
 
 N_ROWS, N_FEATURES = 50, 100
 STRENGTHS = (1, 0.5, 0.1)

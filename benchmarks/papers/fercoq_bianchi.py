@@ -74,7 +74,7 @@ def two_classes(name: str) -> tuple[Array, Array]:
 def _global_step(X: Array) -> AbstractContextManager:
     """Step by the global Lipschitz constant, as earlier methods did. No `step_rule` does."""
     curvature = np.full(X.shape[1], np.linalg.norm(X, 2) ** 2)
-    return patch("cdlearn._solvers.primal_dual.smoothness", return_value=curvature)
+    return patch("cdlearn._solvers.sweeps.primal_dual.smoothness", return_value=curvature)
 
 
 def _contest(

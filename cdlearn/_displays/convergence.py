@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.parameters import check_option
+from .._input.parameters import check_option
 from .._types import EPSILON, Floats
 from .display import MARK, Display, fitted_part, spelled_out
 

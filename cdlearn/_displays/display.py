@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.parameters import check_integer
+from .._input.parameters import check_integer
 from .._types import Floats
 
 # The style of a line that marks a threshold or a choice.

@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._estimators.base import LinearEstimator
-from .._estimators.grids import automatic_grid, grows_freer, read_values
-from .._estimators.parameters import check_integer
+from .._input.parameters import check_integer
+from .._selection.grids import automatic_grid, grows_freer, read_values
 from .._types import Data, Floats
 from .display import MARK, Display, fitted_part, one_model, spelled_out
 

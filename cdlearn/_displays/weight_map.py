@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.structure import read_mask
+from .._input.structure import read_mask
 from .._types import Data, Floats
 from .display import Display, fitted_part, one_model, spelled_out
 

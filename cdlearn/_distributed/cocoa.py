@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.penalties import BoxedQuadratic
-from .._kernels.scans import inner
-from .._solvers.apart import Partitioned
+from .._kernels.data.scans import inner
+from .._kernels.penalties.penalty import BoxedQuadratic
 from .._solvers.settings import Choices, Settings
+from .._solvers.sweeps.per_thread import Partitioned
 from .._types import EPSILON, Floats
 from .course import Course
 from .duals import Bounds, DualModel, LocalDual

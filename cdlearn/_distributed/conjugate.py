@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._kernels.scans import inner
-from .._problems.linear_system import LinearSystem
-from .._problems.ridge import RidgeRegression
+from .._kernels.data.scans import inner
+from .._solvers.least_squares.linear_system import LinearSystem
+from .._solvers.least_squares.ridge_problem import RidgeRegression
 from .._types import Floats, Indices
 from .course import Course
 from .partition import Partition
@@ -88,18 +88,18 @@ class _System(_FromSums, LinearSystem):
 
 def preconditioner(rounds: Rounds, data: Summary, alpha: float) -> Preconditioner:
     """An approximate inverse of A.T @ A + alpha, which serves every target."""
-    norms = data.columns.norms
-    ids = np.flatnonzero(norms)
+    squared_norms = data.columns.squared_norms
+    ids = np.flatnonzero(squared_norms)
     if not (data.is_narrow and len(ids)):
         # Scaling the columns would change which solution of a singular system is shortest.
-        diagonal = (norms > 0) / (norms + alpha if alpha else 1.0)
+        diagonal = (squared_norms > 0) / (squared_norms + alpha if alpha else 1.0)
         return lambda pull: diagonal * pull
 
-    roots = np.sqrt(norms[ids] + alpha)
+    norms = np.sqrt(squared_norms[ids] + alpha)
     gram = rounds.sum(_gram, ids) + alpha * np.eye(len(ids))
-    values, vectors = linalg.eigh(gram / np.outer(roots, roots))
+    values, vectors = linalg.eigh(gram / np.outer(norms, norms))
     axes = np.zeros((len(ids), data.n_features))
-    axes[:, ids] = vectors.T / roots
+    axes[:, ids] = vectors.T / norms
     largest = values[-1]
     if (doubtful := values < DOUBTFUL * largest).any():
         flat = axes[doubtful]
@@ -121,7 +121,7 @@ def solve_conjugate(
     coef = direction = np.zeros(data.n_features)
     if guess is not None:
         # As a first direction, a guess is scaled to its best length, so none can do harm.
-        direction = np.where(data.columns.norms > 0, guess, 0.0)
+        direction = np.where(data.columns.squared_norms > 0, guess, 0.0)
         direction /= np.abs(direction).max() or 1.0
     is_guess, change = guess is not None, math.inf
     while True:

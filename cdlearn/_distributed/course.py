@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._problems.problem import Certificate
+from .._solvers.certificate import Certificate
 from .._solvers.monitor import Monitor, Solution
 from .._solvers.settings import Choices, Settings
 from .._types import Floats

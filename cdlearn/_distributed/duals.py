@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.scans import inner
-from .._problems.problem import Certificate
-from .._problems.svm import ROUNDING
+from .._kernels.data.scans import inner
+from .._solvers.certificate import Certificate
+from .._solvers.svm.problem import ROUNDING
 from .._types import Floats
 from .course import Course
 from .partition import Partition
@@ -83,7 +83,7 @@ class Bounds:
     def end_course(self) -> bool:
         """Offer the best model, and say whether the run is over."""
         data, unit = self._course.data, self._model.unit
-        size = inner(np.abs(self._coef), data.columns.roots) / math.sqrt(data.n_samples)
+        size = inner(np.abs(self._coef), data.columns.norms) / math.sqrt(data.n_samples)
         if self._model.loss == "squared_error":
             size = 0.0
         # The dual variables sum to about the objective, and each multiplies a score's error.

@@ -156,7 +156,7 @@ def solve_interior(course: Course, model: DualModel, positive_share: float) -> N
     rounds, data, bounds = course.rounds, course.data, Bounds(course, model)
     n_products = data.n_samples * (2 if model.loss == "hinge" else 1)
     x = np.zeros(data.n_features + 1)
-    is_free = np.append(data.columns.norms > 0, model.has_intercept)
+    is_free = np.append(data.columns.squared_norms > 0, model.has_intercept)
     # This start has sum(u) = 0, and Newton's steps keep that.
     start = np.array([positive_share, 1 - positive_share]) / 2
     states, system = rounds.advance(_assemble, None, model, x, start)

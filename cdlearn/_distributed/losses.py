@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.logistic import divergence, evaluate
-from .._kernels.scans import inner
+from .._kernels.data.scans import inner
+from .._kernels.losses.logistic import divergence, evaluate
 from .._types import Floats, Indices
 from .partition import Partition
 

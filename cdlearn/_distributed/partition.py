@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
 from scipy import sparse
 
-from .._kernels.scans import Term, across, along, inner
-from .._kernels.storage import Vectors, from_compressed, from_dense
-from .._problems.design import Centring, Design, Source
-from .._problems.regression import LIGHTEST_WEIGHT
+from .._caching import cached_property
+from .._data.design import Centring, Design, Source
+from .._kernels.data.scans import Term, across, along, inner
+from .._kernels.data.storage import Vectors, from_compressed, from_dense
+from .._solvers.least_squares.problem import LIGHTEST_WEIGHT
 from .._types import EPSILON, Floats, Indices
 
 
@@ -135,11 +135,14 @@ class Partition:
     @cached_property
     def rows(self) -> Design:
         """The design for a sweep. No norm is zero, so that empty rows are updated too."""
-        norms = along(self._stored, None, self._n_threads, Term.MOMENTS)[:, 1].copy()
-        centring, least = None, max(EPSILON * norms.max(), 1e-100)
+        squared_norms = along(self._stored, None, self._n_threads, Term.MOMENTS)[:, 1].copy()
+        centring, least = None, max(EPSILON * squared_norms.max(), 1e-100)
         if (mean := self._mean) is not None:
             overlap, square = along(self._stored, mean, self._n_threads), inner(mean, mean)
-            centring = Centring(np.ones(len(norms)), overlap, mean, square)
-            norms, least = norms - 2 * overlap + square, least + 64 * EPSILON * square
+            centring = Centring(np.ones(len(squared_norms)), overlap, mean, square)
+            squared_norms, least = (
+                squared_norms - 2 * overlap + square,
+                least + 64 * EPSILON * square,
+            )
         source = Source(self._stored, False, None, self._n_threads)
-        return Design(source, np.maximum(norms, least), centring)
+        return Design(source, np.maximum(squared_norms, least), centring)

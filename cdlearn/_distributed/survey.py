@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.scans import Term, across, inner
-from .._kernels.storage import from_dense
-from .._problems.dataset import DWARFING_MEAN, SMALLEST_SQUARE, Dataset
-from .._problems.design import Design, Source
-from .._problems.regression import mean_weight
+from .._data.dataset import DWARFING_MEAN, SMALLEST_SQUARE, Dataset
+from .._data.design import Design, Source
+from .._kernels.data.scans import Term, across, inner
+from .._kernels.data.storage import from_dense
+from .._solvers.least_squares.problem import mean_weight
 from .._types import Floats, Mask
 from .partition import Block, Frame, stored_rows
 
@@ -82,7 +82,7 @@ def take_census(
 
     data = measure(block.X, weights)
     unit = mean_weight(data)
-    means, squares = [data.offset], [unit * data.columns.norms]
+    means, squares = [data.offset], [unit * data.columns.squared_norms]
     for column in block.y.reshape(len(weights), -1).T if block.classes is None else ():
         target, mean = data.centre_target(np.ascontiguousarray(column))
         means.append(np.array([mean]))
@@ -126,7 +126,7 @@ class Summary:
         return self.n_features <= NARROW
 
     def frame(self, classes: Any, class_factors: Floats | None) -> Frame:
-        is_dwarfed = self.n_samples * self.offset**2 > DWARFING_MEAN**2 * self.columns.norms
+        is_dwarfed = self.n_samples * self.offset**2 > DWARFING_MEAN**2 * self.columns.squared_norms
         return Frame(
             self.offset,
             np.flatnonzero(is_dwarfed),
@@ -141,7 +141,7 @@ class Summary:
         return centred_intercept - inner(self.offset, coef) if self.fit_intercept else 0.0
 
     def require_no_underflow(self, columns: Mask | bool = True) -> None:
-        tiny = columns & self.moments.is_used & (self.columns.norms == 0)
+        tiny = columns & self.moments.is_used & (self.columns.squared_norms == 0)
         tiny &= self.offset**2 < SMALLEST_SQUARE
         if tiny.any():
             raise ValueError(

@@ -12,13 +12,13 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .._kernels.newton import newton
-from .._kernels.optimality import Optimality
-from .._kernels.storage import from_gram
-from .._problems.problem import Certificate
-from .._problems.sparse_problem import ROUNDING, SparseProblem, fenchel_gap, penalty_gap
-from .._solvers.sweeper import Sweeper, choices_on
-from .._types import EPSILON, Floats, Indices
+from .._kernels.data.storage import from_gram
+from .._kernels.linalg.active_set import newton
+from .._kernels.penalties.optimality import Optimality
+from .._solvers.certificate import Certificate
+from .._solvers.glm.sparse_problem import SparseProblem, fenchel_gap, penalty_gap
+from .._solvers.sweeps.sweeper import Sweeper, choices_on
+from .._types import EPSILON, ROUNDING, Floats, Indices
 from .course import Course
 from .losses import Loss, Scan, Step, hessian, scan
 
@@ -71,7 +71,7 @@ class SummedProblem(SparseProblem):
         coef = np.zeros(len(self.design))
         coef[step.ids] = step.end[:-1]
         noise = self._noise(distance, float(step.end[-1]))
-        terms = Optimality(self.penalty, coef, sums.gradients[0, :-1], self.design.roots, *noise)
+        terms = Optimality(self.penalty, coef, sums.gradients[0, :-1], self.design.norms, *noise)
         objective = sums.value + terms.lasso + terms.ridge
         if self._has_gap:
             floor = terms.noise * (2 * terms.size + distance + terms.noise) + ROUNDING * objective
@@ -98,13 +98,13 @@ class SummedProblem(SparseProblem):
     def _gap(self, coef: Floats, sums: Scan, noise: tuple[float, float]) -> float:
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
         gradient, free = sums.gradients[-1], self._unpenalised
-        terms = Optimality(self.penalty, coef, gradient[:-1], self.design.roots, *noise)
+        terms = Optimality(self.penalty, coef, gradient[:-1], self.design.norms, *noise)
         pulls = np.abs(gradient[free])
         if self.penalty.positive:
             pulls = np.where(coef[free] == 0, -gradient[free], pulls)
-        roots, allowed = self.design.roots[free], SOLVED * terms.noise
+        norms, allowed = self.design.norms[free], SOLVED * terms.noise
         tilt = self._has_intercept * abs(gradient[-1]) / math.sqrt(self.course.data.n_samples)
-        if tilt > allowed or np.any((pulls > allowed * roots) & (roots > 0)):
+        if tilt > allowed or np.any((pulls > allowed * norms) & (norms > 0)):
             return math.inf
         # The divergence is convex in the dual point, and at zero it is the loss.
         lost = (1 - terms.shrink) ** (1 if self.loss.is_logistic else 2) * sums.value
@@ -113,7 +113,7 @@ class SummedProblem(SparseProblem):
 
     def working_set(self, terms: Optimality) -> Indices:
         """The support, the unpenalised features, and those that most want to join them."""
-        usable, limit = self.design.norms > 0, self.design.source.gram_capacity
+        usable, limit = self.design.squared_norms > 0, self.design.source.gram_capacity
         if np.count_nonzero(usable) <= min(SMALLEST_SET, limit):
             return np.flatnonzero(usable)
         urgency = np.full(len(usable), -np.inf)
@@ -142,7 +142,7 @@ class SummedProblem(SparseProblem):
 
     def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
         settings, penalty = self.course.settings, self.penalty.take(ids)
-        design = replace(self.design, norms=np.maximum(gram.diagonal(), 0))
+        design = replace(self.design, squared_norms=np.maximum(gram.diagonal(), 0))
         choices = choices_on(self.course.choices, ids)
         sweeper, vectors = (
             Sweeper(design, penalty, settings, choices, settings.seed),

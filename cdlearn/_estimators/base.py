@@ -16,13 +16,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._problems.dataset import Dataset
-from .._solvers.methods import OPTIONS
-from .._solvers.monitor import Solution, merge_histories
-from .._solvers.settings import Settings
-from .._types import Data, Floats
-from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
-from .gate import (
+from .._data.dataset import Dataset
+from .._input.gate import (
     is_dask,
     lazy_on_dask,
     read_targets,
@@ -31,7 +26,12 @@ from .gate import (
     refuse_dask,
     scoring_on_dask,
 )
-from .parameters import check_flag, check_option, check_settings, check_verbose
+from .._input.parameters import check_flag, check_option, check_settings, check_verbose
+from .._solvers.monitor import Solution, merge_histories
+from .._solvers.settings import Settings
+from .._solvers.sweeps.methods import OPTIONS
+from .._types import Data, Floats
+from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .progress import Progress
 from .saving import SavedEstimator
 
@@ -172,6 +172,7 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         self.stop_reason_ = max((s.stop_reason for s in solutions), key=STOP_REASONS.index)
         self.converged_ = self.stop_reason_ in ("tol", "rounding")
         self.solver_ = self.solver
+        self.methods_ = tuple(dict.fromkeys(name for s in solutions for name in s.methods))
         self.sampling_, self.batch_size_, self.relaxation_ = solutions[0].choices
         self.n_threads_ = data.n_threads
 
@@ -190,8 +191,8 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
     def _advice(self, data: Dataset, cure: str) -> str:
         if self.solver != "auto":
             return f"solver={self.solver!r} is slow on correlated data: use 'auto', or {cure}."
-        roots = data.columns.roots[data.columns.roots > 0]
-        if (spread := roots.max() / roots.min() if len(roots) else 1.0) > 100:
+        norms = data.columns.norms[data.columns.norms > 0]
+        if (spread := norms.max() / norms.min() if len(norms) else 1.0) > 100:
             return (
                 f"Feature scales differ by a factor of {spread:.2g}: put a StandardScaler "
                 f"before it, or {cure}."

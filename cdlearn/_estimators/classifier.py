@@ -11,14 +11,14 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._problems.dataset import Dataset
+from .._data.dataset import Dataset
+from .._input.gate import lazy_on_dask, read_sample_weight, scoring_on_dask
+from .._input.parameters import check_real
 from .._solvers.monitor import Solution
+from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
 from .base import LinearEstimator
-from .gate import lazy_on_dask, read_sample_weight, scoring_on_dask
-from .parameters import check_real
-from .side_by_side import side_by_side
 
 
 class BinaryModel(NamedTuple):

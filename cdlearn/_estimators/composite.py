@@ -8,21 +8,28 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._problems.composite import CompositeProblem
-from .._problems.constraints import Constraint
-from .._problems.dataset import Dataset
-from .._problems.foreign_term import ForeignTerm
-from .._problems.residual_losses import FourthPowers, Largest, Pinball, ResidualLoss, Squares
-from .._problems.terms import Elastic, Term
-from .._solvers import primal_dual, smoothed_descent
+from .._data.dataset import Dataset
+from .._input.parameters import check_option, check_real
+from .._solvers.composite import smoothed_descent
+from .._solvers.composite.constraints import Constraint
+from .._solvers.composite.foreign_term import ForeignTerm
+from .._solvers.composite.problem import CompositeProblem
+from .._solvers.composite.proximal_multipliers import solve_by_multipliers
+from .._solvers.composite.relative import solve_relative
+from .._solvers.composite.residual_losses import (
+    FourthPowers,
+    Largest,
+    Pinball,
+    ResidualLoss,
+    Squares,
+)
+from .._solvers.composite.terms import Elastic, Term
 from .._solvers.monitor import Solution
-from .._solvers.proximal_multipliers import solve_by_multipliers
-from .._solvers.relative import solve_relative
 from .._solvers.settings import Settings, refuse
+from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
 from .base import SMOOTHINGS, LinearRegressor
 from .docstrings import public
-from .parameters import check_option, check_real
 from .penalty_objects import is_built_in, read_penalty
 
 LOSSES = ("squared_error", "absolute_error", "quantile", "chebyshev", "quartic")
@@ -181,7 +188,7 @@ class CompositeCDRegressor(LinearRegressor):
         guesses = self._guesses("coef_", len(targets), data.n_features)
         if guesses[0] is not None:
             # Primal-dual sweeps cannot move the weight of an empty column that has no edges.
-            specialist.coef_ = np.array(guesses) * (data.columns.norms > 0)
+            specialist.coef_ = np.array(guesses) * (data.columns.squared_norms > 0)
         # Its coordinates may be groups of features.
         settings = replace(settings, sampling=specialist._settings(data).sampling)
         return specialist._fit_targets(data, targets, settings)

@@ -11,6 +11,7 @@ from typing import Any, NoReturn, cast
 import numpy as np
 from sklearn.base import is_classifier
 
+from .._data.dataset import Dataset
 from .._distributed.cocoa import solve_cocoa
 from .._distributed.conjugate import preconditioner, solve_conjugate
 from .._distributed.course import Course
@@ -18,17 +19,16 @@ from .._distributed.duals import DualModel
 from .._distributed.interior import solve_interior
 from .._distributed.losses import Loss
 from .._distributed.working_sets import SummedProblem, solve_working_sets
-from .._kernels.scans import inner
-from .._problems.dataset import Dataset
+from .._input.gate import refuse_dask
+from .._input.parameters import check_real, check_settings
+from .._kernels.data.scans import inner
 from .._solvers.monitor import Solution
 from .._solvers.settings import Choices, Settings
 from .._types import EPSILON, Data
 from .dask_input import Partitioned, read_partitions
-from .gate import refuse_dask
 from .kaczmarz import KaczmarzRegressor
 from .lasso import ParallelCDElasticNet, ParallelCDLasso, elastic_net_penalty
 from .logistic import ParallelCDLogisticRegression
-from .parameters import check_real, check_settings
 from .progress import Progress
 from .ridge import DualCDRidge, rescaled_alpha
 from .svm import DualCDSVM, check_costs, check_loss
@@ -149,9 +149,11 @@ def _plan_sparse(estimator: Any, data: Partitioned, n_models: int) -> Solve:
 
 
 def _plan_ridge(estimator: Any, data: Partitioned, n_models: int) -> Solve:
-    summary, norms = data.summary, data.summary.columns.norms
+    summary, squared_norms = data.summary, data.summary.columns.squared_norms
     alpha = rescaled_alpha(estimator.alpha, summary.mean_weight)
-    if alpha <= EPSILON**2 * norms.min(where=norms > 0, initial=norms.max()):
+    if alpha <= EPSILON**2 * squared_norms.min(
+        where=squared_norms > 0, initial=squared_norms.max()
+    ):
         return _plan_system(estimator, data, n_models)
     guesses = estimator._guesses("coef_", n_models, summary.n_features)
     inverse = cache(lambda: preconditioner(data.rounds, summary, alpha))
@@ -191,7 +193,9 @@ def _plan_kaczmarz(estimator: Any, data: Partitioned, n_models: int) -> Solve:
 def _plan_svm(estimator: Any, data: Partitioned, n_models: int) -> Solve:
     summary, loss = data.summary, check_loss(estimator.loss)
     cost = check_real(estimator.C, "C", strict=True) * summary.mean_weight
-    check_costs(cost, math.sqrt(cost) * math.sqrt(summary.columns.norms.sum() / summary.n_samples))
+    check_costs(
+        cost, math.sqrt(cost) * math.sqrt(summary.columns.squared_norms.sum() / summary.n_samples)
+    )
 
     def solve(course: Course, k: int, row: int) -> None:
         model = DualModel(k, loss, cost, summary.fit_intercept)

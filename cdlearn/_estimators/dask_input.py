@@ -15,16 +15,16 @@ from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import validate_data
 
+from .._data.dataset import Dataset
 from .._distributed.partition import Block
 from .._distributed.pieces import PERSIST_FIRST, Pieces, align, constant, gather, unordered_shuffles
 from .._distributed.rounds import Rounds, has_cluster
 from .._distributed.survey import Census, Summary, take_census
-from .._problems.dataset import Dataset
+from .._input.gate import is_dask, read_targets, read_test_data, read_training_data
+from .._input.parameters import check_flag, check_n_jobs, check_weights
+from .._input.threads import SMALL_PROBLEM, count_threads
 from .._types import Data, Floats
 from .classifier import read_labels, require_two_classes, with_class_weights
-from .gate import is_dask, read_targets, read_test_data, read_training_data
-from .parameters import check_flag, check_n_jobs, check_weights
-from .threads import SMALL_PROBLEM, count_threads
 
 # What a prediction needs of a model, besides its class.
 PREDICTING = ("coef_", "intercept_", "classes_", "n_features_in_", "feature_names_in_")

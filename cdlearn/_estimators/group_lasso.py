@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.groups import SparseGroup
-from .._kernels.penalties import ElasticNet
-from .._problems.blocks import BlockDesign
-from .._problems.dataset import Dataset
-from .._problems.group_lasso import GroupLeastSquares
-from .._problems.least_squares import PenalisedLeastSquares
+from .._data.block_design import BlockDesign
+from .._data.dataset import Dataset
+from .._input.parameters import check_real, check_settings, check_weights
+from .._kernels.penalties.groups import SparseGroup
+from .._kernels.penalties.penalty import ElasticNet
+from .._solvers.glm.group_lasso import GroupLeastSquares
+from .._solvers.glm.least_squares import PenalisedLeastSquares
+from .._solvers.glm.working_sets import solve_with_working_sets
 from .._solvers.monitor import Solution
-from .._solvers.plain import solve_plain
 from .._solvers.settings import Settings
-from .._solvers.working_sets import solve_with_working_sets
+from .._solvers.sweeps.plain import solve_plain
 from .._types import Data, Floats, Indices
 from .base import LinearRegressor
 from .docstrings import public
-from .parameters import check_real, check_settings, check_weights
 
 
 @public

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.scans import inner
-from .._problems.dataset import Dataset
-from .._problems.linear_system import LinearSystem
-from .._problems.problem import Certificate
-from .._problems.regression import mean_weight
-from .._solvers.conjugate_sweeps import choose_for_rows
-from .._solvers.kaczmarz import project_once
+from .._data.dataset import Dataset
+from .._input.gate import read_targets, read_training_data
+from .._input.parameters import check_verbose
+from .._kernels.data.scans import inner
+from .._solvers.certificate import Certificate
+from .._solvers.least_squares.conjugate_sweeps import choose_for_rows
+from .._solvers.least_squares.kaczmarz import project_once
+from .._solvers.least_squares.linear_system import LinearSystem
+from .._solvers.least_squares.problem import mean_weight
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import EPSILON, Data, Floats
 from .docstrings import public
-from .gate import read_targets, read_training_data
-from .parameters import check_verbose
 from .row_regressor import RowRegressor
 
 
@@ -172,7 +172,7 @@ class KaczmarzRegressor(RowRegressor):
         """
         shift = data.offset - self._mean_row
         # Where two means agree but for rounding, their difference is no equation.
-        shift[np.abs(shift) <= 1e3 * EPSILON * (np.abs(data.offset) + data.columns.roots)] = 0
+        shift[np.abs(shift) <= 1e3 * EPSILON * (np.abs(data.offset) + data.columns.norms)] = 0
         if (norm := inner(shift, shift)) > 0:
             coefs += np.outer(
                 relaxation * (rise - np.einsum("tj,j->t", coefs, shift)) / norm, shift

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.penalties import ElasticNet
-from .._problems.dataset import Dataset
-from .._problems.least_squares import PenalisedLeastSquares
+from .._data.dataset import Dataset
+from .._input.parameters import check_flag, check_real, check_weights
+from .._kernels.penalties.penalty import ElasticNet
+from .._solvers.glm.least_squares import PenalisedLeastSquares
+from .._solvers.glm.working_sets import solve_with_working_sets
 from .._solvers.monitor import Solution
-from .._solvers.plain import solve_plain
 from .._solvers.settings import Settings
-from .._solvers.working_sets import solve_with_working_sets
+from .._solvers.sweeps.plain import solve_plain
 from .._types import Data, Floats
 from .base import LinearRegressor
 from .docstrings import public
-from .parameters import check_flag, check_real, check_weights
 
 
 def elastic_net_penalty(

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._problems.dataset import Dataset
-from .._problems.logistic import LogisticLoss
-from .._problems.penalised_logistic import PenalisedLogistic
-from .._solvers.prox_newton import solve_logistic
+from .._data.dataset import Dataset
+from .._solvers.glm.logistic import LogisticLoss
+from .._solvers.glm.penalised_logistic import PenalisedLogistic
+from .._solvers.glm.prox_newton import solve_logistic
 from .._solvers.settings import Settings
 from .._types import Data, Floats
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin

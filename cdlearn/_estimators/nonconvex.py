@@ -7,21 +7,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._kernels.concave import Concave
-from .._problems.dataset import Dataset
-from .._problems.least_squares import PenalisedLeastSquares
-from .._problems.nonconvex import ConcaveLeastSquares
-from .._solvers.homotopy import solve_along_path
-from .._solvers.methods import OPTIONS
+from .._data.dataset import Dataset
+from .._input.parameters import check_option, check_real
+from .._kernels.penalties.concave import Concave
+from .._solvers.glm.homotopy import solve_along_path
+from .._solvers.glm.least_squares import PenalisedLeastSquares
+from .._solvers.glm.nonconvex import ConcaveLeastSquares
+from .._solvers.glm.working_sets import solve_with_working_sets
 from .._solvers.monitor import Solution
-from .._solvers.plain import solve_plain
 from .._solvers.settings import Settings, refuse
-from .._solvers.working_sets import solve_with_working_sets
+from .._solvers.sweeps.methods import OPTIONS
+from .._solvers.sweeps.plain import solve_plain
 from .._types import Data, Floats
 from .base import LinearRegressor
 from .docstrings import public
 from .lasso import elastic_net_penalty
-from .parameters import check_option, check_real
 
 # Each penalty's default concavity, and the value that a concavity must exceed.
 CONCAVITIES = {"mcp": (3.0, 1), "scad": (3.7, 2)}
@@ -129,7 +129,7 @@ class NonconvexCDRegressor(LinearRegressor):
         if not isinstance(problem, ConcaveLeastSquares):
             return 0.0
         # At the threshold itself a jump ties with staying, so leave room for rounding.
-        return problem.penalty.strongest_pull(pull, data.columns.roots, True) * (1 + 1e-12)
+        return problem.penalty.strongest_pull(pull, data.columns.norms, True) * (1 + 1e-12)
 
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._problems import constraints, terms
-from .._problems.terms import Term, norm
+from .._input.parameters import check_real, check_weights
+from .._solvers.composite import constraints, terms
+from .._solvers.composite.terms import Term, norm
 from .._types import Data, Floats
 from .base import LinearRegressor
 from .docstrings import Class
 from .group_lasso import ParallelCDGroupLasso, _read_groups
 from .lasso import ParallelCDElasticNet
-from .parameters import check_real, check_weights
 from .saving import SavedEstimator
 from .total_variation import TVRegression
 

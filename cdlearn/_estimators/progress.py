@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from .._problems.problem import Certificate
+from .._solvers.certificate import Certificate
 from .._solvers.settings import Snapshot
 from .._types import Floats
 from .callbacks import Tasks

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._problems.dataset import LARGEST_SQUARE, Dataset
-from .._problems.linear_system import LinearSystem
-from .._problems.regression import mean_weight
-from .._problems.ridge import RidgeRegression
-from .._solvers.minimum_norm import duals_of
+from .._data.dataset import LARGEST_SQUARE, Dataset
+from .._input.parameters import check_real
+from .._solvers.least_squares.linear_system import LinearSystem
+from .._solvers.least_squares.minimum_norm import duals_of
+from .._solvers.least_squares.problem import mean_weight
+from .._solvers.least_squares.ridge import solve_ridge
+from .._solvers.least_squares.ridge_problem import RidgeRegression
+from .._solvers.least_squares.short_side import Side
 from .._solvers.monitor import Solution
-from .._solvers.plain import solve_plain
-from .._solvers.ridge import solve_ridge
 from .._solvers.settings import Settings
-from .._solvers.short_side import Side
+from .._solvers.sweeps.plain import solve_plain
 from .._types import EPSILON, Data, Floats
 from .docstrings import public
-from .parameters import check_real
 from .row_regressor import RowRegressor
 
 
@@ -110,7 +110,7 @@ def rescaled_alpha(alpha: Any, unit: float) -> float:
 def _is_negligible(alpha: float, data: Dataset) -> bool:
     """Whether the penalty is smaller than the rounding of every column."""
     # Either side bounds the norms, and the solver will measure the shorter one anyway.
-    if alpha > EPSILON**2 * np.sum(Side.shorter(data).roots ** 2):
+    if alpha > EPSILON**2 * np.sum(Side.shorter(data).norms ** 2):
         return False
-    norms = data.columns.norms
-    return bool(alpha <= EPSILON**2 * norms.min(where=norms > 0, initial=np.inf))
+    squared_norms = data.columns.squared_norms
+    return bool(alpha <= EPSILON**2 * squared_norms.min(where=squared_norms > 0, initial=np.inf))

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from .._problems.dataset import Dataset
-from .._problems.linear_system import LinearSystem
-from .._problems.regression import Regression
-from .._solvers.kaczmarz import solve_kaczmarz
-from .._solvers.minimum_norm import solve_minimum_norm
+from .._data.dataset import Dataset
+from .._solvers.least_squares.kaczmarz import solve_kaczmarz
+from .._solvers.least_squares.linear_system import LinearSystem
+from .._solvers.least_squares.minimum_norm import solve_minimum_norm
+from .._solvers.least_squares.problem import Regression
+from .._solvers.least_squares.run import Fitted
 from .._solvers.monitor import Solution
-from .._solvers.run import Fitted
 from .._solvers.settings import Settings
 from .._types import Floats
 from .base import LinearRegressor

@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._problems.dataset import Dataset
-from .._problems.svm import SupportVectorDual
-from .._solvers.methods import OPTIONS
+from .._data.dataset import Dataset
+from .._input.parameters import check_option, check_real
 from .._solvers.monitor import Solution
-from .._solvers.multipliers import solve_with_coupling, solve_with_multiplier
-from .._solvers.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
 from .._solvers.settings import Settings
-from .._solvers.shrinking import solve_with_shrinking
+from .._solvers.svm.multipliers import solve_with_coupling, solve_with_multiplier
+from .._solvers.svm.problem import SupportVectorDual
+from .._solvers.svm.shrinking import solve_with_shrinking
+from .._solvers.sweeps.methods import OPTIONS
+from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
 from .._types import Data, Floats
 from .classifier import BinaryFit, BinaryModel, LinearClassifier
 from .docstrings import public
-from .parameters import check_option, check_real
 
 SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
 # Beyond these, the dual variables or their squares leave the range of float64.
@@ -116,7 +116,7 @@ class DualCDSVM(LinearClassifier):
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         is_squared = check_loss(self.loss) != "hinge"
         costs = self._costs(data)
-        scales = data.columns.roots / math.sqrt(data.n_samples)
+        scales = data.columns.norms / math.sqrt(data.n_samples)
         guesses = self._guesses("dual_coef_", n_models, data.n_samples)
         _ = data.rows.vectors
 
@@ -136,7 +136,7 @@ class DualCDSVM(LinearClassifier):
         weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
         with np.errstate(over="ignore", invalid="ignore"):
             costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
-            check_costs(C * float(weights.max()), np.max(np.sqrt(costs) * data.rows.roots))
+            check_costs(C * float(weights.max()), np.max(np.sqrt(costs) * data.rows.norms))
         return costs
 
 

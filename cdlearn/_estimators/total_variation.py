@@ -8,25 +8,25 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._kernels.edges import Edges
-from .._kernels.penalties import ElasticNet
-from .._problems.dataset import Dataset
-from .._problems.least_squares import PenalisedLeastSquares
-from .._problems.logistic import LogisticLoss
-from .._problems.losses import Loss, SquaredLoss
-from .._problems.total_variation import TotalVariationProblem
+from .._data.dataset import Dataset
+from .._input.parameters import check_flag, check_real
+from .._input.structure import graph_edges, grid_edges, read_mask
+from .._kernels.penalties.edges import Edges
+from .._kernels.penalties.penalty import ElasticNet
+from .._solvers.glm.least_squares import PenalisedLeastSquares
+from .._solvers.glm.logistic import LogisticLoss
+from .._solvers.glm.losses import Loss, SquaredLoss
+from .._solvers.glm.working_sets import solve_with_working_sets
 from .._solvers.monitor import Solution
-from .._solvers.primal_dual import OPTIONS
+from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
-from .._solvers.total_variation import FastRounds, Rounds
-from .._solvers.working_sets import solve_with_working_sets
+from .._solvers.sweeps.primal_dual import OPTIONS
+from .._solvers.total_variation.problem import TotalVariationProblem
+from .._solvers.total_variation.rounds import FastRounds, Rounds
 from .._types import Data, Floats, Mask
 from .base import LinearEstimator, LinearRegressor
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
 from .docstrings import public
-from .parameters import check_flag, check_real
-from .side_by_side import side_by_side
-from .structure import graph_edges, grid_edges, read_mask
 
 PARAMETERS = """\
 l1_ratio : float in [0, 1], default=0.5

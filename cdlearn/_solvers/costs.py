@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from .._problems.design import Design
+from .._data.design import Design
 
 PYTHON_CALL = 10_000
 SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._problems.problem import Certificate
 from .._types import Floats
+from .certificate import Certificate
 from .settings import Choices, Settings, Snapshot
 
 MOST_HISTORY_ROWS = 1000
@@ -27,6 +27,7 @@ class Solution:
     n_epochs: int
     history: Floats
     choices: Choices
+    methods: tuple[str, ...] = ()
 
 
 class Monitor:
@@ -42,11 +43,16 @@ class Monitor:
         self._rows: list[tuple[float, float, float, float]] = []
         self._n_checks = self._last_record = 0
         self._stride = 1
+        self._methods: dict[str, None] = {}
         self._records: tuple[float, ...] = (math.inf,) * 3
 
     @property
     def epochs_left(self) -> int:
         return self._settings.max_iter - self.n_epochs
+
+    def note(self, method: str) -> None:
+        """Record, for `methods_`, that a method has moved the model."""
+        self._methods[method] = None
 
     def is_satisfied(self, certificate: Certificate) -> bool:
         """Whether this certificate would end the run in convergence."""
@@ -69,7 +75,9 @@ class Monitor:
         history = np.array(self._rows)
         # Even a start that is already optimal took one pass to certify.
         history[-1, 0] = n_epochs = max(self.n_epochs, 1)
-        return Solution(x, self._certificate, self._reason, n_epochs, history, choices)
+        return Solution(
+            x, self._certificate, self._reason, n_epochs, history, choices, tuple(self._methods)
+        )
 
     def _judge(self, certificate: Certificate) -> str | None:
         error, floor = certificate.error, certificate.floor

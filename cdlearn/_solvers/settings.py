@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
-from .._problems.problem import Certificate
 from .._types import Floats
+from .certificate import Certificate
 
 # Computes the present coefficients, and the intercept on centred X and y.
 Snapshot = Callable[[], tuple[Floats, float]]
@@ -39,9 +39,9 @@ class Settings:
 
     @property
     def steers_sweeps(self) -> bool:
-        """Whether the user has set something that only a sweep can obey."""
-        chosen = (self.sampling, self.batch_size, self.step_rule, self.relaxation)
-        return self.monotone or any(value is not None for value in chosen)
+        """Whether the user has set something, other than a default, that only a sweep can obey."""
+        is_plain = self.is_serial and self.relaxation in (None, 1) and not self.monotone
+        return not is_plain or self.sampling is not None or self.step_rule is not None
 
 
 class Choices(NamedTuple):

@@ -14,6 +14,8 @@ from tests.support.data import base_problem, correlated_problem
 def is_plain(value):
     if isinstance(value, dict):
         return all(map(is_plain, value.values()))
+    if isinstance(value, tuple):
+        return all(map(is_plain, value))
     return type(value) in (bool, int, float, str, np.float64, np.ndarray)
 
 

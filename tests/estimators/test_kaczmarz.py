@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import KaczmarzRegressor
-from cdlearn._solvers import factors
+from cdlearn._solvers.least_squares import factors
 from tests.support.data import base_problem, dense, random_weights, real_data
 from tests.support.storages import LAYOUTS
 

@@ -100,7 +100,7 @@ def fit(name, X=X, **params):
 
 @pytest.fixture
 def threads_on_small_data(monkeypatch):
-    monkeypatch.setattr("cdlearn._estimators.threads.SMALL_PROBLEM", 0)
+    monkeypatch.setattr("cdlearn._input.threads.SMALL_PROBLEM", 0)
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])

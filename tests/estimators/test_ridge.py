@@ -105,7 +105,7 @@ def test_one_feature_in_huge_units_of_wide_data_is_fitted():
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("noise", [1, 1e-5])
 def test_a_float32_factor_is_refined_or_abandoned(order, noise, monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.ridge.ROUGH_PASSES", 0)
+    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge.ROUGH_PASSES", 0)
     rng = np.random.default_rng(0)
     X = np.array(rng.normal(size=(900, 1)) + noise * rng.normal(size=(900, 110)), order=order)
     y, weights = rng.normal(size=900), rng.random(900)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cdlearn._kernels.transpose import Transpose
+from cdlearn._kernels.data.transpose import Transpose
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdlearn._solvers.sampling import Sampling
+from cdlearn._solvers.sweeps.sampling import Sampling
 from tests.support.laws import exact_law
 
 NORMS = np.array([5.0, 1, 0, 2, 2])

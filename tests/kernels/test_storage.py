@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from cdlearn._kernels.scans import Term, across, along
-from cdlearn._kernels.storage import from_compressed, from_dense
-from cdlearn._kernels.transpose import Transpose
+from cdlearn._kernels.data.scans import Term, across, along
+from cdlearn._kernels.data.storage import from_compressed, from_dense
+from cdlearn._kernels.data.transpose import Transpose
 from scipy import sparse
 
 from tests.support.data import base_problem, random_weights
@@ -82,7 +82,7 @@ def test_products_and_growing_gram_matrices_equal_numpy(storage, side, is_centre
     X, weights = matrix(shape), random_weights(shape[0]) if is_centred else None
     X[:, 2] += 1024
     design, A, metric = design_and_matrix(STORAGES[storage](X), side, weights, is_centred, n_jobs=3)
-    assert_close(design.norms, A**2 @ metric)
+    assert_close(design.squared_norms, A**2 @ metric)
     for stride in (14, 4, 2, 6):
         chosen = np.arange(2, min(len(A), 200), stride)
         part, B = design.take(chosen), A[chosen]

@@ -5,7 +5,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import ParallelCDElasticNet, ParallelCDLasso
-from cdlearn._solvers.sampling import Sampling
+from cdlearn._solvers.sweeps.sampling import Sampling
 from tests.support.data import base_problem, random_weights
 from tests.support.storages import LAYOUTS
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cdlearn._kernels.penalties import Penalty
-from cdlearn._kernels.primal_dual import ZeroSum
-from cdlearn._kernels.storage import from_dense
+from cdlearn._kernels.data.storage import from_dense
+from cdlearn._kernels.penalties.penalty import Penalty
+from cdlearn._kernels.sweeps.primal_dual import ZeroSum
 
-from cdlearn._problems.dataset import Dataset
-from cdlearn._problems.problem import Certificate, Point
-from cdlearn._solvers.primal_dual import solve_primal_dual
-from cdlearn._solvers.sampling import NAMES
+from cdlearn._data.dataset import Dataset
+from cdlearn._solvers.certificate import Certificate, Point
 from cdlearn._solvers.settings import Settings
+from cdlearn._solvers.sweeps.primal_dual import solve_primal_dual
+from cdlearn._solvers.sweeps.sampling import NAMES
 
 SETTINGS = Settings(None, None, None, None, False, 1e-9, 20_000, 0, {})
 
@@ -27,7 +27,7 @@ class Contrast:
         self.penalty = Penalty()
 
     def coupling(self):
-        return ZeroSum(8, self.design.norms.mean())
+        return ZeroSum(8, self.design.squared_norms.mean())
 
     def examine(self, x, dual):
         difference = self.X @ x - self.y

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from cdlearn._kernels.smoothed import accelerated_epochs
+from cdlearn._kernels.sweeps.smoothed import accelerated_epochs
 
 from cdlearn import CompositeCDRegressor
-from cdlearn._problems.composite import CompositeProblem
-from cdlearn._problems.envelopes import DouglasRachford, ForwardBackward, Moreau
-from cdlearn._problems.nesterov import Nesterov
-from cdlearn._solvers.sampling import Sampling
+from cdlearn._solvers.composite.envelopes import DouglasRachford, ForwardBackward, Moreau
+from cdlearn._solvers.composite.nesterov import Nesterov
+from cdlearn._solvers.composite.problem import CompositeProblem
+from cdlearn._solvers.sweeps.sampling import Sampling
 from tests.support.data import base_problem, random_weights
 from tests.support.storages import LAYOUTS
 

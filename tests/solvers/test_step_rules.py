@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from cdlearn._solvers.sampling import Sampling
-from cdlearn._solvers.step_rules import smoothness
+from cdlearn._solvers.sweeps.sampling import Sampling
+from cdlearn._solvers.sweeps.step_rules import smoothness
 from tests.support.data import random_weights
 from tests.support.designs import design_and_matrix
 from tests.support.laws import exact_law
@@ -42,7 +42,10 @@ def assert_dominated(matrix, diagonal):
 def test_every_rule_bounds_the_curvature(layout, side, is_centred, weights, name):
     for X, batch_size in itertools.product(matrices(), [1, 2, 3]):
         design, A, metric = design_and_matrix(LAYOUTS[layout](X), side, weights, is_centred)
-        gram, sampling = (A * metric) @ A.T, Sampling.of(SAMPLINGS[name], batch_size, design.norms)
+        gram, sampling = (
+            (A * metric) @ A.T,
+            Sampling.of(SAMPLINGS[name], batch_size, design.squared_norms),
+        )
         law = exact_law(name, SIZE, batch_size, sampling.probabilities)
         members = np.array([[i in batch for i in range(SIZE)] for batch in law], dtype=float)
         together = members[:, :, None] * members[:, None, :]
@@ -65,5 +68,5 @@ def test_every_rule_bounds_the_curvature(layout, side, is_centred, weights, name
 )
 def test_the_bounds_are_attained_by_disjoint_and_by_equal_vectors(rule, X, in_a_batch, in_all):
     design, _, _ = design_and_matrix(X, "columns", None, False)
-    nu = smoothness(rule, design, Sampling.of("uniform", 3, design.norms))
+    nu = smoothness(rule, design, Sampling.of("uniform", 3, design.squared_norms))
     np.testing.assert_allclose(nu, in_all if rule == "full" else in_a_batch)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cdlearn import ParallelCDLasso
-from cdlearn._estimators.gate import read_training_data
+from cdlearn._input.gate import read_training_data
 
 from .data import dense
 

@@ -1,0 +1,1 @@
+"""X with its weights, as the lists of vectors that the solvers read."""

@@ -1,0 +1,206 @@
+"""X with its sample weights, centred as it is read and never written."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._caching import cached_property
+from .._kernels.data.scans import Term, across, along, inner
+from .._kernels.data.storage import Vectors
+from .._types import EPSILON, Floats, Mask
+from .design import Centring, Design, Source
+
+# Centring in O(1) loses (mean / spread)**2 * epsilon; past this ratio, values are shifted.
+DWARFING_MEAN = 30.0
+ROWS_TO_LOOK_AT = 1000
+# Sums of squares outside this range would overflow or lose digits further on.
+SMALLEST_SQUARE, LARGEST_SQUARE = 1e-280, 1e280
+
+
+class Dataset:
+    """The columns or the rows of X, less their weighted mean if there is an intercept.
+
+    Parameters
+    ----------
+    stored : the columns of X if `by_columns`, else its rows.
+    sample_weight : as the user gave them, or None. `weights` holds them rescaled to sum
+        to the number of rows, or None if all are equal.
+    for_rows : whether `rows` will be wanted rather than `columns`. It only saves time.
+
+    Attributes
+    ----------
+    is_representable : False if X holds values that are not finite or that overflow.
+        Nothing else may then be used.
+    offset : what is subtracted from each row of X.
+    """
+
+    def __init__(
+        self,
+        stored: Vectors,
+        by_columns: bool,
+        sample_weight: Floats | None,
+        fit_intercept: bool,
+        n_threads: int,
+        for_rows: bool = False,
+    ) -> None:
+        self._stored, self._by_columns = stored, by_columns
+        self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
+        self.n_threads = n_threads
+        shape = (stored.length, stored.n_vectors)
+        self.n_samples, self.n_features = shape if by_columns else shape[::-1]
+        self.weights = _rescaled(sample_weight)
+        self._heaviest = 0 if self.weights is None else int(np.argmax(self.weights))
+        self._shift: Floats | None = None
+        self._measured_squares: Floats | None = None
+
+        if for_rows and not by_columns and self._needs_no_shift():
+            self.is_representable = bool(self._row_squares.max() < LARGEST_SQUARE / self.n_samples)
+            if self.is_representable and fit_intercept:
+                self._mean = self._column_sums(None, Term.VALUES) / self.n_samples
+            return
+        if fit_intercept and stored.is_dense:
+            self._shift_by(self._heaviest_row())
+        self._measure()
+        if self.is_representable and fit_intercept:
+            self._centre()
+
+    def _needs_no_shift(self) -> bool:
+        """True if a few rows show that no column can need shifting: none of them is full."""
+        if not self.fit_intercept:
+            return True
+        if self._stored.is_dense or self.weights is not None:
+            return False
+        some = self._stored.take(slice(0, ROWS_TO_LOOK_AT))
+        return across(some, None, 1, Term.PATTERN).max() < some.n_vectors
+
+    def _centre(self) -> None:
+        # Shifting by a row of X, rather than by the mean, makes constant columns exactly zero.
+        if self._stored.is_dense:
+            self._shift_by(self.offset)
+            self._mean = np.zeros(self.n_features)
+        elif (dwarfed := self._dwarfed(DWARFING_MEAN)).any():
+            # Only stored values can be shifted. A column with a gap has spread enough.
+            present = None if self.weights is None else (self.weights > 0).astype(float)
+            n_present = self.n_samples if present is None else present.sum()
+            is_full = self._column_sums(present, Term.PATTERN) == n_present
+            self._shift_by(np.where(dwarfed & is_full, self._heaviest_row(), 0.0))
+            self._measure()
+
+    def _dwarfed(self, ratio: float) -> Mask:
+        return self.n_samples * self._mean**2 > ratio**2 * self._squared_norms
+
+    def loses_precision(self) -> Mask:
+        """Sparse columns whose mean dwarfs their spread, with gaps only in nearly weightless rows.
+
+        They are centred accurately only once the gaps hold explicit zeros.
+        """
+        if self._stored.is_dense or self._shift is None or self.weights is None:
+            return np.zeros(0, dtype=bool)
+        return self._dwarfed(10 * max(DWARFING_MEAN, np.sqrt(self.n_samples)))
+
+    def _shift_by(self, shift: Floats) -> None:
+        self._shift = shift
+        name = "vector_shift" if self._by_columns else "position_shift"
+        self._stored = self._stored.replace(**{name: shift})
+
+    def _heaviest_row(self) -> Floats:
+        parts, k = self._stored.parts, self._heaviest
+        if self._stored.is_dense:
+            if self._by_columns:
+                return parts.values[k :: self.n_samples].astype(np.float64)
+            return parts.values[parts.start[k] : parts.stop[k]].astype(np.float64)
+        selector = np.zeros(self.n_samples)
+        selector[k] = 1
+        return self._column_sums(selector, Term.VALUES)
+
+    def _column_sums(self, weights: Floats | None, term: Term) -> Floats:
+        return (along if self._by_columns else across)(self._stored, weights, self.n_threads, term)
+
+    def _measure(self) -> None:
+        sums, squares = self._column_sums(self.weights, Term.MOMENTS).T
+        self.is_representable = bool(squares.max() < LARGEST_SQUARE)
+        if self.is_representable and self.fit_intercept:
+            self._mean = sums / self.n_samples
+            squares = squares - sums * self._mean
+        self._measured_squares = np.where(squares < SMALLEST_SQUARE, 0.0, squares)
+
+    @property
+    def _squared_norms(self) -> Floats:
+        if self._measured_squares is None:
+            self._measure()
+        assert self._measured_squares is not None
+        return self._measured_squares
+
+    @property
+    def offset(self) -> Floats:
+        if not self.fit_intercept:
+            return np.zeros(self.n_features)
+        return self._mean if self._shift is None else self._shift + self._mean
+
+    @property
+    def _is_centred_implicitly(self) -> bool:
+        return self.fit_intercept and not self._stored.is_dense
+
+    def require_no_underflow(self, columns: Mask | bool = True) -> None:
+        """Refuse columns too small to square, where no penalty would hold them at zero."""
+        tiny = columns & (self._squared_norms == 0)
+        if tiny.any():
+            # Constant columns have been shifted to zero, so any value left has underflowed.
+            tiny &= self._column_sums(self.weights, Term.PATTERN) > 0
+        if tiny.any():
+            raise ValueError(
+                f"Feature {np.argmax(tiny)} of X has values so small that their squares "
+                "underflow. Rescale it."
+            )
+
+    @cached_property
+    def columns(self) -> Design:
+        """The design of a primal model. Its metric is the rescaled weights."""
+        centring = None
+        if self._is_centred_implicitly:
+            n = self.n_samples
+            centring = Centring(self._mean, n * self._mean, np.ones(n), float(n))
+        source = Source(self._stored, not self._by_columns, self.weights, self.n_threads)
+        return Design(source, self._squared_norms, centring)
+
+    @cached_property
+    def _row_squares(self) -> Floats:
+        row_sums = across if self._by_columns else along
+        return row_sums(self._stored, None, self.n_threads, Term.MOMENTS)[:, 1].copy()
+
+    @cached_property
+    def rows(self) -> Design:
+        """The design of a dual model. Weights enter only through the mean."""
+        squared_norms = self._row_squares
+        centring, noise = None, 0.0
+        if self._is_centred_implicitly:
+            overlap = (across if self._by_columns else along)(
+                self._stored, self._mean, self.n_threads
+            )
+            square = inner(self._mean, self._mean)
+            centring = Centring(np.ones(self.n_samples), overlap, self._mean, square)
+            squared_norms, noise = squared_norms - 2 * overlap + square, 64 * EPSILON * square
+        squared_norms[squared_norms < max(noise, SMALLEST_SQUARE)] = 0
+        return Design(
+            Source(self._stored, self._by_columns, None, self.n_threads), squared_norms, centring
+        )
+
+    def centre_target(self, y: Floats) -> tuple[Floats, float]:
+        """y less its weighted mean, and that mean; y and zero if there is no intercept."""
+        if not self.fit_intercept:
+            return y, 0.0
+        shifted = y - y[self._heaviest]
+        total = shifted.sum() if self.weights is None else inner(self.weights, shifted)
+        mean = total / self.n_samples
+        return shifted - mean, float(y[self._heaviest] + mean)
+
+    def intercept(self, coef: Floats, centred_intercept: float) -> float:
+        """The intercept on X, given that on the centred X."""
+        return centred_intercept - inner(self.offset, coef) if self.fit_intercept else 0.0
+
+
+def _rescaled(weights: Floats | None) -> Floats | None:
+    if weights is None or weights.min() == weights.max():
+        return None
+    relative = weights / weights.max()
+    return relative * (len(relative) / relative.sum())

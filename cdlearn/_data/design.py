@@ -1,0 +1,281 @@
+"""The matrix A of a problem, as a list of vectors: the columns of X, or its rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from .._caching import cached_property
+from .._kernels.data.gram import dense_gram, sparse_gram
+from .._kernels.data.scans import Term, across, along, inner
+from .._kernels.data.storage import Vectors
+from .._kernels.data.transpose import Transpose
+from .._types import Floats, Indices
+from .gram_cache import GramCache
+
+SMALLEST_CACHE_BYTES = 32 * 2**20
+# A Gram matrix, the one that it replaces, and a factor or a reordered copy.
+MATRICES_IN_CACHE = 3
+# Products of dense vectors this short are quicker to redo than to look up.
+SHORT = 200
+SAMPLES_PER_VECTOR, RUN = 8, 64
+
+
+@dataclass(frozen=True)
+class Centring:
+    """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.storage`."""
+
+    multiple: Floats
+    overlap: Floats
+    direction: Floats
+    direction_square: float
+
+    def take(self, chosen: Indices) -> Centring:
+        return Centring(
+            self.multiple[chosen], self.overlap[chosen], self.direction, self.direction_square
+        )
+
+
+@dataclass
+class Source:
+    """What a design shares with its subsets: the stored data and what is cached of it.
+
+    If `transposed`, the A_i are not the stored vectors but their positions.
+    """
+
+    stored: Vectors
+    transposed: bool
+    metric: Floats | None
+    n_threads: int
+    copy: Transpose | None = None
+    # The exact Gram matrix and the sketched one; at most one of them holds anything.
+    grams: tuple[GramCache, GramCache] = field(default_factory=lambda: (GramCache(), GramCache()))
+
+    @cached_property
+    def sample(self) -> Indices | None:
+        """Runs of positions that estimate Gram matrices well, if they are a small part of all."""
+        shape = (self.stored.n_vectors, self.stored.length)
+        n_vectors, length = shape[::-1] if self.transposed else shape
+        n_runs = SAMPLES_PER_VECTOR * min(n_vectors, self.gram_capacity) // RUN + 16
+        if not self.stored.is_dense or 3 * n_runs * RUN > length:
+            return None
+        starts = np.linspace(0, length - RUN, n_runs).astype(np.intp)
+        return np.add.outer(starts, np.arange(RUN)).ravel()
+
+    @cached_property
+    def gram_capacity(self) -> int:
+        """The most vectors whose Gram matrix fits the cache budget."""
+        parts = self.stored.parts
+        n_bytes = parts.values.nbytes + (0 if parts.indices is None else parts.indices.nbytes)
+        return math.isqrt(max(SMALLEST_CACHE_BYTES, n_bytes // 4) // (8 * MATRICES_IN_CACHE))
+
+    @cached_property
+    def inverse_metric(self) -> Floats | None:
+        if self.metric is None:
+            return None
+        usable = self.metric > np.finfo(np.float64).tiny
+        return np.divide(1, self.metric, out=np.zeros_like(self.metric), where=usable)
+
+    def vectors(self, ids: Indices) -> Vectors:
+        """Some of the S_i, in the layout that a sweep reads."""
+        if not self.transposed:
+            return self.stored.take(ids)
+        if self.copy is None:
+            self.copy = Transpose(self.stored, self.n_threads)
+        return self.copy.take(ids)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Vectors A_i, with their `squared_norms`: exactly zero for an empty one.
+
+    `ids` says which of the source's vectors they are; None means all.
+    """
+
+    source: Source
+    squared_norms: Floats
+    centring: Centring | None
+    ids: Indices | None = None
+
+    def __len__(self) -> int:
+        return len(self.squared_norms)
+
+    @property
+    def length(self) -> int:
+        stored = self.source.stored
+        return stored.n_vectors if self.source.transposed else stored.length
+
+    @property
+    def n_threads(self) -> int:
+        return self.source.n_threads
+
+    @property
+    def is_dense(self) -> bool:
+        return self.source.stored.is_dense
+
+    @cached_property
+    def norms(self) -> Floats:
+        return np.sqrt(self.squared_norms)
+
+    @cached_property
+    def _ids(self) -> Indices:
+        return np.arange(len(self)) if self.ids is None else self.ids
+
+    @cached_property
+    def vectors(self) -> Vectors:
+        """The A_i for a kernel: in place if they are stored as vectors, else copied."""
+        source, centring = self.source, self.centring
+        is_whole = self.ids is None and not source.transposed
+        stored = source.stored if is_whole else source.vectors(self._ids)
+        if centring is None:
+            return stored.replace(metric=source.metric)
+        return stored.replace(
+            metric=source.metric,
+            multiple=centring.multiple,
+            overlap=centring.overlap,
+            direction_square=centring.direction_square,
+        )
+
+    @property
+    def squared_block_norms(self) -> Floats:
+        """The squared norm of each thing that a sampler draws."""
+        return self.squared_norms
+
+    @property
+    def serial_bound(self) -> Floats:
+        """For each vector, a curvature that is safe if blocks move one at a time."""
+        return self.squared_norms
+
+    def weighted_bound(self, weights: Floats) -> Floats:
+        """The same for the S_i, with these weights in place of the metric."""
+        return along(self.vectors, weights, self.n_threads, Term.MOMENTS)[:, 1].copy()
+
+    def crowding(self, weights: Floats | None) -> Floats:
+        """For each position, the total weight of the blocks that are non-zero there."""
+        return across(self.vectors, weights, self.n_threads, Term.PATTERN)
+
+    def take(self, chosen: Indices) -> Design:
+        """A view of the chosen vectors."""
+        centring = self.centring and self.centring.take(chosen)
+        ids = chosen if self.ids is None else self.ids[chosen]
+        return Design(self.source, self.squared_norms[chosen], centring, ids)
+
+    def _is_at_hand(self, ids: Indices) -> bool:
+        source = self.source
+        return not source.transposed or (source.copy is not None and source.copy.holds(ids))
+
+    def products(self, v: Floats) -> Floats:
+        """A_i @ v for each i. The metric is not applied."""
+        if not self.source.transposed or self._is_at_hand(self._ids):
+            products = along(self.vectors, v, self.n_threads)
+        else:
+            products = across(self.source.stored, v, self.n_threads)
+            products = products if self.ids is None else products[self.ids]
+        if self.centring is not None:
+            products -= inner(self.centring.direction, v) * self.centring.multiple
+        return products
+
+    def combine(self, x: Floats) -> Floats:
+        """sum(x[i] * A_i)"""
+        source = self.source
+        if not source.transposed:
+            total = across(self.vectors, x, self.n_threads)
+        else:
+            used = np.flatnonzero(x != 0)
+            ids = self._ids[used]
+            if len(used) == 0:
+                total = np.zeros(self.length)
+            elif self._is_at_hand(ids):
+                total = across(source.vectors(ids), x[used], self.n_threads)
+            else:
+                padded = np.zeros(source.stored.length)
+                padded[ids] = x[used]
+                total = along(source.stored, padded, self.n_threads)
+        if self.centring is not None:
+            total -= inner(self.centring.multiple, x) * self.centring.direction
+        return total
+
+    def weigh(self, v: Floats) -> Floats:
+        return v if self.source.metric is None else self.source.metric * v
+
+    def residual(self, difference: Floats) -> Floats:
+        """Ax - b in the form that a sweep maintains."""
+        residual = np.zeros(self.length + 2)
+        residual[:-2] = self.weigh(difference)
+        if self.centring is not None:
+            residual[-1] = inner(self.centring.direction, residual[:-2])
+        return residual
+
+    def displacement(self, change: Floats) -> Floats:
+        """What a sweep adds to its residual for this change in x."""
+        shift = np.zeros(self.length + 2)
+        shift[:-2] = self.weigh(across(self.vectors, change, self.n_threads))
+        if (centring := self.centring) is not None:
+            shift[-2] = inner(centring.multiple, change)
+            shift[-1] = inner(centring.overlap, change) - shift[-2] * centring.direction_square
+        return shift
+
+    def gradient(self, residual: Floats) -> Floats:
+        """<A_i, Ax - b> for each i, from a residual that a sweep has maintained."""
+        weighted = residual[:-2]
+        if self.centring is not None and residual[-2] != 0:
+            weighted = weighted - residual[-2] * self.weigh(self.centring.direction)
+        return self.products(weighted)
+
+    def inner(self, first: Floats, second: Floats) -> float:
+        """The inner product of the vectors that two such residuals stand for."""
+        inverse = self.source.inverse_metric
+        product = inner(first[:-2], second[:-2] if inverse is None else inverse * second[:-2])
+        if self.centring is not None:
+            product -= first[-2] * second[-1] + first[-1] * second[-2]
+            product -= first[-2] * second[-2] * self.centring.direction_square
+        return product
+
+    def n_cached(self, sketch: bool = False) -> int:
+        """How many of these vectors have their inner products in the cache."""
+        return len(self.source.grams[sketch].find(self._ids)[0])
+
+    def gram(self) -> Floats:
+        """The matrix of <A_i, A_j>, which the caller must not change."""
+        if self.is_dense and self.length <= SHORT and self.ids is not None:
+            gram = np.empty((len(self), len(self)))
+            self._complete_gram(np.arange(len(self)), 0, gram)
+            return gram
+        self.source.grams[True].clear()
+        return self.source.grams[False].matrix(self._ids, self._complete_gram)
+
+    def sketched_gram(self) -> Floats:
+        """An estimate of `gram` from the source's sample of positions, exact on the diagonal."""
+        complete = partial(self._complete_dense_gram, sample=self.source.sample)
+        self.source.grams[False].clear()
+        sketch = self.source.grams[True].matrix(self._ids, complete)
+        seen = sketch.diagonal()
+        scale = self.norms / np.sqrt(np.where(seen > 0, seen, np.inf))
+        sketch = sketch * scale
+        sketch *= scale[:, None]
+        np.fill_diagonal(sketch, self.squared_norms)
+        return sketch
+
+    def _complete_dense_gram(
+        self, order: Indices, n_known: int, gram: Floats, sample: Indices | None = None
+    ) -> None:
+        source, ids = self.source, self._ids[order]
+        stored, metric = source.stored, source.metric
+        dense_gram(stored, ids, source.transposed, metric, n_known, gram, self.n_threads, sample)
+
+    def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
+        if self.is_dense:
+            self._complete_dense_gram(order, n_known, gram)
+        else:
+            sparse_gram(self.vectors.take(order), n_known, gram, self.n_threads)
+        if self.centring is not None:
+            multiple, overlap = self.centring.multiple[order], self.centring.overlap[order]
+            beyond = overlap - self.centring.direction_square * multiple
+            gram[n_known:] -= np.outer(multiple[n_known:], beyond)
+            gram[n_known:] -= np.outer(overlap[n_known:], multiple)
+            gram[:n_known, n_known:] = gram[n_known:, :n_known].T
+        # These norms were computed with more care, and the steps rely on them.
+        gram.reshape(-1)[:: len(gram) + 1] = self.squared_norms[order]

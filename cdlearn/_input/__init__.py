@@ -1,0 +1,1 @@
+"""The input gate: arrays, sparse matrices, weights and parameters, checked once."""

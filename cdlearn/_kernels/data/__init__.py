@@ -1,0 +1,1 @@
+"""Storage of vectors, and passes over it."""

@@ -1,0 +1,162 @@
+"""Passes over all the stored vectors S_i, on several threads.
+
+`along` gives a sum for each vector and `across` a sum for each position. Centring and
+the metric are the caller's business. For a given thread count the order of every sum is
+fixed.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+
+from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
+from .storage cimport (
+    Compressed, Dense32, Storage, Vectors, address, axpy, dot, entry, mean_cost, position,
+    shift_of,
+)
+from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
+
+
+cdef enum:
+    # How many entries ahead a scattered sum is requested from memory.
+    AHEAD = 24
+
+
+cpdef enum Term:
+    VALUES  # weight * S
+    MOMENTS  # weight * S and weight * S**2, as two columns
+    PATTERN  # weight * (S != 0)
+
+
+cdef inline void _sum_vector(
+    Storage A, Py_ssize_t i, Term term, const double* weights, double* out
+) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double value, weight, total = 0, squares = 0
+    if term == VALUES:
+        out[i] = dot(A, i, weights)
+    elif term == MOMENTS and Storage not in Compressed:
+        simd_moments(A.values + A.start[i], Storage is Dense32, shift_of(A, i),
+                     A.position_shift, weights, out + 2 * i, A.length)
+    elif term == MOMENTS:
+        for k in range(A.start[i], A.stop[i]):
+            simd_prefetch(A.values + k + 256)
+            value = entry(A, i, k)
+            weight = weights[position(A, i, k)] if weights else 1
+            total += weight * value
+            squares += weight * value * value
+        out[2 * i], out[2 * i + 1] = total, squares
+    else:
+        for k in range(A.start[i], A.stop[i]):
+            if entry(A, i, k) != 0:
+                total += weights[position(A, i, k)] if weights else 1
+        out[i] = total
+
+
+cdef inline void _add_vector(
+    Storage A, Py_ssize_t i, Term term, double weight, double* out
+) noexcept nogil:
+    cdef Py_ssize_t k, at
+    cdef double value
+    if term == VALUES:
+        if weight != 0:
+            axpy(A, i, weight, NULL, out, 0, A.length)
+    elif term == MOMENTS and Storage not in Compressed:
+        simd_add_moments(A.values + A.start[i], Storage is Dense32, shift_of(A, i),
+                         A.position_shift, weight, out, A.length)
+    elif term == MOMENTS:
+        for k in range(A.start[i], A.stop[i]):
+            if k + AHEAD < A.stop[i]:
+                simd_prefetch(out + 2 * position(A, i, k + AHEAD))
+            value, at = entry(A, i, k), 2 * position(A, i, k)
+            out[at] += weight * value
+            out[at + 1] += weight * value * value
+    else:
+        for k in range(A.start[i], A.stop[i]):
+            if entry(A, i, k) != 0:
+                out[position(A, i, k)] += weight
+
+
+cdef int _scan_team(Vectors A, Py_ssize_t work, int n_threads):
+    """A lone scan must wake its threads, and dense entries are read fastest."""
+    return team_size(work // (24 if A.is_dense else 6), n_threads)
+
+
+def along(Storage A, const double[::1] weights, int n_threads, Term term=VALUES):
+    """For each vector, the sum of its terms, with a weight for each position.
+
+    By default that is S_i @ weights. For the other terms, None stands for ones.
+    """
+    result = np.empty(A.n_vectors * (2 if term == MOMENTS else 1))
+    cdef double* out = <double*>address(result)
+    cdef const double* weight = address(weights)
+    cdef Py_ssize_t cost = mean_cost(A), first = 0, last, i, spent = 0
+    cdef Py_ssize_t _chunk = <Py_ssize_t>GRAIN // cost + 1
+    cdef int _team = _scan_team(A, cost * A.n_vectors, n_threads)
+    with nogil:
+        while first < A.n_vectors:
+            last = min(A.n_vectors, first + n_threads * (<Py_ssize_t>QUANTUM // cost + 1))
+            for i in prange(first, last, num_threads=_team, schedule="dynamic", chunksize=_chunk):
+                _sum_vector(A, i, term, weight, out)
+            spend(&spent, (last - first) * cost)
+            first = last
+    return result.reshape(-1, 2) if term == MOMENTS else result
+
+
+def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_t overhead):
+    """Cut the vectors into runs of equal work, as a (blocks, threads, 2) array of bounds.
+
+    A thread's runs follow each other, and a block is about one quantum for each thread.
+    Vectors of weight zero count as no work; `overhead` is what each extra thread costs.
+    """
+    cdef const double* weight = address(weights)
+    cdef Py_ssize_t i, total = 0, done = 0, run = 1
+    for i in range(A.n_vectors):
+        if not weight or weight[i] != 0:
+            total += A.stop[i] - A.start[i] + <Py_ssize_t>VISIT
+    cdef int team = _scan_team(A, total, <int>min(n_threads, total // (overhead + 1)))
+    cdef Py_ssize_t n_runs = team * (total // team // <Py_ssize_t>QUANTUM + 1)
+    bounds = np.full((n_runs, 2), A.n_vectors, dtype=np.intp)
+    cdef Py_ssize_t[:, ::1] runs = bounds
+    runs[0, 0] = i = 0
+    while run < n_runs and i < A.n_vectors:
+        if done >= share(total, run, n_runs):
+            runs[run - 1, 1] = runs[run, 0] = i
+            run += 1
+        else:
+            if not weight or weight[i] != 0:
+                done += A.stop[i] - A.start[i] + <Py_ssize_t>VISIT
+            i += 1
+    return bounds.reshape(team, -1, 2).swapaxes(0, 1)
+
+
+def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES):
+    """For each position, the sum of its terms, with a weight for each vector.
+
+    By default that is sum(weights[i] * S_i). None stands for ones.
+    """
+    cdef Py_ssize_t width = A.length * (2 if term == MOMENTS else 1), block, i, spent = 0
+    cdef const Py_ssize_t[:, :, :] cuts = balanced_cuts(
+        A, weights if term == VALUES else None, n_threads, 2 * width
+    )
+    cdef int part, team = cuts.shape[1]
+    result = np.zeros(width)
+    cdef double* out = <double*>address(result)
+    # The padding keeps two threads off one cache line.
+    cdef double[:, ::1] partial = np.zeros((team - 1, width + 16))
+    cdef const double* weight = address(weights)
+    with nogil:
+        for block in range(cuts.shape[0]):
+            for part in prange(team, num_threads=team):
+                for i in range(cuts[block, part, 0], cuts[block, part, 1]):
+                    _add_vector(A, i, term, weight[i] if weight else 1,
+                                &partial[part - 1, 8] if part else out)
+            spend(&spent, QUANTUM if block else 0)
+        for part in range(team - 1):
+            plain_axpy(&partial[part, 8], 1, out, width)
+    return result.reshape(-1, 2) if term == MOMENTS else result
+
+
+def inner(const double[::1] a, const double[::1] b) -> float:
+    """a @ b without BLAS, whose own threads would ignore n_jobs and compete with ours."""
+    return plain_dot(address(a), address(b), a.shape[0])

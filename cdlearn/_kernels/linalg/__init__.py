@@ -1,0 +1,1 @@
+"""Small dense linear algebra, conjugate gradients and the line search."""

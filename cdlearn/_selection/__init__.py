@@ -1,0 +1,1 @@
+"""Paths, folds and cross-validation."""

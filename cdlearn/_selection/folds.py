@@ -1,0 +1,68 @@
+"""Work on each fold of a cross-validation, with the cores shared between the folds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn import config_context, get_config
+
+from .._data.dataset import Dataset
+from .._input.parameters import check_n_jobs
+from .._input.threads import count_threads
+from .._solvers.pool import Crew
+from .._types import Data, Indices
+
+# On less data a fold is mostly Python, which threads cannot share.
+WORTH_THREADS = 1_000_000
+
+Result = TypeVar("Result")
+
+
+def rows_of(values: Data, rows: Indices) -> Data:
+    """Some rows of an array, a checked sparse matrix or a pandas object, in the same layout."""
+    if values is None or np.isscalar(values):
+        return values
+    if hasattr(values, "iloc"):
+        return values.iloc[rows]
+    if hasattr(values, "tocsr"):
+        return values[rows]
+    values = np.asarray(values)
+    if values.ndim == 2 and values.flags.f_contiguous:
+        return values.T.take(rows, axis=1).T
+    return values[rows]
+
+
+def read_splits(splits: Iterable[tuple[Any, Any]], n_samples: int) -> list[tuple[Indices, Indices]]:
+    """A splitter's pairs of indices or masks, as row numbers."""
+    every = np.arange(n_samples)
+    try:
+        pairs = [(every[np.asarray(train)], every[np.asarray(test)]) for train, test in splits]
+    except IndexError as error:
+        raise ValueError(f"cv gave a split that does not index the rows of X: {error}.") from error
+    if not pairs or not all(len(train) and len(test) for train, test in pairs):
+        raise ValueError("cv gave no split, or one with no training or no test rows.")
+    return pairs
+
+
+def over_folds(
+    work: Callable[[Indices, Indices, int], Result],
+    splits: list[tuple[Indices, Indices]],
+    data: Dataset,
+    n_jobs: int | None,
+) -> list[Result]:
+    """work(train, test, n_threads) for each split, on no more threads in all than n_jobs allows."""
+    n_stored = data.columns.source.stored.n_stored
+    n_threads = count_threads(check_n_jobs(n_jobs), n_stored)
+    n_workers = min(len(splits), n_threads) if n_stored >= WORTH_THREADS else 1
+    if n_workers == 1:
+        return [work(train, test, n_threads) for train, test in splits]
+    config = get_config()
+
+    def task(k: int) -> Result:
+        # scikit-learn's configuration belongs to the thread.
+        with config_context(**config):
+            return work(*splits[k], n_threads // n_workers)
+
+    return Crew(task, len(splits)).run(n_workers)

@@ -1,0 +1,241 @@
+"""The Lasso and the elastic net, with alpha chosen by cross-validation."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, column_or_1d
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .._estimators.docstrings import public
+from .._estimators.lasso import ParallelCDElasticNet
+from .._estimators.saving import SavedEstimator
+from .._input.gate import lazy_on_dask, read_targets, read_test_data, scoring_on_dask
+from .._input.parameters import check_real
+from .._types import Data, Floats, Indices
+from .folds import over_folds, read_splits, rows_of
+from .grids import read_alphas, strongest_alpha
+from .routing import route
+from .trace import Trace, read_for_path, trace_path
+
+
+class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
+    """Paths on each fold, and then one fit to all the data."""
+
+    l1_ratio: Any
+    eps: float
+    alphas: Data
+    cv: Any
+    n_jobs: int | None
+    coef_: Floats
+    intercept_: float
+
+    def _model(self, **changes: Any) -> ParallelCDElasticNet:
+        own = self.get_params(deep=False)
+        shared = {name: own[name] for name in own.keys() - {"eps", "alphas", "cv"}}
+        return ParallelCDElasticNet(**{**shared, **changes})
+
+    def _ratios(self) -> list[float]:
+        return [self.l1_ratio]
+
+    @with_callbacks
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Any:
+        """Choose alpha by the mean squared error on the test folds, and fit with it.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weighs the fits and the test errors.
+        **params
+            For the splitter, such as `groups`.
+
+        Returns
+        -------
+        self
+        """
+        tasks, ratios = Tasks(self, X, y, sample_weight), self._ratios()
+        models = [self._model(l1_ratio=ratio) for ratio in ratios]
+        data = read_for_path(models[0], X, y, sample_weight)
+        target = column_or_1d(read_targets(self, y, data.n_samples), warn=True)
+        matrix, weights = read_test_data(models[0], X), data.sample_weight
+        grids = [
+            read_alphas(self.alphas, self.eps, partial(strongest_alpha, model, data, target))
+            for model in models
+        ]
+
+        def errors_on(train: Indices, test: Indices, n_threads: int) -> list[Floats]:
+            models = [self._model(l1_ratio=ratio, n_jobs=n_threads) for ratio in ratios]
+            part = read_for_path(models[0], *(rows_of(a, train) for a in (matrix, target, weights)))
+            pairs = zip(models, grids, strict=True)
+            traces = [trace_path(model, part, target[train], grid) for model, grid in pairs]
+            if weights is not None and not weights[test].any():
+                raise ValueError("The sample_weight of a test fold is all zero.")
+            held_out = [rows_of(array, test) for array in (matrix, target, weights)]
+            return [_mean_squared_errors(trace, *held_out) for trace in traces]
+
+        splits = check_cv(self.cv).split(X, target, **route(self, params)["splitter"])
+        errors = over_folds(errors_on, read_splits(splits, len(target)), data, self.n_jobs)
+        paths = np.moveaxis(np.array(errors), 0, -1)
+        which, at = np.unravel_index(np.argmin(paths.mean(axis=-1)), paths.shape[:2])
+        best = self._model(l1_ratio=ratios[which], alpha=float(grids[which][at]))
+        with tasks.passing_to(best):
+            best.fit(X, target, sample_weight)
+
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update({name: v for name, v in vars(best).items() if name.endswith("_")})
+        self.alpha_, self.mse_path_ = best.alpha, np.squeeze(paths)
+        is_shared = len(grids) == 1 or np.ndim(self.alphas) == 1
+        self.alphas_ = grids[0] if is_shared else np.array(grids)
+        if "l1_ratio" in vars(self):
+            self.l1_ratio_ = best.l1_ratio
+        tasks.end()
+        return self
+
+    @lazy_on_dask
+    def predict(self, X: Data) -> Floats:
+        """Predict X @ coef_ + intercept_.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self, "coef_")
+        return read_test_data(self, X) @ self.coef_ + self.intercept_
+
+    score = scoring_on_dask(RegressorMixin.score)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Weights are the estimator's own, and the rest may go to the splitter."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _mean_squared_errors(trace: Trace, X: Any, y: Floats, weights: Floats | None) -> Floats:
+    fitted = X[:, trace.support] @ trace.coefs
+    return np.average((fitted + trace.intercepts - y[:, None]) ** 2, axis=0, weights=weights)
+
+
+@public
+class ParallelCDLassoCV(ElasticNetSearch):
+    """The Lasso, with alpha chosen by cross-validation, as in scikit-learn's ``LassoCV``.
+
+    Folds run side by side within `n_jobs`. `warm_start` must be False, as paths always are warm.
+
+    Parameters
+    ----------
+    %(search)s
+    %(solver)s
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    alpha_ : float
+    alphas_ : ndarray of shape (n_alphas,)
+    mse_path_ : ndarray of shape (n_alphas, n_folds)
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    %(common_attributes)s
+    """
+
+    l1_ratio = 1.0
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        alphas: Data = 100,
+        cv: Any = None,
+        positive: bool = False,
+        penalty_weights: Data = None,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+
+@public
+class ParallelCDElasticNetCV(ElasticNetSearch):
+    """The elastic net, tuned by cross-validation, as in scikit-learn's ``ElasticNetCV``.
+
+    Folds run side by side within `n_jobs`. `warm_start` must be False, as paths always are warm.
+
+    Parameters
+    ----------
+    l1_ratio : float or list of float, default=0.5
+        The values to try, in [0, 1]. Zero needs explicit `alphas`.
+    %(search)s
+    %(solver)s
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+    alphas_ : ndarray of shape (n_alphas,) or (n_l1_ratios, n_alphas)
+    mse_path_ : ndarray of shape (n_l1_ratios, n_alphas, n_folds)
+        Without any axis of length one.
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    %(common_attributes)s
+    """
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Data = 100,
+        cv: Any = None,
+        positive: bool = False,
+        penalty_weights: Data = None,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sampling: Data = "auto",
+        batch_size: int | str = "auto",
+        step_rule: str = "auto",
+        relaxation: float | str = "auto",
+        monotone: bool = False,
+        solver_options: dict[str, Any] | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _ratios(self) -> list[float]:
+        ratios = [self.l1_ratio] if np.ndim(self.l1_ratio) == 0 else list(self.l1_ratio)
+        if not ratios:
+            raise ValueError("l1_ratio is empty.")
+        return [check_real(ratio, "l1_ratio", 0, 1) for ratio in ratios]

@@ -1,0 +1,280 @@
+"""Cross-validation along a warm-started path, for any estimator with an alpha or a C."""
+
+from __future__ import annotations
+
+import copy
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+from sklearn.base import MetaEstimatorMixin, clone, is_classifier
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.base import LinearEstimator
+from .._estimators.docstrings import public
+from .._estimators.lasso import ElasticNetRegressor
+from .._estimators.saving import SavedEstimator
+from .._input.gate import read_targets, read_test_data
+from .._input.parameters import check_option
+from .._types import Data, Floats, Indices
+from .folds import over_folds, read_splits, rows_of
+from .grids import automatic_grid, grows_freer, read_values
+from .routing import METHODS, route
+from .trace import read_for_path, trace_path
+
+
+def _forwarded(name: str) -> Any:
+    def method(self: PathCV, X: Data) -> Any:
+        check_is_fitted(self, "best_estimator_")
+        return getattr(self.best_estimator_, name)(X)
+
+    method.__name__, method.__doc__ = name, f"Call `{name}` on `best_estimator_`."
+    return available_if(lambda search: hasattr(search.estimator, name))(method)
+
+
+@public
+class PathCV(MetaEstimatorMixin, SavedEstimator):
+    """Choose an estimator's alpha or C by cross-validation, with warm starts along the grid.
+
+    It gives what ``GridSearchCV`` would on the same grid, sooner. A fit that fails raises.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any of cdlearn's that has an `alpha` or a `C`.
+    values : int or array-like, default=30
+        The size of an automatic geometric grid, which starts where the model is just empty or
+        nearly so; or the values themselves.
+    cv : int, splitter or iterable, default=None
+        As in scikit-learn. None is five folds, stratified for a classifier.
+    scoring : str or callable, default=None
+        One scorer, of which higher is better. None is the estimator's own `score`.
+    rule : {"best", "1se"}, default="best"
+        "1se" takes the most regularised model within one standard error of the best mean
+        score. Ties go to the most regularised model too.
+    n_jobs : int, default=None
+        The threads that the folds share. None takes the cores that the process may use.
+
+    Attributes
+    ----------
+    best_estimator_ : estimator
+        Fitted to all the data.
+    best_params_ : dict
+    best_index_ : int
+    best_score_ : float
+        The mean test score of the chosen value.
+    cv_results_ : dict of ndarray
+        With the keys of ``GridSearchCV``. An automatic grid has the most regularised first.
+    n_splits_ : int
+    classes_ : ndarray
+        For a classifier.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Present if X had column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from cdlearn import DualCDSVM, PathCV
+    >>> X, y = load_wine(return_X_y=True)
+    >>> PathCV(DualCDSVM(), values=[1e-6, 0.1]).fit(X, y).best_params_
+    {'C': 0.1}
+    """
+
+    estimator: Any
+    values: Data
+    cv: Any
+    scoring: Any
+    rule: str
+    n_jobs: int | None
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        values: Data = 30,
+        cv: Any = None,
+        scoring: Any = None,
+        rule: str = "best",
+        n_jobs: int | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> PathCV:
+        """Score each value on each fold, and fit the chosen one to all the data.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        sample_weight : array-like of shape (n_samples,), default=None
+            For the fits and the scorer; under metadata routing, for those that request it.
+        **params
+            `groups` for the splitter, or under metadata routing whatever is requested.
+
+        Returns
+        -------
+        self
+        """
+        name, scorer = self._parameter(), self._scorer()
+        check_option(self.rule, "rule", ("best", "1se"))
+        routed = route(self, {**params, "sample_weight": sample_weight})
+        weights, probe = routed["estimator"].get("sample_weight"), clone(self.estimator)
+        probe._check_solver()
+        data, _ = probe._read(X, y, weights)
+        if not is_classifier(probe):
+            read_targets(probe, y, data.n_samples)
+        if isinstance(values := read_values(self.values, "values"), int):
+            values = automatic_grid(probe, data, (X, y, weights), values)
+        order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
+        matrix = X if hasattr(X, "iloc") else read_test_data(probe, X)
+
+        def scores_on(train: Indices, test: Indices, n_threads: int) -> list[tuple]:
+            model = clone(self.estimator)
+            model.n_jobs = min(model.n_jobs, n_threads) if (model.n_jobs or 0) > 0 else n_threads
+            held_out = rows_of(matrix, test), rows_of(y, test)
+            extras = {key: _of_rows(v, test, data.n_samples) for key, v in routed["scorer"].items()}
+            training = [rows_of(array, train) for array in (matrix, y, weights)]
+            rows, started = [], time.perf_counter()
+            for fitted in _fits_along(model, name, values[order], *training):
+                ended = time.perf_counter()
+                score = _score(scorer, fitted, held_out, extras)
+                rows.append((score, ended - started, (started := time.perf_counter()) - ended))
+            return rows
+
+        splitter = check_cv(self.cv, y, classifier=is_classifier(probe))
+        splits = read_splits(splitter.split(X, y, **routed["splitter"]), data.n_samples)
+        table = np.array(over_folds(scores_on, splits, data, self.n_jobs))
+        index = int(order[_choose(table[:, :, 0], self.rule)])
+        best = clone(self.estimator).set_params(**{name: float(values[index])}).fit(X, y, weights)
+
+        self.cv_results_ = _results(name, values, table[:, np.argsort(order)])
+        self.best_estimator_, self.best_index_ = best, index
+        self.best_params_, self.n_splits_ = self.cv_results_["params"][index], len(splits)
+        self.best_score_ = float(self.cv_results_["mean_test_score"][index])
+        for attribute in ("classes_", "n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(attribute, None)
+            if hasattr(best, attribute):
+                setattr(self, attribute, getattr(best, attribute))
+        return self
+
+    def _parameter(self) -> str:
+        if isinstance(self.estimator, LinearEstimator):
+            for name in {"alpha", "C"} & self.estimator.get_params().keys():
+                return name
+        raise ValueError(
+            f"estimator must be one of cdlearn's with an alpha or a C; got {self.estimator!r}. "
+            "To tune a Pipeline, put the PathCV inside it."
+        )
+
+    def _scorer(self) -> Callable[..., float]:
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one name or one callable; got {self.scoring!r}.")
+        return check_scoring(self.estimator, self.scoring)
+
+    @property
+    def scorer_(self) -> Callable[..., float]:
+        """The scorer. It is made anew, so that a saved search holds nothing of its internals."""
+        check_is_fitted(self, "best_estimator_")
+        return self._scorer()
+
+    predict = _forwarded("predict")
+    predict_proba = _forwarded("predict_proba")
+    predict_log_proba = _forwarded("predict_log_proba")
+    decision_function = _forwarded("decision_function")
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """The score of `best_estimator_`, by `scoring`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        sample_weight : array-like of shape (n_samples,), default=None
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self, "best_estimator_")
+        extras = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return self.scorer_(self.best_estimator_, X, y, **extras)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Metadata may go to the estimator's fit, to the splitter and to the scorer."""
+        router = MetadataRouter(owner=type(self).__name__)
+        parts = {"estimator": self.estimator, "splitter": self.cv, "scorer": self._scorer()}
+        for name, part in parts.items():
+            mapping = MethodMapping().add(caller="fit", callee=METHODS[name])
+            if name == "scorer":
+                mapping.add(caller="score", callee="score")
+            router.add(**{name: part}, method_mapping=mapping)
+        return router
+
+    def __sklearn_tags__(self) -> Tags:
+        return copy.deepcopy(get_tags(self.estimator))
+
+
+def _fits_along(
+    model: Any, name: str, values: Floats, X: Data, y: Data, weights: Data
+) -> Iterator[Any]:
+    """The model fitted with each value in turn."""
+    if not (isinstance(model, ElasticNetRegressor) and np.asarray(y).ndim == 1):
+        for value in values.tolist():
+            yield model.set_params(warm_start=True, **{name: value}).fit(X, y, weights)
+        return
+    model.warm_start, started = False, time.perf_counter()
+    data = read_for_path(model, X, y, weights)
+    trace = trace_path(model, data, read_targets(model, y, data.n_samples), values)
+    for k, solution in enumerate(trace.solutions):
+        model.alpha, model.coef_ = float(values[k]), np.zeros(data.n_features)
+        model.coef_[trace.support], model.intercept_ = trace.coefs[:, k], trace.intercepts[k]
+        model._record([solution], data, started)
+        yield model
+
+
+def _of_rows(value: Any, rows: Indices, n_samples: int) -> Any:
+    """Metadata with an entry for each sample is split. Any other is passed whole."""
+    return rows_of(value, rows) if np.asarray(value).shape[:1] == (n_samples,) else value
+
+
+def _score(scorer: Callable[..., float], model: Any, held_out: tuple, extras: dict) -> float:
+    """A scorer that takes no weights goes without from then on, as in GridSearchCV."""
+    try:
+        return float(scorer(model, *held_out, **extras))
+    except TypeError as error:
+        if "sample_weight" not in extras or "sample_weight" not in str(error):
+            raise
+    del extras["sample_weight"]
+    warnings.warn("scoring takes no sample_weight, so the scores are unweighted.", stacklevel=2)
+    return float(scorer(model, *held_out, **extras))
+
+
+def _choose(scores: Floats, rule: str) -> int:
+    """From scores by fold and value, the first value that is good enough."""
+    means = scores.mean(axis=0)
+    if np.isnan(means).all():
+        raise ValueError("Every mean test score is NaN. Use larger test folds or another scoring.")
+    best = np.nanargmax(means)
+    if rule == "1se" and len(scores) == 1:
+        raise ValueError("rule='1se' needs at least two folds, for a standard error.")
+    slack = scores[:, best].std(ddof=1) / len(scores) ** 0.5 if rule == "1se" else 0.0
+    return int(np.argmax(means >= means[best] - slack))
+
+
+def _results(name: str, values: Floats, table: Floats) -> dict[str, Any]:
+    """From a table by fold and value of the score and the two times."""
+    results = {f"param_{name}": values, "params": [{name: value} for value in values.tolist()]}
+    results.update({f"split{k}_test_score": row for k, row in enumerate(table[:, :, 0])})
+    for key, part in zip(("test_score", "fit_time", "score_time"), table.T, strict=True):
+        results[f"mean_{key}"], results[f"std_{key}"] = part.mean(axis=1), part.std(axis=1)
+    losses = np.nan_to_num(-table[:, :, 0].mean(axis=0), nan=np.inf)
+    return {**results, "rank_test_score": rankdata(losses, method="min").astype(np.int32)}

@@ -1,0 +1,165 @@
+"""The Lasso and the elastic net over a sequence of alphas."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._estimators.lasso import ParallelCDElasticNet
+from .._input.gate import read_targets
+from .._input.parameters import check_flag
+from .._types import Data, Floats
+from .grids import read_alphas, strongest_alpha
+from .trace import read_for_path, trace_path
+
+DOCUMENTATION = """Fit {model} for each of a falling sequence of alphas.
+
+Each point solves the problem of `{cls}`, to the same `tol`. Work is carried
+from one to the next, so a whole path costs a few single fits.
+
+Parameters
+----------
+X : array-like or sparse matrix of shape (n_samples, n_features)
+y : array-like of shape (n_samples,) or (n_samples, n_targets)
+    Targets are fitted separately, on one grid. scikit-learn couples them.
+{own}eps : float in (0, 1], default=1e-3
+    The last alpha of an automatic grid, over the first.
+alphas : int or array-like, default=100
+    The size of a geometric grid that starts where the model is just empty, or the values.
+coef_init : array-like of shape (n_features,) or (n_targets, n_features), default=None
+    Where the first fit starts.
+return_n_iter : bool, default=False
+    Whether to return the epochs too.
+sample_weight : array-like of shape (n_samples,), default=None
+fit_intercept : bool, default=False
+    Whether to fit intercepts, and return them.
+positive, penalty_weights, solver, sampling, batch_size, step_rule, relaxation, monotone
+    As in `{cls}`.
+solver_options, tol, max_iter, warm_start, n_jobs, random_state, verbose
+    Likewise. `max_iter` counts for each alpha, and `warm_start` must be False: there is no
+    earlier fit, and `coef_init` gives a start.
+
+Returns
+-------
+alphas : ndarray of shape (n_alphas,)
+    In falling order.
+coefs : ndarray of shape (n_features, n_alphas) or (n_targets, n_features, n_alphas)
+dual_gaps : ndarray of shape (n_alphas,)
+    Summed over the targets.
+intercepts : ndarray of shape (n_alphas,) or (n_targets, n_alphas)
+    Only if `fit_intercept`.
+n_iters : list of int
+    Only if `return_n_iter`.
+"""
+L1_RATIO = "l1_ratio : float in [0, 1], default=0.5\n    Zero needs explicit `alphas`.\n"
+
+
+def lasso_path(
+    X: Data,
+    y: Data,
+    *,
+    eps: float = 1e-3,
+    alphas: Data = 100,
+    coef_init: Data = None,
+    return_n_iter: bool = False,
+    sample_weight: Data = None,
+    positive: bool = False,
+    penalty_weights: Data = None,
+    fit_intercept: bool = False,
+    solver: str = "auto",
+    sampling: Data = "auto",
+    batch_size: int | str = "auto",
+    step_rule: str = "auto",
+    relaxation: float | str = "auto",
+    monotone: bool = False,
+    solver_options: dict[str, Any] | None = None,
+    tol: float = 1e-4,
+    max_iter: int = 100_000,
+    warm_start: bool = False,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    verbose: int = 0,
+) -> tuple:
+    return _path(l1_ratio=1.0, **locals())
+
+
+def enet_path(
+    X: Data,
+    y: Data,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    alphas: Data = 100,
+    coef_init: Data = None,
+    return_n_iter: bool = False,
+    sample_weight: Data = None,
+    positive: bool = False,
+    penalty_weights: Data = None,
+    fit_intercept: bool = False,
+    solver: str = "auto",
+    sampling: Data = "auto",
+    batch_size: int | str = "auto",
+    step_rule: str = "auto",
+    relaxation: float | str = "auto",
+    monotone: bool = False,
+    solver_options: dict[str, Any] | None = None,
+    tol: float = 1e-4,
+    max_iter: int = 100_000,
+    warm_start: bool = False,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    verbose: int = 0,
+) -> tuple:
+    return _path(**locals())
+
+
+lasso_path.__doc__ = DOCUMENTATION.format(model="the Lasso", cls="ParallelCDLasso", own="")
+enet_path.__doc__ = DOCUMENTATION.format(
+    model="the elastic net", cls="ParallelCDElasticNet", own=L1_RATIO
+)
+lasso_path.__module__ = enet_path.__module__ = "cdlearn"
+
+
+def _path(
+    X: Data,
+    y: Data,
+    eps: float,
+    alphas: Data,
+    coef_init: Data,
+    return_n_iter: bool,
+    sample_weight: Data,
+    **parameters: Any,
+) -> tuple:
+    model = ParallelCDElasticNet(**parameters)
+    check_flag(return_n_iter, "return_n_iter")
+    data = read_for_path(model, X, y, sample_weight)
+    y = read_targets(model, y, data.n_samples)
+    columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
+    grid = read_alphas(alphas, eps, lambda: max(strongest_alpha(model, data, c) for c in columns))
+    starts = _read_starts(coef_init, len(columns), data.n_features)
+    traces = [trace_path(model, data, c, grid, w) for c, w in zip(columns, starts, strict=True)]
+
+    coefs = np.zeros((len(columns), data.n_features, len(grid)))
+    for whole, trace in zip(coefs, traces, strict=True):
+        whole[trace.support] = trace.coefs
+    which = slice(None) if y.ndim == 2 else 0
+    gaps = np.sum([[s.certificate.gap for s in trace.solutions] for trace in traces], axis=0)
+    result = [grid, coefs[which], gaps]
+    if data.fit_intercept:
+        result.append(np.array([trace.intercepts for trace in traces])[which])
+    if return_n_iter:
+        result.append(np.max([[s.n_epochs for s in t.solutions] for t in traces], axis=0).tolist())
+    return tuple(result)
+
+
+def _read_starts(coef_init: Data, n_targets: int, n_features: int) -> list[Floats | None]:
+    if coef_init is None:
+        return [None] * n_targets
+    starts = np.array(coef_init, dtype=np.float64, ndmin=2)
+    if starts.shape != (n_targets, n_features) or not np.isfinite(starts).all():
+        raise ValueError(
+            f"coef_init must hold {n_features} finite numbers for each of {n_targets} target(s); "
+            f"got shape {np.shape(coef_init)}."
+        )
+    return list(starts)

@@ -1,0 +1,1 @@
+"""Losses that are not smooth, and penalties that do not separate."""

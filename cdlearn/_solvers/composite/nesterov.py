@@ -1,0 +1,91 @@
+"""Nesterov's smoothing of the loss and the penalty: "Smooth minimization of non-smooth functions".
+
+Each is a maximum over dual points, from which a strongly convex function of them is taken. That
+lowers the objective by a bias in proportion to the smoothing, which must shrink as a fit goes on.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._kernels.data.scans import inner
+from ..._kernels.sweeps import smoothed
+from ..._types import Floats
+from .envelopes import Smoothing
+from .problem import Columns, CompositePoint, CompositeProblem
+from .residual_losses import Largest, Pinball
+from .terms import norm
+
+SHRINKING, LEAST_SMOOTHING = 3.0, 1e-15
+
+
+class Nesterov(Smoothing):
+    """At a `smoothing` of one, the loss and the penalty are about as curved as least squares."""
+
+    kernel: smoothed.Huber
+
+    def __init__(self, problem: CompositeProblem, smoothing: float) -> None:
+        self._problem, loss, n = problem, problem.loss, problem.design.length
+        self._columns = columns = Columns(problem.design, problem.fit_intercept)
+        self._unit = problem.stiffness(problem.target)
+        self._squared_norms = self._squares = columns.squares(loss.weights)
+        shared = columns.vectors, columns.size, loss.weights, problem.term.kernel
+        if isinstance(loss, Largest):
+            self.kernel = smoothed.SoftMaximum(*shared, -n, n)
+            self._squares = n * self.kernel.peaks() ** 2
+        elif isinstance(loss, Pinball):
+            self.kernel = smoothed.Huber(*shared, loss.low, loss.high)
+        else:
+            self.kernel = smoothed.Huber(*shared, -math.inf, math.inf)
+        self._smooth_by(smoothing)
+
+    def _smooth_by(self, smoothing: float) -> None:
+        problem, kernel, self._smoothing = self._problem, self.kernel, smoothing
+        kernel.width = smoothing / self._unit if problem.loss.degree == 1 else 1.0
+        kernel.step = smoothing / (self._unit * problem.typical_squared_norm)
+        self.bound = self._squares / kernel.width
+        self.bound[: len(problem.design)] += problem.term.smoothed_curvature / kernel.step
+
+    def coordinates(self, w: Floats) -> Floats:
+        return self._problem.with_intercept(self._columns, w)
+
+    def state(self, x: Floats) -> Floats:
+        return np.concatenate([x, self._problem.target - self._columns.combine(x)])
+
+    def _smoothed_loss(self, r: Floats) -> tuple[float, Floats]:
+        """Its value, and its slopes as a dual point."""
+        loss, width = self._problem.loss, self.kernel.width
+        if isinstance(loss, Largest):
+            top = np.abs(r * loss.weights).max()
+            up, down = (np.exp(np.minimum(s - top, 0) / width) * loss.weights for s in (r, -r))
+            mass = up.sum() + down.sum()
+            value = top + width * math.log(mass / (2 * loss.weights.sum()))
+            return len(r) * value, len(r) / mass * (up - down)
+        q = (r / width).clip(loss.low, loss.high) if isinstance(loss, Pinball) else r
+        return inner(loss.weights * q, r - width * q / 2), q
+
+    def examine(self, state: Floats) -> tuple[CompositePoint, float]:
+        problem, step = self._problem, self.kernel.step
+        x, r, loss = state[: len(problem.design)], state[self._columns.size :], problem.loss
+        (misfit, q), (penalty, move) = self._smoothed_loss(r), problem.term.smoothed(x, step)
+        # The Lagrangian at x and its dual points is the dual objective once x is stationary.
+        self._lagrangian = inner(loss.weights * q, r) - loss.conjugate(q) + penalty + 2 * move
+        self._pull = loss.size(q)
+        return problem.examine(problem.term.prox(x, step), q), misfit + penalty + move
+
+    def sharpen(self, state: Floats, point: CompositePoint) -> bool:
+        certificate, n = point.certificate, self._problem.design.length
+        if self._problem.term.has_gap:
+            is_biased = certificate.gap <= 2 * (certificate.objective - self._lagrangian / n)
+        else:
+            slopes = self.kernel.gradient(state) / np.sqrt(
+                np.where(self._squared_norms, self._squared_norms, np.inf)
+            )
+            is_biased = (
+                norm(slopes) <= min(certificate.stationarity / 2, self._smoothing) * self._pull
+            )
+        if is_biased := is_biased and self._smoothing > LEAST_SMOOTHING:
+            self._smooth_by(self._smoothing / SHRINKING)
+        return is_biased

@@ -1,0 +1,172 @@
+"""The proximal method of multipliers, for any loss with any penalty.
+
+Rockafellar, "Augmented Lagrangians and Applications of the Proximal Point Algorithm in Convex
+Programming". Each round minimises a smoothed objective by Newton's method and then moves the
+multipliers, which removes the smoothing's bias. One number, the sharpness, sets the smoothing
+in the data's own units; it grows as fast as the rounds stay short.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._types import EPSILON, Floats, Indices
+from ..monitor import Monitor, Solution
+from ..settings import Choices, Settings, refuse
+from .foreign_term import ForeignTerm
+from .lagrangian import Lagrangian, Multipliers, Steps
+from .problem import Columns, CompositePoint, CompositeProblem
+from .residual_losses import Largest
+from .smoothed_descent import solution_at
+from .terms import norm
+
+# Finite differences cannot resolve a user's penalty beyond the second of these.
+MOST_SHARPNESS, MOST_FOREIGN_SHARPNESS = 1e9, 1e4
+# The penalty is smoothed at most this many times more than the loss.
+WEAKEST_PENALTY = 1e4
+# A round ends when its gradient is this small beside the multipliers' move.
+ROUGHLY = 0.03
+MOST_STEPS, PATIENCE = 50, 25
+# The factor on the sharpness after a round of at most so many steps.
+GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
+FEWEST_NEWCOMERS = 50
+# Small slopes can hide a flat direction, so with no gap these further rounds aim at tol**2.
+SPARE_ROUNDS = 10
+
+
+def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
+    """Minimise from a feasible w. Each Newton step counts as an epoch."""
+    if settings.steers_sweeps:
+        refuse(
+            settings,
+            "sampling, batch_size, step_rule, relaxation and monotone",
+            "for this loss and penalty it takes Newton steps, which move all coordinates at once",
+        )
+    monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
+    best = rounds.first
+    while not monitor.stops_at(best.certificate, best.model):
+        for _ in range(1 if problem.term.has_gap else 1 + SPARE_ROUNDS):
+            monitor.n_epochs += rounds.advance(min(monitor.epochs_left, MOST_STEPS))
+            best = _better(best, rounds.point, monitor)
+            is_sure = best.certificate.error <= max(settings.tol**2, best.certificate.floor)
+            if is_sure or monitor.epochs_left <= 0 or not monitor.is_satisfied(best.certificate):
+                break
+    return solution_at(best, monitor, Choices("cyclic", len(w), 1.0))
+
+
+def _better(best: CompositePoint, latest: CompositePoint, monitor: Monitor) -> CompositePoint:
+    """The rounds are not monotone: a run that is cut short returns its best model."""
+    old, new = best.certificate, latest.certificate
+    is_lower = new.objective < old.objective - 1e-9 * abs(old.objective)
+    is_kept = not (is_lower or monitor.is_satisfied(new)) and old.error <= new.error
+    return best if is_kept else latest
+
+
+def _set_size(w: Floats) -> int:
+    n_active = int(np.count_nonzero(w))
+    return n_active + max(FEWEST_NEWCOMERS, n_active // 2)
+
+
+class _Rounds:
+    """The multipliers, the working set, and the latest `point`."""
+
+    def __init__(self, problem: CompositeProblem, w: Floats) -> None:
+        self._problem, self.point, self._sharpness = problem, problem.examine(w), 1.0
+        self.first = self.point
+        r, loss, c = self.point.residual, problem.loss, self.point.correlations
+        self._unit = problem.stiffness(r if loss.degree > 1 else problem.target)
+        self._q = loss.slopes(r) if loss.degree > 1 else loss.dual_prox(self._unit * r, self._unit)
+        step = 1 / (self._unit * problem.prox_squared_norms())
+        stepped, self._z = problem.term.split(w + step * c, step)
+        if problem.term.is_sparse and w.all() and not stepped.all():
+            # The centre of a simplex would put every coordinate in the working set.
+            self.point = problem.examine(stepped)
+        self._focus(self._working_set() if problem.term.is_sparse else np.arange(len(w)))
+
+    def _focus(self, chosen: Indices) -> None:
+        problem, self._chosen = self._problem, chosen
+        is_all = len(chosen) == len(problem.design)
+        design = problem.design if is_all else problem.design.take(chosen)
+        self._columns = Columns(design, problem.fit_intercept)
+        self._term = problem.term if is_all else problem.term.resized(len(chosen))
+        self._x = problem.with_intercept(self._columns, self.point.coef[chosen])
+        self._norms = np.sqrt(
+            np.append(problem.squared_norms[chosen], design.length)[: len(self._x)]
+        )
+
+    def _pressure(self) -> Floats:
+        problem, point = self._problem, self.point
+        return problem.term.pressure(point.correlations, point.coef) / np.sqrt(
+            problem.squared_norms
+        )
+
+    def _working_set(self) -> Indices:
+        """The support, and the coordinates most pressed to join it."""
+        w, pressure = self.point.coef, self._pressure()
+        if (size := _set_size(w)) >= len(w):
+            return np.arange(len(w))
+        pressure[w != 0] = np.inf
+        return np.sort(np.argpartition(-pressure, size)[:size])
+
+    def _penalty_unit(self, z: Floats) -> float:
+        """A weak penalty is smoothed more, or its kinks would stop every Newton step."""
+        norms, size = self._norms[: len(z)], self._problem.loss.norm(self._problem.target)
+        ratio = norm(z / norms) / (size or 1.0)
+        return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
+
+    def _subproblem(self) -> Lagrangian:
+        problem, p, sharpness = self._problem, len(self._chosen), self._sharpness
+        first = Multipliers(self._q, self._x[:p], self._z[self._chosen])
+        squared_norms = (
+            self._norms[:p] ** 2 if self._term.is_separable else problem.typical_squared_norm
+        )
+        unit = self._penalty_unit(first.z)
+        steps = Steps(
+            self._unit * sharpness,
+            1 / (unit * sharpness * squared_norms),
+            unit / sharpness * self._norms**2,
+        )
+        return Lagrangian(problem, self._columns, self._term, self._x, first, steps)
+
+    def _is_solved(self, subproblem: Lagrangian) -> bool:
+        """Whether the gradient is small beside the multipliers' move, or lost in rounding."""
+        loss, (q, w, z), first = self._problem.loss, subproblem.multipliers, subproblem.first
+        norms = self._norms[: len(w)]
+        move = loss.size(q - first.q) + norm((z - first.z) / norms)
+        noise = loss.norm(q)
+        if not self._term.is_separable:
+            noise += norm(w / (subproblem.steps.step * norms))
+        goal = min(ROUGHLY * move, loss.norm(q) / self._sharpness)
+        goal = max(goal, 4 * EPSILON * math.sqrt(len(w)) * noise)
+        return norm(subproblem.gradient / self._norms) <= goal
+
+    def advance(self, most_steps: int) -> int:
+        """Run one round, and count its steps."""
+        problem, chosen, subproblem, n_steps = self._problem, self._chosen, self._subproblem(), 1
+        while subproblem.descend() and n_steps < most_steps and not self._is_solved(subproblem):
+            n_steps += 1
+        self._x, coef = subproblem.x, np.zeros(len(problem.design))
+        self._q, coef[chosen], z = subproblem.multipliers
+        self.point = problem.examine(coef, self._q)
+        if problem.loss.degree > 2:
+            self._unit = problem.stiffness(np.cbrt(self._q))
+        is_short = len(chosen) < len(coef) and np.delete(self._pressure(), chosen).max() > 0
+        if is_short or (problem.term.is_sparse and len(chosen) > 2 * _set_size(coef)):
+            # A newcomer's multiplier starts as near to its correlation as the support's are.
+            self._z = self.point.correlations.clip(-np.abs(z).max(), np.abs(z).max())
+            self._focus(self._working_set())
+        self._z[chosen] = z
+        self._sharpen(n_steps, is_short)
+        return n_steps
+
+    def _sharpen(self, n_steps: int, is_short: bool) -> None:
+        growth = next(factor for most, factor in GROWTH.items() if n_steps <= most)
+        most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, ForeignTerm) else MOST_SHARPNESS
+        if not self._term.is_separable or isinstance(self._problem.loss, Largest):
+            # These multipliers come from a subtraction, whose rounding grows with the sharpness.
+            certificate = self.point.certificate
+            error = certificate.error / (certificate.allowed(1.0) or 1.0)
+            most = min(most, max(10.0, 1e-4 * error / EPSILON))
+        self._sharpness = min(self._sharpness * (min(growth, 2) if is_short else growth), most)

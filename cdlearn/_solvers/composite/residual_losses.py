@@ -1,0 +1,171 @@
+"""The losses L(r) of a composite problem, scaled by n, with their conjugates.
+
+A dual point q has one entry a row, and leaves out the weights: it acts as weights * q.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._kernels.data.scans import inner
+from ..._types import Floats
+from .constraints import InL1Ball
+from .terms import Jacobian
+
+
+class ResidualLoss:
+    """A weighted sum over the rows, for which L(c * r) = c**degree * L(r)."""
+
+    degree: int
+
+    def __init__(self, weights: Floats) -> None:
+        self.weights = weights
+
+    def norm(self, v: Floats) -> float:
+        return math.sqrt(inner(self.weights * v, v))
+
+    def size(self, v: Floats) -> float:
+        """Like `norm` for an even v, but not inflated if v sits on a few rows."""
+        return inner(self.weights, np.abs(v)) / math.sqrt(len(v))
+
+    def value(self, r: Floats) -> float:
+        return inner(self.weights * r, self.slopes(r)) / self.degree
+
+    def slopes(self, r: Floats) -> Floats:
+        """A subgradient, as a dual point."""
+        raise NotImplementedError
+
+    def intercept(self, r: Floats) -> float:
+        """The b that minimises L(r - b); the middle one, if there are many."""
+        raise NotImplementedError
+
+    def conjugate(self, q: Floats) -> float:
+        return 0.0
+
+    def reach(self, q: Floats) -> float:
+        """The largest factor, up to one, that brings q into the conjugate's domain."""
+        return 1.0
+
+    def dual_prox(self, m: Floats, step: float) -> Floats:
+        """The conjugate's proximal map, in the metric of the weights."""
+        raise NotImplementedError
+
+    def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
+        """The derivative of weights * dual_prox at m, where the map's value is q."""
+        raise NotImplementedError
+
+    def _mean(self, v: Floats) -> float:
+        return inner(self.weights, v) / self.weights.sum()
+
+
+class Squares(ResidualLoss):
+    degree = 2
+
+    def slopes(self, r: Floats) -> Floats:
+        return r
+
+    def intercept(self, r: Floats) -> float:
+        return self._mean(r)
+
+    def conjugate(self, q: Floats) -> float:
+        return self.value(q)
+
+    def dual_prox(self, m: Floats, step: float) -> Floats:
+        return m / (1 + step)
+
+    def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
+        return Jacobian(self.weights / (1 + step))
+
+
+def _cubic_root(p: float, c: Floats) -> Floats:
+    """The real root of t**3 + p * t = c, for p > 0."""
+    return 2 * np.sqrt(p / 3) * np.sinh(np.arcsinh(1.5 * c / p * np.sqrt(3 / p)) / 3)
+
+
+class FourthPowers(ResidualLoss):
+    degree = 4
+
+    def slopes(self, r: Floats) -> Floats:
+        return r * r * r
+
+    def intercept(self, r: Floats) -> float:
+        mean = self._mean(r)
+        centred = r - mean
+        if (variance := self._mean(centred * centred)) == 0:
+            return mean
+        return mean + float(_cubic_root(3 * variance, np.array(self._mean(self.slopes(centred)))))
+
+    def conjugate(self, q: Floats) -> float:
+        return 0.75 * inner(self.weights * q, np.cbrt(q))
+
+    def dual_prox(self, m: Floats, step: float) -> Floats:
+        return self.slopes(_cubic_root(step, m))
+
+    def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
+        curvature = 3 * np.cbrt(q) ** 2
+        return Jacobian(self.weights * curvature / (curvature + step))
+
+
+class Pinball(ResidualLoss):
+    """Each row costs max(low * r, high * r), with low < 0 < high."""
+
+    degree = 1
+
+    def __init__(self, weights: Floats, low: float, high: float) -> None:
+        super().__init__(weights)
+        self.low, self.high = low, high
+        self._is_uniform = weights.min() == weights.max()
+
+    def slopes(self, r: Floats) -> Floats:
+        return self.high * (r > 0) + self.low * (r < 0)
+
+    def intercept(self, r: Floats) -> float:
+        if self._is_uniform:
+            ranked, below = np.sort(r), np.arange(1.0, len(r) + 1)
+        else:
+            order = np.argsort(r)
+            ranked, below = r[order], np.cumsum(self.weights[order])
+        share = below[-1] * self.high / (self.high - self.low)
+        # A tie must not be decided by the rounding of the weights.
+        ends = np.searchsorted(below, [share * (1 - 1e-13), min(share * (1 + 1e-13), below[-1])])
+        return float(ranked[ends].mean())
+
+    def reach(self, q: Floats) -> float:
+        return 1 / max(1.0, q.max() / self.high, q.min() / self.low)
+
+    def dual_prox(self, m: Floats, step: float) -> Floats:
+        return m.clip(self.low, self.high)
+
+    def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
+        return Jacobian(self.weights * (m == q))
+
+
+class Largest(ResidualLoss):
+    """n * max(|r|), over the rows that have any weight."""
+
+    degree = 1
+
+    def __init__(self, weights: Floats) -> None:
+        super().__init__((weights > 0).astype(float))
+        self._ball = InL1Ball(len(weights), len(weights))
+
+    def slopes(self, r: Floats) -> Floats:
+        worst, q = np.argmax(self.weights * np.abs(r)), np.zeros(len(r))
+        q[worst] = len(r) * np.sign(r[worst]) * self.weights[worst]
+        return q
+
+    def intercept(self, r: Floats) -> float:
+        present = r[self.weights > 0]
+        return float(present.max() + present.min()) / 2
+
+    def reach(self, q: Floats) -> float:
+        return len(q) / max(len(q), inner(self.weights, np.abs(q)))
+
+    def dual_prox(self, m: Floats, step: float) -> Floats:
+        return self._ball.prox(self.weights * m, step)
+
+    def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
+        face = self._ball.jacobian(self.weights * m, step, q)
+        return Jacobian(self.weights * face.diagonal, face.basis, face.sign)

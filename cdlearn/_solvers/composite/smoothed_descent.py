@@ -1,0 +1,177 @@
+"""Plain, accelerated and restarted coordinate descent on a smoothing of a composite problem.
+
+Algorithms 1 to 3 of Chorobura and Necoara, "Coordinate descent methods beyond smoothness and
+separability".
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._kernels.sweeps.samplers import Sampler
+from ..._kernels.sweeps.smoothed import accelerated_epochs, plain_epochs
+from ..._types import Floats
+from ..monitor import Monitor, Solution
+from ..settings import Choices, Settings, refuse
+from ..sweeps.accelerated import MOST_CONVEX, SHORTEST_RUN, run_length
+from ..sweeps.primal_dual import epochs_to_next_certificate
+from ..sweeps.sampling import Sampling
+from .envelopes import DouglasRachford, ForwardBackward, Moreau, Smoothing
+from .nesterov import Nesterov
+from .problem import CompositePoint, CompositeProblem
+from .terms import Elastic, GroupedNorms, Term
+
+OPTIONS = ("accelerated", "restart", "strong_convexity", "smoothing")
+ENVELOPES = {
+    "forward_backward": ForwardBackward,
+    "douglas_rachford": DouglasRachford,
+    "moreau": Moreau,
+}
+SMOOTHING = 0.5
+# A run that ends higher by less than this share is kept: the rise may be rounding.
+ROUNDING_RISE = 1e-10
+
+
+def choose_serial(settings: Settings) -> Choices:
+    """The choices of a method that moves one coordinate at a time, by its own step sizes."""
+    if not settings.is_serial:
+        refuse(settings, "batch_size above 1", "its steps are safe for one coordinate at a time")
+    if settings.step_rule is not None:
+        refuse(settings, "step_rule", "its steps come from its own bounds on curvature")
+    sampling = "uniform" if settings.sampling is None else settings.sampling
+    if isinstance(sampling, str) and sampling == "independent":
+        refuse(settings, "sampling='independent'", "it moves one coordinate at a time")
+    return Choices(sampling, 1, settings.relaxation or 1.0)
+
+
+def draw(choices: Choices, importance: Floats, seed: int) -> tuple[Sampler, Floats]:
+    """A sampler, and each coordinate's chance. An intercept has the mean of the given weights."""
+    sampling, size = choices.sampling, len(importance)
+    if not isinstance(sampling, str):
+        sampling = np.append(sampling, sampling.mean())[:size]
+    law = Sampling.of(sampling, 1, importance)
+    chance = np.full(size, 1 / size) if law.probabilities is None else law.probabilities
+    return law.sampler(seed), chance
+
+
+class Descent:
+    """Runs epochs on a smoothing. `point` and `value` are those of the latest `state`."""
+
+    def __init__(self, smoothing: Smoothing, x: Floats, settings: Settings) -> None:
+        self._smoothing, self._settings, options = smoothing, settings, settings.options
+        self.choices = choose_serial(settings)
+        self._is_accelerated = options.get("accelerated", True)
+        self._refuse_unsafe()
+        self._shortest = options.get("restart", SHORTEST_RUN) if self._is_accelerated else None
+        self._n_runs = self._n_smoothings = 0
+        self._move_to(x)
+        self._set_steps()
+
+    def _refuse_unsafe(self) -> None:
+        settings, (sampling, _, relaxation) = self._settings, self.choices
+        if not self._is_accelerated:
+            for key in ("restart", "strong_convexity"):
+                if settings.options.get(key):
+                    refuse(settings, f"solver_options[{key!r}]", "it needs 'accelerated'")
+            return
+        cure = "unless solver_options has 'accelerated': False"
+        if isinstance(sampling, str) and sampling in ("cyclic", "shuffle"):
+            refuse(settings, f"sampling={sampling!r}", f"momentum needs random draws, {cure}")
+        if relaxation > 1:
+            refuse(settings, "relaxation above 1", f"momentum makes longer steps diverge, {cure}")
+        if settings.monotone:
+            refuse(settings, "monotone=True", f"it climbs between restarts, {cure}")
+
+    def _move_to(self, x: Floats) -> None:
+        self._size, self.state = len(x), self._smoothing.state(x)
+        self.point, self.value = self._smoothing.examine(self.state)
+
+    def _set_steps(self) -> None:
+        bound, relaxation = self._smoothing.bound, self.choices.relaxation
+        self._step = relaxation / np.where(bound > 0, bound, np.inf)
+        # A coordinate with no curvature never moves, but the momentum's norm needs its chance.
+        importance = np.where(bound > 0, bound, bound.mean()) ** (
+            0.5 if self._is_accelerated else 1
+        )
+        seed = self._settings.seed + (self._n_smoothings << 32)
+        self._sampler, self._chance = draw(self.choices, importance, seed)
+        modulus = self._settings.options.get("strong_convexity", 0.0) * relaxation
+        self._modulus = min(modulus, MOST_CONVEX) * self._chance.min() ** 2
+        self._restart()
+
+    def _restart(self) -> None:
+        self._n_runs += 1
+        self._epochs_left = run_length(self._shortest, self._n_runs)
+        self._start = self.state[: self._size].copy(), self.value
+        self._lead, self._weight = np.zeros(len(self.state)), 0.0
+
+    def run(self, most_epochs: int) -> int:
+        """Run that many epochs or up to the next restart, and count them."""
+        kernel, n_epochs = self._smoothing.kernel, int(min(most_epochs, self._epochs_left))
+        if self._is_accelerated:
+            self._weight = accelerated_epochs(
+                kernel, self._sampler, self._step, self._chance, self.state, self._lead,
+                self._weight, self._modulus, n_epochs,
+            )  # fmt: skip
+        else:
+            plain_epochs(kernel, self._sampler, self._step, self.state, n_epochs)
+        self._move_to(self.state[: self._size])
+        self._epochs_left -= n_epochs
+        if self._epochs_left == 0:
+            start, value = self._start
+            if not self.value <= value + ROUNDING_RISE * abs(value):
+                self._move_to(start)
+            self._restart()
+        return n_epochs
+
+    def sharpen(self) -> None:
+        """Smooth less, if the smoothing's bias is now the larger part of the error."""
+        if self._smoothing.sharpen(self.state, self.point):
+            self._n_smoothings += 1
+            self._move_to(self.state[: self._size])
+            self._set_steps()
+
+
+def _is_euclidean_norm(term: Term) -> bool:
+    """True too of no penalty, which is that norm with a strength of zero."""
+    if isinstance(term, GroupedNorms):
+        return len(term.strengths) == 1 and term.l1 == 0
+    return isinstance(term, Elastic) and not term.has_gap
+
+
+def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
+    smoothing, degree = settings.options.get("smoothing", SMOOTHING), problem.loss.degree
+    if not 1e-15 <= smoothing <= 1e15:
+        refuse(settings, "this solver_options['smoothing']", "it must be in [1e-15, 1e15]")
+    if settings.solver == "nesterov":
+        if degree > 2:
+            refuse(settings, "loss='quartic'", "its curvature has no bound. Use solver='auto'")
+        return Nesterov(problem, smoothing)
+    if degree != 2:
+        refuse(settings, "this loss", "it needs 'squared_error'. Use solver='auto'")
+    if settings.solver == "moreau":
+        if not _is_euclidean_norm(problem.term):
+            reason = "the whole objective has a cheap prox only with 'l2_norm'. Use solver='auto'"
+            refuse(settings, "this penalty", reason)
+    elif smoothing >= 1:
+        refuse(settings, "solver_options['smoothing'] of 1 or more", "its envelope must be convex")
+    if (size := len(problem.design)) > (most := problem.design.source.gram_capacity):
+        reason = f"it needs dense matrices of {size} x {size}, and the cache budget allows {most}"
+        refuse(settings, "so many features", f"{reason} features. Use solver='auto' or 'nesterov'")
+    return ENVELOPES[settings.solver](problem, smoothing)
+
+
+def solution_at(point: CompositePoint, monitor: Monitor, choices: Choices) -> Solution:
+    """The result of a composite solver. Its x is w, followed by the intercept."""
+    return monitor.solution(np.append(*point.model()), choices)
+
+
+def solve_smoothed(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
+    """Minimise from a feasible w, with the smoothing that `settings.solver` names."""
+    smoothing, monitor = _smoothing_of(problem, settings), Monitor(settings)
+    descent, point = Descent(smoothing, smoothing.coordinates(w), settings), problem.examine(w)
+    while not monitor.stops_at(point.certificate, point.model):
+        descent.sharpen()
+        monitor.n_epochs += descent.run(epochs_to_next_certificate(monitor))
+        point = descent.point
+    return solution_at(point, monitor, descent.choices)

@@ -1,0 +1,209 @@
+"""The penalty g(w) of a composite problem, with its strength included: norms and their kin."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._kernels.data.scans import inner
+from ..._kernels.penalties import proximal
+from ..._types import EPSILON, Floats, Indices
+
+
+def norm(v: Floats) -> float:
+    return math.sqrt(inner(v, v))
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """The symmetric matrix diag(diagonal) + sign * basis @ basis.T; the basis may be sparse."""
+
+    diagonal: Floats
+    basis: Any = None
+    sign: float = 1.0
+
+    def times(self, v: Floats) -> Floats:
+        if self.basis is None:
+            return self.diagonal * v
+        return self.diagonal * v + self.sign * (self.basis @ (self.basis.T @ v))
+
+    def dense(self) -> Floats:
+        matrix = np.diag(self.diagonal)
+        if self.basis is not None:
+            product = self.basis @ self.basis.T
+            matrix += self.sign * (product.toarray() if sparse.issparse(product) else product)
+        return matrix
+
+
+def by_label(values: Floats, labels: Indices) -> Any:
+    """The matrix whose row j holds values[j] in column labels[j]; sparse, unless one column."""
+    if not labels.any():
+        return values[:, None]
+    return sparse.csr_matrix((values, labels, np.arange(len(labels) + 1)))
+
+
+class Term:
+    """A convex function of `kernel.size` coefficients. By default it is a norm."""
+
+    kernel: proximal.Prox
+    # Whether `prox` takes one step for each coordinate.
+    is_separable = False
+    has_gap = True
+    # Whether it ignores a constant added to every coefficient.
+    ignores_constants = False
+    # Whether it keeps most coefficients at zero, and has `pressure` and `resized`.
+    is_sparse = False
+    # The curvature that smoothing by a step of one adds along a coordinate.
+    smoothed_curvature = 1.0
+
+    def value(self, w: Floats) -> float:
+        """g(w), for a w that `prox` could have returned."""
+        raise NotImplementedError
+
+    def prox(self, v: Floats, step: Any) -> Floats:
+        return self.kernel(v, step)
+
+    def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
+        """prox(v), and the subgradient of g there that leads back to v."""
+        w = self.prox(v, step)
+        return w, (v - w) / step
+
+    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
+        """A derivative of `prox` at v, where its value is w."""
+        raise NotImplementedError
+
+    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
+        """A factor s <= 1 at which the conjugate g*(s * c) is finite, and its value there.
+
+        An excess of c within `doubt` is rounding. The dual norm is the least step at which
+        prox(c) vanishes, and Newton's method rises to it.
+        """
+        step, doubt = 1.0, doubt + EPSILON * np.abs(c).max()
+        for _ in range(100):
+            w = self.prox(c, step)
+            if np.all(np.abs(w) <= doubt) or (value := self.value(w)) == 0:
+                return 1 / step, 0.0
+            step += max(inner(w, w) / value, 2 * EPSILON * step)
+        return 0.0, 0.0
+
+    def smoothed(self, x: Floats, step: float) -> tuple[float, float]:
+        """Two parts of the smoothed value at x: g at a nearby point, and the cost of the move."""
+        w = self.prox(x, step)
+        return self.value(w), norm(x - w) ** 2 / (2 * step)
+
+    def pressure(self, c: Floats, w: Floats) -> Floats:
+        """By how much correlations c are too strong for a coefficient to stay at zero."""
+        raise NotImplementedError
+
+    def resized(self, size: int) -> Term:
+        """The same function of some of the coefficients, the rest being zero."""
+        raise NotImplementedError
+
+
+class Elastic(Term):
+    """l1 * |w|_1 + l2 * |w|**2 / 2, where at most one of the two is non-zero."""
+
+    is_separable = True
+
+    def __init__(self, size: int, l1: float = 0.0, l2: float = 0.0) -> None:
+        self.l1, self.l2, self.kernel = l1, l2, proximal.Separable(size, l1, l2)
+        self.has_gap, self.is_sparse = l1 + l2 > 0, l1 > 0
+        self.smoothed_curvature = float(self.has_gap)
+
+    def value(self, w: Floats) -> float:
+        return self.l1 * float(np.abs(w).sum()) + (self.l2 and self.l2 * inner(w, w) / 2)
+
+    def prox(self, v: Floats, step: Any) -> Floats:
+        return self.split(v, step)[0]
+
+    def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
+        held = v.clip(-step * self.l1, step * self.l1)
+        w = (v - held) / (1 + step * self.l2)
+        return w, held / step + self.l2 * w
+
+    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
+        return Jacobian((np.abs(v) >= step * self.l1) / (1 + step * self.l2))
+
+    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
+        sure = np.maximum(np.abs(c) - doubt, 0)
+        if self.l2:
+            return 1.0, inner(sure, sure) / (2 * self.l2)
+        return self.l1 / max(sure.max(), self.l1), 0.0
+
+    def pressure(self, c: Floats, w: Floats) -> Floats:
+        return np.abs(c) - self.l1
+
+    def resized(self, size: int) -> Term:
+        return Elastic(size, self.l1, self.l2)
+
+
+class GroupedNorms(Term):
+    """l1 * |w|_1 + sum(strengths[g] * |w[labels == g]|)"""
+
+    def __init__(self, l1: float, labels: Indices, strengths: Floats) -> None:
+        self.l1, self.labels, self.strengths = l1, labels, strengths
+        self.kernel = proximal.Groups(l1, labels, strengths)
+
+    def _norms(self, w: Floats) -> Floats:
+        return np.sqrt(np.bincount(self.labels, w * w))
+
+    def value(self, w: Floats) -> float:
+        return self.l1 * float(np.abs(w).sum()) + inner(self.strengths, self._norms(w))
+
+    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
+        norms = self._norms(w)
+        norms[norms == 0] = np.inf
+        lost = (step * self.strengths / (norms + step * self.strengths))[self.labels]
+        is_free = np.isfinite(norms)[self.labels] & (np.abs(v) >= step * self.l1)
+        radial = np.sqrt(lost) * w / norms[self.labels]
+        return Jacobian((1 - lost) * is_free, by_label(radial, self.labels))
+
+
+class PowerOfNorm(Term):
+    """strength * |w|**power"""
+
+    def __init__(self, size: int, strength: float, power: float) -> None:
+        self.strength, self.power = strength, power
+        self.kernel = proximal.Power(size, strength, power)
+
+    def value(self, w: Floats) -> float:
+        return float(self.strength * np.power(norm(w), self.power))
+
+    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
+        length = norm(w)
+        pull = step * self.strength * self.power * np.power(length, self.power - 2)
+        across, along = 1 / (1 + pull), 1 / (1 + (self.power - 1) * pull)
+        radial = w[:, None] * (math.sqrt(across - along) / (length or 1))
+        return Jacobian(np.full(len(w), across), radial, -1)
+
+    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
+        pull = norm(c)
+        length = np.power(pull / (self.strength * self.power), 1 / (self.power - 1))
+        return 1.0, float(pull * length * (1 - 1 / self.power))
+
+
+class ChainVariation(Term):
+    """l1 * |w|_1 + tv * sum(|w[j + 1] - w[j]|)"""
+
+    def __init__(self, size: int, l1: float, tv: float) -> None:
+        self.l1, self.tv, self.kernel = l1, tv, proximal.Chain(size, l1, tv)
+        self.ignores_constants, self.smoothed_curvature = l1 == 0, 2.0 + (l1 > 0)
+
+    def value(self, w: Floats) -> float:
+        return float(self.l1 * np.abs(w).sum() + self.tv * np.abs(np.diff(w)).sum())
+
+    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
+        runs = np.cumsum(np.diff(w, prepend=w[0]) != 0)
+        is_free = (w != 0) | (self.l1 == 0)
+        averages = by_label(is_free / np.sqrt(np.bincount(runs))[runs], runs)
+        return Jacobian(np.zeros(len(w)), averages)
+
+    def smoothed(self, x: Floats, step: float) -> tuple[float, float]:
+        """Each absolute value is smoothed on its own."""
+        jumps = Elastic(len(x) - 1, self.tv).smoothed(np.diff(x), step)
+        sizes = Elastic(len(x), self.l1).smoothed(x, step)
+        return jumps[0] + sizes[0], jumps[1] + sizes[1]

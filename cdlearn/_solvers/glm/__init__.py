@@ -1,0 +1,1 @@
+"""Smooth losses with penalties that separate over features or groups."""

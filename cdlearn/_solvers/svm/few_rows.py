@@ -1,0 +1,27 @@
+"""The SVM on a few rows: the active-set method on their Gram matrix, in compiled code."""
+
+from __future__ import annotations
+
+from ..._kernels.data.scans import inner
+from ..._kernels.linalg.active_set import ActiveSet
+from ..._types import EPSILON
+from .problem import MarginPoint, SupportVectorDual
+
+MOST_ROWS = 200
+# The penalty on sum(u), in mean curvatures: each update of the intercept gains about this factor.
+STIFFNESS, MOST_UPDATES = 100, 8
+WORK = 2e7
+
+
+def solve_few_rows(problem: SupportVectorDual, point: MarginPoint) -> MarginPoint:
+    """The optimum, or on badly scaled data some point that is no worse than this one."""
+    u, gram, gradient, rho = point.dual.copy(), problem.design.gram(), point.gradient.copy(), 0.0
+    if problem.has_intercept:
+        rho = STIFFNESS * inner(problem.costs, problem.design.squared_norms) / problem.costs.sum()
+        gram, gradient = gram + rho, gradient + point.intercept
+    method = ActiveSet(gram, problem.penalty, u, gradient)
+    for _ in range(MOST_UPDATES):
+        if not (method.minimise(WORK) and rho and abs(u.sum()) > 16 * EPSILON * abs(u).sum()):
+            break
+        gradient += rho * u.sum()
+    return min(problem.examine(u), point, key=lambda candidate: candidate.certificate.gap)

@@ -1,0 +1,137 @@
+"""Plain sweeps under the constraint sum(u) = 0, by the method of multipliers.
+
+The constraint is replaced by b * sum(u) + rho * sum(u)**2 / 2, which is what a constant
+feature of sqrt(rho) would add. Whenever the sweeps have settled, b grows by rho * sum(u).
+So the sum goes to zero, b goes to the intercept, and no penalty on it remains.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._data.design import Centring, Design
+from ..._kernels.data.scans import inner
+from ..._types import Floats, Indices
+from ..monitor import Monitor, Solution
+from ..settings import Choices, Settings
+from ..sweeps.methods import method_of
+from ..sweeps.primal_dual import solve_primal_dual
+from ..sweeps.sweeper import choices_on
+from .problem import ConstrainedDual, MarginPoint, SupportVectorDual
+
+
+class DualSweeps:
+    """Sweeps over chosen rows of the SVM's dual, with the multiplier if there is one."""
+
+    def __init__(self, problem: SupportVectorDual, settings: Settings, choices: Choices) -> None:
+        self._problem, self._settings, self._choices = problem, settings, choices
+        self._design, self._rho = problem.design, 0.0
+        if problem.has_intercept:
+            total = problem.costs.sum()
+            curvature = (
+                inner(problem.costs, problem.design.squared_norms) + len(problem.costs)
+            ) / total
+            self._rho = curvature / math.sqrt(len(problem.costs))
+            self._design = _with_constant_feature(problem.design, self._rho)
+        self._multiplier, self._n_selections = math.nan, 0
+
+    def start_at(self, point: MarginPoint) -> None:
+        """Take over a point's dual variables and residual, but keep a multiplier once held."""
+        self.u, self._residual = point.dual, point.residual
+        if math.isnan(self._multiplier):
+            self._multiplier = point.intercept if point.dual.any() else 0.0
+        self._residual[-1] -= self._multiplier
+
+    def select(self, rows: Indices) -> None:
+        """Sweep these rows from now on."""
+        design, penalty, choices = self._design, self._problem.penalty, self._choices
+        if len(rows) < len(design):
+            design, penalty = design.take(rows), penalty.take(rows)
+            choices = choices_on(choices, rows)
+        seed = self._settings.seed + self._n_selections
+        self._sweeper = method_of(self._settings)(design, penalty, self._settings, choices, seed)
+        self.rows, self.selected = rows, design
+        self._n_selections += 1
+
+    def run(self, n_epochs: int) -> float:
+        """Update u, and return the last epoch's movement."""
+        part, residual, vectors = self.u[self.rows], self._residual, self.selected.vectors
+        if not self._rho:
+            movement = self._sweeper.run(vectors, part, residual, n_epochs)
+        for _ in range(n_epochs if self._rho else 0):
+            movement = self._sweeper.run(vectors, part, residual)
+            # The residual's drift is sum(u), and its last entry is taken off every gradient.
+            step = self._rho * residual[-2]
+            if movement <= step * residual[-2]:
+                self._multiplier += step
+                residual[-1] -= step
+        self.u[self.rows] = part
+        return movement
+
+    def sharpen(self) -> bool:
+        """Put the rows on their bounds, if the method only approaches those, and say if so."""
+        if self._sweeper.has_inexact_zeros:
+            self._sweeper.sharpen(self.u, self._residual)
+        return self._sweeper.has_inexact_zeros
+
+    @property
+    def intercept(self) -> float:
+        """The intercept that the sweeps see."""
+        return self._multiplier + self._rho * self._residual[-2]
+
+    def dual_objective(self) -> float:
+        """An estimate of the optimum; with an intercept it is no bound."""
+        problem, u, w = self._problem, self.u, self._residual[:-2]
+        if (centring := problem.design.centring) is not None:
+            w = w - self._residual[-2] * centring.direction
+        square = inner(w, w) + inner(problem.curvature * u, u)
+        return inner(problem.signs, u) - square / 2
+
+    def scores(self) -> Floats:
+        """Aw + b on the selected rows."""
+        return self.selected.gradient(self._residual) + self.intercept
+
+
+def _with_constant_feature(design: Design, square: float) -> Design:
+    """The rows with one more entry, which is never stored.
+
+    To a sweep it is a part of the centring's direction that no stored entry overlaps.
+    """
+    n = len(design)
+    centring = design.centring or Centring(np.ones(n), np.zeros(n), np.zeros(design.length), 0.0)
+    longer = replace(centring, direction_square=centring.direction_square + square)
+    return replace(design, squared_norms=design.squared_norms + square, centring=longer)
+
+
+def solve_with_multiplier(
+    problem: SupportVectorDual, u: Floats, settings: Settings
+) -> tuple[Solution, MarginPoint]:
+    """Sweep over all rows from u, with a certificate after each epoch."""
+    choices = method_of(settings).choose(settings, problem.design)
+    sweeps, monitor = DualSweeps(problem, settings, choices), Monitor(settings)
+    sweeps.select(np.arange(len(u)))
+    sweeps.start_at(point := problem.examine(u))
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
+        sweeps.run(1)
+        monitor.n_epochs += 1
+        point = problem.examine(sweeps.u)
+        if monitor.is_satisfied(point.certificate) and sweeps.sharpen():
+            point = problem.examine(sweeps.u)
+    return monitor.solution(point.dual, choices), point
+
+
+def solve_with_coupling(
+    problem: SupportVectorDual, u: Floats, settings: Settings
+) -> tuple[Solution, MarginPoint]:
+    """The primal-dual method, which updates the multiplier with every row."""
+    if not problem.has_intercept and settings.options:
+        raise ValueError(
+            "solver_options concern the intercept's dual variable, and fit_intercept is False."
+        )
+    solution = solve_primal_dual(ConstrainedDual(problem, u), u, settings)
+    point = problem.examine(solution.x)
+    return replace(solution, x=point.dual), point

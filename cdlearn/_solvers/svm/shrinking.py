@@ -1,0 +1,133 @@
+"""The fast solver for the SVM: sweep the rows that can still move, and certify on all.
+
+Shrinking is from Hsieh, Chang, Lin, Keerthi and Sundararajan, "A Dual Coordinate Descent
+Method for Large-scale Linear SVM". Sweeps are slow on badly scaled or collinear data, so
+Newton's method takes over once they have cost a good part of what it would. Costs are
+estimates, never readings of a clock.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..._kernels.data.scans import inner
+from ..._types import Floats, Indices
+from .. import costs
+from ..monitor import Monitor, Solution
+from ..settings import Settings
+from ..sweeps.sweeper import choose
+from .few_rows import MOST_ROWS, solve_few_rows
+from .multipliers import DualSweeps
+from .newton import ProximalNewton, newton_cost
+from .problem import MarginPoint, SupportVectorDual
+
+# A row at a bound is set aside if its slope holds it there by this many typical violations.
+SAFETY = 2
+FIRST_EPOCHS, MOST_SHORT = 2, 3
+# The Python work of choosing rows, in nanoseconds, and the full epochs that a round may cost.
+LOOK_COST, LONGEST_ROUND = 150_000, 12
+# The share of Newton's cost after which a forecast of the sweeps' end is believed.
+HEARING = 0.15
+
+
+def solve_with_shrinking(
+    problem: SupportVectorDual, u: Floats, settings: Settings
+) -> tuple[Solution, MarginPoint]:
+    """Minimise from u."""
+    choices = choose(settings, problem.design)
+    monitor = Monitor(settings, patience=15)
+    shrinking: _Shrinking | None = None
+    newton = None
+    is_small = len(u) <= min(MOST_ROWS, problem.design.source.gram_capacity)
+    point = problem.examine(u)
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
+        if is_small and not settings.steers_sweeps and monitor.n_epochs == 0:
+            point, monitor.n_epochs = solve_few_rows(problem, point), 1
+            continue
+        shrinking = shrinking or _Shrinking(
+            problem, DualSweeps(problem, settings, choices), monitor
+        )
+        if newton is None and shrinking.is_outrun:
+            newton = ProximalNewton(problem, point, monitor)
+        point = newton.advance() if newton else shrinking.advance(point, settings.tol)
+    return monitor.solution(point.dual, choices), point
+
+
+class _Shrinking:
+    """Rounds of sweeps, each over a set of rows that shrinks as it goes."""
+
+    def __init__(self, problem: SupportVectorDual, sweeps: DualSweeps, monitor: Monitor) -> None:
+        self._problem, self._sweeps, self._monitor = problem, sweeps, monitor
+        self._spent, self.is_outrun = 0.0, False
+        self._n_epochs, self._n_short = FIRST_EPOCHS, 0
+        self._movements: list[tuple[int, float]] = []
+
+    def advance(self, point: MarginPoint, tol: float) -> MarginPoint:
+        """Sweep until the chosen rows meet tol, or it is time to look at the others again."""
+        problem, sweeps, monitor = self._problem, self._sweeps, self._monitor
+        full_cost = costs.epoch(problem.design)
+        last = self._spent + LONGEST_ROUND * full_cost
+        sweeps.start_at(point)
+        rows, scores = np.arange(len(point.dual)), point.gradient + sweeps.intercept
+        while True:
+            sweeps.select(rows := self._unsettled(rows, scores))
+            n_epochs = min(self._n_epochs, monitor.epochs_left)
+            movement = sweeps.run(n_epochs)
+            monitor.n_epochs += n_epochs
+            cost = costs.epoch(sweeps.selected)
+            self._spent += (n_epochs + 0.5) * cost + LOOK_COST
+
+            u, scores = sweeps.u[rows], sweeps.scores()
+            gap = problem.row_gap(rows, u, 1 - problem.signs[rows] * scores)
+            enough = max(0.9 * tol * (sweeps.dual_objective() + gap), point.certificate.floor)
+            if gap > enough:
+                to_go = self._forecast(movement, gap / enough)
+                self._n_epochs = int(np.clip(to_go + 0.5, 1, 2 + monitor.n_epochs // 4))
+                self._compare_with_newton(rows, u, to_go * cost)
+            else:
+                # If the whole keeps failing where its chosen rows pass, sweeps will not finish.
+                self._n_short += 1
+                self._compare_with_newton(rows, u, math.inf if self._n_short > MOST_SHORT else 0)
+            if gap <= enough or self._spent > last or self.is_outrun or monitor.epochs_left <= 0:
+                self._spent += full_cost
+                return problem.examine(sweeps.u)
+
+    def _forecast(self, movement: float, excess: float) -> float:
+        """The epochs that would cut the gap by this factor, at the rate of the run's last third."""
+        self._movements.append((self._monitor.n_epochs, movement))
+        if len(self._movements) == 1:
+            return FIRST_EPOCHS
+        # Rows that rejoin make one round's movement jump, so two rounds are the least compared.
+        back = min(len(self._movements), max(3, len(self._movements) // 3))
+        then, previous = self._movements[-back]
+        n_epochs = self._monitor.n_epochs - then
+        if not 0 < movement < previous:
+            return math.inf if movement else FIRST_EPOCHS
+        # The hinge's gap is linear in the slopes, and the movement is quadratic.
+        rate = math.log(previous / movement) / n_epochs / (1 if self._problem.is_squared else 2)
+        return math.log(excess) / rate
+
+    def _compare_with_newton(self, rows: Indices, u: Floats, cost_to_go: float) -> None:
+        lower, upper = self._problem.box
+        n_free = int(np.count_nonzero((lower[rows] < u) & (u < upper[rows])))
+        cost = newton_cost(self._problem, n_free)
+        is_hopeless = self._spent > HEARING * cost and cost_to_go > 3 * cost
+        is_behind = self._spent > cost and cost_to_go > cost / 2
+        self.is_outrun = is_hopeless or is_behind or self._spent > 3 * cost
+
+    def _unsettled(self, rows: Indices, scores: Floats) -> Indices:
+        """Those of the rows that are free, or want to move, or nearly do."""
+        problem, u = self._problem, self._sweeps.u[rows]
+        lower, upper = problem.box
+        slopes = scores - problem.signs[rows] + problem.curvature[rows] * u
+        falls, rises = u > lower[rows], u < upper[rows]
+        # Negative for a row that its slope presses against a bound.
+        urge = np.maximum(np.where(falls, slopes, -np.inf), np.where(rises, -slopes, -np.inf))
+        violations = urge[urge > 0]
+        if len(violations) == 0:
+            return rows
+        typical = math.sqrt(inner(violations, violations) / len(violations))
+        return rows[urge > -SAFETY * typical]

@@ -1,0 +1,1 @@
+"""The papers' coordinate descent methods, as published."""

@@ -1,0 +1,96 @@
+"""Methods in which each thread sweeps coordinates of its own.
+
+Liu and Wright, "Asynchronous Stochastic Coordinate Descent: Parallelism and Convergence
+Properties"; and Ma, Smith, Jaggi, Jordan, Richtarik and Takac, "Adding vs. Averaging in
+Distributed Primal-Dual Optimization".
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._data.design import Design
+from ..._kernels.data.storage import Vectors
+from ..._kernels.penalties.penalty import Penalty
+from ..._kernels.sweeps.sweep import sweep_apart
+from ..._types import Floats
+from ..settings import Choices, Settings, refuse
+from .sweeper import Sweeper, choose
+
+# After a rejected epoch has halved the steps, each good one lengthens them by this factor.
+RECOVERY = 1.05
+
+
+class _SingleDraws(Sweeper):
+    @classmethod
+    def choose(cls, settings: Settings, design: Design) -> Choices:
+        reason = "each thread updates one coordinate at a time"
+        if not settings.is_serial:
+            refuse(settings, "batch_size above 1", reason)
+        if isinstance(settings.sampling, str) and settings.sampling == "independent":
+            refuse(settings, "sampling='independent'", reason)
+        if settings.monotone:
+            refuse(settings, "monotone=True", "it has no batches, and every epoch descends")
+        return choose(settings, design)
+
+    def run(
+        self,
+        vectors: Vectors,
+        x: Floats,
+        residual: Floats,
+        n_epochs: int = 1,
+        penalty: Penalty | None = None,
+    ) -> float:
+        penalty = penalty or self._penalty
+        return [self._epoch(vectors, x, residual, penalty) for _ in range(n_epochs)][-1]
+
+    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
+        raise NotImplementedError
+
+
+class Asynchronous(_SingleDraws):
+    """Threads share one residual, with no locks. Stale reads can diverge, so epochs are checked."""
+
+    _caution = 1.0
+
+    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
+        start, n_threads = x.copy(), self._n_threads
+        movement = sweep_apart(
+            vectors, penalty, self._sampler, self._caution * self.step, x,
+            residual[None].copy(), n_threads, 1.0, n_threads,
+        )  # fmt: skip
+        # Summed afresh from x, so that nothing rests on what the threads wrote.
+        with np.errstate(over="ignore", invalid="ignore"):
+            shift = self._design.displacement(x - start)
+            rise = self._design.inner(shift, residual + shift / 2) + penalty.total_change(start, x)
+        if rise <= 0:
+            residual += shift
+            self._caution = min(RECOVERY * self._caution, 1.0)
+        else:
+            x[:] = start
+            self._caution /= 2
+        return movement
+
+
+class Partitioned(_SingleDraws):
+    """Each part works on its own copy of the residual, as if all others moved as it does."""
+
+    options = ("n_parts",)
+
+    def local_step(
+        self, x: Floats, residuals: Floats, gain: float, penalty: Penalty | None = None
+    ) -> float:
+        """An epoch for each row of `residuals`, safe if `gain` such parts are added together."""
+        return sweep_apart(
+            self._design.vectors, penalty or self._penalty, self._sampler, self.step / gain, x,
+            residuals, len(residuals), gain, self._n_threads,
+        )  # fmt: skip
+
+    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
+        wanted = self._settings.options.get("n_parts", self._n_threads)
+        n_parts = min(wanted, self._sampler.n_coordinates)
+        residuals = np.tile(residual, (n_parts, 1))
+        movement = self.local_step(x, residuals, n_parts, penalty)
+        residuals -= residual
+        residual += residuals.mean(axis=0)
+        return movement

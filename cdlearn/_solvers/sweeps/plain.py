@@ -1,0 +1,38 @@
+"""The papers' methods as published: sweeps over all coordinates, with a certificate after each."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from ..._types import Floats
+from ..certificate import Problem
+from ..monitor import Monitor, Solution
+from ..settings import Settings
+from .methods import method_of
+
+# Stationarity counts a vanishing coefficient as active, so exact zeros are tried this often.
+SHARPENING_INTERVAL = 25
+
+
+def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
+    """Run the method that `settings.solver` names, from x."""
+    method, design, monitor = method_of(settings), problem.design, Monitor(settings)
+    choices = method.choose(settings, design)
+    sweeper = method(design, problem.penalty, settings, choices, settings.seed)
+    vectors = design.vectors
+    point = problem.examine(x)
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, x)):
+        sweeper.run(vectors, x, point.residual)
+        monitor.n_epochs += 1
+        point = problem.examine(x)
+        if not method.has_inexact_zeros:
+            continue
+        if monitor.is_satisfied(point.certificate):
+            sweeper.sharpen(x, point.residual)
+            point = problem.examine(x)
+        elif math.isnan(point.certificate.gap) and monitor.n_epochs % SHARPENING_INTERVAL == 0:
+            sweeper.sharpen(trial := x.copy(), point.residual.copy())
+            if monitor.is_satisfied((sharp := problem.examine(trial)).certificate):
+                x[:], point = trial, sharp
+    return monitor.solution(x, choices)

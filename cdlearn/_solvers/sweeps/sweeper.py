@@ -1,0 +1,128 @@
+"""The sweep kernel, set up with a sampler and steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._data.design import Design
+from ..._kernels.data.storage import Vectors
+from ..._kernels.penalties.penalty import Penalty
+from ..._kernels.sweeps.samplers import Runs
+from ..._kernels.sweeps.sweep import Damping, sweep, sweep_together
+from ..._types import Floats, Indices
+from ..settings import Choices, Settings
+from .sampling import Sampling
+from .step_rules import choose_step_rule, smoothness
+
+# A run this long hides the wait for its first vector; this many keep the order random.
+RUN_ENTRIES, FEWEST_RUNS = 4096, 512
+
+
+def choose(
+    settings: Settings, design: Design, serial: str = "shuffle", batched: str = "uniform"
+) -> Choices:
+    """Fill in what the user left to the solver, and refuse a step rule that does not suit.
+
+    Shuffling is the most robust serial order. Larger batches earn longer steps if memoryless.
+    """
+    default = serial if settings.is_serial else batched
+    choices = Choices(
+        default if settings.sampling is None else settings.sampling,
+        min(settings.batch_size or 1, len(design.squared_block_norms)),
+        settings.relaxation or 1.0,
+    )
+    if settings.step_rule is not None:
+        law = Sampling.of(choices.sampling, choices.batch_size, design.squared_block_norms)
+        choose_step_rule(settings.step_rule, law)
+    return choices
+
+
+def choices_on(choices: Choices, blocks: Indices) -> Choices:
+    """The same choices for a sweep over some of the blocks."""
+    if isinstance(choices.sampling, str):
+        return choices
+    return choices._replace(sampling=choices.sampling[blocks])
+
+
+class Sweeper:
+    """Epochs of the forward-backward method on one design and penalty.
+
+    The papers' other methods are subclasses, listed in `methods`.
+    """
+
+    # The keys that it takes in solver_options.
+    options: tuple[str, ...] = ()
+    # Whether its iterates only approach the zeros and bounds of the solution.
+    has_inexact_zeros = False
+    _damping: Damping | None = None
+
+    @classmethod
+    def choose(cls, settings: Settings, design: Design) -> Choices:
+        """What it will run with, or a ValueError for a setting that it cannot obey."""
+        return choose(settings, design)
+
+    def __init__(
+        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
+    ) -> None:
+        self._design, self._penalty, self._settings = design, penalty, settings
+        sampling = Sampling.of(choices.sampling, choices.batch_size, design.squared_block_norms)
+        nu = self._smoothness(sampling)
+        self.step = choices.relaxation / np.where(design.squared_norms > 0, nu, np.inf)
+        self._sampler = sampling.sampler(seed)
+        self._monotone, self._n_threads = settings.monotone, design.n_threads
+
+    def _smoothness(self, sampling: Sampling) -> Floats:
+        rule = choose_step_rule(self._settings.step_rule, sampling)
+        return smoothness(rule, self._design, sampling)
+
+    def sharpen(self, x: Floats, residual: Floats, penalty: Penalty | None = None) -> None:
+        """One plain epoch of single draws, which lands exactly on zeros and bounds."""
+        design = self._design
+        step = 1 / np.where(design.squared_norms > 0, design.serial_bound, np.inf)
+        order = Sampling("cyclic", len(design.squared_block_norms), 1).sampler(0)
+        sweep(design.vectors, penalty or self._penalty, order, step, x, residual, 1, False, 1)
+
+    def _rise(self, old: Floats, new: Floats, residual: Floats, penalty: Penalty) -> float:
+        """The objective at `new` less that at `old`, given the residual at `new`."""
+        shift = self._design.displacement(new - old)
+        return self._design.inner(shift, residual - shift / 2) + penalty.total_change(old, new)
+
+    def fix_order(self, vectors: Vectors, seed: int) -> None:
+        """Make single draws in one random order from now on; of runs of neighbours, if large."""
+        n = vectors.n_vectors
+        run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS)
+        self._sampler = Runs(n, max(run_length, 1), seed)
+
+    def run(
+        self,
+        vectors: Vectors,
+        x: Floats,
+        residual: Floats,
+        n_epochs: int = 1,
+        penalty: Penalty | None = None,
+    ) -> float:
+        """Update x and the residual in place, and return the last epoch's movement."""
+        return sweep(
+            vectors,
+            self._penalty if penalty is None else penalty,
+            self._sampler,
+            self.step,
+            x,
+            residual,
+            n_epochs,
+            self._monotone,
+            self._n_threads,
+            self._damping,
+        )
+
+    def run_together(
+        self, vectors: Vectors, penalties: list[Penalty], xs: list[Floats], residuals: list[Floats]
+    ) -> None:
+        """One epoch for each of several penalties; single draws share one pass over the data."""
+        if len(xs) > 1 and self._sampler.largest_batch == 1 and not self._monotone:
+            sweep_together(
+                vectors, penalties, self._sampler, self.step, xs, residuals, self._n_threads
+            )
+            return
+        for penalty, x, residual in zip(penalties, xs, residuals, strict=True):
+            self.run(vectors, x, residual, penalty=penalty)

@@ -1,0 +1,1 @@
+"""Smooth losses with total variation."""
