@@ -19,12 +19,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.dataset import Dataset
 from .._input.gate import (
     is_dask,
-    lazy_on_dask,
     read_targets,
     read_test_data,
     read_training_data,
     refuse_dask,
-    scoring_on_dask,
 )
 from .._input.parameters import check_flag, check_option, check_settings, check_verbose
 from .._solvers.monitor import Solution, merge_histories
@@ -32,6 +30,7 @@ from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .dask_methods import lazy_on_dask, scoring_on_dask
 from .progress import Progress
 from .saving import SavedEstimator
 

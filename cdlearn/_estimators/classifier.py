@@ -12,13 +12,14 @@ from sklearn.utils import assert_all_finite, check_consistent_length, column_or_
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._data.dataset import Dataset
-from .._input.gate import lazy_on_dask, read_sample_weight, scoring_on_dask
+from .._input.gate import read_sample_weight
 from .._input.parameters import check_real
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
 from .base import LinearEstimator
+from .dask_methods import lazy_on_dask, scoring_on_dask
 
 
 class BinaryModel(NamedTuple):

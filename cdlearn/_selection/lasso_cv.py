@@ -13,10 +13,11 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .._estimators.dask_methods import lazy_on_dask, scoring_on_dask
 from .._estimators.docstrings import public
 from .._estimators.lasso import ParallelCDElasticNet
 from .._estimators.saving import SavedEstimator
-from .._input.gate import lazy_on_dask, read_targets, read_test_data, scoring_on_dask
+from .._input.gate import read_targets, read_test_data
 from .._input.parameters import check_real
 from .._types import Data, Floats, Indices
 from .folds import over_folds, read_splits, rows_of
