@@ -8,7 +8,7 @@ from .._caching import cached_property
 from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Mask
-from .design import Centring, Design, Source
+from .design import DEFAULT_CACHE_BYTES, Centring, Design, Source
 
 # Centring in O(1) loses (mean / spread)**2 * epsilon; past this ratio, values are shifted.
 DWARFING_MEAN = 30.0
@@ -26,6 +26,7 @@ class Dataset:
     sample_weight : as the user gave them, or None. `weights` holds them rescaled to sum
         to the number of rows, or None if all are equal.
     for_rows : whether `rows` will be wanted rather than `columns`. It only saves time.
+    cache_bytes : the budget for Gram matrices and their factors, or None for the default.
 
     Attributes
     ----------
@@ -42,10 +43,12 @@ class Dataset:
         fit_intercept: bool,
         n_threads: int,
         for_rows: bool = False,
+        cache_bytes: int | None = None,
     ) -> None:
         self._stored, self._by_columns = stored, by_columns
         self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
         self.n_threads = n_threads
+        self.cache_bytes = _default_cache_bytes(stored) if cache_bytes is None else cache_bytes
         shape = (stored.length, stored.n_vectors)
         self.n_samples, self.n_features = shape if by_columns else shape[::-1]
         self.weights = _rescaled(sample_weight)
@@ -160,8 +163,11 @@ class Dataset:
         if self._is_centred_implicitly:
             n = self.n_samples
             centring = Centring(self._mean, n * self._mean, np.ones(n), float(n))
-        source = Source(self._stored, not self._by_columns, self.weights, self.n_threads)
+        source = self._source(not self._by_columns, self.weights)
         return Design(source, self._squared_norms, centring)
+
+    def _source(self, transposed: bool, metric: Floats | None) -> Source:
+        return Source(self._stored, transposed, metric, self.n_threads, self.cache_bytes)
 
     @cached_property
     def _row_squares(self) -> Floats:
@@ -181,9 +187,7 @@ class Dataset:
             centring = Centring(np.ones(self.n_samples), overlap, self._mean, square)
             squared_norms, noise = squared_norms - 2 * overlap + square, 64 * EPSILON * square
         squared_norms[squared_norms < max(noise, SMALLEST_SQUARE)] = 0
-        return Design(
-            Source(self._stored, self._by_columns, None, self.n_threads), squared_norms, centring
-        )
+        return Design(self._source(self._by_columns, None), squared_norms, centring)
 
     def centre_target(self, y: Floats) -> tuple[Floats, float]:
         """y less its weighted mean, and that mean; y and zero if there is no intercept."""
@@ -197,6 +201,12 @@ class Dataset:
     def intercept(self, coef: Floats, centred_intercept: float) -> float:
         """The intercept on X, given that on the centred X."""
         return centred_intercept - inner(self.offset, coef) if self.fit_intercept else 0.0
+
+
+def _default_cache_bytes(stored: Vectors) -> int:
+    parts = stored.parts
+    n_bytes = parts.values.nbytes + (0 if parts.indices is None else parts.indices.nbytes)
+    return max(DEFAULT_CACHE_BYTES, n_bytes // 4)
 
 
 def _rescaled(weights: Floats | None) -> Floats | None:

@@ -16,7 +16,8 @@ from .._kernels.data.transpose import Transpose
 from .._types import Floats, Indices
 from .gram_cache import GramCache
 
-SMALLEST_CACHE_BYTES = 32 * 2**20
+# The default budget never depends on free memory, so that a fit repeats on a busy machine.
+DEFAULT_CACHE_BYTES = 512 * 2**20
 # A Gram matrix, the one that it replaces, and a factor or a reordered copy.
 MATRICES_IN_CACHE = 3
 # Products of dense vectors this short are quicker to redo than to look up.
@@ -43,13 +44,15 @@ class Centring:
 class Source:
     """What a design shares with its subsets: the stored data and what is cached of it.
 
-    If `transposed`, the A_i are not the stored vectors but their positions.
+    If `transposed`, the A_i are not the stored vectors but their positions. `cache_bytes` is
+    the budget for Gram matrices and their factors.
     """
 
     stored: Vectors
     transposed: bool
     metric: Floats | None
     n_threads: int
+    cache_bytes: int = DEFAULT_CACHE_BYTES
     copy: Transpose | None = None
     # The exact Gram matrix and the sketched one; at most one of them holds anything.
     grams: tuple[GramCache, GramCache] = field(default_factory=lambda: (GramCache(), GramCache()))
@@ -68,9 +71,7 @@ class Source:
     @cached_property
     def gram_capacity(self) -> int:
         """The most vectors whose Gram matrix fits the cache budget."""
-        parts = self.stored.parts
-        n_bytes = parts.values.nbytes + (0 if parts.indices is None else parts.indices.nbytes)
-        return math.isqrt(max(SMALLEST_CACHE_BYTES, n_bytes // 4) // (8 * MATRICES_IN_CACHE))
+        return math.isqrt(self.cache_bytes // (8 * MATRICES_IN_CACHE))
 
     @cached_property
     def inverse_metric(self) -> Floats | None:

@@ -44,6 +44,8 @@ monotone : bool, default=False
     Whether to reject a batch that would worsen the objective being descended.
 solver_options : dict, default=None
     Settings that only one solver has. A key that the solver does not use is an error.
+    Every solver takes "cache_size", the megabytes for Gram matrices and their factors: by
+    default 512, or a quarter of X if that is more.
 tol : float, default=1e-4
     Stop once ``dual_gap_ <= tol * objective_``, or where no gap exists
     ``stationarity_ <= tol``, or at the limit of rounding. Coefficients may be good only

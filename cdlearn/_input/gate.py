@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._kernels.data.storage import Vectors, from_dense
 from .._types import Data, Floats
-from .parameters import check_flag, check_n_jobs, check_weights
+from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
 from .sparse_matrices import FLOATS, as_scipy, read_sparse, with_gaps_filled
 from .threads import count_threads
 
@@ -48,6 +48,7 @@ def read_training_data(
     refuse_dask(X, y, sample_weight)
     n_jobs = check_n_jobs(estimator.n_jobs)
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
+    cache_bytes = check_cache_size(getattr(estimator, "solver_options", None))
     for_rows = not by_columns
     if sparse.issparse(X):
         stored, by_columns = read_sparse(X, by_columns, _threads_to_inspect(n_jobs, X))
@@ -64,14 +65,14 @@ def read_training_data(
 
     weights = read_sample_weight(sample_weight, X.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
-    data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows)
+    data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows, cache_bytes)
     if not data.is_representable:
         _require_finite(estimator, stored.parts.values, "X")
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
     if (delicate := data.loses_precision()).any():
         filled = with_gaps_filled(as_scipy(stored, by_columns), delicate)
         stored, by_columns = read_sparse(filled, by_columns, n_threads)
-        data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows)
+        data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows, cache_bytes)
     return data
 
 

@@ -98,6 +98,14 @@ def check_n_jobs(n_jobs: Any) -> int | None:
     return n_jobs
 
 
+def check_cache_size(options: Any) -> int | None:
+    """The bytes that solver_options allows for the cache, or None if it does not say."""
+    if not isinstance(options, Mapping) or "cache_size" not in options:
+        return None
+    megabytes = check_real(options["cache_size"], "solver_options['cache_size']")
+    return int(min(megabytes * 2**20, sys.maxsize))
+
+
 def check_settings(
     estimator: Any, n_coordinates: int, coordinate: str, option_keys: Collection[str]
 ) -> Settings:
@@ -160,8 +168,10 @@ def _check_options(options: Any, solver: str, keys: Collection[str]) -> Mapping[
         return {}
     if not isinstance(options, Mapping):
         raise ValueError(f"solver_options must be a dict or None; got {options!r}.")
+    # Every solver takes this key, and reads it from the data's `Source`.
+    options = {key: value for key, value in options.items() if key != "cache_size"}
     if unknown := [key for key in options if key not in keys]:
-        accepted = ", ".join(map(repr, keys)) or "none"
+        accepted = ", ".join(map(repr, [*keys, "cache_size"]))
         raise ValueError(
             f"solver_options has {unknown}, which solver={solver!r} does not use; "
             f"it takes {accepted}."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import ctypes
-import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,12 +29,12 @@ def _share(data: Dataset, n_workers: int) -> Dataset:
     A design that `data` has already measured is kept, and so is a complete transposed copy.
     """
     share = copy.copy(data)
-    share.n_threads = data.n_threads // n_workers
+    share.n_threads, share.cache_bytes = data.n_threads // n_workers, data.cache_bytes // n_workers
     for name in vars(data).keys() & {"columns", "rows"}:
         design = getattr(data, name)
         shared = design.source
         source = Source(shared.stored, shared.transposed, shared.metric, share.n_threads)
-        source.gram_capacity = int(shared.gram_capacity / math.sqrt(n_workers))
+        source.cache_bytes = share.cache_bytes
         if "vectors" in vars(design):
             source.copy = shared.copy
         setattr(share, name, replace(design, source=source))
