@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .._data.design import Design
 from .._kernels.penalties.penalty import Penalty
 from .._kernels.sweeps.primal_dual import Coupling
-from .._types import Floats
+from .._types import ROUNDING, Floats
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,17 @@ class Certificate:
         if math.isnan(self.gap):
             return tol
         return tol * min(self.objective, max(self.baseline - self.objective, 0.0))
+
+    def is_better_than(self, other: Certificate) -> bool:
+        """Whether its objective is lower. Where rounding decides that, the error does instead."""
+        rise = self.objective - other.objective
+        is_tied = rise <= ROUNDING * abs(other.objective) and self.error <= other.error
+        return rise < 0 or is_tied or self.error <= self.floor
+
+    def tightened(self, lower_bound: float) -> Certificate:
+        """With the gap measured to another lower bound on the minimum, if that is higher."""
+        gap = max(self.objective - lower_bound, 0.0)
+        return replace(self, gap=gap) if gap < self.gap else self
 
 
 def without_gap(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,15 +31,31 @@ class Solution:
     methods: tuple[str, ...] = ()
 
 
+class _Candidate(NamedTuple):
+    certificate: Certificate
+    snapshot: Snapshot | None
+    iterate: Any
+
+
 class Monitor:
-    """Counts epochs and judges certificates.
+    """Counts epochs, judges certificates and keeps the best iterate.
+
+        while not monitor.stops_at(point.certificate, snapshot, iterate=point):
+            point = ...
+        return monitor.solution(monitor.iterate.x, choices)
 
     A run has stalled when none of its objective, lower bound and error has set a record for
-    `patience` certificates, and for the last third of the run.
+    `patience` certificates, and for the last third of the run. With `reports_best`, the history
+    and the callbacks follow the best iterate, where otherwise they follow the latest.
     """
 
-    def __init__(self, settings: Settings, patience: int = 200) -> None:
-        self._settings, self._patience = settings, patience
+    def __init__(
+        self, settings: Settings, patience: int = 200, *, reports_best: bool = False
+    ) -> None:
+        self._settings, self._patience, self._reports_best = settings, patience, reports_best
+        self._best: _Candidate | None = None
+        # The highest lower bound on the minimum that the kept iterates have proved.
+        self.lower_bound = -math.inf
         self.n_epochs = settings.epochs_spent
         self._rows: list[tuple[float, float, float, float]] = []
         self._n_checks = self._last_record = 0
@@ -54,14 +71,34 @@ class Monitor:
         """Record, for `methods_`, that a method has moved the model."""
         self._methods[method] = None
 
+    def spend(self, n_epochs: int, method: str) -> None:
+        """Count the epochs in which a method has moved the model."""
+        self.n_epochs += n_epochs
+        self.note(method)
+
     def is_satisfied(self, certificate: Certificate) -> bool:
         """Whether this certificate would end the run in convergence."""
         return certificate.error <= max(certificate.allowed(self._settings.tol), certificate.floor)
 
-    def stops_at(self, certificate: Certificate, snapshot: Snapshot | None = None) -> bool:
-        """Record the certificate of the current iterate, and say whether to return it."""
+    def stops_at(
+        self, certificate: Certificate, snapshot: Snapshot | None = None, iterate: Any = None
+    ) -> bool:
+        """Record the certificate of the current iterate, and say whether the run is over.
+
+        `iterate` is any object that stands for the model. It is kept, not copied, so neither it
+        nor what the snapshot reads may change later. Once the run is over, `self.iterate` is the
+        one to return: the best of all after max_iter or a stall, and otherwise the latest.
+        """
+        candidate = _Candidate(certificate, snapshot, iterate)
+        best = candidate if iterate is None else self._keep_best(candidate)
+        if self._reports_best:
+            candidate = best
+        self._reason = self._judge(candidate.certificate, certificate)
+        if self._reason in ("max_iter", "stalled"):
+            candidate = best
+            self._reason = self._convergence(best.certificate) or self._reason
+        certificate, snapshot, self.iterate = candidate
         self._certificate = certificate
-        self._reason = self._judge(certificate)
         observer, is_last = self._settings.observer, self._reason is not None
         if observer is not None and observer(self.n_epochs, certificate, snapshot, is_last):
             self._reason = self._reason or "callback"
@@ -79,22 +116,37 @@ class Monitor:
             x, self._certificate, self._reason, n_epochs, history, choices, tuple(self._methods)
         )
 
-    def _judge(self, certificate: Certificate) -> str | None:
+    def _keep_best(self, latest: _Candidate) -> _Candidate:
+        """The best iterate so far. Later lower bounds hold for it too, and narrow its gap."""
+        certificate = latest.certificate
+        bound = certificate.objective - certificate.gap - certificate.floor
+        # With no gap the bound is NaN, which is never the larger.
+        self.lower_bound = max(self.lower_bound, bound)
+        if self._best is None or certificate.is_better_than(self._best.certificate):
+            self._best = latest
+            return latest
+        return self._best._replace(certificate=self._best.certificate.tightened(self.lower_bound))
+
+    def _convergence(self, certificate: Certificate) -> str | None:
+        error, floor = certificate.error, certificate.floor
+        if max(error, floor) <= certificate.allowed(self._settings.tol):
+            return "tol"
+        return "rounding" if error <= floor else None
+
+    def _judge(self, certificate: Certificate, latest: Certificate) -> str | None:
+        """Why to stop at `certificate`, if at all. Progress is that of the `latest` iterate."""
         error, floor = certificate.error, certificate.floor
         if not math.isfinite(error + certificate.objective):
             raise ValueError(
                 "The fit overflowed: X, y and the penalty differ too much in scale. Rescale them."
             )
-        allowed = certificate.allowed(self._settings.tol)
-        if error <= allowed and floor <= allowed:
-            return "tol"
-        if error <= floor:
-            return "rounding"
+        if reason := self._convergence(certificate):
+            return reason
         if self.epochs_left <= 0:
             return "max_iter"
         # With no gap the bound is NaN, which is never the smaller.
-        latest = certificate.objective, error, certificate.gap - certificate.objective
-        if (records := tuple(map(min, self._records, latest))) != self._records:
+        progress = latest.objective, latest.error, latest.gap - latest.objective
+        if (records := tuple(map(min, self._records, progress))) != self._records:
             self._records, self._last_record = records, self._n_checks
         elif self._n_checks - self._last_record > max(self._patience, self._n_checks // 3):
             return "rounding" if error <= FLOOR_UNCERTAINTY * floor else "stalled"

@@ -17,7 +17,7 @@ from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from .foreign_term import ForeignTerm
 from .lagrangian import Lagrangian, Multipliers, Steps
-from .problem import Columns, CompositePoint, CompositeProblem
+from .problem import Columns, CompositeProblem
 from .residual_losses import Largest
 from .smoothed_descent import solution_at
 from .terms import norm
@@ -45,23 +45,17 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
             "for this loss and penalty it takes Newton steps, which move all coordinates at once",
         )
     monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
-    best = rounds.first
-    while not monitor.stops_at(best.certificate, best.model):
-        for _ in range(1 if problem.term.has_gap else 1 + SPARE_ROUNDS):
-            monitor.n_epochs += rounds.advance(min(monitor.epochs_left, MOST_STEPS))
-            best = _better(best, rounds.point, monitor)
-            is_sure = best.certificate.error <= max(settings.tol**2, best.certificate.floor)
-            if is_sure or monitor.epochs_left <= 0 or not monitor.is_satisfied(best.certificate):
+    point = rounds.first
+    while not monitor.stops_at(point.certificate, point.model, point):
+        for count in range(1 if problem.term.has_gap else 1 + SPARE_ROUNDS):
+            n_steps = rounds.advance(min(monitor.epochs_left, MOST_STEPS))
+            monitor.spend(n_steps, "augmented_lagrangian")
+            if count == 0 or monitor.is_satisfied(rounds.point.certificate):
+                point = rounds.point
+            is_sure = point.certificate.error <= max(settings.tol**2, point.certificate.floor)
+            if is_sure or monitor.epochs_left <= 0 or not monitor.is_satisfied(point.certificate):
                 break
-    return solution_at(best, monitor, Choices("cyclic", len(w), 1.0))
-
-
-def _better(best: CompositePoint, latest: CompositePoint, monitor: Monitor) -> CompositePoint:
-    """The rounds are not monotone: a run that is cut short returns its best model."""
-    old, new = best.certificate, latest.certificate
-    is_lower = new.objective < old.objective - 1e-9 * abs(old.objective)
-    is_kept = not (is_lower or monitor.is_satisfied(new)) and old.error <= new.error
-    return best if is_kept else latest
+    return solution_at(monitor, Choices("cyclic", len(w), 1.0))
 
 
 def _set_size(w: Floats) -> int:

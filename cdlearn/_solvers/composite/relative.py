@@ -66,12 +66,12 @@ def solve_relative(problem: CompositeProblem, w: Floats, settings: Settings) -> 
     w = w * (problem.design.squared_norms > 0)
     x, point, epochs_left = problem.with_intercept(columns, w), problem.examine(w), 0.0
 
-    while not monitor.stops_at(point.certificate, point.model):
+    while not monitor.stops_at(point.certificate, point.model, point):
         if epochs_left == 0:
             run, epochs_left = _Run(problem, columns, x, bool(period)), period or math.inf
         n_epochs = int(min(epochs_to_next_certificate(monitor), epochs_left))
         run.advance(term, choices, settings.seed + (monitor.n_epochs << 32), n_epochs)
-        monitor.n_epochs += n_epochs
+        monitor.spend(n_epochs, "relative")
         x, epochs_left = run.x, epochs_left - n_epochs
         point = problem.examine(x[: len(w)].copy())
-    return solution_at(point, monitor, choices)
+    return solution_at(monitor, choices)

@@ -18,7 +18,7 @@ from ..sweeps.primal_dual import epochs_to_next_certificate
 from ..sweeps.sampling import Sampling
 from .envelopes import DouglasRachford, ForwardBackward, Moreau, Smoothing
 from .nesterov import Nesterov
-from .problem import CompositePoint, CompositeProblem
+from .problem import CompositeProblem
 from .terms import Elastic, GroupedNorms, Term
 
 OPTIONS = ("accelerated", "restart", "strong_convexity", "smoothing")
@@ -161,17 +161,17 @@ def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
     return ENVELOPES[settings.solver](problem, smoothing)
 
 
-def solution_at(point: CompositePoint, monitor: Monitor, choices: Choices) -> Solution:
+def solution_at(monitor: Monitor, choices: Choices) -> Solution:
     """The result of a composite solver. Its x is w, followed by the intercept."""
-    return monitor.solution(np.append(*point.model()), choices)
+    return monitor.solution(np.append(*monitor.iterate.model()), choices)
 
 
 def solve_smoothed(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
     """Minimise from a feasible w, with the smoothing that `settings.solver` names."""
     smoothing, monitor = _smoothing_of(problem, settings), Monitor(settings)
     descent, point = Descent(smoothing, smoothing.coordinates(w), settings), problem.examine(w)
-    while not monitor.stops_at(point.certificate, point.model):
+    while not monitor.stops_at(point.certificate, point.model, point):
         descent.sharpen()
-        monitor.n_epochs += descent.run(epochs_to_next_certificate(monitor))
+        monitor.spend(descent.run(epochs_to_next_certificate(monitor)), settings.solver)
         point = descent.point
-    return solution_at(point, monitor, descent.choices)
+    return solution_at(monitor, descent.choices)

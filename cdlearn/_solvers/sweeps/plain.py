@@ -22,9 +22,10 @@ def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
     sweeper = method(design, problem.penalty, settings, choices, settings.seed)
     vectors = design.vectors
     point = problem.examine(x)
-    while not monitor.stops_at(point.certificate, partial(problem.model_at, x)):
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, x), x):
+        x = x.copy()
         sweeper.run(vectors, x, point.residual)
-        monitor.n_epochs += 1
+        monitor.spend(1, "sweeps" if settings.solver == "auto" else settings.solver)
         point = problem.examine(x)
         if not method.has_inexact_zeros:
             continue
@@ -35,4 +36,4 @@ def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
             sweeper.sharpen(trial := x.copy(), point.residual.copy())
             if monitor.is_satisfied((sharp := problem.examine(trial)).certificate):
                 x[:], point = trial, sharp
-    return monitor.solution(x, choices)
+    return monitor.solution(monitor.iterate, choices)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..._data.design import Design
 from ..._kernels.data.storage import Vectors
 from ..._kernels.sweeps.primal_dual import primal_dual_sweep
 from ..._types import Floats, Indices
-from ..certificate import Certificate, CoupledProblem, Point
+from ..certificate import CoupledProblem, Point
 from ..monitor import Monitor, Solution
 from ..settings import Settings
 from .sampling import Sampling
@@ -106,35 +105,6 @@ class PrimalDual:
             self._least_movement = math.inf
 
 
-class Incumbent:
-    """The model to return: the latest or, if `monotone`, the best so far.
-
-    Every lower bound stays valid, so the gap is measured to the highest.
-    """
-
-    def __init__(self, monotone: bool) -> None:
-        self._monotone = monotone
-        self._best: Certificate | None = None
-        self._bound = -math.inf
-        self._least_error = math.inf
-        self.n_idle = 0
-
-    def offer(self, x: Floats, certificate: Certificate) -> Certificate:
-        """Consider a model, and return the certificate of the one now held."""
-        self.n_idle = 0 if certificate.error < self._least_error else self.n_idle + 1
-        self._least_error = min(self._least_error, certificate.error)
-        best = self._best
-        # Near the optimum, rounding decides which objective is the lower.
-        is_exact = certificate.error <= certificate.floor
-        if not self._monotone or best is None or certificate.objective < best.objective or is_exact:
-            self.x, self._best = x.copy(), certificate
-            best = certificate
-        if math.isnan(certificate.gap):
-            return best
-        self._bound = max(self._bound, certificate.objective - certificate.gap - certificate.floor)
-        return replace(best, gap=min(best.gap, max(best.objective - self._bound, 0.0)))
-
-
 def epochs_to_next_certificate(monitor: Monitor) -> int:
     """Certificates thin out as a run goes on, so that neither they nor the delay cost much."""
     return min(monitor.epochs_left, max(FEWEST_EPOCHS_UNCERTIFIED, monitor.n_epochs // 16))
@@ -148,14 +118,19 @@ def supervise(
 ) -> Solution:
     """Alternate certificates with `advance(point, monitor)`, which returns the epochs it ran."""
     patience = int(PATIENCE / min(method.choices.relaxation, 1))
-    monitor, incumbent = Monitor(settings, patience), Incumbent(settings.monotone)
+    monitor = Monitor(settings, patience, reports_best=settings.monotone)
+    least_error, n_idle = math.inf, 0
     while True:
-        point = problem.examine(method.model, method.coupling.dual())
-        certificate = incumbent.offer(method.model, point.certificate)
-        if monitor.stops_at(certificate, partial(problem.model_at, incumbent.x)):
-            return monitor.solution(incumbent.x, method.choices)
-        if incumbent.n_idle % 5 == 4:
+        x, point = method.model.copy(), problem.examine(method.model, method.coupling.dual())
+        certificate = point.certificate.tightened(monitor.lower_bound)
+        if monitor.stops_at(certificate, partial(problem.model_at, x), x):
+            return monitor.solution(monitor.iterate, method.choices)
+        n_idle = 0 if point.certificate.error < least_error else n_idle + 1
+        least_error = min(least_error, point.certificate.error)
+        if n_idle % 5 == 4:
             method.retreat()
+        if settings.solver != "auto":
+            monitor.note(settings.solver)
         monitor.n_epochs += advance(point, monitor)
 
 
