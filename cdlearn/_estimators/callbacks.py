@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
@@ -29,14 +29,17 @@ class Tasks:
 
     def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
         self._estimator, self._root, self._task = estimator, None, None
+        self._outer: Tasks | None = vars(estimator).get("_outer_tasks")
         metadata = None if sample_weight is None else {"sample_weight": sample_weight}
         self._arguments = {"estimator": estimator, "X": X, "y": y, "metadata": metadata}
-        if hasattr(estimator, "set_callbacks"):
+        if self._outer is None and hasattr(estimator, "set_callbacks"):
             self._root = estimator._init_callback_context(max_subtasks=None)
             self._root.call_on_fit_task_begin(**self._arguments)
 
     def step(self, attributes: Attributes, is_last: bool) -> bool:
         """End a subtask, at a model with these attributes. True if a callback asks for a stop."""
+        if self._outer is not None:
+            return self._outer.step(lambda: self._with_inputs(attributes()), is_last)
         if self._root is None:
             return False
         task = self._task or self._begin()
@@ -44,15 +47,24 @@ class Tasks:
         self._task = None if stops or is_last else self._begin()
         return bool(stops)
 
+    def _with_inputs(self, attributes: dict[str, Any] | None) -> dict[str, Any] | None:
+        """Add what the outer estimator needs to predict, and has not yet copied."""
+        own = vars(self._estimator)
+        names = own.keys() & {"n_features_in_", "feature_names_in_", "classes_"}
+        return attributes and {**attributes, **{name: own[name] for name in names}}
+
     def _begin(self) -> Any:
         assert self._root is not None
         return self._root.subcontext("certificate").call_on_fit_task_begin(**self._arguments)
 
-    def passing_to(self, estimator: Any) -> AbstractContextManager:
-        """While another estimator is fitted as the next subtask."""
-        if self._root is None:
-            return nullcontext()
-        return self._root.subcontext("refit").propagate_callback_context(estimator)
+    @contextmanager
+    def passing_to(self, estimator: Any) -> Iterator[None]:
+        """Meanwhile, the subtasks of that estimator's fit count as this one's own."""
+        estimator._outer_tasks = self
+        try:
+            yield
+        finally:
+            del estimator._outer_tasks
 
     def end(self) -> None:
         if self._root is not None:

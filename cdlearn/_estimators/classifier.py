@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,12 +15,17 @@ from sklearn.utils.multiclass import check_classification_targets
 from .._data.dataset import Dataset
 from .._input.gate import read_sample_weight
 from .._input.parameters import check_real
+from .._solvers.certificate import Certificate
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
-from .._solvers.settings import Settings
+from .._solvers.settings import Choices, Settings
 from .._types import Data, Floats, Indices
 from .base import LinearEstimator
 from .dask_methods import lazy_on_dask, scoring_on_dask
+
+# A class with no weight has the constant score -CERTAIN, and a class with all of it +CERTAIN.
+# The true optimum is infinite, which metrics and calibrators would refuse.
+CERTAIN = 1e30
 
 
 class BinaryModel(NamedTuple):
@@ -70,20 +76,32 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         fit = self._binary_fit(data, len(positives), settings)
         if len(positives) == 1:
             self._show_iterates(settings, data, None)
+        has_weight = np.bincount(y, data.sample_weight) > 0
         # Measured once here, and not by each thread.
         _ = data.rows if self._is_dual else data.columns
-        models = side_by_side(
-            lambda share, k: fit(share, np.where(y == positives[k], 1.0, -1.0), k),
-            data,
-            len(positives),
-        )
-        intercepts = np.array([data.intercept(model.coef, model.intercept) for model in models])
-        self._set_model(np.array([model.coef for model in models]), intercepts, y.ndim)
-        return [model.solution for model in models]
+
+        rows = [k for k, c in enumerate(positives) if has_weight[c] and has_weight.sum() > 1]
+
+        def fit_row(share: Dataset, i: int) -> BinaryModel:
+            return fit(share, np.where(y == positives[rows[i]], 1.0, -1.0), rows[i])
+
+        models = side_by_side(fit_row, data, len(rows)) if rows else []
+        coefs = np.zeros((len(positives), data.n_features))
+        intercepts = np.where(has_weight[positives], CERTAIN, -CERTAIN)
+        choices = models[0].solution.choices if models else Choices("cyclic", 1, 1.0)
+        zeros = np.zeros(data.n_samples if self._is_dual else data.n_features)
+        history = np.array([[1, time.perf_counter(), 0.0, 0.0]])
+        constant = Solution(zeros, Certificate(0.0, 0.0, 0.0), "tol", 1, history, choices)
+        solutions = [constant] * len(positives)
+        for k, (coef, intercept, solution) in zip(rows, models, strict=True):
+            coefs[k], intercepts[k], solutions[k] = coef, data.intercept(coef, intercept), solution
+        self._set_model(coefs, intercepts, y.ndim)
+        return solutions
 
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
         """The shapes are those of LinearSVC."""
-        self.coef_, self.intercept_ = coefs, intercepts if self.fit_intercept else 0.0
+        has_intercept = self.fit_intercept or (np.abs(intercepts) == CERTAIN).any()
+        self.coef_, self.intercept_ = coefs, intercepts if has_intercept else 0.0
 
     @lazy_on_dask
     def decision_function(self, X: Data) -> Floats:
@@ -189,20 +207,17 @@ def with_class_weights(
     class_weight: Any, classes: Any, labels: Indices, weights: Floats | None
 ) -> Floats | None:
     """Each row's sample weight times the weight of its class."""
-    if class_weight is None and weights is None:
-        return None
-    names = classes.tolist()
-    totals = np.bincount(labels, weights, len(names)).astype(np.float64)
-    _require_weight_in_each_class(names, totals)
     if class_weight is None:
         return weights
+    totals = np.bincount(labels, weights, len(classes)).astype(np.float64)
     if isinstance(class_weight, str) and class_weight == "balanced":
-        factors = totals.mean() / totals
+        factors = totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
     elif isinstance(class_weight, Mapping):
-        factors = _read_class_weights(class_weight, names)
-        _require_weight_in_each_class(names, factors)
+        factors = _read_class_weights(class_weight, classes.tolist())
     else:
         raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
+    if not factors[totals > 0].any():
+        raise ValueError("No class has any weight: class_weight times sample_weight is all zero.")
     return factors[labels] if weights is None else factors[labels] * weights
 
 
@@ -215,11 +230,3 @@ def _read_class_weights(class_weight: Mapping, names: list) -> Floats:
             f"class_weight has {unknown}, which y does not, and lacks the classes {unweighted}."
         )
     return np.array([check_real(class_weight.get(c, 1), f"class_weight[{c!r}]") for c in names])
-
-
-def _require_weight_in_each_class(names: list, totals: Floats) -> None:
-    if not totals.all():
-        raise ValueError(
-            f"The total weight of class {names[np.argmin(totals)]!r} is zero. Give it a positive "
-            "sample_weight and class_weight, or remove its rows."
-        )

@@ -123,7 +123,8 @@ def read_partitions(estimator: Any, X: Data, y: Data, sample_weight: Data) -> Pa
         classes, places = read_labels(np.concatenate(census.classes))
         given = np.bincount(places, np.concatenate(census.class_totals)).astype(np.float64)
         weighted = with_class_weights(estimator.class_weight, classes, np.arange(len(given)), given)
-        assert weighted is not None
+        if weighted is None or not weighted.all():
+            raise ValueError("On Dask, the total weight of each class must be above zero.")
         estimator.classes_, totals = classes, weighted
         require_two_classes(estimator)
         if estimator.class_weight is not None:

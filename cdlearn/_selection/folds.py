@@ -36,7 +36,7 @@ def rows_of(values: Data, rows: Indices) -> Data:
 
 def read_splits(splits: Iterable[tuple[Any, Any]], n_samples: int) -> list[tuple[Indices, Indices]]:
     """A splitter's pairs of indices or masks, as row numbers."""
-    every = np.arange(n_samples)
+    every = np.arange(n_samples, dtype=np.intp)
     try:
         pairs = [(every[np.asarray(train)], every[np.asarray(test)]) for train, test in splits]
     except IndexError as error:
@@ -56,13 +56,16 @@ def over_folds(
     n_stored = data.columns.source.stored.n_stored
     n_threads = count_threads(check_n_jobs(n_jobs), n_stored)
     n_workers = min(len(splits), n_threads) if n_stored >= WORTH_THREADS else 1
-    if n_workers == 1:
-        return [work(train, test, n_threads) for train, test in splits]
     config = get_config()
 
     def task(k: int) -> Result:
-        # scikit-learn's configuration belongs to the thread.
-        with config_context(**config):
-            return work(*splits[k], n_threads // n_workers)
+        try:
+            # scikit-learn's configuration belongs to the thread.
+            with config_context(**config):
+                return work(*splits[k], n_threads // n_workers)
+        except ValueError as error:
+            raise ValueError(f"In fold {k} (of 0 to {len(splits) - 1}): {error}") from error
 
+    if n_workers == 1:
+        return [task(k) for k in range(len(splits))]
     return Crew(task, len(splits)).run(n_workers)

@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
@@ -147,7 +148,7 @@ def _emptying_alpha(model: Any, data: Dataset, arguments: tuple) -> float:
     empty = fitted(huge, 1e-13)
     if is_classifier(model):
         labels = np.asarray(y).reshape(-1, 1) == empty.classes_[-len(empty.coef_) :]
-        residuals = labels - 1 / (1 + np.exp(-empty._decision(X)))
+        residuals = labels - expit(empty._decision(X))
     else:
         residuals = values.reshape(len(values), -1) - empty.predict(X).reshape(len(values), -1)
     design = data.columns

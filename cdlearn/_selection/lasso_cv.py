@@ -82,7 +82,9 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
             held_out = [rows_of(array, test) for array in (matrix, target, weights)]
             return [_mean_squared_errors(trace, *held_out) for trace in traces]
 
-        splits = check_cv(self.cv).split(X, target, **route(self, params)["splitter"])
+        splits = check_cv(self.cv).split(
+            X, target, **route(self, "fit", target, params)["splitter"]
+        )
         errors = over_folds(errors_on, read_splits(splits, len(target)), data, self.n_jobs)
         paths = np.moveaxis(np.array(errors), 0, -1)
         which, at = np.unravel_index(np.argmin(paths.mean(axis=-1)), paths.shape[:2])

@@ -6,6 +6,7 @@ import copy
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,8 @@ def _forwarded(name: str) -> Any:
 class PathCV(MetaEstimatorMixin, SavedEstimator):
     """Choose an estimator's alpha or C by cross-validation, with warm starts along the grid.
 
-    It gives what ``GridSearchCV`` would on the same grid, sooner. A fit that fails raises.
+    It gives what ``GridSearchCV`` would on the same grid, sooner. A fold that fails raises,
+    and is named.
 
     Parameters
     ----------
@@ -74,6 +76,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
     cv_results_ : dict of ndarray
         With the keys of ``GridSearchCV``. An automatic grid has the most regularised first.
     n_splits_ : int
+    coef_, intercept_ : ndarray or float
+        Those of `best_estimator_`.
     classes_ : ndarray
         For a classifier.
     n_features_in_ : int
@@ -126,7 +130,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         """
         name, scorer = self._parameter(), self._scorer()
         check_option(self.rule, "rule", ("best", "1se"))
-        routed = route(self, {**params, "sample_weight": sample_weight})
+        routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
         weights, probe = routed["estimator"].get("sample_weight"), clone(self.estimator)
         probe._check_solver()
         data, _ = probe._read(X, y, weights)
@@ -140,13 +144,14 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         def scores_on(train: Indices, test: Indices, n_threads: int) -> list[tuple]:
             model = clone(self.estimator)
             model.n_jobs = min(model.n_jobs, n_threads) if (model.n_jobs or 0) > 0 else n_threads
-            held_out = rows_of(matrix, test), rows_of(y, test)
-            extras = {key: _of_rows(v, test, data.n_samples) for key, v in routed["scorer"].items()}
+            held_out = _TestFold(scorer, matrix, y, test, routed["scorer"])
             training = [rows_of(array, train) for array in (matrix, y, weights)]
+            if is_classifier(model) and len(np.unique(training[1])) > 1:
+                training = _with_every_class(matrix, y, train, training[2]) or training
             rows, started = [], time.perf_counter()
             for fitted in _fits_along(model, name, values[order], *training):
                 ended = time.perf_counter()
-                score = _score(scorer, fitted, held_out, extras)
+                score = held_out.score(fitted)
                 rows.append((score, ended - started, (started := time.perf_counter()) - ended))
             return rows
 
@@ -186,12 +191,24 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         check_is_fitted(self, "best_estimator_")
         return self._scorer()
 
+    @property
+    def coef_(self) -> Floats:
+        """The coefficients of `best_estimator_`."""
+        check_is_fitted(self, "best_estimator_")
+        return self.best_estimator_.coef_
+
+    @property
+    def intercept_(self) -> Any:
+        """The intercept of `best_estimator_`."""
+        check_is_fitted(self, "best_estimator_")
+        return self.best_estimator_.intercept_
+
     predict = _forwarded("predict")
     predict_proba = _forwarded("predict_proba")
     predict_log_proba = _forwarded("predict_log_proba")
     decision_function = _forwarded("decision_function")
 
-    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+    def score(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> float:
         """The score of `best_estimator_`, by `scoring`.
 
         Parameters
@@ -199,14 +216,16 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
         sample_weight : array-like of shape (n_samples,), default=None
+        **params
+            Under metadata routing, whatever the scorer requests.
 
         Returns
         -------
         float
         """
         check_is_fitted(self, "best_estimator_")
-        extras = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return self.scorer_(self.best_estimator_, X, y, **extras)
+        routed = route(self, "score", y, {**params, "sample_weight": sample_weight})
+        return self.scorer_(self.best_estimator_, X, y, **routed["scorer"])
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Metadata may go to the estimator's fit, to the splitter and to the scorer."""
@@ -246,16 +265,48 @@ def _of_rows(value: Any, rows: Indices, n_samples: int) -> Any:
     return rows_of(value, rows) if np.asarray(value).shape[:1] == (n_samples,) else value
 
 
-def _score(scorer: Callable[..., float], model: Any, held_out: tuple, extras: dict) -> float:
-    """A scorer that takes no weights goes without from then on, as in GridSearchCV."""
-    try:
-        return float(scorer(model, *held_out, **extras))
-    except TypeError as error:
-        if "sample_weight" not in extras or "sample_weight" not in str(error):
-            raise
-    del extras["sample_weight"]
-    warnings.warn("scoring takes no sample_weight, so the scores are unweighted.", stacklevel=2)
-    return float(scorer(model, *held_out, **extras))
+def _with_every_class(X: Data, y: Data, rows: Indices, weights: Data) -> list | None:
+    """X, y and weights of these rows, and a row of no weight for each class that they lack."""
+    labels = np.asarray(y).ravel()
+    classes, first_rows = np.unique(labels, return_index=True)
+    added = first_rows[~np.isin(classes, labels[rows])]
+    if len(added) == 0:
+        return None
+    weights = np.append(np.ones(len(rows)) if weights is None else weights, np.zeros(len(added)))
+    rows = np.append(rows, added)
+    return [rows_of(X, rows), rows_of(y, rows), weights]
+
+
+class _TestFold:
+    """Scores models on the held-out rows."""
+
+    def __init__(
+        self, scorer: Callable[..., float], X: Data, y: Data, rows: Indices, metadata: dict
+    ) -> None:
+        self._scorer, self._all, self._rows = scorer, (X, y), rows
+        self._data = [rows_of(X, rows), rows_of(y, rows)]
+        self._metadata = {key: _of_rows(v, rows, X.shape[0]) for key, v in metadata.items()}
+
+    def score(self, model: Any) -> float:
+        try:
+            return float(self._scorer(model, *self._data, **self._metadata))
+        except TypeError as error:
+            if "sample_weight" not in self._metadata or "sample_weight" not in str(error):
+                raise
+            del self._metadata["sample_weight"]
+            message = "scoring takes no sample_weight, so the scores are unweighted."
+            warnings.warn(message, stacklevel=2)
+            return self.score(model)
+        except ValueError as error:
+            # Metrics of probabilities, such as the log loss, want to see every class.
+            weights = self._metadata.get("sample_weight")
+            if is_classifier(model) and (
+                rows := _with_every_class(*self._all, self._rows, weights)
+            ):
+                with suppress(TypeError):
+                    metadata = {**self._metadata, "sample_weight": rows[2]}
+                    return float(self._scorer(model, *rows[:2], **metadata))
+            raise error
 
 
 def _choose(scores: Floats, rule: str) -> int:

@@ -116,7 +116,7 @@ def test_bad_value_gives_the_usual_error_and_no_model(part, value, message, stor
         (lambda X, y: (X, 0 * y), "only one class"),
         (lambda X, y: (X, y + 0.5), "Unknown label type"),
         (lambda X, y: (X, y, 0), "all are zero"),
-        (lambda X, y: (X, y, y), "total weight of class 0 is zero"),
+        (lambda X, y: (X, y, y), "total weight of each class"),
         (lambda X, y: (X.compute(), split(y)), "but X is not"),
     ],
 )

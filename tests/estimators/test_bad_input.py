@@ -102,10 +102,10 @@ def test_bad_data_is_refused_with_its_cause(entry, fault):
 
 
 @pytest.mark.classifiers
-def test_a_class_without_weight_is_refused(entry):
+def test_some_class_must_have_weight(entry):
     X, y = entry.problem()
-    with pytest.raises(ValueError, match="weight"):
-        entry.make().fit(X, y, sample_weight=y)
+    with pytest.raises(ValueError, match="No class has any weight"):
+        entry.make(class_weight={1: 0}).fit(X, y, sample_weight=y)
 
 
 def put(name, place, value):

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from cdlearn import ParallelCDLasso, ParallelCDLassoCV
+from cdlearn import ParallelCDElasticNetCV, ParallelCDLasso, ParallelCDLassoCV
 from tests.support.data import base_problem, correlated_problem
 
 callback = pytest.importorskip("sklearn.callback")
@@ -59,8 +59,13 @@ def test_a_failed_fit_tears_its_callbacks_down():
     assert pickle.dumps(model.set_callbacks()) == pickle.dumps(ParallelCDLasso(-1))
 
 
-def test_a_search_tells_of_its_final_model():
-    X, y = base_problem()
-    model = ParallelCDLassoCV(alphas=3).set_callbacks(recorder := Recorder(limit=99)).fit(X, y)
-    assert recorder.events == ["setup", "begin", "end", "teardown"]
-    assert model.score(X, y) > 0.9
+@pytest.mark.parametrize("search", [ParallelCDLassoCV, ParallelCDElasticNetCV])
+def test_a_search_tells_of_its_final_fit(search):
+    (X, y), recorder = base_problem(), Recorder()
+    X = pytest.importorskip("pandas").DataFrame(X, columns=list("abcdef"))
+    model = search(alphas=3).set_callbacks(recorder).fit(X, y)
+    subtasks = ["begin", "end"] * len(recorder.models)
+    assert recorder.events == ["setup", "begin", *subtasks, "end", "teardown"]
+    np.testing.assert_allclose(recorder.models[-1].predict(X), model.predict(X))
+    stopped = search(alphas=3, solver="plain").set_callbacks(Recorder(limit=1)).fit(X, y)
+    assert stopped.stop_reason_ == "callback"

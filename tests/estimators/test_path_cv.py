@@ -5,9 +5,10 @@ import pytest
 import sklearn
 from sklearn.base import clone
 from sklearn.datasets import load_wine
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso
 from sklearn.metrics import make_scorer, mean_absolute_error
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cdlearn
@@ -69,8 +70,53 @@ def test_weights_and_groups_are_routed_as_in_a_grid_search():
         common = {"cv": GroupKFold(3), "scoring": scorer.set_score_request(sample_weight="scoring")}
         search = PathCV(model, values=values, **common).fit(X, y, **metadata)
         expected = GridSearchCV(model, {"alpha": values}, **common).fit(X, y, **metadata)
+        weights = random_weights(40, 2)
+        score = search.score(X, y, scoring=weights)
+        assert score == pytest.approx(expected.score(X, y, scoring=weights))
+        assert score != pytest.approx(search.score(X, y))
     assert_same_search(search, expected)
     np.testing.assert_allclose(search.predict(X), expected.predict(X))
+
+
+def test_a_scalar_weight_is_that_of_every_row():
+    X, y = base_problem()
+    search, expected = (
+        PathCV(DualCDRidge(tol=1e-12), values=[1, 9]).fit(X, y, w) for w in (3, np.full(40, 3))
+    )
+    assert_same_search(search, expected)
+    assert search.score(X, y, 3) == pytest.approx(expected.score(X, y))
+
+
+def test_features_can_be_selected_by_the_best_model():
+    search = PathCV(ParallelCDLasso(), values=[0.2, 5])
+    assert not hasattr(search, "coef_")
+    selector = SelectFromModel(search, threshold=1e-9).fit(*base_problem())
+    assert selector.get_support(indices=True).tolist() == [0, 1, 2]
+    assert selector.estimator_.intercept_ == selector.estimator_.best_estimator_.intercept_
+
+
+@pytest.mark.parametrize("n_common", [1, 2])
+@pytest.mark.parametrize("routing", [False, True])
+def test_the_log_loss_is_scored_on_folds_that_lack_a_rare_class(n_common, routing):
+    X, y = base_problem(200)
+    y = (y > 3) * (n_common - 1)
+    y[:3] = 2
+    model, folds = ParallelCDLogisticRegression(tol=1e-12), list(StratifiedKFold(3).split(X, y))
+    folds.append((np.arange(100), np.arange(100, 200)))
+    with sklearn.config_context(enable_metadata_routing=routing):
+        search = PathCV(model, values=[0.01], cv=folds, scoring="neg_log_loss").fit(X, y)
+    proba = model.fit(X[:100], y[:100]).predict_proba(X[100:])
+    expected = np.log(proba[np.arange(100), y[100:]]).mean()
+    assert search.cv_results_["split3_test_score"] == pytest.approx(expected)
+
+
+def test_a_fold_that_cannot_be_fitted_is_named():
+    X, y = base_problem()
+    folds = [(np.arange(30), np.arange(30, 40)), (np.arange(10, 40), np.arange(10))]
+    with pytest.raises(ValueError, match=r"fold 1 .* only one class"):
+        PathCV(DualCDSVM(), values=[1], cv=folds).fit(X, np.arange(40) < 3)
+    with pytest.raises(ValueError, match=r"fold 1 .* sample_weight"):
+        cdlearn.ParallelCDLassoCV(cv=folds).fit(X, y, 1 * (np.arange(40) >= 10))
 
 
 def test_a_scorer_without_weights_is_used_with_a_warning():
