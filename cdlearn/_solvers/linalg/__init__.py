@@ -1,0 +1,1 @@
+"""Numerical methods that the solvers of several models share."""
