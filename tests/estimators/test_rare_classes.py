@@ -49,7 +49,7 @@ def test_the_only_class_with_weight_is_always_predicted(entry, n_common, kept, f
 @pytest.mark.parametrize("n_common", [1, 2])
 def test_bagging_may_draw_no_row_of_a_class(entry, n_common):
     X, y = with_rare_class(n_common, 200)
-    bag = BaggingClassifier(entry.make(tol=1e-3), 6, max_samples=0.2, random_state=0).fit(X, y)
+    bag = BaggingClassifier(entry.make(tol=1e-3), 6, max_samples=0.2, random_state=1).fit(X, y)
     assert any(y[rows].min() > 0 for rows in bag.estimators_samples_)
     assert bag.score(X, y) > 0.85
 
