@@ -10,6 +10,7 @@ from scipy import sparse
 import cdlearn
 from tests.support.convex import minimum
 from tests.support.data import base_problem, correlated_problem, random_weights
+from tests.support.threads import on_threads
 
 X, Y = base_problem(50, 12, density=0.6)
 SIGNS = np.where(Y + np.random.default_rng(1).normal(size=50) > 3, 1.0, -1.0)
@@ -94,24 +95,55 @@ def optimum(name):
 
 
 def fit(name, X=X, **params):
+    """X may hold several copies of the rows, which then share their weight."""
     model = getattr(cdlearn, name)(**{**MODELS[name][0], "tol": 1e-8, **params})
-    return model.fit(X, SIGNS if hasattr(model, "class_weight") else Y, WEIGHTS)
+    y, copies = SIGNS if hasattr(model, "class_weight") else Y, X.shape[0] // len(Y)
+    return model.fit(X, np.tile(y, copies), np.tile(WEIGHTS, copies) / copies)
 
 
-@pytest.fixture
-def threads_on_small_data(monkeypatch):
-    monkeypatch.setattr("cdlearn._input.threads.SMALL_PROBLEM", 0)
+@cache
+def enlarged(is_dual, is_sparse, copies):
+    """X with each coordinate's vector repeated, in the layout that is read. The optimum stays."""
+    if is_dual:
+        wide = np.tile(X, copies) / copies**0.5
+        return sparse.csr_array(wide) if is_sparse else wide
+    return (sparse.csc_array if is_sparse else np.asfortranarray)(np.tile(X, (copies, 1)))
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
-@pytest.mark.parametrize("layout", [np.array, sparse.csr_array], ids=["dense", "sparse"])
-@pytest.mark.parametrize(("name", "solver"), [(n, s) for n in MODELS for s in MODELS[n][2]])
-def test_a_pairing_reaches_clarabels_optimum(name, solver, layout, n_jobs, threads_on_small_data):
-    model = fit(name, layout(X), solver=solver, n_jobs=n_jobs)
-    scores = cp.Constant(X @ model.coef_.ravel() + model.intercept_)
-    objective = MODELS[name][1](scores, cp.Constant(model.coef_.ravel())).value
-    assert objective == pytest.approx(optimum(name), rel=1e-7)
+def assert_optimal(name, model, X):
+    w = model.coef_.ravel()
+    scores = (X @ w)[: len(Y)] + model.intercept_
+    objective = MODELS[name][1](cp.Constant(scores), cp.Constant(w)).value
+    assert objective == pytest.approx(optimum(name), rel=max(model.tol, 1e-7))
     assert model.objective_ == pytest.approx(objective, rel=1e-9)
+
+
+every_pairing = pytest.mark.parametrize(
+    ("name", "solver"), [(name, solver) for name in MODELS for solver in MODELS[name][2]]
+)
+
+
+@pytest.mark.parametrize("layout", [np.array, sparse.csr_array], ids=["dense", "sparse"])
+@every_pairing
+def test_a_pairing_reaches_clarabels_optimum(name, solver, layout):
+    assert_optimal(name, fit(name, layout(X), solver=solver), X)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True], ids=["dense", "sparse"])
+@every_pairing
+def test_a_pairing_reaches_it_on_two_threads(name, solver, is_sparse):
+    is_dual = name.startswith(("Dual", "Kaczmarz"))
+    # A named solver's data is too small for threaded scans, so its sweeps must start the thread.
+    large = enlarged(is_dual, is_sparse, 1700 if solver == "auto" else 600)
+    params = {"solver": solver, "n_jobs": 2, "tol": 1e-4 if name == "DualCDSVM" else 1e-6}
+    if solver not in ("auto", "async", "partitioned"):
+        params["batch_size"] = 16 if is_dual else 4
+    assert_optimal(name, on_threads(lambda: fit(name, large, **params)), large)
+
+
+def test_one_job_starts_no_thread():
+    large = enlarged(False, False, 1700)
+    on_threads(lambda: fit("ParallelCDLasso", large, n_jobs=1), expected=False)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -150,16 +182,19 @@ def test_blurred_methods_end_on_exact_zeros(solver):
     np.testing.assert_array_equal(model.coef_ == 0, fit("ParallelCDLasso").coef_ == 0)
 
 
-def test_partitions_give_the_same_bytes_on_any_number_of_threads(threads_on_small_data):
+def test_partitions_give_the_same_bytes_on_any_number_of_threads():
     options = {"solver": "partitioned", "solver_options": {"n_parts": 3}}
-    one, two = (fit("ParallelCDLasso", n_jobs=n_jobs, **options) for n_jobs in (1, 2))
+    large = enlarged(False, False, 600)
+    one = fit("ParallelCDLasso", large, n_jobs=1, **options)
+    two = on_threads(lambda: fit("ParallelCDLasso", large, n_jobs=2, **options))
     assert one.coef_.tobytes() == two.coef_.tobytes()
 
 
-def test_lock_free_threads_descend_on_nearly_equal_columns(threads_on_small_data):
-    X, y = correlated_problem(4000, 30)
+def test_lock_free_threads_descend_on_nearly_equal_columns():
+    X, y = correlated_problem(7000, 30)
     options = {"alpha": 0.05, "n_jobs": 8, "relaxation": 1.9, "tol": 1e-3}
-    model = cdlearn.ParallelCDLasso(solver="async", **options).fit(X, y)
+    model, X = cdlearn.ParallelCDLasso(solver="async", **options), np.asfortranarray(X)
+    on_threads(lambda: model.fit(X, y))
     assert (np.diff(model.history_["objective"]) <= 1e-12).all()
     expected = cdlearn.ParallelCDLasso(0.05, tol=1e-10).fit(X, y).objective_
     assert model.objective_ == pytest.approx(expected, rel=1e-3)
