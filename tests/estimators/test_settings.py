@@ -57,6 +57,24 @@ def first_epoch(entry, **params):
         return entry.make(max_iter=1, **params).fit(X, y).coef_
 
 
+def is_refused(entry, solver, settings):
+    """Whether this solver has no way to obey these settings."""
+    sampling, has_rule = settings.get("sampling"), "step_rule" in settings
+    is_batch = settings.get("batch_size", 1) > 1 or sampling == "independent"
+    relaxation, monotone = settings.get("relaxation", 1), settings.get("monotone", False)
+    has_momentum_trouble = relaxation > 1 or monotone or sampling in ("cyclic", "shuffle")
+    match solver:
+        case "accelerated":
+            return has_momentum_trouble or sampling == "importance"
+        case "async" | "partitioned":
+            return is_batch or monotone
+        case "psca":
+            return has_rule
+        case "forward_backward" | "douglas_rachford":
+            return has_momentum_trouble or is_batch or has_rule
+    return relaxation > entry.most_relaxation
+
+
 BATCHED = {"sampling": "uniform", "batch_size": 4, "fit_intercept": False}
 
 
@@ -75,11 +93,25 @@ BATCHED = {"sampling": "uniform", "batch_size": 4, "fit_intercept": False}
 def test_a_setting_changes_the_iterates_or_is_refused(entry, solver, common, name, values):
     iterates = []
     for value in values:
-        try:
-            iterates.append(first_epoch(entry, solver=solver, **common, **{name: value}).tobytes())
-        except ValueError as error:
-            assert any(key in str(error) for key in (name, *common))
+        settings = {**common, name: value}
+        if is_refused(entry, solver, settings):
+            with pytest.raises(ValueError, match=f"refuses .*({'|'.join(settings)}).*: \\w+"):
+                first_epoch(entry, solver=solver, **settings)
+        else:
+            iterates.append(first_epoch(entry, solver=solver, **settings).tobytes())
     assert len(set(iterates)) == len(iterates)
+
+
+def test_monotone_descends_or_is_refused(entry, solver):
+    model = entry.make(solver=solver, monotone=True, tol=1e-3)
+    if is_refused(entry, solver, {"monotone": True}):
+        with pytest.raises(ValueError, match="refuses monotone=True: "):
+            model.fit(*entry.problem())
+    else:
+        history = model.fit(*entry.problem()).history_
+        assert model.converged_
+        # A dual method descends the dual objective, so its primal one may rise.
+        assert entry.is_dual or (np.diff(history["objective"]) <= 1e-12).all()
 
 
 @pytest.mark.parametrize(
