@@ -1,18 +1,37 @@
 """Models saved by earlier versions open whole. The files in tests/saved are never regenerated.
 
 Each holds the fitted model, its X, its predictions, and the names of its attributes.
+saved/write.py adds those of a release, and its public signatures.
 """
 
+import json
+import pickle
+from inspect import Parameter, signature
 from pathlib import Path
+from pkgutil import resolve_name
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
 import cdlearn
 
-FILES = sorted(Path(__file__).with_name("saved").glob("*.joblib"))
+FOLDER = Path(__file__).with_name("saved")
+FILES = sorted(FOLDER.glob("*.joblib"))
+
+
+def files(*patterns):
+    paths = [path for pattern in patterns for path in sorted(FOLDER.glob(pattern))]
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
+
+
+def load(path):
+    saved = joblib.load(path)
+    X = pd.DataFrame(saved["X"], columns=saved["columns"]) if saved.get("columns") else saved["X"]
+    return saved["model"], X, saved["y"], saved
 
 
 def test_every_estimator_has_a_saved_model():
@@ -20,11 +39,74 @@ def test_every_estimator_has_a_saved_model():
     assert {path.stem.split("-")[0] for path in FILES} == estimators
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@files("*.joblib")
+@pytest.mark.filterwarnings("error:X has feature names", "error:X does not have valid feature")
 def test_a_saved_model_predicts_as_it_did_and_can_be_refitted(path):
-    saved = joblib.load(path)
-    model, X, expected = saved["model"], saved["X"], saved["predictions"]
+    model, X, y, saved = load(path)
     assert set(saved["attributes"]) <= vars(model).keys()
-    scores = getattr(model, "decision_function", model.predict)
-    np.testing.assert_allclose(scores(X), expected, rtol=1e-12)
-    assert clone(model).fit(X, saved["y"]).score(X, saved["y"]) > 0.5
+    for opened in model, pickle.loads(pickle.dumps(model)):
+        scores = getattr(opened, "decision_function", opened.predict)
+        np.testing.assert_allclose(scores(X), saved["predictions"], rtol=1e-12)
+    if hasattr(model, "classes_") and "predicted" in saved:
+        np.testing.assert_array_equal(model.predict(X), saved["predicted"])
+    refitted = clone(model).fit(X, y)
+    assert refitted.score(X, y) > 0.5
+    assert refitted.score(X, y) == pytest.approx(model.score(X, y), abs=0.05)
+    public = [name for name in vars(refitted) if name[0] != "_"]
+    assert [name for name in public if not hasattr(model, name)] == []
+
+
+@files("ParallelCDLasso*.joblib", "DualCDSVM*.joblib")
+def test_a_model_older_than_methods_names_none(path):
+    assert load(path)[0].methods_ == ()
+
+
+@files("*-warm_*", "*-classes.*", "*-targets.*", "*-groups.*", "*-scad.*")
+def test_a_saved_model_is_a_warm_start(path):
+    model, X, y, _ = load(path)
+    before, cold = model.coef_, clone(model).set_params(tol=1e-6).fit(X, y)
+    assert model.set_params(tol=1e-6).fit(X, y).n_iter_ <= 2 < cold.n_iter_
+    np.testing.assert_allclose(model.coef_, before, atol=1e-3)
+
+
+@files("*-stream.*")
+def test_a_saved_stream_goes_on_as_it_would_have(path):
+    model, X, y, saved = load(path)
+    model.partial_fit(X[:9] + 1, y[:9])
+    np.testing.assert_allclose(model.predict(X), saved["continued"], rtol=1e-10)
+
+
+@files("*-mask*")
+def test_a_saved_mask_still_lays_out_the_weights(path):
+    model = load(path)[0]
+    np.testing.assert_array_equal(model.coef_image_[:, model.mask], model.coef_)
+    assert not model.coef_image_[:, ~model.mask].any()
+
+
+@files("*-names.*", "*-graph.*", "*-ratios.*", "*-search.*")
+def test_saved_feature_names_are_still_checked(path):
+    model, X, _, _ = load(path)
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.predict(X[X.columns[::-1]])
+
+
+def takes_every_call_of(old, new):
+    """Whether parameters have kept their places, kinds and defaults, and new ones are optional."""
+    in_order = [p for p in old.values() if p.kind == p.POSITIONAL_OR_KEYWORD]
+    variadic = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+    added = [p for name, p in new.items() if name not in old and p.kind not in variadic]
+    return (
+        [p.name for p in in_order] == list(new)[: len(in_order)]
+        and all(n in new and new[n].replace(annotation=p.empty) == p for n, p in old.items())
+        and all(p.default is not p.empty for p in added)
+    )
+
+
+@files("signatures-*.json")
+def test_public_signatures_only_grow(path):
+    changed = []
+    for name, text in json.loads(path.read_text()).items():
+        old, new = signature(eval(f"lambda {text[1:-1]}: None")), signature(resolve_name(name))
+        if not takes_every_call_of(old.parameters, new.parameters):
+            changed.append(f"{name}{text} is now {new}")
+    assert changed == []

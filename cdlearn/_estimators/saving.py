@@ -32,4 +32,7 @@ class SavedEstimator(BaseEstimator):
         # A parameter that is newer than the saved model takes its default.
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        if "stop_reason_" in state:
+            # A model older than this attribute has no record of its methods.
+            defaults["methods_"] = ()
         super().__setstate__({**defaults, **state})

@@ -1,0 +1,96 @@
+"""Save models and signatures of the cdlearn that is imported. Usage: write.py RELEASE
+
+Run it once for each release, with that release installed. It overwrites nothing.
+"""
+
+import copy
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import cdlearn
+from cdlearn import datasets, penalties, plotting
+
+FOLDER = Path(__file__).parent
+
+
+def models():
+    """Fitted models, each with its X and y."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((45, 6))
+    targets = X[:, :3] @ rng.uniform(1, 2, (3, 2)) + 3 + 0.1 * rng.standard_normal((45, 2))
+    y, labels = targets[:, 0], np.array(["ash", "elm", "oak"])[X[:, :3].argmax(axis=1)]
+    frame = pd.DataFrame(X, columns=list("uvwxyz"))
+    mask = np.array([[1, 1, 0, 1], [1, 1, 1, 0]], bool)
+    graph = sparse.csr_matrix(np.roll(np.eye(6), 1, 0) + np.roll(np.eye(6), -1, 0))
+    groups, c = [0, 0, 1, 1, 2, 2], cdlearn
+    warm = {"warm_start": True, "solver": "plain", "tol": 1e-8}
+    cases = {
+        "classes": (c.ParallelCDLogisticRegression(class_weight="balanced", **warm), X, labels),
+        "warm_classes": (c.DualCDSVM(0.3, **warm), X, labels),
+        "warm_targets": (c.DualCDRidge(**warm), X, targets),
+        "targets": (c.ParallelCDLasso(0.05, penalty_weights=np.arange(6.0), **warm), X, targets),
+        "names": (c.ParallelCDElasticNet(0.05, sampling=np.arange(1.0, 7)), frame, y),
+        "groups": (c.ParallelCDGroupLasso(0.05, groups=groups, **warm), X, targets),
+        "scad": (c.NonconvexCDRegressor(0.05, penalty="scad", **warm), X, y),
+        "mask": (c.TVRegression(0.05, mask=mask), X, targets),
+        "mask_classes": (c.TVClassifier(mask=mask, isotropic=False), X, labels),
+        "graph": (c.TVRegression(0.05, graph=graph), frame, y),
+        "ratios": (c.ParallelCDElasticNetCV(l1_ratio=[0.5, 1], alphas=4, cv=2), frame, y),
+        "search": (c.PathCV(c.ParallelCDLogisticRegression(), values=4, cv=2), frame, labels),
+    }
+    for penalty in (
+        *(penalties.L1(), penalties.L2(), penalties.L2Norm(), penalties.NormPower(2.5)),
+        *(penalties.GroupNorm(groups, l1_ratio=0.2), penalties.TotalVariation(0.3)),
+        *(penalties.Simplex(4), penalties.L1Ball(4), penalties.L2Ball(2)),
+        *(penalties.Box(-1, 2, total=4), penalties.AffineSet(np.ones(6), 4)),
+    ):
+        model = c.CompositeCDRegressor(0.01, loss="quantile", quantile=0.6, penalty=penalty)
+        cases[type(penalty).__name__] = model, X, y
+    for case, (model, given, target) in cases.items():
+        yield case, model.fit(given, target), given, target
+    stream = c.KaczmarzRegressor().partial_fit(X[:20], targets[:20])
+    yield "stream", stream.partial_fit(X[20:], targets[20:]), X, targets
+
+
+def record(model, X, y):
+    saved = {"model": model, "attributes": sorted(vars(model)), "X": np.array(X), "y": y}
+    saved["columns"] = list(getattr(X, "columns", []))
+    saved["predictions"] = getattr(model, "decision_function", model.predict)(X)
+    saved["predicted"] = model.predict(X)
+    if hasattr(model, "partial_fit"):
+        saved["continued"] = copy.deepcopy(model).partial_fit(X[:9] + 1, y[:9]).predict(X)
+    return saved
+
+
+def signatures():
+    """For each public function, class and method, its parameters' names, kinds and defaults."""
+    found = {}
+    for module in cdlearn, datasets, penalties, plotting:
+        for name in module.__all__:
+            item, path = getattr(module, name), f"{module.__name__}:{name}"
+            found[path] = item
+            for key, method in inspect.getmembers(item, inspect.isroutine):
+                if inspect.isclass(item) and key[0] != "_" and "cdlearn" in method.__module__:
+                    found[f"{path}.{key}"] = method
+    return {path: str(without_types(inspect.signature(item))) for path, item in found.items()}
+
+
+def without_types(signature):
+    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return inspect.Signature(parameters)
+
+
+if __name__ == "__main__":
+    release = sys.argv[1]
+    with open(FOLDER / f"signatures-{release}.json", "x") as file:
+        print(json.dumps(signatures(), indent=0), file=file)
+    for case, model, X, y in models():
+        with open(FOLDER / f"{type(model).__name__}-{release}-{case}.joblib", "xb") as file:
+            joblib.dump(record(model, X, y), file)
