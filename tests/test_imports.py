@@ -1,8 +1,11 @@
-"""Imports point one way, and what is optional stays unloaded."""
+"""Imports point one way, folders stay small, and what is optional stays unloaded."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -10,37 +13,88 @@ import pytest
 import cdlearn
 
 PACKAGE = Path(cdlearn.__file__).parent
-LAYERS = ["_estimators", "_distributed", "_solvers", "_data", "_kernels", "_caching", "_types"]
+# From the top. The public modules stand above them all.
+LAYERS = [
+    *("_displays", "_selection", "_estimators", "_input", "_distributed", "_solvers", "_data"),
+    *("_kernels", "_caching", "_types"),
+]
+MOST_MODULES = 20
+# Python's parser reads Cython's imports too, once they stand alone and cimport is spelt import.
+CYTHON_IMPORT = re.compile(r"^ *((?:from \S+ )?c?import (?:\([^)]*\)|.*))", re.MULTILINE)
 
 
-def imported_modules(path):
-    home = ["cdlearn", *path.relative_to(PACKAGE).parts[:-1]]
-    for node in ast.walk(ast.parse(path.read_text())):
+def imported_names(source, suffix, folder):
+    """Every dotted name that a file imports, inside functions too, as a tuple."""
+    if suffix != ".py":
+        source = "\n".join(CYTHON_IMPORT.findall(source)).replace("cimport", "import")
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = home[: len(home) + 1 - node.level] if node.level else []
-            module = base + (node.module.split(".") if node.module else [])
-            yield from ([*module, alias.name] for alias in node.names)
+            base = folder[: len(folder) + 1 - node.level] if node.level else ()
+            module = (*base, *(node.module.split(".") if node.module else ()))
+            yield from ((*module, alias.name) for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:-2])
-def test_imports_point_down(layer):
-    allowed = LAYERS[LAYERS.index(layer) :]
-    upward = [
-        (path.name, name)
-        for path in (PACKAGE / layer).glob("*.py")
-        for name in imported_modules(path)
-        if name[0] == "cdlearn" and name[1] not in allowed
-    ]
-    assert upward == []
+@cache
+def imports():
+    """For each module, the names that it imports. A .pyx and its .pxd are one module."""
+    found = {}
+    for path in PACKAGE.rglob("*.p*"):
+        if path.suffix in (".py", ".pyx", ".pxd"):
+            folder = path.parent.relative_to(PACKAGE.parent).parts
+            module = folder if path.stem == "__init__" else (*folder, path.stem)
+            names = imported_names(path.read_text("utf-8"), path.suffix, folder)
+            found.setdefault(module, set()).update(names)
+    return found
+
+
+def own_imports(module):
+    """The package's modules that this one imports. A public name stands for its home."""
+    for name in imports()[module]:
+        if name[0] == "cdlearn":
+            if len(name) == 2 and name[1] in cdlearn._HOMES:
+                name = ("cdlearn", *cdlearn._HOMES[name[1]].split("."))
+            while name not in imports():
+                name = name[:-1]
+            if name != module:
+                yield name
+
+
+def depth(module):
+    return LAYERS.index(module[1]) if module[1:] and module[1][0] == "_" else -1
+
+
+@pytest.mark.parametrize(
+    ("suffix", "source"),
+    [
+        (".py", "def f():\n    from ..b import c, d"),
+        (".py", "import cdlearn.b.c\nfrom cdlearn.b import d"),
+        (".pyx", "cdef int x\nfrom ..b cimport (\n    c,\n    d,\n)"),
+        (".pxd", "cimport cdlearn.b.c\ndef f():\n    from ..b import d  # Late."),
+    ],
+)
+def test_every_kind_of_import_is_seen(suffix, source):
+    names = imported_names(source, suffix, ("cdlearn", "a"))
+    assert set(names) == {("cdlearn", "b", "c"), ("cdlearn", "b", "d")}
+
+
+def test_imports_point_down():
+    pairs = [(module, other) for module in imports() for other in own_imports(module)]
+    assert {module[1] for pair in pairs for module in pair if module[1:]} >= set(LAYERS[:-2])
+    assert [(module, other) for module, other in pairs if depth(other) < depth(module)] == []
+
+
+def test_no_folder_is_crowded():
+    sizes = Counter(module[:-1] for module in imports())
+    assert {folder: size for folder, size in sizes.items() if size > MOST_MODULES} == {}
 
 
 def test_nothing_private_is_imported_from_a_dependency():
     private = [
-        (path.name, name)
-        for path in PACKAGE.rglob("*.py")
-        for name in imported_modules(path)
+        (module, name)
+        for module, names in imports().items()
+        for name in names
         if name[0] not in ("cdlearn", "__future__") and any(part[0] == "_" for part in name)
     ]
     assert private == []
