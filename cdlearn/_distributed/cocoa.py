@@ -2,7 +2,7 @@
 
 Ma, Smith, Jaggi, Jordan, Richtarik and Takac, "Adding vs. Averaging in Distributed Primal-Dual
 Optimization". A round is a proximal gradient step on the dual, in a metric that is block
-diagonal by partitions, so Nesterov's momentum applies. It restarts when a step turns back.
+diagonal by partitions, so Nesterov's momentum applies. It restarts when a step opposes it.
 
 An intercept b is the multiplier of sum(u) = 0, which no partition can meet alone. Each one
 steps for two values of b, and the client takes the blend of the two whose total is zero.
@@ -21,22 +21,23 @@ from .._kernels.penalties.penalty import BoxedQuadratic
 from .._solvers.settings import Choices, Settings
 from .._solvers.sweeps.per_thread import Partitioned
 from .._types import EPSILON, Floats
-from .course import Course
 from .duals import Bounds, DualModel, LocalDual
 from .partition import Partition
 from .rounds import Outcome
+from .run import Run
 
 LOCAL_EPOCHS = 2
-# Momentum is held to 1 - FRICTION / (streak + HEAD_START): 0.75 at first, and one in the limit.
-FRICTION, HEAD_START = 20, 80
-# How the two intercepts' distance follows the last move, and how fast it may shrink.
-MARGIN, SHRINKAGE = 4, 0.8
+# After k rounds with no restart, momentum is at most 1 - DAMPING / (k + DAMPING_OFFSET).
+DAMPING, DAMPING_OFFSET = 20, 80
+# The next two intercepts lie this many times the last move from their middle, but their distance
+# shrinks by no more than the second factor in a round.
+BRACKET_MARGIN, BRACKET_DECAY = 4, 0.8
 
 
-class _Order(NamedTuple):
-    """Take this `blend` of the last trials, move on by `momentum`, and try these intercepts.
+class _Request(NamedTuple):
+    """What the client asks of a round: blend the last trials, extrapolate, and step from there.
 
-    `coef` is A.T @ u at the point so reached.
+    `coef` is A.T @ u at the extrapolated point. There is one trial for each of `intercepts`.
     """
 
     blend: Floats
@@ -49,13 +50,13 @@ class _Order(NamedTuple):
 class _Trials(NamedTuple):
     """For each intercept, sums over the trial u. `losses` are at both and at their middle.
 
-    A positive turn means that the step went against the momentum, in the step's own metric.
+    A positive reversal means that the step went against the momentum, in the step's own metric.
     """
 
-    combined: Floats
-    gains: Floats
+    coefs: Floats
+    separable_duals: Floats
     totals: Floats
-    turns: Floats
+    reversals: Floats
     losses: Floats
 
 
@@ -63,7 +64,7 @@ def _step(
     part: Partition,
     state: tuple[Floats, Floats] | None,
     model: DualModel,
-    order: _Order,
+    request: _Request,
     n_parts: int,
     settings: Settings,
     choices: Choices,
@@ -71,33 +72,33 @@ def _step(
     dual, rows = LocalDual(model, part), part.rows
     u = previous = np.zeros(len(rows))
     if state is not None:
-        previous, u = state[0], np.einsum("t,ti->i", order.blend, state[1])
-    ahead, box = u + order.momentum * (u - previous), dual.box()
-    start = np.clip(ahead, *box)
-    at_u, at_ahead = part.combine(u), part.combine(ahead)
-    residual = rows.residual(order.coef + n_parts * (part.combine(start) - at_ahead))
+        previous, u = state[0], np.einsum("t,ti->i", request.blend, state[1])
+    extrapolated, box = u + request.momentum * (u - previous), dual.box()
+    start = np.clip(extrapolated, *box)
+    coef_u, coef_extrapolated = part.combine(u), part.combine(extrapolated)
+    residual = rows.residual(request.coef + n_parts * (part.combine(start) - coef_extrapolated))
 
-    trials = np.tile(start, (len(order.intercepts), 1))
-    for trial, intercept in zip(trials, order.intercepts, strict=True):
+    trials = np.tile(start, (len(request.intercepts), 1))
+    for trial, intercept in zip(trials, request.intercepts, strict=True):
         penalty = BoxedQuadratic(dual.target - intercept, dual.curvature, *box)
-        sweeper = Partitioned(rows, penalty, settings, choices, order.seed + part.number)
+        sweeper = Partitioned(rows, penalty, settings, choices, request.seed + part.number)
         residuals = residual[None].copy()
         for _ in range(LOCAL_EPOCHS):
             sweeper.local_step(trial, residuals, n_parts)
 
-    scores = part.scores(order.coef)
-    combined = np.array([part.combine(trial) for trial in trials])
-    turns = [
-        n_parts * inner(at_ahead - at_trial, at_trial - at_u)
-        + inner(dual.curvature * (ahead - trial), trial - u)
-        for trial, at_trial in zip(trials, combined, strict=True)
+    scores = part.scores(request.coef)
+    coefs = np.array([part.combine(trial) for trial in trials])
+    reversals = [
+        n_parts * inner(coef_extrapolated - coef_trial, coef_trial - coef_u)
+        + inner(dual.curvature * (extrapolated - trial), trial - u)
+        for trial, coef_trial in zip(trials, coefs, strict=True)
     ]
     reply = _Trials(
-        combined,
-        np.array([dual.gain(trial) for trial in trials]),
+        coefs,
+        np.array([dual.separable_dual(trial) for trial in trials]),
         trials.sum(axis=1),
-        np.array(turns),
-        np.array([dual.loss(scores + b) for b in _with_middle(order.intercepts)]),
+        np.array(reversals),
+        np.array([dual.loss(scores + b) for b in _with_middle(request.intercepts)]),
     )
     return Outcome((u, trials), reply)
 
@@ -108,46 +109,51 @@ def _with_middle(intercepts: Floats) -> Floats:
 
 def _balance(intercepts: Floats, totals: Floats) -> tuple[Floats, bool, Floats]:
     """The blend whose total is nearest zero, whether it is zero, and the next two intercepts."""
-    middle, reach = intercepts.mean(), (intercepts[1] - intercepts[0]) / 2
+    middle, radius = intercepts.mean(), (intercepts[1] - intercepts[0]) / 2
     if totals[0] == totals[1] or totals[0] < 0 or totals[1] > 0:
         share = (1 + np.sign(totals.sum())) / 2
         is_balanced = not totals.any()
     else:
         share, is_balanced = totals[0] / (totals[0] - totals[1]), True
-    move = (2 * share - 1) * reach * (1 if is_balanced else 2)
-    reach = max(MARGIN * (abs(move) if is_balanced else reach), SHRINKAGE * reach, EPSILON)
-    return np.array([1 - share, share]), is_balanced, middle + move + np.array([-reach, reach])
+    move = (2 * share - 1) * radius * (1 if is_balanced else 2)
+    radius = max(
+        BRACKET_MARGIN * (abs(move) if is_balanced else radius), BRACKET_DECAY * radius, EPSILON
+    )
+    return np.array([1 - share, share]), is_balanced, middle + move + np.array([-radius, radius])
 
 
-def _momentum(streak: int) -> float:
-    """Nesterov's own schedule nears one so soon that the iterates swing, which a hinge punishes."""
-    return min(streak / (streak + 2), 1 - FRICTION / (streak + HEAD_START))
+def _momentum(since_restart: int) -> float:
+    """Nesterov's schedule, damped: it nears one so soon that the hinge loss would oscillate."""
+    return min(since_restart / (since_restart + 2), 1 - DAMPING / (since_restart + DAMPING_OFFSET))
 
 
-def solve_cocoa(course: Course, model: DualModel, most_rounds: int | None = None) -> None:
-    """Run from u = 0 to the end of the course, or for this many rounds."""
-    rounds, bounds = course.rounds, Bounds(course, model)
+def solve_cocoa(run: Run, model: DualModel, most_rounds: int | None = None) -> None:
+    """Iterate from u = 0 until the run is over, or for this many rounds."""
+    rounds, bounds = run.rounds, Bounds(run, model)
     # The observer belongs to the client.
-    settings = replace(course.settings, observer=None)
+    settings = replace(run.settings, observer=None)
     intercepts = np.array([-1.0, 1.0] if model.has_intercept else [0.0])
     blend, is_balanced = np.ones(1), True
-    coef = np.zeros(course.data.n_features)
-    order, states, streak = _Order(blend, 0.0, coef, intercepts, settings.seed), None, 0
+    coef = np.zeros(run.data.n_features)
+    request, states, since_restart = _Request(blend, 0.0, coef, intercepts, settings.seed), None, 0
+    run.note("sweeps" if settings.solver == "auto" else settings.solver)
     for _ in itertools.islice(itertools.count(), most_rounds):
         states, trials = rounds.advance(
-            _step, states, model, order, len(rounds), settings, course.choices
+            _step, states, model, request, len(rounds), settings, run.choices
         )
         best = np.argmin(trials.losses)
-        bounds.offer_model(order.coef, _with_middle(intercepts)[best], trials.losses[best])
+        bounds.offer_model(request.coef, _with_middle(intercepts)[best], trials.losses[best])
         if model.has_intercept:
             blend, is_balanced, intercepts = _balance(intercepts, trials.totals)
-        previous, coef = coef, np.einsum("t,tj->j", blend, trials.combined)
+        previous, coef = coef, np.einsum("t,tj->j", blend, trials.coefs)
         if is_balanced:
-            # The gain is concave, so that of a blend is at least the blend of the gains.
-            bounds.offer_dual(coef, blend @ trials.gains, blend @ trials.totals)
-        if bounds.end_course():
+            # D's separable part is concave, so the blend of its values is a lower bound.
+            bounds.offer_dual(coef, blend @ trials.separable_duals, blend @ trials.totals)
+        if bounds.end_run():
             return
-        streak = 0 if blend @ trials.turns > 0 else streak + 1
-        momentum = _momentum(streak)
-        ahead = coef + momentum * (coef - previous)
-        order = _Order(blend, momentum, ahead, intercepts, order.seed + len(rounds))
+        since_restart = 0 if blend @ trials.reversals > 0 else since_restart + 1
+        momentum = _momentum(since_restart)
+        if momentum and settings.solver == "auto":
+            run.note("extrapolation")
+        extrapolated = coef + momentum * (coef - previous)
+        request = _Request(blend, momentum, extrapolated, intercepts, request.seed + len(rounds))

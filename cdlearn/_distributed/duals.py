@@ -20,18 +20,18 @@ from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
 from .._solvers.svm.problem import ROUNDING
 from .._types import Floats
-from .course import Course
 from .partition import Partition
+from .run import Run
 
 
 @dataclass(frozen=True)
 class DualModel:
-    """Target or class k under `loss`: "hinge", "squared_hinge" or "squared_error".
+    """A target or class under `loss`: "hinge", "squared_hinge" or "squared_error".
 
     `cost` is that of a row of mean weight, and the user's objective is `unit` times P.
     """
 
-    k: int
+    output: int
     loss: str
     cost: float
     has_intercept: bool
@@ -42,15 +42,15 @@ class LocalDual:
     """One partition's terms of P and D."""
 
     def __init__(self, model: DualModel, part: Partition) -> None:
-        self._loss, self.target = model.loss, part.target(model.k)
+        self._loss, self.target = model.loss, part.target(model.output)
         self.costs = model.cost * part.weights
         self.curvature = 0 * self.costs if model.loss == "hinge" else 0.5 / self.costs
 
     def box(self) -> tuple[Floats, Floats]:
-        reach = self.costs if self._loss == "hinge" else np.full(len(self.costs), np.inf)
+        limit = self.costs if self._loss == "hinge" else np.full(len(self.costs), np.inf)
         if self._loss == "squared_error":
-            return -reach, reach
-        return np.minimum(self.target * reach, 0), np.maximum(self.target * reach, 0)
+            return -limit, limit
+        return np.minimum(self.target * limit, 0), np.maximum(self.target * limit, 0)
 
     def loss(self, scores: Floats) -> float:
         if self._loss == "squared_error":
@@ -58,7 +58,7 @@ class LocalDual:
         shortfalls = np.maximum(1 - self.target * scores, 0)
         return inner(self.costs, shortfalls if self._loss == "hinge" else shortfalls**2)
 
-    def gain(self, u: Floats) -> float:
+    def separable_dual(self, u: Floats) -> float:
         """The separable part of D."""
         return inner(self.target - self.curvature * u / 2, u)
 
@@ -66,28 +66,46 @@ class LocalDual:
 class Bounds:
     """The best model so far, and the best lower bound. They need not be of the same round."""
 
-    def __init__(self, course: Course, model: DualModel) -> None:
-        self._course, self._model = course, model
-        self._upper, self._lower = math.inf, 0.0
-        self._coef, self._intercept = np.zeros(course.data.n_features), 0.0
+    def __init__(self, run: Run, model: DualModel) -> None:
+        self._run, self._model = run, model
+        # The first model has zero coefficients, and the intercept that is best for them.
+        self._coef, self._intercept = np.zeros(run.data.n_features), 0.0
+        if model.loss == "squared_error":
+            loss = float(run.data.target_norms[model.output]) ** 2
+        elif not model.has_intercept:
+            loss = run.data.n_samples
+        elif model.loss == "hinge":
+            negative, positive = run.class_shares
+            self._intercept = float(np.sign(positive - negative))
+            loss = 2 * run.data.n_samples * min(negative, positive)
+        else:
+            negative, positive = run.class_shares
+            self._intercept, loss = (
+                positive - negative,
+                4 * run.data.n_samples * negative * positive,
+            )
+        self._baseline = self._upper = model.cost * loss
+        self._lower = 0.0
 
     def offer_model(self, coef: Floats, intercept: float, loss: float) -> None:
         if (value := inner(coef, coef) / 2 + loss) < self._upper:
             self._upper, self._coef, self._intercept = value, coef, intercept
 
-    def offer_dual(self, combined: Floats, gain: float, excess: float) -> None:
-        """`combined` is A.T @ u, and `excess` is what rounding leaves of sum(u)."""
-        value = gain - inner(combined, combined) / 2 - abs(self._intercept * excess)
+    def offer_dual(self, coef: Floats, separable_dual: float, imbalance: float) -> None:
+        """`coef` is A.T @ u, and `imbalance` is what rounding leaves of sum(u)."""
+        value = separable_dual - inner(coef, coef) / 2 - abs(self._intercept * imbalance)
         self._lower = max(self._lower, value)
 
-    def end_course(self) -> bool:
+    def end_run(self) -> bool:
         """Offer the best model, and say whether the run is over."""
-        data, unit = self._course.data, self._model.unit
+        data, unit = self._run.data, self._model.unit
         size = inner(np.abs(self._coef), data.columns.norms) / math.sqrt(data.n_samples)
         if self._model.loss == "squared_error":
             size = 0.0
         # The dual variables sum to about the objective, and each multiplies a score's error.
         floor = 4 * ROUNDING * (1 + abs(self._intercept) + size) * self._upper
         gap = max(self._upper - self._lower, 0.0)
-        certificate = Certificate(unit * self._upper, unit * gap, unit * floor)
-        return self._course.ends_at(certificate, self._coef, self._intercept)
+        certificate = Certificate(
+            unit * self._upper, unit * gap, unit * floor, baseline=unit * self._baseline
+        )
+        return self._run.ends_at(certificate, self._coef, self._intercept)

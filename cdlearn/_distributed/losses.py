@@ -69,16 +69,16 @@ def _scores(part: Partition, ids: Indices, values: Floats) -> Floats:
 def scan(part: Partition, loss: Loss, step: Step) -> Scan:
     scores = _scores(part, step.ids, step.end)
     value, residual, _ = loss.at(part, scores)
-    residuals, apart = [residual], 0.0
+    residuals, distance = [residual], 0.0
     if loss.is_logistic and step.change.any():
         # The residual that Newton's model predicted sums to zero and is feasible on the working
         # set. So it is a dual point at once, where the true one would need more rounds.
         _, before, curvature = loss.at(part, _scores(part, step.ids, step.start))
         residuals.append(before - curvature * _scores(part, step.ids, step.change))
-        apart = divergence(part.target(loss.k), part.weights, scores, *residuals)
+        distance = divergence(part.target(loss.k), part.weights, scores, *residuals)
     slopes = [-part.weights * each for each in residuals]
     gradients = np.array([np.append(part.combine(each), each.sum()) for each in slopes])
-    return Scan(value, -inner(slopes[0], residual), gradients, apart)
+    return Scan(value, -inner(slopes[0], residual), gradients, distance)
 
 
 def hessian(part: Partition, loss: Loss, ids: Indices, values: Floats) -> Floats:

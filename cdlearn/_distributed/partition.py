@@ -35,25 +35,30 @@ class Block:
         arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
         return sum(map(sizeof, [*arrays, self.y, self.weights]))
 
-    def places_in(self, classes: Any) -> Indices:
-        """Each row's place among the classes of the whole data."""
-        return np.searchsorted(classes, self.classes)[self.y]
+    @classmethod
+    def of_weighted_rows(cls, X: Any, y: Any, weights: Floats, classes: Any) -> Block:
+        kept = np.flatnonzero(weights)
+        rows = (X, y, weights) if len(kept) == len(weights) else (X[kept], y[kept], weights[kept])
+        return cls(*rows, classes)
+
+    def with_class_weights(self, all_classes: Any, factors: Floats) -> Block:
+        weights = self.weights * factors[np.searchsorted(all_classes, self.classes)][self.y]
+        return self.of_weighted_rows(self.X, self.y, weights, self.classes)
 
 
 @dataclass(frozen=True)
-class Frame:
+class Normalisation:
     """What a partition must know of the whole data.
 
-    `dwarfed` lists the columns that must be centred value by value, even if they are sparse.
-    Weights are divided by `mean_weight`, after the `class_factors`.
+    `centred_explicitly` lists the columns whose mean is so large beside their spread that it
+    must be subtracted from each value, even if they are sparse.
     """
 
     offset: Floats
-    dwarfed: Indices
+    centred_explicitly: Indices
     target_means: Floats
     mean_weight: float
     classes: Any
-    class_factors: Floats | None
     n_threads: int
 
 
@@ -66,10 +71,10 @@ def stored_rows(X: Any) -> Vectors:
 class Partition:
     """Some rows of A, the centred X. `number` is their place among the partitions."""
 
-    def __init__(self, block: Block, frame: Frame, number: int) -> None:
-        self._block, self._frame, self.number = block, frame, number
-        self._n_threads = frame.n_threads
-        X, offset = block.X, frame.offset
+    def __init__(self, block: Block, whole: Normalisation, number: int) -> None:
+        self._block, self._whole, self.number = block, whole, number
+        self._n_threads = whole.n_threads
+        X, offset = block.X, whole.offset
         # The part of the offset that the stored values still hold.
         self._mean: Floats | None = None
         if not offset.any():
@@ -78,7 +83,7 @@ class Partition:
             self._stored = stored_rows(X).replace(position_shift=offset)
         else:
             shift = np.zeros(len(offset))
-            shift[frame.dwarfed] = offset[frame.dwarfed]
+            shift[whole.centred_explicitly] = offset[whole.centred_explicitly]
             if shift.any():
                 ones = sparse.csr_matrix(np.ones((X.shape[0], 1)))
                 X = sparse.csr_matrix(X) - ones @ sparse.csr_matrix(shift)
@@ -89,22 +94,16 @@ class Partition:
         return self._stored.length
 
     @cached_property
-    def _labels(self) -> Indices:
-        return self._block.places_in(self._frame.classes)
-
-    @cached_property
     def weights(self) -> Floats:
         """Their mean over all partitions is one."""
-        weights, factors = self._block.weights, self._frame.class_factors
-        weights = weights if factors is None else weights * factors[self._labels]
-        return np.maximum(weights / self._frame.mean_weight, LIGHTEST_WEIGHT)
+        return np.maximum(self._block.weights / self._whole.mean_weight, LIGHTEST_WEIGHT)
 
     def target(self, k: int) -> Floats:
         """A regressor's centred target k; or +1 for a classifier's class k, and -1 for the rest."""
-        if self._block.classes is not None:
-            return np.where(self._labels == k, 1.0, -1.0)
-        y = self._block.y
-        return y.reshape(len(y), -1)[:, k] - self._frame.target_means[k]
+        y, classes = self._block.y, self._block.classes
+        if classes is not None:
+            return np.where(classes == self._whole.classes[k], 1.0, -1.0)[y]
+        return y.reshape(len(y), -1)[:, k] - self._whole.target_means[k]
 
     def scores(self, coef: Floats) -> Floats:
         """A @ coef"""

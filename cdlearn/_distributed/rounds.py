@@ -8,25 +8,34 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 from operator import getitem
 from typing import Any, NamedTuple
 
 import dask
+from dask.base import get_scheduler
 from dask.delayed import Delayed
 
-from .partition import Block, Frame, Partition
-from .pieces import constant
+from .._types import Floats
+from .partition import Block, Normalisation, Partition
 
 # How many replies one task adds up.
 FAN_IN = 8
 
 
+@dataclass(frozen=True)
 class Message:
     """A function of a partition, with its other arguments."""
 
-    def __init__(self, task: Callable, arguments: tuple) -> None:
-        self.task, self.arguments = task, arguments
+    task: Callable
+    arguments: tuple
+
+
+def constant(value: Any) -> Delayed:
+    """A value as one node of a graph. The scheduler keeps it, so no worker's death loses it."""
+    return dask.delayed(value, traverse=False, pure=False)
 
 
 def add(first: Any, second: Any) -> Any:
@@ -47,24 +56,31 @@ class Rounds:
     """The blocks of one fit, and the `count` of times that it has waited for all of them."""
 
     def __init__(self, blocks: list[Delayed], count: int) -> None:
-        # A cluster spills what does not fit. The local scheduler cannot, so it reads again.
-        self._blocks = list(dask.persist(*blocks)) if has_cluster() else blocks
-        self._frame: Delayed | None = None
+        self._hold(blocks)
         self.count = count
+
+    def _hold(self, blocks: list[Delayed]) -> None:
+        # A cluster spills what does not fit. The local scheduler cannot, so it reads again.
+        self._blocks = _persist(blocks) if active_client() else blocks
 
     def __len__(self) -> int:
         return len(self._blocks)
 
-    def survey(self, task: Callable, *arguments: Any, merge: Callable) -> Any:
+    def over_blocks(self, task: Callable, *arguments: Any, merge: Callable) -> Any:
         """Merge task(block, *arguments) over the blocks, in their order."""
         message = constant(Message(task, arguments))
         replies = [dask.delayed(_on_block)(message, block) for block in self._blocks]
         return self._wait(_merged(replies, merge))
 
-    def settle(self, frame: Frame, occupied: list[bool]) -> None:
-        """From now on, tasks see the blocks that have rows, through this frame."""
-        self._blocks = [block for block, kept in zip(self._blocks, occupied, strict=True) if kept]
-        (self._frame,) = dask.persist(constant(frame))
+    def weigh_classes(self, classes: Any, factors: Floats) -> None:
+        """Multiply each row's weight by its class's factor."""
+        weigh = dask.delayed(Block.with_class_weights)
+        self._hold([weigh(block, constant(classes), factors) for block in self._blocks])
+
+    def centre(self, normalisation: Normalisation, has_rows: list[bool]) -> None:
+        """From now on, tasks see the blocks that have rows, as normalised partitions."""
+        self._blocks = list(compress(self._blocks, has_rows))
+        (self._normalisation,) = _persist([constant(normalisation)])
 
     def sum(self, task: Callable, *arguments: Any, states: list[Delayed] | None = None) -> Any:
         """The sum of task(partition, *arguments); or of task(partition, state, *arguments)."""
@@ -77,14 +93,13 @@ class Rounds:
         outcomes = self._map(task, arguments, states or [None] * len(self))
         replies = [dask.delayed(getitem)(outcome, 1) for outcome in outcomes]
         kept = [dask.delayed(getitem)(outcome, 0) for outcome in outcomes]
-        # Optimising would cull the graph once for each partition, and gain nothing.
-        total, *kept = dask.persist(_merged(replies, add), *kept, optimize_graph=False)
+        total, *kept = _persist([_merged(replies, add), *kept])
         return kept, self._wait(total)
 
     def _map(self, task: Callable, arguments: tuple, states: list | None) -> list[Delayed]:
         message, run = constant(Message(task, arguments)), dask.delayed(_on_partition)
         return [
-            run(message, block, self._frame, k, *([] if states is None else [states[k]]))
+            run(message, block, self._normalisation, k, *([] if states is None else [states[k]]))
             for k, block in enumerate(self._blocks)
         ]
 
@@ -97,8 +112,10 @@ def _on_block(message: Message, block: Block) -> Any:
     return message.task(block, *message.arguments)
 
 
-def _on_partition(message: Message, block: Block, frame: Frame, number: int, *state: Any) -> Any:
-    return message.task(Partition(block, frame, number), *state, *message.arguments)
+def _on_partition(
+    message: Message, block: Block, whole: Normalisation, number: int, *state: Any
+) -> Any:
+    return message.task(Partition(block, whole, number), *state, *message.arguments)
 
 
 def _merged(replies: list[Delayed], merge: Callable) -> Delayed:
@@ -113,9 +130,16 @@ def _merge_all(merge: Callable, *replies: Any) -> Any:
     return reduce(merge, replies)
 
 
-def has_cluster() -> bool:
+def _persist(values: list[Delayed]) -> list[Delayed]:
+    # Optimising would cull the graph once for each partition, and gain nothing.
+    if client := active_client():
+        return client.persist(values, optimize_graph=False)
+    return list(dask.persist(*values, optimize_graph=False))
+
+
+def active_client() -> Any:
+    """The client of the cluster on which Dask computes, however it was chosen; or None."""
     if "distributed" not in sys.modules:
-        return False
-    scheduler = dask.config.get("scheduler", None)
-    is_client = isinstance(scheduler, sys.modules["distributed"].Client)
-    return is_client or scheduler in ("distributed", "dask.distributed")
+        return None
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import entr
 
 from .._kernels.data.storage import from_gram
 from .._kernels.linalg.active_set import newton
@@ -19,8 +20,8 @@ from .._solvers.certificate import Certificate
 from .._solvers.glm.sparse_problem import SparseProblem, fenchel_gap, penalty_gap
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
-from .course import Course
 from .losses import Loss, Scan, Step, hessian, scan
+from .run import Run
 
 SMALLEST_SET, GROWTH = 500, 3
 # A support that fills this share of the largest set leaves no room to work in.
@@ -45,19 +46,26 @@ class SummedProblem(SparseProblem):
     """(loss + penalty) / n, over a design that knows only its norms."""
 
     loss: Loss
-    course: Course
+    run: Run
 
     @property
     def _has_intercept(self) -> bool:
         """Centring has already solved for that of least squares."""
-        return self.loss.is_logistic and self.course.data.fit_intercept
+        return self.loss.is_logistic and self.run.data.fit_intercept
 
     @property
     def _first_distance(self) -> float:
-        data = self.course.data
+        data = self.run.data
         if self.loss.is_logistic:
             return math.sqrt(data.n_samples) / 2
         return float(data.target_norms[self.loss.k])
+
+    @property
+    def baseline(self) -> float:
+        """The objective at zero coefficients, with their best intercept."""
+        if not self.loss.is_logistic:
+            return self._first_distance**2 / (2 * self.run.data.n_samples)
+        return float(entr(self.run.class_shares).sum()) if self._has_intercept else math.log(2)
 
     def start(self, guess: Floats | None, intercept: float) -> Iterate:
         coef = self._in_scale(guess, self._first_distance / EPSILON)
@@ -66,8 +74,8 @@ class SummedProblem(SparseProblem):
 
     def after(self, step: Step) -> Iterate:
         """The model at the end of a step, certified. It takes one round."""
-        sums: Scan = self.course.rounds.sum(scan, self.loss, step)
-        n, distance = self.course.data.n_samples, math.sqrt(sums.squares)
+        sums: Scan = self.run.rounds.sum(scan, self.loss, step)
+        n, distance = self.run.data.n_samples, math.sqrt(sums.squares)
         coef = np.zeros(len(self.design))
         coef[step.ids] = step.end[:-1]
         noise = self._noise(distance, float(step.end[-1]))
@@ -78,13 +86,17 @@ class SummedProblem(SparseProblem):
             # Classes may be separable, and then the infimum of zero is not attained.
             floor += self.loss.is_logistic * EPSILON**2 * n
             gap = min(self._gap(coef, sums, noise), objective)
-            certificate = Certificate(objective / n, gap / n, floor / n)
+            certificate = Certificate(objective / n, gap / n, floor / n, baseline=self.baseline)
         else:
             first = self._first_distance
             certificate = self._stationarity(objective / n, terms, distance, first)
             if self._has_intercept and distance:
-                tilt = min(abs(sums.gradients[0, -1]) / math.sqrt(n) / distance, distance / first)
-                certificate = replace(certificate, stationarity=max(certificate.error, tilt))
+                intercept_slope = min(
+                    abs(sums.gradients[0, -1]) / math.sqrt(n) / distance, distance / first
+                )
+                certificate = replace(
+                    certificate, stationarity=max(certificate.error, intercept_slope)
+                )
         return Iterate(coef, float(step.end[-1]), sums.gradients[0], terms, certificate)
 
     def _noise(self, distance: float, intercept: float) -> tuple[float, float]:
@@ -99,32 +111,45 @@ class SummedProblem(SparseProblem):
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
         gradient, free = sums.gradients[-1], self._unpenalised
         terms = Optimality(self.penalty, coef, gradient[:-1], self.design.norms, *noise)
-        pulls = np.abs(gradient[free])
+        slopes = np.abs(gradient[free])
         if self.penalty.positive:
-            pulls = np.where(coef[free] == 0, -gradient[free], pulls)
+            slopes = np.where(coef[free] == 0, -gradient[free], slopes)
         norms, allowed = self.design.norms[free], SOLVED * terms.noise
-        tilt = self._has_intercept * abs(gradient[-1]) / math.sqrt(self.course.data.n_samples)
-        if tilt > allowed or np.any((pulls > allowed * norms) & (norms > 0)):
+        intercept_slope = (
+            self._has_intercept * abs(gradient[-1]) / math.sqrt(self.run.data.n_samples)
+        )
+        if intercept_slope > allowed or np.any((slopes > allowed * norms) & (norms > 0)):
             return math.inf
         # The divergence is convex in the dual point, and at zero it is the loss.
-        lost = (1 - terms.shrink) ** (1 if self.loss.is_logistic else 2) * sums.value
-        gap = sums.divergence + lost + penalty_gap(terms, terms.shrink)
+        from_shrinking = (1 - terms.shrink) ** (1 if self.loss.is_logistic else 2) * sums.value
+        gap = sums.divergence + from_shrinking + penalty_gap(terms, terms.shrink)
         return min(gap, sums.divergence + fenchel_gap(terms)) if self.penalty.l2 else gap
 
     def working_set(self, terms: Optimality) -> Indices:
-        """The support, the unpenalised features, and those that most want to join them."""
+        """The support, the unpenalised features, and those that most violate optimality."""
         usable, limit = self.design.squared_norms > 0, self.design.source.gram_capacity
         if np.count_nonzero(usable) <= min(SMALLEST_SET, limit):
             return np.flatnonzero(usable)
-        urgency = np.full(len(usable), -np.inf)
-        urgency[terms.candidates] = terms.urgency
-        urgency[self._unpenalised if self.penalty.l1 or self.penalty.positive else usable] = np.inf
-        urgency[~usable] = -np.inf
-        n_held, n_wanted = np.count_nonzero(urgency == np.inf), np.count_nonzero(urgency > 0)
-        if n_held > CROWDED * limit and n_wanted > limit:
-            _refuse_size(int(n_wanted), limit)
-        size = min(max(SMALLEST_SET, GROWTH * n_held), limit, np.count_nonzero(urgency > -np.inf))
-        return np.sort(np.argsort(-urgency, kind="stable")[:size])
+        violation = np.full(len(usable), -np.inf)
+        violation[terms.candidates] = terms.urgency
+        violation[self._unpenalised if self.penalty.l1 or self.penalty.positive else usable] = (
+            np.inf
+        )
+        violation[~usable] = -np.inf
+        n_required, n_wanted = (
+            np.count_nonzero(violation == np.inf),
+            np.count_nonzero(violation > 0),
+        )
+        if n_required > CROWDED * limit and n_wanted > limit:
+            raise ValueError(
+                f"On Dask the working set holds at most {limit:,} features, and this model asks "
+                f"for about {n_wanted:,}. Raise alpha or l1_ratio, or use DualCDRidge or "
+                "DualCDSVM, which have no such limit."
+            )
+        size = min(
+            max(SMALLEST_SET, GROWTH * n_required), limit, np.count_nonzero(violation > -np.inf)
+        )
+        return np.sort(np.argsort(-violation, kind="stable")[:size])
 
     def newton_step(self, at: Iterate, ids: Indices, matrix: Floats) -> Step:
         """To the minimum of the quadratic model, whose Hessian has the intercept last."""
@@ -141,9 +166,9 @@ class SummedProblem(SparseProblem):
         return Step(ids, np.append(at.coef[ids], at.intercept), change)
 
     def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
-        settings, penalty = self.course.settings, self.penalty.take(ids)
+        settings, penalty = self.run.settings, self.penalty.take(ids)
         design = replace(self.design, squared_norms=np.maximum(gram.diagonal(), 0))
-        choices = choices_on(self.course.choices, ids)
+        choices = choices_on(self.run.choices, ids)
         sweeper, vectors = (
             Sweeper(design, penalty, settings, choices, settings.seed),
             from_gram(gram),
@@ -155,23 +180,30 @@ class SummedProblem(SparseProblem):
         newton(gram, penalty, values, slopes, 1e3 * (len(ids) + 10) ** 3)
 
 
-def _refuse_size(n_wanted: int, limit: int) -> NoReturn:
-    raise ValueError(
-        f"On Dask the working set holds at most {limit:,} features, and this model asks for about "
-        f"{n_wanted:,}. Raise alpha or l1_ratio, or use DualCDRidge or DualCDSVM, which have no "
-        "such limit."
-    )
-
-
-def solve_working_sets(problem: SummedProblem, at: Iterate) -> None:
-    course = problem.course
-    held, matrix = None, np.empty((0, 0))
-    while not course.ends_at(at.certificate, at.coef, at.intercept):
+def solve_working_sets(
+    run: Run, penalty: Any, is_logistic: bool, guess: Floats | None, intercept: float | None
+) -> None:
+    """`guess` and its `intercept`, on the centred X, are those of a warm start."""
+    problem = SummedProblem(run.data.columns, penalty, Loss(run.output, is_logistic), run)
+    cold = warm = 0.0
+    if is_logistic and run.data.fit_intercept:
+        cold = math.log(run.class_shares[1] / run.class_shares[0])
+        warm = cold if intercept is None else intercept
+    at = problem.start(guess, warm)
+    # Far from the optimum the log loss is flat, and Newton's steps are poor.
+    if is_logistic and guess is not None and not at.certificate.objective < math.log(2):
+        at = problem.start(None, cold)
+    gram_ids, matrix = None, np.empty((0, 0))
+    while not run.ends_at(at.certificate, at.coef, at.intercept):
         ids = problem.working_set(at.terms)
-        if problem.loss.is_logistic or held is None or not np.isin(ids, held).all():
+        if problem.loss.is_logistic or gram_ids is None or not np.isin(ids, gram_ids).all():
             values = np.append(at.coef[ids], at.intercept)
-            held, matrix = ids, course.rounds.sum(hessian, problem.loss, ids, values)
-        step = problem.newton_step(at, held, matrix)
+            gram_ids, matrix = ids, run.rounds.sum(hessian, problem.loss, ids, values)
+        step = problem.newton_step(at, gram_ids, matrix)
+        if len(gram_ids) < np.count_nonzero(problem.design.squared_norms):
+            run.note("working_sets")
+        for method in ("gram", "sweeps", "newton"):
+            run.note(method)
         # The quadratic model of least squares is exact, so only rounding could reject its step.
         highest = at.certificate.objective * (1 + 1e-12) if problem.loss.is_logistic else math.inf
         while (trial := problem.after(step)).certificate.objective > highest:

@@ -89,9 +89,7 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
             closing(Progress(type(self).__name__, verbose, tasks)) as progress,
         ):
             if is_dask(X):
-                from .dask_fit import fit_on_dask
-
-                solutions, data = fit_on_dask(self, X, y, sample_weight, progress)
+                solutions, data = self._fit_on_dask(X, y, sample_weight, progress)
             else:
                 refuse_dask(X, y, sample_weight)
                 data, y = self._read(X, y, sample_weight)
@@ -101,6 +99,11 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         self._report(solutions, data, started)
         tasks.end()
         return self
+
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        """An estimator that has a distributed method passes X, y and the rest to a `DaskFit`."""
+        refuse_dask(inputs[0])
+        raise NotImplementedError
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:

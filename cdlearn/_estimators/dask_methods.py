@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
+
+from sklearn.base import is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 
 from .._input.gate import is_dask
 from .._types import Data
@@ -17,22 +21,36 @@ def lazy_on_dask(method: Callable[[Any, Data], Any]) -> Callable[[Any, Data], An
     def predict(self: Any, X: Data) -> Any:
         if not is_dask(X):
             return method(self, X)
-        from .dask_input import predict_lazily
+        from .._input.dask_data import map_model
+        from .._input.dask_partitions import Partitions
 
-        return predict_lazily(self, method, X)
+        # The partitions run this very function: a subclass's override has already been entered.
+        predictions = map_model(self, predict, X)
+        if Partitions.of(X).may_reorder:
+            warnings.warn(
+                "X comes from a step such as merge, set_index, groupby or sample, so the "
+                "predictions may not be in the order of its other columns. Call persist() on the "
+                "whole data frame before taking X from it.",
+                stacklevel=2,
+            )
+        return predictions
 
     return predict
 
 
 def scoring_on_dask(method: Callable) -> Callable:
-    """Make a `score` method take Dask collections, whose lengths its metric may not know."""
+    """Make `score` take Dask collections. It gathers all but X."""
 
     @wraps(method)
     def score(self: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
-        if not is_dask(X):
+        if not any(map(is_dask, (X, y, sample_weight))):
             return method(self, X, y, sample_weight)
-        from .dask_input import score_predictions
+        from .._input.dask_data import map_model
+        from .._input.dask_partitions import gather
 
-        return score_predictions(self, X, y, sample_weight)
+        predicted = map_model(self, type(self).predict, X) if is_dask(X) else self.predict(X)
+        predicted, y, sample_weight = gather(X=predicted, y=y, sample_weight=sample_weight)
+        metric = accuracy_score if is_classifier(self) else r2_score
+        return metric(y, predicted, sample_weight=sample_weight)
 
     return score

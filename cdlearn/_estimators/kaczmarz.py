@@ -91,6 +91,13 @@ class KaczmarzRegressor(RowRegressor):
         self._restart_batches(duals, data.offset, _weight_of(data))
         return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
 
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        from .dask_fit import DaskFit
+
+        fit = DaskFit(self, *inputs, has_sweeps=False)
+        self._restart_batches(None, fit.data.offset, fit.data.n_samples * fit.summary.mean_weight)
+        return fit.ridge(0.0)
+
     def _restart_batches(self, duals: Floats | None, mean_row: Floats, weight: float) -> None:
         """Keep what a warm start or `partial_fit` goes on from."""
         self._duals, self._mean_row = duals, mean_row

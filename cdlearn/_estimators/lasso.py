@@ -58,6 +58,12 @@ class ElasticNetRegressor(LinearRegressor):
             data, self.alpha, self.l1_ratio, self.penalty_weights, self.positive
         )
 
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        from .dask_fit import DaskFit
+
+        fit = DaskFit(self, *inputs)
+        return fit.penalised(self._penalty(fit.data))
+
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:

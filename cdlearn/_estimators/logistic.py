@@ -10,6 +10,7 @@ from .._data.dataset import Dataset
 from .._solvers.glm.logistic import LogisticLoss
 from .._solvers.glm.penalised_logistic import PenalisedLogistic
 from .._solvers.glm.prox_newton import solve_logistic
+from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
@@ -98,6 +99,13 @@ class ParallelCDLogisticRegression(LogisticMixin, LinearClassifier):
             "An unpenalised feature may separate some rows, so that no finite minimum exists. "
             "Give every feature a small penalty."
         )
+
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        from .dask_fit import DaskFit
+
+        fit = DaskFit(self, *inputs)
+        penalty = elastic_net_penalty(fit.data, self.alpha, self.l1_ratio, self.penalty_weights)
+        return fit.penalised(penalty)
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         penalty = elastic_net_penalty(data, self.alpha, self.l1_ratio, self.penalty_weights)

@@ -81,6 +81,12 @@ class DualCDRidge(RowRegressor):
     ) -> None:
         self._keep_parameters(locals())
 
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        from .dask_fit import DaskFit
+
+        fit = DaskFit(self, *inputs)
+        return fit.ridge(rescaled_alpha(self.alpha, fit.summary.mean_weight))
+
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:

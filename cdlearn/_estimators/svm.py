@@ -131,6 +131,15 @@ class DualCDSVM(LinearClassifier):
 
         return fit
 
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        from .dask_fit import DaskFit
+
+        fit = DaskFit(self, *inputs)
+        cost = check_real(self.C, "C", strict=True) * fit.summary.mean_weight
+        mean_square = fit.data.columns.squared_norms.sum() / fit.data.n_samples
+        check_costs(cost, math.sqrt(cost) * math.sqrt(mean_square))
+        return fit.svm(check_loss(self.loss), cost)
+
     def _costs(self, data: Dataset) -> Floats:
         C = check_real(self.C, "C", strict=True)
         weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight

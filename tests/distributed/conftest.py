@@ -14,5 +14,5 @@ def local_scheduler():
 @pytest.fixture
 def wide(monkeypatch):
     """Small data then takes the route of data with too many features for a Gram matrix."""
-    monkeypatch.setattr("cdlearn._distributed.survey.NARROW", 0)
+    monkeypatch.setattr("cdlearn._distributed.summary.NARROW", 0)
     monkeypatch.setattr("cdlearn._distributed.working_sets.SMALLEST_SET", 4)

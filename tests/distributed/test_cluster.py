@@ -3,6 +3,8 @@
 import os
 import signal
 
+import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -82,3 +84,28 @@ def test_killed_worker_does_not_change_the_answer(client, monkeypatch):
     assert_optimal(model, X, y)
     unharmed = make("svm", solver="partitioned").fit(split(X, 10), y, np.ones(40))
     np.testing.assert_allclose(model.coef_, unharmed.coef_, atol=1e-12)
+
+
+def test_a_cluster_chosen_by_its_get_method_holds_the_partitions(client, tmp_path):
+    X, y = problem_for(make("svm"))
+
+    def read():
+        with (tmp_path / "reads").open("a") as log:
+            log.write("x")
+        return X
+
+    with dask.config.set(scheduler=client.get):
+        model = make("svm").fit(da.from_delayed(dask.delayed(read)(), X.shape, float), y)
+    assert_optimal(model, X, y)
+    assert (tmp_path / "reads").read_text() == "x"
+
+
+def test_columns_of_one_merge_are_paired_and_its_arrays_are_refused(client):
+    X, y = problem_for(make("ridge"))
+    left = pd.DataFrame(X, columns=list("abcdef")).assign(y=y, key=np.arange(60) % 10)
+    right = dd.from_pandas(pd.DataFrame({"key": range(10)}), npartitions=2)
+    merged = dd.from_pandas(left, npartitions=3).merge(right, on="key", broadcast=False)
+    features = merged[list("abcdef")]
+    assert_optimal(make("ridge").fit(features, merged.y), X, y)
+    with pytest.raises(ValueError, match="persist"):
+        make("ridge").fit(features.values, merged.y.values)

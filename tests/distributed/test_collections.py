@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.metrics import r2_score
 
 from cdlearn import (
     DualCDSVM,
@@ -116,7 +117,6 @@ def test_bad_value_gives_the_usual_error_and_no_model(part, value, message, stor
         (lambda X, y: (X, 0 * y), "only one class"),
         (lambda X, y: (X, y + 0.5), "Unknown label type"),
         (lambda X, y: (X, y, 0), "all are zero"),
-        (lambda X, y: (X, y, y), "total weight of each class"),
         (lambda X, y: (X.compute(), split(y)), "but X is not"),
     ],
 )
@@ -239,3 +239,42 @@ def test_a_cross_validated_model_predicts_lazily():
 def test_a_delayed_object_is_refused():
     with pytest.raises(ValueError, match="2-D Dask array"):
         ParallelCDLasso().fit(dask.delayed(np.eye(3)), np.ones(3))
+
+
+@pytest.mark.parametrize("column", ["chunks", "blocks", "toarray"])
+def test_a_column_may_be_named_like_an_attribute_of_arrays(column):
+    X, y = problem_for(make("lasso"))
+    frame = dd.from_pandas(pd.DataFrame(X, columns=[*"abcde", column]), npartitions=2)
+    model = make("lasso").fit(frame, y)
+    assert_optimal(model, X, y)
+    np.testing.assert_allclose(model.predict(frame).compute(), X @ model.coef_ + model.intercept_)
+
+
+def test_an_xarray_of_dask_chunks_is_fitted():
+    xarray = pytest.importorskip("xarray")
+    X, y = problem_for(make("lasso"))
+    assert_optimal(make("lasso").fit(xarray.DataArray(split(X)), xarray.DataArray(y)), X, y)
+
+
+def test_an_override_of_predict_runs_once():
+    class Shifted(ParallelCDLasso):
+        def predict(self, X):
+            return super().predict(X) + 1
+
+    X, y = problem_for(make("lasso"))
+    model = Shifted(0.05).fit(X, y)
+    expected = X @ model.coef_ + model.intercept_ + 1
+    np.testing.assert_allclose(model.predict(split(X)).compute(), expected)
+    assert model.score(split(X), y) == pytest.approx(r2_score(y, expected))
+
+
+def test_an_override_that_predict_calls_runs_once_and_sees_its_attributes():
+    class Cautious(DualCDSVM):
+        def decision_function(self, X):
+            return super().decision_function(X) - self.margin
+
+    X, y = problem_for(make("svm"))
+    model = Cautious().fit(X, y)
+    model.margin = 1.5
+    expected = X @ model.coef_[0] + model.intercept_ > 1.5
+    np.testing.assert_array_equal(model.predict(split(X)).compute(), expected)

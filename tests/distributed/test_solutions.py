@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.class_weight import compute_sample_weight
@@ -101,7 +102,7 @@ def test_svm_intercept_is_not_penalised(solver):
     ids=str,
 )
 def test_parameters_act(wide, monkeypatch, name, parameters):
-    monkeypatch.setattr("cdlearn._distributed.survey.NARROW", 10)
+    monkeypatch.setattr("cdlearn._distributed.summary.NARROW", 10)
     model = make(name, **parameters)
     X, y = problem_for(model, 120)
     assert_optimal(model.fit(split(X, 60), y), X, y)
@@ -167,8 +168,92 @@ def test_n_iter_counts_every_wait_for_the_partitions(monkeypatch, name):
 
 
 def test_support_beyond_the_largest_working_set_is_refused(monkeypatch):
-    monkeypatch.setattr("cdlearn._distributed.survey.LARGEST_WORKING_SET", 10)
+    monkeypatch.setattr("cdlearn._distributed.summary.LARGEST_WORKING_SET", 10)
     X, y = problem_for(make("lasso"), 60, 40)
     assert_optimal(make("lasso", alpha=0.3).fit(split(X), y), X, y)
     with pytest.raises(ValueError, match="at most 10 features"):
         make("lasso", alpha=1e-3).fit(split(X), y)
+
+
+@pytest.mark.parametrize("name", ["lasso", "logistic", "ridge", "svm", "squared_svm"])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_what_no_model_explains_does_not_loosen_tol(request, name, fit_intercept):
+    """Two heavy rows with the same features and opposite targets dominate the objective."""
+    if "svm" not in name:
+        request.getfixturevalue("wide")
+    model = make(name, fit_intercept=fit_intercept, tol=1e-3)
+    X, y = problem_for(model, 40, 8)
+    X[0] = X[-1] = 0
+    weights = np.r_[1e3, np.ones(38), 1e3]
+    if name in ("lasso", "logistic"):
+        model.alpha /= 50
+    model.fit(split(X, 20), y, weights)
+    empty = clone(model).set_params(**{"C": 1e-2} if "svm" in name else {"alpha": 1e30})
+    empty.fit(0 * X, y, weights)
+    empty.set_params(**model.get_params())
+    gain = objective_of(empty, X, y, weights) - model.objective_
+    assert gain < 0.1 * model.objective_
+    assert model.dual_gap_ <= model.tol * gain
+    assert_optimal(model, X, y, weights)
+
+
+@pytest.mark.parametrize("name", ["svm", "squared_svm"])
+@pytest.mark.parametrize("solver", ["auto", "partitioned"])
+def test_capped_fit_is_no_worse_than_the_best_constant(name, solver):
+    X, _ = problem_for(make(name))
+    y = np.arange(60) % 6 == 0
+    with pytest.warns(ConvergenceWarning):
+        model = make(name, solver=solver, max_iter=2).fit(split(X), y)
+    # With 10 rows against 50, the constant -1 has hinge loss 20, and -2/3 squared loss 100/3.
+    assert objective_of(model, X, y) <= (20 if name == "svm" else 100 / 3) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_wide", "parameters", "methods"),
+    [
+        ("lasso", False, {}, "gram sweeps newton"),
+        ("logistic", True, {}, "working_sets gram sweeps newton"),
+        ("lasso", False, {"alpha": 1e3}, ""),
+        ("ridge", False, {}, "gram eigendecomposition conjugate_gradients"),
+        ("ridge", False, {"solver": "partitioned"}, "partitioned"),
+        ("kaczmarz", True, {}, "conjugate_gradients"),
+        ("svm", False, {}, "interior_point"),
+        ("svm", False, {"sampling": "uniform"}, "sweeps extrapolation"),
+    ],
+)
+def test_methods_name_what_ran(request, name, is_wide, parameters, methods):
+    if is_wide:
+        request.getfixturevalue("wide")
+    X, y = problem_for(make(name), 60, 12)
+    assert make(name, **parameters).fit(split(X), y).methods_ == tuple(methods.split())
+
+
+@every_model
+def test_defaults_spelled_out_change_nothing(name):
+    X, y = problem_for(make(name))
+    model = make(name).fit(split(X), y)
+    spelled = make(name, batch_size=1, relaxation=1.0).fit(split(X), y)
+    assert (spelled.methods_, spelled.n_iter_) == (model.methods_, model.n_iter_)
+    np.testing.assert_array_equal(spelled.coef_, model.coef_)
+
+
+@pytest.mark.parametrize("name", ["logistic", "svm"])
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 0}])
+def test_class_of_no_weight_is_kept_and_never_predicted(name, n_classes, class_weight):
+    X, _ = problem_for(make(name))
+    y = np.arange(60) * n_classes // 60
+    weights = None if isinstance(class_weight, dict) else 1.0 * (y > 0)
+    parameters = {"class_weight": class_weight, "fit_intercept": n_classes == 3, "tol": 1e-9}
+    model = make(name, **parameters).fit(split(X, 20), y, weights)
+    assert model.classes_.tolist() == list(range(n_classes))
+    assert 0 not in model.predict(1e3 * np.vstack([X, -X]))
+    if n_classes == 3:
+        without = make(name, tol=1e-9).fit(X[y > 0], y[y > 0])
+        np.testing.assert_allclose(model.coef_[2], without.coef_[0], atol=1e-3)
+
+
+def test_no_class_with_weight_is_refused():
+    X, y = problem_for(make("svm"))
+    with pytest.raises(ValueError, match="No class has any weight"):
+        make("svm", class_weight={1: 0}).fit(split(X), y, y)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._kernels.data.scans import Term, across, inner
 from .._kernels.data.storage import from_dense
 from .._solvers.least_squares.problem import mean_weight
 from .._types import Floats, Mask
-from .partition import Block, Frame, stored_rows
+from .partition import Block, Normalisation, stored_rows
 
 # The most features whose Gram matrix is summed for a working set: 200 MB.
 LARGEST_WORKING_SET = 5000
@@ -46,72 +45,65 @@ class Moments(NamedTuple):
         )
 
 
-class Census(NamedTuple):
+class Statistics(NamedTuple):
     """For each block, whether it has rows, and its classes with their weights; and the moments."""
 
-    occupied: list[bool]
+    has_rows: list[bool]
     classes: list[Any]
-    class_totals: list[Floats]
+    class_weights: list[Floats]
     moments: Moments | None
 
-    def merge(self, other: Census) -> Census:
+    def merge(self, other: Statistics) -> Statistics:
         first, second = self.moments, other.moments
-        return Census(
-            self.occupied + other.occupied,
+        return Statistics(
+            self.has_rows + other.has_rows,
             self.classes + other.classes,
-            self.class_totals + other.class_totals,
+            self.class_weights + other.class_weights,
             first.merge(second) if first and second else first or second,
         )
 
+    def class_totals(self) -> tuple[Any, Floats]:
+        """The sorted classes of all blocks, and the weight of each."""
+        classes, places = np.unique(np.concatenate(self.classes), return_inverse=True)
+        return classes, np.bincount(places, np.concatenate(self.class_weights)).astype(np.float64)
 
-def take_census(
-    block: Block,
-    measure: Callable[[Any, Floats], Dataset],
-    classes: Any = None,
-    class_factors: Floats | None = None,
-) -> Census:
-    """`measure` is the input gate, for X and its weights."""
-    weights, found = block.weights, []
-    totals: list[Any] = []
+
+def measure_block(block: Block, as_dataset: Callable[[Any, Floats], Dataset]) -> Statistics:
+    """`as_dataset` is the input gate, for X and its weights."""
+    weights, n_rows = block.weights, len(block.weights)
+    # A regressor's rows count as one class.
+    classes, totals = np.zeros(1), np.array([weights.sum()])
     if block.classes is not None:
-        found, totals = [block.classes], [np.bincount(block.y, weights, len(block.classes))]
-    if len(weights) == 0:
-        return Census([False], found, totals, None)
-    if class_factors is not None:
-        weights = weights * class_factors[block.places_in(classes)]
+        classes, totals = block.classes, np.bincount(block.y, weights, len(block.classes))
+    if n_rows == 0:
+        return Statistics([False], [classes], [totals], None)
 
-    data = measure(block.X, weights)
+    data = as_dataset(block.X, weights)
     unit = mean_weight(data)
     means, squares = [data.offset], [unit * data.columns.squared_norms]
-    for column in block.y.reshape(len(weights), -1).T if block.classes is None else ():
+    for column in block.y.reshape(n_rows, -1).T if block.classes is None else ():
         target, mean = data.centre_target(np.ascontiguousarray(column))
         means.append(np.array([mean]))
         squares.append(np.array([inner(target, weights * target)]))
     is_used = across(stored_rows(block.X), None, 1, Term.PATTERN) > 0
     moments = Moments(
-        len(weights),
-        unit * len(weights),
-        np.concatenate(means),
-        np.concatenate(squares),
-        is_used,
-        block.y.ndim,
+        n_rows, unit * n_rows, np.hstack(means), np.hstack(squares), is_used, block.y.ndim
     )
-    return Census([True], found, totals, moments)
+    return Statistics([True], [classes], [totals], moments)
 
 
-@dataclass
 class Summary:
     """The whole data, under the names that `Dataset` uses. Weights are rescaled to a mean of one.
 
     `columns` is a design with no rows, which knows the norms of the centred columns.
     """
 
-    moments: Moments
-    fit_intercept: bool
-    n_threads: int
-
-    def __post_init__(self) -> None:
-        moments, p = self.moments, len(self.moments.is_used)
+    def __init__(self, statistics: Statistics, fit_intercept: bool, n_threads: int) -> None:
+        moments, self.fit_intercept, self.n_threads = statistics.moments, fit_intercept, n_threads
+        assert moments is not None
+        self._classes, totals = statistics.class_totals()
+        self.class_shares = totals / totals.sum()
+        self._is_used, self.y_ndim, p = moments.is_used, moments.y_ndim, len(moments.is_used)
         self.n_samples, self.n_features = moments.n_rows, p
         self.mean_weight = moments.weight / moments.n_rows
         squares = moments.squares / self.mean_weight
@@ -125,15 +117,15 @@ class Summary:
     def is_narrow(self) -> bool:
         return self.n_features <= NARROW
 
-    def frame(self, classes: Any, class_factors: Floats | None) -> Frame:
-        is_dwarfed = self.n_samples * self.offset**2 > DWARFING_MEAN**2 * self.columns.squared_norms
-        return Frame(
+    def normalisation(self) -> Normalisation:
+        spreads = DWARFING_MEAN**2 * self.columns.squared_norms
+        explicit = np.flatnonzero(self.n_samples * self.offset**2 > spreads)
+        return Normalisation(
             self.offset,
-            np.flatnonzero(is_dwarfed),
+            explicit,
             self.target_means,
             self.mean_weight,
-            classes,
-            class_factors,
+            self._classes,
             self.n_threads,
         )
 
@@ -141,7 +133,7 @@ class Summary:
         return centred_intercept - inner(self.offset, coef) if self.fit_intercept else 0.0
 
     def require_no_underflow(self, columns: Mask | bool = True) -> None:
-        tiny = columns & self.moments.is_used & (self.columns.squared_norms == 0)
+        tiny = columns & self._is_used & (self.columns.squared_norms == 0)
         tiny &= self.offset**2 < SMALLEST_SQUARE
         if tiny.any():
             raise ValueError(

@@ -1,0 +1,162 @@
+"""Ridge regression and least squares by conjugate gradients on the normal equations.
+
+A round certifies the present coefficients and multiplies the next direction. On narrow data
+the summed Gram matrix is the preconditioner: the first step solves, and any others refine.
+Without a ridge every direction lies in the row space, so the solution has the smallest norm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._caching import cached_property
+from .._kernels.data.scans import inner
+from .._solvers.least_squares.linear_system import LinearSystem
+from .._solvers.least_squares.ridge_problem import RidgeRegression
+from .._types import Floats, Indices
+from .partition import Partition
+from .rounds import Rounds
+from .run import Run
+from .summary import Summary
+
+# With columns of norm one, the Gram matrix's eigenvalues below the first share of the largest
+# have few correct digits, and are measured again on the data. Below the second they count as zero.
+INACCURATE, NULL = 1e-8, 1e-20
+
+Preconditioner = Callable[[Floats], Floats]
+
+
+class _Sums(NamedTuple):
+    """The squared errors, their correlation with the columns, and A.T @ A @ direction."""
+
+    squares: float
+    correlation: Floats
+    product: Floats
+
+
+def _sums(part: Partition, k: int, coef: Floats, direction: Floats) -> _Sums:
+    errors = part.target(k) - part.scores(coef)
+    weighted = part.weights * errors
+    return _Sums(inner(errors, weighted), part.combine(weighted), _product(part, direction))
+
+
+def _product(part: Partition, direction: Floats) -> Floats:
+    return part.combine(part.weights * part.scores(direction))
+
+
+def _products(part: Partition, directions: Floats) -> Floats:
+    return np.array([_product(part, direction) for direction in directions])
+
+
+def _gram(part: Partition, ids: Indices) -> Floats:
+    return part.gram(ids, part.weights)[:-1, :-1]
+
+
+class _FromSums:
+    """Gives a problem of one machine the sums of a round in place of its passes over the data.
+
+    The errors stand as one number, their norm, which is all that a certificate asks of them.
+    """
+
+    sums: _Sums
+
+    def __init__(self, data: Summary, k: int, alpha: float) -> None:
+        self.data: Any = data
+        self.alpha, self._unit = alpha, data.mean_weight
+        self.target_norm = float(data.target_norms[k])
+        self.is_tall = data.n_samples >= data.n_features
+
+    def weigh(self, errors: Floats) -> Floats:
+        return errors
+
+    def _errors(self, coef: Floats, by_rows: bool) -> Floats:
+        return np.array([math.sqrt(self.sums.squares)])
+
+    def _pull(self, coef: Floats, errors: Floats) -> Floats:
+        return self.sums.correlation - self.alpha * coef
+
+
+class _Ridge(_FromSums, RidgeRegression):
+    pass
+
+
+class _System(_FromSums, LinearSystem):
+    pass
+
+
+def _preconditioner(rounds: Rounds, data: Summary, alpha: float) -> Preconditioner:
+    """An approximate inverse of A.T @ A + alpha, which serves every target."""
+    squared_norms = data.columns.squared_norms
+    ids = np.flatnonzero(squared_norms)
+    if not (data.is_narrow and len(ids)):
+        # Scaling the columns would change which solution of a singular system is shortest.
+        diagonal = (squared_norms > 0) / (squared_norms + alpha if alpha else 1.0)
+        return lambda vector: diagonal * vector
+
+    norms = np.sqrt(squared_norms[ids] + alpha)
+    gram = rounds.sum(_gram, ids) + alpha * np.eye(len(ids))
+    values, vectors = linalg.eigh(gram / np.outer(norms, norms))
+    axes = np.zeros((len(ids), data.n_features))
+    axes[:, ids] = vectors.T / norms
+    largest = values[-1]
+    if (is_small := values < INACCURATE * largest).any():
+        small_axes = axes[is_small]
+        values[is_small], rotation = linalg.eigh(
+            (rounds.sum(_products, small_axes) + alpha * small_axes) @ small_axes.T
+        )
+        axes[is_small] = rotation.T @ small_axes
+    if (is_null := values < NULL * largest).any():
+        null = linalg.qr(axes[is_null].T, mode="economic")[0]
+        axes, values = axes[~is_null], values[~is_null]
+        axes -= axes @ null @ null.T
+    return lambda vector: (axes @ vector / values) @ axes
+
+
+@dataclass
+class NormalEquations:
+    """min sum(weights * errors**2) + alpha * |w|**2, for any of the targets."""
+
+    rounds: Rounds
+    data: Summary
+    alpha: float
+
+    @cached_property
+    def _precondition(self) -> Preconditioner:
+        return _preconditioner(self.rounds, self.data, self.alpha)
+
+    def solve(self, run: Run, guess: Floats | None) -> None:
+        """Each round brings the true residual, so the shared loop's recurrence is not used."""
+        data, alpha, precondition = self.data, self.alpha, self._precondition
+        problem = (_Ridge if alpha else _System)(data, run.output, alpha)
+        baseline = data.mean_weight * problem.target_norm**2
+        coef = direction = np.zeros(data.n_features)
+        if guess is not None:
+            # As a first direction, a guess is scaled to its best length, so none can do harm.
+            direction = np.where(data.columns.squared_norms > 0, guess, 0.0)
+            direction /= np.abs(direction).max() or 1.0
+        is_guess, change = guess is not None, math.inf
+        while True:
+            problem.sums = self.rounds.sum(_sums, run.output, coef, direction)
+            model = problem.after_change(problem.at_coef(coef), change)
+            if run.ends_at(replace(model.certificate, baseline=baseline), coef):
+                return
+            residual = problem.sums.correlation - alpha * coef
+            product = problem.sums.product + alpha * direction
+            if (curvature := inner(direction, product)) <= 0:
+                direction, is_guess = precondition(residual), False
+                continue
+            if data.is_narrow:
+                run.note("gram")
+                run.note("eigendecomposition")
+            run.note("conjugate_gradients")
+            length = inner(residual, direction) / curvature
+            coef, change = coef + length * direction, length**2 * inner(direction, direction)
+            steepest = precondition(residual - length * product)
+            momentum = 0 if is_guess else -inner(steepest, product) / curvature
+            direction, is_guess = steepest + momentum * direction, False

@@ -1,0 +1,52 @@
+"""The monitor of one model's fit, with rounds in the place of epochs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._solvers.certificate import Certificate
+from .._solvers.monitor import Monitor
+from .._solvers.settings import Choices, Settings
+from .._types import Floats
+from .rounds import Rounds
+from .summary import Summary
+
+# Rounds are slow, so a stall is declared sooner than on one machine.
+PATIENCE = 30
+
+
+class LinearModel(NamedTuple):
+    """The intercept is that on the centred X and y."""
+
+    coef: Floats
+    intercept: float
+
+
+class Run(Monitor):
+    """The fit of one target, or of one class against the rest, whose number is `output`.
+
+    `settings.epochs_spent` are the rounds that read the data, which count for every model.
+    """
+
+    def __init__(
+        self, rounds: Rounds, data: Summary, settings: Settings, choices: Choices, output: int
+    ) -> None:
+        super().__init__(settings, PATIENCE)
+        self.rounds, self.data, self.settings, self.choices = rounds, data, settings, choices
+        self.output, self.is_over = output, False
+        self._rounds_of_others = rounds.count - settings.epochs_spent
+
+    @property
+    def class_shares(self) -> tuple[float, float]:
+        """The parts of the total weight that the other classes, and this class, have."""
+        shares = self.data.class_shares
+        return float(np.delete(shares, self.output).sum()), float(shares[self.output])
+
+    def ends_at(self, certificate: Certificate, coef: Floats, intercept: float = 0.0) -> bool:
+        """Record a model, and say whether the run is over. `iterate` is then the one to return."""
+        model = LinearModel(coef, intercept)
+        self.n_epochs = self.rounds.count - self._rounds_of_others
+        self.is_over = self.stops_at(certificate, lambda: model, model)
+        return self.is_over

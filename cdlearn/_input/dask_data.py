@@ -1,0 +1,123 @@
+"""Dask collections through the input gate, one partition at a time, on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+from dask.delayed import Delayed
+from scipy import sparse
+from sklearn.utils.validation import validate_data
+
+from .._data.dataset import Dataset
+from .._distributed.partition import Block
+from .._distributed.rounds import Rounds, active_client, constant
+from .._distributed.summary import Statistics, measure_block
+from .._types import Data, Floats
+from .dask_order import PERSIST_FIRST
+from .dask_partitions import Partitions, align
+from .gate import read_targets, read_test_data, read_training_data
+from .parameters import check_weights
+
+FEATURES = ("n_features_in_", "feature_names_in_")
+
+
+def _light_copy(estimator: Any, *names: str) -> Any:
+    """An estimator of the same class with only these attributes, to send to the workers."""
+    other = object.__new__(type(estimator))
+    vars(other).update({name: vars(estimator)[name] for name in names if name in vars(estimator)})
+    return other
+
+
+def _blank_row(X: Data) -> Data:
+    """One row of zeros with the width and the column names of a collection."""
+    if isinstance(X, Delayed) or getattr(X, "ndim", 0) != 2:
+        raise ValueError(f"X must be a 2-D Dask array or a Dask data frame; got {X!r}.")
+    if hasattr(type(X), "columns"):
+        import pandas
+
+        return pandas.DataFrame(np.zeros((1, len(X.columns))), columns=X.columns)
+    if np.isnan(X.shape[1]):
+        raise ValueError("The number of features of X is unknown. Call X.compute_chunk_sizes().")
+    return np.zeros((1, X.shape[1]))
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """The input gate for one partition. `read_labels` is None for a regressor."""
+
+    estimator: Any
+    read_labels: Callable | None
+
+    def read(self, X: Data, y: Data, sample_weight: Data) -> Block:
+        X = read_test_data(self.estimator, X)
+        n_rows, classes = X.shape[0], None
+        if self.read_labels:
+            classes, y = self.read_labels(y)
+        else:
+            y = read_targets(self.estimator, y, n_rows)
+        if np.ndim(sample_weight) == 0:
+            sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
+        weights = check_weights(sample_weight, "sample_weight", n_rows, "sample")
+        X = X.tocsr() if sparse.issparse(X) else np.require(X, requirements=("C", "A", "E"))
+        return Block.of_weighted_rows(X, y, weights, classes)
+
+
+def _as_dataset(estimator: Any, X: Data, weights: Floats) -> Dataset:
+    estimator = _light_copy(estimator, "fit_intercept")
+    estimator.n_jobs = 1
+    return read_training_data(estimator, X, weights, weights, by_columns=True)
+
+
+def read_partitions(
+    estimator: Any, X: Data, y: Data, sample_weight: Data, read_labels: Callable | None
+) -> Rounds:
+    """The checked rows of each partition. X's width and names are noted on the estimator."""
+    validate_data(estimator, _blank_row(X), y, skip_check_array=True)
+    if np.isscalar(y):
+        raise ValueError(f"y must have one entry for each sample; got {y!r}.")
+    if estimator._is_dual and not active_client() and Partitions.of(X).may_reorder:
+        raise ValueError(
+            "With no cluster, X is computed again in each round, and its rows could then come "
+            f"in another order than their dual variables. {PERSIST_FIRST}"
+        )
+    partitions, n_rounds = align(X, y=y, sample_weight=sample_weight)
+    if not partitions:
+        raise ValueError("X has 0 samples, while a minimum of 1 is required.")
+    reader = constant(_Reader(_light_copy(estimator, *FEATURES), read_labels))
+    return Rounds([dask.delayed(_Reader.read)(reader, *rows) for rows in partitions], n_rounds)
+
+
+def measure_partitions(estimator: Any, rounds: Rounds) -> Statistics:
+    """One round, which raises any error in the data."""
+    as_dataset = partial(_as_dataset, _light_copy(estimator, "fit_intercept"))
+    statistics = rounds.over_blocks(measure_block, as_dataset, merge=Statistics.merge)
+    if statistics.moments is None:
+        raise ValueError("sample_weight must contain at least one non-zero weight; all are zero.")
+    return statistics
+
+
+def map_model(estimator: Any, method: Callable, X: Data) -> Any:
+    """A Dask array of method(estimator, partition), with the row chunks of X."""
+    # One row shows the result's type and width, and any mismatch of features, at once.
+    empty = np.asarray(method(estimator, _blank_row(X)))[:0]
+    names = ("coef_", "intercept_", "classes_", *FEATURES)
+    # The methods of a user's subclass may read any attribute.
+    is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
+    model = constant(_light_copy(estimator, *(names if is_ours else vars(estimator))))
+    chunks = [
+        dask.array.from_delayed(
+            dask.delayed(_apply)(method, model, part, empty), (length, *empty.shape[1:]), meta=empty
+        )
+        for part, length in zip(*Partitions.of(X), strict=True)
+    ]
+    return dask.array.concatenate(chunks, allow_unknown_chunksizes=True)
+
+
+def _apply(method: Callable, model: Any, X: Data, empty: Any) -> Any:
+    return np.asarray(method(model, X)) if X.shape[0] else empty
