@@ -2,17 +2,37 @@
 #ifndef CDLEARN_SIMD_H
 #define CDLEARN_SIMD_H
 
+#include <math.h>
 #include <stddef.h>
 #include <string.h>
 
 /* Vectors side by side in a packed panel: three registers at the widest. */
 #define STRIP 24
 
+/* How the values of a matrix are stored. */
+enum { FLOAT64, FLOAT32, INT8, UINT8 };
+
+static inline double value_at(const void *x, int type, ptrdiff_t k) {
+    return type == FLOAT64   ? ((const double *)x)[k]
+           : type == FLOAT32 ? ((const float *)x)[k]
+           : type == INT8    ? ((const signed char *)x)[k]
+                             : ((const unsigned char *)x)[k];
+}
+
+/* A loop with a constant type, so that the choice is made once and not for each entry. */
+#define BY_TYPE(loop, ...)                             \
+    (type == FLOAT64   ? loop(x, FLOAT64, __VA_ARGS__) \
+     : type == FLOAT32 ? loop(x, FLOAT32, __VA_ARGS__) \
+     : type == INT8    ? loop(x, INT8, __VA_ARGS__)    \
+                       : loop(x, UINT8, __VA_ARGS__))
+
 #ifdef __GNUC__
 #define LANES 2
+#define INLINE static inline __attribute__((always_inline))
 #define simd_prefetch(address) __builtin_prefetch(address)
 #else
 #define LANES 1
+#define INLINE static inline
 #define simd_prefetch(address) ((void)0)
 #endif
 #define VARIANT(name) name##_portable
@@ -20,6 +40,8 @@
 #include "simd_loops.h"
 
 #if defined(__GNUC__) && defined(__x86_64__) && !defined(CDLEARN_PORTABLE)
+#include <smmintrin.h>
+
 #define LANES 4
 #define VARIANT(name) name##_avx2
 #define TARGET __attribute__((target("avx2,fma")))
@@ -49,6 +71,8 @@ static inline void simd_add_atomically(double *sum, double term) {
 #define simd_axpy FASTEST(axpy)
 #define simd_moments FASTEST(moments)
 #define simd_add_moments FASTEST(add_moments)
+#define simd_exp FASTEST(exp)
+#define simd_log1p FASTEST(log1p)
 #define simd_rotate FASTEST(rotate)
 #define simd_rough_product FASTEST(rough_product)
 #define simd_strip_product FASTEST(strip_product)

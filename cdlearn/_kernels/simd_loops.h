@@ -1,6 +1,6 @@
 /* The loops of simd.h, which defines LANES, VARIANT and TARGET before each inclusion.
  *
- * x holds float32 if `single`, else float64; arithmetic on it is in float64. Entry k is
+ * x holds values of the given `type`; arithmetic on them is in float64. Entry k is
  * read as x[k] - shift, or x[k] - shifts[k] if that array is given. A NULL array of
  * weights means ones. The compiler hoists these choices out of the loops.
  */
@@ -11,10 +11,9 @@ typedef double PACK __attribute__((vector_size(8 * LANES)));
 typedef double PACK;
 #endif
 
-#define RAW(k) (single ? (double)((const float *)x)[k] : ((const double *)x)[k])
-#define ENTRY(k) (RAW(k) - (shifts ? shifts[k] : shift))
+#define ENTRY(k) (value_at(x, type, k) - (shifts ? shifts[k] : shift))
 #define LOAD VARIANT(load)
-#define ENTRIES(k) VARIANT(entries)(x, single, shift, shifts, k)
+#define ENTRIES(k) VARIANT(entries)(x, type, shift, shifts, k)
 
 TARGET static inline PACK LOAD(const double *from) {
     PACK pack;
@@ -22,16 +21,24 @@ TARGET static inline PACK LOAD(const double *from) {
     return pack;
 }
 
-TARGET static inline PACK VARIANT(entries)(const void *x, int single, double shift,
-                                           const double *shifts, ptrdiff_t k) {
-    PACK raw;
-    if (single) {
-        double widened[LANES];
-        for (int lane = 0; lane < LANES; lane++) widened[lane] = RAW(k + lane);
-        raw = LOAD(widened);
-    } else {
-        raw = LOAD((const double *)x + k);
+TARGET INLINE PACK VARIANT(entries)(const void *x, int type, double shift, const double *shifts,
+                                    ptrdiff_t k) {
+    double widened[LANES];
+#if LANES > 2
+    /* Compilers widen bytes one at a time unless they are shown the instruction. */
+    int words[LANES], bytes;
+    for (int lane = 0; type >= INT8 && lane < LANES; lane += 4) {
+        memcpy(&bytes, (const char *)x + k + lane, 4);
+        __m128i four = _mm_cvtsi32_si128(bytes);
+        four = type == INT8 ? _mm_cvtepi8_epi32(four) : _mm_cvtepu8_epi32(four);
+        memcpy(words + lane, &four, sizeof four);
     }
+    for (int lane = 0; lane < LANES; lane++)
+        widened[lane] = type >= INT8 ? words[lane] : value_at(x, type, k + lane);
+#else
+    for (int lane = 0; lane < LANES; lane++) widened[lane] = value_at(x, type, k + lane);
+#endif
+    PACK raw = LOAD(type == FLOAT64 ? (const double *)x + k : widened);
     return shifts ? raw - LOAD(shifts + k) : raw - shift;
 }
 
@@ -44,8 +51,8 @@ TARGET static inline double VARIANT(total)(PACK pack) {
 }
 
 /* x @ v */
-TARGET static inline double VARIANT(dot)(const void *x, int single, double shift,
-                                         const double *shifts, const double *v, ptrdiff_t n) {
+TARGET INLINE double VARIANT(dot_loop)(const void *x, int type, double shift,
+                                      const double *shifts, const double *v, ptrdiff_t n) {
     PACK a = {0}, b = {0}, c = {0}, d = {0};
     ptrdiff_t k = 0;
     for (; k + 4 * LANES <= n; k += 4 * LANES) {
@@ -61,9 +68,9 @@ TARGET static inline double VARIANT(dot)(const void *x, int single, double shift
 }
 
 /* v += scale * weights * x */
-TARGET static inline void VARIANT(axpy)(const void *x, int single, double shift,
-                                        const double *shifts, double scale,
-                                        const double *weights, double *v, ptrdiff_t n) {
+TARGET INLINE void VARIANT(axpy_loop)(const void *x, int type, double shift,
+                                     const double *shifts, double scale,
+                                     const double *weights, double *v, ptrdiff_t n) {
     ptrdiff_t k = 0;
     for (; k + LANES <= n; k += LANES) {
         PACK term = weights ? LOAD(weights + k) * ENTRIES(k) : ENTRIES(k);
@@ -74,9 +81,9 @@ TARGET static inline void VARIANT(axpy)(const void *x, int single, double shift,
 }
 
 /* out = weights @ x, weights @ x**2 */
-TARGET static inline void VARIANT(moments)(const void *x, int single, double shift,
-                                           const double *shifts, const double *weights,
-                                           double *out, ptrdiff_t n) {
+TARGET INLINE void VARIANT(moments_loop)(const void *x, int type, double shift,
+                                        const double *shifts, const double *weights,
+                                        double *out, ptrdiff_t n) {
     PACK sums = {0}, squares = {0};
     ptrdiff_t k = 0;
     for (; k + LANES <= n; k += LANES) {
@@ -95,13 +102,61 @@ TARGET static inline void VARIANT(moments)(const void *x, int single, double shi
 }
 
 /* out[:, 0] += weight * x; out[:, 1] += weight * x**2 */
-TARGET static inline void VARIANT(add_moments)(const void *x, int single, double shift,
-                                               const double *shifts, double weight,
-                                               double *__restrict out, ptrdiff_t n) {
+TARGET INLINE void VARIANT(add_moments_loop)(const void *x, int type, double shift,
+                                            const double *shifts, double weight,
+                                            double *__restrict out, ptrdiff_t n) {
     for (ptrdiff_t k = 0; k < n; k++) {
         double value = ENTRY(k);
         out[2 * k] += weight * value;
         out[2 * k + 1] += weight * value * value;
+    }
+}
+
+TARGET static inline double VARIANT(dot)(const void *x, int type, double shift,
+                                         const double *shifts, const double *v, ptrdiff_t n) {
+    return BY_TYPE(VARIANT(dot_loop), shift, shifts, v, n);
+}
+
+TARGET static inline void VARIANT(axpy)(const void *x, int type, double shift,
+                                        const double *shifts, double scale,
+                                        const double *weights, double *v, ptrdiff_t n) {
+    BY_TYPE(VARIANT(axpy_loop), shift, shifts, scale, weights, v, n);
+}
+
+TARGET static inline void VARIANT(moments)(const void *x, int type, double shift,
+                                           const double *shifts, const double *weights,
+                                           double *out, ptrdiff_t n) {
+    BY_TYPE(VARIANT(moments_loop), shift, shifts, weights, out, n);
+}
+
+TARGET static inline void VARIANT(add_moments)(const void *x, int type, double shift,
+                                               const double *shifts, double weight, double *out,
+                                               ptrdiff_t n) {
+    BY_TYPE(VARIANT(add_moments_loop), shift, shifts, weight, out, n);
+}
+
+/* v = exp(v), for |v| <= 700: 2**k times Taylor's series of what k * log(2) leaves */
+TARGET static inline void VARIANT(exp)(double *v, ptrdiff_t n) {
+    /* Adding this rounds to a whole number, which then stands in the lowest bits. */
+    const double rounder = 6755399441055744.0;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double rounded = v[i] * 1.4426950408889634 + rounder, k = rounded - rounder, power;
+        double r = v[i] - k * 0.693147180369123816490 - k * 1.90821492927058770002e-10, sum = 1;
+        for (int term = 13; term; term--) sum = 1 + sum * (r * (1.0 / term));
+        unsigned long long bits;
+        memcpy(&bits, &rounded, sizeof bits);
+        bits = (bits + 1023) << 52;
+        memcpy(&power, &bits, sizeof bits);
+        v[i] = sum * power;
+    }
+}
+
+/* out = log(1 + v), for v in [0, 1], by the series of 2 * atanh(v / (2 + v)) */
+TARGET static inline void VARIANT(log1p)(const double *v, double *out, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double z = v[i] / (2 + v[i]), sum = 0;
+        for (int term = 31; term > 0; term -= 2) sum = 1.0 / term + sum * (z * z);
+        out[i] = 2 * z * sum;
     }
 }
 
@@ -164,7 +219,6 @@ TARGET static inline void VARIANT(rough_product)(const float *a, const float *b,
 }
 
 #undef PACK
-#undef RAW
 #undef ENTRY
 #undef LOAD
 #undef ENTRIES

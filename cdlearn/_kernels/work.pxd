@@ -1,8 +1,5 @@
 # Work is counted in entries read, never in seconds, so that results are reproducible.
 
-from cpython.exc cimport PyErr_CheckSignals
-
-
 cdef enum:
     # Entries between two looks at Ctrl-C: some tens of milliseconds.
     QUANTUM = 16_000_000
@@ -12,13 +9,16 @@ cdef enum:
     VISIT = 12
 
 
+cpdef int check_interrupt() except -1
+
+
 cdef inline int spend(Py_ssize_t* spent, Py_ssize_t work) except -1 nogil:
-    """Count work, and let Python handle its signals after each quantum."""
+    """Count work, and after each quantum look for Ctrl-C or a cancellation."""
     spent[0] += work
     if spent[0] >= QUANTUM:
         spent[0] = 0
         with gil:
-            PyErr_CheckSignals()
+            check_interrupt()
     return 0
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from sklearn import config_context, get_config
 from .._data.dataset import Dataset
 from .._input.parameters import check_n_jobs
 from .._input.threads import count_threads
-from .._solvers.pool import Crew
+from .._solvers.pool import run_tasks
 from .._types import Data, Indices
 
 # On less data a fold is mostly Python, which threads cannot share.
@@ -58,14 +58,16 @@ def over_folds(
     n_workers = min(len(splits), n_threads) if n_stored >= WORTH_THREADS else 1
     config = get_config()
 
-    def task(k: int) -> Result:
+    results: dict[int, Result] = {}
+
+    def task(k: int) -> Iterator[None]:
         try:
             # scikit-learn's configuration belongs to the thread.
             with config_context(**config):
-                return work(*splits[k], n_threads // n_workers)
+                results[k] = work(*splits[k], n_threads // n_workers)
         except ValueError as error:
             raise ValueError(f"In fold {k} (of 0 to {len(splits) - 1}): {error}") from error
+        yield
 
-    if n_workers == 1:
-        return [task(k) for k in range(len(splits))]
-    return Crew(task, len(splits)).run(n_workers)
+    run_tasks([task(k) for k in range(len(splits))], n_workers)
+    return [results[k] for k in range(len(splits))]

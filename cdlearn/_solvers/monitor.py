@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._kernels.work import check_interrupt
 from .._types import Floats
 from .certificate import Certificate
 from .settings import Choices, Settings, Snapshot
@@ -89,6 +90,7 @@ class Monitor:
         nor what the snapshot reads may change later. Once the run is over, `self.iterate` is the
         one to return: the best of all after max_iter or a stall, and otherwise the latest.
         """
+        check_interrupt()
         candidate = _Candidate(certificate, snapshot, iterate)
         best = candidate if iterate is None else self._keep_best(candidate)
         if self._reports_best:

@@ -1,16 +1,17 @@
-"""Independent fits to one data set, each on its share of the threads."""
+"""Folds, classes and targets as tasks on one pool of threads."""
 
 from __future__ import annotations
 
 import copy
-import ctypes
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 from .._data.dataset import Dataset
 from .._data.design import Source
+from .._kernels.work import cancel_when
 
 Result = TypeVar("Result")
 
@@ -20,7 +21,14 @@ def side_by_side(fit: Callable[[Dataset, int], Result], data: Dataset, n_fits: i
     n_workers = min(n_fits, data.n_threads)
     if n_workers == 1:
         return [fit(data, k) for k in range(n_fits)]
-    return Crew(lambda k: fit(_share(data, n_workers), k), n_fits).run(n_workers)
+    results: dict[int, Result] = {}
+
+    def task(k: int) -> Iterator[None]:
+        results[k] = fit(_share(data, n_workers), k)
+        yield
+
+    run_tasks([task(k) for k in range(n_fits)], n_workers)
+    return [results[k] for k in range(n_fits)]
 
 
 def _share(data: Dataset, n_workers: int) -> Dataset:
@@ -41,61 +49,54 @@ def _share(data: Dataset, n_workers: int) -> Dataset:
     return share
 
 
-class _Dismissed(BaseException):
-    """Raised inside a worker whose result is no longer wanted."""
+def most_open_tasks(n_tasks: int, n_workers: int) -> int:
+    """How many tasks of `run_tasks` may be unfinished at once, and so hold memory."""
+    return min(n_tasks, n_workers + max(_n_taking_turns(n_tasks, n_workers) - 1, 0))
 
 
-class Crew:
-    """Threads that take numbered tasks in turn, and can be stopped in the middle of one.
+def _n_taking_turns(n_tasks: int, n_workers: int) -> int:
+    return n_workers + n_tasks % n_workers if n_tasks % n_workers else 0
 
-    Python sends Ctrl-C to the main thread alone, and an executor cannot stop a running task.
+
+def run_tasks(tasks: Sequence[Iterator[None]], n_workers: int) -> None:
+    """Exhaust the iterators, on this many threads. An error or Ctrl-C cancels the rest.
+
+    The last few take turns at their yields, so that five folds keep two threads busy to the end.
     """
+    if n_workers == 1:
+        for task in tasks:
+            deque(task, maxlen=0)
+        return
+    waiting, errors, cancelled = deque(tasks), list[BaseException](), threading.Event()
+    takes_turns = set(tasks[len(tasks) - _n_taking_turns(len(tasks), n_workers) :])
 
-    def __init__(self, task: Callable[[int], object], n_tasks: int) -> None:
-        self._task, self._n_tasks = task, n_tasks
-        self._waiting = list(reversed(range(n_tasks)))
-        self._results: dict[int, object] = {}
-        self._errors: list[BaseException] = []
-        self._busy: set[int] = set()
-        self._lock = threading.Lock()
-
-    def run(self, n_workers: int) -> list:
-        workers = [threading.Thread(target=self._work, daemon=True) for _ in range(n_workers)]
+    def next_task() -> Iterator[None] | None:
         try:
-            for worker in workers:
-                worker.start()
-            for worker in workers:
-                # On Windows a wait with no timeout is deaf to Ctrl-C.
-                while worker.is_alive() and not self._errors:
-                    worker.join(0.05)
-            if self._errors:
-                raise self._errors[0]
-        except BaseException:
-            self._dismiss()
-            raise
-        return [self._results[k] for k in range(self._n_tasks)]
+            return None if cancelled.is_set() else waiting.popleft()
+        except IndexError:
+            return None
 
-    def _work(self) -> None:
+    def work() -> None:
+        cancel_when(cancelled)
         try:
-            try:
-                while (k := self._next_task()) is not None:
-                    self._results[k] = self._task(k)
-            finally:
-                with self._lock:
-                    self._busy.discard(threading.get_ident())
+            while (task := next_task()) is not None:
+                for _ in task:
+                    if waiting and task in takes_turns:
+                        waiting.append(task)
+                        break
         except BaseException as error:
-            self._errors.append(error)
+            errors.append(error)
+            cancelled.set()
 
-    def _next_task(self) -> int | None:
-        with self._lock:
-            self._busy.add(threading.get_ident())
-            return self._waiting.pop() if self._waiting else None
-
-    def _dismiss(self) -> None:
-        """Make each worker raise as soon as its kernel returns to Python."""
-        with self._lock:
-            self._waiting.clear()
-            for ident in self._busy:
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                    ctypes.c_ulong(ident), ctypes.py_object(_Dismissed)
-                )
+    workers = [threading.Thread(target=work, daemon=True) for _ in range(n_workers)]
+    try:
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            # On Windows a wait with no timeout is deaf to Ctrl-C.
+            while worker.is_alive():
+                worker.join(0.05)
+    finally:
+        cancelled.set()
+    if errors:
+        raise errors[0]

@@ -10,7 +10,10 @@ from cython.parallel cimport prange
 from libc.string cimport memset
 
 from ..simd cimport STRIP, simd_prefetch, simd_rough_product, simd_strip_product
-from .storage cimport Compressed, Dense, address, entry, shift_of
+from ..memory cimport allocate, release
+from .storage cimport (
+    Compressed, Dense, Dense8, Dense32, Dense64, address, entry, shift_of, stored_value,
+)
 from ..work cimport QUANTUM, spend, team_size
 
 
@@ -35,25 +38,25 @@ cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint 
                       const double* scale, const Py_ssize_t* at, Py_ssize_t depth,
                       Packed* strip) noexcept nogil:
     """strip[k, j] = scale[at[k]] * (entry at[k] of chosen vector j)"""
-    cdef Py_ssize_t j, k, lanes = _lanes(strip)
+    cdef Py_ssize_t j, k, start, lanes = _lanes(strip)
     cdef double shift
     if transposed:
         for k in range(depth):
-            values, shift = A.values + A.start[at[k]], shift_of(A, at[k])
+            start, shift = A.start[at[k]], shift_of(A, at[k])
             if k + 8 < depth:
                 for j in range(0, width, 8):
                     simd_prefetch(A.values + A.start[at[k + 8]] + chosen[j])
             for j in range(width):
-                strip[k * lanes + j] = values[chosen[j]] - (
+                strip[k * lanes + j] = stored_value(A, start + chosen[j]) - (
                     A.position_shift[chosen[j]] if A.position_shift else shift)
     else:
         for j in range(width):
-            values, shift = A.values + A.start[chosen[j]], shift_of(A, chosen[j])
+            start, shift = A.start[chosen[j]], shift_of(A, chosen[j])
             if j + 1 < width:
                 for k in range(0, depth, 8):
                     simd_prefetch(A.values + A.start[chosen[j + 1]] + at[k])
             for k in range(depth):
-                strip[k * lanes + j] = values[at[k]] - (
+                strip[k * lanes + j] = stored_value(A, start + at[k]) - (
                     A.position_shift[at[k]] if A.position_shift else shift)
     if scale:
         for k in range(depth):
@@ -77,60 +80,89 @@ cdef void _add_tile(const Packed* left, const Packed* right, Py_ssize_t depth, d
         first += DEPTH
 
 
-cdef void _mirror(double[:, ::1] out, Py_ssize_t known) noexcept nogil:
+cdef void mirror(double* out, Py_ssize_t stride, Py_ssize_t known, Py_ssize_t size) noexcept nogil:
+    """Copy the rows of the lower triangle from `known` on to the upper triangle."""
     cdef Py_ssize_t i, j
-    for i in range(known, out.shape[0]):
-        for j in range(i):
-            out[j, i] = out[i, j]
+    # A band of rows at a time, so that each line of the cache is written once.
+    while known < size:
+        for j in range(min(size, known + 16)):
+            for i in range(max(known, j + 1), min(size, known + 16)):
+                out[j * stride + i] = out[i * stride + j]
+        known += 16
 
 
-def dense_gram(Dense A, const Py_ssize_t[::1] chosen, bint transposed, metric,
+cdef inline Py_ssize_t _edge(const GramTask* task, Py_ssize_t s, Py_ssize_t lanes) noexcept nogil:
+    """Where strip s begins. One begins at `known`, so that no tile mixes old entries with new."""
+    cdef Py_ssize_t n_old = (task.known + lanes - 1) // lanes
+    return s * lanes if s < n_old else min(task.known + (s - n_old) * lanes, task.size)
+
+
+cdef int _add_panels(Dense A, const GramTask* task, Packed* panel, Py_ssize_t n_strips,
+                     int n_threads) except -1 nogil:
+    cdef Py_ssize_t lanes = _lanes(panel), n_old = (task.known + lanes - 1) // lanes
+    cdef Py_ssize_t most = min(task.length, 2 * <Py_ssize_t>DEPTH), first = 0, spent = 0
+    cdef Py_ssize_t work = most * task.size * (task.size - task.known + 16) // 16
+    cdef Py_ssize_t depth, s, t, top, left
+    cdef int _team = team_size(min(work // 2, work * task.length // most // 16), n_threads)
+    while first < task.length:
+        depth = min(most, task.length - first)
+        for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
+            top = _edge(task, s, lanes)
+            _pack_strip(A, task.chosen + top, _edge(task, s + 1, lanes) - top, task.transposed,
+                        task.scale, task.sample + first, depth, panel + s * most * lanes)
+        for s in prange(n_strips - 1, n_old - 1, -1, num_threads=_team, schedule="dynamic"):
+            for t in range(s + 1):
+                top, left = _edge(task, s, lanes), _edge(task, t, lanes)
+                _add_tile(panel + s * most * lanes, panel + t * most * lanes, depth,
+                          task.out + top * task.stride + left, task.stride,
+                          _edge(task, s + 1, lanes) - top, _edge(task, t + 1, lanes) - left)
+        spend(&spent, work)
+        first += depth
+    return 0
+
+
+cdef int _multiply(Vectors A, const GramTask* task, Packed* panel, Py_ssize_t n_strips,
+                   int n_threads) except -1 nogil:
+    if A.value_size == 1:
+        return _add_panels(<Dense8>A, task, panel, n_strips, n_threads)
+    if A.value_size == 4:
+        return _add_panels(<Dense32>A, task, panel, n_strips, n_threads)
+    return _add_panels(<Dense64>A, task, panel, n_strips, n_threads)
+
+
+cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except -1 nogil:
+    """The rows of the lower triangle from `known` on."""
+    cdef Py_ssize_t i, lanes = STRIP * (1 + task.is_rough)
+    cdef Py_ssize_t n_strips = ((task.known + lanes - 1) // lanes
+                                + (task.size - task.known + lanes - 1) // lanes)
+    cdef size_t n_bytes = n_strips * min(task.length, 2 * <Py_ssize_t>DEPTH) * STRIP * 8
+    for i in range(task.known, task.size):
+        memset(task.out + i * task.stride, 0, task.size * sizeof(double))
+    if n_bytes == 0:
+        return 0
+    cdef void* panel = memset(allocate(n_bytes), 0, n_bytes)
+    try:
+        if task.is_rough:
+            return _multiply(A, task, <float*>panel, n_strips, n_threads)
+        return _multiply(A, task, <double*>panel, n_strips, n_threads)
+    finally:
+        release(panel)
+
+
+def dense_gram(Vectors A, const Py_ssize_t[::1] chosen, bint transposed, metric,
                Py_ssize_t known, double[:, ::1] out, int n_threads, sample=None,
                bint is_rough=False):
-    """Products of the chosen vectors of A, or of its chosen positions if `transposed`.
-
-    With a `sample` of their entries, the sums run over those alone. If `is_rough`, the
-    products are in float32, and so good to about seven digits.
-    """
+    """Fill `out` as `GramTask` describes. A `sample` of None stands for every entry."""
     cdef const Py_ssize_t[::1] at = (
-        np.arange(A.n_vectors if transposed else A.length) if sample is None else sample
+        np.arange(A.n_vectors if transposed else A.length, dtype=np.intp)
+        if sample is None else sample
     )
-    cdef Py_ssize_t size = chosen.shape[0], length = at.shape[0], lanes = STRIP * (1 + is_rough)
-    # Strips are cut at `known`, so that no tile mixes finished entries with new ones.
-    cdef const Py_ssize_t[::1] edge = np.array(
-        [*range(0, known, lanes), *range(known, size, lanes), size], dtype=np.intp
-    )
-    cdef Py_ssize_t n_strips = edge.shape[0] - 1, n_old = (known + lanes - 1) // lanes
-    cdef Py_ssize_t panel_depth = min(length, 2 * <Py_ssize_t>DEPTH), first = 0, depth, s, t
-    cdef double[:, ::1] panel = np.zeros((n_strips, panel_depth * STRIP))
-    roots = None if metric is None else np.sqrt(metric)
-    cdef const double* scale = address(roots)
-    cdef Py_ssize_t work = panel_depth * size * (size - known + 16) // 16, spent = 0, pair
-    cdef int _team = team_size(min(work // 2, work * length // panel_depth // 16), n_threads)
+    sqrt_metric = None if metric is None else np.sqrt(metric)
+    cdef GramTask task = GramTask(&chosen[0], len(chosen), known, &at[0], len(at),
+                                  address(sqrt_metric), &out[0, 0], len(out), transposed, is_rough)
     with nogil:
-        memset(&out[0, 0] + known * size, 0, (size - known) * size * sizeof(double))
-        while first < length:
-            depth = min(panel_depth, length - first)
-            for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
-                if is_rough:
-                    _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
-                                &at[first], depth, <float*>&panel[s, 0])
-                else:
-                    _pack_strip(A, &chosen[edge[s]], edge[s + 1] - edge[s], transposed, scale,
-                                &at[first], depth, &panel[s, 0])
-            for pair in prange(n_old * n_strips, n_strips * n_strips, num_threads=_team,
-                               schedule="dynamic"):
-                s, t = pair // n_strips, pair % n_strips
-                if t <= s and is_rough:
-                    _add_tile(<float*>&panel[s, 0], <float*>&panel[t, 0], depth,
-                              &out[edge[s], edge[t]], size,
-                              edge[s + 1] - edge[s], edge[t + 1] - edge[t])
-                elif t <= s:
-                    _add_tile(&panel[s, 0], &panel[t, 0], depth, &out[edge[s], edge[t]], size,
-                              edge[s + 1] - edge[s], edge[t + 1] - edge[t])
-            spend(&spent, work)
-            first += depth
-        _mirror(out, known)
+        fill_dense_gram(A, &task, n_threads)
+        mirror(task.out, task.stride, known, task.size)
 
 
 cdef void _sparse_columns(Compressed A, Py_ssize_t first, Py_ssize_t last, Py_ssize_t known,
@@ -177,4 +209,4 @@ def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_thread
                     column = column + team * SPREAD
             spend(&spent, QUANTUM)
             first += span
-        _mirror(out, known)
+        mirror(&out[0, 0], size, known, size)

@@ -11,7 +11,7 @@ from cython.parallel cimport prange
 
 from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
 from .storage cimport (
-    Compressed, Dense32, Storage, Vectors, address, axpy, dot, entry, mean_cost, position,
+    Compressed, Storage, Vectors, address, axpy, dot, entry, mean_cost, position,
     shift_of,
 )
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
@@ -36,7 +36,7 @@ cdef inline void _sum_vector(
     if term == VALUES:
         out[i] = dot(A, i, weights)
     elif term == MOMENTS and Storage not in Compressed:
-        simd_moments(A.values + A.start[i], Storage is Dense32, shift_of(A, i),
+        simd_moments(A.values + A.start[i], A.value_type, shift_of(A, i),
                      A.position_shift, weights, out + 2 * i, A.length)
     elif term == MOMENTS:
         for k in range(A.start[i], A.stop[i]):
@@ -62,7 +62,7 @@ cdef inline void _add_vector(
         if weight != 0:
             axpy(A, i, weight, NULL, out, 0, A.length)
     elif term == MOMENTS and Storage not in Compressed:
-        simd_add_moments(A.values + A.start[i], Storage is Dense32, shift_of(A, i),
+        simd_add_moments(A.values + A.start[i], A.value_type, shift_of(A, i),
                          A.position_shift, weight, out, A.length)
     elif term == MOMENTS:
         for k in range(A.start[i], A.stop[i]):

@@ -4,7 +4,7 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 
-from ..simd cimport simd_add_atomically, simd_axpy, simd_dot, simd_prefetch
+from ..simd cimport simd_add_atomically, simd_axpy, simd_dot, simd_prefetch, value_at
 from ..work cimport VISIT
 
 
@@ -16,7 +16,11 @@ cdef enum:
 cdef class Vectors:
     cdef readonly object parts
     cdef readonly Py_ssize_t n_vectors, length, n_stored
-    cdef readonly bint is_sorted
+    cdef readonly bint is_sorted, is_dense
+    # The same arrays as in the subclasses, for code that is not compiled for each of them.
+    cdef const char* any_values
+    cdef const void* any_indices
+    cdef int value_type, value_size, index_size
     cdef const Py_ssize_t* start
     cdef const Py_ssize_t* stop
     cdef const double* vector_shift
@@ -25,8 +29,12 @@ cdef class Vectors:
     cdef const double* multiple
     cdef const double* overlap
     cdef double direction_square
-
     cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil
+
+
+@cython.final
+cdef class Dense8(Vectors):
+    cdef const signed char* values
 
 
 @cython.final
@@ -69,6 +77,7 @@ cdef class Gram(Vectors):
 
 
 ctypedef fused Dense:
+    Dense8
     Dense32
     Dense64
 
@@ -79,6 +88,7 @@ ctypedef fused Compressed:
     Compressed64x64
 
 ctypedef fused Storage:
+    Dense8
     Dense32
     Dense64
     Compressed32x32
@@ -115,11 +125,18 @@ cdef inline Py_ssize_t position(Storage A, Py_ssize_t i, Py_ssize_t k) noexcept 
         return k - A.start[i]
 
 
+cdef inline double stored_value(Storage A, Py_ssize_t k) noexcept nogil:
+    if Storage is Dense8:
+        return value_at(A.values, A.value_type, k)
+    else:
+        return A.values[k]
+
+
 cdef inline double entry(Storage A, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
     """The value of stored entry k of vector i, shifted."""
     if A.position_shift:
-        return A.values[k] - A.position_shift[position(A, i, k)]
-    return A.values[k] - shift_of(A, i)
+        return stored_value(A, k) - A.position_shift[position(A, i, k)]
+    return stored_value(A, k) - shift_of(A, i)
 
 
 cdef inline void fetch(Storage A, Py_ssize_t k) noexcept nogil:
@@ -168,7 +185,7 @@ cdef inline double dot_before(
         while ahead < end:
             fetch(A, ahead)
             ahead += 64 // sizeof(A.values[0])
-        return simd_dot(A.values + k, Storage is Dense32, shift_of(A, i), A.position_shift,
+        return simd_dot(A.values + k, A.value_type, shift_of(A, i), A.position_shift,
                         v, A.length)
 
 
@@ -225,7 +242,7 @@ cdef inline void _axpy(Storage A, Py_ssize_t i, double scale, const double* weig
             v[indices[k]] += scale * entry(A, i, k) * (weights[indices[k]] if weights else 1)
             k += 1
     else:
-        simd_axpy(A.values + k, Storage is Dense32, shift_of(A, i),
+        simd_axpy(A.values + k, A.value_type, shift_of(A, i),
                   advance(A.position_shift, first), scale, advance(weights, first),
                   v + first, stop - k)
 

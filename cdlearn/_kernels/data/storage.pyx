@@ -15,6 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..simd cimport FLOAT32, FLOAT64, INT8, UINT8
+from .any_storage cimport any_entry, any_position
+
+_VALUE_TYPES = {"d": FLOAT64, "f": FLOAT32, "b": INT8, "B": UINT8, "?": UINT8}
+
 
 class Parts(NamedTuple):
     """The arrays behind a `Vectors`; vector i is values[start[i]:stop[i]]."""
@@ -38,13 +43,6 @@ cdef const void* _first_byte(array) except? NULL:
     return &raw[0] if raw.shape[0] else NULL
 
 
-cdef inline Py_ssize_t _unpack(Storage A, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-    cdef Py_ssize_t k, first = A.start[i]
-    for k in range(first, A.stop[i]):
-        at[k - first], out[k - first] = position(A, i, k), entry(A, i, k)
-    return A.stop[i] - first
-
-
 cdef class Vectors:
     """What all storages share. Build one with `from_dense` or `from_compressed`."""
 
@@ -52,7 +50,12 @@ cdef class Vectors:
         self.parts = parts
         self.n_vectors = len(parts.start)
         self.length = parts.length
-        self.is_sorted = parts.is_sorted
+        self.is_sorted, self.is_dense = parts.is_sorted, parts.indices is None
+        self.any_values = <const char*>_first_byte(parts.values)
+        self.value_type = _VALUE_TYPES[parts.values.dtype.char]
+        self.value_size = parts.values.itemsize
+        if not self.is_dense:
+            self.any_indices, self.index_size = _first_byte(parts.indices), parts.indices.itemsize
         self.start = <const Py_ssize_t*>_first_byte(parts.start)
         self.stop = <const Py_ssize_t*>_first_byte(parts.stop)
         self.vector_shift = address(parts.vector_shift)
@@ -66,12 +69,11 @@ cdef class Vectors:
             self.n_stored += self.stop[i] - self.start[i]
 
     cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        """Copy out the positions and values of S_i, and count them: for code that is not fused."""
-        return 0
-
-    @property
-    def is_dense(self):
-        return self.parts.indices is None
+        """Copy out the positions and values of S_i, and count them."""
+        cdef Py_ssize_t k, first = self.start[i]
+        for k in range(first, self.stop[i]):
+            at[k - first], out[k - first] = any_position(self, i, k), any_entry(self, i, k)
+        return self.stop[i] - first
 
     def replace(self, **changes):
         """The same storage with some of its parts changed."""
@@ -84,20 +86,19 @@ cdef class Vectors:
         return self.replace(**{name: a[chosen] for name, a in arrays.items() if a is not None})
 
 
+cdef class Dense8(Vectors):
+    def __cinit__(self, parts):
+        self.values = <const signed char*>_first_byte(parts.values)
+
+
 cdef class Dense32(Vectors):
     def __cinit__(self, parts):
         self.values = <const float*>_first_byte(parts.values)
-
-    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        return _unpack(self, i, at, out)
 
 
 cdef class Dense64(Vectors):
     def __cinit__(self, parts):
         self.values = <const double*>_first_byte(parts.values)
-
-    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        return _unpack(self, i, at, out)
 
 
 cdef class Compressed32x32(Vectors):
@@ -105,17 +106,11 @@ cdef class Compressed32x32(Vectors):
         self.values = <const float*>_first_byte(parts.values)
         self.indices = <const int32_t*>_first_byte(parts.indices)
 
-    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        return _unpack(self, i, at, out)
-
 
 cdef class Compressed32x64(Vectors):
     def __cinit__(self, parts):
         self.values = <const float*>_first_byte(parts.values)
         self.indices = <const int64_t*>_first_byte(parts.indices)
-
-    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        return _unpack(self, i, at, out)
 
 
 cdef class Compressed64x32(Vectors):
@@ -123,17 +118,11 @@ cdef class Compressed64x32(Vectors):
         self.values = <const double*>_first_byte(parts.values)
         self.indices = <const int32_t*>_first_byte(parts.indices)
 
-    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        return _unpack(self, i, at, out)
-
 
 cdef class Compressed64x64(Vectors):
     def __cinit__(self, parts):
         self.values = <const double*>_first_byte(parts.values)
         self.indices = <const int64_t*>_first_byte(parts.indices)
-
-    cdef Py_ssize_t unpack(self, Py_ssize_t i, Py_ssize_t* at, double* out) noexcept nogil:
-        return _unpack(self, i, at, out)
 
 
 cdef class Gram(Vectors):
@@ -143,6 +132,7 @@ cdef class Gram(Vectors):
         self.values = <const double*>_first_byte(parts.values)
 
 
+_DENSE = {1: Dense8, 4: Dense32, 8: Dense64}
 _COMPRESSED = {
     (4, 4): Compressed32x32,
     (4, 8): Compressed32x64,
@@ -154,7 +144,7 @@ _COMPRESSED = {
 def from_parts(parts):
     """The storage that suits these arrays' types."""
     if parts.indices is None:
-        return (Dense32 if parts.values.itemsize == 4 else Dense64)(parts)
+        return _DENSE[parts.values.itemsize](parts)
     return _COMPRESSED[parts.values.itemsize, parts.indices.itemsize](parts)
 
 

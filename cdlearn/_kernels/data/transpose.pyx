@@ -1,14 +1,26 @@
 """A transposed copy that is filled only as far as it is needed."""
 
+import mmap
+
 import numpy as np
 
 from cython.parallel cimport prange
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
 
-from .storage cimport Compressed, Dense, Vectors
 from ..work cimport QUANTUM, spend, team_size
+from .storage cimport Compressed
 
 from .scans import balanced_cuts
 from .storage import Parts, from_parts
+
+# The system is asked directly for more bytes than this, which may be more than it has.
+cdef Py_ssize_t LARGE = 2**26
+
+
+ctypedef fused Index:
+    int32_t
+    int64_t
 
 
 cdef enum:
@@ -31,114 +43,133 @@ def _count(Compressed A, const Py_ssize_t[:, :, :] cuts):
     return result
 
 
-cdef void _scatter_vector(Compressed A, Py_ssize_t i, Compressed copy,
-                          const unsigned char* wanted, Py_ssize_t* cursor) noexcept nogil:
+cdef inline void _copy_value(Vectors A, Py_ssize_t k, Vectors copy, Py_ssize_t slot) noexcept nogil:
+    if A.value_size == 8:
+        memcpy(<char*>copy.any_values + 8 * slot, A.any_values + 8 * k, 8)
+    elif A.value_size == 4:
+        memcpy(<char*>copy.any_values + 4 * slot, A.any_values + 4 * k, 4)
+    else:
+        (<char*>copy.any_values)[slot] = A.any_values[k]
+
+
+cdef void _scatter_vector(Vectors A, const Index* indices, Py_ssize_t i, Vectors copy,
+                          const unsigned char* is_wanted, Py_ssize_t* cursor) noexcept nogil:
     cdef Py_ssize_t hits[256]
     cdef Py_ssize_t k = A.start[i], stop = A.stop[i], n_hits, hit, slot, last
-    indices = A.indices
     while k < stop:
         # Listing the wanted entries first avoids a branch that cannot be predicted.
         n_hits, last = 0, min(stop, k + 256)
         while k < last:
             hits[n_hits] = k
-            n_hits += wanted[indices[k]]
+            n_hits += is_wanted[indices[k]]
             k += 1
         for hit in range(n_hits):
             slot = cursor[indices[hits[hit]]]
             cursor[indices[hits[hit]]] = slot + 1
-            if sizeof(A.values[0]) == 4:
-                (<float*>copy.values)[slot] = A.values[hits[hit]]
-            else:
-                (<double*>copy.values)[slot] = A.values[hits[hit]]
-            if sizeof(A.indices[0]) == 4:
-                (<int*>copy.indices)[slot] = <int>i
-            else:
-                (<long long*>copy.indices)[slot] = i
+            _copy_value(A, hits[hit], copy, slot)
+            (<Index*>copy.any_indices)[slot] = <Index>i
 
 
-def _fill_compressed(Compressed A, Compressed copy, const Py_ssize_t[:, :, :] cuts,
-                     const unsigned char[::1] wanted, Py_ssize_t[:, ::1] cursors):
-    cdef int part, team = cuts.shape[1]
-    cdef Py_ssize_t block, i, spent = 0
-    with nogil:
-        for block in range(cuts.shape[0]):
-            for part in prange(team, num_threads=team):
-                for i in range(cuts[block, part, 0], cuts[block, part, 1]):
-                    _scatter_vector(A, i, copy, &wanted[0], &cursors[part, 0])
-            spend(&spent, QUANTUM)
+def _address_space(size, dtype):
+    """An array whose pages cost no memory until they are written."""
+    if size * dtype.itemsize < LARGE or not hasattr(mmap, "MAP_PRIVATE"):
+        return np.empty(size, dtype)
+    flags = mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0)
+    space = mmap.mmap(-1, size * dtype.itemsize, flags)
+    try:
+        space.madvise(mmap.MADV_HUGEPAGE)
+    except (AttributeError, OSError):
+        pass  # Large pages only save time.
+    return np.frombuffer(space, dtype)
 
 
-def _fill_dense(Dense A, Dense copy, const Py_ssize_t[::1] missing, int n_threads):
-    cdef Py_ssize_t n = A.n_vectors, k = missing.shape[0], first = 0, last, spent = 0
-    cdef Py_ssize_t tile, j, i
-    cdef int _team = team_size(n * k, n_threads)
-    with nogil:
-        while first < n:
-            last = min(n, first + <Py_ssize_t>TILE * (<Py_ssize_t>QUANTUM // 128 // k + 1))
-            for tile in prange(first, last, TILE, num_threads=_team):
-                for j in range(k):
-                    for i in range(tile, min(last, tile + <Py_ssize_t>TILE)):
-                        if sizeof(A.values[0]) == 4:
-                            (<float*>copy.values)[copy.start[missing[j]] + i] = (
-                                A.values[A.start[i] + missing[j]])
-                        else:
-                            (<double*>copy.values)[copy.start[missing[j]] + i] = (
-                                A.values[A.start[i] + missing[j]])
-            spend(&spent, 4 * k * (last - first))
-            first = last
-
-
-class Transpose:
-    """The positions of a `Vectors` as vectors of their own.
-
-    Room for all of them is reserved at once, but pages never written cost no memory.
-    """
+cdef class Transpose:
+    """The positions of a `Vectors` as vectors of their own, in `copy`. Threads may share one."""
 
     def __init__(self, Vectors source, int n_threads):
-        self._source, self._n_threads = source, n_threads
-        self._missing = np.ones(source.length, dtype=bool)
-        self._filled = 0
-        parts = source.parts
-        if source.is_dense:
-            self._sizes = np.full(source.length, source.n_vectors, dtype=np.intp)
-        else:
-            self._cuts = balanced_cuts(source, None, n_threads, 2 * source.length)
-            self._cursors = _count(source, self._cuts)
-            self._sizes = self._cursors.sum(axis=0)
-        self._copy = from_parts(Parts(
-            values=np.empty(source.n_stored, dtype=parts.values.dtype),
-            indices=None if source.is_dense else np.empty(source.n_stored, parts.indices.dtype),
-            start=np.zeros(source.length, dtype=np.intp),
-            stop=np.zeros(source.length, dtype=np.intp),
-            length=source.n_vectors,
-            vector_shift=parts.position_shift,
-            position_shift=parts.vector_shift,
+        self.source, self.n_threads, parts = source, n_threads, source.parts
+        self.is_held, self.is_wanted = np.zeros((2, source.length), dtype=np.uint8)
+        self.missing, indices = np.empty(source.length, dtype=np.intp), None
+        if not source.is_dense:
+            self.cuts = balanced_cuts(source, None, n_threads, 2 * source.length)
+            self.cursors = _count(source, self.cuts)
+            indices = _address_space(source.n_stored, parts.indices.dtype)
+        start, stop = np.zeros((2, source.length), dtype=np.intp)
+        self.copy = from_parts(Parts(
+            _address_space(source.n_stored, parts.values.dtype), indices, start, stop,
+            source.n_vectors, vector_shift=parts.position_shift, position_shift=parts.vector_shift,
         ))
 
     def holds(self, chosen):
         """Whether all the chosen positions are copied already."""
-        return not self._missing[chosen].any()
+        return np.asarray(self.is_held)[chosen].all()
 
     def take(self, chosen):
         """The chosen positions, copying those that have not been asked for before."""
-        missing = chosen[self._missing[chosen]]
-        if len(missing):
-            self._fill(missing)
-        return self._copy.take(chosen)
+        cdef const Py_ssize_t[::1] ids = np.ascontiguousarray(chosen, dtype=np.intp)
+        if len(ids):
+            with nogil:
+                self.fill(&ids[0], ids.shape[0])
+        return self.copy.take(chosen)
 
-    def _fill(self, missing):
-        sizes = self._sizes[missing]
-        stop = self._filled + np.cumsum(sizes)
-        self._copy.parts.start[missing] = stop - sizes
-        self._copy.parts.stop[missing] = stop
-        if self._source.is_dense:
-            _fill_dense(self._source, self._copy, missing, self._n_threads)
-        else:
-            # A position's counts are needed just once, so they turn into its cursors.
-            counts = self._cursors[:, missing]
-            self._cursors[:, missing] = stop - sizes + np.cumsum(counts, axis=0) - counts
-            wanted = np.zeros(self._source.length, dtype=np.uint8)
-            wanted[missing] = 1
-            _fill_compressed(self._source, self._copy, self._cuts, wanted, self._cursors)
-        self._missing[missing] = False
-        self._filled = stop[len(stop) - 1]
+    cdef int fill(self, const Py_ssize_t* chosen, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t k
+        with self.lock:
+            count = self._reserve(chosen, count)
+            if count and self.source.is_dense:
+                self._fill_dense(count)
+            elif count:
+                self._fill_compressed()
+            for k in range(count):
+                self.is_held[self.missing[k]], self.is_wanted[self.missing[k]] = True, False
+        return 0
+
+    cdef Py_ssize_t _reserve(self, const Py_ssize_t* chosen, Py_ssize_t count) noexcept nogil:
+        """List the missing positions, give each its room, and count them."""
+        cdef Py_ssize_t k, j, part, size, n_missing = 0
+        for k in range(count):
+            j = chosen[k]
+            if self.is_held[j] or self.is_wanted[j]:
+                continue
+            self.missing[n_missing], self.is_wanted[j] = j, True
+            n_missing += 1
+            (<Py_ssize_t*>self.copy.start)[j] = self.filled
+            if self.source.is_dense:
+                self.filled += self.source.n_vectors
+            else:
+                # A position's counts are needed just once, so they turn into its cursors.
+                for part in range(self.cursors.shape[0]):
+                    size, self.cursors[part, j] = self.cursors[part, j], self.filled
+                    self.filled += size
+            (<Py_ssize_t*>self.copy.stop)[j] = self.filled
+        return n_missing
+
+    cdef int _fill_dense(self, Py_ssize_t count) except -1 nogil:
+        cdef Py_ssize_t n = self.source.n_vectors, first = 0, last, spent = 0, tile, k, i, j
+        cdef int _team = team_size(n * count, self.n_threads)
+        while first < n:
+            last = min(n, first + <Py_ssize_t>TILE * (<Py_ssize_t>QUANTUM // 128 // count + 1))
+            for tile in prange(first, last, TILE, num_threads=_team):
+                for k in range(count):
+                    j = self.missing[k]
+                    for i in range(tile, min(last, tile + <Py_ssize_t>TILE)):
+                        _copy_value(self.source, self.source.start[i] + j, self.copy,
+                                    self.copy.start[j] + i)
+            spend(&spent, 4 * count * (last - first))
+            first = last
+        return 0
+
+    cdef int _fill_compressed(self) except -1 nogil:
+        cdef int part, team = self.cuts.shape[1]
+        cdef Py_ssize_t block, i, spent = 0
+        for block in range(self.cuts.shape[0]):
+            for part in prange(team, num_threads=team):
+                for i in range(self.cuts[block, part, 0], self.cuts[block, part, 1]):
+                    if self.source.index_size == 4:
+                        _scatter_vector(self.source, <const int32_t*>self.source.any_indices, i,
+                                        self.copy, &self.is_wanted[0], &self.cursors[part, 0])
+                    else:
+                        _scatter_vector(self.source, <const int64_t*>self.source.any_indices, i,
+                                        self.copy, &self.is_wanted[0], &self.cursors[part, 0])
+            spend(&spent, QUANTUM if block else 0)
+        return 0

@@ -1,15 +1,16 @@
 """A symmetric positive definite system, solved by a blocked Cholesky factorisation.
 
-LAPACK's threads would ignore n_jobs and compete with ours. The factor L is held in strips
-of rows, strips[s, k * STRIP + i] = L[s * STRIP + i, k], the layout of the Gram kernel.
+LAPACK's threads would ignore n_jobs and compete with ours. The factor L is formed in strips
+of rows, strip(s)[k * STRIP + i] = L[s * STRIP + i, k], the layout of the Gram kernel.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange
 from libc.math cimport fabs, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
+from ..memory cimport allocate, release
 from ..simd cimport STRIP, plain_axpy, plain_dot, simd_strip_product
 from ..work cimport spend, team_size
 
@@ -23,22 +24,27 @@ cdef enum:
     DEPTH = 96
 
 
-cdef void _factor_tile(const double[:, ::1] matrix, double[:, ::1] strips, Py_ssize_t s,
-                       Py_ssize_t t) noexcept nogil:
+cdef inline double* _strip(double* strips, Py_ssize_t s) noexcept nogil:
+    """Each strip ends at the diagonal, so strip s is s + 1 tiles long."""
+    return strips + s * (s + 1) // 2 * STRIP * STRIP
+
+
+cdef void _factor_tile(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double* strips,
+                       Py_ssize_t s, Py_ssize_t t) noexcept nogil:
     """The tile of L in strip s and the columns of strip t, given those left of it and (t, t)."""
     cdef double product[STRIP * STRIP]
     cdef double column[STRIP]
-    cdef Py_ssize_t n = matrix.shape[0], top = s * STRIP, left = t * STRIP, first = 0, i, j, k
+    cdef Py_ssize_t top = s * STRIP, left = t * STRIP, first = 0, i, j, k
     cdef Py_ssize_t width = min(<Py_ssize_t>STRIP, n - left)
-    cdef double* tile = &strips[s, left * STRIP]
-    cdef const double* corner = &strips[t, left * STRIP]
+    cdef double* tile = _strip(strips, s) + left * STRIP
+    cdef const double* corner = _strip(strips, t) + left * STRIP
     cdef double scale
     for i in range(min(<Py_ssize_t>STRIP, n - top)):
         for j in range(width):
-            tile[j * STRIP + i] = matrix[top + i, left + j]
+            tile[j * STRIP + i] = matrix[(top + i) * stride + left + j] if s > t or j <= i else 0
     while first < left:
-        simd_strip_product(&strips[t, first * STRIP], &strips[s, first * STRIP], product,
-                           min(<Py_ssize_t>DEPTH, left - first))
+        simd_strip_product(_strip(strips, t) + first * STRIP, _strip(strips, s) + first * STRIP,
+                           product, min(<Py_ssize_t>DEPTH, left - first))
         plain_axpy(product, -1, tile, STRIP * STRIP)
         first += DEPTH
     for j in range(width):
@@ -49,7 +55,8 @@ cdef void _factor_tile(const double[:, ::1] matrix, double[:, ::1] strips, Py_ss
         if s == t:
             for i in range(j):
                 column[i] = 0
-            column[j] = max(fabs(column[j]), SMALLEST_PIVOT * matrix[left + j, left + j])
+            column[j] = max(fabs(column[j]),
+                            SMALLEST_PIVOT * fabs(matrix[(left + j) * (stride + 1)]))
             scale = 1 / sqrt(column[j])
         else:
             scale = 1 / corner[j * STRIP + j]
@@ -57,41 +64,53 @@ cdef void _factor_tile(const double[:, ::1] matrix, double[:, ::1] strips, Py_ss
             tile[j * STRIP + i] = scale * column[i]
 
 
-cdef void _substitute(double[:, ::1] strips, double* v, Py_ssize_t n) noexcept nogil:
-    """v = inv(L @ L.T) @ v, where v is padded with zeros to whole strips."""
-    cdef Py_ssize_t s, k, i, top
-    cdef double* column
-    cdef double value
-    for s in range(strips.shape[0]):
-        top = s * STRIP
-        for k in range(min(n, top + <Py_ssize_t>STRIP)):
-            column = &strips[s, k * STRIP]
-            value = v[k] if k < top else v[k] / column[k - top]
-            for i in range(STRIP):
-                v[top + i] -= value * column[i]
-            v[k] = value
-    for s in range(strips.shape[0] - 1, -1, -1):
-        top = s * STRIP
-        for k in range(min(n, top + <Py_ssize_t>STRIP) - 1, -1, -1):
-            column, value = &strips[s, k * STRIP], v[k]
-            v[k] = 0
-            value -= plain_dot(column, v + top, STRIP)
-            v[k] = value if k < top else value / column[k - top]
-
-
-def solve_definite(const double[:, ::1] matrix, const double[::1] right, int n_threads):
-    """inv(matrix) @ right. Only the lower triangle counts; its diagonal must be positive."""
-    cdef Py_ssize_t n = matrix.shape[0], n_strips = (n + STRIP - 1) // STRIP, s, t, spent = 0
-    cdef double[:, ::1] strips = np.zeros((n_strips, n_strips * STRIP * STRIP))
-    result = np.zeros(n_strips * STRIP)
-    result[:n] = right
-    cdef double[::1] solution = result
+cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_threads) except -1 nogil:
+    """Read the lower triangle, and write over the upper one an R with R.T @ R equal to it."""
+    cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, t, k, spent = 0
+    cdef size_t n_bytes = n_strips * (n_strips + 1) // 2 * STRIP * STRIP * sizeof(double)
+    cdef double* strips = <double*>memset(allocate(n_bytes), 0, n_bytes)
     cdef int _team = team_size(n * n // 4, n_threads)
-    with nogil:
+    try:
         for t in range(n_strips):
-            _factor_tile(matrix, strips, t, t)
+            _factor_tile(matrix, n, stride, strips, t, t)
             for s in prange(t + 1, n_strips, num_threads=_team, schedule="dynamic"):
-                _factor_tile(matrix, strips, s, t)
+                _factor_tile(matrix, n, stride, strips, s, t)
             spend(&spent, n * n)
-        _substitute(strips, &solution[0], n)
-    return result[:n]
+        for s in range(n_strips):
+            for k in range(min(n, (s + 1) * STRIP)):
+                memcpy(matrix + k * stride + s * STRIP, _strip(strips, s) + k * STRIP,
+                       min(<Py_ssize_t>STRIP, n - s * STRIP) * sizeof(double))
+    finally:
+        release(strips)
+    return 0
+
+
+cdef void solve_lower(const double* upper, Py_ssize_t n, Py_ssize_t stride,
+                      double* v) noexcept nogil:
+    """v = inv(R.T) @ v"""
+    cdef Py_ssize_t i
+    for i in range(n):
+        v[i] /= upper[i * (stride + 1)]
+        plain_axpy(upper + i * (stride + 1) + 1, -v[i], v + i + 1, n - i - 1)
+
+
+cdef void solve_factored(const double* upper, Py_ssize_t n, Py_ssize_t stride,
+                         double* v) noexcept nogil:
+    """v = inv(R.T @ R) @ v"""
+    cdef Py_ssize_t i
+    solve_lower(upper, n, stride, v)
+    for i in range(n - 1, -1, -1):
+        v[i] -= plain_dot(upper + i * (stride + 1) + 1, v + i + 1, n - i - 1)
+        v[i] /= upper[i * (stride + 1)]
+
+
+def solve_definite(matrix, right, int n_threads):
+    """inv(matrix) @ right. Only the lower triangle counts; its diagonal must be positive."""
+    result = np.array(right)
+    cdef double[:, ::1] factor = np.array(matrix, order="C")
+    cdef double[::1] solution = result
+    cdef Py_ssize_t n = len(result)
+    with nogil:
+        factorise(&factor[0, 0], n, n, n_threads)
+        solve_factored(&factor[0, 0], n, n, &solution[0])
+    return result
