@@ -10,7 +10,6 @@ steps for two values of b, and the client takes the blend of the two whose total
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,9 +28,9 @@ from .run import Run
 LOCAL_EPOCHS = 2
 # After k rounds with no restart, momentum is at most 1 - DAMPING / (k + DAMPING_OFFSET).
 DAMPING, DAMPING_OFFSET = 20, 80
-# The next two intercepts lie this many times the last move from their middle, but their distance
-# shrinks by no more than the second factor in a round.
-BRACKET_MARGIN, BRACKET_DECAY = 4, 0.8
+# The factors on the distance between the two intercepts, if they bracket the right one and if not.
+# It must keep shrinking: the total is not linear in b, so a blend across a wide bracket is poor.
+SHRINKAGE, GROWTH = 0.5, 1.5
 
 
 class _Request(NamedTuple):
@@ -115,11 +114,9 @@ def _balance(intercepts: Floats, totals: Floats) -> tuple[Floats, bool, Floats]:
         is_balanced = not totals.any()
     else:
         share, is_balanced = totals[0] / (totals[0] - totals[1]), True
-    move = (2 * share - 1) * radius * (1 if is_balanced else 2)
-    radius = max(
-        BRACKET_MARGIN * (abs(move) if is_balanced else radius), BRACKET_DECAY * radius, EPSILON
-    )
-    return np.array([1 - share, share]), is_balanced, middle + move + np.array([-radius, radius])
+    middle += (2 * share - 1) * radius * (1 if is_balanced else GROWTH)
+    radius = max(radius * (SHRINKAGE if is_balanced else GROWTH), EPSILON * (1 + abs(middle)))
+    return np.array([1 - share, share]), is_balanced, middle + np.array([-radius, radius])
 
 
 def _momentum(since_restart: int) -> float:
@@ -137,7 +134,7 @@ def solve_cocoa(run: Run, model: DualModel, most_rounds: int | None = None) -> N
     coef = np.zeros(run.data.n_features)
     request, states, since_restart = _Request(blend, 0.0, coef, intercepts, settings.seed), None, 0
     run.note("sweeps" if settings.solver == "auto" else settings.solver)
-    for _ in itertools.islice(itertools.count(), most_rounds):
+    for _ in range(most_rounds or settings.max_iter):
         states, trials = rounds.advance(
             _step, states, model, request, len(rounds), settings, run.choices
         )

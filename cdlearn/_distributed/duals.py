@@ -70,20 +70,14 @@ class Bounds:
         self._run, self._model = run, model
         # The first model has zero coefficients, and the intercept that is best for them.
         self._coef, self._intercept = np.zeros(run.data.n_features), 0.0
+        loss = float(run.data.n_samples)
         if model.loss == "squared_error":
             loss = float(run.data.target_norms[model.output]) ** 2
-        elif not model.has_intercept:
-            loss = run.data.n_samples
-        elif model.loss == "hinge":
+        elif model.has_intercept:
             negative, positive = run.class_shares
-            self._intercept = float(np.sign(positive - negative))
-            loss = 2 * run.data.n_samples * min(negative, positive)
-        else:
-            negative, positive = run.class_shares
-            self._intercept, loss = (
-                positive - negative,
-                4 * run.data.n_samples * negative * positive,
-            )
+            is_hinge = model.loss == "hinge"
+            self._intercept = np.sign(positive - negative) if is_hinge else positive - negative
+            loss *= 2 * min(negative, positive) if is_hinge else 4 * negative * positive
         self._baseline = self._upper = model.cost * loss
         self._lower = 0.0
 

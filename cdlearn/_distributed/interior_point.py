@@ -69,9 +69,8 @@ class _Newton:
 
     def change(self, step: Floats, products: Floats | float) -> _Point:
         slacks, multipliers = self._point
-        moved = self._sides * (
-            self.free_change(products) - self.metric * self.signs * self._scores(step)
-        )
+        from_scores = self.metric * self.signs * self._scores(step)
+        moved = self._sides * (self.free_change(products) - from_scores)
         return _Point(moved, (products - multipliers * moved) / slacks - multipliers)
 
     def corrected(self, move: _Move) -> _Point:
@@ -104,7 +103,7 @@ class _Prediction(NamedTuple):
 def _assemble(
     part: Partition, state: tuple | None, model: DualModel, x: Floats, length: float | Floats
 ) -> Outcome:
-    """Take a step of this `length`, and sum the system there. At first it is a / C by class."""
+    """Step by `length`, and sum the system there. With no state, `length` is each class's a / C."""
     if state is None:
         dual = LocalDual(model, part)
         a = dual.costs * np.asarray(length)[(dual.target > 0).astype(np.intp)]
@@ -175,10 +174,8 @@ def solve_interior_point(run: Run, model: DualModel) -> None:
         length = 1 / max(1.0, *prediction.inverse_steps)
         remaining = 1 - length + length**2 * prediction.second_order / system.products
         # Products below the objective's rounding would only wreck the matrix.
-        barrier = (
-            max(min(remaining, 1) ** 3 * system.products, EPSILON * abs(system.separable_dual))
-            / n_products
-        )
+        least = EPSILON * abs(system.separable_dual)
+        barrier = max(min(remaining, 1) ** 3 * system.products, least) / n_products
         corrector = solve(mismatch + prediction.free_change + barrier * prediction.centring)
         move = _Move(predictor, corrector, barrier)
         states, inverse_steps = rounds.advance(_correct, states, model, x, move)

@@ -88,6 +88,16 @@ def test_what_is_computed_separately_after_a_reordering_is_refused(reordered, ta
         model.score(table[FEATURES].to_numpy(), y)
 
 
+def test_arrays_from_a_merge_of_eight_files_with_four_are_refused(table, tmp_path):
+    table = table.assign(key=np.random.default_rng(0).permutation(96))
+    dd.from_pandas(table.drop(columns="y"), npartitions=8).to_parquet(tmp_path / "left")
+    dd.from_pandas(table[["key", "y"]], npartitions=4).to_parquet(tmp_path / "right")
+    merged = dd.read_parquet(tmp_path / "left").merge(dd.read_parquet(tmp_path / "right"), on="key")
+    for y in (merged.y.values, merged.y.compute()):
+        with pytest.raises(ValueError, match=r"same order.*persist"):
+            ParallelCDLasso().fit(merged[FEATURES].values, y)
+
+
 def test_columns_of_one_reordered_frame_are_paired(reordered):
     X, y = reordered[FEATURES], reordered.y
     assert assert_paired(X, y, y.abs()).score(X, y) == pytest.approx(1)

@@ -257,3 +257,10 @@ def test_no_class_with_weight_is_refused():
     X, y = problem_for(make("svm"))
     with pytest.raises(ValueError, match="No class has any weight"):
         make("svm", class_weight={1: 0}).fit(split(X), y, y)
+
+
+@pytest.mark.parametrize("C", [1e-3, 1])
+def test_local_steps_converge_with_a_rare_class(C):
+    X, y = base_problem(60, 150)
+    y = y > np.quantile(y, 0.9)
+    assert_optimal(make("svm", solver="partitioned", C=C).fit(split(X), y), X, y)
