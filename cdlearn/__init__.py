@@ -3,6 +3,10 @@
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
+# OpenMP is loaded now, since threadpoolctl can limit only the runtimes that it finds.
+from . import _kernels  # noqa: F401
+from ._forking import importing as _importing
+
 __version__ = "0.1.0"
 
 # A name is imported on first use, so that a program pays only for the models that it fits.
@@ -30,7 +34,8 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> _Any:
     if name not in __all__:
         raise AttributeError(f"module 'cdlearn' has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f"cdlearn.{_HOMES[name]}"), name)
+    with _importing:
+        globals()[name] = getattr(_import_module(f"cdlearn.{_HOMES[name]}"), name)
     return globals()[name]
 
 

@@ -233,3 +233,13 @@ def test_matplotlibs_short_names_and_none_are_taken():
     paths = CoefficientPathDisplay([1, 2], np.ones((12, 2))).plot(lw=2, c="k")
     assert {(line.get_linewidth(), line.get_color()) for line in paths.lines_} == {(2, "k")}
     assert WeightMapDisplay(np.eye(3)).plot(vmax=None).artist_.get_clim() == (-1, 1)
+
+
+def test_feature_names_stay_text():
+    names = ["income_$10k_to_$20k", "_hidden", r"50%\^"]
+    X = pd.DataFrame(np.eye(3), columns=names)
+    display = CoefficientPathDisplay.from_estimator(ParallelCDLasso(), X, [9, -5, 1], values=3)
+    display.figure_.canvas.draw()
+    texts = [text.get_text() for text in display.ax_.get_legend().get_texts()]
+    assert texts == [line.get_label() for line in display.lines_]
+    assert set(names[:2]) <= set(texts)

@@ -139,7 +139,11 @@ class CoefficientPathDisplay(Display):
         _draw_parameter_axis(ax, self.parameter, values, self.chosen)
         ax.set_ylabel("coefficient")
         if named := self.lines_[:n_named]:
-            ax.legend(handles=named, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+            legend = ax.legend(named, [""] * len(named), **place)
+            # Set only now, or matplotlib would parse a name with "$" and drop one with a first "_".
+            for text, line in zip(legend.get_texts(), named, strict=True):
+                text.set(text=line.get_label(), parse_math=False, usetex=False)
         return self
 
 

@@ -13,6 +13,7 @@ from sklearn.utils import assert_all_finite, check_consistent_length, column_or_
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._data.dataset import Dataset
+from .._input.containers import as_array
 from .._input.gate import read_sample_weight
 from .._input.parameters import check_real
 from .._solvers.certificate import Certificate
@@ -186,16 +187,23 @@ def require_two_classes(estimator: LinearClassifier) -> None:
 
 def read_labels(y: Data) -> tuple[Any, Indices]:
     """The sorted classes, and each row's place among them."""
-    if not (type(y) is np.ndarray and y.ndim == 1):
-        y = column_or_1d(y, warn=True)
+    if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.isnative):
+        # In a list of strings, NumPy would spell out a NaN and make a class of it.
+        if isinstance(y, list | tuple) and any(isinstance(v, float) and v != v for v in y):
+            raise ValueError("Input y contains NaN.")
+        y = column_or_1d(as_array(y, "y"), warn=True)
     if len(y) == 0:
         raise ValueError("y has 0 samples, while a minimum of 1 is required.")
-    if y.dtype.kind in "fO":
-        assert_all_finite(y, input_name="y")
     try:
+        if y.dtype.kind in "fO":
+            assert_all_finite(y, input_name="y")
         classes = np.unique(y)
     except TypeError as error:
-        raise ValueError(f"The labels in y must be all strings or all numbers: {error}.") from error
+        raise ValueError(
+            f"The labels in y must be all strings or all numbers, and none missing: {error}."
+        ) from error
+    if (classes != classes).any():
+        raise ValueError("Input y contains a missing label, such as NaN or NaT.")
     # scikit-learn's check is slow beside a small fit, and these labels would pass it.
     is_whole = y.dtype.kind == "f" and np.isfinite(classes).all() and not (classes % 1).any()
     if not (is_whole or y.dtype.kind in "biuU"):

@@ -10,7 +10,7 @@ from typing import Any
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
-from .._input.gate import is_dask
+from .._input.containers import is_dask, refuse_masked
 from .._types import Data
 
 
@@ -43,6 +43,8 @@ def scoring_on_dask(method: Callable) -> Callable:
 
     @wraps(method)
     def score(self: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+        refuse_masked(y, "y")
+        refuse_masked(sample_weight, "sample_weight")
         if not any(map(is_dask, (X, y, sample_weight))):
             return method(self, X, y, sample_weight)
         from .._input.dask_data import map_model

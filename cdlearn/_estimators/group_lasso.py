@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.block_design import BlockDesign
 from .._data.dataset import Dataset
+from .._input.containers import as_array
 from .._input.parameters import check_real, check_settings, check_weights
 from .._kernels.penalties.groups import SparseGroup
 from .._kernels.penalties.penalty import ElasticNet
@@ -174,7 +175,7 @@ def _read_groups(groups: Data, n_features: int) -> Indices:
     if groups is None:
         return np.arange(n_features)
     try:
-        labels = np.asarray(groups)
+        labels = as_array(groups, "groups")
         if labels.shape != (n_features,):
             raise ValueError(f"X has {n_features} features, and groups has shape {labels.shape}")
         if (labels != labels).any():

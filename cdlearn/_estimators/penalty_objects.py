@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._input.containers import as_array
 from .._input.parameters import check_real, check_weights
 from .._solvers.composite import constraints, terms
 from .._solvers.composite.terms import Term, norm
@@ -31,7 +32,7 @@ def _public(cls: Class) -> Class:
 def _reals(values: Data, name: str, ndim: tuple[int, ...], may_be_infinite: bool = False) -> Floats:
     """A float64 copy."""
     try:
-        given = np.asarray(values.toarray() if sparse.issparse(values) else values)
+        given = as_array(values.toarray() if sparse.issparse(values) else values, name)
     except ValueError as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
     if given.dtype.kind not in "iuf" or given.ndim not in ndim or given.size == 0:

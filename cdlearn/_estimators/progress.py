@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+from .._forking import importing
 from .._solvers.certificate import Certificate
 from .._solvers.settings import Snapshot
 from .._types import Floats
 from .callbacks import Tasks
 
+_FIRST_PROCESS = os.getpid()
+
 
 def progress_bar(description: str, total: float, **style: Any) -> Any:
-    """A bar that suits a terminal or a notebook. tqdm is slow to import, so only now."""
-    from tqdm.auto import tqdm
+    """A bar that suits a terminal or a notebook."""
+    return _bar_class(os.getpid())(desc=description, total=total, **style)
 
-    return tqdm(desc=description, total=total, **style)
+
+@cache
+def _bar_class(process: int) -> type:
+    with importing:
+        from tqdm.auto import tqdm  # Slow to import, so only now.
+    if process == _FIRST_PROCESS:
+        return tqdm
+    # In a forked child, tqdm's lock may belong to a thread that no longer exists.
+    bar: Any = type("tqdm", (tqdm,), {"monitor_interval": 0})
+    bar.set_lock(threading.RLock())
+    return bar
 
 
 class Progress:

@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import assert_all_finite, check_array
+from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import validate_data
 
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._kernels.data.storage import Vectors, from_dense
 from .._types import Data, Floats
+from .containers import FLOATS, as_floats, is_dask
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
-from .sparse_matrices import FLOATS, as_scipy, read_sparse, with_gaps_filled
+from .sparse_matrices import as_scipy, read_sparse, with_gaps_filled
 from .threads import count_threads
-
-
-def is_dask(data: Data) -> bool:
-    """Whether this is a Dask collection. Dask itself is not imported to find out."""
-    return hasattr(type(data), "__dask_graph__")
 
 
 def refuse_dask(X: Data, *others: Data) -> None:
@@ -50,12 +46,9 @@ def read_training_data(
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
     cache_bytes = check_cache_size(getattr(estimator, "solver_options", None))
     for_rows = not by_columns
-    if sparse.issparse(X):
-        stored, by_columns = read_sparse(X, by_columns, _threads_to_inspect(n_jobs, X))
-    else:
-        array = _dense_array(estimator, X)
-        stored, by_columns = _read_dense(array, by_columns)
-        X = X if hasattr(X, "shape") else array
+    matrix = as_floats(X, "X", estimator)
+    stored, by_columns = _read_matrix(matrix, by_columns, n_jobs)
+    X = X if hasattr(X, "shape") else matrix
     if reset and y is not None and type(X) is np.ndarray:
         # validate_data would do only this, and take a tenth of a small fit's time over it.
         estimator.n_features_in_ = X.shape[1]
@@ -63,7 +56,7 @@ def read_training_data(
     else:
         validate_data(estimator, X, y, skip_check_array=True, reset=reset)
 
-    weights = read_sample_weight(sample_weight, X.shape[0])
+    weights = read_sample_weight(sample_weight, matrix.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
     data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows, cache_bytes)
     if not data.is_representable:
@@ -71,7 +64,7 @@ def read_training_data(
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
     if (delicate := data.loses_precision()).any():
         filled = with_gaps_filled(as_scipy(stored, by_columns), delicate)
-        stored, by_columns = read_sparse(filled, by_columns, n_threads)
+        stored, by_columns = _read_matrix(filled, by_columns, n_jobs)
         data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows, cache_bytes)
     return data
 
@@ -80,13 +73,8 @@ def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
     """A regressor's y as float64, 1-D or 2-D as it came."""
     if sparse.issparse(y):
         raise ValueError("y is sparse, which is not supported. Pass y.toarray().")
-    if not _is_plain_array(y):
-        _refuse_masked(y, "y")
-        y = np.asarray(y) if not hasattr(y, "__len__") else y
-        if getattr(y, "ndim", 1) == 0:
-            raise ValueError(f"y must have one entry for each sample; got {y!r}.")
-        y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y", estimator=estimator)
-    y = y.astype(np.float64, copy=False)
+    y = as_floats(y, "y", estimator, ensure_2d=False)
+    y = np.require(y.toarray() if sparse.issparse(y) else y, np.float64, ("C", "A", "E"))
     if len(y) != n_samples:
         raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {len(y)}.")
     largest = np.abs(y).max(axis=0)
@@ -101,47 +89,38 @@ def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
 def read_test_data(estimator: Any, X: Data) -> Any:
     """X as a float array or a sound sparse matrix, with the features seen in training."""
     refuse_dask(X)
+    matrix = as_floats(X, "X", estimator)
+    if sparse.issparse(matrix):
+        matrix = as_scipy(*read_sparse(matrix, by_columns=False, n_threads=1))
+    named = X if hasattr(X, "shape") else matrix
+    validate_data(estimator, named, skip_check_array=True, reset=False)
+    values = matrix.data if sparse.issparse(matrix) else matrix
+    assert_all_finite(values, estimator_name=type(estimator).__name__, input_name="X")
+    return matrix
+
+
+def _read_matrix(X: Any, by_columns: bool, n_jobs: int | None) -> tuple[Vectors, bool]:
+    """X's vectors, and whether they are columns. Values are found to be finite later."""
     if sparse.issparse(X):
-        matrix = as_scipy(*read_sparse(X, by_columns=False, n_threads=1))
-        _require_finite(estimator, matrix.data, "X")
-        validate_data(estimator, X, skip_check_array=True, reset=False)
-        return matrix
-    _refuse_masked(X, "X")
-    return validate_data(estimator, X, dtype=FLOATS, reset=False)
+        n_threads = count_threads(n_jobs, X.data.size) if X.format in ("csr", "csc") else 1
+        stored, by_columns = read_sparse(X, by_columns, n_threads)
+        _assert_readable(stored.parts.indices, (np.int32, np.int64))
+    else:
+        if X.flags.c_contiguous != X.flags.f_contiguous:
+            by_columns = X.flags.f_contiguous
+        stored = from_dense(np.require(X.T if by_columns else X, requirements=("C", "A", "E")))
+    _assert_readable(stored.parts.values, FLOATS)
+    return stored, by_columns
 
 
-def _is_plain_array(array: Data, ndim: tuple[int, ...] = (1, 2)) -> bool:
-    """True of arrays on which check_array, which is slow beside a small fit, has no work."""
-    is_array = type(array) is np.ndarray
-    return is_array and array.dtype in FLOATS and array.ndim in ndim and array.size > 0
-
-
-def _refuse_masked(array: Data, name: str) -> None:
-    """Conversion would drop the mask, and fit whatever lies beneath it."""
-    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
-        raise ValueError(f"{name} has masked values. Fill them in, or drop their rows.")
-
-
-def _dense_array(estimator: Any, X: Data) -> Any:
-    """Values that are not finite show later, in the one pass that measures X."""
-    if _is_plain_array(X, ndim=(2,)):
-        return X
-    _refuse_masked(X, "X")
-    return check_array(
-        X, dtype=FLOATS, ensure_all_finite=False, input_name="X", estimator=estimator
-    )
-
-
-def _read_dense(X: Any, by_columns: bool) -> tuple[Vectors, bool]:
-    if X.flags.c_contiguous != X.flags.f_contiguous:
-        by_columns = X.flags.f_contiguous
-    return from_dense(
-        np.require(X.T if by_columns else X, requirements=("C", "A", "E"))
-    ), by_columns
-
-
-def _threads_to_inspect(n_jobs: int | None, X: Any) -> int:
-    return count_threads(n_jobs, X.data.size) if X.format in ("csr", "csc") else 1
+def _assert_readable(array: Any, dtypes: tuple) -> None:
+    """The kernels read raw memory, so anything else would give a wrong model with no error."""
+    if not (array.dtype in dtypes and array.flags.c_contiguous and array.flags.aligned):
+        raise TypeError(
+            f"X was converted to an array that cdlearn cannot read (dtype {array.dtype.str}, "
+            f"strides {array.strides}, aligned={array.flags.aligned}). "
+            "Pass numpy.array(X, dtype=float)."
+        )
 
 
 def _require_finite(estimator: Any, values: Any, name: str) -> None:

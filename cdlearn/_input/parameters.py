@@ -15,6 +15,7 @@ from sklearn.utils import check_random_state
 from .._solvers.settings import Settings
 from .._solvers.sweeps.sampling import NAMES as SAMPLINGS
 from .._types import EPSILON, Floats
+from .containers import refuse_masked
 
 STEP_RULES = ("eso", "eso_global", "descent", "full", "max")
 
@@ -70,9 +71,10 @@ def check_option(value: Any, name: str, options: Collection[str]) -> str:
 
 def check_weights(values: Any, name: str, size: int, item: str) -> Floats:
     """A float64 copy of one finite, non-negative weight for each item."""
+    refuse_masked(values, name)
     try:
-        if np.iscomplexobj(given := np.asarray(values)):
-            raise TypeError("complex values are not supported")
+        if (given := np.asarray(values)).dtype.kind in "cmM":
+            raise TypeError(f"values of type {given.dtype} are not supported")
         weights = given.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from error
@@ -132,7 +134,7 @@ def check_settings(
 
 
 def _check_sampling(sampling: Any, n_coordinates: int, coordinate: str) -> str | Floats | None:
-    if isinstance(sampling, str) or not hasattr(sampling, "__len__"):
+    if isinstance(sampling, str) or not (hasattr(sampling, "__len__") or np.ndim(sampling)):
         check_option(sampling, "sampling", ("auto", *SAMPLINGS))
         return None if sampling == "auto" else sampling
     weights = check_weights(sampling, "sampling", n_coordinates, coordinate)

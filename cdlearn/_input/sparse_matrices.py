@@ -10,8 +10,7 @@ from scipy import sparse
 from .._kernels.data.storage import Vectors, from_compressed
 from .._kernels.data.structure import Structure, inspect
 from .._types import Data, Mask
-
-FLOATS = (np.float64, np.float32)
+from .containers import FLOATS
 
 
 def read_sparse(X: Data, by_columns: bool, n_threads: int) -> tuple[Vectors, bool]:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._kernels.penalties.edges import Edges
 from .._types import Data, Mask
+from .containers import as_array
 from .sparse_matrices import as_scipy, read_sparse
 
 # The kernels number the two ends of every edge in 32 bits.
@@ -21,7 +22,7 @@ def read_mask(mask: Data, n_features: int) -> Mask:
         return np.ones(n_features, dtype=bool)
     if sparse.issparse(mask):
         raise ValueError("mask must be a dense boolean array; pass an adjacency matrix as graph.")
-    cells = np.atleast_1d(np.asarray(mask))
+    cells = np.atleast_1d(_as_numbers(mask, "mask"))
     if cells.dtype != bool:
         if cells.dtype.kind not in "iuf" or not np.isin(cells, (0, 1)).all():
             raise ValueError(
@@ -59,7 +60,7 @@ def grid_edges(mask: Mask, isotropic: bool) -> Edges:
 def graph_edges(graph: Data, n_features: int) -> Edges:
     """The edges above the diagonal of a symmetric adjacency matrix, each a group of its own."""
     if not sparse.issparse(graph):
-        graph = np.asarray(graph)
+        graph = _as_numbers(graph, "graph")
     if graph.dtype.kind not in "biuf":
         raise ValueError(f"graph must be a matrix of real numbers; got type {graph.dtype}.")
     if graph.shape != (n_features, n_features):
@@ -86,6 +87,12 @@ def graph_edges(graph: Data, n_features: int) -> Edges:
     _require_few_edges(upper.nnz)
     tails = np.repeat(np.arange(n_features), np.diff(upper.indptr))
     return Edges(n_features, tails, upper.indices, np.arange(upper.nnz + 1), upper.data)
+
+
+def _as_numbers(values: Data, name: str) -> Data:
+    """A data frame of nullable or mixed types converts to Python objects, so look inside those."""
+    array = as_array(values, name)
+    return np.array(array.tolist()) if array.dtype == object else array
 
 
 def _require_few_edges(n_edges: int) -> None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 from sklearn import config_context, get_config
 
 from .._data.dataset import Dataset
@@ -25,8 +27,10 @@ def rows_of(values: Data, rows: Indices) -> Data:
     if values is None or np.isscalar(values):
         return values
     if hasattr(values, "iloc"):
-        return values.iloc[rows]
-    if hasattr(values, "tocsr"):
+        # pandas cannot take rows in a foreign byte order, and NumPy can.
+        with suppress(ValueError):
+            return values.iloc[rows]
+    if sparse.issparse(values):
         return values[rows]
     values = np.asarray(values)
     if values.ndim == 2 and values.flags.f_contiguous:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._estimators.lasso import ParallelCDElasticNet
+from .._input.containers import as_array
 from .._input.gate import read_targets
 from .._input.parameters import check_flag
 from .._types import Data, Floats
@@ -156,7 +157,7 @@ def _path(
 def _read_starts(coef_init: Data, n_targets: int, n_features: int) -> list[Floats | None]:
     if coef_init is None:
         return [None] * n_targets
-    starts = np.array(coef_init, dtype=np.float64, ndmin=2)
+    starts = np.array(as_array(coef_init, "coef_init"), dtype=np.float64, ndmin=2)
     if starts.shape != (n_targets, n_features) or not np.isfinite(starts).all():
         raise ValueError(
             f"coef_init must hold {n_features} finite numbers for each of {n_targets} target(s); "

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import process_routing
 
+from .._input.containers import refuse_masked
 from .._types import Data
 
 METHODS = {"estimator": "fit", "splitter": "split", "scorer": "score"}
@@ -20,6 +21,8 @@ def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str
     Unless metadata routing is on, groups go to the splitter and weights to the other two.
     """
     params = {name: value for name, value in params.items() if value is not None}
+    for name, value in {"y": y, **params}.items():
+        refuse_masked(value, name)
     known = ["sample_weight", "groups"] if caller == "fit" else ["sample_weight"]
     if params and get_config()["enable_metadata_routing"]:
         found = process_routing(search, caller, **params)
