@@ -8,15 +8,13 @@ in the data's own units; it grows as fast as the rounds stay short.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..._types import EPSILON, Floats, Indices
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from .foreign_term import ForeignTerm
-from .lagrangian import Lagrangian, Multipliers, Steps
+from .lagrangian import CompositeLagrangian, Steps
 from .problem import Columns, CompositeProblem
 from .residual_losses import Largest
 from .smoothed_descent import solution_at
@@ -26,8 +24,6 @@ from .terms import norm
 MOST_SHARPNESS, MOST_FOREIGN_SHARPNESS = 1e9, 1e4
 # The penalty is smoothed at most this many times more than the loss.
 WEAKEST_PENALTY = 1e4
-# A round ends when its gradient is this small beside the multipliers' move.
-ROUGHLY = 0.03
 MOST_STEPS, PATIENCE = 50, 25
 # The factor on the sharpness after a round of at most so many steps.
 GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
@@ -110,39 +106,23 @@ class _Rounds:
         ratio = norm(z / norms) / (size or 1.0)
         return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
 
-    def _subproblem(self) -> Lagrangian:
-        problem, p, sharpness = self._problem, len(self._chosen), self._sharpness
-        first = Multipliers(self._q, self._x[:p], self._z[self._chosen])
+    def _subproblem(self) -> CompositeLagrangian:
+        problem, sharpness, norms = self._problem, self._sharpness, self._norms
+        z = self._z[self._chosen]
         squared_norms = (
-            self._norms[:p] ** 2 if self._term.is_separable else problem.typical_squared_norm
+            norms[: len(z)] ** 2 if self._term.is_separable else problem.typical_squared_norm
         )
-        unit = self._penalty_unit(first.z)
-        steps = Steps(
-            self._unit * sharpness,
-            1 / (unit * sharpness * squared_norms),
-            unit / sharpness * self._norms**2,
-        )
-        return Lagrangian(problem, self._columns, self._term, self._x, first, steps)
-
-    def _is_solved(self, subproblem: Lagrangian) -> bool:
-        """Whether the gradient is small beside the multipliers' move, or lost in rounding."""
-        loss, (q, w, z), first = self._problem.loss, subproblem.multipliers, subproblem.first
-        norms = self._norms[: len(w)]
-        move = loss.size(q - first.q) + norm((z - first.z) / norms)
-        noise = loss.norm(q)
-        if not self._term.is_separable:
-            noise += norm(w / (subproblem.steps.step * norms))
-        goal = min(ROUGHLY * move, loss.norm(q) / self._sharpness)
-        goal = max(goal, 4 * EPSILON * math.sqrt(len(w)) * noise)
-        return norm(subproblem.gradient / self._norms) <= goal
+        unit = self._penalty_unit(z)
+        step, damping = 1 / (unit * sharpness * squared_norms), unit / sharpness * norms**2
+        steps = Steps(self._unit * sharpness, step, damping, sharpness, norms)
+        return CompositeLagrangian(problem, self._columns, self._term, self._x, (self._q, z), steps)
 
     def advance(self, most_steps: int) -> int:
         """Run one round, and count its steps."""
-        problem, chosen, subproblem, n_steps = self._problem, self._chosen, self._subproblem(), 1
-        while subproblem.descend() and n_steps < most_steps and not self._is_solved(subproblem):
-            n_steps += 1
-        self._x, coef = subproblem.x, np.zeros(len(problem.design))
-        self._q, coef[chosen], z = subproblem.multipliers
+        problem, chosen, subproblem = self._problem, self._chosen, self._subproblem()
+        n_steps, _ = subproblem.minimise(most_steps)
+        self._x, coef = self._x + subproblem.moved, np.zeros(len(problem.design))
+        (self._q, z), coef[chosen] = subproblem.multipliers, subproblem.coef
         self.point = problem.examine(coef, self._q)
         if problem.loss.degree > 2:
             self._unit = problem.stiffness(np.cbrt(self._q))
