@@ -25,7 +25,8 @@ from .._input.gate import (
     refuse_dask,
 )
 from .._input.parameters import check_flag, check_option, check_settings, check_verbose
-from .._solvers.monitor import Solution, merge_histories
+from .._solvers.monitor import LEAST_FLOOR_UNCERTAINTY, Solution, merge_histories
+from .._solvers.outliers import baseline_shares
 from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats
@@ -96,6 +97,7 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
                 settings = replace(self._settings(data), observer=progress)
                 progress.tol = settings.tol
                 solutions = self._fit(data, y, settings)
+            solutions = [self._judged(s, data, y, k) for k, s in enumerate(solutions)]
         self._report(solutions, data, started)
         tasks.end()
         return self
@@ -159,10 +161,30 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
                 return list(rows)
         return [None] * n_models
 
+    def _judged(self, solution: Solution, data: Dataset, y: Data, k: int) -> Solution:
+        """A stop at the rounding floor is a stall if rounding hides what model k could gain."""
+        certificate = solution.certificate
+        if solution.stop_reason != "rounding" or certificate.is_resolved(self.tol):
+            return solution
+        # The rows of a Dask collection are not at hand.
+        shares = self._baseline_shares(data, y, k) if isinstance(data, Dataset) else (1.0, 1.0)
+        if certificate.is_resolved(self.tol, *shares):
+            return solution
+        return replace(solution, stop_reason="stalled")
+
+    def _baseline_shares(
+        self, data: Dataset, y: Data, k: int, degree: int = 2
+    ) -> tuple[float, float]:
+        """For model k, whose loss grows like this power of the residual."""
+        rows = np.asarray(y).reshape(data.n_samples, -1)
+        if (classes := getattr(self, "classes_", None)) is not None:
+            rows = rows == classes[k : k + 1]
+        return baseline_shares(data, rows[:, k % rows.shape[1]].astype(np.float64), degree)
+
     def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         self._record(solutions, data, started)
         if self.stop_reason_ in ("max_iter", "stalled"):
-            warnings.warn(self._shortfall(data), ConvergenceWarning, stacklevel=4)
+            warnings.warn(self._shortfall(solutions, data), ConvergenceWarning, stacklevel=4)
 
     def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         certificates = [solution.certificate for solution in solutions]
@@ -178,17 +200,27 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
         self.sampling_, self.batch_size_, self.relaxation_ = solutions[0].choices
         self.n_threads_ = data.n_threads
 
-    def _shortfall(self, data: Dataset) -> str:
+    def _shortfall(self, solutions: list[Solution], data: Dataset) -> str:
         """How far the fit fell short, the likely cause and the cure."""
+        worst = next(s.certificate for s in solutions if s.stop_reason == self.stop_reason_)
         is_capped = self.stop_reason_ == "max_iter"
         event = f"stopped at max_iter={self.max_iter}" if is_capped else "stalled"
-        if math.isnan(self.dual_gap_):
-            reached = f"stationarity {self.stationarity_:.2g}"
+        if math.isnan(worst.gap):
+            reached = f"stationarity {worst.stationarity:.2g} (tol={self.tol:g})"
         else:
-            relative = self.dual_gap_ / self.objective_ if self.objective_ else math.inf
-            reached = f"a duality gap of {self.dual_gap_:.2g}, {relative:.2g} of the objective"
-        advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
-        return f"{type(self).__name__} {event} with {reached} (tol={self.tol:g}). {advice}"
+            reached = (
+                f"a duality gap of {worst.gap:.2g}, where tol={self.tol:g} asks for "
+                f"{worst.allowed(self.tol):.2g}: that share of the objective or, if smaller, of "
+                "its gain over zero coefficients"
+            )
+        if not is_capped and worst.error <= LEAST_FLOOR_UNCERTAINTY * worst.floor:
+            advice = (
+                f"Rounding errors of up to {worst.floor:.2g} hide what the model could gain, so it "
+                "may be wrong. Drop or rescale any huge values in y, X or sample_weight."
+            )
+        else:
+            advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
+        return f"{type(self).__name__} {event} with {reached}. {advice}"
 
     def _advice(self, data: Dataset, cure: str) -> str:
         if self.solver != "auto":
@@ -223,13 +255,17 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         y = read_targets(self, y, data.n_samples)
         columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
-        targets, means = zip(*map(data.centre_target, columns), strict=True)
+        targets, means = zip(*(self._centre(data, column) for column in columns), strict=True)
         if len(targets) == 1:
             self._show_iterates(settings, data, means[0])
         coef, solutions = self._fit_targets(data, list(targets), settings)
         intercept = np.array([data.intercept(w, mean) for w, mean in zip(coef, means, strict=True)])
         self._set_model(coef, intercept, y.ndim)
         return solutions
+
+    def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
+        """One target less a constant that the intercept takes up, and that constant."""
+        return data.centre_target(y)
 
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
         """The shapes are those of Ridge."""

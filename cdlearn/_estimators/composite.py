@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -148,6 +149,20 @@ class CompositeCDRegressor(LinearRegressor):
             term = Elastic(data.n_features)
         is_squared = self.loss == "squared_error"
         return term, penalty._least_squares(alpha, self.solver) if is_squared else None
+
+    def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
+        loss = self._read_loss(data)
+        # Subtracting a mean that outliers dominate would round the other rows away.
+        if data.fit_intercept and isinstance(loss, Pinball):
+            centre = loss.intercept(y)
+            if loss.outlier_limit(y - centre) < math.inf:
+                return y - centre, centre
+        return data.centre_target(y)
+
+    def _baseline_shares(
+        self, data: Dataset, y: Data, k: int, degree: int = 2
+    ) -> tuple[float, float]:
+        return super()._baseline_shares(data, y, k, self._read_loss(data).degree)
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)

@@ -11,13 +11,21 @@ from .._kernels.penalties.penalty import Penalty
 from .._kernels.sweeps.primal_dual import Coupling
 from .._types import ROUNDING, Floats
 
+# Whatever tol is, a stop at the rounding floor may leave this relative error without a warning.
+HARMLESS_ERROR = 1e-4
+# The floor is a worst case, so it hides only what is less than this many times larger.
+VISIBLE = 100
+# A model that leaves less than this share of the zero model's objective fits all but exactly.
+EXACT_FIT = 1e-6
+
 
 @dataclass(frozen=True)
 class Certificate:
     """How good a model is, in the units of the objective that the user sees.
 
     One of `gap` and `stationarity` is NaN. `floor` is what rounding leaves of the other.
-    `baseline` is the objective at zero coefficients, with their best intercept.
+    `baseline` is the objective at zero coefficients, with their best intercept. Where outliers
+    make both objectives too large to subtract, `precise_gain` may give their difference.
     """
 
     objective: float
@@ -25,6 +33,13 @@ class Certificate:
     floor: float
     stationarity: float = math.nan
     baseline: float = math.inf
+    precise_gain: float = math.nan
+
+    @property
+    def gain(self) -> float:
+        """How far the objective lies below the baseline, if at all."""
+        is_given = not math.isnan(self.precise_gain)
+        return max(self.precise_gain if is_given else self.baseline - self.objective, 0.0)
 
     @property
     def error(self) -> float:
@@ -34,13 +49,33 @@ class Certificate:
         """The error that `tol` permits. What no model can explain does not loosen it."""
         if math.isnan(self.gap):
             return tol
-        return tol * min(self.objective, max(self.baseline - self.objective, 0.0))
+        return tol * min(self.objective, self.gain)
+
+    def is_resolved(self, tol: float, typical: float = 0.0, explicable: float = 0.0) -> bool:
+        """Whether rounding leaves enough digits to vouch for a model that stopped at the floor.
+
+        An exact fit has no objective to compare with, and an optimal zero model no gain. Two
+        shares of the baseline stand in for them: see `outliers.baseline_shares`.
+        """
+        if math.isnan(self.gap):
+            share = typical if self.gain > 0 else explicable
+            return VISIBLE * self.floor <= 1 or share > EXACT_FIT**2
+        gain = max(self.gain, explicable * self.baseline)
+        is_visible = VISIBLE * self.floor <= min(gain, max(self.objective, typical * self.baseline))
+        scale = min(gain, max(self.objective, EXACT_FIT * self.baseline))
+        return is_visible and self.gap <= max(tol, HARMLESS_ERROR) * scale
 
     def is_better_than(self, other: Certificate) -> bool:
         """Whether its objective is lower. Where rounding decides that, the error does instead."""
-        rise = self.objective - other.objective
-        is_tied = rise <= ROUNDING * abs(other.objective) and self.error <= other.error
-        return rise < 0 or is_tied or self.error <= self.floor
+        rise, noise = other.precise_gain - self.precise_gain, self.floor
+        if math.isnan(rise):
+            rise, noise = self.objective - other.objective, ROUNDING * abs(other.objective)
+        return rise < 0 or (rise <= noise and self.error <= other.error) or self.error <= self.floor
+
+    @property
+    def lower_bound(self) -> float:
+        """A bound on the minimum that allows for rounding; NaN where no gap exists."""
+        return self.objective - self.gap - max(self.floor, ROUNDING * abs(self.objective))
 
     def tightened(self, lower_bound: float) -> Certificate:
         """With the gap measured to another lower bound on the minimum, if that is higher."""
@@ -54,12 +89,18 @@ def without_gap(
     """The cosine between the residual and the vectors; or, if smaller, the residual's decay.
 
     `blur` is the rounding error of the `slopes`. A `first_distance` of zero rules out the decay.
+    If the model explains less than it leaves, that length takes the residual's place.
     """
     if distance == 0:
         # An exact fit is optimal only if no penalty pulls at it.
         return Certificate(objective, math.nan, 0.0, float(slopes > blur))
     # Both measures are the slopes over some length, and so is what rounding leaves of them.
-    length = max(distance, first_distance * slopes / distance)
+    length = distance
+    if first_distance > 0:
+        explained = math.sqrt(max(first_distance**2 - distance**2, 0.0))
+        length = (
+            max(min(distance, max(explained, blur)), first_distance * slopes / distance) or distance
+        )
     return Certificate(objective, math.nan, blur / length, slopes / length)
 
 

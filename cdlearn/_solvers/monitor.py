@@ -11,12 +11,13 @@ import numpy as np
 
 from .._kernels.work import check_interrupt
 from .._types import Floats
-from .certificate import Certificate
+from .certificate import HARMLESS_ERROR, Certificate
 from .settings import Choices, Settings, Snapshot
 
 MOST_HISTORY_ROWS = 1000
-# A run that has stalled this close to the estimated floor has found the true one.
-FLOOR_UNCERTAINTY = 1000
+# A run that has stalled within this factor of the estimated floor has found the true one. An error
+# that could matter gets the smaller factor.
+FLOOR_UNCERTAINTY, LEAST_FLOOR_UNCERTAINTY = 1000, 10
 
 
 @dataclass(frozen=True)
@@ -121,9 +122,8 @@ class Monitor:
     def _keep_best(self, latest: _Candidate) -> _Candidate:
         """The best iterate so far. Later lower bounds hold for it too, and narrow its gap."""
         certificate = latest.certificate
-        bound = certificate.objective - certificate.gap - certificate.floor
         # With no gap the bound is NaN, which is never the larger.
-        self.lower_bound = max(self.lower_bound, bound)
+        self.lower_bound = max(self.lower_bound, certificate.lower_bound)
         if self._best is None or certificate.is_better_than(self._best.certificate):
             self._best = latest
             return latest
@@ -151,7 +151,11 @@ class Monitor:
         if (records := tuple(map(min, self._records, progress))) != self._records:
             self._records, self._last_record = records, self._n_checks
         elif self._n_checks - self._last_record > max(self._patience, self._n_checks // 3):
-            return "rounding" if error <= FLOOR_UNCERTAINTY * floor else "stalled"
+            is_harmless = error <= HARMLESS_ERROR * (
+                1 if math.isnan(latest.gap) else certificate.objective
+            )
+            factor = FLOOR_UNCERTAINTY if is_harmless else LEAST_FLOOR_UNCERTAINTY
+            return "rounding" if error <= factor * floor else "stalled"
         return None
 
     def _record(self, certificate: Certificate) -> None:

@@ -108,7 +108,10 @@ class InBox(Constraint):
             least = np.maximum(least, most - (most.sum() - total))
         self._least, self._most, self._loose = least, most, np.flatnonzero(normal == 0)
         ends = np.concatenate([least, most, lower[self._loose], upper[self._loose]])
-        self.has_gap = bool(np.isfinite(ends).all())
+        self.has_gap, self.is_separable = bool(np.isfinite(ends).all()), len(tied) == 0
+
+    def prox(self, v: Floats, step: Any) -> Floats:
+        return self.kernel(v, 1.0)
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         return _within_face((self.lower < w) & (w < self.upper), self.normal)

@@ -19,6 +19,9 @@ from .residual_losses import Largest, Pinball
 from .terms import norm
 
 SHRINKING, LEAST_SMOOTHING = 3.0, 1e-15
+# Outliers are pulled in to this multiple of their limit: smoothed values then keep their digits,
+# and no run of steps could reach that far.
+FARTHEST = 1e3
 
 
 class Nesterov(Smoothing):
@@ -29,7 +32,8 @@ class Nesterov(Smoothing):
     def __init__(self, problem: CompositeProblem, smoothing: float) -> None:
         self._problem, loss, n = problem, problem.loss, problem.design.length
         self._columns = columns = Columns(problem.design, problem.fit_intercept)
-        self._unit = problem.stiffness(problem.target)
+        self._target = problem.clipped_target(FARTHEST)
+        self._unit = problem.stiffness(problem.scale_vector())
         self._squared_norms = self._squares = columns.squares(loss.weights)
         shared = columns.vectors, columns.size, loss.weights, problem.term.kernel
         if isinstance(loss, Largest):
@@ -52,7 +56,7 @@ class Nesterov(Smoothing):
         return self._problem.with_intercept(self._columns, w)
 
     def state(self, x: Floats) -> Floats:
-        return np.concatenate([x, self._problem.target - self._columns.combine(x)])
+        return np.concatenate([x, self._target - self._columns.combine(x)])
 
     def _smoothed_loss(self, r: Floats) -> tuple[float, Floats]:
         """Its value, and its slopes as a dual point."""
@@ -72,19 +76,21 @@ class Nesterov(Smoothing):
         (misfit, q), (penalty, move) = self._smoothed_loss(r), problem.term.smoothed(x, step)
         # The Lagrangian at x and its dual points is the dual objective once x is stationary.
         self._lagrangian = inner(loss.weights * q, r) - loss.conjugate(q) + penalty + 2 * move
-        self._pull = loss.size(q)
+        self._q_size = loss.size(q)
         return problem.examine(problem.term.prox(x, step), q), misfit + penalty + move
 
     def sharpen(self, state: Floats, point: CompositePoint) -> bool:
-        certificate, n = point.certificate, self._problem.design.length
-        if self._problem.term.has_gap:
-            is_biased = certificate.gap <= 2 * (certificate.objective - self._lagrangian / n)
+        problem, certificate = self._problem, point.certificate
+        if problem.term.has_gap:
+            r = self._target - problem.design.combine(point.coef) - point.intercept
+            bias = problem.loss.value(r) + problem.term.value(point.coef) - self._lagrangian
+            is_biased = certificate.gap <= 2 * bias / len(r)
         else:
             slopes = self.kernel.gradient(state) / np.sqrt(
                 np.where(self._squared_norms, self._squared_norms, np.inf)
             )
             is_biased = (
-                norm(slopes) <= min(certificate.stationarity / 2, self._smoothing) * self._pull
+                norm(slopes) <= min(certificate.stationarity / 2, self._smoothing) * self._q_size
             )
         if is_biased := is_biased and self._smoothing > LEAST_SMOOTHING:
             self._smooth_by(self._smoothing / SHRINKING)

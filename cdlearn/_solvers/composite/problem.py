@@ -6,12 +6,16 @@ With r the residual, a dual point q whose weighted sum is zero, and c = A.T @ (w
 
 where a star marks the conjugate. A solver's q is first projected on the equations that it must
 meet, and then scaled into the domains of both conjugates. All is scaled by n until reported.
+
+Under the pinball loss an outlier acts only by its sign, but its size would multiply the last
+digits of q in the gap. So once its q is at the loss's slope, its residual is clipped.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +27,12 @@ from ..._kernels.data.scans import Term as Scan
 from ..._kernels.data.scans import across, along, inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
+from ..outliers import typical_share
 from .residual_losses import ResidualLoss
 from .terms import Term, norm
+
+# An outlier's dual value counts as equal to the loss's slope if it is this close, relatively.
+SATURATED = 1e-5
 
 
 class Columns:
@@ -84,6 +92,17 @@ class CompositePoint:
         return self.coef.copy(), self.intercept
 
 
+class _Origin(NamedTuple):
+    """The model from which gains are measured: the feasible one nearest to zero."""
+
+    coef: Floats
+    predictions: Floats
+    residual: Floats
+    misfit: float
+    penalty: float
+    outlier_limit: float
+
+
 @dataclass(frozen=True)
 class CompositeProblem:
     """(loss(target - Aw - b) + term(w)) / n, on centred columns if there is an intercept."""
@@ -116,23 +135,61 @@ class CompositeProblem:
         intercept = self.loss.intercept(r) if self.fit_intercept else 0.0
         return r - intercept, intercept
 
-    def objective(self, w: Floats) -> float:
-        return self.loss.value(self.residual(self.design.combine(w))[0]) + self.term.value(w)
-
     def stiffness(self, r: Floats) -> float:
         """A typical ratio of the loss's slopes to these residuals."""
         slopes = self.loss.size(self.loss.slopes(r))
         return slopes / self.loss.size(r) if slopes > 0 else 1.0
 
+    def _feasible(self, w: Floats) -> Floats:
+        # So short a step only projects on the penalty's domain.
+        return self.term.prox(w, 1e-30 / (self.typical_squared_norm * self.stiffness(self.target)))
+
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than a start from zero."""
-        # So short a step only projects on the penalty's domain.
-        step = 1e-30 / (self.typical_squared_norm * self.stiffness(self.target))
-        cold = self.term.prox(np.zeros(len(self.design)), step)
         if guess is None:
-            return cold
-        warm = self.term.prox(guess, step)
-        return warm if self.objective(warm) < self.objective(cold) else cold
+            return self._origin.coef.copy()
+        scores = self.design.combine(warm := self._feasible(guess))
+        r, intercept = self.residual(scores)
+        gain = self._gain(scores + intercept, self.loss.value(r), self.term.value(warm))
+        return warm if gain > 0 else self._origin.coef.copy()
+
+    @cached_property
+    def _origin(self) -> _Origin:
+        w = self._feasible(np.zeros(len(self.design)))
+        r, intercept = self.residual(scores := self.design.combine(w))
+        misfit, penalty = self.loss.value(r), self.term.value(w)
+        return _Origin(w, scores + intercept, r, misfit, penalty, self.loss.outlier_limit(r))
+
+    def _limit(self, predictions: Floats) -> float:
+        """The size at which to clip residuals. No row that has changed its sign is beyond it."""
+        origin = self._origin
+        if origin.outlier_limit == math.inf:
+            return math.inf
+        moves = (predictions - origin.predictions)[self.loss.weights > 0]
+        return max(origin.outlier_limit, 2 * np.abs(moves).max())
+
+    def _gain(self, predictions: Floats, misfit: float, penalty: float) -> float:
+        """How far the objective lies below the origin's, with all its digits."""
+        origin, loss = self._origin, self.loss
+        if (limit := self._limit(predictions)) == math.inf:
+            return origin.misfit + origin.penalty - misfit - penalty
+        first = origin.residual.clip(-limit, limit)
+        last = first - (predictions - origin.predictions)
+        return loss.value(first) - loss.value(last) + origin.penalty - penalty
+
+    def clipped_target(self, factor: float) -> Floats:
+        """The target, with its outliers pulled in to this multiple of the size that defines them."""
+        origin = self._origin
+        limit = factor * origin.outlier_limit
+        clipped = origin.predictions + np.copysign(limit, origin.residual)
+        return np.where(np.abs(origin.residual) > limit, clipped, self.target)
+
+    def scale_vector(self, point: CompositePoint | None = None) -> Floats:
+        """The target, for setting scales: its outliers count only as far as a model fits them."""
+        if (limit := self._origin.outlier_limit) == math.inf:
+            return self.target
+        fitted = 0.0 if point is None else self.design.combine(point.coef)
+        return np.where(np.abs(self._origin.residual) > limit, fitted, self.target)
 
     def with_intercept(self, columns: Columns, w: Floats) -> Floats:
         """The coordinates of these columns: w, and then the best intercept if there is one."""
@@ -151,38 +208,65 @@ class CompositeProblem:
     def examine(self, w: Floats, q: Floats | None = None) -> CompositePoint:
         """The certificate of a feasible w. Without a dual point q, the loss's slopes serve."""
         design, loss, n = self.design, self.loss, self.design.length
-        r, intercept = self.residual(design.combine(w))
+        r, intercept = self.residual(scores := design.combine(w))
         q = _orthogonal(loss.slopes(r) if q is None else q, self._free_scores, loss)
         q = q * (loss.weights > 0)
         c = design.products(loss.weights * q) * (design.squared_norms > 0)
-        misfit, penalty = loss.value(r), self.term.value(w)
-        objective, pull = misfit + penalty, loss.norm(q)
+        misfit, penalty, q_norm = loss.value(r), self.term.value(w), loss.norm(q)
+        objective, gain = misfit + penalty, self._gain(scores + intercept, misfit, penalty)
+        limit = self._limit(scores + intercept)
+        clipped = r if limit == math.inf else r.clip(-limit, limit)
+        visible = objective if limit == math.inf else loss.value(clipped) + penalty
 
         # What rounding leaves of the residual and of q, in norm, and of the objective.
-        noise = ROUNDING * (loss.norm(self.target) + inner(np.abs(w), self._norms))
-        blur = pull * (ROUNDING + (loss.degree - 1) * noise / (loss.norm(r) + noise or 1.0))
-        floor = noise * pull + loss.value(np.full(n, noise / math.sqrt(n)))
-        floor += ROUNDING * abs(objective)
+        noise = ROUNDING * (self._target_norm + inner(np.abs(w), self._norms))
+        q_noise = q_norm * (ROUNDING + (loss.degree - 1) * noise / (loss.norm(r) + noise or 1.0))
+        floor = noise * q_norm + loss.value(np.full(n, noise / math.sqrt(n)))
+        floor += ROUNDING * abs(visible)
 
+        gap = measure = math.nan
         if self.term.has_gap:
-            doubt = blur * self._norms
-            shrink, conjugate = self.term.dual(c * (reach := loss.reach(q)), doubt)
+            c_noise = q_noise * self._norms
+            shrink, conjugate = self.term.dual(c * (reach := loss.reach(q)), c_noise)
             shrink *= reach
-            gap = self._loss_gap(misfit, r, shrink * q) + penalty + conjugate - shrink * inner(c, w)
-            floor += inner(doubt, np.abs(w))
+            gap = (
+                self._loss_gap(r, clipped, shrink * q) + penalty + conjugate - shrink * inner(c, w)
+            )
             # No penalty that has a gap is ever negative.
-            certificate = Certificate(objective / n, min(objective, abs(gap)) / n, floor / n)
+            gap, floor = min(objective, abs(gap)) / n, (floor + inner(c_noise, np.abs(w))) / n
         else:
-            measure, least = self._stationarity(w, c, loss.size(q), blur)
-            if (scale := misfit + abs(penalty)) > 0:
-                measure = max(measure, self._loss_gap(misfit, r, loss.reach(q) * q) / scale)
-                least = max(least, floor / scale)
+            loss_gap = self._loss_gap(r, clipped, loss.reach(q) * q)
+            total = visible - penalty + abs(penalty) or math.inf
+            measure, least = self._stationarity(w, c, loss.size(q), q_noise)
+            if loss.degree > 1:
+                # A cosine squared is the share of the misfit that a step would remove.
+                explained = min(
+                    1.0, max(math.sqrt(max(gain, 0.0) / (misfit or 1.0)), measure, least)
+                )
+                measure, least = measure / explained, least / explained
+            if loss_gap > floor:
+                measure = max(measure, loss_gap / min(total, max(gain, loss_gap)))
+            floor = max(least, floor / total)
             # An exact fit has no cosines, and is optimal if it minimises the penalty too.
-            decay = (misfit / (loss.value(self.target) or 1.0)) ** (1 / loss.degree)
+            decay = (misfit / self._typical_misfit) ** (1 / loss.degree)
             if decay < measure:
                 measure = min(measure, max(decay, self._stationarity(w, 0 * c, 0.0, 0.0)[0]))
-            certificate = Certificate(objective / n, math.nan, least, measure)
+        baseline = (self._origin.misfit + self._origin.penalty) / n
+        precise_gain = gain / n if limit < math.inf and gain < objective else math.nan
+        certificate = Certificate(objective / n, gap, floor, measure, baseline, precise_gain)
         return CompositePoint(w, intercept, r, c, certificate)
+
+    @cached_property
+    def _target_norm(self) -> float:
+        return self.loss.norm(self.scale_vector())
+
+    @cached_property
+    def _typical_misfit(self) -> float:
+        """The loss of zero predictions, if no row counted for more than the typical one."""
+        loss = self.loss
+        return (
+            loss.value(self.target) * typical_share(self.target, loss.weights, loss.degree) or 1.0
+        )
 
     @cached_property
     def _norms(self) -> Floats:
@@ -191,21 +275,28 @@ class CompositeProblem:
             return self.design.norms
         return np.sqrt(self.design.weighted_bound(self.loss.weights))
 
-    def _loss_gap(self, misfit: float, r: Floats, q: Floats) -> float:
-        return misfit + self.loss.conjugate(q) - inner(self.loss.weights * q, r)
+    def _loss_gap(self, r: Floats, clipped: Floats, q: Floats) -> float:
+        """The loss's part of the gap. Outliers whose q is saturated count as `clipped`."""
+        loss = self.loss
+        if clipped is not r:
+            slopes = loss.slopes(r)
+            r = np.where(np.abs(slopes - q) <= SATURATED * np.abs(slopes), clipped, r)
+        return loss.value(r) + loss.conjugate(q) - inner(loss.weights * q, r)
 
-    def _stationarity(self, w: Floats, c: Floats, pull: float, blur: float) -> tuple[float, float]:
+    def _stationarity(
+        self, w: Floats, c: Floats, q_size: float, q_noise: float
+    ) -> tuple[float, float]:
         """How far a proximal gradient step moves w, and what rounding leaves of that.
 
-        With no penalty, this is about the norm of the cosines between the columns and q,
-        whose size is `pull`.
+        With no penalty, this is about the norm of the cosines between the columns and q.
         """
         squared_norms = self.prox_squared_norms()
-        size = self.loss.norm(self.target) + norm(w * np.sqrt(squared_norms)) or 1.0
-        step = size / ((pull or ROUNDING * size * self.stiffness(self.target)) * squared_norms)
+        size = self._target_norm + norm(w * np.sqrt(squared_norms)) or 1.0
+        slope = q_size or ROUNDING * size * self.stiffness(self.scale_vector())
+        step = size / (slope * squared_norms)
         moved = norm((self.term.prox(w + step * c, step) - w) * np.sqrt(squared_norms))
         spread = norm(self._norms / np.sqrt(squared_norms))
-        return moved / size, ROUNDING + (spread * blur / pull if pull else 0.0)
+        return moved / size, ROUNDING + (spread * q_noise / q_size if q_size else 0.0)
 
 
 def _orthogonal(v: Floats, directions: list[Floats], loss: ResidualLoss) -> Floats:

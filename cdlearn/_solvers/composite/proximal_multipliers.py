@@ -64,9 +64,9 @@ class _Rounds:
 
     def __init__(self, problem: CompositeProblem, w: Floats) -> None:
         self._problem, self.point, self._sharpness = problem, problem.examine(w), 1.0
-        self.first = self.point
+        self.first, self._scale_vector = self.point, problem.scale_vector(self.point)
         r, loss, c = self.point.residual, problem.loss, self.point.correlations
-        self._unit = problem.stiffness(r if loss.degree > 1 else problem.target)
+        self._unit = problem.stiffness(r if loss.degree > 1 else self._scale_vector)
         self._q = loss.slopes(r) if loss.degree > 1 else loss.dual_prox(self._unit * r, self._unit)
         step = 1 / (self._unit * problem.prox_squared_norms())
         stepped, self._z = problem.term.split(w + step * c, step)
@@ -102,7 +102,7 @@ class _Rounds:
 
     def _penalty_unit(self, z: Floats) -> float:
         """A weak penalty is smoothed more, or its kinks would stop every Newton step."""
-        norms, size = self._norms[: len(z)], self._problem.loss.norm(self._problem.target)
+        norms, size = self._norms[: len(z)], self._problem.loss.norm(self._scale_vector)
         ratio = norm(z / norms) / (size or 1.0)
         return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
 
@@ -126,6 +126,9 @@ class _Rounds:
         self.point = problem.examine(coef, self._q)
         if problem.loss.degree > 2:
             self._unit = problem.stiffness(np.cbrt(self._q))
+        elif self._scale_vector is not problem.target:
+            self._scale_vector = problem.scale_vector(self.point)
+            self._unit = problem.stiffness(self._scale_vector)
         is_short = len(chosen) < len(coef) and np.delete(self._pressure(), chosen).max() > 0
         if is_short or (problem.term.is_sparse and len(chosen) > 2 * _set_size(coef)):
             # A newcomer's multiplier starts as near to its correlation as the support's are.

@@ -11,8 +11,12 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import Floats
+from ..outliers import typical_size
 from .constraints import InL1Ball
 from .terms import Jacobian
+
+# A residual is an outlier if it is this many times the typical one.
+OUTLYING = 1e3
 
 
 class ResidualLoss:
@@ -47,6 +51,10 @@ class ResidualLoss:
     def reach(self, q: Floats) -> float:
         """The largest factor, up to one, that brings q into the conjugate's domain."""
         return 1.0
+
+    def outlier_limit(self, r: Floats) -> float:
+        """The size beyond which these residuals act only by their signs; infinite if none do."""
+        return math.inf
 
     def dual_prox(self, m: Floats, step: float) -> Floats:
         """The conjugate's proximal map, in the metric of the weights."""
@@ -134,6 +142,11 @@ class Pinball(ResidualLoss):
 
     def reach(self, q: Floats) -> float:
         return 1 / max(1.0, q.max() / self.high, q.min() / self.low)
+
+    def outlier_limit(self, r: Floats) -> float:
+        present = r[self.weights > 0]
+        limit = OUTLYING * typical_size(present)
+        return limit if np.abs(present).max() > limit else math.inf
 
     def dual_prox(self, m: Floats, step: float) -> Floats:
         return m.clip(self.low, self.high)
