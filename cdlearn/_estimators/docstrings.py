@@ -47,11 +47,14 @@ solver_options : dict, default=None
     Every solver takes "cache_size", the megabytes for Gram matrices and their factors: by
     default 512, or a quarter of X if that is more.
 tol : float, default=1e-4
-    Stop once ``dual_gap_ <= tol * objective_``, or where no gap exists
-    ``stationarity_ <= tol``, or at the limit of rounding. Coefficients may be good only
-    to about ``sqrt(tol)``. This is not scikit-learn's `tol`.
+    Stop once `dual_gap_` is within `tol` times the smaller of `objective_` and its gain
+    over zero coefficients, so that what no model can explain does not loosen the rule.
+    Where no gap exists, stop once ``stationarity_ <= tol``. A fit also stops at the limit
+    of rounding, and warns if that hides the gain. Coefficients may be good only to about
+    ``sqrt(tol)``. This is not scikit-learn's `tol`.
 max_iter : int, default=100_000
-    The most epochs. A pass over a working set, or a direct solve, counts as one.
+    The most epochs. A pass over a working set, or a direct solve, counts as one. A fit
+    that this cuts short returns its best iterate.
 warm_start : bool, default=False
     Whether to start from the previous fit, if its shape suits the data.
 n_jobs : int, default=None
@@ -77,6 +80,8 @@ n_iter_ : int
     Epochs run, for the target or class that took most.
 history_ : dict of ndarray
     "epoch", "seconds", "objective" and "gap" at up to 1,000 points of the run.
+methods_ : tuple of str
+    The methods that moved the model, in order, such as "working_sets" and "newton".
 solver_, sampling_, batch_size_, relaxation_, n_threads_
     What the fit ran with.
 n_features_in_ : int

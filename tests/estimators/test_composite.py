@@ -53,7 +53,8 @@ def assert_optimal(loss, name, shape=TALL, layout=np.array, penalty=None, **para
     best = reference(loss, name, shape, model.fit_intercept)
     assert model.objective_ == pytest.approx(objective, rel=1e-9, abs=1e-12)
     if penalty is None and name not in WITHOUT_A_GAP:
-        assert objective - best <= model.dual_gap_ + 1e-9
+        # Clarabel's point is slightly infeasible: it can be 1e-10 of the minimum too low.
+        assert objective - best <= model.dual_gap_ + max(1e-9, 2e-10 * best)
         assert model.dual_gap_ <= model.tol * objective + 1e-12
     else:
         assert np.isnan(model.dual_gap_)

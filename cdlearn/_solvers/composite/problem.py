@@ -178,7 +178,7 @@ class CompositeProblem:
         return loss.value(first) - loss.value(last) + origin.penalty - penalty
 
     def clipped_target(self, factor: float) -> Floats:
-        """The target, with its outliers pulled in to this multiple of the size that defines them."""
+        """The target, with its outliers pulled in to this multiple of their limit."""
         origin = self._origin
         limit = factor * origin.outlier_limit
         clipped = origin.predictions + np.copysign(limit, origin.residual)
