@@ -246,7 +246,7 @@ class CompositeProblem:
                 measure, least = measure / explained, least / explained
             if loss_gap > floor:
                 measure = max(measure, loss_gap / min(total, max(gain, loss_gap)))
-            floor = max(least, floor / total)
+            floor = max(least, floor / (min(total, max(gain, floor)) if gain > 0 else total))
             # An exact fit has no cosines, and is optimal if it minimises the penalty too.
             decay = (misfit / self._typical_misfit) ** (1 / loss.degree)
             if decay < measure:
