@@ -3,10 +3,16 @@
 The marks `regressors` and `classifiers` narrow it to one kind.
 """
 
+import os
+from collections import Counter
 from zlib import crc32
 
 import pytest
 from hypothesis import settings
+
+# Workers share the cores, so a thread that spins while it waits takes them from another test.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 pytest.register_assert_rewrite("tests.support")
 
@@ -51,3 +57,17 @@ def pytest_collection_modifyitems(config, items):
 
     if not config.getoption("every_case"):
         items[:] = filter(is_kept, items)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """How the fits of the random problems ended, where their number was chosen."""
+    if "CDLEARN_DRAWS" not in os.environ:
+        return
+    kinds = "passed", "failed", "xfailed", "xpassed"
+    reports = [r for kind in kinds for r in terminalreporter.getreports(kind)]
+    tables = dict(value for r in reports for key, value in r.user_properties if key == "outcomes")
+    tables["All estimators"] = sum(map(Counter, tables.values()), Counter())
+    for name, counts in tables.items():
+        terminalreporter.write_line(name)
+        for outcome, count in sorted(counts.items()):
+            terminalreporter.write_line(f"{count:8} {outcome}")

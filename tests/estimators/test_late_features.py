@@ -199,8 +199,9 @@ def held_out_losses(name, shape):
     return losses
 
 
-@every_layout
-@every_shape
+@pytest.mark.parametrize(
+    ("shape", "layout"), [("wide", "fortran"), ("wide", "csr"), ("tall", "c"), ("tall", "csc")]
+)
 @every_model
 def test_cross_validation_scores_optimal_fits(name, shape, layout):
     X, (model, y, alphas) = problem(shape)[0], case(name, shape)

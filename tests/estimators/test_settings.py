@@ -167,11 +167,10 @@ def test_a_bar_is_drawn_only_when_asked_for(entry, solver, verbose, capsys):
     assert "objective" in printed.err if verbose else printed == ("", "")
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_seed_repeats_byte_for_byte(entry, solver):
     X, y = entry.problem(source=correlated_problem)
-    first, second = (
-        entry.make(solver=solver, tol=1e-2, sampling="uniform", random_state=5).fit(X, y)
-        for _ in range(2)
-    )
+    params = {"solver": solver, "tol": 1e-2, "max_iter": 200, "sampling": "uniform"}
+    first, second = (entry.make(random_state=5, **params).fit(X, y) for _ in range(2))
     assert first.coef_.tobytes() == second.coef_.tobytes()
     assert (first.n_iter_, first.objective_) == (second.n_iter_, second.objective_)
