@@ -1,37 +1,54 @@
 """Random problems and ways to fit them. A printed draw can be pasted back into Python."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
+from zlib import crc32
 
 import numpy as np
-from hypothesis import strategies as st
 from scipy import sparse
+
+from cdlearn import penalties
 
 from .registry import REGISTRY
 from .storages import LAYOUTS
 
 ENTRIES = {entry.name: entry for entry in REGISTRY}
+# Each loss of the composite model, with the power of y that it grows by.
+DEGREES = {"squared_error": 2, "absolute_error": 1, "quantile": 1, "chebyshev": 1, "quartic": 4}
+# Its penalties, from the number of features and the likely size of a coefficient.
+PENALTIES = {
+    "l1": lambda p, unit: penalties.L1(),
+    "l2": lambda p, unit: penalties.L2(),
+    "l2_norm": lambda p, unit: penalties.L2Norm(),
+    "power": lambda p, unit: penalties.NormPower(3),
+    "groups": lambda p, unit: penalties.GroupNorm(np.arange(p) % (1 + p // 3)),
+    "sparse_groups": lambda p, unit: penalties.GroupNorm(np.arange(p) // 4, l1_ratio=0.3),
+    "tv": lambda p, unit: penalties.TotalVariation(),
+    "sparse_tv": lambda p, unit: penalties.TotalVariation(0.4),
+    "simplex": lambda p, unit: penalties.Simplex(2 * unit),
+    "l1_ball": lambda p, unit: penalties.L1Ball(1.5 * unit),
+    "l2_ball": lambda p, unit: penalties.L2Ball(1.2 * unit),
+    "box": lambda p, unit: penalties.Box(-0.1 * unit, 0.3 * unit),
+    "orthant": lambda p, unit: penalties.Box(0, np.inf),
+    "open_simplex": lambda p, unit: penalties.Box(0, np.inf, total=unit),
+    "affine": lambda p, unit: penalties.AffineSet(np.resize([1.0, -2.0, 0.0], p), unit),
+}
 
-
-def choice(*values):
-    """Shrinks towards the first value."""
-    return st.sampled_from(values)
-
-
-_RATIO, _FLAG = choice(0.5, 0.0, 1.0, 0.01, 0.99), choice(False, False, True)
-_WEIGHTS, _CLASSES = choice(None, "uneven", "with zeros"), choice(None, None, {1: 5.0})
+# A tuple lists the values to draw from.
+_RATIO, _FLAG = (0.5, 0.0, 1.0, 0.01, 0.99), (False, False, True)
+_WEIGHTS, _CLASSES = (None, "uneven", "with zeros"), (None, None, {1: 5.0})
 _TV = {
     "l1_ratio": _RATIO,
     "positive": _FLAG,
-    "isotropic": choice(True, False),
-    "structure": choice(None, "mask", "graph"),
+    "isotropic": (True, False),
+    "structure": (None, "mask", "graph"),
 }
 OWN_PARAMETERS = {
     "ParallelCDLasso": {"positive": _FLAG, "penalty_weights": _WEIGHTS},
     "ParallelCDElasticNet": {"l1_ratio": _RATIO, "positive": _FLAG, "penalty_weights": _WEIGHTS},
     "ParallelCDGroupLasso": {
-        "l1_ratio": choice(0.0, 0.5, 0.99),
-        "structure": choice("groups", "groups", None),
+        "l1_ratio": (0.0, 0.5, 0.99),
+        "structure": ("groups", "groups", None),
         "penalty_weights": _WEIGHTS,
     },
     "ParallelCDLogisticRegression": {
@@ -40,15 +57,20 @@ OWN_PARAMETERS = {
         "class_weight": _CLASSES,
     },
     "NonconvexCDRegressor": {
-        "penalty": choice("mcp", "scad"),
-        "concavity": choice(None, 2.01, 50),
+        "penalty": ("mcp", "scad"),
+        "concavity": (None, 2.01, 50),
         "penalty_weights": _WEIGHTS,
     },
     "DualCDRidge": {},
-    "DualCDSVM": {"loss": choice("hinge", "squared_hinge"), "class_weight": _CLASSES},
+    "DualCDSVM": {"loss": ("hinge", "squared_hinge"), "class_weight": _CLASSES},
     "KaczmarzRegressor": {},
     "TVRegression": _TV,
     "TVClassifier": {**_TV, "class_weight": _CLASSES},
+    "CompositeCDRegressor": {
+        "loss": tuple(DEGREES),
+        "penalty": ("l1", "l1", *PENALTIES),
+        "quantile": (0.5, 0.8, 0.02),
+    },
 }
 SWEEP_SETTINGS = (
     *({"sampling": name} for name in ("cyclic", "shuffle", "uniform", "importance", "independent")),
@@ -68,14 +90,32 @@ SOLVER_OPTIONS = {
 def _weights(kind, size, rng):
     if kind is None:
         return None
+    if kind == "one heavy":
+        return np.where(np.arange(size) == rng.integers(size), 1e9, 1.0)
     if kind == "with zeros":
         return rng.integers(3, size=size).astype(float)
     return 10 ** rng.uniform(-1, 1, size) if kind == "uneven" else 10 ** rng.uniform(-8, 8, size)
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A recipe for data and a model. `strength` is the penalty, in the data's own units."""
+class Recipe:
+    def __repr__(self):
+        """The fields that are not at their defaults."""
+        defaults = self.defaults()
+        given = ((f.name, getattr(self, f.name)) for f in fields(self))
+        shown = (f"{k}={v!r}" for k, v in given if k not in defaults or v != defaults[k])
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def defaults(self):
+        return {f.name: f.default for f in fields(self) if f.default is not MISSING}
+
+
+@dataclass(frozen=True, repr=False)
+class Problem(Recipe):
+    """A recipe for data and a model.
+
+    `strength` is the penalty, in the data's own units. The columns' scales span `decades`.
+    An outlier multiplies one value of y, or one value or one row of X.
+    """
 
     name: str
     n: int
@@ -89,6 +129,8 @@ class Problem:
     decades: int = 0
     offset: float = 0.0
     noise: float = 0.3
+    y_outlier: float = 1.0
+    x_outlier: float = 1.0
     weighting: str | None = None
     strength: float = 0.1
     fit_intercept: bool = True
@@ -97,6 +139,10 @@ class Problem:
     @property
     def entry(self):
         return ENTRIES[self.name]
+
+    @property
+    def has_weight(self):
+        return self.data[2] is None or self.data[2].any()
 
     @cached_property
     def data(self):
@@ -113,11 +159,16 @@ class Problem:
         elif self.pattern == "constant column":
             X[:, 0] = 1
         y = X[:, :3] @ np.array([2, -1, 0.5])[:p] + self.noise * (1 + rng.standard_normal(n))
+        if self.pattern == "suppressor":
+            # The last column says nothing of y, but cancels noise in those that do.
+            X[:, :-1][:, :3] += X[:, -1:]
         if self.entry.is_classifier:
             y = np.where(y > np.median(y), 1.0, -1.0)
             y[[0, -1]] = -1, 1
         else:
             y *= self.y_scale
+            y[n // 2] *= self.y_outlier
+        X[n // 3, slice(None) if self.seed % 2 else 0] *= self.x_outlier
         X[:, ::2] += self.offset
         X *= self.x_scale * 10 ** (self.decades * rng.uniform(-0.5, 0.5, p))
         return X.astype(self.dtype), y, _weights(self.weighting, n, rng)
@@ -133,7 +184,7 @@ class Problem:
         elif structure == "mask":
             own["mask"] = rng.permutation(2 * 2 * (1 + p // 3)).reshape(2, 2, -1) < p
         elif structure == "graph":
-            upper = np.triu(rng.lognormal(size=(p, p)) * (rng.random((p, p)) < 0.3), 1)
+            upper = np.triu(rng.lognormal(size=(p, p)) * (rng.random((p, p)) < min(0.3, 3 / p)), 1)
             own["graph"] = sparse.csr_matrix(upper + upper.T)
         if "penalty_weights" in own:
             own["penalty_weights"] = _weights(own["penalty_weights"], n_terms, rng)
@@ -141,14 +192,19 @@ class Problem:
             own["C"] = 1 / (max(self.strength, 1e-6) * self.x_scale**2)
         elif self.name == "DualCDRidge":
             own["alpha"] = self.strength * self.x_scale**2
+        elif self.name == "CompositeCDRegressor":
+            unit, name = self.y_scale / self.x_scale, own.get("penalty", "l1")
+            own["penalty"], power = PENALTIES[name](p, unit), {"l2": 2, "power": 3}.get(name, 1)
+            size = self.y_scale ** DEGREES[own.get("loss", "squared_error")]
+            own["alpha"] = self.strength * size / unit**power
         elif self.name != "KaczmarzRegressor":
             y_scale = 1 if self.entry.is_classifier else self.y_scale
             own["alpha"] = self.strength * self.x_scale * y_scale
         return {**own, "fit_intercept": self.fit_intercept}
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass(frozen=True, repr=False)
+class Fit(Recipe):
     """A way to solve a problem. Without room for factors, "auto" treats it as a large one."""
 
     settings: dict
@@ -156,42 +212,75 @@ class Fit:
     has_room: bool = True
     is_warm: bool = False
 
-
-def problems(name):
-    own = st.fixed_dictionaries(OWN_PARAMETERS[name])
-    scales = choice(1.0, 1.0, 1.0, 1e-3, 1e3, 1e-12, 1e12)
-    return st.builds(
-        Problem,
-        name=st.just(name),
-        n=st.integers(1 + ENTRIES[name].is_classifier, 20),
-        p=st.integers(1, 12),
-        seed=st.integers(0, 999),
-        pattern=choice("gaussian", "correlated", "integers", "repeats", "constant column"),
-        density=choice(1.0, 0.5, 0.15),
-        dtype=choice("float64", "float32"),
-        x_scale=scales,
-        y_scale=scales,
-        decades=choice(0, 0, 2, 6),
-        offset=choice(0.0, 0.0, 0.0, 3.0, 1e4),
-        noise=choice(0.3, 0.0, 5.0),
-        weighting=choice(None, None, "uneven", "with zeros", "extreme"),
-        strength=choice(0.1, 1.0, 0.01, 1e-3, 1e-6, 30.0, 0.0),
-        fit_intercept=choice(True, False),
-        own=own,
-    )
+    @property
+    def is_capped(self):
+        return "max_iter" in self.settings
 
 
-_STORAGE = choice(*LAYOUTS, *LAYOUTS, "strided", "coo", "csr_int64_indices", "csc_unsorted_halves")
-_STOP = choice(*({"tol": t, "max_iter": k} for t in (1e-4, 1e-1, 1e-9, 0) for k in (60, 25, 2)))
-_CHANGES = st.lists(choice(*SWEEP_SETTINGS), max_size=2)
+_SCALES = (1.0, 1.0, 1.0, 1.0, 1e-3, 1e3, 1e-12, 1e12)
+DATA = {
+    "pattern": ("gaussian", "suppressor", "correlated", "integers", "repeats", "constant column"),
+    "density": (1.0, 1.0, 0.5, 0.15),
+    "dtype": ("float64", "float64", "float32"),
+    "x_scale": _SCALES,
+    "y_scale": _SCALES,
+    "noise": (0.3, 0.3, 0.0, 5.0),
+    "weighting": (None, None, "uneven", "with zeros"),
+    "strength": (1.0, 0.3, 0.1, 0.1, 0.01, 0.01, 1e-3, 30.0),
+    "fit_intercept": (True, True, False),
+}
+# Most problems get one of these, and some get several.
+HARDSHIPS = {
+    "decades": (2, 6, 16),
+    "offset": (3.0, 1e4),
+    "y_outlier": (1e3, 1e9),
+    "x_outlier": (1e3, 1e6),
+    "weighting": ("extreme", "one heavy"),
+    "strength": (1e-6, 0.0),
+}
+STORAGE = (*LAYOUTS, *LAYOUTS, "strided", "coo", "csr_int64_indices", "csc_unsorted_halves")
 
 
-@st.composite
-def fits(draw, name):
-    solver = draw(choice("auto", *ENTRIES[name].solvers))
-    settings = {"solver": solver, **draw(_STOP)}
-    for change in draw(_CHANGES):
-        settings |= change
-    if solver in SOLVER_OPTIONS and (options := draw(choice(None, *SOLVER_OPTIONS[solver]))):
-        settings["solver_options"] = options
-    return Fit(settings, draw(_STORAGE), not draw(_FLAG), draw(_FLAG))
+def draw(name, number, seed=0):
+    """A problem, a fit of it by "auto" that is left to converge, and two that are cut short."""
+    rng = np.random.default_rng([crc32(name.encode()), number, seed])
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    def pick_each(choices):
+        return {key: pick(*values) for key, values in choices.items()}
+
+    entry, own, data = ENTRIES[name], pick_each(OWN_PARAMETERS[name]), pick_each(DATA)
+    for _ in range(pick(0, 1, 1, 1, 2, 3)):
+        key = pick(*HARDSHIPS)
+        data[key] = pick(*HARDSHIPS[key])
+    # Models with penalty weights have working sets, which need hundreds of features.
+    shape = pick("small", "small", "wide", *["wide" if "penalty_weights" in own else "small"] * 2)
+    rows, columns = (1 + entry.is_classifier, 21), (1, 13)
+    if shape == "wide":
+        rows, columns = (4, 17), pick((41, 200), (201, 400), (201, 400))
+        columns = (600, 1200) if "penalty_weights" in own and rng.random() < 0.1 else columns
+    elif rng.random() < 0.1:
+        rows = (50, 250)
+    n, p, data_seed = (int(rng.integers(*limits)) for limits in (rows, columns, (1000,)))
+
+    def way(settings):
+        return Fit(settings, pick(*STORAGE), pick(True, True, False), pick(False, False, True))
+
+    def capped(solver):
+        settings = {"solver": solver, "tol": pick(1e-4, 0.1, 1e-9, 0), "max_iter": pick(2, 8, 30)}
+        for _ in range(pick(0, 0, 1, 2)):
+            settings |= pick(*SWEEP_SETTINGS)
+        if options := pick(None, *SOLVER_OPTIONS.get(solver, ())):
+            settings["solver_options"] = options
+        return way(settings)
+
+    solvers = entry.solvers[1:]
+    if "loss" in own and "penalty" in own:
+        others = {"squared_error": (*solvers, "nesterov", "moreau"), "quartic": ("relative",)}
+        solvers = others.get(own["loss"], ("nesterov",))
+    accuracy = pick({}, {}, {}, {"tol": 1e-2}, {"tol": 1e-8})
+    free = Fit(accuracy, pick(*STORAGE), has_room=bool(rng.random() < 0.85))
+    fits = [free, capped("auto"), capped(pick(*solvers))]
+    return Problem(name, n, p, data_seed, **data, own=own), fits

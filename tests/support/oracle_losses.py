@@ -1,0 +1,157 @@
+"""The oracle's losses: sums over the rows of a cost times a function of the score Xw + b."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss gives `rows` and `add_to`, and if it is smooth, `residuals`."""
+
+    y: np.ndarray
+    costs: np.ndarray
+
+    @property
+    def origin(self):
+        """What `add_to` gets is the scores less this."""
+        return self.y
+
+    def rows(self, scores):
+        """Each row's loss, before its cost."""
+        raise NotImplementedError
+
+    def add_to(self, program, x):
+        """Add the loss to a `cones.Program`, whose variables x are the scores less `origin`."""
+        raise NotImplementedError
+
+    def total(self, rows):
+        return rows @ self.costs
+
+    def best_constant(self, scores):
+        """The best intercept to add, from ever finer grids."""
+        low, high = (self.origin - scores).min() - self.reach, (self.origin - scores).max()
+        high += self.reach
+        steps = np.linspace(0, 1, 17)
+        for _ in range(22):
+            grid = low + (high - low) * steps
+            best = np.argmin(self.total(self.rows(scores + grid[:, None])))
+            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 16)]
+        return grid[best]
+
+    # How far beyond the origins the best intercept may lie.
+    reach = 0
+
+
+class Squares(Loss):
+    def rows(self, scores):
+        return (self.y - scores) ** 2
+
+    def residuals(self, scores):
+        """Minus the derivative of each row's loss, up to a common factor."""
+        return self.y - scores
+
+    def best_constant(self, scores):
+        return self.costs @ (self.y - scores) / self.costs.sum()
+
+    def add_to(self, program, x):
+        program.add_squares(self.costs, x)
+
+
+@dataclass(frozen=True)
+class Pinball(Loss):
+    quantile: float = 0.5
+
+    def rows(self, scores):
+        return (self.y - scores) * (self.quantile - (self.y < scores))
+
+    def add_to(self, program, x):
+        t, i = program.variables(program.units[x], self.costs), np.arange(len(x))
+        for slope in self.quantile, self.quantile - 1:
+            program.require_nonnegative(len(x), 0, (i, t, 1), (i, x, slope))
+
+
+class Chebyshev(Loss):
+    def rows(self, scores):
+        return np.abs(self.y - scores)
+
+    def total(self, rows):
+        return rows.max(axis=-1)
+
+    def add_to(self, program, x):
+        t, i = program.variables(program.units[x].max(), 1), np.arange(len(x))
+        for sign in 1, -1:
+            program.require_nonnegative(len(x), 0, (i, t, 1), (i, x, sign))
+
+
+class Quartic(Loss):
+    def rows(self, scores):
+        return (self.y - scores) ** 4
+
+    def add_to(self, program, x):
+        """(x / unit)**2 <= t where |(2 x / unit, t - 1)| <= t + 1."""
+        n, units = len(x), program.units[x]
+        t, i = program.variables(np.ones(n), quadratic=self.costs * units**4), 3 * np.arange(n)
+        terms = (i, t, 1), (i + 1, x, 2 / units), (i + 2, t, 1)
+        program.require_norms([3] * n, np.tile([1, 0, -1], n), *terms)
+
+
+class MarginLoss(Loss):
+    """y holds -1 and 1."""
+
+    reach = 60
+
+    @property
+    def origin(self):
+        return 0 * self.y
+
+
+class LogLoss(MarginLoss):
+    def rows(self, scores):
+        return np.logaddexp(0, -self.y * scores)
+
+    def residuals(self, scores):
+        return self.y * expit(-self.y * scores)
+
+    def add_to(self, program, x):
+        """log(1 + exp(s)) <= t where exp(s - t) <= u and exp(-t) <= 1 - u."""
+        t, u = program.variables(np.ones(len(x)), self.costs), program.variables(np.ones(len(x)))
+        program.require_exponentials([(x, -self.y), (t, -1)], 0, (u, 1))
+        program.require_exponentials([(t, -1)], 1, (u, -1))
+
+
+@dataclass(frozen=True)
+class Hinge(MarginLoss):
+    power: int = 1
+
+    def rows(self, scores):
+        return np.maximum(1 - self.y * scores, 0) ** self.power
+
+    def add_to(self, program, x):
+        costs = (self.costs, 0) if self.power == 1 else (0, self.costs)
+        t, i = program.variables(np.ones(len(x)), *costs), np.arange(len(x))
+        program.require_nonnegative(len(x), 0, (i, t, 1))
+        program.require_nonnegative(len(x), -1, (i, t, 1), (i, x, self.y))
+
+
+def loss_of(model, y, weights):
+    """The loss that a model minimises."""
+    name, shares = type(model).__name__, weights / weights.sum()
+    if name == "DualCDSVM":
+        return Hinge(y, model.C * weights, 1 if model.loss == "hinge" else 2)
+    if name in ("DualCDRidge", "KaczmarzRegressor"):
+        return Squares(y, weights)
+    if name in ("ParallelCDLogisticRegression", "TVClassifier"):
+        return LogLoss(y, shares)
+    match getattr(model, "loss", "squared_error"):
+        case "squared_error":
+            return Squares(y, shares / 2)
+        case "absolute_error":
+            return Pinball(y, 2 * shares)
+        case "quantile":
+            return Pinball(y, shares, model.quantile)
+        case "chebyshev":
+            return Chebyshev(y, shares)
+        case "quartic":
+            return Quartic(y, shares / 4)
