@@ -66,7 +66,7 @@ class Source:
         if not self.stored.is_dense or 3 * n_runs * RUN > length:
             return None
         starts = np.linspace(0, length - RUN, n_runs).astype(np.intp)
-        return np.add.outer(starts, np.arange(RUN)).ravel()
+        return np.add.outer(starts, np.arange(RUN, dtype=np.intp)).ravel()
 
     @cached_property
     def gram_capacity(self) -> int:
@@ -123,7 +123,7 @@ class Design:
 
     @cached_property
     def _ids(self) -> Indices:
-        return np.arange(len(self)) if self.ids is None else self.ids
+        return np.arange(len(self), dtype=np.intp) if self.ids is None else self.ids
 
     @cached_property
     def vectors(self) -> Vectors:
@@ -243,7 +243,7 @@ class Design:
         """The matrix of <A_i, A_j>, which the caller must not change."""
         if self.is_dense and self.length <= SHORT and self.ids is not None:
             gram = np.empty((len(self), len(self)))
-            self._complete_gram(np.arange(len(self)), 0, gram)
+            self._complete_gram(np.arange(len(self), dtype=np.intp), 0, gram)
             return gram
         self.source.grams[True].clear()
         return self.source.grams[False].matrix(self._ids, self._complete_gram)

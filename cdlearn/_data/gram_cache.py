@@ -36,7 +36,7 @@ class GramCache:
         known, there = self.find(ids)
         if len(known) == len(ids):
             return self._matrix if np.array_equal(ids, self._ids) else _part(self._matrix, there)
-        order = np.concatenate([known, np.delete(np.arange(len(ids)), known)])
+        order = np.concatenate([known, np.delete(np.arange(len(ids), dtype=np.intp), known)])
         gram = np.empty((len(ids), len(ids)))
         gram[: len(known), : len(known)] = _part(self._matrix, there)
         self.clear()

@@ -113,7 +113,7 @@ def _assemble(
         point = _Point(*(value + length * change for value, change in zip(*state, strict=True)))
     newton, a = _Newton(part, model, point, x), point.slacks[0]
     reply = _System(
-        part.gram(np.arange(part.n_features), newton.metric),
+        part.gram(np.arange(part.n_features, dtype=np.intp), newton.metric),
         newton.combine(a),
         newton.combine(newton.free_change(0.0)),
         newton.dual.loss(newton.scores),

@@ -173,7 +173,7 @@ class ParallelCDGroupLasso(LinearRegressor):
 def _read_groups(groups: Data, n_features: int) -> Indices:
     """Each column's place among the sorted labels."""
     if groups is None:
-        return np.arange(n_features)
+        return np.arange(n_features, dtype=np.intp)
     try:
         labels = as_array(groups, "groups")
         if labels.shape != (n_features,):

@@ -71,7 +71,16 @@ class Columns:
         elif not self.vectors.is_dense:
             sparse_gram(self.vectors.replace(metric=weights), 0, block, self.n_threads)
         elif len(rows):
-            dense_gram(self.vectors, np.arange(p), False, weights, 0, block, self.n_threads, rows)
+            dense_gram(
+                self.vectors,
+                np.arange(p, dtype=np.intp),
+                False,
+                weights,
+                0,
+                block,
+                self.n_threads,
+                rows,
+            )
         gram[:p, :p] = block
         if self.size > p:
             gram[p] = gram[:, p] = self.products(weights)

@@ -73,7 +73,9 @@ class _Rounds:
         if problem.term.is_sparse and w.all() and not stepped.all():
             # The centre of a simplex would put every coordinate in the working set.
             self.point = problem.examine(stepped)
-        self._focus(self._working_set() if problem.term.is_sparse else np.arange(len(w)))
+        self._focus(
+            self._working_set() if problem.term.is_sparse else np.arange(len(w), dtype=np.intp)
+        )
 
     def _focus(self, chosen: Indices) -> None:
         problem, self._chosen = self._problem, chosen
@@ -96,7 +98,7 @@ class _Rounds:
         """The support, and the coordinates most pressed to join it."""
         w, pressure = self.point.coef, self._pressure()
         if (size := _set_size(w)) >= len(w):
-            return np.arange(len(w))
+            return np.arange(len(w), dtype=np.intp)
         pressure[w != 0] = np.inf
         return np.sort(np.argpartition(-pressure, size)[:size])
 

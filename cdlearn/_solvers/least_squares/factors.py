@@ -61,7 +61,9 @@ def ridge_by_qr(side: Side, alpha: float, right_sides: list[Floats]) -> tuple[Op
     """inv(M.T @ M + alpha) and the ridge solutions, without squaring the condition number."""
     units = 1 / np.sqrt(side.norms**2 + alpha)
     penalty = np.diag(math.sqrt(alpha) * units).T
-    triangle, rotated = _triangulate(side, np.arange(len(side)), units, penalty, right_sides)
+    triangle, rotated = _triangulate(
+        side, np.arange(len(side), dtype=np.intp), units, penalty, right_sides
+    )
     solve = _solving_with(triangle)
     solutions = linalg.solve_triangular(triangle, rotated).T * units * (side.norms > 0)
     return lambda pull: units * solve(units * pull), solutions
@@ -74,7 +76,14 @@ def rough_ridge_inverse(side: Side, alpha: float) -> Operator | None:
     if not (len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE):
         return None
     gram = np.empty((len(side), len(side)))
-    arguments = source.stored, np.arange(len(side)), source.transposed, source.metric, 0, gram
+    arguments = (
+        source.stored,
+        np.arange(len(side), dtype=np.intp),
+        source.transposed,
+        source.metric,
+        0,
+        gram,
+    )
     dense_gram(*arguments, source.n_threads, is_rough=True)
     np.fill_diagonal(gram, columns.squared_norms + alpha)
     return None if (factor := _factorise(gram)) is None else _solving_with(factor)

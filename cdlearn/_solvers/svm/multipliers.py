@@ -113,7 +113,7 @@ def solve_with_multiplier(
     """Sweep over all rows from u, with a certificate after each epoch."""
     choices = method_of(settings).choose(settings, problem.design)
     sweeps, monitor = DualSweeps(problem, settings, choices), Monitor(settings)
-    sweeps.select(np.arange(len(u)))
+    sweeps.select(np.arange(len(u), dtype=np.intp))
     sweeps.start_at(point := problem.examine(u))
     while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
         sweeps.run(1)

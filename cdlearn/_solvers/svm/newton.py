@@ -127,7 +127,9 @@ class ProximalNewton:
         free = stiffness * (target - point.gradient - self._intercept)
         free += self._multiple * self._width * point.dual
         self._coef = point.coef
-        smooth = _Smooth(problem.design, np.arange(len(free)), stiffness, *problem.box, free)
+        smooth = _Smooth(
+            problem.design, np.arange(len(free), dtype=np.intp), stiffness, *problem.box, free
+        )
         self._refresh(smooth)
         if not self._minimise(smooth):
             # Short of the minimum, w and u do not describe one model.

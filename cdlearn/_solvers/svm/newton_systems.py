@@ -97,7 +97,15 @@ class NewtonSystem:
         if not part.is_dense:
             return outer_products(part.vectors, weights, part.n_threads)
         total = np.empty((part.length, part.length))
-        dense_gram(part.vectors, np.arange(part.length), True, weights, 0, total, part.n_threads)
+        dense_gram(
+            part.vectors,
+            np.arange(part.length, dtype=np.intp),
+            True,
+            weights,
+            0,
+            total,
+            part.n_threads,
+        )
         return total
 
     def _by_conjugate_gradients(

@@ -71,7 +71,7 @@ class _Shrinking:
         full_cost = costs.epoch(problem.design)
         last = self._spent + LONGEST_ROUND * full_cost
         sweeps.start_at(point)
-        rows, scores = np.arange(len(point.dual)), point.gradient + sweeps.intercept
+        rows, scores = np.arange(len(point.dual), dtype=np.intp), point.gradient + sweeps.intercept
         while True:
             sweeps.select(rows := self._unsettled(rows, scores))
             n_epochs = min(self._n_epochs, monitor.epochs_left)

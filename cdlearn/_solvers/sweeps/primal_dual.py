@@ -42,7 +42,7 @@ class PrimalDual:
         self.coupling.has_one_copy = not settings.options.get("duplicate", True)
         self.model = x
         self.coupling.reset(x, self.coupling.dual())
-        self.focus(problem.design, np.arange(len(x)))
+        self.focus(problem.design, np.arange(len(x), dtype=np.intp))
 
     def focus(self, design: Design, coordinates: Indices) -> None:
         """From now on sweep over these coordinates, whose vectors are those of the design."""

@@ -43,7 +43,7 @@ class Rounds:
         assert isinstance(self._method.coupling, GroupNorms)
         self._coupling = self._method.coupling
         self._coupling.reset(w, problem.first_flow(w))
-        self._chosen: Indices = np.arange(len(w))
+        self._chosen: Indices = np.arange(len(w), dtype=np.intp)
         self._design = self._model = problem.design
 
     def solve(self) -> Solution:
