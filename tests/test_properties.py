@@ -117,7 +117,7 @@ def check_convergence_without_gap(problem, oracle, model, value, best):
 def check(problem, fit, oracle=None, best=np.inf):
     """Judge a fit, given any objective known to be attained. Returns its outcomes and objective."""
     try:
-        model, start = fitted(problem, fit)
+        model, _ = fitted(problem, fit)
     except TimeoutError:
         return ["abandoned"], np.inf
     if model is None:
