@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,8 +25,9 @@ from .docstrings import public
 SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
 # Beyond these, the dual variables or their squares leave the range of float64.
 SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
-# Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin.
-HARDEST_MARGIN = 1e28
+# Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin. Newton's method
+# keeps the coefficients apart from that sum, and goes further.
+HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
 
 
 @public
@@ -60,8 +62,9 @@ class DualCDSVM(LinearClassifier):
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
     intercept_ : ndarray of shape (1,) or (n_classes,), or 0.0 without an intercept
     dual_coef_ : ndarray of shape (1, n_samples) or (n_classes, n_samples)
-        A signed entry for each training row, with ``coef_ = dual_coef_ @ X``. With an
-        intercept, each model's entries sum to zero.
+        A signed entry for each training row, with ``coef_ = dual_coef_ @ X`` but for the
+        rounding of that sum, which can dwarf the coefficient of a column of huge values. With
+        an intercept, each model's entries sum to zero.
     support_ : ndarray of int
         The training rows with a non-zero entry in `dual_coef_`, in rising order. Both are
         absent after a fit on Dask.
@@ -116,13 +119,13 @@ class DualCDSVM(LinearClassifier):
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         is_squared = check_loss(self.loss) != "hinge"
         costs = self._costs(data)
-        scales = data.columns.norms / math.sqrt(data.n_samples)
         guesses = self._guesses("dual_coef_", n_models, data.n_samples)
         _ = data.rows.vectors
+        column_norms = cache(lambda: data.columns.norms)
 
         def fit(data: Dataset, signs: Floats, k: int) -> BinaryModel:
             problem = SupportVectorDual(
-                data.rows, signs, costs, is_squared, data.fit_intercept, scales
+                data.rows, signs, signs, costs, is_squared, data.fit_intercept, column_norms
             )
             solution, point = SOLVERS.get(self.solver, solve_with_multiplier)(
                 problem, problem.start(guesses[k]), settings
@@ -145,7 +148,9 @@ class DualCDSVM(LinearClassifier):
         weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
         with np.errstate(over="ignore", invalid="ignore"):
             costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
-            check_costs(C * float(weights.max()), np.max(np.sqrt(costs) * data.rows.norms))
+            hardness = np.max(np.sqrt(costs) * data.rows.norms)
+        hardest = HARDEST_FOR_NEWTON if self.solver == "auto" else HARDEST_MARGIN
+        check_costs(C * float(weights.max()), hardness, hardest)
         return costs
 
 
@@ -153,14 +158,14 @@ def check_loss(loss: Any) -> str:
     return check_option(loss, "loss", ("hinge", "squared_hinge"))
 
 
-def check_costs(cost: float, hardness: float) -> None:
+def check_costs(cost: float, hardness: float, hardest: float = HARDEST_MARGIN) -> None:
     """Refuse a row's cost, or its sqrt(cost) * |x|, that float64 cannot work with."""
     if not SMALLEST_COST <= cost <= LARGEST_COST:
         raise ValueError(
             f"C times the largest weight must lie in [{SMALLEST_COST}, {LARGEST_COST}]; "
             f"got {cost:.3g}. Rescale them."
         )
-    if hardness > math.sqrt(HARDEST_MARGIN):
+    if hardness > math.sqrt(hardest):
         raise ValueError(
             "X has values so large, for this C, that rounding would decide the model. "
             "Rescale X or lower C."

@@ -69,6 +69,11 @@ class Monitor:
     def epochs_left(self) -> int:
         return self._settings.max_iter - self.n_epochs
 
+    @property
+    def n_idle(self) -> int:
+        """The certificates since the last one that set a record."""
+        return self._n_checks - self._last_record
+
     def note(self, method: str) -> None:
         """Record, for `methods_`, that a method has moved the model."""
         self._methods[method] = None
@@ -150,7 +155,7 @@ class Monitor:
         progress = latest.objective, latest.error, latest.gap - latest.objective
         if (records := tuple(map(min, self._records, progress))) != self._records:
             self._records, self._last_record = records, self._n_checks
-        elif self._n_checks - self._last_record > max(self._patience, self._n_checks // 3):
+        elif self.n_idle > max(self._patience, self._n_checks // 3):
             is_harmless = error <= HARMLESS_ERROR * (
                 1 if math.isnan(latest.gap) else certificate.objective
             )

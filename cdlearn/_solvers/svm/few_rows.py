@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.active_set import ActiveSet
 from ..._types import EPSILON
+from ..monitor import Monitor
 from .problem import MarginPoint, SupportVectorDual
 
 MOST_ROWS = 200
@@ -13,7 +14,7 @@ STIFFNESS, MOST_UPDATES = 100, 8
 WORK = 2e7
 
 
-def solve_few_rows(problem: SupportVectorDual, point: MarginPoint) -> MarginPoint:
+def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Monitor) -> MarginPoint:
     """The optimum, or on badly scaled data some point that is no worse than this one."""
     u, gram, gradient, rho = point.dual.copy(), problem.design.gram(), point.gradient.copy(), 0.0
     if problem.has_intercept:
@@ -24,4 +25,10 @@ def solve_few_rows(problem: SupportVectorDual, point: MarginPoint) -> MarginPoin
         if not (method.minimise(WORK) and rho and abs(u.sum()) > 16 * EPSILON * abs(u).sum()):
             break
         gradient += rho * u.sum()
-    return min(problem.examine(u), point, key=lambda candidate: candidate.certificate.gap)
+    solved = problem.examine(u)
+    if not solved.certificate.gap < point.certificate.gap:
+        monitor.n_epochs += 1
+        return point
+    monitor.spend(1, "gram")
+    monitor.note("newton")
+    return solved

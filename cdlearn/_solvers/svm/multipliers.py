@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -39,10 +38,12 @@ class DualSweeps:
             self._design = _with_constant_feature(problem.design, self._rho)
         self._multiplier, self._n_selections = math.nan, 0
 
-    def start_at(self, point: MarginPoint) -> None:
-        """Take over a point's dual variables and residual, but keep a multiplier once held."""
-        self.u, self._residual = point.dual, point.residual
-        if math.isnan(self._multiplier):
+    def start_at(self, point: MarginPoint, multiplier: float | None = None) -> None:
+        """Take over a point's u and residual. By default, a multiplier once held is kept."""
+        self.u, self._residual = point.dual.copy(), point.residual.copy()
+        if multiplier is not None:
+            self._multiplier = multiplier
+        elif math.isnan(self._multiplier):
             self._multiplier = point.intercept if point.dual.any() else 0.0
         self._residual[-1] -= self._multiplier
 
@@ -84,12 +85,12 @@ class DualSweeps:
         return self._multiplier + self._rho * self._residual[-2]
 
     def dual_objective(self) -> float:
-        """An estimate of the optimum; with an intercept it is no bound."""
+        """An estimate of the optimum; with an intercept it is the Lagrangian, and no bound."""
         problem, u, w = self._problem, self.u, self._residual[:-2]
         if (centring := problem.design.centring) is not None:
             w = w - self._residual[-2] * centring.direction
         square = inner(w, w) + inner(problem.curvature * u, u)
-        return inner(problem.signs, u) - square / 2
+        return inner(problem.targets, u) - square / 2 - self.intercept * self._residual[-2]
 
     def scores(self) -> Floats:
         """Aw + b on the selected rows."""
@@ -115,13 +116,13 @@ def solve_with_multiplier(
     sweeps, monitor = DualSweeps(problem, settings, choices), Monitor(settings)
     sweeps.select(np.arange(len(u), dtype=np.intp))
     sweeps.start_at(point := problem.examine(u))
-    while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
+    while not monitor.stops_at(point.certificate, point.model, point):
         sweeps.run(1)
-        monitor.n_epochs += 1
-        point = problem.examine(sweeps.u)
+        monitor.spend(1, settings.solver)
+        point = problem.examine(sweeps.u.copy())
         if monitor.is_satisfied(point.certificate) and sweeps.sharpen():
-            point = problem.examine(sweeps.u)
-    return monitor.solution(point.dual, choices), point
+            point = problem.examine(sweeps.u.copy())
+    return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
 
 
 def solve_with_coupling(

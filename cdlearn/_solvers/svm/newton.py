@@ -1,41 +1,43 @@
 """Newton's method for the SVM, which neither scale nor correlation slows.
 
-A proximal step on the dual, from u0, is the dual of a smooth problem in (w, b) with gradient
+A round of the method of multipliers, from u0, minimises a function of (w, b) with gradient
 
-    (w - A.T @ u, -sum(u)),      u = clip(u0 + stiffness * (y - Aw - b), lower, upper)
+    (w - A.T @ u, -sum(u)),      u = clip(u0 + sigma * (t - Aw - b), lower, upper)
 
-It is piecewise quadratic, so Newton's method with an exact line search ends at its minimum.
-For the hinge, stiffness = C / width rounds the corner off over that width; the steps
-converge to the unsmoothed optimum at any width, and faster as it narrows. The squared hinge
-is smooth already: u0 = 0, stiffness = 2 C, and one such problem is the whole.
+It is piecewise quadratic, so Newton's method ends at its minimum. For the hinge, sigma = C / width
+rounds the corner off over that width; the rounds converge to the unsmoothed optimum at any width,
+and faster as it narrows. The squared hinge is smooth already, and needs a single round with
+u0 = 0 and sigma = 2 C. A row is called free while its u is strictly inside its box.
 """
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._kernels.linalg.piecewise import line_minimum
-from ..._types import EPSILON, Floats, Indices
+from ..._types import Floats, Indices
+from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line
 from ..monitor import Monitor
-from .newton_systems import NewtonSystem, step_cost
-from .problem import MarginPoint, SupportVectorDual
+from .newton_systems import NewtonSystem, step_costs
+from .problem import ROUNDING, MarginPoint, SupportVectorDual
 
-# The width of the hinge's rounded corner: at first, its factor when progress is slow, and at least.
-WIDEST, NARROWING, NARROWEST = 1.0, 0.2, 1e-8
-# The first step has a mean stiffness * |x|**2 of at most GENTLE.
-GENTLE = 1000
-# A step that cuts the gap by this factor keeps its width.
-FAST_ENOUGH = 0.01
-# Between looks at all rows, steps are taken on this many times the curved ones.
-NEAR = 3
-MOST_STEPS, MOST_STEPS_ON_A_PART = 500, 30
-# A step of Newton's own length is 1; this only keeps a search along a flat line finite.
-LONGEST_STEP = 1e6
+# The first round has a mean sigma * |x|**2 of at most this.
+FIRST_STIFFNESS = 1000
+# A round that cuts the gap by this factor keeps its width. Otherwise the width shrinks.
+FAST_ENOUGH, NARROWING, NARROWEST = 0.01, 0.2, 1e-8
+# A large width shrinks faster after a round of few steps.
+FAST_NARROWING, LARGE_WIDTH, FEW_STEPS = 0.01, 100, 4
+# A working set has this many times the free rows, and at most the inverse share of all.
+WORKING_SET_RATIO = 3
+MOST_STEPS, MOST_STEPS_ON_A_WORKING_SET = 500, 30
+# A round ends once w and A.T @ u agree to this share of |w|, or to rounding.
+AGREEMENT = 1e-13
+# A gradient that has stopped falling within this many rounding errors will fall no more.
+NEAR_ROUNDING = 1e4
 PYTHON_COST = 150_000
 
 
@@ -44,146 +46,141 @@ def newton_cost(problem: SupportVectorDual, n_free: int) -> float:
     design = problem.design
     a_pass = design.source.stored.n_stored * (0.15 if design.is_dense else 0.5) + 30 * len(design)
     n_steps = 5 if problem.is_squared else 20
-    return n_steps * (PYTHON_COST + step_cost(design, n_free)) + n_steps / 2 * a_pass
-
-
-@dataclass
-class _Smooth:
-    """A smooth problem at a point. Rows left out of `design` keep their u.
-
-    `free` is u before it is clipped, `ids` are the rows' places in the whole problem, and
-    `gradient` and `slope` are the derivatives in w and b.
-    """
-
-    design: Design
-    ids: Indices
-    stiffness: Floats
-    lower: Floats
-    upper: Floats
-    free: Floats
-    gradient: Floats = field(default_factory=lambda: np.empty(0))
-    slope: float = 0.0
-
-    @property
-    def u(self) -> Floats:
-        return np.minimum(np.maximum(self.free, self.lower), self.upper)
-
-    def curved(self) -> Indices:
-        """The rows on the quadratic piece of their loss."""
-        return np.flatnonzero((self.lower < self.free) & (self.free < self.upper))
-
-    def nearest(self, size: int) -> _Smooth:
-        """The problem on the curved rows and those closest to becoming so."""
-        outside = np.maximum(self.lower - self.free, self.free - self.upper)
-        distance = np.divide(
-            outside, self.stiffness, out=np.full(len(outside), np.inf), where=self.stiffness > 0
-        )
-        kept = np.sort(np.argpartition(distance, size)[:size])
-        return _Smooth(
-            self.design.take(kept), self.ids[kept], self.stiffness[kept], self.lower[kept],
-            self.upper[kept], self.free[kept], self.gradient.copy(), self.slope,
-        )  # fmt: skip
-
-    def descend(self, step: Floats, shift: float, has_intercept: bool) -> float:
-        """Go to the minimum along a direction in (w, b), and return the multiple taken."""
-        descent = inner(self.gradient, step) + self.slope * shift
-        if not descent < 0:
-            return 0.0
-        rate, before = self.design.products(step) + shift, self.u
-        length = line_minimum(
-            self.free, self.stiffness, self.lower, self.upper, rate,
-            descent, inner(step, step), LONGEST_STEP,
-        )  # fmt: skip
-        # Updated, not recomputed from the scores, whose rounding the stiffness would magnify.
-        self.free -= length * self.stiffness * rate
-        change = self.u - before
-        self.gradient += length * step - self.design.combine(change)
-        self.slope -= change.sum() if has_intercept else 0.0
-        return length
+    return n_steps * (PYTHON_COST + min(step_costs(design, n_free))) + n_steps / 2 * a_pass
 
 
 class ProximalNewton:
-    """Proximal steps from a point, each solved exactly. A Newton step counts as an epoch."""
+    """Rounds of the method of multipliers from a point. A Newton step counts as an epoch."""
 
     def __init__(self, problem: SupportVectorDual, point: MarginPoint, monitor: Monitor) -> None:
         self._problem, self._point, self._monitor = problem, point, monitor
-        self._system = NewtonSystem(problem.design, problem.costs, problem.has_intercept)
-        self._intercept = point.intercept
-        # Stiff rows join the curved ones singly, a step each, so begin with gentle ones.
-        hardness = inner(problem.costs, problem.design.squared_norms) / np.count_nonzero(
-            problem.costs
-        )
-        self._width = max(hardness / GENTLE, 0 if problem.is_squared else WIDEST)
+        # A point's own intercept suits the unsmoothed loss, and is a worse start than a round's.
+        self._system, self._intercept = NewtonSystem(problem, monitor), point.intercept
+        # Under a large sigma rows become free singly, a step each, so begin with a small one.
+        total = inner(problem.costs, problem.design.squared_norms)
+        stiffness = total / np.count_nonzero(problem.costs)
+        self._width = max(stiffness / FIRST_STIFFNESS, 0 if problem.is_squared else 1)
+        self._narrowest = NARROWEST * min(stiffness or 1, 1)
 
-    def advance(self) -> MarginPoint:
-        """Take one proximal step, and certify where it ends."""
+    def advance(self, centre: Floats) -> MarginPoint:
+        """Run a round from u0 = centre, and certify where it ends."""
         problem, point = self._problem, self._point
         if problem.is_squared and self._width < 1:
             self._width = 0
-        self._multiple = 1 / (self._width + problem.is_squared / 2)
-        stiffness = self._multiple * problem.costs
+        multiple = 1 / (self._width + problem.is_squared / 2)
         # Aim just past the margin: under a large C, a loss of one rounding error is not small.
-        target = problem.signs * (1 + problem.noise(point.coef, self._intercept) / 2)
-        free = stiffness * (target - point.gradient - self._intercept)
-        free += self._multiple * self._width * point.dual
-        self._coef = point.coef
-        smooth = _Smooth(
-            problem.design, np.arange(len(free), dtype=np.intp), stiffness, *problem.box, free
-        )
-        self._refresh(smooth)
-        if not self._minimise(smooth):
+        targets = problem.targets + problem.sides * problem.noise(*point.model()) / 2
+        residuals = targets - point.gradient - self._intercept
+        argument = multiple * (problem.costs * residuals + self._width * centre)
+        current = _Round(problem, self._system, multiple, argument, point.coef, self._monitor)
+        n_steps, _ = current.minimise(MOST_STEPS)
+        if not (is_solved := current.error < NEAR_ROUNDING):
             # Short of the minimum, w and u do not describe one model.
-            points = problem.examine(smooth.u), problem.examine(point.dual)
+            points = problem.examine(current.multipliers[0]), point
             self._point = min(points, key=lambda candidate: candidate.certificate.gap)
-            return self._point
-        self._point = problem.examine(smooth.u, self._coef)
+        else:
+            self._point = problem.examine(current.multipliers[0], current.coef)
+            self._intercept += current.moved[-1]
         if self._point.certificate.gap > FAST_ENOUGH * point.certificate.gap:
-            self._width = max(NARROWING * self._width, NARROWEST)
+            if is_solved and n_steps <= FEW_STEPS and self._width > LARGE_WIDTH:
+                # Only huge columns matter at this width, and the certificate shows no progress.
+                self._width *= FAST_NARROWING
+                return self.advance(self._point.dual)
+            self._width = max(NARROWING * self._width, self._narrowest)
         return self._point
 
-    def _refresh(self, smooth: _Smooth) -> None:
-        """Compute the derivatives afresh, free of the rounding of earlier steps."""
-        u = smooth.u
-        smooth.gradient = self._coef - smooth.design.combine(u)
-        smooth.slope = -u.sum() if self._problem.has_intercept else 0.0
 
-    def _minimise(self, smooth: _Smooth) -> bool:
-        """Move w and b to the minimum over all rows; False if the steps ran out first."""
-        curved, size = smooth.curved(), math.inf
-        for _ in range(MOST_STEPS):
-            if self._monitor.epochs_left <= 0:
-                break
-            n_near = NEAR * max(len(curved), min(smooth.design.length, 1000), 100)
-            if len(curved) and NEAR * n_near < len(smooth.ids):
-                step, shift = self._way_to_minimum(smooth.nearest(n_near))
-            else:
-                step, shift = self._newton_step(smooth, curved)
-            length = smooth.descend(step, shift, self._problem.has_intercept)
-            self._coef = self._coef + length * step
-            self._intercept += length * shift
-            curved, before = smooth.curved(), curved
-            # With the same rows curved, only the rounding of the step is left to correct.
-            if length == 0 or np.array_equal(curved, before) or abs(length - 1) < 1e-9:
-                self._refresh(smooth)
-                size, previous = math.sqrt(inner(smooth.gradient, smooth.gradient)), size
-                noise = EPSILON * inner(np.abs(smooth.u), smooth.design.norms)
-                if length == 0 or size <= 64 * noise or previous / 2 < size < 1e6 * noise:
-                    return True
-        return False
+class _Round(AugmentedLagrangian):
+    """One round, in x = (w, b), with sigma = multiple * C. Its one multiplier is u."""
 
-    def _way_to_minimum(self, part: _Smooth) -> tuple[Floats, float]:
-        """Where the minimum would be if only these rows could change: a direction of descent."""
-        total, total_shift, curved = np.zeros(part.design.length), 0.0, part.curved()
-        for _ in range(min(MOST_STEPS_ON_A_PART, self._monitor.epochs_left)):
-            step, shift = self._newton_step(part, curved)
-            length = part.descend(step, shift, self._problem.has_intercept)
-            total += length * step
-            total_shift += length * shift
-            curved, before = part.curved(), curved
-            if length in (0, LONGEST_STEP) or np.array_equal(curved, before):
-                break
-        return total, total_shift
+    def __init__(
+        self,
+        problem: SupportVectorDual,
+        system: NewtonSystem,
+        multiple: float,
+        argument: Floats,
+        coef: Floats,
+        monitor: Monitor,
+    ) -> None:
+        self._problem, self._system, self._monitor = problem, system, monitor
+        self._design, self._rows = problem.design, np.arange(len(argument), dtype=np.intp)
+        self._multiple, self._sigma, self._box = multiple, multiple * problem.costs, problem.box
+        self._first_coef, self.error = coef, math.inf
+        super().__init__([argument], np.append(coef, 0.0))
+        self._free = self._find_free()
+        self._drop_rounding()
 
-    def _newton_step(self, smooth: _Smooth, curved: Indices) -> tuple[Floats, float]:
-        self._monitor.n_epochs += 1
-        return self._system.step(smooth.ids[curved], self._multiple, smooth.gradient, smooth.slope)
+    @property
+    def coef(self) -> Floats:
+        return self._first_coef + self.moved[:-1]
+
+    def multipliers_at(self, arguments: Sequence[Floats]) -> list[Floats]:
+        return [np.minimum(np.maximum(arguments[0], self._box[0]), self._box[1])]
+
+    def adjoint(self, multipliers: Sequence[Floats]) -> Floats:
+        u = multipliers[0]
+        return -np.append(self._design.combine(u), self._problem.has_intercept * u.sum())
+
+    def line(self, step: Floats) -> Line:
+        image = -step[-1] - self._design.products(step[:-1])
+        return Line([image], [self._sigma * image], np.append(step[:-1], 0.0))
+
+    def newton_step(self) -> Floats:
+        """On tall data, several steps on a working set, whose sum is a direction of descent."""
+        if self._monitor.epochs_left <= 0:
+            return np.zeros(len(self.moved))
+        size = WORKING_SET_RATIO * max(len(self._free), min(self._design.length, 1000), 100)
+        if self._is_whole and len(self._free) and WORKING_SET_RATIO * size < len(self._rows):
+            part = self._on_working_set(size)
+            part.minimise(MOST_STEPS_ON_A_WORKING_SET)
+            return part.moved
+        self._monitor.spend(1, "newton")
+        return self._system.step(self._rows[self._free], self._multiple, self.gradient)
+
+    def is_solved(self) -> bool:
+        self._free, before = self._find_free(), self._free
+        is_settled = np.array_equal(self._free, before)
+        if not self._is_whole:
+            return is_settled
+        previous, self.error = self.error, self._errors().max()
+        if not is_settled and self.error > NEAR_ROUNDING:
+            return False
+        # Afresh, free of the rounding of earlier steps.
+        self.gradient = np.append(self.coef, 0.0) + self.adjoint(self.multipliers)
+        self._drop_rounding()
+        return self.error <= 1 or previous / 2 < self.error < NEAR_ROUNDING
+
+    @property
+    def _is_whole(self) -> bool:
+        return self._design is self._problem.design
+
+    def _find_free(self) -> Indices:
+        (lower, upper), (argument,) = self._box, self.arguments
+        return np.flatnonzero((lower < argument) & (argument < upper))
+
+    def _errors(self) -> Floats:
+        """Each derivative, in units of its own rounding error."""
+        u, w = self.multipliers[0], self.coef
+        noise = self._problem.coef_noise(u) + AGREEMENT * math.sqrt(inner(w, w))
+        return np.abs(self.gradient) / (np.append(noise, ROUNDING * np.abs(u).sum()) + 1e-300)
+
+    def _drop_rounding(self) -> None:
+        """In a huge column, a derivative that is only rounding would mask all the others."""
+        errors = self._errors()
+        self.gradient, self.error = self.gradient * (errors > 1), errors.max()
+
+    def _on_working_set(self, size: int) -> _Round:
+        """The same round, where only the free rows and the nearest others may change their u."""
+        (lower, upper), (argument,) = self._box, self.arguments
+        outside, distance = (
+            np.maximum(lower - argument, argument - upper),
+            np.full(len(lower), np.inf),
+        )
+        np.divide(outside, self._sigma, out=distance, where=self._sigma > 0)
+        kept = np.sort(np.argpartition(distance, size)[:size])
+        part = copy.copy(self)
+        part._design, part._rows, part._sigma = self._design.take(kept), kept, self._sigma[kept]
+        part._box, part.moved = (lower[kept], upper[kept]), np.zeros(len(self.moved))
+        part.arguments, part.multipliers = [argument[kept]], [self.multipliers[0][kept]]
+        part._free = part._find_free()
+        return part

@@ -4,76 +4,116 @@ The intercept is eliminated by centring those rows on their weighted mean m, whi
 
     (I + sum(d_i * outer(A_i - m, A_i - m))) @ step = right
 
-It is solved on the side of the features or of the rows, whichever is cheaper, and by
-conjugate gradients if neither fits the cache budget.
+It is solved by a factor on the side of the features or of the rows, whichever is smaller, or by
+conjugate gradients where those are cheaper or no factor fits the cache budget.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from itertools import islice
+
 import numpy as np
 
-from ..._data.design import Design
+from ..._data.design import Design, Source
 from ..._kernels.data.blocks import outer_products
 from ..._kernels.data.gram import dense_gram
 from ..._kernels.data.scans import Term, across, inner
+from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._kernels.linalg.definite import solve_definite
 from ..._types import Floats, Indices, Mask
+from .. import costs
+from ..monitor import Monitor
+from .problem import SupportVectorDual
 
-# How far conjugate gradients cut the residual, and the most iterations that they take.
-FORCING, MOST_ITERATIONS = 1e-2, 200
-# Past this, a diagonal entry of the rows' system is lost beside the Gram matrix.
+# How far conjugate gradients cut the residual; their usual and their largest count of iterations.
+FORCING, USUAL_ITERATIONS, MOST_ITERATIONS = 1e-2, 30, 1000
+# Their steps are inexact, so about this many are needed for each one from a factor.
+INEXACT_STEPS = 3
+# Past this total curvature, rounding hides the identity from a factor.
 STIFFEST = 1e11
+# A share of its own diagonal that keeps a rounded matrix definite.
+DAMPING = 1e-14
+# Columns with this many times the usual curvature, up to a number, get a dense preconditioner.
+HUGE, LARGEST_BLOCK = 1e4, 32
+
+Operator = Callable[[Floats], Floats]
 
 
 class NewtonSystem:
-    """Steps for changing subsets of one design's rows, whose d_i are multiples of `costs`."""
+    """Steps for changing subsets of a problem's rows, whose d_i are multiples of their costs."""
 
-    def __init__(self, design: Design, costs: Floats, has_intercept: bool) -> None:
-        self._design, self._costs, self._has_intercept = design, costs, has_intercept
-        self._summed: Mask = np.zeros(len(design), dtype=bool)
-        self._n_changes = 0
+    def __init__(self, problem: SupportVectorDual, monitor: Monitor) -> None:
+        self._design, self._costs = problem.design, problem.costs
+        self._has_intercept, self._monitor = problem.has_intercept, monitor
+        self._summed: Mask = np.zeros(len(self._design), dtype=bool)
+        self._n_changes, self._n_iterations = 0, USUAL_ITERATIONS
 
-    def step(
-        self, rows: Indices, multiple: float, gradient: Floats, slope: float
-    ) -> tuple[Floats, float]:
-        """The steps in w and b, given the derivatives in them. d is multiple * costs."""
+    def step(self, rows: Indices, multiple: float, derivatives: Floats) -> Floats:
+        """The step in (w, b), given the derivatives in them. d is multiple * costs."""
+        gradient, slope = derivatives[:-1], derivatives[-1]
         if len(rows) == 0:
-            return -gradient, -slope / (multiple * self._costs.mean())
+            return -np.append(gradient, slope / (multiple * self._costs.mean()))
         part, d = self._design.take(rows), multiple * self._costs[rows]
         mean = part.combine(d / d.sum()) if self._has_intercept else np.zeros(part.length)
         right = slope * mean - gradient
-        capacity = part.source.gram_capacity
-        is_stiff = inner(d, part.squared_norms) > STIFFEST and part.length <= capacity
-        if len(rows) <= min(capacity, part.length) and not is_stiff:
-            step = self._by_rows(part, d, mean, right)
-        elif part.length <= capacity:
-            step = self._by_features(rows, multiple, mean, right)
-        else:
-            step = self._by_conjugate_gradients(part, d, mean, right)
-        return step, -slope / d.sum() - inner(mean, step)
+        direct, iterative = step_costs(self._design, len(rows), self._n_iterations)
+        is_stiff = inner(d, part.squared_norms) > STIFFEST
+        # Scale does not harm a factor on the side of the features, so it may be the larger.
+        most_features = min(len(rows) + is_stiff * max(len(rows), 200), part.source.gram_capacity)
 
-    def _by_rows(self, part: Design, d: Floats, mean: Floats, right: Floats) -> Floats:
+        def multiply(v: Floats) -> Floats:
+            # The weighted scores sum to zero, so the way back needs no centring.
+            return v + part.combine(d * (part.products(v) - inner(mean, v)))
+
+        if iterative <= direct:
+            solve = _block_jacobi(multiply, _curvatures(part, d, mean), len(rows))
+        elif part.length <= most_features:
+            solve = self._by_features(rows, multiple, mean, is_stiff)
+        else:
+            solve = self._by_rows(part, d, mean, is_stiff)
+        if direct < iterative:
+            self._monitor.note("cholesky")
+        # The factor of a stiff system is inexact, and serves as a preconditioner.
+        is_exact = direct < iterative and not is_stiff
+        step = solve(right) if is_exact else self._by_conjugate_gradients(multiply, solve, right)
+        return np.append(step, -slope / d.sum() - inner(mean, step))
+
+    def _by_rows(self, part: Design, d: Floats, mean: Floats, is_stiff: bool) -> Operator:
         """The Woodbury identity."""
+        scale: Floats | float = 1.0
+        if is_stiff:
+            # Huge columns would drown the others in the Gram matrix. With 1 / scale in place
+            # of I they shrink, and keep a penalty that is minute beside their curvature.
+            scale = 1 / np.maximum(_curvatures(part, d, mean) * (100 / STIFFEST), 1)
+            source = Source(part.vectors, False, scale, part.n_threads)
+            part, mean = Design(source, part.weighted_bound(scale), None), _uncentred(part, mean)
         matrix = part.gram().copy()
         if self._has_intercept:
-            overlap = part.products(mean) - inner(mean, mean) / 2
+            overlap = part.products(scale * mean) - inner(mean, scale * mean) / 2
             matrix -= overlap
             matrix -= overlap[:, None]
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0) + 1 / d)
-        mix = solve_definite(matrix, part.products(right) - inner(mean, right), part.n_threads)
-        return right - part.combine(mix) + mix.sum() * mean
 
-    def _by_features(self, rows: Indices, multiple: float, mean: Floats, right: Floats) -> Floats:
-        matrix = multiple * self._sum_of_squares(rows)
+        def solve(right: Floats) -> Floats:
+            scores = part.products(scale * right) - inner(mean, scale * right)
+            mix = solve_definite(matrix, scores, part.n_threads)
+            return scale * (right - part.combine(mix) + mix.sum() * mean)
+
+        return solve
+
+    def _by_features(
+        self, rows: Indices, multiple: float, mean: Floats, is_stiff: bool
+    ) -> Operator:
+        # A stiff system has no digits to spare for the rounding of an updated sum.
+        matrix = multiple * (self._outer_products(rows) if is_stiff else self._sum_of_squares(rows))
+        identity = 1 + DAMPING * matrix.diagonal()
         if self._has_intercept:
-            stored_mean = self._uncentred(mean)
+            stored_mean = _uncentred(self._design, mean)
             matrix -= np.outer(multiple * self._costs[rows].sum() * stored_mean, stored_mean)
-        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0) + 1)
-        return solve_definite(matrix, right, self._design.n_threads)
-
-    def _uncentred(self, mean: Floats) -> Floats:
-        centring = self._design.centring
-        return mean if centring is None else mean + centring.direction
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0) + identity)
+        return lambda right: solve_definite(matrix, right, self._design.n_threads)
 
     def _sum_of_squares(self, rows: Indices) -> Floats:
         """sum(costs_i * outer(S_i, S_i)), updated from the last call's if few rows differ."""
@@ -97,46 +137,65 @@ class NewtonSystem:
         if not part.is_dense:
             return outer_products(part.vectors, weights, part.n_threads)
         total = np.empty((part.length, part.length))
-        dense_gram(
-            part.vectors,
-            np.arange(part.length, dtype=np.intp),
-            True,
-            weights,
-            0,
-            total,
-            part.n_threads,
-        )
+        features = np.arange(part.length, dtype=np.intp)
+        dense_gram(part.vectors, features, True, weights, 0, total, part.n_threads)
         return total
 
     def _by_conjugate_gradients(
-        self, part: Design, d: Floats, mean: Floats, right: Floats
+        self, multiply: Operator, precondition: Operator, right: Floats
     ) -> Floats:
-        """Preconditioned by the diagonal, which undoes the features' scales."""
-        squares = across(part.vectors, d, part.n_threads, Term.MOMENTS)[:, 1]
-        diagonal = 1 + np.maximum(squares - d.sum() * self._uncentred(mean) ** 2, 0)
-        step, residual = np.zeros(len(right)), right.copy()
-        direction = residual / diagonal
-        size = first_size = inner(residual, direction)
-        for _ in range(MOST_ITERATIONS):
+        self._monitor.note("conjugate_gradients")
+        iterates = conjugate_gradients(multiply, precondition, right)
+        step, _, first_size = next(iterates)
+        for count, (_, _, size) in enumerate(islice(iterates, MOST_ITERATIONS)):
+            self._n_iterations = max(self._n_iterations, count)
             if size <= FORCING**2 * first_size:
                 break
-            # The weighted scores sum to zero, so the way back needs no centring.
-            image = direction + part.combine(
-                d * (part.products(direction) - inner(mean, direction))
-            )
-            length = size / inner(direction, image)
-            step += length * direction
-            residual -= length * image
-            scaled = residual / diagonal
-            size, previous = inner(residual, scaled), size
-            direction = scaled + size / previous * direction
-        return step
+        # With no curvature along the first direction, that direction still descends.
+        return step if step.any() else precondition(right)
 
 
-def step_cost(design: Design, n_rows: int) -> float:
-    """Roughly the nanoseconds that a step on so many rows takes, after the first."""
-    row_cost = design.source.stored.n_stored / len(design) * (0.3 if design.is_dense else 1)
+def _uncentred(design: Design, mean: Floats) -> Floats:
+    return mean if design.centring is None else mean + design.centring.direction
+
+
+def _curvatures(part: Design, d: Floats, mean: Floats) -> Floats:
+    """The system's diagonal, less the identity."""
+    squares = across(part.vectors, d, part.n_threads, Term.MOMENTS)[:, 1]
+    return np.maximum(squares - d.sum() * _uncentred(part, mean) ** 2, 0)
+
+
+def _block_jacobi(multiply: Operator, curvatures: Floats, n_rows: int) -> Operator:
+    """A preconditioner: the diagonal, and a dense block for huge columns, which may be collinear.
+
+    With more columns than rows, most eigenvalues are 1. Scaling every column would scatter
+    those, so only the largest are scaled, down to the level of the next.
+    """
+    rank = 3 * n_rows // 4
+    level = max(-np.partition(-curvatures, rank)[rank], 1) if rank < len(curvatures) else 1
+    diagonal = 1 + curvatures / level
+    huge = np.flatnonzero(diagonal > HUGE)
+    huge = huge[np.argsort(-diagonal[huge])[:LARGEST_BLOCK]]
+    block = np.eye(len(huge)) * (level - 1)
+    for row, j in zip(block, huge, strict=True):
+        row += multiply(np.eye(1, len(diagonal), int(j))[0])[huge]
+
+    def precondition(residual: Floats) -> Floats:
+        result = residual / diagonal
+        if len(huge):
+            result[huge] = level * solve_definite(block, residual[huge], 1)
+        return result
+
+    return precondition
+
+
+def step_costs(
+    design: Design, n_rows: int, n_iterations: int = USUAL_ITERATIONS
+) -> tuple[float, float]:
+    """Roughly the nanoseconds of a later step on so many rows: by a factor, and without."""
+    a_pass = costs.epoch(design) * n_rows / len(design)
+    iteration = a_pass + 3 * costs.PYTHON_CALL + 5 * design.length
     size = min(n_rows, design.length)
-    if size > design.source.gram_capacity:
-        return 60 * (n_rows * row_cost + 3 * design.length)
-    return 0.005 * size**3 + 5 * size**2 + n_rows * row_cost * (1 + size / 200)
+    direct = 0.005 * size**3 + 5 * size**2 + 0.7 * a_pass * (1 + size / 200)
+    fits = size <= design.source.gram_capacity
+    return direct if fits else math.inf, INEXACT_STEPS * n_iterations * iteration

@@ -1,21 +1,23 @@
-"""The linear support vector machine, its dual, and their gap.
+"""A linear support vector machine, its dual, and their gap.
 
-With signs y, scores f = Aw + b and shortfalls s = 1 - y f, the objective is
+Row i has a residual r_i = t_i - A_i @ w - b and a side. Its error e_i is r_i if that lies on
+its side of zero, and otherwise 0. In a classifier, target and side are both the label.
 
-    P(w, b) = |w|**2 / 2 + sum(C_i * max(s_i, 0))        or, squared, max(s_i, 0)**2
+    P(w, b) = |w|**2 / 2 + sum(C_i * |e_i|)        or, squared, e_i**2
 
-The dual has a signed u_i for each row, with a_i = y_i u_i in [0, C_i], or only a_i >= 0
-for the squared loss. An intercept adds the constraint sum(u) = 0. For such a u,
+The dual has a u_i on each row's side of zero, with |u_i| <= C_i unless the loss is squared.
+An intercept adds the constraint sum(u) = 0. For such a u,
 
-    P(w, b) - D(u) = |w - A.T @ u|**2 / 2 + sum(loss_i(s_i) + loss_i*(a_i) - a_i s_i)
+    P(w, b) - D(u) = |w - A.T @ u|**2 / 2 + sum(loss_i(r_i) + loss_i*(u_i) - u_i r_i)
 
-where loss* is the conjugate: 0, or a_i**2 / (4 C_i). Each term is non-negative, so the gap
+where loss* is the conjugate: 0, or u_i**2 / (4 C_i). Each term is non-negative, so the gap
 is summed in this form, free of cancellation.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +25,6 @@ import numpy as np
 from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._kernels.linalg.piecewise import line_minimum
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.primal_dual import ZeroSum
 from ..._types import EPSILON, Floats, Indices
@@ -31,6 +32,8 @@ from ..certificate import Certificate, Point
 
 # The error of a score, in epsilons of the terms that are summed to form it.
 ROUNDING = 8 * EPSILON
+# While |w| |x| is below this many targets, that product is a close enough bound on those terms.
+WELL_SCALED = 1e3
 
 
 @dataclass(frozen=True)
@@ -41,21 +44,25 @@ class MarginPoint(Point):
     coef: Floats
     intercept: float
 
+    def model(self) -> tuple[Floats, float]:
+        return self.coef, self.intercept
+
 
 @dataclass(frozen=True)
 class SupportVectorDual:
     """min |A.T @ u|**2 / 2 + penalty(u), subject to sum(u) = 0 if `has_intercept`.
 
-    `costs` are the C_i. `feature_scales`, the typical size of each feature, sets the floor
-    that rounding puts under the gap.
+    `costs` are the C_i, and `sides` are +1, -1, or 0 for both. `column_norms` takes a pass
+    over X when it is first called.
     """
 
     design: Design
-    signs: Floats
+    targets: Floats
+    sides: Floats
     costs: Floats
     is_squared: bool
     has_intercept: bool
-    feature_scales: Floats
+    column_norms: Callable[[], Floats]
 
     @cached_property
     def curvature(self) -> Floats:
@@ -65,11 +72,19 @@ class SupportVectorDual:
     @cached_property
     def box(self) -> tuple[Floats, Floats]:
         reach = np.where(self.costs > 0, np.inf, 0.0) if self.is_squared else self.costs
-        return np.minimum(self.signs * reach, 0), np.maximum(self.signs * reach, 0)
+        return np.where(self.sides > 0, 0.0, -reach), np.where(self.sides < 0, 0.0, reach)
 
     @cached_property
     def penalty(self) -> BoxedQuadratic:
-        return BoxedQuadratic(self.signs, self.curvature, *self.box)
+        return BoxedQuadratic(self.targets, self.curvature, *self.box)
+
+    @cached_property
+    def _empty_model(self) -> tuple[float, Floats, Floats]:
+        return self._fit_intercept(self.targets)
+
+    @cached_property
+    def baseline(self) -> float:
+        return self._total_loss(self._empty_model[2])
 
     def start(self, guess: Floats | None) -> Floats:
         u = np.zeros(len(self.design))
@@ -77,12 +92,12 @@ class SupportVectorDual:
             # Shrunk to its best length, a guess from other data is no worse than none.
             u = self._balanced(np.clip(guess, *self.box))
             w = self.design.combine(u)
-            gain, bend = inner(self.signs, u), inner(w, w) + inner(self.curvature * u, u)
+            gain, bend = inner(self.targets, u), inner(w, w) + inner(self.curvature * u, u)
             if gain < bend:
-                u *= gain / bend
+                u *= max(gain, 0) / (bend or 1)
         if not self.has_intercept:
             empty = np.flatnonzero(self.design.squared_norms == 0)
-            u[empty] = (1 + self.is_squared) * self.costs[empty] * self.signs[empty]
+            u[empty] = self._best_duals(empty, self._empty_model[2][empty])
         return u
 
     def examine(self, u: Floats, coef: Floats | None = None) -> MarginPoint:
@@ -93,40 +108,60 @@ class SupportVectorDual:
         design, u = self.design, self._balanced(u)
         combined = design.combine(u) if u.any() else np.zeros(design.length)
         w = combined if coef is None else coef
-        square = inner(w, w)
-        products = design.products(w) if square or w.any() else np.zeros(len(u))
-        intercept = self._best_intercept(products) if self.has_intercept else 0.0
-        shortfalls = 1 - self.signs * (products + intercept)
-        losses = np.maximum(shortfalls, 0)
-        objective = square / 2 + self._total_loss(losses)
+        if w.any():
+            products = design.products(w)
+            intercept, residuals, errors = self._fit_intercept(self.targets - products)
+        else:
+            products, (intercept, residuals, errors) = np.zeros(len(u)), self._empty_model
+        objective = inner(w, w) / 2 + self._total_loss(errors)
 
-        gap = self.row_gap(slice(None), u, shortfalls) + abs(intercept * u.sum())
+        gap = self.row_gap(slice(None), u, residuals) + abs(intercept * u.sum())
         if coef is not None:
-            gap += inner(coef - combined, coef - combined) / 2
+            mismatch = np.maximum(np.abs(coef - combined) - self.coef_noise(u), 0)
+            gap += inner(mismatch, mismatch) / 2
         noise = self.noise(w, intercept)
-        floor = noise * np.abs(u).sum() + self._total_loss(np.minimum(losses, noise))
-        certificate = Certificate(objective, gap, floor)
-        return MarginPoint(certificate, design.residual(combined), products, u, w, intercept)
+        floor = noise * np.abs(u).sum() + self._total_loss(np.minimum(np.abs(errors), noise))
+        certificate = Certificate(objective, gap, floor, baseline=self.baseline)
+        return MarginPoint(certificate, design.residual(w), products, u, w, intercept)
 
-    def model_at(self, u: Floats) -> tuple[Floats, float]:
-        point = self.examine(u)
-        return point.coef, point.intercept
+    def coef_noise(self, u: Floats) -> Floats:
+        """The rounding error of each entry of A.T @ u.
+
+        In a column of timestamps it dwarfs the coefficient. But a change in the last digits of
+        the column would cancel it, so it is no part of the gap.
+        """
+        return ROUNDING * math.sqrt(inner(u, u)) * self.column_norms()
 
     def noise(self, w: Floats, intercept: float) -> float:
-        """The rounding error of a typical score."""
-        return ROUNDING * (1 + abs(intercept) + inner(np.abs(w), self.feature_scales))
+        """The rounding error of a typical residual."""
+        target, row_norm = self._typical_sizes
+        terms = math.sqrt(inner(w, w)) * row_norm
+        if terms > WELL_SCALED * target:
+            terms = inner(np.abs(w), self.column_norms()) / math.sqrt(len(self.costs))
+        return ROUNDING * (target + abs(intercept) + terms)
 
-    def _total_loss(self, losses: Floats) -> float:
-        return inner(self.costs, losses**2 if self.is_squared else losses)
+    @cached_property
+    def _typical_sizes(self) -> tuple[float, float]:
+        counted, n = np.sign(self.costs), np.count_nonzero(self.costs)
+        mean_square = inner(counted, self.design.squared_norms) / n
+        return inner(counted, np.abs(self.targets)) / n, math.sqrt(mean_square)
 
-    def row_gap(self, rows: Indices | slice, u: Floats, shortfalls: Floats) -> float:
-        """What these rows add to the gap, given their entries of u and their shortfalls."""
-        a, costs, losses = np.abs(u), self.costs[rows], np.maximum(shortfalls, 0)
-        beyond = inner(a, losses - shortfalls)
-        if not self.is_squared:
-            return beyond + inner(costs - a, losses)
-        excess = 2 * costs * losses - a
-        return beyond + inner(self.curvature[rows] * excess, excess) / 2
+    def _errors(self, rows: Indices | slice, residuals: Floats) -> Floats:
+        return residuals * (self.sides[rows] * residuals >= 0)
+
+    def _total_loss(self, errors: Floats) -> float:
+        return inner(self.costs, errors**2 if self.is_squared else np.abs(errors))
+
+    def _best_duals(self, rows: Indices | slice, errors: Floats) -> Floats:
+        """The slopes of these rows' losses."""
+        return self.costs[rows] * (2 * errors if self.is_squared else np.sign(errors))
+
+    def row_gap(self, rows: Indices | slice, u: Floats, residuals: Floats) -> float:
+        """What these rows add to the gap, given their entries of u and their residuals."""
+        errors = self._errors(rows, residuals)
+        lag = self._best_duals(rows, errors) - u
+        lag_cost = inner(lag, self.curvature[rows] * lag / 2 if self.is_squared else errors)
+        return lag_cost + inner(u, errors - residuals)
 
     def _balanced(self, u: Floats) -> Floats:
         """A point of the box, near u, that also meets the constraint."""
@@ -135,38 +170,52 @@ class SupportVectorDual:
             return u
         # Rows strictly inside the box have no slope at the optimum, so moving them costs least.
         lower, upper = self.box
-        room = np.minimum(u - lower, upper - u)
+        room = np.minimum(np.abs(u), np.minimum(u - lower, upper - u))
         if room.sum() < abs(excess):
             room = np.maximum(math.copysign(1, excess) * u, 0)
         return np.clip(u - room * (excess / room.sum()), lower, upper)
 
-    def _best_intercept(self, products: Floats) -> float:
-        """The b that minimises the loss; the middle one if an interval does."""
-        kinks = self.signs - products
-        if self.is_squared:
-            stiffness = 2 * self.costs
-            free = stiffness * kinks
-            pull = np.clip(free, *self.box).sum()
-            rate = np.full(len(free), math.copysign(1, pull))
-            length = line_minimum(free, stiffness, *self.box, rate, -abs(pull), 0, math.inf)
-            return rate[0] * length if pull else 0.0
+    def _fit_intercept(self, kinks: Floats) -> tuple[float, Floats, Floats]:
+        """Given the residuals at b = 0: the best b, and the residuals and errors there."""
+        intercept = self._best_intercept(kinks) if self.has_intercept else 0.0
+        residuals = kinks - intercept
+        return intercept, residuals, self._errors(slice(None), residuals)
 
-        # The slope starts at minus the cost of the positive class, and each kink adds its own.
-        if self._costs_are_equal:
-            k = np.count_nonzero(self.signs > 0)
-            kinks.partition(k)
-            return float(kinks[:k].max() + kinks[k]) / 2
+    def _best_squared_intercept(self, kinks: Floats) -> float:
+        """Newton's method inside a bracket, which is exact once it lands on the right piece."""
+        intercept, low, high = 0.0, -math.inf, math.inf
+        while True:
+            errors = self._errors(slice(None), kinks - intercept)
+            descent = inner(self.costs, errors)
+            if not abs(descent) > ROUNDING * inner(self.costs, np.abs(errors)):
+                return intercept
+            low, high = (intercept, high) if descent > 0 else (low, intercept)
+            following = intercept + descent / inner(self.costs, (errors != 0).astype(float))
+            if following != intercept and not low < following < high:
+                following = (low + high) / 2
+            if not low < following < high:
+                return intercept
+            intercept = following
+
+    def _best_intercept(self, kinks: Floats) -> float:
+        """The b that minimises the loss; the middle one if an interval does."""
+        if self.is_squared:
+            return self._best_squared_intercept(kinks)
+        lower, upper = self.box
+        # The slope starts at -sum(upper), and each kink adds the width of its row's box.
+        if self._are_widths_equal:
+            k = np.count_nonzero(upper)
+            ordered = np.partition(kinks, k)
+            return float(ordered[:k].max() + ordered[k]) / 2
         counted = np.flatnonzero(self.costs)
         order = counted[np.argsort(kinks[counted])]
-        level = self.costs[self.signs > 0].sum()
-        ends = np.searchsorted(
-            np.cumsum(self.costs[order]), level * (1 + np.array([-1e-13, 1e-13]))
-        )
+        levels = upper.sum() * (1 + np.array([-1e-13, 1e-13]))
+        ends = np.searchsorted(np.cumsum((upper - lower)[order]), levels)
         return float(kinks[order[np.minimum(ends, len(order) - 1)]].mean())
 
     @cached_property
-    def _costs_are_equal(self) -> bool:
-        return bool(self.costs.min() == self.costs.max())
+    def _are_widths_equal(self) -> bool:
+        return bool(self.costs.min() == self.costs.max() and self.sides.all())
 
 
 class ConstrainedDual:
@@ -174,7 +223,10 @@ class ConstrainedDual:
 
     def __init__(self, problem: SupportVectorDual, start: Floats) -> None:
         self._problem, self._start = problem, start
-        self.design, self.penalty, self.model_at = problem.design, problem.penalty, problem.model_at
+        self.design, self.penalty = problem.design, problem.penalty
+
+    def model_at(self, u: Floats) -> tuple[Floats, float]:
+        return self._problem.examine(u).model()
 
     def coupling(self) -> ZeroSum:
         """The dual step is a fraction of the rows' curvature, or more if C is small."""

@@ -9,7 +9,7 @@ estimates, never readings of a clock.
 from __future__ import annotations
 
 import math
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..._kernels.data.scans import inner
 from ..._types import Floats, Indices
 from .. import costs
 from ..monitor import Monitor, Solution
-from ..settings import Settings
+from ..settings import Choices, Settings
 from ..sweeps.sweeper import choose
 from .few_rows import MOST_ROWS, solve_few_rows
 from .multipliers import DualSweeps
@@ -31,6 +31,10 @@ FIRST_EPOCHS, MOST_SHORT = 2, 3
 LOOK_COST, LONGEST_ROUND = 150_000, 12
 # The share of Newton's cost after which a forecast of the sweeps' end is believed.
 HEARING = 0.15
+# Certificates with no progress that end a run. Sweeps get half as many, and Newton the rest.
+PATIENCE = 20
+# Sweeps that the user has set up may cost this many times what Newton's method would.
+STEERED_PATIENCE = 20
 
 
 def solve_with_shrinking(
@@ -38,34 +42,47 @@ def solve_with_shrinking(
 ) -> tuple[Solution, MarginPoint]:
     """Minimise from u."""
     choices = choose(settings, problem.design)
-    monitor = Monitor(settings, patience=15)
+    monitor = Monitor(settings, PATIENCE)
     shrinking: _Shrinking | None = None
     newton = None
     is_small = len(u) <= min(MOST_ROWS, problem.design.source.gram_capacity)
     point = problem.examine(u)
-    while not monitor.stops_at(point.certificate, partial(problem.model_at, point.dual)):
+    while not monitor.stops_at(point.certificate, point.model, point):
         if is_small and not settings.steers_sweeps and monitor.n_epochs == 0:
-            point, monitor.n_epochs = solve_few_rows(problem, point), 1
+            point = solve_few_rows(problem, point, monitor)
             continue
-        shrinking = shrinking or _Shrinking(
-            problem, DualSweeps(problem, settings, choices), monitor
-        )
-        if newton is None and shrinking.is_outrun:
-            newton = ProximalNewton(problem, point, monitor)
-        point = newton.advance() if newton else shrinking.advance(point, settings.tol)
-    return monitor.solution(point.dual, choices), point
+        shrinking = shrinking or _Shrinking(problem, settings, choices, monitor)
+        if not (newton or shrinking.is_outrun or monitor.n_idle > PATIENCE // 2):
+            point = shrinking.advance(point)
+            continue
+        newton = newton or ProximalNewton(problem, point, monitor)
+        # The user's sweeps go on, and each proximal step is taken from where they end.
+        is_swept = settings.steers_sweeps and monitor.epochs_left > 1
+        point = newton.advance(shrinking.sweep_once(point) if is_swept else point.dual)
+    return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
 
 
 class _Shrinking:
     """Rounds of sweeps, each over a set of rows that shrinks as it goes."""
 
-    def __init__(self, problem: SupportVectorDual, sweeps: DualSweeps, monitor: Monitor) -> None:
-        self._problem, self._sweeps, self._monitor = problem, sweeps, monitor
+    def __init__(
+        self, problem: SupportVectorDual, settings: Settings, choices: Choices, monitor: Monitor
+    ) -> None:
+        self._problem, self._settings, self._monitor = problem, settings, monitor
+        self._sweeps = DualSweeps(problem, settings, choices)
         self._spent, self.is_outrun = 0.0, False
         self._n_epochs, self._n_short = FIRST_EPOCHS, 0
         self._movements: list[tuple[int, float]] = []
 
-    def advance(self, point: MarginPoint, tol: float) -> MarginPoint:
+    def sweep_once(self, point: MarginPoint) -> Floats:
+        """u after an epoch over all rows, at the point's own intercept."""
+        self._sweeps.start_at(point, point.intercept)
+        self._sweeps.select(np.arange(len(point.dual), dtype=np.intp))
+        self._sweeps.run(1)
+        self._monitor.spend(1, "sweeps")
+        return self._sweeps.u
+
+    def advance(self, point: MarginPoint) -> MarginPoint:
         """Sweep until the chosen rows meet tol, or it is time to look at the others again."""
         problem, sweeps, monitor = self._problem, self._sweeps, self._monitor
         full_cost = costs.epoch(problem.design)
@@ -76,13 +93,16 @@ class _Shrinking:
             sweeps.select(rows := self._unsettled(rows, scores))
             n_epochs = min(self._n_epochs, monitor.epochs_left)
             movement = sweeps.run(n_epochs)
-            monitor.n_epochs += n_epochs
+            monitor.spend(n_epochs, "sweeps")
+            if len(rows) < len(point.dual):
+                monitor.note("shrinking")
             cost = costs.epoch(sweeps.selected)
             self._spent += (n_epochs + 0.5) * cost + LOOK_COST
 
             u, scores = sweeps.u[rows], sweeps.scores()
-            gap = problem.row_gap(rows, u, 1 - problem.signs[rows] * scores)
-            enough = max(0.9 * tol * (sweeps.dual_objective() + gap), point.certificate.floor)
+            gap = problem.row_gap(rows, u, problem.targets[rows] - scores)
+            optimum = replace(point.certificate, objective=sweeps.dual_objective())
+            enough = max(0.9 * optimum.allowed(self._settings.tol), optimum.floor, 1e-300)
             if gap > enough:
                 to_go = self._forecast(movement, gap / enough)
                 self._n_epochs = int(np.clip(to_go + 0.5, 1, 2 + monitor.n_epochs // 4))
@@ -114,6 +134,7 @@ class _Shrinking:
         lower, upper = self._problem.box
         n_free = int(np.count_nonzero((lower[rows] < u) & (u < upper[rows])))
         cost = newton_cost(self._problem, n_free)
+        cost *= STEERED_PATIENCE if self._settings.steers_sweeps else 1
         is_hopeless = self._spent > HEARING * cost and cost_to_go > 3 * cost
         is_behind = self._spent > cost and cost_to_go > cost / 2
         self.is_outrun = is_hopeless or is_behind or self._spent > 3 * cost
@@ -122,7 +143,7 @@ class _Shrinking:
         """Those of the rows that are free, or want to move, or nearly do."""
         problem, u = self._problem, self._sweeps.u[rows]
         lower, upper = problem.box
-        slopes = scores - problem.signs[rows] + problem.curvature[rows] * u
+        slopes = scores - problem.targets[rows] + problem.curvature[rows] * u
         falls, rises = u > lower[rows], u < upper[rows]
         # Negative for a row that its slope presses against a bound.
         urge = np.maximum(np.where(falls, slopes, -np.inf), np.where(rises, -slopes, -np.inf))
