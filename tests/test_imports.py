@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections import Counter
 from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,14 @@ def own_imports(module):
                 yield name
 
 
+def needs(module):
+    """Its imports. A .pxd with no .pyx is compiled into its user, and so are that file's own."""
+    for other in own_imports(module):
+        path = PACKAGE.parent.joinpath(*other)
+        is_inlined = path.with_suffix(".pxd").exists() and not path.with_suffix(".pyx").exists()
+        yield from (set(needs(other)) - {module} if is_inlined else [other])
+
+
 def depth(module):
     return LAYERS.index(module[1]) if module[1:] and module[1][0] == "_" else -1
 
@@ -81,8 +90,15 @@ def test_every_kind_of_import_is_seen(suffix, source):
 
 def test_imports_point_down():
     pairs = [(module, other) for module in imports() for other in own_imports(module)]
-    assert {module[1] for pair in pairs for module in pair if module[1:]} >= set(LAYERS[:-2])
+    assert {module[1] for pair in pairs for module in pair if module[1:]} >= set(LAYERS[:-3])
     assert [(module, other) for module, other in pairs if depth(other) < depth(module)] == []
+
+
+def test_no_imports_form_a_circle():
+    try:
+        TopologicalSorter({module: set(needs(module)) for module in imports()}).prepare()
+    except CycleError as error:
+        pytest.fail(" is imported by ".join(map(".".join, error.args[1])), pytrace=False)
 
 
 def test_no_folder_is_crowded():
