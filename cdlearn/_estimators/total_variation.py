@@ -47,8 +47,9 @@ l1_ratio : float in [0, 1], default=0.5
         "primal_dual" is Fercoq and Bianchi's coordinate primal-dual method, as published;
         in `solver_options`, "dual_step" is a factor on its dual step, and ``"duplicate": False``
         keeps one copy of each dual variable. "auto" adapts that step, and adds working sets,
-        over-relaxation and Newton steps. Under both, `relaxation`
-        is cut back if the iterates diverge, and `monotone` keeps the best model so far."""
+        over-relaxation and Newton steps. Under both, `relaxation` is cut back if the
+        iterates diverge, and `monotone` keeps the best model so far. Sweeps that are steered
+        by `sampling`, `batch_size`, `step_rule` or `relaxation` follow every Newton round."""
 
 IMAGE = """\
 coef_image_ : ndarray of shape mask.shape or (n_models,) + mask.shape

@@ -14,6 +14,10 @@ PYTHON_CALL = 10_000
 SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4
 # One multiply-add in a blocked matrix product, and storing one entry of the result.
 PRODUCT, GRAM_ENTRY = 0.05, 4.0
+# Updating the dual variables on the edges of one node, in a sweep for total variation.
+VARIATION_NODE = 60.0
+# The Python calls of one certificate and of setting up the sweeps that follow it.
+VARIATION_ROUND = 20 * PYTHON_CALL
 
 
 def epoch(design: Design) -> float:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_extraction.image import grid_to_graph
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from sklearn.neighbors import kneighbors_graph
@@ -44,7 +45,7 @@ def variation(w, mask=None, graph=None, isotropic=True):
     if graph is not None:
         edges = sparse.triu(graph, 1, "coo")
         return edges.data @ cp.abs(w[edges.row] - w[edges.col])
-    mask = np.ones(N_FEATURES, dtype=bool) if mask is None else mask
+    mask = np.ones(w.size, dtype=bool) if mask is None else mask
     place = {cell: j for j, cell in enumerate(map(tuple, np.argwhere(mask)))}
     total = 0
     for cell, j in place.items():
@@ -154,3 +155,108 @@ def test_faces_are_told_from_houses():
 def test_spectra_converge_at_default_settings(alpha):
     data = real_data("gasoline_nir")
     assert TVRegression(alpha).fit(data["X"], data["y"]).converged_
+
+
+def raw_columns(kind):
+    """Six columns that nobody has scaled, and a target."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 6))
+    y = X @ [1, 1, 0, -2, -2, 1] + rng.standard_normal(200)
+    if kind == "powers":
+        t = rng.uniform(300, 400, 200)
+        return np.c_[t[:, None] ** np.arange(1, 6), X[:, 0]], X[:, 0] + X[:, 1] - 3 * np.sin(t / 15)
+    if kind == "timestamps":
+        X[:, [1, 4]] = 1.7e12 + 1e10 * X[:, [1, 4]]
+        return X, y
+    return (X + 1) * [1e8, 1e-8, 1, 1e4, 1e-4, 1e8], y
+
+
+SMALL_STRUCTURES = {
+    "chain": {},
+    "image": {"mask": np.ones((2, 3), dtype=bool)},
+    "graph": {"graph": sparse.csr_array(np.add.outer(np.arange(6), np.arange(6)) % 3)},
+}
+
+
+def whitened_optimum(model, X, y, structure):
+    """Clarabel's minimum, in coordinates where the columns are nearly orthonormal."""
+    X = X - model.fit_intercept * X.mean(axis=0)
+    basis = np.linalg.inv(np.linalg.qr(np.r_[X / np.sqrt(len(y)), np.eye(6)])[1])
+    v, b = cp.Variable(6), cp.Variable()
+    w, scores = basis @ v, (X @ basis) @ v + model.fit_intercept * b
+    is_squared = isinstance(model, TVRegression)
+    losses = (y - scores) ** 2 / 2 if is_squared else cp.logistic(cp.multiply(-y, scores))
+    penalty = model.l1_ratio * cp.norm1(w) + (1 - model.l1_ratio) * variation(w, **structure)
+    signs = (basis / np.abs(basis).max(axis=1, keepdims=True)) @ v
+    return minimum(cp.mean(losses) + model.alpha * penalty, [signs >= 0] * model.positive)
+
+
+@pytest.mark.parametrize("cls", [TVRegression, TVClassifier])
+@pytest.mark.parametrize("kind", ["powers", "timestamps", "scales"])
+@pytest.mark.parametrize(
+    ("structure", "params"),
+    [
+        ("chain", {}),
+        ("chain", {"l1_ratio": 0, "fit_intercept": False}),
+        ("chain", {"l1_ratio": 1, "sampling": "uniform"}),
+        ("image", {"positive": True, "fit_intercept": False}),
+        ("image", {"l1_ratio": 0.01, "batch_size": 2}),
+        ("graph", {"l1_ratio": 0, "positive": True}),
+    ],
+)
+def test_unscaled_columns_reach_the_optimum(cls, kind, structure, params):
+    X, y = raw_columns(kind)
+    y = y if cls is TVRegression else np.sign(y - np.median(y))
+    model = cls(ALPHA, **params, **SMALL_STRUCTURES[structure]).fit(X, y)
+    expected = whitened_optimum(model, X, y, SMALL_STRUCTURES[structure])
+    assert model.stop_reason_ == "tol"
+    assert -1e-6 <= model.objective_ - expected <= model.dual_gap_ + 1e-6
+
+
+@pytest.mark.parametrize("solver", ["auto", "primal_dual"])
+@pytest.mark.parametrize("max_iter", [1, 30, 100])
+def test_a_fit_that_is_cut_short_returns_its_best_model(solver, max_iter):
+    X, y = raw_columns("powers")
+    with pytest.warns(ConvergenceWarning):
+        model = TVRegression(ALPHA, solver=solver, max_iter=max_iter, tol=0).fit(X, y)
+    penalty = (np.abs(model.coef_).sum() + np.abs(np.diff(model.coef_)).sum()) / 2
+    objective = np.mean((y - model.predict(X)) ** 2) / 2 + ALPHA * penalty
+    assert objective == pytest.approx(model.history_["objective"].min(), rel=1e-6)
+    assert objective <= y.var() / 2
+
+
+@pytest.mark.parametrize(("target", "weight"), [(1e5, 1), (1e2, 1e6)])
+def test_a_row_that_no_model_explains_does_not_loosen_tol(target, weight):
+    X, y, _ = problem(TVRegression)
+    rest = TVRegression(ALPHA, fit_intercept=False, tol=1e-10).fit(X, y)
+    weights = np.append(np.ones(len(y)), weight)
+    model = TVRegression(ALPHA * len(y) / weights.sum(), fit_intercept=False)
+    model.fit(np.r_[X, 0 * X[:1]], np.append(y, target), weights)
+    np.testing.assert_allclose(model.predict(X), rest.predict(X), atol=0.02 * y.std())
+
+
+def test_an_outlier_on_the_right_side_does_not_change_the_classifier():
+    X, y, _ = problem(TVClassifier)
+    rest = TVClassifier(ALPHA, tol=1e-10).fit(X, y)
+    model = TVClassifier(ALPHA * len(y) / (len(y) + 1))
+    model.fit(np.r_[X, 1e6 * rest.coef_], np.append(y, 1))
+    assert model.objective_ * (len(y) + 1) / len(y) == pytest.approx(rest.objective_, rel=1e-4)
+
+
+def test_methods_name_what_ran():
+    easy, hard = problem(TVRegression)[:2], raw_columns("powers")
+    assert TVRegression(ALPHA, solver="primal_dual").fit(*easy).methods_ == ("primal_dual",)
+    methods = TVRegression(ALPHA, tol=0.1).fit(*easy).methods_
+    assert "sweeps" in methods
+    assert "augmented_lagrangian" not in methods
+    assert "augmented_lagrangian" in TVRegression(ALPHA).fit(*hard).methods_
+
+
+@pytest.mark.parametrize(
+    "setting", [{"sampling": "cyclic"}, {"relaxation": 1.0}, {"relaxation": 0.7}, {"batch_size": 3}]
+)
+def test_a_setting_changes_the_iterates_but_not_the_optimum(setting):
+    X, y, weights = problem(TVRegression)
+    default, model = (TVRegression(ALPHA, **each).fit(X, y, weights) for each in ({}, setting))
+    assert model.history_["objective"][1] != default.history_["objective"][1]
+    assert_bounded_by_its_gap(model, optimum(TVRegression, "chain", 0.5))

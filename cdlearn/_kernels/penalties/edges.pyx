@@ -2,7 +2,7 @@
 
 Edge e has (Dw)_e = w[heads[e]] - w[tails[e]]. Group G holds the edges from bounds[G] to
 bounds[G + 1], which share their tail. A dual vector z is a flow along the edges, and D.T @ z
-is what arrives at each node.
+is each node's net inflow.
 """
 
 import numpy as np
@@ -11,8 +11,11 @@ from libc.math cimport fabs, sqrt
 
 from ..work cimport spend
 
+cdef Py_ssize_t PASSES = 20
+cdef double RELAXATION = 1.6
 
-cdef inline double _beyond(double value, double low, double high) noexcept nogil:
+
+cdef inline double _excess(double value, double low, double high) noexcept nogil:
     return value - min(max(value, low), high)
 
 
@@ -29,19 +32,20 @@ cdef class Edges:
         self.head = self.heads = np.ascontiguousarray(heads, dtype=np.int32)
         self.bound = self.bounds = np.ascontiguousarray(bounds, dtype=np.int32)
         self.weight = self.weights = np.ascontiguousarray(weights, dtype=np.float64)
+        self.edge_weights = self.repeat(self.weights)
         self.n_nodes, self.n_edges, self.n_groups = n_nodes, len(tails), len(weights)
 
-    def variation(self, const double[::1] w) -> float:
-        """sum(weights[G] * |(Dw)_G|)"""
-        cdef Py_ssize_t g, e
-        cdef double total = 0, squares, difference = 0
+    def repeat(self, values):
+        """Each group's value, for each of its edges."""
+        return np.repeat(values, np.diff(self.bounds))
+
+    def norms(self, const double[::1] z):
+        """|z_G| for each group."""
+        cdef double[::1] out = np.empty(self.n_groups)
+        cdef Py_ssize_t g
         for g in range(self.n_groups):
-            squares = 0
-            for e in range(self.bound[g], self.bound[g + 1]):
-                difference = w[self.head[e]] - w[self.tail[e]]
-                squares += difference * difference
-            total += self.weight[g] * sqrt(squares)
-        return total
+            out[g] = sqrt(self.square(g, &z[0]))
+        return np.asarray(out)
 
     def differences(self, const double[::1] w):
         """D @ w"""
@@ -52,7 +56,7 @@ cdef class Edges:
             out[e] = w[self.head[e]] - w[self.tail[e]]
         return result
 
-    def arrivals(self, const double[::1] z):
+    def inflow(self, const double[::1] z):
         """D.T @ z"""
         result = np.zeros(self.n_nodes)
         cdef double[::1] out = result
@@ -62,7 +66,7 @@ cdef class Edges:
             out[self.tail[e]] -= z[e]
         return result
 
-    def around(self, const unsigned char[::1] is_chosen):
+    def neighbourhood(self, const unsigned char[::1] is_chosen):
         """The chosen nodes, and all that share a group with one."""
         result = np.array(is_chosen)
         cdef unsigned char[::1] out = result
@@ -77,46 +81,46 @@ cdef class Edges:
                 out[self.head[e]] |= is_touched
         return np.flatnonzero(result)
 
-    def congestion(self, const double[::1] z) -> float:
+    def congestion(self, z) -> float:
         """max(|z_G| / weights[G])"""
-        cdef Py_ssize_t g, e
-        cdef double most = 0, squares
-        for g in range(self.n_groups):
-            squares = 0
-            for e in range(self.bound[g], self.bound[g + 1]):
-                squares += z[e] * z[e]
-            most = max(most, sqrt(squares) / self.weight[g])
-        return most
+        return float(np.max(self.norms(z) / self.weights, initial=0))
 
-    cdef void project_group(self, Py_ssize_t g, double* z, double strength) noexcept nogil:
+    cdef inline double square(self, Py_ssize_t g, const double* z) noexcept nogil:
         cdef Py_ssize_t e
-        cdef double squares = 0, radius = strength * self.weight[g], shrink
+        cdef double total = 0
         for e in range(self.bound[g], self.bound[g + 1]):
-            squares += z[e] * z[e]
-        if squares > radius * radius:
-            shrink = radius / sqrt(squares)
-            for e in range(self.bound[g], self.bound[g + 1]):
-                z[e] *= shrink
+            total += z[e] * z[e]
+        return total
 
-    def project(self, double[::1] z, double strength) -> None:
-        """Pull each z_G into its ball, of radius strength * weights[G]."""
+    cdef inline void project_group(self, Py_ssize_t g, double* z, double strength) noexcept nogil:
+        cdef Py_ssize_t e
+        cdef double square = self.square(g, z), radius = strength * self.weight[g], scale
+        if square > radius * radius:
+            scale = radius / sqrt(square)
+            for e in range(self.bound[g], self.bound[g + 1]):
+                z[e] *= scale
+
+    def project(self, v, double strength):
+        """The nearest z with each z_G in its ball, of radius strength * weights[G]."""
+        cdef double[::1] z = v.copy()
         cdef Py_ssize_t g
         for g in range(self.n_groups):
             self.project_group(g, &z[0], strength)
+        return np.asarray(z)
 
-    def add_curvature(self, const double[::1] v, double strength, double stiffness,
-                      const Py_ssize_t[::1] place, double[:, ::1] out) -> None:
-        """out += stiffness * D.T @ (weights * J) @ D, with J the Jacobian of `project` at v.
+    def add_curvature(self, const double[::1] v, double strength, const double[::1] sigma,
+                      chosen, double[:, ::1] out) -> None:
+        """out += D.T @ (sigma * J) @ D, with J the Jacobian of `project` at v.
 
-        Node i has row and column place[i] of `out`, or none if that is negative.
+        `out` has rows and columns for the chosen nodes only.
         """
+        cdef Py_ssize_t[::1] place = np.full(self.n_nodes, -1, dtype=np.intp)
+        np.asarray(place)[chosen] = np.arange(len(chosen))
         cdef Py_ssize_t g, e, f
         cdef double squares, radius, scale, entry
         for g in range(self.n_groups):
-            squares, radius = 0, strength * self.weight[g]
-            for e in range(self.bound[g], self.bound[g + 1]):
-                squares += v[e] * v[e]
-            scale = stiffness * self.weight[g] * radius / max(sqrt(squares), radius)
+            squares, radius = self.square(g, &v[0]), strength * self.weight[g]
+            scale = sigma[g] * radius / max(sqrt(squares), radius)
             for e in range(self.bound[g], self.bound[g + 1]):
                 for f in range(self.bound[g], self.bound[g + 1]):
                     entry = scale * (e == f)
@@ -127,50 +131,50 @@ cdef class Edges:
                     _add(out, place[self.tail[e]], place[self.head[f]], -entry)
                     _add(out, place[self.tail[e]], place[self.tail[f]], entry)
 
-    def drain(self, double[::1] z, double[::1] left, double strength, double low, double high,
-              Py_ssize_t n_passes, double relaxation) -> None:
-        """Move z, within its balls, to bring left = c - D.T @ z closer to [low, high].
+    def reduce_excess(self, double[::1] z, double[::1] u, double strength, double low,
+                      double high) -> None:
+        """Move z, within its balls, to bring u = c - D.T @ z closer to [low, high].
 
-        This is block coordinate descent on the squared distance. Both arrays are updated.
+        This is over-relaxed block coordinate descent on the squared distance, in place.
         """
         cdef Py_ssize_t _pass, g, e, first, last, spent = 0
-        cdef double here, step, pressure, largest
+        cdef double here, step, slope, largest
         cdef double[::1] old = np.empty(np.diff(self.bounds).max(initial=0))
         with nogil:
-            for _pass in range(n_passes):
+            for _pass in range(PASSES):
                 for g in range(self.n_groups):
                     first, last = self.bound[g], self.bound[g + 1]
-                    here = _beyond(left[self.tail[first]], low, high)
-                    step, largest = relaxation / (last - first + 1), 0
+                    here = _excess(u[self.tail[first]], low, high)
+                    step, largest = RELAXATION / (last - first + 1), 0
                     for e in range(first, last):
-                        pressure = _beyond(left[self.head[e]], low, high) - here
+                        slope = _excess(u[self.head[e]], low, high) - here
                         old[e - first] = z[e]
-                        z[e] += step * pressure
-                        largest = max(largest, fabs(pressure))
+                        z[e] += step * slope
+                        largest = max(largest, fabs(slope))
                     if largest == 0:
                         continue
                     self.project_group(g, &z[0], strength)
                     for e in range(first, last):
-                        left[self.head[e]] -= z[e] - old[e - first]
-                        left[self.tail[e]] += z[e] - old[e - first]
+                        u[self.head[e]] -= z[e] - old[e - first]
+                        u[self.tail[e]] += z[e] - old[e - first]
                 spend(&spent, 8 * self.n_edges)
 
     def route(self, double[::1] z, double[::1] excess, const Py_ssize_t[::1] order) -> None:
-        """Add to z a flow whose arrivals are `excess`, which must sum to zero on each component.
+        """Add to z a flow whose inflow is `excess`, which must sum to zero on each component.
 
         It runs along a spanning forest that takes edges in the given order, and may carry z
         out of its balls. `excess` is overwritten.
         """
-        cdef int32_t[::1] leader = np.arange(self.n_nodes, dtype=np.int32)
+        cdef int32_t[::1] parent = np.arange(self.n_nodes, dtype=np.int32)
         cdef int32_t[::1] degree = np.zeros(self.n_nodes, dtype=np.int32)
         # The exclusive or of a node's edges in the forest: for a leaf, its one edge.
         cdef int32_t[::1] link = np.zeros(self.n_nodes, dtype=np.int32)
         cdef Py_ssize_t k, e, a, b
         for k in range(order.shape[0]):
             e = order[k]
-            a, b = _find(&leader[0], self.tail[e]), _find(&leader[0], self.head[e])
+            a, b = _find(&parent[0], self.tail[e]), _find(&parent[0], self.head[e])
             if a != b:
-                leader[max(a, b)] = min(a, b)
+                parent[max(a, b)] = min(a, b)
                 a, b = self.tail[e], self.head[e]
                 degree[a], link[a] = degree[a] + 1, link[a] ^ e
                 degree[b], link[b] = degree[b] + 1, link[b] ^ e
@@ -186,8 +190,8 @@ cdef class Edges:
                 a = b
 
 
-cdef inline Py_ssize_t _find(int32_t* leader, Py_ssize_t node) noexcept nogil:
-    while leader[node] != node:
-        leader[node] = leader[leader[node]]
-        node = leader[node]
+cdef inline Py_ssize_t _find(int32_t* parent, Py_ssize_t node) noexcept nogil:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
     return node

@@ -40,7 +40,7 @@ cdef class GroupNorms(Coupling):
         self.strength, self.dual_step, self.n_edges = strength, dual_step, edges.n_edges
         cdef double[::1] memory = np.zeros(sizeof(Edge) // sizeof(double) * edges.n_edges + 1)
         self.memory, self.edge = memory, <Edge*>&memory[0]
-        self._weights = np.repeat(edges.weights, np.diff(edges.bounds))
+        self._weights = edges.edge_weights
         self.is_moving = np.ones(edges.n_nodes, dtype=np.uint8)
         self._loads = np.zeros(edges.n_nodes)
         degrees = np.zeros(edges.n_nodes, dtype=np.intp)
@@ -69,7 +69,7 @@ cdef class GroupNorms(Coupling):
     cdef double exchange(self, Py_ssize_t i, const double* x, double relaxation) noexcept nogil:
         cdef const int32_t* ends = &self.ends[0] + self.first_end[i]
         cdef Py_ssize_t k, e, side, group = -1, degree = self.first_end[i + 1] - self.first_end[i]
-        cdef double squares, radius, change, shrink = 1, pull = 0
+        cdef double squares, radius, change, shrink = 1, slope = 0
         cdef Edge* edge
         for k in range(degree):
             edge = self.edge + (ends[k] >> 1)
@@ -82,15 +82,15 @@ cdef class GroupNorms(Coupling):
         for k in range(degree):
             edge, side = self.edge + (ends[k] >> 1), ends[k] & 1
             change = self.proposal[k] - edge.copies[side]
-            pull += (2 * side - 1) * (self.proposal[k] + change)
+            slope += (2 * side - 1) * (self.proposal[k] + change)
             edge.copies[side] += relaxation * change
-            # An end that is held still would never renew its copy.
+            # A node outside the working set is never visited, so its copy follows this one.
             if not self.is_moving[edge.tail if side else edge.head]:
                 edge.copies[1 - side] = edge.copies[side]
             edge.mean = (edge.copies[0] + edge.copies[1]) / 2
             if self.has_one_copy:
                 edge.copies[0] = edge.copies[1] = edge.mean
-        return pull
+        return slope
 
     cdef void prepare(self, Py_ssize_t i, Py_ssize_t distance) noexcept nogil:
         cdef Py_ssize_t k
@@ -103,7 +103,7 @@ cdef class GroupNorms(Coupling):
                 simd_prefetch(self.edge + (self.ends[k] >> 1))
 
     def hold_all_but(self, const Py_ssize_t[::1] moving) -> None:
-        """Hear that sweeps will visit only these nodes."""
+        """From now on, sweeps visit only these nodes."""
         cdef Py_ssize_t k
         self.is_moving[:] = False
         for k in range(moving.shape[0]):

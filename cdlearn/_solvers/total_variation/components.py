@@ -14,7 +14,7 @@ from ..._types import EPSILON, Floats
 
 
 class Components:
-    """With Z their indicator matrix, flows along edges cannot change Z.T @ X.T @ residual."""
+    """With Z their indicator matrix, Z.T @ D.T is zero: no z can balance Z.T @ X.T @ residual."""
 
     def __init__(self, edges: Edges, design: Design, fit_intercept: bool) -> None:
         from scipy.sparse.csgraph import connected_components
@@ -24,8 +24,8 @@ class Components:
         self.count, self.labels = connected_components(adjacency, directed=False)
         self._design, self._fit_intercept = design, fit_intercept
         self.sizes = np.bincount(self.labels)
-        reach = self.sums(design.norms)
-        self._units = np.divide(1, reach, out=np.zeros(self.count), where=reach > 0)
+        lengths = self.sums(design.norms)
+        self._units = np.divide(1, lengths, out=np.zeros(self.count), where=lengths > 0)
 
     def sums(self, values: Floats) -> Floats:
         """Z.T @ values"""

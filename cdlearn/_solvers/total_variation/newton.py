@@ -1,145 +1,120 @@
-"""The method of multipliers for total variation, with semismooth Newton steps.
+"""The augmented Lagrangian method on a quadratic model of the loss, with a dense Hessian.
 
-With u the dual of the L1 term, z that of the edges, and a stiffness s, a round solves
-
-    gradient of the loss at w + clip(u + s w) + D.T @ project(z + s D w) = 0
-
-for w, takes the clipped and projected vectors as the new u and z, and stiffens. The left side
-is the gradient of a convex function. Each step factorises a dense matrix, and in return its
-progress does not depend on how collinear X is. After Li, Sun and Toh, "On Efficiently Solving
-the Subproblems of a Level-Set Method for Fused Lasso Problems".
+Its two terms are the L1 norm of w, with multiplier u, and the group norms of D w, with
+multiplier z. Each step factorises a matrix, and in return its progress does not depend on how
+collinear X is. After Li, Sun and Toh, "On Efficiently Solving the Subproblems of a Level-Set
+Method for Fused Lasso Problems".
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..._data.design import Design
 from ..._kernels.data.scans import along, inner
 from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.definite import solve_definite
 from ..._types import Floats, Indices
+from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line
 from .problem import FlowPoint, TotalVariationProblem
 
-STIFFENING, MOST_STIFFENING = 4.0, 1e7
+FIRST_SIGMA, SIGMA_GROWTH, MOST_SIGMA = 10.0, 4.0, 1e8
 MOST_STEPS = 8
-# A round's equation is solved to this share of the change in the multipliers.
-ENOUGH = 0.1
-# The line search ends once the slope is this share of what it was.
-FLAT = 0.1
+# A round ends when its gradient is this share of the change in the multipliers.
+INNER_TOLERANCE = 0.1
 
 
-class _Forces(NamedTuple):
-    """The new multipliers at some w, the flow before projection, and u + D.T @ z."""
+class VariationNewton(AugmentedLagrangian):
+    """The state between rounds: `w`, which is not exactly sparse, the multipliers and sigma."""
 
-    u: Floats
-    z: Floats
-    unprojected: Floats
-    total: Floats
+    def __init__(self, problem: TotalVariationProblem) -> None:
+        self._problem, self._edges, self._sigma = problem, problem.edges, FIRST_SIGMA
 
-
-class VariationNewton:
-    """Rounds on the quadratic model of a problem, for the coordinates of a working set."""
-
-    def __init__(
-        self, problem: TotalVariationProblem, point: FlowPoint, w: Floats, stiffness: float
-    ) -> None:
-        self._problem, self._edges, self._w = problem, problem.edges, w.copy()
-        self._u, self.z = np.clip(point.left, *problem.box), point.flow
-        self._stiffness, self._stiffest = stiffness, MOST_STIFFENING * stiffness
-        self._node_weight = float(problem.edges.weights.mean()) if problem.edges.n_edges else 1.0
-
-    def _forces(self, w: Floats) -> _Forces:
-        problem, stiffness = self._problem, self._stiffness
-        u = np.clip(self._u + (stiffness * self._node_weight) * w, *problem.box)
-        unprojected = self.z + stiffness * problem.edge_weights * self._edges.differences(w)
-        z = unprojected.copy()
-        self._edges.project(z, problem.strength)
-        return _Forces(u, z, unprojected, u + self._edges.arrivals(z))
+    def restart(self, w: Floats, point: FlowPoint) -> None:
+        self.w, self._u, self.z = w.copy(), np.clip(point.u, *self._problem.box), point.z
 
     def run(
-        self, model: Floats, chosen: Indices, gram: Floats, gradient: Floats, most_steps: int
+        self, coef: Floats, chosen: Indices, model: Design, gradient: Floats, most_steps: int
     ) -> int:
-        """Move the model, at which the loss has this Gram matrix and gradient; count the steps."""
-        n_threads, rows = self._problem.design.n_threads, from_dense(gram)
-        w = np.zeros(len(model))
-        w[chosen] = self._w[chosen]
-        gradient = gradient + along(rows, (w - model)[chosen], n_threads)
-        forces, n_steps, is_solved = self._forces(w), 0, False
-        slope = gradient + forces.total[chosen]
-        while not is_solved and n_steps < min(most_steps, MOST_STEPS):
-            step = np.zeros(len(w))
-            hessian = self._hessian(gram, chosen, forces, w, slope)
-            step[chosen] = -solve_definite(hessian, slope, n_threads)
-            bend = along(rows, step[chosen], n_threads)
-            length = _root(
-                self._slope_along(w, step, chosen, gradient, bend), inner(slope, step[chosen])
-            )
-            w += length * step
-            gradient += length * bend
-            forces, n_steps = self._forces(w), n_steps + 1
-            slope = gradient + forces.total[chosen]
-            moved = _square((forces.u - self._u)[chosen]) + _square(forces.z - self.z)
-            is_solved = length == 0 or _square(slope) <= ENOUGH**2 * moved
-
-        # The proximal point of the L1 term: w itself in the limit, but with exact zeros.
-        stiffness = self._stiffness * self._node_weight
-        model[chosen] = ((self._u + stiffness * w - forces.u) / stiffness)[chosen]
-        self._w = w
-        if is_solved or _square(slope) <= moved:
-            self._u, self.z = forces.u, forces.z
-            if is_solved:
-                self._stiffness = min(STIFFENING * self._stiffness, self._stiffest)
+        """One round on the chosen `coef`, given their design and gradient; counts its steps."""
+        self._chosen, self._gram, self._n_threads = chosen, model.gram(), model.n_threads
+        self.w = self._on_all(w := self.w[chosen])
+        self._scale_penalties(model.norms)
+        arguments = (
+            self._u[chosen] + self._node_sigma * w,
+            self.z + self._edge_sigma * self._edges.differences(self.w),
+        )
+        super().__init__(arguments, gradient + self.line(w - coef[chosen]).gradient_change)
+        n_steps, is_solved = self.minimise(min(most_steps, MOST_STEPS))
+        self.w[chosen] = w = w + self.moved
+        # A coefficient is zero unless its multiplier has been clipped to the bound of its sign.
+        coef[chosen] = np.where((self.arguments[0] - self.multipliers[0]) * w > 0, w, 0)
+        if is_solved or self.is_solved(tolerance=1):
+            self._u[chosen], self.z = self.multipliers
+        if is_solved:
+            self._sigma = min(SIGMA_GROWTH * self._sigma, MOST_SIGMA)
         return n_steps
 
-    def _slope_along(
-        self, w: Floats, step: Floats, chosen: Indices, gradient: Floats, bend: Floats
-    ) -> Callable[[float], float]:
-        start, curvature = inner(gradient, step[chosen]), inner(bend, step[chosen])
-        return lambda t: start + t * curvature + inner(self._forces(w + t * step).total, step)
+    def _scale_penalties(self, norms: Floats) -> None:
+        """Each penalty parameter is sigma times its multiplier's size over its coefficient's.
 
-    def _hessian(
-        self, gram: Floats, chosen: Indices, forces: _Forces, w: Floats, slope: Floats
-    ) -> Floats:
-        """A generalised Hessian, damped in proportion to the slope since it can be singular."""
-        low, high = self._problem.box
-        is_inside = ((low < forces.u) & (forces.u < high))[chosen]
-        place = np.full(len(w), -1)
-        place[chosen] = np.arange(len(chosen))
-        hessian = gram.copy()
-        self._edges.add_curvature(
-            forces.unprojected, self._problem.strength, self._stiffness, place, hessian
+        A coefficient is taken to be as large as any, unless its column is so long that a
+        smaller one could fit all of y. One parameter for all would fail on such columns.
+        """
+        problem, edges, u = self._problem, self._edges, np.abs(self._u[self._chosen])
+        y_norm = math.sqrt(2 * problem.origin.value)
+        largest = max(np.abs(self.w).max(), y_norm / problem.design.norms.max())
+        sizes = y_norm / np.maximum(self._on_all(norms), y_norm / largest)
+        flows = (edges.congestion(self.z) or problem.strength) * edges.weights
+        typical = max(min(problem.penalty.l1, u.max()), flows.mean() if len(flows) else 0)
+        u = np.maximum(u, typical or y_norm**2 / sizes[self._chosen])
+        self._node_sigma = self._sigma * u / sizes[self._chosen]
+        ends = np.maximum(sizes[edges.tails], sizes[edges.heads])
+        self._group_sigma = self._sigma * flows / np.maximum.reduceat(ends, edges.bounds[:-1])
+        self._edge_sigma = edges.repeat(self._group_sigma)
+
+    def _on_all(self, values: Floats) -> Floats:
+        padded = np.zeros(len(self.w))
+        padded[self._chosen] = values
+        return padded
+
+    def multipliers_at(self, arguments: Sequence[Floats]) -> Sequence[Floats]:
+        z = self._edges.project(arguments[1], self._problem.strength)
+        return np.clip(arguments[0], *self._problem.box), z
+
+    def adjoint(self, multipliers: Sequence[Floats]) -> Floats:
+        return multipliers[0] + self._edges.inflow(multipliers[1])[self._chosen]
+
+    def line(self, step: Floats) -> Line:
+        differences = self._edges.differences(self._on_all(step))
+        changes = self._node_sigma * step, self._edge_sigma * differences
+        product = along(from_dense(self._gram), step, self._n_threads)
+        return Line((step, differences), changes, product)
+
+    def newton_step(self) -> Floats:
+        """The Hessian can be singular, so it is damped in proportion to the gradient."""
+        hessian, sigma, (u_argument, z_argument) = (
+            self._gram.copy(),
+            self._node_sigma,
+            self.arguments,
         )
-        diagonal = hessian.diagonal() + self._stiffness * self._node_weight * is_inside
-        size = math.sqrt(_square(w))
-        damping = 0.01 * math.sqrt(_square(slope)) / size if size else self._stiffness
-        diagonal += np.minimum(damping, self._stiffness) + 1e-14 * diagonal
+        strength = self._problem.strength
+        self._edges.add_curvature(z_argument, strength, self._group_sigma, self._chosen, hessian)
+        size = _norm(self.w[self._chosen] + self.moved, 1 / sigma)
+        damping = min(0.01 * _norm(self.gradient, sigma) / size if size else 1, 1 / self._sigma)
+        is_unclipped = (u_argument == self.multipliers[0]) & (self._problem.box[0] < 0)
+        diagonal = hessian.diagonal() * (1 + 1e-14) + (is_unclipped + damping) * sigma
         np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal, 1.0))
-        return hessian
+        return -solve_definite(hessian, self.gradient, self._n_threads)
+
+    def is_solved(self, tolerance: float = INNER_TOLERANCE) -> bool:
+        (u, z), sigma = self.multipliers, self._node_sigma
+        change = _norm(u - self._u[self._chosen], sigma), _norm(z - self.z, self._edge_sigma)
+        return _norm(self.gradient, sigma) <= tolerance * math.hypot(*change)
 
 
-def _square(v: Floats) -> float:
-    return inner(v, v)
-
-
-def _root(slope_at: Callable[[float], float], first: float) -> float:
-    """Roughly where in [0, 1] a rising slope, `first` at zero, vanishes: false position."""
-    if not first < 0:
-        return 0.0
-    low, high, below, above = 0.0, 1.0, first, slope_at(1.0)
-    if above <= -FLAT * first:
-        return 1.0
-    for count in range(40):
-        share = below / (below - above) if count % 2 == 0 else 0.5
-        t = low + share * (high - low)
-        slope = slope_at(t)
-        if abs(slope) <= -FLAT * first:
-            return t
-        if slope < 0:
-            low, below = t, slope
-        else:
-            high, above = t, slope
-    return low
+def _norm(v: Floats, metric: Floats) -> float:
+    return math.sqrt(inner(v, v / metric))

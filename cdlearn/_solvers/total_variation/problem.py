@@ -1,14 +1,14 @@
 """A smooth loss with the penalty l1 * |w|_1 + tv * sum(weights[G] * |(Dw)_G|), and its gap.
 
-A residual theta is a dual point if c = X.T @ theta splits as u + D.T @ z, with |u_j| <= l1 (or
-just u_j <= l1, if w must be positive) and each flow z_G inside its ball. Then
+A residual theta is dual feasible if c = X.T @ theta splits as u + D.T @ z, with |u_j| <= l1 (or
+just u_j <= l1, if w must be positive) and each z_G inside its ball. Then
 
     gap = divergence(residual, theta) + (penalty(w) - c @ w),
 
-and both terms are non-negative. The solver's z nearly splits c; what is left over is drained
-to neighbours that have room, and the rest is removed by shrinking theta. That fails as l1
-tends to zero, so a second dual point sends the rest along a spanning forest, once theta has
-been corrected for what no flow can move. All is scaled by n until it is reported.
+and both terms are non-negative. The solver's z is first improved by coordinate descent on the
+distance of u = c - D.T @ z from its box, and theta is then scaled down until u fits. That fails
+as l1 tends to zero, so a second dual point solves for z exactly on a spanning forest.
+All is scaled by n until it is reported.
 """
 
 from __future__ import annotations
@@ -29,18 +29,19 @@ from ..certificate import Certificate, Point, without_gap
 from ..glm.losses import Loss, LossPoint
 from .components import Components
 
-DRAINING_PASSES, DRAINING_RELAXATION = 20, 1.6
-# Routing is tried where l1 is below this share of the capacity of an edge.
+# The spanning forest is tried where l1 is below this share of the radius of the balls.
 WEAK_L1 = 0.2
+# A rough bound on rounding errors will do while it is below this share of the penalty.
+NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
 class FlowPoint(Point):
-    """A point, with a feasible flow z and what that leaves of c, which is c - D.T @ z."""
+    """A point, with a z inside its balls, and u = c - D.T @ z, which may lie outside its box."""
 
     loss: LossPoint
-    flow: Floats
-    left: Floats
+    z: Floats
+    u: Floats
 
 
 @dataclass(frozen=True)
@@ -72,19 +73,20 @@ class TotalVariationProblem:
         return Components(self.edges, self.design, self.fit_intercept)
 
     @cached_property
-    def edge_weights(self) -> Floats:
-        return np.repeat(self.edges.weights, np.diff(self.edges.bounds))
+    def _mean_radius(self) -> float:
+        return self.strength * float(self.edges.weights.mean()) if self.edges.n_edges else 0.0
 
     def _norm(self, residual: Floats) -> float:
         return math.sqrt(inner(residual, self.design.weigh(residual)))
 
-    def _correlations(self, residual: Floats) -> Floats:
-        c = self.design.products(self.design.weigh(residual))
+    def _correlations(self, design: Design, residual: Floats) -> Floats:
+        c = design.products(self.design.weigh(residual))
         c[self.design.squared_norms == 0] = 0
         return c
 
     def _penalty_at(self, w: Floats) -> float:
-        return self.penalty.l1 * float(np.abs(w).sum()) + self.strength * self.edges.variation(w)
+        variation = inner(self.edges.weights, self.edges.norms(self.edges.differences(w)))
+        return self.penalty.l1 * float(np.abs(w).sum()) + self.strength * variation
 
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than zero."""
@@ -105,7 +107,7 @@ class TotalVariationProblem:
         coupling = GroupNorms(self.edges, self.strength, 1.0)
         trace = float(self.design.squared_norms.sum() * self.origin.curvature.max())
         if self.edges.n_edges and trace > 0 and self._first_residual > 0:
-            # No flow needs to exceed the correlations, however strong the penalty.
+            # No z needs to exceed the correlations, however strong the penalty.
             flow = self._first_residual * self.design.norms.max() / self.edges.weights.mean()
             ratio = math.sqrt(trace * self.origin.curvature.max()) / self._first_residual
             coupling.dual_step = max(
@@ -114,96 +116,84 @@ class TotalVariationProblem:
         return coupling
 
     def first_flow(self, w: Floats) -> Floats:
-        """A dual start for a warm w: full flows across its jumps, and then those that c asks."""
+        """A z for a warm start: at its bound across the jumps of w, and then fitted to c."""
         if not w.any():
             return np.zeros(self.edges.n_edges)
-        z = self.edges.differences(w / np.abs(w).max()) * self.edge_weights * (1e3 * self.strength)
-        self.edges.project(z, self.strength)
-        c = self._correlations(self.loss.at(self.design.combine(w)).residual)
-        left = c - self.edges.arrivals(z)
-        for _ in range(4):
-            self._drain(z, left, *self.box)
-        return z
+        jumps = self.edges.differences(w / np.abs(w).max()) * self.edges.edge_weights
+        point = self.examine(w, 1e3 * self.strength * jumps)
+        for _ in range(3):
+            self.edges.reduce_excess(point.z, point.u, self.strength, *self.box)
+        return point.z
 
     def examine(self, w: Floats, dual: Floats) -> FlowPoint:
-        design, n = self.design, self.design.length
+        design, edges, l1, n = self.design, self.edges, self.penalty.l1, self.design.length
         loss = self.loss.at(design.combine(w))
-        residual = design.residual(-loss.residual)
-        c = self._correlations(loss.residual)
-        size = inner(np.abs(w), design.norms)
-        noise = ROUNDING * self.loss.residual_error(loss, size)
-        penalty = self._penalty_at(w)
+        residual, length = design.residual(-loss.residual), self._norm(loss.residual)
+        noise = ROUNDING * self.loss.residual_error(loss, inner(np.abs(w), design.norms))
+        c_error = noise * design.norms
+        if c_error.max() > NEGLIGIBLE * (l1 + self._mean_radius):
+            # Rows without curvature, such as outliers on the right side, pass on no error.
+            design = self.loss.quadratic_model(design, loss)
+            c_error = noise * design.norms / math.sqrt(loss.curvature.max() or 1.0)
+            c_error += ROUNDING * length * self.design.norms
+        c, penalty = self._correlations(design, loss.residual), self._penalty_at(w)
         objective = loss.value + penalty
+        z = edges.project(dual, self.strength)
+        u = c - edges.inflow(z)
+        if l1 == 0 and edges.n_edges == 0:
+            certificate = self._stationarity(objective / n, w, c, length, noise)
+            return FlowPoint(certificate, residual, -c, loss, z, u)
 
-        z = dual.copy()
-        self.edges.project(z, self.strength)
-        left = c - self.edges.arrivals(z)
-        if self.penalty.l1 == 0 and self.edges.n_edges == 0:
-            certificate = self._stationarity(objective / n, w, c, loss, noise)
-            return FlowPoint(certificate, residual, -c, loss, z, left)
-
-        self._drain(z, left, *self.box)
-        # Rounding errors of c - D.T @ z. An excess within them counts as zero.
-        doubt = noise * design.norms + 4 * ROUNDING * (np.abs(c) + self._traffic(z))
-        candidates = [(loss.residual, c, self._shrink(left, doubt))]
-        if self.edges.n_edges and self.penalty.l1 < WEAK_L1 * self._capacity:
-            candidates.append(self._route(loss, c, z.copy(), left, doubt))
+        # As much of a violation as rounding can explain counts as zero.
+        dual_error = 4 * ROUNDING * (l1 + np.abs(z).max(initial=0))
+        c_error += dual_error
+        subgradient = np.where(w == 0, np.clip(u, *self.box), l1 * np.sign(w))
+        u -= np.clip(u - subgradient, -c_error, c_error)
+        edges.reduce_excess(z, u, self.strength, *self.box)
+        largest = float(((u if self.penalty.positive else np.abs(u)) - c_error).max())
+        candidates = [(loss.residual, u + edges.inflow(z), l1 / largest if largest > l1 else 1.0)]
+        if l1 < WEAK_L1 * self._mean_radius:
+            candidates.append(self._route(design, loss, c, z.copy(), u, c_error))
         gap = min(
-            self.loss.divergence(loss, shrink * theta) + abs(penalty - shrink * inner(pull, w))
-            for theta, pull, shrink in candidates
+            self.loss.divergence(loss, scale * theta) + abs(penalty - scale * inner(split, w))
+            for theta, split, scale in candidates
         )
-        floor = noise * (size + self._norm(loss.residual) + noise) + ROUNDING * objective
-        floor += inner(doubt, np.abs(w))
-        certificate = Certificate(objective / n, min(gap, objective) / n, floor / n)
-        return FlowPoint(certificate, residual, -c, loss, z, left)
-
-    @cached_property
-    def _capacity(self) -> float:
-        return self.strength * float(self.edges.weights.mean())
-
-    def _traffic(self, z: Floats) -> float:
-        return float(np.abs(z).max(initial=0))
-
-    def _drain(self, z: Floats, left: Floats, low: float, high: float) -> None:
-        self.edges.drain(z, left, self.strength, low, high, DRAINING_PASSES, DRAINING_RELAXATION)
-
-    def _shrink(self, left: Floats, doubt: Floats) -> float:
-        """The factor that brings what is left into the box."""
-        largest = float(((left if self.penalty.positive else np.abs(left)) - doubt).max())
-        return 1.0 if largest <= self.penalty.l1 else self.penalty.l1 / largest
+        floor = noise * (length + noise) + ROUNDING * objective + dual_error * np.abs(w).sum()
+        gap, baseline = min(gap, objective), self.origin.value
+        certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline / n)
+        return FlowPoint(certificate, residual, -c, loss, z, u)
 
     def _route(
-        self, loss: LossPoint, c: Floats, z: Floats, left: Floats, doubt: Floats
+        self, design: Design, loss: LossPoint, c: Floats, z: Floats, u: Floats, c_error: Floats
     ) -> tuple[Floats, Floats, float]:
-        """A residual whose excess is all sent along edges, its c, and the factor that it needs."""
+        """A theta whose c is split exactly, that c, and the scale at which z fits its balls."""
         parts, edges, theta = self._components, self.edges, loss.residual
-        u, tolerance = np.clip(left, *self.box), parts.sums(doubt)
-        stuck = parts.sums(left - u)
-        if np.any(np.abs(stuck) > tolerance):
-            theta = theta - parts.correction(stuck, loss.curvature)
-            c = self._correlations(theta)
-            stuck = parts.sums(c - u)
-        if np.any(is_stuck := np.abs(stuck) > tolerance):
+        u, tolerance = np.clip(u, *self.box), parts.sums(c_error)
+        # D.T @ z sums to zero on each component, so c - u must too.
+        if np.any(np.abs(imbalance := parts.sums(c - u)) > tolerance):
+            theta = theta - parts.correction(imbalance, loss.curvature)
+            c = self._correlations(design, theta)
+        if np.any(is_off := np.abs(imbalance := parts.sums(c - u)) > tolerance):
             # X ignores a constant there. Any multiple of u up to one is in the box too.
             total = parts.sums(u)
-            cut = np.divide(stuck, total, out=np.zeros(parts.count), where=is_stuck & (total != 0))
+            cut = imbalance / np.where(is_off & (total != 0), total, np.inf)
             u *= np.clip(1 + cut, 0, 1)[parts.labels]
-            stuck = parts.sums(c - u)
-            if np.any(np.abs(stuck) > tolerance):
+            if np.any(np.abs(parts.sums(c - u)) > tolerance):
                 return loss.residual, c, 0.0
-        excess = c - u - edges.arrivals(z) - (stuck / parts.sizes)[parts.labels]
-        self._drain(z, excess, 0.0, 0.0)
-        # The emptiest edges go first, as a flow that overfills one costs a shrinking of all.
-        fullness = np.repeat(np.add.reduceat(z * z, edges.bounds[:-1]), np.diff(edges.bounds))
-        room = self.strength * self.edge_weights - np.sqrt(fullness)
-        rank = np.log2(np.maximum(room / self._capacity, EPSILON)).clip(max=60).astype(np.int8)
+        excess = c - u - edges.inflow(z)
+        excess -= np.clip(excess, -c_error, c_error)
+        excess -= c_error * (parts.sums(excess) / np.where(tolerance, tolerance, 1))[parts.labels]
+        edges.reduce_excess(z, excess, self.strength, 0.0, 0.0)
+        # The forest prefers edges far from their bound: one that passes it scales down all.
+        slack = edges.repeat(self.strength * edges.weights - edges.norms(z)) / self._mean_radius
+        rank = np.log2(np.maximum(slack, EPSILON)).clip(max=60).astype(np.int8)
         edges.route(z, excess, np.argsort(-rank, kind="stable"))
-        return theta, c, self.strength / max(edges.congestion(z), self.strength)
+        return theta, u + edges.inflow(z), self.strength / max(edges.congestion(z), self.strength)
 
     def _stationarity(
-        self, objective: float, w: Floats, c: Floats, loss: LossPoint, noise: float
+        self, objective: float, w: Floats, c: Floats, length: float, noise: float
     ) -> Certificate:
-        pull = np.where(w == 0, np.maximum(c, 0), c) if self.penalty.positive else c
-        violation = pull / np.where(self.design.norms > 0, self.design.norms, np.inf)
-        slopes, blur = math.sqrt(inner(violation, violation)), math.sqrt(len(w) + 1) * noise
-        return without_gap(objective, slopes, blur, self._norm(loss.residual), self._first_residual)
+        violation = np.where(w == 0, np.maximum(c, 0), c) if self.penalty.positive else c
+        slopes = violation / np.where(self.design.norms > 0, self.design.norms, np.inf)
+        size, error = math.sqrt(inner(slopes, slopes)), math.sqrt(len(w) + 1) * noise
+        return without_gap(objective, size, error, length, self._first_residual)

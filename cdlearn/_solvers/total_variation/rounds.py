@@ -1,13 +1,15 @@
 """The solvers for total variation: rounds of primal-dual sweeps on a quadratic model of the loss.
 
 "auto" sweeps over a working set, adapts the dual step and over-relaxes. Once the sweeps have
-cost as much as Newton's method would, it turns to that. Costs are estimates in nanoseconds,
-never readings of a clock.
+cost as much as Newton's method would, it turns to that. If the user has steered the sweeps,
+they go on between its rounds, and produce every model that is certified.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -16,20 +18,18 @@ from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_gram
 from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import Floats, Indices
+from .. import costs
 from ..monitor import Monitor, Solution
 from ..settings import Settings
-from ..sweeps.primal_dual import PrimalDual, epochs_to_next_certificate, supervise
+from ..sweeps import primal_dual
 from .newton import VariationNewton
 from .problem import FlowPoint, TotalVariationProblem
 
-ROUND_COST, NODE_COST, ENTRY_COST, FACTOR_COST = 200_000, 60, 0.25, 0.008
-# A working set is rebuilt only for a newcomer, or to drop a good part of it.
+# A working set is rebuilt only to add a coordinate, or to shrink to this share of its size.
 WORTH_SHRINKING = 0.75
 RELAXATION = 1.5
 # The steps that Newton's method is assumed to need.
 NEWTON_STEPS = 40
-# A Gram matrix is swept instead of X once X has this many entries for each of its own.
-WORTH_A_GRAM = 0.7
 # The dual step stays within these factors of the ratio of the dual's size to the model's.
 LEAST_DUAL_STEP, MOST_DUAL_STEP = 0.1, 2.0
 
@@ -39,7 +39,7 @@ class Rounds:
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
         self._problem, self._settings, self._w = problem, settings, w
-        self._method = PrimalDual(problem, w, settings)
+        self._method = primal_dual.PrimalDual(problem, w, settings)
         assert isinstance(self._method.coupling, GroupNorms)
         self._coupling = self._method.coupling
         self._coupling.reset(w, problem.first_flow(w))
@@ -47,85 +47,96 @@ class Rounds:
         self._design = self._model = problem.design
 
     def solve(self) -> Solution:
-        return supervise(self._problem, self._method, self._settings, self._advance)
+        return primal_dual.supervise(self._problem, self._method, self._settings, self._advance)
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
+        with self._quadratic_model(point):
+            n_epochs = primal_dual.epochs_to_next_certificate(monitor)
+            self._method.run(self._model.vectors, point.residual, n_epochs)
+        return n_epochs
+
+    @contextmanager
+    def _quadratic_model(self, point: FlowPoint) -> Iterator[None]:
+        """Set up the model at this point; afterwards, shorten the move if the loss needs that."""
         loss, w, chosen = self._problem.loss, self._w, self._chosen
         if (model := loss.quadratic_model(self._design, point.loss)) is not self._model:
             self._model = model
             self._method.focus(model, chosen)
         before = w[chosen]
-        n_epochs = self._minimise(point, monitor)
+        yield
         step = w[chosen] - before
         if (length := loss.step_length(point.loss, model, step)) < 1:
             w[chosen] = before + length * step
-        return n_epochs
-
-    def _minimise(self, point: FlowPoint, monitor: Monitor) -> int:
-        n_epochs = epochs_to_next_certificate(monitor)
-        self._method.run(self._model.vectors, point.residual, n_epochs)
-        return n_epochs
 
 
 class FastRounds(Rounds):
     """Rounds with everything that makes them fast."""
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
+        # `monotone` only selects among the certified models, whichever method made them.
+        self._is_steered = replace(settings, monotone=False).steers_sweeps
         if settings.relaxation is None and settings.is_serial:
             settings = replace(settings, relaxation=RELAXATION)
         super().__init__(problem, w, settings)
-        self._newton: VariationNewton | None = None
-        self._credit = 0.0
-        self._last = w.copy(), self._coupling.dual()
+        self._newton, self._has_swept, self._sweep_cost = VariationNewton(problem), True, 0.0
+        self._newton_error, self._last = math.inf, (w.copy(), self._coupling.dual())
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
         self._choose_working_set(point)
-        return super()._advance(point, monitor)
+        if len(self._chosen) < len(self._w):
+            monitor.note("working_sets")
+        n_epochs, n_steps = primal_dual.epochs_to_next_certificate(monitor), 0
+        step_cost = costs.factor(len(self._chosen)) + 2 * costs.VARIATION_NODE * len(self._w)
+        newton_cost = (NEWTON_STEPS if self._has_swept else 1) * step_cost
+        if self._sweep_cost >= newton_cost + costs.gram(self._design):
+            n_steps = self._take_newton_steps(point, monitor)
+            n_epochs = min(primal_dual.FEWEST_EPOCHS_UNCERTIFIED, monitor.epochs_left - n_steps)
+            if not self._is_steered or n_epochs == 0:
+                return n_steps
+            point = self._problem.examine(self._w, self._newton.z)
+        self._sweep(point, monitor, n_epochs)
+        return n_steps + n_epochs
 
     def _choose_working_set(self, point: FlowPoint) -> None:
-        """The support, the nodes that the flow cannot hold at zero, and their neighbours."""
+        """The support, the zeros that violate optimality, and their neighbours."""
         problem, (low, high) = self._problem, self._problem.box
-        is_needed = (self._w != 0) | (point.left < low) | (point.left > high)
-        chosen = problem.edges.around(is_needed.view(np.uint8))
+        is_needed = (self._w != 0) | (point.u < low) | (point.u > high)
+        chosen = problem.edges.neighbourhood(is_needed.view(np.uint8))
         if len(chosen) > WORTH_SHRINKING * len(self._chosen):
-            is_member = np.zeros(len(is_needed), dtype=bool)
-            is_member[self._chosen] = True
-            if is_member[chosen].all():
-                return
-            is_member[chosen] = True
-            chosen = np.flatnonzero(is_member)
-        if len(chosen):
+            chosen = np.flatnonzero(np.bincount(np.append(chosen, self._chosen)))
+        if 0 < len(chosen) != len(self._chosen):
             self._chosen, self._design = chosen, problem.design.take(chosen)
             self._coupling.hold_all_but(chosen)
 
-    def _minimise(self, point: FlowPoint, monitor: Monitor) -> int:
-        model, size = self._model, len(self._chosen)
-        fits = size <= model.source.gram_capacity
-        step_cost = ROUND_COST + FACTOR_COST * size**3 + 3 * size**2 + 100 * len(self._w)
-        gram_cost = 0.03 * size * model.vectors.n_stored / 2
-        if fits and self._credit >= NEWTON_STEPS * step_cost + gram_cost:
-            return self._take_newton_steps(point, monitor)
-        if self._newton is not None:
-            # The set has outgrown the cache budget. Each such return sets the sweeps far back.
-            self._newton, self._credit = None, -math.inf
-        n_epochs, gradient = epochs_to_next_certificate(monitor), point.gradient[self._chosen]
-        vectors, residual = model.vectors, point.residual
-        is_lasting = model is self._design and monitor.n_epochs > 0
-        if fits and is_lasting and vectors.n_stored > WORTH_A_GRAM * size**2:
-            vectors, residual = from_gram(model.gram()), gradient.copy()
-        self._method.run(vectors, residual, n_epochs, gradient)
-        self._credit += ROUND_COST + n_epochs * (NODE_COST * size + ENTRY_COST * vectors.n_stored)
-        self._adapt_dual_step()
-        return n_epochs
+    def _sweep(self, point: FlowPoint, monitor: Monitor, n_epochs: int) -> None:
+        size, gradient = len(self._chosen), point.gradient[self._chosen]
+        with self._quadratic_model(point):
+            model, vectors, residual = self._model, self._model.vectors, point.residual
+            cost, gram_cost = costs.epoch(model), costs.gram_epoch(size, size)
+            if model is self._design and gram_cost < cost and costs.gram(model) <= self._sweep_cost:
+                vectors, residual, cost = from_gram(model.gram()), gradient.copy(), gram_cost
+                monitor.note("gram")
+            self._method.run(vectors, residual, n_epochs, gradient)
+            self._adapt_dual_step()
+        self._sweep_cost += costs.VARIATION_ROUND + n_epochs * (cost + costs.VARIATION_NODE * size)
+        self._has_swept = True
+        monitor.note("sweeps")
 
     def _take_newton_steps(self, point: FlowPoint, monitor: Monitor) -> int:
-        if self._newton is None:
-            self._newton = VariationNewton(self._problem, point, self._w, self._coupling.dual_step)
-        gradient = point.gradient[self._chosen]
-        n_steps = self._newton.run(
-            self._w, self._chosen, self._model.gram(), gradient, monitor.epochs_left
-        )
-        self._coupling.reset(self._w, self._newton.z)
+        newton, w, chosen = self._newton, self._w, self._chosen
+        if self._has_swept and point.certificate.error < self._newton_error:
+            newton.restart(w, point)
+        with self._quadratic_model(point):
+            n_steps = newton.run(
+                w, chosen, self._model, point.gradient[chosen], monitor.epochs_left
+            )
+        self._coupling.reset(w, newton.z)
+        # Setting tiny coefficients to zero spoils the dual point of a long column: use the
+        # bound from before that too.
+        exact = self._problem.examine(newton.w, newton.z).certificate
+        monitor.lower_bound = max(monitor.lower_bound, exact.objective - exact.gap)
+        self._has_swept, self._newton_error = False, exact.error
+        monitor.note("augmented_lagrangian")
         return n_steps
 
     def _adapt_dual_step(self) -> None:
