@@ -58,3 +58,15 @@ def size_worth_a_scan(design: Design) -> int:
     sample = design.source.sample
     length = design.length if sample is None else len(sample)
     return int(math.sqrt(epoch(design) / (PRODUCT * length / 2 + 4 * GRAM_ENTRY)))
+
+
+def step_on_rows(design: Design, n_rows: int, n_iterations: int) -> tuple[float, float]:
+    """A Newton step on so many of these rows: by a factor, and by conjugate gradients.
+
+    Earlier steps have formed all but about a twelfth of the matrix that is factored.
+    """
+    one_pass, size = epoch(design) * n_rows / len(design), min(n_rows, design.length)
+    direct = factor(size) + one_pass * (1 + PRODUCT / DENSE_ENTRY * size / 24)
+    iteration = one_pass + 3 * PYTHON_CALL + GRAM_ENTRY * design.length
+    iterative = min(n_iterations, 2 * size + 10) * iteration
+    return direct if size <= design.source.gram_capacity else math.inf, iterative

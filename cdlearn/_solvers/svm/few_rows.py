@@ -11,6 +11,7 @@ from .problem import MarginPoint, SupportVectorDual
 MOST_ROWS = 200
 # The penalty on sum(u), in mean curvatures: each update of the intercept gains about this factor.
 STIFFNESS, MOST_UPDATES = 100, 8
+# The multiply-adds that each update may take.
 WORK = 2e7
 
 

@@ -22,7 +22,7 @@ from ..._kernels.data.scans import inner
 from ..._types import Floats, Indices
 from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line
 from ..monitor import Monitor
-from .newton_systems import NewtonSystem, step_costs
+from .newton_systems import NewtonSystem
 from .problem import ROUNDING, MarginPoint, SupportVectorDual
 
 # The first round has a mean sigma * |x|**2 of at most this.
@@ -38,15 +38,6 @@ MOST_STEPS, MOST_STEPS_ON_A_WORKING_SET = 500, 30
 AGREEMENT = 1e-13
 # A gradient that has stopped falling within this many rounding errors will fall no more.
 NEAR_ROUNDING = 1e4
-PYTHON_COST = 150_000
-
-
-def newton_cost(problem: SupportVectorDual, n_free: int) -> float:
-    """Roughly the nanoseconds to finish from a point with so many rows inside their box."""
-    design = problem.design
-    a_pass = design.source.stored.n_stored * (0.15 if design.is_dense else 0.5) + 30 * len(design)
-    n_steps = 5 if problem.is_squared else 20
-    return n_steps * (PYTHON_COST + min(step_costs(design, n_free))) + n_steps / 2 * a_pass
 
 
 class ProximalNewton:
@@ -131,6 +122,7 @@ class _Round(AugmentedLagrangian):
             return np.zeros(len(self.moved))
         size = WORKING_SET_RATIO * max(len(self._free), min(self._design.length, 1000), 100)
         if self._is_whole and len(self._free) and WORKING_SET_RATIO * size < len(self._rows):
+            self._monitor.note("working_sets")
             part = self._on_working_set(size)
             part.minimise(MOST_STEPS_ON_A_WORKING_SET)
             return part.moved
@@ -172,10 +164,8 @@ class _Round(AugmentedLagrangian):
     def _on_working_set(self, size: int) -> _Round:
         """The same round, where only the free rows and the nearest others may change their u."""
         (lower, upper), (argument,) = self._box, self.arguments
-        outside, distance = (
-            np.maximum(lower - argument, argument - upper),
-            np.full(len(lower), np.inf),
-        )
+        outside = np.maximum(lower - argument, argument - upper)
+        distance = np.full(len(outside), np.inf)
         np.divide(outside, self._sigma, out=distance, where=self._sigma > 0)
         kept = np.sort(np.argpartition(distance, size)[:size])
         part = copy.copy(self)

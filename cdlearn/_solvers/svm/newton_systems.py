@@ -10,7 +10,6 @@ conjugate gradients where those are cheaper or no factor fits the cache budget.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from itertools import islice
 
@@ -27,10 +26,11 @@ from .. import costs
 from ..monitor import Monitor
 from .problem import SupportVectorDual
 
-# How far conjugate gradients cut the residual; their usual and their largest count of iterations.
-FORCING, USUAL_ITERATIONS, MOST_ITERATIONS = 1e-2, 30, 1000
-# Their steps are inexact, so about this many are needed for each one from a factor.
-INEXACT_STEPS = 3
+# How far conjugate gradients cut the residual, and the most iterations that they take.
+FORCING, MOST_ITERATIONS = 1e-2, 1000
+# Their steps are inexact, so it takes several to match one from a factor. The usual iterations
+# of those steps together:
+INEXACT_STEPS, USUAL_ITERATIONS = 3, 90
 # Past this total curvature, rounding hides the identity from a factor.
 STIFFEST = 1e11
 # A share of its own diagonal that keeps a rounded matrix definite.
@@ -58,7 +58,7 @@ class NewtonSystem:
         part, d = self._design.take(rows), multiple * self._costs[rows]
         mean = part.combine(d / d.sum()) if self._has_intercept else np.zeros(part.length)
         right = slope * mean - gradient
-        direct, iterative = step_costs(self._design, len(rows), self._n_iterations)
+        direct, iterative = costs.step_on_rows(self._design, len(rows), self._n_iterations)
         is_stiff = inner(d, part.squared_norms) > STIFFEST
         # Scale does not harm a factor on the side of the features, so it may be the larger.
         most_features = min(len(rows) + is_stiff * max(len(rows), 200), part.source.gram_capacity)
@@ -73,8 +73,6 @@ class NewtonSystem:
             solve = self._by_features(rows, multiple, mean, is_stiff)
         else:
             solve = self._by_rows(part, d, mean, is_stiff)
-        if direct < iterative:
-            self._monitor.note("cholesky")
         # The factor of a stiff system is inexact, and serves as a preconditioner.
         is_exact = direct < iterative and not is_stiff
         step = solve(right) if is_exact else self._by_conjugate_gradients(multiply, solve, right)
@@ -82,6 +80,7 @@ class NewtonSystem:
 
     def _by_rows(self, part: Design, d: Floats, mean: Floats, is_stiff: bool) -> Operator:
         """The Woodbury identity."""
+        self._monitor.note("cholesky")
         scale: Floats | float = 1.0
         if is_stiff:
             # Huge columns would drown the others in the Gram matrix. With 1 / scale in place
@@ -106,6 +105,7 @@ class NewtonSystem:
     def _by_features(
         self, rows: Indices, multiple: float, mean: Floats, is_stiff: bool
     ) -> Operator:
+        self._monitor.note("cholesky")
         # A stiff system has no digits to spare for the rounding of an updated sum.
         matrix = multiple * (self._outer_products(rows) if is_stiff else self._sum_of_squares(rows))
         identity = 1 + DAMPING * matrix.diagonal()
@@ -148,7 +148,7 @@ class NewtonSystem:
         iterates = conjugate_gradients(multiply, precondition, right)
         step, _, first_size = next(iterates)
         for count, (_, _, size) in enumerate(islice(iterates, MOST_ITERATIONS)):
-            self._n_iterations = max(self._n_iterations, count)
+            self._n_iterations = max(self._n_iterations, INEXACT_STEPS * count)
             if size <= FORCING**2 * first_size:
                 break
         # With no curvature along the first direction, that direction still descends.
@@ -187,15 +187,3 @@ def _block_jacobi(multiply: Operator, curvatures: Floats, n_rows: int) -> Operat
         return result
 
     return precondition
-
-
-def step_costs(
-    design: Design, n_rows: int, n_iterations: int = USUAL_ITERATIONS
-) -> tuple[float, float]:
-    """Roughly the nanoseconds of a later step on so many rows: by a factor, and without."""
-    a_pass = costs.epoch(design) * n_rows / len(design)
-    iteration = a_pass + 3 * costs.PYTHON_CALL + 5 * design.length
-    size = min(n_rows, design.length)
-    direct = 0.005 * size**3 + 5 * size**2 + 0.7 * a_pass * (1 + size / 200)
-    fits = size <= design.source.gram_capacity
-    return direct if fits else math.inf, INEXACT_STEPS * n_iterations * iteration

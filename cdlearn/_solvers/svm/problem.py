@@ -34,6 +34,8 @@ from ..certificate import Certificate, Point
 ROUNDING = 8 * EPSILON
 # While |w| |x| is below this many targets, that product is a close enough bound on those terms.
 WELL_SCALED = 1e3
+# The share of the objective at which losses that are only rounding begin to matter.
+VISIBLE_LOSS = 1e-7
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,9 @@ class SupportVectorDual:
             # Shrunk to its best length, a guess from other data is no worse than none.
             u = self._balanced(np.clip(guess, *self.box))
             w = self.design.combine(u)
-            gain, bend = inner(self.targets, u), inner(w, w) + inner(self.curvature * u, u)
-            if gain < bend:
-                u *= max(gain, 0) / (bend or 1)
+            gain, curvature = inner(self.targets, u), inner(w, w) + inner(self.curvature * u, u)
+            if gain < curvature:
+                u *= max(gain, 0) / (curvature or 1)
         if not self.has_intercept:
             empty = np.flatnonzero(self.design.squared_norms == 0)
             u[empty] = self._best_duals(empty, self._empty_model[2][empty])
@@ -120,7 +122,14 @@ class SupportVectorDual:
             mismatch = np.maximum(np.abs(coef - combined) - self.coef_noise(u), 0)
             gap += inner(mismatch, mismatch) / 2
         noise = self.noise(w, intercept)
-        floor = noise * np.abs(u).sum() + self._total_loss(np.minimum(np.abs(errors), noise))
+        rounded_loss = self._total_loss(np.minimum(np.abs(errors), noise))
+        if coef is None and rounded_loss > VISIBLE_LOSS * objective and w.any():
+            # Under a huge C, rounding must leave the rows on the safe side of the margin.
+            stretch = 1 + 2 * (noise + np.abs(errors).max())
+            safe = self.examine(np.clip(stretch * u, *self.box), stretch * w)
+            if safe.certificate.gap < gap:
+                return safe
+        floor = noise * np.abs(u).sum() + rounded_loss
         certificate = Certificate(objective, gap, floor, baseline=self.baseline)
         return MarginPoint(certificate, design.residual(w), products, u, w, intercept)
 

@@ -21,16 +21,18 @@ from ..settings import Choices, Settings
 from ..sweeps.sweeper import choose
 from .few_rows import MOST_ROWS, solve_few_rows
 from .multipliers import DualSweeps
-from .newton import ProximalNewton, newton_cost
+from .newton import ProximalNewton
+from .newton_systems import USUAL_ITERATIONS
 from .problem import MarginPoint, SupportVectorDual
 
 # A row at a bound is set aside if its slope holds it there by this many typical violations.
 SAFETY = 2
-FIRST_EPOCHS, MOST_SHORT = 2, 3
-# The Python work of choosing rows, in nanoseconds, and the full epochs that a round may cost.
-LOOK_COST, LONGEST_ROUND = 150_000, 12
-# The share of Newton's cost after which a forecast of the sweeps' end is believed.
-HEARING = 0.15
+# Epochs before the first check of the chosen rows, and the full epochs that a round may cost.
+FIRST_EPOCHS, LONGEST_ROUND = 2, 12
+# How often the chosen rows may meet tol while the whole does not, before sweeps are given up.
+MOST_FALSE_STOPS = 3
+# The share of Newton's cost that sweeps spend before a forecast of their end is believed.
+TRIAL_SHARE = 0.15
 # Certificates with no progress that end a run. Sweeps get half as many, and Newton the rest.
 PATIENCE = 20
 # Sweeps that the user has set up may cost this many times what Newton's method would.
@@ -52,14 +54,21 @@ def solve_with_shrinking(
             point = solve_few_rows(problem, point, monitor)
             continue
         shrinking = shrinking or _Shrinking(problem, settings, choices, monitor)
-        if not (newton or shrinking.is_outrun or monitor.n_idle > PATIENCE // 2):
+        if not (newton or shrinking.is_too_slow or monitor.n_idle > PATIENCE // 2):
             point = shrinking.advance(point)
             continue
         newton = newton or ProximalNewton(problem, point, monitor)
-        # The user's sweeps go on, and each proximal step is taken from where they end.
+        # The user's sweeps go on, and each of Newton's rounds starts from where they end.
         is_swept = settings.steers_sweeps and monitor.epochs_left > 1
         point = newton.advance(shrinking.sweep_once(point) if is_swept else point.dual)
     return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
+
+
+def _newton_cost(problem: SupportVectorDual, n_free: int) -> float:
+    """Roughly the nanoseconds to finish from a point with so many rows inside their box."""
+    step = min(costs.step_on_rows(problem.design, n_free, USUAL_ITERATIONS))
+    n_steps = 5 if problem.is_squared else 20
+    return n_steps * (step + costs.epoch(problem.design) / 4)
 
 
 class _Shrinking:
@@ -70,8 +79,8 @@ class _Shrinking:
     ) -> None:
         self._problem, self._settings, self._monitor = problem, settings, monitor
         self._sweeps = DualSweeps(problem, settings, choices)
-        self._spent, self.is_outrun = 0.0, False
-        self._n_epochs, self._n_short = FIRST_EPOCHS, 0
+        self._spent, self.is_too_slow = 0.0, False
+        self._n_epochs, self._n_false_stops = FIRST_EPOCHS, 0
         self._movements: list[tuple[int, float]] = []
 
     def sweep_once(self, point: MarginPoint) -> Floats:
@@ -97,7 +106,7 @@ class _Shrinking:
             if len(rows) < len(point.dual):
                 monitor.note("shrinking")
             cost = costs.epoch(sweeps.selected)
-            self._spent += (n_epochs + 0.5) * cost + LOOK_COST
+            self._spent += (n_epochs + 0.5) * cost + 15 * costs.PYTHON_CALL
 
             u, scores = sweeps.u[rows], sweeps.scores()
             gap = problem.row_gap(rows, u, problem.targets[rows] - scores)
@@ -108,10 +117,10 @@ class _Shrinking:
                 self._n_epochs = int(np.clip(to_go + 0.5, 1, 2 + monitor.n_epochs // 4))
                 self._compare_with_newton(rows, u, to_go * cost)
             else:
-                # If the whole keeps failing where its chosen rows pass, sweeps will not finish.
-                self._n_short += 1
-                self._compare_with_newton(rows, u, math.inf if self._n_short > MOST_SHORT else 0)
-            if gap <= enough or self._spent > last or self.is_outrun or monitor.epochs_left <= 0:
+                self._n_false_stops += 1
+                is_stuck = self._n_false_stops > MOST_FALSE_STOPS
+                self._compare_with_newton(rows, u, math.inf if is_stuck else 0)
+            if gap <= enough or self._spent > last or self.is_too_slow or monitor.epochs_left <= 0:
                 self._spent += full_cost
                 return problem.examine(sweeps.u)
 
@@ -133,11 +142,11 @@ class _Shrinking:
     def _compare_with_newton(self, rows: Indices, u: Floats, cost_to_go: float) -> None:
         lower, upper = self._problem.box
         n_free = int(np.count_nonzero((lower[rows] < u) & (u < upper[rows])))
-        cost = newton_cost(self._problem, n_free)
+        cost = _newton_cost(self._problem, n_free)
         cost *= STEERED_PATIENCE if self._settings.steers_sweeps else 1
-        is_hopeless = self._spent > HEARING * cost and cost_to_go > 3 * cost
+        is_hopeless = self._spent > TRIAL_SHARE * cost and cost_to_go > 3 * cost
         is_behind = self._spent > cost and cost_to_go > cost / 2
-        self.is_outrun = is_hopeless or is_behind or self._spent > 3 * cost
+        self.is_too_slow = is_hopeless or is_behind or self._spent > 3 * cost
 
     def _unsettled(self, rows: Indices, scores: Floats) -> Indices:
         """Those of the rows that are free, or want to move, or nearly do."""
@@ -146,9 +155,10 @@ class _Shrinking:
         slopes = scores - problem.targets[rows] + problem.curvature[rows] * u
         falls, rises = u > lower[rows], u < upper[rows]
         # Negative for a row that its slope presses against a bound.
-        urge = np.maximum(np.where(falls, slopes, -np.inf), np.where(rises, -slopes, -np.inf))
-        violations = urge[urge > 0]
-        if len(violations) == 0:
+        violations = np.where(falls & rises, np.abs(slopes), np.where(falls, slopes, -slopes))
+        violations[~(falls | rises)] = -np.inf
+        positive = violations[violations > 0]
+        if len(positive) == 0:
             return rows
-        typical = math.sqrt(inner(violations, violations) / len(violations))
-        return rows[urge > -SAFETY * typical]
+        typical = math.sqrt(inner(positive, positive) / len(positive))
+        return rows[violations > -SAFETY * typical]
