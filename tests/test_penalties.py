@@ -39,7 +39,20 @@ def test_jacobians_pass_finite_differences(name):
     jacobian = term.jacobian(v, 0.3, w := term.prox(v, 0.3))
     expected = (term.prox(v + 1e-7 * direction, 0.3) - w) / 1e-7
     np.testing.assert_allclose(jacobian.times(direction), expected, atol=1e-6)
-    np.testing.assert_allclose(jacobian.dense() @ direction, expected, atol=1e-6)
+    np.testing.assert_allclose(direction - jacobian.complement() @ direction, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in PENALTIES if "tv" not in name])
+def test_each_coordinate_can_have_a_step_of_its_own(name):
+    penalty, formula = every_penalty(SIZE)[name]
+    term, u, step = penalty._term(SIZE, 1.0), cp.Variable(SIZE), np.logspace(-2, 1, SIZE)
+    v, direction = np.random.default_rng(1).standard_normal((2, SIZE))
+    (value, constraints), (w, z) = formula(u), term.split(v, step)
+    best = minimum(value + cp.sum(cp.square(u - v) / (2 * step)), constraints)
+    assert penalty_at(formula, w) + np.sum((w - v) ** 2 / step) / 2 == pytest.approx(best, 1e-6)
+    np.testing.assert_allclose(w + step * z, v, atol=1e-12)
+    expected = (term.prox(v + 1e-7 * np.sqrt(step) * direction, step) - w) / (1e-7 * np.sqrt(step))
+    np.testing.assert_allclose(term.jacobian(v, step, w).times(direction), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("step", [1e-3, 1, 1e30])

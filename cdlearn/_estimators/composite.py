@@ -189,7 +189,9 @@ class CompositeCDRegressor(LinearRegressor):
             largest = np.abs(present).max() or 1.0
             if loss.degree == 4 and not 1 / QUARTIC_RANGE < largest < QUARTIC_RANGE:
                 raise ValueError("Powers of y overflow or underflow in this loss. Rescale it.")
-            problem = CompositeProblem(data.columns, present, loss, term, data.fit_intercept)
+            problem = CompositeProblem(
+                data.columns, present, loss, term, data.fit_intercept, self.solver == "auto"
+            )
             # What overflows shows in the certificate, where it is reported once.
             with np.errstate(all="ignore"):
                 solutions.append(METHODS[self.solver](problem, problem.start(guess), settings))

@@ -51,6 +51,12 @@ class Certificate:
             return tol
         return tol * min(self.objective, self.gain)
 
+    @property
+    def is_at_floor(self) -> bool:
+        """Whether the error is down to rounding. A floor too high to accept may yet be beaten."""
+        is_large = self.gap > HARMLESS_ERROR * max(self.objective, EXACT_FIT * self.baseline)
+        return self.error <= self.floor and not is_large
+
     def is_resolved(self, tol: float, typical: float = 0.0, explicable: float = 0.0) -> bool:
         """Whether rounding leaves enough digits to vouch for a model that stopped at the floor.
 
@@ -70,7 +76,7 @@ class Certificate:
         rise, noise = other.precise_gain - self.precise_gain, self.floor
         if math.isnan(rise):
             rise, noise = self.objective - other.objective, ROUNDING * abs(other.objective)
-        return rise < 0 or (rise <= noise and self.error <= other.error) or self.error <= self.floor
+        return rise < 0 or (rise <= noise and self.error <= other.error) or self.is_at_floor
 
     @property
     def lower_bound(self) -> float:

@@ -85,7 +85,7 @@ class Monitor:
 
     def is_satisfied(self, certificate: Certificate) -> bool:
         """Whether this certificate would end the run in convergence."""
-        return certificate.error <= max(certificate.allowed(self._settings.tol), certificate.floor)
+        return self._convergence(certificate) is not None
 
     def stops_at(
         self, certificate: Certificate, snapshot: Snapshot | None = None, iterate: Any = None
@@ -135,10 +135,10 @@ class Monitor:
         return self._best._replace(certificate=self._best.certificate.tightened(self.lower_bound))
 
     def _convergence(self, certificate: Certificate) -> str | None:
-        error, floor = certificate.error, certificate.floor
-        if max(error, floor) <= certificate.allowed(self._settings.tol):
+        error, allowed = certificate.error, certificate.allowed(self._settings.tol)
+        if max(error, certificate.floor) <= allowed:
             return "tol"
-        return "rounding" if error <= floor else None
+        return "rounding" if error <= allowed or certificate.is_at_floor else None
 
     def _judge(self, certificate: Certificate, latest: Certificate) -> str | None:
         """Why to stop at `certificate`, if at all. Progress is that of the `latest` iterate."""

@@ -1,31 +1,38 @@
-"""Projections on convex sets: the proximal maps of their indicators, whatever the step."""
+"""Projections on convex sets: the proximal maps of their indicators. Only ratios of steps count."""
+
+import numpy as np
 
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
+from .groups cimport shrink_group
 from .proximal cimport Prox, clip
 from ..simd cimport plain_axpy, plain_dot
 
 
-cdef void _to_simplex(double* u, Py_ssize_t size, double mass) noexcept nogil:
-    """u = max(u - level, 0), summing to `mass`. The level rises as entries fall below it."""
-    cdef Py_ssize_t j, count
-    cdef double top = u[0], level = -mass, total
-    for j in range(size):
-        top = max(top, u[j])
-    # Measured from the top, the entries that count are no larger than the mass.
-    for j in range(size):
-        u[j] -= top
-    while True:
-        total, count = -mass, 0
+cdef void _to_simplex(double* u, const double* step, Py_ssize_t size, double mass) noexcept nogil:
+    """u = max(u - level * step, 0), summing to `mass`. The level rises as entries drop out."""
+    cdef Py_ssize_t j
+    cdef double level, total, weight, largest = INFINITY
+    # Entries far above the mass lose its digits, so the level is found again from what is left.
+    while largest > 16 * mass + 1e-290:
+        level, largest = -INFINITY, 0
         for j in range(size):
-            if u[j] > level:
-                total += u[j]
-                count += 1
-        if count == 0 or not total / count > level:
-            break
-        level = total / count
+            level = max(level, (u[j] - mass) / step[j])
+        while True:
+            total, weight = -mass, 0
+            for j in range(size):
+                if u[j] > level * step[j]:
+                    total += u[j]
+                    weight += step[j]
+            if weight == 0 or not total / weight > level:
+                break
+            level = total / weight
+        for j in range(size):
+            if u[j] >= level * step[j] - 1e-15 * fabs(u[j]) and isfinite(u[j]):
+                largest = max(largest, fabs(u[j]))
+            u[j] -= level * step[j]
     for j in range(size):
-        u[j] = max(u[j] - level, 0)
+        u[j] = max(u[j], 0)
 
 
 cdef class Sized(Prox):
@@ -39,56 +46,69 @@ cdef class Sized(Prox):
 
 
 cdef class OnSimplex(Sized):
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
         for j in range(self.size):
             out[j] = v[j]
-        _to_simplex(out, self.size, self.radius)
+        _to_simplex(out, step, self.size, self.radius)
         return 0
 
 
 cdef class OnL1Ball(Sized):
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
         cdef double total = 0
         for j in range(self.size):
             out[j] = fabs(v[j])
             total += out[j]
         if total > self.radius:
-            _to_simplex(out, self.size, self.radius)
+            _to_simplex(out, step, self.size, self.radius)
         for j in range(self.size):
             out[j] = copysign(out[j], v[j]) if out[j] else 0
         return 0
 
 
 cdef class OnL2Ball(Sized):
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef double[::1] inverse_steps
+
+    def __init__(self, size, radius):
+        super().__init__(size, radius)
+        self.inverse_steps = np.empty(size)
+
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
-        cdef double norm = sqrt(plain_dot(v, v, self.size))
-        cdef double factor = self.radius / norm if norm > self.radius else 1
+        cdef double* inverse = &self.inverse_steps[0]
+        # By Moreau's identity the normal vector is a proximal point of the norm.
         for j in range(self.size):
-            out[j] = factor * v[j]
+            inverse[j] = step[0] / step[j]
+            out[j] = v[j] * inverse[j]
+        shrink_group(out, inverse, self.size, self.radius)
+        cdef double curvature = sqrt(plain_dot(out, out, self.size)) / self.radius
+        for j in range(self.size):
+            out[j] = v[j] / (1 + curvature / inverse[j]) if self.radius else 0
         return 0
 
 
 cdef class OnBox(Prox):
     """lower <= u <= upper with normal @ u = total, which must not be empty.
 
-    The answer is clip(v - level * normal). Its product with the normal is piecewise linear and
-    falls with the level, whose root Newton's method finds inside a shrinking bracket.
+    The answer is clip(v - level * step * normal). Its product with the normal is piecewise linear
+    and falls with the level, whose root Newton's method finds inside a shrinking bracket.
     """
 
     cdef const double[::1] lower, upper, normal
+    cdef double[::1] direction
     cdef double total
 
     def __init__(self, lower, upper, normal, total):
         super().__init__(len(normal))
         self.lower, self.upper, self.normal, self.total = lower, upper, normal, total
+        self.direction = np.empty(self.size)
 
     cdef double excess(self, const double* v, double level, double* out) noexcept nogil:
         cdef Py_ssize_t j
         for j in range(self.size):
-            out[j] = clip(v[j] - level * self.normal[j], self.lower[j], self.upper[j])
+            out[j] = clip(v[j] - level * self.direction[j], self.lower[j], self.upper[j])
         return plain_dot(out, &self.normal[0], self.size) - self.total
 
     cdef (double, double) piece(self, const double* v, double level, double sign) noexcept nogil:
@@ -96,7 +116,7 @@ cdef class OnBox(Prox):
         cdef Py_ssize_t j
         cdef double rate = 0, end = INFINITY, a, enters, leaves
         for j in range(self.size):
-            a = sign * self.normal[j]
+            a = sign * self.direction[j]
             if a != 0:
                 enters, leaves = (v[j] - self.upper[j]) / a, (v[j] - self.lower[j]) / a
                 if a < 0:
@@ -104,12 +124,14 @@ cdef class OnBox(Prox):
                 if sign * level < enters:
                     end = min(end, enters)
                 elif sign * level < leaves:
-                    end, rate = min(end, leaves), rate + a * a
+                    end, rate = min(end, leaves), rate + self.direction[j] * self.normal[j]
         return rate, sign * end
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef double level = 0, low = -INFINITY, high = INFINITY, excess, sign, rate, end
-        cdef Py_ssize_t _trial
+        cdef Py_ssize_t j, _trial
+        for j in range(self.size):
+            self.direction[j] = step[j] / step[0] * self.normal[j]
         # Each trial passes at least one of the 2 * size kinks.
         for _trial in range(2 * self.size + 2):
             excess = self.excess(v, level, out)
@@ -128,7 +150,7 @@ cdef class OnBox(Prox):
 
 
 cdef class OnAffineSet(Prox):
-    """rows @ u = levels, for orthonormal rows."""
+    """rows @ u = levels, for orthonormal rows. The steps must be equal."""
 
     cdef const double[:, ::1] rows
     cdef const double[::1] levels
@@ -137,7 +159,7 @@ cdef class OnAffineSet(Prox):
         super().__init__(rows.shape[1])
         self.rows, self.levels = rows, levels
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j, k
         for j in range(self.size):
             out[j] = v[j]

@@ -1,11 +1,11 @@
-"""Proximal maps of whole vectors: argmin g(u) + |u - v|**2 / (2 * step).
+"""Proximal maps of whole vectors: argmin g(u) + sum((u - v)**2 / (2 * step)).
 
 Each object has scratch space, and so serves one thread. `projections` has the maps of sets.
 """
 
 import numpy as np
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport exp, fabs, log, sqrt
 
 from .groups cimport shrink_group
 from ..simd cimport plain_dot
@@ -16,10 +16,16 @@ cdef class Prox:
 
     def __init__(self, Py_ssize_t size):
         self.size, self.point, self.mapped = size, np.empty(size), np.empty(size)
+        self.even_steps = np.zeros(size)
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
-        """out = prox(v); the two must not overlap."""
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
+        """out = prox(v), with a step for each entry; v and out must not overlap."""
         return 0
+
+    cdef int apply_evenly(self, const double* v, double step, double* out) except -1 nogil:
+        if self.even_steps[0] != step:
+            self.even_steps[:] = step
+        return self.apply(v, &self.even_steps[0], out)
 
     cdef double slope(self, Py_ssize_t i, const double* base, const double* lead, double t,
                       double step) except? -1 nogil:
@@ -27,18 +33,19 @@ cdef class Prox:
         cdef Py_ssize_t j
         for j in range(self.size):
             self.point[j] = base[j] + t * lead[j]
-        self.apply(&self.point[0], step, &self.mapped[0])
+        self.apply_evenly(&self.point[0], step, &self.mapped[0])
         return (self.point[i] - self.mapped[i]) / step
 
-    def __call__(self, const double[::1] v, double step):
+    def __call__(self, const double[::1] v, step):
         result = np.empty(self.size)
         cdef double[::1] out = result
-        self.apply(&v[0], step, &out[0])
+        cdef const double[::1] steps = np.full(self.size, step, dtype=np.float64)
+        self.apply(&v[0], &steps[0], &out[0])
         return result
 
 
 cdef class Callback(Prox):
-    """A Python function of (v, step), which returns `size` contiguous float64 values."""
+    """A Python function of (v, step) that returns `size` float64 values. Steps must be equal."""
 
     cdef object function
 
@@ -46,10 +53,10 @@ cdef class Callback(Prox):
         super().__init__(size)
         self.function = function
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         with gil:
             np.asarray(<double[:self.size]>out)[:] = self.function(
-                np.asarray(<double[:self.size]><double*>v), step
+                np.asarray(<double[:self.size]><double*>v), step[0]
             )
         return 0
 
@@ -63,11 +70,10 @@ cdef class Separable(Prox):
         super().__init__(size)
         self.l1, self.l2 = l1, l2
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
-        cdef double factor = 1 / (1 + step * self.l2)
         for j in range(self.size):
-            out[j] = factor * soft(v[j], step * self.l1)
+            out[j] = soft(v[j], step[j] * self.l1) / (1 + step[j] * self.l2)
         return 0
 
     cdef double slope(self, Py_ssize_t i, const double* base, const double* lead, double t,
@@ -80,27 +86,27 @@ cdef class Groups(Prox):
     """l1 * |u|_1 + sum(strengths[g] * |u[labels == g]|)"""
 
     cdef double l1
-    cdef const Py_ssize_t[::1] labels
+    # Group g is order[edges[g]:edges[g + 1]].
+    cdef const Py_ssize_t[::1] order, edges
     cdef const double[::1] strengths
-    cdef double[::1] factors
+    cdef double[::1] values, steps
 
     def __init__(self, l1, labels, strengths):
         super().__init__(len(labels))
-        self.l1, self.labels, self.strengths = l1, labels, strengths
-        self.factors = np.empty(len(strengths))
+        self.l1, self.strengths, self.order = l1, strengths, np.argsort(labels, kind="stable")
+        self.edges = np.append(0, np.cumsum(np.bincount(labels))).astype(np.intp)
+        self.values, self.steps = np.empty((2, self.size))
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
-        cdef Py_ssize_t j, g
-        cdef double norm
-        self.factors[:] = 0
-        for j in range(self.size):
-            out[j] = soft(v[j], step * self.l1)
-            self.factors[self.labels[j]] += out[j] * out[j]
-        for g in range(self.factors.shape[0]):
-            norm = sqrt(self.factors[g])
-            self.factors[g] = soft(norm, step * self.strengths[g]) / norm if norm else 0
-        for j in range(self.size):
-            out[j] *= self.factors[self.labels[j]]
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
+        cdef Py_ssize_t k, g
+        for k in range(self.size):
+            self.steps[k] = step[self.order[k]]
+            self.values[k] = soft(v[self.order[k]], self.steps[k] * self.l1)
+        for g in range(self.strengths.shape[0]):
+            k = self.edges[g]
+            shrink_group(&self.values[k], &self.steps[k], self.edges[g + 1] - k, self.strengths[g])
+        for k in range(self.size):
+            out[self.order[k]] = self.values[k]
         return 0
 
 
@@ -113,20 +119,28 @@ cdef class Power(Prox):
         super().__init__(size)
         self.strength, self.power = strength, power
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
-        # The new norm solves s + k * s**e = |v|. Newton's method falls to it from above.
-        cdef double norm = sqrt(plain_dot(v, v, self.size)), e = self.power - 1, pull, lower
-        cdef double k = step * self.strength * self.power
-        cdef double s = min(norm, (norm / k) ** (1 / e)) if k else norm
-        cdef Py_ssize_t j
-        while s > 0:
-            pull = k * s ** (e - 1)
-            lower = s - (s + pull * s - norm) / (1 + e * pull)
-            if not lower < s:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
+        # The answer is the ridge's for a curvature of strength * power * |u|**(power - 2). The
+        # logarithm of the mismatch has a slope of at least one, which gives Newton a bracket.
+        cdef double factor = self.strength * self.power, e = self.power - 2
+        cdef double curvature = min(factor * plain_dot(v, v, self.size) ** (e / 2), 1e150)
+        cdef double low = 0, high = curvature, squares, shrunk, excess
+        cdef Py_ssize_t j, _trial
+        for _trial in range(200):
+            squares = shrunk = 0
+            for j in range(self.size):
+                out[j] = v[j] / (1 + step[j] * curvature)
+                squares += out[j] * out[j]
+                shrunk += out[j] * (v[j] - out[j]) / (1 + step[j] * curvature)
+            if squares == 0 or curvature == 0:
                 break
-            s = lower
-        for j in range(self.size):
-            out[j] = v[j] * (s / norm) if norm else 0
+            excess = log(curvature / factor) - e / 2 * log(squares)
+            low, high = (low, curvature) if excess > 0 else (curvature, high)
+            if fabs(excess) < 1e-15 or high - low <= 1e-15 * high:
+                break
+            curvature *= exp(-excess / (1 + e * shrunk / squares))
+            if not low < curvature < high:
+                curvature = sqrt(low) * sqrt(high) if low else high / 2
         return 0
 
 
@@ -135,6 +149,7 @@ cdef class Chain(Prox):
 
     The least cost of u[:j + 1], as a function of u[j], has a piecewise linear derivative.
     Passing to j + 1 clips that to [-tv, tv], which drops knots from both ends of a queue.
+    The steps must be equal.
     """
 
     cdef double l1, tv
@@ -146,13 +161,13 @@ cdef class Chain(Prox):
         self.l1, self.tv = l1, tv
         self.knot, self.slope_jump, self.level_jump, self.ceiling = np.empty((4, 2 * size + 1))
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t n = self.size, first = n + 1, last = n, j
         cdef double most = 0, bound, edge, a, b, right_a, right_b
         for j in range(n):
             most += 2 * fabs(v[j])
         # A stronger penalty gives the same constant, with more rounding.
-        bound = min(step * self.tv, most)
+        bound = min(step[0] * self.tv, most)
         for j in range(n):
             edge = bound if j else 0
             a, b, right_a, right_b = 1, -v[j] - edge, 1, -v[j] + edge
@@ -172,7 +187,7 @@ cdef class Chain(Prox):
         for j in range(n - 2, -1, -1):
             out[j] = clip(out[j + 1], out[j], self.ceiling[j])
         for j in range(n):
-            out[j] = soft(out[j], step * self.l1)
+            out[j] = soft(out[j], step[0] * self.l1)
         return 0
 
     cdef double slope(self, Py_ssize_t i, const double* base, const double* lead, double t,
@@ -187,21 +202,21 @@ cdef class Chain(Prox):
 
 
 cdef class NormWithSquares(Prox):
-    """strength * |u| + sum(curvature * u**2 / 2 - pull * u)"""
+    """strength * |u| + sum(curvature * u**2 / 2 - linear * u)"""
 
     cdef double strength
-    cdef const double[::1] curvature, pull
+    cdef const double[::1] curvature, linear
     cdef double[::1] steps
 
-    def __init__(self, strength, curvature, pull):
-        super().__init__(len(pull))
-        self.strength, self.curvature, self.pull = strength, curvature, pull
-        self.steps = np.empty(len(pull))
+    def __init__(self, strength, curvature, linear):
+        super().__init__(len(linear))
+        self.strength, self.curvature, self.linear = strength, curvature, linear
+        self.steps = np.empty(len(linear))
 
-    cdef int apply(self, const double* v, double step, double* out) except -1 nogil:
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
         for j in range(self.size):
-            self.steps[j] = step / (1 + step * self.curvature[j])
-            out[j] = self.steps[j] * (v[j] / step + self.pull[j])
+            self.steps[j] = step[j] / (1 + step[j] * self.curvature[j])
+            out[j] = self.steps[j] * (v[j] / step[j] + self.linear[j])
         shrink_group(out, &self.steps[0], self.size, self.strength)
         return 0

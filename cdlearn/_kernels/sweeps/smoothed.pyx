@@ -61,7 +61,7 @@ cdef class Envelope(Smooth):
         cdef double* pull = &self.pull[0]
         for j in range(p):
             image[j] = base[p + j] + t * lead[p + j]
-        self.prox.apply(image, self.gamma, pull)
+        self.prox.apply_evenly(image, self.gamma, pull)
         for j in range(p):
             pull[j] = (1 - share) * (base[j] + t * lead[j]) + share * image[j] - pull[j]
         return plain_dot(&self.matrix[i, 0], pull, p) / self.gamma

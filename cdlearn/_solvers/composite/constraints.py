@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..._kernels.data.scans import inner
 from ..._kernels.penalties.projections import OnAffineSet, OnBox, OnL1Ball, OnL2Ball, OnSimplex
@@ -23,14 +24,25 @@ class Constraint(Term):
         """The largest c @ w in the set."""
         raise NotImplementedError
 
-    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
-        return 1.0, self.support(c - c.clip(-doubt, doubt))
+    def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
+        return 1.0, self.support(c - c.clip(-noise, noise))
 
+    def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
+        """Where v projects to w: the coordinates that no bound holds, and the set's normal."""
+        raise NotImplementedError
 
-def _within_face(is_free: Any, normal: Floats) -> Jacobian:
-    """The projection on the free coordinates' directions that are orthogonal to a normal."""
-    normal = normal * is_free
-    return Jacobian(is_free.astype(float), normal[:, None] / (norm(normal) or 1), -1)
+    def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
+        is_free, normal = self.face(v, w := self.prox(v, step))
+        # Where w is far larger than its move, the move's digits come from the normal.
+        normal = normal * is_free
+        level = inner(normal, v - w) / (inner(normal, step * normal) or 1.0)
+        return w, np.where(is_free, level * normal, (v - w) / step)
+
+    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
+        """For a flat face, the projection on its directions."""
+        is_free, normal = self.face(v, w)
+        normal = normal * is_free * np.sqrt(step)
+        return Jacobian(is_free.astype(float), normal[:, None] / (norm(normal) or 1), -1)
 
 
 class InSimplex(Constraint):
@@ -39,13 +51,13 @@ class InSimplex(Constraint):
     def __init__(self, size: int, mass: float) -> None:
         self.mass, self.kernel = mass, OnSimplex(size, mass)
 
-    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        return _within_face(w > 0, np.ones(len(w)))
+    def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
+        return w > 0, np.ones(len(w))
 
     def support(self, c: Floats) -> float:
         return self.mass * float(c.max())
 
-    def pressure(self, c: Floats, w: Floats) -> Floats:
+    def violation(self, c: Floats, w: Floats) -> Floats:
         return c - c[w > 0].max(initial=c.min())
 
     def resized(self, size: int) -> Term:
@@ -58,15 +70,14 @@ class InL1Ball(Constraint):
     def __init__(self, size: int, radius: float) -> None:
         self.radius, self.kernel = radius, OnL1Ball(size, radius)
 
-    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        if np.array_equal(v, w):
-            return Jacobian(np.ones(len(w)))
-        return _within_face(w != 0, np.sign(w))
+    def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
+        is_inside = np.array_equal(v, w)
+        return (w != 0) | is_inside, np.sign(w) * (not is_inside)
 
     def support(self, c: Floats) -> float:
         return self.radius * float(np.abs(c).max())
 
-    def pressure(self, c: Floats, w: Floats) -> Floats:
+    def violation(self, c: Floats, w: Floats) -> Floats:
         return np.abs(c) - np.abs(c[w != 0]).max(initial=0)
 
     def resized(self, size: int) -> Term:
@@ -77,11 +88,16 @@ class InL2Ball(Constraint):
     def __init__(self, size: int, radius: float) -> None:
         self.radius, self.kernel = radius, OnL2Ball(size, radius)
 
+    def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
+        return np.full(len(w), self.radius > 0), w
+
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        if (length := norm(v)) <= self.radius:
+        if norm(v) <= self.radius:
             return Jacobian(np.ones(len(w)))
-        factor = self.radius / length
-        return Jacobian(np.full(len(w), factor), v[:, None] * (math.sqrt(factor) / length), -1)
+        curvature = norm(self.split(v, step)[1]) / self.radius if self.radius else math.inf
+        kept = np.ones(len(w)) / (1 + step * curvature)
+        radial = w * np.sqrt(kept * step)
+        return Jacobian(kept, (np.sqrt(kept) * radial / (norm(radial) or 1))[:, None], -1)
 
     def support(self, c: Floats) -> float:
         return self.radius * norm(c)
@@ -110,11 +126,8 @@ class InBox(Constraint):
         ends = np.concatenate([least, most, lower[self._loose], upper[self._loose]])
         self.has_gap, self.is_separable = bool(np.isfinite(ends).all()), len(tied) == 0
 
-    def prox(self, v: Floats, step: Any) -> Floats:
-        return self.kernel(v, 1.0)
-
-    def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        return _within_face((self.lower < w) & (w < self.upper), self.normal)
+    def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
+        return (self.lower < w) & (w < self.upper), self.normal
 
     def support(self, c: Floats) -> float:
         """A continuous knapsack: the total is spent where it earns most."""
@@ -130,6 +143,8 @@ class InAffineSet(Constraint):
     """matrix @ w = values. The equations may be redundant."""
 
     has_gap = False
+    split = Term.split
+    _step: Floats | None = None
 
     def __init__(self, matrix: Floats, values: Floats) -> None:
         scales = np.abs(matrix).max(axis=1)
@@ -140,8 +155,28 @@ class InAffineSet(Constraint):
         reached = left[:, :rank].T @ values
         if norm(values - left[:, :rank] @ reached) > 1e-9 * norm(values):
             raise ValueError("The penalty's set is empty: its equations contradict each other.")
-        self._rows = np.ascontiguousarray(right[:rank])
-        self.kernel = OnAffineSet(self._rows, reached / singular[:rank])
+        self._rows, self._levels = np.ascontiguousarray(right[:rank]), reached / singular[:rank]
+        self.kernel = OnAffineSet(self._rows, self._levels)
+
+    def _factors(self, step: Floats) -> tuple[Floats, Floats]:
+        """The QR factors of the equations in the variables w / sqrt(step), kept for one step."""
+        if step is not self._step:
+            self._step, self._qr = step, np.linalg.qr((self._rows * np.sqrt(step)).T)
+        return self._qr
+
+    def prox(self, v: Floats, step: Any) -> Floats:
+        if np.ndim(step) == 0:
+            return self.kernel(v, step)
+        basis, triangle = self._factors(step)
+        # The second pass removes the rounding of the first.
+        for _ in range(2):
+            move = solve_triangular(
+                triangle, self._levels - self._rows @ v, "T", check_finite=False
+            )
+            v = v + np.sqrt(step) * (basis @ move)
+        return v
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        return Jacobian(np.ones(len(w)), self._rows.T, -1)
+        return Jacobian(
+            np.ones(len(w)), self._factors(step)[0] if np.ndim(step) else self._rows.T, -1
+        )

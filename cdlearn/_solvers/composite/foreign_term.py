@@ -26,17 +26,17 @@ class Differences(Jacobian):
     def times(self, v: Floats) -> Floats:
         return self.derivative(v)
 
-    def dense(self) -> Floats:
+    def complement(self) -> Floats:
         matrix = np.array([self.derivative(unit) for unit in np.eye(len(self.diagonal))])
         # Differences across a kink can leave the range that a proximal map allows.
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-        return (vectors * values.clip(0, 1)) @ vectors.T
+        return (vectors * (1 - values.clip(0, 1))) @ vectors.T
 
 
 class ForeignTerm(Term):
     """strength * penalty.value(w). The penalty gets copies, and what it returns is checked."""
 
-    has_gap = False
+    has_gap = takes_unequal_steps = False
 
     def __init__(self, size: int, strength: float, penalty: Any) -> None:
         self._strength, self._penalty = strength, penalty

@@ -30,7 +30,7 @@ INNER_TOLERANCE = 0.03
 
 
 class Steps(NamedTuple):
-    """The constants of the formulas above. A separable penalty has a `step` for each feature.
+    """The constants of the formulas above. `step` is one number, or one for each feature.
 
     `sharpness` is the factor by which sigma exceeds its natural unit, and `norms` are the
     columns' norms, which make the entries of a gradient comparable.
@@ -91,7 +91,7 @@ class CompositeLagrangian(AugmentedLagrangian):
         move = loss.size(q - first_q) + norm((z - first_z) / norms)
         goal = min(INNER_TOLERANCE * move, noise / steps.sharpness)
         if not self._term.is_separable:
-            noise += norm(self.coef / (steps.step * norms))
+            noise += norm(self.coef / (np.max(steps.step) * norms))
         return norm(self.gradient / steps.norms) <= max(
             goal, 4 * EPSILON * math.sqrt(len(z)) * noise
         )
@@ -101,6 +101,13 @@ class CompositeLagrangian(AugmentedLagrangian):
         rows = self._loss.dual_jacobian(m, steps.sigma, self.multipliers[0])
         free = self._term.jacobian(u, steps.step, self.coef)
         return (self._solve_directly if self._is_direct else self._solve_iteratively)(rows, free)
+
+    def refined_dual(self) -> Floats:
+        """q after one more Newton step, to first order, and so free of its argument's rounding."""
+        q, sigma, weights = self.multipliers[0], self._steps.sigma, self._loss.weights
+        rows = self._loss.dual_jacobian(self.arguments[0], sigma, q)
+        change = rows.times(-sigma * self._columns.combine(self.newton_step()))
+        return q + change / np.where(weights > 0, weights, np.inf)
 
     def _solve_directly(self, rows: Jacobian, free: Jacobian) -> Floats:
         p, columns, (sigma, step, damping, *_) = self._p, self._columns, self._steps
@@ -112,17 +119,18 @@ class CompositeLagrangian(AugmentedLagrangian):
         if self._term.is_separable:
             diagonal[:p] += (1 - free.diagonal) / step
         else:
-            hessian[:p, :p] += (np.eye(p) - free.dense()) / step
+            hessian[:p, :p] += free.complement() / np.outer(*[np.sqrt(step)] * 2)
         # Rounding must not make it indefinite.
         diagonal[:] = np.abs(diagonal) * (1 + 1e-13) + damping
         return solve_definite(hessian, -self.gradient, columns.n_threads)
 
     def _solve_iteratively(self, rows: Jacobian, free: Jacobian) -> Floats:
         p, columns, (sigma, step, damping, *_) = self._p, self._columns, self._steps
+        root = np.sqrt(step)
 
         def multiply(v: Floats) -> Floats:
             image = sigma * columns.products(rows.times(columns.combine(v))) + damping * v
-            image[:p] += (v[:p] - free.times(v[:p])) / step
+            image[:p] += v[:p] / step - free.times(v[:p] / root) / root
             return image
 
         diagonal = columns.squares(sigma * rows.diagonal) + damping

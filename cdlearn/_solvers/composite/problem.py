@@ -33,6 +33,8 @@ from .terms import Term, norm
 
 # An outlier's dual value counts as equal to the loss's slope if it is this close, relatively.
 SATURATED = 1e-5
+# Columns whose norms differ by more than this factor get steps of their own.
+UNEVEN = 10.0
 
 
 class Columns:
@@ -121,6 +123,8 @@ class CompositeProblem:
     loss: ResidualLoss
     term: Term
     fit_intercept: bool
+    # Whether the solver can give each feature a step of its own.
+    scales_steps: bool = False
 
     @cached_property
     def squared_norms(self) -> Floats:
@@ -134,9 +138,17 @@ class CompositeProblem:
         squared_norms = self.design.squared_norms
         return float(np.median(squared_norms[squared_norms > 0])) if squared_norms.any() else 1.0
 
+    @cached_property
+    def is_uneven(self) -> bool:
+        return bool(self.squared_norms.max() > UNEVEN**2 * self.squared_norms.min())
+
+    @cached_property
     def prox_squared_norms(self) -> Floats | float:
         """The squared norms by which steps of the penalty's proximal map may be divided."""
-        return self.squared_norms if self.term.is_separable else self.typical_squared_norm
+        term = self.term
+        if term.is_separable or (self.scales_steps and self.is_uneven and term.takes_unequal_steps):
+            return self.squared_norms
+        return self.typical_squared_norm
 
     def residual(self, scores: Floats) -> tuple[Floats, float]:
         """The residual with the best intercept, and that intercept."""
@@ -151,7 +163,7 @@ class CompositeProblem:
 
     def _feasible(self, w: Floats) -> Floats:
         # So short a step only projects on the penalty's domain.
-        return self.term.prox(w, 1e-30 / (self.typical_squared_norm * self.stiffness(self.target)))
+        return self.term.prox(w, 1e-30 / (self.prox_squared_norms * self.stiffness(self.target)))
 
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than a start from zero."""
@@ -214,8 +226,13 @@ class CompositeProblem:
                 free.append(level)
         return free
 
-    def examine(self, w: Floats, q: Floats | None = None) -> CompositePoint:
-        """The certificate of a feasible w. Without a dual point q, the loss's slopes serve."""
+    def examine(
+        self, w: Floats, q: Floats | None = None, z: Floats | None = None
+    ) -> CompositePoint:
+        """The certificate of a feasible w. Without a dual point q, the loss's slopes serve.
+
+        `z` is a subgradient of the penalty at w that the correlations c should be close to.
+        """
         design, loss, n = self.design, self.loss, self.design.length
         r, intercept = self.residual(scores := design.combine(w))
         q = _orthogonal(loss.slopes(r) if q is None else q, self._free_scores, loss)
@@ -236,7 +253,12 @@ class CompositeProblem:
         gap = measure = math.nan
         if self.term.has_gap:
             c_noise = q_noise * self._norms
-            shrink, conjugate = self.term.dual(c * (reach := loss.reach(q)), c_noise)
+            # On a long column the rounding of c alone can exceed the penalty's slope.
+            is_rounding = z is not None and np.abs(c - z) <= c_noise
+            exact, slack = np.where(is_rounding, 0 if z is None else z, c), c_noise
+            if self.term.takes_unequal_steps:
+                slack = np.where(is_rounding, ROUNDING * np.abs(exact), c_noise)
+            shrink, conjugate = self.term.dual(exact * (reach := loss.reach(q)), slack)
             shrink *= reach
             gap = (
                 self._loss_gap(r, clipped, shrink * q) + penalty + conjugate - shrink * inner(c, w)
@@ -299,7 +321,7 @@ class CompositeProblem:
 
         With no penalty, this is about the norm of the cosines between the columns and q.
         """
-        squared_norms = self.prox_squared_norms()
+        squared_norms = self.prox_squared_norms
         size = self._target_norm + norm(w * np.sqrt(squared_norms)) or 1.0
         slope = q_size or ROUNDING * size * self.stiffness(self.scale_vector())
         step = size / (slope * squared_norms)

@@ -8,6 +8,8 @@ in the data's own units; it grows as fast as the rounds stay short.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import EPSILON, Floats, Indices
@@ -28,6 +30,9 @@ MOST_STEPS, PATIENCE = 50, 25
 # The factor on the sharpness after a round of at most so many steps.
 GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
 FEWEST_NEWCOMERS = 50
+# A proximal step moves a coefficient by step * z. Beside the largest coefficient, a smaller move
+# than the first of these is lost in rounding, and a larger one than the second rounds it away.
+LEAST_MOVE, MOST_MOVE = 1e-10, 100.0
 # Small slopes can hide a flat direction, so with no gap these further rounds aim at tol**2.
 SPARE_ROUNDS = 10
 
@@ -68,7 +73,7 @@ class _Rounds:
         r, loss, c = self.point.residual, problem.loss, self.point.correlations
         self._unit = problem.stiffness(r if loss.degree > 1 else self._scale_vector)
         self._q = loss.slopes(r) if loss.degree > 1 else loss.dual_prox(self._unit * r, self._unit)
-        step = 1 / (self._unit * problem.prox_squared_norms())
+        step = 1 / (self._unit * problem.prox_squared_norms)
         stepped, self._z = problem.term.split(w + step * c, step)
         if problem.term.is_sparse and w.all() and not stepped.all():
             # The centre of a simplex would put every coordinate in the working set.
@@ -88,19 +93,19 @@ class _Rounds:
             np.append(problem.squared_norms[chosen], design.length)[: len(self._x)]
         )
 
-    def _pressure(self) -> Floats:
+    def _violation(self) -> Floats:
         problem, point = self._problem, self.point
-        return problem.term.pressure(point.correlations, point.coef) / np.sqrt(
+        return problem.term.violation(point.correlations, point.coef) / np.sqrt(
             problem.squared_norms
         )
 
     def _working_set(self) -> Indices:
-        """The support, and the coordinates most pressed to join it."""
-        w, pressure = self.point.coef, self._pressure()
+        """The support, and the coordinates that most violate optimality."""
+        w, violation = self.point.coef, self._violation()
         if (size := _set_size(w)) >= len(w):
             return np.arange(len(w), dtype=np.intp)
-        pressure[w != 0] = np.inf
-        return np.sort(np.argpartition(-pressure, size)[:size])
+        violation[w != 0] = np.inf
+        return np.sort(np.argpartition(-violation, size)[:size])
 
     def _penalty_unit(self, z: Floats) -> float:
         """A weak penalty is smoothed more, or its kinks would stop every Newton step."""
@@ -108,16 +113,24 @@ class _Rounds:
         ratio = norm(z / norms) / (size or 1.0)
         return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
 
+    def _penalty_step(self, z: Floats, unit: float) -> Any:
+        """One step for each feature if the penalty allows it, or else one for all."""
+        squared_norms, size = self._problem.prox_squared_norms, np.abs(self._x[: len(z)]).max()
+        if not isinstance(squared_norms, np.ndarray):
+            step = 1 / (unit * self._sharpness * squared_norms)
+            return max(step, LEAST_MOVE * size / (np.abs(z).max() or np.inf))
+        squared_norms = squared_norms[self._chosen]
+        if size and not self._term.is_separable:
+            squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
+        return 1 / (unit * self._sharpness * squared_norms)
+
     def _subproblem(self) -> CompositeLagrangian:
-        problem, sharpness, norms = self._problem, self._sharpness, self._norms
-        z = self._z[self._chosen]
-        squared_norms = (
-            norms[: len(z)] ** 2 if self._term.is_separable else problem.typical_squared_norm
-        )
+        sharpness, norms, z = self._sharpness, self._norms, self._z[self._chosen]
         unit = self._penalty_unit(z)
-        step, damping = 1 / (unit * sharpness * squared_norms), unit / sharpness * norms**2
+        step, damping = self._penalty_step(z, unit), unit / sharpness * norms**2
         steps = Steps(self._unit * sharpness, step, damping, sharpness, norms)
-        return CompositeLagrangian(problem, self._columns, self._term, self._x, (self._q, z), steps)
+        first = self._q, z
+        return CompositeLagrangian(self._problem, self._columns, self._term, self._x, first, steps)
 
     def advance(self, most_steps: int) -> int:
         """Run one round, and count its steps."""
@@ -125,18 +138,23 @@ class _Rounds:
         n_steps, _ = subproblem.minimise(most_steps)
         self._x, coef = self._x + subproblem.moved, np.zeros(len(problem.design))
         (self._q, z), coef[chosen] = subproblem.multipliers, subproblem.coef
-        self.point = problem.examine(coef, self._q)
+        self._z[chosen] = z
+        self.point = problem.examine(coef, self._q, self._z)
+        if problem.is_uneven and problem.term.has_gap:
+            # A long column magnifies every error in q.
+            refined = problem.examine(coef, subproblem.refined_dual(), self._z)
+            self.point = min(self.point, refined, key=lambda point: point.certificate.gap)
         if problem.loss.degree > 2:
             self._unit = problem.stiffness(np.cbrt(self._q))
         elif self._scale_vector is not problem.target:
             self._scale_vector = problem.scale_vector(self.point)
             self._unit = problem.stiffness(self._scale_vector)
-        is_short = len(chosen) < len(coef) and np.delete(self._pressure(), chosen).max() > 0
+        is_short = len(chosen) < len(coef) and np.delete(self._violation(), chosen).max() > 0
         if is_short or (problem.term.is_sparse and len(chosen) > 2 * _set_size(coef)):
             # A newcomer's multiplier starts as near to its correlation as the support's are.
             self._z = self.point.correlations.clip(-np.abs(z).max(), np.abs(z).max())
+            self._z[chosen] = z
             self._focus(self._working_set())
-        self._z[chosen] = z
         self._sharpen(n_steps, is_short)
         return n_steps
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._kernels.data.scans import inner
 from ..._kernels.penalties import proximal
-from ..._types import EPSILON, Floats, Indices
+from ..._types import EPSILON, Floats, Indices, Mask
 
 
 def norm(v: Floats) -> float:
@@ -31,11 +31,12 @@ class Jacobian:
             return self.diagonal * v
         return self.diagonal * v + self.sign * (self.basis @ (self.basis.T @ v))
 
-    def dense(self) -> Floats:
-        matrix = np.diag(self.diagonal)
+    def complement(self) -> Floats:
+        """The identity less this matrix. The diagonals cancel first, which keeps small digits."""
+        matrix = np.diag(1 - self.diagonal)
         if self.basis is not None:
             product = self.basis @ self.basis.T
-            matrix += self.sign * (product.toarray() if sparse.issparse(product) else product)
+            matrix -= self.sign * (product.toarray() if sparse.issparse(product) else product)
         return matrix
 
 
@@ -51,11 +52,13 @@ class Term:
 
     kernel: proximal.Prox
     # Whether `prox` takes one step for each coordinate.
+    takes_unequal_steps = True
+    # Whether it is a sum over the coordinates.
     is_separable = False
     has_gap = True
     # Whether it ignores a constant added to every coefficient.
     ignores_constants = False
-    # Whether it keeps most coefficients at zero, and has `pressure` and `resized`.
+    # Whether it keeps most coefficients at zero, and has `violation` and `resized`.
     is_sparse = False
     # The curvature that smoothing by a step of one adds along a coordinate.
     smoothed_curvature = 1.0
@@ -73,19 +76,19 @@ class Term:
         return w, (v - w) / step
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        """A derivative of `prox` at v, where its value is w."""
+        """A derivative of `prox` at v, where its value is w, in the variables w / sqrt(step)."""
         raise NotImplementedError
 
-    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
+    def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
         """A factor s <= 1 at which the conjugate g*(s * c) is finite, and its value there.
 
-        An excess of c within `doubt` is rounding. The dual norm is the least step at which
+        An excess of c within `noise` is rounding. The dual norm is the least step at which
         prox(c) vanishes, and Newton's method rises to it.
         """
-        step, doubt = 1.0, doubt + EPSILON * np.abs(c).max()
+        step, noise = 1.0, noise + EPSILON * np.abs(c).max()
         for _ in range(100):
             w = self.prox(c, step)
-            if np.all(np.abs(w) <= doubt) or (value := self.value(w)) == 0:
+            if np.all(np.abs(w) <= noise) or (value := self.value(w)) == 0:
                 return 1 / step, 0.0
             step += max(inner(w, w) / value, 2 * EPSILON * step)
         return 0.0, 0.0
@@ -95,7 +98,7 @@ class Term:
         w = self.prox(x, step)
         return self.value(w), norm(x - w) ** 2 / (2 * step)
 
-    def pressure(self, c: Floats, w: Floats) -> Floats:
+    def violation(self, c: Floats, w: Floats) -> Floats:
         """By how much correlations c are too strong for a coefficient to stay at zero."""
         raise NotImplementedError
 
@@ -128,13 +131,13 @@ class Elastic(Term):
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         return Jacobian((np.abs(v) >= step * self.l1) / (1 + step * self.l2))
 
-    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
-        sure = np.maximum(np.abs(c) - doubt, 0)
+    def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
+        sure = np.maximum(np.abs(c) - noise, 0)
         if self.l2:
             return 1.0, inner(sure, sure) / (2 * self.l2)
         return self.l1 / max(sure.max(), self.l1), 0.0
 
-    def pressure(self, c: Floats, w: Floats) -> Floats:
+    def violation(self, c: Floats, w: Floats) -> Floats:
         return np.abs(c) - self.l1
 
     def resized(self, size: int) -> Term:
@@ -155,12 +158,27 @@ class GroupedNorms(Term):
         return self.l1 * float(np.abs(w).sum()) + inner(self.strengths, self._norms(w))
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        norms = self._norms(w)
-        norms[norms == 0] = np.inf
-        lost = (step * self.strengths / (norms + step * self.strengths))[self.labels]
-        is_free = np.isfinite(norms)[self.labels] & (np.abs(v) >= step * self.l1)
-        radial = np.sqrt(lost) * w / norms[self.labels]
-        return Jacobian((1 - lost) * is_free, by_label(radial, self.labels))
+        norms = self._norms(w)[self.labels]
+        is_free = (norms > 0) & (np.abs(v) >= step * self.l1)
+        norms[norms == 0] = 1
+        # Across the direction of w a norm is curved, and along it flat.
+        curvature, direction = self.strengths[self.labels] / norms, w / norms
+        kept = is_free / (1 + step * curvature)
+        total = np.bincount(self.labels, kept * direction**2)[self.labels]
+        radial = kept * direction * np.sqrt(step * curvature / np.where(total > 0, total, 1))
+        return Jacobian(kept, by_label(radial, self.labels))
+
+    def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
+        w, held = self.prox(v, step), v.clip(-step * self.l1, step * self.l1)
+        norms = self._norms(w)[self.labels]
+        # Where w is far larger than its move, the move's digits come from its direction.
+        z = np.divide(
+            self.strengths[self.labels] * w, norms, out=(v - held) / step, where=norms > 0
+        )
+        return w, held / step + z
+
+    def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
+        return super().dual(c - c.clip(-noise, noise), 0 * noise)
 
 
 class PowerOfNorm(Term):
@@ -174,20 +192,26 @@ class PowerOfNorm(Term):
         return float(self.strength * np.power(norm(w), self.power))
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        length = norm(w)
-        pull = step * self.strength * self.power * np.power(length, self.power - 2)
-        across, along = 1 / (1 + pull), 1 / (1 + (self.power - 1) * pull)
-        radial = w[:, None] * (math.sqrt(across - along) / (length or 1))
-        return Jacobian(np.full(len(w), across), radial, -1)
+        length, e = norm(w), self.power - 2
+        lost = step * self.strength * self.power * np.power(length, e)
+        kept, direction = np.ones(len(w)) / (1 + lost), w / (length or 1)
+        radial = kept * direction * np.sqrt(e * lost / (1 + e * inner(lost * kept, direction**2)))
+        return Jacobian(kept, radial[:, None], -1)
 
-    def dual(self, c: Floats, doubt: Floats) -> tuple[float, float]:
-        pull = norm(c)
-        length = np.power(pull / (self.strength * self.power), 1 / (self.power - 1))
-        return 1.0, float(pull * length * (1 - 1 / self.power))
+    def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
+        w = self.prox(v, step)
+        return w, self.strength * self.power * np.power(norm(w), self.power - 2) * w
+
+    def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
+        slope = norm(c - c.clip(-noise, noise))
+        length = np.power(slope / (self.strength * self.power), 1 / (self.power - 1))
+        return 1.0, float(slope * length * (1 - 1 / self.power))
 
 
 class ChainVariation(Term):
     """l1 * |w|_1 + tv * sum(|w[j + 1] - w[j]|)"""
+
+    takes_unequal_steps = False
 
     def __init__(self, size: int, l1: float, tv: float) -> None:
         self.l1, self.tv, self.kernel = l1, tv, proximal.Chain(size, l1, tv)
@@ -196,9 +220,20 @@ class ChainVariation(Term):
     def value(self, w: Floats) -> float:
         return float(self.l1 * np.abs(w).sum() + self.tv * np.abs(np.diff(w)).sum())
 
+    def _runs(self, w: Floats) -> tuple[Indices, Mask]:
+        """A label for each run of equal coefficients, and where the L1 term does not hold them."""
+        return np.cumsum(np.diff(w, prepend=w[0]) != 0), (w != 0) | (self.l1 == 0)
+
+    def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
+        w, z = super().split(v, step)
+        runs, is_free = self._runs(w)
+        # Where w is far larger than its move, the signs still give each run's sum of z exactly.
+        jumps = np.diff(np.sign(np.diff(w)), prepend=0, append=0)
+        missing = np.bincount(runs, self.l1 * np.sign(w) - self.tv * jumps - z)
+        return w, z + is_free * (missing / np.bincount(runs))[runs]
+
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        runs = np.cumsum(np.diff(w, prepend=w[0]) != 0)
-        is_free = (w != 0) | (self.l1 == 0)
+        runs, is_free = self._runs(w)
         averages = by_label(is_free / np.sqrt(np.bincount(runs))[runs], runs)
         return Jacobian(np.zeros(len(w)), averages)
 
