@@ -84,7 +84,7 @@ def test_a_heavy_row_does_not_loosen_stationarity(fit_intercept):
 
 
 @pytest.mark.parametrize("size", [1e3, 1e9, 1e30])
-@pytest.mark.parametrize("name", ["l2_norm", "positive", "quartic"])
+@pytest.mark.parametrize("name", ["tv", "l2_norm", "positive", "quartic"])
 def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, size):
     X, y = linear(intercept=0)
     X[0], y[0] = 0, 0

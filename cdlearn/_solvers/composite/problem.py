@@ -139,15 +139,12 @@ class CompositeProblem:
         return float(np.median(squared_norms[squared_norms > 0])) if squared_norms.any() else 1.0
 
     @cached_property
-    def is_uneven(self) -> bool:
-        return bool(self.squared_norms.max() > UNEVEN**2 * self.squared_norms.min())
-
-    @cached_property
     def prox_squared_norms(self) -> Floats | float:
         """The squared norms by which steps of the penalty's proximal map may be divided."""
-        term = self.term
-        if term.is_separable or (self.scales_steps and self.is_uneven and term.takes_unequal_steps):
-            return self.squared_norms
+        squares, term = self.squared_norms, self.term
+        is_uneven = self.scales_steps and squares.max() > UNEVEN**2 * squares.min()
+        if term.is_separable or (is_uneven and term.takes_unequal_steps):
+            return squares
         return self.typical_squared_norm
 
     def residual(self, scores: Floats) -> tuple[Floats, float]:

@@ -30,6 +30,8 @@ MOST_STEPS, PATIENCE = 50, 25
 # The factor on the sharpness after a round of at most so many steps.
 GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
 FEWEST_NEWCOMERS = 50
+# Errors in the correlations show in the gap from this share of the penalty's slopes.
+VISIBLE_NOISE = 1e-8
 # A proximal step moves a coefficient by step * z. Beside the largest coefficient, a smaller move
 # than the first of these is lost in rounding, and a larger one than the second rounds it away.
 LEAST_MOVE, MOST_MOVE = 1e-10, 100.0
@@ -140,8 +142,9 @@ class _Rounds:
         (self._q, z), coef[chosen] = subproblem.multipliers, subproblem.coef
         self._z[chosen] = z
         self.point = problem.examine(coef, self._q, self._z)
-        if problem.is_uneven and problem.term.has_gap:
-            # A long column magnifies every error in q.
+        # The sharpness magnifies the rounding of q, and a long column carries that into the gap.
+        noise = EPSILON * self._sharpness * problem.loss.norm(self._q) * self._norms.max()
+        if problem.term.has_gap and noise > VISIBLE_NOISE * np.abs(z).max():
             refined = problem.examine(coef, subproblem.refined_dual(), self._z)
             self.point = min(self.point, refined, key=lambda point: point.certificate.gap)
         if problem.loss.degree > 2:
