@@ -47,7 +47,7 @@ class Dataset:
     ) -> None:
         self._stored, self._by_columns = stored, by_columns
         self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
-        self.n_threads = n_threads
+        self.n_threads, self.is_dense = n_threads, stored.is_dense
         self.cache_bytes = _default_cache_bytes(stored) if cache_bytes is None else cache_bytes
         shape = (stored.length, stored.n_vectors)
         self.n_samples, self.n_features = shape if by_columns else shape[::-1]

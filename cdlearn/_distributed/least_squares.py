@@ -71,6 +71,7 @@ class _FromSums:
         self.alpha, self._unit = alpha, data.mean_weight
         self.target_norm = float(data.target_norms[k])
         self.is_tall = data.n_samples >= data.n_features
+        self.typical_target_norm, self.row_dominance = self.target_norm, 1.0
 
     def weigh(self, errors: Floats) -> Floats:
         return errors
@@ -78,7 +79,7 @@ class _FromSums:
     def _errors(self, coef: Floats, by_rows: bool) -> Floats:
         return np.array([math.sqrt(self.sums.squares)])
 
-    def _pull(self, coef: Floats, errors: Floats) -> Floats:
+    def _correlation(self, coef: Floats, errors: Floats) -> Floats:
         return self.sums.correlation - self.alpha * coef
 
 

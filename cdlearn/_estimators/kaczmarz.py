@@ -44,7 +44,8 @@ class KaczmarzRegressor(RowRegressor):
         "plain" is Kaczmarz's method, with mini-batches and over-relaxation if asked for. Once
         their errors stop falling, all these add the column sweeps of the extended method.
         "auto" finishes with conjugate gradients, and solves a small system directly. If any
-        setting of the sweeps is given, they run first.
+        setting of the sweeps is given, they precondition conjugate gradients, and a direct
+        solve follows only where those fail.
     %(common_parameters)s
 
     Attributes
@@ -162,13 +163,13 @@ class KaczmarzRegressor(RowRegressor):
         self._duals, self._n_batches = None, self._n_batches + 1
         self._set_model(coefs, intercepts, y.ndim)
 
-        solutions = []
+        solutions, methods = [], ("sweeps" if self.solver == "auto" else self.solver,)
         for coef, intercept, column in zip(coefs, intercepts, columns, strict=True):
             errors = column - data.columns.combine(coef) - inner(data.offset, coef) - intercept
             objective = mean_weight(data) * problems[0].squares(errors)
             history = np.array([[1, time.perf_counter(), objective, math.nan]])
             certificate = Certificate(objective, math.nan, math.nan)
-            solutions.append(Solution(coef, certificate, "callback", 1, history, choices))
+            solutions.append(Solution(coef, certificate, "callback", 1, history, choices, methods))
         return solutions
 
     def _join_means(self, data: Dataset, coefs: Floats, rise: Floats, relaxation: float) -> Floats:

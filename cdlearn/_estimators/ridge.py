@@ -39,7 +39,8 @@ class DualCDRidge(RowRegressor):
         feature, gives the least-squares solution of smallest norm, which has no duality gap.
     %(solver)s
         "auto" turns to a Cholesky factor or conjugate gradients where sweeps would be slower.
-        If any setting of the sweeps is given, they run first.
+        If any setting of the sweeps is given, they precondition conjugate gradients, and a
+        factorisation follows only where those fail.
     %(common_parameters)s
 
     Attributes

@@ -1,7 +1,7 @@
 """Rough costs of the ways to solve a subproblem, in nanoseconds on one core.
 
 They are estimates from sizes, never readings of a clock, so that fits are repeatable.
-Only their ratios matter.
+Only their ratios matter. `python -m benchmarks.unit_costs` measures each unit cost.
 """
 
 from __future__ import annotations
@@ -10,14 +10,20 @@ import math
 
 from .._data.design import Design
 
+# Nanoseconds to reach a kernel from Python, and to wrap its result.
 PYTHON_CALL = 10_000
+# Nanoseconds for each stored value in a pass over X.
 SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4
-# One multiply-add in a blocked matrix product, and storing one entry of the result.
+# Nanoseconds for each pair of values in the outer product of a sparse vector with itself.
+SPARSE_PAIR = 1.5
+# Nanoseconds for a multiply-add in a blocked matrix product, and to store an entry of the result.
 PRODUCT, GRAM_ENTRY = 0.05, 4.0
 # Updating the dual variables on the edges of one node, in a sweep for total variation.
 VARIATION_NODE = 60.0
 # The Python calls of one certificate and of setting up the sweeps that follow it.
 VARIATION_ROUND = 20 * PYTHON_CALL
+# Nanoseconds that are worth spending to get every digit. This one is a choice.
+NEGLIGIBLE = 1.5e7
 
 
 def epoch(design: Design) -> float:
@@ -25,6 +31,25 @@ def epoch(design: Design) -> float:
     if design.is_dense:
         return PYTHON_CALL + DENSE_ENTRY * len(design) * design.length
     return PYTHON_CALL + SPARSE_ENTRY * design.vectors.n_stored
+
+
+def scan(design: Design) -> float:
+    """A product with the whole matrix, in the layout in which it is stored."""
+    entry = DENSE_ENTRY if design.is_dense else SPARSE_ENTRY
+    return PYTHON_CALL + entry * design.source.stored.n_stored
+
+
+def direct_solve(design: Design) -> float:
+    """Forming and factoring the whole Gram matrix, with no transposed copy of X."""
+    size, source = len(design), design.source
+    if size > source.gram_capacity:
+        return math.inf
+    if design.is_dense:
+        return PRODUCT * size**2 * design.length / 2 + factor(size)
+    if not source.transposed:
+        return SPARSE_ENTRY * source.stored.n_stored * size / 8 + factor(size)
+    counts = source.stored.parts.stop - source.stored.parts.start
+    return SPARSE_PAIR * float((counts.astype(float) ** 2).sum()) / 2 + factor(size)
 
 
 def gram(design: Design) -> float:

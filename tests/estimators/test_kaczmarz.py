@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import KaczmarzRegressor
-from cdlearn._solvers.least_squares import factors
+from cdlearn._solvers.least_squares import inverses
 from tests.support.data import base_problem, dense, random_weights, real_data
 from tests.support.storages import LAYOUTS
 
@@ -35,14 +35,14 @@ def assert_close(found, expected, share):
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("kind", SYSTEMS)
-@pytest.mark.parametrize("route", ["direct", "spectrum", "large", "plain"])
+@pytest.mark.parametrize("route", ["direct", "qr", "large", "plain"])
 def test_every_system_gets_its_smallest_solution(
     route, kind, noise, fit_intercept, layout, request
 ):
     if route == "large":
         request.getfixturevalue("no_room_for_factors")
-    if route == "spectrum":
-        request.getfixturevalue("monkeypatch").setattr(factors, "AFFORDABLE_QR", 0)
+    if route == "qr":
+        request.getfixturevalue("monkeypatch").setattr(inverses, "_by_cholesky", lambda *_: None)
     X, y = system(kind, noise)
     weights = random_weights(len(y)) * (np.arange(len(y)) != 2)
     params = {"large": {"tol": 1e-10}, "plain": {"tol": 1e-10, "solver": "plain"}}.get(route, {})

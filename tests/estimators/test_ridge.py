@@ -48,7 +48,9 @@ def test_it_matches_the_cholesky_solver(solver, shape, layout, fit_intercept):
 def test_unscaled_and_collinear_data_converge_at_default_settings(name, alpha, sampling):
     X, y = load_wine(return_X_y=True) if name == "wine" else map(real_data(name).get, "Xy")
     model, expected = DualCDRidge(alpha, sampling=sampling).fit(X, y), reference(X, y, alpha=alpha)
-    assert model.n_iter_ < 50
+    # A chosen sampling must do the work itself, where "auto" may factorise.
+    assert model.n_iter_ < (50 if sampling == "auto" else 200)
+    assert {"cholesky", "qr"}.isdisjoint(model.methods_) == (sampling != "auto")
     assert_close(model.predict(X), expected.predict(X), 1e-8 if sampling == "auto" else 1e-2)
     assert_dual_gives_coef(model, X, share=1e-6)
 

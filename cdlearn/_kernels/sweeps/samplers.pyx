@@ -145,3 +145,17 @@ cdef class Runs(Sampler):
         [runs] = Shuffled(n_runs, n_runs, seed).next_epoch()
         order = (run_length * runs[:, None] + np.arange(run_length)).ravel()
         self.drawn = order[order < n_coordinates]
+
+
+@cython.final
+cdef class Mirrored(Sampler):
+    """One epoch of another sampler and then its reverse, which makes a linear sweep symmetric."""
+
+    def __init__(self, Sampler other):
+        super().__init__(other.n_coordinates, other.batch_size, 0)
+        other.draw_epoch()
+        bounds, count = np.asarray(other.bounds), other.bounds[other.n_batches]
+        drawn = np.asarray(other.drawn)[:count]
+        self.largest_batch, self.n_batches = other.largest_batch, 2 * other.n_batches
+        self.drawn = np.concatenate([drawn, drawn[::-1]])
+        self.bounds = np.concatenate([bounds, 2 * count - bounds[::-1][1:]])

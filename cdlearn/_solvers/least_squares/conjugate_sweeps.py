@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,9 @@ from ..._types import Floats
 from ..settings import Choices, Settings
 from ..sweeps.methods import method_of
 from ..sweeps.sweeper import Sweeper
+from .inverses import reciprocal
 from .problem import Model
-from .run import Run
+from .run import Run, epochs_to_reach, pending
 
 # How many earlier directions are kept: as many as cost a small part of a sweep to read.
 LEAST_DEPTH, MOST_DEPTH, ENTRIES_PER_KEPT = 1, 20, 12
@@ -29,40 +29,32 @@ LEAST_DEPTH, MOST_DEPTH, ENTRIES_PER_KEPT = 1, 20, 12
 SURPLUS = 3
 # Epochs over which the rate of convergence is judged.
 WINDOW = 4
-# By this fall in the squared slopes, rounding spoils the line search until it is rebased.
-REBASE = 1e-10
+# After this fall in the squared gradient, rounding spoils the line search until it restarts.
+RESTART = 1e-10
 # Below this share of its terms, a direction's curvature is not to be trusted.
 FLAT = 1e-12
-
-
-class Direction(NamedTuple):
-    dual: Floats
-    residual: Floats
-    curvature: float
 
 
 class Descent:
     """One target's correction to its latest model, which is certified only when it may pass."""
 
-    def __init__(self, run: Run, step: Floats, may_finish: bool) -> None:
-        self.run, self._may_finish = run, may_finish
-        self._problem, self._rows = run.problem, run.problem.design
-        inverse_step = np.divide(1, step, out=np.zeros_like(step), where=step > 0)
-        self._stiffness = inverse_step + run.problem.curvature
+    def __init__(self, run: Run, step: Floats) -> None:
+        self.run, self._problem, self._rows = run, run.problem, run.problem.design
+        self._diagonal = reciprocal(step) + run.problem.curvature
         size = len(self._rows) + self._rows.length
         depth = max(self._rows.vectors.n_stored, 100_000) // (ENTRIES_PER_KEPT * size)
-        self._directions: deque[Direction] = deque(maxlen=min(max(depth, LEAST_DEPTH), MOST_DEPTH))
-        self._slopes: list[float] = []
-        # The true squared slopes over those predicted, as last seen.
+        # Each with its residual and its curvature.
+        self._directions: deque = deque(maxlen=min(max(depth, LEAST_DEPTH), MOST_DEPTH))
+        # For each epoch, an estimate of the squared norm of the dual's gradient.
+        self._estimates: list[float] = []
+        # The true value over the estimate, as last seen.
         self._calibration = 0.3
-        self._rebase(run.model)
+        self._restart(run.best)
 
-    def _rebase(self, model: Model) -> None:
-        assert model.dual is not None
-        self._coef, self._dual = model.coef, model.dual
-        self._pull = self._problem.dual_pull(model.dual, model.errors)
-        self._base_slopes = self._problem.squares(self._pull)
-        self.penalty = self._problem.penalty_for(self._pull)
+    def _restart(self, model: Model) -> None:
+        self._model, self._right = model, self._problem.dual_residual(model.dual, model.errors)
+        self._first_squares = self._problem.squares(self._right)
+        self.penalty = self._problem.penalty_for(self._right)
         self._x, self._residual = np.zeros(len(self._rows)), np.zeros(self._rows.length + 2)
 
     def scratch(self) -> tuple[Floats, Floats]:
@@ -74,18 +66,22 @@ class Descent:
         x -= self._x
         residual -= self._residual
         # Each coordinate's move tells what its slope was when it was drawn.
-        self._slopes.append(self._problem.squares(x * self._stiffness))
-        has_moved = self._search(x, residual)
-        is_last = self.run.count_epoch()
-        allowed = self._problem.allowed_slopes(self.run.tol, self._dual + self._x)
-        predicted = self._slopes[-1] * min(self._rate(1), 1)
-        goal = max(allowed, REBASE * self._base_slopes) / self._calibration
-        is_worthwhile = has_moved and self._is_on_course(predicted, goal, budget)
+        estimates = self._estimates
+        estimates.append(latest := self._problem.squares(x * self._diagonal))
+        has_moved, is_last = self._search(x, residual), self.run.count_epochs()
+        allowed = self._problem.allowed_residual(self.run.tol, self._model.dual + self._x)
+        goal = max(allowed, RESTART * self._first_squares) / self._calibration
+        previous = estimates[-2:][0]
+        predicted = latest * (latest / previous) if latest < previous else latest
+        window = min(WINDOW, len(estimates) - 1)
+        is_worthwhile = has_moved and (
+            len(estimates) <= min(WINDOW, budget / 4 + 1)
+            or epochs_to_reach(goal, latest, estimates[-1 - window], window) <= budget + 1
+        )
         if is_last or not is_worthwhile or predicted <= goal:
-            if not self._certify(is_last):
-                return False
-            self._calibration = self._base_slopes / predicted if predicted else 1.0
-        return is_worthwhile
+            self._certify(is_last)
+            self._calibration = self._first_squares / predicted if predicted else 1.0
+        return is_worthwhile and not self.run.is_over
 
     def _product(self, x: Floats, residual: Floats, other: Floats, its_residual: Floats) -> float:
         """The inner product that the dual's Hessian defines."""
@@ -93,64 +89,42 @@ class Descent:
 
     def _search(self, x: Floats, residual: Floats) -> bool:
         removed = self._change = 0.0
-        for earlier in self._directions:
-            overlap = self._product(x, residual, earlier.dual, earlier.residual)
-            x -= overlap / earlier.curvature * earlier.dual
-            residual -= overlap / earlier.curvature * earlier.residual
-            removed += overlap / earlier.curvature * overlap
+        for earlier, its_residual, curvature in self._directions:
+            share = self._product(x, residual, earlier, its_residual) / curvature
+            x -= share * earlier
+            residual -= share * its_residual
+            removed += share * curvature * share
         curvature = self._product(x, residual, x, residual)
         # What is left may be only rounding; or have no curvature, if the system is inconsistent.
         least = FLAT * (removed + inner(x * self._rows.squared_norms, x))
         if not least < curvature < math.inf:
             return False
-        slope = inner(self._pull, x) - self._product(x, residual, self._x, self._residual)
+        slope = inner(self._right, x) - self._product(x, residual, self._x, self._residual)
         self._x += slope / curvature * x
         self._residual += slope / curvature * residual
         self._change = slope / curvature * slope
-        self._directions.append(Direction(x, residual, curvature))
+        self._directions.append((x, residual, curvature))
         return True
 
-    def _rate(self, n_epochs: int) -> float:
-        """The factor on the squared slopes in each of the last epochs."""
-        n_epochs = min(n_epochs, len(self._slopes) - 1)
-        if n_epochs == 0 or self._slopes[-1 - n_epochs] == 0:
-            return 1.0
-        return (self._slopes[-1] / self._slopes[-1 - n_epochs]) ** (1 / n_epochs)
-
-    def _is_on_course(self, predicted: float, goal: float, budget: float) -> bool:
-        """Whether the goal lies within `budget` epochs at the present rate."""
-        if len(self._slopes) <= min(WINDOW, budget / 4 + 1):
-            return True
-        rate = self._rate(WINDOW)
-        return rate < 1 and predicted * rate**budget <= goal
-
-    def _certify(self, is_last: bool) -> bool:
-        """Offer the corrected model, and say whether there is more to do."""
+    def _certify(self, is_last: bool) -> None:
         # Summed afresh, since the recurrences can carry w out of the row space.
-        coef = self._coef + self._rows.combine(self._x)
-        model = self._problem.at_dual(self._dual + self._x, coef)
-        model = self._problem.after_change(model, self._change)
-        if self.run.accepts(model) and not (self._may_finish or is_last):
-            return False
-        self.run.offer(model)
+        coef = self._model.coef + self._rows.combine(self._x)
+        model = self._problem.at_dual(self._model.dual + self._x, coef)
+        if is_last and self.run.is_worse(model):
+            model = self._problem.best_multiple(model)
+        self.run.offer(self._problem.after_change(model, self._change), "sweeps")
         if not self.run.is_over:
-            self._rebase(model)
-        return not self.run.is_over
+            self._restart(model)
 
 
-def sweep_conjugately(
-    runs: list[Run], settings: Settings, choices: Choices, budget: float, may_finish: bool = True
-) -> None:
-    """Sweep for all targets together, each until it is solved or its end is `budget` epochs off.
-
-    Unless `may_finish`, a run is left open for a stage that gives more digits.
-    """
+def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, budget: float) -> None:
+    """Sweep for all targets together, each until it is solved or its end is `budget` epochs off."""
     problem = runs[0].problem
     sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
     is_free = settings.sampling is None and choices.batch_size == 1
     if is_free and problem.alpha == 0 and len(problem.design) >= SURPLUS * problem.design.length:
         sweeper.fix_order(problem.design.vectors, settings.seed)
-    descents = [Descent(run, sweeper.step, may_finish) for run in runs if not run.is_over]
+    descents = [Descent(run, sweeper.step) for run in pending(runs)]
     while descents:
         xs, residuals = map(list, zip(*(descent.scratch() for descent in descents), strict=True))
         penalties = [descent.penalty for descent in descents]

@@ -25,7 +25,7 @@ from .problem import coef_of
 WINDOW, LEAST_PROGRESS = 10, 0.01
 
 
-class Reachable:
+class RangeProjection:
     """Column sweeps that find the part of y in the range of A. The rows can solve for that."""
 
     def __init__(self, problem: LinearSystem, coef: Floats, settings: Settings) -> None:
@@ -48,18 +48,20 @@ def solve_kaczmarz(problem: LinearSystem, dual: Floats, settings: Settings) -> S
     choices = choose_for_rows(settings, problem.data)
     sweeper = method_of(settings)(rows, problem.penalty, settings, choices, settings.seed)
     records: list[float] = []
-    reachable = None
-    snapshot = partial(problem.model_at, dual)
-    while not monitor.stops_at((point := problem.examine(dual)).certificate, snapshot):
+    projection = None
+    point = problem.examine(dual)
+    while not monitor.stops_at(point.certificate, partial(problem.model_at, dual), dual):
+        dual = dual.copy()
         records.append(min([point.certificate.objective, *records[-1:]]))
         earlier = monitor.n_epochs - max(WINDOW, monitor.n_epochs // 2)
         is_stuck = earlier >= 0 and records[-1] > (1 - LEAST_PROGRESS) * records[earlier]
-        if is_stuck and reachable is None:
-            reachable = Reachable(problem, coef_of(rows, point.residual), settings)
-        penalty = None if reachable is None else reachable.next_penalty()
+        if is_stuck and projection is None:
+            projection = RangeProjection(problem, coef_of(rows, point.residual), settings)
+        penalty = None if projection is None else projection.next_penalty()
         sweeper.run(rows.vectors, dual, point.residual, penalty=penalty)
-        monitor.n_epochs += 1
-    return monitor.solution(dual, choices)
+        monitor.spend(1, settings.solver)
+        point = problem.examine(dual)
+    return monitor.solution(monitor.iterate, choices)
 
 
 def project_once(

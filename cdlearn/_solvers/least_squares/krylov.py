@@ -1,18 +1,19 @@
-"""Conjugate gradients on the normal equations, for what sweeps solve too slowly."""
+"""Conjugate gradients on the normal equations, for what sweeps alone solve too slowly."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from itertools import islice
 
 import numpy as np
 
 from ..._kernels.data.scans import inner
+from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._types import Floats
 from .problem import Model, Regression
-from .run import Run
+from .run import PATIENCE, Run, epochs_to_reach
 
 Operator = Callable[[Floats], Floats]
 
@@ -20,114 +21,84 @@ Operator = Callable[[Floats], Floats]
 CHECK_INTERVAL = 4
 
 
-def conjugate_gradients(
-    multiply: Operator, precondition: Operator, pull: Floats, noise: Floats | float
-) -> Iterator[Floats]:
-    """Ever better x for multiply(x) = pull, until no entry is wrong by more than `noise`.
-
-    The same array is yielded each time.
-    """
-    x, pull = np.zeros_like(pull), pull.copy()
-    direction = precondition(pull)
-    size = first_size = inner(pull, direction)
-    while size > 1e-30 * first_size:
-        image = multiply(direction)
-        if not 0 < (curvature := inner(direction, image)) < math.inf:
-            return
-        x += size / curvature * direction
-        pull -= size / curvature * image
-        yield x
-        if (np.abs(pull) <= noise).all():
-            return
-        preconditioned = precondition(pull)
-        size, previous = inner(pull, preconditioned), size
-        direction = preconditioned + size / previous * direction
-
-
-def dividing_by(diagonal: Floats) -> Operator:
-    """A diagonal preconditioner, which holds still whatever has a zero there."""
-    inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-    return lambda pull: inverse * pull
-
-
-class Equations(Protocol):
-    def corrections(self, model: Model) -> Iterator[Floats]: ...
-
-    def corrected(self, model: Model, correction: Floats) -> Model: ...
-
-
 @dataclass(frozen=True)
 class PrimalEquations:
-    """(A.T diag(v) A + alpha) w = A.T (v * y)"""
+    """(A.T diag(v) A + alpha) w = A.T (v * y). `methods` names what the preconditioner runs."""
 
     problem: Regression
     precondition: Operator
+    methods: tuple[str, ...] = ()
 
     def multiply(self, coef: Floats) -> Floats:
         columns = self.problem.data.columns
         return columns.products(columns.weigh(columns.combine(coef))) + self.problem.alpha * coef
 
+    def solutions(self, right: Floats, noise: Floats | float) -> Iterator[Floats]:
+        """Ever better x for this right-hand side, until no equation is off by more than `noise`."""
+        steps = conjugate_gradients(self.multiply, self.precondition, right)
+        *_, first_size = next(steps)
+        for x, residual, size in steps:
+            yield x
+            if size <= 1e-30 * first_size or (np.abs(residual) <= noise).all():
+                return
+
     def corrections(self, model: Model) -> Iterator[Floats]:
-        pull = self.problem.at_coef(model.coef).pull if model.pull is None else model.pull
-        assert pull is not None
         noise = self.problem.noise(model.coef) / 4 * self.problem.data.columns.norms
-        return conjugate_gradients(self.multiply, self.precondition, pull, noise)
+        return self.solutions(self.problem.correlation_at(model), noise)
 
     def corrected(self, model: Model, correction: Floats) -> Model:
         return self.problem.at_coef(model.coef + correction)
 
 
-@dataclass(frozen=True)
-class DualEquations:
+class DualEquations(PrimalEquations):
     """(A A.T + alpha / v) u = y"""
-
-    problem: Regression
-    precondition: Operator
 
     def multiply(self, dual: Floats) -> Floats:
         problem, rows = self.problem, self.problem.design
         return rows.products(rows.combine(dual)) * problem.present + problem.curvature * dual
 
     def corrections(self, model: Model) -> Iterator[Floats]:
-        assert model.dual is not None
-        pull = self.problem.dual_pull(model.dual, model.errors)
-        noise = self.problem.noise(model.coef) / (4 * math.sqrt(len(pull)))
-        return conjugate_gradients(self.multiply, self.precondition, pull, noise)
+        noise = self.problem.noise(model.coef) / (4 * math.sqrt(len(model.errors)))
+        return self.solutions(self.problem.dual_residual(model.dual, model.errors), noise)
 
     def corrected(self, model: Model, correction: Floats) -> Model:
-        assert model.dual is not None
+        if model.correlation is not None:
+            # It came from a primal method, so its w is not A.T @ u, as the gap requires.
+            return self.problem.at_dual(model.dual + correction)
         coef = model.coef + self.problem.design.combine(correction)
         return self.problem.at_dual(model.dual + correction, coef)
 
 
 def iterate(
     run: Run,
-    equations: Equations,
-    start: Model,
+    equations: PrimalEquations,
     budget: float = math.inf,
-    review: Callable[[Model, Model], Model | None] = lambda model, previous: model,
+    review: Callable[[Model], Model | None] = lambda model: model,
+    is_trial: bool = False,
 ) -> None:
-    """Run conjugate gradients until the run is over or about `budget` iterations are spent.
+    """Run conjugate gradients from the best model, for at most `budget` iterations.
 
-    `review` sees each model with the one before, and returns what to offer: None to go on.
+    `review` returns what to offer in place of a model, or None to go on. A trial on dense
+    data ends early if the budget seems too small. Sparse data often gains late, and goes on.
     """
-    count, latest = 0, start
-    while not run.is_over and count < budget:
-        corrections, is_spent = equations.corrections(start), False
-        correction = None
-        while not (run.is_over or is_spent or count >= budget):
-            due = min(count + max(CHECK_INTERVAL, count // 4), budget)
-            is_last = run.count_epoch()
-            while not is_spent:
-                found = next(corrections, None)
-                correction, is_spent = (correction, True) if found is None else (found, False)
-                count += 1
-                if is_last or is_spent or count >= due:
-                    break
-                is_last = run.count_epoch()
-            model = start if correction is None else equations.corrected(start, correction)
-            reviewed, latest = review(model, latest), model
-            if reviewed is not None or is_last or correction is None:
-                run.offer(model if reviewed is None else reviewed)
-        # The recurrence has drifted from the true residual, so begin again from that.
-        start = latest
+    spent, start, corrections = 0, run.best, None
+    model, first_error = start, start.certificate.error
+    methods, run.n_idle = (*equations.methods, "conjugate_gradients"), 0
+    while not run.is_over and spent + 1 <= budget and (budget == math.inf or run.n_idle < PATIENCE):
+        if corrections is None:
+            start, corrections = model, equations.corrections(model)
+        wanted = int(min(max(CHECK_INTERVAL, spent // 4), budget - spent, run.monitor.epochs_left))
+        previous, taken = model, list(islice(corrections, wanted))
+        if taken:
+            model = equations.corrected(start, taken[-1])
+        if len(taken) < wanted:
+            # The recurrence has drifted from the true residual, so begin again from that.
+            corrections = None
+        spent += max(len(taken), 1)
+        is_last, change = run.count_epochs(max(len(taken), 1)), model.coef - previous.coef
+        judged = run.problem.after_change(model, inner(change, change))
+        if (reviewed := review(judged)) is not None or is_last or not taken:
+            run.offer(reviewed or judged, *methods, may_stall=budget == math.inf)
+        needed = epochs_to_reach(run.goal(model), model.certificate.error, first_error, spent)
+        if is_trial and run.problem.data.is_dense and budget / 4 <= spent > budget - needed:
+            return

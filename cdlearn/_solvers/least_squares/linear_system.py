@@ -4,6 +4,9 @@ There is no duality gap. The solvers keep w in the row space, so it remains to s
 errors r are either nothing or orthogonal to every column. The measure is the smaller of
 
     |r| / |y|       and       the norm of the cosines between r and the columns.
+
+Neither may be loosened by a few rows. So outliers are capped in |y|, the cosines take the norm
+of the fitted values in place of |r| if that is smaller, and heavy rows count against them.
 """
 
 from __future__ import annotations
@@ -21,6 +24,8 @@ from .problem import Model, Regression
 
 # The last change in w must be this many times smaller than sqrt(tol) * |w|.
 SETTLED = 10
+# A squared value over this many times the median is capped there.
+OUTLYING = 100
 
 
 class LinearSystem(Regression):
@@ -35,6 +40,19 @@ class LinearSystem(Regression):
         norms = self.data.columns.norms
         return np.where(norms > 0, norms, np.inf)
 
+    @cached_property
+    def typical_target_norm(self) -> float:
+        """|y|, without what outliers add to it or to its mean."""
+        centre = _median(self.target[self.present]) if self.data.fit_intercept else 0.0
+        squares = self.weigh((self.target - centre) ** 2 * self.present)
+        return min(math.sqrt(_capped_sum(squares)) or math.inf, self.target_norm)
+
+    @cached_property
+    def row_dominance(self) -> float:
+        """The factor by which a few heavy rows lengthen the columns: one if there are none."""
+        squares = self.weigh(self.design.squared_norms * self.present)
+        return math.sqrt(squares.sum() / _capped_sum(squares)) if squares.any() else 1.0
+
     def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:
         coef = self.design.combine(dual) if coef is None else coef
         return self._model(coef, dual, self._errors(coef, by_rows=True))
@@ -42,35 +60,49 @@ class LinearSystem(Regression):
     def at_coef(self, coef: Floats) -> Model:
         return self._model(coef, None, self._errors(coef, by_rows=False))
 
-    def allowed_slopes(self, tol: float, dual: Floats) -> float:
-        return (tol * self.target_norm) ** 2
+    def allowed_residual(self, tol: float, dual: Floats) -> float:
+        return (tol * self.typical_target_norm) ** 2
 
     def after_change(self, model: Model, change: float) -> Model:
         """Small errors can hide a slow direction, so the coefficients must have settled too."""
         certificate, size = model.certificate, inner(model.coef, model.coef)
-        doubt = min(SETTLED**2 * change / size, 1.0) if size else 1.0
-        if certificate.error <= certificate.floor or doubt <= certificate.stationarity:
+        movement = min(SETTLED**2 * change / size, 1.0) if size else 1.0
+        if certificate.error <= certificate.floor or movement <= certificate.stationarity:
             return model
-        return replace(model, certificate=replace(certificate, stationarity=doubt))
+        return replace(model, certificate=replace(certificate, stationarity=movement))
 
     def _model(self, coef: Floats, dual: Floats | None, errors: Floats) -> Model:
-        pull, squares = self._pull(coef, errors), self.squares(errors)
+        correlation, squares = self._correlation(coef, errors), self.squares(errors)
         distance, noise = math.sqrt(squares), self.noise(coef)
         measure = floor = 0.0
-        if distance > 0:
-            cosines = pull / self._units / distance
+        if (scaled := correlation / self._units).any():
+            # Heavy rows hide nothing at the start, or after a direct solve.
+            dominance = 1 if self.is_resolved or not coef.any() else self.row_dominance
+            slope = math.sqrt(inner(scaled, scaled)) * dominance
+            explained = math.sqrt(max(self.target_norm**2 - squares, 0.0))
+            length = max(min(distance, explained), slope) or math.inf
             measure, floor = min(
-                (math.sqrt(inner(cosines, cosines)), math.sqrt(len(coef)) * noise / distance),
-                (self._shortfall(coef, distance), self._shortfall(coef, noise)),
+                (slope / length, math.sqrt(len(coef)) * noise / length),
+                (self._relative_error(coef, distance), self._relative_error(coef, noise)),
             )
             floor = max(floor, measure) if distance <= noise else floor
         certificate = Certificate(self._unit * squares, math.nan, floor, measure)
-        return Model(coef, dual, errors, pull, certificate)
+        return Model(coef, dual, errors, correlation, certificate)
 
-    def _shortfall(self, coef: Floats, distance: float) -> float:
+    def _relative_error(self, coef: Floats, distance: float) -> float:
         """|r| / |y|, or more if errors of this size could hide a short column's coefficient."""
-        share = distance / self.target_norm
-        reach = float(self._units.min()) * math.sqrt(inner(coef, coef))
-        if not self.is_tall or not reach > 0:
+        share = distance / self.typical_target_norm
+        shortest = float(self._units.min()) * math.sqrt(inner(coef, coef))
+        if not self.is_tall or not shortest > 0:
             return share
-        return max(share, min(distance / reach, 1.0) ** 2)
+        return max(share, min(distance / shortest, 1.0) ** 2)
+
+
+def _median(values: Floats) -> float:
+    middle = (len(values) - 1) // 2
+    return float(np.partition(values, middle)[middle])
+
+
+def _capped_sum(squares: Floats) -> float:
+    squares = squares[squares > 0]
+    return float(np.minimum(squares, OUTLYING * _median(squares)).sum()) if len(squares) else 0.0

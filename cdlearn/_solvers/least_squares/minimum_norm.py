@@ -7,31 +7,27 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
-from ..settings import Settings
+from ..linalg.factors import NullSpace, PivotedQR
+from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
-from .factors import NullSpace, Pseudoinverse, pseudoinverse
-from .krylov import (
-    DualEquations,
-    Operator,
-    PrimalEquations,
-    conjugate_gradients,
-    dividing_by,
-    iterate,
-)
+from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
+from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LinearSystem
-from .problem import Model
-from .run import Fitted, Run
+from .preconditioners import preconditioner
+from .run import Fitted, Run, pending
 from .short_side import Side
 
-# A direct solve gives every digit, so it is always used below this cost or this many passes.
-CHEAP_COST, CHEAP_PASSES = 3e7, 30
-FEWEST_SWEEPS, LONGEST_SWEEPS = 16, 200
+# Sweeps that the user puts in the place of a cheap direct solve must give about as many digits.
+CHEAP_TOL = 1e-10
+# Sweeps are tried if a direct solve costs this many passes, and go on for at most so many epochs.
+FEWEST_PASSES, LONGEST_SWEEPS = 32, 200
 MOST_REFINEMENTS = 4
 # Columns whose norms differ by more are scaled, after this many iterations without.
 WIDE_SPREAD, UNSCALED_ITERATIONS = 10.0, 300
@@ -42,51 +38,53 @@ def solve_minimum_norm(
     problems: list[LinearSystem], guesses: list[Floats | None], settings: Settings
 ) -> list[Fitted]:
     """Solve for each target from a guess at its dual. They share passes and factors."""
-    side = Side.shorter(problems[0].data)
-    choices = choose_for_rows(settings, side.data)
-    passes = side.cost / side.pass_cost / len(problems)
-    is_cheap = side.cost < CHEAP_COST or passes < CHEAP_PASSES
-    sweeps_first = settings.steers_sweeps or not is_cheap
+    data, is_steered = problems[0].data, settings.steers_sweeps
+    side, choices = Side.shorter(data), choose_for_rows(settings, data)
+    tol = min(settings.tol, CHEAP_TOL) if side.is_cheap else settings.tol
     runs = []
     for problem, guess in zip(problems, guesses, strict=True):
-        if guess is not None and not is_cheap:
+        if guess is not None and not side.is_cheap:
             start = problem.at_dual(problem.start(guess))
         else:
-            zero = problem.at_coef(np.zeros(problem.data.n_features))
-            # However small its cosines, the empty model has not been tried against any other.
-            start = problem.after_change(replace(zero, dual=np.zeros(len(zero.errors))), math.inf)
+            zero = problem.at_coef(np.zeros(data.n_features))
+            start = replace(zero, dual=np.zeros(data.n_samples))
         runs.append(Run(problem, start, settings))
-    if sweeps_first:
-        budget = min(max(passes / 2, FEWEST_SWEEPS), LONGEST_SWEEPS)
-        sweep_conjugately(runs, settings, choices, budget, may_finish=not is_cheap)
+        runs[-1].tol = tol
 
-    if side.cost < math.inf:
-        for run in [] if is_cheap else runs:
-            _iterate(run, np.copy, passes / 8)
-        _solve_directly([run for run in runs if not run.is_over], side)
-    elif not side.of_rows and side.norms.max() > WIDE_SPREAD * _shortest(side.norms):
-        _iterate_scaled(runs, side, settings.seed)
+    passes = math.inf if is_steered else side.passes / len(runs)
+    if is_steered or (passes > FEWEST_PASSES and not side.is_cheap):
+        sweep_conjugately(runs, settings, choices, min(passes / 2, LONGEST_SWEEPS))
+    budget = side.trial_iterations(len(runs), 0.0, settings.tol)
+    if is_steered and side.fits_cache:
+        budget = side.most_iterations
+    if budget and pending(runs):
+        _iterate(pending(runs), side, settings, choices, budget)
+
     for run in runs:
-        _iterate(run, np.copy)
+        run.tol = settings.tol
+    # Rows cannot resolve a column that is lost in their rounding, so the columns get a turn.
+    for each in dict.fromkeys([side, Side(data, of_rows=False)]):
+        if pending(runs) and each.fits_cache:
+            _solve_directly(pending(runs), each)
+    for run in pending(runs):
+        iterate(run, PrimalEquations(run.problem, np.copy))
     return [run.fitted(choices) for run in runs]
 
 
 def duals_of(problem: LinearSystem, coefs: list[Floats], max_iter: int) -> list[Floats]:
     """For each w in the row space, a u with A.T @ u = w."""
     columns, side = problem.data.columns, Side.shorter(problem.data)
-    inverse = pseudoinverse(side, []) if side.cost < math.inf else None
+    inverse = invert(side, 0.0, []) if side.fits_cache else None
 
     def solve(missing: Floats) -> Floats:
         if inverse is not None and not side.of_rows:
             return problem.weigh(columns.combine(inverse.solve(missing)))
-        fitted = columns.combine(missing) * problem.present
+        fitted, rows = columns.combine(missing) * problem.present, problem.design
         if inverse is not None:
             return side.sqrt_weights * inverse.solve(side.sqrt_weights * fitted)
-        equations = DualEquations(
-            problem, dividing_by(problem.design.squared_norms * problem.present)
-        )
-        noise = 1e-13 * math.sqrt(inner(missing, missing)) * problem.design.norms
-        steps = conjugate_gradients(equations.multiply, equations.precondition, fitted, noise)
+        jacobi = partial(np.multiply, reciprocal(rows.squared_norms * problem.present))
+        noise = 1e-13 * math.sqrt(inner(missing, missing)) * rows.norms
+        steps = DualEquations(problem, jacobi).solutions(fitted, noise)
         *_, dual = np.zeros_like(fitted), *islice(steps, max_iter)
         return dual
 
@@ -96,88 +94,77 @@ def duals_of(problem: LinearSystem, coefs: list[Floats], max_iter: int) -> list[
     return [u + solve(w - columns.products(u)) for w, u in zip(coefs, duals, strict=True)]
 
 
-def _shortest(norms: Floats) -> float:
-    return float(norms.min(where=norms > 0, initial=np.inf))
+def _iterate(
+    runs: list[Run], side: Side, settings: Settings, choices: Choices, budget: float
+) -> None:
+    """Scaling the columns cures their units, but keeps to the row space only if that is known."""
+    problem, norms = runs[0].problem, side.data.columns.norms
+    is_trial = budget < math.inf and not settings.steers_sweeps
+    spread = 1.0 if side.of_rows else norms.max() / norms.min(where=norms > 0, initial=np.inf)
+    unscaled = preconditioner(problem, np.ones(len(norms)), settings, choices)
 
+    def run_all(operator: tuple, budget: float, is_trial: bool) -> None:
+        for run in pending(runs):
+            iterate(run, PrimalEquations(run.problem, *operator), budget, is_trial=is_trial)
 
-def _iterate(run: Run, precondition: Operator, budget: float = math.inf) -> None:
-    def review(model: Model, previous: Model) -> Model:
-        change = model.coef - previous.coef
-        return run.problem.after_change(model, inner(change, change))
-
-    iterate(run, PrimalEquations(run.problem, precondition), run.best, budget, review)
+    if spread > WIDE_SPREAD and budget > UNSCALED_ITERATIONS * is_trial:
+        if spread < WIDE_SPREAD**3:
+            run_all(unscaled, min(budget, UNSCALED_ITERATIONS), is_trial=False)
+        if pending(runs) and (nulls := _null_space(pending(runs)[0], side, settings.seed, budget)):
+            scaled, methods = preconditioner(problem, reciprocal(norms**2), settings, choices)
+            projected = lambda right: nulls.remove(scaled(nulls.remove(right)))  # noqa: E731
+            return run_all((projected, methods), budget, is_trial)
+    return run_all(unscaled, budget, is_trial)
 
 
 def _solve_directly(runs: list[Run], side: Side) -> None:
-    if not runs:
-        return
-    targets = [] if side.of_rows else [side.sqrt_weights * run.problem.target for run in runs]
-    inverse = pseudoinverse(side, targets)
-    for k, run in enumerate(runs):
-        if inverse.solutions is None:
-            model = _refine(run, side, inverse)
-        else:
-            model = run.problem.at_coef(inverse.null_space.remove(inverse.solutions[k]))
-        # Dependencies that hold only to the rounding of the data leave that much in the cosines.
-        blur = side.noise[side.norms > 0] / side.norms[side.norms > 0]
-        floor = max(model.certificate.floor, math.sqrt(inner(blur, blur)))
-        run.count_epoch()
-        run.offer(replace(model, certificate=replace(model.certificate, floor=floor)))
-
-
-def _refine(run: Run, side: Side, inverse: Pseudoinverse) -> Model:
     """Solve the normal equations, and again for what is left, which restores the lost digits."""
-    problem, norms = run.problem, run.problem.data.columns.norms
-    model = problem.at_coef(np.zeros(len(norms))) if run.model.coef.any() else run.model
-    for _ in range(MOST_REFINEMENTS + 1):
-        if side.of_rows:
-            reachable = inverse.null_space.remove(side.sqrt_weights * model.errors)
-            step = side.times(inverse.solve(reachable))
-        else:
-            assert model.pull is not None
-            step = inverse.null_space.remove(inverse.solve(model.pull))
-        is_done = inner(np.abs(step), norms) <= 64 * problem.noise(model.coef)
-        if is_done and run.accepts(model):
-            break
-        model = problem.at_coef(model.coef + step)
-    return model
+    targets = [] if side.of_rows else [side.sqrt_weights * run.problem.target for run in runs]
+    inverse, norms = invert(side, 0.0, targets), side.data.columns.norms
+    remove, noise = inverse.null_space.remove, side.noise * reciprocal(side.norms)
+    for k, run in enumerate(runs):
+        problem, model = run.problem, run.best
+        problem.is_resolved = not side.of_rows
+        if inverse.solutions is not None:
+            model = problem.at_coef(remove(inverse.solutions[k]))
+        for turn in range(MOST_REFINEMENTS + 1 if inverse.solutions is None else 0):
+            if side.of_rows:
+                step = side.times(inverse.solve(remove(side.sqrt_weights * model.errors)))
+            else:
+                step = remove(inverse.solve(problem.correlation_at(model)))
+            is_settled = inner(np.abs(step), norms) <= 64 * problem.noise(model.coef)
+            if turn and is_settled and run.accepts(model):
+                break
+            model = problem.at_coef(model.coef + step)
+        # Dependencies that hold only to the rounding of the data leave that much in the cosines.
+        floor = max(model.certificate.floor, math.sqrt(inner(noise, noise)))
+        model = replace(model, certificate=replace(model.certificate, floor=floor))
+        run.count_epochs()
+        run.offer(model, inverse.method)
 
 
-def _iterate_scaled(runs: list[Run], side: Side, seed: int) -> None:
-    """Scaling the columns cures their units, but keeps to the row space only if that is known."""
-    if side.norms.max() < WIDE_SPREAD**3 * _shortest(side.norms):
-        for run in runs:
-            _iterate(run, np.copy, UNSCALED_ITERATIONS)
-    pending = [run for run in runs if not run.is_over]
-    if pending and (null_space := _find_null_space(pending[0], side, seed)) is not None:
-        jacobi = dividing_by(side.norms**2)
-        for run in pending:
-            _iterate(run, lambda pull: null_space.remove(jacobi(null_space.remove(pull))))
-
-
-def _find_null_space(run: Run, side: Side, seed: int) -> NullSpace | None:
+def _null_space(run: Run, side: Side, seed: int, budget: float) -> NullSpace | None:
     """What conjugate gradients cannot recover of a random w, from Aw, is a null vector.
 
-    Returns None if there are too many, or the search takes half of the epochs that are left.
+    Returns None if there are too many, or the search takes the budget or half the epochs left.
     """
-    norms, rng = side.norms, np.random.default_rng(seed)
-    units = dividing_by(norms)(np.ones(len(side)))
-    equations = PrimalEquations(run.problem, dividing_by(norms**2))
-    basis, reserve = np.empty((0, len(side))), run.monitor.epochs_left // 2 + 1
+    norms, units, rng = side.norms, reciprocal(side.norms), np.random.default_rng(seed)
+    equations = PrimalEquations(run.problem, partial(np.multiply, units**2))
+    basis, left = np.empty((0, len(side))), run.monitor.epochs_left
+    reserve = max(left // 2 + 1, left - budget)
     while len(basis) <= MOST_NULL_VECTORS:
         probe = rng.standard_normal(len(side)) * (norms > 0)
-        lost = probe = probe - np.einsum("kj,j,ki->i", basis, probe, basis, optimize=True)
-        pull, noise = equations.multiply(units * probe), EPSILON * norms
-        for found in conjugate_gradients(equations.multiply, equations.precondition, pull, noise):
-            if run.monitor.epochs_left <= reserve:
-                return None
-            run.count_epoch()
+        lost = probe = probe - np.einsum("k,kj->j", np.einsum("kj,j->k", basis, probe), basis)
+        for found in equations.solutions(equations.multiply(units * probe), EPSILON * norms):
             lost = probe - norms * found
+            if run.monitor.epochs_left <= reserve or inner(lost, lost) > 4 * inner(probe, probe):
+                return None
+            run.count_epochs()
             # A null vector would hold a standard normal share of the probe.
             if inner(lost, lost) < 1e-12:
-                return NullSpace(basis, units, 1e-9)
-            if inner(lost, lost) > 4 * inner(probe, probe):
-                return None
+                # In echelon form, dependencies among unrelated columns come apart.
+                echelon = PivotedQR(basis.T).echelon_form() if len(basis) else basis
+                return NullSpace(echelon, units, NULL_VECTOR_ERROR)
         lost /= math.sqrt(inner(lost, lost))
         image = side.times(units * lost)
         if inner(image, image) > 1e-20:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ..._data.dataset import Dataset
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
-from ..._types import EPSILON, ROUNDING, Floats, Mask
+from ..._types import ROUNDING, Floats, Mask
 from ..certificate import Certificate, Point
 
 # A lighter row would overflow the dual's curvature, and is left out like one of weight zero.
@@ -29,15 +30,15 @@ LIGHTEST_WEIGHT = 1e-100
 
 @dataclass(frozen=True)
 class Model:
-    """An iterate. `errors` is y - Aw, and `pull` is half the primal's negative gradient.
+    """An iterate. `errors` is y - Aw, and `correlation` is half the primal's negative gradient.
 
-    `dual` and `pull` are None where they were not needed.
+    `dual` and `correlation` are None where they were not needed.
     """
 
     coef: Floats
-    dual: Floats | None
+    dual: Any
     errors: Floats
-    pull: Floats | None
+    correlation: Floats | None
     certificate: Certificate
 
 
@@ -60,11 +61,16 @@ def coef_of(rows: Design, residual: Floats) -> Floats:
     """The w that a row sweep's residual stands for."""
     if rows.centring is None:
         return residual[:-2].copy()
-    return residual[:-2] - residual[-2] * rows.centring.direction
+    return residual[:-2] - residual[-2] * rows.weigh(rows.centring.direction)
 
 
 class Regression:
-    """One centred target. Subclasses add the certificate."""
+    """One centred target. Subclasses add the certificate.
+
+    A solver sets `is_resolved` if it has a factor that is accurate in every direction.
+    """
+
+    is_resolved = False
 
     def __init__(self, data: Dataset, target: Floats, alpha: float = 0.0) -> None:
         self.data, self.alpha, self.present = data, alpha, present_rows(data)
@@ -77,11 +83,11 @@ class Regression:
         raise NotImplementedError
 
     def at_coef(self, coef: Floats) -> Model:
-        """The model with these coefficients, and its `pull`."""
+        """The model with these coefficients, and its `correlation`."""
         raise NotImplementedError
 
-    def allowed_slopes(self, tol: float, dual: Floats) -> float:
-        """About how large `squares` of the dual's slopes may be, for a certificate to pass."""
+    def allowed_residual(self, tol: float, dual: Floats) -> float:
+        """About how large `squares` of `dual_residual` may be, for a certificate to pass."""
         raise NotImplementedError
 
     def after_change(self, model: Model, change: float) -> Model:
@@ -100,9 +106,9 @@ class Regression:
         return np.divide(self.alpha, weights, out=result, where=self.present)
 
     def penalty_for(self, target: Floats) -> BoxedQuadratic:
-        """The dual's separable part, with another linear term."""
-        reach = np.where(self.present, np.inf, 0.0)
-        return BoxedQuadratic(target, self.curvature, -reach, reach)
+        """The dual's separable part, for another y."""
+        bound = np.where(self.present, np.inf, 0.0)
+        return BoxedQuadratic(target, self.curvature, -bound, bound)
 
     @cached_property
     def penalty(self) -> BoxedQuadratic:
@@ -129,7 +135,18 @@ class Regression:
     def model_at(self, dual: Floats) -> tuple[Floats, float]:
         return self.design.combine(dual), 0.0
 
-    def dual_pull(self, dual: Floats, errors: Floats) -> Floats:
+    def best_multiple(self, model: Model) -> Model:
+        """The multiple of a row method's model with the lowest objective, so no worse than zero."""
+        fitted = self.target - model.errors
+        curvature = self.squares(fitted) + self.alpha * inner(model.coef, model.coef)
+        multiple = inner(self.weigh(fitted), self.target) / curvature if curvature else 0.0
+        return self.at_dual(multiple * model.dual, multiple * model.coef)
+
+    def correlation_at(self, model: Model) -> Floats:
+        known = model.correlation
+        return self._correlation(model.coef, model.errors) if known is None else known
+
+    def dual_residual(self, dual: Floats, errors: Floats) -> Floats:
         """The dual's negative gradient."""
         return (errors - self.curvature * dual) * self.present
 
@@ -143,11 +160,6 @@ class Regression:
         """What rounding leaves of the norm of the errors."""
         return ROUNDING * (self.target_norm + inner(np.abs(coef), self.data.columns.norms))
 
-    def _noise_from_dual(self, dual: Floats) -> float:
-        """What summing A.T @ dual afresh adds to that."""
-        spread = math.sqrt(inner(dual * self.design.squared_norms, dual))
-        return EPSILON * spread * float(self.data.columns.norms.max())
-
     def _errors(self, coef: Floats, by_rows: bool) -> Floats:
         if not coef.any():
             return self.target
@@ -155,5 +167,5 @@ class Regression:
         fitted = self.design.products(coef) if by_rows else self.data.columns.combine(coef)
         return (self.target - fitted) * self.present
 
-    def _pull(self, coef: Floats, errors: Floats) -> Floats:
+    def _correlation(self, coef: Floats, errors: Floats) -> Floats:
         return self.data.columns.products(self.weigh(errors)) - self.alpha * coef

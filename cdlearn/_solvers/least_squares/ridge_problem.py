@@ -13,57 +13,62 @@ import math
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import ROUNDING, Floats
+from ..._types import EPSILON, ROUNDING, Floats
 from ..certificate import Certificate
 from .problem import Model, Regression
 
-# Slopes lost in rounding can hide a real error, so they excuse at most this share of the objective.
+# A gradient lost in rounding can hide a real error, so it excuses no more than this `tol` would.
 MOST_EXCUSED = 1e-8
 
 
 class RidgeRegression(Regression):
-    """The problem for alpha > 0.
-
-    A solver sets `is_resolved` if it has a factor that is accurate in every direction.
-    """
-
-    is_resolved = False
+    """The problem for alpha > 0."""
 
     def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:
         is_summed = coef is None
         if coef is None:
             coef = self.design.combine(dual) if dual.any() else np.zeros(self.design.length)
         errors = self._errors(coef, by_rows=True)
-        gap = self.squares(self.dual_pull(dual, errors))
+        gap = self.squares(self.dual_residual(dual, errors))
         # Far from the floor, a bound on it spares the pass that measures the columns.
         size = math.sqrt(inner(coef, coef)) * math.sqrt(self.weigh(self.design.squared_norms).sum())
         noise = ROUNDING * (self.target_norm + size)
         if math.sqrt(gap) < 1e6 * noise:
             noise = self.noise(coef)
             if is_summed:
-                # Past some point a sum that cancels is a failure, and no longer the floor.
-                noise += min(self._noise_from_dual(dual), 1e6 * noise)
+                # Terms cancel in A.T @ dual. Past some point that is a failure, and not the floor.
+                terms = math.sqrt(inner(dual * self.design.squared_norms, dual))
+                noise += min(EPSILON * terms * float(self.data.columns.norms.max()), 1e6 * noise)
         return Model(coef, dual, errors, None, self._certify(coef, errors, gap, noise**2))
 
     def at_coef(self, coef: Floats) -> Model:
         errors = self._errors(coef, by_rows=False)
-        pull, noise = self._pull(coef, errors), self.noise(coef)
-        slopes = np.abs(pull) / math.sqrt(self.alpha)
-        blur = noise * np.sqrt(self.data.columns.squared_norms + self.alpha) / math.sqrt(self.alpha)
-        if self.is_resolved:
-            # A slope within rounding of zero counts as zero, or a tiny alpha would magnify it.
-            slopes, excused = np.maximum(slopes - blur, 0), 0.0
-        else:
-            excused = min(inner(blur, blur), MOST_EXCUSED * self.squares(errors))
-        certificate = self._certify(coef, errors, inner(slopes, slopes), noise**2 + excused)
-        return Model(coef, self.weigh(errors) / self.alpha, errors, pull, certificate)
+        correlation, noise = self._correlation(coef, errors), self.noise(coef)
+        root = math.sqrt(self.alpha)
+        slopes = np.abs(correlation) / root
+        rounding = noise * np.sqrt(self.data.columns.squared_norms + self.alpha) / root
+        # A slope within rounding of zero counts as zero, or a tiny alpha would magnify it. With
+        # no factor that holds for one column only, since two may hide a direction between them.
+        trusted = slice(None) if self.is_resolved else np.argmax(rounding)
+        slopes[trusted] = np.maximum(slopes[trusted] - rounding[trusted], 0)
+        rounding[trusted] = 0
+        excused = inner(rounding, rounding)
+        certificate = self._certify(coef, errors, inner(slopes, slopes), noise**2, excused)
+        return Model(coef, self.weigh(errors) / self.alpha, errors, correlation, certificate)
 
-    def allowed_slopes(self, tol: float, dual: Floats) -> float:
+    def allowed_residual(self, tol: float, dual: Floats) -> float:
         # At the optimum the objective is alpha * y @ u.
-        return tol * self.alpha * abs(inner(self.target, dual))
+        objective = self.alpha * abs(inner(self.target, dual))
+        return tol * min(objective, abs(self.target_norm**2 - objective))
 
-    def _certify(self, coef: Floats, errors: Floats, gap: float, floor: float) -> Certificate:
+    def _certify(
+        self, coef: Floats, errors: Floats, gap: float, floor: float, excused: float = 0.0
+    ) -> Certificate:
         objective = self.squares(errors) + self.alpha * inner(coef, coef)
+        baseline = self.target_norm**2
+        floor += min(excused, MOST_EXCUSED * min(objective, abs(baseline - objective)))
+        # The lower bound is the difference of two sums, which may both be huge.
+        floor += 1e-12 * min(gap, objective)
         # Zero is a lower bound too.
-        gap = min(gap, objective)
-        return Certificate(self._unit * objective, self._unit * gap, self._unit * floor)
+        values = objective, min(gap, objective), floor, math.nan, baseline
+        return Certificate(*(self._unit * value for value in values))

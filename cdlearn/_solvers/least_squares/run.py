@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..._types import Floats
@@ -23,32 +25,63 @@ class Fitted(NamedTuple):
 class Run:
     """Stages offer their models, until the monitor accepts one or ends the run.
 
-    `model` is the latest, and `best` the one with the lowest objective.
+    Each stage starts from `best`. While epochs are left, a model must meet `tol`, which a
+    solver may set below the user's. `n_idle` counts the offers since the last record.
     """
 
     def __init__(self, problem: Regression, start: Model, settings: Settings) -> None:
         self.problem, self.tol, self.best = problem, settings.tol, start
-        self.monitor = Monitor(settings, PATIENCE)
+        self.monitor, self.is_over, self.n_idle = Monitor(settings, PATIENCE), False, 0
+        self._records = (math.inf, math.inf)
         self.offer(start)
 
-    def offer(self, model: Model) -> None:
-        self.model = model
-        if not self.is_worse(model):
+    def offer(self, model: Model, *methods: str, may_stall: bool = False) -> None:
+        """Take a model, and the names of the methods that made it. Only a last stage may stall."""
+        certificate, monitor = model.certificate, self.monitor
+        if self.is_worse(model) and certificate.floor > self.best.certificate.floor:
+            # Coefficients that have blown up raise the floor, but do not excuse themselves.
+            certificate = replace(certificate, floor=self.best.certificate.floor)
+            model = replace(model, certificate=certificate)
+        if not self.is_worse(model) or self.accepts(model):
             self.best = model
-        self.is_over = self.monitor.stops_at(model.certificate, lambda: (model.coef, 0.0))
+            for method in methods:
+                monitor.note(method)
+        old = self._records
+        self._records = min(old[0], certificate.objective), min(old[1], certificate.error)
+        self.n_idle = self.n_idle + 1 if self._records == old else 0
+        is_progress = (may_stall or not self.n_idle) and not monitor.is_satisfied(certificate)
+        if is_progress or self.accepts(model) or monitor.epochs_left <= 0:
+            self.is_over = monitor.stops_at(certificate, lambda: (model.coef, 0.0), model)
 
     def is_worse(self, model: Model) -> bool:
         """Whether its objective is above the best one by more than rounding."""
         return not model.certificate.objective <= self.best.certificate.objective * (1 + 1e-9)
 
-    def accepts(self, model: Model) -> bool:
-        """Whether offering it would end the run in convergence."""
-        return self.monitor.is_satisfied(model.certificate)
+    def goal(self, model: Model) -> float:
+        """The error at which a model like this one is accepted."""
+        return max(model.certificate.allowed(self.tol), model.certificate.floor)
 
-    def count_epoch(self) -> bool:
-        """Count one, and say whether it was the last allowed."""
-        self.monitor.n_epochs += 1
+    def accepts(self, model: Model) -> bool:
+        return model.certificate.error <= self.goal(model)
+
+    def count_epochs(self, count: int = 1) -> bool:
+        """Count them, and say whether they were the last allowed."""
+        self.monitor.n_epochs += count
         return self.monitor.epochs_left <= 0
 
     def fitted(self, choices: Choices) -> Fitted:
-        return Fitted(self.monitor.solution(self.model.coef, choices), self.model.dual)
+        model = self.monitor.iterate
+        return Fitted(self.monitor.solution(model.coef, choices), model.dual)
+
+
+def pending(runs: list[Run]) -> list[Run]:
+    return [run for run in runs if not run.is_over]
+
+
+def epochs_to_reach(goal: float, error: float, earlier: float, n_epochs: int) -> float:
+    """How many more it takes, if the error falls on as it has in the last `n_epochs`."""
+    if error <= goal:
+        return 0.0
+    if not (goal > 0 and error < earlier):
+        return math.inf
+    return n_epochs * (math.log(goal) - math.log(error)) / math.log(error / earlier)

@@ -14,10 +14,11 @@ from ..._data.design import Design
 from ..._kernels.data.blocks import dense_block, outer_products
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
+from .. import costs
 from .problem import present_rows
 
-# Rough nanoseconds. Only their ratios matter, to choose between methods.
-DENSE_ENTRY, SPARSE_ENTRY, SPARSE_PAIR, DENSE_PRODUCT, PASS_OVERHEAD = 0.4, 1.0, 0.7, 0.03, 20_000
+# A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
+SLOWEST_RATE = 0.8
 BLOCK_ENTRIES = 2**18
 
 
@@ -63,28 +64,39 @@ class Side:
         size = max(data.n_samples, data.n_features, 16)
         return EPSILON * (size * self.norms + 4 * math.sqrt(data.n_samples) * offset)
 
-    @cached_property
-    def pass_cost(self) -> float:
-        stored = self._design.source.stored
-        return stored.n_stored * (DENSE_ENTRY if stored.is_dense else SPARSE_ENTRY) + PASS_OVERHEAD
+    @property
+    def fits_cache(self) -> bool:
+        return len(self) <= self._design.source.gram_capacity
 
     @cached_property
-    def cost(self) -> float:
-        """Of forming and factoring the Gram matrix; infinite if that exceeds the cache budget."""
-        source, size = self._design.source, len(self)
-        if size > source.gram_capacity:
-            return math.inf
-        if source.stored.is_dense:
-            gram = DENSE_PRODUCT * source.stored.n_stored * size / 2
-        elif not source.transposed:
-            gram = SPARSE_ENTRY * source.stored.n_stored * size / 8
-        else:
-            counts = (source.stored.parts.stop - source.stored.parts.start).astype(float)
-            gram = SPARSE_PAIR * inner(counts, counts) / 2
-        return gram + 2 * DENSE_PRODUCT * size**3 / 6 + 3 * size**2
+    def passes(self) -> float:
+        """The passes over X that cost as much as a direct solve."""
+        return costs.direct_solve(self._design) / costs.scan(self._design)
 
-    def gram(self) -> Floats:
-        """M.T @ M in a new C-ordered array, of which only the lower triangle is sure to be set."""
+    @property
+    def is_cheap(self) -> bool:
+        return self.passes * costs.scan(self._design) < costs.NEGLIGIBLE
+
+    @property
+    def most_iterations(self) -> int:
+        """Conjugate gradients would need len(self) without rounding. Past this they have failed."""
+        return 4 * len(self) + 200
+
+    def trial_iterations(self, n_targets: int, alpha: float, reduction: float) -> float:
+        """The iterations that conjugate gradients may spend to spare a direct solve.
+
+        They get its cost, or half on dense data. They get none if that could not well cut the error
+        by `reduction` even on uncorrelated data, whose spectrum Marchenko and Pastur give.
+        """
+        mean, aspect = inner(self.norms, self.norms) / len(self), min(len(self) / self.length, 1)
+        low, high = (math.sqrt(mean * (1 + s * math.sqrt(aspect)) ** 2 + alpha) for s in (-1, 1))
+        rate = min(max((high - low) / (high + low or 1), EPSILON), SLOWEST_RATE)
+        fewest = math.log(max(min(reduction, 1), EPSILON)) / math.log(rate)
+        budget = self.passes / n_targets / (4 if self.data.is_dense else 2)
+        return budget if budget > 2 * fewest + 8 and not self.is_cheap else 0
+
+    def gram(self, alpha: float) -> Floats:
+        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set."""
         design = self._design
         source, centring = design.source, design.centring
         if design.is_dense or not source.transposed:
@@ -101,7 +113,7 @@ class Side:
         # What is left of an empty vector after centring is rounding.
         empty = np.flatnonzero(self.norms == 0)
         gram[empty] = gram[:, empty] = 0
-        np.fill_diagonal(gram, self.norms**2)
+        np.fill_diagonal(gram, self.norms**2 + alpha)
         return gram
 
     def times(self, x: Floats) -> Floats:
@@ -110,10 +122,16 @@ class Side:
             return self._design.combine(self.sqrt_weights * x)
         return self.sqrt_weights * self._design.combine(x)
 
+    def transposed_times(self, v: Floats) -> Floats:
+        """M.T @ v"""
+        if self.of_rows:
+            return self.sqrt_weights * self._design.products(v)
+        return self._design.products(self.sqrt_weights * v)
+
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """The rows of M, a few at a time, and which they are."""
         columns = self.data.columns
-        height = max(BLOCK_ENTRIES // len(self), 1)
+        height = max(BLOCK_ENTRIES // len(self), len(self))
         for first in range(0, self.length, height):
             part, whole = range(first, min(first + height, self.length)), range(len(self))
             rows, features = (whole, part) if self.of_rows else (part, whole)

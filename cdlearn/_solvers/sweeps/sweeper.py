@@ -7,7 +7,7 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.penalty import Penalty
-from ..._kernels.sweeps.samplers import Runs
+from ..._kernels.sweeps.samplers import Mirrored, Runs
 from ..._kernels.sweeps.sweep import Damping, sweep, sweep_together
 from ..._types import Floats, Indices
 from ..settings import Choices, Settings
@@ -92,6 +92,10 @@ class Sweeper:
         n = vectors.n_vectors
         run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS)
         self._sampler = Runs(n, max(run_length, 1), seed)
+
+    def mirror_order(self) -> None:
+        """Repeat one epoch's draws from now on, forwards and then backwards."""
+        self._sampler = Mirrored(self._sampler)
 
     def run(
         self,

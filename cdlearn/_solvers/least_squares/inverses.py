@@ -1,0 +1,107 @@
+"""Inverses of M.T @ M + alpha, for the matrix M of a `Side`.
+
+Rank is judged with each column of M measured against its own rounding error, so a column is
+never dropped for its units alone. The smallest norm is still that of the user's units.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.data.gram import dense_gram
+from ..._kernels.data.scans import inner
+from ..._types import EPSILON, Floats
+from ..linalg.factors import Factor, NullSpace, PivotedQR, cholesky, triangulate
+from .short_side import Side
+
+# Of a Gram matrix with a unit diagonal: below this, refinement cannot be trusted to converge.
+SMALLEST_EIGENVALUE = 1e-9
+# The most that is taken for rounding error in the entries of a null vector.
+NULL_VECTOR_ERROR = 1e-9
+# Typical values within this factor of one have products that float32 can sum.
+FLOAT32_RANGE = 1e10
+
+
+class Inverse(NamedTuple):
+    """`solve` inverts the matrix on its range, up to a null vector.
+
+    `solutions` solve the least-squares problems for the given targets, if the method gives
+    them more accurately than `solve` would.
+    """
+
+    method: str
+    solve: Callable[[Floats], Floats]
+    null_space: NullSpace
+    solutions: Floats | None = None
+
+
+def invert(side: Side, alpha: float, targets: list[Floats]) -> Inverse:
+    """By Cholesky, or by QR if the Gram matrix has lost its smallest eigenvalues to rounding."""
+    return _by_cholesky(side, alpha) or _by_qr(side, alpha, targets)
+
+
+def float32_factor(side: Side, alpha: float) -> Factor | None:
+    """A factor from float32 products of dense columns, unless range or rounding forbids."""
+    columns = side.data.columns
+    source, sizes = columns.source, columns.norms[columns.norms > 0] / math.sqrt(side.length)
+    if not (len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE):
+        return None
+    gram, ids = np.empty((len(side), len(side))), np.arange(len(side), dtype=np.intp)
+    arguments = source.stored, ids, source.transposed, source.metric, 0, gram
+    dense_gram(*arguments, source.n_threads, is_rough=True)
+    np.fill_diagonal(gram, columns.squared_norms + alpha)
+    factor = cholesky(gram, SMALLEST_EIGENVALUE)
+    return None if len(factor.dependent) else factor
+
+
+def reciprocal(values: Floats) -> Floats:
+    """1 / values, with zero for zero."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+
+def _by_cholesky(side: Side, alpha: float) -> Inverse | None:
+    """For a matrix that is well conditioned but for its units and for exact dependencies."""
+    norms = np.sqrt(side.norms**2 + alpha)
+    factor, units = cholesky(side.gram(alpha), SMALLEST_EIGENVALUE), reciprocal(norms)
+    smallest, noise = factor.smallest_eigenvalue(norms), (side.noise * units).max()
+    if smallest < max(SMALLEST_EIGENVALUE, noise**2) or (alpha and len(factor.dependent)):
+        return None
+    basis = factor.null_vectors(norms) * norms
+    if len(basis):
+        # The Gram matrix cannot tell a dependency from a near one, but the data can.
+        basis /= np.abs(basis).max(axis=1, keepdims=True)
+        mixture = np.einsum("k,kj->j", np.random.default_rng(0).standard_normal(len(basis)), basis)
+        image = side.times(units * mixture)
+        image -= side.times(factor.solve(side.transposed_times(image)))
+        if inner(image, image) > noise**2 * inner(mixture, mixture):
+            return None
+    error = min(16 * EPSILON * len(side) / smallest, NULL_VECTOR_ERROR)
+    return Inverse("cholesky", factor.solve, NullSpace(basis, units, error))
+
+
+def _by_qr(side: Side, alpha: float, targets: list[Floats]) -> Inverse:
+    """For any matrix. The penalty enters as further rows, sqrt(alpha) times the identity."""
+    size, is_used = len(side), side.norms > 0
+    units = reciprocal(np.sqrt(side.norms**2 + alpha) if alpha else side.noise * is_used)
+    blocks = (
+        np.vstack([block.T * (units * is_used)[:, None], *(target[part] for target in targets)])
+        for part, block in side.blocks()
+    )
+    penalty = np.eye(size + len(targets), size) * (math.sqrt(alpha) * units)
+    short = triangulate(chain([penalty], blocks), size)
+    cut = (0.0, 0.0) if alpha else (EPSILON * max(side.length, size), 1.0)
+    qr = PivotedQR(short[:size], *cut)
+    factor, lengths = qr.factor, np.abs(qr.factor.lower.diagonal())
+    # In these units rounding moves a column by about one at most, and by far less as a rule.
+    error = min(16 / lengths.min(initial=np.inf), NULL_VECTOR_ERROR)
+    return Inverse(
+        "qr",
+        lambda rights: units * factor.solve(units * rights),
+        NullSpace(factor.null_vectors(side.norms), units, error),
+        units * is_used * qr.least_squares(short[size:]) if targets else None,
+    )
