@@ -1,84 +1,132 @@
 """Time cdlearn against its peers at equal accuracy."""
 
 import sys
-from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from benchmarks import RESULTS
+from joblib import cpu_count
+
+from benchmarks import RESULTS, report
 from benchmarks.cli import make_parser, positive_int
-from benchmarks.datasets import n_bytes
 from benchmarks.families import all_families
-from benchmarks.family import Case, Family
-from benchmarks.race import Race
-from benchmarks.report import Outcome, report
-from benchmarks.runners import Runner, make_runner
-from benchmarks.timing import streaming_seconds
+from benchmarks.family import OURS, Case, Entrant, Family
+from benchmarks.race import contenders, standing, time_in_turn
+from benchmarks.runners import Workers
+from benchmarks.search import Search
+from benchmarks.timing import n_bytes, streaming_seconds
 from benchmarks.trials import TrialLog
 
 LARGE_BYTES = 2**25
+OTHER = "other checkout"
+
+
+def choose_entrants(family: Family, workers: Workers, arguments: Namespace) -> list[Entrant]:
+    """Return ours, and the other checkout or the wanted peers that are installed."""
+    ours, *peers = family.entrants
+    if arguments.against:
+        return [ours, replace(ours, name=OTHER, checkout=arguments.against.resolve())]
+    peers = [peer for peer in peers if not arguments.peer or peer.name in arguments.peer]
+    if absent := [peer.name for peer in peers if workers.version(peer) is None]:
+        print(f"{family.name}: NOT INSTALLED: {', '.join(absent)}", file=sys.stderr)
+    return [ours, *(peer for peer in peers if peer.name not in absent)]
 
 
 def run_case(
-    family: Family, case: Case, runners: Sequence[Runner], arguments: Namespace
-) -> Outcome:
+    family: Family, case: Case, entrants: list[Entrant], workers: Workers, arguments: Namespace
+) -> dict[str, Any]:
     """Search and time one case."""
     print(f"{family.name}: {case.name}", file=sys.stderr, flush=True)
     problem = case.load(arguments.data)
-    name = f"{family.name}-{case.name}"
-    log = TrialLog(arguments.cache, name, problem, arguments.redo_search)
-    race = Race(family, case, problem, runners, log)
-    standings = race.search()
-    race.time(standings, arguments.only or list(standings), arguments.rounds)
-    X = problem.data.X
-    streaming = streaming_seconds(X) if n_bytes(X) > LARGE_BYTES else None
-    return Outcome(problem.data.label(case.name), race.best, standings, streaming)
+    log = TrialLog(arguments.cache, f"{family.name}-{case.name}", problem, arguments.redo_search)
+    search = Search(
+        family,
+        case,
+        problem,
+        entrants,
+        workers,
+        log,
+        n_threads=arguments.threads,
+        our_threads=1 if arguments.search_only else arguments.threads,
+        limit=arguments.limit,
+        is_frozen=arguments.no_search,
+    )
+    search.run(with_ours=not arguments.search_only)
+    entries, streaming = contenders(search), None
+    if not arguments.search_only:
+        time_in_turn(search, entries, arguments.rounds)
+        if n_bytes(problem.data.X) > LARGE_BYTES:
+            streaming = streaming_seconds(problem.data.X)
+    workers.unload()
+    shown = search.peers if arguments.search_only else search.entrants
+    return {
+        "title": problem.data.label(case.name),
+        "streaming_seconds": streaming,
+        "entrants": {entrant.name: standing(search, entrant, entries) for entrant in shown},
+    }
 
 
-def run_family(family: Family, cases: Sequence[Case], arguments: Namespace) -> None:
-    """Run some cases of a family and report them."""
-    with ExitStack() as stack:
-        runners = [stack.enter_context(closing(make_runner(e))) for e in family.entrants]
-        present = [runner for runner in runners if runner.version is not None]
-        outcomes = [run_case(family, case, present, arguments) for case in cases]
-    report(family, outcomes, {r.entrant.name: r.version for r in runners})
+def run_family(family: Family, cases: list[Case], workers: Workers, arguments: Namespace) -> None:
+    """Run some cases of a family, saving each outcome as it comes, and print them."""
+    entrants = choose_entrants(family, workers, arguments)
+    header = {
+        "target": (1, 1) if arguments.against else family.target,
+        "accuracy": family.accuracy,
+        "n_cases": len(family.cases),
+    }
+    outcomes = {}
+    for case in cases:
+        outcomes[case.name] = run_case(family, case, entrants, workers, arguments)
+        results = report.read(arguments.results)
+        known = results.get(family.name, {}).get("cases", {}) | outcomes
+        ordered = {case.name: known[case.name] for case in family.cases if case.name in known}
+        report.write(arguments.results, results | {family.name: header | {"cases": ordered}})
+    print(report.family_report(family.name, header | {"cases": outcomes}), flush=True)
+
+
+def _parser(families: dict[str, Family]) -> ArgumentParser:
+    parser = make_parser("benchmarks", __doc__)
+    add, either = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("--family", action="append", choices=families, help="may be repeated")
+    add("--case", action="append", metavar="NAME", help="imdb/20, or imdb for all its cases")
+    add("--peer", action="append", metavar="NAME", help="race only this peer; may be repeated")
+    add("--against", type=Path, metavar="PATH", help="race only this built checkout of cdlearn")
+    add("--rounds", type=positive_int, default=3, help="turns each entrant gets")
+    add("--threads", type=positive_int, default=cpu_count(), help="cores for each entrant")
+    add("--limit", type=positive_int, default=120, help="processor seconds allowed for a fit")
+    either("--search-only", action="store_true", help="fill the cache, and time nothing")
+    either("--no-search", action="store_true", help="race only the peers that the cache has")
+    add("--redo-search", action="store_true", help="forget the cached trials")
+    add("--cache", type=Path, default=RESULTS / "trials", metavar="DIR", help="of the trials")
+    add("--results", type=Path, metavar="FILE", help="the JSON file that the outcomes join")
+    return parser
 
 
 def main() -> None:
     """Run what the command line asks for."""
     families = all_families()
-    parser = make_parser("benchmarks", __doc__)
-    add = parser.add_argument
-    add("--family", action="append", choices=families, help="may be repeated")
-    add(
-        "--case",
-        action="append",
-        metavar="NAME",
-        help="imdb/20, or imdb for all its cases",
-    )
-    add("--only", action="append", metavar="ENTRANT", help="time only this entrant")
-    add("--rounds", type=positive_int, default=3, help="turns each entrant gets")
-    add("--redo-search", action="store_true", help="forget the peers' cached trials")
-    add(
-        "--cache",
-        type=Path,
-        default=RESULTS / "trials",
-        metavar="DIR",
-        help="where those trials are kept",
-    )
+    parser = _parser(families)
     arguments = parser.parse_args()
+    if arguments.against and not (arguments.against / OURS / "__init__.py").exists():
+        parser.error(f"{arguments.against} is not a checkout of cdlearn")
+    if arguments.no_search and arguments.redo_search:
+        parser.error("--no-search needs the trials that --redo-search forgets")
+    kind = "search" if arguments.search_only else "against" if arguments.against else "speed"
+    arguments.results = arguments.results or RESULTS / f"{kind}.json"
 
     chosen = [families[name] for name in arguments.family or families]
-    cases = {name for f in chosen for case in f.cases for name in _names(case)}
-    entrants = {entrant.name for f in chosen for entrant in f.entrants}
-    for asked, known in (arguments.case, cases), (arguments.only, entrants):
+    cases = {name for family in chosen for case in family.cases for name in _names(case)}
+    peers = {entrant.name for family in chosen for entrant in family.entrants[1:]}
+    for asked, known in (arguments.case, cases), (arguments.peer, peers):
         if unknown := set(asked or ()) - known:
             parser.error(f"unknown name {min(unknown)}: choose from {sorted(known)}")
     wanted = set(arguments.case or cases)
-    for family in chosen:
-        if selected := [case for case in family.cases if _names(case) & wanted]:
-            run_family(family, selected, arguments)
+    with closing(Workers()) as workers:
+        for family in chosen:
+            if selected := [case for case in family.cases if _names(case) & wanted]:
+                run_family(family, selected, workers, arguments)
 
 
 def _names(case: Case) -> set[str]:

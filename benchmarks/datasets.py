@@ -1,59 +1,54 @@
 """The data sets: real where the file is present, else generated and of the same kind.
 
-Matrices are float64: text in CSR, dense data in Fortran order. Loaders are cached, so
+Matrices are float64: text in CSR, dense data in Fortran order. Loaders may be cached, so
 callers must not write to what they return.
 """
 
 import gzip
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.feature_extraction.text import TfidfTransformer
-from sklearn.preprocessing import scale
+from sklearn.preprocessing import OneHotEncoder, scale
 
 from benchmarks import generated
+from benchmarks.family import Dataset, Loader
 
 FASHION_FOLDER = Path("/usr/share/datasets/fashion-mnist")  # Debian's package
 UPPER_BODY_CLASSES = (0, 2, 4, 6)
 
 
-class Dataset(NamedTuple):
-    """A design matrix and its target; `real` is False for a generated stand-in."""
-
-    X: Any
-    y: NDArray[np.float64]
-    real: bool
-
-    def label(self, name: str) -> str:
-        """Return `name`, marked if the data is a stand-in."""
-        return name if self.real else f"{name} (generated)"
-
-
-def stored(folder: Path | None, name: str) -> Dataset | None:
-    """Read `name`.npz as it is, or return None where there is no such file."""
+def _arrays(folder: Path | None, name: str) -> dict[str, Any] | None:
+    """Read `name`.npz, or return None where there is no such file."""
     if folder is None or not (path := folder / f"{name}.npz").exists():
         return None
     with np.load(path, allow_pickle=False) as file:
-        if "indptr" in file:
-            arrays = file["data"].astype(float), file["indices"], file["indptr"]
-            X = sparse.csr_matrix(arrays, shape=tuple(file["shape"]))
-        else:
-            X = np.asfortranarray(file["X"], dtype=float)
-        return Dataset(X, file["y"].astype(float), real=True)
+        return dict(file)
 
 
-def n_bytes(X: Any) -> int:
-    """Return the size of a dense or compressed matrix."""
-    return sum(array.nbytes for array in arrays_of(X))
+def _matrix(file: dict[str, Any]) -> Any:
+    if "indptr" in file:
+        arrays = file["data"].astype(float), file["indices"], file["indptr"]
+        return sparse.csr_matrix(arrays, shape=tuple(file["shape"]))
+    if "codes" in file:
+        return sparse.csr_matrix(OneHotEncoder().fit_transform(file["codes"]))
+    return np.asfortranarray(file["X"], dtype=float)
 
 
-def arrays_of(X: Any) -> list[NDArray[Any]]:
-    """Return the buffers that hold a dense or compressed matrix, flattened."""
-    return [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X.ravel("K")]
+def stored(folder: Path | None, name: str, target: str = "y") -> Dataset | None:
+    """Read `name`.npz, or return None where there is no such file. Categories become one-hot."""
+    if (file := _arrays(folder, name)) is None:
+        return None
+    y = np.c_[file["time"], file["event"]] if "event" in file else file[target]
+    return Dataset(_matrix(file), y.astype(float), real=True)
+
+
+def _standardised(data: Dataset) -> Dataset:
+    return data._replace(X=np.asfortranarray(scale(data.X)))
 
 
 def _tfidf(counts: Dataset) -> Dataset:
@@ -71,13 +66,15 @@ def imdb(folder: Path | None) -> Dataset:
     )
 
 
+def _reuters_counts(folder: Path | None) -> Dataset:
+    data = stored(folder, "reuters21578")
+    return data or Dataset(*generated.word_counts(19_000, 24_000, 100), real=False)
+
+
 @cache
 def reuters(folder: Path | None) -> Dataset:
     """News articles as tf-idf of words: 19,043 x 24,325, labels +-1."""
-    return _tfidf(
-        stored(folder, "reuters21578")
-        or Dataset(*generated.word_counts(19_000, 24_000, 100), real=False)
-    )
+    return _tfidf(_reuters_counts(folder))
 
 
 @cache
@@ -87,7 +84,7 @@ def leukemia(folder: Path | None) -> Dataset:
     if data is None:
         X, response = generated.gene_expression(72, 7129)
         data = Dataset(X, np.sign(response - np.median(response)), real=False)
-    return data._replace(X=np.asfortranarray(scale(data.X)))
+    return _standardised(data)
 
 
 @cache
@@ -102,17 +99,142 @@ def gasoline(folder: Path | None) -> Dataset:
     return stored(folder, "gasoline_nir") or Dataset(*generated.spectra(60, 401), real=False)
 
 
+def riboflavin_scaled(folder: Path | None) -> Dataset:
+    """The same with X and y standardised, so that glmnet's ridge term is everyone else's."""
+    data = _standardised(riboflavin(folder))
+    return data._replace(y=scale(data.y))
+
+
+def reuters_topics(folder: Path | None) -> Dataset:
+    """The news articles, with a column of labels +-1 for each of the ten commonest topics."""
+    data, topics = reuters(folder), stored(folder, "reuters21578", "Y_topics")
+    labels = topics.y > 0 if topics else generated.topics(data.X, 10)
+    return data._replace(y=2.0 * labels - 1)
+
+
+def reuters_classes(folder: Path | None) -> Dataset:
+    """The articles that have one of those topics, each labelled with the rarest that it has."""
+    data = reuters_topics(folder)
+    rows, has_topic = np.any(data.y > 0, axis=1), data.y > 0
+    labels = np.argmax(has_topic / has_topic.sum(axis=0), axis=1)
+    return data._replace(X=data.X[rows], y=1.0 * labels[rows])
+
+
+def reuters_counts(folder: Path | None) -> Dataset:
+    """How often an article uses the twentieth commonest word, from the tf-idf of the others."""
+    counts = _reuters_counts(folder)
+    word = np.argsort(-counts.X.getnnz(axis=0), kind="stable")[19]
+    others = counts._replace(X=counts.X[:, np.arange(counts.X.shape[1]) != word])
+    return _tfidf(others)._replace(y=counts.X[:, [word]].toarray().ravel())
+
+
 @cache
-def fashion(folder: Path | None) -> Dataset:
-    """Fashion-MNIST pixels in [0, 1]: 60,000 x 784, +1 for upper-body garments."""
+def _pictures(folder: Path | None) -> Dataset:
+    """Fashion-MNIST as bytes, with classes from 0 to 9."""
     for place in filter(None, (folder, FASHION_FOLDER)):
-        images = place / "train-images-idx3-ubyte.gz"
-        if images.exists():
-            pixels = _read_idx(images, header=16).reshape(-1, 784)
+        if (images := place / "train-images-idx3-ubyte.gz").exists():
             labels = _read_idx(place / "train-labels-idx1-ubyte.gz", header=8)
-            y = np.where(np.isin(labels, UPPER_BODY_CLASSES), 1.0, -1.0)
-            return Dataset(np.asfortranarray(pixels) / 255, y, real=True)
+            return Dataset(_read_idx(images, header=16).reshape(-1, 784), 1.0 * labels, real=True)
     return Dataset(*generated.images(60_000, 28), real=False)
+
+
+def fashion_classes(folder: Path | None, n_images: int = 10_000) -> Dataset:
+    """The first images of Fashion-MNIST, as 784 pixels in [0, 1], with their ten classes."""
+    X, y, real, _ = _pictures(folder)
+    return Dataset(np.asfortranarray(X[:n_images]) / 255, y[:n_images], real)
+
+
+def fashion(folder: Path | None, n_images: int = 60_000) -> Dataset:
+    """The same, with +1 for upper-body garments and -1 for the rest."""
+    data = fashion_classes(folder, n_images)
+    return data._replace(y=np.where(np.isin(data.y, UPPER_BODY_CLASSES), 1.0, -1.0))
+
+
+def fashion_10k(folder: Path | None) -> Dataset:
+    return fashion(folder, 10_000)
+
+
+def fashion_20k(folder: Path | None) -> Dataset:
+    return fashion(folder, 20_000)
+
+
+def fashion_halves(folder: Path | None) -> Dataset:
+    """The upper halves of 10,000 images, against 100 pixels spread over the lower halves."""
+    data = fashion_10k(folder)
+    return data._replace(X=data.X[:, :392], y=data.X[:, np.linspace(392, 783, 100).astype(int)])
+
+
+def autoregressive(n: int, p: int, correlation: float, as_labels: bool = False) -> Loader:
+    """Return a loader of Gaussian data with a tenth of the features true, named for its shape."""
+
+    def load(folder: Path | None) -> Dataset:
+        X, y = generated.correlated(n, p, correlation)
+        return Dataset(X, np.sign(y) if as_labels else y, real=False)
+
+    load.__name__ = f"ar{n}x{p}"
+    return load
+
+
+def mice(folder: Path | None) -> Dataset:
+    """Standardised genotypes against body mass index: 1,814 x 10,346."""
+    if (data := stored(folder, "mice_snp")) is None:
+        X = generated.genotypes(np.empty((1814, 10_346), np.int8, order="F"))
+        data = Dataset(1.0 * X, generated.trait(X), real=False)
+    return _standardised(data)
+
+
+def _car_policies(folder: Path | None) -> tuple[dict[str, Any], bool]:
+    file = _arrays(folder, "car_claims")
+    return file or generated.claims(67_856, (140, 13, 4, 2, 6, 6)), file is not None
+
+
+def car_claims(folder: Path | None) -> Dataset:
+    """Claims a year on 67,856 policies, weighted by exposure: 177 levels."""
+    file, real = _car_policies(folder)
+    return Dataset(_matrix(file), file["y"] / file["exposure"], real, 1.0 * file["exposure"])
+
+
+def car_costs(folder: Path | None) -> Dataset:
+    """The cost of each policy's claims, in thousands; mostly zero."""
+    file, real = _car_policies(folder)
+    return Dataset(_matrix(file), file["amount"].astype(float) / 1000, real)
+
+
+def car_severity(folder: Path | None) -> Dataset:
+    """The same for the policies that had a claim."""
+    data = car_costs(folder)
+    X = data.X[data.y > 0]
+    return data._replace(X=X[:, X.getnnz(axis=0) > 0], y=data.y[data.y > 0])
+
+
+def fremtpl2(folder: Path | None) -> Dataset:
+    """Claims a year on 678,013 policies, with large outliers: 341 levels."""
+    if data := stored(folder, "fremtpl2"):
+        return data
+    file = generated.claims(678_013, (6, 12, 60, 80, 115, 11, 2, 33, 22))
+    return Dataset(_matrix(file), file["y"] / file["exposure"], real=False)
+
+
+def lymphoma(folder: Path | None) -> Dataset:
+    """Standardised gene expression against (time, event): 181 x 3,833."""
+    if (data := stored(folder, "lymphoma_survival")) is None:
+        X, risk = generated.gene_expression(181, 3833)
+        data = Dataset(X, generated.survival(risk, death_rate=0.6), real=False)
+    return _standardised(data)
+
+
+def nafld(folder: Path | None) -> Dataset:
+    """Age, sex and build, as 228 levels, against (time, event): 17,549 people."""
+    if data := stored(folder, "nafld_survival"):
+        return data
+    X, risk = generated.one_hot(17_549, (80, 2, 70, 76))
+    return Dataset(X, generated.survival(risk, death_rate=0.08), real=False)
+
+
+def yeast(folder: Path | None) -> Dataset:
+    """Standardised binding of 106 factors to 542 genes, against their expression at 18 times."""
+    data = stored(folder, "yeast_cell_cycle", "Y")
+    return _standardised(data or Dataset(*generated.tasks(542, 106, 18), real=False))
 
 
 def _read_idx(path: Path, header: int) -> NDArray[np.uint8]:

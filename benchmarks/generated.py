@@ -53,7 +53,7 @@ def spectra(n_samples: int, n_wavelengths: int) -> Pair:
 
 
 def images(n_images: int, side: int) -> Pair:
-    """Tall data: noisy, smooth pictures of ten classes in [0, 1], with labels +-1."""
+    """Tall data: noisy, smooth pictures of ten classes, as bytes, and their classes."""
     rng = np.random.default_rng(0)
 
     def smooth_pictures(count: int, width: float) -> NDArray[np.float64]:
@@ -64,7 +64,7 @@ def images(n_images: int, side: int) -> Pair:
     labels = rng.integers(10, size=n_images)
     X = 0.12 * smooth_pictures(10, 3)[labels] + 0.3 * smooth_pictures(n_images, 1.5)
     X += rng.normal(0.2, 0.05, X.shape)
-    return np.asfortranarray(X.clip(0, 1)), np.where(labels < 4, 1.0, -1.0)
+    return (255 * X.clip(0, 1)).astype(np.uint8), 1.0 * labels
 
 
 def scans(n_scans: int, shape: tuple[int, ...]) -> Pair:
@@ -94,3 +94,83 @@ def categories(n_samples: int) -> Pair:
     few, many = rng.integers([3] * 5 + [50] * 3, size=(n_samples, 8)), rng.zipf(1.5, (n_samples, 2))
     X = sparse.csr_matrix(OneHotEncoder().fit_transform(np.c_[few, many % 3000]))
     return X, X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(n_samples)
+
+
+def correlated(n_samples: int, n_features: int, correlation: float) -> Pair:
+    """Unit Gaussian columns with correlation r^|i - j|, of which a tenth are in the response."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n_features, n_samples)).T
+    for j in range(1, n_features):
+        X[:, j] = correlation * X[:, j - 1] + (1 - correlation**2) ** 0.5 * X[:, j]
+    coef = rng.standard_normal(n_features) * (rng.permutation(n_features) < n_features / 10)
+    y = X @ coef
+    return X, y + 0.5 * y.std() * rng.standard_normal(n_samples)
+
+
+def topics(X: Any, n_topics: int) -> NDArray[np.bool_]:
+    """Whether each document has each topic; the later topics are rarer."""
+    scores = X @ np.random.default_rng(0).standard_t(2, (X.shape[1], n_topics))
+    shares = np.geomspace(0.2, 0.015, n_topics)
+    return scores > np.diag(np.quantile(scores, 1 - shares, axis=0))
+
+
+def genotypes(out: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Fill the columns of `out` with allele counts, in blocks of markers that are linked."""
+    rng = np.random.default_rng(0)
+    n_people, n_markers = out.shape
+    n_founders, block = 16, 20
+    for start in range(0, n_markers, block):
+        size = min(block, n_markers - start)
+        founders = rng.random((size, n_founders)) < rng.uniform(0.1, 0.5, (size, 1))
+        pairs = (founders[:, :, None].astype(np.int8) + founders[:, None]).reshape(size, -1)
+        out[:, start : start + size] = pairs[:, rng.integers(n_founders**2, size=n_people)].T
+    return out
+
+
+def trait(X: Any, n_causes: int = 200) -> NDArray[np.float64]:
+    """A response, half of whose variance comes from a few markers."""
+    rng = np.random.default_rng(1)
+    causes = np.sort(rng.choice(X.shape[1], min(n_causes, X.shape[1]), replace=False))
+    y = X[:, causes] @ rng.standard_normal(len(causes))
+    return y + y.std() * rng.standard_normal(len(y))
+
+
+def _codes(n_samples: int, levels: tuple[int, ...]) -> Pair:
+    """Category codes whose levels are unevenly filled, and the sum of the levels' effects."""
+    rng = np.random.default_rng(0)
+    codes = (rng.beta(1.2, 3, (n_samples, len(levels))) * levels).astype(int)
+    effects = [rng.normal(0, 0.2, size)[code] for size, code in zip(levels, codes.T, strict=True)]
+    return codes, np.sum(effects, axis=0)
+
+
+def one_hot(n_samples: int, levels: tuple[int, ...]) -> Pair:
+    """Such categories, one-hot in CSR."""
+    codes, effect = _codes(n_samples, levels)
+    return sparse.csr_matrix(OneHotEncoder().fit_transform(codes)), effect
+
+
+def claims(n_policies: int, levels: tuple[int, ...]) -> dict[str, Any]:
+    """Policies with category codes, an exposure in years, and the count and cost of claims."""
+    rng = np.random.default_rng(1)
+    codes, effect = _codes(n_policies, levels)
+    exposure = rng.uniform(0.003, 1, n_policies)
+    counts = rng.poisson(0.15 * exposure * np.exp(effect))
+    amount = rng.gamma(0.8 * counts, 2500 * np.exp(effect / 2)) + 200 * counts
+    return {"codes": codes, "y": counts, "exposure": exposure, "amount": amount}
+
+
+def survival(risk: NDArray[np.float64], death_rate: float) -> NDArray[np.float64]:
+    """Columns (time, event), with tied times and about that share of deaths."""
+    rng = np.random.default_rng(1)
+    death = rng.exponential(np.exp((risk.mean() - risk) / risk.std()))
+    end = np.quantile(death, death_rate) * rng.uniform(0, 2, len(risk))
+    time = np.minimum(death, end)
+    return np.c_[np.floor(time / time.max() * len(time) / 4), death <= end]
+
+
+def tasks(n_samples: int, n_features: int, n_tasks: int) -> Pair:
+    """Correlated columns, and noisy responses that share a fifth of them."""
+    rng = np.random.default_rng(1)
+    X, _ = correlated(n_samples, n_features, 0.5)
+    Y = X[:, ::5] @ rng.standard_normal((X[:, ::5].shape[1], n_tasks))
+    return X, Y + Y.std() * rng.standard_normal(Y.shape)

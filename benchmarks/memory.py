@@ -13,8 +13,9 @@ import joblib
 
 from benchmarks import datasets
 from benchmarks.cli import make_parser
-from benchmarks.families.lasso import alpha_max
+from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
+from benchmarks.timing import n_bytes
 from cdlearn import DualCDRidge, DualCDSVM, KaczmarzRegressor, ParallelCDElasticNet, ParallelCDLasso
 
 PROCESS = Path("/proc/self")
@@ -93,13 +94,13 @@ def main() -> None:
     for name, estimator, layout, limit in rows(data):
         X = data.X.asformat(layout)
         peaks = peaks_in_fresh_process(estimator, X, data.y)
-        share = max(peaks) / datasets.n_bytes(X)
+        share = max(peaks) / n_bytes(X)
         sizes = ["-", *(f"{peak / MEGABYTE:.1f}" for peak in peaks)][-2:]
         table.append([name, layout, *sizes, f"{share:.2f}", f"{limit:g}, {verdict(share < limit)}"])
     publish(
         "memory",
         f"## Extra peak memory on {data.label('imdb')}, "
-        f"where X takes {datasets.n_bytes(data.X) / MEGABYTE:.1f} MB",
+        f"where X takes {n_bytes(data.X) / MEGABYTE:.1f} MB",
         markdown_table(
             ["fit", "layout", "resident MB", "traced MB", "larger / X", "target"], table
         ),

@@ -1,39 +1,131 @@
-"""Draw doc/speed.png from the table of results in doc/benchmarks.md."""
+"""Write the tables of doc/benchmarks.md, and draw doc/speed.png, from the results file."""
 
+import re
+from argparse import ArgumentParser
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from benchmarks import RESULTS, report
+from benchmarks.family import OURS
+from benchmarks.figures import panels
+from benchmarks.report import Results, figure, mean_and_worst, rows_of
+from benchmarks.tables import markdown_table, verdict
+
 DOC = Path(__file__).parents[1] / "doc"
 
 
-def read_ratios() -> dict[str, list[float]]:
-    """Return each family's ratios. A row with no family continues the one above."""
-    ratios: dict[str, list[float]] = {}
-    table = (DOC / "benchmarks.md").read_text().split("| Ratio |\n")[1].split("\n\n")[0]
-    for line in table.splitlines()[1:]:
-        family, *_, ratio = (cell.strip(" `>") for cell in line.strip("|").split("|"))
-        if family:
-            cases = ratios[family.replace("_", " ")] = []
-        cases.append(float(ratio.removesuffix("x")))
-    return ratios
+def headline(results: Results) -> str:
+    """Return the mean and the worst ratio over all families."""
+    rows = [(name, row) for name, family in results.items() for row in rows_of(family)]
+    rated = [(name, row) for name, row in rows if row.ratio is not None]
+    summary = mean_and_worst(row for _, row in rated)
+    if summary is None:
+        return "No case has both cdlearn's time and a peer's."
+    name, worst = next((name, row) for name, row in rated if row.ratio == summary[1])
+    n_missing = sum(family["n_cases"] for family in results.values()) - len(rated)
+    return (
+        f"On {len(rated)} cases in {len({name for name, _ in rated})} families, cdlearn is "
+        f"**{figure(summary[0])} times** as fast as the fastest peer,\nin the geometric mean. "
+        f"It is slower on {sum(row.ratio < 1 for _, row in rated)}. "
+        f"The worst ratio is **{figure(summary[1])}**, on `{name}` {worst.title}."
+        + f"\nAnother {n_missing} have no ratio."
+        * (n_missing > 0)
+    )
 
 
-def main() -> None:
-    """Draw a row for each family, with a dot for each case."""
-    ratios, figure = read_ratios(), Figure(figsize=(7, 4), layout="constrained")
-    axis = figure.subplots()
-    for family, cases in ratios.items():
-        colours = ["C0" if ratio >= 1 else "C3" for ratio in cases]
-        axis.scatter(cases, [family] * len(cases), c=colours, alpha=0.8, zorder=2)
-    ticks = [0.5, 1, 2, 5, 10, 20, 50, 100, 200]
+def tables(results: Results) -> str:
+    """Return the headline, a table of the families, a table of the cases, and the versions."""
+    families, cases, versions = [], [], {}
+    for name, family in results.items():
+        rows = rows_of(family)
+        cases += [[f"`{name}`" * (k == 0), *row.cells()] for k, row in enumerate(rows)]
+        if summary := mean_and_worst(rows):
+            mean, worst = family["target"]
+            met = verdict(summary[0] >= mean and summary[1] >= worst).lower()
+            ratios = [f"{figure(ratio)}x" for ratio in summary]
+            families.append([f"`{name}`", *ratios, f"{mean:g}x, {worst:g}x", met])
+        for outcome in family["cases"].values():
+            versions |= {peer: s["version"] for peer, s in outcome["entrants"].items()}
+    peers = ", ".join(f"{name} {versions[name]}" for name in sorted(versions) if name != OURS)
+    return "\n\n".join(
+        [
+            headline(results),
+            markdown_table(["Family", "Mean", "Worst", "Target", ""], families),
+            markdown_table(["Family", *report.HEADER], cases),
+            f"Versions: {peers}.",
+        ]
+    )
+
+
+def draw_ratios(results: Results, path: Path) -> None:
+    """Draw a row for each family, with a dot for each case; losses are red and named."""
+    rated = {
+        name.replace("_", " "): rows
+        for name, family in results.items()
+        if (rows := [row for row in rows_of(family) if row.ratio is not None])
+    }
+    ratios = [row.ratio for rows in rated.values() for row in rows if row.ratio]
+    low, high = min([0.5, *ratios]) / 1.5, max([10, *ratios]) * 1.5
+    chart = Figure(figsize=(8.5, 1 + 0.27 * len(rated)), layout="constrained")
+    axis = chart.subplots()
+    for name, rows in rated.items():
+        for row in rows:  # a fit that failed is a cross on the left edge
+            marker = "x" if not row.ratio else ">" if row.is_bound else "o"
+            colour = "C0" if row.ratio >= 1 else "C3"
+            axis.plot(row.ratio or low, name, marker, color=colour, alpha=0.8, clip_on=False)
+        if losses := [row.title.removesuffix(" (generated)") for row in rows if row.ratio < 1]:
+            text = "\n".join(losses) if len(losses) < 3 else f"{len(losses)} cases"
+            place = {"xycoords": ("axes fraction", "data"), "va": "center"}
+            axis.annotate(text, (1.01, name), color="C3", fontsize=7, **place)
+    ticks = [step * 10.0**power for power in range(-3, 5) for step in (1, 2, 5)]
     axis.set(xscale="log", xlabel="times as fast as the fastest peer; each dot is one case")
-    axis.set_xticks(ticks, [f"{tick:g}x" for tick in ticks])
+    axis.set_xticks(ticks, [f"{tick:g}x" for tick in ticks], fontsize=8)
+    axis.set_xlim(low, high)
     axis.minorticks_off()
     axis.axvline(1, color="0.3", linewidth=1)
     axis.grid(color="0.92")
     axis.invert_yaxis()
-    figure.savefig(DOC / "speed.png", dpi=110)
+    chart.savefig(path, dpi=110)
+
+
+def draw_curves(results: Results) -> None:
+    """Draw each case's errors against processor time, a point for each fit of the search."""
+    for name, family in results.items():
+        with panels(name, f"{name}: error against time", len(family["cases"])) as axes:
+            for axis, outcome in zip(axes, family["cases"].values(), strict=True):
+                for entrant, standing in outcome["entrants"].items():
+                    if curve := standing.get("curve"):
+                        errors = [max(error, family["accuracy"] * 1e-4) for _, error in curve]
+                        axis.loglog([point[0] for point in curve], errors, ".-", label=entrant)
+                axis.axhline(family["accuracy"], color="grey", linestyle=":", label="accuracy")
+                axis.set(title=outcome["title"], xlabel="processor seconds", ylabel="error")
+                axis.legend()
+
+
+def main() -> None:
+    """Replace what lies between the two marks of doc/benchmarks.md."""
+    parser = ArgumentParser(prog="python -m benchmarks.overview", description=__doc__)
+    add = parser.add_argument
+    add("--results", type=Path, default=RESULTS / "speed.json", metavar="FILE")
+    add("--print", action="store_true", help="print the tables, and leave doc/ alone")
+    add("--curves", action="store_true", help="also draw error against time, in the results folder")
+    arguments = parser.parse_args()
+    if not (results := report.read(arguments.results)):
+        parser.error(f"{arguments.results} holds no results: run python -m benchmarks first")
+    if arguments.curves:
+        draw_curves(results)
+    if arguments.print:
+        print(tables(results))
+        return
+    page = DOC / "benchmarks.md"
+    marks = r"(?s)(<!-- written by benchmarks.overview -->\n).*?(<!-- end -->)"
+    text, count = re.subn(marks, lambda m: f"{m[1]}\n{tables(results)}\n\n{m[2]}", page.read_text())
+    if count != 1:
+        parser.error(f"{page} must have one pair of marks for the tables")
+    page.write_text(text)
+    draw_ratios(results, DOC / "speed.png")
+    print(headline(results))
 
 
 if __name__ == "__main__":

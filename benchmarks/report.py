@@ -1,137 +1,124 @@
-"""A family's results, as tables and as plots of error against time."""
+"""The results file, which holds the latest outcome of each case, and the tables made from it."""
 
-import math
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable
+from pathlib import Path
 from statistics import geometric_mean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from matplotlib.ticker import LogLocator, NullFormatter
+from benchmarks.family import OURS
+from benchmarks.tables import markdown_table, verdict
 
-from benchmarks.family import OURS, Family
-from benchmarks.figures import panels
-from benchmarks.race import Standing, fastest_peer
-from benchmarks.tables import markdown_table, publish, verdict
-
-LEGEND = (
-    "Seconds for a whole fit. ~: timed only in the search for tol. "
-    ">: still short of the accuracy after that long. "
-    "passes: our time over the time to read X once."
-)
+# {family: {"target": [mean, worst], "accuracy": error, "n_cases": count, "cases": {name: outcome}}}
+Results = dict[str, dict[str, Any]]
 
 
-class Outcome(NamedTuple):
-    """What happened on one case. `streaming` is None where X is small."""
+class Row(NamedTuple):
+    """A case's figures. `ratio` is 0 if cdlearn failed, and None if there is nothing to compare."""
 
     title: str
-    best: float
-    standings: dict[str, Standing]
+    ours: dict[str, Any]
+    peer_name: str
+    peer: dict[str, Any]
+    ratio: float | None
     streaming: float | None
 
     @property
     def is_bound(self) -> bool:
-        """Whether every peer was given up, so that the true ratio is higher."""
-        peers = [s for name, s in self.standings.items() if name != OURS]
-        return bool(peers) and not any(s.accurate for s in peers)
+        """Whether no peer was accurate, so that the true ratio is higher."""
+        return self.peer.get("status") == "short"
 
-    @property
-    def ratio(self) -> float | None:
-        """The fastest peer's time over ours: 0 if we were not accurate."""
-        ours, peer = self.standings.get(OURS), fastest_peer(self.standings)
-        if self.is_bound:
-            peer = min(s.seconds for name, s in self.standings.items() if name != OURS)
-        if ours is None or math.isinf(peer):
-            return None
-        return peer / ours.seconds if ours.accurate else 0.0
+    def cells(self) -> list[str]:
+        """Return the row as text."""
+        ratio = "" if self.ratio is None else f"{'>' * self.is_bound}{figure(self.ratio)}x"
+        has_passes = self.streaming and "seconds" in self.ours
+        passes = f"{self.ours['seconds'] / self.streaming:.0f}" if has_passes else ""
+        return [self.title, _seconds(self.ours), self.peer_name, _seconds(self.peer), ratio, passes]
 
 
-def report(family: Family, outcomes: Sequence[Outcome], versions: dict[str, str | None]) -> None:
-    """Print, save and draw the outcomes."""
-    present = [name for name, version in versions.items() if version is not None]
-    rows = [
-        [
-            outcome.title,
-            *(_seconds(outcome.standings.get(name)) for name in present),
-            "-" if outcome.ratio is None else f"{'>' * outcome.is_bound}{outcome.ratio:.2f}x",
-            _passes(outcome),
-        ]
-        for outcome in outcomes
-    ]
-    entrants = ", ".join(
-        f"{name} {'ABSENT' if version is None else version}".strip()
-        for name, version in versions.items()
-    )
-    publish(
-        family.name,
-        f"## {family.name}, to an error of {family.accuracy:g}",
-        _settings(outcomes),
-        markdown_table(["case", *present, "ratio", "passes"], rows),
-        f"{LEGEND}\nEntrants: {entrants}.",
-        _summary(family, outcomes),
-    )
-    _draw(family, outcomes)
+HEADER = ["Case", "cdlearn", "Fastest peer", "Its time", "Ratio", "Passes"]
 
 
-def _seconds(standing: Standing | None) -> str:
-    if standing is None:
-        return "-"
-    mark = ">" if not standing.accurate else "" if standing.timings else "~"
-    return f"{mark}{standing.seconds:.3g}"
+def read(path: Path) -> Results:
+    """Return the saved results, if there are any."""
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
-def _passes(outcome: Outcome) -> str:
-    ours = outcome.standings.get(OURS)
-    if ours is None or not ours.accurate or outcome.streaming is None:
-        return "-"
-    return f"{ours.seconds / outcome.streaming:.0f} x {1e3 * outcome.streaming:.1f} ms"
+def write(path: Path, results: Results) -> None:
+    """Save the results."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(results, indent=1))
 
 
-def _settings(outcomes: Sequence[Outcome]) -> str:
-    lines = []
-    for outcome in outcomes:
-        lines.append(f"- {outcome.title}: best objective {outcome.best:.12g}")
-        for name, standing in outcome.standings.items():
-            trial = standing.trial
-            options = "".join(f", {k}={v}" for k, v in trial.options.items())
-            lines.append(f"  - {name}: tol=1e-{trial.digits}{options}")
-    return "\n".join(lines)
+def figure(value: float) -> str:
+    """Round to two digits, which is more than a timing can be trusted to."""
+    return f"{value:.0f}" if value >= 10 else f"{value:#.2g}".rstrip(".")
 
 
-def _summary(family: Family, outcomes: Sequence[Outcome]) -> str:
-    ratios = [outcome.ratio for outcome in outcomes if outcome.ratio is not None]
-    if not ratios:
-        return ""
-    worst = min(ratios)
-    mean = geometric_mean(ratios) if worst > 0 else 0.0
-    mean_target, worst_target = family.target
-    in_one_run = all(
-        sum(bool(standing.timings) for standing in outcome.standings.values()) > 1
-        for outcome in outcomes
-        if outcome.ratio
-    )
-    return (
-        f"On {len(ratios)} of {len(family.cases)} cases: geometric mean {mean:.2f}x "
-        f"(target {mean_target:g}x, {verdict(mean >= mean_target)}), "
-        f"worst {worst:.2f}x (target {worst_target:g}x, {verdict(worst >= worst_target)})."
-        f"{'' if in_one_run else ' Only a guide: the entrants were not timed in turn.'}"
-    )
+def _seconds(standing: dict[str, Any]) -> str:
+    status = standing.get("status", "")
+    if status == "timed":
+        return f"{standing['seconds']:.3g}"
+    if status == "short":
+        return f">{standing['at_least']:.3g}"
+    return f"~{standing['processor_seconds']:.3g}" if status == "searched" else status
 
 
-def _draw(family: Family, outcomes: Sequence[Outcome]) -> None:
-    floor = family.accuracy * 1e-4
-    title = f"{family.name}: error against time, one fit a point"
-    with panels(family.name, title, len(outcomes)) as axes:
-        for axis, outcome in zip(axes, outcomes, strict=True):
-            for index, entrant in enumerate(family.entrants):
-                if (standing := outcome.standings.get(entrant.name)) and standing.curve:
-                    seconds, errors = zip(*standing.curve, strict=True)
-                    errors = tuple(min(max(error, floor), 1) for error in errors)
-                    axis.loglog(seconds, errors, f"C{index}.-", label=entrant.name)
-            axis.axhline(family.accuracy, color="grey", linestyle=":")
-            axis.set(title=outcome.title, xlabel="seconds", ylabel="error")
-            axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-            axis.xaxis.set_major_formatter("{x:g}")
-            axis.xaxis.set_minor_formatter(NullFormatter())
-        lines = {
-            line.get_label(): line for axis in axes for line in axis.get_legend_handles_labels()[0]
+def row_of(outcome: dict[str, Any]) -> Row:
+    """Hold cdlearn against the fastest peer that was timed beside it."""
+    ours = outcome["entrants"].get(OURS, {})
+    name, peer, ratio = "", {}, None
+    for status, key in (
+        ("timed", "seconds"),
+        ("searched", "processor_seconds"),
+        ("short", "at_least"),
+    ):
+        peers = {
+            n: s for n, s in outcome["entrants"].items() if n != OURS and s["status"] == status
         }
-        axes[0].figure.legend(handles=lines.values(), loc="outside lower center", ncols=3)
+        if peers:
+            name, peer = min(peers.items(), key=lambda item: item[1][key])
+            if "seconds" in ours and status != "searched":
+                ratio = peer[key] / ours["seconds"]
+            break
+    if ours.get("status") in ("short", "failed"):
+        ratio = 0.0
+    return Row(outcome["title"], ours, name, peer, ratio, outcome["streaming_seconds"])
+
+
+def rows_of(family: dict[str, Any]) -> list[Row]:
+    """Return a row for each case of a family's results."""
+    return [row_of(outcome) for outcome in family["cases"].values()]
+
+
+def mean_and_worst(rows: Iterable[Row]) -> tuple[float, float] | None:
+    """Return the geometric mean and the least of the ratios, if there are any."""
+    ratios = [row.ratio for row in rows if row.ratio is not None]
+    if not ratios:
+        return None
+    return geometric_mean(ratios) if min(ratios) > 0 else 0.0, min(ratios)
+
+
+def family_report(name: str, family: dict[str, Any]) -> str:
+    """Return a family's table, the settings of its fastest peers, and how it meets its target."""
+    rows = rows_of(family)
+    cells = [[*row.cells(), _settings(row.ours), _settings(row.peer)] for row in rows]
+    lines = [
+        f"## {name}, to an error of {family['accuracy']:g}",
+        markdown_table([*HEADER, "Our settings", "Its settings"], cells),
+    ]
+    if summary := mean_and_worst(rows):
+        mean, worst = (
+            f"{figure(value)}x (target {target:g}x, {verdict(value >= target)})"
+            for value, target in zip(summary, family["target"], strict=True)
+        )
+        count = sum(row.ratio is not None for row in rows)
+        lines.append(f"On {count} of {family['n_cases']} cases: mean {mean}, worst {worst}.")
+    return "\n\n".join(lines) + "\n"
+
+
+def _settings(standing: dict[str, Any]) -> str:
+    threads = {"threads": standing["n_threads"]} if "n_threads" in standing else {}
+    return " ".join(
+        f"{key}={value}" for key, value in (standing.get("options", {}) | threads).items()
+    )

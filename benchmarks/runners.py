@@ -1,153 +1,177 @@
-"""Run an entrant: ours in this process, and each peer in a worker of its own.
+"""Run each entrant in a worker, which can belong to another environment and can be stopped."""
 
-A worker can belong to another environment, and can be stopped in a hopeless fit.
-"""
-
+import hashlib
 import math
 import os
 import pickle
 import subprocess
 import sys
-import warnings
-from collections.abc import Callable
+import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from copy import deepcopy
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from threading import Event, Timer
 from typing import Any
 
+import psutil
+
 from benchmarks.family import OURS, Entrant, Options, Problem
-from benchmarks.timing import take_turn
+from benchmarks.peers import glmnet
+from benchmarks.timing import Timed
+from benchmarks.worker import PROTOCOL
 
-PROTOCOL = 4  # NumPy 1 cannot read NumPy 2's arrays under protocol 5
-
-
-class Runner:
-    """Times an entrant in this process. `version` is None if it is not installed."""
-
-    def __init__(self, entrant: Entrant) -> None:
-        self.entrant = entrant
-        self.version = self._find_version()
-        self._problem: Problem | None = None
-
-    def fit(self, problem: Problem, options: Options, timeout: float) -> tuple[float, Any]:
-        """Return the seconds of a fit and its model, or raise TimeoutError."""
-        if problem is not self._problem:
-            X, y = self.entrant.layout(problem.data.X), problem.data.y
-            self._load(partial(self.entrant.fit, X, y, **problem.parameters))
-            self._problem = problem
-        return self._run(options, timeout)
-
-    def close(self) -> None:
-        """Let go of the data, and of the worker if there is one."""
-        self._problem = None
-
-    def _find_version(self) -> str | None:
-        try:
-            import cdlearn
-        except ImportError as error:
-            print(f"cdlearn cannot be imported: {error}", file=sys.stderr)
-            return None
-        return str(getattr(cdlearn, "__version__", ""))
-
-    def _load(self, fit: Callable[..., Any]) -> None:
-        self._fit = fit
-
-    def _run(self, options: Options, timeout: float) -> tuple[float, Any]:
-        return _time_quietly(self._fit, options)
+ROOT = Path(__file__).resolve().parent.parent
+GRACE_SECONDS = 0.5  # after a timeout, for the worker to stop its fit itself
+COMPILE_SECONDS = {"skglm": 90}  # the same, where a fit may first have to compile
 
 
-class _WorkerRunner(Runner):
-    """Hands each fit to a lasting process, which also does the timing."""
+class Worker:
+    """A lasting process for one library, on so many threads. It starts when it is first needed."""
 
-    def __init__(self, entrant: Entrant) -> None:
-        self._package = entrant.package or entrant.name
-        variable = f"{self._package.upper().replace('-', '_')}_PYTHON"
-        self._python = os.path.abspath(os.environ.get(variable) or sys.executable)
-        if not os.path.isfile(self._python):
-            sys.exit(f"{variable} must name a Python interpreter, not {self._python}.")
-        self._worker: subprocess.Popen[bytes] | None = None
-        super().__init__(entrant)
+    def __init__(self, package: str, checkout: Path | None, n_threads: int) -> None:
+        self._package, self._checkout, self._n_threads = package, checkout, n_threads
+        self._process: subprocess.Popen[bytes] | None = None
+        self._loaded: tuple[Entrant, Problem] | None = None
+
+    def fit(self, entrant: Entrant, problem: Problem, options: Options, timeout: float) -> Timed:
+        """Time a fit, or raise TimeoutError after `timeout` seconds of processor time."""
+        if self._process is None:
+            self._start()
+        if not (self._loaded and self._loaded[0] is entrant and self._loaded[1] is problem):
+            X, y = problem.data[:2]
+            X = entrant.layout(problem) if entrant.layout and not problem.keeps_layout else X
+            self._ask("load", partial(entrant.fit, **problem.parameters), entrant.prepare, X, y)
+            self._loaded = entrant, problem
+        grace = COMPILE_SECONDS.get(self._package, GRACE_SECONDS)
+        return self._ask("run", options, timeout, timeout=timeout + grace)
+
+    def repeat(self, options: Options) -> float:
+        """Return the mean seconds of the latest fit, repeated for a short while."""
+        return self._ask("repeat", options)
+
+    def unload(self) -> None:
+        """Free the memory of the data."""
+        if self._loaded:
+            self._ask("unload")
+            self._loaded = None
 
     def close(self) -> None:
-        super().close()
-        if self._worker is not None:
-            with suppress(BrokenPipeError), self._worker:
-                self._worker.kill()
-            self._worker = None
+        """End the process, and those that it started."""
+        if self._process is not None:
+            with suppress(BrokenPipeError), self._process:
+                self._kill()
+            self._folder.cleanup()
+        self._process = self._loaded = None
 
-    def _find_version(self) -> str | None:
-        script = f"import importlib.metadata as m; print(m.version({self._package!r}))"
-        done = subprocess.run([self._python, "-c", script], capture_output=True)
-        return None if done.returncode else done.stdout.decode().strip()
-
-    def _load(self, fit: Callable[..., Any]) -> None:
-        self._worker = self._worker or subprocess.Popen(
-            [self._python, "-m", __name__],
+    def _start(self) -> None:
+        limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(self._n_threads))
+        self._folder = tempfile.TemporaryDirectory()  # a killed worker cannot tidy up
+        self._process = subprocess.Popen(
+            [_interpreter(self._package), "-m", "benchmarks.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            cwd=Path(__file__).parent.parent,
+            cwd=ROOT,
+            env=os.environ | limits | {"TMPDIR": self._folder.name},
         )
-        self._ask(fit)
+        self._ask("start", self._package, self._checkout)
 
-    def _run(self, options: Options, timeout: float) -> tuple[float, Any]:
-        expired = Event()
-
-        def stop() -> None:
-            expired.set()
-            if worker := self._worker:
-                worker.kill()
-
-        timer = Timer(timeout, stop)
-        if math.isfinite(timeout):
-            timer.start()
+    def _ask(self, name: str, *arguments: Any, timeout: float = math.inf) -> Any:
+        assert self._process and self._process.stdin and self._process.stdout
         try:
-            seconds, model = self._ask(options)
-        finally:
-            timer.cancel()
-            if expired.is_set():
-                self.close()
-                raise TimeoutError
-        return seconds, model
-
-    def _ask(self, request: Any) -> Any:
-        assert self._worker and self._worker.stdin and self._worker.stdout
-        try:
-            pickle.dump(request, self._worker.stdin, PROTOCOL)
-            self._worker.stdin.flush()
-            return pickle.load(self._worker.stdout)
+            deadline = self._processor_seconds() + timeout
+            pickle.dump((name, arguments), self._process.stdin, PROTOCOL)
+            self._process.stdin.flush()
+            with ThreadPoolExecutor(1) as pool:
+                answer = pool.submit(pickle.load, self._process.stdout)
+                try:
+                    while not wait([answer], timeout=0.2).done:
+                        if timeout < math.inf and self._processor_seconds() > deadline:
+                            raise TimeoutError
+                finally:
+                    if not answer.done():
+                        self._kill()
+            reply = answer.result()
+        except TimeoutError:
+            self.close()
+            raise
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            message = f"{self.entrant.name} failed; its own error is above."
-            raise RuntimeError(message) from None
+            self.close()
+            raise RuntimeError("its worker died") from None
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
+
+    def _processes(self) -> list[psutil.Process]:
+        assert self._process
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(self._process.pid)
+            return [process, *process.children(recursive=True)]
+        return []
+
+    def _processor_seconds(self) -> float:
+        total = 0.0
+        for process in self._processes():
+            with suppress(psutil.NoSuchProcess):
+                total += sum(process.cpu_times()[:4])
+        return total
+
+    def _kill(self) -> None:
+        for process in self._processes():
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
 
 
-def make_runner(entrant: Entrant) -> Runner:
-    """Return the runner for an entrant. A worker starts only when it is needed."""
-    return Runner(entrant) if entrant.name == OURS else _WorkerRunner(entrant)
+class Workers:
+    """The workers of a run. Families share them, so that a library is imported or compiled once."""
+
+    def __init__(self) -> None:
+        self._workers: dict[tuple[str, Path | None, int], Worker] = {}
+
+    def version(self, entrant: Entrant) -> str | None:
+        """Return the entrant's version, or None if it is not installed."""
+        return _version(*_source(entrant))
+
+    def fit(
+        self, entrant: Entrant, problem: Problem, options: Options, n_threads: int, timeout: float
+    ) -> Timed:
+        """Time a fit in a worker whose thread pools have `n_threads` threads."""
+        key = *_source(entrant), n_threads
+        return self._workers.setdefault(key, Worker(*key)).fit(entrant, problem, options, timeout)
+
+    def unload(self) -> None:
+        """Free the memory of the data."""
+        for worker in self._workers.values():
+            worker.unload()
+
+    def close(self) -> None:
+        """End every worker."""
+        for worker in self._workers.values():
+            worker.close()
 
 
-def _time_quietly(fit: Callable[..., Any], options: Options) -> tuple[float, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the harness judges convergence itself
-        return take_turn(partial(fit, **options))
+def _source(entrant: Entrant) -> tuple[str, Path | None]:
+    if entrant.name == OURS or entrant.checkout:
+        return OURS, entrant.checkout or ROOT
+    return entrant.package or entrant.name, None
 
 
-def _serve() -> None:
-    """Answer requests: a callable is the fit to keep, and options are a call of it."""
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a peer may print
-    with suppress(EOFError):
-        while True:
-            request = pickle.load(sys.stdin.buffer)
-            if callable(request):
-                # Unpickled arrays lack the huge pages that NumPy gives its own.
-                fit, reply = deepcopy(request), None
-            else:
-                reply = _time_quietly(fit, request)
-            pickle.dump(reply, replies, PROTOCOL)
-            replies.flush()
+def _interpreter(package: str) -> str:
+    variable = f"{package.upper().replace('-', '_')}_PYTHON"
+    python = os.path.abspath(os.environ.get(variable) or sys.executable)
+    if not os.path.isfile(python):
+        sys.exit(f"{variable} must name a Python interpreter, not {python}.")
+    return python
 
 
-if __name__ == "__main__":
-    _serve()
+@cache
+def _version(package: str, checkout: Path | None) -> str | None:
+    if checkout:  # a digest of the sources, so that no trial outlives the code that made it
+        files = [
+            f for f in (checkout / OURS).rglob("*") if f.suffix in (".py", ".pyx", ".pxd", ".h")
+        ]
+        return hashlib.sha256(b"".join(f.read_bytes() for f in sorted(files))).hexdigest()[:8]
+    if package == "glmnet":
+        return glmnet.version()
+    script = f"import importlib.metadata as m; print(m.version({package!r}))"
+    done = subprocess.run([_interpreter(package), "-c", script], capture_output=True)
+    return None if done.returncode else done.stdout.decode().strip()

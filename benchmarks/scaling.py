@@ -11,9 +11,9 @@ from scipy import sparse
 
 from benchmarks import datasets, generated
 from benchmarks.cli import make_parser
-from benchmarks.families.lasso import alpha_max
 from benchmarks.memory import MEGABYTE, traced_peak
 from benchmarks.papers.comparison import fit_quietly
+from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish
 from cdlearn import DualCDRidge, DualCDSVM, ParallelCDLasso, TVRegression
 

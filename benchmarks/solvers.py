@@ -11,9 +11,9 @@ from sklearn.base import clone
 
 from benchmarks import datasets
 from benchmarks.cli import make_parser, positive_int
-from benchmarks.families.lasso import alpha_max
 from benchmarks.families.linear_systems import consistent_system
 from benchmarks.papers.comparison import fit_quietly
+from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish
 from benchmarks.timing import interleave, take_turn
 from cdlearn import DualCDRidge, DualCDSVM, KaczmarzRegressor, ParallelCDLasso

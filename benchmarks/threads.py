@@ -1,98 +1,116 @@
-"""What more threads gain, beside what an ideal parallel loop gains at the same time."""
+"""What more threads gain, beside what as many independent one-thread processes gain."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from statistics import geometric_mean, harmonic_mean
+from typing import NamedTuple
 
-import numpy as np
-from cdlearn._kernels.threads import yardstick
 from joblib import cpu_count
-from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import datasets
 from benchmarks.cli import make_parser, positive_int
-from benchmarks.families.lasso import LASSO, alpha_max
+from benchmarks.families import all_families
+from benchmarks.family import OURS, Dataset, Entrant, Problem, by_columns, estimator
+from benchmarks.penalised import alpha_max
+from benchmarks.runners import ROOT, Worker
 from benchmarks.tables import markdown_table, publish, verdict
-from benchmarks.timing import interleave
-from cdlearn import ParallelCDLasso
-from cdlearn._kernels.data import scans, storage
 
-Work = Callable[[int], Any]  # takes a number of threads
-Jobs = Iterator[tuple[str, Work]]
-
-SHARE_OF_YARDSTICK = 0.75
-ALLOWED_SLOWDOWN = 1.1
-YARDSTICK_STEPS = 20_000_000
-BATCH_SIZES = (4096, 32768)
-PLAIN_EPOCHS = 20
+SHARE_OF_YARDSTICK = 0.85
+GAIN_OF_SINGLE_FITS = 1.3
+ALLOWED_SLOWDOWN = 1.05
 
 
-def _fit(X: Any, y: Any, n_threads: int, **parameters: Any) -> None:
-    ParallelCDLasso(n_jobs=n_threads, **parameters).fit(X, y)
+class Job(NamedTuple):
+    """A fit to time."""
+
+    name: str
+    entrant: Entrant
+    problem: Problem
+    tol: float
 
 
-def scan_jobs(folder: Path | None) -> Jobs:
-    """Yield the gradient scan X'r, in each layout."""
-    text, pictures = datasets.imdb(folder), datasets.fashion(folder)
-    for X, scan in (text.X.tocsc(), scans.along), (text.X, scans.across):
-        length = len(text.y) if X.format == "csc" else X.shape[1]
-        vectors = storage.from_compressed(X.data, X.indices, X.indptr, length, True)
-        yield text.label(f"scan, imdb in {X.format}"), partial(scan, vectors, text.y)
-    columns = storage.from_dense(np.ascontiguousarray(pictures.X.T))
-    yield pictures.label("scan, fashion"), partial(scans.along, columns, pictures.y)
+class Gain(NamedTuple):
+    """The seconds of a job: alone on one thread, on all, and in one process for each core."""
+
+    one: float
+    many: float
+    side_by_side: float
 
 
-def plain_jobs(folder: Path | None) -> Jobs:
-    """Yield whole fits with a fixed number of epochs on large batches."""
-    text = datasets.imdb(folder)
-    fit = partial(
-        _fit,
-        text.X.tocsc(),
-        text.y,
-        alpha=alpha_max(text.X, text.y) / 20,
-        solver="plain",
-        sampling="uniform",
-        tol=0,
-        max_iter=PLAIN_EPOCHS,
-    )
-    for size in BATCH_SIZES:
-        yield text.label(f"plain, imdb, batch {size}"), partial(fit, batch_size=size)
+def _from_family(family: str, name: str, folder: Path | None, tol: float = 1e-4) -> Job:
+    chosen = all_families()[family]
+    problem = next(case for case in chosen.cases if case.name == name).load(folder)
+    return Job(problem.data.label(f"{family}: {name}"), chosen.entrants[0], problem, tol)
 
 
-def auto_jobs(folder: Path | None) -> Jobs:
-    """Yield a fit of each Lasso case."""
-    for case in LASSO.cases:
-        problem = case.load(folder)
-        X, y, _ = problem.data
-        fit = partial(_fit, X, y, tol=LASSO.accuracy, **problem.parameters)
-        yield problem.data.label(f"auto, {case.name}"), fit
+def _lasso_or_logistic(name: str, data: Dataset, estimator_name: str, alpha: float) -> Job:
+    entrant = Entrant(OURS, estimator(f"cdlearn.{estimator_name}"))
+    problem = Problem(data._replace(X=by_columns(data.X)), {"alpha": alpha})
+    return Job(data.label(name), entrant, problem, 1e-4)
 
 
-def _keeps_up(speed_up: float, ideal: float) -> bool:
-    return speed_up >= SHARE_OF_YARDSTICK * ideal
+def task_jobs(folder: Path | None) -> Iterator[Job]:
+    """Yield folds, classes and targets, on gene data and on text."""
+    for name in "riboflavin_scaled/100", "leukemia/binomial-100", "reuters/1000":
+        yield _from_family("cross_validation", name, folder)
+    genes = datasets.leukemia(folder)
+    targets = genes._replace(X=genes.X[:, 20:], y=genes.X[:, :20])
+    classes = targets._replace(y=targets.y[:, :6].argmax(axis=1))
+    yield _lasso_or_logistic("6 classes: leukemia", classes, "ParallelCDLogisticRegression", 0.005)
+    yield _from_family("many_classes", "reuters_classes/squared_hinge-C=1", folder)
+    for name, data in (
+        ("20 targets: leukemia", targets),
+        ("10 targets: reuters", datasets.reuters_topics(folder)),
+    ):
+        yield _lasso_or_logistic(name, data, "ParallelCDLasso", alpha_max(data.X, data.y) / 100)
 
 
-def _never_hurts(speed_up: float, ideal: float) -> bool:
-    return speed_up >= 1 / ALLOWED_SLOWDOWN
+def text_jobs(folder: Path | None) -> Iterator[Job]:
+    """Yield single fits on large text."""
+    yield _from_family("lasso", "imdb/200", folder)
+    yield _from_family("l2_logistic", "imdb/binomial-L2=1", folder)
+    yield _from_family("svm", "imdb/hinge-C=1", folder)
+    yield _from_family("ridge", "imdb/L2=1", folder)
 
 
-PARTS = {
-    "scan": (scan_jobs, _keeps_up),
-    "plain": (plain_jobs, _keeps_up),
-    "auto": (auto_jobs, _never_hurts),
-}
+def other_jobs(folder: Path | None) -> Iterator[Job]:
+    """Yield single fits that threads may not help, but must not slow."""
+    for name in "imdb/20", "leukemia/100", "fashion/100", "gasoline/1000":
+        yield _from_family("lasso", name, folder)
+    for name in "reuters/100", "square/100", "tall/100", "one_hot/100":
+        yield _from_family("lasso_shapes", name, folder)
+    yield _from_family("svm", "reuters/hinge-C=1", folder)
+    yield _from_family("ridge", "reuters/L2=1", folder)
 
 
-def measure(work: Work, n_threads: int, rounds: int) -> tuple[float, float, float]:
-    """Return the seconds on one thread and on `n_threads`, and the yardstick's speed-up."""
-    calls: dict[tuple[str, int], Callable[[], Any]] = {}
-    for count in (1, n_threads):
-        calls["work", count] = partial(work, count)
-        calls["ideal", count] = partial(yardstick, count, YARDSTICK_STEPS)
-    best = interleave(calls, rounds)
-    return best["work", 1], best["work", n_threads], best["ideal", 1] / best["ideal", n_threads]
+PARTS = {"tasks": task_jobs, "text": text_jobs, "other": other_jobs}
+
+
+def measure(job: Job, singles: list[Worker], threaded: Worker, rounds: int) -> Gain:
+    """Return the best of each time, over rounds in which the three take turns."""
+
+    def seconds(worker: Worker) -> float:
+        return worker.fit(job.entrant, job.problem, {"tol": job.tol}, math.inf).seconds
+
+    def mean_seconds(worker: Worker) -> float:
+        # The best of many quick fits would be one that ran while the other process rested.
+        return worker.repeat({"tol": job.tol})
+
+    for worker in (*singles, threaded):
+        seconds(worker)  # loads the data, which must not delay one of the processes
+    with ThreadPoolExecutor(len(singles)) as pool:
+        times = [
+            (
+                mean_seconds(singles[0]),
+                mean_seconds(threaded),
+                harmonic_mean(list(pool.map(mean_seconds, singles))),
+            )
+            for _ in range(rounds)
+        ]
+    return Gain(*map(min, zip(*times, strict=True)))
 
 
 def main() -> None:
@@ -100,27 +118,37 @@ def main() -> None:
     parser = make_parser("benchmarks.threads", __doc__)
     parser.add_argument("--part", action="append", choices=PARTS, help="may be repeated")
     parser.add_argument("--threads", type=positive_int, default=cpu_count(), help="against one")
-    parser.add_argument("--rounds", type=positive_int, default=4, help="turns at each count")
+    parser.add_argument("--rounds", type=positive_int, default=3, help="turns at each count")
     arguments = parser.parse_args()
-    if arguments.threads < 2:
+    if (count := arguments.threads) < 2:
         parser.error("a speed-up needs at least two threads")
-    warnings.simplefilter("ignore", ConvergenceWarning)  # "plain" is cut short on purpose
 
-    rows = []
-    for part in arguments.part or PARTS:
-        jobs, target = PARTS[part]
-        for name, work in jobs(arguments.data):
-            one, many, ideal = measure(work, arguments.threads, arguments.rounds)
-            times = f"{1e3 * one:.2f}", f"{1e3 * many:.2f}"
-            gains = f"{one / many:.2f}x", f"{ideal:.2f}x", f"{one / many / ideal:.0%}"
-            rows.append([name, *times, *gains, verdict(target(one / many, ideal))])
-    header = ["work", "ms on 1", f"ms on {arguments.threads}", "speed-up", "yardstick", "share"]
+    rows, text_gains = [], []
+    with ExitStack() as stack:
+        threaded, *singles = (
+            stack.enter_context(closing(Worker(OURS, ROOT, n))) for n in (count, *[1] * count)
+        )
+        for part in arguments.part or PARTS:
+            for job in PARTS[part](arguments.data):
+                one, many, side_by_side = measure(job, singles, threaded, arguments.rounds)
+                gain, yardstick = one / many, count * one / side_by_side
+                least = SHARE_OF_YARDSTICK * yardstick if part == "tasks" else 1 / ALLOWED_SLOWDOWN
+                times = f"{1e3 * one:.1f}", f"{1e3 * many:.1f}"
+                gains = f"{gain:.2f}x", f"{yardstick:.2f}x", f"{gain / yardstick:.0%}"
+                rows.append([job.name, part, *times, *gains, verdict(gain >= least)])
+                text_gains += [gain] * (part == "text")
+    header = ["work", "part", "ms on 1", f"ms on {count}", "gain", "yardstick", "share", "target"]
+    mean = geometric_mean(text_gains) if text_gains else None
     publish(
         "threads",
         "## Threads",
-        markdown_table([*header, "target"], rows),
-        f"Targets: scan and plain reach {SHARE_OF_YARDSTICK:.0%} of the yardstick's speed-up; "
-        f"auto is at most {ALLOWED_SLOWDOWN - 1:.0%} slower than on one thread.",
+        markdown_table(header, rows),
+        f"Targets: tasks reach {SHARE_OF_YARDSTICK:.0%} of the yardstick's gain; "
+        f"any other fit is at most {ALLOWED_SLOWDOWN - 1:.0%} slower than on one thread.",
+        f"Single fits on text gain {mean:.2f}x on average "
+        f"(target {GAIN_OF_SINGLE_FITS}x, {verdict(mean >= GAIN_OF_SINGLE_FITS)})."
+        if mean
+        else "",
     )
 
 

@@ -6,34 +6,44 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from joblib import cpu_count
-
-from benchmarks.datasets import arrays_of
+from scipy import sparse
 
 Key = TypeVar("Key")
-Result = TypeVar("Result")
 
 TURN_SECONDS = 0.1
 
 
-def take_turn(call: Callable[[], Result]) -> tuple[float, Result]:
-    """Return the seconds that `call` takes, and its result.
+class Timed(NamedTuple):
+    """A result and what it cost. A call that keeps its own time, as one into R does, returns it."""
 
-    A quick call is repeated and its best time kept, since the first finds cold caches.
-    """
+    seconds: float
+    processor_seconds: float
+    result: Any
+
+
+def time_once(call: Callable[[], Any]) -> Timed:
+    """Make one call."""
+    started, used = time.perf_counter(), time.process_time()
+    result = call()
+    timed = Timed(time.perf_counter() - started, time.process_time() - used, result)
+    return result if isinstance(result, Timed) else timed
+
+
+def take_turn(call: Callable[[], Any]) -> Timed:
+    """Time `call`. A quick one is repeated, since the first finds cold caches."""
     gc.collect(1)
-    best, end = math.inf, time.perf_counter() + TURN_SECONDS
-    while True:
-        start = time.perf_counter()
-        result = call()
-        now = time.perf_counter()
-        best = min(best, now - start)
-        if now > end:
-            _wait_for_idle_threads()
-            return best, result
+    best = time_once(call)
+    spent = best.processor_seconds
+    while spent < TURN_SECONDS:
+        again = time_once(call)
+        spent += max(again.processor_seconds, again.seconds)
+        best = Timed(*map(min, best[:2], again[:2]), again.result)
+    _wait_for_idle_threads()
+    return best
 
 
 def _wait_for_idle_threads() -> None:
@@ -51,8 +61,18 @@ def interleave(calls: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key,
     best = dict.fromkeys(calls, math.inf)
     for _ in range(rounds):
         for key, call in calls.items():
-            best[key] = min(best[key], take_turn(call)[0])
+            best[key] = min(best[key], take_turn(call).seconds)
     return best
+
+
+def arrays_of(X: Any) -> list[Any]:
+    """Return the buffers that hold a dense or compressed matrix, flattened."""
+    return [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X.ravel("K")]
+
+
+def n_bytes(X: Any) -> int:
+    """Return the size of a dense or compressed matrix."""
+    return sum(array.nbytes for array in arrays_of(X))
 
 
 def streaming_seconds(X: Any) -> float:

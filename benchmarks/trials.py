@@ -1,26 +1,27 @@
-"""The fits tried on one case, kept on disk so that peers are searched only once."""
+"""The fits tried on one case, kept on disk so that no search is made twice."""
 
+import dataclasses
 import hashlib
 import json
 import platform
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from joblib import cpu_count
+import numpy as np
 
-from benchmarks.datasets import arrays_of
-from benchmarks.family import OURS, Options, Problem
+from benchmarks.family import Options, Problem
+from benchmarks.timing import arrays_of
 
 
 class Trial(NamedTuple):
-    """One fit, at tol = 10 ** -digits."""
+    """One fit at tol = 10 ** -digits, and its processor time. A stopped fit has no objective."""
 
     entrant: str
     version: str
     options: Options
     digits: int
     seconds: float
-    objective: float
+    objective: float | list[float] | None
 
 
 class TrialLog:
@@ -32,30 +33,27 @@ class TrialLog:
         if self._path.exists() and not redo:
             self.trials = [Trial(*row) for row in json.loads(self._path.read_text())]
 
-    def find(self, entrant: str, version: str, options: Options, digits: int) -> Trial | None:
-        """Return that trial, if it has been made."""
-        key = entrant, version, json.loads(json.dumps(options)), digits
-        return next((trial for trial in self.trials if trial[:4] == key), None)
-
     def add(self, trial: Trial) -> None:
-        """Record a trial. Ours stay off the disk: our code changes between runs."""
+        """Record a trial, in place of any with the same settings."""
         self.trials = [*(row for row in self.trials if row[:4] != trial[:4]), trial]
-        if trial.entrant != OURS:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._path.write_text(json.dumps([row for row in self.trials if row.entrant != OURS]))
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        draft = self._path.with_suffix(".part")  # an interrupted search must leave a whole file
+        draft.write_text(json.dumps(self.trials))
+        draft.replace(self._path)
+
+
+def _describe(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _describe(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        value = float(np.abs(value.ravel("K")[::101]).sum())
+    # Rounded, because the last bits of a sum depend on how many threads formed it.
+    return f"{value:.8g}" if isinstance(value, float) else value
 
 
 def _digest(problem: Problem) -> str:
-    X, y, _ = problem.data
-    # Rounded, because the last bits of a sum depend on how many threads formed it.
-    numbers = [array[::101].sum() for array in (*arrays_of(X), y)]
-    numbers += problem.parameters.values()
-    rounded = [f"{x:.9g}" if isinstance(x, float) else str(x) for x in numbers]
-    described = (
-        X.shape,
-        rounded,
-        list(problem.parameters),
-        platform.machine(),
-        cpu_count(),
-    )
-    return hashlib.sha256(repr(described).encode()).hexdigest()[:12]
+    X, y = problem.data[:2]
+    parts = [_describe(part) for part in (*arrays_of(X), y, problem.parameters)]
+    return hashlib.sha256(repr((X.shape, parts, platform.machine())).encode()).hexdigest()[:12]

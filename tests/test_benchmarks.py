@@ -2,112 +2,223 @@
 
 import math
 import time
+from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import optimize
+from sklearn.metrics import log_loss, mean_tweedie_deviance
 
-from benchmarks.datasets import Dataset
-from benchmarks.family import OURS, Case, Entrant, Family, Problem, estimator
+from benchmarks import penalised, report
+from benchmarks.family import (
+    OURS,
+    AbsentError,
+    Case,
+    Dataset,
+    Entrant,
+    Family,
+    Problem,
+    construct,
+    estimator,
+)
 from benchmarks.papers import vu_condat
 from benchmarks.papers.comparison import Run, comparison, median_run
 from benchmarks.papers.fercoq_bianchi import DISC, blurred_images, two_classes
-from benchmarks.race import Race, fastest_peer
-from benchmarks.runners import make_runner
+from benchmarks.race import contenders, standing, time_in_turn
+from benchmarks.runners import Workers
+from benchmarks.search import Search
 from benchmarks.trials import TrialLog
 
 PROBLEM = Problem(Dataset(np.eye(2), np.array([1.0, 3.0]), real=False))
 
 
-class Scripted:
-    """A runner whose fit returns its objective: 1 + error(tol), after `seconds`."""
+def scripted(name, error, seconds, options=({},), **settings):
+    """An entrant whose fit returns its objective, 1 + error(tol), after `seconds`."""
 
-    def __init__(self, name, error, seconds, options=({},), version="1"):
-        self.entrant = Entrant(name, fit=None, options=lambda problem: options)
-        self.version, self.error, self.seconds, self.n_fits = version, error, seconds, 0
+    def fit(tol, boost=1, n_threads=1):
+        return seconds / boost / n_threads, seconds / boost, 1 + error(tol)
 
-    def fit(self, problem, options, timeout):
+    return Entrant(name, fit, options=lambda problem: options, **settings)
+
+
+class ScriptedWorkers:
+    def __init__(self, version):
+        self.version, self.n_fits = lambda entrant: version, 0
+
+    def fit(self, entrant, problem, options, n_threads, timeout):
         self.n_fits += 1
-        seconds = self.seconds / options.get("boost", 1)
-        if seconds > timeout:
+        timed = entrant.fit(**options)
+        if timed[1] > timeout:
             raise TimeoutError
-        return seconds, 1 + self.error(options["tol"])
+        return timed
 
 
-def race(folder, *runners, redo=False):
+def searched(folder, *entrants, version="1", redo=False, referee="", **settings):
     case = Case("case", lambda folder: PROBLEM)
-    family = Family("family", [case], lambda problem, value: value, 1e-6, [], (1, 1))
-    return Race(family, case, PROBLEM, runners, TrialLog(folder, "case", PROBLEM, redo))
+    objective = (lambda _, value: [2.0, value]) if referee else (lambda _, value: value)
+    family = Family("family", [case], objective, 1e-2 if referee else 1e-6, [], (1, 1), referee)
+    log = TrialLog(folder, "case", PROBLEM, redo)
+    search = Search(family, case, PROBLEM, entrants, ScriptedWorkers(version), log, **settings)
+    search.run()
+    return search
 
 
-def test_each_entrant_gets_its_loosest_accurate_tol(tmp_path):
-    standings = race(
-        tmp_path,
-        Scripted(OURS, lambda tol: tol / 2, 1),
-        Scripted("strict", lambda tol: tol**2 / 2, 2),
-        Scripted("lax", lambda tol: 500 * tol, 3),
-    ).search()
-    digits = {name: standing.trial.digits for name, standing in standings.items()}
-    assert digits == {OURS: 6, "strict": 3, "lax": 9}
+def raced(search):
+    entries = contenders(search)
+    time_in_turn(search, entries, rounds=3)
+    standings = {entrant.name: standing(search, entrant, entries) for entrant in search.entrants}
+    return {"title": "case", "streaming_seconds": None, "entrants": standings}
+
+
+def statuses(search):
+    return [entrant["status"] for entrant in raced(search)["entrants"].values()]
+
+
+@pytest.mark.parametrize("first_digits", [1, 6, 15])
+def test_each_entrant_gets_its_loosest_accurate_tol(tmp_path, first_digits):
+    errors = {
+        OURS: lambda tol: tol / 2,
+        "strict": lambda tol: tol**2 / 2,
+        "lax": lambda tol: 500 * tol,
+    }
+    search = searched(
+        tmp_path, *(scripted(*pair, 1, digits=first_digits) for pair in errors.items())
+    )
+    assert [search.solved(entrant)[0].digits for entrant in search.entrants] == [6, 3, 9]
+
+
+def test_a_curve_is_judged_by_its_worst_point_against_the_referees(tmp_path):
+    ours, peer = scripted(OURS, lambda tol: tol / 2, 1), scripted("peer", lambda tol: -50 * tol, 1)
+    search = searched(tmp_path, ours, peer, referee=OURS)
+    assert [search.solved(entrant)[0].digits for entrant in (ours, peer)] == [2, 4]
 
 
 def test_a_peer_enters_with_its_fastest_options(tmp_path):
-    peer = Scripted("peer", lambda tol: tol / 2, 4, [{"boost": 1}, {"boost": 4}, {"boost": 2}])
-    assert fastest_peer(race(tmp_path, peer).search()) == 1
+    peer = scripted("peer", lambda tol: tol / 2, 4, [{"boost": 1}, {"boost": 4}, {"boost": 2}])
+    assert raced(searched(tmp_path, peer))["entrants"]["peer"]["seconds"] == 1
 
 
-@pytest.mark.parametrize(("stalled", "sound"), [(OURS, "peer"), ("peer", OURS)])
-def test_a_fit_that_stalls_above_the_optimum_is_not_accurate(tmp_path, stalled, sound):
-    standings = race(
-        tmp_path, Scripted(stalled, lambda tol: 1e-4, 0.1), Scripted(sound, lambda tol: tol, 1)
-    ).search()
-    assert not standings[stalled].accurate
-    assert standings[sound].accurate
+@pytest.mark.parametrize("stalled", [OURS, "peer"])
+def test_a_fit_that_stalls_above_the_optimum_is_not_accurate(tmp_path, stalled):
+    entrants = [
+        scripted(name, lambda tol: 1e-4, 0.1)
+        if name == stalled
+        else scripted(name, lambda tol: tol, 1)
+        for name in (OURS, "peer")
+    ]
+    expected = ["short", "timed"] if stalled == OURS else ["timed", "short"]
+    assert statuses(searched(tmp_path, *entrants)) == expected
 
 
 def test_a_slow_peer_is_stopped_only_if_another_is_far_faster(tmp_path):
-    slow, fast = Scripted("slow", lambda tol: tol, 100), Scripted("fast", lambda tol: tol, 1)
-    ours = Scripted(OURS, lambda tol: tol, 0.1)
-    assert not race(tmp_path, ours, slow, fast).search()["slow"].accurate
-    assert fastest_peer(race(tmp_path, ours, slow).search()) == 100
+    slow, fast = scripted("slow", lambda tol: tol, 100), scripted("fast", lambda tol: tol, 1)
+    ours = scripted(OURS, lambda tol: tol, 0.1)
+    assert not searched(tmp_path, ours, fast, slow).solved(slow)
+    assert report.row_of(raced(searched(tmp_path, ours, slow))).ratio == pytest.approx(1000)
+
+
+def test_a_peer_that_is_stopped_gives_only_a_bound(tmp_path):
+    ours, slow = scripted(OURS, lambda tol: tol, 1), scripted("slow", lambda tol: tol, 100)
+    assert report.row_of(raced(searched(tmp_path, ours, slow, limit=20))).cells()[4] == ">20x"
 
 
 def test_only_peers_that_stand_a_chance_are_timed(tmp_path):
-    seconds = {OURS: 9, "fast": 1, "close": 1.2, "slow": 3}
-    contest = race(tmp_path, *(Scripted(n, lambda tol: tol, s) for n, s in seconds.items()))
-    standings = contest.search()
-    contest.time(standings, list(seconds), rounds=3)
-    assert [len(standings[name].timings) for name in seconds] == [3, 3, 3, 0]
+    seconds = {OURS: 9, "fast": 1, "close": 1.2, "slow": 1.9}
+    entrants = [scripted(name, lambda tol: tol, time) for name, time in seconds.items()]
+    assert statuses(searched(tmp_path, *entrants)) == ["timed", "timed", "timed", "searched"]
+
+
+def test_a_peer_that_wins_only_with_threads_is_the_fastest(tmp_path):
+    ours, serial = scripted(OURS, lambda tol: tol, 1), scripted("serial", lambda tol: tol, 4)
+    parallel = scripted("parallel", lambda tol: tol, 12, threads="argument")
+    row = report.row_of(raced(searched(tmp_path, ours, serial, parallel, n_threads=4)))
+    assert (row.peer_name, row.ratio) == ("parallel", 3)
 
 
 @pytest.mark.parametrize(
-    ("name", "version", "redo", "reused"),
-    [
-        ("peer", "1", False, True),
-        ("peer", "2", False, False),
-        ("peer", "1", True, False),
-        (OURS, "1", False, False),
-    ],
+    ("error", "status", "ratio"), [(AbsentError, "absent", None), (RuntimeError, "failed", 0)]
 )
-def test_only_an_unchanged_peers_search_is_reused(tmp_path, name, version, redo, reused):
-    race(tmp_path, Scripted(name, lambda tol: tol, 1)).search()
-    again = Scripted(name, lambda tol: tol, 1, version=version)
-    race(tmp_path, again, redo=redo).search()
-    assert (again.n_fits == 0) == reused
+def test_a_missing_estimator_has_no_ratio_and_a_broken_one_loses(tmp_path, error, status, ratio):
+    def fit(tol):
+        raise error
+
+    row = report.row_of(raced(searched(tmp_path, Entrant(OURS, fit), scripted("peer", abs, 1))))
+    assert (row.ours["status"], row.peer["status"], row.ratio) == (status, "timed", ratio)
+
+
+@pytest.mark.parametrize(("name", "parameters"), [("Nothing", {}), ("DualCDRidge", {"nothing": 1})])
+def test_an_unknown_class_or_parameter_is_absent(name, parameters):
+    with pytest.raises(AbsentError, match=r"(?i)nothing"):
+        construct(f"cdlearn.{name}", **parameters)
+
+
+@pytest.mark.parametrize("name", [OURS, "peer"])
+@pytest.mark.parametrize(
+    ("version", "redo", "reused"), [("1", False, True), ("2", False, False), ("1", True, False)]
+)
+def test_only_an_unchanged_entrants_search_is_reused(tmp_path, name, version, redo, reused):
+    entrant = scripted(name, lambda tol: tol, 1)
+    searched(tmp_path, entrant)
+    assert (searched(tmp_path, entrant, version=version, redo=redo).workers.n_fits == 0) == reused
+
+
+def test_a_frozen_search_tries_no_new_peer(tmp_path):
+    known = scripted("known", lambda tol: tol, 1)
+    searched(tmp_path, known)
+    again = searched(tmp_path, known, replace(known, name="new"), is_frozen=True)
+    assert (again.peers, again.workers.n_fits) == ([known], 0)
 
 
 def test_a_missing_peer_has_no_version():
-    assert make_runner(Entrant("not-a-package", time.sleep)).version is None
+    assert Workers().version(Entrant("not-a-package", time.sleep)) is None
 
 
 def test_a_worker_recovers_from_a_timeout():
-    runner = make_runner(Entrant("scikit-learn", estimator("sklearn.linear_model.Ridge")))
-    try:
+    entrant = Entrant("scikit-learn", estimator("sklearn.linear_model.Ridge", fit_intercept=False))
+    with closing(Workers()) as workers:
         with pytest.raises(TimeoutError):
-            runner.fit(PROBLEM, {}, timeout=1e-3)
-        _, (coef, _) = runner.fit(PROBLEM, {"alpha": 1, "fit_intercept": False}, math.inf)
-    finally:
-        runner.close()
+            workers.fit(entrant, PROBLEM, {}, 1, timeout=1e-3)
+        coef, _ = workers.fit(entrant, PROBLEM, {"alpha": 1}, 1, math.inf).result
     np.testing.assert_allclose(coef, [0.5, 1.5])
+
+
+def small_data(loss):
+    rng = np.random.default_rng(0)
+    y = {
+        "binomial": rng.choice([-1.0, 1.0], 30),
+        "multinomial": np.arange(30.0) % 3,
+        "multitask": rng.standard_normal((30, 3)),
+        "cox": 1.0 * rng.integers([8, 2], size=(30, 2)),
+    }.get(loss, rng.gamma(2, size=30))
+    return Dataset(rng.standard_normal((30, 4)), y, real=False)
+
+
+@pytest.mark.parametrize("loss", ["gaussian", "poisson", "tweedie", "gamma", "multinomial", "cox"])
+def test_the_losses_are_the_usual_ones(loss):
+    X, y = small_data(loss)[:2]
+    eta = X[:, :3] if loss == "multinomial" else X[:, 0]
+    if loss == "cox":
+        terms = [np.log(np.exp(eta[y[:, 0] >= time]).sum()) for time in y[:, 0]]
+        expected = np.mean(y[:, 1] * (terms - eta))
+    elif loss == "multinomial":
+        expected = log_loss(y, np.exp(eta) / np.exp(eta).sum(axis=1, keepdims=True))
+    else:
+        power = {"gaussian": 0, "poisson": 1, "tweedie": 1.5, "gamma": 2}[loss]
+        expected = mean_tweedie_deviance(y, np.exp(eta) if power else eta, power=power) / 2
+    assert penalised.row_losses(loss, y, eta).mean() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("loss", ["gaussian", "binomial", "poisson", "tweedie", "gamma", "cox"])
+def test_the_top_of_a_path_is_the_steepest_slope_at_the_empty_model(loss):
+    data = small_data(loss)
+
+    def mean_loss(coef, intercept):
+        return penalised.row_losses(loss, data.y, data.X @ coef + intercept).mean()
+
+    intercept = 0 if loss == "cox" else optimize.brent(lambda b: mean_loss(np.zeros(4), b))
+    slopes = optimize.approx_fprime(np.zeros(4), mean_loss, 1e-7, intercept)
+    assert penalised.specify(data, loss, 10).top == pytest.approx(np.abs(slopes).max(), rel=1e-4)
 
 
 def test_a_run_that_falls_short_ranks_last_and_has_no_count():

@@ -10,15 +10,25 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from benchmarks import datasets
-from benchmarks.families.lasso import NO_LIMIT, Model, Vector
-from benchmarks.family import OURS, Case, Entrant, Family, Options, Problem, estimator
+from benchmarks.family import (
+    NO_LIMIT,
+    OURS,
+    Case,
+    Entrant,
+    Family,
+    Model,
+    Options,
+    Problem,
+    Vector,
+    estimator,
+)
 
 COMMONEST = 2000
 
 
 def objective(problem: Problem, model: Model) -> float:
     """Return the squared residual as a share of y'y."""
-    X, y, _ = problem.data
+    X, y = problem.data[:2]
     return float(np.sum((y - X @ model[0]) ** 2) / np.sum(y**2))
 
 

@@ -4,12 +4,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.preprocessing import scale
 
 from benchmarks import datasets
-from benchmarks.families.lasso import Model, Vector
-from benchmarks.family import OURS, Case, Entrant, Family, Problem, estimator
+from benchmarks.family import (
+    OURS,
+    Case,
+    Entrant,
+    Family,
+    Model,
+    Problem,
+    Vector,
+    estimator,
+    in_columns,
+)
 
 
 def objective(problem: Problem, model: Model) -> float:
@@ -38,10 +46,6 @@ def _reuters(folder: Path | None) -> Problem:
     return Problem(datasets.reuters(folder), {"alpha": 3e-4, "quantile": 0.5})
 
 
-def _by_columns(X: Any) -> Any:
-    return X.tocsc() if sparse.issparse(X) else X
-
-
 def _fit_highs(X: Any, y: Vector, *, tol: float, **parameters: Any) -> Model:
     """HiGHS solves the linear program to its own precision: `QuantileRegressor` has no `tol`."""
     from sklearn.linear_model import QuantileRegressor
@@ -57,15 +61,16 @@ QUANTILE = Family(
     accuracy=1e-4,
     entrants=[
         Entrant(
-            OURS, estimator("cdlearn.CompositeCDRegressor", loss="quantile"), layout=_by_columns
+            OURS, estimator("cdlearn.CompositeCDRegressor", loss="quantile"), layout=in_columns
         ),
         Entrant(
             "scikit-learn",
             _fit_highs,
-            options=lambda problem: [{"solver": "highs-ipm"}, {"solver": "highs"}],
-            layout=_by_columns,
+            options=lambda problem: [
+                {"solver": solver, "tol": 0} for solver in ("highs-ipm", "highs")
+            ],
+            layout=in_columns,
         ),
     ],
     target=(10, 3),
-    is_slow=True,
 )

@@ -1,6 +1,6 @@
 """The linear SVM: with no intercept against LIBLINEAR, and with an exact one against LIBSVM."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,31 +8,37 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import datasets
-from benchmarks.families.lasso import NO_LIMIT, Model, Vector
-from benchmarks.families.ridge import by_rows
-from benchmarks.family import OURS, Case, Entrant, Family, Options, Problem, estimator
+from benchmarks.family import (
+    NO_LIMIT,
+    OURS,
+    Case,
+    Entrant,
+    Family,
+    Loader,
+    Model,
+    Problem,
+    Vector,
+    by_rows,
+    estimator,
+)
+from benchmarks.peers import liblinear
 
 
 def objective(problem: Problem, model: Model) -> float:
-    """Return w'w/2 + C times the sum of the losses."""
-    coef, parameters = np.ravel(model[0]), problem.parameters
-    losses = np.maximum(1 - problem.data.y * (problem.data.X @ coef + model[1]), 0)
+    """Return w'w/2 + C times the sum of the losses; of many classes, each against the rest."""
+    coef, parameters, (X, y) = np.atleast_2d(model[0]), problem.parameters, problem.data[:2]
+    signs = y[:, None] if len(coef) == 1 else 2.0 * (y[:, None] == np.unique(y)) - 1
+    losses = np.maximum(1 - signs * (X @ coef.T + model[1]), 0)
     power = 1 if parameters["loss"] == "hinge" else 2
-    return float(coef @ coef / 2 + parameters["C"] * np.sum(losses**power))
+    return float(np.sum(coef**2) / 2 + parameters["C"] * np.sum(losses**power))
 
 
-def _case(loader: Callable[[Path | None], datasets.Dataset], loss: str, C: float) -> Case:
-    return Case(
-        f"{loader.__name__}/{loss}-{C:g}",
-        lambda folder: Problem(loader(folder), {"loss": loss, "C": C}),
-    )
+def _case(loader: Loader, loss: str, C: float) -> Case:
+    def load(folder: Path | None) -> Problem:
+        data = loader(folder)
+        return Problem(data._replace(X=by_rows(data.X)), {"loss": loss, "C": C})
 
-
-def _liblinear_options(problem: Problem) -> list[Options]:
-    if problem.parameters["loss"] == "hinge":
-        return [{"dual": True}]
-    is_tall = not sparse.issparse(problem.data.X)
-    return [{"dual": not is_tall}, {"dual": is_tall}]
+    return Case(f"{loader.__name__}/{loss}-C={C:g}", load)
 
 
 def _fit_libsvm(X: Any, y: Vector, *, loss: str, **parameters: Any) -> Model:
@@ -54,18 +60,36 @@ SVM = Family(
     objective=objective,
     accuracy=1e-4,
     entrants=[
-        Entrant(OURS, estimator("cdlearn.DualCDSVM", fit_intercept=False), layout=by_rows),
+        Entrant(OURS, estimator("cdlearn.DualCDSVM", fit_intercept=False)),
+        liblinear.SVM,
         Entrant(
-            "LIBLINEAR",
+            "scikit-learn",
             estimator(
                 "sklearn.svm.LinearSVC", fit_intercept=False, max_iter=NO_LIMIT, random_state=0
             ),
-            package="scikit-learn",
-            options=_liblinear_options,
-            layout=by_rows,
+            options=liblinear.svm_options,
+            digits=2,
         ),
     ],
     target=(2, 1.2),
+)
+
+SVM_EVERYDAY = replace(
+    SVM,
+    name="svm_everyday",
+    cases=[
+        _case(datasets.autoregressive(500_000, 50, 0.5, as_labels=True), "squared_hinge", 1),
+        _case(datasets.fashion_20k, "squared_hinge", 1),
+        _case(datasets.imdb, "hinge", 0.1),
+    ],
+    target=(2.5, 1.2),
+)
+
+MANY_CLASSES = replace(
+    SVM,
+    name="many_classes",
+    cases=[_case(datasets.reuters_classes, "squared_hinge", 1)],
+    target=(3, 1.5),
 )
 
 SVM_INTERCEPT = Family(
@@ -75,8 +99,7 @@ SVM_INTERCEPT = Family(
     accuracy=1e-4,
     entrants=[
         Entrant(OURS, estimator("cdlearn.DualCDSVM")),
-        Entrant("LIBSVM", _fit_libsvm, package="scikit-learn"),
+        Entrant("LIBSVM", _fit_libsvm, package="scikit-learn", digits=3),
     ],
     target=(100, 100),
-    is_slow=True,
 )

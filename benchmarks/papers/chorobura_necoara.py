@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.families.lasso import Vector
+from benchmarks.family import Vector
 from benchmarks.figures import panels
 from benchmarks.tables import markdown_table, publish, verdict
 from cdlearn import CompositeCDRegressor

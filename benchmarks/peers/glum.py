@@ -1,0 +1,56 @@
+"""glum, which gets one-hot data as categories: that is where its speed comes from."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from benchmarks.family import Entrant, Model, Options, Problem, Vector, fit_estimator, in_columns
+from benchmarks.penalised import TWEEDIE_POWER, Spec
+
+MOST_FEATURES = 8000  # its Hessian is dense
+FAMILIES = {"gaussian": "normal", "tweedie": f"tweedie ({TWEEDIE_POWER})"}
+
+
+def _as_categories(X: Any, y: Vector) -> tuple[Any, Vector]:
+    import tabmat
+
+    if not sparse.issparse(X) or np.any(X.data != 1) or np.ptp(X.getnnz(axis=1)):
+        return X, y
+    columns = X.tocsr().sorted_indices().indices.reshape(len(y), -1)
+    edges = pairwise([*columns.min(axis=0), X.shape[1]])
+    blocks = [
+        tabmat.CategoricalMatrix(column - first, categories=np.arange(end - first))
+        for column, (first, end) in zip(columns.T, edges, strict=True)
+    ]
+    return tabmat.SplitMatrix(blocks), y
+
+
+def _fit(X: Any, y: Vector, *, spec: Spec, tol: float, **options: Any) -> Model:
+    return fit_estimator(
+        "glum.GeneralizedLinearRegressor",
+        X,
+        1.0 * (y > 0) if spec.loss == "binomial" else y,
+        spec.weights,
+        family=FAMILIES.get(spec.loss, spec.loss),
+        alpha=spec.alpha,
+        l1_ratio=spec.l1_ratio,
+        gradient_tol=tol,
+        max_iter=10_000,
+        **options,
+    )
+
+
+def _options(problem: Problem) -> list[Options]:
+    spec, (X, y) = problem.parameters["spec"], problem.data[:2]
+    is_plain = y.ndim == 1 and spec.loss != "multinomial" and spec.group_size == 1
+    if not (is_plain and spec.alpha and X.shape[1] <= MOST_FEATURES):
+        return []
+    if not spec.l1_ratio:
+        return [{"solver": "irls-ls"}, {"solver": "lbfgs"}]
+    # With hessian_approx, only the rows whose weights have changed much are summed again.
+    return [{"solver": "irls-cd"}, {"solver": "irls-cd", "hessian_approx": 0.1}]
+
+
+GLUM = Entrant("glum", _fit, "", _options, in_columns, _as_categories, digits=5, threads="pools")
