@@ -97,6 +97,11 @@ class Search:
     def run(self, with_ours: bool = True) -> None:
         """Search the peers, and cdlearn too unless it is only to vouch for the optimum."""
         self._find_optimum()
+        if self.family.referee and self._tight_run(self.family.referee, REFEREE_DIGITS) is None:
+            self.faults.setdefault(self.family.referee, "failed")
+            self.peers = []  # there is nothing to judge them by
+            self.entrants = [e for e in self.entrants if e.name == self.family.referee]
+            return
         while True:
             judged_against = self.best
             if with_ours and self.ours:

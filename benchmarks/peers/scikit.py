@@ -110,6 +110,11 @@ def celer_options(problem: Problem) -> list[Options]:
     return [{"prune": True}, {"prune": False}]
 
 
+def _celer_options(problem: Problem) -> list[Options]:
+    # Its logistic model has no intercept, and its multi-task one fails on scikit-learn 1.9.
+    return celer_options(problem) * (_is_least_squares(problem) and problem.data.y.ndim == 1)
+
+
 def skglm_options(problem: Problem) -> list[Options]:
     """Return skglm's two ways to rank features."""
     return [{"ws_strategy": "subdiff"}, {"ws_strategy": "fixpoint"}]
@@ -178,7 +183,7 @@ SKGLM = Entrant("skglm", _fit_skglm, options=_skglm_options, layout=in_columns, 
 CELER = Entrant(
     "celer",
     partial(_fit_least_squares, "celer"),
-    options=lambda problem: celer_options(problem) * _is_least_squares(problem),
+    options=_celer_options,
     layout=in_columns,
     digits=5,
 )
