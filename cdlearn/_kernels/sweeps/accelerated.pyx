@@ -4,7 +4,7 @@ Algorithm 4 of Wright, "Coordinate Descent Algorithms", with the proximal map an
 of Fercoq and Richtarik, "Accelerated, Parallel and Proximal Coordinate Descent". With n
 batches in an epoch, and sigma a modulus of strong convexity in the norm of the steps:
 
-    y = x + pull * (v - x),          v = y + keep * (v - y)
+    y = x + mix * (v - x),          v = y + keep * (v - y)
     d = prox step on v, gamma times as long as a plain one, with the gradient at y
     v += d,                          x = y + d / gamma
 
@@ -16,20 +16,10 @@ import numpy as np
 from libc.math cimport sqrt
 
 from .batches cimport Batch, State, move_all, propose
+from .momentum cimport fold, loses_digits
 from ..penalties.penalty cimport Penalty
 from .samplers cimport Sampler
 from ..data.storage cimport Storage
-
-# Below this s, the sum U + t * E would lose too many digits.
-cdef double SMALLEST_SCALE = 1e-4
-
-
-cdef void _fold(double[::1] base, double[::1] lead, double t, double s) noexcept nogil:
-    """Write the same two points with t = 0 and s = 1."""
-    cdef Py_ssize_t i
-    for i in range(base.shape[0]):
-        base[i] += t * lead[i]
-        lead[i] *= s
 
 
 def accelerated_epoch(Storage A, Penalty penalty, Sampler sampler, const double[::1] step,
@@ -40,17 +30,17 @@ def accelerated_epoch(Storage A, Penalty penalty, Sampler sampler, const double[
     cdef State state = State(&v[0], &residual[0], &step[0], 0, 0)
     cdef Batch batch = Batch(penalty, sampler, x.shape[0])
     cdef double n = <double>sampler.n_coordinates / sampler.batch_size
-    cdef double t = 0, s = 1, pull, keep, to_lead, to_base, change, rise
+    cdef double t = 0, s = 1, mix, keep, to_lead, to_base, change, rise
     cdef Py_ssize_t b, k, i
     batch.lead = &lead_residual[0]
     with nogil:
         sampler.draw_epoch()
         for b in range(sampler.n_batches):
-            pull, keep = (n - gamma * sigma) / (gamma * (n * n - sigma)), 1 - gamma * sigma / n
-            t, s = t + pull * s, s * keep * (1 - pull)
-            if s < SMALLEST_SCALE:
-                _fold(x, lead, t, s)
-                _fold(residual, lead_residual, t, s)
+            mix, keep = (n - gamma * sigma) / (gamma * (n * n - sigma)), 1 - gamma * sigma / n
+            t, s = t + mix * s, s * keep * (1 - mix)
+            if loses_digits(s):
+                fold(x, lead, t, s)
+                fold(residual, lead_residual, t, s)
                 t, s = 0, 1
             batch.load(penalty, sampler, b)
             for k in range(batch.size):
@@ -72,6 +62,6 @@ def accelerated_epoch(Storage A, Penalty penalty, Sampler sampler, const double[
                 state.movement += (change / gamma) ** 2 / step[i]
             rise = (1 - sigma * gamma * gamma) / n
             gamma = (rise + sqrt(rise * rise + 4 * gamma * gamma)) / 2
-        _fold(x, lead, t, s)
-        _fold(residual, lead_residual, t, s)
+        fold(x, lead, t, s)
+        fold(residual, lead_residual, t, s)
     return gamma, state.movement

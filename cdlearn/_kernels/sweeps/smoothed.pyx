@@ -11,13 +11,11 @@ import numpy as np
 from libc.math cimport asinh, copysign, exp, fabs, sinh, sqrt
 
 from ..penalties.proximal cimport Prox, clip
+from .momentum cimport fold, loses_digits
 from .samplers cimport Sampler
 from ..simd cimport plain_axpy, plain_dot
 from ..data.storage cimport Vectors, mean_cost
 from ..work cimport spend
-
-# Below this scale of the lead, the sum base + t * lead would lose too many digits.
-cdef double SMALLEST_SCALE = 1e-4
 
 
 cdef class Smooth:
@@ -46,25 +44,25 @@ cdef class Envelope(Smooth):
     cdef const double[:, ::1] matrix
     cdef Prox prox
     cdef double gamma, share
-    cdef double[::1] image, pull
+    cdef double[::1] image, offset
 
     def __init__(self, matrix, Prox prox, gamma, share):
         self.matrix, self.prox, self.gamma, self.share = matrix, prox, gamma, share
         self.size, self.cost = prox.size, 20 * prox.size
-        self.image, self.pull = np.empty((2, prox.size))
+        self.image, self.offset = np.empty((2, prox.size))
 
     cdef double partial(self, Py_ssize_t i, const double* base, const double* lead,
                         double t) except? -1 nogil:
         cdef Py_ssize_t j, p = self.size
         cdef double share = self.share
         cdef double* image = &self.image[0]
-        cdef double* pull = &self.pull[0]
+        cdef double* offset = &self.offset[0]
         for j in range(p):
             image[j] = base[p + j] + t * lead[p + j]
-        self.prox.apply_evenly(image, self.gamma, pull)
+        self.prox.apply_evenly(image, self.gamma, offset)
         for j in range(p):
-            pull[j] = (1 - share) * (base[j] + t * lead[j]) + share * image[j] - pull[j]
-        return plain_dot(&self.matrix[i, 0], pull, p) / self.gamma
+            offset[j] = (1 - share) * (base[j] + t * lead[j]) + share * image[j] - offset[j]
+        return plain_dot(&self.matrix[i, 0], offset, p) / self.gamma
 
     cdef void move(self, Py_ssize_t i, double change, double* state) noexcept nogil:
         state[i] += change
@@ -125,7 +123,7 @@ cdef class Huber(OfResidual):
         self.penalty, self.low, self.high = penalty, low, high
         self.cost += 4 * penalty.size
 
-    cdef double pull(self, const double* base, const double* lead, double t) noexcept nogil:
+    cdef double correlation(self, const double* base, const double* lead, double t) noexcept nogil:
         """The column in hand times the loss's slopes at the residual base + t * lead."""
         cdef Py_ssize_t k, row
         cdef double total = 0, inverse = 1 / self.width
@@ -138,10 +136,10 @@ cdef class Huber(OfResidual):
     cdef double partial(self, Py_ssize_t i, const double* base, const double* lead,
                         double t) except? -1 nogil:
         self.load(i)
-        cdef double pull = self.pull(base + self.size, lead + self.size, t)
+        cdef double correlation = self.correlation(base + self.size, lead + self.size, t)
         if i < self.penalty.size:
-            return self.penalty.slope(i, base, lead, t, self.step) - pull
-        return -pull
+            return self.penalty.slope(i, base, lead, t, self.step) - correlation
+        return -correlation
 
 
 cdef class SoftMaximum(Huber):
@@ -154,7 +152,7 @@ cdef class SoftMaximum(Huber):
         self.slopes = np.zeros(columns.length)
         self.cost += 40 * columns.length
 
-    cdef double pull(self, const double* base, const double* lead, double t) noexcept nogil:
+    cdef double correlation(self, const double* base, const double* lead, double t) noexcept nogil:
         cdef Py_ssize_t k
         cdef double top = 0, mass = 0, total = 0, r, up, down
         for k in range(self.slopes.shape[0]):
@@ -188,13 +186,6 @@ def plain_epochs(Smooth f, Sampler sampler, const double[::1] step, double[::1] 
                 spend(&spent, f.cost)
 
 
-cdef void _fold(double[::1] base, double[::1] lead, double t, double s) noexcept nogil:
-    plain_axpy(&lead[0], t, &base[0], base.shape[0])
-    cdef Py_ssize_t j
-    for j in range(lead.shape[0]):
-        lead[j] *= s
-
-
 def accelerated_epochs(Smooth f, Sampler sampler, const double[::1] step,
                        const double[::1] chance, double[::1] state, double[::1] lead,
                        double weight, double sigma, Py_ssize_t n_epochs):
@@ -204,7 +195,7 @@ def accelerated_epochs(Smooth f, Sampler sampler, const double[::1] step,
     in the norm sum(x**2 / (step * chance**2)).
     """
     cdef Py_ssize_t _epoch, k, i, spent = 0
-    cdef double t = 0, s = 1, b, c, alpha, beta, pull, change, ahead
+    cdef double t = 0, s = 1, b, c, alpha, beta, mix, change, ahead
     with nogil:
         for _epoch in range(n_epochs):
             sampler.draw_epoch()
@@ -213,10 +204,10 @@ def accelerated_epochs(Smooth f, Sampler sampler, const double[::1] step,
                 c = (b + sqrt(b * b + 4 * (1 - sigma) * weight)) / (2 * (1 - sigma))
                 alpha, beta = c / (weight + c), sigma * c / (1 + sigma * c)
                 weight = (weight + c) * (1 - beta)
-                pull = alpha * (1 - beta) / (1 - alpha * beta)
-                t, s = t + pull * s, s * (1 - pull) * (1 - beta)
-                if s < SMALLEST_SCALE:
-                    _fold(state, lead, t, s)
+                mix = alpha * (1 - beta) / (1 - alpha * beta)
+                t, s = t + mix * s, s * (1 - mix) * (1 - beta)
+                if loses_digits(s):
+                    fold(state, lead, t, s)
                     t, s = 0, 1
                 i = sampler.drawn[k]
                 change = -step[i] * f.partial(i, &state[0], &lead[0], t)
@@ -224,13 +215,22 @@ def accelerated_epochs(Smooth f, Sampler sampler, const double[::1] step,
                 f.move(i, change - t * ahead, &state[0])
                 f.move(i, ahead, &lead[0])
                 spend(&spent, f.cost)
-        _fold(state, lead, t, s)
+        fold(state, lead, t, s)
     return weight
 
 
 cdef inline double _cubic_root(double p, double c) noexcept nogil:
     """The real root of u**3 + p * u = c, for p > 0."""
     return 2 * sqrt(p / 3) * sinh(asinh(1.5 * c * sqrt(3 / p) / p) / 3)
+
+
+def cubic_roots(double p, const double[::1] c):
+    result = np.empty(len(c))
+    cdef double[::1] roots = result
+    cdef Py_ssize_t k
+    for k in range(c.shape[0]):
+        roots[k] = _cubic_root(p, c[k])
+    return result
 
 
 def relative_epochs(OfResidual f, Sampler sampler, const double[::1] bound, double[::1] state,

@@ -1,6 +1,6 @@
 """Smooth functions with exactly the minimum of f(w) + g(w), where f is least squares.
 
-Write f(w) = w @ Q @ w / 2 - pull @ w + constant. Each envelope has a matrix M and the form
+Write f(w) = w @ Q @ w / 2 - c @ w + constant. Each envelope has a matrix M and the form
 
     m = M.T @ x + offset,      gradient = M @ (anchor - prox(m)) / gamma,
 
@@ -52,7 +52,7 @@ class Envelope(Smoothing):
         design, self._problem = problem.design, problem
         is_full = design.squared_norms > 0
         self._gram = design.gram() * np.outer(is_full, is_full)
-        self._pull = design.products(design.weigh(problem.target)) * is_full
+        self._correlations = design.products(design.weigh(problem.target)) * is_full
         values, self._basis = np.linalg.eigh(self._gram)
         self._spectrum = np.maximum(values, 0)
         self.gamma = smoothing / (self._spectrum[-1] or 1.0)
@@ -87,7 +87,7 @@ class Envelope(Smoothing):
 class ForwardBackward(Envelope):
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
         matrix = np.eye(len(self._gram)) - self.gamma * self._gram
-        return matrix, self.gamma * self._pull, 0.0, matrix.diagonal()
+        return matrix, self.gamma * self._correlations, 0.0, matrix.diagonal()
 
 
 class DouglasRachford(Envelope):
@@ -95,11 +95,11 @@ class DouglasRachford(Envelope):
 
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
         h, basis = 1 / (1 + self.gamma * self._spectrum), self._basis
-        offset = basis @ (2 * self.gamma * h * (self._pull @ basis))
+        offset = basis @ (2 * self.gamma * h * (self._correlations @ basis))
         return (basis * (2 * h - 1)) @ basis.T, offset, 0.5, basis**2 @ (h * (2 * h - 1))
 
     def coordinates(self, w: Floats) -> Floats:
-        return w + self.gamma * (self._gram @ w - self._pull)
+        return w + self.gamma * (self._gram @ w - self._correlations)
 
 
 class Moreau(Envelope):
@@ -108,7 +108,7 @@ class Moreau(Envelope):
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
         term, size = self._problem.term, len(self._gram)
         strength = term.strengths[0] if isinstance(term, GroupedNorms) else 0.0
-        self._prox = NormWithSquares(strength, self._spectrum, self._pull @ self._basis)
+        self._prox = NormWithSquares(strength, self._spectrum, self._correlations @ self._basis)
         return self._basis, np.zeros(size), 1.0, np.ones(size)
 
     def _model(self, mapped: Floats) -> Floats:

@@ -20,7 +20,8 @@ import numpy as np
 from ..._kernels.linalg.definite import solve_definite
 from ..._types import EPSILON, Floats
 from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line, truncated_newton_step
-from .problem import Columns, CompositeProblem
+from .columns import Columns
+from .problem import CompositeProblem
 from .terms import Jacobian, Term, norm
 
 # The part of the gradient's norm that conjugate gradients may leave, and their most products.

@@ -13,8 +13,9 @@ import numpy as np
 from ..._kernels.data.scans import inner
 from ..._kernels.sweeps import smoothed
 from ..._types import Floats
+from .columns import Columns
 from .envelopes import Smoothing
-from .problem import Columns, CompositePoint, CompositeProblem
+from .problem import CompositePoint, CompositeProblem
 from .residual_losses import Largest, Pinball
 from .terms import norm
 
@@ -32,8 +33,8 @@ class Nesterov(Smoothing):
     def __init__(self, problem: CompositeProblem, smoothing: float) -> None:
         self._problem, loss, n = problem, problem.loss, problem.design.length
         self._columns = columns = Columns(problem.design, problem.fit_intercept)
-        self._target = problem.clipped_target(FARTHEST)
-        self._unit = problem.stiffness(problem.scale_vector())
+        self._target = problem.baseline.clipped(problem.target, FARTHEST)
+        self._unit = problem.slope_ratio(problem.inliers)
         self._squared_norms = self._squares = columns.squares(loss.weights)
         shared = columns.vectors, columns.size, loss.weights, problem.term.kernel
         if isinstance(loss, Largest):
@@ -86,12 +87,9 @@ class Nesterov(Smoothing):
             bias = problem.loss.value(r) + problem.term.value(point.coef) - self._lagrangian
             is_biased = certificate.gap <= 2 * bias / len(r)
         else:
-            slopes = self.kernel.gradient(state) / np.sqrt(
-                np.where(self._squared_norms, self._squared_norms, np.inf)
-            )
-            is_biased = (
-                norm(slopes) <= min(certificate.stationarity / 2, self._smoothing) * self._q_size
-            )
+            norms = np.sqrt(np.where(self._squared_norms, self._squared_norms, np.inf))
+            goal = min(certificate.stationarity / 2, self._smoothing) * self._q_size
+            is_biased = norm(self.kernel.gradient(state) / norms) <= goal
         if is_biased := is_biased and self._smoothing > LEAST_SMOOTHING:
             self._smooth_by(self._smoothing / SHRINKING)
         return is_biased

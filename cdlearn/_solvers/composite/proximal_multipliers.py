@@ -1,9 +1,8 @@
 """The proximal method of multipliers, for any loss with any penalty.
 
-Rockafellar, "Augmented Lagrangians and Applications of the Proximal Point Algorithm in Convex
-Programming". Each round minimises a smoothed objective by Newton's method and then moves the
+Each round minimises an augmented Lagrangian, which is a smoothed objective, and then moves the
 multipliers, which removes the smoothing's bias. One number, the sharpness, sets the smoothing
-in the data's own units; it grows as fast as the rounds stay short.
+in the data's own units; it grows quickly while rounds take few steps.
 """
 
 from __future__ import annotations
@@ -15,9 +14,10 @@ import numpy as np
 from ..._types import EPSILON, Floats, Indices
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
+from .columns import Columns
 from .foreign_term import ForeignTerm
 from .lagrangian import CompositeLagrangian, Steps
-from .problem import Columns, CompositeProblem
+from .problem import CompositeProblem
 from .residual_losses import Largest
 from .smoothed_descent import solution_at
 from .terms import norm
@@ -71,18 +71,16 @@ class _Rounds:
 
     def __init__(self, problem: CompositeProblem, w: Floats) -> None:
         self._problem, self.point, self._sharpness = problem, problem.examine(w), 1.0
-        self.first, self._scale_vector = self.point, problem.scale_vector(self.point)
+        self.first, self._inliers = self.point, problem.inliers
         r, loss, c = self.point.residual, problem.loss, self.point.correlations
-        self._unit = problem.stiffness(r if loss.degree > 1 else self._scale_vector)
+        self._unit = problem.slope_ratio(r if loss.degree > 1 else self._inliers)
         self._q = loss.slopes(r) if loss.degree > 1 else loss.dual_prox(self._unit * r, self._unit)
         step = 1 / (self._unit * problem.prox_squared_norms)
         stepped, self._z = problem.term.split(w + step * c, step)
         if problem.term.is_sparse and w.all() and not stepped.all():
             # The centre of a simplex would put every coordinate in the working set.
             self.point = problem.examine(stepped)
-        self._focus(
-            self._working_set() if problem.term.is_sparse else np.arange(len(w), dtype=np.intp)
-        )
+        self._focus(self._working_set())
 
     def _focus(self, chosen: Indices) -> None:
         problem, self._chosen = self._problem, chosen
@@ -91,27 +89,23 @@ class _Rounds:
         self._columns = Columns(design, problem.fit_intercept)
         self._term = problem.term if is_all else problem.term.resized(len(chosen))
         self._x = problem.with_intercept(self._columns, self.point.coef[chosen])
-        self._norms = np.sqrt(
-            np.append(problem.squared_norms[chosen], design.length)[: len(self._x)]
-        )
+        squared_norms = np.append(problem.squared_norms[chosen], design.length)
+        self._norms = np.sqrt(squared_norms[: len(self._x)])
 
     def _violation(self) -> Floats:
-        problem, point = self._problem, self.point
-        return problem.term.violation(point.correlations, point.coef) / np.sqrt(
-            problem.squared_norms
-        )
+        violation = self._problem.term.violation(self.point.correlations, self.point.coef)
+        return violation / np.sqrt(self._problem.squared_norms)
 
     def _working_set(self) -> Indices:
         """The support, and the coordinates that most violate optimality."""
-        w, violation = self.point.coef, self._violation()
-        if (size := _set_size(w)) >= len(w):
+        w = self.point.coef
+        if (size := _set_size(w)) >= len(w) or not self._problem.term.is_sparse:
             return np.arange(len(w), dtype=np.intp)
-        violation[w != 0] = np.inf
-        return np.sort(np.argpartition(-violation, size)[:size])
+        return np.sort(np.argpartition(np.where(w != 0, -np.inf, -self._violation()), size)[:size])
 
     def _penalty_unit(self, z: Floats) -> float:
         """A weak penalty is smoothed more, or its kinks would stop every Newton step."""
-        norms, size = self._norms[: len(z)], self._problem.loss.norm(self._scale_vector)
+        norms, size = self._norms[: len(z)], self._problem.loss.norm(self._inliers)
         ratio = norm(z / norms) / (size or 1.0)
         return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
 
@@ -148,20 +142,21 @@ class _Rounds:
             refined = problem.examine(coef, subproblem.refined_dual(), self._z)
             self.point = min(self.point, refined, key=lambda point: point.certificate.gap)
         if problem.loss.degree > 2:
-            self._unit = problem.stiffness(np.cbrt(self._q))
-        elif self._scale_vector is not problem.target:
-            self._scale_vector = problem.scale_vector(self.point)
-            self._unit = problem.stiffness(self._scale_vector)
-        is_short = len(chosen) < len(coef) and np.delete(self._violation(), chosen).max() > 0
-        if is_short or (problem.term.is_sparse and len(chosen) > 2 * _set_size(coef)):
+            self._unit = problem.slope_ratio(np.cbrt(self._q))
+        elif problem.baseline.limit < np.inf:
+            scores = problem.design.combine(coef)
+            self._inliers = problem.baseline.without_outliers(problem.target, scores)
+            self._unit = problem.slope_ratio(self._inliers)
+        has_violators = len(chosen) < len(coef) and np.delete(self._violation(), chosen).max() > 0
+        if has_violators or (problem.term.is_sparse and len(chosen) > 2 * _set_size(coef)):
             # A newcomer's multiplier starts as near to its correlation as the support's are.
             self._z = self.point.correlations.clip(-np.abs(z).max(), np.abs(z).max())
             self._z[chosen] = z
             self._focus(self._working_set())
-        self._sharpen(n_steps, is_short)
+        self._sharpen(n_steps, has_violators)
         return n_steps
 
-    def _sharpen(self, n_steps: int, is_short: bool) -> None:
+    def _sharpen(self, n_steps: int, has_violators: bool) -> None:
         growth = next(factor for most, factor in GROWTH.items() if n_steps <= most)
         most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, ForeignTerm) else MOST_SHARPNESS
         if not self._term.is_separable or isinstance(self._problem.loss, Largest):
@@ -169,4 +164,4 @@ class _Rounds:
             certificate = self.point.certificate
             error = certificate.error / (certificate.allowed(1.0) or 1.0)
             most = min(most, max(10.0, 1e-4 * error / EPSILON))
-        self._sharpness = min(self._sharpness * (min(growth, 2) if is_short else growth), most)
+        self._sharpness = min(self._sharpness * (min(growth, 2) if has_violators else growth), most)

@@ -22,7 +22,8 @@ from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import SHORTEST_RUN
 from ..sweeps.primal_dual import epochs_to_next_certificate
-from .problem import Columns, CompositeProblem
+from .columns import Columns
+from .problem import CompositeProblem
 from .smoothed_descent import choose_serial, draw, solution_at
 from .terms import Elastic
 

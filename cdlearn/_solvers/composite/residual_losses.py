@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ..._kernels.data.scans import inner
+from ..._kernels.sweeps.smoothed import cubic_roots
 from ..._types import Floats
 from ..outliers import typical_size
 from .constraints import InL1Ball
@@ -87,11 +88,6 @@ class Squares(ResidualLoss):
         return Jacobian(self.weights / (1 + step))
 
 
-def _cubic_root(p: float, c: Floats) -> Floats:
-    """The real root of t**3 + p * t = c, for p > 0."""
-    return 2 * np.sqrt(p / 3) * np.sinh(np.arcsinh(1.5 * c / p * np.sqrt(3 / p)) / 3)
-
-
 class FourthPowers(ResidualLoss):
     degree = 4
 
@@ -103,13 +99,13 @@ class FourthPowers(ResidualLoss):
         centred = r - mean
         if (variance := self._mean(centred * centred)) == 0:
             return mean
-        return mean + float(_cubic_root(3 * variance, np.array(self._mean(self.slopes(centred)))))
+        return mean + cubic_roots(3 * variance, np.array([self._mean(self.slopes(centred))]))[0]
 
     def conjugate(self, q: Floats) -> float:
         return 0.75 * inner(self.weights * q, np.cbrt(q))
 
     def dual_prox(self, m: Floats, step: float) -> Floats:
-        return self.slopes(_cubic_root(step, m))
+        return self.slopes(cubic_roots(step, m))
 
     def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
         curvature = 3 * np.cbrt(q) ** 2

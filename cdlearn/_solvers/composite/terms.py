@@ -120,9 +120,6 @@ class Elastic(Term):
     def value(self, w: Floats) -> float:
         return self.l1 * float(np.abs(w).sum()) + (self.l2 and self.l2 * inner(w, w) / 2)
 
-    def prox(self, v: Floats, step: Any) -> Floats:
-        return self.split(v, step)[0]
-
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
         held = v.clip(-step * self.l1, step * self.l1)
         w = (v - held) / (1 + step * self.l2)

@@ -15,7 +15,7 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.accelerated import accelerated_epoch
 from ..._types import Floats
 from ..settings import Choices, Settings, refuse
-from .sweeper import Sweeper, choose
+from .sweeper import EpochSweeper, choose
 
 SHORTEST_RUN = 10
 # With one batch in an epoch, a modulus of exactly one would divide by zero.
@@ -27,7 +27,7 @@ def run_length(shortest: int | None, count: int) -> float:
     return math.inf if shortest is None else shortest * (count & -count)
 
 
-class Accelerated(Sweeper):
+class Accelerated(EpochSweeper):
     """Keeps its momentum from one call to the next. A run that ends higher is undone."""
 
     options = ("restart", "strong_convexity")
@@ -60,25 +60,16 @@ class Accelerated(Sweeper):
         self._start, self._gamma = x.copy(), 1.0
         self._lead = np.zeros(len(x)), np.zeros(self._design.length + 2)
 
-    def run(
-        self,
-        vectors: Vectors,
-        x: Floats,
-        residual: Floats,
-        n_epochs: int = 1,
-        penalty: Penalty | None = None,
-    ) -> float:
-        penalty = penalty or self._penalty
-        for _ in range(n_epochs):
-            if self._epochs_left == 0:
-                self._restart(x)
-            self._gamma, movement = accelerated_epoch(
-                vectors, penalty, self._sampler, self.step, x, residual, *self._lead,
-                self._gamma, self._modulus, self._n_threads,
-            )  # fmt: skip
-            penalty.project(x)
-            self._epochs_left -= 1
-            if self._epochs_left == 0 and not self._rise(self._start, x, residual, penalty) <= 0:
-                residual += self._design.displacement(self._start - x)
-                x[:] = self._start
+    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
+        if self._epochs_left == 0:
+            self._restart(x)
+        self._gamma, movement = accelerated_epoch(
+            vectors, penalty, self._sampler, self.step, x, residual, *self._lead,
+            self._gamma, self._modulus, self._n_threads,
+        )  # fmt: skip
+        penalty.project(x)
+        self._epochs_left -= 1
+        if self._epochs_left == 0 and not self._rise(self._start, x, residual, penalty) <= 0:
+            residual += self._design.displacement(self._start - x)
+            x[:] = self._start
         return movement

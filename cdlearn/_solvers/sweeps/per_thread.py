@@ -15,13 +15,13 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.sweep import sweep_apart
 from ..._types import Floats
 from ..settings import Choices, Settings, refuse
-from .sweeper import Sweeper, choose
+from .sweeper import EpochSweeper, choose
 
 # After a rejected epoch has halved the steps, each good one lengthens them by this factor.
 RECOVERY = 1.05
 
 
-class _SingleDraws(Sweeper):
+class _SingleDraws(EpochSweeper):
     @classmethod
     def choose(cls, settings: Settings, design: Design) -> Choices:
         reason = "each thread updates one coordinate at a time"
@@ -32,20 +32,6 @@ class _SingleDraws(Sweeper):
         if settings.monotone:
             refuse(settings, "monotone=True", "it has no batches, and every epoch descends")
         return choose(settings, design)
-
-    def run(
-        self,
-        vectors: Vectors,
-        x: Floats,
-        residual: Floats,
-        n_epochs: int = 1,
-        penalty: Penalty | None = None,
-    ) -> float:
-        penalty = penalty or self._penalty
-        return [self._epoch(vectors, x, residual, penalty) for _ in range(n_epochs)][-1]
-
-    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
-        raise NotImplementedError
 
 
 class Asynchronous(_SingleDraws):

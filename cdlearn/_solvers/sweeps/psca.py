@@ -28,6 +28,11 @@ BATCH_SIZE, FIRST_STEP, DECAY = 40, 0.9, 0.01
 BLOW_UP = 1e12
 
 
+def _step_kind(settings: Settings) -> str:
+    options = settings.options
+    return options.get("step", "constant" if "damping" in options else "line_search")
+
+
 class Psca(Sweeper):
     """The steps ignore the rest of the batch. The damping that follows makes up for that."""
 
@@ -37,7 +42,7 @@ class Psca(Sweeper):
     @classmethod
     def choose(cls, settings: Settings, design: Design) -> Choices:
         options = settings.options
-        step = options.get("step", "constant" if "damping" in options else "line_search")
+        step = _step_kind(settings)
         if settings.step_rule is not None:
             refuse(settings, "step_rule", "its steps are set by solver_options")
         if "damping" in options and step == "line_search":
@@ -54,7 +59,7 @@ class Psca(Sweeper):
     ) -> None:
         super().__init__(design, penalty, settings, choices, seed)
         options = settings.options
-        step = options.get("step", "constant" if "damping" in options else "line_search")
+        step = _step_kind(settings)
         first = 1.0 if step == "line_search" else options.get("damping", FIRST_STEP)
         decay = options.get("decay", DECAY) if step == "diminishing" else 0.0
         self._damping = Damping(first, decay, step == "line_search")

@@ -130,3 +130,21 @@ class Sweeper:
             return
         for penalty, x, residual in zip(penalties, xs, residuals, strict=True):
             self.run(vectors, x, residual, penalty=penalty)
+
+
+class EpochSweeper(Sweeper):
+    """A method that has work to do between its epochs."""
+
+    def run(
+        self,
+        vectors: Vectors,
+        x: Floats,
+        residual: Floats,
+        n_epochs: int = 1,
+        penalty: Penalty | None = None,
+    ) -> float:
+        penalty = penalty or self._penalty
+        return [self._epoch(vectors, x, residual, penalty) for _ in range(n_epochs)][-1]
+
+    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
+        raise NotImplementedError

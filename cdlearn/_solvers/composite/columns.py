@@ -1,0 +1,55 @@
+"""The features and the intercept as one matrix, under row weights that change at every step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._data.design import Design
+from ..._kernels.data.gram import dense_gram, sparse_gram
+from ..._kernels.data.outer_products import sum_outer_products
+from ..._kernels.data.scans import Term, across, along
+from ..._types import Floats
+
+
+class Columns:
+    """A design's columns as they are stored, followed by ones if there is an intercept.
+
+    Centring a sparse column would change the slope of a general loss in every row.
+    """
+
+    def __init__(self, design: Design, fit_intercept: bool) -> None:
+        self.vectors, self.n_threads = design.vectors, design.n_threads
+        self.n_features, self.size = len(design), len(design) + fit_intercept
+
+    def combine(self, x: Floats) -> Floats:
+        p = self.n_features
+        return across(self.vectors, x[:p], self.n_threads) + x[p:].sum()
+
+    def products(self, v: Floats) -> Floats:
+        return np.append(along(self.vectors, v, self.n_threads), v.sum())[: self.size]
+
+    def squares(self, weights: Floats) -> Floats:
+        """The weighted squared norm of each column."""
+        squares = along(self.vectors, weights, self.n_threads, Term.MOMENTS)[:, 1]
+        return np.append(squares, weights.sum())[: self.size]
+
+    def row_squares(self, weights: Floats) -> Floats:
+        """The weighted squared norm of each row."""
+        p = self.n_features
+        squares = across(self.vectors, weights[:p], self.n_threads, Term.MOMENTS)[:, 1]
+        return squares + weights[p:].sum()
+
+    def gram(self, weights: Floats) -> Floats:
+        p, rows = self.n_features, np.flatnonzero(weights)
+        block, gram = np.zeros((p, p)), np.empty((self.size, self.size))
+        if not self.vectors.is_dense and self.vectors.is_sorted:
+            block = sum_outer_products(self.vectors, weights)
+        elif not self.vectors.is_dense:
+            sparse_gram(self.vectors.replace(metric=weights), 0, block, self.n_threads)
+        elif len(rows):
+            every = np.arange(p, dtype=np.intp)
+            dense_gram(self.vectors, every, False, weights, 0, block, self.n_threads, rows)
+        gram[:p, :p] = block
+        if self.size > p:
+            gram[p] = gram[:, p] = self.products(weights)
+        return gram
