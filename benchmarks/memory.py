@@ -1,24 +1,22 @@
-"""A fit's extra peak memory against the size of X. The resident set needs Linux."""
+"""A fit's extra peak of resident memory, against the size of X. It needs Linux."""
 
 import re
 import tempfile
-import tracemalloc
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import joblib
+import numpy as np
 
+import cdlearn
 from benchmarks import datasets
 from benchmarks.cli import make_parser
 from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
 from benchmarks.timing import n_bytes
-from cdlearn import DualCDRidge, DualCDSVM, KaczmarzRegressor, ParallelCDElasticNet, ParallelCDLasso
 
-PROCESS = Path("/proc/self")
 MEGABYTE = 1e6
 
 
@@ -31,80 +29,85 @@ class Row(NamedTuple):
     limit: float = 0.5
 
 
-def rows(data: datasets.Dataset) -> list[Row]:
+def single_fits(top: float) -> list[Row]:
     """Return the fits to measure. To measure another, add it here."""
-    top = alpha_max(data.X, data.y)
     return [
-        Row("Lasso, alpha/20", ParallelCDLasso(top / 20), "csc"),
-        Row("Lasso, alpha/200", ParallelCDLasso(top / 200), "csc"),
-        Row("elastic net, alpha/200", ParallelCDElasticNet(2 * top / 200), "csc"),
-        Row("ridge, alpha = 1", DualCDRidge(), "csr"),
-        Row("ridge, alpha = 0.1", DualCDRidge(0.1), "csr"),
-        Row("SVM, C = 1", DualCDSVM(), "csr"),
-        Row("Kaczmarz", KaczmarzRegressor(tol=1e-2), "csr"),
+        Row("Lasso, alpha/20", cdlearn.ParallelCDLasso(top / 20), "csc"),
+        Row("Lasso, alpha/200", cdlearn.ParallelCDLasso(top / 200), "csc"),
+        Row("elastic net, alpha/200", cdlearn.ParallelCDElasticNet(2 * top / 200), "csc"),
+        Row("ridge, alpha = 1", cdlearn.DualCDRidge(), "csr"),
+        Row("ridge, alpha = 0.1", cdlearn.DualCDRidge(0.1), "csr"),
+        Row("SVM, C = 1", cdlearn.DualCDSVM(), "csr"),
+        Row("Kaczmarz", cdlearn.KaczmarzRegressor(tol=1e-2), "csr"),
         # The other layout may cost one copy more.
-        Row("Lasso, alpha/200", ParallelCDLasso(top / 200), "csr", limit=1.5),
+        Row("Lasso, alpha/200", cdlearn.ParallelCDLasso(top / 200), "csr", limit=1.5),
     ]
 
 
-def resident_peak(call: Callable[[], Any]) -> float:
-    """Return how many bytes the resident set rises at most during `call`."""
-
-    def read(field: str) -> int:
-        return 1024 * int(re.findall(rf"{field}:\s*(\d+)", (PROCESS / "status").read_text())[0])
-
-    (PROCESS / "clear_refs").write_text("5")  # sets the peak to the present size
-    before = read("VmRSS")
-    call()
-    return read("VmHWM") - before
-
-
-def traced_peak(call: Callable[[], Any]) -> float:
-    """Return the most bytes that Python and NumPy hold for `call`; C's malloc is unseen."""
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+def searches(top: float) -> list[tuple[str, Any, Any]]:
+    """Return a name, one fit at the end of a grid, and five-fold cross-validation on that grid."""
+    alphas = top * np.geomspace(1, 1e-2, 100)
+    logistic = cdlearn.ParallelCDLogisticRegression(alphas[-1] / 2)  # empty from half the top
+    return [
+        ("Lasso", cdlearn.ParallelCDLasso(alphas[-1]), cdlearn.ParallelCDLassoCV(alphas=alphas)),
+        (
+            "L1 logistic",
+            logistic,
+            cdlearn.PathCV(logistic, values=alphas / 2, scoring="neg_log_loss"),
+        ),
+    ]
 
 
-def _peaks(path: Path) -> list[float]:
+def status_bytes(field: str, pid: int | str = "self") -> int:
+    """Return a size from Linux's account of a process."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", status)[0])
+
+
+def _peak(path: Path) -> int:
     estimator, X, y = joblib.load(path)
-    meters = [resident_peak, traced_peak] if PROCESS.exists() else [traced_peak]
-    return [meter(lambda: estimator.fit(X, y)) for meter in meters]
+    Path("/proc/self/clear_refs").write_text("5")  # sets the peak to the present size
+    before = status_bytes("VmRSS")
+    estimator.fit(X, y)
+    return status_bytes("VmHWM") - before
 
 
-def peaks_in_fresh_process(estimator: Any, X: Any, y: Any) -> list[float]:
-    """Return a fit's resident peak, where there is one to read, and its traced peak.
+def resident_peak(estimator: Any, X: Any, y: Any) -> int:
+    """Return how many bytes the resident set rises at most during a fit.
 
-    A fresh process that only reads finished arrays has no freed memory in which a fit
-    could hide.
+    Addresses that are reserved and never touched do not count. The fit runs in a fresh process
+    that only reads finished arrays, and so has no freed memory in which a fit could hide.
     """
     with tempfile.TemporaryDirectory() as folder:
         joblib.dump((estimator, X, y), path := Path(folder) / "fit.joblib")
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(_peaks, path).result()
+            return pool.submit(_peak, path).result()
 
 
 def main() -> None:
-    """Measure every row."""
-    data = datasets.imdb(make_parser("benchmarks.memory", __doc__).parse_args().data)
-    table = []
-    for name, estimator, layout, limit in rows(data):
-        X = data.X.asformat(layout)
-        peaks = peaks_in_fresh_process(estimator, X, data.y)
-        share = max(peaks) / n_bytes(X)
-        sizes = ["-", *(f"{peak / MEGABYTE:.1f}" for peak in peaks)][-2:]
-        table.append([name, layout, *sizes, f"{share:.2f}", f"{limit:g}, {verdict(share < limit)}"])
-    publish(
-        "memory",
-        f"## Extra peak memory on {data.label('imdb')}, "
-        f"where X takes {n_bytes(data.X) / MEGABYTE:.1f} MB",
-        markdown_table(
-            ["fit", "layout", "resident MB", "traced MB", "larger / X", "target"], table
-        ),
-    )
+    """Measure the parts that the command line names, or both."""
+    parser = make_parser("benchmarks.memory", __doc__)
+    parser.add_argument("--part", choices=["single", "cross_validation"], help="only this one")
+    arguments = parser.parse_args()
+    data = datasets.imdb(arguments.data)
+    top, size, tables = alpha_max(data.X, data.y), n_bytes(data.X), []
+    if arguments.part != "cross_validation":
+        rows = []
+        for name, estimator, layout, limit in single_fits(top):
+            share = resident_peak(estimator, data.X.asformat(layout), data.y) / size
+            sizes = f"{share * size / MEGABYTE:.1f}", f"{share:.2f}"
+            rows.append([name, layout, *sizes, f"{limit:g}, {verdict(share < limit)}"])
+        tables.append(markdown_table(["fit", "layout", "MB", "over X", "target"], rows))
+    if arguments.part != "single":
+        rows = []
+        for name, *models in searches(top):
+            one, search = (resident_peak(model, data.X.tocsc(), data.y) for model in models)
+            sizes = f"{one / MEGABYTE:.1f}", f"{search / MEGABYTE:.1f}"
+            rows.append([name, *sizes, f"{(search - one) / size:.2f}"])
+        header = ["model, to alpha/100", "one fit, MB", "cross-validation, MB", "difference over X"]
+        tables.append(markdown_table(header, rows))
+    title = f"## Extra peak memory on {data.label('imdb')}, where X takes {size / MEGABYTE:.1f} MB"
+    publish("memory", title, *tables)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """How the time of an epoch and a fit's memory grow with the data, up to ten times its size."""
 
 import time
+import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from benchmarks import datasets, generated
 from benchmarks.cli import make_parser
-from benchmarks.memory import MEGABYTE, traced_peak
+from benchmarks.memory import MEGABYTE
 from benchmarks.papers.comparison import fit_quietly
 from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish
@@ -73,7 +74,10 @@ PARTS = {"mask": mask_fits, "text": text_fits}
 def measure(model: Any, X: Any, y: Any) -> Cost:
     """Fit on one thread, once for the memory and once for the time."""
     fit = partial(fit_quietly, model.set_params(n_jobs=1), X, y)
-    peak = traced_peak(fit)
+    tracemalloc.start()
+    fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     start = time.thread_time()
     fit()
     return Cost(model.n_iter_, (time.thread_time() - start) / model.n_iter_, peak)

@@ -34,16 +34,18 @@ def time_once(call: Callable[[], Any]) -> Timed:
 
 
 def take_turn(call: Callable[[], Any]) -> Timed:
-    """Time `call`. A quick one is repeated, since the first finds cold caches."""
+    """Time `call`. A quick one is repeated, since the first finds cold caches.
+
+    The seconds are the best. The processor seconds are the mean, because that clock can tick
+    as seldom as once in several milliseconds.
+    """
     gc.collect(1)
-    best = time_once(call)
-    spent = best.processor_seconds
+    best, spent, count = math.inf, 0.0, 0
     while spent < TURN_SECONDS:
-        again = time_once(call)
-        spent += max(again.processor_seconds, again.seconds)
-        best = Timed(*map(min, best[:2], again[:2]), again.result)
+        seconds, processor_seconds, result = time_once(call)
+        best, spent, count = min(best, seconds), spent + processor_seconds, count + 1
     _wait_for_idle_threads()
-    return best
+    return Timed(best, spent / count, result)
 
 
 def _wait_for_idle_threads() -> None:
