@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from sklearn.base import RegressorMixin
+from sklearn.base import RegressorMixin, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -177,8 +177,8 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
     ) -> tuple[float, float]:
         """For model k, whose loss grows like this power of the residual."""
         rows = np.asarray(y).reshape(data.n_samples, -1)
-        if (classes := getattr(self, "classes_", None)) is not None:
-            rows = rows == classes[k : k + 1]
+        if is_classifier(self):
+            rows = np.where(rows == k, 1, -1)
         return baseline_shares(data, rows[:, k % rows.shape[1]].astype(np.float64), degree)
 
     def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:

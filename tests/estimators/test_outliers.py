@@ -11,8 +11,10 @@ from sklearn.linear_model import LinearRegression, QuantileRegressor
 from cdlearn import (
     CompositeCDRegressor,
     DualCDRidge,
+    DualCDSVM,
     ParallelCDGroupLasso,
     ParallelCDLasso,
+    TVClassifier,
     TVRegression,
     penalties,
 )
@@ -84,7 +86,7 @@ def test_a_heavy_row_does_not_loosen_stationarity(fit_intercept):
 
 
 @pytest.mark.parametrize("size", [1e3, 1e9, 1e30])
-@pytest.mark.parametrize("name", ["tv", "l2_norm", "positive", "quartic"])
+@pytest.mark.parametrize("name", ["ridge", "tv", "l2_norm", "positive", "quartic"])
 def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, size):
     X, y = linear(intercept=0)
     X[0], y[0] = 0, 0
@@ -98,6 +100,16 @@ def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, si
         np.testing.assert_allclose(model.coef_, expected, atol=0.03)
     else:
         assert "hide what the model could gain" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("label", ["no", "yes"])
+@pytest.mark.parametrize("model", [DualCDSVM(), TVClassifier(1e-30)], ids=["svm", "tv"])
+def test_a_heavy_row_that_hides_all_others_from_a_classifier_warns(model, label):
+    X, y = linear(intercept=0)
+    labels, weights = np.where(y > 0, "yes", "no"), np.r_[1e30, np.ones(199)]
+    X[0], labels[0] = 0, label
+    with pytest.warns(ConvergenceWarning, match="hide what the model could gain"):
+        clone(model).set_params(fit_intercept=False).fit(X, labels, weights)
 
 
 @pytest.mark.parametrize("outlier", [0, 1e9])
