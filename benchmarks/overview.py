@@ -1,6 +1,5 @@
-"""Write the tables of doc/benchmarks.md, and draw doc/speed.png, from the results file."""
+"""Write the tables of doc/benchmarks.md, and draw doc/speed.png, from the saved results."""
 
-import re
 from argparse import ArgumentParser
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from benchmarks.report import Results, figure, mean_and_worst, rows_of
 from benchmarks.tables import markdown_table, verdict
 
 DOC = Path(__file__).parents[1] / "doc"
+REPORTS = "threads", "memory", "genotypes", "overhead"
 
 
 def headline(results: Results) -> str:
@@ -103,8 +103,14 @@ def draw_curves(results: Results) -> None:
                 axis.legend()
 
 
+def fill(page: str, name: str, text: str) -> str:
+    """Return the page with `text` between the marks <!-- name --> and <!-- end -->."""
+    start = page.index(mark := f"<!-- {name} -->") + len(mark)
+    return f"{page[:start]}\n\n{text}\n\n{page[page.index('<!-- end -->', start) :]}"
+
+
 def main() -> None:
-    """Replace what lies between the two marks of doc/benchmarks.md."""
+    """Write the results of each benchmark that has been run."""
     parser = ArgumentParser(prog="python -m benchmarks.overview", description=__doc__)
     add = parser.add_argument
     add("--results", type=Path, default=RESULTS / "speed.json", metavar="FILE")
@@ -119,10 +125,11 @@ def main() -> None:
         print(tables(results))
         return
     page = DOC / "benchmarks.md"
-    marks = r"(?s)(<!-- written by benchmarks.overview -->\n).*?(<!-- end -->)"
-    text, count = re.subn(marks, lambda m: f"{m[1]}\n{tables(results)}\n\n{m[2]}", page.read_text())
-    if count != 1:
-        parser.error(f"{page} must have one pair of marks for the tables")
+    text = fill(page.read_text(), "speed", tables(results))
+    for name in REPORTS:
+        if (saved := RESULTS / f"{name}.md").exists():
+            title, body = saved.read_text().removeprefix("## ").split("\n", 1)
+            text = fill(text, name, f"{title}:\n{body.rstrip()}")
     page.write_text(text)
     draw_ratios(results, DOC / "speed.png")
     print(headline(results))

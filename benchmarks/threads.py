@@ -141,7 +141,7 @@ def main() -> None:
     mean = geometric_mean(text_gains) if text_gains else None
     publish(
         "threads",
-        "## Threads",
+        f"## One thread against {count}",
         markdown_table(header, rows),
         f"Targets: tasks reach {SHARE_OF_YARDSTICK:.0%} of the yardstick's gain; "
         f"any other fit is at most {ALLOWED_SLOWDOWN - 1:.0%} slower than on one thread.",
