@@ -17,7 +17,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.composite import WITHOUT_A_GAP
-from tests.support.draws import DEGREES, OWN_PARAMETERS, PENALTIES, Fit, Problem, draw
+from tests.support.draws import DEGREES, IGNORES_GAIN, OWN_PARAMETERS, PENALTIES, Fit, Problem, draw
 from tests.support.oracle import ROUNDING, Oracle
 from tests.support.storages import STORAGES
 
@@ -92,7 +92,8 @@ def check_gap(oracle, model, value, best):
     assert gap >= 0, "the gap is not negative"
     assert value - best <= gap + slack, "the gap bounds the error"
     if model.converged_:
-        allowed = model.tol * value + slack
+        gain = np.inf if type(model).__name__ in IGNORES_GAIN else max(oracle.baseline - value, 0)
+        allowed = model.tol * min(value, gain) + slack
         margin = FLOOR_UNCERTAINTY * (model.stop_reason_ == "rounding")
         assert value - best <= allowed + margin * slack, "convergence means a small error"
         floor = slack + oracle.gap_floor(w, b)
@@ -117,7 +118,7 @@ def check_convergence_without_gap(problem, oracle, model, value, best):
 def check(problem, fit, oracle=None, best=np.inf):
     """Judge a fit, given any objective known to be attained. Returns its outcomes and objective."""
     try:
-        model, _ = fitted(problem, fit)
+        model, start = fitted(problem, fit)
     except TimeoutError:
         return ["abandoned"], np.inf
     if model is None:
@@ -138,6 +139,10 @@ def check(problem, fit, oracle=None, best=np.inf):
             outcomes.append("of those converged, judged to less than 4 digits")
     elif model.converged_:
         check_convergence_without_gap(problem, oracle, model, value, best)
+    # A dual model's warm start is not its coefficients.
+    if not (model.converged_ or (start and problem.entry.is_dual)):
+        first = max(oracle.baseline, oracle.objective(*start) if start else 0)
+        assert value <= first + slack, "a fit cut short is no worse than its start"
     return outcomes, value
 
 
@@ -188,6 +193,12 @@ def test_the_oracle_is_sharp_enough_to_catch_a_gap_that_is_too_small(name, own, 
     assert abs(oracle.upper_bound - exact.objective_) < margin
     with pytest.raises(AssertionError, match="the gap bounds the error"):
         check_gap(oracle, exact, exact.objective_ + 3 * margin, oracle.upper_bound)
+
+
+def test_the_oracle_sees_a_solution_that_is_not_the_smallest():
+    oracle = oracle_of(Problem("KaczmarzRegressor", 5, 30, weighting="uneven"))
+    assert oracle.outside_row_space(np.ones(30)) > 1
+    assert oracle.outside_row_space(oracle.centred[0]) < 1e-12
 
 
 def test_an_exact_fit_is_not_optimal_while_a_penalty_pulls_at_it():

@@ -1,55 +1,80 @@
 """The certificate, the cap, the rounding floor and warm starts, for every estimator."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.data import correlated_problem, random_weights
+from tests.support.draws import ENTRIES, IGNORES_GAIN
+from tests.support.oracle import Oracle
 from tests.support.storages import LAYOUTS
 
 
-def assert_certificate_is_true(entry, model, X, y, weights=None):
+@cache
+def problem(name, weighting=None):
+    """X, y, the weights, and their oracle. "unexplained" adds two heavy rows that no model fits."""
+    entry = ENTRIES[name]
+    X, y = entry.problem(40, 12, source=correlated_problem)
+    weights = np.ones(len(y)) if weighting is None else random_weights(len(y))
+    if weighting == "unexplained":
+        X[:2], weights[:2] = 0, 30
+        y[:2] = (0, 1) if entry.is_classifier else (-300, 300)
+    target = 2.0 * y - 1 if entry.is_classifier else y
+    return X, y, weights, Oracle(entry.make(), X, target, weights)
+
+
+def assert_certificate_is_true(entry, model, X, y, weights, oracle):
     objective = entry.objective_of(model, X, y, weights)
     assert model.objective_ == pytest.approx(objective, rel=1e-9)
     if entry.has_gap:
-        best = entry.objective_of(entry.make().fit(X, y, weights), X, y, weights)
-        assert objective - best <= model.dual_gap_ + 1e-13 * objective
+        assert objective - oracle.upper_bound <= model.dual_gap_ + 1e-13 * objective
         assert np.isnan(model.stationarity_)
     else:
         assert np.isnan(model.dual_gap_)
         assert model.stationarity_ >= 0
+        if model.converged_:
+            assert oracle.violations(model.coef_, model.intercept_).max() <= model.tol * oracle.unit
 
 
-def meets_tol(entry, model):
+def meets_tol(entry, model, oracle):
     if entry.has_gap:
-        return model.dual_gap_ <= model.tol * model.objective_
+        gain = np.inf if entry.name in IGNORES_GAIN else oracle.baseline - model.objective_
+        return model.dual_gap_ <= model.tol * min(model.objective_, gain)
     return model.stationarity_ <= model.tol
 
 
 @pytest.mark.parametrize("layout", ["c", "csc"])
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6])
 def test_the_gap_bounds_the_error_and_meets_tol(entry, solver, tol, layout):
-    X, y = entry.problem(40, 12, source=correlated_problem)
-    weights = random_weights(len(y))
+    X, y, weights, oracle = problem(entry.name, "uneven")
     model = entry.make(solver=solver, tol=tol).fit(LAYOUTS[layout](X), y, weights)
     assert (model.stop_reason_, model.converged_) == ("tol", True)
-    assert meets_tol(entry, model)
-    assert_certificate_is_true(entry, model, X, y, weights)
+    assert meets_tol(entry, model, oracle)
+    assert_certificate_is_true(entry, model, X, y, weights, oracle)
+
+
+def test_what_no_model_explains_does_not_loosen_tol(entry, solver):
+    X, y, weights, oracle = problem(entry.name, "unexplained")
+    model = entry.make(solver=solver, tol=1e-2).fit(X, y, weights)
+    assert meets_tol(entry, model, oracle)
+    assert_certificate_is_true(entry, model, X, y, weights, oracle)
 
 
 @pytest.mark.parametrize("tol", [0.3, 1e-6])
 @pytest.mark.parametrize("max_iter", [1, 3, 10])
 def test_a_capped_fit_warns_exactly_when_it_falls_short(entry, solver, max_iter, tol):
-    X, y = entry.problem(40, 12, source=correlated_problem)
+    X, y, weights, oracle = problem(entry.name)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = entry.make(solver=solver, tol=tol, max_iter=max_iter).fit(X, y)
     assert 1 <= model.n_iter_ <= max_iter
-    assert model.converged_ == meets_tol(entry, model)
+    assert model.converged_ == meets_tol(entry, model, oracle)
     assert [w.category for w in caught] == ([] if model.converged_ else [ConvergenceWarning])
-    assert_certificate_is_true(entry, model, X, y)
+    assert_certificate_is_true(entry, model, X, y, weights, oracle)
+    assert model.objective_ <= oracle.baseline * (1 + 1e-12)
 
 
 def test_the_warning_gives_the_shortfall_and_the_cure(entry):

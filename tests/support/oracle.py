@@ -131,5 +131,10 @@ class Oracle:
         _, values, directions = np.linalg.svd(self.centred.astype(float), full_matrices=False)
         size = np.abs(self.X).max()
         seen = directions[values > ROUNDING * size]
-        is_clear = len(seen) == np.sum(values > 1e-5 * size)
+        # The rank must not hang on the columns' units or on the weights.
+        units = np.where(self.spreads > 0, self.spreads, 1)
+        scaled = np.sqrt(self.shares)[:, None] * self.centred / units
+        scaled_values = np.linalg.svd(scaled.astype(float), compute_uv=False)
+        ranks = {np.sum(scaled_values > limit) for limit in (1e-5, 1e-12)}
+        is_clear = ranks == {len(seen)} == {np.sum(values > 1e-5 * size)}
         return np.linalg.norm(w - seen @ w @ seen) if is_clear else 0.0
