@@ -85,6 +85,19 @@ def test_a_heavy_row_does_not_loosen_stationarity(fit_intercept):
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-3)
 
 
+@pytest.mark.parametrize("size", [1e5, 1e9, 1e13])
+@pytest.mark.parametrize("loss", ["squared_error", "quantile", "quartic"])
+def test_a_huge_row_of_x_and_y_does_not_loosen_stationarity(loss, size):
+    X, y = linear(intercept=0)
+    X[0], y[0] = size * X[0], size * X[0] @ [3, -2, 1, 0, 0]
+    model = CompositeCDRegressor(loss=loss, penalty=penalties.Box(-np.inf, np.inf), max_iter=300)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model.fit(X, y)
+    if model.converged_ or size == 1e5:
+        np.testing.assert_allclose(model.coef_, [3, -2, 1, 0, 0], atol=0.2)
+
+
 @pytest.mark.parametrize("size", [1e3, 1e9, 1e30])
 @pytest.mark.parametrize("name", ["ridge", "tv", "l2_norm", "positive", "quartic"])
 def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, size):

@@ -161,6 +161,7 @@ class CompositeProblem:
             floor = (floor + q_noise * inner(self._norms, np.abs(w))) / n
         else:
             measure, least = self._stationarity(w, c, loss.size(q), q_noise)
+            measure, least = measure / self._row_balance, least / self._row_balance
             if loss.degree > 1:
                 # A cosine squared is the share of the misfit that a step would remove. What
                 # counts is how that compares with the share already removed.
@@ -199,10 +200,21 @@ class CompositeProblem:
         return self.loss.norm(self.inliers)
 
     @cached_property
+    def _row_balance(self) -> float:
+        """One, unless a few huge rows inflate every column's norm, and so shrink the cosines."""
+        # Irregular multiples keep the columns from cancelling each other.
+        mix = np.cos(np.arange(len(self.design))) / np.sqrt(self.squared_norms)
+        scores = self.design.combine(mix)[self.loss.weights > 0]
+        share = typical_share(scores - np.median(scores), np.ones(len(scores)), 2)
+        return min(1.0, max(10 * math.sqrt(share), ROUNDING))
+
+    @cached_property
     def _typical_misfit(self) -> float:
-        """The loss of zero predictions, if no row counted for more than the typical one."""
-        share = typical_share(self.target, self.loss.weights, self.loss.degree)
-        return self.loss.value(self.target) * share or 1.0
+        """The loss of zero coefficients, if no row counted for more than the typical one."""
+        loss, r = self.loss, self.target
+        if self.fit_intercept:
+            r = r - np.median(r[loss.weights > 0])
+        return loss.value(r) * typical_share(r, loss.weights, loss.degree) or 1.0
 
     @cached_property
     def _norms(self) -> Floats:

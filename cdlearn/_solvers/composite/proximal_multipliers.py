@@ -17,7 +17,7 @@ from ..settings import Choices, Settings, refuse
 from .columns import Columns
 from .foreign_term import ForeignTerm
 from .lagrangian import CompositeLagrangian, Steps
-from .problem import CompositeProblem
+from .problem import CompositePoint, CompositeProblem
 from .residual_losses import Largest
 from .smoothed_descent import solution_at
 from .terms import norm
@@ -48,16 +48,25 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
             "for this loss and penalty it takes Newton steps, which move all coordinates at once",
         )
     monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
+
+    def advance() -> CompositePoint:
+        monitor.spend(rounds.advance(min(monitor.epochs_left, MOST_STEPS)), "augmented_lagrangian")
+        return rounds.point
+
     point = rounds.first
     while not monitor.stops_at(point.certificate, point.model, point):
-        for count in range(1 if problem.term.has_gap else 1 + SPARE_ROUNDS):
-            n_steps = rounds.advance(min(monitor.epochs_left, MOST_STEPS))
-            monitor.spend(n_steps, "augmented_lagrangian")
-            if count == 0 or monitor.is_satisfied(rounds.point.certificate):
-                point = rounds.point
-            is_sure = point.certificate.error <= max(settings.tol**2, point.certificate.floor)
-            if is_sure or monitor.epochs_left <= 0 or not monitor.is_satisfied(point.certificate):
+        point, n_spare = advance(), 0 if problem.term.has_gap else SPARE_ROUNDS
+        while (
+            n_spare and monitor.epochs_left > 0 and monitor.is_satisfied(old := point.certificate)
+        ):
+            if old.error <= max(settings.tol**2, old.floor):
                 break
+            new = advance().certificate
+            # A clearly lower objective refutes the small slopes.
+            is_lower = new.gain - old.gain > settings.tol * min(abs(old.objective), old.gain)
+            n_spare = SPARE_ROUNDS if is_lower else n_spare - 1
+            if is_lower or monitor.is_satisfied(new):
+                point = rounds.point
     return solution_at(monitor, Choices("cyclic", len(w), 1.0))
 
 
