@@ -34,6 +34,15 @@ def choose_entrants(family: Family, workers: Workers, arguments: Namespace) -> l
     return [ours, *(peer for peer in peers if peer.name not in absent)]
 
 
+def left_out(search: Search) -> list[str]:
+    """Return the peers that could enter the case, but were not tried with all their options."""
+    return [
+        peer.name
+        for peer in search.family.entrants[1:]
+        if not all(search.trials(peer, options) for options in peer.options(search.problem))
+    ]
+
+
 def run_case(
     family: Family, case: Case, entrants: list[Entrant], workers: Workers, arguments: Namespace
 ) -> dict[str, Any]:
@@ -64,6 +73,7 @@ def run_case(
     return {
         "title": problem.data.label(case.name),
         "streaming_seconds": streaming,
+        "left_out": [] if arguments.against else left_out(search),
         "entrants": {entrant.name: standing(search, entrant, entries) for entrant in shown},
     }
 

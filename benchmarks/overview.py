@@ -48,12 +48,17 @@ def tables(results: Results) -> str:
         for outcome in family["cases"].values():
             versions |= {peer: s["version"] for peer, s in outcome["entrants"].items()}
     peers = ", ".join(f"{name} {versions[name]}" for name in sorted(versions) if name != OURS)
+    n_partial = sum(bool(o["left_out"]) for f in results.values() for o in f["cases"].values())
+    caveat = (
+        f"\nIn {n_partial} cases not every peer was tried with every option, so the true ratio may be"
+        " lower.\nThe results file names those peers under `left_out`."
+    )
     return "\n\n".join(
         [
             headline(results),
             markdown_table(["Family", "Mean", "Worst", "Target", ""], families),
             markdown_table(["Family", *report.HEADER], cases),
-            f"Versions: {peers}.",
+            f"Versions: {peers}.{caveat if n_partial else ''}",
         ]
     )
 
