@@ -50,8 +50,8 @@ def tables(results: Results) -> str:
     peers = ", ".join(f"{name} {versions[name]}" for name in sorted(versions) if name != OURS)
     n_partial = sum(bool(o["left_out"]) for f in results.values() for o in f["cases"].values())
     caveat = (
-        f"\nIn {n_partial} cases not every peer was tried with every option, so the true ratio may be"
-        " lower.\nThe results file names those peers under `left_out`."
+        f"\nIn {n_partial} cases not every peer was tried with every option, so the true ratio "
+        "may be lower.\nThe results file names those peers under `left_out`."
     )
     return "\n\n".join(
         [

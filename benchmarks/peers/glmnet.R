@@ -65,6 +65,16 @@ cross_validate <- function(n_threads, ...) {
         function(search) c(search$fit.preval))
 }
 
+# R loads functions and looks up methods at their first use, which no timing should include.
+local({
+  dense <- matrix(sin(seq_len(300)^2), 60)
+  for (x in list(dense, as(dense, "CsparseMatrix"))) {
+    for (family in c("gaussian", "binomial")) {
+      cv.glmnet(x, rep(0:1, 30), family = family, lambda = c(0.1, 0.01), nfolds = 3)
+    }
+  }
+})
+
 input <- file("stdin", "r")
 while (length(line <- readLines(input, 1))) {
   answer <- tryCatch({eval(str2lang(line), globalenv()); "done"}, error = conditionMessage)

@@ -144,7 +144,8 @@ def methods(problem: Problem, loss: str = "gaussian") -> list[Options]:
         return [{}]
     n, p = problem.data.X.shape
     kinds = ["naive", "covariance"] if p <= MOST_FEATURES_FOR_GRAM else ["naive"]
-    return [{"type.gaussian": kind} for kind in (kinds[::-1] if n > 2 * p else kinds)]
+    is_tall = n > 2 * p and not sparse.issparse(problem.data.X)
+    return [{"type.gaussian": kind} for kind in (kinds[::-1] if is_tall else kinds)]
 
 
 def _options(problem: Problem) -> list[Options]:
