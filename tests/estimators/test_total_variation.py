@@ -16,6 +16,8 @@ from sklearn.preprocessing import StandardScaler
 from cdlearn import TVClassifier, TVRegression
 from tests.support.convex import minimum
 from tests.support.data import base_problem, random_weights, real_data
+from tests.support.draws import Problem
+from tests.support.oracle import Oracle
 
 N_FEATURES, ALPHA = 24, 0.03
 
@@ -241,6 +243,18 @@ def test_an_outlier_on_the_right_side_does_not_change_the_classifier():
     model = TVClassifier(ALPHA * len(y) / (len(y) + 1))
     model.fit(np.r_[X, 1e6 * rest.coef_], np.append(y, 1))
     assert model.objective_ * (len(y) + 1) / len(y) == pytest.approx(rest.objective_, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("l1_ratio", [0, 0.5])
+def test_rounding_beside_a_huge_row_does_not_hide_a_real_slope(l1_ratio):
+    problem = Problem(
+        "TVRegression", n=5, p=5, seed=959, y_outlier=1e9, x_outlier=1e6, own={"l1_ratio": l1_ratio}
+    )
+    model = TVRegression(**problem.parameters, max_iter=400)
+    best = Oracle(model, *problem.data).upper_bound
+    model.fit(*problem.data)
+    assert model.objective_ - best <= model.dual_gap_
 
 
 def test_methods_name_what_ran():

@@ -1,29 +1,22 @@
-"""The connected components of a structure, on each of which total variation ignores a constant."""
+"""Changes of a residual that correct its correlations with sums of columns of X."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._kernels.penalties.edges import Edges
-from ..._types import EPSILON, Floats
+from ..._types import EPSILON, Floats, Indices
 
 
 class Components:
-    """With Z their indicator matrix, Z.T @ D.T is zero: no z can balance Z.T @ X.T @ residual."""
+    """A partition of the columns, with a label for each, and the indicator matrix Z."""
 
-    def __init__(self, edges: Edges, design: Design, fit_intercept: bool) -> None:
-        from scipy.sparse.csgraph import connected_components
-
-        pattern = (np.ones(edges.n_edges, dtype=bool), (edges.tails, edges.heads))
-        adjacency = sparse.csr_matrix(pattern, shape=(edges.n_nodes, edges.n_nodes))
-        self.count, self.labels = connected_components(adjacency, directed=False)
+    def __init__(self, labels: Indices, design: Design, fit_intercept: bool) -> None:
+        self.count, self.labels = int(labels.max()) + 1, labels
         self._design, self._fit_intercept = design, fit_intercept
-        self.sizes = np.bincount(self.labels)
         lengths = self.sums(design.norms)
         self._units = np.divide(1, lengths, out=np.zeros(self.count), where=lengths > 0)
 

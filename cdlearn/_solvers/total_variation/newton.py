@@ -32,6 +32,8 @@ class VariationNewton(AugmentedLagrangian):
 
     def __init__(self, problem: TotalVariationProblem) -> None:
         self._problem, self._edges, self._sigma = problem, problem.edges, FIRST_SIGMA
+        # The share of the Hessian's diagonal that is added to outweigh its rounding errors.
+        self.ridge = 1e-14
 
     def restart(self, w: Floats, point: FlowPoint) -> None:
         self.w, self._u, self.z = w.copy(), np.clip(point.u, *self._problem.box), point.z
@@ -51,7 +53,7 @@ class VariationNewton(AugmentedLagrangian):
         n_steps, is_solved = self.minimise(min(most_steps, MOST_STEPS))
         self.w[chosen] = w = w + self.moved
         # A coefficient is zero unless its multiplier has been clipped to the bound of its sign.
-        coef[chosen] = np.where((self.arguments[0] - self.multipliers[0]) * w > 0, w, 0)
+        coef[chosen] = np.where(np.sign(self.arguments[0] - self.multipliers[0]) * w > 0, w, 0)
         if is_solved or self.is_solved(tolerance=1):
             self._u[chosen], self.z = self.multipliers
         if is_solved:
@@ -106,7 +108,7 @@ class VariationNewton(AugmentedLagrangian):
         size = _norm(self.w[self._chosen] + self.moved, 1 / sigma)
         damping = min(0.01 * _norm(self.gradient, sigma) / size if size else 1, 1 / self._sigma)
         is_unclipped = (u_argument == self.multipliers[0]) & (self._problem.box[0] < 0)
-        diagonal = hessian.diagonal() * (1 + 1e-14) + (is_unclipped + damping) * sigma
+        diagonal = hessian.diagonal() * (1 + self.ridge) + (is_unclipped + damping) * sigma
         np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal, 1.0))
         return -solve_definite(hessian, self.gradient, self._n_threads)
 

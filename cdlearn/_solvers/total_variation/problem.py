@@ -17,6 +17,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..._caching import cached_property
 from ..._data.design import Design
@@ -31,8 +32,8 @@ from .components import Components
 
 # The spanning forest is tried where l1 is below this share of the radius of the balls.
 WEAK_L1 = 0.2
-# A rough bound on rounding errors will do while it is below this share of the penalty.
-NEGLIGIBLE = 1e-9
+# A column is long if the rounding error of its correlation exceeds this share of the penalty.
+NEGLIGIBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,14 @@ class TotalVariationProblem:
 
     @cached_property
     def _components(self) -> Components:
-        return Components(self.edges, self.design, self.fit_intercept)
+        from scipy.sparse.csgraph import connected_components
+
+        edges, size = self.edges, len(self.design)
+        adjacency = sparse.csr_matrix(
+            (edges.edge_weights, (edges.tails, edges.heads)), (size, size)
+        )
+        labels = connected_components(adjacency, directed=False)[1]
+        return Components(labels, self.design, self.fit_intercept)
 
     @cached_property
     def _mean_radius(self) -> float:
@@ -131,37 +139,44 @@ class TotalVariationProblem:
         residual, length = design.residual(-loss.residual), self._norm(loss.residual)
         noise = ROUNDING * self.loss.residual_error(loss, inner(np.abs(w), design.norms))
         c_error = noise * design.norms
-        if c_error.max() > NEGLIGIBLE * (l1 + self._mean_radius):
-            # Rows without curvature, such as outliers on the right side, pass on no error.
+        if (is_long := c_error > NEGLIGIBLE * (l1 + self._mean_radius)).any():
+            # Centred in the curvature, an outlier on the right side adds no error to c.
             design = self.loss.quadratic_model(design, loss)
-            c_error = noise * design.norms / math.sqrt(loss.curvature.max() or 1.0)
-            c_error += ROUNDING * length * self.design.norms
         c, penalty = self._correlations(design, loss.residual), self._penalty_at(w)
-        objective = loss.value + penalty
+        objective, gradient, theta = loss.value + penalty, -c, loss.residual
         z = edges.project(dual, self.strength)
         u = c - edges.inflow(z)
         if l1 == 0 and edges.n_edges == 0:
             certificate = self._stationarity(objective / n, w, c, length, noise)
-            return FlowPoint(certificate, residual, -c, loss, z, u)
+            return FlowPoint(certificate, residual, gradient, loss, z, u)
 
-        # As much of a violation as rounding can explain counts as zero.
-        dual_error = 4 * ROUNDING * (l1 + np.abs(z).max(initial=0))
-        c_error += dual_error
         subgradient = np.where(w == 0, np.clip(u, *self.box), l1 * np.sign(w))
+        violation = u - subgradient
+        if len(long := np.flatnonzero(is_long & (violation != 0) & (np.abs(violation) <= c_error))):
+            # No w in floating point can remove these violations, but a change of theta can.
+            columns = Components(np.arange(len(long)), self.design.take(long), self.fit_intercept)
+            theta = theta - columns.correction(violation[long], loss.curvature)
+            c = self._correlations(design, theta)
+            u = c - edges.inflow(z)
+        # As much of a violation as rounding can explain counts as zero, and adds to the floor.
+        c_error[is_long] = ROUNDING * length * self.design.norms[is_long]
+        c_error += 4 * ROUNDING * (l1 + np.abs(z).max(initial=0))
         u -= np.clip(u - subgradient, -c_error, c_error)
         edges.reduce_excess(z, u, self.strength, *self.box)
         largest = float(((u if self.penalty.positive else np.abs(u)) - c_error).max())
-        candidates = [(loss.residual, u + edges.inflow(z), l1 / largest if largest > l1 else 1.0)]
+        candidates = [(theta, u + edges.inflow(z), l1 / largest if largest > l1 else 1.0)]
         if l1 < WEAK_L1 * self._mean_radius:
-            candidates.append(self._route(design, loss, c, z.copy(), u, c_error))
+            candidates.append(
+                self._route(design, loss._replace(residual=theta), c, z.copy(), u, c_error)
+            )
         gap = min(
             self.loss.divergence(loss, scale * theta) + abs(penalty - scale * inner(split, w))
             for theta, split, scale in candidates
         )
-        floor = noise * (length + noise) + ROUNDING * objective + dual_error * np.abs(w).sum()
+        floor = noise * (length + noise) + ROUNDING * objective + inner(c_error, np.abs(w))
         gap, baseline = min(gap, objective), self.origin.value
         certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline / n)
-        return FlowPoint(certificate, residual, -c, loss, z, u)
+        return FlowPoint(certificate, residual, gradient, loss, z, u)
 
     def _route(
         self, design: Design, loss: LossPoint, c: Floats, z: Floats, u: Floats, c_error: Floats

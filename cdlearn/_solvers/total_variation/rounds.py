@@ -30,6 +30,8 @@ WORTH_SHRINKING = 0.75
 RELAXATION = 1.5
 # The steps that Newton's method is assumed to need.
 NEWTON_STEPS = 40
+# A Newton round that ends this many times above the objective at zero is undone.
+DIVERGENCE = 1e6
 # The dual step stays within these factors of the ratio of the dual's size to the model's.
 LEAST_DUAL_STEP, MOST_DUAL_STEP = 0.1, 2.0
 
@@ -79,6 +81,7 @@ class FastRounds(Rounds):
             settings = replace(settings, relaxation=RELAXATION)
         super().__init__(problem, w, settings)
         self._newton, self._has_swept, self._sweep_cost = VariationNewton(problem), True, 0.0
+        self._errors: list[float] = []
         self._newton_error, self._last = math.inf, (w.copy(), self._coupling.dual())
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
@@ -88,7 +91,12 @@ class FastRounds(Rounds):
         n_epochs, n_steps = primal_dual.epochs_to_next_certificate(monitor), 0
         step_cost = costs.factor(len(self._chosen)) + 2 * costs.VARIATION_NODE * len(self._w)
         newton_cost = (NEWTON_STEPS if self._has_swept else 1) * step_cost
-        if self._sweep_cost >= newton_cost + costs.gram(self._design):
+        newton_cost += costs.gram(self._design)
+        self._errors.append(point.certificate.error)
+        is_stalling = len(self._errors) - np.argmin(self._errors) > primal_dual.PATIENCE // 2
+        if is_stalling and newton_cost < math.inf:
+            self._sweep_cost = max(self._sweep_cost, newton_cost)
+        if self._sweep_cost >= newton_cost:
             n_steps = self._take_newton_steps(point, monitor)
             n_epochs = min(primal_dual.FEWEST_EPOCHS_UNCERTIFIED, monitor.epochs_left - n_steps)
             if not self._is_steered or n_epochs == 0:
@@ -123,18 +131,23 @@ class FastRounds(Rounds):
         monitor.note("sweeps")
 
     def _take_newton_steps(self, point: FlowPoint, monitor: Monitor) -> int:
-        newton, w, chosen = self._newton, self._w, self._chosen
+        newton, w, chosen, before = self._newton, self._w, self._chosen, self._w.copy()
         if self._has_swept and point.certificate.error < self._newton_error:
             newton.restart(w, point)
         with self._quadratic_model(point):
-            n_steps = newton.run(
-                w, chosen, self._model, point.gradient[chosen], monitor.epochs_left
-            )
-        self._coupling.reset(w, newton.z)
+            gradient = point.gradient[chosen]
+            n_steps = newton.run(w, chosen, self._model, gradient, monitor.epochs_left)
         # Setting tiny coefficients to zero spoils the dual point of a long column: use the
         # bound from before that too.
         exact = self._problem.examine(newton.w, newton.z).certificate
-        monitor.lower_bound = max(monitor.lower_bound, exact.objective - exact.gap)
+        if exact.objective < DIVERGENCE * self._problem.origin.value / self._design.length:
+            monitor.lower_bound = max(
+                monitor.lower_bound, exact.objective - exact.gap - exact.floor
+            )
+        else:
+            w[:], newton.ridge = before, min(100 * newton.ridge, 1.0)
+            newton.restart(w, point)
+        self._coupling.reset(w, newton.z)
         self._has_swept, self._newton_error = False, exact.error
         monitor.note("augmented_lagrangian")
         return n_steps
