@@ -17,7 +17,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.composite import WITHOUT_A_GAP
-from tests.support.draws import DEGREES, IGNORES_GAIN, OWN_PARAMETERS, PENALTIES, Fit, Problem, draw
+from tests.support.draws import DEGREES, OWN_PARAMETERS, PENALTIES, Fit, Problem, draw
 from tests.support.oracle import ROUNDING, Oracle
 from tests.support.storages import STORAGES
 
@@ -95,7 +95,7 @@ def check_gap(oracle, model, value, best):
         "the gap bounds the error"
     )
     if model.converged_:
-        gain = np.inf if type(model).__name__ in IGNORES_GAIN else max(oracle.baseline - value, 0)
+        gain = max(oracle.baseline - value, 0)
         allowed = model.tol * min(value, gain) + slack
         margin = FLOOR_UNCERTAINTY * (model.stop_reason_ == "rounding")
         assert value - best <= allowed + margin * slack, "convergence means a small error"
@@ -149,13 +149,7 @@ def check(problem, fit, oracle=None, best=np.inf):
     return outcomes, value
 
 
-# It claims the rounding floor too soon beside a row of X that is a million times the others.
-KNOWN_FAULTS = {"ParallelCDLasso": pytest.mark.xfail}
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=KNOWN_FAULTS.get(n, ())) for n in OWN_PARAMETERS]
-)
+@pytest.mark.parametrize("name", OWN_PARAMETERS)
 def test_a_fit_refuses_or_tells_the_truth(name, record_property):
     counts, failures = Counter(), []
     for number in range(SHARD, math.ceil(DRAWS / len(OWN_PARAMETERS)), N_SHARDS):

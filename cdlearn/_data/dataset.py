@@ -67,6 +67,26 @@ class Dataset:
         if self.is_representable and fit_intercept:
             self._centre()
 
+    def fold(self, sample_weight: Floats, n_threads: int, cache_bytes: int) -> Dataset:
+        """The same X under other weights. It is not copied, and a transposed copy is shared."""
+        stored = self._stored.replace(vector_shift=None, position_shift=None)
+        fold = Dataset(
+            stored,
+            self._by_columns,
+            sample_weight,
+            self.fit_intercept,
+            n_threads,
+            False,
+            cache_bytes,
+        )
+        fold.columns.source.share_copy(self.columns.source)
+        return fold
+
+    @property
+    def is_exact_without_weight(self) -> bool:
+        """Whether rows of no weight are read rightly too. A shift misses a sparse column's gaps."""
+        return self._stored.is_dense or self._shift is None
+
     def _needs_no_shift(self) -> bool:
         """True if a few rows show that no column can need shifting: none of them is full."""
         if not self.fit_intercept:

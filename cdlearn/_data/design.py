@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from .._kernels.data.gram import dense_gram, sparse_gram
 from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors
 from .._kernels.data.transpose import Transpose
-from .._types import Floats, Indices
+from .._types import EPSILON, Floats, Indices, Mask
 from .gram_cache import GramCache
 
 # The default budget never depends on free memory, so that a fit repeats on a busy machine.
@@ -22,7 +21,6 @@ DEFAULT_CACHE_BYTES = 512 * 2**20
 MATRICES_IN_CACHE = 3
 # Products of dense vectors this short are quicker to redo than to look up.
 SHORT = 200
-SAMPLES_PER_VECTOR, RUN = 8, 64
 
 
 @dataclass(frozen=True)
@@ -54,19 +52,7 @@ class Source:
     n_threads: int
     cache_bytes: int = DEFAULT_CACHE_BYTES
     copy: Transpose | None = None
-    # The exact Gram matrix and the sketched one; at most one of them holds anything.
-    grams: tuple[GramCache, GramCache] = field(default_factory=lambda: (GramCache(), GramCache()))
-
-    @cached_property
-    def sample(self) -> Indices | None:
-        """Runs of positions that estimate Gram matrices well, if they are a small part of all."""
-        shape = (self.stored.n_vectors, self.stored.length)
-        n_vectors, length = shape[::-1] if self.transposed else shape
-        n_runs = SAMPLES_PER_VECTOR * min(n_vectors, self.gram_capacity) // RUN + 16
-        if not self.stored.is_dense or 3 * n_runs * RUN > length:
-            return None
-        starts = np.linspace(0, length - RUN, n_runs).astype(np.intp)
-        return np.add.outer(starts, np.arange(RUN, dtype=np.intp)).ravel()
+    gram: GramCache = field(default_factory=GramCache)
 
     @cached_property
     def gram_capacity(self) -> int:
@@ -84,9 +70,39 @@ class Source:
         """Some of the S_i, in the layout that a sweep reads."""
         if not self.transposed:
             return self.stored.take(ids)
-        if self.copy is None:
+        whole = self.transposed_vectors()
+        assert self.copy is not None
+        self.copy.take(ids)
+        self.is_copied[ids] = True
+        return whole.take(ids)
+
+    def transposed_vectors(self) -> Vectors:
+        """All the S_i in the copy, of which only those that have been asked for may be read."""
+        self.begin_copy()
+        assert self.copy is not None
+        parts = self.stored.parts
+        shifts = {"vector_shift": parts.position_shift, "position_shift": parts.vector_shift}
+        return self.copy.copy.replace(**shifts)
+
+    def begin_copy(self) -> None:
+        """Make room for a transposed copy, if one is needed, so that it can be shared."""
+        if self.transposed and self.copy is None:
             self.copy = Transpose(self.stored, self.n_threads)
-        return self.copy.take(ids)
+
+    def share_copy(self, other: Source) -> None:
+        """Use the transposed copy of the same stored values, if another source has begun one."""
+        if other.copy is not None:
+            self.copy, self.is_copied = other.copy, other.is_copied.copy()
+
+    @cached_property
+    def is_copied(self) -> Mask:
+        """What this source has asked of its copy. What others asked must not steer its choices."""
+        return np.zeros(self.stored.length, dtype=bool)
+
+    @property
+    def is_cheap_to_transpose(self) -> bool:
+        """Whether many scans should use a whole copy. Dense rows are read as fast as columns."""
+        return not self.stored.is_dense or self.stored.parts.values.nbytes <= self.cache_bytes // 16
 
 
 @dataclass(frozen=True)
@@ -164,9 +180,21 @@ class Design:
         ids = chosen if self.ids is None else self.ids[chosen]
         return Design(self.source, self.squared_norms[chosen], centring, ids)
 
+    def reweighted(self, metric: Floats, is_centred: bool) -> Design:
+        """The same columns in another metric, centred in that to eliminate an intercept."""
+        stored = self.vectors.replace(metric=None, multiple=None, overlap=None)
+        sums, squares = along(stored, metric, self.n_threads, Term.MOMENTS).T.copy()
+        centring = None
+        if is_centred:
+            total = float(metric.sum())
+            centring = Centring(sums / total, sums, np.ones(len(metric)), total)
+            squares = np.maximum(squares - sums * centring.multiple, 64 * EPSILON * squares)
+        source = Source(stored, False, metric, self.n_threads, self.source.cache_bytes)
+        return Design(source, np.where(self.squared_norms > 0, squares, 0.0), centring)
+
     def _is_at_hand(self, ids: Indices) -> bool:
         source = self.source
-        return not source.transposed or (source.copy is not None and source.copy.holds(ids))
+        return not source.transposed or bool(source.is_copied[ids].all())
 
     def products(self, v: Floats) -> Floats:
         """A_i @ v for each i. The metric is not applied."""
@@ -235,9 +263,9 @@ class Design:
             product -= first[-2] * second[-2] * self.centring.direction_square
         return product
 
-    def n_cached(self, sketch: bool = False) -> int:
+    def n_cached(self) -> int:
         """How many of these vectors have their inner products in the cache."""
-        return len(self.source.grams[sketch].find(self._ids)[0])
+        return len(self.source.gram.find(self._ids)[0])
 
     def gram(self) -> Floats:
         """The matrix of <A_i, A_j>, which the caller must not change."""
@@ -245,31 +273,14 @@ class Design:
             gram = np.empty((len(self), len(self)))
             self._complete_gram(np.arange(len(self), dtype=np.intp), 0, gram)
             return gram
-        self.source.grams[True].clear()
-        return self.source.grams[False].matrix(self._ids, self._complete_gram)
-
-    def sketched_gram(self) -> Floats:
-        """An estimate of `gram` from the source's sample of positions, exact on the diagonal."""
-        complete = partial(self._complete_dense_gram, sample=self.source.sample)
-        self.source.grams[False].clear()
-        sketch = self.source.grams[True].matrix(self._ids, complete)
-        seen = sketch.diagonal()
-        scale = self.norms / np.sqrt(np.where(seen > 0, seen, np.inf))
-        sketch = sketch * scale
-        sketch *= scale[:, None]
-        np.fill_diagonal(sketch, self.squared_norms)
-        return sketch
-
-    def _complete_dense_gram(
-        self, order: Indices, n_known: int, gram: Floats, sample: Indices | None = None
-    ) -> None:
-        source, ids = self.source, self._ids[order]
-        stored, metric = source.stored, source.metric
-        dense_gram(stored, ids, source.transposed, metric, n_known, gram, self.n_threads, sample)
+        return self.source.gram.matrix(self._ids, self._complete_gram)
 
     def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
         if self.is_dense:
-            self._complete_dense_gram(order, n_known, gram)
+            source, ids = self.source, self._ids[order]
+            dense_gram(
+                source.stored, ids, source.transposed, source.metric, n_known, gram, self.n_threads
+            )
         else:
             sparse_gram(self.vectors.take(order), n_known, gram, self.n_threads)
         if self.centring is not None:

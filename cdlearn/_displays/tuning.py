@@ -90,8 +90,8 @@ class CoefficientPathDisplay(Display):
             )
         model, parameter = clone(estimator), names.pop()
         if isinstance(values := read_values(values, "values"), int):
-            data, _ = model._read(X, y, sample_weight)
-            values = automatic_grid(model, data, (X, y, sample_weight), values)
+            data, target = model._read(X, y, sample_weight)
+            values = automatic_grid(model, data, target, (X, y, sample_weight), values)
         values = np.sort(values)[:: 1 if grows_freer(model) else -1]
         coefs: list[Floats] = []
         for value in values:

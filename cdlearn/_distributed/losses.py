@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.data.scans import inner
-from .._kernels.losses.logistic import divergence, evaluate
+from .._kernels.losses.logistic import Logistic
+from .._kernels.losses.loss import Loss as RowLoss
+from .._kernels.losses.loss import Squared
 from .._types import Floats, Indices
 from .partition import Partition
 
@@ -24,14 +26,17 @@ class Loss(NamedTuple):
     k: int
     is_logistic: bool
 
+    def on(self, part: Partition) -> RowLoss:
+        return (Logistic if self.is_logistic else Squared)(part.target(self.k), part.weights)
+
     def at(self, part: Partition, scores: Floats) -> tuple[float, Floats, Floats]:
         """The value, and each row's residual and curvature."""
-        target = part.target(self.k)
-        if not self.is_logistic:
-            errors = target - scores
-            return inner(errors, part.weights * errors) / 2, errors, np.ones(len(errors))
-        value, wrong = evaluate(target, part.weights, scores)
-        return value, target * wrong, wrong * np.maximum(1 - wrong, LEAST_CURVATURE)
+        value, gradient, curvature = self.on(part).at(scores)
+        residual, curvature = -gradient / part.weights, curvature / part.weights
+        if self.is_logistic:
+            # A dual point must be a probability, which needs the true curvature.
+            curvature = np.abs(residual) * np.maximum(1 - np.abs(residual), LEAST_CURVATURE)
+        return value, residual, curvature
 
 
 class Step(NamedTuple):
@@ -75,7 +80,7 @@ def scan(part: Partition, loss: Loss, step: Step) -> Scan:
         # set. So it is a dual point at once, where the true one would need more rounds.
         _, before, curvature = loss.at(part, _scores(part, step.ids, step.start))
         residuals.append(before - curvature * _scores(part, step.ids, step.change))
-        distance = divergence(part.target(loss.k), part.weights, scores, *residuals)
+        distance = loss.on(part).divergence(scores, *residuals)
     slopes = [-part.weights * each for each in residuals]
     gradients = np.array([np.append(part.combine(each), each.sum()) for each in slopes])
     return Scan(value, -inner(slopes[0], residual), gradients, distance)

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import entr
 
+from .._data.design import Design
 from .._kernels.data.storage import from_gram
+from .._kernels.fit.optimality import Optimality, stationarity
 from .._kernels.linalg.active_set import newton
-from .._kernels.penalties.optimality import Optimality
 from .._solvers.certificate import Certificate
-from .._solvers.glm.sparse_problem import SparseProblem, fenchel_gap, penalty_gap
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
 from .losses import Loss, Scan, Step, hessian, scan
@@ -42,11 +42,24 @@ class Iterate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SummedProblem(SparseProblem):
+class SummedProblem:
     """(loss + penalty) / n, over a design that knows only its norms."""
 
+    design: Design
+    penalty: Any
     loss: Loss
     run: Run
+
+    @property
+    def _unpenalised(self) -> Indices:
+        return self.penalty.unpenalised() if self.penalty.strength else np.arange(len(self.design))
+
+    def _optimality(self, coef: Floats, gradient: Floats, noise: tuple[float, float]) -> Optimality:
+        design = self.design
+        gradient = np.where(design.norms > 0, gradient[:-1], 0.0)
+        terms = Optimality(self.penalty, coef, gradient, design.squared_norms, design.norms)
+        terms.update(*noise)
+        return terms
 
     @property
     def _has_intercept(self) -> bool:
@@ -68,7 +81,11 @@ class SummedProblem(SparseProblem):
         return float(entr(self.run.class_shares).sum()) if self._has_intercept else math.log(2)
 
     def start(self, guess: Floats | None, intercept: float) -> Iterate:
-        coef = self._in_scale(guess, self._first_distance / EPSILON)
+        coef = np.where(self.design.norms > 0, 0.0 if guess is None else guess, 0.0)
+        self.penalty.project(coef)
+        # A guess in other units is no help, and its squares could overflow.
+        with np.errstate(over="ignore"):
+            coef *= np.max(np.abs(coef) * self.design.norms) <= self._first_distance / EPSILON
         ids = np.flatnonzero(coef)
         return self.after(Step(ids, np.append(coef[ids], intercept), np.zeros(len(ids) + 1)))
 
@@ -79,9 +96,10 @@ class SummedProblem(SparseProblem):
         coef = np.zeros(len(self.design))
         coef[step.ids] = step.end[:-1]
         noise = self._noise(distance, float(step.end[-1]))
-        terms = Optimality(self.penalty, coef, sums.gradients[0, :-1], self.design.norms, *noise)
-        objective = sums.value + terms.lasso + terms.ridge
-        if self._has_gap:
+        terms = self._optimality(coef, sums.gradients[0], noise)
+        objective = sums.value + terms.value
+        n_free = len(self._unpenalised)
+        if n_free < len(coef) and n_free <= self.design.source.gram_capacity:
             floor = terms.noise * (2 * terms.size + distance + terms.noise) + ROUNDING * objective
             # Classes may be separable, and then the infimum of zero is not attained.
             floor += self.loss.is_logistic * EPSILON**2 * n
@@ -89,7 +107,9 @@ class SummedProblem(SparseProblem):
             certificate = Certificate(objective / n, gap / n, floor / n, baseline=self.baseline)
         else:
             first = self._first_distance
-            certificate = self._stationarity(objective / n, terms, distance, first)
+            slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
+            measure, floor = stationarity(slopes, blur, distance, first, n_free == len(coef))
+            certificate = Certificate(objective / n, math.nan, floor, measure)
             if self._has_intercept and distance:
                 intercept_slope = min(
                     abs(sums.gradients[0, -1]) / math.sqrt(n) / distance, distance / first
@@ -110,7 +130,7 @@ class SummedProblem(SparseProblem):
     def _gap(self, coef: Floats, sums: Scan, noise: tuple[float, float]) -> float:
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
         gradient, free = sums.gradients[-1], self._unpenalised
-        terms = Optimality(self.penalty, coef, gradient[:-1], self.design.norms, *noise)
+        terms = self._optimality(coef, gradient, noise)
         slopes = np.abs(gradient[free])
         if self.penalty.positive:
             slopes = np.where(coef[free] == 0, -gradient[free], slopes)
@@ -121,9 +141,9 @@ class SummedProblem(SparseProblem):
         if intercept_slope > allowed or np.any((slopes > allowed * norms) & (norms > 0)):
             return math.inf
         # The divergence is convex in the dual point, and at zero it is the loss.
-        from_shrinking = (1 - terms.shrink) ** (1 if self.loss.is_logistic else 2) * sums.value
-        gap = sums.divergence + from_shrinking + penalty_gap(terms, terms.shrink)
-        return min(gap, sums.divergence + fenchel_gap(terms)) if self.penalty.l2 else gap
+        power = 1 if self.loss.is_logistic else 2
+        gaps = [(1 - scale) ** power * sums.value + terms.gap(scale) for scale in terms.scales]
+        return sums.divergence + min(gaps)
 
     def working_set(self, terms: Optimality) -> Indices:
         """The support, the unpenalised features, and those that most violate optimality."""
@@ -131,7 +151,8 @@ class SummedProblem(SparseProblem):
         if np.count_nonzero(usable) <= min(SMALLEST_SET, limit):
             return np.flatnonzero(usable)
         violation = np.full(len(usable), -np.inf)
-        violation[terms.candidates] = terms.urgency
+        listed = slice(terms.n_candidates)
+        violation[np.asarray(terms.candidates)[listed]] = np.asarray(terms.scores)[listed]
         violation[self._unpenalised if self.penalty.l1 or self.penalty.positive else usable] = (
             np.inf
         )

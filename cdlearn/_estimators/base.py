@@ -32,6 +32,7 @@ from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .dask_methods import lazy_on_dask, scoring_on_dask
+from .fields import CommonParameters
 from .progress import Progress
 from .saving import SavedEstimator
 
@@ -43,7 +44,7 @@ SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
 Estimator = TypeVar("Estimator", bound="LinearEstimator")
 
 
-class LinearEstimator(CallbackSupportMixin, SavedEstimator):
+class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
     """A linear model. Subclasses implement `_fit`."""
 
     # Each solver's name, with the keys that it takes in solver_options.
@@ -52,13 +53,9 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
     _unsuited: ClassVar[str] = "it is made for a term that ties the coordinates together"
     # Whether the coordinates are the samples rather than the features.
     _is_dual: ClassVar[bool] = False
+    # The name of the scorer that `score` computes.
+    _default_metric: ClassVar[str] = "r2"
 
-    fit_intercept: bool
-    solver: str
-    tol: float
-    max_iter: int
-    warm_start: bool
-    verbose: int
     coef_: Floats
     intercept_: Any
 
@@ -94,7 +91,8 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
             else:
                 refuse_dask(X, y, sample_weight)
                 data, y = self._read(X, y, sample_weight)
-                settings = replace(self._settings(data), observer=progress)
+                settings = self._settings(data)
+                settings = replace(settings, observer=progress if progress.is_wanted else None)
                 progress.tol = settings.tol
                 solutions = self._fit(data, y, settings)
             solutions = [self._judged(s, data, y, k) for k, s in enumerate(solutions)]
@@ -143,6 +141,10 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
         """The data through the input gate, and y as `_fit` takes it."""
         return read_training_data(self, X, y, sample_weight, by_columns=not self._is_dual), y
+
+    def _row_weights(self, y: Data, sample_weight: Floats | None) -> Floats | None:
+        """The weights that the loss has, given y as `_read` returns it."""
+        return sample_weight
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         """Check y and the model's own parameters, solve, and set `coef_` and `intercept_`."""
@@ -202,6 +204,8 @@ class LinearEstimator(CallbackSupportMixin, SavedEstimator):
 
     def _shortfall(self, solutions: list[Solution], data: Dataset) -> str:
         """How far the fit fell short, the likely cause and the cure."""
+        if cause := max(solution.cause for solution in solutions):
+            return f"{type(self).__name__} cannot converge. {cause}"
         worst = next(s.certificate for s in solutions if s.stop_reason == self.stop_reason_)
         is_capped = self.stop_reason_ == "max_iter"
         event = f"stopped at max_iter={self.max_iter}" if is_capped else "stalled"
@@ -259,7 +263,8 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         if len(targets) == 1:
             self._show_iterates(settings, data, means[0])
         coef, solutions = self._fit_targets(data, list(targets), settings)
-        intercept = np.array([data.intercept(w, mean) for w, mean in zip(coef, means, strict=True)])
+        levels = [mean + s.intercept for mean, s in zip(means, solutions, strict=True)]
+        intercept = np.array([data.intercept(w, b) for w, b in zip(coef, levels, strict=True)])
         self._set_model(coef, intercept, y.ndim)
         return solutions
 

@@ -36,6 +36,13 @@ class Tasks:
             self._root = estimator._init_callback_context(max_subtasks=None)
             self._root.call_on_fit_task_begin(**self._arguments)
 
+    @property
+    def has_listeners(self) -> bool:
+        """Whether any callback is set. If none is, a fit need not return to Python as it goes."""
+        if self._outer is not None:
+            return self._outer.has_listeners
+        return any(value for name, value in vars(self._estimator).items() if "callbacks" in name)
+
     def step(self, attributes: Attributes, is_last: bool) -> bool:
         """End a subtask, at a model with these attributes. True if a callback asks for a stop."""
         if self._outer is not None:

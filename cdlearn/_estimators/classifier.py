@@ -47,6 +47,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     The data's weights already include the class weights.
     """
 
+    _default_metric = "accuracy"
+
     class_weight: Any
     classes_: Any
 
@@ -67,10 +69,12 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         self.classes_, labels = read_labels(y)
         check_consistent_length(X, labels)
         weights = read_sample_weight(sample_weight, len(labels))
-        weights = with_class_weights(self.class_weight, self.classes_, labels, weights)
-        data, labels = super()._read(X, labels, weights)
+        data, labels = super()._read(X, labels, self._row_weights(labels, weights))
         require_two_classes(self)
         return data, labels
+
+    def _row_weights(self, y: Indices, sample_weight: Floats | None) -> Floats | None:
+        return with_class_weights(self.class_weight, self.classes_, y, sample_weight)
 
     def _fit(self, data: Dataset, y: Indices, settings: Settings) -> list[Solution]:
         positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
 from .base import SMOOTHINGS, LinearRegressor
 from .docstrings import public
+from .fields import with_fields
 from .penalty_objects import is_built_in, read_penalty
 
 LOSSES = ("squared_error", "absolute_error", "quantile", "chebyshev", "quartic")
@@ -44,6 +45,7 @@ METHODS = {
 
 
 @public
+@with_fields
 class CompositeCDRegressor(LinearRegressor):
     """Robust, quantile, minimax and constrained regression, with a certificate of optimality.
 
@@ -98,34 +100,11 @@ class CompositeCDRegressor(LinearRegressor):
     }
     _unsuited = "it needs a smooth loss and a penalty that separates over the coordinates"
 
-    alpha: float
-    loss: str
-    penalty: Any
-    quantile: float
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        loss: str = "squared_error",
-        penalty: Any = "l1",
-        quantile: float = 0.5,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    alpha: float = 1.0
+    _: KW_ONLY
+    loss: str = "squared_error"
+    penalty: Any = "l1"
+    quantile: float = 0.5
 
     def _read_loss(self, data: Dataset) -> ResidualLoss:
         name = check_option(self.loss, "loss", LOSSES)

@@ -23,10 +23,12 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import EPSILON, Data, Floats
 from .docstrings import public
+from .fields import with_fields
 from .row_regressor import RowRegressor
 
 
 @public
+@with_fields
 class KaczmarzRegressor(RowRegressor):
     """The least-squares solution of smallest norm, by projections onto the equations.
 
@@ -60,26 +62,6 @@ class KaczmarzRegressor(RowRegressor):
     >>> KaczmarzRegressor(fit_intercept=False).fit([[1], [2]], [0, 2]).coef_.round(2)
     array([0.8])
     """
-
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
 
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings

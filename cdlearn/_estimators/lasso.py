@@ -2,50 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY
 from typing import Any
 
-import numpy as np
-
 from .._data.dataset import Dataset
-from .._input.parameters import check_flag, check_real, check_weights
 from .._kernels.penalties.penalty import ElasticNet
-from .._solvers.glm.least_squares import PenalisedLeastSquares
-from .._solvers.glm.working_sets import solve_with_working_sets
 from .._solvers.monitor import Solution
-from .._solvers.settings import Settings
-from .._solvers.sweeps.plain import solve_plain
-from .._types import Data, Floats
-from .base import LinearRegressor
+from .._types import Data
 from .docstrings import public
+from .fields import with_fields
+from .penalised import PenalisedRegressor, elastic_net_penalty
 
 
-def elastic_net_penalty(
-    data: Dataset, alpha: Any, l1_ratio: Any, penalty_weights: Data, positive: Any = False
-) -> ElasticNet:
-    """The penalty for these parameters, checked and scaled by n."""
-    strength = data.n_samples * check_real(alpha, "alpha")
-    l1_ratio = check_real(l1_ratio, "l1_ratio", 0, 1)
-    if penalty_weights is None:
-        weights, lightest, heaviest = np.ones(data.n_features), 1.0, 1.0
-    else:
-        weights = check_weights(penalty_weights, "penalty_weights", data.n_features, "feature")
-        lightest, heaviest = float(weights.min()), float(weights.max())
-    if not strength * heaviest < 1e300:
-        raise ValueError("alpha times penalty_weights is so large that it overflows.")
-    if strength * lightest < 1e-100:
-        data.require_no_underflow(strength * weights < 1e-100)
-    positive = check_flag(positive, "positive")
-    return ElasticNet(strength * l1_ratio, strength * (1 - l1_ratio), weights, positive)
-
-
-def emptying_factor(penalty: ElasticNet, pull: Floats) -> float:
-    """The factor on a penalty that would just hold its coordinates at zero against this pull."""
-    counted = penalty.weights > 0
-    ratios = (pull if penalty.positive else np.abs(pull))[counted] / penalty.weights[counted]
-    return float(ratios.max(initial=0)) / penalty.l1
-
-
-class ElasticNetRegressor(LinearRegressor):
+class ElasticNetRegressor(PenalisedRegressor):
     """Least squares with an elastic net penalty."""
 
     alpha: float
@@ -53,31 +22,18 @@ class ElasticNetRegressor(LinearRegressor):
     positive: bool
     penalty_weights: Data
 
-    def _penalty(self, data: Dataset) -> ElasticNet:
-        return elastic_net_penalty(
-            data, self.alpha, self.l1_ratio, self.penalty_weights, self.positive
-        )
+    def _penalty(self, data: Dataset, alpha: Any) -> ElasticNet:
+        return elastic_net_penalty(data, alpha, self.l1_ratio, self.penalty_weights, self.positive)
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 
         fit = DaskFit(self, *inputs)
-        return fit.penalised(self._penalty(fit.data))
-
-    def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
-    ) -> tuple[Floats, list[Solution]]:
-        penalty = self._penalty(data)
-        solve = solve_with_working_sets if self.solver == "auto" else solve_plain
-        guesses = self._guesses("coef_", len(targets), data.n_features)
-        solutions = []
-        for target, guess in zip(targets, guesses, strict=True):
-            problem = PenalisedLeastSquares(data.columns, penalty, target)
-            solutions.append(solve(problem, problem.start(guess), settings))
-        return np.array([solution.x for solution in solutions]), solutions
+        return fit.penalised(self._penalty(fit.data, self.alpha))
 
 
 @public
+@with_fields
 class ParallelCDLasso(ElasticNetRegressor):
     """The Lasso, by parallel coordinate descent, with a certificate of optimality.
 
@@ -111,31 +67,14 @@ class ParallelCDLasso(ElasticNetRegressor):
 
     l1_ratio = 1.0
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        positive: bool = False,
-        penalty_weights: Data = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    alpha: float = 1.0
+    _: KW_ONLY
+    positive: bool = False
+    penalty_weights: Data = None
 
 
 @public
+@with_fields
 class ParallelCDElasticNet(ElasticNetRegressor):
     """The elastic net, by parallel coordinate descent, with a certificate of optimality.
 
@@ -164,26 +103,8 @@ class ParallelCDElasticNet(ElasticNetRegressor):
     %(common_attributes)s
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        positive: bool = False,
-        penalty_weights: Data = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    positive: bool = False
+    penalty_weights: Data = None

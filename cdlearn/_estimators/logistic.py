@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
 from .._data.dataset import Dataset
-from .._solvers.glm.logistic import LogisticLoss
-from .._solvers.glm.penalised_logistic import PenalisedLogistic
-from .._solvers.glm.prox_newton import solve_logistic
+from .._kernels.losses.logistic import Logistic
+from .._kernels.penalties.penalty import ElasticNet
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
 from .docstrings import public
-from .lasso import elastic_net_penalty, emptying_factor
+from .fields import with_fields
+from .penalised import PenalisedModel, elastic_net_penalty
 
 
 @public
-class ParallelCDLogisticRegression(LogisticMixin, LinearClassifier):
+@with_fields
+class ParallelCDLogisticRegression(PenalisedModel, LogisticMixin, LinearClassifier):
     """Sparse logistic regression, by proximal Newton steps, with a certificate of optimality.
 
     With labels y of +1 and -1, it minimises::
@@ -58,65 +60,35 @@ class ParallelCDLogisticRegression(LogisticMixin, LinearClassifier):
     array([[0.1, 0.9]])
     """
 
-    alpha: float
-    l1_ratio: float
-    penalty_weights: Data
+    alpha: float = 0.01
+    _: KW_ONLY
+    l1_ratio: float = 1.0
+    class_weight: Any = None
+    penalty_weights: Data = None
 
-    def __init__(
-        self,
-        alpha: float = 0.01,
-        *,
-        l1_ratio: float = 1.0,
-        class_weight: Any = None,
-        penalty_weights: Data = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    def _penalty(self, data: Dataset, alpha: Any) -> ElasticNet:
+        return elastic_net_penalty(data, alpha, self.l1_ratio, self.penalty_weights)
 
-    def _emptying_alpha(self, data: Dataset, pull: Floats) -> float:
-        """The smallest alpha that holds the penalised coefficients at zero against this pull."""
-        unit = elastic_net_penalty(data, 1.0, self.l1_ratio, self.penalty_weights)
-        return emptying_factor(unit, pull)
+    def _loss(self, target: Floats, weights: Floats | None) -> Logistic:
+        return Logistic(target, weights)
 
-    def _advice(self, data: Dataset, cure: str) -> str:
-        weights = 1 if self.penalty_weights is None else self.penalty_weights
-        if self.solver != "auto" or (self.alpha and np.all(weights)):
-            return super()._advice(data, cure)
-        return (
-            "An unpenalised feature may separate some rows, so that no finite minimum exists. "
-            "Give every feature a small penalty."
-        )
+    def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
+        positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+        return [(np.where(y == k, 1.0, -1.0), 0.0) for k in positives]
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 
         fit = DaskFit(self, *inputs)
-        penalty = elastic_net_penalty(fit.data, self.alpha, self.l1_ratio, self.penalty_weights)
-        return fit.penalised(penalty)
+        return fit.penalised(self._penalty(fit.data, self.alpha))
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
-        penalty = elastic_net_penalty(data, self.alpha, self.l1_ratio, self.penalty_weights)
+        self._penalty(data, self.alpha)
         guesses = self._guesses("coef_", n_models, data.n_features)
-        if self.solver != "auto":
-            _ = data.columns.vectors
+        data.columns.source.begin_copy()
 
         def fit(share: Dataset, signs: Floats, k: int) -> BinaryModel:
-            loss = LogisticLoss(signs, share.weights, share.fit_intercept)
-            problem = PenalisedLogistic(share.columns, penalty, loss)
-            solution = solve_logistic(problem, problem.start(guesses[k]), settings)
-            return BinaryModel(*problem.model_at(solution.x), solution)
+            solution = self._solve(self._problem(share, self.alpha, signs), guesses[k], settings)
+            return BinaryModel(solution.x, solution.intercept, solution)
 
         return fit

@@ -3,32 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
-
-import numpy as np
 
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
 from .._kernels.penalties.concave import Concave
-from .._solvers.glm.homotopy import solve_along_path
-from .._solvers.glm.least_squares import PenalisedLeastSquares
-from .._solvers.glm.nonconvex import ConcaveLeastSquares
-from .._solvers.glm.working_sets import solve_with_working_sets
-from .._solvers.monitor import Solution
 from .._solvers.settings import Settings, refuse
 from .._solvers.sweeps.methods import OPTIONS
-from .._solvers.sweeps.plain import solve_plain
-from .._types import Data, Floats
-from .base import LinearRegressor
+from .._types import Data
 from .docstrings import public
-from .lasso import elastic_net_penalty
+from .fields import with_fields
+from .penalised import PenalisedRegressor, read_penalty_weights
 
 # Each penalty's default concavity, and the value that a concavity must exceed.
 CONCAVITIES = {"mcp": (3.0, 1), "scad": (3.7, 2)}
 
 
 @public
-class NonconvexCDRegressor(LinearRegressor):
+@with_fields
+class NonconvexCDRegressor(PenalisedRegressor):
     """Sparse least squares that does not shrink its large coefficients: MCP or SCAD.
 
     With r = y - Xw - b, it seeks a minimum of::
@@ -78,78 +72,32 @@ class NonconvexCDRegressor(LinearRegressor):
     }
     _unsuited = "it is proved only for convex problems"
 
-    alpha: float
-    penalty: str
-    concavity: float | None
-    penalty_weights: Data
+    alpha: float = 1.0
+    _: KW_ONLY
+    penalty: str = "mcp"
+    concavity: float | None = None
+    penalty_weights: Data = None
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        penalty: str = "mcp",
-        concavity: float | None = None,
-        penalty_weights: Data = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    def _settings(self, data: Dataset) -> Settings:
+        settings = super()._settings(data)
+        if (settings.relaxation or 1) > 1 and self.solver != "psca":
+            refuse(settings, "relaxation above 1", "on a nonconvex penalty such steps can cycle")
+        return settings
 
-    def _problems(
-        self, data: Dataset, targets: list[Floats], alpha: float, is_exact: bool
-    ) -> list[PenalisedLeastSquares]:
+    def _penalty(self, data: Dataset, alpha: Any) -> Concave:
         default, least = CONCAVITIES[check_option(self.penalty, "penalty", CONCAVITIES)]
         concavity = default if self.concavity is None else self.concavity
         concavity = check_real(concavity, "concavity", least, strict=True)
-        lasso = elastic_net_penalty(data, alpha, 1.0, self.penalty_weights)
-        alpha = float(alpha)
-        if alpha == 0 or not lasso.weights.any():
-            return [PenalisedLeastSquares(data.columns, lasso, target) for target in targets]
-        if not (alpha > 1e-140 and concavity * alpha < 1e140):
+        alpha, weights = read_penalty_weights(data, alpha, self.penalty_weights)
+        if alpha and not (alpha > 1e-140 and concavity * alpha < 1e140):
             raise ValueError("The square of alpha, times concavity, would overflow or underflow.")
-        bend = alpha if self.penalty == "scad" else 0.0
-        penalty = Concave(alpha, bend, concavity * alpha, data.n_samples * lasso.weights)
-        return [ConcaveLeastSquares(data.columns, penalty, y, is_exact) for y in targets]
+        norms = data.columns.norms if self._minimises_each_coordinate(data) else None
+        penalty = Concave(self.penalty == "scad", concavity, data.n_samples * weights, norms)
+        penalty.strength = alpha
+        return penalty
 
-    def _emptying_alpha(self, data: Dataset, pull: Floats) -> float:
-        """The smallest alpha that holds the penalised coefficients at zero against this pull."""
-        [problem] = self._problems(data, [pull], 1.0, is_exact=True)
-        if not isinstance(problem, ConcaveLeastSquares):
-            return 0.0
-        # At the threshold itself a jump ties with staying, so leave room for rounding.
-        return problem.penalty.strongest_pull(pull, data.columns.norms, True) * (1 + 1e-12)
-
-    def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
-    ) -> tuple[Floats, list[Solution]]:
-        if (settings.relaxation or 1) > 1 and self.solver != "psca":
-            refuse(settings, "relaxation above 1", "on a nonconvex penalty such steps can cycle")
+    def _minimises_each_coordinate(self, data: Dataset) -> bool:
+        settings = self._settings(data)
         is_alone = settings.is_serial and str(settings.sampling) != "independent"
-        has_full_steps = settings.relaxation in (None, 1) and settings.step_rule not in (
-            "max",
-            "full",
-        )
-        problems = self._problems(
-            data, targets, self.alpha, is_alone and has_full_steps and self.solver != "psca"
-        )
-        solve = solve_with_working_sets if self.solver == "auto" else solve_plain
-        guesses = self._guesses("coef_", len(targets), data.n_features)
-        solutions = [
-            solve_along_path(problem, guess, settings, solve)
-            if isinstance(problem, ConcaveLeastSquares)
-            else solve(problem, problem.start(guess), settings)
-            for problem, guess in zip(problems, guesses, strict=True)
-        ]
-        return np.array([solution.x for solution in solutions]), solutions
+        is_damped = settings.relaxation not in (None, 1) or settings.step_rule in ("max", "full")
+        return is_alone and not is_damped and self.solver != "psca"

@@ -45,6 +45,7 @@ class Progress:
         self._tasks, self._lock, self._is_stopped = tasks, threading.Lock(), False
         style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         self._bar = progress_bar(name, 1, bar_format=style, miniters=0) if verbose else None
+        self.is_wanted = bool(verbose) or tasks.has_listeners
         self._first_error: float | None = None
         self.tol = 0.0
         # Turns the coefficients and the centred intercept into attributes, if there is one model.

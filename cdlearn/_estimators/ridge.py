@@ -17,12 +17,14 @@ from .._solvers.least_squares.short_side import Side
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.sweeps.plain import solve_plain
-from .._types import EPSILON, Data, Floats
+from .._types import EPSILON, Floats
 from .docstrings import public
+from .fields import with_fields
 from .row_regressor import RowRegressor
 
 
 @public
+@with_fields
 class DualCDRidge(RowRegressor):
     """Ridge regression by coordinate descent on its dual, with a certificate of optimality.
 
@@ -59,28 +61,7 @@ class DualCDRidge(RowRegressor):
     array([0.5])
     """
 
-    alpha: float
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    alpha: float = 1.0
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit

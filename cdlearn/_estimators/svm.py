@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY
 from functools import cache
 from typing import Any, ClassVar
 
@@ -21,6 +22,7 @@ from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
 from .._types import Data, Floats
 from .classifier import BinaryFit, BinaryModel, LinearClassifier
 from .docstrings import public
+from .fields import with_fields
 
 SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
 # Beyond these, the dual variables or their squares leave the range of float64.
@@ -31,6 +33,7 @@ HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
 
 
 @public
+@with_fields
 class DualCDSVM(LinearClassifier):
     """A linear SVM with an exact intercept, by dual coordinate descent, with a certificate.
 
@@ -84,31 +87,10 @@ class DualCDSVM(LinearClassifier):
     }
     _is_dual = True
 
-    C: float
-    loss: str
-
-    def __init__(
-        self,
-        C: float = 1.0,
-        *,
-        loss: str = "hinge",
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    C: float = 1.0
+    _: KW_ONLY
+    loss: str = "hinge"
+    class_weight: Any = None
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)

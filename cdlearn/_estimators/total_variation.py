@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,12 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.dataset import Dataset
 from .._input.parameters import check_flag, check_real
 from .._input.structure import graph_edges, grid_edges, read_mask
+from .._kernels.losses.logistic import Logistic
+from .._kernels.losses.loss import Squared
 from .._kernels.penalties.edges import Edges
 from .._kernels.penalties.penalty import ElasticNet
-from .._solvers.glm.least_squares import PenalisedLeastSquares
-from .._solvers.glm.logistic import LogisticLoss
-from .._solvers.glm.losses import Loss, SquaredLoss
-from .._solvers.glm.working_sets import solve_with_working_sets
+from .._solvers.glm.path import solve
+from .._solvers.glm.problem import Problem
+from .._solvers.glm.quadratic_model import SmoothLoss
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
@@ -27,6 +29,7 @@ from .._types import Data, Floats, Mask
 from .base import LinearEstimator, LinearRegressor
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
 from .docstrings import public
+from .fields import with_fields
 
 PARAMETERS = """\
 l1_ratio : float in [0, 1], default=0.5
@@ -106,7 +109,7 @@ class TotalVariationEstimator(LinearEstimator):
     def _solve(
         self,
         data: Dataset,
-        loss: Loss,
+        loss: SmoothLoss,
         penalties: tuple[ElasticNet, Edges, float],
         guess: Floats | None,
         settings: Settings,
@@ -126,6 +129,7 @@ class TotalVariationEstimator(LinearEstimator):
 
 
 @public
+@with_fields
 @_with_structure_docs
 class TVRegression(TotalVariationEstimator, LinearRegressor):
     """Least squares with sparse, piecewise constant weights, and a certificate of optimality.
@@ -157,31 +161,13 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
     array([0.1, 0.1, 0.1, 0.9, 0.9, 0.9])
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        mask: Data = None,
-        graph: Data = None,
-        isotropic: bool = True,
-        positive: bool = False,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    mask: Data = None
+    graph: Data = None
+    isotropic: bool = True
+    positive: bool = False
 
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
@@ -192,10 +178,11 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
             _ = data.columns.vectors
 
         def fit(share: Dataset, k: int) -> Solution:
+            squared = Squared(targets[k], share.weights)
             if edges.n_edges == 0 and self.solver == "auto":
-                lasso = PenalisedLeastSquares(share.columns, l1_term, targets[k])
-                return solve_with_working_sets(lasso, lasso.start(guesses[k]), settings)
-            loss = SquaredLoss(targets[k], share.weights)
+                lasso = Problem(share.columns, squared, l1_term, share.fit_intercept)
+                return solve(lasso, guesses[k], settings)
+            loss = SmoothLoss(squared, share.fit_intercept)
             return self._solve(share, loss, penalties, guesses[k], settings)
 
         solutions = side_by_side(fit, data, len(targets))
@@ -203,6 +190,7 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
 
 
 @public
+@with_fields
 @_with_structure_docs
 class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
     """Logistic regression with sparse, piecewise constant weights, and a certificate.
@@ -231,32 +219,14 @@ class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
     %(common_attributes)s
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.01,
-        *,
-        l1_ratio: float = 0.5,
-        mask: Data = None,
-        graph: Data = None,
-        isotropic: bool = True,
-        positive: bool = False,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    alpha: float = 0.01
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    mask: Data = None
+    graph: Data = None
+    isotropic: bool = True
+    positive: bool = False
+    class_weight: Any = None
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         penalties = self._penalties(data, settings)
@@ -265,7 +235,7 @@ class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
             _ = data.columns.vectors
 
         def fit(share: Dataset, signs: Floats, k: int) -> BinaryModel:
-            loss = LogisticLoss(signs, share.weights, share.fit_intercept)
+            loss = SmoothLoss(Logistic(signs, share.weights), share.fit_intercept)
             solution = self._solve(share, loss, penalties, guesses[k], settings)
             intercept = loss.at(share.columns.combine(solution.x)).intercept
             return BinaryModel(solution.x, intercept, solution)

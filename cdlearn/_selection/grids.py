@@ -9,22 +9,16 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.dataset import Dataset
-from .._estimators.group_lasso import ParallelCDGroupLasso
-from .._estimators.lasso import ElasticNetRegressor, elastic_net_penalty, emptying_factor
-from .._estimators.logistic import ParallelCDLogisticRegression
-from .._estimators.nonconvex import NonconvexCDRegressor
+from .._estimators.penalised import PenalisedModel
 from .._estimators.ridge import DualCDRidge
 from .._input.gate import read_targets
 from .._input.parameters import check_integer, check_real, check_weights
-from .._solvers.glm.least_squares import PenalisedLeastSquares
-from .._solvers.glm.working_sets import solve_with_working_sets
+from .._solvers.glm.path import emptying_strength
 from .._solvers.least_squares.problem import mean_weight
-from .._solvers.settings import Settings
 from .._types import Data, Floats
 
 # Where y is constant, every alpha gives one model, and this one stands for them.
@@ -33,7 +27,6 @@ NEGLIGIBLE_ALPHA = 1e-15
 TALL_SPAN, WIDE_SPAN = 1e-3, 1e-2
 # A model counts as empty while its objective is this close to that of the emptiest.
 NEARLY_EMPTY = 1e-3
-EXACTLY = Settings(None, None, None, None, False, 1e-13, 1000, 0, {})
 
 
 def read_values(values: Data, name: str) -> int | Floats:
@@ -57,16 +50,16 @@ def read_alphas(alphas: Data, eps: float, strongest: Callable[[], float]) -> Flo
     return np.geomspace(top, top * eps, values)
 
 
-def strongest_alpha(model: ElasticNetRegressor, data: Dataset, y: Floats) -> float:
+def strongest_alpha(model: PenalisedModel, data: Dataset, y: Data) -> float:
     """The smallest alpha at which all penalised coefficients are zero."""
-    unit = elastic_net_penalty(data, 1.0, model.l1_ratio, model.penalty_weights, model.positive)
-    if unit.l1 == 0:
+    if _is_ridge(model, data):
         raise ValueError("At l1_ratio=0 no alpha empties the model. Give the alphas as an array.")
-    problem = PenalisedLeastSquares(data.columns, unit, data.centre_target(y)[0])
-    w, free = np.zeros(data.n_features), np.flatnonzero(unit.weights == 0)
-    if len(free):
-        w[free] = solve_with_working_sets(problem.restrict(free), w[free], EXACTLY).x
-    return emptying_factor(unit, -problem.examine(w).gradient)
+    return max(map(emptying_strength, model._problems(data, 1.0, y)))
+
+
+def _is_ridge(model: PenalisedModel, data: Dataset) -> bool:
+    penalty = model._penalty(data, 1.0)
+    return not penalty.radii().any() and len(penalty.unpenalised()) < len(penalty.weights)
 
 
 def grows_freer(model: Any) -> bool:
@@ -75,16 +68,15 @@ def grows_freer(model: Any) -> bool:
     return hasattr(model, "C") or (isinstance(penalty, str) and penalty.endswith("_ball"))
 
 
-def automatic_grid(model: Any, data: Dataset, arguments: tuple, count: int) -> Floats:
-    """Values of alpha or C for a model, given the arguments of `fit` and their `data`."""
+def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: int) -> Floats:
+    """Values of alpha or C for a model, given the arguments of `fit` and what it read."""
     span = TALL_SPAN if data.n_samples > data.n_features else WIDE_SPAN
-    is_sparse = ElasticNetRegressor | ParallelCDLogisticRegression
     if hasattr(model, "C") or isinstance(model, DualCDRidge):
         first, last = _spectral_range(data, mean_weight(data))
         first, last = (
             (1 / first, 0.01 / last * _share(data)) if hasattr(model, "C") else (first, last)
         )
-    elif isinstance(model, is_sparse) and check_real(model.l1_ratio, "l1_ratio", 0, 1) == 0:
+    elif isinstance(model, PenalisedModel) and _is_ridge(model, data):
         first, last = _spectral_range(data, 1 / data.n_samples)
     elif grows_freer(model):
         coef = DualCDRidge(_spectral_range(data, mean_weight(data))[1]).fit(*arguments).coef_
@@ -92,7 +84,8 @@ def automatic_grid(model: Any, data: Dataset, arguments: tuple, count: int) -> F
         last = float(np.linalg.norm(np.atleast_2d(coef), order, axis=1).max())
         first = WIDE_SPAN * last
     else:
-        first = _emptying_alpha(model, data, arguments)
+        has_path = isinstance(model, PenalisedModel)
+        first = strongest_alpha(model, data, y) if has_path else _flat_from(model, data, arguments)
         last = span * first * _typical_share(data)
     if not 0 < first < math.inf:
         return np.full(count, 1.0)
@@ -125,35 +118,23 @@ def _spectral_range(data: Dataset, unit: float) -> tuple[float, float]:
     return 10 * float(squared_norms.sum()), 1e-4 * float(typical)
 
 
-def _emptying_alpha(model: Any, data: Dataset, arguments: tuple) -> float:
-    X, y, _ = arguments
-    if isinstance(model, ElasticNetRegressor):
-        columns = read_targets(model, y, data.n_samples).reshape(data.n_samples, -1).T
-        return max(strongest_alpha(model, data, np.ascontiguousarray(c)) for c in columns)
-
+def _flat_from(model: Any, data: Dataset, arguments: tuple) -> float:
+    """About the alpha from which a model is empty, found by fitting it."""
+    y = arguments[1]
     values = np.ones(1) if is_classifier(model) else read_targets(model, y, data.n_samples)
     # Far above any correlation of a feature with a residual.
     huge = 1e6 * float(data.columns.norms.max()) * (float(np.abs(values).max()) or 1.0) or 1.0
     probe = clone(model).set_params(solver="auto", solver_options=None, verbose=0, max_iter=1000)
     probe.set_params(sampling="auto", batch_size="auto", step_rule="auto", relaxation="auto")
 
-    def fitted(alpha: float, tol: float = 1e-4) -> Any:
+    def objective(alpha: float) -> float:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            return probe.set_params(alpha=alpha, tol=tol, monotone=False).fit(*arguments)
+            return (
+                probe.set_params(alpha=alpha, tol=1e-4, monotone=False).fit(*arguments).objective_
+            )
 
-    known = ParallelCDGroupLasso | ParallelCDLogisticRegression | NonconvexCDRegressor
-    if not isinstance(model, known):
-        return _search(lambda alpha: fitted(alpha).objective_, huge)
-    empty = fitted(huge, 1e-13)
-    if is_classifier(model):
-        labels = np.asarray(y).reshape(-1, 1) == empty.classes_[-len(empty.coef_) :]
-        residuals = labels - expit(empty._decision(X))
-    else:
-        residuals = values.reshape(len(values), -1) - empty.predict(X).reshape(len(values), -1)
-    design = data.columns
-    pulls = [design.products(design.weigh(np.ascontiguousarray(r))) for r in residuals.T]
-    return max(model._emptying_alpha(data, pull) for pull in pulls)
+    return _search(objective, huge)
 
 
 def _search(objective: Callable[[float], float], high: float) -> float:

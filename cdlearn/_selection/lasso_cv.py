@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
@@ -15,25 +17,28 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .._estimators.dask_methods import lazy_on_dask, scoring_on_dask
 from .._estimators.docstrings import public
+from .._estimators.fields import CommonParameters, with_fields
 from .._estimators.lasso import ParallelCDElasticNet
 from .._estimators.saving import SavedEstimator
 from .._input.gate import read_targets, read_test_data
 from .._input.parameters import check_real
-from .._types import Data, Floats, Indices
-from .folds import over_folds, read_splits, rows_of
+from .._types import Data, Floats
+from .folds import read_splits
+from .following import read_for_path
 from .grids import read_alphas, strongest_alpha
 from .routing import route
-from .trace import Trace, read_for_path, trace_path
+from .search import Search
+
+METRIC = "neg_mean_squared_error"
 
 
-class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
+class ElasticNetSearch(CommonParameters, CallbackSupportMixin, RegressorMixin, SavedEstimator):
     """Paths on each fold, and then one fit to all the data."""
 
     l1_ratio: Any
     eps: float
     alphas: Data
     cv: Any
-    n_jobs: int | None
     coef_: Floats
     intercept_: float
 
@@ -66,27 +71,20 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
         models = [self._model(l1_ratio=ratio) for ratio in ratios]
         data = read_for_path(models[0], X, y, sample_weight)
         target = column_or_1d(read_targets(self, y, data.n_samples), warn=True)
-        matrix, weights = read_test_data(models[0], X), data.sample_weight
+        weights = data.sample_weight
         grids = [
             read_alphas(self.alphas, self.eps, partial(strongest_alpha, model, data, target))
             for model in models
         ]
-
-        def errors_on(train: Indices, test: Indices, n_threads: int) -> list[Floats]:
-            models = [self._model(l1_ratio=ratio, n_jobs=n_threads) for ratio in ratios]
-            part = read_for_path(models[0], *(rows_of(a, train) for a in (matrix, target, weights)))
-            pairs = zip(models, grids, strict=True)
-            traces = [trace_path(model, part, target[train], grid) for model, grid in pairs]
-            if weights is not None and not weights[test].any():
-                raise ValueError("The sample_weight of a test fold is all zero.")
-            held_out = [rows_of(array, test) for array in (matrix, target, weights)]
-            return [_mean_squared_errors(trace, *held_out) for trace in traces]
-
-        splits = check_cv(self.cv).split(
-            X, target, **route(self, "fit", target, params)["splitter"]
-        )
-        errors = over_folds(errors_on, read_splits(splits, len(target)), data, self.n_jobs)
-        paths = np.moveaxis(np.array(errors), 0, -1)
+        extras = route(self, "fit", target, params)["splitter"]
+        splits = read_splits(check_cv(self.cv).split(X, target, **extras), len(target))
+        scoring = METRIC, get_scorer(METRIC), {} if weights is None else {"sample_weight": weights}
+        errors = []
+        for model, grid in zip(models, grids, strict=True):
+            model.__dict__.update({k: v for k, v in vars(models[0]).items() if k.endswith("_")})
+            search = Search(model, X, target, weights, data, target, *scoring)
+            errors.append(-search.scores("alpha", grid, splits, self.n_jobs)[:, :, 0].T)
+        paths = np.array(errors)
         which, at = np.unravel_index(np.argmin(paths.mean(axis=-1)), paths.shape[:2])
         best = self._model(l1_ratio=ratios[which], alpha=float(grids[which][at]))
         with tasks.passing_to(best):
@@ -131,12 +129,8 @@ class ElasticNetSearch(CallbackSupportMixin, RegressorMixin, SavedEstimator):
         return tags
 
 
-def _mean_squared_errors(trace: Trace, X: Any, y: Floats, weights: Floats | None) -> Floats:
-    fitted = X[:, trace.support] @ trace.coefs
-    return np.average((fitted + trace.intercepts - y[:, None]) ** 2, axis=0, weights=weights)
-
-
 @public
+@with_fields
 class ParallelCDLassoCV(ElasticNetSearch):
     """The Lasso, with alpha chosen by cross-validation, as in scikit-learn's ``LassoCV``.
 
@@ -160,33 +154,16 @@ class ParallelCDLassoCV(ElasticNetSearch):
 
     l1_ratio = 1.0
 
-    def __init__(
-        self,
-        *,
-        eps: float = 1e-3,
-        alphas: Data = 100,
-        cv: Any = None,
-        positive: bool = False,
-        penalty_weights: Data = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    _: KW_ONLY
+    eps: float = 1e-3
+    alphas: Data = 100
+    cv: Any = None
+    positive: bool = False
+    penalty_weights: Data = None
 
 
 @public
+@with_fields
 class ParallelCDElasticNetCV(ElasticNetSearch):
     """The elastic net, tuned by cross-validation, as in scikit-learn's ``ElasticNetCV``.
 
@@ -211,31 +188,13 @@ class ParallelCDElasticNetCV(ElasticNetSearch):
     %(common_attributes)s
     """
 
-    def __init__(
-        self,
-        *,
-        l1_ratio: Any = 0.5,
-        eps: float = 1e-3,
-        alphas: Data = 100,
-        cv: Any = None,
-        positive: bool = False,
-        penalty_weights: Data = None,
-        fit_intercept: bool = True,
-        solver: str = "auto",
-        sampling: Data = "auto",
-        batch_size: int | str = "auto",
-        step_rule: str = "auto",
-        relaxation: float | str = "auto",
-        monotone: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100_000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._keep_parameters(locals())
+    _: KW_ONLY
+    l1_ratio: Any = 0.5
+    eps: float = 1e-3
+    alphas: Data = 100
+    cv: Any = None
+    positive: bool = False
+    penalty_weights: Data = None
 
     def _ratios(self) -> list[float]:
         ratios = [self.l1_ratio] if np.ndim(self.l1_ratio) == 0 else list(self.l1_ratio)

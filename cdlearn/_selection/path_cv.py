@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import copy
-import time
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,15 +18,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import LinearEstimator
 from .._estimators.docstrings import public
-from .._estimators.lasso import ElasticNetRegressor
 from .._estimators.saving import SavedEstimator
-from .._input.gate import read_targets, read_test_data
+from .._input.gate import read_targets
 from .._input.parameters import check_option
-from .._types import Data, Floats, Indices
-from .folds import over_folds, read_splits, rows_of
+from .._types import Data, Floats
+from .folds import read_splits
 from .grids import automatic_grid, grows_freer, read_values
 from .routing import METHODS, route
-from .trace import read_for_path, trace_path
+from .search import Search
 
 
 def _forwarded(name: str) -> Any:
@@ -133,31 +129,16 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
         weights, probe = routed["estimator"].get("sample_weight"), clone(self.estimator)
         probe._check_solver()
-        data, _ = probe._read(X, y, weights)
+        data, target = probe._read(X, y, weights)
         if not is_classifier(probe):
-            read_targets(probe, y, data.n_samples)
+            target = read_targets(probe, y, data.n_samples)
         if isinstance(values := read_values(self.values, "values"), int):
-            values = automatic_grid(probe, data, (X, y, weights), values)
+            values = automatic_grid(probe, data, target, (X, y, weights), values)
         order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
-        matrix = X if hasattr(X, "iloc") else read_test_data(probe, X)
-
-        def scores_on(train: Indices, test: Indices, n_threads: int) -> list[tuple]:
-            model = clone(self.estimator)
-            model.n_jobs = min(model.n_jobs, n_threads) if (model.n_jobs or 0) > 0 else n_threads
-            held_out = _TestFold(scorer, matrix, y, test, routed["scorer"])
-            training = [rows_of(array, train) for array in (matrix, y, weights)]
-            if is_classifier(model) and len(np.unique(training[1])) > 1:
-                training = _with_every_class(matrix, y, train, training[2]) or training
-            rows, started = [], time.perf_counter()
-            for fitted in _fits_along(model, name, values[order], *training):
-                ended = time.perf_counter()
-                score = held_out.score(fitted)
-                rows.append((score, ended - started, (started := time.perf_counter()) - ended))
-            return rows
-
         splitter = check_cv(self.cv, y, classifier=is_classifier(probe))
         splits = read_splits(splitter.split(X, y, **routed["splitter"]), data.n_samples)
-        table = np.array(over_folds(scores_on, splits, data, self.n_jobs))
+        search = Search(probe, X, y, weights, data, target, self.scoring, scorer, routed["scorer"])
+        table = search.scores(name, values[order], splits, self.n_jobs)
         index = int(order[_choose(table[:, :, 0], self.rule)])
         best = clone(self.estimator).set_params(**{name: float(values[index])}).fit(X, y, weights)
 
@@ -240,73 +221,6 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         return copy.deepcopy(get_tags(self.estimator))
-
-
-def _fits_along(
-    model: Any, name: str, values: Floats, X: Data, y: Data, weights: Data
-) -> Iterator[Any]:
-    """The model fitted with each value in turn."""
-    if not (isinstance(model, ElasticNetRegressor) and np.asarray(y).ndim == 1):
-        for value in values.tolist():
-            yield model.set_params(warm_start=True, **{name: value}).fit(X, y, weights)
-        return
-    model.warm_start, started = False, time.perf_counter()
-    data = read_for_path(model, X, y, weights)
-    trace = trace_path(model, data, read_targets(model, y, data.n_samples), values)
-    for k, solution in enumerate(trace.solutions):
-        model.alpha, model.coef_ = float(values[k]), np.zeros(data.n_features)
-        model.coef_[trace.support], model.intercept_ = trace.coefs[:, k], trace.intercepts[k]
-        model._record([solution], data, started)
-        yield model
-
-
-def _of_rows(value: Any, rows: Indices, n_samples: int) -> Any:
-    """Metadata with an entry for each sample is split. Any other is passed whole."""
-    return rows_of(value, rows) if np.asarray(value).shape[:1] == (n_samples,) else value
-
-
-def _with_every_class(X: Data, y: Data, rows: Indices, weights: Data) -> list | None:
-    """X, y and weights of these rows, and a row of no weight for each class that they lack."""
-    labels = np.asarray(y).ravel()
-    classes, first_rows = np.unique(labels, return_index=True)
-    added = first_rows[~np.isin(classes, labels[rows])]
-    if len(added) == 0:
-        return None
-    weights = np.append(np.ones(len(rows)) if weights is None else weights, np.zeros(len(added)))
-    rows = np.append(rows, added)
-    return [rows_of(X, rows), rows_of(y, rows), weights]
-
-
-class _TestFold:
-    """Scores models on the held-out rows."""
-
-    def __init__(
-        self, scorer: Callable[..., float], X: Data, y: Data, rows: Indices, metadata: dict
-    ) -> None:
-        self._scorer, self._all, self._rows = scorer, (X, y), rows
-        self._data = [rows_of(X, rows), rows_of(y, rows)]
-        self._metadata = {key: _of_rows(v, rows, X.shape[0]) for key, v in metadata.items()}
-
-    def score(self, model: Any) -> float:
-        try:
-            return float(self._scorer(model, *self._data, **self._metadata))
-        except TypeError as error:
-            if "sample_weight" not in self._metadata or "sample_weight" not in str(error):
-                raise
-            del self._metadata["sample_weight"]
-            message = "scoring takes no sample_weight, so the scores are unweighted."
-            warnings.warn(message, stacklevel=2)
-            return self.score(model)
-        except ValueError as error:
-            # Metrics of probabilities, such as the log loss, want to see every class.
-            weights = self._metadata.get("sample_weight")
-            if is_classifier(model) and (
-                rows := _with_every_class(*self._all, self._rows, weights)
-            ):
-                with suppress(TypeError):
-                    metadata = {**self._metadata, "sample_weight": rows[2]}
-                    return float(self._scorer(model, *rows[:2], **metadata))
-            raise error
 
 
 def _choose(scores: Floats, rule: str) -> int:

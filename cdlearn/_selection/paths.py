@@ -10,9 +10,10 @@ from .._estimators.lasso import ParallelCDElasticNet
 from .._input.containers import as_array
 from .._input.gate import read_targets
 from .._input.parameters import check_flag
+from .._solvers.glm.path import EPOCHS, GAP, INTERCEPTS
 from .._types import Data, Floats
+from .following import follow, read_for_path
 from .grids import read_alphas, strongest_alpha
-from .trace import read_for_path, trace_path
 
 DOCUMENTATION = """Fit {model} for each of a falling sequence of alphas.
 
@@ -136,21 +137,26 @@ def _path(
     check_flag(return_n_iter, "return_n_iter")
     data = read_for_path(model, X, y, sample_weight)
     y = read_targets(model, y, data.n_samples)
-    columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
-    grid = read_alphas(alphas, eps, lambda: max(strongest_alpha(model, data, c) for c in columns))
+    columns = y.reshape(len(y), -1).T
+    grid = read_alphas(alphas, eps, lambda: strongest_alpha(model, data, y))
     starts = _read_starts(coef_init, len(columns), data.n_features)
-    traces = [trace_path(model, data, c, grid, w) for c, w in zip(columns, starts, strict=True)]
-
     coefs = np.zeros((len(columns), data.n_features, len(grid)))
-    for whole, trace in zip(coefs, traces, strict=True):
-        whole[trace.support] = trace.coefs
+    gaps, intercepts, epochs = np.zeros((3, len(columns), len(grid)))
+    for t, (column, start) in enumerate(zip(columns, starts, strict=True)):
+        first = 0
+        for [segment] in follow(model, data, column, grid, guesses=[start]):
+            points, features, values = segment.nonzeros()
+            coefs[t, features, first + points] = values
+            span, problem = slice(first, first := first + len(segment)), segment.path.problem
+            gaps[t, span], epochs[t, span], levels = segment.table.T[[GAP, EPOCHS, INTERCEPTS]]
+            shifts = values * (data.offset[features] - problem.means[features])
+            intercepts[t, span] = levels + problem.level - np.bincount(points, shifts, len(segment))
     which = slice(None) if y.ndim == 2 else 0
-    gaps = np.sum([[s.certificate.gap for s in trace.solutions] for trace in traces], axis=0)
-    result = [grid, coefs[which], gaps]
+    result = [grid, coefs[which], gaps.sum(axis=0)]
     if data.fit_intercept:
-        result.append(np.array([trace.intercepts for trace in traces])[which])
+        result.append(intercepts[which])
     if return_n_iter:
-        result.append(np.max([[s.n_epochs for s in t.solutions] for t in traces], axis=0).tolist())
+        result.append(epochs.max(axis=0).astype(int).tolist())
     return tuple(result)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .._data.design import Design
+from .._kernels.fit.optimality import stationarity
 from .._kernels.penalties.penalty import Penalty
 from .._kernels.sweeps.primal_dual import Coupling
 from .._types import ROUNDING, Floats
@@ -92,22 +93,9 @@ class Certificate:
 def without_gap(
     objective: float, slopes: float, blur: float, distance: float, first_distance: float
 ) -> Certificate:
-    """The cosine between the residual and the vectors; or, if smaller, the residual's decay.
-
-    `blur` is the rounding error of the `slopes`. A `first_distance` of zero rules out the decay.
-    If the model explains less than it leaves, that length takes the residual's place.
-    """
-    if distance == 0:
-        # An exact fit is optimal only if no penalty pulls at it.
-        return Certificate(objective, math.nan, 0.0, float(slopes > blur))
-    # Both measures are the slopes over some length, and so is what rounding leaves of them.
-    length = distance
-    if first_distance > 0:
-        explained = math.sqrt(max(first_distance**2 - distance**2, 0.0))
-        length = (
-            max(min(distance, max(explained, blur)), first_distance * slopes / distance) or distance
-        )
-    return Certificate(objective, math.nan, blur / length, slopes / length)
+    """The certificate that `stationarity` describes. `blur` is the rounding of the `slopes`."""
+    measure, floor = stationarity(slopes, blur, distance, first_distance, True)
+    return Certificate(objective, math.nan, floor, measure)
 
 
 @dataclass(frozen=True)
@@ -127,9 +115,6 @@ class Problem(Protocol):
 
     @property
     def penalty(self) -> Penalty: ...
-
-    def start(self, guess: Floats | None) -> Floats:
-        """A new feasible x near the guess, optimal wherever A_i is empty: sweeps skip those."""
 
     def examine(self, x: Floats) -> Point: ...
 

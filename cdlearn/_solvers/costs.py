@@ -24,6 +24,20 @@ VARIATION_NODE = 60.0
 VARIATION_ROUND = 20 * PYTHON_CALL
 # Nanoseconds that are worth spending to get every digit. This one is a choice.
 NEGLIGIBLE = 1.5e7
+# The same for each model that the compiled driver solves, shared out over the points of a path.
+EXACTNESS = 1e5
+# Nanoseconds to visit a coordinate in compiled code, and to evaluate the log loss on one row.
+VISIT, LOSS_ROW = 15.0, 5.0
+# What the compiled driver is told of these.
+UNITS = {
+    "dense_entry": DENSE_ENTRY,
+    "sparse_entry": SPARSE_ENTRY,
+    "sparse_pair": SPARSE_PAIR,
+    "product": PRODUCT,
+    "gram_entry": GRAM_ENTRY,
+    "visit": VISIT,
+    "loss_row": LOSS_ROW,
+}
 
 
 def epoch(design: Design) -> float:
@@ -68,11 +82,6 @@ def gram_epoch(size: int, n_free: int) -> float:
     return DENSE_ENTRY * n_free * size
 
 
-def newton(size: int, n_free: int) -> float:
-    """A factorisation, and a step for every few free coordinates."""
-    return 0.05 * n_free**2 * (n_free + size)
-
-
 def factor(size: int) -> float:
     """Gathering a matrix, and solving with it once."""
     return 10 * PYTHON_CALL + GRAM_ENTRY * size**2 + PRODUCT * size**3 / 3
@@ -80,9 +89,9 @@ def factor(size: int) -> float:
 
 def size_worth_a_scan(design: Design) -> int:
     """How many dense vectors have a Gram matrix, or a sketch, as costly as a pass over all."""
-    sample = design.source.sample
-    length = design.length if sample is None else len(sample)
-    return int(math.sqrt(epoch(design) / (PRODUCT * length / 2 + 4 * GRAM_ENTRY)))
+    # The driver sums a dozen rows for each vector, and a thousand more, if that is under half.
+    length = min(design.length, 12 * min(len(design), design.source.gram_capacity) + 1000)
+    return int(math.sqrt(scan(design) / (PRODUCT * length / 2 + 4 * GRAM_ENTRY)))
 
 
 def step_on_rows(design: Design, n_rows: int, n_iterations: int) -> tuple[float, float]:

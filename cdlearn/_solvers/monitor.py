@@ -31,6 +31,10 @@ class Solution:
     history: Floats
     choices: Choices
     methods: tuple[str, ...] = ()
+    # On centred X and y, where centring has not already solved for it.
+    intercept: Any = 0.0
+    # Why it fell short, if the solver knows.
+    cause: str = ""
 
 
 class _Candidate(NamedTuple):
@@ -85,7 +89,7 @@ class Monitor:
 
     def is_satisfied(self, certificate: Certificate) -> bool:
         """Whether this certificate would end the run in convergence."""
-        return self._convergence(certificate) is not None
+        return _convergence(certificate, self._settings.tol) is not None
 
     def stops_at(
         self, certificate: Certificate, snapshot: Snapshot | None = None, iterate: Any = None
@@ -104,7 +108,7 @@ class Monitor:
         self._reason = self._judge(candidate.certificate, certificate)
         if self._reason in ("max_iter", "stalled"):
             candidate = best
-            self._reason = self._convergence(best.certificate) or self._reason
+            self._reason = _convergence(best.certificate, self._settings.tol) or self._reason
         certificate, snapshot, self.iterate = candidate
         self._certificate = certificate
         observer, is_last = self._settings.observer, self._reason is not None
@@ -134,33 +138,17 @@ class Monitor:
             return latest
         return self._best._replace(certificate=self._best.certificate.tightened(self.lower_bound))
 
-    def _convergence(self, certificate: Certificate) -> str | None:
-        error, allowed = certificate.error, certificate.allowed(self._settings.tol)
-        if max(error, certificate.floor) <= allowed:
-            return "tol"
-        return "rounding" if error <= allowed or certificate.is_at_floor else None
-
     def _judge(self, certificate: Certificate, latest: Certificate) -> str | None:
         """Why to stop at `certificate`, if at all. Progress is that of the `latest` iterate."""
-        error, floor = certificate.error, certificate.floor
-        if not math.isfinite(error + certificate.objective):
-            raise ValueError(
-                "The fit overflowed: X, y and the penalty differ too much in scale. Rescale them."
-            )
-        if reason := self._convergence(certificate):
-            return reason
-        if self.epochs_left <= 0:
-            return "max_iter"
+        tol = self._settings.tol
+        if self.epochs_left <= 0 or _convergence(certificate, tol):
+            return final_reason(certificate, tol, is_capped=True)
         # With no gap the bound is NaN, which is never the smaller.
         progress = latest.objective, latest.error, latest.gap - latest.objective
         if (records := tuple(map(min, self._records, progress))) != self._records:
             self._records, self._last_record = records, self._n_checks
         elif self.n_idle > max(self._patience, self._n_checks // 3):
-            is_harmless = error <= HARMLESS_ERROR * (
-                1 if math.isnan(latest.gap) else certificate.objective
-            )
-            factor = FLOOR_UNCERTAINTY if is_harmless else LEAST_FLOOR_UNCERTAINTY
-            return "rounding" if error <= factor * floor else "stalled"
+            return final_reason(certificate, tol, is_capped=False)
         return None
 
     def _record(self, certificate: Certificate) -> None:
@@ -173,9 +161,30 @@ class Monitor:
         self._rows.append((self.n_epochs, time.perf_counter(), objective, certificate.gap))
 
 
+def _convergence(certificate: Certificate, tol: float) -> str | None:
+    error, allowed = certificate.error, certificate.allowed(tol)
+    if not math.isfinite(error + certificate.objective):
+        raise ValueError(
+            "The fit overflowed: X, y and the penalty differ too much in scale. Rescale them."
+        )
+    if max(error, certificate.floor) <= allowed:
+        return "tol"
+    return "rounding" if error <= allowed or certificate.is_at_floor else None
+
+
+def final_reason(certificate: Certificate, tol: float, is_capped: bool) -> str:
+    """Why a run has ended here: it has converged, or else reached max_iter or stalled."""
+    if (reason := _convergence(certificate, tol)) or is_capped:
+        return reason or "max_iter"
+    scale = 1 if math.isnan(certificate.gap) else certificate.objective
+    is_harmless = certificate.error <= HARMLESS_ERROR * scale
+    factor = FLOOR_UNCERTAINTY if is_harmless else LEAST_FLOOR_UNCERTAINTY
+    return "rounding" if certificate.error <= factor * certificate.floor else "stalled"
+
+
 def merge_histories(histories: list[Floats], started: float) -> dict[str, Floats]:
     """One history for several targets: at each epoch, the sum of their latest values."""
-    if len(histories) == 1:
+    if len(histories) == 1 and len(histories[0]) <= MOST_HISTORY_ROWS:
         epochs, clock, objective, gap = histories[0].T.copy()
     else:
         epochs = np.unique(np.concatenate([history[:, 0] for history in histories]))

@@ -34,7 +34,7 @@ def side_by_side(fit: Callable[[Dataset, int], Result], data: Dataset, n_fits: i
 def _share(data: Dataset, n_workers: int) -> Dataset:
     """The same data, with caches of its own: no fit then depends on which ran before it.
 
-    A design that `data` has already measured is kept, and so is a complete transposed copy.
+    A design that `data` has already measured is kept, and so is a transposed copy.
     """
     share = copy.copy(data)
     share.n_threads, share.cache_bytes = data.n_threads // n_workers, data.cache_bytes // n_workers
@@ -43,8 +43,7 @@ def _share(data: Dataset, n_workers: int) -> Dataset:
         shared = design.source
         source = Source(shared.stored, shared.transposed, shared.metric, share.n_threads)
         source.cache_bytes = share.cache_bytes
-        if "vectors" in vars(design):
-            source.copy = shared.copy
+        source.share_copy(shared)
         setattr(share, name, replace(design, source=source))
     return share
 

@@ -43,6 +43,11 @@ class Settings:
         is_plain = self.is_serial and self.relaxation in (None, 1) and not self.monotone
         return not is_plain or self.sampling is not None or self.step_rule is not None
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether every choice of method is left to the solver."""
+        return self.solver == "auto" and not self.steers_sweeps
+
 
 class Choices(NamedTuple):
     """What a solver ran with."""

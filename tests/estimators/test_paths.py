@@ -167,6 +167,6 @@ def test_groups_reach_the_splitter(is_routed):
 
 
 def test_folds_side_by_side_equal_folds_in_turn(monkeypatch):
-    monkeypatch.setattr("cdlearn._selection.folds.WORTH_THREADS", 0)
+    monkeypatch.setattr("cdlearn._input.threads.SMALL_PROBLEM", 0)
     one, two = (ParallelCDLassoCV(alphas=9, n_jobs=n).fit(*large_problem(True)) for n in (1, 2))
     np.testing.assert_allclose(one.mse_path_, two.mse_path_, rtol=1e-9)

@@ -73,9 +73,10 @@ def test_unpenalised_logistic_meets_its_score_equations():
 
 
 @pytest.mark.parametrize("weights", [[0] * 6, [0, 0, 0, 1, 1, 1]])
-def test_separable_classes_end_in_a_finite_model(weights):
+def test_separable_classes_warn_and_end_in_a_finite_model(weights):
     X, _ = base_problem()
-    model = ParallelCDLogisticRegression(penalty_weights=weights).fit(X, X[:, 0] > 0)
+    with pytest.warns(ConvergenceWarning, match="no minimum exists"):
+        model = ParallelCDLogisticRegression(penalty_weights=weights).fit(X, X[:, 0] > 0)
     assert model.score(X, X[:, 0] > 0) == 1
     assert model.objective_ < 1e-3
 
@@ -129,5 +130,7 @@ def test_a_fit_with_an_unpenalised_feature_that_separates_names_that_cause():
     X = rng.normal(size=(200, 6))
     y = X[:, 1] + rng.normal(size=200) > 0
     X[:, 0] = y & (np.arange(200) < 10)
-    with pytest.warns(ConvergenceWarning, match="unpenalised feature may separate"):
-        ParallelCDLogisticRegression(penalty_weights=[0, 1, 1, 1, 1, 1], max_iter=3).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="unpenalised features separate"):
+        ParallelCDLogisticRegression(penalty_weights=[0, 1, 1, 1, 1, 1]).fit(X, y)
+    X[-1, 0], y[-1] = 1, False
+    assert ParallelCDLogisticRegression(penalty_weights=[0, 1, 1, 1, 1, 1]).fit(X, y).converged_

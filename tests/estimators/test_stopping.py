@@ -8,7 +8,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.data import correlated_problem, random_weights
-from tests.support.draws import ENTRIES, IGNORES_GAIN
+from tests.support.draws import ENTRIES
 from tests.support.oracle import Oracle
 from tests.support.storages import LAYOUTS
 
@@ -41,7 +41,7 @@ def assert_certificate_is_true(entry, model, X, y, weights, oracle):
 
 def meets_tol(entry, model, oracle):
     if entry.has_gap:
-        gain = np.inf if entry.name in IGNORES_GAIN else oracle.baseline - model.objective_
+        gain = oracle.baseline - model.objective_
         return model.dual_gap_ <= model.tol * min(model.objective_, gain)
     return model.stationarity_ <= model.tol
 

@@ -13,8 +13,6 @@ from .registry import REGISTRY
 from .storages import LAYOUTS
 
 ENTRIES = {entry.name: entry for entry in REGISTRY}
-# These still measure `tol` against the objective alone, whatever the gain.
-IGNORES_GAIN = {name for name in ENTRIES if name.startswith("ParallelCD")}
 # Each loss of the composite model, with the power of y that it grows by.
 DEGREES = {"squared_error": 2, "absolute_error": 1, "quantile": 1, "chebyshev": 1, "quartic": 4}
 # Its penalties, from the number of features and the likely size of a coefficient.

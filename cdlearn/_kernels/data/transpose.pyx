@@ -100,10 +100,6 @@ cdef class Transpose:
             source.n_vectors, vector_shift=parts.position_shift, position_shift=parts.vector_shift,
         ))
 
-    def holds(self, chosen):
-        """Whether all the chosen positions are copied already."""
-        return np.asarray(self.is_held)[chosen].all()
-
     def take(self, chosen):
         """The chosen positions, copying those that have not been asked for before."""
         cdef const Py_ssize_t[::1] ids = np.ascontiguousarray(chosen, dtype=np.intp)

@@ -15,7 +15,7 @@ cdef class Cholesky:
     cdef readonly Py_ssize_t size
     cdef Square upper
 
-    cdef int factorise(self, Py_ssize_t size, int n_threads) except -1 nogil
+    cdef int restart(self, Py_ssize_t size, int n_threads) except -1 nogil
     cdef void append(self, double* column, double diagonal) noexcept nogil
     cdef void remove(self, Py_ssize_t at) noexcept nogil
     cdef void solve_in_place(self, double* v) noexcept nogil

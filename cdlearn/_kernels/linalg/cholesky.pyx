@@ -41,7 +41,7 @@ cdef class Cholesky:
         self.upper = Square()
         self.upper.reserve(capacity, 0, capacity)
 
-    cdef int factorise(self, Py_ssize_t size, int n_threads) except -1 nogil:
+    cdef int restart(self, Py_ssize_t size, int n_threads) except -1 nogil:
         """Start afresh, from a matrix whose lower triangle the caller has put in `upper`."""
         cdef Py_ssize_t i
         cdef double* values = self.upper.values

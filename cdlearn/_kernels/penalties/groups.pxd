@@ -1,2 +1,2 @@
-cdef void shrink_group(double* z, const double* step, Py_ssize_t size,
-                       double strength) noexcept nogil
+cdef void shrink_group(double* z, const double* step, Py_ssize_t size, double strength,
+                       double ridge) noexcept nogil

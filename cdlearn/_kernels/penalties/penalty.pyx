@@ -1,14 +1,25 @@
-"""Separable penalties, sum(h_i(x_i)). A new one overrides `prox`, `change` and `piece`.
+"""Penalties that separate over blocks of coordinates, sum(h_g(x_g)).
 
-One that separates only by blocks sets `bounds`, and overrides the two `_block` methods.
+A new one overrides `prox`, `change`, `piece` and `dual_norm`, and `conjugate` unless it is a norm.
+One whose blocks have several coordinates sets `bounds`, and overrides the `_block` methods in
+place of the first three.
 """
 
+import numpy as np
+
 cimport cython
-from libc.math cimport INFINITY, fabs
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, copysign, fabs
 
 
 cdef class Penalty:
     """h = 0."""
+
+    def __cinit__(self):
+        self.strength, self.is_convex = 1, True
+
+    def __init__(self, weights=None):
+        self.weight = self.weights = weights
 
     cdef double prox(self, Py_ssize_t i, double z, double step) noexcept nogil:
         """The u that minimises h_i(u) + (u - z)**2 / (2 * step)."""
@@ -19,86 +30,183 @@ cdef class Penalty:
         return 0
 
     cdef Piece piece(self, Py_ssize_t i, double x, bint upwards) noexcept nogil:
-        """The quadratic piece of h_i just above or below x: x alone if there is none."""
+        """The smooth piece of h_i just above or below x: x alone if there is none."""
         return Piece(0, 0, -INFINITY, INFINITY)
+
+    cdef double dual_norm(self, Py_ssize_t g, const double* v) noexcept nogil:
+        """The least strength that holds block g at zero, if v is minus the loss's gradient."""
+        return INFINITY
+
+    cdef double conjugate(self, Py_ssize_t g, const double* v) noexcept nogil:
+        """The largest v @ x - h_g(x). This default is that of a norm."""
+        return 0 if self.dual_norm(g, v) <= self.strength * (1 + 32 * DBL_EPSILON) else INFINITY
+
+    cdef double longest_step(self, Py_ssize_t g) noexcept nogil:
+        """A cap on the steps of `prox`, for a concave penalty whose coordinates must not jump."""
+        return INFINITY
+
+    cdef double violation(self, Py_ssize_t g, const double* x, const double* gradient,
+                          const double* squared_norms, double* scratch) noexcept nogil:
+        """The squared change of the predictor that a proximal gradient step would make.
+
+        It is zero exactly where block g is optimal. `scratch` has room for two blocks.
+        """
+        cdef Py_ssize_t j, size = block_size(self, g)
+        cdef double* step = scratch + size
+        cdef double total = 0
+        for j in range(size):
+            step[j] = 1 / squared_norms[j] if squared_norms[j] else 0
+            scratch[j] = x[j] - step[j] * gradient[j]
+        self.prox_block(g, scratch, step)
+        for j in range(size):
+            total += squared_norms[j] * (scratch[j] - x[j]) * (scratch[j] - x[j])
+        return total
 
     cdef void prox_block(self, Py_ssize_t g, double* z, const double* step) noexcept nogil:
         """`prox` in place on the entries of block g, each with its own step."""
+        z[0] = self.prox(g, z[0], step[0])
 
     cdef double change_block(self, Py_ssize_t g, const double* old,
                              const double* new) noexcept nogil:
-        """`change` for the entries of block g."""
-        return 0
+        return self.change(g, old[0], new[0])
 
-    def add_derivatives(self, x, slopes, hessian) -> None:
-        """Add h's gradient and Hessian on the non-zeros of x, if its pieces are not convex."""
-        raise NotImplementedError
+    cdef void expand_block(self, Py_ssize_t g, const double* x, Piece* pieces,
+                           double* radial) noexcept nogil:
+        """h_g to second order. Its Hessian is diag(curvatures) - outer(radial, radial)."""
+        pieces[0], radial[0] = self.piece(g, x[0], False), 0
+
+    cdef void confine_block(self, Py_ssize_t g, const double* x, double* proposal) noexcept nogil:
+        """Stop a proposal at the edge of the smooth piece where x lies."""
+        if proposal[0] > x[0]:
+            proposal[0] = min(proposal[0], self.piece(g, x[0], False).upper)
+        else:
+            proposal[0] = max(proposal[0], self.piece(g, x[0], True).lower)
+
+    def radii(self):
+        """At strength one, each block stays at zero while its gradient's norm is below this."""
+        cdef double[::1] radii = np.empty(len(self.weights))
+        cdef double up = 1, down = -1
+        cdef Py_ssize_t g
+        for g in range(radii.shape[0]):
+            radii[g] = 1 / max(self.dual_norm(g, &up), self.dual_norm(g, &down))
+        return np.asarray(radii)
+
+    def unpenalised(self):
+        """The blocks on which h is zero, or only a constraint."""
+        return np.flatnonzero(self.weights == 0)
+
+    def take(self, chosen):
+        """The penalty on the chosen blocks, for sweeps."""
+        return Subset(self, chosen)
 
     def project(self, double[::1] x) -> None:
-        """Pull x into the domain of h."""
+        """Move x into the domain of h."""
         cdef Py_ssize_t i
         for i in range(x.shape[0]):
             x[i] = self.prox(i, x[i], 0)
 
     def total_change(self, const double[::1] old, const double[::1] new) -> float:
         """h(new) - h(old)"""
-        cdef Py_ssize_t i, g = 0
+        cdef Py_ssize_t i = 0, g = 0
         cdef double total = 0
-        for i in range(old.shape[0]):
-            if not self.bounds:
-                total += self.change(i, old[i], new[i])
-            elif i == self.bounds[g]:
-                total += self.change_block(g, &old[i], &new[i])
-                g += 1
+        while i < old.shape[0]:
+            total += self.change_block(g, &old[i], &new[i])
+            i, g = i + block_size(self, g), g + 1
         return total
 
-    def confine(self, const double[::1] x, double[::1] proposal) -> None:
-        """Pull each entry of a proposal back into the smooth piece where x lies."""
-        cdef Py_ssize_t i
-        for i in range(x.shape[0]):
-            if proposal[i] > x[i]:
-                proposal[i] = min(proposal[i], self.piece(i, x[i], False).upper)
-            else:
-                proposal[i] = max(proposal[i], self.piece(i, x[i], True).lower)
+
+@cython.final
+cdef class Subset(Penalty):
+    """Some blocks of another penalty, numbered from zero."""
+
+    cdef Penalty whole
+    cdef const Py_ssize_t[::1] blocks, edge
+
+    def __init__(self, Penalty whole, blocks):
+        self.whole, self.blocks = whole, blocks
+        if whole.bounds:
+            self.edge = self.edges = np.append(0, np.diff(whole.edges)[blocks].cumsum())
+            self.bounds = &self.edge[0]
+
+    cdef double prox(self, Py_ssize_t i, double z, double step) noexcept nogil:
+        return z if self.bounds else self.whole.prox(self.blocks[i], z, step)
+
+    cdef double change(self, Py_ssize_t i, double old, double new) noexcept nogil:
+        return self.whole.change(self.blocks[i], old, new)
+
+    cdef Piece piece(self, Py_ssize_t i, double x, bint upwards) noexcept nogil:
+        return self.whole.piece(self.blocks[i], x, upwards)
+
+    cdef void prox_block(self, Py_ssize_t g, double* z, const double* step) noexcept nogil:
+        self.whole.prox_block(self.blocks[g], z, step)
+
+    cdef double change_block(self, Py_ssize_t g, const double* old,
+                             const double* new) noexcept nogil:
+        return self.whole.change_block(self.blocks[g], old, new)
 
 
 @cython.final
 cdef class ElasticNet(Penalty):
-    """h_i(x) = weights[i] * (l1 * |x| + l2 * x**2 / 2), for x >= 0 only if `positive`."""
+    """h_i(x) = strength * weights[i] * (l1 * |x| + l2 * x**2 / 2), on an interval.
+
+    That is x >= 0 if `positive`, or else the two arrays of a `box`, or else the whole line.
+    """
 
     cdef readonly double l1, l2
     cdef readonly bint positive
-    cdef readonly object weights
-    cdef const double[::1] _weights
+    cdef const double[::1] lowers, uppers
+    cdef bint has_box
 
-    def __init__(self, double l1, double l2, weights, bint positive):
-        self.l1, self.l2, self.positive = l1, l2, positive
-        self._weights = self.weights = weights
+    def __init__(self, double l1, double l2, weights, bint positive, box=None):
+        super().__init__(weights)
+        self.l1, self.l2, self.positive, self.has_box = l1, l2, positive, box is not None
+        self.has_constraints = positive or self.has_box
+        if self.has_box:
+            self.lowers, self.uppers = self.box = box
 
-    def take(self, chosen):
-        """The penalty on the chosen coordinates."""
-        return ElasticNet(self.l1, self.l2, self.weights[chosen], self.positive)
+    cdef inline double lower(self, Py_ssize_t i) noexcept nogil:
+        return self.lowers[i] if self.has_box else 0 if self.positive else -INFINITY
+
+    cdef inline double upper(self, Py_ssize_t i) noexcept nogil:
+        return self.uppers[i] if self.has_box else INFINITY
 
     cdef double prox(self, Py_ssize_t i, double z, double step) noexcept nogil:
-        cdef double scale = step * self._weights[i], threshold = scale * self.l1
-        if z > threshold:
-            return (z - threshold) / (1 + scale * self.l2)
-        if z < -threshold and not self.positive:
-            return (z + threshold) / (1 + scale * self.l2)
-        return 0
+        cdef double scale = step * (self.strength * self.weight[i])
+        z = soft(z, scale * self.l1)
+        return clip(z / (1 + scale * self.l2) if self.l2 else z, self.lower(i), self.upper(i))
 
     cdef double change(self, Py_ssize_t i, double old, double new) noexcept nogil:
-        return self._weights[i] * (
+        return self.strength * self.weight[i] * (
             self.l1 * (fabs(new) - fabs(old)) + self.l2 * (new - old) * (new + old) / 2
         )
 
     cdef Piece piece(self, Py_ssize_t i, double x, bint upwards) noexcept nogil:
-        cdef double l1 = self.l1 * self._weights[i], l2 = self.l2 * self._weights[i]
-        if l1 == 0 and not self.positive:
-            return Piece(l2 * x, l2, -INFINITY, INFINITY)
+        cdef double scale = self.strength * self.weight[i], l1 = scale * self.l1
+        cdef double l2 = scale * self.l2
+        if l1 == 0:
+            return Piece(l2 * x, l2, self.lower(i), self.upper(i))
         if x > 0 or (x == 0 and upwards):
-            return Piece(l2 * x + l1, l2, 0, INFINITY)
-        return Piece(l2 * x - l1, l2, 0 if self.positive else -INFINITY, 0)
+            return Piece(l2 * x + l1, l2, max(self.lower(i), 0), self.upper(i))
+        return Piece(l2 * x - l1, l2, self.lower(i), min(self.upper(i), 0))
+
+    cdef double dual_norm(self, Py_ssize_t g, const double* v) noexcept nogil:
+        cdef bint may_leave = (v[0] > 0 and self.upper(g) > 0) or (v[0] < 0 and self.lower(g) < 0)
+        return fabs(v[0]) / (self.l1 * self.weight[g]) if may_leave else 0
+
+    cdef double conjugate(self, Py_ssize_t g, const double* v) noexcept nogil:
+        cdef double scale = self.strength * self.weight[g], x = soft(v[0], scale * self.l1)
+        if scale * self.l2 > 0:
+            x /= scale * self.l2
+        else:
+            x = copysign(INFINITY, x) if fabs(x) > 32 * DBL_EPSILON * fabs(v[0]) else 0
+        x = clip(x, self.lower(g), self.upper(g))
+        return v[0] * x - self.change(g, 0, x) if fabs(x) < 1e150 else INFINITY
+
+    def radii(self):
+        return self.l1 * self.weights
+
+    def unpenalised(self):
+        return np.flatnonzero(self.weights == 0 if self.l1 + self.l2 else self.weights >= 0)
 
 
 @cython.final

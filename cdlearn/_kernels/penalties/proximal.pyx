@@ -104,7 +104,8 @@ cdef class Groups(Prox):
             self.values[k] = soft(v[self.order[k]], self.steps[k] * self.l1)
         for g in range(self.strengths.shape[0]):
             k = self.edges[g]
-            shrink_group(&self.values[k], &self.steps[k], self.edges[g + 1] - k, self.strengths[g])
+            shrink_group(&self.values[k], &self.steps[k], self.edges[g + 1] - k,
+                         self.strengths[g], 0)
         for k in range(self.size):
             out[self.order[k]] = self.values[k]
         return 0
@@ -218,5 +219,5 @@ cdef class NormWithSquares(Prox):
         for j in range(self.size):
             self.steps[j] = step[j] / (1 + step[j] * self.curvature[j])
             out[j] = self.steps[j] * (v[j] / step[j] + self.linear[j])
-        shrink_group(out, &self.steps[0], self.size, self.strength)
+        shrink_group(out, &self.steps[0], self.size, self.strength, 0)
         return 0

@@ -1,112 +1,192 @@
-"""Least squares under a falling sequence of elastic net penalties.
-
-They are solved a stretch at a time, on one pool of coordinates whose Gram matrix and factor
-serve the whole stretch. One scan of X at its end vouches for the coordinates left out.
-"""
+"""A problem along a falling sequence of strengths. A single fit is a path of one point."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..._kernels.penalties.penalty import ElasticNet
+from ..._kernels.fit.driver import Ending
 from ..._types import Floats, Indices
-from .. import costs
-from ..certificate import Point
-from ..monitor import Solution
-from ..settings import Settings
-from ..sweeps.plain import solve_plain
-from .chord import Scan, count_vouched
-from .least_squares import PenalisedLeastSquares
-from .stretch import Stretch
-from .working_sets import solve_with_working_sets
+from ..certificate import Certificate
+from ..monitor import Solution, final_reason
+from ..settings import Choices, Settings, refuse
+from ..sweeps.sweeper import choose
+from .problem import Problem
+from .quadratic_model import in_blocks
+from .sweeping import Published, Steering
 
-FIRST_STRETCH, LONGEST_STRETCH, STRETCH_GROWTH = 8, 20, 4
-# With no Gram matrix to share, a long stretch only risks work on the wrong pool.
-UNFACTORED_STRETCH = 4
-# A pool is the support and this many more, or this part of it more if that is larger.
-SPARE_COORDINATES, SPARE_PART = 100, 0.8
-# Of sparse columns it also takes those whose pull is this near the last threshold.
-NEARLY_ACTIVE = 0.8
-# A dense pool of all columns is considered from this cost of a scan, in nanoseconds.
-COSTLY_SCAN = 30_000
+# A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
+# at least this share of the one before, unless that would take too many stages.
+STAGE_RATIO, MOST_STAGES = 0.5, 16
+STAGE_TOL, STAGE_EPOCHS = 0.05, 200
+# The columns of a table of points. The first five are those of a certificate.
+OBJECTIVE, GAP, ENDING, EPOCHS, CLOCK, N_NONZERO, INTERCEPTS = 0, 1, *range(5, 10)
+NO_ROWS = np.empty(0, dtype=np.intp)
 
 
-class Step(NamedTuple):
-    """The solution for one penalty. Its x has only the coordinates `where`; the rest are 0."""
+@dataclass(frozen=True)
+class Segment:
+    """Consecutive points of a path, as the tables that `Driver.follow` describes."""
 
-    where: Indices
-    solution: Solution
+    path: Path
+    strengths: Floats
+    table: Floats
+    entries: Floats
+    history: Floats
 
-    def whole_x(self, size: int) -> Floats:
-        x = np.zeros(size)
-        x[self.where] = self.solution.x
-        return x
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def held_out(self) -> Floats:
+        """The held-out rows' predictor, by point, output and row."""
+        problem = self.path.problem
+        scores = self.table[:, INTERCEPTS + problem.loss.n_outputs :]
+        return scores.reshape(len(self), problem.loss.n_outputs, -1) + np.c_[problem.level]
+
+    def model(self, k: int) -> tuple[Floats, Any]:
+        """Point k's coefficients, and its intercept on centred X and y."""
+        problem, counts = self.path.problem, self.table[: k + 1, N_NONZERO]
+        places, values = self.entries[int(counts[:-1].sum()) : int(counts.sum())].T
+        w = np.zeros(len(problem.design) * problem.loss.n_outputs)
+        w[places.astype(np.intp)] = values
+        return problem.model(w, self.table[k, INTERCEPTS : INTERCEPTS + problem.loss.n_outputs])
+
+    def nonzeros(self) -> tuple[Indices, Indices, Floats]:
+        """The point, the coordinate and the value of each non-zero coefficient."""
+        points = np.repeat(np.arange(len(self)), self.table[:, N_NONZERO].astype(np.intp))
+        return points, self.entries[:, 0].astype(np.intp), self.entries[:, 1]
+
+    def doubtful_points(self, is_last: bool) -> list[int]:
+        """Those that may not have met tol. An empty model is doubted only if it ends the path."""
+        objective, gap, floor, _, baseline, ending = self.table[:, : ENDING + 1].T
+        scale = np.where(np.isnan(gap), 1, np.minimum(objective, baseline - objective))
+        is_empty = self.table[:, N_NONZERO] == 0
+        is_empty[-1] &= not is_last
+        is_rounded = ~(floor <= self.path.settings.tol * scale) & ~is_empty
+        return np.flatnonzero((ending != Ending.PASSED) | is_rounded).tolist()
+
+    def solution(self, k: int) -> Solution:
+        """Only the last point has a history of more than its end."""
+        row, path = self.table[k], self.path
+        is_last = k == len(self) - 1
+        history = self.history if is_last else row[None, [EPOCHS, CLOCK, OBJECTIVE, GAP]]
+        history[-1, 0] = n_epochs = int(row[EPOCHS])
+        certificate, reason = Certificate(*row[:ENDING].tolist()), "callback"
+        if row[ENDING] != Ending.CALLBACK:
+            reason = final_reason(certificate, path.settings.tol, row[ENDING] == Ending.CAPPED)
+        coef, intercept = self.model(k)
+        return Solution(
+            coef, certificate, reason, n_epochs, history, path.choices, path.methods, intercept
+        )
 
 
-def follow_path(
-    problem: PenalisedLeastSquares, penalties: Sequence[ElasticNet], x: Floats, settings: Settings
-) -> Iterator[Step]:
-    """Solve the problem under each penalty in turn, from x."""
-    has_thresholds = min(penalty.l1 for penalty in penalties) * penalties[0].weights.min() > 0
-    by_stretches = has_thresholds and settings.solver == "auto" and not settings.steers_sweeps
-    done, length, scan, accuracy = 0, FIRST_STRETCH, None, 1.0
-    while done < len(penalties):
-        planned, steps = penalties[done : done + length], []
-        first = replace(problem, penalty=planned[0])
-        if by_stretches and scan is None:
-            point = first.examine(x)
-            scan = None if _stays_empty(x, point) else Scan(point.residual, point.gradient)
-        if scan is not None:
-            pool = _pool(problem, x, scan, planned[-1], len(penalties) - done)
-            if len(pool) > problem.design.source.gram_capacity:
-                planned = planned[:UNFACTORED_STRETCH]
-                pool = _pool(problem, x, scan, planned[-1], len(penalties) - done)
-            stretch = Stretch(problem, pool, x, scan, settings, accuracy)
-            solutions, residuals = stretch.run(planned)
-            count, scan = count_vouched(problem.design, pool, planned, scan, residuals)
-            count, accuracy = len(solutions) if count is None else count, stretch.accuracy
-            steps = [Step(pool, solution) for solution in solutions[:count]]
-            is_whole = count == len(planned)
-            length = min(length + STRETCH_GROWTH, LONGEST_STRETCH) if is_whole else max(count, 2)
-        if not steps:
-            solve = solve_with_working_sets if settings.solver == "auto" else solve_plain
-            solution = solve(first, x, settings)
-            where, scan = np.flatnonzero(solution.x), None
-            steps = [Step(where, replace(solution, x=solution.x[where]))]
-        yield from steps
-        x, done = steps[-1].whole_x(len(x)), done + len(steps)
+class Path:
+    """Solves at each strength in turn, from a `guess` at the first one's coefficients.
+
+    `gram` is what `Problem.whole_gram` gave.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        strengths: Floats,
+        settings: Settings,
+        guess: Floats | None = None,
+        gram: Floats | None = None,
+    ) -> None:
+        self.problem, self.settings, self._strengths = problem, settings, strengths
+        self.choices, steering = Choices("cyclic", 1, 1.0), None
+        if not settings.is_automatic and problem.loss.n_outputs > 1:
+            _refuse_sweeps(settings, "its outputs are coupled")
+        if not settings.is_automatic and not problem.loss.is_diagonal:
+            _refuse_sweeps(settings, "the loss couples its rows")
+        if settings.solver == "auto" and settings.steers_sweeps:
+            # Extrapolation needs each sweep to be the same map.
+            blocks = in_blocks(problem.design, problem.penalty, True)
+            self.choices = choose(settings, blocks, "cyclic")
+            steering = Steering(problem, settings, self.choices)
+        problem.penalty.strength = strengths[0]
+        compiled = problem.compile(len(strengths), gram if settings.is_automatic else None)
+        self._driver, self._done, self._spent = problem.driver(compiled, steering), 0, 0
+        problem.start(compiled, guess)
+        if guess is None and not problem.penalty.is_convex:
+            self._approach()
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        is_named = self.settings.solver != "auto"
+        return self._named_methods if is_named else self._driver.problem.workspace.methods
+
+    def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
+        """Solve at the next `count` strengths, or as many as are left."""
+        first, self._done = self._done, min(self._done + count, len(self._strengths))
+        settings, self._spent = replace(self.settings, epochs_spent=self._spent), 0
+        return self._follow(self._strengths, first, self._done, settings, held_out)
+
+    def _approach(self) -> None:
+        """Rough stages, which may use half of the epochs."""
+        strength, cap = self._strengths[0], self.settings.max_iter // 2
+        if not 0 < strength < (top := self._driver.emptying_strength()) < math.inf:
+            return
+        n_stages = min(math.ceil(math.log(strength / top, STAGE_RATIO)), MOST_STAGES)
+        stages = np.geomspace(top, strength, n_stages + 1)[1:-1]
+        for k in range(len(stages)):
+            if (budget := min(cap - self._spent, STAGE_EPOCHS)) < 1:
+                break
+            rough = replace(self.settings, tol=STAGE_TOL, max_iter=budget, observer=None)
+            self._spent += int(self._follow(stages, k, k + 1, rough, NO_ROWS).table[0, EPOCHS])
+
+    def _follow(
+        self, strengths: Floats, first: int, last: int, settings: Settings, held_out: Indices
+    ) -> Segment:
+        driver, problem = self._driver, self.problem
+        if settings.solver != "auto":
+            for strength in strengths[first:last]:
+                problem.penalty.strength = strength
+                solution = Published(problem, driver).solve(settings)
+                self.choices, self._named_methods = solution.choices, solution.methods
+                ending = ENDINGS.get(solution.stop_reason, Ending.PASSED)
+                driver.adopt(vars(solution.certificate), ending, solution.n_epochs, held_out)
+                settings = replace(settings, epochs_spent=0)
+            table, entries, _ = driver.results(held_out)
+            return Segment(self, strengths[first:last], table, entries, solution.history)
+
+        def observer(epoch: int, measures: dict[str, float], is_last: bool) -> bool:
+            assert settings.observer is not None
+            return settings.observer(epoch, Certificate(**measures), snapshot, is_last)
+
+        def snapshot() -> tuple[Floats, Any]:
+            return problem.model(*driver.problem.model())
+
+        driver.follow(
+            strengths, first, last, settings.tol, settings.max_iter, settings.epochs_spent,
+            held_out, settings.observer and observer,
+        )  # fmt: skip
+        return Segment(self, strengths[first:last], *driver.results(held_out))
 
 
-def _stays_empty(x: Floats, point: Point) -> bool:
-    """A stretch could lift a coordinate from its very threshold by a rounding error."""
-    return point.certificate.gap <= point.certificate.floor and not x.any()
+ENDINGS = {"max_iter": Ending.CAPPED, "stalled": Ending.STALLED, "callback": Ending.CALLBACK}
 
 
-def _pool(
-    problem: PenalisedLeastSquares, x: Floats, scan: Scan, last: ElasticNet, n_left: int
-) -> Indices:
-    """The support, and the coordinates that a falling penalty would free first."""
-    design = problem.design
-    if design.is_dense and len(design) < design.length:
-        a_scan = costs.epoch(design)
-        if a_scan > COSTLY_SCAN and costs.gram(design) < n_left * a_scan:
-            return np.arange(len(x))
-    pull = (-scan.gradient if last.positive else np.abs(scan.gradient)) / last.weights
-    support = np.flatnonzero(x != 0)
-    pull[support] = np.inf
-    near = np.flatnonzero(pull > last.l1 / 2)
-    size = len(support) + max(SPARE_COORDINATES, int(SPARE_PART * len(support)))
-    if len(x) <= size:
-        return np.arange(len(x))
-    if not design.is_dense:
-        # Sparse columns are nearly orthogonal, so their pulls hardly change along the way.
-        size = max(size, min(4 * size, int(np.count_nonzero(pull[near] > NEARLY_ACTIVE * last.l1))))
-    if size < len(near):
-        near = near[np.argpartition(pull[near], -size)[-size:]]
-    if len(near) == 0:
-        return np.array([np.argmax(pull)])
-    return near[np.argsort(-design.squared_norms[near], kind="stable")]
+def _refuse_sweeps(settings: Settings, reason: str) -> None:
+    setting = "the settings of sweeps" if settings.solver == "auto" else "this model"
+    refuse(settings, setting, f"{reason}. Leave solver and the settings of sweeps at 'auto'")
+
+
+def solve(
+    problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
+) -> Solution:
+    """The solution at the penalty's own strength."""
+    strengths = np.array([problem.penalty.strength])
+    return Path(problem, strengths, settings, guess, gram).advance(1).solution(0)
+
+
+def emptying_strength(problem: Problem) -> float:
+    """The least strength at which all penalised coefficients are zero."""
+    strength = problem.driver(problem.compile()).emptying_strength()
+    # At the threshold itself a nonconvex jump ties with staying, so leave room for rounding.
+    return strength * (1 if problem.penalty.is_convex else 1 + 1e-12)

@@ -27,7 +27,7 @@ from ..._kernels.penalties.penalty import ElasticNet
 from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import EPSILON, ROUNDING, Floats
 from ..certificate import Certificate, Point, without_gap
-from ..glm.losses import Loss, LossPoint
+from ..glm.quadratic_model import LossPoint, SmoothLoss
 from .components import Components
 
 # The spanning forest is tried where l1 is below this share of the radius of the balls.
@@ -50,7 +50,7 @@ class TotalVariationProblem:
     """(loss(Xw) + penalty(w) + strength * edges.variation(w)) / n, with `penalty` the L1 term."""
 
     design: Design
-    loss: Loss
+    loss: SmoothLoss
     penalty: ElasticNet
     edges: Edges
     strength: float

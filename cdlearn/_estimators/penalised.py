@@ -1,0 +1,120 @@
+"""What the models on the compiled driver share: each states a loss and a penalty."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.design import Design
+from .._input.gate import read_targets
+from .._input.parameters import check_flag, check_real, check_weights
+from .._kernels.losses.loss import Loss, Squared
+from .._kernels.penalties.penalty import ElasticNet, Penalty
+from .._solvers.glm.path import solve
+from .._solvers.glm.problem import Problem
+from .._solvers.glm.separation import has_no_minimum
+from .._solvers.monitor import Solution
+from .._solvers.pool import side_by_side
+from .._solvers.settings import Settings
+from .._types import Data, Floats
+from .base import LinearEstimator, LinearRegressor
+
+NO_MINIMUM = (
+    "The unpenalised features separate some rows from the rest, so no minimum exists and their "
+    "coefficients grow without bound. Give every feature a small penalty."
+)
+
+
+def read_penalty_weights(data: Dataset, alpha: Any, penalty_weights: Data) -> tuple[float, Floats]:
+    """alpha and each feature's factor on it, checked against each other and against X."""
+    strength = data.n_samples * (alpha := check_real(alpha, "alpha"))
+    if penalty_weights is None:
+        weights, lightest, heaviest = np.ones(data.n_features), 1.0, 1.0
+    else:
+        weights = check_weights(penalty_weights, "penalty_weights", data.n_features, "feature")
+        lightest, heaviest = float(weights.min()), float(weights.max())
+    if not strength * heaviest < 1e300:
+        raise ValueError("alpha times penalty_weights is so large that it overflows.")
+    if strength * lightest < 1e-100:
+        data.require_no_underflow(strength * weights < 1e-100)
+    return alpha, weights
+
+
+def elastic_net_penalty(
+    data: Dataset, alpha: Any, l1_ratio: Any, penalty_weights: Data, positive: Any = False
+) -> ElasticNet:
+    """n times the penalty of these parameters, whose strength is alpha."""
+    alpha, weights = read_penalty_weights(data, alpha, penalty_weights)
+    n, ratio = data.n_samples, check_real(l1_ratio, "l1_ratio", 0, 1)
+    penalty = ElasticNet(n * ratio, n * (1 - ratio), weights, check_flag(positive, "positive"))
+    penalty.strength = alpha
+    return penalty
+
+
+class PenalisedModel(LinearEstimator):
+    """A smooth loss with a penalty of strength `alpha`. Stating them gives it a path too."""
+
+    alpha: float
+
+    def _penalty(self, data: Dataset, alpha: Any) -> Penalty:
+        """A new penalty of this strength, n times that of the objective, with its checks."""
+        raise NotImplementedError
+
+    def _loss(self, target: Floats, weights: Floats | None) -> Loss:
+        raise NotImplementedError
+
+    def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
+        """For each model, its loss's target and the constant that has been taken from that."""
+        raise NotImplementedError
+
+    def _columns(self, data: Dataset) -> Design:
+        """In the order of the penalty's blocks."""
+        return data.columns
+
+    def _problem(self, data: Dataset, alpha: Any, target: Floats, level: Any = 0.0) -> Problem:
+        loss, penalty = self._loss(target, data.weights), self._penalty(data, alpha)
+        return Problem(self._columns(data), loss, penalty, data.fit_intercept, level)
+
+    def _problems(self, data: Dataset, alpha: Any, y: Data) -> list[Problem]:
+        """One for each target or class, given y as `_read` returned it."""
+        return [self._problem(data, alpha, *target) for target in self._targets(data, y)]
+
+    def _solve(
+        self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
+    ) -> Solution:
+        solution = solve(problem, guess, settings, gram)
+        if solution.stop_reason != "callback" and has_no_minimum(problem):
+            return replace(solution, stop_reason="stalled", cause=NO_MINIMUM)
+        return solution
+
+
+class PenalisedRegressor(PenalisedModel, LinearRegressor):
+    """By default, least squares."""
+
+    def _loss(self, target: Floats, weights: Floats | None) -> Loss:
+        return Squared(target, weights)
+
+    def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
+        columns = read_targets(self, y, data.n_samples).reshape(data.n_samples, -1).T
+        return [self._centre(data, column) for column in np.ascontiguousarray(columns)]
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        guesses = self._guesses("coef_", len(targets), data.n_features)
+        first = self._problem(data, self.alpha, targets[0])
+        gram = first.whole_gram(len(targets)) if settings.is_automatic else None
+        if len(targets) == 1:
+            solutions = [self._solve(first, guesses[0], settings, gram)]
+            return solutions[0].x[None], solutions
+        first.design.source.begin_copy()
+
+        def fit(share: Dataset, k: int) -> Solution:
+            problem = self._problem(share, self.alpha, targets[k])
+            return self._solve(problem, guesses[k], settings, gram)
+
+        solutions = side_by_side(fit, data, len(targets))
+        return np.array([solution.x for solution in solutions]), solutions

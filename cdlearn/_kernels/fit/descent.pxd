@@ -1,0 +1,24 @@
+cimport cython
+
+from .method cimport Method
+from .model cimport Model
+from .problem cimport CompiledProblem
+from .working_set cimport WorkingSet
+
+
+@cython.final
+cdef class Descent:
+    cdef CompiledProblem problem
+    cdef WorkingSet working_set
+    cdef Model model
+    cdef Method method
+    cdef double* guess
+    # Whether the last step's model was exact, and whether the line search shortened it.
+    cdef bint was_exact, was_cut, is_careful
+    cdef Py_ssize_t n_sketched
+
+    cdef int renew_working_set(self) except -1 nogil
+    cdef int step(self, double enough, Py_ssize_t max_epochs, const double* previous,
+                  double momentum) except -1 nogil
+    cdef int take_whole_step(self) except -1 nogil
+    cdef int search_line(self) except -1 nogil

@@ -1,0 +1,99 @@
+"""A proximal Newton step on a working set: form the quadratic model, solve it, search the line."""
+
+from libc.math cimport fabs
+
+from ..simd cimport plain_axpy, plain_dot
+from .design cimport output_of
+from .workspace cimport growing
+
+
+cdef enum:
+    # A sketch is enlarged after this many steps on it.
+    STEPS_ON_A_SKETCH = 4
+
+
+cdef class Descent:
+    """If `is_careful`, it solves exactly, and its Hessians are never stale or sketched."""
+
+    def __init__(self, WorkingSet working_set, steering, bint is_careful):
+        self.working_set, self.problem = working_set, working_set.problem
+        self.model = Model(working_set)
+        self.method, self.is_careful = Method(self.model, steering), is_careful
+        if is_careful:
+            self.method.sketch_factor = self.method.allowance = 1e100
+        growing(self.problem.workspace, &self.guess)
+
+    cdef int renew_working_set(self) except -1 nogil:
+        """Choose it from the latest certificate, and keep what is known of its members."""
+        cdef Py_ssize_t i, origin, n_measured = 0
+        self.working_set.choose(self.model.gram.size > 0)
+        self.model.gram.compact()
+        for i in range(self.working_set.n_kept):
+            origin = self.working_set.origins[i]
+            self.model.sums[i] = self.model.sums[origin]
+            self.model.diagonal[i] = self.model.diagonal[origin]
+            n_measured += origin < self.model.n_measured
+        self.model.n_measured = n_measured
+        return 0
+
+    cdef int step(self, double enough, Py_ssize_t max_epochs, const double* previous,
+                  double momentum) except -1 nogil:
+        """Move the problem's point. The solve begins `momentum` beyond it, away from `previous`."""
+        cdef Py_ssize_t i
+        if self.n_sketched >= STEPS_ON_A_SKETCH:
+            self.method.sketch_factor, self.n_sketched = 4 * self.method.sketch_factor, 0
+        self.model.load(not (self.is_careful or self.was_cut))
+        for i in range(self.model.size if momentum else 0):
+            self.guess[i] = self.model.x[i] + momentum * (
+                self.model.x[i] - previous[self.working_set.coordinates[i]])
+        self.method.minimise(enough, max_epochs, self.guess if momentum else NULL)
+        cdef bint is_sketch = self.model.has_gram and self.model.gram.is_sketch
+        self.was_exact, self.was_cut = self.problem.loss.is_quadratic and not is_sketch, False
+        for i in range(self.model.size):
+            self.model.change[i] = self.model.x[i] - self.model.start[i]
+        self.problem.forget(self.working_set.blocks, self.working_set.n_blocks)
+        if self.was_exact:
+            return self.take_whole_step()
+        self.search_line()
+        self.n_sketched += is_sketch * (STEPS_ON_A_SKETCH if self.was_cut else 1)
+        return 0
+
+    cdef int take_whole_step(self) except -1 nogil:
+        cdef Py_ssize_t i, c
+        cdef double* intercept = &self.problem.predictor.intercept[0]
+        for i in range(self.model.size):
+            c = self.working_set.coordinates[i]
+            self.problem.w[c] = self.model.x[i]
+            intercept[output_of(self.problem.design, c)] -= (
+                self.problem.design.means[c] * self.model.change[i])
+        if self.problem.gram is not None and self.problem.may_use_gram:
+            self.problem.evaluate_by_gram()
+            return 0
+        return self.problem.evaluate()
+
+    cdef int search_line(self) except -1 nogil:
+        """The penalty is convex along the step, or nearly, so its chord stands for it."""
+        cdef Py_ssize_t i, k, c, n = self.problem.loss.n_rows, length = self.model.hessian.length
+        cdef Py_ssize_t n_outputs = self.problem.loss.n_outputs
+        cdef double* direction = self.model.scores
+        cdef const double* shifts = &self.model.hessian.totals[n_outputs]
+        cdef double rise = self.model.penalty_change(self.model.start, self.model.x), size = 0
+        self.model.form_image(self.model.change)
+        for k in range(n_outputs):
+            for i in range(k * n, (k + 1) * n):
+                direction[i] += shifts[k]
+        cdef double slope = rise + plain_dot(&self.problem.predictor.gradient[0], direction, length)
+        self.was_cut = True
+        if not slope < 0:
+            return 0
+        cdef double share = self.problem.predictor.search(direction, rise, slope)
+        plain_axpy(shifts, share, &self.problem.predictor.intercept[0], n_outputs)
+        self.was_cut = share < 1
+        for i in range(self.model.size):
+            c = self.working_set.coordinates[i]
+            size += fabs(self.model.change[i]) * self.problem.design.norms[c]
+            self.problem.w[c] = self.model.x[i] - (1 - share) * self.model.change[i] if (
+                share > 0.5) else self.model.start[i] + share * self.model.change[i]
+        self.problem.travel += size + self.problem.optimality.size
+        self.problem.predictor.fit_intercepts()
+        return 0

@@ -1,0 +1,54 @@
+cimport cython
+
+from ..data.any_storage cimport any_axpy, any_dot
+from ..data.storage cimport Vectors
+from ..data.transpose cimport Transpose
+from .workspace cimport Workspace
+
+
+@cython.final
+cdef class DesignView:
+    cdef Workspace workspace
+    cdef Vectors stored, columns
+    cdef Transpose copy
+    cdef readonly Py_ssize_t n_rows, n_outputs, size
+    cdef const Py_ssize_t[::1] ids
+    cdef bint has_ids
+    cdef const double[::1] squared_norms, norms, means
+    cdef unsigned char[::1] is_fetched
+    cdef double* partial_sums
+
+    cdef int fetch(self, const Py_ssize_t* coordinates, Py_ssize_t count) except -1 nogil
+    cdef bint prefers_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil
+    cdef double pass_cost(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil
+    cdef int correlate(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* v,
+                       double* out, bint scatters) except -1 nogil
+    cdef int correlate_by_rows(self, const double* v, double* out) except -1 nogil
+    cdef int combine(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* x,
+                     double* out) except -1 nogil
+
+
+cdef inline Py_ssize_t column_of(DesignView X, Py_ssize_t c) noexcept nogil:
+    """The stored column of coordinate c."""
+    cdef Py_ssize_t feature = c if X.n_outputs == 1 else c // X.n_outputs
+    return X.ids[feature] if X.has_ids else feature
+
+
+cdef inline Py_ssize_t output_of(DesignView X, Py_ssize_t c) noexcept nogil:
+    return 0 if X.n_outputs == 1 else c % X.n_outputs
+
+
+cdef inline double column_dot(DesignView X, Py_ssize_t c, Py_ssize_t upcoming,
+                              const double* v) noexcept nogil:
+    """Column c times v, while the upcoming one is fetched from memory."""
+    cdef Py_ssize_t j = column_of(X, c), following = column_of(X, upcoming)
+    return any_dot(X.columns, j, -1 if following == j + 1 else following,
+                   v + output_of(X, c) * X.n_rows)
+
+
+cdef inline void column_axpy(DesignView X, Py_ssize_t c, double scale, const double* weights,
+                             double* v) noexcept nogil:
+    """v += scale * weights * column c. NULL weights are ones."""
+    cdef Py_ssize_t start = output_of(X, c) * X.n_rows
+    any_axpy(X.columns, column_of(X, c), scale, weights + start if weights else NULL, v + start,
+             0, X.n_rows)

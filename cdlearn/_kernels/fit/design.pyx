@@ -1,0 +1,161 @@
+"""The columns of a `Design`, as the driver reads them.
+
+With K outputs the matrix is X repeated by a Kronecker product, and is never formed: coordinate c
+is feature c // K in output c % K. Where X is stored by rows, a full scan reads it so, and the
+columns that are read singly are first fetched into a transposed copy.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.string cimport memset
+
+from ..memory cimport allocate, release
+from ..simd cimport plain_axpy
+from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
+from .workspace cimport fixed
+
+
+cdef enum:
+    # Rows of a dense combination that are summed at a time: they stay in the first-level cache.
+    BAND = 2048
+    # Fetching a value from a dense row reads a whole line of the cache, and then writes it.
+    FETCH_BYTES = 128
+
+
+cdef class DesignView:
+    """`columns` are those of X, in a `copy` that is filled from the `stored` rows if there is one.
+
+    Feature j is column ids[j]. The norms are about the `means`, and all have an entry for each
+    coordinate.
+    """
+
+    def __init__(self, Vectors columns, Vectors stored, Transpose copy, ids, squared_norms, norms,
+                 means, Py_ssize_t n_outputs, Workspace workspace):
+        self.columns, self.stored, self.copy, self.workspace = columns, stored, copy, workspace
+        self.squared_norms, self.norms, self.means = squared_norms, norms, means
+        self.n_rows, self.n_outputs, self.size = columns.length, n_outputs, len(norms)
+        self.ids, self.has_ids = ids, ids is not None
+        if copy is not None:
+            self.is_fetched = np.zeros(stored.length, dtype=np.uint8)
+            fixed(workspace, &self.partial_sums, workspace.n_threads * (stored.length + 16))
+
+    cdef int fetch(self, const Py_ssize_t* coordinates, Py_ssize_t count) except -1 nogil:
+        """Make these columns ready to be read."""
+        if self.copy is None:
+            return 0
+        cdef Py_ssize_t k, j, n_missing = 0
+        cdef Py_ssize_t* missing = <Py_ssize_t*>allocate(count * sizeof(Py_ssize_t))
+        for k in range(count):
+            missing[n_missing] = j = column_of(self, coordinates[k])
+            n_missing += not self.is_fetched[j]
+            self.is_fetched[j] = True
+        try:
+            return self.copy.fill(missing, n_missing) if n_missing else 0
+        finally:
+            release(missing)
+
+    cdef bint prefers_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
+        """Whether reading all the rows costs less than fetching these columns.
+
+        What other fits have put in a shared copy does not count, or results would vary.
+        """
+        cdef Py_ssize_t k, n_missing = 0
+        if self.copy is None:
+            return False
+        for k in range(count):
+            n_missing += not self.is_fetched[column_of(self, coordinates[k])]
+        if not self.stored.is_dense:
+            return n_missing > 0
+        return n_missing * <Py_ssize_t>FETCH_BYTES > self.size * self.stored.value_size
+
+    cdef double pass_cost(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
+        """The nanoseconds that reading these fetched columns takes."""
+        cdef Py_ssize_t k, j, n_stored = 0
+        if self.columns.is_dense:
+            return count * (self.workspace.costs.dense_entry * self.n_rows
+                            + self.workspace.costs.visit)
+        for k in range(count):
+            j = column_of(self, coordinates[k])
+            n_stored += self.columns.stop[j] - self.columns.start[j]
+        return self.workspace.costs.sparse_entry * n_stored + self.workspace.costs.visit * count
+
+    cdef int correlate(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* v,
+                       double* out, bint scatters) except -1 nogil:
+        """out[k] = column coordinates[k] @ v; or, if it `scatters`, out[coordinates[k]]."""
+        if count == 0:
+            return 0
+        cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count), first = 0, last, k
+        cdef int team = team_size(work // 4, self.workspace.n_threads)
+        cdef Py_ssize_t cost = work // count + 1, _chunk = 2 * <Py_ssize_t>GRAIN // cost + 1
+        while first < count:
+            last = min(count, first + team * (<Py_ssize_t>QUANTUM // cost + 1))
+            if team == 1:
+                for k in range(first, last):
+                    out[coordinates[k] if scatters else k] = column_dot(
+                        self, coordinates[k], coordinates[min(k + 1, count - 1)], v)
+            else:
+                for k in prange(first, last, num_threads=team, schedule="dynamic",
+                                chunksize=_chunk):
+                    out[coordinates[k] if scatters else k] = column_dot(
+                        self, coordinates[k], coordinates[min(k + 1, count - 1)], v)
+            spend(&self.workspace.spent, (last - first) * cost)
+            first = last
+        return 0
+
+    cdef int correlate_by_rows(self, const double* v, double* out) except -1 nogil:
+        """out[c] = column c @ v, for every coordinate. Each thread sums a share of the rows."""
+        cdef Py_ssize_t width = self.stored.length, n = self.n_rows, k, c, i, run
+        cdef Py_ssize_t work = self.stored.n_stored + n * <Py_ssize_t>VISIT
+        cdef int part, team = team_size(min(work // 12, work * GRAIN // (2 * width)),
+                                        self.workspace.n_threads)
+        cdef Py_ssize_t n_runs = work // team // <Py_ssize_t>QUANTUM + 1
+        cdef double* sums = self.partial_sums
+        for k in range(self.n_outputs):
+            memset(sums, 0, team * (width + 16) * sizeof(double))
+            for run in range(n_runs):
+                for part in prange(team, num_threads=team):
+                    for i in range(share(n, run * team + part, n_runs * team),
+                                   share(n, run * team + part + 1, n_runs * team)):
+                        if v[k * n + i] != 0:
+                            any_axpy(self.stored, i, v[k * n + i], NULL,
+                                     sums + part * (width + 16), 0, width)
+                spend(&self.workspace.spent, work // n_runs)
+            for part in range(1, team):
+                plain_axpy(sums + part * (width + 16), 1, sums, width)
+            for i in range(self.size // self.n_outputs):
+                c = i * self.n_outputs + k
+                out[c] = sums[column_of(self, c)]
+        return 0
+
+    cdef int combine(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* x,
+                     double* out) except -1 nogil:
+        """out += sum(x[k] * column coordinates[k]). Each thread owns a band of the rows."""
+        if count == 0:
+            return 0
+        cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count), n = self.n_rows
+        cdef int team = team_size(work // 8, self.workspace.n_threads * self.columns.is_sorted)
+        cdef Py_ssize_t n_bands = team * (n // (team * BAND) + 1 if self.columns.is_dense else 1)
+        cdef Py_ssize_t cost = work // count + 1, first = 0, last, band
+        while first < count:
+            last = min(count, first + team * (<Py_ssize_t>QUANTUM // cost + 1))
+            if team == 1:
+                for band in range(n_bands):
+                    _add_band(self, coordinates, first, last, x, out, band, n_bands)
+            else:
+                for band in prange(n_bands, num_threads=team, schedule="dynamic"):
+                    _add_band(self, coordinates, first, last, x, out, band, n_bands)
+            spend(&self.workspace.spent, (last - first) * cost)
+            first = last
+        return 0
+
+
+cdef void _add_band(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t first, Py_ssize_t last,
+                    const double* x, double* out, Py_ssize_t band,
+                    Py_ssize_t n_bands) noexcept nogil:
+    cdef Py_ssize_t k, top = share(X.n_rows, band, n_bands)
+    cdef Py_ssize_t bottom = share(X.n_rows, band + 1, n_bands)
+    for k in range(first, last):
+        if x[k] != 0:
+            any_axpy(X.columns, column_of(X, coordinates[k]), x[k], NULL,
+                     out + output_of(X, coordinates[k]) * X.n_rows, top, bottom)

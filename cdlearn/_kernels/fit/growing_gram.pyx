@@ -1,0 +1,167 @@
+"""The matrix X.T H X of a working set, kept while the set grows and the Hessian H stands.
+
+On long dense columns a sketch will do: the same sum over a sample of the rows, drawn in proportion
+to their curvature. The gradient stays exact, so a sketch costs steps and never accuracy.
+"""
+
+from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
+
+from ..data.gram cimport GramTask, fill_dense_gram, mirror
+from ..data.outer_products cimport fill_sparse_gram
+from ..simd cimport plain_axpy
+from .design cimport column_axpy, column_of
+from .workspace cimport fixed, growing
+
+
+cdef enum:
+    # Rows are sampled in runs of this many, which come from memory together.
+    RUN = 16
+    # Fewer new dense columns than this do not repay packing the old ones for a matrix product.
+    WORTH_PACKING = 10
+
+
+cdef class GrowingGram:
+    def __init__(self, WorkingSet working_set, Hessian hessian):
+        self.working_set, self.hessian, self.matrix = working_set, hessian, Square()
+        self.problem, self.design = working_set.problem, working_set.problem.design
+        self.workspace = self.problem.workspace
+        fixed(self.workspace, &self.column, hessian.length)
+        fixed(self.workspace, &self.rows, self.design.n_rows)
+        fixed(self.workspace, &self.weights, self.design.n_rows)
+        fixed(self.workspace, &self.sqrt_weights, self.design.n_rows)
+        growing(self.workspace, &self.sums)
+        growing(self.workspace, &self.ids)
+
+    cdef void clear(self) noexcept nogil:
+        self.size, self.is_sketch = 0, False
+        self.version += 1
+
+    cdef void compact(self) noexcept nogil:
+        """Follow the working set, which may have dropped some coordinates."""
+        cdef Py_ssize_t i, j, size = 0
+        cdef const Py_ssize_t* origins = self.working_set.origins
+        while size < self.working_set.n_kept and origins[size] < self.size:
+            size += 1
+        if size == self.size:
+            return
+        for i in range(size):
+            self.sums[i] = self.sums[origins[i]]
+            for j in range(size):
+                gram_row(self, i)[j] = gram_row(self, origins[i])[origins[j]]
+        self.size, self.version = size, self.version + 1
+
+    cdef double cost(self, Py_ssize_t known, Py_ssize_t n_rows) noexcept nogil:
+        """The nanoseconds to extend it from `known` coordinates, summing so many dense rows."""
+        cdef Py_ssize_t size = self.working_set.size
+        cdef double n_pairs = (size * size - known * known) / 2.0, n = self.design.n_rows
+        cdef double storing = self.workspace.costs.gram_entry * n_pairs
+        if size > self.workspace.gram_capacity:
+            return INFINITY
+        if self.problem.gram is not None or known == size:
+            return storing
+        cdef double a_pass = self.design.pass_cost(self.working_set.coordinates, size)
+        cdef double by_columns = storing + n_pairs * a_pass / size + (size - known) * (
+            2.0 * self.hessian.length)
+        if not _is_one_product(self):
+            return by_columns
+        if self.design.columns.is_dense:
+            return min(by_columns, storing + n_rows / n * (
+                self.workspace.costs.product * n_pairs * n + 2 * a_pass))
+        # Rows of unequal length have more pairs than the mean row, by about this half.
+        cdef double density = a_pass / (self.workspace.costs.sparse_entry * size * n)
+        return storing + 3 * a_pass + (
+            1.5 * self.workspace.costs.sparse_pair * n_pairs * n * density * density)
+
+    cdef int extend(self, const double* sums, const double* diagonal,
+                    Py_ssize_t n_wanted) except -1 nogil:
+        """Add the missing coordinates, given their exact moments. A new one sums `n_wanted` rows.
+        """
+        cdef Py_ssize_t i, j, known = self.size, size = self.working_set.size
+        cdef const Py_ssize_t* coordinates = self.working_set.coordinates
+        cdef double* row
+        self.matrix.reserve(size, known, self.workspace.gram_capacity)
+        if known == 0 and self.problem.gram is None and _is_one_product(self):
+            self.choose_rows(n_wanted)
+        if self.problem.gram is not None:
+            for i in range(known, size):
+                for j in range(i + 1):
+                    gram_row(self, i)[j] = self.problem.gram[coordinates[i], coordinates[j]]
+        elif _is_one_product(self) and (self.is_sketch or not self.design.columns.is_dense
+                                        or size - known >= WORTH_PACKING):
+            self.extend_at_once(sums)
+        else:
+            self.extend_by_columns()
+            for i in range(known, size):
+                self.sums[i] = sums[i]
+        for i in range(known, size):
+            row = gram_row(self, i)
+            # The given diagonal was computed with more care, and a sample may miss a rare feature.
+            if (self.problem.loss.is_diagonal and not self.is_sketch) or not row[i] > (
+                    0.25 if self.is_sketch else 1e-12) * diagonal[i] > 0:
+                row[i] = diagonal[i]
+        mirror(self.matrix.values, self.matrix.stride, known, size)
+        self.size = size
+        return 0
+
+    cdef void choose_rows(self, Py_ssize_t n_wanted) noexcept nogil:
+        """All rows that have curvature, or about `n_wanted` of them by systematic sampling."""
+        cdef Py_ssize_t n = self.design.n_rows, run, i
+        cdef const double* curvature = &self.hessian.curvature[0]
+        cdef double spacing = self.hessian.totals[0] * RUN / n_wanted, due = spacing / 2
+        cdef double mass, factor = 1
+        self.is_sketch, self.n_rows, self.total_weight = n_wanted < n, 0, 0
+        for run in range((n + RUN - 1) // RUN):
+            if self.is_sketch:
+                mass = 0
+                for i in range(run * RUN, min(n, (run + 1) * RUN)):
+                    mass += curvature[i]
+                due -= min(mass, spacing)
+                factor = max(spacing / mass, 1) if due < 0 else 0
+                due += spacing * (due < 0)
+            for i in range(run * RUN, min(n, (run + 1) * RUN)):
+                self.weights[i] = factor * curvature[i]
+                self.total_weight += self.weights[i]
+                self.sqrt_weights[i], self.rows[self.n_rows] = sqrt(self.weights[i]), i
+                self.n_rows += self.weights[i] > 0
+
+    cdef int extend_by_columns(self) except -1 nogil:
+        """A product with the Hessian and a pass for each new coordinate, which suits any loss."""
+        cdef Py_ssize_t i
+        for i in range(self.size, self.working_set.size):
+            memset(self.column, 0, self.hessian.length * sizeof(double))
+            column_axpy(self.design, self.working_set.coordinates[i], 1, NULL, self.column)
+            self.hessian.times(self.column)
+            self.design.correlate(self.working_set.coordinates, i + 1, self.column,
+                                  gram_row(self, i), False)
+        return 0
+
+    cdef int extend_at_once(self, const double* sums) except -1 nogil:
+        """One matrix product for all the new coordinates, centred afterwards."""
+        cdef Py_ssize_t i, known = self.size, size = self.working_set.size
+        cdef GramTask task = GramTask(self.ids, size, known, self.rows, self.n_rows,
+                                      self.sqrt_weights, self.matrix.values, self.matrix.stride,
+                                      False, False)
+        cdef bint is_centred = True
+        for i in range(size):
+            self.ids[i] = column_of(self.design, self.working_set.coordinates[i])
+        for i in range(known, size):
+            self.sums[i], is_centred = sums[i], is_centred and sums[i] == 0
+        if self.design.columns.is_dense:
+            fill_dense_gram(self.design.columns, &task, self.workspace.n_threads)
+        else:
+            fill_sparse_gram(self.design.columns, self.ids, size, known, self.weights, task.out,
+                             task.stride)
+        if self.is_sketch and not is_centred:
+            self.design.correlate(self.working_set.coordinates + known, size - known, self.weights,
+                                  self.sums + known, False)
+        for i in range(known, size):
+            if self.sums[i] != 0:
+                plain_axpy(self.sums, -self.sums[i] / self.total_weight, gram_row(self, i), i + 1)
+        return 0
+
+
+cdef inline bint _is_one_product(GrowingGram gram) noexcept nogil:
+    """Whether the matrix is X.T diag(h) X, on columns that the Gram kernels can read."""
+    return (gram.problem.loss.is_diagonal and gram.design.n_outputs == 1
+            and gram.design.columns.is_sorted)

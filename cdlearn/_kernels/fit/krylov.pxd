@@ -1,0 +1,16 @@
+cimport cython
+
+from .model cimport Model
+from .newton cimport Newton
+
+
+@cython.final
+cdef class Krylov:
+    cdef Model model
+    cdef Newton newton
+    cdef double* inverse
+    cdef double* image
+    cdef Py_ssize_t n_iterations
+
+    cdef int multiply(self, const double* v) except -1 nogil
+    cdef int step(self, double enough, Py_ssize_t max_iterations) except -1 nogil

@@ -1,0 +1,66 @@
+"""A Newton step by conjugate gradients, for supports too large for a factor."""
+
+from libc.string cimport memset
+
+from ..linalg.conjugate_gradients cimport ConjugateGradients, advance, turn
+from ..simd cimport plain_axpy, plain_dot
+from .newton cimport is_free
+from .workspace cimport CONJUGATE_GRADIENTS, NEWTON, growing
+
+
+cdef class Krylov:
+    """It works on the data, and shares the `newton` step's expansion of the penalty."""
+
+    def __init__(self, Newton newton):
+        self.newton, self.model = newton, newton.model
+        growing(self.model.workspace, &self.inverse)
+        growing(self.model.workspace, &self.image)
+
+    cdef int multiply(self, const double* v) except -1 nogil:
+        """image = the Hessian of the loss and the penalty times v."""
+        cdef Py_ssize_t k, i, size
+        cdef const double* radial = self.newton.radial
+        cdef double* image = self.image
+        self.model.form_image(v)
+        self.model.design.correlate(self.model.working_set.coordinates, self.model.size,
+                                    self.model.image, image, False)
+        for i in range(self.model.size):
+            image[i] += max(self.newton.pieces[i].curvature, 0) * v[i]
+        for k in range(self.model.working_set.n_blocks if self.newton.has_radial else 0):
+            i = self.model.working_set.offsets[k]
+            size = self.model.working_set.offsets[k + 1] - i
+            plain_axpy(radial + i, -plain_dot(radial + i, v + i, size), image + i, size)
+        return 0
+
+    cdef int step(self, double enough, Py_ssize_t max_iterations) except -1 nogil:
+        """Lower the model, given its `slopes` and the expansion, and say whether.
+
+        It stops once a sweep would move less than `enough`.
+        """
+        cdef Py_ssize_t i, size = self.model.size
+        cdef ConjugateGradients cg = ConjugateGradients(size, self.newton.proposal,
+                                                        self.newton.right, self.newton.direction, 0)
+        memset(cg.x, 0, size * sizeof(double))
+        for i in range(size):
+            cg.residual[i] = -self.model.slopes[i] - self.newton.pieces[i].slope
+            self.inverse[i] = 0
+            if is_free(self.newton, i):
+                self.inverse[i] = 1 / (self.model.diagonal[i]
+                                       + max(self.newton.pieces[i].curvature, 0))
+        self.n_iterations = 0
+        while self.n_iterations < max_iterations:
+            for i in range(size):
+                self.image[i] = self.inverse[i] * cg.residual[i]
+            turn(&cg, self.image)
+            if self.n_iterations and cg.size <= enough:
+                break
+            self.multiply(cg.direction)
+            self.n_iterations += 1
+            if not advance(&cg, self.image):
+                break
+        plain_axpy(self.model.x, 1, cg.x, size)
+        if not self.newton.backtrack():
+            return False
+        self.model.workspace.note(NEWTON)
+        self.model.workspace.note(CONJUGATE_GRADIENTS)
+        return True

@@ -1,0 +1,162 @@
+"""Minimisation of a quadratic model plus the penalty, by whichever means cost least.
+
+Sweeps find the support, and are cheapest on sparse or weakly correlated columns. A Gram matrix
+makes them cheaper where the columns are long. Newton's step finishes what sweeps would take long
+over. Each choice compares costs that are estimated from sizes and from the sweeps' own rate.
+"""
+
+from libc.math cimport INFINITY, log
+
+# A Newton step by conjugate gradients is reckoned at this many sweeps.
+cdef double KRYLOV_SWEEPS = 40
+# Sweeps that the user has steered get this many turns before each Newton step.
+cdef double STEERED_SWEEPS = 50
+
+
+cdef enum:
+    # The sweeps over which their rate of convergence is judged.
+    WINDOW = 6
+    # A sketch has at least this many rows for each column.
+    SKETCH_ROWS = 12
+
+
+cdef class Method:
+    def __init__(self, Model model, steering):
+        self.model, self.sweeps, self.newton = model, Sweeps(model, steering), Newton(model)
+        self.krylov, self.costs = Krylov(self.newton), model.workspace.costs
+        self.expected = 20 if model.design.columns.is_dense else 6
+        self.reuse = self.sketch_factor = 1
+
+    cdef double sweep_cost(self, bint has_gram, Py_ssize_t n_nonzero) noexcept nogil:
+        if has_gram:
+            return self.model.size * (self.costs.dense_entry * n_nonzero / 2 + self.costs.visit)
+        return self.model.pass_cost * (1 + <double>n_nonzero / self.model.size)
+
+    cdef Py_ssize_t sketch_rows(self) noexcept nogil:
+        """The rows that a new Gram matrix should sum: as many as cost a few passes, if dense."""
+        cdef double size = self.model.size, n = self.model.design.n_rows
+        cdef double n_rows = self.sketch_factor * max(
+            SKETCH_ROWS * size + 1000,
+            8 * self.reuse * self.model.pass_cost / (self.costs.product * size * size))
+        cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < n / 2
+        return <Py_ssize_t>(n_rows if is_worthwhile else n)
+
+    cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
+                           Py_ssize_t n_rows) noexcept nogil:
+        """Whether the Gram form is the cheaper, for a solve that takes so many sweeps."""
+        cdef double forming = self.model.gram.cost(self.model.gram.size, n_rows)
+        cdef double sweep = self.sweep_cost(True, n_nonzero)
+        cdef double solving = min(n_sweeps * sweep, 2 * (sweep + self.newton.cost(n_nonzero, 2)))
+        return forming < INFINITY and forming / self.reuse + solving < (
+            n_sweeps * self.sweep_cost(False, n_nonzero) + self.allowance)
+
+    cdef int minimise(self, double enough, Py_ssize_t max_epochs, double* guess) except -1 nogil:
+        """Go on until a sweep would move no more than `enough`. A `guess` at x may be NULL."""
+        cdef Py_ssize_t i, n_nonzero = 0, n_rows = self.sketch_rows()
+        cdef bint is_steered = self.sweeps.steering is not None
+        self.n_epochs, self.last_movement = 0, 0
+        if self.model.gram.is_sketch and self.model.gram.n_rows < n_rows // 3:
+            self.model.gram.clear()
+        for i in range(self.model.size):
+            n_nonzero += self.model.x[i] != 0
+        cdef Py_ssize_t n_free = 0 if is_steered else self.newton.expand()
+        cdef bint is_smooth = n_free == self.model.size
+        n_nonzero = max(n_nonzero, max(n_free, self.model.size // 3))
+        if not is_steered and (self.model.problem.gram is not None or self.prefers_gram(
+                self.expected * (1 if self.model.problem.loss.is_diagonal else 3), n_nonzero,
+                n_rows)):
+            self.model.use_gram(n_rows)
+        else:
+            if self.model.gram.size:
+                self.model.gram.clear()
+            self.model.use_data()
+        if is_smooth and not self.model.has_gram:
+            self.krylov.step(enough, max_epochs)
+            self.n_epochs = self.krylov.n_iterations
+            self.expected = max(self.n_epochs * 1.5, (self.expected + self.n_epochs) / 2)
+            if self.n_epochs == max_epochs or not self.newton.has_radial and _has_moved(self.model):
+                return 0
+        if self.model.has_gram or self.model.problem.loss.is_diagonal:
+            if guess:
+                self.model.accepts(guess)
+            return self.alternate(enough, max_epochs)
+        # On the data, sweeps see only the Hessian's diagonal. They choose the support.
+        self.sweeps.n_iterates = 0
+        while self.n_epochs < min(max_epochs, 2):
+            self.sweeps.run()
+            self.n_epochs += 1
+        self.model.use_data()
+        if self.n_epochs < max_epochs:
+            self.step_by_newton(INFINITY, enough, max_epochs)
+        self.expected = (self.expected + self.n_epochs) / 2
+        return 0
+
+    cdef int alternate(self, double enough, Py_ssize_t max_epochs) except -1 nogil:
+        """Sweeps, with a Newton step whenever that should cost less than the sweeps that it saves.
+        """
+        cdef double movements[WINDOW]
+        cdef double movement, to_go = 0, sweep, newton, caution = 1, longest = 0
+        cdef Py_ssize_t n_sweeps = 0, n_steps = 0, n_nonzero, back
+        cdef bint is_done, is_steered = self.sweeps.steering is not None
+        self.sweeps.n_iterates = 0
+        while self.n_epochs < max_epochs:
+            movement, n_nonzero = self.sweeps.run(), self.sweeps.n_nonzero
+            self.n_epochs, n_sweeps = self.n_epochs + 1, n_sweeps + 1
+            is_done, self.last_movement = movement <= enough, 0 if n_steps else movement
+            if is_done and (is_steered or movement == 0 or n_steps > 4
+                            or (n_steps and not self.sweeps.n_changes)):
+                break
+            back = min(n_sweeps - 1, WINDOW - 1)
+            to_go = max(self.expected - n_sweeps, 1)
+            if back >= 3:
+                to_go = log(movement / enough) * back / max(
+                    log(movements[(n_sweeps - back) % WINDOW] / movement), 1e-3 * back)
+                to_go = min(max(to_go, n_sweeps / 2.0), 10.0 * n_sweeps + self.expected)
+            to_go = 0 if is_done else to_go
+            movements[n_sweeps % WINDOW], longest = movement, max(longest, n_sweeps + to_go)
+            if self.n_epochs == max_epochs or (is_steered and n_sweeps < STEERED_SWEEPS):
+                self.sweeps.extrapolate()
+                continue
+            if not self.model.has_gram and back >= 3 and self.prefers_gram(
+                    to_go, n_nonzero, self.model.design.n_rows):
+                self.model.update_slopes()
+                self.model.use_gram(self.model.design.n_rows)
+            sweep = self.sweep_cost(self.model.has_gram, n_nonzero)
+            newton = KRYLOV_SWEEPS * sweep if back >= WINDOW - 1 else INFINITY
+            if self.model.has_gram:
+                newton = self.newton.cost(n_nonzero, self.sweeps.n_changes)
+            if caution * newton <= to_go * sweep + self.allowance or (
+                    is_steered and self.model.has_gram):
+                if not self.step_by_newton(4 * newton + self.allowance, enough, max_epochs):
+                    if is_done:
+                        break
+                    caution *= 4
+                n_steps, n_sweeps, self.sweeps.n_iterates = n_steps + 1, 0, 0
+                if is_steered:
+                    self.model.use_data()
+            elif is_done:
+                break
+            else:
+                self.sweeps.extrapolate()
+        self.expected = max(self.expected, longest) if n_steps else (self.expected + n_sweeps) / 2
+        return 0
+
+    cdef int step_by_newton(self, double budget, double enough,
+                            Py_ssize_t max_epochs) except -1 nogil:
+        if self.model.has_gram:
+            self.n_epochs += 1
+            return self.newton.step(budget)
+        self.newton.expand()
+        self.model.update_slopes()
+        has_moved = self.krylov.step(enough, min(max_epochs - self.n_epochs,
+                                                 <Py_ssize_t>KRYLOV_SWEEPS))
+        self.n_epochs += self.krylov.n_iterations
+        return has_moved
+
+
+cdef bint _has_moved(Model model) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(model.size):
+        if model.x[i] != model.start[i]:
+            return True
+    return False

@@ -1,0 +1,76 @@
+cimport cython
+
+from ..losses.predictor cimport Hessian
+from ..penalties.penalty cimport Penalty
+from ..simd cimport plain_axpy
+from .design cimport DesignView, column_axpy, column_dot, output_of
+from .growing_gram cimport GrowingGram, gram_row
+from .problem cimport CompiledProblem
+from .working_set cimport WorkingSet
+from .workspace cimport Workspace
+
+
+@cython.final
+cdef class Model:
+    cdef CompiledProblem problem
+    cdef DesignView design
+    cdef Penalty penalty
+    cdef Workspace workspace
+    cdef WorkingSet working_set
+    cdef Hessian hessian
+    cdef GrowingGram gram
+    cdef Py_ssize_t size, n_measured
+    cdef double* x
+    cdef double* start
+    cdef double* diagonal
+    cdef double* sums
+    cdef double* change
+    cdef double* response
+    # In the Gram form, the model's gradient at x.
+    cdef bint has_gram
+    cdef double* slopes
+    # On the data: its gradient in eta, and then for each output the intercept's pending fall.
+    cdef double* residual
+    cdef double* scores
+    cdef double* image
+    cdef const double* weights
+    # Nanoseconds: a pass over the working set, and those lost to an old Hessian since its renewal.
+    cdef double pass_cost, regret
+
+    cdef int load(self, bint may_be_stale) except -1 nogil
+    cdef bint is_too_stale(self) noexcept nogil
+    cdef void measure(self, Py_ssize_t i) noexcept nogil
+    cdef int use_gram(self, Py_ssize_t n_rows) except -1 nogil
+    cdef int use_data(self) except -1 nogil
+    cdef int update_slopes(self) except -1 nogil
+    cdef int form_image(self, const double* change) except -1 nogil
+    cdef double penalty_change(self, const double* old, const double* new) noexcept nogil
+    cdef int accepts(self, double* proposal) except -1 nogil
+
+
+cdef inline double slope(Model model, Py_ssize_t i) noexcept nogil:
+    """The model's partial derivative in coordinate i of the working set."""
+    if model.has_gram:
+        return model.slopes[i]
+    cdef const Py_ssize_t* coordinates = model.working_set.coordinates
+    cdef double drift = model.residual[model.hessian.length
+                                       + output_of(model.design, coordinates[i])]
+    return column_dot(model.design, coordinates[i], coordinates[min(i + 1, model.size - 1)],
+                      model.residual) - model.sums[i] * drift
+
+
+cdef inline void move(Model model, Py_ssize_t i, double new) noexcept nogil:
+    """Set x[i], and keep the slopes in step."""
+    cdef double change = new - model.x[i]
+    cdef Py_ssize_t c = model.working_set.coordinates[i], k = output_of(model.design, c)
+    cdef double* drifts = model.residual + model.hessian.length
+    model.x[i] = new
+    if model.has_gram:
+        plain_axpy(gram_row(model.gram, i), change, model.slopes, model.size)
+    else:
+        column_axpy(model.design, c, change, model.weights, model.residual)
+        drifts[k] += change * model.sums[i] / model.hessian.totals[k]
+
+
+cdef inline double curvature_of(Model model, Py_ssize_t i) noexcept nogil:
+    return gram_row(model.gram, i)[i] if model.has_gram else model.diagonal[i]

@@ -1,0 +1,191 @@
+"""The quadratic model of the loss on a working set, with the intercepts eliminated.
+
+It has two forms: on the data, where a sweep maintains a residual, and on a Gram matrix, where it
+maintains the gradient. For least squares the model is exact, unless that matrix is a sketch.
+"""
+
+from cython.parallel cimport prange
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs
+from libc.string cimport memcpy, memset
+
+from ..data.any_storage cimport any_moments
+from ..simd cimport plain_dot
+from ..work cimport spend, team_size
+from .design cimport column_of
+from .workspace cimport GRAM, fixed, growing
+
+# A Hessian is always renewed once the rows' curvatures have changed by this share.
+cdef double MOST_STALE = 0.4
+
+
+cdef class Model:
+    """x holds the working set's coordinates, and begins at the problem's own, which are `start`."""
+
+    def __init__(self, WorkingSet working_set):
+        cdef CompiledProblem problem = working_set.problem
+        self.working_set, self.problem, self.penalty = working_set, problem, problem.penalty
+        self.design, self.workspace = problem.design, problem.workspace
+        self.hessian = problem.predictor.hessian
+        if not problem.loss.is_quadratic:
+            self.hessian = Hessian(problem.loss, self.hessian.has_intercept)
+        else:
+            self.hessian.prepare()
+        if problem.loss.is_weighted or not problem.loss.is_quadratic:
+            self.weights = &self.hessian.curvature[0]
+        self.gram = GrowingGram(working_set, self.hessian)
+        fixed(self.workspace, &self.residual, self.hessian.length + self.design.n_outputs + 1)
+        fixed(self.workspace, &self.scores, self.hessian.length)
+        fixed(self.workspace, &self.image, self.hessian.length)
+        growing(self.workspace, &self.x)
+        growing(self.workspace, &self.start)
+        growing(self.workspace, &self.diagonal)
+        growing(self.workspace, &self.sums)
+        growing(self.workspace, &self.change)
+        growing(self.workspace, &self.response)
+        growing(self.workspace, &self.slopes)
+
+    cdef int load(self, bint may_be_stale) except -1 nogil:
+        """Expand about the problem's present point. Then call `use_gram` or `use_data`."""
+        cdef Py_ssize_t i, size = self.working_set.size
+        cdef const Py_ssize_t* coordinates = self.working_set.coordinates
+        self.size, self.has_gram = size, False
+        self.design.fetch(coordinates, size if self.problem.gram is None else 0)
+        self.problem.read(self.working_set.blocks, self.working_set.n_blocks)
+        self.pass_cost = self.design.pass_cost(coordinates, size)
+        if not self.problem.loss.is_quadratic and (not may_be_stale or self.is_too_stale()):
+            self.hessian.curvature[:] = self.problem.predictor.hessian.curvature
+            self.hessian.prepare()
+            self.gram.clear()
+            self.n_measured, self.regret = 0, 0
+        cdef int team = 1 if self.problem.loss.is_quadratic else team_size(
+            <Py_ssize_t>(self.pass_cost * (size - self.n_measured) / (4 * size + 1)),
+            self.workspace.n_threads)
+        if team == 1:
+            for i in range(self.n_measured, size):
+                self.measure(i)
+        else:
+            for i in prange(self.n_measured, size, num_threads=team, schedule="dynamic",
+                            chunksize=size // 256 + 1):
+                self.measure(i)
+        self.n_measured = size
+        for i in range(size):
+            self.x[i] = self.start[i] = self.problem.w[coordinates[i]]
+            self.slopes[i] = self.problem.gradient[coordinates[i]]
+        return spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost)
+
+    cdef bint is_too_stale(self) noexcept nogil:
+        """An old Gram matrix serves until the steps that it wastes have cost as much as a new one.
+        """
+        if self.gram.size == 0:
+            return True
+        cdef Py_ssize_t i
+        cdef double moved = 0, total = 0
+        cdef const double* curvature = &self.problem.predictor.hessian.curvature[0]
+        for i in range(self.hessian.length):
+            moved, total = moved + fabs(curvature[i] - self.weights[i]), total + curvature[i]
+        self.regret += (0.1 + 4 * moved / total) * (
+            2 * self.pass_cost + 3 * self.workspace.costs.loss_row * self.hessian.length)
+        return not (moved < MOST_STALE * total
+                    and self.regret < self.gram.cost(0, self.gram.n_rows) + self.pass_cost)
+
+    cdef void measure(self, Py_ssize_t i) noexcept nogil:
+        """Column i's weighted sum, and its curvature about its weighted mean."""
+        cdef Py_ssize_t c = self.working_set.coordinates[i], k = output_of(self.design, c)
+        cdef double moments[2]
+        if self.problem.loss.is_quadratic or self.design.norms[c] == 0:
+            self.sums[i] = self.design.means[c] * self.hessian.totals[k]
+            self.diagonal[i] = self.design.squared_norms[c]
+            return
+        any_moments(self.design.columns, column_of(self.design, c),
+                    self.weights + k * self.design.n_rows, moments)
+        self.sums[i] = moments[0] * self.hessian.has_intercept
+        self.diagonal[i] = max(moments[1] - self.sums[i] * (self.sums[i] / self.hessian.totals[k]),
+                               max(64 * DBL_EPSILON * moments[1],
+                                   1e-100 * self.design.squared_norms[c]))
+
+    cdef int use_gram(self, Py_ssize_t n_rows) except -1 nogil:
+        """Take the Gram form. A new matrix sums about this many rows, or all if there are fewer."""
+        self.workspace.note(GRAM)
+        self.gram.extend(self.sums, self.diagonal, n_rows)
+        self.has_gram = True
+        return 0
+
+    cdef int use_data(self) except -1 nogil:
+        """Take the form on the data, at the present x."""
+        cdef Py_ssize_t i, length = self.hessian.length
+        cdef bint has_moved = False
+        if self.problem.is_by_gram:
+            self.problem.evaluate()
+        memcpy(self.residual, &self.problem.predictor.gradient[0], length * sizeof(double))
+        memset(self.residual + length, 0, (self.design.n_outputs + 1) * sizeof(double))
+        for i in range(self.size):
+            self.change[i] = self.x[i] - self.start[i]
+            has_moved |= self.change[i] != 0
+        if has_moved:
+            self.form_image(self.change)
+            plain_axpy(self.image, 1, self.residual, length)
+        self.has_gram = False
+        return 0
+
+    cdef int update_slopes(self) except -1 nogil:
+        """On the data, compute all the `slopes` at x."""
+        self.hessian.centre(self.residual, self.residual + self.hessian.length)
+        memset(self.residual + self.hessian.length, 0, self.design.n_outputs * sizeof(double))
+        return self.design.correlate(self.working_set.coordinates, self.size, self.residual,
+                                     self.slopes, False)
+
+    cdef int form_image(self, const double* change) except -1 nogil:
+        """scores = X @ change, and image = the Hessian times that."""
+        memset(self.scores, 0, self.hessian.length * sizeof(double))
+        self.design.combine(self.working_set.coordinates, self.size, change, self.scores)
+        memcpy(self.image, self.scores, self.hessian.length * sizeof(double))
+        self.hessian.times(self.image)
+        return 0
+
+    cdef double penalty_change(self, const double* old, const double* new) noexcept nogil:
+        cdef Py_ssize_t k, first
+        cdef double total = 0
+        for k in range(self.working_set.n_blocks):
+            first = self.working_set.offsets[k]
+            if self.penalty.bounds or old[first] != new[first]:
+                total += self.penalty.change_block(self.working_set.blocks[k], old + first,
+                                                   new + first)
+        return total
+
+    cdef int accepts(self, double* proposal) except -1 nogil:
+        """Confine a proposal to the penalty's smooth piece at x, and move there if that pays."""
+        cdef Py_ssize_t k, i, length = self.hessian.length
+        cdef double reach = 0, rise
+        for k in range(self.working_set.n_blocks):
+            i = self.working_set.offsets[k]
+            if self.penalty.bounds or proposal[i] != self.x[i]:
+                self.penalty.confine_block(self.working_set.blocks[k], self.x + i, proposal + i)
+        for i in range(self.size):
+            self.change[i] = proposal[i] - self.x[i]
+            reach += fabs(self.change[i]) * self.design.norms[self.working_set.coordinates[i]]
+        if not 0 < reach < 1e150:
+            return False
+        if self.has_gram:
+            memset(self.response, 0, self.size * sizeof(double))
+            for i in range(self.size):
+                if self.change[i] != 0:
+                    plain_axpy(gram_row(self.gram, i), self.change[i], self.response, self.size)
+            rise = (plain_dot(self.change, self.slopes, self.size)
+                    + plain_dot(self.change, self.response, self.size) / 2)
+        else:
+            self.hessian.centre(self.residual, self.residual + length)
+            memset(self.residual + length, 0, self.design.n_outputs * sizeof(double))
+            self.form_image(self.change)
+            rise = (plain_dot(self.scores, self.residual, length)
+                    + plain_dot(self.scores, self.image, length) / 2)
+        # Along a flat direction, rounding in the slopes alone would seem to promise a gain.
+        if not rise + self.penalty_change(self.x, proposal) < (
+                -self.problem.optimality.noise * reach / 32):
+            return False
+        memcpy(self.x, proposal, self.size * sizeof(double))
+        if self.has_gram:
+            plain_axpy(self.response, 1, self.slopes, self.size)
+        else:
+            plain_axpy(self.image, 1, self.residual, length)
+        return True

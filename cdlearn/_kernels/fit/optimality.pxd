@@ -1,0 +1,27 @@
+cimport cython
+
+from ..penalties.penalty cimport Penalty
+
+
+cpdef (double, double) stationarity(double slopes, double noise, double distance,
+                                    double first_distance, bint counts_decay) noexcept nogil
+
+
+@cython.final
+cdef class Optimality:
+    cdef Penalty penalty
+    cdef const double[::1] w, gradient, squared_norms, norms, radii
+    cdef const unsigned char[::1] is_free
+    cdef double[::1] scratch
+    cdef readonly Py_ssize_t[::1] candidates
+    cdef readonly double[::1] scores
+    cdef readonly Py_ssize_t n_blocks, n_free, n_candidates, n_active, n_violating
+    cdef readonly double value, size, noise, movement
+    cdef readonly (double, double) scales
+    cdef double free_gap
+
+    cdef void select(self, const Py_ssize_t* blocks, Py_ssize_t count,
+                     double* bounds) noexcept nogil
+    cdef void measure(self, double noise) noexcept nogil
+    cdef double* correlations(self, Py_ssize_t g, double scale) noexcept nogil
+    cpdef double gap(self, double scale) noexcept nogil

@@ -1,0 +1,159 @@
+"""How far coefficients w are from optimal, given the gradient g of a smooth loss f(Xw).
+
+For any scale s, the dual point s * f'(Xw) gives the Fenchel duality gap
+
+    (f(Xw) + f*(s f') - s g @ w) + sum(h(w) + h*(-s g) + s g @ w),
+
+where a star marks the conjugate and the sum runs over the penalty's blocks. The first part is
+`Loss.gap` and the second `Optimality.gap`. Neither is ever negative, so no digits cancel. The
+intercepts and the unpenalised blocks must be optimal, or the conjugates would be infinite.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memset
+
+from ..penalties.penalty cimport block_size, block_start, soft
+
+# A block at zero is a candidate for a working set from this share of the gradient that frees it.
+cdef double NEARLY_ACTIVE = 0.5
+
+
+cpdef (double, double) stationarity(double slopes, double noise, double distance,
+                                    double first_distance, bint counts_decay) noexcept nogil:
+    """A scale-free measure of optimality for problems with no gap, and what rounding leaves of it.
+
+    It is the cosine between the columns and a residual whose norm is `distance`. If the model
+    explains less than it leaves, that length takes the residual's place. With `counts_decay`, the
+    residual's fall from its `first_distance` serves if it is the smaller.
+    """
+    if distance == 0:
+        return slopes > noise, 0
+    cdef double length = distance
+    if first_distance > 0:
+        length = min(distance, max(sqrt(max(first_distance ** 2 - distance ** 2, 0)), noise))
+    if counts_decay:
+        length = max(length, first_distance * slopes / distance)
+    length = length or distance
+    return slopes / length, noise / length
+
+
+cdef class Optimality:
+    """The penalty's part of a certificate. It reads `w` and `gradient` where they lie.
+
+    Attributes
+    ----------
+    value : the penalty at w.
+    size : sum(norms * |w|), the scale of the terms that form Xw.
+    noise : a gradient within this times its column's norm may be rounding alone.
+    movement : the sum of the blocks' violations.
+    scales : two dual scales worth trying: the largest with a finite conjugate, and the largest
+        at which the zero blocks have none.
+    candidates, scores : the first `n_candidates` are the blocks that are non-zero or nearly so,
+        and their claims to a place in a working set.
+    n_active, n_violating : how many blocks are non-zero, and how many others should be.
+    """
+
+    def __init__(self, Penalty penalty, w, gradient, squared_norms, norms):
+        self.penalty, self.w, self.gradient, self.radii = penalty, w, gradient, penalty.radii()
+        self.squared_norms, self.norms, self.n_blocks = squared_norms, norms, len(self.radii)
+        self.is_free = is_free = np.zeros(self.n_blocks, dtype=np.uint8)
+        is_free[penalty.unpenalised()] = True
+        self.n_free = np.count_nonzero(is_free)
+        self.candidates, self.scores = np.empty(self.n_blocks, np.intp), np.empty(self.n_blocks)
+        self.scratch = np.empty(2 * np.diff(penalty.edges).max() if penalty.bounds else 2)
+
+    def update(self, double noise, double noise_growth):
+        """Measure all blocks. The noise grows in proportion to `size`."""
+        cdef const Py_ssize_t[::1] every = np.arange(self.n_blocks, dtype=np.intp)
+        self.select(&every[0], self.n_blocks, NULL)
+        self.measure(noise + noise_growth * self.size)
+
+    cdef void select(self, const Py_ssize_t* blocks, Py_ssize_t count,
+                     double* bounds) noexcept nogil:
+        """Find the candidates among these blocks, and `size`. All other blocks must be at rest.
+
+        `bounds` receives the norm of each one's gradient, or infinity if it is non-zero.
+        """
+        cdef Py_ssize_t k, g, c, n = 0
+        cdef double threshold = NEARLY_ACTIVE * self.penalty.strength, norm, size = 0
+        cdef bint is_active
+        for k in range(count):
+            g = blocks[k]
+            if self.penalty.bounds:
+                norm, is_active = 0, False
+                for c in range(self.penalty.bounds[g], self.penalty.bounds[g + 1]):
+                    norm += self.gradient[c] * self.gradient[c]
+                    is_active |= self.w[c] != 0
+                    size += self.norms[c] * fabs(self.w[c])
+                norm = INFINITY if is_active else sqrt(norm)
+            elif self.w[g] != 0:
+                norm, size = INFINITY, size + self.norms[g] * fabs(self.w[g])
+            else:
+                norm = fabs(self.gradient[g])
+            if bounds:
+                bounds[g] = norm
+            self.candidates[n], self.scores[n] = g, norm
+            n += norm > threshold * self.radii[g]
+        self.n_candidates, self.size = n, size
+
+    cdef double* correlations(self, Py_ssize_t g, double scale) noexcept nogil:
+        """Minus the scaled gradient of a block, less what may be rounding."""
+        cdef Py_ssize_t j, first = block_start(self.penalty, g)
+        for j in range(block_size(self.penalty, g)):
+            self.scratch[j] = -scale * soft(self.gradient[first + j],
+                                            self.noise * self.norms[first + j])
+        return &self.scratch[0]
+
+    cdef void measure(self, double noise) noexcept nogil:
+        """Set the other attributes, after `select`."""
+        cdef Py_ssize_t k, g, first
+        cdef double strength = self.penalty.strength, infeasible = strength, largest = strength
+        cdef double* scratch = &self.scratch[0]
+        cdef double norm, violation, level
+        self.noise, self.n_active, self.n_violating = noise, 0, 0
+        self.value = self.movement = self.free_gap = 0
+        for k in range(self.n_candidates):
+            g, norm = self.candidates[k], self.scores[k]
+            first, violation = block_start(self.penalty, g), 0
+            if norm > strength * self.radii[g]:
+                violation = self.penalty.violation(g, &self.w[first], &self.gradient[first],
+                                                   &self.squared_norms[first], scratch)
+            self.movement += violation
+            if norm == INFINITY:
+                self.n_active += 1
+                memset(scratch, 0, block_size(self.penalty, g) * sizeof(double))
+                self.value += self.penalty.change_block(g, scratch, &self.w[first])
+            elif violation > 0:
+                self.n_violating += 1
+                self.scores[k] = violation
+            else:
+                self.scores[k] = -fabs(strength * self.radii[g] - norm) / self.norms[first]
+                continue
+            if self.is_free[g]:
+                self.free_gap += violation / 2 + sqrt(violation) * self.norms[first] * fabs(
+                    self.w[first])
+                continue
+            level = self.penalty.dual_norm(g, self.correlations(g, 1))
+            if level > infeasible and self.penalty.conjugate(g, scratch) == INFINITY:
+                infeasible = level
+            if level < INFINITY:
+                largest = max(largest, level)
+        self.scales = strength / infeasible, strength / max(largest, infeasible)
+
+    cpdef double gap(self, double scale) noexcept nogil:
+        """The penalty's part of the gap at this dual scale, after `measure`."""
+        cdef Py_ssize_t k, g, c
+        cdef double total = self.value
+        for k in range(self.n_candidates):
+            g = self.candidates[k]
+            if self.is_free[g] or not self.scores[k] > 0:
+                continue
+            if self.scores[k] == INFINITY:
+                for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
+                    total += scale * self.gradient[c] * self.w[c]
+            elif scale == self.scales[1] and self.radii[g] > 0:
+                continue
+            total += self.penalty.conjugate(g, self.correlations(g, scale))
+        return fabs(total) + self.free_gap

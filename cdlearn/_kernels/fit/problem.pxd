@@ -1,0 +1,62 @@
+cimport cython
+
+from ..losses.loss cimport Loss
+from ..losses.predictor cimport Predictor
+from ..penalties.penalty cimport Penalty
+from .design cimport DesignView
+from .optimality cimport Optimality
+from .workspace cimport Workspace
+
+
+cdef struct Certificate:
+    # As in `_solvers/certificate.py`, and so divided by the number of rows.
+    double objective, gap, floor, stationarity, baseline
+
+
+@cython.final
+cdef class CompiledProblem:
+    cdef readonly DesignView design
+    cdef readonly Loss loss
+    cdef readonly Penalty penalty
+    cdef readonly Workspace workspace
+    cdef Predictor predictor
+    cdef Optimality optimality
+    cdef double[::1] w, gradient
+    cdef const double[::1] offset, inverse_weights, block_norms, first_gradient, first_intercept
+    cdef const double[:, ::1] gram
+    cdef double first_penalty, first_value, first_distance, mean_curvature
+    # The sizes of the present gradient in eta, and of its rounding errors.
+    cdef double distance, noise, noise_growth, travel
+    cdef bint is_measured, is_scanned, is_by_gram, may_use_gram
+    # Screening: a bound on the norm of each block's gradient, when that in eta was `reference`.
+    cdef double* bounds
+    cdef double* reference
+    cdef double reference_square, overlap, cutoff
+    cdef Py_ssize_t* listed
+    cdef Py_ssize_t* pending
+    cdef double* values
+    cdef unsigned char* is_fresh
+    cdef Py_ssize_t n_listed
+
+    cdef double curvature_share(self) noexcept nogil
+    cdef int form_predictor(self) except -1 nogil
+    cdef bint has_gap(self) noexcept nogil
+    cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil
+    cdef Py_ssize_t list_support(self) noexcept nogil
+    cdef int evaluate(self) except -1 nogil
+    cdef void evaluate_by_gram(self) noexcept nogil
+    cdef void measure_gradient(self) noexcept nogil
+    cdef int read(self, const Py_ssize_t* blocks, Py_ssize_t count) except -1 nogil
+    cdef int scan(self, double cutoff) except -1 nogil
+    cdef int certify(self, double cutoff, Certificate* certificate) except -1 nogil
+    cdef int certify_on(self, const Py_ssize_t* blocks, Py_ssize_t count,
+                        Certificate* certificate) except -1 nogil
+    cdef Certificate conclude(self) noexcept nogil
+
+
+cdef inline double error_of(const Certificate* c) noexcept nogil:
+    return c.gap if c.gap == c.gap else c.stationarity
+
+
+cdef inline double allowed_by(const Certificate* c, double tol) noexcept nogil:
+    return tol * min(c.objective, max(c.baseline - c.objective, 0)) if c.gap == c.gap else tol

@@ -1,0 +1,294 @@
+"""A design, a loss and a penalty, with the present coefficients and their certificate.
+
+A certificate needs the gradient only where it might free a block from zero. Each block keeps a
+bound on the norm of its gradient. When the gradient in eta moves from r to c * r + e, the
+Cauchy-Schwarz inequality takes that bound to c * bound + |e| * (the norm of its columns). Blocks
+whose bound stays small are not read. This screening is safe under any loss and penalty.
+"""
+
+import numpy as np
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.string cimport memcpy, memset
+
+from ..penalties.penalty cimport block_start
+from ..simd cimport plain_axpy, plain_dot
+from .design cimport output_of
+from .optimality cimport stationarity
+from .workspace cimport SCREENING, fixed
+
+cdef double ROUNDING = 4 * DBL_EPSILON
+
+
+cdef class CompiledProblem:
+    """loss(Xw + intercept + offset) + penalty(w), with the intercept always at its best.
+
+    Given the `gram` matrix of all columns, least squares needs no pass over X after the first.
+    """
+
+    def __init__(self, DesignView design, Loss loss, Penalty penalty, bint has_intercept,
+                 offset=None, gram=None):
+        self.design, self.loss, self.penalty, self.offset = design, loss, penalty, offset
+        self.workspace, self.predictor = design.workspace, Predictor(loss, has_intercept)
+        self.w, self.gradient = np.zeros(design.size), np.empty(design.size)
+        self.optimality = Optimality(penalty, self.w, self.gradient, design.squared_norms,
+                                     design.norms)
+        self.block_norms, self.inverse_weights, self.gram = design.norms, loss.weights, None
+        if penalty.bounds:
+            starts = np.delete(penalty.edges, -1)
+            self.block_norms = np.sqrt(np.add.reduceat(design.squared_norms, starts))
+        if loss.is_weighted:
+            self.inverse_weights = 1 / np.where(loss.weights > 1e-300, loss.weights, np.inf)
+        fixed(self.workspace, &self.bounds, self.optimality.n_blocks)
+        fixed(self.workspace, &self.listed, self.optimality.n_blocks)
+        fixed(self.workspace, &self.is_fresh, self.optimality.n_blocks // 8 + 1)
+        fixed(self.workspace, &self.pending, design.size)
+        fixed(self.workspace, &self.values, max(design.size, loss.n_outputs))
+        fixed(self.workspace, &self.reference, self.predictor.length)
+        memset(self.reference, 0, self.predictor.length * sizeof(double))
+        self.first_intercept = np.zeros(loss.n_outputs)
+        self.start_at(None)
+        self.measure_gradient()
+        self.first_intercept = np.array(self.predictor.intercept)
+        self.first_value, self.first_distance = self.predictor.value, self.distance
+        if self.list_support():
+            # Bounds exclude zero. Such penalties are proportional to their strength.
+            strength, penalty.strength = penalty.strength, 1
+            self.first_penalty = penalty.total_change(np.zeros(design.size), self.w)
+            penalty.strength = strength
+        self.mean_curvature = np.asarray(self.predictor.hessian.curvature)[
+            :self.predictor.length].sum() / self.predictor.length
+        if gram is not None and not self.list_support():
+            with nogil:
+                self.scan(0)
+            self.gram, self.first_gradient = gram, np.array(self.gradient)
+
+    def start_at(self, guess) -> None:
+        """Move to the feasible point nearest to a guess, or to zero if that is None."""
+        cdef Py_ssize_t g, c
+        if guess is not None:
+            np.multiply(guess, np.asarray(self.design.norms) > 0, out=np.asarray(self.w))
+        else:
+            self.w[:] = 0
+        if guess is not None or self.penalty.has_constraints:
+            self.penalty.project(self.w)
+        self.predictor.intercept[:] = self.first_intercept
+        self.n_listed = self.optimality.n_blocks
+        with nogil:
+            for g in range(self.n_listed):
+                self.listed[g] = g
+            self.forget(self.listed, self.n_listed)
+            for g in range(self.list_support() if self.predictor.hessian.has_intercept else 0):
+                c = self.pending[g]
+                plain_axpy(&self.design.means[c], -self.w[c],
+                           &self.predictor.intercept[output_of(self.design, c)], 1)
+            self.evaluate()
+
+    def objective(self) -> float:
+        """That of the present point, not divided by the number of rows."""
+        return self.predictor.value + self.penalty.total_change(np.zeros(len(self.w)), self.w)
+
+    @property
+    def loss_value(self):
+        return self.predictor.value
+
+    @property
+    def has_thresholds(self):
+        """Whether the penalty can hold a block at zero."""
+        return self.penalty.strength > 0 and np.asarray(self.optimality.radii).any()
+
+    def loss_gradient(self):
+        """A copy of the loss's gradient in eta."""
+        return np.array(self.predictor.gradient)
+
+    def model(self):
+        """Copies of the coefficients and the intercepts."""
+        return np.array(self.w), np.array(self.predictor.intercept)
+
+    cdef double curvature_share(self) noexcept nogil:
+        """The loss's mean curvature here, over that of least squares."""
+        self.predictor.hessian.prepare()
+        return self.predictor.hessian.totals[0] / self.loss.n_rows
+
+    cdef bint has_gap(self) noexcept nogil:
+        return (self.penalty.is_convex and self.penalty.strength > 0
+                and self.optimality.n_free < self.optimality.n_blocks
+                and self.optimality.n_free <= self.workspace.gram_capacity)
+
+    cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil:
+        """Hear that these blocks of w have changed."""
+        cdef Py_ssize_t k
+        for k in range(count):
+            self.bounds[blocks[k]] = INFINITY
+        memset(self.is_fresh, 0, self.optimality.n_blocks)
+        self.is_measured = self.is_scanned = False
+
+    cdef Py_ssize_t list_support(self) noexcept nogil:
+        """Put the non-zero coordinates in `pending` and `values`, and count them."""
+        cdef Py_ssize_t k, c, count = 0
+        for k in range(self.n_listed):
+            for c in range(block_start(self.penalty, self.listed[k]),
+                           block_start(self.penalty, self.listed[k] + 1)):
+                if self.w[c] != 0:
+                    self.pending[count], self.values[count] = c, self.w[c]
+                    count += 1
+        return count
+
+    cdef int form_predictor(self) except -1 nogil:
+        """Form eta afresh from w, so that no rounding has accumulated."""
+        cdef Py_ssize_t count = self.list_support()
+        cdef double* eta = &self.predictor.eta[0]
+        memset(eta, 0, self.predictor.length * sizeof(double))
+        self.design.fetch(self.pending, count)
+        self.design.combine(self.pending, count, self.values, eta)
+        if self.offset is not None:
+            plain_axpy(&self.offset[0], 1, eta, self.predictor.length)
+        memcpy(self.values, &self.predictor.intercept[0], self.loss.n_outputs * sizeof(double))
+        memset(&self.predictor.intercept[0], 0, self.loss.n_outputs * sizeof(double))
+        self.predictor.shift_intercepts(self.values, 1)
+        return 0
+
+    cdef int evaluate(self) except -1 nogil:
+        self.form_predictor()
+        self.predictor.evaluate()
+        self.predictor.fit_intercepts()
+        self.forget(NULL, 0)
+        if self.is_by_gram:
+            self.forget(self.listed, self.n_listed)
+        self.travel, self.is_by_gram = 0, False
+        return 0
+
+    cdef void evaluate_by_gram(self) noexcept nogil:
+        """The loss and all of its gradient, from the Gram matrix. eta is left out of date."""
+        cdef Py_ssize_t k, size = self.design.size
+        cdef double* gradient = &self.gradient[0]
+        memcpy(gradient, &self.first_gradient[0], size * sizeof(double))
+        for k in range(self.list_support()):
+            plain_axpy(&self.gram[self.pending[k], 0], self.values[k], gradient, size)
+        self.predictor.value = max(0, self.first_value + (
+            plain_dot(&self.w[0], gradient, size)
+            + plain_dot(&self.w[0], &self.first_gradient[0], size)) / 2)
+        self.distance, self.noise = sqrt(2 * self.predictor.value), ROUNDING * self.first_distance
+        self.n_listed = self.optimality.n_blocks
+        for k in range(self.n_listed):
+            self.listed[k], self.is_fresh[k] = k, True
+        self.is_measured = self.is_scanned = self.is_by_gram = True
+        self.cutoff = 0
+
+    cdef void measure_gradient(self) noexcept nogil:
+        """Its norm, its overlap with the reference, and the rounding that eta passes on to it."""
+        cdef Py_ssize_t k, i, n = self.loss.n_rows
+        cdef double square = 0, overlap = 0, size = 0, curvature = 0, intercepts = 0, scaled
+        cdef const double* gradient = &self.predictor.gradient[0]
+        cdef const double* bends = &self.predictor.hessian.curvature[0]
+        cdef const double* eta = &self.predictor.eta[0]
+        if self.is_measured:
+            return
+        for k in range(self.loss.n_outputs):
+            intercepts += fabs(self.predictor.intercept[k])
+            for i in range(n):
+                scaled = self.inverse_weights[i] * gradient[k * n + i]
+                square += scaled * gradient[k * n + i]
+                overlap += scaled * self.reference[k * n + i]
+                size += self.loss.weight[i] * eta[k * n + i] * eta[k * n + i]
+                curvature = max(curvature, self.inverse_weights[i] * bends[k * n + i])
+        self.distance, self.overlap, self.is_measured = sqrt(square), overlap, True
+        self.noise_growth = ROUNDING * curvature
+        self.noise = ROUNDING * self.distance + self.noise_growth * (
+            sqrt(size) + intercepts * sqrt(<double>n))
+
+    cdef int read(self, const Py_ssize_t* blocks, Py_ssize_t count) except -1 nogil:
+        """Bring the gradient of these blocks up to date."""
+        cdef Py_ssize_t k, g, c, n_pending = 0
+        for k in range(count):
+            g = blocks[k]
+            if not self.is_fresh[g]:
+                self.is_fresh[g] = True
+                for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
+                    self.pending[n_pending], self.gradient[c] = c, 0
+                    n_pending += self.design.norms[c] > 0
+        if not self.design.prefers_rows(self.pending, n_pending):
+            self.design.fetch(self.pending, n_pending)
+            return self.design.correlate(self.pending, n_pending, &self.predictor.gradient[0],
+                                         &self.gradient[0], True)
+        self.design.correlate_by_rows(&self.predictor.gradient[0], &self.gradient[0])
+        for c in range(self.design.size):
+            if self.design.norms[c] == 0:
+                self.gradient[c] = 0
+        self.n_listed, self.cutoff = self.optimality.n_blocks, 0
+        for g in range(self.n_listed):
+            self.listed[g], self.is_fresh[g] = g, True
+        return 0
+
+    cdef int scan(self, double cutoff) except -1 nogil:
+        """List and read every block that might not be at rest under a strength of `cutoff`."""
+        if self.is_scanned and cutoff >= self.cutoff:
+            return 0
+        self.measure_gradient()
+        cdef double multiple = 1, error = 0
+        cdef Py_ssize_t g, count = 0
+        if not self.is_scanned:
+            multiple = self.overlap / self.reference_square if self.reference_square else 0
+            # The last term covers the cancellation in the first, and rounding in the gradient.
+            error = sqrt(max(self.distance ** 2 - multiple * self.overlap, 0))
+            multiple, error = fabs(multiple), error + 1e-6 * self.distance
+        for g in range(self.optimality.n_blocks):
+            self.bounds[g] = multiple * self.bounds[g] + error * self.block_norms[g]
+            self.listed[count] = g
+            count += not self.bounds[g] < cutoff * self.optimality.radii[g]
+        memcpy(self.reference, &self.predictor.gradient[0], self.predictor.length * sizeof(double))
+        self.reference_square, self.is_scanned = self.distance ** 2, True
+        self.n_listed, self.cutoff = count, cutoff
+        self.read(self.listed, count)
+        if self.n_listed < self.optimality.n_blocks:
+            self.workspace.note(SCREENING)
+        return 0
+
+    cdef int certify(self, double cutoff, Certificate* certificate) except -1 nogil:
+        """The certificate of w. A `cutoff` below the strength reads ahead for the next one."""
+        self.scan(cutoff)
+        self.optimality.select(self.listed, self.n_listed, self.bounds)
+        certificate[0] = self.conclude()
+        return 0
+
+    cdef int certify_on(self, const Py_ssize_t* blocks, Py_ssize_t count,
+                        Certificate* certificate) except -1 nogil:
+        """The certificate that w would have if these were the only blocks."""
+        self.measure_gradient()
+        self.read(blocks, count)
+        self.optimality.select(blocks, count, NULL)
+        certificate[0] = self.conclude()
+        return 0
+
+    cdef Certificate conclude(self) noexcept nogil:
+        cdef double size = self.optimality.size, value = self.predictor.value, n = self.loss.n_rows
+        cdef double noise = self.noise + self.noise_growth * (size + self.travel / 4)
+        self.optimality.measure(noise)
+        cdef double objective = value + self.optimality.value, gap = objective, scale
+        cdef double floor = noise * (2 * size + self.distance + noise) + ROUNDING * fabs(objective)
+        cdef double distance = self.distance, first_distance = self.first_distance, measure
+        cdef double baseline = self.first_value + self.penalty.strength * self.first_penalty
+        cdef bint is_free = (self.penalty.strength == 0
+                             or self.optimality.n_free == self.optimality.n_blocks)
+        if self.is_by_gram:
+            floor += ROUNDING * (self.first_distance + size) ** 2
+        if not self.has_gap():
+            if not self.penalty.is_convex and not is_free:
+                distance = sqrt(2 * self.mean_curvature * (objective - self.loss.lower_bound))
+                first_distance = sqrt(2 * self.mean_curvature
+                                      * (baseline - self.loss.lower_bound))
+            measure, floor = stationarity(
+                sqrt(self.optimality.movement), noise * sqrt(self.optimality.n_candidates + 1.0),
+                distance, first_distance, is_free)
+            return Certificate(objective / n, NAN, floor, measure, baseline / n)
+        gap -= self.loss.lower_bound
+        for scale in (self.optimality.scales[0], self.optimality.scales[1]):
+            gap = min(gap, self.optimality.gap(scale) + self.loss.gap(
+                &self.predictor.gradient[0], value, scale))
+            if self.optimality.scales[0] == self.optimality.scales[1]:
+                break
+        # Unpenalised features may separate the classes. The infimum, zero, is then not attained.
+        if self.optimality.n_free and not self.loss.is_quadratic:
+            floor += DBL_EPSILON ** 2 * baseline
+        return Certificate(objective / n, gap / n, floor / n, NAN, baseline / n)

@@ -1,0 +1,159 @@
+"""Cyclic coordinate descent on a quadratic model, with Anderson extrapolation.
+
+Bertrand and Massias, "Anderson Acceleration of Coordinate Descent".
+"""
+
+import numpy as np
+
+from libc.math cimport sqrt
+from libc.string cimport memcpy
+
+from ..linalg.definite cimport solve_factored
+from ..simd cimport plain_axpy, plain_dot
+from ..work cimport spend
+from .model cimport curvature_of, move, slope
+from .workspace cimport EXTRAPOLATION, SWEEPS, fixed, growing
+
+
+cdef enum:
+    # The sweeps between two extrapolations.
+    DEPTH = 5
+
+
+cdef class Sweeps:
+    """`steering`, unless it is None, makes each sweep in Python as the user's settings ask."""
+
+    def __init__(self, Model model, steering):
+        self.model, self.steering = model, steering
+        growing(model.workspace, &self.iterates, DEPTH + 1)
+        if model.penalty.bounds:
+            self.scratch = np.empty(2 * len(model.problem.optimality.scratch))
+            fixed(model.workspace, &self.multipliers, model.problem.optimality.n_blocks)
+            np.asarray(<double[:model.problem.optimality.n_blocks]>self.multipliers)[:] = 1
+
+    cdef double run(self) except -1 nogil:
+        """Sweep once. Returns the movement, sum(curvature * change**2)."""
+        cdef Py_ssize_t k, g, size = self.model.size
+        cdef const Py_ssize_t* blocks = self.model.working_set.blocks
+        cdef double* x = self.model.x
+        cdef double* before = self.iterates + self.n_iterates * size
+        cdef double movement = 0, curvature, step, new
+        self.model.workspace.note(SWEEPS)
+        memcpy(before, x, size * sizeof(double))
+        if self.steering is not None:
+            with gil:
+                movement = self.run_steered()
+        elif self.model.penalty.bounds:
+            for k in range(self.model.working_set.n_blocks):
+                movement += self.update_block(k)
+        else:
+            for k in range(size):
+                g, curvature = blocks[k], curvature_of(self.model, k)
+                if curvature > 0:
+                    step = 1 / curvature
+                    if not self.model.penalty.is_convex:
+                        step = min(step, self.model.penalty.longest_step(g))
+                    new = self.model.penalty.prox(g, x[k] - step * slope(self.model, k), step)
+                    if new != x[k]:
+                        movement += curvature * (new - x[k]) * (new - x[k])
+                        move(self.model, k, new)
+        self.n_nonzero = self.n_changes = 0
+        for k in range(size):
+            self.n_nonzero += x[k] != 0
+            self.n_changes += (x[k] != 0) != (before[k] != 0)
+        spend(&self.model.workspace.spent, size * self.n_nonzero // 4 if self.model.has_gram
+              else <Py_ssize_t>self.model.pass_cost)
+        return movement if movement >= 0 else 0
+
+    cdef double update_block(self, Py_ssize_t k) noexcept nogil:
+        """A proximal gradient step on block k, scaled by each coordinate's own curvature.
+
+        Correlation within the block adds curvature, which the step measures as it goes. The block's
+        multiplier allows for the most that has been seen, and a step that meets more is redone.
+        """
+        cdef Py_ssize_t j, g = self.model.working_set.blocks[k]
+        cdef Py_ssize_t first = self.model.working_set.offsets[k]
+        cdef Py_ssize_t size = self.model.working_set.offsets[k + 1] - first
+        cdef double* old = &self.scratch[0]
+        cdef double* slopes = old + size
+        cdef double* step = slopes + size
+        cdef double* new = step + size
+        cdef double own, cross, curvature, ratio
+        # One feature's outputs do not interact on the data.
+        cdef bint interacts = size > self.model.design.n_outputs or (
+            self.model.has_gram and not self.model.problem.loss.is_diagonal)
+        for j in range(size):
+            old[j], slopes[j] = self.model.x[first + j], slope(self.model, first + j)
+        while True:
+            for j in range(size):
+                curvature = curvature_of(self.model, first + j)
+                step[j] = 1 / (self.multipliers[g] * curvature) if curvature > 0 else 0
+                step[j] = min(step[j], self.model.penalty.longest_step(g))
+                new[j] = old[j] - step[j] * slopes[j]
+            self.model.penalty.prox_block(g, new, step)
+            own = cross = 0
+            for j in range(size):
+                if new[j] != old[j]:
+                    if own > 0 and interacts:
+                        cross += (new[j] - old[j]) * (slope(self.model, first + j) - slopes[j])
+                    own += curvature_of(self.model, first + j) * (new[j] - old[j]) ** 2
+                    move(self.model, first + j, new[j])
+            ratio = min(1 + 2 * cross / own, size) if own > 0 else 1
+            if not ratio > self.multipliers[g] * (1.5 if self.model.penalty.is_convex else 1):
+                return self.multipliers[g] * own
+            self.multipliers[g] = ratio
+            for j in range(size):
+                if new[j] != old[j]:
+                    move(self.model, first + j, old[j])
+
+    cdef double run_steered(self) except -1:
+        cdef Model model = self.model
+        cdef Py_ssize_t n = model.design.n_rows
+        return self.steering(
+            np.array(<Py_ssize_t[:model.working_set.n_blocks]>model.working_set.blocks),
+            np.array(<Py_ssize_t[:model.size]>model.working_set.coordinates),
+            np.asarray(<double[:model.size]>model.x),
+            np.asarray(<double[:n + 2]>model.residual),
+            np.asarray(model.hessian.curvature),
+            model.gram.version,
+        )
+
+    cdef int extrapolate(self) except -1 nogil:
+        """Call after each sweep. Every DEPTH sweeps, it tries the best mix of their iterates."""
+        self.n_iterates += 1
+        if self.n_iterates < DEPTH:
+            return 0
+        cdef Py_ssize_t a, b, i, size = self.model.size
+        cdef double factor[DEPTH * DEPTH]
+        cdef double mix[DEPTH]
+        cdef double* moves = self.iterates
+        cdef double* proposal = self.iterates + DEPTH * size
+        cdef double* scaled = self.model.response
+        cdef double total = 0, product
+        self.n_iterates = 0
+        memcpy(proposal, self.model.x, size * sizeof(double))
+        for i in range(DEPTH * size):
+            moves[i] = moves[i + size] - moves[i]
+        # The Cholesky factor of the moves' inner products.
+        for a in range(DEPTH):
+            for i in range(size):
+                scaled[i] = self.model.diagonal[i] * moves[a * size + i]
+            for b in range(a, DEPTH):
+                product = plain_dot(scaled, moves + b * size, size) * (1 + 1e-12 * (a == b))
+                for i in range(a):
+                    product -= factor[i * DEPTH + a] * factor[i * DEPTH + b]
+                if a == b and not product > 0:
+                    return 0
+                factor[a * DEPTH + b] = sqrt(product) if a == b else product / factor[a * DEPTH + a]
+            mix[a] = 1
+        solve_factored(factor, DEPTH, DEPTH, mix)
+        for a in range(DEPTH):
+            total += mix[a]
+        # A mix of the iterates is the last one less each move times the weight of those before it.
+        product = 0
+        for a in range(1, DEPTH):
+            product += mix[a - 1] / total
+            plain_axpy(moves + a * size, -product, proposal, size)
+        if self.model.accepts(proposal):
+            self.model.workspace.note(EXTRAPOLATION)
+        return 0

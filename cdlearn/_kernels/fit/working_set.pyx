@@ -1,0 +1,144 @@
+"""The few blocks on which a subproblem is solved: the support, and those nearest to joining it."""
+
+from libc.stdlib cimport qsort
+from libc.string cimport memcpy, memset
+
+from ..memory cimport allocate, release
+from ..penalties.penalty cimport block_size, block_start
+from .workspace cimport fixed, growing
+
+# A set grows twice as fast if more than this share of the last one became non-zero.
+cdef double SATURATED = 0.7
+# Idle blocks stay, with their rows of the Gram matrix, until the set is this much too large.
+cdef double SLACK = 1.5
+
+
+cdef enum:
+    MEMBER = 1
+    CHOSEN = 2
+
+
+cdef struct Ranked:
+    double norm
+    Py_ssize_t block
+
+
+cdef int _by_falling_norm(const void* first, const void* second) noexcept nogil:
+    cdef const Ranked* a = <const Ranked*>first
+    cdef const Ranked* b = <const Ranked*>second
+    if a.norm != b.norm:
+        return 1 if a.norm < b.norm else -1
+    return (a.block > b.block) - (a.block < b.block)
+
+
+cdef double _kth_largest(double* values, Py_ssize_t count, Py_ssize_t k) noexcept nogil:
+    """Hoare's selection, which reorders the values. k counts from zero."""
+    cdef Py_ssize_t low = 0, high = count - 1, i, j
+    cdef double pivot
+    while low < high:
+        pivot, i, j = values[k], low, high
+        while i <= j:
+            while values[i] > pivot:
+                i += 1
+            while values[j] < pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = (i if j < k else low), (j if k < i else high)
+    return values[k]
+
+
+cdef class WorkingSet:
+    """It holds at least `smallest` blocks, if so many are candidates, and otherwise `growth` times
+    the support. With `may_sort`, the longest columns are swept first.
+    """
+
+    def __init__(self, CompiledProblem problem, Py_ssize_t smallest, double growth, bint may_sort):
+        self.problem, self.may_sort = problem, may_sort
+        self.smallest, self.growth = smallest, growth
+        fixed(problem.workspace, &self.flags, problem.optimality.n_blocks // 8 + 1)
+        memset(self.flags, 0, problem.optimality.n_blocks)
+        growing(problem.workspace, &self.blocks)
+        growing(problem.workspace, &self.offsets)
+        growing(problem.workspace, &self.coordinates)
+        growing(problem.workspace, &self.origins)
+        self.offsets[0] = 0
+
+    cdef int add(self, Py_ssize_t g) except -1 nogil:
+        cdef Py_ssize_t j, size = block_size(self.problem.penalty, g)
+        self.problem.workspace.reserve(self.size + size + 1)
+        for j in range(size):
+            self.coordinates[self.size + j] = block_start(self.problem.penalty, g) + j
+        self.blocks[self.n_blocks], self.flags[g] = g, MEMBER
+        self.n_blocks, self.size = self.n_blocks + 1, self.size + size
+        self.offsets[self.n_blocks] = self.size
+        return 0
+
+    cdef Py_ssize_t shortlist(self) noexcept nogil:
+        """Bring the best of the latest certificate's candidates to their front, and count them."""
+        cdef Py_ssize_t k, count = 0, n_candidates = self.problem.optimality.n_candidates
+        cdef Py_ssize_t n_active = self.problem.optimality.n_active
+        cdef Py_ssize_t n_violating = self.problem.optimality.n_violating
+        cdef Py_ssize_t* candidates = &self.problem.optimality.candidates[0]
+        cdef const double* scores = &self.problem.optimality.scores[0]
+        cdef double growth = self.growth * (1 + (n_active > SATURATED * self.n_chosen))
+        cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active))
+        size = min(size, n_active + 2 * n_violating + 10)
+        self.is_complete = size >= n_active + n_violating
+        if size >= n_candidates:
+            return n_candidates
+        memcpy(self.problem.values, scores, n_candidates * sizeof(double))
+        cdef double least = _kth_largest(self.problem.values, n_candidates, size - 1)
+        # Of the blocks that tie at the least score, only as many as there is room for.
+        cdef Py_ssize_t n_ties = size
+        for k in range(n_candidates):
+            n_ties -= scores[k] > least
+        for k in range(n_candidates):
+            if scores[k] > least or (scores[k] == least and n_ties > 0):
+                n_ties -= scores[k] == least
+                candidates[count] = candidates[k]
+                count += 1
+        return count
+
+    cdef int choose(self, bint keeps_order) except -1 nogil:
+        """Follow the latest certificate. With `keeps_order`, newcomers go after the members."""
+        cdef Py_ssize_t k, i, g, first, last, size = 0, n_new = 0, n_old = self.n_blocks
+        cdef Py_ssize_t* chosen = &self.problem.optimality.candidates[0]
+        self.n_chosen = self.shortlist()
+        for k in range(self.n_chosen):
+            g = chosen[k]
+            size += block_size(self.problem.penalty, g)
+            n_new += 0 if self.flags[g] else block_size(self.problem.penalty, g)
+            self.flags[g] |= CHOSEN
+        cdef bint keeps_idle = self.size + n_new <= min(SLACK * size + 16,
+                                                        self.problem.workspace.gram_capacity)
+        self.n_blocks = self.size = last = 0
+        for k in range(n_old):
+            g, first, last = self.blocks[k], last, self.offsets[k + 1]
+            if keeps_order and (keeps_idle or self.flags[g] & CHOSEN):
+                for i in range(first, last):
+                    self.origins[self.size + i - first] = i
+                self.add(g)
+            else:
+                self.flags[g] = 0
+        self.n_kept = self.size
+        if self.may_sort:
+            self.sort_longest_first(self.n_chosen)
+        for k in range(self.n_chosen):
+            if not self.flags[chosen[k]] & MEMBER:
+                self.add(chosen[k])
+        return 0
+
+    cdef int sort_longest_first(self, Py_ssize_t count) except -1 nogil:
+        """Common features overlap all others, so sweeps converge sooner if they go first."""
+        cdef Py_ssize_t* chosen = &self.problem.optimality.candidates[0]
+        cdef Ranked* ranked = <Ranked*>allocate(count * sizeof(Ranked))
+        cdef Py_ssize_t k
+        for k in range(count):
+            ranked[k] = Ranked(self.problem.block_norms[chosen[k]], chosen[k])
+        qsort(ranked, count, sizeof(Ranked), _by_falling_norm)
+        for k in range(count):
+            chosen[k] = ranked[k].block
+        release(ranked)
+        return 0

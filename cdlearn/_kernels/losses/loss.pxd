@@ -1,0 +1,30 @@
+cdef enum:
+    # Rows that `rows` is given at a time: their arrays stay in the first-level cache.
+    CHUNK = 256
+
+
+cdef struct Row:
+    # One row's loss, and its first two derivatives in the predictor.
+    double value, slope, curvature
+
+
+cdef class Loss:
+    # The predictor holds n_outputs vectors of n_rows entries, one after the other.
+    cdef readonly Py_ssize_t n_rows, n_outputs
+    # Whether the Hessian is constant, and whether it is diagonal. If it is not diagonal, a
+    # curvature array holds a diagonal to sweep with, and then as much again for `hessian_times`.
+    cdef readonly bint is_quadratic, is_diagonal, is_weighted
+    # Whether a row's loss can fall for ever, so that unpenalised features may have no minimum.
+    cdef readonly bint has_flat_tail
+    cdef readonly double lower_bound
+    cdef readonly object weights
+    cdef const double[::1] y, weight
+
+    cdef Row row(self, double y, double eta) noexcept nogil
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil
+    cdef double evaluate(self, const double* eta, double* gradient,
+                         double* curvature) noexcept nogil
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil
+    cdef void hessian_times(self, const double* curvature, const double* v,
+                            double* out) noexcept nogil

@@ -1,0 +1,96 @@
+"""Smooth convex losses f(eta) of the linear predictor. A new one overrides `row`."""
+
+import numpy as np
+
+cimport cython
+
+from ..simd cimport plain_dot
+
+
+cdef class Loss:
+    """sum(weights * loss(y, eta)), which is never below `lower_bound`, by default zero.
+
+    y has a row for each output, or is one vector. Weights of None stand for ones.
+    """
+
+    def __init__(self, y, weights=None):
+        self.n_rows, self.y, self.is_diagonal = y.shape[y.ndim - 1], y.reshape(-1), True
+        self.n_outputs, self.is_weighted = y.size // self.n_rows, weights is not None
+        self.weight = self.weights = np.ones(self.n_rows) if weights is None else weights
+
+    def at(self, const double[::1] eta):
+        """The value, the gradient and the curvature."""
+        gradient, curvature = np.empty(len(eta)), np.empty(len(eta) * (2 - self.is_diagonal))
+        cdef double[::1] slopes = gradient, bends = curvature
+        return self.evaluate(&eta[0], &slopes[0], &bends[0]), gradient, curvature
+
+    cdef Row row(self, double y, double eta) noexcept nogil:
+        return Row(0, 0, 0)
+
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil:
+        """`row` for up to CHUNK rows. A loss may override this instead, to vectorise it."""
+        cdef Py_ssize_t i
+        cdef Row row
+        for i in range(count):
+            row = self.row(y[i], eta[i])
+            value[i], slope[i], curvature[i] = row.value, row.slope, row.curvature
+
+    cdef double evaluate(self, const double* eta, double* gradient,
+                         double* curvature) noexcept nogil:
+        """Return f(eta), and write its derivatives."""
+        cdef double value[CHUNK]
+        cdef double total = 0, lost = 0, term, added
+        cdef Py_ssize_t first = 0, count, i
+        cdef const double* weight
+        while first < self.n_rows * self.n_outputs:
+            weight = &self.weight[first % self.n_rows]
+            count = min(<Py_ssize_t>CHUNK, self.n_rows - first % self.n_rows)
+            self.rows(&self.y[first], eta + first, count, value, gradient + first,
+                      curvature + first)
+            for i in range(count):
+                gradient[first + i] *= weight[i]
+                curvature[first + i] *= weight[i]
+            # Kahan's sum: nearly equal totals are compared.
+            term = plain_dot(value, weight, count) - lost
+            added = total + term
+            lost, total = (added - total) - term, added
+            first += count
+        return total
+
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
+        """A bound on f(eta) + f*(theta) - theta @ eta, at theta = scale * gradient.
+
+        This one holds for any loss, since the conjugate f* is convex between the gradient and 0.
+        """
+        return (1 - scale) * (value - self.lower_bound)
+
+    cdef void hessian_times(self, const double* curvature, const double* v,
+                            double* out) noexcept nogil:
+        """The Hessian, as `evaluate` wrote it, times v. `out` may be v."""
+        cdef Py_ssize_t i
+        for i in range(self.n_rows * self.n_outputs):
+            out[i] = curvature[i] * v[i]
+
+
+@cython.final
+cdef class Squared(Loss):
+    """(eta - y)**2 / 2"""
+
+    def __init__(self, y, weights=None):
+        super().__init__(y, weights)
+        self.is_quadratic = True
+
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            slope[i] = eta[i] - y[i]
+            value[i], curvature[i] = slope[i] * slope[i] / 2, 1
+
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
+        return (1 - scale) ** 2 * value
+
+    def divergence(self, eta, residual, dual) -> float:
+        """The loss's part of the gap at any dual point, which is written as a residual."""
+        return float(np.sum(self.weights * (residual - dual) ** 2)) / 2

@@ -1,0 +1,186 @@
+"""A loss at a linear predictor, whose intercepts are kept at their best."""
+
+import numpy as np
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memset
+
+from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
+from ..simd cimport plain_axpy, plain_dot
+
+# Newton's last step for the intercepts needs no new evaluation if the gradient's sum is this
+# small beside its terms: the error is of the order of its square.
+cdef double NEARLY_BALANCED = 1e-7
+# The share of the first-order decrease that a full step must deliver.
+cdef double ARMIJO = 0.1
+
+
+cdef inline (double, double) _sums(const double* v, Py_ssize_t n) noexcept nogil:
+    """sum(v) and sum(|v|), in several lanes so that no addition waits for the one before."""
+    cdef double total[8]
+    cdef double size[8]
+    cdef Py_ssize_t i, lane
+    memset(total, 0, sizeof(total))
+    memset(size, 0, sizeof(size))
+    for i in range(n // 8):
+        for lane in range(8):
+            total[lane] += v[8 * i + lane]
+            size[lane] += fabs(v[8 * i + lane])
+    for i in range(n - n % 8, n):
+        total[0], size[0] = total[0] + v[i], size[0] + fabs(v[i])
+    for lane in range(1, 8):
+        total[0], size[0] = total[0] + total[lane], size[0] + size[lane]
+    return total[0], size[0]
+
+
+cdef class Hessian:
+    """A loss's Hessian H in the predictor, with the intercepts eliminated.
+
+    With E the columns of ones, one for each output, that is H - H E inv(E.T H E) E.T H.
+    """
+
+    def __init__(self, Loss loss, bint has_intercept):
+        self.loss, self.has_intercept = loss, has_intercept
+        self.length, self.totals = loss.n_rows * loss.n_outputs, np.zeros(2 * loss.n_outputs)
+        self.curvature = np.empty(self.length * (1 if loss.is_diagonal else 2))
+        if not loss.is_diagonal:
+            self.scratch, self.intercepts = np.empty(self.length), Cholesky(loss.n_outputs)
+
+    cdef void prepare(self) noexcept nogil:
+        """Form E.T H E. Call it after `curvature` has changed."""
+        cdef Py_ssize_t k, other, i, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
+        cdef double* column = &self.totals[n_outputs]
+        for k in range(n_outputs):
+            self.totals[k] = max(_sums(&self.curvature[k * n], n)[0], 1e-300)
+        if self.loss.is_diagonal or not self.has_intercept:
+            return
+        self.intercepts.size = 0
+        for k in range(n_outputs):
+            for i in range(self.length):
+                self.scratch[i] = k * n <= i < (k + 1) * n
+            self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
+            for other in range(k + 1):
+                column[other] = _sums(&self.scratch[other * n], n)[0]
+            # A loss may ignore a shift of all outputs, and rounding must not set that adrift.
+            self.intercepts.append(column, column[k] + 1e-9 * self.totals[k])
+
+    cdef void centre(self, double* v, double* shifts) noexcept nogil:
+        """Write the intercepts' Newton step for a gradient v, and add its effect to v."""
+        cdef Py_ssize_t k, i, n = self.loss.n_rows
+        for k in range(self.loss.n_outputs):
+            shifts[k] = -_sums(v + k * n, n)[0] if self.has_intercept else 0
+            if self.has_intercept and self.loss.is_diagonal:
+                shifts[k] /= self.totals[k]
+                plain_axpy(&self.curvature[k * n], shifts[k], v + k * n, n)
+        if self.has_intercept and not self.loss.is_diagonal:
+            self.intercepts.solve_in_place(shifts)
+            for k in range(self.loss.n_outputs):
+                for i in range(k * n, (k + 1) * n):
+                    self.scratch[i] = shifts[k]
+            self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
+            plain_axpy(&self.scratch[0], 1, v, self.length)
+
+    cdef void times(self, double* v) noexcept nogil:
+        """Multiply v in place. The intercepts' response is left in the second half of `totals`."""
+        self.loss.hessian_times(&self.curvature[0], v, v)
+        self.centre(v, &self.totals[self.loss.n_outputs])
+
+
+cdef class Predictor:
+    """eta, which includes the `intercept`, and the loss's value and derivatives there."""
+
+    def __init__(self, Loss loss, bint has_intercept):
+        self.loss, self.hessian = loss, Hessian(loss, has_intercept)
+        self.length = self.hessian.length
+        self.eta, self.gradient = np.zeros(self.length), np.empty(self.length)
+        self.intercept, self.shifts = np.zeros(loss.n_outputs), np.zeros(loss.n_outputs)
+        self.direction = np.empty(self.length)
+
+    def at(self, scores):
+        """The value, the best intercepts, the gradient and the curvature at these scores."""
+        np.asarray(self.eta)[:], self.intercept[:] = scores, 0
+        with nogil:
+            self.evaluate()
+            self.fit_intercepts()
+        return self.value, *map(np.array, (self.intercept, self.gradient, self.hessian.curvature))
+
+    cdef void evaluate(self) noexcept nogil:
+        self.value = self.loss.evaluate(&self.eta[0], &self.gradient[0], &self.hessian.curvature[0])
+
+    cdef void shift_intercepts(self, const double* shifts, double factor) noexcept nogil:
+        """Add to the intercepts and to eta, without evaluating."""
+        cdef Py_ssize_t k, i, n = self.loss.n_rows
+        cdef double* eta = &self.eta[0]
+        cdef double shift
+        for k in range(self.loss.n_outputs):
+            shift = factor * shifts[k]
+            self.intercept[k] += shift
+            for i in range(k * n, (k + 1) * n):
+                eta[i] += shift
+
+    cdef double search(self, const double* direction, double rise,
+                       double first_slope) noexcept nogil:
+        """Move eta along a direction to lower f + length * rise, and return that length.
+
+        `first_slope` is that of f + length * rise. The caller accounts for the intercepts.
+        """
+        cdef LineSearch search = begin_search(first_slope)
+        cdef double before = self.value, taken = 0
+        cdef bint is_measurable = -first_slope > 1e3 * DBL_EPSILON * fabs(before)
+        while True:
+            plain_axpy(direction, search.length - taken, &self.eta[0], self.length)
+            taken = search.length
+            self.evaluate()
+            # A full step keeps the exact zeros of a proximal one, so it is preferred.
+            if taken == 1 and is_measurable and self.value + rise - before < ARMIJO * first_slope:
+                return 1
+            if not keeps_searching(&search, rise + plain_dot(&self.gradient[0], direction,
+                                                             self.length)):
+                return taken
+
+    cdef double imbalance(self) noexcept nogil:
+        """The largest sum of an output's gradient, as a share of the size of its terms."""
+        cdef Py_ssize_t k, n = self.loss.n_rows
+        cdef double worst = 0, total, size
+        for k in range(self.loss.n_outputs):
+            total, size = _sums(&self.gradient[k * n], n)
+            worst = max(worst, fabs(total) / size if size else 0)
+        return worst
+
+    cdef void fit_intercepts(self) noexcept nogil:
+        """Newton's method, from an evaluated eta. Its steps are capped, and the cap adapts."""
+        cdef Py_ssize_t k, i, _step, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
+        cdef double* shifts = &self.shifts[0]
+        cdef double* direction = &self.direction[0]
+        cdef double cap = INFINITY if self.loss.is_quadratic else 4, boost = 1
+        cdef double longest, factor, slope, length
+        if not self.hessian.has_intercept:
+            return
+        for _step in range(2 if self.loss.is_quadratic else 200):
+            self.hessian.prepare()
+            if not self.imbalance() > NEARLY_BALANCED:
+                self.hessian.centre(&self.gradient[0], shifts)
+                self.shift_intercepts(shifts, 1)
+                return
+            self.direction[:] = self.gradient
+            self.hessian.centre(direction, shifts)
+            longest = 0
+            for k in range(n_outputs):
+                longest = max(longest, fabs(shifts[k]))
+            factor = min(boost, cap / longest)
+            for k in range(n_outputs):
+                for i in range(k * n, (k + 1) * n):
+                    direction[i] = factor * shifts[k]
+            slope = plain_dot(&self.gradient[0], direction, self.length)
+            if not slope < 0:
+                return
+            length = self.search(direction, 0, slope)
+            plain_axpy(shifts, factor * length, &self.intercept[0], n_outputs)
+            if factor * length * longest <= DBL_EPSILON * fabs(self.intercept[0]):
+                return
+            # Down the side of an exponential, Newton's method gains only one unit a step.
+            if plain_dot(&self.gradient[0], direction, self.length) < slope / 4:
+                cap, boost = 4 * cap, 2 * boost
+            else:
+                boost = 1

@@ -1,0 +1,79 @@
+"""An estimator's problems along a grid of alphas, side by side, with progress and warnings."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data.dataset import Dataset
+from .._estimators.penalised import NO_MINIMUM, PenalisedModel
+from .._estimators.progress import progress_bar
+from .._input.parameters import check_flag, check_verbose
+from .._solvers.glm.path import NO_ROWS, Path, Segment
+from .._solvers.glm.separation import has_no_minimum
+from .._types import Data, Floats, Indices
+
+# A path returns to Python this many times, or more if its held-out predictors would exceed the
+# second number of entries.
+N_SEGMENTS, MOST_PREDICTIONS = 8, 2**18
+
+
+def read_for_path(model: PenalisedModel, X: Data, y: Data, sample_weight: Data) -> Dataset:
+    """The data through the input gate, once the parameters that `fit` checks first have passed."""
+    model._check_solver()
+    if check_flag(model.warm_start, "warm_start"):
+        raise ValueError(
+            "warm_start=True has no earlier fit to start a path from. Each alpha already starts "
+            "from the one before."
+        )
+    return model._read(X, y, sample_weight)[0]
+
+
+def follow(
+    model: PenalisedModel,
+    data: Dataset,
+    y: Data,
+    alphas: Floats,
+    held_out: Indices = NO_ROWS,
+    guesses: Any = None,
+) -> Iterator[list[Segment]]:
+    """Yield the next few points of each target's or class's path. The alphas must fall."""
+    # The two ends are the ones that can overflow or underflow.
+    model._penalty(data, alphas[-1])
+    problems, settings = model._problems(data, alphas[0], y), model._settings(data)
+    gram = problems[0].whole_gram(len(alphas) * len(problems)) if settings.is_automatic else None
+    guesses = guesses or [None] * len(problems)
+    paths = [Path(p, alphas, settings, w, gram) for p, w in zip(problems, guesses, strict=True)]
+    width = len(held_out) * sum(problem.loss.n_outputs for problem in problems)
+    count = max(min(math.ceil(len(alphas) / N_SEGMENTS), MOST_PREDICTIONS // (width + 1)), 1)
+    short: dict[int, float] = {}
+    with ExitStack() as stack:
+        bar = None
+        if check_verbose(model.verbose):
+            count, bar = 1, stack.enter_context(progress_bar("path", len(alphas), unit="alpha"))
+        for first in range(0, len(alphas), count):
+            segments = [path.advance(count, held_out) for path in paths]
+            for which, segment in enumerate(segments):
+                for k in segment.doubtful_points(is_last=first + count >= len(alphas)):
+                    solution = model._judged(segment.solution(k), data, y, which)
+                    if solution.stop_reason in ("max_iter", "stalled"):
+                        short[first + k] = solution.certificate.error
+            if bar is not None:
+                bar.update()
+            yield segments
+    if any(map(has_no_minimum, problems)):
+        warnings.warn(NO_MINIMUM, ConvergenceWarning, stacklevel=4)
+    elif short:
+        warnings.warn(
+            f"The path fell short of tol={model.tol:g} at {len(short)} of its {len(alphas)} "
+            f"alphas, from alpha={alphas[min(short)]:.3g} down, with a gap of up to "
+            f"{max(short.values()):.2g}. End it at a larger alpha, or raise "
+            f"max_iter={model.max_iter} or tol.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

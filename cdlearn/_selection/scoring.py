@@ -1,0 +1,141 @@
+"""Scores on a test fold: from the held-out predictor where possible, and else from a model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+from sklearn.base import is_classifier
+
+from .._caching import cached_property
+from .._types import EPSILON, Data, Floats, Indices
+from .folds import rows_of
+
+
+def predictor_reader(model: Any) -> Any:
+    """A stand-in for a fitted model, whose methods take its linear predictor in place of X."""
+    reader = object.__new__(type(model))
+    vars(reader).update(vars(model), _decision=lambda scores: scores)
+    return reader
+
+
+class HeldOut:
+    """The rows of one test fold. `name` is that of the `scorer`, if it has one.
+
+    `X` gives the whole matrix, which only a scorer without a name gets to see.
+    """
+
+    def __init__(
+        self,
+        scorer: Callable[..., float],
+        name: str | None,
+        X: Callable[[], Data],
+        y: Data,
+        rows: Indices,
+        metadata: dict[str, Any],
+    ) -> None:
+        self._scorer, self.name, self.rows, self._whole_X, self._whole_y = scorer, name, rows, X, y
+        self._y = rows_of(y, rows)
+        # Metadata with an entry for each sample is split. Any other is passed whole.
+        n_rows = np.asarray(y).shape[:1]
+        self._metadata = {
+            key: rows_of(value, rows) if np.asarray(value).shape[:1] == n_rows else value
+            for key, value in metadata.items()
+        }
+
+    @cached_property
+    def _X(self) -> Data:
+        return rows_of(self._whole_X(), self.rows)
+
+    def score_predictors(self, reader: Any, predictors: Floats) -> Floats:
+        """A score for each point, from the predictors by point, output and row."""
+        weights = self._metadata.get("sample_weight")
+        weights = np.ones(len(self.rows)) if weights is None else np.asarray(weights, np.float64)
+        if not weights.any():
+            raise ValueError("The sample_weight of a test fold is all zero.")
+        if self._metadata.keys() <= {"sample_weight"}:
+            at_once = _classification if is_classifier(reader) else _regression
+            y = np.asarray(self._y)
+            if (found := at_once(self.name, reader, predictors, y, weights)) is not None:
+                return found
+        is_flat = predictors.shape[1] == 1 and not is_classifier(reader)
+        return np.array([self.score(reader, p[0] if is_flat else p.T) for p in predictors])
+
+    def score(self, model: Any, X: Data = None) -> float:
+        """Call the scorer, on the fold's own rows unless `X` stands for them."""
+        rows = self._X if X is None else X
+        try:
+            return float(self._scorer(model, rows, self._y, **self._metadata))
+        except TypeError as error:
+            if "sample_weight" not in self._metadata or "sample_weight" not in str(error):
+                raise
+            del self._metadata["sample_weight"]
+            message = "scoring takes no sample_weight, so the scores are unweighted."
+            warnings.warn(message, stacklevel=2)
+            return self.score(model, X)
+        except ValueError as error:
+            if is_classifier(model):
+                with suppress(TypeError):
+                    return self._score_with_every_class(model, rows)
+            raise error
+
+    def _score_with_every_class(self, model: Any, X: Data) -> float:
+        """Metrics of probabilities want to see every class, so add rows of no weight."""
+        y = np.asarray(self._y).ravel()
+        missing = model.classes_[~np.isin(model.classes_, y)]
+        rows = np.append(np.arange(len(y)), np.zeros(len(missing), dtype=np.intp))
+        weights = np.append(
+            self._metadata.get("sample_weight", np.ones(len(y))), 0 * rows[len(y) :]
+        )
+        metadata = {**self._metadata, "sample_weight": weights}
+        return float(self._scorer(model, rows_of(X, rows), np.append(y, missing), **metadata))
+
+
+def _mean(values: Floats, weights: Floats) -> Floats:
+    """Over the last axis, and without BLAS, whose threads would ignore n_jobs."""
+    return np.einsum("...i,i->...", values, weights / weights.sum())
+
+
+def _regression(
+    name: str | None, reader: Any, predictors: Floats, y: Any, weights: Floats
+) -> Floats | None:
+    """The usual metrics for all points at once, or None."""
+    targets = y.astype(np.float64).reshape(len(y), -1).T
+    if name == "neg_mean_absolute_error":
+        return -_mean(np.abs(reader.predict(predictors) - targets), weights).mean(axis=1)
+    if name not in ("r2", "neg_mean_squared_error", "neg_root_mean_squared_error"):
+        return None
+    squares = _mean((reader.predict(predictors) - targets) ** 2, weights)
+    if name != "r2":
+        return -(squares ** (0.5 if "root" in name else 1)).mean(axis=1)
+    variances = _mean((targets - _mean(targets, weights)[:, None]) ** 2, weights)
+    return (
+        1 - (squares / variances).mean(axis=1) if np.ptp(targets[:, weights > 0], 1).all() else None
+    )
+
+
+def _classification(
+    name: str | None, reader: Any, predictors: Floats, y: Any, weights: Floats
+) -> Floats | None:
+    n_points, n_outputs, n = predictors.shape
+    labels = np.searchsorted(reader.classes_, y.ravel())
+    if name == "accuracy":
+        winners = predictors[:, 0] > 0 if n_outputs == 1 else predictors.argmax(axis=1)
+        return _mean((winners == labels).astype(np.float64), weights)
+    if name == "neg_log_loss" and hasattr(reader, "predict_proba"):
+        if n_outputs == 1:
+            logs = -np.log1p(np.exp(np.minimum((1 - 2 * labels) * predictors[:, 0], 700)))
+        else:
+            logs = reader.predict_log_proba(predictors.swapaxes(1, 2).reshape(-1, n_outputs))
+            logs = logs.reshape(n_points, n, -1)[:, np.arange(n), labels]
+        # scikit-learn keeps probabilities this far from zero.
+        return _mean(np.maximum(logs, np.log(EPSILON)), weights)
+    n_positive = np.count_nonzero(labels)
+    if name == "roc_auc" and n_outputs == 1 and np.ptp(weights) == 0 and 0 < n_positive < n:
+        ranks = rankdata(predictors[:, 0], axis=1)[:, labels == 1].mean(axis=1)
+        return (ranks - (n_positive + 1) / 2) / (n - n_positive)
+    return None

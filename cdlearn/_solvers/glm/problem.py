@@ -1,0 +1,115 @@
+"""A smooth loss with a penalty, as an estimator states it, and the driver that is made for it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._data.design import Design
+from ..._kernels.data.scans import inner
+from ..._kernels.fit.design import DesignView
+from ..._kernels.fit.driver import Driver
+from ..._kernels.fit.problem import CompiledProblem
+from ..._kernels.fit.workspace import Workspace
+from ..._kernels.losses.loss import Loss
+from ..._kernels.penalties.penalty import Penalty
+from ..._types import EPSILON, Floats
+from .. import costs
+
+# The fewest coordinates in a working set, and its size as a multiple of the support.
+SMALLEST_DENSE_SET, DENSE_GROWTH = 100, 1.5
+SMALLEST_SPARSE_SET, SPARSE_GROWTH = 500, 2.0
+FEWEST_BLOCKS = 10
+# A single fit makes about this many passes over X. Each further point of a path adds two.
+PASSES = 6
+
+
+@dataclass(frozen=True)
+class Problem:
+    """(loss(Xw + b + offset) + penalty(w)) / n.
+
+    The design's columns are in the order of the penalty's blocks. With K outputs, coordinate c
+    is its column c // K in output c % K. `level` was taken from y, and belongs to the intercept.
+    """
+
+    design: Design
+    loss: Loss
+    penalty: Penalty
+    has_intercept: bool
+    level: Any = 0.0
+    offset: Floats | None = None
+
+    @property
+    def means(self) -> Floats:
+        """Those of the stored columns, for which the driver's intercept makes up."""
+        centring = self.design.centring
+        return np.zeros(len(self.design)) if centring is None else centring.multiple
+
+    def coordinates(self, coef: Floats) -> Floats:
+        """The driver's form of coefficients that have a row for each output, or are one vector."""
+        columns = np.atleast_2d(coef).T
+        return (columns if self.design.ids is None else columns[self.design.ids]).ravel()
+
+    def model(self, w: Floats, intercepts: Floats) -> tuple[Floats, Any]:
+        """The coefficients in the order of the features, and the intercept on centred X and y."""
+        rows = w.reshape(-1, self.loss.n_outputs).T
+        if self.design.centring is not None and self.has_intercept:
+            intercepts = intercepts + [inner(self.means, np.ascontiguousarray(r)) for r in rows]
+        coef = np.empty(rows.shape)
+        coef[:, slice(None) if self.design.ids is None else self.design.ids] = rows
+        return (coef[0], float(intercepts[0])) if len(coef) == 1 else (coef, intercepts)
+
+    def compile(self, n_points: int = 1, gram: Floats | None = None) -> CompiledProblem:
+        """Its state at zero coefficients, for a path of so many points."""
+        design, source, n_outputs = self.design, self.design.source, self.loss.n_outputs
+        columns, copy = source.stored, None
+        if source.transposed:
+            if n_points > 1 and gram is None and source.is_cheap_to_transpose:
+                source.vectors(np.arange(source.stored.length, dtype=np.intp))
+            columns = source.transposed_vectors()
+            copy = None if source.is_copied.all() else source.copy
+        arrays = [design.squared_norms, design.norms, self.means]
+        view = DesignView(
+            columns, source.stored, copy, design.ids,
+            *(np.repeat(a, n_outputs) if n_outputs > 1 else a for a in arrays),
+            n_outputs, Workspace(costs.UNITS, design.n_threads, source.gram_capacity),
+        )  # fmt: skip
+        return CompiledProblem(view, self.loss, self.penalty, self.has_intercept, self.offset, gram)
+
+    def whole_gram(self, n_points: int) -> Floats | None:
+        """The Gram matrix of all columns, if it costs less than the passes over X that it saves."""
+        design, scan = self.design, costs.scan(self.design)
+        if not (self.loss.is_quadratic and self.loss.n_outputs == 1 and self.offset is None):
+            return None
+        saved = (PASSES + 2 * (n_points - 1)) * (scan - 4 * costs.gram_epoch(*[len(design)] * 2))
+        is_cheaper = costs.direct_solve(design) + 20 * costs.PYTHON_CALL < saved
+        return design.gram() if is_cheaper else None
+
+    def driver(self, compiled: CompiledProblem, steering: Any = None) -> Driver:
+        design, n_blocks = self.design, len(self.penalty.weights)
+        smallest, growth = SMALLEST_SPARSE_SET, SPARSE_GROWTH
+        if design.is_dense:
+            smallest = max(SMALLEST_DENSE_SET, costs.size_worth_a_scan(design))
+            growth = DENSE_GROWTH
+        smallest = max(smallest * n_blocks // len(design), FEWEST_BLOCKS)
+        may_sort = not design.is_dense and steering is None
+        if not compiled.has_thresholds:
+            smallest, may_sort = n_blocks, False
+        return Driver(compiled, (smallest, growth, may_sort), steering, costs.EXACTNESS)
+
+    def start(self, compiled: CompiledProblem, guess: Floats | None) -> None:
+        """Move to a guess at the coefficients, unless it is plainly worse than zero."""
+        if guess is None:
+            return
+        w, cold = self.coordinates(guess), compiled.objective()
+        with np.errstate(over="ignore", invalid="ignore"):
+            size = np.max(np.abs(w) * np.repeat(self.design.norms, self.loss.n_outputs))
+        # A guess in other units is no help, and its squares could overflow.
+        if size <= (math.sqrt(2 * cold) if self.loss.is_quadratic else 1) / EPSILON:
+            compiled.start_at(w)
+            # Far from the optimum most losses are flat, and Newton's steps are poor.
+            if not (self.loss.is_quadratic or compiled.objective() < cold):
+                compiled.start_at(None)

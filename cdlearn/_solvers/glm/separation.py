@@ -1,0 +1,36 @@
+"""Whether unpenalised features can lower a loss for ever, so that it has no minimum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._kernels.penalties.penalty import ElasticNet
+from ..settings import Settings
+from .path import Path
+from .problem import Problem
+
+# Along an exponential tail, each digit of stationarity moves a predictor by log(10). Near a
+# minimum these five digits move it by next to nothing.
+ROUGH, FINE, RUNAWAY = 1e-5, 1e-10, 3.0
+MOST_EPOCHS = 2000
+
+
+def has_no_minimum(problem: Problem) -> bool:
+    """Solve on the unpenalised features alone, roughly and then finely, and see if they ran on."""
+    design, penalty, n_outputs = problem.design, problem.penalty, problem.loss.n_outputs
+    free = np.arange(len(penalty.weights)) if penalty.strength == 0 else penalty.unpenalised()
+    if not problem.loss.has_flat_tail or len(free) == 0:
+        return False
+    if penalty.edges is not None:
+        free = np.concatenate([np.arange(*penalty.edges[g : g + 2]) for g in free])
+    features = np.unique(free // n_outputs)
+    box = penalty.box and tuple(side[free] for side in penalty.box)
+    none = ElasticNet(0, 0, np.zeros(len(features) * n_outputs), False, box)
+    settings = Settings(None, None, None, None, False, ROUGH, MOST_EPOCHS, 0, {})
+    path = Path(replace(problem, design=design.take(features), penalty=none), np.zeros(2), settings)
+    rows = np.flatnonzero(problem.loss.weights)
+    rough = path.advance(1, rows).held_out
+    path.settings = replace(settings, tol=FINE)
+    return bool(np.ptp(np.append(path.advance(1, rows).held_out - rough, 0)) > RUNAWAY)

@@ -1,0 +1,104 @@
+"""Sweeps that the user has chosen: a named solver, or settings that steer the driver's own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._kernels.fit.driver import Driver
+from ..._types import Floats, Indices
+from ..certificate import Certificate, Point
+from ..monitor import Monitor, Solution
+from ..settings import Choices, Settings
+from ..sweeps.methods import method_of
+from ..sweeps.plain import solve_plain
+from ..sweeps.sweeper import Sweeper, choices_on
+from .problem import Problem
+from .quadratic_model import SmoothLoss, in_blocks
+
+
+class Steering:
+    """One sweep over the driver's working set at each call, as the settings ask."""
+
+    def __init__(self, problem: Problem, settings: Settings, choices: Choices) -> None:
+        self._problem, self._settings, self._choices = problem, settings, choices
+        self._key, self._seed = (-1, b""), settings.seed
+
+    def __call__(
+        self,
+        blocks: Indices,
+        coordinates: Indices,
+        x: Floats,
+        residual: Floats,
+        curvature: Floats,
+        version: int,
+    ) -> float:
+        """`version` changes with the `curvature`. Returns the movement."""
+        if (key := (version, blocks.tobytes())) != self._key:
+            problem = self._problem
+            design, penalty = problem.design.take(coordinates), problem.penalty.take(blocks)
+            if not problem.loss.is_quadratic:
+                design = design.reweighted(curvature.copy(), problem.has_intercept)
+            design, choices = in_blocks(design, penalty, True), choices_on(self._choices, blocks)
+            self._sweeper = Sweeper(design, penalty, self._settings, choices, self._seed)
+            self._key, self._vectors, self._seed = key, design.vectors, self._seed + 1
+        return self._sweeper.run(self._vectors, x, residual)
+
+
+class Published:
+    """The problem as the papers' methods see it. The driver only certifies their iterates."""
+
+    def __init__(self, problem: Problem, driver: Driver) -> None:
+        self._problem, self._driver, self.penalty = problem, driver, problem.penalty
+        self.design = in_blocks(problem.design, problem.penalty, False)
+
+    def examine(self, x: Floats) -> Point:
+        compiled = self._driver.problem
+        compiled.start_at(x)
+        value, gradient = compiled.loss_value, compiled.loss_gradient()
+        certificate = Certificate(**self._driver.certify())
+        # The certificate is that of a point whose unpenalised coordinates were made optimal.
+        excess = max(value - compiled.loss_value, 0.0) / self.design.length
+        certificate = replace(
+            certificate, objective=certificate.objective + excess, gap=certificate.gap + excess
+        )
+        return Point(certificate, np.append(gradient, (0.0, 0.0)), gradient)
+
+    def model_at(self, x: Floats) -> tuple[Floats, float]:
+        self._driver.problem.start_at(x)
+        return self._problem.model(*self._driver.problem.model())
+
+    def solve(self, settings: Settings) -> Solution:
+        """From the driver's point, which ends at the solution."""
+        x = self._driver.problem.model()[0]
+        solve = solve_plain if self._problem.loss.is_quadratic else Published._solve_by_models
+        solution = solve(self, x, settings)
+        self._driver.problem.start_at(solution.x)
+        return solution
+
+    def _solve_by_models(self, x: Floats, settings: Settings) -> Solution:
+        """A few epochs on each quadratic model of the loss, and then a line search."""
+        problem, method = self._problem, method_of(settings)
+        monitor, choices = Monitor(settings, patience=50), method.choose(settings, self.design)
+        loss = SmoothLoss(problem.loss, problem.has_intercept)
+        # A fixed order of ids makes a transposed copy once, and not for each model.
+        _ = problem.design.vectors
+        while not monitor.stops_at(
+            (point := self.examine(x)).certificate, partial(self.model_at, x), x
+        ):
+            scores = problem.design.combine(x)
+            at = loss.at(scores if problem.offset is None else scores + problem.offset)
+            model = in_blocks(loss.quadratic_model(problem.design, at), self.penalty, False)
+            seed, proposal = settings.seed + monitor.n_epochs, x.copy()
+            sweeper = method(model, self.penalty, settings, choices, seed)
+            n_epochs = min(1 + monitor.n_epochs // 8, monitor.epochs_left)
+            sweeper.run(model.vectors, proposal, point.residual, n_epochs)
+            if method.has_inexact_zeros:
+                sweeper.sharpen(proposal, point.residual)
+            rise = self.penalty.total_change(x, proposal)
+            length = loss.step_length(at, model, proposal - x, rise)
+            x = proposal if length == 1 else x + length * (proposal - x)
+            monitor.spend(n_epochs, settings.solver)
+        return monitor.solution(monitor.iterate, choices)
