@@ -39,11 +39,20 @@ def contenders(search: Search) -> list[Entry]:
             )
             if entrant.name != OURS and not (is_near and (rank == 0 or is_runner_up)):
                 continue
-            entries.append(Entry(entrant, trial, search.n_threads))
+            entries.append(Entry(entrant, _for_threads(search, entrant, trial), search.n_threads))
             # Threads that a library starts itself can slow it.
             if entrant.threads == "argument" and cores > 1 and trial.seconds <= MARGIN * leader:
                 entries.append(Entry(entrant, trial, 1))
     return entries
+
+
+def _for_threads(search: Search, entrant: Entrant, trial: Trial) -> Trial:
+    """Return a looser trial that only just missed, if there is one: on threads it may suffice."""
+    if entrant.threads != "argument" or search.n_threads == 1 or search.family.referee:
+        return trial
+    looser = [t for t in search.trials(entrant, trial.options) if t.digits == trial.digits - 1]
+    is_close = looser and search.error(looser[0].objective) <= 2 * search.family.accuracy
+    return looser[0] if is_close else trial
 
 
 def time_in_turn(search: Search, entries: list[Entry], rounds: int) -> None:

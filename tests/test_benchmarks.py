@@ -136,6 +136,15 @@ def test_a_peer_that_wins_only_with_threads_is_the_fastest(tmp_path):
     assert (row.peer_name, row.ratio) == ("parallel", 3)
 
 
+def test_a_near_miss_is_tried_again_on_threads(tmp_path):
+    def fit(tol, n_threads):
+        return 1 / n_threads, 1, 1 + 1.5 * tol / n_threads
+
+    entrants = scripted(OURS, abs, 1), Entrant("peer", fit, threads="argument")
+    peer = raced(searched(tmp_path, *entrants, n_threads=2))["entrants"]["peer"]
+    assert (peer["options"], peer["n_threads"]) == ({"tol": 1e-6}, 2)
+
+
 @pytest.mark.parametrize(
     ("error", "status", "ratio"), [(AbsentError, "absent", None), (RuntimeError, "failed", 0)]
 )
