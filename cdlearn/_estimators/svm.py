@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY
 from functools import cache
 from typing import Any, ClassVar
@@ -11,15 +11,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._data.design import Design
 from .._input.parameters import check_option, check_real
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.svm.multipliers import solve_with_coupling, solve_with_multiplier
-from .._solvers.svm.problem import SupportVectorDual
+from .._solvers.svm.problem import MarginPoint, SupportVectorDual
 from .._solvers.svm.shrinking import solve_with_shrinking
 from .._solvers.sweeps.methods import OPTIONS
 from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
-from .._types import Data, Floats
+from .._types import Data, Floats, Indices
+from .base import LinearEstimator
 from .classifier import BinaryFit, BinaryModel, LinearClassifier
 from .docstrings import public
 from .fields import with_fields
@@ -32,9 +34,62 @@ SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
 
 
+# Takes the rows, their targets and sides, the model's row in `dual_coef_`, and the settings.
+Solver = Callable[[Design, Floats, Floats, int, Settings], tuple[Solution, MarginPoint]]
+
+
+class SupportVectorModel(LinearEstimator):
+    """What support vector classification and regression share."""
+
+    _solvers: ClassVar[Mapping[str, Collection[str]]] = {
+        **OPTIONS,
+        "primal_dual": PRIMAL_DUAL_OPTIONS,
+    }
+    _is_dual = True
+
+    C: float
+    loss: str
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        solutions = super()._fit(data, y, settings)
+        self.dual_coef_ = np.array([solution.x[: data.n_samples] for solution in solutions])
+        self.support_ = np.flatnonzero(self.dual_coef_.any(axis=0))
+        return solutions
+
+    def _solver(
+        self, data: Dataset, is_squared: bool, n_models: int, samples: Indices | slice = slice(None)
+    ) -> Solver:
+        """The function that fits one model, whose coordinates stand for these samples."""
+        costs = self._costs(data)[samples]
+        guesses = self._guesses("dual_coef_", n_models, data.n_samples)
+        _ = data.rows.vectors
+        column_norms = cache(lambda: data.columns.norms)
+
+        def solve(
+            rows: Design, targets: Floats, sides: Floats, k: int, settings: Settings
+        ) -> tuple[Solution, MarginPoint]:
+            problem = SupportVectorDual(
+                rows, targets, sides, costs, is_squared, data.fit_intercept, column_norms
+            )
+            u = problem.start(None if (guess := guesses[k]) is None else guess[samples])
+            return SOLVERS.get(self.solver, solve_with_multiplier)(problem, u, settings)
+
+        return solve
+
+    def _costs(self, data: Dataset) -> Floats:
+        C = check_real(self.C, "C", strict=True)
+        weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
+        with np.errstate(over="ignore", invalid="ignore"):
+            costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
+            hardness = np.max(np.sqrt(costs) * data.rows.norms)
+        hardest = HARDEST_FOR_NEWTON if self.solver == "auto" else HARDEST_MARGIN
+        check_costs(C * float(weights.max()), hardness, hardest)
+        return costs
+
+
 @public
 @with_fields
-class DualCDSVM(LinearClassifier):
+class DualCDSVM(SupportVectorModel, LinearClassifier):
     """A linear SVM with an exact intercept, by dual coordinate descent, with a certificate.
 
     With y = +1 or -1, and C_i equal to C times a row's sample and class weights, it
@@ -81,37 +136,16 @@ class DualCDSVM(LinearClassifier):
     (array([[1.]]), array([-100.]))
     """
 
-    _solvers: ClassVar[Mapping[str, Collection[str]]] = {
-        **OPTIONS,
-        "primal_dual": PRIMAL_DUAL_OPTIONS,
-    }
-    _is_dual = True
-
     C: float = 1.0
     _: KW_ONLY
     loss: str = "hinge"
     class_weight: Any = None
 
-    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
-        solutions = super()._fit(data, y, settings)
-        self.dual_coef_ = np.array([solution.x for solution in solutions])
-        self.support_ = np.flatnonzero(self.dual_coef_.any(axis=0))
-        return solutions
-
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
-        is_squared = check_loss(self.loss) != "hinge"
-        costs = self._costs(data)
-        guesses = self._guesses("dual_coef_", n_models, data.n_samples)
-        _ = data.rows.vectors
-        column_norms = cache(lambda: data.columns.norms)
+        solve = self._solver(data, check_loss(self.loss) != "hinge", n_models)
 
         def fit(data: Dataset, signs: Floats, k: int) -> BinaryModel:
-            problem = SupportVectorDual(
-                data.rows, signs, signs, costs, is_squared, data.fit_intercept, column_norms
-            )
-            solution, point = SOLVERS.get(self.solver, solve_with_multiplier)(
-                problem, problem.start(guesses[k]), settings
-            )
+            solution, point = solve(data.rows, signs, signs, k, settings)
             return BinaryModel(point.coef, point.intercept, solution)
 
         return fit
@@ -124,16 +158,6 @@ class DualCDSVM(LinearClassifier):
         mean_square = fit.data.columns.squared_norms.sum() / fit.data.n_samples
         check_costs(cost, math.sqrt(cost) * math.sqrt(mean_square))
         return fit.svm(check_loss(self.loss), cost)
-
-    def _costs(self, data: Dataset) -> Floats:
-        C = check_real(self.C, "C", strict=True)
-        weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
-        with np.errstate(over="ignore", invalid="ignore"):
-            costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
-            hardness = np.max(np.sqrt(costs) * data.rows.norms)
-        hardest = HARDEST_FOR_NEWTON if self.solver == "auto" else HARDEST_MARGIN
-        check_costs(C * float(weights.max()), hardness, hardest)
-        return costs
 
 
 def check_loss(loss: Any) -> str:

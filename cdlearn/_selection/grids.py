@@ -19,6 +19,7 @@ from .._input.gate import read_targets
 from .._input.parameters import check_integer, check_real, check_weights
 from .._solvers.glm.path import emptying_strength
 from .._solvers.least_squares.problem import mean_weight
+from .._solvers.outliers import typical_size
 from .._types import Data, Floats
 
 # Where y is constant, every alpha gives one model, and this one stands for them.
@@ -76,6 +77,11 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
         first, last = (
             (1 / first, 0.01 / last * _share(data)) if hasattr(model, "C") else (first, last)
         )
+        if getattr(model, "loss", None) == "epsilon_insensitive":
+            # This loss is in the units of y and the penalty in their square, so C is in them too.
+            y = read_targets(model, arguments[1], data.n_samples)
+            unit = typical_size(y - data.fit_intercept * np.median(y, axis=0)) or 1.0
+            first, last = unit * first, unit * last
     elif isinstance(model, PenalisedModel) and _is_ridge(model, data):
         first, last = _spectral_range(data, 1 / data.n_samples)
     elif grows_freer(model):

@@ -68,6 +68,11 @@ MODELS = {
         lambda s, w: 0.2 * hinge(s) + cp.sum_squares(w) / 2,
         (*SWEEPS, "primal_dual"),
     ),
+    "DualCDSVR": (
+        {"C": 0.01, "epsilon": 0.1},
+        lambda s, w: 0.01 * WEIGHTS @ cp.pos(cp.abs(Y - s) - 0.1) + cp.sum_squares(w) / 2,
+        (*SWEEPS, "primal_dual"),
+    ),
     "KaczmarzRegressor": ({}, lambda s, w: squares(s), SWEEPS),
     "TVRegression": (
         {"alpha": 0.05},
@@ -135,7 +140,7 @@ def test_a_pairing_reaches_it_on_two_threads(name, solver, is_sparse):
     is_dual = name.startswith(("Dual", "Kaczmarz"))
     # A named solver's data is too small for threaded scans, so its sweeps must start the thread.
     large = enlarged(is_dual, is_sparse, 1700 if solver == "auto" else 600)
-    params = {"solver": solver, "n_jobs": 2, "tol": 1e-4 if name == "DualCDSVM" else 1e-6}
+    params = {"solver": solver, "n_jobs": 2, "tol": 1e-4 if name.startswith("DualCDSV") else 1e-6}
     if solver not in ("auto", "async", "partitioned"):
         params["batch_size"] = 16 if is_dual else 4
     assert_optimal(name, on_threads(lambda: fit(name, large, **params)), large)

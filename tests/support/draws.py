@@ -63,6 +63,10 @@ OWN_PARAMETERS = {
     },
     "DualCDRidge": {},
     "DualCDSVM": {"loss": ("hinge", "squared_hinge"), "class_weight": _CLASSES},
+    "DualCDSVR": {
+        "loss": ("epsilon_insensitive", "squared_epsilon_insensitive"),
+        "epsilon": (0.0, 0.1, 1.0),
+    },
     "KaczmarzRegressor": {},
     "TVRegression": _TV,
     "TVClassifier": {**_TV, "class_weight": _CLASSES},
@@ -190,6 +194,10 @@ class Problem(Recipe):
             own["penalty_weights"] = _weights(own["penalty_weights"], n_terms, rng)
         if self.name == "DualCDSVM":
             own["C"] = 1 / (max(self.strength, 1e-6) * self.x_scale**2)
+        elif self.name == "DualCDSVR":
+            unit = 1 if own.get("loss", "").startswith("squared") else self.y_scale
+            own["C"] = unit / (max(self.strength, 1e-6) * self.x_scale**2)
+            own["epsilon"] = own.get("epsilon", 0.0) * self.y_scale
         elif self.name == "DualCDRidge":
             own["alpha"] = self.strength * self.x_scale**2
         elif self.name == "CompositeCDRegressor":

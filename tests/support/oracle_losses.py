@@ -72,6 +72,22 @@ class Pinball(Loss):
             program.require_nonnegative(len(x), 0, (i, t, 1), (i, x, slope))
 
 
+@dataclass(frozen=True)
+class Tube(Loss):
+    epsilon: float = 0.0
+    power: int = 1
+
+    def rows(self, scores):
+        return np.maximum(np.abs(self.y - scores) - self.epsilon, 0) ** self.power
+
+    def add_to(self, program, x):
+        costs = (self.costs, 0) if self.power == 1 else (0, self.costs)
+        t, i = program.variables(program.units[x], *costs), np.arange(len(x))
+        program.require_nonnegative(len(x), 0, (i, t, 1))
+        for sign in 1, -1:
+            program.require_nonnegative(len(x), self.epsilon, (i, t, 1), (i, x, sign))
+
+
 class Chebyshev(Loss):
     def rows(self, scores):
         return np.abs(self.y - scores)
@@ -140,6 +156,8 @@ def loss_of(model, y, weights):
     name, shares = type(model).__name__, weights / weights.sum()
     if name == "DualCDSVM":
         return Hinge(y, model.C * weights, 1 if model.loss == "hinge" else 2)
+    if name == "DualCDSVR":
+        return Tube(y, model.C * weights, model.epsilon, 1 + model.loss.startswith("squared"))
     if name in ("DualCDRidge", "KaczmarzRegressor"):
         return Squares(y, weights)
     if name in ("ParallelCDLogisticRegression", "TVClassifier"):

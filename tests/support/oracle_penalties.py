@@ -263,7 +263,7 @@ def penalty_of(model, p):
             terms = variation(p, alpha, ratio, model.mask, model.graph, model.isotropic)
         case "DualCDRidge":
             terms = [Ridge(alpha)]
-        case "DualCDSVM":
+        case "DualCDSVM" | "DualCDSVR":
             terms = [Ridge(0.5)]
         case "KaczmarzRegressor":
             terms = []

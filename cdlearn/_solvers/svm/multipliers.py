@@ -30,10 +30,9 @@ class DualSweeps:
         self._problem, self._settings, self._choices = problem, settings, choices
         self._design, self._rho = problem.design, 0.0
         if problem.has_intercept:
-            total = problem.costs.sum()
-            curvature = (
-                inner(problem.costs, problem.design.squared_norms) + len(problem.costs)
-            ) / total
+            softness = len(problem.costs) / problem.stiffness
+            total = inner(problem.costs, problem.design.squared_norms) + softness
+            curvature = total / problem.costs.sum()
             self._rho = curvature / math.sqrt(len(problem.costs))
             self._design = _with_constant_feature(problem.design, self._rho)
         self._multiplier, self._n_selections = math.nan, 0

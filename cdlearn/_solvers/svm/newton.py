@@ -5,9 +5,9 @@ A round of the method of multipliers, from u0, minimises a function of (w, b) wi
     (w - A.T @ u, -sum(u)),      u = clip(u0 + sigma * (t - Aw - b), lower, upper)
 
 It is piecewise quadratic, so Newton's method ends at its minimum. For the hinge, sigma = C / width
-rounds the corner off over that width; the rounds converge to the unsmoothed optimum at any width,
-and faster as it narrows. The squared hinge is smooth already, and needs a single round with
-u0 = 0 and sigma = 2 C. A row is called free while its u is strictly inside its box.
+rounds the corner off over that width, counted in typical targets. The rounds converge to the
+unsmoothed optimum at any width, and faster as it narrows. The squared hinge is smooth already, and
+needs a single round with u0 = 0 and sigma = 2 C. A row is free while its u is inside its box.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class ProximalNewton:
         self._system, self._intercept = NewtonSystem(problem, monitor), point.intercept
         # Under a large sigma rows become free singly, a step each, so begin with a small one.
         total = inner(problem.costs, problem.design.squared_norms)
-        stiffness = total / np.count_nonzero(problem.costs)
+        stiffness = problem.stiffness * total / np.count_nonzero(problem.costs)
         self._width = max(stiffness / FIRST_STIFFNESS, 0 if problem.is_squared else 1)
         self._narrowest = NARROWEST * min(stiffness or 1, 1)
 
@@ -58,11 +58,12 @@ class ProximalNewton:
         problem, point = self._problem, self._point
         if problem.is_squared and self._width < 1:
             self._width = 0
-        multiple = 1 / (self._width + problem.is_squared / 2)
+        smoothing = self._width + problem.is_squared / 2
+        multiple = problem.stiffness / smoothing
         # Aim just past the margin: under a large C, a loss of one rounding error is not small.
         targets = problem.targets + problem.sides * problem.noise(*point.model()) / 2
         residuals = targets - point.gradient - self._intercept
-        argument = multiple * (problem.costs * residuals + self._width * centre)
+        argument = multiple * problem.costs * residuals + self._width / smoothing * centre
         current = _Round(problem, self._system, multiple, argument, point.coef, self._monitor)
         n_steps, _ = current.minimise(MOST_STEPS)
         if not (is_solved := current.error < NEAR_ROUNDING):

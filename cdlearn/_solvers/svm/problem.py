@@ -2,6 +2,7 @@
 
 Row i has a residual r_i = t_i - A_i @ w - b and a side. Its error e_i is r_i if that lies on
 its side of zero, and otherwise 0. In a classifier, target and side are both the label.
+In regression a row has both sides, or stands twice, once for each edge of the tube.
 
     P(w, b) = |w|**2 / 2 + sum(C_i * |e_i|)        or, squared, e_i**2
 
@@ -23,12 +24,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._caching import cached_property
-from ..._data.design import Design
+from ..._data.design import Design, Source
 from ..._kernels.data.scans import inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.primal_dual import ZeroSum
 from ..._types import EPSILON, Floats, Indices
 from ..certificate import Certificate, Point
+from ..outliers import typical_size
 
 # The error of a score, in epsilons of the terms that are summed to form it.
 ROUNDING = 8 * EPSILON
@@ -86,7 +88,8 @@ class SupportVectorDual:
 
     @cached_property
     def baseline(self) -> float:
-        return self._total_loss(self._empty_model[2])
+        # Rounded down, so that an outlier's rounding error cannot pass for a gain.
+        return (1 - ROUNDING) * self._total_loss(self._empty_model[2])
 
     def start(self, guess: Floats | None) -> Floats:
         u = np.zeros(len(self.design))
@@ -123,7 +126,11 @@ class SupportVectorDual:
             gap += inner(mismatch, mismatch) / 2
         noise = self.noise(w, intercept)
         rounded_loss = self._total_loss(np.minimum(np.abs(errors), noise))
-        if coef is None and rounded_loss > VISIBLE_LOSS * objective and w.any():
+        if (
+            coef is None
+            and rounded_loss > VISIBLE_LOSS * objective
+            and (self.targets == self.sides).all()
+        ):
             # Under a huge C, rounding must leave the rows on the safe side of the margin.
             stretch = 1 + 2 * (noise + np.abs(errors).max())
             safe = self.examine(np.clip(stretch * u, *self.box), stretch * w)
@@ -143,17 +150,24 @@ class SupportVectorDual:
 
     def noise(self, w: Floats, intercept: float) -> float:
         """The rounding error of a typical residual."""
-        target, row_norm = self._typical_sizes
-        terms = math.sqrt(inner(w, w)) * row_norm
+        target, terms = self.unit, math.sqrt(inner(w, w) * self.mean_squared_norm)
         if terms > WELL_SCALED * target:
             terms = inner(np.abs(w), self.column_norms()) / math.sqrt(len(self.costs))
         return ROUNDING * (target + abs(intercept) + terms)
 
     @cached_property
-    def _typical_sizes(self) -> tuple[float, float]:
-        counted, n = np.sign(self.costs), np.count_nonzero(self.costs)
-        mean_square = inner(counted, self.design.squared_norms) / n
-        return inner(counted, np.abs(self.targets)) / n, math.sqrt(mean_square)
+    def unit(self) -> float:
+        """The size of a typical target: 1 in a classifier."""
+        return typical_size(self.targets[self.costs > 0]) or 1.0
+
+    @cached_property
+    def stiffness(self) -> float:
+        """About a row's u over its cost and its residual, which sets the scale of dual steps."""
+        return 1.0 if self.is_squared else 1 / self.unit
+
+    @cached_property
+    def mean_squared_norm(self) -> float:
+        return float(self.design.squared_norms[self.costs > 0].mean())
 
     def _errors(self, rows: Indices | slice, residuals: Floats) -> Floats:
         return residuals * (self.sides[rows] * residuals >= 0)
@@ -227,6 +241,13 @@ class SupportVectorDual:
         return bool(self.costs.min() == self.costs.max() and self.sides.all())
 
 
+def each_twice(design: Design) -> Design:
+    """All the rows and then all again, with no copy of their values."""
+    twice, source = np.tile(np.arange(len(design), dtype=np.intp), 2), design.source
+    both = Source(design.vectors.take(twice), False, None, source.n_threads, source.cache_bytes)
+    return replace(design.take(twice), source=both, ids=None)
+
+
 class ConstrainedDual:
     """The dual as the primal-dual method sees it, with sum(u) = 0 as the coupling."""
 
@@ -240,9 +261,8 @@ class ConstrainedDual:
     def coupling(self) -> ZeroSum:
         """The dual step is a fraction of the rows' curvature, or more if C is small."""
         problem, counted = self._problem, self._problem.costs > 0
-        step = max(
-            0.2 * problem.design.squared_norms[counted].mean(), 0.1 / problem.costs[counted].mean()
-        )
+        softness = 0.1 / (problem.stiffness * problem.costs[counted].mean())
+        step = max(0.2 * problem.mean_squared_norm, softness)
         # With no step the multiplier stays at zero, and that is the model with no intercept.
         coupling = ZeroSum(len(counted), step if problem.has_intercept else 0.0)
         if self._start.any():
