@@ -19,8 +19,12 @@ from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from ..sweeps.methods import method_of
 from ..sweeps.primal_dual import solve_primal_dual
+from ..sweeps.split import BATCH_SIZE, SplitSweeper, count_parts
 from ..sweeps.sweeper import choices_on
 from .problem import ConstrainedDual, MarginPoint, SupportVectorDual
+
+# The sum of u has settled once an epoch changes it by less than this share.
+STEADY = 0.1
 
 
 class DualSweeps:
@@ -28,6 +32,8 @@ class DualSweeps:
 
     def __init__(self, problem: SupportVectorDual, settings: Settings, choices: Choices) -> None:
         self._problem, self._settings, self._choices = problem, settings, choices
+        # What really ran, for the report.
+        self.choices, self._may_split = choices, True
         self._design, self._rho = problem.design, 0.0
         if problem.has_intercept:
             softness = len(problem.costs) / problem.stiffness
@@ -53,7 +59,9 @@ class DualSweeps:
             design, penalty = design.take(rows), penalty.take(rows)
             choices = choices_on(choices, rows)
         seed = self._settings.seed + self._n_selections
-        self._sweeper = method_of(self._settings)(design, penalty, self._settings, choices, seed)
+        is_split = self._may_split and count_parts(design, self._settings) > 1
+        method = SplitSweeper if is_split else method_of(self._settings)
+        self._sweeper = method(design, penalty, self._settings, choices, seed)
         self.rows, self.selected = rows, design
         self._n_selections += 1
 
@@ -63,13 +71,20 @@ class DualSweeps:
         if not self._rho:
             movement = self._sweeper.run(vectors, part, residual, n_epochs)
         for _ in range(n_epochs if self._rho else 0):
+            before = residual[-2]
             movement = self._sweeper.run(vectors, part, residual)
             # The residual's drift is sum(u), and its last entry is taken off every gradient.
             step = self._rho * residual[-2]
-            if movement <= step * residual[-2]:
+            # Rows can creep along a flat direction long after their sum has settled.
+            is_steady = abs(residual[-2] - before) < STEADY * abs(before)
+            if movement <= step * residual[-2] or (is_steady and self._settings.solver == "auto"):
                 self._multiplier += step
                 residual[-1] -= step
         self.u[self.rows] = part
+        if isinstance(self._sweeper, SplitSweeper):
+            self._may_split = not self._sweeper.has_failed
+            if self._sweeper.has_moved:
+                self.choices = self.choices._replace(batch_size=BATCH_SIZE)
         return movement
 
     def sharpen(self) -> bool:

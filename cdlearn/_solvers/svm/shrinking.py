@@ -29,6 +29,8 @@ from .problem import MarginPoint, SupportVectorDual
 SAFETY = 2
 # Epochs before the first check of the chosen rows, and the full epochs that a round may cost.
 FIRST_EPOCHS, LONGEST_ROUND = 2, 12
+# The calls from Python that it takes to check rows and choose among them.
+CHECK_CALLS = 15
 # How often the chosen rows may meet tol while the whole does not, before sweeps are given up.
 MOST_FALSE_STOPS = 3
 # The share of Newton's cost that sweeps spend before a forecast of their end is believed.
@@ -61,6 +63,7 @@ def solve_with_shrinking(
         # The user's sweeps go on, and each of Newton's rounds starts from where they end.
         is_swept = settings.steers_sweeps and monitor.epochs_left > 1
         point = newton.advance(shrinking.sweep_once(point) if is_swept else point.dual)
+    choices = shrinking.sweeps.choices if shrinking else choices
     return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
 
 
@@ -78,22 +81,26 @@ class _Shrinking:
         self, problem: SupportVectorDual, settings: Settings, choices: Choices, monitor: Monitor
     ) -> None:
         self._problem, self._settings, self._monitor = problem, settings, monitor
-        self._sweeps = DualSweeps(problem, settings, choices)
-        self._spent, self.is_too_slow = 0.0, False
+        self.sweeps = DualSweeps(problem, settings, choices)
+        # On a few features, a smooth loss is finished for about the price of a trial of sweeps.
+        trial = LONGEST_ROUND * costs.epoch(problem.design) + 4 * CHECK_CALLS * costs.PYTHON_CALL
+        is_optional = problem.is_squared and not settings.steers_sweeps
+        self.is_too_slow = is_optional and _newton_cost(problem, len(problem.design)) < trial
+        self._spent = 0.0
         self._n_epochs, self._n_false_stops = FIRST_EPOCHS, 0
         self._movements: list[tuple[int, float]] = []
 
     def sweep_once(self, point: MarginPoint) -> Floats:
         """u after an epoch over all rows, at the point's own intercept."""
-        self._sweeps.start_at(point, point.intercept)
-        self._sweeps.select(np.arange(len(point.dual), dtype=np.intp))
-        self._sweeps.run(1)
+        self.sweeps.start_at(point, point.intercept)
+        self.sweeps.select(np.arange(len(point.dual), dtype=np.intp))
+        self.sweeps.run(1)
         self._monitor.spend(1, "sweeps")
-        return self._sweeps.u
+        return self.sweeps.u
 
     def advance(self, point: MarginPoint) -> MarginPoint:
         """Sweep until the chosen rows meet tol, or it is time to look at the others again."""
-        problem, sweeps, monitor = self._problem, self._sweeps, self._monitor
+        problem, sweeps, monitor = self._problem, self.sweeps, self._monitor
         full_cost = costs.epoch(problem.design)
         last = self._spent + LONGEST_ROUND * full_cost
         sweeps.start_at(point)
@@ -106,7 +113,7 @@ class _Shrinking:
             if len(rows) < len(point.dual):
                 monitor.note("shrinking")
             cost = costs.epoch(sweeps.selected)
-            self._spent += (n_epochs + 0.5) * cost + 15 * costs.PYTHON_CALL
+            self._spent += (n_epochs + 0.5) * cost + CHECK_CALLS * costs.PYTHON_CALL
 
             u, scores = sweeps.u[rows], sweeps.scores()
             gap = problem.row_gap(rows, u, problem.targets[rows] - scores)
@@ -150,7 +157,7 @@ class _Shrinking:
 
     def _unsettled(self, rows: Indices, scores: Floats) -> Indices:
         """Those of the rows that are free, or want to move, or nearly do."""
-        problem, u = self._problem, self._sweeps.u[rows]
+        problem, u = self._problem, self.sweeps.u[rows]
         lower, upper = problem.box
         slopes = scores - problem.targets[rows] + problem.curvature[rows] * u
         falls, rises = u > lower[rows], u < upper[rows]
