@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -63,14 +62,11 @@ class SupportVectorModel(LinearEstimator):
         costs = self._costs(data)[samples]
         guesses = self._guesses("dual_coef_", n_models, data.n_samples)
         _ = data.rows.vectors
-        column_norms = cache(lambda: data.columns.norms)
 
         def solve(
             rows: Design, targets: Floats, sides: Floats, k: int, settings: Settings
         ) -> tuple[Solution, MarginPoint]:
-            problem = SupportVectorDual(
-                rows, targets, sides, costs, is_squared, data.fit_intercept, column_norms
-            )
+            problem = SupportVectorDual(rows, targets, sides, costs, is_squared, data.fit_intercept)
             u = problem.start(None if (guess := guesses[k]) is None else guess[samples])
             return SOLVERS.get(self.solver, solve_with_multiplier)(problem, u, settings)
 

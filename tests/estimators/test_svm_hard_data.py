@@ -144,3 +144,13 @@ def test_separable_data_in_large_units_gives_the_hard_margin(unit, fit_intercept
     model = DualCDSVM(1e3, fit_intercept=fit_intercept)
     expected = optimum(model, X, y)
     assert model.fit(unit * X, y).objective_ * unit**2 == pytest.approx(expected, rel=1e-4)
+
+
+@every_loss
+@pytest.mark.parametrize("size", [1e6, 1e12, 1e18])
+def test_a_huge_row_far_beyond_the_margin_changes_nothing(size, loss):
+    X, y = labelled(250, 5)
+    model = DualCDSVM(10, loss=loss, fit_intercept=False, tol=1e-8)
+    expected, direction = optimum(model, X, y), y @ X
+    model.fit(np.vstack([X, size * direction]), np.append(y, 1))
+    assert objective(model, X, y) == pytest.approx(expected, rel=2e-8)

@@ -61,8 +61,8 @@ class ProximalNewton:
         smoothing = self._width + problem.is_squared / 2
         multiple = problem.stiffness / smoothing
         # Aim just past the margin: under a large C, a loss of one rounding error is not small.
-        targets = problem.targets + problem.sides * problem.noise(*point.model()) / 2
-        residuals = targets - point.gradient - self._intercept
+        noise, _ = problem.rounding_errors(point.dual, *point.model())
+        residuals = problem.targets + problem.sides * noise / 2 - point.gradient - self._intercept
         argument = multiple * problem.costs * residuals + self._width / smoothing * centre
         current = _Round(problem, self._system, multiple, argument, point.coef, self._monitor)
         n_steps, _ = current.minimise(MOST_STEPS)
@@ -154,7 +154,7 @@ class _Round(AugmentedLagrangian):
     def _errors(self) -> Floats:
         """Each derivative, in units of its own rounding error."""
         u, w = self.multipliers[0], self.coef
-        noise = self._problem.coef_noise(u) + AGREEMENT * math.sqrt(inner(w, w))
+        noise = self._problem.rounding_errors(u, w, 0.0)[1] + AGREEMENT * math.sqrt(inner(w, w))
         return np.abs(self.gradient) / (np.append(noise, ROUNDING * np.abs(u).sum()) + 1e-300)
 
     def _drop_rounding(self) -> None:

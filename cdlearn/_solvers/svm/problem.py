@@ -18,14 +18,13 @@ is summed in this form, free of cancellation.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._caching import cached_property
 from ..._data.design import Design, Source
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.primal_dual import ZeroSum
 from ..._types import EPSILON, Floats, Indices
@@ -34,8 +33,9 @@ from ..outliers import typical_size
 
 # The error of a score, in epsilons of the terms that are summed to form it.
 ROUNDING = 8 * EPSILON
-# While |w| |x| is below this many targets, that product is a close enough bound on those terms.
-WELL_SCALED = 1e3
+# The rows' norms bound the rounding closely enough while it stays below these shares of a
+# typical target and of |w|. Beyond them, each column is measured.
+SMALL_FOR_A_TARGET, SMALL_FOR_W = 1e-12, 3e-8
 # The share of the objective at which losses that are only rounding begin to matter.
 VISIBLE_LOSS = 1e-7
 
@@ -56,8 +56,7 @@ class MarginPoint(Point):
 class SupportVectorDual:
     """min |A.T @ u|**2 / 2 + penalty(u), subject to sum(u) = 0 if `has_intercept`.
 
-    `costs` are the C_i, and `sides` are +1, -1, or 0 for both. `column_norms` takes a pass
-    over X when it is first called.
+    `costs` are the C_i, and `sides` are +1, -1, or 0 for both.
     """
 
     design: Design
@@ -66,7 +65,6 @@ class SupportVectorDual:
     costs: Floats
     is_squared: bool
     has_intercept: bool
-    column_norms: Callable[[], Floats]
 
     @cached_property
     def curvature(self) -> Floats:
@@ -121,18 +119,15 @@ class SupportVectorDual:
         objective = inner(w, w) / 2 + self._total_loss(errors)
 
         gap = self.row_gap(slice(None), u, residuals) + abs(intercept * u.sum())
+        noise, coef_noise = self.rounding_errors(u, w, intercept)
         if coef is not None:
-            mismatch = np.maximum(np.abs(coef - combined) - self.coef_noise(u), 0)
+            mismatch = np.maximum(np.abs(coef - combined) - coef_noise, 0)
             gap += inner(mismatch, mismatch) / 2
-        noise = self.noise(w, intercept)
         rounded_loss = self._total_loss(np.minimum(np.abs(errors), noise))
-        if (
-            coef is None
-            and rounded_loss > VISIBLE_LOSS * objective
-            and (self.targets == self.sides).all()
-        ):
+        is_visible = coef is None and rounded_loss > VISIBLE_LOSS * objective
+        if is_visible and np.array_equal(self.targets, self.sides):
             # Under a huge C, rounding must leave the rows on the safe side of the margin.
-            stretch = 1 + 2 * (noise + np.abs(errors).max())
+            stretch = 1 + 2 * (noise + min(np.abs(errors).max(), 1000 * noise))
             safe = self.examine(np.clip(stretch * u, *self.box), stretch * w)
             if safe.certificate.gap < gap:
                 return safe
@@ -140,20 +135,22 @@ class SupportVectorDual:
         certificate = Certificate(objective, gap, floor, baseline=self.baseline)
         return MarginPoint(certificate, design.residual(w), products, u, w, intercept)
 
-    def coef_noise(self, u: Floats) -> Floats:
-        """The rounding error of each entry of A.T @ u.
+    def rounding_errors(self, u: Floats, w: Floats, intercept: float) -> tuple[float, Floats]:
+        """Those of a typical support vector's residual, and of each entry of A.T @ u.
 
-        In a column of timestamps it dwarfs the coefficient. But a change in the last digits of
-        the column would cancel it, so it is no part of the gap.
+        In a column of timestamps the second dwarfs the coefficient. But a change in the last
+        digits of the column would cancel it, so it is no part of the gap.
         """
-        return ROUNDING * math.sqrt(inner(u, u)) * self.column_norms()
-
-    def noise(self, w: Floats, intercept: float) -> float:
-        """The rounding error of a typical residual."""
-        target, terms = self.unit, math.sqrt(inner(w, w) * self.mean_squared_norm)
-        if terms > WELL_SCALED * target:
-            terms = inner(np.abs(w), self.column_norms()) / math.sqrt(len(self.costs))
-        return ROUNDING * (target + abs(intercept) + terms)
+        design, weights, length = self.design, np.abs(u), math.sqrt(inner(w, w))
+        total = weights.sum() or 1.0
+        error = ROUNDING * inner(weights, design.norms) / total
+        noise, errors = error * length, np.full(len(w), error)
+        if noise > SMALL_FOR_A_TARGET * self.unit or total * error > SMALL_FOR_W * length:
+            squares = across(design.vectors, weights / total, design.n_threads, Term.MOMENTS)[:, 1]
+            centre = 0 if design.centring is None else np.abs(design.centring.direction)
+            errors = ROUNDING * (np.sqrt(squares) + centre)
+            noise = inner(np.abs(w), errors)
+        return noise + ROUNDING * (self.unit + abs(intercept)), total * errors
 
     @cached_property
     def unit(self) -> float:
@@ -164,10 +161,6 @@ class SupportVectorDual:
     def stiffness(self) -> float:
         """About a row's u over its cost and its residual, which sets the scale of dual steps."""
         return 1.0 if self.is_squared else 1 / self.unit
-
-    @cached_property
-    def mean_squared_norm(self) -> float:
-        return float(self.design.squared_norms[self.costs > 0].mean())
 
     def _errors(self, rows: Indices | slice, residuals: Floats) -> Floats:
         return residuals * (self.sides[rows] * residuals >= 0)
@@ -262,7 +255,7 @@ class ConstrainedDual:
         """The dual step is a fraction of the rows' curvature, or more if C is small."""
         problem, counted = self._problem, self._problem.costs > 0
         softness = 0.1 / (problem.stiffness * problem.costs[counted].mean())
-        step = max(0.2 * problem.mean_squared_norm, softness)
+        step = max(0.2 * problem.design.squared_norms[counted].mean(), softness)
         # With no step the multiplier stays at zero, and that is the model with no intercept.
         coupling = ZeroSum(len(counted), step if problem.has_intercept else 0.0)
         if self._start.any():
