@@ -18,8 +18,7 @@ import numpy as np
 
 from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
-from .._solvers.svm.problem import ROUNDING
-from .._types import Floats
+from .._types import ROUNDING, Floats
 from .partition import Partition
 from .run import Run
 
@@ -97,7 +96,7 @@ class Bounds:
         if self._model.loss == "squared_error":
             size = 0.0
         # The dual variables sum to about the objective, and each multiplies a score's error.
-        floor = 4 * ROUNDING * (1 + abs(self._intercept) + size) * self._upper
+        floor = 8 * ROUNDING * (1 + abs(self._intercept) + size) * self._upper
         gap = max(self._upper - self._lower, 0.0)
         certificate = Certificate(
             unit * self._upper, unit * gap, unit * floor, baseline=unit * self._baseline

@@ -19,11 +19,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import Floats, Indices
+from ..._types import ROUNDING, Floats, Indices
 from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line
 from ..monitor import Monitor
 from .newton_systems import NewtonSystem
-from .problem import ROUNDING, MarginPoint, SupportVectorDual
+from .problem import MarginPoint, SupportVectorDual
 
 # The first round has a mean sigma * |x|**2 of at most this.
 FIRST_STIFFNESS = 1000

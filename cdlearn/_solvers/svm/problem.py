@@ -27,12 +27,10 @@ from ..._data.design import Design, Source
 from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.primal_dual import ZeroSum
-from ..._types import EPSILON, Floats, Indices
+from ..._types import ROUNDING, Floats, Indices
 from ..certificate import Certificate, Point
 from ..outliers import typical_size
 
-# The error of a score, in epsilons of the terms that are summed to form it.
-ROUNDING = 8 * EPSILON
 # The rows' norms bound the rounding closely enough while it stays below these shares of a
 # typical target and of |w|. Beyond them, each column is measured.
 SMALL_FOR_A_TARGET, SMALL_FOR_W = 1e-12, 3e-8
