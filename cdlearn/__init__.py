@@ -14,7 +14,7 @@ _HOMES = {
     "CompositeCDRegressor": "_estimators.composite",
     "DualCDRidge": "_estimators.ridge",
     "DualCDSVM": "_estimators.svm",
-    "DualCDSVR": "_estimators.svr",
+    "DualCDSVR": "_estimators.svm",
     "KaczmarzRegressor": "_estimators.kaczmarz",
     "NonconvexCDRegressor": "_estimators.nonconvex",
     "ParallelCDElasticNet": "_estimators.lasso",
