@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,8 +23,10 @@ from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._solvers.sweeps.primal_dual import OPTIONS
+from .._solvers.total_variation.denoising import DenoisingRounds
+from .._solvers.total_variation.diagonal import NearlyDiagonal
 from .._solvers.total_variation.problem import TotalVariationProblem
-from .._solvers.total_variation.rounds import FastRounds, Rounds
+from .._solvers.total_variation.rounds import FastRounds, Rounds, is_steered
 from .._types import Data, Floats, Mask
 from .base import LinearEstimator, LinearRegressor
 from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
@@ -113,9 +115,13 @@ class TotalVariationEstimator(LinearEstimator):
         penalties: tuple[ElasticNet, Edges, float],
         guess: Floats | None,
         settings: Settings,
+        diagonal: NearlyDiagonal | None = None,
     ) -> Solution:
         problem = TotalVariationProblem(data.columns, loss, *penalties, data.fit_intercept)
         rounds = FastRounds if self.solver == "auto" else Rounds
+        if diagonal is not None:
+            problem = replace(problem, diagonal=replace(diagonal, design=data.columns))
+            rounds = FastRounds if is_steered(settings) else DenoisingRounds
         return rounds(problem, problem.start(guess), settings).solve()
 
     @property
@@ -137,6 +143,9 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
     With r = y - Xw - b, it minimises::
 
         |r|**2 / (2 * n_samples) + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * TV(w))
+
+    To denoise an image, pass a sparse identity as X. Such nearly orthogonal columns are
+    recognised, and all updated at once.
 
     Parameters
     ----------
@@ -174,6 +183,8 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
     ) -> tuple[Floats, list[Solution]]:
         l1_term, edges, _ = penalties = self._penalties(data, settings)
         guesses = self._guesses("coef_", len(targets), data.n_features)
+        may_denoise = self.solver == "auto" and edges.n_edges > 0
+        diagonal = NearlyDiagonal.detect(data.columns) if may_denoise else None
         if len(targets) > 1:
             _ = data.columns.vectors
 
@@ -183,7 +194,7 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
                 lasso = Problem(share.columns, squared, l1_term, share.fit_intercept)
                 return solve(lasso, guesses[k], settings)
             loss = SmoothLoss(squared, share.fit_intercept)
-            return self._solve(share, loss, penalties, guesses[k], settings)
+            return self._solve(share, loss, penalties, guesses[k], settings, diagonal)
 
         solutions = side_by_side(fit, data, len(targets))
         return np.array([solution.x for solution in solutions]), solutions

@@ -20,6 +20,8 @@ SPARSE_PAIR = 1.5
 PRODUCT, GRAM_ENTRY = 0.05, 4.0
 # Updating the dual variables on the edges of one node, in a sweep for total variation.
 VARIATION_NODE = 60.0
+# The same in an iteration on all nodes at once, which reads them in order.
+FULL_NODE = 6.0
 # The Python calls of one certificate and of setting up the sweeps that follow it.
 VARIATION_ROUND = 20 * PYTHON_CALL
 # Nanoseconds that are worth spending to get every digit. This one is a choice.

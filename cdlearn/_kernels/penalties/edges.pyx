@@ -15,8 +15,9 @@ cdef Py_ssize_t PASSES = 20
 cdef double RELAXATION = 1.6
 
 
-cdef inline double _excess(double value, double low, double high) noexcept nogil:
-    return value - min(max(value, low), high)
+cdef inline double _excess(const double* u, Py_ssize_t i, double low, double high,
+                           const unsigned char* is_free) noexcept nogil:
+    return 0 if is_free and is_free[i] else u[i] - min(max(u[i], low), high)
 
 
 cdef inline void _add(double[:, ::1] out, Py_ssize_t i, Py_ssize_t j, double entry) noexcept:
@@ -25,7 +26,11 @@ cdef inline void _add(double[:, ::1] out, Py_ssize_t i, Py_ssize_t j, double ent
 
 
 cdef class Edges:
-    """A graph whose edges are in weighted groups."""
+    """A graph whose edges are in weighted groups.
+
+    End 2e of edge e is its tail and end 2e + 1 its head; node i has the `ends` from first_end[i]
+    to first_end[i + 1]. Its load is twice the weight of its edges: D.T @ W @ D <= diag(loads).
+    """
 
     def __init__(self, Py_ssize_t n_nodes, tails, heads, bounds, weights):
         self.tail = self.tails = np.ascontiguousarray(tails, dtype=np.int32)
@@ -34,6 +39,11 @@ cdef class Edges:
         self.weight = self.weights = np.ascontiguousarray(weights, dtype=np.float64)
         self.edge_weights = self.repeat(self.weights)
         self.n_nodes, self.n_edges, self.n_groups = n_nodes, len(tails), len(weights)
+        nodes = np.column_stack([self.tails, self.heads]).ravel()
+        self.loads = 2.0 * np.bincount(nodes, np.repeat(self.edge_weights, 2), n_nodes)
+        self.first_end = np.cumsum(np.bincount(nodes + 1, minlength=n_nodes + 1), dtype=np.int32)
+        # One to spare, so that a graph without edges has a first address too.
+        self.ends = np.append(np.argsort(nodes, kind="stable"), 0).astype(np.int32)
 
     def repeat(self, values):
         """Each group's value, for each of its edges."""
@@ -132,31 +142,40 @@ cdef class Edges:
                     _add(out, place[self.tail[e]], place[self.tail[f]], entry)
 
     def reduce_excess(self, double[::1] z, double[::1] u, double strength, double low,
-                      double high) -> None:
+                      double high, const unsigned char[::1] is_free=None) -> None:
         """Move z, within its balls, to bring u = c - D.T @ z closer to [low, high].
 
         This is over-relaxed block coordinate descent on the squared distance, in place.
+        A node that `is_free` has no bounds.
         """
         cdef Py_ssize_t _pass, g, e, first, last, spent = 0
         cdef double here, step, slope, largest
+        cdef bint has_moved
+        cdef const unsigned char* free = NULL
+        if is_free is not None:
+            free = &is_free[0]
         cdef double[::1] old = np.empty(np.diff(self.bounds).max(initial=0))
         with nogil:
             for _pass in range(PASSES):
+                has_moved = False
                 for g in range(self.n_groups):
                     first, last = self.bound[g], self.bound[g + 1]
-                    here = _excess(u[self.tail[first]], low, high)
+                    here = _excess(&u[0], self.tail[first], low, high, free)
                     step, largest = RELAXATION / (last - first + 1), 0
                     for e in range(first, last):
-                        slope = _excess(u[self.head[e]], low, high) - here
+                        slope = _excess(&u[0], self.head[e], low, high, free) - here
                         old[e - first] = z[e]
                         z[e] += step * slope
                         largest = max(largest, fabs(slope))
                     if largest == 0:
                         continue
+                    has_moved = True
                     self.project_group(g, &z[0], strength)
                     for e in range(first, last):
                         u[self.head[e]] -= z[e] - old[e - first]
                         u[self.tail[e]] += z[e] - old[e - first]
+                if not has_moved:
+                    break
                 spend(&spent, 8 * self.n_edges)
 
     def route(self, double[::1] z, double[::1] excess, const Py_ssize_t[::1] order) -> None:

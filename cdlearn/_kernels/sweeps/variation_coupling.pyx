@@ -24,8 +24,7 @@ cdef struct Edge:
 cdef class GroupNorms(Coupling):
     """h(Dw) = strength * sum(weights[G] * |(Dw)_G|), with sigma_G = dual_step * weights[G].
 
-    The proximal map of h* projects each group on its ball. End 2e of edge e is its tail and
-    end 2e + 1 its head; node i has the ends from first_end[i] to first_end[i + 1].
+    The proximal map of h* projects each group on its ball.
     """
 
     cdef double strength
@@ -40,18 +39,10 @@ cdef class GroupNorms(Coupling):
         self.strength, self.dual_step, self.n_edges = strength, dual_step, edges.n_edges
         cdef double[::1] memory = np.zeros(sizeof(Edge) // sizeof(double) * edges.n_edges + 1)
         self.memory, self.edge = memory, <Edge*>&memory[0]
-        self._weights = edges.edge_weights
+        self._weights, self._loads = edges.edge_weights, edges.loads
+        self.first_end, self.ends = edges.first_end, edges.ends
         self.is_moving = np.ones(edges.n_nodes, dtype=np.uint8)
-        self._loads = np.zeros(edges.n_nodes)
-        degrees = np.zeros(edges.n_nodes, dtype=np.intp)
-        for nodes in (edges.tails, edges.heads):
-            degrees += np.bincount(nodes, minlength=edges.n_nodes)
-            self._loads += 2 * np.bincount(nodes, self._weights, edges.n_nodes)
-        self.proposal = np.empty(degrees.max())
-        self.first_end = np.append(0, np.cumsum(degrees)).astype(np.int32)
-        # One to spare, so that a graph without edges has a first address too.
-        self.ends = np.empty(2 * edges.n_edges + 1, dtype=np.int32)
-        cdef int32_t[::1] cursor = np.array(self.first_end)
+        self.proposal = np.empty(np.diff(self.first_end).max())
         cdef Py_ssize_t g, e
         cdef Edge* edge
         for g in range(edges.n_groups):
@@ -59,9 +50,6 @@ cdef class GroupNorms(Coupling):
                 edge = self.edge + e
                 edge.tail, edge.head, edge.weight = edges.tail[e], edges.head[e], edges.weight[g]
                 edge.first, edge.last = edges.bound[g], edges.bound[g + 1]
-                self.ends[cursor[edge.tail]], self.ends[cursor[edge.head]] = 2 * e, 2 * e + 1
-                cursor[edge.tail] += 1
-                cursor[edge.head] += 1
 
     cdef inline double _ascent(self, const Edge* edge, const double* x) noexcept nogil:
         return edge.mean + self.dual_step * edge.weight * (x[edge.head] - x[edge.tail])

@@ -29,6 +29,7 @@ from ..._types import EPSILON, ROUNDING, Floats
 from ..certificate import Certificate, Point, without_gap
 from ..glm.quadratic_model import LossPoint, SmoothLoss
 from .components import Components
+from .diagonal import NearlyDiagonal
 
 # The spanning forest is tried where l1 is below this share of the radius of the balls.
 WEAK_L1 = 0.2
@@ -55,6 +56,8 @@ class TotalVariationProblem:
     edges: Edges
     strength: float
     fit_intercept: bool
+    # Only for the squared loss.
+    diagonal: NearlyDiagonal | None = None
 
     @cached_property
     def box(self) -> tuple[float, float]:
@@ -91,6 +94,10 @@ class TotalVariationProblem:
         c = design.products(self.design.weigh(residual))
         c[self.design.squared_norms == 0] = 0
         return c
+
+    def correlations_at(self, w: Floats) -> Floats:
+        """Minus the gradient of the loss."""
+        return self._correlations(self.design, self.loss.at(self.design.combine(w)).residual)
 
     def _penalty_at(self, w: Floats) -> float:
         variation = inner(self.edges.weights, self.edges.norms(self.edges.differences(w)))
@@ -152,20 +159,27 @@ class TotalVariationProblem:
 
         subgradient = np.where(w == 0, np.clip(u, *self.box), l1 * np.sign(w))
         violation = u - subgradient
-        if len(long := np.flatnonzero(is_long & (violation != 0) & (np.abs(violation) <= c_error))):
-            # No w in floating point can remove these violations, but a change of theta can.
-            columns = Components(np.arange(len(long)), self.design.take(long), self.fit_intercept)
-            theta = theta - columns.correction(violation[long], loss.curvature)
-            c = self._correlations(design, theta)
-            u = c - edges.inflow(z)
+        long = np.flatnonzero(is_long & (violation != 0) & (np.abs(violation) <= c_error))
         # As much of a violation as rounding can explain counts as zero, and adds to the floor.
         c_error[is_long] = ROUNDING * length * self.design.norms[is_long]
         c_error += 4 * ROUNDING * (l1 + np.abs(z).max(initial=0))
+        if self.diagonal is not None:
+            # Such a design is easy to invert, so a small change of theta removes the violations.
+            # Those of empty columns are first moved to their neighbours.
+            edges.reduce_excess(z, u, self.strength, *self.box, (design.norms > 0).view(np.uint8))
+            theta = theta - design.combine(self.diagonal.solve(u - subgradient, c_error))
+        elif len(long):
+            # No w in floating point can remove these violations, but a change of theta can.
+            columns = Components(np.arange(len(long)), self.design.take(long), self.fit_intercept)
+            theta = theta - columns.correction(violation[long], loss.curvature)
+        if theta is not loss.residual:
+            c = self._correlations(design, theta)
+            u = c - edges.inflow(z)
         u -= np.clip(u - subgradient, -c_error, c_error)
         edges.reduce_excess(z, u, self.strength, *self.box)
         largest = float(((u if self.penalty.positive else np.abs(u)) - c_error).max())
         candidates = [(theta, u + edges.inflow(z), l1 / largest if largest > l1 else 1.0)]
-        if l1 < WEAK_L1 * self._mean_radius:
+        if largest > l1 and l1 < WEAK_L1 * self._mean_radius:
             candidates.append(
                 self._route(design, loss._replace(residual=theta), c, z.copy(), u, c_error)
             )

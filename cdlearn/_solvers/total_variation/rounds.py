@@ -32,12 +32,17 @@ RELAXATION = 1.5
 NEWTON_STEPS = 40
 # A Newton round that ends this many times above the objective at zero is undone.
 DIVERGENCE = 1e6
-# The dual step stays within these factors of the ratio of the dual's size to the model's.
-LEAST_DUAL_STEP, MOST_DUAL_STEP = 0.1, 2.0
+
+
+def is_steered(settings: Settings) -> bool:
+    """`monotone` does not count: it selects among certified models, whichever method made them."""
+    return replace(settings, monotone=False).steers_sweeps
 
 
 class Rounds:
     """The published method, on the loss's quadratic model at the latest certificate."""
+
+    _epochs_in_round = staticmethod(primal_dual.epochs_to_next_certificate)
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
         self._problem, self._settings, self._w = problem, settings, w
@@ -53,7 +58,7 @@ class Rounds:
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
         with self._quadratic_model(point):
-            n_epochs = primal_dual.epochs_to_next_certificate(monitor)
+            n_epochs = self._epochs_in_round(monitor)
             self._method.run(self._model.vectors, point.residual, n_epochs)
         return n_epochs
 
@@ -74,9 +79,11 @@ class Rounds:
 class FastRounds(Rounds):
     """Rounds with everything that makes them fast."""
 
+    # The dual step stays within these factors of the ratio of the dual's size to the model's.
+    least_dual_step, most_dual_step = 0.1, 2.0
+
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
-        # `monotone` only selects among the certified models, whichever method made them.
-        self._is_steered = replace(settings, monotone=False).steers_sweeps
+        self._is_steered = is_steered(settings)
         if settings.relaxation is None and settings.is_serial:
             settings = replace(settings, relaxation=RELAXATION)
         super().__init__(problem, w, settings)
@@ -88,7 +95,7 @@ class FastRounds(Rounds):
         self._choose_working_set(point)
         if len(self._chosen) < len(self._w):
             monitor.note("working_sets")
-        n_epochs, n_steps = primal_dual.epochs_to_next_certificate(monitor), 0
+        n_epochs, n_steps = self._epochs_in_round(monitor), 0
         step_cost = costs.factor(len(self._chosen)) + 2 * costs.VARIATION_NODE * len(self._w)
         newton_cost = (NEWTON_STEPS if self._has_swept else 1) * step_cost
         newton_cost += costs.gram(self._design)
@@ -103,6 +110,7 @@ class FastRounds(Rounds):
                 return n_steps
             point = self._problem.examine(self._w, self._newton.z)
         self._sweep(point, monitor, n_epochs)
+        self._has_swept = True
         return n_steps + n_epochs
 
     def _choose_working_set(self, point: FlowPoint) -> None:
@@ -127,7 +135,6 @@ class FastRounds(Rounds):
             self._method.run(vectors, residual, n_epochs, gradient)
             self._adapt_dual_step()
         self._sweep_cost += costs.VARIATION_ROUND + n_epochs * (cost + costs.VARIATION_NODE * size)
-        self._has_swept = True
         monitor.note("sweeps")
 
     def _take_newton_steps(self, point: FlowPoint, monitor: Monitor) -> int:
@@ -161,5 +168,5 @@ class FastRounds(Rounds):
         moved, size = math.sqrt(inner(loads * dw, dw)), math.sqrt(inner(loads * w, w))
         if moved > 0 and size > 0 and dz.any() and z.any():
             anchor, target = coupling.dual_norm(z) / size, coupling.dual_norm(dz) / moved
-            target = min(max(target, LEAST_DUAL_STEP * anchor), MOST_DUAL_STEP * anchor)
+            target = min(max(target, self.least_dual_step * anchor), self.most_dual_step * anchor)
             coupling.dual_step = math.sqrt(coupling.dual_step) * math.sqrt(target)
