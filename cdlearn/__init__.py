@@ -1,11 +1,31 @@
 """scikit-learn estimators on parallel coordinate descent."""
 
+import sys as _sys
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 from typing import Any as _Any
 
 # OpenMP is loaded now, since threadpoolctl can limit only the runtimes that it finds.
 from . import _kernels  # noqa: F401
 from ._forking import importing as _importing
+
+if TYPE_CHECKING:
+    from ._estimators.composite import CompositeCDRegressor as CompositeCDRegressor
+    from ._estimators.group_lasso import ParallelCDGroupLasso as ParallelCDGroupLasso
+    from ._estimators.kaczmarz import KaczmarzRegressor as KaczmarzRegressor
+    from ._estimators.lasso import ParallelCDElasticNet as ParallelCDElasticNet
+    from ._estimators.lasso import ParallelCDLasso as ParallelCDLasso
+    from ._estimators.logistic import ParallelCDLogisticRegression as ParallelCDLogisticRegression
+    from ._estimators.nonconvex import NonconvexCDRegressor as NonconvexCDRegressor
+    from ._estimators.ridge import DualCDRidge as DualCDRidge
+    from ._estimators.svm import DualCDSVM as DualCDSVM
+    from ._estimators.total_variation import TVClassifier as TVClassifier
+    from ._estimators.total_variation import TVRegression as TVRegression
+    from ._selection.lasso_cv import ParallelCDElasticNetCV as ParallelCDElasticNetCV
+    from ._selection.lasso_cv import ParallelCDLassoCV as ParallelCDLassoCV
+    from ._selection.path_cv import PathCV as PathCV
+    from ._selection.paths import enet_path as enet_path
+    from ._selection.paths import lasso_path as lasso_path
 
 __version__ = "0.1.0"
 
@@ -29,11 +49,16 @@ _HOMES = {
     "enet_path": "_selection.paths",
     "lasso_path": "_selection.paths",
 }
-__all__ = list(_HOMES)
+_ADAPTERS = ("ElasticNet", "ElasticNetCV", "Lasso", "LassoCV", "LogisticRegression", "Ridge")
 
 
-def __getattr__(name: str) -> _Any:
-    if name not in __all__:
+def _load(name: str) -> _Any:
+    if name in _ADAPTERS:
+        advice = f"{name} is in cdlearn.linear_model: `from cdlearn.linear_model import {name}`."
+        # An import statement would hide an AttributeError's message, and hasattr needs that type.
+        is_import = _sys._getframe(1).f_code.co_name == "_handle_fromlist"
+        raise (ImportError if is_import else AttributeError)(advice)
+    if name not in _HOMES:
         raise AttributeError(f"module 'cdlearn' has no attribute {name!r}")
     with _importing:
         globals()[name] = getattr(_import_module(f"cdlearn.{_HOMES[name]}"), name)
@@ -41,4 +66,9 @@ def __getattr__(name: str) -> _Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_HOMES} - {"TYPE_CHECKING"})
+
+
+# Hidden from type checkers, which would then accept any name.
+if not TYPE_CHECKING:
+    __all__, __getattr__ = list(_HOMES), _load

@@ -5,18 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar
+
+Method = TypeVar("Method", bound=Callable)
 
 try:
-    from sklearn.callback import CallbackSupportMixin, with_callbacks
+    from sklearn.callback import CallbackSupportMixin
+    from sklearn.callback import with_callbacks as _with_callbacks
 except ImportError:
 
     class CallbackSupportMixin:  # type: ignore[no-redef]
         """An older scikit-learn has no callbacks."""
 
-    def with_callbacks(method: Any) -> Any:
+    def _with_callbacks(method: Any) -> Any:
         """A wrapper all the same, so that a warning's stack is as deep."""
         return wraps(method)(lambda *arguments, **keywords: method(*arguments, **keywords))
+
+
+def with_callbacks(method: Method) -> Method:
+    """scikit-learn's decorator has no types, and would erase those of `fit`."""
+    return _with_callbacks(method)
 
 
 __all__ = ["CallbackSupportMixin", "Tasks", "with_callbacks"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
@@ -13,8 +13,10 @@ from sklearn.metrics import accuracy_score, r2_score
 from .._input.containers import is_dask, refuse_masked
 from .._types import Data
 
+Method = TypeVar("Method", bound=Callable)
 
-def lazy_on_dask(method: Callable[[Any, Data], Any]) -> Callable[[Any, Data], Any]:
+
+def lazy_on_dask(method: Method) -> Method:
     """Make a method of prediction return a lazy Dask array if X is a Dask collection."""
 
     @wraps(method)
@@ -35,10 +37,10 @@ def lazy_on_dask(method: Callable[[Any, Data], Any]) -> Callable[[Any, Data], An
             )
         return predictions
 
-    return predict
+    return cast(Method, predict)
 
 
-def scoring_on_dask(method: Callable) -> Callable:
+def scoring_on_dask(method: Callable) -> Callable[..., float]:
     """Make `score` take Dask collections. It gathers all but X."""
 
     @wraps(method)

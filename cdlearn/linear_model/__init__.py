@@ -1,0 +1,21 @@
+"""scikit-learn's names, signatures and objectives, for programs that change only their import.
+
+Each class translates its parameters, fits one of cdlearn's own estimators, and copies the result.
+"""
+
+from ._lasso import ElasticNet, Lasso
+from ._lasso_cv import ElasticNetCV, LassoCV
+from ._logistic import LogisticRegression
+from ._paths import enet_path, lasso_path
+from ._ridge import Ridge
+
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "Ridge",
+    "enet_path",
+    "lasso_path",
+]

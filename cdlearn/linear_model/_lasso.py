@@ -1,0 +1,135 @@
+"""`Lasso` and `ElasticNet`."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import MultiOutputMixin
+from sklearn.utils import metadata_routing
+
+from .. import ParallelCDElasticNet
+from .._types import Data
+from ._adapter import RegressorAdapter
+from ._docstrings import public
+from ._paths import enet_path
+from ._translation import check_precompute, float_type, iterations, solver_parameters
+
+Self = TypeVar("Self", bound="ElasticNet")
+
+
+@public()
+class ElasticNet(MultiOutputMixin, RegressorAdapter):
+    """scikit-learn's ``ElasticNet``, fitted by `ParallelCDElasticNet`.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    sparse_coef_ : sparse matrix of shape (1, n_features) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    n_iter_ : int or list of int
+        For several targets, each entry is the largest count.
+    dual_gap_ : float or ndarray of shape (n_targets,)
+        For several targets, each entry is the sum of the gaps, which bounds them all.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+    """
+
+    __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
+    path = staticmethod(enet_path)
+
+    alpha: float
+    l1_ratio: float
+    precompute: Any
+    max_iter: int
+    tol: float
+    positive: bool
+    n_iter_: Any
+    dual_gap_: Any
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        max_iter: int = 1000,
+        copy_X: bool = True,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def fit(
+        self: Self, X: Data, y: Data, sample_weight: Data = None, check_input: bool = True
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        sample_weight : float or array-like of shape (n_samples,), default=None
+        check_input : bool, default=True
+            Input is always checked.
+
+        Returns
+        -------
+        self
+        """
+        check_precompute(self.precompute, may_be_auto=False)
+        common = solver_parameters(vars(self))
+        native = ParallelCDElasticNet(
+            self.alpha, l1_ratio=self.l1_ratio, positive=self.positive, **common
+        )
+        self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
+        self.n_iter_ = iterations(native.n_iter_, self.max_iter)
+        self.dual_gap_ = self.coef_.dtype.type(native.dual_gap_)
+        if self.coef_.ndim == 2:
+            self.n_iter_ = [self.n_iter_] * len(self.coef_)
+            self.dual_gap_ = np.full(len(self.coef_), self.dual_gap_)
+        return self
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a CSR matrix."""
+        return sparse.csr_matrix(self.coef_)
+
+
+@public()
+class Lasso(ElasticNet):
+    """scikit-learn's ``Lasso``: `ElasticNet` with ``l1_ratio=1``, and with its attributes.
+
+    %(parameters)s
+
+    Examples
+    --------
+    >>> from cdlearn.linear_model import Lasso
+    >>> Lasso(alpha=0.1).fit([[0], [1], [2]], [0, 1, 2]).coef_.round(2)
+    array([0.85])
+    """
+
+    l1_ratio = 1.0
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        copy_X: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self._keep_parameters(locals())

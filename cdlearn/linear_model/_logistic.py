@@ -1,0 +1,198 @@
+"""`LogisticRegression`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.special import log_softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .. import ParallelCDLogisticRegression
+from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .._estimators.classifier import read_labels, with_class_weights
+from .._input.gate import read_sample_weight, refuse_dask
+from .._input.parameters import check_option, check_real
+from .._types import Data
+from ._adapter import Adapter
+from ._docstrings import public
+from ._translation import float_type, iterations, solver_parameters, total_weight
+
+SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
+L1_RATIOS = {"l1": 1.0, "l2": 0.0}
+
+Self = TypeVar("Self", bound="LogisticRegression")
+
+
+@public()
+class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
+    """scikit-learn's ``LogisticRegression``, fitted by `ParallelCDLogisticRegression`.
+
+    Every `solver` takes every penalty. The intercept is never penalised, though it is under
+    scikit-learn's "liblinear".
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+    n_iter_ : ndarray of shape (1,)
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+    """
+
+    penalty: str | None
+    C: float
+    l1_ratio: float | None
+    tol: float
+    intercept_scaling: float
+    class_weight: Any
+    solver: str
+    max_iter: int
+    classes_: NDArray[Any]
+    intercept_: NDArray[np.floating]
+    n_iter_: NDArray[np.int32]
+
+    def __init__(
+        self,
+        penalty: str | None = "deprecated",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float = 1e-4,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        max_iter: int = 100,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    @with_callbacks
+    def fit(self: Self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : float or array-like of shape (n_samples,), default=None
+
+        Returns
+        -------
+        self
+        """
+        check_option(self.solver, "solver", SOLVERS)
+        check_real(self.intercept_scaling, "intercept_scaling", strict=True)
+        refuse_dask(X, y, sample_weight)
+        native = ParallelCDLogisticRegression(
+            self._inverse_C() / self._total_weight(y, sample_weight),
+            l1_ratio=self._l1_ratio(),
+            class_weight=self.class_weight,
+            **solver_parameters(vars(self)),
+        )
+        if y is not None and len(read_labels(np.asarray(y).ravel())[0]) > 2:
+            raise ValueError(
+                "Only binary classification is supported. scikit-learn's model of more classes is "
+                "multinomial; ParallelCDLogisticRegression fits one class against the rest."
+            )
+        dtype = np.float64 if self.solver == "liblinear" else float_type(X)
+        tasks = Tasks(self, X, y, sample_weight)
+        with tasks.passing_to(native):
+            self._copy_model(self._fit_native(native, X, y, sample_weight), dtype)
+        self.classes_ = native.classes_
+        self.intercept_ = np.full(len(self.coef_), native.intercept_, self.coef_.dtype)
+        self.n_iter_ = np.array([iterations(native.n_iter_, self.max_iter)], np.int32)
+        tasks.end()
+        return self
+
+    def _inverse_C(self) -> float:
+        if math.inf == self.C:
+            return 0.0
+        C = check_real(self.C, "C", strict=True)
+        if self.penalty is None and C != 1:
+            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=4)
+        return 0.0 if self.penalty is None else 1 / C
+
+    def _l1_ratio(self) -> float:
+        """`penalty`, where it is given, overrules `l1_ratio`."""
+        if self.penalty is not None:
+            check_option(self.penalty, "penalty", (*L1_RATIOS, "elasticnet", "deprecated"))
+        if self.penalty == "elasticnet" and self.l1_ratio is None:
+            raise ValueError("l1_ratio must be specified when penalty is 'elasticnet'.")
+        given = 0.0 if self.l1_ratio is None else check_real(self.l1_ratio, "l1_ratio", 0, 1)
+        ratio = L1_RATIOS.get(self.penalty or "l2", given)
+        if given not in (0, ratio):
+            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=4)
+        return ratio
+
+    def _total_weight(self, y: Data, sample_weight: Data) -> float:
+        # Balanced weights keep the total.
+        if isinstance(self.class_weight, dict) and y is not None:
+            classes, labels = read_labels(y)
+            weights = read_sample_weight(sample_weight, len(labels))
+            sample_weight = with_class_weights(self.class_weight, classes, labels, weights)
+        return total_weight(y, sample_weight)
+
+    def decision_function(self, X: Data) -> NDArray[np.floating]:
+        """The scores X @ coef_.T + intercept_.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes there is one score, and a positive one means ``classes_[1]``.
+        """
+        scores = self._scores(X)
+        return scores.ravel() if scores.shape[1] == 1 else scores
+
+    def _logits(self, X: Data) -> NDArray[np.floating]:
+        """A score for every class. The first of two has zero."""
+        scores = self.decision_function(X)
+        return np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
+
+    def predict(self, X: Data) -> NDArray[Any]:
+        """The most probable class of each row of X."""
+        winners = self._logits(X).argmax(axis=1)
+        return self.classes_[winners]
+
+    def predict_log_proba(self, X: Data) -> NDArray[np.floating]:
+        """The logarithm of `predict_proba`, accurate where that rounds to zero."""
+        return log_softmax(self._logits(X), axis=1)
+
+    def predict_proba(self, X: Data) -> NDArray[np.floating]:
+        """For each row of X, the probabilities of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def sparsify(self: Self) -> Self:
+        """Store `coef_` as a CSR matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self: Self) -> Self:
+        """Store `coef_` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = sparse.csr_matrix(self.coef_).toarray()
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

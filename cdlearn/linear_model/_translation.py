@@ -1,0 +1,88 @@
+"""From scikit-learn's parameters and types to cdlearn's, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_scalar
+
+from .._input.gate import read_sample_weight
+from .._input.parameters import check_flag, check_integer, check_option, check_real
+from .._types import Data
+
+SAME_MEANING = ("fit_intercept", "warm_start", "n_jobs", "verbose")
+MOST_EPOCHS_PER_ITERATION = 100
+
+
+def solver_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters that all of cdlearn's estimators have, from whichever of these are given."""
+    for name in "copy_X", "dual", "check_input":
+        if name in given:
+            check_flag(given[name], name)
+    if "selection" in given:
+        check_option(given["selection"], "selection", ("cyclic", "random"))
+    parameters = {name: given[name] for name in SAME_MEANING if name in given}
+    if "tol" in given:
+        # scikit-learn's tol is about the coefficients, and the objective's error is their square.
+        tol = check_real(given["tol"], "tol")
+        parameters["tol"] = tol * min(tol, 1.0)
+    if given.get("max_iter") is not None:
+        # An epoch on a working set is far less work than an iteration of scikit-learn's, and tol
+        # is tighter. A small cap still stops a fit early.
+        cap = check_integer(given["max_iter"], "max_iter", 0)
+        parameters["max_iter"] = max(cap * min(cap, MOST_EPOCHS_PER_ITERATION), 1)
+    if given.get("random_state") is not None:
+        parameters["random_state"] = given["random_state"]
+    return parameters
+
+
+def check_precompute(precompute: Any, may_be_auto: bool) -> None:
+    if isinstance(precompute, bool | np.bool_):
+        return
+    is_auto = may_be_auto and isinstance(precompute, str) and precompute == "auto"
+    if not (is_auto or (len(shape := np.shape(precompute)) == 2 and shape[0] == shape[1])):
+        choices = "True, False, 'auto'" if may_be_auto else "True, False"
+        raise ValueError(f"precompute must be {choices} or a square matrix; got {precompute!r}.")
+
+
+def check_alphas(alphas: Data) -> None:
+    """The entries of a list, with the errors that scikit-learn raises for them."""
+    if isinstance(alphas, list | tuple):
+        for k, alpha in enumerate(alphas):
+            check_scalar(alpha, f"alphas[{k}]", Real, min_val=0.0)
+
+
+def refuse_metadata(params: Mapping[str, Any]) -> None:
+    if params:
+        raise ValueError(
+            f"Passing {sorted(params)} to fit is only supported if enable_metadata_routing=True. "
+            "Set it with sklearn.set_config."
+        )
+
+
+def iterations(n_epochs: int, max_iter: int | None) -> int:
+    """Programs take it for granted that n_iter_ does not exceed max_iter."""
+    return n_epochs if max_iter is None else min(n_epochs, max_iter)
+
+
+def float_type(X: Data) -> type:
+    """float32 if all of X is, in whatever container, and otherwise float64."""
+    if type(X) is np.ndarray:
+        return np.float32 if X.dtype == np.float32 else np.float64
+    dtypes = X.dtypes if hasattr(X, "dtypes") else [getattr(X, "dtype", None)]
+    return (
+        np.float32 if {str(dtype).lower() for dtype in set(dtypes)} == {"float32"} else np.float64
+    )
+
+
+def total_weight(y: Data, sample_weight: Data) -> float:
+    """The factor between scikit-learn's summed losses and cdlearn's mean ones."""
+    shape = np.shape(np.asarray(y))
+    if not shape or not shape[0]:
+        # The fit itself will refuse this y.
+        return 1.0
+    weights = read_sample_weight(sample_weight, shape[0])
+    return float(shape[0] if weights is None else weights.sum())

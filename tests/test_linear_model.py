@@ -1,0 +1,225 @@
+"""cdlearn.linear_model against its namesakes in scikit-learn."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn import linear_model as theirs
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GroupKFold
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import cdlearn
+from cdlearn import linear_model as ours
+from tests.support.data import correlated_problem
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(60, 8)) + 0.7 * RNG.normal(size=(60, 1)) + 1
+TARGETS = X[:, :4] @ [[3, 1], [-2, 0], [0.5, 2], [0.2, 0]] + 3 + RNG.normal(size=(60, 2))
+Y = TARGETS[:, 0]
+LABELS = np.where(Y + 2 * RNG.normal(size=60) > 5, "yes", "no")
+WEIGHTS = RNG.uniform(0.2, 3, 60)
+
+CLASSES = [name for name in ours.__all__ if name[0].isupper()]
+needs_newest = pytest.mark.skipif(
+    tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9),
+    reason="the signatures are those of scikit-learn 1.9",
+)
+
+
+def target_of(name):
+    return LABELS if name == "LogisticRegression" else Y
+
+
+@needs_newest
+@pytest.mark.parametrize("name", ours.__all__)
+def test_signatures_are_scikit_learns(name):
+    def described(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [(p.name, p.kind, p.default) for p in parameters]
+
+    own, other = getattr(ours, name), getattr(theirs, name)
+    assert described(own) == described(other)
+    if name in CLASSES:
+        assert described(own.fit) == described(other.fit)
+
+
+CASES = [
+    ("Lasso", {"alpha": 0.1}, Y),
+    ("Lasso", {"alpha": 0.1, "positive": True, "selection": "random"}, Y[:, None]),
+    ("ElasticNet", {"alpha": 0.2, "l1_ratio": 0.3, "copy_X": False}, TARGETS),
+    ("LassoCV", {"alphas": 8, "cv": 3}, Y),
+    ("ElasticNetCV", {"alphas": 5, "l1_ratio": [0.2, 0.9], "cv": 2}, Y),
+    ("ElasticNetCV", {"alphas": [0.01, 1, 0.1], "positive": True, "cv": 2}, Y),
+    ("Ridge", {"alpha": 9}, Y),
+    ("Ridge", {"alpha": 9}, Y[:, None]),
+    ("Ridge", {"alpha": np.array([1, 50])}, TARGETS),
+    ("Ridge", {"alpha": 9, "positive": True}, TARGETS),
+    ("LogisticRegression", {"C": 0.3}, LABELS),
+    ("LogisticRegression", {"C": np.inf, "class_weight": "balanced"}, LABELS),
+    ("LogisticRegression", {"C": 0.3, "class_weight": {"no": 4}}, LABELS),
+    ("LogisticRegression", {"C": 0.2, "l1_ratio": 0.6, "solver": "saga"}, LABELS),
+    ("LogisticRegression", {"C": 0.2, "penalty": "l1", "l1_ratio": 1, "solver": "saga"}, LABELS),
+]
+every_case = pytest.mark.parametrize(
+    ("name", "params", "y"), CASES, ids=[f"{name}{list(params)}" for name, params, _ in CASES]
+)
+
+
+def fit_theirs(name, params, *data):
+    model = getattr(theirs, name)(**params)
+    tight = {"tol": 1e-11, "max_iter": 100_000, "random_state": 0}
+    model.set_params(**{key: tight[key] for key in tight.keys() & model.get_params().keys()})
+    return model.fit(*pickle.loads(pickle.dumps(data)))
+
+
+@needs_newest
+@every_case
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+def test_the_model_is_scikit_learns_at_the_default_tol(name, params, y, weights, fit_intercept):
+    params = {**params, "fit_intercept": fit_intercept}
+    expected = fit_theirs(name, params, X, y, weights)
+    for matrix in X, sparse.csr_array(X):
+        model = getattr(ours, name)(**params).fit(matrix, y, weights)
+        for attribute in {a for a in vars(expected) if a.endswith("_")} - {"n_iter_", "solver_"}:
+            own, other = getattr(model, attribute), getattr(expected, attribute)
+            assert np.shape(own) == np.shape(other), attribute
+            if attribute != "classes_":
+                assert_allclose(own, other, rtol=2e-3, atol=2e-3, err_msg=attribute)
+        method = "predict_proba" if hasattr(model, "classes_") else "predict"
+        assert_allclose(getattr(model, method)(matrix), getattr(expected, method)(X), atol=5e-3)
+
+
+@needs_newest
+@pytest.mark.parametrize("name", CLASSES)
+def test_float32_gives_float32(name):
+    small, y = X.astype(np.float32), target_of(name)
+    model, expected = (getattr(module, name)().fit(small, y) for module in (ours, theirs))
+    assert model.coef_.dtype == expected.coef_.dtype
+    assert model.intercept_.dtype == expected.intercept_.dtype
+    assert model.predict(small).dtype == expected.predict(small).dtype
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
+def test_the_lasso_is_at_least_as_accurate_at_the_same_tol(tol):
+    exact = theirs.Lasso(0.01, tol=1e-15, max_iter=10**5).fit(X, Y).coef_
+    own, other = (module.Lasso(0.01, tol=tol).fit(X, Y).coef_ for module in (ours, theirs))
+    assert np.abs(own - exact).max() <= np.abs(other - exact).max()
+
+
+def test_the_default_ridge_is_exact_whatever_tol_is():
+    expected = theirs.Ridge().fit(X, Y).coef_
+    assert_allclose(ours.Ridge(tol=0.5, max_iter=1).fit(X, Y).coef_, expected, rtol=1e-7)
+
+
+@needs_newest
+@pytest.mark.parametrize("y", [Y, Y[:, None]], ids=["vector", "column"])
+@pytest.mark.parametrize("name", ["lasso_path", "enet_path"])
+def test_paths_are_scikit_learns(name, y):
+    found = getattr(ours, name)(X, y, alphas=6, return_n_iter=True)
+    expected = getattr(theirs, name)(X, y, alphas=6, return_n_iter=True, tol=1e-12, max_iter=10**5)
+    assert [np.shape(part) for part in found] == [np.shape(part) for part in expected]
+    assert_allclose(found[0], expected[0])
+    assert_allclose(found[1], expected[1], atol=1e-3)
+
+
+def test_what_would_be_another_model_is_refused():
+    with pytest.raises(ValueError, match="several targets"):
+        ours.lasso_path(X, TARGETS)
+    with pytest.raises(ValueError, match="multinomial"):
+        ours.LogisticRegression().fit(X, np.arange(60) % 3)
+
+
+def test_groups_are_routed_to_the_splitter():
+    groups = np.arange(60) % 4
+    folds = list(GroupKFold(2).split(X, groups=groups))
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = ours.LassoCV(alphas=3, cv=GroupKFold(2)).fit(X, Y, groups=groups)
+    assert_allclose(model.mse_path_, ours.LassoCV(alphas=3, cv=folds).fit(X, Y).mse_path_)
+
+
+@pytest.mark.parametrize("name", ["Lasso", "LogisticRegression"])
+def test_a_small_cap_stops_a_cold_fit_but_not_a_warm_one(name):
+    X, y = correlated_problem(40, 200)
+    model = getattr(ours, name)(warm_start=True, tol=1e-6)
+    y, model = (y, model.set_params(alpha=0.01)) if name == "Lasso" else (y > np.median(y), model)
+    with pytest.warns(ConvergenceWarning):
+        assert clone(model).set_params(max_iter=1).fit(X, y).n_iter_ == 1
+    coef = model.fit(X, y).coef_
+    assert_allclose(model.set_params(max_iter=1, tol=1e-2).fit(X, y).coef_, coef, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameter", "value"),
+    [
+        ("Lasso", "precompute", "auto"),
+        ("Lasso", "selection", "greedy"),
+        ("Lasso", "copy_X", "no"),
+        ("Lasso", "tol", -1),
+        ("LassoCV", "precompute", [1, 2]),
+        ("LassoCV", "max_iter", 1.5),
+        ("Ridge", "solver", "plain"),
+        ("Ridge", "alpha", [1, 2]),
+        ("LogisticRegression", "C", 0),
+        ("LogisticRegression", "dual", None),
+        ("LogisticRegression", "penalty", "mcp"),
+        ("LogisticRegression", "intercept_scaling", 0),
+    ],
+)
+def test_a_bad_parameter_is_named(name, parameter, value):
+    with pytest.raises(ValueError, match=parameter):
+        getattr(ours, name)(**{parameter: value}).fit(X, target_of(name))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ours.Lasso(0.25),
+        ours.LassoCV(alphas=[0.25]),
+        pytest.param(ours.ElasticNet(0.25, l1_ratio=1), marks=needs_newest),
+        pytest.param(ours.LogisticRegression(l1_ratio=1), marks=needs_newest),
+        ours.LogisticRegression(penalty="l1"),
+    ],
+    ids=str,
+)
+def test_select_from_model_keeps_the_support(model):
+    selector = SelectFromModel(model).fit(X, target_of(type(model).__name__))
+    sizes = np.abs(selector.estimator_.coef_.ravel())
+    assert 0 == sizes.min() < sizes[sizes > 0].min() < sizes.mean()
+    assert (selector.get_support() == (sizes > 0)).all()
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_saved_model_names_only_its_public_class(name):
+    model = getattr(ours, name)().fit(X, target_of(name))
+    saved = pickle.dumps(model)
+    assert saved.count(b"cdlearn") == saved.count(b"cdlearn.linear_model") == 1
+    assert b"linear_model._" not in saved
+    assert (pickle.loads(saved).predict(X) == model.predict(X)).all()
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_the_top_level_says_where_a_class_is(name):
+    with pytest.raises(ImportError, match=f"from cdlearn.linear_model import {name}"):
+        exec(f"from cdlearn import {name}")
+    assert not hasattr(cdlearn, name)
+
+
+def quick(name):
+    searches = {"alphas": 3, "cv": 2} if name in ("LassoCV", "ElasticNetCV") else {}
+    # The checks compare weighted and repeated rows to seven digits.
+    accuracy = {"tol": 1e-8} if name == "LogisticRegression" else {}
+    return getattr(ours, name)(**searches, **accuracy)
+
+
+@parametrize_with_checks([quick(name) for name in CLASSES])
+def test_estimator_checks(estimator, check):
+    check(estimator)
