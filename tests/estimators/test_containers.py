@@ -77,6 +77,7 @@ CONTAINERS = {
     "array-like": lambda a: ArrayLike(a.astype(">f8")),
 }
 every_container = pytest.mark.parametrize("wrap", CONTAINERS.values(), ids=CONTAINERS)
+PLAIN_FITS = {}
 
 
 @every_container
@@ -85,7 +86,9 @@ def test_every_container_gives_the_model_of_the_plain_array(entry, wrap):
     # Without an intercept, y reaches the kernels with no arithmetic to copy it.
     for fit_intercept, weights in (True, WEIGHTS), (False, None):
         model = entry.make(fit_intercept=fit_intercept)
-        expected = clone(model).fit(X, y, weights)
+        if (key := (entry.name, fit_intercept)) not in PLAIN_FITS:
+            PLAIN_FITS[key] = clone(model).fit(X, y, weights)
+        expected = PLAIN_FITS[key]
         model.fit(wrap(X), wrap(y), None if weights is None else wrap(weights))
         entry.assert_same_model(model, expected)
         np.testing.assert_allclose(model.predict(wrap(X)), expected.predict(X), atol=1e-3)
