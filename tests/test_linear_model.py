@@ -9,10 +9,11 @@ import sklearn
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import linear_model as theirs
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GroupKFold
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cdlearn
@@ -27,10 +28,8 @@ LABELS = np.where(Y + 2 * RNG.normal(size=60) > 5, "yes", "no")
 WEIGHTS = RNG.uniform(0.2, 3, 60)
 
 CLASSES = [name for name in ours.__all__ if name[0].isupper()]
-needs_newest = pytest.mark.skipif(
-    tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9),
-    reason="the signatures are those of scikit-learn 1.9",
-)
+IS_NEWEST = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
+needs_newest = pytest.mark.skipif(not IS_NEWEST, reason="they follow scikit-learn 1.9")
 
 
 def target_of(name):
@@ -222,4 +221,9 @@ def quick(name):
 
 @parametrize_with_checks([quick(name) for name in CLASSES])
 def test_estimator_checks(estimator, check):
+    is_binary_only = (
+        is_classifier(estimator) and not get_tags(estimator).classifier_tags.multi_class
+    )
+    if is_binary_only and not IS_NEWEST and "weight_equivalence" in str(check):
+        pytest.skip("older checks give its two fits different labels")
     check(estimator)
