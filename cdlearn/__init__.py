@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._estimators.nonconvex import NonconvexCDRegressor as NonconvexCDRegressor
     from ._estimators.ridge import DualCDRidge as DualCDRidge
     from ._estimators.svm import DualCDSVM as DualCDSVM
+    from ._estimators.svm import DualCDSVR as DualCDSVR
     from ._estimators.total_variation import TVClassifier as TVClassifier
     from ._estimators.total_variation import TVRegression as TVRegression
     from ._selection.lasso_cv import ParallelCDElasticNetCV as ParallelCDElasticNetCV
