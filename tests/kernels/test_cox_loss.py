@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
-
 from cdlearn._kernels.data.concordance import count_pairs
 from cdlearn._kernels.losses.cox import Cox
+from scipy.optimize import minimize
+
 from tests.support.survival import PartialLikelihood, survival_problem
 
 pytestmark = pytest.mark.parametrize("n_times", [1, 4, 30])
