@@ -32,7 +32,9 @@ def test_the_value_and_derivatives_are_exact_at_any_spread(n_times, ties, spread
     value, gradient, _ = loss.at(np.where(weights > 0, eta, 1e300))
     assert value + loss.saturated == pytest.approx(truth.value(eta), rel=1e-12)
     np.testing.assert_allclose(gradient, truth.gradient(eta), atol=1e-10)
-    np.testing.assert_allclose(loss.second_order(eta, v, 1)[0], truth.hessian(eta) @ v, atol=1e-10)
+    product, root, _ = loss.second_order(eta, v, 1)
+    np.testing.assert_allclose(product, truth.hessian(eta) @ v, atol=1e-10)
+    assert root @ root == pytest.approx(v @ truth.hessian(eta) @ v, abs=1e-9)
 
 
 @both_rules
@@ -54,7 +56,7 @@ def test_the_gap_bounds_that_of_the_conjugate_and_is_of_its_order(n_times, ties,
         lambda z: truth.value(z) - dual @ z, eta, jac=lambda z: truth.gradient(z) - dual, tol=1e-9
     )
     exact = truth.value(eta) - dual @ eta - tilted.fun
-    assert exact <= loss.second_order(eta, eta, scale)[1] <= 20 * exact
+    assert exact <= loss.second_order(eta, eta, scale)[2] <= 20 * exact
 
 
 def test_pairs_are_counted_as_by_two_loops(n_times):

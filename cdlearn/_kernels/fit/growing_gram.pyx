@@ -11,6 +11,7 @@ from ..data.gram cimport GramTask, fill_dense_gram, mirror
 from ..data.outer_products cimport fill_sparse_gram
 from ..simd cimport plain_axpy
 from .design cimport column_axpy, column_of
+from .root_gram cimport fill_root_gram, root_gram_cost
 from .workspace cimport fixed, growing
 
 
@@ -64,7 +65,7 @@ cdef class GrowingGram:
         cdef double by_columns = storing + n_pairs * a_pass / size + (size - known) * (
             2.0 * self.hessian.length)
         if not _is_one_product(self):
-            return by_columns
+            return min(by_columns, storing + root_gram_cost(self.working_set, known))
         if self.design.columns.is_dense:
             return min(by_columns, storing + n_rows / n * (
                 self.workspace.costs.product * n_pairs * n + 2 * a_pass))
@@ -90,6 +91,9 @@ cdef class GrowingGram:
         elif _is_one_product(self) and (self.is_sketch or not self.design.columns.is_dense
                                         or size - known >= WORTH_PACKING):
             self.extend_at_once(sums)
+        elif root_gram_cost(self.working_set, known) < self.cost(known, n_wanted):
+            fill_root_gram(self.working_set, self.hessian, known, self.matrix.values,
+                           self.matrix.stride)
         else:
             self.extend_by_columns()
             for i in range(known, size):

@@ -8,12 +8,12 @@ before it in the stratum. Sums are carried as shares of the set's total, so that
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, exp, log, sqrt
 from libc.string cimport memset
 
 from ..memory cimport allocate, release
 from ..simd cimport simd_exp
-from .loss cimport Loss
+from .rooted cimport RootedLoss
 
 
 cdef struct Block:
@@ -32,7 +32,7 @@ cdef struct Block:
 
 
 @cython.final
-cdef class Cox(Loss):
+cdef class Cox(RootedLoss):
     """Minus the log partial likelihood, less its infimum, which is `saturated`.
 
     `events` holds zeros and ones, and `strata` integers. Rows of no weight are not seen at all.
@@ -43,6 +43,8 @@ cdef class Cox(Loss):
     cdef readonly double saturated
     cdef const Py_ssize_t[::1] order
     cdef const double[::1] log_weights, observed
+    # The root's factor on each sorted row's distance from a running mean, and that mean's step.
+    cdef double[::1] root_factors, root_steps
     cdef Block* blocks
     cdef Py_ssize_t n_blocks, most_terms
     # The part of the value that does not depend on eta: Efron's, for the risk that terms drop.
@@ -57,6 +59,8 @@ cdef class Cox(Loss):
         self.blocks = <Block*>allocate((np.count_nonzero(events) + 1) * sizeof(Block))
         self.order = order = order[:self.cut(order, times, strata, is_efron)]
         self.log_weights = np.log(self.weights[order]) if self.is_weighted else np.zeros(len(order))
+        self.root_length = len(order)
+        self.root_factors, self.root_steps = np.empty((2, len(order)))
 
     def __dealloc__(self):
         release(self.blocks)
@@ -217,6 +221,60 @@ cdef class Cox(Loss):
             out[i] = curvature[i] * v[i]
         self.add_terms(shares, -1, out)
 
+    cdef void prepare_root(self, const double* curvature) noexcept nogil:
+        """v.T H v is a sum of variances over nested sets. As in Welford's method, each row adds
+        its squared distance from the mean of those before it. A block's events are pooled among
+        themselves, and the first one's place is taken by their distance from the survivors.
+        """
+        cdef Py_ssize_t k, i, term
+        cdef const double* shares = curvature + self.n_rows
+        cdef double survivors, events, expected, weight, kept
+        cdef Block* block
+        for k in range(self.n_blocks):
+            block, survivors = self.blocks + k, 1
+            for i in range(block.start, block.stop):
+                survivors -= shares[i]
+            survivors = 0 if block.opens_stratum else max(survivors, 0)
+            for i in range(block.start, block.split):
+                survivors = self.pool(i, survivors, curvature)
+            events = expected = 0
+            for i in range(block.split, block.stop):
+                events = self.pool(i, events, curvature)
+                expected += curvature[self.order[i]]
+            weight = expected * survivors
+            for term in range(1, block.n_terms):
+                kept = events * term / block.n_terms
+                kept /= survivors + kept
+                weight += block.mass / block.n_terms * kept * (events - kept)
+            self.root_factors[block.split] = sqrt(max(weight, 0))
+            self.root_steps[block.split] = events
+
+    cdef inline double pool(self, Py_ssize_t i, double before,
+                            const double* curvature) noexcept nogil:
+        """Add sorted row i to rows whose shares sum to `before`, and return the new sum."""
+        cdef double share = curvature[self.n_rows + i], after = max(before + share, 1e-300)
+        self.root_factors[i] = sqrt(curvature[self.order[i]] * before / after)
+        self.root_steps[i] = share / after
+        return after
+
+    cdef void root_times(self, const double* v, double* out) noexcept nogil:
+        cdef Py_ssize_t k, i, split
+        cdef const Py_ssize_t* order = &self.order[0]
+        cdef const double* factors = &self.root_factors[0]
+        cdef const double* steps = &self.root_steps[0]
+        cdef double mean = 0, of_events
+        for k in range(self.n_blocks):
+            split = self.blocks[k].split
+            for i in range(self.blocks[k].start, split):
+                out[i] = factors[i] * (v[order[i]] - mean)
+                mean = (1 - steps[i]) * mean + steps[i] * v[order[i]]
+            of_events = v[order[split]]
+            for i in range(split + 1, self.blocks[k].stop):
+                out[i] = factors[i] * (v[order[i]] - of_events)
+                of_events = (1 - steps[i]) * of_events + steps[i] * v[order[i]]
+            out[split] = factors[split] * (of_events - mean)
+            mean = (1 - steps[split]) * mean + steps[split] * of_events
+
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """At most e**2 / scale * sum(d**2 / m) over the events, where e = 1 - scale.
 
@@ -241,8 +299,11 @@ cdef class Cox(Loss):
         return (1 - scale) * min((1 - scale) / scale * odds, value)
 
     def second_order(self, const double[::1] eta, const double[::1] v, double scale):
-        """The Hessian at eta times v, and the `gap` there."""
+        """At eta: the Hessian times v, its root times v, and the `gap`."""
         value, gradient, curvature = self.at(eta)
         cdef double[::1] slopes = gradient, bends = curvature, out = np.empty(self.n_rows)
+        cdef double[::1] root = np.empty(self.root_length)
         self.hessian_times(&bends[0], &v[0], &out[0])
-        return np.asarray(out), self.gap(&slopes[0], value, scale)
+        self.prepare_root(&bends[0])
+        self.root_times(&v[0], &root[0])
+        return np.asarray(out), np.asarray(root), self.gap(&slopes[0], value, scale)
