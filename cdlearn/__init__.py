@@ -40,6 +40,7 @@ _HOMES = {
     "NonconvexCDRegressor": "_estimators.nonconvex",
     "ParallelCDElasticNet": "_estimators.lasso",
     "ParallelCDElasticNetCV": "_selection.lasso_cv",
+    "ParallelCDGLM": "_estimators.glm",
     "ParallelCDGroupLasso": "_estimators.group_lasso",
     "ParallelCDLasso": "_estimators.lasso",
     "ParallelCDLassoCV": "_selection.lasso_cv",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._caching import cached_property
@@ -33,6 +35,7 @@ class Dataset:
     is_representable : False if X holds values that are not finite or that overflow.
         Nothing else may then be used.
     offset : what is subtracted from each row of X.
+    per_row : the further arguments of `fit` that have an entry for each row, by name.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class Dataset:
         self.n_samples, self.n_features = shape if by_columns else shape[::-1]
         self.weights = _rescaled(sample_weight)
         self._heaviest = 0 if self.weights is None else int(np.argmax(self.weights))
+        self.per_row: dict[str, Any] = {}
         self._shift: Floats | None = None
         self._measured_squares: Floats | None = None
 
@@ -79,6 +83,7 @@ class Dataset:
             False,
             cache_bytes,
         )
+        fold.per_row = self.per_row
         fold.columns.source.share_copy(self.columns.source)
         return fold
 

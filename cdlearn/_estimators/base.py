@@ -78,7 +78,12 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         -------
         self
         """
+        return self._fit_rows(X, y, sample_weight)
+
+    def _fit_rows(self: Estimator, X: Data, y: Data, sample_weight: Data, **per_row: Data) -> Estimator:
+        """The course of a fit. A `fit` with further arguments passes them on as `per_row`."""
         started = time.perf_counter()
+        per_row = {name: values for name, values in per_row.items() if values is not None}
         self._check_solver()
         check_flag(self.warm_start, "warm_start")
         verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight)
@@ -87,10 +92,11 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
             closing(Progress(type(self).__name__, verbose, tasks)) as progress,
         ):
             if is_dask(X):
-                solutions, data = self._fit_on_dask(X, y, sample_weight, progress)
+                solutions, data = self._fit_on_dask(X, y, sample_weight, progress, per_row)
             else:
                 refuse_dask(X, y, sample_weight)
                 data, y = self._read(X, y, sample_weight)
+                data.per_row = self._read_per_row(data.n_samples, per_row)
                 settings = self._settings(data)
                 settings = replace(settings, observer=progress if progress.is_wanted else None)
                 progress.tol = settings.tol
@@ -142,6 +148,10 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         """The data through the input gate, and y as `_fit` takes it."""
         return read_training_data(self, X, y, sample_weight, by_columns=not self._is_dual), y
 
+    def _read_per_row(self, n_samples: int, per_row: dict[str, Data]) -> dict[str, Any]:
+        """Those further arguments of `fit` that were given, as checked arrays."""
+        return {}
+
     def _row_weights(self, y: Data, sample_weight: Floats | None) -> Floats | None:
         """The weights that the loss has, given y as `_read` returns it."""
         return sample_weight
@@ -186,7 +196,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
     def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         self._record(solutions, data, started)
         if self.stop_reason_ in ("max_iter", "stalled"):
-            warnings.warn(self._shortfall(solutions, data), ConvergenceWarning, stacklevel=4)
+            warnings.warn(self._shortfall(solutions, data), ConvergenceWarning, stacklevel=5)
 
     def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         certificates = [solution.certificate for solution in solutions]

@@ -44,11 +44,14 @@ class DaskFit:
         y: Data,
         sample_weight: Data,
         progress: Progress,
+        per_row: dict[str, Data],
         *,
         has_sweeps: bool = True,
     ) -> None:
         self._estimator, self._is_classifier = estimator, is_classifier(estimator)
         self._check_support(has_sweeps)
+        if per_row:
+            self._refuse(" and ".join(per_row), "it needs one machine")
         n_jobs = check_n_jobs(estimator.n_jobs)
         fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
         labels = read_labels if self._is_classifier else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from sklearn.base import is_classifier
@@ -21,23 +21,41 @@ def lazy_on_dask(method: Method) -> Method:
 
     @wraps(method)
     def predict(self: Any, X: Data) -> Any:
-        if not is_dask(X):
-            return method(self, X)
-        from .._input.dask_data import map_model
-        from .._input.dask_partitions import Partitions
-
         # The partitions run this very function: a subclass's override has already been entered.
-        predictions = map_model(self, predict, X)
-        if Partitions.of(X).may_reorder:
-            warnings.warn(
-                "X comes from a step such as merge, set_index, groupby or sample, so the "
-                "predictions may not be in the order of its other columns. Call persist() on the "
-                "whole data frame before taking X from it.",
-                stacklevel=2,
-            )
-        return predictions
+        return predict_lazily(self, predict, X) if is_dask(X) else method(self, X)
 
     return cast(Method, predict)
+
+
+def predict_lazily(model: Any, method: Callable, X: Data, **per_row: Data) -> Any:
+    """A Dask array of method(model, rows of X, **those rows of the others)."""
+    from .._input.dask_data import map_model
+    from .._input.dask_partitions import Partitions
+
+    predictions = map_model(model, method, X, **per_row)
+    if Partitions.of(X).may_reorder:
+        warnings.warn(
+            "X comes from a step such as merge, set_index, groupby or sample, so the "
+            "predictions may not be in the order of its other columns. Call persist() on the "
+            "whole data frame before taking X from it.",
+            stacklevel=3,
+        )
+    return predictions
+
+
+def for_scoring(
+    model: Any, method: Callable, X: Data, y: Data, sample_weight: Data, **per_row: Data
+) -> list[Data]:
+    """What a method predicts, y and the weights, in memory. X is never gathered."""
+    refuse_masked(y, "y")
+    refuse_masked(sample_weight, "sample_weight")
+    if not any(map(is_dask, (X, y, sample_weight))):
+        return [method(model, X, **per_row), y, sample_weight]
+    from .._input.dask_data import map_model
+    from .._input.dask_partitions import gather
+
+    predict = partial(map_model, model, method) if is_dask(X) else partial(method, model)
+    return gather(X=predict(X, **per_row), y=y, sample_weight=sample_weight)
 
 
 def scoring_on_dask(method: Callable) -> Callable[..., float]:
@@ -45,15 +63,7 @@ def scoring_on_dask(method: Callable) -> Callable[..., float]:
 
     @wraps(method)
     def score(self: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
-        refuse_masked(y, "y")
-        refuse_masked(sample_weight, "sample_weight")
-        if not any(map(is_dask, (X, y, sample_weight))):
-            return method(self, X, y, sample_weight)
-        from .._input.dask_data import map_model
-        from .._input.dask_partitions import gather
-
-        predicted = map_model(self, type(self).predict, X) if is_dask(X) else self.predict(X)
-        predicted, y, sample_weight = gather(X=predicted, y=y, sample_weight=sample_weight)
+        predicted, y, sample_weight = for_scoring(self, type(self).predict, X, y, sample_weight)
         metric = accuracy_score if is_classifier(self) else r2_score
         return metric(y, predicted, sample_weight=sample_weight)
 

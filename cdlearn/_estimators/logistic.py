@@ -13,15 +13,16 @@ from .._kernels.penalties.penalty import ElasticNet
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
-from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
+from .classifier import BinaryFit, BinaryModel
 from .docstrings import public
 from .fields import with_fields
+from .offsets import OffsetClassifier
 from .penalised import PenalisedModel, elastic_net_penalty
 
 
 @public
 @with_fields
-class ParallelCDLogisticRegression(PenalisedModel, LogisticMixin, LinearClassifier):
+class ParallelCDLogisticRegression(PenalisedModel, OffsetClassifier):
     """Sparse logistic regression, by proximal Newton steps, with a certificate of optimality.
 
     With labels y of +1 and -1, it minimises::

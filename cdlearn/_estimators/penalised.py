@@ -23,8 +23,9 @@ from .._types import Data, Floats
 from .base import LinearEstimator, LinearRegressor
 
 NO_MINIMUM = (
-    "The unpenalised features separate some rows from the rest, so no minimum exists and their "
-    "coefficients grow without bound. Give every feature a small penalty."
+    "The unpenalised features separate some rows from the rest (a class, or rows whose counts "
+    "are all zero), so no minimum exists and their coefficients grow without bound. Give every "
+    "feature a small penalty."
 )
 
 
@@ -75,8 +76,11 @@ class PenalisedModel(LinearEstimator):
         return data.columns
 
     def _problem(self, data: Dataset, alpha: Any, target: Floats, level: Any = 0.0) -> Problem:
-        loss, penalty = self._loss(target, data.weights), self._penalty(data, alpha)
-        return Problem(self._columns(data), loss, penalty, data.fit_intercept, level)
+        """Of the data's `per_row` arguments, all but the offset go to `_loss` as keywords."""
+        others = dict(data.per_row)
+        offset = others.pop("offset", None)
+        loss, penalty = self._loss(target, data.weights, **others), self._penalty(data, alpha)
+        return Problem(self._columns(data), loss, penalty, data.fit_intercept, level, offset)
 
     def _problems(self, data: Dataset, alpha: Any, y: Data) -> list[Problem]:
         """One for each target or class, given y as `_read` returned it."""

@@ -102,22 +102,28 @@ def measure_partitions(estimator: Any, rounds: Rounds) -> Statistics:
     return statistics
 
 
-def map_model(estimator: Any, method: Callable, X: Data) -> Any:
-    """A Dask array of method(estimator, partition), with the row chunks of X."""
+def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any:
+    """A Dask array of method(estimator, partition, **its rows of the others), chunked as X."""
     # One row shows the result's type and width, and any mismatch of features, at once.
-    empty = np.asarray(method(estimator, _blank_row(X)))[:0]
-    names = ("coef_", "intercept_", "classes_", *FEATURES)
+    empty = np.asarray(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
+    names = ("coef_", "intercept_", "classes_", "family", *FEATURES)
     # The methods of a user's subclass may read any attribute.
     is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
     model = constant(_light_copy(estimator, *(names if is_ours else vars(estimator))))
+    parts, lengths = Partitions.of(X)
+    rows = [(part,) for part in parts]
+    if per_row:
+        # This leaves out the partitions that are empty.
+        rows, is_known = align(X, **per_row)[0], not np.isnan(lengths).any()
+        lengths = [n for n in lengths if n] if is_known else [np.nan] * len(rows)
+    apply = dask.delayed(partial(_apply, method, empty, tuple(per_row)), pure=False)
     chunks = [
-        dask.array.from_delayed(
-            dask.delayed(_apply)(method, model, part, empty), (length, *empty.shape[1:]), meta=empty
-        )
-        for part, length in zip(*Partitions.of(X), strict=True)
+        dask.array.from_delayed(apply(model, *row), (length, *empty.shape[1:]), meta=empty)
+        for row, length in zip(rows, lengths, strict=True)
     ]
     return dask.array.concatenate(chunks, allow_unknown_chunksizes=True)
 
 
-def _apply(method: Callable, model: Any, X: Data, empty: Any) -> Any:
-    return np.asarray(method(model, X)) if X.shape[0] else empty
+def _apply(method: Callable, empty: Any, names: tuple, model: Any, X: Data, *others: Data) -> Any:
+    per_row = dict(zip(names, others, strict=True))
+    return np.asarray(method(model, X, **per_row)) if X.shape[0] else empty

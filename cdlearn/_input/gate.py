@@ -130,6 +130,18 @@ def _require_finite(estimator: Any, values: Any, name: str) -> None:
         raise ValueError(f"Input {name} contains NaN or infinity.")
 
 
+def read_offset(offset: Data, n_samples: int) -> Floats:
+    """One finite number for each row. A single number stands for all."""
+    if is_dask(offset):
+        raise ValueError("offset is a Dask collection, but X is not. Call compute() on it.")
+    if np.isscalar(offset):
+        offset = np.full(n_samples, offset)
+    values = check_weights(offset, "offset", n_samples, "sample", is_signed=True)
+    if not np.abs(values).max() < np.sqrt(LARGEST_SQUARE / n_samples):
+        raise ValueError("offset has values so large that their squares overflow.")
+    return values
+
+
 def read_sample_weight(sample_weight: Data, n_samples: int) -> Floats | None:
     if sample_weight is None:
         return None

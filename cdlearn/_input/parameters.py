@@ -69,8 +69,8 @@ def check_option(value: Any, name: str, options: Collection[str]) -> str:
     return value
 
 
-def check_weights(values: Any, name: str, size: int, item: str) -> Floats:
-    """A float64 copy of one finite, non-negative weight for each item."""
+def check_weights(values: Any, name: str, size: int, item: str, is_signed: bool = False) -> Floats:
+    """A float64 copy of one finite weight for each item, not negative unless `is_signed`."""
     refuse_masked(values, name)
     try:
         if (given := np.asarray(values)).dtype.kind in "cmM":
@@ -85,7 +85,7 @@ def check_weights(values: Any, name: str, size: int, item: str) -> Floats:
         )
     if not np.isfinite(weights).all():
         raise ValueError(f"{name} contains NaN or infinity.")
-    if weights.min() < 0:
+    if not is_signed and weights.min() < 0:
         raise ValueError(f"{name} must not be negative; got {weights.min()}.")
     return weights
 

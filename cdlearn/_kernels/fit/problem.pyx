@@ -47,7 +47,8 @@ cdef class CompiledProblem:
         fixed(self.workspace, &self.values, max(design.size, loss.n_outputs))
         fixed(self.workspace, &self.reference, self.predictor.length)
         memset(self.reference, 0, self.predictor.length * sizeof(double))
-        self.first_intercept = np.zeros(loss.n_outputs)
+        self.first_intercept = (loss.first_intercepts(offset) if has_intercept
+                                else np.zeros(loss.n_outputs))
         self.start_at(None)
         self.measure_gradient()
         self.first_intercept = np.array(self.predictor.intercept)

@@ -24,6 +24,10 @@ cdef class Loss:
         cdef double[::1] slopes = gradient, bends = curvature
         return self.evaluate(&eta[0], &slopes[0], &bends[0]), gradient, curvature
 
+    def first_intercepts(self, offset):
+        """Where the search for the intercepts begins, at zero coefficients. `offset` may be None."""
+        return np.zeros(self.n_outputs)
+
     cdef Row row(self, double y, double eta) noexcept nogil:
         return Row(0, 0, 0)
 

@@ -100,6 +100,9 @@ cdef class Predictor:
     def at(self, scores):
         """The value, the best intercepts, the gradient and the curvature at these scores."""
         np.asarray(self.eta)[:], self.intercept[:] = scores, 0
+        if self.hessian.has_intercept:
+            np.asarray(self.shifts)[:] = self.loss.first_intercepts(scores)
+            self.shift_intercepts(&self.shifts[0], 1)
         with nogil:
             self.evaluate()
             self.fit_intercepts()

@@ -1,0 +1,34 @@
+"""Huber's loss."""
+
+cimport cython
+from libc.math cimport fabs
+
+from .loss cimport Loss, Row
+
+# Beyond delta the loss has no curvature, and Newton's step could be endless. There it is given
+# this share of the curvature of the parabola that touches it from above.
+cdef double LEAST_CURVATURE = 0.01
+
+
+@cython.final
+cdef class Huber(Loss):
+    """With r = eta - y, it is r**2 / 2 up to `delta`, and then delta * (|r| - delta / 2)."""
+
+    cdef double delta
+
+    def __init__(self, y, weights, double delta):
+        super().__init__(y, weights)
+        self.delta = delta
+
+    cdef Row row(self, double y, double eta) noexcept nogil:
+        cdef double r = eta - y, slope = min(max(r, -self.delta), self.delta)
+        return Row(slope * (r - slope / 2), slope,
+                   1 if fabs(r) <= self.delta else LEAST_CURVATURE * slope / r)
+
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
+        """It is exact: the conjugate is that of least squares, at slopes up to delta."""
+        cdef Py_ssize_t i
+        cdef double squares = 0
+        for i in range(self.n_rows):
+            squares += gradient[i] * gradient[i] / max(self.weight[i], 1e-300)
+        return (1 - scale) * max(value - scale * squares / 2, (1 - scale) * value)

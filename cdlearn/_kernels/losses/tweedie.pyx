@@ -1,0 +1,144 @@
+"""Half the deviance of a Tweedie family, with a log link. Poisson and gamma are its two ends.
+
+With the exponents a = 1 - power and b = 2 - power, a row's slope in eta is
+mean**b - y * mean**a, and its curvature is b * mean**b - a * y * mean**a.
+"""
+
+import numpy as np
+
+cimport cython
+from libc.math cimport fabs
+
+from ..simd cimport simd_exp
+from .loss cimport CHUNK, Loss
+
+# Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
+cdef double LARGEST_EXPONENT = 340
+# Where log(mean / y) is below this, the formulas cancel, and Taylor's series takes over.
+cdef double CLOSE = 0.01
+# A badly misfitted row has almost no curvature beside its slope. This bounds Newton's step.
+cdef double LEAST_CURVATURE = 1e-6
+
+
+cdef class Tweedie(Loss):
+    """For 1 < power < 2, and y >= 0."""
+
+    cdef double a, b
+    # log(y), which is far below any predictor where y is zero, and y**b.
+    cdef const double[::1] logs, powers
+
+    def __init__(self, y, weights, double power):
+        super().__init__(y, weights)
+        is_positive = y > 0
+        self.a, self.b, self.has_flat_tail = 1 - power, 2 - power, not is_positive.all()
+        self.logs = np.log(y, out=np.full(len(y), -1e300), where=is_positive)
+        self.powers = y if power == 1 else y ** self.b
+
+    def first_intercepts(self, offset):
+        """The best, which has a closed form."""
+        if offset is None:
+            return np.log([np.average(self.y, weights=self.weights)])
+        return np.array([_log_sum(self.a * offset + self.logs, self.weights)
+                         - _log_sum(self.b * offset, self.weights)])
+
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil:
+        cdef Py_ssize_t i, first = y - &self.y[0]
+        cdef const double* logs = &self.logs[first]
+        cdef const double* powers = &self.powers[first]
+        cdef double rising[CHUNK]
+        cdef double falling[CHUNK]
+        cdef double a = self.a, b = self.b, over_a = 1 / a, over_b = 1 / b
+        for i in range(count):
+            rising[i], falling[i] = _cut(b * eta[i]), _cut(logs[i] + a * eta[i])
+        simd_exp(rising, count)
+        simd_exp(falling, count)
+        for i in range(count):
+            value[i] = (rising[i] - powers[i]) * over_b - (falling[i] - powers[i]) * over_a
+            slope[i], curvature[i] = rising[i] - falling[i], b * rising[i] - a * falling[i]
+        self.mend_close_fits(first, eta, count, value, slope)
+
+    cdef void mend_close_fits(self, Py_ssize_t first, const double* eta, Py_ssize_t count,
+                              double* value, double* slope) noexcept nogil:
+        """With t = log(mean / y), the slope is y**b * (exp(b * t) - exp(a * t))."""
+        cdef Py_ssize_t i, k
+        cdef double t, rising, falling
+        for i in range(count):
+            t = eta[i] - self.logs[first + i]
+            if fabs(t) < CLOSE:
+                rising = falling = self.powers[first + i]
+                value[i] = slope[i] = 0
+                for k in range(1, 8):
+                    rising, falling = rising * (self.b * t / k), falling * (self.a * t / k)
+                    slope[i] += rising - falling
+                    value[i] += (rising - falling) * t / (k + 1)
+
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
+        """Chi-squared bounds it, as for a relative entropy.
+
+        The conjugate's curvature is one over the loss's. At a slope g, the loss's is at least
+        y**b + (a + b) * g, by the inequality of the means, and at least a * g and b * g.
+        """
+        cdef Py_ssize_t i
+        cdef double total = 0, a = self.a, b = self.b, g, tilt, curvatures
+        if scale >= 1:
+            return 0
+        for i in range(self.n_rows):
+            g = gradient[i]
+            tilt = (a + b) * g
+            curvatures = 2 * self.weight[i] * self.powers[i] + tilt + min(tilt, scale * tilt)
+            total += g * g / max(max(curvatures, 1e-300), (1 + scale) * max(a * g, b * g))
+        return (1 - scale) * min((1 - scale) * total, value)
+
+
+@cython.final
+cdef class Poisson(Tweedie):
+    """mean - y - y * log(mean / y), for y >= 0."""
+
+    def __init__(self, y, weights=None):
+        super().__init__(y, weights, 1)
+
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil:
+        cdef Py_ssize_t i, first = y - &self.y[0]
+        cdef const double* logs = &self.logs[first]
+        cdef double mean[CHUNK]
+        for i in range(count):
+            mean[i] = _cut(eta[i])
+        simd_exp(mean, count)
+        for i in range(count):
+            value[i] = mean[i] - y[i] - y[i] * (eta[i] - logs[i])
+            slope[i], curvature[i] = mean[i] - y[i], max(mean[i], LEAST_CURVATURE * y[i])
+        self.mend_close_fits(first, eta, count, value, slope)
+
+
+@cython.final
+cdef class Gamma(Tweedie):
+    """y / mean - 1 - log(y / mean), for y > 0."""
+
+    def __init__(self, y, weights=None):
+        super().__init__(y, weights, 2)
+
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil:
+        cdef Py_ssize_t i, first = y - &self.y[0]
+        cdef const double* logs = &self.logs[first]
+        cdef double ratio[CHUNK]
+        for i in range(count):
+            ratio[i] = _cut(logs[i] - eta[i])
+        simd_exp(ratio, count)
+        for i in range(count):
+            value[i] = ratio[i] - 1 - (logs[i] - eta[i])
+            slope[i], curvature[i] = 1 - ratio[i], max(ratio[i], LEAST_CURVATURE)
+        self.mend_close_fits(first, eta, count, value, slope)
+
+
+cdef inline double _cut(double exponent) noexcept nogil:
+    # At the lower end, products with the data must not be subnormal, which is slow.
+    return min(max(exponent, -1.5 * LARGEST_EXPONENT), LARGEST_EXPONENT)
+
+
+def _log_sum(exponents, weights) -> float:
+    """log(sum(weights * exp(exponents))), with no overflow."""
+    largest = exponents.max(where=weights > 0, initial=-np.inf)
+    return largest + np.log(np.sum(weights * np.exp(np.minimum(exponents - largest, 0))))
