@@ -6,12 +6,14 @@ import math
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._estimators.base import LinearEstimator
 from .._input.parameters import check_integer
+from .._selection.following import as_arrays
 from .._selection.grids import automatic_grid, grows_freer, read_values
+from .._selection.routing import per_row_names
+from .._selection.search import Search
 from .._types import Data, Floats
 from .display import MARK, Display, fitted_part, one_model, spelled_out
 
@@ -23,7 +25,7 @@ class CoefficientPathDisplay(Display):
     ----------
     values : array-like of shape (n_values,)
     coefs : array-like of shape (n_features, n_values)
-        The first two results of `lasso_path` or `enet_path`, for one target.
+        The first two results of `lasso_path` or `enet_path`, or of `PathCV.path_`, for one target.
     parameter : str, default="alpha"
         The name of what `values` holds.
     feature_names : array-like of shape (n_features,), default=None
@@ -61,6 +63,8 @@ class CoefficientPathDisplay(Display):
         values: Data = 30,
         sample_weight: Data = None,
         index: int | None = None,
+        offset: Data = None,
+        strata: Data = None,
         **plot_options: Any,
     ) -> CoefficientPathDisplay:
         """Fit a copy of the estimator at each value, with warm starts, and draw the path.
@@ -76,6 +80,8 @@ class CoefficientPathDisplay(Display):
         sample_weight : array-like of shape (n_samples,), default=None
         index : int, default=None
             The row of `coef_`, if there are several targets or classes.
+        offset, strata : array-like of shape (n_samples,), default=None
+            For an estimator whose `fit` takes them.
         **plot_options
             Passed to `plot`.
 
@@ -88,16 +94,16 @@ class CoefficientPathDisplay(Display):
             raise ValueError(
                 f"estimator must be cdlearn's, with an alpha or a C; got {estimator!r}."
             )
-        model, parameter = clone(estimator), names.pop()
+        per_row = {k: v for k, v in {"offset": offset, "strata": strata}.items() if v is not None}
+        if unknown := sorted(per_row.keys() - per_row_names(estimator.fit)):
+            raise ValueError(f"{type(estimator).__name__}.fit takes no {' or '.join(unknown)}.")
+        search, parameter = Search.of(estimator, X, y, sample_weight, **per_row), names.pop()
+        model, data = search.model, search.data
         if isinstance(values := read_values(values, "values"), int):
-            data, target = model._read(X, y, sample_weight)
-            values = automatic_grid(model, data, target, (X, y, sample_weight), values)
+            values = automatic_grid(model, data, search.target, (X, y, sample_weight), values)
         values = np.sort(values)[:: 1 if grows_freer(model) else -1]
-        coefs: list[Floats] = []
-        for value in values:
-            model.set_params(warm_start=bool(coefs), **{parameter: value})
-            model.fit(X, y, sample_weight=sample_weight)
-            coefs.append(one_model(model.coef_, index).copy())
+        segments = search.points(parameter, values, (data.n_threads, data.cache_bytes))
+        coefs = [one_model(as_arrays([p])[0][..., 0], index) for part in segments for p in part]
         features = getattr(model, "feature_names_in_", None)
         display = cls(values, np.transpose(coefs), parameter=parameter, feature_names=features)
         return display.plot(**plot_options)

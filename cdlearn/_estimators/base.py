@@ -80,7 +80,9 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         """
         return self._fit_rows(X, y, sample_weight)
 
-    def _fit_rows(self: Estimator, X: Data, y: Data, sample_weight: Data, **per_row: Data) -> Estimator:
+    def _fit_rows(
+        self: Estimator, X: Data, y: Data, sample_weight: Data, **per_row: Data
+    ) -> Estimator:
         """The course of a fit. A `fit` with further arguments passes them on as `per_row`."""
         started = time.perf_counter()
         per_row = {name: values for name, values in per_row.items() if values is not None}

@@ -89,12 +89,16 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
         return check_option(self.family, "family", FAMILIES) in LOG_LINKS
 
     def _loss(self, target: Floats, weights: Floats | None) -> Loss:
-        power = check_real(self.power, "power", 1, 2, strict=True) if self.family == "tweedie" else 0
+        power = (
+            check_real(self.power, "power", 1, 2, strict=True) if self.family == "tweedie" else 0
+        )
         if self.family == "huber":
             return Huber(target, weights, check_real(self.delta, "delta", strict=True))
         if power:
             return Tweedie(target, weights, power)
-        return {"gaussian": Squared, "poisson": Poisson, "gamma": Gamma}[self.family](target, weights)
+        return {"gaussian": Squared, "poisson": Poisson, "gamma": Gamma}[self.family](
+            target, weights
+        )
 
     def _check_range(self, y: Floats) -> None:
         is_gamma = self.family == "gamma"
@@ -155,7 +159,10 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
     def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
         eta, y, weights = scored_rows(self, _linear_predictor, X, y, sample_weight, offset)
         columns = read_targets(self, y, len(eta)).reshape(len(eta), -1).T.copy()
-        predictors, weights = eta.reshape(len(eta), -1).T.copy(), read_sample_weight(weights, len(eta))
+        predictors, weights = (
+            eta.reshape(len(eta), -1).T.copy(),
+            read_sample_weight(weights, len(eta)),
+        )
         if len(columns) != len(predictors):
             raise ValueError(f"y has {len(columns)} targets, and the model {len(predictors)}.")
         shares = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -59,6 +59,8 @@ class PenalisedModel(LinearEstimator):
     """A smooth loss with a penalty of strength `alpha`. Stating them gives it a path too."""
 
     alpha: float
+    # Whether one row's loss depends on the others, which changes how a fold is scored.
+    _couples_rows: ClassVar[bool] = False
 
     def _penalty(self, data: Dataset, alpha: Any) -> Penalty:
         """A new penalty of this strength, n times that of the objective, with its checks."""

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.dataset import Dataset
@@ -21,6 +22,32 @@ from .._types import Data, Floats, Indices
 # A path returns to Python this many times, or more if its held-out predictors would exceed the
 # second number of entries.
 N_SEGMENTS, MOST_PREDICTIONS = 8, 2**18
+
+
+class Point(NamedTuple):
+    """A model on a path. If most coefficients are zero, only the others are kept, with `places`."""
+
+    shape: tuple[int, ...]
+    places: Indices | None
+    values: Floats
+    intercepts: Floats
+
+    @classmethod
+    def of(cls, coefs: Floats, intercepts: Any) -> Point:
+        places, intercepts = np.flatnonzero(coefs != 0), intercepts + np.zeros(len(coefs))
+        if 2 * len(places) > coefs.size:
+            return cls(coefs.shape, None, coefs.flatten(), intercepts)
+        return cls(coefs.shape, places, coefs.ravel()[places], intercepts)
+
+
+def as_arrays(points: Sequence[tuple]) -> tuple[Floats, Floats]:
+    """The coefficients and the intercepts of some `Point`s, laid out as by `lasso_path`."""
+    shape = points[0][0]
+    coefs = np.zeros((math.prod(shape), len(points)))
+    for k, (_, places, values, _) in enumerate(points):
+        coefs[slice(None) if places is None else places, k] = values
+    intercepts, which = np.transpose([point[3] for point in points]), 0 if shape[0] == 1 else ...
+    return coefs.reshape(*shape, -1)[which], intercepts[which]
 
 
 def read_for_path(model: PenalisedModel, X: Data, y: Data, sample_weight: Data) -> Dataset:

@@ -27,7 +27,7 @@ from .folds import read_splits
 from .following import read_for_path
 from .grids import read_alphas, strongest_alpha
 from .routing import route
-from .search import Search
+from .search import Scoring, Search
 
 METRIC = "neg_mean_squared_error"
 
@@ -78,12 +78,13 @@ class ElasticNetSearch(CommonParameters, CallbackSupportMixin, RegressorMixin, S
         ]
         extras = route(self, "fit", target, params)["splitter"]
         splits = read_splits(check_cv(self.cv).split(X, target, **extras), len(target))
-        scoring = METRIC, get_scorer(METRIC), {} if weights is None else {"sample_weight": weights}
+        metadata = {} if weights is None else {"sample_weight": weights}
+        scoring = Scoring(METRIC, get_scorer(METRIC), metadata)
         errors = []
         for model, grid in zip(models, grids, strict=True):
             model.__dict__.update({k: v for k, v in vars(models[0]).items() if k.endswith("_")})
-            search = Search(model, X, target, weights, data, target, *scoring)
-            errors.append(-search.scores("alpha", grid, splits, self.n_jobs)[:, :, 0].T)
+            search = Search(model, X, target, weights, data, target)
+            errors.append(-search.scores("alpha", grid, splits, scoring, self.n_jobs)[:, :, 0].T)
         paths = np.array(errors)
         which, at = np.unravel_index(np.argmin(paths.mean(axis=-1)), paths.shape[:2])
         best = self._model(l1_ratio=ratios[which], alpha=float(grids[which][at]))

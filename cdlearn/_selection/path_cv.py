@@ -8,30 +8,37 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
+from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin, clone, is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import LinearEstimator
 from .._estimators.docstrings import public
+from .._estimators.offsets import with_offset
 from .._estimators.saving import SavedEstimator
-from .._input.gate import read_targets
 from .._input.parameters import check_option
 from .._types import Data, Floats
+from .deviance import DevianceScorer
 from .folds import read_splits
+from .following import Point, as_arrays
 from .grids import automatic_grid, grows_freer, read_values
-from .routing import METHODS, route
-from .search import Search
+from .routing import METHODS, per_row_names, route
+from .search import Scoring, Search
+
+PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
 
 def _forwarded(name: str) -> Any:
-    def method(self: PathCV, X: Data) -> Any:
+    def method(self: PathCV, X: Data, *arguments: Any, **params: Any) -> Any:
         check_is_fitted(self, "best_estimator_")
-        return getattr(self.best_estimator_, name)(X)
+        if name in PREDICTIONS and params and get_config()["enable_metadata_routing"]:
+            params = {**process_routing(self, name, **params)["estimator"][name]}
+        return getattr(self.best_estimator_, name)(X, *arguments, **params)
 
     method.__name__, method.__doc__ = name, f"Call `{name}` on `best_estimator_`."
     return available_if(lambda search: hasattr(search.estimator, name))(method)
@@ -55,6 +62,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         As in scikit-learn. None is five folds, stratified for a classifier.
     scoring : str or callable, default=None
         One scorer, of which higher is better. None is the estimator's own `score`.
+        "neg_deviance" is minus twice the model's own mean loss on the held-out rows. For Cox's
+        model it takes what they add to the loss of the training rows.
     rule : {"best", "1se"}, default="best"
         "1se" takes the most regularised model within one standard error of the best mean
         score. Ties go to the most regularised model too.
@@ -71,6 +80,10 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         The mean test score of the chosen value.
     cv_results_ : dict of ndarray
         With the keys of ``GridSearchCV``. An automatic grid has the most regularised first.
+    path_ : tuple of ndarray
+        The values as in `cv_results_`, and the coefficients and intercepts at each, fitted to
+        all the data. Their shapes are (n_features, n_values) and (n_values,), after a first
+        axis if there are several targets or classes.
     n_splits_ : int
     coef_, intercept_ : ndarray or float
         Those of `best_estimator_`.
@@ -118,7 +131,9 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         sample_weight : array-like of shape (n_samples,), default=None
             For the fits and the scorer; under metadata routing, for those that request it.
         **params
-            `groups` for the splitter, or under metadata routing whatever is requested.
+            `groups` for the splitter, and `offset` or `strata` for an estimator that takes
+            them. They are split with the rows, and the held-out predictions include the offset.
+            Under metadata routing, whatever is requested.
 
         Returns
         -------
@@ -127,21 +142,20 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         name, scorer = self._parameter(), self._scorer()
         check_option(self.rule, "rule", ("best", "1se"))
         routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
-        weights, probe = routed["estimator"].get("sample_weight"), clone(self.estimator)
-        probe._check_solver()
-        data, target = probe._read(X, y, weights)
-        if not is_classifier(probe):
-            target = read_targets(probe, y, data.n_samples)
+        search = Search.of(self.estimator, X, y, **routed["estimator"])
+        probe, data = search.model, search.data
         if isinstance(values := read_values(self.values, "values"), int):
-            values = automatic_grid(probe, data, target, (X, y, weights), values)
+            values = automatic_grid(probe, data, search.target, (X, y, search.weights), values)
         order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
         splitter = check_cv(self.cv, y, classifier=is_classifier(probe))
         splits = read_splits(splitter.split(X, y, **routed["splitter"]), data.n_samples)
-        search = Search(probe, X, y, weights, data, target, self.scoring, scorer, routed["scorer"])
-        table = search.scores(name, values[order], splits, self.n_jobs)
+        scoring, points = Scoring(self.scoring, scorer, routed["scorer"]), list[Point]()
+        table = search.scores(name, values[order], splits, scoring, self.n_jobs, points)
         index = int(order[_choose(table[:, :, 0], self.rule)])
-        best = clone(self.estimator).set_params(**{name: float(values[index])}).fit(X, y, weights)
+        best = clone(self.estimator).set_params(**{name: float(values[index])})
+        best.fit(X, y, search.weights, **data.per_row)
 
+        self._points = [tuple(points[k]) for k in np.argsort(order)]
         self.cv_results_ = _results(name, values, table[:, np.argsort(order)])
         self.best_estimator_, self.best_index_ = best, index
         self.best_params_, self.n_splits_ = self.cv_results_["params"][index], len(splits)
@@ -164,7 +178,23 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
     def _scorer(self) -> Callable[..., float]:
         if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
             raise ValueError(f"scoring must be one name or one callable; got {self.scoring!r}.")
+        if self.scoring == "neg_deviance":
+            return DevianceScorer(self.estimator)
         return check_scoring(self.estimator, self.scoring)
+
+    def _scored_arguments(self) -> list[str]:
+        """Of `offset` and `strata`, those that the scorer takes by name."""
+        if isinstance(self.scoring, str):
+            return per_row_names(self.estimator.fit) if self.scoring == "neg_deviance" else []
+        return per_row_names(self.estimator.score if self.scoring is None else self._scorer())
+
+    @property
+    def path_(self) -> tuple[Floats, Floats, Floats]:
+        """The models on all rows. They are kept sparse, and the arrays are made at each reading."""
+        check_is_fitted(self, "best_estimator_")
+        if not hasattr(self, "_points"):
+            raise AttributeError("This search was saved before it had a path_. Fit it again.")
+        return self.cv_results_[f"param_{next(iter(self.best_params_))}"], *as_arrays(self._points)
 
     @property
     def scorer_(self) -> Callable[..., float]:
@@ -188,6 +218,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
     predict_proba = _forwarded("predict_proba")
     predict_log_proba = _forwarded("predict_log_proba")
     decision_function = _forwarded("decision_function")
+    predict_survival_function = _forwarded("predict_survival_function")
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> float:
         """The score of `best_estimator_`, by `scoring`.
@@ -198,7 +229,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
         sample_weight : array-like of shape (n_samples,), default=None
         **params
-            Under metadata routing, whatever the scorer requests.
+            `offset` or `strata`, as in `fit`. Under metadata routing, whatever is requested.
 
         Returns
         -------
@@ -206,16 +237,23 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         """
         check_is_fitted(self, "best_estimator_")
         routed = route(self, "score", y, {**params, "sample_weight": sample_weight})
-        return self.scorer_(self.best_estimator_, X, y, **routed["scorer"])
+        offset = None if "offset" in routed["scorer"] else routed["estimator"].get("offset")
+        return self.scorer_(with_offset(self.best_estimator_, offset), X, y, **routed["scorer"])
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Metadata may go to the estimator's fit, to the splitter and to the scorer."""
+        """Metadata may go to the estimator, to the splitter and to the scorer."""
         router = MetadataRouter(owner=type(self).__name__)
         parts = {"estimator": self.estimator, "splitter": self.cv, "scorer": self._scorer()}
         for name, part in parts.items():
             mapping = MethodMapping().add(caller="fit", callee=METHODS[name])
             if name == "scorer":
                 mapping.add(caller="score", callee="score")
+            elif name == "estimator":
+                for method in PREDICTIONS:
+                    mapping.add(caller=method, callee=method)
+                # scikit-learn's scorers call `predict` with X alone.
+                if self.scoring is not None and "offset" not in self._scored_arguments():
+                    mapping.add(caller="score", callee="predict")
             router.add(**{name: part}, method_mapping=mapping)
         return router
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -15,18 +17,26 @@ from .._types import Data
 METHODS = {"estimator": "fit", "splitter": "split", "scorer": "score"}
 
 
+def per_row_names(method: Callable) -> list[str]:
+    """Those of the arguments with an entry for each row, beside the weights, that it names."""
+    return [name for name in ("offset", "strata") if name in inspect.signature(method).parameters]
+
+
 def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The arguments for the "estimator", the "splitter" and the "scorer".
 
-    Unless metadata routing is on, groups go to the splitter and weights to the other two.
+    Unless metadata routing is on, groups go to the splitter and the rest to the estimator. The
+    scorer then gets the weights, and what else it names.
     """
     params = {name: value for name, value in params.items() if value is not None}
     for name, value in {"y": y, **params}.items():
         refuse_masked(value, name)
-    known = ["sample_weight", "groups"] if caller == "fit" else ["sample_weight"]
+    per_row = per_row_names(search.estimator.fit) if hasattr(search, "estimator") else []
+    known = ["sample_weight", *per_row, *["groups"] * (caller == "fit")]
     if params and get_config()["enable_metadata_routing"]:
         found = process_routing(search, caller, **params)
-        routed = {name: dict(found.get(name, {}).get(call, {})) for name, call in METHODS.items()}
+        calls = METHODS if caller == "fit" else {**METHODS, "estimator": "predict"}
+        routed = {name: dict(found.get(name, {}).get(call, {})) for name, call in calls.items()}
     elif unknown := sorted(params.keys() - known):
         raise ValueError(
             f"{type(search).__name__}.{caller} takes only {' and '.join(known)}, not {unknown}, "
@@ -34,7 +44,9 @@ def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str
         )
     else:
         groups = {"groups": params.pop("groups")} if "groups" in params else {}
-        routed = {"estimator": params, "splitter": groups, "scorer": params}
+        taken = ["sample_weight", *(search._scored_arguments() if per_row else ())]
+        scored = {name: value for name, value in params.items() if name in taken}
+        routed = {"estimator": params, "splitter": groups, "scorer": scored}
     for arguments in routed.values():
         # Metrics take no scalar weight.
         if isinstance(weight := arguments.get("sample_weight"), Real):

@@ -12,8 +12,11 @@ from scipy.stats import rankdata
 from sklearn.base import is_classifier
 
 from .._caching import cached_property
+from .._estimators.offsets import with_offset
 from .._types import EPSILON, Data, Floats, Indices
 from .folds import rows_of
+
+SQUARED_ERRORS = ("neg_mean_squared_error", "neg_root_mean_squared_error")
 
 
 def predictor_reader(model: Any) -> Any:
@@ -26,7 +29,8 @@ def predictor_reader(model: Any) -> Any:
 class HeldOut:
     """The rows of one test fold. `name` is that of the `scorer`, if it has one.
 
-    `X` gives the whole matrix, which only a scorer without a name gets to see.
+    `X` gives the whole matrix, which only a scorer without a name gets to see. An `offset`, for
+    all rows, is added to the model's predictions on behalf of a scorer that does not take one.
     """
 
     def __init__(
@@ -36,10 +40,13 @@ class HeldOut:
         X: Callable[[], Data],
         y: Data,
         rows: Indices,
+        model: Any,
         metadata: dict[str, Any],
+        offset: Floats | None,
     ) -> None:
         self._scorer, self.name, self.rows, self._whole_X, self._whole_y = scorer, name, rows, X, y
-        self._y = rows_of(y, rows)
+        self._y, self._offset = rows_of(y, rows), rows_of(offset, rows)
+        self._reader = predictor_reader(model)
         # Metadata with an entry for each sample is split. Any other is passed whole.
         n_rows = np.asarray(y).shape[:1]
         self._metadata = {
@@ -51,9 +58,11 @@ class HeldOut:
     def _X(self) -> Data:
         return rows_of(self._whole_X(), self.rows)
 
-    def score_predictors(self, reader: Any, predictors: Floats) -> Floats:
+    def score_predictors(self, predictors: Floats) -> Floats:
         """A score for each point, from the predictors by point, output and row."""
-        weights = self._metadata.get("sample_weight")
+        reader, weights = self._reader, self._metadata.get("sample_weight")
+        if self._offset is not None:
+            predictors = predictors + self._offset
         weights = np.ones(len(self.rows)) if weights is None else np.asarray(weights, np.float64)
         if not weights.any():
             raise ValueError("The sample_weight of a test fold is all zero.")
@@ -67,9 +76,9 @@ class HeldOut:
 
     def score(self, model: Any, X: Data = None) -> float:
         """Call the scorer, on the fold's own rows unless `X` stands for them."""
-        rows = self._X if X is None else X
+        rows, offset = (self._X, self._offset) if X is None else (X, None)
         try:
-            return float(self._scorer(model, rows, self._y, **self._metadata))
+            return float(self._scorer(with_offset(model, offset), rows, self._y, **self._metadata))
         except TypeError as error:
             if "sample_weight" not in self._metadata or "sample_weight" not in str(error):
                 raise
@@ -80,10 +89,10 @@ class HeldOut:
         except ValueError as error:
             if is_classifier(model):
                 with suppress(TypeError):
-                    return self._score_with_every_class(model, rows)
+                    return self._score_with_every_class(model, rows, offset)
             raise error
 
-    def _score_with_every_class(self, model: Any, X: Data) -> float:
+    def _score_with_every_class(self, model: Any, X: Data, offset: Floats | None) -> float:
         """Metrics of probabilities want to see every class, so add rows of no weight."""
         y = np.asarray(self._y).ravel()
         missing = model.classes_[~np.isin(model.classes_, y)]
@@ -92,6 +101,7 @@ class HeldOut:
             self._metadata.get("sample_weight", np.ones(len(y))), 0 * rows[len(y) :]
         )
         metadata = {**self._metadata, "sample_weight": weights}
+        model = with_offset(model, rows_of(offset, rows))
         return float(self._scorer(model, rows_of(X, rows), np.append(y, missing), **metadata))
 
 
@@ -104,11 +114,11 @@ def _regression(
     name: str | None, reader: Any, predictors: Floats, y: Any, weights: Floats
 ) -> Floats | None:
     """The usual metrics for all points at once, or None."""
+    if name not in ("r2", "neg_mean_absolute_error", *SQUARED_ERRORS):
+        return None
     targets = y.astype(np.float64).reshape(len(y), -1).T
     if name == "neg_mean_absolute_error":
         return -_mean(np.abs(reader.predict(predictors) - targets), weights).mean(axis=1)
-    if name not in ("r2", "neg_mean_squared_error", "neg_root_mean_squared_error"):
-        return None
     squares = _mean((reader.predict(predictors) - targets) ** 2, weights)
     if name != "r2":
         return -(squares ** (0.5 if "root" in name else 1)).mean(axis=1)

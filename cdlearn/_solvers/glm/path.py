@@ -36,16 +36,18 @@ class Segment:
     table: Floats
     entries: Floats
     history: Floats
+    rows: Indices
 
     def __len__(self) -> int:
         return len(self.table)
 
     @property
     def held_out(self) -> Floats:
-        """The held-out rows' predictor, by point, output and row."""
+        """The held-out rows' predictor without its offset, by point, output and row."""
         problem = self.path.problem
         scores = self.table[:, INTERCEPTS + problem.loss.n_outputs :]
-        return scores.reshape(len(self), problem.loss.n_outputs, -1) + np.c_[problem.level]
+        scores = scores.reshape(len(self), problem.loss.n_outputs, -1) + np.c_[problem.level]
+        return scores if problem.offset is None else scores - problem.offset[self.rows]
 
     def model(self, k: int) -> tuple[Floats, Any]:
         """Point k's coefficients, and its intercept on centred X and y."""
@@ -153,7 +155,7 @@ class Path:
                 driver.adopt(vars(solution.certificate), ending, solution.n_epochs, held_out)
                 settings = replace(settings, epochs_spent=0)
             table, entries, _ = driver.results(held_out)
-            return Segment(self, strengths[first:last], table, entries, solution.history)
+            return Segment(self, strengths[first:last], table, entries, solution.history, held_out)
 
         def observer(epoch: int, measures: dict[str, float], is_last: bool) -> bool:
             assert settings.observer is not None
@@ -166,7 +168,7 @@ class Path:
             strengths, first, last, settings.tol, settings.max_iter, settings.epochs_spent,
             held_out, settings.observer and observer,
         )  # fmt: skip
-        return Segment(self, strengths[first:last], *driver.results(held_out))
+        return Segment(self, strengths[first:last], *driver.results(held_out), held_out)
 
 
 ENDINGS = {"max_iter": Ending.CAPPED, "stalled": Ending.STALLED, "callback": Ending.CALLBACK}
