@@ -101,7 +101,7 @@ class CoefficientPathDisplay(Display):
         model, data = search.model, search.data
         if isinstance(values := read_values(values, "values"), int):
             values = automatic_grid(model, data, search.target, (X, y, sample_weight), values)
-        values = np.sort(values)[:: 1 if grows_freer(model) else -1]
+        values = np.sort(values) if grows_freer(model) else -np.sort(-values)
         segments = search.points(parameter, values, (data.n_threads, data.cache_bytes))
         coefs = [one_model(as_arrays([p])[0][..., 0], index) for part in segments for p in part]
         features = getattr(model, "feature_names_in_", None)

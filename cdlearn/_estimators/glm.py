@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Tags
+from sklearn.utils import Tags, column_or_1d
 
 from .._data.dataset import Dataset
 from .._input.gate import read_sample_weight, read_targets
@@ -100,6 +100,12 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
             target, weights
         )
 
+    def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        data, y = super()._read(X, y, sample_weight)
+        y = read_targets(self, y, data.n_samples)
+        is_column = self._has_log_link and y.shape[1:] == (1,)
+        return data, column_or_1d(y, warn=True) if is_column else y
+
     def _check_range(self, y: Floats) -> None:
         is_gamma = self.family == "gamma"
         if self._has_log_link and (is_outside := y <= 0 if is_gamma else y < 0).any():
@@ -185,6 +191,8 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = isinstance(self.family, str) and self.family in LOG_LINKS
+        # scikit-learn takes this tag to promise that several targets may have any sign.
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
 

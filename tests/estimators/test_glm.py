@@ -77,7 +77,8 @@ def test_an_offset_adds_to_the_log_odds():
     np.testing.assert_allclose(model.decision_function(X, offset), scores)
     np.testing.assert_allclose(model.predict_proba(X, offset=offset)[:, 1], expit(scores))
     np.testing.assert_array_equal(model.predict(X, offset), scores > 0)
-    assert model.score(X, y, offset=offset) == np.mean(y == (scores > 0)) != model.score(X, y)
+    assert model.score(X, y, offset=offset) == np.mean(y == (scores > 0))
+    assert model.score(X, y, offset=100 * (y - 0.5)) == 1
     with pytest.raises(ValueError, match="two classes"):
         model.fit(X, np.arange(len(y)) % 3, offset=offset)
 
@@ -145,7 +146,9 @@ class TestOverflow:
 
     def test_a_widely_spread_offset_is_fitted(self, family):
         X, y, _, offset = sample(family)
-        assert_optimal(make(family, tol=1e-12).fit(X, y, offset=20 * offset), X, y, 20 * offset, 1e-4)
+        assert_optimal(
+            make(family, tol=1e-12).fit(X, y, offset=20 * offset), X, y, 20 * offset, 1e-4
+        )
 
     def test_an_exposure_in_place_of_its_logarithm_is_refused(self, family):
         X, y, _, offset = sample(family)

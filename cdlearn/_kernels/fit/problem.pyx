@@ -267,7 +267,9 @@ cdef class CompiledProblem:
         cdef double noise = self.noise + self.noise_growth * (size + self.travel / 4)
         self.optimality.measure(noise)
         cdef double objective = value + self.optimality.value, gap = objective, scale
-        cdef double floor = noise * (2 * size + self.distance + noise) + ROUNDING * fabs(objective)
+        # Where the loss is sharply curved, a gradient stands for a shorter distance in eta.
+        cdef double reach = (self.distance + noise) / max(self.noise_growth / ROUNDING, 1)
+        cdef double floor = noise * (2 * size + reach) + ROUNDING * fabs(objective)
         cdef double distance = self.distance, first_distance = self.first_distance, measure
         cdef double baseline = self.first_value + self.penalty.strength * self.first_penalty
         cdef bint is_free = (self.penalty.strength == 0
