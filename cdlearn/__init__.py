@@ -11,6 +11,7 @@ from ._forking import importing as _importing
 
 if TYPE_CHECKING:
     from ._estimators.composite import CompositeCDRegressor as CompositeCDRegressor
+    from ._estimators.glm import ParallelCDGLM as ParallelCDGLM
     from ._estimators.group_lasso import ParallelCDGroupLasso as ParallelCDGroupLasso
     from ._estimators.kaczmarz import KaczmarzRegressor as KaczmarzRegressor
     from ._estimators.lasso import ParallelCDElasticNet as ParallelCDElasticNet

@@ -52,6 +52,7 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
         For "tweedie": the variance grows as this power of the mean.
     delta : float, default=1.0
         For "huber": the residual, in the units of y, from which the loss is linear.
+    l1_ratio, penalty_weights
     %(solver)s
     %(common_parameters)s
 

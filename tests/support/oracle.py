@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from .cones import Program
-from .oracle_losses import LogLoss, MarginLoss, Pinball, loss_of
+from .oracle_losses import LogLink, LogLoss, MarginLoss, Pinball, loss_of
 from .oracle_penalties import Concave, penalty_of
 
 # The share of its terms' sizes by which rounding may move a prediction.
@@ -37,7 +37,7 @@ class Oracle:
 
     def _unit(self, loss):
         """The likely size of a score."""
-        if isinstance(loss, MarginLoss):
+        if isinstance(loss, MarginLoss | LogLink):
             return 1.0
         return np.sqrt(self.shares @ (loss.origin - self.level) ** 2)
 
@@ -53,7 +53,8 @@ class Oracle:
 
     def blur(self, w, b):
         """How far rounding may move each score. Centring adds the mean row's terms to its own."""
-        sizes = np.abs(self.X) @ np.abs(w) + abs(b) + np.abs(self.y)
+        sizes = np.abs(self.X) @ np.abs(w) + abs(b)
+        sizes += 1 + np.abs(self.loss.origin) if isinstance(self.loss, LogLink) else np.abs(self.y)
         return ROUNDING * (sizes + self.shares @ sizes)
 
     def slack(self, w, b):

@@ -113,6 +113,62 @@ class Quartic(Loss):
         program.require_norms([3] * n, np.tile([1, 0, -1], n), *terms)
 
 
+@dataclass(frozen=True)
+class Huber(Loss):
+    delta: float = 1.0
+
+    def rows(self, scores):
+        slopes = self.residuals(scores)
+        return slopes * (self.y - scores - slopes / 2)
+
+    def residuals(self, scores):
+        return (self.y - scores).clip(-self.delta, self.delta)
+
+    def add_to(self, program, x):
+        """The least of u**2 / 2 + delta * |x - u|."""
+        units, i = program.units[x], np.arange(len(x))
+        u = program.variables(np.minimum(units, self.delta), quadratic=self.costs / 2)
+        t = program.variables(units, self.costs * self.delta)
+        for sign in 1, -1:
+            program.require_nonnegative(len(x), 0, (i, t, 1), (i, x, sign), (i, u, -sign))
+
+
+@dataclass(frozen=True)
+class LogLink(Loss):
+    """Half the Tweedie deviance, for a power from one to two, of the mean exp(score)."""
+
+    power: float = 1.0
+    reach = 60
+
+    @property
+    def origin(self):
+        return np.full_like(self.y, np.log(self.costs @ self.y or 1))
+
+    def rows(self, scores):
+        def integral(exponent, t):
+            return np.expm1(exponent * t) / exponent if exponent else t
+
+        a, b = 1 - self.power, 2 - self.power
+        t = (scores - np.log(np.where(self.y > 0, self.y, 1))).clip(-5000, 5000)
+        at_zero = np.exp(b * t) / (b or 1)
+        return np.where(self.y > 0, self.y**b * (integral(b, t) - integral(a, t)), at_zero)
+
+    def residuals(self, scores):
+        slopes = (np.exp(scores) - self.y) * np.exp((1 - self.power) * scores)
+        return -slopes / np.exp((2 - self.power) * self.origin)
+
+    def add_to(self, program, x):
+        """Up to a constant, it is a sum of two terms factor * exp(exponent * x) / exponent."""
+        mean, n = np.exp(self.origin), len(x)
+        for exponent, factors in (2 - self.power, mean), (1 - self.power, -self.y):
+            costs = self.costs * factors * mean ** (1 - self.power)
+            t = program.variables(np.ones(n), costs / (exponent or 1))
+            if exponent:
+                program.require_exponentials([(x, exponent)], 0, (t, 1))
+            else:
+                program.require_zero(n, 0, (np.arange(n), t, 1), (np.arange(n), x, -1))
+
+
 class MarginLoss(Loss):
     """y holds -1 and 1."""
 
@@ -162,6 +218,10 @@ def loss_of(model, y, weights):
         return Squares(y, weights)
     if name in ("ParallelCDLogisticRegression", "TVClassifier"):
         return LogLoss(y, shares)
+    if (family := getattr(model, "family", "gaussian")) == "huber":
+        return Huber(y, shares, model.delta)
+    if family != "gaussian":
+        return LogLink(y, shares, {"poisson": 1, "gamma": 2}.get(family, model.power))
     match getattr(model, "loss", "squared_error"):
         case "squared_error":
             return Squares(y, shares / 2)

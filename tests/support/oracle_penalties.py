@@ -252,7 +252,12 @@ def penalty_of(model, p):
     given = params.get("penalty_weights")
     weights = 1.0 if given is None else given
     match type(model).__name__:
-        case "ParallelCDLasso" | "ParallelCDElasticNet" | "ParallelCDLogisticRegression":
+        case (
+            "ParallelCDLasso"
+            | "ParallelCDElasticNet"
+            | "ParallelCDLogisticRegression"
+            | "ParallelCDGLM"
+        ):
             terms = [lasso(p, alpha * ratio * weights), Ridge(alpha * (1 - ratio) * weights / 2)]
         case "ParallelCDGroupLasso":
             terms = sparse_groups(p, alpha, ratio, model.groups, given)

@@ -25,7 +25,7 @@ cdef class Loss:
         return self.evaluate(&eta[0], &slopes[0], &bends[0]), gradient, curvature
 
     def first_intercepts(self, offset):
-        """Where the search for the intercepts begins, at zero coefficients. `offset` may be None."""
+        """Where the search for the intercepts begins, given the scores or None."""
         return np.zeros(self.n_outputs)
 
     cdef Row row(self, double y, double eta) noexcept nogil:

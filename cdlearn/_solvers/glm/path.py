@@ -33,10 +33,10 @@ class Segment:
 
     path: Path
     strengths: Floats
+    rows: Indices
     table: Floats
     entries: Floats
     history: Floats
-    rows: Indices
 
     def __len__(self) -> int:
         return len(self.table)
@@ -155,7 +155,7 @@ class Path:
                 driver.adopt(vars(solution.certificate), ending, solution.n_epochs, held_out)
                 settings = replace(settings, epochs_spent=0)
             table, entries, _ = driver.results(held_out)
-            return Segment(self, strengths[first:last], table, entries, solution.history, held_out)
+            return Segment(self, strengths[first:last], held_out, table, entries, solution.history)
 
         def observer(epoch: int, measures: dict[str, float], is_last: bool) -> bool:
             assert settings.observer is not None
@@ -168,7 +168,7 @@ class Path:
             strengths, first, last, settings.tol, settings.max_iter, settings.epochs_spent,
             held_out, settings.observer and observer,
         )  # fmt: skip
-        return Segment(self, strengths[first:last], *driver.results(held_out), held_out)
+        return Segment(self, strengths[first:last], held_out, *driver.results(held_out))
 
 
 ENDINGS = {"max_iter": Ending.CAPPED, "stalled": Ending.STALLED, "callback": Ending.CALLBACK}
