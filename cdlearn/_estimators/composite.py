@@ -14,6 +14,7 @@ from .._input.parameters import check_option, check_real
 from .._solvers.composite import smoothed_descent
 from .._solvers.composite.constraints import Constraint
 from .._solvers.composite.foreign_term import ForeignTerm
+from .._solvers.composite.primal_dual import solve_nonseparable
 from .._solvers.composite.problem import CompositeProblem
 from .._solvers.composite.proximal_multipliers import solve_by_multipliers
 from .._solvers.composite.relative import solve_relative
@@ -26,7 +27,7 @@ from .._solvers.composite.residual_losses import (
 )
 from .._solvers.composite.terms import Elastic, Term
 from .._solvers.monitor import Solution
-from .._solvers.settings import Settings, refuse
+from .._solvers.settings import Settings
 from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
 from .base import SMOOTHINGS, LinearRegressor
@@ -39,6 +40,7 @@ LOSSES = ("squared_error", "absolute_error", "quantile", "chebyshev", "quartic")
 QUARTIC_RANGE = 1e35
 METHODS = {
     "auto": solve_by_multipliers,
+    "primal_dual": solve_nonseparable,
     "relative": solve_relative,
     **dict.fromkeys(SMOOTHINGS, smoothed_descent.solve_smoothed),
 }
@@ -74,8 +76,9 @@ class CompositeCDRegressor(LinearRegressor):
         The others are published methods, and mostly slower. "nesterov" smooths any penalty
         and any loss but "quartic". For squared error, "forward_backward" and
         "douglas_rachford" take any penalty, "moreau" takes "l2_norm", and "primal_dual" takes
-        "l1" and "tv". "relative" takes "quartic" with "l1" or "l2". The four smoothings have
-        "accelerated", "restart", "strong_convexity" and "smoothing" in `solver_options`.
+        "l1", "tv", "simplex" and the balls. "relative" takes "quartic" with "l1" or "l2". The
+        four smoothings have "accelerated", "restart", "strong_convexity" and "smoothing" in
+        `solver_options`.
     %(common_parameters)s
 
     Attributes
@@ -157,9 +160,6 @@ class CompositeCDRegressor(LinearRegressor):
         loss, (term, specialist) = self._read_loss(data), self._read_term(data)
         if specialist is not None:
             return self._hand_over(specialist, data, targets, settings)
-        if self.solver not in METHODS:
-            reason = "it takes 'squared_error' with 'l1' or 'tv'. Use solver='auto'"
-            refuse(settings, "this loss and penalty", reason)
         if isinstance(term, Constraint | ForeignTerm) or self.alpha < 1e-100:
             data.require_no_underflow()
         guesses, solutions = self._guesses("coef_", len(targets), data.n_features), []

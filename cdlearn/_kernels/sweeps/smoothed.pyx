@@ -69,6 +69,31 @@ cdef class Envelope(Smooth):
         plain_axpy(&self.matrix[i, 0], change, state + self.size, self.size)
 
 
+cdef class ProximalResidual(Smooth):
+    """In place of a gradient, x - prox(m), with the image m = x - steps * (gram @ x - c)."""
+
+    cdef const double[:, ::1] gram
+    cdef const double[::1] steps
+    cdef Prox prox
+
+    def __init__(self, gram, Prox prox, steps):
+        self.gram, self.prox, self.steps = gram, prox, steps
+        self.size, self.cost = prox.size, 20 * prox.size
+
+    cdef double partial(self, Py_ssize_t i, const double* base, const double* lead,
+                        double t) except? -1 nogil:
+        """Only for plain epochs, whose t is zero."""
+        self.prox.apply(base + self.size, &self.steps[0], &self.prox.mapped[0])
+        return base[i] - self.prox.mapped[i]
+
+    cdef void move(self, Py_ssize_t i, double change, double* state) noexcept nogil:
+        cdef Py_ssize_t j
+        state[i] += change
+        state[self.size + i] += change
+        for j in range(self.size):
+            state[self.size + j] -= change * self.steps[j] * self.gram[i, j]
+
+
 cdef class OfResidual(Smooth):
     """A function whose image is the residual. A coordinate past the columns is the intercept."""
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._data.design import Design
 from ..._kernels.sweeps.samplers import Sampler
 from ..._kernels.sweeps.smoothed import accelerated_epochs, plain_epochs
 from ..._types import Floats
@@ -139,6 +140,13 @@ def _is_euclidean_norm(term: Term) -> bool:
     return isinstance(term, Elastic) and not term.has_gap
 
 
+def require_gram(design: Design, settings: Settings) -> None:
+    """Refuse a method whose Gram matrix would exceed the cache budget."""
+    if (size := len(design)) > (most := design.source.gram_capacity):
+        reason = f"it needs dense matrices of {size} x {size}, and the cache budget allows {most}"
+        refuse(settings, "so many features", f"{reason} features. Use solver='auto' or 'nesterov'")
+
+
 def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
     smoothing, degree = settings.options.get("smoothing", SMOOTHING), problem.loss.degree
     if not 1e-15 <= smoothing <= 1e15:
@@ -155,9 +163,7 @@ def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
             refuse(settings, "this penalty", reason)
     elif smoothing >= 1:
         refuse(settings, "solver_options['smoothing'] of 1 or more", "its envelope must be convex")
-    if (size := len(problem.design)) > (most := problem.design.source.gram_capacity):
-        reason = f"it needs dense matrices of {size} x {size}, and the cache budget allows {most}"
-        refuse(settings, "so many features", f"{reason} features. Use solver='auto' or 'nesterov'")
+    require_gram(problem.design, settings)
     return ENVELOPES[settings.solver](problem, smoothing)
 
 
