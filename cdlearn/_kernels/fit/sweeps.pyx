@@ -88,7 +88,8 @@ cdef class Sweeps:
             for j in range(size):
                 curvature = curvature_of(self.model, first + j)
                 step[j] = 1 / (self.multipliers[g] * curvature) if curvature > 0 else 0
-                step[j] = min(step[j], self.model.penalty.longest_step(g))
+                step[j] = min(step[j], self.model.penalty.longest_step(
+                    self.model.penalty.bounds[g] + j))
                 new[j] = old[j] - step[j] * slopes[j]
             self.model.penalty.prox_block(g, new, step)
             own = cross = 0

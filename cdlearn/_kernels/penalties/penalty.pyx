@@ -41,8 +41,8 @@ cdef class Penalty:
         """The largest v @ x - h_g(x). This default is that of a norm."""
         return 0 if self.dual_norm(g, v) <= self.strength * (1 + 32 * DBL_EPSILON) else INFINITY
 
-    cdef double longest_step(self, Py_ssize_t g) noexcept nogil:
-        """A cap on the steps of `prox`, for a concave penalty whose coordinates must not jump."""
+    cdef double longest_step(self, Py_ssize_t i) noexcept nogil:
+        """A cap on coordinate i's step in `prox`, for a concave penalty that must not jump."""
         return INFINITY
 
     cdef double violation(self, Py_ssize_t g, const double* x, const double* gradient,
@@ -147,22 +147,29 @@ cdef class Subset(Penalty):
 
 @cython.final
 cdef class ElasticNet(Penalty):
-    """h_i(x) = strength * weights[i] * (l1 * |x| + l2 * x**2 / 2), on an interval.
+    """h_i(x) = strength * weights[i] * (l1 * |u| + l2 * u**2 / 2), where u = scales[i] * x.
 
-    That is x >= 0 if `positive`, or else the two arrays of a `box`, or else the whole line.
+    x lies between the two arrays of a `box`, or else is non-negative if `positive`.
     """
 
     cdef readonly double l1, l2
     cdef readonly bint positive
-    cdef const double[::1] lowers, uppers
-    cdef bint has_box
+    cdef const double[::1] lowers, uppers, scales
+    cdef bint has_box, has_scales
 
-    def __init__(self, double l1, double l2, weights, bint positive, box=None):
+    def __init__(self, double l1, double l2, weights, bint positive, box=None, scales=None):
         super().__init__(weights)
         self.l1, self.l2, self.positive, self.has_box = l1, l2, positive, box is not None
         self.has_constraints = positive or self.has_box
         if self.has_box:
             self.lowers, self.uppers = self.box = box
+        self.scales, self.has_scales = scales, scales is not None
+
+    cdef inline double lasso(self, Py_ssize_t i) noexcept nogil:
+        return self.l1 * self.scales[i] if self.has_scales else self.l1
+
+    cdef inline double ridge(self, Py_ssize_t i) noexcept nogil:
+        return self.l2 * self.scales[i] * self.scales[i] if self.has_scales else self.l2
 
     cdef inline double lower(self, Py_ssize_t i) noexcept nogil:
         return self.lowers[i] if self.has_box else 0 if self.positive else -INFINITY
@@ -172,17 +179,18 @@ cdef class ElasticNet(Penalty):
 
     cdef double prox(self, Py_ssize_t i, double z, double step) noexcept nogil:
         cdef double scale = step * (self.strength * self.weight[i])
-        z = soft(z, scale * self.l1)
-        return clip(z / (1 + scale * self.l2) if self.l2 else z, self.lower(i), self.upper(i))
+        z = soft(z, scale * self.lasso(i))
+        return clip(z / (1 + scale * self.ridge(i)) if self.l2 else z, self.lower(i),
+                    self.upper(i))
 
     cdef double change(self, Py_ssize_t i, double old, double new) noexcept nogil:
         return self.strength * self.weight[i] * (
-            self.l1 * (fabs(new) - fabs(old)) + self.l2 * (new - old) * (new + old) / 2
+            self.lasso(i) * (fabs(new) - fabs(old)) + self.ridge(i) * (new - old) * (new + old) / 2
         )
 
     cdef Piece piece(self, Py_ssize_t i, double x, bint upwards) noexcept nogil:
-        cdef double scale = self.strength * self.weight[i], l1 = scale * self.l1
-        cdef double l2 = scale * self.l2
+        cdef double scale = self.strength * self.weight[i], l1 = scale * self.lasso(i)
+        cdef double l2 = scale * self.ridge(i)
         if l1 == 0:
             return Piece(l2 * x, l2, self.lower(i), self.upper(i))
         if x > 0 or (x == 0 and upwards):
@@ -191,19 +199,19 @@ cdef class ElasticNet(Penalty):
 
     cdef double dual_norm(self, Py_ssize_t g, const double* v) noexcept nogil:
         cdef bint may_leave = (v[0] > 0 and self.upper(g) > 0) or (v[0] < 0 and self.lower(g) < 0)
-        return fabs(v[0]) / (self.l1 * self.weight[g]) if may_leave else 0
+        return fabs(v[0]) / (self.lasso(g) * self.weight[g]) if may_leave else 0
 
     cdef double conjugate(self, Py_ssize_t g, const double* v) noexcept nogil:
-        cdef double scale = self.strength * self.weight[g], x = soft(v[0], scale * self.l1)
-        if scale * self.l2 > 0:
-            x /= scale * self.l2
+        cdef double scale = self.strength * self.weight[g], x = soft(v[0], scale * self.lasso(g))
+        if scale * self.ridge(g) > 0:
+            x /= scale * self.ridge(g)
         else:
             x = copysign(INFINITY, x) if fabs(x) > 32 * DBL_EPSILON * fabs(v[0]) else 0
         x = clip(x, self.lower(g), self.upper(g))
         return v[0] * x - self.change(g, 0, x) if fabs(x) < 1e150 else INFINITY
 
     def radii(self):
-        return self.l1 * self.weights
+        return self.l1 * self.weights * (np.asarray(self.scales) if self.has_scales else 1)
 
     def unpenalised(self):
         return np.flatnonzero(self.weights == 0 if self.l1 + self.l2 else self.weights >= 0)

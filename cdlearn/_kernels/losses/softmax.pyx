@@ -1,0 +1,114 @@
+"""The multinomial model's loss, which couples the outputs of each row."""
+
+cimport cython
+from libc.math cimport log1p
+
+from ..simd cimport plain_dot, simd_exp, simd_log1p
+from .loss cimport CHUNK, Loss
+
+
+@cython.final
+cdef class Softmax(Loss):
+    """log(sum(exp(eta))) - y @ eta, where y has a row for each class and a one in each column.
+
+    With p the probabilities, a row's Hessian is diag(p) - outer(p, p). The curvature array holds
+    its weighted diagonal, and then p.
+    """
+
+    def __init__(self, y, weights=None):
+        super().__init__(y, weights)
+        self.has_flat_tail, self.is_diagonal = True, False
+
+    cdef double evaluate(self, const double* eta, double* gradient,
+                         double* curvature) noexcept nogil:
+        cdef double total = 0, lost = 0, term, added
+        cdef Py_ssize_t first = 0
+        while first < self.n_rows:
+            # Kahan's sum: nearly equal totals are compared.
+            term = self.evaluate_chunk(first, eta + first, gradient + first,
+                                       curvature + first) - lost
+            added = total + term
+            lost, total = (added - total) - term, added
+            first += CHUNK
+        return total
+
+    cdef double evaluate_chunk(self, Py_ssize_t first, const double* eta, double* gradient,
+                               double* curvature) noexcept nogil:
+        """The sum over the wrong classes is kept apart, so that a well fitted row keeps its digits.
+        """
+        cdef double top[CHUNK]
+        cdef double margin[CHUNK]
+        cdef double right[CHUNK]
+        cdef double wrong[CHUNK]
+        cdef double value[CHUNK]
+        cdef Py_ssize_t k, i, at, n = self.n_rows, count = min(<Py_ssize_t>CHUNK, n - first)
+        cdef const double* y = &self.y[first]
+        cdef const double* weight = &self.weight[first]
+        cdef double* p = curvature + n * self.n_outputs
+        cdef double rest
+        for i in range(count):
+            top[i], margin[i], right[i], wrong[i] = eta[i], 0, 0, 0
+        for k in range(1, self.n_outputs):
+            for i in range(count):
+                top[i] = max(top[i], eta[k * n + i])
+        for k in range(self.n_outputs):
+            at = k * n
+            for i in range(count):
+                p[at + i] = max(eta[at + i] - top[i], -700)
+                margin[i] += y[at + i] * (top[i] - eta[at + i])
+            simd_exp(p + at, count)
+            for i in range(count):
+                right[i] += y[at + i] * p[at + i]
+                wrong[i] += (1 - y[at + i]) * p[at + i]
+        for i in range(count):
+            top[i] = wrong[i] - (1 - right[i])
+        simd_log1p(top, value, count)
+        for i in range(count):
+            # The series holds only up to one.
+            value[i] = margin[i] + (value[i] if top[i] <= 1 else log1p(top[i]))
+        for i in range(count):
+            top[i] = 1 / (right[i] + wrong[i])
+            wrong[i] *= top[i]
+        for k in range(self.n_outputs):
+            at = k * n
+            for i in range(count):
+                p[at + i] *= top[i]
+            for i in range(count):
+                rest = y[at + i] * wrong[i]
+                gradient[at + i] = weight[i] * ((1 - y[at + i]) * p[at + i] - rest)
+                curvature[at + i] = weight[i] * p[at + i] * (
+                    rest + (1 - y[at + i]) * (1 - p[at + i]))
+        return plain_dot(value, weight, count)
+
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
+        """It is a relative entropy, which chi-squared bounds: by the odds against each label."""
+        cdef Py_ssize_t k, i, n = self.n_rows
+        cdef double odds = 0, wrong
+        if not scale < 1:
+            return 0
+        for k in range(self.n_outputs):
+            for i in range(n):
+                wrong = -gradient[k * n + i]
+                if wrong > 0:
+                    odds += self.weight[i] * wrong / max(self.weight[i] - wrong, 0)
+        return (1 - scale) * min((1 - scale) * odds, value)
+
+    cdef void hessian_times(self, const double* curvature, const double* v,
+                            double* out) noexcept nogil:
+        cdef double mean[CHUNK]
+        cdef Py_ssize_t k, i, at, count, first = 0, n = self.n_rows
+        cdef const double* p = curvature + n * self.n_outputs
+        cdef const double* weight
+        while first < n:
+            count, weight = min(<Py_ssize_t>CHUNK, n - first), &self.weight[first]
+            for i in range(count):
+                mean[i] = 0
+            for k in range(self.n_outputs):
+                at = k * n + first
+                for i in range(count):
+                    mean[i] += p[at + i] * v[at + i]
+            for k in range(self.n_outputs):
+                at = k * n + first
+                for i in range(count):
+                    out[at + i] = weight[i] * p[at + i] * (v[at + i] - mean[i])
+            first += count
