@@ -46,6 +46,7 @@ _HOMES = {
     "ParallelCDLasso": "_estimators.lasso",
     "ParallelCDLassoCV": "_selection.lasso_cv",
     "ParallelCDLogisticRegression": "_estimators.logistic",
+    "ParallelCDMultiTaskLasso": "_estimators.multi_task",
     "PathCV": "_selection.path_cv",
     "TVClassifier": "_estimators.total_variation",
     "TVRegression": "_estimators.total_variation",

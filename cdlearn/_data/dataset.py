@@ -182,6 +182,14 @@ class Dataset:
             )
 
     @cached_property
+    def deviations(self) -> Floats:
+        """Each column's weighted standard deviation: exactly zero for a constant one."""
+        if self.fit_intercept:
+            return np.sqrt(self._squared_norms / self.n_samples)
+        centred = Dataset(self._stored, self._by_columns, self.sample_weight, True, self.n_threads)
+        return centred.deviations
+
+    @cached_property
     def columns(self) -> Design:
         """The design of a primal model. Its metric is the rescaled weights."""
         centring = None

@@ -117,6 +117,11 @@ class Summary:
     def is_narrow(self) -> bool:
         return self.n_features <= NARROW
 
+    @property
+    def deviations(self) -> Floats:
+        """These need an intercept, without which the partitions are not centred."""
+        return self.columns.norms / np.sqrt(self.n_samples)
+
     def normalisation(self) -> Normalisation:
         spreads = DWARFING_MEAN**2 * self.columns.squared_norms
         explicit = np.flatnonzero(self.n_samples * self.offset**2 > spreads)

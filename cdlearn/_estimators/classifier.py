@@ -148,6 +148,10 @@ class LogisticMixin:
 
     decision_function: Callable[[Data], Floats]
 
+    @property
+    def _is_multinomial(self) -> bool:
+        return False
+
     @lazy_on_dask
     def predict_log_proba(self, X: Data) -> Floats:
         """The logarithm of `predict_proba`, accurate where that rounds to zero.
@@ -163,11 +167,13 @@ class LogisticMixin:
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
-        return log_softmax(log_expit(scores), axis=1)
+        return log_softmax(scores if self._is_multinomial else log_expit(scores), axis=1)
 
     @lazy_on_dask
     def predict_proba(self, X: Data) -> Floats:
         """Each class's probability: the sigmoids of the scores, scaled to sum to one.
+
+        A multinomial model gives the softmax of the scores.
 
         Parameters
         ----------

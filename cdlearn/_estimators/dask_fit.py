@@ -26,6 +26,7 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Choices
 from .._types import EPSILON, Data, Floats
 from .classifier import CERTAIN, read_labels, require_two_classes, with_class_weights
+from .penalty_parameters import PenaltyParameters
 from .progress import Progress
 
 # Under solver="auto", conjugate gradients take over a ridge after this many rounds of CoCoA+.
@@ -175,6 +176,8 @@ class DaskFit:
         if solver not in solvers:
             others = " or ".join(map(repr, solvers))
             self._refuse(f"solver={solver!r}", f"it needs one machine. Use {others}")
+        if isinstance(estimator, PenaltyParameters) and (setting := estimator._unsuited_to_dask()):
+            self._refuse(setting, "it is fitted only on one machine")
         if estimator.solver_options:
             self._refuse("solver_options", "they are for the solvers of one machine")
         sampling = estimator.sampling

@@ -23,7 +23,39 @@ cv : int, splitter or iterable, default=None
 positive : bool, default=False
     Whether to keep the coefficients non-negative.
 penalty_weights : array-like of shape (n_features,), default=None
-    A non-negative factor on each feature's penalty."""
+    A non-negative factor on each feature's penalty.
+%(bounds)s
+%(standardize)s"""
+
+BOUNDS = """\
+bounds : (lower, upper), default=None
+    Limits on the coefficients as they are returned. Each is a number or an array of shape
+    (n_features,), and may be infinite."""
+
+STANDARDIZE = """\
+standardize : bool, default=False
+    Whether to penalise each coefficient as if its column had unit variance (weighted, with
+    divisor n_samples). `coef_` stays in the units of X, which is not copied. A constant
+    column gets zero."""
+
+GENERAL_PENALTY = """\
+l1_ratio : float in [0, 1], default=1.0
+    The penalty is ``alpha * sum(p_j * (l1_ratio * |w_j| + (1 - l1_ratio) * w_j**2 / 2))``.
+    With `groups`, each group's Euclidean norm stands for ``|w_j|``. (In
+    `ParallelCDGroupLasso`, `l1_ratio` instead mixes in the Lasso's penalty.)
+penalty : {"elasticnet", "mcp", "scad"}, default="elasticnet"
+    MCP and SCAD replace ``alpha * l1_ratio * |w_j|`` by a curve that starts with that slope
+    and levels off, as in `NonconvexCDRegressor`. The fit then ends at a stationary point,
+    with no duality gap.
+concavity : float, default=None
+    Above 1 for MCP and above 2 for SCAD; None takes 3 and 3.7.
+groups : array-like of shape (n_features,), default=None
+    A label for each column. A group's features are selected together. It excludes `bounds`.
+penalty_weights : array-like of shape (n_features,) or (n_groups,), default=None
+    The non-negative p_j, used as given; a zero leaves a feature unpenalised. Those of groups
+    follow the sorted labels, and are by default the square roots of the sizes.
+%(bounds)s
+%(standardize)s"""
 
 COMMON_PARAMETERS = """\
 fit_intercept : bool, default=True
@@ -96,6 +128,8 @@ def public(cls: Class) -> Class:
         first, _, rest = cls.__doc__.partition("\n")
         text = f"{first}\n{textwrap.dedent(rest)}"
         text = text.replace("%(solver)s", SOLVER).replace("%(search)s", SEARCH)
+        text = text.replace("%(general_penalty)s", GENERAL_PENALTY)
+        text = text.replace("%(bounds)s", BOUNDS).replace("%(standardize)s", STANDARDIZE)
         text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)
         cls.__doc__ = text.replace("%(common_attributes)s", COMMON_ATTRIBUTES)
     return cls

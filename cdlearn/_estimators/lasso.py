@@ -6,24 +6,16 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 from .._data.dataset import Dataset
-from .._kernels.penalties.penalty import ElasticNet
 from .._solvers.monitor import Solution
 from .._types import Data
 from .docstrings import public
 from .fields import with_fields
-from .penalised import PenalisedRegressor, elastic_net_penalty
+from .penalised import PenalisedRegressor
+from .penalty_parameters import PenaltyParameters
 
 
-class ElasticNetRegressor(PenalisedRegressor):
+class ElasticNetRegressor(PenaltyParameters, PenalisedRegressor):
     """Least squares with an elastic net penalty."""
-
-    alpha: float
-    l1_ratio: float
-    positive: bool
-    penalty_weights: Data
-
-    def _penalty(self, data: Dataset, alpha: Any) -> ElasticNet:
-        return elastic_net_penalty(data, alpha, self.l1_ratio, self.penalty_weights, self.positive)
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
@@ -49,6 +41,8 @@ class ParallelCDLasso(ElasticNetRegressor):
         Whether to keep the coefficients non-negative.
     penalty_weights : array-like of shape (n_features,), default=None
         The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    %(bounds)s
+    %(standardize)s
     %(solver)s
     %(common_parameters)s
 
@@ -65,12 +59,12 @@ class ParallelCDLasso(ElasticNetRegressor):
     array([0.85])
     """
 
-    l1_ratio = 1.0
-
     alpha: float = 1.0
     _: KW_ONLY
     positive: bool = False
     penalty_weights: Data = None
+    bounds: Any = None
+    standardize: bool = False
 
 
 @public
@@ -93,6 +87,8 @@ class ParallelCDElasticNet(ElasticNetRegressor):
         Whether to keep the coefficients non-negative.
     penalty_weights : array-like of shape (n_features,), default=None
         The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    %(bounds)s
+    %(standardize)s
     %(solver)s
     %(common_parameters)s
 
@@ -108,3 +104,5 @@ class ParallelCDElasticNet(ElasticNetRegressor):
     l1_ratio: float = 0.5
     positive: bool = False
     penalty_weights: Data = None
+    bounds: Any = None
+    standardize: bool = False

@@ -1,4 +1,4 @@
-"""Logistic regression with an elastic net penalty."""
+"""Logistic regression on two classes or more."""
 
 from __future__ import annotations
 
@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._input.parameters import check_option
 from .._kernels.losses.logistic import Logistic
-from .._kernels.penalties.penalty import ElasticNet
+from .._kernels.losses.loss import Loss
+from .._kernels.losses.softmax import Softmax
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
-from .._types import Data, Floats
-from .classifier import BinaryFit, BinaryModel
+from .._types import Data, Floats, Indices
+from .classifier import CERTAIN, BinaryFit, BinaryModel
 from .docstrings import public
 from .fields import with_fields
 from .offsets import OffsetClassifier
-from .penalised import PenalisedModel, elastic_net_penalty
+from .penalty_parameters import GeneralPenalty
+
+MULTI_CLASS = ("ovr", "multinomial", "grouped")
 
 
 @public
 @with_fields
-class ParallelCDLogisticRegression(PenalisedModel, OffsetClassifier):
+class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
     """Sparse logistic regression, by proximal Newton steps, with a certificate of optimality.
 
     With labels y of +1 and -1, it minimises::
@@ -30,19 +34,22 @@ class ParallelCDLogisticRegression(PenalisedModel, OffsetClassifier):
         mean(log(1 + exp(-y * (Xw + b))))
         + alpha * sum(p_j * (l1_ratio * |w_j| + (1 - l1_ratio) * w_j**2 / 2))
 
-    scikit-learn's C is 1 / (alpha * n_samples). More than two classes are fitted one against
-    the rest, in parallel. Every solver works on the loss's quadratic models.
+    scikit-learn's C is 1 / (alpha * n_samples). Every solver works on the loss's quadratic
+    models.
 
     Parameters
     ----------
     alpha : float, default=0.01
         The strength of the penalty.
-    l1_ratio : float in [0, 1], default=1.0
-        One gives a pure L1 penalty and zero a pure ridge.
+    %(general_penalty)s
     class_weight : dict or "balanced", default=None
         A factor on the weight of each class's rows. "balanced" makes their totals equal.
-    penalty_weights : array-like of shape (n_features,), default=None
-        The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    multi_class : {"ovr", "multinomial", "grouped"}, default="ovr"
+        With more than two classes, "ovr" fits each against the rest, in parallel.
+        "multinomial" minimises the mean cross-entropy of the scores' softmax, plus the penalty
+        on every class's coefficients. "grouped" does so with each feature's coefficients as one
+        group of weight 1 (or each group's, with its own weight), so that all classes use the
+        same features. These two need solver="auto", and their intercepts sum to zero.
     %(solver)s
     %(common_parameters)s
 
@@ -63,19 +70,51 @@ class ParallelCDLogisticRegression(PenalisedModel, OffsetClassifier):
 
     alpha: float = 0.01
     _: KW_ONLY
-    l1_ratio: float = 1.0
     class_weight: Any = None
-    penalty_weights: Data = None
+    multi_class: str = "ovr"
 
-    def _penalty(self, data: Dataset, alpha: Any) -> ElasticNet:
-        return elastic_net_penalty(data, alpha, self.l1_ratio, self.penalty_weights)
+    @property
+    def _is_multinomial(self) -> bool:
+        is_joint = check_option(self.multi_class, "multi_class", MULTI_CLASS) != "ovr"
+        return is_joint and len(self.classes_) > 2
 
-    def _loss(self, target: Floats, weights: Floats | None) -> Logistic:
-        return Logistic(target, weights)
+    @property
+    def _groups_outputs(self) -> bool:
+        return self._is_multinomial and self.multi_class == "grouped"
+
+    def _loss(self, target: Floats, weights: Floats | None) -> Loss:
+        return (Logistic if target.ndim == 1 else Softmax)(target, weights)
 
     def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
+        if self._is_multinomial:
+            present = _classes_with_weight(data, y)
+            # A row of a class that is left out has no weight, so any label will do for it.
+            labels = np.where(np.isin(y, present), y, present[0])
+            return [((labels == present[:, None]).astype(np.float64), 0.0)]
         positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         return [(np.where(y == k, 1.0, -1.0), 0.0) for k in positives]
+
+    def _fit(self, data: Dataset, y: Indices, settings: Settings) -> list[Solution]:
+        if not self._is_multinomial or len(present := _classes_with_weight(data, y)) == 1:
+            return super()._fit(data, y, settings)
+        n_classes = len(self.classes_)
+        guesses = self._guesses("coef_", n_classes, data.n_features)
+        guess = None if guesses[0] is None else np.array(guesses)[present]
+        coefs, intercepts = np.zeros((n_classes, data.n_features)), np.full(n_classes, -CERTAIN)
+        coefs[present], intercepts[present], solution = self._fit_together(data, y, guess, settings)
+        self._set_model(coefs, intercepts, 1)
+        return [solution]
+
+    def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
+        if self._is_multinomial and (is_fitted := np.abs(intercepts) < CERTAIN).any():
+            # A shift of all intercepts changes no probability.
+            intercepts = intercepts - intercepts[is_fitted].mean()
+        super()._set_model(coefs, intercepts, y_ndim)
+
+    def _unsuited_to_dask(self) -> str | None:
+        if check_option(self.multi_class, "multi_class", MULTI_CLASS) != "ovr":
+            return f"multi_class={self.multi_class!r}"
+        return super()._unsuited_to_dask()
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
@@ -93,3 +132,7 @@ class ParallelCDLogisticRegression(PenalisedModel, OffsetClassifier):
             return BinaryModel(solution.x, solution.intercept, solution)
 
         return fit
+
+
+def _classes_with_weight(data: Dataset, y: Indices) -> Indices:
+    return np.flatnonzero(np.bincount(y, data.sample_weight))

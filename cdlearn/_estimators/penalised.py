@@ -10,9 +10,8 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.design import Design
 from .._input.gate import read_targets
-from .._input.parameters import check_flag, check_real, check_weights
 from .._kernels.losses.loss import Loss, Squared
-from .._kernels.penalties.penalty import ElasticNet, Penalty
+from .._kernels.penalties.penalty import Penalty
 from .._solvers.glm.path import solve
 from .._solvers.glm.problem import Problem
 from .._solvers.glm.separation import has_no_minimum
@@ -29,32 +28,6 @@ NO_MINIMUM = (
 )
 
 
-def read_penalty_weights(data: Dataset, alpha: Any, penalty_weights: Data) -> tuple[float, Floats]:
-    """alpha and each feature's factor on it, checked against each other and against X."""
-    strength = data.n_samples * (alpha := check_real(alpha, "alpha"))
-    if penalty_weights is None:
-        weights, lightest, heaviest = np.ones(data.n_features), 1.0, 1.0
-    else:
-        weights = check_weights(penalty_weights, "penalty_weights", data.n_features, "feature")
-        lightest, heaviest = float(weights.min()), float(weights.max())
-    if not strength * heaviest < 1e300:
-        raise ValueError("alpha times penalty_weights is so large that it overflows.")
-    if strength * lightest < 1e-100:
-        data.require_no_underflow(strength * weights < 1e-100)
-    return alpha, weights
-
-
-def elastic_net_penalty(
-    data: Dataset, alpha: Any, l1_ratio: Any, penalty_weights: Data, positive: Any = False
-) -> ElasticNet:
-    """n times the penalty of these parameters, whose strength is alpha."""
-    alpha, weights = read_penalty_weights(data, alpha, penalty_weights)
-    n, ratio = data.n_samples, check_real(l1_ratio, "l1_ratio", 0, 1)
-    penalty = ElasticNet(n * ratio, n * (1 - ratio), weights, check_flag(positive, "positive"))
-    penalty.strength = alpha
-    return penalty
-
-
 class PenalisedModel(LinearEstimator):
     """A smooth loss with a penalty of strength `alpha`. Stating them gives it a path too."""
 
@@ -62,7 +35,7 @@ class PenalisedModel(LinearEstimator):
     # Whether one row's loss depends on the others, which changes how a fold is scored.
     _couples_rows: ClassVar[bool] = False
 
-    def _penalty(self, data: Dataset, alpha: Any) -> Penalty:
+    def _penalty(self, data: Dataset, alpha: Any, n_outputs: int = 1) -> Penalty:
         """A new penalty of this strength, n times that of the objective, with its checks."""
         raise NotImplementedError
 
@@ -81,7 +54,8 @@ class PenalisedModel(LinearEstimator):
         """Of the data's `per_row` arguments, all but the offset go to `_loss` as keywords."""
         others = dict(data.per_row)
         offset = others.pop("offset", None)
-        loss, penalty = self._loss(target, data.weights, **others), self._penalty(data, alpha)
+        loss = self._loss(target, data.weights, **others)
+        penalty = self._penalty(data, alpha, loss.n_outputs)
         return Problem(self._columns(data), loss, penalty, data.fit_intercept, level, offset)
 
     def _problems(self, data: Dataset, alpha: Any, y: Data) -> list[Problem]:
@@ -95,6 +69,16 @@ class PenalisedModel(LinearEstimator):
         if solution.stop_reason != "callback" and has_no_minimum(problem):
             return replace(solution, stop_reason="stalled", cause=NO_MINIMUM)
         return solution
+
+    def _fit_together(
+        self, data: Dataset, y: Data, guess: Floats | None, settings: Settings
+    ) -> tuple[Floats, Floats, Solution]:
+        """For one model of several outputs: the coefficients as rows, and the intercepts."""
+        [problem] = self._problems(data, self.alpha, y)
+        solution = self._solve(problem, guess, settings)
+        coefs, levels = np.atleast_2d(solution.x), np.ravel(solution.intercept + problem.level)
+        intercepts = [data.intercept(w, b) for w, b in zip(coefs, levels, strict=True)]
+        return coefs, np.array(intercepts), solution
 
 
 class PenalisedRegressor(PenalisedModel, LinearRegressor):

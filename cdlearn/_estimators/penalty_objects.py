@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from .._input.containers import as_array
-from .._input.parameters import check_real, check_weights
+from .._input.parameters import check_groups, check_real, check_weights
 from .._solvers.composite import constraints, terms
 from .._solvers.composite.terms import Term, norm
 from .._types import Data, Floats
 from .base import LinearRegressor
 from .docstrings import Class
-from .group_lasso import ParallelCDGroupLasso, _read_groups
+from .group_lasso import ParallelCDGroupLasso
 from .lasso import ParallelCDElasticNet
 from .saving import SavedEstimator
 from .total_variation import TVRegression
@@ -144,7 +144,7 @@ class GroupNorm(BuiltInPenalty):
         self._keep_parameters(locals())
 
     def _term(self, size: int, strength: float) -> Term:
-        labels = _read_groups(self.groups, size)
+        labels = check_groups(self.groups, size)
         l1_ratio, weights = check_real(self.l1_ratio, "l1_ratio", 0, 1), np.bincount(labels) ** 0.5
         if self.weights is not None:
             weights = check_weights(self.weights, "weights", len(weights), "group")

@@ -103,7 +103,9 @@ class PenaltyParameters(PenalisedModel):
         if labels is None:
             box, weights, scales = box and tuple(map(spread, box)), spread(weights), spread(scales)
             if shape:
-                penalty = Concave(*shape, n * weights, self._jump_norms(data), l1_ratio, box, scales)
+                penalty = Concave(
+                    *shape, n * weights, self._jump_norms(data), l1_ratio, box, scales
+                )
             else:
                 terms = n * l1_ratio, n * (1 - l1_ratio)
                 penalty = ElasticNet(*terms, weights, self.positive, box, scales)

@@ -14,8 +14,8 @@ from sklearn.utils import check_random_state
 
 from .._solvers.settings import Settings
 from .._solvers.sweeps.sampling import NAMES as SAMPLINGS
-from .._types import EPSILON, Floats
-from .containers import refuse_masked
+from .._types import EPSILON, Data, Floats, Indices
+from .containers import as_array, refuse_masked
 
 STEP_RULES = ("eso", "eso_global", "descent", "full", "max")
 
@@ -88,6 +88,41 @@ def check_weights(values: Any, name: str, size: int, item: str, is_signed: bool 
     if not is_signed and weights.min() < 0:
         raise ValueError(f"{name} must not be negative; got {weights.min()}.")
     return weights
+
+
+def check_groups(groups: Data, n_features: int) -> Indices:
+    """Each column's place among the sorted labels."""
+    if groups is None:
+        return np.arange(n_features, dtype=np.intp)
+    try:
+        labels = as_array(groups, "groups")
+        if labels.shape != (n_features,):
+            raise ValueError(f"X has {n_features} features, and groups has shape {labels.shape}")
+        if (labels != labels).any():
+            raise ValueError("a label is NaN")
+        return np.unique(labels, return_inverse=True)[1]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"groups must hold one label for each column of X: {error}.") from error
+
+
+def check_bounds(bounds: Any, n_features: int) -> tuple[Floats, Floats]:
+    """Each feature's lower and upper limit."""
+    try:
+        sides = [as_array(side, "bounds") for side in bounds]
+        if len(sides) != 2 or any(side.dtype.kind not in "iuf" for side in sides):
+            raise ValueError(f"got {bounds!r}")
+        if any(side.shape not in ((), (n_features,)) for side in sides):
+            raise ValueError(f"got the shapes {sides[0].shape} and {sides[1].shape}")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be (lower, upper), each a number or an array of {n_features}, with "
+            f"infinity for no limit: {error}."
+        ) from error
+    lower, upper = (np.full(n_features, side, dtype=np.float64) for side in sides)
+    if not (is_valid := (lower <= upper) & (lower < 1e100) & (upper > -1e100)).all():
+        j = np.argmin(is_valid)
+        raise ValueError(f"bounds leave feature {j} no usable value: ({lower[j]}, {upper[j]}).")
+    return lower, upper
 
 
 def check_verbose(verbose: Any) -> int:

@@ -161,6 +161,8 @@ class ParallelCDLassoCV(ElasticNetSearch):
     cv: Any = None
     positive: bool = False
     penalty_weights: Data = None
+    bounds: Any = None
+    standardize: bool = False
 
 
 @public
@@ -196,6 +198,8 @@ class ParallelCDElasticNetCV(ElasticNetSearch):
     cv: Any = None
     positive: bool = False
     penalty_weights: Data = None
+    bounds: Any = None
+    standardize: bool = False
 
     def _ratios(self) -> list[float]:
         ratios = [self.l1_ratio] if np.ndim(self.l1_ratio) == 0 else list(self.l1_ratio)
