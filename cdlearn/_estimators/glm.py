@@ -22,7 +22,8 @@ from .dask_methods import lazy_on_dask
 from .docstrings import public
 from .fields import with_fields
 from .offsets import DOCSTRING, TARGET, OffsetModel, scored_rows, taking_offset
-from .penalised import PenalisedRegressor, elastic_net_penalty
+from .penalised import PenalisedRegressor
+from .penalty_parameters import GeneralPenalty
 
 LOG_LINKS = ("poisson", "gamma", "tweedie")
 FAMILIES = ("gaussian", *LOG_LINKS, "huber")
@@ -32,7 +33,7 @@ LARGEST_OFFSET = 300
 
 @public
 @with_fields
-class ParallelCDGLM(OffsetModel, PenalisedRegressor):
+class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     """A penalised generalised linear model, with a certificate of optimality.
 
     With the linear predictor eta = Xw + b + offset, it minimises::
@@ -52,7 +53,7 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
         For "tweedie": the variance grows as this power of the mean.
     delta : float, default=1.0
         For "huber": the residual, in the units of y, from which the loss is linear.
-    l1_ratio, penalty_weights
+    %(general_penalty)s
     %(solver)s
     %(common_parameters)s
 
@@ -77,13 +78,8 @@ class ParallelCDGLM(OffsetModel, PenalisedRegressor):
     family: str = "gaussian"
     power: float = 1.5
     delta: float = 1.0
-    l1_ratio: float = 1.0
-    penalty_weights: Data = None
 
     _default_metric = "explained_deviance"
-
-    def _penalty(self, data: Dataset, alpha: Any) -> Any:
-        return elastic_net_penalty(data, alpha, self.l1_ratio, self.penalty_weights)
 
     @property
     def _has_log_link(self) -> bool:
