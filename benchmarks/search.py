@@ -146,11 +146,13 @@ class Search:
                 self._trial(entrant, self.options[name][0], digits, self.limit)
         if self.family.referee or not self.peers or self.peers[0].checkout:
             return
-        peer = self.peers[0]
+        peer, is_vouched = self.peers[0], self._tight_run(name, digits) is not None
         options = self.options[peer.name][0]
         for digits in range(self._first_digits(peer), MAX_DIGITS + 1, 2):
             before = self.best
-            trial = self._trial(peer, options, digits, self._allowance(peer))
+            # Without a tight run of ours, the peer's own time says nothing of the optimum's.
+            allowance = self._allowance(peer) if is_vouched else self.limit
+            trial = self._trial(peer, options, digits, allowance)
             if trial is None or trial.objective is None or "tol" in options:
                 return
             stands_still = before == self.best or self.error(before) <= self.family.accuracy / 10

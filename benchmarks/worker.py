@@ -83,9 +83,13 @@ def _compilations() -> Any:
 def _processor_limit(seconds: float) -> Iterator[None]:
     """Raise TimeoutError once control is back in Python, which spares the worker a restart."""
 
+    has_expired = False
+
     def expire(*_: Any) -> None:
+        nonlocal has_expired
         numba = sys.modules.get("numba.core.compiler_lock")
         if not (numba and numba.global_compiler_lock.is_locked()):
+            has_expired = True
             raise TimeoutError
 
     if math.isinf(seconds) or not hasattr(signal, "setitimer"):
@@ -97,6 +101,8 @@ def _processor_limit(seconds: float) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
+        if has_expired:  # some libraries catch the error, and return what they have
+            raise TimeoutError
 
 
 def serve() -> None:
