@@ -7,7 +7,7 @@ from scipy.special import expit, log_softmax, softmax
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, MultiTaskElasticNet
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV
 
 from cdlearn import (
     NonconvexCDRegressor,
@@ -248,7 +248,7 @@ def test_path_cv_standardises_inside_each_fold(model, layout):
     model = configured(model, standardize=True, tol=1e-12)
     X, y, _ = problem(model)
     X[:20] *= 3
-    options = {"cv": KFold(3), "scoring": "neg_log_loss" if is_classifier(model) else None}
+    options = {"cv": 3, "scoring": "neg_log_loss" if is_classifier(model) else None}
     search = PathCV(model, values=3, **options).fit(layout(X), y)
     alphas = search.cv_results_["param_alpha"]
     grid = GridSearchCV(model, {"alpha": alphas}, **options).fit(X, y)

@@ -102,7 +102,8 @@ cdef class Sweeps:
             ratio = min(1 + 2 * cross / own, size) if own > 0 else 1
             if not ratio > self.multipliers[g] * (1.5 if self.model.penalty.is_convex else 1):
                 return self.multipliers[g] * own
-            self.multipliers[g] = ratio
+            # By a fair share, or rounding alone could keep a tiny step going round.
+            self.multipliers[g] = max(ratio, 1.1 * self.multipliers[g])
             for j in range(size):
                 if new[j] != old[j]:
                     move(self.model, first + j, old[j])
