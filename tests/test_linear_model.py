@@ -26,6 +26,7 @@ TARGETS = X[:, :4] @ [[3, 1], [-2, 0], [0.5, 2], [0.2, 0]] + 3 + RNG.normal(size
 Y = TARGETS[:, 0]
 LABELS = np.where(Y + 2 * RNG.normal(size=60) > 5, "yes", "no")
 WEIGHTS = RNG.uniform(0.2, 3, 60)
+THREE_LABELS = np.digitize(Y + 4 * RNG.normal(size=60), [3, 7])
 
 CLASSES = [name for name in ours.__all__ if name[0].isupper()]
 IS_NEWEST = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
@@ -61,6 +62,8 @@ CASES = [
     ("Ridge", {"alpha": np.array([1, 50])}, TARGETS),
     ("Ridge", {"alpha": 9, "positive": True}, TARGETS),
     ("LogisticRegression", {"C": 0.3}, LABELS),
+    ("LogisticRegression", {"C": 0.3, "class_weight": {0: 3}}, THREE_LABELS),
+    ("LogisticRegression", {"C": np.inf}, THREE_LABELS),
     ("LogisticRegression", {"C": np.inf, "class_weight": "balanced"}, LABELS),
     ("LogisticRegression", {"C": 0.3, "class_weight": {"no": 4}}, LABELS),
     ("LogisticRegression", {"C": 0.2, "l1_ratio": 0.6, "solver": "saga"}, LABELS),
@@ -133,8 +136,6 @@ def test_paths_are_scikit_learns(name, y):
 def test_what_would_be_another_model_is_refused():
     with pytest.raises(ValueError, match="several targets"):
         ours.lasso_path(X, TARGETS)
-    with pytest.raises(ValueError, match="multinomial"):
-        ours.LogisticRegression().fit(X, np.arange(60) % 3)
 
 
 def test_groups_are_routed_to_the_splitter():

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import ParallelCDLogisticRegression
 from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
-from .._estimators.classifier import read_labels, with_class_weights
+from .._estimators.classifier import CERTAIN, read_labels, with_class_weights
 from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_option, check_real
 from .._types import Data
@@ -33,6 +32,8 @@ Self = TypeVar("Self", bound="LogisticRegression")
 @public()
 class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     """scikit-learn's ``LogisticRegression``, fitted by `ParallelCDLogisticRegression`.
+
+    More than two classes give the multinomial model.
 
     Every `solver` takes every penalty. The intercept is never penalised, though it is under
     scikit-learn's "liblinear".
@@ -102,17 +103,16 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
             self._inverse_C() / self._total_weight(y, sample_weight),
             l1_ratio=self._l1_ratio(),
             class_weight=self.class_weight,
+            multi_class="multinomial",
             **solver_parameters(vars(self)),
         )
-        if y is not None and len(read_labels(np.asarray(y).ravel())[0]) > 2:
-            raise ValueError(
-                "Only binary classification is supported. scikit-learn's model of more classes is "
-                "multinomial; ParallelCDLogisticRegression fits one class against the rest."
-            )
         dtype = np.float64 if self.solver == "liblinear" else float_type(X)
         tasks = Tasks(self, X, y, sample_weight)
         with tasks.passing_to(native):
-            self._copy_model(self._fit_native(native, X, y, sample_weight), dtype)
+            self._fit_native(native, X, y, sample_weight)
+        if len(native.coef_) > 1:
+            _centre_classes(native)
+        self._copy_model(native, dtype)
         self.classes_ = native.classes_
         self.intercept_ = np.full(len(self.coef_), native.intercept_, self.coef_.dtype)
         self.n_iter_ = np.array([iterations(native.n_iter_, self.max_iter)], np.int32)
@@ -192,7 +192,12 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         self.coef_ = sparse.csr_matrix(self.coef_).toarray()
         return self
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+
+def _centre_classes(native: Any) -> None:
+    """Adding the same to every class changes no probability. scikit-learn's sum to zero."""
+    intercepts = np.full(len(native.coef_), native.intercept_)
+    counted = np.abs(intercepts) < CERTAIN
+    if counted.any():
+        native.intercept_ = intercepts - intercepts[counted].mean()
+        if native.alpha == 0:
+            native.coef_[counted] -= native.coef_[counted].mean(axis=0)
