@@ -53,7 +53,16 @@ _HOMES = {
     "enet_path": "_selection.paths",
     "lasso_path": "_selection.paths",
 }
-_ADAPTERS = ("ElasticNet", "ElasticNetCV", "Lasso", "LassoCV", "LogisticRegression", "Ridge")
+_ADAPTERS = (
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "Ridge",
+)
 
 
 def _load(name: str) -> _Any:

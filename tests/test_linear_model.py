@@ -34,7 +34,7 @@ needs_newest = pytest.mark.skipif(not IS_NEWEST, reason="they follow scikit-lear
 
 
 def target_of(name):
-    return LABELS if name == "LogisticRegression" else Y
+    return LABELS if name == "LogisticRegression" else TARGETS if "MultiTask" in name else Y
 
 
 @needs_newest
@@ -54,6 +54,9 @@ CASES = [
     ("Lasso", {"alpha": 0.1}, Y),
     ("Lasso", {"alpha": 0.1, "positive": True, "selection": "random"}, Y[:, None]),
     ("ElasticNet", {"alpha": 0.2, "l1_ratio": 0.3, "copy_X": False}, TARGETS),
+    ("MultiTaskLasso", {"alpha": 0.2}, TARGETS),
+    ("MultiTaskElasticNet", {"alpha": 0.2, "l1_ratio": 0.3}, TARGETS),
+    ("MultiTaskElasticNet", {"alpha": 0.2}, Y[:, None]),
     ("LassoCV", {"alphas": 8, "cv": 3}, Y),
     ("ElasticNetCV", {"alphas": 5, "l1_ratio": [0.2, 0.9], "cv": 2}, Y),
     ("ElasticNetCV", {"alphas": [0.01, 1, 0.1], "positive": True, "cv": 2}, Y),
@@ -91,7 +94,11 @@ def test_the_model_is_scikit_learns_at_the_default_tol(name, params, y, weights,
     expected = fit_theirs(name, params, X, y, weights)
     for matrix in X, sparse.csr_array(X):
         model = getattr(ours, name)(**params).fit(matrix, y, weights)
-        for attribute in {a for a in vars(expected) if a.endswith("_")} - {"n_iter_", "solver_"}:
+        for attribute in {a for a in vars(expected) if a.endswith("_")} - {
+            "n_iter_",
+            "solver_",
+            "eps_",
+        }:
             own, other = getattr(model, attribute), getattr(expected, attribute)
             assert np.shape(own) == np.shape(other), attribute
             if attribute != "classes_":
@@ -123,7 +130,7 @@ def test_the_default_ridge_is_exact_whatever_tol_is():
 
 
 @needs_newest
-@pytest.mark.parametrize("y", [Y, Y[:, None]], ids=["vector", "column"])
+@pytest.mark.parametrize("y", [Y, Y[:, None], TARGETS], ids=["vector", "column", "coupled"])
 @pytest.mark.parametrize("name", ["lasso_path", "enet_path"])
 def test_paths_are_scikit_learns(name, y):
     found = getattr(ours, name)(X, y, alphas=6, return_n_iter=True)
@@ -131,11 +138,6 @@ def test_paths_are_scikit_learns(name, y):
     assert [np.shape(part) for part in found] == [np.shape(part) for part in expected]
     assert_allclose(found[0], expected[0])
     assert_allclose(found[1], expected[1], atol=1e-3)
-
-
-def test_what_would_be_another_model_is_refused():
-    with pytest.raises(ValueError, match="several targets"):
-        ours.lasso_path(X, TARGETS)
 
 
 def test_groups_are_routed_to_the_splitter():

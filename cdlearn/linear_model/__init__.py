@@ -6,6 +6,7 @@ Each class translates its parameters, fits one of cdlearn's own estimators, and 
 from ._lasso import ElasticNet, Lasso
 from ._lasso_cv import ElasticNetCV, LassoCV
 from ._logistic import LogisticRegression
+from ._multi_task import MultiTaskElasticNet, MultiTaskLasso
 from ._paths import enet_path, lasso_path
 from ._ridge import Ridge
 
@@ -15,6 +16,8 @@ __all__ = [
     "Lasso",
     "LassoCV",
     "LogisticRegression",
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
     "Ridge",
     "enet_path",
     "lasso_path",

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
+from .. import ParallelCDMultiTaskLasso
 from .. import enet_path as native_path
-from .._input.containers import as_array
-from .._input.gate import refuse_dask
+from .._input.containers import as_array, as_floats
+from .._input.gate import read_sample_weight, read_targets, read_test_data, refuse_dask
+from .._selection.grids import read_alphas
 from .._types import Data
 from ._docstrings import public
 from ._translation import check_precompute, float_type, iterations, solver_parameters
@@ -89,12 +93,13 @@ def enet_path(
         alphas = 100 if n_alphas == "deprecated" else n_alphas
     refuse_dask(X, y)
     y = y.toarray() if sparse.issparse(y) else as_array(y, "y")
-    if y.ndim == 2 and y.shape[1] > 1:
+    is_coupled = y.ndim == 2 and y.shape[1] > 1
+    if is_coupled and positive:
         raise ValueError(
-            "y has several targets, which scikit-learn's paths couple and these cannot. "
-            "cdlearn.enet_path fits them separately."
+            "positive=True is not allowed for multi-output paths, whose targets are coupled."
         )
-    grid, coefs, gaps, *n_epochs = native_path(
+    path: Any = _coupled_path if is_coupled else partial(native_path, positive=positive)
+    grid, coefs, gaps, *n_epochs = path(
         X,
         y,
         l1_ratio=l1_ratio,
@@ -102,9 +107,42 @@ def enet_path(
         alphas=alphas,
         coef_init=coef_init,
         return_n_iter=return_n_iter,
-        positive=positive,
         sample_weight=given["sample_weight"],
         **solver_parameters(given),
     )
     n_iters = [[iterations(n, given["max_iter"]) for n in counts] for counts in n_epochs]
     return grid, coefs.astype(float_type(X), copy=False), gaps, *n_iters
+
+
+def _coupled_path(
+    X: Data,
+    y: Data,
+    eps: float,
+    alphas: Data,
+    coef_init: Data,
+    return_n_iter: bool,
+    sample_weight: Data,
+    **parameters: Any,
+) -> tuple[Any, ...]:
+    """The multi-task model at each alpha, started from the one before."""
+    model = ParallelCDMultiTaskLasso(fit_intercept=False, warm_start=True, **parameters)
+
+    def strongest() -> float:
+        if model.l1_ratio == 0:
+            raise ValueError(
+                "At l1_ratio=0 no alpha empties the model. Give the alphas as an array."
+            )
+        matrix = read_test_data(model, as_floats(X, "X", model))
+        targets = read_targets(model, y, matrix.shape[0])
+        weights = read_sample_weight(sample_weight, len(targets))
+        shares = 1 / len(targets) if weights is None else weights[:, None] / weights.sum()
+        return np.linalg.norm(matrix.T @ (shares * targets), axis=1).max() / model.l1_ratio
+
+    grid, points = read_alphas(alphas, eps, strongest), []
+    if coef_init is not None:
+        model.coef_ = as_array(coef_init, "coef_init")
+    for alpha in grid.tolist():
+        model.set_params(alpha=alpha).fit(X, y, sample_weight)
+        points.append((model.coef_, model.dual_gap_, model.n_iter_))
+    coefs, gaps, n_epochs = zip(*points, strict=True)
+    return (grid, np.stack(coefs, axis=-1), np.array(gaps), n_epochs)[: 3 + return_n_iter]
