@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._estimators.lasso import ParallelCDElasticNet as ParallelCDElasticNet
     from ._estimators.lasso import ParallelCDLasso as ParallelCDLasso
     from ._estimators.logistic import ParallelCDLogisticRegression as ParallelCDLogisticRegression
+    from ._estimators.multi_task import ParallelCDMultiTaskLasso as ParallelCDMultiTaskLasso
     from ._estimators.nonconvex import NonconvexCDRegressor as NonconvexCDRegressor
     from ._estimators.ridge import DualCDRidge as DualCDRidge
     from ._estimators.svm import DualCDSVM as DualCDSVM
