@@ -6,16 +6,12 @@ than `sparse_gram` where positions are thinly filled or most weights are zero.
 
 import numpy as np
 
-from libc.string cimport memset
+from libc.string cimport memcmp, memcpy, memmove, memset
 
+from ..growing cimport reallocate
 from ..memory cimport allocate, release
 from ..work cimport spend
 from .any_storage cimport any_entry, any_position
-
-
-cdef struct Entry:
-    Py_ssize_t vector
-    double value
 
 
 cdef enum:
@@ -66,6 +62,74 @@ cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, 
     finally:
         release(entries)
     return 0
+
+
+cdef class PositionLists:
+    """Some sparse vectors, listed by position and kept, so that each is gathered only once.
+
+    Positions whose `mask` is zero are left out.
+    """
+
+    def __init__(self, Vectors A, mask):
+        self.A, self.mask, self.edges = A, mask, np.zeros(A.length + 1, dtype=np.intp)
+        self.cursor = np.empty(A.length, dtype=np.intp)
+
+    def __dealloc__(self):
+        release(self.entries)
+        release(self.chosen)
+
+    cdef Py_ssize_t n_held(self, const Py_ssize_t* chosen, Py_ssize_t size) noexcept nogil:
+        """How many of these vectors it holds: none, unless they begin with all of its own."""
+        if 0 < self.size <= size and not memcmp(chosen, self.chosen,
+                                                self.size * sizeof(Py_ssize_t)):
+            return self.size
+        return 0
+
+    cdef int gather(self, const Py_ssize_t* chosen, Py_ssize_t size) except -1 nogil:
+        cdef Py_ssize_t i, k, at, count, held = self.n_held(chosen, size), total = 0
+        cdef Py_ssize_t* edges = &self.edges[0]
+        cdef Py_ssize_t* cursor = &self.cursor[0]
+        if held == size:
+            return 0
+        if held == 0:
+            memset(edges, 0, (self.A.length + 1) * sizeof(Py_ssize_t))
+        memset(cursor, 0, self.A.length * sizeof(Py_ssize_t))
+        for i in range(held, size):
+            for k in range(self.A.start[chosen[i]], self.A.stop[chosen[i]]):
+                at = any_position(self.A, chosen[i], k)
+                cursor[at] += self.mask[at] != 0
+                total += self.mask[at] != 0
+        self.size, total = 0, total + edges[self.A.length]
+        self.entries = <Entry*>reallocate(self.entries, total * sizeof(Entry))
+        self.chosen = <Py_ssize_t*>reallocate(self.chosen, size * sizeof(Py_ssize_t))
+        # From the last list to the first, each moves up to make room for its new entries.
+        for at in range(self.A.length - 1, -1, -1):
+            count, edges[at + 1] = edges[at + 1] - edges[at], total
+            cursor[at] = total - cursor[at]
+            total = cursor[at] - count
+            memmove(self.entries + total, self.entries + edges[at], count * sizeof(Entry))
+        for i in range(held, size):
+            for k in range(self.A.start[chosen[i]], self.A.stop[chosen[i]]):
+                at = any_position(self.A, chosen[i], k)
+                if self.mask[at] != 0:
+                    self.entries[cursor[at]] = Entry(i, any_entry(self.A, chosen[i], k))
+                    cursor[at] += 1
+        memcpy(self.chosen, chosen, size * sizeof(Py_ssize_t))
+        self.size = size
+        return 0
+
+    cdef int fill_gram(self, const Py_ssize_t* chosen, Py_ssize_t size, Py_ssize_t known,
+                       const double* weights, double* out, Py_ssize_t stride) except -1 nogil:
+        """As `fill_sparse_gram`."""
+        cdef Py_ssize_t i, at, count, spent = 0
+        self.gather(chosen, size)
+        for i in range(known, size):
+            memset(out + i * stride, 0, (i + 1) * sizeof(double))
+        for at in range(self.A.length):
+            count = self.edges[at + 1] - self.edges[at]
+            _add_pairs(self.entries + self.edges[at], count, known, weights[at], out, stride)
+            spend(&spent, count * count + 1)
+        return 0
 
 
 def sum_outer_products(Vectors A, const double[::1] weights):

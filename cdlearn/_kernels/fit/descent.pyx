@@ -10,6 +10,8 @@ from .workspace cimport growing
 cdef enum:
     # A sketch is enlarged after this many steps on it.
     STEPS_ON_A_SKETCH = 4
+    # A Gram matrix's entries are long sums, with about this many times one product's rounding.
+    GRAM_ROUNDING = 8
 
 
 cdef class Descent:
@@ -26,7 +28,7 @@ cdef class Descent:
     cdef int renew_working_set(self) except -1 nogil:
         """Choose it from the latest certificate, and keep what is known of its members."""
         cdef Py_ssize_t i, origin, n_measured = 0
-        self.working_set.choose(self.model.gram.size > 0)
+        self.working_set.choose(self.model.gram.size > 0, self.method.reuse > 1)
         self.model.gram.compact()
         for i in range(self.working_set.n_kept):
             origin = self.working_set.origins[i]
@@ -69,7 +71,18 @@ cdef class Descent:
         if self.problem.gram is not None and self.problem.may_use_gram:
             self.problem.evaluate_by_gram()
             return 0
-        return self.problem.evaluate()
+        cdef double travel = self.problem.travel
+        self.problem.evaluate()
+        if self.model.has_gram and self.problem.may_use_gram and not self.is_careful:
+            # The model's slopes spare a pass over the working set, and gather rounding errors.
+            for i in range(self.model.size):
+                c = self.working_set.coordinates[i]
+                self.problem.gradient[c] = self.model.slopes[i]
+                travel += GRAM_ROUNDING * fabs(self.model.change[i]) * self.problem.design.norms[c]
+            for i in range(self.working_set.n_blocks):
+                self.problem.is_fresh[self.working_set.blocks[i]] = True
+            self.problem.travel = travel
+        return 0
 
     cdef int search_line(self) except -1 nogil:
         """The penalty is convex along the step, or nearly, so its chord stands for it."""

@@ -8,11 +8,11 @@ strength to the next. A single fit is a path of one point.
 import numpy as np
 
 cimport cython
-from cpython.mem cimport PyMem_RawRealloc
 from cpython.time cimport perf_counter
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, isfinite, sqrt
 
+from ..growing cimport reallocate
 from ..memory cimport release
 from .descent cimport Descent
 from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
@@ -50,13 +50,9 @@ cdef class Record:
         release(self.values)
 
     cdef inline int append(self, double value) except -1 nogil:
-        cdef void* memory
         if self.size == self.room:
-            memory = PyMem_RawRealloc(self.values, (2 * self.room + 64) * sizeof(double))
-            if not memory:
-                with gil:
-                    raise MemoryError("Cannot hold the path.")
-            self.values, self.room = <double*>memory, 2 * self.room + 64
+            self.values = <double*>reallocate(self.values, (2 * self.room + 64) * sizeof(double))
+            self.room = 2 * self.room + 64
         self.values[self.size] = value
         self.size += 1
         return 0

@@ -1,5 +1,6 @@
 cimport cython
 
+from ..data.outer_products cimport PositionLists
 from ..linalg.cholesky cimport Square
 from ..losses.predictor cimport Hessian
 from .design cimport DesignView
@@ -16,6 +17,7 @@ cdef class GrowingGram:
     cdef WorkingSet working_set
     cdef Hessian hessian
     cdef Square matrix
+    cdef PositionLists by_rows
     # How many leading coordinates it holds, and a count of the times that those have changed.
     cdef Py_ssize_t size, version
     cdef bint is_sketch

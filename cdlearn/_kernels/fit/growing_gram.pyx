@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
 from ..data.gram cimport GramTask, fill_dense_gram, mirror
-from ..data.outer_products cimport fill_sparse_gram
+from ..data.outer_products cimport Entry, fill_sparse_gram
 from ..simd cimport plain_axpy
 from .design cimport column_axpy, column_of
 from .root_gram cimport fill_root_gram, root_gram_cost
@@ -20,6 +20,8 @@ cdef enum:
     RUN = 16
     # Fewer new dense columns than this do not repay packing the old ones for a matrix product.
     WORTH_PACKING = 10
+    # Sparse columns are also kept by rows while they take no more bytes than this.
+    MOST_KEPT_BYTES = 1 << 24
 
 
 cdef class GrowingGram:
@@ -33,6 +35,8 @@ cdef class GrowingGram:
         fixed(self.workspace, &self.sqrt_weights, self.design.n_rows)
         growing(self.workspace, &self.sums)
         growing(self.workspace, &self.ids)
+        if not self.design.columns.is_dense:
+            self.by_rows = PositionLists(self.design.columns, self.problem.loss.weights)
 
     cdef void clear(self) noexcept nogil:
         self.size, self.is_sketch = 0, False
@@ -71,7 +75,7 @@ cdef class GrowingGram:
                 self.workspace.costs.product * n_pairs * n + 2 * a_pass))
         # Rows of unequal length have more pairs than the mean row, by about this half.
         cdef double density = a_pass / (self.workspace.costs.sparse_entry * size * n)
-        return storing + 3 * a_pass + (
+        return storing + (1 if known and _keeps_rows(self, a_pass) else 3) * a_pass + (
             1.5 * self.workspace.costs.sparse_pair * n_pairs * n * density * density)
 
     cdef int extend(self, const double* sums, const double* diagonal,
@@ -153,6 +157,8 @@ cdef class GrowingGram:
             self.sums[i], is_centred = sums[i], is_centred and sums[i] == 0
         if self.design.columns.is_dense:
             fill_dense_gram(self.design.columns, &task, self.workspace.n_threads)
+        elif _keeps_rows(self, self.design.pass_cost(self.working_set.coordinates, size)):
+            self.by_rows.fill_gram(self.ids, size, known, self.weights, task.out, task.stride)
         else:
             fill_sparse_gram(self.design.columns, self.ids, size, known, self.weights, task.out,
                              task.stride)
@@ -169,3 +175,10 @@ cdef inline bint _is_one_product(GrowingGram gram) noexcept nogil:
     """Whether the matrix is X.T diag(h) X, on columns that the Gram kernels can read."""
     return (gram.problem.loss.is_diagonal and gram.design.n_outputs == 1
             and gram.design.columns.is_sorted)
+
+
+cdef inline bint _keeps_rows(GrowingGram gram, double pass_cost) noexcept nogil:
+    """Whether sparse columns that take so long to read are few enough to keep by rows."""
+    cdef double capacity = gram.workspace.gram_capacity
+    return pass_cost / gram.workspace.costs.sparse_entry * sizeof(Entry) < min(
+        <double>MOST_KEPT_BYTES, capacity * capacity)

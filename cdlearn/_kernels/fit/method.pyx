@@ -122,7 +122,8 @@ cdef class Method:
                 self.model.update_slopes()
                 self.model.use_gram(self.model.design.n_rows)
             sweep = self.sweep_cost(self.model.has_gram, n_nonzero)
-            newton = KRYLOV_SWEEPS * sweep if back >= WINDOW - 1 else INFINITY
+            # The rate of sweeps says little of what extrapolation will gain, so it gets its chance.
+            newton = KRYLOV_SWEEPS * sweep if n_sweeps > KRYLOV_SWEEPS else INFINITY
             if self.model.has_gram:
                 newton = self.newton.cost(n_nonzero, self.sweeps.n_changes)
             if caution * newton <= to_go * sweep + self.allowance or (

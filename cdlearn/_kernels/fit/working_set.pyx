@@ -11,6 +11,8 @@ from .workspace cimport fixed, growing
 cdef double SATURATED = 0.7
 # Idle blocks stay, with their rows of the Gram matrix, until the set is this much too large.
 cdef double SLACK = 1.5
+# On a path it takes in extra blocks, as many as this share of the support.
+cdef double LOOKAHEAD = 0.2
 
 
 cdef enum:
@@ -75,7 +77,16 @@ cdef class WorkingSet:
         self.offsets[self.n_blocks] = self.size
         return 0
 
-    cdef Py_ssize_t shortlist(self) noexcept nogil:
+    cdef bint will_do(self) noexcept nogil:
+        """Whether it holds every block that is non-zero or violates optimality."""
+        cdef Py_ssize_t k
+        for k in range(self.problem.optimality.n_candidates):
+            if self.problem.optimality.scores[k] > 0 and (
+                    not self.flags[self.problem.optimality.candidates[k]]):
+                return False
+        return True
+
+    cdef Py_ssize_t shortlist(self, double lookahead) noexcept nogil:
         """Bring the best of the latest certificate's candidates to their front, and count them."""
         cdef Py_ssize_t k, count = 0, n_candidates = self.problem.optimality.n_candidates
         cdef Py_ssize_t n_active = self.problem.optimality.n_active
@@ -84,7 +95,7 @@ cdef class WorkingSet:
         cdef const double* scores = &self.problem.optimality.scores[0]
         cdef double growth = self.growth * (1 + (n_active > SATURATED * self.n_chosen))
         cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active))
-        size = min(size, n_active + 2 * n_violating + 10)
+        size = min(size, n_active + 2 * n_violating + 10 + <Py_ssize_t>(lookahead * n_active))
         self.is_complete = size >= n_active + n_violating
         if size >= n_candidates:
             return n_candidates
@@ -101,11 +112,20 @@ cdef class WorkingSet:
                 count += 1
         return count
 
-    cdef int choose(self, bint keeps_order) except -1 nogil:
-        """Follow the latest certificate. With `keeps_order`, newcomers go after the members."""
+    cdef int choose(self, bint keeps_order, bint is_on_path) except -1 nogil:
+        """Follow the latest certificate. With `keeps_order`, newcomers go after the members.
+
+        A Gram matrix grows most cheaply in large steps. So on a path the set stays as it is for as
+        long as it will do, and then takes in more than it needs.
+        """
         cdef Py_ssize_t k, i, g, first, last, size = 0, n_new = 0, n_old = self.n_blocks
         cdef Py_ssize_t* chosen = &self.problem.optimality.candidates[0]
-        self.n_chosen = self.shortlist()
+        if keeps_order and is_on_path and self.will_do():
+            self.n_kept, self.is_complete = self.size, True
+            for i in range(self.size):
+                self.origins[i] = i
+            return 0
+        self.n_chosen = self.shortlist(LOOKAHEAD if keeps_order and is_on_path else 0)
         for k in range(self.n_chosen):
             g = chosen[k]
             size += block_size(self.problem.penalty, g)

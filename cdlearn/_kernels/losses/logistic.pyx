@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, exp, fabs, log, log1p
 
-from ..simd cimport simd_exp, simd_log1p
+from ..simd cimport plain_dot, simd_exp, simd_log1p
 from .loss cimport CHUNK, Loss
 
 # A badly misfitted row has almost no curvature, and Newton's step for it would be huge.
@@ -36,12 +36,18 @@ cdef class Logistic(Loss):
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """It is a relative entropy, which chi-squared bounds without a logarithm."""
-        cdef Py_ssize_t i
-        cdef double odds = 0, wrong
-        for i in range(self.n_rows):
-            wrong = fabs(gradient[i])
-            odds += self.weight[i] * wrong / (self.weight[i] - wrong) if wrong else 0
-        return (1 - scale) * min((1 - scale) * odds, value) if scale < 1 else 0
+        cdef Py_ssize_t i, first = 0, count
+        cdef const double* weight = &self.weight[0]
+        cdef double odds[CHUNK]
+        cdef double total = 0, wrong
+        while first < self.n_rows and scale < 1:
+            count = min(<Py_ssize_t>CHUNK, self.n_rows - first)
+            for i in range(count):
+                wrong = fabs(gradient[first + i])
+                odds[i] = wrong / (fabs(weight[first + i] - wrong) + 1e-300)
+            total += plain_dot(odds, weight + first, count)
+            first += count
+        return (1 - scale) * min((1 - scale) * total, value)
 
     def divergence(self, const double[::1] eta, const double[::1] residual,
                    const double[::1] dual) -> float:
