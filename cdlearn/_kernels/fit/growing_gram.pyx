@@ -75,8 +75,10 @@ cdef class GrowingGram:
                 self.workspace.costs.product * n_pairs * n + 2 * a_pass))
         # Rows of unequal length have more pairs than the mean row, by about this half.
         cdef double density = a_pass / (self.workspace.costs.sparse_entry * size * n)
+        # Pairs land all over the matrix, and cost up to four times as much once it is large.
+        cdef double misses = 1 + min(n_pairs / 1e6, 3)
         return storing + (1 if known and _keeps_rows(self, a_pass) else 3) * a_pass + (
-            1.5 * self.workspace.costs.sparse_pair * n_pairs * n * density * density)
+            1.5 * misses * self.workspace.costs.sparse_pair * n_pairs * n * density * density)
 
     cdef int extend(self, const double* sums, const double* diagonal,
                     Py_ssize_t n_wanted) except -1 nogil:

@@ -111,7 +111,7 @@ cdef class Method:
             if back >= 3:
                 to_go = log(movement / enough) * back / max(
                     log(movements[(n_sweeps - back) % WINDOW] / movement), 1e-3 * back)
-                to_go = min(max(to_go, n_sweeps / 2.0), 10.0 * n_sweeps + self.expected)
+                to_go = min(max(to_go, n_sweeps / 2.0), 4.0 * n_sweeps + self.expected)
             to_go = 0 if is_done else to_go
             movements[n_sweeps % WINDOW], longest = movement, max(longest, n_sweeps + to_go)
             if self.n_epochs == max_epochs or (is_steered and n_sweeps < STEERED_SWEEPS):
