@@ -60,6 +60,8 @@ def direct_solve(design: Design) -> float:
     size, source = len(design), design.source
     if size > source.gram_capacity:
         return math.inf
+    if design.n_cached() == size:
+        return factor(size)
     if design.is_dense:
         return PRODUCT * size**2 * design.length / 2 + factor(size)
     if not source.transposed:

@@ -107,13 +107,44 @@ def test_one_feature_in_huge_units_of_wide_data_is_fitted():
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("noise", [1, 1e-5])
 def test_a_float32_factor_is_refined_or_abandoned(order, noise, monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge.ROUGH_PASSES", 0)
+    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge_direct.ROUGH_PASSES", 0)
     rng = np.random.default_rng(0)
     X = np.array(rng.normal(size=(900, 1)) + noise * rng.normal(size=(900, 110)), order=order)
     y, weights = rng.normal(size=900), rng.random(900)
     model, peer = DualCDRidge(1e-3).fit(X, y, weights), Ridge(1e-3, solver="svd").fit(X, y, weights)
     np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-7)
     np.testing.assert_allclose(model.dual_coef_ @ (X - X.mean(axis=0)), peer.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [1, 1e-5])
+def test_so_is_one_of_weighted_wide_data(noise, monkeypatch):
+    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge_direct.ROUGH_PASSES", 0)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(110, 1)) + noise * rng.normal(size=(110, 300))
+    Y, weights = rng.normal(size=(110, 2)), rng.random(110) * (np.arange(110) > 0)
+    model = DualCDRidge(1e-3).fit(X, Y, weights)
+    assert model.methods_ == ("cholesky",)
+    assert_close(model.coef_, Ridge(1e-3, solver="svd").fit(X, Y, weights).coef_, 1e-6)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("megabytes", [0, 64])
+def test_two_threads_share_the_products_of_many_targets(is_sparse, megabytes):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12_000, 60)) * (rng.random((12_000, 60)) < 0.35)
+    Y, weights = rng.normal(size=(12_000, 33 if megabytes else 2)), random_weights(12_000)
+    model = DualCDRidge(0.01, n_jobs=2, tol=1e-12, solver_options={"cache_size": megabytes})
+    model.fit(sparse.csr_matrix(X) if is_sparse else X, Y, weights)
+    assert_close(model.coef_, reference(X, Y, weights, alpha=0.01).coef_, 1e-6)
+
+
+def test_rows_shuffled_in_runs_reach_the_same_model(monkeypatch):
+    monkeypatch.setattr("cdlearn._solvers.least_squares.conjugate_sweeps.CACHED_ENTRIES", 0)
+    X = sparse.random(2100, 300, density=0.02, format="csr", random_state=0)
+    y = np.sort(np.random.default_rng(0).normal(size=2100))
+    model = DualCDRidge(5, tol=1e-12, solver_options={"cache_size": 0}).fit(X, y)
+    assert model.methods_ == ("sweeps",)
+    assert_close(model.coef_, reference(X, y, alpha=5).coef_, 1e-5)
 
 
 def powers_of_years():

@@ -7,6 +7,7 @@ produce the displacement. The sweep maintains A.T u, so none of this costs a pas
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 
@@ -27,6 +28,9 @@ LEAST_DEPTH, MOST_DEPTH, ENTRIES_PER_KEPT = 1, 20, 12
 # With this many equations for each unknown, one order for all epochs does best: the
 # directions then span a Krylov space. With fewer, a fixed order can be many times slower.
 SURPLUS = 3
+# Past this many entries X comes from memory, where a jump to a random row costs ever more. So
+# this many neighbours are shuffled as one. More would slow convergence where they are alike.
+CACHED_ENTRIES, NEIGHBOURS = 2_000_000, 4
 # Epochs over which the rate of convergence is judged.
 WINDOW = 4
 # After this fall in the squared gradient, rounding spoils the line search until it restarts.
@@ -121,14 +125,17 @@ def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, bud
     """Sweep for all targets together, each until it is solved or its end is `budget` epochs off."""
     problem = runs[0].problem
     sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
+    rows, seeds = problem.design, itertools.count(settings.seed)
     is_free = settings.sampling is None and choices.batch_size == 1
-    if is_free and problem.alpha == 0 and len(problem.design) >= SURPLUS * problem.design.length:
-        sweeper.fix_order(problem.design.vectors, settings.seed)
+    if is_fixed := is_free and problem.alpha == 0 and len(rows) >= SURPLUS * rows.length:
+        sweeper.fix_order(rows.vectors, settings.seed)
     descents = [Descent(run, sweeper.step) for run in pending(runs)]
     while descents:
+        if is_free and not is_fixed and rows.vectors.n_stored > CACHED_ENTRIES:
+            sweeper.fix_order(rows.vectors, next(seeds), NEIGHBOURS)
         xs, residuals = map(list, zip(*(descent.scratch() for descent in descents), strict=True))
         penalties = [descent.penalty for descent in descents]
-        sweeper.run_together(problem.design.vectors, penalties, xs, residuals)
+        sweeper.run_together(rows.vectors, penalties, xs, residuals)
         descents = [
             descent
             for descent, x, residual in zip(descents, xs, residuals, strict=True)

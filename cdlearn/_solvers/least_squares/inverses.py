@@ -7,20 +7,22 @@ never dropped for its units alone. The smallest norm is still that of the user's
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from itertools import chain
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.data.gram import dense_gram
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
-from ..linalg.factors import Factor, NullSpace, PivotedQR, cholesky, triangulate
+from ..linalg.factors import Factor, NullSpace, PivotedQR, cholesky, times, triangulate
 from .short_side import Side
 
 # Of a Gram matrix with a unit diagonal: below this, refinement cannot be trusted to converge.
 SMALLEST_EIGENVALUE = 1e-9
+# A column with less than this share of its square outside the earlier ones may be dependent.
+SMALLEST_PIVOT = 1e-7
+# Null vectors that are checked in one pass over X.
+NULL_VECTORS_AT_ONCE = 48
 # The most that is taken for rounding error in the entries of a null vector.
 NULL_VECTOR_ERROR = 1e-9
 # Typical values within this factor of one have products that float32 can sum.
@@ -40,22 +42,17 @@ class Inverse(NamedTuple):
     solutions: Floats | None = None
 
 
-def invert(side: Side, alpha: float, targets: list[Floats]) -> Inverse:
+def invert(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     """By Cholesky, or by QR if the Gram matrix has lost its smallest eigenvalues to rounding."""
     return _by_cholesky(side, alpha) or _by_qr(side, alpha, targets)
 
 
 def float32_factor(side: Side, alpha: float) -> Factor | None:
-    """A factor from float32 products of dense columns, unless range or rounding forbids."""
-    columns = side.data.columns
-    source, sizes = columns.source, columns.norms[columns.norms > 0] / math.sqrt(side.length)
+    """A factor from float32 products of dense data, unless range or rounding forbids."""
+    sizes = side.norms[side.norms > 0] / math.sqrt(side.length)
     if not (len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE):
         return None
-    gram, ids = np.empty((len(side), len(side))), np.arange(len(side), dtype=np.intp)
-    arguments = source.stored, ids, source.transposed, source.metric, 0, gram
-    dense_gram(*arguments, source.n_threads, is_rough=True)
-    np.fill_diagonal(gram, columns.squared_norms + alpha)
-    factor = cholesky(gram, SMALLEST_EIGENVALUE)
+    factor = cholesky(side.gram(alpha, in_float32=True), side.data.n_threads)
     return None if len(factor.dependent) else factor
 
 
@@ -67,41 +64,45 @@ def reciprocal(values: Floats) -> Floats:
 def _by_cholesky(side: Side, alpha: float) -> Inverse | None:
     """For a matrix that is well conditioned but for its units and for exact dependencies."""
     norms = np.sqrt(side.norms**2 + alpha)
-    factor, units = cholesky(side.gram(alpha), SMALLEST_EIGENVALUE), reciprocal(norms)
+    units, n_threads = reciprocal(norms), side.data.n_threads
+    factor = cholesky(side.gram(alpha), n_threads, 0.0 if alpha else SMALLEST_PIVOT)
     smallest, noise = factor.smallest_eigenvalue(norms), (side.noise * units).max()
-    if smallest < max(SMALLEST_EIGENVALUE, noise**2) or (alpha and len(factor.dependent)):
+    if not smallest > max(SMALLEST_EIGENVALUE, noise**2) or (alpha and len(factor.dependent)):
         return None
-    basis = factor.null_vectors(norms) * norms
-    if len(basis):
+    basis = factor.null_vectors(norms)
+    for first in range(0, len(basis), NULL_VECTORS_AT_ONCE):
         # The Gram matrix cannot tell a dependency from a near one, but the data can.
-        basis /= np.abs(basis).max(axis=1, keepdims=True)
-        mixture = np.einsum("k,kj->j", np.random.default_rng(0).standard_normal(len(basis)), basis)
-        image = side.times(units * mixture)
-        image -= side.times(factor.solve(side.transposed_times(image)))
-        if inner(image, image) > noise**2 * inner(mixture, mixture):
+        part = basis[first : first + NULL_VECTORS_AT_ONCE]
+        part -= factor.solve(side.transposed_times(side.times(part)))
+        part /= np.abs(part * norms).max(axis=1, keepdims=True)
+        mixture = times(np.random.default_rng(0).standard_normal(len(part)), part, 1)
+        image = side.times(mixture)
+        if not inner(image, image) <= noise**2 * inner(mixture * norms, mixture * norms):
             return None
+    basis *= norms
     error = min(16 * EPSILON * len(side) / smallest, NULL_VECTOR_ERROR)
-    return Inverse("cholesky", factor.solve, NullSpace(basis, units, error))
+    return Inverse("cholesky", factor.solve, NullSpace(basis, units, error, n_threads))
 
 
-def _by_qr(side: Side, alpha: float, targets: list[Floats]) -> Inverse:
+def _by_qr(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     """For any matrix. The penalty enters as further rows, sqrt(alpha) times the identity."""
-    size, is_used = len(side), side.norms > 0
+    targets = list(targets)
+    size, is_used, n_threads = len(side), side.norms > 0, side.data.n_threads
     units = reciprocal(np.sqrt(side.norms**2 + alpha) if alpha else side.noise * is_used)
     blocks = (
         np.vstack([block.T * (units * is_used)[:, None], *(target[part] for target in targets)])
         for part, block in side.blocks()
     )
     penalty = np.eye(size + len(targets), size) * (math.sqrt(alpha) * units)
-    short = triangulate(chain([penalty], blocks), size)
+    short = triangulate(penalty, blocks, n_threads)
     cut = (0.0, 0.0) if alpha else (EPSILON * max(side.length, size), 1.0)
-    qr = PivotedQR(short[:size], *cut)
-    factor, lengths = qr.factor, np.abs(qr.factor.lower.diagonal())
+    qr = PivotedQR(short[:size], n_threads, *cut)
+    factor, lengths = qr.factor, np.abs(qr.factor.upper.diagonal())
     # In these units rounding moves a column by about one at most, and by far less as a rule.
     error = min(16 / lengths.min(initial=np.inf), NULL_VECTOR_ERROR)
     return Inverse(
         "qr",
         lambda rights: units * factor.solve(units * rights),
-        NullSpace(factor.null_vectors(side.norms), units, error),
+        NullSpace(factor.null_vectors(side.norms), units, error, n_threads),
         units * is_used * qr.least_squares(short[size:]) if targets else None,
     )

@@ -13,12 +13,15 @@ from ..._kernels.data.scans import inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._types import Floats
 from .problem import Model, Regression
+from .products import gram_product
 from .run import PATIENCE, Run, epochs_to_reach
 
 Operator = Callable[[Floats], Floats]
 
 # A certificate costs an iteration, so they come this far apart, and later a quarter of the run.
 CHECK_INTERVAL = 4
+# The fall in the squared residual that a usual `tol` takes.
+TRIAL_FALL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,7 @@ class PrimalEquations:
     methods: tuple[str, ...] = ()
 
     def multiply(self, coef: Floats) -> Floats:
-        columns = self.problem.data.columns
-        return columns.products(columns.weigh(columns.combine(coef))) + self.problem.alpha * coef
+        return gram_product(self.problem.data, coef) + self.problem.alpha * coef
 
     def solutions(self, right: Floats, noise: Floats | float) -> Iterator[Floats]:
         """Ever better x for this right-hand side, until no equation is off by more than `noise`."""
@@ -42,9 +44,11 @@ class PrimalEquations:
             if size <= 1e-30 * first_size or (np.abs(residual) <= noise).all():
                 return
 
-    def corrections(self, model: Model) -> Iterator[Floats]:
-        noise = self.problem.noise(model.coef) / 4 * self.problem.data.columns.norms
-        return self.solutions(self.problem.correlation_at(model), noise)
+    def residual(self, model: Model) -> Floats:
+        return self.problem.correlation_at(model)
+
+    def noise(self, model: Model) -> Floats | float:
+        return self.problem.noise(model.coef) / 4 * self.problem.data.columns.norms
 
     def corrected(self, model: Model, correction: Floats) -> Model:
         return self.problem.at_coef(model.coef + correction)
@@ -57,9 +61,11 @@ class DualEquations(PrimalEquations):
         problem, rows = self.problem, self.problem.design
         return rows.products(rows.combine(dual)) * problem.present + problem.curvature * dual
 
-    def corrections(self, model: Model) -> Iterator[Floats]:
-        noise = self.problem.noise(model.coef) / (4 * math.sqrt(len(model.errors)))
-        return self.solutions(self.problem.dual_residual(model.dual, model.errors), noise)
+    def residual(self, model: Model) -> Floats:
+        return self.problem.dual_residual(model.dual, model.errors)
+
+    def noise(self, model: Model) -> Floats | float:
+        return self.problem.noise(model.coef) / (4 * math.sqrt(len(model.errors)))
 
     def corrected(self, model: Model, correction: Floats) -> Model:
         if model.correlation is not None:
@@ -82,11 +88,13 @@ def iterate(
     data ends early if the budget seems too small. Sparse data often gains late, and goes on.
     """
     spent, start, corrections = 0, run.best, None
-    model, first_error = start, start.certificate.error
+    model, first = start, math.nan
     methods, run.n_idle = (*equations.methods, "conjugate_gradients"), 0
     while not run.is_over and spent + 1 <= budget and (budget == math.inf or run.n_idle < PATIENCE):
         if corrections is None:
-            start, corrections = model, equations.corrections(model)
+            start, residual = model, equations.residual(model)
+            corrections = equations.solutions(residual, equations.noise(model))
+            first = first if spent else inner(residual, residual)
         wanted = int(min(max(CHECK_INTERVAL, spent // 4), budget - spent, run.monitor.epochs_left))
         previous, taken = model, list(islice(corrections, wanted))
         if taken:
@@ -99,6 +107,7 @@ def iterate(
         judged = run.problem.after_change(model, inner(change, change))
         if (reviewed := review(judged)) is not None or is_last or not taken:
             run.offer(reviewed or judged, *methods, may_stall=budget == math.inf)
-        needed = epochs_to_reach(run.goal(model), model.certificate.error, first_error, spent)
-        if is_trial and run.problem.data.is_dense and budget / 4 <= spent > budget - needed:
-            return
+        if is_trial and run.problem.data.is_dense and spent >= budget / 4:
+            squares = inner(residual := equations.residual(model), residual)
+            if spent + epochs_to_reach(TRIAL_FALL * first, squares, first, spent) > budget:
+                return

@@ -55,10 +55,8 @@ class LinearSystem(Regression):
 
     def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:
         coef = self.design.combine(dual) if coef is None else coef
-        return self._model(coef, dual, self._errors(coef, by_rows=True))
-
-    def at_coef(self, coef: Floats) -> Model:
-        return self._model(coef, None, self._errors(coef, by_rows=False))
+        errors = self._errors(coef, by_rows=True)
+        return replace(self.primal_model(coef, errors, self._correlation(coef, errors)), dual=dual)
 
     def allowed_residual(self, tol: float, dual: Floats) -> float:
         return (tol * self.typical_target_norm) ** 2
@@ -71,8 +69,8 @@ class LinearSystem(Regression):
             return model
         return replace(model, certificate=replace(certificate, stationarity=movement))
 
-    def _model(self, coef: Floats, dual: Floats | None, errors: Floats) -> Model:
-        correlation, squares = self._correlation(coef, errors), self.squares(errors)
+    def primal_model(self, coef: Floats, errors: Floats, correlation: Floats) -> Model:
+        squares = self.squares(errors)
         distance, noise = math.sqrt(squares), self.noise(coef)
         measure = floor = 0.0
         if (scaled := correlation / self._units).any():
@@ -81,13 +79,13 @@ class LinearSystem(Regression):
             slope = math.sqrt(inner(scaled, scaled)) * dominance
             explained = math.sqrt(max(self.target_norm**2 - squares, 0.0))
             length = max(min(distance, explained), slope) or math.inf
-            measure, floor = min(
-                (slope / length, math.sqrt(len(coef)) * noise / length),
-                (self._relative_error(coef, distance), self._relative_error(coef, noise)),
-            )
+            measure, floor = slope / length, math.sqrt(len(coef)) * noise / length
+            if distance < measure * self.target_norm:
+                relative = self._relative_error(coef, distance), self._relative_error(coef, noise)
+                measure, floor = min((measure, floor), relative)
             floor = max(floor, measure) if distance <= noise else floor
         certificate = Certificate(self._unit * squares, math.nan, floor, measure)
-        return Model(coef, dual, errors, correlation, certificate)
+        return Model(coef, None, errors, correlation, certificate)
 
     def _relative_error(self, coef: Floats, distance: float) -> float:
         """|r| / |y|, or more if errors of this size could hide a short column's coefficient."""

@@ -21,13 +21,14 @@ from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LinearSystem
 from .preconditioners import preconditioner
+from .problem import Model, at_coefs
 from .run import Fitted, Run, pending
-from .short_side import Side
+from .short_side import FEWEST_PASSES, Side
 
 # Sweeps that the user puts in the place of a cheap direct solve must give about as many digits.
 CHEAP_TOL = 1e-10
-# Sweeps are tried if a direct solve costs this many passes, and go on for at most so many epochs.
-FEWEST_PASSES, LONGEST_SWEEPS = 32, 200
+# Sweeps whose end is more epochs off than this give way to conjugate gradients.
+LONGEST_SWEEPS = 200
 MOST_REFINEMENTS = 4
 # Columns whose norms differ by more are scaled, after this many iterations without.
 WIDE_SPREAD, UNSCALED_ITERATIONS = 10.0, 300
@@ -41,18 +42,16 @@ def solve_minimum_norm(
     data, is_steered = problems[0].data, settings.steers_sweeps
     side, choices = Side.shorter(data), choose_for_rows(settings, data)
     tol = min(settings.tol, CHEAP_TOL) if side.is_cheap else settings.tol
-    runs = []
-    for problem, guess in zip(problems, guesses, strict=True):
+    runs, zeros = [], at_coefs(problems, np.zeros((len(problems), data.n_features)))
+    for problem, guess, zero in zip(problems, guesses, zeros, strict=True):
+        start = replace(zero, dual=np.zeros(data.n_samples))
         if guess is not None and not side.is_cheap:
             start = problem.at_dual(problem.start(guess))
-        else:
-            zero = problem.at_coef(np.zeros(data.n_features))
-            start = replace(zero, dual=np.zeros(data.n_samples))
         runs.append(Run(problem, start, settings))
         runs[-1].tol = tol
 
     passes = math.inf if is_steered else side.passes / len(runs)
-    if is_steered or (passes > FEWEST_PASSES and not side.is_cheap):
+    if is_steered or (passes > 2 * FEWEST_PASSES and not side.is_cheap):
         sweep_conjugately(runs, settings, choices, min(passes / 2, LONGEST_SWEEPS))
     budget = side.trial_iterations(len(runs), 0.0, settings.tol)
     if is_steered and side.fits_cache:
@@ -122,25 +121,31 @@ def _solve_directly(runs: list[Run], side: Side) -> None:
     targets = [] if side.of_rows else [side.sqrt_weights * run.problem.target for run in runs]
     inverse, norms = invert(side, 0.0, targets), side.data.columns.norms
     remove, noise = inverse.null_space.remove, side.noise * reciprocal(side.norms)
-    for k, run in enumerate(runs):
-        problem, model = run.problem, run.best
+    problems, models = [run.problem for run in runs], [run.best for run in runs]
+    for problem in problems:
         problem.is_resolved = not side.of_rows
-        if inverse.solutions is not None:
-            model = problem.at_coef(remove(inverse.solutions[k]))
-        for turn in range(MOST_REFINEMENTS + 1 if inverse.solutions is None else 0):
-            if side.of_rows:
-                step = side.times(inverse.solve(remove(side.sqrt_weights * model.errors)))
-            else:
-                step = remove(inverse.solve(problem.correlation_at(model)))
-            is_settled = inner(np.abs(step), norms) <= 64 * problem.noise(model.coef)
-            if turn and is_settled and run.accepts(model):
-                break
-            model = problem.at_coef(model.coef + step)
+    if inverse.solutions is not None:
+        models = at_coefs(problems, remove(inverse.solutions))
+    for turn in range(MOST_REFINEMENTS + 1 if inverse.solutions is None else 0):
+        if side.of_rows:
+            errors = side.sqrt_weights * np.array([model.errors for model in models])
+            steps = side.times(inverse.solve(remove(errors)))
+        else:
+            steps = remove(inverse.solve(np.array([model.correlation for model in models])))
+        if turn and all(map(partial(_is_settled, norms), runs, models, steps)):
+            break
+        models = at_coefs(problems, np.array([model.coef for model in models]) + steps)
+    for run, model in zip(runs, models, strict=True):
         # Dependencies that hold only to the rounding of the data leave that much in the cosines.
         floor = max(model.certificate.floor, math.sqrt(inner(noise, noise)))
-        model = replace(model, certificate=replace(model.certificate, floor=floor))
         run.count_epochs()
-        run.offer(model, inverse.method)
+        run.offer(
+            replace(model, certificate=replace(model.certificate, floor=floor)), inverse.method
+        )
+
+
+def _is_settled(norms: Floats, run: Run, model: Model, step: Floats) -> bool:
+    return inner(np.abs(step), norms) <= 64 * run.problem.noise(model.coef) and run.accepts(model)
 
 
 def _null_space(run: Run, side: Side, seed: int, budget: float) -> NullSpace | None:
@@ -163,8 +168,8 @@ def _null_space(run: Run, side: Side, seed: int, budget: float) -> NullSpace | N
             # A null vector would hold a standard normal share of the probe.
             if inner(lost, lost) < 1e-12:
                 # In echelon form, dependencies among unrelated columns come apart.
-                echelon = PivotedQR(basis.T).echelon_form() if len(basis) else basis
-                return NullSpace(echelon, units, NULL_VECTOR_ERROR)
+                echelon = PivotedQR(basis.T, 1).echelon_form() if len(basis) else basis
+                return NullSpace(echelon, units, NULL_VECTOR_ERROR, 1)
         lost /= math.sqrt(inner(lost, lost))
         image = side.times(units * lost)
         if inner(image, image) > 1e-20:

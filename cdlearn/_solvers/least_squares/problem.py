@@ -11,6 +11,7 @@ A sweep over the rows descends the dual. At alpha = 0 it is Kaczmarz's method.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..._kernels.data.scans import inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._types import ROUNDING, Floats, Mask
 from ..certificate import Certificate, Point
+from .products import correlations, fitted_values
 
 # A lighter row would overflow the dual's curvature, and is left out like one of weight zero.
 LIGHTEST_WEIGHT = 1e-100
@@ -74,7 +76,7 @@ class Regression:
 
     def __init__(self, data: Dataset, target: Floats, alpha: float = 0.0) -> None:
         self.data, self.alpha, self.present = data, alpha, present_rows(data)
-        self.target = target * self.present
+        self.target = target if data.weights is None else target * self.present
         self.target_norm = math.sqrt(self.squares(self.target))
         self._unit = mean_weight(data)
 
@@ -84,6 +86,11 @@ class Regression:
 
     def at_coef(self, coef: Floats) -> Model:
         """The model with these coefficients, and its `correlation`."""
+        errors = self._errors(coef, by_rows=False)
+        return self.primal_model(coef, errors, self._correlation(coef, errors))
+
+    def primal_model(self, coef: Floats, errors: Floats, correlation: Floats) -> Model:
+        """The same, from products that have been formed."""
         raise NotImplementedError
 
     def allowed_residual(self, tol: float, dual: Floats) -> float:
@@ -169,3 +176,23 @@ class Regression:
 
     def _correlation(self, coef: Floats, errors: Floats) -> Floats:
         return self.data.columns.products(self.weigh(errors)) - self.alpha * coef
+
+
+def at_coefs(problems: Sequence[Regression], coefs: Floats) -> list[Model]:
+    """Each problem's `at_coef`, from two passes over X for them all."""
+    first = problems[0]
+    if len(problems) == 1:
+        return [first.at_coef(coefs[0])]
+    errors = (
+        fitted_values(first.data, coefs)
+        if coefs.any()
+        else np.zeros((len(coefs), len(first.target)))
+    )
+    for problem, row in zip(problems, errors, strict=True):
+        np.subtract(problem.target, row, out=row)
+    if first.data.weights is not None:
+        errors *= first.present
+    gradients = correlations(first.data, first.weigh(errors)) - first.alpha * coefs
+    return [
+        p.primal_model(*rows) for p, *rows in zip(problems, coefs, errors, gradients, strict=True)
+    ]

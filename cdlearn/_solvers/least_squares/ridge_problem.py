@@ -29,6 +29,10 @@ class RidgeRegression(Regression):
         if coef is None:
             coef = self.design.combine(dual) if dual.any() else np.zeros(self.design.length)
         errors = self._errors(coef, by_rows=True)
+        return self.dual_model(dual, coef, errors, is_summed)
+
+    def dual_model(self, dual: Floats, coef: Floats, errors: Floats, is_summed: bool) -> Model:
+        """The same from its errors. `is_summed` says that A.T @ dual was formed in one sum."""
         gap = self.squares(self.dual_residual(dual, errors))
         # Far from the floor, a bound on it spares the pass that measures the columns.
         size = math.sqrt(inner(coef, coef)) * math.sqrt(self.weigh(self.design.squared_norms).sum())
@@ -41,10 +45,8 @@ class RidgeRegression(Regression):
                 noise += min(EPSILON * terms * float(self.data.columns.norms.max()), 1e6 * noise)
         return Model(coef, dual, errors, None, self._certify(coef, errors, gap, noise**2))
 
-    def at_coef(self, coef: Floats) -> Model:
-        errors = self._errors(coef, by_rows=False)
-        correlation, noise = self._correlation(coef, errors), self.noise(coef)
-        root = math.sqrt(self.alpha)
+    def primal_model(self, coef: Floats, errors: Floats, correlation: Floats) -> Model:
+        noise, root = self.noise(coef), math.sqrt(self.alpha)
         slopes = np.abs(correlation) / root
         rounding = noise * np.sqrt(self.data.columns.squared_norms + self.alpha) / root
         # A slope within rounding of zero counts as zero, or a tiny alpha would magnify it. With

@@ -57,12 +57,9 @@ class Run:
         """Whether its objective is above the best one by more than rounding."""
         return not model.certificate.objective <= self.best.certificate.objective * (1 + 1e-9)
 
-    def goal(self, model: Model) -> float:
-        """The error at which a model like this one is accepted."""
-        return max(model.certificate.allowed(self.tol), model.certificate.floor)
-
     def accepts(self, model: Model) -> bool:
-        return model.certificate.error <= self.goal(model)
+        certificate = model.certificate
+        return certificate.error <= max(certificate.allowed(self.tol), certificate.floor)
 
     def count_epochs(self, count: int = 1) -> bool:
         """Count them, and say whether they were the last allowed."""

@@ -12,14 +12,18 @@ from ..._caching import cached_property
 from ..._data.dataset import Dataset
 from ..._data.design import Design
 from ..._kernels.data.blocks import dense_block, outer_products
+from ..._kernels.data.gram import dense_gram
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
 from .. import costs
 from .problem import present_rows
+from .products import correlations, fitted_values
 
 # A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
 SLOWEST_RATE = 0.8
-BLOCK_ENTRIES = 2**18
+# The passes over X that an iterative method needs at best, with its set-up and a certificate.
+FEWEST_PASSES = 16
+BLOCK_ENTRIES, FEWEST_BLOCK_ROWS = 2**18, 512
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class Side:
         """The passes over X that cost as much as a direct solve."""
         return costs.direct_solve(self._design) / costs.scan(self._design)
 
-    @property
+    @cached_property
     def is_cheap(self) -> bool:
         return self.passes * costs.scan(self._design) < costs.NEGLIGIBLE
 
@@ -82,24 +86,47 @@ class Side:
         """Conjugate gradients would need len(self) without rounding. Past this they have failed."""
         return 4 * len(self) + 200
 
-    def trial_iterations(self, n_targets: int, alpha: float, reduction: float) -> float:
-        """The iterations that conjugate gradients may spend to spare a direct solve.
-
-        They get its cost, or half on dense data. They get none if that could not well cut the error
-        by `reduction` even on uncorrelated data, whose spectrum Marchenko and Pastur give.
-        """
+    def fewest_iterations(self, alpha: float, tol: float) -> float:
+        """What conjugate gradients need on uncorrelated data, by Marchenko and Pastur's law."""
         mean, aspect = inner(self.norms, self.norms) / len(self), min(len(self) / self.length, 1)
         low, high = (math.sqrt(mean * (1 + s * math.sqrt(aspect)) ** 2 + alpha) for s in (-1, 1))
         rate = min(max((high - low) / (high + low or 1), EPSILON), SLOWEST_RATE)
-        fewest = math.log(max(min(reduction, 1), EPSILON)) / math.log(rate)
-        budget = self.passes / n_targets / (4 if self.data.is_dense else 2)
-        return budget if budget > 2 * fewest + 8 and not self.is_cheap else 0
+        # A duality gap is a squared error, and overstates that by about mean / alpha.
+        reduction = math.sqrt(tol * alpha / (mean + alpha)) if alpha else tol
+        return math.log(max(min(reduction, 1), EPSILON)) / math.log(rate)
 
-    def gram(self, alpha: float) -> Floats:
-        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set."""
+    def trial_epochs(self, n_targets: int) -> float:
+        """The epochs that may be spent to spare a direct solve: its cost, or half if dense."""
+        return self.passes / n_targets / (4 if self.data.is_dense else 2)
+
+    def trial_iterations(self, n_targets: int, alpha: float, tol: float) -> float:
+        """The same for conjugate gradients, or none if they have little chance."""
+        budget = self.trial_epochs(n_targets)
+        if self.is_cheap or budget < 1.5 * self.fewest_iterations(alpha, tol) + FEWEST_PASSES / 2:
+            return 0
+        return budget
+
+    @property
+    def is_gram_cached(self) -> bool:
+        return self._design.n_cached() == len(self)
+
+    def share_gram(self, n_targets: int) -> None:
+        """Cache the Gram matrix, if it costs less than a few iterations for each target."""
+        if self.passes < FEWEST_PASSES * n_targets and self.data.is_dense:
+            self._design.gram()
+
+    def gram(self, alpha: float, in_float32: bool = False) -> Floats:
+        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set.
+
+        Dense products are twice as fast `in_float32`, and good to about seven digits.
+        """
         design = self._design
         source, centring = design.source, design.centring
-        if design.is_dense or not source.transposed:
+        if in_float32:
+            gram, ids = np.empty((len(self), len(self))), np.arange(len(self), dtype=np.intp)
+            arguments = source.stored, ids, source.transposed, source.metric, 0, gram
+            dense_gram(*arguments, source.n_threads, is_rough=True)
+        elif design.is_dense or not source.transposed:
             gram = design.gram().copy()
         else:
             gram = outer_products(source.stored, source.metric, design.n_threads)
@@ -111,27 +138,27 @@ class Side:
             gram *= self.sqrt_weights
             gram *= self.sqrt_weights[:, None]
         # What is left of an empty vector after centring is rounding.
-        empty = np.flatnonzero(self.norms == 0)
-        gram[empty] = gram[:, empty] = 0
+        if not self.norms.all():
+            gram[self.norms == 0] = gram[:, self.norms == 0] = 0
         np.fill_diagonal(gram, self.norms**2 + alpha)
         return gram
 
     def times(self, x: Floats) -> Floats:
-        """M @ x"""
-        if self.of_rows:
-            return self._design.combine(self.sqrt_weights * x)
-        return self.sqrt_weights * self._design.combine(x)
+        """M @ x, for one x or for a row of each."""
+        return self._product(x, to_features=self.of_rows)
 
     def transposed_times(self, v: Floats) -> Floats:
-        """M.T @ v"""
-        if self.of_rows:
-            return self.sqrt_weights * self._design.products(v)
-        return self._design.products(self.sqrt_weights * v)
+        return self._product(v, to_features=not self.of_rows)
+
+    def _product(self, rows: Floats, to_features: bool) -> Floats:
+        if to_features:
+            return correlations(self.data, self.sqrt_weights * rows)
+        return self.sqrt_weights * fitted_values(self.data, rows)
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """The rows of M, a few at a time, and which they are."""
         columns = self.data.columns
-        height = max(BLOCK_ENTRIES // len(self), len(self))
+        height = max(BLOCK_ENTRIES // len(self), FEWEST_BLOCK_ROWS)
         for first in range(0, self.length, height):
             part, whole = range(first, min(first + height, self.length)), range(len(self))
             rows, features = (whole, part) if self.of_rows else (part, whole)

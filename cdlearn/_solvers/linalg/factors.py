@@ -1,4 +1,4 @@
-"""Cholesky and QR factorisations that set dependent vectors aside.
+"""Dense factorisations on our own threads: those of LAPACK would ignore n_jobs.
 
 A matrix is passed as its vectors, one in each row, and so are several right-hand sides.
 """
@@ -11,85 +11,132 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
 
 from ..._kernels.data.scans import inner
+from ..._kernels.linalg.householder import reduce_rows, tridiagonalise
+from ..._kernels.linalg.products import add_product, multiply
+from ..._kernels.linalg.triangular import factorise_in_place, substitute
 from ..._types import EPSILON, Floats, Indices
+
+# Vectors that are handled one by one. Work between such blocks is a product of matrices.
+BLOCK = 48
+# With fewer rows on the left, a blocked product would mostly multiply its padding.
+FEWEST_ROWS = 6
+# This share of the diagonal keeps a singular Gram matrix definite in spite of rounding.
+DAMPING = 3e-14
+
+
+def times(rows: Floats, matrix: Floats, n_threads: int) -> Floats:
+    """rows @ matrix, for one row or several."""
+    if rows.ndim == 1 or len(rows) < FEWEST_ROWS:
+        return np.einsum("...k,kj->...j", rows, matrix)
+    return multiply(rows, matrix, n_threads)
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A triangle with lower @ lower.T = G[kept][:, kept], for the Gram matrix G of some vectors.
+    """A triangle with upper.T @ upper = G[kept][:, kept], for the Gram matrix G of some vectors.
 
-    The others are combinations of those, with border @ lower.T = G[dependent][:, kept].
+    The others are combinations of those, with border @ upper = G[dependent][:, kept]. What
+    lies below the diagonal of `upper` is never read.
     """
 
-    lower: Floats
+    upper: Floats
     border: Floats
     kept: Indices
     dependent: Indices
-
-    @classmethod
-    def of(cls, trapezoid: Floats, order: Indices) -> Factor:
-        rank = trapezoid.shape[1]
-        return cls(trapezoid[:rank], trapezoid[rank:], order[:rank], order[rank:])
+    n_threads: int
 
     def solve(self, rights: Floats) -> Floats:
         """An x with G @ x = right for each right-hand side, zero at the dependent vectors."""
-        halfway = _substitute(self.lower, rights[..., self.kept], transposed=False)
-        return self.back_substitute(halfway)
+        halfway = rights.reshape(-1, rights.shape[-1]).take(self.kept, axis=1)
+        _substitute(self.upper, halfway, True, self.n_threads)
+        return self.back_substitute(halfway).reshape(rights.shape)
 
     def back_substitute(self, rights: Floats) -> Floats:
-        """The second half of `solve`."""
-        result = np.zeros((*rights.shape[:-1], len(self.kept) + len(self.dependent)))
-        result[..., self.kept] = _substitute(self.lower, rights, transposed=True)
+        """The second half of `solve`, for contiguous rows, which it overwrites."""
+        result = np.zeros((len(rights), len(self.kept) + len(self.dependent)))
+        _substitute(self.upper, rights, False, self.n_threads)
+        result[:, self.kept] = rights
         return result
 
     def null_vectors(self, norms: Floats) -> Floats:
         """A null vector of G for each dependent vector whose norm is not zero."""
-        wanted = norms[self.dependent] > 0
-        vectors = -self.back_substitute(self.border[wanted])
+        if not (len(self.dependent) and (wanted := norms[self.dependent] > 0).any()):
+            return np.empty((0, len(norms)))
+        vectors = -self.back_substitute(self.border[wanted].copy())
         vectors[np.arange(len(vectors)), self.dependent[wanted]] = 1
         return vectors
 
     def smallest_eigenvalue(self, norms: Floats) -> float:
         """An estimate for the kept vectors scaled to norm one, by inverse iteration."""
-        probe, size = np.random.default_rng(0).standard_normal(len(norms)), 1.0
-        for _ in range(3):
+        # Values with no pattern, had more quickly than from a random generator.
+        probe, size = np.sin(np.arange(1.0, len(norms) + 1) ** 2), 1.0
+        for _ in range(2):
             probe = norms * self.solve(norms * probe / size)
             size = math.sqrt(inner(probe, probe)) or 1.0
         return 1 / size
 
 
-def _substitute(lower: Floats, rights: Floats, transposed: bool) -> Floats:
-    if not rights.size:
-        return rights
-    return linalg.solve_triangular(lower, rights.T, int(transposed), True, check_finite=False).T
+def _substitute(upper: Floats, rights: Floats, forwards: bool, n_threads: int) -> None:
+    """Solve with upper.T if `forwards`, else with upper, in place."""
+    if len(upper) <= 2 * BLOCK or len(rights) < FEWEST_ROWS:
+        if rights.size:
+            substitute(upper, rights, forwards, n_threads)
+        return
+    cut = len(upper) // (2 * BLOCK) * BLOCK
+    low, high = slice(cut), slice(cut, None)
+    first, second = (low, high) if forwards else (high, low)
+    coupling = upper[low, high] if forwards else upper[low, high].T
+    _substitute(upper[first, first], rights[:, first], forwards, n_threads)
+    add_product(rights[:, second], -1, rights[:, first], coupling, n_threads)
+    _substitute(upper[second, second], rights[:, second], forwards, n_threads)
 
 
-def cholesky(gram: Floats, smallest_pivot: float) -> Factor:
+def cholesky(gram: Floats, n_threads: int, smallest_pivot: float = 0.0) -> Factor:
     """Factor the lower triangle of a semidefinite matrix, which is overwritten.
 
-    A vector is dependent if its pivot is no more than this share of its diagonal entry.
+    A vector is dependent if it is empty, or its pivot is below this share of its diagonal entry.
     """
-    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    gram /= norms
-    gram /= norms[:, None]
-    upper, order, rank, _ = lapack.dpstrf(gram.T, smallest_pivot, overwrite_a=True)
-    return Factor.of(np.tril(upper[:rank].T) * norms[order - 1, None], order - 1)
+    diagonal = gram.diagonal().copy()
+    damped = diagonal * (1 + DAMPING) if smallest_pivot else diagonal
+    np.fill_diagonal(gram, np.where(diagonal > 0, damped, 1))
+    factorise_in_place(gram, n_threads)
+    is_kept = (gram.diagonal() ** 2 > smallest_pivot * diagonal) & (diagonal > 0)
+    kept, dependent = is_kept.nonzero()[0], (~is_kept).nonzero()[0]
+    if not len(dependent):
+        return Factor(gram, gram[:0], kept, dependent, n_threads)
+    # The row of a vector that truly is dependent holds only rounding, and can be deleted.
+    border = np.where(kept < dependent[:, None], gram[:, dependent][kept].T, 0)
+    return Factor(gram.take(kept, axis=0).take(kept, axis=1), border, kept, dependent, n_threads)
 
 
-def triangulate(blocks: Iterable[Floats], size: int) -> Floats:
-    """Shorten vectors to `size` entries, keeping their inner products with the first `size`.
+def _reflect(rows: Floats, reflectors: Floats, n_threads: int) -> None:
+    """Apply the reflections in turn to each row, as products (Schreiber and Van Loan's form)."""
+    if rows.size:
+        overlaps = multiply(reflectors, reflectors.T, n_threads)
+        np.fill_diagonal(overlaps, 1)
+        shares = multiply(rows, reflectors.T, n_threads)
+        _substitute(overlaps, shares, True, n_threads)
+        add_product(rows, -1, shares, reflectors, n_threads)
 
-    Each block holds some more entries of every vector. This is Householder's QR method.
+
+def triangulate(top: Floats, blocks: Iterable[Floats], n_threads: int) -> Floats:
+    """Shorten vectors to the length k of `top`, keeping their inner products with the first k.
+
+    `top` is lower triangular, and each block holds some more entries of every vector.
     """
-    top = None
+    size = top.shape[1]
     for block in blocks:
-        stacked = block.T if top is None else np.vstack([top, block.T])
-        top = linalg.qr(stacked, mode="r", check_finite=False)[0][:size]
-    assert top is not None
-    return top.T
+        for first in range(0, size, BLOCK):
+            # The triangle's later columns are zero in these rows, so they take no part.
+            last = min(first + BLOCK, size)
+            rows = np.hstack([top[first:, first:last], block]).copy(order="C")
+            reflectors, _ = reduce_rows(rows[: last - first], False, n_threads)
+            _reflect(rows[last - first :], reflectors, n_threads)
+            top[first:, first:last] = rows[:, : last - first]
+            block = rows[last - first :, last - first :]
+    return top
 
 
 class PivotedQR:
@@ -98,26 +145,32 @@ class PivotedQR:
     It ends at a length of `floor`, or of `share` times the first.
     """
 
-    def __init__(self, vectors: Floats, share: float = 4 * EPSILON, floor: float = 0.0) -> None:
-        self._basis, upper, order = linalg.qr(vectors.T, mode="economic", pivoting=True)
-        lengths = np.abs(upper.diagonal())
+    def __init__(
+        self, vectors: Floats, n_threads: int, share: float = 4 * EPSILON, floor: float = 0.0
+    ) -> None:
+        lower = np.array(vectors, order="C")
+        reflectors, (order, self._entries) = reduce_rows(lower, True, n_threads)
+        lengths = np.abs(lower.diagonal())
         rank = np.count_nonzero(lengths > max(floor, share * lengths[0]))
-        self.factor = Factor.of(upper[:rank].T, order)
-
-    def coordinates(self, targets: Floats) -> Floats:
-        """Q.T @ target for each target."""
-        return targets @ self._basis[:, : len(self.factor.kept)]
+        self._reflectors, upper = reflectors[:rank], lower[:rank, :rank].T.copy()
+        self.factor = Factor(upper, lower[rank:, :rank], order[:rank], order[rank:], n_threads)
 
     def least_squares(self, targets: Floats) -> Floats:
         """For each target, the combination of the kept vectors that comes closest."""
-        return self.factor.back_substitute(self.coordinates(targets))
+        rotated = np.atleast_2d(targets).take(self._entries, axis=1)
+        for v in self._reflectors:
+            rotated -= np.einsum("tj,j->t", rotated, v)[:, None] * v
+        found = self.factor.back_substitute(rotated[:, : len(self._reflectors)])
+        return found if targets.ndim == 2 else found[0]
 
     def echelon_form(self) -> Floats:
         """Every vector as a combination of the kept ones, with a row for each of those."""
         factor = self.factor
         result = np.zeros((len(factor.kept), len(factor.kept) + len(factor.dependent)))
         result[np.arange(len(result)), factor.kept] = 1
-        result[:, factor.dependent] = _substitute(factor.lower, factor.border, transposed=True).T
+        columns = factor.border.copy()
+        _substitute(factor.upper, columns, False, factor.n_threads)
+        result[:, factor.dependent] = columns.T
         return result
 
 
@@ -128,14 +181,33 @@ class NullSpace:
     whose coefficient is large, to dependencies that it has no part in.
     """
 
-    def __init__(self, basis: Floats, units: Floats, error: float) -> None:
-        vectors = np.where(np.abs(basis) > error, basis, 0) * units
-        self._vectors = vectors / np.abs(vectors).max(axis=1, keepdims=True)
-        self._qr = PivotedQR(self._vectors) if len(basis) else None
+    def __init__(self, basis: Floats, units: Floats, error: float, n_threads: int) -> None:
+        self._qr, self._n_threads = None, n_threads
+        if len(basis):
+            vectors = np.where(np.abs(basis) > error, basis, 0) * units
+            self._vectors = vectors / np.abs(vectors).max(axis=1, keepdims=True)
+            self._qr = PivotedQR(self._vectors, n_threads)
 
     def remove(self, x: Floats) -> Floats:
         if self._qr is not None:
             # The second round removes what rounding left of a large first one.
             for _ in range(2):
-                x = x - self._qr.least_squares(x) @ self._vectors
+                x = x - times(self._qr.least_squares(x), self._vectors, self._n_threads)
         return x
+
+
+def eigendecompose(gram: Floats, n_threads: int) -> tuple[Floats, Floats]:
+    """Rising eigenvalues and their vectors, from a lower triangle that is overwritten."""
+    unit = float(gram.diagonal().max()) or 1.0
+    gram /= unit
+    diagonals = tridiagonalise(gram, n_threads)
+    # Unlike LAPACK's other drivers, these two call nothing that BLAS would spread over threads.
+    try:
+        values, vectors = linalg.eigh_tridiagonal(*diagonals, lapack_driver="stemr")
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh_tridiagonal(*diagonals, lapack_driver="stev")
+    vectors = np.ascontiguousarray(vectors.T)
+    for first in range(1, len(gram), 2 * BLOCK):
+        last = min(first + 2 * BLOCK, len(gram))
+        _reflect(vectors[:, :last], gram[first:last, :last], n_threads)
+    return unit * values, vectors

@@ -87,10 +87,10 @@ class Sweeper:
         shift = self._design.displacement(new - old)
         return self._design.inner(shift, residual - shift / 2) + penalty.total_change(old, new)
 
-    def fix_order(self, vectors: Vectors, seed: int) -> None:
+    def fix_order(self, vectors: Vectors, seed: int, longest_run: int = RUN_ENTRIES) -> None:
         """Make single draws in one random order from now on; of runs of neighbours, if large."""
         n = vectors.n_vectors
-        run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS)
+        run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS, longest_run)
         self._sampler = Runs(n, max(run_length, 1), seed)
 
     def mirror_order(self) -> None:

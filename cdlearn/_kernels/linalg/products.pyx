@@ -1,0 +1,127 @@
+"""Products of matrices, on our own threads: those of BLAS would ignore n_jobs.
+
+The order of every sum is fixed, whatever the number of threads.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.string cimport memset
+
+from ..data.storage cimport Compressed, address, entry, mean_cost
+from ..simd cimport STRIP, plain_axpy, simd_prefetch, simd_strip_product
+from ..work cimport QUANTUM, share, spend, team_size
+
+
+cdef enum:
+    # Terms summed at a time, and strips of the left matrix that stay in the cache meanwhile.
+    DEPTH = 128
+    BAND = 20
+
+
+ctypedef fused Value:
+    double
+    float
+    signed char
+    unsigned char
+
+
+cdef void _pack(const Value[:, :] matrix, Py_ssize_t top, Py_ssize_t left, const double* row_shift,
+                const double* column_shift, double* strip) noexcept nogil:
+    """strip[k, j] = matrix[top + k, left + j], shifted, and padded with zeros to a whole strip."""
+    cdef Py_ssize_t k, j, width = min(<Py_ssize_t>STRIP, matrix.shape[1] - left)
+    cdef Py_ssize_t depth = min(<Py_ssize_t>DEPTH, matrix.shape[0] - top)
+    if width < STRIP:
+        memset(strip, 0, depth * STRIP * sizeof(double))
+    if matrix.strides[1] == sizeof(Value):
+        for k in range(depth):
+            for j in range(0, width, 8):
+                simd_prefetch(<const char*>&matrix[top + k, left + j] + 16 * matrix.strides[0])
+            for j in range(width):
+                strip[k * STRIP + j] = (&matrix[top + k, left])[j]
+    else:
+        for j in range(width):
+            for k in range(0, depth, 8):
+                simd_prefetch(<const char*>&matrix[top + k, left + j] + 2 * matrix.strides[1])
+            for k in range(depth):
+                strip[k * STRIP + j] = matrix[top + k, left + j]
+    for k in range(depth if row_shift or column_shift else 0):
+        for j in range(width):
+            strip[k * STRIP + j] -= column_shift[left + j] if column_shift else row_shift[top + k]
+
+
+cdef void _add_strip(const double* band, const Value[:, :] right, Py_ssize_t first,
+                     Py_ssize_t column, const double* row_shift, const double* column_shift,
+                     double scale, double[:, :] out, Py_ssize_t top) noexcept nogil:
+    """Add the band's product with one strip of `right` to the rows of `out` from `top` on."""
+    cdef double strip[DEPTH * STRIP]
+    cdef double tile[STRIP * STRIP]
+    cdef Py_ssize_t i, j, k, width = min(<Py_ssize_t>STRIP, out.shape[1] - column)
+    _pack(right, first, column, row_shift, column_shift, strip)
+    for i in range(min(<Py_ssize_t>(BAND * STRIP), out.shape[0] - top)):
+        if i % STRIP == 0:
+            # The rows of `out` lie far apart, and can arrive while their tile is computed.
+            for j in range(top + i, min(top + i + STRIP, out.shape[0])):
+                for k in range(0, width, 8):
+                    simd_prefetch(&out[j, column + k])
+            simd_strip_product(band + i * DEPTH, strip, tile,
+                               min(<Py_ssize_t>DEPTH, right.shape[0] - first))
+        plain_axpy(tile + i % STRIP * STRIP, scale, &out[top + i, column], width)
+
+
+def add_product(double[:, :] out, double scale, const double[:, :] left, const Value[:, :] right,
+                int n_threads, row_shifts=None, column_shifts=None):
+    """out += scale * left @ right, where each row of `out` is contiguous.
+
+    Shifts for the rows of `right`, or for its columns, are subtracted as it is read.
+    """
+    cdef const double[:, :] columns = left.T
+    cdef const double* row_shift = address(row_shifts)
+    cdef const double* column_shift = address(column_shifts)
+    cdef Py_ssize_t height = out.shape[0], n_strips = (out.shape[1] + STRIP - 1) // STRIP
+    cdef Py_ssize_t top = 0, first, s, n_left = min((height + STRIP - 1) // STRIP, BAND), spent = 0
+    cdef Py_ssize_t work = n_left * n_strips * STRIP * min(left.shape[1], DEPTH)
+    cdef double[:, ::1] band = np.empty((n_left, DEPTH * STRIP))
+    cdef int _team = team_size(work, n_threads)
+    with nogil:
+        while top < height:
+            first, n_left = 0, min((height - top + STRIP - 1) // STRIP, BAND)
+            while first < left.shape[1]:
+                for s in prange(n_left, num_threads=_team):
+                    _pack(columns, first, top + s * STRIP, NULL, NULL, &band[s, 0])
+                for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
+                    _add_strip(&band[0, 0], right, first, s * STRIP, row_shift, column_shift,
+                               scale, out, top)
+                spend(&spent, 2 * work)
+                first += DEPTH
+            top += BAND * STRIP
+
+
+def multiply(left, right, int n_threads):
+    """left @ right, for two matrices."""
+    result = np.zeros((left.shape[0], right.shape[1]))
+    if result.size and len(right):
+        add_product(result, 1, left, right, n_threads)
+    return result
+
+
+def sparse_product(Compressed A, const double[:, ::1] right, bint transposed, int n_threads):
+    """S @ right or S.T @ right, where the rows of S are the stored vectors."""
+    result = np.zeros((A.length if transposed else A.n_vectors, right.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t width = right.shape[1], first = 0, last, i, k, low, high, spent = 0
+    cdef Py_ssize_t stretch = <Py_ssize_t>QUANTUM // (mean_cost(A) * width) + 1
+    # Each thread takes its own columns, enough of them to fill whole lines of the cache.
+    cdef int part, team = team_size(A.n_stored, <int>min(n_threads, width // 16))
+    with nogil:
+        while first < A.n_vectors:
+            last = min(first + stretch, A.n_vectors)
+            for part in prange(team, num_threads=team):
+                low, high = share(width, part, team), share(width, part + 1, team)
+                for i in range(first, last):
+                    for k in range(A.start[i], A.stop[i]):
+                        plain_axpy(&right[i if transposed else A.indices[k], low], entry(A, i, k),
+                                   &out[A.indices[k] if transposed else i, low], high - low)
+            spend(&spent, QUANTUM)
+            first = last
+    return result

@@ -1,0 +1,67 @@
+"""Our own products and factorisations, against NumPy's."""
+
+import numpy as np
+import pytest
+
+from cdlearn._solvers.linalg.factors import PivotedQR, cholesky, eigendecompose, times, triangulate
+
+pytestmark = pytest.mark.parametrize("n_threads", [1, 2])
+SIZES = [1, 2, 25, 97, 430]
+
+
+def normal(*shape):
+    return np.random.default_rng(sum(shape)).standard_normal(shape)
+
+
+@pytest.mark.parametrize("shape", [(6, 1, 1), (25, 130, 49), (500, 260, 100)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8, np.uint8])
+@pytest.mark.parametrize("order", "CF")
+def test_products_of_any_type_and_layout(shape, dtype, order, n_threads):
+    left = np.array(normal(*shape[:2]), order=order)
+    right = np.abs(9 * normal(*shape[1:])).astype(dtype, order=order)
+    np.testing.assert_allclose(times(left, right, n_threads), left @ right, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("count", [1, 30])
+def test_cholesky_solves_for_one_or_many(size, count, n_threads):
+    vectors, rights = normal(size, 2 * size), normal(count, size)
+    gram = vectors @ vectors.T
+    found = cholesky(np.tril(gram), n_threads).solve(rights)
+    np.testing.assert_allclose(found @ gram, rights, atol=1e-10)
+
+
+def test_cholesky_sets_many_dependent_vectors_aside(n_threads):
+    vectors = normal(200, 60) @ normal(60, 300)
+    vectors[3] = 0
+    factor = cholesky(vectors @ vectors.T, n_threads, 1e-7)
+    null_vectors = factor.null_vectors(np.linalg.norm(vectors, axis=1))
+    assert (len(factor.kept), len(null_vectors)) == (60, 139)
+    np.testing.assert_allclose(null_vectors @ vectors, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_qr_solves_least_squares_a_block_at_a_time(size, n_threads):
+    rows = normal(size + 2, 2 * size + 3)
+    short = triangulate(np.zeros((size + 2, size)), np.array_split(rows, 3, axis=1), n_threads)
+    expected = np.linalg.lstsq(rows[:size].T, rows[size:].T, rcond=None)[0].T
+    found = PivotedQR(short[:size], n_threads).least_squares(short[size:])
+    np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+def test_pivoting_finds_the_rank_and_the_combinations(n_threads):
+    vectors = normal(40, 7) @ normal(7, 30)
+    qr = PivotedQR(vectors, n_threads, share=1e-12)
+    assert len(qr.factor.kept) == 7
+    np.testing.assert_allclose(qr.echelon_form().T @ vectors[qr.factor.kept], vectors, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("kind", ["full", "low rank", "identity", "zero"])
+def test_eigenvectors_are_orthonormal_and_rebuild_the_matrix(size, kind, n_threads):
+    vectors = normal(size, size if kind == "full" else 2)
+    gram = {"identity": np.eye(size), "zero": np.zeros((size, size))}.get(kind, vectors @ vectors.T)
+    values, basis = eigendecompose(np.tril(gram), n_threads)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(gram), atol=1e-10)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(size), atol=1e-11)
+    np.testing.assert_allclose(basis.T * values @ basis, gram, atol=1e-9)
