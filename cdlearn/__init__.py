@@ -36,6 +36,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "CompositeCDRegressor": "_estimators.composite",
     "DualCDRidge": "_estimators.ridge",
+    "DualCDRidgeCV": "_selection.ridge_cv",
     "DualCDSVM": "_estimators.svm",
     "DualCDSVR": "_estimators.svm",
     "KaczmarzRegressor": "_estimators.kaczmarz",

@@ -7,25 +7,65 @@ from typing import Any
 import numpy as np
 
 from .._data.dataset import LARGEST_SQUARE, Dataset
-from .._input.parameters import check_real
+from .._input.parameters import check_real, check_weights
 from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.minimum_norm import duals_of
 from .._solvers.least_squares.problem import mean_weight
 from .._solvers.least_squares.ridge import solve_ridge
 from .._solvers.least_squares.ridge_problem import RidgeRegression
+from .._solvers.least_squares.run import Fitted
 from .._solvers.least_squares.short_side import Side
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.sweeps.plain import solve_plain
-from .._types import EPSILON, Floats
+from .._types import EPSILON, Data, Floats
 from .docstrings import public
 from .fields import with_fields
 from .row_regressor import RowRegressor
 
 
+class RidgeRegressor(RowRegressor):
+    """Ridge regression, with the penalty that a subclass gives in `_alpha`."""
+
+    def _alpha(self) -> Data:
+        raise NotImplementedError
+
+    def _fit_targets(
+        self, data: Dataset, targets: list[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
+        guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
+        groups: dict[float, list[int]] = {}
+        for k, alpha in enumerate(alphas):
+            groups.setdefault(alpha, []).append(k)
+        if len(groups) > 2 and self.solver == "auto" and not settings.steers_sweeps:
+            Side.shorter(data).share_gram(len(targets))
+        found: dict[int, Fitted] = {}
+        for alpha, group in groups.items():
+            some = [targets[k] for k in group], [guesses[k] for k in group]
+            found.update(zip(group, self._fit_alike(data, alpha, *some, settings), strict=True))
+        fits = [found[k] for k in range(len(targets))]
+        self.dual_coef_ = np.array(fits[0].dual if len(fits) == 1 else [fit.dual for fit in fits])
+        return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
+
+    def _fit_alike(
+        self, data: Dataset, alpha: float, targets: list[Floats], guesses: list, settings: Settings
+    ) -> list[Fitted]:
+        """Targets with the same alpha, which share passes over X and a factor."""
+        if not _is_negligible(alpha, data):
+            problems = [RidgeRegression(data, target, alpha) for target in targets]
+            return self._solve(problems, guesses, settings, solve_ridge, solve_plain)
+        fits = self._solve_systems(data, targets, guesses, settings)
+        if all(fit.dual is not None for fit in fits):
+            return fits
+        coefs = [fit.solution.x for fit in fits]
+        duals = duals_of(LinearSystem(data, targets[0]), coefs, settings.max_iter)
+        return [Fitted(fit.solution, dual) for fit, dual in zip(fits, duals, strict=True)]
+
+
 @public
 @with_fields
-class DualCDRidge(RowRegressor):
+class DualCDRidge(RidgeRegressor):
     """Ridge regression by coordinate descent on its dual, with a certificate of optimality.
 
     With r = y - Xw - b and sample weights s, it minimises::
@@ -36,9 +76,10 @@ class DualCDRidge(RowRegressor):
 
     Parameters
     ----------
-    alpha : float, default=1.0
-        The strength of the penalty. Zero, or a value that rounding would lose beside every
-        feature, gives the least-squares solution of smallest norm, which has no duality gap.
+    alpha : float or array-like of shape (n_targets,), default=1.0
+        The strength of the penalty, for all targets or for each. Zero, or a value that rounding
+        would lose beside every feature, gives the least-squares solution of smallest norm,
+        which has no duality gap.
     %(solver)s
         "auto" turns to a Cholesky factor or conjugate gradients where sweeps would be slower.
         If any setting of the sweeps is given, they precondition conjugate gradients, and a
@@ -61,30 +102,18 @@ class DualCDRidge(RowRegressor):
     array([0.5])
     """
 
-    alpha: float = 1.0
+    alpha: Data = 1.0
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 
+        if np.ndim(self.alpha) > 0:
+            raise ValueError("On Dask, alpha must be one number. Fit each target on its own.")
         fit = DaskFit(self, *inputs)
         return fit.ridge(rescaled_alpha(self.alpha, fit.summary.mean_weight))
 
-    def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
-    ) -> tuple[Floats, list[Solution]]:
-        alpha = rescaled_alpha(self.alpha, mean_weight(data))
-        guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
-        if _is_negligible(alpha, data):
-            fits = self._solve_systems(data, targets, guesses, settings)
-        else:
-            problems = [RidgeRegression(data, target, alpha) for target in targets]
-            fits = self._solve(problems, guesses, settings, solve_ridge, solve_plain)
-
-        coefs, duals = [fit.solution.x for fit in fits], [fit.dual for fit in fits]
-        if any(dual is None for dual in duals):
-            duals = [*duals_of(LinearSystem(data, targets[0]), coefs, settings.max_iter)]
-        self.dual_coef_ = np.array(duals[0] if len(duals) == 1 else duals)
-        return np.array(coefs), [fit.solution for fit in fits]
+    def _alpha(self) -> Data:
+        return self.alpha
 
 
 def rescaled_alpha(alpha: Any, unit: float) -> float:
@@ -95,10 +124,20 @@ def rescaled_alpha(alpha: Any, unit: float) -> float:
     return alpha
 
 
+def _alpha_for_each(alpha: Data, n_targets: int, unit: float) -> list[float]:
+    if isinstance(alpha, str) or not hasattr(alpha, "__len__"):
+        return [rescaled_alpha(alpha, unit)] * n_targets
+    values = np.atleast_1d(alpha)
+    if values.shape == (1,):
+        return [rescaled_alpha(values.tolist()[0], unit)] * n_targets
+    values = check_weights(values, "alpha", n_targets, "target")
+    return [rescaled_alpha(value, unit) for value in values.tolist()]
+
+
 def _is_negligible(alpha: float, data: Dataset) -> bool:
     """Whether the penalty is smaller than the rounding of every column."""
     # Either side bounds the norms, and the solver will measure the shorter one anyway.
-    if alpha > EPSILON**2 * np.sum(Side.shorter(data).norms ** 2):
+    if alpha > EPSILON**2 * Side.shorter(data).norms.sum() ** 2:
         return False
     squared_norms = data.columns.squared_norms
     return bool(alpha <= EPSILON**2 * squared_norms.min(where=squared_norms > 0, initial=np.inf))

@@ -35,6 +35,7 @@ def models():
         "classes": (c.ParallelCDLogisticRegression(class_weight="balanced", **warm), X, labels),
         "warm_classes": (c.DualCDSVM(0.3, **warm), X, labels),
         "tube": (c.DualCDSVR(0.3, epsilon=0.1), X, targets),
+        "alphas": (c.DualCDRidgeCV(alpha_per_target=True), X, targets),
         "warm_targets": (c.DualCDRidge(**warm), X, targets),
         "targets": (c.ParallelCDLasso(0.05, penalty_weights=np.arange(6.0), **warm), X, targets),
         "names": (c.ParallelCDElasticNet(0.05, sampling=np.arange(1.0, 7)), frame, y),
