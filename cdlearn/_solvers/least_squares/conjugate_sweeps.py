@@ -18,6 +18,7 @@ from ..._kernels.data.scans import inner
 from ..._types import Floats
 from ..settings import Choices, Settings
 from ..sweeps.methods import method_of
+from ..sweeps.split import BATCH_SIZE, SplitSweeper, count_parts
 from ..sweeps.sweeper import Sweeper
 from .inverses import reciprocal
 from .problem import Model
@@ -121,10 +122,17 @@ class Descent:
             self._restart(model)
 
 
-def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, budget: float) -> None:
-    """Sweep for all targets together, each until it is solved or its end is `budget` epochs off."""
+def sweep_conjugately(
+    runs: list[Run], settings: Settings, choices: Choices, budget: float
+) -> Choices:
+    """Sweep for all targets together, each until it is solved or its end is `budget` epochs off.
+
+    Returns what the sweeps ran with. Threads share the targets, or else the features.
+    """
     problem = runs[0].problem
-    sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
+    is_split = len(runs) == 1 and problem.alpha > 0 and count_parts(problem.design, settings) > 1
+    method = SplitSweeper if is_split else Sweeper
+    sweeper = method(problem.design, problem.penalty, settings, choices, settings.seed)
     rows, seeds = problem.design, itertools.count(settings.seed)
     is_free = settings.sampling is None and choices.batch_size == 1
     if is_fixed := is_free and problem.alpha == 0 and len(rows) >= SURPLUS * rows.length:
@@ -141,6 +149,8 @@ def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, bud
             for descent, x, residual in zip(descents, xs, residuals, strict=True)
             if descent.advance(x, residual, budget)
         ]
+    has_batches = isinstance(sweeper, SplitSweeper) and sweeper.has_moved
+    return choices._replace(batch_size=BATCH_SIZE) if has_batches else choices
 
 
 def choose_for_rows(settings: Settings, data: Dataset) -> Choices:

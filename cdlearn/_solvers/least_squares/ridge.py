@@ -40,9 +40,10 @@ def solve_ridge(
         starts = at_coefs(problems, np.zeros((len(problems), data.n_features)))
     runs = [Run(problem, start, settings) for problem, start in zip(problems, starts, strict=True)]
 
+    ran = choices
     if sweeps_first:
         epochs = math.inf if is_steered else max(side.trial_epochs(len(runs)), FEWEST_PASSES)
-        sweep_conjugately(runs, settings, choices, min(epochs, LONGEST_SWEEPS))
+        ran = sweep_conjugately(runs, settings, choices, min(epochs, LONGEST_SWEEPS))
     budget = side.trial_iterations(len(runs), alpha, settings.tol)
     if is_steered:
         _iterate_primal(runs, side, settings, choices, side.most_iterations)
@@ -54,7 +55,7 @@ def solve_ridge(
 
     solve_directly(runs, side)
     _iterate_primal(runs, Side(data, of_rows=False), settings, choices, math.inf)
-    return [run.fitted(choices) for run in runs]
+    return [run.fitted(ran) for run in runs]
 
 
 def _sweeps_suit(side: Side, n_targets: int, alpha: float, tol: float) -> bool:
