@@ -5,38 +5,33 @@ All is n times the mean that the user sees. A residual is the loss's negative sl
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.data.scans import inner
 from .._kernels.losses.logistic import Logistic
-from .._kernels.losses.loss import Loss as RowLoss
-from .._kernels.losses.loss import Squared
+from .._kernels.losses.loss import Loss
+from .._kernels.losses.predictor import Predictor
 from .._types import Floats, Indices
 from .partition import Partition
 
 # Keeps Newton's step finite where every row is fitted with certainty.
 LEAST_CURVATURE = 1e-12
+# Down an exponential tail, Newton's method moves a score by about one in every step.
+FAR = 0.5
 
 
-class Loss(NamedTuple):
-    """The squared error of target k, or the log loss of class k against the rest."""
+class OutputLoss(NamedTuple):
+    """That of target k, or of class k against the rest. `make` takes a target and weights."""
 
     k: int
-    is_logistic: bool
+    make: Callable[[Floats, Floats | None], Loss]
 
-    def on(self, part: Partition) -> RowLoss:
-        return (Logistic if self.is_logistic else Squared)(part.target(self.k), part.weights)
-
-    def at(self, part: Partition, scores: Floats) -> tuple[float, Floats, Floats]:
-        """The value, and each row's residual and curvature."""
-        value, gradient, curvature = self.on(part).at(scores)
-        residual, curvature = -gradient / part.weights, curvature / part.weights
-        if self.is_logistic:
-            # A dual point must be a probability, which needs the true curvature.
-            curvature = np.abs(residual) * np.maximum(1 - np.abs(residual), LEAST_CURVATURE)
-        return value, residual, curvature
+    def on(self, part: Partition) -> Loss:
+        return self.make(np.ascontiguousarray(part.target(self.k)), part.weights)
 
 
 class Step(NamedTuple):
@@ -56,36 +51,85 @@ class Scan(NamedTuple):
     """Sums at a model. The last entry of a gradient is the intercept's.
 
     The first gradient is the model's. The last is that of a dual point, whose `divergence`
-    from the model's residual is the loss's part of the gap.
+    from the model's residual is the loss's part of the gap. That point's residuals may exceed the
+    loss's largest slope, by a share of at most `excess`. `squares` are those of the residual, of
+    the curvature, and of the curvature times the scores. The whole step moves `n_far` rows far
+    along a loss that has a flat tail.
     """
 
     value: float
-    squares: float
+    squares: Floats
     gradients: Floats
     divergence: float
+    excess: float
+    n_far: int
 
 
 def _scores(part: Partition, ids: Indices, values: Floats) -> Floats:
+    """Without the offset."""
     coef = np.zeros(part.n_features)
     coef[ids] = values[:-1]
     return part.scores(coef) + values[-1]
 
 
-def scan(part: Partition, loss: Loss, step: Step) -> Scan:
-    scores = _scores(part, step.ids, step.end)
-    value, residual, _ = loss.at(part, scores)
-    residuals, distance = [residual], 0.0
-    if loss.is_logistic and step.change.any():
+def _derivatives(loss: Loss, scores: Floats) -> tuple[float, Floats, Floats]:
+    """The value, and each row's residual and curvature."""
+    value, gradient, curvature = loss.at(scores)
+    residual, curvature = -gradient / loss.weights, curvature / loss.weights
+    if isinstance(loss, Logistic):
+        # A dual point must be a probability, which needs the true curvature.
+        curvature = np.abs(residual) * np.maximum(1 - np.abs(residual), LEAST_CURVATURE)
+    return value, residual, curvature
+
+
+def scan(part: Partition, output: OutputLoss, step: Step) -> Scan:
+    loss, scores = output.on(part), _scores(part, step.ids, step.end) + part.offset
+    value, residual, curvature = _derivatives(loss, scores)
+    residuals, divergence, excess, n_far = [residual], 0.0, 0.0, 0
+    # A step that is too long overflows. It is then rejected by its value.
+    with np.errstate(over="ignore"):
+        sizes = residual, curvature, curvature * (np.abs(scores) + abs(step.end[-1]))
+        squares = np.array([inner(each, part.weights * each) for each in sizes])
+    if not loss.is_quadratic and step.change.any():
         # The residual that Newton's model predicted sums to zero and is feasible on the working
         # set. So it is a dual point at once, where the true one would need more rounds.
-        _, before, curvature = loss.at(part, _scores(part, step.ids, step.start))
-        residuals.append(before - curvature * _scores(part, step.ids, step.change))
-        distance = loss.on(part).divergence(scores, *residuals)
+        change = _scores(part, step.ids, step.change)
+        _, before, curvature = _derivatives(loss, _scores(part, step.ids, step.start) + part.offset)
+        residuals.append(before - curvature * change)
+        divergence = loss.divergence(scores, *residuals)
+        excess = max(np.abs(residuals[1]).max() / getattr(loss, "delta", math.inf) - 1, 0.0)
+        n_far = loss.has_flat_tail * np.count_nonzero(np.abs(change) > FAR)
     slopes = [-part.weights * each for each in residuals]
     gradients = np.array([np.append(part.combine(each), each.sum()) for each in slopes])
-    return Scan(value, -inner(slopes[0], residual), gradients, distance)
+    return Scan(value, squares, gradients, divergence, excess, n_far)
 
 
-def hessian(part: Partition, loss: Loss, ids: Indices, values: Floats) -> Floats:
-    curvature = loss.at(part, _scores(part, ids, values))[2] if loss.is_logistic else 1.0
+def hessian(part: Partition, output: OutputLoss, ids: Indices, values: Floats) -> Floats:
+    if (loss := output.on(part)).is_quadratic:
+        return part.gram(ids, part.weights)
+    curvature = _derivatives(loss, _scores(part, ids, values) + part.offset)[2]
     return part.gram(ids, part.weights * np.maximum(curvature, 1e-100))
+
+
+def values_along(part: Partition, output: OutputLoss, step: Step, lengths: Floats) -> Floats:
+    loss, start = output.on(part), _scores(part, step.ids, step.start) + part.offset
+    change = _scores(part, step.ids, step.change)
+    return np.array([loss.at(start + length * change)[0] for length in lengths])
+
+
+def own_intercept(part: Partition, output: OutputLoss) -> Floats:
+    """At zero coefficients, the rows' own best intercept times its curvature, and the latter."""
+    _, [intercept], gradient, curvature = Predictor(output.on(part), True).at(
+        part.offset + 0 * part.weights
+    )
+    is_finite = abs(gradient.sum()) <= np.abs(gradient).sum() / 2
+    return np.array([intercept, 1.0]) * curvature.sum() if is_finite else np.zeros(2)
+
+
+def at_constant(part: Partition, output: OutputLoss, intercept: float) -> Floats:
+    """The value, its first two derivatives in the intercept, and the residual's squares."""
+    scores = np.full(len(part.weights), intercept) + part.offset
+    value, gradient, curvature = output.on(part).at(scores)
+    return np.array(
+        [value, gradient.sum(), curvature.sum(), inner(gradient, gradient / part.weights)]
+    )

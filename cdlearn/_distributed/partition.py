@@ -28,22 +28,25 @@ class Block:
     y: Any
     weights: Floats
     classes: Any = None
+    offset: Floats | None = None
 
     def __sizeof__(self) -> int:
         """What Dask goes by when it spills to disk."""
         X = self.X
         arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
-        return sum(map(sizeof, [*arrays, self.y, self.weights]))
+        return sum(map(sizeof, [*arrays, self.y, self.weights, self.offset]))
 
     @classmethod
-    def of_weighted_rows(cls, X: Any, y: Any, weights: Floats, classes: Any) -> Block:
-        kept = np.flatnonzero(weights)
-        rows = (X, y, weights) if len(kept) == len(weights) else (X[kept], y[kept], weights[kept])
-        return cls(*rows, classes)
+    def of_weighted_rows(cls, X: Any, y: Any, weights: Floats, classes: Any, offset: Any) -> Block:
+        if len(kept := np.flatnonzero(weights)) == len(weights):
+            return cls(X, y, weights, classes, offset)
+        return cls(
+            X[kept], y[kept], weights[kept], classes, None if offset is None else offset[kept]
+        )
 
     def with_class_weights(self, all_classes: Any, factors: Floats) -> Block:
         weights = self.weights * factors[np.searchsorted(all_classes, self.classes)][self.y]
-        return self.of_weighted_rows(self.X, self.y, weights, self.classes)
+        return self.of_weighted_rows(self.X, self.y, weights, self.classes, self.offset)
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,11 @@ class Partition:
     def weights(self) -> Floats:
         """Their mean over all partitions is one."""
         return np.maximum(self._block.weights / self._whole.mean_weight, LIGHTEST_WEIGHT)
+
+    @property
+    def offset(self) -> Floats | float:
+        """The known term of each row's linear predictor."""
+        return 0.0 if self._block.offset is None else self._block.offset
 
     def target(self, k: int) -> Floats:
         """A regressor's centred target k; or +1 for a classifier's class k, and -1 for the rest."""

@@ -35,7 +35,7 @@ class Run(Monitor):
     ) -> None:
         super().__init__(settings, PATIENCE)
         self.rounds, self.data, self.settings, self.choices = rounds, data, settings, choices
-        self.output, self.is_over = output, False
+        self.output, self.is_over, self.has_no_minimum = output, False, False
         self._rounds_of_others = rounds.count - settings.epochs_spent
 
     @property
@@ -43,6 +43,11 @@ class Run(Monitor):
         """The parts of the total weight that the other classes, and this class, have."""
         shares = self.data.class_shares
         return float(np.delete(shares, self.output).sum()), float(shares[self.output])
+
+    @property
+    def was_stopped(self) -> bool:
+        """Whether a callback ended it."""
+        return self._reason == "callback"
 
     def ends_at(self, certificate: Certificate, coef: Floats, intercept: float = 0.0) -> bool:
         """Record a model, and say whether the run is over. `iterate` is then the one to return."""

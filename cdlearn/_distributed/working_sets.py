@@ -1,4 +1,4 @@
-"""The Lasso, the elastic net and logistic regression, by proximal Newton steps on working sets.
+"""A smooth loss with an elastic net penalty, by proximal Newton steps on working sets.
 
 One round scans the gradient, which certifies the model and chooses a working set. The next
 sums that set's Hessian, and the client minimises the penalised quadratic exactly.
@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import entr
 
 from .._data.design import Design
 from .._kernels.data.storage import from_gram
@@ -20,7 +19,8 @@ from .._kernels.linalg.active_set import newton
 from .._solvers.certificate import Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
-from .losses import Loss, Scan, Step, hessian, scan
+from .losses import OutputLoss, Scan, Step, hessian, scan, values_along
+from .null_model import NullModel, null_model
 from .run import Run
 
 SMALLEST_SET, GROWTH = 500, 3
@@ -28,7 +28,10 @@ SMALLEST_SET, GROWTH = 500, 3
 CROWDED = 0.9
 # Sweeps on the Gram matrix, to spare Newton's method most changes of its active set.
 SWEEPS, MOST_SWEEPS, SETTLED = 10, 200, 1e-8
-SHORTEST_STEP = 1e-9
+# If a whole step raises the objective, one round tries all of these shares of it.
+LENGTHS = 0.5 ** np.append(np.arange(1, 12), np.arange(12, 48, 3))
+# A step that gains less than this share of the baseline may be decided by rounding.
+MEASURABLE, MOST_STEPS = 1e-10, 100
 # A slope within this many times the estimate of its rounding is taken for zero.
 SOLVED = 1e4
 
@@ -39,6 +42,7 @@ class Iterate(NamedTuple):
     gradient: Floats
     terms: Optimality
     certificate: Certificate
+    n_far: int
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,9 @@ class SummedProblem:
 
     design: Design
     penalty: Any
-    loss: Loss
+    loss: OutputLoss
+    is_quadratic: bool
+    null: NullModel
     run: Run
 
     @property
@@ -64,68 +70,58 @@ class SummedProblem:
     @property
     def _has_intercept(self) -> bool:
         """Centring has already solved for that of least squares."""
-        return self.loss.is_logistic and self.run.data.fit_intercept
-
-    @property
-    def _first_distance(self) -> float:
-        data = self.run.data
-        if self.loss.is_logistic:
-            return math.sqrt(data.n_samples) / 2
-        return float(data.target_norms[self.loss.k])
-
-    @property
-    def baseline(self) -> float:
-        """The objective at zero coefficients, with their best intercept."""
-        if not self.loss.is_logistic:
-            return self._first_distance**2 / (2 * self.run.data.n_samples)
-        return float(entr(self.run.class_shares).sum()) if self._has_intercept else math.log(2)
+        return not self.is_quadratic and self.run.data.fit_intercept
 
     def start(self, guess: Floats | None, intercept: float) -> Iterate:
         coef = np.where(self.design.norms > 0, 0.0 if guess is None else guess, 0.0)
         self.penalty.project(coef)
         # A guess in other units is no help, and its squares could overflow.
+        reach = max(self.null.distance, not self.is_quadratic)
         with np.errstate(over="ignore"):
-            coef *= np.max(np.abs(coef) * self.design.norms) <= self._first_distance / EPSILON
+            coef *= np.max(np.abs(coef) * self.design.norms) <= reach / EPSILON
         ids = np.flatnonzero(coef)
         return self.after(Step(ids, np.append(coef[ids], intercept), np.zeros(len(ids) + 1)))
 
     def after(self, step: Step) -> Iterate:
         """The model at the end of a step, certified. It takes one round."""
         sums: Scan = self.run.rounds.sum(scan, self.loss, step)
-        n, distance = self.run.data.n_samples, math.sqrt(sums.squares)
+        n, distance = self.run.data.n_samples, math.sqrt(sums.squares[0])
         coef = np.zeros(len(self.design))
         coef[step.ids] = step.end[:-1]
-        noise = self._noise(distance, float(step.end[-1]))
+        noise = self._noise(sums)
         terms = self._optimality(coef, sums.gradients[0], noise)
         objective = sums.value + terms.value
         n_free = len(self._unpenalised)
         if n_free < len(coef) and n_free <= self.design.source.gram_capacity:
-            floor = terms.noise * (2 * terms.size + distance + terms.noise) + ROUNDING * objective
+            reach = (distance + terms.noise) / max(noise[1] / ROUNDING, 1)
+            floor = terms.noise * (2 * terms.size + reach) + ROUNDING * objective
             # Classes may be separable, and then the infimum of zero is not attained.
-            floor += self.loss.is_logistic * EPSILON**2 * n
+            floor += (not self.is_quadratic) * EPSILON**2 * n * self.null.baseline
             gap = min(self._gap(coef, sums, noise), objective)
-            certificate = Certificate(objective / n, gap / n, floor / n, baseline=self.baseline)
+            certificate = Certificate(
+                objective / n, gap / n, floor / n, baseline=self.null.baseline
+            )
         else:
-            first = self._first_distance
+            first = self.null.distance
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
             measure, floor = stationarity(slopes, blur, distance, first, n_free == len(coef))
             certificate = Certificate(objective / n, math.nan, floor, measure)
             if self._has_intercept and distance:
                 intercept_slope = min(
-                    abs(sums.gradients[0, -1]) / math.sqrt(n) / distance, distance / first
+                    abs(sums.gradients[0, -1]) / math.sqrt(n) / distance,
+                    distance / (first or distance),
                 )
                 certificate = replace(
                     certificate, stationarity=max(certificate.error, intercept_slope)
                 )
-        return Iterate(coef, float(step.end[-1]), sums.gradients[0], terms, certificate)
+        return Iterate(coef, float(step.end[-1]), sums.gradients[0], terms, certificate, sums.n_far)
 
-    def _noise(self, distance: float, intercept: float) -> tuple[float, float]:
+    def _noise(self, sums: Scan) -> tuple[float, float]:
         """The rounding error of the residual, and how it grows with the size of the scores."""
-        if not self.loss.is_logistic:
-            return ROUNDING * self._first_distance, ROUNDING
-        # No row's curvature exceeds its residual.
-        growth = ROUNDING * min(distance, 0.25)
-        return ROUNDING * distance + growth * abs(intercept) * 2 * self._first_distance, growth
+        if self.is_quadratic:
+            return ROUNDING * self.null.distance, ROUNDING
+        residual, curvature, scores = ROUNDING * np.sqrt(sums.squares)
+        return float(residual + scores), float(curvature) / math.sqrt(self.run.data.n_samples)
 
     def _gap(self, coef: Floats, sums: Scan, noise: tuple[float, float]) -> float:
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
@@ -141,9 +137,11 @@ class SummedProblem:
         if intercept_slope > allowed or np.any((slopes > allowed * norms) & (norms > 0)):
             return math.inf
         # The divergence is convex in the dual point, and at zero it is the loss.
-        power = 1 if self.loss.is_logistic else 2
-        gaps = [(1 - scale) ** power * sums.value + terms.gap(scale) for scale in terms.scales]
-        return sums.divergence + min(gaps)
+        power = 2 if self.is_quadratic else 1
+        return min(
+            max(scale * sums.divergence + (1 - scale) ** power * sums.value, 0) + terms.gap(scale)
+            for scale in np.minimum(terms.scales, 1 / (1 + sums.excess)).tolist()
+        )
 
     def working_set(self, terms: Optimality) -> Indices:
         """The support, the unpenalised features, and those that most violate optimality."""
@@ -200,35 +198,68 @@ class SummedProblem:
                 break
         newton(gram, penalty, values, slopes, 1e3 * (len(ids) + 10) ** 3)
 
+    def hessian(self, at: Iterate, ids: Indices) -> Floats:
+        return self.run.rounds.sum(hessian, self.loss, ids, np.append(at.coef[ids], at.intercept))
+
+    def descend(self, at: Iterate, ids: Indices, matrix: Floats) -> Iterate:
+        """The model after Newton's step, or after as much of it as is best."""
+        trial = self.after(step := self.newton_step(at, ids, matrix))
+        # The quadratic model of least squares is exact, so only rounding could reject its step.
+        if self.is_quadratic or trial.certificate.objective <= at.certificate.objective * (
+            1 + 1e-12
+        ):
+            return trial
+        start, change, penalty = step.start[:-1], step.change[:-1], self.penalty.take(ids)
+        values = self.run.rounds.sum(values_along, self.loss, step, LENGTHS)
+        if len(ids):
+            values += [penalty.total_change(start, start + length * change) for length in LENGTHS]
+        return self.after(step._replace(length=float(LENGTHS[np.argmin(values)])))
+
+    def is_measurable(self, before: Iterate, after: Iterate) -> bool:
+        gain = before.certificate.objective - after.certificate.objective
+        return gain > MEASURABLE * self.null.baseline
+
+    def has_no_minimum(self) -> bool:
+        """Whether Newton's method on the unpenalised features alone runs on, for no gain."""
+        free = self._unpenalised[self.design.norms[self._unpenalised] > 0]
+        if self.is_quadratic or len(free) == 0:
+            return False
+        at = self.start(None, self.null.intercept)
+        for _ in range(MOST_STEPS):
+            before, at = at, self.descend(at, free, self.hessian(at, free))
+            if not (at.n_far and self.is_measurable(before, at)):
+                break
+        return at.n_far > 0
+
 
 def solve_working_sets(
-    run: Run, penalty: Any, is_logistic: bool, guess: Floats | None, intercept: float | None
+    run: Run,
+    penalty: Any,
+    loss: OutputLoss,
+    has_offset: bool,
+    guess: Floats | None,
+    intercept: float | None,
 ) -> None:
     """`guess` and its `intercept`, on the centred X, are those of a warm start."""
-    problem = SummedProblem(run.data.columns, penalty, Loss(run.output, is_logistic), run)
-    cold = warm = 0.0
-    if is_logistic and run.data.fit_intercept:
-        cold = math.log(run.class_shares[1] / run.class_shares[0])
-        warm = cold if intercept is None else intercept
-    at = problem.start(guess, warm)
-    # Far from the optimum the log loss is flat, and Newton's steps are poor.
-    if is_logistic and guess is not None and not at.certificate.objective < math.log(2):
-        at = problem.start(None, cold)
-    gram_ids, matrix = None, np.empty((0, 0))
+    kind = loss.make(np.ones(1), None)
+    null = null_model(run, loss, kind, has_offset)
+    problem = SummedProblem(run.data.columns, penalty, loss, kind.is_quadratic, null, run)
+    if intercept is None or kind.is_quadratic or not run.data.fit_intercept:
+        intercept = null.intercept
+    at = problem.start(guess, intercept)
+    # Far from the optimum most losses are flat, and Newton's steps are poor.
+    if not (kind.is_quadratic or guess is None or at.certificate.objective < null.baseline):
+        at = problem.start(None, null.intercept)
+    gram_ids, matrix, has_minimum = None, np.empty((0, 0)), False
     while not run.ends_at(at.certificate, at.coef, at.intercept):
         ids = problem.working_set(at.terms)
-        if problem.loss.is_logistic or gram_ids is None or not np.isin(ids, gram_ids).all():
-            values = np.append(at.coef[ids], at.intercept)
-            gram_ids, matrix = ids, run.rounds.sum(hessian, problem.loss, ids, values)
-        step = problem.newton_step(at, gram_ids, matrix)
+        if not kind.is_quadratic or gram_ids is None or not np.isin(ids, gram_ids).all():
+            gram_ids, matrix = ids, problem.hessian(at, ids)
+        before, at = at, problem.descend(at, gram_ids, matrix)
+        # A short step's dual point lies strictly inside its domain, which rules out separation.
+        has_minimum |= at.n_far == 0 and problem.is_measurable(before, at)
         if len(gram_ids) < np.count_nonzero(problem.design.squared_norms):
             run.note("working_sets")
         for method in ("gram", "sweeps", "newton"):
             run.note(method)
-        # The quadratic model of least squares is exact, so only rounding could reject its step.
-        highest = at.certificate.objective * (1 + 1e-12) if problem.loss.is_logistic else math.inf
-        while (trial := problem.after(step)).certificate.objective > highest:
-            if step.length < SHORTEST_STEP:
-                break
-            step = step._replace(length=step.length / 4)
-        at = trial
+    run.has_no_minimum = not (has_minimum or run.was_stopped) and problem.has_no_minimum()

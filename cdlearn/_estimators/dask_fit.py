@@ -14,10 +14,11 @@ from .._distributed.cocoa import solve_cocoa
 from .._distributed.duals import DualModel
 from .._distributed.interior_point import solve_interior_point
 from .._distributed.least_squares import NormalEquations
+from .._distributed.losses import OutputLoss
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
 from .._distributed.working_sets import solve_working_sets
-from .._input.dask_data import measure_partitions, read_partitions
+from .._input.dask_data import LOSS, light_copy, measure_partitions, read_partitions
 from .._input.parameters import check_flag, check_n_jobs, check_settings
 from .._input.threads import SMALL_PROBLEM, count_threads
 from .._kernels.data.scans import inner
@@ -26,6 +27,8 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Choices
 from .._types import EPSILON, Data, Floats
 from .classifier import CERTAIN, read_labels, require_two_classes, with_class_weights
+from .offsets import require_one_predictor
+from .penalised import without_minimum
 from .penalty_parameters import PenaltyParameters
 from .progress import Progress
 
@@ -51,19 +54,27 @@ class DaskFit:
     ) -> None:
         self._estimator, self._is_classifier = estimator, is_classifier(estimator)
         self._check_support(has_sweeps)
-        if per_row:
-            self._refuse(" and ".join(per_row), "it needs one machine")
         n_jobs = check_n_jobs(estimator.n_jobs)
         fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
         labels = read_labels if self._is_classifier else None
-        self._rounds = read_partitions(estimator, X, y, sample_weight, labels)
+        self._rounds = read_partitions(
+            estimator, X, y, sample_weight, per_row.get("offset"), labels
+        )
         statistics = measure_partitions(estimator, self._rounds)
         if self._is_classifier:
             statistics = self._weigh_classes(statistics)
+        self._has_offset = "offset" in per_row
+        if self._has_offset:
+            require_one_predictor(estimator)
 
         # Dask runs the partitions side by side, so by default each takes one thread.
         n_threads = 1 if n_jobs is None else count_threads(n_jobs, SMALL_PROBLEM)
         self.summary = Summary(statistics, fit_intercept, n_threads)
+        if getattr(estimator, "_has_log_link", False):
+            if fit_intercept and not self.summary.target_means.all():
+                raise ValueError(estimator._only_zeros)
+            # Under a link, the intercept cannot take up a constant that is removed from y.
+            self.summary.target_means = np.zeros_like(self.summary.target_means)
         self._rounds.centre(self.summary.normalisation(), statistics.has_rows)
         # A summary has all that the report and the penalty ask of a Dataset.
         self.data = cast(Dataset, self.summary)
@@ -75,15 +86,17 @@ class DaskFit:
         self._outputs = [1] if self._is_classifier and n_outputs == 2 else range(n_outputs)
 
     def penalised(self, penalty: Any) -> Result:
-        """Least squares or logistic regression, with an elastic net penalty."""
-        guesses = self._guesses()
+        """The estimator's own loss, with an elastic net penalty."""
+        guesses, make_loss = self._guesses(), light_copy(self._estimator, *LOSS)._loss
         (intercepts,) = self._estimator._guesses("intercept_", 1, len(guesses))
 
         def solve(run: Run, row: int) -> None:
             guess, intercept = guesses[row], None
             if guess is not None and intercepts is not None:
                 intercept = intercepts[row] + inner(self.summary.offset, guess)
-            solve_working_sets(run, penalty, self._is_classifier, guess, intercept)
+                intercept -= 0 if self._is_classifier else self.summary.target_means[row]
+            loss = OutputLoss(run.output, make_loss)
+            solve_working_sets(run, penalty, loss, self._has_offset, guess, intercept)
 
         return self._fit_each(solve)
 
@@ -143,7 +156,8 @@ class DaskFit:
                 solve(run, row)
                 coef, intercept = run.iterate
                 intercepts.append(self.summary.intercept(coef, intercept + (mean or 0.0)))
-            solutions.append(run.solution(run.iterate.coef, choices))
+            solution = run.solution(run.iterate.coef, choices)
+            solutions.append(without_minimum(solution) if run.has_no_minimum else solution)
 
         coefs = np.array([solution.x for solution in solutions])
         estimator._set_model(coefs, np.array(intercepts), summary.y_ndim)

@@ -16,6 +16,7 @@ from .._kernels.losses.loss import Loss, Squared
 from .._kernels.losses.predictor import Predictor
 from .._kernels.losses.tweedie import Gamma, Poisson, Tweedie
 from .._solvers.glm.problem import Problem
+from .._solvers.monitor import Solution
 from .._types import Data, Floats
 from .base import LinearEstimator
 from .dask_methods import lazy_on_dask
@@ -80,6 +81,7 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     delta: float = 1.0
 
     _default_metric = "explained_deviance"
+    _only_zeros = "y is zero in every row that has weight, so no finite intercept is best."
 
     @property
     def _has_log_link(self) -> bool:
@@ -103,12 +105,12 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         is_column = self._has_log_link and y.shape[1:] == (1,)
         return data, column_or_1d(y, warn=True) if is_column else y
 
-    def _check_range(self, y: Floats) -> None:
+    def _check_range(self, y: Floats, place: str = "") -> None:
         is_gamma = self.family == "gamma"
         if self._has_log_link and (is_outside := y <= 0 if is_gamma else y < 0).any():
             row = int(np.argmax(is_outside))
             raise ValueError(
-                f"family={self.family!r} needs y {'>' if is_gamma else '>='} 0, but row {row} "
+                f"family={self.family!r} needs y {'>' if is_gamma else '>='} 0, but row {row}{place} "
                 f"has y={y[row]:g}." + " family='tweedie' allows zeros." * bool(y[row] == 0)
             )
 
@@ -130,17 +132,33 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
             return replace(problem, offset=None)
         has_weight = problem.loss.weights > 0
         if data.fit_intercept and not np.any(target, where=has_weight):
-            raise ValueError(
-                "y is zero in every row that has weight, so the best intercept is minus infinity."
-            )
+            raise ValueError(self._only_zeros)
         if problem.offset is not None:
-            offset = problem.offset[has_weight]
-            if (np.ptp(offset) if data.fit_intercept else np.abs(offset).max()) > LARGEST_OFFSET:
-                raise ValueError(
-                    f"offset runs from {offset.min():g} to {offset.max():g}, and its exponential "
-                    "overflows. It is added to the logarithm of the mean: pass log(exposure)."
-                )
+            self._check_offset(problem.offset[has_weight])
         return problem
+
+    def _check_offset(self, offset: Floats) -> None:
+        if (np.ptp(offset) if self.fit_intercept else np.abs(offset).max()) > LARGEST_OFFSET:
+            raise ValueError(
+                f"offset runs from {offset.min():g} to {offset.max():g}, and its exponential "
+                "overflows. It is added to the logarithm of the mean: pass log(exposure)."
+            )
+
+    def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
+        from .dask_fit import DaskFit
+
+        fit = DaskFit(self, *inputs)
+        return fit.penalised(self._penalty(fit.data, self.alpha))
+
+    def _read_partition(self, y: Floats, weights: Floats, offset: Any) -> tuple[Floats, Any]:
+        """On a Dask worker: y and the offset, checked and as the loss takes them."""
+        for column in y.reshape(len(y), -1).T:
+            self._check_range(column, " of a partition")
+        if offset is not None and not self._has_log_link:
+            return (y.T - offset).T, None
+        if offset is not None and weights.any():
+            self._check_offset(offset[weights > 0])
+        return y, offset
 
     def _baseline_shares(
         self, data: Dataset, y: Data, k: int, degree: int = 2

@@ -28,6 +28,10 @@ NO_MINIMUM = (
 )
 
 
+def without_minimum(solution: Solution) -> Solution:
+    return replace(solution, stop_reason="stalled", cause=NO_MINIMUM)
+
+
 class PenalisedModel(LinearEstimator):
     """A smooth loss with a penalty of strength `alpha`. Stating them gives it a path too."""
 
@@ -67,7 +71,7 @@ class PenalisedModel(LinearEstimator):
     ) -> Solution:
         solution = solve(problem, guess, settings, gram)
         if solution.stop_reason != "callback" and has_no_minimum(problem):
-            return replace(solution, stop_reason="stalled", cause=NO_MINIMUM)
+            return without_minimum(solution)
         return solution
 
     def _fit_together(

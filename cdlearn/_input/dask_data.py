@@ -21,13 +21,15 @@ from .._distributed.summary import Statistics, measure_block
 from .._types import Data, Floats
 from .dask_order import PERSIST_FIRST
 from .dask_partitions import Partitions, align
-from .gate import read_targets, read_test_data, read_training_data
+from .gate import read_offset, read_targets, read_test_data, read_training_data
 from .parameters import check_weights
 
 FEATURES = ("n_features_in_", "feature_names_in_")
+# The parameters that say what a model's loss and its link are.
+LOSS = ("family", "power", "delta", "multi_class", "fit_intercept")
 
 
-def _light_copy(estimator: Any, *names: str) -> Any:
+def light_copy(estimator: Any, *names: str) -> Any:
     """An estimator of the same class with only these attributes, to send to the workers."""
     other = object.__new__(type(estimator))
     vars(other).update({name: vars(estimator)[name] for name in names if name in vars(estimator)})
@@ -54,7 +56,7 @@ class _Reader:
     estimator: Any
     read_labels: Callable | None
 
-    def read(self, X: Data, y: Data, sample_weight: Data) -> Block:
+    def read(self, X: Data, y: Data, sample_weight: Data, offset: Data) -> Block:
         X = read_test_data(self.estimator, X)
         n_rows, classes = X.shape[0], None
         if self.read_labels:
@@ -65,17 +67,25 @@ class _Reader:
             sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
         weights = check_weights(sample_weight, "sample_weight", n_rows, "sample")
         X = X.tocsr() if sparse.issparse(X) else np.require(X, requirements=("C", "A", "E"))
-        return Block.of_weighted_rows(X, y, weights, classes)
+        offset = None if offset is None else read_offset(offset, n_rows)
+        if hasattr(self.estimator, "_read_partition"):
+            y, offset = self.estimator._read_partition(y, weights, offset)
+        return Block.of_weighted_rows(X, y, weights, classes, offset)
 
 
 def _as_dataset(estimator: Any, X: Data, weights: Floats) -> Dataset:
-    estimator = _light_copy(estimator, "fit_intercept")
+    estimator = light_copy(estimator, "fit_intercept")
     estimator.n_jobs = 1
     return read_training_data(estimator, X, weights, weights, by_columns=True)
 
 
 def read_partitions(
-    estimator: Any, X: Data, y: Data, sample_weight: Data, read_labels: Callable | None
+    estimator: Any,
+    X: Data,
+    y: Data,
+    sample_weight: Data,
+    offset: Data,
+    read_labels: Callable | None,
 ) -> Rounds:
     """The checked rows of each partition. X's width and names are noted on the estimator."""
     validate_data(estimator, _blank_row(X), y, skip_check_array=True)
@@ -86,16 +96,16 @@ def read_partitions(
             "With no cluster, X is computed again in each round, and its rows could then come "
             f"in another order than their dual variables. {PERSIST_FIRST}"
         )
-    partitions, n_rounds = align(X, y=y, sample_weight=sample_weight)
+    partitions, n_rounds = align(X, y=y, sample_weight=sample_weight, offset=offset)
     if not partitions:
         raise ValueError("X has 0 samples, while a minimum of 1 is required.")
-    reader = constant(_Reader(_light_copy(estimator, *FEATURES), read_labels))
+    reader = constant(_Reader(light_copy(estimator, *FEATURES, *LOSS), read_labels))
     return Rounds([dask.delayed(_Reader.read)(reader, *rows) for rows in partitions], n_rounds)
 
 
 def measure_partitions(estimator: Any, rounds: Rounds) -> Statistics:
     """One round, which raises any error in the data."""
-    as_dataset = partial(_as_dataset, _light_copy(estimator, "fit_intercept"))
+    as_dataset = partial(_as_dataset, light_copy(estimator, "fit_intercept"))
     statistics = rounds.over_blocks(measure_block, as_dataset, merge=Statistics.merge)
     if statistics.moments is None:
         raise ValueError("sample_weight must contain at least one non-zero weight; all are zero.")
@@ -106,10 +116,10 @@ def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any
     """A Dask array of method(estimator, partition, **its rows of the others), chunked as X."""
     # One row shows the result's type and width, and any mismatch of features, at once.
     empty = np.asarray(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
-    names = ("coef_", "intercept_", "classes_", "family", *FEATURES)
+    names = ("coef_", "intercept_", "classes_", *LOSS, *FEATURES)
     # The methods of a user's subclass may read any attribute.
     is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
-    model = constant(_light_copy(estimator, *(names if is_ours else vars(estimator))))
+    model = constant(light_copy(estimator, *(names if is_ours else vars(estimator))))
     parts, lengths = Partitions.of(X)
     rows = [(part,) for part in parts]
     if per_row:

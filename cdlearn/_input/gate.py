@@ -24,7 +24,8 @@ def refuse_dask(X: Data, *others: Data) -> None:
         raise ValueError(
             "X is a Dask collection, and this call has no distributed form. "
             "Only the fit method of ParallelCDLasso, ParallelCDElasticNet, "
-            "ParallelCDLogisticRegression, DualCDRidge, DualCDSVM and KaczmarzRegressor has one. "
+            "ParallelCDLogisticRegression, ParallelCDGLM, DualCDRidge, DualCDSVM and "
+            "KaczmarzRegressor has one. "
             "If X fits in memory, pass X.compute()."
         )
     if any(map(is_dask, others)):

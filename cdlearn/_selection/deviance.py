@@ -41,15 +41,23 @@ class Deviance:
     """Twice a model's loss on some rows. `target` and `per_row` are as the model read them."""
 
     def __init__(
-        self, model: Any, target: Data, weights: Floats, per_row: dict[str, Any], rows: Indices
+        self, owner: Any, target: Data, weights: Floats, per_row: dict[str, Any], rows: Indices
     ) -> None:
-        model = _owner_of_loss(model)
+        model: Any = _owner_of_loss(owner)
+        target, n = rows_of(target, rows), len(rows)
+        if is_classifier(model):
+            # Every class keeps its output, even if these rows lack it.
+            target = np.append(target, np.arange(len(model.classes_)))
         # Without an intercept or an offset, nothing is taken from the target.
-        no_features = Dataset(from_dense(np.zeros((1, len(rows)))), True, None, False, 1)
+        no_features = Dataset(from_dense(np.zeros((1, len(target)))), True, None, False, 1)
         no_features.per_row = {k: v[rows] for k, v in per_row.items() if k != "offset"}
         self._losses = [
-            model._loss(each, weights[rows], **no_features.per_row)
-            for each, _ in model._targets(no_features, rows_of(target, rows))
+            model._loss(
+                np.ascontiguousarray(each[..., :n]) if len(target) > n else each,
+                weights[rows],
+                **no_features.per_row,
+            )
+            for each, _ in model._targets(no_features, target)
         ]
 
     def at(self, predictors: Floats) -> Floats:

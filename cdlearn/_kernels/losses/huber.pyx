@@ -1,5 +1,7 @@
 """Huber's loss."""
 
+import numpy as np
+
 cimport cython
 from libc.math cimport fabs
 
@@ -14,7 +16,7 @@ cdef double LEAST_CURVATURE = 0.01
 cdef class Huber(Loss):
     """With r = eta - y, it is r**2 / 2 up to `delta`, and then delta * (|r| - delta / 2)."""
 
-    cdef double delta
+    cdef readonly double delta
 
     def __init__(self, y, weights, double delta):
         super().__init__(y, weights)
@@ -32,3 +34,8 @@ cdef class Huber(Loss):
         for i in range(self.n_rows):
             squares += gradient[i] * gradient[i] / max(self.weight[i], 1e-300)
         return (1 - scale) * max(value - scale * squares / 2, (1 - scale) * value)
+
+    def divergence(self, eta, residual, dual) -> float:
+        """As for `Squared`. It holds once the dual is shrunk to within delta."""
+        beyond = np.subtract(self.y, eta) - residual
+        return float((self.weights * (residual - dual) * (beyond + (residual - dual) / 2)).sum())

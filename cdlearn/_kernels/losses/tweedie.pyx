@@ -35,9 +35,10 @@ cdef class Tweedie(Loss):
         self.powers = y if power == 1 else y ** self.b
 
     def first_intercepts(self, offset):
-        """The best, which has a closed form."""
-        if offset is None:
-            return np.log([np.average(self.y, weights=self.weights)])
+        """The best, which has a closed form unless y is all zero."""
+        mean = np.average(self.y, weights=self.weights)
+        if offset is None or mean == 0:
+            return np.log([mean or 1])
         return np.array([_log_sum(self.a * offset + self.logs, self.weights)
                          - _log_sum(self.b * offset, self.weights)])
 
@@ -74,21 +75,21 @@ cdef class Tweedie(Loss):
                     value[i] += (rising - falling) * t / (k + 1)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
-        """Chi-squared bounds it, as for a relative entropy.
-
-        The conjugate's curvature is one over the loss's. At a slope g, the loss's is at least
-        y**b + (a + b) * g, by the inequality of the means, and at least a * g and b * g.
-        """
         cdef Py_ssize_t i
-        cdef double total = 0, a = self.a, b = self.b, g, tilt, curvatures
-        if scale >= 1:
-            return 0
+        cdef double total = 0
+        for i in range(self.n_rows if scale < 1 else 0):
+            total += _chi_squared(self.a, self.b, self.weight[i] * self.powers[i], gradient[i],
+                                  scale * gradient[i])
+        return min(total, (1 - scale) * value)
+
+    def divergence(self, eta, const double[::1] residual, const double[::1] dual) -> float:
+        """As for `Squared`, but a bound. It is vast if the dual is not a possible residual."""
+        cdef Py_ssize_t i
+        cdef double total = 0
         for i in range(self.n_rows):
-            g = gradient[i]
-            tilt = (a + b) * g
-            curvatures = 2 * self.weight[i] * self.powers[i] + tilt + min(tilt, scale * tilt)
-            total += g * g / max(max(curvatures, 1e-300), (1 + scale) * max(a * g, b * g))
-        return (1 - scale) * min((1 - scale) * total, value)
+            total += self.weight[i] * _chi_squared(self.a, self.b, self.powers[i], -residual[i],
+                                                   -dual[i])
+        return total
 
 
 @cython.final
@@ -131,6 +132,23 @@ cdef class Gamma(Tweedie):
             value[i] = ratio[i] - 1 - (logs[i] - eta[i])
             slope[i], curvature[i] = 1 - ratio[i], max(ratio[i], LEAST_CURVATURE)
         self.mend_close_fits(first, eta, count, value, slope)
+
+
+cdef inline double _chi_squared(double a, double b, double power, double slope,
+                                double dual) noexcept nogil:
+    """A bound on a row's part of the gap, as chi-squared is on a relative entropy.
+
+    The conjugate's curvature is one over the loss's. At a slope g that is at least a * g and
+    b * g, and by the inequality of the means at least `power` + (a + b) * g, where `power` is
+    y**b. Any of these lines serves if it is not negative between `slope` and `dual`.
+    """
+    return (dual - slope) ** 2 / max(
+        max(_ends(power + (a + b) * slope, power + (a + b) * dual), 1e-300),
+        max(_ends(a * slope, a * dual), _ends(b * slope, b * dual)))
+
+
+cdef inline double _ends(double first, double last) noexcept nogil:
+    return first + min(first, last) if last >= 0 else 0
 
 
 cdef inline double _cut(double exponent) noexcept nogil:

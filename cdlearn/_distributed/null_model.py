@@ -1,0 +1,50 @@
+"""The model of zero coefficients with their best intercept, where a fit begins."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from scipy.special import entr
+
+from .._kernels.losses.logistic import Logistic
+from .._kernels.losses.loss import Loss
+from .losses import OutputLoss, at_constant, own_intercept
+from .run import Run
+
+# The intercept is good enough once Newton's step promises less than this share of the loss.
+SETTLED, MOST_ROUNDS = 1e-12, 100
+
+
+class NullModel(NamedTuple):
+    """Its mean loss is the `baseline`, and its residual has a norm of about `distance`."""
+
+    intercept: float
+    baseline: float
+    distance: float
+
+
+def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> NullModel:
+    """`loss` is of the output's kind. The summary gives the simplest cases, with no round."""
+    data, n = run.data, run.data.n_samples
+    if loss.is_quadratic:
+        return NullModel(0.0, (norm := float(data.target_norms[output.k])) ** 2 / (2 * n), norm)
+    if isinstance(loss, Logistic) and not has_offset:
+        shares = run.class_shares if data.fit_intercept else (0.5, 0.5)
+        return NullModel(math.log(shares[1] / shares[0]), entr(shares).sum(), math.sqrt(n) / 2)
+    total, curvature = run.rounds.sum(own_intercept, output) if data.fit_intercept else (0, 0)
+    intercept, low, high, cap = total / (curvature or 1), -math.inf, math.inf, 4.0
+    for _ in range(MOST_ROUNDS):
+        value, slope, curvature, squares = run.rounds.sum(at_constant, output, intercept).tolist()
+        step = -slope / curvature
+        if not data.fit_intercept or -slope * step <= SETTLED * value:
+            break
+        # Newton's method, within a bracket. Down an exponential's side it needs longer steps.
+        low, high = (intercept, high) if slope < 0 else (low, intercept)
+        if math.isinf(high - low) and not hasattr(loss, "delta") and abs(step) > 0.5:
+            step, cap = math.copysign(cap, step), 2 * cap
+        is_inside = (
+            low < intercept + step < high and not 0.5 < abs(step) < (high - low) / 8 < math.inf
+        )
+        intercept = intercept + step if is_inside else (low + high) / 2
+    return NullModel(float(intercept), value / n, math.sqrt(squares))
