@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ._selection.path_cv import PathCV as PathCV
     from ._selection.paths import enet_path as enet_path
     from ._selection.paths import lasso_path as lasso_path
+    from ._selection.ridge_cv import DualCDRidgeCV as DualCDRidgeCV
 
 __version__ = "0.1.0"
 
@@ -56,6 +57,7 @@ _HOMES = {
     "lasso_path": "_selection.paths",
 }
 _ADAPTERS = (
+    "RidgeCV",
     "MultiTaskElasticNet",
     "MultiTaskLasso",
     "ElasticNet",

@@ -9,6 +9,7 @@ from ._logistic import LogisticRegression
 from ._multi_task import MultiTaskElasticNet, MultiTaskLasso
 from ._paths import enet_path, lasso_path
 from ._ridge import Ridge
+from ._ridge_cv import RidgeCV
 
 __all__ = [
     "ElasticNet",
@@ -19,6 +20,7 @@ __all__ = [
     "MultiTaskElasticNet",
     "MultiTaskLasso",
     "Ridge",
+    "RidgeCV",
     "enet_path",
     "lasso_path",
 ]
