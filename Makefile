@@ -11,7 +11,7 @@ KERNELS := $(call kernel_files,pyx pxd h)
 # The stamp is named for the build switches, so that changing one rebuilds.
 BUILT := $(VENV)/built-openmp$(CDLEARN_OPENMP)-portable$(CDLEARN_PORTABLE)-sanitize$(CDLEARN_SANITIZE)
 
-.PHONY: demo test lint doc bench oldest sanitize build clean
+.PHONY: demo test lint doc pictures bench oldest sanitize build clean
 
 demo: $(BUILT)
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,9 @@ doc: $(BUILT) $(VENV)/with-doc
 	rm -rf build/doc doc/generated
 	$(BIN)/python -m sphinx -q -W --keep-going doc build/doc
 	@echo "The manual is in build/doc/index.html."
+
+pictures: $(BUILT) $(VENV)/with-plot
+	$(BIN)/python tools/draw_pictures.py $(ARGS)
 
 bench: $(BUILT) $(VENV)/with-bench
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ARGS)

@@ -1,4 +1,4 @@
-"""Sphinx's settings. The pages of the API reference are written here, from each `__all__`."""
+"""Sphinx's settings. The reference pages, the menu and the links to names are made here."""
 
 import inspect
 import re
@@ -6,18 +6,19 @@ from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
 
+from sphinx.util.logging import getLogger
+
 import cdlearn
 
 project = "cdlearn"
 release = cdlearn.__version__
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
 html_theme = "furo"
 html_show_copyright = False
 default_role = "code"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
-autosummary_generate = False
 numpydoc_show_class_members = False
 
 GENERATED = Path(__file__).parent / "generated"
@@ -46,19 +47,44 @@ def write_page(module, name):
     (GENERATED / f"{path}.rst").write_text(f"{name}\n{'=' * len(name)}\n\n{directive}\n")
 
 
+def public_modules():
+    names = [found.name for found in iter_modules(cdlearn.__path__) if found.name[0] != "_"]
+    return [cdlearn, *(import_module(f"cdlearn.{name}") for name in names)]
+
+
 def write_reference(app):
     GENERATED.mkdir(exist_ok=True)
-    public = [found.name for found in iter_modules(cdlearn.__path__) if found.name[0] != "_"]
-    sections = []
-    for module in [cdlearn, *(import_module(f"cdlearn.{name}") for name in public)]:
+    for module in public_modules():
         for name in module.__all__:
             write_page(module, name)
-        title, rows = module.__name__, "".join(f"   {name}\n" for name in module.__all__)
-        sections.append(
-            f"{title}\n{'-' * len(title)}\n\n.. automodule:: {title}\n\n"
-            f".. autosummary::\n   :nosignatures:\n   :toctree: generated\n\n{rows}"
-        )
-    (GENERATED / "tables.inc").write_text("\n".join(sections))
+
+
+def link_names(text, module):
+    for name in module.__all__:
+        text = text.replace(f"`{name}`", f"{{py:obj}}`~{module.__name__}.{name}`")
+    return text
+
+
+def toctree(pages, option):
+    return "\n".join(["", "```{toctree}", ":hidden:", option, "", *pages, "```", ""])
+
+
+def add_navigation(app, page, source):
+    """The pages are plain Markdown, so that they also read well in the repository."""
+    if page == "index":
+        source[0] = link_names(source[0], cdlearn)
+        for caption, links in re.findall(r"^\| (.+?) \| (\[.*)", source[0], re.M):
+            source[0] += toctree(re.findall(r"\(([\w-]+)\.md\)", links), f":caption: {caption}")
+    elif page == "api":
+        sections = re.split(r"^(?=## )", source[0], flags=re.M)
+        titles = [section.partition("\n")[0] for section in sections]
+        for module in public_modules():
+            k = titles.index(f"## {module.__name__}")
+            if missing := [name for name in module.__all__ if f"`{name}`" not in sections[k]]:
+                getLogger(__name__).warning(f"api.md lacks {missing} of {module.__name__}.")
+            pages = [f"generated/{module.__name__}.{name}" for name in module.__all__]
+            sections[k] = link_names(sections[k], module) + toctree(pages, "")
+        source[0] = "".join(sections)
 
 
 def escape_formulas(app, what, name, member, options, lines):
@@ -75,4 +101,5 @@ def escape_formulas(app, what, name, member, options, lines):
 
 def setup(app):
     app.connect("builder-inited", write_reference, priority=0)
+    app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", escape_formulas, priority=0)
