@@ -63,7 +63,8 @@ def _options(problem: Problem) -> list[Options]:
     is_single = problem.data.y.ndim == 1 and spec.loss in ("gaussian", "binomial", "poisson")
     if not (spec.l1_ratio and (is_single or spec.loss in ("cox", "multitask"))):
         return []
-    return [{"n_alphas": n_alphas} for n_alphas in (7, 3, 1, 20)]
+    # Its Cox model can diverge along a short path.
+    return [{"n_alphas": n_alphas} for n_alphas in [50] * (spec.loss == "cox") + [7, 3, 1, 20]]
 
 
 ADELIE = Entrant("adelie", fit, options=_options, layout=in_columns, digits=8, threads="argument")

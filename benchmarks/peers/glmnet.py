@@ -153,6 +153,8 @@ def _options(problem: Problem) -> list[Options]:
     if spec.group_size > 1:
         return []
     lengths = [7, 20, 1] if spec.l1_ratio else [1, 7] if spec.alpha else [1]
+    if spec.loss == "cox":  # with no line search, it can diverge along a short path
+        lengths = [50, *lengths]
     first, *others = methods(problem, spec.loss)
     choices = [(lengths[0], method) for method in (first, *others)]
     choices += [(length, first) for length in lengths[1:]]

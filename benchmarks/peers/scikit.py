@@ -168,7 +168,7 @@ def _fit_coxnet(X: Any, y: Any, *, spec: Spec, n_alphas: int, tol: float) -> Mod
 
 
 def _coxnet_options(problem: Problem) -> list[Options]:
-    return [{"n_alphas": n} for n in (7, 1, 20)] * (problem.parameters["spec"].loss == "cox")
+    return [{"n_alphas": n} for n in (50, 7, 1, 20)] * (problem.parameters["spec"].loss == "cox")
 
 
 SCIKIT_LEARN = Entrant(
