@@ -105,9 +105,12 @@ class PenalisedRegressor(PenalisedModel, LinearRegressor):
             solutions = [self._solve(first, guesses[0], settings, gram)]
             return solutions[0].x[None], solutions
         first.design.source.begin_copy()
+        gradients = first.first_gradients(targets) if gram is not None and data.is_dense else None
 
         def fit(share: Dataset, k: int) -> Solution:
             problem = self._problem(share, self.alpha, targets[k])
+            if gradients is not None:
+                problem = replace(problem, first_gradient=gradients[k])
             return self._solve(problem, guesses[k], settings, gram)
 
         solutions = side_by_side(fit, data, len(targets))

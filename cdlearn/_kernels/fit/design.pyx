@@ -2,7 +2,8 @@
 
 With K outputs the matrix is X repeated by a Kronecker product, and is never formed: coordinate c
 is feature c // K in output c % K. Where X is stored by rows, a full scan reads it so, and the
-columns that are read singly are first fetched into a transposed copy.
+columns that are read singly are first fetched into a transposed copy. On dense X, one
+matrix product serves all outputs.
 """
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
+from ..data.products cimport add_sums, fill_dots
 from ..memory cimport allocate, release
 from ..simd cimport plain_axpy
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 from .workspace cimport fixed
+
+from ..data.products import correlations
 
 
 cdef enum:
@@ -21,6 +25,8 @@ cdef enum:
     BAND = 2048
     # Fetching a value from a dense row reads a whole line of the cache, and then writes it.
     FETCH_BYTES = 128
+    # A matrix product is this many times as quick, for each coordinate, as reading it singly.
+    PRODUCT_GAIN = 3
 
 
 cdef class DesignView:
@@ -85,6 +91,8 @@ cdef class DesignView:
         """out[k] = column coordinates[k] @ v; or, if it `scatters`, out[coordinates[k]]."""
         if count == 0:
             return 0
+        if n_features := _features_of_product(self, coordinates, count):
+            return _multiply(self, coordinates, count, n_features, v, out, False, scatters)
         cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count), first = 0, last, k
         cdef int team = team_size(work // 4, self.workspace.n_threads)
         cdef Py_ssize_t cost = work // count + 1, _chunk = 2 * <Py_ssize_t>GRAIN // cost + 1
@@ -105,6 +113,9 @@ cdef class DesignView:
 
     cdef int correlate_by_rows(self, const double* v, double* out) except -1 nogil:
         """out[c] = column c @ v, for every coordinate. Each thread sums a share of the rows."""
+        if self.n_outputs > 1 and self.stored.is_dense:
+            with gil:
+                return _correlate_dense_rows(self, v, out)
         cdef Py_ssize_t width = self.stored.length, n = self.n_rows, k, c, i, run
         cdef Py_ssize_t work = self.stored.n_stored + n * <Py_ssize_t>VISIT
         cdef int part, team = team_size(min(work // 12, work * GRAIN // (2 * width)),
@@ -133,6 +144,8 @@ cdef class DesignView:
         """out += sum(x[k] * column coordinates[k]). Each thread owns a band of the rows."""
         if count == 0:
             return 0
+        if n_features := _features_of_product(self, coordinates, count):
+            return _multiply(self, coordinates, count, n_features, x, out, True, False)
         cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count), n = self.n_rows
         cdef int team = team_size(work // 8, self.workspace.n_threads * self.columns.is_sorted)
         cdef Py_ssize_t n_bands = team * (n // (team * BAND) + 1 if self.columns.is_dense else 1)
@@ -148,6 +161,52 @@ cdef class DesignView:
             spend(&self.workspace.spent, (last - first) * cost)
             first = last
         return 0
+
+
+cdef Py_ssize_t _features_of_product(DesignView X, const Py_ssize_t* coordinates,
+                                     Py_ssize_t count) noexcept nogil:
+    """The runs of coordinates that share a feature; zero if they do not repay a matrix product."""
+    cdef Py_ssize_t k, n_runs = 1
+    if X.n_outputs == 1 or not X.columns.is_dense:
+        return 0
+    for k in range(1, count):
+        n_runs += column_of(X, coordinates[k]) != column_of(X, coordinates[k - 1])
+    return n_runs if n_runs * (X.n_outputs + 3) < PRODUCT_GAIN * count and count > 24 else 0
+
+
+cdef int _multiply(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t count,
+                   Py_ssize_t n_features, const double* v, double* out, bint combines,
+                   bint scatters) except -1 nogil:
+    """`combine` or `correlate`, through a table with a row for each feature."""
+    cdef Py_ssize_t k, row = -1, size = n_features * X.n_outputs
+    cdef double* table = <double*>allocate(8 * (size + n_features + count))
+    cdef Py_ssize_t* chosen = <Py_ssize_t*>(table + size)
+    cdef Py_ssize_t* cells = chosen + n_features
+    memset(table, 0, size * sizeof(double))
+    for k in range(count):
+        row += row < 0 or chosen[row] != column_of(X, coordinates[k])
+        chosen[row] = column_of(X, coordinates[k])
+        cells[k] = row * X.n_outputs + output_of(X, coordinates[k])
+        table[cells[k]] = v[k] if combines else 0
+    try:
+        if combines:
+            return add_sums(X.columns, chosen, n_features, table, X.n_outputs, out,
+                            X.workspace.n_threads)
+        fill_dots(X.columns, chosen, n_features, v, X.n_outputs, table, X.workspace.n_threads)
+        for k in range(count):
+            out[coordinates[k] if scatters else k] = table[cells[k]]
+        return 0
+    finally:
+        release(table)
+
+
+cdef int _correlate_dense_rows(DesignView X, const double* v, double* out) except -1:
+    cdef Py_ssize_t c
+    cdef const double[:, ::1] sums = correlations(
+        X.stored, True, <double[:X.n_outputs, :X.n_rows]><double*>v, X.workspace.n_threads)
+    for c in range(X.size):
+        out[c] = sums[output_of(X, c), column_of(X, c)]
+    return 0
 
 
 cdef void _add_band(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t first, Py_ssize_t last,

@@ -25,10 +25,11 @@ cdef class CompiledProblem:
     """loss(Xw + intercept + offset) + penalty(w), with the intercept always at its best.
 
     Given the `gram` matrix of all columns, least squares needs no pass over X after the first.
+    Given also the `first_gradient`, that at zero, it needs none.
     """
 
     def __init__(self, DesignView design, Loss loss, Penalty penalty, bint has_intercept,
-                 offset=None, gram=None):
+                 offset=None, gram=None, first_gradient=None):
         self.design, self.loss, self.penalty, self.offset = design, loss, penalty, offset
         self.workspace, self.predictor = design.workspace, Predictor(loss, has_intercept)
         self.w, self.gradient = np.zeros(design.size), np.empty(design.size)
@@ -61,9 +62,13 @@ cdef class CompiledProblem:
         self.mean_curvature = np.asarray(self.predictor.hessian.curvature)[
             :self.predictor.length].sum() / self.predictor.length
         if gram is not None and not self.list_support():
-            with nogil:
-                self.scan(0)
-            self.gram, self.first_gradient = gram, np.array(self.gradient)
+            if first_gradient is None:
+                with nogil:
+                    self.scan(0)
+                self.gram, self.first_gradient = gram, np.array(self.gradient)
+            else:
+                self.gram, self.first_gradient = gram, first_gradient
+                self.evaluate_by_gram()
 
     def start_at(self, guess) -> None:
         """Move to the feasible point nearest to a guess, or to zero if that is None."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.design import Design
+from ..._kernels.data.products import correlations
 from ..._kernels.data.scans import inner
 from ..._kernels.fit.design import DesignView
 from ..._kernels.fit.driver import Driver
@@ -41,6 +42,8 @@ class Problem:
     has_intercept: bool
     level: Any = 0.0
     offset: Floats | None = None
+    # The loss's gradient at zero coefficients, if it is known.
+    first_gradient: Floats | None = None
 
     @property
     def means(self) -> Floats:
@@ -77,7 +80,7 @@ class Problem:
             *(np.repeat(a, n_outputs) if n_outputs > 1 else a for a in arrays),
             n_outputs, Workspace(costs.UNITS, design.n_threads, source.gram_capacity),
         )  # fmt: skip
-        return CompiledProblem(view, self.loss, self.penalty, self.has_intercept, self.offset, gram)
+        return CompiledProblem(view, self.loss, self.penalty, self.has_intercept, self.offset, gram, self.first_gradient)
 
     def whole_gram(self, n_points: int) -> Floats | None:
         """The Gram matrix of all columns, if it costs less than the passes over X that it saves."""
@@ -87,6 +90,14 @@ class Problem:
         saved = (PASSES + 2 * (n_points - 1)) * (scan - 4 * costs.gram_epoch(*[len(design)] * 2))
         is_cheaper = costs.direct_solve(design) + 20 * costs.PYTHON_CALL < saved
         return design.gram() if is_cheaper else None
+
+    def first_gradients(self, targets: list[Floats]) -> Floats:
+        """For least squares on dense X, a `first_gradient` for each target, from one pass."""
+        design, source = self.design, self.design.source
+        residuals = -self.loss.weights * np.array(targets)
+        products = correlations(source.stored, source.transposed, residuals, design.n_threads)
+        products = products if design.ids is None else products.take(design.ids, axis=1)
+        return products * (design.norms > 0)
 
     def driver(self, compiled: CompiledProblem, steering: Any = None) -> Driver:
         design, n_blocks = self.design, len(self.penalty.weights)

@@ -1,0 +1,111 @@
+"""Products of dense vectors with several others at once, so that each is read from memory once.
+
+A few vectors at a time are shifted and widened into a panel. No sum depends on the threads.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.string cimport memset
+
+from ..simd cimport simd_axpy
+from ..work cimport QUANTUM, share, spend, team_size
+from .storage cimport advance, shift_of
+
+
+cdef extern from "simd_panels.h" nogil:
+    void simd_panel_dots(const double* panel, Py_ssize_t width, Py_ssize_t n, const double* v,
+                         Py_ssize_t stride, Py_ssize_t n_outputs, double* out)
+    void simd_panel_sums(const double* panel, Py_ssize_t width, Py_ssize_t n,
+                         const double* factors, Py_ssize_t n_outputs, double* out,
+                         Py_ssize_t stride)
+
+
+cdef enum:
+    # The vectors in a panel, and the most entries of each: it must fit a thread's stack.
+    WIDTH = 12
+    DEPTH = 816
+    # Bands of entries begin at multiples of this, which is a whole tile at the widest.
+    TILE = 24
+
+
+cdef void _pack(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, Py_ssize_t first,
+                Py_ssize_t depth, double* panel) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(width):
+        memset(panel + j * depth, 0, depth * sizeof(double))
+        simd_axpy(A.any_values + (A.start[chosen[j]] + first) * A.value_size, A.value_type,
+                  shift_of(A, chosen[j]), advance(A.position_shift, first), 1, NULL,
+                  panel + j * depth, depth)
+
+
+cdef void _dots_of_panel(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, const double* v,
+                         Py_ssize_t n_outputs, double* out) noexcept nogil:
+    cdef double panel[WIDTH * DEPTH]
+    cdef Py_ssize_t first = 0, depth
+    memset(out, 0, width * n_outputs * sizeof(double))
+    while first < A.length:
+        depth = min(<Py_ssize_t>DEPTH, A.length - first)
+        _pack(A, chosen, width, first, depth, panel)
+        simd_panel_dots(panel, width, depth, v + first, A.length, n_outputs, out)
+        first += depth
+
+
+cdef int fill_dots(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* v,
+                   Py_ssize_t n_outputs, double* out, int n_threads) except -1 nogil:
+    """out[j, k] = A[chosen[j]] @ v[k]"""
+    cdef Py_ssize_t cost = A.length * (n_outputs + 4) // 8 + 1, first = 0, spent = 0, last, j
+    cdef int team = team_size(count * cost // 4, n_threads)
+    while first < count:
+        last = min(count, first + team * WIDTH * (<Py_ssize_t>QUANTUM // (WIDTH * cost) + 1))
+        for j in prange(first, last, <Py_ssize_t>WIDTH, num_threads=team, schedule="dynamic"):
+            _dots_of_panel(A, chosen + j, min(<Py_ssize_t>WIDTH, last - j), v, n_outputs,
+                           out + j * n_outputs)
+        spend(&spent, (last - first) * cost)
+        first = last
+    return 0
+
+
+cdef void _add_band(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* factors,
+                    Py_ssize_t n_outputs, double* out, Py_ssize_t band,
+                    Py_ssize_t n_bands) noexcept nogil:
+    cdef double panel[WIDTH * DEPTH]
+    cdef Py_ssize_t n_tiles = (A.length + TILE - 1) // TILE, j = 0, width
+    cdef Py_ssize_t first = TILE * share(n_tiles, band, n_bands)
+    cdef Py_ssize_t depth = min(A.length, TILE * share(n_tiles, band + 1, n_bands)) - first
+    while j < count and depth > 0:
+        width = min(<Py_ssize_t>WIDTH, count - j)
+        _pack(A, chosen + j, width, first, depth, panel)
+        simd_panel_sums(panel, width, depth, factors + j * n_outputs, n_outputs, out + first,
+                        A.length)
+        j += width
+
+
+cdef int add_sums(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* factors,
+                  Py_ssize_t n_outputs, double* out, int n_threads) except -1 nogil:
+    """out[k] += sum(factors[j, k] * A[chosen[j]])"""
+    cdef Py_ssize_t cost = A.length * (n_outputs + 4) // 8 + 1, first = 0, spent = 0, last, band
+    cdef int team = team_size(count * cost // 4, n_threads)
+    cdef Py_ssize_t n_bands = team * ((A.length - 1) // (team * DEPTH) + 1)
+    while first < count:
+        last = min(count, first + team * WIDTH * (<Py_ssize_t>QUANTUM // (WIDTH * cost) + 1))
+        for band in prange(n_bands, num_threads=team, schedule="dynamic"):
+            _add_band(A, chosen + first, last - first, factors + first * n_outputs, n_outputs, out,
+                      band, n_bands)
+        spend(&spent, (last - first) * cost)
+        first = last
+    return 0
+
+
+def correlations(Vectors X, bint by_rows, const double[:, ::1] targets, int n_threads):
+    """targets @ X, for a dense X that is stored by columns or `by_rows`."""
+    cdef const Py_ssize_t[::1] every = np.arange(X.n_vectors, dtype=np.intp)
+    cdef Py_ssize_t count = X.n_vectors, n_targets = len(targets)
+    cdef const double[:, ::1] v = np.ascontiguousarray(targets.T) if by_rows else targets
+    cdef double[:, ::1] out = np.zeros((n_targets, X.length) if by_rows else (count, n_targets))
+    with nogil:
+        if by_rows:
+            add_sums(X, &every[0], count, &v[0, 0], n_targets, &out[0, 0], n_threads)
+        else:
+            fill_dots(X, &every[0], count, &v[0, 0], n_targets, &out[0, 0], n_threads)
+    return np.asarray(out) if by_rows else np.asarray(out).T.copy()

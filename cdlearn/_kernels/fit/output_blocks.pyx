@@ -1,0 +1,163 @@
+"""A preconditioner for a Newton step with several outputs: the Hessian's block for each.
+
+Correlated features slow conjugate gradients far more than coupled outputs do, and K blocks cost a
+K-th as much to form as the whole Hessian. They need not be exact, so they sum a sample of the rows
+in float32, and serve for several steps.
+"""
+
+from libc.math cimport sqrt
+from libc.string cimport memcpy
+
+from ..data.any_storage cimport any_dot
+from ..data.gram cimport GramTask, fill_dense_gram
+from ..linalg.definite cimport factorise, solve_factored
+from ..memory cimport allocate, release
+from ..simd cimport plain_axpy
+from .design cimport column_of, output_of
+from .newton cimport is_free
+from .workspace cimport fixed, growing
+
+# The blocks may cost as much as this many products with the Hessian.
+cdef double MOST_PRODUCTS = 40
+# The share of its diagonal that is added to a block, to cover float32's rounding.
+cdef double DAMPING = 1e-5
+
+
+cdef inline Py_ssize_t _rows_wanted(Py_ssize_t size) noexcept nogil:
+    return 3 * size + 600
+
+
+cdef class OutputBlocks:
+    def __init__(self, Newton newton):
+        self.newton, self.model = newton, newton.model
+        fixed(self.model.workspace, &self.edges, self.model.design.n_outputs + 1)
+        fixed(self.model.workspace, &self.rows, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.weights, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.sqrt_weights, self.model.design.n_rows)
+        growing(self.model.workspace, &self.members)
+        growing(self.model.workspace, &self.factored)
+        growing(self.model.workspace, &self.ids)
+        growing(self.model.workspace, &self.scratch)
+        growing(self.model.workspace, &self.levels)
+
+    def __dealloc__(self):
+        release(self.factors)
+
+    cdef int prepare(self) except -1 nogil:
+        """Have factors for the free coordinates, and say so; unless they would cost too much."""
+        cdef Py_ssize_t k, i, size, count = 0, n_entries = 0, n = self.model.design.n_rows
+        cdef const Py_ssize_t* coordinates = self.model.working_set.coordinates
+        cdef double n_products = 0
+        cdef bint is_same = True
+        for k in range(self.model.design.n_outputs):
+            self.edges[k] = count
+            for i in range(self.model.size):
+                if output_of(self.model.design, coordinates[i]) == k and is_free(self.newton, i):
+                    is_same &= count < self.n_factored and self.factored[count] == coordinates[i]
+                    self.members[count], self.factored[count] = i, coordinates[i]
+                    count += 1
+            self.edges[k + 1], size = count, count - self.edges[k]
+            n_entries += size * size
+            n_products += size * size * (min(n, _rows_wanted(size)) / 4.0 + size / 3.0)
+        if is_same and count == self.n_factored and self.credit > 0:
+            return True
+        self.n_factored = 0
+        self.credit = 2 + self.model.workspace.costs.product * n_products / (
+            self.model.pass_cost / 2)
+        if not (count and self.credit < MOST_PRODUCTS
+                and sqrt(<double>n_entries) <= self.model.workspace.gram_capacity):
+            return False
+        release(self.factors)
+        self.factors = NULL
+        self.factors = <double*>allocate(n_entries * sizeof(double))
+        n_entries = 0
+        for k in range(self.model.design.n_outputs):
+            self.form(k, self.factors + n_entries)
+            n_entries += (self.edges[k + 1] - self.edges[k]) * (self.edges[k + 1] - self.edges[k])
+        self.n_factored = count
+        return True
+
+    cdef Py_ssize_t sample(self, Py_ssize_t k, Py_ssize_t n_wanted) noexcept nogil:
+        """Draw rows systematically, in proportion to their curvature in output k, and count them.
+        """
+        cdef Py_ssize_t i, count = 0, n = self.model.design.n_rows
+        cdef const double* curvature = &self.model.hessian.curvature[k * n]
+        cdef double spacing = self.model.hessian.totals[k] / n_wanted, due = spacing / 2
+        for i in range(n):
+            due -= min(curvature[i], spacing)
+            self.weights[i] = max(curvature[i], spacing) if due < 0 else 0
+            due += spacing * (due < 0)
+            self.sqrt_weights[i], self.rows[count] = sqrt(self.weights[i]), i
+            count += self.weights[i] > 0
+        return count
+
+    cdef int form(self, Py_ssize_t k, double* block) except -1 nogil:
+        """The Cholesky factor of output k's block."""
+        cdef Py_ssize_t i, j, size = self.edges[k + 1] - self.edges[k]
+        cdef const Py_ssize_t* members = self.members + self.edges[k]
+        cdef double* sums = self.scratch
+        cdef double total = 0
+        if size == 0:
+            return 0
+        cdef GramTask task = GramTask(self.ids, size, 0, self.rows,
+                                      self.sample(k, _rows_wanted(size)), self.sqrt_weights, block,
+                                      size, False, True)
+        for j in range(size):
+            self.ids[j] = column_of(self.model.design, self.factored[self.edges[k] + j])
+            task.is_rough &= 1e-20 < self.model.diagonal[members[j]] < 1e20
+        fill_dense_gram(self.model.design.columns, &task, self.model.workspace.n_threads)
+        for i in range(task.length):
+            total += self.weights[self.rows[i]]
+        for j in range(size):
+            if self.model.hessian.has_intercept and total > 0:
+                sums[j] = any_dot(self.model.design.columns, self.ids[j], -1, self.weights)
+                plain_axpy(sums, -sums[j] / total, block + j * size, j + 1)
+            # A sample may miss a rare feature.
+            i = members[j]
+            block[j * (size + 1)] = max(self.newton.pieces[i].curvature, 0) + (1 + DAMPING) * max(
+                block[j * (size + 1)], self.model.diagonal[i] / 2)
+        return factorise(block, size, size, self.model.workspace.n_threads)
+
+    cdef void remove_levels(self, double* v, bint is_before) noexcept nogil:
+        """A softmax ignores a feature's mean over the outputs, so only the penalty curves that.
+
+        Before the blocks are applied, that part of v is set aside and solved for. After, it returns.
+        """
+        cdef Py_ssize_t i, j, n_outputs = self.model.design.n_outputs
+        cdef const Py_ssize_t* coordinates = self.model.working_set.coordinates
+        cdef double mean
+        for i in range(self.model.size - n_outputs + 1):
+            if output_of(self.model.design, coordinates[i]) or not (
+                    self.newton.pieces[i].curvature > 0):
+                continue
+            mean = 0
+            for j in range(i, i + n_outputs):
+                if coordinates[j] - j != coordinates[i] - i or not is_free(self.newton, j):
+                    break
+                mean += v[j] / n_outputs
+            else:
+                if is_before:
+                    self.levels[i] = mean / self.newton.pieces[i].curvature
+                for j in range(i, i + n_outputs):
+                    v[j] -= mean if is_before else mean - self.levels[i]
+
+    cdef void solve(self, const double* residual, double* out) noexcept nogil:
+        """Write the free coordinates of the preconditioned residual, and zero the others."""
+        cdef Py_ssize_t k, j, size
+        cdef const double* block = self.factors
+        self.credit -= 1
+        memcpy(out, residual, self.model.size * sizeof(double))
+        if not self.model.problem.loss.is_diagonal:
+            self.remove_levels(out, True)
+        for j in range(self.n_factored):
+            self.scratch[j] = out[self.members[j]]
+        for k in range(self.model.design.n_outputs):
+            size = self.edges[k + 1] - self.edges[k]
+            solve_factored(block, size, size, self.scratch + self.edges[k])
+            block += size * size
+        for j in range(self.model.size):
+            out[j] = 0
+        for j in range(self.n_factored):
+            out[self.members[j]] = self.scratch[j]
+        if not self.model.problem.loss.is_diagonal:
+            self.remove_levels(out, False)
