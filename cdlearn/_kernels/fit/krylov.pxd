@@ -2,12 +2,14 @@ cimport cython
 
 from .model cimport Model
 from .newton cimport Newton
+from .output_blocks cimport OutputBlocks
 
 
 @cython.final
 cdef class Krylov:
     cdef Model model
     cdef Newton newton
+    cdef OutputBlocks blocks
     cdef double* inverse
     cdef double* image
     cdef Py_ssize_t n_iterations

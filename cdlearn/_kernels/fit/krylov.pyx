@@ -15,6 +15,8 @@ cdef class Krylov:
         self.newton, self.model = newton, newton.model
         growing(self.model.workspace, &self.inverse)
         growing(self.model.workspace, &self.image)
+        if self.model.design.n_outputs > 1 and self.model.design.columns.is_dense:
+            self.blocks = OutputBlocks(newton)
 
     cdef int multiply(self, const double* v) except -1 nogil:
         """image = the Hessian of the loss and the penalty times v."""
@@ -48,12 +50,15 @@ cdef class Krylov:
                 self.inverse[i] = 1 / (self.model.diagonal[i]
                                        + max(self.newton.pieces[i].curvature, 0))
         self.n_iterations = 0
+        cdef bint has_blocks = self.blocks is not None and self.blocks.prepare()
         while self.n_iterations < max_iterations:
             for i in range(size):
                 self.image[i] = self.inverse[i] * cg.residual[i]
-            turn(&cg, self.image)
-            if self.n_iterations and cg.size <= enough:
+            if self.n_iterations and plain_dot(cg.residual, self.image, size) <= enough:
                 break
+            if has_blocks:
+                self.blocks.solve(cg.residual, self.image)
+            turn(&cg, self.image)
             self.multiply(cg.direction)
             self.n_iterations += 1
             if not advance(&cg, self.image):

@@ -80,7 +80,15 @@ class Problem:
             *(np.repeat(a, n_outputs) if n_outputs > 1 else a for a in arrays),
             n_outputs, Workspace(costs.UNITS, design.n_threads, source.gram_capacity),
         )  # fmt: skip
-        return CompiledProblem(view, self.loss, self.penalty, self.has_intercept, self.offset, gram, self.first_gradient)
+        return CompiledProblem(
+            view,
+            self.loss,
+            self.penalty,
+            self.has_intercept,
+            self.offset,
+            gram,
+            self.first_gradient,
+        )
 
     def whole_gram(self, n_points: int) -> Floats | None:
         """The Gram matrix of all columns, if it costs less than the passes over X that it saves."""
