@@ -121,7 +121,7 @@ cdef class OutputBlocks:
     cdef void remove_levels(self, double* v, bint is_before) noexcept nogil:
         """A softmax ignores a feature's mean over the outputs, so only the penalty curves that.
 
-        Before the blocks are applied, that part of v is set aside and solved for. After, it returns.
+        That part of v is solved for before the blocks are applied, and is put back after.
         """
         cdef Py_ssize_t i, j, n_outputs = self.model.design.n_outputs
         cdef const Py_ssize_t* coordinates = self.model.working_set.coordinates
