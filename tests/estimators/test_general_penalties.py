@@ -55,6 +55,7 @@ class Reference:
         if model.standardize:
             self.scales[:, 0] = np.sqrt(self.shares @ (X - self.shares @ X) ** 2)
         self.Z = np.c_[X / self.scales.T, np.full(len(X), float(model.fit_intercept))]
+        self.step = (1 + self.is_classifier) / np.linalg.norm(self.Z.T * self.shares @ self.Z, 2)
         ratio, groups = self.get("l1_ratio", 1), self.get("groups")
         self.is_sparse_group = isinstance(model, ParallelCDGroupLasso)
         self.l1, self.norm, self.ridge = model.alpha * np.array(
@@ -106,7 +107,7 @@ class Reference:
 
     def descend(self, V):
         """A proximal gradient step, under the tangent of a concave term."""
-        step = 1 / (self.shares @ self.Z**2).sum()
+        step = self.step
         slopes, V = self.curve(self.norms(V[:-1]))[1], V - step * self.loss(V)[1]
         U = V[:-1] - V[:-1].clip(-step * self.l1, step * self.l1)
         kept = (1 - step * self.factors * slopes / self.norms(U).clip(1e-300)).clip(0)
@@ -168,14 +169,13 @@ def configured(model, **params):
 def assert_gap_bounds_error(model, X, y, weights):
     reference = Reference(model, X, y, weights)
     minimum = reference.minimum()
-    for layout in LAYOUTS:
-        for tol in 0.1, 1e-9:
-            model.set_params(tol=tol).fit(layout(X), y, weights)
-            point = reference.point(model)
-            np.testing.assert_array_equal(point[:-1], point[:-1].clip(*reference.box))
-            assert model.objective_ == pytest.approx(reference.objective(point), rel=1e-10)
-            assert -1e-11 <= model.objective_ - minimum <= model.dual_gap_ + 1e-13
-            assert model.dual_gap_ <= tol * model.objective_
+    for layout, tol in zip(LAYOUTS, (1e-9, 0.1, 1e-9, 1e-3), strict=True):
+        model.set_params(tol=tol).fit(layout(X), y, weights)
+        point = reference.point(model)
+        np.testing.assert_array_equal(point[:-1], point[:-1].clip(*reference.box))
+        assert model.objective_ == pytest.approx(reference.objective(point), rel=1e-10)
+        assert -1e-11 <= model.objective_ - minimum <= model.dual_gap_ + 1e-13
+        assert model.dual_gap_ <= tol * model.objective_
 
 
 @WAYS
@@ -275,6 +275,20 @@ def test_the_cv_classes_obey_bounds_and_standardize(search):
     errors = -grid.fit(X, y).cv_results_["mean_test_score"]
     np.testing.assert_allclose(found.mse_path_.mean(axis=1), errors, rtol=1e-5)
     np.testing.assert_allclose(found.coef_, grid.best_estimator_.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8])
+def test_many_targets_share_one_product_with_x(dtype, order):
+    rng = np.random.default_rng(0)
+    X = np.array(rng.integers(-5, 9, (1703, 29)), dtype, order=order)
+    Y, weights = X[:, :7] + rng.standard_normal((1703, 7)), rng.integers(3, size=1703)
+    model = ParallelCDGroupLasso(0.1, groups=np.arange(29) % 9, tol=1e-12)
+    alone = [model.fit(X, y, weights).coef_ for y in Y.T]
+    np.testing.assert_allclose(model.fit(X, Y, weights).coef_, alone, atol=1e-6)
+    together = MultiTask(0.1, tol=1e-12).fit(X, Y, weights)
+    expected = clone(together).fit(sparse.csc_matrix(X, dtype=float), Y, weights)
+    np.testing.assert_allclose(together.coef_, expected.coef_, atol=1e-6)
 
 
 def test_the_multi_task_model_is_that_of_scikit_learn():

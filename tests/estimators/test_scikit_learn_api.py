@@ -22,7 +22,13 @@ def test_every_public_estimator_is_registered():
     assert estimators - searches == {entry.cls for entry in REGISTRY}
 
 
-@parametrize_with_checks([entry.cls(tol=1e-16) for entry in REGISTRY])
+VARIANTS = [
+    cdlearn.ParallelCDLogisticRegression(multi_class="multinomial", l1_ratio=0.5, tol=1e-16),
+    cdlearn.ParallelCDLogisticRegression(multi_class="grouped", standardize=True, tol=1e-16),
+]
+
+
+@parametrize_with_checks([entry.cls(tol=1e-16) for entry in REGISTRY] + VARIANTS)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -40,6 +40,7 @@ def models():
         "targets": (c.ParallelCDLasso(0.05, penalty_weights=np.arange(6.0), **warm), X, targets),
         "names": (c.ParallelCDElasticNet(0.05, sampling=np.arange(1.0, 7)), frame, y),
         "groups": (c.ParallelCDGroupLasso(0.05, groups=groups, **warm), X, targets),
+        "tasks": (c.ParallelCDMultiTaskLasso(0.05, standardize=True), X, targets),
         "scad": (c.NonconvexCDRegressor(0.05, penalty="scad", **warm), X, y),
         "mask": (c.TVRegression(0.05, mask=mask), X, targets),
         "mask_classes": (c.TVClassifier(mask=mask, isotropic=False), X, labels),

@@ -55,6 +55,13 @@ OWN_PARAMETERS = {
         "l1_ratio": _RATIO,
         "penalty_weights": _WEIGHTS,
         "class_weight": _CLASSES,
+        "standardize": _FLAG,
+        "bounds": (None, None, (-0.1, 0.3)),
+    },
+    "ParallelCDMultiTaskLasso": {
+        "l1_ratio": _RATIO,
+        "penalty_weights": _WEIGHTS,
+        "standardize": _FLAG,
     },
     "NonconvexCDRegressor": {
         "penalty": ("mcp", "scad"),
@@ -207,7 +214,12 @@ class Problem(Recipe):
             own["alpha"] = self.strength * size / unit**power
         elif self.name != "KaczmarzRegressor":
             y_scale = 1 if self.entry.is_classifier else self.y_scale
-            own["alpha"] = self.strength * self.x_scale * y_scale
+            x_scale = 1 if own.get("standardize") else self.x_scale
+            own["alpha"] = self.strength * x_scale * y_scale
+            # The oracle's measure of stationarity knows no upper limit, so these need a gap.
+            has_gap = self.strength and own.get("penalty_weights") is None
+            if (bounds := own.pop("bounds", None)) and has_gap:
+                own["bounds"] = tuple(side * y_scale / self.x_scale for side in bounds)
         return {**own, "fit_intercept": self.fit_intercept}
 
 

@@ -24,7 +24,14 @@ class Oracle:
         if getattr(model, "class_weight", None):
             weights = weights * np.where(y > 0, model.class_weight[1], 1)
         self.X, self.y, weights = (a[weights > 0].astype(np.longdouble) for a in (X, y, weights))
-        self.loss, self.terms = loss_of(model, self.y, weights), penalty_of(model, X.shape[1])
+        scales = 1.0
+        if getattr(model, "standardize", False):
+            # A constant column is held at zero, as if it were empty.
+            self.X[:, np.ptp(self.X, axis=0) == 0] = 0
+            deviations = self.X - np.average(self.X, axis=0, weights=weights)
+            scales = np.sqrt(np.average(deviations**2, axis=0, weights=weights)).astype(float)
+        self.loss = loss_of(model, self.y, weights)
+        self.terms = penalty_of(model, X.shape[1], scales)
         self.is_convex = not any(isinstance(term, Concave) for term in self.terms)
         self.is_positive = getattr(model, "positive", False)
         self.fit_intercept, self.shares = model.fit_intercept, weights / weights.sum()

@@ -245,8 +245,8 @@ def _composite(penalty, alpha, p):
             return [Affine(penalty.matrix, penalty.values)]
 
 
-def penalty_of(model, p):
-    """The terms that a model adds to its loss."""
+def penalty_of(model, p, scales=1.0):
+    """The terms that a model adds to its loss. Only the elastic net's take `scales`."""
     params = model.get_params(deep=False)
     alpha, ratio = params.get("alpha"), params.get("l1_ratio", 1)
     given = params.get("penalty_weights")
@@ -257,8 +257,11 @@ def penalty_of(model, p):
             | "ParallelCDElasticNet"
             | "ParallelCDLogisticRegression"
             | "ParallelCDGLM"
+            | "ParallelCDMultiTaskLasso"
         ):
-            terms = [lasso(p, alpha * ratio * weights), Ridge(alpha * (1 - ratio) * weights / 2)]
+            costs = alpha * weights * scales
+            terms = [lasso(p, ratio * costs), Ridge((1 - ratio) * costs * scales / 2)]
+            terms += [Bounds(*params["bounds"])] if params.get("bounds") else []
         case "ParallelCDGroupLasso":
             terms = sparse_groups(p, alpha, ratio, model.groups, given)
         case "NonconvexCDRegressor":

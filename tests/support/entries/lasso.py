@@ -7,6 +7,8 @@ import cdlearn
 from .. import objectives
 from ..entry import BAD_ALPHA, BAD_L1_RATIO, BAD_PENALTY_WEIGHTS, BAD_POSITIVE, Entry
 
+BAD_BOUNDS = tuple(("bounds", value) for value in (0, (1, 0), (np.nan, 1), ([0] * 5, 1)))
+
 ENTRIES = [
     Entry(
         cdlearn.ParallelCDLasso,
@@ -20,7 +22,15 @@ ENTRIES = [
         objectives.elastic_net,
         params={"alpha": 0.05},
         in_units=lambda c: {"alpha": 0.025 * (c + 1), "l1_ratio": c / (c + 1)},
-        bad_params=BAD_ALPHA + BAD_L1_RATIO + BAD_POSITIVE + BAD_PENALTY_WEIGHTS,
+        bad_params=BAD_ALPHA + BAD_L1_RATIO + BAD_POSITIVE + BAD_PENALTY_WEIGHTS + BAD_BOUNDS,
+    ),
+    # The common tests give it one target, on which it is the elastic net.
+    Entry(
+        cdlearn.ParallelCDMultiTaskLasso,
+        objectives.elastic_net,
+        params={"alpha": 0.05},
+        in_units=lambda c: {"alpha": 0.05 * c},
+        bad_params=(*BAD_ALPHA, *BAD_L1_RATIO, *BAD_PENALTY_WEIGHTS, ("standardize", "yes")),
     ),
 ]
 
