@@ -125,6 +125,15 @@ cdef class CompiledProblem:
     cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil:
         """Hear that these blocks of w have changed."""
         cdef Py_ssize_t k
+        if count and self.n_listed < self.optimality.n_blocks:
+            # An idle member of a working set may have been screened out, and have moved since.
+            memset(self.is_fresh, 0, self.optimality.n_blocks)
+            for k in range(self.n_listed):
+                self.is_fresh[self.listed[k]] = True
+            for k in range(count):
+                if not self.is_fresh[blocks[k]]:
+                    self.listed[self.n_listed] = blocks[k]
+                    self.n_listed += 1
         for k in range(count):
             self.bounds[blocks[k]] = INFINITY
         memset(self.is_fresh, 0, self.optimality.n_blocks)
