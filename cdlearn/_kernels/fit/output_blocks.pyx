@@ -67,6 +67,7 @@ cdef class OutputBlocks:
         if not (count and self.credit < MOST_PRODUCTS
                 and sqrt(<double>n_entries) <= self.model.workspace.gram_capacity):
             return False
+        self.model.design.fetch(coordinates, self.model.size)
         release(self.factors)
         self.factors = NULL
         self.factors = <double*>allocate(n_entries * sizeof(double))
