@@ -110,8 +110,9 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         if self._has_log_link and (is_outside := y <= 0 if is_gamma else y < 0).any():
             row = int(np.argmax(is_outside))
             raise ValueError(
-                f"family={self.family!r} needs y {'>' if is_gamma else '>='} 0, but row {row}{place} "
-                f"has y={y[row]:g}." + " family='tweedie' allows zeros." * bool(y[row] == 0)
+                f"family={self.family!r} needs y {'>' if is_gamma else '>='} 0, but row "
+                f"{row}{place} has y={y[row]:g}."
+                + " family='tweedie' allows zeros." * bool(y[row] == 0)
             )
 
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:

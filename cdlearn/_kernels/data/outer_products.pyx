@@ -12,14 +12,17 @@ from ..growing cimport reallocate
 from ..memory cimport allocate, release
 from ..work cimport spend
 from .any_storage cimport any_entry, any_position
+from .storage cimport Compressed64x32, entry, position
 
 
 cdef enum:
-    # Positions gathered at a time.
-    BLOCK = 128
+    # Positions gathered at a time: at most so many, and fewer if their lists could get long.
+    MOST_POSITIONS = 1024
+    FEWEST_POSITIONS = 128
+    MOST_ENTRIES = 1 << 19
 
 
-cdef void _add_pairs(const Entry* entries, Py_ssize_t count, Py_ssize_t known, double weight,
+cdef inline void _add_pairs(const Entry* entries, Py_ssize_t count, Py_ssize_t known, double weight,
                      double* out, Py_ssize_t stride) noexcept nogil:
     cdef Py_ssize_t j = count - 1, k
     cdef double scaled
@@ -31,34 +34,83 @@ cdef void _add_pairs(const Entry* entries, Py_ssize_t count, Py_ssize_t known, d
         j -= 1
 
 
+ctypedef fused Source:
+    Compressed64x32
+    Vectors
+
+
+cdef inline Py_ssize_t _gather(Source A, Py_ssize_t vector, Py_ssize_t i, Py_ssize_t k,
+                               Py_ssize_t first, Py_ssize_t last, const Py_ssize_t* growth,
+                               Py_ssize_t* ends, Entry* entries) noexcept nogil:
+    """Append entries from k on to the lists of their positions, and return the first beyond `last`.
+    """
+    cdef Py_ssize_t at, stop = A.stop[vector]
+    while k < stop:
+        if Source is Vectors:
+            at = any_position(A, vector, k)
+        else:
+            at = position(A, vector, k)
+        if at >= last:
+            break
+        if Source is Vectors:
+            entries[ends[at - first]] = Entry(i, any_entry(A, vector, k))
+        else:
+            entries[ends[at - first]] = Entry(i, entry(A, vector, k))
+        ends[at - first] += growth[at - first]
+        k += 1
+    return k
+
+
 cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, Py_ssize_t known,
                           const double* weights, double* out, Py_ssize_t stride) except -1 nogil:
-    """The rows of the lower triangle from `known` on. The indices of A must be sorted."""
-    cdef Py_ssize_t first = 0, spent = 0, last, i, k, at, row_length = size | 1
-    cdef Py_ssize_t count[BLOCK]
-    cdef Entry* entries = <Entry*>allocate((BLOCK + 1) * row_length * sizeof(Entry))
-    cdef Py_ssize_t* cursor = <Py_ssize_t*>(entries + BLOCK * row_length)
+    """The rows of the lower triangle from `known` on. The indices of A must be sorted.
+
+    A block of positions is gathered into lists, which are interleaved so that short ones stay
+    in the cache. They are then visited by length, so that the loops' ends are predictable.
+    """
+    cdef Py_ssize_t first = 0, spent = 0, n_positions, i, k, at, count, longest, work
+    cdef Py_ssize_t width = min(max(MOST_ENTRIES // (size + 1), FEWEST_POSITIONS), MOST_POSITIONS)
+    # Where each list ends, how far an entry moves that, and the next list of the same length.
+    cdef Py_ssize_t ends[MOST_POSITIONS]
+    cdef Py_ssize_t growth[MOST_POSITIONS]
+    cdef Py_ssize_t following[MOST_POSITIONS]
+    # An odd spacing spreads a list over the sets of the cache.
+    cdef Py_ssize_t spacing = width + 5
+    cdef Entry* entries = <Entry*>allocate((spacing + 2) * (size + 1) * sizeof(Entry))
+    cdef Entry* listed = entries + spacing * (size + 1)
+    cdef Py_ssize_t* cursor = <Py_ssize_t*>(listed + size + 1)
+    cdef Py_ssize_t* heads = cursor + size
+    cdef bint is_usual = A.value_size == 8 and A.index_size == 4
     for i in range(size):
-        cursor[i] = A.start[chosen[i]]
+        cursor[i], heads[i + 1] = A.start[chosen[i]], -1
         if i >= known:
             memset(out + i * stride, 0, (i + 1) * sizeof(double))
     try:
         while first < A.length:
-            last = min(first + <Py_ssize_t>BLOCK, A.length)
-            memset(count, 0, sizeof(count))
+            n_positions, longest = min(width, A.length - first), 0
+            for at in range(n_positions):
+                ends[at], growth[at] = at, spacing * (weights[first + at] != 0)
             for i in range(size):
-                k = cursor[i]
-                while k < A.stop[chosen[i]] and any_position(A, chosen[i], k) < last:
-                    at = any_position(A, chosen[i], k) - first
-                    entries[at * row_length + count[at]] = Entry(i, any_entry(A, chosen[i], k))
-                    count[at] += weights[first + at] != 0
-                    k += 1
-                cursor[i] = k
-            for at in range(last - first):
-                _add_pairs(entries + at * row_length, count[at], known, weights[first + at], out,
-                           stride)
-                spend(&spent, count[at] * count[at] + size // 32 + 1)
-            first = last
+                if is_usual:
+                    cursor[i] = _gather(<Compressed64x32>A, chosen[i], i, cursor[i], first,
+                                        first + n_positions, growth, ends, entries)
+                else:
+                    cursor[i] = _gather[Vectors](A, chosen[i], i, cursor[i], first,
+                                                 first + n_positions, growth, ends, entries)
+            for at in range(n_positions):
+                if ends[at] > at and entries[ends[at] - spacing].vector >= known:
+                    count = <unsigned int>(ends[at] - at) // <unsigned int>spacing
+                    following[at], heads[count], longest = heads[count], at, max(longest, count)
+            for count in range(1, longest + 1):
+                at, heads[count], work = heads[count], -1, count * count + 1
+                while at >= 0:
+                    for k in range(count):
+                        listed[k] = entries[at + k * spacing]
+                    _add_pairs(listed, count, known, weights[first + at], out, stride)
+                    spend(&spent, work)
+                    at = following[at]
+            spend(&spent, n_positions + size)
+            first += n_positions
     finally:
         release(entries)
     return 0

@@ -21,6 +21,8 @@ cdef class GrowingGram:
     # How many leading coordinates it holds, and a count of the times that those have changed.
     cdef Py_ssize_t size, version
     cdef bint is_sketch
+    # How many times a matrix product has filled some of it.
+    cdef Py_ssize_t n_products
     # The rows that it sums over, their weights and the square roots of those.
     cdef Py_ssize_t n_rows
     cdef Py_ssize_t* rows

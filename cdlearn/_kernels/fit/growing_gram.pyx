@@ -22,6 +22,8 @@ cdef enum:
     WORTH_PACKING = 10
     # Sparse columns are also kept by rows while they take no more bytes than this.
     MOST_KEPT_BYTES = 1 << 24
+    # Listing them costs several products, so it waits until there have been this many.
+    WORTH_KEEPING = 5
 
 
 cdef class GrowingGram:
@@ -121,6 +123,10 @@ cdef class GrowingGram:
         cdef double spacing = self.hessian.totals[0] * RUN / n_wanted, due = spacing / 2
         cdef double mass, factor = 1
         self.is_sketch, self.n_rows, self.total_weight = n_wanted < n, 0, 0
+        if not self.design.columns.is_dense:
+            # Sparse columns are never sketched, and their kernels read the curvature itself.
+            self.n_rows, self.total_weight = n, self.hessian.totals[0]
+            return
         for run in range((n + RUN - 1) // RUN):
             if self.is_sketch:
                 mass = 0
@@ -153,6 +159,7 @@ cdef class GrowingGram:
                                       self.sqrt_weights, self.matrix.values, self.matrix.stride,
                                       False, False)
         cdef bint is_centred = True
+        cdef const double* curvature = &self.hessian.curvature[0]
         for i in range(size):
             self.ids[i] = column_of(self.design, self.working_set.coordinates[i])
         for i in range(known, size):
@@ -160,10 +167,11 @@ cdef class GrowingGram:
         if self.design.columns.is_dense:
             fill_dense_gram(self.design.columns, &task, self.workspace.n_threads)
         elif _keeps_rows(self, self.design.pass_cost(self.working_set.coordinates, size)):
-            self.by_rows.fill_gram(self.ids, size, known, self.weights, task.out, task.stride)
+            self.by_rows.fill_gram(self.ids, size, known, curvature, task.out, task.stride)
         else:
-            fill_sparse_gram(self.design.columns, self.ids, size, known, self.weights, task.out,
+            fill_sparse_gram(self.design.columns, self.ids, size, known, curvature, task.out,
                              task.stride)
+        self.n_products += 1
         if self.is_sketch and not is_centred:
             self.design.correlate(self.working_set.coordinates + known, size - known, self.weights,
                                   self.sums + known, False)
@@ -182,5 +190,5 @@ cdef inline bint _is_one_product(GrowingGram gram) noexcept nogil:
 cdef inline bint _keeps_rows(GrowingGram gram, double pass_cost) noexcept nogil:
     """Whether sparse columns that take so long to read are few enough to keep by rows."""
     cdef double capacity = gram.workspace.gram_capacity
-    return pass_cost / gram.workspace.costs.sparse_entry * sizeof(Entry) < min(
-        <double>MOST_KEPT_BYTES, capacity * capacity)
+    return gram.n_products >= WORTH_KEEPING and pass_cost * sizeof(Entry) < (
+        gram.workspace.costs.sparse_entry * min(<double>MOST_KEPT_BYTES, capacity * capacity))

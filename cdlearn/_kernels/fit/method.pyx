@@ -24,7 +24,8 @@ cdef class Method:
     def __init__(self, Model model, steering):
         self.model, self.sweeps, self.newton = model, Sweeps(model, steering), Newton(model)
         self.krylov, self.costs = Krylov(self.newton), model.workspace.costs
-        self.expected = 20 if model.design.columns.is_dense else 6
+        self.expected = 20 if model.design.columns.is_dense else 6 if (
+            model.problem.loss.is_quadratic) else 12
         self.reuse = self.sketch_factor = 1
 
     cdef double sweep_cost(self, bint has_gram, Py_ssize_t n_nonzero) noexcept nogil:

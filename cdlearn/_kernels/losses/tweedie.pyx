@@ -9,7 +9,7 @@ import numpy as np
 cimport cython
 from libc.math cimport fabs
 
-from ..simd cimport simd_exp
+from ..simd cimport plain_dot, simd_exp
 from .loss cimport CHUNK, Loss
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
@@ -75,12 +75,21 @@ cdef class Tweedie(Loss):
                     value[i] += (rising - falling) * t / (k + 1)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double total = 0
-        for i in range(self.n_rows if scale < 1 else 0):
-            total += _chi_squared(self.a, self.b, self.weight[i] * self.powers[i], gradient[i],
-                                  scale * gradient[i])
-        return min(total, (1 - scale) * value)
+        """`_chi_squared` at the dual scale * gradient, in a form that has no branch."""
+        cdef Py_ssize_t i, first = 0, count
+        cdef double ratios[CHUNK]
+        cdef double total = 0, a = self.a, b = self.b, g, tilt
+        cdef const double* weight = &self.weight[0]
+        cdef const double* powers = &self.powers[0]
+        while first < self.n_rows and scale < 1:
+            count = min(<Py_ssize_t>CHUNK, self.n_rows - first)
+            for i in range(first, first + count):
+                g, tilt = gradient[i], (a + b) * gradient[i]
+                ratios[i - first] = g / max(
+                    2 * weight[i] * powers[i] + tilt + min(tilt, scale * tilt),
+                    (1 + scale) * max(a * g, b * g) + 1e-300)
+            total, first = total + plain_dot(ratios, gradient + first, count), first + count
+        return (1 - scale) * min((1 - scale) * total, value)
 
     def divergence(self, eta, const double[::1] residual, const double[::1] dual) -> float:
         """As for `Squared`, but a bound. It is vast if the dual is not a possible residual."""
