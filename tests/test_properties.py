@@ -68,6 +68,7 @@ def fitted(problem, fit):
             if not (f"cdlearn{os.sep}_" in origin.filename and origin.line.startswith("raise")):
                 raise
             is_sound = problem.has_weight and "scale" not in str(error)
+            is_sound &= not problem.power or np.any(y if weights is None else y * weights)
             assert fit.is_capped or not is_sound, f"it takes sound data: {error}"
             return None, None
     assert bool(caught) != model.converged_, "it warns exactly when it has not converged"
@@ -176,6 +177,7 @@ def test_a_fit_refuses_or_tells_the_truth(name, record_property):
 
 CONVEX = [
     *((name, {}) for name in OWN_PARAMETERS if name[:3] not in ("Non", "Kac", "Com")),
+    *(("ParallelCDGLM", {"family": name}) for name in ("poisson", "gamma", "tweedie", "huber")),
     *(("CompositeCDRegressor", {"loss": loss}) for loss in DEGREES),
     *(("CompositeCDRegressor", {"penalty": p}) for p in PENALTIES if p not in WITHOUT_A_GAP),
 ]

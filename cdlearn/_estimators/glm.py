@@ -112,7 +112,8 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
             raise ValueError(
                 f"family={self.family!r} needs y {'>' if is_gamma else '>='} 0, but row "
                 f"{row}{place} has y={y[row]:g}."
-                + " family='tweedie' allows zeros." * bool(y[row] == 0)
+                + " family='tweedie' allows zeros."
+                * bool(y[row] == 0)
             )
 
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:

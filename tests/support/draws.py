@@ -63,6 +63,13 @@ OWN_PARAMETERS = {
         "penalty_weights": _WEIGHTS,
         "standardize": _FLAG,
     },
+    "ParallelCDGLM": {
+        "family": ("gaussian", "poisson", "poisson", "gamma", "tweedie", "huber"),
+        "power": (1.5, 1.01, 1.99),
+        "delta": (1.0, 0.05),
+        "l1_ratio": _RATIO,
+        "penalty_weights": _WEIGHTS,
+    },
     "NonconvexCDRegressor": {
         "penalty": ("mcp", "scad"),
         "concavity": (None, 2.01, 50),
@@ -152,6 +159,12 @@ class Problem(Recipe):
         return ENTRIES[self.name]
 
     @property
+    def power(self):
+        """That of a Tweedie family, whose y is not negative, or else zero."""
+        powers = {"poisson": 1, "gamma": 2, "tweedie": self.own.get("power", 1.5)}
+        return powers.get(self.own.get("family"), 0)
+
+    @property
     def has_weight(self):
         return self.data[2] is None or self.data[2].any()
 
@@ -177,6 +190,9 @@ class Problem(Recipe):
             y = np.where(y > np.median(y), 1.0, -1.0)
             y[[0, -1]] = -1, 1
         else:
+            if self.power:
+                y = np.exp(y / np.abs(y).max() * 3) if y.any() else y + 1
+                y[1:] *= (y[1:] > 0.5) | (self.power == 2)
             y *= self.y_scale
             y[n // 2] *= self.y_outlier
         X[n // 3, slice(None) if self.seed % 2 else 0] *= self.x_outlier
@@ -215,7 +231,11 @@ class Problem(Recipe):
         elif self.name != "KaczmarzRegressor":
             y_scale = 1 if self.entry.is_classifier else self.y_scale
             x_scale = 1 if own.get("standardize") else self.x_scale
-            own["alpha"] = self.strength * x_scale * y_scale
+            own["alpha"] = (
+                self.strength * x_scale * y_scale ** (2 - self.power if self.power else 1)
+            )
+            if "delta" in own:
+                own["delta"] *= y_scale
             # The oracle's measure of stationarity knows no upper limit, so these need a gap.
             has_gap = self.strength and own.get("penalty_weights") is None
             if (bounds := own.pop("bounds", None)) and has_gap:

@@ -23,7 +23,7 @@ cdef enum:
 
 
 cdef inline void _add_pairs(const Entry* entries, Py_ssize_t count, Py_ssize_t known, double weight,
-                     double* out, Py_ssize_t stride) noexcept nogil:
+                            double* out, Py_ssize_t stride) noexcept nogil:
     cdef Py_ssize_t j = count - 1, k
     cdef double scaled
     cdef double* row
