@@ -162,6 +162,13 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
             self._check_offset(offset[weights > 0])
         return y, offset
 
+    def _judged(self, solution: Solution, data: Dataset, y: Data, k: int) -> Solution:
+        """A link cannot centre y, so even a constant one leaves some rounding. It hides nothing."""
+        is_exact = solution.certificate.baseline <= solution.certificate.floor
+        if is_exact and self._has_log_link and not solution.x.any():
+            return solution
+        return super()._judged(solution, data, y, k)
+
     def _baseline_shares(
         self, data: Dataset, y: Data, k: int, degree: int = 2
     ) -> tuple[float, float]:

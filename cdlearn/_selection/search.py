@@ -110,10 +110,12 @@ class Search:
         every = np.arange(self.data.n_samples, dtype=np.intp)
         if data := self._fold_data(every, *share):
             for segments in follow(self.model, data, self.target, values):
-                yield [Point.of(*_model_of(data, segments, k)) for k in range(len(segments[0]))]
+                yield [
+                    _point(self._bare_model_at(data, segments, k)) for k in range(len(segments[0]))
+                ]
         else:
             for model in self._refits(name, values, every, share[0]):
-                yield [Point.of(np.atleast_2d(model.coef_), model.intercept_)]
+                yield [_point(model)]
 
     @cached_property
     def _is_customised(self) -> bool:
@@ -209,22 +211,28 @@ class Search:
         data = self.data.fold(weights, n_threads, cache_bytes // n_models)
         return data if data.is_exact_without_weight else None
 
-    def _model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
-        """A fitted estimator for point k of these segments."""
+    def _bare_model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
+        """An estimator with the coefficients and intercepts of point k of these segments."""
         model = object.__new__(type(self.model))
         vars(model).update(vars(self.model), alpha=float(segments[0].strengths[k]))
-        solutions = [segment.solution(k) for segment in segments]
-        model._set_model(*_model_of(data, segments, k), np.ndim(self.target))
+        rows, centred = zip(*(segment.model(k) for segment in segments), strict=True)
+        levels = np.hstack(
+            [b + s.path.problem.level for b, s in zip(centred, segments, strict=True)]
+        )
+        coefs = np.vstack(rows)
+        intercepts = np.array([data.intercept(w, b) for w, b in zip(coefs, levels, strict=True)])
+        model._set_model(coefs, intercepts, np.ndim(self.target))
+        return model
+
+    def _model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
+        """The same, with the report of a fit."""
+        model, solutions = self._bare_model_at(data, segments, k), [s.solution(k) for s in segments]
         model._record(solutions, data, solutions[0].history[0, 1])
         return model
 
 
-def _model_of(data: Dataset, segments: list[Segment], k: int) -> tuple[Floats, Floats]:
-    """The coefficients, as rows, and the intercepts at point k of these segments."""
-    rows, levels = zip(*(segment.model(k) for segment in segments), strict=True)
-    coefs = np.vstack(rows)
-    centred = np.hstack([b + s.path.problem.level for b, s in zip(levels, segments, strict=True)])
-    return coefs, np.array([data.intercept(w, b) for w, b in zip(coefs, centred, strict=True)])
+def _point(model: Any) -> Point:
+    return Point.of(np.atleast_2d(model.coef_), getattr(model, "intercept_", 0.0))
 
 
 def _configured(task: Iterator[None], config: dict[str, Any]) -> Iterator[None]:

@@ -9,7 +9,8 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.convex import minimum
-from tests.support.families import FAMILIES, convex_losses, make, sample
+from tests.support.entries.lasso import concave_penalty
+from tests.support.families import FAMILIES, convex_losses, half_deviances, make, sample
 
 ALPHA, GROUPS = 0.03, np.array([2, 0, 0, 1, 2, 1, 3, 2])
 PENALTIES = {
@@ -77,3 +78,20 @@ def test_a_named_solver_reaches_the_optimum(family, solver):
     model = make(family, alpha=ALPHA, l1_ratio=0.4, solver=solver, tol=1e-8).fit(*sample(family))
     assert solver in model.methods_
     assert value(model) == pytest.approx(best, rel=1e-8, abs=SLACK)
+
+
+@pytest.mark.parametrize("solver", ["auto", "plain"])
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_concave_penalty_ends_where_no_small_move_pays(family, penalty, solver):
+    X, y, weights, offset = data = sample(family)
+    model = make(family, alpha=0.08, penalty=penalty, solver=solver, tol=1e-9).fit(*data)
+
+    def objective(w):
+        rows = half_deviances(family, y, X @ w + model.intercept_ + offset)
+        return np.average(rows, weights=weights) + concave_penalty(model, w)
+
+    assert model.coef_.any()
+    assert model.objective_ == pytest.approx(objective(model.coef_))
+    moves = 1e-4 * np.vstack([np.eye(8), -np.eye(8)])
+    assert min(objective(model.coef_ + move) for move in moves) > model.objective_

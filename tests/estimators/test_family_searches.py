@@ -181,3 +181,25 @@ def test_the_plots_take_an_offset():
     assert curve.line_.get_ydata().max() == pytest.approx(search.best_score_)
     for display in path, curve:
         display.figure_.clear()
+
+
+@pytest.mark.parametrize("multi_class", ["multinomial", "grouped"])
+def test_a_multinomial_deviance_needs_no_row_of_each_class_in_a_test_fold(multi_class):
+    X, y = sample("gaussian")[0], np.arange(60) % 3
+    y[:20] %= 2
+    model = make("binomial", multi_class=multi_class, tol=1e-12)
+
+    def score(model, X, y):
+        return 2 * model.predict_log_proba(X)[np.arange(len(y)), y].mean()
+
+    search = PathCV(model, values=VALUES, cv=CV, scoring="neg_deviance").fit(X, y)
+    np.testing.assert_allclose(table_of(search), by_single_fits(model, (X, y), score), rtol=1e-5)
+    intercepts = search.path_[2][:, search.best_index_]
+    np.testing.assert_allclose(intercepts, search.intercept_, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_standardize_is_measured_inside_each_fold(family):
+    model, data = make(family, standardize=True, groups=np.arange(8) % 3, tol=1e-12), sample(family)
+    expected = by_single_fits(model, data, type(model).score)
+    np.testing.assert_allclose(table_of(searched(model, data)), expected, atol=1e-5)

@@ -180,6 +180,16 @@ class TestOverflow:
         np.testing.assert_allclose(model.coef_, 1e-8 * np.eye(8)[0], atol=1e-12)
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_constant_is_fitted_exactly(family):
+    X, _, weights, offset = sample(family)
+    for shift in 0 * offset, offset:
+        y = 3.3 * np.exp(shift) if family in POWERS else np.full(60, 3.3)
+        model = make(family).fit(X, y, weights, shift if family in POWERS else None)
+        assert model.converged_
+        np.testing.assert_allclose(model.predict(X), 3.3)
+
+
 @pytest.mark.parametrize("outlier", [1e3, 1e8])
 @pytest.mark.parametrize("family", FAMILIES[1:])
 def test_a_huge_outlier_is_fitted(family, outlier):
