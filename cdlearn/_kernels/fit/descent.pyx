@@ -9,7 +9,7 @@ from .workspace cimport growing
 
 cdef enum:
     # A sketch is enlarged after this many steps on it.
-    STEPS_ON_A_SKETCH = 4
+    STEPS_ON_A_SKETCH = 6
     # A Gram matrix's entries are long sums, with about this many times one product's rounding.
     GRAM_ROUNDING = 8
 
@@ -43,7 +43,7 @@ cdef class Descent:
         """Move the problem's point. The solve begins `momentum` beyond it, away from `previous`."""
         cdef Py_ssize_t i
         if self.n_sketched >= STEPS_ON_A_SKETCH:
-            self.method.sketch_factor, self.n_sketched = 4 * self.method.sketch_factor, 0
+            self.method.sketch_factor, self.n_sketched = 2 * self.method.sketch_factor, 0
         self.model.load(not (self.is_careful or self.was_cut))
         for i in range(self.model.size if momentum else 0):
             self.guess[i] = self.model.x[i] + momentum * (

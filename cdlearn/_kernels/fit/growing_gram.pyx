@@ -74,7 +74,7 @@ cdef class GrowingGram:
             return min(by_columns, storing + root_gram_cost(self.working_set, known))
         if self.design.columns.is_dense:
             return min(by_columns, storing + n_rows / n * (
-                self.workspace.costs.product * n_pairs * n + 2 * a_pass))
+                self.workspace.costs.product * n_pairs * n / (1 + (n_rows < n)) + 2 * a_pass))
         # Rows of unequal length have more pairs than the mean row, by about this half.
         cdef double density = a_pass / (self.workspace.costs.sparse_entry * size * n)
         # Pairs land all over the matrix, and cost up to four times as much once it is large.
@@ -157,10 +157,14 @@ cdef class GrowingGram:
         cdef Py_ssize_t i, known = self.size, size = self.working_set.size
         cdef GramTask task = GramTask(self.ids, size, known, self.rows, self.n_rows,
                                       self.sqrt_weights, self.matrix.values, self.matrix.stride,
-                                      False, False)
+                                      False, self.is_sketch)
         cdef bint is_centred = True
         cdef const double* curvature = &self.hessian.curvature[0]
+        cdef double square
         for i in range(size):
+            # A sketch needs only single precision, if that can hold its squares.
+            square = self.design.squared_norms[self.working_set.coordinates[i]] * self.total_weight
+            task.is_rough &= square == 0 or 1e-20 < square / self.design.n_rows < 1e20
             self.ids[i] = column_of(self.design, self.working_set.coordinates[i])
         for i in range(known, size):
             self.sums[i], is_centred = sums[i], is_centred and sums[i] == 0

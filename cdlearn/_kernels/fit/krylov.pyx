@@ -24,8 +24,7 @@ cdef class Krylov:
         cdef const double* radial = self.newton.radial
         cdef double* image = self.image
         self.model.form_image(v)
-        self.model.design.correlate(self.model.working_set.coordinates, self.model.size,
-                                    self.model.image, image, False)
+        self.model.correlate(self.model.image, image)
         for i in range(self.model.size):
             image[i] += max(self.newton.pieces[i].curvature, 0) * v[i]
         for k in range(self.model.working_set.n_blocks if self.newton.has_radial else 0):

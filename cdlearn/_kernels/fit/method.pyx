@@ -17,7 +17,7 @@ cdef enum:
     # The sweeps over which their rate of convergence is judged.
     WINDOW = 6
     # A sketch has at least this many rows for each column.
-    SKETCH_ROWS = 12
+    SKETCH_ROWS = 6
 
 
 cdef class Method:
@@ -39,7 +39,7 @@ cdef class Method:
         cdef double n_rows = self.sketch_factor * max(
             SKETCH_ROWS * size + 1000,
             8 * self.reuse * self.model.pass_cost / (self.costs.product * size * size))
-        cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < n / 2
+        cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < 0.7 * n
         return <Py_ssize_t>(n_rows if is_worthwhile else n)
 
     cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
@@ -63,9 +63,12 @@ cdef class Method:
         cdef Py_ssize_t n_free = 0 if is_steered else self.newton.expand()
         cdef bint is_smooth = n_free == self.model.size
         n_nonzero = max(n_nonzero, max(n_free, self.model.size // 3))
-        if not is_steered and (self.model.problem.gram is not None or self.prefers_gram(
-                self.expected * (1 if self.model.problem.loss.is_diagonal else 3), n_nonzero,
-                n_rows)):
+        if not is_smooth or self.expected > KRYLOV_SWEEPS:
+            self.model.use_columns()
+        if not (is_steered or self.model.is_by_rows) and (
+                self.model.problem.gram is not None or self.prefers_gram(
+                    self.expected * (1 if self.model.problem.loss.is_diagonal else 3), n_nonzero,
+                    n_rows)):
             self.model.use_gram(n_rows)
         else:
             if self.model.gram.size:
@@ -77,6 +80,7 @@ cdef class Method:
             self.expected = max(self.n_epochs * 1.5, (self.expected + self.n_epochs) / 2)
             if self.n_epochs == max_epochs or not self.newton.has_radial and _has_moved(self.model):
                 return 0
+        self.model.use_columns()
         if self.model.has_gram or self.model.problem.loss.is_diagonal:
             if guess:
                 self.model.accepts(guess)

@@ -9,7 +9,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
-from ..data.any_storage cimport any_moments
+from ..data.any_storage cimport any_dot, any_moments
 from ..simd cimport plain_dot
 from ..work cimport spend, team_size
 from .design cimport column_of
@@ -50,14 +50,46 @@ cdef class Model:
         cdef Py_ssize_t i, size = self.working_set.size
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         self.size, self.has_gram = size, False
-        self.design.fetch(coordinates, size if self.problem.gram is None else 0)
+        self.is_by_rows = self.suits_rows()
+        self.design.fetch(coordinates, size if self.problem.gram is None and not self.is_by_rows
+                          else 0)
         self.problem.read(self.working_set.blocks, self.working_set.n_blocks)
-        self.pass_cost = self.design.pass_cost(coordinates, size)
+        self.pass_cost = (self.workspace.costs.sparse_entry * self.design.stored.n_stored
+                          if self.is_by_rows else self.design.pass_cost(coordinates, size))
         if not self.problem.loss.is_quadratic and (not may_be_stale or self.is_too_stale()):
             self.hessian.curvature[:] = self.problem.predictor.hessian.curvature
             self.hessian.prepare()
             self.gram.clear()
             self.n_measured, self.regret = 0, 0
+        for i in range(size):
+            self.x[i] = self.start[i] = self.problem.w[coordinates[i]]
+            self.slopes[i] = self.problem.gradient[coordinates[i]]
+        if not self.is_by_rows:
+            return self.measure_columns()
+        # Conjugate gradients need only a rough diagonal.
+        for i in range(size):
+            self.diagonal[i] = self.design.squared_norms[coordinates[i]] * (
+                self.hessian.totals[0] / self.design.n_rows)
+        return 0
+
+    cdef bint suits_rows(self) noexcept nogil:
+        """Whether to begin on the rows of a sparse X, whose columns may then never be needed."""
+        return (self.design.copy is not None and not self.design.stored.is_dense
+                and not self.problem.loss.is_quadratic and self.design.n_outputs == 1
+                and self.size == self.design.size
+                and <double>self.size * self.size > self.design.stored.n_stored
+                and self.design.prefers_rows(self.working_set.coordinates, self.size))
+
+    cdef int use_columns(self) except -1 nogil:
+        """Sweeps and Gram matrices need them."""
+        if not self.is_by_rows:
+            return 0
+        self.is_by_rows = False
+        self.design.fetch(self.working_set.coordinates, self.size)
+        return self.measure_columns()
+
+    cdef int measure_columns(self) except -1 nogil:
+        cdef Py_ssize_t i, size = self.size
         cdef int team = 1 if self.problem.loss.is_quadratic else team_size(
             <Py_ssize_t>(self.pass_cost * (size - self.n_measured) / (4 * size + 1)),
             self.workspace.n_threads)
@@ -69,9 +101,6 @@ cdef class Model:
                             chunksize=size // 256 + 1):
                 self.measure(i)
         self.n_measured = size
-        for i in range(size):
-            self.x[i] = self.start[i] = self.problem.w[coordinates[i]]
-            self.slopes[i] = self.problem.gradient[coordinates[i]]
         return spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost)
 
     cdef bint is_too_stale(self) noexcept nogil:
@@ -132,13 +161,37 @@ cdef class Model:
         """On the data, compute all the `slopes` at x."""
         self.hessian.centre(self.residual, self.residual + self.hessian.length)
         memset(self.residual + self.hessian.length, 0, self.design.n_outputs * sizeof(double))
-        return self.design.correlate(self.working_set.coordinates, self.size, self.residual,
-                                     self.slopes, False)
+        return self.correlate(self.residual, self.slopes)
+
+    cdef int correlate(self, const double* v, double* out) except -1 nogil:
+        """out = X.T @ v, on the working set."""
+        cdef const Py_ssize_t* coordinates = self.working_set.coordinates
+        cdef Py_ssize_t i
+        if not self.is_by_rows:
+            return self.design.correlate(coordinates, self.size, v, out, False)
+        self.design.correlate_by_rows(v, self.problem.values)
+        for i in range(self.size):
+            out[i] = self.problem.values[coordinates[i]]
+        return 0
+
+    cdef int combine_by_rows(self, const double* change) except -1 nogil:
+        cdef Py_ssize_t i, n = self.design.n_rows
+        cdef double* whole = self.design.partial_sums
+        cdef int _team = team_size(<Py_ssize_t>self.pass_cost // 4, self.workspace.n_threads)
+        memset(whole, 0, self.design.stored.length * sizeof(double))
+        for i in range(self.size):
+            whole[column_of(self.design, self.working_set.coordinates[i])] = change[i]
+        for i in prange(n, num_threads=_team, schedule="dynamic", chunksize=n // 64 + 1):
+            self.scores[i] = any_dot(self.design.stored, i, -1, whole)
+        return spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost)
 
     cdef int form_image(self, const double* change) except -1 nogil:
         """scores = X @ change, and image = the Hessian times that."""
         memset(self.scores, 0, self.hessian.length * sizeof(double))
-        self.design.combine(self.working_set.coordinates, self.size, change, self.scores)
+        if self.is_by_rows:
+            self.combine_by_rows(change)
+        else:
+            self.design.combine(self.working_set.coordinates, self.size, change, self.scores)
         memcpy(self.image, self.scores, self.hessian.length * sizeof(double))
         self.hessian.times(self.image)
         return 0
