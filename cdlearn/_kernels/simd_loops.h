@@ -205,11 +205,12 @@ TARGET static inline void VARIANT(rough_product)(const float *a, const float *b,
             for (int row = 0; row < 4; row++)
                 for (int part = 0; part < 3; part++) tile[row][part] = zero;
             for (ptrdiff_t k = 0; k < n * WIDTH; k += WIDTH)
-                for (int part = 0; part < 3; part++) {
-                    Floats right;
-                    memcpy(&right, b + k + j + part * COUNT, sizeof right);
-                    for (int row = 0; row < 4; row++) tile[row][part] += a[k + i + row] * right;
-                }
+                for (int row = 0; row < 4; row++)
+                    for (int part = 0; part < 3; part++) {
+                        Floats right;
+                        memcpy(&right, b + k + j + part * COUNT, sizeof right);
+                        tile[row][part] += a[k + i + row] * right;
+                    }
             for (int row = 0; row < 4; row++)
                 for (int part = 0; part < 3; part++) {
                     Floats sum = tile[row][part];

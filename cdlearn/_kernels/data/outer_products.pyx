@@ -8,8 +8,7 @@ import numpy as np
 
 from libc.string cimport memcmp, memcpy, memmove, memset
 
-from ..growing cimport reallocate
-from ..memory cimport allocate, release
+from ..memory cimport allocate, reallocate, release
 from ..work cimport spend
 from .any_storage cimport any_entry, any_position
 from .storage cimport Compressed64x32, entry, position

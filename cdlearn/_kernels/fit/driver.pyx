@@ -12,8 +12,7 @@ from cpython.time cimport perf_counter
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, isfinite, sqrt
 
-from ..growing cimport reallocate
-from ..memory cimport release
+from ..memory cimport reallocate, release
 from .descent cimport Descent
 from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
 from .working_set cimport WorkingSet

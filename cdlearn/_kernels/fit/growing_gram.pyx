@@ -16,8 +16,8 @@ from .workspace cimport fixed, growing
 
 
 cdef enum:
-    # Rows are sampled in runs of this many, which come from memory together.
-    RUN = 16
+    # Rows are sampled in runs, which come from memory together: this many, over the columns.
+    RUN_ENTRIES = 8192
     # Fewer new dense columns than this do not repay packing the old ones for a matrix product.
     WORTH_PACKING = 10
     # Sparse columns are also kept by rows while they take no more bytes than this.
@@ -119,23 +119,26 @@ cdef class GrowingGram:
     cdef void choose_rows(self, Py_ssize_t n_wanted) noexcept nogil:
         """All rows that have curvature, or about `n_wanted` of them by systematic sampling."""
         cdef Py_ssize_t n = self.design.n_rows, run, i
+        cdef Py_ssize_t span = min(64, <Py_ssize_t>RUN_ENTRIES // self.working_set.size + 1)
+        if self.working_set.size > MANY_COLUMNS and not self.problem.loss.is_quadratic:
+            span = 1
         cdef const double* curvature = &self.hessian.curvature[0]
-        cdef double spacing = self.hessian.totals[0] * RUN / n_wanted, due = spacing / 2
+        cdef double spacing = self.hessian.totals[0] * span / n_wanted, due = spacing / 2
         cdef double mass, factor = 1
         self.is_sketch, self.n_rows, self.total_weight = n_wanted < n, 0, 0
         if not self.design.columns.is_dense:
             # Sparse columns are never sketched, and their kernels read the curvature itself.
             self.n_rows, self.total_weight = n, self.hessian.totals[0]
             return
-        for run in range((n + RUN - 1) // RUN):
+        for run in range((n + span - 1) // span):
             if self.is_sketch:
                 mass = 0
-                for i in range(run * RUN, min(n, (run + 1) * RUN)):
+                for i in range(run * span, min(n, (run + 1) * span)):
                     mass += curvature[i]
                 due -= min(mass, spacing)
                 factor = max(spacing / mass, 1) if due < 0 else 0
                 due += spacing * (due < 0)
-            for i in range(run * RUN, min(n, (run + 1) * RUN)):
+            for i in range(run * span, min(n, (run + 1) * span)):
                 self.weights[i] = factor * curvature[i]
                 self.total_weight += self.weights[i]
                 self.sqrt_weights[i], self.rows[self.n_rows] = sqrt(self.weights[i]), i

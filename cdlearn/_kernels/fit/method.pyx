@@ -7,6 +7,8 @@ over. Each choice compares costs that are estimated from sizes and from the swee
 
 from libc.math cimport INFINITY, log
 
+from .growing_gram cimport MANY_COLUMNS
+
 # A Newton step by conjugate gradients is reckoned at this many sweeps.
 cdef double KRYLOV_SWEEPS = 40
 # Sweeps that the user has steered get this many turns before each Newton step.
@@ -39,8 +41,12 @@ cdef class Method:
         cdef double n_rows = self.sketch_factor * max(
             SKETCH_ROWS * size + 1000,
             8 * self.reuse * self.model.pass_cost / (self.costs.product * size * size))
-        cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < 0.7 * n
-        return <Py_ssize_t>(n_rows if is_worthwhile else n)
+        # A Hessian that will soon be stale gains from single precision even on nearly all rows.
+        cdef double most = 0.7
+        if size > MANY_COLUMNS and not self.model.problem.loss.is_quadratic:
+            most = 2
+        cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < most * n
+        return <Py_ssize_t>(min(n_rows, n - 1) if is_worthwhile else n)
 
     cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
                            Py_ssize_t n_rows) noexcept nogil:
