@@ -19,8 +19,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.dataset import Dataset
 from .._input.gate import (
     is_dask,
+    linear_scores,
     read_targets,
-    read_test_data,
     read_training_data,
     refuse_dask,
 )
@@ -66,7 +66,8 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-            Never changed or made dense. float32 and float64 are read in place. The Lasso, the
+            Never changed or made dense. float32 and float64 are read in place, as are dense
+            int8, uint8 and bool by the ParallelCD models. The Lasso, the
             elastic net, logistic and ridge regression, the SVM and Kaczmarz's method also take
             a Dask array or data frame, and never gather it. `n_iter_` then counts rounds.
         y : array-like of shape (n_samples,)
@@ -251,7 +252,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
 
     def _decision(self, X: Data) -> Floats:
         check_is_fitted(self, "coef_")
-        return read_test_data(self, X) @ self.coef_.T + self.intercept_
+        return linear_scores(self, X, self.coef_) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

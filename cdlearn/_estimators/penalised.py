@@ -35,6 +35,8 @@ def without_minimum(solution: Solution) -> Solution:
 class PenalisedModel(LinearEstimator):
     """A smooth loss with a penalty of strength `alpha`. Stating them gives it a path too."""
 
+    # Whether the gate passes dense int8, uint8 and bool X on as it is.
+    _reads_bytes = True
     alpha: float
     # Whether one row's loss depends on the others, which changes how a fold is scored.
     _couples_rows: ClassVar[bool] = False

@@ -14,6 +14,7 @@ from .._types import Data
 
 # Of the machine's own byte order: no other type compares equal to these.
 FLOATS = (np.float64, np.float32)
+BYTES = (np.int8, np.uint8, np.bool_)
 # What a missing date or duration turns into when it is cast to a float.
 NOT_A_TIME = float(np.iinfo(np.int64).min)
 
@@ -70,6 +71,11 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
         raise ValueError(f"Input {name} contains NaT, a missing date or duration.")
     # Whatever type it is asked for, check_array can return a foreign byte order.
     return array if array.dtype in FLOATS else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_dense_bytes(X: Data) -> bool:
+    """Whether X is a matrix of one-byte values, such as genotypes or pixels."""
+    return type(X) in (np.ndarray, np.memmap) and X.dtype in BYTES and X.ndim == 2 and X.size > 0
 
 
 def _needs_no_conversion(array: Data, ensure_2d: bool) -> bool:

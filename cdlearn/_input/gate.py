@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import assert_all_finite
+from sklearn.utils import assert_all_finite, gen_batches
 from sklearn.utils.validation import validate_data
 
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._kernels.data.storage import Vectors, from_dense
 from .._types import Data, Floats
-from .containers import FLOATS, as_floats, is_dask
+from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
 from .sparse_matrices import as_scipy, read_sparse, with_gaps_filled
 from .threads import count_threads
+
+# Values that a prediction converts to float64 at a time.
+BLOCK_ENTRIES = 2**20
 
 
 def refuse_dask(X: Data, *others: Data) -> None:
@@ -47,7 +50,8 @@ def read_training_data(
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
     cache_bytes = check_cache_size(getattr(estimator, "solver_options", None))
     for_rows = not by_columns
-    matrix = as_floats(X, "X", estimator)
+    keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
+    matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
     stored, by_columns = _read_matrix(matrix, by_columns, n_jobs)
     X = X if hasattr(X, "shape") else matrix
     if reset and y is not None and type(X) is np.ndarray:
@@ -100,6 +104,21 @@ def read_test_data(estimator: Any, X: Data) -> Any:
     return matrix
 
 
+def linear_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
+    """X @ coef.T. A dense X of narrower values is converted a block of rows at a time."""
+    if is_dense_bytes(X):
+        validate_data(estimator, X, skip_check_array=True, reset=False)
+    matrix = np.asarray(X) if is_dense_bytes(X) else read_test_data(estimator, X)
+    is_dense = not (sparse.issparse(matrix) or sparse.issparse(coef))
+    if not (is_dense and matrix.itemsize < coef.itemsize and matrix.size > BLOCK_ENTRIES):
+        return matrix @ coef.T
+    used: Any = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+    used = used if 4 * len(used) < matrix.shape[1] else slice(None)
+    coef = coef[..., used]
+    blocks = gen_batches(len(matrix), BLOCK_ENTRIES // (coef.shape[-1] + 1) + 1)
+    return np.concatenate([matrix[rows, used] @ coef.T for rows in blocks])
+
+
 def _read_matrix(X: Any, by_columns: bool, n_jobs: int | None) -> tuple[Vectors, bool]:
     """X's vectors, and whether they are columns. Values are found to be finite later."""
     if sparse.issparse(X):
@@ -110,7 +129,7 @@ def _read_matrix(X: Any, by_columns: bool, n_jobs: int | None) -> tuple[Vectors,
         if X.flags.c_contiguous != X.flags.f_contiguous:
             by_columns = X.flags.f_contiguous
         stored = from_dense(np.require(X.T if by_columns else X, requirements=("C", "A", "E")))
-    _assert_readable(stored.parts.values, FLOATS)
+    _assert_readable(stored.parts.values, (*FLOATS, *BYTES))
     return stored, by_columns
 
 

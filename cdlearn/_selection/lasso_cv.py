@@ -20,7 +20,7 @@ from .._estimators.docstrings import public
 from .._estimators.fields import CommonParameters, with_fields
 from .._estimators.lasso import ParallelCDElasticNet
 from .._estimators.saving import SavedEstimator
-from .._input.gate import read_targets, read_test_data
+from .._input.gate import linear_scores, read_targets
 from .._input.parameters import check_real
 from .._types import Data, Floats
 from .folds import read_splits
@@ -114,7 +114,7 @@ class ElasticNetSearch(CommonParameters, CallbackSupportMixin, RegressorMixin, S
         ndarray of shape (n_samples,)
         """
         check_is_fitted(self, "coef_")
-        return read_test_data(self, X) @ self.coef_ + self.intercept_
+        return linear_scores(self, X, self.coef_) + self.intercept_
 
     score = scoring_on_dask(RegressorMixin.score)
 

@@ -15,6 +15,7 @@ from sklearn.base import clone, is_classifier
 from .._caching import cached_property
 from .._data.dataset import Dataset
 from .._estimators.penalised import PenalisedModel
+from .._input.containers import is_dense_bytes
 from .._input.gate import read_sample_weight, read_targets, read_test_data
 from .._input.parameters import check_n_jobs
 from .._input.threads import count_threads
@@ -131,7 +132,8 @@ class Search:
 
     @cached_property
     def _matrix(self) -> Data:
-        return self.X if hasattr(self.X, "iloc") else read_test_data(self.model, self.X)
+        is_kept = hasattr(self.X, "iloc") or is_dense_bytes(self.X)
+        return self.X if is_kept else read_test_data(self.model, self.X)
 
     def _fold(
         self,
