@@ -11,6 +11,7 @@ from ._forking import importing as _importing
 
 if TYPE_CHECKING:
     from ._estimators.composite import CompositeCDRegressor as CompositeCDRegressor
+    from ._estimators.cox import ParallelCDCox as ParallelCDCox
     from ._estimators.glm import ParallelCDGLM as ParallelCDGLM
     from ._estimators.group_lasso import ParallelCDGroupLasso as ParallelCDGroupLasso
     from ._estimators.kaczmarz import KaczmarzRegressor as KaczmarzRegressor
@@ -42,6 +43,7 @@ _HOMES = {
     "DualCDSVR": "_estimators.svm",
     "KaczmarzRegressor": "_estimators.kaczmarz",
     "NonconvexCDRegressor": "_estimators.nonconvex",
+    "ParallelCDCox": "_estimators.cox",
     "ParallelCDElasticNet": "_estimators.lasso",
     "ParallelCDElasticNetCV": "_selection.lasso_cv",
     "ParallelCDGLM": "_estimators.glm",

@@ -1,6 +1,7 @@
 """A test that takes `entry` runs for every estimator; with `solver` too, for each of its solvers.
 
-The marks `regressors` and `classifiers` narrow it to one kind.
+The marks `regressors` and `classifiers` narrow it to one kind. `not_survival` is for a rule that
+needs an intercept, or a y of one number a row.
 """
 
 import os
@@ -22,13 +23,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def marks_that_exclude(entry):
+    if entry.is_survival:
+        return {"regressors", "classifiers", "not_survival"}
+    return {"regressors" if entry.is_classifier else "classifiers"}
+
+
 def pytest_generate_tests(metafunc):
     if "entry" not in metafunc.fixturenames:
         return
     marks = {mark.name for mark in metafunc.definition.iter_markers()}
-    entries = [
-        e for e in REGISTRY if ("regressors" if e.is_classifier else "classifiers") not in marks
-    ]
+    entries = [e for e in REGISTRY if not marks & marks_that_exclude(e)]
     if "solver" in metafunc.fixturenames:
         cases = [pytest.param(e, s, id=f"{e.name}-{s}") for e in entries for s in e.solvers]
         metafunc.parametrize(("entry", "solver"), cases)

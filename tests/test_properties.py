@@ -19,6 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from tests.support.composite import WITHOUT_A_GAP
 from tests.support.draws import DEGREES, OWN_PARAMETERS, PENALTIES, Fit, Problem, draw
 from tests.support.oracle import ROUNDING, Oracle
+from tests.support.oracle_survival import SurvivalOracle
 from tests.support.storages import STORAGES
 
 DRAWS = int(os.environ.get("CDLEARN_DRAWS", 550))
@@ -76,7 +77,8 @@ def fitted(problem, fit):
 
 
 def oracle_of(problem):
-    return Oracle(problem.entry.cls(**problem.parameters), *problem.data)
+    kind = SurvivalOracle if problem.entry.is_survival else Oracle
+    return kind(problem.entry.cls(**problem.parameters), *problem.data)
 
 
 def coefficients(model):
@@ -97,7 +99,7 @@ def check_gap(oracle, model, value, best):
     )
     if model.converged_:
         gain = max(oracle.baseline - value, 0)
-        allowed = model.tol * min(value, gain) + slack
+        allowed = model.tol * min(value - oracle.saturated, gain) + slack
         margin = FLOOR_UNCERTAINTY * (model.stop_reason_ == "rounding")
         assert value - best <= allowed + margin * slack, "convergence means a small error"
         floor = slack + oracle.gap_floor(w, b)

@@ -68,6 +68,9 @@ class PenalisedModel(LinearEstimator):
         """One for each target or class, given y as `_read` returned it."""
         return [self._problem(data, alpha, *target) for target in self._targets(data, y)]
 
+    def _complete(self, data: Dataset, y: Data, problem: Problem) -> None:
+        """Once `coef_` is set, add whatever else predictions need from the training rows."""
+
     def _solve(
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
     ) -> Solution:

@@ -48,6 +48,8 @@ def read_training_data(
     refuse_dask(X, y, sample_weight)
     n_jobs = check_n_jobs(estimator.n_jobs)
     fit_intercept = check_flag(estimator.fit_intercept, "fit_intercept")
+    # A loss that ignores a shift of the predictor gains from centred columns too.
+    fit_intercept |= getattr(estimator, "_ignores_shifts", False)
     cache_bytes = check_cache_size(getattr(estimator, "solver_options", None))
     for_rows = not by_columns
     keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)

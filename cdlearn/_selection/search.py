@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import config_context, get_config
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone, is_classifier, is_regressor
 
 from .._caching import cached_property
 from .._data.dataset import Dataset
@@ -61,7 +61,7 @@ class Search:
         model._check_solver()
         data, target = model._read(X, y, sample_weight)
         data.per_row = model._read_per_row(data.n_samples, per_row)
-        if not is_classifier(model):
+        if is_regressor(model):
             target = read_targets(model, target, data.n_samples)
         return cls(model, X, y, sample_weight, data, target)
 
@@ -229,6 +229,7 @@ class Search:
     def _model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
         """The same, with the report of a fit."""
         model, solutions = self._bare_model_at(data, segments, k), [s.solution(k) for s in segments]
+        model._complete(data, self.target, segments[0].path.problem)
         model._record(solutions, data, solutions[0].history[0, 1])
         return model
 

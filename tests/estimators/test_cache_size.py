@@ -13,7 +13,7 @@ from tests.support.data import base_problem, correlated_problem
 @pytest.mark.parametrize("megabytes", [0, 1e308])
 def test_every_estimator_reaches_its_optimum_with_any_cache(entry, megabytes):
     X, y = base_problem()
-    y = y > np.median(y) if entry.is_classifier else y
+    y = entry.target(y)
     model = entry.make(solver_options={"cache_size": megabytes}).fit(X, y)
     assert model.objective_ == pytest.approx(entry.make().fit(X, y).objective_, rel=1e-3)
 

@@ -81,6 +81,7 @@ PLAIN_FITS = {}
 
 
 @every_container
+@pytest.mark.not_survival
 def test_every_container_gives_the_model_of_the_plain_array(entry, wrap):
     y = entry.target(Y)
     # Without an intercept, y reaches the kernels with no arithmetic to copy it.
@@ -178,6 +179,7 @@ MISSING = {
 
 
 @pytest.mark.parametrize("column", MISSING.values(), ids=MISSING)
+@pytest.mark.not_survival
 def test_a_missing_value_is_refused(entry, column):
     y, frame = entry.target(Y), pd.DataFrame({"x": column})
     for arguments in (X, column), (X, y, column), (frame, y):

@@ -24,7 +24,11 @@ SEARCHES = [
 def assert_works_on_polars(model, X, y):
     frame = pl.DataFrame(X, schema=list("abcdef"))
     expected = model.fit(X, y).predict(X)
-    np.testing.assert_allclose(model.fit(frame, pl.Series(y)).predict(frame), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        model.fit(frame, (pl.Series if y.ndim == 1 else pl.DataFrame)(y)).predict(frame),
+        expected,
+        atol=1e-5,
+    )
     assert list(model.feature_names_in_) == list("abcdef")
 
 
@@ -51,6 +55,7 @@ def test_searches_take_polars_frames_and_are_saved(search):
     assert_survives_saving(search.fit(X, y), X)
 
 
+@pytest.mark.not_survival
 def test_grid_search_on_two_workers_with_memory_mapped_input(entry):
     X, y = entry.problem(60)
     search = GridSearchCV(entry.make(), {"fit_intercept": [True, False]}, cv=2, error_score="raise")

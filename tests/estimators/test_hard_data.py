@@ -17,10 +17,12 @@ every_layout = pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 def test_integer_weights_equal_repeated_rows(entry, solver, layout):
     X, y = entry.problem(density=0.7)
     counts = np.random.default_rng(0).integers(0, 4, len(y))
-    repeated = entry.make().fit(np.repeat(X, counts, axis=0), np.repeat(y, counts))
+    repeated = entry.make().fit(np.repeat(X, counts, axis=0), np.repeat(y, counts, axis=0))
     weighted = entry.make(solver=solver).fit(layout(X), y, counts)
     entry.assert_same_model(weighted, repeated)
-    assert weighted.objective_ == pytest.approx(repeated.objective_, rel=entry.atol)
+    # The logarithm of a risk set's weight depends on what the weights are rescaled to.
+    shift = np.average(y[:, 1], weights=counts) * np.log(counts.mean()) if entry.is_survival else 0
+    assert weighted.objective_ + shift == pytest.approx(repeated.objective_, rel=entry.atol)
 
 
 @every_layout
@@ -63,7 +65,7 @@ def test_extreme_values_give_a_finite_model_or_a_clear_error(entry, layout, wher
     scaled = {
         "X": X,
         "column": X[:, 0],
-        "y": X[0] if entry.is_classifier else y,
+        "y": X[0] if entry.is_classifier else y[:, 0] if entry.is_survival else y,
         "weights": weights,
     }
     scaled[where] *= scale
@@ -147,7 +149,9 @@ def test_large_column_means_cost_no_accuracy(entry, solver, layout, dtype, mean,
     expected = entry.make().fit(centred, y, weights)
     model = entry.make(solver=solver).fit(X, y, weights)
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=entry.atol)
-    np.testing.assert_allclose(model.predict(X), expected.predict(centred), atol=10 * entry.atol)
+    difference = model.predict(X) - expected.predict(centred)
+    level = difference.mean() if entry.is_survival else 0
+    np.testing.assert_allclose(difference, level, atol=10 * entry.atol)
 
 
 @every_layout

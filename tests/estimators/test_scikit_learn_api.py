@@ -28,11 +28,14 @@ VARIANTS = [
 ]
 
 
-@parametrize_with_checks([entry.cls(tol=1e-16) for entry in REGISTRY] + VARIANTS)
+@parametrize_with_checks(
+    [entry.cls(tol=1e-16) for entry in REGISTRY if not entry.is_survival] + VARIANTS
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.not_survival
 def test_grid_search_over_a_pipeline(entry):
     X, y = entry.problem(60)
     pipeline = make_pipeline(StandardScaler(), entry.make(tol=1e-4))

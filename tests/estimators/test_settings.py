@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.data import correlated_problem
@@ -29,7 +30,8 @@ COMMON_DEFAULTS = {
 
 def test_common_parameters_are_keywords_with_common_defaults(entry):
     parameters = inspect.signature(entry.cls).parameters
-    assert {name: parameters[name].default for name in COMMON_DEFAULTS} == COMMON_DEFAULTS
+    defaults = {**COMMON_DEFAULTS, "fit_intercept": not entry.is_survival}
+    assert {name: parameters[name].default for name in defaults} == defaults
     assert {parameters[name].kind for name in COMMON_DEFAULTS} == {inspect.Parameter.KEYWORD_ONLY}
 
 
@@ -52,6 +54,8 @@ def first_epoch(entry, **params):
     """The model after one epoch, before any solver has left the sweep for something else."""
     X, y = entry.problem(60, 150, source=correlated_problem)
     X[np.random.default_rng(0).random(X.shape) < np.linspace(0.3, 0.95, 150)] = 0
+    # Dense columns are always centred for a survival model, which leaves no zeros to count.
+    X = sparse.csc_matrix(X) if entry.is_survival else X
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return entry.make(max_iter=1, **params).fit(X, y).coef_

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from tests.support.data import correlated_problem, random_weights
 from tests.support.draws import ENTRIES
 from tests.support.oracle import Oracle
+from tests.support.oracle_survival import SurvivalOracle
 from tests.support.storages import LAYOUTS
 
 
@@ -23,7 +24,12 @@ def problem(name, weighting=None):
         X[:2], weights[:2] = 0, 30
         y[:2] = (0, 1) if entry.is_classifier else (-300, 300)
     target = 2.0 * y - 1 if entry.is_classifier else y
-    return X, y, weights, Oracle(entry.make(), X, target, weights)
+    return (
+        X,
+        y,
+        weights,
+        (SurvivalOracle if entry.is_survival else Oracle)(entry.make(), X, target, weights),
+    )
 
 
 def assert_certificate_is_true(entry, model, X, y, weights, oracle):
@@ -56,6 +62,7 @@ def test_the_gap_bounds_the_error_and_meets_tol(entry, solver, tol, layout):
     assert_certificate_is_true(entry, model, X, y, weights, oracle)
 
 
+@pytest.mark.not_survival
 def test_what_no_model_explains_does_not_loosen_tol(entry, solver):
     X, y, weights, oracle = problem(entry.name, "unexplained")
     model = entry.make(solver=solver, tol=1e-2).fit(X, y, weights)

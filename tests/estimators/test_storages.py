@@ -30,6 +30,7 @@ def test_every_storage_gives_one_model(entry, storage):
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_solver_reads_every_layout(entry, solver, layout, fit_intercept):
+    fit_intercept &= not entry.is_survival
     X, y = entry.problem(density=0.6)
     weights = random_weights(len(y))
     expected = entry.make(fit_intercept=fit_intercept).fit(X, y, weights)
@@ -48,6 +49,7 @@ def test_booleans_count_as_zero_and_one(entry, layout):
 @pytest.mark.parametrize(
     "form", [list, pd.Series, np.float32, lambda v: np.repeat(v, 2)[::2], lambda v: v.astype(">i4")]
 )
+@pytest.mark.not_survival
 def test_targets_and_weights_may_be_any_array_like(entry, form):
     X, y = entry.problem()
     y, weights = np.round(y), np.ceil(random_weights(len(y)))

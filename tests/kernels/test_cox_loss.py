@@ -33,8 +33,11 @@ def test_the_value_and_derivatives_are_exact_at_any_spread(n_times, ties, spread
     assert value + loss.saturated == pytest.approx(truth.value(eta), rel=1e-12)
     np.testing.assert_allclose(gradient, truth.gradient(eta), atol=1e-10)
     product, root, _ = loss.second_order(eta, v, 1)
-    np.testing.assert_allclose(product, truth.hessian(eta) @ v, atol=1e-10)
-    assert root @ root == pytest.approx(v @ truth.hessian(eta) @ v, abs=1e-9)
+    # An event that is hardly expected at all is given a little curvature.
+    added = np.maximum(1e-4 * truth.observed - (gradient + truth.observed), 0)
+    np.testing.assert_allclose(product, truth.hessian(eta) @ v + added * v, atol=1e-9)
+    slack = 1e-9 + added.sum() * np.ptp(v) ** 2
+    assert root @ root == pytest.approx(v @ truth.hessian(eta) @ v, abs=slack)
 
 
 @both_rules

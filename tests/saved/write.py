@@ -37,6 +37,7 @@ def models():
         "tube": (c.DualCDSVR(0.3, epsilon=0.1), X, targets),
         "alphas": (c.DualCDRidgeCV(alpha_per_target=True), X, targets),
         "warm_targets": (c.DualCDRidge(**warm), X, targets),
+        "efron": (c.ParallelCDCox(ties="efron"), X, np.c_[np.exp(-y), X[:, 5] < 1]),
         "targets": (c.ParallelCDLasso(0.05, penalty_weights=np.arange(6.0), **warm), X, targets),
         "names": (c.ParallelCDElasticNet(0.05, sampling=np.arange(1.0, 7)), frame, y),
         "groups": (c.ParallelCDGroupLasso(0.05, groups=groups, **warm), X, targets),

@@ -70,6 +70,11 @@ OWN_PARAMETERS = {
         "l1_ratio": _RATIO,
         "penalty_weights": _WEIGHTS,
     },
+    "ParallelCDCox": {
+        "ties": ("breslow", "efron"),
+        "l1_ratio": _RATIO,
+        "penalty_weights": _WEIGHTS,
+    },
     "NonconvexCDRegressor": {
         "penalty": ("mcp", "scad"),
         "concavity": (None, 2.01, 50),
@@ -166,7 +171,9 @@ class Problem(Recipe):
 
     @property
     def has_weight(self):
-        return self.data[2] is None or self.data[2].any()
+        """For survival data, whether an event has."""
+        _, y, weights = self.data
+        return weights is None or (weights * y[:, 1] if self.entry.is_survival else weights).any()
 
     @cached_property
     def data(self):
@@ -189,6 +196,8 @@ class Problem(Recipe):
         if self.entry.is_classifier:
             y = np.where(y > np.median(y), 1.0, -1.0)
             y[[0, -1]] = -1, 1
+        elif self.entry.is_survival:
+            y = self.entry.target(y)
         else:
             if self.power:
                 y = np.exp(y / np.abs(y).max() * 3) if y.any() else y + 1
@@ -229,7 +238,7 @@ class Problem(Recipe):
             size = self.y_scale ** DEGREES[own.get("loss", "squared_error")]
             own["alpha"] = self.strength * size / unit**power
         elif self.name != "KaczmarzRegressor":
-            y_scale = 1 if self.entry.is_classifier else self.y_scale
+            y_scale = 1 if self.entry.is_classifier or self.entry.is_survival else self.y_scale
             x_scale = 1 if own.get("standardize") else self.x_scale
             own["alpha"] = (
                 self.strength * x_scale * y_scale ** (2 - self.power if self.power else 1)
@@ -240,7 +249,7 @@ class Problem(Recipe):
             has_gap = self.strength and own.get("penalty_weights") is None
             if (bounds := own.pop("bounds", None)) and has_gap:
                 own["bounds"] = tuple(side * y_scale / self.x_scale for side in bounds)
-        return {**own, "fit_intercept": self.fit_intercept}
+        return {**own, "fit_intercept": self.fit_intercept and not self.entry.is_survival}
 
 
 @dataclass(frozen=True, repr=False)

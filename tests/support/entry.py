@@ -35,6 +35,8 @@ class Entry:
     most_relaxation: float = 2
     tol: float = 1e-12
     atol: float = 1e-5
+    # Whether y holds times and events. Such a model has no intercept.
+    is_survival = False
 
     @property
     def name(self):

@@ -18,6 +18,9 @@ ROUNDING = 100 * np.finfo(float).eps
 
 
 class Oracle:
+    # The least that the loss could be, under any scores.
+    saturated = 0.0
+
     def __init__(self, model, X, y, weights=None):
         """The model gives only its parameters. A classifier's labels are -1 and 1."""
         weights = np.ones(len(y)) if weights is None else weights
@@ -123,9 +126,13 @@ class Oracle:
             coef = term.repair(coef)
         return coef, self.fit_intercept * (self.level + point[b[0]] - self.means @ coef)
 
+    def residuals(self, w, b):
+        """Minus the gradient of the loss in the scores."""
+        return self.shares * self.loss.residuals(self.X @ w + b)
+
     def violations(self, w, b):
         """How far each coordinate is from its first-order condition, in units of y."""
-        residuals = self.shares * self.loss.residuals(self.X @ w + b)
+        residuals = self.residuals(w, b)
         correlations = residuals @ self.centred
         spreads = np.where(self.spreads > 0, self.spreads, np.inf)
         at_zero, here = (sum(term.slopes(v) for term in self.terms) for v in (0 * w, w))

@@ -257,6 +257,7 @@ def penalty_of(model, p, scales=1.0):
             | "ParallelCDElasticNet"
             | "ParallelCDLogisticRegression"
             | "ParallelCDGLM"
+            | "ParallelCDCox"
             | "ParallelCDMultiTaskLasso"
         ):
             costs = alpha * weights * scales

@@ -112,6 +112,9 @@ cdef class GrowingGram:
             if (self.problem.loss.is_diagonal and not self.is_sketch) or not row[i] > (
                     0.25 if self.is_sketch else 1e-12) * diagonal[i] > 0:
                 row[i] = diagonal[i]
+            elif not self.problem.loss.is_diagonal:
+                # A coupled Hessian is a difference, whose rounding could leave this indefinite.
+                row[i] += 1e-11 * diagonal[i]
         mirror(self.matrix.values, self.matrix.stride, known, size)
         self.size = size
         return 0

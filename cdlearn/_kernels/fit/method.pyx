@@ -93,9 +93,10 @@ cdef class Method:
             return self.alternate(enough, max_epochs)
         # On the data, sweeps see only the Hessian's diagonal. They choose the support.
         self.sweeps.n_iterates = 0
-        while self.n_epochs < min(max_epochs, 2):
-            self.sweeps.run()
+        while self.n_epochs < min(max_epochs, STEERED_SWEEPS if is_steered else 2):
             self.n_epochs += 1
+            if self.sweeps.run() <= enough and is_steered:
+                return 0
         self.model.use_data()
         if self.n_epochs < max_epochs:
             self.step_by_newton(INFINITY, enough, max_epochs)

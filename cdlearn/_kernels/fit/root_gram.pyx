@@ -1,4 +1,4 @@
-"""X.T H X for a loss whose Hessian H has a square root R: one matrix product, of R X with itself."""
+"""X.T H X for a loss whose Hessian H has a square root R: one product, of R X with itself."""
 
 import numpy as np
 

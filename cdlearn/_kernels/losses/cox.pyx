@@ -15,6 +15,9 @@ from ..memory cimport allocate, release
 from ..simd cimport simd_exp
 from .rooted cimport RootedLoss
 
+# A badly predicted event has almost no curvature, and Newton's step for it would be huge.
+cdef double LEAST_CURVATURE = 1e-4
+
 
 cdef struct Block:
     # The censored rows are order[start:split], and the events order[split:stop].
@@ -117,6 +120,7 @@ cdef class Cox(RootedLoss):
         self.add_terms(shares, 1, curvature)
         for i in range(self.n_rows):
             gradient[i] = curvature[i] - self.observed[i]
+            curvature[i] = max(curvature[i], LEAST_CURVATURE * self.observed[i])
         return 0 if value < 0 else value
 
     cdef void form_risks(self, const double* eta, double* risks) noexcept nogil:

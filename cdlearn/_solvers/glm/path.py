@@ -104,8 +104,6 @@ class Path:
         self.choices, steering = Choices("cyclic", 1, 1.0), None
         if not settings.is_automatic and problem.loss.n_outputs > 1:
             _refuse_sweeps(settings, "its outputs are coupled")
-        if not settings.is_automatic and not problem.loss.is_diagonal:
-            _refuse_sweeps(settings, "the loss couples its rows")
         if settings.solver == "auto" and settings.steers_sweeps:
             # Extrapolation needs each sweep to be the same map.
             blocks = in_blocks(problem.design, problem.penalty, True)

@@ -45,7 +45,8 @@ class SmoothLoss:
 
     def at(self, scores: Floats) -> LossPoint:
         value, [intercept], gradient, curvature = self._predictor.at(scores)
-        inverse = self._inverse_weights
+        # Of a coupled Hessian, the papers' methods see the diagonal that bounds it.
+        inverse, curvature = self._inverse_weights, curvature[: len(scores)]
         return LossPoint(
             value, scores + intercept, float(intercept), -gradient * inverse, curvature * inverse
         )

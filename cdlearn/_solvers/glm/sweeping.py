@@ -18,6 +18,9 @@ from ..sweeps.sweeper import Sweeper, choices_on
 from .problem import Problem
 from .quadratic_model import SmoothLoss, in_blocks
 
+# A model that only bounds the Hessian is not worth solving closely.
+EPOCHS_ON_A_BOUND = 5
+
 
 class Steering:
     """One sweep over the driver's working set at each call, as the settings ask."""
@@ -40,7 +43,7 @@ class Steering:
             problem = self._problem
             design, penalty = problem.design.take(coordinates), problem.penalty.take(blocks)
             if not problem.loss.is_quadratic:
-                design = design.reweighted(curvature.copy(), problem.has_intercept)
+                design = design.reweighted(curvature[: design.length].copy(), problem.has_intercept)
             design, choices = in_blocks(design, penalty, True), choices_on(self._choices, blocks)
             self._sweeper = Sweeper(design, penalty, self._settings, choices, self._seed)
             self._key, self._vectors, self._seed = key, design.vectors, self._seed + 1
@@ -94,6 +97,8 @@ class Published:
             seed, proposal = settings.seed + monitor.n_epochs, x.copy()
             sweeper = method(model, self.penalty, settings, choices, seed)
             n_epochs = min(1 + monitor.n_epochs // 8, monitor.epochs_left)
+            if not problem.loss.is_diagonal:
+                n_epochs = min(n_epochs, EPOCHS_ON_A_BOUND)
             sweeper.run(model.vectors, proposal, point.residual, n_epochs)
             if method.has_inexact_zeros:
                 sweeper.sharpen(proposal, point.residual)
