@@ -129,7 +129,7 @@ cdef class Predictor:
         `first_slope` is that of f + length * rise. The caller accounts for the intercepts.
         """
         cdef LineSearch search = begin_search(first_slope)
-        cdef double before = self.value, taken = 0
+        cdef double before = self.value, taken = 0, slope
         cdef bint is_measurable = -first_slope > 1e3 * DBL_EPSILON * fabs(before)
         while True:
             plain_axpy(direction, search.length - taken, &self.eta[0], self.length)
@@ -138,8 +138,11 @@ cdef class Predictor:
             # A full step keeps the exact zeros of a proximal one, so it is preferred.
             if taken == 1 and is_measurable and self.value + rise - before < ARMIJO * first_slope:
                 return 1
-            if not keeps_searching(&search, rise + plain_dot(&self.gradient[0], direction,
-                                                             self.length)):
+            slope = rise + plain_dot(&self.gradient[0], direction, self.length)
+            # Far along a linear tail the slope can be slight, and yet the value has risen.
+            if slope > 0 and self.value + taken * rise - before > 1e-9 * fabs(before):
+                slope = max(slope, -first_slope)
+            if not keeps_searching(&search, slope):
                 return taken
 
     cdef double imbalance(self) noexcept nogil:
