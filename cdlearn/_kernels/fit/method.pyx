@@ -107,7 +107,7 @@ cdef class Method:
         """Sweeps, with a Newton step whenever that should cost less than the sweeps that it saves.
         """
         cdef double movements[WINDOW]
-        cdef double movement, to_go = 0, sweep, newton, caution = 1, longest = 0
+        cdef double movement, to_go = 0, sweep, turns, newton, caution = 1, longest = 0
         cdef Py_ssize_t n_sweeps = 0, n_steps = 0, n_nonzero, back
         cdef bint is_done, is_steered = self.sweeps.steering is not None
         self.sweeps.n_iterates = 0
@@ -135,7 +135,10 @@ cdef class Method:
                 self.model.use_gram(self.model.design.n_rows)
             sweep = self.sweep_cost(self.model.has_gram, n_nonzero)
             # The rate of sweeps says little of what extrapolation will gain, so it gets its chance.
-            newton = KRYLOV_SWEEPS * sweep if n_sweeps > KRYLOV_SWEEPS else INFINITY
+            turns = KRYLOV_SWEEPS
+            if self.krylov.blocks is not None:
+                turns = min(turns, self.krylov.blocks.sweeps_in_a_step(n_nonzero))
+            newton = turns * sweep if n_sweeps > turns else INFINITY
             if self.model.has_gram:
                 newton = self.newton.cost(n_nonzero, self.sweeps.n_changes)
             if caution * newton <= to_go * sweep + self.allowance or (

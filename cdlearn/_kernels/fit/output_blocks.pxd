@@ -24,6 +24,7 @@ cdef class OutputBlocks:
     # The products with the Hessian that the factors may serve before they are renewed.
     cdef double credit
 
+    cdef double sweeps_in_a_step(self, Py_ssize_t n_free) noexcept nogil
     cdef int prepare(self) except -1 nogil
     cdef Py_ssize_t sample(self, Py_ssize_t k, Py_ssize_t n_wanted) noexcept nogil
     cdef int form(self, Py_ssize_t k, double* block) except -1 nogil

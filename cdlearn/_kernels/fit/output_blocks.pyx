@@ -5,7 +5,7 @@ K-th as much to form as the whole Hessian. They need not be exact, so they sum a
 in float32, and serve for several steps.
 """
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
 from ..data.any_storage cimport any_dot
@@ -19,12 +19,20 @@ from .workspace cimport fixed, growing
 
 # The blocks may cost as much as this many products with the Hessian.
 cdef double MOST_PRODUCTS = 40
+# About how many products a step then takes. A sweep costs about four.
+cdef double ITERATIONS = 10
 # The share of its diagonal that is added to a block, to cover float32's rounding.
 cdef double DAMPING = 1e-5
 
 
 cdef inline Py_ssize_t _rows_wanted(Py_ssize_t size) noexcept nogil:
     return 3 * size + 600
+
+
+cdef inline double _block_cost(Model model, Py_ssize_t size) noexcept nogil:
+    """That of forming and factoring one, counted in products with the Hessian."""
+    cdef double depth = min(model.design.n_rows, _rows_wanted(size)) / 4.0 + size / 3.0
+    return model.workspace.costs.product * depth * size * size / (model.pass_cost / 2)
 
 
 cdef class OutputBlocks:
@@ -43,11 +51,20 @@ cdef class OutputBlocks:
     def __dealloc__(self):
         release(self.factors)
 
+    cdef double sweeps_in_a_step(self, Py_ssize_t n_free) noexcept nogil:
+        """How many sweeps cost as much as a Newton step, if the outputs are alike."""
+        cdef Py_ssize_t n_outputs = self.model.design.n_outputs
+        cdef double cost = n_outputs * _block_cost(self.model, n_free // n_outputs)
+        if cost > MOST_PRODUCTS / 2 or n_free * n_free > n_outputs * (
+                <double>self.model.workspace.gram_capacity) ** 2:
+            return INFINITY
+        return (cost + ITERATIONS) / 4
+
     cdef int prepare(self) except -1 nogil:
         """Have factors for the free coordinates, and say so; unless they would cost too much."""
-        cdef Py_ssize_t k, i, size, count = 0, n_entries = 0, n = self.model.design.n_rows
+        cdef Py_ssize_t k, i, size, count = 0, n_entries = 0
         cdef const Py_ssize_t* coordinates = self.model.working_set.coordinates
-        cdef double n_products = 0
+        cdef double cost = 2
         cdef bint is_same = True
         for k in range(self.model.design.n_outputs):
             self.edges[k] = count
@@ -58,12 +75,10 @@ cdef class OutputBlocks:
                     count += 1
             self.edges[k + 1], size = count, count - self.edges[k]
             n_entries += size * size
-            n_products += size * size * (min(n, _rows_wanted(size)) / 4.0 + size / 3.0)
+            cost += _block_cost(self.model, size)
         if is_same and count == self.n_factored and self.credit > 0:
             return True
-        self.n_factored = 0
-        self.credit = 2 + self.model.workspace.costs.product * n_products / (
-            self.model.pass_cost / 2)
+        self.n_factored, self.credit = 0, cost
         if not (count and self.credit < MOST_PRODUCTS
                 and sqrt(<double>n_entries) <= self.model.workspace.gram_capacity):
             return False
