@@ -46,6 +46,8 @@ def test_regressors_are_shaped_like_ridge(entry, shape, fit_intercept):
 
 @pytest.mark.regressors
 def test_several_targets_are_separate_fits(entry, solver):
+    if "MultiTask" in entry.name:
+        pytest.skip("Its targets share their features.")
     X, y = entry.problem()
     Y = np.column_stack([y, X[:, 4] - y, np.zeros_like(y)])
     model = entry.make(solver=solver).fit(X, Y)

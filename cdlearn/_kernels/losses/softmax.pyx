@@ -6,6 +6,10 @@ from libc.math cimport log1p
 from ..simd cimport plain_dot, simd_exp, simd_log1p
 from .loss cimport CHUNK, Loss
 
+# A badly misfitted row has almost no curvature, and Newton's step for it would be huge. So the
+# Hessian takes each row's own class to have at least this probability.
+cdef double LEAST_RIGHT = 0.01
+
 
 @cython.final
 cdef class Softmax(Loss):
@@ -45,7 +49,7 @@ cdef class Softmax(Loss):
         cdef const double* y = &self.y[first]
         cdef const double* weight = &self.weight[first]
         cdef double* p = curvature + n * self.n_outputs
-        cdef double rest
+        cdef double is_right, rest
         for i in range(count):
             top[i], margin[i], right[i], wrong[i] = eta[i], 0, 0, 0
         for k in range(1, self.n_outputs):
@@ -69,15 +73,21 @@ cdef class Softmax(Loss):
         for i in range(count):
             top[i] = 1 / (right[i] + wrong[i])
             wrong[i] *= top[i]
+            right[i] = max(right[i] * top[i], LEAST_RIGHT)
+            # The factor on the other classes that makes room for that.
+            margin[i] = (1 - LEAST_RIGHT) / max(wrong[i], 1 - LEAST_RIGHT)
         for k in range(self.n_outputs):
             at = k * n
             for i in range(count):
-                p[at + i] *= top[i]
+                p[at + i] *= top[i] * (1 - y[at + i])
             for i in range(count):
-                rest = y[at + i] * wrong[i]
-                gradient[at + i] = weight[i] * ((1 - y[at + i]) * p[at + i] - rest)
-                curvature[at + i] = weight[i] * p[at + i] * (
-                    rest + (1 - y[at + i]) * (1 - p[at + i]))
+                gradient[at + i] = weight[i] * (p[at + i] - y[at + i] * wrong[i])
+            for i in range(count):
+                p[at + i] = margin[i] * p[at + i] + y[at + i] * right[i]
+            for i in range(count):
+                is_right = y[at + i]
+                rest = is_right * margin[i] * wrong[i] + (1 - is_right) * (1 - p[at + i])
+                curvature[at + i] = weight[i] * p[at + i] * rest
         return plain_dot(value, weight, count)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
