@@ -83,7 +83,7 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
             unit = typical_size(y - data.fit_intercept * np.median(y, axis=0)) or 1.0
             first, last = unit * first, unit * last
     elif isinstance(model, PenalisedModel) and _is_ridge(model, data):
-        first, last = _spectral_range(data, 1 / data.n_samples)
+        first, last = _spectral_range(data, 1 / (data.n_samples * _variances(model, data)))
     elif grows_freer(model):
         coef = DualCDRidge(_spectral_range(data, mean_weight(data))[1]).fit(*arguments).coef_
         order = 1 if model.penalty == "l1_ball" else 2
@@ -92,10 +92,18 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
     else:
         has_path = isinstance(model, PenalisedModel)
         first = strongest_alpha(model, data, y) if has_path else _flat_from(model, data, arguments)
-        last = span * first * _typical_share(data)
+        last = (
+            span * first * (1.0 if getattr(model, "standardize", False) else _typical_share(data))
+        )
     if not 0 < first < math.inf:
         return np.full(count, 1.0)
     return np.geomspace(first, last, count)
+
+
+def _variances(model: Any, data: Dataset) -> Floats | float:
+    """What the penalty divides each column's squared norm by."""
+    scales = model._scales(data)
+    return 1.0 if scales is None else scales**2
 
 
 def _typical_share(data: Dataset) -> float:
@@ -114,9 +122,9 @@ def _share(data: Dataset) -> float:
     return data.n_samples / min(data.n_samples, data.n_features)
 
 
-def _spectral_range(data: Dataset, unit: float) -> tuple[float, float]:
+def _spectral_range(data: Dataset, unit: Floats | float) -> tuple[float, float]:
     """From a ridge above every eigenvalue of X.T @ X to one far below a typical one."""
-    squared_norms = unit * data.columns.squared_norms[data.columns.squared_norms > 0]
+    squared_norms = (unit * data.columns.squared_norms)[data.columns.squared_norms > 0]
     if len(squared_norms) == 0:
         return 1.0, 1.0
     is_tall = data.n_samples > data.n_features

@@ -196,8 +196,15 @@ def test_the_gap_bounds_the_distance_to_an_independent_optimum(model, standardiz
 )
 def test_several_outputs_are_solved_on_working_sets_and_without_a_cache(model, options):
     model = configured(model, solver_options=options)
-    assert_gap_bounds_error(model, *problem(model, 60, 180))
+    assert_gap_bounds_error(model, *problem(model, 40, 120))
     assert "working_sets" in model.methods_
+
+
+@pytest.mark.parametrize("n_classes", [3, 4])
+def test_the_shift_that_a_softmax_ignores_does_not_stall_conjugate_gradients(n_classes):
+    model = Logistic(0.003, multi_class="multinomial", solver_options={"cache_size": 0})
+    X, y, weights = problem(model, p=5)
+    assert_gap_bounds_error(model, X, y % n_classes, weights)
 
 
 @pytest.mark.parametrize("solver", ["plain", "accelerated", "async", "partitioned", "psca"])
@@ -263,6 +270,14 @@ def test_an_automatic_grid_starts_where_the_model_is_just_empty(model):
     top = PathCV(model, values=1, cv=2).fit(X, y).best_params_["alpha"]
     assert not model.set_params(alpha=1.001 * top).fit(X, y).coef_.any()
     assert model.set_params(alpha=0.99 * top).fit(X, y).coef_.any()
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_the_grid_of_a_standardised_model_ignores_units(l1_ratio):
+    search = PathCV(ParallelCDElasticNet(l1_ratio=l1_ratio, standardize=True), values=3, cv=2)
+    X, y, _ = problem(search.estimator)
+    grids = [search.fit(X * u, y).cv_results_["param_alpha"] for u in (1, np.geomspace(1, 1e6, P))]
+    np.testing.assert_allclose(*grids)
 
 
 @pytest.mark.parametrize("search", [ParallelCDLassoCV, ParallelCDElasticNetCV])

@@ -1,9 +1,11 @@
 """A Newton step by conjugate gradients, for supports too large for a factor."""
 
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
 from ..linalg.conjugate_gradients cimport ConjugateGradients, advance, turn
 from ..simd cimport plain_axpy, plain_dot
+from .design cimport output_of
 from .newton cimport is_free
 from .workspace cimport CONJUGATE_GRADIENTS, NEWTON, growing
 
@@ -41,6 +43,9 @@ cdef class Krylov:
         cdef Py_ssize_t i, size = self.model.size
         cdef ConjugateGradients cg = ConjugateGradients(size, self.newton.proposal,
                                                         self.newton.right, self.newton.direction, 0)
+        if self.model.design.n_outputs > 1 and not (self.model.problem.loss.is_diagonal
+                                                    or self.model.penalty.bounds):
+            _settle_levels(self.newton, self.model)
         memset(cg.x, 0, size * sizeof(double))
         for i in range(size):
             cg.residual[i] = -self.model.slopes[i] - self.newton.pieces[i].slope
@@ -68,3 +73,31 @@ cdef class Krylov:
         self.model.workspace.note(NEWTON)
         self.model.workspace.note(CONJUGATE_GRADIENTS)
         return True
+
+
+cdef void _settle_levels(Newton newton, Model model) noexcept nogil:
+    """Shift each feature that is free in all outputs to a kink, if the penalty falls all the way.
+
+    A softmax ignores such a shift, so Newton's step along it would be huge.
+    """
+    cdef Py_ssize_t i, j, blocker, n_outputs = model.design.n_outputs
+    cdef const Py_ssize_t* coordinates = model.working_set.coordinates
+    cdef double slope, curvature, shift, edge, wall = 0
+    for i in range(model.size - n_outputs + 1):
+        if output_of(model.design, coordinates[i]):
+            continue
+        slope = curvature = 0
+        for j in range(i, i + n_outputs):
+            if coordinates[j] - j != coordinates[i] - i or not is_free(newton, j):
+                break
+            slope += newton.pieces[j].slope
+            curvature += newton.pieces[j].curvature
+        else:
+            shift, blocker = fabs(slope) / curvature if curvature > 0 else INFINITY, -1
+            for j in range(i, i + n_outputs if slope else i):
+                edge = newton.pieces[j].lower if slope > 0 else newton.pieces[j].upper
+                if fabs(edge - model.x[j]) < fabs(shift):
+                    shift, blocker, wall = edge - model.x[j], j, edge
+            for j in range(i, i + n_outputs if blocker >= 0 else i):
+                model.x[j] = wall if j == blocker else model.x[j] + shift
+    newton.expand()

@@ -105,20 +105,27 @@ cdef class Softmax(Loss):
 
     cdef void hessian_times(self, const double* curvature, const double* v,
                             double* out) noexcept nogil:
+        """v is taken less its entry in the row's own class, so that no digits cancel."""
+        cdef double own[CHUNK]
         cdef double mean[CHUNK]
         cdef Py_ssize_t k, i, at, count, first = 0, n = self.n_rows
         cdef const double* p = curvature + n * self.n_outputs
+        cdef const double* y = &self.y[0]
         cdef const double* weight
         while first < n:
             count, weight = min(<Py_ssize_t>CHUNK, n - first), &self.weight[first]
             for i in range(count):
-                mean[i] = 0
+                own[i] = mean[i] = 0
             for k in range(self.n_outputs):
                 at = k * n + first
                 for i in range(count):
-                    mean[i] += p[at + i] * v[at + i]
+                    own[i] += y[at + i] * v[at + i]
             for k in range(self.n_outputs):
                 at = k * n + first
                 for i in range(count):
-                    out[at + i] = weight[i] * p[at + i] * (v[at + i] - mean[i])
+                    mean[i] += p[at + i] * (v[at + i] - own[i])
+            for k in range(self.n_outputs):
+                at = k * n + first
+                for i in range(count):
+                    out[at + i] = weight[i] * p[at + i] * ((v[at + i] - own[i]) - mean[i])
             first += count
