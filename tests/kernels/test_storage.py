@@ -1,10 +1,13 @@
 """Scans, Gram matrices and transposition against NumPy, for all six storages."""
 
+import threading
+
 import numpy as np
 import pytest
 from cdlearn._kernels.data.scans import Term, across, along
 from cdlearn._kernels.data.storage import from_compressed, from_dense
 from cdlearn._kernels.data.transpose import Transpose
+from cdlearn._kernels.work import Cancelled, cancel_when
 from scipy import sparse
 
 from tests.support.data import base_problem, random_weights
@@ -62,6 +65,18 @@ def test_a_transpose_filled_in_parts_equals_numpy(store, shape):
     for stride in (5, 2, 1):
         chosen = np.arange(0, shape[1], stride)
         assert_close(along(transpose.take(chosen), v, 1), v @ S[:, chosen])
+
+
+def test_a_transpose_whose_filling_was_cut_short_hands_out_nothing():
+    """Folds share one, and the others run on for a moment after Ctrl-C has stopped the first."""
+    transpose, every = Transpose(from_dense(np.ones((2400, 2000), np.float32)), 1), np.arange(2000)
+    cancel_when(flag := threading.Event())
+    flag.set()
+    with pytest.raises(Cancelled):
+        transpose.take(every)
+    cancel_when(None)
+    with pytest.raises(Cancelled):
+        transpose.take(every)
 
 
 @pytest.mark.parametrize(

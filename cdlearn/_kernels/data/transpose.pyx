@@ -11,6 +11,7 @@ from libc.string cimport memcpy
 from ..work cimport QUANTUM, spend, team_size
 from .storage cimport Compressed
 
+from ..work import Cancelled
 from .scans import balanced_cuts
 from .storage import Parts, from_parts
 
@@ -109,13 +110,19 @@ cdef class Transpose:
         return self.copy.take(chosen)
 
     cdef int fill(self, const Py_ssize_t* chosen, Py_ssize_t count) except -1 nogil:
-        cdef Py_ssize_t k
+        cdef Py_ssize_t k, filled
         with self.lock:
+            # A fill that is cut short leaves unset indices, which no other thread may follow.
+            if self.filled < 0:
+                with gil:
+                    raise Cancelled
             count = self._reserve(chosen, count)
+            filled, self.filled = self.filled, -1
             if count and self.source.is_dense:
                 self._fill_dense(count)
             elif count:
                 self._fill_compressed()
+            self.filled = filled
             for k in range(count):
                 self.is_held[self.missing[k]], self.is_wanted[self.missing[k]] = True, False
         return 0
