@@ -86,7 +86,7 @@ def violations(model, alpha, w, b, X, y, weights):
     correlations, ratio = errors @ X, params.get("l1_ratio", 1)
     factors = 1 if model.penalty_weights is None else model.penalty_weights
     slopes = alpha * ratio * factors
-    if "concavity" in params:
+    if params.get("penalty") in ("mcp", "scad"):
         k = model.concavity
         slopes = ((k * alpha - np.abs(w)) / (k if model.penalty == "mcp" else k - 1)).clip(0, alpha)
     elif "groups" in params:
@@ -226,3 +226,20 @@ def test_the_cv_classes_score_optimal_fits(name, shape, layout):
     on_threads(lambda: search.fit(stored(shape, layout), y))
     np.testing.assert_allclose(search.mse_path_, held_out_losses(name, shape), rtol=1e-4)
     assert_optimal(model, search.alpha_, search.coef_, search.intercept_, X, y, np.ones(len(y)))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 9, 15])
+def test_a_screened_feature_that_stays_in_the_working_set_may_return(seed):
+    """Long steps in alpha, on correlated columns, free features that the strong rule left out."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(40, 3)) @ rng.normal(size=(3, 150)) + 0.5 * rng.normal(size=(40, 150))
+    X, y = np.asfortranarray(X), X[:, :8] @ rng.normal(size=8) + rng.normal(size=40)
+    assert_fit_is_optimal(
+        cdlearn.NonconvexCDRegressor(0.1, concavity=3, tol=1e-8).fit(X, y), X, y, np.ones(40)
+    )
+    alphas = abs(y @ X).max() / 40 * np.array([0.5, 0.2, 0.1, 0.1, 0.03, 0.03, 0.01, 0.01, 0.003])
+    model = cdlearn.ParallelCDLasso(fit_intercept=False)
+    for alpha, w in zip(
+        alphas, cdlearn.lasso_path(X, y, alphas=alphas, tol=1e-8)[1].T, strict=True
+    ):
+        assert_optimal(model, alpha, w, 0, X, y, np.ones(40))
