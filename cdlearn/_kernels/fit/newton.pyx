@@ -6,7 +6,7 @@ The Cholesky factor is carried from step to step, and along a path.
 """
 
 from libc.math cimport NAN, fabs, isnan
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from ..work cimport spend
 from .growing_gram cimport gram_row
@@ -15,6 +15,9 @@ from .workspace cimport NEWTON, growing
 # A factor may hold this much more of the penalty's curvature than there is, as it does when a
 # ridge term falls along a path. Its steps are then a little short, but still descend.
 cdef double STALE = 0.12
+# A factor of an indefinite matrix raises the diagonal, and small pivots can make that snowball.
+# It is given up at this multiple of the penalty's negative curvature.
+cdef double SPOILT = 4
 
 
 cdef class Newton:
@@ -113,34 +116,17 @@ cdef class Newton:
     cdef int step(self, double budget) except -1 nogil:
         """Lower the model, and say whether. It stops at a kink once `budget` nanoseconds are gone.
         """
-        cdef Py_ssize_t k, i, blocker = 0, n_free = self.expand()
-        cdef double length, edge, wall = 0
+        cdef Py_ssize_t i, n_free = self.expand()
         if n_free == 0:
             return False
         self.update_factor(n_free)
-        memcpy(self.proposal, self.model.x, self.model.size * sizeof(double))
-        for k in range(n_free):
-            i = self.members[k]
-            self.right[k] = -self.model.slopes[i] - self.pieces[i].slope
-        while blocker >= 0 and budget > 0:
-            n_free, length, blocker = self.factor.size, 1, -1
-            memcpy(self.direction, self.right, n_free * sizeof(double))
-            self.factor.solve_in_place(self.direction)
-            for k in range(n_free):
-                i = self.members[k]
-                edge = self.pieces[i].upper if self.direction[k] > 0 else self.pieces[i].lower
-                if fabs(edge - self.proposal[i]) < length * fabs(self.direction[k]):
-                    length = fabs((edge - self.proposal[i]) / self.direction[k])
-                    blocker, wall = k, edge
-            for k in range(n_free):
-                self.proposal[self.members[k]] += length * self.direction[k]
-                self.right[k] *= 1 - length
-            if blocker >= 0:
-                self.proposal[self.members[blocker]] = wall
-                self.drop(blocker)
-            budget -= 1.5 * self.model.workspace.costs.dense_entry * n_free * n_free
-            spend(&self.model.workspace.spent, n_free * n_free)
-        if not self.backtrack():
+        if not self.model.penalty.is_convex and not self.has_radial and _is_spoilt(self):
+            # The tangent of a concave penalty lies above it, and leaves a convex problem.
+            for i in range(self.model.size):
+                self.pieces[i].curvature = max(self.pieces[i].curvature, 0)
+            self.refactorise(n_free)
+        _propose(self, budget, False)
+        if not (_step_on_groups(self, n_free, budget) if self.has_radial else self.backtrack()):
             return False
         self.model.workspace.note(NEWTON)
         return True
@@ -163,3 +149,112 @@ cdef class Newton:
 cdef inline bint _still_serves(Newton newton, Py_ssize_t i) noexcept nogil:
     cdef double excess = newton.factored[i] - newton.pieces[i].curvature
     return is_free(newton, i) and 0 <= excess <= STALE * fabs(newton.factored[i])
+
+
+cdef bint _is_spoilt(Newton newton) noexcept nogil:
+    """Whether the factor raised its matrix's diagonal by far more than the penalty lowered it."""
+    cdef Py_ssize_t k, j, i, size = newton.factor.size
+    cdef double* diagonal = newton.direction
+    cdef const double* row
+    cdef double fall = 0
+    for k in range(size):
+        fall = max(fall, -newton.factored[newton.members[k]])
+    if fall == 0:
+        return False
+    memset(diagonal, 0, size * sizeof(double))
+    for k in range(size):
+        i, row = newton.members[k], newton.factor.upper.values + k * newton.factor.upper.stride
+        for j in range(k, size):
+            diagonal[j] += row[j] * row[j]
+        if diagonal[k] - newton.factored[i] > (
+                (1 + 1e-9) * gram_row(newton.model.gram, i)[i] + SPOILT * fall):
+            return True
+    return False
+
+
+cdef int _step_on_groups(Newton newton, Py_ssize_t n_free, double budget) except -1 nogil:
+    """Offer the proposal, and then two that are more careful.
+
+    It zeroes at once all groups that turn round, which is too rough on correlated columns. The
+    second stops them one by one. The third bounds each norm by a quadratic, so it cannot
+    overshoot where a group's coefficients differ greatly in size.
+    """
+    if newton.model.accepts(newton.proposal):
+        return True
+    if newton.factor.size < n_free:
+        newton.refactorise(n_free)
+    _propose(newton, budget, True)
+    if newton.model.accepts(newton.proposal):
+        return True
+    memset(newton.radial, 0, newton.model.size * sizeof(double))
+    newton.refactorise(n_free)
+    _propose(newton, budget, False)
+    return newton.backtrack()
+
+
+cdef int _propose(Newton newton, double budget, bint stops_groups) except -1 nogil:
+    """Head for the expansion's minimum, and fix whatever meets a kink on the way."""
+    cdef Py_ssize_t k, i, n_free, group, blocker = 0
+    cdef double length, edge, wall = 0
+    memcpy(newton.proposal, newton.model.x, newton.model.size * sizeof(double))
+    for k in range(newton.factor.size):
+        i = newton.members[k]
+        newton.right[k] = -newton.model.slopes[i] - newton.pieces[i].slope
+    while blocker >= 0 and budget > 0:
+        n_free, length, blocker, group = newton.factor.size, 1, -1, -1
+        memcpy(newton.direction, newton.right, n_free * sizeof(double))
+        newton.factor.solve_in_place(newton.direction)
+        for k in range(n_free):
+            i = newton.members[k]
+            edge = newton.pieces[i].upper if newton.direction[k] > 0 else newton.pieces[i].lower
+            if fabs(edge - newton.proposal[i]) < length * fabs(newton.direction[k]):
+                length = fabs((edge - newton.proposal[i]) / newton.direction[k])
+                blocker, wall = k, edge
+        if stops_groups:
+            group = _first_to_vanish(newton, &length)
+        for k in range(n_free):
+            newton.proposal[newton.members[k]] += length * newton.direction[k]
+            newton.right[k] *= 1 - length
+        if group >= 0:
+            blocker = 0
+            _drop_group(newton, group)
+        elif blocker >= 0:
+            newton.proposal[newton.members[blocker]] = wall
+            newton.drop(blocker)
+        budget -= (1 + (n_free - newton.factor.size) / 2.0) * (
+            newton.model.workspace.costs.dense_entry * n_free * n_free)
+        spend(&newton.model.workspace.spent, n_free * n_free)
+    return 0
+
+
+cdef Py_ssize_t _first_to_vanish(Newton newton, double* length) noexcept nogil:
+    """The group whose norm, to first order, is the first to reach zero within `length`, or -1.
+
+    `length` is cut to that point. With groups, the factor's members are in order.
+    """
+    cdef Py_ssize_t b, i, k = 0, first = -1
+    cdef double norm, fall
+    for b in range(newton.model.working_set.n_blocks):
+        norm = fall = 0
+        while k < newton.factor.size and (
+                (i := newton.members[k]) < newton.model.working_set.offsets[b + 1]):
+            norm += newton.radial[i] * newton.proposal[i]
+            fall -= newton.radial[i] * newton.direction[k]
+            k += 1
+        if 0 <= norm < length[0] * fall:
+            first, length[0] = b, norm / fall
+    return first
+
+
+cdef void _drop_group(Newton newton, Py_ssize_t b) noexcept nogil:
+    """Set what is left of a group to zero. The other coordinates' next move makes up for that."""
+    cdef Py_ssize_t k, i, other
+    cdef const Py_ssize_t* offsets = newton.model.working_set.offsets
+    for k in range(newton.factor.size - 1, -1, -1):
+        i = newton.members[k]
+        if offsets[b] <= i < offsets[b + 1]:
+            newton.drop(k)
+            for other in range(newton.factor.size):
+                newton.right[other] += (
+                    gram_row(newton.model.gram, i)[newton.members[other]] * newton.proposal[i])
+            newton.proposal[i] = 0
