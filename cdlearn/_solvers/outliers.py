@@ -37,7 +37,8 @@ def baseline_shares(data: Dataset, y: Floats, degree: int) -> tuple[float, float
         y = y - y[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
     y = np.where(weights > 0, y, 0.0)
     y = y / (np.abs(y).max() or 1.0)
-    lengths = columns.norms * np.sqrt(inner(weights * y, y))
-    cosines = columns.products(weights * y) / np.where(lengths > 0, lengths, np.inf)
+    slopes = y * np.abs(y) ** max(degree - 2, 0)
+    lengths = columns.norms * np.sqrt(inner(weights * slopes, slopes))
+    cosines = columns.products(weights * slopes) / np.where(lengths > 0, lengths, np.inf)
     typical = typical_share(y, weights, degree)
     return typical, max(typical, float(np.max(cosines**2)))

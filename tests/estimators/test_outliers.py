@@ -1,5 +1,6 @@
 """What no model can explain does not loosen the stopping rule, and what rounding hides warns."""
 
+import re
 import warnings
 
 import numpy as np
@@ -12,10 +13,15 @@ from cdlearn import (
     CompositeCDRegressor,
     DualCDRidge,
     DualCDSVM,
+    NonconvexCDRegressor,
     ParallelCDGroupLasso,
     ParallelCDLasso,
+    ParallelCDLassoCV,
+    ParallelCDLogisticRegression,
+    PathCV,
     TVClassifier,
     TVRegression,
+    enet_path,
     penalties,
 )
 from cdlearn._solvers.certificate import Certificate
@@ -27,11 +33,17 @@ POSITIVE = penalties.Box(0, np.inf)
 SQUARES = {
     "lasso": ParallelCDLasso(0.01),
     "groups": ParallelCDGroupLasso(0.01),
+    "mcp": NonconvexCDRegressor(0.01),
+    "scad": NonconvexCDRegressor(0.01, penalty="scad"),
     "ridge": DualCDRidge(),
     "tv": TVRegression(0.01),
     "l2_norm": CompositeCDRegressor(0.01, penalty="l2_norm"),
     "positive": CompositeCDRegressor(penalty=POSITIVE),
     "quartic": CompositeCDRegressor(0.01, loss="quartic"),
+}
+LOGISTIC = {
+    "logistic": ParallelCDLogisticRegression(0.01),
+    "logistic_ridge": ParallelCDLogisticRegression(0.01, l1_ratio=0),
 }
 
 
@@ -98,21 +110,69 @@ def test_a_huge_row_of_x_and_y_does_not_loosen_stationarity(loss, size):
         np.testing.assert_allclose(model.coef_, [3, -2, 1, 0, 0], atol=0.2)
 
 
-@pytest.mark.parametrize("size", [1e3, 1e9, 1e30])
-@pytest.mark.parametrize("name", ["ridge", "tv", "l2_norm", "positive", "quartic"])
+def fitted(model):
+    return lambda *data: clone(model).set_params(fit_intercept=False).fit(*data).coef_
+
+
+def path(model):
+    def fit(X, y):
+        search = PathCV(clone(model).set_params(fit_intercept=False), values=[1.5, 0.1, 0.01])
+        return search.fit(X, y).path_[1]
+
+    return fit
+
+
+def enet_coefs(X, y):
+    return enet_path(X, y, alphas=[1.5, 0.1, 0.01])[1]
+
+
+def lasso_cv_coef(X, y):
+    return ParallelCDLassoCV(alphas=[0.011, 0.01], fit_intercept=False).fit(X, y).coef_
+
+
+FITS = {name: fitted(model) for name, model in SQUARES.items()}
+FITS |= {f"{name}_search": path(SQUARES[name]) for name in ("lasso", "groups", "mcp")}
+FITS |= {"enet_path": enet_coefs, "lasso_cv": lasso_cv_coef}
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6, 1e9, 1e30])
+@pytest.mark.parametrize("name", FITS)
 def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, size):
     X, y = linear(intercept=0)
     X[0], y[0] = 0, 0
-    model = clone(SQUARES[name]).set_params(fit_intercept=False)
-    expected, y[0] = model.fit(X, y).coef_, size
+    expected, y[0] = FITS[name](X, y), size
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model.fit(X, y)
-    if model.converged_ or size == 1e3:
+        found = FITS[name](X, y)
+    if not caught or size == 1e3:
         assert not caught
-        np.testing.assert_allclose(model.coef_, expected, atol=0.03)
-    else:
-        assert "hide what the model could gain" in str(caught[0].message)
+        np.testing.assert_allclose(found, expected, atol=0.03)
+    for warning in caught:
+        assert re.search("hide what the model could gain|path fell short", str(warning.message))
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e9, 1e14, 1e18, 1e30])
+@pytest.mark.parametrize("is_search", [False, True])
+@pytest.mark.parametrize("name", ["lasso", "groups", "logistic", "logistic_ridge"])
+def test_a_heavy_row_that_nothing_explains_changes_no_model_without_a_warning(
+    name, is_search, weight
+):
+    X, y = linear(intercept=0)
+    X[0], model = 0, clone({**SQUARES, **LOGISTIC}[name]).set_params(fit_intercept=False)
+    y, weights = y > 0 if name in LOGISTIC else y, np.r_[weight, np.ones(199)]
+    expected = model.fit(X, y).coef_.ravel()
+    # The objective is a weighted mean, so this alpha keeps its minimiser.
+    alpha = model.alpha * len(y) / weights.sum()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if is_search:
+            found = PathCV(model, values=[alpha, 9 * alpha]).fit(X, y, weights).path_[1][:, 0]
+        else:
+            found = model.set_params(alpha=alpha).fit(X, y, weights).coef_.ravel()
+    assert all(warning.category is ConvergenceWarning for warning in caught)
+    if not caught or weight == 1e3:
+        assert not caught
+        np.testing.assert_allclose(found, expected, atol=0.05)
 
 
 @pytest.mark.parametrize("label", ["no", "yes"])
