@@ -89,7 +89,7 @@ def violations(model, alpha, w, b, X, y, weights):
     if params.get("penalty") in ("mcp", "scad"):
         k = model.concavity
         slopes = ((k * alpha - np.abs(w)) / (k if model.penalty == "mcp" else k - 1)).clip(0, alpha)
-    elif "groups" in params:
+    elif params.get("groups") is not None:
         radius = alpha * (1 - ratio) * np.sqrt(GROUP_SIZE)
         norms = np.sqrt(np.bincount(model.groups, w**2))[model.groups]
         correlations -= radius * w / np.where(norms > 0, norms, 1)
@@ -98,7 +98,7 @@ def violations(model, alpha, w, b, X, y, weights):
     excess = np.where(w, abs(correlations - slopes * np.sign(w)), abs(correlations) - slopes)
     if params.get("positive"):
         excess = np.where(w, excess + (w < 0), correlations - slopes)
-    if "groups" in params:
+    if params.get("groups") is not None:
         lengths = np.sqrt(np.bincount(model.groups, excess.clip(0) ** 2))[model.groups]
         excess = np.where(norms > 0, excess, lengths - radius)
     return np.append(excess, model.fit_intercept * abs(errors.sum()))
