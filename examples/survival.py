@@ -43,7 +43,7 @@ def main(path: str = "survival.png", source: str | None = None) -> None:
 
     # The ridge term lets correlated genes share their weight.
     cox = ParallelCDCox(l1_ratio=0.5, ties="efron", standardize=True)
-    search = PathCV(cox, values=np.geomspace(0.8, 0.08, 20), scoring="neg_deviance").fit(X, y)
+    search = PathCV(cox, values=np.geomspace(1.2, 0.06, 20), scoring="neg_deviance").fit(X, y)
     model, alpha = search.best_estimator_, search.best_params_["alpha"]
     print(f"alpha={alpha:.3g} keeps {np.count_nonzero(model.coef_)} of {X.shape[1]} genes")
     print(f"Concordance {model.score(X_test, y_test):.2f} on {len(y_test)} held-out patients")

@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cdlearn import ParallelCDCox, PathCV
 from cdlearn.plotting import CoefficientPathDisplay, CrossValidationDisplay
+from tests.support.draws import Problem
 from tests.support.survival import PartialLikelihood, survival_problem
 
 N, P, ALPHA = 36, 6, 0.04
@@ -183,6 +184,14 @@ def test_a_monotone_likelihood_is_named_unless_a_penalty_holds_it(column, params
     with pytest.warns(ConvergenceWarning, match="no minimum exists"):
         assert np.isfinite(fit(np.c_[column, X], ties=ties, tol=1e-4, **params).coef_).all()
     assert fit(np.c_[column, X], ties=ties).converged_
+
+
+def test_a_nearly_saturated_fit_never_steps_uphill():
+    own = {"ties": "breslow", "l1_ratio": 0.99}
+    shape = {"pattern": "constant column", "density": 0.15, "x_scale": 1e12, "decades": 6}
+    problem = Problem("ParallelCDCox", 16, 365, 837, **shape, strength=1e-3, own=own)
+    model = fit(sparse.csc_matrix(problem.data[0]), problem.data[1], **problem.parameters, tol=0.01)
+    assert np.diff(model.history_["objective"]).max() < 1e-9
 
 
 def test_an_unpenalised_feature_that_the_strata_absorb_changes_nothing():
