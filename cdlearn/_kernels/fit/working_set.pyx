@@ -18,6 +18,8 @@ cdef double LOOKAHEAD = 0.2
 cdef enum:
     MEMBER = 1
     CHOSEN = 2
+    # Data is tall from this many rows for each coordinate.
+    TALL = 100
 
 
 cdef struct Ranked:
@@ -49,6 +51,18 @@ cdef double _kth_largest(double* values, Py_ssize_t count, Py_ssize_t k) noexcep
                 i, j = i + 1, j - 1
         low, high = (i if j < k else low), (j if k < i else high)
     return values[k]
+
+
+cdef bint _takes_all(WorkingSet chosen) noexcept nogil:
+    """On tall sparse data, the columns that are no candidates are mostly short ones.
+
+    If there are few, they cost less than the passes over the rows that adding them later would.
+    """
+    cdef Py_ssize_t n_blocks = chosen.problem.optimality.n_blocks
+    return (not (chosen.problem.design.columns.is_dense or chosen.problem.loss.is_quadratic)
+            and chosen.problem.loss.is_diagonal and n_blocks <= chosen.smallest
+            and chosen.problem.design.n_rows > chosen.problem.design.size * <Py_ssize_t>TALL
+            and 2 * max(chosen.problem.optimality.n_candidates, chosen.n_blocks) > n_blocks)
 
 
 cdef class WorkingSet:
@@ -97,6 +111,12 @@ cdef class WorkingSet:
         cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active))
         size = min(size, n_active + 2 * n_violating + 10 + <Py_ssize_t>(lookahead * n_active))
         self.is_complete = size >= n_active + n_violating
+        if _takes_all(self):
+            for k in range(self.problem.optimality.n_blocks):
+                candidates[count] = k
+                count += self.problem.block_norms[k] > 0
+            self.is_complete = True
+            return count
         if size >= n_candidates:
             return n_candidates
         memcpy(self.problem.values, scores, n_candidates * sizeof(double))
