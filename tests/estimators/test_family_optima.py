@@ -95,3 +95,17 @@ def test_a_concave_penalty_ends_where_no_small_move_pays(family, penalty, solver
     assert model.objective_ == pytest.approx(objective(model.coef_))
     moves = 1e-4 * np.vstack([np.eye(8), -np.eye(8)])
     assert min(objective(model.coef_ + move) for move in moves) > model.objective_
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("family", ["poisson", "tweedie", "binomial"])
+def test_tall_one_hot_data_has_the_optimum_of_its_dense_copy(family, index):
+    X, y, weights, offset = sample(family, n=3000)
+    levels = np.digitize(X[:, :4], [-1, 0, 0.5, 1, 3])
+    dense = np.hstack([np.eye(7)[column] for column in levels.T])
+    stored = sparse.csc_matrix(dense)
+    stored.indices, stored.indptr = stored.indices.astype(index), stored.indptr.astype(index)
+    model = make(family, alpha=1e-3, tol=1e-10)
+    expected = model.fit(dense, y, weights, offset).objective_
+    assert model.fit(stored, y, weights, offset).objective_ == pytest.approx(expected, rel=1e-10)
+    assert "gram" in model.methods_
