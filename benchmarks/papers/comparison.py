@@ -80,20 +80,13 @@ def comparison(
 
 
 def draw_runs(
-    axis: Any,
-    title: str,
-    labels: Iterable[str],
-    runs: Sequence[Run],
-    counts: Sequence[int | str],
-    accuracy: float,
+    axis: Any, title: str, labels: Iterable[str], runs: Sequence[Run], accuracy: float
 ) -> None:
-    """Plot error against epochs, with a cross where the reference reached `accuracy`."""
-    for label, run, count in zip(labels, runs, counts, strict=True):
+    """Plot error against epochs, down to `accuracy`."""
+    for label, run in zip(labels, runs, strict=True):
         shown = (run.epoch > 0) & (run.epoch <= run.n_epochs)
-        (line,) = axis.loglog(run.epoch[shown], run.error[shown], label=label)
-        if not isinstance(count, str):
-            axis.plot(count, accuracy, "x", color=line.get_color())
-    axis.set(title=title, xlabel="epochs", ylim=(accuracy / 3, 2))
+        axis.loglog(run.epoch[shown], run.error[shown], label=label)
+    axis.set(title=title, xlabel="epochs", ylim=(accuracy, 2))
 
 
 def report(
@@ -105,9 +98,9 @@ def report(
 ) -> None:
     """Publish the comparison, and draw a panel for each row, with a curve for each column."""
     publish(name, f"## {title}, ours (reference)", comparison(header, ours, reference))
-    with panels(name, f"{title} (crosses: reference counts)", len(ours), columns=3) as axes:
-        for axis, (row, runs), counts in zip(axes, ours.items(), reference, strict=True):
+    with panels(name, title.partition(":")[0], len(ours), 2 if len(ours) == 4 else 3) as axes:
+        for axis, (row, runs) in zip(axes, ours.items(), strict=True):
             ends = [run.error[run.epoch == run.n_epochs][0] for run in runs if not run.failure]
-            draw_runs(axis, row, header[1:], runs, counts, max(ends, default=1e-6))
+            draw_runs(axis, row, header[1:], runs, max(ends, default=1e-6))
             axis.set_ylabel("relative error")
         axes[0].legend(loc="lower left")

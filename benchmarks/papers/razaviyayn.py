@@ -42,8 +42,8 @@ class KnownLasso(NamedTuple):
         order = np.random.RandomState(shuffle).permutation(p)
         return cls(np.asfortranarray(X[:, order]), y, (0.5 + np.abs(coef).sum()) / n)
 
-    def solve(self, max_iter: int = MOST_EPOCHS, **settings: Any) -> tuple[Run, float]:
-        """Return the run of the true error, and the seconds until it was small enough."""
+    def solve(self, max_iter: int = MOST_EPOCHS, **settings: Any) -> Run:
+        """Return the run of the true error."""
         model = ParallelCDLasso(
             1 / len(self.y), fit_intercept=False, tol=ACCURACY, max_iter=max_iter, **settings
         )
@@ -52,9 +52,8 @@ class KnownLasso(NamedTuple):
         except ValueError as error:
             if "diverged" not in str(error):
                 raise
-            return Run(0, np.zeros(0), np.zeros(0), "diverges"), np.inf
-        run = Run.until(ACCURACY, history["epoch"], history["objective"] / self.optimum - 1)
-        return run, history["seconds"][np.searchsorted(run.epoch, run.n_epochs)]
+            return Run(0, np.zeros(0), np.zeros(0), "diverges")
+        return Run.until(ACCURACY, history["epoch"], history["objective"] / self.optimum - 1)
 
 
 def reproduce(runs: int) -> None:
@@ -63,7 +62,7 @@ def reproduce(runs: int) -> None:
 
     def median(**settings: Any) -> Run:
         return median_run(
-            [p.solve(solver="psca", random_state=k, **settings)[0] for k, p in enumerate(problems)]
+            [p.solve(solver="psca", random_state=k, **settings) for k, p in enumerate(problems)]
         )
 
     ours = {

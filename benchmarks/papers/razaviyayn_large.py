@@ -1,34 +1,43 @@
-"""PSCA at the sizes of its paper, with 40 coordinates for each of 1 and 32 processors."""
+"""PSCA at a constant step against serial block descent, at the smaller size of its paper."""
 
-from benchmarks.papers.razaviyayn import KnownLasso
+from benchmarks.figures import panels
+from benchmarks.papers.razaviyayn import ACCURACY, KnownLasso
 from benchmarks.tables import markdown_table, publish
 
-SIZES = ((2000, 10_000, 200), (1000, 100_000, 40))  # rows, columns, most epochs of PSCA
-N_INFORMATIVE = 100
+N_ROWS, N_FEATURES, N_INFORMATIVE = 2000, 10_000, 100
+DAMPING, EACH_PROCESSOR, MOST_EPOCHS = 0.9, 40, 200
+STYLES = {"cyclic": "-", "uniform": "--"}
+# Each method's processors, and its settings.
 METHODS = {
+    "serial descent": (1, {"solver": "plain"}),
     **{
-        f"{size}, {sampling}": {"solver": "psca", "batch_size": size, "sampling": sampling}
-        for size in (40, 1280)
-        for sampling in ("cyclic", "uniform")
+        f"PSCA, {count} x {EACH_PROCESSOR}": (
+            count,
+            {
+                "solver": "psca",
+                "batch_size": count * EACH_PROCESSOR,
+                "solver_options": {"damping": DAMPING},
+            },
+        )
+        for count in (1, 8, 32)
     },
-    'solver="auto"': {"max_iter": 100_000},
 }
 
 
-def _column(n: int, p: int, most_epochs: int) -> list[str]:
-    problem, cells = KnownLasso.draw(n, p, N_INFORMATIVE), []
-    for settings in METHODS.values():
-        run, seconds = problem.solve(**{"max_iter": most_epochs, **settings})
-        shortfall = f", error {run.error[-1]:.2g}" if run.failure else ""
-        cells.append(f"{run} in {seconds:.2g} s{shortfall}")
-    return cells
-
-
 def reproduce(runs: int) -> None:
-    """Print the table. Each fit is long, so there is one whatever `runs` says."""
-    rows = list(zip(METHODS, *(_column(*size) for size in SIZES), strict=True))
-    publish(
-        "razaviyayn_large",
-        "## PSCA with line search at its paper's sizes: epochs and seconds of one run",
-        markdown_table(["batch_size, sampling", *(f"{n:,} x {p:,}" for n, p, _ in SIZES)], rows),
-    )
+    """Print the table and draw it. Each fit is long, so there is one whatever `runs` says."""
+    problem, rows = KnownLasso.draw(N_ROWS, N_FEATURES, N_INFORMATIVE), []
+    title = f"PSCA at a constant step of {DAMPING}, on {N_ROWS:,} x {N_FEATURES:,}"
+    with panels("razaviyayn_large", title, 2) as (total, shared):
+        for k, (name, (n_processors, settings)) in enumerate(METHODS.items()):
+            rows.append([name])
+            for sampling, style in STYLES.items():
+                run = problem.solve(MOST_EPOCHS, sampling=sampling, **settings)
+                rows[-1].append(str(run))
+                line = {"linestyle": style, "color": f"C{k}"}
+                total.semilogy(run.epoch, run.error, label=f"{name}, {sampling}", **line)
+                shared.loglog(run.epoch[1:] / n_processors, run.error[1:], **line)
+        total.set(xlabel="epochs", ylabel="relative error", ylim=(ACCURACY, None))
+        shared.set(xlabel="epochs / processors", ylim=total.get_ylim())
+        total.legend(fontsize="x-small")
+    publish("razaviyayn_large", f"## {title}: epochs", markdown_table(["method", *STYLES], rows))

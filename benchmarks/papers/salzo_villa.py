@@ -96,19 +96,14 @@ def reproduce(runs: int) -> None:
             ["relaxation", *map(str, RELAXATIONS)], by_relaxation, [*BY_RELAXATION.values()]
         ),
     )
-    _draw("batch_size", BATCH_SIZES, by_batch_size, [*BY_BATCH_SIZE.values()])
-    _draw("relaxation", RELAXATIONS, by_relaxation, [*BY_RELAXATION.values()])
+    _draw("batch_size", BATCH_SIZES, by_batch_size)
+    _draw("relaxation", RELAXATIONS, by_relaxation)
 
 
-def _draw(
-    parameter: str,
-    values: Sequence[float],
-    ours: Mapping[str, Sequence[Run]],
-    reference: Sequence[Sequence[int]],
-) -> None:
-    title = f"Salzo and Villa, by {parameter}: the median run (crosses: reference counts)"
+def _draw(parameter: str, values: Sequence[float], ours: Mapping[str, Sequence[Run]]) -> None:
+    title = f"Salzo and Villa, by {parameter}"
     with panels(f"salzo_villa_{parameter}", title, len(ours), len(ours) // 2) as axes:
-        for axis, (row, medians), counts in zip(axes, ours.items(), reference, strict=True):
-            draw_runs(axis, row, map(str, values), medians, counts, ACCURACY)
+        for axis, (row, medians) in zip(axes, ours.items(), strict=True):
+            draw_runs(axis, row, map(str, values), medians, ACCURACY)
             axis.set_ylabel("gap / objective at 0")
         axes[0].legend(title=parameter, loc="lower left")
