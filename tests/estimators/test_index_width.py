@@ -9,9 +9,6 @@ from scipy import sparse
 import cdlearn
 from tests.support.data import correlated_problem
 
-# These still use the default type, and so need NumPy 2 on Windows.
-STILL_NARROW = "cdlearn._solvers.glm"
-
 
 @pytest.fixture
 def narrow_integers(monkeypatch):
@@ -21,7 +18,7 @@ def narrow_integers(monkeypatch):
         def call(*arguments, **keywords):
             array = function(*arguments, **keywords)
             caller = sys._getframe(1).f_globals["__name__"]
-            is_ours = caller.startswith("cdlearn") and not caller.startswith(STILL_NARROW)
+            is_ours = caller.startswith("cdlearn")
             given = [*arguments, *keywords.values()]
             is_chosen = any(a is np.intp or a is np.int64 for a in given) or any(
                 isinstance(a, np.ndarray) and a.dtype == np.intp for a in given
