@@ -149,7 +149,9 @@ class LogLink(Loss):
             return np.expm1(exponent * t) / exponent if exponent else t
 
         a, b = 1 - self.power, 2 - self.power
-        t = (scores - np.log(np.where(self.y > 0, self.y, 1))).clip(-5000, 5000)
+        t = scores - np.log(np.where(self.y > 0, self.y, 1))
+        # Gamma's loss has a linear tail, which must not be cut.
+        t = t.clip(-5000, 5000 if b else np.inf)
         at_zero = np.exp(b * t) / (b or 1)
         return np.where(self.y > 0, self.y**b * (integral(b, t) - integral(a, t)), at_zero)
 

@@ -6,6 +6,11 @@ from ..simd cimport plain_axpy, plain_dot
 from .design cimport output_of
 from .workspace cimport growing
 
+# A step is checked on the data if rounding in its Gram matrix may be this share of the loss.
+cdef double TRUSTED = 1e-6
+# The terms of a step in the predictor may be this many times a typical residual, and no more.
+cdef double LONGEST_STEP = 1e9
+
 
 cdef enum:
     # A sketch is enlarged after this many steps on it.
@@ -53,7 +58,14 @@ cdef class Descent:
         self.was_exact, self.was_cut = self.problem.loss.is_quadratic and not is_sketch, False
         for i in range(self.model.size):
             self.model.change[i] = self.model.x[i] - self.model.start[i]
+        if not self.problem.loss.is_quadratic:
+            _shorten(self.model)
         self.problem.forget(self.working_set.blocks, self.working_set.n_blocks)
+        if self.was_exact and self.model.has_gram and (
+                not self.model.gram_rounding() <= TRUSTED * self.problem.predictor.value):
+            self.was_exact = False
+            if self.problem.is_by_gram:
+                self.problem.evaluate()
         if self.was_exact:
             return self.take_whole_step()
         self.search_line()
@@ -110,3 +122,15 @@ cdef class Descent:
         self.problem.travel += size + self.problem.optimality.size
         self.problem.predictor.fit_intercepts()
         return 0
+
+
+cdef void _shorten(Model model) noexcept nogil:
+    """Where the loss is flat a step can be so long that rounding in X @ w swamps what it gains."""
+    cdef Py_ssize_t i
+    cdef double reach = 0, longest = LONGEST_STEP * (
+        model.problem.first_value - model.problem.loss.lower_bound) / model.problem.first_distance
+    for i in range(model.size):
+        reach += fabs(model.change[i]) * model.design.norms[model.working_set.coordinates[i]]
+    for i in range(model.size if reach > longest else 0):
+        model.change[i] *= longest / reach
+        model.x[i] = model.start[i] + model.change[i]

@@ -225,11 +225,9 @@ cdef class Driver:
     cdef int judge(self, bint is_stalled, bint is_falling) except -2 nogil:
         """Record the certificate. Returns an `Ending`, or -1 to go on."""
         cdef double error = error_of(&self.certificate)
-        cdef double[4] row = [self.n_epochs, perf_counter(), self.certificate.objective,
-                              self.certificate.gap]
         cdef int ending = -1
-        self.history.extend(row, 4)
         cdef double floor = self.certificate.floor
+        cdef bint is_blurred = floor > HIGH_FLOOR * self.certificate.objective
         # The floor is a worst case. One that is high enough to matter may yet be beaten.
         if is_falling and self.certificate.gap > HIGH_FLOOR * self.certificate.objective:
             floor = 0
@@ -239,11 +237,27 @@ cdef class Driver:
             ending = CAPPED
         elif is_stalled or not isfinite(error + self.certificate.objective):
             ending = STALLED
+        if ending > PASSED or (ending == PASSED and is_blurred):
+            self.distrust_rounding()
+        cdef double[4] row = [self.n_epochs, perf_counter(), self.certificate.objective,
+                              self.certificate.gap]
+        self.history.extend(row, 4)
         if self.observer is not None:
             with gil:
                 if self.observer(self.n_epochs, self.certificate, ending >= 0) and ending < 0:
                     ending = CALLBACK
         return ending
+
+    cdef int distrust_rounding(self) except -1 nogil:
+        """Widen the gap to one that forgives the gradient nothing, as its noise may hide much."""
+        cdef Certificate strict
+        cdef double noise = self.problem.noise, growth = self.problem.noise_growth
+        if self.problem.has_gap():
+            self.problem.noise = self.problem.noise_growth = 0
+            self.problem.certify(self.problem.penalty.strength, &strict)
+            self.problem.noise, self.problem.noise_growth = noise, growth
+            self.certificate.gap = max(self.certificate.gap, strict.gap)
+        return 0
 
     cdef int descend(self, double caution, bint is_foreseen, double momentum) except -1 nogil:
         """One round: steps on a new working set, until its own certificate is good enough."""

@@ -206,6 +206,16 @@ cdef class Model:
                                                    new + first)
         return total
 
+    cdef double gram_rounding(self) noexcept nogil:
+        """The error in the Gram form's value at `change`. It can make a singular matrix concave."""
+        cdef Py_ssize_t i
+        cdef double square = 0, total
+        for i in range(self.size):
+            total = self.hessian.totals[output_of(self.design, self.working_set.coordinates[i])]
+            square += self.change[i] * self.change[i] * (
+                self.diagonal[i] + self.sums[i] * (self.sums[i] / total))
+        return 4 * DBL_EPSILON * square
+
     cdef int accepts(self, double* proposal) except -1 nogil:
         """Confine a proposal to the penalty's smooth piece at x, and move there if that pays."""
         cdef Py_ssize_t k, i, length = self.hessian.length
@@ -225,7 +235,7 @@ cdef class Model:
                 if self.change[i] != 0:
                     plain_axpy(gram_row(self.gram, i), self.change[i], self.response, self.size)
             rise = (plain_dot(self.change, self.slopes, self.size)
-                    + plain_dot(self.change, self.response, self.size) / 2)
+                    + plain_dot(self.change, self.response, self.size) / 2 + self.gram_rounding())
         else:
             self.hessian.centre(self.residual, self.residual + length)
             memset(self.residual + length, 0, self.design.n_outputs * sizeof(double))

@@ -145,7 +145,8 @@ cdef class Optimality:
     cpdef double gap(self, double scale) noexcept nogil:
         """The penalty's part of the gap at this dual scale, after `measure`."""
         cdef Py_ssize_t k, g, c
-        cdef double total = self.value
+        # The conjugates forgive the gradient its noise, which can lower them by this much.
+        cdef double total = self.value + scale * self.noise * self.size
         for k in range(self.n_candidates):
             g = self.candidates[k]
             if self.is_free[g] or not self.scores[k] > 0:
