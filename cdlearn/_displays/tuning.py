@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from .._estimators.base import LinearEstimator
+from .._base.estimator import LinearEstimator
 from .._input.parameters import check_integer
 from .._selection.following import as_arrays
 from .._selection.grids import automatic_grid, grows_freer, read_values

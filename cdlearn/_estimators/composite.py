@@ -9,6 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._base.docstrings import public
+from .._base.estimator import SMOOTHINGS, LinearRegressor
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
 from .._solvers.composite import smoothed_descent
@@ -30,9 +33,6 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
-from .base import SMOOTHINGS, LinearRegressor
-from .docstrings import public
-from .fields import with_fields
 from .penalty_objects import is_built_in, read_penalty
 
 LOSSES = ("squared_error", "absolute_error", "quantile", "chebyshev", "quartic")

@@ -10,6 +10,12 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.callbacks import with_callbacks
+from .._base.dask_methods import lazy_on_dask
+from .._base.docstrings import public
+from .._base.fields import with_fields
+from .._base.offsets import OffsetModel, taking_offset, with_offset
+from .._base.progress import Progress
 from .._data.dataset import Dataset
 from .._input.gate import read_sample_weight
 from .._input.parameters import check_flag, check_option, check_weights
@@ -22,13 +28,7 @@ from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
-from .callbacks import with_callbacks
-from .dask_methods import lazy_on_dask
-from .docstrings import public
-from .fields import with_fields
-from .offsets import OffsetModel, taking_offset, with_offset
 from .penalty_parameters import GeneralPenalty
-from .progress import Progress
 
 
 @public

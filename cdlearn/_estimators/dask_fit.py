@@ -9,6 +9,9 @@ from typing import Any, NoReturn, cast
 import numpy as np
 from sklearn.base import is_classifier
 
+from .._base.classifier import CERTAIN, read_labels, require_two_classes, with_class_weights
+from .._base.offsets import require_one_predictor
+from .._base.progress import Progress
 from .._data.dataset import Dataset
 from .._distributed.cocoa import solve_cocoa
 from .._distributed.duals import DualModel
@@ -26,11 +29,8 @@ from .._solvers.certificate import Certificate
 from .._solvers.monitor import Solution
 from .._solvers.settings import Choices
 from .._types import EPSILON, Data, Floats
-from .classifier import CERTAIN, read_labels, require_two_classes, with_class_weights
-from .offsets import require_one_predictor
 from .penalised import without_minimum
 from .penalty_parameters import PenaltyParameters
-from .progress import Progress
 
 # Under solver="auto", conjugate gradients take over a ridge after this many rounds of CoCoA+.
 RIDGE_ROUNDS = 50

@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags, column_or_1d
 
+from .._base.dask_methods import lazy_on_dask
+from .._base.docstrings import public
+from .._base.estimator import LinearEstimator
+from .._base.fields import with_fields
+from .._base.offsets import DOCSTRING, TARGET, OffsetModel, scored_rows, taking_offset
 from .._data.dataset import Dataset
 from .._input.gate import read_sample_weight, read_targets
 from .._input.parameters import check_option, check_real
@@ -18,11 +23,6 @@ from .._kernels.losses.tweedie import Gamma, Poisson, Tweedie
 from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
 from .._types import Data, Floats
-from .base import LinearEstimator
-from .dask_methods import lazy_on_dask
-from .docstrings import public
-from .fields import with_fields
-from .offsets import DOCSTRING, TARGET, OffsetModel, scored_rows, taking_offset
 from .penalised import PenalisedRegressor
 from .penalty_parameters import GeneralPenalty
 

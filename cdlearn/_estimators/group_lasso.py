@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_groups
 from .._types import Data, Indices
-from .docstrings import public
-from .fields import with_fields
 from .penalised import PenalisedRegressor
 from .penalty_parameters import PenaltyParameters
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.gate import read_targets, read_training_data
 from .._input.parameters import check_verbose
@@ -22,8 +24,6 @@ from .._solvers.least_squares.problem import mean_weight
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import EPSILON, Data, Floats
-from .docstrings import public
-from .fields import with_fields
 from .row_regressor import RowRegressor
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import KW_ONLY
 from typing import Any
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._solvers.monitor import Solution
 from .._types import Data
-from .docstrings import public
-from .fields import with_fields
 from .penalised import PenalisedRegressor
 from .penalty_parameters import PenaltyParameters
 

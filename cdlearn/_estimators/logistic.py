@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base.classifier import CERTAIN, BinaryFit, BinaryModel
+from .._base.docstrings import public
+from .._base.fields import with_fields
+from .._base.offsets import OffsetClassifier
 from .._data.dataset import Dataset
 from .._input.parameters import check_option
 from .._kernels.losses.logistic import Logistic
@@ -15,10 +19,6 @@ from .._kernels.losses.softmax import Softmax
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
-from .classifier import CERTAIN, BinaryFit, BinaryModel
-from .docstrings import public
-from .fields import with_fields
-from .offsets import OffsetClassifier
 from .penalty_parameters import GeneralPenalty
 
 MULTI_CLASS = ("ovr", "multinomial", "grouped")

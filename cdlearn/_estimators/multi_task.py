@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.gate import read_targets
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
-from .docstrings import public
-from .fields import with_fields
 from .penalised import PenalisedRegressor
 from .penalty_parameters import PenaltyParameters
 

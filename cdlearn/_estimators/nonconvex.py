@@ -6,12 +6,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_option
 from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats
-from .docstrings import public
-from .fields import with_fields
 from .penalised import PenalisedRegressor
 from .penalty_parameters import CONCAVE, NONCONVEX_SOLVERS, PenaltyParameters
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._base.estimator import LinearEstimator, LinearRegressor
 from .._data.dataset import Dataset
 from .._data.design import Design
 from .._input.gate import read_targets
@@ -19,7 +20,6 @@ from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._types import Data, Floats
-from .base import LinearEstimator, LinearRegressor
 
 NO_MINIMUM = (
     "The unpenalised features separate some rows from the rest (a class, or rows whose counts "
@@ -29,7 +29,11 @@ NO_MINIMUM = (
 
 
 def without_minimum(solution: Solution) -> Solution:
-    return replace(solution, stop_reason="stalled", cause=NO_MINIMUM)
+    """No dual point can be trusted, so the gap becomes the whole objective."""
+    certificate = solution.certificate
+    # A missing gap is NaN, and max keeps it so.
+    certificate = replace(certificate, gap=max(certificate.gap, certificate.objective))
+    return replace(solution, certificate=certificate, stop_reason="stalled", cause=NO_MINIMUM)
 
 
 class PenalisedModel(LinearEstimator):

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._base.docstrings import Class
+from .._base.estimator import LinearRegressor
+from .._base.saving import SavedEstimator
 from .._input.containers import as_array
 from .._input.parameters import check_groups, check_real, check_weights
 from .._solvers.composite import constraints, terms
 from .._solvers.composite.terms import Term, norm
 from .._types import Data, Floats
-from .base import LinearRegressor
-from .docstrings import Class
 from .group_lasso import ParallelCDGroupLasso
 from .lasso import ParallelCDElasticNet
-from .saving import SavedEstimator
 from .total_variation import TVRegression
 
 # A point this near to a set, beside its own norm, counts as inside.

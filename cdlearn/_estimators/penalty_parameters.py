@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._data.design import Design
 from .._input.parameters import (
@@ -23,7 +24,6 @@ from .._kernels.penalties.groups import SparseGroup
 from .._kernels.penalties.penalty import ElasticNet, Penalty
 from .._solvers.settings import Settings, refuse
 from .._types import Data, Floats, Indices
-from .fields import with_fields
 from .penalised import PenalisedModel
 
 # Where each penalty begins to bend, in units of alpha, and its default concavity.

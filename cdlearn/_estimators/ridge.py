@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import LARGEST_SQUARE, Dataset
 from .._input.parameters import check_real, check_weights
 from .._solvers.least_squares.linear_system import LinearSystem
@@ -19,8 +21,6 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.sweeps.plain import solve_plain
 from .._types import EPSILON, Data, Floats
-from .docstrings import public
-from .fields import with_fields
 from .row_regressor import RowRegressor
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
+from .._base.estimator import LinearRegressor
 from .._data.dataset import Dataset
 from .._solvers.least_squares.kaczmarz import solve_kaczmarz
 from .._solvers.least_squares.linear_system import LinearSystem
@@ -15,7 +16,6 @@ from .._solvers.least_squares.run import Fitted
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Floats
-from .base import LinearRegressor
 
 Kind = TypeVar("Kind", bound=Regression)
 

@@ -9,6 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._base.classifier import BinaryFit, BinaryModel, LinearClassifier
+from .._base.docstrings import public
+from .._base.estimator import LinearEstimator, LinearRegressor
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._data.design import Design
 from .._input.parameters import check_option, check_real
@@ -21,10 +25,6 @@ from .._solvers.svm.shrinking import solve_with_shrinking
 from .._solvers.sweeps.methods import OPTIONS
 from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
 from .._types import Data, Floats, Indices
-from .base import LinearEstimator, LinearRegressor
-from .classifier import BinaryFit, BinaryModel, LinearClassifier
-from .docstrings import public
-from .fields import with_fields
 
 REGRESSION_LOSSES = ("epsilon_insensitive", "squared_epsilon_insensitive")
 SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}

@@ -9,6 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
+from .._base.docstrings import public
+from .._base.estimator import LinearEstimator, LinearRegressor
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_flag, check_real
 from .._input.structure import graph_edges, grid_edges, read_mask
@@ -28,10 +32,6 @@ from .._solvers.total_variation.diagonal import NearlyDiagonal
 from .._solvers.total_variation.problem import TotalVariationProblem
 from .._solvers.total_variation.rounds import FastRounds, Rounds, is_steered
 from .._types import Data, Floats, Mask
-from .base import LinearEstimator, LinearRegressor
-from .classifier import BinaryFit, BinaryModel, LinearClassifier, LogisticMixin
-from .docstrings import public
-from .fields import with_fields
 
 PARAMETERS = """\
 l1_ratio : float in [0, 1], default=0.5

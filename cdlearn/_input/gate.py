@@ -106,7 +106,7 @@ def read_test_data(estimator: Any, X: Data) -> Any:
     return matrix
 
 
-def linear_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
+def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
     """X @ coef.T. A dense X of narrower values is converted a block of rows at a time."""
     if is_dense_bytes(X):
         validate_data(estimator, X, skip_check_array=True, reset=False)

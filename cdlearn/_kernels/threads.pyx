@@ -1,8 +1,5 @@
 """What the OpenMP runtime allows this process."""
 
-from cython.parallel cimport prange
-from libc.math cimport sqrt
-
 
 cdef extern from "threads.h" nogil:
     bint HAS_OPENMP
@@ -22,12 +19,3 @@ def can_start_threads() -> bool:
 def thread_limit() -> int:
     """The limit set by OMP_NUM_THREADS, threadpoolctl or joblib."""
     return omp_get_max_threads()
-
-
-def yardstick(int n_threads, Py_ssize_t n_steps) -> float:
-    """Run an ideal parallel loop, whose speed-up is the most that this machine gives."""
-    cdef Py_ssize_t step
-    cdef double total = 0
-    for step in prange(n_steps, nogil=True, num_threads=n_threads, schedule="static"):
-        total += sqrt(<double>step)
-    return total

@@ -9,11 +9,11 @@ from sklearn.base import clone, is_classifier
 from sklearn.utils import column_or_1d
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from .._base.classifier import LogisticMixin
+from .._base.offsets import with_offset
 from .._data.dataset import Dataset
-from .._estimators.classifier import LogisticMixin
 from .._estimators.lasso import ParallelCDLasso
 from .._estimators.logistic import ParallelCDLogisticRegression
-from .._estimators.offsets import with_offset
 from .._estimators.penalised import PenalisedModel
 from .._input.gate import read_sample_weight
 from .._kernels.data.storage import from_dense

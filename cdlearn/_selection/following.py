@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._base.progress import progress_bar
 from .._data.dataset import Dataset
 from .._estimators.penalised import NO_MINIMUM, PenalisedModel
-from .._estimators.progress import progress_bar
 from .._input.parameters import check_flag, check_verbose
 from .._solvers.glm.path import NO_ROWS, Path, Segment
 from .._solvers.glm.separation import has_no_minimum

@@ -14,12 +14,12 @@ from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
-from .._estimators.dask_methods import lazy_on_dask, scoring_on_dask
-from .._estimators.docstrings import public
-from .._estimators.fields import CommonParameters, with_fields
+from .._base.callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .._base.dask_methods import lazy_on_dask, scoring_on_dask
+from .._base.docstrings import public
+from .._base.fields import CommonParameters, with_fields
+from .._base.saving import SavedEstimator
 from .._estimators.lasso import ParallelCDElasticNet
-from .._estimators.saving import SavedEstimator
 from .._input.gate import linear_scores, read_targets
 from .._input.parameters import check_real
 from .._types import Data, Floats

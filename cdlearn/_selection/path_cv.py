@@ -17,10 +17,10 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import LinearEstimator
-from .._estimators.docstrings import public
-from .._estimators.offsets import with_offset
-from .._estimators.saving import SavedEstimator
+from .._base.docstrings import public
+from .._base.estimator import LinearEstimator
+from .._base.offsets import with_offset
+from .._base.saving import SavedEstimator
 from .._input.parameters import check_option
 from .._types import Data, Floats
 from .deviance import DevianceScorer

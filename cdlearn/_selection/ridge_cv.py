@@ -12,9 +12,9 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
+from .._base.docstrings import public
+from .._base.fields import with_fields
 from .._data.dataset import Dataset
-from .._estimators.docstrings import public
-from .._estimators.fields import with_fields
 from .._estimators.ridge import DualCDRidge, RidgeRegressor, rescaled_alpha
 from .._input.gate import read_targets, refuse_dask
 from .._input.parameters import check_flag, check_weights

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.stats import rankdata
 from sklearn.base import is_classifier
 
+from .._base.offsets import with_offset
 from .._caching import cached_property
-from .._estimators.offsets import with_offset
 from .._types import EPSILON, Data, Floats, Indices
 from .folds import rows_of
 

@@ -10,7 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.saving import SavedEstimator
+from .._base.saving import SavedEstimator
 from .._input.gate import linear_scores, refuse_dask
 from .._types import Data
 
@@ -40,7 +40,7 @@ class Adapter(SavedEstimator):
 
     def _scores(self, X: Data) -> NDArray[np.floating]:
         check_is_fitted(self, "coef_")
-        scores = linear_scores(self, X, self.coef_)
+        scores: Any = linear_scores(self, X, self.coef_)
         # Both factors may be sparse.
         return (scores.toarray() if hasattr(scores, "toarray") else scores) + self.intercept_
 

@@ -14,8 +14,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .. import ParallelCDLogisticRegression
-from .._estimators.callbacks import CallbackSupportMixin, Tasks, with_callbacks
-from .._estimators.classifier import CERTAIN, read_labels, with_class_weights
+from .._base.callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .._base.classifier import CERTAIN, read_labels, with_class_weights
 from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_option, check_real
 from .._types import Data

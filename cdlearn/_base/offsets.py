@@ -11,10 +11,10 @@ from sklearn.metrics import accuracy_score
 from .._input.containers import is_dask
 from .._input.gate import read_offset
 from .._types import Data, Floats
-from .base import LinearEstimator
 from .callbacks import with_callbacks
 from .classifier import LinearClassifier, LogisticMixin
 from .dask_methods import for_scoring, predict_lazily
+from .estimator import LinearEstimator
 
 DOCSTRING = """{}
 

@@ -21,8 +21,8 @@ from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Choices, Settings
 from .._types import Data, Floats, Indices
-from .base import LinearEstimator
 from .dask_methods import lazy_on_dask, scoring_on_dask
+from .estimator import LinearEstimator
 
 # A class with no weight has the constant score -CERTAIN, and a class with all of it +CERTAIN.
 # The true optimum is infinite, which metrics and calibrators would refuse.
