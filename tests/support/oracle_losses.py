@@ -150,8 +150,8 @@ class LogLink(Loss):
 
         a, b = 1 - self.power, 2 - self.power
         t = scores - np.log(np.where(self.y > 0, self.y, 1))
-        # Gamma's loss has a linear tail, which must not be cut.
-        t = t.clip(-5000, 5000 if b else np.inf)
+        # The Poisson and gamma losses each have a linear tail, which must not be cut.
+        t = t.clip(-5000 if a else -np.inf, 5000 if b else np.inf)
         at_zero = np.exp(b * t) / (b or 1)
         return np.where(self.y > 0, self.y**b * (integral(b, t) - integral(a, t)), at_zero)
 
