@@ -206,3 +206,35 @@ def test_an_exact_fit_is_not_optimal_while_a_penalty_pulls_at_it():
     problem = Problem("ParallelCDLasso", 2, 5, seed=1, own={"penalty_weights": "with zeros"})
     # The unpenalised features alone can fit two rows.
     assert fitted(problem, Fit({"solver": "plain"}, has_room=False))[0].objective_ < 1e-20
+
+
+SOME_FREE = {"penalty_weights": "with zeros"}
+BOXED = {"l1_ratio": 1.0, "class_weight": {1: 5.0}, "bounds": (-0.1, 0.3)}
+MISLEADING = {
+    "a Gram matrix that is concave by rounding": (
+        Problem("ParallelCDLasso", 12, 373, 483, pattern="suppressor", noise=5.0,
+                weighting="extreme", strength=0.01, own=SOME_FREE),
+        Fit({"tol": 0.01}, storage="csr"),
+    ),
+    "a step along a flat loss": (
+        Problem("ParallelCDLogisticRegression", 12, 349, 472, pattern="repeats", offset=3.0,
+                weighting="with zeros", own=SOME_FREE | BOXED),
+        Fit({"solver": "accelerated", "max_iter": 8}, storage="coo"),
+    ),
+    "a gradient whose noise exceeds the penalty": (
+        Problem("ParallelCDMultiTaskLasso", 8, 183, 947, pattern="suppressor", x_scale=1e12,
+                offset=1e4, noise=0.0, strength=1e-6, fit_intercept=False, own={"l1_ratio": 0.5}),
+        Fit({}, storage="fortran"),
+    ),
+    "a smooth penalty, whose gap is tight": (
+        Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,
+                own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),
+        Fit({"tol": 1e-8}, storage="fortran"),
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", MISLEADING)
+def test_rounding_misleads_neither_the_steps_nor_the_gap(case):
+    outcomes, _ = check(*MISLEADING[case])
+    assert outcomes[0].startswith(("converged", "warned"))
