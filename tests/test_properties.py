@@ -226,6 +226,11 @@ MISLEADING = {
                 offset=1e4, noise=0.0, strength=1e-6, fit_intercept=False, own={"l1_ratio": 0.5}),
         Fit({}, storage="fortran"),
     ),
+    "a dual bound that is all rounding": (
+        Problem("TVRegression", 6, 3, 17, density=0.5, x_outlier=1e6, weighting="with zeros",
+                strength=0.001, own={"l1_ratio": 0.0, "structure": "mask"}),
+        Fit({"solver": "primal_dual", "max_iter": 30}, storage="fortran", has_room=False),
+    ),
     "a smooth penalty, whose gap is tight": (
         Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,
                 own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),

@@ -44,6 +44,13 @@ SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
 Estimator = TypeVar("Estimator", bound="LinearEstimator")
 
 
+def _hidden_by_rounding(floor: float) -> str:
+    return (
+        f"Rounding errors of up to {floor:.2g} hide what the model could gain, so it may be wrong. "
+        "Drop or rescale any huge values in y, X or sample_weight."
+    )
+
+
 class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
     """A linear model. Subclasses implement `_fit`."""
 
@@ -185,7 +192,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         shares = self._baseline_shares(data, y, k) if isinstance(data, Dataset) else (1.0, 1.0)
         if certificate.is_resolved(self.tol, *shares):
             return solution
-        return replace(solution, stop_reason="stalled")
+        return solution.unproven(_hidden_by_rounding(certificate.floor))
 
     def _baseline_shares(
         self, data: Dataset, y: Data, k: int, degree: int = 2
@@ -231,10 +238,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
                 "its gain over zero coefficients"
             )
         if not is_capped and worst.error <= LEAST_FLOOR_UNCERTAINTY * worst.floor:
-            advice = (
-                f"Rounding errors of up to {worst.floor:.2g} hide what the model could gain, so it "
-                "may be wrong. Drop or rescale any huge values in y, X or sample_weight."
-            )
+            advice = _hidden_by_rounding(worst.floor)
         else:
             advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
         return f"{type(self).__name__} {event} with {reached}. {advice}"

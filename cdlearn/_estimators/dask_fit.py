@@ -29,7 +29,7 @@ from .._solvers.certificate import Certificate
 from .._solvers.monitor import Solution
 from .._solvers.settings import Choices
 from .._types import EPSILON, Data, Floats
-from .penalised import without_minimum
+from .penalised import NO_MINIMUM
 from .penalty_parameters import PenaltyParameters
 
 # Under solver="auto", conjugate gradients take over a ridge after this many rounds of CoCoA+.
@@ -157,7 +157,7 @@ class DaskFit:
                 coef, intercept = run.iterate
                 intercepts.append(self.summary.intercept(coef, intercept + (mean or 0.0)))
             solution = run.solution(run.iterate.coef, choices)
-            solutions.append(without_minimum(solution) if run.has_no_minimum else solution)
+            solutions.append(solution.unproven(NO_MINIMUM) if run.has_no_minimum else solution)
 
         coefs = np.array([solution.x for solution in solutions])
         estimator._set_model(coefs, np.array(intercepts), summary.y_ndim)

@@ -28,14 +28,6 @@ NO_MINIMUM = (
 )
 
 
-def without_minimum(solution: Solution) -> Solution:
-    """No dual point can be trusted, so the gap becomes the whole objective."""
-    certificate = solution.certificate
-    # A missing gap is NaN, and max keeps it so.
-    certificate = replace(certificate, gap=max(certificate.gap, certificate.objective))
-    return replace(solution, certificate=certificate, stop_reason="stalled", cause=NO_MINIMUM)
-
-
 class PenalisedModel(LinearEstimator):
     """A smooth loss with a penalty of strength `alpha`. Stating them gives it a path too."""
 
@@ -80,7 +72,7 @@ class PenalisedModel(LinearEstimator):
     ) -> Solution:
         solution = solve(problem, guess, settings, gram)
         if solution.stop_reason != "callback" and has_no_minimum(problem):
-            return without_minimum(solution)
+            return solution.unproven(NO_MINIMUM)
         return solution
 
     def _fit_together(

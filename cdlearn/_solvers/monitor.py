@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,13 @@ class Solution:
     intercept: Any = 0.0
     # Why it fell short, if the solver knows.
     cause: str = ""
+
+    def unproven(self, cause: str) -> Solution:
+        """As a stall, after which no dual point can be trusted: the gap is the whole objective."""
+        # A missing gap is NaN, and max keeps it so.
+        gap = max(self.certificate.gap, self.certificate.objective)
+        certificate = replace(self.certificate, gap=gap)
+        return replace(self, certificate=certificate, stop_reason="stalled", cause=cause)
 
 
 class _Candidate(NamedTuple):

@@ -188,7 +188,8 @@ class TotalVariationProblem:
             for theta, split, scale in candidates
         )
         floor = noise * (length + noise) + ROUNDING * objective + inner(c_error, np.abs(w))
-        gap, baseline = min(gap, objective), self.origin.value
+        # Far from the optimum, the errors forgiven in c may be all that lifts the dual above zero.
+        gap, baseline = objective if gap > objective / 2 else gap, self.origin.value
         certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline / n)
         return FlowPoint(certificate, residual, gradient, loss, z, u)
 
