@@ -24,6 +24,7 @@ cdef double LOOSE = 0.07
 cdef double TIGHTEST_STEP = 0.02, LOOSEST_STEP = 0.2
 # A path whose strength falls by less than this at a time is smooth enough to extrapolate.
 cdef double GRADUAL = 0.8
+# A rounding floor matters once it is this share of the objective.
 cdef double HIGH_FLOOR = 1e-6
 
 
@@ -228,8 +229,9 @@ cdef class Driver:
         cdef int ending = -1
         cdef double floor = self.certificate.floor
         cdef bint is_blurred = floor > HIGH_FLOOR * self.certificate.objective
-        # The floor is a worst case. One that is high enough to matter may yet be beaten.
-        if is_falling and self.certificate.gap > HIGH_FLOOR * self.certificate.objective:
+        # The floor is a worst case. While the error falls fast, the model is still gaining digits.
+        if is_falling and (self.n_epochs < self.max_iter and self.history.size > 0
+                           or self.certificate.gap > HIGH_FLOOR * self.certificate.objective):
             floor = 0
         if error <= max(allowed_by(&self.certificate, self.tol), floor):
             ending = PASSED
@@ -237,7 +239,7 @@ cdef class Driver:
             ending = CAPPED
         elif is_stalled or not isfinite(error + self.certificate.objective):
             ending = STALLED
-        if ending > PASSED or (ending == PASSED and is_blurred):
+        if ending > PASSED or (ending == PASSED and is_blurred and self.may_hide_a_block()):
             self.distrust_rounding()
         cdef double[4] row = [self.n_epochs, perf_counter(), self.certificate.objective,
                               self.certificate.gap]
@@ -247,6 +249,14 @@ cdef class Driver:
                 if self.observer(self.n_epochs, self.certificate, ending >= 0) and ending < 0:
                     ending = CALLBACK
         return ending
+
+    cdef bint may_hide_a_block(self) noexcept nogil:
+        """Whether a block is at zero only because its gradient has been forgiven its noise."""
+        cdef Py_ssize_t k
+        for k in range(self.problem.optimality.n_candidates):
+            if 0 < self.problem.optimality.scores[k] < INFINITY:
+                return True
+        return False
 
     cdef int distrust_rounding(self) except -1 nogil:
         """Widen the gap to one that forgives the gradient nothing, as its noise may hide much."""

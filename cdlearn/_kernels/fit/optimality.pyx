@@ -145,16 +145,19 @@ cdef class Optimality:
     cpdef double gap(self, double scale) noexcept nogil:
         """The penalty's part of the gap at this dual scale, after `measure`."""
         cdef Py_ssize_t k, g, c
-        # The conjugates forgive the gradient its noise, which can lower them by this much.
-        cdef double total = self.value + scale * self.noise * self.size
+        cdef double total = self.value, conjugate, size
         for k in range(self.n_candidates):
             g = self.candidates[k]
             if self.is_free[g] or not self.scores[k] > 0:
                 continue
+            size = 0
             if self.scores[k] == INFINITY:
                 for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
                     total += scale * self.gradient[c] * self.w[c]
+                    size += self.norms[c] * fabs(self.w[c])
             elif scale == self.scales[1] and self.radii[g] > 0:
                 continue
-            total += self.penalty.conjugate(g, self.correlations(g, scale))
+            conjugate = self.penalty.conjugate(g, self.correlations(g, scale))
+            # Forgiving the gradient its noise lowers a curved conjugate, so that is put back.
+            total += conjugate + min(fabs(conjugate), scale * self.noise * size)
         return fabs(total) + self.free_gap
