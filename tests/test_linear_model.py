@@ -9,7 +9,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import linear_model as theirs
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GroupKFold
@@ -224,15 +224,6 @@ def quick(name):
     return getattr(ours, name)(**searches, **accuracy)
 
 
-def known_failures(estimator):
-    reason = "a gap at its rounding floor leaves the multinomial model good to 4e-7, not 1e-7"
-    return (
-        {"check_sample_weight_equivalence_on_dense_data": reason}
-        if is_classifier(estimator)
-        else {}
-    )
-
-
-@parametrize_with_checks([quick(name) for name in CLASSES], expected_failed_checks=known_failures)
+@parametrize_with_checks([quick(name) for name in CLASSES])
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -66,8 +66,8 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
     >>> X, times, events = [[2], [1], [2], [0], [1], [0]], [1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 1]
     >>> model = ParallelCDCox().fit(X, list(zip(times, events)))
     >>> model.predict_survival_function([[0], [2]], times=[1, 3]).round(2)
-    array([[0.98, 0.89],
-           [0.67, 0.1 ]])
+    array([[0.98, 0.93],
+           [0.67, 0.16]])
     """
 
     alpha: float = 0.01

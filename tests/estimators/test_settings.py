@@ -56,6 +56,8 @@ def first_epoch(entry, **params):
     X[np.random.default_rng(0).random(X.shape) < np.linspace(0.3, 0.95, 150)] = 0
     # Dense columns are always centred for a survival model, which leaves no zeros to count.
     X = sparse.csc_matrix(X) if entry.is_survival else X
+    # Under a larger C one epoch can be worse than zero, which is then returned as the best.
+    params |= {"C": 0.1} if entry.name == "DualCDSVR" else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return entry.make(max_iter=1, **params).fit(X, y).coef_

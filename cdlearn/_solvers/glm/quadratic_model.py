@@ -10,10 +10,11 @@ import numpy as np
 from ..._data.block_design import BlockDesign
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
+from ..._kernels.losses.logistic import Logistic
 from ..._kernels.losses.loss import Loss
 from ..._kernels.losses.predictor import Predictor
 from ..._kernels.penalties.penalty import Penalty
-from ..._types import Floats
+from ..._types import EPSILON, ROUNDING, Floats
 
 # Within this change of a score, its curvature changes too little for a full step to fail.
 SAFE_CHANGE = 0.3
@@ -82,9 +83,13 @@ class SmoothLoss:
         largest = np.abs(change[weights > 0]).max()
         slope = -inner(weights * point.residual, change)
         descent = inner(model.weigh(change), change) if rise is None else -slope - rise
-        while length * largest > SAFE_CHANGE:
+        # Other losses have no change that is safe in all units.
+        is_logistic = isinstance(self._loss, Logistic)
+        safe = SAFE_CHANGE if is_logistic else EPSILON * largest
+        slack = 0.0 if is_logistic else ROUNDING * abs(point.value)
+        while length * largest > safe:
             value = self._loss.at(point.scores + length * change)[0]
-            if value - point.value - length * slope <= ARMIJO * length * descent:
+            if value - point.value - length * slope <= ARMIJO * length * descent + slack:
                 break
             length /= 2
         return length
