@@ -56,11 +56,11 @@ def first_epoch(entry, **params):
     X[np.random.default_rng(0).random(X.shape) < np.linspace(0.3, 0.95, 150)] = 0
     # Dense columns are always centred for a survival model, which leaves no zeros to count.
     X = sparse.csc_matrix(X) if entry.is_survival else X
-    # Under a larger C one epoch can be worse than zero, which is then returned as the best.
-    params |= {"C": 0.1} if entry.name == "DualCDSVR" else {}
+    # One damped epoch often leaves the SVR worse than zero, which is then returned as the best.
+    n_epochs = 6 if (entry.name, params["solver"]) == ("DualCDSVR", "psca") else 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return entry.make(max_iter=1, **params).fit(X, y).coef_
+        return entry.make(max_iter=n_epochs, **params).fit(X, y).coef_
 
 
 def is_refused(entry, solver, settings):
