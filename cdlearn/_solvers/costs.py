@@ -93,7 +93,7 @@ def factor(size: int) -> float:
 
 def size_worth_a_scan(design: Design) -> int:
     """How many dense vectors have a Gram matrix, or a sketch, as costly as a pass over all."""
-    # The driver sums a dozen rows for each vector, and a thousand more, if that is under half.
+    # The driver sums some rows for each vector, and a thousand more, if there are many more.
     length = min(design.length, 12 * min(len(design), design.source.gram_capacity) + 1000)
     return int(math.sqrt(scan(design) / (PRODUCT * length / 2 + 4 * GRAM_ENTRY)))
 

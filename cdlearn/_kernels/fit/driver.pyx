@@ -20,6 +20,8 @@ from .workspace cimport WORKING_SETS
 
 # While many blocks outside the support violate optimality, a round cuts the error only this far.
 cdef double LOOSE = 0.07
+# A working set is unsettled while the violators number more than this share of the support.
+cdef double UNSETTLED = 0.1
 # A step on an inexact model is asked to cut the error by a factor between these.
 cdef double TIGHTEST_STEP = 0.02, LOOSEST_STEP = 0.2
 # A path whose strength falls by less than this at a time is smooth enough to extrapolate.
@@ -301,6 +303,9 @@ cdef class Driver:
             elif self.error_per_move > 0 and goal > least:
                 enough = min(max((goal / self.error_per_move) ** 2, enough / 1e3),
                              min(1e3 * enough, movement / 4))
+            elif not (self.descent.model.has_gram or self.problem.design.columns.is_dense):
+                # The gap may fall much faster than foreseen, and costs only a few sweeps to check.
+                enough = max(enough, caution * movement / 64)
             enough = max(enough, (self.problem.optimality.noise / 8) ** 2 * sqrt(n_blocks))
             self.descent.step(enough, min(self.max_iter - self.n_epochs, MOST_EPOCHS_UNCERTIFIED),
                               &self.previous[0] if momentum else NULL, momentum)
@@ -309,6 +314,11 @@ cdef class Driver:
                 self.remember_start()
             momentum = 0
             if self.descent.was_exact or is_all or self.n_epochs >= self.max_iter:
+                break
+            # While the working set is far from settled, one step on a sketch is accurate enough.
+            if self.problem.loss.is_quadratic and violators > UNSETTLED and (
+                    not self.descent.was_cut):
+                self.descent.n_sketched = 0
                 break
             self.problem.certify_on(self.descent.working_set.blocks, n_blocks, &part)
             if error_of(&part) <= max(2 * goal, part.floor) or not (

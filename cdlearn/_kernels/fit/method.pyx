@@ -11,6 +11,8 @@ from .growing_gram cimport MANY_COLUMNS
 
 # A Newton step by conjugate gradients is reckoned at this many sweeps.
 cdef double KRYLOV_SWEEPS = 40
+# Until more is known, a solve on dense columns is expected to take this many.
+cdef double DENSE_SWEEPS = 20
 # Sweeps that the user has steered get this many turns before each Newton step.
 cdef double STEERED_SWEEPS = 50
 
@@ -26,7 +28,7 @@ cdef class Method:
     def __init__(self, Model model, steering):
         self.model, self.sweeps, self.newton = model, Sweeps(model, steering), Newton(model)
         self.krylov, self.costs = Krylov(self.newton), model.workspace.costs
-        self.expected = 20 if model.design.columns.is_dense else 6 if (
+        self.expected = DENSE_SWEEPS if model.design.columns.is_dense else 6 if (
             model.problem.loss.is_quadratic) else 12
         self.reuse = self.sketch_factor = 1
 
@@ -69,6 +71,9 @@ cdef class Method:
         cdef Py_ssize_t n_free = 0 if is_steered else self.newton.expand()
         cdef bint is_smooth = n_free == self.model.size
         n_nonzero = max(n_nonzero, max(n_free, self.model.size // 3))
+        if self.model.gram.is_sketch:
+            # Steps on a sketch are short, and say little of how many sweeps the data would take.
+            self.expected = max(self.expected, DENSE_SWEEPS)
         if not is_smooth or self.expected > KRYLOV_SWEEPS:
             self.model.use_columns()
         if not (is_steered or self.model.is_by_rows) and (
