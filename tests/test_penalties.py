@@ -70,6 +70,13 @@ def test_a_far_point_lands_exactly_on_the_simplex():
     np.testing.assert_allclose(w, np.array([1, 4, 7, 0]) / 12, atol=1e-15)
 
 
+@pytest.mark.parametrize(
+    "penalty", [penalties.Box(0, np.inf, normal=1, total=1), penalties.AffineSet(np.ones(4), 1)]
+)
+def test_a_far_point_meets_the_equation_of_its_set(penalty):
+    np.testing.assert_allclose(penalty.prox(np.full(4, 1e30), 1), 0.25)
+
+
 @pytest.mark.parametrize("name", PENALTIES[PENALTIES.index("simplex") :])
 def test_a_set_is_infinite_outside(name):
     assert every_penalty(SIZE)[name][0].value(np.full(SIZE, 3.0)) == np.inf

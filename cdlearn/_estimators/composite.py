@@ -14,36 +14,32 @@ from .._base.estimator import SMOOTHINGS, LinearRegressor
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
-from .._solvers.composite import smoothed_descent
+from .._solvers.composite import residual_losses, smoothed_descent
 from .._solvers.composite.constraints import Constraint
 from .._solvers.composite.foreign_term import ForeignTerm
-from .._solvers.composite.primal_dual import solve_nonseparable
 from .._solvers.composite.problem import CompositeProblem
 from .._solvers.composite.proximal_multipliers import solve_by_multipliers
 from .._solvers.composite.relative import solve_relative
-from .._solvers.composite.residual_losses import (
-    FourthPowers,
-    Largest,
-    Pinball,
-    ResidualLoss,
-    Squares,
-)
 from .._solvers.composite.terms import Elastic, Term
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
-from .penalty_objects import is_built_in, read_penalty
+from .group_lasso import ParallelCDGroupLasso
+from .lasso import ParallelCDElasticNet
+from .penalty_objects import L1, L2, GroupNorm, TotalVariation, is_built_in, read_penalty
+from .total_variation import TVRegression
 
-LOSSES = ("squared_error", "absolute_error", "quantile", "chebyshev", "quartic")
+LOSSES: dict[str, Any] = {
+    "squared_error": residual_losses.Squares,
+    "absolute_error": residual_losses.Pinball,
+    "quantile": residual_losses.Pinball,
+    "chebyshev": residual_losses.Largest,
+    "quartic": residual_losses.FourthPowers,
+}
 # The quartic loss's slopes are squared, which makes sixth powers of y.
 QUARTIC_RANGE = 1e35
-METHODS = {
-    "auto": solve_by_multipliers,
-    "primal_dual": solve_nonseparable,
-    "relative": solve_relative,
-    **dict.fromkeys(SMOOTHINGS, smoothed_descent.solve_smoothed),
-}
+METHODS = {"auto": solve_by_multipliers, "relative": solve_relative}
 
 
 @public
@@ -109,14 +105,12 @@ class CompositeCDRegressor(LinearRegressor):
     penalty: Any = "l1"
     quantile: float = 0.5
 
-    def _read_loss(self, data: Dataset) -> ResidualLoss:
+    def _read_loss(self, data: Dataset) -> residual_losses.ResidualLoss:
         name = check_option(self.loss, "loss", LOSSES)
         level = check_real(self.quantile, "quantile", 0, 1, strict=True)
         weights = np.ones(data.n_samples) if data.weights is None else data.weights
-        if name in ("absolute_error", "quantile"):
-            return Pinball(weights, *((level - 1, level) if name == "quantile" else (-1.0, 1.0)))
-        smooth = {"squared_error": Squares, "quartic": FourthPowers}
-        return smooth[name](weights) if name in smooth else Largest(weights)
+        slopes = {"absolute_error": (-1.0, 1.0), "quantile": (level - 1, level)}
+        return LOSSES[name](weights, *slopes.get(name, ()))
 
     def _read_term(self, data: Dataset) -> tuple[Term, LinearRegressor | None]:
         """The penalty scaled by n, and the estimator that is made for this problem, if any."""
@@ -129,13 +123,27 @@ class CompositeCDRegressor(LinearRegressor):
         term = penalty._term(data.n_features, strength)
         if strength == 0 and not isinstance(term, Constraint):
             term = Elastic(data.n_features)
-        is_squared = self.loss == "squared_error"
-        return term, penalty._least_squares(alpha, self.solver) if is_squared else None
+        return term, self._specialist(penalty, alpha) if self.loss == "squared_error" else None
+
+    def _specialist(self, penalty: Any, alpha: float) -> LinearRegressor | None:
+        """The estimator that is made for squared error with this penalty and solver, if any."""
+        match penalty, self.solver:
+            case L1() | L2(), "auto":
+                return ParallelCDElasticNet(alpha, l1_ratio=int(isinstance(penalty, L1)))
+            case GroupNorm(groups=groups, l1_ratio=ratio, weights=weights), "auto":
+                return ParallelCDGroupLasso(
+                    alpha, groups=groups, l1_ratio=ratio, penalty_weights=weights
+                )
+            case L1(), "primal_dual":
+                return TVRegression(alpha, l1_ratio=1)
+            case TotalVariation(l1_ratio=ratio), "auto" | "primal_dual":
+                return TVRegression(alpha, l1_ratio=ratio)
+        return None
 
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
         loss = self._read_loss(data)
         # Subtracting a mean that outliers dominate would round the other rows away.
-        if data.fit_intercept and isinstance(loss, Pinball):
+        if data.fit_intercept and isinstance(loss, residual_losses.Pinball):
             centre = loss.intercept(y)
             if loss.outlier_limit(y - centre) < math.inf:
                 return y - centre, centre
@@ -163,6 +171,7 @@ class CompositeCDRegressor(LinearRegressor):
         if isinstance(term, Constraint | ForeignTerm) or self.alpha < 1e-100:
             data.require_no_underflow()
         guesses, solutions = self._guesses("coef_", len(targets), data.n_features), []
+        solve = METHODS.get(self.solver, smoothed_descent.solve_smoothed)
         for target, guess in zip(targets, guesses, strict=True):
             present = np.where(loss.weights > 0, target, 0.0)
             largest = np.abs(present).max() or 1.0
@@ -173,7 +182,7 @@ class CompositeCDRegressor(LinearRegressor):
             )
             # What overflows shows in the certificate, where it is reported once.
             with np.errstate(all="ignore"):
-                solutions.append(METHODS[self.solver](problem, problem.start(guess), settings))
+                solutions.append(solve(problem, problem.start(guess), settings))
         return np.array([solution.x[: data.n_features] for solution in solutions]), solutions
 
     def _hand_over(

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._base.docstrings import Class
-from .._base.estimator import LinearRegressor
+from .._base.fields import with_fields
 from .._base.saving import SavedEstimator
 from .._input.containers import as_array
 from .._input.parameters import check_groups, check_real, check_weights
 from .._solvers.composite import constraints, terms
 from .._solvers.composite.terms import Term, norm
 from .._types import Data, Floats
-from .group_lasso import ParallelCDGroupLasso
-from .lasso import ParallelCDElasticNet
-from .total_variation import TVRegression
 
 # A point this near to a set, beside its own norm, counts as inside.
 INSIDE = 1e-9
@@ -26,7 +24,7 @@ INSIDE = 1e-9
 
 def _public(cls: Class) -> Class:
     cls.__module__ = "cdlearn.penalties"
-    return cls
+    return with_fields(cls)
 
 
 def _reals(values: Data, name: str, ndim: tuple[int, ...], may_be_infinite: bool = False) -> Floats:
@@ -60,10 +58,6 @@ class BuiltInPenalty(SavedEstimator):
         """`strength` times the penalty, on this many coefficients."""
         raise NotImplementedError
 
-    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
-        """The estimator that is made for squared error with this penalty and solver, if any."""
-        return None
-
     def value(self, w: Data) -> float:
         """The penalty of the vector w. For a set it is zero inside and infinite outside."""
         w = _reals(w, "w", (1,))
@@ -85,11 +79,6 @@ class L1(BuiltInPenalty):
     def _term(self, size: int, strength: float) -> Term:
         return terms.Elastic(size, l1=strength)
 
-    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
-        if solver == "primal_dual":
-            return TVRegression(alpha, l1_ratio=1)
-        return ParallelCDElasticNet(alpha, l1_ratio=1) if solver == "auto" else None
-
 
 @_public
 class L2(BuiltInPenalty):
@@ -97,9 +86,6 @@ class L2(BuiltInPenalty):
 
     def _term(self, size: int, strength: float) -> Term:
         return terms.Elastic(size, l2=strength)
-
-    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
-        return ParallelCDElasticNet(alpha, l1_ratio=0) if solver == "auto" else None
 
 
 @_public
@@ -119,8 +105,7 @@ class NormPower(BuiltInPenalty):
     power : float >= 2, default=3.0
     """
 
-    def __init__(self, power: float = 3.0) -> None:
-        self.power = power
+    power: float = 3.0
 
     def _term(self, size: int, strength: float) -> Term:
         return terms.PowerOfNorm(size, strength, check_real(self.power, "power", 2))
@@ -140,8 +125,10 @@ class GroupNorm(BuiltInPenalty):
         each group's size.
     """
 
-    def __init__(self, groups: Data = None, *, l1_ratio: float = 0.0, weights: Data = None) -> None:
-        self._keep_parameters(locals())
+    groups: Data = None
+    _: KW_ONLY
+    l1_ratio: float = 0.0
+    weights: Data = None
 
     def _term(self, size: int, strength: float) -> Term:
         labels = check_groups(self.groups, size)
@@ -151,10 +138,6 @@ class GroupNorm(BuiltInPenalty):
             if not weights.all():
                 raise ValueError("weights must be positive. ParallelCDGroupLasso takes zeros.")
         return terms.GroupedNorms(strength * l1_ratio, labels, strength * (1 - l1_ratio) * weights)
-
-    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
-        shape = {"groups": self.groups, "l1_ratio": self.l1_ratio, "penalty_weights": self.weights}
-        return ParallelCDGroupLasso(alpha, **shape) if solver == "auto" else None
 
 
 @_public
@@ -166,18 +149,13 @@ class TotalVariation(BuiltInPenalty):
     l1_ratio : float in [0, 1], default=0.0
     """
 
-    def __init__(self, l1_ratio: float = 0.0) -> None:
-        self.l1_ratio = l1_ratio
+    l1_ratio: float = 0.0
 
     def _term(self, size: int, strength: float) -> Term:
         l1_ratio = check_real(self.l1_ratio, "l1_ratio", 0, 1)
         if size == 1 or l1_ratio == 1:
             return terms.Elastic(size, l1=strength * l1_ratio)
         return terms.ChainVariation(size, strength * l1_ratio, strength * (1 - l1_ratio))
-
-    def _least_squares(self, alpha: float, solver: str) -> LinearRegressor | None:
-        is_its_own = solver in ("auto", "primal_dual")
-        return TVRegression(alpha, l1_ratio=self.l1_ratio) if is_its_own else None
 
 
 @_public
@@ -189,20 +167,14 @@ class Simplex(BuiltInPenalty):
     mass : float > 0, default=1.0
     """
 
-    def __init__(self, mass: float = 1.0) -> None:
-        self.mass = mass
+    mass: float = 1.0
 
     def _term(self, size: int, strength: float) -> Term:
         return constraints.InSimplex(size, check_real(self.mass, "mass", strict=True))
 
 
-class Ball(BuiltInPenalty):
-    def __init__(self, radius: float = 1.0) -> None:
-        self.radius = radius
-
-
 @_public
-class L1Ball(Ball):
+class L1Ball(BuiltInPenalty):
     """The constraint ``|w|_1 <= radius``. "l1_ball" names it with the estimator's alpha as radius.
 
     Parameters
@@ -210,18 +182,22 @@ class L1Ball(Ball):
     radius : float >= 0, default=1.0
     """
 
+    radius: float = 1.0
+
     def _term(self, size: int, strength: float) -> Term:
         return constraints.InL1Ball(size, check_real(self.radius, "radius"))
 
 
 @_public
-class L2Ball(Ball):
+class L2Ball(BuiltInPenalty):
     """The constraint ``|w|_2 <= radius``. "l2_ball" names it with the estimator's alpha as radius.
 
     Parameters
     ----------
     radius : float >= 0, default=1.0
     """
+
+    radius: float = 1.0
 
     def _term(self, size: int, strength: float) -> Term:
         return constraints.InL2Ball(size, check_real(self.radius, "radius"))
@@ -241,10 +217,11 @@ class Box(BuiltInPenalty):
         None leaves out the equation.
     """
 
-    def __init__(
-        self, lower: Data = 0.0, upper: Data = 1.0, *, normal: Data = None, total: Data = None
-    ) -> None:
-        self._keep_parameters(locals())
+    lower: Data = 0.0
+    upper: Data = 1.0
+    _: KW_ONLY
+    normal: Data = None
+    total: Data = None
 
     def _term(self, size: int, strength: float) -> Term:
         lower = _each(self.lower, "lower", size, "feature", may_be_infinite=True)
@@ -270,8 +247,8 @@ class AffineSet(BuiltInPenalty):
     values : float or array-like of shape (n_equations,), default=0.0
     """
 
-    def __init__(self, matrix: Data, values: Data = 0.0) -> None:
-        self._keep_parameters(locals())
+    matrix: Data
+    values: Data = 0.0
 
     def _term(self, size: int, strength: float) -> Term:
         matrix = np.atleast_2d(_reals(self.matrix, "matrix", (1, 2)))

@@ -52,3 +52,17 @@ def test_non_negative_coefficients_do_not_depend_on_the_scales_of_wide_data(loss
     best = minimum(loss_of(loss, y - X @ w - cp.Variable(), np.ones(30)), [w >= 0])
     model.fit(X * 10 ** rng.uniform(-8, 8, 40), y)
     assert model.objective_ == pytest.approx(best, rel=1e-4, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("penalty", ["simplex", penalties.Box(0, np.inf, normal=1, total=1)])
+@pytest.mark.parametrize(("solver", "max_iter"), [("auto", 2), ("auto", 100), ("nesterov", 20)])
+@pytest.mark.parametrize(("kind", "outlier"), [("scales", 0), ("timestamps", 0), ("scales", 1e15)])
+def test_a_minimax_model_lies_in_its_simplex(kind, outlier, solver, max_iter, penalty):
+    X, y = raw_data(kind)
+    y[0] += outlier
+    model = CompositeCDRegressor(
+        loss="chebyshev", penalty=penalty, solver=solver, max_iter=max_iter
+    )
+    assert model.fit(X, y).coef_.min() >= 0
+    assert model.coef_.sum() == pytest.approx(1, abs=1e-13)

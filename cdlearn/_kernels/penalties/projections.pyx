@@ -3,10 +3,15 @@
 import numpy as np
 
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
+from libc.string cimport memcpy
 
 from .groups cimport shrink_group
-from .proximal cimport Prox, clip
+from .penalty cimport clip
+from .proximal cimport Prox
 from ..simd cimport plain_axpy, plain_dot
+
+# Projecting a far point on an equation loses digits. Each further pass recovers about 16 of them.
+cdef Py_ssize_t MOST_PASSES = 20
 
 
 cdef void _to_simplex(double* u, const double* step, Py_ssize_t size, double mass) noexcept nogil:
@@ -36,9 +41,9 @@ cdef void _to_simplex(double* u, const double* step, Py_ssize_t size, double mas
 
 
 cdef class Sized(Prox):
-    """A set that one number describes."""
+    """A ball, or a simplex whose mass is the `radius`."""
 
-    cdef double radius
+    cdef readonly double radius
 
     def __init__(self, size, radius):
         super().__init__(size)
@@ -47,9 +52,7 @@ cdef class Sized(Prox):
 
 cdef class OnSimplex(Sized):
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
-        cdef Py_ssize_t j
-        for j in range(self.size):
-            out[j] = v[j]
+        memcpy(out, v, self.size * sizeof(double))
         _to_simplex(out, step, self.size, self.radius)
         return 0
 
@@ -69,15 +72,9 @@ cdef class OnL1Ball(Sized):
 
 
 cdef class OnL2Ball(Sized):
-    cdef double[::1] inverse_steps
-
-    def __init__(self, size, radius):
-        super().__init__(size, radius)
-        self.inverse_steps = np.empty(size)
-
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
-        cdef double* inverse = &self.inverse_steps[0]
+        cdef double* inverse = &self.scratch[0]
         # By Moreau's identity the normal vector is a proximal point of the norm.
         for j in range(self.size):
             inverse[j] = step[0] / step[j]
@@ -111,7 +108,7 @@ cdef class OnBox(Prox):
             out[j] = clip(v[j] - level * self.direction[j], self.lower[j], self.upper[j])
         return plain_dot(out, &self.normal[0], self.size) - self.total
 
-    cdef (double, double) piece(self, const double* v, double level, double sign) noexcept nogil:
+    cdef (double, double) segment(self, const double* v, double level, double sign) noexcept nogil:
         """Going in the direction of `sign`: how fast the excess changes, and up to what level."""
         cdef Py_ssize_t j
         cdef double rate = 0, end = INFINITY, a, enters, leaves
@@ -127,16 +124,15 @@ cdef class OnBox(Prox):
                     end, rate = min(end, leaves), rate + self.direction[j] * self.normal[j]
         return rate, sign * end
 
-    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
+    cdef double find_level(self, const double* v, double* out) noexcept nogil:
+        """Returns the root, and writes the point there."""
         cdef double level = 0, low = -INFINITY, high = INFINITY, excess, sign, rate, end
-        cdef Py_ssize_t j, _trial
-        for j in range(self.size):
-            self.direction[j] = step[j] / step[0] * self.normal[j]
+        cdef Py_ssize_t _trial
         # Each trial passes at least one of the 2 * size kinks.
         for _trial in range(2 * self.size + 2):
             excess = self.excess(v, level, out)
             sign = copysign(1, excess)
-            rate, end = self.piece(v, level, sign)
+            rate, end = self.segment(v, level, sign)
             if excess == 0 or (rate == 0 and not isfinite(end)):
                 break
             level += excess / rate
@@ -146,6 +142,20 @@ cdef class OnBox(Prox):
             low, high = (end, high) if sign > 0 else (low, end)
             if not low < level < high:
                 level = (low + high) / 2 if isfinite(high - low) else end
+        return level
+
+    cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
+        cdef Py_ssize_t j, _pass
+        cdef double level, terms
+        for j in range(self.size):
+            self.direction[j], self.scratch[j] = step[j] / step[0] * self.normal[j], v[j]
+        for _pass in range(MOST_PASSES):
+            level, terms = self.find_level(&self.scratch[0], out), 0
+            for j in range(self.size):
+                terms += fabs(self.normal[j] * out[j])
+            if level == 0 or fabs(self.excess(&self.scratch[0], level, out)) <= 1e-14 * terms:
+                break
+            plain_axpy(&self.direction[0], -level, &self.scratch[0], self.size)
         return 0
 
 
@@ -160,10 +170,14 @@ cdef class OnAffineSet(Prox):
         self.rows, self.levels = rows, levels
 
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
-        cdef Py_ssize_t j, k
-        for j in range(self.size):
-            out[j] = v[j]
-        for k in range(self.rows.shape[0]):
-            plain_axpy(&self.rows[k, 0],
-                       self.levels[k] - plain_dot(&self.rows[k, 0], out, self.size), out, self.size)
+        cdef Py_ssize_t k, _pass, n = self.size
+        cdef double before
+        memcpy(out, v, n * sizeof(double))
+        for _pass in range(MOST_PASSES):
+            before = plain_dot(out, out, n)
+            for k in range(self.rows.shape[0]):
+                plain_axpy(&self.rows[k, 0], self.levels[k] - plain_dot(&self.rows[k, 0], out, n),
+                           out, n)
+            if before <= 256 * plain_dot(out, out, n):
+                break
         return 0

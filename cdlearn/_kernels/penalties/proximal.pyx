@@ -1,6 +1,7 @@
 """Proximal maps of whole vectors: argmin g(u) + sum((u - v)**2 / (2 * step)).
 
-Each object has scratch space, and so serves one thread. `projections` has the maps of sets.
+Each object has scratch space, and so serves one thread. `projections` has the maps of sets. The
+terms of `_solvers/composite` are subclasses, which add what need not be compiled.
 """
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from libc.math cimport exp, fabs, log, sqrt
 
 from .groups cimport shrink_group
+from .penalty cimport clip, soft
 from ..simd cimport plain_dot
 
 
@@ -15,8 +17,8 @@ cdef class Prox:
     """The map of a function g on vectors of one size."""
 
     def __init__(self, Py_ssize_t size):
-        self.size, self.point, self.mapped = size, np.empty(size), np.empty(size)
-        self.even_steps = np.zeros(size)
+        self.size = size
+        self.point, self.mapped, self.even_steps, self.scratch = np.zeros((4, size))
 
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         """out = prox(v), with a step for each entry; v and out must not overlap."""
@@ -36,7 +38,8 @@ cdef class Prox:
         self.apply_evenly(&self.point[0], step, &self.mapped[0])
         return (self.point[i] - self.mapped[i]) / step
 
-    def __call__(self, const double[::1] v, step):
+    def prox(self, const double[::1] v, step):
+        """The map at v, for one step or for one for each entry."""
         result = np.empty(self.size)
         cdef double[::1] out = result
         cdef const double[::1] steps = np.full(self.size, step, dtype=np.float64)
@@ -45,17 +48,11 @@ cdef class Prox:
 
 
 cdef class Callback(Prox):
-    """A Python function of (v, step) that returns `size` float64 values. Steps must be equal."""
-
-    cdef object function
-
-    def __init__(self, size, function):
-        super().__init__(size)
-        self.function = function
+    """For a subclass that overrides `prox` in Python. The steps must be equal."""
 
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         with gil:
-            np.asarray(<double[:self.size]>out)[:] = self.function(
+            np.asarray(<double[:self.size]>out)[:] = self.prox(
                 np.asarray(<double[:self.size]><double*>v), step[0]
             )
         return 0
@@ -64,7 +61,7 @@ cdef class Callback(Prox):
 cdef class Separable(Prox):
     """l1 * |u|_1 + l2 * |u|**2 / 2"""
 
-    cdef double l1, l2
+    cdef readonly double l1, l2
 
     def __init__(self, size, l1, l2):
         super().__init__(size)
@@ -85,36 +82,36 @@ cdef class Separable(Prox):
 cdef class Groups(Prox):
     """l1 * |u|_1 + sum(strengths[g] * |u[labels == g]|)"""
 
-    cdef double l1
+    cdef readonly double l1
     # Group g is order[edges[g]:edges[g + 1]].
     cdef const Py_ssize_t[::1] order, edges
     cdef const double[::1] strengths
-    cdef double[::1] values, steps
+    cdef double[::1] steps
 
     def __init__(self, l1, labels, strengths):
         super().__init__(len(labels))
         self.l1, self.strengths, self.order = l1, strengths, np.argsort(labels, kind="stable")
         self.edges = np.append(0, np.cumsum(np.bincount(labels))).astype(np.intp)
-        self.values, self.steps = np.empty((2, self.size))
+        self.steps = np.empty(self.size)
 
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t k, g
         for k in range(self.size):
             self.steps[k] = step[self.order[k]]
-            self.values[k] = soft(v[self.order[k]], self.steps[k] * self.l1)
+            self.scratch[k] = soft(v[self.order[k]], self.steps[k] * self.l1)
         for g in range(self.strengths.shape[0]):
             k = self.edges[g]
-            shrink_group(&self.values[k], &self.steps[k], self.edges[g + 1] - k,
+            shrink_group(&self.scratch[k], &self.steps[k], self.edges[g + 1] - k,
                          self.strengths[g], 0)
         for k in range(self.size):
-            out[self.order[k]] = self.values[k]
+            out[self.order[k]] = self.scratch[k]
         return 0
 
 
 cdef class Power(Prox):
     """strength * |u|**power, for a power of at least two."""
 
-    cdef double strength, power
+    cdef readonly double strength, power
 
     def __init__(self, size, strength, power):
         super().__init__(size)
@@ -153,7 +150,7 @@ cdef class Chain(Prox):
     The steps must be equal.
     """
 
-    cdef double l1, tv
+    cdef readonly double l1, tv
     # At each knot: its place, and the jumps of the derivative's slope and intercept.
     cdef double[::1] knot, slope_jump, level_jump, ceiling
 
@@ -207,17 +204,25 @@ cdef class NormWithSquares(Prox):
 
     cdef double strength
     cdef const double[::1] curvature, linear
-    cdef double[::1] steps
 
     def __init__(self, strength, curvature, linear):
         super().__init__(len(linear))
         self.strength, self.curvature, self.linear = strength, curvature, linear
-        self.steps = np.empty(len(linear))
 
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         cdef Py_ssize_t j
         for j in range(self.size):
-            self.steps[j] = step[j] / (1 + step[j] * self.curvature[j])
-            out[j] = self.steps[j] * (v[j] / step[j] + self.linear[j])
-        shrink_group(out, &self.steps[0], self.size, self.strength, 0)
+            self.scratch[j] = step[j] / (1 + step[j] * self.curvature[j])
+            out[j] = self.scratch[j] * (v[j] / step[j] + self.linear[j])
+        shrink_group(out, &self.scratch[0], self.size, self.strength, 0)
         return 0
+
+
+def clipped_rise(const double[::1] v, const double[::1] change, const double[::1] weights,
+                 double low, double high, double length) -> float:
+    """weights @ (clip(v + length * change, low, high) - clip(v, low, high))"""
+    cdef Py_ssize_t j
+    cdef double total = 0
+    for j in range(v.shape[0]):
+        total += weights[j] * (clip(v[j] + length * change[j], low, high) - clip(v[j], low, high))
+    return total

@@ -10,7 +10,8 @@ import numpy as np
 
 from libc.math cimport asinh, copysign, exp, fabs, sinh, sqrt
 
-from ..penalties.proximal cimport Prox, clip
+from ..penalties.penalty cimport clip
+from ..penalties.proximal cimport Prox
 from .momentum cimport fold, loses_digits
 from .samplers cimport Sampler
 from ..simd cimport plain_axpy, plain_dot
@@ -69,29 +70,19 @@ cdef class Envelope(Smooth):
         plain_axpy(&self.matrix[i, 0], change, state + self.size, self.size)
 
 
-cdef class ProximalResidual(Smooth):
-    """In place of a gradient, x - prox(m), with the image m = x - steps * (gram @ x - c)."""
+cdef class ProximalResidual(Envelope):
+    """In place of a gradient, (x - prox(m)) / steps. Only for plain epochs, whose t is zero."""
 
-    cdef const double[:, ::1] gram
     cdef const double[::1] steps
-    cdef Prox prox
 
-    def __init__(self, gram, Prox prox, steps):
-        self.gram, self.prox, self.steps = gram, prox, steps
-        self.size, self.cost = prox.size, 20 * prox.size
+    def __init__(self, matrix, prox, steps):
+        super().__init__(matrix, prox, 1, 0)
+        self.steps = steps
 
     cdef double partial(self, Py_ssize_t i, const double* base, const double* lead,
                         double t) except? -1 nogil:
-        """Only for plain epochs, whose t is zero."""
-        self.prox.apply(base + self.size, &self.steps[0], &self.prox.mapped[0])
-        return base[i] - self.prox.mapped[i]
-
-    cdef void move(self, Py_ssize_t i, double change, double* state) noexcept nogil:
-        cdef Py_ssize_t j
-        state[i] += change
-        state[self.size + i] += change
-        for j in range(self.size):
-            state[self.size + j] -= change * self.steps[j] * self.gram[i, j]
+        self.prox.apply(base + self.size, &self.steps[0], &self.offset[0])
+        return (base[i] - self.offset[i]) / self.steps[i]
 
 
 cdef class OfResidual(Smooth):

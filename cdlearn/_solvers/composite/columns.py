@@ -23,10 +23,10 @@ class Columns:
 
     def combine(self, x: Floats) -> Floats:
         p = self.n_features
-        return across(self.vectors, x[:p], self.n_threads) + x[p:].sum()
+        return across(self.vectors, x[:p], self.n_threads) + (x[p] if len(x) > p else 0.0)
 
     def products(self, v: Floats) -> Floats:
-        return np.append(along(self.vectors, v, self.n_threads), v.sum())[: self.size]
+        return np.concatenate((along(self.vectors, v, self.n_threads), (v.sum(),)))[: self.size]
 
     def squares(self, weights: Floats) -> Floats:
         """The weighted squared norm of each column."""
@@ -40,7 +40,7 @@ class Columns:
         return squares + weights[p:].sum()
 
     def gram(self, weights: Floats) -> Floats:
-        p, rows = self.n_features, np.flatnonzero(weights)
+        p, rows = self.n_features, weights.nonzero()[0]
         block, gram = np.zeros((p, p)), np.empty((self.size, self.size))
         if not self.vectors.is_dense and self.vectors.is_sorted:
             block = sum_outer_products(self.vectors, weights)

@@ -33,7 +33,7 @@ class Constraint(Term):
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
         is_free, normal = self.face(v, w := self.prox(v, step))
-        # Where w is far larger than its move, the move's digits come from the normal.
+        # v - w loses digits where w is large, so only its part along the normal is kept.
         normal = normal * is_free
         level = inner(normal, v - w) / (inner(normal, step * normal) or 1.0)
         return w, np.where(is_free, level * normal, (v - w) / step)
@@ -44,31 +44,25 @@ class Constraint(Term):
         normal = normal * is_free * np.sqrt(step)
         return Jacobian(is_free.astype(float), normal[:, None] / (norm(normal) or 1), -1)
 
+    def resized(self, size: int) -> Term:
+        return type(self)(size, self.radius)
 
-class InSimplex(Constraint):
+
+class InSimplex(OnSimplex, Constraint):
     is_sparse = True
-
-    def __init__(self, size: int, mass: float) -> None:
-        self.mass, self.kernel = mass, OnSimplex(size, mass)
 
     def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
         return w > 0, np.ones(len(w))
 
     def support(self, c: Floats) -> float:
-        return self.mass * float(c.max())
+        return self.radius * float(c.max())
 
     def violation(self, c: Floats, w: Floats) -> Floats:
         return c - c[w > 0].max(initial=c.min())
 
-    def resized(self, size: int) -> Term:
-        return InSimplex(size, self.mass)
 
-
-class InL1Ball(Constraint):
+class InL1Ball(OnL1Ball, Constraint):
     is_sparse = True
-
-    def __init__(self, size: int, radius: float) -> None:
-        self.radius, self.kernel = radius, OnL1Ball(size, radius)
 
     def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
         is_inside = np.array_equal(v, w)
@@ -80,14 +74,8 @@ class InL1Ball(Constraint):
     def violation(self, c: Floats, w: Floats) -> Floats:
         return np.abs(c) - np.abs(c[w != 0]).max(initial=0)
 
-    def resized(self, size: int) -> Term:
-        return InL1Ball(size, self.radius)
 
-
-class InL2Ball(Constraint):
-    def __init__(self, size: int, radius: float) -> None:
-        self.radius, self.kernel = radius, OnL2Ball(size, radius)
-
+class InL2Ball(OnL2Ball, Constraint):
     def face(self, v: Floats, w: Floats) -> tuple[Any, Floats]:
         return np.full(len(w), self.radius > 0), w
 
@@ -103,12 +91,12 @@ class InL2Ball(Constraint):
         return self.radius * norm(c)
 
 
-class InBox(Constraint):
+class InBox(OnBox, Constraint):
     """lower <= w <= upper with normal @ w = total. A zero normal and total leave just the box."""
 
     def __init__(self, lower: Floats, upper: Floats, normal: Floats, total: float) -> None:
         self.lower, self.upper, self.normal, self.total = lower, upper, normal, total
-        self.kernel = OnBox(lower, upper, normal, total)
+        super().__init__(lower, upper, normal, total)
         self._tied = tied = np.flatnonzero(normal)
         least, most = np.sort([normal[tied] * lower[tied], normal[tied] * upper[tied]], axis=0)
         slack = [len(tied) * EPSILON * np.abs(ends).sum() for ends in (least, most)]
@@ -139,7 +127,7 @@ class InBox(Constraint):
         return inner(rates, self._least) + inner(rates[order], spent) + float(loose.sum())
 
 
-class InAffineSet(Constraint):
+class InAffineSet(OnAffineSet, Constraint):
     """matrix @ w = values. The equations may be redundant."""
 
     has_gap = False
@@ -156,7 +144,7 @@ class InAffineSet(Constraint):
         if norm(values - left[:, :rank] @ reached) > 1e-9 * norm(values):
             raise ValueError("The penalty's set is empty: its equations contradict each other.")
         self._rows, self._levels = np.ascontiguousarray(right[:rank]), reached / singular[:rank]
-        self.kernel = OnAffineSet(self._rows, self._levels)
+        super().__init__(self._rows, self._levels)
 
     def _factors(self, step: Floats) -> tuple[Floats, Floats]:
         """The QR factors of the equations in the variables w / sqrt(step), kept for one step."""
@@ -166,7 +154,7 @@ class InAffineSet(Constraint):
 
     def prox(self, v: Floats, step: Any) -> Floats:
         if np.ndim(step) == 0:
-            return self.kernel(v, step)
+            return super().prox(v, step)
         basis, triangle = self._factors(step)
         # The second pass removes the rounding of the first.
         for _ in range(2):

@@ -56,10 +56,10 @@ class Envelope(Smoothing):
         values, self._basis = np.linalg.eigh(self._gram)
         self._spectrum = np.maximum(values, 0)
         self.gamma = smoothing / (self._spectrum[-1] or 1.0)
-        self._prox: Prox = problem.term.kernel
+        self._term: Prox = problem.term
         matrix, self._offset, self._share, curvature = self._parts()
         self._matrix, self.bound = np.ascontiguousarray(matrix), curvature / self.gamma
-        self.kernel = smoothed.Envelope(self._matrix, self._prox, self.gamma, self._share)
+        self.kernel = smoothed.Envelope(self._matrix, self._term, self.gamma, self._share)
 
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
         """M, the offset, the share of m in the anchor, and gamma times the bounds."""
@@ -70,7 +70,7 @@ class Envelope(Smoothing):
 
     def examine(self, state: Floats) -> tuple[CompositePoint, float]:
         x, m = state.reshape(2, -1)
-        mapped = self._prox(m, self.gamma)
+        mapped = self._term.prox(m, self.gamma)
         move = x + self._share * (m - x) - mapped
         point = self._problem.examine(self._model(mapped))
         objective = point.certificate.objective * self._problem.design.length
@@ -108,7 +108,7 @@ class Moreau(Envelope):
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
         term, size = self._problem.term, len(self._gram)
         strength = term.strengths[0] if isinstance(term, GroupedNorms) else 0.0
-        self._prox = NormWithSquares(strength, self._spectrum, self._correlations @ self._basis)
+        self._term = NormWithSquares(strength, self._spectrum, self._correlations @ self._basis)
         return self._basis, np.zeros(size), 1.0, np.ones(size)
 
     def _model(self, mapped: Floats) -> Floats:

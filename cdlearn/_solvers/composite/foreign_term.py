@@ -14,7 +14,7 @@ from ..._types import Floats
 from .terms import Jacobian, Term
 
 # The length of a finite difference, beside the largest coefficient.
-NUDGE = 1e-8
+DIFFERENCE_STEP = 1e-8
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ class Differences(Jacobian):
         return (vectors * (1 - values.clip(0, 1))) @ vectors.T
 
 
-class ForeignTerm(Term):
+class ForeignTerm(Callback, Term):
     """strength * penalty.value(w). The penalty gets copies, and what it returns is checked."""
 
     has_gap = takes_unequal_steps = False
 
     def __init__(self, size: int, strength: float, penalty: Any) -> None:
+        super().__init__(size)
         self._strength, self._penalty = strength, penalty
-        self.kernel = Callback(size, self.prox)
 
     def value(self, w: Floats) -> float:
         value = np.asarray(self._penalty.value(w.copy()))
@@ -63,10 +63,10 @@ class ForeignTerm(Term):
         return w.astype(np.float64)
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
-        reach = NUDGE * (np.abs(v).max() or 1.0)
+        distance = DIFFERENCE_STEP * (np.abs(v).max() or 1.0)
 
         def derivative(direction: Floats) -> Floats:
-            length = reach / (np.abs(direction).max() or 1.0)
+            length = distance / (np.abs(direction).max() or 1.0)
             return (self.prox(v + length * direction, step) - w) / length
 
         return Differences(np.zeros(len(v)), derivative=derivative)

@@ -17,12 +17,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._kernels.data.scans import inner
 from ..._kernels.linalg.definite import solve_definite
+from ..._kernels.linalg.line_search import line_search
+from ..._kernels.penalties.proximal import clipped_rise
 from ..._types import EPSILON, Floats
 from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line, truncated_newton_step
 from .columns import Columns
 from .problem import CompositeProblem
-from .terms import Jacobian, Term, norm
+from .residual_losses import Pinball
+from .terms import Elastic, Jacobian, Term, norm
 
 # The part of the gradient's norm that conjugate gradients may leave, and their most products.
 FORCING, MOST_PRODUCTS = 0.03, 1000
@@ -80,22 +84,35 @@ class CompositeLagrangian(AugmentedLagrangian):
         changes = self._steps.sigma * dr, dw
         return Line((self._loss.weights * dr, dw), changes, self._steps.damping * step)
 
+    def search(
+        self, line: Line, step: Floats, first_slope: float
+    ) -> tuple[float, Sequence[Floats], Sequence[Floats]]:
+        """In a linear program both multipliers are clipped arguments, so slopes come cheaply."""
+        loss, term, unit = self._loss, self._term, self._steps.step
+        if not (isinstance(loss, Pinball) and isinstance(term, Elastic) and term.l2 == 0):
+            return super().search(line, step, first_slope)
+        (m, u), (dm, du) = self.arguments, line.argument_changes
+        curvature = inner(line.gradient_change, step)
+        rows = m, dm, line.images[0], loss.low, loss.high
+        features = u / unit, du / unit, du, -term.l1, term.l1
+
+        def slope(t: float) -> float:
+            return first_slope + t * curvature + clipped_rise(*rows, t) + clipped_rise(*features, t)
+
+        length = line_search(slope, first_slope)
+        return length, *self.trial(line, length)
+
     def is_solved(self) -> bool:
         """Whether the gradient is small beside the multipliers' move, or lost in rounding."""
-        loss, steps, (q, z), (first_q, first_z) = (
-            self._loss,
-            self._steps,
-            self.multipliers,
-            self._first,
-        )
+        loss, steps = self._loss, self._steps
+        (q, z), (first_q, first_z) = self.multipliers, self._first
         norms, noise = steps.norms[: self._p], loss.norm(q)
         move = loss.size(q - first_q) + norm((z - first_z) / norms)
         goal = min(INNER_TOLERANCE * move, noise / steps.sharpness)
         if not self._term.is_separable:
             noise += norm(self.coef / (np.max(steps.step) * norms))
-        return norm(self.gradient / steps.norms) <= max(
-            goal, 4 * EPSILON * math.sqrt(len(z)) * noise
-        )
+        floor = 4 * EPSILON * math.sqrt(len(z)) * noise
+        return norm(self.gradient / steps.norms) <= max(goal, floor)
 
     def newton_step(self) -> Floats:
         (m, u), steps = self.arguments, self._steps

@@ -36,7 +36,7 @@ class Nesterov(Smoothing):
         self._target = problem.baseline.clipped(problem.target, FARTHEST)
         self._unit = problem.slope_ratio(problem.inliers)
         self._squared_norms = self._squares = columns.squares(loss.weights)
-        shared = columns.vectors, columns.size, loss.weights, problem.term.kernel
+        shared = columns.vectors, columns.size, loss.weights, problem.term
         if isinstance(loss, Largest):
             self.kernel = smoothed.SoftMaximum(*shared, -n, n)
             self._squares = n * self.kernel.peaks() ** 2

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._data.design import Design
 from ..._kernels.sweeps.samplers import Sampler
 from ..._kernels.sweeps.smoothed import accelerated_epochs, plain_epochs
 from ..._types import Floats
@@ -17,8 +16,10 @@ from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import MOST_CONVEX, SHORTEST_RUN, run_length
 from ..sweeps.primal_dual import epochs_to_next_certificate
 from ..sweeps.sampling import Sampling
+from .constraints import InL1Ball, InL2Ball, InSimplex
 from .envelopes import DouglasRachford, ForwardBackward, Moreau, Smoothing
 from .nesterov import Nesterov
+from .primal_dual import ProximalSteps
 from .problem import CompositeProblem
 from .terms import Elastic, GroupedNorms, Term
 
@@ -61,7 +62,7 @@ class Descent:
     def __init__(self, smoothing: Smoothing, x: Floats, settings: Settings) -> None:
         self._smoothing, self._settings, options = smoothing, settings, settings.options
         self.choices = choose_serial(settings)
-        self._is_accelerated = options.get("accelerated", True)
+        self._is_accelerated = options.get("accelerated", settings.solver != "primal_dual")
         self._refuse_unsafe()
         self._shortest = options.get("restart", SHORTEST_RUN) if self._is_accelerated else None
         self._n_runs = self._n_smoothings = 0
@@ -91,9 +92,8 @@ class Descent:
         bound, relaxation = self._smoothing.bound, self.choices.relaxation
         self._step = relaxation / np.where(bound > 0, bound, np.inf)
         # A coordinate with no curvature never moves, but the momentum's norm needs its chance.
-        importance = np.where(bound > 0, bound, bound.mean()) ** (
-            0.5 if self._is_accelerated else 1
-        )
+        power = 0.5 if self._is_accelerated else 1
+        importance = np.where(bound > 0, bound, bound.mean()) ** power
         seed = self._settings.seed + (self._n_smoothings << 32)
         self._sampler, self._chance = draw(self.choices, importance, seed)
         modulus = self._settings.options.get("strong_convexity", 0.0) * relaxation
@@ -140,11 +140,14 @@ def _is_euclidean_norm(term: Term) -> bool:
     return isinstance(term, Elastic) and not term.has_gap
 
 
-def require_gram(design: Design, settings: Settings) -> None:
-    """Refuse a method whose Gram matrix would exceed the cache budget."""
-    if (size := len(design)) > (most := design.source.gram_capacity):
-        reason = f"it needs dense matrices of {size} x {size}, and the cache budget allows {most}"
-        refuse(settings, "so many features", f"{reason} features. Use solver='auto' or 'nesterov'")
+def _check_primal_dual(problem: CompositeProblem, settings: Settings) -> None:
+    if problem.loss.degree != 2 or not isinstance(problem.term, InSimplex | InL1Ball | InL2Ball):
+        reason = "it takes 'squared_error' with a simplex, a ball, 'l1' or 'tv'. Use solver='auto'"
+        refuse(settings, "this loss and penalty", reason)
+    if choose_serial(settings).relaxation > 1:
+        refuse(settings, "relaxation above 1", "longer steps break its step condition")
+    for key in settings.options:
+        refuse(settings, f"solver_options[{key!r}]", "under a constraint it has no dual variable")
 
 
 def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
@@ -155,15 +158,21 @@ def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
         if degree > 2:
             refuse(settings, "loss='quartic'", "its curvature has no bound. Use solver='auto'")
         return Nesterov(problem, smoothing)
-    if degree != 2:
+    if settings.solver == "primal_dual":
+        _check_primal_dual(problem, settings)
+    elif degree != 2:
         refuse(settings, "this loss", "it needs 'squared_error'. Use solver='auto'")
-    if settings.solver == "moreau":
+    elif settings.solver == "moreau":
         if not _is_euclidean_norm(problem.term):
             reason = "the whole objective has a cheap prox only with 'l2_norm'. Use solver='auto'"
             refuse(settings, "this penalty", reason)
     elif smoothing >= 1:
         refuse(settings, "solver_options['smoothing'] of 1 or more", "its envelope must be convex")
-    require_gram(problem.design, settings)
+    if (size := len(problem.design)) > (most := problem.design.source.gram_capacity):
+        reason = f"it needs dense matrices of {size} x {size}, and the cache budget allows {most}"
+        refuse(settings, "so many features", f"{reason} features. Use solver='auto' or 'nesterov'")
+    if settings.solver == "primal_dual":
+        return ProximalSteps(problem)
     return ENVELOPES[settings.solver](problem, smoothing)
 
 
@@ -174,7 +183,9 @@ def solution_at(monitor: Monitor, choices: Choices) -> Solution:
 
 def solve_smoothed(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
     """Minimise from a feasible w, with the smoothing that `settings.solver` names."""
-    smoothing, monitor = _smoothing_of(problem, settings), Monitor(settings)
+    smoothing = _smoothing_of(problem, settings)
+    # The primal-dual method is no descent method, so `monotone` acts on what it reports.
+    monitor = Monitor(settings, reports_best=settings.monotone and settings.solver == "primal_dual")
     descent, point = Descent(smoothing, smoothing.coordinates(w), settings), problem.examine(w)
     while not monitor.stops_at(point.certificate, point.model, point):
         descent.sharpen()

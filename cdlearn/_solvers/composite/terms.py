@@ -47,10 +47,12 @@ def by_label(values: Floats, labels: Indices) -> Any:
     return sparse.csr_matrix((values, labels, np.arange(len(labels) + 1)))
 
 
-class Term:
-    """A convex function of `kernel.size` coefficients. By default it is a norm."""
+class Term(proximal.Prox):
+    """A convex function of `size` coefficients. By default it is a norm.
 
-    kernel: proximal.Prox
+    Each subclass takes its constructor and `prox(v, step)` from a compiled class.
+    """
+
     # Whether `prox` takes one step for each coordinate.
     takes_unequal_steps = True
     # Whether it is a sum over the coordinates.
@@ -66,9 +68,6 @@ class Term:
     def value(self, w: Floats) -> float:
         """g(w), for a w that `prox` could have returned."""
         raise NotImplementedError
-
-    def prox(self, v: Floats, step: Any) -> Floats:
-        return self.kernel(v, step)
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
         """prox(v), and the subgradient of g there that leads back to v."""
@@ -107,13 +106,13 @@ class Term:
         raise NotImplementedError
 
 
-class Elastic(Term):
+class Elastic(proximal.Separable, Term):
     """l1 * |w|_1 + l2 * |w|**2 / 2, where at most one of the two is non-zero."""
 
     is_separable = True
 
     def __init__(self, size: int, l1: float = 0.0, l2: float = 0.0) -> None:
-        self.l1, self.l2, self.kernel = l1, l2, proximal.Separable(size, l1, l2)
+        super().__init__(size, l1, l2)
         self.has_gap, self.is_sparse = l1 + l2 > 0, l1 > 0
         self.smoothed_curvature = float(self.has_gap)
 
@@ -121,18 +120,18 @@ class Elastic(Term):
         return self.l1 * float(np.abs(w).sum()) + (self.l2 and self.l2 * inner(w, w) / 2)
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
-        held = v.clip(-step * self.l1, step * self.l1)
-        w = (v - held) / (1 + step * self.l2)
-        return w, held / step + self.l2 * w
+        shrinkage = v.clip(-step * self.l1, step * self.l1)
+        w = (v - shrinkage) / (1 + step * self.l2)
+        return w, shrinkage / step + self.l2 * w
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
         return Jacobian((np.abs(v) >= step * self.l1) / (1 + step * self.l2))
 
     def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
-        sure = np.maximum(np.abs(c) - noise, 0)
+        certain = np.maximum(np.abs(c) - noise, 0)
         if self.l2:
-            return 1.0, inner(sure, sure) / (2 * self.l2)
-        return self.l1 / max(sure.max(), self.l1), 0.0
+            return 1.0, inner(certain, certain) / (2 * self.l2)
+        return self.l1 / max(certain.max(), self.l1), 0.0
 
     def violation(self, c: Floats, w: Floats) -> Floats:
         return np.abs(c) - self.l1
@@ -141,12 +140,12 @@ class Elastic(Term):
         return Elastic(size, self.l1, self.l2)
 
 
-class GroupedNorms(Term):
+class GroupedNorms(proximal.Groups, Term):
     """l1 * |w|_1 + sum(strengths[g] * |w[labels == g]|)"""
 
     def __init__(self, l1: float, labels: Indices, strengths: Floats) -> None:
-        self.l1, self.labels, self.strengths = l1, labels, strengths
-        self.kernel = proximal.Groups(l1, labels, strengths)
+        super().__init__(l1, labels, strengths)
+        self.labels, self.strengths = labels, strengths
 
     def _norms(self, w: Floats) -> Floats:
         return np.sqrt(np.bincount(self.labels, w * w))
@@ -166,24 +165,20 @@ class GroupedNorms(Term):
         return Jacobian(kept, by_label(radial, self.labels))
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
-        w, held = self.prox(v, step), v.clip(-step * self.l1, step * self.l1)
+        w, shrinkage = self.prox(v, step), v.clip(-step * self.l1, step * self.l1)
         norms = self._norms(w)[self.labels]
-        # Where w is far larger than its move, the move's digits come from its direction.
+        # v - w would lose digits where w is large, so the subgradient is taken from w itself.
         z = np.divide(
-            self.strengths[self.labels] * w, norms, out=(v - held) / step, where=norms > 0
+            self.strengths[self.labels] * w, norms, out=(v - shrinkage) / step, where=norms > 0
         )
-        return w, held / step + z
+        return w, shrinkage / step + z
 
     def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
         return super().dual(c - c.clip(-noise, noise), 0 * noise)
 
 
-class PowerOfNorm(Term):
+class PowerOfNorm(proximal.Power, Term):
     """strength * |w|**power"""
-
-    def __init__(self, size: int, strength: float, power: float) -> None:
-        self.strength, self.power = strength, power
-        self.kernel = proximal.Power(size, strength, power)
 
     def value(self, w: Floats) -> float:
         return float(self.strength * np.power(norm(w), self.power))
@@ -205,13 +200,13 @@ class PowerOfNorm(Term):
         return 1.0, float(slope * length * (1 - 1 / self.power))
 
 
-class ChainVariation(Term):
+class ChainVariation(proximal.Chain, Term):
     """l1 * |w|_1 + tv * sum(|w[j + 1] - w[j]|)"""
 
     takes_unequal_steps = False
 
     def __init__(self, size: int, l1: float, tv: float) -> None:
-        self.l1, self.tv, self.kernel = l1, tv, proximal.Chain(size, l1, tv)
+        super().__init__(size, l1, tv)
         self.ignores_constants, self.smoothed_curvature = l1 == 0, 2.0 + (l1 > 0)
 
     def value(self, w: Floats) -> float:
@@ -224,7 +219,7 @@ class ChainVariation(Term):
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
         w, z = super().split(v, step)
         runs, is_free = self._runs(w)
-        # Where w is far larger than its move, the signs still give each run's sum of z exactly.
+        # v - w loses digits where w is large, but the signs give each run's sum of z exactly.
         jumps = np.diff(np.sign(np.diff(w)), prepend=0, append=0)
         missing = np.bincount(runs, self.l1 * np.sign(w) - self.tv * jumps - z)
         return w, z + is_free * (missing / np.bincount(runs))[runs]
