@@ -5,29 +5,32 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from .._types import Self
 
 Method = TypeVar("Method", bound=Callable)
 
 try:
-    from sklearn.callback import CallbackSupportMixin
-    from sklearn.callback import with_callbacks as _with_callbacks
+    import sklearn.callback as _callback
 except ImportError:
+    _callback = None
 
-    class CallbackSupportMixin:  # type: ignore[no-redef]
-        """An older scikit-learn has no callbacks."""
+if TYPE_CHECKING:
 
-    def _with_callbacks(method: Any) -> Any:
-        """A wrapper all the same, so that a warning's stack is as deep."""
-        return wraps(method)(lambda *arguments, **keywords: method(*arguments, **keywords))
+    class CallbackSupportMixin:
+        set_callbacks: Callable[..., Self]
+
+else:
+    CallbackSupportMixin = _callback.CallbackSupportMixin if _callback else type("Absent", (), {})
 
 
 def with_callbacks(method: Method) -> Method:
-    """scikit-learn's decorator has no types, and would erase those of `fit`."""
-    return _with_callbacks(method)
+    """scikit-learn's decorator, typed. Its stand-in keeps a warning's stack as deep."""
+    if _callback:
+        return _callback.with_callbacks(method)
+    return cast(Method, wraps(method)(lambda *values, **keywords: method(*values, **keywords)))
 
-
-__all__ = ["CallbackSupportMixin", "Tasks", "with_callbacks"]
 
 Attributes = Callable[[], dict[str, Any] | None]
 

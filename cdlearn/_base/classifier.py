@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_expit, log_softmax
-from sklearn.base import ClassifierMixin
 from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -21,6 +21,7 @@ from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Choices, Settings
 from .._types import Data, Floats, Indices
+from .bases import ClassifierMixin
 from .dask_methods import lazy_on_dask, scoring_on_dask
 from .estimator import LinearEstimator
 
@@ -50,7 +51,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     _default_metric = "accuracy"
 
     class_weight: Any
-    classes_: Any
+    classes_: NDArray[Any]
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         """Check the model's own parameters, and return the function that fits one model.
@@ -125,7 +126,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         return scores.ravel() if scores.shape[1] == 1 else scores
 
     @lazy_on_dask
-    def predict(self, X: Data) -> Any:
+    def predict(self, X: Data) -> NDArray[Any]:
         """The class with the highest score.
 
         Parameters

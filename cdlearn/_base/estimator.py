@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import RegressorMixin, is_classifier
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -29,7 +29,8 @@ from .._solvers.monitor import LEAST_FLOOR_UNCERTAINTY, Solution, merge_historie
 from .._solvers.outliers import baseline_shares
 from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
-from .._types import Data, Floats
+from .._types import Data, Floats, Self
+from .bases import RegressorMixin
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .dask_methods import lazy_on_dask, scoring_on_dask
 from .fields import CommonParameters
@@ -40,8 +41,6 @@ from .saving import SavedEstimator
 STOP_REASONS = ("tol", "rounding", "callback", "max_iter", "stalled")
 SMOOTHINGS = ("nesterov", "forward_backward", "douglas_rachford", "moreau")
 SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
-
-Estimator = TypeVar("Estimator", bound="LinearEstimator")
 
 
 def _hidden_by_rounding(floor: float) -> str:
@@ -64,10 +63,10 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
     _default_metric: ClassVar[str] = "r2"
 
     coef_: Floats
-    intercept_: Any
+    intercept_: float | Floats
 
     @with_callbacks
-    def fit(self: Estimator, X: Data, y: Data, sample_weight: Data = None) -> Estimator:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -88,9 +87,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         """
         return self._fit_rows(X, y, sample_weight)
 
-    def _fit_rows(
-        self: Estimator, X: Data, y: Data, sample_weight: Data, **per_row: Data
-    ) -> Estimator:
+    def _fit_rows(self, X: Data, y: Data, sample_weight: Data, **per_row: Data) -> Self:
         """The course of a fit. A `fit` with further arguments passes them on as `per_row`."""
         started = time.perf_counter()
         per_row = {name: values for name, values in per_row.items() if values is not None}

@@ -23,22 +23,26 @@ Class = TypeVar("Class", bound=type)
 def with_fields(cls: Class) -> Class:
     """Give the class a dataclass's constructor: its own fields first, and then its bases'.
 
-    It does not become a dataclass. Dask hashes and copies those by their fields alone, and so
-    would take two fitted models with equal parameters for the same one.
+    A ClassVar withdraws a base's field. The class does not become a dataclass: Dask hashes and
+    copies those by their fields alone, and so would confuse two models with equal parameters.
     """
-    own, is_keyword = {}, False
+    own: dict[str, Any] = {}
+    is_keyword = False
     for name, annotation in inspect.get_annotations(cls).items():
         if annotation == "KW_ONLY":
             is_keyword = True
-        elif not annotation.startswith("ClassVar"):
+        elif annotation.startswith("ClassVar"):
+            own[name] = None
+        else:
             default = {"default": vars(cls)[name]} if name in vars(cls) else {}
-            own[name] = annotation, {"kw_only": is_keyword, **default}
+            own[name] = name, annotation, field(kw_only=is_keyword, **default)
     cls._own_fields = own  # type: ignore[attr-defined]
     fields: dict[str, Any] = {}
     for base in cls.__mro__:
-        for name, (annotation, options) in vars(base).get("_own_fields", {}).items():
-            fields.setdefault(name, (name, annotation, field(**options)))
-    constructor = make_dataclass(cls.__name__, fields.values(), eq=False, repr=False).__init__  # type: ignore[misc]
+        for name, entry in vars(base).get("_own_fields", {}).items():
+            fields.setdefault(name, entry)
+    entries = filter(None, fields.values())
+    constructor = make_dataclass(cls.__name__, entries, eq=False, repr=False).__init__  # type: ignore[misc]
     constructor.__module__ = cls.__module__
     cls.__init__ = constructor  # type: ignore[misc]
     return cls

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from sklearn.metrics import accuracy_score
 
 from .._input.containers import is_dask
 from .._input.gate import read_offset
-from .._types import Data, Floats
+from .._types import Data, Floats, Self
 from .callbacks import with_callbacks
 from .classifier import LinearClassifier, LogisticMixin
 from .dask_methods import for_scoring, predict_lazily
 from .estimator import LinearEstimator
+
+Result = TypeVar("Result")
 
 DOCSTRING = """{}
 
@@ -59,7 +61,9 @@ def _predict(method: Callable, model: Any, X: Data, offset: Data = None) -> Any:
     return method(with_offset(model, offset), X)
 
 
-def taking_offset(method: Callable, returns: str, summary: str = "") -> Any:
+def taking_offset(
+    method: Callable[..., Result], returns: str, summary: str = ""
+) -> Callable[..., Result]:
     """A method of prediction, with `offset` as a further argument."""
 
     def predict(self: Any, X: Data, offset: Data = None) -> Any:
@@ -84,7 +88,7 @@ class OffsetModel(LinearEstimator):
     """A model whose `fit` takes an offset. Its problem finds that in `data.per_row`."""
 
     @with_callbacks
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> Any:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> Self:
         return self._fit_rows(X, y, sample_weight, offset=offset)
 
     fit.__doc__ = DOCSTRING.format("Fit the model.", TARGET, "self")

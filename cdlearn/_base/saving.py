@@ -5,13 +5,22 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from sklearn.base import BaseEstimator
+import numpy as np
+from numpy.typing import NDArray
+
+from .bases import BaseEstimator
 
 FORMAT_VERSION = 1
 
 
 class SavedEstimator(BaseEstimator):
     """An estimator whose saved state carries a format version."""
+
+    # scikit-learn's HTML repr shows tooltips only on links, and the manual has no address.
+    _doc_link_module, _doc_link_template = "cdlearn", "about:blank"
+
+    n_features_in_: int
+    feature_names_in_: NDArray[np.object_]
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments unchanged, as scikit-learn requires."""

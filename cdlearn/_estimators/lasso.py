@@ -17,6 +17,13 @@ from .penalty_parameters import PenaltyParameters
 class ElasticNetRegressor(PenaltyParameters, PenalisedRegressor):
     """Least squares with an elastic net penalty."""
 
+    _is_concave = False
+
+    @property
+    def penalty(self) -> str:  # type: ignore[override]
+        """``"l1"`` at ``l1_ratio=1``. ``SelectFromModel`` then keeps the support."""
+        return "l1" if self.l1_ratio == 1 else "elasticnet"
+
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 

@@ -27,7 +27,7 @@ def _owner_of_loss(model: Any) -> PenalisedModel:
         return model
     if isinstance(model, LogisticMixin):
         owner = ParallelCDLogisticRegression()
-        owner.classes_ = getattr(model, "classes_", None)
+        owner.classes_ = getattr(model, "classes_", np.empty(0))
         return owner
     if getattr(model, "loss", "squared_error") == "squared_error":
         return ParallelCDLasso()

@@ -7,39 +7,34 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import RegressorMixin
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, column_or_1d
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
-from sklearn.utils.validation import check_is_fitted
 
-from .._base.callbacks import CallbackSupportMixin, Tasks, with_callbacks
-from .._base.dask_methods import lazy_on_dask, scoring_on_dask
+from .._base.callbacks import Tasks, with_callbacks
 from .._base.docstrings import public
-from .._base.fields import CommonParameters, with_fields
-from .._base.saving import SavedEstimator
+from .._base.estimator import LinearRegressor
+from .._base.fields import with_fields
 from .._estimators.lasso import ParallelCDElasticNet
-from .._input.gate import linear_scores, read_targets
+from .._input.gate import read_targets
 from .._input.parameters import check_real
-from .._types import Data, Floats
+from .._types import Data, Self
 from .folds import read_splits
 from .following import read_for_path
 from .grids import read_alphas, strongest_alpha
-from .routing import route
+from .routing import route, splitter_routing
 from .search import Scoring, Search
 
 METRIC = "neg_mean_squared_error"
 
 
-class ElasticNetSearch(CommonParameters, CallbackSupportMixin, RegressorMixin, SavedEstimator):
+class ElasticNetSearch(LinearRegressor):
     """Paths on each fold, and then one fit to all the data."""
 
     l1_ratio: Any
     eps: float
     alphas: Data
     cv: Any
-    coef_: Floats
     intercept_: float
 
     def _model(self, **changes: Any) -> ParallelCDElasticNet:
@@ -51,7 +46,7 @@ class ElasticNetSearch(CommonParameters, CallbackSupportMixin, RegressorMixin, S
         return [self.l1_ratio]
 
     @with_callbacks
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Any:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Choose alpha by the mean squared error on the test folds, and fit with it.
 
         Parameters
@@ -101,32 +96,11 @@ class ElasticNetSearch(CommonParameters, CallbackSupportMixin, RegressorMixin, S
         tasks.end()
         return self
 
-    @lazy_on_dask
-    def predict(self, X: Data) -> Floats:
-        """Predict X @ coef_ + intercept_.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
-        check_is_fitted(self, "coef_")
-        return linear_scores(self, X, self.coef_) + self.intercept_
-
-    score = scoring_on_dask(RegressorMixin.score)
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Weights are the estimator's own, and the rest may go to the splitter."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        to_split = MethodMapping().add(caller="fit", callee="split")
-        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
+    get_metadata_routing = splitter_routing
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = False
         return tags
 
 
@@ -200,6 +174,11 @@ class ParallelCDElasticNetCV(ElasticNetSearch):
     penalty_weights: Data = None
     bounds: Any = None
     standardize: bool = False
+
+    @property
+    def penalty(self) -> str:
+        """``"l1"`` if the Lasso was chosen. ``SelectFromModel`` then keeps the support."""
+        return "l1" if vars(self).get("l1_ratio_") == 1 else "elasticnet"
 
     def _ratios(self) -> list[float]:
         ratios = [self.l1_ratio] if np.ndim(self.l1_ratio) == 0 else list(self.l1_ratio)

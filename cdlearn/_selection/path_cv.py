@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.stats import rankdata
 from sklearn import get_config
-from sklearn.base import MetaEstimatorMixin, clone, is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, get_tags
@@ -17,12 +19,14 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.bases import MetaEstimatorMixin
 from .._base.docstrings import public
 from .._base.estimator import LinearEstimator
+from .._base.fields import with_fields
 from .._base.offsets import with_offset
 from .._base.saving import SavedEstimator
 from .._input.parameters import check_option
-from .._types import Data, Floats
+from .._types import Data, Floats, Self
 from .deviance import DevianceScorer
 from .folds import read_splits
 from .following import Point, as_arrays
@@ -32,9 +36,11 @@ from .search import Scoring, Search
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
+Model = TypeVar("Model", bound=LinearEstimator)
 
-def _forwarded(name: str) -> Any:
-    def method(self: PathCV, X: Data, *arguments: Any, **params: Any) -> Any:
+
+def _forwarded(name: str) -> Callable[..., NDArray[Any]]:
+    def method(self: PathCV[Any], X: Data, *arguments: Any, **params: Any) -> Any:
         check_is_fitted(self, "best_estimator_")
         if name in PREDICTIONS and params and get_config()["enable_metadata_routing"]:
             params = {**process_routing(self, name, **params)["estimator"][name]}
@@ -45,7 +51,8 @@ def _forwarded(name: str) -> Any:
 
 
 @public
-class PathCV(MetaEstimatorMixin, SavedEstimator):
+@with_fields
+class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     """Choose an estimator's alpha or C by cross-validation, with warm starts along the grid.
 
     It gives what ``GridSearchCV`` would on the same grid, sooner. A fold that fails raises,
@@ -102,26 +109,15 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
     {'C': 0.1}
     """
 
-    estimator: Any
-    values: Data
-    cv: Any
-    scoring: Any
-    rule: str
-    n_jobs: int | None
+    estimator: Model
+    _: KW_ONLY
+    values: Data = 30
+    cv: Any = None
+    scoring: Any = None
+    rule: str = "best"
+    n_jobs: int | None = None
 
-    def __init__(
-        self,
-        estimator: Any,
-        *,
-        values: Data = 30,
-        cv: Any = None,
-        scoring: Any = None,
-        rule: str = "best",
-        n_jobs: int | None = None,
-    ) -> None:
-        self._keep_parameters(locals())
-
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> PathCV:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Score each value on each fold, and fit the chosen one to all the data.
 
         Parameters
@@ -152,14 +148,15 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         scoring, points = Scoring(self.scoring, scorer, routed["scorer"]), list[Point]()
         table = search.scores(name, values[order], splits, scoring, self.n_jobs, points)
         index = int(order[_choose(table[:, :, 0], self.rule)])
-        best = clone(self.estimator).set_params(**{name: float(values[index])})
+        best: Model = clone(self.estimator).set_params(**{name: float(values[index])})
         best.fit(X, y, search.weights, **data.per_row)
 
         self._points = [tuple(points[k]) for k in np.argsort(order)]
         self.cv_results_ = _results(name, values, table[:, np.argsort(order)])
         self.best_estimator_, self.best_index_ = best, index
-        self.best_params_, self.n_splits_ = self.cv_results_["params"][index], len(splits)
+        self.best_params_, self.n_splits_ = {name: float(values[index])}, len(splits)
         self.best_score_ = float(self.cv_results_["mean_test_score"][index])
+        self.classes_: NDArray[Any]
         for attribute in ("classes_", "n_features_in_", "feature_names_in_"):
             self.__dict__.pop(attribute, None)
             if hasattr(best, attribute):
@@ -186,7 +183,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         """Of `offset` and `strata`, those that the scorer takes by name."""
         if isinstance(self.scoring, str):
             return per_row_names(self.estimator.fit) if self.scoring == "neg_deviance" else []
-        return per_row_names(self.estimator.score if self.scoring is None else self._scorer())
+        model: Any = self.estimator
+        return per_row_names(model.score if self.scoring is None else self._scorer())
 
     @property
     def path_(self) -> tuple[Floats, Floats, Floats]:
@@ -209,10 +207,18 @@ class PathCV(MetaEstimatorMixin, SavedEstimator):
         return self.best_estimator_.coef_
 
     @property
-    def intercept_(self) -> Any:
+    def intercept_(self) -> float | Floats:
         """The intercept of `best_estimator_`."""
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_.intercept_
+
+    @property
+    def penalty(self) -> str | None:
+        """``"l1"`` around a Lasso or another L1 model, whose support ``SelectFromModel`` keeps."""
+        given, name = vars(self.estimator), type(self.estimator).__name__
+        penalty = getattr(self.estimator, "penalty", None)
+        is_pure = penalty == "elasticnet" and given.get("l1_ratio") == 1
+        return "l1" if "Lasso" in name or penalty == "l1" or is_pure else None
 
     predict = _forwarded("predict")
     predict_proba = _forwarded("predict_proba")

@@ -10,7 +10,6 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from .._base.docstrings import public
 from .._base.fields import with_fields
@@ -23,9 +22,9 @@ from .._solvers.least_squares.leave_one_out import leave_one_out
 from .._solvers.least_squares.problem import mean_weight, present_rows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
-from .._types import Data, Floats
+from .._types import Data, Floats, Self
 from .path_cv import PathCV
-from .routing import route
+from .routing import route, splitter_routing
 
 
 class _Predictions(RegressorMixin, BaseEstimator):
@@ -79,7 +78,7 @@ class DualCDRidgeCV(RidgeRegressor):
     scoring: Any = None
     alpha_per_target: bool = False
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> DualCDRidgeCV:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Choose alpha, and fit with it.
 
         Parameters
@@ -125,8 +124,8 @@ class DualCDRidgeCV(RidgeRegressor):
         )
         with config_context(enable_metadata_routing=False):
             search.fit(X, y, sample_weight=sample_weight)
-        self.alpha_: Any = search.best_params_["alpha"]
-        self.best_score_: Any = search.best_score_
+        self.alpha_: float | Floats = search.best_params_["alpha"]
+        self.best_score_: float | Floats = search.best_score_
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         if self.cv is not None:
@@ -177,8 +176,4 @@ class DualCDRidgeCV(RidgeRegressor):
     def _alpha(self) -> Data:
         return self.alpha_
 
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Weights are the estimator's own, and the rest may go to the splitter."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        to_split = MethodMapping().add(caller="fit", callee="split")
-        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
+    get_metadata_routing = splitter_routing

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.utils.metadata_routing import process_routing
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .._input.containers import refuse_masked
 from .._types import Data
@@ -20,6 +21,13 @@ METHODS = {"estimator": "fit", "splitter": "split", "scorer": "score"}
 def per_row_names(method: Callable) -> list[str]:
     """Those of the arguments with an entry for each row, beside the weights, that it names."""
     return [name for name in ("offset", "strata") if name in inspect.signature(method).parameters]
+
+
+def splitter_routing(self: Any) -> MetadataRouter:
+    """Weights are the estimator's own, and any metadata may go to the splitter."""
+    router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+    to_split = MethodMapping().add(caller="fit", callee="split")
+    return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
 
 
 def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str, dict[str, Any]]:

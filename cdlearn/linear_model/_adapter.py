@@ -6,29 +6,55 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import RegressorMixin
+from sklearn import get_config
+from sklearn.model_selection import check_cv
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.bases import RegressorMixin
 from .._base.saving import SavedEstimator
 from .._input.gate import linear_scores, refuse_dask
-from .._types import Data
+from .._selection.routing import splitter_routing
+from .._types import Data, Self
 
 
 class Adapter(SavedEstimator):
     """It keeps no native estimator: as in scikit-learn, `coef_` and `intercept_` are the model."""
 
+    _doc_link_template = (
+        "https://scikit-learn.org/stable/modules/generated/"
+        "sklearn.linear_model.{estimator_name}.html"
+    )
+
     fit_intercept: bool
     coef_: NDArray[np.floating]
-    intercept_: Any
-    n_features_in_: int
-    feature_names_in_: NDArray[np.object_]
+    intercept_: float | NDArray[np.floating]
 
-    def _fit_native(self, native: Any, X: Data, y: Data, weights: Data, **params: Any) -> Any:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        sample_weight : float or array-like of shape (n_samples,), default=None
+
+        Returns
+        -------
+        self
+        """
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        raise NotImplementedError
+
+    def _fit_native(self, native: Any, X: Data, y: Data, weights: Data) -> Any:
         refuse_dask(X)
         if vars(self).get("warm_start") and hasattr(self, "coef_"):
             native.coef_, native.intercept_ = self.coef_, getattr(self, "intercept_", 0.0)
-        return native.fit(X, y, weights, **params)
+        return native.fit(X, y, weights)
 
     def _copy_model(self, native: Any, dtype: type) -> None:
         self.coef_ = native.coef_.astype(dtype, copy=False)
@@ -63,3 +89,41 @@ class RegressorAdapter(RegressorMixin, Adapter):
         ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         return self._scores(X)
+
+
+class SearchAdapter(RegressorAdapter):
+    """A regressor that chooses its own alpha. Subclasses implement `_search`."""
+
+    cv: Any
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
+        """Choose alpha, and fit with it.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,), or for `RidgeCV` (n_samples, n_targets)
+        sample_weight : float or array-like of shape (n_samples,), default=None
+        **params
+            Under metadata routing, what the splitter requests.
+
+        Returns
+        -------
+        self
+        """
+        cv = self.cv
+        if cv is not None and get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", sample_weight=sample_weight, **params)
+            cv = list(check_cv(cv).split(X, y, **routed["splitter"]["split"]))
+        elif params:
+            raise ValueError(
+                f"Passing {sorted(params)} to fit is only supported if "
+                "enable_metadata_routing=True and cv is a splitter. See sklearn.set_config."
+            )
+        self._search(X, y, sample_weight, cv)
+        return self
+
+    def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
+        raise NotImplementedError
+
+    get_metadata_routing = splitter_routing

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, TypeVar
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.base import MultiOutputMixin
 from sklearn.utils import metadata_routing
 
 from .. import ParallelCDElasticNet
-from .._types import Data
+from .._base.bases import MultiOutputMixin
+from .._base.fields import with_fields
+from .._types import Data, Self
 from ._adapter import RegressorAdapter
 from ._docstrings import public
 from ._paths import enet_path
-from ._translation import check_precompute, float_type, iterations, solver_parameters
-
-Self = TypeVar("Self", bound="ElasticNet")
+from ._translation import check_precompute, float_type, gap_of, iterations, solver_parameters
 
 
 @public()
+@with_fields
 class ElasticNet(MultiOutputMixin, RegressorAdapter):
     """scikit-learn's ``ElasticNet``, fitted by `ParallelCDElasticNet`.
 
@@ -41,35 +43,20 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
     __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
     path = staticmethod(enet_path)
 
-    alpha: float
-    l1_ratio: float
-    precompute: Any
-    max_iter: int
-    tol: float
-    positive: bool
-    n_iter_: Any
-    dual_gap_: Any
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    fit_intercept: bool = True
+    precompute: Any = False
+    max_iter: int = 1000
+    copy_X: bool = True
+    tol: float = 1e-4
+    warm_start: bool = False
+    positive: bool = False
+    random_state: Any = None
+    selection: str = "cyclic"
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        precompute: Any = False,
-        max_iter: int = 1000,
-        copy_X: bool = True,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        positive: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self._keep_parameters(locals())
-
-    def fit(
-        self: Self, X: Data, y: Data, sample_weight: Data = None, check_input: bool = True
-    ) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, check_input: bool = True) -> Self:
         """Fit the model.
 
         Parameters
@@ -90,11 +77,10 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
             self.alpha, l1_ratio=self.l1_ratio, positive=self.positive, **common
         )
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
-        self.n_iter_ = iterations(native.n_iter_, self.max_iter)
-        self.dual_gap_ = self.coef_.dtype.type(native.dual_gap_)
-        if self.coef_.ndim == 2:
-            self.n_iter_ = [self.n_iter_] * len(self.coef_)
-            self.dual_gap_ = np.full(len(self.coef_), self.dual_gap_)
+        n_iter = iterations(native.n_iter_, self.max_iter)
+        gaps: Any = np.full(self.coef_.shape[:-1], gap_of(native), self.coef_.dtype)
+        self.n_iter_: int | list[int] = [n_iter] * len(gaps) if gaps.ndim else n_iter
+        self.dual_gap_: float | NDArray[np.floating] = gaps[()]
         return self
 
     @property
@@ -104,6 +90,7 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
 
 
 @public()
+@with_fields
 class Lasso(ElasticNet):
     """scikit-learn's ``Lasso``: `ElasticNet` with ``l1_ratio=1``, and with its attributes.
 
@@ -116,20 +103,9 @@ class Lasso(ElasticNet):
     array([0.85])
     """
 
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        precompute: Any = False,
-        copy_X: bool = True,
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        positive: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self._keep_parameters(locals())
+    l1_ratio: ClassVar[float] = 1.0  # type: ignore[misc]
+    alpha: float = 1.0
+    _: KW_ONLY
+    fit_intercept: bool = True
+    precompute: Any = False
+    copy_X: bool = True

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any, TypeVar
+from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import log_softmax
-from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .. import ParallelCDLogisticRegression
+from .._base.bases import ClassifierMixin
 from .._base.callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .._base.classifier import CERTAIN, read_labels, with_class_weights
+from .._base.fields import with_fields
 from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_option, check_real
-from .._types import Data
+from .._types import Data, Self
 from ._adapter import Adapter
 from ._docstrings import public
 from ._translation import float_type, iterations, solver_parameters, total_weight
@@ -26,10 +28,9 @@ from ._translation import float_type, iterations, solver_parameters, total_weigh
 SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
 L1_RATIOS = {"l1": 1.0, "l2": 0.0}
 
-Self = TypeVar("Self", bound="LogisticRegression")
-
 
 @public()
+@with_fields
 class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     """scikit-learn's ``LogisticRegression``, fitted by `ParallelCDLogisticRegression`.
 
@@ -50,52 +51,25 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     feature_names_in_ : ndarray of str
     """
 
-    penalty: str | None
-    C: float
-    l1_ratio: float | None
-    tol: float
-    intercept_scaling: float
-    class_weight: Any
-    solver: str
-    max_iter: int
-    classes_: NDArray[Any]
-    intercept_: NDArray[np.floating]
-    n_iter_: NDArray[np.int32]
+    penalty: str | None = "deprecated"
+    _: KW_ONLY
+    C: float = 1.0
+    l1_ratio: float | None = 0.0
+    dual: bool = False
+    tol: float = 1e-4
+    fit_intercept: bool = True
+    intercept_scaling: float = 1
+    class_weight: Any = None
+    random_state: Any = None
+    solver: str = "lbfgs"
+    max_iter: int = 100
+    verbose: int = 0
+    warm_start: bool = False
+    n_jobs: int | None = None
 
-    def __init__(
-        self,
-        penalty: str | None = "deprecated",
-        *,
-        C: float = 1.0,
-        l1_ratio: float | None = 0.0,
-        dual: bool = False,
-        tol: float = 1e-4,
-        fit_intercept: bool = True,
-        intercept_scaling: float = 1,
-        class_weight: Any = None,
-        random_state: Any = None,
-        solver: str = "lbfgs",
-        max_iter: int = 100,
-        verbose: int = 0,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._keep_parameters(locals())
+    fit = with_callbacks(Adapter.fit)
 
-    @with_callbacks
-    def fit(self: Self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-        y : array-like of shape (n_samples,)
-        sample_weight : float or array-like of shape (n_samples,), default=None
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         check_option(self.solver, "solver", SOLVERS)
         check_real(self.intercept_scaling, "intercept_scaling", strict=True)
         refuse_dask(X, y, sample_weight)
@@ -114,17 +88,20 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
             _centre_classes(native)
         self._copy_model(native, dtype)
         self.classes_ = native.classes_
-        self.intercept_ = np.full(len(self.coef_), native.intercept_, self.coef_.dtype)
-        self.n_iter_ = np.array([iterations(native.n_iter_, self.max_iter)], np.int32)
+        self.intercept_: NDArray[np.floating] = np.full(
+            len(self.coef_), native.intercept_, self.coef_.dtype
+        )
+        self.n_iter_: NDArray[np.int32] = np.array(
+            [iterations(native.n_iter_, self.max_iter)], np.int32
+        )
         tasks.end()
-        return self
 
     def _inverse_C(self) -> float:
         if math.inf == self.C:
             return 0.0
         C = check_real(self.C, "C", strict=True)
         if self.penalty is None and C != 1:
-            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=4)
+            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=5)
         return 0.0 if self.penalty is None else 1 / C
 
     def _l1_ratio(self) -> float:
@@ -136,7 +113,7 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         given = 0.0 if self.l1_ratio is None else check_real(self.l1_ratio, "l1_ratio", 0, 1)
         ratio = L1_RATIOS.get(self.penalty or "l2", given)
         if given not in (0, ratio):
-            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=4)
+            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=5)
         return ratio
 
     def _total_weight(self, y: Data, sample_weight: Data) -> float:
@@ -180,13 +157,13 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         """For each row of X, the probabilities of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
-    def sparsify(self: Self) -> Self:
+    def sparsify(self) -> Self:
         """Store `coef_` as a CSR matrix."""
         check_is_fitted(self, "coef_")
         self.coef_ = sparse.csr_matrix(self.coef_)
         return self
 
-    def densify(self: Self) -> Self:
+    def densify(self) -> Self:
         """Store `coef_` as an array again."""
         check_is_fitted(self, "coef_")
         self.coef_ = sparse.csr_matrix(self.coef_).toarray()

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import Tags
 
 from .. import ParallelCDMultiTaskLasso
+from .._base.fields import with_fields
 from .._input.containers import as_floats
 from .._input.gate import refuse_dask
 from .._types import Data
 from ._adapter import RegressorAdapter
 from ._docstrings import public
 from ._paths import enet_path
-from ._translation import float_type, iterations, solver_parameters
-
-Self = TypeVar("Self", bound="MultiTaskElasticNet")
+from ._translation import float_type, gap_of, iterations, solver_parameters
 
 
 @public()
+@with_fields
 class MultiTaskElasticNet(RegressorAdapter):
     """scikit-learn's ``MultiTaskElasticNet``, fitted by `ParallelCDMultiTaskLasso`.
 
@@ -40,54 +41,27 @@ class MultiTaskElasticNet(RegressorAdapter):
 
     path = staticmethod(enet_path)
 
-    alpha: float
-    l1_ratio: float
-    max_iter: int
-    tol: float
-    n_iter_: int
-    dual_gap_: float
-    eps_: float
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    fit_intercept: bool = True
+    copy_X: bool = True
+    max_iter: int = 1000
+    tol: float = 1e-4
+    warm_start: bool = False
+    random_state: Any = None
+    selection: str = "cyclic"
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        copy_X: bool = True,
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self._keep_parameters(locals())
-
-    def fit(self: Self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-        y : array-like of shape (n_samples, n_targets)
-        sample_weight : float or array-like of shape (n_samples,), default=None
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         refuse_dask(X, y)
         if y is not None and as_floats(y, "y", self, ensure_2d=False).ndim == 1:
             raise ValueError("y is 1-D. For mono-task outputs, use ElasticNet or Lasso.")
         common = solver_parameters(vars(self))
         native = ParallelCDMultiTaskLasso(self.alpha, l1_ratio=self.l1_ratio, **common)
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
-        self.coef_, self.n_iter_ = (
-            np.atleast_2d(self.coef_),
-            iterations(native.n_iter_, self.max_iter),
-        )
-        self.dual_gap_, self.eps_ = native.dual_gap_, native.tol * native.objective_
-        return self
+        self.coef_, self.dual_gap_ = np.atleast_2d(self.coef_), gap_of(native)
+        self.n_iter_ = iterations(native.n_iter_, self.max_iter)
+        self.eps_ = native.tol * native.objective_
 
     @property
     def sparse_coef_(self) -> Any:
@@ -101,24 +75,11 @@ class MultiTaskElasticNet(RegressorAdapter):
 
 
 @public()
+@with_fields
 class MultiTaskLasso(MultiTaskElasticNet):
     """scikit-learn's ``MultiTaskLasso``: `MultiTaskElasticNet` with ``l1_ratio=1``.
 
     %(parameters)s
     """
 
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        copy_X: bool = True,
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self._keep_parameters(locals())
+    l1_ratio: ClassVar[float] = 1.0  # type: ignore[misc]

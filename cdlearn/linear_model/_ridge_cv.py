@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+import warnings
+from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
-from sklearn import get_config
-from sklearn.base import MultiOutputMixin
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.metrics import check_scoring
 
 from .. import DualCDRidgeCV
+from .._base.bases import MultiOutputMixin
+from .._base.fields import with_fields
 from .._input.parameters import check_flag, check_option
-from .._types import Data
-from ._adapter import RegressorAdapter
+from .._types import Data, Floats
+from ._adapter import SearchAdapter
 from ._docstrings import NO_EFFECT, public
-from ._translation import check_alphas, float_type, refuse_metadata
+from ._translation import check_alphas, float_type
 
-Self = TypeVar("Self", bound="RidgeCV")
+SPARSE_SVD = (
+    "The 'svd' mode is not supported for sparse X in scikit-learn, which will come to refuse it. "
+    "Leave out gcv_mode: here it has no effect."
+)
 
 
 @public(
@@ -26,9 +32,10 @@ Self = TypeVar("Self", bound="RidgeCV")
     cv=("int, splitter or iterable", "The folds. None leaves out one row at a time."),
     gcv_mode=('{"auto", "svd", "eigen"}', NO_EFFECT),
     scoring=("str or callable", "None is minus the squared error, or with `cv` the R2 score."),
-    store_cv_results=("bool", "Must be False."),
+    store_cv_results=("bool", "Whether to keep `cv_results_`. It needs ``cv=None``."),
 )
-class RidgeCV(MultiOutputMixin, RegressorAdapter):
+@with_fields
+class RidgeCV(MultiOutputMixin, SearchAdapter):
     """scikit-learn's ``RidgeCV``, fitted by `DualCDRidgeCV`.
 
     %(parameters)s
@@ -38,71 +45,58 @@ class RidgeCV(MultiOutputMixin, RegressorAdapter):
     alpha_, best_score_ : float or ndarray of shape (n_targets,)
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
+    cv_results_ : ndarray of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
+        If stored: each left-out row's weighted squared error or, with `scoring`, its prediction.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
     """
 
-    alphas: Data
-    scoring: Any
-    cv: Any
-    gcv_mode: str | None
-    store_cv_results: bool
-    alpha_per_target: bool
-    alpha_: Any
-    best_score_: Any
+    alphas: Data = (0.1, 1.0, 10.0)
+    _: KW_ONLY
+    fit_intercept: bool = True
+    scoring: Any = None
+    cv: Any = None
+    gcv_mode: str | None = None
+    store_cv_results: bool = False
+    alpha_per_target: bool = False
 
-    def __init__(
-        self,
-        alphas: Data = (0.1, 1.0, 10.0),
-        *,
-        fit_intercept: bool = True,
-        scoring: Any = None,
-        cv: Any = None,
-        gcv_mode: str | None = None,
-        store_cv_results: bool = False,
-        alpha_per_target: bool = False,
-    ) -> None:
-        self._keep_parameters(locals())
-
-    def fit(self: Self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
-        """Choose alpha, and fit with it.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-        y : array-like of shape (n_samples,) or (n_samples, n_targets)
-        sample_weight : float or array-like of shape (n_samples,), default=None
-        **params
-            Under metadata routing, what the splitter requests.
-
-        Returns
-        -------
-        self
-        """
-        check_alphas(self.alphas)
+    def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
+        check_alphas(self.alphas, may_be_zero=cv is not None)
         if self.gcv_mode is not None:
             check_option(self.gcv_mode, "gcv_mode", ("auto", "svd", "eigen"))
-        if check_flag(self.store_cv_results, "store_cv_results"):
-            raise ValueError("store_cv_results=True is not supported: no row's error is kept.")
-        cv = self.cv
-        if cv is not None and get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, "fit", sample_weight=sample_weight, **params)
-            cv, params = list(check_cv(cv).split(X, y, **routed["splitter"]["split"])), {}
-        refuse_metadata(params)
+        if self.gcv_mode == "svd" and cv is None and sparse.issparse(X):
+            warnings.warn(SPARSE_SVD, FutureWarning, stacklevel=3)
+        for name in "store_cv_results", "alpha_per_target":
+            if check_flag(getattr(self, name), name) and cv is not None:
+                raise ValueError(f"cv!=None and {name}=True are incompatible. Leave cv at None.")
+        alphas, recorder = np.atleast_1d(self.alphas), _Recorder(self.scoring)
         native = DualCDRidgeCV(
-            np.atleast_1d(self.alphas),
+            alphas,
             cv=cv,
-            scoring=self.scoring,
+            scoring=recorder if self.store_cv_results else self.scoring,
             alpha_per_target=self.alpha_per_target,
             fit_intercept=self.fit_intercept,
             tol=0.0,
         )
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
         self.alpha_, self.best_score_ = native.alpha_, native.best_score_
-        return self
+        self.__dict__.pop("cv_results_", None)
+        if self.store_cv_results:
+            # The scorer was called for each alpha in turn, with all targets or with one at a time.
+            by_alpha = np.column_stack(recorder.rows).reshape(len(y), len(alphas), -1)
+            results = by_alpha.transpose(0, 2, 1).reshape(*np.shape(y), len(alphas))
+            self.cv_results_: NDArray[np.floating] = results.astype(self.coef_.dtype)
 
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Weights are the estimator's own, and any metadata may go to the splitter."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        to_split = MethodMapping().add(caller="fit", callee="split")
-        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
+
+class _Recorder:
+    """A scorer that keeps the held-out predictions or, if `scoring` is None, the squared errors."""
+
+    def __init__(self, scoring: Any) -> None:
+        self.scoring, self.rows = scoring, list[Floats]()
+
+    def __call__(self, model: Any, X: Data, y: Floats, **weights: Floats) -> float:
+        if self.scoring is not None:
+            self.rows.append(model.predict(X))
+            return check_scoring(scoring=self.scoring)(model, X, y, **weights)
+        self.rows.append((weights.get("sample_weight", 1.0) * (y - model.predict(X)).T ** 2).T)
+        return -float(self.rows[-1].mean())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -48,19 +49,17 @@ def check_precompute(precompute: Any, may_be_auto: bool) -> None:
         raise ValueError(f"precompute must be {choices} or a square matrix; got {precompute!r}.")
 
 
-def check_alphas(alphas: Data) -> None:
+def check_alphas(alphas: Data, may_be_zero: bool = True) -> None:
     """The entries of a list, with the errors that scikit-learn raises for them."""
     if isinstance(alphas, list | tuple):
+        ends = "left" if may_be_zero else "neither"
         for k, alpha in enumerate(alphas):
-            check_scalar(alpha, f"alphas[{k}]", Real, min_val=0.0)
+            check_scalar(alpha, f"alphas[{k}]", Real, min_val=0.0, include_boundaries=ends)
 
 
-def refuse_metadata(params: Mapping[str, Any]) -> None:
-    if params:
-        raise ValueError(
-            f"Passing {sorted(params)} to fit is only supported if enable_metadata_routing=True. "
-            "Set it with sklearn.set_config."
-        )
+def gap_of(native: Any) -> float:
+    """Where no gap exists, scikit-learn too reports a measure of the gradient."""
+    return native.stationarity_ if math.isnan(native.dual_gap_) else native.dual_gap_
 
 
 def iterations(n_epochs: int, max_iter: int | None) -> int:
