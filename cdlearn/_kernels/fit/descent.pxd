@@ -1,5 +1,6 @@
 cimport cython
 
+from .dual_sweeps cimport DualSweeps
 from .method cimport Method
 from .model cimport Model
 from .problem cimport CompiledProblem
@@ -12,6 +13,8 @@ cdef class Descent:
     cdef WorkingSet working_set
     cdef Model model
     cdef Method method
+    # None, unless the loss, the penalty and X might suit them.
+    cdef DualSweeps dual_sweeps
     cdef double* guess
     # Whether the last step's model was exact, and whether the line search shortened it.
     cdef bint was_exact, was_cut, is_careful
@@ -20,5 +23,7 @@ cdef class Descent:
     cdef int renew_working_set(self) except -1 nogil
     cdef int step(self, double enough, Py_ssize_t max_epochs, const double* previous,
                   double momentum) except -1 nogil
+    cdef Py_ssize_t step_by_rows(self, double goal, double error,
+                                 Py_ssize_t max_epochs) except -1 nogil
     cdef int take_whole_step(self) except -1 nogil
     cdef int search_line(self) except -1 nogil

@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 
 from ..simd cimport plain_axpy, plain_dot
-from .design cimport output_of
+from .design cimport DesignView, output_of
 from .workspace cimport growing
 
 # A step is checked on the data if rounding in its Gram matrix may be this share of the loss.
@@ -28,6 +28,8 @@ cdef class Descent:
         self.method, self.is_careful = Method(self.model, steering), is_careful
         if is_careful:
             self.method.sketch_factor = self.method.allowance = 1e100
+        elif steering is None and _suits_dual_sweeps(self.problem):
+            self.dual_sweeps = DualSweeps(self.problem)
         growing(self.problem.workspace, &self.guess)
 
     cdef int renew_working_set(self) except -1 nogil:
@@ -71,6 +73,21 @@ cdef class Descent:
         self.search_line()
         self.n_sketched += is_sketch * (STEPS_ON_A_SKETCH if self.was_cut else 1)
         return 0
+
+    cdef Py_ssize_t step_by_rows(self, double goal, double error,
+                                 Py_ssize_t max_epochs) except -1 nogil:
+        """Head for where `DualSweeps` lead, and count them: zero if they do not suit."""
+        if self.dual_sweeps is None or not self.dual_sweeps.prepare():
+            return 0
+        cdef Py_ssize_t i, n_epochs = self.dual_sweeps.run(goal, error, max_epochs)
+        self.model.load(False)
+        for i in range(self.model.size):
+            self.model.x[i] = self.dual_sweeps.w[self.working_set.coordinates[i]]
+            self.model.change[i] = self.model.x[i] - self.model.start[i]
+        self.problem.forget(self.working_set.blocks, self.working_set.n_blocks)
+        self.search_line()
+        self.was_exact = self.was_cut = False
+        return n_epochs
 
     cdef int take_whole_step(self) except -1 nogil:
         cdef Py_ssize_t i, c
@@ -122,6 +139,15 @@ cdef class Descent:
         self.problem.travel += size + self.problem.optimality.size
         self.problem.predictor.fit_intercepts()
         return 0
+
+
+cdef bint _suits_dual_sweeps(CompiledProblem problem):
+    """X must be stored by sparse rows, and have too many columns for a cheap exact step."""
+    cdef DesignView X = problem.design
+    return (X.stored is not X.columns and not (X.stored.is_dense or X.has_ids or X.n_outputs > 1)
+            and <double>X.size * X.size > 10 * X.stored.n_stored
+            and problem.loss.is_diagonal and not problem.loss.is_quadratic
+            and problem.penalty.edges is None and not problem.has_thresholds)
 
 
 cdef void _shorten(Model model) noexcept nogil:

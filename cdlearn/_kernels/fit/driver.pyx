@@ -191,7 +191,8 @@ cdef class Driver:
             if self.certificate.objective < least_objective or error < least_error:
                 n_idle, least_error = 0, min(least_error, error)
                 least_objective = min(least_objective, self.certificate.objective)
-            ending = self.judge(n_idle > max(PATIENCE, n_rounds // 3), error < last_error / 2)
+            ending = self.judge(n_idle > max(PATIENCE, n_rounds // 3),
+                                max(error, 0) < last_error / 2)
             if ending >= 0:
                 return ending
             # A round that aimed at the end and hardly cut the error has misjudged how far to go.
@@ -230,12 +231,14 @@ cdef class Driver:
         cdef double error = error_of(&self.certificate)
         cdef int ending = -1
         cdef double floor = self.certificate.floor
+        cdef double allowed = allowed_by(&self.certificate, self.tol)
         cdef bint is_blurred = floor > HIGH_FLOOR * self.certificate.objective
         # The floor is a worst case. While the error falls fast, the model is still gaining digits.
         if is_falling and (self.n_epochs < self.max_iter and self.history.size > 0
                            or self.certificate.gap > HIGH_FLOOR * self.certificate.objective):
-            floor = 0
-        if error <= max(allowed_by(&self.certificate, self.tol), floor):
+            # A tol below the floor asks for all of them, and a gap can pass it by chance.
+            floor, allowed = -1, allowed if allowed > floor else -1
+        if error <= max(allowed, floor):
             ending = PASSED
         elif self.n_epochs >= self.max_iter:
             ending = CAPPED
@@ -278,7 +281,7 @@ cdef class Driver:
         cdef double violators = self.problem.optimality.n_violating / (
             self.problem.optimality.n_active + 1.0)
         cdef double goal, factor, enough
-        cdef Py_ssize_t _step
+        cdef Py_ssize_t _step, n_sweeps
         self.descent.renew_working_set()
         cdef Py_ssize_t n_blocks = self.descent.working_set.n_blocks
         cdef bint is_all = n_blocks == self.problem.optimality.n_blocks
@@ -294,6 +297,9 @@ cdef class Driver:
             # Before the first step the gain is unknown, and the gap bounds it.
             part.baseline = max(part.baseline, part.objective + error_of(&part) / 2)
             goal = caution * max(least, max(allowed_by(&part, self.tol), part.floor) / 2)
+            if n_sweeps := self.descent.step_by_rows(goal, error, self.max_iter - self.n_epochs):
+                self.n_epochs += n_sweeps
+                break
             # The gap is of the first order in the violations, and the movement of the second.
             factor = min(goal / error_of(&part), 0.5)
             enough = factor * factor * movement

@@ -4,6 +4,7 @@ from .krylov cimport Krylov
 from .model cimport Model
 from .newton cimport Newton
 from .sweeps cimport Sweeps
+from .woodbury cimport Woodbury
 from .workspace cimport Costs
 
 
@@ -13,6 +14,9 @@ cdef class Method:
     cdef Sweeps sweeps
     cdef Newton newton
     cdef Krylov krylov
+    # It is None unless X is dense and wide. `has_ridge` says whether it suits the present model.
+    cdef Woodbury woodbury
+    cdef bint has_ridge
     cdef Costs costs
     # Nanoseconds that an exact solution is worth, and how many solves may share a Gram matrix.
     cdef double allowance, reuse
@@ -23,6 +27,7 @@ cdef class Method:
     cdef double last_movement
 
     cdef double sweep_cost(self, bint has_gram, Py_ssize_t n_nonzero) noexcept nogil
+    cdef double woodbury_cost(self, Py_ssize_t n_free) noexcept nogil
     cdef Py_ssize_t sketch_rows(self) noexcept nogil
     cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
                            Py_ssize_t n_rows) noexcept nogil

@@ -31,6 +31,13 @@ cdef class Method:
         self.expected = DENSE_SWEEPS if model.design.columns.is_dense else 6 if (
             model.problem.loss.is_quadratic) else 12
         self.reuse = self.sketch_factor = 1
+        if (model.design.columns.is_dense and model.design.n_outputs == 1
+                and model.problem.loss.is_diagonal and not model.penalty.bounds
+                and model.design.n_rows < min(model.design.size, model.workspace.gram_capacity)):
+            self.woodbury = Woodbury(self.newton)
+
+    cdef double woodbury_cost(self, Py_ssize_t n_free) noexcept nogil:
+        return self.woodbury.cost(n_free) if self.has_ridge else INFINITY
 
     cdef double sweep_cost(self, bint has_gram, Py_ssize_t n_nonzero) noexcept nogil:
         if has_gram:
@@ -56,8 +63,9 @@ cdef class Method:
         cdef double forming = self.model.gram.cost(self.model.gram.size, n_rows)
         cdef double sweep = self.sweep_cost(True, n_nonzero)
         cdef double solving = min(n_sweeps * sweep, 2 * (sweep + self.newton.cost(n_nonzero, 2)))
-        return forming < INFINITY and forming / self.reuse + solving < (
-            n_sweeps * self.sweep_cost(False, n_nonzero) + self.allowance)
+        sweep = self.sweep_cost(False, n_nonzero)
+        return forming < INFINITY and forming / self.reuse + solving < min(
+            n_sweeps * sweep + self.allowance, 2 * sweep + self.woodbury_cost(n_nonzero))
 
     cdef int minimise(self, double enough, Py_ssize_t max_epochs, double* guess) except -1 nogil:
         """Go on until a sweep would move no more than `enough`. A `guess` at x may be NULL."""
@@ -76,6 +84,8 @@ cdef class Method:
             self.expected = max(self.expected, DENSE_SWEEPS)
         if not is_smooth or self.expected > KRYLOV_SWEEPS:
             self.model.use_columns()
+        self.has_ridge = self.woodbury is not None and not is_steered and (
+            self.model.size > self.model.design.n_rows and self.woodbury.applies())
         if not (is_steered or self.model.is_by_rows) and (
                 self.model.problem.gram is not None or self.prefers_gram(
                     self.expected * (1 if self.model.problem.loss.is_diagonal else 3), n_nonzero,
@@ -86,6 +96,10 @@ cdef class Method:
                 self.model.gram.clear()
             self.model.use_data()
         if is_smooth and not self.model.has_gram:
+            if self.woodbury_cost(n_free) < self.expected * self.sweep_cost(False, n_free) and (
+                    self.woodbury.step()):
+                self.n_epochs = 1
+                return 0
             self.krylov.step(enough, max_epochs)
             self.n_epochs = self.krylov.n_iterations
             self.expected = max(self.n_epochs * 1.5, (self.expected + self.n_epochs) / 2)
@@ -144,6 +158,7 @@ cdef class Method:
             if self.krylov.blocks is not None:
                 turns = min(turns, self.krylov.blocks.sweeps_in_a_step(n_nonzero))
             newton = turns * sweep if n_sweeps > turns else INFINITY
+            newton = min(newton, self.woodbury_cost(n_nonzero))
             if self.model.has_gram:
                 newton = self.newton.cost(n_nonzero, self.sweeps.n_changes)
             if caution * newton <= to_go * sweep + self.allowance or (
@@ -167,8 +182,11 @@ cdef class Method:
         if self.model.has_gram:
             self.n_epochs += 1
             return self.newton.step(budget)
-        self.newton.expand()
+        cdef Py_ssize_t n_free = self.newton.expand()
         self.model.update_slopes()
+        if self.woodbury_cost(n_free) < KRYLOV_SWEEPS * self.sweep_cost(False, n_free):
+            self.n_epochs += 1
+            return self.woodbury.step()
         has_moved = self.krylov.step(enough, min(max_epochs - self.n_epochs,
                                                  <Py_ssize_t>KRYLOV_SWEEPS))
         self.n_epochs += self.krylov.n_iterations

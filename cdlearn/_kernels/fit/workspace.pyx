@@ -7,7 +7,7 @@ from ..memory cimport allocate, release
 # In the order of `Tool`.
 _NAMES = (
     "working_sets", "screening", "sweeps", "gram", "extrapolation", "newton",
-    "conjugate_gradients", "woodbury",
+    "conjugate_gradients", "woodbury", "dual_sweeps",
 )
 
 

@@ -1,0 +1,176 @@
+"""A Newton step in n x n, for a ridge term on more free coordinates than X has rows.
+
+Let C be the penalty's curvatures, and R.T @ R the loss's Hessian in the predictor. By Woodbury's
+identity, the step d for a right-hand side r is
+
+    d = inv(C) (r - X.T R.T z),  where  (I + R K R.T) z = R X inv(C) r  and  K = X inv(C) X.T.
+
+K does not depend on the loss, and along a path it only changes in scale and by a few columns.
+"""
+
+from libc.math cimport fabs, sqrt
+from libc.string cimport memset
+
+from ..data.any_storage cimport any_axpy, any_entry
+from ..data.gram cimport GramTask, fill_dense_gram
+from ..simd cimport plain_axpy, plain_dot
+from ..work cimport spend
+from .design cimport column_of
+from .newton cimport is_free
+from .workspace cimport NEWTON, WOODBURY, fixed
+
+# The step loses digits in proportion to the loss's curvature over the penalty's.
+cdef double WORST_CONDITION = 1e9
+# A column costs this many times as much to add to K singly as in a matrix product.
+cdef double SINGLY = 8
+
+
+cdef class Woodbury:
+    """It works on dense columns, and shares the `newton` step's expansion of the penalty."""
+
+    def __init__(self, Newton newton):
+        self.newton, self.model = newton, newton.model
+        self.kernel, self.factor = Square(), Cholesky(0)
+        fixed(self.model.workspace, &self.members, self.model.design.size)
+        fixed(self.model.workspace, &self.scales, self.model.design.columns.n_vectors)
+        fixed(self.model.workspace, &self.rows, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.roots, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.dual, self.model.design.n_rows)
+        memset(self.scales, 0, self.model.design.columns.n_vectors * sizeof(double))
+
+    cdef bint applies(self) noexcept nogil:
+        """Whether the penalty, as last expanded, is curved enough in every coordinate."""
+        cdef Py_ssize_t i
+        cdef double condition = 0
+        for i in range(self.model.size):
+            if not self.newton.pieces[i].curvature > 0:
+                return False
+            condition += self.model.diagonal[i] / self.newton.pieces[i].curvature
+        return condition < WORST_CONDITION
+
+    cdef double cost(self, Py_ssize_t n_free) noexcept nogil:
+        """The nanoseconds of a step."""
+        cdef double n = self.model.design.n_rows
+        cdef double n_columns = min(<double>n_free, SINGLY * (
+            fabs(n_free - self.n_members) + n_free / 32.0))
+        return 3 * self.model.pass_cost + n * n * (
+            self.model.workspace.costs.gram_entry
+            + self.model.workspace.costs.product * (n / 4 + n_columns / 2))
+
+    cdef double update_kernel(self, Py_ssize_t n_free) except -1 nogil:
+        """Make it a multiple of the free coordinates' K, and return K's ratio to it."""
+        cdef Py_ssize_t i, j, k, n_kept = 0, n = self.model.design.n_rows
+        cdef const Py_ssize_t* coordinates = self.model.working_set.coordinates
+        cdef double ratio = 0, own
+        # A negative scale marks a column that stays.
+        for i in range(self.model.size):
+            j = column_of(self.model.design, coordinates[i])
+            if self.scales[j] > 0 and is_free(self.newton, i):
+                own = 1 / (self.newton.pieces[i].curvature * self.scales[j] * self.scales[j])
+                ratio = ratio or own
+                if fabs(own - ratio) < 1e-13 * ratio:
+                    self.scales[j], n_kept = -self.scales[j], n_kept + 1
+        cdef Py_ssize_t n_changes = self.n_members + n_free - 2 * n_kept
+        self.n_updates += n_changes
+        # Updates also gather rounding errors.
+        cdef bint is_afresh = SINGLY * n_changes > n_free or self.n_updates > 2 * n_free
+        n_kept = 0
+        for k in range(self.n_members):
+            j = self.members[k]
+            if self.scales[j] > 0 and not is_afresh:
+                _add_column(self, j, -1)
+            self.members[n_kept], self.scales[j] = j, 0 if is_afresh else max(-self.scales[j], 0)
+            n_kept += self.scales[j] > 0
+        self.n_members, ratio = n_kept, 1 if is_afresh else ratio
+        for i in range(self.model.size):
+            j = column_of(self.model.design, coordinates[i])
+            if self.scales[j] == 0 and is_free(self.newton, i):
+                self.members[self.n_members] = j
+                self.n_members += 1
+                self.scales[j] = 1 / sqrt(ratio * self.newton.pieces[i].curvature)
+                if not is_afresh:
+                    _add_column(self, j, 1)
+        if not is_afresh:
+            return ratio
+        self.kernel.reserve(n, 0, n)
+        for i in range(n):
+            self.rows[i] = i
+        cdef GramTask task = GramTask(self.rows, n, 0, self.members, n_free, self.scales,
+                                      self.kernel.values, self.kernel.stride, True, False)
+        fill_dense_gram(self.model.design.columns, &task, self.model.workspace.n_threads)
+        self.n_updates = 0
+        return 1
+
+    cdef Py_ssize_t factorise(self, double ratio) except -1 nogil:
+        """Factor I + R K R.T on the rows that have curvature, and count those.
+
+        R scales by their `roots`, and then projects out those roots if there is an intercept.
+        """
+        cdef Py_ssize_t i, j, size = 0
+        cdef double* means = self.dual
+        cdef double* row
+        cdef const double* products
+        for i in range(self.model.design.n_rows):
+            self.rows[size], self.roots[size] = i, sqrt(self.model.hessian.curvature[i])
+            size += self.roots[size] > 0
+        self.factor.upper.reserve(size, 0, size)
+        memset(means, 0, size * sizeof(double))
+        for i in range(size):
+            row = self.factor.upper.values + i * self.factor.upper.stride
+            products = self.kernel.values + self.rows[i] * self.kernel.stride
+            for j in range(i + 1):
+                row[j] = ratio * self.roots[i] * self.roots[j] * products[self.rows[j]]
+            means[i] = plain_dot(row, self.roots, i + 1)
+            plain_axpy(row, self.roots[i], means, i)
+        cdef double share = self.model.hessian.has_intercept / self.model.hessian.totals[0]
+        plain_axpy(self.roots, -share * plain_dot(means, self.roots, size) / 2, means, size)
+        for i in range(size):
+            row = self.factor.upper.values + i * self.factor.upper.stride
+            for j in range(i + 1):
+                row[j] -= share * (self.roots[i] * means[j] + means[i] * self.roots[j])
+            row[i] += 1
+        self.factor.restart(size, self.model.workspace.n_threads)
+        return size
+
+    cdef int step(self) except -1 nogil:
+        """Lower the model on the data, given its `slopes`, and say whether."""
+        cdef Py_ssize_t i, n_free = self.newton.expand()
+        if n_free == 0:
+            return False
+        cdef Py_ssize_t size = self.factorise(self.update_kernel(n_free))
+        cdef double* right = self.newton.right
+        cdef double* proposal = self.newton.proposal
+        for i in range(self.model.size):
+            right[i] = -self.model.slopes[i] - self.newton.pieces[i].slope
+            proposal[i] = right[i] / self.newton.pieces[i].curvature if is_free(
+                self.newton, i) else 0
+        # The image is R.T R X inv(C) r, so dividing it by the roots leaves R X inv(C) r.
+        self.model.form_image(proposal)
+        for i in range(size):
+            self.dual[i] = self.model.image[self.rows[i]] / self.roots[i]
+        self.factor.solve_in_place(self.dual)
+        for i in range(size):
+            self.model.image[self.rows[i]] = self.dual[i] * self.roots[i]
+        self.model.hessian.centre(self.model.image, self.dual)
+        self.model.correlate(self.model.image, proposal)
+        for i in range(self.model.size):
+            proposal[i] = self.model.x[i] + ((right[i] - proposal[i]) / self.newton.pieces[
+                i].curvature if is_free(self.newton, i) else 0)
+        if not self.newton.backtrack():
+            self.n_updates = 4 * self.model.design.size
+            return False
+        self.model.workspace.note(NEWTON)
+        self.model.workspace.note(WOODBURY)
+        return True
+
+
+cdef int _add_column(Woodbury woodbury, Py_ssize_t j, double sign) except -1 nogil:
+    """Add its outer product to the kernel's lower triangle, or take that away."""
+    cdef Py_ssize_t i, n = woodbury.model.design.n_rows
+    cdef Py_ssize_t first = woodbury.model.design.columns.start[j]
+    cdef double weight = sign * woodbury.scales[j] * woodbury.scales[j]
+    for i in range(n):
+        any_axpy(woodbury.model.design.columns, j,
+                 weight * any_entry(woodbury.model.design.columns, j, first + i), NULL,
+                 woodbury.kernel.values + i * woodbury.kernel.stride, 0, i + 1)
+    return spend(&woodbury.model.workspace.spent, n * n // 2)
