@@ -175,7 +175,9 @@ cdef class Driver:
         """Descend at this strength until the certificate passes, and return the `Ending`."""
         cdef double fall = self.last_strength - strength, momentum = 0, caution = 1, error
         cdef double least_objective = INFINITY, least_error = INFINITY, last_error = INFINITY
+        cdef double last_movement = INFINITY
         cdef bint is_gradual = GRADUAL * self.last_strength < strength < self.last_strength
+        cdef bint is_falling
         cdef Py_ssize_t n_idle = 0, n_rounds = 0
         cdef int ending
         if is_gradual and self.last_fall > 0:
@@ -191,8 +193,11 @@ cdef class Driver:
             if self.certificate.objective < least_objective or error < least_error:
                 n_idle, least_error = 0, min(least_error, error)
                 least_objective = min(least_objective, self.certificate.objective)
-            ending = self.judge(n_idle > max(PATIENCE, n_rounds // 3),
-                                max(error, 0) < last_error / 2)
+            # A gap of the second order is lost in rounding long before the violations are.
+            is_falling = max(error, 0) < last_error / 2 or (
+                self.problem.optimality.movement < last_movement / 4)
+            ending = self.judge(n_idle > max(PATIENCE, n_rounds // 3), is_falling)
+            last_movement = self.problem.optimality.movement
             if ending >= 0:
                 return ending
             # A round that aimed at the end and hardly cut the error has misjudged how far to go.
