@@ -9,6 +9,10 @@
 /* Vectors side by side in a packed panel: three registers at the widest. */
 #define STRIP 24
 
+/* On Windows, Python.h has already declared types of these names. */
+#define INT8 CDLEARN_INT8
+#define UINT8 CDLEARN_UINT8
+
 /* How the values of a matrix are stored. */
 enum { FLOAT64, FLOAT32, INT8, UINT8 };
 
@@ -26,20 +30,28 @@ static inline double value_at(const void *x, int type, ptrdiff_t k) {
      : type == INT8    ? loop(x, INT8, __VA_ARGS__)    \
                        : loop(x, UINT8, __VA_ARGS__))
 
-#ifdef __GNUC__
+/* MSVC has no vector types, so its loops are scalar. CDLEARN_SCALAR tests those elsewhere. */
+#if defined(__GNUC__) && !defined(CDLEARN_SCALAR)
 #define LANES 2
 #define INLINE static inline __attribute__((always_inline))
 #define simd_prefetch(address) __builtin_prefetch(address)
+#if defined(__x86_64__) && !defined(CDLEARN_PORTABLE)
+#define HAS_AVX_LOOPS
+#endif
 #else
 #define LANES 1
+#ifdef _MSC_VER
+#define INLINE static __forceinline
+#else
 #define INLINE static inline
+#endif
 #define simd_prefetch(address) ((void)0)
 #endif
 #define VARIANT(name) name##_portable
 #define TARGET
 #include "simd_loops.h"
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(CDLEARN_PORTABLE)
+#ifdef HAS_AVX_LOOPS
 #include <smmintrin.h>
 
 #define LANES 4

@@ -10,7 +10,7 @@
 #define VARIANT(name) name##_portable
 #define TARGET
 #include "simd_panels.h"
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(CDLEARN_PORTABLE)
+#ifdef HAS_AVX_LOOPS
 #define VARIANT(name) name##_avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #include "simd_panels.h"
