@@ -175,3 +175,14 @@ def test_a_pause_under_momentum_is_not_taken_for_inconsistency(restart, seed):
     model = KaczmarzRegressor(fit_intercept=False, tol=1e-6, random_state=seed)
     model.set_params(solver="accelerated", solver_options={"restart": restart}).fit(X, y)
     np.testing.assert_allclose(model.coef_, np.linalg.pinv(X) @ y, atol=1e-3)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+@pytest.mark.parametrize("setting", [{"batch_size": 4}, {"relaxation": 1.5}])
+def test_iterations_past_the_solution_do_not_drift_into_the_null_space(setting, offset):
+    model = KaczmarzRegressor(tol=1e-10, solver_options={"cache_size": 0}, **setting)
+    for seed in range(12):
+        rng, rank = np.random.default_rng(seed), 1 + seed % 3
+        X = rng.standard_normal((200, rank)) @ rng.standard_normal((rank, 6))
+        y = X[:, 0] + 10 * rng.standard_normal(200)
+        assert_close(model.fit(X + offset, y).coef_, smallest_solution(X, y), 1e-6)

@@ -35,10 +35,21 @@ class PrimalEquations:
     def multiply(self, coef: Floats) -> Floats:
         return gram_product(self.problem.data, coef) + self.problem.alpha * coef
 
-    def solutions(self, right: Floats, noise: Floats | float) -> Iterator[Floats]:
-        """Ever better x for this right-hand side, until no equation is off by more than `noise`."""
-        steps = conjugate_gradients(self.multiply, self.precondition, right)
-        *_, first_size = next(steps)
+    def solutions(
+        self, right: Floats, noise: Floats | float, blur: Floats | None = None
+    ) -> Iterator[Floats]:
+        """Ever better x for this right-hand side, until no equation is off by more than `noise`.
+
+        They also end at a direction whose slope errors of `blur` in the equations could explain.
+        It may be a null vector, and the step along it of any length.
+        """
+
+        def multiply(direction: Floats) -> Floats:
+            is_flat = blur is not None and size <= inner(np.abs(direction), blur)
+            return np.zeros(len(direction)) if is_flat else self.multiply(direction)
+
+        steps = conjugate_gradients(multiply, self.precondition, right)
+        size = first_size = next(steps)[-1]
         for x, residual, size in steps:
             yield x
             if size <= 1e-30 * first_size or (np.abs(residual) <= noise).all():
@@ -93,7 +104,8 @@ def iterate(
     while not run.is_over and spent + 1 <= budget and (budget == math.inf or run.n_idle < PATIENCE):
         if corrections is None:
             start, residual = model, equations.residual(model)
-            corrections = equations.solutions(residual, equations.noise(model))
+            blur = run.problem.correlation_error(model)
+            corrections = equations.solutions(residual, equations.noise(model), blur)
             first = first if spent else inner(residual, residual)
         wanted = int(min(max(CHECK_INTERVAL, spent // 4), budget - spent, run.monitor.epochs_left))
         previous, taken = model, list(islice(corrections, wanted))

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._caching import cached_property
 from ..._kernels.data.scans import inner
-from ..._types import Floats
+from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
 from .problem import Model, Regression
 
@@ -68,6 +68,12 @@ class LinearSystem(Regression):
         if certificate.error <= certificate.floor or movement <= certificate.stationarity:
             return model
         return replace(model, certificate=replace(certificate, stationarity=movement))
+
+    def correlation_error(self, model: Model) -> Floats:
+        # Long sums add to it, and so do the digits that a column has lost to its mean.
+        norms, offset = self.data.columns.norms, np.abs(self.data.offset)
+        share = ROUNDING * math.sqrt((self.data.n_samples + 16) * self.squares(model.errors))
+        return share * (norms + offset * (norms > 0))
 
     def primal_model(self, coef: Floats, errors: Floats, correlation: Floats) -> Model:
         squares = self.squares(errors)

@@ -101,6 +101,10 @@ class Regression:
         """The model, judged also by the squared length of the move that led to it."""
         return model
 
+    def correlation_error(self, model: Model) -> Floats | None:
+        """A generous bound on its rounding, if no penalty holds w out of the null space."""
+        return None
+
     @property
     def design(self) -> Design:
         return self.data.rows
