@@ -33,7 +33,7 @@ needs_newest = pytest.mark.skipif(not IS_NEWEST, reason="they follow scikit-lear
 
 
 def target_of(name):
-    return LABELS if name == "LogisticRegression" else TARGETS if "MultiTask" in name else Y
+    return LABELS if "Logistic" in name else TARGETS if "MultiTask" in name else Y
 
 
 @needs_newest
@@ -64,7 +64,10 @@ CASES = [
     ("Ridge", {"alpha": np.array([1, 50])}, TARGETS),
     ("Ridge", {"alpha": 9, "positive": True}, TARGETS),
     ("RidgeCV", {"alphas": [0.1, 3, 100]}, Y),
-    ("RidgeCV", {"alpha_per_target": True, "gcv_mode": "svd"}, TARGETS),
+    ("RidgeCV", {"alpha_per_target": True, "gcv_mode": "eigen"}, TARGETS),
+    ("RidgeCV", {"store_cv_results": True}, Y),
+    ("RidgeCV", {"store_cv_results": True, "alpha_per_target": True}, TARGETS),
+    ("RidgeCV", {"store_cv_results": True, "scoring": "r2"}, TARGETS),
     ("RidgeCV", {"cv": 3, "scoring": "neg_mean_absolute_error"}, Y),
     ("LogisticRegression", {"C": 0.3}, LABELS),
     ("LogisticRegression", {"C": 0.3, "class_weight": {0: 3}}, THREE_LABELS),
@@ -191,6 +194,12 @@ def test_a_bad_parameter_is_named(name, parameter, value):
         pytest.param(ours.ElasticNet(0.25, l1_ratio=1), marks=needs_newest),
         pytest.param(ours.LogisticRegression(l1_ratio=1), marks=needs_newest),
         ours.LogisticRegression(penalty="l1"),
+        cdlearn.ParallelCDLasso(0.25),
+        cdlearn.ParallelCDElasticNet(0.25, l1_ratio=1),
+        cdlearn.ParallelCDElasticNetCV(l1_ratio=[1], alphas=[0.25]),
+        cdlearn.ParallelCDGLM(0.25, penalty="l1"),
+        cdlearn.ParallelCDLogisticRegression(1 / 60, penalty="l1"),
+        cdlearn.PathCV(cdlearn.ParallelCDGLM(), values=[0.25]),
     ],
     ids=str,
 )
@@ -199,6 +208,25 @@ def test_select_from_model_keeps_the_support(model):
     sizes = np.abs(selector.estimator_.coef_.ravel())
     assert 0 == sizes.min() < sizes[sizes > 0].min() < sizes.mean()
     assert (selector.get_support() == (sizes > 0)).all()
+
+
+def test_select_from_model_takes_the_mean_under_a_ridge_term():
+    net = cdlearn.ParallelCDElasticNet(0.25)
+    for model in net, cdlearn.PathCV(net, values=[0.25]):
+        selector = SelectFromModel(model).fit(X, Y)
+        assert selector.threshold_ == np.abs(selector.estimator_.coef_).mean()
+
+
+def test_the_l1_penalty_refuses_a_ridge_term():
+    with pytest.raises(ValueError, match="needs l1_ratio=1"):
+        cdlearn.ParallelCDGLM(penalty="l1", l1_ratio=0.5).fit(X, Y)
+
+
+@needs_newest
+@pytest.mark.parametrize("model", [ours.Lasso(), cdlearn.ParallelCDGLM()], ids=str)
+def test_the_html_repr_describes_every_parameter(model):
+    tooltips = sklearn.utils.estimator_html_repr(model).count('<span class="param-doc-description"')
+    assert tooltips == len(model.get_params())
 
 
 @pytest.mark.parametrize("name", CLASSES)

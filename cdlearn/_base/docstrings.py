@@ -43,10 +43,11 @@ l1_ratio : float in [0, 1], default=1.0
     The penalty is ``alpha * sum(p_j * (l1_ratio * |w_j| + (1 - l1_ratio) * w_j**2 / 2))``.
     With `groups`, each group's Euclidean norm stands for ``|w_j|``. (In
     `ParallelCDGroupLasso`, `l1_ratio` instead mixes in the Lasso's penalty.)
-penalty : {"elasticnet", "mcp", "scad"}, default="elasticnet"
+penalty : {"elasticnet", "l1", "mcp", "scad"}, default="elasticnet"
     MCP and SCAD replace ``alpha * l1_ratio * |w_j|`` by a curve that starts with that slope
     and levels off, as in `NonconvexCDRegressor`. The fit then ends at a stationary point,
-    with no duality gap.
+    with no duality gap. "l1" is the default model by the name that ``SelectFromModel`` knows,
+    which then keeps the support.
 concavity : float, default=None
     Above 1 for MCP and above 2 for SCAD; None takes 3 and 3.7.
 groups : array-like of shape (n_features,), default=None

@@ -24,7 +24,7 @@ INSIDE = 1e-9
 
 def _public(cls: Class) -> Class:
     cls.__module__ = "cdlearn.penalties"
-    return with_fields(cls)
+    return cls
 
 
 def _reals(values: Data, name: str, ndim: tuple[int, ...], may_be_infinite: bool = False) -> Floats:
@@ -97,6 +97,7 @@ class L2Norm(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class NormPower(BuiltInPenalty):
     """The Euclidean norm to a power.
 
@@ -112,6 +113,7 @@ class NormPower(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class GroupNorm(BuiltInPenalty):
     """``l1_ratio * |w|_1 + (1 - l1_ratio) * sum(p_g * |w_g|_2)``, as in the group lasso.
 
@@ -141,6 +143,7 @@ class GroupNorm(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class TotalVariation(BuiltInPenalty):
     """``l1_ratio * |w|_1 + (1 - l1_ratio) * sum(|w[j + 1] - w[j]|)``. The default is named "tv".
 
@@ -159,6 +162,7 @@ class TotalVariation(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class Simplex(BuiltInPenalty):
     """The constraint ``w >= 0`` with ``sum(w) == mass``. The default is named "simplex".
 
@@ -174,6 +178,7 @@ class Simplex(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class L1Ball(BuiltInPenalty):
     """The constraint ``|w|_1 <= radius``. "l1_ball" names it with the estimator's alpha as radius.
 
@@ -189,6 +194,7 @@ class L1Ball(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class L2Ball(BuiltInPenalty):
     """The constraint ``|w|_2 <= radius``. "l2_ball" names it with the estimator's alpha as radius.
 
@@ -204,6 +210,7 @@ class L2Ball(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class Box(BuiltInPenalty):
     """The constraint ``lower <= w <= upper``, and optionally ``normal @ w == total``.
 
@@ -237,6 +244,7 @@ class Box(BuiltInPenalty):
 
 
 @_public
+@with_fields
 class AffineSet(BuiltInPenalty):
     """The constraint ``matrix @ w == values``.
 

@@ -45,7 +45,7 @@ class PenaltyParameters(PenalisedModel):
 
     @property
     def _is_concave(self) -> bool:
-        return check_option(self.penalty, "penalty", ("elasticnet", *CONCAVE)) in CONCAVE
+        return check_option(self.penalty, "penalty", ("elasticnet", "l1", *CONCAVE)) in CONCAVE
 
     @property
     def _groups_outputs(self) -> bool:
@@ -174,6 +174,8 @@ class PenaltyParameters(PenalisedModel):
     def _concave_shape(self, alpha: float, l1_ratio: float) -> tuple[float, float] | None:
         """The bend and the concavity of MCP or SCAD."""
         if not self._is_concave:
+            if self.penalty == "l1" and l1_ratio != 1:
+                raise ValueError("penalty='l1' needs l1_ratio=1. Use penalty='elasticnet'.")
             if self.concavity is not None:
                 raise ValueError("concavity shapes only penalty='mcp' or 'scad'. Leave it None.")
             return None
