@@ -1,10 +1,7 @@
-"""Compile the kernels.
-
-CDLEARN_OPENMP=0 builds without threads, and CDLEARN_PORTABLE=1 without the AVX loops.
-CDLEARN_SANITIZE=1 adds bounds checks and sanitizers, for `make sanitize`.
-"""
+"""Compile the kernels. doc/development.md lists the CDLEARN_ variables that steer this."""
 
 import os
+import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -12,17 +9,44 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CompileError, LinkError
+from setuptools.errors import CompileError, LinkError, PlatformError
 
 KERNELS = Path("cdlearn/_kernels")
-OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
-SANITIZE = os.environ.get("CDLEARN_SANITIZE") == "1"
+# Cython's memoryview support is compiled once, here, and not into every kernel.
+SHARED = "cdlearn._kernels._cython"
+# The loop fails to link if the runtime is older than the compiler.
+OPENMP_PROBE = """#include <omp.h>
+int main(void) {
+    int i, limits[2];
+#pragma omp parallel for schedule(dynamic)
+    for (i = 0; i < 2; i++) limits[i] = omp_get_max_threads();
+    return limits[0] + limits[1] > _OPENMP;
+}
+"""
+# Homebrew keeps libomp off the compiler's paths.
+HOMEBREW_LIBOMP = ["/opt/homebrew/opt/libomp", "/usr/local/opt/libomp"]
 SANITIZERS = ["-fsanitize=address,undefined"]
 # Python's own flags make signed overflow wrap, which would hide it from the sanitizer.
 UNTUNED = ["-O1", "-g1", "-fno-omit-frame-pointer", "-fno-wrapv", "-fstrict-overflow"]
 # gcc guesses wrongly at unset variables in Cython's output. The first flag is for clang, which
 # does not know the second.
 QUIET = ["-Wno-unknown-warning-option", "-Wno-maybe-uninitialized"]
+
+
+def switch(name: str) -> bool | None:
+    value = os.environ.get(name, "")
+    if value not in ("", "0", "1"):
+        sys.exit(f"{name} must be 0 or 1, not {value!r}.")
+    return value == "1" if value else None
+
+
+def flags_in(name: str) -> list[str]:
+    return shlex.split(os.environ.get(name, ""))
+
+
+OPENMP = switch("CDLEARN_OPENMP")
+PORTABLE = switch("CDLEARN_PORTABLE")
+SANITIZE = bool(switch("CDLEARN_SANITIZE"))
 
 
 class BuildKernels(build_ext):
@@ -38,7 +62,8 @@ class BuildKernels(build_ext):
         compile_flags, link_flags = self._openmp_flags(is_msvc)
         if SANITIZE:
             tuning, link_flags = [*UNTUNED, *SANITIZERS], [*link_flags, *SANITIZERS]
-        macros = [("CDLEARN_PORTABLE", None)] if os.environ.get("CDLEARN_PORTABLE") == "1" else []
+        tuning += flags_in("CDLEARN_CFLAGS")
+        macros = [("CDLEARN_PORTABLE", None)] if PORTABLE else []
         record = self._record(repr((tuning, compile_flags, link_flags, macros)))
         for extension in self.extensions:
             extension.define_macros = macros
@@ -56,14 +81,23 @@ class BuildKernels(build_ext):
         return record
 
     def _openmp_flags(self, is_msvc: bool) -> tuple[list[str], list[str]]:
-        if os.environ.get("CDLEARN_OPENMP") == "0":
+        if OPENMP is False:
             return [], []
         candidates = [(["/openmp"], [])] if is_msvc else [(["-fopenmp"], ["-fopenmp"])]
         if sys.platform == "darwin":
-            candidates.append((["-Xpreprocessor", "-fopenmp"], ["-lomp"]))
-        for flags in candidates:
-            if self._links(*flags):
-                return flags
+            apple = ["-Xpreprocessor", "-fopenmp"]
+            candidates.append((apple, ["-lomp"]))
+            for home in HOMEBREW_LIBOMP:
+                candidates.append(([*apple, f"-I{home}/include"], [f"-L{home}/lib", "-lomp"]))
+        for compile_flags, link_flags in candidates:
+            # setuptools gives LDFLAGS to extensions, but not to programs.
+            if self._links(compile_flags, [*([] if is_msvc else flags_in("LDFLAGS")), *link_flags]):
+                return compile_flags, link_flags
+        if OPENMP:
+            raise PlatformError(
+                "CDLEARN_OPENMP=1, but this compiler cannot link a program with OpenMP. "
+                "Install its OpenMP runtime (on macOS, `brew install libomp`)."
+            )
         self.warn("this compiler has no OpenMP: cdlearn will run on one thread")
         return [], []
 
@@ -79,17 +113,14 @@ class BuildKernels(build_ext):
         return True
 
 
-# Cython's memoryview support is compiled once, here, and not into every kernel.
-SHARED = "cdlearn._kernels._cython"
-
-setup(
-    cmdclass={"build_ext": BuildKernels},
-    ext_modules=cythonize(
+def kernels() -> list[Extension]:
+    return cythonize(
         [
             Extension("*", [str(KERNELS / "**" / "*.pyx")], include_dirs=[str(KERNELS)]),
             Extension(SHARED, [str(KERNELS / "_cython.c")]),
         ],
         shared_utility_qualified_name=SHARED,
+        nthreads=min(os.cpu_count() or 1, 8),
         # Cython goes by file times alone, so C with bounds checks is kept apart.
         build_dir="build/checked" if SANITIZE else None,
         compiler_directives={
@@ -101,5 +132,9 @@ setup(
             "cpow": True,
             "auto_pickle": False,
         },
-    ),
-)
+    )
+
+
+# Cython's worker processes may import this file.
+if __name__ == "__main__":
+    setup(cmdclass={"build_ext": BuildKernels}, ext_modules=kernels())

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sys
 
 # GNU OpenMP's threads spin for milliseconds before they sleep. If another process has taken
 # a core, they spin on the core that the thread they wait for needs, and a fit can take a
@@ -10,6 +11,10 @@ _SPINS = "4000"
 
 
 def _load_openmp() -> None:
+    if sys.platform == "darwin":
+        # Each wheel there has its own copy of LLVM's runtime, and a second copy ends the process
+        # unless this is set. scikit-learn sets it too, but may be imported later.
+        os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")
     is_ours_to_choose = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
     if is_ours_to_choose:
         os.environ["GOMP_SPINCOUNT"] = _SPINS
