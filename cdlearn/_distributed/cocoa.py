@@ -83,7 +83,7 @@ def _step(
         sweeper = Partitioned(rows, penalty, settings, choices, request.seed + part.number)
         residuals = residual[None].copy()
         for _ in range(LOCAL_EPOCHS):
-            sweeper.local_step(trial, residuals, n_parts)
+            sweeper.local_step(penalty, trial, residuals, n_parts)
 
     scores = part.scores(request.coef)
     coefs = np.array([part.combine(trial) for trial in trials])

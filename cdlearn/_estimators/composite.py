@@ -154,14 +154,6 @@ class CompositeCDRegressor(LinearRegressor):
     ) -> tuple[float, float]:
         return super()._baseline_shares(data, y, k, self._read_loss(data).degree)
 
-    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
-        solutions = super()._fit(data, y, settings)
-        if data.fit_intercept:
-            # Under most losses the centred data needs an intercept too. It follows w in x.
-            offsets = [solution.x[data.n_features :].sum() for solution in solutions]
-            self.intercept_ = self.intercept_ + np.reshape(offsets, np.shape(self.intercept_))
-        return solutions
-
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
@@ -183,7 +175,7 @@ class CompositeCDRegressor(LinearRegressor):
             # What overflows shows in the certificate, where it is reported once.
             with np.errstate(all="ignore"):
                 solutions.append(solve(problem, problem.start(guess), settings))
-        return np.array([solution.x[: data.n_features] for solution in solutions]), solutions
+        return np.array([solution.x for solution in solutions]), solutions
 
     def _hand_over(
         self, specialist: LinearRegressor, data: Dataset, targets: list[Floats], settings: Settings

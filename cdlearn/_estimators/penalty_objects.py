@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.docstrings import Class
-from .._base.fields import with_fields
+from .._base.fields import dataclass_transform, with_fields
 from .._base.saving import SavedEstimator
 from .._input.containers import as_array
 from .._input.parameters import check_groups, check_real, check_weights
@@ -22,6 +22,7 @@ from .._types import Data, Floats
 INSIDE = 1e-9
 
 
+@dataclass_transform(eq_default=False)
 def _public(cls: Class) -> Class:
     cls.__module__ = "cdlearn.penalties"
     return cls

@@ -1,8 +1,8 @@
 from .penalty cimport Penalty, Piece
 
 
-cdef void shrink_group(double* z, const double* step, Py_ssize_t size, double strength,
-                       double ridge) noexcept nogil
+cdef void shrink_group(double* z, const double* step, const double* scales, Py_ssize_t size,
+                       double strength, double ridge) noexcept nogil
 
 
 cdef class SparseGroup(Penalty):

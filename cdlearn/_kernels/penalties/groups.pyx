@@ -7,12 +7,13 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 from .penalty cimport Penalty, Piece, block_size, soft
 
 
-cdef inline double _shrunk_norm(const double* z, const double* step, const double* scales,
-                                Py_ssize_t size, double strength, double ridge) noexcept nogil:
-    """The norm t of the u that minimises what `shrink_group` does, for z and steps times scales.
+cdef void shrink_group(double* z, const double* step, const double* scales, Py_ssize_t size,
+                       double strength, double ridge) noexcept nogil:
+    """z = argmin strength * t + ridge * t**2 / 2 + sum((u - z)**2 / (2 * step)), t = |scales * u|.
 
-    It solves sum((z / (t + step * (strength + ridge * t)))**2) = 1. To the power -1/2 the sum is
-    concave and nearly linear in t, so Newton's method rises to the root in a few steps.
+    Zero steps need zero z. Scales of NULL stand for ones, and then t solves
+    sum((z / (t + step * (strength + ridge * t)))**2) = 1. To the power -1/2 the sum is concave
+    and nearly linear in t, so Newton's method rises to the root in a few steps.
     """
     cdef Py_ssize_t j, _trial
     cdef double longest = 0, total = 0, scale, length, t, slope, inverse, rise
@@ -35,19 +36,9 @@ cdef inline double _shrunk_norm(const double* z, const double* step, const doubl
         t += rise
         if rise <= 1e-9 * t:
             break
-    return t
-
-
-cdef void shrink_group(double* z, const double* step, Py_ssize_t size, double strength,
-                       double ridge) noexcept nogil:
-    """z = argmin strength * |u| + ridge * |u|**2 / 2 + sum((u - z)**2 / (2 * step)).
-
-    Zero steps need zero z.
-    """
-    cdef Py_ssize_t j
-    cdef double t = _shrunk_norm(z, step, NULL, size, strength, ridge)
     for j in range(size):
-        z[j] = z[j] / (1 + step[j] * (strength / t + ridge)) if t else 0
+        length = step[j] * scales[j] ** 2 if scales else step[j]
+        z[j] = z[j] / (1 + length * (strength / t + ridge)) if t else 0
 
 
 cdef class SparseGroup(Penalty):
@@ -83,11 +74,7 @@ cdef class SparseGroup(Penalty):
     cdef void shrink(self, Py_ssize_t g, double* z, const double* step, double group,
                      double ridge) noexcept nogil:
         """The proximal map of group * |u|_2 + ridge * |u|_2**2 / 2."""
-        cdef Py_ssize_t j, size = block_size(self, g)
-        cdef const double* scales = &self.scales[self.bounds[g]]
-        cdef double t = _shrunk_norm(z, step, scales, size, group, ridge)
-        for j in range(size):
-            z[j] = z[j] / (1 + step[j] * scales[j] ** 2 * (group / t + ridge)) if t else 0
+        shrink_group(z, step, &self.scales[self.bounds[g]], block_size(self, g), group, ridge)
 
     cdef double rise(self, double old, double new, double difference) noexcept nogil:
         """That of the term in |u|_2 between two norms, given their accurate difference."""

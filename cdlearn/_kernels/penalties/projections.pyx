@@ -79,7 +79,7 @@ cdef class OnL2Ball(Sized):
         for j in range(self.size):
             inverse[j] = step[0] / step[j]
             out[j] = v[j] * inverse[j]
-        shrink_group(out, inverse, self.size, self.radius, 0)
+        shrink_group(out, inverse, NULL, self.size, self.radius, 0)
         cdef double curvature = sqrt(plain_dot(out, out, self.size)) / self.radius
         for j in range(self.size):
             out[j] = v[j] / (1 + curvature / inverse[j]) if self.radius else 0

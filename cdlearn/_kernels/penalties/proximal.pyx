@@ -101,7 +101,7 @@ cdef class Groups(Prox):
             self.scratch[k] = soft(v[self.order[k]], self.steps[k] * self.l1)
         for g in range(self.strengths.shape[0]):
             k = self.edges[g]
-            shrink_group(&self.scratch[k], &self.steps[k], self.edges[g + 1] - k,
+            shrink_group(&self.scratch[k], &self.steps[k], NULL, self.edges[g + 1] - k,
                          self.strengths[g], 0)
         for k in range(self.size):
             out[self.order[k]] = self.scratch[k]
@@ -214,7 +214,7 @@ cdef class NormWithSquares(Prox):
         for j in range(self.size):
             self.scratch[j] = step[j] / (1 + step[j] * self.curvature[j])
             out[j] = self.scratch[j] * (v[j] / step[j] + self.linear[j])
-        shrink_group(out, &self.scratch[0], self.size, self.strength, 0)
+        shrink_group(out, &self.scratch[0], NULL, self.size, self.strength, 0)
         return 0
 
 

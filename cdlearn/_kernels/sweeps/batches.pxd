@@ -28,7 +28,7 @@ cdef class Batch:
     cdef const Py_ssize_t* blocks
     cdef const Py_ssize_t* drawn
     cdef Py_ssize_t[::1] offset, listed
-    cdef double[::1] slope, new, steps
+    cdef double[::1] slope, new, scratch
     # Slopes are those at residual + lead_weight * lead, and steps are multiplied by `stretch`.
     cdef const double* lead
     cdef double lead_weight, stretch
@@ -43,6 +43,8 @@ cdef int propose(Storage A, Penalty penalty, Batch batch, State* state,
                  int n_threads) except -1 nogil
 cdef void move_all(Storage A, Batch batch, double factor, const double* x, double* residual,
                    int n_threads) noexcept nogil
+cdef void gradients(Storage A, const Py_ssize_t* drawn, Py_ssize_t size, const double* residual,
+                    double* out, int n_threads) noexcept nogil
 cdef double curvature(Storage A, Batch batch, State* state, int n_threads) noexcept nogil
 
 

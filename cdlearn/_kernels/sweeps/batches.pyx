@@ -13,7 +13,7 @@ cdef class Batch:
 
     def __init__(self, Penalty penalty, Sampler sampler, Py_ssize_t n_coordinates):
         cdef Py_ssize_t room = n_coordinates if penalty.bounds else sampler.largest_batch
-        self.slope, self.new, self.steps = np.empty((3, room))
+        self.slope, self.new, self.scratch = np.empty((3, room))
         self.offset, self.listed = np.zeros((2, room + 1), dtype=np.intp)
         self.stretch = 1
 
@@ -74,11 +74,11 @@ cdef inline void _propose_block(Storage A, Penalty penalty, Batch batch, Py_ssiz
             batch.slope[k] += batch.lead_weight * gradient(A, i, batch.lead)
         step = batch.stretch * state.step[i]
         if penalty.bounds:
-            batch.new[k], batch.steps[k] = state.x[i] - step * batch.slope[k], step
+            batch.new[k], batch.scratch[k] = state.x[i] - step * batch.slope[k], step
         else:
             batch.new[k] = penalty.prox(i, state.x[i] - step * batch.slope[k], step)
     if penalty.bounds:
-        penalty.prox_block(batch.blocks[block], &batch.new[first], &batch.steps[first])
+        penalty.prox_block(batch.blocks[block], &batch.new[first], &batch.scratch[first])
 
 
 cdef int propose(Storage A, Penalty penalty, Batch batch, State* state,
@@ -127,17 +127,23 @@ cdef void move_all(Storage A, Batch batch, double factor, const double* x, doubl
             _move_part(A, batch, factor, x, residual, part, team)
 
 
+cdef void gradients(Storage A, const Py_ssize_t* drawn, Py_ssize_t size, const double* residual,
+                    double* out, int n_threads) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef int team = 1 if size == 1 else team_size(size * mean_cost(A), n_threads)
+    if team == 1:
+        for k in range(size):
+            out[k] = gradient(A, drawn[k], residual)
+    else:
+        for k in prange(size, num_threads=team, schedule="guided"):
+            out[k] = gradient(A, drawn[k], residual)
+
+
 cdef double curvature(Storage A, Batch batch, State* state, int n_threads) noexcept nogil:
     """|A @ changes|**2, from how the slopes differ now that the residual has moved."""
     cdef Py_ssize_t k
-    cdef int team = team_size(batch.size * mean_cost(A), n_threads)
-    if team == 1:
-        for k in range(batch.size):
-            batch.slope[k] -= gradient(A, batch.drawn[k], state.residual)
-    else:
-        for k in prange(batch.size, num_threads=team, schedule="guided"):
-            batch.slope[k] -= gradient(A, batch.drawn[k], state.residual)
     cdef double total = 0
+    gradients(A, batch.drawn, batch.size, state.residual, &batch.scratch[0], n_threads)
     for k in range(batch.size):
-        total += (state.x[batch.drawn[k]] - batch.new[k]) * batch.slope[k]
+        total += (state.x[batch.drawn[k]] - batch.new[k]) * (batch.slope[k] - batch.scratch[k])
     return total

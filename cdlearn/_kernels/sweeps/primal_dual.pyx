@@ -9,12 +9,12 @@ z_j stands for them all, and m_j becomes 2 m_j - 1 in the step condition.
 import numpy as np
 
 cimport cython
-from cython.parallel cimport prange
 
+from .batches cimport gradients
 from ..penalties.penalty cimport Penalty
 from .samplers cimport Sampler
-from ..data.storage cimport Storage, gradient, gradient_before, mean_cost, move, prefetch
-from ..work cimport VISIT, spend, team_size
+from ..data.storage cimport Storage, gradient_before, move, prefetch
+from ..work cimport VISIT, spend
 
 
 cdef class Coupling:
@@ -98,19 +98,6 @@ cdef class ZeroSum(Coupling):
         self.copies[:] = self.mean
 
 
-cdef inline void _partial_gradients(Storage A, const Py_ssize_t* drawn, Py_ssize_t size,
-                                    const double* residual, double* out,
-                                    int n_threads) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef int team = 1 if size == 1 else team_size(size * mean_cost(A), n_threads)
-    if team == 1:
-        for k in range(size):
-            out[k] = gradient(A, drawn[k], residual)
-    else:
-        for k in prange(size, num_threads=team, schedule="guided"):
-            out[k] = gradient(A, drawn[k], residual)
-
-
 def primal_dual_sweep(
     Storage A, Penalty penalty, Coupling coupling, Sampler sampler,
     const Py_ssize_t[::1] coordinates, const double[::1] step, double[::1] x, double[::1] model,
@@ -128,7 +115,7 @@ def primal_dual_sweep(
     that would stay there under its last slope.
     """
     cdef Py_ssize_t _epoch, batch, first, last, n_drawn, draw, k, i, spent = 0
-    cdef double pull, new, change, movement = 0
+    cdef double term, new, change, movement = 0
     cdef bint is_lazy = last_slopes is not None and sampler.largest_batch == 1
     cdef bint is_whole
     cdef Py_ssize_t upcoming = -1
@@ -141,8 +128,7 @@ def primal_dual_sweep(
             for batch in range(sampler.n_batches):
                 first, last = sampler.bounds[batch], sampler.bounds[batch + 1]
                 if not is_lazy:
-                    _partial_gradients(A, drawn + first, last - first, &residual[0], &slopes[0],
-                                       n_threads)
+                    gradients(A, drawn + first, last - first, &residual[0], &slopes[0], n_threads)
                 for draw in range(first, last):
                     if draw + 3 < n_drawn:
                         prefetch(A, drawn[draw + 2])
@@ -151,12 +137,12 @@ def primal_dual_sweep(
                             coupling.prepare(coordinates[drawn[draw + k]], k)
                     k = drawn[draw]
                     i = coordinates[k]
-                    pull = coupling.exchange(i, &x[0], relaxation)
+                    term = coupling.exchange(i, &x[0], relaxation)
                     if is_lazy:
-                        if x[i] or penalty.prox(i, -step[k] * (last_slopes[k] + pull), step[k]):
+                        if x[i] or penalty.prox(i, -step[k] * (last_slopes[k] + term), step[k]):
                             last_slopes[k] = gradient_before(A, k, upcoming, &residual[0])
                         slopes[0] = last_slopes[k]
-                    new = penalty.prox(i, x[i] - step[k] * (slopes[draw - first] + pull), step[k])
+                    new = penalty.prox(i, x[i] - step[k] * (slopes[draw - first] + term), step[k])
                     # A relaxed step would overshoot zero for ever.
                     is_whole = relaxation == 1 or (is_lazy and new == 0)
                     change = (1 if is_whole else relaxation) * (new - x[i])

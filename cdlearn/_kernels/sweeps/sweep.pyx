@@ -129,22 +129,19 @@ def sweep(Storage A, Penalty penalty, Sampler sampler, const double[::1] step, d
     cdef double[::1] trial = np.empty(x.shape[0]) if penalty.bounds else x
     cdef Lane lane = Lane(<PyObject*>penalty, state, 1, False, &trial[0])
     cdef Py_ssize_t _epoch
-    if sampler.largest_batch == 1 and not monotone and damping is None:
-        with nogil:
-            for _epoch in range(n_epochs):
-                sampler.draw_epoch()
-                lane.state.movement = 0
-                _one_by_one(A, &lane, &sampler.drawn[0], sampler.n_batches)
-        return lane.state.movement
-
-    cdef Batch batch = Batch(penalty, sampler, x.shape[0])
-    damping = damping or Damping(1, 0, False)
+    cdef bint is_serial = sampler.largest_batch == 1 and not monotone and damping is None
+    cdef Batch batch = None if is_serial else Batch(penalty, sampler, x.shape[0])
+    if damping is None and not is_serial:
+        damping = Damping(1, 0, False)
     with nogil:
         for _epoch in range(n_epochs):
             sampler.draw_epoch()
-            state.movement = 0
-            _in_batches(A, penalty, sampler, batch, &state, damping, monotone, n_threads)
-    return state.movement
+            lane.state.movement = 0
+            if is_serial:
+                _one_by_one(A, &lane, &sampler.drawn[0], sampler.n_batches)
+            else:
+                _in_batches(A, penalty, sampler, batch, &lane.state, damping, monotone, n_threads)
+    return lane.state.movement
 
 
 def sweep_together(Storage A, list penalties, Sampler sampler, const double[::1] step, list xs,
@@ -174,23 +171,6 @@ def sweep_together(Storage A, list penalties, Sampler sampler, const double[::1]
             first += count
 
 
-def _draws_by_owner(Sampler sampler, Py_ssize_t n_parts):
-    """A new epoch's single draws, sorted stably by the part that owns them, and the cuts."""
-    sampler.draw_epoch()
-    cdef Py_ssize_t k, part, n = sampler.n_batches
-    cdef Py_ssize_t[::1] ordered = np.empty(n, dtype=np.intp)
-    cdef Py_ssize_t[::1] cuts = np.zeros(n_parts + 2, dtype=np.intp)
-    for k in range(n):
-        cuts[sampler.drawn[k] * n_parts // n + 2] += 1
-    for part in range(n_parts):
-        cuts[part + 2] += cuts[part + 1]
-    for k in range(n):
-        part = sampler.drawn[k] * n_parts // n
-        ordered[cuts[part + 1]] = sampler.drawn[k]
-        cuts[part + 1] += 1
-    return ordered, cuts
-
-
 def sweep_apart(Storage A, Penalty penalty, Sampler sampler, const double[::1] step,
                 double[::1] x, double[:, ::1] residuals, Py_ssize_t n_parts, double gain,
                 int n_threads):
@@ -199,8 +179,12 @@ def sweep_apart(Storage A, Penalty penalty, Sampler sampler, const double[::1] s
     Each part has its row of `residuals`, which it moves by `gain` times its changes. If there
     is only one row, they all share it, with no locks. Returns the movement.
     """
-    cdef Py_ssize_t[::1] ordered, cuts
-    ordered, cuts = _draws_by_owner(sampler, n_parts)
+    sampler.draw_epoch()
+    drawn = np.asarray(sampler.drawn)[:sampler.n_batches]
+    # A stable sort of narrow integers takes linear time.
+    owners = (drawn * n_parts // len(drawn)).astype(np.min_scalar_type(n_parts))
+    cdef Py_ssize_t[::1] ordered = drawn[np.argsort(owners, kind="stable")]
+    cdef Py_ssize_t[::1] cuts = np.append(0, np.bincount(owners, minlength=n_parts).cumsum())
     cdef double[::1] trial = np.empty(x.shape[0]) if penalty.bounds else x
     cdef unsigned char[::1] memory = np.empty(n_parts * sizeof(Lane), dtype=np.uint8)
     cdef Lane* lanes = <Lane*>&memory[0]

@@ -5,10 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..._data.design import Design
+from ..._kernels.data.blocks import dense_block
 from ..._kernels.data.gram import dense_gram, sparse_gram
 from ..._kernels.data.outer_products import sum_outer_products
 from ..._kernels.data.scans import Term, across, along
 from ..._types import Floats
+
+# Up to this many entries, calling a kernel takes longer than a product, and BLAS starts no threads.
+FEW_ENTRIES = 4096
 
 
 class Columns:
@@ -53,3 +57,26 @@ class Columns:
         if self.size > p:
             gram[p] = gram[:, p] = self.products(weights)
         return gram
+
+
+class SmallColumns(Columns):
+    """The same as one NumPy array."""
+
+    @staticmethod
+    def suits(design: Design) -> bool:
+        return design.is_dense and len(design) * max(len(design), design.length) <= FEW_ENTRIES
+
+    def __init__(self, design: Design, fit_intercept: bool) -> None:
+        super().__init__(design, fit_intercept)
+        p, n = len(design), design.length
+        self._matrix = np.ones((self.size, n))
+        self._matrix[:p] = dense_block(self.vectors, range(p), range(n))
+
+    def combine(self, x: Floats) -> Floats:
+        return x @ self._matrix[: len(x)]
+
+    def products(self, v: Floats) -> Floats:
+        return self._matrix @ v
+
+    def gram(self, weights: Floats) -> Floats:
+        return (self._matrix * weights) @ self._matrix.T

@@ -14,7 +14,7 @@ digits of q in the gap. So once its q is at the loss's slope, its residual is cl
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,9 +23,11 @@ from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
+from ..monitor import Monitor, Solution
 from ..outliers import typical_share
+from ..settings import Choices
 from .baseline import Baseline
-from .columns import Columns
+from .columns import Columns, SmallColumns
 from .residual_losses import ResidualLoss
 from .terms import Term, norm
 
@@ -81,11 +83,16 @@ class CompositeProblem:
             return squares
         return self.typical_squared_norm
 
-    def residual(self, scores: Floats) -> tuple[Floats, float]:
-        """The residual with the best intercept, and that intercept."""
+    @cached_property
+    def features(self) -> Design | Columns:
+        """What multiplies by A and by its transpose."""
+        return SmallColumns(self.design, False) if SmallColumns.suits(self.design) else self.design
+
+    def fitted(self, scores: Floats) -> tuple[Floats, float, Floats]:
+        """The residual with the best intercept, that intercept, and the predictions."""
         r = self.target - scores
         intercept = self.loss.intercept(r) if self.fit_intercept else 0.0
-        return r - intercept, intercept
+        return r - intercept, intercept, scores + intercept
 
     def slope_ratio(self, r: Floats) -> float:
         """A typical ratio of the loss's slopes to these residuals."""
@@ -99,16 +106,16 @@ class CompositeProblem:
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than a start from zero."""
         if guess is not None:
-            r, intercept = self.residual(scores := self.design.combine(w := self._feasible(guess)))
-            if self.baseline.gain(scores + intercept, self.loss.value(r), self.term.value(w)) > 0:
+            r, _, predictions = self.fitted(self.features.combine(w := self._feasible(guess)))
+            if self.baseline.gain(predictions, self.loss.value(r), self.term.value(w)) > 0:
                 return w
         return self.baseline.coef.copy()
 
     @cached_property
     def baseline(self) -> Baseline:
         w = self._feasible(np.zeros(len(self.design)))
-        r, intercept = self.residual(scores := self.design.combine(w))
-        return Baseline(self.loss, w, scores + intercept, r, self.term.value(w))
+        r, _, predictions = self.fitted(self.features.combine(w))
+        return Baseline(self.loss, w, predictions, r, self.term.value(w))
 
     @cached_property
     def inliers(self) -> Floats:
@@ -117,7 +124,7 @@ class CompositeProblem:
 
     def with_intercept(self, columns: Columns, w: Floats) -> Floats:
         """The coordinates of these columns: w, and then the best intercept if there is one."""
-        return np.append(w, self.residual(columns.combine(w))[1])[: columns.size]
+        return np.append(w, self.fitted(columns.combine(w))[1])[: columns.size]
 
     @cached_property
     def _free_scores(self) -> list[Floats]:
@@ -137,13 +144,13 @@ class CompositeProblem:
         `z` is a subgradient of the penalty at w that the correlations c should be close to.
         """
         design, loss, n = self.design, self.loss, self.design.length
-        r, intercept = self.residual(scores := design.combine(w))
+        r, intercept, predictions = self.fitted(self.features.combine(w))
         q = _orthogonal(loss.slopes(r) if q is None else q, self._free_scores, loss)
         q = q * (loss.weights > 0)
-        c = design.products(loss.weights * q) * (design.squared_norms > 0)
+        c = self.features.products(loss.weights * q) * (design.squared_norms > 0)
         misfit, penalty, q_norm = loss.value(r), self.term.value(w), loss.norm(q)
-        objective, gain = misfit + penalty, self.baseline.gain(scores + intercept, misfit, penalty)
-        limit = self.baseline.limit_at(scores + intercept)
+        objective, gain = misfit + penalty, self.baseline.gain(predictions, misfit, penalty)
+        limit = self.baseline.limit_at(predictions)
         clipped = r if limit == math.inf else r.clip(-limit, limit)
         total = (misfit if clipped is r else loss.value(clipped)) + abs(penalty)
 
@@ -245,6 +252,12 @@ class CompositeProblem:
         moved = norm((self.term.prox(w + step * c, step) - w) * np.sqrt(squared_norms))
         spread = norm(self._norms / np.sqrt(squared_norms))
         return moved / size, ROUNDING + (spread * q_noise / q_size if q_size else 0.0)
+
+
+def solution_at(monitor: Monitor, choices: Choices) -> Solution:
+    """The result of a run whose iterates are `CompositePoint`s."""
+    coef, intercept = monitor.iterate.model()
+    return replace(monitor.solution(coef, choices), intercept=intercept)
 
 
 def _orthogonal(v: Floats, directions: list[Floats], loss: ResidualLoss) -> Floats:

@@ -14,12 +14,11 @@ import numpy as np
 from ..._types import EPSILON, Floats, Indices
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
-from .columns import Columns
+from .columns import Columns, SmallColumns
 from .foreign_term import ForeignTerm
 from .lagrangian import CompositeLagrangian, Steps
-from .problem import CompositePoint, CompositeProblem
+from .problem import CompositePoint, CompositeProblem, solution_at
 from .residual_losses import Largest
-from .smoothed_descent import solution_at
 from .terms import norm
 
 # Finite differences cannot resolve a user's penalty beyond the second of these.
@@ -95,7 +94,8 @@ class _Rounds:
         problem, self._chosen = self._problem, chosen
         is_all = len(chosen) == len(problem.design)
         design = problem.design if is_all else problem.design.take(chosen)
-        self._columns = Columns(design, problem.fit_intercept)
+        kind = SmallColumns if SmallColumns.suits(design) else Columns
+        self._columns = kind(design, problem.fit_intercept)
         self._term = problem.term if is_all else problem.term.resized(len(chosen))
         self._x = problem.with_intercept(self._columns, self.point.coef[chosen])
         squared_norms = np.append(problem.squared_norms[chosen], design.length)

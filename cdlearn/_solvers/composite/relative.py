@@ -23,8 +23,8 @@ from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import SHORTEST_RUN
 from ..sweeps.primal_dual import epochs_to_next_certificate
 from .columns import Columns
-from .problem import CompositeProblem
-from .smoothed_descent import choose_serial, draw, solution_at
+from .problem import CompositeProblem, solution_at
+from .smoothed_descent import choose_serial, draw
 from .terms import Elastic
 
 

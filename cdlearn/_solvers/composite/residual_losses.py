@@ -133,8 +133,8 @@ class Pinball(ResidualLoss):
             ranked, below = r[order], np.cumsum(self.weights[order])
         share = below[-1] * self.high / (self.high - self.low)
         # A tie must not be decided by the rounding of the weights.
-        ends = np.searchsorted(below, [share * (1 - 1e-13), min(share * (1 + 1e-13), below[-1])])
-        return float(ranked[ends].mean())
+        first, last = below.searchsorted([share * (1 - 1e-13), min(share * (1 + 1e-13), below[-1])])
+        return float(ranked[first] + ranked[last]) / 2
 
     def reach(self, q: Floats) -> float:
         return 1 / max(1.0, q.max() / self.high, q.min() / self.low)

@@ -16,11 +16,12 @@ from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import MOST_CONVEX, SHORTEST_RUN, run_length
 from ..sweeps.primal_dual import epochs_to_next_certificate
 from ..sweeps.sampling import Sampling
+from ..sweeps.sweeper import refuse_batches
 from .constraints import InL1Ball, InL2Ball, InSimplex
 from .envelopes import DouglasRachford, ForwardBackward, Moreau, Smoothing
 from .nesterov import Nesterov
 from .primal_dual import ProximalSteps
-from .problem import CompositeProblem
+from .problem import CompositeProblem, solution_at
 from .terms import Elastic, GroupedNorms, Term
 
 OPTIONS = ("accelerated", "restart", "strong_convexity", "smoothing")
@@ -36,13 +37,10 @@ ROUNDING_RISE = 1e-10
 
 def choose_serial(settings: Settings) -> Choices:
     """The choices of a method that moves one coordinate at a time, by its own step sizes."""
-    if not settings.is_serial:
-        refuse(settings, "batch_size above 1", "its steps are safe for one coordinate at a time")
+    refuse_batches(settings, "its steps are safe for one coordinate at a time")
     if settings.step_rule is not None:
         refuse(settings, "step_rule", "its steps come from its own bounds on curvature")
     sampling = "uniform" if settings.sampling is None else settings.sampling
-    if isinstance(sampling, str) and sampling == "independent":
-        refuse(settings, "sampling='independent'", "it moves one coordinate at a time")
     return Choices(sampling, 1, settings.relaxation or 1.0)
 
 
@@ -174,11 +172,6 @@ def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
     if settings.solver == "primal_dual":
         return ProximalSteps(problem)
     return ENVELOPES[settings.solver](problem, smoothing)
-
-
-def solution_at(monitor: Monitor, choices: Choices) -> Solution:
-    """The result of a composite solver. Its x is w, followed by the intercept."""
-    return monitor.solution(np.append(*monitor.iterate.model()), choices)
 
 
 def solve_smoothed(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:

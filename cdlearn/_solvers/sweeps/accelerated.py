@@ -15,7 +15,7 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.accelerated import accelerated_epoch
 from ..._types import Floats
 from ..settings import Choices, Settings, refuse
-from .sweeper import EpochSweeper, choose
+from .sweeper import Sweeper, choose
 
 SHORTEST_RUN = 10
 # With one batch in an epoch, a modulus of exactly one would divide by zero.
@@ -27,7 +27,7 @@ def run_length(shortest: int | None, count: int) -> float:
     return math.inf if shortest is None else shortest * (count & -count)
 
 
-class Accelerated(EpochSweeper):
+class Accelerated(Sweeper):
     """Keeps its momentum from one call to the next. A run that ends higher is undone."""
 
     options = ("restart", "strong_convexity")
@@ -45,10 +45,7 @@ class Accelerated(EpochSweeper):
             refuse(settings, "monotone=True", "it must be free to climb between restarts")
         return choices
 
-    def __init__(
-        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
-    ) -> None:
-        super().__init__(design, penalty, settings, choices, seed)
+    def _set_up(self, settings: Settings, choices: Choices) -> None:
         self._shortest = settings.options.get("restart", SHORTEST_RUN)
         modulus = settings.options.get("strong_convexity", 0.0) * choices.relaxation
         self._modulus = min(modulus, MOST_CONVEX)
@@ -60,16 +57,19 @@ class Accelerated(EpochSweeper):
         self._start, self._gamma = x.copy(), 1.0
         self._lead = np.zeros(len(x)), np.zeros(self._design.length + 2)
 
-    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
-        if self._epochs_left == 0:
-            self._restart(x)
-        self._gamma, movement = accelerated_epoch(
-            vectors, penalty, self._sampler, self.step, x, residual, *self._lead,
-            self._gamma, self._modulus, self._n_threads,
-        )  # fmt: skip
-        penalty.project(x)
-        self._epochs_left -= 1
-        if self._epochs_left == 0 and not self._rise(self._start, x, residual, penalty) <= 0:
-            residual += self._design.displacement(self._start - x)
-            x[:] = self._start
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
+        for _ in range(count):
+            if self._epochs_left == 0:
+                self._restart(x)
+            self._gamma, movement = accelerated_epoch(
+                A, penalty, self._sampler, self.step, x, residual, *self._lead,
+                self._gamma, self._modulus, self._n_threads,
+            )  # fmt: skip
+            penalty.project(x)
+            self._epochs_left -= 1
+            if self._epochs_left == 0:
+                back = self._design.displacement(self._start - x)
+                if not self._rise(x, self._start, residual, back, penalty) >= 0:
+                    residual += back
+                    x[:] = self._start
         return movement

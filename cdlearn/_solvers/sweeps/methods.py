@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 from ..settings import Settings
 from .accelerated import Accelerated
 from .per_thread import Asynchronous, Partitioned
 from .psca import Psca
 from .sweeper import Sweeper
 
-METHODS: Mapping[str, type[Sweeper]] = {
+METHODS: dict[str, type[Sweeper]] = {
     "plain": Sweeper,
     "accelerated": Accelerated,
     "async": Asynchronous,

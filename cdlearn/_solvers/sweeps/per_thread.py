@@ -15,20 +15,16 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.sweep import sweep_apart
 from ..._types import Floats
 from ..settings import Choices, Settings, refuse
-from .sweeper import EpochSweeper, choose
+from .sweeper import Sweeper, choose, refuse_batches
 
 # After a rejected epoch has halved the steps, each good one lengthens them by this factor.
 RECOVERY = 1.05
 
 
-class _SingleDraws(EpochSweeper):
+class _SingleDraws(Sweeper):
     @classmethod
     def choose(cls, settings: Settings, design: Design) -> Choices:
-        reason = "each thread updates one coordinate at a time"
-        if not settings.is_serial:
-            refuse(settings, "batch_size above 1", reason)
-        if isinstance(settings.sampling, str) and settings.sampling == "independent":
-            refuse(settings, "sampling='independent'", reason)
+        refuse_batches(settings, "each thread updates one coordinate at a time")
         if settings.monotone:
             refuse(settings, "monotone=True", "it has no batches, and every epoch descends")
         return choose(settings, design)
@@ -39,22 +35,23 @@ class Asynchronous(_SingleDraws):
 
     _caution = 1.0
 
-    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
-        start, n_threads = x.copy(), self._n_threads
-        movement = sweep_apart(
-            vectors, penalty, self._sampler, self._caution * self.step, x,
-            residual[None].copy(), n_threads, 1.0, n_threads,
-        )  # fmt: skip
-        # Summed afresh from x, so that nothing rests on what the threads wrote.
-        with np.errstate(over="ignore", invalid="ignore"):
-            shift = self._design.displacement(x - start)
-            rise = self._design.inner(shift, residual + shift / 2) + penalty.total_change(start, x)
-        if rise <= 0:
-            residual += shift
-            self._caution = min(RECOVERY * self._caution, 1.0)
-        else:
-            x[:] = start
-            self._caution /= 2
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
+        for _ in range(count):
+            start, n_threads = x.copy(), self._n_threads
+            movement = sweep_apart(
+                A, penalty, self._sampler, self._caution * self.step, x,
+                residual[None].copy(), n_threads, 1.0, n_threads,
+            )  # fmt: skip
+            # Summed afresh from x, so that nothing rests on what the threads wrote.
+            with np.errstate(over="ignore", invalid="ignore"):
+                shift = self._design.displacement(x - start)
+                rise = self._rise(start, x, residual, shift, penalty)
+            if rise <= 0:
+                residual += shift
+                self._caution = min(RECOVERY * self._caution, 1.0)
+            else:
+                x[:] = start
+                self._caution /= 2
         return movement
 
 
@@ -63,20 +60,19 @@ class Partitioned(_SingleDraws):
 
     options = ("n_parts",)
 
-    def local_step(
-        self, x: Floats, residuals: Floats, gain: float, penalty: Penalty | None = None
-    ) -> float:
+    def local_step(self, penalty: Penalty, x: Floats, residuals: Floats, gain: float) -> float:
         """An epoch for each row of `residuals`, safe if `gain` such parts are added together."""
         return sweep_apart(
-            self._design.vectors, penalty or self._penalty, self._sampler, self.step / gain, x,
+            self._design.vectors, penalty, self._sampler, self.step / gain, x,
             residuals, len(residuals), gain, self._n_threads,
         )  # fmt: skip
 
-    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
         wanted = self._settings.options.get("n_parts", self._n_threads)
         n_parts = min(wanted, self._sampler.n_coordinates)
-        residuals = np.tile(residual, (n_parts, 1))
-        movement = self.local_step(x, residuals, n_parts, penalty)
-        residuals -= residual
-        residual += residuals.mean(axis=0)
+        for _ in range(count):
+            residuals = np.tile(residual, (n_parts, 1))
+            movement = self.local_step(penalty, x, residuals, n_parts)
+            residuals -= residual
+            residual += residuals.mean(axis=0)
         return movement

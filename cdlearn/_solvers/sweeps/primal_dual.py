@@ -72,20 +72,9 @@ class PrimalDual:
         while n_epochs > 0:
             count = min(n_epochs, 2) if self._relaxation > 1 else n_epochs
             movement = primal_dual_sweep(
-                vectors,
-                self._penalty,
-                self.coupling,
-                self._sampler,
-                self._coordinates,
-                step,
-                x,
-                self.model,
-                residual,
-                self._relaxation,
-                count,
-                self._n_threads,
-                gradient,
-            )
+                vectors, self._penalty, self.coupling, self._sampler, self._coordinates, step, x,
+                self.model, residual, self._relaxation, count, self._n_threads, gradient,
+            )  # fmt: skip
             n_epochs -= count
             self._guard(movement)
         if x is not self.model:

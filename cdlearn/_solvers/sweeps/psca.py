@@ -41,8 +41,7 @@ class Psca(Sweeper):
 
     @classmethod
     def choose(cls, settings: Settings, design: Design) -> Choices:
-        options = settings.options
-        step = _step_kind(settings)
+        options, step = settings.options, _step_kind(settings)
         if settings.step_rule is not None:
             refuse(settings, "step_rule", "its steps are set by solver_options")
         if "damping" in options and step == "line_search":
@@ -54,12 +53,8 @@ class Psca(Sweeper):
         batched = replace(settings, batch_size=settings.batch_size or BATCH_SIZE)
         return choose(batched, design, "shuffle", "shuffle")
 
-    def __init__(
-        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
-    ) -> None:
-        super().__init__(design, penalty, settings, choices, seed)
-        options = settings.options
-        step = _step_kind(settings)
+    def _set_up(self, settings: Settings, choices: Choices) -> None:
+        options, step = settings.options, _step_kind(settings)
         first = 1.0 if step == "line_search" else options.get("damping", FIRST_STEP)
         decay = options.get("decay", DECAY) if step == "diminishing" else 0.0
         self._damping = Damping(first, decay, step == "line_search")
@@ -72,22 +67,11 @@ class Psca(Sweeper):
             return np.full(len(own), options.get("proximal", 1.0) * own.mean())
         return own + options.get("proximal", 0.0) * own.mean()
 
-    def _surrogate(self, x: Floats, penalty: Penalty | None) -> Penalty:
-        penalty = penalty or self._penalty
+    def _surrogate(self, penalty: Penalty, x: Floats) -> Penalty:
         return Linearised(penalty, x) if isinstance(penalty, Concave) else penalty
 
-    def sharpen(self, x: Floats, residual: Floats, penalty: Penalty | None = None) -> None:
-        super().sharpen(x, residual, self._surrogate(x, penalty))
-
-    def run(
-        self,
-        vectors: Vectors,
-        x: Floats,
-        residual: Floats,
-        n_epochs: int = 1,
-        penalty: Penalty | None = None,
-    ) -> float:
-        movement = super().run(vectors, x, residual, n_epochs, self._surrogate(x, penalty))
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
+        movement = super()._run(A, penalty, x, residual, count)
         if "damping" not in self._settings.options and "step" not in self._settings.options:
             return movement
         if not movement < self._limit:

@@ -30,32 +30,22 @@ class SplitSweeper(Sweeper):
     and `has_failed` is then True for good. `has_moved` says whether any batches were kept.
     """
 
-    def __init__(
-        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
-    ) -> None:
-        super().__init__(design, penalty, settings, choices, seed)
-        self._parts = split_positions(design.vectors, count_parts(design, settings))
+    def _set_up(self, settings: Settings, choices: Choices) -> None:
+        self._parts = split_positions(self._design.vectors, count_parts(self._design, settings))
         self.has_moved = self.has_failed = False
 
-    def run(
-        self,
-        vectors: Vectors,
-        x: Floats,
-        residual: Floats,
-        n_epochs: int = 1,
-        penalty: Penalty | None = None,
-    ) -> float:
-        penalty, inner = penalty or self._penalty, self._design.inner
-        while n_epochs and not self.has_failed:
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
+        inner = self._design.inner
+        while count and not self.has_failed:
             old_x, old_residual = x.copy(), residual.copy()
             movement = split_sweep(
-                vectors, self._parts, penalty, self._sampler, BATCH_SIZE, self.step, x, residual
+                A, self._parts, penalty, self._sampler, BATCH_SIZE, self.step, x, residual
             )
             old, new = inner(old_residual, old_residual) / 2, inner(residual, residual) / 2
             fall = old - new - penalty.total_change(old_x, x)
             # Single draws are sure to fall by half the movement.
             if fall >= movement / 4 - 16 * ROUNDING * abs(old):
-                n_epochs, self.has_moved = n_epochs - 1, True
+                count, self.has_moved = count - 1, True
             else:
                 x[:], residual[:], self.has_failed = old_x, old_residual, True
-        return super().run(vectors, x, residual, n_epochs, penalty) if n_epochs else movement
+        return super()._run(A, penalty, x, residual, count) if count else movement

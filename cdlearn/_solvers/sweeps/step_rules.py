@@ -55,10 +55,8 @@ def smoothness(rule: str, design: Design, sampling: Sampling) -> Floats:
     if rule == "descent":
         return _worst_case(design, counts, sampling.largest_batch)
     if sampling.probabilities is None:
-        t = sampling.companion_chance
-        return (1 - t) * design.serial_bound + t * _worst_case(
-            design, counts, sampling.n_coordinates
-        )
+        t, full = sampling.companion_chance, _worst_case(design, counts, sampling.n_coordinates)
+        return (1 - t) * design.serial_bound + t * full
 
     # Repeats are dropped, which only makes two coordinates less likely to meet.
     load = design.crowding(sampling.inclusion())

@@ -10,7 +10,7 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.samplers import Mirrored, Runs
 from ..._kernels.sweeps.sweep import Damping, sweep, sweep_together
 from ..._types import Floats, Indices
-from ..settings import Choices, Settings
+from ..settings import Choices, Settings, refuse
 from .sampling import Sampling
 from .step_rules import choose_step_rule, smoothness
 
@@ -35,6 +35,14 @@ def choose(
         law = Sampling.of(choices.sampling, choices.batch_size, design.squared_block_norms)
         choose_step_rule(settings.step_rule, law)
     return choices
+
+
+def refuse_batches(settings: Settings, reason: str) -> None:
+    """For a method that draws one coordinate at a time."""
+    if not settings.is_serial:
+        refuse(settings, "batch_size above 1", reason)
+    if isinstance(settings.sampling, str) and settings.sampling == "independent":
+        refuse(settings, "sampling='independent'", reason)
 
 
 def choices_on(choices: Choices, blocks: Indices) -> Choices:
@@ -70,22 +78,29 @@ class Sweeper:
         self.step = choices.relaxation / np.where(design.squared_norms > 0, nu, np.inf)
         self._sampler = sampling.sampler(seed)
         self._monotone, self._n_threads = settings.monotone, design.n_threads
+        self._set_up(settings, choices)
+
+    def _set_up(self, settings: Settings, choices: Choices) -> None:
+        """Begin a subclass's own state."""
 
     def _smoothness(self, sampling: Sampling) -> Floats:
         rule = choose_step_rule(self._settings.step_rule, sampling)
         return smoothness(rule, self._design, sampling)
 
-    def sharpen(self, x: Floats, residual: Floats, penalty: Penalty | None = None) -> None:
+    def _surrogate(self, penalty: Penalty, x: Floats) -> Penalty:
+        """What steps from x minimise in the penalty's place."""
+        return penalty
+
+    def sharpen(self, x: Floats, residual: Floats) -> None:
         """One plain epoch of single draws, which lands exactly on zeros and bounds."""
-        design = self._design
+        design, penalty = self._design, self._surrogate(self._penalty, x)
         step = 1 / np.where(design.squared_norms > 0, design.serial_bound, np.inf)
         order = Sampling("cyclic", len(design.squared_block_norms), 1).sampler(0)
-        sweep(design.vectors, penalty or self._penalty, order, step, x, residual, 1, False, 1)
+        sweep(design.vectors, penalty, order, step, x, residual, 1, False, 1)
 
-    def _rise(self, old: Floats, new: Floats, residual: Floats, penalty: Penalty) -> float:
-        """The objective at `new` less that at `old`, given the residual at `new`."""
-        shift = self._design.displacement(new - old)
-        return self._design.inner(shift, residual - shift / 2) + penalty.total_change(old, new)
+    def _rise(self, x: Floats, new: Floats, residual: Floats, shift: Floats, h: Penalty) -> float:
+        """The objective at `new` less that at x, whose `residual` that move changes by `shift`."""
+        return self._design.inner(shift, residual + shift / 2) + h.total_change(x, new)
 
     def fix_order(self, vectors: Vectors, seed: int, longest_run: int = RUN_ENTRIES) -> None:
         """Make single draws in one random order from now on; of runs of neighbours, if large."""
@@ -106,18 +121,14 @@ class Sweeper:
         penalty: Penalty | None = None,
     ) -> float:
         """Update x and the residual in place, and return the last epoch's movement."""
+        penalty = self._surrogate(penalty or self._penalty, x)
+        return self._run(vectors, penalty, x, residual, n_epochs)
+
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
         return sweep(
-            vectors,
-            self._penalty if penalty is None else penalty,
-            self._sampler,
-            self.step,
-            x,
-            residual,
-            n_epochs,
-            self._monotone,
-            self._n_threads,
-            self._damping,
-        )
+            A, penalty, self._sampler, self.step, x, residual, count, self._monotone,
+            self._n_threads, self._damping,
+        )  # fmt: skip
 
     def run_together(
         self, vectors: Vectors, penalties: list[Penalty], xs: list[Floats], residuals: list[Floats]
@@ -130,21 +141,3 @@ class Sweeper:
             return
         for penalty, x, residual in zip(penalties, xs, residuals, strict=True):
             self.run(vectors, x, residual, penalty=penalty)
-
-
-class EpochSweeper(Sweeper):
-    """A method that has work to do between its epochs."""
-
-    def run(
-        self,
-        vectors: Vectors,
-        x: Floats,
-        residual: Floats,
-        n_epochs: int = 1,
-        penalty: Penalty | None = None,
-    ) -> float:
-        penalty = penalty or self._penalty
-        return [self._epoch(vectors, x, residual, penalty) for _ in range(n_epochs)][-1]
-
-    def _epoch(self, vectors: Vectors, x: Floats, residual: Floats, penalty: Penalty) -> float:
-        raise NotImplementedError
