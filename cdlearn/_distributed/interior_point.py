@@ -37,14 +37,6 @@ class _Point(NamedTuple):
     multipliers: Floats
 
 
-class _Move(NamedTuple):
-    """The changes in (w, b) of a predictor, and of its corrector towards products of `barrier`."""
-
-    predictor: Floats
-    corrector: Floats
-    barrier: float
-
-
 class _Newton:
     """One partition's rows of Newton's system at a point, where (w, b) is `x`."""
 
@@ -72,10 +64,6 @@ class _Newton:
         from_scores = self.metric * self.signs * self._scores(step)
         moved = self._sides * (self.free_change(products) - from_scores)
         return _Point(moved, (products - multipliers * moved) / slacks - multipliers)
-
-    def corrected(self, move: _Move) -> _Point:
-        first = self.change(move.predictor, 0.0)
-        return self.change(move.corrector, move.barrier - first.slacks * first.multipliers)
 
     def inverse_step(self, change: _Point) -> list[float]:
         """One over the longest step that keeps all positive, in a list so that replies join."""
@@ -137,9 +125,13 @@ def _predict(
     )
 
 
-def _correct(part: Partition, point: _Point, model: DualModel, x: Floats, move: _Move) -> Outcome:
+def _correct(
+    part: Partition, point: _Point, model: DualModel, x: Floats, steps: Floats, barrier: float
+) -> Outcome:
+    """`steps` are those in (w, b) of the predictor, and of its corrector towards `barrier`."""
     newton = _Newton(part, model, point, x)
-    change = newton.corrected(move)
+    first = newton.change(steps[0], 0.0)
+    change = newton.change(steps[1], barrier - first.slacks * first.multipliers)
     return Outcome((point, change), newton.inverse_step(change))
 
 
@@ -177,8 +169,8 @@ def solve_interior_point(run: Run, model: DualModel) -> None:
         least = EPSILON * abs(system.separable_dual)
         barrier = max(min(remaining, 1) ** 3 * system.products, least) / n_products
         corrector = solve(mismatch + prediction.free_change + barrier * prediction.centring)
-        move = _Move(predictor, corrector, barrier)
-        states, inverse_steps = rounds.advance(_correct, states, model, x, move)
+        steps = np.array([predictor, corrector])
+        states, inverse_steps = rounds.advance(_correct, states, model, x, steps, barrier)
         length = FRACTION_TO_BOUNDARY / max(FRACTION_TO_BOUNDARY, *inverse_steps)
         x = x + length * corrector
         states, system = rounds.advance(_assemble, states, model, x, length)

@@ -29,8 +29,6 @@ from .summary import Summary
 # have few correct digits, and are measured again on the data. Below the second they count as zero.
 INACCURATE, NULL = 1e-8, 1e-20
 
-Preconditioner = Callable[[Floats], Floats]
-
 
 class _Sums(NamedTuple):
     """The squared errors, their correlation with the columns, and A.T @ A @ direction."""
@@ -43,15 +41,12 @@ class _Sums(NamedTuple):
 def _sums(part: Partition, k: int, coef: Floats, direction: Floats) -> _Sums:
     errors = part.target(k) - part.scores(coef)
     weighted = part.weights * errors
-    return _Sums(inner(errors, weighted), part.combine(weighted), _product(part, direction))
-
-
-def _product(part: Partition, direction: Floats) -> Floats:
-    return part.combine(part.weights * part.scores(direction))
+    [product] = _products(part, direction[None])
+    return _Sums(inner(errors, weighted), part.combine(weighted), product)
 
 
 def _products(part: Partition, directions: Floats) -> Floats:
-    return np.array([_product(part, direction) for direction in directions])
+    return np.array([part.combine(part.weights * part.scores(each)) for each in directions])
 
 
 def _gram(part: Partition, ids: Indices) -> Floats:
@@ -59,12 +54,10 @@ def _gram(part: Partition, ids: Indices) -> Floats:
 
 
 class _FromSums:
-    """Gives a problem of one machine the sums of a round in place of its passes over the data.
+    """Lets a problem of one machine certify a model from the sums of a round.
 
-    The errors stand as one number, their norm, which is all that a certificate asks of them.
+    The errors are given as one number, their norm, which is all that a certificate asks of them.
     """
-
-    sums: _Sums
 
     def __init__(self, data: Summary, k: int, alpha: float) -> None:
         self.data: Any = data
@@ -76,12 +69,6 @@ class _FromSums:
     def weigh(self, errors: Floats) -> Floats:
         return errors
 
-    def _errors(self, coef: Floats, by_rows: bool) -> Floats:
-        return np.array([math.sqrt(self.sums.squares)])
-
-    def _correlation(self, coef: Floats, errors: Floats) -> Floats:
-        return self.sums.correlation - self.alpha * coef
-
 
 class _Ridge(_FromSums, RidgeRegression):
     pass
@@ -89,34 +76,6 @@ class _Ridge(_FromSums, RidgeRegression):
 
 class _System(_FromSums, LinearSystem):
     pass
-
-
-def _preconditioner(rounds: Rounds, data: Summary, alpha: float) -> Preconditioner:
-    """An approximate inverse of A.T @ A + alpha, which serves every target."""
-    squared_norms = data.columns.squared_norms
-    ids = np.flatnonzero(squared_norms)
-    if not (data.is_narrow and len(ids)):
-        # Scaling the columns would change which solution of a singular system is shortest.
-        diagonal = (squared_norms > 0) / (squared_norms + alpha if alpha else 1.0)
-        return lambda vector: diagonal * vector
-
-    norms = np.sqrt(squared_norms[ids] + alpha)
-    gram = rounds.sum(_gram, ids) + alpha * np.eye(len(ids))
-    values, vectors = linalg.eigh(gram / np.outer(norms, norms))
-    axes = np.zeros((len(ids), data.n_features))
-    axes[:, ids] = vectors.T / norms
-    largest = values[-1]
-    if (is_small := values < INACCURATE * largest).any():
-        small_axes = axes[is_small]
-        values[is_small], rotation = linalg.eigh(
-            (rounds.sum(_products, small_axes) + alpha * small_axes) @ small_axes.T
-        )
-        axes[is_small] = rotation.T @ small_axes
-    if (is_null := values < NULL * largest).any():
-        null = linalg.qr(axes[is_null].T, mode="economic")[0]
-        axes, values = axes[~is_null], values[~is_null]
-        axes -= axes @ null @ null.T
-    return lambda vector: (axes @ vector / values) @ axes
 
 
 @dataclass
@@ -128,8 +87,33 @@ class NormalEquations:
     alpha: float
 
     @cached_property
-    def _precondition(self) -> Preconditioner:
-        return _preconditioner(self.rounds, self.data, self.alpha)
+    def _precondition(self) -> Callable[[Floats], Floats]:
+        """An approximate inverse of A.T @ A + alpha, which serves every target."""
+        data, alpha = self.data, self.alpha
+        squared_norms = data.columns.squared_norms
+        ids = np.flatnonzero(squared_norms)
+        if not (data.is_narrow and len(ids)):
+            # Scaling the columns would change which solution of a singular system is shortest.
+            diagonal = (squared_norms > 0) / (squared_norms + alpha if alpha else 1.0)
+            return lambda vector: diagonal * vector
+
+        norms = np.sqrt(squared_norms[ids] + alpha)
+        gram = self.rounds.sum(_gram, ids) + alpha * np.eye(len(ids))
+        values, vectors = linalg.eigh(gram / np.outer(norms, norms))
+        axes = np.zeros((len(ids), data.n_features))
+        axes[:, ids] = vectors.T / norms
+        largest = values[-1]
+        if (is_small := values < INACCURATE * largest).any():
+            small_axes = axes[is_small]
+            values[is_small], rotation = linalg.eigh(
+                (self.rounds.sum(_products, small_axes) + alpha * small_axes) @ small_axes.T
+            )
+            axes[is_small] = rotation.T @ small_axes
+        if (is_null := values < NULL * largest).any():
+            null = linalg.qr(axes[is_null].T, mode="economic")[0]
+            axes, values = axes[~is_null], values[~is_null]
+            axes -= axes @ null @ null.T
+        return lambda vector: (axes @ vector / values) @ axes
 
     def solve(self, run: Run, guess: Floats | None) -> None:
         """Each round brings the true residual, so the shared loop's recurrence is not used."""
@@ -143,12 +127,12 @@ class NormalEquations:
             direction /= np.abs(direction).max() or 1.0
         is_guess, change = guess is not None, math.inf
         while True:
-            problem.sums = self.rounds.sum(_sums, run.output, coef, direction)
-            model = problem.after_change(problem.at_coef(coef), change)
-            if run.ends_at(replace(model.certificate, baseline=baseline), coef):
+            squares, correlation, product = self.rounds.sum(_sums, run.output, coef, direction)
+            residual, product = correlation - alpha * coef, product + alpha * direction
+            model = problem.primal_model(coef, np.sqrt([squares]), residual)
+            certificate = problem.after_change(model, change).certificate
+            if run.ends_at(replace(certificate, baseline=baseline), coef):
                 return
-            residual = problem.sums.correlation - alpha * coef
-            product = problem.sums.product + alpha * direction
             if (curvature := inner(direction, product)) <= 0:
                 direction, is_guess = precondition(residual), False
                 continue

@@ -14,7 +14,6 @@ import numpy as np
 from .._kernels.data.scans import inner
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
-from .._kernels.losses.predictor import Predictor
 from .._types import Floats, Indices
 from .partition import Partition
 
@@ -115,21 +114,3 @@ def values_along(part: Partition, output: OutputLoss, step: Step, lengths: Float
     loss, start = output.on(part), _scores(part, step.ids, step.start) + part.offset
     change = _scores(part, step.ids, step.change)
     return np.array([loss.at(start + length * change)[0] for length in lengths])
-
-
-def own_intercept(part: Partition, output: OutputLoss) -> Floats:
-    """At zero coefficients, the rows' own best intercept times its curvature, and the latter."""
-    _, [intercept], gradient, curvature = Predictor(output.on(part), True).at(
-        part.offset + 0 * part.weights
-    )
-    is_finite = abs(gradient.sum()) <= np.abs(gradient).sum() / 2
-    return np.array([intercept, 1.0]) * curvature.sum() if is_finite else np.zeros(2)
-
-
-def at_constant(part: Partition, output: OutputLoss, intercept: float) -> Floats:
-    """The value, its first two derivatives in the intercept, and the residual's squares."""
-    scores = np.full(len(part.weights), intercept) + part.offset
-    value, gradient, curvature = output.on(part).at(scores)
-    return np.array(
-        [value, gradient.sum(), curvature.sum(), inner(gradient, gradient / part.weights)]
-    )

@@ -5,11 +5,16 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import entr
 
+from .._kernels.data.scans import inner
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
-from .losses import OutputLoss, at_constant, own_intercept
+from .._kernels.losses.predictor import Predictor
+from .._types import Floats
+from .losses import OutputLoss
+from .partition import Partition
 from .run import Run
 
 # The intercept is good enough once Newton's step promises less than this share of the loss.
@@ -24,6 +29,19 @@ class NullModel(NamedTuple):
     distance: float
 
 
+def _own_intercept(part: Partition, output: OutputLoss) -> Floats:
+    """The rows' own best intercept times its curvature, and the latter."""
+    _, [intercept], gradient, curvature = Predictor(output.on(part), True).at(part.offset)
+    is_finite = abs(gradient.sum()) <= np.abs(gradient).sum() / 2
+    return np.array([intercept, 1.0]) * curvature.sum() if is_finite else np.zeros(2)
+
+
+def _at_constant(part: Partition, output: OutputLoss, intercept: float) -> Floats:
+    """The value, its first two derivatives in the intercept, and the residual's squares."""
+    value, slopes, curvature = output.on(part).at(intercept + part.offset)
+    return np.array([value, slopes.sum(), curvature.sum(), inner(slopes, slopes / part.weights)])
+
+
 def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> NullModel:
     """`loss` is of the output's kind. The summary gives the simplest cases, with no round."""
     data, n = run.data, run.data.n_samples
@@ -32,10 +50,10 @@ def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> Nu
     if isinstance(loss, Logistic) and not has_offset:
         shares = run.class_shares if data.fit_intercept else (0.5, 0.5)
         return NullModel(math.log(shares[1] / shares[0]), entr(shares).sum(), math.sqrt(n) / 2)
-    total, curvature = run.rounds.sum(own_intercept, output) if data.fit_intercept else (0, 0)
+    total, curvature = run.rounds.sum(_own_intercept, output) if data.fit_intercept else (0, 0)
     intercept, low, high, cap = total / (curvature or 1), -math.inf, math.inf, 4.0
     for _ in range(MOST_ROUNDS):
-        value, slope, curvature, squares = run.rounds.sum(at_constant, output, intercept).tolist()
+        value, slope, curvature, squares = run.rounds.sum(_at_constant, output, intercept).tolist()
         step = -slope / curvature
         if not data.fit_intercept or -slope * step <= SETTLED * value:
             break
@@ -43,8 +61,7 @@ def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> Nu
         low, high = (intercept, high) if slope < 0 else (low, intercept)
         if math.isinf(high - low) and not hasattr(loss, "delta") and abs(step) > 0.5:
             step, cap = math.copysign(cap, step), 2 * cap
-        is_inside = (
-            low < intercept + step < high and not 0.5 < abs(step) < (high - low) / 8 < math.inf
-        )
+        is_creeping = 0.5 < abs(step) < (high - low) / 8 < math.inf
+        is_inside = low < intercept + step < high and not is_creeping
         intercept = intercept + step if is_inside else (low + high) / 2
     return NullModel(float(intercept), value / n, math.sqrt(squares))

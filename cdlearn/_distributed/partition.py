@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,17 +36,15 @@ class Block:
         arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
         return sum(map(sizeof, [*arrays, self.y, self.weights, self.offset]))
 
-    @classmethod
-    def of_weighted_rows(cls, X: Any, y: Any, weights: Floats, classes: Any, offset: Any) -> Block:
-        if len(kept := np.flatnonzero(weights)) == len(weights):
-            return cls(X, y, weights, classes, offset)
-        return cls(
-            X[kept], y[kept], weights[kept], classes, None if offset is None else offset[kept]
-        )
+    def without_weightless_rows(self) -> Block:
+        if len(kept := np.flatnonzero(self.weights)) == len(self.weights):
+            return self
+        offset = None if self.offset is None else self.offset[kept]
+        return Block(self.X[kept], self.y[kept], self.weights[kept], self.classes, offset)
 
     def with_class_weights(self, all_classes: Any, factors: Floats) -> Block:
         weights = self.weights * factors[np.searchsorted(all_classes, self.classes)][self.y]
-        return self.of_weighted_rows(self.X, self.y, weights, self.classes, self.offset)
+        return replace(self, weights=weights).without_weightless_rows()
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,9 @@ class Partition:
 
     def __init__(self, block: Block, whole: Normalisation, number: int) -> None:
         self._block, self._whole, self.number = block, whole, number
-        self._n_threads = whole.n_threads
+        self._n_threads, self.n_features = whole.n_threads, block.X.shape[1]
+        # The known term of each row's linear predictor.
+        self.offset = np.zeros(len(block.weights)) if block.offset is None else block.offset
         X, offset = block.X, whole.offset
         # The part of the offset that the stored values still hold.
         self._mean: Floats | None = None
@@ -92,19 +92,10 @@ class Partition:
                 X = sparse.csr_matrix(X) - ones @ sparse.csr_matrix(shift)
             self._stored, self._mean = stored_rows(X), offset - shift
 
-    @property
-    def n_features(self) -> int:
-        return self._stored.length
-
     @cached_property
     def weights(self) -> Floats:
         """Their mean over all partitions is one."""
         return np.maximum(self._block.weights / self._whole.mean_weight, LIGHTEST_WEIGHT)
-
-    @property
-    def offset(self) -> Floats | float:
-        """The known term of each row's linear predictor."""
-        return 0.0 if self._block.offset is None else self._block.offset
 
     def target(self, k: int) -> Floats:
         """A regressor's centred target k; or +1 for a classifier's class k, and -1 for the rest."""
@@ -147,9 +138,7 @@ class Partition:
         if (mean := self._mean) is not None:
             overlap, square = along(self._stored, mean, self._n_threads), inner(mean, mean)
             centring = Centring(np.ones(len(squared_norms)), overlap, mean, square)
-            squared_norms, least = (
-                squared_norms - 2 * overlap + square,
-                least + 64 * EPSILON * square,
-            )
+            squared_norms = squared_norms - 2 * overlap + square
+            least += 64 * EPSILON * square
         source = Source(self._stored, False, None, self._n_threads)
         return Design(source, np.maximum(squared_norms, least), centring)

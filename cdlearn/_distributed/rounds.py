@@ -56,12 +56,7 @@ class Rounds:
     """The blocks of one fit, and the `count` of times that it has waited for all of them."""
 
     def __init__(self, blocks: list[Delayed], count: int) -> None:
-        self._hold(blocks)
-        self.count = count
-
-    def _hold(self, blocks: list[Delayed]) -> None:
-        # A cluster spills what does not fit. The local scheduler cannot, so it reads again.
-        self._blocks = _persist(blocks) if active_client() else blocks
+        self._blocks, self.count = _held(blocks), count
 
     def __len__(self) -> int:
         return len(self._blocks)
@@ -75,7 +70,7 @@ class Rounds:
     def weigh_classes(self, classes: Any, factors: Floats) -> None:
         """Multiply each row's weight by its class's factor."""
         weigh = dask.delayed(Block.with_class_weights)
-        self._hold([weigh(block, constant(classes), factors) for block in self._blocks])
+        self._blocks = _held([weigh(block, constant(classes), factors) for block in self._blocks])
 
     def centre(self, normalisation: Normalisation, has_rows: list[bool]) -> None:
         """From now on, tasks see the blocks that have rows, as normalised partitions."""
@@ -122,12 +117,13 @@ def _merged(replies: list[Delayed], merge: Callable) -> Delayed:
     """A tree of fixed shape, so that rounding does not depend on which task ends first."""
     while len(replies) > 1:
         groups = [replies[k : k + FAN_IN] for k in range(0, len(replies), FAN_IN)]
-        replies = [dask.delayed(_merge_all)(merge, *group) for group in groups]
+        replies = [dask.delayed(reduce)(merge, group) for group in groups]
     return replies[0]
 
 
-def _merge_all(merge: Callable, *replies: Any) -> Any:
-    return reduce(merge, replies)
+def _held(blocks: list[Delayed]) -> list[Delayed]:
+    # A cluster spills what does not fit. The local scheduler cannot, so it reads again.
+    return _persist(blocks) if active_client() else blocks
 
 
 def _persist(values: list[Delayed]) -> list[Delayed]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._solvers.certificate import Certificate
@@ -15,13 +13,6 @@ from .summary import Summary
 
 # Rounds are slow, so a stall is declared sooner than on one machine.
 PATIENCE = 30
-
-
-class LinearModel(NamedTuple):
-    """The intercept is that on the centred X and y."""
-
-    coef: Floats
-    intercept: float
 
 
 class Run(Monitor):
@@ -50,8 +41,8 @@ class Run(Monitor):
         return self._reason == "callback"
 
     def ends_at(self, certificate: Certificate, coef: Floats, intercept: float = 0.0) -> bool:
-        """Record a model, and say whether the run is over. `iterate` is then the one to return."""
-        model = LinearModel(coef, intercept)
+        """Record a model on centred X and y, and say whether `iterate` is now the one to return."""
+        model = coef, intercept
         self.n_epochs = self.rounds.count - self._rounds_of_others
         self.is_over = self.stops_at(certificate, lambda: model, model)
         return self.is_over

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,45 +20,55 @@ LARGEST_WORKING_SET = 5000
 NARROW = 1000
 
 
-class Moments(NamedTuple):
-    """Of the columns of X and then the targets: weighted means, and squares about them."""
-
-    n_rows: int
-    weight: float
-    means: Floats
-    squares: Floats
-    is_used: Mask
-    y_ndim: int
-
-    def merge(self, other: Moments) -> Moments:
-        """Chan, Golub and LeVeque's update, under which a constant column keeps zero squares."""
-        weight = self.weight + other.weight
-        shift, share = other.means - self.means, other.weight / weight
-        return Moments(
-            self.n_rows + other.n_rows,
-            weight,
-            self.means + share * shift,
-            self.squares + other.squares + self.weight * share * shift**2,
-            self.is_used | other.is_used,
-            self.y_ndim,
-        )
-
-
 class Statistics(NamedTuple):
-    """For each block, whether it has rows, and its classes with their weights; and the moments."""
+    """For each block, whether it has rows, and its classes with their weights.
+
+    The weighted `means`, and `squares` about them, are of the columns of X and then the targets.
+    """
 
     has_rows: list[bool]
     classes: list[Any]
     class_weights: list[Floats]
-    moments: Moments | None
+    y_ndim: int
+    n_rows: int = 0
+    weight: float = 0.0
+    means: Any = 0.0
+    squares: Any = 0.0
+    is_used: Any = False
+
+    @classmethod
+    def of(cls, block: Block, data: Dataset | None) -> Statistics:
+        """`data` is the block's X and weights, or None if it has no rows."""
+        weights, n_rows = block.weights, len(block.weights)
+        # A regressor's rows count as one class.
+        classes, totals = np.zeros(1), np.array([weights.sum()])
+        if block.classes is not None:
+            classes, totals = block.classes, np.bincount(block.y, weights, len(block.classes))
+        labels = [n_rows > 0], [classes], [totals], block.y.ndim
+        if data is None:
+            return cls(*labels)
+        unit = mean_weight(data)
+        means, squares = data.offset, unit * data.columns.squared_norms
+        for column in block.y.reshape(n_rows, -1).T if block.classes is None else ():
+            y, mean = data.centre_target(np.ascontiguousarray(column))
+            means, squares = np.append(means, mean), np.append(squares, inner(y, weights * y))
+        is_used = across(stored_rows(block.X), None, 1, Term.PATTERN) > 0
+        return cls(*labels, n_rows, unit * n_rows, means, squares, is_used)
 
     def merge(self, other: Statistics) -> Statistics:
-        first, second = self.moments, other.moments
+        """Chan, Golub and LeVeque's update, under which a constant column keeps zero squares."""
+        weight = self.weight + other.weight
+        shift, share = other.means - self.means, other.weight / (weight or 1.0)
         return Statistics(
             self.has_rows + other.has_rows,
             self.classes + other.classes,
             self.class_weights + other.class_weights,
-            first.merge(second) if first and second else first or second,
+            self.y_ndim,
+            self.n_rows + other.n_rows,
+            weight,
+            self.means + share * shift,
+            self.squares + other.squares + self.weight * share * shift * shift,
+            self.is_used | other.is_used,
         )
 
     def class_totals(self) -> tuple[Any, Floats]:
@@ -68,54 +77,25 @@ class Statistics(NamedTuple):
         return classes, np.bincount(places, np.concatenate(self.class_weights)).astype(np.float64)
 
 
-def measure_block(block: Block, as_dataset: Callable[[Any, Floats], Dataset]) -> Statistics:
-    """`as_dataset` is the input gate, for X and its weights."""
-    weights, n_rows = block.weights, len(block.weights)
-    # A regressor's rows count as one class.
-    classes, totals = np.zeros(1), np.array([weights.sum()])
-    if block.classes is not None:
-        classes, totals = block.classes, np.bincount(block.y, weights, len(block.classes))
-    if n_rows == 0:
-        return Statistics([False], [classes], [totals], None)
-
-    data = as_dataset(block.X, weights)
-    unit = mean_weight(data)
-    means, squares = [data.offset], [unit * data.columns.squared_norms]
-    for column in block.y.reshape(n_rows, -1).T if block.classes is None else ():
-        target, mean = data.centre_target(np.ascontiguousarray(column))
-        means.append(np.array([mean]))
-        squares.append(np.array([inner(target, weights * target)]))
-    is_used = across(stored_rows(block.X), None, 1, Term.PATTERN) > 0
-    moments = Moments(
-        n_rows, unit * n_rows, np.hstack(means), np.hstack(squares), is_used, block.y.ndim
-    )
-    return Statistics([True], [classes], [totals], moments)
-
-
 class Summary:
     """The whole data, under the names that `Dataset` uses. Weights are rescaled to a mean of one.
 
     `columns` is a design with no rows, which knows the norms of the centred columns.
     """
 
-    def __init__(self, statistics: Statistics, fit_intercept: bool, n_threads: int) -> None:
-        moments, self.fit_intercept, self.n_threads = statistics.moments, fit_intercept, n_threads
-        assert moments is not None
-        self._classes, totals = statistics.class_totals()
-        self.class_shares = totals / totals.sum()
-        self._is_used, self.y_ndim, p = moments.is_used, moments.y_ndim, len(moments.is_used)
-        self.n_samples, self.n_features = moments.n_rows, p
-        self.mean_weight = moments.weight / moments.n_rows
-        squares = moments.squares / self.mean_weight
-        self.offset, self.target_means = moments.means[:p], moments.means[p:]
+    def __init__(self, totals: Statistics, fit_intercept: bool, n_threads: int) -> None:
+        self.fit_intercept, self.n_threads = fit_intercept, n_threads
+        self._classes, class_weights = totals.class_totals()
+        self.class_shares = class_weights / class_weights.sum()
+        self._is_used, self.y_ndim, p = totals.is_used, totals.y_ndim, len(totals.is_used)
+        self.n_samples, self.n_features, self.is_narrow = totals.n_rows, p, p <= NARROW
+        self.mean_weight = totals.weight / totals.n_rows
+        squares = totals.squares / self.mean_weight
+        self.offset, self.target_means = totals.means[:p], totals.means[p:]
         self.target_norms = np.sqrt(squares[p:])
         source = Source(from_dense(np.empty((0, p))), True, None, 1)
         source.gram_capacity = LARGEST_WORKING_SET
         self.columns = Design(source, np.where(squares < SMALLEST_SQUARE, 0.0, squares)[:p], None)
-
-    @property
-    def is_narrow(self) -> bool:
-        return self.n_features <= NARROW
 
     @property
     def deviations(self) -> Floats:

@@ -7,12 +7,11 @@ sums that set's Hessian, and the client minimises the penalised quadratic exactl
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.design import Design
 from .._kernels.data.storage import from_gram
 from .._kernels.fit.optimality import Optimality, stationarity
 from .._kernels.linalg.active_set import newton
@@ -20,7 +19,7 @@ from .._solvers.certificate import Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
 from .losses import OutputLoss, Scan, Step, hessian, scan, values_along
-from .null_model import NullModel, null_model
+from .null_model import null_model
 from .run import Run
 
 SMALLEST_SET, GROWTH = 500, 3
@@ -45,20 +44,37 @@ class Iterate(NamedTuple):
     n_far: int
 
 
-@dataclass(frozen=True)
 class SummedProblem:
     """(loss + penalty) / n, over a design that knows only its norms."""
 
-    design: Design
-    penalty: Any
-    loss: OutputLoss
-    is_quadratic: bool
-    null: NullModel
-    run: Run
+    def __init__(self, run: Run, penalty: Any, loss: OutputLoss, has_offset: bool) -> None:
+        self.run, self.design, self.penalty, self.loss = run, run.data.columns, penalty, loss
+        kind = loss.make(np.ones(1), None)
+        self.is_quadratic, self.null = kind.is_quadratic, null_model(run, loss, kind, has_offset)
+        # Centring has already solved for the intercept of least squares.
+        self._has_intercept = not self.is_quadratic and run.data.fit_intercept
+        self._free = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
 
-    @property
-    def _unpenalised(self) -> Indices:
-        return self.penalty.unpenalised() if self.penalty.strength else np.arange(len(self.design))
+    def solve(self, guess: Floats | None, intercept: float | None) -> None:
+        """`guess` and its `intercept`, on the centred X, are those of a warm start."""
+        run, null = self.run, self.null
+        at = self.start(guess, intercept if self._has_intercept else None)
+        # Far from the optimum most losses are flat, and Newton's steps are poor.
+        if not (self.is_quadratic or guess is None or at.certificate.objective < null.baseline):
+            at = self.start()
+        gram_ids, matrix, has_minimum = None, np.empty((0, 0)), False
+        while not run.ends_at(at.certificate, at.coef, at.intercept):
+            ids = self.working_set(at.terms)
+            if not self.is_quadratic or gram_ids is None or not np.isin(ids, gram_ids).all():
+                gram_ids, matrix = ids, self.hessian(at, ids)
+            before, at = at, self.descend(at, gram_ids, matrix)
+            # A short step's dual point lies strictly inside its domain, which rules out separation.
+            has_minimum |= at.n_far == 0 and self.is_measurable(before, at)
+            if len(gram_ids) < np.count_nonzero(self.design.squared_norms):
+                run.note("working_sets")
+            for method in ("gram", "sweeps", "newton"):
+                run.note(method)
+        run.has_no_minimum = not (has_minimum or run.was_stopped) and self.has_no_minimum()
 
     def _optimality(self, coef: Floats, gradient: Floats, noise: tuple[float, float]) -> Optimality:
         design = self.design
@@ -67,12 +83,11 @@ class SummedProblem:
         terms.update(*noise)
         return terms
 
-    @property
-    def _has_intercept(self) -> bool:
-        """Centring has already solved for that of least squares."""
-        return not self.is_quadratic and self.run.data.fit_intercept
+    def _intercept_slope(self, gradient: Floats) -> float:
+        """Its part of the gradient, over its column's norm."""
+        return self._has_intercept * abs(gradient[-1]) / math.sqrt(self.run.data.n_samples)
 
-    def start(self, guess: Floats | None, intercept: float) -> Iterate:
+    def start(self, guess: Floats | None = None, intercept: float | None = None) -> Iterate:
         coef = np.where(self.design.norms > 0, 0.0 if guess is None else guess, 0.0)
         self.penalty.project(coef)
         # A guess in other units is no help, and its squares could overflow.
@@ -80,41 +95,33 @@ class SummedProblem:
         with np.errstate(over="ignore"):
             coef *= np.max(np.abs(coef) * self.design.norms) <= reach / EPSILON
         ids = np.flatnonzero(coef)
+        intercept = self.null.intercept if intercept is None else intercept
         return self.after(Step(ids, np.append(coef[ids], intercept), np.zeros(len(ids) + 1)))
 
     def after(self, step: Step) -> Iterate:
         """The model at the end of a step, certified. It takes one round."""
         sums: Scan = self.run.rounds.sum(scan, self.loss, step)
         n, distance = self.run.data.n_samples, math.sqrt(sums.squares[0])
-        coef = np.zeros(len(self.design))
+        coef, gradient, noise = np.zeros(len(self.design)), sums.gradients[0], self._noise(sums)
         coef[step.ids] = step.end[:-1]
-        noise = self._noise(sums)
-        terms = self._optimality(coef, sums.gradients[0], noise)
-        objective = sums.value + terms.value
-        n_free = len(self._unpenalised)
-        if n_free < len(coef) and n_free <= self.design.source.gram_capacity:
+        terms = self._optimality(coef, gradient, noise)
+        objective, is_free = sums.value + terms.value, len(self._free) == len(coef)
+        _, baseline, first = self.null
+        if not is_free and len(self._free) <= self.design.source.gram_capacity:
             reach = (distance + terms.noise) / max(noise[1] / ROUNDING, 1)
             floor = terms.noise * (2 * terms.size + reach) + ROUNDING * objective
             # Classes may be separable, and then the infimum of zero is not attained.
-            floor += (not self.is_quadratic) * EPSILON**2 * n * self.null.baseline
+            floor += (not self.is_quadratic) * EPSILON**2 * n * baseline
             gap = min(self._gap(coef, sums, noise), objective)
-            certificate = Certificate(
-                objective / n, gap / n, floor / n, baseline=self.null.baseline
-            )
+            certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline)
         else:
-            first = self.null.distance
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
-            measure, floor = stationarity(slopes, blur, distance, first, n_free == len(coef))
+            measure, floor = stationarity(slopes, blur, distance, first, is_free)
+            if distance:
+                cosine = self._intercept_slope(gradient) / distance
+                measure = max(measure, min(cosine, distance / (first or distance)))
             certificate = Certificate(objective / n, math.nan, floor, measure)
-            if self._has_intercept and distance:
-                intercept_slope = min(
-                    abs(sums.gradients[0, -1]) / math.sqrt(n) / distance,
-                    distance / (first or distance),
-                )
-                certificate = replace(
-                    certificate, stationarity=max(certificate.error, intercept_slope)
-                )
-        return Iterate(coef, float(step.end[-1]), sums.gradients[0], terms, certificate, sums.n_far)
+        return Iterate(coef, float(step.end[-1]), gradient, terms, certificate, sums.n_far)
 
     def _noise(self, sums: Scan) -> tuple[float, float]:
         """The rounding error of the residual, and how it grows with the size of the scores."""
@@ -125,16 +132,13 @@ class SummedProblem:
 
     def _gap(self, coef: Floats, sums: Scan, noise: tuple[float, float]) -> float:
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
-        gradient, free = sums.gradients[-1], self._unpenalised
+        gradient, free = sums.gradients[-1], self._free
         terms = self._optimality(coef, gradient, noise)
         slopes = np.abs(gradient[free])
         if self.penalty.positive:
             slopes = np.where(coef[free] == 0, -gradient[free], slopes)
         norms, allowed = self.design.norms[free], SOLVED * terms.noise
-        intercept_slope = (
-            self._has_intercept * abs(gradient[-1]) / math.sqrt(self.run.data.n_samples)
-        )
-        if intercept_slope > allowed or np.any((slopes > allowed * norms) & (norms > 0)):
+        if self._intercept_slope(gradient) > allowed or np.any(norms[slopes > allowed * norms]):
             return math.inf
         # The divergence is convex in the dual point, and at zero it is the loss.
         power = 2 if self.is_quadratic else 1
@@ -151,23 +155,16 @@ class SummedProblem:
         violation = np.full(len(usable), -np.inf)
         listed = slice(terms.n_candidates)
         violation[np.asarray(terms.candidates)[listed]] = np.asarray(terms.scores)[listed]
-        violation[self._unpenalised if self.penalty.l1 or self.penalty.positive else usable] = (
-            np.inf
-        )
+        violation[self._free if self.penalty.l1 or self.penalty.positive else usable] = np.inf
         violation[~usable] = -np.inf
-        n_required, n_wanted = (
-            np.count_nonzero(violation == np.inf),
-            np.count_nonzero(violation > 0),
-        )
+        n_required, n_wanted = np.sum(violation == np.inf), np.sum(violation > 0)
         if n_required > CROWDED * limit and n_wanted > limit:
             raise ValueError(
                 f"On Dask the working set holds at most {limit:,} features, and this model asks "
                 f"for about {n_wanted:,}. Raise alpha or l1_ratio, or use DualCDRidge or "
                 "DualCDSVM, which have no such limit."
             )
-        size = min(
-            max(SMALLEST_SET, GROWTH * n_required), limit, np.count_nonzero(violation > -np.inf)
-        )
+        size = min(max(SMALLEST_SET, GROWTH * n_required), limit, np.sum(violation > -np.inf))
         return np.sort(np.argsort(-violation, kind="stable")[:size])
 
     def newton_step(self, at: Iterate, ids: Indices, matrix: Floats) -> Step:
@@ -187,11 +184,8 @@ class SummedProblem:
     def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
         settings, penalty = self.run.settings, self.penalty.take(ids)
         design = replace(self.design, squared_norms=np.maximum(gram.diagonal(), 0))
-        choices = choices_on(self.run.choices, ids)
-        sweeper, vectors = (
-            Sweeper(design, penalty, settings, choices, settings.seed),
-            from_gram(gram),
-        )
+        choices, vectors = choices_on(self.run.choices, ids), from_gram(gram)
+        sweeper = Sweeper(design, penalty, settings, choices, settings.seed)
         enough = SETTLED * sweeper.run(vectors, values, slopes)
         for _ in range(MOST_SWEEPS // SWEEPS):
             if sweeper.run(vectors, values, slopes, SWEEPS) <= enough:
@@ -204,10 +198,9 @@ class SummedProblem:
     def descend(self, at: Iterate, ids: Indices, matrix: Floats) -> Iterate:
         """The model after Newton's step, or after as much of it as is best."""
         trial = self.after(step := self.newton_step(at, ids, matrix))
+        is_lower = trial.certificate.objective <= at.certificate.objective * (1 + 1e-12)
         # The quadratic model of least squares is exact, so only rounding could reject its step.
-        if self.is_quadratic or trial.certificate.objective <= at.certificate.objective * (
-            1 + 1e-12
-        ):
+        if is_lower or self.is_quadratic:
             return trial
         start, change, penalty = step.start[:-1], step.change[:-1], self.penalty.take(ids)
         values = self.run.rounds.sum(values_along, self.loss, step, LENGTHS)
@@ -221,45 +214,12 @@ class SummedProblem:
 
     def has_no_minimum(self) -> bool:
         """Whether Newton's method on the unpenalised features alone runs on, for no gain."""
-        free = self._unpenalised[self.design.norms[self._unpenalised] > 0]
+        free = self._free[self.design.norms[self._free] > 0]
         if self.is_quadratic or len(free) == 0:
             return False
-        at = self.start(None, self.null.intercept)
+        at = self.start()
         for _ in range(MOST_STEPS):
             before, at = at, self.descend(at, free, self.hessian(at, free))
             if not (at.n_far and self.is_measurable(before, at)):
                 break
         return at.n_far > 0
-
-
-def solve_working_sets(
-    run: Run,
-    penalty: Any,
-    loss: OutputLoss,
-    has_offset: bool,
-    guess: Floats | None,
-    intercept: float | None,
-) -> None:
-    """`guess` and its `intercept`, on the centred X, are those of a warm start."""
-    kind = loss.make(np.ones(1), None)
-    null = null_model(run, loss, kind, has_offset)
-    problem = SummedProblem(run.data.columns, penalty, loss, kind.is_quadratic, null, run)
-    if intercept is None or kind.is_quadratic or not run.data.fit_intercept:
-        intercept = null.intercept
-    at = problem.start(guess, intercept)
-    # Far from the optimum most losses are flat, and Newton's steps are poor.
-    if not (kind.is_quadratic or guess is None or at.certificate.objective < null.baseline):
-        at = problem.start(None, null.intercept)
-    gram_ids, matrix, has_minimum = None, np.empty((0, 0)), False
-    while not run.ends_at(at.certificate, at.coef, at.intercept):
-        ids = problem.working_set(at.terms)
-        if not kind.is_quadratic or gram_ids is None or not np.isin(ids, gram_ids).all():
-            gram_ids, matrix = ids, problem.hessian(at, ids)
-        before, at = at, problem.descend(at, gram_ids, matrix)
-        # A short step's dual point lies strictly inside its domain, which rules out separation.
-        has_minimum |= at.n_far == 0 and problem.is_measurable(before, at)
-        if len(gram_ids) < np.count_nonzero(problem.design.squared_norms):
-            run.note("working_sets")
-        for method in ("gram", "sweeps", "newton"):
-            run.note(method)
-    run.has_no_minimum = not (has_minimum or run.was_stopped) and problem.has_no_minimum()

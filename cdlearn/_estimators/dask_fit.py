@@ -20,7 +20,7 @@ from .._distributed.least_squares import NormalEquations
 from .._distributed.losses import OutputLoss
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
-from .._distributed.working_sets import solve_working_sets
+from .._distributed.working_sets import SummedProblem
 from .._input.dask_data import LOSS, light_copy, measure_partitions, read_partitions
 from .._input.parameters import check_flag, check_n_jobs, check_settings
 from .._input.threads import SMALL_PROBLEM, count_threads
@@ -96,7 +96,7 @@ class DaskFit:
                 intercept = intercepts[row] + inner(self.summary.offset, guess)
                 intercept -= 0 if self._is_classifier else self.summary.target_means[row]
             loss = OutputLoss(run.output, make_loss)
-            solve_working_sets(run, penalty, loss, self._has_offset, guess, intercept)
+            SummedProblem(run, penalty, loss, self._has_offset).solve(guess, intercept)
 
         return self._fit_each(solve)
 
@@ -119,7 +119,7 @@ class DaskFit:
                 unit = 2 * alpha * summary.mean_weight
                 model = DualModel(run.output, "squared_error", 0.5 / alpha, False, unit)
                 solve_cocoa(run, model, RIDGE_ROUNDS if run.settings.solver == "auto" else None)
-                guess = run.iterate.coef
+                guess = run.iterate[0]
             if not run.is_over:
                 equations.solve(run, guess)
 
@@ -156,7 +156,7 @@ class DaskFit:
                 solve(run, row)
                 coef, intercept = run.iterate
                 intercepts.append(self.summary.intercept(coef, intercept + (mean or 0.0)))
-            solution = run.solution(run.iterate.coef, choices)
+            solution = run.solution(run.iterate[0], choices)
             solutions.append(solution.unproven(NO_MINIMUM) if run.has_no_minimum else solution)
 
         coefs = np.array([solution.x for solution in solutions])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,11 +13,10 @@ from dask.delayed import Delayed
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
-from .._data.dataset import Dataset
 from .._distributed.partition import Block
 from .._distributed.rounds import Rounds, active_client, constant
-from .._distributed.summary import Statistics, measure_block
-from .._types import Data, Floats
+from .._distributed.summary import Statistics
+from .._types import Data
 from .dask_order import PERSIST_FIRST
 from .dask_partitions import Partitions, align
 from .gate import read_offset, read_targets, read_test_data, read_training_data
@@ -49,34 +47,31 @@ def _blank_row(X: Data) -> Data:
     return np.zeros((1, X.shape[1]))
 
 
-@dataclass(frozen=True)
-class _Reader:
+def _read_block(
+    estimator: Any, read_labels: Callable | None, X: Data, y: Data, weights: Data, offset: Data
+) -> Block:
     """The input gate for one partition. `read_labels` is None for a regressor."""
-
-    estimator: Any
-    read_labels: Callable | None
-
-    def read(self, X: Data, y: Data, sample_weight: Data, offset: Data) -> Block:
-        X = read_test_data(self.estimator, X)
-        n_rows, classes = X.shape[0], None
-        if self.read_labels:
-            classes, y = self.read_labels(y)
-        else:
-            y = read_targets(self.estimator, y, n_rows)
-        if np.ndim(sample_weight) == 0:
-            sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
-        weights = check_weights(sample_weight, "sample_weight", n_rows, "sample")
-        X = X.tocsr() if sparse.issparse(X) else np.require(X, requirements=("C", "A", "E"))
-        offset = None if offset is None else read_offset(offset, n_rows)
-        if hasattr(self.estimator, "_read_partition"):
-            y, offset = self.estimator._read_partition(y, weights, offset)
-        return Block.of_weighted_rows(X, y, weights, classes, offset)
+    X = read_test_data(estimator, X)
+    n_rows = X.shape[0]
+    classes, y = read_labels(y) if read_labels else (None, read_targets(estimator, y, n_rows))
+    if np.ndim(weights) == 0:
+        weights = np.full(n_rows, 1.0 if weights is None else weights)
+    weights = check_weights(weights, "sample_weight", n_rows, "sample")
+    X = X.tocsr() if sparse.issparse(X) else np.require(X, requirements=("C", "A", "E"))
+    offset = None if offset is None else read_offset(offset, n_rows)
+    if hasattr(estimator, "_read_partition"):
+        y, offset = estimator._read_partition(y, weights, offset)
+    return Block(X, y, weights, classes, offset).without_weightless_rows()
 
 
-def _as_dataset(estimator: Any, X: Data, weights: Floats) -> Dataset:
+def _measure_block(block: Block, estimator: Any) -> Statistics:
+    if not len(weights := block.weights):
+        return Statistics.of(block, None)
+    # The gate writes to the estimator, which other tasks may share.
     estimator = light_copy(estimator, "fit_intercept")
     estimator.n_jobs = 1
-    return read_training_data(estimator, X, weights, weights, by_columns=True)
+    data = read_training_data(estimator, block.X, weights, weights, by_columns=True)
+    return Statistics.of(block, data)
 
 
 def read_partitions(
@@ -99,15 +94,15 @@ def read_partitions(
     partitions, n_rounds = align(X, y=y, sample_weight=sample_weight, offset=offset)
     if not partitions:
         raise ValueError("X has 0 samples, while a minimum of 1 is required.")
-    reader = constant(_Reader(light_copy(estimator, *FEATURES, *LOSS), read_labels))
-    return Rounds([dask.delayed(_Reader.read)(reader, *rows) for rows in partitions], n_rounds)
+    model, read = constant(light_copy(estimator, *FEATURES, *LOSS)), dask.delayed(_read_block)
+    return Rounds([read(model, read_labels, *rows) for rows in partitions], n_rounds)
 
 
 def measure_partitions(estimator: Any, rounds: Rounds) -> Statistics:
     """One round, which raises any error in the data."""
-    as_dataset = partial(_as_dataset, light_copy(estimator, "fit_intercept"))
-    statistics = rounds.over_blocks(measure_block, as_dataset, merge=Statistics.merge)
-    if statistics.moments is None:
+    model = light_copy(estimator, "fit_intercept")
+    statistics = rounds.over_blocks(_measure_block, model, merge=Statistics.merge)
+    if statistics.n_rows == 0:
         raise ValueError("sample_weight must contain at least one non-zero weight; all are zero.")
     return statistics
 
