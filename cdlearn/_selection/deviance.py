@@ -86,6 +86,10 @@ class HeldOutDeviance:
         self.rows, self._n_test, self._weight = test, len(test), weights[test].sum()
         if self._weight == 0:
             raise ValueError("The sample_weight of a test fold is all zero.")
+        if is_classifier(model):
+            # A class that the fold never saw has an infinite loss, which would swamp all others.
+            trained = model._row_weights(target, np.bincount(train, weights[train], len(target)))
+            weights = weights * (np.bincount(target, trained) > 0)[target]
         self._of_training = None
         if _owner_of_loss(model)._couples_rows:
             self.rows = np.append(test, train)

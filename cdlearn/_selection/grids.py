@@ -26,6 +26,8 @@ from .._types import Data, Floats
 NEGLIGIBLE_ALPHA = 1e-15
 # How far a sparse model's grid falls, on tall data and on wide.
 TALL_SPAN, WIDE_SPAN = 1e-3, 1e-2
+# A column is in other units if the typical one is shorter than this share of it.
+OTHER_UNITS = 1e-4
 # A model counts as empty while its objective is this close to that of the emptiest.
 NEARLY_EMPTY = 1e-3
 
@@ -109,12 +111,13 @@ def _variances(model: Any, data: Dataset) -> Floats | float:
 def _typical_share(data: Dataset) -> float:
     """A typical column's length over the longest's, which sets the top of the grid.
 
-    On sparse or wide data, a grid that fell so far would end in large, slow and useless models.
+    On sparse or wide data, a grid that fell so far would end in large, slow and useless models,
+    unless the longest is in other units, as a timestamp is.
     """
     norms = data.columns.norms[data.columns.norms > 0]
-    if not (data.columns.is_dense and data.n_samples > data.n_features and len(norms)):
-        return 1.0
-    return max(float(np.median(norms) / norms.max()), TALL_SPAN)
+    share = float(np.sort(norms)[(len(norms) - 1) // 2] / norms.max()) if len(norms) else 1.0
+    is_tall = data.columns.is_dense and data.n_samples > data.n_features
+    return share if is_tall or share < OTHER_UNITS else 1.0
 
 
 def _share(data: Dataset) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import sklearn
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.datasets import load_wine
 from sklearn.feature_selection import SelectFromModel
@@ -176,3 +177,10 @@ def test_one_long_column_does_not_cut_the_grid_short():
     X, y = load_wine(return_X_y=True)
     untuned = cross_val_score(ParallelCDLogisticRegression(), X, y).mean()
     assert PathCV(ParallelCDLogisticRegression(), values=10).fit(X, y).best_score_ >= untuned
+
+
+@pytest.mark.parametrize("storage", [np.array, sparse.csc_matrix])
+def test_a_timestamp_does_not_cut_the_grid_short(storage):
+    X, y = base_problem()
+    times = 1.7e12 + 1e10 * np.random.default_rng(0).standard_normal(len(y))
+    assert PathCV(ParallelCDLasso(), cv=3).fit(storage(np.c_[X, times]), y).best_score_ > 0.9

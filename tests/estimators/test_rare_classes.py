@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.ensemble import BaggingClassifier
+from sklearn.model_selection import KFold
 
 from cdlearn import ParallelCDLogisticRegression, PathCV
 from tests.support.data import base_problem
@@ -59,3 +60,11 @@ def test_a_search_copes_with_a_class_of_one_row():
     X, y = with_rare_class(2)
     search = PathCV(ParallelCDLogisticRegression(), values=3, scoring="neg_log_loss")
     assert np.isfinite(search.fit(X[2:], y[2:]).cv_results_["mean_test_score"]).all()
+
+
+@pytest.mark.parametrize("multi_class", ["ovr", "multinomial"])
+def test_a_class_that_a_fold_never_saw_does_not_swamp_the_deviance(multi_class):
+    X, y = with_rare_class(2)
+    model = ParallelCDLogisticRegression(multi_class=multi_class)
+    search = PathCV(model, values=[10, 0.01], cv=KFold(3), scoring="neg_deviance")
+    assert search.fit(X[2:], y[2:]).best_params_ == {"alpha": 0.01}
