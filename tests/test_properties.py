@@ -114,7 +114,8 @@ def check_convergence_without_gap(problem, oracle, model, value, best):
         allowed = max(100 * model.tol, 1e-6) * scale + FLOOR_UNCERTAINTY * oracle.slack(w, b)
         assert value - best <= allowed, "convergence means no gross error"
         return
-    allowed = 2 * model.tol * oracle.unit + FLOOR_UNCERTAINTY * oracle.blur(w, b).max()
+    unit = max(oracle.unit, oracle.distance(w, b)) if problem.power else oracle.unit
+    allowed = 2 * model.tol * unit + FLOOR_UNCERTAINTY * oracle.blur(w, b).max()
     assert oracle.violations(w, b).max() <= allowed, "convergence means stationarity"
     if problem.name == "KaczmarzRegressor":
         size = np.linalg.norm(w) + oracle.unit / (oracle.spreads.max() or np.inf)
@@ -230,6 +231,19 @@ MISLEADING = {
         Problem("TVRegression", 6, 3, 17, density=0.5, x_outlier=1e6, weighting="with zeros",
                 strength=0.001, own={"l1_ratio": 0.0, "structure": "mask"}),
         Fit({"solver": "primal_dual", "max_iter": 30}, storage="fortran", has_room=False),
+    ),
+    "a long step that does not descend": (
+        Problem("ParallelCDGLM", 12, 378, 604, density=0.5, dtype="float32", y_scale=1e3, decades=6,
+                noise=5.0, x_outlier=1e3, weighting="uneven", strength=0.3,
+                own={"family": "huber", "delta": 1.0}),
+        Fit({"solver": "psca", "max_iter": 30, "relaxation": 1.9, "sampling": "shuffle",
+             "solver_options": {"damping": 0.3}}, storage="csc", is_warm=True),
+    ),
+    "a row of no account with a huge curvature": (
+        Problem("ParallelCDGLM", 13, 817, 702, pattern="integers", y_scale=0.001, decades=16,
+                weighting="extreme", strength=30.0, fit_intercept=False,
+                own={"family": "poisson", "l1_ratio": 0.01}),
+        Fit({"tol": 0.01}, storage="fortran"),
     ),
     "a smooth penalty, whose gap is tight": (
         Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,

@@ -24,7 +24,7 @@ from .._types import Data, Floats
 NO_MINIMUM = (
     "The unpenalised features separate some rows from the rest (a class, or rows whose counts "
     "are all zero), so no minimum exists and their coefficients grow without bound. Give every "
-    "feature a small penalty."
+    "feature a small penalty. MCP and SCAD leave large coefficients free, unless l1_ratio < 1."
 )
 
 
@@ -71,7 +71,7 @@ class PenalisedModel(LinearEstimator):
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
     ) -> Solution:
         solution = solve(problem, guess, settings, gram)
-        if solution.stop_reason != "callback" and has_no_minimum(problem):
+        if solution.stop_reason != "callback" and has_no_minimum(problem, solution.x):
             return solution.unproven(NO_MINIMUM)
         return solution
 

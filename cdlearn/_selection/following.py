@@ -93,7 +93,7 @@ def follow(
             if bar is not None:
                 bar.update()
             yield segments
-    if any(map(has_no_minimum, problems)):
+    if any(has_no_minimum(s.path.problem, s.model(len(s) - 1)[0]) for s in segments):
         warnings.warn(NO_MINIMUM, ConvergenceWarning, stacklevel=4)
     elif short:
         warnings.warn(

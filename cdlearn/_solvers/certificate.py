@@ -94,7 +94,7 @@ def without_gap(
     objective: float, slopes: float, blur: float, distance: float, first_distance: float
 ) -> Certificate:
     """The certificate that `stationarity` describes. `blur` is the rounding of the `slopes`."""
-    measure, floor = stationarity(slopes, blur, distance, first_distance, True)
+    measure, floor = stationarity(slopes, blur, distance, first_distance, 1.0)
     return Certificate(objective, math.nan, floor, measure)
 
 

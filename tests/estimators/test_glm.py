@@ -118,7 +118,15 @@ class TestZeros:
         X, y = self.levels(family)
         assert_optimal(make(family, alpha=1e-6, tol=1e-14).fit(sparse.csr_matrix(X), y), X, y)
 
-    @pytest.mark.parametrize("params", [{"alpha": 0}, {"penalty_weights": [0, 1, 1, 1]}])
+    @pytest.mark.parametrize(
+        "params",
+        [
+            {"alpha": 0},
+            {"penalty_weights": [0, 1, 1, 1]},
+            {"penalty": "mcp"},
+            {"penalty": "scad", "groups": [0, 1, 1, 2]},
+        ],
+    )
     def test_an_unpenalised_level_of_zeros_warns(self, family, params):
         X, y = self.levels(family)
         with pytest.warns(ConvergenceWarning, match="all zero"):
@@ -204,3 +212,30 @@ def test_hubers_loss_is_fitted_where_nearly_every_residual_exceeds_delta(unit):
     model = make("huber", tol=1e-12).fit(X, unit * y)
     assert np.mean(np.abs(unit * y - model.predict(X)) > DELTA) > 0.9
     assert_optimal(model, X, unit * y)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "tweedie"])
+def test_fitting_one_huge_target_does_not_end_an_unpenalised_fit(family):
+    X, y, _, _ = sample(family)
+    expected = make(family, alpha=0, tol=1e-10).fit(X[1:], y[1:])
+    # A feature of its own fits the first row, which then says nothing of the others.
+    X, y[0] = np.c_[X, np.arange(60) == 0], 1e9
+    model = make(family, alpha=0, solver_options={"cache_size": 0}).fit(X, y)
+    np.testing.assert_allclose(model.coef_[:-1], expected.coef_, atol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e14])
+@pytest.mark.parametrize("cache_size", [0, 1])
+def test_unpenalised_features_are_fitted_in_any_units_of_y(unit, cache_size):
+    X, y, _, _ = sample("poisson")
+    params = {"penalty_weights": np.arange(8) % 2, "l1_ratio": 0.5, "tol": 1e-9}
+    model = make("poisson", alpha=0.05 * unit, solver_options={"cache_size": cache_size}, **params)
+    expected = make("poisson", alpha=0.05, **params).fit(X, y)
+    np.testing.assert_allclose(model.fit(X, unit * y).coef_, expected.coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize(("power", "end"), [(1 + 1e-13, "poisson"), (2 - 1e-13, "gamma")])
+def test_a_power_next_to_an_end_keeps_its_digits(power, end):
+    X, y, _, _ = sample("gamma")
+    model = make("tweedie", power=power, tol=1e-10).fit(X, y)
+    assert model.objective_ == pytest.approx(make(end, tol=1e-10).fit(X, y).objective_, rel=1e-8)

@@ -131,15 +131,21 @@ class Oracle:
         return self.shares * self.loss.residuals(self.X @ w + b)
 
     def violations(self, w, b):
-        """How far each coordinate is from its first-order condition, in units of y."""
-        residuals = self.residuals(w, b)
+        """How far each coordinate is from its first-order condition, in units of the scores."""
+        curvature = getattr(self.loss, "curvature", 1)
+        residuals = self.residuals(w, b) / curvature
         correlations = residuals @ self.centred
         spreads = np.where(self.spreads > 0, self.spreads, np.inf)
-        at_zero, here = (sum(term.slopes(v) for term in self.terms) for v in (0 * w, w))
+        at_zero, here = (sum(t.slopes(v) for t in self.terms) / curvature for v in (0 * w, w))
         excess = (correlations if self.is_positive else np.abs(correlations)) - at_zero
         via_zero = excess.clip(0) / spreads + np.abs(w) * self.spreads
         in_place = np.abs(correlations - here * np.sign(w)) / spreads
         return np.append(np.minimum(via_zero, in_place), self.fit_intercept * abs(residuals.sum()))
+
+    def distance(self, w, b):
+        """The root mean square of the residuals, in the same units."""
+        total = self.residuals(w, b) ** 2 @ (1 / self.shares)
+        return np.sqrt(total) / getattr(self.loss, "curvature", 1)
 
     def outside_row_space(self, w):
         """The length of the part of w that no equation sees; zero if the rank is unclear."""

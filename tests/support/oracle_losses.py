@@ -42,6 +42,8 @@ class Loss:
 
     # How far beyond the origins the best intercept may lie.
     reach = 0
+    # The likely size of a row's second derivative.
+    curvature = 1
 
 
 class Squares(Loss):
@@ -156,8 +158,11 @@ class LogLink(Loss):
         return np.where(self.y > 0, self.y**b * (integral(b, t) - integral(a, t)), at_zero)
 
     def residuals(self, scores):
-        slopes = (np.exp(scores) - self.y) * np.exp((1 - self.power) * scores)
-        return -slopes / np.exp((2 - self.power) * self.origin)
+        return (self.y - np.exp(scores)) * np.exp((1 - self.power) * scores)
+
+    @property
+    def curvature(self):
+        return np.exp((2 - self.power) * self.origin[0])
 
     def add_to(self, program, x):
         """Up to a constant, it is a sum of two terms factor * exp(exponent * x) / exponent."""

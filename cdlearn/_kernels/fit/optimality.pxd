@@ -4,7 +4,7 @@ from ..penalties.penalty cimport Penalty
 
 
 cpdef (double, double) stationarity(double slopes, double noise, double distance,
-                                    double first_distance, bint counts_decay) noexcept nogil
+                                    double first_distance, double decay_share) noexcept nogil
 
 
 @cython.final
@@ -19,9 +19,11 @@ cdef class Optimality:
     cdef readonly double value, size, noise, movement
     cdef readonly (double, double) scales
     cdef double free_gap
+    cdef public double curvature
 
     cdef void select(self, const Py_ssize_t* blocks, Py_ssize_t count,
                      double* bounds) noexcept nogil
     cdef void measure(self, double noise) noexcept nogil
+    cdef double violation(self, Py_ssize_t g) noexcept nogil
     cdef double* correlations(self, Py_ssize_t g, double scale) noexcept nogil
     cpdef double gap(self, double scale) noexcept nogil

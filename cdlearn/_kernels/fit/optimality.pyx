@@ -21,22 +21,33 @@ cdef double NEARLY_ACTIVE = 0.5
 
 
 cpdef (double, double) stationarity(double slopes, double noise, double distance,
-                                    double first_distance, bint counts_decay) noexcept nogil:
+                                    double first_distance, double decay_share) noexcept nogil:
     """A scale-free measure of optimality for problems with no gap, and what rounding leaves of it.
 
     It is the cosine between the columns and a residual whose norm is `distance`. If the model
-    explains less than it leaves, that length takes the residual's place. With `counts_decay`, the
-    residual's fall from its `first_distance` serves if it is the smaller.
+    explains less than it leaves, that length takes the residual's place. The fall of the
+    residual from `decay_share * first_distance` serves if it is the smaller, as in an exact fit.
     """
     if distance == 0:
         return slopes > noise, 0
     cdef double length = distance
     if first_distance > 0:
         length = min(distance, max(sqrt(max(first_distance ** 2 - distance ** 2, 0)), noise))
-    if counts_decay:
-        length = max(length, first_distance * slopes / distance)
-    length = length or distance
+    length = max(length, decay_share * first_distance * slopes / distance) or distance
     return slopes / length, noise / length
+
+
+def level_blocks(Penalty penalty, const double[::1] w):
+    """The non-zero blocks that could grow at no cost, as they can where a concave penalty is flat.
+    """
+    cdef const double[::1] doubled = np.multiply(w, 2)
+    cdef const Py_ssize_t[::1] starts = (
+        np.arange(len(w), dtype=np.intp) if penalty.edges is None else np.delete(penalty.edges, -1))
+    cdef Py_ssize_t g
+    return np.array([
+        g for g in np.flatnonzero(np.add.reduceat(np.abs(w), starts))
+        if penalty.change_block(g, &w[starts[g]], &doubled[starts[g]]) == 0
+    ], dtype=np.intp)
 
 
 cdef class Optimality:
@@ -44,6 +55,7 @@ cdef class Optimality:
 
     Attributes
     ----------
+    curvature : about that of the loss, over that of least squares. The caller sets it.
     value : the penalty at w.
     size : sum(norms * |w|), the scale of the terms that form Xw.
     noise : a gradient within this times its column's norm may be rounding alone.
@@ -62,7 +74,8 @@ cdef class Optimality:
         is_free[penalty.unpenalised()] = True
         self.n_free = np.count_nonzero(is_free)
         self.candidates, self.scores = np.empty(self.n_blocks, np.intp), np.empty(self.n_blocks)
-        self.scratch = np.empty(2 * np.diff(penalty.edges).max() if penalty.bounds else 2)
+        self.scratch = np.empty(3 * np.diff(penalty.edges).max() if penalty.bounds else 3)
+        self.curvature = 1
 
     def update(self, double noise, double noise_growth):
         """Measure all blocks. The noise grows in proportion to `size`."""
@@ -98,6 +111,15 @@ cdef class Optimality:
             n += norm > threshold * self.radii[g]
         self.n_candidates, self.size = n, size
 
+    cdef double violation(self, Py_ssize_t g) noexcept nogil:
+        """In the squared units of the loss's slope. Its trial step must suit the `curvature`."""
+        cdef Py_ssize_t j, first = block_start(self.penalty, g), size = block_size(self.penalty, g)
+        cdef double* diagonal = &self.scratch[2 * size]
+        for j in range(size):
+            diagonal[j] = self.curvature * self.squared_norms[first + j]
+        return self.curvature * self.penalty.violation(g, &self.w[first], &self.gradient[first],
+                                                       diagonal, &self.scratch[0])
+
     cdef double* correlations(self, Py_ssize_t g, double scale) noexcept nogil:
         """Minus the scaled gradient of a block, less what may be rounding."""
         cdef Py_ssize_t j, first = block_start(self.penalty, g)
@@ -116,10 +138,8 @@ cdef class Optimality:
         self.value = self.movement = self.free_gap = 0
         for k in range(self.n_candidates):
             g, norm = self.candidates[k], self.scores[k]
-            first, violation = block_start(self.penalty, g), 0
-            if norm > strength * self.radii[g]:
-                violation = self.penalty.violation(g, &self.w[first], &self.gradient[first],
-                                                   &self.squared_norms[first], scratch)
+            first = block_start(self.penalty, g)
+            violation = self.violation(g) if norm > strength * self.radii[g] else 0
             self.movement += violation
             if norm == INFINITY:
                 self.n_active += 1
@@ -132,8 +152,8 @@ cdef class Optimality:
                 self.scores[k] = -fabs(strength * self.radii[g] - norm) / self.norms[first]
                 continue
             if self.is_free[g]:
-                self.free_gap += violation / 2 + sqrt(violation) * self.norms[first] * fabs(
-                    self.w[first])
+                self.free_gap += violation / (2 * self.curvature) + (
+                    sqrt(violation) * self.norms[first] * fabs(self.w[first]))
                 continue
             level = self.penalty.dual_norm(g, self.correlations(g, 1))
             if level > infeasible and self.penalty.conjugate(g, scratch) == INFINITY:

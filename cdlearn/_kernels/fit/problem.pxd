@@ -25,6 +25,8 @@ cdef class CompiledProblem:
     cdef const double[::1] offset, inverse_weights, block_norms, first_gradient, first_intercept
     cdef const double[:, ::1] gram
     cdef double first_penalty, first_value, first_distance, mean_curvature
+    # The distance that the typical rows would have at zero coefficients, or zero until needed.
+    cdef double typical_distance
     # The sizes of the present gradient in eta, and of its rounding errors.
     cdef double distance, noise, noise_growth, travel
     cdef bint is_measured, is_scanned, is_by_gram, may_use_gram
@@ -40,6 +42,7 @@ cdef class CompiledProblem:
 
     cdef double curvature_share(self) noexcept nogil
     cdef int form_predictor(self) except -1 nogil
+    cdef bint is_unpenalised(self) noexcept nogil
     cdef bint has_gap(self) noexcept nogil
     cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil
     cdef Py_ssize_t list_support(self) noexcept nogil

@@ -19,6 +19,8 @@ from .optimality cimport stationarity
 from .workspace cimport SCREENING, fixed
 
 cdef double ROUNDING = 4 * DBL_EPSILON
+# Violations are measured with the steps of least squares, but within this factor of the right ones.
+cdef double STEP_RANGE = 30
 
 
 cdef class CompiledProblem:
@@ -117,9 +119,11 @@ cdef class CompiledProblem:
         self.predictor.hessian.prepare()
         return self.predictor.hessian.totals[0] / self.loss.n_rows
 
+    cdef bint is_unpenalised(self) noexcept nogil:
+        return self.penalty.strength == 0 or self.optimality.n_free == self.optimality.n_blocks
+
     cdef bint has_gap(self) noexcept nogil:
-        return (self.penalty.is_convex and self.penalty.strength > 0
-                and self.optimality.n_free < self.optimality.n_blocks
+        return (self.penalty.is_convex and not self.is_unpenalised()
                 and self.optimality.n_free <= self.workspace.gram_capacity)
 
     cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil:
@@ -194,24 +198,30 @@ cdef class CompiledProblem:
     cdef void measure_gradient(self) noexcept nogil:
         """Its norm, its overlap with the reference, and the rounding that eta passes on to it."""
         cdef Py_ssize_t k, i, n = self.loss.n_rows
-        cdef double square = 0, overlap = 0, size = 0, curvature = 0, intercepts = 0, scaled
+        cdef double square = 0, overlap = 0, size = 0, intercepts = 0, imbalance = 0, total, scaled
+        cdef double curvature = 0, squared_curvature = 0
         cdef const double* gradient = &self.predictor.gradient[0]
         cdef const double* bends = &self.predictor.hessian.curvature[0]
         cdef const double* eta = &self.predictor.eta[0]
         if self.is_measured:
             return
         for k in range(self.loss.n_outputs):
-            intercepts += fabs(self.predictor.intercept[k])
-            for i in range(n):
-                scaled = self.inverse_weights[i] * gradient[k * n + i]
-                square += scaled * gradient[k * n + i]
-                overlap += scaled * self.reference[k * n + i]
-                size += self.loss.weight[i] * eta[k * n + i] * eta[k * n + i]
-                curvature = max(curvature, self.inverse_weights[i] * bends[k * n + i])
+            intercepts, total = intercepts + fabs(self.predictor.intercept[k]), 0
+            for i in range(k * n, (k + 1) * n):
+                scaled = self.inverse_weights[i - k * n] * gradient[i]
+                total, square = total + gradient[i], square + scaled * gradient[i]
+                overlap += scaled * self.reference[i]
+                scaled = self.inverse_weights[i - k * n] * bends[i] * bends[i]
+                curvature, squared_curvature = curvature + bends[i], squared_curvature + scaled
+                size += scaled * eta[i] * eta[i]
+            imbalance += fabs(total) * self.predictor.hessian.has_intercept
         self.distance, self.overlap, self.is_measured = sqrt(square), overlap, True
-        self.noise_growth = ROUNDING * curvature
-        self.noise = ROUNDING * self.distance + self.noise_growth * (
-            sqrt(size) + intercepts * sqrt(<double>n))
+        curvature = max(curvature / self.predictor.length, 1e-150)
+        self.optimality.curvature = min(max(curvature / STEP_RANGE, 1), curvature * STEP_RANGE)
+        self.noise_growth = ROUNDING * sqrt(squared_curvature / self.predictor.length)
+        # Where rounding skips over a narrow bend in the loss, no intercept balances the slopes.
+        self.noise = max(imbalance / sqrt(<double>n), ROUNDING * (self.distance + sqrt(size))
+                         + self.noise_growth * intercepts * sqrt(<double>n))
 
     cdef int read(self, const Py_ssize_t* blocks, Py_ssize_t count) except -1 nogil:
         """Bring the gradient of these blocks up to date."""
@@ -262,6 +272,9 @@ cdef class CompiledProblem:
 
     cdef int certify(self, double cutoff, Certificate* certificate) except -1 nogil:
         """The certificate of w. A `cutoff` below the strength reads ahead for the next one."""
+        if self.typical_distance == 0 and self.is_unpenalised():
+            with gil:
+                self.typical_distance = self.loss.typical_distance()
         self.scan(cutoff)
         self.optimality.select(self.listed, self.n_listed, self.bounds)
         certificate[0] = self.conclude()
@@ -286,18 +299,22 @@ cdef class CompiledProblem:
         cdef double floor = noise * (2 * size + reach) + ROUNDING * fabs(objective)
         cdef double distance = self.distance, first_distance = self.first_distance, measure
         cdef double baseline = self.first_value + self.penalty.strength * self.first_penalty
-        cdef bint is_free = (self.penalty.strength == 0
-                             or self.optimality.n_free == self.optimality.n_blocks)
+        cdef double left = objective - self.loss.lower_bound, decay_share = 0
         if self.is_by_gram:
             floor += ROUNDING * (self.first_distance + size) ** 2
         if not self.has_gap():
-            if not self.penalty.is_convex and not is_free:
-                distance = sqrt(2 * self.mean_curvature * (objective - self.loss.lower_bound))
-                first_distance = sqrt(2 * self.mean_curvature
-                                      * (baseline - self.loss.lower_bound))
+            if not (self.penalty.is_convex or self.is_unpenalised()):
+                distance = first_distance = sqrt(2 * self.mean_curvature * left)
+            # Beyond least squares, a model can gain although its residual grows.
+            if left > 0:
+                first_distance = max(
+                    first_distance, distance * sqrt((baseline - self.loss.lower_bound) / left))
+            # To fit a few huge rows is no exact fit, however far the residual falls.
+            if self.is_unpenalised() and first_distance > 0:
+                decay_share = min(self.first_distance, self.typical_distance) / first_distance
             measure, floor = stationarity(
                 sqrt(self.optimality.movement), noise * sqrt(self.optimality.n_candidates + 1.0),
-                distance, first_distance, is_free)
+                distance, first_distance, decay_share)
             return Certificate(objective / n, NAN, floor, measure, baseline / n)
         gap -= self.loss.lower_bound
         for scale in (self.optimality.scales[0], self.optimality.scales[1]):

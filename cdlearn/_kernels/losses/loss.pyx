@@ -28,6 +28,17 @@ cdef class Loss:
         """Where the search for the intercepts begins, given the scores or None."""
         return np.zeros(self.n_outputs)
 
+    def typical_distance(self, units=1.0) -> float:
+        """A generous norm for the residual of a constant, which no outlier or heavy row inflates.
+
+        `units` takes a difference in y to one in the slope.
+        """
+        y = np.reshape(self.y, (self.n_outputs, -1))
+        centres = np.median(y[:, self.weights > 0], axis=1, keepdims=True)
+        sizes = np.sqrt(self.weights) * np.abs(y - centres) * units
+        return 3 * y.size ** 0.5 * np.quantile(sizes[sizes > 0], 0.5, method="lower") if (
+            sizes.any()) else np.inf
+
     cdef Row row(self, double y, double eta) noexcept nogil:
         return Row(0, 0, 0)
 

@@ -7,7 +7,7 @@ mean**b - y * mean**a, and its curvature is b * mean**b - a * y * mean**a.
 import numpy as np
 
 cimport cython
-from libc.math cimport fabs
+from libc.math cimport expm1, fabs
 
 from ..simd cimport plain_dot, simd_exp
 from .loss cimport CHUNK, Loss
@@ -16,6 +16,8 @@ from .loss cimport CHUNK, Loss
 cdef double LARGEST_EXPONENT = 340
 # Where log(mean / y) is below this, the formulas cancel, and Taylor's series takes over.
 cdef double CLOSE = 0.01
+# They also cancel in every row if an exponent is smaller than this, but not zero.
+cdef double SMALL_EXPONENT = 0.05
 # A badly misfitted row has almost no curvature beside its slope. This bounds Newton's step.
 cdef double LEAST_CURVATURE = 1e-6
 
@@ -42,6 +44,11 @@ cdef class Tweedie(Loss):
         return np.array([_log_sum(self.a * offset + self.logs, self.weights)
                          - _log_sum(self.b * offset, self.weights)])
 
+    def typical_distance(self) -> float:
+        y = np.asarray(self.y)
+        y = y[(y > 0) & (self.weights > 0)]
+        return super().typical_distance(np.median(y) ** self.a if len(y) else 1.0)
+
     cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
                    double* slope, double* curvature) noexcept nogil:
         cdef Py_ssize_t i, first = y - &self.y[0]
@@ -49,7 +56,7 @@ cdef class Tweedie(Loss):
         cdef const double* powers = &self.powers[first]
         cdef double rising[CHUNK]
         cdef double falling[CHUNK]
-        cdef double a = self.a, b = self.b, over_a = 1 / a, over_b = 1 / b
+        cdef double a = self.a, b = self.b, over_a = 1 / a, over_b = 1 / b, t
         for i in range(count):
             rising[i], falling[i] = _cut(b * eta[i]), _cut(logs[i] + a * eta[i])
         simd_exp(rising, count)
@@ -57,6 +64,9 @@ cdef class Tweedie(Loss):
         for i in range(count):
             value[i] = (rising[i] - powers[i]) * over_b - (falling[i] - powers[i]) * over_a
             slope[i], curvature[i] = rising[i] - falling[i], b * rising[i] - a * falling[i]
+        for i in range(count if min(-a, b) < SMALL_EXPONENT else 0):
+            if fabs(t := eta[i] - logs[i]) < 1 / SMALL_EXPONENT:
+                value[i] = powers[i] * (expm1(b * t) * over_b - expm1(a * t) * over_a)
         self.mend_close_fits(first, eta, count, value, slope)
 
     cdef void mend_close_fits(self, Py_ssize_t first, const double* eta, Py_ssize_t count,

@@ -85,7 +85,7 @@ class SmoothLoss:
         descent = inner(model.weigh(change), change) if rise is None else -slope - rise
         # Other losses have no change that is safe in all units.
         is_logistic = isinstance(self._loss, Logistic)
-        safe = SAFE_CHANGE if is_logistic else EPSILON * largest
+        safe = SAFE_CHANGE if is_logistic else EPSILON * min(largest, np.abs(point.scores).max())
         slack = 0.0 if is_logistic else ROUNDING * abs(point.value)
         while length * largest > safe:
             value = self._loss.at(point.scores + length * change)[0]

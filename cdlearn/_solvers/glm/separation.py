@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._kernels.fit.optimality import level_blocks
 from ..._kernels.penalties.penalty import ElasticNet
+from ..._types import Floats
 from ..settings import Settings
 from .path import Path
 from .problem import Problem
@@ -17,11 +19,18 @@ ROUGH, FINE, RUNAWAY = 1e-5, 1e-10, 3.0
 MOST_EPOCHS = 2000
 
 
-def has_no_minimum(problem: Problem) -> bool:
-    """Solve on the unpenalised features alone, roughly and then finely, and see if they ran on."""
+def has_no_minimum(problem: Problem, coef: Floats) -> bool:
+    """Solve on the unpenalised features alone, roughly and then finely, and see if they ran on.
+
+    They include those whose `coef` lies where a concave penalty has levelled off.
+    """
+    if not problem.loss.has_flat_tail:
+        return False
     design, penalty, n_outputs = problem.design, problem.penalty, problem.loss.n_outputs
     free = np.arange(len(penalty.weights)) if penalty.strength == 0 else penalty.unpenalised()
-    if not problem.loss.has_flat_tail or len(free) == 0:
+    if not penalty.is_convex:
+        free = np.union1d(free, level_blocks(penalty, problem.coordinates(coef)))
+    if len(free) == 0:
         return False
     if penalty.edges is not None:
         free = np.concatenate([np.arange(*penalty.edges[g : g + 2]) for g in free])
