@@ -47,13 +47,14 @@ cdef class Method:
     cdef Py_ssize_t sketch_rows(self) noexcept nogil:
         """The rows that a new Gram matrix should sum: as many as cost a few passes, if dense."""
         cdef double size = self.model.size, n = self.model.design.n_rows
+        cdef double n_passes = 8, most = 0.7
+        if not self.model.problem.loss.is_quadratic:
+            # A Hessian that will soon be stale is worth less, and gains from single precision
+            # even on nearly all rows.
+            n_passes, most = 2, 2 if size > MANY_COLUMNS else most
         cdef double n_rows = self.sketch_factor * max(
             SKETCH_ROWS * size + 1000,
-            8 * self.reuse * self.model.pass_cost / (self.costs.product * size * size))
-        # A Hessian that will soon be stale gains from single precision even on nearly all rows.
-        cdef double most = 0.7
-        if size > MANY_COLUMNS and not self.model.problem.loss.is_quadratic:
-            most = 2
+            n_passes * self.reuse * self.model.pass_cost / (self.costs.product * size * size))
         cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < most * n
         return <Py_ssize_t>(min(n_rows, n - 1) if is_worthwhile else n)
 
