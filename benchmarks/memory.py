@@ -17,6 +17,8 @@ from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
 from benchmarks.timing import n_bytes
 
+# With so few megabytes for Gram matrices, what is left is the folds' own vectors.
+SMALL_CACHE = 8
 MEGABYTE = 1e6
 
 
@@ -44,12 +46,14 @@ def single_fits(top: float) -> list[Row]:
     ]
 
 
-def searches(top: float) -> list[tuple[str, Any, Any]]:
+def searches(top: float, **settings: Any) -> list[tuple[str, Any, Any]]:
     """Return a name, one fit at the end of a grid, and five-fold cross-validation on that grid."""
     alphas = top * np.geomspace(1, 1e-2, 100)
-    logistic = cdlearn.ParallelCDLogisticRegression(alphas[-1] / 2)  # empty from half the top
+    lasso = cdlearn.ParallelCDLasso(alphas[-1], **settings)
+    # It is empty from half the top.
+    logistic = cdlearn.ParallelCDLogisticRegression(alphas[-1] / 2, **settings)
     return [
-        ("Lasso", cdlearn.ParallelCDLasso(alphas[-1]), cdlearn.ParallelCDLassoCV(alphas=alphas)),
+        ("Lasso", lasso, cdlearn.ParallelCDLassoCV(alphas=alphas, **settings)),
         (
             "L1 logistic",
             logistic,
@@ -100,11 +104,13 @@ def main() -> None:
         tables.append(markdown_table(["fit", "layout", "MB", "over X", "target"], rows))
     if arguments.part != "single":
         rows = []
-        for name, *models in searches(top):
-            one, search = (resident_peak(model, data.X.tocsc(), data.y) for model in models)
-            sizes = f"{one / MEGABYTE:.1f}", f"{search / MEGABYTE:.1f}"
-            rows.append([name, *sizes, f"{(search - one) / size:.2f}"])
-        header = ["model, to alpha/100", "one fit, MB", "cross-validation, MB", "difference over X"]
+        for cache in (None, SMALL_CACHE):
+            options = cache and {"cache_size": cache}
+            for name, *models in searches(top, solver_options=options):
+                peaks = [resident_peak(model, data.X.tocsc(), data.y) for model in models]
+                sizes = [f"{peak / MEGABYTE:.0f}" for peak in peaks]
+                rows.append([name, str(cache or "default"), *sizes])
+        header = ["model, to alpha/100", "cache, MB", "one fit, MB", "cross-validation, MB"]
         tables.append(markdown_table(header, rows))
     title = f"## Extra peak memory on {data.label('imdb')}, where X takes {size / MEGABYTE:.1f} MB"
     publish("memory", title, *tables)
