@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
 from .._base.estimator import LinearEstimator
+from .._base.fields import with_fields
 from .._input.parameters import check_integer
 from .._selection.following import as_arrays
 from .._selection.grids import automatic_grid, grows_freer, read_values
@@ -18,6 +20,7 @@ from .._types import Data, Floats
 from .display import MARK, Display, fitted_part, one_model, spelled_out
 
 
+@with_fields
 class CoefficientPathDisplay(Display):
     """Each coefficient against the strength of the penalty.
 
@@ -41,17 +44,12 @@ class CoefficientPathDisplay(Display):
     figure_ : matplotlib Figure
     """
 
-    def __init__(
-        self,
-        values: Data,
-        coefs: Data,
-        *,
-        parameter: str = "alpha",
-        feature_names: Data = None,
-        chosen: float | None = None,
-    ) -> None:
-        self.values, self.coefs, self.parameter = values, coefs, parameter
-        self.feature_names, self.chosen = feature_names, chosen
+    values: Data
+    coefs: Data
+    _: KW_ONLY
+    parameter: str = "alpha"
+    feature_names: Data = None
+    chosen: float | None = None
 
     @classmethod
     def from_estimator(
@@ -153,6 +151,7 @@ class CoefficientPathDisplay(Display):
         return self
 
 
+@with_fields
 class CrossValidationDisplay(Display):
     """The mean score over the folds, within one standard error, against a parameter.
 
@@ -175,17 +174,12 @@ class CrossValidationDisplay(Display):
     figure_ : matplotlib Figure
     """
 
-    def __init__(
-        self,
-        values: Data,
-        scores: Data,
-        *,
-        parameter: str = "alpha",
-        score_name: str = "score",
-        chosen: float | None = None,
-    ) -> None:
-        self.values, self.scores, self.parameter = values, scores, parameter
-        self.score_name, self.chosen = score_name, chosen
+    values: Data
+    scores: Data
+    _: KW_ONLY
+    parameter: str = "alpha"
+    score_name: str = "score"
+    chosen: float | None = None
 
     @classmethod
     def from_estimator(cls, estimator: Any, **plot_options: Any) -> CrossValidationDisplay:

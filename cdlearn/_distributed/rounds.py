@@ -117,8 +117,13 @@ def _merged(replies: list[Delayed], merge: Callable) -> Delayed:
     """A tree of fixed shape, so that rounding does not depend on which task ends first."""
     while len(replies) > 1:
         groups = [replies[k : k + FAN_IN] for k in range(0, len(replies), FAN_IN)]
-        replies = [dask.delayed(reduce)(merge, group) for group in groups]
+        replies = [dask.delayed(_merge_all)(merge, *group) for group in groups]
     return replies[0]
+
+
+def _merge_all(merge: Callable, *replies: Any) -> Any:
+    # Given a list of delayed values as one argument, Dask would optimise their graphs each time.
+    return reduce(merge, replies)
 
 
 def _held(blocks: list[Delayed]) -> list[Delayed]:
