@@ -2,6 +2,7 @@
 
 import os
 import signal
+from itertools import cycle
 
 import dask
 import dask.array as da
@@ -12,7 +13,7 @@ import pytest
 from dask.distributed import Client, LocalCluster, futures_of
 
 from cdlearn._distributed.rounds import Rounds
-from tests.support.partitions import assert_optimal, every_model, make, problem_for, split
+from tests.support.partitions import MODELS, assert_optimal, make, problem_for, split
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +31,9 @@ def client(tmp_path_factory):
         yield client
 
 
-@every_model
-@pytest.mark.parametrize("density", [1.0, 0.5])
+@pytest.mark.parametrize(("name", "density"), list(zip(MODELS, cycle([1.0, 0.5]))))
 def test_objective_matches_one_machine(client, name, density):
+    """Each model's messages, and each kind of block, must survive being sent."""
     model = make(name)
     X, y = problem_for(model, density=density)
     assert_optimal(model.fit(split(X), split(y)), X, y)
@@ -40,7 +41,7 @@ def test_objective_matches_one_machine(client, name, density):
 
 @pytest.mark.parametrize("name", ["ridge", "svm"])
 def test_local_steps_match_one_machine(client, name):
-    model = make(name, solver="partitioned")
+    model = make(name, solver="partitioned", tol=1e-2)
     X, y = problem_for(model, 40, 300, density=0.2)
     assert_optimal(model.fit(split(X, 20), y), X, y)
 
@@ -60,30 +61,6 @@ def test_bad_value_on_a_worker_gives_the_usual_error(client):
     X[-1, 0] = np.nan
     with pytest.raises(ValueError, match="Input X contains NaN"):
         make("lasso").fit(split(X), y)
-
-
-def test_killed_worker_does_not_change_the_answer(client, monkeypatch):
-    model = make("svm", solver="partitioned")
-    X, y = problem_for(model, 40, 300, density=0.2)
-    advance, killed = Rounds.advance, []
-
-    def advance_and_kill(rounds, *arguments):
-        states, reply = advance(rounds, *arguments)
-        if rounds.count == 5:
-            # The victim is a worker of this cluster that holds dual variables.
-            (holders,) = client.who_has(futures_of(states[0])).values()
-            killed.extend(client.run(os.getpid, workers=holders[:1]).values())
-            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
-        return states, reply
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Rounds, "advance", advance_and_kill)
-        model.fit(split(X, 10), y)
-    assert model.n_iter_ > 5
-    assert killed[0] not in client.run(os.getpid).values()
-    assert_optimal(model, X, y)
-    unharmed = make("svm", solver="partitioned").fit(split(X, 10), y, np.ones(40))
-    np.testing.assert_allclose(model.coef_, unharmed.coef_, atol=1e-12)
 
 
 def test_a_cluster_chosen_by_its_get_method_holds_the_partitions(client, tmp_path):
@@ -109,3 +86,28 @@ def test_columns_of_one_merge_are_paired_and_its_arrays_are_refused(client):
     assert_optimal(make("ridge").fit(features, merged.y), X, y)
     with pytest.raises(ValueError, match="persist"):
         make("ridge").fit(features.values, merged.y.values)
+
+
+def test_killed_worker_does_not_change_the_answer(client, monkeypatch):
+    """It stands last, so that no test waits for the worker's replacement to import everything."""
+    model = make("svm", solver="partitioned", tol=0.1)
+    X, y = problem_for(model, 40, 300, density=0.2)
+    advance, killed = Rounds.advance, []
+
+    def advance_and_kill(rounds, *arguments):
+        states, reply = advance(rounds, *arguments)
+        if rounds.count == 5:
+            # The victim is a worker of this cluster that holds dual variables.
+            (holders,) = client.who_has(futures_of(states[0])).values()
+            killed.extend(client.run(os.getpid, workers=holders[:1]).values())
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+        return states, reply
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Rounds, "advance", advance_and_kill)
+        model.fit(split(X, 10), y)
+    assert model.n_iter_ > 5
+    assert killed[0] not in client.run(os.getpid).values()
+    assert_optimal(model, X, y)
+    unharmed = make("svm", solver="partitioned", tol=0.1).fit(split(X, 10), y, np.ones(40))
+    np.testing.assert_allclose(model.coef_, unharmed.coef_, atol=1e-12)

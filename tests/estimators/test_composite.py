@@ -23,6 +23,8 @@ from tests.support.composite import (
 from tests.support.data import base_problem, correlated_problem, random_weights, real_data
 
 TALL, WIDE, WIDER = (40, 8), (20, 30), (30, 200)
+# The absolute error is the quantile loss with other slopes, so the wider grids leave it out.
+KINDS = ("squared_error", "quantile", "chebyshev", "quartic")
 
 
 @cache
@@ -65,10 +67,13 @@ def assert_optimal(loss, name, shape=TALL, layout=np.array, penalty=None, **para
 
 @pytest.mark.parametrize("name", PENALTIES)
 @pytest.mark.parametrize("loss", LOSSES)
-class TestAuto:
-    def test_tall(self, loss, name):
-        assert_optimal(loss, name)
+def test_every_pairing(loss, name):
+    assert_optimal(loss, name)
 
+
+@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("loss", KINDS)
+class TestAuto:
     def test_sparse_with_no_intercept(self, loss, name):
         assert_optimal(loss, name, layout=sparse.csr_matrix, fit_intercept=False)
 
@@ -79,8 +84,15 @@ class TestAuto:
         assert_optimal(loss, name, tol=0.1 if name not in WITHOUT_A_GAP else 1e-3)
 
 
+@pytest.mark.parametrize("layout", [np.array, np.asfortranarray])
+@pytest.mark.parametrize("loss", KINDS)
+def test_dense_data_that_is_too_large_to_copy(loss, layout, monkeypatch):
+    monkeypatch.setattr("cdlearn._solvers.composite.columns.FEW_ENTRIES", 0)
+    assert_optimal(loss, "simplex", layout=layout)
+
+
 @pytest.mark.parametrize("name", [name for name in PENALTIES if name != "affine"])
-@pytest.mark.parametrize("loss", LOSSES[:4])
+@pytest.mark.parametrize("loss", KINDS[:3])
 def test_more_features_than_rows(loss, name):
     assert_optimal(loss, name, WIDE)
 
@@ -93,7 +105,7 @@ def test_an_exact_fit_inside_a_set_converges(loss):
 
 
 @pytest.mark.parametrize("name", ["l1", "simplex", "l1_ball"])
-@pytest.mark.parametrize("loss", LOSSES[:4])
+@pytest.mark.parametrize("loss", KINDS[:3])
 def test_working_sets_miss_no_feature(loss, name):
     model = assert_optimal(loss, name, WIDER, layout=sparse.csr_matrix)
     assert np.count_nonzero(model.coef_) <= WIDER[0] + 1
@@ -106,7 +118,7 @@ def test_envelopes_take_every_penalty(solver, name):
 
 
 @pytest.mark.parametrize("name", PENALTIES)
-@pytest.mark.parametrize("loss", LOSSES[:4])
+@pytest.mark.parametrize("loss", KINDS[:3])
 def test_nesterovs_smoothing_shrinks_until_tol_is_met(loss, name):
     assert_optimal(loss, name, layout=sparse.csc_matrix, solver="nesterov", tol=1e-3)
 
@@ -126,6 +138,10 @@ def test_nesterovs_smoothing_shrinks_until_tol_is_met(loss, name):
 @pytest.mark.parametrize("solver", ["nesterov", "forward_backward", "douglas_rachford", "moreau"])
 def test_the_papers_problem_with_more_features_than_rows(solver, params):
     assert_optimal("squared_error", "l2_norm", WIDE, solver=solver, tol=1e-4, **params)
+
+
+def test_nesterovs_smoothing_takes_the_absolute_error():
+    assert_optimal("absolute_error", "l1", solver="nesterov", tol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["l1", "tv", "sparse_tv"])
@@ -162,7 +178,7 @@ class Own:
 
 
 @pytest.mark.parametrize("name", ["l1", "l2_norm", "tv", "simplex"])
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", KINDS)
 def test_a_users_own_penalty(loss, name):
     assert_optimal(loss, name, penalty=Own(every_penalty(TALL[1])[name][0]), tol=1e-7)
 
