@@ -13,7 +13,7 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from cdlearn import TVClassifier, TVRegression
+from cdlearn import ParallelCDLogisticRegression, TVClassifier, TVRegression
 from tests.support.convex import minimum
 from tests.support.data import base_problem, random_weights, real_data
 from tests.support.draws import Problem
@@ -274,3 +274,13 @@ def test_a_setting_changes_the_iterates_but_not_the_optimum(setting):
     default, model = (TVRegression(ALPHA, **each).fit(X, y, weights) for each in ({}, setting))
     assert model.history_["objective"][1] != default.history_["objective"][1]
     assert_bounded_by_its_gap(model, optimum(TVRegression, "chain", 0.5))
+
+
+def test_equal_coefficients_with_no_flow_between_them_converge_promptly():
+    # Swapping the two features leaves the data as it is, so their edge carries nothing.
+    half = np.array([[3, 0], [0, 1], [0, 2], [1, 1], [1, 2], [2, 2.0]])
+    X, y = np.vstack([half, half[:, ::-1]]), np.tile([1, 0, 1, 0, 1, 1], 2)
+    model = TVClassifier(tol=1e-16, max_iter=300).fit(X, y)
+    lasso = ParallelCDLogisticRegression(0.005, tol=1e-12).fit(X, y)
+    assert model.converged_
+    np.testing.assert_allclose(model.coef_, lasso.coef_, rtol=1e-5)

@@ -25,6 +25,8 @@ FIRST_SIGMA, SIGMA_GROWTH, MOST_SIGMA = 10.0, 4.0, 1e8
 MOST_STEPS = 8
 # A round ends when its gradient is this share of the change in the multipliers.
 INNER_TOLERANCE = 0.1
+# z is taken to be at least this share of its bound, or of a correlation with y if that is smaller.
+LEAST_FLOW = 1e-3
 
 
 class VariationNewton(AugmentedLagrangian):
@@ -70,7 +72,9 @@ class VariationNewton(AugmentedLagrangian):
         y_norm = math.sqrt(2 * problem.origin.value)
         largest = max(np.abs(self.w).max(), y_norm / problem.design.norms.max())
         sizes = y_norm / np.maximum(self._on_all(norms), y_norm / largest)
-        flows = (edges.congestion(self.z) or problem.strength) * edges.weights
+        # Where the optimal z is zero, a parameter that fell with it would stall the rounds.
+        least = LEAST_FLOW * np.minimum(problem.strength * edges.weights, y_norm**2 / largest)
+        flows = np.maximum((edges.congestion(self.z) or problem.strength) * edges.weights, least)
         typical = max(min(problem.penalty.l1, u.max()), flows.mean() if len(flows) else 0)
         u = np.maximum(u, typical or y_norm**2 / sizes[self._chosen])
         self._node_sigma = self._sigma * u / sizes[self._chosen]
