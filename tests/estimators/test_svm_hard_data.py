@@ -70,6 +70,14 @@ def test_raw_columns_reach_the_optimum_in_any_cache(shape, kind, fit_intercept, 
         assert model.objective_ - model.dual_gap_ <= expected * (1 + 1e-7)
 
 
+@pytest.mark.parametrize("seed", [2, 9, 11])
+def test_collinear_timestamps_are_certified_without_a_factor_in_any_order(seed):
+    X, y = labelled(40, 90, 0.2)
+    X = np.column_stack([X, raw_columns("start and end", len(X))])
+    model = DualCDSVM(fit_intercept=False, random_state=seed, solver_options={"cache_size": 0})
+    assert objective(model.fit(X, y), X, y) == pytest.approx(optimum(model, X, y), rel=1e-4)
+
+
 def test_a_column_of_timestamps_does_no_harm_to_wide_sparse_data():
     X, y = labelled(600, 3000, 0.01)
     without = DualCDSVM(loss="squared_hinge").fit(sparse.csr_matrix(X), y)

@@ -74,8 +74,10 @@ class NewtonSystem:
         else:
             solve = self._by_rows(part, d, mean, is_stiff)
         # The factor of a stiff system is inexact, and serves as a preconditioner.
-        is_exact = direct < iterative and not is_stiff
-        step = solve(right) if is_exact else self._by_conjugate_gradients(multiply, solve, right)
+        if direct < iterative and not is_stiff:
+            step = solve(right)
+        else:
+            step = self._by_conjugate_gradients(multiply, solve, right, is_stiff)
         return np.append(step, -slope / d.sum() - inner(mean, step))
 
     def _by_rows(self, part: Design, d: Floats, mean: Floats, is_stiff: bool) -> Operator:
@@ -142,14 +144,16 @@ class NewtonSystem:
         return total
 
     def _by_conjugate_gradients(
-        self, multiply: Operator, precondition: Operator, right: Floats
+        self, multiply: Operator, precondition: Operator, right: Floats, is_stiff: bool
     ) -> Floats:
         self._monitor.note("conjugate_gradients")
         iterates = conjugate_gradients(multiply, precondition, right)
         step, _, first_size = next(iterates)
-        for count, (_, _, size) in enumerate(islice(iterates, MOST_ITERATIONS)):
+        # The preconditioner's norm hides what is left in huge columns, but the gap does not.
+        most_left = FORCING * inner(right, right) if is_stiff else np.inf
+        for count, (_, residual, size) in enumerate(islice(iterates, MOST_ITERATIONS)):
             self._n_iterations = max(self._n_iterations, INEXACT_STEPS * count)
-            if size <= FORCING**2 * first_size:
+            if size <= FORCING**2 * first_size and inner(residual, residual) <= most_left:
                 break
         # With no curvature along the first direction, that direction still descends.
         return step if step.any() else precondition(right)

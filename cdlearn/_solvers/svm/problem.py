@@ -26,8 +26,9 @@ from ..._caching import cached_property
 from ..._data.design import Design, Source
 from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
+from ..._kernels.sweeps.margins import check_rows
 from ..._kernels.sweeps.primal_dual import ZeroSum
-from ..._types import ROUNDING, Floats, Indices
+from ..._types import ROUNDING, Floats
 from ..certificate import Certificate, Point
 from ..outliers import typical_size
 
@@ -98,7 +99,8 @@ class SupportVectorDual:
                 u *= max(gain, 0) / (curvature or 1)
         if not self.has_intercept:
             empty = np.flatnonzero(self.design.squared_norms == 0)
-            u[empty] = self._best_duals(empty, self._empty_model[2][empty])
+            errors = self._empty_model[2][empty]
+            u[empty] = self.costs[empty] * (2 * errors if self.is_squared else np.sign(errors))
         return u
 
     def examine(self, u: Floats, coef: Floats | None = None) -> MarginPoint:
@@ -116,7 +118,8 @@ class SupportVectorDual:
             products, (intercept, residuals, errors) = np.zeros(len(u)), self._empty_model
         objective = inner(w, w) / 2 + self._total_loss(errors)
 
-        gap = self.row_gap(slice(None), u, residuals) + abs(intercept * u.sum())
+        rows = np.arange(len(u), dtype=np.intp)
+        gap = check_rows(self, rows, u, residuals)[0] + abs(intercept * u.sum())
         noise, coef_noise = self.rounding_errors(u, w, intercept)
         if coef is not None:
             mismatch = np.maximum(np.abs(coef - combined) - coef_noise, 0)
@@ -160,22 +163,11 @@ class SupportVectorDual:
         """About a row's u over its cost and its residual, which sets the scale of dual steps."""
         return 1.0 if self.is_squared else 1 / self.unit
 
-    def _errors(self, rows: Indices | slice, residuals: Floats) -> Floats:
-        return residuals * (self.sides[rows] * residuals >= 0)
+    def _errors(self, residuals: Floats) -> Floats:
+        return residuals * (self.sides * residuals >= 0)
 
     def _total_loss(self, errors: Floats) -> float:
         return inner(self.costs, errors**2 if self.is_squared else np.abs(errors))
-
-    def _best_duals(self, rows: Indices | slice, errors: Floats) -> Floats:
-        """The slopes of these rows' losses."""
-        return self.costs[rows] * (2 * errors if self.is_squared else np.sign(errors))
-
-    def row_gap(self, rows: Indices | slice, u: Floats, residuals: Floats) -> float:
-        """What these rows add to the gap, given their entries of u and their residuals."""
-        errors = self._errors(rows, residuals)
-        lag = self._best_duals(rows, errors) - u
-        lag_cost = inner(lag, self.curvature[rows] * lag / 2 if self.is_squared else errors)
-        return lag_cost + inner(u, errors - residuals)
 
     def _balanced(self, u: Floats) -> Floats:
         """A point of the box, near u, that also meets the constraint."""
@@ -193,13 +185,13 @@ class SupportVectorDual:
         """Given the residuals at b = 0: the best b, and the residuals and errors there."""
         intercept = self._best_intercept(kinks) if self.has_intercept else 0.0
         residuals = kinks - intercept
-        return intercept, residuals, self._errors(slice(None), residuals)
+        return intercept, residuals, self._errors(residuals)
 
     def _best_squared_intercept(self, kinks: Floats) -> float:
         """Newton's method inside a bracket, which is exact once it lands on the right piece."""
         intercept, low, high = 0.0, -math.inf, math.inf
         while True:
-            errors = self._errors(slice(None), kinks - intercept)
+            errors = self._errors(kinks - intercept)
             descent = inner(self.costs, errors)
             if not abs(descent) > ROUNDING * inner(self.costs, np.abs(errors)):
                 return intercept

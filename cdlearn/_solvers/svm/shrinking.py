@@ -13,8 +13,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.data.scans import inner
-from ..._types import Floats, Indices
+from ..._kernels.sweeps.margins import check_rows
+from ..._types import Floats
 from .. import costs
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
@@ -25,8 +25,6 @@ from .newton import ProximalNewton
 from .newton_systems import USUAL_ITERATIONS
 from .problem import MarginPoint, SupportVectorDual
 
-# A row at a bound is set aside if its slope holds it there by this many typical violations.
-SAFETY = 2
 # Epochs before the first check of the chosen rows, and the full epochs that a round may cost.
 FIRST_EPOCHS, LONGEST_ROUND = 2, 12
 # The calls from Python that it takes to check rows and choose among them.
@@ -104,9 +102,11 @@ class _Shrinking:
         full_cost = costs.epoch(problem.design)
         last = self._spent + LONGEST_ROUND * full_cost
         sweeps.start_at(point)
-        rows, scores = np.arange(len(point.dual), dtype=np.intp), point.gradient + sweeps.intercept
+        rows = np.arange(len(point.dual), dtype=np.intp)
+        residuals = problem.targets - point.gradient - sweeps.intercept
+        *_, rows = check_rows(problem, rows, sweeps.u, residuals)
         while True:
-            sweeps.select(rows := self._unsettled(rows, scores))
+            sweeps.select(rows)
             n_epochs = min(self._n_epochs, monitor.epochs_left)
             movement = sweeps.run(n_epochs)
             monitor.spend(n_epochs, "sweeps")
@@ -115,18 +115,18 @@ class _Shrinking:
             cost = costs.epoch(sweeps.selected)
             self._spent += (n_epochs + 0.5) * cost + CHECK_CALLS * costs.PYTHON_CALL
 
-            u, scores = sweeps.u[rows], sweeps.scores()
-            gap = problem.row_gap(rows, u, problem.targets[rows] - scores)
+            residuals = problem.targets[rows] - sweeps.scores()
+            gap, n_free, rows = check_rows(problem, rows, sweeps.u, residuals)
             optimum = replace(point.certificate, objective=sweeps.dual_objective())
             enough = max(0.9 * optimum.allowed(self._settings.tol), optimum.floor, 1e-300)
             if gap > enough:
                 to_go = self._forecast(movement, gap / enough)
                 self._n_epochs = int(np.clip(to_go + 0.5, 1, 2 + monitor.n_epochs // 4))
-                self._compare_with_newton(rows, u, to_go * cost)
+                self._compare_with_newton(n_free, to_go * cost)
             else:
                 self._n_false_stops += 1
                 is_stuck = self._n_false_stops > MOST_FALSE_STOPS
-                self._compare_with_newton(rows, u, math.inf if is_stuck else 0)
+                self._compare_with_newton(n_free, math.inf if is_stuck else 0)
             if gap <= enough or self._spent > last or self.is_too_slow or monitor.epochs_left <= 0:
                 self._spent += full_cost
                 return problem.examine(sweeps.u)
@@ -146,26 +146,9 @@ class _Shrinking:
         rate = math.log(previous / movement) / n_epochs / (1 if self._problem.is_squared else 2)
         return math.log(excess) / rate
 
-    def _compare_with_newton(self, rows: Indices, u: Floats, cost_to_go: float) -> None:
-        lower, upper = self._problem.box
-        n_free = int(np.count_nonzero((lower[rows] < u) & (u < upper[rows])))
+    def _compare_with_newton(self, n_free: int, cost_to_go: float) -> None:
         cost = _newton_cost(self._problem, n_free)
         cost *= STEERED_PATIENCE if self._settings.steers_sweeps else 1
         is_hopeless = self._spent > TRIAL_SHARE * cost and cost_to_go > 3 * cost
         is_behind = self._spent > cost and cost_to_go > cost / 2
         self.is_too_slow = is_hopeless or is_behind or self._spent > 3 * cost
-
-    def _unsettled(self, rows: Indices, scores: Floats) -> Indices:
-        """Those of the rows that are free, or want to move, or nearly do."""
-        problem, u = self._problem, self.sweeps.u[rows]
-        lower, upper = problem.box
-        slopes = scores - problem.targets[rows] + problem.curvature[rows] * u
-        falls, rises = u > lower[rows], u < upper[rows]
-        # Negative for a row that its slope presses against a bound.
-        violations = np.where(falls & rises, np.abs(slopes), np.where(falls, slopes, -slopes))
-        violations[~(falls | rises)] = -np.inf
-        positive = violations[violations > 0]
-        if len(positive) == 0:
-            return rows
-        typical = math.sqrt(inner(positive, positive) / len(positive))
-        return rows[violations > -SAFETY * typical]
