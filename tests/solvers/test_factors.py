@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from cdlearn._kernels.data.gram import dense_gram
+from cdlearn._kernels.data.storage import from_dense
 
 from cdlearn._solvers.linalg.factors import PivotedQR, cholesky, eigendecompose, times, triangulate
 
@@ -29,6 +31,16 @@ def test_cholesky_solves_for_one_or_many(size, count, n_threads):
     gram = vectors @ vectors.T
     found = cholesky(np.tril(gram), n_threads).solve(rights)
     np.testing.assert_allclose(found @ gram, rights, atol=1e-10)
+
+
+def test_a_large_gram_matrix_and_its_factor_are_formed_in_wider_blocks(n_threads):
+    vectors, right = normal(1250, 900), normal(1250)
+    gram, chosen = np.empty((1250, 1250)), np.arange(1250, dtype=np.intp)
+    for is_rough, error in (True, 1e-2), (False, 1e-10):
+        dense_gram(from_dense(vectors), chosen, False, None, 0, gram, n_threads, None, is_rough)
+        assert np.abs(gram - vectors @ vectors.T).max() < error
+    found = cholesky(np.tril(gram) + np.eye(1250), n_threads).solve(right)
+    np.testing.assert_allclose(found @ gram + found, right, atol=1e-10)
 
 
 def test_cholesky_sets_many_dependent_vectors_aside(n_threads):

@@ -20,6 +20,8 @@ from ..work cimport QUANTUM, spend, team_size
 cdef enum:
     # Positions packed at a time: a strip of them stays in the first-level cache.
     DEPTH = 128
+    # With more new vectors than this, the result does not stay in the cache.
+    CACHED_SIZE = 1000
     # Sparse vectors spread out side by side: one cache line for each position.
     SPREAD = 8
 
@@ -66,18 +68,20 @@ cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint 
 
 cdef void _add_tile(const Packed* left, const Packed* right, Py_ssize_t depth, double* out,
                     Py_ssize_t stride, Py_ssize_t height, Py_ssize_t width) noexcept nogil:
-    cdef Packed tile[4 * STRIP * STRIP]
-    cdef Py_ssize_t first = 0, i, j, lanes = _lanes(left), count
-    while first < depth:
+    cdef Packed tiles[2][4 * STRIP * STRIP]
+    cdef Py_ssize_t part, first, i, j, lanes = _lanes(left), count
+    for part in range((depth + DEPTH - 1) // DEPTH):
+        first = part * DEPTH
         count = min(<Py_ssize_t>DEPTH, depth - first)
         if Packed is float:
-            simd_rough_product(left + first * lanes, right + first * lanes, tile, count)
+            simd_rough_product(left + first * lanes, right + first * lanes, tiles[part > 0], count)
         else:
-            simd_strip_product(left + first * lanes, right + first * lanes, tile, count)
-        for i in range(height):
-            for j in range(width):
-                out[i * stride + j] += tile[i * lanes + j]
-        first += DEPTH
+            simd_strip_product(left + first * lanes, right + first * lanes, tiles[part > 0], count)
+        for i in range(lanes * lanes if part else 0):
+            tiles[0][i] += tiles[1][i]
+    for i in range(height):
+        for j in range(width):
+            out[i * stride + j] += tiles[0][i * lanes + j]
 
 
 cdef void mirror(double* out, Py_ssize_t stride, Py_ssize_t known, Py_ssize_t size) noexcept nogil:
@@ -97,10 +101,15 @@ cdef inline Py_ssize_t _edge(const GramTask* task, Py_ssize_t s, Py_ssize_t lane
     return s * lanes if s < n_old else min(task.known + (s - n_old) * lanes, task.size)
 
 
+cdef inline Py_ssize_t _panel_depth(const GramTask* task) noexcept nogil:
+    """The positions that are summed in one pass over the result."""
+    return min(task.length, <Py_ssize_t>DEPTH * (6 if task.size - task.known > CACHED_SIZE else 2))
+
+
 cdef int _add_panels(Dense A, const GramTask* task, Packed* panel, Py_ssize_t n_strips,
                      int n_threads) except -1 nogil:
     cdef Py_ssize_t lanes = _lanes(panel), n_old = (task.known + lanes - 1) // lanes
-    cdef Py_ssize_t most = min(task.length, 2 * <Py_ssize_t>DEPTH), first = 0, spent = 0
+    cdef Py_ssize_t most = _panel_depth(task), first = 0, spent = 0
     cdef Py_ssize_t work = most * task.size * (task.size - task.known + 16) // 16
     cdef Py_ssize_t depth, s, t, top, left
     cdef int _team = team_size(min(work // 2, work * task.length // most // 16), n_threads)
@@ -135,7 +144,7 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
     cdef Py_ssize_t i, lanes = STRIP * (1 + task.is_rough)
     cdef Py_ssize_t n_strips = ((task.known + lanes - 1) // lanes
                                 + (task.size - task.known + lanes - 1) // lanes)
-    cdef size_t n_bytes = n_strips * min(task.length, 2 * <Py_ssize_t>DEPTH) * STRIP * 8
+    cdef size_t n_bytes = n_strips * _panel_depth(task) * STRIP * 8
     for i in range(task.known, task.size):
         memset(task.out + i * task.stride, 0, task.size * sizeof(double))
     if n_bytes == 0:

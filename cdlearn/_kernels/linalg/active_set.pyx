@@ -125,12 +125,11 @@ cdef class ActiveSet:
                     self.upwards[i] = upwards
         return best
 
-    def minimise(self, double work_limit, Penalty penalty=None) -> bool:
-        """True if the minimum was reached. A new penalty must have the same curvatures."""
+    def minimise(self, double work_limit) -> bool:
+        """True if the minimum was reached."""
         cdef Py_ssize_t i, n = self.x.shape[0], spent = 0, cost, newest = -1
         cdef Piece piece
         cdef bint finished = False
-        self.penalty = penalty or self.penalty
         with nogil:
             for i in range(n):
                 piece = self.piece(i)

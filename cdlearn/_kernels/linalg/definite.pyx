@@ -22,6 +22,9 @@ cdef double SMALLEST_PIVOT = 1e-14
 cdef enum:
     # Columns multiplied at a time: two strips of them stay in the first-level cache.
     DEPTH = 96
+    # The factor of a larger matrix comes from memory, so each reading of it serves several tiles.
+    CACHED_SIZE = 1200
+    TILES_AT_ONCE = 4
 
 
 cdef inline double* _strip(double* strips, Py_ssize_t s) noexcept nogil:
@@ -29,24 +32,41 @@ cdef inline double* _strip(double* strips, Py_ssize_t s) noexcept nogil:
     return strips + s * (s + 1) // 2 * STRIP * STRIP
 
 
-cdef void _factor_tile(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double* strips,
-                       Py_ssize_t s, Py_ssize_t t) noexcept nogil:
-    """The tile of L in strip s and the columns of strip t, given those left of it and (t, t)."""
+cdef void _subtract(double* strips, Py_ssize_t s, Py_ssize_t t, Py_ssize_t first,
+                    Py_ssize_t count) noexcept nogil:
+    """Take from tile (s, t) the products of its two strips over `count` columns from `first`."""
     cdef double product[STRIP * STRIP]
+    simd_strip_product(_strip(strips, t) + first * STRIP, _strip(strips, s) + first * STRIP,
+                       product, count)
+    plain_axpy(product, -1, _strip(strips, s) + t * STRIP * STRIP, STRIP * STRIP)
+
+
+cdef void _factor_tiles(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double* strips,
+                        Py_ssize_t s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Tiles `begin` to `end` of L in strip s, given those left of them and the strips above."""
+    cdef Py_ssize_t top = s * STRIP, left = begin * STRIP, first = 0, i, j, t
+    cdef double* strip = _strip(strips, s)
+    for i in range(min(<Py_ssize_t>STRIP, n - top)):
+        for j in range(left, min(end * STRIP, top + i + 1)):
+            strip[j * STRIP + i] = matrix[(top + i) * stride + j]
+    while first < left:
+        for t in range(begin, end):
+            _subtract(strips, s, t, first, min(<Py_ssize_t>DEPTH, left - first))
+        first += DEPTH
+    for t in range(begin, end):
+        if t > begin:
+            _subtract(strips, s, t, left, t * STRIP - left)
+        _divide(matrix, n, stride, strips, s, t)
+
+
+cdef void _divide(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double* strips,
+                  Py_ssize_t s, Py_ssize_t t) noexcept nogil:
+    """Finish tile (s, t) by a solve with tile (t, t), or by factoring it if it is that tile."""
     cdef double column[STRIP]
-    cdef Py_ssize_t top = s * STRIP, left = t * STRIP, first = 0, i, j, k
-    cdef Py_ssize_t width = min(<Py_ssize_t>STRIP, n - left)
+    cdef Py_ssize_t left = t * STRIP, width = min(<Py_ssize_t>STRIP, n - left), i, j, k
     cdef double* tile = _strip(strips, s) + left * STRIP
     cdef const double* corner = _strip(strips, t) + left * STRIP
     cdef double scale
-    for i in range(min(<Py_ssize_t>STRIP, n - top)):
-        for j in range(width):
-            tile[j * STRIP + i] = matrix[(top + i) * stride + left + j] if s > t or j <= i else 0
-    while first < left:
-        simd_strip_product(_strip(strips, t) + first * STRIP, _strip(strips, s) + first * STRIP,
-                           product, min(<Py_ssize_t>DEPTH, left - first))
-        plain_axpy(product, -1, tile, STRIP * STRIP)
-        first += DEPTH
     for j in range(width):
         memcpy(column, tile + j * STRIP, sizeof(column))
         for k in range(j):
@@ -66,16 +86,19 @@ cdef void _factor_tile(const double* matrix, Py_ssize_t n, Py_ssize_t stride, do
 
 cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_threads) except -1 nogil:
     """Read the lower triangle, and write over the upper one an R with R.T @ R equal to it."""
-    cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, t, k, spent = 0
+    cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, k, t = 0, end, spent = 0
     cdef size_t n_bytes = n_strips * (n_strips + 1) // 2 * STRIP * STRIP * sizeof(double)
     cdef double* strips = <double*>memset(allocate(n_bytes), 0, n_bytes)
     cdef int _team = team_size(n * n // 4, n_threads)
     try:
-        for t in range(n_strips):
-            _factor_tile(matrix, n, stride, strips, t, t)
-            for s in prange(t + 1, n_strips, num_threads=_team, schedule="dynamic"):
-                _factor_tile(matrix, n, stride, strips, s, t)
-            spend(&spent, n * n)
+        while t < n_strips:
+            end = min(t + (<Py_ssize_t>TILES_AT_ONCE if n > CACHED_SIZE else 1), n_strips)
+            for s in range(t, end):
+                _factor_tiles(matrix, n, stride, strips, s, t, s + 1)
+            for s in prange(end, n_strips, num_threads=_team, schedule="dynamic"):
+                _factor_tiles(matrix, n, stride, strips, s, t, end)
+            spend(&spent, n * n * (end - t))
+            t = end
         for s in range(n_strips):
             for k in range(min(n, (s + 1) * STRIP)):
                 memcpy(matrix + k * stride + s * STRIP, _strip(strips, s) + k * STRIP,
@@ -94,14 +117,20 @@ cdef void solve_lower(const double* upper, Py_ssize_t n, Py_ssize_t stride,
         plain_axpy(upper + i * (stride + 1) + 1, -v[i], v + i + 1, n - i - 1)
 
 
-cdef void solve_factored(const double* upper, Py_ssize_t n, Py_ssize_t stride,
-                         double* v) noexcept nogil:
-    """v = inv(R.T @ R) @ v"""
+cdef void solve_upper(const double* upper, Py_ssize_t n, Py_ssize_t stride,
+                      double* v) noexcept nogil:
+    """v = inv(R) @ v"""
     cdef Py_ssize_t i
-    solve_lower(upper, n, stride, v)
     for i in range(n - 1, -1, -1):
         v[i] -= plain_dot(upper + i * (stride + 1) + 1, v + i + 1, n - i - 1)
         v[i] /= upper[i * (stride + 1)]
+
+
+cdef void solve_factored(const double* upper, Py_ssize_t n, Py_ssize_t stride,
+                         double* v) noexcept nogil:
+    """v = inv(R.T @ R) @ v"""
+    solve_lower(upper, n, stride, v)
+    solve_upper(upper, n, stride, v)
 
 
 def solve_definite(matrix, right, int n_threads):

@@ -9,8 +9,14 @@ from cython.parallel cimport prange
 from libc.string cimport memset
 
 from ..data.storage cimport Compressed, address, entry, mean_cost
-from ..simd cimport STRIP, plain_axpy, simd_prefetch, simd_strip_product
+from ..simd cimport STRIP, plain_axpy, simd_prefetch
 from ..work cimport QUANTUM, share, spend, team_size
+
+
+cdef extern from "simd_panels.h" nogil:
+    void simd_panel_sums(const double* panel, Py_ssize_t width, Py_ssize_t n,
+                         const double* factors, Py_ssize_t n_outputs, double* out,
+                         Py_ssize_t stride)
 
 
 cdef enum:
@@ -27,27 +33,28 @@ ctypedef fused Value:
 
 
 cdef void _pack(const Value[:, :] matrix, Py_ssize_t top, Py_ssize_t left, const double* row_shift,
-                const double* column_shift, double* strip) noexcept nogil:
-    """strip[k, j] = matrix[top + k, left + j], shifted, and padded with zeros to a whole strip."""
-    cdef Py_ssize_t k, j, width = min(<Py_ssize_t>STRIP, matrix.shape[1] - left)
+                const double* column_shift, double* strip, Py_ssize_t lanes) noexcept nogil:
+    """strip[k, j] = matrix[top + k, left + j], shifted, and padded with zeros to `lanes` columns.
+    """
+    cdef Py_ssize_t k, j, width = min(lanes, matrix.shape[1] - left)
     cdef Py_ssize_t depth = min(<Py_ssize_t>DEPTH, matrix.shape[0] - top)
-    if width < STRIP:
-        memset(strip, 0, depth * STRIP * sizeof(double))
+    if width < lanes:
+        memset(strip, 0, depth * lanes * sizeof(double))
     if matrix.strides[1] == sizeof(Value):
         for k in range(depth):
             for j in range(0, width, 8):
                 simd_prefetch(<const char*>&matrix[top + k, left + j] + 16 * matrix.strides[0])
             for j in range(width):
-                strip[k * STRIP + j] = (&matrix[top + k, left])[j]
+                strip[k * lanes + j] = (&matrix[top + k, left])[j]
     else:
         for j in range(width):
             for k in range(0, depth, 8):
                 simd_prefetch(<const char*>&matrix[top + k, left + j] + 2 * matrix.strides[1])
             for k in range(depth):
-                strip[k * STRIP + j] = matrix[top + k, left + j]
+                strip[k * lanes + j] = matrix[top + k, left + j]
     for k in range(depth if row_shift or column_shift else 0):
         for j in range(width):
-            strip[k * STRIP + j] -= column_shift[left + j] if column_shift else row_shift[top + k]
+            strip[k * lanes + j] -= column_shift[left + j] if column_shift else row_shift[top + k]
 
 
 cdef void _add_strip(const double* band, const Value[:, :] right, Py_ssize_t first,
@@ -56,17 +63,21 @@ cdef void _add_strip(const double* band, const Value[:, :] right, Py_ssize_t fir
     """Add the band's product with one strip of `right` to the rows of `out` from `top` on."""
     cdef double strip[DEPTH * STRIP]
     cdef double tile[STRIP * STRIP]
-    cdef Py_ssize_t i, j, k, width = min(<Py_ssize_t>STRIP, out.shape[1] - column)
-    _pack(right, first, column, row_shift, column_shift, strip)
-    for i in range(min(<Py_ssize_t>(BAND * STRIP), out.shape[0] - top)):
-        if i % STRIP == 0:
-            # The rows of `out` lie far apart, and can arrive while their tile is computed.
-            for j in range(top + i, min(top + i + STRIP, out.shape[0])):
-                for k in range(0, width, 8):
-                    simd_prefetch(&out[j, column + k])
-            simd_strip_product(band + i * DEPTH, strip, tile,
-                               min(<Py_ssize_t>DEPTH, right.shape[0] - first))
-        plain_axpy(tile + i % STRIP * STRIP, scale, &out[top + i, column], width)
+    cdef Py_ssize_t i, k, height, width = min(<Py_ssize_t>STRIP, out.shape[1] - column)
+    cdef Py_ssize_t depth = min(<Py_ssize_t>DEPTH, right.shape[0] - first)
+    cdef Py_ssize_t last = min(top + <Py_ssize_t>(BAND * STRIP), out.shape[0])
+    _pack(right, first, column, row_shift, column_shift, strip, STRIP)
+    while top < last:
+        height = min(<Py_ssize_t>STRIP, last - top)
+        # The rows of `out` lie far apart, and can arrive while their tile is computed.
+        for i in range(height):
+            for k in range(0, width, 8):
+                simd_prefetch(&out[top + i, column + k])
+        memset(tile, 0, height * STRIP * sizeof(double))
+        simd_panel_sums(strip, depth, STRIP, band, height, tile, STRIP)
+        for i in range(height):
+            plain_axpy(tile + i * STRIP, scale, &out[top + i, column], width)
+        top, band = top + STRIP, band + DEPTH * STRIP
 
 
 def add_product(double[:, :] out, double scale, const double[:, :] left, const Value[:, :] right,
@@ -88,7 +99,8 @@ def add_product(double[:, :] out, double scale, const double[:, :] left, const V
             first, n_left = 0, min((height - top + STRIP - 1) // STRIP, BAND)
             while first < left.shape[1]:
                 for s in prange(n_left, num_threads=_team):
-                    _pack(columns, first, top + s * STRIP, NULL, NULL, &band[s, 0])
+                    _pack(columns, first, top + s * STRIP, NULL, NULL, &band[s, 0],
+                          min(<Py_ssize_t>STRIP, height - top - s * STRIP))
                 for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
                     _add_strip(&band[0, 0], right, first, s * STRIP, row_shift, column_shift,
                                scale, out, top)

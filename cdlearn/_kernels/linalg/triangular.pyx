@@ -2,9 +2,8 @@
 
 from cython.parallel cimport prange
 
-from ..simd cimport plain_dot
 from ..work cimport team_size
-from .definite cimport factorise, solve_lower
+from .definite cimport factorise, solve_lower, solve_upper
 
 
 def factorise_in_place(double[:, ::1] matrix, int n_threads):
@@ -15,13 +14,10 @@ def factorise_in_place(double[:, ::1] matrix, int n_threads):
 
 def substitute(const double[:, :] upper, double[:, :] rights, bint forwards, int n_threads):
     """Replace each row v of `rights` by inv(R.T) @ v if `forwards`, else by inv(R) @ v."""
-    cdef Py_ssize_t n = upper.shape[0], stride = upper.strides[0] // sizeof(double), k, i
+    cdef Py_ssize_t n = upper.shape[0], stride = upper.strides[0] // sizeof(double), k
     cdef int _team = team_size(n * n * (rights.shape[0] - 1) // 4, n_threads)
-    cdef double* v
     for k in prange(rights.shape[0], num_threads=_team, nogil=True):
-        v = &rights[k, 0]
         if forwards:
-            solve_lower(&upper[0, 0], n, stride, v)
+            solve_lower(&upper[0, 0], n, stride, &rights[k, 0])
         else:
-            for i in range(n - 1, -1, -1):
-                v[i] = (v[i] - plain_dot(&upper[i, i] + 1, v + i + 1, n - i - 1)) / upper[i, i]
+            solve_upper(&upper[0, 0], n, stride, &rights[k, 0])
