@@ -177,3 +177,15 @@ def test_two_threads_share_the_sweeps_over_long_sparse_rows():
     assert model.methods_ == ("sweeps",)
     assert (model.batch_size_ > 1) == (model.n_threads_ > 1)
     assert_close(model.coef_, Ridge(10, solver="lsqr", tol=1e-12).fit(X, y).coef_, 1e-5)
+
+
+@pytest.mark.parametrize("alpha", [1e-7, 10])
+def test_many_targets_have_duals_that_give_their_coefficients(alpha):
+    rng = np.random.default_rng(0)
+    X, Y = rng.standard_normal((500, 30)) + 3, rng.standard_normal((500, 7))
+    weights = rng.integers(0, 3, 500).astype(float)
+    model = DualCDRidge(alpha).fit(X, Y, weights)
+    expected = Ridge(alpha, solver="svd").fit(X, Y, weights).coef_
+    np.testing.assert_allclose(model.coef_, expected, atol=1e-12)
+    centred = X - np.average(X, axis=0, weights=weights)
+    np.testing.assert_allclose(model.dual_coef_ @ centred, expected, atol=1e-12 / min(alpha, 1))

@@ -66,8 +66,12 @@ def _by_cholesky(side: Side, alpha: float) -> Inverse | None:
     norms = np.sqrt(side.norms**2 + alpha)
     units, n_threads = reciprocal(norms), side.data.n_threads
     factor = cholesky(side.gram(alpha), n_threads, 0.0 if alpha else SMALLEST_PIVOT)
-    smallest, noise = factor.smallest_eigenvalue(norms), (side.noise * units).max()
-    if not smallest > max(SMALLEST_EIGENVALUE, noise**2) or (alpha and len(factor.dependent)):
+    noise = (side.noise * units).max()
+    least = max(SMALLEST_EIGENVALUE, noise**2)
+    # The penalty alone may hold up the smallest eigenvalue, which then needs no estimate.
+    if not (smallest := alpha * units.min() ** 2) > least:
+        smallest = factor.smallest_eigenvalue(norms)
+    if not smallest > least or (alpha and len(factor.dependent)):
         return None
     basis = factor.null_vectors(norms)
     for first in range(0, len(basis), NULL_VECTORS_AT_ONCE):

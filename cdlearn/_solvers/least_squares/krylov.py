@@ -73,7 +73,7 @@ class DualEquations(PrimalEquations):
         return rows.products(rows.combine(dual)) * problem.present + problem.curvature * dual
 
     def residual(self, model: Model) -> Floats:
-        return self.problem.dual_residual(model.dual, model.errors)
+        return self.problem.dual_residual(self.problem.dual_of(model), model.errors)
 
     def noise(self, model: Model) -> Floats | float:
         return self.problem.noise(model.coef) / (4 * math.sqrt(len(model.errors)))
@@ -81,7 +81,7 @@ class DualEquations(PrimalEquations):
     def corrected(self, model: Model, correction: Floats) -> Model:
         if model.correlation is not None:
             # It came from a primal method, so its w is not A.T @ u, as the gap requires.
-            return self.problem.at_dual(model.dual + correction)
+            return self.problem.at_dual(self.problem.dual_of(model) + correction)
         coef = model.coef + self.problem.design.combine(correction)
         return self.problem.at_dual(model.dual + correction, coef)
 
@@ -99,14 +99,14 @@ def iterate(
     data ends early if the budget seems too small. Sparse data often gains late, and goes on.
     """
     spent, start, corrections = 0, run.best, None
-    model, first = start, math.nan
+    model, goal, earlier = start, math.nan, None
     methods, run.n_idle = (*equations.methods, "conjugate_gradients"), 0
     while not run.is_over and spent + 1 <= budget and (budget == math.inf or run.n_idle < PATIENCE):
         if corrections is None:
             start, residual = model, equations.residual(model)
             blur = run.problem.correlation_error(model)
             corrections = equations.solutions(residual, equations.noise(model), blur)
-            first = first if spent else inner(residual, residual)
+            goal = goal if spent else TRIAL_FALL * inner(residual, residual)
         wanted = int(min(max(CHECK_INTERVAL, spent // 4), budget - spent, run.monitor.epochs_left))
         previous, taken = model, list(islice(corrections, wanted))
         if taken:
@@ -119,7 +119,10 @@ def iterate(
         judged = run.problem.after_change(model, inner(change, change))
         if (reviewed := review(judged)) is not None or is_last or not taken:
             run.offer(reviewed or judged, *methods, may_stall=budget == math.inf)
-        if is_trial and run.problem.data.is_dense and spent >= budget / 4:
+        if is_trial and run.problem.data.is_dense and not run.is_over:
+            # The first iterations remove the largest eigenvalues, at a rate that does not last.
             squares = inner(residual := equations.residual(model), residual)
-            if spent + epochs_to_reach(TRIAL_FALL * first, squares, first, spent) > budget:
+            earlier = earlier or (squares, spent)
+            to_go = epochs_to_reach(goal, squares, earlier[0], spent - earlier[1])
+            if spent > max(earlier[1], budget / 8) and spent + to_go > budget:
                 return

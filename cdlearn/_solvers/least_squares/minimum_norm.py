@@ -22,7 +22,7 @@ from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LinearSystem
 from .preconditioners import preconditioner
 from .problem import Model, at_coefs
-from .run import Fitted, Run, pending
+from .run import Fitted, Run, offer_solved, pending
 from .short_side import FEWEST_PASSES, Side
 
 # Sweeps that the user puts in the place of a cheap direct solve must give about as many digits.
@@ -135,13 +135,11 @@ def _solve_directly(runs: list[Run], side: Side) -> None:
         if turn and all(map(partial(_is_settled, norms), runs, models, steps)):
             break
         models = at_coefs(problems, np.array([model.coef for model in models]) + steps)
-    for run, model in zip(runs, models, strict=True):
-        # Dependencies that hold only to the rounding of the data leave that much in the cosines.
-        floor = max(model.certificate.floor, math.sqrt(inner(noise, noise)))
-        run.count_epochs()
-        run.offer(
-            replace(model, certificate=replace(model.certificate, floor=floor)), inverse.method
-        )
+    # Dependencies that hold only to the rounding of the data leave that much in the cosines.
+    floor = math.sqrt(inner(noise, noise))
+    offer_solved(
+        runs, (m.with_floor(max(m.certificate.floor, floor)) for m in models), inverse.method
+    )
 
 
 def _is_settled(norms: Floats, run: Run, model: Model, step: Floats) -> bool:

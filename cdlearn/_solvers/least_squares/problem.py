@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,9 @@ class Model:
     errors: Floats
     correlation: Floats | None
     certificate: Certificate
+
+    def with_floor(self, floor: float) -> Model:
+        return replace(self, certificate=replace(self.certificate, floor=floor))
 
 
 def present_rows(data: Dataset) -> Mask:
@@ -104,6 +107,10 @@ class Regression:
     def correlation_error(self, model: Model) -> Floats | None:
         """A generous bound on its rounding, if no penalty holds w out of the null space."""
         return None
+
+    def dual_of(self, model: Model) -> Any:
+        """The u that goes with a model, or None if there is none."""
+        return model.dual
 
     @property
     def design(self) -> Design:
@@ -182,8 +189,10 @@ class Regression:
         return self.data.columns.products(self.weigh(errors)) - self.alpha * coef
 
 
-def at_coefs(problems: Sequence[Regression], coefs: Floats) -> list[Model]:
-    """Each problem's `at_coef`, from two passes over X for them all."""
+def at_coefs(
+    problems: Sequence[Regression], coefs: Floats, gradients: Floats | None = None
+) -> list[Model]:
+    """Each problem's `at_coef`, from two passes over X; or one, given their `correlation`s."""
     first = problems[0]
     if len(problems) == 1:
         return [first.at_coef(coefs[0])]
@@ -196,7 +205,8 @@ def at_coefs(problems: Sequence[Regression], coefs: Floats) -> list[Model]:
         np.subtract(problem.target, row, out=row)
     if first.data.weights is not None:
         errors *= first.present
-    gradients = correlations(first.data, first.weigh(errors)) - first.alpha * coefs
+    if gradients is None:
+        gradients = correlations(first.data, first.weigh(errors)) - first.alpha * coefs
     return [
         p.primal_model(*rows) for p, *rows in zip(problems, coefs, errors, gradients, strict=True)
     ]

@@ -96,5 +96,5 @@ def _with_its_dual(run: Run, model: Model) -> Model | None:
     """Hold back a model that passes until A.T @ dual passes too, as far as rounding allows."""
     if not run.accepts(model) or model.certificate.gap <= model.certificate.floor:
         return model
-    pair = run.problem.at_dual(model.dual)
+    pair = run.problem.at_dual(run.problem.dual_of(model))
     return pair if run.accepts(pair) else None

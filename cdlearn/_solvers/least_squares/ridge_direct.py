@@ -10,20 +10,20 @@ from typing import cast
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import EPSILON
-from ..linalg.factors import Factor, cholesky
+from ..._types import EPSILON, Floats
+from ..linalg.factors import Factor, cholesky, times
 from .inverses import float32_factor, invert
 from .krylov import DualEquations, Operator, PrimalEquations, iterate
-from .problem import Model, at_coefs
+from .problem import Model, Regression, at_coefs
 from .products import correlations, fitted_values
 from .ridge_problem import RidgeRegression
-from .run import Run, pending
+from .run import Run, offer_solved, pending
 from .short_side import Side
 
 # Iterations on the dual equations with a factor, before the columns are factored instead.
 FACTORED_ITERATIONS = 12
-# How closely A.T @ dual must give the coefficients.
-AGREEMENT = 1e-9
+# How closely A.T @ dual must give the coefficients: as measured, or by a bound on rounding.
+AGREEMENT, GRAM_AGREEMENT = 1e-9, 1e-8
 # A Gram matrix that costs this many passes is first tried in float32. Each refinement then
 # takes two passes, and must cut the gradient by this factor until it gives this agreement.
 ROUGH_PASSES, ROUGH_GAIN, ROUGH_AGREEMENT = 16, 30, 1e-7
@@ -35,10 +35,10 @@ def solve_directly(runs: list[Run], side: Side) -> None:
     is_costly = side.data.is_dense and ROUGH_PASSES < side.passes / len(runs) < math.inf
     if is_costly and pending(runs) and not side.is_gram_cached:
         _refine(pending(runs), side, float32_factor(side, runs[0].problem.alpha))
-    if side.of_rows and side.fits_cache and pending(runs):
+    if pending(runs) and side.of_rows and side.fits_cache:
         _solve_by_rows(pending(runs), side)
     columns = Side(side.data, of_rows=False) if side.of_rows else side
-    if columns.fits_cache and pending(runs):
+    if pending(runs) and columns.fits_cache:
         _solve_by_columns(pending(runs), columns)
 
 
@@ -46,9 +46,8 @@ def _solve_by_rows(runs: list[Run], side: Side) -> None:
     """The n x n form, for wide data."""
     solve = _solver_of(cholesky(side.gram(runs[0].problem.alpha), side.data.n_threads), side)
     if (models := _dual_steps(runs, None, solve)) is not None:
-        for run, model in zip(runs, models, strict=True):
-            run.count_epochs()
-            run.offer(model, "cholesky")
+        offer_solved(runs, models, "cholesky")
+        for run in pending(runs):
             iterate(run, DualEquations(run.problem, solve), FACTORED_ITERATIONS)
 
 
@@ -80,25 +79,37 @@ def _solve_by_columns(runs: list[Run], side: Side) -> None:
     for problem in problems:
         problem.is_resolved = True
     if inverse.solutions is None:
-        models = _primal_steps(runs, None, inverse.solve)
+        gram = side.data.columns.gram() if len(runs) > 1 and side.is_gram_cached else None
+        models = _primal_steps(runs, None, inverse.solve, gram)
     else:
         models = at_coefs(problems, inverse.solutions)
-    for run, model in zip(runs, models, strict=True):
-        polish = partial(_polished, run, inverse.solve)
-        run.count_epochs()
-        run.offer(polish(model), inverse.method)
-        iterate(run, PrimalEquations(run.problem, inverse.solve), review=polish)
+    polish = partial(_polished, inverse.solve)
+    offer_solved(runs, map(polish, runs, models), inverse.method)
+    for run in pending(runs):
+        iterate(run, PrimalEquations(run.problem, inverse.solve), review=partial(polish, run))
 
 
-def _primal_steps(runs: list[Run], models: list[Model] | None, solve: Operator) -> list[Model]:
-    """Each model, or else each run's best, after a step of iterative refinement."""
-    models = models or [run.best for run in runs]
-    gradients = [run.problem.correlation_at(m) for run, m in zip(runs, models, strict=True)]
-    coefs = np.array([model.coef for model in models]) + solve(np.array(gradients))
-    return at_coefs([run.problem for run in runs], coefs)
+def _primal_steps(
+    runs: list[Run], models: list[Model] | None, solve: Operator, gram: Floats | None = None
+) -> list[Model]:
+    """Each model, or else each run's best, after a step of iterative refinement.
+
+    An exact Gram matrix spares a pass over X, unless its rounding could hide a disagreement.
+    """
+    models, problems = models or [run.best for run in runs], [run.problem for run in runs]
+    gradients = np.array([p.correlation_at(m) for p, m in zip(problems, models, strict=True)])
+    before, steps = np.array([model.coef for model in models]), solve(gradients)
+    coefs, alpha, data = before + steps, problems[0].alpha, problems[0].data
+    if gram is not None:
+        noises = np.array(list(map(Regression.noise, problems, np.abs(before) + np.abs(steps))))
+        allowed = GRAM_AGREEMENT * alpha * np.linalg.norm(coefs, axis=1)
+        if (noises * math.sqrt(gram.trace()) <= allowed).all():
+            gradients -= times(steps, gram, data.n_threads) + alpha * steps
+            return at_coefs(problems, coefs, gradients)
+    return at_coefs(problems, coefs)
 
 
-def _polished(run: Run, solve: Operator, model: Model) -> Model:
+def _polished(solve: Operator, run: Run, model: Model) -> Model:
     """In the dual, 1 / alpha magnifies rounding. One more solve takes it out."""
     problem = run.problem
     if _disagreement(run, model) <= AGREEMENT:
@@ -116,9 +127,7 @@ def _refine(runs: list[Run], side: Side, factor: Factor | None) -> None:
     models, previous = None, math.inf
     while (models := steps(runs, models, solve)) is not None:
         if (worst := max(map(_disagreement, runs, models))) <= ROUGH_AGREEMENT:
-            for run, model in zip(runs, models, strict=True):
-                run.count_epochs()
-                run.offer(model, "cholesky")
+            offer_solved(runs, models, "cholesky")
         if not ROUGH_AGREEMENT < worst < previous / ROUGH_GAIN:
             return
         previous = worst

@@ -56,7 +56,10 @@ class RidgeRegression(Regression):
         rounding[trusted] = 0
         excused = inner(rounding, rounding)
         certificate = self._certify(coef, errors, inner(slopes, slopes), noise**2, excused)
-        return Model(coef, self.weigh(errors) / self.alpha, errors, correlation, certificate)
+        return Model(coef, None, errors, correlation, certificate)
+
+    def dual_of(self, model: Model) -> Floats:
+        return self.weigh(model.errors) / self.alpha if model.dual is None else model.dual
 
     def allowed_residual(self, tol: float, dual: Floats) -> float:
         # At the optimum the objective is alpha * y @ u.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..._types import Floats
@@ -40,8 +40,8 @@ class Run:
         certificate, monitor = model.certificate, self.monitor
         if self.is_worse(model) and certificate.floor > self.best.certificate.floor:
             # Coefficients that have blown up raise the floor, but do not excuse themselves.
-            certificate = replace(certificate, floor=self.best.certificate.floor)
-            model = replace(model, certificate=certificate)
+            model = model.with_floor(self.best.certificate.floor)
+            certificate = model.certificate
         if not self.is_worse(model) or self.accepts(model):
             self.best = model
             for method in methods:
@@ -68,11 +68,18 @@ class Run:
 
     def fitted(self, choices: Choices) -> Fitted:
         model = self.monitor.iterate
-        return Fitted(self.monitor.solution(model.coef, choices), model.dual)
+        return Fitted(self.monitor.solution(model.coef, choices), self.problem.dual_of(model))
 
 
 def pending(runs: list[Run]) -> list[Run]:
     return [run for run in runs if not run.is_over]
+
+
+def offer_solved(runs: list[Run], models: Iterable[Model], method: str) -> None:
+    """Give each run its model from a direct solve, which counts as one epoch."""
+    for run, model in zip(runs, models, strict=True):
+        run.count_epochs()
+        run.offer(model, method)
 
 
 def epochs_to_reach(goal: float, error: float, earlier: float, n_epochs: int) -> float:

@@ -23,6 +23,8 @@ from .products import correlations, fitted_values
 SLOWEST_RATE = 0.8
 # The passes over X that an iterative method needs at best, with its set-up and a certificate.
 FEWEST_PASSES = 16
+# A Gram matrix of fewer multiplications is quicker to form again than to look up.
+QUICK_GRAM = 200_000
 BLOCK_ENTRIES, FEWEST_BLOCK_ROWS = 2**18, 512
 
 
@@ -122,10 +124,10 @@ class Side:
         """
         design = self._design
         source, centring = design.source, design.centring
-        if in_float32:
+        if in_float32 or (design.is_dense and len(self) ** 2 * self.length < QUICK_GRAM):
             gram, ids = np.empty((len(self), len(self))), np.arange(len(self), dtype=np.intp)
             arguments = source.stored, ids, source.transposed, source.metric, 0, gram
-            dense_gram(*arguments, source.n_threads, is_rough=True)
+            dense_gram(*arguments, source.n_threads, is_rough=in_float32)
         elif design.is_dense or not source.transposed:
             gram = design.gram().copy()
         else:

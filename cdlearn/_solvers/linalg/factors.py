@@ -22,6 +22,8 @@ from ..._types import EPSILON, Floats, Indices
 BLOCK = 48
 # With fewer rows on the left, a blocked product would mostly multiply its padding.
 FEWEST_ROWS = 6
+# LAPACK reduces a matrix of this size without blocks, and on one thread.
+TOO_SMALL_FOR_THREADS = 24
 # This share of the diagonal keeps a singular Gram matrix definite in spite of rounding.
 DAMPING = 3e-14
 
@@ -198,6 +200,9 @@ class NullSpace:
 
 def eigendecompose(gram: Floats, n_threads: int) -> tuple[Floats, Floats]:
     """Rising eigenvalues and their vectors, from a lower triangle that is overwritten."""
+    if len(gram) <= TOO_SMALL_FOR_THREADS:
+        values, vectors = np.linalg.eigh(gram)
+        return values, vectors.T.copy()
     unit = float(gram.diagonal().max()) or 1.0
     gram /= unit
     diagonals = tridiagonalise(gram, n_threads)
