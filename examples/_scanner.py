@@ -56,6 +56,7 @@ def draw_slices(truth: NDArray[np.float64], images: dict[str, NDArray[np.float64
     """The phantom, and beside it each reconstruction under its title, with its error."""
     images = {"The phantom": truth.ravel(), **images}
     figure, axes = plt.subplots(1, len(images), figsize=(3.3 * len(images), 4), layout="compressed")
+    figure.get_layout_engine().set(h_pad=0.1)
     for panel, (title, pixels) in zip(axes, images.items(), strict=True):
         error = np.linalg.norm(pixels - truth.ravel()) / np.linalg.norm(truth)
         panel.imshow(pixels.reshape(truth.shape), cmap="gray", vmin=0, vmax=1)

@@ -23,7 +23,7 @@ from benchmarks.family import (
     estimator,
 )
 from benchmarks.papers import vu_condat
-from benchmarks.papers.comparison import Run, comparison, median_run
+from benchmarks.papers.comparison import Run, median_run
 from benchmarks.papers.fercoq_bianchi import DISC, blurred_images, two_classes
 from benchmarks.race import contenders, standing, time_in_turn
 from benchmarks.runners import Workers
@@ -233,9 +233,7 @@ def test_the_top_of_a_path_is_the_steepest_slope_at_the_empty_model(loss):
 def test_a_run_that_falls_short_ranks_last_and_has_no_count():
     slow, short = Run.until(0.1, [0, 50, 60], [1, 0.1, 0.01]), Run.until(0.1, [0, 9], [1, 0.2])
     assert median_run([short, slow, short]) is short
-    table = comparison(["", "a", "b"], {"row": [slow, short]}, [(25, ">5")])
-    assert "| 50 (25) | >9 (>5) |" in table
-    assert "2.00 to 2.00" in table
+    assert (str(slow), str(short)) == ("50", ">9")
 
 
 def on_the_disc(l1_ratio, isotropic):

@@ -19,7 +19,7 @@ import matplotlib.pyplot as plt
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
-WIDTH, N_COLOURS = 1000, 128
+WIDTH, N_COLOURS = 1000, 256
 
 
 def draw_plots() -> None:

@@ -1,4 +1,4 @@
-"""Reproduce the papers' experiments, and print our epoch counts beside the reference's."""
+"""Reproduce the papers' experiments, as curves and as tables of epochs."""
 
 from argparse import ArgumentParser
 from importlib import import_module

@@ -3,12 +3,8 @@
 Algorithms 4 and 5 of Wright, "Coordinate Descent Algorithms"; Fercoq and Richtarik,
 "Accelerated, Parallel and Proximal Coordinate Descent"; and Fercoq and Qu, "Restarting the
 Accelerated Coordinate Descent Method with a Rough Strong Convexity Estimate".
-
-The reference ran one instance of each kind, which it did not record. Only the order of the
-methods can be compared, not their counts.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -63,20 +59,12 @@ def lasso(method: str, seed: int) -> Run:
     return run_to_tol(ParallelCDLasso(alpha, tol=1e-8, **_settings(method, X.T, seed)), X, y)
 
 
-REFERENCE: dict[Callable[[str, int], Run], tuple[str, ...]] = {
-    quadratic: (">1500", "1165", "197", "-", "-"),
-    linear_system: ("794", "1411", "153", "-", "280"),
-    lasso: ("2200", ">2500", "-", "626", "520"),
-}
-
-
 def reproduce(runs: int) -> None:
     """Print the table and draw the median runs."""
     ours = {
         run.__name__.replace("_", " "): [
             median_run([run(method, seed) for seed in range(runs)]) for method in METHODS
         ]
-        for run in REFERENCE
+        for run in (quadratic, linear_system, lasso)
     }
-    title = f"Acceleration: median epochs on {runs} problems"
-    report("acceleration", title, ["problem", *METHODS], ours, [*REFERENCE.values()])
+    report("acceleration", "Acceleration", METHODS, ours)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from benchmarks.family import Vector
 from benchmarks.figures import panels
-from benchmarks.papers.comparison import Run, median_run, run_to_tol
+from benchmarks.papers.comparison import Run, add_legend, median_run, run_to_tol
 from benchmarks.tables import markdown_table, publish, verdict
 from cdlearn import CompositeCDRegressor
 from cdlearn._solvers.composite.nesterov import Nesterov
@@ -120,7 +120,6 @@ def to_true_gap(axis: Any, X: Any, y: Vector, solvers: list[str], **params: Any)
             draw(axis, run := run_to_tol(model, X, y), solver, variant)
             rows.append([f"{solver} {variant}", str(run)])
     axis.set(title=params["penalty"], xlabel="epochs", ylabel="gap / objective", ylim=(TOL, 2))
-    axis.legend(loc="lower left", fontsize="xx-small")
     return markdown_table([params["penalty"], "epochs"], rows)
 
 
@@ -128,12 +127,14 @@ def reproduce(runs: int) -> None:
     """Print and draw Table 2, and the way to a true gap."""
     with panels("chorobura_necoara", "Chorobura and Necoara (crosses: the paper)", 3) as axes:
         table = table_2(runs, axes)
-        axes[2].legend(fontsize="xx-small")
+        add_legend(axes, 4)
     with panels("chorobura_necoara_gap", "The smoothings, to a true duality gap", 2) as axes:
         B, c, _ = norm_problem(N_ROWS, 0)
         norm = to_true_gap(axes[0], B, c, SOLVERS[:4], alpha=1 / N_ROWS, penalty="l2_norm")
         solvers = [solver for solver in SOLVERS if solver != "moreau"]
         variation = to_true_gap(axes[1], *variation_problem(100), solvers, alpha=1e-3, penalty="tv")
+        add_legend(axes, 3)
+        axes[0].figure.set_figheight(4.8)
     publish(
         "chorobura_necoara",
         "## Chorobura and Necoara: median epochs, plain / accelerated (the paper's Table 2)",

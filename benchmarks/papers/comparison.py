@@ -1,8 +1,8 @@
-"""Our median epoch counts beside the reference's."""
+"""The runs of several methods on several problems, as a table and as curves."""
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,48 +59,31 @@ def median_run(runs: Sequence[Run]) -> Run:
     return sorted(runs, key=lambda run: run.cost)[len(runs) // 2]
 
 
-def comparison(
-    header: Sequence[str],
-    ours: Mapping[str, Sequence[Run]],
-    reference: Sequence[Sequence[int | str]],
-) -> str:
-    """Return a table of "ours (reference)" by row title, and the range of their ratios.
-
-    A reference that is text, such as ">1000", has no ratio.
-    """
-    rows, ratios = [], []
-    for (title, runs), counts in zip(ours.items(), reference, strict=True):
-        pairs = list(zip(runs, counts, strict=True))
-        rows.append([title, *(f"{run} ({count})" for run, count in pairs)])
-        ratios += [run.cost / count for run, count in pairs if not isinstance(count, str)]
-    table = markdown_table(header, rows)
-    if not ratios:
-        return table
-    return f"{table}\n\nOurs over the reference: {min(ratios):.2f} to {max(ratios):.2f}."
-
-
-def draw_runs(
-    axis: Any, title: str, labels: Iterable[str], runs: Sequence[Run], accuracy: float
-) -> None:
-    """Plot error against epochs, down to `accuracy`."""
-    for label, run in zip(labels, runs, strict=True):
-        shown = (run.epoch > 0) & (run.epoch <= run.n_epochs)
-        axis.loglog(run.epoch[shown], run.error[shown], label=label)
-    axis.set(title=title, xlabel="epochs", ylim=(accuracy, 2))
+def add_legend(axes: Sequence[Any], columns: int = 6) -> None:
+    """Name each curve once, below the panels, where no curve is hidden."""
+    lines = {
+        line.get_label(): line for axis in axes for line in axis.get_legend_handles_labels()[0]
+    }
+    axes[0].figure.legend(handles=[*lines.values()], loc="outside lower center", ncols=columns)
 
 
 def report(
     name: str,
     title: str,
-    header: Sequence[str],
-    ours: Mapping[str, Sequence[Run]],
-    reference: Sequence[Sequence[int | str]],
+    methods: Sequence[str],
+    runs: Mapping[str, Sequence[Run]],
+    error: str = "relative error",
 ) -> None:
-    """Publish the comparison, and draw a panel for each row, with a curve for each column."""
-    publish(name, f"## {title}, ours (reference)", comparison(header, ours, reference))
-    with panels(name, title.partition(":")[0], len(ours), 2 if len(ours) == 4 else 3) as axes:
-        for axis, (row, runs) in zip(axes, ours.items(), strict=True):
-            ends = [run.error[run.epoch == run.n_epochs][0] for run in runs if not run.failure]
-            draw_runs(axis, row, header[1:], runs, max(ends, default=1e-6))
-            axis.set_ylabel("relative error")
-        axes[0].legend(loc="lower left")
+    """Publish the epochs, and draw a panel for each problem, with a curve for each method."""
+    rows = [[problem, *map(str, row)] for problem, row in runs.items()]
+    publish(name, f"## {title}: median epochs", markdown_table(["problem", *methods], rows))
+    columns = 2 if len(runs) == 4 else 3
+    with panels(name, title, len(runs), columns) as axes:
+        for axis, (problem, row) in zip(axes, runs.items(), strict=True):
+            for method, run in zip(methods, row, strict=True):
+                shown = (run.epoch > 0) & (run.epoch <= run.n_epochs)
+                axis.loglog(run.epoch[shown], run.error[shown], label=method)
+            ends = [run.error[run.epoch == run.n_epochs][0] for run in row if not run.failure]
+            axis.set(xlabel="epochs", ylabel=error, ylim=(max(ends, default=1e-6), 2))
+            axis.set_title(problem, fontsize="medium")
+        add_legend(axes, 2 * columns if len(methods) <= 2 * columns else 3)

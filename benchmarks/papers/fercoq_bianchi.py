@@ -30,22 +30,21 @@ TV_METHODS = {
     "single copy": {"sampling": "uniform", "solver_options": {"duplicate": False}},
     "global step": {"sampling": "uniform"},
 }
-TV_REFERENCE = {  # (blur, isotropic, l1_ratio, share of the largest alpha): minimum, epochs
-    (0, True, 0.5, 0.05): (4.441368, (700, 640, 990, 1210, 750)),
-    (1.5, True, 0.5, 0.05): (24.983672, (280, 250, 390, 860, 440)),
-    (1.5, False, 0.5, 0.05): (26.034229, (260, 210, 370, 860, 520)),
-    (1.5, True, 0, 0.05): (22.270345, (1020, 790, 1100, 1240, 1120)),
-    (1.5, True, 0.5, 0.005): (2.990218, (800, 400, 740, 3680, 1910)),
-    (3, True, 0.5, 0.005): (3.367504, (700, 630, 800, ">10000", 7690)),
+TV_MINIMA = {  # by blur, isotropic, l1_ratio, and share of the largest alpha
+    (0, True, 0.5, 0.05): 4.441368,
+    (1.5, True, 0.5, 0.05): 24.983672,
+    (1.5, False, 0.5, 0.05): 26.034229,
+    (1.5, True, 0, 0.05): 22.270345,
+    (1.5, True, 0.5, 0.005): 2.990218,
+    (3, True, 0.5, 0.005): 3.367504,
 }
-SVM_REFERENCE = {  # (data, C): minimum, epochs
-    ("Gaussian", 0.01): (2.294426, (180, 160, 220)),
-    ("Gaussian", 0.1): (20.642632, (200, 130, 280)),
-    ("Gaussian", 1): (106.998455, (280, 160, 1140)),
-    ("Gaussian", 10): (454.268696, (1610, 1290, 8500)),
-    # The reference left these counts' data uncentred, which DualCDSVM never does.
-    ("shifted", 1): (106.998455, ("3000", "1660", ">20000")),
-    ("breast cancer", 1): (26.525455, (1640, 1340, ">20000")),
+SVM_MINIMA = {  # by data and C
+    ("Gaussian", 0.01): 2.294426,
+    ("Gaussian", 0.1): 20.642632,
+    ("Gaussian", 1): 106.998455,
+    ("Gaussian", 10): 454.268696,
+    ("shifted", 1): 106.998455,
+    ("breast cancer", 1): 26.525455,
 }
 DISC = np.sum((np.indices((16, 16)) - 7.5) ** 2, axis=0) <= 64
 
@@ -104,7 +103,7 @@ def _contest(
 def reproduce(runs: int) -> None:
     """Print both tables and draw the median runs."""
     ours = {}
-    for (blur, isotropic, l1_ratio, share), (minimum, _) in TV_REFERENCE.items():
+    for (blur, isotropic, l1_ratio, share), minimum in TV_MINIMA.items():
         X, y = blurred_images(blur)
         alpha = share * np.abs(X.T @ y).max() / len(y)
         tol = ACCURACY * np.mean(y**2) / 2 / minimum
@@ -112,24 +111,14 @@ def reproduce(runs: int) -> None:
             alpha, l1_ratio=l1_ratio, mask=DISC, isotropic=isotropic, fit_intercept=False, tol=tol
         )
         problem = TotalVariation(X, y, alpha * l1_ratio, alpha * (1 - l1_ratio), DISC, isotropic)
-        title = f"{blur}, {'iso' if isotropic else 'aniso'}, {l1_ratio}, {share}"
+        title = f"blur {blur}, l1_ratio {l1_ratio}, share {share}" + (
+            "" if isotropic else ", anisotropic"
+        )
         ours[title] = _contest(model, problem, minimum, TV_METHODS, runs)
-    report(
-        "fercoq_bianchi_tv",
-        f"Fercoq and Bianchi, total variation: median epochs of {runs} runs",
-        ["blur, TV, l1_ratio, share", *TV_METHODS, "full"],
-        ours,
-        [counts for _, counts in TV_REFERENCE.values()],
-    )
+    report("fercoq_bianchi_tv", "Fercoq and Bianchi, total variation", [*TV_METHODS, "full"], ours)
 
     ours = {}
-    for (name, C), (minimum, _) in SVM_REFERENCE.items():
+    for (name, C), minimum in SVM_MINIMA.items():
         model, problem = DualCDSVM(C, tol=ACCURACY), SupportVectors(*two_classes(name), C)
-        ours[f"{name}, {C}"] = _contest(model, problem, minimum, SVM_METHODS, runs)
-    report(
-        "fercoq_bianchi_svm",
-        f"Fercoq and Bianchi, SVM: median epochs of {runs} runs",
-        ["data, C", *SVM_METHODS, "full"],
-        ours,
-        [counts for _, counts in SVM_REFERENCE.values()],
-    )
+        ours[f"{name}, C={C}"] = _contest(model, problem, minimum, SVM_METHODS, runs)
+    report("fercoq_bianchi_svm", "Fercoq and Bianchi, SVM", [*SVM_METHODS, "full"], ours)

@@ -6,10 +6,8 @@ Possibly Non Separable Functions". With no term h(Mx), the full method is projec
 
 import numpy as np
 
-from benchmarks.figures import panels
-from benchmarks.papers.comparison import Run, draw_runs, fit_quietly, median_run
+from benchmarks.papers.comparison import Run, fit_quietly, median_run, report
 from benchmarks.papers.vu_condat import STEP_MARGIN, Array
-from benchmarks.tables import markdown_table, publish
 from cdlearn import CompositeCDRegressor
 
 ACCURACY = 1e-6  # the objective's relative excess over the optimum
@@ -63,15 +61,6 @@ def contest(correlation: float, runs: int) -> list[Run]:
 
 def reproduce(runs: int) -> None:
     """Print the table and draw the median runs."""
-    ours, labels = (
-        {f"correlation {c}": contest(c, runs) for c in CORRELATIONS},
-        [*SAMPLINGS, "full"],
-    )
-    name, title = "fercoq_bianchi_simplex", "Fercoq and Bianchi, least squares on the simplex"
-    rows = [[row, *map(str, medians)] for row, medians in ours.items()]
-    publish(name, f"## {title}: epochs", markdown_table(["columns", *labels], rows))
-    with panels(name, title, len(ours)) as axes:
-        for axis, (row, medians) in zip(axes, ours.items(), strict=True):
-            draw_runs(axis, row, labels, medians, ACCURACY)
-        axes[0].set_ylabel("relative error")
-        axes[0].legend(loc="lower left")
+    ours = {f"correlation {c}": contest(c, runs) for c in CORRELATIONS}
+    title = "Fercoq and Bianchi, least squares on the simplex"
+    report("fercoq_bianchi_simplex", title, [*SAMPLINGS, "full"], ours)

@@ -19,13 +19,7 @@ STEPS = {
     **{f"damping {damping}": {"damping": damping} for damping in (0.9, 0.5, 0.2)},
     "line search": {"step": "line_search"},
 }
-REFERENCE = {  # (batch_size, sampling): reference epochs
-    (40, "cyclic"): (14, 32, "-", 12),
-    (40, "uniform"): (25, 41, "-", 22),
-    (200, "cyclic"): (16, 34, "-", 13),
-    (200, "uniform"): (25, 43, "-", 21),
-    (1000, "cyclic"): ("diverges", "diverges", 100, 26),
-}
+BATCHES = ((40, "cyclic"), (40, "uniform"), (200, "cyclic"), (200, "uniform"), (1000, "cyclic"))
 
 
 class KnownLasso(NamedTuple):
@@ -66,11 +60,10 @@ def reproduce(runs: int) -> None:
         )
 
     ours = {
-        f"{size}, {sampling}": [
+        f"batches of {size}, {sampling}": [
             median(batch_size=size, sampling=sampling, solver_options=options)
             for options in STEPS.values()
         ]
-        for size, sampling in REFERENCE
+        for size, sampling in BATCHES
     }
-    title = f"Razaviyayn, Hong, Luo and Pang: median epochs of {runs} runs"
-    report("razaviyayn", title, ["batch_size, sampling", *STEPS], ours, [*REFERENCE.values()])
+    report("razaviyayn", "Razaviyayn, Hong, Luo and Pang", [*STEPS], ours)

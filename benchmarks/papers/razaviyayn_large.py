@@ -1,6 +1,7 @@
 """PSCA at a constant step against serial block descent, at the smaller size of its paper."""
 
 from benchmarks.figures import panels
+from benchmarks.papers.comparison import add_legend
 from benchmarks.papers.razaviyayn import ACCURACY, KnownLasso
 from benchmarks.tables import markdown_table, publish
 
@@ -39,5 +40,6 @@ def reproduce(runs: int) -> None:
                 shared.loglog(run.epoch[1:] / n_processors, run.error[1:], **line)
         total.set(xlabel="epochs", ylabel="relative error", ylim=(ACCURACY, None))
         shared.set(xlabel="epochs / processors", ylim=total.get_ylim())
-        total.legend(fontsize="x-small")
+        add_legend([total], 4)
+        total.figure.set_size_inches(10, 4.4)
     publish("razaviyayn_large", f"## {title}: epochs", markdown_table(["method", *STYLES], rows))

@@ -32,12 +32,12 @@ METHODS = [
     for step_rule in ("max", "descent")
     for sampling in ("cyclic", "uniform", "shuffle")
 ]
-REFERENCE = {
-    Quadratic(100, 1e3, 0, 0): (499, 708, 582, 248, 413, 328),
-    Quadratic(50, 1e3, 0, 0): (403, 500, 427, 172, 237, 196),
-    Quadratic(100, 1e3, 0.9, 0): (2793, 2825, 2812, 15, 31, 20),
-    Quadratic(100, 10, 0, 10): (47582, 381, 374, 48635, 379, 370),
-}
+QUADRATICS = (
+    Quadratic(100, 1e3, 0, 0),
+    Quadratic(50, 1e3, 0, 0),
+    Quadratic(100, 1e3, 0.9, 0),
+    Quadratic(100, 10, 0, 10),
+)
 
 
 def run(quadratic: Quadratic, step_rule: str, sampling: str, seed: int) -> Run:
@@ -67,12 +67,10 @@ def reproduce(runs: int) -> None:
     labels = [", ".join(method) for method in METHODS]
     parallel = Parallel(n_jobs=-1)
     ours = {
-        ", ".join(f"{value:g}" for value in quadratic): [
+        ", ".join(f"{key} {value:g}" for key, value in quadratic._asdict().items() if value): [
             median_run(parallel(delayed(run)(quadratic, *method, seed) for seed in range(runs)))
             for method in METHODS
         ]
-        for quadratic in REFERENCE
+        for quadratic in QUADRATICS
     }
-    fields = ", ".join(Quadratic._fields)
-    title = f"Wright: median epochs on {runs} quadratics"
-    report("wright", title, [fields, *labels], ours, [*REFERENCE.values()])
+    report("wright", "Wright: step rules and orders", labels, ours)
