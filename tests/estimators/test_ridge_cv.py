@@ -157,3 +157,16 @@ def test_the_limits_of_blas_do_not_change_a_byte(model, kind):
             model.fit(sparse.csr_matrix(X) if kind == "sparse" else X, y)
         found.add((model.coef_.tobytes(), getattr(model, "best_score_", None)))
     assert len(found) == 1
+
+
+@pytest.mark.parametrize(("n_rows", "fit_intercept"), [(12, False), (12, True), (13, True)])
+def test_a_tiny_alpha_is_scored_where_x_just_fits_every_row(n_rows, fit_intercept):
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((n_rows, 12)), rng.standard_normal(n_rows)
+    errors = []
+    for kept in ~np.eye(n_rows, dtype=bool):
+        x_mean, y_mean = fit_intercept * X[kept].mean(axis=0), fit_intercept * y[kept].mean()
+        coef = np.linalg.lstsq(X[kept] - x_mean, y[kept] - y_mean, rcond=1e-10)[0]
+        errors.append(y[~kept] - y_mean - (X[~kept] - x_mean) @ coef)
+    model = DualCDRidgeCV([1e-16], fit_intercept=fit_intercept).fit(X, y)
+    assert model.best_score_ == pytest.approx(-np.mean(np.square(errors)))

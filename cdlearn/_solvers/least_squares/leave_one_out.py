@@ -15,6 +15,7 @@ from ..._data.dataset import Dataset
 from ..._types import EPSILON, Floats
 from ..linalg.factors import eigendecompose, times
 from .inverses import invert, reciprocal
+from .problem import present_rows
 from .short_side import Side
 
 # Rounding may move the smallest penalised eigenvalue by this share; or, if there is no other
@@ -34,7 +35,9 @@ Errors = Iterator[tuple[int, slice, Floats]]
 
 def leave_one_out(data: Dataset, targets: Floats, alphas: Floats) -> Errors:
     """The errors in pieces, for centred targets and for alphas beside weights of mean one."""
-    side, columns = Side.shorter(data), Side(data, of_rows=False)
+    # Where X can fit every row, 1 - H_ii vanishes with alpha, and only the rows' form keeps it.
+    can_interpolate = int(present_rows(data).sum()) <= data.n_features + data.fit_intercept
+    side, columns = Side(data, of_rows=can_interpolate), Side(data, of_rows=False)
     if not side.fits_cache:
         raise ValueError(
             f"Both sides of X are too long for leave-one-out errors, which need a {len(side)} x "
