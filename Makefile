@@ -9,9 +9,10 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
 kernel_files = $(wildcard $(addprefix cdlearn/_kernels/*.,$1) $(addprefix cdlearn/_kernels/*/*.,$1))
 KERNELS := $(call kernel_files,pyx pxd h)
 # The stamp is named for the build switches, so that changing one rebuilds.
-BUILT := $(VENV)/built-openmp$(CDLEARN_OPENMP)-portable$(CDLEARN_PORTABLE)-sanitize$(CDLEARN_SANITIZE)
+SWITCHES := $(CDLEARN_OPENMP),$(CDLEARN_PORTABLE),$(CDLEARN_SANITIZE),$(CDLEARN_CFLAGS)
+BUILT := $(VENV)/built-$(firstword $(shell echo '$(SWITCHES)' | cksum))
 
-.PHONY: demo test lint doc pictures bench oldest sanitize build clean
+.PHONY: demo test lint doc pictures bench oldest sanitize wheel build clean
 
 demo: $(BUILT)
 	$(BIN)/python examples/demo.py
@@ -44,7 +45,7 @@ define copy_sources
 	mkdir -p build/$@
 	find build/$@ -name .venv -prune -o \( -name '*.py' -o -name '*.pyx' \) -exec rm {} +
 	tar -cf - --exclude='*.c' --exclude='*.so' --exclude=__pycache__ --exclude=results \
-		Makefile README.md pyproject.toml setup.py .ci benchmarks cdlearn doc examples tests \
+		Makefile README.md pyproject.toml setup.py .ci benchmarks cdlearn doc examples tests tools \
 		| tar -xf - -C build/$@
 endef
 
@@ -53,11 +54,15 @@ OLDEST_TESTS := README.md doc cdlearn tests/kernels tests/test_plotting.py \
 	$(patsubst %,tests/estimators/test_%.py,bad_input ecosystem fitted_model path_cv paths) \
 	$(patsubst %,tests/estimators/test_%.py,scikit_learn_api storages)
 
-# scikit-learn 1.6 cannot read the column names of polars 2.
-oldest:
+# The main build's C is used again. It is dated ahead, or it would seem older than the Cython that
+# pip installs. -O1 compiles twice as fast. scikit-learn 1.6 cannot read the columns of polars 2.
+oldest: $(BUILT)
 	$(copy_sources)
+	tar -cf - $$(find cdlearn -name '*.c') | tar -xf - -C build/$@
+	find build/$@/cdlearn -name '*.c' -exec touch -t 203801010000 {} +
 	python=$$(.ci/find-python 3.10) && $(MAKE) -C build/$@ test VENV=.venv PYTHON="$$python" \
-		PINS="scikit-learn~=1.6.0 polars~=1.0" CDLEARN_PORTABLE=1 ARGS="$(or $(ARGS),$(OLDEST_TESTS))"
+		PINS="scikit-learn~=1.6.0 polars~=1.0" CDLEARN_PORTABLE=1 CDLEARN_CFLAGS=-O1 \
+		ARGS="$(or $(ARGS),$(OLDEST_TESTS))"
 
 # Python is not instrumented, so the runtime must be loaded first, and the C++ one with it for
 # the exceptions of SciPy. Python frees little at its exit, which would all count as leaks.
@@ -79,6 +84,9 @@ sanitize:
 	$(MAKE) -C build/$@ test VENV=.venv CDLEARN_SANITIZE=1 TEST_ENV="$(SANITIZERS)" WORKERS=0 \
 		ARGS="$(SHOW_REPORTS) $(or $(ARGS),$(SANITIZE_TESTS))"
 
+wheel:
+	PYTHON="$(PYTHON)" tools/check_wheel.sh
+
 build: $(BUILT)
 
 clean:
@@ -89,7 +97,7 @@ $(VENV)/ready:
 	touch $@
 
 $(BUILT): $(KERNELS) setup.py pyproject.toml | $(VENV)/ready
-	@echo "Compiling the kernels, which takes a minute or two."
+	@echo "Compiling the kernels, which takes a few minutes."
 	rm -f $(VENV)/built-*
 	$(PIP) --editable .
 	touch $@
