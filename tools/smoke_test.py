@@ -37,7 +37,7 @@ def cases():
     labels, counts = np.digitize(y, [-0.5, 0.5]), rng.poisson(np.exp(y / 4))
     lasso = linear_model.Lasso(0.02, tol=1e-10)
     yield cdlearn.ParallelCDLasso(0.02), lasso, X, y
-    yield cdlearn.ParallelCDLasso(0.02, solver="plain", batch_size=32), lasso, X, y
+    yield cdlearn.ParallelCDLasso(0.02, solver="async"), lasso, X, y
     yield cdlearn.CompositeCDRegressor(0.02), lasso, X, y
     yield cdlearn.TVRegression(0.02, l1_ratio=1), lasso, X, y
     yield cdlearn.ParallelCDLassoCV(alphas=[0.02, 9], cv=2), lasso, X, y
