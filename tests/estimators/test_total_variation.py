@@ -284,3 +284,15 @@ def test_equal_coefficients_with_no_flow_between_them_converge_promptly():
     lasso = ParallelCDLogisticRegression(0.005, tol=1e-12).fit(X, y)
     assert model.converged_
     np.testing.assert_allclose(model.coef_, lasso.coef_, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cached_entries", [0, np.inf], ids=["in runs", "one by one"])
+def test_flows_outside_the_working_set_do_not_hold_up_the_gap(cached_entries, monkeypatch):
+    monkeypatch.setattr("cdlearn._solvers.total_variation.rounds.CACHED_ENTRIES", cached_entries)
+    X, y = pytest.importorskip("benchmarks.generated").scans(100, (23, 23, 23))
+    mask = np.linalg.norm(np.indices((23, 23, 23)) - 11, axis=0) <= 11.27
+    X = X[:, mask.ravel()]
+    alpha = np.abs((y - y.mean()) @ X).max() / len(y) / 10
+    for seed in 0, 3, 7:
+        model = TVRegression(alpha, mask=mask, max_iter=300, random_state=seed).fit(X, y)
+        assert model.converged_

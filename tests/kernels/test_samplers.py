@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from cdlearn._kernels.sweeps.shuffled_runs import ShuffledRuns
 from scipy import stats
 
 from cdlearn._solvers.sweeps.sampling import Sampling
@@ -62,3 +63,11 @@ def test_shuffling_makes_every_permutation_equally_likely():
 @pytest.mark.parametrize("name", ["shuffle", *RANDOM])
 def test_the_seed_decides_the_draws(name):
     assert epochs(name, 2, 10, seed=1) == epochs(name, 2, 10, seed=1) != epochs(name, 2, 10, seed=2)
+
+
+def test_shuffled_runs_keep_neighbours_together_in_ever_new_orders():
+    sampler = ShuffledRuns(42, 4, 0)
+    first, second = (np.concatenate(sampler.next_epoch()) for _ in range(2))
+    assert sorted(first) == sorted(second) == list(range(42))
+    assert (first != second).any()
+    assert (np.diff(second)[second[1:] % 4 > 0] == 1).all()

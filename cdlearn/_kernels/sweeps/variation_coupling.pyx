@@ -97,6 +97,13 @@ cdef class GroupNorms(Coupling):
         for k in range(moving.shape[0]):
             self.is_moving[moving[k]] = True
 
+    def set_held(self, const double[::1] z) -> None:
+        """Take z on the edges that no sweep visits."""
+        cdef Py_ssize_t e
+        for e in range(self.n_edges):
+            if not (self.is_moving[self.edge[e].tail] or self.is_moving[self.edge[e].head]):
+                self.edge[e].mean = self.edge[e].copies[0] = self.edge[e].copies[1] = z[e]
+
     def loads(self):
         return 1.5 * self._loads if self.has_one_copy else self._loads
 

@@ -14,8 +14,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_gram
+from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import Floats, Indices
 from .. import costs
@@ -32,6 +34,10 @@ RELAXATION = 1.5
 NEWTON_STEPS = 40
 # A Newton round that ends this many times above the objective at zero is undone.
 DIVERGENCE = 1e6
+# Past this many entries of X and the edges, a jump to a random node waits for memory. So this many
+# neighbours are shuffled as one. That takes up to a third more epochs.
+# The edges of a node take about as much room as NODE_ENTRIES.
+CACHED_ENTRIES, NODE_ENTRIES, NEIGHBOURS = 10_000_000, 20, 4
 
 
 def is_steered(settings: Settings) -> bool:
@@ -39,14 +45,25 @@ def is_steered(settings: Settings) -> bool:
     return replace(settings, monotone=False).steers_sweeps
 
 
+class _InRuns(primal_dual.PrimalDual):
+    """The method with an order that suits the cache, unless the user has chosen the draws."""
+
+    def focus(self, design: Design, coordinates: Indices) -> None:
+        super().focus(design, coordinates)
+        is_free = self._settings.sampling is None and self.choices.batch_size == 1
+        if is_free and design.vectors.n_stored + NODE_ENTRIES * len(design) > CACHED_ENTRIES:
+            self._sampler = ShuffledRuns(len(design), NEIGHBOURS, self._seed)
+
+
 class Rounds:
     """The published method, on the loss's quadratic model at the latest certificate."""
 
     _epochs_in_round = staticmethod(primal_dual.epochs_to_next_certificate)
+    _method_class = primal_dual.PrimalDual
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
         self._problem, self._settings, self._w = problem, settings, w
-        self._method = primal_dual.PrimalDual(problem, w, settings)
+        self._method = self._method_class(problem, w, settings)
         assert isinstance(self._method.coupling, GroupNorms)
         self._coupling = self._method.coupling
         self._coupling.reset(w, problem.first_flow(w))
@@ -81,6 +98,7 @@ class FastRounds(Rounds):
 
     # The dual step stays within these factors of the ratio of the dual's size to the model's.
     least_dual_step, most_dual_step = 0.1, 2.0
+    _method_class = _InRuns
 
     def __init__(self, problem: TotalVariationProblem, w: Floats, settings: Settings) -> None:
         self._is_steered = is_steered(settings)
@@ -123,6 +141,8 @@ class FastRounds(Rounds):
         if 0 < len(chosen) != len(self._chosen):
             self._chosen, self._design = chosen, problem.design.take(chosen)
             self._coupling.hold_all_but(chosen)
+        # Each certificate repairs z only in part. Starting from the same z, it would never finish.
+        self._coupling.set_held(point.z)
 
     def _sweep(self, point: FlowPoint, monitor: Monitor, n_epochs: int) -> None:
         size, gradient = len(self._chosen), point.gradient[self._chosen]
