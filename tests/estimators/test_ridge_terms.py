@@ -56,6 +56,18 @@ def test_wide_dense_data_is_solved_in_its_rows(family, l1_ratio, fit_intercept):
     assert violation(model, family, X, y, weights) < 1e-5
 
 
+@pytest.mark.parametrize("l1_ratio", [0.01, 0.1, 0.5])
+@pytest.mark.parametrize("family", MEANS)
+def test_steps_in_the_rows_follow_the_kinks_under_a_faint_ridge(family, l1_ratio):
+    """A step that is merely clipped at them is useless here, and sweeps take many thousands."""
+    X = genes()[:12, :400] * np.geomspace(0.01, 10, 400)
+    y, weights = problem(family, X)
+    model = model_of(family, alpha=0.002, l1_ratio=l1_ratio, tol=1e-10, max_iter=1000)
+    model.fit(X, y, sample_weight=weights)
+    assert "woodbury" in model.methods_
+    assert violation(model, family, X, y, weights) < 1e-4
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_sparse_rows_are_swept_in_the_dual(family, fit_intercept):

@@ -72,7 +72,7 @@ cdef class DualSweeps:
         while n_epochs < max_epochs:
             last, self.estimate = self.estimate, self.sweep()
             n_epochs += 1
-            self.is_given_up = last > 0 and not self.estimate < SLOW * last
+            self.is_given_up = not 0 < self.estimate < (SLOW * last or INFINITY)
             if self.is_given_up or not looser * self.estimate > goal:
                 break
         self.problem.workspace.note(DUAL_SWEEPS)

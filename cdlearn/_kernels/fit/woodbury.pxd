@@ -18,9 +18,13 @@ cdef class Woodbury:
     cdef Py_ssize_t* rows
     cdef double* roots
     cdef double* dual
+    cdef double* dual_step
+    # The factorisations that a step is expected to need.
+    cdef double n_rounds
 
     cdef bint applies(self) noexcept nogil
     cdef double cost(self, Py_ssize_t n_free) noexcept nogil
     cdef double update_kernel(self, Py_ssize_t n_free) except -1 nogil
     cdef Py_ssize_t factorise(self, double ratio) except -1 nogil
+    cdef double advance(self, Py_ssize_t n_moving, bint searches) except -1 nogil
     cdef int step(self) except -1 nogil

@@ -6,6 +6,9 @@ identity, the step d for a right-hand side r is
     d = inv(C) (r - X.T R.T z),  where  (I + R K R.T) z = R X inv(C) r  and  K = X inv(C) X.T.
 
 K does not depend on the loss, and along a path it only changes in scale and by a few columns.
+
+Where coordinates meet kinks of the penalty, d is clipped there. Then z minimises a convex function
+that is quadratic in pieces, and Newton's method finds it, with K summed over the unclipped columns.
 """
 
 from libc.math cimport fabs, sqrt
@@ -13,6 +16,7 @@ from libc.string cimport memset
 
 from ..data.any_storage cimport any_axpy, any_entry
 from ..data.gram cimport GramTask, fill_dense_gram
+from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
 from ..simd cimport plain_axpy, plain_dot
 from ..work cimport spend
 from .design cimport column_of
@@ -23,6 +27,8 @@ from .workspace cimport NEWTON, WOODBURY, fixed
 cdef double WORST_CONDITION = 1e9
 # A column costs this many times as much to add to K singly as in a matrix product.
 cdef double SINGLY = 8
+# Newton's method on z is cut off after this many rounds.
+cdef Py_ssize_t MOST_ROUNDS = 50
 
 
 cdef class Woodbury:
@@ -30,12 +36,13 @@ cdef class Woodbury:
 
     def __init__(self, Newton newton):
         self.newton, self.model = newton, newton.model
-        self.kernel, self.factor = Square(), Cholesky(0)
+        self.kernel, self.factor, self.n_rounds = Square(), Cholesky(0), 1
         fixed(self.model.workspace, &self.members, self.model.design.size)
         fixed(self.model.workspace, &self.scales, self.model.design.columns.n_vectors)
         fixed(self.model.workspace, &self.rows, self.model.design.n_rows)
         fixed(self.model.workspace, &self.roots, self.model.design.n_rows)
         fixed(self.model.workspace, &self.dual, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.dual_step, self.model.design.n_rows)
         memset(self.scales, 0, self.model.design.columns.n_vectors * sizeof(double))
 
     cdef bint applies(self) noexcept nogil:
@@ -53,19 +60,19 @@ cdef class Woodbury:
         cdef double n = self.model.design.n_rows
         cdef double n_columns = min(<double>n_free, SINGLY * (
             fabs(n_free - self.n_members) + n_free / 32.0))
-        return 3 * self.model.pass_cost + n * n * (
+        return self.n_rounds * (3 * self.model.pass_cost + n * n * (
             self.model.workspace.costs.gram_entry
-            + self.model.workspace.costs.product * (n / 4 + n_columns / 2))
+            + self.model.workspace.costs.product * (n / 4 + n_columns / 2)))
 
     cdef double update_kernel(self, Py_ssize_t n_free) except -1 nogil:
-        """Make it a multiple of the free coordinates' K, and return K's ratio to it."""
+        """Make it a multiple of the unclipped coordinates' K, and return K's ratio to it."""
         cdef Py_ssize_t i, j, k, n_kept = 0, n = self.model.design.n_rows
         cdef const Py_ssize_t* coordinates = self.model.working_set.coordinates
         cdef double ratio = 0, own
         # A negative scale marks a column that stays.
         for i in range(self.model.size):
             j = column_of(self.model.design, coordinates[i])
-            if self.scales[j] > 0 and is_free(self.newton, i):
+            if self.scales[j] > 0 and _is_unclipped(self.newton, i):
                 own = 1 / (self.newton.pieces[i].curvature * self.scales[j] * self.scales[j])
                 ratio = ratio or own
                 if fabs(own - ratio) < 1e-13 * ratio:
@@ -84,7 +91,7 @@ cdef class Woodbury:
         self.n_members, ratio = n_kept, 1 if is_afresh else ratio
         for i in range(self.model.size):
             j = column_of(self.model.design, coordinates[i])
-            if self.scales[j] == 0 and is_free(self.newton, i):
+            if self.scales[j] == 0 and _is_unclipped(self.newton, i):
                 self.members[self.n_members] = j
                 self.n_members += 1
                 self.scales[j] = 1 / sqrt(ratio * self.newton.pieces[i].curvature)
@@ -107,7 +114,7 @@ cdef class Woodbury:
         R scales by their `roots`, and then projects out those roots if there is an intercept.
         """
         cdef Py_ssize_t i, j, size = 0
-        cdef double* means = self.dual
+        cdef double* means = self.dual_step
         cdef double* row
         cdef const double* products
         for i in range(self.model.design.n_rows):
@@ -132,36 +139,80 @@ cdef class Woodbury:
         self.factor.restart(size, self.model.workspace.n_threads)
         return size
 
+    cdef double advance(self, Py_ssize_t n_moving, bint searches) except -1 nogil:
+        """A Newton step on z, the `dual`, from the model's `change`. Returns its length.
+
+        It leaves the unclipped x + d in the Newton step's `right`.
+        """
+        cdef Py_ssize_t i, size = self.factorise(self.update_kernel(n_moving))
+        cdef double* image = self.model.image
+        cdef double* pull = self.newton.direction
+        cdef double* target = self.newton.right
+        cdef double shift, slope = 0
+        # The image is R.T R X d, so dividing it by the roots leaves R X d.
+        self.model.form_image(self.model.change)
+        for i in range(size):
+            self.dual_step[i] = image[self.rows[i]] / self.roots[i] - self.dual[i]
+        self.factor.solve_in_place(self.dual_step)
+        for i in range(size):
+            slope += self.dual_step[i] * (self.dual[i] - image[self.rows[i]] / self.roots[i])
+            image[self.rows[i]] = self.dual_step[i] * self.roots[i]
+        self.model.hessian.centre(image, &shift)
+        self.model.correlate(image, pull)
+        for i in range(self.model.size):
+            pull[i] = pull[i] / self.newton.pieces[i].curvature if is_free(self.newton, i) else 0
+        cdef LineSearch search = begin_search(slope)
+        while searches and search.first_slope < 0:
+            slope = plain_dot(self.dual, self.dual_step, size) + search.length * plain_dot(
+                self.dual_step, self.dual_step, size)
+            for i in range(self.model.size):
+                slope -= self.newton.pieces[i].curvature * pull[i] * (_clipped(
+                    self.newton, i, target[i] - search.length * pull[i]) - self.model.x[i])
+            searches = keeps_searching(&search, slope)
+        plain_axpy(self.dual_step, search.length, self.dual, size)
+        plain_axpy(pull, -search.length, target, self.model.size)
+        return search.length
+
     cdef int step(self) except -1 nogil:
         """Lower the model on the data, given its `slopes`, and say whether."""
-        cdef Py_ssize_t i, n_free = self.newton.expand()
-        if n_free == 0:
-            return False
-        cdef Py_ssize_t size = self.factorise(self.update_kernel(n_free))
-        cdef double* right = self.newton.right
+        cdef Py_ssize_t i, n_moving = self.newton.expand(), n_rounds = 0
         cdef double* proposal = self.newton.proposal
+        cdef double* change = self.model.change
+        cdef bint is_settled = False, was_unclipped
+        # Since it was chosen, sweeps may have moved to where a concave penalty bends down.
+        if n_moving == 0 or not self.applies():
+            return False
+        # The first round ignores the kinks.
+        memset(self.dual, 0, self.model.design.n_rows * sizeof(double))
         for i in range(self.model.size):
-            right[i] = -self.model.slopes[i] - self.newton.pieces[i].slope
-            proposal[i] = right[i] / self.newton.pieces[i].curvature if is_free(
-                self.newton, i) else 0
-        # The image is R.T R X inv(C) r, so dividing it by the roots leaves R X inv(C) r.
-        self.model.form_image(proposal)
-        for i in range(size):
-            self.dual[i] = self.model.image[self.rows[i]] / self.roots[i]
-        self.factor.solve_in_place(self.dual)
-        for i in range(size):
-            self.model.image[self.rows[i]] = self.dual[i] * self.roots[i]
-        self.model.hessian.centre(self.model.image, self.dual)
-        self.model.correlate(self.model.image, proposal)
-        for i in range(self.model.size):
-            proposal[i] = self.model.x[i] + ((right[i] - proposal[i]) / self.newton.pieces[
-                i].curvature if is_free(self.newton, i) else 0)
+            change[i] = -(self.model.slopes[i] + self.newton.pieces[i].slope) / (
+                self.newton.pieces[i].curvature) if is_free(self.newton, i) else 0
+            proposal[i], self.newton.right[i] = self.model.x[i], self.model.x[i] + change[i]
+        while not is_settled and n_rounds < MOST_ROUNDS:
+            is_settled = self.advance(n_moving, n_rounds > 0) == 1
+            n_moving, n_rounds = 0, n_rounds + 1
+            for i in range(self.model.size):
+                was_unclipped = _is_unclipped(self.newton, i)
+                proposal[i] = _clipped(self.newton, i, self.newton.right[i])
+                change[i] = proposal[i] - self.model.x[i]
+                n_moving += _is_unclipped(self.newton, i)
+                is_settled &= was_unclipped == _is_unclipped(self.newton, i)
+        self.n_rounds = (self.n_rounds + n_rounds) / 2
         if not self.newton.backtrack():
             self.n_updates = 4 * self.model.design.size
             return False
         self.model.workspace.note(NEWTON)
         self.model.workspace.note(WOODBURY)
         return True
+
+
+cdef inline double _clipped(Newton newton, Py_ssize_t i, double value) noexcept nogil:
+    return min(max(value, newton.pieces[i].lower), newton.pieces[i].upper)
+
+
+cdef inline bint _is_unclipped(Newton newton, Py_ssize_t i) noexcept nogil:
+    return is_free(newton, i) and (
+        newton.pieces[i].lower < newton.proposal[i] < newton.pieces[i].upper)
 
 
 cdef int _add_column(Woodbury woodbury, Py_ssize_t j, double sign) except -1 nogil:
