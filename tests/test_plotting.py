@@ -197,9 +197,15 @@ def test_a_pipeline_that_ends_in_a_search_shows_its_errors():
     assert_allclose(line.get_xydata()[::-1].T, [model.alphas_, model.mse_path_.mean(axis=1)])
 
 
-def test_a_map_is_the_coefficient_image_inside_the_mask():
-    search = GridSearchCV(TVRegression(mask=MASK), {"alpha": ALPHAS}, cv=2).fit(X, y)
-    display, model = WeightMapDisplay.from_estimator(search), search.best_estimator_
+@pytest.mark.parametrize(
+    "search",
+    [
+        GridSearchCV(TVRegression(mask=MASK), {"alpha": ALPHAS}, cv=2),
+        PathCV(TVRegression(mask=MASK), values=ALPHAS, cv=2),
+    ],
+)
+def test_a_map_is_the_coefficient_image_inside_the_mask(search):
+    display, model = WeightMapDisplay.from_estimator(search.fit(X, y)), search.best_estimator_
     assert_array_equal(drawn_image(display), np.where(MASK, model.coef_image_, np.nan))
     largest = np.abs(model.coef_).max()
     assert display.artist_.get_clim() == (-largest, largest)

@@ -38,7 +38,10 @@ class Display:
 
 def fitted_part(estimator: Any, attribute: str, kind: str) -> Any:
     """The estimator with this attribute, looking inside pipelines and searches for it."""
-    while not hasattr(estimator, attribute):
+    # A search may only repeat its best model's attribute, and lack the rest, such as a mask.
+    while not hasattr(estimator, attribute) or hasattr(
+        getattr(estimator, "best_estimator_", None), attribute
+    ):
         if isinstance(estimator, Pipeline):
             estimator = estimator[-1]
         elif hasattr(estimator, "best_estimator_"):

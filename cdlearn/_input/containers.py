@@ -63,6 +63,10 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
             input_name=name,
             estimator=estimator,
         )
+    except ValueError as error:
+        if name != "X" or "could not convert string" not in str(error):
+            raise
+        raise ValueError(f"{error}. Encode X's categories first, as by OneHotEncoder.") from error
     except TypeError as error:
         if "NAType" not in str(error):
             raise

@@ -162,6 +162,11 @@ def test_masked_data_is_refused(entry, name, wrap):
             method(**{**data, name: wrap(data[name])})
 
 
+def test_words_in_x_are_refused_with_the_cure():
+    with pytest.raises(ValueError, match=r"'red'.*OneHotEncoder"):
+        cdlearn.ParallelCDLasso().fit(pd.DataFrame({"colour": ["red", "blue"]}), [0, 1])
+
+
 GAPS = [1, None, 0] * 10
 WORDS = ["a", None, "b"] * 10
 MISSING = {
