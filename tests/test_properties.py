@@ -245,6 +245,12 @@ MISLEADING = {
                 own={"family": "poisson", "l1_ratio": 0.01}),
         Fit({"tol": 0.01}, storage="fortran"),
     ),
+    "deviations of sparse columns beside a heavy row": (
+        Problem("ParallelCDMultiTaskLasso", 10, 12, 284, pattern="constant column", density=0.5,
+                dtype="float32", x_scale=0.001, y_scale=1e12, noise=5.0, weighting="one heavy",
+                strength=1.0, fit_intercept=False, own={"l1_ratio": 0.5, "standardize": True}),
+        Fit({}, storage="csc"),
+    ),
     "a smooth penalty, whose gap is tight": (
         Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,
                 own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),

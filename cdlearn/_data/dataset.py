@@ -187,7 +187,12 @@ class Dataset:
         if self.fit_intercept:
             return np.sqrt(self._squared_norms / self.n_samples)
         centred = Dataset(self._stored, self._by_columns, self.sample_weight, True, self.n_threads)
-        return centred.deviations
+        deviations = centred.deviations
+        for j in np.flatnonzero(centred.loses_precision()):
+            column = self.columns.combine(np.eye(1, self.n_features, j)[0])
+            column = centred.centre_target(column)[0]
+            deviations[j] = np.sqrt(np.average(column**2, weights=self.weights))
+        return deviations
 
     @cached_property
     def columns(self) -> Design:

@@ -136,7 +136,12 @@ class Oracle:
         residuals = self.residuals(w, b) / curvature
         correlations = residuals @ self.centred
         spreads = np.where(self.spreads > 0, self.spreads, np.inf)
-        at_zero, here = (sum(t.slopes(v) for t in self.terms) / curvature for v in (0 * w, w))
+        at_zero, here, at_one, at_two = (
+            sum(term.slopes(v) for term in self.terms) / curvature
+            for v in (0 * w, w, 0 * w + 1, 0 * w + 2)
+        )
+        # A ridge term leaves less to gain from the same slope.
+        spreads = np.sqrt(spreads**2 + np.maximum(at_two - at_one, 0))
         excess = (correlations if self.is_positive else np.abs(correlations)) - at_zero
         via_zero = excess.clip(0) / spreads + np.abs(w) * self.spreads
         in_place = np.abs(correlations - here * np.sign(w)) / spreads

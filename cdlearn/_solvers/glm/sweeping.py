@@ -61,11 +61,11 @@ class Published:
         compiled = self._driver.problem
         compiled.start_at(x)
         value, gradient = compiled.loss_value, compiled.loss_gradient()
+        objective = compiled.objective() / self.design.length
         certificate = Certificate(**self._driver.certify())
         # The certificate is that of a point whose unpenalised coordinates were made optimal.
-        excess = (value - compiled.loss_value) / self.design.length
-        objective, gap = certificate.objective + excess, certificate.gap + max(excess, 0.0)
-        certificate = replace(certificate, objective=objective, gap=gap)
+        excess = max(value - compiled.loss_value, 0.0) / self.design.length
+        certificate = replace(certificate, objective=objective, gap=certificate.gap + excess)
         return Point(certificate, np.append(gradient, (0.0, 0.0)), gradient)
 
     def model_at(self, x: Floats) -> tuple[Floats, float]:
