@@ -15,6 +15,7 @@ import numpy as np
 from .._kernels.data.storage import from_gram
 from .._kernels.fit.optimality import Optimality, stationarity
 from .._kernels.linalg.active_set import newton
+from .._kernels.losses.tweedie import Tweedie
 from .._solvers.certificate import Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
@@ -33,6 +34,8 @@ LENGTHS = 0.5 ** np.append(np.arange(1, 12), np.arange(12, 48, 3))
 MEASURABLE, MOST_STEPS = 1e-10, 100
 # A slope within this many times the estimate of its rounding is taken for zero.
 SOLVED = 1e4
+# Under a log link the residual falls far by fitting one huge y, so an exact fit must do much more.
+LOG_LINK_DECAY = 1e-12
 
 
 class Iterate(NamedTuple):
@@ -53,6 +56,7 @@ class SummedProblem:
         self.is_quadratic, self.null = kind.is_quadratic, null_model(run, loss, kind, has_offset)
         # Centring has already solved for the intercept of least squares.
         self._has_intercept = not self.is_quadratic and run.data.fit_intercept
+        self._decay_share = LOG_LINK_DECAY if isinstance(kind, Tweedie) else 1.0
         self._free = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
 
     def solve(self, guess: Floats | None, intercept: float | None) -> None:
@@ -116,7 +120,9 @@ class SummedProblem:
             certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline)
         else:
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
-            measure, floor = stationarity(slopes, blur, distance, first, is_free)
+            measure, floor = stationarity(
+                slopes, blur, distance, first, is_free * self._decay_share
+            )
             if distance:
                 cosine = self._intercept_slope(gradient) / distance
                 measure = max(measure, min(cosine, distance / (first or distance)))

@@ -66,6 +66,14 @@ def test_hard_data_gives_the_model_of_one_machine(family, case):
     assert model.fit(*lazy(X, y), offset=offset).objective_ == pytest.approx(expected, rel=1e-7)
 
 
+def test_fitting_one_huge_count_does_not_end_an_unpenalised_fit():
+    X, y, _, _ = sample("poisson")
+    expected = make("poisson", alpha=0).fit(X[1:], y[1:])
+    X, y[0] = np.c_[X, np.arange(60) == 0], 1e9
+    model = make("poisson", alpha=0).fit(*lazy(X, y))
+    np.testing.assert_allclose(model.coef_[:-1], expected.coef_, atol=0.01)
+
+
 @pytest.mark.parametrize("family", ALL)
 def test_a_warm_start_saves_rounds(family):
     model, data = make(family, tol=1e-8, warm_start=True), lazy(*sample(family))

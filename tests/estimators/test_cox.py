@@ -306,3 +306,9 @@ def as_outcomes(y):
 @parametrize_with_checks([CoxOfOneColumn(tol=1e-16)])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_a_monotone_likelihood_is_named_although_close_times_slow_its_fit():
+    X = np.random.default_rng(0).standard_normal((200, 5))
+    with pytest.warns(ConvergenceWarning, match="no minimum"):
+        ParallelCDCox(alpha=0).fit(X, np.c_[9 - X[:, 0], np.ones(200)])

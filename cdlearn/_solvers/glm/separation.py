@@ -17,6 +17,8 @@ from .problem import Problem
 # minimum these five digits move it by next to nothing.
 ROUGH, FINE, RUNAWAY = 1e-5, 1e-10, 3.0
 MOST_EPOCHS = 2000
+# Only a predictor that separates all rows has a lower loss when it is this many times larger.
+STRETCH = 1e3
 
 
 def has_no_minimum(problem: Problem, coef: Floats) -> bool:
@@ -41,5 +43,13 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
     path = Path(replace(problem, design=design.take(features), penalty=none), np.zeros(2), settings)
     rows = np.flatnonzero(problem.loss.weights)
     rough = path.advance(1, rows).held_out
+    scores, offset = np.zeros((n_outputs, problem.loss.n_rows)), problem.offset
+    scores[:, rows] = rough[0]
+    near, far = (
+        problem.loss.at(k * scores.ravel() + (0 if offset is None else offset))[0]
+        for k in (1, STRETCH)
+    )
+    if box is None and far < near / 2:
+        return True
     path.settings = replace(settings, tol=FINE)
     return bool(np.ptp(np.append(path.advance(1, rows).held_out - rough, 0)) > RUNAWAY)
