@@ -251,6 +251,11 @@ MISLEADING = {
                 strength=1.0, fit_intercept=False, own={"l1_ratio": 0.5, "standardize": True}),
         Fit({}, storage="csc"),
     ),
+    "unpenalised columns that differ only by rounding": (
+        Problem("ParallelCDCox", 16, 7, 310, pattern="repeats", dtype="float32", x_scale=1e-12,
+                decades=6, strength=30.0, own=SOME_FREE | {"ties": "efron", "l1_ratio": 0.99}),
+        Fit({"solver": "plain", "max_iter": 2}, storage="strided"),
+    ),
     "a smooth penalty, whose gap is tight": (
         Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,
                 own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),

@@ -20,6 +20,8 @@ from .quadratic_model import SmoothLoss, in_blocks
 
 # A model that only bounds the Hessian is not worth solving closely.
 EPOCHS_ON_A_BOUND = 5
+# A rounding floor matters once it is this share of the objective.
+HIGH_FLOOR = 1e-6
 
 
 class Steering:
@@ -65,7 +67,11 @@ class Published:
         certificate = Certificate(**self._driver.certify())
         # The certificate is that of a point whose unpenalised coordinates were made optimal.
         excess = max(value - compiled.loss_value, 0.0) / self.design.length
-        certificate = replace(certificate, objective=objective, gap=certificate.gap + excess)
+        gap = certificate.gap + excess
+        if excess > certificate.floor > HIGH_FLOOR * objective:
+            # They had to grow so large that they may not be optimal, and the gap rests on that.
+            gap = max(gap, objective)
+        certificate = replace(certificate, objective=objective, gap=gap)
         return Point(certificate, np.append(gradient, (0.0, 0.0)), gradient)
 
     def model_at(self, x: Floats) -> tuple[Floats, float]:
