@@ -256,6 +256,12 @@ MISLEADING = {
                 decades=6, strength=30.0, own=SOME_FREE | {"ties": "efron", "l1_ratio": 0.99}),
         Fit({"solver": "plain", "max_iter": 2}, storage="strided"),
     ),
+    "noise that hides a part of a group": (
+        Problem("ParallelCDGroupLasso", 14, 371, 627, density=0.5, decades=16, offset=1e4,
+                noise=5.0, x_outlier=1e6, strength=0.001, fit_intercept=False,
+                own={"l1_ratio": 0.5, "structure": "groups"}),
+        Fit({}, storage="strided"),
+    ),
     "a smooth penalty, whose gap is tight": (
         Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,
                 own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),

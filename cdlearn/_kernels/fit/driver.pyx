@@ -263,6 +263,9 @@ cdef class Driver:
     cdef bint may_hide_a_block(self) noexcept nogil:
         """Whether a block is at zero only because its gradient has been forgiven its noise."""
         cdef Py_ssize_t k
+        # So may a part of a group be. That can matter once the floor exceeds the objective.
+        if self.problem.penalty.bounds and self.certificate.floor > self.certificate.objective:
+            return True
         for k in range(self.problem.optimality.n_candidates):
             if 0 < self.problem.optimality.scores[k] < INFINITY:
                 return True
