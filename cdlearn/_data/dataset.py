@@ -188,7 +188,7 @@ class Dataset:
             return np.sqrt(self._squared_norms / self.n_samples)
         centred = Dataset(self._stored, self._by_columns, self.sample_weight, True, self.n_threads)
         deviations = centred.deviations
-        for j in np.flatnonzero(centred.loses_precision()):
+        for j in np.flatnonzero(centred.loses_precision()).tolist():
             column = self.columns.combine(np.eye(1, self.n_features, j)[0])
             column = centred.centre_target(column)[0]
             deviations[j] = np.sqrt(np.average(column**2, weights=self.weights))
