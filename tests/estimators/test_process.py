@@ -107,17 +107,23 @@ def test_ctrl_c_is_prompt_and_the_next_fit_works(entry, solver):
     """The alarm and the delay are in processor time, which a busy machine does not stretch."""
     X, y = entry.problem(source=large_problem)
     model = entry.make(solver=solver, tol=0, relaxation=1e-4, max_iter=10**9, n_jobs=1)
-    handler = signal.signal(signal.SIGPROF, signal.default_int_handler)
-    started = time.thread_time()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_PROF, 0.05)
-            while True:
-                model.fit(X, y)
-        assert time.thread_time() - started < 0.05 + 0.2
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, handler)
+
+    def seconds_to_stop():
+        handler = signal.signal(signal.SIGPROF, signal.default_int_handler)
+        started = time.thread_time()
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_PROF, 0.05, 2)
+                while True:
+                    model.fit(X, y)
+            return time.thread_time() - started
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            signal.signal(signal.SIGPROF, handler)
+
+    # Python drops an interrupt that lands in a finaliser. So the alarm repeats, and one miss is
+    # forgiven.
+    assert any(seconds_to_stop() < 0.05 + 0.2 for _ in range(2))
     model.set_params(tol=entry.tol, relaxation="auto").fit(*entry.problem())
     entry.assert_same_model(model, entry.make().fit(*entry.problem()))
 
