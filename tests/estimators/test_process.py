@@ -113,6 +113,7 @@ def test_ctrl_c_is_prompt_and_the_next_fit_works(entry, solver):
         started = time.thread_time()
         try:
             with pytest.raises(KeyboardInterrupt):
+                # It repeats, so that a lost interrupt fails the test and does not hang it.
                 signal.setitimer(signal.ITIMER_PROF, 0.05, 2)
                 while True:
                     model.fit(X, y)
@@ -121,9 +122,7 @@ def test_ctrl_c_is_prompt_and_the_next_fit_works(entry, solver):
             signal.setitimer(signal.ITIMER_PROF, 0)
             signal.signal(signal.SIGPROF, handler)
 
-    # Python drops an interrupt that lands in a finaliser. So the alarm repeats, and one miss is
-    # forgiven.
-    assert any(seconds_to_stop() < 0.05 + 0.2 for _ in range(2))
+    assert seconds_to_stop() < 0.05 + 0.2
     model.set_params(tol=entry.tol, relaxation="auto").fit(*entry.problem())
     entry.assert_same_model(model, entry.make().fit(*entry.problem()))
 

@@ -24,6 +24,8 @@ STAGE_RATIO, MOST_STAGES = 0.5, 16
 STAGE_TOL, STAGE_EPOCHS = 0.05, 200
 # The columns of a table of points. The first five are those of a certificate.
 OBJECTIVE, GAP, ENDING, EPOCHS, CLOCK, N_NONZERO, INTERCEPTS = 0, 1, *range(5, 10)
+# Plain integers: NumPy probes an enum's attributes, and would swallow a Ctrl-C that came just then.
+PASSED, CAPPED, CALLBACK = map(int, (Ending.PASSED, Ending.CAPPED, Ending.CALLBACK))
 NO_ROWS = np.empty(0, dtype=np.intp)
 
 
@@ -69,7 +71,7 @@ class Segment:
         is_empty = self.table[:, N_NONZERO] == 0
         is_empty[-1] &= not is_last
         is_rounded = ~(floor <= self.path.settings.tol * scale) & ~is_empty
-        return np.flatnonzero((ending != Ending.PASSED) | is_rounded).tolist()
+        return np.flatnonzero((ending != PASSED) | is_rounded).tolist()
 
     def solution(self, k: int) -> Solution:
         """Only the last point has a history of more than its end."""
@@ -78,8 +80,8 @@ class Segment:
         history = self.history if is_last else row[None, [EPOCHS, CLOCK, OBJECTIVE, GAP]]
         history[-1, 0] = n_epochs = int(row[EPOCHS])
         certificate, reason = Certificate(*row[:ENDING].tolist()), "callback"
-        if row[ENDING] != Ending.CALLBACK:
-            reason = final_reason(certificate, path.settings.tol, row[ENDING] == Ending.CAPPED)
+        if row[ENDING] != CALLBACK:
+            reason = final_reason(certificate, path.settings.tol, row[ENDING] == CAPPED)
         coef, intercept = self.model(k)
         return Solution(
             coef, certificate, reason, n_epochs, history, path.choices, path.methods, intercept
