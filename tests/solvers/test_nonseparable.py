@@ -33,7 +33,7 @@ def test_it_reaches_the_optimum(penalty, layout, settings):
     model.fit(layout(X), y, weights)
     w.value, b.value = model.coef_, model.intercept_
     assert model.methods_ == ("primal_dual",)
-    assert max(each.violation().max() for each in CONSTRAINTS[penalty](w)) < 1e-12
+    assert max(np.max(each.violation()) for each in CONSTRAINTS[penalty](w)) < 1e-12
     assert loss.value == pytest.approx(expected, rel=1e-6)
 
 
