@@ -23,7 +23,7 @@ from .._kernels.penalties.concave import Concave, ConcaveGroup
 from .._kernels.penalties.groups import SparseGroup
 from .._kernels.penalties.penalty import ElasticNet, Penalty
 from .._solvers.settings import Settings, refuse
-from .._types import Data, Floats, Indices
+from .._types import Data, Floats, Indices, Mask
 from .penalised import PenalisedModel
 
 # Where each penalty begins to bend, in units of alpha, and its default concavity.
@@ -58,6 +58,43 @@ class PenaltyParameters(PenalisedModel):
             return check_groups(self.groups, data.n_features)
         return np.arange(data.n_features, dtype=np.intp) if self._groups_outputs else None
 
+    def _given_weights(self, data: Dataset, labels: Indices | None) -> Floats | None:
+        """`penalty_weights`, with one for each group if there are `labels`."""
+        if self.penalty_weights is None:
+            return None
+        size = data.n_features if labels is None else int(labels.max()) + 1
+        item = "feature" if self.groups is None else "group"
+        return check_weights(
+            self.penalty_weights, "penalty_weights", size, item, may_be_infinite=True
+        )
+
+    def _excluded(self, data: Dataset) -> Mask | None:
+        """The features that are no part of the model, if any. Their coefficients are zero."""
+        if self.penalty_weights is None:
+            return None
+        labels = self._labels(data)
+        excluded = np.isinf(_by_feature(self._given_weights(data, labels), labels))
+        return excluded if excluded.any() else None
+
+    def _held_at_zero(self, data: Dataset) -> Mask | None:
+        """The excluded features, and constant ones whose standardised penalty has no scale."""
+        held = self._excluded(data)
+        if self.standardize and not data.fit_intercept and self.alpha != 0:
+            labels, is_constant = self._labels(data), data.deviations == 0
+            if (weights := self._given_weights(data, labels)) is not None:
+                # With no penalty, a constant column is the user's own intercept.
+                is_constant &= _by_feature(weights, labels) > 0
+            held = is_constant if held is None else held | is_constant
+        return held
+
+    def _blocks(self, data: Dataset) -> Indices | None:
+        """The `_labels`, but what is held at zero in a group that may move forms one more group."""
+        labels = self._labels(data)
+        if labels is None or (held := self._held_at_zero(data)) is None:
+            return labels
+        may_move = np.bincount(labels, ~held) > 0
+        return np.where(held & may_move[labels], len(may_move), labels)
+
     def _settings(self, data: Dataset) -> Settings:
         labels, keys = self._labels(data), self._solvers[self.solver]
         if labels is None:
@@ -68,6 +105,9 @@ class PenaltyParameters(PenalisedModel):
             settings = super()._settings(data)
             sums = np.bincount(labels, settings.sampling).astype(np.float64)
             settings = replace(settings, sampling=sums)
+        if labels is not None and isinstance(shares := settings.sampling, np.ndarray):
+            shares = np.resize(shares, np.max(self._blocks(data)) + 1)
+            settings = replace(settings, sampling=shares / shares.sum())
         if self._is_concave:
             name = f"penalty={self.penalty!r}"
             if self.solver not in NONCONVEX_SOLVERS:
@@ -81,18 +121,17 @@ class PenaltyParameters(PenalisedModel):
         return settings
 
     def _columns(self, data: Dataset) -> Design:
-        columns, labels = data.columns, self._labels(data)
-        if self.standardize and not data.fit_intercept:
-            # A column of norm zero is never moved. An intercept would have seen to that.
-            norms = np.where(data.deviations > 0, columns.squared_norms, 0.0)
-            columns = replace(columns, squared_norms=norms)
+        columns, labels = data.columns, self._blocks(data)
+        if (held := self._held_at_zero(data)) is not None:
+            # No solver moves a column of norm zero.
+            columns = replace(columns, squared_norms=np.where(held, 0.0, columns.squared_norms))
         if labels is None or not (labels[1:] < labels[:-1]).any():
             return columns
         return columns.take(np.argsort(labels, kind="stable"))
 
     def _penalty(self, data: Dataset, alpha: Any, n_outputs: int = 1) -> Penalty:
         alpha, l1_ratio = check_real(alpha, "alpha"), check_real(self.l1_ratio, "l1_ratio", 0, 1)
-        labels, scales, box = self._labels(data), self._scales(data), self._box(data)
+        labels, scales, box = self._blocks(data), self._scales(data), self._box(data)
         weights, n = self._weights(data, alpha, labels, scales), data.n_samples
         shape = self._concave_shape(alpha, l1_ratio)
 
@@ -137,11 +176,8 @@ class PenaltyParameters(PenalisedModel):
     def _weights(
         self, data: Dataset, alpha: float, labels: Indices | None, scales: Floats | None
     ) -> Floats:
-        """Each feature's or group's factor on alpha, checked against that and against X."""
-        weights = np.ones(data.n_features) if labels is None else np.sqrt(np.bincount(labels))
-        if self.penalty_weights is not None:
-            item = "feature" if labels is None or self.groups is None else "group"
-            weights = check_weights(self.penalty_weights, "penalty_weights", len(weights), item)
+        """Each feature's or block's factor on alpha, checked against that and against X."""
+        weights = self._block_weights(data, labels)
         strength, heaviest = data.n_samples * alpha, float(weights.max())
         if labels is not None:
             # A group's threshold gets squared.
@@ -151,9 +187,23 @@ class PenaltyParameters(PenalisedModel):
         if strength and not strength * heaviest < 1e300:
             raise ValueError("alpha times penalty_weights is so large that it overflows.")
         if strength * float(weights.min()) < 1e-100:
-            is_free = strength * weights < 1e-100
-            data.require_no_underflow(is_free if labels is None else is_free[labels])
+            data.require_no_underflow(_by_feature(strength * weights < 1e-100, labels))
         return weights
+
+    def _block_weights(self, data: Dataset, blocks: Indices | None) -> Floats:
+        labels, excluded = self._labels(data), self._excluded(data)
+        if (weights := self._given_weights(data, labels)) is None:
+            sizes = np.ones(data.n_features) if excluded is None else 1.0 - excluded
+            weights = np.sqrt(sizes if labels is None else np.bincount(labels, sizes))
+        if blocks is not None and blocks.max() == len(weights):
+            weights = np.append(weights, np.inf)
+        elif excluded is None:
+            return weights
+        is_used = np.isfinite(weights)
+        if excluded is not None:
+            is_used &= ~excluded if blocks is None else np.bincount(blocks, ~excluded) > 0
+        # The others never move. With this weight, they have a penalty only if some feature has.
+        return np.where(is_used, weights, weights[is_used].max() if is_used.any() else 1.0)
 
     def _scales(self, data: Dataset) -> Floats | None:
         """What each coefficient is multiplied by inside the penalty."""
@@ -167,6 +217,8 @@ class PenaltyParameters(PenalisedModel):
         if self.bounds is None:
             return None
         lower, upper = check_bounds(self.bounds, data.n_features)
+        if (excluded := self._excluded(data)) is not None:
+            lower[excluded] = upper[excluded] = 0
         if is_positive and upper.min() < 0:
             raise ValueError("positive=True contradicts a negative upper limit in bounds.")
         return np.maximum(lower, 0) if is_positive else lower, upper
@@ -199,6 +251,10 @@ class PenaltyParameters(PenalisedModel):
             "standardize=True without an intercept": is_uncentred,
         }
         return next((name for name, is_set in settings.items() if is_set), None)
+
+
+def _by_feature(values: Any, labels: Indices | None) -> Any:
+    return values if labels is None else values[labels]
 
 
 @with_fields

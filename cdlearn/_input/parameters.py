@@ -69,8 +69,28 @@ def check_option(value: Any, name: str, options: Collection[str]) -> str:
     return value
 
 
-def check_weights(values: Any, name: str, size: int, item: str, is_signed: bool = False) -> Floats:
-    """A float64 copy of one finite weight for each item, not negative unless `is_signed`."""
+def refuse_unused(estimator: Any, name: str, needs: str) -> None:
+    """Call it where the option that `needs` spells out, such as "loss='quantile'", is not chosen.
+
+    A value other than the default would then do nothing.
+    """
+    value, default = getattr(estimator, name), getattr(type(estimator), name)
+    if value is not default and not (isinstance(value, Real | str | np.bool_) and value == default):
+        raise ValueError(
+            f"{name}={value!r} has no effect without {needs}. Choose that, or leave {name} at its "
+            f"default, {default!r}."
+        )
+
+
+def check_weights(
+    values: Any,
+    name: str,
+    size: int,
+    item: str,
+    is_signed: bool = False,
+    may_be_infinite: bool = False,
+) -> Floats:
+    """A float64 copy of one weight for each item. By default it is finite and not negative."""
     refuse_masked(values, name)
     try:
         if (given := np.asarray(values)).dtype.kind in "cmM":
@@ -83,8 +103,8 @@ def check_weights(values: Any, name: str, size: int, item: str, is_signed: bool 
             f"{name} must have one entry for each {item}, shape ({size},); "
             f"got shape {weights.shape}."
         )
-    if not np.isfinite(weights).all():
-        raise ValueError(f"{name} contains NaN or infinity.")
+    if np.isnan(weights).any() if may_be_infinite else not np.isfinite(weights).all():
+        raise ValueError(f"{name} contains NaN{'' if may_be_infinite else ' or infinity'}.")
     if not is_signed and weights.min() < 0:
         raise ValueError(f"{name} must not be negative; got {weights.min()}.")
     return weights

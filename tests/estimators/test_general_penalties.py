@@ -236,6 +236,8 @@ def test_a_concave_penalty_ends_at_a_stationary_point(model, standardize, fit_in
 )
 def test_standardising_ignores_units_and_gives_a_constant_column_zero(model, fit_intercept, layout):
     model = configured(model, standardize=True, fit_intercept=fit_intercept, tol=1e-12)
+    if not (fit_intercept or model.alpha):
+        pytest.skip("With no penalty, the constant column is an intercept.")
     model.set_params(**{"bounds": None} if model.bounds else {})
     X, y, weights = problem(model)
     expected, units = model.fit(X, y, weights).coef_, np.geomspace(1e-7, 1e9, P)
