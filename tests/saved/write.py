@@ -15,13 +15,13 @@ import pandas as pd
 from scipy import sparse
 
 import cdlearn
-from cdlearn import datasets, penalties, plotting
+from cdlearn import datasets, linear_model, penalties, plotting
 
 FOLDER = Path(__file__).parent
 
 
 def models():
-    """Fitted models, each with its X and y."""
+    """Fitted models, each with its X, its y and the other arguments of its fit."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((45, 6))
     targets = X[:, :3] @ rng.uniform(1, 2, (3, 2)) + 3 + 0.1 * rng.standard_normal((45, 2))
@@ -48,7 +48,17 @@ def models():
         "graph": (c.TVRegression(0.05, graph=graph), frame, y),
         "ratios": (c.ParallelCDElasticNetCV(l1_ratio=[0.5, 1], alphas=4, cv=2), frame, y),
         "search": (c.PathCV(c.ParallelCDLogisticRegression(), values=4, cv=2), frame, labels),
+        "grid": (c.ParallelCDLassoCV(alphas=4), X, y),
+        "huber": (c.ParallelCDGLM(family="huber"), X, targets),
+        "tweedie": (c.ParallelCDGLM(family="tweedie", power=1.2, groups=groups), X, np.exp(y / 3)),
+        "softmax": (c.ParallelCDLogisticRegression(multi_class="grouped"), frame, labels),
+        "robust": (c.PathCV(c.ParallelCDGLM(family="huber"), values=4, cv=2), X, y),
+        "margins": (c.PathCV(c.DualCDSVM(), values=3, scoring="f1_macro"), X, labels),
     }
+    for name in (name for name in linear_model.__all__ if name[0].isupper()):
+        target = labels if "Logistic" in name else targets if "MultiTask" in name else y
+        params = {} if "Logistic" in name or "CV" in name else {"alpha": 0.1}
+        cases[f"drop_in_{name.lower()}"] = getattr(linear_model, name)(**params), X, target
     for penalty in (
         *(penalties.L1(), penalties.L2(), penalties.L2Norm(), penalties.NormPower(2.5)),
         *(penalties.GroupNorm(groups, l1_ratio=0.2), penalties.TotalVariation(0.3)),
@@ -58,16 +68,29 @@ def models():
         model = c.CompositeCDRegressor(0.01, loss="quantile", quantile=0.6, penalty=penalty)
         cases[type(penalty).__name__] = model, X, y
     for case, (model, given, target) in cases.items():
-        yield case, model.fit(given, target), given, target
+        yield case, model.fit(given, target), given, target, {}
+    counts, outcomes = np.exp(y / 3 + X[:, 4]).round(), np.c_[np.exp(-y), X[:, 5] < 1]
+    exposure = {"offset": X[:, 4].copy()}
+    for case, model, target, per_row in (
+        ("offset", c.ParallelCDGLM(family="poisson"), counts, exposure),
+        ("offset", c.ParallelCDLogisticRegression(), y > 3, exposure),
+        ("offset", c.PathCV(c.ParallelCDGLM(family="poisson"), values=4), counts, exposure),
+        ("strata", c.ParallelCDCox(), outcomes, {**exposure, "strata": labels}),
+    ):
+        yield case, model.fit(X, target, **per_row), X, target, per_row
     stream = c.KaczmarzRegressor().partial_fit(X[:20], targets[:20])
-    yield "stream", stream.partial_fit(X[20:], targets[20:]), X, targets
+    yield "stream", stream.partial_fit(X[20:], targets[20:]), X, targets, {}
 
 
-def record(model, X, y):
+def record(model, X, y, per_row):
     saved = {"model": model, "attributes": sorted(vars(model)), "X": np.array(X), "y": y}
     saved["columns"] = list(getattr(X, "columns", []))
-    saved["predictions"] = getattr(model, "decision_function", model.predict)(X)
-    saved["predicted"] = model.predict(X)
+    offset = {name: per_row[name] for name in per_row.keys() & {"offset"}}
+    saved["predictions"] = getattr(model, "decision_function", model.predict)(X, **offset)
+    saved["predicted"], saved["per_row"] = model.predict(X, **offset), per_row
+    saved["score"] = model.score(X, y, **per_row)
+    if "strata" in per_row:
+        saved["curves"] = model.predict_survival_function(X, [0.01, 0.1], **per_row)
     if hasattr(model, "partial_fit"):
         saved["continued"] = copy.deepcopy(model).partial_fit(X[:9] + 1, y[:9]).predict(X)
     return saved
@@ -76,7 +99,7 @@ def record(model, X, y):
 def signatures():
     """For each public function, class and method, its parameters' names, kinds and defaults."""
     found = {}
-    for module in cdlearn, datasets, penalties, plotting:
+    for module in cdlearn, datasets, linear_model, penalties, plotting:
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}:{name}"
             found[path] = item
@@ -95,6 +118,6 @@ if __name__ == "__main__":
     release = sys.argv[1]
     with open(FOLDER / f"signatures-{release}.json", "x") as file:
         print(json.dumps(signatures(), indent=0), file=file)
-    for case, model, X, y in models():
+    for case, model, *data in models():
         with open(FOLDER / f"{type(model).__name__}-{release}-{case}.joblib", "xb") as file:
-            joblib.dump(record(model, X, y), file)
+            joblib.dump(record(model, *data), file)
