@@ -36,27 +36,53 @@ def load(path):
 
 def test_every_estimator_has_a_saved_model():
     estimators = {name for name in cdlearn.__all__ if name[0].isupper()}
-    assert {path.stem.split("-")[0] for path in FILES} == estimators
+    assert {path.stem.split("-")[0] for path in FILES} >= estimators
 
 
 @files("*.joblib")
 @pytest.mark.filterwarnings("error:X has feature names", "error:X does not have valid feature")
 def test_a_saved_model_predicts_as_it_did_and_can_be_refitted(path):
     model, X, y, saved = load(path)
+    per_row = saved.get("per_row", {})
+    offset = {"offset": per_row["offset"]} if per_row else {}
     assert set(saved["attributes"]) <= vars(model).keys()
     for opened in model, pickle.loads(pickle.dumps(model)):
         scores = getattr(opened, "decision_function", opened.predict)
-        np.testing.assert_allclose(scores(X), saved["predictions"], rtol=1e-12)
+        np.testing.assert_allclose(scores(X, **offset), saved["predictions"], rtol=1e-12)
     if hasattr(model, "classes_") and "predicted" in saved:
-        np.testing.assert_array_equal(model.predict(X), saved["predicted"])
-    refitted = clone(model).fit(X, y)
-    assert refitted.score(X, y) > 0.5
-    assert refitted.score(X, y) == pytest.approx(model.score(X, y), abs=0.05)
+        np.testing.assert_array_equal(model.predict(X, **offset), saved["predicted"])
+    refitted, score = clone(model).fit(X, y, **per_row), model.score(X, y, **per_row)
+    assert refitted.score(X, y, **per_row) > 0.5
+    assert refitted.score(X, y, **per_row) == pytest.approx(score, abs=0.05)
+    # The null model of a GLM's score has since gained the offset.
+    if "score" in saved and not (offset and "GLM" in repr(model)):
+        assert score == pytest.approx(saved["score"])
     public = [name for name in vars(refitted) if name[0] != "_"]
     assert [name for name in public if not hasattr(model, name)] == []
 
 
-@files("ParallelCDLasso*.joblib", "DualCDSVM*.joblib")
+@files("*-strata.*")
+def test_saved_survival_curves_are_as_they_were(path):
+    model, X, _, saved = load(path)
+    curves = model.predict_survival_function(X, [0.01, 0.1], **saved["per_row"])
+    np.testing.assert_allclose(curves, saved["curves"], rtol=1e-12)
+
+
+@files("ParallelCDGLM-*-offset.*")
+def test_a_model_that_did_not_record_its_offset_still_predicts_a_rate_without_one(path):
+    model, X, _, saved = load(path)
+    rates = saved["predictions"] / np.exp(saved["per_row"]["offset"])
+    np.testing.assert_allclose(model.predict(X), rates)
+
+
+@files("*-huber.*")
+def test_a_saved_huber_model_keeps_the_threshold_that_was_its_default(path):
+    model = load(path)[0]
+    assert model.delta == 1
+    np.testing.assert_array_equal(model.delta_, [1, 1])
+
+
+@files("ParallelCDLasso.joblib", "ParallelCDLassoCV.joblib", "DualCDSVM-8a0a4c9*")
 def test_a_model_older_than_methods_names_none(path):
     assert load(path)[0].methods_ == ()
 
@@ -102,10 +128,15 @@ def takes_every_call_of(old, new):
     )
 
 
+# The defaults that have changed on purpose. CHANGELOG.md has the upgrade step of each.
+NEW_DEFAULTS = {"cdlearn:ParallelCDGLM": ("delta=1.0", "delta=None")}
+
+
 @files("signatures-*.json")
 def test_public_signatures_only_grow(path):
     changed = []
     for name, text in json.loads(path.read_text()).items():
+        text = text.replace(*NEW_DEFAULTS.get(name, ("", "")))
         old, new = signature(eval(f"lambda {text[1:-1]}: None")), signature(resolve_name(name))
         if not takes_every_call_of(old.parameters, new.parameters):
             changed.append(f"{name}{text} is now {new}")

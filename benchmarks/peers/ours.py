@@ -28,7 +28,8 @@ def choose(spec: Spec, shape: tuple[int, int]) -> tuple[str, dict[str, Any]]:
         "binomial": ("ParallelCDLogisticRegression", {}),
         "multinomial": ("ParallelCDLogisticRegression", {"multi_class": "multinomial"}),
         "cox": ("ParallelCDCox", {}),
-    }.get(spec.loss, ("ParallelCDGLM", {"family": spec.loss, "power": TWEEDIE_POWER}))
+        "tweedie": ("ParallelCDGLM", {"family": "tweedie", "power": TWEEDIE_POWER}),
+    }.get(spec.loss, ("ParallelCDGLM", {"family": spec.loss}))
     return name, settings | extras | {"l1_ratio": spec.l1_ratio}
 
 

@@ -44,9 +44,10 @@ def predict_lazily(model: Any, method: Callable, X: Data, **per_row: Data) -> An
 
 
 def for_scoring(
-    model: Any, method: Callable, X: Data, y: Data, sample_weight: Data, **per_row: Data
+    model: Any, method: Callable, X: Data, y: Data, sample_weight: Data, offset: Data = None
 ) -> list[Data]:
     """What a method predicts, y and the weights, in memory. X is never gathered."""
+    per_row = {} if offset is None else {"offset": offset}
     refuse_masked(y, "y")
     refuse_masked(sample_weight, "sample_weight")
     if not any(map(is_dask, (X, y, sample_weight))):

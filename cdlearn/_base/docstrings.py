@@ -38,6 +38,12 @@ standardize : bool, default=False
     divisor n_samples). `coef_` stays in the units of X, which is not copied. A constant
     column gets zero."""
 
+OFFSET_COLUMN = """\
+offset_column : int or str, default=None
+    The index or name of a column of X that is the offset. Unlike the argument `offset`, it
+    passes through every pipeline, splitter and scorer. Its `coef_` is 1, whatever the settings
+    of the penalty say of that column, so do not let a transformer scale it."""
+
 GENERAL_PENALTY = """\
 l1_ratio : float in [0, 1], default=1.0
     The penalty is ``alpha * sum(p_j * (l1_ratio * |w_j| + (1 - l1_ratio) * w_j**2 / 2))``.
@@ -131,6 +137,7 @@ def public(cls: Class) -> Class:
         text = text.replace("%(solver)s", SOLVER).replace("%(search)s", SEARCH)
         text = text.replace("%(general_penalty)s", GENERAL_PENALTY)
         text = text.replace("%(bounds)s", BOUNDS).replace("%(standardize)s", STANDARDIZE)
+        text = text.replace("%(offset_column)s", OFFSET_COLUMN)
         text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)
         cls.__doc__ = text.replace("%(common_attributes)s", COMMON_ATTRIBUTES)
     return cls

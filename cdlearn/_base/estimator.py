@@ -133,6 +133,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
 
         def attributes_of(coef: Floats, offset: float) -> dict[str, Any]:
             intercept = data.intercept(coef, offset + (mean or 0.0))
+            coef = self._with_offset_column(coef)
             if mean is None:
                 return {"coef_": coef[None], "intercept_": np.array([intercept])}
             return {"coef_": coef, "intercept_": intercept}
@@ -158,6 +159,23 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
     def _read_per_row(self, n_samples: int, per_row: dict[str, Data]) -> dict[str, Any]:
         """Those further arguments of `fit` that were given, as checked arrays."""
         return {}
+
+    @property
+    def _offset_index(self) -> int | None:
+        """The column of X that is the offset, in a model that may have one."""
+        return None
+
+    def _offset(self, data: Dataset) -> Floats | None:
+        """The known term of each row's linear predictor."""
+        return None
+
+    def _with_offset_column(self, coefs: Floats) -> Floats:
+        """A solver's coefficients as the user sees them."""
+        return coefs
+
+    def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
+        """Set `coef_` and `intercept_`, from a row and an entry for each output."""
+        raise NotImplementedError
 
     def _row_weights(self, y: Data, sample_weight: Floats | None) -> Floats | None:
         """The weights that the loss has, given y as `_read` returns it."""
@@ -185,9 +203,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         certificate = solution.certificate
         if solution.stop_reason != "rounding" or certificate.is_resolved(self.tol):
             return solution
-        # The rows of a Dask collection are not at hand.
-        shares = self._baseline_shares(data, y, k) if isinstance(data, Dataset) else (1.0, 1.0)
-        if certificate.is_resolved(self.tol, *shares):
+        if certificate.is_resolved(self.tol, *self._baseline_shares(data, y, k)):
             return solution
         return solution.unproven(_hidden_by_rounding(certificate.floor))
 
@@ -195,6 +211,9 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         self, data: Dataset, y: Data, k: int, degree: int = 2
     ) -> tuple[float, float]:
         """For model k, whose loss grows like this power of the residual."""
+        if not isinstance(data, Dataset):
+            # The summary of a Dask collection.
+            return data.baseline_shares(k, degree)
         rows = np.asarray(y).reshape(data.n_samples, -1)
         if is_classifier(self):
             rows = np.where(rows == k, 1, -1)

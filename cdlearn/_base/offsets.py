@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 from sklearn.metrics import accuracy_score
 
+from .._data.dataset import Dataset
 from .._input.containers import is_dask
 from .._input.gate import read_offset
+from .._input.parameters import check_integer
 from .._types import Data, Floats, Self
 from .callbacks import with_callbacks
 from .classifier import LinearClassifier, LogisticMixin
 from .dask_methods import for_scoring, predict_lazily
 from .estimator import LinearEstimator
+from .fields import with_fields
 
 Result = TypeVar("Result")
 
@@ -25,6 +30,7 @@ Parameters
 X : array-like or sparse matrix of shape (n_samples, n_features)
 {}offset : array-like of shape (n_samples,), default=None
     Added to each row's linear predictor, as the logarithm of its exposure is to a count's.
+    A model that was fitted with one needs one to predict and to score; 0 gives the rate.
 
 Returns
 -------
@@ -35,6 +41,11 @@ y : array-like of shape (n_samples,)
 sample_weight : array-like of shape (n_samples,), default=None
     Non-negative weights. Integers act as repeated rows.
 """
+MISSING = (
+    "This {} was fitted with an offset, so it needs one here too: pass offset=..., or offset=0 for "
+    "the rate. Scorers, GridSearchCV and cross_val_predict call it with X alone. To use those, "
+    "make the offset a column of X and name it in offset_column."
+)
 
 
 def require_one_predictor(model: Any) -> None:
@@ -42,18 +53,30 @@ def require_one_predictor(model: Any) -> None:
         raise ValueError(f"offset is a log-odds, which needs two classes, but y has {n_classes}.")
 
 
+def check_takes_offset(model: Any) -> None:
+    """Refuse the argument `offset` where it would be ambiguous."""
+    require_one_predictor(model)
+    if model.offset_column is not None:
+        raise ValueError(
+            f"offset_column={model.offset_column!r} already takes the offset from X, so pass no "
+            "offset. For the rate, set that column to 0."
+        )
+
+
 def with_offset(model: Any, offset: Data) -> Any:
     """A stand-in for a fitted model, whose linear predictor includes the offset."""
     if offset is None:
+        if getattr(model, "_needs_offset", False):
+            raise ValueError(MISSING.format(type(model).__name__))
         return model
-    require_one_predictor(model)
+    check_takes_offset(model)
 
     def decision(X: Data) -> Floats:
         scores = model._decision(X)
         return (scores.T + read_offset(offset, len(scores))).T
 
     shifted = object.__new__(type(model))
-    vars(shifted).update(vars(model), _decision=decision)
+    vars(shifted).update(vars(model), _decision=decision, _needs_offset=False)
     return shifted
 
 
@@ -76,16 +99,19 @@ def taking_offset(
     return predict
 
 
-def scored_rows(
-    model: Any, method: Callable, X: Data, y: Data, sample_weight: Data, offset: Data
-) -> list[Data]:
-    """What a method predicts with this offset, y and the weights, all in memory."""
-    per_row = {} if offset is None else {"offset": offset}
-    return for_scoring(model, partial(_predict, method), X, y, sample_weight, **per_row)
-
-
+@with_fields
 class OffsetModel(LinearEstimator):
-    """A model whose `fit` takes an offset. Its problem finds that in `data.per_row`."""
+    """A model with an offset, which is an argument of `fit` or else a column of X.
+
+    The solver sees such a column as an offset and an excluded feature. Its coefficient is then
+    set to one, so that predictions include it.
+    """
+
+    _: KW_ONLY
+    offset_column: int | str | None = None
+
+    # Whether `fit` was given an offset.
+    _needs_offset = False
 
     @with_callbacks
     def fit(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> Self:
@@ -94,10 +120,47 @@ class OffsetModel(LinearEstimator):
     fit.__doc__ = DOCSTRING.format("Fit the model.", TARGET, "self")
 
     def _read_per_row(self, n_samples: int, per_row: dict[str, Data]) -> dict[str, Any]:
-        if "offset" not in per_row:
-            return {}
-        require_one_predictor(self)
-        return {"offset": read_offset(per_row["offset"], n_samples)}
+        self._note_offset("offset" in per_row)
+        return {"offset": read_offset(per_row["offset"], n_samples)} if self._needs_offset else {}
+
+    def _note_offset(self, is_given: bool) -> None:
+        """Call it once the features and the classes are known."""
+        self._needs_offset = is_given
+        if is_given:
+            check_takes_offset(self)
+        elif self._offset_index is not None:
+            require_one_predictor(self)
+
+    @property
+    def _offset_index(self) -> int | None:
+        column, n_features = self.offset_column, self.n_features_in_
+        if column is None:
+            return None
+        if not isinstance(column, str):
+            if check_integer(column, "offset_column", -n_features) >= n_features:
+                raise ValueError(f"offset_column is {column}, but X has {n_features} columns.")
+            return int(column) % n_features
+        if not hasattr(self, "feature_names_in_"):
+            raise ValueError(
+                f"offset_column={column!r} is a name, but X has no column names. Give an index, "
+                "or in a Pipeline call set_output(transform='pandas')."
+            )
+        if column not in (names := self.feature_names_in_.tolist()):
+            raise ValueError(f"offset_column={column!r} is not among the columns of X: {names}.")
+        return names.index(column)
+
+    def _offset(self, data: Dataset) -> Floats | None:
+        if (j := self._offset_index) is None:
+            return data.per_row.get("offset")
+        return data.columns.combine(np.eye(1, data.n_features, j)[0]) + data.offset[j]
+
+    def _with_offset_column(self, coefs: Floats) -> Floats:
+        if (j := self._offset_index) is None:
+            return coefs
+        return np.where(np.arange(coefs.shape[-1]) == j, 1.0, coefs)
+
+    def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
+        super()._set_model(self._with_offset_column(coefs), intercepts, y_ndim)
 
 
 class OffsetClassifier(OffsetModel, LogisticMixin, LinearClassifier):
@@ -118,7 +181,7 @@ class OffsetClassifier(OffsetModel, LogisticMixin, LinearClassifier):
     )
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
-        predicted, y, weights = scored_rows(self, type(self).predict, X, y, sample_weight, offset)
+        predicted, y, weights = for_scoring(self, type(self).predict, X, y, sample_weight, offset)
         return accuracy_score(y, predicted, sample_weight=weights)
 
     score.__doc__ = DOCSTRING.format("The share of rows that are classed rightly.", TARGET, "float")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .bases import BaseEstimator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class SavedEstimator(BaseEstimator):
@@ -35,7 +35,15 @@ class SavedEstimator(BaseEstimator):
         # A parameter that is newer than the saved model takes its default.
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        if "stop_reason_" in state:
-            # A model older than this attribute has no record of its methods.
-            defaults["methods_"] = ()
         super().__setstate__({**defaults, **state})
+        if version == 1:
+            self._upgrade_format_1()
+
+    def _upgrade_format_1(self) -> None:
+        """Add what format 1 did not save, and restate the parameters whose defaults have changed.
+
+        Estimators that this one holds have already been upgraded.
+        """
+        if hasattr(self, "stop_reason_"):
+            # A model older than this attribute has no record of its methods.
+            vars(self).setdefault("methods_", ())

@@ -28,9 +28,11 @@ class OutputLoss(NamedTuple):
 
     k: int
     make: Callable[[Floats, Floats | None], Loss]
+    # The size at which the target is clipped.
+    limit: float = math.inf
 
     def on(self, part: Partition) -> Loss:
-        return self.make(np.ascontiguousarray(part.target(self.k)), part.weights)
+        return self.make(part.target(self.k).clip(-self.limit, self.limit), part.weights)
 
 
 class Step(NamedTuple):

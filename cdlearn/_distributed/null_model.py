@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import entr
 
 from .._kernels.data.scans import inner
+from .._kernels.losses.huber import Huber
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
 from .._kernels.losses.predictor import Predictor
@@ -50,7 +51,9 @@ def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> Nu
     if isinstance(loss, Logistic) and not has_offset:
         shares = run.class_shares if data.fit_intercept else (0.5, 0.5)
         return NullModel(math.log(shares[1] / shares[0]), entr(shares).sum(), math.sqrt(n) / 2)
-    total, curvature = run.rounds.sum(_own_intercept, output) if data.fit_intercept else (0, 0)
+    # Under Huber's loss y has lost its median, so zero is a better start than any mean.
+    needs_start = data.fit_intercept and not isinstance(loss, Huber)
+    total, curvature = run.rounds.sum(_own_intercept, output) if needs_start else (0, 0)
     intercept, low, high, cap = total / (curvature or 1), -math.inf, math.inf, 4.0
     for _ in range(MOST_ROUNDS):
         value, slope, curvature, squares = run.rounds.sum(_at_constant, output, intercept).tolist()
@@ -59,7 +62,7 @@ def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> Nu
             break
         # Newton's method, within a bracket. Down an exponential's side it needs longer steps.
         low, high = (intercept, high) if slope < 0 else (low, intercept)
-        if math.isinf(high - low) and not hasattr(loss, "delta") and abs(step) > 0.5:
+        if math.isinf(high - low) and not isinstance(loss, Huber) and abs(step) > 0.5:
             step, cap = math.copysign(cap, step), 2 * cap
         is_creeping = 0.5 < abs(step) < (high - low) / 8 < math.inf
         is_inside = low < intercept + step < high and not is_creeping

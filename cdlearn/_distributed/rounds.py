@@ -39,7 +39,7 @@ def constant(value: Any) -> Delayed:
 
 
 def add(first: Any, second: Any) -> Any:
-    """The sum of two replies: numbers, arrays, or named tuples of those."""
+    """The sum of two replies: numbers, arrays, or named tuples of those. Lists are joined."""
     if isinstance(first, tuple):
         return type(first)(*map(add, first, second))
     return first + second
@@ -72,9 +72,11 @@ class Rounds:
         weigh = dask.delayed(Block.with_class_weights)
         self._blocks = _held([weigh(block, constant(classes), factors) for block in self._blocks])
 
-    def centre(self, normalisation: Normalisation, has_rows: list[bool]) -> None:
-        """From now on, tasks see the blocks that have rows, as normalised partitions."""
+    def keep(self, has_rows: list[bool]) -> None:
         self._blocks = list(compress(self._blocks, has_rows))
+
+    def centre(self, normalisation: Normalisation) -> None:
+        """From now on, tasks see the blocks as partitions with this normalisation."""
         (self._normalisation,) = _persist([constant(normalisation)])
 
     def sum(self, task: Callable, *arguments: Any, states: list[Delayed] | None = None) -> Any:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from .._solvers.certificate import Certificate
@@ -28,6 +31,26 @@ class Run(Monitor):
         self.rounds, self.data, self.settings, self.choices = rounds, data, settings, choices
         self.output, self.is_over, self.has_no_minimum = output, False, False
         self._rounds_of_others = rounds.count - settings.epochs_spent
+        self._rehearsal: Run | None = None
+
+    def rehearsal(self) -> Run:
+        """For a fit that prepares this one. Its rounds count here, and callbacks can stop it."""
+        observer = self.settings.observer
+
+        def observe(epoch: int, certificate: Certificate, snapshot: Any, is_last: bool) -> bool:
+            return observer is not None and observer(epoch, certificate, snapshot, False)
+
+        spent = self.rounds.count - self._rounds_of_others
+        settings = replace(self.settings, observer=observe, epochs_spent=spent)
+        self._rehearsal = Run(self.rounds, self.data, settings, self.choices, self.output)
+        return self._rehearsal
+
+    @property
+    def cut_short(self) -> str | None:
+        """The reason why no rehearsal may follow the last, if there is one."""
+        if (last := self._rehearsal) is None:
+            return None
+        return "callback" if last.was_stopped else "max_iter" if last.epochs_left <= 0 else None
 
     @property
     def class_shares(self) -> tuple[float, float]:

@@ -12,7 +12,9 @@ from .._kernels.data.scans import Term, across, inner
 from .._kernels.data.storage import from_dense
 from .._solvers.least_squares.problem import mean_weight
 from .._types import Floats, Mask
+from .outliers import baseline_shares
 from .partition import Block, Normalisation, stored_rows
+from .rounds import Rounds
 
 # The most features whose Gram matrix is summed for a working set: 200 MB.
 LARGEST_WORKING_SET = 5000
@@ -83,8 +85,10 @@ class Summary:
     `columns` is a design with no rows, which knows the norms of the centred columns.
     """
 
-    def __init__(self, totals: Statistics, fit_intercept: bool, n_threads: int) -> None:
-        self.fit_intercept, self.n_threads = fit_intercept, n_threads
+    def __init__(
+        self, totals: Statistics, rounds: Rounds, fit_intercept: bool, n_threads: int
+    ) -> None:
+        self._rounds, self.fit_intercept, self.n_threads = rounds, fit_intercept, n_threads
         self._classes, class_weights = totals.class_totals()
         self.class_shares = class_weights / class_weights.sum()
         self._is_used, self.y_ndim, p = totals.is_used, totals.y_ndim, len(totals.is_used)
@@ -116,6 +120,11 @@ class Summary:
 
     def intercept(self, coef: Floats, centred_intercept: float) -> float:
         return centred_intercept - inner(self.offset, coef) if self.fit_intercept else 0.0
+
+    def baseline_shares(self, k: int, degree: int) -> tuple[float, float]:
+        """It takes three rounds, which only a fit that ends at the rounding floor spends."""
+        norms, n = self.columns.norms, self.n_samples
+        return baseline_shares(self._rounds, norms, n, self.fit_intercept, k, degree)
 
     def require_no_underflow(self, columns: Mask | bool = True) -> None:
         tiny = columns & self._is_used & (self.columns.squared_norms == 0)

@@ -49,6 +49,7 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
     ties : {"breslow", "efron"}, default="breslow"
         The rule for events at the same time. Efron's is the closer where there are many.
     %(general_penalty)s
+    %(offset_column)s
     %(solver)s
     %(common_parameters)s
 
@@ -138,7 +139,10 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         problem = self._problem(data, self.alpha, y)
         if isinstance(progress := settings.observer, Progress):
-            progress.attributes_of = lambda coef, _: {"coef_": coef, "intercept_": 0.0}
+            progress.attributes_of = lambda coef, _: {
+                "coef_": self._with_offset_column(coef),
+                "intercept_": 0.0,
+            }
             constant = problem.loss.saturated / data.n_samples
             settings = replace(settings, observer=partial(_observe, progress, constant))
         solution = self._solve(problem, self._guesses("coef_", 1, data.n_features)[0], settings)
@@ -147,7 +151,7 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         return [solution]
 
     def _set_model(self, coefs: Floats, *_: Any) -> None:
-        self.coef_, self.intercept_ = coefs[0], 0.0
+        self.coef_, self.intercept_ = self._with_offset_column(coefs[0]), 0.0
 
     def _complete(self, data: Dataset, y: Data, problem: Problem) -> None:
         """For each stratum, the times of its events and the jumps in Breslow's baseline hazard."""

@@ -10,14 +10,16 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from .._base.classifier import CERTAIN, read_labels, require_two_classes, with_class_weights
-from .._base.offsets import require_one_predictor
+from .._base.offsets import OffsetModel
 from .._base.progress import Progress
 from .._data.dataset import Dataset
 from .._distributed.cocoa import solve_cocoa
 from .._distributed.duals import DualModel
+from .._distributed.huber import solve_huber
 from .._distributed.interior_point import solve_interior_point
 from .._distributed.least_squares import NormalEquations
 from .._distributed.losses import OutputLoss
+from .._distributed.outliers import median
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
 from .._distributed.working_sets import SummedProblem
@@ -63,21 +65,25 @@ class DaskFit:
         statistics = measure_partitions(estimator, self._rounds)
         if self._is_classifier:
             statistics = self._weigh_classes(statistics)
-        self._has_offset = "offset" in per_row
-        if self._has_offset:
-            require_one_predictor(estimator)
+        self._has_offset = "offset" in per_row or estimator._offset_index is not None
+        if isinstance(estimator, OffsetModel):
+            estimator._note_offset("offset" in per_row)
 
         # Dask runs the partitions side by side, so by default each takes one thread.
         n_threads = 1 if n_jobs is None else count_threads(n_jobs, SMALL_PROBLEM)
-        self.summary = Summary(statistics, fit_intercept, n_threads)
+        self.summary = Summary(statistics, self._rounds, fit_intercept, n_threads)
+        self._rounds.keep(statistics.has_rows)
         if getattr(estimator, "_has_log_link", False):
             if fit_intercept and not self.summary.target_means.all():
                 raise ValueError(estimator._only_zeros)
             # Under a link, the intercept cannot take up a constant that is removed from y.
-            self.summary.target_means = np.zeros_like(self.summary.target_means)
-        self._rounds.centre(self.summary.normalisation(), statistics.has_rows)
+            self._centre_targets(np.zeros_like(self.summary.target_means))
+        else:
+            self._centre_targets(self.summary.target_means)
         # A summary has all that the report and the penalty ask of a Dataset.
         self.data = cast(Dataset, self.summary)
+        if isinstance(estimator, PenaltyParameters):
+            self.summary.columns = estimator._columns(self.data)
         settings = check_settings(estimator, self.summary.n_features, "feature", ())
         self._settings = replace(settings, observer=progress, epochs_spent=self._rounds.count)
         progress.tol = settings.tol
@@ -87,18 +93,22 @@ class DaskFit:
 
     def penalised(self, penalty: Any) -> Result:
         """The estimator's own loss, with an elastic net penalty."""
-        guesses, make_loss = self._guesses(), light_copy(self._estimator, *LOSS)._loss
-        (intercepts,) = self._estimator._guesses("intercept_", 1, len(guesses))
+        starts, make_loss = self._starts(), light_copy(self._estimator, *LOSS)._loss
 
         def solve(run: Run, row: int) -> None:
-            guess, intercept = guesses[row], None
-            if guess is not None and intercepts is not None:
-                intercept = intercepts[row] + inner(self.summary.offset, guess)
-                intercept -= 0 if self._is_classifier else self.summary.target_means[row]
             loss = OutputLoss(run.output, make_loss)
-            SummedProblem(run, penalty, loss, self._has_offset).solve(guess, intercept)
+            SummedProblem(run, penalty, loss, self._has_offset).solve(*starts[row])
 
         return self._fit_each(solve)
+
+    def huber(self, penalty: Any, delta: float | None) -> Result:
+        """The same with Huber's loss. A `delta` of None is estimated."""
+        if self.summary.fit_intercept:
+            # An outlier would drag the mean away, and the other rows would lose their digits.
+            self._centre_targets(np.zeros(len(self._outputs)))
+            self._centre_targets(np.array([median(self._rounds, k) for k in self._outputs]))
+        starts = self._starts()
+        return self._fit_each(lambda run, row: solve_huber(run, penalty, delta, *starts[row]))
 
     def ridge(self, alpha: float) -> Result:
         """`alpha` is that beside weights of mean one. Zero asks for the smallest solution."""
@@ -135,8 +145,11 @@ class DaskFit:
 
         return self._fit_each(solve)
 
-    def _fit_each(self, solve: Callable[[Run, int], None]) -> Result:
-        """Set the model's attributes. The solutions count all the fit's rounds as their epochs."""
+    def _fit_each(self, solve: Callable[[Run, int], Solution | None]) -> Result:
+        """Set the model's attributes. The solutions count all the fit's rounds as their epochs.
+
+        `solve` ends the run, and may return a solution in place of the run's own.
+        """
         estimator, summary, settings = self._estimator, self.summary, self._settings
         order = "shuffle" if estimator._is_dual else "cyclic"
         sampling = order if settings.sampling is None else settings.sampling
@@ -146,17 +159,17 @@ class DaskFit:
             mean = None if self._is_classifier else float(summary.target_means[output])
             if len(self._outputs) == 1:
                 estimator._show_iterates(settings, self.data, mean)
-            run = Run(self._rounds, summary, settings, choices, output)
+            run, solution = Run(self._rounds, summary, settings, choices, output), None
             if self._is_classifier and not all(run.class_shares):
                 # The class has all the weight or none, so a constant score has no loss.
                 score = CERTAIN if run.class_shares[1] else -CERTAIN
                 run.ends_at(Certificate(0.0, 0.0, 0.0), np.zeros(summary.n_features), score)
                 intercepts.append(score)
             else:
-                solve(run, row)
+                solution = solve(run, row)
                 coef, intercept = run.iterate
                 intercepts.append(self.summary.intercept(coef, intercept + (mean or 0.0)))
-            solution = run.solution(run.iterate[0], choices)
+            solution = solution or run.solution(run.iterate[0], choices)
             solutions.append(solution.unproven(NO_MINIMUM) if run.has_no_minimum else solution)
 
         coefs = np.array([solution.x for solution in solutions])
@@ -168,6 +181,22 @@ class DaskFit:
 
     def _guesses(self) -> list[Floats | None]:
         return self._estimator._guesses("coef_", len(self._outputs), self.summary.n_features)
+
+    def _starts(self) -> list[tuple[Floats | None, float | None]]:
+        """Each guess with its intercept on the centred X and y."""
+        guesses, summary = self._guesses(), self.summary
+        (intercepts,) = self._estimator._guesses("intercept_", 1, len(guesses))
+        if intercepts is None:
+            return [(guess, None) for guess in guesses]
+        levels = intercepts - (0 if self._is_classifier else summary.target_means)
+        return [
+            (guess, None if guess is None else level + inner(summary.offset, guess))
+            for guess, level in zip(guesses, levels, strict=True)
+        ]
+
+    def _centre_targets(self, centres: Floats) -> None:
+        self.summary.target_means = centres
+        self._rounds.centre(self.summary.normalisation())
 
     def _weigh_classes(self, statistics: Statistics) -> Statistics:
         estimator = self._estimator

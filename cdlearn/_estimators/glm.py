@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags, column_or_1d
 
-from .._base.dask_methods import lazy_on_dask
+from .._base.dask_methods import for_scoring, lazy_on_dask
 from .._base.docstrings import public
-from .._base.estimator import LinearEstimator
 from .._base.fields import with_fields
-from .._base.offsets import DOCSTRING, TARGET, OffsetModel, scored_rows, taking_offset
+from .._base.offsets import DOCSTRING, TARGET, OffsetModel, taking_offset, with_offset
 from .._data.dataset import Dataset
-from .._input.gate import read_sample_weight, read_targets
-from .._input.parameters import check_option, check_real
+from .._input.gate import linear_scores, read_offset, read_sample_weight, read_targets
+from .._input.parameters import check_option, check_real, refuse_unused
 from .._kernels.losses.huber import Huber
 from .._kernels.losses.loss import Loss, Squared
 from .._kernels.losses.predictor import Predictor
 from .._kernels.losses.tweedie import Gamma, Poisson, Tweedie
+from .._solvers.glm.huber_scale import null_threshold, solve_with_scale
 from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
+from .._solvers.settings import Settings
 from .._types import Data, Floats
 from .penalised import PenalisedRegressor
 from .penalty_parameters import GeneralPenalty
@@ -52,9 +53,11 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         "huber" up to `delta`, beyond which it is delta * (abs(r) - delta / 2).
     power : float in (1, 2), default=1.5
         For "tweedie": the variance grows as this power of the mean.
-    delta : float, default=1.0
-        For "huber": the residual, in the units of y, from which the loss is linear.
+    delta : float, default=None
+        For "huber": the residual, in the units of y, from which the loss is linear. None takes
+        1.35 times a scale that is estimated with the model, as in ``HuberRegressor``.
     %(general_penalty)s
+    %(offset_column)s
     %(solver)s
     %(common_parameters)s
 
@@ -62,6 +65,8 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     ----------
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
+    delta_ : float or ndarray of shape (n_targets,)
+        For "huber": the threshold of the fit, to which the objective and its gap refer.
     %(common_attributes)s
 
     Examples
@@ -78,7 +83,7 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     _: KW_ONLY
     family: str = "gaussian"
     power: float = 1.5
-    delta: float = 1.0
+    delta: float | None = None
 
     _default_metric = "explained_deviance"
     _only_zeros = "y is zero in every row that has weight, so no finite intercept is best."
@@ -87,19 +92,50 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     def _has_log_link(self) -> bool:
         return check_option(self.family, "family", FAMILIES) in LOG_LINKS
 
+    @property
+    def _estimates_scale(self) -> bool:
+        return self.family == "huber" and self.delta is None
+
+    def _check_family(self) -> None:
+        family = check_option(self.family, "family", FAMILIES)
+        if family == "tweedie":
+            check_real(self.power, "power", 1, 2, strict=True)
+        else:
+            refuse_unused(self, "power", "family='tweedie'")
+        if family != "huber":
+            refuse_unused(self, "delta", "family='huber'")
+        elif self.delta is not None:
+            check_real(self.delta, "delta", strict=True)
+
     def _loss(self, target: Floats, weights: Floats | None) -> Loss:
-        power = (
-            check_real(self.power, "power", 1, 2, strict=True) if self.family == "tweedie" else 0
-        )
+        """A threshold that is to be estimated starts as that of the model with no coefficients."""
+        if self._estimates_scale:
+            delta = null_threshold(target, weights, self.fit_intercept, check_real(self.tol, "tol"))
+            return Huber(target, weights, delta)
         if self.family == "huber":
-            return Huber(target, weights, check_real(self.delta, "delta", strict=True))
-        if power:
-            return Tweedie(target, weights, power)
+            return Huber(target, weights, self.delta)
+        if self.family == "tweedie":
+            return Tweedie(target, weights, self.power)
         return {"gaussian": Squared, "poisson": Poisson, "gamma": Gamma}[self.family](
             target, weights
         )
 
+    def _solve(
+        self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
+    ) -> Solution:
+        if self._estimates_scale:
+            return solve_with_scale(super()._solve, problem, guess, settings)
+        return super()._solve(problem, guess, settings, gram)
+
+    def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
+        super()._record(solutions, data, started)
+        vars(self).pop("delta_", None)
+        if self.family == "huber":
+            deltas = np.array([getattr(each, "delta", self.delta) for each in solutions], float)
+            self.delta_ = deltas if len(deltas) > 1 else float(deltas[0])
+
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        self._check_family()
         data, y = super()._read(X, y, sample_weight)
         y = read_targets(self, y, data.n_samples)
         is_column = self._has_log_link and y.shape[1:] == (1,)
@@ -121,7 +157,8 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         self._check_range(y)
         if self._has_log_link:
             return y, 0.0
-        y = y - data.per_row.get("offset", 0.0)
+        if (offset := self._offset(data)) is not None:
+            y = y - offset
         if self.family == "gaussian" or not data.fit_intercept:
             return data.centre_target(y)
         # An outlier would drag the mean away, and the other rows would lose their digits.
@@ -149,8 +186,10 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 
+        self._check_family()
         fit = DaskFit(self, *inputs)
-        return fit.penalised(self._penalty(fit.data, self.alpha))
+        penalty = self._penalty(fit.data, self.alpha)
+        return fit.huber(penalty, self.delta) if self.family == "huber" else fit.penalised(penalty)
 
     def _read_partition(self, y: Floats, weights: Floats, offset: Any) -> tuple[Floats, Any]:
         """On a Dask worker: y and the offset, checked and as the loss takes them."""
@@ -187,30 +226,54 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     predict.__name__ = "predict"
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
-        eta, y, weights = scored_rows(self, _linear_predictor, X, y, sample_weight, offset)
+        terms, y, weights = for_scoring(self, _predictor_and_offset, X, y, sample_weight, offset)
+        eta, offset = terms[:, :-1], terms[:, -1].copy()
         columns = read_targets(self, y, len(eta)).reshape(len(eta), -1).T.copy()
-        predictors, weights = (
-            eta.reshape(len(eta), -1).T.copy(),
-            read_sample_weight(weights, len(eta)),
-        )
+        predictors, weights = eta.T.copy(), read_sample_weight(weights, len(eta))
         if len(columns) != len(predictors):
             raise ValueError(f"y has {len(columns)} targets, and the model {len(predictors)}.")
         shares = []
-        for target, predictor in zip(columns, predictors, strict=True):
+        for k, (target, predictor) in enumerate(zip(columns, predictors, strict=True)):
             self._check_range(target)
-            loss = self._loss(target, weights)
-            left, total = loss.at(predictor)[0], 0.0
-            if np.ptp(target[loss.weights > 0]):
-                total = Predictor(loss, True).at(np.zeros(len(target)))[0]
-            # As in r2_score, a constant y scores one if it is met, and otherwise zero.
+            left = self._fitted_loss(target, weights, k).at(predictor)[0]
+            total = self._null_loss(target, weights, offset, k)
+            # As in r2_score, a y that the null model meets scores one if it is met, or else zero.
             shares.append(1 - left / total if total else float(left == 0))
         return float(np.mean(shares))
 
+    def _fitted_loss(self, target: Floats, weights: Floats | None, k: int) -> Loss:
+        """The loss that the fit of target k had."""
+        if self._estimates_scale:
+            return Huber(target, weights, np.ravel(self.delta_)[k])
+        return self._loss(target, weights)
+
+    def _null_loss(self, target: Floats, weights: Floats | None, offset: Floats, k: int) -> float:
+        """That of the offset with the best intercept."""
+        if not self._has_log_link:
+            target, offset = target - offset, np.zeros(len(offset))
+        loss = self._fitted_loss(target, weights, k)
+        y, known = target[loss.weights > 0], offset[loss.weights > 0]
+        if not y.any() or np.ptp(y) == np.ptp(known) == 0:
+            return 0.0
+        return Predictor(loss, True).at(offset)[0]
+
     score.__doc__ = DOCSTRING.format(
-        "The share of the best constant's deviance that is explained, as in ``d2_tweedie_score``.",
+        "The share of the null model's deviance that is explained, as in ``d2_tweedie_score``.\n\n"
+        "That model has the offset and the best intercept.",
         TARGET,
         "float",
     )
+
+    def _upgrade_format_1(self) -> None:
+        """Other families used to ignore `power` and `delta`, whose default was 1."""
+        super()._upgrade_format_1()
+        if self.family != "tweedie":
+            self.power = ParallelCDGLM.power
+        if self.family != "huber":
+            self.delta = None
+        elif hasattr(self, "coef_"):
+            deltas = np.full(self.coef_.shape[:-1], self.delta, float)
+            self.delta_ = deltas if deltas.ndim else float(deltas)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -220,5 +283,9 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         return tags
 
 
-def _linear_predictor(model: LinearEstimator, X: Data) -> Floats:
-    return model._decision(X)
+def _predictor_and_offset(model: ParallelCDGLM, X: Data, offset: Data = None) -> Floats:
+    """Columns: each target's linear predictor, and then the offset that is part of them."""
+    eta = with_offset(model, offset)._decision(X)
+    if (j := model._offset_index) is not None:
+        offset = linear_scores(model, X, np.eye(1, model.n_features_in_, j)[0])
+    return np.column_stack([eta, read_offset(0 if offset is None else offset, len(eta))])

@@ -50,6 +50,7 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
         on every class's coefficients. "grouped" does so with each feature's coefficients as one
         group of weight 1 (or each group's, with its own weight), so that all classes use the
         same features. These two need solver="auto", and their intercepts sum to zero.
+    %(offset_column)s
     %(solver)s
     %(common_parameters)s
 

@@ -54,9 +54,8 @@ class PenalisedModel(LinearEstimator):
 
     def _problem(self, data: Dataset, alpha: Any, target: Floats, level: Any = 0.0) -> Problem:
         """Of the data's `per_row` arguments, all but the offset go to `_loss` as keywords."""
-        others = dict(data.per_row)
-        offset = others.pop("offset", None)
-        loss = self._loss(target, data.weights, **others)
+        others = {name: values for name, values in data.per_row.items() if name != "offset"}
+        loss, offset = self._loss(target, data.weights, **others), self._offset(data)
         penalty = self._penalty(data, alpha, loss.n_outputs)
         return Problem(self._columns(data), loss, penalty, data.fit_intercept, level, offset)
 

@@ -69,11 +69,12 @@ class PenaltyParameters(PenalisedModel):
         )
 
     def _excluded(self, data: Dataset) -> Mask | None:
-        """The features that are no part of the model, if any. Their coefficients are zero."""
-        if self.penalty_weights is None:
+        """The features that the solver leaves at zero, if any. The offset's column is one."""
+        if self.penalty_weights is None and self._offset_index is None:
             return None
-        labels = self._labels(data)
-        excluded = np.isinf(_by_feature(self._given_weights(data, labels), labels))
+        excluded, labels = np.arange(data.n_features) == self._offset_index, self._labels(data)
+        if (weights := self._given_weights(data, labels)) is not None:
+            excluded |= np.isinf(_by_feature(weights, labels))
         return excluded if excluded.any() else None
 
     def _held_at_zero(self, data: Dataset) -> Mask | None:

@@ -24,7 +24,7 @@ from .parameters import check_weights
 
 FEATURES = ("n_features_in_", "feature_names_in_")
 # The parameters that say what a model's loss and its link are.
-LOSS = ("family", "power", "delta", "multi_class", "fit_intercept")
+LOSS = ("family", "power", "delta", "multi_class", "fit_intercept", "offset_column")
 
 
 def light_copy(estimator: Any, *names: str) -> Any:
@@ -58,6 +58,8 @@ def _read_block(
         weights = np.full(n_rows, 1.0 if weights is None else weights)
     weights = check_weights(weights, "sample_weight", n_rows, "sample")
     X = X.tocsr() if sparse.issparse(X) else np.require(X, requirements=("C", "A", "E"))
+    if (j := estimator._offset_index) is not None:
+        offset = X @ np.eye(1, X.shape[1], j)[0]
     offset = None if offset is None else read_offset(offset, n_rows)
     if hasattr(estimator, "_read_partition"):
         y, offset = estimator._read_partition(y, weights, offset)
@@ -84,6 +86,8 @@ def read_partitions(
 ) -> Rounds:
     """The checked rows of each partition. X's width and names are noted on the estimator."""
     validate_data(estimator, _blank_row(X), y, skip_check_array=True)
+    # A wrong offset_column is refused before any partition is read.
+    _ = estimator._offset_index
     if np.isscalar(y):
         raise ValueError(f"y must have one entry for each sample; got {y!r}.")
     if estimator._is_dual and not active_client() and Partitions.of(X).may_reorder:
@@ -111,7 +115,7 @@ def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any
     """A Dask array of method(estimator, partition, **its rows of the others), chunked as X."""
     # One row shows the result's type and width, and any mismatch of features, at once.
     empty = np.asarray(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
-    names = ("coef_", "intercept_", "classes_", *LOSS, *FEATURES)
+    names = ("coef_", "intercept_", "classes_", "_needs_offset", *LOSS, *FEATURES)
     # The methods of a user's subclass may read any attribute.
     is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
     model = constant(light_copy(estimator, *(names if is_ours else vars(estimator))))

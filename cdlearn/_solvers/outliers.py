@@ -15,9 +15,20 @@ def typical_size(values: Floats) -> float:
     return float(np.partition(sizes, k := (len(sizes) - 1) // 2)[k]) if len(sizes) else 0.0
 
 
+def weighted_median(values: Floats, weights: Floats) -> float:
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
+
+
+def row_sizes(residual: Floats, weights: Floats, degree: float) -> Floats:
+    """The roots of the terms of sum(weights * |residual|**degree)."""
+    return np.abs(residual) * weights ** (1 / degree)
+
+
 def typical_share(residual: Floats, weights: Floats, degree: int) -> float:
     """The typical row's part in sum(weights * |residual|**degree), over the mean row's."""
-    sizes = np.abs(residual) * weights ** (1 / degree)
+    sizes = row_sizes(residual, weights, degree)
     if (largest := sizes.max()) == 0:
         return 1.0
     return min(
@@ -33,12 +44,16 @@ def baseline_shares(data: Dataset, y: Floats, degree: int) -> tuple[float, float
     """
     weights, columns = np.ones(len(y)) if data.weights is None else data.weights, data.columns
     if data.fit_intercept:
-        order = np.argsort(y)
-        y = y - y[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
+        y = y - weighted_median(y, weights)
     y = np.where(weights > 0, y, 0.0)
     y = y / (np.abs(y).max() or 1.0)
     slopes = y * np.abs(y) ** max(degree - 2, 0)
     lengths = columns.norms * np.sqrt(inner(weights * slopes, slopes))
-    cosines = columns.products(weights * slopes) / np.where(lengths > 0, lengths, np.inf)
-    typical = typical_share(y, weights, degree)
+    products = columns.products(weights * slopes)
+    return shares_from_sums(typical_share(y, weights, degree), products, lengths)
+
+
+def shares_from_sums(typical: float, products: Floats, lengths: Floats) -> tuple[float, float]:
+    """Each column has a product with the zero model's slopes, and a product of their lengths."""
+    typical, cosines = min(typical, 1.0), products / np.where(lengths > 0, lengths, np.inf)
     return typical, max(typical, float(np.max(cosines**2)))

@@ -103,3 +103,14 @@ def test_bad_rows_are_refused():
             make("poisson").fit(*lazy(X, target), offset=shift)
     with pytest.raises(ValueError, match="two classes"):
         make("binomial").fit(*lazy(X, np.arange(60) % 3), offset=offset)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "huber", "poisson", "binomial"])
+def test_a_column_of_x_is_the_offset(family):
+    X, y, weights, offset = data = sample(family)
+    expected, joined = make(family, tol=1e-10).fit(*data), lazy(np.c_[X, offset], y)
+    model = make(family, tol=1e-10, offset_column=8).fit(*joined, weights)
+    np.testing.assert_allclose(model.coef_.ravel(), [*expected.coef_.ravel(), 1], atol=1e-4)
+    assert model.score(*joined) == pytest.approx(expected.score(X, y, offset=offset), abs=1e-4)
+    with pytest.raises(ValueError, match="needs one here too"):
+        make(family).fit(*lazy(X, y), offset=offset).predict(*lazy(X))

@@ -128,9 +128,9 @@ def test_survival_curves_follow_breslows_baseline():
 
 def test_a_curve_needs_a_known_stratum():
     with pytest.raises(ValueError, match="pass strata"):
-        fit(rows=ROWS).predict_survival_function(X, [1])
+        fit(rows=ROWS).predict_survival_function(X, [1], offset=0)
     with pytest.raises(ValueError, match="'c' was not seen"):
-        fit(rows=ROWS).predict_survival_function(X[:1], [1], ["c"])
+        fit(rows=ROWS).predict_survival_function(X[:1], [1], ["c"], offset=0)
     with pytest.raises(ValueError, match="without strata"):
         fit().predict_survival_function(X, [1], ROWS["strata"])
 

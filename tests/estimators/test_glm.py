@@ -17,7 +17,7 @@ def assert_optimal(model, X, y, offset=0.0, accuracy=1e-6):
     """The Lasso's conditions, for each column in its own units."""
     eta = X @ model.coef_ + model.intercept_ + offset
     if model.family == "huber":
-        slopes = np.clip(eta - y, -model.delta, model.delta)
+        slopes = np.clip(eta - y, -model.delta_, model.delta_)
     else:
         slopes = (np.exp(eta) - y) * np.exp((1 - POWERS[model.family]) * eta)
     centred, size = X - X.mean(axis=0), np.abs(slopes).mean()
@@ -48,7 +48,7 @@ def test_the_gaussian_family_is_the_lasso_of_y_less_the_offset():
     model = ParallelCDGLM(tol=1e-12).fit(X, y, weights, offset)
     lasso = ParallelCDLasso(0.01, tol=1e-12).fit(X, y - offset, weights)
     np.testing.assert_allclose(model.predict(X, offset), lasso.predict(X) + offset)
-    assert model.score(X, y) == pytest.approx(lasso.score(X, y))
+    assert model.score(X, y, offset=offset) == pytest.approx(lasso.score(X, y - offset))
 
 
 def test_counts_with_an_offset_are_rates_weighted_by_exposure():
@@ -59,7 +59,8 @@ def test_counts_with_an_offset_are_rates_weighted_by_exposure():
     expected = exposure * rates.predict(X)
     np.testing.assert_allclose(counts.predict(X, offset=np.log(exposure)), expected, rtol=1e-5)
     score = counts.score(X, y, offset=np.log(exposure))
-    assert score == pytest.approx(d2_tweedie_score(y, expected, power=1))
+    weighing = {"sample_weight": exposure, "power": 1}
+    assert score == pytest.approx(d2_tweedie_score(y / exposure, rates.predict(X), **weighing))
 
 
 def test_hubers_score_compares_with_the_best_constant():
@@ -106,6 +107,17 @@ def test_a_target_out_of_range_is_named(family, value):
 def test_a_power_outside_the_family_is_refused(power):
     with pytest.raises(ValueError, match="power"):
         make("tweedie", power=power).fit(*sample("tweedie"))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("name", "owner"), [("power", "tweedie"), ("delta", "huber")])
+def test_a_parameter_of_another_family_is_refused(family, name, owner):
+    model, (X, y, _, _) = ParallelCDGLM(family=family, **{name: 1.2}), sample(family)
+    if family == owner:
+        assert model.fit(X, y).converged_
+    else:
+        with pytest.raises(ValueError, match=f"{name}=1.2 has no effect without family='{owner}'"):
+            model.fit(X, y)
 
 
 @pytest.mark.parametrize("family", ["poisson", "tweedie"])
@@ -195,7 +207,7 @@ def test_a_constant_is_fitted_exactly(family):
         y = 3.3 * np.exp(shift) if family in POWERS else np.full(60, 3.3)
         model = make(family).fit(X, y, weights, shift if family in POWERS else None)
         assert model.converged_
-        np.testing.assert_allclose(model.predict(X), 3.3)
+        np.testing.assert_allclose(model.predict(X, offset=0), 3.3)
 
 
 @pytest.mark.parametrize("outlier", [1e3, 1e8])

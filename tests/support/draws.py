@@ -243,6 +243,9 @@ class Problem(Recipe):
             own["alpha"] = (
                 self.strength * x_scale * y_scale ** (2 - self.power if self.power else 1)
             )
+            for name, family in ("power", "tweedie"), ("delta", "huber"):
+                if own.get("family") != family:
+                    own.pop(name, None)
             if "delta" in own:
                 own["delta"] *= y_scale
             # The oracle's measure of stationarity knows no upper limit, so these need a gap.

@@ -14,7 +14,7 @@ FAMILIES = ("gaussian", *POWERS, "huber")
 def make(family, **params):
     if family == "binomial":
         return cdlearn.ParallelCDLogisticRegression(**params)
-    own = {"power": POWERS["tweedie"], "delta": DELTA}
+    own = {"tweedie": {"power": POWERS["tweedie"]}, "huber": {"delta": DELTA}}.get(family, {})
     return cdlearn.ParallelCDGLM(family=family, **{**own, **params})
 
 

@@ -22,6 +22,10 @@ cdef class Huber(Loss):
         super().__init__(y, weights)
         self.delta = delta
 
+    @property
+    def target(self):
+        return np.asarray(self.y)
+
     cdef Row row(self, double y, double eta) noexcept nogil:
         cdef double r = eta - y, slope = min(max(r, -self.delta), self.delta)
         return Row(slope * (r - slope / 2), slope,

@@ -18,11 +18,17 @@ ENTRIES = [
     Entry(
         cdlearn.ParallelCDGLM,
         objectives.penalised(half_deviance, objectives.elastic_net_penalty),
-        params={"alpha": 0.05, "family": "huber"},
+        params={"alpha": 0.05, "family": "huber", "delta": 1.0},
         in_units=lambda c: {"alpha": 0.05 * c, "delta": c},
         bad_params=BAD_ALPHA
         + BAD_L1_RATIO
         + BAD_PENALTY_WEIGHTS
-        + (("family", "binomial"), ("family", None), ("delta", 0), ("delta", np.inf)),
+        + (
+            ("power", 1.2),
+            ("family", "binomial"),
+            ("family", None),
+            ("delta", 0),
+            ("delta", np.inf),
+        ),
     )
 ]
