@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ._selection.paths import lasso_path as lasso_path
     from ._selection.ridge_cv import DualCDRidgeCV as DualCDRidgeCV
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # A name is imported on first use, so that a program pays only for the models that it fits.
 _HOMES = {

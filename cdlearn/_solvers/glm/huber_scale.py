@@ -147,7 +147,5 @@ def solve_with_scale(
     last = stages[-1]
     if settings.observer is not None and last.stop_reason != "callback":
         settings.observer(spent, last.certificate, lambda: (last.x, last.intercept), True)
-    history = np.concatenate([stage.history for stage in stages])
     methods = tuple(dict.fromkeys(name for stage in stages for name in stage.methods))
-    solution = HuberSolution(**vars(last), delta=delta)
-    return replace(solution, n_epochs=spent, history=history, methods=methods)
+    return replace(HuberSolution(**vars(last), delta=delta), n_epochs=spent, methods=methods)
