@@ -6,7 +6,7 @@ import math
 import sys
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,15 +15,13 @@ from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.gate import read_targets, read_training_data
 from .._input.parameters import check_verbose
-from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
 from .._solvers.least_squares.conjugate_sweeps import choose_for_rows
-from .._solvers.least_squares.kaczmarz import project_once
-from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.problem import mean_weight
+from .._solvers.least_squares.streams import MOST_FACTORED, Batch
 from .._solvers.monitor import Solution
-from .._solvers.settings import Settings
-from .._types import EPSILON, Data, Floats
+from .._solvers.settings import Choices, Settings
+from .._types import Data, Floats
 from .row_regressor import RowRegressor
 
 
@@ -63,43 +61,57 @@ class KaczmarzRegressor(RowRegressor):
     array([0.8])
     """
 
+    # What `partial_fit` goes on from: a factor of all rows; or the latest iterates and their
+    # averages, and by how much the averages' mean squared error on new batches has been lower.
+    _factor = _iterates = cast("Floats | None", None)
+    _average_lead = cast("Floats | float", 0.0)
+
     def _fit_targets(
         self, data: Dataset, targets: list[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         # A start from coef_ could leave the new row space, and then the norm would be wrong.
         guesses = self._guesses("_duals", len(targets), data.n_samples)
         fits = self._solve_systems(data, targets, guesses, settings)
-        has_duals = all(fit.dual is not None for fit in fits)
-        duals = np.array([fit.dual for fit in fits]) if has_duals else None
-        self._restart_batches(duals, data.offset, _weight_of(data))
-        return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
+        solutions = [fit.solution for fit in fits]
+        self._restart_batches(solutions, data, data.n_samples * mean_weight(data))
+        if all(fit.dual is not None for fit in fits):
+            self._duals = np.array([fit.dual for fit in fits])
+        return np.array([solution.x for solution in solutions]), solutions
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 
         fit = DaskFit(self, *inputs, has_sweeps=False)
-        self._restart_batches(None, fit.data.offset, fit.data.n_samples * fit.summary.mean_weight)
-        return fit.ridge(0.0)
+        solutions, data = fit.ridge(0.0)
+        self._restart_batches(solutions, fit.data, fit.data.n_samples * fit.summary.mean_weight)
+        return solutions, data
 
-    def _restart_batches(self, duals: Floats | None, mean_row: Floats, weight: float) -> None:
-        """Keep what a warm start or `partial_fit` goes on from."""
-        self._duals, self._mean_row = duals, mean_row
-        self._total_weight, self._n_batches = weight, 0
+    def _restart_batches(self, solutions: list[Solution], data: Dataset, weight: float) -> None:
+        """Let `partial_fit` go on from these solutions, for rows of this total weight."""
+        self._duals: Floats | None = None
+        self._factor, self._iterates, self._average_lead = None, None, 0.0
+        self._mean_row, self._total_weight, self._n_batches = data.offset, weight, 0
+        if solutions and data.n_samples > data.n_features:
+            # Projections would add about the noise's variance to the error of such a fit.
+            self._average_lead = np.array([s.certificate.objective for s in solutions]) / weight
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> KaczmarzRegressor:
-        """Make one epoch of projections onto these rows, from the present model.
+        """Take in more rows, and move the model towards the least-squares fit of all so far.
 
-        Repeated over the batches of a consistent system, it converges to a solution. On noisy
-        data it hovers about one, the closer the smaller `relaxation` is. There is no
-        certificate and no warning, and `objective_` is that of this batch alone.
+        With default settings and at most 256 features, a stream that this method began keeps a
+        triangular factor of its rows, and the model is exactly that fit. Otherwise each batch
+        gets one epoch of projections. The model is then the latest iterate or, if noise makes
+        that predict new batches worse, a running average of the iterates. Features in like units
+        need the fewest passes. There is no certificate and no warning, and `objective_` is that
+        of this batch alone.
 
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
         sample_weight : array-like of shape (n_samples,), default=None
-            Rows of weight zero are skipped. Other weights enter the running means only, since
-            a projection does not depend on its equation's scale.
+            Rows of weight zero are skipped. Under a named solver or a setting of the sweeps, other
+            weights enter the running means only: a projection ignores its equation's scale.
 
         Returns
         -------
@@ -120,57 +132,50 @@ class KaczmarzRegressor(RowRegressor):
 
     def _fit_batch(self, data: Dataset, y: Floats, is_first: bool) -> list[Solution]:
         data.require_no_underflow()
-        columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
+        targets, p = np.ascontiguousarray(y.reshape(len(y), -1).T), data.n_features
         if is_first:
-            self._restart_batches(None, data.offset, 0.0)
-            coefs, intercepts = np.zeros((len(columns), data.n_features)), np.zeros(len(columns))
+            self._restart_batches([], data, 0.0)
+            coefs, intercepts = np.zeros((len(targets), p)), np.zeros(len(targets))
         else:
             coefs, intercepts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
-        if len(coefs) != len(columns):
-            raise ValueError(f"y has {len(columns)} targets, but earlier data had {len(coefs)}.")
+        if len(coefs) != len(targets):
+            raise ValueError(f"y has {len(targets)} targets, but earlier data had {len(coefs)}.")
 
         settings = self._settings(data)
         settings = replace(settings, seed=settings.seed + self._n_batches)
         choices = choose_for_rows(settings, data)
-        targets, means = zip(*map(data.centre_target, columns), strict=True)
-        problems = [LinearSystem(data, target) for target in targets]
-        earlier_means = intercepts + np.einsum("tj,j->t", coefs, self._mean_row)
-        coefs = project_once(problems, coefs, settings, choices)
-        intercepts = np.zeros(len(coefs))
-        if data.fit_intercept:
-            rise = np.array(means) - earlier_means
-            intercepts = earlier_means + self._join_means(data, coefs, rise, choices.relaxation)
-            intercepts -= np.einsum("tj,j->t", coefs, self._mean_row)
-        self._total_weight += _weight_of(data)
+        means = intercepts + np.einsum("tj,j->t", coefs, self._mean_row)
+        batch = Batch(data, targets, self._mean_row, means, self._total_weight)
+        is_automatic = self.solver == "auto" and not settings.steers_sweeps
+        if is_first and p <= min(MOST_FACTORED, data.columns.source.gram_capacity):
+            self._factor = np.zeros((p + len(targets), p))
+        if is_automatic and self._factor is not None:
+            self._factor, method = batch.add_to(self._factor), "qr"
+            coefs = batch.solve(self._factor, self._n_batches + 1)
+        else:
+            self._factor, method = None, "sweeps" if self.solver == "auto" else self.solver
+            coefs = self._project(batch, coefs, settings, choices, may_damp=is_automatic)
+        self._mean_row, self._total_weight = batch.mean_row, self._total_weight + batch.weight
         self._duals, self._n_batches = None, self._n_batches + 1
-        self._set_model(coefs, intercepts, y.ndim)
+        self._set_model(coefs, batch.intercepts(coefs), y.ndim)
 
-        solutions, methods = [], ("sweeps" if self.solver == "auto" else self.solver,)
-        for coef, intercept, column in zip(coefs, intercepts, columns, strict=True):
-            errors = column - data.columns.combine(coef) - inner(data.offset, coef) - intercept
-            objective = mean_weight(data) * problems[0].squares(errors)
+        solutions = []
+        for coef, objective in zip(coefs, batch.weight * batch.mean_squares(coefs), strict=True):
             history = np.array([[1, time.perf_counter(), objective, math.nan]])
-            certificate = Certificate(objective, math.nan, math.nan)
-            solutions.append(Solution(coef, certificate, "callback", 1, history, choices, methods))
+            certificate = Certificate(float(objective), math.nan, math.nan)
+            solution = Solution(coef, certificate, "callback", 1, history, choices, (method,))
+            solutions.append(solution)
         return solutions
 
-    def _join_means(self, data: Dataset, coefs: Floats, rise: Floats, relaxation: float) -> Floats:
-        """Project onto the one equation that centring took from the batch: that of its mean.
-
-        It says that w explains the `rise` from the earlier mean of y to the batch's. Updates
-        `coefs` and the mean row, and returns how far the mean of y moves.
-        """
-        shift = data.offset - self._mean_row
-        # Where two means agree but for rounding, their difference is no equation.
-        shift[np.abs(shift) <= 1e3 * EPSILON * (np.abs(data.offset) + data.columns.norms)] = 0
-        if (norm := inner(shift, shift)) > 0:
-            coefs += np.outer(
-                relaxation * (rise - np.einsum("tj,j->t", coefs, shift)) / norm, shift
-            )
-        share = _weight_of(data) / (self._total_weight + _weight_of(data))
-        self._mean_row = self._mean_row + share * (data.offset - self._mean_row)
-        return share * rise
-
-
-def _weight_of(data: Dataset) -> float:
-    return data.n_samples * mean_weight(data)
+    def _project(
+        self, batch: Batch, coefs: Floats, settings: Settings, choices: Choices, may_damp: bool
+    ) -> Floats:
+        """The next iterates, or their averages where those have predicted new batches better."""
+        latest, average = (coefs, coefs) if self._iterates is None else self._iterates
+        lead, share = batch.mean_squares(latest) - batch.mean_squares(average), batch.recent_share
+        self._average_lead = lead = (1 - share) * self._average_lead + share * lead
+        is_noisy = lead > 0
+        latest = batch.project(latest, may_damp * batch.dampings(is_noisy), settings, choices)
+        average = average + share * (latest - average)
+        self._iterates = np.array([latest, average])
+        return np.where(is_noisy[:, None], average, latest)

@@ -100,6 +100,17 @@ def _by_qr(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     penalty = np.eye(size + len(targets), size) * (math.sqrt(alpha) * units)
     short = triangulate(penalty, blocks, n_threads)
     cut = (0.0, 0.0) if alpha else (EPSILON * max(side.length, size), 1.0)
+    return invert_triangle(short, units, side.norms, cut, n_threads)
+
+
+def invert_triangle(
+    short: Floats, units: Floats, norms: Floats, cut: tuple[float, float], n_threads: int
+) -> Inverse:
+    """From what `triangulate` leaves of columns that were multiplied by `units`, and of targets.
+
+    `cut` holds the share and the floor at which `PivotedQR` ends.
+    """
+    size, is_used = len(units), norms > 0
     qr = PivotedQR(short[:size], n_threads, *cut)
     factor, lengths = qr.factor, np.abs(qr.factor.upper.diagonal())
     # In these units rounding moves a column by about one at most, and by far less as a rule.
@@ -107,6 +118,6 @@ def _by_qr(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     return Inverse(
         "qr",
         lambda rights: units * factor.solve(units * rights),
-        NullSpace(factor.null_vectors(side.norms), units, error, n_threads),
-        units * is_used * qr.least_squares(short[size:]) if targets else None,
+        NullSpace(factor.null_vectors(norms), units, error, n_threads),
+        units * is_used * qr.least_squares(short[size:]) if len(short) > size else None,
     )
