@@ -18,6 +18,8 @@ MOST_HISTORY_ROWS = 1000
 # A run that has stalled within this factor of the estimated floor has found the true one. An error
 # that could matter gets the smaller factor.
 FLOOR_UNCERTAINTY, LEAST_FLOOR_UNCERTAINTY = 1000, 10
+# The share of the error that must go before it counts as progress.
+LEAST_PROGRESS = 0.01
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,33 @@ class _Candidate(NamedTuple):
     iterate: Any
 
 
+class Records:
+    """The lowest objective and error so far, and the highest lower bound.
+
+    A value that only creeps sets no record, until its small steps have added up to one.
+    """
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self._values = tol, [math.inf] * 3
+        # The certificates since the last one that set a record.
+        self.n_idle = 0
+
+    def update(self, certificate: Certificate) -> None:
+        objective, gap, error = certificate.objective, certificate.gap, certificate.error
+        if math.isnan(gap):
+            margin = LEAST_PROGRESS * self._tol * min(abs(objective), certificate.gain)
+        else:
+            # A loose gap says little of what is left to gain, so any step that tol can see counts.
+            visible = max(certificate.allowed(self._tol), certificate.floor)
+            margin = min(LEAST_PROGRESS * gap, visible)
+        self.n_idle += 1
+        # With no gap the bound is NaN, which is never the smaller.
+        measures = (objective, margin), (error, LEAST_PROGRESS * error), (gap - objective, margin)
+        for k, (value, least_fall) in enumerate(measures):
+            if value + least_fall < self._values[k]:
+                self._values[k], self.n_idle = value, 0
+
+
 class Monitor:
     """Counts epochs, judges certificates and keeps the best iterate.
 
@@ -57,9 +86,9 @@ class Monitor:
             point = ...
         return monitor.solution(monitor.iterate.x, choices)
 
-    A run has stalled when none of its objective, lower bound and error has set a record for
-    `patience` certificates, and for the last third of the run. With `reports_best`, the history
-    and the callbacks follow the best iterate, where otherwise they follow the latest.
+    A run has stalled when none of its `Records` has been broken for `patience` certificates, and
+    for the last third of the run. With `reports_best`, the history and the callbacks follow the
+    best iterate, where otherwise they follow the latest.
     """
 
     def __init__(
@@ -71,10 +100,10 @@ class Monitor:
         self.lower_bound = -math.inf
         self.n_epochs = settings.epochs_spent
         self._rows: list[tuple[float, float, float, float]] = []
-        self._n_checks = self._last_record = 0
+        self._n_checks = 0
         self._stride = 1
         self._methods: dict[str, None] = {}
-        self._records: tuple[float, ...] = (math.inf,) * 3
+        self._records = Records(settings.tol)
 
     @property
     def epochs_left(self) -> int:
@@ -83,7 +112,7 @@ class Monitor:
     @property
     def n_idle(self) -> int:
         """The certificates since the last one that set a record."""
-        return self._n_checks - self._last_record
+        return self._records.n_idle
 
     def note(self, method: str) -> None:
         """Record, for `methods_`, that a method has moved the model."""
@@ -96,7 +125,7 @@ class Monitor:
 
     def is_satisfied(self, certificate: Certificate) -> bool:
         """Whether this certificate would end the run in convergence."""
-        return _convergence(certificate, self._settings.tol) is not None
+        return has_converged(certificate, self._settings.tol)
 
     def stops_at(
         self, certificate: Certificate, snapshot: Snapshot | None = None, iterate: Any = None
@@ -150,11 +179,8 @@ class Monitor:
         tol = self._settings.tol
         if self.epochs_left <= 0 or _convergence(certificate, tol):
             return final_reason(certificate, tol, is_capped=True)
-        # With no gap the bound is NaN, which is never the smaller.
-        progress = latest.objective, latest.error, latest.gap - latest.objective
-        if (records := tuple(map(min, self._records, progress))) != self._records:
-            self._records, self._last_record = records, self._n_checks
-        elif self.n_idle > max(self._patience, self._n_checks // 3):
+        self._records.update(latest)
+        if self.n_idle > max(self._patience, self._n_checks // 3):
             return final_reason(certificate, tol, is_capped=False)
         return None
 
@@ -177,6 +203,10 @@ def _convergence(certificate: Certificate, tol: float) -> str | None:
     if max(error, certificate.floor) <= allowed:
         return "tol"
     return "rounding" if error <= allowed or certificate.is_at_floor else None
+
+
+def has_converged(certificate: Certificate, tol: float) -> bool:
+    return _convergence(certificate, tol) is not None
 
 
 def final_reason(certificate: Certificate, tol: float, is_capped: bool) -> str:

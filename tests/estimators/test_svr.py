@@ -105,3 +105,14 @@ def test_the_automatic_grid_follows_the_units_of_y(loss):
     search = PathCV(DualCDSVR(loss=loss), values=6, cv=3)
     expected = search.fit(X, y).score(X, y)
     assert search.fit(X, 1e6 * y).score(X, 1e6 * y) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("epsilon", [0.0, 1e-16])
+@pytest.mark.parametrize("constant", [10.0, -1e4, 1e7])
+def test_a_constant_that_rounds_an_exact_target_costs_few_epochs(constant, epsilon):
+    X = np.random.default_rng(0).standard_normal((300, 40)) * np.logspace(3, -3, 40)
+    y = 1e-5 * X[:, 0] + constant
+    model = DualCDSVR(epsilon=epsilon, max_iter=200, random_state=0).fit(X, y)
+    assert model.converged_
+    assert model.coef_[0] == pytest.approx(1e-5, rel=1e-6)
+    np.testing.assert_allclose(model.predict(X), y, rtol=1e-11)

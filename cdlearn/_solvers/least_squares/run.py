@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..._types import Floats
-from ..monitor import Monitor, Solution
+from ..monitor import Monitor, Records, Solution
 from ..settings import Choices, Settings
 from .problem import Model, Regression
 
@@ -26,13 +26,13 @@ class Run:
     """Stages offer their models, until the monitor accepts one or ends the run.
 
     Each stage starts from `best`. While epochs are left, a model must meet `tol`, which a
-    solver may set below the user's. `n_idle` counts the offers since the last record.
+    solver may set below the user's. `records` covers all offers, also those held back.
     """
 
     def __init__(self, problem: Regression, start: Model, settings: Settings) -> None:
         self.problem, self.tol, self.best = problem, settings.tol, start
-        self.monitor, self.is_over, self.n_idle = Monitor(settings, PATIENCE), False, 0
-        self._records = (math.inf, math.inf)
+        self.monitor, self.is_over = Monitor(settings, PATIENCE), False
+        self.records = Records(settings.tol)
         self.offer(start)
 
     def offer(self, model: Model, *methods: str, may_stall: bool = False) -> None:
@@ -46,10 +46,9 @@ class Run:
             self.best = model
             for method in methods:
                 monitor.note(method)
-        old = self._records
-        self._records = min(old[0], certificate.objective), min(old[1], certificate.error)
-        self.n_idle = self.n_idle + 1 if self._records == old else 0
-        is_progress = (may_stall or not self.n_idle) and not monitor.is_satisfied(certificate)
+        self.records.update(certificate)
+        is_news = may_stall or not self.records.n_idle
+        is_progress = is_news and not monitor.is_satisfied(certificate)
         if is_progress or self.accepts(model) or monitor.epochs_left <= 0:
             self.is_over = monitor.stops_at(certificate, lambda: (model.coef, 0.0), model)
 

@@ -31,6 +31,8 @@ FIRST_STIFFNESS = 1000
 FAST_ENOUGH, NARROWING, NARROWEST = 0.01, 0.2, 1e-8
 # A large width shrinks faster after a round of few steps.
 FAST_NARROWING, LARGE_WIDTH, FEW_STEPS = 0.01, 100, 4
+# Residuals below this share of the width are too small to move u.
+ALL_BUT_EXACT = 1e-6
 # A working set has this many times the free rows, and at most the inverse share of all.
 WORKING_SET_RATIO = 3
 MOST_STEPS, MOST_STEPS_ON_A_WORKING_SET = 500, 30
@@ -78,8 +80,22 @@ class ProximalNewton:
                 # Only huge columns matter at this width, and the certificate shows no progress.
                 self._width *= FAST_NARROWING
                 return self.advance(self._point.dual)
-            self._width = max(NARROWING * self._width, self._narrowest)
+            self._width = self._narrower(noise)
         return self._point
+
+    def _narrower(self, noise: float) -> float:
+        """The next width, given the rounding error of a residual.
+
+        A round moves u across its box by the residual over the width. So in a fit that is all but
+        exact, the width must come down to the residuals, however small they are.
+        """
+        problem, point = self._problem, self._point
+        residuals = (problem.targets - point.gradient - point.intercept)[problem.costs > 0]
+        typical = max(float(np.median(np.abs(residuals))), noise) / problem.unit
+        if typical < ALL_BUT_EXACT * self._width <= ALL_BUT_EXACT:
+            self._narrowest = min(self._narrowest, max(1e-3 * typical, noise / problem.unit))
+            return typical
+        return max(NARROWING * self._width, self._narrowest)
 
 
 class _Round(AugmentedLagrangian):

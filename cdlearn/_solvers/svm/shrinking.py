@@ -54,7 +54,7 @@ def solve_with_shrinking(
             point = solve_few_rows(problem, point, monitor)
             continue
         shrinking = shrinking or _Shrinking(problem, settings, choices, monitor)
-        if not (newton or shrinking.is_too_slow or monitor.n_idle > PATIENCE // 2):
+        if not (newton or shrinking.is_too_slow or monitor.n_idle >= PATIENCE // 2):
             point = shrinking.advance(point)
             continue
         newton = newton or ProximalNewton(problem, point, monitor)
