@@ -178,6 +178,30 @@ cdef class Edges:
                     break
                 spend(&spent, 8 * self.n_edges)
 
+    def regions(self, const double[::1] w, const double[::1] z, double strength, double unit,
+                double least_slack):
+        """For each node, the lowest node of the region in which w should be constant.
+
+        At the optimum, a group has no jump in w or no slack in z. It counts as flat if its jump,
+        over `unit`, is at most its slack, as a share of the ball's radius, or `least_slack`.
+        """
+        result = np.arange(self.n_nodes, dtype=np.int32)
+        cdef int32_t[::1] parent = result
+        cdef Py_ssize_t g, e, a, b
+        cdef double squares, slack
+        for g in range(self.n_groups):
+            squares = 0
+            for e in range(self.bound[g], self.bound[g + 1]):
+                squares += (w[self.head[e]] - w[self.tail[e]]) ** 2
+            slack = 1 - sqrt(self.square(g, &z[0])) / strength / self.weight[g]
+            if sqrt(squares) <= unit * max(slack, least_slack):
+                for e in range(self.bound[g], self.bound[g + 1]):
+                    a, b = _find(&parent[0], self.tail[e]), _find(&parent[0], self.head[e])
+                    parent[max(a, b)] = min(a, b)
+        for a in range(self.n_nodes):
+            parent[a] = parent[parent[a]]
+        return result
+
     def route(self, double[::1] z, double[::1] excess, const Py_ssize_t[::1] order) -> None:
         """Add to z a flow whose inflow is `excess`, which must sum to zero on each component.
 

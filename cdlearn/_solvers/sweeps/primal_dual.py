@@ -13,7 +13,7 @@ from ..._data.design import Design
 from ..._kernels.data.storage import Vectors
 from ..._kernels.sweeps.primal_dual import primal_dual_sweep
 from ..._types import Floats, Indices
-from ..certificate import CoupledProblem, Point
+from ..certificate import Certificate, CoupledProblem, Point
 from ..monitor import Monitor, Solution
 from ..settings import Settings
 from .sampling import Sampling
@@ -104,14 +104,19 @@ def supervise(
     method: PrimalDual,
     settings: Settings,
     advance: Callable[[Any, Monitor], int],
+    polish: Callable[[Floats, Certificate], tuple[Floats, Certificate] | None] = lambda *_: None,
 ) -> Solution:
-    """Alternate certificates with `advance(point, monitor)`, which returns the epochs it ran."""
+    """Alternate certificates with `advance(point, monitor)`, which returns the epochs it ran.
+
+    `polish` may offer a tidier model to end with, and its certificate.
+    """
     patience = int(PATIENCE / min(method.choices.relaxation, 1))
     monitor = Monitor(settings, patience, reports_best=settings.monotone)
     least_error, n_idle = math.inf, 0
     while True:
         x, point = method.model.copy(), problem.examine(method.model, method.coupling.dual())
         certificate = point.certificate.tightened(monitor.lower_bound)
+        x, certificate = polish(x, certificate) or (x, certificate)
         if monitor.stops_at(certificate, partial(problem.model_at, x), x):
             return monitor.solution(monitor.iterate, method.choices)
         n_idle = 0 if point.certificate.error < least_error else n_idle + 1

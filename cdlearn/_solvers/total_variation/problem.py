@@ -103,6 +103,22 @@ class TotalVariationProblem:
         variation = inner(self.edges.weights, self.edges.norms(self.edges.differences(w)))
         return self.penalty.l1 * float(np.abs(w).sum()) + self.strength * variation
 
+    def objective(self, w: Floats) -> float:
+        value = self.loss.at(self.design.combine(w)).value + self._penalty_at(w)
+        return value / self.design.length
+
+    def flattened(self, w: Floats, z: Floats, unit: float, tol: float) -> Floats:
+        """w with its mean on each region that z shows to be flat; the iterates only approach that.
+
+        The penalty has a kink at zero, so a region that has reached zero anywhere is all zero.
+        Jumps and values below `tol` times `unit` are too small for the fit to resolve.
+        """
+        regions = self.edges.regions(w, z, self.strength, unit, tol).astype(np.intp)
+        means = np.bincount(regions, w) / np.maximum(np.bincount(regions), 1)
+        if self.penalty.l1 or self.penalty.positive:
+            means[regions[np.abs(w) <= tol * unit]] = 0
+        return means[regions]
+
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than zero."""
         if guess is not None:

@@ -19,9 +19,10 @@ from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_gram
 from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
-from ..._types import Floats, Indices
+from ..._types import ROUNDING, Floats, Indices
 from .. import costs
-from ..monitor import Monitor, Solution
+from ..certificate import Certificate
+from ..monitor import Monitor, Solution, has_converged
 from ..settings import Settings
 from ..sweeps import primal_dual
 from .newton import VariationNewton
@@ -38,6 +39,10 @@ DIVERGENCE = 1e6
 # neighbours are shuffled as one. That takes up to a third more epochs.
 # The edges of a node take about as much room as NODE_ENTRIES.
 CACHED_ENTRIES, NODE_ENTRIES, NEIGHBOURS = 10_000_000, 20, 4
+# Flat regions lower the objective, so they are tried once the gap is within this factor of tol.
+NEAR_THE_END = 1.5
+# The largest jump that may be flattened, as a share of the largest coefficient: tried in turn.
+JUMP_SHARES = (1.0, 0.1, 1e-2, 1e-4, 1e-7, 1e-10)
 
 
 def is_steered(settings: Settings) -> bool:
@@ -71,7 +76,26 @@ class Rounds:
         self._design = self._model = problem.design
 
     def solve(self) -> Solution:
-        return primal_dual.supervise(self._problem, self._method, self._settings, self._advance)
+        problem, method, settings = self._problem, self._method, self._settings
+        return primal_dual.supervise(problem, method, settings, self._advance, self._polish)
+
+    def _polish(self, w: Floats, certificate: Certificate) -> tuple[Floats, Certificate] | None:
+        """The model with exactly flat regions, if that is good enough to end the run."""
+        problem, tol = self._problem, self._settings.tol
+        is_near = certificate.gap <= NEAR_THE_END * certificate.allowed(tol)
+        if not ((is_near or certificate.is_at_floor) and problem.edges.n_edges and w.any()):
+            return None
+        is_over = has_converged(certificate, tol)
+        for share in JUMP_SHARES if is_over else JUMP_SHARES[:1]:
+            flat = problem.flattened(w, self._coupling.dual(), share * np.abs(w).max(), tol)
+            # The dual point is the same, so the gap changes as the objective does.
+            objective = problem.objective(flat)
+            gap = max(certificate.gap + (objective - certificate.objective), 0.0)
+            moved = replace(certificate, objective=objective, gap=gap)
+            most = max(moved.allowed(tol), certificate.gap + ROUNDING * certificate.objective)
+            if has_converged(moved, tol) and moved.gap <= most:
+                return flat, moved
+        return None
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
         with self._quadratic_model(point):
