@@ -4,7 +4,11 @@ PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= auto
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# The versions that the kernels are built and tested with: a file in requirements/.
+LOCK ?= test
+OLDEST_PYTHON := 3.10
+NEWEST_PYTHON := 3.15
 
 kernel_files = $(wildcard $(addprefix cdlearn/_kernels/*.,$1) $(addprefix cdlearn/_kernels/*/*.,$1))
 KERNELS := $(call kernel_files,pyx pxd h)
@@ -12,12 +16,12 @@ KERNELS := $(call kernel_files,pyx pxd h)
 SWITCHES := $(CDLEARN_OPENMP),$(CDLEARN_PORTABLE),$(CDLEARN_SANITIZE),$(CDLEARN_CFLAGS)
 BUILT := $(VENV)/built-$(firstword $(shell echo '$(SWITCHES)' | cksum))
 
-.PHONY: demo test lint doc pictures bench oldest sanitize wheel build clean
+.PHONY: demo test lint doc pictures bench oldest newest sanitize wheel lock build clean
 
 demo: $(BUILT)
 	$(BIN)/python examples/demo.py
 
-test: $(BUILT) $(VENV)/with-test
+test: $(BUILT) $(VENV)/with-$(LOCK)
 	$(TEST_ENV) $(BIN)/python -m pytest -q -n $(WORKERS) --maxprocesses 4 $(ARGS)
 
 # cython-lint looks for pycodestyle on the PATH.
@@ -33,36 +37,41 @@ doc: $(BUILT) $(VENV)/with-doc
 	$(BIN)/python -m sphinx -q -W --keep-going doc build/doc
 	@echo "The manual is in build/doc/index.html."
 
-pictures: $(BUILT) $(VENV)/with-plot
+pictures: $(BUILT) $(VENV)/with-test
 	$(BIN)/python tools/draw_pictures.py $(ARGS)
 
 bench: $(BUILT) $(VENV)/with-bench
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-# The next two test a copy of the sources, which has its own environment and kernels.
+# The next three test a copy of the sources, which has its own environment and kernels.
 # tar keeps the files' times, so a second run compiles only if a kernel has changed.
 define copy_sources
 	mkdir -p build/$@
 	find build/$@ -name .venv -prune -o \( -name '*.py' -o -name '*.pyx' \) -exec rm {} +
 	tar -cf - --exclude='*.c' --exclude='*.so' --exclude=__pycache__ --exclude=results \
-		Makefile README.md pyproject.toml setup.py .ci benchmarks cdlearn doc examples tests tools \
-		| tar -xf - -C build/$@
+		Makefile README.md pyproject.toml setup.py .ci benchmarks cdlearn doc examples requirements \
+		tests tools | tar -xf - -C build/$@
 endef
 
-# The tests that lean hardest on Python, NumPy, SciPy and scikit-learn.
-OLDEST_TESTS := README.md doc cdlearn tests/kernels tests/test_plotting.py \
-	$(patsubst %,tests/estimators/test_%.py,bad_input ecosystem fitted_model path_cv paths) \
-	$(patsubst %,tests/estimators/test_%.py,scikit_learn_api storages)
+# Every test but the slow ones that exercise only our own numerical code.
+LIBRARY_TESTS := --ignore=tests/solvers --ignore=tests/test_properties.py \
+	--ignore=tests/test_benchmarks.py --ignore=tests/test_extending.py \
+	$(patsubst %,--ignore=tests/estimators/test_%.py,composite_rules composite_scales) \
+	$(patsubst %,--ignore=tests/estimators/test_%.py,family_optima general_penalties hard_data) \
+	$(patsubst %,--ignore=tests/estimators/test_%.py,late_features outliers pairings ridge_terms) \
+	$(patsubst %,--ignore=tests/estimators/test_%.py,row_sweeps stopping svm_hard_data)
 
+oldest: END := $(OLDEST_PYTHON) oldest
+newest: END := $(NEWEST_PYTHON) test
 # The main build's C is used again. It is dated ahead, or it would seem older than the Cython that
-# pip installs. -O1 compiles twice as fast. scikit-learn 1.6 cannot read the columns of polars 2.
-oldest: $(BUILT)
+# pip installs. -O1 compiles twice as fast.
+oldest newest: $(BUILT)
 	$(copy_sources)
 	tar -cf - $$(find cdlearn -name '*.c') | tar -xf - -C build/$@
 	find build/$@/cdlearn -name '*.c' -exec touch -t 203801010000 {} +
-	python=$$(.ci/find-python 3.10) && $(MAKE) -C build/$@ test VENV=.venv PYTHON="$$python" \
-		PINS="scikit-learn~=1.6.0 polars~=1.0" CDLEARN_PORTABLE=1 CDLEARN_CFLAGS=-O1 \
-		ARGS="$(or $(ARGS),$(OLDEST_TESTS))"
+	python=$$(.ci/find-python $(word 1,$(END))) && $(MAKE) -C build/$@ test VENV=.venv \
+		PYTHON="$$python" LOCK=$(word 2,$(END)) CDLEARN_PORTABLE=1 CDLEARN_CFLAGS=-O1 \
+		ARGS="$(or $(ARGS),$(LIBRARY_TESTS))"
 
 # Python is not instrumented, so the runtime must be loaded first, and the C++ one with it for
 # the exceptions of SciPy. Python frees little at its exit, which would all count as leaks.
@@ -88,6 +97,19 @@ sanitize:
 wheel:
 	PYTHON="$(PYTHON)" tools/check_wheel.sh
 
+# Each file is valid on every platform and Python. CVXPY requires OSQP, which no test uses and
+# which is late with wheels for a new Python. scikit-learn 1.6 cannot read the columns of polars 2.
+COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --upgrade --no-annotate \
+	--python-version $(OLDEST_PYTHON) --custom-compile-command "make lock"
+lock: $(VENV)/ready
+	$(PIP) --upgrade uv
+	$(COMPILE) --universal --no-emit-package osqp --extra test -o requirements/test.txt
+	$(COMPILE) --universal -c requirements/test.txt --extra lint -o requirements/lint.txt
+	$(COMPILE) --universal -c requirements/test.txt --extra doc -o requirements/doc.txt
+	$(COMPILE) --resolution lowest-direct --no-deps --extra dask --extra plot -o $(VENV)/lowest.txt
+	echo 'polars<2' >> $(VENV)/lowest.txt
+	$(COMPILE) -c $(VENV)/lowest.txt --no-emit-package osqp --extra test -o requirements/oldest.txt
+
 build: $(BUILT)
 
 clean:
@@ -100,12 +122,17 @@ $(VENV)/ready:
 $(BUILT): $(KERNELS) setup.py pyproject.toml | $(VENV)/ready
 	@echo "Compiling the kernels, which takes a few minutes."
 	rm -f $(VENV)/built-*
-	$(PIP) --editable .
+	$(PIP) --constraint requirements/$(LOCK).txt Cython setuptools
+	$(PIP) --constraint requirements/$(LOCK).txt --no-build-isolation --editable .
 	touch $@
 
-# pip is never given the name cdlearn, for which it might turn to an index; and ".[extra]"
-# would compile again.
-$(VENV)/with-%: pyproject.toml | $(BUILT)
-	$(BIN)/python .ci/list_extra.py $* > $@.txt
+$(VENV)/with-%: requirements/%.txt | $(BUILT)
+	$(PIP) --no-deps --requirement $<
+	touch $@
+
+# The peers are not locked, so that each is measured at its newest. pip is never given the name
+# cdlearn, for which it might turn to an index; and ".[bench]" would compile again.
+$(VENV)/with-bench: pyproject.toml | $(BUILT)
+	$(BIN)/python .ci/list_extra.py bench > $@.txt
 	$(PIP) --requirement $@.txt
 	touch $@
