@@ -107,7 +107,7 @@ def test_a_penalty_clones_and_pickles(name):
         (penalties.Box(0, np.inf, total=-1), "empty"),
         (penalties.Box(normal=0, total=1), "empty"),
         (penalties.Box([0, 0]), "lower"),
-        (penalties.Box(upper=None), "upper"),
+        (penalties.Box(upper="1"), "upper"),
         (penalties.Box(np.nan), "lower"),
         (penalties.Box(normal=[1, 2, 3]), "total"),
         (penalties.AffineSet([[1, 1]]), "matrix"),

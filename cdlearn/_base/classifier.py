@@ -16,6 +16,8 @@ from .._data.dataset import Dataset
 from .._input.containers import as_array
 from .._input.gate import read_sample_weight
 from .._input.parameters import check_real
+from .._input.per_feature import as_mapping
+from .._input.per_row import has_missing, narrowed
 from .._solvers.certificate import Certificate
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
@@ -200,9 +202,10 @@ def read_labels(y: Data) -> tuple[Any, Indices]:
     """The sorted classes, and each row's place among them."""
     if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.isnative):
         # In a list of strings, NumPy would spell out a NaN and make a class of it.
-        if isinstance(y, list | tuple) and any(isinstance(v, float) and v != v for v in y):
-            raise ValueError("Input y contains NaN.")
+        if isinstance(y, list | tuple) and has_missing(np.array(y, dtype=object)):
+            raise ValueError("Input y contains a missing label, such as None or NaN.")
         y = column_or_1d(as_array(y, "y"), warn=True)
+    y = narrowed(y)
     if len(y) == 0:
         raise ValueError("y has 0 samples, while a minimum of 1 is required.")
     try:
@@ -231,8 +234,8 @@ def with_class_weights(
     totals = np.bincount(labels, weights, len(classes)).astype(np.float64)
     if isinstance(class_weight, str) and class_weight == "balanced":
         factors = totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
-    elif isinstance(class_weight, Mapping):
-        factors = _read_class_weights(class_weight, classes.tolist())
+    elif (given := as_mapping(class_weight, "class_weight")) is not None:
+        factors = _read_class_weights(given, classes.tolist())
     else:
         raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
     if not factors[totals > 0].any():

@@ -11,6 +11,8 @@ from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
 from .._input.containers import is_dask, refuse_masked
+from .._input.gate import read_sample_weight
+from .._input.per_row import plain_labels
 from .._types import Data
 
 Method = TypeVar("Method", bound=Callable)
@@ -51,12 +53,14 @@ def for_scoring(
     refuse_masked(y, "y")
     refuse_masked(sample_weight, "sample_weight")
     if not any(map(is_dask, (X, y, sample_weight))):
-        return [method(model, X, **per_row), y, sample_weight]
+        predicted = method(model, X, **per_row)
+        return [predicted, plain_labels(y), read_sample_weight(sample_weight, len(predicted))]
     from .._input.dask_data import map_model
     from .._input.dask_partitions import gather
 
     predict = partial(map_model, model, method) if is_dask(X) else partial(method, model)
-    return gather(X=predict(X, **per_row), y=y, sample_weight=sample_weight)
+    predicted, y, weights = gather(X=predict(X, **per_row), y=y, sample_weight=sample_weight)
+    return [predicted, plain_labels(y), read_sample_weight(weights, len(predicted))]
 
 
 def scoring_on_dask(method: Callable) -> Callable[..., float]:

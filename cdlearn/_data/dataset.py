@@ -17,6 +17,9 @@ DWARFING_MEAN = 30.0
 ROWS_TO_LOOK_AT = 1000
 # Sums of squares outside this range would overflow or lose digits further on.
 SMALLEST_SQUARE, LARGEST_SQUARE = 1e-280, 1e280
+# A column whose spread is within this share of its mean varies by rounding alone, as a sum of
+# shares does. By the bytes of a value: float32 has few digits to spare, and integers are exact.
+ROUNDING_SPREAD = {8: 16 * EPSILON, 4: 2 * float(np.finfo(np.float32).eps), 1: 0.0}
 
 
 class Dataset:
@@ -35,6 +38,9 @@ class Dataset:
     is_representable : False if X holds values that are not finite or that overflow.
         Nothing else may then be used.
     offset : what is subtracted from each row of X.
+    near_constants : the columns that vary by rounding alone, if there is an intercept. Their norms
+        are zero, but a solver that reads their values may still move them.
+    column_names : those of a data frame, or None.
     per_row : the further arguments of `fit` that have an entry for each row, by name.
     """
 
@@ -57,6 +63,8 @@ class Dataset:
         self.weights = _rescaled(sample_weight)
         self._heaviest = 0 if self.weights is None else int(np.argmax(self.weights))
         self.per_row: dict[str, Any] = {}
+        self.column_names: list | None = None
+        self.near_constants: list[int] = []
         self._shift: Floats | None = None
         self._measured_squares: Floats | None = None
 
@@ -70,6 +78,7 @@ class Dataset:
         self._measure()
         if self.is_representable and fit_intercept:
             self._centre()
+            self._find_near_constants()
 
     def fold(self, sample_weight: Floats, n_threads: int, cache_bytes: int) -> Dataset:
         """The same X under other weights. It is not copied, and a transposed copy is shared."""
@@ -83,7 +92,7 @@ class Dataset:
             False,
             cache_bytes,
         )
-        fold.per_row = self.per_row
+        fold.per_row, fold.column_names = self.per_row, self.column_names
         fold.columns.source.share_copy(self.columns.source)
         return fold
 
@@ -113,6 +122,21 @@ class Dataset:
             is_full = self._column_sums(present, Term.PATTERN) == n_present
             self._shift_by(np.where(dwarfed & is_full, self._heaviest_row(), 0.0))
             self._measure()
+
+    def _find_near_constants(self) -> None:
+        squares = self._squared_norms
+        noise = ROUNDING_SPREAD[self._stored.parts.values.itemsize] * np.abs(self.offset)
+        is_near = (np.sqrt(squares / self.n_samples) <= noise) & (squares > 0)
+        if not is_near.any():
+            return
+        if self.weights is not None and self.sample_weight is not None:
+            # One huge weight would make every column look constant.
+            present = (self.sample_weight > 0).astype(float)
+            # The values are shifted, unless the column is sparse and has gaps.
+            shifted_squares = self._column_sums(present, Term.MOMENTS)[:, 1]
+            is_near &= np.sqrt(shifted_squares / present.sum()) <= 4 * noise
+        self.near_constants = np.flatnonzero(is_near).tolist()
+        squares[is_near] = 0
 
     def _dwarfed(self, ratio: float) -> Mask:
         return self.n_samples * self._mean**2 > ratio**2 * self._squared_norms
@@ -173,7 +197,8 @@ class Dataset:
         """Refuse columns too small to square, where no penalty would hold them at zero."""
         tiny = columns & (self._squared_norms == 0)
         if tiny.any():
-            # Constant columns have been shifted to zero, so any value left has underflowed.
+            # Constant columns have been shifted to zero, or to what rounding left of their mean.
+            tiny &= ROUNDING_SPREAD[8] * np.abs(self.offset) < np.sqrt(SMALLEST_SQUARE)
             tiny &= self._column_sums(self.weights, Term.PATTERN) > 0
         if tiny.any():
             raise ValueError(

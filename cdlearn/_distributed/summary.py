@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.dataset import DWARFING_MEAN, SMALLEST_SQUARE, Dataset
+from .._data.dataset import DWARFING_MEAN, ROUNDING_SPREAD, SMALLEST_SQUARE, Dataset
 from .._data.design import Design, Source
 from .._kernels.data.scans import Term, across, inner
 from .._kernels.data.storage import from_dense
@@ -26,6 +26,7 @@ class Statistics(NamedTuple):
     """For each block, whether it has rows, and its classes with their weights.
 
     The weighted `means`, and `squares` about them, are of the columns of X and then the targets.
+    A column is constant but for rounding if its `lowest` possible value is at most its `highest`.
     """
 
     has_rows: list[bool]
@@ -37,6 +38,8 @@ class Statistics(NamedTuple):
     means: Any = 0.0
     squares: Any = 0.0
     is_used: Any = False
+    lowest: Any = -np.inf
+    highest: Any = np.inf
 
     @classmethod
     def of(cls, block: Block, data: Dataset | None) -> Statistics:
@@ -55,7 +58,10 @@ class Statistics(NamedTuple):
             y, mean = data.centre_target(np.ascontiguousarray(column))
             means, squares = np.append(means, mean), np.append(squares, inner(y, weights * y))
         is_used = across(stored_rows(block.X), None, 1, Term.PATTERN) > 0
-        return cls(*labels, n_rows, unit * n_rows, means, squares, is_used)
+        noise = 2 * ROUNDING_SPREAD[block.X.dtype.itemsize] * np.abs(data.offset)
+        noise[data.columns.squared_norms > 0] = -np.inf
+        constants = data.offset - noise, data.offset + noise
+        return cls(*labels, n_rows, unit * n_rows, means, squares, is_used, *constants)
 
     def merge(self, other: Statistics) -> Statistics:
         """Chan, Golub and LeVeque's update, under which a constant column keeps zero squares."""
@@ -71,6 +77,8 @@ class Statistics(NamedTuple):
             self.means + share * shift,
             self.squares + other.squares + self.weight * share * shift * shift,
             self.is_used | other.is_used,
+            np.maximum(self.lowest, other.lowest),
+            np.minimum(self.highest, other.highest),
         )
 
     def class_totals(self) -> tuple[Any, Floats]:
@@ -99,7 +107,8 @@ class Summary:
         self.target_norms = np.sqrt(squares[p:])
         source = Source(from_dense(np.empty((0, p))), True, None, 1)
         source.gram_capacity = LARGEST_WORKING_SET
-        self.columns = Design(source, np.where(squares < SMALLEST_SQUARE, 0.0, squares)[:p], None)
+        is_empty = (squares[:p] < SMALLEST_SQUARE) | (totals.lowest <= totals.highest)
+        self.columns = Design(source, np.where(is_empty, 0.0, squares[:p]), None)
 
     @property
     def deviations(self) -> Floats:

@@ -13,7 +13,8 @@ from .._base.docstrings import public
 from .._base.estimator import SMOOTHINGS, LinearRegressor
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
-from .._input.parameters import check_option, check_real
+from .._input.parameters import check_option, check_real, refuse_unused
+from .._input.per_feature import feature_names
 from .._solvers.composite import residual_losses, smoothed_descent
 from .._solvers.composite.constraints import Constraint
 from .._solvers.composite.foreign_term import ForeignTerm
@@ -27,7 +28,15 @@ from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
 from .group_lasso import ParallelCDGroupLasso
 from .lasso import ParallelCDElasticNet
-from .penalty_objects import L1, L2, GroupNorm, TotalVariation, is_built_in, read_penalty
+from .penalty_objects import (
+    L1,
+    L2,
+    GroupNorm,
+    TotalVariation,
+    by_position,
+    is_built_in,
+    read_penalty,
+)
 from .total_variation import TVRegression
 
 LOSSES: dict[str, Any] = {
@@ -63,7 +72,7 @@ class CompositeCDRegressor(LinearRegressor):
         "l2_ball"; an object from `cdlearn.penalties`; or a convex penalty of your own, with
         the methods ``value(w)`` and ``prox(v, step)``.
     quantile : float in (0, 1), default=0.5
-        The level of the "quantile" loss.
+        The level of the "quantile" loss. Under another loss, only the default is accepted.
     solver : str, default="auto"
         "auto" takes every pairing. It uses coordinate descent for squared error with L1, L2,
         group or total variation penalties. Otherwise it uses Newton steps on an augmented
@@ -107,6 +116,8 @@ class CompositeCDRegressor(LinearRegressor):
 
     def _read_loss(self, data: Dataset) -> residual_losses.ResidualLoss:
         name = check_option(self.loss, "loss", LOSSES)
+        if name != "quantile":
+            refuse_unused(self, "quantile", "loss='quantile'")
         level = check_real(self.quantile, "quantile", 0, 1, strict=True)
         weights = np.ones(data.n_samples) if data.weights is None else data.weights
         slopes = {"absolute_error": (-1.0, 1.0), "quantile": (level - 1, level)}
@@ -120,6 +131,7 @@ class CompositeCDRegressor(LinearRegressor):
             raise ValueError("alpha is so large that it overflows.")
         if not is_built_in(penalty):
             return ForeignTerm(data.n_features, strength, penalty), None
+        penalty = by_position(penalty, data.n_features, feature_names(self, data))
         term = penalty._term(data.n_features, strength)
         if strength == 0 and not isinstance(term, Constraint):
             term = Elastic(data.n_features)
@@ -176,6 +188,12 @@ class CompositeCDRegressor(LinearRegressor):
             with np.errstate(all="ignore"):
                 solutions.append(solve(problem, problem.start(guess), settings))
         return np.array([solution.x for solution in solutions]), solutions
+
+    def _upgrade_format_1(self) -> None:
+        """Other losses used to ignore `quantile`."""
+        super()._upgrade_format_1()
+        if self.loss != "quantile":
+            self.quantile = CompositeCDRegressor.quantile
 
     def _hand_over(
         self, specialist: LinearRegressor, data: Dataset, targets: list[Floats], settings: Settings

@@ -17,9 +17,10 @@ from .._base.fields import with_fields
 from .._base.offsets import OffsetModel, taking_offset, with_offset
 from .._base.progress import Progress
 from .._data.dataset import Dataset
-from .._input.gate import read_sample_weight
-from .._input.parameters import check_flag, check_option, check_weights
-from .._input.survival import read_outcomes, read_strata
+from .._input.gate import read_sample_weight, reproducible_scores
+from .._input.parameters import check_flag, check_option
+from .._input.per_row import comparable, read_row_labels
+from .._input.survival import read_outcomes, read_times, tie_width
 from .._kernels.data.concordance import count_pairs
 from .._kernels.data.scans import inner
 from .._kernels.losses.cox import Cox
@@ -78,6 +79,8 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
 
     _default_metric = "concordance"
     _couples_rows = _ignores_shifts = True
+    # Whether the times of the fit were durations, so that its unit is known to be the day.
+    _counts_days = False
 
     @with_callbacks
     def fit(
@@ -91,13 +94,15 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         y : structured array of shape (n_samples,), or array-like of shape (n_samples, 2)
             The fields (event, time), as in scikit-survival, or the columns (time, event). The
             event is true or 1 if it was seen at that time, and otherwise the row was censored.
+            A frame or records may have either order. Durations are counted in days.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. Under Breslow's rule, integers act as repeated rows. Under
             Efron's, tied events share their weight equally, as in R's ``coxph``.
         offset : array-like of shape (n_samples,), default=None
             A known term of each row's log hazard.
         strata : array-like of shape (n_samples,), default=None
-            Labels. Each stratum has its own risk sets and baseline hazard.
+            Labels, or several columns of them. Each stratum has its own risk sets and baseline
+            hazard.
 
         Returns
         -------
@@ -112,12 +117,13 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
                 "model has no intercept."
             )
         data, y = super()._read(X, y, sample_weight)
-        return data, read_outcomes(self, y, data.n_samples)
+        y, self._counts_days = read_outcomes(y, data.n_samples)
+        return data, y
 
     def _read_per_row(self, n_samples: int, per_row: dict[str, Data]) -> dict[str, Any]:
         arrays = super()._read_per_row(n_samples, per_row)
         if "strata" in per_row:
-            arrays["strata"] = read_strata(per_row["strata"], n_samples)
+            arrays["strata"] = read_row_labels(per_row["strata"], "strata", n_samples)
         return arrays
 
     def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
@@ -176,6 +182,11 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
     ) -> tuple[float, float]:
         return super()._baseline_shares(data, y["event"], k, 1)
 
+    def _decision(self, X: Data) -> Floats:
+        """Equal rows must tie exactly, or rounding would decide their concordance."""
+        check_is_fitted(self, "coef_")
+        return reproducible_scores(self, X, self.coef_)
+
     @lazy_on_dask
     def _risk(self, X: Data) -> Floats:
         return self._decision(X)
@@ -210,17 +221,17 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         """
         eta = with_offset(self, offset)._decision(X)
         n = len(eta)
-        strata = None if strata is None else read_strata(strata, n)
+        strata = None if strata is None else read_row_labels(strata, "strata", n)
         weights = read_sample_weight(sample_weight, n)
         weights = np.ones(n) if weights is None else weights / weights.max()
-        columns = _as_columns(read_outcomes(self, y, n), strata)
-        concordant, comparable = count_pairs(*columns, weights, np.ascontiguousarray(eta, float))
-        if comparable == 0:
+        columns = _as_columns(read_outcomes(y, n)[0], strata)
+        concordant, total = count_pairs(*columns, weights, np.ascontiguousarray(eta, float))
+        if total == 0:
             raise ValueError(
                 "No row outlasts an event, so no pair is comparable and there is no concordance. "
                 "Use more rows, or in PathCV scoring='neg_deviance'."
             )
-        return concordant / comparable
+        return concordant / total
 
     def predict_survival_function(
         self, X: Data, times: Data, strata: Data = None, offset: Data = None
@@ -233,7 +244,7 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
         times : array-like of shape (n_times,)
-            In any order.
+            In any order. After a fit on durations, they are durations or numbers of days.
         strata : array-like of shape (n_samples,), default=None
             Each row's stratum, if the model was fitted with strata.
         offset : array-like of shape (n_samples,), default=None
@@ -244,9 +255,8 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         """
         check_is_fitted(self, "coef_")
         eta = with_offset(self, offset)._decision(X)
-        if np.size(times) == 0:
-            raise ValueError("times is empty.")
-        times = check_weights(np.atleast_1d(times), "times", np.size(times), "time", is_signed=True)
+        times = read_times(times, self._counts_days)
+        times += tie_width(times, np.ptp(self._event_times))
         present, places = np.unique(self._stratum_codes(strata, len(eta)), return_inverse=True)
         log_hazards = np.empty((len(present), len(times)))
         for k, code in enumerate(present):
@@ -265,11 +275,12 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
             )
         if strata is None:
             return np.zeros(n_samples, dtype=np.intp)
-        labels, places = _encoded(read_strata(strata, n_samples), n_samples)
-        codes = {label: code for code, label in enumerate(self._strata.tolist())}
-        if unknown := [label for label in labels.tolist() if label not in codes]:
+        distinct, places = _encoded(read_row_labels(strata, "strata", n_samples), n_samples)
+        labels = comparable(distinct)
+        codes = {label: code for code, label in enumerate(comparable(self._strata))}
+        if unknown := [label for label in labels if label not in codes]:
             raise ValueError(f"The stratum {unknown[0]!r} was not seen in fit, so has no baseline.")
-        return np.array([codes[label] for label in labels.tolist()])[places]
+        return np.array([codes[label] for label in labels])[places]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

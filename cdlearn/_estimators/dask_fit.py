@@ -93,6 +93,7 @@ class DaskFit:
 
     def penalised(self, penalty: Any) -> Result:
         """The estimator's own loss, with an elastic net penalty."""
+        self.summary.columns = self._estimator._columns(self.data)
         starts, make_loss = self._starts(), light_copy(self._estimator, *LOSS)._loss
 
         def solve(run: Run, row: int) -> None:

@@ -6,9 +6,7 @@ from dataclasses import KW_ONLY
 
 from .._base.docstrings import public
 from .._base.fields import with_fields
-from .._data.dataset import Dataset
-from .._input.parameters import check_groups
-from .._types import Data, Indices
+from .._types import Data
 from .penalised import PenalisedRegressor
 from .penalty_parameters import PenaltyParameters
 
@@ -65,8 +63,9 @@ class ParallelCDGroupLasso(PenaltyParameters, PenalisedRegressor):
     penalty_weights: Data = None
     standardize: bool = False
 
-    def _labels(self, data: Dataset) -> Indices:
-        return check_groups(self.groups, data.n_features)
+    @property
+    def _has_groups(self) -> bool:
+        return True
 
     def _group_terms(self, n: int, l1_ratio: float) -> tuple[float, float, float]:
         if l1_ratio == 1 and self.penalty_weights is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import KW_ONLY
 from typing import Any
@@ -13,7 +14,10 @@ from .._base.docstrings import Class
 from .._base.fields import dataclass_transform, with_fields
 from .._base.saving import SavedEstimator
 from .._input.containers import as_array
-from .._input.parameters import check_groups, check_real, check_weights
+from .._input.frames import column_names
+from .._input.parameters import check_real, check_weights
+from .._input.per_feature import Names, in_order, read_groups, read_limits
+from .._input.per_row import narrowed
 from .._solvers.composite import constraints, terms
 from .._solvers.composite.terms import Term, norm
 from .._types import Data, Floats
@@ -28,10 +32,10 @@ def _public(cls: Class) -> Class:
     return cls
 
 
-def _reals(values: Data, name: str, ndim: tuple[int, ...], may_be_infinite: bool = False) -> Floats:
+def _reals(values: Data, name: str, ndim: tuple[int, ...]) -> Floats:
     """A float64 copy."""
     try:
-        given = as_array(values.toarray() if sparse.issparse(values) else values, name)
+        given = narrowed(as_array(values.toarray() if sparse.issparse(values) else values, name))
     except ValueError as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
     if given.dtype.kind not in "iuf" or given.ndim not in ndim or given.size == 0:
@@ -39,14 +43,14 @@ def _reals(values: Data, name: str, ndim: tuple[int, ...], may_be_infinite: bool
             f"{name} must be real numbers in {' or '.join(map(str, ndim))} dimensions; "
             f"got shape {given.shape} and type {given.dtype}."
         )
-    if np.isnan(given).any() or not (may_be_infinite or np.isfinite(given).all()):
-        raise ValueError(f"{name} contains NaN{'' if may_be_infinite else ' or infinity'}.")
+    if not np.isfinite(given).all():
+        raise ValueError(f"{name} contains NaN or infinity.")
     return given.astype(np.float64, order="C")
 
 
-def _each(values: Data, name: str, size: int, item: str, may_be_infinite: bool = False) -> Floats:
+def _each(values: Data, name: str, size: int, item: str) -> Floats:
     """One number for each item, from that many or from one."""
-    given = _reals(values, name, (0, 1), may_be_infinite)
+    given = _reals(values, name, (0, 1))
     if given.ndim and len(given) != size:
         raise ValueError(f"{name} must have one entry for each {item}, {size}; got {len(given)}.")
     return np.full(size, given)
@@ -58,6 +62,10 @@ class BuiltInPenalty(SavedEstimator):
     def _term(self, size: int, strength: float) -> Term:
         """`strength` times the penalty, on this many coefficients."""
         raise NotImplementedError
+
+    def _by_position(self, size: int, names: Names) -> dict[str, Any]:
+        """Those of its parameters that may be given by name, in the order of these features."""
+        return {}
 
     def value(self, w: Data) -> float:
         """The penalty of the vector w. For a set it is zero inside and infinite outside."""
@@ -133,11 +141,17 @@ class GroupNorm(BuiltInPenalty):
     l1_ratio: float = 0.0
     weights: Data = None
 
+    def _by_position(self, size: int, names: Names) -> dict[str, Any]:
+        codes, labels = read_groups(self.groups, size, names)
+        weights = in_order(self.weights, "weights", labels, np.bincount(codes) ** 0.5, "group")
+        return {"groups": None if self.groups is None else codes, "weights": weights}
+
     def _term(self, size: int, strength: float) -> Term:
-        labels = check_groups(self.groups, size)
+        given = self._by_position(size, None)
+        labels = read_groups(given["groups"], size).codes
         l1_ratio, weights = check_real(self.l1_ratio, "l1_ratio", 0, 1), np.bincount(labels) ** 0.5
         if self.weights is not None:
-            weights = check_weights(self.weights, "weights", len(weights), "group")
+            weights = check_weights(given["weights"], "weights", len(weights), "group")
             if not weights.all():
                 raise ValueError("weights must be positive. ParallelCDGroupLasso takes zeros.")
         return terms.GroupedNorms(strength * l1_ratio, labels, strength * (1 - l1_ratio) * weights)
@@ -218,7 +232,7 @@ class Box(BuiltInPenalty):
     Parameters
     ----------
     lower, upper : float or array-like of shape (n_features,), default=0.0 and 1.0
-        They may be infinite.
+        None or an infinity sets no limit.
     normal : float or array-like of shape (n_features,), default=None
         None stands for ones.
     total : float, default=None
@@ -231,9 +245,15 @@ class Box(BuiltInPenalty):
     normal: Data = None
     total: Data = None
 
+    def _by_position(self, size: int, names: Names) -> dict[str, Any]:
+        return {
+            name: in_order(getattr(self, name), name, names, getattr(Box, name))
+            for name in ("lower", "upper", "normal")
+        }
+
     def _term(self, size: int, strength: float) -> Term:
-        lower = _each(self.lower, "lower", size, "feature", may_be_infinite=True)
-        upper = _each(self.upper, "upper", size, "feature", may_be_infinite=True)
+        lower = read_limits(self.lower, "lower", size, -np.inf)
+        upper = read_limits(self.upper, "upper", size, np.inf)
         if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
             raise ValueError("The penalty's set is empty: no number is between lower and upper.")
         if self.total is None:
@@ -259,6 +279,16 @@ class AffineSet(BuiltInPenalty):
     matrix: Data
     values: Data = 0.0
 
+    def _by_position(self, size: int, names: Names) -> dict[str, Any]:
+        if (labels := column_names(self.matrix)) is None or names is None:
+            return {"matrix": in_order(self.matrix, "matrix", names, 0.0)}
+        columns = _reals(self.matrix, "matrix", (2,)).T
+        if labels == list(range(size)) and set(labels) != set(names):
+            return {}
+        places = in_order({label: j for j, label in enumerate(labels)}, "matrix", names, -1)
+        # A feature that is left out takes no part in the equations.
+        return {"matrix": np.vstack([columns, 0 * columns[0]])[places].T}
+
     def _term(self, size: int, strength: float) -> Term:
         matrix = np.atleast_2d(_reals(self.matrix, "matrix", (1, 2)))
         if matrix.shape[1] != size:
@@ -283,6 +313,13 @@ def read_penalty(penalty: Any, alpha: float) -> Any:
             f"class with the methods value(w) and prox(v, step); got {penalty!r}."
         )
     return penalty
+
+
+def by_position(penalty: Any, size: int, names: Names) -> Any:
+    """A copy of a built-in penalty, with arrays for what was given by name."""
+    other = copy.copy(penalty)
+    vars(other).update(penalty._by_position(size, names))
+    return other
 
 
 def is_built_in(penalty: Any) -> bool:

@@ -10,21 +10,15 @@ import numpy as np
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._data.design import Design
-from .._input.parameters import (
-    check_bounds,
-    check_flag,
-    check_groups,
-    check_option,
-    check_real,
-    check_settings,
-    check_weights,
-)
+from .._input.parameters import check_flag, check_option, check_real, check_settings
+from .._input.per_feature import Groups, feature_names, read_bounds, read_groups
 from .._kernels.penalties.concave import Concave, ConcaveGroup
 from .._kernels.penalties.groups import SparseGroup
 from .._kernels.penalties.penalty import ElasticNet, Penalty
 from .._solvers.settings import Settings, refuse
-from .._types import Data, Floats, Indices, Mask
+from .._types import Data, Floats, Mask
 from .penalised import PenalisedModel
+from .penalty_layout import Layout, by_feature, read_layout
 
 # Where each penalty begins to bend, in units of alpha, and its default concavity.
 CONCAVE = {"mcp": (0, 3.0), "scad": (1, 3.7)}
@@ -52,68 +46,40 @@ class PenaltyParameters(PenalisedModel):
         """Whether a feature's coefficients in all outputs are penalised as one group."""
         return False
 
-    def _labels(self, data: Dataset) -> Indices | None:
-        """Each column's group, or None if every coefficient is penalised on its own."""
-        if self.groups is not None:
-            return check_groups(self.groups, data.n_features)
-        return np.arange(data.n_features, dtype=np.intp) if self._groups_outputs else None
+    @property
+    def _has_groups(self) -> bool:
+        return self.groups is not None or self._groups_outputs
 
-    def _given_weights(self, data: Dataset, labels: Indices | None) -> Floats | None:
-        """`penalty_weights`, with one for each group if there are `labels`."""
-        if self.penalty_weights is None:
+    def _groups(self, data: Dataset) -> Groups | None:
+        """None if every coefficient is penalised on its own."""
+        if not self._has_groups:
             return None
-        size = data.n_features if labels is None else int(labels.max()) + 1
-        item = "feature" if self.groups is None else "group"
-        return check_weights(
-            self.penalty_weights, "penalty_weights", size, item, may_be_infinite=True
+        return read_groups(self.groups, data.n_features, feature_names(self, data))
+
+    def _layout(self, data: Dataset) -> Layout:
+        # Standardising gives a constant column no scale. An intercept would make it empty.
+        needs_scales = self.standardize and not data.fit_intercept and self.alpha != 0
+        return read_layout(
+            data.n_features,
+            feature_names(self, data),
+            self._groups(data),
+            self.penalty_weights,
+            self._offset_index,
+            data.deviations == 0 if needs_scales else None,
         )
 
     def _excluded(self, data: Dataset) -> Mask | None:
         """The features that the solver leaves at zero, if any. The offset's column is one."""
-        if self.penalty_weights is None and self._offset_index is None:
-            return None
-        excluded, labels = np.arange(data.n_features) == self._offset_index, self._labels(data)
-        if (weights := self._given_weights(data, labels)) is not None:
-            excluded |= np.isinf(_by_feature(weights, labels))
-        return excluded if excluded.any() else None
-
-    def _held_at_zero(self, data: Dataset) -> Mask | None:
-        """The excluded features, and constant ones whose standardised penalty has no scale."""
-        held = self._excluded(data)
-        if self.standardize and not data.fit_intercept and self.alpha != 0:
-            labels, is_constant = self._labels(data), data.deviations == 0
-            if (weights := self._given_weights(data, labels)) is not None:
-                # With no penalty, a constant column is the user's own intercept.
-                is_constant &= _by_feature(weights, labels) > 0
-            held = is_constant if held is None else held | is_constant
-        return held
-
-    def _blocks(self, data: Dataset) -> Indices | None:
-        """The `_labels`, but what is held at zero in a group that may move forms one more group."""
-        labels = self._labels(data)
-        if labels is None or (held := self._held_at_zero(data)) is None:
-            return labels
-        may_move = np.bincount(labels, ~held) > 0
-        return np.where(held & may_move[labels], len(may_move), labels)
+        return self._layout(data).excluded
 
     def _settings(self, data: Dataset) -> Settings:
-        labels, keys = self._labels(data), self._solvers[self.solver]
-        if labels is None:
-            settings = super()._settings(data)
-        elif np.asarray(self.sampling, dtype=object).shape != labels.shape:
-            settings = check_settings(self, int(labels.max()) + 1, "group", keys)
-        else:
-            settings = super()._settings(data)
-            sums = np.bincount(labels, settings.sampling).astype(np.float64)
-            settings = replace(settings, sampling=sums)
-        if labels is not None and isinstance(shares := settings.sampling, np.ndarray):
-            shares = np.resize(shares, np.max(self._blocks(data)) + 1)
-            settings = replace(settings, sampling=shares / shares.sum())
+        groups = self._groups(data)
+        settings = super()._settings(data) if groups is None else self._group_settings(data, groups)
         if self._is_concave:
             name = f"penalty={self.penalty!r}"
             if self.solver not in NONCONVEX_SOLVERS:
                 refuse(settings, name, "it is proved only for convex problems")
-            if labels is not None and not settings.is_automatic:
+            if groups is not None and not settings.is_automatic:
                 reason = "only the automatic sweeps keep a group's step convex"
                 refuse(settings, f"{name} on groups", f"{reason}. Leave their settings at 'auto'")
             if (settings.relaxation or 1) > 1 and self.solver != "psca":
@@ -121,19 +87,36 @@ class PenaltyParameters(PenalisedModel):
                 refuse(settings, "relaxation above 1", reason)
         return settings
 
+    def _group_settings(self, data: Dataset, groups: Groups) -> Settings:
+        """Groups are what is sampled. Weights that are given for features are summed."""
+        is_by_feature = np.asarray(self.sampling, dtype=object).shape == groups.codes.shape
+        if is_by_feature:
+            settings = super()._settings(data)
+        else:
+            n_groups, keys = int(groups.codes.max()) + 1, self._solvers[self.solver]
+            settings = check_settings(self, n_groups, "group", keys, groups.names)
+        if not isinstance(shares := settings.sampling, np.ndarray):
+            return settings
+        if is_by_feature:
+            shares = np.bincount(groups.codes, shares).astype(np.float64)
+        if (n_blocks := len(self._layout(data).weights)) > len(shares):
+            shares = np.resize(shares, n_blocks) / (1 + shares[0])
+        return replace(settings, sampling=shares)
+
     def _columns(self, data: Dataset) -> Design:
-        columns, labels = data.columns, self._blocks(data)
-        if (held := self._held_at_zero(data)) is not None:
+        columns, (blocks, _, _, held) = data.columns, self._layout(data)
+        if held is not None:
             # No solver moves a column of norm zero.
             columns = replace(columns, squared_norms=np.where(held, 0.0, columns.squared_norms))
-        if labels is None or not (labels[1:] < labels[:-1]).any():
+        if blocks is None or not (blocks[1:] < blocks[:-1]).any():
             return columns
-        return columns.take(np.argsort(labels, kind="stable"))
+        return columns.take(np.argsort(blocks, kind="stable"))
 
     def _penalty(self, data: Dataset, alpha: Any, n_outputs: int = 1) -> Penalty:
         alpha, l1_ratio = check_real(alpha, "alpha"), check_real(self.l1_ratio, "l1_ratio", 0, 1)
-        labels, scales, box = self._blocks(data), self._scales(data), self._box(data)
-        weights, n = self._weights(data, alpha, labels, scales), data.n_samples
+        labels, weights, excluded, _ = layout = self._layout(data)
+        scales, box, n = self._scales(data), self._box(data, excluded), data.n_samples
+        _check_magnitudes(data, alpha, layout, scales)
         shape = self._concave_shape(alpha, l1_ratio)
 
         def spread(values: Any) -> Any:
@@ -174,38 +157,6 @@ class PenaltyParameters(PenalisedModel):
         """The columns' norms, if a coordinate under a concave penalty is minimised globally."""
         return None
 
-    def _weights(
-        self, data: Dataset, alpha: float, labels: Indices | None, scales: Floats | None
-    ) -> Floats:
-        """Each feature's or block's factor on alpha, checked against that and against X."""
-        weights = self._block_weights(data, labels)
-        strength, heaviest = data.n_samples * alpha, float(weights.max())
-        if labels is not None:
-            # A group's threshold gets squared.
-            heaviest = max(heaviest, 1) * 1e160
-        elif scales is not None:
-            heaviest *= max(float(scales.max()), 1) ** 2
-        if strength and not strength * heaviest < 1e300:
-            raise ValueError("alpha times penalty_weights is so large that it overflows.")
-        if strength * float(weights.min()) < 1e-100:
-            data.require_no_underflow(_by_feature(strength * weights < 1e-100, labels))
-        return weights
-
-    def _block_weights(self, data: Dataset, blocks: Indices | None) -> Floats:
-        labels, excluded = self._labels(data), self._excluded(data)
-        if (weights := self._given_weights(data, labels)) is None:
-            sizes = np.ones(data.n_features) if excluded is None else 1.0 - excluded
-            weights = np.sqrt(sizes if labels is None else np.bincount(labels, sizes))
-        if blocks is not None and blocks.max() == len(weights):
-            weights = np.append(weights, np.inf)
-        elif excluded is None:
-            return weights
-        is_used = np.isfinite(weights)
-        if excluded is not None:
-            is_used &= ~excluded if blocks is None else np.bincount(blocks, ~excluded) > 0
-        # The others never move. With this weight, they have a penalty only if some feature has.
-        return np.where(is_used, weights, weights[is_used].max() if is_used.any() else 1.0)
-
     def _scales(self, data: Dataset) -> Floats | None:
         """What each coefficient is multiplied by inside the penalty."""
         if not check_flag(self.standardize, "standardize"):
@@ -213,12 +164,12 @@ class PenaltyParameters(PenalisedModel):
         data.require_no_underflow()
         return np.where(data.deviations > 0, data.deviations, 1.0)
 
-    def _box(self, data: Dataset) -> tuple[Floats, Floats] | None:
+    def _box(self, data: Dataset, excluded: Mask | None) -> tuple[Floats, Floats] | None:
         is_positive = check_flag(self.positive, "positive")
         if self.bounds is None:
             return None
-        lower, upper = check_bounds(self.bounds, data.n_features)
-        if (excluded := self._excluded(data)) is not None:
+        lower, upper = read_bounds(self.bounds, data.n_features, feature_names(self, data))
+        if excluded is not None:
             lower[excluded] = upper[excluded] = 0
         if is_positive and upper.min() < 0:
             raise ValueError("positive=True contradicts a negative upper limit in bounds.")
@@ -254,8 +205,18 @@ class PenaltyParameters(PenalisedModel):
         return next((name for name, is_set in settings.items() if is_set), None)
 
 
-def _by_feature(values: Any, labels: Indices | None) -> Any:
-    return values if labels is None else values[labels]
+def _check_magnitudes(data: Dataset, alpha: float, layout: Layout, scales: Floats | None) -> None:
+    """Refuse a penalty that overflows, and columns too small to be left without one."""
+    strength, heaviest = data.n_samples * alpha, float(layout.weights.max())
+    if layout.blocks is not None:
+        # A group's threshold gets squared.
+        heaviest = max(heaviest, 1) * 1e160
+    elif scales is not None:
+        heaviest *= max(float(scales.max()), 1) ** 2
+    if strength and not strength * heaviest < 1e300:
+        raise ValueError("alpha times penalty_weights is so large that it overflows.")
+    if strength * float(layout.weights.min()) < 1e-100:
+        data.require_no_underflow(by_feature(strength * layout.weights < 1e-100, layout.blocks))
 
 
 @with_fields

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from .._types import Data
+from .frames import TIMES, column_names, columns_of_type, from_sparse_frame, has_sparse_columns
 
 # Of the machine's own byte order: no other type compares equal to these.
 FLOATS = (np.float64, np.float32)
 BYTES = (np.int8, np.uint8, np.bool_)
-# What a missing date or duration turns into when it is cast to a float.
-NOT_A_TIME = float(np.iinfo(np.int64).min)
 
 
 def is_dask(data: Data) -> bool:
@@ -48,10 +46,11 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     if sparse.issparse(values) or _needs_no_conversion(values, ensure_2d):
         return values
     refuse_masked(values, name)
-    if _has_sparse_columns(values):
-        return _from_sparse_frame(values, name, estimator)
     if isinstance(values, np.matrix) or not hasattr(values, "__len__"):
         values = np.asarray(values)
+    _refuse_times(values, name)
+    if has_sparse_columns(values):
+        return from_sparse_frame(values, lambda v: as_floats(v, name, estimator, ensure_2d=False))
     if getattr(values, "ndim", 1) == 0 and not ensure_2d:
         raise ValueError(f"{name} must have one entry for each sample; got {values!r}.")
     try:
@@ -71,10 +70,23 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
         if "NAType" not in str(error):
             raise
         raise ValueError(f"Input {name} contains NaN, in the form of pandas.NA.") from error
-    if array.flags.owndata and array.min() == NOT_A_TIME:
-        raise ValueError(f"Input {name} contains NaT, a missing date or duration.")
     # Whatever type it is asked for, check_array can return a foreign byte order.
     return array if array.dtype in FLOATS else array.astype(array.dtype.newbyteorder("="))
+
+
+def _refuse_times(values: Data, name: str) -> None:
+    """Cast to floats, they would count whichever unit they happen to be stored in."""
+    if places := columns_of_type(values, TIMES):
+        name = f"Column {(column_names(values) or ())[places[0]]!r} of {name}"
+    first = values
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    kind = getattr(first, "dtype", getattr(first, "type", ""))
+    if places or str(kind).lower().startswith(TIMES):
+        raise ValueError(
+            f"{name} holds dates or durations. Convert them to real numbers in a unit of your "
+            "choice, as by (dates - start) / numpy.timedelta64(1, 'D')."
+        )
 
 
 def is_dense_bytes(X: Data) -> bool:
@@ -86,27 +98,3 @@ def _needs_no_conversion(array: Data, ensure_2d: bool) -> bool:
     """True of arrays on which check_array, which is slow beside a small fit, has no work."""
     is_floats = type(array) is np.ndarray and array.dtype in FLOATS and array.size > 0
     return is_floats and array.ndim in ((2,) if ensure_2d else (1, 2))
-
-
-def _has_sparse_columns(frame: Data) -> bool:
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(frame, pandas.DataFrame):
-        return False
-    return any(isinstance(dtype, pandas.SparseDtype) for dtype in frame.dtypes)
-
-
-def _from_sparse_frame(frame: Any, name: str, estimator: Any) -> Any:
-    """Column by column, since some may be dense, or have a fill value other than zero."""
-    rows, values = [], []
-    for _, column in frame.items():
-        array = column.array
-        if isinstance(fill := getattr(array, "fill_value", None), Real | np.bool_) and fill == 0:
-            places, stored = array.sp_index.to_int_index().indices, array.sp_values
-        else:
-            places, stored = np.arange(len(column), dtype=np.intp), np.asarray(column)
-        if stored.dtype.kind not in "biuf" and len(stored):
-            stored = as_floats(stored, name, estimator, ensure_2d=False)
-        rows.append(places[stored != 0])
-        values.append(stored[stored != 0].astype(np.float64))
-    bounds = np.cumsum([0, *map(len, rows)], dtype=np.intp)
-    return sparse.csc_matrix((np.concatenate(values), np.concatenate(rows), bounds), frame.shape)

@@ -19,6 +19,7 @@ from .._distributed.summary import Statistics
 from .._types import Data
 from .dask_order import PERSIST_FIRST
 from .dask_partitions import Partitions, align
+from .frames import refuse_categories
 from .gate import read_offset, read_targets, read_test_data, read_training_data
 from .parameters import check_weights
 
@@ -51,6 +52,7 @@ def _read_block(
     estimator: Any, read_labels: Callable | None, X: Data, y: Data, weights: Data, offset: Data
 ) -> Block:
     """The input gate for one partition. `read_labels` is None for a regressor."""
+    refuse_categories(X)
     X = read_test_data(estimator, X)
     n_rows = X.shape[0]
     classes, y = read_labels(y) if read_labels else (None, read_targets(estimator, y, n_rows))

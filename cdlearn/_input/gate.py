@@ -13,6 +13,7 @@ from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._kernels.data.storage import Vectors, from_dense
 from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
+from .frames import column_names, refuse_categories
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
 from .sparse_matrices import as_scipy, read_sparse, with_gaps_filled
 from .threads import count_threads
@@ -52,6 +53,8 @@ def read_training_data(
     fit_intercept |= getattr(estimator, "_ignores_shifts", False)
     cache_bytes = check_cache_size(getattr(estimator, "solver_options", None))
     for_rows = not by_columns
+    if (names := column_names(X)) is not None:
+        refuse_categories(X)
     keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
     matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
     stored, by_columns = _read_matrix(matrix, by_columns, n_jobs)
@@ -65,15 +68,34 @@ def read_training_data(
 
     weights = read_sample_weight(sample_weight, matrix.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
-    data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows, cache_bytes)
+    rest = weights, fit_intercept, n_threads, for_rows, cache_bytes
+    data = Dataset(stored, by_columns, *rest)
     if not data.is_representable:
         _require_finite(estimator, stored.parts.values, "X")
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
+    if constants := data.near_constants:
+        matrix = as_scipy(stored, by_columns) if sparse.issparse(matrix) else matrix
+        levelled = _with_constants(matrix, constants, data.offset)
+        stored, by_columns = _read_matrix(levelled, by_columns, n_jobs)
+        data = Dataset(stored, by_columns, *rest)
     if (delicate := data.loses_precision()).any():
         filled = with_gaps_filled(as_scipy(stored, by_columns), delicate)
         stored, by_columns = _read_matrix(filled, by_columns, n_jobs)
-        data = Dataset(stored, by_columns, weights, fit_intercept, n_threads, for_rows, cache_bytes)
+        data = Dataset(stored, by_columns, *rest)
+    data.column_names = names
     return data
+
+
+def _with_constants(X: Any, columns: list[int], means: Floats) -> Any:
+    """A copy in which these columns hold their means."""
+    if not sparse.issparse(X):
+        X = X.copy(order="K")
+        X[:, columns] = means[columns]
+        return X
+    entries = X.tocoo(copy=True)
+    is_chosen = np.isin(entries.col, columns)
+    entries.data[is_chosen] = means[entries.col[is_chosen]]
+    return entries
 
 
 def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
@@ -108,9 +130,7 @@ def read_test_data(estimator: Any, X: Data) -> Any:
 
 def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
     """X @ coef.T. A dense X of narrower values is converted a block of rows at a time."""
-    if is_dense_bytes(X):
-        validate_data(estimator, X, skip_check_array=True, reset=False)
-    matrix = np.asarray(X) if is_dense_bytes(X) else read_test_data(estimator, X)
+    matrix = _read_for_scores(estimator, X)
     is_dense = not (sparse.issparse(matrix) or sparse.issparse(coef))
     if not (is_dense and matrix.itemsize < coef.itemsize and matrix.size > BLOCK_ENTRIES):
         return matrix @ coef.T
@@ -119,6 +139,25 @@ def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
     coef = coef[..., used]
     blocks = gen_batches(len(matrix), BLOCK_ENTRIES // (coef.shape[-1] + 1) + 1)
     return np.concatenate([matrix[rows, used] @ coef.T for rows in blocks])
+
+
+def reproducible_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
+    """X @ coef, exactly equal for equal rows. BLAS rounds a row's sum according to its place."""
+    matrix = _read_for_scores(estimator, X)
+    if sparse.issparse(matrix):
+        return (matrix if matrix.has_sorted_indices else matrix.sorted_indices()) @ coef
+    used = np.flatnonzero(coef)
+    blocks = gen_batches(len(matrix), BLOCK_ENTRIES // (len(used) + 1) + 1)
+    terms = (np.multiply(matrix[rows, used], coef[used], order="C") for rows in blocks)
+    return np.concatenate([block.sum(axis=1) for block in terms])
+
+
+def _read_for_scores(estimator: Any, X: Data) -> Any:
+    """As `read_test_data`, but one-byte values stay as they are."""
+    if not is_dense_bytes(X):
+        return read_test_data(estimator, X)
+    validate_data(estimator, X, skip_check_array=True, reset=False)
+    return np.asarray(X)
 
 
 def _read_matrix(X: Any, by_columns: bool, n_jobs: int | None) -> tuple[Vectors, bool]:

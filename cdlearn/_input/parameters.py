@@ -14,8 +14,9 @@ from sklearn.utils import check_random_state
 
 from .._solvers.settings import Settings
 from .._solvers.sweeps.sampling import NAMES as SAMPLINGS
-from .._types import EPSILON, Data, Floats, Indices
-from .containers import as_array, refuse_masked
+from .._types import EPSILON, Floats
+from .containers import refuse_masked
+from .per_feature import Names, in_order
 
 STEP_RULES = ("eso", "eso_global", "descent", "full", "max")
 
@@ -98,6 +99,8 @@ def check_weights(
         weights = given.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from error
+    if weights.shape == (size, 1):
+        weights = weights.ravel()
     if weights.shape != (size,):
         raise ValueError(
             f"{name} must have one entry for each {item}, shape ({size},); "
@@ -108,41 +111,6 @@ def check_weights(
     if not is_signed and weights.min() < 0:
         raise ValueError(f"{name} must not be negative; got {weights.min()}.")
     return weights
-
-
-def check_groups(groups: Data, n_features: int) -> Indices:
-    """Each column's place among the sorted labels."""
-    if groups is None:
-        return np.arange(n_features, dtype=np.intp)
-    try:
-        labels = as_array(groups, "groups")
-        if labels.shape != (n_features,):
-            raise ValueError(f"X has {n_features} features, and groups has shape {labels.shape}")
-        if (labels != labels).any():
-            raise ValueError("a label is NaN")
-        return np.unique(labels, return_inverse=True)[1]
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"groups must hold one label for each column of X: {error}.") from error
-
-
-def check_bounds(bounds: Any, n_features: int) -> tuple[Floats, Floats]:
-    """Each feature's lower and upper limit."""
-    try:
-        sides = [as_array(side, "bounds") for side in bounds]
-        if len(sides) != 2 or any(side.dtype.kind not in "iuf" for side in sides):
-            raise ValueError(f"got {bounds!r}")
-        if any(side.shape not in ((), (n_features,)) for side in sides):
-            raise ValueError(f"got the shapes {sides[0].shape} and {sides[1].shape}")
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"bounds must be (lower, upper), each a number or an array of {n_features}, with "
-            f"infinity for no limit: {error}."
-        ) from error
-    lower, upper = (np.full(n_features, side, dtype=np.float64) for side in sides)
-    if not (is_valid := (lower <= upper) & (lower < 1e100) & (upper > -1e100)).all():
-        j = np.argmin(is_valid)
-        raise ValueError(f"bounds leave feature {j} no usable value: ({lower[j]}, {upper[j]}).")
-    return lower, upper
 
 
 def check_verbose(verbose: Any) -> int:
@@ -164,14 +132,20 @@ def check_cache_size(options: Any) -> int | None:
 
 
 def check_settings(
-    estimator: Any, n_coordinates: int, coordinate: str, option_keys: Collection[str]
+    estimator: Any,
+    n_coordinates: int,
+    coordinate: str,
+    option_keys: Collection[str],
+    names: Names = None,
 ) -> Settings:
-    """The parameters that steer a solver, on a problem with this many coordinates."""
+    """The parameters that steer a solver, on so many coordinates, which may have `names`."""
+    if coordinate == "feature" and names is None:
+        names = getattr(estimator, "feature_names_in_", None)
     batch_size, step_rule = estimator.batch_size, estimator.step_rule
     relaxation = estimator.relaxation
     check_option(step_rule, "step_rule", ("auto", *STEP_RULES))
     return Settings(
-        sampling=_check_sampling(estimator.sampling, n_coordinates, coordinate),
+        sampling=_check_sampling(estimator.sampling, n_coordinates, coordinate, names),
         batch_size=None if _is_auto(batch_size) else check_integer(batch_size, "batch_size", 1),
         step_rule=None if _is_auto(step_rule) else step_rule,
         relaxation=(
@@ -188,10 +162,14 @@ def check_settings(
     )
 
 
-def _check_sampling(sampling: Any, n_coordinates: int, coordinate: str) -> str | Floats | None:
+def _check_sampling(
+    sampling: Any, n_coordinates: int, coordinate: str, names: Names
+) -> str | Floats | None:
     if isinstance(sampling, str) or not (hasattr(sampling, "__len__") or np.ndim(sampling)):
         check_option(sampling, "sampling", ("auto", *SAMPLINGS))
         return None if sampling == "auto" else sampling
+    if coordinate != "sample":
+        sampling = in_order(sampling, "sampling", names, 1.0, coordinate)
     weights = check_weights(sampling, "sampling", n_coordinates, coordinate)
     # A draw has 53 bits, so a smaller share than this is as good as none.
     if weights.min() <= EPSILON * weights.max():

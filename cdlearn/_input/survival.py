@@ -1,4 +1,4 @@
-"""The times, events and strata of survival data."""
+"""The times and events of survival data."""
 
 from __future__ import annotations
 
@@ -6,53 +6,89 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Data
-from .containers import as_array, as_floats, is_dask
+from .._types import EPSILON, Data, Floats
+from .containers import is_dask
+from .frames import column_names
 from .parameters import check_weights
+from .per_row import read_columns
 
 OUTCOME = np.dtype([("event", bool), ("time", np.float64)])
 FORMS = "y must be a structured array (event, time), or two columns (time, event)"
+# Times are tied if they differ by this share or less. It is the tolerance of R's coxph.
+TIED = EPSILON**0.5
 
 
-def read_outcomes(estimator: Any, y: Data, n_samples: int) -> Any:
-    """y as an array of `OUTCOME`."""
-    if is_dask(y):
-        raise ValueError("y is a Dask collection. Call compute() on it.")
-    if (fields := getattr(getattr(y, "dtype", None), "names", None)) is not None:
-        if len(fields) != 2:
-            raise ValueError(f"{FORMS}; got the fields {fields}.")
-        # A Boolean field is the event wherever it stands.
-        events, times = sorted((y[field] for field in fields), key=lambda a: a.dtype != bool)
-    else:
-        columns = as_array(as_floats(y, "y", estimator, ensure_2d=False), "y")
-        if columns.shape[1:] != (2,):
-            raise ValueError(f"{FORMS}; got shape {columns.shape}.")
-        times, events = columns.T
-    if len(y) != n_samples:
-        raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {len(y)}.")
+def read_outcomes(y: Data, n_samples: int) -> tuple[Any, bool]:
+    """y as an array of `OUTCOME`, and whether its times were durations, which become days."""
+    times, events = _times_and_events(y)
+    if len(times) != n_samples:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_samples} and {len(times)}."
+        )
     outcomes = np.empty(n_samples, OUTCOME)
-    outcomes["time"] = check_weights(times, "The time in y", n_samples, "sample")
+    outcomes["time"] = _with_ties_restored(_as_numbers(times, "The time in y"))
+    if (earliest := outcomes["time"].min()) < 0:
+        raise ValueError(f"The time in y must not be negative; got {earliest}.")
     outcomes["event"] = events = check_weights(events, "The event in y", n_samples, "sample")
     if (is_neither := events != outcomes["event"]).any():
         row = int(np.argmax(is_neither))
         raise ValueError(f"{FORMS}, whose event is 0 or 1; row {row} has {events[row]:g}.")
-    return outcomes
+    return outcomes, times.dtype.kind == "m"
 
 
-def read_strata(strata: Data, n_samples: int) -> Any:
-    """One label for each row, all of which can be sorted."""
-    if is_dask(strata):
-        raise ValueError("strata is a Dask collection. Call compute() on it.")
-    if (labels := as_array(strata, "strata")).shape != (n_samples,):
+def _times_and_events(y: Data) -> list[Any]:
+    if is_dask(y):
+        raise ValueError("y is a Dask collection. Call compute() on it.")
+    columns, fields = read_columns(y, "y"), getattr(getattr(y, "dtype", None), "names", None)
+    if len(columns) != 2 or columns[0].ndim != 1:
+        found = f"the fields {fields}" if fields else f"{len(columns)} of shape {columns[0].shape}"
+        raise ValueError(f"{FORMS}; got {found}.")
+    is_named = bool(fields or column_names(y))
+
+    def likeness_to_events(values: Any) -> tuple[bool, bool]:
+        is_binary = is_named and values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all()
+        return values.dtype == bool, bool(is_binary)
+
+    return sorted(columns[::-1] if fields else columns, key=likeness_to_events)
+
+
+def read_times(times: Data, may_be_durations: bool) -> Floats:
+    """The times at which to read a curve."""
+    values, *others = read_columns(times, "times")
+    if others or values.size == 0:
+        raise ValueError("times must be one time or a vector of them, and not empty.")
+    if values.dtype.kind == "m" and not may_be_durations:
         raise ValueError(
-            f"strata must have one label for each sample, shape ({n_samples},); "
-            f"got shape {labels.shape}."
+            "times holds durations, but the model was fitted on numbers, whose unit it does not "
+            "know. Give numbers in that unit."
         )
-    try:
-        distinct = np.unique(labels)
-        is_sound = all(label is not None and label == label for label in distinct)
-    except TypeError:
-        is_sound = False
-    if not is_sound:
-        raise ValueError("strata has missing labels, or labels of kinds that cannot be compared.")
-    return labels
+    return _as_numbers(np.atleast_1d(values), "times")
+
+
+def _as_numbers(times: Any, name: str) -> Floats:
+    if times.dtype.kind == "M":
+        raise ValueError(f"{name} holds dates. Subtract each row's start, to get durations.")
+    if times.dtype.kind == "m":
+        # Months and years have no fixed length. In seconds, NumPy gives them their mean one.
+        is_calendar = np.datetime_data(times.dtype)[0] in ("M", "Y")
+        times = (times.astype("m8[s]") if is_calendar else times) / np.timedelta64(1, "D")
+    return check_weights(times, name, len(times), "sample", is_signed=True)
+
+
+def tie_width(times: Floats, span: float) -> Floats:
+    """How far rounding may have moved each time, among times that cover this `span`.
+
+    The span keeps apart times that are counted from a distant origin, as timestamps are.
+    """
+    sizes = np.abs(times)
+    return TIED * np.minimum(sizes, span) + 16 * EPSILON * sizes
+
+
+def _with_ties_restored(times: Floats) -> Floats:
+    """Each run of times that only rounding parts, such as 0.3 and 0.1 + 0.2, takes its first."""
+    distinct, places = np.unique(times, return_inverse=True)
+    if distinct[0] <= 0:
+        # Zero has no size to measure its rounding by.
+        distinct[np.abs(distinct) <= TIED * distinct[len(distinct) // 2]] = 0
+    is_first = np.diff(distinct, prepend=-np.inf) > tie_width(distinct, distinct[-1] - distinct[0])
+    return distinct[is_first][np.cumsum(is_first) - 1][places]

@@ -20,6 +20,7 @@ from .._base.classifier import CERTAIN, read_labels, with_class_weights
 from .._base.fields import with_fields
 from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_option, check_real
+from .._input.per_row import plain_labels
 from .._types import Data, Self
 from ._adapter import Adapter
 from ._docstrings import public
@@ -118,7 +119,7 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
 
     def _total_weight(self, y: Data, sample_weight: Data) -> float:
         # Balanced weights keep the total.
-        if isinstance(self.class_weight, dict) and y is not None:
+        if not (self.class_weight is None or isinstance(self.class_weight, str) or y is None):
             classes, labels = read_labels(y)
             weights = read_sample_weight(sample_weight, len(labels))
             sample_weight = with_class_weights(self.class_weight, classes, labels, weights)
@@ -156,6 +157,10 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     def predict_proba(self, X: Data) -> NDArray[np.floating]:
         """For each row of X, the probabilities of `classes_`."""
         return np.exp(self.predict_log_proba(X))
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """The share of rows that are classed rightly."""
+        return super().score(X, plain_labels(y), sample_weight)
 
     def sparsify(self) -> Self:
         """Store `coef_` as a CSR matrix."""

@@ -10,7 +10,7 @@ from tests.support.storages import LAYOUTS
 
 BAD_COMMON_PARAMETERS = {
     "solver": ["newton", None, ["auto"]],
-    "sampling": ["random", None, 3, {}, np.array(1.0), np.ones(5), np.ones((6, 1))],
+    "sampling": ["random", None, 3, {}, np.array(1.0), np.ones(5), np.ones((6, 2))],
     "batch_size": [0, -1, 1.5, 2.0, True, None, "all"],
     "step_rule": ["S1", None, 1],
     "relaxation": [0, 2, -1, np.nan, None, True, "1"],
@@ -86,7 +86,7 @@ BAD_DATA = {
     "y_infinite": ("inf", lambda X, y: (X, np.r_[np.full(y[:1].shape, np.inf), y[1:]])),
     "y_3d": ("dim|shape", lambda X, y: (X, y[:, None, None])),
     "weights_short": ("sample_weight", lambda X, y: (X, y, np.ones(39))),
-    "weights_2d": ("sample_weight", lambda X, y: (X, y, np.ones((40, 1)))),
+    "weights_2d": ("sample_weight", lambda X, y: (X, y, np.ones((40, 2)))),
     "weights_negative": ("sample_weight.*negative", lambda X, y: (X, y, np.arange(40) - 1)),
     "weights_nan": ("sample_weight.*NaN", lambda X, y: (X, y, np.full(40, np.nan))),
     "weights_zero": ("sample_weight.*zero", lambda X, y: (X, y, np.zeros(40))),

@@ -14,9 +14,9 @@ from cdlearn import CompositeCDRegressor, penalties
 from tests.support.composite import (
     LOSSES,
     PENALTIES,
-    QUANTILE,
     WITHOUT_A_GAP,
     every_penalty,
+    level_of,
     objective_at,
     optimum,
 )
@@ -37,7 +37,7 @@ def data(shape):
 
 def make(loss, penalty, **params):
     return CompositeCDRegressor(
-        **{"alpha": 0.05, "tol": 1e-8, **params}, loss=loss, penalty=penalty, quantile=QUANTILE
+        **{"alpha": 0.05, "tol": 1e-8, **params}, loss=loss, penalty=penalty, **level_of(loss)
     )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cdlearn import CompositeCDRegressor, penalties
-from tests.support.composite import QUANTILE, every_penalty, loss_of, objective_at
+from tests.support.composite import every_penalty, level_of, loss_of, objective_at
 from tests.support.convex import minimum
 
 
@@ -23,7 +23,7 @@ def raw_data(kind):
 
 
 def assert_optimal(loss, penalty, formula, X, y):
-    model = CompositeCDRegressor(0.05, loss=loss, penalty=penalty, quantile=QUANTILE, max_iter=1000)
+    model = CompositeCDRegressor(0.05, loss=loss, penalty=penalty, max_iter=1000, **level_of(loss))
     weights, centred = np.ones(len(y)), X - X.mean(axis=0)
     scales, u = np.maximum(centred.std(axis=0), 1), cp.Variable(X.shape[1])
     value, constraints = formula(u / scales)
@@ -47,7 +47,7 @@ def test_raw_columns_converge(kind, loss, name):
 def test_non_negative_coefficients_do_not_depend_on_the_scales_of_wide_data(loss, seed):
     rng = np.random.default_rng(seed)
     X, y = rng.standard_normal((30, 40)), rng.standard_normal(30)
-    model = CompositeCDRegressor(loss=loss, penalty=penalties.Box(0, np.inf), quantile=QUANTILE)
+    model = CompositeCDRegressor(loss=loss, penalty=penalties.Box(0, np.inf), **level_of(loss))
     w = cp.Variable(40)
     best = minimum(loss_of(loss, y - X @ w - cp.Variable(), np.ones(30)), [w >= 0])
     model.fit(X * 10 ** rng.uniform(-8, 8, 40), y)

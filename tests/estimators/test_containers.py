@@ -188,9 +188,9 @@ MISSING = {
 def test_a_missing_value_is_refused(entry, column):
     y, frame = entry.target(Y), pd.DataFrame({"x": column})
     for arguments in (X, column), (X, y, column), (frame, y):
-        with pytest.raises(ValueError, match=r"NaN|NaT|missing|real numbers"):
+        with pytest.raises(ValueError, match=r"NaN|NaT|missing|real numbers|categories"):
             entry.make().fit(*arguments)
-    with pytest.raises(ValueError, match=r"NaN|NaT"):
+    with pytest.raises(ValueError, match=r"NaN|dates or durations"):
         cdlearn.DualCDRidge().fit(pd.DataFrame({"x": Y}), Y).predict(frame)
 
 

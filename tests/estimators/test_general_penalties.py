@@ -384,7 +384,7 @@ def test_a_warm_start_at_the_optimum_ends_at_once(model):
                 1,
                 (0,),
                 (1, 0),
-                (None, 1),
+                ("0", 1),
                 (np.nan, 1),
                 ([0, 0], 1),
                 (np.inf,) * 2,

@@ -26,7 +26,8 @@ CASES = [
 
 def smoothing_of(kind, loss, penalty):
     X, y = base_problem(12, 15, density=0.7)
-    model = CompositeCDRegressor(0.2, loss=loss, penalty=penalty, quantile=0.7)
+    level = 0.7 if loss == "quantile" else 0.5
+    model = CompositeCDRegressor(0.2, loss=loss, penalty=penalty, quantile=level)
     data, _ = model._read(LAYOUTS["csc"](X), y, random_weights(12) * (np.arange(12) > 0))
     parts = data.centre_target(y)[0], model._read_loss(data), model._read_term(data)[0]
     return kind(CompositeProblem(data.columns, *parts, True), 0.7)

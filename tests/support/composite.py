@@ -93,3 +93,8 @@ def optimum(model, formula, X, y, weights):
     w, b = cp.Variable(X.shape[1]), cp.Variable() if model.fit_intercept else 0
     value, constraints = formula(w)
     return minimum(loss_of(model.loss, y - X @ w - b, weights) + model.alpha * value, constraints)
+
+
+def level_of(loss):
+    """The parameter that only the quantile loss takes."""
+    return {"quantile": QUANTILE} if loss == "quantile" else {}

@@ -237,6 +237,8 @@ class Problem(Recipe):
             own["penalty"], power = PENALTIES[name](p, unit), {"l2": 2, "power": 3}.get(name, 1)
             size = self.y_scale ** DEGREES[own.get("loss", "squared_error")]
             own["alpha"] = self.strength * size / unit**power
+            if own.get("loss") != "quantile":
+                own.pop("quantile", None)
         elif self.name != "KaczmarzRegressor":
             y_scale = 1 if self.entry.is_classifier or self.entry.is_survival else self.y_scale
             x_scale = 1 if own.get("standardize") else self.x_scale

@@ -85,5 +85,5 @@ BAD_L1_RATIO = tuple(("l1_ratio", value) for value in (-0.1, 1.1, np.nan, None))
 BAD_POSITIVE = (("positive", "yes"), ("positive", None))
 BAD_PENALTY_WEIGHTS = tuple(
     ("penalty_weights", value)
-    for value in ([1] * 5, [-1] * 6, [np.nan] * 6, [np.inf] * 6, [[1] * 6], 1.0, "a", [1j] * 6)
+    for value in ([1] * 5, [-1] * 6, [np.nan] * 6, [-np.inf] * 6, [[1] * 6], 1.0, "a", [1j] * 6)
 )

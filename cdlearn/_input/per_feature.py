@@ -1,0 +1,138 @@
+"""Settings with an entry for each feature or group: by position, or by name in a dict or Series."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Data, Floats, Indices
+from .containers import as_array
+from .per_row import has_missing, narrowed, read_row_labels
+
+Names = Sequence | None
+
+
+class Groups(NamedTuple):
+    """Each column's group as a number, and each group's label."""
+
+    codes: Indices
+    names: Names
+
+
+def feature_names(estimator: Any, data: Any) -> Names:
+    """Those of X's columns. scikit-learn notes them only if they are strings."""
+    return getattr(data, "column_names", None) or getattr(estimator, "feature_names_in_", None)
+
+
+def as_mapping(values: Data, name: str) -> Mapping | None:
+    """A dict or a pandas Series, which may be a frame's only column, as a mapping. Else None."""
+    if isinstance(values, Mapping):
+        return values
+    if not hasattr(values, "iloc") or values.shape[1:] not in ((), (1,)):
+        return None
+    if values.index.has_duplicates:
+        raise ValueError(f"{name} has {values.index[values.index.duplicated()][0]!r} twice.")
+    return dict(zip(values.index, values.to_numpy().ravel(), strict=True))
+
+
+def by_name(values: Data, name: str, names: Names, item: str = "feature") -> Mapping | None:
+    """The setting as a mapping whose keys are all among `names`, or None if it goes by position.
+
+    A Series does if there are no names, or if it has pandas' default index and that is not them.
+    """
+    is_series = hasattr(values, "iloc")
+    if values is None or (is_series and names is None):
+        return None
+    if (given := as_mapping(values, name)) is None:
+        return None
+    if names is None:
+        raise ValueError(
+            f"{name} is given by name, but X has no column names. Pass a data frame as X (in a "
+            f"Pipeline, call set_output(transform='pandas')), or an array as {name}."
+        )
+    known = set(names)
+    if not (unknown := [key for key in given if key not in known]):
+        return given
+    if is_series and list(given) == list(range(len(given))):
+        return None
+    raise ValueError(
+        f"{name} has the unknown name {unknown[0]!r}. The {item}s are {list(names[:10])}"
+        f"{' and others' * (len(names) > 10)}. To give it by position, pass an array."
+    )
+
+
+def in_order(values: Data, name: str, names: Names, default: Any, item: str = "feature") -> Data:
+    """The setting by position. Names left out take the `default`, or their entry of it, if any."""
+    if (given := by_name(values, name, names, item)) is None or names is None:
+        return values
+    if default is None and (missing := [key for key in names if key not in given]):
+        raise ValueError(f"{name} lacks the {item} {missing[0]!r}.")
+    defaults = np.broadcast_to(default, len(names)).tolist()
+    return [given.get(key, usual) for key, usual in zip(names, defaults, strict=True)]
+
+
+def read_groups(groups: Data, n_features: int, names: Names = None) -> Groups:
+    """Groups follow their sorted labels. Columns left out of a dict follow, each on its own."""
+    if groups is None:
+        return Groups(np.arange(n_features, dtype=np.intp), names)
+    if (given := by_name(groups, "groups", names)) is None or names is None:
+        return _sorted_groups(groups, n_features)
+    labels = [given[key] for key in names if key in given]
+    is_listed = np.array([key in given for key in names])
+    codes = np.empty(n_features, dtype=np.intp)
+    codes[is_listed], distinct = _sorted_groups(labels, len(labels))
+    alone = [key for key in names if key not in given]
+    codes[~is_listed] = len(distinct or ()) + np.arange(len(alone))
+    return Groups(codes, [*(distinct or ()), *alone])
+
+
+def _sorted_groups(groups: Data, size: int) -> Groups:
+    labels = read_row_labels(groups, "groups", size, "column of X")
+    distinct, codes = np.unique(labels, return_inverse=True)
+    return Groups(codes, distinct.tolist())
+
+
+def read_limits(limits: Data, name: str, n_features: int, infinity: float) -> Floats:
+    """One side of a box, from one number or one for each feature. None stands for `infinity`."""
+    given = as_array(limits, name)
+    if given.dtype == object:
+        numbers = [infinity if limit is None else limit for limit in given.flat]
+        given = narrowed(np.array(numbers, dtype=object).reshape(given.shape))
+    if has_missing(given):
+        raise ValueError(f"{name} contains NaN. For no limit, give None or an infinity.")
+    if given.dtype.kind not in "iuf" or given.shape not in ((), (n_features,), (n_features, 1)):
+        raise ValueError(
+            f"{name} must be real numbers: one, or one entry for each feature, {n_features}; got "
+            f"shape {given.shape} and type {given.dtype}."
+        )
+    return np.full(n_features, given.ravel(), dtype=np.float64)
+
+
+def read_bounds(bounds: Any, n_features: int, names: Names) -> tuple[Floats, Floats]:
+    """Each feature's lower and upper limit, from a pair or from a pair for each name."""
+    is_pair = hasattr(bounds, "iloc") and bounds.ndim == 1 and all(map(np.isscalar, bounds))
+    try:
+        if not is_pair and (pairs := by_name(bounds, "bounds", names)) is not None:
+            pairs = {key: (None, None) if pair is None else pair for key, pair in pairs.items()}
+            bounds = (
+                {key: limit for key, (limit, _) in pairs.items()},
+                {key: limit for key, (_, limit) in pairs.items()},
+            )
+        below, above = bounds
+        lower, upper = (
+            read_limits(in_order(side, "bounds", names, infinity), "bounds", n_features, infinity)
+            for side, infinity in ((below, -np.inf), (above, np.inf))
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be (lower, upper), or such a pair for each name in a dict: {error}"
+        ) from error
+    if not (is_valid := (lower <= upper) & (lower < 1e100) & (upper > -1e100)).all():
+        j = int(np.argmin(is_valid))
+        feature = j if names is None else names[j]
+        raise ValueError(
+            f"bounds leave feature {feature!r} no usable value: ({lower[j]}, {upper[j]})."
+        )
+    return lower, upper
