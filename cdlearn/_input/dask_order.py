@@ -31,14 +31,14 @@ ELEMENTWISE = """
     mask notnull rename_axis replace reset_index round to_frame to_numeric to_timedelta where
     _categorize_block _return_input _to_string_dtype CaseWhen ColumnsSetter ConcatIndexed
     ConcatUnindexed Drop FunctionMap GetDummies MethodOperator PropertyMap RenameFrame
-    RenameSeries ToDatetime _DeepCopy"""
+    RenameSeries ToDatetime _DeepCopy drop_by_shallow_copy"""
 FILTERS = "dropna getitem loc query"
 # They cut, join or convert partitions, or pass values between neighbouring ones.
 PARTITIONING = """
     concatenate from-dask-array fromdelayed rechunk-merge rechunk-split repartition-split
     repartitiondivisions repartitionsize repartitiontofewer repartitiontomore stackpartition
     split-repartitionsize split-repartitiontomore createoverlappingpartitions fillna_check
-    overlap-append-createoverlappingpartitions overlap-prepend-createoverlappingpartitions"""
+    overlap"""
 # Statistics of whole columns, as in (X - X.mean()) / X.std(). Dask's quantiles are not among them:
 # they depend on the partitions, so two plans could filter different rows by one.
 REDUCTIONS = (
@@ -112,6 +112,8 @@ def _kinds(key: Any, task: Any, has_inputs: bool) -> Iterator[str]:
     if not has_inputs or isinstance(task, Alias) or isinstance(function, str):
         return
     name = re.sub(r"-[0-9a-f]{32}$", "", str(key[0] if isinstance(key, tuple) else key))
+    # These go on with the name of another step.
+    name = re.sub(r"^overlap-(append|prepend).*", "overlap", name)
     qualified_name = getattr(function, "__qualname__", "")
     if name in ("operation", "chunk"):
         # Many kinds of step have these names. Their classes tell them apart.

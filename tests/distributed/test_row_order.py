@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from cdlearn import DualCDRidge, ParallelCDLasso
+from cdlearn._input.dask_partitions import Partitions
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
 
@@ -168,3 +169,35 @@ def test_any_operation_on_arrays_is_accepted():
 def test_features_mapped_from_the_frame_of_y_are_accepted(table):
     frame = dd.from_pandas(table, npartitions=3)
     assert_paired(frame.map_partitions(lambda part: part[FEATURES]), frame.y)
+
+
+def test_the_first_example_of_the_manual_is_accepted(folder):
+    table = dd.read_parquet(folder / "left", columns=[*FEATURES, "y"])
+    assert_paired(table.drop(columns="y"), table["y"])
+
+
+# Dask's versions name the tasks of these differently.
+ROW_BY_ROW = [
+    *("f.drop(columns='key')", "f.drop('key', axis=1)", "f.select_dtypes('number')", "f.copy()"),
+    *("f.iloc[:, :2]", "f.loc[:, ['a', 'b']]", "f.loc[f.a > 0]", "f.dropna(subset=['a'])"),
+    *(
+        "f.add_prefix('x')",
+        "f.add_suffix('x')",
+        "f.rename(columns=str.upper)",
+        "f.rename_axis('i')",
+    ),
+    *("f.eval('c = a + b')", "f.replace(1, 2)", "f.round(1)", "f.mask(f > 1, 0)", "f.isna()"),
+    *("f.notnull()", "f.abs() ** 0.5", "-f // 2 % 3", "f.ffill()", "f.shift(1)", "f.diff()"),
+    *("f.rolling(2).mean()", "f.assign(c=f.sum(axis=1))", "(f - f.mean()) / f.std()"),
+    *("(f - f.min()) / (f.max() - f.min())", "f.a.to_frame()", "f.a.rename('c').to_frame()"),
+    *("f[f.a.between(0, 1) | (f.b != 0)]", "f.assign(c=f.key.map({1: 2}, meta=('c', float)))"),
+    *("f.assign(c=f.a.apply(abs, meta=('c', float)))", "f.assign(c=dd.to_numeric(f.key))"),
+    *("f.assign(c=dd.to_datetime(f.key).dt.year)", "dd.concat([f[['a']], f[['b']]], axis=1)"),
+    *("f.fillna(f.mean())", "f.astype('float32')", "f.reset_index()", "np.log1p(f.abs())"),
+]
+
+
+@pytest.mark.parametrize("step", ROW_BY_ROW)
+def test_a_step_that_works_row_by_row_is_known_to_keep_the_order(table, step):
+    frame = eval(step, {"f": dd.from_pandas(table.drop(columns="kind"), 3), "dd": dd, "np": np})
+    assert not Partitions.of(frame).may_reorder
