@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 from functools import cache
 
 import joblib
 
+from .._kernels.binding import unbound
 from .._kernels.threads import can_start_threads, thread_limit
 
 # Below this many stored values, waking a second thread costs more than it saves.
@@ -22,7 +24,15 @@ def _count_cores(affinity: int) -> int:
 
 
 def _usable_cores() -> int:
-    return _count_cores(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0)
+    with unbound():
+        return _count_cores(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0)
+
+
+def _default_threads() -> int:
+    # multiprocessing's pools, unlike loky's, do not tell their workers what share is theirs.
+    if multiprocessing.current_process().daemon and "OMP_NUM_THREADS" not in os.environ:
+        return 1
+    return min(_usable_cores(), thread_limit())
 
 
 def count_threads(n_jobs: int | None, n_stored: int) -> int:
@@ -30,7 +40,7 @@ def count_threads(n_jobs: int | None, n_stored: int) -> int:
     if n_stored < SMALL_PROBLEM or not can_start_threads():
         return 1
     if n_jobs is None:
-        return min(_usable_cores(), thread_limit())
+        return _default_threads()
     if n_jobs < 0:
         return max(1, _usable_cores() + 1 + int(n_jobs))
     return min(int(n_jobs), MOST_THREADS_PER_CORE * _usable_cores())

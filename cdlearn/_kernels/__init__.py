@@ -4,6 +4,8 @@ import importlib
 import os
 import sys
 
+from .binding import bound_cores, unbound
+
 # GNU OpenMP's threads spin for milliseconds before they sleep. If another process has taken
 # a core, they spin on the core that the thread they wait for needs, and a fit can take a
 # hundred times longer. The runtime reads this variable once, when it is loaded.
@@ -19,8 +21,11 @@ def _load_openmp() -> None:
     if is_ours_to_choose:
         os.environ["GOMP_SPINCOUNT"] = _SPINS
     try:
-        importlib.import_module(".threads", __name__)
+        with unbound():
+            importlib.import_module(".threads", __name__)
     finally:
+        # There is now one more runtime to ask.
+        bound_cores.cache_clear()
         if is_ours_to_choose:
             del os.environ["GOMP_SPINCOUNT"]
 

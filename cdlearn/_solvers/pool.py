@@ -11,6 +11,8 @@ from typing import TypeVar
 
 from .._data.dataset import Dataset
 from .._data.design import Source
+from .._kernels.binding import bound_cores, unbind
+from .._kernels.threads import call_on_team, can_start_threads
 from .._kernels.work import cancel_when
 
 Result = TypeVar("Result")
@@ -78,6 +80,9 @@ def run_tasks(tasks: Sequence[Iterator[None]], n_workers: int) -> None:
     def work() -> None:
         cancel_when(cancelled)
         try:
+            if bound_cores() and can_start_threads():
+                # OpenMP would bind every worker, and its team, to the same first cores.
+                call_on_team(unbind, max(1, len(bound_cores()) // n_workers))
             while (task := next_task()) is not None:
                 for _ in task:
                     if waiting and task in takes_turns:

@@ -8,6 +8,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+import joblib
 import pytest
 from cdlearn._kernels.threads import can_start_threads
 
@@ -37,6 +38,7 @@ def in_child(check):
 def run(script, **environment):
     command = [sys.executable, "-c", PRELUDE + textwrap.dedent(script)]
     environment = {**os.environ, "OMP_NUM_THREADS": "4", **environment}
+    environment = {name: value for name, value in environment.items() if value is not None}
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
 
@@ -49,6 +51,55 @@ def test_the_first_fit_keeps_within_a_limit_set_after_the_import():
         with threadpool_limits(1):
             assert large_fit().n_threads_ == 1
     """)
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
+@pytest.mark.parametrize(
+    ("variable", "value", "first_import"),
+    [("OMP_PROC_BIND", "true", "sklearn.linear_model"), ("OMP_PLACES", "threads", "cdlearn")],
+)
+def test_fits_have_every_core_where_openmp_binds_its_threads(variable, value, first_import):
+    script = f"""
+        cores = os.sched_getaffinity(0)
+        import {first_import}
+        assert large_fit().n_threads_ == large_fit(n_jobs=-1).n_threads_ == {joblib.cpu_count()}
+
+        from cdlearn._kernels.threads import call_on_team
+        from cdlearn._solvers.pool import run_tasks
+
+        def note_cores():
+            seen.append(os.sched_getaffinity(0))
+
+        seen = []
+        call_on_team(note_cores, 2)
+        assert len(seen[0]) == len(seen[1]) == 1 and seen[0] != seen[1], seen
+
+        def fold():
+            large_fit(n_jobs=1)
+            yield call_on_team(note_cores, 1)
+
+        seen = []
+        run_tasks([fold(), fold()], 2)
+        assert seen == [cores, cores], seen
+    """
+    run(script, OMP_NUM_THREADS=None, **{variable: value})
+
+
+def test_the_workers_of_a_multiprocessing_pool_do_not_each_take_every_core():
+    script = """
+        import joblib, multiprocessing
+
+        def count(n_jobs):
+            return large_fit(n_jobs=n_jobs).n_threads_
+
+        count(None)
+        multiprocessing.set_start_method("fork")
+        with joblib.parallel_backend("multiprocessing"):
+            assert joblib.Parallel(2)(map(joblib.delayed(count), [None, 2])) == [1, 2]
+        with multiprocessing.Pool(2) as pool:
+            assert pool.map(count, [None, 2]) == [1, 2]
+    """
+    run(script, OMP_NUM_THREADS=None)
 
 
 @pytest.mark.parametrize("runtime", ["default", "llvm"])
