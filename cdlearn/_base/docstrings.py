@@ -22,21 +22,26 @@ cv : int, splitter or iterable, default=None
     As in scikit-learn. None is five folds in order.
 positive : bool, default=False
     Whether to keep the coefficients non-negative.
-penalty_weights : array-like of shape (n_features,), default=None
-    A non-negative factor on each feature's penalty.
+%(penalty_weights)s
 %(bounds)s
 %(standardize)s"""
 
+PENALTY_WEIGHTS = """\
+penalty_weights : array-like of shape (n_features,) or dict, default=None
+    The non-negative factors p_j on the features' penalties, used as given. Zero leaves a
+    feature unpenalised, and infinity excludes it. A dict or Series goes by X's column names."""
+
 BOUNDS = """\
-bounds : (lower, upper), default=None
-    Limits on the coefficients as they are returned. Each is a number or an array of shape
-    (n_features,), and may be infinite."""
+bounds : (lower, upper) or dict, default=None
+    Limits on the coefficients as they are returned. Each is a number, an array of shape
+    (n_features,), or a dict or Series by X's column names. None or an infinity sets no limit.
+    One dict may instead hold a pair for each name."""
 
 STANDARDIZE = """\
 standardize : bool, default=False
     Whether to penalise each coefficient as if its column had unit variance (weighted, with
     divisor n_samples). `coef_` stays in the units of X, which is not copied. A constant
-    column gets zero."""
+    column gets zero, unless it has no penalty and there is no intercept."""
 
 OFFSET_COLUMN = """\
 offset_column : int or str, default=None
@@ -56,11 +61,12 @@ penalty : {"elasticnet", "l1", "mcp", "scad"}, default="elasticnet"
     which then keeps the support.
 concavity : float, default=None
     Above 1 for MCP and above 2 for SCAD; None takes 3 and 3.7.
-groups : array-like of shape (n_features,), default=None
-    A label for each column. A group's features are selected together. It excludes `bounds`.
-penalty_weights : array-like of shape (n_features,) or (n_groups,), default=None
-    The non-negative p_j, used as given; a zero leaves a feature unpenalised. Those of groups
-    follow the sorted labels, and are by default the square roots of the sizes.
+groups : array-like of shape (n_features,) or dict, default=None
+    A label for each column; a dict or Series goes by X's column names. A group's features are
+    selected together. It excludes `bounds`.
+%(penalty_weights)s
+    With `groups` there is one for each group, by its label or in the labels' sorted order. By
+    default those are the square roots of the sizes.
 %(bounds)s
 %(standardize)s"""
 
@@ -136,6 +142,7 @@ def public(cls: Class) -> Class:
         text = f"{first}\n{textwrap.dedent(rest)}"
         text = text.replace("%(solver)s", SOLVER).replace("%(search)s", SEARCH)
         text = text.replace("%(general_penalty)s", GENERAL_PENALTY)
+        text = text.replace("%(penalty_weights)s", PENALTY_WEIGHTS)
         text = text.replace("%(bounds)s", BOUNDS).replace("%(standardize)s", STANDARDIZE)
         text = text.replace("%(offset_column)s", OFFSET_COLUMN)
         text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)

@@ -41,6 +41,7 @@ class Dataset:
     near_constants : the columns that vary by rounding alone, if there is an intercept. Their norms
         are zero, but a solver that reads their values may still move them.
     column_names : those of a data frame, or None.
+    groups : the last `groups` parameter that was read for these columns, and the result.
     per_row : the further arguments of `fit` that have an entry for each row, by name.
     """
 
@@ -64,6 +65,7 @@ class Dataset:
         self._heaviest = 0 if self.weights is None else int(np.argmax(self.weights))
         self.per_row: dict[str, Any] = {}
         self.column_names: list | None = None
+        self.groups: tuple[Any, Any] = None, None
         self.near_constants: list[int] = []
         self._shift: Floats | None = None
         self._measured_squares: Floats | None = None
@@ -92,7 +94,7 @@ class Dataset:
             False,
             cache_bytes,
         )
-        fold.per_row, fold.column_names = self.per_row, self.column_names
+        fold.per_row, fold.column_names, fold.groups = self.per_row, self.column_names, self.groups
         fold.columns.source.share_copy(self.columns.source)
         return fold
 

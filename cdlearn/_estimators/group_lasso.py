@@ -28,15 +28,15 @@ class ParallelCDGroupLasso(PenaltyParameters, PenalisedRegressor):
     ----------
     alpha : float, default=1.0
         The strength of the penalty. Zero gives least squares.
-    groups : array-like of shape (n_features,), default=None
-        A label for each column. A group's columns need not be adjacent. None puts each
-        column in a group of its own.
+    groups : array-like of shape (n_features,) or dict, default=None
+        A label for each column; a dict or Series goes by X's column names. A group's columns
+        need not be adjacent. None puts each column in a group of its own.
     l1_ratio : float in [0, 1], default=0.0
         Above zero, features are also selected within a group. (Beside `groups` in
         `ParallelCDGLM` and its kin, `l1_ratio` instead mixes in a ridge.)
-    penalty_weights : array-like of shape (n_groups,), default=None
-        The non-negative p_g, in the sorted order of the labels. None takes the square root
-        of each group's size.
+    penalty_weights : array-like of shape (n_groups,) or dict, default=None
+        The non-negative p_g, by label or in the labels' sorted order. Infinity excludes a group.
+        None takes the square root of each group's size.
     %(standardize)s
     %(solver)s
     %(common_parameters)s

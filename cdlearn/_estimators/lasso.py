@@ -46,8 +46,7 @@ class ParallelCDLasso(ElasticNetRegressor):
         The strength of the penalty. Zero gives least squares.
     positive : bool, default=False
         Whether to keep the coefficients non-negative.
-    penalty_weights : array-like of shape (n_features,), default=None
-        The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    %(penalty_weights)s
     %(bounds)s
     %(standardize)s
     %(solver)s
@@ -92,8 +91,7 @@ class ParallelCDElasticNet(ElasticNetRegressor):
         One gives the Lasso and zero gives ridge regression.
     positive : bool, default=False
         Whether to keep the coefficients non-negative.
-    penalty_weights : array-like of shape (n_features,), default=None
-        The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    %(penalty_weights)s
     %(bounds)s
     %(standardize)s
     %(solver)s

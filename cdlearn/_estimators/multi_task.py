@@ -37,8 +37,7 @@ class ParallelCDMultiTaskLasso(PenaltyParameters, PenalisedRegressor):
         The strength of the penalty. Zero gives least squares.
     l1_ratio : float in [0, 1], default=1.0
         One gives the multi-task Lasso and zero gives ridge regression.
-    penalty_weights : array-like of shape (n_features,), default=None
-        The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    %(penalty_weights)s
     %(standardize)s
     %(solver)s
     %(common_parameters)s

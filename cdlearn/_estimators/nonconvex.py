@@ -43,8 +43,7 @@ class NonconvexCDRegressor(PenaltyParameters, PenalisedRegressor):
     concavity : float, default=None
         Above 1 for MCP and above 2 for SCAD; None takes 3 and 3.7. The larger it is, the
         closer the penalty is to the Lasso's.
-    penalty_weights : array-like of shape (n_features,), default=None
-        The non-negative p_j, used as given; a zero leaves a feature unpenalised.
+    %(penalty_weights)s
     %(standardize)s
     solver : {"auto", "plain", "psca"}, default="auto"
         "plain" minimises each coordinate exactly, and "auto" does so inside working sets, with

@@ -16,7 +16,7 @@ from .._base.saving import SavedEstimator
 from .._input.containers import as_array
 from .._input.frames import column_names
 from .._input.parameters import check_real, check_weights
-from .._input.per_feature import Names, in_order, read_groups, read_limits
+from .._input.per_feature import Names, aligned_columns, in_order, read_groups, read_limits
 from .._input.per_row import narrowed
 from .._solvers.composite import constraints, terms
 from .._solvers.composite.terms import Term, norm
@@ -280,14 +280,10 @@ class AffineSet(BuiltInPenalty):
     values: Data = 0.0
 
     def _by_position(self, size: int, names: Names) -> dict[str, Any]:
-        if (labels := column_names(self.matrix)) is None or names is None:
+        if (labels := column_names(self.matrix)) is None:
             return {"matrix": in_order(self.matrix, "matrix", names, 0.0)}
-        columns = _reals(self.matrix, "matrix", (2,)).T
-        if labels == list(range(size)) and set(labels) != set(names):
-            return {}
-        places = in_order({label: j for j, label in enumerate(labels)}, "matrix", names, -1)
-        # A feature that is left out takes no part in the equations.
-        return {"matrix": np.vstack([columns, 0 * columns[0]])[places].T}
+        matrix = _reals(self.matrix, "matrix", (2,))
+        return {"matrix": aligned_columns(matrix, labels, "matrix", names)}
 
     def _term(self, size: int, strength: float) -> Term:
         matrix = np.atleast_2d(_reals(self.matrix, "matrix", (1, 2)))

@@ -54,7 +54,11 @@ class PenaltyParameters(PenalisedModel):
         """None if every coefficient is penalised on its own."""
         if not self._has_groups:
             return None
-        return read_groups(self.groups, data.n_features, feature_names(self, data))
+        given, groups = data.groups
+        if groups is None or given is not self.groups:
+            groups = read_groups(self.groups, data.n_features, feature_names(self, data))
+            data.groups = self.groups, groups
+        return groups
 
     def _layout(self, data: Dataset) -> Layout:
         # Standardising gives a constant column no scale. An intercept would make it empty.

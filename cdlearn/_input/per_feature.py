@@ -73,6 +73,21 @@ def in_order(values: Data, name: str, names: Names, default: Any, item: str = "f
     return [given.get(key, usual) for key, usual in zip(names, defaults, strict=True)]
 
 
+def aligned_columns(matrix: Any, labels: list | None, name: str, names: Names) -> Any:
+    """A matrix whose columns have `labels`, in the order of `names`. Those left out are zero.
+
+    As with a Series, pandas' default labels go by position.
+    """
+    if labels is None or names is None:
+        return matrix
+    if labels == list(range(len(labels))) and not set(labels) <= set(names):
+        return matrix
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{name} has a name twice.")
+    places = in_order({label: j for j, label in enumerate(labels)}, name, names, -1)
+    return np.c_[matrix, np.zeros(len(matrix))][:, places]
+
+
 def read_groups(groups: Data, n_features: int, names: Names = None) -> Groups:
     """Groups follow their sorted labels. Columns left out of a dict follow, each on its own."""
     if groups is None:

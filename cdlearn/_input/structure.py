@@ -8,6 +8,8 @@ from scipy import sparse
 from .._kernels.penalties.edges import Edges
 from .._types import Data, Mask
 from .containers import as_array
+from .per_feature import Names, aligned_columns
+from .per_row import narrowed
 from .sparse_matrices import as_scipy, read_sparse
 
 # The kernels number the two ends of every edge in 32 bits.
@@ -22,7 +24,7 @@ def read_mask(mask: Data, n_features: int) -> Mask:
         return np.ones(n_features, dtype=bool)
     if sparse.issparse(mask):
         raise ValueError("mask must be a dense boolean array; pass an adjacency matrix as graph.")
-    cells = np.atleast_1d(_as_numbers(mask, "mask"))
+    cells = np.atleast_1d(narrowed(as_array(mask, "mask")))
     if cells.dtype != bool:
         if cells.dtype.kind not in "iuf" or not np.isin(cells, (0, 1)).all():
             raise ValueError(
@@ -57,10 +59,14 @@ def grid_edges(mask: Mask, isotropic: bool) -> Edges:
     return Edges(n_nodes, tails, heads, bounds, np.ones(len(bounds) - 1))
 
 
-def graph_edges(graph: Data, n_features: int) -> Edges:
+def graph_edges(graph: Data, n_features: int, names: Names = None) -> Edges:
     """The edges above the diagonal of a symmetric adjacency matrix, each a group of its own."""
+    axes = graph.axes if hasattr(graph, "iloc") and graph.ndim == 2 else ()
     if not sparse.issparse(graph):
-        graph = _as_numbers(graph, "graph")
+        graph = narrowed(as_array(graph, "graph"))
+    # A pandas frame is read by name, along one axis and then the other.
+    for labels in axes:
+        graph = aligned_columns(graph.T, list(labels), "graph", names)
     if graph.dtype.kind not in "biuf":
         raise ValueError(f"graph must be a matrix of real numbers; got type {graph.dtype}.")
     if graph.shape != (n_features, n_features):
@@ -87,12 +93,6 @@ def graph_edges(graph: Data, n_features: int) -> Edges:
     _require_few_edges(upper.nnz)
     tails = np.repeat(np.arange(n_features), np.diff(upper.indptr))
     return Edges(n_features, tails, upper.indices, np.arange(upper.nnz + 1), upper.data)
-
-
-def _as_numbers(values: Data, name: str) -> Data:
-    """A data frame of nullable or mixed types converts to Python objects, so look inside those."""
-    array = as_array(values, name)
-    return np.array(array.tolist()) if array.dtype == object else array
 
 
 def _require_few_edges(n_edges: int) -> None:

@@ -26,8 +26,8 @@ def read_outcomes(y: Data, n_samples: int) -> tuple[Any, bool]:
             f"X and y have inconsistent numbers of samples: {n_samples} and {len(times)}."
         )
     outcomes = np.empty(n_samples, OUTCOME)
-    outcomes["time"] = _with_ties_restored(_as_numbers(times, "The time in y"))
-    if (earliest := outcomes["time"].min()) < 0:
+    outcomes["time"] = numbers = _with_ties_restored(_as_numbers(times, "The time in y"))
+    if (earliest := numbers.min()) < 0:
         raise ValueError(f"The time in y must not be negative; got {earliest}.")
     outcomes["event"] = events = check_weights(events, "The event in y", n_samples, "sample")
     if (is_neither := events != outcomes["event"]).any():
@@ -86,6 +86,10 @@ def tie_width(times: Floats, span: float) -> Floats:
 
 def _with_ties_restored(times: Floats) -> Floats:
     """Each run of times that only rounding parts, such as 0.3 and 0.1 + 0.2, takes its first."""
+    ordered = np.sort(times)
+    gaps = ordered[1:] - ordered[:-1]
+    if ordered[0] > 0 and not gaps[gaps <= 2 * TIED * ordered[1:]].any():
+        return times
     distinct, places = np.unique(times, return_inverse=True)
     if distinct[0] <= 0:
         # Zero has no size to measure its rounding by.
