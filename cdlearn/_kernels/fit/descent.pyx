@@ -56,6 +56,8 @@ cdef class Descent:
             self.guess[i] = self.model.x[i] + momentum * (
                 self.model.x[i] - previous[self.working_set.coordinates[i]])
         self.method.minimise(enough, max_epochs, self.guess if momentum else NULL)
+        if self.is_careful:
+            self.method.refine()
         cdef bint is_sketch = self.model.has_gram and self.model.gram.is_sketch
         self.was_exact, self.was_cut = self.problem.loss.is_quadratic and not is_sketch, False
         for i in range(self.model.size):

@@ -10,10 +10,11 @@ import numpy as np
 cimport cython
 from cpython.time cimport perf_counter
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from ..memory cimport reallocate, release
 from .descent cimport Descent
+from .polish cimport Polish
 from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
 from .working_set cimport WorkingSet
 from .workspace cimport WORKING_SETS
@@ -28,6 +29,14 @@ cdef double TIGHTEST_STEP = 0.02, LOOSEST_STEP = 0.2
 cdef double GRADUAL = 0.8
 # A rounding floor matters once it is this share of the objective.
 cdef double HIGH_FLOOR = 1e-6
+# A run that stalls within this factor of the floor counts as converged: see `_solvers/monitor.py`.
+cdef double FLOOR_UNCERTAINTY = 1000
+# Cosines that fall slowly below this are a sign of nearly collinear columns.
+cdef double SMALL_COSINE = 1e-5
+# Coefficients cancel each other if the terms of Xw are this many times their sum.
+cdef double CANCELLATION = 1e3
+# Unpenalised blocks that leave less than this share of the loss have fitted every row.
+cdef double EXPLAINED = 1e-12
 
 
 cdef enum:
@@ -81,6 +90,11 @@ cdef class Driver:
 
     cdef readonly CompiledProblem problem
     cdef Descent descent, free_descent
+    cdef Polish polish
+    # Whether stationarity must allow for what a Newton step would gain.
+    cdef public bint is_thorough
+    # Whether the unpenalised blocks alone have been seen to fit every row, down a flat tail.
+    cdef bint is_separated
     cdef Certificate certificate
     cdef Record history, points, entries
     cdef object observer
@@ -97,6 +111,7 @@ cdef class Driver:
     def __init__(self, CompiledProblem problem, working_sets, steering, double allowance):
         self.problem, self.allowance = problem, allowance
         self.descent = Descent(WorkingSet(problem, *working_sets), steering, False)
+        self.polish, self.is_thorough = Polish(self.descent), True
         self.history, self.points, self.entries = Record(), Record(), Record()
         self.previous, self.previous_support = None, None
         if 0 < problem.optimality.n_free < problem.optimality.n_blocks:
@@ -145,11 +160,24 @@ cdef class Driver:
         width = 9 + self.problem.loss.n_outputs * (1 + len(held_out))
         return self.points.take(width), self.entries.take(2), self.history.take(4)
 
-    def certify(self):
-        """The certificate of the present point, whose unpenalised blocks are first made optimal."""
+    def certify(self, double tol):
+        """The certificate of the present point, whose unpenalised blocks are first made optimal.
+
+        The point may move further, as the certificate looks ahead.
+        """
+        cdef Certificate ahead
+        cdef double strength = self.problem.penalty.strength
         with nogil:
-            self.refit_free_blocks()
-            self.problem.certify(self.problem.penalty.strength, &self.certificate)
+            if not self.is_separated:
+                self.refit_free_blocks()
+            self.problem.certify(strength, &self.certificate)
+            if self.is_separated:
+                # The minimum is next to zero, and a long refit would only show that again.
+                self.certificate.gap = self.certificate.objective
+            ahead = self.certificate
+            if self.may_end(tol, False):
+                self.certificate.stationarity = max(self.certificate.stationarity,
+                                                    self.polish.run(tol, strength, &ahead))
         return self.certificate
 
     def emptying_strength(self) -> float:
@@ -178,7 +206,8 @@ cdef class Driver:
         cdef double last_movement = INFINITY
         cdef bint is_gradual = GRADUAL * self.last_strength < strength < self.last_strength
         cdef bint is_falling
-        cdef Py_ssize_t n_idle = 0, n_rounds = 0
+        cdef Py_ssize_t n_idle = 0, n_rounds = 0, n_epochs_before
+        cdef double cutoff
         cdef int ending
         if is_gradual and self.last_fall > 0:
             # Between its kinks, the Lasso's solution is linear in the strength.
@@ -186,7 +215,7 @@ cdef class Driver:
         self.last_strength, self.last_fall = strength, fall if is_gradual else 0
         self.problem.penalty.strength = strength
         self.problem.may_use_gram, self.history.size = True, 0
-        self.check(strength)
+        self.check(strength, INFINITY)
         while True:
             error = error_of(&self.certificate)
             n_idle += 1
@@ -203,21 +232,37 @@ cdef class Driver:
             # A round that aimed at the end and hardly cut the error has misjudged how far to go.
             if self.problem.optimality.n_violating <= 1 and error > last_error / 2:
                 caution = max(caution / 3, 1e-3)
+            n_epochs_before = self.n_epochs
             self.descend(caution, is_gradual and n_rounds == 0, momentum if n_rounds == 0 else 0)
             last_error, n_rounds = error, n_rounds + 1
             # The sequential strong rule says which blocks the next strength may free.
-            self.check(max(2 * following - strength, GRADUAL * following)
-                       if following < strength else 0.9 * strength)
+            cutoff = (max(2 * following - strength, GRADUAL * following) if following < strength
+                      else 0.9 * strength)
+            self.check(cutoff, error)
+            # Where many epochs have hardly cut the error, the columns are badly conditioned.
+            if self.n_epochs - n_epochs_before >= MOST_EPOCHS_UNCERTIFIED and error_of(
+                    &self.certificate) > max(error / 2, allowed_by(&self.certificate, self.tol)):
+                self.polish.step(cutoff, &self.certificate)
+                self.check(cutoff, error)
             if self.descent.was_exact and self.problem.optimality.n_violating == 0 and (
                     self.descent.method.last_movement > 0):
                 self.error_per_move = error_of(&self.certificate) / sqrt(
                     self.descent.method.last_movement)
 
-    cdef int check(self, double cutoff) except -1 nogil:
+    cdef bint may_end(self, double tol, bint is_slow) noexcept nogil:
+        """Whether the columns' cosines are so small that only a Newton step can tell what is left.
+        """
+        return self.is_thorough and self.certificate.stationarity <= max(
+            tol, FLOOR_UNCERTAINTY * self.certificate.floor, SMALL_COSINE * is_slow)
+
+    cdef int check(self, double cutoff, double last_error) except -1 nogil:
         """Renew the certificate. If rounding in a running sum might decide it, do so from scratch.
         """
         self.refit_free_blocks()
         self.problem.certify(cutoff, &self.certificate)
+        if self.is_gap_swamped():
+            self.problem.forgoes_gap = True
+            self.problem.certify(cutoff, &self.certificate)
         cdef double allowed = allowed_by(&self.certificate, self.tol)
         cdef double floor = self.certificate.floor
         cdef double scale = self.certificate.objective if self.problem.has_gap() else 1
@@ -229,7 +274,25 @@ cdef class Driver:
             self.problem.evaluate()
             self.refit_free_blocks()
             self.problem.certify(cutoff, &self.certificate)
+        cdef double gain
+        if self.may_end(self.tol, self.certificate.stationarity > last_error / 2):
+            gain = self.polish.run(self.tol, cutoff, &self.certificate)
+            self.certificate.stationarity = max(self.certificate.stationarity, gain)
         return 0
+
+    cdef bint is_gap_swamped(self) noexcept nogil:
+        """Whether nearly collinear unpenalised blocks are so large that rounding hides the gap."""
+        cdef Py_ssize_t i, c
+        cdef double size = 0
+        if self.free_descent is None or not self.problem.has_gap() or self.certificate.floor <= max(
+                allowed_by(&self.certificate, self.tol), HIGH_FLOOR * self.certificate.objective):
+            return False
+        for i in range(self.free_descent.working_set.size):
+            c = self.free_descent.working_set.coordinates[i]
+            size += fabs(self.problem.w[c]) * self.problem.design.norms[c]
+        # The gap of a fit that is all but exact needs no digits, as the objective bounds it.
+        return size * self.problem.noise_growth > CANCELLATION * self.problem.noise and (
+            self.certificate.objective > HIGH_FLOOR * self.certificate.baseline)
 
     cdef int judge(self, bint is_stalled, bint is_falling) except -2 nogil:
         """Record the certificate. Returns an `Ending`, or -1 to go on."""
@@ -359,18 +422,26 @@ cdef class Driver:
     cdef int minimise_free_blocks(self) except -1 nogil:
         """Newton's method on the unpenalised blocks, until only rounding is left."""
         cdef Py_ssize_t _step, n_blocks = self.free_descent.working_set.n_blocks
-        cdef double movement = INFINITY, value = INFINITY, noise
+        cdef double movement = INFINITY, value = INFINITY, noise, left
         cdef Certificate part
         for _step in range(100):
             self.problem.certify_on(self.free_descent.working_set.blocks, n_blocks, &part)
-            noise = self.problem.optimality.noise
+            noise, left = self.problem.optimality.noise, self.share_of_loss_left()
+            if self.problem.loss.has_flat_tail and left <= DBL_EPSILON ** 2:
+                break
             if self.problem.optimality.movement <= noise * noise / 16 or (
                     self.problem.optimality.movement > movement / 4
                     and self.problem.predictor.value >= value * (1 - 4 * DBL_EPSILON)):
                 break
             movement, value = self.problem.optimality.movement, self.problem.predictor.value
             self.free_descent.step(max(noise * noise / 64, 1e-20 * movement), 50, NULL, 0)
+        self.is_separated = (self.problem.loss.has_flat_tail and self.problem.has_gap()
+                             and _step > MOST_STEPS and left < EXPLAINED)
         return 0
+
+    cdef double share_of_loss_left(self) noexcept nogil:
+        cdef double least = self.problem.loss.lower_bound
+        return (self.problem.predictor.value - least) / (self.problem.first_value - least)
 
     cdef int record(self, int ending, const Py_ssize_t[::1] held_out) except -1 nogil:
         cdef Py_ssize_t k, i, n_outputs = self.problem.loss.n_outputs

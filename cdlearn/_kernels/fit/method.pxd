@@ -32,6 +32,7 @@ cdef class Method:
     cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
                            Py_ssize_t n_rows) noexcept nogil
     cdef int minimise(self, double enough, Py_ssize_t max_epochs, double* guess) except -1 nogil
+    cdef int refine(self) except -1 nogil
     cdef int alternate(self, double enough, Py_ssize_t max_epochs) except -1 nogil
     cdef int step_by_newton(self, double budget, double enough,
                             Py_ssize_t max_epochs) except -1 nogil

@@ -15,6 +15,8 @@ cdef double KRYLOV_SWEEPS = 40
 cdef double DENSE_SWEEPS = 20
 # Sweeps that the user has steered get this many turns before each Newton step.
 cdef double STEERED_SWEEPS = 50
+# A factor of an exact Gram matrix gives an accurate step if no pivot is below this share.
+cdef double RELIABLE_PIVOT = 1e-6
 
 
 cdef enum:
@@ -22,6 +24,8 @@ cdef enum:
     WINDOW = 6
     # A sketch has at least this many rows for each column.
     SKETCH_ROWS = 6
+    # A refinement gives up after stopping at this many kinks.
+    MOST_KINKS = 6
 
 
 cdef class Method:
@@ -121,6 +125,29 @@ cdef class Method:
         if self.n_epochs < max_epochs:
             self.step_by_newton(INFINITY, enough, max_epochs)
         self.expected = (self.expected + self.n_epochs) / 2
+        return 0
+
+    cdef int refine(self) except -1 nogil:
+        """After `minimise`, go on along the directions that sweeps and Gram matrices cannot see."""
+        cdef bint has_factor = self.model.has_gram, is_blocked = True
+        cdef Py_ssize_t turn, n_free = 0, n_free_before
+        self.model.use_columns()
+        for turn in range(MOST_KINKS):
+            if not self.model.has_gram:
+                self.model.use_data()
+            # A sweep moves coordinates off their kinks, where Newton's step would leave them.
+            self.sweeps.n_iterates = 0
+            self.sweeps.run()
+            n_free_before, n_free = n_free, self.newton.expand()
+            if n_free == 0 or (n_free == n_free_before and not is_blocked):
+                break
+            if has_factor and self.newton.smallest_pivot() > RELIABLE_PIVOT and turn == 0:
+                break
+            self.model.use_data()
+            self.model.update_slopes()
+            is_blocked = self.krylov.step_precisely(has_factor)
+            if not is_blocked and n_free == self.model.size:
+                break
         return 0
 
     cdef int alternate(self, double enough, Py_ssize_t max_epochs) except -1 nogil:

@@ -52,6 +52,7 @@ cdef class Model:
     cdef int update_slopes(self) except -1 nogil
     cdef int form_image(self, const double* change) except -1 nogil
     cdef double penalty_change(self, const double* old, const double* new) noexcept nogil
+    cdef double negligible_movement(self) noexcept nogil
     cdef double gram_rounding(self) noexcept nogil
     cdef int accepts(self, double* proposal) except -1 nogil
 

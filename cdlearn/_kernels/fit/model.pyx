@@ -11,8 +11,9 @@ from libc.string cimport memcpy, memset
 
 from ..data.any_storage cimport any_dot, any_moments
 from ..simd cimport plain_dot
-from ..work cimport spend, team_size
+from ..work cimport QUANTUM, share, spend, team_size
 from .design cimport column_of
+from .optimality cimport negligible_cosine
 from .workspace cimport GRAM, fixed, growing
 
 # A Hessian is always renewed once the rows' curvatures have changed by this share.
@@ -89,19 +90,24 @@ cdef class Model:
         return self.measure_columns()
 
     cdef int measure_columns(self) except -1 nogil:
-        cdef Py_ssize_t i, size = self.size
+        cdef Py_ssize_t i, last, size = self.size
+        cdef Py_ssize_t cost = 1 if self.problem.loss.is_quadratic else (
+            <Py_ssize_t>(2 * self.pass_cost) // (size + 1) + 1)
         cdef int team = 1 if self.problem.loss.is_quadratic else team_size(
             <Py_ssize_t>(self.pass_cost * (size - self.n_measured) / (4 * size + 1)),
             self.workspace.n_threads)
-        if team == 1:
-            for i in range(self.n_measured, size):
-                self.measure(i)
-        else:
-            for i in prange(self.n_measured, size, num_threads=team, schedule="dynamic",
-                            chunksize=size // 256 + 1):
-                self.measure(i)
-        self.n_measured = size
-        return spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost)
+        while self.n_measured < size:
+            last = min(size, self.n_measured + team * (<Py_ssize_t>QUANTUM // cost + 1))
+            if team == 1:
+                for i in range(self.n_measured, last):
+                    self.measure(i)
+            else:
+                for i in prange(self.n_measured, last, num_threads=team, schedule="dynamic",
+                                chunksize=(last - self.n_measured) // 256 + 1):
+                    self.measure(i)
+            spend(&self.workspace.spent, (last - self.n_measured) * cost)
+            self.n_measured = last
+        return 0
 
     cdef bint is_too_stale(self) noexcept nogil:
         """An old Gram matrix serves until the steps that it wastes have cost as much as a new one.
@@ -175,15 +181,19 @@ cdef class Model:
         return 0
 
     cdef int combine_by_rows(self, const double* change) except -1 nogil:
-        cdef Py_ssize_t i, n = self.design.n_rows
+        cdef Py_ssize_t i, run, n = self.design.n_rows
+        cdef Py_ssize_t n_runs = <Py_ssize_t>self.pass_cost // <Py_ssize_t>QUANTUM + 1
         cdef double* whole = self.design.partial_sums
         cdef int _team = team_size(<Py_ssize_t>self.pass_cost // 4, self.workspace.n_threads)
         memset(whole, 0, self.design.stored.length * sizeof(double))
         for i in range(self.size):
             whole[column_of(self.design, self.working_set.coordinates[i])] = change[i]
-        for i in prange(n, num_threads=_team, schedule="dynamic", chunksize=n // 64 + 1):
-            self.scores[i] = any_dot(self.design.stored, i, -1, whole)
-        return spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost)
+        for run in range(n_runs):
+            for i in prange(share(n, run, n_runs), share(n, run + 1, n_runs), num_threads=_team,
+                            schedule="dynamic", chunksize=n // (64 * n_runs) + 1):
+                self.scores[i] = any_dot(self.design.stored, i, -1, whole)
+            spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost // n_runs)
+        return 0
 
     cdef int form_image(self, const double* change) except -1 nogil:
         """scores = X @ change, and image = the Hessian times that."""
@@ -205,6 +215,11 @@ cdef class Model:
                 total += self.penalty.change_block(self.working_set.blocks[k], old + first,
                                                    new + first)
         return total
+
+    cdef double negligible_movement(self) noexcept nogil:
+        """That of a sweep, if the columns' cosines with the residual are negligible."""
+        return (negligible_cosine() * self.problem.distance) ** 2 * min(
+            self.design.n_rows / self.hessian.totals[0], 1e100)
 
     cdef double gram_rounding(self) noexcept nogil:
         """The error in the Gram form's value at `change`. It can make a singular matrix concave."""

@@ -25,7 +25,9 @@ cdef class Newton:
     cdef double cost(self, Py_ssize_t n_free, Py_ssize_t n_changes) noexcept nogil
     cdef int update_factor(self, Py_ssize_t n_free) except -1 nogil
     cdef int refactorise(self, Py_ssize_t n_free) except -1 nogil
-    cdef void drop(self, Py_ssize_t at) noexcept nogil
+    cdef int drop(self, Py_ssize_t at) except -1 nogil
+    cdef double smallest_pivot(self) except -1 nogil
+    cdef void solve(self, const double* right, double* out) noexcept nogil
     cdef int step(self, double budget) except -1 nogil
     cdef int backtrack(self) except -1 nogil
 

@@ -57,12 +57,13 @@ cdef class Newton:
         n_changes += max(n_free - self.model.hessian.length, 0) * (not self.model.penalty.bounds)
         return afresh + (2 + 1.5 * n_changes) * solve + 30 * self.model.size
 
-    cdef void drop(self, Py_ssize_t at) noexcept nogil:
+    cdef int drop(self, Py_ssize_t at) except -1 nogil:
         cdef Py_ssize_t k
         self.factored[self.members[at]] = NAN
         self.factor.remove(at)
         for k in range(at, self.factor.size):
             self.members[k], self.right[k] = self.members[k + 1], self.right[k + 1]
+        return spend(&self.model.workspace.spent, self.factor.size * (self.factor.size - at))
 
     cdef int update_factor(self, Py_ssize_t n_free) except -1 nogil:
         """Make the factor that of the free coordinates, by updates or afresh."""
@@ -112,6 +113,32 @@ cdef class Newton:
                         self.radial[i] * self.radial[self.members[j]])
                 count += 1
         return self.factor.restart(n_free, self.model.workspace.n_threads)
+
+    cdef double smallest_pivot(self) except -1 nogil:
+        """Factor the free coordinates, with any concave penalty replaced by its tangent.
+
+        Returns the least share of a coordinate's curvature that those before it do not explain.
+        """
+        cdef Py_ssize_t k, i, n_free = self.expand()
+        cdef double least = 1, root
+        if n_free == 0:
+            return least
+        for i in range(self.model.size):
+            self.pieces[i].curvature = max(self.pieces[i].curvature, 0)
+        self.update_factor(n_free)
+        for k in range(n_free):
+            i, root = self.members[k], self.factor.upper.values[k * (self.factor.upper.stride + 1)]
+            least = min(least, root * root / (gram_row(self.model.gram, i)[i] + self.factored[i]))
+        return least
+
+    cdef void solve(self, const double* right, double* out) noexcept nogil:
+        """Apply the factor's inverse. Only the free coordinates are read and written."""
+        cdef Py_ssize_t k
+        for k in range(self.factor.size):
+            self.model.response[k] = right[self.members[k]]
+        self.factor.solve_in_place(self.model.response)
+        for k in range(self.factor.size):
+            out[self.members[k]] = self.model.response[k]
 
     cdef int step(self, double budget) except -1 nogil:
         """Lower the model, and say whether. It stops at a kink once `budget` nanoseconds are gone.
@@ -246,7 +273,7 @@ cdef Py_ssize_t _first_to_vanish(Newton newton, double* length) noexcept nogil:
     return first
 
 
-cdef void _drop_group(Newton newton, Py_ssize_t b) noexcept nogil:
+cdef int _drop_group(Newton newton, Py_ssize_t b) except -1 nogil:
     """Set what is left of a group to zero. The other coordinates' next move makes up for that."""
     cdef Py_ssize_t k, i, other
     cdef const Py_ssize_t* offsets = newton.model.working_set.offsets
@@ -258,3 +285,4 @@ cdef void _drop_group(Newton newton, Py_ssize_t b) noexcept nogil:
                 newton.right[other] += (
                     gram_row(newton.model.gram, i)[newton.members[other]] * newton.proposal[i])
             newton.proposal[i] = 0
+    return 0

@@ -7,6 +7,11 @@ cpdef (double, double) stationarity(double slopes, double noise, double distance
                                     double first_distance, double decay_share) noexcept nogil
 
 
+cdef inline double negligible_cosine() noexcept nogil:
+    """It hides at most 1e-4 of the objective, unless columns agree to more than ten digits."""
+    return 1e-12
+
+
 @cython.final
 cdef class Optimality:
     cdef Penalty penalty

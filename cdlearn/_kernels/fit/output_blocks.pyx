@@ -13,6 +13,7 @@ from ..data.gram cimport GramTask, fill_dense_gram
 from ..linalg.definite cimport factorise, solve_factored
 from ..memory cimport allocate, release
 from ..simd cimport plain_axpy
+from ..work cimport spend
 from .design cimport column_of, output_of
 from .newton cimport is_free
 from .workspace cimport fixed, growing
@@ -76,6 +77,7 @@ cdef class OutputBlocks:
             self.edges[k + 1], size = count, count - self.edges[k]
             n_entries += size * size
             cost += _block_cost(self.model, size)
+            spend(&self.model.workspace.spent, 8 * self.model.size)
         if is_same and count == self.n_factored and self.credit > 0:
             return True
         self.n_factored, self.credit = 0, cost
@@ -89,6 +91,8 @@ cdef class OutputBlocks:
         n_entries = 0
         for k in range(self.model.design.n_outputs):
             self.form(k, self.factors + n_entries)
+            spend(&self.model.workspace.spent,
+                  self.model.design.n_rows * (8 + self.edges[k + 1] - self.edges[k]))
             n_entries += (self.edges[k + 1] - self.edges[k]) * (self.edges[k + 1] - self.edges[k])
         self.n_factored = count
         return True

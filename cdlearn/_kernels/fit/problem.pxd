@@ -29,6 +29,11 @@ cdef class CompiledProblem:
     cdef double typical_distance
     # The sizes of the present gradient in eta, and of its rounding errors.
     cdef double distance, noise, noise_growth, travel
+    # From the last certificate: the distance in eta that the gradient stands for, and, with no
+    # penalty, the share of the first gradient that is left.
+    cdef double reach, decay
+    # Set where rounding would swamp the gap, so that stationarity is to serve instead.
+    cdef bint forgoes_gap
     cdef bint is_measured, is_scanned, is_by_gram, may_use_gram
     # Screening: a bound on the norm of each block's gradient, when that in eta was `reference`.
     cdef double* bounds
@@ -40,7 +45,7 @@ cdef class CompiledProblem:
     cdef unsigned char* is_fresh
     cdef Py_ssize_t n_listed
 
-    cdef double curvature_share(self) noexcept nogil
+    cdef double curvature_share(self) except -1 nogil
     cdef int form_predictor(self) except -1 nogil
     cdef bint is_unpenalised(self) noexcept nogil
     cdef bint has_gap(self) noexcept nogil

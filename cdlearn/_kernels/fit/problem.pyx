@@ -114,7 +114,7 @@ cdef class CompiledProblem:
         """Copies of the coefficients and the intercepts."""
         return np.array(self.w), np.array(self.predictor.intercept)
 
-    cdef double curvature_share(self) noexcept nogil:
+    cdef double curvature_share(self) except -1 nogil:
         """The loss's mean curvature here, over that of least squares."""
         self.predictor.hessian.prepare()
         return self.predictor.hessian.totals[0] / self.loss.n_rows
@@ -123,7 +123,7 @@ cdef class CompiledProblem:
         return self.penalty.strength == 0 or self.optimality.n_free == self.optimality.n_blocks
 
     cdef bint has_gap(self) noexcept nogil:
-        return (self.penalty.is_convex and not self.is_unpenalised()
+        return (self.penalty.is_convex and not (self.is_unpenalised() or self.forgoes_gap)
                 and self.optimality.n_free <= self.workspace.gram_capacity)
 
     cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil:
@@ -295,8 +295,8 @@ cdef class CompiledProblem:
         self.optimality.measure(noise)
         cdef double objective = value + self.optimality.value, gap = objective, scale
         # Where the loss is sharply curved, a gradient stands for a shorter distance in eta.
-        cdef double reach = (self.distance + noise) / max(self.noise_growth / ROUNDING, 1)
-        cdef double floor = noise * (2 * size + reach) + ROUNDING * fabs(objective)
+        self.reach = (self.distance + noise) / max(self.noise_growth / ROUNDING, 1)
+        cdef double floor = noise * (2 * size + self.reach) + ROUNDING * fabs(objective)
         cdef double distance = self.distance, first_distance = self.first_distance, measure
         cdef double baseline = self.first_value + self.penalty.strength * self.first_penalty
         cdef double left = objective - self.loss.lower_bound, decay_share = 0
@@ -312,6 +312,7 @@ cdef class CompiledProblem:
             # To fit a few huge rows is no exact fit, however far the residual falls.
             if self.is_unpenalised() and first_distance > 0:
                 decay_share = min(self.first_distance, self.typical_distance) / first_distance
+            self.decay = distance / (decay_share * first_distance) if decay_share else INFINITY
             measure, floor = stationarity(
                 sqrt(self.optimality.movement), noise * sqrt(self.optimality.n_candidates + 1.0),
                 distance, first_distance, decay_share)

@@ -9,6 +9,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from ..linalg.definite cimport solve_factored
+from ..penalties.penalty cimport block_size
 from ..simd cimport plain_axpy, plain_dot
 from ..work cimport spend
 from .model cimport curvature_of, move, slope
@@ -38,6 +39,8 @@ cdef class Sweeps:
         cdef double* x = self.model.x
         cdef double* before = self.iterates + self.n_iterates * size
         cdef double movement = 0, curvature, step, new
+        cdef Py_ssize_t cost = size // 4 if self.model.has_gram else (
+            <Py_ssize_t>(2 * self.model.pass_cost) // (size + 1) + 1)
         self.model.workspace.note(SWEEPS)
         memcpy(before, x, size * sizeof(double))
         if self.steering is not None:
@@ -46,6 +49,7 @@ cdef class Sweeps:
         elif self.model.penalty.bounds:
             for k in range(self.model.working_set.n_blocks):
                 movement += self.update_block(k)
+                spend(&self.model.workspace.spent, cost * block_size(self.model.penalty, blocks[k]))
         else:
             for k in range(size):
                 g, curvature = blocks[k], curvature_of(self.model, k)
@@ -57,12 +61,11 @@ cdef class Sweeps:
                     if new != x[k]:
                         movement += curvature * (new - x[k]) * (new - x[k])
                         move(self.model, k, new)
+                spend(&self.model.workspace.spent, cost)
         self.n_nonzero = self.n_changes = 0
         for k in range(size):
             self.n_nonzero += x[k] != 0
             self.n_changes += (x[k] != 0) != (before[k] != 0)
-        spend(&self.model.workspace.spent, size * self.n_nonzero // 4 if self.model.has_gram
-              else <Py_ssize_t>self.model.pass_cost)
         return movement if movement >= 0 else 0
 
     cdef double update_block(self, Py_ssize_t k) noexcept nogil:

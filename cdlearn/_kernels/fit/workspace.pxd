@@ -23,7 +23,7 @@ cdef class Workspace:
     cdef Costs costs
     cdef int n_threads
     cdef Py_ssize_t gram_capacity, spent, room, n_arrays, n_used
-    cdef Array arrays[128]
+    cdef Array arrays[192]
     cdef Tool used[<int>N_TOOLS]
 
     cdef int attach(self, void* owner, size_t n_bytes, size_t width) except -1

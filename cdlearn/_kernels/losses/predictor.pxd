@@ -8,13 +8,13 @@ from .loss cimport Loss
 cdef class Hessian:
     cdef Loss loss
     cdef bint has_intercept
-    cdef Py_ssize_t length
+    cdef Py_ssize_t length, spent
     cdef double[::1] curvature, totals, scratch
     cdef Cholesky intercepts
 
-    cdef void prepare(self) noexcept nogil
+    cdef int prepare(self) except -1 nogil
     cdef void centre(self, double* v, double* shifts) noexcept nogil
-    cdef void times(self, double* v) noexcept nogil
+    cdef int times(self, double* v) except -1 nogil
 
 
 @cython.final
@@ -25,9 +25,9 @@ cdef class Predictor:
     cdef double value
     cdef double[::1] eta, gradient, intercept, shifts, direction
 
-    cdef void evaluate(self) noexcept nogil
+    cdef int evaluate(self) except -1 nogil
     cdef void shift_intercepts(self, const double* shifts, double factor) noexcept nogil
     cdef double search(self, const double* direction, double rise,
-                       double first_slope) noexcept nogil
+                       double first_slope) except -1 nogil
     cdef double imbalance(self) noexcept nogil
-    cdef void fit_intercepts(self) noexcept nogil
+    cdef int fit_intercepts(self) except -1 nogil

@@ -8,12 +8,19 @@ from libc.string cimport memset
 
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
 from ..simd cimport plain_axpy, plain_dot
+from ..work cimport spend
 
 # Newton's last step for the intercepts needs no new evaluation if the gradient's sum is this
 # small beside its terms: the error is of the order of its square.
 cdef double NEARLY_BALANCED = 1e-7
 # The share of the first-order decrease that a full step must deliver.
 cdef double ARMIJO = 0.1
+
+
+cdef enum:
+    # The work on each entry of eta, as entries read: to multiply by the Hessian, and to evaluate.
+    PRODUCT_WORK = 8
+    EVALUATION_WORK = 24
 
 
 cdef inline (double, double) _sums(const double* v, Py_ssize_t n) noexcept nogil:
@@ -47,14 +54,14 @@ cdef class Hessian:
         if not loss.is_diagonal:
             self.scratch, self.intercepts = np.empty(self.length), Cholesky(loss.n_outputs)
 
-    cdef void prepare(self) noexcept nogil:
+    cdef int prepare(self) except -1 nogil:
         """Form E.T H E. Call it after `curvature` has changed."""
         cdef Py_ssize_t k, other, i, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
         cdef double* column = &self.totals[n_outputs]
         for k in range(n_outputs):
             self.totals[k] = max(_sums(&self.curvature[k * n], n)[0], 1e-300)
         if self.loss.is_diagonal or not self.has_intercept:
-            return
+            return 0
         self.intercepts.size = 0
         for k in range(n_outputs):
             for i in range(self.length):
@@ -64,6 +71,8 @@ cdef class Hessian:
                 column[other] = _sums(&self.scratch[other * n], n)[0]
             # A loss may ignore a shift of all outputs, and rounding must not set that adrift.
             self.intercepts.append(column, column[k] + 1e-9 * self.totals[k])
+            spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK + k * k)
+        return 0
 
     cdef void centre(self, double* v, double* shifts) noexcept nogil:
         """Write the intercepts' Newton step for a gradient v, and add its effect to v."""
@@ -81,10 +90,11 @@ cdef class Hessian:
             self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
             plain_axpy(&self.scratch[0], 1, v, self.length)
 
-    cdef void times(self, double* v) noexcept nogil:
+    cdef int times(self, double* v) except -1 nogil:
         """Multiply v in place. The intercepts' response is left in the second half of `totals`."""
         self.loss.hessian_times(&self.curvature[0], v, v)
         self.centre(v, &self.totals[self.loss.n_outputs])
+        return spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK)
 
 
 cdef class Predictor:
@@ -108,8 +118,9 @@ cdef class Predictor:
             self.fit_intercepts()
         return self.value, *map(np.array, (self.intercept, self.gradient, self.hessian.curvature))
 
-    cdef void evaluate(self) noexcept nogil:
+    cdef int evaluate(self) except -1 nogil:
         self.value = self.loss.evaluate(&self.eta[0], &self.gradient[0], &self.hessian.curvature[0])
+        return spend(&self.hessian.spent, self.length * <Py_ssize_t>EVALUATION_WORK)
 
     cdef void shift_intercepts(self, const double* shifts, double factor) noexcept nogil:
         """Add to the intercepts and to eta, without evaluating."""
@@ -123,7 +134,7 @@ cdef class Predictor:
                 eta[i] += shift
 
     cdef double search(self, const double* direction, double rise,
-                       double first_slope) noexcept nogil:
+                       double first_slope) except -1 nogil:
         """Move eta along a direction to lower f + length * rise, and return that length.
 
         `first_slope` is that of f + length * rise. The caller accounts for the intercepts.
@@ -154,7 +165,7 @@ cdef class Predictor:
             worst = max(worst, fabs(total) / size if size else 0)
         return worst
 
-    cdef void fit_intercepts(self) noexcept nogil:
+    cdef int fit_intercepts(self) except -1 nogil:
         """Newton's method, from an evaluated eta. Its steps are capped, and the cap adapts."""
         cdef Py_ssize_t k, i, _step, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
         cdef double* shifts = &self.shifts[0]
@@ -162,13 +173,13 @@ cdef class Predictor:
         cdef double cap = INFINITY if self.loss.is_quadratic else 4, boost = 1
         cdef double longest, factor, slope, length
         if not self.hessian.has_intercept:
-            return
+            return 0
         for _step in range(2 if self.loss.is_quadratic else 200):
             self.hessian.prepare()
             if not self.imbalance() > NEARLY_BALANCED:
                 self.hessian.centre(&self.gradient[0], shifts)
                 self.shift_intercepts(shifts, 1)
-                return
+                break
             self.direction[:] = self.gradient
             self.hessian.centre(direction, shifts)
             longest = 0
@@ -180,13 +191,14 @@ cdef class Predictor:
                     direction[i] = factor * shifts[k]
             slope = plain_dot(&self.gradient[0], direction, self.length)
             if not slope < 0:
-                return
+                break
             length = self.search(direction, 0, slope)
             plain_axpy(shifts, factor * length, &self.intercept[0], n_outputs)
             if factor * length * longest <= DBL_EPSILON * fabs(self.intercept[0]):
-                return
+                break
             # Down the side of an exponential, Newton's method gains only one unit a step.
             if plain_dot(&self.gradient[0], direction, self.length) < slope / 4:
                 cap, boost = 4 * cap, 2 * boost
             else:
                 boost = 1
+        return 0

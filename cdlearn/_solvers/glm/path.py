@@ -136,11 +136,13 @@ class Path:
             return
         n_stages = min(math.ceil(math.log(strength / top, STAGE_RATIO)), MOST_STAGES)
         stages = np.geomspace(top, strength, n_stages + 1)[1:-1]
+        self._driver.is_thorough = False
         for k in range(len(stages)):
             if (budget := min(cap - self._spent, STAGE_EPOCHS)) < 1:
                 break
             rough = replace(self.settings, tol=STAGE_TOL, max_iter=budget, observer=None)
             self._spent += int(self._follow(stages, k, k + 1, rough, NO_ROWS).table[0, EPOCHS])
+        self._driver.is_thorough = True
 
     def _follow(
         self, strengths: Floats, first: int, last: int, settings: Settings, held_out: Indices
@@ -149,7 +151,7 @@ class Path:
         if settings.solver != "auto":
             for strength in strengths[first:last]:
                 problem.penalty.strength = strength
-                solution = Published(problem, driver).solve(settings)
+                solution = Published(problem, driver, settings).solve()
                 self.choices, self._named_methods = solution.choices, solution.methods
                 ending = ENDINGS.get(solution.stop_reason, Ending.PASSED)
                 driver.adopt(vars(solution.certificate), ending, solution.n_epochs, held_out)

@@ -19,6 +19,8 @@ ROUGH, FINE, RUNAWAY = 1e-5, 1e-10, 3.0
 MOST_EPOCHS = 2000
 # Only a predictor that separates all rows has a lower loss when it is this many times larger.
 STRETCH = 1e3
+# If the loss has a minimum, it rises again when the last move is repeated this many times.
+OVERSHOOT = 10
 
 
 def has_no_minimum(problem: Problem, coef: Floats) -> bool:
@@ -42,14 +44,16 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
     settings = Settings(None, None, None, None, False, ROUGH, MOST_EPOCHS, 0, {})
     path = Path(replace(problem, design=design.take(features), penalty=none), np.zeros(2), settings)
     rows = np.flatnonzero(problem.loss.weights)
-    rough = path.advance(1, rows).held_out
-    scores, offset = np.zeros((n_outputs, problem.loss.n_rows)), problem.offset
-    scores[:, rows] = rough[0]
-    near, far = (
-        problem.loss.at(k * scores.ravel() + (0 if offset is None else offset))[0]
-        for k in (1, STRETCH)
-    )
-    if box is None and far < near / 2:
+
+    def loss_at(predictor: Floats) -> float:
+        scores, offset = np.zeros((n_outputs, problem.loss.n_rows)), problem.offset
+        scores[:, rows] = predictor
+        return float(problem.loss.at(scores.ravel() + (0 if offset is None else offset))[0])
+
+    [rough] = path.advance(1, rows).held_out
+    if box is None and loss_at(STRETCH * rough) < loss_at(rough) / 2:
         return True
     path.settings = replace(settings, tol=FINE)
-    return bool(np.ptp(np.append(path.advance(1, rows).held_out - rough, 0)) > RUNAWAY)
+    move = path.advance(1, rows).held_out[0] - rough
+    is_far = np.ptp(np.append(move, 0)) > RUNAWAY
+    return bool(is_far and loss_at(rough + OVERSHOOT * move) <= loss_at(rough))

@@ -55,16 +55,17 @@ class Steering:
 class Published:
     """The problem as the papers' methods see it. The driver only certifies their iterates."""
 
-    def __init__(self, problem: Problem, driver: Driver) -> None:
+    def __init__(self, problem: Problem, driver: Driver, settings: Settings) -> None:
         self._problem, self._driver, self.penalty = problem, driver, problem.penalty
         self.design = in_blocks(problem.design, problem.penalty, False)
+        self._settings, self._last_error = settings, 0.0
 
     def examine(self, x: Floats) -> Point:
         compiled = self._driver.problem
         compiled.start_at(x)
         value, gradient = compiled.loss_value, compiled.loss_gradient()
         objective = compiled.objective() / self.design.length
-        certificate = Certificate(**self._driver.certify())
+        certificate = Certificate(**self._driver.certify(self._settings.tol))
         # The certificate is that of a point whose unpenalised coordinates were made optimal.
         excess = max(value - compiled.loss_value, 0.0) / self.design.length
         gap = certificate.gap + excess
@@ -72,17 +73,22 @@ class Published:
             # They had to grow so large that they may not be optimal, and the gap rests on that.
             gap = max(gap, objective)
         certificate = replace(certificate, objective=objective, gap=gap)
+        error, allowed = certificate.error, certificate.allowed(self._settings.tol)
+        if 0 < allowed < error < self._last_error / 2:
+            # The floor is a worst case, and an error that still falls fast has not reached it.
+            certificate = replace(certificate, floor=min(certificate.floor, error / 2))
+        self._last_error = error
         return Point(certificate, np.append(gradient, (0.0, 0.0)), gradient)
 
     def model_at(self, x: Floats) -> tuple[Floats, float]:
         self._driver.problem.start_at(x)
         return self._problem.model(*self._driver.problem.model())
 
-    def solve(self, settings: Settings) -> Solution:
+    def solve(self) -> Solution:
         """From the driver's point, which ends at the solution."""
         x = self._driver.problem.model()[0]
         solve = solve_plain if self._problem.loss.is_quadratic else Published._solve_by_models
-        solution = solve(self, x, settings)
+        solution = solve(self, x, self._settings)
         self._driver.problem.start_at(solution.x)
         return solution
 

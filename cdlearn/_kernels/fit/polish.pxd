@@ -1,0 +1,15 @@
+cimport cython
+
+from .descent cimport Descent
+from .problem cimport Certificate, CompiledProblem
+
+
+@cython.final
+cdef class Polish:
+    cdef CompiledProblem problem
+    # The driver's own descent, and a careful one, which is None until it is needed.
+    cdef Descent ordinary, careful
+
+    cdef double run(self, double tol, double cutoff, Certificate* certificate) except -1 nogil
+    cdef int is_needless(self, double tol, const Certificate* certificate) except -1 nogil
+    cdef double step(self, double cutoff, Certificate* certificate) except -1 nogil

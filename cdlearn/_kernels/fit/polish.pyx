@@ -1,0 +1,89 @@
+"""What a Newton step would still gain, for problems that have no duality gap.
+
+If two columns differ by a share e of their length, a residual that lies along their difference
+has a cosine of only e with each, although all of it could be fitted. So small cosines do not end a
+fit until a precise Newton step has gained next to nothing, or a factor shows that it would.
+"""
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs
+
+from .optimality cimport negligible_cosine
+from .working_set cimport WorkingSet
+
+# A Gram matrix that is stale, or sketched in single precision, resolves pivots down to this share.
+cdef double VISIBLE_PIVOT = 1e-4
+# The smallest pivot is taken to exceed the smallest eigenvalue by at most this factor.
+cdef double PIVOT_MARGIN = 100
+# A Gram matrix is formed if it costs no more than this many sweeps, plus these nanoseconds.
+cdef double PRECISE_SWEEPS = 200, ALLOWANCE = 1e7
+
+
+cdef enum:
+    MOST_EPOCHS = 20
+    # A step may free blocks outside its working set, and then the next one takes them in.
+    MOST_STEPS = 4
+
+
+cdef class Polish:
+    def __init__(self, Descent ordinary):
+        self.ordinary, self.problem = ordinary, ordinary.problem
+
+    cdef double run(self, double tol, double cutoff, Certificate* certificate) except -1 nogil:
+        """Move on from a point and renew its certificate. Returns the gain, relative as `tol` is.
+        """
+        cdef Py_ssize_t _step
+        cdef double gain = 0
+        if self.is_needless(tol, certificate):
+            return 0
+        for _step in range(MOST_STEPS):
+            gain += self.step(cutoff, certificate)
+            if gain > tol or self.careful.working_set.will_do():
+                break
+        return gain
+
+    cdef int is_needless(self, double tol, const Certificate* certificate) except -1 nogil:
+        """Whether the cosines bound the gain: they are tiny, or no columns are nearly collinear."""
+        cdef Py_ssize_t i, n_nonzero = 0, size = self.ordinary.working_set.size
+        cdef double cosine = certificate.stationarity, pivot
+        if max(cosine, certificate.floor) <= negligible_cosine() or self.problem.decay <= tol:
+            return True
+        if self.problem.optimality.n_active + self.problem.optimality.n_violating == 0:
+            return True
+        if self.problem.optimality.n_violating or self.problem.penalty.has_constraints or not (
+                0 < size == self.ordinary.model.gram.size and self.ordinary.working_set.will_do()):
+            return False
+        for i in range(size):
+            self.ordinary.model.x[i] = self.problem.w[self.ordinary.working_set.coordinates[i]]
+            n_nonzero += self.ordinary.model.x[i] != 0
+        if self.ordinary.method.newton.expand() < n_nonzero:
+            return False
+        pivot = self.ordinary.method.newton.smallest_pivot()
+        return pivot > VISIBLE_PIVOT and PIVOT_MARGIN * cosine * cosine <= pivot * max(
+            tol, certificate.floor)
+
+    cdef double step(self, double cutoff, Certificate* certificate) except -1 nogil:
+        """One careful step on the blocks that are non-zero or nearly so, and its relative gain."""
+        if self.careful is None:
+            with gil:
+                self.careful = Descent(WorkingSet(self.problem, self.problem.optimality.n_blocks, 1,
+                                                  False), None, True)
+        self.problem.may_use_gram = False
+        if self.problem.is_by_gram:
+            self.problem.evaluate()
+            self.problem.certify(cutoff, certificate)
+        cdef double before = certificate.objective, n = self.problem.loss.n_rows
+        cdef double noise = self.problem.optimality.noise
+        cdef double rounding = noise * self.problem.reach / n + 4 * DBL_EPSILON * fabs(before)
+        cdef double enough = max(noise / 8, negligible_cosine() * self.problem.distance) ** 2
+        self.careful.renew_working_set()
+        if self.careful.working_set.n_blocks == 0:
+            return 0
+        self.careful.method.expected, self.careful.method.allowance = PRECISE_SWEEPS, ALLOWANCE
+        self.careful.step(enough, MOST_EPOCHS, NULL, 0)
+        self.problem.certify(cutoff, certificate)
+        cdef double after = certificate.objective
+        if not before - after > rounding:
+            return 0
+        return (before - after) / max(before - after, min(
+            before - self.problem.loss.lower_bound / n, certificate.baseline - after))
