@@ -42,6 +42,8 @@ cdef double EXPLAINED = 1e-12
 cdef enum:
     MOST_STEPS = 12
     MOST_EPOCHS_UNCERTIFIED = 500
+    # Cheap steps are too slow if this many epochs do not halve the error.
+    SLOW_EPOCHS = 200
     # A run has stalled after this many certificates without a record.
     PATIENCE = 10
 
@@ -206,8 +208,10 @@ cdef class Driver:
         cdef double last_movement = INFINITY
         cdef bint is_gradual = GRADUAL * self.last_strength < strength < self.last_strength
         cdef bint is_falling
-        cdef Py_ssize_t n_idle = 0, n_rounds = 0, n_epochs_before
-        cdef double cutoff
+        cdef Py_ssize_t n_idle = 0, n_rounds = 0
+        # The epoch at which the error last halved, that error, and how long a wait is too long.
+        cdef Py_ssize_t halved_at = self.n_epochs, wait = SLOW_EPOCHS
+        cdef double halved_error = INFINITY, cutoff
         cdef int ending
         if is_gradual and self.last_fall > 0:
             # Between its kinks, the Lasso's solution is linear in the strength.
@@ -232,22 +236,39 @@ cdef class Driver:
             # A round that aimed at the end and hardly cut the error has misjudged how far to go.
             if self.problem.optimality.n_violating <= 1 and error > last_error / 2:
                 caution = max(caution / 3, 1e-3)
-            n_epochs_before = self.n_epochs
             self.descend(caution, is_gradual and n_rounds == 0, momentum if n_rounds == 0 else 0)
             last_error, n_rounds = error, n_rounds + 1
             # The sequential strong rule says which blocks the next strength may free.
             cutoff = (max(2 * following - strength, GRADUAL * following) if following < strength
                       else 0.9 * strength)
             self.check(cutoff, error)
-            # Where many epochs have hardly cut the error, the columns are badly conditioned.
-            if self.n_epochs - n_epochs_before >= MOST_EPOCHS_UNCERTIFIED and error_of(
-                    &self.certificate) > max(error / 2, allowed_by(&self.certificate, self.tol)):
-                self.polish.step(cutoff, &self.certificate)
-                self.check(cutoff, error)
+            if error_of(&self.certificate) <= min(halved_error, error) / 2:
+                halved_at, halved_error = self.n_epochs, error_of(&self.certificate)
+            elif self.n_epochs - halved_at >= wait:
+                wait *= 1 if self.rescue(cutoff, wait) else 2
+                halved_at, halved_error = self.n_epochs, error_of(&self.certificate)
             if self.descent.was_exact and self.problem.optimality.n_violating == 0 and (
                     self.descent.method.last_movement > 0):
                 self.error_per_move = error_of(&self.certificate) / sqrt(
                     self.descent.method.last_movement)
+
+    cdef int rescue(self, double cutoff, Py_ssize_t n_wasted) except -1 nogil:
+        """Careful steps, where cheap ones have wasted many epochs. True if they halve the error.
+
+        Sweeps and conjugate gradients crawl on badly conditioned columns, and on a support that
+        has more columns than X has rows. Newton's steps on a Gram matrix do not.
+        """
+        cdef double first_error = error_of(&self.certificate), gain
+        cdef Py_ssize_t _step
+        for _step in range(min(<Py_ssize_t>MOST_STEPS, self.max_iter - self.n_epochs)):
+            if error_of(&self.certificate) <= allowed_by(&self.certificate, self.tol):
+                break
+            gain = self.polish.step(cutoff, &self.certificate, n_wasted)
+            self.n_epochs += 1
+            self.check(cutoff, INFINITY)
+            if gain == 0 or self.polish.careful.model.gram.size == 0:
+                break
+        return error_of(&self.certificate) <= first_error / 2
 
     cdef bint may_end(self, double tol, bint is_slow) noexcept nogil:
         """Whether the columns' cosines are so small that only a Newton step can tell what is left.

@@ -20,6 +20,8 @@ cdef class Newton:
     cdef double* factored
     cdef Py_ssize_t version, n_seen
     cdef bint has_radial
+    # Whether the factor has held a negative curvature, for which it may have raised any pivot.
+    cdef bint was_concave
 
     cdef Py_ssize_t expand(self) noexcept nogil
     cdef double cost(self, Py_ssize_t n_free, Py_ssize_t n_changes) noexcept nogil

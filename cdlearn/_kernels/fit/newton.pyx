@@ -125,6 +125,8 @@ cdef class Newton:
             return least
         for i in range(self.model.size):
             self.pieces[i].curvature = max(self.pieces[i].curvature, 0)
+        if self.was_concave:
+            self.was_concave, self.version = False, -1
         self.update_factor(n_free)
         for k in range(n_free):
             i, root = self.members[k], self.factor.upper.values[k * (self.factor.upper.stride + 1)]
@@ -146,6 +148,8 @@ cdef class Newton:
         cdef Py_ssize_t i, n_free = self.expand()
         if n_free == 0:
             return False
+        for i in range(0 if self.model.penalty.is_convex else self.model.size):
+            self.was_concave |= self.pieces[i].curvature < 0 and is_free(self, i)
         self.update_factor(n_free)
         if not self.model.penalty.is_convex and not self.has_radial and _is_spoilt(self):
             # The tangent of a concave penalty lies above it, and leaves a convex problem.

@@ -12,4 +12,5 @@ cdef class Polish:
 
     cdef double run(self, double tol, double cutoff, Certificate* certificate) except -1 nogil
     cdef int is_needless(self, double tol, const Certificate* certificate) except -1 nogil
-    cdef double step(self, double cutoff, Certificate* certificate) except -1 nogil
+    cdef double step(self, double cutoff, Certificate* certificate,
+                     Py_ssize_t n_sweeps) except -1 nogil

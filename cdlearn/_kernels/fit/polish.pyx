@@ -15,12 +15,14 @@ from .working_set cimport WorkingSet
 cdef double VISIBLE_PIVOT = 1e-4
 # The smallest pivot is taken to exceed the smallest eigenvalue by at most this factor.
 cdef double PIVOT_MARGIN = 100
-# A Gram matrix is formed if it costs no more than this many sweeps, plus these nanoseconds.
-cdef double PRECISE_SWEEPS = 200, ALLOWANCE = 1e7
+# Nanoseconds that are always worth spending on a Gram matrix.
+cdef double ALLOWANCE = 1e7
 
 
 cdef enum:
     MOST_EPOCHS = 20
+    # A precise step without a Gram matrix is reckoned at this many sweeps.
+    PRECISE_SWEEPS = 200
     # A step may free blocks outside its working set, and then the next one takes them in.
     MOST_STEPS = 4
 
@@ -37,7 +39,7 @@ cdef class Polish:
         if self.is_needless(tol, certificate):
             return 0
         for _step in range(MOST_STEPS):
-            gain += self.step(cutoff, certificate)
+            gain += self.step(cutoff, certificate, PRECISE_SWEEPS)
             if gain > tol or self.careful.working_set.will_do():
                 break
         return gain
@@ -62,8 +64,12 @@ cdef class Polish:
         return pivot > VISIBLE_PIVOT and PIVOT_MARGIN * cosine * cosine <= pivot * max(
             tol, certificate.floor)
 
-    cdef double step(self, double cutoff, Certificate* certificate) except -1 nogil:
-        """One careful step on the blocks that are non-zero or nearly so, and its relative gain."""
+    cdef double step(self, double cutoff, Certificate* certificate,
+                     Py_ssize_t n_sweeps) except -1 nogil:
+        """One careful step on the blocks that are non-zero or nearly so, and its relative gain.
+
+        It forms a Gram matrix unless that costs much more than `n_sweeps`.
+        """
         if self.careful is None:
             with gil:
                 self.careful = Descent(WorkingSet(self.problem, self.problem.optimality.n_blocks, 1,
@@ -79,7 +85,7 @@ cdef class Polish:
         self.careful.renew_working_set()
         if self.careful.working_set.n_blocks == 0:
             return 0
-        self.careful.method.expected, self.careful.method.allowance = PRECISE_SWEEPS, ALLOWANCE
+        self.careful.method.expected, self.careful.method.allowance = n_sweeps, ALLOWANCE
         self.careful.step(enough, MOST_EPOCHS, NULL, 0)
         self.problem.certify(cutoff, certificate)
         cdef double after = certificate.objective

@@ -55,5 +55,8 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
         return True
     path.settings = replace(settings, tol=FINE)
     move = path.advance(1, rows).held_out[0] - rough
-    is_far = np.ptp(np.append(move, 0)) > RUNAWAY
-    return bool(is_far and loss_at(rough + OVERSHOOT * move) <= loss_at(rough))
+    if np.ptp(np.append(move, 0)) <= RUNAWAY:
+        return False
+    behind, here, ahead = (loss_at(rough + k * move) for k in (-OVERSHOOT, 0, OVERSHOOT))
+    # A tail is level ahead and steep behind. A shift that the loss ignores is level on both sides.
+    return ahead <= here and behind - here > OVERSHOOT * (here - ahead) + FINE * abs(here)
