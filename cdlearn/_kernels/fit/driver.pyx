@@ -92,7 +92,7 @@ cdef class Driver:
 
     cdef readonly CompiledProblem problem
     cdef Descent descent, free_descent
-    cdef Polish polish
+    cdef readonly Polish polish
     # Whether stationarity must allow for what a Newton step would gain.
     cdef public bint is_thorough
     # Whether the unpenalised blocks alone have been seen to fit every row, down a flat tail.

@@ -9,8 +9,11 @@ cdef class Polish:
     cdef CompiledProblem problem
     # The driver's own descent, and a careful one, which is None until it is needed.
     cdef Descent ordinary, careful
+    # Whether it goes on down a flat tail, where each step gains little until the tail ends.
+    cdef public bint follows_tails
 
     cdef double run(self, double tol, double cutoff, Certificate* certificate) except -1 nogil
     cdef int is_needless(self, double tol, const Certificate* certificate) except -1 nogil
+    cdef bint was_far(self) noexcept nogil
     cdef double step(self, double cutoff, Certificate* certificate,
                      Py_ssize_t n_sweeps) except -1 nogil

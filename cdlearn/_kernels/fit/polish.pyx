@@ -17,32 +17,50 @@ cdef double VISIBLE_PIVOT = 1e-4
 cdef double PIVOT_MARGIN = 100
 # Nanoseconds that are always worth spending on a Gram matrix.
 cdef double ALLOWANCE = 1e7
+# Down an exponential tail, Newton's method moves a score by about one in every step.
+cdef double FAR = 0.5
 
 
 cdef enum:
     MOST_EPOCHS = 20
     # A precise step without a Gram matrix is reckoned at this many sweeps.
     PRECISE_SWEEPS = 200
-    # A step may free blocks outside its working set, and then the next one takes them in.
-    MOST_STEPS = 4
+    # A step is followed by another if it frees blocks outside its working set, or goes far. Once
+    # rounding hides their gains, fewer are taken.
+    MOST_STEPS = 40
+    MOST_IDLE_STEPS = 5
 
 
 cdef class Polish:
     def __init__(self, Descent ordinary):
-        self.ordinary, self.problem = ordinary, ordinary.problem
+        self.ordinary, self.problem, self.follows_tails = ordinary, ordinary.problem, True
 
     cdef double run(self, double tol, double cutoff, Certificate* certificate) except -1 nogil:
         """Move on from a point and renew its certificate. Returns the gain, relative as `tol` is.
         """
-        cdef Py_ssize_t _step
-        cdef double gain = 0
+        cdef Py_ssize_t k
+        cdef double gain = 0, last
         if self.is_needless(tol, certificate):
             return 0
-        for _step in range(MOST_STEPS):
-            gain += self.step(cutoff, certificate, PRECISE_SWEEPS)
-            if gain > tol or self.careful.working_set.will_do():
+        for k in range(MOST_STEPS):
+            last = self.step(cutoff, certificate, PRECISE_SWEEPS)
+            gain += last
+            if gain > tol or (last == 0 and k >= MOST_IDLE_STEPS) or (
+                    self.careful.working_set.will_do() and not self.was_far()):
                 break
         return gain
+
+    cdef bint was_far(self) noexcept nogil:
+        """Whether the last step went so far down a tail that its quadratic model says little.
+
+        A far row on the right side holds a coefficient back, until its curvature has died away.
+        """
+        cdef Py_ssize_t i
+        if self.follows_tails and self.problem.loss.has_flat_tail and self.careful.model.size:
+            for i in range(self.problem.predictor.length):
+                if fabs(self.careful.model.scores[i]) > FAR:
+                    return True
+        return False
 
     cdef int is_needless(self, double tol, const Certificate* certificate) except -1 nogil:
         """Whether the cosines bound the gain: they are tiny, or no columns are nearly collinear."""
@@ -52,6 +70,8 @@ cdef class Polish:
             return True
         if self.problem.optimality.n_active + self.problem.optimality.n_violating == 0:
             return True
+        if self.follows_tails and self.problem.loss.has_flat_tail:
+            return False
         if self.problem.optimality.n_violating or self.problem.penalty.has_constraints or not (
                 0 < size == self.ordinary.model.gram.size and self.ordinary.working_set.will_do()):
             return False

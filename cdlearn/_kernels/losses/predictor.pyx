@@ -185,6 +185,9 @@ cdef class Predictor:
             longest = 0
             for k in range(n_outputs):
                 longest = max(longest, fabs(shifts[k]))
+            # The loss over its slope is a length in the loss's own units, which may be huge.
+            cap = max(cap, (self.value - self.loss.lower_bound)
+                      / _sums(&self.gradient[0], self.length)[1])
             factor = min(boost, cap / longest)
             for k in range(n_outputs):
                 for i in range(k * n, (k + 1) * n):

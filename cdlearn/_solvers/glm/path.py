@@ -113,7 +113,7 @@ class Path:
             steering = Steering(problem, settings, self.choices)
         problem.penalty.strength = strengths[0]
         compiled = problem.compile(len(strengths), gram if settings.is_automatic else None)
-        self._driver, self._done, self._spent = problem.driver(compiled, steering), 0, 0
+        self.driver, self._done, self._spent = problem.driver(compiled, steering), 0, 0
         problem.start(compiled, guess)
         if guess is None and not problem.penalty.is_convex:
             self._approach()
@@ -121,7 +121,7 @@ class Path:
     @property
     def methods(self) -> tuple[str, ...]:
         is_named = self.settings.solver != "auto"
-        return self._named_methods if is_named else self._driver.problem.workspace.methods
+        return self._named_methods if is_named else self.driver.problem.workspace.methods
 
     def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
         """Solve at the next `count` strengths, or as many as are left."""
@@ -132,22 +132,22 @@ class Path:
     def _approach(self) -> None:
         """Rough stages, which may use half of the epochs."""
         strength, cap = self._strengths[0], self.settings.max_iter // 2
-        if not 0 < strength < (top := self._driver.emptying_strength()) < math.inf:
+        if not 0 < strength < (top := self.driver.emptying_strength()) < math.inf:
             return
         n_stages = min(math.ceil(math.log(strength / top, STAGE_RATIO)), MOST_STAGES)
         stages = np.geomspace(top, strength, n_stages + 1)[1:-1]
-        self._driver.is_thorough = False
+        self.driver.is_thorough = False
         for k in range(len(stages)):
             if (budget := min(cap - self._spent, STAGE_EPOCHS)) < 1:
                 break
             rough = replace(self.settings, tol=STAGE_TOL, max_iter=budget, observer=None)
             self._spent += int(self._follow(stages, k, k + 1, rough, NO_ROWS).table[0, EPOCHS])
-        self._driver.is_thorough = True
+        self.driver.is_thorough = True
 
     def _follow(
         self, strengths: Floats, first: int, last: int, settings: Settings, held_out: Indices
     ) -> Segment:
-        driver, problem = self._driver, self.problem
+        driver, problem = self.driver, self.problem
         if settings.solver != "auto":
             for strength in strengths[first:last]:
                 problem.penalty.strength = strength

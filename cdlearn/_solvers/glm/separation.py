@@ -21,6 +21,8 @@ MOST_EPOCHS = 2000
 STRETCH = 1e3
 # If the loss has a minimum, it rises again when the last move is repeated this many times.
 OVERSHOOT = 10
+# Behind a tail it rises this many times more than ahead, and by more than this share of itself.
+STEEPER, MEASURABLE = 100, 1e-7
 
 
 def has_no_minimum(problem: Problem, coef: Floats) -> bool:
@@ -50,13 +52,14 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
         scores[:, rows] = predictor
         return float(problem.loss.at(scores.ravel() + (0 if offset is None else offset))[0])
 
+    path.driver.polish.follows_tails = False
     [rough] = path.advance(1, rows).held_out
     if box is None and loss_at(STRETCH * rough) < loss_at(rough) / 2:
         return True
-    path.settings = replace(settings, tol=FINE)
+    path.settings, path.driver.polish.follows_tails = replace(settings, tol=FINE), True
     move = path.advance(1, rows).held_out[0] - rough
     if np.ptp(np.append(move, 0)) <= RUNAWAY:
         return False
     behind, here, ahead = (loss_at(rough + k * move) for k in (-OVERSHOOT, 0, OVERSHOOT))
     # A tail is level ahead and steep behind. A shift that the loss ignores is level on both sides.
-    return ahead <= here and behind - here > OVERSHOOT * (here - ahead) + FINE * abs(here)
+    return behind - here > STEEPER * abs(ahead - here) + MEASURABLE * abs(here)
