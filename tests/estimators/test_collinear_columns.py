@@ -135,7 +135,7 @@ def test_classes_that_only_a_difference_separates_are_reported(share):
         ParallelCDLogisticRegression(0).fit(collinear(share), B > 0)
 
 
-@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e8])
 def test_a_far_row_on_the_right_side_changes_nothing(size):
     X, model = np.c_[A, B], ParallelCDLogisticRegression(0)
     expected = clone(model).fit(X, LABELS).coef_

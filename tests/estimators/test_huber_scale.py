@@ -31,7 +31,7 @@ def scale_of(residuals, weights=None):
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("unit", [1e-3, 1, 1e9])
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e9, 1e40])
 def test_it_is_scikit_learns_model_in_any_unit(unit, fit_intercept):
     X, y, weights = contaminated()
     peer = HuberRegressor(alpha=0, tol=1e-10, fit_intercept=fit_intercept).fit(X, y, weights)
