@@ -40,6 +40,8 @@ if MYPY:
 
     class MultiOutputMixin: ...
 
+    class AutoRequestMixin: ...
+
 else:
     from sklearn.base import (  # noqa: F401
         BaseEstimator,
@@ -48,3 +50,7 @@ else:
         MultiOutputMixin,
         RegressorMixin,
     )
+    from sklearn.utils import metadata_routing
+
+    # Since version 1.10, scikit-learn's estimators request routed weights by default.
+    AutoRequestMixin = getattr(metadata_routing, "AutoRequestMixin", type("Absent", (), {}))

@@ -30,7 +30,7 @@ from .._solvers.outliers import baseline_shares
 from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats, Self
-from .bases import RegressorMixin
+from .bases import AutoRequestMixin, RegressorMixin
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .dask_methods import lazy_on_dask, scoring_on_dask
 from .fields import CommonParameters
@@ -50,7 +50,7 @@ def _hidden_by_rounding(floor: float) -> str:
     )
 
 
-class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
+class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, SavedEstimator):
     """A linear model. Subclasses implement `_fit`."""
 
     # Each solver's name, with the keys that it takes in solver_options.
@@ -93,7 +93,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         per_row = {name: values for name, values in per_row.items() if values is not None}
         self._check_solver()
         check_flag(self.warm_start, "warm_start")
-        verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight)
+        verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight, **per_row)
         with (
             self._all_or_nothing(),
             closing(Progress(type(self).__name__, verbose, tasks)) as progress,
@@ -134,12 +134,17 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, SavedEstimator):
         def attributes_of(coef: Floats, offset: float) -> dict[str, Any]:
             intercept = data.intercept(coef, offset + (mean or 0.0))
             coef = self._with_offset_column(coef)
+            coef = self._with_offset_column(coef)
             if mean is None:
                 return {"coef_": coef[None], "intercept_": np.array([intercept])}
             return {"coef_": coef, "intercept_": intercept}
 
         if isinstance(settings.observer, Progress):
             settings.observer.attributes_of = attributes_of
+
+    def _with_offset_column(self, coefs: Floats) -> Floats:
+        """The solver's coefficients, with that of any column of X that is an offset."""
+        return coefs
 
     def _check_solver(self) -> None:
         if isinstance(self.solver, str) and self.solver in SOLVERS - set(self._solvers):

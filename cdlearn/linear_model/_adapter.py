@@ -12,14 +12,14 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.bases import RegressorMixin
+from .._base.bases import AutoRequestMixin, RegressorMixin
 from .._base.saving import SavedEstimator
 from .._input.gate import linear_scores, refuse_dask
 from .._selection.routing import splitter_routing
 from .._types import Data, Self
 
 
-class Adapter(SavedEstimator):
+class Adapter(AutoRequestMixin, SavedEstimator):
     """It keeps no native estimator: as in scikit-learn, `coef_` and `intercept_` are the model."""
 
     _doc_link_template = (
