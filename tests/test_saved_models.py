@@ -129,7 +129,14 @@ def takes_every_call_of(old, new):
 
 
 # The defaults that have changed on purpose. CHANGELOG.md has the upgrade step of each.
-NEW_DEFAULTS = {"cdlearn:ParallelCDGLM": ("delta=1.0", "delta=None")}
+NEW_DEFAULTS = {
+    "cdlearn:ParallelCDGLM": ("delta=1.0", "delta=None"),
+    "cdlearn:DualCDRidgeCV": ("alphas=(0.1, 1.0, 10.0)", "alphas=30"),
+    **{
+        f"cdlearn:{name}": ("eps=0.001", "eps=None")
+        for name in ("lasso_path", "enet_path", "ParallelCDLassoCV", "ParallelCDElasticNetCV")
+    },
+}
 
 
 @files("signatures-*.json")

@@ -14,12 +14,15 @@ solver : {"auto", "plain", "accelerated", "async", "partitioned", "psca"}, defau
     threads, threads that merge after each epoch, and successive convex approximation."""
 
 SEARCH = """\
-eps : float in (0, 1], default=1e-3
-    The last alpha of an automatic grid, over the first.
+eps : float in (0, 1], default=None
+    The last alpha of an automatic grid, over the first. None goes on while the held-out error
+    may still fall, and stops once it has clearly turned up.
 alphas : int or array-like, default=100
-    The size of a geometric grid that starts where the model is just empty, or the values.
+    The size of a geometric grid that starts where the model is just empty, or the values. If
+    `eps` is None, a count is how many values span a factor of 1,000.
 cv : int, splitter or iterable, default=None
-    As in scikit-learn. None is five folds in order.
+    None is five folds. None or a count shuffles the rows by `random_state`. For ordered or
+    grouped rows, pass a splitter.
 positive : bool, default=False
     Whether to keep the coefficients non-negative.
 %(penalty_weights)s

@@ -15,7 +15,7 @@ from .._input.parameters import check_integer
 from .._selection.following import as_arrays
 from .._selection.grids import automatic_grid, grows_freer, read_values
 from .._selection.routing import per_row_names
-from .._selection.search import Search
+from .._selection.search import Course, Search
 from .._types import Data, Floats
 from .display import MARK, Display, fitted_part, one_model, spelled_out
 
@@ -74,7 +74,7 @@ class CoefficientPathDisplay(Display):
         X, y
             As for its `fit`.
         values : int or array-like, default=30
-            The values of `alpha` or `C`, or the size of the grid that `PathCV` would choose.
+            The values of `alpha` or `C`, or how many to take from the range of `PathCV`'s grid.
         sample_weight : array-like of shape (n_samples,), default=None
         index : int, default=None
             The row of `coef_`, if there are several targets or classes.
@@ -98,9 +98,10 @@ class CoefficientPathDisplay(Display):
         search, parameter = Search.of(estimator, X, y, sample_weight, **per_row), names.pop()
         model, data = search.model, search.data
         if isinstance(values := read_values(values, "values"), int):
-            values = automatic_grid(model, data, search.target, (X, y, sample_weight), values)
+            grid = automatic_grid(model, data, search.target, (X, y, sample_weight), values)
+            values = grid.spanning()
         values = np.sort(values) if grows_freer(model) else -np.sort(-values)
-        segments = search.points(parameter, values, (data.n_threads, data.cache_bytes))
+        segments = search.points(Course(parameter, values, data.n_threads, data.cache_bytes))
         coefs = [one_model(as_arrays([p])[0][..., 0], index) for part in segments for p in part]
         features = getattr(model, "feature_names_in_", None)
         display = cls(values, np.transpose(coefs), parameter=parameter, feature_names=features)
@@ -221,7 +222,7 @@ class CrossValidationDisplay(Display):
         if len(keys) != 1 or "split0_test_score" not in results:
             raise ValueError(f"The search must have one score and one parameter; it has {keys}.")
         folds = [key for key in results if key.startswith("split") and key.endswith("_test_score")]
-        scoring = getattr(search, "scoring", None)
+        scoring = getattr(search, "scoring_", getattr(search, "scoring", None))
         return cls(
             [candidate[keys[0]] for candidate in results["params"]],
             np.column_stack([results[fold] for fold in folds]),

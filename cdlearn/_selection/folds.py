@@ -4,22 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
+from numbers import Number
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import is_classifier
+from sklearn.model_selection import KFold, PredefinedSplit, StratifiedKFold, check_cv
+from sklearn.utils import check_random_state, get_tags
 
+from .._input.parameters import check_integer
 from .._types import Data, Indices
+
+N_FOLDS = 5
+# Non-zero counts are spread over the folds, as events are, if each fold would get fewer than this.
+FEW_EVENTS = 5
+
+
+def is_frame(values: Data) -> bool:
+    """Whether it is a table or a column of pandas, polars or Arrow, which has names to keep."""
+    return any(hasattr(values, name) for name in ("iloc", "gather_every", "column_names"))
 
 
 def rows_of(values: Data, rows: Indices) -> Data:
-    """Some rows of an array, a checked sparse matrix or a pandas object, in the same layout."""
+    """Some rows of an array, a checked sparse matrix or a data frame, in the same layout."""
     if values is None or np.isscalar(values):
         return values
     if hasattr(values, "iloc"):
         # pandas cannot take rows in a foreign byte order, and NumPy can.
         with suppress(ValueError):
             return values.iloc[rows]
+    elif is_frame(values):
+        return values.take(rows) if hasattr(values, "column_names") else values[rows]
     if sparse.issparse(values):
         return values[rows]
     values = np.asarray(values)
@@ -28,7 +44,47 @@ def rows_of(values: Data, rows: Indices) -> Data:
     return values[rows]
 
 
-def read_splits(splits: Iterable[tuple[Any, Any]], n_samples: int) -> list[tuple[Indices, Indices]]:
+def make_splits(
+    cv: Any, random_state: Any, model: Any, X: Data, y: Data, target: Data, metadata: dict[str, Any]
+) -> list[tuple[Indices, Indices]]:
+    """The folds of a search, given y and the `target` that the model has read from it.
+
+    None or a count shuffles the rows, and spreads each class, or the events, over the folds.
+    """
+    n = len(target)
+    if not (cv is None or isinstance(cv, Number)):
+        return _read_splits(check_cv(cv).split(X, y, **metadata), n)
+    if "groups" in metadata:
+        raise ValueError(f"cv={cv} would ignore groups. Give a splitter such as GroupKFold as cv.")
+    n_folds = N_FOLDS if cv is None else check_integer(cv, "cv, as a count of folds,", 2)
+    labels = _kinds_of_row(model, target, n_folds)
+    if labels is None or n < n_folds:
+        splitter = KFold(n_folds, shuffle=True, random_state=random_state)
+    elif np.unique(labels, return_counts=True)[1].min() >= n_folds:
+        splitter = StratifiedKFold(n_folds, shuffle=True, random_state=random_state)
+    else:
+        # StratifiedKFold objects to a label with fewer rows than folds. Deal the rows out in turn.
+        shuffled = check_random_state(random_state).permutation(n)
+        turns = np.argsort(shuffled[np.argsort(labels[shuffled], kind="stable")])
+        splitter = PredefinedSplit(turns % n_folds)
+    return list(splitter.split(np.empty((n, 0)), labels))
+
+
+def _kinds_of_row(model: Any, target: Data, n_folds: int) -> Data:
+    """A label for each row, of which every fold needs its share; or None."""
+    if is_classifier(model):
+        return target
+    if target.dtype.names:
+        return target["event"]
+    is_rare = np.count_nonzero(target) < min(FEW_EVENTS * n_folds, len(target) / 2)
+    if is_rare and get_tags(model).target_tags.positive_only:
+        return target.reshape(len(target), -1).any(axis=1)
+    return None
+
+
+def _read_splits(
+    splits: Iterable[tuple[Any, Any]], n_samples: int
+) -> list[tuple[Indices, Indices]]:
     """A splitter's pairs of indices or masks, as row numbers."""
     every = np.arange(n_samples, dtype=np.intp)
     try:

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,14 @@ from .._types import Data, Floats, Indices
 # A path returns to Python this many times, or more if its held-out predictors would exceed the
 # second number of entries.
 N_SEGMENTS, MOST_PREDICTIONS = 8, 2**18
+
+
+@dataclass
+class Pace:
+    """How many points a path yields at a time, and whether its caller has had enough of them."""
+
+    step: int
+    is_over: bool = False
 
 
 class Point(NamedTuple):
@@ -68,6 +77,7 @@ def follow(
     alphas: Floats,
     held_out: Indices = NO_ROWS,
     guesses: Any = None,
+    pace: Pace | None = None,
 ) -> Iterator[list[Segment]]:
     """Yield the next few points of each target's or class's path. The alphas must fall."""
     # The two ends are the ones that can overflow or underflow.
@@ -77,7 +87,8 @@ def follow(
     guesses = guesses or [None] * len(problems)
     paths = [Path(p, alphas, settings, w, gram) for p, w in zip(problems, guesses, strict=True)]
     width = len(held_out) * sum(problem.loss.n_outputs for problem in problems)
-    count = max(min(math.ceil(len(alphas) / N_SEGMENTS), MOST_PREDICTIONS // (width + 1)), 1)
+    pace = pace or Pace(math.ceil(len(alphas) / N_SEGMENTS))
+    count = max(min(pace.step, MOST_PREDICTIONS // (width + 1)), 1)
     short: dict[int, float] = {}
     with ExitStack() as stack:
         bar = None
@@ -93,6 +104,9 @@ def follow(
             if bar is not None:
                 bar.update()
             yield segments
+            if pace.is_over:
+                alphas = alphas[: first + count]
+                break
     if any(has_no_minimum(s.path.problem, s.model(len(s) - 1)[0]) for s in segments):
         warnings.warn(NO_MINIMUM, ConvergenceWarning, stacklevel=4)
     elif short:

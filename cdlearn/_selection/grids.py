@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -21,15 +22,72 @@ from .._solvers.glm.path import emptying_strength
 from .._solvers.least_squares.problem import mean_weight
 from .._solvers.outliers import typical_size
 from .._types import Data, Floats
+from .scales import ceiling, ridge_ceilings, weakest
 
 # Where y is constant, every alpha gives one model, and this one stands for them.
 NEGLIGIBLE_ALPHA = 1e-15
 # How far a sparse model's grid falls, on tall data and on wide.
 TALL_SPAN, WIDE_SPAN = 1e-3, 1e-2
-# A column is in other units if the typical one is shorter than this share of it.
-OTHER_UNITS = 1e-4
+# A grid with no scores to guide it falls at least this far below its ceiling. A search may fall
+# as far as the second, in at most the third times as many values as its usual span has.
+CEILING_SPAN, DEEPEST_SPAN, MOST_SPANS = 1e-2, 1e-6, 10
 # A model counts as empty while its objective is this close to that of the emptiest.
 NEARLY_EMPTY = 1e-3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A geometric sequence with `count` values from `first` to `last`, which may go on beyond.
+
+    `scales.py` defines the `ceiling`. It is None if there is nothing to find beyond `last`.
+    """
+
+    first: float
+    last: float
+    count: int
+    ceiling: float | None = None
+
+    @classmethod
+    def falling(cls, top: float, span: float, count: int, ceiling: float) -> Grid:
+        return cls(top, span * top, count, min(ceiling, top / span) or None)
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.last > self.first else -1
+
+    def _depth(self, span: float) -> float:
+        """The logarithmic distance from `first` to `last` or, if further, beyond the ceiling."""
+        ends = [math.log(self.last)]
+        if self.ceiling is not None:
+            ends.append(math.log(self.ceiling) - self._sign * math.log(span))
+        return max(self._sign * (end - math.log(self.first)) for end in ends)
+
+    @property
+    def _step(self) -> float:
+        usual = abs(math.log(self.last / self.first))
+        return max(usual, self._depth(DEEPEST_SPAN) / MOST_SPANS) / max(self.count - 1, 1)
+
+    @property
+    def longest(self) -> int:
+        """The most values that a search can need."""
+        if self.count == 1:
+            return 1
+        return max(math.ceil(self._depth(DEEPEST_SPAN) / self._step) + 1, self.count)
+
+    def steps_in(self, factor: float) -> int:
+        return math.ceil(math.log(factor) / self._step)
+
+    def values(self, count: int) -> Floats:
+        return self.first * np.exp(self._sign * self._step * np.arange(count))
+
+    def held_back(self, count: int) -> Floats:
+        """At each value, the share of the empty model's loss that a feature may yet remove."""
+        return (self.values(count) / self.ceiling) ** (-2 * self._sign)
+
+    def spanning(self) -> Floats:
+        """`count` values, over a range that lets every feature in."""
+        depths = np.linspace(0, self._depth(CEILING_SPAN), self.count)
+        return self.first * np.exp(self._sign * depths)
 
 
 def read_values(values: Data, name: str) -> int | Floats:
@@ -53,6 +111,20 @@ def read_alphas(alphas: Data, eps: float, strongest: Callable[[], float]) -> Flo
     return np.geomspace(top, top * eps, values)
 
 
+def read_lasso_grid(model: Any, data: Dataset, y: Data, alphas: Data, eps: Any) -> Grid | Floats:
+    """The grid of an elastic net. It is left open only if neither `alphas` nor `eps` ends it."""
+    count = read_values(100 if alphas is None else alphas, "alphas")
+    if not isinstance(count, int):
+        if eps is not None:
+            raise ValueError(f"eps={eps!r} has no effect if alphas are given. Leave it at None.")
+        return -np.sort(-count)
+    if eps is not None:
+        return read_alphas(count, eps, lambda: strongest_alpha(model, data, y))
+    if (top := strongest_alpha(model, data, y)) == 0:
+        return Grid(NEGLIGIBLE_ALPHA, NEGLIGIBLE_ALPHA, count)
+    return Grid.falling(top, TALL_SPAN, count, ceiling(model, data, y))
+
+
 def strongest_alpha(model: PenalisedModel, data: Dataset, y: Data) -> float:
     """The smallest alpha at which all penalised coefficients are zero."""
     if _is_ridge(model, data):
@@ -71,68 +143,60 @@ def grows_freer(model: Any) -> bool:
     return hasattr(model, "C") or (isinstance(penalty, str) and penalty.endswith("_ball"))
 
 
-def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: int) -> Floats:
+def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: int) -> Grid:
     """Values of alpha or C for a model, given the arguments of `fit` and what it read."""
-    span = TALL_SPAN if data.n_samples > data.n_features else WIDE_SPAN
-    if hasattr(model, "C") or isinstance(model, DualCDRidge):
-        first, last = _spectral_range(data, mean_weight(data))
-        first, last = (
-            (1 / first, 0.01 / last * _share(data)) if hasattr(model, "C") else (first, last)
-        )
+    if isinstance(model, PenalisedModel) and _is_ridge(model, data):
+        return _ridge_grid(ridge_ceilings(model, data), data, count)
+    if isinstance(model, DualCDRidge):
+        return _dual_ridge_grid(data, count)
+    if hasattr(model, "C"):
+        ridge, unit = _dual_ridge_grid(data, count), 1.0
         if getattr(model, "loss", None) == "epsilon_insensitive":
             # This loss is in the units of y and the penalty in their square, so C is in them too.
-            y = read_targets(model, arguments[1], data.n_samples)
             unit = typical_size(y - data.fit_intercept * np.median(y, axis=0)) or 1.0
-            first, last = unit * first, unit * last
-    elif isinstance(model, PenalisedModel) and _is_ridge(model, data):
-        first, last = _spectral_range(data, 1 / (data.n_samples * _variances(model, data)))
-    elif grows_freer(model):
-        coef = DualCDRidge(_spectral_range(data, mean_weight(data))[1]).fit(*arguments).coef_
-        order = 1 if model.penalty == "l1_ball" else 2
-        last = float(np.linalg.norm(np.atleast_2d(coef), order, axis=1).max())
-        first = WIDE_SPAN * last
-    else:
-        has_path = isinstance(model, PenalisedModel)
-        first = strongest_alpha(model, data, y) if has_path else _flat_from(model, data, arguments)
-        last = (
-            span * first * (1.0 if getattr(model, "standardize", False) else _typical_share(data))
-        )
-    if not 0 < first < math.inf:
-        return np.full(count, 1.0)
-    return np.geomspace(first, last, count)
+        last = 0.01 * unit / ridge.last * _share(data)
+        return Grid(unit / ridge.first, last, count, ridge.ceiling and unit / ridge.ceiling)
+    if grows_freer(model):
+        return _radius_grid(model, data, y, arguments, count)
+    has_path = isinstance(model, PenalisedModel)
+    top = strongest_alpha(model, data, y) if has_path else _flat_from(model, data, arguments)
+    if not 0 < top < math.inf:
+        return Grid(1.0, 1.0, count)
+    span = TALL_SPAN if data.n_samples > data.n_features else WIDE_SPAN
+    return Grid.falling(top, span, count, ceiling(model, data, y))
 
 
-def _variances(model: Any, data: Dataset) -> Floats | float:
-    """What the penalty divides each column's squared norm by."""
-    scales = model._scales(data)
-    return 1.0 if scales is None else scales**2
+def _ridge_grid(squared_norms: Floats, data: Dataset, count: int) -> Grid:
+    """From a ridge above every eigenvalue of X.T @ X to one far below a typical one."""
+    squared_norms = squared_norms[squared_norms > 0]
+    if len(squared_norms) == 0:
+        return Grid(1.0, 1.0, count)
+    trace, is_tall = float(squared_norms.sum()), data.n_samples > data.n_features
+    typical = float(np.median(squared_norms)) if is_tall else trace / data.n_samples
+    # On wide data, the features that are too small to count alone act together.
+    rest = np.sort(squared_norms)[: -data.n_samples].sum() / data.n_samples
+    return Grid(10 * trace, 1e-4 * typical, count, weakest(squared_norms, data.n_samples) + rest)
 
 
-def _typical_share(data: Dataset) -> float:
-    """A typical column's length over the longest's, which sets the top of the grid.
+def _dual_ridge_grid(data: Dataset, count: int) -> Grid:
+    return _ridge_grid(mean_weight(data) * data.columns.squared_norms, data, count)
 
-    On sparse or wide data, a grid that fell so far would end in large, slow and useless models,
-    unless the longest is in other units, as a timestamp is.
-    """
-    norms = data.columns.norms[data.columns.norms > 0]
-    share = float(np.sort(norms)[(len(norms) - 1) // 2] / norms.max()) if len(norms) else 1.0
-    is_tall = data.columns.is_dense and data.n_samples > data.n_features
-    return share if is_tall or share < OTHER_UNITS else 1.0
+
+def _radius_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: int) -> Grid:
+    """From a ball that holds little of any feature to one that holds a lightly regularised fit."""
+    ridge = _dual_ridge_grid(data, count)
+    coef = DualCDRidge(min(ridge.last, 1e-4 * (ridge.ceiling or 1.0))).fit(*arguments).coef_
+    order = 1 if model.penalty == "l1_ball" else 2
+    if not (last := float(np.linalg.norm(np.atleast_2d(coef), order, axis=1).max())):
+        return Grid(1.0, 1.0, count)
+    # With a coefficient of this size, the longest column is as long as y.
+    least = math.sqrt(len(y)) * float(np.std(y, axis=0).max() / data.columns.norms.max())
+    return Grid(WIDE_SPAN * min(last, least or last), last, count)
 
 
 def _share(data: Dataset) -> float:
     """The rows for each dimension of their span."""
     return data.n_samples / min(data.n_samples, data.n_features)
-
-
-def _spectral_range(data: Dataset, unit: Floats | float) -> tuple[float, float]:
-    """From a ridge above every eigenvalue of X.T @ X to one far below a typical one."""
-    squared_norms = (unit * data.columns.squared_norms)[data.columns.squared_norms > 0]
-    if len(squared_norms) == 0:
-        return 1.0, 1.0
-    is_tall = data.n_samples > data.n_features
-    typical = np.median(squared_norms) if is_tall else squared_norms.sum() / data.n_samples
-    return 10 * float(squared_norms.sum()), 1e-4 * float(typical)
 
 
 def _flat_from(model: Any, data: Dataset, arguments: tuple) -> float:

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.metrics import get_scorer
-from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, column_or_1d
 
 from .._base.callbacks import Tasks, with_callbacks
@@ -18,21 +15,24 @@ from .._base.fields import with_fields
 from .._estimators.lasso import ParallelCDElasticNet
 from .._input.gate import read_targets
 from .._input.parameters import check_real
-from .._types import Data, Self
-from .folds import read_splits
+from .._types import Data, Floats, Self
+from .cross_validation import CrossValidation
+from .curves import warn_if_cut_short
+from .folds import make_splits
 from .following import read_for_path
-from .grids import read_alphas, strongest_alpha
-from .routing import route, splitter_routing
+from .grids import Grid, read_lasso_grid
+from .own_loss import DEVIANCE
+from .routing import for_splitter, splitter_routing
 from .search import Scoring, Search
-
-METRIC = "neg_mean_squared_error"
 
 
 class ElasticNetSearch(LinearRegressor):
     """Paths on each fold, and then one fit to all the data."""
 
+    _warns_at_end: ClassVar[bool] = True
+
     l1_ratio: Any
-    eps: float
+    eps: float | None
     alphas: Data
     cv: Any
     intercept_: float
@@ -67,22 +67,20 @@ class ElasticNetSearch(LinearRegressor):
         data = read_for_path(models[0], X, y, sample_weight)
         target = column_or_1d(read_targets(self, y, data.n_samples), warn=True)
         weights = data.sample_weight
-        grids = [
-            read_alphas(self.alphas, self.eps, partial(strongest_alpha, model, data, target))
-            for model in models
-        ]
-        extras = route(self, "fit", target, params)["splitter"]
-        splits = read_splits(check_cv(self.cv).split(X, target, **extras), len(target))
-        metadata = {} if weights is None else {"sample_weight": weights}
-        scoring = Scoring(METRIC, get_scorer(METRIC), metadata)
-        errors = []
-        for model, grid in zip(models, grids, strict=True):
+        grids = [read_lasso_grid(model, data, target, self.alphas, self.eps) for model in models]
+        extras = for_splitter(self, target, sample_weight, params)
+        splits = make_splits(self.cv, self.random_state, self, X, target, target, extras)
+        scoring, plans = Scoring(DEVIANCE, None, {"sample_weight": weights}), []
+        for model in models:
             model.__dict__.update({k: v for k, v in vars(models[0]).items() if k.endswith("_")})
             search = Search(model, X, target, weights, data, target)
-            errors.append(-search.scores("alpha", grid, splits, scoring, self.n_jobs)[:, :, 0].T)
-        paths = np.array(errors)
+            plans.append(CrossValidation(search, "alpha", splits, scoring, self.n_jobs))
+        alphas, paths = _error_paths(plans, grids)
         which, at = np.unravel_index(np.argmin(paths.mean(axis=-1)), paths.shape[:2])
-        best = self._model(l1_ratio=ratios[which], alpha=float(grids[which][at]))
+        if self._warns_at_end and not isinstance(grids[which], Grid):
+            cure = "Give smaller alphas, or a count of them with eps=None."
+            warn_if_cut_short("alpha", alphas[which], -paths[which].mean(axis=-1), cure)
+        best = self._model(l1_ratio=ratios[which], alpha=float(alphas[which, at]))
         with tasks.passing_to(best):
             best.fit(X, target, sample_weight)
 
@@ -90,7 +88,7 @@ class ElasticNetSearch(LinearRegressor):
         self.__dict__.update({name: v for name, v in vars(best).items() if name.endswith("_")})
         self.alpha_, self.mse_path_ = best.alpha, np.squeeze(paths)
         is_shared = len(grids) == 1 or np.ndim(self.alphas) == 1
-        self.alphas_ = grids[0] if is_shared else np.array(grids)
+        self.alphas_ = alphas[0] if is_shared else alphas
         if "l1_ratio" in vars(self):
             self.l1_ratio_ = best.l1_ratio
         tasks.end()
@@ -102,6 +100,19 @@ class ElasticNetSearch(LinearRegressor):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = False
         return tags
+
+
+def _error_paths(plans: list[CrossValidation], grids: list[Any]) -> tuple[Floats, Floats]:
+    """The alphas by l1_ratio, and the errors by that, alpha and fold. All go as far as any must."""
+    pairs = list(zip(plans, grids, strict=True))
+    if not isinstance(grids[0], Grid):
+        return np.array(grids), np.array([plan.at(grid).losses.T for plan, grid in pairs])
+    errors = [plan.along(grid)[1].losses.T for plan, grid in pairs]
+    alphas = np.array([grid.values(max(map(len, errors))) for grid in grids])
+    for k, plan in enumerate(plans):
+        if len(rest := alphas[k, len(errors[k]) :]):
+            errors[k] = np.vstack([errors[k], plan.at(rest).losses.T])
+    return alphas, np.array(errors)
 
 
 @public
@@ -130,7 +141,7 @@ class ParallelCDLassoCV(ElasticNetSearch):
     l1_ratio = 1.0
 
     _: KW_ONLY
-    eps: float = 1e-3
+    eps: float | None = None
     alphas: Data = 100
     cv: Any = None
     positive: bool = False
@@ -167,7 +178,7 @@ class ParallelCDElasticNetCV(ElasticNetSearch):
 
     _: KW_ONLY
     l1_ratio: Any = 0.5
-    eps: float = 1e-3
+    eps: float | None = None
     alphas: Data = 100
     cv: Any = None
     positive: bool = False

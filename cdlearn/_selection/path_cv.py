@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import rankdata
 from sklearn import get_config
-from sklearn.base import clone, is_classifier
-from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
+from sklearn.base import clone
+from sklearn.metrics import check_scoring, get_scorer_names
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
@@ -23,16 +22,19 @@ from .._base.bases import MetaEstimatorMixin
 from .._base.docstrings import public
 from .._base.estimator import LinearEstimator
 from .._base.fields import with_fields
-from .._base.offsets import with_offset
 from .._base.saving import SavedEstimator
+from .._estimators.svm import DualCDSVM
 from .._input.parameters import check_option
 from .._types import Data, Floats, Self
-from .deviance import DevianceScorer
-from .folds import read_splits
+from .cross_validation import CrossValidation, Curves
+from .curves import choose, warn_if_cut_short
+from .folds import make_splits
 from .following import Point, as_arrays
 from .grids import automatic_grid, grows_freer, read_values
+from .own_loss import NAMES, loss_name, own_loss_scorer
 from .routing import METHODS, per_row_names, route
-from .search import Scoring, Search
+from .scoring import for_scorer
+from .search import OWN_SCORE, Scoring, Search, overrides
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
@@ -55,27 +57,31 @@ def _forwarded(name: str) -> Callable[..., NDArray[Any]]:
 class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     """Choose an estimator's alpha or C by cross-validation, with warm starts along the grid.
 
-    It gives what ``GridSearchCV`` would on the same grid, sooner. A fold that fails raises,
-    and is named.
+    It gives what ``GridSearchCV`` would with the same grid, folds and score, sooner. A fold that
+    fails raises, and is named.
 
     Parameters
     ----------
     estimator : estimator
         Any of cdlearn's that has an `alpha` or a `C`.
     values : int or array-like, default=30
-        The size of an automatic geometric grid, which starts where the model is just empty or
-        nearly so; or the values themselves.
+        The values to try, or the spacing of an automatic grid: how many values span its usual
+        range. That grid starts where the model is just empty or nearly so, goes on while the
+        held-out loss may still fall, and stops once it has clearly turned up.
     cv : int, splitter or iterable, default=None
-        As in scikit-learn. None is five folds, stratified for a classifier.
+        None is five folds. None or a count shuffles the rows, and stratifies them by class or
+        event. For ordered or grouped rows, pass a splitter.
     scoring : str or callable, default=None
-        One scorer, of which higher is better. None is the estimator's own `score`.
-        "neg_deviance" is minus twice the model's own mean loss on the held-out rows. For Cox's
-        model it takes what they add to the loss of the training rows.
+        One scorer, of which higher is better. None chooses by the model's own loss on the held-out
+        rows, but `DualCDSVM` by accuracy, with ties broken by that loss. "neg_deviance" is minus
+        twice the mean loss of a model that has a likelihood. "score" is the estimator's `score`.
     rule : {"best", "1se"}, default="best"
         "1se" takes the most regularised model within one standard error of the best mean
-        score. Ties go to the most regularised model too.
+        score. Other ties go to the most regularised model too.
     n_jobs : int, default=None
         The threads that the folds share. None takes the cores that the process may use.
+    random_state : int or RandomState, default=None
+        Shuffles the folds. None takes the estimator's `random_state`.
 
     Attributes
     ----------
@@ -85,6 +91,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     best_index_ : int
     best_score_ : float
         The mean test score of the chosen value.
+    scoring_ : str
+        The name of the score in `best_score_` and `cv_results_`.
     cv_results_ : dict of ndarray
         With the keys of ``GridSearchCV``. An automatic grid has the most regularised first.
     path_ : tuple of ndarray
@@ -116,6 +124,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     scoring: Any = None
     rule: str = "best"
     n_jobs: int | None = None
+    random_state: Any = None
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Score each value on each fold, and fit the chosen one to all the data.
@@ -135,24 +144,36 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         -------
         self
         """
-        name, scorer = self._parameter(), self._scorer()
+        name, asked = self._parameter(), self._criterion()
         check_option(self.rule, "rule", ("best", "1se"))
         routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
         search = Search.of(self.estimator, X, y, **routed["estimator"])
         probe, data = search.model, search.data
-        if isinstance(values := read_values(self.values, "values"), int):
-            values = automatic_grid(probe, data, search.target, (X, y, search.weights), values)
-        order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
-        splitter = check_cv(self.cv, y, classifier=is_classifier(probe))
-        splits = read_splits(splitter.split(X, y, **routed["splitter"]), data.n_samples)
-        scoring, points = Scoring(self.scoring, scorer, routed["scorer"]), list[Point]()
-        table = search.scores(name, values[order], splits, scoring, self.n_jobs, points)
-        index = int(order[_choose(table[:, :, 0], self.rule)])
+        values = read_values(self.values, "values")
+        seed = probe.random_state if self.random_state is None else self.random_state
+        splits = make_splits(self.cv, seed, probe, X, y, search.target, routed["splitter"])
+        is_loss = self._names_own_loss or (self.scoring is None and asked == loss_name(probe))
+        breaks_ties = self.scoring is None and asked == "accuracy"
+        scorer = None if is_loss else self._scorer()
+        scoring, points = Scoring(asked, scorer, routed["scorer"], breaks_ties), list[Point]()
+        plan = CrossValidation(search, name, splits, scoring, self.n_jobs, points)
+        if isinstance(values, int):
+            grid = automatic_grid(probe, data, search.target, (X, y, search.weights), values)
+            values, curves = plan.along(grid)
+            order, may_be_short = np.arange(len(values)), not search.knows_loss
+        else:
+            order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
+            curves, may_be_short = plan.at(values[order]), True
+        index = int(order[choose(curves.scores, self.rule, curves.losses if breaks_ties else None)])
+        if may_be_short:
+            cure = "Give values that go further."
+            warn_if_cut_short(name, values[order], curves.scores.mean(axis=0), cure)
         best: Model = clone(self.estimator).set_params(**{name: float(values[index])})
         best.fit(X, y, search.weights, **data.per_row)
 
         self._points = [tuple(points[k]) for k in np.argsort(order)]
-        self.cv_results_ = _results(name, values, table[:, np.argsort(order)])
+        self.cv_results_ = _results(name, values, Curves(*np.array(curves)[..., np.argsort(order)]))
+        self.scoring_: str = _name_of(asked)
         self.best_estimator_, self.best_index_ = best, index
         self.best_params_, self.n_splits_ = {name: float(values[index])}, len(splits)
         self.best_score_ = float(self.cv_results_["mean_test_score"][index])
@@ -172,19 +193,47 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
             "To tune a Pipeline, put the PathCV inside it."
         )
 
+    def _criterion(self) -> Any:
+        """`scoring`, or the name of what None stands for."""
+        if self.scoring is None:
+            if overrides(self.estimator):
+                return OWN_SCORE
+            is_svm = isinstance(self.estimator, DualCDSVM)
+            return "accuracy" if is_svm else loss_name(self.estimator) or OWN_SCORE
+        self._scorer()
+        return self.scoring
+
+    @property
+    def _names_own_loss(self) -> bool:
+        """Whether `scoring` is the name of a loss for which scikit-learn has no scorer."""
+        is_loss = isinstance(self.scoring, str) and self.scoring in NAMES.values()
+        return is_loss and self.scoring not in get_scorer_names()
+
     def _scorer(self) -> Callable[..., float]:
+        """What `score` calls."""
         if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
             raise ValueError(f"scoring must be one name or one callable; got {self.scoring!r}.")
-        if self.scoring == "neg_deviance":
-            return DevianceScorer(self.estimator)
-        return check_scoring(self.estimator, self.scoring)
+        if not self._names_own_loss:
+            return check_scoring(self.estimator, None if self._is_own_score else self.scoring)
+        if self.scoring != (own := loss_name(self.estimator)):
+            raise ValueError(
+                f"scoring={self.scoring!r} is not the loss of {self.estimator!r}, which is "
+                f"{own!r}. Choose that, or another scoring."
+            )
+        return own_loss_scorer
+
+    @property
+    def _is_own_score(self) -> bool:
+        return self.scoring is None or self.scoring == OWN_SCORE
 
     def _scored_arguments(self) -> list[str]:
         """Of `offset` and `strata`, those that the scorer takes by name."""
-        if isinstance(self.scoring, str):
-            return per_row_names(self.estimator.fit) if self.scoring == "neg_deviance" else []
         model: Any = self.estimator
-        return per_row_names(model.score if self.scoring is None else self._scorer())
+        if self._names_own_loss:
+            return per_row_names(model.fit)
+        if self._is_own_score:
+            return per_row_names(model.score)
+        return [] if isinstance(self.scoring, str) else per_row_names(self._scorer())
 
     @property
     def path_(self) -> tuple[Floats, Floats, Floats]:
@@ -196,7 +245,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
 
     @property
     def scorer_(self) -> Callable[..., float]:
-        """The scorer. It is made anew, so that a saved search holds nothing of its internals."""
+        """What `score` calls. It is made anew, so that a saved search holds none of its code."""
         check_is_fitted(self, "best_estimator_")
         return self._scorer()
 
@@ -227,7 +276,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     predict_survival_function = _forwarded("predict_survival_function")
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> float:
-        """The score of `best_estimator_`, by `scoring`.
+        """The score of `best_estimator_`, by `scoring`. If that is None, the estimator's own.
 
         Parameters
         ----------
@@ -244,7 +293,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         check_is_fitted(self, "best_estimator_")
         routed = route(self, "score", y, {**params, "sample_weight": sample_weight})
         offset = None if "offset" in routed["scorer"] else routed["estimator"].get("offset")
-        return self.scorer_(with_offset(self.best_estimator_, offset), X, y, **routed["scorer"])
+        return self.scorer_(for_scorer(self.best_estimator_, offset), X, y, **routed["scorer"])
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Metadata may go to the estimator, to the splitter and to the scorer."""
@@ -258,32 +307,31 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
                 for method in PREDICTIONS:
                     mapping.add(caller=method, callee=method)
                 # scikit-learn's scorers call `predict` with X alone.
-                if self.scoring is not None and "offset" not in self._scored_arguments():
+                if not self._is_own_score and "offset" not in self._scored_arguments():
                     mapping.add(caller="score", callee="predict")
+                if self._names_own_loss:
+                    mapping.add(caller="score", callee="fit")
             router.add(**{name: part}, method_mapping=mapping)
         return router
+
+    def _upgrade_format_1(self) -> None:
+        """None used to choose by the estimator's `score`."""
+        if hasattr(self, "best_estimator_"):
+            self.scoring_ = _name_of(OWN_SCORE if self.scoring is None else self.scoring)
 
     def __sklearn_tags__(self) -> Tags:
         return copy.deepcopy(get_tags(self.estimator))
 
 
-def _choose(scores: Floats, rule: str) -> int:
-    """From scores by fold and value, the first value that is good enough."""
-    means = scores.mean(axis=0)
-    if np.isnan(means).all():
-        raise ValueError("Every mean test score is NaN. Use larger test folds or another scoring.")
-    best = np.nanargmax(means)
-    if rule == "1se" and len(scores) == 1:
-        raise ValueError("rule='1se' needs at least two folds, for a standard error.")
-    slack = scores[:, best].std(ddof=1) / len(scores) ** 0.5 if rule == "1se" else 0.0
-    return int(np.argmax(means >= means[best] - slack))
+def _name_of(scoring: Any) -> str:
+    return scoring if isinstance(scoring, str) else getattr(scoring, "__name__", repr(scoring))
 
 
-def _results(name: str, values: Floats, table: Floats) -> dict[str, Any]:
-    """From a table by fold and value of the score and the two times."""
+def _results(name: str, values: Floats, curves: Curves) -> dict[str, Any]:
     results = {f"param_{name}": values, "params": [{name: value} for value in values.tolist()]}
-    results.update({f"split{k}_test_score": row for k, row in enumerate(table[:, :, 0])})
-    for key, part in zip(("test_score", "fit_time", "score_time"), table.T, strict=True):
-        results[f"mean_{key}"], results[f"std_{key}"] = part.mean(axis=1), part.std(axis=1)
-    losses = np.nan_to_num(-table[:, :, 0].mean(axis=0), nan=np.inf)
+    results.update({f"split{k}_test_score": row for k, row in enumerate(curves.scores)})
+    parts = curves.scores, curves.fit_times, curves.score_times
+    for key, part in zip(("test_score", "fit_time", "score_time"), parts, strict=True):
+        results[f"mean_{key}"], results[f"std_{key}"] = part.mean(axis=0), part.std(axis=0)
+    losses = np.nan_to_num(-curves.scores.mean(axis=0), nan=np.inf)
     return {**results, "rank_test_score": rankdata(losses, method="min").astype(np.int32)}

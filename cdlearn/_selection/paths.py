@@ -13,7 +13,7 @@ from .._input.parameters import check_flag
 from .._solvers.glm.path import EPOCHS, GAP, INTERCEPTS
 from .._types import Data, Floats
 from .following import follow, read_for_path
-from .grids import read_alphas, strongest_alpha
+from .grids import Grid, read_lasso_grid
 
 DOCUMENTATION = """Fit {model} for each of a falling sequence of alphas.
 
@@ -25,8 +25,9 @@ Parameters
 X : array-like or sparse matrix of shape (n_samples, n_features)
 y : array-like of shape (n_samples,) or (n_samples, n_targets)
     Targets are fitted separately, on one grid. scikit-learn couples them.
-{own}eps : float in (0, 1], default=1e-3
-    The last alpha of an automatic grid, over the first.
+{own}eps : float in (0, 1], default=None
+    The last alpha of an automatic grid, over the first. None is 1e-3, or less if a feature's
+    units or penalty weight would keep it out of the whole path.
 alphas : int or array-like, default=100
     The size of a geometric grid that starts where the model is just empty, or the values.
 coef_init : array-like of shape (n_features,) or (n_targets, n_features), default=None
@@ -61,7 +62,7 @@ def lasso_path(
     X: Data,
     y: Data,
     *,
-    eps: float = 1e-3,
+    eps: float | None = None,
     alphas: Data = 100,
     coef_init: Data = None,
     return_n_iter: bool = False,
@@ -91,7 +92,7 @@ def enet_path(
     y: Data,
     *,
     l1_ratio: float = 0.5,
-    eps: float = 1e-3,
+    eps: float | None = None,
     alphas: Data = 100,
     coef_init: Data = None,
     return_n_iter: bool = False,
@@ -126,7 +127,7 @@ lasso_path.__module__ = enet_path.__module__ = "cdlearn"
 def _path(
     X: Data,
     y: Data,
-    eps: float,
+    eps: float | None,
     alphas: Data,
     coef_init: Data,
     return_n_iter: bool,
@@ -138,7 +139,8 @@ def _path(
     data = read_for_path(model, X, y, sample_weight)
     y = read_targets(model, y, data.n_samples)
     columns = y.reshape(len(y), -1).T
-    grid = read_alphas(alphas, eps, lambda: strongest_alpha(model, data, y))
+    grid = read_lasso_grid(model, data, y, alphas, eps)
+    grid = grid.spanning() if isinstance(grid, Grid) else grid
     starts = _read_starts(coef_init, len(columns), data.n_features)
     coefs = np.zeros((len(columns), data.n_features, len(grid)))
     gaps, intercepts, epochs = np.zeros((3, len(columns), len(grid)))

@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import KW_ONLY, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
 
 from .._base.docstrings import public
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._estimators.ridge import DualCDRidge, RidgeRegressor, rescaled_alpha
 from .._input.gate import read_targets, refuse_dask
-from .._input.parameters import check_flag, check_weights
+from .._input.parameters import check_flag
 from .._solvers.least_squares.inverses import reciprocal
-from .._solvers.least_squares.leave_one_out import leave_one_out
+from .._solvers.least_squares.leave_one_out import Errors, LeaveOneOut
 from .._solvers.least_squares.problem import mean_weight, present_rows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
-from .._types import Data, Floats, Self
-from .path_cv import PathCV
-from .routing import route, splitter_routing
+from .._types import Data, Floats, Mask, Self
+from .cross_validation import CrossValidation
+from .curves import choose, warn_if_cut_short
+from .folds import make_splits
+from .grids import automatic_grid, read_values
+from .own_loss import DEVIANCE
+from .routing import for_splitter, splitter_routing
+from .search import OWN_SCORE, Scoring, Search
+
+LOST_IN_ROUNDING = (
+    "Rounding hides {} beside the largest features or weights, so leave-one-out errors would be "
+    "wrong{}. Scale the features, raise the alphas, or give cv."
+)
+CURE = "Give smaller alphas, or a count of them."
 
 
 class _Predictions(RegressorMixin, BaseEstimator):
@@ -45,8 +56,10 @@ class DualCDRidgeCV(RidgeRegressor):
 
     Parameters
     ----------
-    alphas : array-like, default=(0.1, 1.0, 10.0)
-        The values to try. They must be positive unless `cv` is given.
+    alphas : int or array-like, default=30
+        The size of a grid that spans the eigenvalues of X.T @ X, or the values to try. They must be
+        positive unless `cv` is given. One whose errors rounding would falsify is left out, with a
+        warning. With `cv`, a count is as `values` in `PathCV`.
     cv : int, splitter or iterable, default=None
         None leaves out one row at a time, with its whole weight. Anything else is as in `PathCV`.
     scoring : str or callable, default=None
@@ -59,6 +72,8 @@ class DualCDRidgeCV(RidgeRegressor):
     Attributes
     ----------
     alpha_ : float or ndarray of shape (n_targets,)
+    alphas_ : ndarray of shape (n_alphas,)
+        The values that were scored.
     best_score_ : float or ndarray of shape (n_targets,)
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
@@ -72,7 +87,9 @@ class DualCDRidgeCV(RidgeRegressor):
     0.1
     """
 
-    alphas: Data = (0.1, 1.0, 10.0)
+    _warns_at_end: ClassVar[bool] = True
+
+    alphas: Data = 30
     _: KW_ONLY
     cv: Any = None
     scoring: Any = None
@@ -101,79 +118,125 @@ class DualCDRidgeCV(RidgeRegressor):
             if given := [name for name, value in params.items() if value is not None]:
                 raise ValueError(f"Leave-one-out errors cannot use {given}. Give a splitter as cv.")
             return super().fit(X, y, sample_weight)
-        splits = check_cv(self.cv).split(X, y, **route(self, "fit", y, params)["splitter"])
+        extras = for_splitter(self, y, sample_weight, params)
         with self._all_or_nothing():
-            self._choose_by_folds(X, y, sample_weight, list(splits))
+            with config_context(enable_metadata_routing=False):
+                self._choose_by_folds(X, y, sample_weight, extras)
             return super().fit(X, y, sample_weight)
 
-    def _checked_alphas(self) -> Floats:
-        alphas = np.atleast_1d(self.alphas)
-        if alphas.size == 0:
-            raise ValueError("alphas is empty.")
-        return check_weights(alphas, "alphas", alphas.size, "value to try")
+    def _read_alphas(self) -> int | Floats:
+        """A count, or the values. One float is a value."""
+        is_one_value = np.ndim(self.alphas) == 0 and np.asarray(self.alphas).dtype.kind == "f"
+        return read_values([self.alphas] if is_one_value else self.alphas, "alphas")
 
-    def _choose_by_folds(self, X: Data, y: Data, sample_weight: Data, splits: list) -> None:
-        own = self.get_params(deep=False)
+    def _choose_by_folds(self, X: Data, y: Data, sample_weight: Data, extras: dict) -> None:
+        own, alphas = self.get_params(deep=False), self._read_alphas()
         model = DualCDRidge(**{name: own[name] for name in own.keys() & DualCDRidge().get_params()})
-        search = PathCV(
-            model,
-            values=self._checked_alphas(),
-            cv=splits,
-            scoring=self.scoring,
-            n_jobs=self.n_jobs,
-        )
-        with config_context(enable_metadata_routing=False):
-            search.fit(X, y, sample_weight=sample_weight)
-        self.alpha_: float | Floats = search.best_params_["alpha"]
-        self.best_score_: float | Floats = search.best_score_
+        search = Search.of(model, X, y, sample_weight)
+        splits = make_splits(self.cv, self.random_state, self, X, y, search.target, extras)
+        asked, weights = self.scoring or OWN_SCORE, search.data.sample_weight
+        scorer = None if asked == DEVIANCE else self._scorer(model)
+        scoring = Scoring(asked, scorer, {} if weights is None else {"sample_weight": weights})
+        plan = CrossValidation(search, "alpha", splits, scoring, self.n_jobs)
+        if isinstance(alphas, int):
+            grid = automatic_grid(search.model, search.data, search.target, (), alphas)
+            self.alphas_, curves = plan.along(grid)
+            falling = self.alphas_
+        else:
+            self.alphas_, falling = alphas, -np.sort(-alphas)
+            curves = plan.at(falling)
+        best, means = choose(curves.scores), curves.scores.mean(axis=0)
+        if self._warns_at_end and not isinstance(alphas, int):
+            warn_if_cut_short("alpha", falling, means, CURE)
+        self.alpha_: float | Floats = float(falling[best])
+        self.best_score_: float | Floats = float(means[best])
+
+    def _scorer(self, model: Any = None) -> Any:
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one name or one callable; got {self.scoring!r}.")
+        return check_scoring(model, self.scoring)
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         if self.cv is not None:
             return super()._fit(data, y, settings)
-        y, alphas = read_targets(self, y, data.n_samples), self._checked_alphas()
-        if not alphas.all():
-            raise ValueError("alphas must be positive for leave-one-out errors. Give cv to try 0.")
-        if present_rows(data).sum() < 2:
-            raise ValueError("Leave-one-out errors need 2 samples with weight; got 1 sample.")
-        scores = self._leave_one_out_scores(data, y, alphas)
-        if np.isnan(scores).all(axis=0).any():
-            raise ValueError("scoring gave NaN for every alpha.")
-        best = np.nanargmax(scores, axis=0)
-        self.alpha_, self.best_score_ = alphas[best], np.nanmax(scores, axis=0)
-        if len(best) == 1:
-            self.alpha_, self.best_score_ = float(self.alpha_[0]), float(self.best_score_[0])
+        y = read_targets(self, y, data.n_samples)
+        self._choose_by_leaving_out(data, y)
         solutions = super()._fit(data, y, settings)
         solutions[0] = replace(solutions[0], methods=("eigendecomposition", *solutions[0].methods))
         return solutions
 
-    def _leave_one_out_scores(self, data: Dataset, y: Floats, alphas: Floats) -> Floats:
-        """A row for each alpha, with a column for each target or with one for all."""
+    def _choose_by_leaving_out(self, data: Dataset, y: Floats) -> None:
+        asked = self._read_alphas()
+        if not np.all(asked):
+            raise ValueError("alphas must be positive for leave-one-out errors. Give cv to try 0.")
+        if present_rows(data).sum() < 2:
+            raise ValueError("Leave-one-out errors need 2 samples with weight; got 1 sample.")
         columns, unit = np.ascontiguousarray(y.reshape(len(y), -1).T), mean_weight(data)
-        targets = np.array([data.centre_target(column)[0] for column in columns])
-        pieces = leave_one_out(data, targets, np.array([rescaled_alpha(a, unit) for a in alphas]))
+        errors = LeaveOneOut(data, np.array([data.centre_target(column)[0] for column in columns]))
+        alphas = unit * errors.alphas(asked) if isinstance(asked, int) else asked
+        rescaled = np.array([rescaled_alpha(alpha, unit) for alpha in alphas])
+        outcomes = self._outcomes(data, columns, errors.by_spectrum(rescaled), len(alphas))
+        if errors.has_factors and (is_lost := _has_nan(outcomes)).any():
+            pieces = errors.by_factors(rescaled[is_lost])
+            outcomes[is_lost] = self._outcomes(data, columns, pieces, is_lost.sum())
+        if (is_lost := _has_nan(outcomes)).all():
+            raise ValueError(LOST_IN_ROUNDING.format("every alpha", ""))
+        self.alphas_ = alphas[~is_lost]
+        scores = self._scores(outcomes[~is_lost], data, y)
+        if np.isnan(scores).all(axis=0).any():
+            raise ValueError("scoring gave NaN for every alpha.")
+        self.alpha_ = self.alphas_[np.nanargmax(scores, axis=0)]
+        self.best_score_ = np.nanmax(scores, axis=0)
+        # An automatic grid goes further than it needs to, so a loss at its end seldom matters.
+        if is_lost.any() and (not isinstance(asked, int) or self.alphas_[0] in self.alpha_):
+            lost = f"{is_lost.sum()} of the alphas, up to {alphas[is_lost].max():.3g},"
+            warnings.warn(LOST_IN_ROUNDING.format(lost, ", and they are left out"), stacklevel=2)
+        elif self._warns_at_end and not isinstance(asked, int):
+            falling, least = np.argsort(-self.alphas_), np.argmin(self.alpha_)
+            warn_if_cut_short("alpha", self.alphas_[falling], scores[falling, least], CURE)
+        if scores.shape[1] == 1:
+            self.alpha_, self.best_score_ = float(self.alpha_[0]), float(self.best_score_[0])
+
+    def _outcomes(self, data: Dataset, columns: Floats, pieces: Errors, count: int) -> Floats:
+        """By alpha and target: the mean squared error or, for a scorer, each row's prediction."""
         if self.scoring is None:
-            squares = np.zeros((len(alphas), len(targets)))
+            squares = np.zeros((count, len(columns)))
             for k, _, errors in pieces:
                 squares[k] += np.einsum("ti,ti->t", errors, errors)
-            scores = -unit / data.n_samples * squares
-            return scores if self.alpha_per_target else scores.mean(axis=1, keepdims=True)
-
-        scorer, weights = check_scoring(scoring=self.scoring), data.sample_weight
-        keywords = {} if weights is None else {"sample_weight": weights}
-        scale = np.ones(len(y)) if data.weights is None else reciprocal(np.sqrt(data.weights))
-        predictions = np.empty((len(alphas), *columns.shape))
+            return mean_weight(data) / data.n_samples * squares
+        weights = np.ones(data.n_samples) if data.weights is None else data.weights
+        scale, predictions = reciprocal(np.sqrt(weights)), np.empty((count, *columns.shape))
         for k, rows, errors in pieces:
             predictions[k, :, rows] = columns[:, rows] - errors * scale[rows]
+        return predictions
+
+    def _scores(self, outcomes: Floats, data: Dataset, y: Floats) -> Floats:
+        """A row for each alpha, with a column for each target or with one for all."""
+        if self.scoring is None:
+            return -outcomes if self.alpha_per_target else -outcomes.mean(axis=1, keepdims=True)
+        scorer, weights = self._scorer(), data.sample_weight
+        keywords = {} if weights is None else {"sample_weight": weights}
 
         def scores_of(predicted: Floats) -> list[float]:
-            pairs = zip(predicted, columns, strict=True)
+            pairs = zip(predicted, y.reshape(len(y), -1).T, strict=True)
             chosen = pairs if self.alpha_per_target else [(predicted.T.reshape(y.shape), y)]
             return [scorer(_Predictions(), *pair, **keywords) for pair in chosen]
 
         with config_context(enable_metadata_routing=False):
-            return np.array([scores_of(predicted) for predicted in predictions], dtype=float)
+            return np.array([scores_of(predicted) for predicted in outcomes], dtype=float)
 
     def _alpha(self) -> Data:
         return self.alpha_
 
+    def _upgrade_format_1(self) -> None:
+        """One integer used to be a value, and every value was scored."""
+        super()._upgrade_format_1()
+        self.alphas = float(self.alphas) if np.ndim(self.alphas) == 0 else self.alphas
+        if hasattr(self, "alpha_"):
+            self.alphas_ = np.array(self.alphas, dtype=np.float64, ndmin=1)
+
     get_metadata_routing = splitter_routing
+
+
+def _has_nan(outcomes: Floats) -> Mask:
+    return np.isnan(outcomes).reshape(len(outcomes), -1).any(axis=1)

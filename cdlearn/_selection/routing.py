@@ -9,8 +9,12 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 
 from .._input.containers import refuse_masked
 from .._types import Data
@@ -27,7 +31,15 @@ def splitter_routing(self: Any) -> MetadataRouter:
     """Weights are the estimator's own, and any metadata may go to the splitter."""
     router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
     to_split = MethodMapping().add(caller="fit", callee="split")
-    return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
+    return router.add(splitter=self.cv, method_mapping=to_split)
+
+
+def for_splitter(search: Any, y: Data, weights: Data, params: dict[str, Any]) -> dict[str, Any]:
+    """The splitter's arguments, in a search whose weights are its own unless requested too."""
+    is_routed = get_config()["enable_metadata_routing"]
+    if is_routed and get_routing_for_object(search.cv).consumes("split", ["sample_weight"]):
+        params = {**params, "sample_weight": weights}
+    return route(search, "fit", y, params)["splitter"]
 
 
 def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -43,8 +55,12 @@ def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str
     known = ["sample_weight", *per_row, *["groups"] * (caller == "fit")]
     if params and get_config()["enable_metadata_routing"]:
         found = process_routing(search, caller, **params)
-        calls = METHODS if caller == "fit" else {**METHODS, "estimator": "predict"}
-        routed = {name: dict(found.get(name, {}).get(call, {})) for name, call in calls.items()}
+        routed = {name: dict(found.get(name, {}).get(call, {})) for name, call in METHODS.items()}
+        if getattr(search, "_names_own_loss", False):
+            # The loss takes what the estimator's `fit` does.
+            routed["scorer"] = {k: v for k, v in routed["estimator"].items() if k in known}
+        elif caller == "score":
+            routed["estimator"] = dict(found.get("estimator", {}).get("predict", {}))
     elif unknown := sorted(params.keys() - known):
         raise ValueError(
             f"{type(search).__name__}.{caller} takes only {' and '.join(known)}, not {unknown}, "

@@ -22,8 +22,13 @@ SQUARED_ERRORS = ("neg_mean_squared_error", "neg_root_mean_squared_error")
 def predictor_reader(model: Any) -> Any:
     """A stand-in for a fitted model, whose methods take its linear predictor in place of X."""
     reader = object.__new__(type(model))
-    vars(reader).update(vars(model), _decision=lambda scores: scores)
+    vars(reader).update(vars(model), _decision=lambda scores: scores, _needs_offset=False)
     return reader
+
+
+def for_scorer(model: Any, offset: Data) -> Any:
+    """The model, with the offset built in if there is one that the scorer does not pass on."""
+    return model if offset is None else with_offset(model, offset)
 
 
 class HeldOut:
@@ -66,6 +71,7 @@ class HeldOut:
         weights = np.ones(len(self.rows)) if weights is None else np.asarray(weights, np.float64)
         if not weights.any():
             raise ValueError("The sample_weight of a test fold is all zero.")
+        weights = weights / weights.max()
         if self._metadata.keys() <= {"sample_weight"}:
             at_once = _classification if is_classifier(reader) else _regression
             y = np.asarray(self._y)
@@ -78,7 +84,7 @@ class HeldOut:
         """Call the scorer, on the fold's own rows unless `X` stands for them."""
         rows, offset = (self._X, self._offset) if X is None else (X, None)
         try:
-            return float(self._scorer(with_offset(model, offset), rows, self._y, **self._metadata))
+            return float(self._scorer(for_scorer(model, offset), rows, self._y, **self._metadata))
         except TypeError as error:
             if "sample_weight" not in self._metadata or "sample_weight" not in str(error):
                 raise
@@ -101,13 +107,13 @@ class HeldOut:
             self._metadata.get("sample_weight", np.ones(len(y))), 0 * rows[len(y) :]
         )
         metadata = {**self._metadata, "sample_weight": weights}
-        model = with_offset(model, rows_of(offset, rows))
+        model = for_scorer(model, rows_of(offset, rows))
         return float(self._scorer(model, rows_of(X, rows), np.append(y, missing), **metadata))
 
 
 def _mean(values: Floats, weights: Floats) -> Floats:
     """Over the last axis, and without BLAS, whose threads would ignore n_jobs."""
-    return np.einsum("...i,i->...", values, weights / weights.sum())
+    return np.einsum("...i,i->...", values, weights) / weights.sum()
 
 
 def _regression(

@@ -1,15 +1,13 @@
-"""The scores of a grid on every fold. A fold is a vector of row weights over the one X."""
+"""The fits and the scores of one fold, which is a vector of row weights over the one X."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import config_context, get_config
 from sklearn.base import clone, is_classifier, is_regressor
 
 from .._caching import cached_property
@@ -17,33 +15,54 @@ from .._data.dataset import Dataset
 from .._estimators.penalised import PenalisedModel
 from .._input.containers import is_dense_bytes
 from .._input.gate import read_sample_weight, read_targets, read_test_data
-from .._input.parameters import check_n_jobs
-from .._input.threads import count_threads
 from .._solvers.glm.path import Segment
-from .._solvers.pool import most_open_tasks, run_tasks
 from .._types import Data, Floats, Indices
-from .deviance import DevianceScorer, HeldOutDeviance
-from .folds import rows_of
-from .following import Point, follow
+from .folds import is_frame, rows_of
+from .following import Pace, Point, follow
+from .own_loss import HeldOutLoss, loss_name
 from .scoring import HeldOut
 
-_BEHAVIOUR = ("fit", "score", "predict", "predict_proba", "predict_log_proba", "decision_function")
+_PREDICTING = {"score", "predict", "predict_proba", "predict_log_proba", "decision_function"}
+# The name under which `scoring` takes the estimator's own `score` method.
+OWN_SCORE = "score"
+
+# It returns the scores and the losses of the models that have just been fitted.
+Scorer = Callable[[], tuple[Floats, Any]]
 
 
 class Scoring(NamedTuple):
-    """`asked` is what the user gave, `scorer` computes it, and `metadata` goes to that."""
+    """`asked` is a name or a callable, `scorer` computes it, and `metadata` goes to that.
+
+    A `scorer` of None stands for the model's own loss. Beside any other, `needs_loss` asks for it.
+    """
 
     asked: Any
-    scorer: Callable[..., float]
+    scorer: Callable[..., float] | None
     metadata: dict[str, Any]
+    needs_loss: bool = False
+
+
+class Course(NamedTuple):
+    """The values of a parameter, from the most regularised, and what one path may use on them."""
+
+    name: str
+    values: Floats
+    n_threads: int
+    cache_bytes: int
+    pace: Pace | None = None
+
+
+def overrides(model: Any, methods: set[str] = _PREDICTING) -> bool:
+    """Whether a user's subclass has its own version of any of these methods."""
+    return any(
+        vars(cls).keys() & methods and not cls.__module__.startswith(("cdlearn", "sklearn"))
+        for cls in type(model).__mro__
+    )
 
 
 @dataclass(frozen=True)
 class Search:
-    """A `model` that has read X, y and the `weights`, which gave it `data` and `target`.
-
-    A grid's values of the parameter `name` must run from the most regularised model to the least.
-    """
+    """A `model` that has read X, y and the `weights`, which gave it `data` and `target`."""
 
     model: Any
     X: Data
@@ -65,118 +84,91 @@ class Search:
             target = read_targets(model, target, data.n_samples)
         return cls(model, X, y, sample_weight, data, target)
 
-    def scores(
-        self,
-        name: str,
-        values: Floats,
-        splits: list[tuple[Indices, Indices]],
-        scoring: Scoring,
-        n_jobs: int | None,
-        path: list[Point] | None = None,
-    ) -> Floats:
-        """By fold and value: the score, and the seconds to fit and to score.
-
-        A `path` is filled with the models on all rows, as one more task beside the folds.
-        """
-        source, n_tasks = self.data.columns.source, len(splits) + (path is not None)
-        n_threads = count_threads(check_n_jobs(n_jobs), source.stored.n_stored * len(values) // 4)
-        n_workers = min(n_tasks, n_threads)
-        threads_each = min(n_threads // n_workers, self.data.n_threads)
-        share = threads_each, self.data.cache_bytes // most_open_tasks(n_tasks, n_workers)
-        if self._has_driver:
-            source.begin_copy()
-        table, config = np.empty((len(splits), len(values), 3)), get_config()
-
-        def fold(k: int) -> Iterator[None]:
-            done, started = 0, time.perf_counter()
-            try:
-                for score in self._fold(name, values, *splits[k], scoring, share):
-                    fitted, scores = time.perf_counter(), np.atleast_1d(score())
-                    rows, done = table[k, done : done + len(scores)], done + len(scores)
-                    rows[:, 0] = scores
-                    rows[:, 1:] = np.diff([started, fitted, time.perf_counter()]) / len(scores)
-                    yield
-                    started = time.perf_counter()
-            except ValueError as error:
-                raise ValueError(f"In fold {k} (of 0 to {len(splits) - 1}): {error}") from error
-
-        tasks = [fold(k) for k in range(len(splits))]
-        if path is not None:
-            tasks.append(map(path.extend, self.points(name, values, share)))
-        run_tasks([_configured(task, config) for task in tasks], n_workers)
-        return table
-
-    def points(self, name: str, values: Floats, share: tuple[int, int]) -> Iterator[list[Point]]:
-        """The next few models on all rows. `share` is the threads and the cache's bytes."""
+    def points(self, course: Course) -> Iterator[list[Point]]:
+        """The next few models on all rows."""
         every = np.arange(self.data.n_samples, dtype=np.intp)
-        if data := self._fold_data(every, *share):
-            for segments in follow(self.model, data, self.target, values):
+        if data := self._fold_data(every, course):
+            for segments in follow(self.model, data, self.target, course.values, pace=course.pace):
                 yield [
                     _point(self._bare_model_at(data, segments, k)) for k in range(len(segments[0]))
                 ]
         else:
-            for model in self._refits(name, values, every, share[0]):
+            for model in self._refits(course, every):
                 yield [_point(model)]
 
     @cached_property
     def _is_customised(self) -> bool:
         """Whether a user's subclass has methods of its own, which must see real rows of X."""
-        return any(
-            vars(cls).keys() & _BEHAVIOUR and not cls.__module__.startswith(("cdlearn", "sklearn"))
-            for cls in type(self.model).__mro__
-        )
+        return overrides(self.model, {"fit", *_PREDICTING})
 
     @property
-    def _has_driver(self) -> bool:
-        return isinstance(self.model, PenalisedModel) and not self._is_customised
+    def has_driver(self) -> bool:
+        """Whether the compiled driver can follow a path, along which the loss must stay fixed."""
+        is_fixed = not getattr(self.model, "_estimates_scale", False)
+        return isinstance(self.model, PenalisedModel) and is_fixed and not self._is_customised
+
+    @property
+    def knows_loss(self) -> bool:
+        """Whether the model's loss at its linear predictor says how well it predicts."""
+        return loss_name(self.model) is not None and not overrides(self.model)
 
     @cached_property
     def _matrix(self) -> Data:
-        is_kept = hasattr(self.X, "iloc") or is_dense_bytes(self.X)
+        is_kept = is_frame(self.X) or is_dense_bytes(self.X)
         return self.X if is_kept else read_test_data(self.model, self.X)
 
-    def _fold(
-        self,
-        name: str,
-        values: Floats,
-        train: Indices,
-        test: Indices,
-        scoring: Scoring,
-        share: tuple[int, int],
-    ) -> Iterator[Callable[[], Any]]:
+    def fold(
+        self, course: Course, train: Indices, test: Indices, scoring: Scoring
+    ) -> Iterator[Scorer]:
         """Fit the next few values, and yield a function that scores them."""
         model = self.model
         if is_classifier(model) and np.ptp(self.target[train]) == 0:
             raise ValueError(f"y has only one class: {model.classes_[self.target[train[0]]]!r}.")
-        held_out, needs_model = self._held_out(scoring, train, test)
-        if data := self._fold_data(train, *share):
-            rows = test[:0] if needs_model else held_out.rows
-            for segments in follow(model, data, self.target, values, rows):
-                if not needs_model:
-                    predictors = np.concatenate([s.held_out for s in segments], axis=1)
-                    yield partial(held_out.score_predictors, predictors)
-                    continue
-                for k in range(len(segments[0])):
-                    yield partial(held_out.score, self._model_at(data, segments, k))
-            return
-        for fitted in self._refits(name, values, train, share[0]):
-            if needs_model:
-                yield partial(held_out.score, fitted)
-            else:
-                scores = fitted._decision(self._matrix)[held_out.rows]
-                yield partial(held_out.score_predictors, scores.reshape(len(scores), -1).T[None])
+        held_out, loss = self._held_out(scoring, test), self._held_out_loss(scoring, train, test)
+        needs_model = held_out is not None and held_out.name is None
+        rows = loss.rows if loss else test[:0] if needs_model else test
 
-    def _held_out(self, scoring: Scoring, train: Indices, test: Indices) -> tuple[Any, bool]:
-        """What scores a fold, and whether that needs a model rather than its predictor."""
-        model, per_row = self.model, self.data.per_row
-        if isinstance(scoring.scorer, DevianceScorer):
-            return HeldOutDeviance(model, self.target, self._weights, per_row, train, test), False
-        metric = model._default_metric if scoring.asked is None else scoring.asked
-        metric = metric if isinstance(metric, str) and not self._is_customised else None
-        is_told = scoring.asked is None or "offset" in scoring.metadata
-        arguments = model, scoring.metadata, None if is_told else per_row.get("offset")
-        held_out = HeldOut(scoring.scorer, metric, lambda: self._matrix, self.y, test, *arguments)
-        return held_out, metric is None
+        def scores(predictors: Any, models: Iterable[Any]) -> tuple[Floats, Any]:
+            losses: Any = loss.at(predictors) if loss else np.nan
+            if held_out is None:
+                return -losses, losses
+            if needs_model:
+                return np.array([held_out.score(fitted) for fitted in models]), losses
+            return held_out.score_predictors(predictors[:, :, : len(test)]), losses
+
+        if data := self._fold_data(train, course):
+            offset_column = 0.0 if model._offset_index is None else model._offset(data)[rows]
+            for segments in follow(model, data, self.target, course.values, rows, pace=course.pace):
+                predictors = np.hstack([segment.held_out for segment in segments]) + offset_column
+                models = map(partial(self._model_at, data, segments), range(len(segments[0])))
+                yield partial(scores, predictors, models)
+            return
+        for fitted in self._refits(course, train):
+            predictors = None
+            if len(rows):
+                predictors = fitted._decision(self._matrix)[rows].reshape(len(rows), -1).T[None]
+            yield partial(scores, predictors, [fitted])
+
+    def _held_out(self, scoring: Scoring, test: Indices) -> HeldOut | None:
+        if scoring.scorer is None:
+            return None
+        is_own = scoring.asked == OWN_SCORE
+        metric = self.model._default_metric if is_own else scoring.asked
+        # A null model needs the offset, so `score` must find its column in X.
+        needs_rows = self._is_customised or (is_own and self.model._offset_index is not None)
+        metric = metric if isinstance(metric, str) and not needs_rows else None
+        is_told = is_own or "offset" in scoring.metadata
+        offset = None if is_told else self.data.per_row.get("offset")
+        arguments = test, self.model, scoring.metadata, offset
+        return HeldOut(scoring.scorer, metric, lambda: self._matrix, self.y, *arguments)
+
+    def _held_out_loss(self, scoring: Scoring, train: Indices, test: Indices) -> HeldOutLoss | None:
+        if scoring.scorer is not None and not scoring.needs_loss:
+            return None
+        n = self.data.n_samples
+        weights = read_sample_weight(scoring.metadata.get("sample_weight"), n)
+        weights = np.ones(n) if weights is None else weights
+        return HeldOutLoss(self.model, self.target, weights, self.data.per_row, train, test)
 
     @cached_property
     def _weights(self) -> Floats:
@@ -188,19 +180,26 @@ class Search:
         n = self.data.n_samples
         return read_sample_weight(np.bincount(train, minlength=n) * self._weights, n)
 
-    def _refits(self, name: str, values: Floats, train: Indices, n_threads: int) -> Iterator[Any]:
+    def _needs_real_rows(self, train: Indices) -> bool:
+        """Whether weights cannot stand for the rows. To Efron's rule, a repeated row is a tie."""
+        counts_ties = getattr(self.model, "ties", None) == "efron"
+        return self._is_customised or (counts_ties and np.bincount(train).max() > 1)
+
+    def _refits(self, course: Course, train: Indices) -> Iterator[Any]:
         """For a model with no path of its own: each fit starts from the one before."""
-        fitted = clone(self.model).set_params(warm_start=True, n_jobs=n_threads)
+        fitted = clone(self.model).set_params(warm_start=True, n_jobs=course.n_threads)
         training, per_row = [self._matrix, self.y, self._weights_on(train)], self.data.per_row
-        if self._is_customised:
+        if self._needs_real_rows(train):
             training = [rows_of(array, train) for array in (self._matrix, self.y, self.weights)]
             per_row = {key: rows_of(array, train) for key, array in per_row.items()}
-        for value in values.tolist():
-            yield fitted.set_params(**{name: value}).fit(*training, **per_row)
+        for value in course.values.tolist():
+            yield fitted.set_params(**{course.name: value}).fit(*training, **per_row)
+            if course.pace and course.pace.is_over:
+                return
 
-    def _fold_data(self, train: Indices, n_threads: int, cache_bytes: int) -> Dataset | None:
+    def _fold_data(self, train: Indices, course: Course) -> Dataset | None:
         """None if the driver cannot follow this fold: a class is missing, or X would be misread."""
-        if not self._has_driver:
+        if not self.has_driver or self._needs_real_rows(train):
             return None
         weights, n_models = self.model._row_weights(self.target, self._weights_on(train)), 1
         if is_classifier(self.model):
@@ -210,7 +209,7 @@ class Search:
                 return None
         elif np.ndim(self.target) == 2:
             n_models = np.shape(self.target)[1]
-        data = self.data.fold(weights, n_threads, cache_bytes // n_models)
+        data = self.data.fold(weights, course.n_threads, course.cache_bytes // n_models)
         return data if data.is_exact_without_weight else None
 
     def _bare_model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
@@ -236,12 +235,3 @@ class Search:
 
 def _point(model: Any) -> Point:
     return Point.of(np.atleast_2d(model.coef_), getattr(model, "intercept_", 0.0))
-
-
-def _configured(task: Iterator[None], config: dict[str, Any]) -> Iterator[None]:
-    """scikit-learn's configuration belongs to the thread, and a task may move at each yield."""
-    while True:
-        with config_context(**config):
-            if next(task, StopIteration) is StopIteration:
-                return
-        yield

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY
 from typing import Any
 
+from sklearn.model_selection import check_cv
+
 from .. import ParallelCDElasticNetCV
 from .._base.fields import with_fields
 from .._types import Data
@@ -16,9 +18,16 @@ from ._translation import (
     check_precompute,
     float_type,
     gap_of,
+    grid_end,
     iterations,
     solver_parameters,
 )
+
+
+class _Quiet(ParallelCDElasticNetCV):
+    """As in scikit-learn, the best alpha may be the smallest with no warning."""
+
+    _warns_at_end = False
 
 
 class ElasticNetSearchAdapter(SearchAdapter):
@@ -32,11 +41,11 @@ class ElasticNetSearchAdapter(SearchAdapter):
     def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
         check_precompute(self.precompute, may_be_auto=True)
         check_alphas(self.alphas)
-        native = ParallelCDElasticNetCV(
+        native = _Quiet(
             l1_ratio=vars(self).get("l1_ratio", 1.0),
-            eps=self.eps,
+            eps=grid_end(self.eps, self.alphas),
             alphas=self.alphas,
-            cv=cv,
+            cv=check_cv(cv),
             positive=self.positive,
             **solver_parameters(vars(self)),
         )

@@ -15,7 +15,7 @@ from .._input.gate import read_sample_weight, read_targets, read_test_data, refu
 from .._selection.grids import read_alphas
 from .._types import Data
 from ._docstrings import public
-from ._translation import check_precompute, float_type, iterations, solver_parameters
+from ._translation import check_precompute, float_type, grid_end, iterations, solver_parameters
 
 # What may be given as `**params`, with the defaults.
 EXTRAS = {
@@ -103,7 +103,7 @@ def enet_path(
         X,
         y,
         l1_ratio=l1_ratio,
-        eps=eps,
+        eps=eps if is_coupled else grid_end(eps, alphas),
         alphas=alphas,
         coef_init=coef_init,
         return_n_iter=return_n_iter,

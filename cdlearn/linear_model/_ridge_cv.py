@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
 
 from .. import DualCDRidgeCV
 from .._base.bases import MultiOutputMixin
@@ -70,9 +71,9 @@ class RidgeCV(MultiOutputMixin, SearchAdapter):
             if check_flag(getattr(self, name), name) and cv is not None:
                 raise ValueError(f"cv!=None and {name}=True are incompatible. Leave cv at None.")
         alphas, recorder = np.atleast_1d(self.alphas), _Recorder(self.scoring)
-        native = DualCDRidgeCV(
+        native = _Quiet(
             alphas,
-            cv=cv,
+            cv=None if cv is None else check_cv(cv),
             scoring=recorder if self.store_cv_results else self.scoring,
             alpha_per_target=self.alpha_per_target,
             fit_intercept=self.fit_intercept,
@@ -83,9 +84,17 @@ class RidgeCV(MultiOutputMixin, SearchAdapter):
         self.__dict__.pop("cv_results_", None)
         if self.store_cv_results:
             # The scorer was called for each alpha in turn, with all targets or with one at a time.
-            by_alpha = np.column_stack(recorder.rows).reshape(len(y), len(alphas), -1)
+            scored = np.column_stack(recorder.rows).reshape(len(y), len(native.alphas_), -1)
+            by_alpha = np.full((len(y), len(alphas), scored.shape[2]), np.nan)
+            by_alpha[:, np.isin(alphas, native.alphas_)] = scored
             results = by_alpha.transpose(0, 2, 1).reshape(*np.shape(y), len(alphas))
             self.cv_results_: NDArray[np.floating] = results.astype(self.coef_.dtype)
+
+
+class _Quiet(DualCDRidgeCV):
+    """As in scikit-learn, the best alpha may be the smallest with no warning."""
+
+    _warns_at_end = False
 
 
 class _Recorder:

@@ -85,3 +85,9 @@ def total_weight(y: Data, sample_weight: Data) -> float:
         return 1.0
     weights = read_sample_weight(sample_weight, shape[0])
     return float(shape[0] if weights is None else weights.sum())
+
+
+def grid_end(eps: Any, alphas: Data) -> float | None:
+    """The native `eps`. scikit-learn's is always a number, which an array of alphas overrides."""
+    eps = check_real(eps, "eps", 0, 1)
+    return eps if np.ndim(alphas) == 0 else None

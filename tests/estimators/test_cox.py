@@ -247,7 +247,7 @@ def survival_at_five(model, X, y, sample_weight, offset, strata):
 
 @pytest.mark.parametrize("by_curves", [False, True])
 def test_a_search_scores_as_a_grid_search_with_routing(by_curves):
-    alphas, requests = [0.2, 0.03], dict.fromkeys(ROWS, True)
+    alphas, requests, folds = [0.2, 0.03], dict.fromkeys(ROWS, True), KFold(2)
 
     class ByCurves(ParallelCDCox):
         def score(self, X, y, sample_weight=None, offset=None, strata=None):
@@ -256,10 +256,10 @@ def test_a_search_scores_as_a_grid_search_with_routing(by_curves):
     with config_context(enable_metadata_routing=True):
         cox = (ByCurves if by_curves else ParallelCDCox)(tol=1e-12)
         cox.set_fit_request(**requests).set_score_request(**requests)
-        expected = GridSearchCV(cox, {"alpha": alphas}, cv=2).fit(X, Y, **ROWS).cv_results_
-        searches = [PathCV(cox, values=alphas, cv=2).fit(X, Y, **ROWS)]
-    scoring = survival_at_five if by_curves else None
-    searches.append(PathCV(ParallelCDCox(tol=1e-12), values=alphas, cv=2, scoring=scoring))
+        expected = GridSearchCV(cox, {"alpha": alphas}, cv=folds).fit(X, Y, **ROWS).cv_results_
+        searches = [PathCV(cox, values=alphas, cv=folds, scoring="score").fit(X, Y, **ROWS)]
+    scoring = survival_at_five if by_curves else "score"
+    searches.append(PathCV(ParallelCDCox(tol=1e-12), values=alphas, cv=folds, scoring=scoring))
     searches[1].fit(X, Y, **ROWS)
     for search in searches:
         assert_allclose(search.cv_results_["mean_test_score"], expected["mean_test_score"], 1e-5)

@@ -53,10 +53,12 @@ def test_deviance_is_the_models_own_loss_on_the_held_out_rows(family):
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "binomial"])
-def test_the_default_score_has_the_offset(family):
+def test_the_estimators_own_score_has_the_offset(family):
     model, data = make(family, tol=1e-12), sample(family)
     expected = by_single_fits(model, data, type(model).score)
-    np.testing.assert_allclose(table_of(searched(model, data)), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        table_of(searched(model, data, scoring="score")), expected, atol=1e-5
+    )
 
 
 def poisson_score(model, X, y, sample_weight, offset):
@@ -202,4 +204,6 @@ def test_a_multinomial_deviance_needs_no_row_of_each_class_in_a_test_fold(multi_
 def test_standardize_is_measured_inside_each_fold(family):
     model, data = make(family, standardize=True, groups=np.arange(8) % 3, tol=1e-12), sample(family)
     expected = by_single_fits(model, data, type(model).score)
-    np.testing.assert_allclose(table_of(searched(model, data)), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        table_of(searched(model, data, scoring="score")), expected, atol=1e-5
+    )

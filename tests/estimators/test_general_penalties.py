@@ -7,7 +7,7 @@ from scipy.special import expit, log_softmax, softmax
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, MultiTaskElasticNet
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
 
 from cdlearn import (
     NonconvexCDRegressor,
@@ -257,7 +257,8 @@ def test_path_cv_standardises_inside_each_fold(model, layout):
     model = configured(model, standardize=True, tol=1e-12)
     X, y, _ = problem(model)
     X[:20] *= 3
-    options = {"cv": 3, "scoring": "neg_log_loss" if is_classifier(model) else None}
+    options = {"cv": StratifiedKFold(3), "scoring": "neg_log_loss"}
+    options = options if is_classifier(model) else {"cv": KFold(3), "scoring": "r2"}
     search = PathCV(model, values=3, **options).fit(layout(X), y)
     alphas = search.cv_results_["param_alpha"]
     grid = GridSearchCV(model, {"alpha": alphas}, **options).fit(X, y)
@@ -287,7 +288,7 @@ def test_the_cv_classes_obey_bounds_and_standardize(search):
     params = {"bounds": BOX, "standardize": True, "tol": 1e-12}
     model = ParallelCDElasticNet(l1_ratio=search().l1_ratio, **params)
     X, y, _ = problem(model)
-    found = search(alphas=4, cv=3, **params).fit(X, y)
+    found = search(alphas=4, cv=KFold(3), **params).fit(X, y)
     grid = GridSearchCV(model, {"alpha": found.alphas_}, cv=3, scoring="neg_mean_squared_error")
     errors = -grid.fit(X, y).cv_results_["mean_test_score"]
     np.testing.assert_allclose(found.mse_path_.mean(axis=1), errors, rtol=1e-5)

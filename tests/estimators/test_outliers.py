@@ -143,6 +143,7 @@ def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, si
     expected, y[0] = FITS[name](X, y), size
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*still improving")
         found = FITS[name](X, y)
     if not caught or size == 1e3:
         assert not caught
@@ -165,6 +166,7 @@ def test_a_heavy_row_that_nothing_explains_changes_no_model_without_a_warning(
     alpha = model.alpha * len(y) / weights.sum()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*still improving")
         if is_search:
             found = PathCV(model, values=[alpha, 9 * alpha]).fit(X, y, weights).path_[1][:, 0]
         else:

@@ -9,7 +9,13 @@ from sklearn.datasets import load_wine
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso
 from sklearn.metrics import make_scorer, mean_absolute_error
-from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    StratifiedKFold,
+    cross_val_score,
+)
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cdlearn
@@ -31,10 +37,12 @@ def test_it_agrees_with_a_grid_search_on_its_own_grid(entry):
         with pytest.raises(ValueError, match="with an alpha or a C"):
             PathCV(model).fit(X, y)
         return
-    [name], scoring = names, "roc_auc" if entry.is_classifier else None
-    search = PathCV(model, values=5, cv=3, scoring=scoring).fit(X, y)
+    [name], scoring = names, "roc_auc" if entry.is_classifier else "score"
+    folds = (StratifiedKFold if entry.is_classifier else KFold)(3)
+    search = PathCV(model, values=5, cv=folds, scoring=scoring).fit(X, y)
     values = search.cv_results_[f"param_{name}"].tolist()
-    expected = GridSearchCV(model, {name: values}, cv=3, scoring=scoring).fit(X, y)
+    scoring = None if scoring == "score" else scoring
+    expected = GridSearchCV(model, {name: values}, cv=folds, scoring=scoring).fit(X, y)
     assert_same_search(search, expected)
     assert search.best_params_ == expected.best_params_
     assert search.score(X, y) == pytest.approx(expected.score(X, y))
@@ -176,11 +184,14 @@ def test_estimator_checks(estimator, check):
 def test_one_long_column_does_not_cut_the_grid_short():
     X, y = load_wine(return_X_y=True)
     untuned = cross_val_score(ParallelCDLogisticRegression(), X, y).mean()
-    assert PathCV(ParallelCDLogisticRegression(), values=10).fit(X, y).best_score_ >= untuned
+    search = PathCV(
+        ParallelCDLogisticRegression(), values=10, cv=StratifiedKFold(), scoring="score"
+    )
+    assert search.fit(X, y).best_score_ >= untuned
 
 
 @pytest.mark.parametrize("storage", [np.array, sparse.csc_matrix])
 def test_a_timestamp_does_not_cut_the_grid_short(storage):
     X, y = base_problem()
     times = 1.7e12 + 1e10 * np.random.default_rng(0).standard_normal(len(y))
-    assert PathCV(ParallelCDLasso(), cv=3).fit(storage(np.c_[X, times]), y).best_score_ > 0.9
+    assert PathCV(ParallelCDLasso(), cv=3).fit(storage(np.c_[X, times]), y).best_score_ > -0.02

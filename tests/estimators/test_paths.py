@@ -5,7 +5,7 @@ import pytest
 import sklearn
 from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cdlearn import (
@@ -151,6 +151,8 @@ def test_estimator_checks(estimator, check):
 def test_cross_validation_has_scikit_learns_attributes(ours, theirs, params, layout, is_weighted):
     X, y = base_problem(50, 10, density=0.7)
     weights = random_weights(len(y)) if is_weighted else None
+    params = params if "alphas" in params else {**params, "eps": 1e-3}
+    params = {**params, "cv": KFold(params.get("cv", 5))}
     model = ours(**params, **EXACT).fit(LAYOUTS[layout](X), y, weights)
     peer = theirs(**params, **EXACT).fit(X, y, sample_weight=weights)
     for name in ("alpha_", "alphas_", "mse_path_", "coef_", "intercept_", "l1_ratio_"):

@@ -75,7 +75,7 @@ def test_errors_that_rounding_would_falsify_are_refused():
     X, y = base_problem()
     X[:, 0] = 1e9 * (np.arange(len(y)) == 0)
     with pytest.raises(ValueError, match="Rounding hides"):
-        DualCDRidgeCV().fit(X, y)
+        DualCDRidgeCV([0.1, 1, 10]).fit(X, y)
 
 
 def test_a_scorer_gets_the_weights():

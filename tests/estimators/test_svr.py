@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.svm import SVR
 
 from cdlearn import DualCDSVR, PathCV
@@ -93,7 +93,7 @@ def test_a_tube_that_holds_every_target_gives_a_constant():
 def test_path_cv_scores_as_a_grid_search_does():
     X, y = noisy(60)
     model, values = DualCDSVR(epsilon=0.2, tol=1e-10), [0.003, 0.03, 0.3]
-    path = PathCV(model, values=values, cv=3).fit(X, y)
+    path = PathCV(model, values=values, cv=KFold(3), scoring="r2").fit(X, y)
     grid = GridSearchCV(model, {"C": values}, cv=3).fit(X, y)
     assert path.best_params_ == grid.best_params_
     assert path.best_score_ == pytest.approx(grid.best_score_, abs=1e-4)

@@ -7,7 +7,7 @@ r_i / (1 - H_ii). Rifkin and Lippert, "Notes on Regularized Least Squares".
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -21,38 +21,83 @@ from .short_side import Side
 # Rounding may move the smallest penalised eigenvalue by this share; or, if there is no other
 # way to the errors, by the second.
 WANTED_ACCURACY, LEAST_ACCURACY = 1e-6, 1e-3
-# Beyond this, 1 - H_ii is left with too few digits.
-LARGEST_LEVERAGE = 1 - 1e-12
-LOST_IN_ROUNDING = (
-    "Rounding hides the smallest alpha beside the largest features or weights, so leave-one-out "
-    "errors would be wrong. Scale the features, raise the alphas, or give cv."
-)
+# Below this, 1 - H_ii is left with too few digits.
+LEAST_SLACK = 1e-12
+# An eigenvalue matters to the alphas between these multiples of it.
+BELOW_EIGENVALUE, ABOVE_EIGENVALUE = 1e-4, 1e2
 ROWS_AT_ONCE = 256
 
 # Which alpha, which rows, and their errors times sqrt(weight), with a row for each target.
+# An error that rounding would falsify is NaN.
 Errors = Iterator[tuple[int, slice, Floats]]
 
 
-def leave_one_out(data: Dataset, targets: Floats, alphas: Floats) -> Errors:
-    """The errors in pieces, for centred targets and for alphas beside weights of mean one."""
-    # Where X can fit every row, 1 - H_ii vanishes with alpha, and only the rows' form keeps it.
-    can_interpolate = int(present_rows(data).sum()) <= data.n_features + data.fit_intercept
-    side, columns = Side(data, of_rows=can_interpolate), Side(data, of_rows=False)
-    if not side.fits_cache:
-        raise ValueError(
-            f"Both sides of X are too long for leave-one-out errors, which need a {len(side)} x "
-            f"{len(side)} matrix. Give cv, such as cv=5, or raise solver_options['cache_size']."
-        )
-    targets = targets * side.sqrt_weights
-    values, vectors = _spectrum(side)
-    largest = max(values.max(initial=0), np.sum(side.norms**2) * side.of_rows)
-    inaccuracy = EPSILON * largest / (values.min(initial=np.inf) + alphas.min())
-    if inaccuracy > WANTED_ACCURACY and columns.fits_cache:
-        return _by_factors(columns, targets, alphas)
-    if inaccuracy > LEAST_ACCURACY:
-        raise ValueError(LOST_IN_ROUNDING)
-    shrinkages = 1 / (values + alphas[:, None])
-    return (_by_rows if side.of_rows else _by_columns)(side, targets, vectors, shrinkages)
+class LeaveOneOut:
+    """The errors for centred targets, and for alphas beside weights of mean one."""
+
+    def __init__(self, data: Dataset, targets: Floats) -> None:
+        # Where X can fit every row, 1 - H_ii vanishes with alpha. Only the rows' form keeps it.
+        can_interpolate = int(present_rows(data).sum()) <= data.n_features + data.fit_intercept
+        self._side = side = Side(data, of_rows=can_interpolate)
+        self._columns = Side(data, of_rows=False)
+        if not side.fits_cache:
+            raise ValueError(
+                f"Both sides of X are too long for leave-one-out errors, which need a {len(side)} "
+                f"x {len(side)} matrix. Give cv, such as cv=5, or raise "
+                "solver_options['cache_size']."
+            )
+        self._targets = targets * side.sqrt_weights
+        self._values, self._vectors = _spectrum(side)
+        largest = max(self._values.max(initial=0), np.sum(side.norms**2) * side.of_rows)
+        self._noise = EPSILON * largest
+
+    def alphas(self, count: int) -> Floats:
+        """A rising grid, geometric but for gaps where no eigenvalue is near enough to matter."""
+        is_clear = self._values > len(self._side) * self._noise
+        anchors = self._values[is_clear]
+        if not is_clear.all():
+            # Beside a huge column, rounding hides the others' eigenvalues, but not their norms.
+            norms = np.sort(self._side.data.columns.squared_norms)[-len(self._side) :]
+            anchors = np.append(anchors, norms[norms > 0])
+        anchors = np.log(np.sort(anchors)) if len(anchors) else np.zeros(1)
+        below, above = math.log(BELOW_EIGENVALUE), math.log(ABOVE_EIGENVALUE)
+        gaps = np.maximum(np.diff(anchors) - (above - below), 0)
+        # On a line from which the gaps are cut out, the grid is even.
+        cut = np.append(0, np.cumsum(gaps))
+        even = np.linspace(anchors[0] + below, anchors[-1] - cut[-1] + above, count)
+        return np.exp(even + cut[np.searchsorted((anchors - cut + above)[:-1], even)])
+
+    def by_spectrum(self, alphas: Floats) -> Errors:
+        """The errors in pieces, from the one eigendecomposition."""
+        side, smallest = self._side, self._values.min(initial=np.inf)
+        inaccuracies = self._noise / (smallest + alphas)
+        is_sound = inaccuracies <= (WANTED_ACCURACY if self.has_factors else LEAST_ACCURACY)
+        for k in np.flatnonzero(~is_sound).tolist():
+            yield k, slice(None), np.full(self._targets.shape, np.nan)
+        if len(sound := np.flatnonzero(is_sound)) == 0:
+            return
+        arguments = side, self._targets, self._vectors, 1 / (self._values + alphas[sound, None])
+        # The leverages are as inaccurate as the eigenvalues.
+        slacks = np.maximum(inaccuracies[sound] / LEAST_ACCURACY, LEAST_SLACK)
+        pieces = _by_rows(*arguments) if side.of_rows else _by_columns(*arguments, slacks)
+        for k, rows, errors in pieces:
+            yield sound[k], rows, errors
+
+    @property
+    def has_factors(self) -> bool:
+        return self._columns.fits_cache
+
+    def by_factors(self, alphas: Iterable[float]) -> Errors:
+        """A factorisation for each alpha, whose accuracy does not depend on the features' units."""
+        side, targets = self._columns, self._targets
+        correlations = side.transposed_times(targets)
+        for k, alpha in enumerate(alphas):
+            inverse = invert(side, alpha, list(targets))
+            coefs = inverse.solve(correlations) if inverse.solutions is None else inverse.solutions
+            errors = targets - side.times(coefs)
+            for part, block in side.blocks():
+                leverages = np.einsum("ij,ij->i", block, inverse.solve(block))
+                yield k, part, _inflated(side, part, errors[:, part], leverages, LEAST_SLACK)
 
 
 def _spectrum(side: Side) -> tuple[Floats, Floats]:
@@ -76,14 +121,16 @@ def _by_rows(side: Side, targets: Floats, vectors: Floats, shrinkages: Floats) -
         yield k, slice(None), duals * scales[k]
 
 
-def _by_columns(side: Side, targets: Floats, vectors: Floats, shrinkages: Floats) -> Errors:
+def _by_columns(
+    side: Side, targets: Floats, vectors: Floats, shrinkages: Floats, slacks: Floats
+) -> Errors:
     n_threads = side.data.n_threads
     coordinates = times(side.transposed_times(targets), vectors.T, n_threads)
     for part, block in side.blocks():
         rotated = times(vectors, block.T, n_threads)
         leverages = times(shrinkages, rotated**2, n_threads)
         for k, fitted in _shrunk_products(coordinates, shrinkages, rotated, n_threads):
-            yield k, part, _inflated(side, part, targets[:, part] - fitted, leverages[k])
+            yield k, part, _inflated(side, part, targets[:, part] - fitted, leverages[k], slacks[k])
 
 
 def _shrunk_products(
@@ -97,21 +144,9 @@ def _shrunk_products(
         yield from enumerate(product, first)
 
 
-def _by_factors(side: Side, targets: Floats, alphas: Floats) -> Errors:
-    """A factorisation for each alpha, whose accuracy does not depend on the features' units."""
-    correlations = side.transposed_times(targets)
-    for k, alpha in enumerate(alphas):
-        inverse = invert(side, alpha, list(targets))
-        coefs = inverse.solve(correlations) if inverse.solutions is None else inverse.solutions
-        errors = targets - side.times(coefs)
-        for part, block in side.blocks():
-            leverages = np.einsum("ij,ij->i", block, inverse.solve(block))
-            yield k, part, _inflated(side, part, errors[:, part], leverages)
-
-
-def _inflated(side: Side, part: slice, errors: Floats, leverages: Floats) -> Floats:
+def _inflated(
+    side: Side, part: slice, errors: Floats, leverages: Floats, least_slack: float
+) -> Floats:
     if side.data.fit_intercept:
         leverages = leverages + side.sqrt_weights[part] ** 2 / side.length
-    if not leverages.max() < LARGEST_LEVERAGE:
-        raise ValueError(LOST_IN_ROUNDING)
-    return errors / (1 - leverages)
+    return errors / (1 - leverages if leverages.max() < 1 - least_slack else np.nan)

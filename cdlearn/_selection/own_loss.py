@@ -1,0 +1,160 @@
+"""A model's own loss as a score: minus its mean over the held-out rows."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.utils import column_or_1d
+
+from .._base.classifier import LogisticMixin
+from .._base.offsets import with_offset
+from .._estimators.composite import CompositeCDRegressor
+from .._estimators.penalised import PenalisedModel
+from .._input.gate import read_sample_weight, read_targets
+from .._kernels.losses.huber import Huber
+from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold
+from .._types import Data, Floats, Indices
+from .deviance import Deviance, without_features
+
+DEVIANCE = "neg_deviance"
+# The score's name for each `loss`. Where scikit-learn has a scorer for it, the name is that one's.
+NAMES = {
+    "squared_error": DEVIANCE,
+    "absolute_error": "neg_mean_absolute_error",
+    "chebyshev": "neg_max_error",
+    "quantile": "neg_mean_pinball_loss",
+    "quartic": "neg_mean_quartic_loss",
+    "hinge": "neg_mean_hinge_loss",
+    "squared_hinge": "neg_mean_squared_hinge_loss",
+    "epsilon_insensitive": "neg_mean_epsilon_insensitive_loss",
+    "squared_epsilon_insensitive": "neg_mean_squared_epsilon_insensitive_loss",
+}
+
+# The objective is flat at its best scale, which therefore needs only half of the digits.
+SCALE_TOL = 1e-10
+
+# Takes predictors by point, output and row, with their offset, and gives each point's total loss.
+Loss = Callable[[Floats], Floats]
+
+
+def loss_name(model: Any) -> str | None:
+    """The name of the model's own loss as a score. None if `loss` is no valid option."""
+    if isinstance(model, PenalisedModel | LogisticMixin):
+        return DEVIANCE
+    return NAMES.get(str(getattr(model, "loss", "squared_error")))
+
+
+def _loss_on(
+    model: Any, target: Data, weights: Floats, per_row: dict[str, Any], rows: Indices
+) -> Loss:
+    """`target` and `per_row` are as the model read them."""
+    estimates_scale = getattr(model, "_estimates_scale", False)
+    if loss_name(model) == DEVIANCE and not estimates_scale:
+        return Deviance(model, target, weights, per_row, rows).at
+    target, weights = target[rows], weights[rows]
+    columns = target.reshape(len(rows), -1).T
+    if estimates_scale:
+        return lambda points: np.array([_profiled_huber(columns - p, weights) for p in points])
+    if isinstance(model, CompositeCDRegressor):
+        loss = model._read_loss(without_features(len(rows), weights))
+        unit = weights.mean() / len(columns)
+        return lambda points: unit * np.array([sum(map(loss.value, columns - p)) for p in points])
+
+    def support_vector_loss(predictors: Floats) -> Floats:
+        if is_classifier(model):
+            positives = np.arange(len(model.classes_))[-predictors.shape[1] :, None]
+            excess = 1 - np.where(target == positives, predictors, -predictors)
+        else:
+            excess = np.abs(columns - predictors) - model.epsilon
+        losses = np.maximum(excess, 0) ** (2 if "squared" in model.loss else 1)
+        return np.einsum("pki,i->p", losses, weights) / predictors.shape[1]
+
+    return support_vector_loss
+
+
+def _profiled_huber(residuals: Floats, weights: Floats) -> float:
+    """Owen's joint objective, at the scale that suits each target's residuals best.
+
+    Each fit's own threshold would not do: a smaller one makes any residual cost less.
+    """
+    total = 0.0
+    for row in np.ascontiguousarray(residuals):
+        delta = null_threshold(row, weights, False, SCALE_TOL)
+        loss, scale = Huber(row, weights, delta).at(np.zeros(len(row)))[0], delta / SCALES_IN_DELTA
+        total += scale * weights.sum() + 2 * loss / scale
+    return total
+
+
+class HeldOutLoss:
+    """The mean loss of one test fold, from the predictors on its `rows`, the test rows first.
+
+    If the loss couples rows, as Cox's does, a small fold says little alone. It then scores what
+    it adds to the loss of the training rows (Verweij and van Houwelingen, 1993).
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        target: Data,
+        weights: Floats,
+        per_row: dict,
+        train: Indices,
+        test: Indices,
+    ) -> None:
+        if not weights[test].any():
+            raise ValueError("The sample_weight of a test fold is all zero.")
+        is_seen: Any = True
+        if is_classifier(model):
+            given = np.bincount(train, weights[train], len(target))
+            totals = np.bincount(target, model._row_weights(target, given))
+            # A class that the fold never saw has an infinite loss, which would swamp all others.
+            is_seen = (totals > 0)[target]
+            class_weights = totals / np.where(totals > 0, np.bincount(target, given), 1)
+            weights = weights * np.where(is_seen, class_weights[target], 1)
+        self.rows, self._n_test, self._weight = test, len(test), weights[test].sum()
+        weights, self._of_training = weights * is_seen, None
+        if getattr(model, "_couples_rows", False):
+            self.rows = np.append(test, train)
+            self._of_training = _loss_on(model, target, weights, per_row, train)
+        self._of_all = _loss_on(model, target, weights, per_row, self.rows)
+        self._offset = per_row["offset"][self.rows] if "offset" in per_row else None
+
+    def at(self, predictors: Floats) -> Floats:
+        """For each point, from the predictors by point, output and row, without their offset."""
+        predictors = predictors if self._offset is None else predictors + self._offset
+        losses = self._of_all(predictors)
+        if self._of_training is not None:
+            losses -= self._of_training(predictors[:, :, self._n_test :])
+        return losses / self._weight
+
+
+def own_loss_scorer(
+    model: Any, X: Data, y: Data, sample_weight: Data = None, **per_row: Data
+) -> float:
+    """Minus the mean loss. It takes the further arguments that the model's `fit` does."""
+    scores = with_offset(model, per_row.get("offset"))._decision(X)
+    n = len(scores)
+    if is_classifier(model):
+        target = _places(model.classes_, y)
+    elif isinstance(model, PenalisedModel):
+        target = clone(model)._read(X, y, None)[1]
+    else:
+        target = read_targets(model, y, n)
+    if len(target) != n:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {n} and {len(target)}.")
+    given = read_sample_weight(1.0 if sample_weight is None else sample_weight, n)
+    weights = model._row_weights(target, given)
+    arguments = {name: values for name, values in per_row.items() if values is not None}
+    per_row = copy.copy(model)._read_per_row(n, arguments)
+    loss = _loss_on(model, target, weights, per_row, np.arange(n))
+    return float(-loss(scores.reshape(n, -1).T[None])[0] / weights.sum())
+
+
+def _places(classes: Any, y: Data) -> Indices:
+    if not (is_known := np.isin(labels := column_or_1d(y), classes)).all():
+        raise ValueError(f"y has the label {labels[~is_known][0]!r}, which the model has not seen.")
+    return np.searchsorted(classes, labels)
