@@ -38,6 +38,9 @@ def rows_of(values: Data, rows: Indices) -> Data:
         return values.take(rows) if hasattr(values, "column_names") else values[rows]
     if sparse.issparse(values):
         return values[rows]
+    if isinstance(values, list) and isinstance(values[0], tuple):
+        # In an array, the fields of an outcome (event, time) would lose their types.
+        return [values[row] for row in rows]
     values = np.asarray(values)
     if values.ndim == 2 and values.flags.f_contiguous:
         return values.T.take(rows, axis=1).T

@@ -31,6 +31,9 @@ TALL_SPAN, WIDE_SPAN = 1e-3, 1e-2
 # A grid with no scores to guide it falls at least this far below its ceiling. A search may fall
 # as far as the second, in at most the third times as many values as its usual span has.
 CEILING_SPAN, DEEPEST_SPAN, MOST_SPANS = 1e-2, 1e-6, 10
+# A support vector machine's ceiling stops at this share of ridge's last alpha: a feature 1e8 times
+# smaller than the typical one would need a C at which rounding decides the others' coefficients.
+HARDEST_MARGIN = 1e-12
 # A model counts as empty while its objective is this close to that of the emptiest.
 NEARLY_EMPTY = 1e-3
 
@@ -155,7 +158,8 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
             # This loss is in the units of y and the penalty in their square, so C is in them too.
             unit = typical_size(y - data.fit_intercept * np.median(y, axis=0)) or 1.0
         last = 0.01 * unit / ridge.last * _share(data)
-        return Grid(unit / ridge.first, last, count, ridge.ceiling and unit / ridge.ceiling)
+        hardest = ridge.ceiling and unit / max(ridge.ceiling, HARDEST_MARGIN * ridge.last)
+        return Grid(unit / ridge.first, last, count, hardest)
     if grows_freer(model):
         return _radius_grid(model, data, y, arguments, count)
     has_path = isinstance(model, PenalisedModel)

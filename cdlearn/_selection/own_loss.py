@@ -15,6 +15,7 @@ from .._base.offsets import with_offset
 from .._estimators.composite import CompositeCDRegressor
 from .._estimators.penalised import PenalisedModel
 from .._input.gate import read_sample_weight, read_targets
+from .._input.per_row import plain_labels
 from .._kernels.losses.huber import Huber
 from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold
 from .._types import Data, Floats, Indices
@@ -155,6 +156,6 @@ def own_loss_scorer(
 
 
 def _places(classes: Any, y: Data) -> Indices:
-    if not (is_known := np.isin(labels := column_or_1d(y), classes)).all():
+    if not (is_known := np.isin(labels := column_or_1d(plain_labels(y)), classes)).all():
         raise ValueError(f"y has the label {labels[~is_known][0]!r}, which the model has not seen.")
     return np.searchsorted(classes, labels)

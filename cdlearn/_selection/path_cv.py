@@ -24,7 +24,9 @@ from .._base.estimator import LinearEstimator
 from .._base.fields import with_fields
 from .._base.saving import SavedEstimator
 from .._estimators.svm import DualCDSVM
+from .._input.gate import refuse_dask
 from .._input.parameters import check_option
+from .._input.per_row import plain_labels
 from .._types import Data, Floats, Self
 from .cross_validation import CrossValidation, Curves
 from .curves import choose, warn_if_cut_short
@@ -146,6 +148,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         """
         name, asked = self._parameter(), self._criterion()
         check_option(self.rule, "rule", ("best", "1se"))
+        refuse_dask(X, y, sample_weight)
+        y = plain_labels(y)
         routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
         search = Search.of(self.estimator, X, y, **routed["estimator"])
         probe, data = search.model, search.data
@@ -291,6 +295,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         float
         """
         check_is_fitted(self, "best_estimator_")
+        y = plain_labels(y)
         routed = route(self, "score", y, {**params, "sample_weight": sample_weight})
         offset = None if "offset" in routed["scorer"] else routed["estimator"].get("offset")
         return self.scorer_(for_scorer(self.best_estimator_, offset), X, y, **routed["scorer"])

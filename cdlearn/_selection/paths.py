@@ -10,6 +10,7 @@ from .._estimators.lasso import ParallelCDElasticNet
 from .._input.containers import as_array
 from .._input.gate import read_targets
 from .._input.parameters import check_flag
+from .._input.per_feature import in_order
 from .._solvers.glm.path import EPOCHS, GAP, INTERCEPTS
 from .._types import Data, Floats
 from .following import follow, read_for_path
@@ -141,6 +142,7 @@ def _path(
     columns = y.reshape(len(y), -1).T
     grid = read_lasso_grid(model, data, y, alphas, eps)
     grid = grid.spanning() if isinstance(grid, Grid) else grid
+    coef_init = in_order(coef_init, "coef_init", data.column_names, 0.0)
     starts = _read_starts(coef_init, len(columns), data.n_features)
     coefs = np.zeros((len(columns), data.n_features, len(grid)))
     gaps, intercepts, epochs = np.zeros((3, len(columns), len(grid)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,18 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 
-from .._input.containers import refuse_masked
+from .._input.containers import is_dask, refuse_masked
+from .._input.gate import read_offset, read_sample_weight
+from .._input.per_row import read_row_labels
 from .._types import Data
 
 METHODS = {"estimator": "fit", "splitter": "split", "scorer": "score"}
+READERS: dict[str, Callable[[Data, int], Data]] = {
+    "sample_weight": read_sample_weight,
+    "offset": read_offset,
+    "strata": lambda strata, n: read_row_labels(strata, "strata", n),
+    "groups": lambda groups, n: read_row_labels(groups, "groups", n),
+}
 
 
 def per_row_names(method: Callable) -> list[str]:
@@ -71,8 +78,12 @@ def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str
         taken = ["sample_weight", *(search._scored_arguments() if per_row else ())]
         scored = {name: value for name, value in params.items() if name in taken}
         routed = {"estimator": params, "splitter": groups, "scorer": scored}
-    for arguments in routed.values():
-        # Metrics take no scalar weight.
-        if isinstance(weight := arguments.get("sample_weight"), Real):
-            arguments["sample_weight"] = np.full(np.shape(y)[:1], weight)
-    return routed
+    return {part: _checked(arguments, y) for part, arguments in routed.items()}
+
+
+def _checked(arguments: dict[str, Any], y: Data) -> dict[str, Any]:
+    """As plain arrays: metrics and splitters take fewer forms than an estimator does."""
+    if not arguments or y is None or is_dask(y):
+        return arguments
+    n = y.shape[0] if hasattr(y, "shape") else len(np.asarray(y, dtype=object))
+    return {name: READERS[name](v, n) if name in READERS else v for name, v in arguments.items()}

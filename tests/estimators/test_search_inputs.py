@@ -1,12 +1,22 @@
 """What a search hands to its splitter and its scorer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.base import clone
-from sklearn.model_selection import BaseCrossValidator, KFold
+from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold
 
-from cdlearn import DualCDRidge, DualCDRidgeCV, ParallelCDLasso, ParallelCDLassoCV, PathCV
+from cdlearn import (
+    DualCDRidge,
+    DualCDRidgeCV,
+    ParallelCDCox,
+    ParallelCDLasso,
+    ParallelCDLassoCV,
+    ParallelCDLogisticRegression,
+    PathCV,
+    lasso_path,
+)
 from cdlearn.linear_model import LassoCV, RidgeCV
 from tests.support.data import base_problem, random_weights
 
@@ -81,3 +91,47 @@ def test_a_callable_scorer_gets_the_frame(search, library):
 
     search = clone(search).set_params(scoring=scorer, cv=2).fit(frame, frames.Series(y))
     assert search.best_score_ == pytest.approx((X[:, 1] + y).sum() / 2)
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_deviance", "f1"])
+def test_labels_of_object_type_and_weights_in_a_frame_reach_the_scorer(scoring):
+    (X, y), weights = base_problem(), random_weights(40)
+    search = PathCV(ParallelCDLogisticRegression(), values=[0.05], scoring=scoring)
+    expected = clone(search).fit(X, y > 3, weights)
+    given = X, pd.Series(y > 3, dtype=object), pd.DataFrame({"weight": weights})
+    assert search.fit(*given).best_score_ == expected.best_score_
+    assert search.score(*given) == expected.score(X, y > 3, weights)
+
+
+@pytest.mark.parametrize("scoring", [None, "score"])
+def test_outcomes_and_strata_may_be_tuples(scoring):
+    X, y = base_problem(80)
+    times, events, strata = np.exp(y), np.arange(80) % 3 > 0, np.arange(80) % 2
+    search = PathCV(ParallelCDCox(), values=[0.05], cv=2, scoring=scoring)
+    expected = clone(search).fit(X, np.c_[times, events], strata=strata).best_score_
+    outcomes = list(zip(events.tolist(), times.tolist(), strict=True))
+    search.fit(X, outcomes, strata=[("site", label) for label in strata.tolist()])
+    assert search.best_score_ == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["PathCV", "ParallelCDLassoCV", "DualCDRidgeCV"])
+def test_a_missing_group_is_refused(name):
+    with config_context(enable_metadata_routing=True):
+        search = SEARCHES[name](GroupKFold(2))
+    with pytest.raises(ValueError, match="groups has missing"):
+        search.fit(*base_problem(), groups=["a", "b", "c", np.nan] * 10)
+
+
+def test_eps_is_refused_beside_an_array_of_alphas():
+    with pytest.raises(ValueError, match="eps"):
+        ParallelCDLassoCV(alphas=[1, 0.1], eps=0.1).fit(*base_problem())
+    with pytest.raises(ValueError, match="eps"):
+        lasso_path(*base_problem(), alphas=[1, 0.1], eps=0.1)
+
+
+def test_a_paths_start_is_read_by_name():
+    X, y = base_problem()
+    frame, options = pd.DataFrame(X, columns=list("abcdef")), {"alphas": [0.1], "tol": 1e-3}
+    start = pd.Series(lasso_path(X, y, alphas=[0.1], tol=1e-14)[1][:, 0], frame.columns)
+    found = lasso_path(frame, y, coef_init=start[::-1], **options)[1][:, 0]
+    np.testing.assert_allclose(found, start, atol=1e-12)
