@@ -21,6 +21,8 @@ from .partition import Partition
 LEAST_CURVATURE = 1e-12
 # Down an exponential tail, Newton's method moves a score by about one in every step.
 FAR = 0.5
+# A row with less curvature lies so far down its tail that it has no effect.
+NO_CURVATURE = 1e-100
 
 
 class OutputLoss(NamedTuple):
@@ -99,7 +101,8 @@ def scan(part: Partition, output: OutputLoss, step: Step) -> Scan:
         residuals.append(before - curvature * change)
         divergence = loss.divergence(scores, *residuals)
         excess = max(np.abs(residuals[1]).max() / getattr(loss, "delta", math.inf) - 1, 0.0)
-        n_far = loss.has_flat_tail * np.count_nonzero(np.abs(change) > FAR)
+        is_far = (np.abs(change) > FAR) & (curvature > NO_CURVATURE)
+        n_far = loss.has_flat_tail * np.count_nonzero(is_far)
     slopes = [-part.weights * each for each in residuals]
     gradients = np.array([np.append(part.combine(each), each.sum()) for each in slopes])
     return Scan(value, squares, gradients, divergence, excess, n_far)
@@ -109,7 +112,16 @@ def hessian(part: Partition, output: OutputLoss, ids: Indices, values: Floats) -
     if (loss := output.on(part)).is_quadratic:
         return part.gram(ids, part.weights)
     curvature = _derivatives(loss, _scores(part, ids, values) + part.offset)[2]
-    return part.gram(ids, part.weights * np.maximum(curvature, 1e-100))
+    return part.gram(ids, part.weights * np.maximum(curvature, NO_CURVATURE))
+
+
+def curvatures(
+    part: Partition, output: OutputLoss, ids: Indices, values: Floats, directions: Floats
+) -> Floats:
+    """directions @ hessian @ directions.T, with the digits that the Hessian itself would lose."""
+    curvature = _derivatives(output.on(part), _scores(part, ids, values) + part.offset)[2]
+    changes = np.array([_scores(part, ids, direction) for direction in directions])
+    return np.einsum("ai,bi->ab", changes, changes * (part.weights * curvature))
 
 
 def values_along(part: Partition, output: OutputLoss, step: Step, lengths: Floats) -> Floats:

@@ -16,10 +16,11 @@ from .._kernels.data.storage import from_gram
 from .._kernels.fit.optimality import Optimality, stationarity
 from .._kernels.linalg.active_set import newton
 from .._kernels.losses.tweedie import Tweedie
-from .._solvers.certificate import Certificate
+from .._solvers.certificate import EXACT_FIT, Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
-from .losses import OutputLoss, Scan, Step, hessian, scan, values_along
+from .collinear import NEGLIGIBLE_COSINE, precise_step, set_aside
+from .losses import OutputLoss, Scan, Step, curvatures, hessian, scan, values_along
 from .null_model import null_model
 from .run import Run
 
@@ -36,6 +37,8 @@ MEASURABLE, MOST_STEPS = 1e-10, 100
 SOLVED = 1e4
 # Under a log link the residual falls far by fitting one huge y, so an exact fit must do much more.
 LOG_LINK_DECAY = 1e-12
+# Coefficients cancel each other if the terms of Xw are this many times the scores' own size.
+CANCELLATION = 1e3
 
 
 class Iterate(NamedTuple):
@@ -45,6 +48,9 @@ class Iterate(NamedTuple):
     terms: Optimality
     certificate: Certificate
     n_far: int
+    # The residual's norm, and whether a small stationarity may yet hide a gain.
+    distance: float
+    is_doubtful: bool
 
 
 class SummedProblem:
@@ -58,6 +64,9 @@ class SummedProblem:
         self._has_intercept = not self.is_quadratic and run.data.fit_intercept
         self._decay_share = LOG_LINK_DECAY if isinstance(kind, Tweedie) else 1.0
         self._free = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
+        self._has_gap = len(self._free) < min(
+            len(self.design), self.design.source.gram_capacity + 1
+        )
 
     def solve(self, guess: Floats | None, intercept: float | None) -> None:
         """`guess` and its `intercept`, on the centred X, are those of a warm start."""
@@ -67,11 +76,16 @@ class SummedProblem:
         if not (self.is_quadratic or guess is None or at.certificate.objective < null.baseline):
             at = self.start()
         gram_ids, matrix, has_minimum = None, np.empty((0, 0)), False
-        while not run.ends_at(at.certificate, at.coef, at.intercept):
+        gain = last_gain = 1.0
+        while not run.ends_at(self.allowing_for(gain, at), at.coef, at.intercept):
             ids = self.working_set(at.terms)
             if not self.is_quadratic or gram_ids is None or not np.isin(ids, gram_ids).all():
                 gram_ids, matrix = ids, self.hessian(at, ids)
             before, at = at, self.descend(at, gram_ids, matrix)
+            # On nearly collinear columns, a step may only mend what the one before has upset.
+            is_upset = self._cancels(at.coef, gram_ids)
+            earlier, last_gain = last_gain * is_upset, self.relative_gain(before, at)
+            gain = max(earlier, last_gain)
             # A short step's dual point lies strictly inside its domain, which rules out separation.
             has_minimum |= at.n_far == 0 and self.is_measurable(before, at)
             if len(gram_ids) < np.count_nonzero(self.design.squared_norms):
@@ -79,6 +93,27 @@ class SummedProblem:
             for method in ("gram", "sweeps", "newton"):
                 run.note(method)
         run.has_no_minimum = not (has_minimum or run.was_stopped) and self.has_no_minimum()
+
+    def allowing_for(self, gain: float, at: Iterate) -> Certificate:
+        """Where no gap exists, small cosines count only once Newton's steps gain little."""
+        if not at.is_doubtful:
+            return at.certificate
+        return replace(at.certificate, stationarity=max(at.certificate.stationarity, gain))
+
+    def relative_gain(self, before: Iterate, after: Iterate) -> float:
+        """That of a step, as `tol` measures errors. Down a tail, a step says nothing of the rest."""
+        if after.n_far and self.is_measurable(before, after):
+            return 1.0
+        old, new = before.certificate.objective, after.certificate.objective
+        rounding = after.terms.noise * after.distance / self.run.data.n_samples + ROUNDING * old
+        gain = old - new
+        return gain / max(gain, min(old, self.null.baseline - new)) if gain > rounding else 0.0
+
+    def _cancels(self, coef: Floats, ids: Indices) -> bool:
+        """Whether these coefficients are far larger than the scores that they add up to."""
+        size, loss = np.abs(coef[ids]) @ self.design.norms[ids], self.null.baseline
+        # The loss over its slope is a typical length of the scores, in any units.
+        return bool(size * self.null.distance > CANCELLATION * self.run.data.n_samples * loss)
 
     def _optimality(self, coef: Floats, gradient: Floats, noise: tuple[float, float]) -> Optimality:
         design = self.design
@@ -110,15 +145,20 @@ class SummedProblem:
         coef[step.ids] = step.end[:-1]
         terms = self._optimality(coef, gradient, noise)
         objective, is_free = sums.value + terms.value, len(self._free) == len(coef)
-        _, baseline, first = self.null
-        if not is_free and len(self._free) <= self.design.source.gram_capacity:
+        (_, baseline, first), tol = self.null, self.run.settings.tol
+        is_doubtful = False
+        if self._has_gap:
             reach = (distance + terms.noise) / max(noise[1] / ROUNDING, 1)
             floor = terms.noise * (2 * terms.size + reach) + ROUNDING * objective
             # Classes may be separable, and then the infimum of zero is not attained.
             floor += (not self.is_quadratic) * EPSILON**2 * n * baseline
             gap = min(self._gap(coef, sums, noise), objective)
             certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline)
-        else:
+            # Nearly collinear unpenalised features can grow until rounding hides the gap.
+            is_hidden = floor / n > max(certificate.allowed(tol), EXACT_FIT * objective / n)
+            if is_hidden and objective / n > EXACT_FIT * baseline:
+                self._has_gap = not self._cancels(coef, self._free)
+        if not self._has_gap:
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
             measure, floor = stationarity(
                 slopes, blur, distance, first, is_free * self._decay_share
@@ -127,7 +167,12 @@ class SummedProblem:
                 cosine = self._intercept_slope(gradient) / distance
                 measure = max(measure, min(cosine, distance / (first or distance)))
             certificate = Certificate(objective / n, math.nan, floor, measure)
-        return Iterate(coef, float(step.end[-1]), gradient, terms, certificate, sums.n_far)
+            is_exact = distance <= tol * is_free * self._decay_share * first
+            is_doubtful = max(measure, floor) > NEGLIGIBLE_COSINE and not is_exact
+        intercept = float(step.end[-1])
+        return Iterate(
+            coef, intercept, gradient, terms, certificate, sums.n_far, distance, is_doubtful
+        )
 
     def _noise(self, sums: Scan) -> tuple[float, float]:
         """The rounding error of the residual, and how it grows with the size of the scores."""
@@ -179,13 +224,22 @@ class SummedProblem:
         if self._has_intercept:
             gram -= np.outer(coupling, coupling / matrix[-1, -1])
             slopes -= coupling * (at.gradient[-1] / matrix[-1, -1])
-        values = at.coef[ids]
+        values, start = at.coef[ids], np.append(at.coef[ids], at.intercept)
+        is_free = np.isin(ids, self._free) & (not self.penalty.positive)
+        weak = set_aside(gram, is_free, self.run.data.n_threads)
+
+        def measure() -> Floats:
+            shifts = -(weak @ coupling) / matrix[-1, -1] * self._has_intercept
+            return self.run.rounds.sum(curvatures, self.loss, ids, start, np.c_[weak, shifts])
+
+        along_weak = precise_step(weak, slopes, at.distance * self.design.norms[ids], measure)
         if len(ids):
             self._minimise(ids, gram, values, slopes)
+        values += along_weak
         change = np.append(values - at.coef[ids], 0.0)
         if self._has_intercept:
             change[-1] = -(at.gradient[-1] + coupling @ change[:-1]) / matrix[-1, -1]
-        return Step(ids, np.append(at.coef[ids], at.intercept), change)
+        return Step(ids, start, change)
 
     def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
         settings, penalty = self.run.settings, self.penalty.take(ids)

@@ -9,55 +9,10 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from cdlearn import (
-    NonconvexCDRegressor,
-    ParallelCDCox,
-    ParallelCDElasticNet,
-    ParallelCDGLM,
-    ParallelCDGroupLasso,
-    ParallelCDLasso,
-    ParallelCDLogisticRegression,
-    ParallelCDMultiTaskLasso,
-    PathCV,
-)
+from cdlearn import NonconvexCDRegressor, ParallelCDLasso, ParallelCDLogisticRegression, PathCV
+from tests.support.collinear import CASES, LABELS, A, B, N, Y, collinear, least_objective
 
-RNG, N = np.random.default_rng(0), 2000
-A, B, C, NOISE = RNG.standard_normal((4, N))
-Y = A + B + 0.1 * NOISE
-LABELS = RNG.random(N) < 1 / (1 + np.exp(-A - B))
-CLASSES = np.digitize(A + B + NOISE, [-1, 1])
-COUNTS = RNG.poisson(np.exp((A + B) / 2))
-SURVIVAL = np.c_[RNG.exponential(np.exp(-A - B)), RNG.random(N) < 0.7]
-TWO_FREE = {"alpha": 0.1, "penalty_weights": [0, 0, 1]}
-
-CASES = {
-    "mcp": (NonconvexCDRegressor(1e-9), Y),
-    "scad": (NonconvexCDRegressor(1e-9, penalty="scad"), Y),
-    "least squares": (ParallelCDLasso(0), Y),
-    "only the difference matters": (ParallelCDElasticNet(0), B + 0.1 * NOISE),
-    "unpenalised features": (ParallelCDLasso(**TWO_FREE), Y),
-    "groups": (ParallelCDGroupLasso(0, groups=[0, 0, 1]), Y),
-    "tasks": (ParallelCDMultiTaskLasso(0), np.c_[Y, B + NOISE]),
-    "logistic": (ParallelCDLogisticRegression(0), LABELS),
-    "logistic, unpenalised features": (ParallelCDLogisticRegression(**TWO_FREE), LABELS),
-    "logistic mcp": (ParallelCDLogisticRegression(1e-9, penalty="mcp"), LABELS),
-    "multinomial": (ParallelCDLogisticRegression(0, multi_class="multinomial"), CLASSES),
-    "poisson": (ParallelCDGLM(alpha=0, family="poisson"), COUNTS),
-    "tweedie": (ParallelCDGLM(alpha=0, family="tweedie"), COUNTS),
-    "gamma": (ParallelCDGLM(alpha=0, family="gamma"), RNG.gamma(3, np.exp((A + B) / 2))),
-    "huber": (ParallelCDGLM(alpha=0, family="huber", delta=0.1), Y),
-    "cox": (ParallelCDCox(0), SURVIVAL),
-    "cox, unpenalised features": (ParallelCDCox(**TWO_FREE), SURVIVAL),
-}
 WITH_A_FLAT_TAIL = ["logistic", "multinomial", "poisson", "tweedie", "cox"]
-
-
-def collinear(share):
-    return 1000 * np.c_[A, A + share * B, C]
-
-
-def least_objective(model, y):
-    return clone(model).set_params(tol=1e-10).fit(1000 * np.c_[A, B, C], y).objective_
 
 
 @pytest.mark.parametrize("way", ["dense", "sparse", "no room for a Gram matrix"])
@@ -135,7 +90,7 @@ def test_classes_that_only_a_difference_separates_are_reported(share):
         ParallelCDLogisticRegression(0).fit(collinear(share), B > 0)
 
 
-@pytest.mark.parametrize("size", [1e4, 1e6, 1e8])
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
 def test_a_far_row_on_the_right_side_changes_nothing(size):
     X, model = np.c_[A, B], ParallelCDLogisticRegression(0)
     expected = clone(model).fit(X, LABELS).coef_

@@ -62,4 +62,5 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
         return False
     behind, here, ahead = (loss_at(rough + k * move) for k in (-OVERSHOOT, 0, OVERSHOOT))
     # A tail is level ahead and steep behind. A shift that the loss ignores is level on both sides.
-    return behind - here > STEEPER * abs(ahead - here) + MEASURABLE * abs(here)
+    is_steep = behind - here > STEEPER * abs(ahead - here) + MEASURABLE * abs(here)
+    return is_steep and ahead - here <= ROUGH * abs(here)

@@ -1,0 +1,49 @@
+"""Newton's step along combinations of unpenalised columns that nearly cancel.
+
+A Gram matrix holds the squares of their lengths, which rounding swamps. So the matrix only finds
+these weak directions, and one more round measures their curvature on the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._solvers.linalg.factors import eigendecompose
+from .._types import Floats, Mask
+
+# Shares of the columns' own curvature: below the first a Gram matrix is unreliable, and below the
+# second the columns agree to ten digits, and count as dependent.
+UNRESOLVED, DEPENDENT = 1e-11, 1e-20
+# A smaller cosine with the residual hides at most 1e-4 of the objective, but for dependent columns.
+NEGLIGIBLE_COSINE = 1e-12
+
+
+def set_aside(gram: Floats, is_free: Mask, n_threads: int) -> Floats:
+    """The weak directions as rows. `gram` is stiffened along them, so that its step avoids them."""
+    free = np.flatnonzero(is_free & (gram.diagonal() > 0))
+    if len(free) < 2:
+        return np.empty((0, len(gram)))
+    block, norms = np.ix_(free, free), np.sqrt(gram.diagonal()[free])
+    values, vectors = eigendecompose(gram[block] / np.outer(norms, norms), n_threads)
+    vectors = vectors[values < UNRESOLVED]
+    gram[block] += (vectors * norms).T @ (vectors * norms)
+    weak = np.zeros((len(vectors), len(gram)))
+    weak[:, free] = vectors / norms
+    return weak
+
+
+def precise_step(
+    weak: Floats, slopes: Floats, steepest: Floats, measure: Callable[[], Floats]
+) -> Floats:
+    """The step within the `weak` directions, whose curvatures `measure` gives if there is a slope.
+
+    `steepest` are the slopes at a cosine of one.
+    """
+    falls = -(weak @ slopes)
+    if not np.any(np.abs(falls) > NEGLIGIBLE_COSINE * (np.abs(weak) @ steepest)):
+        return np.zeros(len(slopes))
+    values, vectors = np.linalg.eigh(measure())
+    vectors = vectors[:, values > DEPENDENT]
+    return (vectors @ (falls @ vectors / values[values > DEPENDENT])) @ weak
