@@ -11,6 +11,8 @@ import traceback
 import warnings
 from collections import Counter
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -25,8 +27,10 @@ from tests.support.storages import STORAGES
 DRAWS = int(os.environ.get("CDLEARN_DRAWS", 550))
 SEED = int(os.environ.get("CDLEARN_SEED", 0))
 SHARD, N_SHARDS = map(int, os.environ.get("CDLEARN_SHARD", "0/1").split("/"))
-# Seconds of CPU after which a fit is abandoned, and counted as such. Zero is no limit.
+# After these seconds of CPU a fit is reported as slow, and judged as it is after SLOW_EPOCHS.
+# Zero is no limit.
 PATIENCE = float(os.environ.get("CDLEARN_PATIENCE", hasattr(signal, "setitimer")))
+SLOW_EPOCHS = 300
 # A run that has stalled may count as converged with a gap this far above the estimated rounding.
 FLOOR_UNCERTAINTY = 1000
 
@@ -45,7 +49,7 @@ def patience():
         signal.signal(signal.SIGPROF, previous)
 
 
-def fitted(problem, fit):
+def fitted(problem, fit, is_patient=True):
     """The model, or None if it refused; and the coefficients and intercept of its warm start."""
     X, y, weights = problem.data
     X, start = STORAGES[fit.storage](X), None
@@ -61,7 +65,7 @@ def fitted(problem, fit):
                 model.set_params(max_iter=2).fit(X, y[::-1]).set_params(max_iter=cap)
                 start = coefficients(model)
                 caught.clear()
-            with patience() if PATIENCE else nullcontext():
+            with nullcontext() if is_patient or not PATIENCE else patience():
                 model.fit(X, y, sample_weight=weights)
         except ValueError as error:
             # A refusal is cdlearn's own, not an accident inside NumPy.
@@ -125,9 +129,15 @@ def check_convergence_without_gap(problem, oracle, model, value, best):
 def check(problem, fit, oracle=None, best=np.inf):
     """Judge a fit, given any objective known to be attained. Returns its outcomes and objective."""
     try:
-        model, start = fitted(problem, fit)
+        model, start = fitted(problem, fit, is_patient=False)
     except TimeoutError:
-        return ["abandoned"], np.inf
+        capped = replace(fit, settings={"max_iter": SLOW_EPOCHS, **fit.settings})
+        outcomes, value = judge(problem, *fitted(problem, capped), oracle, best)
+        return [f"slow, then {outcomes[0]}", *outcomes[1:]], value
+    return judge(problem, model, start, oracle, best)
+
+
+def judge(problem, model, start, oracle, best):
     if model is None:
         return ["refused"], np.inf
     oracle, (w, b) = oracle or oracle_of(problem), coefficients(model)
@@ -169,7 +179,8 @@ def test_a_fit_refuses_or_tells_the_truth(name, record_property):
                 outcomes = ["FAILED"]
                 failures.append(f"{call}  # {type(error).__name__}: {str(error).splitlines()[:1]}")
                 print(failures[-1], flush=True)
-            if not fit.is_capped and outcomes[0].startswith(("warned", "abandoned", "refused")):
+            fell_short = outcomes[0].startswith(("warned", "refused")) and not fit.is_capped
+            if fell_short or outcomes[0].startswith("slow"):
                 print(f"{call}  # {outcomes[0]}", flush=True)
             counts.update(f"{'capped' if fit.is_capped else 'uncapped'}: {o}" for o in outcomes)
     record_property("outcomes", (name, dict(counts)))
@@ -267,10 +278,52 @@ MISLEADING = {
                 own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),
         Fit({"tol": 1e-8}, storage="fortran"),
     ),
+    "unpenalised columns that one huge count makes collinear": (
+        Problem("ParallelCDGLM", 15, 71, 333, pattern="correlated", dtype="float32", y_scale=1e3,
+                offset=1e4, y_outlier=1e9, strength=30.0, fit_intercept=False,
+                own=SOME_FREE | {"family": "tweedie", "power": 1.01, "l1_ratio": 0.0}),
+        Fit({"tol": 0.01}, storage="csc"),
+    ),
+    "unpenalised columns that one huge row makes collinear": (
+        Problem("ParallelCDElasticNet", 10, 64, 735, noise=5.0, x_outlier=1e6, strength=30.0,
+                own=SOME_FREE | {"l1_ratio": 0.0}),
+        Fit({"tol": 0.01}, storage="csr_int64_indices"),
+    ),
 }  # fmt: skip
 
 
 @pytest.mark.parametrize("case", MISLEADING)
 def test_rounding_misleads_neither_the_steps_nor_the_gap(case):
-    outcomes, _ = check(*MISLEADING[case])
+    problem, fit = MISLEADING[case]
+    outcomes, _ = judge(problem, *fitted(problem, fit), None, np.inf)
     assert outcomes[0].startswith(("converged", "warned"))
+
+
+def test_a_published_method_passes_the_estimated_floor_while_its_gap_falls_fast():
+    (problem, fits), best = draw("ParallelCDGLM", 337), np.inf
+    assert fits[-1].settings["solver"] == "accelerated"
+    for fit in fits:
+        outcomes, value = judge(problem, *fitted(problem, fit), None, best)
+        best = min(best, value)
+    assert outcomes[0].startswith("converged")
+
+
+def test_a_slow_fit_is_reported_and_judged(monkeypatch):
+    monkeypatch.setattr(f"{__name__}.patience", Mock(side_effect=TimeoutError))
+    monkeypatch.setattr(f"{__name__}.PATIENCE", 1)
+    problem = Problem("ParallelCDLasso", 20, 8)
+    assert check(problem, Fit({}))[0] == ["slow, then converged (tol)"]
+    with pytest.raises(AssertionError, match="the gap bounds the error"):
+        check(problem, Fit({}), best=0.0)
+
+
+# Sweeps and conjugate gradients crawl on these supports, which far outnumber the rows.
+@pytest.mark.parametrize(
+    ("name", "number"),
+    [("ParallelCDLasso", 130), ("ParallelCDGLM", 661), ("ParallelCDMultiTaskLasso", 675),
+     ("ParallelCDCox", 563), ("ParallelCDCox", 603), ("ParallelCDCox", 704)],
+)  # fmt: skip
+def test_a_wide_support_is_thinned_in_few_epochs(name, number):
+    problem, (fit, *_) = draw(name, number)
+    capped = replace(fit, settings={**fit.settings, "max_iter": 2000})
+    assert judge(problem, *fitted(problem, capped), None, np.inf)[0][0].startswith("converged")

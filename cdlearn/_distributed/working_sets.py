@@ -101,7 +101,7 @@ class SummedProblem:
         return replace(at.certificate, stationarity=max(at.certificate.stationarity, gain))
 
     def relative_gain(self, before: Iterate, after: Iterate) -> float:
-        """That of a step, as `tol` measures errors. Down a tail, a step says nothing of the rest."""
+        """That of a step, as `tol` measures errors. One down a tail says nothing of the rest."""
         if after.n_far and self.is_measurable(before, after):
             return 1.0
         old, new = before.certificate.objective, after.certificate.objective

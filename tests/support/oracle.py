@@ -29,8 +29,9 @@ class Oracle:
         self.X, self.y, weights = (a[weights > 0].astype(np.longdouble) for a in (X, y, weights))
         scales = 1.0
         if getattr(model, "standardize", False):
-            # A constant column is held at zero, as if it were empty.
-            self.X[:, np.ptp(self.X, axis=0) == 0] = 0
+            # A constant column is held at zero, as if it were empty, unless it has no penalty.
+            factors = 1 if model.penalty_weights is None else model.penalty_weights
+            self.X[:, (np.ptp(self.X, axis=0) == 0) & (model.alpha * factors > 0)] = 0
             deviations = self.X - np.average(self.X, axis=0, weights=weights)
             scales = np.sqrt(np.average(deviations**2, axis=0, weights=weights)).astype(float)
         self.loss = loss_of(model, self.y, weights)
