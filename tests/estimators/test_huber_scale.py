@@ -81,6 +81,12 @@ def test_rows_that_fit_exactly_give_the_exact_model(share):
     np.testing.assert_allclose(huber().fit(X, y).coef_, [3, -2, 1, 0, 0], atol=1e-5)
 
 
+def test_a_strong_feature_does_not_hide_the_outliers():
+    X, y, _ = contaminated()
+    peer, model = HuberRegressor(alpha=0).fit(X, y), huber().fit(X, y + 1e8 * X[:, 4])
+    np.testing.assert_allclose(model.coef_[:4], peer.coef_[:4], atol=0.01)
+
+
 def test_a_constant_target_is_met():
     X = contaminated()[0]
     np.testing.assert_array_equal(huber().fit(X, np.full(300, 7.0)).predict(X), 7)

@@ -26,7 +26,7 @@ from .problem import Problem
 SCALES_IN_DELTA = 1.35
 # If about half of the rows fit exactly, sigma is zero. The threshold then stops at this share of
 # y's typical distance from its median.
-LEAST_SHARE = 1e-6
+LEAST_SHARE = 1e-9
 # (r / delta)**2 is binned by its power of two, from minus this one to plus this one.
 LAST_POWER = 200
 MOST_FITS = 100
