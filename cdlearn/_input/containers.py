@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from .._types import Data
-from .frames import TIMES, column_names, columns_of_type, from_sparse_frame, has_sparse_columns
+from .frames import SPARSE, TEXT, TIMES, column, column_names, columns_of_type, from_sparse_frame
 
 # Of the machine's own byte order: no other type compares equal to these.
 FLOATS = (np.float64, np.float32)
@@ -48,9 +48,13 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     refuse_masked(values, name)
     if isinstance(values, np.matrix) or not hasattr(values, "__len__"):
         values = np.asarray(values)
-    _refuse_times(values, name)
-    if has_sparse_columns(values):
-        return from_sparse_frame(values, lambda v: as_floats(v, name, estimator, ensure_2d=False))
+    # One look at a frame's types is slow beside a small fit, and most frames need no more.
+    if column_names(values) is None or columns_of_type(values, TIMES + SPARSE):
+        _refuse_times(values, name)
+        if columns_of_type(values, SPARSE):
+            return from_sparse_frame(
+                values, lambda v: as_floats(v, name, estimator, ensure_2d=False)
+            )
     if getattr(values, "ndim", 1) == 0 and not ensure_2d:
         raise ValueError(f"{name} must have one entry for each sample; got {values!r}.")
     try:
@@ -65,13 +69,25 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     except ValueError as error:
         if name != "X" or "could not convert string" not in str(error):
             raise
-        raise ValueError(f"{error}. Encode X's categories first, as by OneHotEncoder.") from error
+        raise ValueError(
+            f"{error}{_place_of_text(values)}. If the column holds quantities, correct such cells. "
+            "If it holds categories, encode them first, as by OneHotEncoder."
+        ) from error
     except TypeError as error:
         if "NAType" not in str(error):
             raise
         raise ValueError(f"Input {name} contains NaN, in the form of pandas.NA.") from error
     # Whatever type it is asked for, check_array can return a foreign byte order.
     return array if array.dtype in FLOATS else array.astype(array.dtype.newbyteorder("="))
+
+
+def _place_of_text(X: Data) -> str:
+    for j in columns_of_type(X, TEXT):
+        try:
+            np.asarray(column(X, j)).astype(np.float64)
+        except (TypeError, ValueError):
+            return f", in column {(column_names(X) or ())[j]!r}"
+    return ""
 
 
 def _refuse_times(values: Data, name: str) -> None:

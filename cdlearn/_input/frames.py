@@ -16,6 +16,7 @@ from .._types import Data
 CATEGORIES = ("categor", "enum", "dictionary")
 TEXT = ("str", "large_string", "object")
 TIMES = ("date", "time", "duration", "period")
+SPARSE = ("sparse",)
 
 
 def column_names(frame: Data) -> list | None:
@@ -58,13 +59,6 @@ def refuse_categories(X: Data) -> None:
 
 def _is_code(value: object) -> bool:
     return isinstance(value, str) and value.strip().lstrip("-").isdigit()
-
-
-def has_sparse_columns(frame: Data) -> bool:
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(frame, pandas.DataFrame):
-        return False
-    return any(isinstance(dtype, pandas.SparseDtype) for dtype in frame.dtypes)
 
 
 def from_sparse_frame(frame: Any, convert: Callable[[Any], Any]) -> Any:

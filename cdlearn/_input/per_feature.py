@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Data, Floats, Indices
 from .containers import as_array
+from .frames import column, column_names
 from .per_row import has_missing, narrowed, read_row_labels
 
 Names = Sequence | None
@@ -23,7 +24,8 @@ class Groups(NamedTuple):
 
 def feature_names(estimator: Any, data: Any) -> Names:
     """Those of X's columns. scikit-learn notes them only if they are strings."""
-    return getattr(data, "column_names", None) or getattr(estimator, "feature_names_in_", None)
+    names = getattr(data, "column_names", None) or getattr(estimator, "feature_names_in_", None)
+    return names.tolist() if isinstance(names, np.ndarray) else names
 
 
 def as_mapping(values: Data, name: str) -> Mapping | None:
@@ -125,17 +127,24 @@ def read_limits(limits: Data, name: str, n_features: int, infinity: float) -> Fl
     return np.full(n_features, given.ravel(), dtype=np.float64)
 
 
+def _sides(bounds: Any, names: Names) -> Any:
+    """The lower limits and the upper ones."""
+    if column_names(bounds) is not None:
+        return [column(bounds, j) for j in range(bounds.shape[1])]
+    is_pair = hasattr(bounds, "iloc") and all(map(np.isscalar, bounds))
+    if is_pair and not any(isinstance(key, str) and key in bounds.index for key in names or ()):
+        return bounds
+    if (pairs := by_name(bounds, "bounds", names)) is None:
+        return bounds
+    pairs = {key: (None, None) if pair is None else pair for key, pair in pairs.items()}
+    lower = {key: limit for key, (limit, _) in pairs.items()}
+    return lower, {key: limit for key, (_, limit) in pairs.items()}
+
+
 def read_bounds(bounds: Any, n_features: int, names: Names) -> tuple[Floats, Floats]:
     """Each feature's lower and upper limit, from a pair or from a pair for each name."""
-    is_pair = hasattr(bounds, "iloc") and bounds.ndim == 1 and all(map(np.isscalar, bounds))
     try:
-        if not is_pair and (pairs := by_name(bounds, "bounds", names)) is not None:
-            pairs = {key: (None, None) if pair is None else pair for key, pair in pairs.items()}
-            bounds = (
-                {key: limit for key, (limit, _) in pairs.items()},
-                {key: limit for key, (_, limit) in pairs.items()},
-            )
-        below, above = bounds
+        below, above = _sides(bounds, names)
         lower, upper = (
             read_limits(in_order(side, "bounds", names, infinity), "bounds", n_features, infinity)
             for side, infinity in ((below, -np.inf), (above, np.inf))

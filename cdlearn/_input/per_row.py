@@ -76,9 +76,11 @@ def read_row_labels(values: Data, name: str, size: int, item: str = "sample") ->
 
 def plain_labels(y: Data) -> Data:
     """y for scikit-learn's metrics and splitters, which take no numbers or flags of object type."""
-    types = list(y.dtypes) if column_names(y) and hasattr(y, "dtypes") else [getattr(y, "dtype", 0)]
-    is_objects = any(str(dtype).lower() in ("object", "category") for dtype in types)
-    return narrowed(np.asarray(y)) if is_objects and not is_dask(y) else y
+    if is_dask(y):
+        return y
+    labels = column(y, 0) if len(column_names(y) or ()) == 1 else y
+    is_objects = str(getattr(labels, "dtype", "")).lower() in ("object", "category")
+    return narrowed(np.asarray(y)) if is_objects and np.ndim(labels) == 1 else y
 
 
 def comparable(labels: Any) -> list:

@@ -48,6 +48,7 @@ def test_penalty_weights(model, wrap):
         (pd.Series({"b": -0.2, "a": 0}), pd.Series({"d": 0.5})),
         {"b": (-0.2, None), "a": [0, INF], "d": (None, 0.5), "c": None},
         pd.Series({"b": (-0.2, None), "a": (0, None), "d": (None, 0.5)}),
+        pd.DataFrame([[-0.2, INF], [0, INF], [-INF, 0.5]], index=list("bad")),
         ([None, 0, None, -0.2], [0.5, None, None, None]),
     ],
 )
@@ -158,6 +159,8 @@ def test_a_series_with_nothing_to_match_goes_by_position():
         ({"groups": {"a": "x", "b": None}}, "groups has missing labels"),
         ({"bounds": {"e": (0, 1)}}, "bounds has the unknown name 'e'"),
         ({"bounds": {"a": 0, "b": 1}}, "pair for each name"),
+        ({"bounds": pd.Series({"a": 0, "b": 1})}, "pair for each name"),
+        ({"bounds": pd.DataFrame(np.eye(4, 3), list("abcd"))}, r"must be \(lower, upper\)"),
         ({"bounds": {"a": (1, 0)}}, "feature 'a' no usable value"),
         ({"bounds": (pd.Series({"a": np.nan}), 1)}, "For no limit, give None"),
     ],

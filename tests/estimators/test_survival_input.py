@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from cdlearn import ParallelCDCox
+from cdlearn import ParallelCDCox, PathCV
 
 RNG, N = np.random.default_rng(0), 80
 X = RNG.standard_normal((N, 3))
@@ -50,6 +50,9 @@ def test_every_form_of_y_gives_the_fit_in_days(y):
     assert model.score(X, y) == expected.score(X, Y)
     curves = (each.predict_survival_function(X, [1, 5]) for each in (model, expected))
     assert_array_equal(*curves)
+    for scoring in None, ParallelCDCox.score:
+        search = PathCV(ParallelCDCox(), values=3, cv=2, scoring=scoring)
+        assert_allclose(*(search.fit(X, each).cv_results_["mean_test_score"] for each in (y, Y)))
 
 
 def test_curves_take_durations_in_any_unit_after_a_fit_on_durations():
