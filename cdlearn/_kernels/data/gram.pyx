@@ -111,21 +111,26 @@ cdef int _add_panels(Dense A, const GramTask* task, Packed* panel, Py_ssize_t n_
     cdef Py_ssize_t lanes = _lanes(panel), n_old = (task.known + lanes - 1) // lanes
     cdef Py_ssize_t most = _panel_depth(task), first = 0, spent = 0
     cdef Py_ssize_t work = most * task.size * (task.size - task.known + 16) // 16
-    cdef Py_ssize_t depth, s, t, top, left
+    cdef Py_ssize_t depth, run, k, s, t, top, left
     cdef int _team = team_size(min(work // 2, work * task.length // most // 16), n_threads)
+    cdef Py_ssize_t n_runs = work // (4 * _team * <Py_ssize_t>QUANTUM) + 1
     while first < task.length:
         depth = min(most, task.length - first)
         for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
             top = _edge(task, s, lanes)
             _pack_strip(A, task.chosen + top, _edge(task, s + 1, lanes) - top, task.transposed,
                         task.scale, task.sample + first, depth, panel + s * most * lanes)
-        for s in prange(n_strips - 1, n_old - 1, -1, num_threads=_team, schedule="dynamic"):
-            for t in range(s + 1):
-                top, left = _edge(task, s, lanes), _edge(task, t, lanes)
-                _add_tile(panel + s * most * lanes, panel + t * most * lanes, depth,
-                          task.out + top * task.stride + left, task.stride,
-                          _edge(task, s + 1, lanes) - top, _edge(task, t + 1, lanes) - left)
-        spend(&spent, work)
+        for run in range(n_runs):
+            # Late strips are the longest, so each run takes every n_runs-th.
+            for k in prange((n_strips - n_old - run + n_runs - 1) // n_runs, num_threads=_team,
+                            schedule="dynamic"):
+                s = n_strips - 1 - run - k * n_runs
+                for t in range(s + 1):
+                    top, left = _edge(task, s, lanes), _edge(task, t, lanes)
+                    _add_tile(panel + s * most * lanes, panel + t * most * lanes, depth,
+                              task.out + top * task.stride + left, task.stride,
+                              _edge(task, s + 1, lanes) - top, _edge(task, t + 1, lanes) - left)
+            spend(&spent, work // n_runs)
         first += depth
     return 0
 

@@ -42,6 +42,8 @@ cdef double EXPLAINED = 1e-12
 cdef enum:
     MOST_STEPS = 12
     MOST_EPOCHS_UNCERTIFIED = 500
+    # Those of one step on the unpenalised blocks.
+    FREE_EPOCHS = 12
     # Cheap steps are too slow if this many epochs do not halve the error.
     SLOW_EPOCHS = 200
     # A run has stalled after this many certificates without a record.
@@ -455,7 +457,7 @@ cdef class Driver:
                     and self.problem.predictor.value >= value * (1 - 4 * DBL_EPSILON)):
                 break
             movement, value = self.problem.optimality.movement, self.problem.predictor.value
-            self.free_descent.step(max(noise * noise / 64, 1e-20 * movement), 50, NULL, 0)
+            self.free_descent.step(max(noise * noise / 64, 1e-20 * movement), FREE_EPOCHS, NULL, 0)
         self.is_separated = (self.problem.loss.has_flat_tail and self.problem.has_gap()
                              and _step > MOST_STEPS and left < EXPLAINED)
         return 0

@@ -5,6 +5,7 @@ from libc.string cimport memcpy, memset
 
 from ..memory cimport allocate, release
 from ..penalties.penalty cimport block_size, block_start
+from ..work cimport spend
 from .workspace cimport fixed, growing
 
 # A set grows twice as fast if more than this share of the last one became non-zero.
@@ -20,6 +21,8 @@ cdef enum:
     CHOSEN = 2
     # Data is tall from this many rows for each coordinate.
     TALL = 100
+    # What sorting a coordinate and making room for it cost, as entries read.
+    ADDING = 200
 
 
 cdef struct Ranked:
@@ -89,7 +92,7 @@ cdef class WorkingSet:
         self.blocks[self.n_blocks], self.flags[g] = g, MEMBER
         self.n_blocks, self.size = self.n_blocks + 1, self.size + size
         self.offsets[self.n_blocks] = self.size
-        return 0
+        return spend(&self.problem.workspace.spent, size * <Py_ssize_t>ADDING)
 
     cdef bint will_do(self) noexcept nogil:
         """Whether it holds every block that is non-zero or violates optimality."""
