@@ -28,8 +28,8 @@ WEIGHTS = RNG.uniform(0.2, 3, 60)
 THREE_LABELS = np.digitize(Y + 4 * RNG.normal(size=60), [3, 7])
 
 CLASSES = [name for name in ours.__all__ if name[0].isupper()]
-IS_NEWEST = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9)
-needs_newest = pytest.mark.skipif(not IS_NEWEST, reason="they follow scikit-learn 1.9")
+VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
+needs_newest = pytest.mark.skipif(VERSION < (1, 9), reason="they follow scikit-learn 1.9 and later")
 
 
 def target_of(name):
@@ -43,8 +43,11 @@ def test_signatures_are_scikit_learns(name):
         parameters = inspect.signature(function).parameters.values()
         return [(p.name, p.kind, p.default) for p in parameters]
 
+    if name == "LogisticRegression" and VERSION < (1, 10):
+        pytest.skip("it follows scikit-learn 1.10")
     own, other = getattr(ours, name), getattr(theirs, name)
-    assert described(own) == described(other)
+    dropped = ("penalty", "n_jobs") if name == "LogisticRegression" else ()
+    assert [p for p in described(own) if p[0] not in dropped] == described(other)
     if name in CLASSES:
         assert described(own.fit) == described(other.fit)
 
@@ -112,6 +115,45 @@ def test_the_model_is_scikit_learns_at_the_default_tol(name, params, y, weights,
         assert_allclose(getattr(model, method)(matrix), getattr(expected, method)(X), atol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("solver", ["auto", "newton-cd", "newton-cd-gram"])
+@pytest.mark.parametrize("y", [LABELS, THREE_LABELS], ids=["two", "three"])
+def test_the_logistic_alpha_is_the_inverse_of_C(solver, y):
+    params = {"C": 1 / 5, "l1_ratio": 0.6, "solver": "saga"}
+    params |= {"penalty": "elasticnet"} if VERSION < (1, 9) else {}
+    expected = fit_theirs("LogisticRegression", params, X, y, WEIGHTS)
+    model = ours.LogisticRegression(alpha=5, l1_ratio=0.6, solver=solver).fit(X, y, WEIGHTS)
+    assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=2e-3)
+
+
+def test_a_logistic_alpha_of_zero_is_no_penalty():
+    expected = fit_theirs("LogisticRegression", {"C": 1e12}, X, LABELS)
+    assert_allclose(
+        ours.LogisticRegression(alpha=0).fit(X, LABELS).coef_, expected.coef_, atol=2e-3
+    )
+
+
+def test_alpha_with_C_is_refused():
+    with pytest.raises(ValueError, match="not both"):
+        ours.LogisticRegression(alpha=2, C=3).fit(X, LABELS)
+
+
+def test_metadata_that_nothing_requests_is_refused():
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        ours.LogisticRegression().fit(X, LABELS, weights=WEIGHTS)
+    with (
+        sklearn.config_context(enable_metadata_routing=True),
+        pytest.raises((TypeError, ValueError), match="weights"),
+    ):
+        ours.LogisticRegression().fit(X, LABELS, weights=WEIGHTS)
+
+
+@pytest.mark.parametrize("name", ["Lasso", "LassoCV", "Ridge", "RidgeCV", "LogisticRegression"])
+def test_negative_weights_are_refused(name):
+    with pytest.raises(ValueError, match="negative"):
+        getattr(ours, name)().fit(X, target_of(name), np.r_[-0.1, WEIGHTS[1:]])
+
+
 @needs_newest
 @pytest.mark.parametrize("name", CLASSES)
 def test_float32_gives_float32(name):
@@ -176,6 +218,7 @@ def test_a_small_cap_stops_a_cold_fit_but_not_a_warm_one(name):
         ("Ridge", "solver", "plain"),
         ("Ridge", "alpha", [1, 2]),
         ("LogisticRegression", "C", 0),
+        ("LogisticRegression", "alpha", -1),
         ("LogisticRegression", "dual", None),
         ("LogisticRegression", "penalty", "mcp"),
         ("LogisticRegression", "intercept_scaling", 0),

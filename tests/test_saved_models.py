@@ -129,7 +129,15 @@ def takes_every_call_of(old, new):
 
 
 # The defaults that have changed on purpose. CHANGELOG.md has the upgrade step of each.
+LOGISTIC = (
+    "C={!r}, l1_ratio=0.0, dual={!r}, tol=0.0001, fit_intercept=True, intercept_scaling={!r}, "
+    "class_weight=None, random_state=None, solver={!r}"
+)
 NEW_DEFAULTS = {
+    "cdlearn.linear_model:LogisticRegression": (
+        LOGISTIC.format(1.0, False, 1, "lbfgs"),
+        LOGISTIC.format(*["deprecated"] * 3, "auto"),
+    ),
     "cdlearn:ParallelCDGLM": ("delta=1.0", "delta=None"),
     "cdlearn:DualCDRidgeCV": ("alphas=(0.1, 1.0, 10.0)", "alphas=30"),
     **{

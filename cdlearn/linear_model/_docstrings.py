@@ -10,7 +10,6 @@ Public = TypeVar("Public", bound=Callable)
 
 NO_EFFECT = "Checked, and has no effect on the model."
 PARAMETERS = {
-    "C": ("float", "The inverse strength of the penalty. Infinity is no penalty."),
     "X": ("array-like or sparse matrix of shape (n_samples, n_features)", "Never changed."),
     "Xy": ("array-like", "Has no effect on the model."),
     "alpha": ("float", "The strength of the penalty."),

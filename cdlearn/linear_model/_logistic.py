@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import ParallelCDLogisticRegression
 from .._base.bases import ClassifierMixin
-from .._base.callbacks import CallbackSupportMixin, Tasks, with_callbacks
+from .._base.callbacks import CallbackSupportMixin, Tasks, check_requested, with_callbacks
 from .._base.classifier import CERTAIN, read_labels, with_class_weights
 from .._base.fields import with_fields
 from .._input.gate import read_sample_weight, refuse_dask
@@ -26,11 +26,17 @@ from ._adapter import Adapter
 from ._docstrings import public
 from ._translation import float_type, iterations, solver_parameters, total_weight
 
-SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
+SOLVERS = (
+    *("auto", "lbfgs", "liblinear", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky"),
+    *("sag", "saga"),
+)
 L1_RATIOS = {"l1": 1.0, "l2": 0.0}
 
 
-@public()
+@public(
+    alpha=("float", "The strength of the penalty, against the summed loss."),
+    C=("float", "The older way to give `alpha`, as its inverse. Infinity is no penalty."),
+)
 @with_fields
 class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     """scikit-learn's ``LogisticRegression``, fitted by `ParallelCDLogisticRegression`.
@@ -40,6 +46,8 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     Every `solver` takes every penalty. The intercept is never penalised, though it is under
     scikit-learn's "liblinear".
 
+    The signature is that of scikit-learn 1.10, with `penalty` and `n_jobs` from 1.6 to 1.9.
+
     %(parameters)s
 
     Attributes
@@ -48,47 +56,66 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
     intercept_ : ndarray of shape (1,) or (n_classes,)
     n_iter_ : ndarray of shape (1,)
+    solver_ : str
+        The value of `solver`.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
     """
 
     penalty: str | None = "deprecated"
     _: KW_ONLY
-    C: float = 1.0
+    alpha: float = 1.0
+    C: float | str = "deprecated"
     l1_ratio: float | None = 0.0
-    dual: bool = False
+    dual: bool | str = "deprecated"
     tol: float = 1e-4
     fit_intercept: bool = True
-    intercept_scaling: float = 1
+    intercept_scaling: float | str = "deprecated"
     class_weight: Any = None
     random_state: Any = None
-    solver: str = "lbfgs"
+    solver: str = "auto"
     max_iter: int = 100
     verbose: int = 0
     warm_start: bool = False
     n_jobs: int | None = None
 
-    fit = with_callbacks(Adapter.fit)
+    @with_callbacks
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
+        """Fit the model.
 
-    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : float or array-like of shape (n_samples,), default=None
+        **params
+            Under metadata routing, what the callbacks request.
+
+        Returns
+        -------
+        self
+        """
+        if params:
+            check_requested(self, params)
         check_option(self.solver, "solver", SOLVERS)
-        check_real(self.intercept_scaling, "intercept_scaling", strict=True)
+        given = {name: value for name, value in vars(self).items() if _is_given(value)}
+        check_real(given.get("intercept_scaling", 1), "intercept_scaling", strict=True)
         refuse_dask(X, y, sample_weight)
         native = ParallelCDLogisticRegression(
-            self._inverse_C() / self._total_weight(y, sample_weight),
+            self._strength() / self._total_weight(y, sample_weight),
             l1_ratio=self._l1_ratio(),
             class_weight=self.class_weight,
             multi_class="multinomial",
-            **solver_parameters(vars(self)),
+            **solver_parameters(given),
         )
         dtype = np.float64 if self.solver == "liblinear" else float_type(X)
-        tasks = Tasks(self, X, y, sample_weight)
+        tasks = Tasks(self, X, y, sample_weight, **params)
         with tasks.passing_to(native):
             self._fit_native(native, X, y, sample_weight)
         if len(native.coef_) > 1:
             _centre_classes(native)
         self._copy_model(native, dtype)
-        self.classes_ = native.classes_
+        self.classes_, self.solver_ = native.classes_, self.solver
         self.intercept_: NDArray[np.floating] = np.full(
             len(self.coef_), native.intercept_, self.coef_.dtype
         )
@@ -96,14 +123,21 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
             [iterations(native.n_iter_, self.max_iter)], np.int32
         )
         tasks.end()
+        return self
 
-    def _inverse_C(self) -> float:
-        if math.inf == self.C:
-            return 0.0
-        C = check_real(self.C, "C", strict=True)
-        if self.penalty is None and C != 1:
-            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=5)
-        return 0.0 if self.penalty is None else 1 / C
+    def _upgrade_format_1(self) -> None:
+        if hasattr(self, "coef_"):
+            self.solver_ = self.solver
+
+    def _strength(self) -> float:
+        alpha = check_real(self.alpha, "alpha")
+        if _is_given(self.C):
+            if alpha != 1:
+                raise ValueError("You must set either 'alpha' or the deprecated 'C', but not both.")
+            alpha = 0.0 if math.inf == self.C else 1 / check_real(self.C, "C", strict=True)
+        if self.penalty is None and alpha not in (0, 1):
+            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=4)
+        return 0.0 if self.penalty is None else alpha
 
     def _l1_ratio(self) -> float:
         """`penalty`, where it is given, overrules `l1_ratio`."""
@@ -114,7 +148,7 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         given = 0.0 if self.l1_ratio is None else check_real(self.l1_ratio, "l1_ratio", 0, 1)
         ratio = L1_RATIOS.get(self.penalty or "l2", given)
         if given not in (0, ratio):
-            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=5)
+            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=4)
         return ratio
 
     def _total_weight(self, y: Data, sample_weight: Data) -> float:
@@ -173,6 +207,11 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         check_is_fitted(self, "coef_")
         self.coef_ = sparse.csr_matrix(self.coef_).toarray()
         return self
+
+
+def _is_given(value: Any) -> bool:
+    """False for the default of a parameter that scikit-learn has deprecated."""
+    return not (isinstance(value, str) and value == "deprecated")
 
 
 def _centre_classes(native: Any) -> None:
