@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn, cast
@@ -17,7 +18,7 @@ from .._distributed.cocoa import solve_cocoa
 from .._distributed.duals import DualModel
 from .._distributed.huber import solve_huber
 from .._distributed.interior_point import solve_interior_point
-from .._distributed.least_squares import NormalEquations
+from .._distributed.least_squares import NULL, NormalEquations
 from .._distributed.losses import OutputLoss
 from .._distributed.outliers import median
 from .._distributed.run import Run
@@ -121,6 +122,10 @@ class DaskFit:
             if self._wants_sweeps or self._estimator.warm_start:
                 settings = "warm_start, solver='partitioned' and settings of sweeps"
                 self._refuse(settings, "with no penalty it runs conjugate gradients from zero")
+            if not summary.is_narrow:
+                # With no gap and no factor, a small gradient can hide a nearly collinear direction.
+                tol = min(self._settings.tol, math.sqrt(NULL))
+                self._settings = replace(self._settings, tol=tol)
         equations = NormalEquations(self._rounds, summary, alpha)
         is_wide = not summary.is_narrow and summary.n_features > summary.n_samples
 

@@ -8,6 +8,7 @@ from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.class_weight import compute_sample_weight
 
+from cdlearn import DualCDRidge, KaczmarzRegressor
 from cdlearn._distributed.rounds import Rounds
 from tests.support.data import base_problem, dense
 from tests.support.partitions import (
@@ -131,6 +132,17 @@ def test_kaczmarz_finds_the_solution_of_smallest_norm(request, shape, is_wide):
     model = make("kaczmarz", tol=1e-10).fit(split(X, 7), y)
     expected = np.linalg.pinv(X - X.mean(axis=0), 1e-10) @ (y - y.mean())
     np.testing.assert_allclose(model.coef_, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", [KaczmarzRegressor(), DualCDRidge(0)], ids=str)
+@pytest.mark.parametrize("difference", [1e-5, 1e-7])
+def test_many_features_do_not_hide_two_that_are_nearly_collinear(wide, model, difference):
+    X, _ = base_problem(300, 30)
+    y = X[:, 0] + X[:, 1] + 0.1 * np.random.default_rng(1).standard_normal(300)
+    X[:, 1] = X[:, 0] + difference * X[:, 1]
+    design = np.c_[X, np.ones(300)]
+    expected = design @ np.linalg.lstsq(design, y, rcond=None)[0]
+    np.testing.assert_allclose(model.fit(split(X), y).predict(X), expected, atol=1e-3)
 
 
 def test_kaczmarz_keeps_a_direction_that_the_gram_matrix_rounds_away():
