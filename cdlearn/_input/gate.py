@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.utils import assert_all_finite, gen_batches
-from sklearn.utils.validation import validate_data
 
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._kernels.data.storage import Vectors, from_dense
 from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
+from .feature_names import check_features
 from .frames import column_names, refuse_categories
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
 from .sparse_matrices import as_scipy, read_sparse, with_gaps_filled
@@ -60,11 +60,11 @@ def read_training_data(
     stored, by_columns = _read_matrix(matrix, by_columns, n_jobs)
     X = X if hasattr(X, "shape") else matrix
     if reset and y is not None and type(X) is np.ndarray:
-        # validate_data would do only this, and take a tenth of a small fit's time over it.
+        # scikit-learn would do only this, and take a tenth of a small fit's time over it.
         estimator.n_features_in_ = X.shape[1]
         vars(estimator).pop("feature_names_in_", None)
     else:
-        validate_data(estimator, X, y, skip_check_array=True, reset=reset)
+        check_features(estimator, X, y, reset=reset)
 
     weights = read_sample_weight(sample_weight, matrix.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
@@ -122,7 +122,7 @@ def read_test_data(estimator: Any, X: Data) -> Any:
     if sparse.issparse(matrix):
         matrix = as_scipy(*read_sparse(matrix, by_columns=False, n_threads=1))
     named = X if hasattr(X, "shape") else matrix
-    validate_data(estimator, named, skip_check_array=True, reset=False)
+    check_features(estimator, named, reset=False)
     values = matrix.data if sparse.issparse(matrix) else matrix
     assert_all_finite(values, estimator_name=type(estimator).__name__, input_name="X")
     return matrix
@@ -156,7 +156,7 @@ def _read_for_scores(estimator: Any, X: Data) -> Any:
     """As `read_test_data`, but one-byte values stay as they are."""
     if not is_dense_bytes(X):
         return read_test_data(estimator, X)
-    validate_data(estimator, X, skip_check_array=True, reset=False)
+    check_features(estimator, X, reset=False)
     return np.asarray(X)
 
 

@@ -30,6 +30,8 @@ def assert_works_on_polars(model, X, y):
         atol=1e-5,
     )
     assert list(model.feature_names_in_) == list("abcdef")
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame.select(list("fedcba")))
 
 
 def assert_survives_saving(model, X):
