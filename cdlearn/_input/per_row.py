@@ -46,9 +46,10 @@ def narrowed(array: Any) -> Any:
 
 def has_missing(labels: Any) -> bool:
     """Whether any is None, NaN, NaT or pandas.NA."""
+    if labels.dtype != object:
+        return bool((labels != labels).any())
     try:
-        is_none = labels.dtype == object and np.equal(labels, np.array(None)).any()
-        return bool(is_none or (labels != labels).any())
+        return bool(np.any(np.equal(labels, np.array(None)) | np.not_equal(labels, labels)))
     except TypeError:
         # pandas.NA has no truth value.
         return True
