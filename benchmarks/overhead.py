@@ -67,8 +67,9 @@ PAIRS: list[tuple[str, dict[str, Any], Any, str]] = [
         sk.QuantileRegressor(alpha=0.05),
         "real",
     ),
-    ("ParallelCDLassoCV", {}, sk.LassoCV(), "real"),
-    ("ParallelCDElasticNetCV", {}, sk.ElasticNetCV(), "real"),
+    # With eps, a search fits the whole grid, as scikit-learn's does.
+    ("ParallelCDLassoCV", {"eps": 1e-3}, sk.LassoCV(), "real"),
+    ("ParallelCDElasticNetCV", {"eps": 1e-3}, sk.ElasticNetCV(), "real"),
     ("DualCDRidgeCV", {}, sk.RidgeCV(), "real"),
 ]
 

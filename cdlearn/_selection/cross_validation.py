@@ -59,6 +59,7 @@ class CrossValidation:
         """The values that an automatic grid needs, and the curves at them."""
         if grid.ceiling is None or not self.search.knows_loss:
             return (values := grid.spanning()), self.at(values)
+        grid = grid.for_correlations(self.search.model, self.search.data, self.search.target)
         values = grid.values(grid.longest)
         method = self._in_step if len(self.splits) <= MOST_OPEN_FOLDS else self._in_stages
         table = method(grid, values)

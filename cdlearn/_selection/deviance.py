@@ -14,7 +14,6 @@ from .._estimators.logistic import ParallelCDLogisticRegression
 from .._estimators.penalised import PenalisedModel
 from .._kernels.data.storage import from_dense
 from .._types import Data, Floats, Indices
-from .folds import rows_of
 
 
 def owner_of_loss(model: Any) -> PenalisedModel:
@@ -33,28 +32,33 @@ def without_features(n_samples: int, weights: Floats | None = None) -> Dataset:
     return Dataset(from_dense(np.zeros((1, n_samples))), True, weights, False, 1)
 
 
+def loss_targets(model: Any, target: Data) -> list[Any]:
+    """The target of each of the model's losses, with a last axis for the rows."""
+    owner, n = owner_of_loss(model), len(target)
+    if owner._offset_index is not None:
+        owner = copy.copy(owner).set_params(offset_column=None)
+    if is_classifier(owner):
+        # Every class keeps its output, even if these rows lack it.
+        target = np.append(target, np.arange(len(model.classes_)))
+    # Without an intercept or an offset, nothing is taken from the target.
+    return [each[..., :n] for each, _ in owner._targets(without_features(len(target)), target)]
+
+
 class Deviance:
-    """Twice a model's loss on some rows. `target` and `per_row` are as the model read them."""
+    """Twice a model's loss on some rows, given its `loss_targets`. `per_row` is as it was read."""
 
     def __init__(
-        self, owner: Any, target: Data, weights: Floats, per_row: dict[str, Any], rows: Indices
+        self,
+        model: Any,
+        targets: list[Any],
+        weights: Floats,
+        per_row: dict[str, Any],
+        rows: Indices,
     ) -> None:
-        model: Any = copy.copy(owner_of_loss(owner))
-        model.offset_column = None
-        target, n = rows_of(target, rows), len(rows)
-        if is_classifier(model):
-            # Every class keeps its output, even if these rows lack it.
-            target = np.append(target, np.arange(len(model.classes_)))
-        # Without an intercept or an offset, nothing is taken from the target.
-        no_features = without_features(len(target))
-        no_features.per_row = {k: v[rows] for k, v in per_row.items() if k != "offset"}
+        owner = owner_of_loss(model)
+        others = {name: values[rows] for name, values in per_row.items() if name != "offset"}
         self._losses = [
-            model._loss(
-                np.ascontiguousarray(each[..., :n]) if len(target) > n else each,
-                weights[rows],
-                **no_features.per_row,
-            )
-            for each, _ in model._targets(no_features, target)
+            owner._loss(target.take(rows, axis=-1), weights[rows], **others) for target in targets
         ]
 
     def at(self, predictors: Floats) -> Floats:

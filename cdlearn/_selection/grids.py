@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._data.dataset import Dataset
 from .._estimators.penalised import PenalisedModel
+from .._estimators.penalty_objects import L2
 from .._estimators.ridge import DualCDRidge
 from .._input.gate import read_targets
 from .._input.parameters import check_integer, check_real, check_weights
@@ -22,7 +23,7 @@ from .._solvers.glm.path import emptying_strength
 from .._solvers.least_squares.problem import mean_weight
 from .._solvers.outliers import typical_size
 from .._types import Data, Floats
-from .scales import ceiling, ridge_ceilings, weakest
+from .scales import ceiling, ridge_ceilings, weakest, weakest_direction
 
 # Where y is constant, every alpha gives one model, and this one stands for them.
 NEGLIGIBLE_ALPHA = 1e-15
@@ -43,12 +44,14 @@ class Grid:
     """A geometric sequence with `count` values from `first` to `last`, which may go on beyond.
 
     `scales.py` defines the `ceiling`. It is None if there is nothing to find beyond `last`.
+    Correlated columns move it further by the factor `margin`, which is None if it is unknown.
     """
 
     first: float
     last: float
     count: int
     ceiling: float | None = None
+    margin: float | None = 1.0
 
     @classmethod
     def falling(cls, top: float, span: float, count: int, ceiling: float) -> Grid:
@@ -75,7 +78,8 @@ class Grid:
         """The most values that a search can need."""
         if self.count == 1:
             return 1
-        return max(math.ceil(self._depth(DEEPEST_SPAN) / self._step) + 1, self.count)
+        depth = self._depth(DEEPEST_SPAN * (self.margin or 1.0))
+        return max(math.ceil(depth / self._step) + 1, self.count)
 
     def steps_in(self, factor: float) -> int:
         return math.ceil(math.log(factor) / self._step)
@@ -85,7 +89,18 @@ class Grid:
 
     def held_back(self, count: int) -> Floats:
         """At each value, the share of the empty model's loss that a feature may yet remove."""
-        return (self.values(count) / self.ceiling) ** (-2 * self._sign)
+        assert self.ceiling is not None
+        shares = (self.values(count) / self.ceiling) ** (-2 * self._sign)
+        if self.margin is None:
+            return np.where(np.arange(count) < self.count - 1, np.inf, shares)
+        return shares / self.margin**2
+
+    def for_correlations(self, model: Any, data: Dataset, y: Data) -> Grid:
+        """With its margin: a direction's length under an L1 term, and its square under a ridge."""
+        eigenvalue, penalty = weakest_direction(model, data, y), getattr(model, "penalty", None)
+        has_ridge = isinstance(model, DualCDRidge) or isinstance(penalty, L2) or penalty == "l2"
+        has_ridge |= hasattr(model, "C") or getattr(model, "l1_ratio", 1) < 1
+        return replace(self, margin=eigenvalue and eigenvalue ** (1 if has_ridge else 0.5))
 
     def spanning(self) -> Floats:
         """`count` values, over a range that lets every feature in."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._input.per_row import plain_labels
 from .._kernels.losses.huber import Huber
 from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold
 from .._types import Data, Floats, Indices
-from .deviance import Deviance, without_features
+from .deviance import Deviance, loss_targets, without_features
 
 DEVIANCE = "neg_deviance"
 # The score's name for each `loss`. Where scikit-learn has a scorer for it, the name is that one's.
@@ -49,32 +50,38 @@ def loss_name(model: Any) -> str | None:
     return NAMES.get(str(getattr(model, "loss", "squared_error")))
 
 
-def _loss_on(
-    model: Any, target: Data, weights: Floats, per_row: dict[str, Any], rows: Indices
-) -> Loss:
-    """`target` and `per_row` are as the model read them."""
-    estimates_scale = getattr(model, "_estimates_scale", False)
-    if loss_name(model) == DEVIANCE and not estimates_scale:
-        return Deviance(model, target, weights, per_row, rows).at
-    target, weights = target[rows], weights[rows]
-    columns = target.reshape(len(rows), -1).T
-    if estimates_scale:
-        return lambda points: np.array([_profiled_huber(columns - p, weights) for p in points])
-    if isinstance(model, CompositeCDRegressor):
+class OwnLoss:
+    """A model's loss, with the `target` and the `per_row` arguments as it read them."""
+
+    def __init__(self, model: Any, target: Data, per_row: dict[str, Any]) -> None:
+        self.model, self.target, self.per_row = model, target, per_row
+        self._estimates_scale = getattr(model, "_estimates_scale", False)
+        has_deviance = loss_name(model) == DEVIANCE and not self._estimates_scale
+        self._targets = loss_targets(model, target) if has_deviance else None
+
+    def on(self, rows: Indices, weights: Floats) -> Loss:
+        """The loss of these rows, given the weights of all."""
+        model = self.model
+        if self._targets is not None:
+            return Deviance(model, self._targets, weights, self.per_row, rows).at
+        columns, weights = self.target[rows].reshape(len(rows), -1).T, weights[rows]
+        if self._estimates_scale:
+            return lambda points: np.array([_profiled_huber(columns - p, weights) for p in points])
+        if not isinstance(model, CompositeCDRegressor):
+            return partial(_support_vector_loss, model, columns, weights)
         loss = model._read_loss(without_features(len(rows), weights))
         unit = weights.mean() / len(columns)
         return lambda points: unit * np.array([sum(map(loss.value, columns - p)) for p in points])
 
-    def support_vector_loss(predictors: Floats) -> Floats:
-        if is_classifier(model):
-            positives = np.arange(len(model.classes_))[-predictors.shape[1] :, None]
-            excess = 1 - np.where(target == positives, predictors, -predictors)
-        else:
-            excess = np.abs(columns - predictors) - model.epsilon
-        losses = np.maximum(excess, 0) ** (2 if "squared" in model.loss else 1)
-        return np.einsum("pki,i->p", losses, weights) / predictors.shape[1]
 
-    return support_vector_loss
+def _support_vector_loss(model: Any, columns: Data, weights: Floats, predictors: Floats) -> Floats:
+    if is_classifier(model):
+        positives = np.arange(len(model.classes_))[-predictors.shape[1] :, None]
+        excess = 1 - np.where(columns == positives, predictors, -predictors)
+    else:
+        excess = np.abs(columns - predictors) - model.epsilon
+    losses = np.maximum(excess, 0) ** (2 if "squared" in model.loss else 1)
+    return np.einsum("pki,i->p", losses, weights) / predictors.shape[1]
 
 
 def _profiled_huber(residuals: Floats, weights: Floats) -> float:
@@ -97,15 +104,8 @@ class HeldOutLoss:
     it adds to the loss of the training rows (Verweij and van Houwelingen, 1993).
     """
 
-    def __init__(
-        self,
-        model: Any,
-        target: Data,
-        weights: Floats,
-        per_row: dict,
-        train: Indices,
-        test: Indices,
-    ) -> None:
+    def __init__(self, loss: OwnLoss, weights: Floats, train: Indices, test: Indices) -> None:
+        model, target, per_row = loss.model, loss.target, loss.per_row
         if not weights[test].any():
             raise ValueError("The sample_weight of a test fold is all zero.")
         is_seen: Any = True
@@ -120,8 +120,8 @@ class HeldOutLoss:
         weights, self._of_training = weights * is_seen, None
         if getattr(model, "_couples_rows", False):
             self.rows = np.append(test, train)
-            self._of_training = _loss_on(model, target, weights, per_row, train)
-        self._of_all = _loss_on(model, target, weights, per_row, self.rows)
+            self._of_training = loss.on(train, weights)
+        self._of_all = loss.on(self.rows, weights)
         self._offset = per_row["offset"][self.rows] if "offset" in per_row else None
 
     def at(self, predictors: Floats) -> Floats:
@@ -140,7 +140,7 @@ def own_loss_scorer(
     scores = with_offset(model, per_row.get("offset"))._decision(X)
     n = len(scores)
     if is_classifier(model):
-        target = _places(model.classes_, y)
+        target: Data = _places(model.classes_, y)
     elif isinstance(model, PenalisedModel):
         target = clone(model)._read(X, y, None)[1]
     else:
@@ -151,7 +151,7 @@ def own_loss_scorer(
     weights = model._row_weights(target, given)
     arguments = {name: values for name, values in per_row.items() if values is not None}
     per_row = copy.copy(model)._read_per_row(n, arguments)
-    loss = _loss_on(model, target, weights, per_row, np.arange(n))
+    loss = OwnLoss(model, target, per_row).on(np.arange(n), weights)
     return float(-loss(scores.reshape(n, -1).T[None])[0] / weights.sum())
 
 

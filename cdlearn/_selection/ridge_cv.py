@@ -174,7 +174,8 @@ class DualCDRidgeCV(RidgeRegressor):
         columns, unit = np.ascontiguousarray(y.reshape(len(y), -1).T), mean_weight(data)
         errors = LeaveOneOut(data, np.array([data.centre_target(column)[0] for column in columns]))
         alphas = unit * errors.alphas(asked) if isinstance(asked, int) else asked
-        rescaled = np.array([rescaled_alpha(alpha, unit) for alpha in alphas])
+        rescaled_alpha(alphas.max(), unit)
+        rescaled = alphas / unit
         outcomes = self._outcomes(data, columns, errors.by_spectrum(rescaled), len(alphas))
         if errors.has_factors and (is_lost := _has_nan(outcomes)).any():
             pieces = errors.by_factors(rescaled[is_lost])
@@ -202,7 +203,7 @@ class DualCDRidgeCV(RidgeRegressor):
         if self.scoring is None:
             squares = np.zeros((count, len(columns)))
             for k, _, errors in pieces:
-                squares[k] += np.einsum("ti,ti->t", errors, errors)
+                squares[k] += np.einsum("kti,kti->kt", errors, errors)
             return mean_weight(data) / data.n_samples * squares
         weights = np.ones(data.n_samples) if data.weights is None else data.weights
         scale, predictions = reciprocal(np.sqrt(weights)), np.empty((count, *columns.shape))
@@ -239,4 +240,4 @@ class DualCDRidgeCV(RidgeRegressor):
 
 
 def _has_nan(outcomes: Floats) -> Mask:
-    return np.isnan(outcomes).reshape(len(outcomes), -1).any(axis=1)
+    return np.isnan(outcomes.reshape(len(outcomes), -1).sum(axis=1))

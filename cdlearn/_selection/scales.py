@@ -4,6 +4,9 @@ The top of a grid is set by the feature that enters first. One in smaller units,
 penalty weight, enters much later. Its `ceiling` is the alpha at which it would enter if it were
 perfectly correlated with the residual. At a lower alpha, the penalty keeps it from removing at most
 about (alpha / ceiling)**2 of the empty model's loss.
+
+The difference of two correlated columns is a feature in small units too. The held-out loss can rise
+for a long way before it enters, and then fall far below its earlier least.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._data.dataset import Dataset
 from .._estimators.composite import CompositeCDRegressor
@@ -20,8 +24,17 @@ from .._estimators.penalty_objects import L2, read_penalty
 from .._estimators.penalty_parameters import PenaltyParameters
 from .._kernels.losses.predictor import Predictor
 from .._solvers.least_squares.inverses import reciprocal
+from .._solvers.linalg.factors import cholesky, eigendecompose, times
 from .._types import Data, Floats
 from .deviance import owner_of_loss
+
+# A direction is weak if its eigenvalue in the columns' correlation matrix is below the first.
+# Below the second it is rounding.
+WEAK, NO_LENGTH = 0.1, 1e-13
+# The chance that noise alone makes any weak direction seem to predict y.
+FALSE_ALARMS = 0.01
+# With more columns, the eigenvalues would cost more than an early end of the search saves.
+MOST_COLUMNS = 1000
 
 
 def weakest(sizes: Floats, n_samples: int) -> float:
@@ -62,12 +75,45 @@ def ceiling(model: Any, data: Dataset, y: Data) -> float:
     return size * residual / n / (1.0 if weights is None else float(np.max(weights)))
 
 
+def weakest_direction(model: Any, data: Dataset, y: Data) -> float | None:
+    """The least eigenvalue of a weak direction that predicts y, by a t test; or else one.
+
+    On wide data none can be told from noise. None if there are too many columns to look.
+    """
+    columns, n_threads = data.columns, data.n_threads
+    spare = data.n_samples - data.n_features - 1
+    if spare < 1:
+        return 1.0
+    if data.n_features > min(MOST_COLUMNS, columns.source.gram_capacity):
+        return None
+    scales = reciprocal(columns.norms)
+    correlations = columns.gram() * scales * scales[:, None]
+    np.fill_diagonal(correlations, 1)
+    # A factor costs much less than the eigenvalues.
+    factor = cholesky(correlations.copy(), n_threads, WEAK)
+    if not len(factor.dependent) and factor.smallest_eigenvalue(np.ones(len(scales))) > WEAK:
+        return 1.0
+    values, vectors = eigendecompose(correlations, n_threads)
+    values, (slopes, squares) = np.maximum(values, NO_LENGTH), _slopes(model, data, y)
+    products = np.array([columns.products(each) * scales for each in slopes])
+    gains = times(products, vectors.T, n_threads) ** 2 / values
+    noise = np.maximum(squares - gains.sum(axis=1), NO_LENGTH * squares) / spare
+    limit = stdtrit(spare, FALSE_ALARMS / 2 / gains.size) ** 2
+    predicts = (gains > limit * noise[:, None]).any(axis=0)
+    return float(values[predicts & (values < WEAK) & (values > NO_LENGTH)].min(initial=1.0))
+
+
 def _by_column(penalty: Any, values: Floats) -> Floats:
     return values if penalty.edges is None else np.repeat(values, np.diff(penalty.edges))
 
 
 def _residual_norm(model: Any, data: Dataset, y: Data) -> float:
     """The norm of the loss's slopes at the empty model; the largest, if there are several."""
+    return math.sqrt(_slopes(model, data, y)[1].max())
+
+
+def _slopes(model: Any, data: Dataset, y: Data) -> tuple[Floats, Floats]:
+    """The loss's slopes at the empty model, by output and row, and their squared norms."""
     weights = np.ones(data.n_samples) if data.weights is None else data.weights
     slopes = []
     if isinstance(model, CompositeCDRegressor):
@@ -80,4 +126,4 @@ def _residual_norm(model: Any, data: Dataset, y: Data) -> float:
             scores += 0.0 if problem.offset is None else problem.offset
             gradient = Predictor(problem.loss, problem.has_intercept).at(scores)[2]
             slopes.extend(gradient.reshape(-1, data.n_samples))
-    return math.sqrt((np.square(slopes) * reciprocal(weights)).sum(axis=1).max())
+    return np.array(slopes), (np.square(slopes) * reciprocal(weights)).sum(axis=1)

@@ -19,7 +19,7 @@ from .._solvers.glm.path import Segment
 from .._types import Data, Floats, Indices
 from .folds import is_frame, rows_of
 from .following import Pace, Point, follow
-from .own_loss import HeldOutLoss, loss_name
+from .own_loss import HeldOutLoss, OwnLoss, loss_name
 from .scoring import HeldOut
 
 _PREDICTING = {"score", "predict", "predict_proba", "predict_log_proba", "decision_function"}
@@ -102,9 +102,13 @@ class Search:
         return overrides(self.model, {"fit", *_PREDICTING})
 
     @property
+    def _estimates_scale(self) -> bool:
+        return getattr(self.model, "_estimates_scale", False)
+
+    @property
     def has_driver(self) -> bool:
         """Whether the compiled driver can follow a path, along which the loss must stay fixed."""
-        is_fixed = not getattr(self.model, "_estimates_scale", False)
+        is_fixed = not self._estimates_scale
         return isinstance(self.model, PenalisedModel) and is_fixed and not self._is_customised
 
     @property
@@ -144,18 +148,19 @@ class Search:
                 yield partial(scores, predictors, models)
             return
         for fitted in self._refits(course, train):
-            predictors = None
+            eta = None
             if len(rows):
-                predictors = fitted._decision(self._matrix)[rows].reshape(len(rows), -1).T[None]
-            yield partial(scores, predictors, [fitted])
+                eta = fitted._decision(self._matrix)[rows].reshape(len(rows), -1).T[None]
+            yield partial(scores, eta, [fitted])
 
     def _held_out(self, scoring: Scoring, test: Indices) -> HeldOut | None:
         if scoring.scorer is None:
             return None
         is_own = scoring.asked == OWN_SCORE
         metric = self.model._default_metric if is_own else scoring.asked
-        # A null model needs the offset, so `score` must find its column in X.
-        needs_rows = self._is_customised or (is_own and self.model._offset_index is not None)
+        # `score` must find the offset's column in X, and a threshold that only a fit has.
+        is_plain = self.model._offset_index is None and not self._estimates_scale
+        needs_rows = self._is_customised or (is_own and not is_plain)
         metric = metric if isinstance(metric, str) and not needs_rows else None
         is_told = is_own or "offset" in scoring.metadata
         offset = None if is_told else self.data.per_row.get("offset")
@@ -168,7 +173,11 @@ class Search:
         n = self.data.n_samples
         weights = read_sample_weight(scoring.metadata.get("sample_weight"), n)
         weights = np.ones(n) if weights is None else weights
-        return HeldOutLoss(self.model, self.target, weights, self.data.per_row, train, test)
+        return HeldOutLoss(self._own_loss, weights, train, test)
+
+    @cached_property
+    def _own_loss(self) -> OwnLoss:
+        return OwnLoss(self.model, self.target, self.data.per_row)
 
     @cached_property
     def _weights(self) -> Floats:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..._data.dataset import Dataset
-from ..._types import EPSILON, Floats
+from ..._types import EPSILON, Floats, Indices
 from ..linalg.factors import eigendecompose, times
 from .inverses import invert, reciprocal
 from .problem import present_rows
@@ -27,9 +27,9 @@ LEAST_SLACK = 1e-12
 BELOW_EIGENVALUE, ABOVE_EIGENVALUE = 1e-4, 1e2
 ROWS_AT_ONCE = 256
 
-# Which alpha, which rows, and their errors times sqrt(weight), with a row for each target.
+# Which alphas, which rows, and their errors times sqrt(weight), by alpha, target and row.
 # An error that rounding would falsify is NaN.
-Errors = Iterator[tuple[int, slice, Floats]]
+Errors = Iterator[tuple[Indices, slice, Floats]]
 
 
 class LeaveOneOut:
@@ -72,8 +72,8 @@ class LeaveOneOut:
         side, smallest = self._side, self._values.min(initial=np.inf)
         inaccuracies = self._noise / (smallest + alphas)
         is_sound = inaccuracies <= (WANTED_ACCURACY if self.has_factors else LEAST_ACCURACY)
-        for k in np.flatnonzero(~is_sound).tolist():
-            yield k, slice(None), np.full(self._targets.shape, np.nan)
+        for k in np.argwhere(~is_sound):
+            yield k, slice(None), np.full((1, *self._targets.shape), np.nan)
         if len(sound := np.flatnonzero(is_sound)) == 0:
             return
         arguments = side, self._targets, self._vectors, 1 / (self._values + alphas[sound, None])
@@ -97,7 +97,10 @@ class LeaveOneOut:
             errors = targets - side.times(coefs)
             for part, block in side.blocks():
                 leverages = np.einsum("ij,ij->i", block, inverse.solve(block))
-                yield k, part, _inflated(side, part, errors[:, part], leverages, LEAST_SLACK)
+                inflated = _inflated(
+                    side, part, errors[None, :, part], leverages[None], LEAST_SLACK
+                )
+                yield np.array([k]), part, inflated
 
 
 def _spectrum(side: Side) -> tuple[Floats, Floats]:
@@ -118,7 +121,7 @@ def _by_rows(side: Side, targets: Floats, vectors: Floats, shrinkages: Floats) -
     coordinates = times(targets, vectors.T, n_threads)
     scales = reciprocal(times(shrinkages, vectors**2, n_threads))
     for k, duals in _shrunk_products(coordinates, shrinkages, vectors, n_threads):
-        yield k, slice(None), duals * scales[k]
+        yield k, slice(None), duals * scales[k, None]
 
 
 def _by_columns(
@@ -135,18 +138,20 @@ def _by_columns(
 
 def _shrunk_products(
     coordinates: Floats, shrinkages: Floats, matrix: Floats, n_threads: int
-) -> Iterator[tuple[int, Floats]]:
-    """Each k with (coordinates * shrinkages[k]) @ matrix. Several alphas share one product."""
+) -> Iterator[tuple[Indices, Floats]]:
+    """Some k at a time, with (coordinates * shrinkages[k]) @ matrix for each."""
     count = ROWS_AT_ONCE // len(coordinates) + 1
     for first in range(0, len(shrinkages), count):
         left = (shrinkages[first : first + count, None] * coordinates).reshape(-1, len(matrix))
         product = times(left, matrix, n_threads).reshape(-1, len(coordinates), matrix.shape[1])
-        yield from enumerate(product, first)
+        yield first + np.arange(len(product)), product
 
 
 def _inflated(
-    side: Side, part: slice, errors: Floats, leverages: Floats, least_slack: float
+    side: Side, part: slice, errors: Floats, leverages: Floats, least_slack: Floats | float
 ) -> Floats:
     if side.data.fit_intercept:
         leverages = leverages + side.sqrt_weights[part] ** 2 / side.length
-    return errors / (1 - leverages if leverages.max() < 1 - least_slack else np.nan)
+    slacks = 1 - leverages
+    slacks[~(slacks.min(axis=1) > least_slack)] = np.nan
+    return errors / slacks[:, None]
