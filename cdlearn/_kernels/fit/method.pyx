@@ -141,7 +141,7 @@ cdef class Method:
             n_free_before, n_free = n_free, self.newton.expand()
             if n_free == 0 or (n_free == n_free_before and not is_blocked):
                 break
-            if has_factor and self.newton.smallest_pivot() > RELIABLE_PIVOT and turn == 0:
+            if has_factor and self.newton.smallest_pivot(False) > RELIABLE_PIVOT and turn == 0:
                 break
             self.model.use_data()
             self.model.update_slopes()

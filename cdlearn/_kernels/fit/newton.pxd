@@ -20,15 +20,13 @@ cdef class Newton:
     cdef double* factored
     cdef Py_ssize_t version, n_seen
     cdef bint has_radial
-    # Whether the factor has held a negative curvature, for which it may have raised any pivot.
-    cdef bint was_concave
 
     cdef Py_ssize_t expand(self) noexcept nogil
     cdef double cost(self, Py_ssize_t n_free, Py_ssize_t n_changes) noexcept nogil
     cdef int update_factor(self, Py_ssize_t n_free) except -1 nogil
     cdef int refactorise(self, Py_ssize_t n_free) except -1 nogil
     cdef int drop(self, Py_ssize_t at) except -1 nogil
-    cdef double smallest_pivot(self) except -1 nogil
+    cdef double smallest_pivot(self, bint may_be_concave) except -1 nogil
     cdef void solve(self, const double* right, double* out) noexcept nogil
     cdef int step(self, double budget) except -1 nogil
     cdef int backtrack(self) except -1 nogil

@@ -114,8 +114,8 @@ cdef class Newton:
                 count += 1
         return self.factor.restart(n_free, self.model.workspace.n_threads)
 
-    cdef double smallest_pivot(self) except -1 nogil:
-        """Factor the free coordinates, with any concave penalty replaced by its tangent.
+    cdef double smallest_pivot(self, bint may_be_concave) except -1 nogil:
+        """Factor the free coordinates, with a concave penalty's tangent in its place if need be.
 
         Returns the least share of a coordinate's curvature that those before it do not explain.
         """
@@ -123,14 +123,18 @@ cdef class Newton:
         cdef double least = 1, root
         if n_free == 0:
             return least
-        for i in range(self.model.size):
+        for i in range(0 if may_be_concave else self.model.size):
             self.pieces[i].curvature = max(self.pieces[i].curvature, 0)
-        if self.was_concave:
-            self.was_concave, self.version = False, -1
         self.update_factor(n_free)
+        # A pivot that was raised while the matrix was indefinite would hide a small one.
+        if not self.model.penalty.is_convex and _is_raised(self, 0):
+            for i in range(self.model.size):
+                self.pieces[i].curvature = max(self.pieces[i].curvature, 0)
+            self.refactorise(n_free)
         for k in range(n_free):
             i, root = self.members[k], self.factor.upper.values[k * (self.factor.upper.stride + 1)]
-            least = min(least, root * root / (gram_row(self.model.gram, i)[i] + self.factored[i]))
+            least = min(least, root * root / (gram_row(self.model.gram, i)[i]
+                                              + max(self.factored[i], 0)))
         return least
 
     cdef void solve(self, const double* right, double* out) noexcept nogil:
@@ -148,8 +152,6 @@ cdef class Newton:
         cdef Py_ssize_t i, n_free = self.expand()
         if n_free == 0:
             return False
-        for i in range(0 if self.model.penalty.is_convex else self.model.size):
-            self.was_concave |= self.pieces[i].curvature < 0 and is_free(self, i)
         self.update_factor(n_free)
         if not self.model.penalty.is_convex and not self.has_radial and _is_spoilt(self):
             # The tangent of a concave penalty lies above it, and leaves a convex problem.
@@ -184,21 +186,25 @@ cdef inline bint _still_serves(Newton newton, Py_ssize_t i) noexcept nogil:
 
 cdef bint _is_spoilt(Newton newton) noexcept nogil:
     """Whether the factor raised its matrix's diagonal by far more than the penalty lowered it."""
+    cdef Py_ssize_t k
+    cdef double fall = 0
+    for k in range(newton.factor.size):
+        fall = max(fall, -newton.factored[newton.members[k]])
+    return fall > 0 and _is_raised(newton, SPOILT * fall)
+
+
+cdef bint _is_raised(Newton newton, double margin) noexcept nogil:
+    """Whether the factor's diagonal exceeds its matrix's by more than this and rounding."""
     cdef Py_ssize_t k, j, i, size = newton.factor.size
     cdef double* diagonal = newton.direction
     cdef const double* row
-    cdef double fall = 0
-    for k in range(size):
-        fall = max(fall, -newton.factored[newton.members[k]])
-    if fall == 0:
-        return False
     memset(diagonal, 0, size * sizeof(double))
     for k in range(size):
         i, row = newton.members[k], newton.factor.upper.values + k * newton.factor.upper.stride
         for j in range(k, size):
             diagonal[j] += row[j] * row[j]
         if diagonal[k] - newton.factored[i] > (
-                (1 + 1e-9) * gram_row(newton.model.gram, i)[i] + SPOILT * fall):
+                (1 + 1e-9) * gram_row(newton.model.gram, i)[i] + margin):
             return True
     return False
 

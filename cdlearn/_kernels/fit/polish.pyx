@@ -5,7 +5,7 @@ has a cosine of only e with each, although all of it could be fitted. So small c
 fit until a precise Newton step has gained next to nothing, or a factor shows that it would.
 """
 
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport fabs
 
 from .optimality cimport negligible_cosine
@@ -64,7 +64,7 @@ cdef class Polish:
 
     cdef int is_needless(self, double tol, const Certificate* certificate) except -1 nogil:
         """Whether the cosines bound the gain: they are tiny, or no columns are nearly collinear."""
-        cdef Py_ssize_t i, n_nonzero = 0, size = self.ordinary.working_set.size
+        cdef Py_ssize_t i, n_moving = 0, size = self.ordinary.working_set.size
         cdef double cosine = certificate.stationarity, pivot
         if max(cosine, certificate.floor) <= negligible_cosine() or self.problem.decay <= tol:
             return True
@@ -72,15 +72,21 @@ cdef class Polish:
             return True
         if self.follows_tails and self.problem.loss.has_flat_tail:
             return False
-        if self.problem.optimality.n_violating or self.problem.penalty.has_constraints or not (
+        if self.problem.optimality.n_violating and self.problem.penalty.bounds:
+            return False
+        if self.problem.penalty.has_constraints or not (
                 0 < size == self.ordinary.model.gram.size and self.ordinary.working_set.will_do()):
             return False
         for i in range(size):
             self.ordinary.model.x[i] = self.problem.w[self.ordinary.working_set.coordinates[i]]
-            n_nonzero += self.ordinary.model.x[i] != 0
-        if self.ordinary.method.newton.expand() < n_nonzero:
+            # One that is about to leave zero belongs in the factor too.
+            if self.ordinary.model.x[i] == 0 and self.problem.optimality.n_violating and (
+                    self.problem.optimality.violation(self.ordinary.working_set.blocks[i]) > 0):
+                self.ordinary.model.x[i] = DBL_MIN
+            n_moving += self.ordinary.model.x[i] != 0
+        if self.ordinary.method.newton.expand() < n_moving:
             return False
-        pivot = self.ordinary.method.newton.smallest_pivot()
+        pivot = self.ordinary.method.newton.smallest_pivot(True)
         return pivot > VISIBLE_PIVOT and PIVOT_MARGIN * cosine * cosine <= pivot * max(
             tol, certificate.floor)
 
