@@ -60,8 +60,7 @@ l1_ratio : float in [0, 1], default=1.0
 penalty : {"elasticnet", "l1", "mcp", "scad"}, default="elasticnet"
     MCP and SCAD replace ``alpha * l1_ratio * |w_j|`` by a curve that starts with that slope
     and levels off, as in `NonconvexCDRegressor`. The fit then ends at a stationary point,
-    with no duality gap. "l1" is the default model by the name that ``SelectFromModel`` knows,
-    which then keeps the support.
+    with no duality gap. "l1" is the default model by the name that ``SelectFromModel`` knows.
 concavity : float, default=None
     Above 1 for MCP and above 2 for SCAD; None takes 3 and 3.7.
 groups : array-like of shape (n_features,) or dict, default=None

@@ -21,7 +21,7 @@ class ElasticNetRegressor(PenaltyParameters, PenalisedRegressor):
 
     @property
     def penalty(self) -> str:  # type: ignore[override]
-        """``"l1"`` at ``l1_ratio=1``. ``SelectFromModel`` then keeps the support."""
+        """``"l1"`` at ``l1_ratio=1``, which ``SelectFromModel`` looks for."""
         return "l1" if self.l1_ratio == 1 else "elasticnet"
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
