@@ -98,7 +98,7 @@ wheel:
 	PYTHON="$(PYTHON)" tools/check_wheel.sh
 
 # Each file is valid on every platform and Python. CVXPY requires OSQP, which no test uses and
-# which is late with wheels for a new Python. scikit-learn 1.6 cannot read the columns of polars 2.
+# which is late with wheels for a new Python.
 COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --upgrade --no-annotate \
 	--python-version $(OLDEST_PYTHON) --custom-compile-command "make lock"
 lock: $(VENV)/ready
@@ -107,7 +107,6 @@ lock: $(VENV)/ready
 	$(COMPILE) --universal -c requirements/test.txt --extra lint -o requirements/lint.txt
 	$(COMPILE) --universal -c requirements/test.txt --extra doc -o requirements/doc.txt
 	$(COMPILE) --resolution lowest-direct --no-deps --extra dask --extra plot -o $(VENV)/lowest.txt
-	echo 'polars<2' >> $(VENV)/lowest.txt
 	$(COMPILE) -c $(VENV)/lowest.txt --no-emit-package osqp --extra test -o requirements/oldest.txt
 
 build: $(BUILT)
