@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import is_classifier, is_regressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -26,7 +27,7 @@ from .._input.gate import (
 )
 from .._input.parameters import check_flag, check_option, check_settings, check_verbose
 from .._solvers.monitor import LEAST_FLOOR_UNCERTAINTY, Solution, merge_histories
-from .._solvers.outliers import baseline_shares
+from .._solvers.outliers import baseline_shares, swamping_row, typical_size
 from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats, Self
@@ -41,6 +42,12 @@ from .saving import SavedEstimator
 STOP_REASONS = ("tol", "rounding", "callback", "max_iter", "stalled")
 SMOOTHINGS = ("nesterov", "forward_backward", "douglas_rachford", "moreau")
 SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
+# Predictions that vary by less than this share of y are as good as constant.
+NO_EFFECT = 1e-6
+SWAMPED = (
+    "Row {} of X is so huge that rounding hides the other rows, and the model may be wrong. If "
+    "it holds a code for missing values, drop it."
+)
 
 
 def _hidden_by_rounding(floor: float) -> str:
@@ -108,6 +115,8 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
                 settings = replace(settings, observer=progress if progress.is_wanted else None)
                 progress.tol = settings.tol
                 solutions = self._fit(data, y, settings)
+                if (row := self._swamping_row(data, X, y)) is not None:
+                    solutions = [each.unproven(SWAMPED.format(row)) for each in solutions]
             solutions = [self._judged(s, data, y, k) for k, s in enumerate(solutions)]
         self._report(solutions, data, started)
         tasks.end()
@@ -133,7 +142,6 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
 
         def attributes_of(coef: Floats, offset: float) -> dict[str, Any]:
             intercept = data.intercept(coef, offset + (mean or 0.0))
-            coef = self._with_offset_column(coef)
             coef = self._with_offset_column(coef)
             if mean is None:
                 return {"coef_": coef[None], "intercept_": np.array([intercept])}
@@ -174,10 +182,6 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         """The known term of each row's linear predictor."""
         return None
 
-    def _with_offset_column(self, coefs: Floats) -> Floats:
-        """A solver's coefficients as the user sees them."""
-        return coefs
-
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
         """Set `coef_` and `intercept_`, from a row and an entry for each output."""
         raise NotImplementedError
@@ -211,6 +215,14 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         if certificate.is_resolved(self.tol, *self._baseline_shares(data, y, k)):
             return solution
         return solution.unproven(_hidden_by_rounding(certificate.floor))
+
+    def _swamping_row(self, data: Dataset, X: Data, y: Data) -> int | None:
+        """A huge row of X, if the model is so small that it tells none of the others apart."""
+        if (row := swamping_row(data, partial(linear_scores, self, X))) is None:
+            return None
+        unit = np.std(read_targets(self, y, data.n_samples)) if is_regressor(self) else 1.0
+        coefs = self.coef_ - self._with_offset_column(np.zeros_like(self.coef_))
+        return row if typical_size(linear_scores(self, X, coefs)) < NO_EFFECT * unit else None
 
     def _baseline_shares(
         self, data: Dataset, y: Data, k: int, degree: int = 2

@@ -242,8 +242,8 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         return float(np.mean(shares))
 
     def _fitted_loss(self, target: Floats, weights: Floats | None, k: int) -> Loss:
-        """The loss that the fit of target k had."""
-        if self._estimates_scale:
+        """The loss that the fit of target k had. A callback's model has no `delta_` yet."""
+        if self._estimates_scale and hasattr(self, "delta_"):
             return Huber(target, weights, np.ravel(self.delta_)[k])
         return self._loss(target, weights)
 

@@ -2,17 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._data.dataset import Dataset
 from .._kernels.data.scans import inner
 from .._types import Floats
 
+# Beside an entry this many times the typical one, the others keep about five digits in a sum.
+SWAMPING = 1e11
+# Only this many of the longest columns are searched for such entries.
+MOST_SUSPECTS = 10
+
 
 def typical_size(values: Floats) -> float:
     """The median magnitude of the values that are not zero."""
     sizes = np.abs(values[values != 0])
     return float(np.partition(sizes, k := (len(sizes) - 1) // 2)[k]) if len(sizes) else 0.0
+
+
+def swamping_row(data: Dataset, scores: Callable[[Floats], Floats]) -> int | None:
+    """A row that is huge in several columns. They then look parallel, and no certificate can tell.
+
+    `scores(coefs)` is X @ coefs.T for X as it was given, since centring loses the other rows. To
+    spare ordinary fits that product, some column must also be huge in absolute terms.
+    """
+    squares = data.columns.squared_norms
+    if len(squares) < 2 or not squares.max() > SWAMPING**2:
+        return None
+    suspects = np.argsort(-squares)[:MOST_SUSPECTS]
+    sizes = np.abs(scores(1.0 * (suspects[:, None] == np.arange(len(squares))))).T
+    sizes *= 1.0 if data.weights is None else data.weights > 0
+    rows = [each.argmax() for each in sizes if each.max() > SWAMPING * typical_size(each)]
+    return next((int(row) for row in rows if rows.count(row) > 1), None)
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:

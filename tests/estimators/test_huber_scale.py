@@ -117,3 +117,15 @@ def test_a_search_estimates_the_threshold_at_every_value(unit):
         assert expected.any()
         np.testing.assert_allclose(coefs[:, k] / unit, expected / unit, atol=2e-3)
     np.testing.assert_allclose(search.coef_ / unit, [3, -2, 1, 0, 0], atol=0.15)
+
+
+def test_a_callback_can_score_the_model_so_far():
+    callback, scores = pytest.importorskip("sklearn.callback"), []
+    X, y, _ = contaminated()
+
+    def note(model, X, y):
+        scores.append(model.score(X, y))
+        return {"score": scores[-1]}
+
+    huber().set_callbacks(callback.ScoringMonitor(scoring=note)).fit(X, y)
+    assert scores[0] < 0.01 < scores[-2] < 1
