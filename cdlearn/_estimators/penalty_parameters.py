@@ -72,10 +72,6 @@ class PenaltyParameters(PenalisedModel):
             data.deviations == 0 if needs_scales else None,
         )
 
-    def _excluded(self, data: Dataset) -> Mask | None:
-        """The features that the solver leaves at zero, if any. The offset's column is one."""
-        return self._layout(data).excluded
-
     def _settings(self, data: Dataset) -> Settings:
         groups = self._groups(data)
         settings = super()._settings(data) if groups is None else self._group_settings(data, groups)
