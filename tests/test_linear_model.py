@@ -78,7 +78,7 @@ CASES = [
     ("LogisticRegression", {"C": np.inf, "class_weight": "balanced"}, LABELS),
     ("LogisticRegression", {"C": 0.3, "class_weight": {"no": 4}}, LABELS),
     ("LogisticRegression", {"C": 0.2, "l1_ratio": 0.6, "solver": "saga"}, LABELS),
-    ("LogisticRegression", {"C": 0.2, "penalty": "l1", "l1_ratio": 1, "solver": "saga"}, LABELS),
+    ("LogisticRegression", {"C": 0.2, "l1_ratio": 1, "solver": "saga"}, LABELS),
 ]
 every_case = pytest.mark.parametrize(
     ("name", "params", "y"), CASES, ids=[f"{name}{list(params)}" for name, params, _ in CASES]
@@ -124,6 +124,12 @@ def test_the_logistic_alpha_is_the_inverse_of_C(solver, y):
     expected = fit_theirs("LogisticRegression", params, X, y, WEIGHTS)
     model = ours.LogisticRegression(alpha=5, l1_ratio=0.6, solver=solver).fit(X, y, WEIGHTS)
     assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=2e-3)
+
+
+@pytest.mark.parametrize(("penalty", "same"), [("l1", {"l1_ratio": 1}), (None, {"alpha": 0})])
+def test_the_older_penalty_still_chooses_the_model(penalty, same):
+    expected = ours.LogisticRegression(**same).fit(X, LABELS)
+    assert_allclose(ours.LogisticRegression(penalty).fit(X, LABELS).coef_, expected.coef_)
 
 
 def test_a_logistic_alpha_of_zero_is_no_penalty():
