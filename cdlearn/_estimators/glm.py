@@ -75,7 +75,7 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     >>> from cdlearn import ParallelCDGLM
     >>> X, claims, years = [[0], [0], [1], [1]], [1, 2, 4, 8], [1, 2, 1, 2]
     >>> model = ParallelCDGLM(alpha=1e-4, family="poisson").fit(X, claims, offset=np.log(years))
-    >>> model.predict([[0], [1]]).round(1)
+    >>> model.predict([[0], [1]], offset=0).round(1)
     array([1., 4.])
     """
 
