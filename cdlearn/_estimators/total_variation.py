@@ -23,6 +23,7 @@ from .._kernels.penalties.penalty import ElasticNet
 from .._solvers.glm.path import solve
 from .._solvers.glm.problem import Problem
 from .._solvers.glm.quadratic_model import SmoothLoss
+from .._solvers.glm.separation import has_no_minimum
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
@@ -32,6 +33,14 @@ from .._solvers.total_variation.diagonal import NearlyDiagonal
 from .._solvers.total_variation.problem import TotalVariationProblem
 from .._solvers.total_variation.rounds import FastRounds, Rounds, is_steered
 from .._types import Data, Floats, Mask
+
+NO_MINIMUM = (
+    "Coefficients that are equal on each connected set of features cost nothing, and they separate "
+    "some rows from the rest. So no minimum exists, and they grow without bound. Set alpha and "
+    "l1_ratio above zero."
+)
+# Such a fit would go on to max_iter, long after its predictions have settled.
+EPOCHS_WITH_NO_MINIMUM = 500
 
 PARAMETERS = """\
 l1_ratio : float in [0, 1], default=0.5
@@ -110,17 +119,14 @@ class TotalVariationEstimator(LinearEstimator):
 
     def _solve(
         self,
-        data: Dataset,
-        loss: SmoothLoss,
-        penalties: tuple[ElasticNet, Edges, float],
+        problem: TotalVariationProblem,
         guess: Floats | None,
         settings: Settings,
         diagonal: NearlyDiagonal | None = None,
     ) -> Solution:
-        problem = TotalVariationProblem(data.columns, loss, *penalties, data.fit_intercept)
         rounds = FastRounds if self.solver == "auto" else Rounds
         if diagonal is not None:
-            problem = replace(problem, diagonal=replace(diagonal, design=data.columns))
+            problem = replace(problem, diagonal=replace(diagonal, design=problem.design))
             rounds = FastRounds if is_steered(settings) else DenoisingRounds
         return rounds(problem, problem.start(guess), settings).solve()
 
@@ -194,7 +200,8 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
                 lasso = Problem(share.columns, squared, l1_term, share.fit_intercept)
                 return solve(lasso, guesses[k], settings)
             loss = SmoothLoss(squared, share.fit_intercept)
-            return self._solve(share, loss, penalties, guesses[k], settings, diagonal)
+            problem = TotalVariationProblem(share.columns, loss, *penalties, share.fit_intercept)
+            return self._solve(problem, guesses[k], settings, diagonal)
 
         solutions = side_by_side(fit, data, len(targets))
         return np.array([solution.x for solution in solutions]), solutions
@@ -246,9 +253,27 @@ class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
             _ = data.columns.vectors
 
         def fit(share: Dataset, signs: Floats, k: int) -> BinaryModel:
-            loss = SmoothLoss(Logistic(signs, share.weights), share.fit_intercept)
-            solution = self._solve(share, loss, penalties, guesses[k], settings)
+            logistic = Logistic(signs, share.weights)
+            loss = SmoothLoss(logistic, share.fit_intercept)
+            problem = TotalVariationProblem(share.columns, loss, *penalties, share.fit_intercept)
+            if _is_separable(problem, logistic):
+                brief = replace(settings, max_iter=min(settings.max_iter, EPOCHS_WITH_NO_MINIMUM))
+                solution = self._solve(problem, guesses[k], brief)
+                if solution.stop_reason != "callback":
+                    solution = solution.unproven(NO_MINIMUM)
+            else:
+                solution = self._solve(problem, guesses[k], settings)
             intercept = loss.at(share.columns.combine(solution.x)).intercept
             return BinaryModel(solution.x, intercept, solution)
 
         return fit
+
+
+def _is_separable(problem: TotalVariationProblem, loss: Logistic) -> bool:
+    """Whether coefficients that cost nothing can lower the loss for ever."""
+    if (design := problem.unpenalised()) is None:
+        return False
+    size = len(design)
+    box = (np.zeros(size), np.full(size, np.inf)) if problem.penalty.positive else None
+    none = ElasticNet(0, 0, np.zeros(size), False, box)
+    return has_no_minimum(Problem(design, loss, none, problem.fit_intercept), np.zeros(size))

@@ -296,3 +296,15 @@ def test_flows_outside_the_working_set_do_not_hold_up_the_gap(cached_entries, mo
     for seed in 0, 3, 7:
         model = TVRegression(alpha, mask=mask, max_iter=300, random_state=seed).fit(X, y)
         assert model.converged_
+
+
+@pytest.mark.parametrize("settings", [{"l1_ratio": 0.0}, {"alpha": 0.0}])
+def test_classes_that_a_free_constant_separates_end_soon_with_a_warning(settings):
+    X = np.random.default_rng(0).standard_normal((40, 6))
+    y = X.sum(axis=1) < 0
+    with pytest.warns(ConvergenceWarning, match="no minimum exists"):
+        model = TVClassifier(**settings).fit(X, y)
+    assert model.n_iter_ <= 500
+    assert model.score(X, y) == 1
+    # The constant would have to be negative.
+    assert TVClassifier(positive=True, **settings).fit(X, y).converged_

@@ -7,6 +7,10 @@ quadratic is a proximal term that keeps x = (w, b) near the round's first x. The
 
     q(x) = prox of sigma * L* at q + sigma * r(x),
     z(x) = (u - prox of step * g at u) / step,        u = w + step * z.
+
+On nearly collinear columns, the damping and Newton's system are in a basis that makes them
+orthonormal. Otherwise the first would hold back a move along a weak direction, and the second
+would lose it to rounding.
 """
 
 from __future__ import annotations
@@ -23,6 +27,7 @@ from ..._kernels.linalg.line_search import line_search
 from ..._kernels.penalties.proximal import clipped_rise
 from ..._types import EPSILON, Floats
 from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line, truncated_newton_step
+from ..linalg.collinear import Collinear
 from .columns import Columns
 from .problem import CompositeProblem
 from .residual_losses import Pinball
@@ -46,6 +51,7 @@ class Steps(NamedTuple):
     damping: Floats
     sharpness: float
     norms: Floats
+    collinear: Collinear | None
 
 
 class CompositeLagrangian(AugmentedLagrangian):
@@ -81,8 +87,11 @@ class CompositeLagrangian(AugmentedLagrangian):
 
     def line(self, step: Floats) -> Line:
         dr, dw = -self._columns.combine(step), step[: self._p]
-        changes = self._steps.sigma * dr, dw
-        return Line((self._loss.weights * dr, dw), changes, self._steps.damping * step)
+        changes, damping = (self._steps.sigma * dr, dw), self._steps.damping
+        if self._steps.collinear is None:
+            return Line((self._loss.weights * dr, dw), changes, damping * step)
+        inverse = self._steps.collinear.change_of_basis[1]
+        return Line((self._loss.weights * dr, dw), changes, damping * (inverse @ step) @ inverse)
 
     def search(
         self, line: Line, step: Floats, first_slope: float
@@ -112,12 +121,17 @@ class CompositeLagrangian(AugmentedLagrangian):
         if not self._term.is_separable:
             noise += norm(self.coef / (np.max(steps.step) * norms))
         floor = 4 * EPSILON * math.sqrt(len(z)) * noise
-        return norm(self.gradient / steps.norms) <= max(goal, floor)
+        if steps.collinear is None:
+            return norm(self.gradient / steps.norms) <= max(goal, floor)
+        whitened = self.gradient @ steps.collinear.change_of_basis[0]
+        return norm(whitened) <= max(goal, floor * steps.collinear.condition)
 
     def newton_step(self) -> Floats:
         (m, u), steps = self.arguments, self._steps
         rows = self._loss.dual_jacobian(m, steps.sigma, self.multipliers[0])
         free = self._term.jacobian(u, steps.step, self.coef)
+        if steps.collinear is not None:
+            return self._solve_whitened(steps.collinear, rows, free)
         return (self._solve_directly if self._is_direct else self._solve_iteratively)(rows, free)
 
     def refined_dual(self) -> Floats:
@@ -141,6 +155,20 @@ class CompositeLagrangian(AugmentedLagrangian):
         # Rounding must not make it indefinite.
         diagonal[:] = np.abs(diagonal) * (1 + 1e-13) + damping
         return solve_definite(hessian, -self.gradient, columns.n_threads)
+
+    def _solve_whitened(self, collinear: Collinear, rows: Jacobian, free: Jacobian) -> Floats:
+        (sigma, step, damping, *_), basis = self._steps, collinear.change_of_basis[0]
+        hessian = collinear.gram(sigma * rows.diagonal)
+        if rows.basis is not None:
+            image = self._columns.products(rows.basis[:, 0]) @ basis
+            hessian += np.outer(rows.sign * sigma * image, image)
+        # Through its root, so that the penalty's part stays semidefinite in the new basis.
+        values, vectors = np.linalg.eigh(free.complement())
+        root = np.sqrt(values * (values > 16 * EPSILON * len(values)))[:, None] * vectors.T
+        root = (root / np.sqrt(step)) @ basis[: self._p]
+        hessian += root.T @ root
+        np.fill_diagonal(hessian, np.abs(hessian.diagonal()) * (1 + 1e-13) + damping)
+        return basis @ solve_definite(hessian, -self.gradient @ basis, self._columns.n_threads)
 
     def _solve_iteratively(self, rows: Jacobian, free: Jacobian) -> Floats:
         p, columns, (sigma, step, damping, *_) = self._p, self._columns, self._steps

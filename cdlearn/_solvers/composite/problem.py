@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
+from ..linalg.collinear import Collinear, Span
 from ..monitor import Monitor, Solution
 from ..outliers import typical_share
 from ..settings import Choices
@@ -35,6 +37,8 @@ from .terms import Term, norm
 SATURATED = 1e-5
 # Columns whose norms differ by more than this factor get steps of their own.
 UNEVEN = 10.0
+# A proximal map's slope within this of zero or one is taken to be that: differences blur it.
+PINNED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,10 @@ class CompositeProblem:
     def features(self) -> Design | Columns:
         """What multiplies by A and by its transpose."""
         return SmallColumns(self.design, False) if SmallColumns.suits(self.design) else self.design
+
+    @cached_property
+    def collinear(self) -> Collinear | None:
+        return Collinear.detect(self.design, self.loss.weights, self.fit_intercept)
 
     def fitted(self, scores: Floats) -> tuple[Floats, float, Floats]:
         """The residual with the best intercept, that intercept, and the predictions."""
@@ -169,6 +177,9 @@ class CompositeProblem:
         else:
             measure, least = self._stationarity(w, c, loss.size(q), q_noise)
             measure, least = measure / self._row_balance, least / self._row_balance
+            if self.collinear is not None and q_norm > 0:
+                hidden, error = self._newton_decrement(self.collinear, w, c, loss.size(q))
+                measure, least = max((measure, least), (hidden, least + error))
             if loss.degree > 1:
                 # A cosine squared is the share of the misfit that a step would remove. What
                 # counts is how that compares with the share already removed.
@@ -245,13 +256,38 @@ class CompositeProblem:
 
         With no penalty, this is about the norm of the cosines between the columns and q.
         """
-        squared_norms = self.prox_squared_norms
-        size = self._target_norm + norm(w * np.sqrt(squared_norms)) or 1.0
-        slope = q_size or ROUNDING * size * self.slope_ratio(self.inliers)
-        step = size / (slope * squared_norms)
+        squared_norms, (step, size) = self.prox_squared_norms, self._natural_step(w, q_size)
         moved = norm((self.term.prox(w + step * c, step) - w) * np.sqrt(squared_norms))
         spread = norm(self._norms / np.sqrt(squared_norms))
         return moved / size, ROUNDING + (spread * q_noise / q_size if q_size else 0.0)
+
+    def _natural_step(self, w: Floats, q_size: float) -> tuple[Any, float]:
+        """The step at which a cosine of one moves the scores by their own size, and that size."""
+        size = self._target_norm + norm(w * np.sqrt(self.prox_squared_norms)) or 1.0
+        slope = q_size or ROUNDING * size * self.slope_ratio(self.inliers)
+        return size / (slope * self.prox_squared_norms), size
+
+    def _newton_decrement(
+        self, collinear: Collinear, w: Floats, c: Floats, q_size: float
+    ) -> tuple[float, float]:
+        """As `_stationarity`, for a Newton step in the directions that the penalty leaves free."""
+        step, size = self._natural_step(w, q_size)
+        stepped = self.term.prox(target := w + step * c, step)
+        jacobian = self.term.jacobian(target, step, stepped)
+        if self.term.is_separable:
+            return collinear.projection(c / q_size, jacobian.diagonal > 0)
+        # Along an eigenvector, the proximal map's slope is 1 / (1 + the penalty's curvature).
+        units = np.sqrt(self.prox_squared_norms * np.ones(len(w)))
+        shortfall, directions = np.linalg.eigh(jacobian.complement())
+        if not (is_free := shortfall < 1 - PINNED).any():
+            return 0.0, 0.0
+        slopes = np.where(shortfall > PINNED, 1 - shortfall, 1)[is_free]
+        directions = directions.T[is_free]
+        columns = collinear.centred / units[:, None]
+        vectors = np.hstack([directions @ columns, np.diag(np.sqrt(1 / slopes - 1))])
+        sizes = np.abs(directions) @ np.linalg.norm(columns, axis=1) + np.sqrt(1 / slopes - 1)
+        gradient = directions @ ((stepped - w) * units) / (size * slopes)
+        return Span(vectors, self.design.n_threads, sizes).projection(gradient)
 
 
 def solution_at(monitor: Monitor, choices: Choices) -> Solution:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import EPSILON, Floats, Indices
+from ..linalg.collinear import Collinear
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from .columns import Columns, SmallColumns
@@ -36,6 +37,8 @@ VISIBLE_NOISE = 1e-8
 LEAST_MOVE, MOST_MOVE = 1e-10, 100.0
 # Small slopes can hide a flat direction, so with no gap these further rounds aim at tol**2.
 SPARE_ROUNDS = 10
+# After so many steps, nearly collinear columns are suspected even where there is a gap.
+MANY_STEPS = 300
 
 
 def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
@@ -79,7 +82,7 @@ class _Rounds:
 
     def __init__(self, problem: CompositeProblem, w: Floats) -> None:
         self._problem, self.point, self._sharpness = problem, problem.examine(w), 1.0
-        self.first, self._inliers = self.point, problem.inliers
+        self.first, self._inliers, self._n_steps = self.point, problem.inliers, 0
         r, loss, c = self.point.residual, problem.loss, self.point.correlations
         self._unit = problem.slope_ratio(r if loss.degree > 1 else self._inliers)
         self._q = loss.slopes(r) if loss.degree > 1 else loss.dual_prox(self._unit * r, self._unit)
@@ -129,13 +132,22 @@ class _Rounds:
             squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
         return 1 / (unit * self._sharpness * squared_norms)
 
+    def _collinear(self) -> Collinear | None:
+        problem = self._problem
+        # Where there is a gap, the penalty bounds the weak directions, and they seldom matter.
+        may_matter = not problem.term.has_gap or self._n_steps > MANY_STEPS
+        return (
+            problem.collinear if may_matter and len(self._chosen) == len(problem.design) else None
+        )
+
     def _subproblem(self) -> CompositeLagrangian:
         sharpness, norms, z = self._sharpness, self._norms, self._z[self._chosen]
         unit = self._penalty_unit(z)
-        step, damping = self._penalty_step(z, unit), unit / sharpness * norms**2
-        steps = Steps(self._unit * sharpness, step, damping, sharpness, norms)
+        problem, step, collinear = self._problem, self._penalty_step(z, unit), self._collinear()
+        damping = unit / sharpness * (norms**2 if collinear is None else np.ones(len(norms)))
+        steps = Steps(self._unit * sharpness, step, damping, sharpness, norms, collinear)
         first = self._q, z
-        return CompositeLagrangian(self._problem, self._columns, self._term, self._x, first, steps)
+        return CompositeLagrangian(problem, self._columns, self._term, self._x, first, steps)
 
     def advance(self, most_steps: int) -> int:
         """Run one round, and count its steps."""
@@ -163,6 +175,7 @@ class _Rounds:
             self._z[chosen] = z
             self._focus(self._working_set())
         self._sharpen(n_steps, has_violators)
+        self._n_steps += n_steps
         return n_steps
 
     def _sharpen(self, n_steps: int, has_violators: bool) -> None:
@@ -172,5 +185,7 @@ class _Rounds:
             # These multipliers come from a subtraction, whose rounding grows with the sharpness.
             certificate = self.point.certificate
             error = certificate.error / (certificate.allowed(1.0) or 1.0)
+            if not self._term.is_separable and (collinear := self._collinear()):
+                error /= collinear.condition
             most = min(most, max(10.0, 1e-4 * error / EPSILON))
         self._sharpness = min(self._sharpness * (min(growth, 2) if has_violators else growth), most)

@@ -47,6 +47,7 @@ def solve_kaczmarz(problem: LinearSystem, dual: Floats, settings: Settings) -> S
     rows, monitor = problem.design, Monitor(settings)
     choices = choose_for_rows(settings, problem.data)
     sweeper = method_of(settings)(rows, problem.penalty, settings, choices, settings.seed)
+    problem.check_collinearity()
     records: list[float] = []
     projection = None
     point = problem.examine(dual)

@@ -7,6 +7,9 @@ errors r are either nothing or orthogonal to every column. The measure is the sm
 
 Neither may be loosened by a few rows. So outliers are capped in |y|, the cosines take the norm
 of the fitted values in place of |r| if that is smaller, and heavy rows count against them.
+
+Nearly collinear columns make the cosines small too soon. A direct solve is immune. Sweeps that the
+user has chosen are judged by the projection of r on all columns, and the rest go on to tol**2.
 """
 
 from __future__ import annotations
@@ -20,16 +23,39 @@ from ..._caching import cached_property
 from ..._kernels.data.scans import inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
+from ..linalg.collinear import Collinear
 from .problem import Model, Regression
 
 # The last change in w must be this many times smaller than sqrt(tol) * |w|.
 SETTLED = 10
 # A squared value over this many times the median is capped there.
 OUTLYING = 100
+# Cosines this small hide no more than rounding does.
+LEAST_AIM = 1e-10
 
 
 class LinearSystem(Regression):
     """The problem for alpha = 0."""
+
+    collinear: Collinear | None = None
+
+    def check_collinearity(self) -> None:
+        """From now on judge by the projection of r, if the cosines could mislead."""
+        data = self.data
+        self.collinear = Collinear.detect(data.columns, data.weights, data.fit_intercept)
+
+    def aim(self, model: Model, tol: float) -> float:
+        if self.is_resolved or model.certificate.error > tol:
+            return tol
+        is_exact = self.squares(model.errors) <= self.allowed_residual(tol, model.dual)
+        return tol if is_exact or self._has_only_indicators else min(tol, max(tol**2, LEAST_AIM))
+
+    @cached_property
+    def _has_only_indicators(self) -> bool:
+        """Such columns differ by whole rows or not at all, so no small difference hides in them."""
+        data = self.data
+        is_plain = not data.is_dense and data.weights is None
+        return is_plain and bool((data.columns.source.stored.parts.values == 1).all())
 
     @cached_property
     def is_tall(self) -> bool:
@@ -83,9 +109,13 @@ class LinearSystem(Regression):
             # Heavy rows hide nothing at the start, or after a direct solve.
             dominance = 1 if self.is_resolved or not coef.any() else self.row_dominance
             slope = math.sqrt(inner(scaled, scaled)) * dominance
+            error = math.sqrt(len(coef)) * noise
+            if self.collinear is not None and not self.is_resolved:
+                hidden, rounding = self.collinear.projection(correlation)
+                slope, error = max((slope, error), (hidden, error + rounding * distance))
             explained = math.sqrt(max(self.target_norm**2 - squares, 0.0))
             length = max(min(distance, explained), slope) or math.inf
-            measure, floor = slope / length, math.sqrt(len(coef)) * noise / length
+            measure, floor = slope / length, error / length
             if distance < measure * self.target_norm:
                 relative = self._relative_error(coef, distance), self._relative_error(coef, noise)
                 measure, floor = min((measure, floor), relative)

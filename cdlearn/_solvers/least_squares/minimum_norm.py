@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
+from ..certificate import VISIBLE
 from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
@@ -42,6 +43,8 @@ def solve_minimum_norm(
     data, is_steered = problems[0].data, settings.steers_sweeps
     side, choices = Side.shorter(data), choose_for_rows(settings, data)
     tol = min(settings.tol, CHEAP_TOL) if side.is_cheap else settings.tol
+    for problem in problems if is_steered else ():
+        problem.check_collinearity()
     runs, zeros = [], at_coefs(problems, np.zeros((len(problems), data.n_features)))
     for problem, guess, zero in zip(problems, guesses, zeros, strict=True):
         start = replace(zero, dual=np.zeros(data.n_samples))
@@ -67,7 +70,31 @@ def solve_minimum_norm(
             _solve_directly(pending(runs), each)
     for run in pending(runs):
         iterate(run, PrimalEquations(run.problem, np.copy))
-    return [run.fitted(choices) for run in runs]
+    return [_in_row_space(run, run.fitted(choices), settings.max_iter) for run in runs]
+
+
+def _in_row_space(run: Run, fitted: Fitted, max_iter: int) -> Fitted:
+    """Take back what rounding has added to w where no row sees it.
+
+    Conjugate gradients that run into the rounding of large errors take long steps along it.
+    """
+    problem, solution = run.problem, fitted.solution
+    certificate, coef = solution.certificate, solution.x
+    is_noisy = certificate.error <= VISIBLE * certificate.floor
+    if not (is_noisy and solution.methods[-1:] == ("conjugate_gradients",)):
+        return fitted
+    assert isinstance(problem, LinearSystem)
+    drift = coef
+    # The second round removes what rounding left of the first.
+    for _ in range(2):
+        [dual] = duals_of(
+            problem, [drift], min(max_iter, Side.shorter(problem.data).most_iterations)
+        )
+        drift = drift - problem.design.combine(dual)
+    image = problem.design.products(drift) * problem.present
+    if not math.sqrt(problem.squares(image)) <= problem.noise(coef - drift):
+        return fitted
+    return fitted._replace(solution=replace(solution, x=coef - drift))
 
 
 def duals_of(problem: LinearSystem, coefs: list[Floats], max_iter: int) -> list[Floats]:

@@ -100,6 +100,10 @@ class Regression:
         """About how large `squares` of `dual_residual` may be, for a certificate to pass."""
         raise NotImplementedError
 
+    def aim(self, model: Model, tol: float) -> float:
+        """The tol that a model must meet while a solver can still improve it."""
+        return tol
+
     def after_change(self, model: Model, change: float) -> Model:
         """The model, judged also by the squared length of the move that led to it."""
         return model

@@ -49,7 +49,8 @@ class Run:
         self.records.update(certificate)
         is_news = may_stall or not self.records.n_idle
         is_progress = is_news and not monitor.is_satisfied(certificate)
-        if is_progress or self.accepts(model) or monitor.epochs_left <= 0:
+        is_spent = monitor.epochs_left <= 0 or (may_stall and self.records.n_idle > PATIENCE)
+        if is_progress or self.accepts(model) or is_spent:
             self.is_over = monitor.stops_at(certificate, lambda: (model.coef, 0.0), model)
 
     def is_worse(self, model: Model) -> bool:
@@ -57,8 +58,8 @@ class Run:
         return not model.certificate.objective <= self.best.certificate.objective * (1 + 1e-9)
 
     def accepts(self, model: Model) -> bool:
-        certificate = model.certificate
-        return certificate.error <= max(certificate.allowed(self.tol), certificate.floor)
+        certificate, tol = model.certificate, self.problem.aim(model, self.tol)
+        return certificate.error <= max(certificate.allowed(tol), certificate.floor)
 
     def count_epochs(self, count: int = 1) -> bool:
         """Count them, and say whether they were the last allowed."""

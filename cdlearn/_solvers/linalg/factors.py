@@ -51,9 +51,13 @@ class Factor:
 
     def solve(self, rights: Floats) -> Floats:
         """An x with G @ x = right for each right-hand side, zero at the dependent vectors."""
+        return self.back_substitute(self.forward_substitute(rights)).reshape(rights.shape)
+
+    def forward_substitute(self, rights: Floats) -> Floats:
+        """The first half of `solve`, with a row for each right-hand side."""
         halfway = rights.reshape(-1, rights.shape[-1]).take(self.kept, axis=1)
         _substitute(self.upper, halfway, True, self.n_threads)
-        return self.back_substitute(halfway).reshape(rights.shape)
+        return halfway
 
     def back_substitute(self, rights: Floats) -> Floats:
         """The second half of `solve`, for contiguous rows, which it overwrites."""

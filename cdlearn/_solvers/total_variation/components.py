@@ -28,7 +28,7 @@ class Components:
         return self._design.combine((levels * self._units)[self.labels])
 
     @cached_property
-    def _matrix(self) -> Floats | None:
+    def matrix(self) -> Floats | None:
         """X @ Z with scaled columns, if it is small enough to keep."""
         design = self._design
         if self.count > 4 and self.count * design.length > design.source.gram_capacity**2 // 4:
@@ -52,7 +52,7 @@ class Components:
         def centre(v: Floats) -> Floats:
             return v - inner(level, v) * level
 
-        if self._matrix is None:
+        if self.matrix is None:
             operator = LinearOperator(
                 (self.count, design.length),
                 matvec=lambda v: self._units * self.sums(design.products(sqrt_metric * centre(v))),
@@ -61,7 +61,7 @@ class Components:
             )
             change = lsqr(operator, sums * self._units, atol=0, btol=1e-14, iter_lim=300)[0]
         else:
-            matrix = sqrt_metric[:, None] * self._matrix
+            matrix = sqrt_metric[:, None] * self.matrix
             matrix -= np.outer(level, np.einsum("i,ij->j", level, matrix))
             left, values, right = np.linalg.svd(matrix, full_matrices=False)
             kept = values > 16 * EPSILON * np.sqrt(curvature.max())

@@ -20,14 +20,17 @@ import numpy as np
 from scipy import sparse
 
 from ..._caching import cached_property
+from ..._data.dataset import Dataset
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
+from ..._kernels.data.storage import from_dense
 from ..._kernels.penalties.edges import Edges
 from ..._kernels.penalties.penalty import ElasticNet
 from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import EPSILON, ROUNDING, Floats
 from ..certificate import Certificate, Point, without_gap
 from ..glm.quadratic_model import LossPoint, SmoothLoss
+from ..linalg.collinear import Collinear
 from .components import Components
 from .diagonal import NearlyDiagonal
 
@@ -82,6 +85,25 @@ class TotalVariationProblem:
         )
         labels = connected_components(adjacency, directed=False)[1]
         return Components(labels, self.design, self.fit_intercept)
+
+    def unpenalised(self) -> Design | None:
+        """The columns whose coefficients cost nothing: with no L1 term, each component's sum.
+
+        None if there are no such columns, or no room for them.
+        """
+        if self.penalty.l1 or not self.edges.n_edges:
+            return None if self.penalty.l1 else self.design
+        if (sums := self._components.matrix) is None:
+            return None
+        # The columns of a component can cancel, and what is left of them separates nothing.
+        sums = sums * (np.linalg.norm(sums, axis=0) > 16 * ROUNDING)
+        source = self.design.source
+        stored = from_dense(np.ascontiguousarray(sums.T))
+        return Dataset(stored, True, source.metric, self.fit_intercept, source.n_threads).columns
+
+    @cached_property
+    def _collinear(self) -> Collinear | None:
+        return Collinear.detect(self.design, self.design.source.metric, self.fit_intercept)
 
     @cached_property
     def _mean_radius(self) -> float:
@@ -242,4 +264,8 @@ class TotalVariationProblem:
         violation = np.where(w == 0, np.maximum(c, 0), c) if self.penalty.positive else c
         slopes = violation / np.where(self.design.norms > 0, self.design.norms, np.inf)
         size, error = math.sqrt(inner(slopes, slopes)), math.sqrt(len(w) + 1) * noise
+        if self._collinear is not None:
+            free = (w != 0) | (violation != 0)
+            hidden, rounding = self._collinear.projection(violation, free)
+            size, error = max((size, error), (hidden, error + rounding * length))
         return without_gap(objective, size, error, length, self._first_residual)
