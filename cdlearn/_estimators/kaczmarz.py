@@ -37,6 +37,7 @@ class KaczmarzRegressor(RowRegressor):
     The system may be tall, wide, inconsistent or rank-deficient. The coordinates are the
     samples, so X is best given as CSR or in C order. There is no duality gap: `tol` bounds
     `stationarity_`, the smaller of |r| / |y| and the cosines between r and the features.
+    Nearly collinear features can hide much behind small cosines, so the fit then goes further.
 
     Parameters
     ----------

@@ -163,9 +163,13 @@ class CompositeLagrangian(AugmentedLagrangian):
             image = self._columns.products(rows.basis[:, 0]) @ basis
             hessian += np.outer(rows.sign * sigma * image, image)
         # Through its root, so that the penalty's part stays semidefinite in the new basis.
-        values, vectors = np.linalg.eigh(free.complement())
-        root = np.sqrt(values * (values > 16 * EPSILON * len(values)))[:, None] * vectors.T
-        root = (root / np.sqrt(step)) @ basis[: self._p]
+        root = basis[: self._p] / np.reshape(np.sqrt(step), (-1, 1))
+        if self._term.is_separable:
+            root = np.sqrt(1 - free.diagonal)[:, None] * root
+        else:
+            values, vectors = np.linalg.eigh(free.complement())
+            values *= values > 16 * EPSILON * len(values)
+            root = np.sqrt(values)[:, None] * (vectors.T @ root)
         hessian += root.T @ root
         np.fill_diagonal(hessian, np.abs(hessian.diagonal()) * (1 + 1e-13) + damping)
         return basis @ solve_definite(hessian, -self.gradient @ basis, self._columns.n_threads)

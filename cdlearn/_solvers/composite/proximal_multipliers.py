@@ -97,6 +97,7 @@ class _Rounds:
         problem, self._chosen = self._problem, chosen
         is_all = len(chosen) == len(problem.design)
         design = problem.design if is_all else problem.design.take(chosen)
+        self._design, self._has_looked = design, False
         kind = SmallColumns if SmallColumns.suits(design) else Columns
         self._columns = kind(design, problem.fit_intercept)
         self._term = problem.term if is_all else problem.term.resized(len(chosen))
@@ -133,12 +134,16 @@ class _Rounds:
         return 1 / (unit * self._sharpness * squared_norms)
 
     def _collinear(self) -> Collinear | None:
+        """The chosen columns, if Newton's steps should allow for their being nearly collinear."""
         problem = self._problem
-        # Where there is a gap, the penalty bounds the weak directions, and they seldom matter.
-        may_matter = not problem.term.has_gap or self._n_steps > MANY_STEPS
-        return (
-            problem.collinear if may_matter and len(self._chosen) == len(problem.design) else None
-        )
+        if self._n_steps <= MANY_STEPS:
+            # Where there is a gap, the penalty bounds the weak directions, and they seldom matter.
+            is_whole = self._design is problem.design
+            return problem.collinear if is_whole and not problem.term.has_gap else None
+        if not self._has_looked:
+            weights, self._has_looked = problem.loss.weights, True
+            self._found = Collinear.detect(self._design, weights, problem.fit_intercept, True)
+        return self._found
 
     def _subproblem(self) -> CompositeLagrangian:
         sharpness, norms, z = self._sharpness, self._norms, self._z[self._chosen]

@@ -9,7 +9,7 @@ Neither may be loosened by a few rows. So outliers are capped in |y|, the cosine
 of the fitted values in place of |r| if that is smaller, and heavy rows count against them.
 
 Nearly collinear columns make the cosines small too soon. A direct solve is immune. Sweeps that the
-user has chosen are judged by the projection of r on all columns, and the rest go on to tol**2.
+user has chosen are judged by the projection of r on all columns, and "auto" goes on to tol**2.
 """
 
 from __future__ import annotations

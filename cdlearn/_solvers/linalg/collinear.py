@@ -42,10 +42,11 @@ class Collinear:
 
     @classmethod
     def detect(
-        cls, design: Design, weights: Floats | None, fit_intercept: bool
+        cls, design: Design, weights: Floats | None, fit_intercept: bool, may_be_wide: bool = False
     ) -> Collinear | None:
         """None if the columns are well conditioned, or too many for the rows or for the cache."""
-        if not 1 < len(design) <= min(design.length, design.source.gram_capacity):
+        most = design.source.gram_capacity
+        if not 1 < len(design) <= (most if may_be_wide else min(design.length, most)):
             return None
         gram, is_empty = design.gram().copy(), design.squared_norms == 0
         np.fill_diagonal(gram, design.squared_norms)
@@ -76,12 +77,14 @@ class Collinear:
 
     @cached_property
     def change_of_basis(self) -> tuple[Floats, Floats]:
-        """T and its inverse, where X @ T is orthonormal but for the dependent columns."""
+        """T and its inverse, where the columns of X @ T are orthonormal or zero."""
         span = Span(self._short, self._n_threads)
-        kept, identity = span.factor.kept, np.eye(len(self._short))
-        basis, inverse = identity, identity.copy()
-        basis[:, kept] = span.factor.back_substitute(np.eye(len(kept))).T
-        inverse[np.ix_(kept, kept)] = np.triu(span.factor.upper)
+        factor, kept, dependent = span.factor, span.factor.kept, span.factor.dependent
+        basis, inverse = np.eye(len(self._short)), np.eye(len(self._short))
+        basis[:, kept] = factor.back_substitute(np.eye(len(kept))).T
+        basis[:, dependent] = factor.null_vectors(span.norms).T
+        inverse[np.ix_(kept, kept)] = np.triu(factor.upper)
+        inverse[np.ix_(kept, dependent)] = factor.border.T
         return basis / span.norms[:, None], inverse * span.norms
 
     @cached_property
