@@ -32,7 +32,8 @@ def least_squares(X, y, weights=None):
 
 def excess(model, X, y):
     """How far the squared error lies above the least, as a share of that."""
-    least = np.sum((y - least_squares(X, y)[1]) ** 2)
+    A = np.column_stack([X, np.ones(len(y))])
+    least = np.sum((y - A @ np.linalg.solve(A.T @ A, y @ A)) ** 2)
     return np.sum((y - model.predict(X)) ** 2) / least - 1
 
 
