@@ -62,9 +62,10 @@ class KaczmarzRegressor(RowRegressor):
     array([0.8])
     """
 
+    # The duals are for a warm start.
     # What `partial_fit` goes on from: a factor of all rows; or the latest iterates and their
     # averages, and by how much the averages' mean squared error on new batches has been lower.
-    _factor = _iterates = cast("Floats | None", None)
+    _duals = _factor = _iterates = cast("Floats | None", None)
     _average_lead = cast("Floats | float", 0.0)
 
     def _fit_targets(
@@ -89,8 +90,7 @@ class KaczmarzRegressor(RowRegressor):
 
     def _restart_batches(self, solutions: list[Solution], data: Dataset, weight: float) -> None:
         """Let `partial_fit` go on from these solutions, for rows of this total weight."""
-        self._duals: Floats | None = None
-        self._factor, self._iterates, self._average_lead = None, None, 0.0
+        self._duals, self._factor, self._iterates, self._average_lead = None, None, None, 0.0
         self._mean_row, self._total_weight, self._n_batches = data.offset, weight, 0
         if solutions and data.n_samples > data.n_features:
             # Projections would add about the noise's variance to the error of such a fit.

@@ -259,7 +259,9 @@ class TVClassifier(TotalVariationEstimator, LogisticMixin, LinearClassifier):
             if _is_separable(problem, logistic):
                 brief = replace(settings, max_iter=min(settings.max_iter, EPOCHS_WITH_NO_MINIMUM))
                 solution = self._solve(problem, guesses[k], brief)
-                if solution.stop_reason != "callback":
+                # A gap within tol is a proof, where the test for separation is not.
+                is_proved = solution.stop_reason == "tol" and solution.certificate.gap >= 0
+                if not is_proved and solution.stop_reason != "callback":
                     solution = solution.unproven(NO_MINIMUM)
             else:
                 solution = self._solve(problem, guesses[k], settings)
