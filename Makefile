@@ -53,13 +53,13 @@ define copy_sources
 		tests tools | tar -xf - -C build/$@
 endef
 
-# Every test but the slow ones that exercise only our own numerical code.
+# Every test but the slow ones that exercise only our own numerical code, or need it optimised.
 LIBRARY_TESTS := --ignore=tests/solvers --ignore=tests/test_properties.py \
 	--ignore=tests/test_benchmarks.py --ignore=tests/test_extending.py \
 	$(patsubst %,--ignore=tests/estimators/test_%.py,composite_rules composite_scales) \
 	$(patsubst %,--ignore=tests/estimators/test_%.py,family_optima general_penalties hard_data) \
 	$(patsubst %,--ignore=tests/estimators/test_%.py,late_features outliers pairings ridge_terms) \
-	$(patsubst %,--ignore=tests/estimators/test_%.py,row_sweeps stopping svm_hard_data)
+	$(patsubst %,--ignore=tests/estimators/test_%.py,long_steps row_sweeps stopping svm_hard_data)
 
 oldest: END := $(OLDEST_PYTHON) oldest
 newest: END := $(NEWEST_PYTHON) test

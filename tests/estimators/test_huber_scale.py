@@ -127,5 +127,7 @@ def test_a_callback_can_score_the_model_so_far():
         scores.append(model.score(X, y))
         return {"score": scores[-1]}
 
-    huber().set_callbacks(callback.ScoringMonitor(scoring=note)).fit(X, y)
+    # Version 1.10 renamed the parameter.
+    keyword = "scoring_train" if hasattr(callback, "AutoPropagatedCallbackMixin") else "scoring"
+    huber().set_callbacks(callback.ScoringMonitor(**{keyword: note})).fit(X, y)
     assert scores[0] < 0.01 < scores[-2] < 1
