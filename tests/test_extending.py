@@ -109,7 +109,8 @@ class Case(NamedTuple):
         """Clarabel's objective, coefficients and intercept."""
         w, b = cp.Variable(P), cp.Variable()
         problem = cp.Problem(cp.Minimize(self.objective(X, y, alpha, w, b)))
-        return problem.solve(cp.CLARABEL), w.value, b.value
+        # With its usual, longer steps, Clarabel fails at some alphas.
+        return problem.solve(cp.CLARABEL, max_step_fraction=0.9), w.value, b.value
 
 
 CONVEX = pytest.mark.parametrize(

@@ -75,6 +75,11 @@ def test_a_model_that_did_not_record_its_offset_still_predicts_a_rate_without_on
     np.testing.assert_allclose(model.predict(X), rates)
 
 
+@files("*CV-*-alphas_given.*")
+def test_a_saved_search_drops_the_eps_that_it_ignored(path):
+    assert load(path)[0].eps is None
+
+
 @files("*-huber.*")
 def test_a_saved_huber_model_keeps_the_threshold_that_was_its_default(path):
     model = load(path)[0]

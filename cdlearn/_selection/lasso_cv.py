@@ -94,6 +94,12 @@ class ElasticNetSearch(LinearRegressor):
         tasks.end()
         return self
 
+    def _upgrade_format_1(self) -> None:
+        """`eps` used to be ignored beside given alphas."""
+        super()._upgrade_format_1()
+        if np.ndim(self.alphas):
+            self.eps = None
+
     get_metadata_routing = splitter_routing
 
     def __sklearn_tags__(self) -> Tags:

@@ -49,6 +49,7 @@ def models():
         "ratios": (c.ParallelCDElasticNetCV(l1_ratio=[0.5, 1], alphas=4, cv=2), frame, y),
         "search": (c.PathCV(c.ParallelCDLogisticRegression(), values=4, cv=2), frame, labels),
         "grid": (c.ParallelCDLassoCV(alphas=4), X, y),
+        "alphas_given": (c.ParallelCDLassoCV(alphas=[1, 0.1, 0.001, 0.0001]), X, y),
         "huber": (c.ParallelCDGLM(family="huber"), X, targets),
         "tweedie": (c.ParallelCDGLM(family="tweedie", power=1.2, groups=groups), X, np.exp(y / 3)),
         "softmax": (c.ParallelCDLogisticRegression(multi_class="grouped"), frame, labels),
