@@ -143,3 +143,10 @@ def test_rounding_in_the_errors_of_heavy_rows_does_not_lengthen_the_solution():
     )
     fit = Fit({"tol": 0, "max_iter": 30}, storage="csr_int64_indices", has_room=False)
     assert check(problem, fit)[0] == ["converged (rounding)"]
+
+
+@pytest.mark.parametrize(("n", "p", "seed"), [(10, 6, 731), (9, 41, 957)])
+def test_columns_that_one_huge_row_makes_collinear_do_not_stall_a_composite_fit(n, p, seed):
+    own = {"loss": "quantile", "penalty": "l2"}
+    problem = Problem("CompositeCDRegressor", n, p, seed, "repeats", x_outlier=1e6, own=own)
+    assert check(problem, Fit({"max_iter": 1000}))[0][0].startswith("converged")
