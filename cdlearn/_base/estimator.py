@@ -270,7 +270,8 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
                 f"{worst.allowed(self.tol):.2g}: that share of the objective or, if smaller, of "
                 "its gain over zero coefficients"
             )
-        if not is_capped and worst.error <= LEAST_FLOOR_UNCERTAINTY * worst.floor:
+        near_floor = LEAST_FLOOR_UNCERTAINTY * worst.floor
+        if not is_capped and (worst.error <= near_floor or worst.allowed(1) < worst.floor):
             advice = _hidden_by_rounding(worst.floor)
         else:
             advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")

@@ -106,7 +106,7 @@ class TotalVariationEstimator(LinearEstimator):
         if self.graph is None:
             edges = grid_edges(self._mask, isotropic)
         else:
-            edges = graph_edges(self.graph, data.n_features)
+            edges = graph_edges(self.graph, data.n_features, data.column_names)
         if not strength * max(1.0, float(edges.weights.max(initial=0))) < 1e140:
             raise ValueError("alpha, or alpha times the graph's weights, overflows. Rescale them.")
         if strength * l1_ratio < 1e-100:

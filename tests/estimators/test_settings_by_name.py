@@ -173,3 +173,11 @@ def test_a_bad_setting_is_named(params, message):
 def test_a_dict_needs_column_names():
     with pytest.raises(ValueError, match="X has no column names"):
         cd.ParallelCDLasso(penalty_weights={"a": 1}).fit(X, Y)
+
+
+def test_a_graph_in_a_frame():
+    named = pd.DataFrame([[0, 2], [2, 0]], index=list("bd"), columns=list("bd"))
+    plain = np.zeros((4, 4))
+    plain[0, 3] = plain[3, 0] = 2
+    model = cd.TVRegression(0.3, tol=1e-10)
+    assert_allclose(coef(model, FRAME, graph=named), coef(model, X, graph=plain))
