@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,7 +26,7 @@ from .._input.gate import (
 )
 from .._input.parameters import check_flag, check_option, check_settings, check_verbose
 from .._solvers.monitor import LEAST_FLOOR_UNCERTAINTY, Solution, merge_histories
-from .._solvers.outliers import baseline_shares, swamping_row, typical_size
+from .._solvers.outliers import SWAMPED, SWAMPING, baseline_shares, swamping_row
 from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
 from .._types import Data, Floats, Self
@@ -42,12 +41,6 @@ from .saving import SavedEstimator
 STOP_REASONS = ("tol", "rounding", "callback", "max_iter", "stalled")
 SMOOTHINGS = ("nesterov", "forward_backward", "douglas_rachford", "moreau")
 SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
-# Predictions that vary by less than this share of y are as good as constant.
-NO_EFFECT = 1e-6
-SWAMPED = (
-    "Row {} of X is so huge that rounding hides the other rows, and the model may be wrong. If "
-    "it holds a code for missing values, drop it."
-)
 
 
 def _hidden_by_rounding(floor: float) -> str:
@@ -116,7 +109,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
                 progress.tol = settings.tol
                 solutions = self._fit(data, y, settings)
                 if (row := self._swamping_row(data, X, y)) is not None:
-                    solutions = [each.unproven(SWAMPED.format(row)) for each in solutions]
+                    solutions = [each.unproven(SWAMPED.format(f"{row} of X")) for each in solutions]
             solutions = [self._judged(s, data, y, k) for k, s in enumerate(solutions)]
         self._report(solutions, data, started)
         tasks.end()
@@ -217,12 +210,16 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         return solution.unproven(_hidden_by_rounding(certificate.floor))
 
     def _swamping_row(self, data: Dataset, X: Data, y: Data) -> int | None:
-        """A huge row of X, if the model is so small that it tells none of the others apart."""
-        if (row := swamping_row(data, partial(linear_scores, self, X))) is None:
+        if not data.has_square_above(SWAMPING**2):
             return None
+
+        def scores(coefs: Floats) -> Floats:
+            products = linear_scores(self, X, coefs).T
+            return (products if data.weights is None else products * (data.weights > 0)).T
+
         unit = np.std(read_targets(self, y, data.n_samples)) if is_regressor(self) else 1.0
         coefs = self.coef_ - self._with_offset_column(np.zeros_like(self.coef_))
-        return row if typical_size(linear_scores(self, X, coefs)) < NO_EFFECT * unit else None
+        return swamping_row(data.columns.squared_norms, scores, coefs, float(unit))
 
     def _baseline_shares(
         self, data: Dataset, y: Data, k: int, degree: int = 2

@@ -185,6 +185,11 @@ class Dataset:
         assert self._measured_squares is not None
         return self._measured_squares
 
+    def has_square_above(self, limit: float) -> bool:
+        """Whether a column's squared norm is; or a row's, if only the rows have been measured."""
+        squares = self._row_squares if self._measured_squares is None else self._measured_squares
+        return bool(squares.max() > limit)
+
     @property
     def offset(self) -> Floats:
         if not self.fit_intercept:

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from operator import add
+
 import numpy as np
 
 from .._kernels.data.scans import inner
-from .._solvers.outliers import row_sizes, shares_from_sums, typical_size, weighted_median
+from .._solvers.outliers import (
+    SWAMPING,
+    row_sizes,
+    shares_from_sums,
+    swamping_row,
+    typical_size,
+    weighted_median,
+)
 from .._types import Floats
-from .partition import Partition
+from .partition import Block, Partition
 from .rounds import Rounds
 
 
@@ -48,3 +57,15 @@ def baseline_shares(
     sums = rounds.sum(_sums, k, centre, degree, largest)
     share = (typical / largest) ** degree / (sums[-1] / n_samples)
     return shares_from_sums(share, sums[:-2], norms * np.sqrt(sums[-2]))
+
+
+def _swamping(block: Block, squared_norms: Floats, coefs: Floats, unit: float) -> list[int | None]:
+    return [swamping_row(squared_norms, lambda rows: block.X @ rows.T, coefs, unit)]
+
+
+def swamping_place(rounds: Rounds, squared_norms: Floats, coefs: Floats, unit: float) -> str | None:
+    """Where a `swamping_row` lies. It takes a round if some column is huge."""
+    if not squared_norms.max() > SWAMPING**2:
+        return None
+    rows = rounds.over_blocks(_swamping, squared_norms, coefs, unit, merge=add)
+    return next((f"{row} of a partition" for row in rows if row is not None), None)

@@ -20,7 +20,7 @@ from .._distributed.huber import solve_huber
 from .._distributed.interior_point import solve_interior_point
 from .._distributed.least_squares import NULL, NormalEquations
 from .._distributed.losses import OutputLoss
-from .._distributed.outliers import median
+from .._distributed.outliers import median, swamping_place
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
 from .._distributed.working_sets import SummedProblem
@@ -30,6 +30,7 @@ from .._input.threads import SMALL_PROBLEM, count_threads
 from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
 from .._solvers.monitor import Solution
+from .._solvers.outliers import SWAMPED
 from .._solvers.settings import Choices
 from .._types import EPSILON, Data, Floats
 from .penalised import NO_MINIMUM
@@ -179,6 +180,9 @@ class DaskFit:
             solutions.append(solution.unproven(NO_MINIMUM) if run.has_no_minimum else solution)
 
         coefs = np.array([solution.x for solution in solutions])
+        unit = 1.0 if self._is_classifier else summary.target_norms.max() / summary.n_samples**0.5
+        if place := swamping_place(self._rounds, summary.columns.squared_norms, coefs, unit):
+            solutions = [each.unproven(SWAMPED.format(place)) for each in solutions]
         estimator._set_model(coefs, np.array(intercepts), summary.y_ndim)
         # These describe the rows of an earlier fit on one machine.
         for name in ("dual_coef_", "support_"):

@@ -194,7 +194,7 @@ class ParallelCDElasticNetCV(ElasticNetSearch):
 
     @property
     def penalty(self) -> str:
-        """``"l1"`` if the Lasso was chosen. ``SelectFromModel`` then keeps the support."""
+        """``"l1"`` if the Lasso was chosen. ``SelectFromModel`` reads it."""
         return "l1" if vars(self).get("l1_ratio_") == 1 else "elasticnet"
 
     def _ratios(self) -> list[float]:

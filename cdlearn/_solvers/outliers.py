@@ -14,6 +14,12 @@ from .._types import Floats
 SWAMPING = 1e11
 # Only this many of the longest columns are searched for such entries.
 MOST_SUSPECTS = 10
+# A model whose typical prediction is below this share of y's spread has learnt nothing.
+NO_EFFECT = 1e-6
+SWAMPED = (
+    "Row {} is so huge that rounding hides the other rows, and the model may be wrong. If it "
+    "holds a code for missing values, drop it."
+)
 
 
 def typical_size(values: Floats) -> float:
@@ -22,20 +28,19 @@ def typical_size(values: Floats) -> float:
     return float(np.partition(sizes, k := (len(sizes) - 1) // 2)[k]) if len(sizes) else 0.0
 
 
-def swamping_row(data: Dataset, scores: Callable[[Floats], Floats]) -> int | None:
-    """A row that is huge in several columns. They then look parallel, and no certificate can tell.
+def swamping_row(
+    squared_norms: Floats, scores: Callable[[Floats], Floats], coefs: Floats, unit: float
+) -> int | None:
+    """A row that is huge in several columns, if the model tells none of the other rows apart.
 
-    `scores(coefs)` is X @ coefs.T for X as it was given, since centring loses the other rows. To
-    spare ordinary fits that product, some column must also be huge in absolute terms.
+    Such columns look parallel, and no certificate can tell. `scores(coefs)` is X @ coefs.T for X
+    as it was given, since centring loses the other rows. `unit` is the spread of y.
     """
-    squares = data.columns.squared_norms
-    if len(squares) < 2 or not squares.max() > SWAMPING**2:
-        return None
-    suspects = np.argsort(-squares)[:MOST_SUSPECTS]
-    sizes = np.abs(scores(1.0 * (suspects[:, None] == np.arange(len(squares))))).T
-    sizes *= 1.0 if data.weights is None else data.weights > 0
+    suspects = np.argsort(-squared_norms)[:MOST_SUSPECTS]
+    sizes = np.abs(scores(1.0 * (suspects[:, None] == np.arange(len(squared_norms))))).T
     rows = [each.argmax() for each in sizes if each.max() > SWAMPING * typical_size(each)]
-    return next((int(row) for row in rows if rows.count(row) > 1), None)
+    row = next((int(row) for row in rows if rows.count(row) > 1), None)
+    return row if row is not None and typical_size(scores(coefs)) < NO_EFFECT * unit else None
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:

@@ -71,3 +71,11 @@ def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, y_
     assert all("hide what the model could gain" in str(each.message) for each in caught)
     if not caught:
         np.testing.assert_allclose(model.coef_, expected, atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["lasso", "logistic", "ridge"])
+def test_a_row_of_fill_values_is_named(name):
+    (X, y), model = linear(), clone(MODELS[name])
+    X[107] = 1e20
+    with pytest.warns(ConvergenceWarning, match="Row 7 of a partition"):
+        assert not model.fit(*lazy(X, y > 0)).converged_
