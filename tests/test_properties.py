@@ -191,7 +191,8 @@ def test_a_fit_refuses_or_tells_the_truth(name, record_property):
 
 CONVEX = [
     *((name, {}) for name in OWN_PARAMETERS if name[:3] not in ("Non", "Kac", "Com")),
-    *(("ParallelCDGLM", {"family": name}) for name in ("poisson", "gamma", "tweedie", "huber")),
+    *(("ParallelCDGLM", {"family": name}) for name in ("poisson", "gamma", "tweedie")),
+    ("ParallelCDGLM", {"family": "huber", "delta": 1.0}),
     *(("CompositeCDRegressor", {"loss": loss}) for loss in DEGREES),
     *(("CompositeCDRegressor", {"penalty": p}) for p in PENALTIES if p not in WITHOUT_A_GAP),
 ]

@@ -23,7 +23,7 @@ from .._types import EPSILON, Floats
 from .duals import Bounds, DualModel, LocalDual
 from .partition import Partition
 from .rounds import Outcome
-from .run import Run
+from .run import PATIENCE, Run
 
 LOCAL_EPOCHS = 2
 # After k rounds with no restart, momentum is at most 1 - DAMPING / (k + DAMPING_OFFSET).
@@ -125,7 +125,7 @@ def _momentum(since_restart: int) -> float:
 
 
 def solve_cocoa(run: Run, model: DualModel, most_rounds: int | None = None) -> None:
-    """Iterate from u = 0 until the run is over, or for this many rounds."""
+    """Iterate from u = 0 until the run is over, or for at most so many rounds that gain."""
     rounds, bounds = run.rounds, Bounds(run, model)
     # The observer belongs to the client.
     settings = replace(run.settings, observer=None)
@@ -146,7 +146,7 @@ def solve_cocoa(run: Run, model: DualModel, most_rounds: int | None = None) -> N
         if is_balanced:
             # D's separable part is concave, so the blend of its values is a lower bound.
             bounds.offer_dual(coef, blend @ trials.separable_duals, blend @ trials.totals)
-        if bounds.end_run():
+        if bounds.end_run() or (most_rounds and run.n_idle >= PATIENCE // 2):
             return
         since_restart = 0 if blend @ trials.reversals > 0 else since_restart + 1
         momentum = _momentum(since_restart)
