@@ -20,13 +20,15 @@ _FIRST_PROCESS = os.getpid()
 
 def progress_bar(description: str, total: float, **style: Any) -> Any:
     """A bar that suits a terminal or a notebook."""
-    return _bar_class(os.getpid())(desc=description, total=total, **style)
+    # A bar imports modules too, to measure the terminal.
+    with importing:
+        return _bar_class(os.getpid())(desc=description, total=total, **style)
 
 
 @cache
 def _bar_class(process: int) -> type:
-    with importing:
-        from tqdm.auto import tqdm  # Slow to import, so only now.
+    from tqdm.auto import tqdm  # Slow to import, so only now.
+
     if process == _FIRST_PROCESS:
         return tqdm
     # In a forked child, tqdm's lock may belong to a thread that no longer exists.
