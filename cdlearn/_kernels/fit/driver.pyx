@@ -45,7 +45,7 @@ cdef enum:
     # Those of one step on the unpenalised blocks.
     FREE_EPOCHS = 12
     # Cheap steps are too slow if this many epochs do not halve the error.
-    SLOW_EPOCHS = 200
+    SLOW_EPOCHS = 500
     # A run has stalled after this many certificates without a record.
     PATIENCE = 10
 
