@@ -174,3 +174,44 @@ def tasks(n_samples: int, n_features: int, n_tasks: int) -> Pair:
     X, _ = correlated(n_samples, n_features, 0.5)
     Y = X[:, ::5] @ rng.standard_normal((X[:, ::5].shape[1], n_tasks))
     return X, Y + Y.std() * rng.standard_normal(Y.shape)
+
+
+def _one_entry_each(columns: NDArray[np.int64], value: float, n_columns: int) -> Any:
+    """Return the CSR matrix that has `value` in the columns that each row of `columns` lists."""
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    arrays = np.full(columns.size, value), columns.ravel(), starts
+    return sparse.csr_matrix(arrays, shape=(len(columns), n_columns))
+
+
+def clicks(n_samples: int, n_features: int, n_fields: int = 30) -> Pair:
+    """Unit rows in CSR, with one level of each field, few of them common; a fifth are +1."""
+    rng = np.random.default_rng(0)
+    width = n_features // n_fields
+    levels = (width * rng.random((n_samples, n_fields)) ** 6).astype(int)
+    X = _one_entry_each(levels + width * np.arange(n_fields), n_fields**-0.5, n_features)
+    score = X @ rng.standard_normal(n_features)
+    score += 0.5 * score.std() * rng.standard_normal(n_samples)
+    return X, np.where(score > np.quantile(score, 0.8), 1.0, -1.0)
+
+
+def embeddings(n_samples: int, n_features: int, n_classes: int) -> Pair:
+    """Rows in float32 around their class's mean, with a decaying spectrum; and the classes."""
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(n_samples) % n_classes
+    X = rng.normal(0, 0.25, (n_classes, n_features))[labels]
+    X += rng.standard_normal(X.shape)
+    X *= 3 / np.sqrt(np.arange(1, n_features + 1))
+    rotation, _ = np.linalg.qr(rng.standard_normal((n_features, n_features)))
+    return (X @ rotation + 0.3).astype(np.float32), 1.0 * labels
+
+
+def wages(n_workers: int, n_firms: int, n_years: int = 10) -> Pair:
+    """Worker, firm and year, one-hot in CSR; in 5% of rows a worker is at another firm."""
+    rng = np.random.default_rng(0)
+    worker, year = np.divmod(np.arange(n_workers * n_years), n_years)
+    firm = rng.integers(n_firms, size=n_workers)[worker]
+    is_away = rng.random(len(firm)) < 0.05
+    firm[is_away] = rng.integers(n_firms, size=is_away.sum())
+    columns = np.c_[worker, n_workers + firm, n_workers + n_firms + year]
+    X = _one_entry_each(columns, 1.0, n_workers + n_firms + n_years)
+    return X, X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(len(firm))
