@@ -58,6 +58,7 @@ class Dataset:
         self._stored, self._by_columns = stored, by_columns
         self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
         self.n_threads, self.is_dense = n_threads, stored.is_dense
+        self.has_default_cache = cache_bytes is None
         self.cache_bytes = _default_cache_bytes(stored) if cache_bytes is None else cache_bytes
         shape = (stored.length, stored.n_vectors)
         self.n_samples, self.n_features = shape if by_columns else shape[::-1]

@@ -13,7 +13,7 @@ from sklearn import config_context, get_config
 
 from .._input.parameters import check_n_jobs
 from .._input.threads import count_threads
-from .._solvers.pool import most_open_tasks, run_tasks
+from .._solvers.pool import count_workers, divide_cache, run_tasks
 from .._types import Floats, Indices
 from .curves import stopping_point
 from .following import Pace, Point
@@ -108,21 +108,27 @@ class _Run:
         n_threads = count_threads(
             check_n_jobs(plan.n_jobs), source.stored.n_stored * len(values) // 4
         )
-        self._n_workers = min(n_tasks, n_threads)
-        n_open = n_tasks if pace else most_open_tasks(n_tasks, self._n_workers)
-        threads_each = min(n_threads // self._n_workers, search.data.n_threads)
-        course = Course(plan.name, values, threads_each, search.data.cache_bytes // n_open, pace)
+        cache_bytes, most_open = divide_cache(search.data, n_tasks)
+        if pace:
+            cache_bytes = search.data.cache_bytes // n_tasks
+        self._n_workers = count_workers(n_threads, n_tasks, most_open)
+        # The threads that are left over go to the last tasks, as the path on all rows is longest.
+        shares = [(n_threads + k) // self._n_workers for k in range(self._n_workers)]
+        courses = [
+            Course(plan.name, values, min(threads, search.data.n_threads), cache_bytes, pace)
+            for threads in np.resize(shares, n_tasks).tolist()
+        ]
         if search.has_driver:
             source.begin_copy()
         self.table = np.empty((len(Curves._fields), len(plan.splits), len(values)))
         self._done, self._config = [0] * n_tasks, get_config()
         scoring = plan.scoring._replace(needs_loss=True) if needs_loss else plan.scoring
         self._tasks = [
-            _scored(search.fold(course, *split, scoring), self.table, k)
+            _scored(search.fold(courses[k], *split, scoring), self.table, k)
             for k, split in enumerate(plan.splits)
         ]
         if plan.path is not None:
-            self._tasks.append(_kept(search.points(course), plan.path))
+            self._tasks.append(_kept(search.points(courses[-1]), plan.path))
 
     def advance(self, goal: int | None) -> None:
         """Run each task until it has done this many values, or to its end."""
