@@ -1,0 +1,164 @@
+"""Products of the stored vectors with a block, in its precision: float32 or float64.
+
+A block is a C-ordered matrix with a column for each output. Its rows are padded with zeros to
+whole cache lines, so that the vector loops have no remainders.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.stddef cimport ptrdiff_t
+from libc.string cimport memset
+
+from ..work cimport QUANTUM, share, spend, team_size
+from .any_storage cimport any_entry, any_position
+from .storage cimport Vectors, advance, mean_cost, shift_of
+
+
+cdef extern from "simd_blocks.h" nogil:
+    void simd_convert(bint is_single, const void* x, int type, double shift, const double* shifts,
+                      void* out, Py_ssize_t n)
+    void simd_add_product(bint is_single, const void* a, Py_ssize_t down, Py_ssize_t across,
+                          Py_ssize_t n_rows, Py_ssize_t depth, const void* b, void* out,
+                          Py_ssize_t width)
+    void simd_add_rows(bint is_single, const double* factors, const ptrdiff_t* rows,
+                       Py_ssize_t count, const void* b, void* out, Py_ssize_t width)
+
+
+cdef enum:
+    LINE = 64
+    # A panel holds this many vectors, and this many entries of each. It fits the second-level
+    # cache, and an odd number of lines between its vectors spreads them over the first.
+    HEIGHT = 72
+    SPAN = 384
+    PITCH = 400
+    # Sparse entries that are unpacked at a time.
+    BATCH = 256
+
+
+def empty_block(n_rows: int, n_outputs: int, dtype):
+    """A block that begins at a cache line."""
+    row_bytes = (n_outputs * np.dtype(dtype).itemsize + LINE - 1) // LINE * LINE
+    memory = np.empty(n_rows * row_bytes + LINE, dtype=np.uint8)
+    cdef unsigned char[::1] raw = memory
+    first = LINE - <size_t>&raw[0] % LINE
+    return memory[first : first + n_rows * row_bytes].reshape(n_rows, row_bytes).view(dtype)
+
+
+def as_block(matrix, dtype):
+    """A padded copy."""
+    n_rows, n_outputs = matrix.shape
+    block = empty_block(n_rows, n_outputs, dtype)
+    block[:, :n_outputs], block[:, n_outputs:] = matrix, 0
+    return block
+
+
+cdef struct Product:
+    bint is_transposed, is_single
+    Py_ssize_t width, item_bytes, row_bytes
+    const unsigned char* block
+
+
+cdef void _add_panel(Vectors A, const Product* job, Py_ssize_t top, Py_ssize_t bottom,
+                     Py_ssize_t left, Py_ssize_t right, unsigned char* panel,
+                     unsigned char* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(top, bottom):
+        simd_convert(job.is_single, A.any_values + (A.start[i] + left) * A.value_size,
+                     A.value_type, shift_of(A, i), advance(A.position_shift, left),
+                     panel + (i - top) * PITCH * job.item_bytes, right - left)
+    if job.is_transposed:
+        simd_add_product(job.is_single, panel, 1, PITCH, right - left, bottom - top,
+                         job.block + top * job.row_bytes, out + left * job.row_bytes, job.width)
+    else:
+        simd_add_product(job.is_single, panel, PITCH, 1, bottom - top, right - left,
+                         job.block + left * job.row_bytes, out + top * job.row_bytes, job.width)
+
+
+cdef void _add_band(Vectors A, const Product* job, bint cuts_vectors, Py_ssize_t first,
+                    Py_ssize_t last, unsigned char* panel, unsigned char* out) noexcept nogil:
+    """The terms of a range of the vectors, or else of the positions."""
+    cdef Py_ssize_t top, left = 0 if cuts_vectors else first
+    cdef Py_ssize_t bottom = last if cuts_vectors else A.n_vectors
+    cdef Py_ssize_t right = A.length if cuts_vectors else last
+    while left < right:
+        top = first if cuts_vectors else 0
+        while top < bottom:
+            _add_panel(A, job, top, min(top + <Py_ssize_t>HEIGHT, bottom), left,
+                       min(left + <Py_ssize_t>SPAN, right), panel, out)
+            top += HEIGHT
+        left += SPAN
+
+
+def dense_product(Vectors A, bint is_transposed, block, int n_threads):
+    """A @ block, or A.T @ block, where the rows of A are its vectors.
+
+    The threads share out the longer side. If that is summed over, each has a total of its own.
+    """
+    cdef const unsigned char[:, ::1] factors = block.view(np.uint8)
+    cdef Product job = Product(is_transposed, block.itemsize == 4, block.shape[1], block.itemsize,
+                               factors.shape[1], &factors[0, 0])
+    cdef Py_ssize_t n_rows = A.length if is_transposed else A.n_vectors, depth = len(block)
+    cdef Py_ssize_t entry_cost = job.row_bytes // LINE // 2 + 1
+    cdef int part, team = team_size(A.n_stored * entry_cost // 8, n_threads)
+    cdef bint cuts_depth = depth > 2 * team * n_rows, cuts_vectors = cuts_depth == is_transposed
+    cdef Py_ssize_t n_totals = team if cuts_depth else 1, side = depth if cuts_depth else n_rows
+    cdef Py_ssize_t cost = A.n_stored // side * entry_cost, first = 0, spent = 0, count
+    cdef Py_ssize_t unit = HEIGHT if cuts_vectors else SPAN
+    totals = empty_block(n_totals * n_rows, job.width, block.dtype)
+    cdef unsigned char[:, ::1] out = totals.view(np.uint8)
+    cdef unsigned char[:, ::1] panels = empty_block(
+        team, HEIGHT * PITCH, block.dtype).view(np.uint8)
+    with nogil:
+        _clear(out, team)
+        while first < side:
+            count = min(side - first, team * unit * (4 * <Py_ssize_t>QUANTUM // (unit * cost) + 1))
+            for part in prange(team, num_threads=team):
+                _add_band(A, &job, cuts_vectors, first + share(count, part, team),
+                          first + share(count, part + 1, team), &panels[part, 0],
+                          &out[part % n_totals * n_rows, 0])
+            spend(&spent, count * cost)
+            first += count
+    for part in range(1, n_totals):
+        totals[:n_rows] += totals[part * n_rows : (part + 1) * n_rows]
+    return totals[:n_rows]
+
+
+cdef void _clear(unsigned char[:, ::1] out, int team) noexcept nogil:
+    cdef Py_ssize_t part, first, n_rows = out.shape[0]
+    for part in prange(team, num_threads=team):
+        first = share(n_rows, part, team)
+        memset(&out[first, 0], 0, (share(n_rows, part + 1, team) - first) * out.shape[1])
+
+
+cdef void _gather(Vectors A, const Product* job, Py_ssize_t i, unsigned char* out) noexcept nogil:
+    cdef double values[BATCH]
+    cdef ptrdiff_t rows[BATCH]
+    cdef Py_ssize_t k, count, first = A.start[i]
+    memset(out, 0, job.row_bytes)
+    while first < A.stop[i]:
+        count = min(<Py_ssize_t>BATCH, A.stop[i] - first)
+        for k in range(count):
+            values[k], rows[k] = any_entry(A, i, first + k), any_position(A, i, first + k)
+        simd_add_rows(job.is_single, values, rows, count, job.block, out, job.width)
+        first += count
+
+
+def sparse_product(Vectors A, block, int n_threads):
+    """A @ block. No sum depends on the threads."""
+    cdef const unsigned char[:, ::1] factors = block.view(np.uint8)
+    cdef Product job = Product(False, block.itemsize == 4, block.shape[1], block.itemsize,
+                               factors.shape[1], &factors[0, 0])
+    result = empty_block(A.n_vectors, job.width, block.dtype)
+    cdef unsigned char[:, ::1] out = result.view(np.uint8)
+    cdef Py_ssize_t cost = mean_cost(A) * (job.row_bytes // LINE + 1), i, first = 0, last, spent = 0
+    cdef int team = team_size(A.n_vectors * cost, n_threads)
+    with nogil:
+        while first < A.n_vectors:
+            last = min(A.n_vectors, first + team * (<Py_ssize_t>QUANTUM // cost + 1))
+            for i in prange(first, last, num_threads=team, schedule="dynamic",
+                            chunksize=(last - first) // (64 * team) + 1):
+                _gather(A, &job, i, &out[i, 0])
+            spend(&spent, (last - first) * cost)
+            first = last
+    return result

@@ -1,0 +1,103 @@
+"""The limited-memory BFGS method, for smooth convex functions of a flat float64 array.
+
+It knows the function only by its values and gradients, wherever those are computed:
+
+    memory = Memory(len(x), n_pairs, n_threads)
+    while point is not None and not is_optimal(point):
+        point = memory.step(evaluate, point, precondition, noise)
+
+The inverse Hessian has the compact form of Byrd, Nocedal and Schnabel, "Representations of
+quasi-Newton matrices and their use in limited memory methods". All pairs are then read by a few
+threaded products. They only propose a direction, and so are kept in float32.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.data.scans import across, along, inner
+from ..._kernels.data.storage import from_dense
+from ..._types import Floats
+
+# Armijo's share of the predicted fall, and the most steps that one search of a line tries.
+SUFFICIENT, MOST_TRIALS = 1e-4, 20
+
+
+class Iterate(NamedTuple):
+    """A point, with the function's value and gradient there."""
+
+    x: Floats
+    value: float
+    gradient: Floats
+
+
+class Memory:
+    """The latest steps, and the changes that they made in the gradient."""
+
+    def __init__(self, size: int, n_pairs: int, n_threads: int) -> None:
+        self._steps, self._changes = np.zeros((2, n_pairs, size), dtype=np.float32)
+        self._s, self._y = from_dense(self._steps), from_dense(self._changes)
+        # The inverse of the triangle of s_i @ y_j, for i no later than j. Its diagonal is one.
+        self._inverse = np.zeros((n_pairs, n_pairs))
+        self._n_threads, self._n_stored = n_threads, 0
+
+    def step(
+        self,
+        evaluate: Callable[[Floats], Iterate],
+        start: Iterate,
+        precondition: Callable[[Floats], Floats],
+        noise: float,
+    ) -> Iterate | None:
+        """The next iterate, or None if rounding hides every fall.
+
+        `precondition` applies a positive guess at the inverse Hessian, which may change between
+        steps. `noise` is the relative error of a value.
+        """
+        direction = self._direction(start.gradient, precondition)
+        end = _search(evaluate, start, direction, noise * abs(start.value))
+        if end is not None:
+            self._remember(end.x - start.x, end.gradient - start.gradient)
+        return end
+
+    def _direction(self, gradient: Floats, precondition: Callable[[Floats], Floats]) -> Floats:
+        s, y, n_threads = self._s, self._y, self._n_threads
+        first = self._inverse @ along(s, gradient, n_threads)
+        guess = precondition(gradient - across(y, first, n_threads))
+        second = (first - along(y, guess, n_threads)) @ self._inverse
+        return across(s, -second, n_threads) - guess
+
+    def _remember(self, step: Floats, change: Floats) -> None:
+        if not (curvature := inner(step, change)) > 0:
+            return
+        # A pair may be scaled freely. Making s @ y one also keeps it in the range of float32.
+        k, scale = self._n_stored % len(self._steps), 1 / math.sqrt(curvature)
+        self._steps[k], self._changes[k] = scale * step, scale * change
+        self._inverse[k] = self._inverse[:, k] = 0
+        self._inverse[:, k] = -scale * (self._inverse @ along(self._s, change, self._n_threads))
+        self._inverse[k, k] = 1
+        self._n_stored += 1
+
+
+def _search(
+    evaluate: Callable[[Floats], Iterate], start: Iterate, direction: Floats, noise: float
+) -> Iterate | None:
+    """Backtrack from a whole step.
+
+    Where the noise hides a fall, slopes measure it instead (Hager and Zhang, "A new conjugate
+    gradient method with guaranteed descent and an efficient line search").
+    """
+    slope, length = inner(start.gradient, direction), 1.0
+    for _ in range(MOST_TRIALS if slope < 0 else 0):
+        end = evaluate(start.x + length * direction)
+        rise = end.value - start.value
+        if abs(rise) <= noise:
+            rise = length * (slope + inner(end.gradient, direction)) / 2
+        if rise <= SUFFICIENT * length * slope:
+            return end
+        # The minimum of the parabola. After an overflow it is NaN, which max passes over.
+        length *= max(0.1, -length * slope / (2 * (rise - length * slope)))
+    return None
