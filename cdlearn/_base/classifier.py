@@ -4,38 +4,52 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.special import log_expit, log_softmax
-from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d
+from sklearn.utils import Tags, assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.dataset import Dataset
 from .._input.containers import as_array
-from .._input.gate import read_sample_weight
+from .._input.gate import read_for_scores, read_sample_weight
+from .._input.label_matrices import is_label_matrix, read_label_matrix
 from .._input.parameters import check_real
 from .._input.per_feature import as_mapping
 from .._input.per_row import has_missing, narrowed
+from .._input.scores import products
 from .._solvers.certificate import Certificate
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Choices, Settings
-from .._types import Data, Floats, Indices
+from .._types import Data, Floats, Indices, Mask
 from .bases import ClassifierMixin
 from .dask_methods import lazy_on_dask, scoring_on_dask
 from .estimator import LinearEstimator
+from .outputs import OnDemand, SparseRow, dense_rows, stacked
 
 # A class with no weight has the constant score -CERTAIN, and a class with all of it +CERTAIN.
 # The true optimum is infinite, which metrics and calibrators would refuse.
 CERTAIN = 1e30
+# The scores that a sparse prediction of labels holds at a time.
+MOST_SCORES = 2**22
+
+SEVERAL_COLUMNS = (
+    "y should be a 1d array of classes, but it has several columns. A label matrix needs a model "
+    "for each label, and data in memory: use DualCDSVM, or ParallelCDLogisticRegression with "
+    "multi_class='ovr', and no Dask collection."
+)
 
 
 class BinaryModel(NamedTuple):
     """A fit of two classes. `intercept` is that on the centred X."""
 
-    coef: Floats
+    coef: Any
     intercept: float
     solution: Solution
 
@@ -45,15 +59,17 @@ BinaryFit = Callable[[Dataset, Floats, int], BinaryModel]
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
-    """A classifier with a model for each class, or one for two. Subclasses implement `_binary_fit`.
+    """A classifier with a model for each class or label, or one for two classes.
 
-    The data's weights already include the class weights.
+    Subclasses implement `_binary_fit`. The data's weights already include the class weights.
     """
 
     _default_metric = "accuracy"
 
     class_weight: Any
     classes_: NDArray[Any]
+    # After a fit to a label matrix, the names of the container and the type that `predict` returns.
+    _label_format: tuple[str, str] | None = None
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         """Check the model's own parameters, and return the function that fits one model.
@@ -69,6 +85,12 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        if is_label_matrix(y):
+            matrix, self._label_format = read_label_matrix(y)
+            self.classes_ = np.arange(matrix.shape[1])
+            check_consistent_length(X, matrix)
+            _check_label_weights(self.class_weight)
+            return super()._read(X, matrix, sample_weight)
         self.classes_, labels = read_labels(y)
         check_consistent_length(X, labels)
         weights = read_sample_weight(sample_weight, len(labels))
@@ -79,37 +101,68 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _row_weights(self, y: Indices, sample_weight: Floats | None) -> Floats | None:
         return with_class_weights(self.class_weight, self.classes_, y, sample_weight)
 
-    def _fit(self, data: Dataset, y: Indices, settings: Settings) -> list[Solution]:
-        positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
-        fit = self._binary_fit(data, len(positives), settings)
-        if len(positives) == 1:
+    def _fit(self, data: Dataset, y: Any, settings: Settings) -> list[Solution]:
+        members, has_members, has_others = self._members(data, y)
+        fit = self._binary_fit(data, len(members), settings)
+        if len(members) == 1:
             self._show_iterates(settings, data, None)
-        has_weight = np.bincount(y, data.sample_weight) > 0
+        is_reweighted = self._label_format is not None and self.class_weight is not None
         # Measured once here, and not by each thread.
-        _ = data.rows if self._is_dual else data.columns
-
-        rows = [k for k, c in enumerate(positives) if has_weight[c] and has_weight.sum() > 1]
+        _ = data.rows if self._is_dual else None
+        _ = data.columns if is_reweighted or not self._is_dual else None
+        rows = np.flatnonzero(has_members & has_others).tolist()
 
         def fit_row(share: Dataset, i: int) -> BinaryModel:
-            return fit(share, np.where(y == positives[rows[i]], 1.0, -1.0), rows[i])
+            is_member = members[rows[i]]
+            if is_reweighted:
+                labels = is_member.astype(np.intp)
+                weights: Any = with_class_weights(
+                    self.class_weight, np.arange(2), labels, data.sample_weight
+                )
+                share = share.fold(weights, share.n_threads, share.cache_bytes)
+            coef, intercept, solution = fit(share, np.where(is_member, 1.0, -1.0), rows[i])
+            return self._finished(coef, share.intercept(coef, intercept), solution)
 
         models = side_by_side(fit_row, data, len(rows)) if rows else []
-        coefs = np.zeros((len(positives), data.n_features))
-        intercepts = np.where(has_weight[positives], CERTAIN, -CERTAIN)
         choices = models[0].solution.choices if models else Choices("cyclic", 1, 1.0)
         zeros = np.zeros(data.n_samples if self._is_dual else data.n_features)
         history = np.array([[1, time.perf_counter(), 0.0, 0.0]])
-        constant = Solution(zeros, Certificate(0.0, 0.0, 0.0), "tol", 1, history, choices)
-        solutions = [constant] * len(positives)
-        for k, (coef, intercept, solution) in zip(rows, models, strict=True):
-            coefs[k], intercepts[k], solutions[k] = coef, data.intercept(coef, intercept), solution
-        self._set_model(coefs, intercepts, y.ndim)
+        solved = Solution(zeros, Certificate(0.0, 0.0, 0.0), "tol", 1, history, choices)
+        constant = self._finished(np.zeros(data.n_features), 0.0, solved)
+        coefs, solutions = [constant.coef] * len(members), [constant.solution] * len(members)
+        intercepts = np.where(has_members, CERTAIN, -CERTAIN)
+        for k, model in zip(rows, models, strict=True):
+            coefs[k], intercepts[k], solutions[k] = model
+        is_by_feature = self.prune is None and len(coefs) > 1
+        matrix = np.array(coefs, order="F") if is_by_feature else stacked(coefs, data.n_features)
+        self._set_model(matrix, intercepts, 1)
         return solutions
 
+    def _members(self, data: Dataset, y: Any) -> tuple[OnDemand[Mask], Mask, Mask]:
+        """For each model: its positive rows, whether those have weight, and whether others do."""
+        if self._label_format is None:
+            positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+            has_weight = np.bincount(y, data.sample_weight) > 0
+            members = OnDemand(lambda k: y == positives[k], len(positives))
+            return members, has_weight[positives], has_weight.sum() > has_weight[positives]
+        present = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight > 0
+        counts, columns = y.T @ present.astype(np.float64), dense_rows(y.T)
+        unset, is_set = _check_label_weights(self.class_weight) > 0
+        members = OnDemand(lambda k: columns[k] > 0, len(columns))
+        return members, is_set & (counts > 0), unset & (counts < present.sum())
+
+    def _finished(self, coef: Floats, intercept: float, solution: Solution) -> BinaryModel:
+        """What is kept of one model, whose intercept is now that on X."""
+        if self.prune is None:
+            return BinaryModel(coef, intercept, solution)
+        row = SparseRow.of(coef, self.prune)
+        return BinaryModel(row, intercept, replace(solution, x=np.zeros(0)))
+
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
-        """The shapes are those of LinearSVC."""
+        """The shapes are those of LinearSVC. So is the order, which a sparse row reads fastest."""
         has_intercept = self.fit_intercept or (np.abs(intercepts) == CERTAIN).any()
-        self.coef_, self.intercept_ = coefs, intercepts if has_intercept else 0.0
+        self.coef_ = np.asfortranarray(coefs) if self.prune is None else self._pruned(coefs)
+        self.intercept_ = intercepts if has_intercept else 0.0
 
     @lazy_on_dask
     def decision_function(self, X: Data) -> Floats:
@@ -122,14 +175,15 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_classes)
-            With two classes there is one score, and a positive one means ``classes_[1]``.
+            With two classes there is one score, and a positive one means ``classes_[1]``. After a
+            fit to a label matrix there is one for each label.
         """
         scores = self._decision(X)
         return scores.ravel() if scores.shape[1] == 1 else scores
 
     @lazy_on_dask
     def predict(self, X: Data) -> NDArray[Any]:
-        """The class with the highest score.
+        """The class with the highest score, or all the labels whose scores are positive.
 
         Parameters
         ----------
@@ -138,18 +192,44 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
+            After a fit to a label matrix it is such a matrix: in CSR form if that was sparse.
         """
+        if self._label_format is not None:
+            return self._predict_labels(X, *self._label_format)
         scores = self.decision_function(X)
         winners = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[winners]
 
+    def _predict_labels(self, X: Data, container: str, dtype: str) -> Any:
+        if container == "ndarray":
+            return (self.decision_function(X) > 0).astype(dtype)
+        check_is_fitted(self, "coef_")
+        matrix, coef = read_for_scores(self, X), self.coef_
+        n_rows, size = matrix.shape[0], MOST_SCORES // coef.shape[0] + 1
+        blocks = [matrix]
+        if n_rows > size:
+            if sparse.issparse(matrix):
+                matrix, coef = matrix.tocsr(), coef.tocsc() if sparse.issparse(coef) else coef
+            blocks = OnDemand(lambda k: matrix[k * size : (k + 1) * size], -(-n_rows // size))
+        parts = [sparse.csr_matrix(products(rows, coef) + self.intercept_ > 0) for rows in blocks]
+        labels = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
+        return (sparse.csr_array if container == "csr_array" else sparse.csr_matrix)(
+            labels, dtype=dtype
+        )
+
     score = scoring_on_dask(ClassifierMixin.score)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
 
 class LogisticMixin:
     """Probabilities, for a classifier whose scores are log-odds."""
 
     decision_function: Callable[[Data], Floats]
+    _label_format: tuple[str, str] | None
 
     @property
     def _is_multinomial(self) -> bool:
@@ -168,6 +248,8 @@ class LogisticMixin:
         ndarray of shape (n_samples, n_classes)
         """
         scores = self.decision_function(X)
+        if self._label_format is not None:
+            return log_expit(scores)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
         return log_softmax(scores if self._is_multinomial else log_expit(scores), axis=1)
@@ -176,7 +258,8 @@ class LogisticMixin:
     def predict_proba(self, X: Data) -> Floats:
         """Each class's probability: the sigmoids of the scores, scaled to sum to one.
 
-        A multinomial model gives the softmax of the scores.
+        A multinomial model gives the softmax of the scores. After a fit to a label matrix, each
+        label has its own sigmoid, and nothing is scaled.
 
         Parameters
         ----------
@@ -201,6 +284,9 @@ def require_two_classes(estimator: LinearClassifier) -> None:
 def read_labels(y: Data) -> tuple[Any, Indices]:
     """The sorted classes, and each row's place among them."""
     if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.isnative):
+        if is_label_matrix(y):
+            raise ValueError(SEVERAL_COLUMNS)
+        y = y.toarray() if sparse.issparse(y) else y
         # In a list of strings, NumPy would spell out a NaN and make a class of it.
         if isinstance(y, list | tuple) and has_missing(np.array(y, dtype=object)):
             raise ValueError("Input y contains a missing label, such as None or NaN.")
@@ -241,6 +327,19 @@ def with_class_weights(
     if not factors[totals > 0].any():
         raise ValueError("No class has any weight: class_weight times sample_weight is all zero.")
     return factors[labels] if weights is None else factors[labels] * weights
+
+
+def _check_label_weights(class_weight: Any) -> Floats:
+    """The factors on a label's zeros and ones, if those were equally many."""
+    if not (class_weight is None or isinstance(class_weight, str)):
+        given = as_mapping(class_weight, "class_weight") or {}
+        if unknown := [key for key in given if key not in (0, 1)]:
+            raise ValueError(
+                "With a label matrix, class_weight weighs each label's zeros and ones, so its "
+                f"keys must be 0 and 1; got {unknown}."
+            )
+    factors = with_class_weights(class_weight, np.arange(2), np.arange(2), None)
+    return np.ones(2) if factors is None else factors
 
 
 def _read_class_weights(class_weight: Mapping, names: list) -> Floats:

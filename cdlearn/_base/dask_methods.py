@@ -7,11 +7,14 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
+from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
 from .._input.containers import is_dask, refuse_masked
 from .._input.gate import read_sample_weight
+from .._input.label_matrices import is_label_matrix, read_label_matrix
 from .._input.per_row import plain_labels
 from .._types import Data
 
@@ -54,7 +57,15 @@ def for_scoring(
     refuse_masked(sample_weight, "sample_weight")
     if not any(map(is_dask, (X, y, sample_weight))):
         predicted = method(model, X, **per_row)
-        return [predicted, plain_labels(y), read_sample_weight(sample_weight, len(predicted))]
+        if is_classifier(model) and is_label_matrix(y):
+            y = read_label_matrix(y)[0]
+        # Beside dense predictions of the same shape, a dense y adds little.
+        y = y.toarray() if sparse.issparse(y) and not sparse.issparse(predicted) else y
+        return [
+            predicted,
+            plain_labels(y),
+            read_sample_weight(sample_weight, np.shape(predicted)[0]),
+        ]
     from .._input.dask_data import map_model
     from .._input.dask_partitions import gather
 

@@ -52,6 +52,12 @@ offset_column : int or str, default=None
     passes through every pipeline, splitter and scorer. Its `coef_` is 1, whatever the settings
     of the penalty say of that column, so do not let a transformer scale it."""
 
+PRUNE = """\
+prune : float, default=None
+    With a number, each output's coefficients of at most that size are dropped as it finishes.
+    `coef_` is then a CSR matrix with a row for each output, and no dual variables are kept. The
+    intercepts and the certificate are those before pruning. Zero changes no prediction."""
+
 GENERAL_PENALTY = """\
 l1_ratio : float in [0, 1], default=1.0
     The penalty is ``alpha * sum(p_j * (l1_ratio * |w_j| + (1 - l1_ratio) * w_j**2 / 2))``.
@@ -146,7 +152,7 @@ def public(cls: Class) -> Class:
         text = text.replace("%(general_penalty)s", GENERAL_PENALTY)
         text = text.replace("%(penalty_weights)s", PENALTY_WEIGHTS)
         text = text.replace("%(bounds)s", BOUNDS).replace("%(standardize)s", STANDARDIZE)
-        text = text.replace("%(offset_column)s", OFFSET_COLUMN)
+        text = text.replace("%(offset_column)s", OFFSET_COLUMN).replace("%(prune)s", PRUNE)
         text = text.replace("%(common_parameters)s", COMMON_PARAMETERS)
         cls.__doc__ = text.replace("%(common_attributes)s", COMMON_ATTRIBUTES)
     return cls

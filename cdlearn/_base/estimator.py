@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import is_classifier, is_regressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -24,7 +25,13 @@ from .._input.gate import (
     read_training_data,
     refuse_dask,
 )
-from .._input.parameters import check_flag, check_option, check_settings, check_verbose
+from .._input.parameters import (
+    check_flag,
+    check_option,
+    check_real,
+    check_settings,
+    check_verbose,
+)
 from .._solvers.monitor import LEAST_FLOOR_UNCERTAINTY, Solution, merge_histories
 from .._solvers.outliers import SWAMPED, SWAMPING, baseline_shares, swamping_row
 from .._solvers.settings import Settings
@@ -34,6 +41,7 @@ from .bases import AutoRequestMixin, RegressorMixin
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .dask_methods import lazy_on_dask, scoring_on_dask
 from .fields import CommonParameters
+from .outputs import OnDemand, SparseRow, dense_rows, stacked
 from .progress import Progress
 from .saving import SavedEstimator
 
@@ -62,7 +70,11 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
     # The name of the scorer that `score` computes.
     _default_metric: ClassVar[str] = "r2"
 
-    coef_: Floats
+    # A parameter of the models that can have very many outputs.
+    prune: float | None = None
+
+    # An array, or a CSR matrix under `prune`.
+    coef_: Any
     intercept_: float | Floats
 
     @with_callbacks
@@ -78,6 +90,8 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
             a Dask array or data frame, and never gather it. `n_iter_` then counts rounds.
         y : array-like of shape (n_samples,)
             Regressors also take (n_samples, n_targets), and fit each target on its own.
+            Classifiers also take a 0/1 matrix of shape (n_samples, n_labels), and fit each label
+            on its own. Either matrix may be sparse.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. Integers act as repeated rows.
 
@@ -93,11 +107,14 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         per_row = {name: values for name, values in per_row.items() if values is not None}
         self._check_solver()
         check_flag(self.warm_start, "warm_start")
+        if self.prune is not None:
+            check_real(self.prune, "prune")
         verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight, **per_row)
         with (
             self._all_or_nothing(),
             closing(Progress(type(self).__name__, verbose, tasks)) as progress,
         ):
+            vars(self).pop("_label_format", None)
             if is_dask(X):
                 solutions, data = self._fit_on_dask(X, y, sample_weight, progress, per_row)
             else:
@@ -179,6 +196,12 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         """Set `coef_` and `intercept_`, from a row and an entry for each output."""
         raise NotImplementedError
 
+    def _pruned(self, coefs: Any) -> Any:
+        """Rows of coefficients as `prune` wants them. Sparse ones have been pruned already."""
+        if self.prune is None or sparse.issparse(coefs):
+            return coefs
+        return stacked([SparseRow.of(row, self.prune) for row in coefs], coefs.shape[1])
+
     def _row_weights(self, y: Data, sample_weight: Floats | None) -> Floats | None:
         """The weights that the loss has, given y as `_read` returns it."""
         return sample_weight
@@ -191,10 +214,14 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         coordinates = (data.n_samples, "sample") if self._is_dual else (data.n_features, "feature")
         return check_settings(self, *coordinates, self._solvers[self.solver])
 
-    def _guesses(self, name: str, n_models: int, size: int) -> list[Floats | None]:
+    def _guesses(self, name: str, n_models: int, size: int) -> Sequence[Floats | None]:
         """The rows of a fitted attribute under a warm start, if it has the right shape."""
         previous = getattr(self, name, None) if self.warm_start else None
-        if previous is not None:
+        if previous is not None and sparse.issparse(previous):
+            previous = previous.tocsr()
+            if previous.shape == (n_models, size) and np.isfinite(previous.data).all():
+                return dense_rows(previous)
+        elif previous is not None:
             rows = np.array(previous, dtype=np.float64, ndmin=2, order="C")
             if rows.shape == (n_models, size) and np.isfinite(rows).all():
                 return list(rows)
@@ -218,7 +245,10 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
             return (products if data.weights is None else products * (data.weights > 0)).T
 
         unit = np.std(read_targets(self, y, data.n_samples)) if is_regressor(self) else 1.0
-        coefs = self.coef_ - self._with_offset_column(np.zeros_like(self.coef_))
+        coefs = self.coef_
+        if self._offset_index is not None:
+            coefs = coefs.toarray() if sparse.issparse(coefs) else coefs
+            coefs = coefs - self._with_offset_column(np.zeros_like(coefs))
         return swamping_row(data.columns.squared_norms, scores, coefs, float(unit))
 
     def _baseline_shares(
@@ -228,6 +258,8 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         if not isinstance(data, Dataset):
             # The summary of a Dask collection.
             return data.baseline_shares(k, degree)
+        if sparse.issparse(y) and y.ndim == 2:
+            return baseline_shares(data, dense_rows(y.T)[k % y.shape[1]], degree)
         rows = np.asarray(y).reshape(data.n_samples, -1)
         if is_classifier(self):
             rows = np.where(rows == k, 1, -1)
@@ -299,22 +331,37 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     """A regressor with one model for each target. Subclasses implement `_fit_targets`."""
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
-        """For centred targets, the coefficients as rows, and the solvers' results."""
+        """For centred targets, the coefficients as rows, and the solvers' results.
+
+        The targets of a sparse y are made as they are asked for.
+        """
         raise NotImplementedError
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
-        y = read_targets(self, y, data.n_samples)
-        columns = np.ascontiguousarray(y.reshape(len(y), -1).T)
-        targets, means = zip(*(self._centre(data, column) for column in columns), strict=True)
+        y = read_targets(self, y, data.n_samples, may_be_sparse=True)
+        is_sparse = sparse.issparse(y)
+        columns = dense_rows(y.T if is_sparse else np.ascontiguousarray(y.reshape(len(y), -1).T))
+        means = [0.0] * len(columns)
+
+        def centred(k: int) -> Floats:
+            target, means[k] = self._centre(data, columns[k])
+            return target
+
+        targets: Sequence[Floats] = OnDemand(centred, len(columns))
+        targets = targets if is_sparse else targets[:]
         if len(targets) == 1:
             self._show_iterates(settings, data, means[0])
-        coef, solutions = self._fit_targets(data, list(targets), settings)
-        levels = [mean + s.intercept for mean, s in zip(means, solutions, strict=True)]
-        intercept = np.array([data.intercept(w, b) for w, b in zip(coef, levels, strict=True)])
+        coef, solutions = self._fit_targets(data, targets, settings)
+        fits = zip(dense_rows(coef), means, solutions, strict=True)
+        intercept = np.array([data.intercept(w, mean + s.intercept) for w, mean, s in fits])
         self._set_model(coef, intercept, y.ndim)
         return solutions
+
+    def _is_lean(self, targets: Sequence[Floats]) -> bool:
+        """Whether the targets or their coefficients must not all be dense at once."""
+        return self.prune is not None or isinstance(targets, OnDemand)
 
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
         """One target less a constant that the intercept takes up, and that constant."""
@@ -322,7 +369,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
 
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
         """The shapes are those of Ridge."""
-        self.coef_ = coefs[0] if len(coefs) == 1 else coefs
+        self.coef_ = coefs[0] if self.prune is None and len(coefs) == 1 else self._pruned(coefs)
         self.intercept_ = intercepts if y_ndim == 2 and self.fit_intercept else intercepts[0]
 
     @lazy_on_dask
@@ -338,6 +385,11 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         return self._decision(X)
+
+    def _decision(self, X: Data) -> Floats:
+        scores = super()._decision(X)
+        # A pruned `coef_` has two axes even for one target.
+        return scores.ravel() if sparse.issparse(self.coef_) and scores.shape[1] == 1 else scores
 
     score = scoring_on_dask(RegressorMixin.score)
 

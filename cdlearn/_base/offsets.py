@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.metrics import accuracy_score
 
 from .._data.dataset import Dataset
@@ -49,6 +50,8 @@ MISSING = (
 
 
 def require_one_predictor(model: Any) -> None:
+    if getattr(model, "_label_format", None) is not None:
+        raise ValueError("offset is a log-odds, which needs two classes, but y is a label matrix.")
     if (n_classes := len(getattr(model, "classes_", ()))) > 2:
         raise ValueError(f"offset is a log-odds, which needs two classes, but y has {n_classes}.")
 
@@ -160,7 +163,13 @@ class OffsetModel(LinearEstimator):
         return np.where(np.arange(coefs.shape[-1]) == j, 1.0, coefs)
 
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
-        super()._set_model(self._with_offset_column(coefs), intercepts, y_ndim)
+        if self.prune is not None and self._offset_index is not None:
+            # There is one row, and the offset's coefficient stays whatever the threshold.
+            row = self._pruned(coefs).toarray()
+            coefs = sparse.csr_matrix(self._with_offset_column(row))
+        else:
+            coefs = self._with_offset_column(coefs)
+        super()._set_model(coefs, intercepts, y_ndim)
 
 
 class OffsetClassifier(OffsetModel, LogisticMixin, LinearClassifier):

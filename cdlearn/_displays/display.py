@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.outputs import dense_rows
 from .._input.parameters import check_integer
 from .._types import Floats
 
@@ -54,7 +55,7 @@ def fitted_part(estimator: Any, attribute: str, kind: str) -> Any:
 
 def one_model(coef: Any, index: int | None) -> Floats:
     """The coefficients of one target or class."""
-    rows = np.atleast_2d(coef.toarray() if sparse.issparse(coef) else coef)
+    rows = dense_rows(coef if sparse.issparse(coef) else np.atleast_2d(coef))
     if index is None and len(rows) > 1:
         raise ValueError(f"coef_ has a row for each of {len(rows)} targets or classes: pass index.")
     if index is not None and check_integer(index, "index", 0) >= len(rows):

@@ -137,7 +137,7 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
         self._check_family()
         data, y = super()._read(X, y, sample_weight)
-        y = read_targets(self, y, data.n_samples)
+        y = read_targets(self, y, data.n_samples, may_be_sparse=True)
         is_column = self._has_log_link and y.shape[1:] == (1,)
         return data, column_or_1d(y, warn=True) if is_column else y
 

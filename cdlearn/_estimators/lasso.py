@@ -49,6 +49,7 @@ class ParallelCDLasso(ElasticNetRegressor):
     %(penalty_weights)s
     %(bounds)s
     %(standardize)s
+    %(prune)s
     %(solver)s
     %(common_parameters)s
 
@@ -71,6 +72,7 @@ class ParallelCDLasso(ElasticNetRegressor):
     penalty_weights: Data = None
     bounds: Any = None
     standardize: bool = False
+    prune: float | None = None
 
 
 @public
@@ -94,6 +96,7 @@ class ParallelCDElasticNet(ElasticNetRegressor):
     %(penalty_weights)s
     %(bounds)s
     %(standardize)s
+    %(prune)s
     %(solver)s
     %(common_parameters)s
 
@@ -111,3 +114,4 @@ class ParallelCDElasticNet(ElasticNetRegressor):
     penalty_weights: Data = None
     bounds: Any = None
     standardize: bool = False
+    prune: float | None = None

@@ -6,12 +6,14 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
+from sklearn.utils import Tags
 
-from .._base.classifier import CERTAIN, BinaryFit, BinaryModel
+from .._base.classifier import CERTAIN, SEVERAL_COLUMNS, BinaryFit, BinaryModel
 from .._base.docstrings import public
 from .._base.fields import with_fields
 from .._base.offsets import OffsetClassifier
 from .._data.dataset import Dataset
+from .._input.label_matrices import is_label_matrix
 from .._input.parameters import check_option
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
@@ -43,13 +45,16 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
         The strength of the penalty.
     %(general_penalty)s
     class_weight : dict or "balanced", default=None
-        A factor on the weight of each class's rows. "balanced" makes their totals equal.
+        A factor on the weight of each class's rows. "balanced" makes their totals equal. With
+        a label matrix, the classes are each label's 0 and 1.
     multi_class : {"ovr", "multinomial", "grouped"}, default="ovr"
         With more than two classes, "ovr" fits each against the rest, in parallel.
         "multinomial" minimises the mean cross-entropy of the scores' softmax, plus the penalty
         on every class's coefficients. "grouped" does so with each feature's coefficients as one
         group of weight 1 (or each group's, with its own weight), so that all classes use the
-        same features. These two need solver="auto", and their intercepts sum to zero.
+        same features. These two need solver="auto", and their intercepts sum to zero. Only
+        "ovr" takes a label matrix.
+    %(prune)s
     %(offset_column)s
     %(solver)s
     %(common_parameters)s
@@ -73,6 +78,7 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
     _: KW_ONLY
     class_weight: Any = None
     multi_class: str = "ovr"
+    prune: float | None = None
 
     @property
     def _is_multinomial(self) -> bool:
@@ -82,6 +88,18 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
     @property
     def _groups_outputs(self) -> bool:
         return self._is_multinomial and self.multi_class == "grouped"
+
+    def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        if check_option(self.multi_class, "multi_class", MULTI_CLASS) != "ovr" and is_label_matrix(
+            y
+        ):
+            raise ValueError(SEVERAL_COLUMNS)
+        return super()._read(X, y, sample_weight)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = self.multi_class == "ovr"
+        return tags
 
     def _loss(self, target: Floats, weights: Floats | None) -> Loss:
         return (Logistic if target.ndim == 1 else Softmax)(target, weights)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._base.estimator import LinearEstimator, LinearRegressor
+from .._base.outputs import in_batches, pruned, stacked
 from .._data.dataset import Dataset
 from .._data.design import Design
 from .._input.gate import read_targets
@@ -96,22 +98,31 @@ class PenalisedRegressor(PenalisedModel, LinearRegressor):
         return [self._centre(data, column) for column in np.ascontiguousarray(columns)]
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         guesses = self._guesses("coef_", len(targets), data.n_features)
         first = self._problem(data, self.alpha, targets[0])
         gram = first.whole_gram(len(targets)) if settings.is_automatic else None
         if len(targets) == 1:
             solutions = [self._solve(first, guesses[0], settings, gram)]
-            return solutions[0].x[None], solutions
+            solutions = [pruned(solutions[0], data, self.prune)]
+            return stacked([solutions[0].x], data.n_features), solutions
         first.design.source.begin_copy()
-        gradients = first.first_gradients(targets) if gram is not None and data.is_dense else None
+        shares_pass = gram is not None and data.is_dense
 
-        def fit(share: Dataset, k: int) -> Solution:
-            problem = self._problem(share, self.alpha, targets[k])
-            if gradients is not None:
-                problem = replace(problem, first_gradient=gradients[k])
-            return self._solve(problem, guesses[k], settings, gram)
+        def fit_batch(batch: Sequence[int]) -> list[Solution]:
+            gradients = first.first_gradients([targets[k] for k in batch]) if shares_pass else None
 
-        solutions = side_by_side(fit, data, len(targets))
-        return np.array([solution.x for solution in solutions]), solutions
+            def fit(share: Dataset, i: int) -> Solution:
+                problem = self._problem(share, self.alpha, targets[batch[i]])
+                if gradients is not None:
+                    problem = replace(problem, first_gradient=gradients[i])
+                solution = self._solve(problem, guesses[batch[i]], settings, gram)
+                return pruned(solution, data, self.prune)
+
+            return side_by_side(fit, data, len(batch))
+
+        every = range(len(targets))
+        batches = in_batches(every, data) if shares_pass and self._is_lean(targets) else [every]
+        solutions = [solution for batch in batches for solution in fit_batch(batch)]
+        return stacked([solution.x for solution in solutions], data.n_features), solutions

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._base.docstrings import public
 from .._base.fields import with_fields
+from .._base.outputs import OnDemand, in_batches, pruned, stacked
 from .._data.dataset import LARGEST_SQUARE, Dataset
 from .._input.parameters import check_real, check_weights
 from .._solvers.least_squares.linear_system import LinearSystem
@@ -31,22 +35,48 @@ class RidgeRegressor(RowRegressor):
         raise NotImplementedError
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
-        guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
+        guesses = self._dual_guesses(data, targets, alphas)
         groups: dict[float, list[int]] = {}
         for k, alpha in enumerate(alphas):
             groups.setdefault(alpha, []).append(k)
-        if len(groups) > 2 and self.solver == "auto" and not settings.steers_sweeps:
+        batches = [
+            (alpha, batch)
+            for alpha, group in groups.items()
+            for batch in (in_batches(group, data) if self._is_lean(targets) else [group])
+        ]
+        if len(batches) > 2 and self.solver == "auto" and not settings.steers_sweeps:
             Side.shorter(data).share_gram(len(targets))
         found: dict[int, Fitted] = {}
-        for alpha, group in groups.items():
-            some = [targets[k] for k in group], [guesses[k] for k in group]
-            found.update(zip(group, self._fit_alike(data, alpha, *some, settings), strict=True))
-        fits = [found[k] for k in range(len(targets))]
-        self.dual_coef_ = np.array(fits[0].dual if len(fits) == 1 else [fit.dual for fit in fits])
-        return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
+        for alpha, batch in batches:
+            some = [targets[k] for k in batch], [guesses[k] for k in batch]
+            fits = map(partial(self._finished, data), self._fit_alike(data, alpha, *some, settings))
+            found.update(zip(batch, fits, strict=True))
+        solutions, duals = zip(*(found[k] for k in range(len(targets))), strict=True)
+        vars(self).pop("dual_coef_", None)
+        if self.prune is None:
+            self.dual_coef_ = np.array(duals[0] if len(duals) == 1 else duals)
+        return stacked([solution.x for solution in solutions], data.n_features), list(solutions)
+
+    def _finished(self, data: Dataset, fit: Fitted) -> Fitted:
+        return fit if self.prune is None else Fitted(pruned(fit.solution, data, self.prune), None)
+
+    def _dual_guesses(
+        self, data: Dataset, targets: Sequence[Floats], alphas: list[float]
+    ) -> Sequence[Floats | None]:
+        """A model that has kept no duals gives them by its residuals: u = s * r / alpha."""
+        if hasattr(self, "dual_coef_") or not self.warm_start:
+            return self._guesses("dual_coef_", len(targets), data.n_samples)
+        coefs = self._guesses("coef_", len(targets), data.n_features)
+
+        def dual(k: int) -> Floats | None:
+            if (coef := coefs[k]) is None or _is_negligible(alphas[k], data):
+                return None
+            return data.columns.weigh(targets[k] - data.rows.products(coef)) / alphas[k]
+
+        return OnDemand(dual, len(targets))
 
     def _fit_alike(
         self, data: Dataset, alpha: float, targets: list[Floats], guesses: list, settings: Settings
@@ -80,6 +110,7 @@ class DualCDRidge(RidgeRegressor):
         The strength of the penalty, for all targets or for each. Zero, or a value that rounding
         would lose beside every feature, gives the least-squares solution of smallest norm,
         which has no duality gap.
+    %(prune)s
     %(solver)s
         "auto" turns to a Cholesky factor or conjugate gradients where sweeps would be slower.
         If any setting of the sweeps is given, they precondition conjugate gradients, and a
@@ -92,7 +123,7 @@ class DualCDRidge(RidgeRegressor):
     intercept_ : float or ndarray of shape (n_targets,)
     dual_coef_ : ndarray of shape (n_samples,) or (n_targets, n_samples)
         ``coef_ = dual_coef_ @ X``, with X centred if there is an intercept. Absent after a
-        fit on Dask.
+        fit on Dask, and under `prune`.
     %(common_attributes)s
 
     Examples
@@ -103,6 +134,8 @@ class DualCDRidge(RidgeRegressor):
     """
 
     alpha: Data = 1.0
+    _: KW_ONLY
+    prune: float | None = None
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit

@@ -8,13 +8,13 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from .._base.classifier import BinaryFit, BinaryModel, LinearClassifier
 from .._base.docstrings import public
 from .._base.estimator import LinearEstimator, LinearRegressor
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
-from .._data.design import Design
 from .._input.parameters import check_option, check_real
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
@@ -35,8 +35,8 @@ SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
 
 
-# Takes the rows, their targets and sides, the model's row in `dual_coef_`, and the settings.
-Solver = Callable[[Design, Floats, Floats, int, Settings], tuple[Solution, MarginPoint]]
+# Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, and the settings.
+Solver = Callable[[Dataset, Floats, Floats, int, Settings], tuple[Solution, MarginPoint]]
 
 
 class SupportVectorModel(LinearEstimator):
@@ -53,6 +53,10 @@ class SupportVectorModel(LinearEstimator):
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)
+        if self.prune is not None:
+            vars(self).pop("dual_coef_", None)
+            vars(self).pop("support_", None)
+            return solutions
         self.dual_coef_ = np.array([solution.x[: data.n_samples] for solution in solutions])
         self.support_ = np.flatnonzero(self.dual_coef_.any(axis=0))
         return solutions
@@ -61,15 +65,24 @@ class SupportVectorModel(LinearEstimator):
         self, data: Dataset, is_squared: bool, n_models: int, samples: Indices | slice = slice(None)
     ) -> Solver:
         """The function that fits one model, whose coordinates stand for these samples."""
-        costs = self._costs(data)[samples]
+        shared_costs = self._costs(data)[samples]
         guesses = self._guesses("dual_coef_", n_models, data.n_samples)
+        # A pruned model has kept no duals, but its margins suggest some.
+        has_margins = is_classifier(self) and not hasattr(self, "dual_coef_")
+        coefs = self._guesses("coef_", n_models, data.n_features) if has_margins else guesses
         _ = data.rows.vectors
 
         def solve(
-            rows: Design, targets: Floats, sides: Floats, k: int, settings: Settings
+            share: Dataset, targets: Floats, sides: Floats, k: int, settings: Settings
         ) -> tuple[Solution, MarginPoint]:
+            rows = share.rows if len(sides) == data.n_samples else each_twice(share.rows)
+            is_reweighted = share.sample_weight is not data.sample_weight
+            costs = self._costs(share)[samples] if is_reweighted else shared_costs
             problem = SupportVectorDual(rows, targets, sides, costs, is_squared, data.fit_intercept)
-            u = problem.start(None if (guess := guesses[k]) is None else guess[samples])
+            guess = None if (dual := guesses[k]) is None else dual[samples]
+            if has_margins and (coef := coefs[k]) is not None:
+                guess = _dual_at(problem, coef)
+            u = problem.start(guess)
             return SOLVERS.get(self.solver, solve_with_multiplier)(problem, u, settings)
 
         return solve
@@ -96,7 +109,8 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
         |w|**2 / 2 + sum(C_i * max(0, 1 - y_i * (x_i @ w + b)))
 
     That is the problem of ``SVC(kernel="linear")``: unlike in ``LinearSVC``, b is not
-    penalised. More than two classes are fitted one against the rest, in parallel.
+    penalised. More than two classes are fitted one against the rest, in parallel, and so
+    are the columns of a label matrix.
 
     Parameters
     ----------
@@ -106,7 +120,9 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
         "squared_hinge" squares each max(0, ...).
     class_weight : dict or "balanced", default=None
         A factor on the rows of each class, 1 if the dict lacks it. "balanced" gives all
-        classes the same total weight, sample weights included.
+        classes the same total weight, sample weights included. With a label matrix, the
+        classes are each label's 0 and 1.
+    %(prune)s
     %(solver)s
         With an intercept those run inside the method of multipliers. "primal_dual" is the
         coordinate primal-dual method of Fercoq and Bianchi.
@@ -123,7 +139,7 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
         an intercept, each model's entries sum to zero.
     support_ : ndarray of int
         The training rows with a non-zero entry in `dual_coef_`, in rising order. Both are
-        absent after a fit on Dask.
+        absent after a fit on Dask, and under `prune`.
     %(common_attributes)s
 
     Examples
@@ -138,12 +154,13 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
     _: KW_ONLY
     loss: str = "hinge"
     class_weight: Any = None
+    prune: float | None = None
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         solve = self._solver(data, check_loss(self.loss) != "hinge", n_models)
 
         def fit(data: Dataset, signs: Floats, k: int) -> BinaryModel:
-            solution, point = solve(data.rows, signs, signs, k, settings)
+            solution, point = solve(data, signs, signs, k, settings)
             return BinaryModel(point.coef, point.intercept, solution)
 
         return fit
@@ -238,9 +255,8 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         settings = replace(settings, batch_size=settings.batch_size and min(settings.batch_size, n))
 
         def fit(share: Dataset, k: int) -> tuple[Floats, Solution]:
-            design = each_twice(share.rows) if epsilon else share.rows
             solution, point = solve(
-                design, targets[k][samples] - epsilon * sides, sides, k, settings
+                share, targets[k][samples] - epsilon * sides, sides, k, settings
             )
             choices = solution.choices
             choices = choices if sampling is None else choices._replace(sampling=sampling)
@@ -254,6 +270,12 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         self, data: Dataset, y: Data, k: int, degree: int = 2
     ) -> tuple[float, float]:
         return super()._baseline_shares(data, y, k, 1 + REGRESSION_LOSSES.index(self.loss))
+
+
+def _dual_at(problem: SupportVectorDual, coef: Floats) -> Floats:
+    """The slopes of the rows' losses at these coefficients, which at the optimum are the duals."""
+    errors = problem._fit_intercept(problem.targets - problem.design.products(coef))[2]
+    return problem.costs * (2 * errors if problem.is_squared else np.sign(errors))
 
 
 def check_loss(loss: Any) -> str:

@@ -116,8 +116,8 @@ def measure_partitions(estimator: Any, rounds: Rounds) -> Statistics:
 def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any:
     """A Dask array of method(estimator, partition, **its rows of the others), chunked as X."""
     # One row shows the result's type and width, and any mismatch of features, at once.
-    empty = np.asarray(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
-    names = ("coef_", "intercept_", "classes_", "_needs_offset", *LOSS, *FEATURES)
+    empty = _dense(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
+    names = ("coef_", "intercept_", "classes_", "_needs_offset", "_label_format", *LOSS, *FEATURES)
     # The methods of a user's subclass may read any attribute.
     is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
     model = constant(light_copy(estimator, *(names if is_ours else vars(estimator))))
@@ -137,4 +137,8 @@ def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any
 
 def _apply(method: Callable, empty: Any, names: tuple, model: Any, X: Data, *others: Data) -> Any:
     per_row = dict(zip(names, others, strict=True))
-    return np.asarray(method(model, X, **per_row)) if X.shape[0] else empty
+    return _dense(method(model, X, **per_row)) if X.shape[0] else empty
+
+
+def _dense(predictions: Any) -> Any:
+    return predictions.toarray() if sparse.issparse(predictions) else np.asarray(predictions)

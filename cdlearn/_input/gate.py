@@ -15,11 +15,9 @@ from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
 from .feature_names import check_features
 from .frames import column_names, refuse_categories
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
-from .sparse_matrices import as_scipy, read_sparse, with_gaps_filled
+from .scores import BLOCK_ENTRIES, products
+from .sparse_matrices import as_scipy, read_sparse, read_sparse_columns, with_gaps_filled
 from .threads import count_threads
-
-# Values that a prediction converts to float64 at a time.
-BLOCK_ENTRIES = 2**20
 
 
 def refuse_dask(X: Data, *others: Data) -> None:
@@ -98,17 +96,24 @@ def _with_constants(X: Any, columns: list[int], means: Floats) -> Any:
     return entries
 
 
-def read_targets(estimator: Any, y: Data, n_samples: int) -> Floats:
-    """A regressor's y as float64, 1-D or 2-D as it came."""
-    if sparse.issparse(y):
-        raise ValueError("y is sparse, which is not supported. Pass y.toarray().")
+def read_targets(estimator: Any, y: Data, n_samples: int, *, may_be_sparse: bool = False) -> Any:
+    """A regressor's y as float64, 1-D or 2-D as it came.
+
+    Sparse columns stay so, as CSC, for a caller that `may_be_sparse` and takes one at a time.
+    """
     y = as_floats(y, "y", estimator, ensure_2d=False)
-    y = np.require(y.toarray() if sparse.issparse(y) else y, np.float64, ("C", "A", "E"))
-    if len(y) != n_samples:
-        raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {len(y)}.")
-    largest = np.abs(y).max(axis=0)
+    if sparse.issparse(y):
+        y = read_sparse_columns(y).astype(np.float64, copy=False) if y.ndim == 2 else y
+        y = y if may_be_sparse and y.ndim == 2 and y.shape[1] > 1 else y.toarray()
+    if sparse.issparse(y):
+        values, largest = y.data, abs(y.copy()).max(axis=0).toarray()
+    else:
+        values = y = np.require(y, np.float64, ("C", "A", "E"))
+        largest = np.abs(y).max(axis=0)
+    if (n_rows := y.shape[0]) != n_samples:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {n_rows}.")
     if not np.all(largest < np.sqrt(LARGEST_SQUARE / n_samples)):
-        _require_finite(estimator, y, "y")
+        _require_finite(estimator, values, "y")
         raise ValueError("y has values so large that their squares overflow. Rescale it.")
     if np.any((largest > 0) & (largest < np.sqrt(SMALLEST_SQUARE))):
         raise ValueError("y has values so small that their squares underflow. Rescale it.")
@@ -129,21 +134,13 @@ def read_test_data(estimator: Any, X: Data) -> Any:
 
 
 def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
-    """X @ coef.T. A dense X of narrower values is converted a block of rows at a time."""
-    matrix = _read_for_scores(estimator, X)
-    is_dense = not (sparse.issparse(matrix) or sparse.issparse(coef))
-    if not (is_dense and matrix.itemsize < coef.itemsize and matrix.size > BLOCK_ENTRIES):
-        return matrix @ coef.T
-    used: Any = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
-    used = used if 4 * len(used) < matrix.shape[1] else slice(None)
-    coef = coef[..., used]
-    blocks = gen_batches(len(matrix), BLOCK_ENTRIES // (coef.shape[-1] + 1) + 1)
-    return np.concatenate([matrix[rows, used] @ coef.T for rows in blocks])
+    """X @ coef.T, as an array."""
+    return products(read_for_scores(estimator, X), coef)
 
 
 def reproducible_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
     """X @ coef, exactly equal for equal rows. BLAS rounds a row's sum according to its place."""
-    matrix = _read_for_scores(estimator, X)
+    matrix = read_for_scores(estimator, X)
     if sparse.issparse(matrix):
         return (matrix if matrix.has_sorted_indices else matrix.sorted_indices()) @ coef
     used = np.flatnonzero(coef)
@@ -152,7 +149,7 @@ def reproducible_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
     return np.concatenate([block.sum(axis=1) for block in terms])
 
 
-def _read_for_scores(estimator: Any, X: Data) -> Any:
+def read_for_scores(estimator: Any, X: Data) -> Any:
     """As `read_test_data`, but one-byte values stay as they are."""
     if not is_dense_bytes(X):
         return read_test_data(estimator, X)

@@ -51,6 +51,14 @@ def as_scipy(stored: Vectors, by_columns: bool) -> Any:
     return sparse.csr_matrix(arrays, shape=(stored.n_vectors, stored.length))
 
 
+def read_sparse_columns(y: Data) -> Any:
+    """A sparse y as a sound CSC matrix of floats."""
+    try:
+        return as_scipy(*read_sparse(y, by_columns=True, n_threads=1)).tocsc()
+    except ValueError as error:
+        raise ValueError(str(error).replace("X ", "y ", 1)) from None
+
+
 def with_gaps_filled(X: Any, columns: Mask) -> Any:
     """A copy in which the chosen columns store every row.
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from .._base.progress import progress_bar
@@ -42,8 +43,13 @@ class Point(NamedTuple):
     intercepts: Floats
 
     @classmethod
-    def of(cls, coefs: Floats, intercepts: Any) -> Point:
-        places, intercepts = np.flatnonzero(coefs != 0), intercepts + np.zeros(len(coefs))
+    def of(cls, coefs: Any, intercepts: Any) -> Point:
+        intercepts = intercepts + np.zeros(coefs.shape[0])
+        if sparse.issparse(coefs):
+            entries = coefs.tocoo()
+            places = np.ravel_multi_index((entries.row, entries.col), coefs.shape)
+            return cls(coefs.shape, places, entries.data, intercepts)
+        places = np.flatnonzero(coefs != 0)
         if 2 * len(places) > coefs.size:
             return cls(coefs.shape, None, coefs.flatten(), intercepts)
         return cls(coefs.shape, places, coefs.ravel()[places], intercepts)

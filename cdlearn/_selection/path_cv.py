@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.stats import rankdata
 from sklearn import get_config
 from sklearn.base import clone
@@ -152,7 +153,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         y = plain_labels(y)
         routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
         search = Search.of(self.estimator, X, y, **routed["estimator"])
-        probe, data = search.model, search.data
+        probe, data, y = search.model, search.data, search.y
         values = read_values(self.values, "values")
         seed = probe.random_state if self.random_state is None else self.random_state
         splits = make_splits(self.cv, seed, probe, X, y, search.target, routed["splitter"])
@@ -295,7 +296,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         float
         """
         check_is_fitted(self, "best_estimator_")
-        y = plain_labels(y)
+        y = y.toarray() if sparse.issparse(y) else plain_labels(y)
         routed = route(self, "score", y, {**params, "sample_weight": sample_weight})
         offset = None if "offset" in routed["scorer"] else routed["estimator"].get("offset")
         return self.scorer_(for_scorer(self.best_estimator_, offset), X, y, **routed["scorer"])
@@ -325,7 +326,10 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
             self.scoring_ = _name_of(OWN_SCORE if self.scoring is None else self.scoring)
 
     def __sklearn_tags__(self) -> Tags:
-        return copy.deepcopy(get_tags(self.estimator))
+        tags = copy.deepcopy(get_tags(self.estimator))
+        if tags.classifier_tags is not None:
+            tags.classifier_tags.multi_label = False
+        return tags
 
 
 def _name_of(scoring: Any) -> str:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import clone, is_classifier, is_regressor
 
 from .._caching import cached_property
@@ -82,6 +83,12 @@ class Search:
         data.per_row = model._read_per_row(data.n_samples, per_row)
         if is_regressor(model):
             target = read_targets(model, target, data.n_samples)
+            y = target if sparse.issparse(y) else y
+        elif getattr(model, "_label_format", None) is not None:
+            raise ValueError(
+                "y is a label matrix, which PathCV can neither stratify nor score. Use "
+                "GridSearchCV, or for a value for each label, OneVsRestClassifier(PathCV(...))."
+            )
         return cls(model, X, y, sample_weight, data, target)
 
     def points(self, course: Course) -> Iterator[list[Point]]:
@@ -108,7 +115,8 @@ class Search:
     @property
     def has_driver(self) -> bool:
         """Whether the compiled driver can follow a path, along which the loss must stay fixed."""
-        is_fixed = not self._estimates_scale
+        # The driver would score the coefficients that pruning drops, too.
+        is_fixed = not (self._estimates_scale or self.model.prune)
         return isinstance(self.model, PenalisedModel) and is_fixed and not self._is_customised
 
     @property
@@ -243,4 +251,5 @@ class Search:
 
 
 def _point(model: Any) -> Point:
-    return Point.of(np.atleast_2d(model.coef_), getattr(model, "intercept_", 0.0))
+    coefs = model.coef_ if sparse.issparse(model.coef_) else np.atleast_2d(model.coef_)
+    return Point.of(coefs, getattr(model, "intercept_", 0.0))

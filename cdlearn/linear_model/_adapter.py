@@ -66,9 +66,7 @@ class Adapter(AutoRequestMixin, SavedEstimator):
 
     def _scores(self, X: Data) -> NDArray[np.floating]:
         check_is_fitted(self, "coef_")
-        scores: Any = linear_scores(self, X, self.coef_)
-        # Both factors may be sparse.
-        return (scores.toarray() if hasattr(scores, "toarray") else scores) + self.intercept_
+        return linear_scores(self, X, self.coef_) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

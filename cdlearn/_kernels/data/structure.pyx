@@ -59,12 +59,26 @@ cdef bint _has_duplicates(
     return found
 
 
+cdef _inspect_few(const Index[::1] indices, const Py_ssize_t[::1] indptr, Py_ssize_t length):
+    """By sorting, so that one row to predict does not pay for a mark at every feature."""
+    cdef int found = _inspect_order(&indices[0], &indptr[0], indptr.shape[0] - 1, length)
+    if found != UNSORTED:
+        return Structure(found)
+    vectors = np.repeat(np.arange(indptr.shape[0] - 1), np.diff(indptr))
+    positions = np.asarray(indices)[:len(vectors)]
+    positions = positions[np.lexsort((positions, vectors))]
+    is_repeat = (np.diff(positions) == 0) & (np.diff(vectors) == 0)
+    return Structure(DUPLICATED if is_repeat.any() else UNSORTED)
+
+
 def inspect(const Index[::1] indices, const Py_ssize_t[::1] indptr, Py_ssize_t length,
             int n_threads):
     """The worst `Structure` of any vector, given an indptr that is known to be sound."""
     cdef Py_ssize_t n_stored = indptr[indptr.shape[0] - 1], spent = 0, _block
     if n_stored == 0:
         return SORTED
+    if n_stored < length // 1000:
+        return _inspect_few(indices, indptr, length)
     cdef int part, team = team_size(n_stored // 8, n_threads), found
     cdef Py_ssize_t n_blocks = n_stored // <Py_ssize_t>QUANTUM + 1, piece = 0
     cdef const Py_ssize_t[::1] cuts = np.searchsorted(

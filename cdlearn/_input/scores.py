@@ -1,0 +1,60 @@
+"""X @ coef.T, for any storage of either. Nothing is cached, so an edit of `coef_` always shows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import gen_batches
+
+from .._kernels.data.columns import find_columns
+from .._types import Floats
+
+# Values that a prediction converts to float64 at a time.
+BLOCK_ENTRIES = 2**20
+
+
+def products(matrix: Any, coef: Any) -> Floats:
+    """A sparse `matrix` costs its non-zeros times the outputs, however many columns it has."""
+    if sparse.issparse(matrix):
+        if matrix.nnz < matrix.shape[1] and not _is_read_in_place(coef, matrix):
+            matrix, coef = _on_stored_columns(matrix.tocsr(), coef)
+        scores = matrix @ coef.T
+        return scores.toarray() if sparse.issparse(scores) else scores
+    if sparse.issparse(coef):
+        # SciPy makes a transposed copy of what it multiplies.
+        blocks = gen_batches(len(matrix), BLOCK_ENTRIES // matrix.shape[1] + 1)
+        return np.concatenate([matrix[rows] @ coef.T for rows in blocks])
+    if matrix.itemsize >= coef.itemsize or matrix.size <= BLOCK_ENTRIES:
+        return matrix @ coef.T
+    used: Any = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+    used = used if 4 * len(used) < matrix.shape[1] else slice(None)
+    coef = coef[..., used]
+    blocks = gen_batches(len(matrix), BLOCK_ENTRIES // (coef.shape[-1] + 1) + 1)
+    return np.concatenate([matrix[rows, used] @ coef.T for rows in blocks])
+
+
+def _is_read_in_place(coef: Any, matrix: Any) -> bool:
+    """Whether SciPy multiplies the sparse matrix by coef.T with no copy of that."""
+    if sparse.issparse(coef):
+        return coef.format == "csc"
+    return coef.flags.f_contiguous and coef.itemsize >= matrix.dtype.itemsize
+
+
+def _on_stored_columns(matrix: Any, coef: Any) -> tuple[Any, Any]:
+    """Both, cut down to the columns in which the CSR matrix has entries."""
+    used, places = np.unique(matrix.indices[: matrix.nnz], return_inverse=True)
+    parts = matrix.data[: matrix.nnz], places, matrix.indptr
+    matrix = sparse.csr_matrix(parts, shape=(matrix.shape[0], len(used)))
+    if not sparse.issparse(coef):
+        return matrix, coef.T[used].T
+    coef = coef.tocsr()
+    if not coef.has_canonical_format:
+        coef = coef.tocoo().tocsr()
+    indices, indptr = np.ascontiguousarray(coef.indices), coef.indptr.astype(np.intp)
+    if indptr[0] != 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError("coef_ is a corrupt sparse matrix: its indptr does not fit its indices.")
+    places, columns, bounds = find_columns(indices, indptr, used.astype(indices.dtype))
+    shape = coef.shape[0], len(used)
+    return matrix, sparse.csr_matrix((coef.data[places], columns, bounds), shape=shape)

@@ -1,0 +1,106 @@
+"""A label matrix is fitted as OneVsRestClassifier would fit it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
+
+from cdlearn import DualCDSVM, ParallelCDLogisticRegression, PathCV
+from cdlearn._base import classifier
+from cdlearn.linear_model import LogisticRegression
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(80, 6)) * (RNG.random((80, 6)) < 0.6)
+Y = (X @ RNG.normal(size=(6, 4)) + RNG.normal(size=(80, 4)) > 0.8).astype(np.int64)
+MODELS = [DualCDSVM(loss="squared_hinge", tol=1e-12), ParallelCDLogisticRegression(tol=1e-12)]
+each_model = pytest.mark.parametrize("model", MODELS, ids=["svm", "logistic"])
+
+
+@each_model
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("class_weight", [None, "balanced", {1: 3.0}])
+def test_each_label_is_its_own_binary_problem(model, store, class_weight):
+    model = clone(model).set_params(class_weight=class_weight)
+    weights = np.arange(len(X)) % 3
+    fitted = clone(model).fit(store(X), Y, weights)
+    alone = [clone(model).fit(X, column, weights).decision_function(X) for column in Y.T]
+    assert_allclose(fitted.decision_function(X), np.transpose(alone), atol=1e-4)
+
+
+@each_model
+@pytest.mark.parametrize("n_labels", [2, 4])
+@pytest.mark.parametrize(
+    ("store", "kind"),
+    [
+        (np.asarray, np.ndarray),
+        (np.ndarray.tolist, np.ndarray),
+        (lambda y: pd.DataFrame(y).astype("Int64"), np.ndarray),
+        (lambda y: pd.DataFrame(y > 0), np.ndarray),
+        (lambda y: pd.DataFrame(y).astype(pd.SparseDtype(int, 0)), sparse.csr_matrix),
+        (sparse.csc_matrix, sparse.csr_matrix),
+        (lambda y: sparse.coo_array(y > 0), sparse.csr_array),
+    ],
+)
+def test_predictions_are_a_matrix_of_the_same_kind(model, n_labels, store, kind, monkeypatch):
+    monkeypatch.setattr(classifier, "MOST_SCORES", 100)
+    y = Y[:, :n_labels]
+    fitted, expected = clone(model).fit(X, store(y)), OneVsRestClassifier(model).fit(X, y)
+    for rows in X, sparse.csc_matrix(X):
+        predicted = fitted.predict(rows)
+        assert type(predicted) is kind
+        assert_array_equal(sparse.csr_matrix(predicted).toarray(), expected.predict(X))
+    assert fitted.score(X, store(y)) == expected.score(X, y)
+    if hasattr(model, "predict_proba"):
+        assert_allclose(fitted.predict_proba(X), expected.predict_proba(X), atol=1e-6)
+
+
+@each_model
+@pytest.mark.parametrize("settings", [{}, {"prune": 0.01, "class_weight": "balanced"}])
+def test_labels_that_are_never_or_always_set_are_predicted_so(model, settings):
+    y = np.column_stack([np.zeros(len(X)), Y[:, 0], np.ones(len(X))])
+    fitted = clone(model).set_params(fit_intercept=False, **settings).fit(X, y)
+    assert fitted.converged_
+    assert_array_equal(fitted.predict(10 * X)[:, ::2], y[:, ::2])
+
+
+@each_model
+def test_a_later_fit_to_classes_predicts_classes(model):
+    assert clone(model).fit(X, Y).fit(X, Y[:, 0]).predict(X).shape == (len(X),)
+
+
+def test_a_grid_search_takes_sparse_labels():
+    search = GridSearchCV(DualCDSVM(prune=0.0), {"C": [1e-6, 1]}, scoring="f1_micro", cv=2)
+    assert search.fit(X, sparse.csr_matrix(Y)).best_params_ == {"C": 1}
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "reason"),
+    [
+        (DualCDSVM(), 2 * Y - 1, "holds -1"),
+        (DualCDSVM(), np.where(Y, np.nan, 0), "holds nan"),
+        (DualCDSVM(), np.where(Y, "a", "b"), "MultiLabelBinarizer"),
+        (DualCDSVM(), Y[1:], "inconsistent"),
+        (DualCDSVM(class_weight={0: 1, 1: 2, 2: 3}), Y, "keys must be 0 and 1"),
+        (ParallelCDLogisticRegression(multi_class="multinomial"), Y, "multi_class='ovr'"),
+        (ParallelCDLogisticRegression(offset_column=0), Y[:, :2], "is a label matrix"),
+        (PathCV(DualCDSVM()), Y, "GridSearchCV"),
+        (LogisticRegression(), Y, "1d array"),
+        (LogisticRegression(), sparse.csr_matrix(Y), "1d array"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused_with_a_reason(model, y, reason):
+    with pytest.raises(ValueError, match=reason):
+        model.fit(X, y)
+
+
+def test_dask_predicts_labels_but_does_not_fit_them():
+    array = pytest.importorskip("dask.array")
+    rows = array.from_array(X, chunks=(40, -1))
+    fitted = DualCDSVM(prune=0.01).fit(X, sparse.csr_matrix(Y))
+    assert_array_equal(fitted.predict(rows).compute(), fitted.predict(X).toarray())
+    with pytest.raises(ValueError, match="no Dask"):
+        DualCDSVM().fit(rows, array.from_array(Y, chunks=(40, -1)))
