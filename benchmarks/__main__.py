@@ -43,9 +43,7 @@ def left_out(search: Search) -> list[str]:
     ]
 
 
-def run_case(
-    family: Family, case: Case, entrants: list[Entrant], workers: Workers, arguments: Namespace
-) -> dict[str, Any]:
+def run_case(family: Family, case: Case, workers: Workers, arguments: Namespace) -> dict[str, Any]:
     """Search and time one case."""
     print(f"{family.name}: {case.name}", file=sys.stderr, flush=True)
     problem = case.load(arguments.data)
@@ -54,7 +52,7 @@ def run_case(
         family,
         case,
         problem,
-        entrants,
+        choose_entrants(family, workers, arguments),
         workers,
         log,
         n_threads=arguments.threads,
@@ -72,6 +70,7 @@ def run_case(
     shown = search.peers if arguments.search_only else search.entrants
     return {
         "title": problem.data.label(case.name),
+        "accuracy": family.accuracy,
         "streaming_seconds": streaming,
         "left_out": [] if arguments.against else left_out(search),
         "entrants": {entrant.name: standing(search, entrant, entries) for entrant in shown},
@@ -80,15 +79,13 @@ def run_case(
 
 def run_family(family: Family, cases: list[Case], workers: Workers, arguments: Namespace) -> None:
     """Run some cases of a family, saving each outcome as it comes, and print them."""
-    entrants = choose_entrants(family, workers, arguments)
     header = {
         "target": (1, 1) if arguments.against else family.target,
-        "accuracy": family.accuracy,
         "n_cases": len(family.cases),
     }
     outcomes = {}
     for case in cases:
-        outcomes[case.name] = run_case(family, case, entrants, workers, arguments)
+        outcomes[case.name] = run_case(family.for_case(case), case, workers, arguments)
         results = report.read(arguments.results)
         known = results.get(family.name, {}).get("cases", {}) | outcomes
         ordered = {case.name: known[case.name] for case in family.cases if case.name in known}
@@ -128,7 +125,8 @@ def main() -> None:
 
     chosen = [families[name] for name in arguments.family or families]
     cases = {name for family in chosen for case in family.cases for name in _names(case)}
-    peers = {entrant.name for family in chosen for entrant in family.entrants[1:]}
+    contests = [family.for_case(case) for family in chosen for case in family.cases]
+    peers = {entrant.name for contest in contests for entrant in contest.entrants[1:]}
     for asked, known in (arguments.case, cases), (arguments.peer, peers):
         if unknown := set(asked or ()) - known:
             parser.error(f"unknown name {min(unknown)}: choose from {sorted(known)}")

@@ -1,7 +1,7 @@
 """The data sets: real where the file is present, else generated and of the same kind.
 
-Matrices are float64: text in CSR, dense data in Fortran order. Loaders may be cached, so
-callers must not write to what they return.
+Matrices are float64 unless noted: text in CSR, dense data in Fortran order. Loaders may be cached,
+so callers must not write to what they return.
 """
 
 import gzip
@@ -123,9 +123,65 @@ def reuters_classes(folder: Path | None) -> Dataset:
 def reuters_counts(folder: Path | None) -> Dataset:
     """How often an article uses the twentieth commonest word, from the tf-idf of the others."""
     counts = _reuters_counts(folder)
-    word = np.argsort(-counts.X.getnnz(axis=0), kind="stable")[19]
+    word = _commonest_first(counts.X)[19]
     others = counts._replace(X=counts.X[:, np.arange(counts.X.shape[1]) != word])
     return _tfidf(others)._replace(y=counts.X[:, [word]].toarray().ravel())
+
+
+def reuters_clusters(n_classes: int) -> Loader:
+    """Return a loader of the articles, each labelled with the nearest of a few drawn at random."""
+
+    def load(folder: Path | None) -> Dataset:
+        data = reuters(folder)
+        centres = np.random.default_rng(0).choice(len(data.y), n_classes, replace=False)
+        nearest = np.argmax(data.X @ data.X[centres].T.toarray(), axis=1)
+        return data._replace(y=1.0 * np.unique(nearest, return_inverse=True)[1])
+
+    load.__name__ = f"reuters_{n_classes}"
+    return load
+
+
+def _commonest_first(X: Any) -> NDArray[np.intp]:
+    return np.argsort(-X.getnnz(axis=0), kind="stable")
+
+
+def reuters_words(folder: Path | None) -> Dataset:
+    """Of the 3,300 commonest words, every eleventh as a target, and the others as features."""
+    data = reuters(folder)
+    words = _commonest_first(data.X)[:3300].reshape(-1, 11)
+    X = data.X[:, np.sort(words[:, :-1], axis=None)]
+    return data._replace(X=X, y=data.X[:, words[:, -1]].toarray())
+
+
+def reuters_labels(folder: Path | None) -> Dataset:
+    """Whether each of 5,000 articles has each of 1,000 fairly common words, from its others."""
+    data = reuters(folder)
+    X = data.X[:5000]
+    words = _commonest_first(X)
+    words = words[X.getnnz(axis=0)[words] > 0]
+    labels = words[100:2100:2]
+    return data._replace(X=X[:, np.setdiff1d(words, labels)], y=1 * (X[:, labels].toarray() > 0))
+
+
+@cache
+def clicks(folder: Path | None) -> Dataset:
+    """A million rows of 30 fields, one-hot in a million columns; labels +-1."""
+    return Dataset(*generated.clicks(10**6, 10**6), real=False)
+
+
+def wages(folder: Path | None) -> Dataset:
+    """Ten years of 100,000 workers at 10,000 firms, as three one-hot factors."""
+    return Dataset(*generated.wages(100_000, 10_000), real=False)
+
+
+def embeddings(n: int, p: int, n_classes: int) -> Loader:
+    """Return a loader of float32 embeddings, named for their shape and classes."""
+
+    def load(folder: Path | None) -> Dataset:
+        return Dataset(*generated.embeddings(n, p, n_classes), real=False)
+
+    load.__name__ = f"embeddings{n}x{p}x{n_classes}"
+    return load
 
 
 @cache
@@ -156,6 +212,13 @@ def fashion_10k(folder: Path | None) -> Dataset:
 
 def fashion_20k(folder: Path | None) -> Dataset:
     return fashion(folder, 20_000)
+
+
+def fashion_relu(folder: Path | None) -> Dataset:
+    """500 random ReLU features of 10,000 images, in float32, with their ten classes."""
+    data = fashion_classes(folder)
+    weights = np.random.default_rng(0).normal(0, 784**-0.5, (784, 500))
+    return data._replace(X=np.maximum((data.X - data.X.mean(axis=0)) @ weights, 0).astype("f4"))
 
 
 def fashion_halves(folder: Path | None) -> Dataset:

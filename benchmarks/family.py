@@ -1,7 +1,7 @@
 """What a file in `benchmarks/families/` declares: cases, entrants and a target."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from inspect import signature
@@ -60,13 +60,14 @@ class Case:
     `load` takes the data folder, or None. `error` takes an objective and the best one
     known; replace it where the objective is an error already, such as a residual.
     `favourite` is the peer to search first: the sooner the fastest is found, the less time the
-    others are allowed.
+    others are allowed. `rules` replaces fields of the family, where that mixes kinds of problem.
     """
 
     name: str
     load: Callable[[Path | None], Problem]
     error: Callable[[float, float], float] = relative_excess
     favourite: str = ""
+    rules: dict[str, Any] = field(default_factory=dict)
 
 
 class AbsentError(Exception):
@@ -176,3 +177,7 @@ class Family:
     entrants: Sequence[Entrant]
     target: tuple[float, float]
     referee: str = ""
+
+    def for_case(self, case: Case) -> "Family":
+        """Return the family under that case's own rules."""
+        return replace(self, **case.rules)

@@ -1,4 +1,4 @@
-"""What a small fit and the import cost, beside scikit-learn."""
+"""What a small fit, the import and one prediction cost, beside scikit-learn."""
 
 import subprocess
 import sys
@@ -15,6 +15,7 @@ from sklearn import linear_model as sk
 from sklearn import svm
 
 import cdlearn
+from benchmarks import generated
 from benchmarks.cli import positive_int
 from benchmarks.family import AbsentError, construct
 from benchmarks.tables import markdown_table, publish
@@ -27,6 +28,7 @@ started = time.perf_counter()
 print(time.perf_counter() - started)
 """
 N_SAMPLES, N_FEATURES = 100, 20
+N_WORDS = 250_000
 L2 = {"alpha": 0.01, "l1_ratio": 0.0}  # C = 1, on this many rows
 
 # Our estimator and its parameters, scikit-learn's for the same problem, and the kind of y.
@@ -127,22 +129,33 @@ def jobs() -> Iterator[tuple[str, Callable[[], Any] | None, Callable[[], Any]]]:
             )
 
 
-def main() -> None:
-    """Time each pair in turn, at default settings."""
-    parser = ArgumentParser(prog="python -m benchmarks.overhead", description=__doc__)
-    parser.add_argument("--rounds", type=positive_int, default=3, help="turns for each fit")
-    rounds = parser.parse_args().rounds
-    warnings.simplefilter("ignore", FutureWarning)
+def _race(title: str, ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> list[str]:
+    ours(), theirs()  # the first call imports
+    times = list(interleave({"ours": ours, "theirs": theirs}, rounds).values())
+    return [title, *(f"{1e3 * seconds:.2f}" for seconds in times), f"{times[1] / times[0]:.2f}x"]
+
+
+def report_predictions(rounds: int) -> None:
+    """Time the prediction of one sparse row, by models of many features."""
+    X, _ = generated.clicks(1000, N_WORDS)
+    rows, row = [], X[:1]
+    for n_classes, prune in (2, None), (100, None), (100, 0):
+        y = np.arange(X.shape[0]) % n_classes
+        models = cdlearn.DualCDSVM(loss="squared_hinge", prune=prune), svm.LinearSVC(tol=0.1)
+        ours, theirs = (partial(model.fit(X, y).predict, row) for model in models)
+        rows.append(_race(f"{n_classes} classes, prune={prune}", ours, theirs, rounds))
+    publish(
+        "prediction",
+        f"## Predicting one sparse row of {N_WORDS:,} features",
+        markdown_table(["model", "DualCDSVM ms", "LinearSVC ms", "ratio"], rows),
+    )
+
+
+def report_fits(rounds: int) -> None:
+    """Time each pair in turn, at default settings, and the imports."""
     rows = []
     for title, ours, theirs in jobs():
-        if ours is None:
-            rows.append([title, "absent", "", ""])
-            continue
-        ours(), theirs()  # the first call imports
-        times = list(interleave({"ours": ours, "theirs": theirs}, rounds).values())
-        rows.append(
-            [title, *(f"{1e3 * seconds:.2f}" for seconds in times), f"{times[1] / times[0]:.2f}x"]
-        )
+        rows.append(_race(title, ours, theirs, rounds) if ours else [title, "absent", "", ""])
     imports = [
         [f"`{statement}`", f"{1e3 * import_seconds(statement):.1f}"]
         for statement in ("import cdlearn", "from cdlearn import ParallelCDLasso")
@@ -153,6 +166,20 @@ def main() -> None:
         markdown_table(["estimator", "cdlearn ms", "scikit-learn ms", "ratio"], rows),
         markdown_table(["statement", "ms added"], imports),
     )
+
+
+PARTS = {"fits": report_fits, "prediction": report_predictions}
+
+
+def main() -> None:
+    """Measure the parts that the command line names, or both."""
+    parser = ArgumentParser(prog="python -m benchmarks.overhead", description=__doc__)
+    parser.add_argument("--part", action="append", choices=PARTS, help="may be repeated")
+    parser.add_argument("--rounds", type=positive_int, default=3, help="turns for each call")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", FutureWarning)
+    for part in arguments.part or PARTS:
+        PARTS[part](arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,11 @@ from benchmarks import RESULTS, report
 from benchmarks.family import OURS
 from benchmarks.figures import panels
 from benchmarks.report import Results, figure, mean_and_worst, rows_of
-from benchmarks.tables import markdown_table, verdict
+from benchmarks.tables import markdown_table, saved, verdict
 
 DOC = Path(__file__).parents[1] / "doc"
-REPORTS = "threads", "memory", "genotypes", "overhead"
+REPORTS = "threads", "serial_share", "growth", "memory", "genotypes", "overhead", "prediction"
+LARGE_FAMILIES = "large_jobs", "many_outputs"  # these have a section of their own
 
 
 def headline(results: Results) -> str:
@@ -114,6 +115,16 @@ def fill(page: str, name: str, text: str) -> str:
     return f"{page[:start]}\n\n{text}\n\n{page[page.index('<!-- end -->', start) :]}"
 
 
+def fill_families(page: str, results: Results) -> str:
+    """Return the page with new tables in each section that has results; others stay as they are."""
+    large = {name: results[name] for name in LARGE_FAMILIES if name in results}
+    others = {name: family for name, family in results.items() if name not in large}
+    for mark, section in ("speed", others), ("large", large):
+        if section:
+            page = fill(page, mark, tables(section))
+    return page
+
+
 def main() -> None:
     """Write the results of each benchmark that has been run."""
     parser = ArgumentParser(prog="python -m benchmarks.overview", description=__doc__)
@@ -130,13 +141,14 @@ def main() -> None:
         print(tables(results))
         return
     page = DOC / "benchmarks.md"
-    text = fill(page.read_text(), "speed", tables(results))
+    text = fill_families(page.read_text(), results)
     for name in REPORTS:
-        if (saved := RESULTS / f"{name}.md").exists():
-            title, body = saved.read_text().removeprefix("## ").split("\n", 1)
+        if saved(name).exists():
+            title, body = saved(name).read_text().removeprefix("## ").split("\n", 1)
             text = fill(text, name, f"{title}:\n{body.rstrip()}")
     page.write_text(text)
-    draw_ratios(results, DOC / "speed.png")
+    if results.keys() - LARGE_FAMILIES:
+        draw_ratios(results, DOC / "speed.png")
     print(headline(results))
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from benchmarks.family import OURS
 from benchmarks.tables import markdown_table, verdict
 
-# {family: {"target": [mean, worst], "accuracy": error, "n_cases": count, "cases": {name: outcome}}}
+# {family: {"target": [mean, worst], "n_cases": count, "cases": {name: outcome}}}
 Results = dict[str, dict[str, Any]]
 
 
@@ -103,8 +103,9 @@ def family_report(name: str, family: dict[str, Any]) -> str:
     """Return a family's table, the settings of its fastest peers, and how it meets its target."""
     rows = rows_of(family)
     cells = [[*row.cells(), _settings(row.ours), _settings(row.peer)] for row in rows]
+    errors = dict.fromkeys(f"{outcome['accuracy']:g}" for outcome in family["cases"].values())
     lines = [
-        f"## {name}, to an error of {family['accuracy']:g}",
+        f"## {name}, to an error of {' or '.join(errors)}",
         markdown_table([*HEADER, "Our settings", "Its settings"], cells),
     ]
     if summary := mean_and_worst(rows):

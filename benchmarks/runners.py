@@ -28,8 +28,11 @@ COMPILE_SECONDS = {"skglm": 90}  # the same, where a fit may first have to compi
 class Worker:
     """A lasting process for one library, on so many threads. It starts when it is first needed."""
 
-    def __init__(self, package: str, checkout: Path | None, n_threads: int) -> None:
+    def __init__(
+        self, package: str, checkout: Path | None, n_threads: int, **environment: str
+    ) -> None:
         self._package, self._checkout, self._n_threads = package, checkout, n_threads
+        self._environment = environment
         self._process: subprocess.Popen[bytes] | None = None
         self._loaded: tuple[Entrant, Problem] | None = None
 
@@ -71,7 +74,7 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=ROOT,
-            env=os.environ | limits | {"TMPDIR": self._folder.name},
+            env=os.environ | limits | self._environment | {"TMPDIR": self._folder.name},
         )
         self._ask("start", self._package, self._checkout)
 

@@ -4,6 +4,7 @@ import time
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +17,16 @@ from benchmarks.memory import MEGABYTE
 from benchmarks.papers.comparison import fit_quietly
 from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish
-from cdlearn import DualCDRidge, DualCDSVM, ParallelCDLasso, TVRegression
+from cdlearn import (
+    DualCDRidge,
+    DualCDSVM,
+    KaczmarzRegressor,
+    ParallelCDLasso,
+    ParallelCDLogisticRegression,
+    TVRegression,
+)
 
-FACTORS = (1, 3, 10)
+ROWS, CLASSES = 50_000, 20
 VOXELS, SCANS = 30_000, 100
 # The published methods do the same work in each epoch, so a few will do.
 PLAIN = {"solver": "plain", "max_iter": 4, "tol": 0}
@@ -68,7 +76,33 @@ def text_fits(folder: Path | None, factor: int) -> Fits:
         yield text.label(f"{name}, auto"), model(), X, y
 
 
-PARTS = {"mask": mask_fits, "text": text_fits}
+def _logistic(n_samples: int, C: float = 1, l1_ratio: float = 0, **settings: Any) -> Any:
+    return ParallelCDLogisticRegression(1 / (C * n_samples), l1_ratio=l1_ratio, **settings)
+
+
+def row_fits(folder: Path | None, factor: int) -> Fits:
+    """Yield the large jobs' models, on `factor` times as many rows."""
+    n, plain = factor * ROWS, {"fit_intercept": False}
+    X, y = generated.clicks(n, 10 * ROWS)
+    yield "rows: L2 logistic, clicks", _logistic(n, **plain), X, y
+    yield "rows: hinge, clicks", DualCDSVM(**plain), X, y
+    yield "rows: L1 logistic, clicks", _logistic(n, 0.1, 1, **plain), X.tocsc(), y
+    X, y = generated.correlated(n, 100, 0.5)
+    yield "rows: L2 logistic, dense", _logistic(n, **plain), np.ascontiguousarray(X), y > 0
+    yield "rows: least squares, wages", KaczmarzRegressor(**plain), *generated.wages(n // 10, 1000)
+
+
+def class_fits(folder: Path | None, factor: int) -> Fits:
+    """Yield models of `factor` times as many classes."""
+    X, y = generated.embeddings(20_000, 128, factor * CLASSES)
+    yield "classes: multinomial, embeddings", _logistic(len(y), multi_class="multinomial"), X, y
+    text = datasets.reuters_clusters(factor * CLASSES)(folder)
+    model = DualCDSVM(loss="squared_hinge", fit_intercept=False)
+    yield text.label("classes: squared hinge, reuters"), model, text.X, text.y
+
+
+PARTS = {"mask": mask_fits, "text": text_fits, "rows": row_fits, "classes": class_fits}
+REPORTS = {"scaling": (["mask", "text"], (1, 3, 10)), "growth": (["rows", "classes"], (1, 10))}
 
 
 def measure(model: Any, X: Any, y: Any) -> Cost:
@@ -78,9 +112,10 @@ def measure(model: Any, X: Any, y: Any) -> Cost:
     fit()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    start = time.thread_time()
+    start = time.process_time()
     fit()
-    return Cost(model.n_iter_, (time.thread_time() - start) / model.n_iter_, peak)
+    seconds, n_epochs = time.process_time() - start, max(round(np.mean(model.n_iter_)), 1)
+    return Cost(n_epochs, seconds / n_epochs, peak)
 
 
 def _row(title: str, costs: list[Cost]) -> list[str]:
@@ -101,19 +136,21 @@ def main() -> None:
     parser.add_argument("--part", action="append", choices=PARTS, help="may be repeated")
     arguments = parser.parse_args()
 
-    costs: dict[str, list[Cost]] = {}
-    for part in arguments.part or PARTS:
-        for factor in FACTORS:
-            for title, model, X, y in PARTS[part](arguments.data, factor):
-                costs.setdefault(title, []).append(measure(model, X, y))
-    publish(
-        "scaling",
-        f"## Costs at {' / '.join(map(str, FACTORS))} times the size, on one thread",
-        markdown_table(
-            ["fit", "epochs", "ms an epoch", "growth", "extra MB", "growth"],
-            [_row(title, each) for title, each in costs.items()],
-        ),
-    )
+    for name, (parts, factors) in REPORTS.items():
+        costs: dict[str, list[Cost]] = {}
+        for part, factor in product(parts, factors):
+            if part in (arguments.part or PARTS):
+                for title, model, X, y in PARTS[part](arguments.data, factor):
+                    costs.setdefault(title, []).append(measure(model, X, y))
+        if costs:
+            publish(
+                name,
+                f"## Costs at {' / '.join(map(str, factors))} times the size, on one thread",
+                markdown_table(
+                    ["fit", "epochs", "ms an epoch", "growth", "extra MB", "growth"],
+                    [_row(title, each) for title, each in costs.items()],
+                ),
+            )
 
 
 if __name__ == "__main__":

@@ -144,7 +144,7 @@ class Search:
         for entrant in self.entrants:
             if entrant.name == name and self._tight_run(name, digits) is None:
                 self._trial(entrant, self.options[name][0], digits, self.limit)
-        if self.family.referee or not self.peers or self.peers[0].checkout:
+        if self.family.referee or self.is_frozen or not self.peers or self.peers[0].checkout:
             return
         peer, is_vouched = self.peers[0], self._tight_run(name, digits) is not None
         options = self.options[peer.name][0]

@@ -1,6 +1,7 @@
 """Tables in Markdown, aligned so that they also read well in a terminal."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from benchmarks import RESULTS
 
@@ -22,9 +23,18 @@ def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
 
 
-def publish(name: str, *paragraphs: str) -> None:
-    """Print a report and keep it as `name`.md in the results folder."""
-    text = "\n\n".join(filter(None, paragraphs)) + "\n"
-    print(text)
+def saved(name: str) -> Path:
+    """Return the file that keeps a report."""
+    return RESULTS / f"{name}.md"
+
+
+def save(name: str, *paragraphs: str) -> None:
+    """Keep a report in the results folder."""
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text)
+    saved(name).write_text("\n\n".join(filter(None, paragraphs)) + "\n")
+
+
+def publish(name: str, *paragraphs: str) -> None:
+    """Keep a report, and print it."""
+    save(name, *paragraphs)
+    print(saved(name).read_text())

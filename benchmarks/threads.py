@@ -1,4 +1,4 @@
-"""What more threads gain, beside what as many independent one-thread processes gain."""
+"""What more threads gain: beside as many independent processes, and on the large jobs."""
 
 import math
 from collections.abc import Iterator
@@ -16,11 +16,16 @@ from benchmarks.families import all_families
 from benchmarks.family import OURS, Dataset, Entrant, Problem, by_columns, estimator
 from benchmarks.penalised import alpha_max
 from benchmarks.runners import ROOT, Worker
-from benchmarks.tables import markdown_table, publish, verdict
+from benchmarks.tables import markdown_table, publish, save, saved, verdict
+from benchmarks.timing import Timed
 
 SHARE_OF_YARDSTICK = 0.85
 GAIN_OF_SINGLE_FITS = 1.3
 ALLOWED_SLOWDOWN = 1.05
+GAIN_OF_LARGE_JOBS = 1.5
+FORECAST_CORES, FORECAST_TARGET = 16, 6
+# Threads of OpenMP and OpenBLAS that spin while they wait would count as working.
+NO_SPINNING = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
 
 
 class Job(NamedTuple):
@@ -42,8 +47,9 @@ class Gain(NamedTuple):
 
 def _from_family(family: str, name: str, folder: Path | None, tol: float = 1e-4) -> Job:
     chosen = all_families()[family]
-    problem = next(case for case in chosen.cases if case.name == name).load(folder)
-    return Job(problem.data.label(f"{family}: {name}"), chosen.entrants[0], problem, tol)
+    case = next(case for case in chosen.cases if case.name == name)
+    problem, ours = case.load(folder), chosen.for_case(case).entrants[0]
+    return Job(problem.data.label(f"{family}: {name}"), ours, problem, tol)
 
 
 def _lasso_or_logistic(name: str, data: Dataset, estimator_name: str, alpha: float) -> Job:
@@ -86,6 +92,13 @@ def other_jobs(folder: Path | None) -> Iterator[Job]:
     yield _from_family("ridge", "reuters/L2=1", folder)
 
 
+def large_jobs(folder: Path | None) -> Iterator[Job]:
+    """Yield the large jobs and the multinomial model."""
+    for case in all_families()["large_jobs"].cases:
+        yield _from_family("large_jobs", case.name, folder)
+    yield _from_family("many_outputs", "embeddings20000x384x100/multinomial-L2=1", folder)
+
+
 PARTS = {"tasks": task_jobs, "text": text_jobs, "other": other_jobs}
 
 
@@ -113,24 +126,60 @@ def measure(job: Job, singles: list[Worker], threaded: Worker, rounds: int) -> G
     return Gain(*map(min, zip(*times, strict=True)))
 
 
-def main() -> None:
-    """Measure the parts that the command line names, or all."""
-    parser = make_parser("benchmarks.threads", __doc__)
-    parser.add_argument("--part", action="append", choices=PARTS, help="may be repeated")
-    parser.add_argument("--threads", type=positive_int, default=cpu_count(), help="against one")
-    parser.add_argument("--rounds", type=positive_int, default=3, help="turns at each count")
-    arguments = parser.parse_args()
-    if (count := arguments.threads) < 2:
-        parser.error("a speed-up needs at least two threads")
+def serial_share(timed: Timed, n_threads: int) -> float:
+    """Return the share of the work that one thread did alone, if all worked at other times."""
+    alone = (n_threads * timed.seconds - timed.processor_seconds) / (n_threads - 1)
+    return min(max(alone / timed.processor_seconds, 0.0), 1.0)
 
+
+def forecast(share: float) -> float:
+    """Return the gain from `FORECAST_CORES` cores, by Amdahl's law."""
+    return 1 / (share + (1 - share) / FORECAST_CORES)
+
+
+def report_serial_shares(folder: Path | None, count: int, rounds: int) -> None:
+    """Measure the large jobs, and save the table after each."""
+    rows, gains, forecasts = [], [], []
+    header = ["work", "s on 1", f"s on {count}", f"processor s on {count}", "gain", "serial share"]
+    with ExitStack() as stack:
+        workers = [
+            stack.enter_context(closing(Worker(OURS, ROOT, n, **NO_SPINNING))) for n in (1, count)
+        ]
+        for job in large_jobs(folder):
+            turns = [
+                [w.fit(job.entrant, job.problem, {"tol": job.tol}, math.inf) for w in workers]
+                for _ in range(rounds)
+            ]
+            one, many = (min(each, key=lambda t: t.seconds) for each in zip(*turns, strict=True))
+            share = serial_share(many, count)
+            gains.append(one.seconds / many.seconds)
+            forecasts.append(forecast(share))
+            times = (f"{s:.2f}" for s in (one.seconds, many.seconds, many.processor_seconds))
+            figures = f"{gains[-1]:.2f}x", f"{share:.0%}", f"{forecasts[-1]:.1f}x"
+            rows.append([job.name.split(": ")[1], *times, *figures])
+            gain, hope = geometric_mean(gains), geometric_mean(forecasts)
+            save(
+                "serial_share",
+                f"## Large jobs on one thread and on {count}",
+                markdown_table([*header, f"forecast for {FORECAST_CORES} cores"], rows),
+                f"The mean gain is {gain:.2f}x "
+                f"(target {GAIN_OF_LARGE_JOBS}x, {verdict(gain >= GAIN_OF_LARGE_JOBS)}).\n"
+                f"The mean forecast, which is not a measurement, is {hope:.1f}x "
+                f"(target {FORECAST_TARGET}x, {verdict(hope >= FORECAST_TARGET)}).",
+            )
+    print(saved("serial_share").read_text())
+
+
+def report_gains(parts: list[str], folder: Path | None, count: int, rounds: int) -> None:
+    """Measure these parts against their yardsticks."""
     rows, text_gains = [], []
     with ExitStack() as stack:
         threaded, *singles = (
             stack.enter_context(closing(Worker(OURS, ROOT, n))) for n in (count, *[1] * count)
         )
-        for part in arguments.part or PARTS:
-            for job in PARTS[part](arguments.data):
-                one, many, side_by_side = measure(job, singles, threaded, arguments.rounds)
+        for part in parts:
+            for job in PARTS[part](folder):
+                one, many, side_by_side = measure(job, singles, threaded, rounds)
                 gain, yardstick = one / many, count * one / side_by_side
                 least = SHARE_OF_YARDSTICK * yardstick if part == "tasks" else 1 / ALLOWED_SLOWDOWN
                 times = f"{1e3 * one:.1f}", f"{1e3 * many:.1f}"
@@ -150,6 +199,24 @@ def main() -> None:
         if mean
         else "",
     )
+
+
+def main() -> None:
+    """Measure the parts that the command line names, or all."""
+    parser = make_parser("benchmarks.threads", __doc__)
+    choices = [*PARTS, "large"]
+    parser.add_argument("--part", action="append", choices=choices, help="may be repeated")
+    parser.add_argument("--threads", type=positive_int, default=cpu_count(), help="against one")
+    parser.add_argument("--rounds", type=positive_int, default=3, help="turns at each count")
+    arguments = parser.parse_args()
+    if arguments.threads < 2:
+        parser.error("a speed-up needs at least two threads")
+    chosen = arguments.part or choices
+    settings = arguments.data, arguments.threads, arguments.rounds
+    if parts := [part for part in chosen if part in PARTS]:
+        report_gains(parts, *settings)
+    if "large" in chosen:
+        report_serial_shares(*settings)
 
 
 if __name__ == "__main__":

@@ -27,10 +27,13 @@ PROTOCOL = 4  # NumPy 1 cannot read NumPy 2's arrays under protocol 5
 MODULES = {
     "cdlearn": ["cdlearn", "sklearn.linear_model"],
     "glmnet": [],
+    "himalaya": ["himalaya.ridge"],
     "liblinear-multicore": ["liblinear.liblinearutil"],
+    "libmultilabel": ["libmultilabel.linear"],
     "nilearn": ["nilearn.decoding"],
     "scikit-image": ["skimage.restoration"],
     "scikit-learn": ["sklearn.linear_model", "sklearn.svm"],
+    "scikit-learn-intelex": ["sklearnex.linear_model"],
     "scikit-survival": ["sksurv.linear_model"],
 }
 

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
+from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
-from benchmarks import penalised, report
+from benchmarks import generated, penalised, report, threads
+from benchmarks.families import many_outputs, svm
 from benchmarks.family import (
     OURS,
     AbsentError,
@@ -28,6 +30,7 @@ from benchmarks.papers.fercoq_bianchi import DISC, blurred_images, two_classes
 from benchmarks.race import contenders, standing, time_in_turn
 from benchmarks.runners import Workers
 from benchmarks.search import Search
+from benchmarks.timing import Timed
 from benchmarks.trials import TrialLog
 
 PROBLEM = Problem(Dataset(np.eye(2), np.array([1.0, 3.0]), real=False))
@@ -228,6 +231,45 @@ def test_the_top_of_a_path_is_the_steepest_slope_at_the_empty_model(loss):
     intercept = 0 if loss == "cox" else optimize.brent(lambda b: mean_loss(np.zeros(4), b))
     slopes = optimize.approx_fprime(np.zeros(4), mean_loss, 1e-7, intercept)
     assert penalised.specify(data, loss, 10).top == pytest.approx(np.abs(slopes).max(), rel=1e-4)
+
+
+@pytest.mark.parametrize("n_threads", [2, 4])
+def test_the_serial_share_is_the_work_that_one_thread_does_alone(n_threads):
+    share = threads.serial_share(Timed(1 + 9 / n_threads, 10, None), n_threads)
+    assert (share, threads.forecast(share)) == pytest.approx((0.1, 6.4))
+
+
+def test_a_matrix_of_labels_is_judged_as_its_classes_are():
+    data, coef = small_data("multinomial"), np.arange(12.0).reshape(3, 4)
+    parameters = {"loss": "hinge", "C": 2}
+    labels = Problem(data._replace(y=np.eye(3)[data.y.astype(int)]), parameters)
+    expected = svm.objective(Problem(data, parameters), (coef, 0))
+    assert svm.objective(labels, (sparse.csr_matrix(coef), 0)) == pytest.approx(expected)
+
+
+def test_a_ridge_search_is_faulted_for_a_wrong_alpha_and_for_wrong_coefficients():
+    X, Y = generated.tasks(40, 10, 30)
+    problem, alphas = Problem(Dataset(X, Y, real=False)), many_outputs.RIDGE_ALPHAS
+    best = RidgeCV(alphas, alpha_per_target=True).fit(X, Y).alpha_
+
+    def error(chosen, fitted):
+        model = Ridge(fitted).fit(X, Y)
+        return many_outputs.ridge_error(problem, (chosen, model.coef_, model.intercept_, True))
+
+    assert abs(error(best, best)) < 1e-10
+    assert min(error(10 * best, 10 * best), error(best, 10 * best)) > 1e-3
+
+
+def test_a_section_of_the_page_without_results_keeps_its_figures(tmp_path):
+    pytest.importorskip("matplotlib")
+    from benchmarks.overview import fill_families
+
+    outcome = raced(searched(tmp_path, scripted(OURS, abs, 1), scripted("peer", abs, 7)))
+    family = {"target": (3, 1), "n_cases": 1, "cases": {"case": outcome | {"left_out": []}}}
+    kept = "<!-- speed -->old<!-- end -->"
+    page = fill_families(f"{kept}<!-- large --><!-- end -->", {"large_jobs": family})
+    assert page.startswith(kept)
+    assert "7.0x" in page
 
 
 def test_a_run_that_falls_short_ranks_last_and_has_no_count():

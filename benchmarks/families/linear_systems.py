@@ -74,7 +74,7 @@ def _fit_scipy(method: str, X: Any, y: Vector, *, tol: float, scaled: bool) -> M
 
 
 def _scipy_options(problem: Problem) -> list[Options]:
-    # Scaling the columns loses the smallest norm, but these systems have full rank.
+    # Scaling the columns loses the smallest norm, which the residual does not show.
     return [{"scaled": True}, {"scaled": False}]
 
 

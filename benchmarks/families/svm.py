@@ -25,15 +25,19 @@ from benchmarks.peers import liblinear
 
 
 def objective(problem: Problem, model: Model) -> float:
-    """Return w'w/2 + C times the sum of the losses; of many classes, each against the rest."""
-    coef, parameters, (X, y) = np.atleast_2d(model[0]), problem.parameters, problem.data[:2]
-    signs = y[:, None] if len(coef) == 1 else 2.0 * (y[:, None] == np.unique(y)) - 1
+    """Return w'w/2 + C times the summed loss; of classes or labels, each against the rest."""
+    coef = model[0].toarray() if sparse.issparse(model[0]) else np.atleast_2d(model[0])
+    parameters, (X, y) = problem.parameters, problem.data[:2]
+    if y.ndim == 2:
+        signs = 2.0 * y - 1
+    else:
+        signs = y[:, None] if len(coef) == 1 else 2.0 * (y[:, None] == np.unique(y)) - 1
     losses = np.maximum(1 - signs * (X @ coef.T + model[1]), 0)
     power = 1 if parameters["loss"] == "hinge" else 2
     return float(np.sum(coef**2) / 2 + parameters["C"] * np.sum(losses**power))
 
 
-def _case(loader: Loader, loss: str, C: float) -> Case:
+def svm_case(loader: Loader, loss: str, C: float) -> Case:
     def load(folder: Path | None) -> Problem:
         data = loader(folder)
         return Problem(data._replace(X=by_rows(data.X)), {"loss": loss, "C": C})
@@ -51,11 +55,11 @@ def _fit_libsvm(X: Any, y: Vector, *, loss: str, **parameters: Any) -> Model:
 SVM = Family(
     name="svm",
     cases=[
-        _case(datasets.imdb, "hinge", 1),
-        _case(datasets.imdb, "squared_hinge", 10),
-        _case(datasets.reuters, "hinge", 1),
-        _case(datasets.reuters, "squared_hinge", 10),
-        _case(datasets.fashion, "hinge", 0.01),
+        svm_case(datasets.imdb, "hinge", 1),
+        svm_case(datasets.imdb, "squared_hinge", 10),
+        svm_case(datasets.reuters, "hinge", 1),
+        svm_case(datasets.reuters, "squared_hinge", 10),
+        svm_case(datasets.fashion, "hinge", 0.01),
     ],
     objective=objective,
     accuracy=1e-4,
@@ -78,9 +82,9 @@ SVM_EVERYDAY = replace(
     SVM,
     name="svm_everyday",
     cases=[
-        _case(datasets.autoregressive(500_000, 50, 0.5, as_labels=True), "squared_hinge", 1),
-        _case(datasets.fashion_20k, "squared_hinge", 1),
-        _case(datasets.imdb, "hinge", 0.1),
+        svm_case(datasets.autoregressive(500_000, 50, 0.5, as_labels=True), "squared_hinge", 1),
+        svm_case(datasets.fashion_20k, "squared_hinge", 1),
+        svm_case(datasets.imdb, "hinge", 0.1),
     ],
     target=(2.5, 1.2),
 )
@@ -88,13 +92,13 @@ SVM_EVERYDAY = replace(
 MANY_CLASSES = replace(
     SVM,
     name="many_classes",
-    cases=[_case(datasets.reuters_classes, "squared_hinge", 1)],
+    cases=[svm_case(datasets.reuters_classes, "squared_hinge", 1)],
     target=(3, 1.5),
 )
 
 SVM_INTERCEPT = Family(
     name="svm_intercept",
-    cases=[_case(datasets.reuters, "hinge", 1)],
+    cases=[svm_case(datasets.reuters, "hinge", 1)],
     objective=objective,
     accuracy=1e-4,
     entrants=[

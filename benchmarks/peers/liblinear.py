@@ -49,6 +49,16 @@ def _logistic_options(problem: Problem) -> list[Options]:
     return [{}] * (spec.loss == "binomial" and spec.l1_ratio in (0, 1) and spec.group_size == 1)
 
 
+def _fit_plain_logistic(
+    data: Any, y: Vector, *, l1_ratio: int, dual: bool, **options: Any
+) -> Model:
+    return _train(data, f"-s {6 if l1_ratio else 7 if dual else 0}", **options)
+
+
+def _plain_logistic_options(problem: Problem) -> list[Options]:
+    return [{"dual": False}, *[{"dual": True}] * (not problem.parameters["l1_ratio"])]
+
+
 def _fit_svm(data: Any, y: Vector, *, loss: str, dual: bool, **options: Any) -> Model:
     return _train(data, f"-s {3 if loss == 'hinge' else 1 if dual else 2}", **options)
 
@@ -67,4 +77,7 @@ def _entrant(fit: Any, options: Any, prepare: Any, digits: int) -> Entrant:
 
 
 LOGISTIC = _entrant(_fit_logistic, _logistic_options, _with_intercept, digits=4)
+PLAIN_LOGISTIC = _entrant(
+    _fit_plain_logistic, _plain_logistic_options, _without_intercept, digits=3
+)
 SVM = _entrant(_fit_svm, svm_options, _without_intercept, digits=2)

@@ -16,14 +16,14 @@ def choose(spec: Spec, shape: tuple[int, int]) -> tuple[str, dict[str, Any]]:
     if spec.loss == "gaussian":
         if spec.group_size > 1:
             return "ParallelCDGroupLasso", settings
-        if spec.positive or spec.l1_ratio == 1:
+        if spec.l1_ratio == 1 or (spec.positive and not spec.alpha):
             return "ParallelCDLasso", settings | {"positive": spec.positive}
         if not spec.alpha:
             return "KaczmarzRegressor", {}
         if not spec.l1_ratio:
             return "DualCDRidge", {"alpha": spec.alpha * shape[0]}
     name, extras = {
-        "gaussian": ("ParallelCDElasticNet", {}),
+        "gaussian": ("ParallelCDElasticNet", {"positive": spec.positive}),
         "multitask": ("ParallelCDMultiTaskLasso", {}),
         "binomial": ("ParallelCDLogisticRegression", {}),
         "multinomial": ("ParallelCDLogisticRegression", {"multi_class": "multinomial"}),
