@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -206,7 +206,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         check_is_fitted(self, "coef_")
         matrix, coef = read_for_scores(self, X), self.coef_
         n_rows, size = matrix.shape[0], MOST_SCORES // coef.shape[0] + 1
-        blocks = [matrix]
+        blocks: Sequence[Any] = [matrix]
         if n_rows > size:
             if sparse.issparse(matrix):
                 matrix, coef = matrix.tocsr(), coef.tocsc() if sparse.issparse(coef) else coef

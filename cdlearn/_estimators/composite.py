@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
@@ -167,7 +167,7 @@ class CompositeCDRegressor(LinearRegressor):
         return super()._baseline_shares(data, y, k, self._read_loss(data).degree)
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         loss, (term, specialist) = self._read_loss(data), self._read_term(data)
         if specialist is not None:
@@ -196,7 +196,11 @@ class CompositeCDRegressor(LinearRegressor):
             self.quantile = CompositeCDRegressor.quantile
 
     def _hand_over(
-        self, specialist: LinearRegressor, data: Dataset, targets: list[Floats], settings: Settings
+        self,
+        specialist: LinearRegressor,
+        data: Dataset,
+        targets: Sequence[Floats],
+        settings: Settings,
     ) -> tuple[Floats, list[Solution]]:
         own = ("alpha", "loss", "penalty", "quantile")
         specialist.set_params(**{k: v for k, v in self.get_params(False).items() if k not in own})

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -69,11 +70,11 @@ class KaczmarzRegressor(RowRegressor):
     _average_lead = cast("Floats | float", 0.0)
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         # A start from coef_ could leave the new row space, and then the norm would be wrong.
         guesses = self._guesses("_duals", len(targets), data.n_samples)
-        fits = self._solve_systems(data, targets, guesses, settings)
+        fits = self._solve_systems(data, list(targets), list(guesses), settings)
         solutions = [fit.solution for fit in fits]
         self._restart_batches(solutions, data, data.n_samples * mean_weight(data))
         if all(fit.dual is not None for fit in fits):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
@@ -241,7 +241,7 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         return y - median, median
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         is_squared = check_option(self.loss, "loss", REGRESSION_LOSSES) != REGRESSION_LOSSES[0]
         epsilon, n = check_real(self.epsilon, "epsilon"), data.n_samples

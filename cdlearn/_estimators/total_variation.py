@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
@@ -185,7 +185,7 @@ class TVRegression(TotalVariationEstimator, LinearRegressor):
     positive: bool = False
 
     def _fit_targets(
-        self, data: Dataset, targets: list[Floats], settings: Settings
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         l1_term, edges, _ = penalties = self._penalties(data, settings)
         guesses = self._guesses("coef_", len(targets), data.n_features)

@@ -17,7 +17,7 @@ def is_label_matrix(y: Data) -> bool:
     """Whether y has several columns."""
     if isinstance(y, list | tuple):
         return len(y) > 0 and np.ndim(y[0]) == 1 and len(y[0]) > 1
-    shape = getattr(y, "shape", ())
+    shape: Any = getattr(y, "shape", ())
     return len(shape) == 2 and shape[1] > 1 and not is_dask(y)
 
 
