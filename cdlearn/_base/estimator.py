@@ -25,6 +25,7 @@ from .._input.gate import (
     read_training_data,
     refuse_dask,
 )
+from .._input.memory import require_memory
 from .._input.parameters import (
     check_flag,
     check_option,
@@ -120,6 +121,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
             else:
                 refuse_dask(X, y, sample_weight)
                 data, y = self._read(X, y, sample_weight)
+                self._require_memory(data, y)
                 data.per_row = self._read_per_row(data.n_samples, per_row)
                 settings = self._settings(data)
                 settings = replace(settings, observer=progress if progress.is_wanted else None)
@@ -178,6 +180,15 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
         """The data through the input gate, and y as `_fit` takes it."""
         return read_training_data(self, X, y, sample_weight, by_columns=not self._is_dual), y
+
+    def _require_memory(self, data: Dataset, y: Data) -> None:
+        """The gate has allowed for one output. Pruned coefficients take little room."""
+        n_outputs = len(self.classes_) if hasattr(self, "classes_") else 1
+        if len(shape := getattr(y, "shape", ())) == 2:
+            n_outputs = shape[1]
+        if n_outputs > 2 and self.prune is None:
+            is_coupled = getattr(self, "_is_multinomial", False)
+            require_memory(data.n_samples, data.n_features, n_outputs, is_coupled)
 
     def _read_per_row(self, n_samples: int, per_row: dict[str, Data]) -> dict[str, Any]:
         """Those further arguments of `fit` that were given, as checked arrays."""

@@ -14,6 +14,7 @@ from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
 from .feature_names import check_features
 from .frames import column_names, refuse_categories
+from .memory import require_memory
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
 from .scores import BLOCK_ENTRIES, products
 from .sparse_matrices import as_scipy, read_sparse, read_sparse_columns, with_gaps_filled
@@ -55,6 +56,7 @@ def read_training_data(
         refuse_categories(X)
     keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
     matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
+    require_memory(*matrix.shape)
     stored, by_columns = _read_matrix(matrix, by_columns, n_jobs)
     X = X if hasattr(X, "shape") else matrix
     if reset and y is not None and type(X) is np.ndarray:

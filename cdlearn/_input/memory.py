@@ -1,0 +1,37 @@
+"""Refusing a job that cannot fit in memory, before the system would end the process."""
+
+from __future__ import annotations
+
+from .._forking import importing
+
+# What the leanest fit holds for each row and each feature: a few vectors of float64.
+BYTES_EACH = 32
+# A model of coupled outputs also holds their gradient and a step.
+COUPLED_COPIES = 3
+# A smaller need is not worth a look at the system.
+SMALL_NEED = 2**28
+
+
+def require_memory(
+    n_samples: int, n_features: int, n_outputs: int = 0, is_coupled: bool = False
+) -> None:
+    """The need is a lower bound, so a job that could run is never refused.
+
+    `n_outputs` are those whose coefficients are held in dense form.
+    """
+    n_vectors = n_outputs * (COUPLED_COPIES if is_coupled else 1)
+    need = BYTES_EACH * (n_samples + n_features) + 8 * n_vectors * n_features
+    if need < SMALL_NEED:
+        return
+    with importing:
+        import psutil
+
+    if need > (free := psutil.virtual_memory().available + psutil.swap_memory().free):
+        shape, cure = f"{n_samples:,} x {n_features:,}", "Drop the columns that are empty or rare"
+        if n_outputs > 1:
+            shape += f" with {n_outputs:,} outputs"
+            cure += ", or fit the outputs separately and set prune"
+        raise MemoryError(
+            f"A fit on {shape} needs at least {need / 1e9:,.1f} GB beyond X, and {free / 1e9:,.1f} "
+            f"GB are free. {cure}."
+        )
