@@ -79,17 +79,7 @@ cdef class Descent:
     cdef Py_ssize_t step_by_rows(self, double goal, double error,
                                  Py_ssize_t max_epochs) except -1 nogil:
         """Head for where `DualSweeps` lead, and count them: zero if they do not suit."""
-        if self.dual_sweeps is None or not self.dual_sweeps.prepare():
-            return 0
-        cdef Py_ssize_t i, n_epochs = self.dual_sweeps.run(goal, error, max_epochs)
-        self.model.load(False)
-        for i in range(self.model.size):
-            self.model.x[i] = self.dual_sweeps.w[self.working_set.coordinates[i]]
-            self.model.change[i] = self.model.x[i] - self.model.start[i]
-        self.problem.forget(self.working_set.blocks, self.working_set.n_blocks)
-        self.search_line()
-        self.was_exact = self.was_cut = False
-        return n_epochs
+        return 0 if self.dual_sweeps is None else self.dual_sweeps.step(goal, error, max_epochs)
 
     cdef int take_whole_step(self) except -1 nogil:
         cdef Py_ssize_t i, c

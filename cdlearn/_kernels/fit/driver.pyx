@@ -376,6 +376,12 @@ cdef class Driver:
             self.problem.optimality.n_active + 1.0)
         cdef double goal, factor, enough
         cdef Py_ssize_t _step, n_sweeps
+        # Before the first step the gain is unknown, and the gap bounds it.
+        part.baseline = max(part.baseline, part.objective + error / 2)
+        goal = caution * max(allowed_by(&part, self.tol), part.floor) / 2
+        if n_sweeps := self.descent.step_by_rows(goal, error, self.max_iter - self.n_epochs):
+            self.n_epochs += n_sweeps
+            return 0
         self.descent.renew_working_set()
         cdef Py_ssize_t n_blocks = self.descent.working_set.n_blocks
         cdef bint is_all = n_blocks == self.problem.optimality.n_blocks
@@ -388,12 +394,8 @@ cdef class Driver:
             self.n_epochs += 1
             return 0
         for _step in range(MOST_STEPS):
-            # Before the first step the gain is unknown, and the gap bounds it.
             part.baseline = max(part.baseline, part.objective + error_of(&part) / 2)
             goal = caution * max(least, max(allowed_by(&part, self.tol), part.floor) / 2)
-            if n_sweeps := self.descent.step_by_rows(goal, error, self.max_iter - self.n_epochs):
-                self.n_epochs += n_sweeps
-                break
             # The gap is of the first order in the violations, and the movement of the second.
             factor = min(goal / error_of(&part), 0.5)
             enough = factor * factor * movement

@@ -1,19 +1,24 @@
 cimport cython
 
-from ..sweeps.samplers cimport Sampler
+from ..sweeps.buckets cimport BucketSweeps
 from .problem cimport CompiledProblem
 
 
 @cython.final
 cdef class DualSweeps:
     cdef CompiledProblem problem
-    cdef Sampler sampler
-    cdef double[::1] w, duals, squares
-    cdef double ridge, mean_square, intercept
+    cdef BucketSweeps sweeps
+    # The coefficients, then sum(x), then minus the intercept: the residual of `storage.pyx`.
+    cdef double[::1] residual
+    cdef double[::1] x, products
+    cdef const double[::1] squares
+    cdef double ridge, mean_square, intercept_square
     # The duality gap, as the last sweep saw it.
     cdef double estimate
     cdef bint is_given_up
 
-    cdef bint prepare(self) noexcept nogil
+    cdef Py_ssize_t step(self, double goal, double error, Py_ssize_t max_epochs) except -1 nogil
+    cdef bint prepare(self) except -1 nogil
+    cdef int deal(self, int most_lanes) except -1
     cdef Py_ssize_t run(self, double goal, double error, Py_ssize_t max_epochs) except -1 nogil
-    cdef double sweep(self) except -1 nogil
+    cdef int search_line(self, double* direction) except -1 nogil

@@ -1,22 +1,24 @@
 """Coordinate ascent on the dual of a smooth loss with a plain ridge penalty, one row at a time.
 
-Each row has a dual variable, which at the optimum is its loss's slope, and the coefficients are
--X.T @ duals / ridge. Where the rows are sparse and nearly orthogonal, a few sweeps do the work of
-many Newton steps. See Shalev-Shwartz and Zhang, "Stochastic Dual Coordinate Ascent Methods for
+Each row has a variable x, which at the optimum is its loss's slope over minus the ridge, and the
+coefficients are X.T @ x. Where the rows are sparse and nearly orthogonal, a few sweeps do the work
+of many Newton steps. See Shalev-Shwartz and Zhang, "Stochastic Dual Coordinate Ascent Methods for
 Regularized Loss Minimization".
 """
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, fabs
 
-from ..data.any_storage cimport any_axpy, any_dot, any_entry
-from ..losses.loss cimport Row
+from ..losses.loss cimport Loss
 from ..penalties.penalty cimport Piece
-from ..work cimport spend
+from ..simd cimport plain_dot, simd_prefetch
+from ..sweeps.buckets cimport LARGEST_BUCKET, Bucket, lane_curvature
 from .workspace cimport DUAL_SWEEPS
 
-from ..sweeps.samplers import Shuffled
+from ..data.scans import Term, along
+from ..sweeps.buckets import count_lanes
 
 # Sweeps are given up for good once one leaves more than this share of the gap.
 cdef double SLOW = 0.7
@@ -29,86 +31,159 @@ cdef double INTERCEPT_SHARE = 0.1
 cdef double LOOSER = 3
 
 
+@cython.final
+cdef class _NewtonSteps(BucketSweeps):
+    """A Newton step on each row's variable. Its progress is the sum of their shares of the gap."""
+
+    cdef Loss loss
+    cdef const double[::1] offset, squares
+    cdef double[::1] x
+    cdef double ridge
+
+    cdef void request(self, Py_ssize_t i) noexcept nogil:
+        simd_prefetch(&self.x[i])
+        simd_prefetch(&self.squares[i])
+        simd_prefetch(&self.loss.y[i])
+        simd_prefetch(&self.loss.weight[i])
+
+    cdef void expand(self, Bucket* bucket) noexcept nogil:
+        """The loss is evaluated for a bucket at once, which costs little more than for one row."""
+        cdef double eta[<int>LARGEST_BUCKET]
+        cdef double values[<int>LARGEST_BUCKET]
+        cdef Py_ssize_t k
+        for k in range(bucket.count):
+            eta[k] = bucket.products[k] + (
+                0 if self.offset is None else self.offset[bucket.first + k])
+        self.loss.rows(&self.loss.y[bucket.first], eta, bucket.count, values, bucket.slopes,
+                       bucket.curvatures)
+
+    cdef double step(self, Bucket* bucket, Py_ssize_t i, double product) noexcept nogil:
+        if self.loss.weight[i] == 0:
+            return 0
+        cdef Py_ssize_t k = i - bucket.first
+        cdef double cost = self.loss.weight[i] / self.ridge, curvature = cost * bucket.curvatures[k]
+        cdef double excess = -cost * bucket.slopes[k] - self.x[i] - curvature * (
+            product - bucket.products[k])
+        cdef double change = excess / lane_curvature(1, self.squares[i] * curvature, self.gain)
+        # Curvature is local, so the row's predictor may move by only so much.
+        if fabs(change) * self.squares[i] > 2:
+            change *= 2 / (fabs(change) * self.squares[i])
+        bucket.progress += excess * change / (2 * curvature + fabs(excess) + 1e-300)
+        self.x[i] += change
+        return change
+
+
 cdef class DualSweeps:
-    """They keep a `w` of their own, which begins at zero. X must be stored by rows."""
+    """They keep coefficients of their own, which begin at zero. X must be stored by sparse rows."""
 
     def __init__(self, CompiledProblem problem):
-        self.problem, self.sampler = problem, Shuffled(problem.design.n_rows, 1, 0)
-        self.w = np.zeros(problem.design.size)
-        self.duals, self.squares = np.zeros((2, problem.design.n_rows))
+        self.problem = problem
 
-    cdef bint prepare(self) noexcept nogil:
+    cdef Py_ssize_t step(self, double goal, double error, Py_ssize_t max_epochs) except -1 nogil:
+        """Move the problem's point towards theirs, and count the sweeps: zero if none suit."""
+        if not self.prepare():
+            return 0
+        cdef Py_ssize_t n_epochs = self.run(goal, error, max_epochs)
+        with gil:
+            self.products = along(self.problem.design.stored, self.residual,
+                                  self.problem.workspace.n_threads)
+        self.search_line(&self.products[0])
+        return n_epochs
+
+    cdef bint prepare(self) except -1 nogil:
         """Follow the penalty's strength, and say whether sweeps are worth trying."""
-        cdef Py_ssize_t i, k, n = self.problem.design.n_rows
-        cdef double ridge = self.problem.penalty.piece(0, 0, False).curvature, total = 0, value
+        cdef Py_ssize_t i, n = self.problem.design.n_rows, size = self.problem.design.size
+        cdef double ridge = self.problem.penalty.piece(0, 0, False).curvature, total = 0
+        cdef int n_threads = self.problem.workspace.n_threads
         cdef Piece piece
         if self.ridge == 0 and not self.is_given_up:
-            for i in range(self.problem.design.size):
+            for i in range(size):
                 piece = self.problem.penalty.piece(i, 0, False)
                 total += self.problem.design.squared_norms[i]
                 self.is_given_up |= self.problem.w[i] != 0 or not (
                     piece.curvature == ridge > 0 and piece.upper == -piece.lower == INFINITY)
-            self.mean_square, self.intercept = total / n, self.problem.predictor.intercept[0]
-        self.is_given_up |= not self.mean_square * self.problem.curvature_share() < STIFF * ridge
-        if self.is_given_up:
+            self.mean_square = total / n
+        if self.is_given_up or not self.mean_square * self.problem.curvature_share() < (
+                STIFF * ridge):
+            self.is_given_up = True
             return False
-        for i in range(n if self.ridge == 0 else 0):
-            total = 0
-            for k in range(self.problem.design.stored.start[i], self.problem.design.stored.stop[i]):
-                value = any_entry(self.problem.design.stored, i, k)
-                total += value * value
-            self.squares[i] = total
-        if self.ridge and ridge != self.ridge:
-            for i in range(self.w.shape[0]):
-                self.w[i] *= self.ridge / ridge
+        if self.ridge == 0:
+            self.ridge = ridge
+            with gil:
+                self.x, self.residual = np.zeros(n), np.zeros(size + 2)
+                self.residual[size + 1] = -self.problem.predictor.intercept[0]
+                self.intercept_square = INTERCEPT_SHARE * self.mean_square * (
+                    self.problem.predictor.hessian.has_intercept)
+                self.squares = self.intercept_square + along(
+                    self.problem.design.stored, None, n_threads, Term.MOMENTS)[:, 1]
+                self.deal(n_threads)
+        if ridge != self.ridge:
+            for i in range(size + 1):
+                self.residual[i] *= self.ridge / ridge
+            for i in range(n):
+                self.x[i] *= self.ridge / ridge
             self.estimate = 0
-        self.ridge = ridge
+        self.ridge = (<_NewtonSteps>self.sweeps).ridge = ridge
         return True
+
+    cdef int deal(self, int most_lanes) except -1:
+        """Set up the sweeps. To them the intercept is a constant feature, which is not stored."""
+        rows, n = self.problem.design.stored, self.problem.design.n_rows
+        if self.intercept_square:
+            rows = rows.replace(multiple=np.ones(n), overlap=np.zeros(n),
+                                direction_square=self.intercept_square)
+        cdef double shared = self.mean_square * self.problem.curvature_share()
+        # The copies take the room of a Gram matrix.
+        n_lanes = count_lanes(rows, shared / (shared + self.ridge), most_lanes,
+                              8.0 * self.problem.workspace.gram_capacity ** 2)
+        cdef _NewtonSteps steps = _NewtonSteps(rows, n_lanes, 0)
+        steps.loss, steps.offset, steps.ridge = self.problem.loss, self.problem.offset, self.ridge
+        steps.x, steps.squares, steps.expands = self.x, self.squares, True
+        self.sweeps = steps
+        return 0
 
     cdef Py_ssize_t run(self, double goal, double error, Py_ssize_t max_epochs) except -1 nogil:
         """Sweep until the certificate's gap, now `error`, should be down to `goal`. Count them."""
-        cdef Py_ssize_t n_epochs = 0
+        cdef Py_ssize_t n_epochs = 0, size = self.problem.design.size
         cdef double looser = error / self.estimate if self.estimate else LOOSER, last
         while n_epochs < max_epochs:
-            last, self.estimate = self.estimate, self.sweep()
+            last = self.estimate
+            self.estimate = self.ridge * self.sweeps.sweep(&self.residual[0], 1) / self.x.shape[0]
+            self.residual[size + 1] -= self.intercept_square * self.residual[size]
             n_epochs += 1
             self.is_given_up = not 0 < self.estimate < (SLOW * last or INFINITY)
-            if self.is_given_up or not looser * self.estimate > goal:
+            # Lanes that get in each other's way must not change the method.
+            if self.is_given_up and self.sweeps.n_lanes > 1 and 0 < self.estimate < INFINITY:
+                self.is_given_up = False
+                with gil:
+                    self.deal(1)
+            elif self.is_given_up or not looser * self.estimate > goal:
                 break
         self.problem.workspace.note(DUAL_SWEEPS)
         return n_epochs
 
-    cdef double sweep(self) except -1 nogil:
-        """A Newton step on each dual variable. Returns the sum of the rows' shares of the gap."""
-        cdef Py_ssize_t k, i, n = self.problem.design.n_rows
-        cdef const Py_ssize_t* order = &self.sampler.drawn[0]
-        cdef double own = INTERCEPT_SHARE * self.mean_square * (
-            self.problem.predictor.hessian.has_intercept)
-        cdef double eta, excess, reach, change, gap = 0, total = 0
-        cdef Row row
-        self.sampler.draw_epoch()
-        for k in range(n):
-            i = order[k]
-            if self.problem.loss.weight[i] == 0:
-                continue
-            eta = self.intercept + any_dot(self.problem.design.stored, i, order[min(k + 1, n - 1)],
-                                           &self.w[0])
-            eta += 0 if self.problem.offset is None else self.problem.offset[i]
-            self.problem.loss.rows(&self.problem.loss.y[i], &eta, 1, &row.value, &row.slope,
-                                   &row.curvature)
-            excess = self.problem.loss.weight[i] * row.slope - self.duals[i]
-            reach = (self.squares[i] + own) / self.ridge
-            change = excess / (1 + reach * self.problem.loss.weight[i] * row.curvature)
-            # Curvature is local, so the row's predictor may move by only so much.
-            change /= max(1, fabs(change) * reach / 2)
-            gap += excess * change / (
-                2 * self.problem.loss.weight[i] * row.curvature + fabs(excess) + 1e-300)
-            self.duals[i] += change
-            total += self.duals[i]
-            self.intercept -= change * own / self.ridge
-            any_axpy(self.problem.design.stored, i, -change / self.ridge, NULL, &self.w[0], 0,
-                     self.w.shape[0])
-            spend(&self.problem.workspace.spent,
-                  self.problem.design.stored.stop[i] - self.problem.design.stored.start[i] + 50)
-        self.intercept -= total * own / self.ridge
-        return gap / n
+    cdef int search_line(self, double* direction) except -1 nogil:
+        """`direction` comes as X times their coefficients. The penalty's chord stands for it."""
+        cdef Py_ssize_t i, n = self.x.shape[0], size = self.problem.design.size
+        cdef const double* new = &self.residual[0]
+        cdef double* w = &self.problem.w[0]
+        cdef double intercept = -new[size + 1], rise = 0, reach = 0
+        for i in range(n):
+            direction[i] += intercept - self.problem.predictor.eta[i] + (
+                0 if self.problem.offset is None else self.problem.offset[i])
+        for i in range(size):
+            rise += (new[i] - w[i]) * (new[i] + w[i])
+            reach += fabs(new[i] - w[i]) * self.problem.design.norms[i]
+        rise *= self.ridge / 2
+        cdef double slope = rise + plain_dot(&self.problem.predictor.gradient[0], direction, n)
+        if not -INFINITY < slope < 0:
+            return 0
+        cdef double left = 1 - self.problem.predictor.search(direction, rise, slope)
+        self.problem.predictor.intercept[0] = intercept - left * (
+            intercept - self.problem.predictor.intercept[0])
+        for i in range(size):
+            w[i], self.problem.listed[i] = new[i] - left * (new[i] - w[i]), i
+        self.problem.n_listed = size
+        self.problem.forget(self.problem.listed, size)
+        self.problem.travel += reach + self.problem.optimality.size
+        return self.problem.predictor.fit_intercepts()

@@ -17,9 +17,9 @@ from ..._kernels.data.scans import inner
 from ..._types import Floats, Indices
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
+from ..sweeps.buckets import BucketSweeper, suits_buckets
 from ..sweeps.methods import method_of
 from ..sweeps.primal_dual import solve_primal_dual
-from ..sweeps.split import BATCH_SIZE, SplitSweeper, count_parts
 from ..sweeps.sweeper import choices_on
 from .problem import ConstrainedDual, MarginPoint, SupportVectorDual
 
@@ -32,8 +32,6 @@ class DualSweeps:
 
     def __init__(self, problem: SupportVectorDual, settings: Settings, choices: Choices) -> None:
         self._problem, self._settings, self._choices = problem, settings, choices
-        # What really ran, for the report.
-        self.choices, self._may_split = choices, True
         self._design, self._rho = problem.design, 0.0
         if problem.has_intercept:
             softness = len(problem.costs) / problem.stiffness
@@ -59,8 +57,8 @@ class DualSweeps:
             design, penalty = design.take(rows), penalty.take(rows)
             choices = choices_on(choices, rows)
         seed = self._settings.seed + self._n_selections
-        is_split = self._may_split and count_parts(design, self._settings) > 1
-        method = SplitSweeper if is_split else method_of(self._settings)
+        is_bucketed = suits_buckets(design, self._settings)
+        method = BucketSweeper if is_bucketed else method_of(self._settings)
         self._sweeper = method(design, penalty, self._settings, choices, seed)
         self.rows, self.selected = rows, design
         self._n_selections += 1
@@ -81,10 +79,6 @@ class DualSweeps:
                 self._multiplier += step
                 residual[-1] -= step
         self.u[self.rows] = part
-        if isinstance(self._sweeper, SplitSweeper):
-            self._may_split = not self._sweeper.has_failed
-            if self._sweeper.has_moved:
-                self.choices = self.choices._replace(batch_size=BATCH_SIZE)
         return movement
 
     def sharpen(self) -> bool:

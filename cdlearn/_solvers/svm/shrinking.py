@@ -61,7 +61,6 @@ def solve_with_shrinking(
         # The user's sweeps go on, and each of Newton's rounds starts from where they end.
         is_swept = settings.steers_sweeps and monitor.epochs_left > 1
         point = newton.advance(shrinking.sweep_once(point) if is_swept else point.dual)
-    choices = shrinking.sweeps.choices if shrinking else choices
     return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
 
 

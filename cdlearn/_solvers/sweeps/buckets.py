@@ -1,0 +1,36 @@
+"""The default sweeps over many sparse rows: in buckets of neighbours, and on several threads."""
+
+from __future__ import annotations
+
+from ..._data.design import Design
+from ..._kernels.data.storage import Vectors
+from ..._kernels.penalties.penalty import Penalty
+from ..._kernels.sweeps.buckets import BoxedSweeps, count_lanes
+from ..._types import Floats
+from ..settings import Choices, Settings
+from .sweeper import Sweeper
+
+# Rows with fewer entries stay in a core's own cache, where plain sweeps are as quick.
+FEWEST_ENTRIES = 100_000
+
+
+def suits_buckets(design: Design, settings: Settings) -> bool:
+    """Whether the rows are sparse and many, and the user has left their sweeps to the solver."""
+    is_chosen = settings.solver != "auto" or settings.steers_sweeps or settings.batch_size
+    return not (is_chosen or design.vectors.is_dense) and design.vectors.n_stored >= FEWEST_ENTRIES
+
+
+class BucketSweeper(Sweeper):
+    """For the one `BoxedQuadratic` that it is made with. Only `run` applies."""
+
+    def __init__(
+        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
+    ) -> None:
+        self._penalty, rows = penalty, design.vectors
+        shared, own = design.squared_norms.sum(), penalty.arrays[1].sum()
+        stiffness = shared / (shared + own or 1)
+        n_lanes = count_lanes(rows, stiffness, design.n_threads, design.source.cache_bytes)
+        self._sweeps = BoxedSweeps(rows, design.squared_norms, penalty, n_lanes, seed)
+
+    def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
+        return self._sweeps.run(x, residual, count)
