@@ -6,7 +6,6 @@ from cdlearn._kernels.data.storage import from_compressed
 from cdlearn._kernels.penalties.penalty import BoxedQuadratic
 from cdlearn._kernels.sweeps.buckets import BoxedSweeps, count_lanes
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
 from cdlearn import DualCDSVM, ParallelCDGLM, ParallelCDLogisticRegression
@@ -50,16 +49,9 @@ def test_lanes_solve_the_dual_of_centred_ridge(n_lanes, n_rows, dtype, index_typ
     penalty = BoxedQuadratic(y, *(np.full(n_rows, value) for value in (2.0, -np.inf, np.inf)))
     x, residual = np.zeros(n_rows), np.zeros(X.shape[1] + 2)
     BoxedSweeps(rows, squares, penalty, n_lanes, 0).run(x, residual, 80 if n_lanes > 3 else 30)
-
-    def combine(v):
-        return v @ exact - v.sum() * mean
-
-    def times(v):
-        return exact @ combine(v) - mean @ combine(v) + 2 * v
-
-    expected, _ = cg(LinearOperator((n_rows, n_rows), times), y, rtol=1e-12)
-    np.testing.assert_allclose(x, expected, atol=1e-5)
-    np.testing.assert_allclose(residual[:-2] - residual[-2] * mean, combine(x), atol=1e-10)
+    w = x @ exact - x.sum() * mean
+    np.testing.assert_allclose(exact @ w - mean @ w + 2 * x, y, atol=1e-4)
+    np.testing.assert_allclose(residual[:-2] - residual[-2] * mean, w, atol=1e-10)
 
 
 def test_an_epoch_that_moves_more_than_the_last_brings_the_safe_gain():
