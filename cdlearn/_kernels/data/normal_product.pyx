@@ -4,7 +4,7 @@ import numpy as np
 
 from cython.parallel cimport prange
 
-from .storage cimport Compressed, Storage, address, axpy, dot, entry
+from .storage cimport Compressed, Storage, address, axpy, dot
 from ..work cimport QUANTUM, spend
 
 from .scans import balanced_cuts
@@ -17,17 +17,19 @@ cdef enum:
 
 cdef double _add_rows(Storage A, Py_ssize_t first, Py_ssize_t last, const double* weights,
                       const double* x, double offset, double* out) noexcept nogil:
-    cdef Py_ssize_t i, k
+    cdef Py_ssize_t i, k, count
     cdef double value, total = 0
+    cdef bint is_shifted = A.position_shift != NULL or A.vector_shift != NULL
     for i in range(first, last):
         if Storage in Compressed:
-            if A.stop[i] - A.start[i] < SHORT:
-                value = -offset
-                for k in range(A.start[i], A.stop[i]):
-                    value += entry(A, i, k) * x[A.indices[k]]
+            count = A.stop[i] - A.start[i]
+            if count < SHORT and not is_shifted:
+                values, indices, value = A.values + A.start[i], A.indices + A.start[i], -offset
+                for k in range(count):
+                    value += values[k] * x[indices[k]]
                 value *= weights[i] if weights else 1
-                for k in range(A.start[i], A.stop[i]):
-                    out[A.indices[k]] += value * entry(A, i, k)
+                for k in range(count):
+                    out[indices[k]] += value * values[k]
                 total += value
                 continue
         value = (dot(A, i, x) - offset) * (weights[i] if weights else 1)

@@ -45,10 +45,13 @@ class LinearSystem(Regression):
         self.collinear = Collinear.detect(data.columns, data.weights, data.fit_intercept)
 
     def aim(self, model: Model, tol: float) -> float:
-        if self.is_resolved or model.certificate.error > tol:
+        if self.is_resolved or model.certificate.error > tol or self._has_only_indicators:
             return tol
         is_exact = self.squares(model.errors) <= self.allowed_residual(tol, model.dual)
-        return tol if is_exact or self._has_only_indicators else min(tol, max(tol**2, LEAST_AIM))
+        return tol if is_exact else self.aim_for_cosines(tol)
+
+    def aim_for_cosines(self, tol: float) -> float:
+        return tol if self._has_only_indicators else min(tol, max(tol**2, LEAST_AIM))
 
     @cached_property
     def _has_only_indicators(self) -> bool:
@@ -138,5 +141,7 @@ def _median(values: Floats) -> float:
 
 
 def _capped_sum(squares: Floats) -> float:
+    if squares.max() <= OUTLYING * squares.min():
+        return float(squares.sum())
     squares = squares[squares > 0]
     return float(np.minimum(squares, OUTLYING * _median(squares)).sum()) if len(squares) else 0.0

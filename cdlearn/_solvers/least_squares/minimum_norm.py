@@ -6,6 +6,7 @@ Every stage keeps w in the row space of A, so a least-squares solution is the sm
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -18,6 +19,7 @@ from ..certificate import VISIBLE
 from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
+from .elimination import BEST_ACCURACY, Elimination, OutOfIterations, eliminate
 from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LinearSystem
@@ -34,6 +36,8 @@ MOST_REFINEMENTS = 4
 # Columns whose norms differ by more are scaled, after this many iterations without.
 WIDE_SPREAD, UNSCALED_ITERATIONS = 10.0, 300
 MOST_NULL_VECTORS = 16
+# The share of w that elimination may leave outside the row space, however loose tol is.
+NULL_SHARE = 1e-6
 
 
 def solve_minimum_norm(
@@ -53,8 +57,14 @@ def solve_minimum_norm(
         runs.append(Run(problem, start, settings))
         runs[-1].tol = tol
 
+    if not is_steered and (system := Elimination.where_it_pays(side, 0.0, len(runs))):
+        accuracy = min(problems[0].aim_for_cosines(tol), NULL_SHARE) / 10
+        solve = partial(system.solve_shortest, accuracy=accuracy, null_share=min(tol, NULL_SHARE))
+        eliminate(runs, side, system, solve)
     passes = math.inf if is_steered else side.passes / len(runs)
-    if is_steered or (passes > 2 * FEWEST_PASSES and not side.is_cheap):
+    # A model that elimination has left has no dual for sweeps to go on from.
+    has_duals = all(run.best.dual is not None for run in runs)
+    if is_steered or (passes > 2 * FEWEST_PASSES and not side.is_cheap and has_duals):
         sweep_conjugately(runs, settings, choices, min(passes / 2, LONGEST_SWEEPS))
     budget = side.trial_iterations(len(runs), 0.0, settings.tol)
     if is_steered and side.fits_cache:
@@ -100,6 +110,10 @@ def _in_row_space(run: Run, fitted: Fitted, max_iter: int) -> Fitted:
 def duals_of(problem: LinearSystem, coefs: list[Floats], max_iter: int) -> list[Floats]:
     """For each w in the row space, a u with A.T @ u = w."""
     columns, side = problem.data.columns, Side.shorter(problem.data)
+    if (system := Elimination.where_it_pays(side, 0.0, len(coefs))) is not None:
+        system.iterations_left = max_iter * len(coefs)
+        with suppress(OutOfIterations):
+            return [problem.weigh(columns.combine(system.solve(w, BEST_ACCURACY))) for w in coefs]
     inverse = invert(side, 0.0, []) if side.fits_cache else None
 
     def solve(missing: Floats) -> Floats:

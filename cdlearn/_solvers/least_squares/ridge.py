@@ -11,6 +11,7 @@ from ..._kernels.data.scans import inner
 from ..._types import Floats
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
+from .elimination import Elimination, eliminate
 from .inverses import reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
 from .preconditioners import preconditioner
@@ -32,7 +33,10 @@ def solve_ridge(
     """Solve for each target from a guess at its dual. They share passes and factors."""
     data, alpha, is_steered = problems[0].data, problems[0].alpha, settings.steers_sweeps
     side, choices = Side.shorter(data), choose_for_rows(settings, data)
-    sweeps_first = is_steered or _sweeps_suit(side, len(problems), alpha, settings.tol)
+    system = None if is_steered else Elimination.where_it_pays(side, alpha, len(problems))
+    sweeps_first = is_steered or (
+        system is None and _sweeps_suit(side, len(problems), alpha, settings.tol)
+    )
     pairs = list(zip(problems, guesses, strict=True))
     if sweeps_first or side.of_rows or guesses[0] is not None:
         starts = [problem.at_dual(problem.start(guess)) for problem, guess in pairs]
@@ -40,6 +44,10 @@ def solve_ridge(
         starts = at_coefs(problems, np.zeros((len(problems), data.n_features)))
     runs = [Run(problem, start, settings) for problem, start in zip(problems, starts, strict=True)]
 
+    if system is not None:
+        # The dual magnifies the residual by the Gram matrix over alpha.
+        accuracy = math.sqrt(settings.tol) * min(alpha / side.norms.max() ** 2, 1) / 10
+        eliminate(runs, side, system, partial(system.solve, accuracy=accuracy), _with_its_dual)
     ran = choices
     if sweeps_first:
         epochs = math.inf if is_steered else max(side.trial_epochs(len(runs)), FEWEST_PASSES)

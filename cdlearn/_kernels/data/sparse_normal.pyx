@@ -1,0 +1,120 @@
+"""The Gram matrix of sparse columns as a sparse matrix, for data whose rows are short.
+
+Gustavson, "Two Fast Algorithms for Sparse Matrices: Multiplication and Permuted Transposition".
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.stdint cimport int32_t
+
+from ..simd cimport simd_prefetch
+from ..work cimport QUANTUM, spend
+from .any_storage cimport any_entry, any_position
+from .storage cimport Compressed, Vectors, address, entry, fetch
+
+from .scans import balanced_cuts
+from .storage import Parts, from_parts
+
+
+cdef enum:
+    # How many rows ahead a row's entries are requested from memory. Its bounds come twice as early.
+    AHEAD = 12
+
+
+def preceding_columns(Compressed rows, int n_threads):
+    """For each column, the last earlier one with which it shares a row, or -1."""
+    cdef const Py_ssize_t[:, :, :] cuts = balanced_cuts(rows, None, n_threads, 2 * rows.length)
+    cdef int part, team = cuts.shape[1]
+    result = np.full((team, rows.length), -1, dtype=np.intp)
+    cdef Py_ssize_t[:, ::1] out = result
+    cdef Py_ssize_t block, i, spent = 0
+    with nogil:
+        for block in range(cuts.shape[0]):
+            for part in prange(team, num_threads=team):
+                for i in range(cuts[block, part, 0], cuts[block, part, 1]):
+                    _note_neighbours(rows, i, &out[part, 0])
+            spend(&spent, QUANTUM)
+    return result.max(axis=0)
+
+
+cdef inline void _note_neighbours(Compressed rows, Py_ssize_t i, Py_ssize_t* out) noexcept nogil:
+    cdef Py_ssize_t k, other, first = rows.start[i], stop = rows.stop[i]
+    for k in range(first, stop):
+        for other in range(max(k - 1, first) if rows.is_sorted else first,
+                           k if rows.is_sorted else stop):
+            if out[rows.indices[k]] < rows.indices[other] < rows.indices[k]:
+                out[rows.indices[k]] = rows.indices[other]
+
+
+cdef Py_ssize_t _fill_row(Compressed rows, Vectors columns, Py_ssize_t j, const double* weights,
+                          Py_ssize_t low, Py_ssize_t high, int32_t* slots, int32_t* indices,
+                          double* values) noexcept nogil:
+    """Write column j's products, and count them. `slots` holds -1 before and after."""
+    cdef Py_ssize_t c, i, k, at, count = 0, end = columns.stop[columns.n_vectors - 1]
+    cdef double scale
+    cdef bint is_shifted = rows.position_shift != NULL or rows.vector_shift != NULL
+    start, stop, positions, stored = rows.start, rows.stop, rows.indices, rows.values
+    for c in range(columns.start[j], columns.stop[j]):
+        if c + 2 * AHEAD < end:
+            i = any_position(columns, j, c + 2 * AHEAD)
+            simd_prefetch(rows.start + i)
+            if weights:
+                simd_prefetch(weights + i)
+            fetch(rows, rows.start[any_position(columns, j, c + AHEAD)])
+        i = any_position(columns, j, c)
+        scale = any_entry(columns, j, c) * (weights[i] if weights else 1)
+        for k in range(start[i], stop[i]):
+            at = positions[k]
+            if at >= high:
+                at -= high - low
+            elif at >= low:
+                continue
+            if slots[at] < 0:
+                slots[at], indices[count], values[count] = <int32_t>count, <int32_t>at, 0
+                count += 1
+            values[slots[at]] += scale * (entry(rows, i, k) if is_shifted else stored[k])
+    for k in range(count):
+        slots[indices[k]] = -1
+    return count
+
+
+def sparse_normal(Compressed rows, Vectors columns, const double[::1] weights, Py_ssize_t low,
+                  Py_ssize_t high, const double[::1] border, const Py_ssize_t[::1] bounds,
+                  int n_threads):
+    """The rows of S.T diag(weights) S, without its columns from `low` to `high`.
+
+    `columns` is the whole of S again, and `border` a further last column or None. Row j has at
+    most bounds[j + 1] - bounds[j] entries. What it leaves of that memory is never touched.
+    """
+    cdef Py_ssize_t size = rows.length - (high - low), block, j, at, spent = 0
+    # A run is filled without gaps, and its entries cost far more than those of a scan.
+    cdef Py_ssize_t n_runs = 16 * n_threads * (columns.n_stored // <Py_ssize_t>QUANTUM + 1)
+    cuts = np.linspace(0, columns.n_stored, n_runs, endpoint=False)
+    cdef const Py_ssize_t[::1] runs = np.append(
+        np.searchsorted(np.cumsum(columns.parts.stop - columns.parts.start), cuts), rows.length
+    )
+    parts = Parts(np.empty(bounds[rows.length] + 1), np.empty(bounds[rows.length] + 1, np.int32),
+                  np.empty(rows.length, np.intp), np.empty(rows.length, np.intp),
+                  size + (border is not None), False)
+    cdef double[::1] values = parts.values
+    cdef int32_t[::1] indices = parts.indices
+    cdef Py_ssize_t[::1] start = parts.start, stop = parts.stop
+    cdef int32_t[:, ::1] slots = np.full((n_threads, size + 16), -1, dtype=np.int32)
+    cdef const double* weight = address(weights)
+    cdef const double* last = address(border)
+    cdef int part
+    with nogil:
+        for block in range(n_runs // n_threads):
+            for part in prange(n_threads, num_threads=n_threads):
+                at = bounds[runs[block * n_threads + part]]
+                for j in range(runs[block * n_threads + part], runs[block * n_threads + part + 1]):
+                    start[j] = at
+                    at = at + _fill_row(rows, columns, j, weight, low, high, &slots[part, 0],
+                                        &indices[at], &values[at])
+                    if last:
+                        indices[at], values[at] = <int32_t>size, last[j]
+                        at = at + 1
+                    stop[j] = at
+            spend(&spent, QUANTUM)
+    return from_parts(parts)
