@@ -66,7 +66,7 @@ def test_large_factors_take_about_as_many_passes_as_lsqr(n_samples, levels, skew
     centred = LinearOperator(X.shape, lambda w: X @ w - mean @ w, lambda r: X.T @ r - mean * sum(r))
     expected, _, n_iterations, *_ = lsqr(centred, y - y.mean(), atol=1e-7, btol=1e-7)
     model = KaczmarzRegressor().fit(X, y)
-    assert set(model.methods_) <= {"sweeps", "conjugate_gradients"}
+    assert set(model.methods_) <= {"sweeps", "conjugate_gradients", "elimination"}
     assert model.n_iter_ < 1.5 * n_iterations + 10
     assert relative_error(model.coef_, expected) < 2e-3
 

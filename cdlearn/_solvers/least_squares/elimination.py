@@ -176,7 +176,7 @@ class Elimination:
 
         Only its part outside the range of S matters, so each projection drops the other.
         """
-        # The solves measure in the diagonal's norm, in which a null vector can be this much shorter.
+        # In the norm that the solves use, a null vector can be this much shorter.
         goal = accuracy**2 * squared_norm / self._diagonal.max()
         goal = max(goal, self._goal(slope, BEST_ACCURACY))
 
@@ -186,9 +186,11 @@ class Elimination:
             np.multiply(self._diagonal, null, out=residual)
             return null
 
-        for step, residual, size in conjugate_gradients(self._stretch, project, -slope):
-            if size <= 100 * goal:
-                break
+        steps = conjugate_gradients(self._stretch, project, -slope)
+        step, residual, size = next(steps)
+        # The same arrays are updated in place. An error is larger than the residual that it leaves.
+        while size > 100 * goal:
+            *_, size = next(steps, (0.0,))
         slope[:] = -residual
         return step
 
