@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._caching import cached_property
+from .._kernels.data.block_products import dense_product, in_single_precision, sparse_product
 from .._kernels.data.gram import dense_gram, sparse_gram
 from .._kernels.data.scans import Term, across, along, inner
-from .._kernels.data.storage import Vectors
+from .._kernels.data.storage import Vectors, from_dense
 from .._kernels.data.transpose import Transpose
 from .._types import EPSILON, Floats, Indices, Mask
 from .gram_cache import GramCache
@@ -93,6 +94,27 @@ class Source:
         """Use the transposed copy of the same stored values, if another source has begun one."""
         if other.copy is not None:
             self.copy, self.is_copied = other.copy, other.is_copied.copy()
+
+    @cached_property
+    def _other_layout(self) -> Vectors:
+        source = self if self.transposed else replace(self, transposed=True)
+        return source.vectors(np.arange(self.stored.length, dtype=np.intp))
+
+    @cached_property
+    def _rounded(self) -> Vectors:
+        """Dense float64 values as float32, which are read twice as fast, if the cache has room."""
+        values = self.stored.parts.values
+        if values.itemsize < 8 or values.nbytes > self.cache_bytes:
+            return self.stored
+        return from_dense(in_single_precision(self.stored, self.n_threads))
+
+    def times(self, block: Floats, transposed: bool) -> Floats:
+        """The matrix whose rows are the stored vectors, or its transpose, times a block."""
+        if self.stored.is_dense:
+            vectors = self._rounded if block.itemsize == 4 else self.stored
+            return dense_product(vectors, transposed, block, self.n_threads)
+        vectors = self._other_layout if transposed else self.stored
+        return sparse_product(vectors, block, self.n_threads)
 
     @cached_property
     def is_copied(self) -> Mask:
@@ -183,13 +205,20 @@ class Design:
     def reweighted(self, metric: Floats, is_centred: bool) -> Design:
         """The same columns in another metric, centred in that to eliminate an intercept."""
         stored = self.vectors.replace(metric=None, multiple=None, overlap=None)
-        sums, squares = along(stored, metric, self.n_threads, Term.MOMENTS).T.copy()
+        source = Source(stored, False, metric, self.n_threads, self.source.cache_bytes)
+        return Design(source, self.squared_norms, None).in_metric(metric, is_centred)
+
+    def in_metric(self, metric: Floats, is_centred: bool) -> Design:
+        """As `reweighted`, for all of a source's vectors, in the layout that they have."""
+        source = replace(self.source, metric=metric, gram=GramCache())
+        source.share_copy(self.source)
+        scan = across if source.transposed else along
+        sums, squares = scan(source.stored, metric, self.n_threads, Term.MOMENTS).T.copy()
         centring = None
         if is_centred:
             total = float(metric.sum())
             centring = Centring(sums / total, sums, np.ones(len(metric)), total)
             squares = np.maximum(squares - sums * centring.multiple, 64 * EPSILON * squares)
-        source = Source(stored, False, metric, self.n_threads, self.source.cache_bytes)
         return Design(source, np.where(self.squared_norms > 0, squares, 0.0), centring)
 
     def _is_at_hand(self, ids: Indices) -> bool:
@@ -226,6 +255,17 @@ class Design:
         if self.centring is not None:
             total -= inner(self.centring.multiple, x) * self.centring.direction
         return total
+
+    def block_products(self, block: Floats) -> Floats:
+        """S_i @ block for all of the source's vectors, uncentred, in the block's precision.
+
+        `_kernels.data.block_products` says what a block is.
+        """
+        return self.source.times(block, self.source.transposed)
+
+    def combine_block(self, block: Floats) -> Floats:
+        """Likewise, sum(outer(S_i, block[i]))."""
+        return self.source.times(block, not self.source.transposed)
 
     def weigh(self, v: Floats) -> Floats:
         return v if self.source.metric is None else self.source.metric * v

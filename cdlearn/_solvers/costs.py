@@ -30,6 +30,13 @@ NEGLIGIBLE = 1.5e7
 EXACTNESS = 1e5
 # Nanoseconds to visit a coordinate in compiled code, and to evaluate the log loss on one row.
 VISIT, LOSS_ROW = 15.0, 5.0
+# Nanoseconds for a score in a softmax, and for the eigenvectors of a matrix over its size cubed.
+SCORE, EIGENVECTORS = 3.0, 0.2
+# The iterations of L-BFGS that whitening correlated features saves, for each time that it is done.
+SAVED_ITERATIONS = 100
+# The least cost of such an iteration that outweighs its calls from Python. With few classes on
+# dense X it is higher by a factor, since the driver can afford a Gram matrix for each class.
+LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
 # What the compiled driver is told of these.
 UNITS = {
     "dense_entry": DENSE_ENTRY,
@@ -108,3 +115,20 @@ def step_on_rows(design: Design, n_rows: int, n_iterations: int) -> tuple[float,
     iteration = one_pass + 3 * PYTHON_CALL + GRAM_ENTRY * design.length
     iterative = min(n_iterations, 2 * size + 10) * iteration
     return direct if size <= design.source.gram_capacity else math.inf, iterative
+
+
+def block_iteration(design: Design, n_outputs: int) -> float:
+    """Two products of X with a float32 block, and the softmax between them."""
+    return scan(design) * (1 + n_outputs / 25) + SCORE * design.length * n_outputs
+
+
+def repays_block_products(design: Design, n_outputs: int) -> bool:
+    """Whether a multinomial model is large enough for iterations in Python to beat the driver."""
+    has_few_blocks = design.is_dense and n_outputs <= FEW_CLASSES
+    least = LEAST_BLOCK_ITERATION * (FEW_CLASSES_FACTOR if has_few_blocks else 1)
+    return block_iteration(design, n_outputs) > least
+
+
+def whitening(design: Design) -> float:
+    """The whole Gram matrix, and its eigenvectors."""
+    return direct_solve(design) + EIGENVECTORS * len(design) ** 3

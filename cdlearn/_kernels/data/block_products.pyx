@@ -53,6 +53,18 @@ def as_block(matrix, dtype):
     return block
 
 
+def in_single_precision(Vectors A, int n_threads):
+    """Dense vectors, shifted and then rounded, as the rows of a float32 array."""
+    result = np.empty((A.n_vectors, A.length), dtype=np.float32)
+    cdef float[:, ::1] out = result
+    cdef Py_ssize_t i
+    cdef int team = team_size(A.n_stored, n_threads)
+    for i in prange(A.n_vectors, nogil=True, num_threads=team, schedule="static"):
+        simd_convert(True, A.any_values + A.start[i] * A.value_size, A.value_type, shift_of(A, i),
+                     A.position_shift, &out[i, 0], A.length)
+    return result
+
+
 cdef struct Product:
     bint is_transposed, is_single
     Py_ssize_t width, item_bytes, row_bytes

@@ -1,5 +1,7 @@
 """The multinomial model's loss, which couples the outputs of each row."""
 
+import numpy as np
+
 cimport cython
 from libc.math cimport log1p
 
@@ -22,6 +24,17 @@ cdef class Softmax(Loss):
     def __init__(self, y, weights=None):
         super().__init__(y, weights)
         self.has_flat_tail, self.is_diagonal = True, False
+
+    def labels(self):
+        """Each row's class."""
+        result = np.zeros(self.n_rows, dtype=np.intp)
+        cdef Py_ssize_t[::1] labels = result
+        cdef Py_ssize_t k, i
+        for k in range(self.n_outputs):
+            for i in range(self.n_rows):
+                if self.y[k * self.n_rows + i]:
+                    labels[i] = k
+        return result
 
     cdef double evaluate(self, const double* eta, double* gradient,
                          double* curvature) noexcept nogil:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..certificate import Certificate
 from ..monitor import Solution, final_reason
 from ..settings import Choices, Settings, refuse
 from ..sweeps.sweeper import choose
+from .multinomial import MultinomialRidge, is_ridge_multinomial
 from .problem import Problem
 from .quadratic_model import in_blocks
 from .sweeping import Published, Steering
@@ -33,7 +34,7 @@ NO_ROWS = np.empty(0, dtype=np.intp)
 class Segment:
     """Consecutive points of a path, as the tables that `Driver.follow` describes."""
 
-    path: Path
+    path: Path | MultinomialPath
     strengths: Floats
     rows: Indices
     table: Floats
@@ -91,7 +92,7 @@ class Segment:
 class Path:
     """Solves at each strength in turn, from a `guess` at the first one's coefficients.
 
-    `gram` is what `Problem.whole_gram` gave.
+    `gram` is what `Problem.whole_gram` gave. The compiled driver does all the work.
     """
 
     def __init__(
@@ -173,6 +174,69 @@ class Path:
         return Segment(self, strengths[first:last], held_out, *driver.results(held_out))
 
 
+class MultinomialPath:
+    """A `Path` on matrix products. A point that they cannot finish is left to the driver."""
+
+    choices = Choices("cyclic", 1, 1.0)
+
+    def __init__(
+        self, problem: Problem, strengths: Floats, settings: Settings, guess: Floats | None
+    ) -> None:
+        self.problem, self.settings, self._strengths = problem, settings, strengths
+        self._solver, self._guess = MultinomialRidge(problem), guess
+        self.methods: tuple[str, ...] = ()
+
+    def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
+        """Solve at the next `count` strengths, or as many as are left."""
+        strengths, self._strengths = self._strengths[:count], self._strengths[count:]
+        tables, entries, histories = zip(
+            *(self._point(s, held_out) for s in strengths), strict=True
+        )
+        return Segment(
+            self, strengths, held_out, np.vstack(tables), np.vstack(entries), histories[-1]
+        )
+
+    def _point(self, strength: float, held_out: Indices) -> tuple[Floats, Floats, Floats]:
+        """Its part of each table of a `Segment`."""
+        settings, history = self.settings, np.empty((0, 4))
+        if self._solver.suits(strength):
+            outcome, reason, history = self._solver.solve(strength, self._guess, settings, held_out)
+            epochs, clock = history[-1, :2]
+            self._guess, w = None, outcome.model[:-1].ravel()
+            if epochs:
+                self._note(("lbfgs",))
+            if reason != "stalled":
+                places, ending = np.flatnonzero(w), ENDINGS.get(reason, Ending.PASSED)
+                head = *astuple(outcome.certificate)[:ENDING], int(ending), max(epochs, 1), clock
+                row = np.hstack([head, len(places), outcome.model[-1], outcome.held_out.ravel()])
+                return row, np.column_stack([places, w[places]]), history
+            self._guess, history = outcome.model[:-1].T, history[:-1]
+            settings = replace(settings, max_iter=settings.max_iter - int(epochs))
+        path = Path(self.problem, np.array([strength]), settings, self._guess)
+        point, spent = path.advance(1, held_out), self.settings.max_iter - settings.max_iter
+        point.table[:, EPOCHS] += spent
+        point.history[:, 0] += spent
+        self._guess = point.model(0)[0]
+        self._note(path.methods)
+        return point.table, point.entries, np.vstack([history, point.history])
+
+    def _note(self, methods: tuple[str, ...]) -> None:
+        self.methods = tuple(dict.fromkeys(self.methods + methods))
+
+
+def open_path(
+    problem: Problem,
+    strengths: Floats,
+    settings: Settings,
+    guess: Floats | None = None,
+    gram: Floats | None = None,
+) -> Path | MultinomialPath:
+    """The kind of path that suits the problem."""
+    if settings.is_automatic and is_ridge_multinomial(problem):
+        return MultinomialPath(problem, strengths, settings, guess)
+    return Path(problem, strengths, settings, guess, gram)
+
+
 ENDINGS = {"max_iter": Ending.CAPPED, "stalled": Ending.STALLED, "callback": Ending.CALLBACK}
 
 
@@ -186,7 +250,7 @@ def solve(
 ) -> Solution:
     """The solution at the penalty's own strength."""
     strengths = np.array([problem.penalty.strength])
-    return Path(problem, strengths, settings, guess, gram).advance(1).solution(0)
+    return open_path(problem, strengths, settings, guess, gram).advance(1).solution(0)
 
 
 def emptying_strength(problem: Problem) -> float:

@@ -40,7 +40,6 @@ class Memory:
 
     def __init__(self, size: int, n_pairs: int, n_threads: int) -> None:
         self._steps, self._changes = np.zeros((2, n_pairs, size), dtype=np.float32)
-        self._s, self._y = from_dense(self._steps), from_dense(self._changes)
         # The inverse of the triangle of s_i @ y_j, for i no later than j. Its diagonal is one.
         self._inverse = np.zeros((n_pairs, n_pairs))
         self._n_threads, self._n_stored = n_threads, 0
@@ -64,10 +63,16 @@ class Memory:
         return end
 
     def _direction(self, gradient: Floats, precondition: Callable[[Floats], Floats]) -> Floats:
-        s, y, n_threads = self._s, self._y, self._n_threads
-        first = self._inverse @ along(s, gradient, n_threads)
+        if not (count := min(self._n_stored, len(self._steps))):
+            return -precondition(gradient)
+        s, y = from_dense(self._steps[:count]), from_dense(self._changes[:count])
+        inverse, n_threads = self._inverse[:count, :count], self._n_threads
+        first = inverse @ along(s, gradient, n_threads)
         guess = precondition(gradient - across(y, first, n_threads))
-        second = (first - along(y, guess, n_threads)) @ self._inverse
+        # Shanno and Phua's scale gives the guess the right curvature along the latest step.
+        latest = self._changes[(self._n_stored - 1) % count].astype(np.float64)
+        guess = guess / inner(latest, precondition(latest))
+        second = (first - along(y, guess, n_threads)) @ inverse
         return across(s, -second, n_threads) - guess
 
     def _remember(self, step: Floats, change: Floats) -> None:
@@ -76,10 +81,11 @@ class Memory:
         # A pair may be scaled freely. Making s @ y one also keeps it in the range of float32.
         k, scale = self._n_stored % len(self._steps), 1 / math.sqrt(curvature)
         self._steps[k], self._changes[k] = scale * step, scale * change
-        self._inverse[k] = self._inverse[:, k] = 0
-        self._inverse[:, k] = -scale * (self._inverse @ along(self._s, change, self._n_threads))
-        self._inverse[k, k] = 1
         self._n_stored += 1
+        steps, inverse = self._steps[: self._n_stored], self._inverse[:, : self._n_stored]
+        inverse[k] = inverse[:, k] = 0
+        inverse[:, k] = -scale * (inverse @ along(from_dense(steps), change, self._n_threads))
+        inverse[k, k] = 1
 
 
 def _search(

@@ -1,0 +1,174 @@
+"""The multinomial model with a ridge penalty, which large fits solve on matrix products."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.special import logsumexp, softmax
+from sklearn.exceptions import ConvergenceWarning
+
+from cdlearn import ParallelCDLogisticRegression, PathCV
+from cdlearn._kernels.data.block_products import as_block, dense_product
+from cdlearn._kernels.data.storage import from_dense
+from cdlearn._solvers import costs
+from cdlearn._solvers.glm import multinomial
+
+ALPHA = 1e-3
+STORAGES = {
+    "rows": np.ascontiguousarray,
+    "columns": np.asfortranarray,
+    "float32": lambda X: X.astype(np.float32),
+    "int8": lambda X: X.astype(np.int8),
+    "csr": sparse.csr_array,
+    "csc": lambda X: sparse.csc_array(X, dtype=np.float32),
+    "int64": lambda X: with_long_indices(sparse.csr_array(X)),
+}
+
+
+def with_long_indices(X):
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    return X
+
+
+@pytest.fixture(autouse=True)
+def _small_fits_take_the_route_too(monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_BLOCK_ITERATION", 0)
+
+
+def classes(n=300, p=8, n_classes=4):
+    """Small whole numbers, which every storage holds exactly. One column has a large mean."""
+    random = np.random.default_rng(0)
+    y = np.arange(n) % n_classes
+    X = np.round(random.normal(size=(n_classes, p))[y] + 2 * random.normal(size=(n, p)))
+    X[:, 0] += 100
+    return X, y
+
+
+def ridge(**parameters):
+    defaults = {"alpha": ALPHA, "l1_ratio": 0, "multi_class": "multinomial"}
+    return ParallelCDLogisticRegression(**defaults | parameters)
+
+
+def objective(model, X, y, weights=None, ridges=1.0):
+    scores = X @ model.coef_.T + model.intercept_
+    loss = np.average(logsumexp(scores, axis=1) - scores[np.arange(len(y)), y], weights=weights)
+    return loss + model.alpha * np.sum(ridges * model.coef_**2) / 2
+
+
+def slopes(model, X, y, weights=None, ridges=1.0):
+    """The objective's gradient in the coefficients, and in the intercepts."""
+    residuals = softmax(X @ model.coef_.T + model.intercept_, axis=1) - np.eye(y.max() + 1)[y]
+    residuals *= 1 / len(y) if weights is None else weights[:, None] / weights.sum()
+    return residuals.T @ X + model.alpha * ridges * model.coef_, residuals.sum(axis=0)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("storage", STORAGES)
+def test_the_gap_is_that_of_the_residuals(storage, fit_intercept):
+    X, y = classes()
+    weights = np.random.default_rng(1).integers(3, size=len(y)).astype(float)
+    model = ridge(fit_intercept=fit_intercept).fit(STORAGES[storage](X), y, weights)
+    gradient, imbalance = slopes(model, X, y, weights)
+    assert (model.methods_, model.stop_reason_) == (("lbfgs",), "tol")
+    assert model.objective_ == pytest.approx(objective(model, X, y, weights), rel=1e-12)
+    assert model.dual_gap_ == pytest.approx(np.sum(gradient**2) / (2 * ALPHA), rel=1e-3)
+    assert model.dual_gap_ <= 1e-4 * model.objective_
+    assert not fit_intercept or np.abs(imbalance).max() < 1e-10
+
+
+@pytest.mark.parametrize("shape", [(300, 8, 4), (400, 5, 40), (30, 900, 3)])
+@pytest.mark.parametrize("tol", [1e-13, 0])
+def test_it_reaches_more_digits_than_float32_has(shape, tol):
+    X, y = classes(*shape)
+    model = ridge(tol=tol).fit(X.astype(np.float32), y)
+    assert model.converged_
+    assert np.abs(slopes(model, X, y)[0]).max() < 1e-7
+
+
+def test_penalty_weights_and_standardising_scale_each_ridge():
+    X, y = classes()
+    X[:, 1] *= 1e3
+    factors = np.array([1, 2, 0.1, np.inf, 5, 1, 1, 1])
+    model = ridge(penalty_weights=factors, standardize=True, tol=1e-12).fit(X, y)
+    is_used = np.isfinite(factors)
+    gradient = slopes(model, X, y, ridges=np.where(is_used, factors, 0) * X.var(axis=0))[0]
+    assert model.methods_ == ("lbfgs",)
+    assert not model.coef_[:, ~is_used].any()
+    assert np.abs(gradient / X.std(axis=0))[:, is_used].max() < 1e-6
+
+
+def test_threads_agree_and_each_repeats():
+    X, y = classes(4000, 60, 14)
+    models = [ridge(n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2, 16, 16)]
+    assert np.ptp([objective(model, X, y) for model in models]) <= 1e-4 * models[0].objective_
+    np.testing.assert_array_equal(models[2].coef_, models[3].coef_)
+
+
+def test_a_warm_start_saves_iterations():
+    X, y = classes()
+    model = ridge(warm_start=True, tol=1e-8).fit(sparse.csr_array(X), y)
+    cold = model.n_iter_
+    assert model.fit(sparse.csr_array(X), y).n_iter_ < cold
+
+
+def test_a_fit_that_is_cut_short_warns_and_has_a_true_gap():
+    X, y = classes()
+    with pytest.warns(ConvergenceWarning, match="max_iter=2"):
+        model = ridge(max_iter=2).fit(X, y)
+    assert model.n_iter_ == 2
+    assert 0 < objective(model, X, y) - objective(ridge().fit(X, y), X, y) <= model.dual_gap_
+
+
+def test_watching_a_fit_does_not_change_it():
+    X, y = classes()
+    np.testing.assert_array_equal(ridge(verbose=1).fit(X, y).coef_, ridge().fit(X, y).coef_)
+
+
+def test_newtons_method_finishes_what_is_left(monkeypatch):
+    monkeypatch.setattr(multinomial, "MOST_ITERATIONS", 3)
+    X, y = classes()
+    model = ridge(tol=1e-12).fit(X, y)
+    assert model.methods_[0] == "lbfgs"
+    assert "newton" in model.methods_
+    assert np.abs(slopes(model, X, y)[0]).max() < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_values_that_float32_cannot_square(scale):
+    X, y = classes()
+    model = ridge(alpha=ALPHA * scale**2, tol=1e-10).fit(scale * X, y)
+    np.testing.assert_allclose(scale * model.coef_, ridge(tol=1e-10).fit(X, y).coef_, atol=1e-3)
+
+
+@pytest.mark.parametrize("storage", ["rows", "csr"])
+def test_a_search_scores_as_separate_fits_do(storage):
+    X, y = classes()
+    alphas, rows = np.array([1, 0.1, 1e-3]), np.arange(len(y))
+    train, test = rows[:200], rows[200:]
+    search = PathCV(ridge(tol=1e-12), values=alphas, cv=[(train, test)], scoring="neg_log_loss")
+    search.fit(STORAGES[storage](X), y)
+    models = [ridge(alpha=alpha, tol=1e-12).fit(X[train], y[train]) for alpha in alphas]
+    expected = [np.log(m.predict_proba(X[test])[rows[:100], y[test]]).mean() for m in models]
+    np.testing.assert_allclose(search.cv_results_["mean_test_score"], expected, rtol=1e-5)
+
+
+def test_memory_stays_within_three_arrays_of_scores():
+    X, y = classes(5000, 4, 48)
+    tracemalloc.start()
+    ridge(alpha=0.1).fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * 5000 * 48 * 8
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (77, 401, 115), (5003, 13, 33), (7, 9001, 3)])
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_block_products_are_numpys(shape, dtype, is_transposed):
+    random = np.random.default_rng(0)
+    A = random.integers(-3, 4, size=shape[:2]).astype(float)
+    left = A.T if is_transposed else A
+    right = random.integers(-3, 4, size=(left.shape[1], shape[2]))
+    product = dense_product(from_dense(A), is_transposed, as_block(right, dtype), 3)
+    np.testing.assert_array_equal(product[:, : shape[2]], left @ right)
