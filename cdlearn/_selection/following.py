@@ -17,7 +17,7 @@ from .._base.progress import progress_bar
 from .._data.dataset import Dataset
 from .._estimators.penalised import NO_MINIMUM, PenalisedModel
 from .._input.parameters import check_flag, check_verbose
-from .._solvers.glm.path import NO_ROWS, Path, Segment
+from .._solvers.glm.path import NO_ROWS, Segment, open_path
 from .._solvers.glm.separation import has_no_minimum
 from .._types import Data, Floats, Indices
 
@@ -91,7 +91,9 @@ def follow(
     problems, settings = model._problems(data, alphas[0], y), model._settings(data)
     gram = problems[0].whole_gram(len(alphas) * len(problems)) if settings.is_automatic else None
     guesses = guesses or [None] * len(problems)
-    paths = [Path(p, alphas, settings, w, gram) for p, w in zip(problems, guesses, strict=True)]
+    paths = [
+        open_path(p, alphas, settings, w, gram) for p, w in zip(problems, guesses, strict=True)
+    ]
     width = len(held_out) * sum(problem.loss.n_outputs for problem in problems)
     pace = pace or Pace(math.ceil(len(alphas) / N_SEGMENTS))
     count = max(min(pace.step, MOST_PREDICTIONS // (width + 1)), 1)

@@ -4,13 +4,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from cdlearn._kernels.data.block_products import as_block, dense_product
+from cdlearn._kernels.data.storage import from_dense
 from scipy import sparse
 from scipy.special import logsumexp, softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import ParallelCDLogisticRegression, PathCV
-from cdlearn._kernels.data.block_products import as_block, dense_product
-from cdlearn._kernels.data.storage import from_dense
 from cdlearn._solvers import costs
 from cdlearn._solvers.glm import multinomial
 
