@@ -213,6 +213,10 @@ cdef class ElasticNet(Penalty):
     def radii(self):
         return self.l1 * self.weights * (np.asarray(self.scales) if self.has_scales else 1)
 
+    def curvatures(self):
+        """Those of each coordinate's squared term, at strength one."""
+        return self.l2 * self.weights * (np.square(self.scales) if self.has_scales else 1)
+
     def unpenalised(self):
         return np.flatnonzero(self.weights == 0 if self.l1 + self.l2 else self.weights >= 0)
 
