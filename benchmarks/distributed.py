@@ -1,4 +1,4 @@
-"""Fits on Dask: their rounds and bytes on the IMDB matrix, and their memory on data from disk."""
+"""Fits on Dask: their rounds and bytes on text and embeddings, and their memory on data from disk."""
 
 import pickle
 import tempfile
@@ -6,6 +6,7 @@ import time
 import tracemalloc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -16,12 +17,13 @@ import numpy as np
 import psutil
 from dask.distributed import Client, LocalCluster
 
-from benchmarks import datasets
+from benchmarks import datasets, generated
 from benchmarks.cli import make_parser, positive_int
 from benchmarks.tables import markdown_table, publish, verdict
-from cdlearn import DualCDRidge, DualCDSVM, ParallelCDLasso
+from cdlearn import DualCDRidge, DualCDSVM, ParallelCDLasso, ParallelCDLogisticRegression
 from cdlearn._distributed import rounds
 
+MODELS = ("lasso", "ridge", "svm", "logistic", "elastic_net", "topics", "embeddings")
 TARGET_PARTITIONS, MOST_ROUNDS = 8, {"lasso": 15, "ridge": 60, "svm": 60}
 N_WORKERS, WORKER_BYTES = 2, 500_000_000
 FILE_ROWS, N_FEATURES, FILE_COUNTS = 50_000, 50, (10, 40, 100)
@@ -48,37 +50,55 @@ def metered() -> Iterator[list[int]]:
         yield sizes
 
 
+def case(name: str, folder: Path | None) -> tuple[Any, datasets.Dataset, str]:
+    """The model, its data and that data's name. The logistic models have scikit-learn's C = 1."""
+    if name == "embeddings":
+        data, source = datasets.Dataset(*generated.embeddings(20_000, 384, 100), real=False), name
+    elif name == "topics":
+        data, source = datasets.reuters_classes(folder), "reuters"
+    else:
+        data, source = datasets.imdb(folder), "imdb"
+    X, y = data.X, data.y
+    logistic = partial(ParallelCDLogisticRegression, 1 / len(y), multi_class="multinomial")
+    models = {
+        "lasso": ParallelCDLasso(np.abs(X.T @ (y - y.mean())).max() / len(y) / 20),
+        "ridge": DualCDRidge(),
+        "svm": DualCDSVM(),
+        "elastic_net": logistic(l1_ratio=0.1),
+    }
+    return models.get(name, logistic(l1_ratio=0)), data, data.label(source)
+
+
 def count_rounds(folder: Path | None, counts: list[int], names: list[str], shuffle: bool) -> None:
     """Neither rounds nor bytes depend on the scheduler, so the local one runs these fits."""
-    data = datasets.imdb(folder)
-    X, y = data.X, data.y
-    if shuffle:
-        order = np.random.default_rng(0).permutation(len(y))
-        X, y = X[order], y[order]
-    alpha_max = np.abs(X.T @ (y - y.mean())).max() / len(y)
-    models = {"lasso": ParallelCDLasso(alpha_max / 20), "ridge": DualCDRidge(), "svm": DualCDSVM()}
     table = []
     for name in names:
-        model = models[name]
+        model, data, label = case(name, folder)
+        X, y = data.X, data.y
+        if shuffle:
+            order = np.random.default_rng(0).permutation(len(y))
+            X, y = X[order], y[order]
         alone = model.fit(X, y).objective_
         for count in counts:
             chunks = (-(-len(y) // count), -1)
             with metered() as sizes:
                 model.fit(da.from_array(X, chunks, asarray=False).persist(), y)
-            is_met = model.converged_ and model.n_iter_ <= MOST_ROUNDS[name]
+            is_met = model.converged_ and model.n_iter_ <= MOST_ROUNDS.get(name, 0)
             table.append(
                 [
                     name,
+                    label,
                     str(count),
                     str(model.n_iter_),
                     f"{sum(sizes) / count / 1e6:,.0f}",
                     f"{sum(sizes) / 1e6:,.0f}",
                     f"{model.objective_ / alone - 1:.1e}",
-                    verdict(is_met) if count == TARGET_PARTITIONS else "",
+                    verdict(is_met) if count == TARGET_PARTITIONS and name in MOST_ROUNDS else "",
                 ]
             )
     header = [
         "model",
+        "data",
         "partitions",
         "rounds",
         "MB a partition",
@@ -89,7 +109,7 @@ def count_rounds(folder: Path | None, counts: list[int], names: list[str], shuff
     order_name = "shuffled" if shuffle else "as stored"
     publish(
         "distributed_shuffled" if shuffle else "distributed",
-        f"## Rounds to tol=1e-4 on {data.label('imdb')}, rows {order_name}",
+        f"## Rounds to tol=1e-4, rows {order_name}",
         markdown_table(header, table),
     )
 
@@ -152,7 +172,7 @@ def main() -> None:
     parser = make_parser("benchmarks.distributed", __doc__)
     parser.add_argument("what", choices=["rounds", "memory"])
     parser.add_argument("--partitions", type=positive_int, nargs="+", default=[2, 8, 16, 64])
-    parser.add_argument("--models", choices=MOST_ROUNDS, nargs="+", default=list(MOST_ROUNDS))
+    parser.add_argument("--models", choices=MODELS, nargs="+", default=MODELS)
     parser.add_argument("--shuffle", action="store_true", help="shuffle the rows first")
     arguments = parser.parse_args()
     if arguments.what == "memory":

@@ -16,7 +16,7 @@ import numpy as np
 from .._kernels.losses.huber import Huber
 from .._solvers.glm.huber_scale import HuberSolution, histogram, settle, threshold
 from .._types import Floats
-from .losses import OutputLoss
+from .expansions import OutputLoss
 from .outliers import sizes
 from .partition import Partition
 from .run import Run

@@ -1,130 +1,109 @@
-"""The workers' side of the sparse models: the scan of the gradient, and a working set's Hessian.
+"""The workers' side of the penalised models: the scan of the gradient, and a set's Hessian.
 
-All is n times the mean that the user sees. A residual is the loss's negative slope.
+All is n times the mean that the user sees. A model is one vector: each feature's coefficients in
+all outputs, and then the intercepts.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.data.scans import inner
-from .._kernels.losses.logistic import Logistic
-from .._kernels.losses.loss import Loss
 from .._types import Floats, Indices
+from .expansions import DualPoint, SummedLoss
 from .partition import Partition
 
-# Keeps Newton's step finite where every row is fitted with certainty.
-LEAST_CURVATURE = 1e-12
-# Down an exponential tail, Newton's method moves a score by about one in every step.
-FAR = 0.5
-# A row with less curvature lies so far down its tail that it has no effect.
-NO_CURVATURE = 1e-100
 
+class Packed(NamedTuple):
+    """A model, or a change in one, as it is sent: without its zeros, if most entries are."""
 
-class OutputLoss(NamedTuple):
-    """That of target k, or of class k against the rest. `make` takes a target and weights."""
+    ids: Indices | slice
+    values: Floats
 
-    k: int
-    make: Callable[[Floats, Floats | None], Loss]
-    # The size at which the target is clipped.
-    limit: float = math.inf
+    @classmethod
+    def of(cls, model: Floats) -> Packed:
+        ids = np.flatnonzero(model)
+        return cls(ids, model[ids]) if 2 * len(ids) < len(model) else cls(slice(None), model)
 
-    def on(self, part: Partition) -> Loss:
-        return self.make(part.target(self.k).clip(-self.limit, self.limit), part.weights)
-
-
-class Step(NamedTuple):
-    """The model start + length * change: the coefficients of `ids`, and then the intercept."""
-
-    ids: Indices
-    start: Floats
-    change: Floats
-    length: float = 1.0
-
-    @property
-    def end(self) -> Floats:
-        return self.start + self.length * self.change
+    def unpacked(self, part: Partition, loss: SummedLoss) -> Floats:
+        """With a column for each output."""
+        model = np.zeros((part.n_features + 1, loss.n_outputs))
+        model.reshape(-1)[self.ids] = self.values
+        return model
 
 
 class Scan(NamedTuple):
-    """Sums at a model. The last entry of a gradient is the intercept's.
+    """Sums at a model.
 
-    The first gradient is the model's. The last is that of a dual point, whose `divergence`
-    from the model's residual is the loss's part of the gap. That point's residuals may exceed the
-    loss's largest slope, by a share of at most `excess`. `squares` are those of the residual, of
-    the curvature, and of the curvature times the scores. The whole step moves `n_far` rows far
-    along a loss that has a flat tail.
+    The first gradient is the model's. The last is that of a `DualPoint`, whose other fields
+    follow. `squares` are those of the residual, of the curvature, and of the curvature times the
+    scores.
     """
 
     value: float
     squares: Floats
+    hessian: Floats
     gradients: Floats
     divergence: float
     excess: float
     n_far: int
 
 
-def _scores(part: Partition, ids: Indices, values: Floats) -> Floats:
+def _scores(part: Partition, loss: SummedLoss, packed: Packed) -> Floats:
     """Without the offset."""
-    coef = np.zeros(part.n_features)
-    coef[ids] = values[:-1]
-    return part.scores(coef) + values[-1]
+    model = packed.unpacked(part, loss)
+    return part.block_scores(model[:-1]) + model[-1, :, None]
 
 
-def _derivatives(loss: Loss, scores: Floats) -> tuple[float, Floats, Floats]:
-    """The value, and each row's residual and curvature."""
-    value, gradient, curvature = loss.at(scores)
-    residual, curvature = -gradient / loss.weights, curvature / loss.weights
-    if isinstance(loss, Logistic):
-        # A dual point must be a probability, which needs the true curvature.
-        curvature = np.abs(residual) * np.maximum(1 - np.abs(residual), LEAST_CURVATURE)
-    return value, residual, curvature
+def _expand(part: Partition, loss: SummedLoss, model: Packed) -> Any:
+    return loss.at(part, _scores(part, loss, model))
 
 
-def scan(part: Partition, output: OutputLoss, step: Step) -> Scan:
-    loss, scores = output.on(part), _scores(part, step.ids, step.end) + part.offset
-    value, residual, curvature = _derivatives(loss, scores)
-    residuals, divergence, excess, n_far = [residual], 0.0, 0.0, 0
+def scan(
+    part: Partition,
+    loss: SummedLoss,
+    model: Packed,
+    newton: tuple[Packed, Packed] | None,
+    ids: Indices,
+) -> Scan:
+    """`newton` is the start and the change of a Newton step. The Hessian is that on `ids`."""
+    at, weights = _expand(part, loss, model), part.weights
+    intercepts = np.abs(model.unpacked(part, loss)[-1, :, None])
+    residuals, dual = [at.residual], DualPoint(at.residual)
     # A step that is too long overflows. It is then rejected by its value.
     with np.errstate(over="ignore"):
-        sizes = residual, curvature, curvature * (np.abs(scores) + abs(step.end[-1]))
-        squares = np.array([inner(each, part.weights * each) for each in sizes])
-    if not loss.is_quadratic and step.change.any():
-        # The residual that Newton's model predicted sums to zero and is feasible on the working
-        # set. So it is a dual point at once, where the true one would need more rounds.
-        change = _scores(part, step.ids, step.change)
-        _, before, curvature = _derivatives(loss, _scores(part, step.ids, step.start) + part.offset)
-        residuals.append(before - curvature * change)
-        divergence = loss.divergence(scores, *residuals)
-        excess = max(np.abs(residuals[1]).max() / getattr(loss, "delta", math.inf) - 1, 0.0)
-        is_far = (np.abs(change) > FAR) & (curvature > NO_CURVATURE)
-        n_far = loss.has_flat_tail * np.count_nonzero(is_far)
-    slopes = [-part.weights * each for each in residuals]
-    gradients = np.array([np.append(part.combine(each), each.sum()) for each in slopes])
-    return Scan(value, squares, gradients, divergence, excess, n_far)
+        sizes = at.residual, at.curvature, at.curvature * (np.abs(at.scores) + intercepts)
+        squares = np.array([np.sum(weights * each * each) for each in sizes])
+    if newton is not None:
+        # The residual that Newton's model predicted sums to zero and is feasible on the step's
+        # coefficients. So it is a dual point at once, where the true one would need more rounds.
+        dual = _expand(part, loss, newton[0]).dual_point(_scores(part, loss, newton[1]), at)
+        residuals.append(dual.residual)
+    slopes = [-weights * each for each in residuals]
+    gradients = np.array([np.append(part.block_combine(each), each.sum(axis=1)) for each in slopes])
+    return Scan(at.value, squares, at.hessian(part, ids), gradients, *dual[1:])
 
 
-def hessian(part: Partition, output: OutputLoss, ids: Indices, values: Floats) -> Floats:
-    if (loss := output.on(part)).is_quadratic:
+def hessian(part: Partition, loss: SummedLoss, model: Packed, ids: Indices) -> Floats:
+    """In these coefficients, and then the intercepts."""
+    if loss.kind.is_quadratic:
         return part.gram(ids, part.weights)
-    curvature = _derivatives(loss, _scores(part, ids, values) + part.offset)[2]
-    return part.gram(ids, part.weights * np.maximum(curvature, NO_CURVATURE))
+    return _expand(part, loss, model).hessian(part, ids)
 
 
 def curvatures(
-    part: Partition, output: OutputLoss, ids: Indices, values: Floats, directions: Floats
+    part: Partition, loss: SummedLoss, model: Packed, directions: list[Packed]
 ) -> Floats:
     """directions @ hessian @ directions.T, with the digits that the Hessian itself would lose."""
-    curvature = _derivatives(output.on(part), _scores(part, ids, values) + part.offset)[2]
-    changes = np.array([_scores(part, ids, direction) for direction in directions])
-    return np.einsum("ai,bi->ab", changes, changes * (part.weights * curvature))
+    at = _expand(part, loss, model)
+    changes = np.array([_scores(part, loss, direction) for direction in directions])
+    products = np.array([part.weights * at.hessian_times(change) for change in changes])
+    return np.einsum("aki,bki->ab", changes, products)
 
 
-def values_along(part: Partition, output: OutputLoss, step: Step, lengths: Floats) -> Floats:
-    loss, start = output.on(part), _scores(part, step.ids, step.start) + part.offset
-    change = _scores(part, step.ids, step.change)
-    return np.array([loss.at(start + length * change)[0] for length in lengths])
+def values_along(
+    part: Partition, loss: SummedLoss, start: Packed, change: Packed, lengths: Floats
+) -> Floats:
+    scores, moves = _scores(part, loss, start), _scores(part, loss, change)
+    return np.array([loss.at(part, scores + length * moves).value for length in lengths])

@@ -11,10 +11,9 @@ from scipy.special import entr
 from .._kernels.data.scans import inner
 from .._kernels.losses.huber import Huber
 from .._kernels.losses.logistic import Logistic
-from .._kernels.losses.loss import Loss
 from .._kernels.losses.predictor import Predictor
 from .._types import Floats
-from .losses import OutputLoss
+from .expansions import MultinomialLoss, OutputLoss, SummedLoss
 from .partition import Partition
 from .run import Run
 
@@ -25,7 +24,7 @@ SETTLED, MOST_ROUNDS = 1e-12, 100
 class NullModel(NamedTuple):
     """Its mean loss is the `baseline`, and its residual has a norm of about `distance`."""
 
-    intercept: float
+    intercept: float | Floats
     baseline: float
     distance: float
 
@@ -43,9 +42,14 @@ def _at_constant(part: Partition, output: OutputLoss, intercept: float) -> Float
     return np.array([value, slopes.sum(), curvature.sum(), inner(slopes, slopes / part.weights)])
 
 
-def null_model(run: Run, output: OutputLoss, loss: Loss, has_offset: bool) -> NullModel:
-    """`loss` is of the output's kind. The summary gives the simplest cases, with no round."""
-    data, n = run.data, run.data.n_samples
+def null_model(run: Run, output: SummedLoss, has_offset: bool) -> NullModel:
+    """The summary gives the simplest cases, with no round."""
+    data, n, loss = run.data, run.data.n_samples, output.kind
+    if isinstance(output, MultinomialLoss):
+        even = np.full(output.n_outputs, 1 / output.n_outputs)
+        priors = data.class_shares[output.classes] if data.fit_intercept else even
+        distance = math.sqrt(n * (1 - even[0]))
+        return NullModel(np.log(priors / priors.max()), entr(priors).sum(), distance)
     if loss.is_quadratic:
         return NullModel(0.0, (norm := float(data.target_norms[output.k])) ** 2 / (2 * n), norm)
     if isinstance(loss, Logistic) and not has_offset:

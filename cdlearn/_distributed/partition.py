@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
 from scipy import sparse
+from sklearn.utils.extmath import safe_sparse_dot
 
 from .._caching import cached_property
 from .._data.design import Centring, Design, Source
@@ -15,6 +19,9 @@ from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors, from_compressed, from_dense
 from .._solvers.least_squares.problem import LIGHTEST_WEIGHT
 from .._types import EPSILON, Floats, Indices
+
+# The most entries of dense rows that are centred at once for a matrix product: 16 MB.
+PIECE = 2**21
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class Partition:
         # The known term of each row's linear predictor.
         self.offset = np.zeros(len(block.weights)) if block.offset is None else block.offset
         X, offset = block.X, whole.offset
+        self._X = X
         # The part of the offset that the stored values still hold.
         self._mean: Floats | None = None
         if not offset.any():
@@ -90,7 +98,7 @@ class Partition:
             if shift.any():
                 ones = sparse.csr_matrix(np.ones((X.shape[0], 1)))
                 X = sparse.csr_matrix(X) - ones @ sparse.csr_matrix(shift)
-            self._stored, self._mean = stored_rows(X), offset - shift
+            self._X, self._stored, self._mean = X, stored_rows(X), offset - shift
 
     @cached_property
     def weights(self) -> Floats:
@@ -116,13 +124,59 @@ class Partition:
         total = across(self._stored, u, self._n_threads)
         return total if self._mean is None else total - u.sum() * self._mean
 
+    def _pieces(self, width: int) -> Iterator[tuple[slice, Any]]:
+        """Runs of rows as matrices, which still hold `_mean`. Dense ones are copied as needed."""
+        if sparse.issparse(self._X):
+            yield slice(None), self._X
+            return
+        step = max(PIECE // max(width, self.n_features), 1)
+        for first in range(0, len(self._X), step):
+            rows = slice(first, first + step)
+            yield rows, self._X[rows] - self._whole.offset
+
+    def block_scores(self, coefs: Floats) -> Floats:
+        """(A @ coefs).T"""
+        if coefs.shape[1] == 1:
+            return self.scores(coefs[:, 0])[None]
+        scores = np.concatenate([X @ coefs for _, X in self._pieces(0)])
+        return np.ascontiguousarray(
+            (scores if self._mean is None else scores - self._mean @ coefs).T
+        )
+
+    def block_combine(self, u: Floats) -> Floats:
+        """A.T @ u.T"""
+        if len(u) == 1:
+            return self.combine(u[0])[:, None]
+        total = reduce(add, (X.T @ u.T[rows] for rows, X in self._pieces(0)))
+        return total if self._mean is None else total - np.outer(self._mean, u.sum(axis=1))
+
+    def scaled_gram(self, ids: Indices, outputs: Indices, factors: Floats) -> Floats:
+        """B.T @ B, where B has the columns A[:, ids] * factors[outputs].T, and then factors.T."""
+        m = len(ids)
+        gram = np.zeros((m + len(factors),) * 2)
+        gram[m:, m:] = factors @ factors.T
+        for rows, X in self._pieces(m) if m else ():
+            if sparse.issparse(X):
+                B = sparse.coo_matrix(X[:, ids], dtype=np.float64)
+                B.data = B.data * factors[outputs[B.col], B.row]
+            else:
+                B = X[:, ids] * factors[outputs, rows].T
+            gram[:m, :m] += safe_sparse_dot(B.T, B, dense_output=True)
+            gram[:m, m:] += B.T @ factors.T[rows]
+        gram[m:, :m] = gram[:m, m:].T
+        if self._mean is not None:
+            gram[:m] -= self._mean[ids, None] * gram[m + outputs]
+            gram[:, :m] -= self._mean[ids] * gram[:, m + outputs]
+        return gram
+
     def gram(self, ids: Indices, metric: Floats) -> Floats:
         """B.T @ diag(metric) @ B, where B is these columns of A and then a column of ones."""
+        if not len(ids):
+            return np.full((1, 1), metric.sum())
         sums, squares = across(self._stored, metric, self._n_threads, Term.MOMENTS).T
         columns = Design(Source(self._stored, True, metric, self._n_threads), squares, None)
         gram = np.empty((len(ids) + 1, len(ids) + 1))
-        if len(ids):
-            gram[:-1, :-1] = columns.take(ids).gram()
+        gram[:-1, :-1] = columns.take(ids).gram()
         gram[-1] = gram[:, -1] = np.append(sums[ids], metric.sum())
         if self._mean is not None:
             mean = self._mean[ids]

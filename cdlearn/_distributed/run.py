@@ -53,6 +53,10 @@ class Run(Monitor):
         return "callback" if last.was_stopped else "max_iter" if last.epochs_left <= 0 else None
 
     @property
+    def rounds_left(self) -> int:
+        return self.settings.max_iter - (self.rounds.count - self._rounds_of_others)
+
+    @property
     def class_shares(self) -> tuple[float, float]:
         """The parts of the total weight that the other classes, and this class, have."""
         shares = self.data.class_shares
@@ -63,7 +67,7 @@ class Run(Monitor):
         """Whether a callback ended it."""
         return self._reason == "callback"
 
-    def ends_at(self, certificate: Certificate, coef: Floats, intercept: float = 0.0) -> bool:
+    def ends_at(self, certificate: Certificate, coef: Floats, intercept: Any = 0.0) -> bool:
         """Record a model on centred X and y, and say whether `iterate` is now the one to return."""
         model = coef, intercept
         self.n_epochs = self.rounds.count - self._rounds_of_others

@@ -1,7 +1,8 @@
 """A smooth loss with an elastic net penalty, by proximal Newton steps on working sets.
 
 One round scans the gradient, which certifies the model and chooses a working set. The next
-sums that set's Hessian, and the client minimises the penalised quadratic exactly.
+sums that set's Hessian, and the client minimises the penalised quadratic exactly. A support
+that outgrows the largest set is left to `quasi_newton.py`.
 """
 
 from __future__ import annotations
@@ -20,11 +21,15 @@ from .._solvers.certificate import EXACT_FIT, Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
 from .collinear import NEGLIGIBLE_COSINE, precise_step, set_aside
-from .losses import OutputLoss, Scan, Step, curvatures, hessian, scan, values_along
+from .expansions import SummedLoss
+from .losses import Packed, Scan, curvatures, hessian, scan, values_along
 from .null_model import null_model
+from .quasi_newton import QuasiNewton
 from .run import Run
 
 SMALLEST_SET, GROWTH = 500, 3
+# The Hessian of a larger set takes more time and bytes than dozens of gradients.
+COSTLY_SET = 1500
 # A support that fills this share of the largest set leaves no room to work in.
 CROWDED = 0.9
 # Sweeps on the Gram matrix, to spare Newton's method most changes of its active set.
@@ -40,13 +45,29 @@ LOG_LINK_DECAY = 1e-12
 # Coefficients cancel each other if the terms of Xw are this many times the scores' own size.
 CANCELLATION = 1e3
 
+NO_IDS = np.empty(0, np.intp)
+
+
+class Step(NamedTuple):
+    start: Floats
+    change: Floats
+
+    def packed(self) -> tuple[Packed, Packed]:
+        return Packed.of(self.start), Packed.of(self.change)
+
 
 class Iterate(NamedTuple):
+    """`coef` is the `model` without its intercepts. `losses.py` gives the order of the entries."""
+
+    model: Floats
     coef: Floats
-    intercept: float
     gradient: Floats
+    # In the coefficients that were asked for, and then the intercepts.
+    hessian: Floats
     terms: Optimality
     certificate: Certificate
+    # The gap, were all that has no penalty at its best.
+    estimate: float
     n_far: int
     # The residual's norm, and whether a small stationarity may yet hide a gain.
     distance: float
@@ -54,31 +75,43 @@ class Iterate(NamedTuple):
 
 
 class SummedProblem:
-    """(loss + penalty) / n, over a design that knows only its norms."""
+    """(loss + penalty) / n, over a design that knows only its norms, one for each coefficient."""
 
-    def __init__(self, run: Run, penalty: Any, loss: OutputLoss, has_offset: bool) -> None:
-        self.run, self.design, self.penalty, self.loss = run, run.data.columns, penalty, loss
-        kind = loss.make(np.ones(1), None)
-        self.is_quadratic, self.null = kind.is_quadratic, null_model(run, loss, kind, has_offset)
+    def __init__(self, run: Run, penalty: Any, loss: SummedLoss, has_offset: bool) -> None:
+        self.run, self.penalty, self.loss, kind = run, penalty, loss, loss.kind
+        squared_norms = np.repeat(run.data.columns.squared_norms, loss.n_outputs)
+        self.design = replace(run.data.columns, squared_norms=squared_norms)
+        self.is_quadratic, self.null = kind.is_quadratic, null_model(run, loss, has_offset)
         # Centring has already solved for the intercept of least squares.
-        self._has_intercept = not self.is_quadratic and run.data.fit_intercept
+        self.has_intercept = not self.is_quadratic and run.data.fit_intercept
         self._decay_share = LOG_LINK_DECAY if isinstance(kind, Tweedie) else 1.0
-        self._free = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
-        self._has_gap = len(self._free) < min(
-            len(self.design), self.design.source.gram_capacity + 1
-        )
+        unpenalised = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
+        self.free = unpenalised[squared_norms[unpenalised] > 0]
+        self._is_unpenalised = len(unpenalised) == len(self.design)
+        self._limit = self.design.source.gram_capacity
+        if len(self.free) > self._limit:
+            raise ValueError(
+                f"On Dask at most {self._limit:,} coefficients may have no penalty, and this "
+                f"model has {len(self.free):,}. Give them a small one."
+            )
+        self._has_gap = not self._is_unpenalised
 
-    def solve(self, guess: Floats | None, intercept: float | None) -> None:
+    def solve(self, guess: Floats | None, intercept: float | Floats | None) -> None:
         """`guess` and its `intercept`, on the centred X, are those of a warm start."""
         run, null = self.run, self.null
-        at = self.start(guess, intercept if self._has_intercept else None)
+        at = self.start(guess, intercept if self.has_intercept else None)
         # Far from the optimum most losses are flat, and Newton's steps are poor.
         if not (self.is_quadratic or guess is None or at.certificate.objective < null.baseline):
             at = self.start()
         gram_ids, matrix, has_minimum = None, np.empty((0, 0)), False
-        gain = last_gain = 1.0
-        while not run.ends_at(self.allowing_for(gain, at), at.coef, at.intercept):
+        gain, last_gain, has_tried = 1.0, 1.0, False
+        while not self.ends_at(at, self.allowing_for(gain, at)):
             ids = self.working_set(at.terms)
+            if ids is None or (not has_tried and self._is_costly(ids, at.terms)):
+                at, ids = QuasiNewton(self).solve(at)
+                has_tried = True
+            if ids is None:
+                break
             if not self.is_quadratic or gram_ids is None or not np.isin(ids, gram_ids).all():
                 gram_ids, matrix = ids, self.hessian(at, ids)
             before, at = at, self.descend(at, gram_ids, matrix)
@@ -93,6 +126,19 @@ class SummedProblem:
             for method in ("gram", "sweeps", "newton"):
                 run.note(method)
         run.has_no_minimum = not (has_minimum or run.was_stopped) and self.has_no_minimum()
+
+    def ends_at(self, at: Iterate, certificate: Certificate) -> bool:
+        intercepts = at.model[len(at.coef) :]
+        return self.run.ends_at(
+            certificate, at.coef, intercepts if len(intercepts) > 1 else float(intercepts[0])
+        )
+
+    def _is_costly(self, ids: Indices, terms: Optimality) -> bool:
+        """Whether to try quasi-Newton steps before this set's Hessian. A squared term aids them."""
+        will_outgrow = terms.n_active + terms.n_violating > self._limit
+        is_large = len(ids) > COSTLY_SET and (will_outgrow or self.loss.n_outputs > 1)
+        is_allowed = self._has_gap and not self.run.settings.steers_sweeps
+        return is_large and is_allowed and self.penalty.l2 > 0
 
     def allowing_for(self, gain: float, at: Iterate) -> Certificate:
         """Where no gap exists, small cosines count only once Newton's steps gain little."""
@@ -117,34 +163,38 @@ class SummedProblem:
 
     def _optimality(self, coef: Floats, gradient: Floats, noise: tuple[float, float]) -> Optimality:
         design = self.design
-        gradient = np.where(design.norms > 0, gradient[:-1], 0.0)
+        gradient = np.where(design.norms > 0, gradient[: len(coef)], 0.0)
         terms = Optimality(self.penalty, coef, gradient, design.squared_norms, design.norms)
         terms.update(*noise)
         return terms
 
     def _intercept_slope(self, gradient: Floats) -> float:
         """Its part of the gradient, over its column's norm."""
-        return self._has_intercept * abs(gradient[-1]) / math.sqrt(self.run.data.n_samples)
+        steepest = np.abs(gradient[len(self.design) :]).max()
+        return float(self.has_intercept * steepest / math.sqrt(self.run.data.n_samples))
 
-    def start(self, guess: Floats | None = None, intercept: float | None = None) -> Iterate:
+    def start(
+        self, guess: Floats | None = None, intercept: float | Floats | None = None
+    ) -> Iterate:
         coef = np.where(self.design.norms > 0, 0.0 if guess is None else guess, 0.0)
         self.penalty.project(coef)
         # A guess in other units is no help, and its squares could overflow.
         reach = max(self.null.distance, not self.is_quadratic)
         with np.errstate(over="ignore"):
             coef *= np.max(np.abs(coef) * self.design.norms) <= reach / EPSILON
-        ids = np.flatnonzero(coef)
-        intercept = self.null.intercept if intercept is None else intercept
-        return self.after(Step(ids, np.append(coef[ids], intercept), np.zeros(len(ids) + 1)))
+        return self.examine(
+            np.append(coef, self.null.intercept if intercept is None else intercept)
+        )
 
-    def after(self, step: Step) -> Iterate:
-        """The model at the end of a step, certified. It takes one round."""
-        sums: Scan = self.run.rounds.sum(scan, self.loss, step)
+    def examine(self, model: Floats, newton: Step | None = None, ids: Indices = NO_IDS) -> Iterate:
+        """One round. It certifies by the dual point of Newton's step, or else the model's own."""
+        step = newton.packed() if newton is not None and newton.change.any() else None
+        sums: Scan = self.run.rounds.sum(scan, self.loss, Packed.of(model), step, ids)
         n, distance = self.run.data.n_samples, math.sqrt(sums.squares[0])
-        coef, gradient, noise = np.zeros(len(self.design)), sums.gradients[0], self._noise(sums)
-        coef[step.ids] = step.end[:-1]
+        coef, gradient, noise = model[: len(self.design)], sums.gradients[0], self._noise(sums)
         terms = self._optimality(coef, gradient, noise)
-        objective, is_free = sums.value + terms.value, len(self._free) == len(coef)
+        objective, is_free = sums.value + terms.value, self._is_unpenalised
+        estimate = self._scaled_gap(terms, sums._replace(divergence=0.0, excess=0.0)) / n
         (_, baseline, first), tol = self.null, self.run.settings.tol
         is_doubtful = False
         if self._has_gap:
@@ -157,7 +207,7 @@ class SummedProblem:
             # Nearly collinear unpenalised features can grow until rounding hides the gap.
             is_hidden = floor / n > max(certificate.allowed(tol), EXACT_FIT * objective / n)
             if is_hidden and objective / n > EXACT_FIT * baseline:
-                self._has_gap = not self._cancels(coef, self._free)
+                self._has_gap = not self._cancels(coef, self.free)
         if not self._has_gap:
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
             measure, floor = stationarity(
@@ -169,10 +219,8 @@ class SummedProblem:
             certificate = Certificate(objective / n, math.nan, floor, measure)
             is_exact = distance <= tol * is_free * self._decay_share * first
             is_doubtful = max(measure, floor) > NEGLIGIBLE_COSINE and not is_exact
-        intercept = float(step.end[-1])
-        return Iterate(
-            coef, intercept, gradient, terms, certificate, sums.n_far, distance, is_doubtful
-        )
+        parts = model, coef, gradient, sums.hessian, terms, certificate, estimate
+        return Iterate(*parts, sums.n_far, distance, is_doubtful)
 
     def _noise(self, sums: Scan) -> tuple[float, float]:
         """The rounding error of the residual, and how it grows with the size of the scores."""
@@ -183,7 +231,7 @@ class SummedProblem:
 
     def _gap(self, coef: Floats, sums: Scan, noise: tuple[float, float]) -> float:
         """Infinite unless the dual point is orthogonal to all that has no penalty."""
-        gradient, free = sums.gradients[-1], self._free
+        gradient, free = sums.gradients[-1], self.free
         terms = self._optimality(coef, gradient, noise)
         slopes = np.abs(gradient[free])
         if self.penalty.positive:
@@ -191,60 +239,81 @@ class SummedProblem:
         norms, allowed = self.design.norms[free], SOLVED * terms.noise
         if self._intercept_slope(gradient) > allowed or np.any(norms[slopes > allowed * norms]):
             return math.inf
-        # The divergence is convex in the dual point, and at zero it is the loss.
-        power = 2 if self.is_quadratic else 1
+        return self._scaled_gap(terms, sums)
+
+    def _scaled_gap(self, terms: Optimality, sums: Scan) -> float:
+        """The divergence is convex in the dual point's scale, and at zero it is the loss."""
+        power = 2 if self.is_quadratic and not sums.divergence else 1
         return min(
             max(scale * sums.divergence + (1 - scale) ** power * sums.value, 0) + terms.gap(scale)
             for scale in np.minimum(terms.scales, 1 / (1 + sums.excess)).tolist()
         )
 
-    def working_set(self, terms: Optimality) -> Indices:
-        """The support, the unpenalised features, and those that most violate optimality."""
-        usable, limit = self.design.squared_norms > 0, self.design.source.gram_capacity
+    def working_set(self, terms: Optimality) -> Indices | None:
+        """The support, what has no penalty, and the worst violators; or None if too many."""
+        usable, limit = self.design.squared_norms > 0, self._limit
         if np.count_nonzero(usable) <= min(SMALLEST_SET, limit):
             return np.flatnonzero(usable)
         violation = np.full(len(usable), -np.inf)
         listed = slice(terms.n_candidates)
         violation[np.asarray(terms.candidates)[listed]] = np.asarray(terms.scores)[listed]
-        violation[self._free if self.penalty.l1 or self.penalty.positive else usable] = np.inf
+        violation[self.free if self.penalty.l1 or self.penalty.positive else usable] = np.inf
         violation[~usable] = -np.inf
         n_required, n_wanted = np.sum(violation == np.inf), np.sum(violation > 0)
         if n_required > CROWDED * limit and n_wanted > limit:
-            raise ValueError(
-                f"On Dask the working set holds at most {limit:,} features, and this model asks "
-                f"for about {n_wanted:,}. Raise alpha or l1_ratio, or use DualCDRidge or "
-                "DualCDSVM, which have no such limit."
-            )
+            return None
         size = min(max(SMALLEST_SET, GROWTH * n_required), limit, np.sum(violation > -np.inf))
         return np.sort(np.argsort(-violation, kind="stable")[:size])
 
+    def anchored(self, ids: Indices, matrix: Floats) -> Floats:
+        """The Hessian, made definite where the multinomial loss ignores a shift of all classes.
+
+        No gradient has a part along such a shift, so Newton's step still solves the true system.
+        """
+        if (n_classes := self.loss.n_outputs) == 1:
+            return matrix
+        matrix, diagonal = matrix.copy(), matrix.diagonal()
+        places = np.append(np.flatnonzero(np.isin(ids, self.free)), len(ids) + np.arange(n_classes))
+        for shifted in places.reshape(-1, n_classes):
+            own = diagonal[shifted]
+            matrix[np.ix_(shifted, shifted)] += np.outer(own, own / own.sum())
+        return matrix
+
+    def _spread(self, ids: Indices, values: Floats) -> Floats:
+        """A whole vector, from its entries in these coefficients and the intercepts."""
+        vector = np.zeros(len(self.design) + self.loss.n_outputs)
+        vector[ids], vector[len(self.design) :] = values[: len(ids)], values[len(ids) :]
+        return vector
+
     def newton_step(self, at: Iterate, ids: Indices, matrix: Floats) -> Step:
-        """To the minimum of the quadratic model, whose Hessian has the intercept last."""
-        gram, slopes, coupling = matrix[:-1, :-1].copy(), at.gradient[ids], matrix[-1, :-1]
-        if self._has_intercept:
-            gram -= np.outer(coupling, coupling / matrix[-1, -1])
-            slopes -= coupling * (at.gradient[-1] / matrix[-1, -1])
-        values, start = at.coef[ids], np.append(at.coef[ids], at.intercept)
-        is_free = np.isin(ids, self._free) & (not self.penalty.positive)
+        """To the minimum of the quadratic model, whose Hessian has the intercepts last."""
+        m, matrix = len(ids), self.anchored(ids, matrix)
+        gram, slopes, values = matrix[:m, :m].copy(), at.gradient[ids], at.coef[ids]
+        # The intercepts' best change is response @ (the coefficients' change, and then one).
+        response = np.zeros((self.loss.n_outputs, m + 1))
+        if self.has_intercept:
+            known = np.c_[matrix[m:, :m], at.gradient[len(at.coef) :]]
+            response = -np.linalg.solve(matrix[m:, m:], known)
+            gram += matrix[:m, m:] @ response[:, :m]
+            slopes += matrix[:m, m:] @ response[:, m]
+        is_free = np.isin(ids, self.free) & (not self.penalty.positive)
         weak = set_aside(gram, is_free, self.run.data.n_threads)
 
         def measure() -> Floats:
-            shifts = -(weak @ coupling) / matrix[-1, -1] * self._has_intercept
-            return self.run.rounds.sum(curvatures, self.loss, ids, start, np.c_[weak, shifts])
+            rows = np.c_[weak, weak @ response[:, :m].T]
+            directions = [Packed.of(self._spread(ids, row)) for row in rows]
+            return self.run.rounds.sum(curvatures, self.loss, Packed.of(at.model), directions)
 
         along_weak = precise_step(weak, slopes, at.distance * self.design.norms[ids], measure)
-        if len(ids):
+        if m:
             self._minimise(ids, gram, values, slopes)
-        values += along_weak
-        change = np.append(values - at.coef[ids], 0.0)
-        if self._has_intercept:
-            change[-1] = -(at.gradient[-1] + coupling @ change[:-1]) / matrix[-1, -1]
-        return Step(ids, start, change)
+        change = values + along_weak - at.coef[ids]
+        return Step(at.model, self._spread(ids, np.append(change, response @ np.append(change, 1))))
 
     def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
         settings, penalty = self.run.settings, self.penalty.take(ids)
         design = replace(self.design, squared_norms=np.maximum(gram.diagonal(), 0))
-        choices, vectors = choices_on(self.run.choices, ids), from_gram(gram)
+        choices, vectors = choices_on(self.run.choices, ids // self.loss.n_outputs), from_gram(gram)
         sweeper = Sweeper(design, penalty, settings, choices, settings.seed)
         enough = SETTLED * sweeper.run(vectors, values, slopes)
         for _ in range(MOST_SWEEPS // SWEEPS):
@@ -253,20 +322,22 @@ class SummedProblem:
         newton(gram, penalty, values, slopes, 1e3 * (len(ids) + 10) ** 3)
 
     def hessian(self, at: Iterate, ids: Indices) -> Floats:
-        return self.run.rounds.sum(hessian, self.loss, ids, np.append(at.coef[ids], at.intercept))
+        return self.run.rounds.sum(hessian, self.loss, Packed.of(at.model), ids)
 
     def descend(self, at: Iterate, ids: Indices, matrix: Floats) -> Iterate:
         """The model after Newton's step, or after as much of it as is best."""
-        trial = self.after(step := self.newton_step(at, ids, matrix))
+        step = self.newton_step(at, ids, matrix)
+        # In least squares, the residual after the step is the one that was predicted.
+        trial = self.examine(step.start + step.change, None if self.is_quadratic else step)
         is_lower = trial.certificate.objective <= at.certificate.objective * (1 + 1e-12)
         # The quadratic model of least squares is exact, so only rounding could reject its step.
         if is_lower or self.is_quadratic:
             return trial
-        start, change, penalty = step.start[:-1], step.change[:-1], self.penalty.take(ids)
-        values = self.run.rounds.sum(values_along, self.loss, step, LENGTHS)
+        start, change, penalty = step.start[ids], step.change[ids], self.penalty.take(ids)
+        values = self.run.rounds.sum(values_along, self.loss, *step.packed(), LENGTHS)
         if len(ids):
             values += [penalty.total_change(start, start + length * change) for length in LENGTHS]
-        return self.after(step._replace(length=float(LENGTHS[np.argmin(values)])))
+        return self.examine(step.start + LENGTHS[np.argmin(values)] * step.change, step)
 
     def is_measurable(self, before: Iterate, after: Iterate) -> bool:
         gain = before.certificate.objective - after.certificate.objective
@@ -274,8 +345,7 @@ class SummedProblem:
 
     def has_no_minimum(self) -> bool:
         """Whether Newton's method on the unpenalised features alone runs on, for no gain."""
-        free = self._free[self.design.norms[self._free] > 0]
-        if self.is_quadratic or len(free) == 0:
+        if self.is_quadratic or len(free := self.free) == 0:
             return False
         at = self.start()
         for _ in range(MOST_STEPS):

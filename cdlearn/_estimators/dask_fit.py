@@ -16,10 +16,10 @@ from .._base.progress import Progress
 from .._data.dataset import Dataset
 from .._distributed.cocoa import solve_cocoa
 from .._distributed.duals import DualModel
+from .._distributed.expansions import MultinomialLoss, OutputLoss
 from .._distributed.huber import solve_huber
 from .._distributed.interior_point import solve_interior_point
 from .._distributed.least_squares import NULL, NormalEquations
-from .._distributed.losses import OutputLoss
 from .._distributed.outliers import median, swamping_place
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
@@ -104,6 +104,29 @@ class DaskFit:
 
         return self._fit_each(solve)
 
+    def multinomial(self, alpha: float) -> Result:
+        """One model of all classes. Those with no weight are left out of it."""
+        estimator, summary = self._estimator, self.summary
+        if len(present := np.flatnonzero(summary.class_shares)) == 1:
+            return self.penalised(estimator._penalty(self.data, alpha))
+        penalty, starts = estimator._penalty(self.data, alpha, len(present)), self._starts()
+        guesses, levels = zip(*(starts[k] for k in present), strict=True)
+        guess = None if guesses[0] is None else np.transpose(guesses).ravel()
+        run = self._run(int(present[0]))
+        problem = SummedProblem(run, penalty, MultinomialLoss(present), False)
+        problem.solve(guess, None if levels[0] is None else np.array(levels))
+        coef, centred = run.iterate
+        coefs = np.zeros((len(starts), summary.n_features))
+        intercepts = np.full(len(starts), -CERTAIN)
+        coefs[present] = coef.reshape(-1, len(present)).T
+        # A shift of all classes changes no probability, so what has no penalty sums to zero.
+        free = np.ix_(present, problem.free[:: len(present)] // len(present))
+        coefs[free] -= coefs[free].mean(axis=0)
+        intercepts[present] = list(map(summary.intercept, coefs[present], centred))
+        solution = run.solution(coefs, run.choices)
+        solution = solution.unproven(NO_MINIMUM) if run.has_no_minimum else solution
+        return self._finish([solution], coefs, intercepts)
+
     def huber(self, penalty: Any, delta: float | None) -> Result:
         """The same with Huber's loss. A `delta` of None is estimated."""
         if self.summary.fit_intercept:
@@ -153,20 +176,14 @@ class DaskFit:
         return self._fit_each(solve)
 
     def _fit_each(self, solve: Callable[[Run, int], Solution | None]) -> Result:
-        """Set the model's attributes. The solutions count all the fit's rounds as their epochs.
-
-        `solve` ends the run, and may return a solution in place of the run's own.
-        """
+        """`solve` ends the run, and may return a solution in place of the run's own."""
         estimator, summary, settings = self._estimator, self.summary, self._settings
-        order = "shuffle" if estimator._is_dual else "cyclic"
-        sampling = order if settings.sampling is None else settings.sampling
-        choices = Choices(sampling, 1, settings.relaxation or 1.0)
         solutions, intercepts = [], []
         for row, output in enumerate(self._outputs):
             mean = None if self._is_classifier else float(summary.target_means[output])
             if len(self._outputs) == 1:
                 estimator._show_iterates(settings, self.data, mean)
-            run, solution = Run(self._rounds, summary, settings, choices, output), None
+            run, solution = self._run(output), None
             if self._is_classifier and not all(run.class_shares):
                 # The class has all the weight or none, so a constant score has no loss.
                 score = CERTAIN if run.class_shares[1] else -CERTAIN
@@ -176,14 +193,24 @@ class DaskFit:
                 solution = solve(run, row)
                 coef, intercept = run.iterate
                 intercepts.append(self.summary.intercept(coef, intercept + (mean or 0.0)))
-            solution = solution or run.solution(run.iterate[0], choices)
+            solution = solution or run.solution(run.iterate[0], run.choices)
             solutions.append(solution.unproven(NO_MINIMUM) if run.has_no_minimum else solution)
-
         coefs = np.array([solution.x for solution in solutions])
+        return self._finish(solutions, coefs, np.array(intercepts))
+
+    def _run(self, output: int) -> Run:
+        settings, order = self._settings, "shuffle" if self._estimator._is_dual else "cyclic"
+        sampling = order if settings.sampling is None else settings.sampling
+        choices = Choices(sampling, 1, settings.relaxation or 1.0)
+        return Run(self._rounds, self.summary, settings, choices, output)
+
+    def _finish(self, solutions: list[Solution], coefs: Floats, intercepts: Floats) -> Result:
+        """Set the model's attributes. The solutions count all the fit's rounds as their epochs."""
+        estimator, summary = self._estimator, self.summary
         unit = 1.0 if self._is_classifier else summary.target_norms.max() / summary.n_samples**0.5
         if place := swamping_place(self._rounds, summary.columns.squared_norms, coefs, unit):
             solutions = [each.unproven(SWAMPED.format(place)) for each in solutions]
-        estimator._set_model(coefs, np.array(intercepts), summary.y_ndim)
+        estimator._set_model(coefs, intercepts, summary.y_ndim)
         # These describe the rows of an earlier fit on one machine.
         for name in ("dual_coef_", "support_"):
             vars(estimator).pop(name, None)

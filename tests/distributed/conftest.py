@@ -16,3 +16,9 @@ def wide(monkeypatch):
     """Small data then takes the route of data with too many features for a Gram matrix."""
     monkeypatch.setattr("cdlearn._distributed.summary.NARROW", 0)
     monkeypatch.setattr("cdlearn._distributed.working_sets.SMALLEST_SET", 4)
+
+
+@pytest.fixture
+def crowded(monkeypatch):
+    """Small models then take the route of those whose support outgrows every working set."""
+    monkeypatch.setattr("cdlearn._distributed.summary.LARGEST_WORKING_SET", 3)

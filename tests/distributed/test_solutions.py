@@ -179,12 +179,13 @@ def test_n_iter_counts_every_wait_for_the_partitions(monkeypatch, name):
     assert model.fit(split(X), y + (np.arange(60) > 50)).n_iter_ == len(waits)
 
 
-def test_support_beyond_the_largest_working_set_is_refused(monkeypatch):
+def test_a_support_that_outgrows_the_working_set_goes_on_by_quasi_newton_steps(monkeypatch):
     monkeypatch.setattr("cdlearn._distributed.summary.LARGEST_WORKING_SET", 10)
     X, y = problem_for(make("lasso"), 60, 40)
-    assert_optimal(make("lasso", alpha=0.3).fit(split(X), y), X, y)
-    with pytest.raises(ValueError, match="at most 10 features"):
-        make("lasso", alpha=1e-3).fit(split(X), y)
+    for alpha, outgrows in (0.3, False), (1e-2, True):
+        assert_optimal(model := make("lasso", alpha=alpha).fit(split(X), y), X, y)
+        assert "gram" in model.methods_
+        assert ("quasi_newton" in model.methods_) == outgrows
 
 
 @pytest.mark.parametrize("name", ["lasso", "logistic", "ridge", "svm", "squared_svm"])
