@@ -1,4 +1,4 @@
-"""Fits on Dask: their rounds and bytes on text and embeddings, and their memory on data from disk."""
+"""Fits on Dask: their rounds and bytes, and their memory on data from disk."""
 
 import pickle
 import tempfile
