@@ -19,6 +19,7 @@ from .._types import Floats
 from .expansions import OutputLoss
 from .outliers import sizes
 from .partition import Partition
+from .penalised import solve_penalised
 from .run import Run
 from .working_sets import SummedProblem
 
@@ -48,7 +49,7 @@ def solve_huber(
     def solve(run: Run, delta: float, limit: float) -> None:
         nonlocal start
         loss = OutputLoss(k, partial(Huber, delta=delta), limit)
-        SummedProblem(run, penalty, loss, False).solve(*start)
+        solve_penalised(SummedProblem(run, penalty, loss, False), *start)
         start = run.iterate
 
     def rehearse(delta: float) -> tuple[float, float]:

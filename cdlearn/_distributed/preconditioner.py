@@ -8,16 +8,14 @@ unpenalised features have their own exact block.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._types import EPSILON, Floats, Indices
 from .partition import Partition
-
-if TYPE_CHECKING:
-    from .working_sets import SummedProblem
+from .working_sets import SummedProblem
 
 # X'X is summed if it is no larger than this many models.
 GRAM_IN_MODELS = 200

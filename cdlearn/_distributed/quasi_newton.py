@@ -14,7 +14,6 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,9 +21,7 @@ from .._data.design import DEFAULT_CACHE_BYTES
 from .._kernels.data.scans import inner
 from .._types import EPSILON, Floats, Indices, Mask
 from .preconditioner import Preconditioner
-
-if TYPE_CHECKING:
-    from .working_sets import Iterate, SummedProblem
+from .working_sets import Iterate, SummedProblem
 
 # How many steps are remembered: as many as the cache budget holds, within these limits.
 FEWEST_PAIRS, MOST_PAIRS = 5, 30

@@ -1,8 +1,7 @@
 """A smooth loss with an elastic net penalty, by proximal Newton steps on working sets.
 
 One round scans the gradient, which certifies the model and chooses a working set. The next
-sums that set's Hessian, and the client minimises the penalised quadratic exactly. A support
-that outgrows the largest set is left to `quasi_newton.py`.
+sums that set's Hessian, and the client minimises the penalised quadratic exactly.
 """
 
 from __future__ import annotations
@@ -24,12 +23,9 @@ from .collinear import NEGLIGIBLE_COSINE, precise_step, set_aside
 from .expansions import SummedLoss
 from .losses import Packed, Scan, curvatures, hessian, scan, values_along
 from .null_model import null_model
-from .quasi_newton import QuasiNewton
 from .run import Run
 
 SMALLEST_SET, GROWTH = 500, 3
-# The Hessian of a larger set takes more time and bytes than dozens of gradients.
-COSTLY_SET = 1500
 # A support that fills this share of the largest set leaves no room to work in.
 CROWDED = 0.9
 # Sweeps on the Gram matrix, to spare Newton's method most changes of its active set.
@@ -37,7 +33,7 @@ SWEEPS, MOST_SWEEPS, SETTLED = 10, 200, 1e-8
 # If a whole step raises the objective, one round tries all of these shares of it.
 LENGTHS = 0.5 ** np.append(np.arange(1, 12), np.arange(12, 48, 3))
 # A step that gains less than this share of the baseline may be decided by rounding.
-MEASURABLE, MOST_STEPS = 1e-10, 100
+MEASURABLE = 1e-10
 # A slope within this many times the estimate of its rounding is taken for zero.
 SOLVED = 1e4
 # Under a log link the residual falls far by fitting one huge y, so an exact fit must do much more.
@@ -88,57 +84,19 @@ class SummedProblem:
         unpenalised = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
         self.free = unpenalised[squared_norms[unpenalised] > 0]
         self._is_unpenalised = len(unpenalised) == len(self.design)
-        self._limit = self.design.source.gram_capacity
-        if len(self.free) > self._limit:
+        self.limit = self.design.source.gram_capacity
+        if len(self.free) > self.limit:
             raise ValueError(
-                f"On Dask at most {self._limit:,} coefficients may have no penalty, and this "
+                f"On Dask at most {self.limit:,} coefficients may have no penalty, and this "
                 f"model has {len(self.free):,}. Give them a small one."
             )
-        self._has_gap = not self._is_unpenalised
-
-    def solve(self, guess: Floats | None, intercept: float | Floats | None) -> None:
-        """`guess` and its `intercept`, on the centred X, are those of a warm start."""
-        run, null = self.run, self.null
-        at = self.start(guess, intercept if self.has_intercept else None)
-        # Far from the optimum most losses are flat, and Newton's steps are poor.
-        if not (self.is_quadratic or guess is None or at.certificate.objective < null.baseline):
-            at = self.start()
-        gram_ids, matrix, has_minimum = None, np.empty((0, 0)), False
-        gain, last_gain, has_tried = 1.0, 1.0, False
-        while not self.ends_at(at, self.allowing_for(gain, at)):
-            ids = self.working_set(at.terms)
-            if ids is None or (not has_tried and self._is_costly(ids, at.terms)):
-                at, ids = QuasiNewton(self).solve(at)
-                has_tried = True
-            if ids is None:
-                break
-            if not self.is_quadratic or gram_ids is None or not np.isin(ids, gram_ids).all():
-                gram_ids, matrix = ids, self.hessian(at, ids)
-            before, at = at, self.descend(at, gram_ids, matrix)
-            # On nearly collinear columns, a step may only mend what the one before has upset.
-            is_upset = self._cancels(at.coef, gram_ids)
-            earlier, last_gain = last_gain * is_upset, self.relative_gain(before, at)
-            gain = max(earlier, last_gain)
-            # A short step's dual point lies strictly inside its domain, which rules out separation.
-            has_minimum |= at.n_far == 0 and self.is_measurable(before, at)
-            if len(gram_ids) < np.count_nonzero(self.design.squared_norms):
-                run.note("working_sets")
-            for method in ("gram", "sweeps", "newton"):
-                run.note(method)
-        run.has_no_minimum = not (has_minimum or run.was_stopped) and self.has_no_minimum()
+        self.has_gap = not self._is_unpenalised
 
     def ends_at(self, at: Iterate, certificate: Certificate) -> bool:
         intercepts = at.model[len(at.coef) :]
         return self.run.ends_at(
             certificate, at.coef, intercepts if len(intercepts) > 1 else float(intercepts[0])
         )
-
-    def _is_costly(self, ids: Indices, terms: Optimality) -> bool:
-        """Whether to try quasi-Newton steps before this set's Hessian. A squared term aids them."""
-        will_outgrow = terms.n_active + terms.n_violating > self._limit
-        is_large = len(ids) > COSTLY_SET and (will_outgrow or self.loss.n_outputs > 1)
-        is_allowed = self._has_gap and not self.run.settings.steers_sweeps
-        return is_large and is_allowed and self.penalty.l2 > 0
 
     def allowing_for(self, gain: float, at: Iterate) -> Certificate:
         """Where no gap exists, small cosines count only once Newton's steps gain little."""
@@ -155,7 +113,7 @@ class SummedProblem:
         gain = old - new
         return gain / max(gain, min(old, self.null.baseline - new)) if gain > rounding else 0.0
 
-    def _cancels(self, coef: Floats, ids: Indices) -> bool:
+    def cancels(self, coef: Floats, ids: Indices) -> bool:
         """Whether these coefficients are far larger than the scores that they add up to."""
         size, loss = np.abs(coef[ids]) @ self.design.norms[ids], self.null.baseline
         # The loss over its slope is a typical length of the scores, in any units.
@@ -197,7 +155,7 @@ class SummedProblem:
         estimate = self._scaled_gap(terms, sums._replace(divergence=0.0, excess=0.0)) / n
         (_, baseline, first), tol = self.null, self.run.settings.tol
         is_doubtful = False
-        if self._has_gap:
+        if self.has_gap:
             reach = (distance + terms.noise) / max(noise[1] / ROUNDING, 1)
             floor = terms.noise * (2 * terms.size + reach) + ROUNDING * objective
             # Classes may be separable, and then the infimum of zero is not attained.
@@ -207,8 +165,8 @@ class SummedProblem:
             # Nearly collinear unpenalised features can grow until rounding hides the gap.
             is_hidden = floor / n > max(certificate.allowed(tol), EXACT_FIT * objective / n)
             if is_hidden and objective / n > EXACT_FIT * baseline:
-                self._has_gap = not self._cancels(coef, self.free)
-        if not self._has_gap:
+                self.has_gap = not self.cancels(coef, self.free)
+        if not self.has_gap:
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
             measure, floor = stationarity(
                 slopes, blur, distance, first, is_free * self._decay_share
@@ -251,7 +209,7 @@ class SummedProblem:
 
     def working_set(self, terms: Optimality) -> Indices | None:
         """The support, what has no penalty, and the worst violators; or None if too many."""
-        usable, limit = self.design.squared_norms > 0, self._limit
+        usable, limit = self.design.squared_norms > 0, self.limit
         if np.count_nonzero(usable) <= min(SMALLEST_SET, limit):
             return np.flatnonzero(usable)
         violation = np.full(len(usable), -np.inf)
@@ -342,14 +300,3 @@ class SummedProblem:
     def is_measurable(self, before: Iterate, after: Iterate) -> bool:
         gain = before.certificate.objective - after.certificate.objective
         return gain > MEASURABLE * self.null.baseline
-
-    def has_no_minimum(self) -> bool:
-        """Whether Newton's method on the unpenalised features alone runs on, for no gain."""
-        if self.is_quadratic or len(free := self.free) == 0:
-            return False
-        at = self.start()
-        for _ in range(MOST_STEPS):
-            before, at = at, self.descend(at, free, self.hessian(at, free))
-            if not (at.n_far and self.is_measurable(before, at)):
-                break
-        return at.n_far > 0

@@ -21,6 +21,7 @@ from .._distributed.huber import solve_huber
 from .._distributed.interior_point import solve_interior_point
 from .._distributed.least_squares import NULL, NormalEquations
 from .._distributed.outliers import median, swamping_place
+from .._distributed.penalised import solve_penalised
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
 from .._distributed.working_sets import SummedProblem
@@ -100,7 +101,7 @@ class DaskFit:
 
         def solve(run: Run, row: int) -> None:
             loss = OutputLoss(run.output, make_loss)
-            SummedProblem(run, penalty, loss, self._has_offset).solve(*starts[row])
+            solve_penalised(SummedProblem(run, penalty, loss, self._has_offset), *starts[row])
 
         return self._fit_each(solve)
 
@@ -114,7 +115,7 @@ class DaskFit:
         guess = None if guesses[0] is None else np.transpose(guesses).ravel()
         run = self._run(int(present[0]))
         problem = SummedProblem(run, penalty, MultinomialLoss(present), False)
-        problem.solve(guess, None if levels[0] is None else np.array(levels))
+        solve_penalised(problem, guess, None if levels[0] is None else np.array(levels))
         coef, centred = run.iterate
         coefs = np.zeros((len(starts), summary.n_features))
         intercepts = np.full(len(starts), -CERTAIN)

@@ -131,7 +131,7 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
         super()._set_model(coefs, intercepts, y_ndim)
 
     def _unsuited_to_dask(self) -> str | None:
-        if check_option(self.multi_class, "multi_class", MULTI_CLASS) != "ovr":
+        if check_option(self.multi_class, "multi_class", MULTI_CLASS) == "grouped":
             return f"multi_class={self.multi_class!r}"
         return super()._unsuited_to_dask()
 
@@ -139,6 +139,8 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
         from .dask_fit import DaskFit
 
         fit = DaskFit(self, *inputs)
+        if self._is_multinomial:
+            return fit.multinomial(self.alpha)
         return fit.penalised(self._penalty(fit.data, self.alpha))
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:

@@ -81,7 +81,7 @@ def test_with_no_penalty_it_finds_the_minimum_or_warns_that_there_is_none():
 
 
 def test_newtons_method_takes_over_from_slow_quasi_newton_steps(monkeypatch):
-    monkeypatch.setattr("cdlearn._distributed.working_sets.COSTLY_SET", 10)
+    monkeypatch.setattr("cdlearn._distributed.penalised.COSTLY_SET", 10)
     monkeypatch.setattr("cdlearn._distributed.quasi_newton.TRIAL_ROUNDS", 3)
     X, y, _ = sample()
     model = make(l1_ratio=0.5, tol=1e-10).fit(*lazy(X, y))
