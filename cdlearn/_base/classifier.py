@@ -54,8 +54,9 @@ class BinaryModel(NamedTuple):
     solution: Solution
 
 
-# Takes the data, each row's sign (+1 or -1) and the model's row in `coef_`.
-BinaryFit = Callable[[Dataset, Floats, int], BinaryModel]
+# Takes the data, each row's sign (+1 or -1) and the model's row in `coef_`; and then
+# whatever the estimator's own `_fit_models` adds.
+BinaryFit = Callable[..., BinaryModel]
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
@@ -106,24 +107,24 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         fit = self._binary_fit(data, len(members), settings)
         if len(members) == 1:
             self._show_iterates(settings, data, None)
-        is_reweighted = self._label_format is not None and self.class_weight is not None
         # Measured once here, and not by each thread.
         _ = data.rows if self._is_dual else None
-        _ = data.columns if is_reweighted or not self._is_dual else None
+        _ = data.columns if self._weighs_each_label or not self._is_dual else None
         rows = np.flatnonzero(has_members & has_others).tolist()
 
-        def fit_row(share: Dataset, i: int) -> BinaryModel:
+        def fit_row(share: Dataset, i: int, *start: Any) -> BinaryModel:
             is_member = members[rows[i]]
-            if is_reweighted:
+            if self._weighs_each_label:
                 labels = is_member.astype(np.intp)
                 weights: Any = with_class_weights(
                     self.class_weight, np.arange(2), labels, data.sample_weight
                 )
                 share = share.fold(weights, share.n_threads, share.cache_bytes)
-            coef, intercept, solution = fit(share, np.where(is_member, 1.0, -1.0), rows[i])
+            coef, intercept, solution = fit(share, 2.0 * is_member - 1, rows[i], *start)
             return self._finished(coef, share.intercept(coef, intercept), solution)
 
-        models = side_by_side(fit_row, data, len(rows)) if rows else []
+        fitted = OnDemand(lambda i: members[rows[i]], len(rows))
+        models = self._fit_models(fit_row, data, fitted, settings) if rows else []
         choices = models[0].solution.choices if models else Choices("cyclic", 1, 1.0)
         zeros = np.zeros(data.n_samples if self._is_dual else data.n_features)
         history = np.array([[1, time.perf_counter(), 0.0, 0.0]])
@@ -137,6 +138,16 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         matrix = np.array(coefs, order="F") if is_by_feature else stacked(coefs, data.n_features)
         self._set_model(matrix, intercepts, 1)
         return solutions
+
+    def _fit_models(
+        self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
+    ) -> list[BinaryModel]:
+        """fit(data, i) for each of the sets of positive rows."""
+        return side_by_side(fit, data, len(members))
+
+    @property
+    def _weighs_each_label(self) -> bool:
+        return self._label_format is not None and self.class_weight is not None
 
     def _members(self, data: Dataset, y: Any) -> tuple[OnDemand[Mask], Mask, Mask]:
         """For each model: its positive rows, whether those have weight, and whether others do."""

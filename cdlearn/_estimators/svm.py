@@ -19,12 +19,13 @@ from .._input.parameters import check_option, check_real
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
+from .._solvers.svm.many_labels import HeadStart, SharedSweeps
 from .._solvers.svm.multipliers import solve_with_coupling, solve_with_multiplier
 from .._solvers.svm.problem import MarginPoint, SupportVectorDual, each_twice
 from .._solvers.svm.shrinking import solve_with_shrinking
 from .._solvers.sweeps.methods import OPTIONS
 from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
-from .._types import Data, Floats, Indices
+from .._types import Data, Floats, Indices, Mask
 
 REGRESSION_LOSSES = ("epsilon_insensitive", "squared_epsilon_insensitive")
 SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
@@ -35,8 +36,9 @@ SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
 
 
-# Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, and the settings.
-Solver = Callable[[Dataset, Floats, Floats, int, Settings], tuple[Solution, MarginPoint]]
+# Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, the settings, and
+# perhaps a head start.
+Solver = Callable[..., tuple[Solution, MarginPoint]]
 
 
 class SupportVectorModel(LinearEstimator):
@@ -73,12 +75,19 @@ class SupportVectorModel(LinearEstimator):
         _ = data.rows.vectors
 
         def solve(
-            share: Dataset, targets: Floats, sides: Floats, k: int, settings: Settings
+            share: Dataset,
+            targets: Floats,
+            sides: Floats,
+            k: int,
+            settings: Settings,
+            start: HeadStart | None = None,
         ) -> tuple[Solution, MarginPoint]:
             rows = share.rows if len(sides) == data.n_samples else each_twice(share.rows)
             is_reweighted = share.sample_weight is not data.sample_weight
             costs = self._costs(share)[samples] if is_reweighted else shared_costs
             problem = SupportVectorDual(rows, targets, sides, costs, is_squared, data.fit_intercept)
+            if start is not None:
+                return start.finish(problem, settings)
             guess = None if (dual := guesses[k]) is None else dual[samples]
             if has_margins and (coef := coefs[k]) is not None:
                 guess = _dual_at(problem, coef)
@@ -159,11 +168,34 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         solve = self._solver(data, check_loss(self.loss) != "hinge", n_models)
 
-        def fit(data: Dataset, signs: Floats, k: int) -> BinaryModel:
-            solution, point = solve(data, signs, signs, k, settings)
+        def fit(
+            data: Dataset, signs: Floats, k: int, start: HeadStart | None = None
+        ) -> BinaryModel:
+            solution, point = solve(data, signs, signs, k, settings, start)
             return BinaryModel(point.coef, point.intercept, solution)
 
         return fit
+
+    def _fit_models(
+        self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
+    ) -> list[BinaryModel]:
+        """On sparse rows, groups of labels first share their sweeps."""
+        is_warm = self.warm_start and hasattr(self, "coef_")
+        is_suited = SharedSweeps.suit(data.rows, len(members), settings)
+        if is_warm or self._weighs_each_label or not is_suited:
+            return super()._fit_models(fit, data, members, settings)
+        costs, is_squared = self._costs(data), self.loss != "hinge"
+        shared = SharedSweeps(data.rows, costs, is_squared, data.fit_intercept, settings)
+        if not shared.is_promising:
+            return super()._fit_models(fit, data, members, settings)
+        groups = shared.groups(len(members))
+
+        def fit_group(share: Dataset, g: int) -> list[BinaryModel]:
+            group = groups[g]
+            starts = shared.run([members[i] for i in group])
+            return [fit(share, i, start) for i, start in zip(group, starts, strict=True)]
+
+        return [model for models in side_by_side(fit_group, data, len(groups)) for model in models]
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit

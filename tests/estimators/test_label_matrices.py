@@ -72,6 +72,46 @@ def test_a_later_fit_to_classes_predicts_classes(model):
     assert clone(model).fit(X, Y).fit(X, Y[:, 0]).predict(X).shape == (len(X),)
 
 
+def documents():
+    """Sparse rows, of which the first is empty, with 20 labels."""
+    rows = sparse.random(300, 250, density=0.04, format="csr", random_state=0)
+    rows = sparse.csr_matrix(sparse.diags(np.sign(np.arange(300.0))) @ rows)
+    scores = rows @ np.random.default_rng(0).normal(size=(250, 20))
+    return rows, scores > np.linspace(-2, 3, 20)
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize(("layout", "tol"), [("csr", 1e-4), ("csc", 1e-10)])
+def test_labels_that_share_sweeps_reach_their_own_optima(loss, fit_intercept, layout, tol):
+    (rows, y), weights = documents(), (1 + np.arange(300)) % 3
+    model = DualCDSVM(0.3, loss=loss, fit_intercept=fit_intercept, tol=tol)
+    fitted = clone(model).fit(rows.asformat(layout), y, weights)
+    assert fitted.methods_[0] == "shared_sweeps"
+    # Weak duality: a feasible dual point bounds the minimum from below.
+    signs, u, costs = 2 * y.T - 1, fitted.dual_coef_, 0.3 * weights
+    errors = np.maximum(1 - signs * fitted.decision_function(rows).T, 0)
+    primal = (fitted.coef_**2).sum(axis=1) / 2 + errors ** (1 + (loss != "hinge")) @ costs
+    dual = (signs * u).sum(axis=1) - ((u @ rows) ** 2).sum(axis=1) / 2
+    assert (signs * u >= 0).all()
+    assert not u[:, weights == 0].any()
+    if loss == "hinge":
+        assert (np.abs(u) <= costs).all()
+    else:
+        dual -= u[:, weights > 0] ** 2 @ (0.25 / costs[weights > 0])
+    if fit_intercept:
+        assert_allclose(u.sum(axis=1), 0, atol=1e-10)
+    assert_allclose(dual, primal, rtol=tol)
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_shared_sweeps_can_do_all_the_work(fit_intercept, dtype):
+    rows, y = documents()
+    model = DualCDSVM(0.1, loss="squared_hinge", fit_intercept=fit_intercept, tol=1e-3)
+    assert model.fit(rows.astype(dtype), y).methods_ == ("shared_sweeps",)
+
+
 def test_a_grid_search_takes_sparse_labels():
     search = GridSearchCV(DualCDSVM(prune=0.0), {"C": [1e-6, 1]}, scoring="f1_micro", cv=2)
     assert search.fit(X, sparse.csr_matrix(Y)).best_params_ == {"C": 1}

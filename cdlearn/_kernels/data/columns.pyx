@@ -9,15 +9,20 @@ ctypedef fused Index:
     int64_t
 
 
-cdef inline Py_ssize_t _first_at_least(const Index* ordered, Py_ssize_t first, Py_ssize_t count,
-                                       Py_ssize_t value) noexcept nogil:
-    """Bisection with no branch. If all `count` > 0 entries are less, it gives the last."""
-    cdef Py_ssize_t half
-    while count > 1:
-        half = count // 2
-        first += half * (ordered[first + half - 1] < value)
-        count -= half
-    return first
+cdef inline void _look_up(const Index* ordered, Py_ssize_t size, const Index* values,
+                          Py_ssize_t n_values, Py_ssize_t* places) noexcept nogil:
+    """For each value, the first of `size` > 0 entries that is at least as large, or else the last.
+
+    The bisections advance in step and with no branch, so that their waits for memory overlap.
+    """
+    cdef Py_ssize_t j, half
+    for j in range(n_values):
+        places[j] = 0
+    while size > 1:
+        half = size // 2
+        for j in range(n_values):
+            places[j] += half * (ordered[places[j] + half - 1] < values[j])
+        size -= half
 
 
 def find_columns(const Index[::1] indices, const Py_ssize_t[::1] indptr,
@@ -32,18 +37,21 @@ def find_columns(const Index[::1] indices, const Py_ssize_t[::1] indptr,
     places, columns = np.empty((2, room + 1), dtype=np.intp)
     bounds = np.zeros(n_rows + 1, dtype=np.intp)
     cdef Py_ssize_t[::1] place = places, column = columns, bound = bounds
+    cdef Py_ssize_t[::1] found = np.empty(n_wanted + 1, dtype=np.intp)
     with nogil:
         for i in range(n_rows):
             first, count = indptr[i], indptr[i + 1] - indptr[i]
             # Each member of the shorter list is looked up in the longer.
-            if count < n_wanted:
+            if 0 < count < n_wanted:
+                _look_up(&wanted[0], n_wanted, &indices[first], count, &found[0])
                 for k in range(first, first + count):
-                    j = _first_at_least(&wanted[0], 0, n_wanted, indices[k])
+                    j = found[k - first]
                     place[n_found], column[n_found] = k, j
                     n_found += wanted[j] == indices[k]
-            else:
+            elif 0 < n_wanted <= count:
+                _look_up(&indices[first], count, &wanted[0], n_wanted, &found[0])
                 for j in range(n_wanted):
-                    k = _first_at_least(&indices[0], first, count, wanted[j])
+                    k = first + found[j]
                     place[n_found], column[n_found] = k, j
                     n_found += wanted[j] == indices[k]
             bound[i + 1] = n_found
