@@ -5,9 +5,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone, is_classifier
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, KFold
 
 import cdlearn
@@ -21,6 +23,7 @@ from cdlearn import (
     linear_model,
 )
 from cdlearn._base import outputs
+from cdlearn.plotting import WeightMapDisplay
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(0.5, size=(60, 8)) * (RNG.random((60, 8)) < 0.6)
@@ -138,6 +141,30 @@ def test_a_sparse_y_is_checked(value, reason):
 def test_prune_is_checked(prune):
     with pytest.raises(ValueError, match="prune must be"):
         DualCDRidge(prune=prune).fit(X, Y)
+
+
+def test_skops_saves_a_pruned_model_of_sparse_labels():
+    skops = pytest.importorskip("skops.io")
+    model = DualCDSVM(prune=0.1).fit(X, sparse.csr_array(Y > 0))
+    trusted = ["cdlearn.DualCDSVM", "scipy.sparse._csr.csr_matrix"]
+    loaded = skops.loads(skops.dumps(model), trusted=trusted)
+    assert_array_equal(loaded.predict(X).toarray(), model.decision_function(X) > 0)
+
+
+@pytest.mark.skipif(sklearn.__version__.startswith(("1.6.", "1.7.", "1.8.")), reason="needs dense")
+@pytest.mark.parametrize("y", [Y[:, :2], Y[:, 0]], ids=["several", "one"])
+def test_feature_selection_keeps_what_pruning_leaves(y):
+    selector = SelectFromModel(ParallelCDLasso(0.01, prune=0.3)).fit(X, y)
+    is_large = np.abs(np.atleast_2d(ParallelCDLasso(0.01).fit(X, y).coef_)) > 0.3
+    assert 0 < is_large.any(axis=0).sum() < X.shape[1]
+    assert_array_equal(selector.transform(X), X[:, is_large.any(axis=0)])
+
+
+def test_a_weight_map_shows_one_pruned_output():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    model = DualCDRidge(prune=0.4).fit(X, Y)
+    display = WeightMapDisplay.from_estimator(model, index=3, ax=figure.subplots())
+    assert_array_equal(display.image, model.coef_.toarray()[3])
 
 
 def test_the_offset_and_a_multinomial_model_are_pruned_rightly():

@@ -71,7 +71,7 @@ def sweep_lanes(Compressed A, Sampler sampler, const float[:, ::1] rows,
     cdef float[N_LANES] b, scores, changes, signed, gaps, objectives, totals
     cdef float cost, curvature, upper, step, old, new, residual, error, conjugate
     cdef float linear = not is_squared, quadratic = is_squared
-    cdef Py_ssize_t turn, i, upcoming, later, k, t, spent = 0, n = A.n_vectors
+    cdef Py_ssize_t turn, i, upcoming, later, end, k, t, spent = 0, n = A.n_vectors
     cdef int n_moved
     for t in range(N_LANES):
         b[t], gaps[t], objectives[t], totals[t] = intercepts[t], 0, 0, 0
@@ -83,7 +83,8 @@ def sweep_lanes(Compressed A, Sampler sampler, const float[:, ::1] rows,
             simd_prefetch(&a[later, 0])
             simd_prefetch(&signs[later, 0])
             simd_prefetch(&rows[later, 0])
-            for k in range(A.start[later], min(A.stop[later], A.start[later] + <Py_ssize_t>LEAD), 8):
+            end = min(A.stop[later], A.start[later] + <Py_ssize_t>LEAD)
+            for k in range(A.start[later], end, 8):
                 fetch(A, k)
             later = sampler.drawn[min(turn + 4, n - 1)]
             simd_prefetch(&A.start[later])
