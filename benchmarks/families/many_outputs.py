@@ -120,16 +120,25 @@ RIDGE_RULES = {
 
 
 def _fit_shares(X: Any, y: Vector, *, spec: Spec, n_threads: int, **options: Any) -> Model:
-    """scikit-learn fits targets in turn, so each thread takes a share of them."""
+    """scikit-learn fits targets in turn, so each thread takes a share, unless BLAS has the work."""
+    if options["precompute"]:  # it forms a Gram matrix only of dense X
+        X, n_threads = X.toarray(), 1
     fit = partial(scikit.SCIKIT_LEARN.fit, X, spec=spec, positive=spec.positive, **options)
     with ThreadPoolExecutor(n_threads) as pool:
         coef, intercept = zip(*pool.map(fit, np.array_split(y, n_threads, axis=1)), strict=True)
     return np.vstack(coef), np.hstack(intercept)
 
 
+def _share_options(problem: Problem) -> list[Options]:
+    return [{"precompute": True, "selection": "cyclic"}, *scikit.descent_options(problem)]
+
+
 WORD_RULES = {
     "accuracy": 1e-6,
-    "entrants": [CDLEARN, replace(scikit.SCIKIT_LEARN, fit=_fit_shares, threads="argument")],
+    "entrants": [
+        CDLEARN,
+        replace(scikit.SCIKIT_LEARN, fit=_fit_shares, options=_share_options, threads="argument"),
+    ],
 }
 
 

@@ -41,8 +41,9 @@ SNAP_DUAL = _snap(
 SNAP_PRIMAL = _snap("Snap ML, primal", lambda problem: [{"dual": False}], in_columns)
 
 
-def fit_intel(X: Any, y: Vector, *, n_threads: int, **options: Any) -> Model:
+def fit_intel(X: Any, y: Vector, *, tol: float, n_threads: int, **options: Any) -> Model:
     """Fit the extension's logistic regression."""
+    options["tol"] = tol * len(y)  # it bounds the gradient of the summed loss, not the mean
     os.environ["SKLEARNEX_PREVIEW"] = "1"  # or newton-cg falls back on scikit-learn
     path = "sklearnex.linear_model.LogisticRegression"
     return fit_estimator(path, X, y, n_jobs=n_threads, max_iter=NO_LIMIT, **options)
