@@ -22,6 +22,8 @@ DEFAULT_CACHE_BYTES = 512 * 2**20
 MATRICES_IN_CACHE = 3
 # Products of dense vectors this short are quicker to redo than to look up.
 SHORT = 200
+# With no more columns than this in a block, a dense product mostly waits for X to be read.
+NARROW_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,8 @@ class Source:
     def times(self, block: Floats, transposed: bool) -> Floats:
         """The matrix whose rows are the stored vectors, or its transpose, times a block."""
         if self.stored.is_dense:
-            vectors = self._rounded if block.itemsize == 4 else self.stored
+            is_narrow = block.itemsize == 4 and block.shape[1] <= NARROW_BLOCK
+            vectors = self._rounded if is_narrow else self.stored
             return dense_product(vectors, transposed, block, self.n_threads)
         vectors = self._other_layout if transposed else self.stored
         return sparse_product(vectors, block, self.n_threads)

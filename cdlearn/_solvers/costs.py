@@ -124,9 +124,11 @@ def block_iteration(design: Design, n_outputs: int) -> float:
 
 def repays_block_products(design: Design, n_outputs: int) -> bool:
     """Whether a multinomial model is large enough for iterations in Python to beat the driver."""
-    has_few_blocks = design.is_dense and n_outputs <= FEW_CLASSES
-    least = LEAST_BLOCK_ITERATION * (FEW_CLASSES_FACTOR if has_few_blocks else 1)
-    return block_iteration(design, n_outputs) > least
+    iteration = block_iteration(design, n_outputs)
+    if design.is_dense and n_outputs <= FEW_CLASSES:
+        is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
+        return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION
+    return iteration > LEAST_BLOCK_ITERATION
 
 
 def whitening(design: Design) -> float:

@@ -33,7 +33,7 @@ def with_long_indices(X):
 
 @pytest.fixture(autouse=True)
 def _small_fits_take_the_route_too(monkeypatch):
-    monkeypatch.setattr(costs, "LEAST_BLOCK_ITERATION", 0)
+    monkeypatch.setattr(costs, "repays_block_products", lambda design, n_classes: True)
 
 
 def classes(n=300, p=8, n_classes=4):
@@ -103,6 +103,12 @@ def test_threads_agree_and_each_repeats():
     models = [ridge(n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2, 16, 16)]
     assert np.ptp([objective(model, X, y) for model in models]) <= 1e-4 * models[0].objective_
     np.testing.assert_array_equal(models[2].coef_, models[3].coef_)
+
+
+def test_only_large_fits_take_the_route(monkeypatch):
+    monkeypatch.undo()
+    assert ridge().fit(*classes(2000, 10, 200)).methods_ == ("lbfgs",)
+    assert "lbfgs" not in ridge().fit(*classes()).methods_
 
 
 def test_a_warm_start_saves_iterations():

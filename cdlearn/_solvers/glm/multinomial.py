@@ -49,8 +49,8 @@ MOST_ITERATIONS = 1000
 MOST_COUPLED_CLASSES = 32
 # A precision is exhausted after this many iterations that lower neither objective nor gradient.
 PATIENCE = 15
-# L-BFGS keeps as many pairs as would fill an array of scores, within these limits.
-FEWEST_PAIRS, MOST_PAIRS = 5, 30
+# L-BFGS keeps as many pairs as would fill half an array of scores, or else this many doubles.
+FEWEST_PAIRS, MOST_PAIRS, SMALL_ROOM = 5, 30, 2**18
 # The intercepts are optimal once each class's residuals sum to this share of its weight.
 BALANCE, MOST_BALANCING_STEPS = 1e-11, 50
 
@@ -85,9 +85,10 @@ class MultinomialRidge:
         self._ridges = curvatures(problem.penalty, n_classes * np.arange(len(self._design)))
         self._is_free = self._design.squared_norms > 0
         self._preconditioner: Kronecker | None = None
+        # Whitening the features waits until iterations have cost about as much as it would.
         cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
-        self._whitens = cost < costs.SAVED_ITERATIONS
-        self._interval = max(LEAST_INTERVAL, round(cost) if self._whitens else 0)
+        self._whitens_after = cost - costs.SAVED_ITERATIONS
+        self._interval = max(LEAST_INTERVAL, round(cost) if self._whitens_after < 0 else 0)
         self.model = np.zeros((len(self._design) + 1, n_classes))
         shares = np.full(n_classes, 1 / n_classes)
         if self._has_intercept:
@@ -139,19 +140,17 @@ class MultinomialRidge:
 
     def _iterates(self, x: Floats) -> Iterator[tuple[Iterate, Certificate]]:
         """Each with an estimate of its certificate, for as long as they improve."""
-        n_pairs = min(max(self._design.length // len(self.model), FEWEST_PAIRS), MOST_PAIRS)
-        memory, n_steps, renewal = (
-            Memory(len(x), n_pairs, self._design.n_threads),
-            0,
-            self._interval,
-        )
+        room = max(self._design.length * len(self._totals) // 2, SMALL_ROOM)
+        n_pairs = min(max(room // len(x), FEWEST_PAIRS), MOST_PAIRS)
+        memory = Memory(len(x), n_pairs, self._design.n_threads)
+        n_steps, renewal = 0, self._interval
         for precision, noise in NOISE.items():
             evaluate, records = partial(self._evaluate, precision), Records(noise / LEAST_PROGRESS)
             point: Iterate | None = evaluate(x)
             while point is not None and records.n_idle < PATIENCE and n_steps < MOST_ITERATIONS:
                 check_interrupt()
                 if self._preconditioner is None or n_steps == renewal:
-                    self._preconditioner = self._curvature()
+                    self._preconditioner = self._curvature(n_steps > self._whitens_after)
                     renewal = max(n_steps + self._interval, round(RENEWAL_GROWTH * n_steps))
                 x, estimate, n_steps = point.x, self._estimate(point), n_steps + 1
                 yield point, estimate
@@ -232,7 +231,7 @@ class MultinomialRidge:
             point = better
         return point.x
 
-    def _curvature(self) -> Kronecker:
+    def _curvature(self, whitens: bool) -> Kronecker:
         """From the residuals w * (p - y) of the latest evaluation, which it uses up."""
         design, labels, n_classes = self._design, self._labels, len(self._totals)
         roots, own = np.sqrt(self._weights), (np.arange(design.length), labels)
@@ -241,7 +240,7 @@ class MultinomialRidge:
         block *= (1 / np.maximum(roots, 1 / LARGEST_NORM)).astype(block.dtype)[:, None]
         # These forms of w * (1 - p @ p), and of the classes' sums, cancel no digits.
         traces = np.maximum(2 * wrong - np.einsum("ik,ik->i", block, block), 0).astype(np.float64)
-        if self._whitens and n_classes <= MOST_COUPLED_CLASSES:
+        if whitens and n_classes <= MOST_COUPLED_CLASSES:
             block[own] += roots
             pairs = dense_product(from_dense(block), True, block, design.n_threads)
             pairs = pairs[:n_classes, :n_classes] * (1 - np.eye(n_classes))
@@ -252,6 +251,6 @@ class MultinomialRidge:
             classes = np.maximum(sizes - np.einsum("ik,ik->k", block, block)[:n_classes], 0)
         del block
         weighted = design.in_metric(traces + ROUNDING * self._weights, self._has_intercept)
-        gram = weighted.gram() if self._whitens else weighted.squared_norms
+        gram = weighted.gram() if whitens else weighted.squared_norms
         means = weighted.centring and weighted.centring.multiple
         return Kronecker(gram, means, classes, self._ridges, design.n_threads)
