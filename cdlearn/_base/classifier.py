@@ -110,7 +110,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         # Measured once here, and not by each thread.
         _ = data.rows if self._is_dual else None
         _ = data.columns if self._weighs_each_label or not self._is_dual else None
-        rows = np.flatnonzero(has_members & has_others).tolist()
+        rows = (has_members & has_others).nonzero()[0].tolist()
 
         def fit_row(share: Dataset, i: int, *start: Any) -> BinaryModel:
             is_member = members[rows[i]]
@@ -125,19 +125,23 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
 
         fitted = OnDemand(lambda i: members[rows[i]], len(rows))
         models = self._fit_models(fit_row, data, fitted, settings) if rows else []
-        choices = models[0].solution.choices if models else Choices("cyclic", 1, 1.0)
-        zeros = np.zeros(data.n_samples if self._is_dual else data.n_features)
-        history = np.array([[1, time.perf_counter(), 0.0, 0.0]])
-        solved = Solution(zeros, Certificate(0.0, 0.0, 0.0), "tol", 1, history, choices)
-        constant = self._finished(np.zeros(data.n_features), 0.0, solved)
-        coefs, solutions = [constant.coef] * len(members), [constant.solution] * len(members)
-        intercepts = np.where(has_members, CERTAIN, -CERTAIN)
-        for k, model in zip(rows, models, strict=True):
-            coefs[k], intercepts[k], solutions[k] = model
+        if len(rows) < len(members):
+            fits, constant = dict(zip(rows, models, strict=True)), self._constant(data, models)
+            levels = enumerate(np.where(has_members, CERTAIN, -CERTAIN))
+            models = [fits.get(k) or constant._replace(intercept=level) for k, level in levels]
+        coefs, intercepts, solutions = zip(*models, strict=True)
         is_by_feature = self.prune is None and len(coefs) > 1
         matrix = np.array(coefs, order="F") if is_by_feature else stacked(coefs, data.n_features)
-        self._set_model(matrix, intercepts, 1)
-        return solutions
+        self._set_model(matrix, np.array(intercepts), 1)
+        return list(solutions)
+
+    def _constant(self, data: Dataset, others: list[BinaryModel]) -> BinaryModel:
+        """The model of a class that has no weight, or all of it, but for its intercept."""
+        choices = others[0].solution.choices if others else Choices("cyclic", 1, 1.0)
+        zeros = np.zeros(data.n_samples if self._is_dual else data.n_features)
+        history = np.array([[1, time.perf_counter(), 0.0, 0.0]])
+        solution = Solution(zeros, Certificate(0.0, 0.0, 0.0), "tol", 1, history, choices)
+        return self._finished(np.zeros(data.n_features), 0.0, solution)
 
     def _fit_models(
         self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
@@ -153,9 +157,10 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         """For each model: its positive rows, whether those have weight, and whether others do."""
         if self._label_format is None:
             positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
-            has_weight = np.bincount(y, data.sample_weight) > 0
+            has_weight = np.bincount(y, data.sample_weight, len(self.classes_)) > 0
             members = OnDemand(lambda k: y == positives[k], len(positives))
-            return members, has_weight[positives], has_weight.sum() > has_weight[positives]
+            has_members = has_weight[positives[0] :]
+            return members, has_members, np.count_nonzero(has_weight) > has_members
         present = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight > 0
         counts, columns = y.T @ present.astype(np.float64), dense_rows(y.T)
         unset, is_set = _check_label_weights(self.class_weight) > 0

@@ -184,7 +184,8 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
     def _require_memory(self, data: Dataset, y: Data) -> None:
         """The gate has allowed for one output. Pruned coefficients take little room."""
         n_outputs = len(self.classes_) if hasattr(self, "classes_") else 1
-        if len(shape := getattr(y, "shape", ())) == 2:
+        shape: Any = getattr(y, "shape", ())
+        if len(shape) == 2:
             n_outputs = shape[1]
         if n_outputs > 2 and self.prune is None:
             is_coupled = getattr(self, "_is_multinomial", False)
@@ -269,7 +270,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         if not isinstance(data, Dataset):
             # The summary of a Dask collection.
             return data.baseline_shares(k, degree)
-        if sparse.issparse(y) and y.ndim == 2:
+        if sparse.issparse(y):
             return baseline_shares(data, dense_rows(y.T)[k % y.shape[1]], degree)
         rows = np.asarray(y).reshape(data.n_samples, -1)
         if is_classifier(self):
@@ -369,6 +370,13 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         intercept = np.array([data.intercept(w, mean + s.intercept) for w, mean, s in fits])
         self._set_model(coef, intercept, y.ndim)
         return solutions
+
+    def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        data, y = super()._read(X, y, sample_weight)
+        if sparse.issparse(y):
+            # Judging a target looks up its column again.
+            y = read_targets(self, y, data.n_samples, may_be_sparse=True)
+        return data, y
 
     def _is_lean(self, targets: Sequence[Floats]) -> bool:
         """Whether the targets or their coefficients must not all be dense at once."""

@@ -64,8 +64,8 @@ def stacked(rows: Sequence[Any], n_features: int) -> Any:
     values, places = map(np.concatenate, zip(*rows, strict=True))
     bounds = np.cumsum([0, *(len(row.values) for row in rows)])
     matrix = sparse.csr_matrix((values, places, bounds), shape=(len(rows), n_features))
-    # It finds none, but SciPy then knows so, and the first prediction need not look.
-    matrix.sum_duplicates()
+    # Otherwise the first prediction would look through it.
+    matrix.has_canonical_format = True
     return matrix
 
 
@@ -77,7 +77,8 @@ def dense_rows(matrix: Any) -> Sequence[Floats]:
 
     def row(k: int) -> Floats:
         span = slice(*matrix.indptr[k : k + 2])
-        return np.bincount(matrix.indices[span], matrix.data[span], matrix.shape[1]).astype(float)
+        sums = np.bincount(matrix.indices[span], matrix.data[span], matrix.shape[1])
+        return sums.astype(np.float64, copy=False)
 
     return OnDemand(row, matrix.shape[0])
 

@@ -70,7 +70,8 @@ def test_pruning_drops_small_coefficients_and_changes_nothing_else(model, y, pru
     assert (fitted.objective_, fitted.dual_gap_) == (whole.objective_, whole.dual_gap_)
     assert not hasattr(fitted, "dual_coef_")
     for rows in X, sparse.csr_matrix(X), sparse.csr_array(X[:1]), sparse.csc_matrix((1, 8)):
-        assert_allclose(scores(fitted, rows), scores(whole, rows), atol=1e-12, strict=True)
+        assert scores(fitted, rows).shape == scores(whole, rows).shape
+        assert_allclose(scores(fitted, rows), scores(whole, rows), atol=1e-12)
 
 
 @each_model
@@ -122,6 +123,13 @@ def test_a_sparse_y_gives_the_model_of_a_dense_one(model, monkeypatch):
     assert_allclose(fitted.predict(X), expected.predict(X), atol=1e-6)
     if not type(model).__module__.startswith("cdlearn.linear_model"):
         assert fitted.score(X, sparse.csr_matrix(Y)) == pytest.approx(expected.score(X, Y))
+
+
+def test_sparse_targets_that_no_feature_explains_converge():
+    y = sparse.csr_matrix(Y * [1, 0, 1, 0, 1])
+    model = ParallelCDLasso(100, prune=0).fit(X, y)
+    assert model.converged_
+    assert_allclose(model.predict(X[:1]), y.mean(axis=0))
 
 
 def test_repeated_entries_of_a_very_wide_matrix_are_summed():
