@@ -92,6 +92,11 @@ def hessian(part: Partition, loss: SummedLoss, model: Packed, ids: Indices) -> F
     return _expand(part, loss, model).hessian(part, ids)
 
 
+def traced_gram(part: Partition, loss: SummedLoss, model: Packed, features: Indices) -> Floats:
+    """`Partition.gram`, with the trace of each row's Hessian as its weight."""
+    return part.gram(features, part.weights * _expand(part, loss, model).curvature.sum(axis=0))
+
+
 def curvatures(
     part: Partition, loss: SummedLoss, model: Packed, directions: list[Packed]
 ) -> Floats:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from sklearn.utils.extmath import safe_sparse_dot
 
 from .._caching import cached_property
 from .._data.design import Centring, Design, Source
+from .._kernels.data.block_products import as_block
 from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors, from_compressed, from_dense
 from .._solvers.least_squares.problem import LIGHTEST_WEIGHT
@@ -134,20 +133,23 @@ class Partition:
             rows = slice(first, first + step)
             yield rows, self._X[rows] - self._whole.offset
 
+    def _times(self, matrix: Floats, transposed: bool) -> Floats:
+        source = Source(self._stored, False, None, self._n_threads)
+        return source.times(as_block(matrix, np.float64), transposed)[:, : matrix.shape[1]]
+
     def block_scores(self, coefs: Floats) -> Floats:
         """(A @ coefs).T"""
         if coefs.shape[1] == 1:
             return self.scores(coefs[:, 0])[None]
-        scores = np.concatenate([X @ coefs for _, X in self._pieces(0)])
-        return np.ascontiguousarray(
-            (scores if self._mean is None else scores - self._mean @ coefs).T
-        )
+        scores = self._times(coefs, False)
+        return (scores if self._mean is None else scores - self._mean @ coefs).T.copy()
 
     def block_combine(self, u: Floats) -> Floats:
         """A.T @ u.T"""
         if len(u) == 1:
             return self.combine(u[0])[:, None]
-        total = reduce(add, (X.T @ u.T[rows] for rows, X in self._pieces(0)))
+        # A task reads its rows once, so a copy of sparse ones by columns would not pay.
+        total = self._X.T @ u.T if sparse.issparse(self._X) else self._times(u.T, True)
         return total if self._mean is None else total - np.outer(self._mean, u.sum(axis=1))
 
     def scaled_gram(self, ids: Indices, outputs: Indices, factors: Floats) -> Floats:

@@ -1,84 +1,100 @@
 """The first estimate of the Hessian in quasi-Newton steps.
 
-Were every row's curvature the mean S, the Hessian would be the Kronecker product of X'X and S,
-plus the penalty's curvature. The eigenvectors of the two factors diagonalise that. Where X'X is
-too large to sum, or the penalty has kinks, only the diagonals are used. The intercepts and the
-unpenalised features have their own exact block.
+It is the diagonal that the Hessian would have if all rows had the mean curvature. The intercepts
+and the unpenalised features have their own exact block. A multinomial model with a ridge penalty
+and few features has the Kronecker product that it has on one machine.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from .._types import EPSILON, Floats, Indices
-from .partition import Partition
-from .working_sets import SummedProblem
+from .._solvers.glm.kronecker import Kronecker
+from .._types import EPSILON, Floats
+from .losses import Packed, traced_gram
+from .working_sets import Iterate, SummedProblem
 
-# X'X is summed if it is no larger than this many models.
-GRAM_IN_MODELS = 200
+# A Gram matrix is summed if it is no larger than this many models, before each of these steps.
+GRAM_IN_MODELS, RENEWALS = 100, (0, 4, 16, 64)
 # Added to the exact block's unit diagonal, in case its columns are dependent.
 JITTER = 1e-10
 
 
-class Factors(NamedTuple):
-    """What changes from step to step: the eigenvalues, S's eigenvectors, and the exact block."""
-
-    values: Floats
-    rotation: Floats | None
-    scales: Floats
-    cholesky: tuple
-
-
-def _gram(part: Partition, ids: Indices) -> Floats:
-    return part.gram(ids, part.weights)[:-1, :-1]
-
-
 class Preconditioner:
-    """`ridge` is the penalty's curvature in each coefficient. It may take a round."""
+    """`ridge` is the penalty's curvature in each entry of a model."""
 
     def __init__(self, problem: SummedProblem, ridge: Floats) -> None:
-        self._problem, n_outputs, design = problem, problem.loss.n_outputs, problem.design
-        self._exact = np.append(problem.free, len(design) + np.arange(n_outputs))
-        is_penalised = design.norms > 0
-        is_penalised[problem.free] = False
-        self._features = features = np.flatnonzero(is_penalised[::n_outputs])
-        self._ridge = ridge[::n_outputs][features, None]
-        self._values = design.squared_norms[::n_outputs][features]
-        self._basis: Floats | None = None
-        is_smooth = not (problem.penalty.l1 or problem.penalty.positive) and self._ridge.all()
-        largest = min(GRAM_IN_MODELS * n_outputs, design.source.gram_capacity)
-        if is_smooth and 0 < len(features) <= largest:
-            roots = np.sqrt(self._ridge)
-            gram = problem.run.rounds.sum(_gram, features) / (roots * roots.T)
-            values, vectors = np.linalg.eigh(gram)
-            self._values = np.maximum(values, EPSILON * values[-1])
-            self._basis, self._ridge = vectors / roots, np.ones((1, 1))
+        self._problem, self._ridge, design, penalty = (
+            problem,
+            ridge,
+            problem.design,
+            problem.penalty,
+        )
+        n_outputs, self._n_steps = problem.loss.n_outputs, 0
+        self._squared_norms = np.append(
+            design.squared_norms[::n_outputs], problem.run.data.n_samples
+        )
+        self._features = np.flatnonzero(self._squared_norms[:-1])
+        is_narrow = len(self._features) <= min(GRAM_IN_MODELS * n_outputs, problem.limit)
+        is_ridge = not penalty.l1 and ridge[n_outputs * self._features].all()
+        self._whitens = n_outputs > 1 and is_narrow and is_ridge
 
-    def factor(self, hessian: Floats) -> Factors:
-        """`hessian` is the loss's, in the unpenalised coefficients and the intercepts."""
-        problem, n_outputs = self._problem, self._problem.loss.n_outputs
-        mean = hessian[-n_outputs:, -n_outputs:] / problem.run.data.n_samples
-        curvatures, rotation = mean.diagonal(), None
-        if self._basis is not None:
-            curvatures, rotation = np.linalg.eigh(mean)
-        values = np.outer(self._values, np.maximum(curvatures, 0)) + self._ridge
+    def units(self, hessian: Floats) -> Floats:
+        """For each entry, the change whose curvature is about one.
+
+        `hessian` is the loss's, in the unpenalised coefficients and then the intercepts.
+        """
+        means = hessian.diagonal()[-self._problem.loss.n_outputs :] / self._squared_norms[-1]
+        diagonal = np.outer(self._squared_norms, means).ravel() + self._ridge
+        return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+    def at(self, at: Iterate) -> Callable[[Floats], Floats]:
+        """The inverse for the next step, as a function of a gradient. It may take a round."""
+        if not self._whitens:
+            return self._diagonal(at.hessian)
+        if self._n_steps in RENEWALS:
+            self._inverse = self._kronecker(at)
+        self._n_steps += 1
+        return self._inverse
+
+    def _diagonal(self, hessian: Floats) -> Callable[[Floats], Floats]:
+        problem, inverses = self._problem, self.units(hessian) ** 2
+        exact = np.append(problem.free, np.arange(-problem.loss.n_outputs, 0))
         hessian = problem.anchored(problem.free, hessian)
-        scales = np.sqrt(np.maximum(hessian.diagonal(), EPSILON**2 * hessian.diagonal().max()))
-        unit = hessian / np.outer(scales, scales)
-        np.fill_diagonal(unit, 1 + JITTER)
-        return Factors(values, rotation, scales, cho_factor(unit))
+        scales = np.sqrt(np.maximum(hessian.diagonal(), EPSILON / inverses[exact]))
+        correlations = hessian / np.outer(scales, scales)
+        np.fill_diagonal(correlations, 1 + JITTER)
+        factor = cho_factor(correlations)
 
-    def solve(self, factors: Factors, v: Floats) -> Floats:
-        values, rotation, scales, cholesky = factors
-        result = np.zeros((len(v) // values.shape[1], values.shape[1]))
-        block = v.reshape(result.shape)[self._features]
-        if self._basis is None or rotation is None:
-            result[self._features] = block / values
-        else:
-            block = self._basis.T @ block @ rotation / values
-            result[self._features] = self._basis @ block @ rotation.T
-        result.reshape(-1)[self._exact] = cho_solve(cholesky, v[self._exact] / scales) / scales
-        return result.reshape(-1)
+        def solve(gradient: Floats) -> Floats:
+            result = inverses * gradient
+            result[exact] = cho_solve(factor, gradient[exact] / scales) / scales
+            return result
+
+        return solve
+
+    def _kronecker(self, at: Iterate) -> Callable[[Floats], Floats]:
+        problem, n_classes = self._problem, self._problem.loss.n_outputs
+        sums = problem.run.rounds.sum(
+            traced_gram, problem.loss, Packed.of(at.model), self._features
+        )
+        gram, means = sums[:-1, :-1], None
+        if problem.has_intercept:
+            means = sums[-1, :-1] / sums[-1, -1]
+            gram = gram - np.outer(means, sums[-1, :-1])
+        ridges = self._ridge[n_classes * self._features]
+        kronecker = Kronecker(gram, means, at.hessian, ridges, 1)
+        rows = np.append(self._features, -1)
+
+        def solve(gradient: Floats) -> Floats:
+            block = gradient.reshape(-1, n_classes)
+            result = np.zeros_like(block)
+            result[rows] = kronecker.solve(block[rows], 1.0)
+            # Only the penalty resists a shift of all classes, which the Kronecker product omits.
+            result[self._features] += (block[self._features].mean(axis=1) / ridges)[:, None]
+            return result.ravel()
+
+        return solve

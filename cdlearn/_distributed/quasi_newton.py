@@ -10,59 +10,28 @@ Newton's step in those alone gives one, and some rounds measure it beside their 
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Callable
-from functools import partial
 from itertools import count
 
 import numpy as np
 
 from .._data.design import DEFAULT_CACHE_BYTES
 from .._kernels.data.scans import inner
-from .._types import EPSILON, Floats, Indices, Mask
+from .._solvers.linalg.lbfgs import SUFFICIENT, Memory
+from .._types import Floats, Indices, Mask
 from .preconditioner import Preconditioner
 from .working_sets import Iterate, SummedProblem
 
 # How many steps are remembered: as many as the cache budget holds, within these limits.
 FEWEST_PAIRS, MOST_PAIRS = 5, 30
-# The share of the first-order decrease that a step must deliver.
-ARMIJO = 1e-4
 # A rejected step is cut to between these shares of its length.
 SHORTEST, LONGEST = 0.1, 0.5
 # A smaller relative change in the objective may be rounding, so the slopes judge the step.
 NOISE = 1e-12
-# A gap is measured whenever its estimate has fallen by this factor, or after this many rounds.
-FALL, MOST_UNCERTIFIED = 30, 10
+# A gap is measured whenever its estimate has fallen by this factor, after this many rounds,
+# and in every round once the estimate is within this factor of what tol allows.
+FALL, MOST_UNCERTIFIED, NEAR = 30, 10, 5
 # After this many rounds, Newton's method takes over as soon as a working set holds the support.
 TRIAL_ROUNDS = 40
-
-
-class InverseHessian:
-    """The estimate of L-BFGS, from the last steps and the changes of the gradient over them."""
-
-    def __init__(self, size: int) -> None:
-        n_pairs = min(max(DEFAULT_CACHE_BYTES // (16 * size), FEWEST_PAIRS), MOST_PAIRS)
-        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=n_pairs)
-
-    def remember(self, step: Floats, change: Floats) -> None:
-        self._pairs.appendleft((step, change))
-
-    def times(self, v: Floats, is_moving: Mask, first: Callable[[Floats], Floats]) -> Floats:
-        """On the coordinates that move, outside which v is zero. `first` is a first estimate."""
-        used, factor = [], 1.0
-        for step, change in self._pairs:
-            terms = step * change
-            curvature = terms.sum(where=is_moving)
-            if curvature > math.sqrt(EPSILON) * np.abs(terms).sum():
-                if not used:
-                    factor = curvature / inner(moved := change * is_moving, first(moved))
-                share = inner(step, v) / curvature
-                v = (v - share * change) * is_moving
-                used.append((step, change, curvature, share))
-        v = factor * first(v) * is_moving
-        for step, change, curvature, share in reversed(used):
-            v = (v + (share - inner(change, v) / curvature) * step) * is_moving
-        return v
 
 
 class QuasiNewton:
@@ -82,20 +51,25 @@ class QuasiNewton:
             np.full(len(problem.design), penalty.positive), [False] * n_outputs
         )
         self._has_kink = (self._l1 > 0) | self._is_positive
-        self._inverse = InverseHessian(len(self._l1))
-        self._preconditioner = Preconditioner(problem, self._l2[:-n_outputs])
+        n_pairs = min(max(DEFAULT_CACHE_BYTES // (8 * len(self._l1)), FEWEST_PAIRS), MOST_PAIRS)
+        self._memory = Memory(len(self._l1), n_pairs, 1)
+        self._preconditioner = Preconditioner(problem, self._l2)
 
     def solve(self, at: Iterate) -> tuple[Iterate, Indices | None]:
         """The last iterate; and a working set, if Newton's method is to take over the run."""
         problem, run, free = self._problem, self._problem.run, self._problem.free
         if len(free):
             at = at._replace(hessian=problem.hessian(at, free))
+        # The memory is in float32. In these units no scale of X or y takes it out of range.
+        self._units = self._preconditioner.units(at.hessian)
         bound, certified, n_uncertified = at.certificate.lower_bound, math.inf, 0
-        direction, length = self._direction(at), 1.0
+        length = 1.0
         for n_rounds in count(1):
+            if length == 1:
+                direction = self._direction(at)
             newton, n_uncertified = None, n_uncertified + 1
             is_near = at.estimate <= max(
-                certified / FALL, FALL**0.5 * at.certificate.allowed(run.settings.tol)
+                certified / FALL, NEAR * at.certificate.allowed(run.settings.tol)
             )
             if is_near or n_uncertified >= MOST_UNCERTIFIED or run.rounds_left <= 1:
                 certified, n_uncertified = at.estimate, 0
@@ -104,7 +78,7 @@ class QuasiNewton:
             trial = problem.examine(self._moved(at, length * direction), newton, free)
             bound = max(bound, trial.certificate.lower_bound)
             if (share := self._judge(at, trial)) == 1:
-                at, direction, length = trial, self._direction(trial), 1.0
+                at, length = trial, 1.0
             else:
                 length *= share
             run.note("quasi_newton")
@@ -125,11 +99,16 @@ class QuasiNewton:
         at_zero = np.minimum(upwards, 0) + np.maximum(downwards, 0) * ~self._is_positive
         return np.where(at.model > 0, upwards, np.where(at.model < 0, downwards, at_zero))
 
+    def _is_moving(self, at: Iterate) -> Mask:
+        """All but what rests at a kink."""
+        return self._is_usable & (~self._has_kink | (at.model != 0) | (self._slopes(at) != 0))
+
     def _direction(self, at: Iterate) -> Floats:
-        slopes = self._slopes(at)
-        is_moving = self._is_usable & (~self._has_kink | (at.model != 0) | (slopes != 0))
-        first = partial(self._preconditioner.solve, self._preconditioner.factor(at.hessian))
-        return -self._inverse.times(slopes, is_moving, first)
+        units, solve = self._units, self._preconditioner.at(at)
+        direction = self._memory.direction(
+            units * self._slopes(at), lambda v: solve(v / units) / units
+        )
+        return units * direction * self._is_moving(at)
 
     def _moved(self, at: Iterate, change: Floats) -> Floats:
         """A coefficient stops at a kink, and leaves one only downhill."""
@@ -144,8 +123,8 @@ class QuasiNewton:
         rise = (trial.certificate.objective - old) * self._problem.run.data.n_samples
         if abs(trial.certificate.objective - old) <= NOISE * old:
             rise = slope + inner(step, change) / 2
-        if rise <= ARMIJO * min(slope, 0):
-            self._inverse.remember(step, change)
+        if rise <= SUFFICIENT * min(slope, 0):
+            self._memory.remember(step / self._units, change * self._units * self._is_moving(at))
             return 1.0
         # The minimum of the parabola through both ends.
         share = -slope / (2 * (rise - slope)) if slope < 0 and math.isfinite(rise) else 0.0

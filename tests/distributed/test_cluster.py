@@ -46,6 +46,14 @@ def test_local_steps_match_one_machine(client, name):
     assert_optimal(model.fit(split(X, 20), y), X, y)
 
 
+@pytest.mark.parametrize("n_features", [6, 1800])
+def test_the_multinomial_model_matches_one_machine(client, n_features):
+    model = make("logistic", alpha=0.1, l1_ratio=0, multi_class="multinomial", tol=1e-6)
+    X, y = problem_for(model, 60, n_features, density=0.1)[0], np.arange(60) % 3
+    expected = model.fit(X, y).objective_
+    assert model.fit(split(X), y).objective_ == pytest.approx(expected, rel=1e-6)
+
+
 def test_data_frame_is_fitted_and_predicted(client):
     model = make("lasso")
     X, y = problem_for(model)

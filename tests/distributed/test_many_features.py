@@ -1,5 +1,7 @@
 """Models whose support is too large for a Gram matrix."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -89,6 +91,56 @@ def test_hard_data_gives_the_model_of_one_machine(family, case):
     model = make(family, l1_ratio=0, tol=1e-6)
     expected = clone(model).fit(X, y, offset=offset).objective_
     assert model.fit(*lazy(X, y), offset=offset).objective_ == pytest.approx(expected, rel=2e-6)
+
+
+@pytest.mark.usefixtures("crowded")
+@pytest.mark.parametrize("unit", [1e-45, 1e45])
+def test_the_unit_of_x_does_not_matter(unit):
+    X, y, _, _ = sample("poisson")
+    expected = make("poisson", l1_ratio=0, tol=1e-10).fit(X, y).coef_
+    model = make("poisson", alpha=0.01 * unit**2, l1_ratio=0, tol=1e-10).fit(*lazy(unit * X, y))
+    np.testing.assert_allclose(unit * model.coef_, expected, atol=1e-4)
+
+
+@pytest.mark.usefixtures("crowded")
+@pytest.mark.parametrize(("y_size", "weight"), [(1e9, 1), (1e20, 1), (1, 1e14), (1, 1e30)])
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "huber", "binomial"])
+def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(family, y_size, weight):
+    X, y, _, _ = sample(family)
+    X[0], weights = 0, np.r_[weight, np.ones(59)]
+    model = make(family, l1_ratio=0.1, fit_intercept=False, tol=1e-6)
+    expected, y[0] = model.fit(X, y).coef_, 1 if family == "binomial" else y_size
+    # The objective is a weighted mean, so this alpha keeps its minimiser.
+    model.alpha *= len(y) / weights.sum()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(*lazy(X, y, weights))
+    assert all("hide what the model could gain" in str(each.message) for each in caught)
+    if not caught:
+        np.testing.assert_allclose(model.coef_, expected, atol=0.05)
+
+
+@pytest.mark.usefixtures("crowded")
+def test_hubers_threshold_is_estimated_as_on_one_machine():
+    X, y, _, _ = sample("huber")
+    expected = make("huber", delta=None, l1_ratio=0, tol=1e-6).fit(X, y)
+    model = clone(expected).fit(*lazy(X, y))
+    assert model.delta_ == pytest.approx(expected.delta_, rel=1e-2)
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-2)
+
+
+@pytest.mark.usefixtures("crowded")
+def test_an_observer_sees_each_model_and_can_stop_the_fit(monkeypatch):
+    (X, y, _, _), seen = sample("binomial"), []
+
+    def observe(progress, epoch, certificate, snapshot, is_last):
+        seen.append(progress.attributes_of(*snapshot()))
+        return len(seen) == 4
+
+    monkeypatch.setattr("cdlearn._base.progress.Progress.__call__", observe)
+    model = make("binomial", l1_ratio=0, tol=1e-10).fit(*lazy(X, y))
+    assert (model.stop_reason_, model.n_iter_) == ("callback", 5)
+    np.testing.assert_array_equal(seen[-1]["coef_"], model.coef_)
 
 
 @pytest.mark.usefixtures("crowded")

@@ -92,6 +92,9 @@ def test_newtons_method_takes_over_from_slow_quasi_newton_steps(monkeypatch):
 def test_a_warm_start_saves_rounds(method):
     model, data = make(l1_ratio=0.2, tol=1e-8, warm_start=True), lazy(*sample())
     assert model.fit(*data).n_iter_ > model.fit(*data).n_iter_
+    # Under a ridge penalty alone, a feature's coefficients must come to sum to zero.
+    model.set_params(l1_ratio=0).fit(*data)
+    np.testing.assert_allclose(model.coef_.sum(axis=0), 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("n_classes", [1, 2])

@@ -56,13 +56,13 @@ class Memory:
         `precondition` applies a positive guess at the inverse Hessian, which may change between
         steps. `noise` is the relative error of a value.
         """
-        direction = self._direction(start.gradient, precondition)
+        direction = self.direction(start.gradient, precondition)
         end = _search(evaluate, start, direction, noise * abs(start.value))
         if end is not None:
-            self._remember(end.x - start.x, end.gradient - start.gradient)
+            self.remember(end.x - start.x, end.gradient - start.gradient)
         return end
 
-    def _direction(self, gradient: Floats, precondition: Callable[[Floats], Floats]) -> Floats:
+    def direction(self, gradient: Floats, precondition: Callable[[Floats], Floats]) -> Floats:
         if not (count := min(self._n_stored, len(self._steps))):
             return -precondition(gradient)
         s, y = from_dense(self._steps[:count]), from_dense(self._changes[:count])
@@ -75,7 +75,7 @@ class Memory:
         second = (first - along(y, guess, n_threads)) @ inverse
         return across(s, -second, n_threads) - guess
 
-    def _remember(self, step: Floats, change: Floats) -> None:
+    def remember(self, step: Floats, change: Floats) -> None:
         if not (curvature := inner(step, change)) > 0:
             return
         # A pair may be scaled freely. Making s @ y one also keeps it in the range of float32.
