@@ -90,10 +90,9 @@ cdef class Transpose:
     def __init__(self, Vectors source, int n_threads):
         self.source, self.n_threads, parts = source, n_threads, source.parts
         self.is_held, self.is_wanted = np.zeros((2, source.length), dtype=np.uint8)
+        self.cursors = None
         self.missing, indices = np.empty(source.length, dtype=np.intp), None
         if not source.is_dense:
-            self.cuts = balanced_cuts(source, None, n_threads, 2 * source.length)
-            self.cursors = _count(source, self.cuts)
             indices = _address_space(source.n_stored, parts.indices.dtype)
         start, stop = np.zeros((2, source.length), dtype=np.intp)
         self.copy = from_parts(Parts(
@@ -116,6 +115,12 @@ cdef class Transpose:
             if self.filled < 0:
                 with gil:
                     raise Cancelled
+            # Counting is a pass over the source, which a fit that reads only rows never needs.
+            if self.cursors is None and not self.source.is_dense:
+                with gil:
+                    self.cuts = balanced_cuts(self.source, None, self.n_threads,
+                                              2 * self.source.length)
+                    self.cursors = _count(self.source, self.cuts)
             count = self._reserve(chosen, count)
             filled, self.filled = self.filled, -1
             if count and self.source.is_dense:

@@ -10,8 +10,7 @@ cdef class DualSweeps:
     cdef BucketSweeps sweeps
     # The coefficients, then sum(x), then minus the intercept: the residual of `storage.pyx`.
     cdef double[::1] residual
-    cdef double[::1] x, products
-    cdef const double[::1] squares
+    cdef double[::1] x, squares, products
     cdef double ridge, mean_square, intercept_square
     # The duality gap, as the last sweep saw it.
     cdef double estimate

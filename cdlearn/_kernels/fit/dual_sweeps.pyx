@@ -17,7 +17,7 @@ from ..simd cimport plain_dot, simd_prefetch
 from ..sweeps.buckets cimport LARGEST_BUCKET, Bucket, lane_curvature
 from .workspace cimport DUAL_SWEEPS
 
-from ..data.scans import Term, along
+from ..data.scans import along
 from ..sweeps.buckets import count_lanes
 
 # Sweeps are given up for good once one leaves more than this share of the gap.
@@ -36,13 +36,13 @@ cdef class _NewtonSteps(BucketSweeps):
     """A Newton step on each row's variable. Its progress is the sum of their shares of the gap."""
 
     cdef Loss loss
-    cdef const double[::1] offset, squares
+    cdef const double[::1] offset, squared_norms
     cdef double[::1] x
     cdef double ridge
 
     cdef void request(self, Py_ssize_t i) noexcept nogil:
         simd_prefetch(&self.x[i])
-        simd_prefetch(&self.squares[i])
+        simd_prefetch(&self.squared_norms[i])
         simd_prefetch(&self.loss.y[i])
         simd_prefetch(&self.loss.weight[i])
 
@@ -64,10 +64,10 @@ cdef class _NewtonSteps(BucketSweeps):
         cdef double cost = self.loss.weight[i] / self.ridge, curvature = cost * bucket.curvatures[k]
         cdef double excess = -cost * bucket.slopes[k] - self.x[i] - curvature * (
             product - bucket.products[k])
-        cdef double change = excess / lane_curvature(1, self.squares[i] * curvature, self.gain)
+        cdef double change = excess / lane_curvature(1, self.squared_norms[i] * curvature, self.gain)
         # Curvature is local, so the row's predictor may move by only so much.
-        if fabs(change) * self.squares[i] > 2:
-            change *= 2 / (fabs(change) * self.squares[i])
+        if fabs(change) * self.squared_norms[i] > 2:
+            change *= 2 / (fabs(change) * self.squared_norms[i])
         bucket.progress += excess * change / (2 * curvature + fabs(excess) + 1e-300)
         self.x[i] += change
         return change
@@ -94,7 +94,6 @@ cdef class DualSweeps:
         """Follow the penalty's strength, and say whether sweeps are worth trying."""
         cdef Py_ssize_t i, n = self.problem.design.n_rows, size = self.problem.design.size
         cdef double ridge = self.problem.penalty.piece(0, 0, False).curvature, total = 0
-        cdef int n_threads = self.problem.workspace.n_threads
         cdef Piece piece
         if self.ridge == 0 and not self.is_given_up:
             for i in range(size):
@@ -114,9 +113,9 @@ cdef class DualSweeps:
                 self.residual[size + 1] = -self.problem.predictor.intercept[0]
                 self.intercept_square = INTERCEPT_SHARE * self.mean_square * (
                     self.problem.predictor.hessian.has_intercept)
-                self.squares = self.intercept_square + along(
-                    self.problem.design.stored, None, n_threads, Term.MOMENTS)[:, 1]
-                self.deal(n_threads)
+                self.squares = np.full(n, self.intercept_square)
+                self.deal(self.problem.workspace.n_threads)
+            self.sweeps.squares = &self.squares[0]
         if ridge != self.ridge:
             for i in range(size + 1):
                 self.residual[i] *= self.ridge / ridge
@@ -138,7 +137,7 @@ cdef class DualSweeps:
                               8.0 * self.problem.workspace.gram_capacity ** 2)
         cdef _NewtonSteps steps = _NewtonSteps(rows, n_lanes, 0)
         steps.loss, steps.offset, steps.ridge = self.problem.loss, self.problem.offset, self.ridge
-        steps.x, steps.squares, steps.expands = self.x, self.squares, True
+        steps.x, steps.squared_norms, steps.expands = self.x, self.squares, True
         self.sweeps = steps
         return 0
 

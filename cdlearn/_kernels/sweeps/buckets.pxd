@@ -28,6 +28,8 @@ cdef class BucketSweeps:
     cdef double last_progress
     cdef Py_ssize_t n_rounds, spent
     cdef bint expands
+    # If it `expands`, the first epoch adds each row's squared norm to this, unless it is NULL.
+    cdef double* squares
 
     cdef void request(self, Py_ssize_t i) noexcept nogil
     cdef void expand(self, Bucket* bucket) noexcept nogil

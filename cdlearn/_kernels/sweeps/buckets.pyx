@@ -18,8 +18,8 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 from ..data.storage cimport (
-    Compressed, Compressed32x32, Compressed32x64, Compressed64x32, Compressed64x64, gradient,
-    gradient_before, mean_cost, move, prefetch,
+    Compressed, Compressed32x32, Compressed32x64, Compressed64x32, Compressed64x64, entry,
+    gradient, gradient_before, mean_cost, move, prefetch,
 )
 from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend
@@ -110,7 +110,7 @@ cdef class BucketSweeps:
                 spend(&self.spent, 4 * work * n_lanes // (n_rounds * n_turns))
             if progress > self.last_progress:
                 self.gain = n_lanes
-            self.last_progress = progress
+            self.last_progress, self.squares = progress, NULL
         return progress
 
 
@@ -168,6 +168,8 @@ cdef double _sweep_lane(Compressed A, BucketSweeps sweeps, Py_ssize_t first, Py_
             for k in range(bucket.count):
                 bucket.products[k] = gradient_before(A, bucket.first + k, min(upcoming + k, end),
                                                      residual)
+                if sweeps.squares:
+                    sweeps.squares[bucket.first + k] += _squared_norm(A, bucket.first + k)
             sweeps.expand(&bucket)
         for k in range(bucket.count):
             i = bucket.first + k
@@ -183,6 +185,14 @@ cdef double _sweep_lane(Compressed A, BucketSweeps sweeps, Py_ssize_t first, Py_
             if change != 0:
                 move(A, i, gain * change, residual)
     return bucket.progress
+
+
+cdef inline double _squared_norm(Compressed A, Py_ssize_t i) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double total = 0
+    for k in range(A.start[i], A.stop[i]):
+        total += entry(A, i, k) * entry(A, i, k)
+    return total
 
 
 cdef inline void _request_residual(Compressed A, Py_ssize_t i,
