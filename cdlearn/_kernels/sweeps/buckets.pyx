@@ -14,7 +14,7 @@ import numpy as np
 
 cimport cython
 from cython.parallel cimport prange
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
 from ..data.storage cimport (
@@ -27,15 +27,15 @@ from ..work cimport QUANTUM, share, spend
 from .samplers import Shuffled
 
 # The gain, over the number of lanes, is the first, plus the second over the rounds in an epoch.
-cdef double LEAST_GAIN = 0.6, GAIN_FOR_A_ROUND = 0.3
+cdef double LEAST_GAIN = 0.6, GAIN_FOR_A_ROUND = 0.2
 # Beyond this many lanes, rows with no curvature of their own need proportionally more epochs.
 cdef double STIFF_LANES = 4
 
 
 cdef enum:
-    # The entries that a lane reads in a round: at least, and for each entry of the residual.
+    # The fewest entries that a lane reads in a round, and in an epoch for each of the residual's.
     LANE_WORK = 50_000
-    ROUND_WORK = 6
+    EPOCH_WORK = 3
     # Rows are drawn singly if they are this long, or if all of them stay in the cache.
     LONG_ROW = 128
     CACHED_ENTRIES = 500_000
@@ -50,8 +50,9 @@ def count_lanes(Vectors rows, double stiffness, int n_threads, double n_bytes) -
     `stiffness` is the share of a typical row's curvature that comes from its norm.
     """
     cdef double work = mean_cost(rows) * rows.n_vectors, size = rows.length + 2
-    return int(max(1, min(n_threads, work / max(1.5 * size, 2.0 * <double>LANE_WORK),
-                          n_bytes / (8 * size), STIFF_LANES / max(stiffness, 1e-9))))
+    return int(max(1, min(n_threads, work / (<double>EPOCH_WORK * size),
+                          work / (2 * <double>LANE_WORK), n_bytes / (8 * size),
+                          STIFF_LANES / max(stiffness, 1e-9))))
 
 
 cdef class BucketSweeps:
@@ -63,7 +64,9 @@ cdef class BucketSweeps:
         if rows.n_stored > CACHED_ENTRIES and mean_cost(rows) < LONG_ROW:
             self.bucket_size = LARGEST_BUCKET
         self.sampler = Shuffled((rows.n_vectors - 1) // self.bucket_size + 1, 1, seed)
-        self.n_rounds = max(1, work // max(ROUND_WORK * size, <Py_ssize_t>LANE_WORK))
+        # Each round costs a pass over the residual, and lanes lose in proportion to its length.
+        self.n_rounds = max(2, min(<Py_ssize_t>(sqrt(<double>work / size) + 0.7),
+                                   work // <Py_ssize_t>LANE_WORK))
         self.gain = max(1, n_lanes * (LEAST_GAIN + GAIN_FOR_A_ROUND / self.n_rounds))
         # A lone lane needs no copy. The padding keeps lanes off each other's lines of the cache.
         self.copies = np.empty((n_lanes * (n_lanes > 1), size + 16))
