@@ -64,10 +64,11 @@ cdef class _NewtonSteps(BucketSweeps):
         cdef double cost = self.loss.weight[i] / self.ridge, curvature = cost * bucket.curvatures[k]
         cdef double excess = -cost * bucket.slopes[k] - self.x[i] - curvature * (
             product - bucket.products[k])
-        cdef double change = excess / lane_curvature(1, self.squared_norms[i] * curvature, self.gain)
+        cdef double square = self.squared_norms[i]
+        cdef double change = excess / lane_curvature(1, square * curvature, self.gain)
         # Curvature is local, so the row's predictor may move by only so much.
-        if fabs(change) * self.squared_norms[i] > 2:
-            change *= 2 / (fabs(change) * self.squared_norms[i])
+        if fabs(change) * square > 2:
+            change *= 2 / (fabs(change) * square)
         bucket.progress += excess * change / (2 * curvature + fabs(excess) + 1e-300)
         self.x[i] += change
         return change
