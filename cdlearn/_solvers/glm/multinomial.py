@@ -41,9 +41,11 @@ LARGEST_NORM = 1e12
 # Past this ratio of a column's squared norm to its ridge, or of two classes' weights, only
 # Newton's method gets the gradient small enough.
 WORST_CONDITION = 1e10
-# The preconditioner is renewed when the count of iterations has grown by this factor. It lasts
-# at least so many of them, and until they have cost as much as it did.
-RENEWAL_GROWTH, LEAST_INTERVAL = 2.5, 3
+# A preconditioner lasts at least so many iterations, and until their count has grown by a factor.
+LEAST_INTERVAL, RENEWAL_GROWTH = 3, 2.5
+# While the gap is above this share of the objective, the Hessian changes quickly. A preconditioner
+# is then renewed once iterations have cost this share of its own cost, and otherwise all of it.
+FAR, EARLY_SHARE = 1e-2, 1 / 3
 MOST_ITERATIONS = 1000
 # The class factor is diagonal past this size, so that time stays linear in the classes.
 MOST_COUPLED_CLASSES = 32
@@ -88,7 +90,7 @@ class MultinomialRidge:
         # Whitening the features waits until iterations have cost about as much as it would.
         cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
         self._whitens_after = cost - costs.SAVED_ITERATIONS
-        self._interval = max(LEAST_INTERVAL, round(cost) if self._whitens_after < 0 else 0)
+        self._renewal_cost = cost if self._whitens_after < 0 else 0
         self.model = np.zeros((len(self._design) + 1, n_classes))
         shares = np.full(n_classes, 1 / n_classes)
         if self._has_intercept:
@@ -143,19 +145,25 @@ class MultinomialRidge:
         room = max(self._design.length * len(self._totals) // 2, SMALL_ROOM)
         n_pairs = min(max(room // len(x), FEWEST_PAIRS), MOST_PAIRS)
         memory = Memory(len(x), n_pairs, self._design.n_threads)
-        n_steps, renewal = 0, self._interval
+        n_steps, renewed, is_far = 0, 0, True
         for precision, noise in NOISE.items():
             evaluate, records = partial(self._evaluate, precision), Records(noise / LEAST_PROGRESS)
             point: Iterate | None = evaluate(x)
             while point is not None and records.n_idle < PATIENCE and n_steps < MOST_ITERATIONS:
                 check_interrupt()
-                if self._preconditioner is None or n_steps == renewal:
+                if self._preconditioner is None or self._is_stale(renewed, n_steps, is_far):
                     self._preconditioner = self._curvature(n_steps > self._whitens_after)
-                    renewal = max(n_steps + self._interval, round(RENEWAL_GROWTH * n_steps))
+                    renewed = n_steps
                 x, estimate, n_steps = point.x, self._estimate(point), n_steps + 1
+                is_far = estimate.gap > FAR * estimate.objective
                 yield point, estimate
                 records.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
                 point = memory.step(evaluate, point, self._precondition, noise)
+
+    def _is_stale(self, renewed: int, n_steps: int, is_far: bool) -> bool:
+        """Whether to replace the preconditioner that was made at step `renewed`."""
+        interval = max(LEAST_INTERVAL, self._renewal_cost * (EARLY_SHARE if is_far else 1))
+        return n_steps >= max(renewed + interval, RENEWAL_GROWTH * renewed)
 
     def _start(self, guess: Floats | None) -> Floats:
         """The guess, if there is one and it is better than zero."""
