@@ -152,7 +152,7 @@ cdef double _sweep_lane(Compressed A, BucketSweeps sweeps, Py_ssize_t first, Py_
                         double* residual) noexcept nogil:
     """The buckets in these places of the epoch's order."""
     cdef const Py_ssize_t* drawn = &sweeps.sampler.drawn[0]
-    cdef Py_ssize_t b, k, i, upcoming, size = sweeps.bucket_size, end = A.n_vectors - 1
+    cdef Py_ssize_t b, k, i, mask, upcoming, size = sweeps.bucket_size, end = A.n_vectors - 1
     cdef double product, change, gain = sweeps.gain
     cdef bint is_far = size > 1 and A.length > NEAR_CACHE
     cdef Bucket bucket
@@ -174,15 +174,18 @@ cdef double _sweep_lane(Compressed A, BucketSweeps sweeps, Py_ssize_t first, Py_
                 if sweeps.squares:
                     sweeps.squares[bucket.first + k] += _squared_norm(A, bucket.first + k)
             sweeps.expand(&bucket)
+        # Neighbours are often alike, and then one fixed order among them would be slow.
+        mask = b & (size - 1) if bucket.count == size else 0
         for k in range(bucket.count):
-            i = bucket.first + k
+            i = bucket.first + (k ^ mask)
             if sweeps.expands:
                 if is_far:
                     _request_residual(A, min(upcoming + k, end), residual)
-                product = gradient(A, i, residual) if k else bucket.products[0]
+                product = gradient(A, i, residual) if k else bucket.products[mask]
             else:
                 if is_far:
-                    _request_residual(A, i + 1 if k + 1 < bucket.count else upcoming, residual)
+                    _request_residual(A, bucket.first + ((k + 1) ^ mask) if k + 1 < bucket.count
+                                      else min(upcoming + ((b + 1) & (size - 1)), end), residual)
                 product = gradient_before(A, i, min(upcoming + k, end), residual)
             change = sweeps.step(&bucket, i, product)
             if change != 0:

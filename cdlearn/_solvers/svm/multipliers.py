@@ -97,7 +97,7 @@ class DualSweeps:
         problem, u, w = self._problem, self.u, self._residual[:-2]
         if (centring := problem.design.centring) is not None:
             w = w - self._residual[-2] * centring.direction
-        square = inner(w, w) + inner(problem.curvature * u, u)
+        square = inner(w, w) + (inner(problem.curvature * u, u) if problem.is_squared else 0)
         return inner(problem.targets, u) - square / 2 - self.intercept * self._residual[-2]
 
     def scores(self) -> Floats:

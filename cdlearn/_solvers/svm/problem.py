@@ -156,6 +156,8 @@ class SupportVectorDual:
     @cached_property
     def unit(self) -> float:
         """The size of a typical target: 1 in a classifier."""
+        if self.targets is self.sides:
+            return 1.0
         return typical_size(self.targets[self.costs > 0]) or 1.0
 
     @cached_property
