@@ -18,7 +18,7 @@ from .._estimators.ridge import DualCDRidge, RidgeRegressor, rescaled_alpha
 from .._input.gate import read_targets, refuse_dask
 from .._input.parameters import check_flag
 from .._solvers.least_squares.inverses import reciprocal
-from .._solvers.least_squares.leave_one_out import Errors, LeaveOneOut
+from .._solvers.least_squares.leave_one_out import Errors, LeaveOneOut, sum_squares
 from .._solvers.least_squares.problem import mean_weight, present_rows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
@@ -176,7 +176,10 @@ class DualCDRidgeCV(RidgeRegressor):
         alphas = unit * errors.alphas(asked) if isinstance(asked, int) else asked
         rescaled_alpha(alphas.max(), unit)
         rescaled = alphas / unit
-        outcomes = self._outcomes(data, columns, errors.by_spectrum(rescaled), len(alphas))
+        if self.scoring is None:
+            outcomes = errors.squares_by_spectrum(rescaled)
+        else:
+            outcomes = self._outcomes(data, columns, errors.by_spectrum(rescaled), len(alphas))
         if errors.has_factors and (is_lost := _has_nan(outcomes)).any():
             pieces = errors.by_factors(rescaled[is_lost])
             outcomes[is_lost] = self._outcomes(data, columns, pieces, is_lost.sum())
@@ -199,12 +202,9 @@ class DualCDRidgeCV(RidgeRegressor):
             self.alpha_, self.best_score_ = float(self.alpha_[0]), float(self.best_score_[0])
 
     def _outcomes(self, data: Dataset, columns: Floats, pieces: Errors, count: int) -> Floats:
-        """By alpha and target: the mean squared error or, for a scorer, each row's prediction."""
+        """By alpha and target: the sum of squared errors or, for a scorer, each row's prediction."""
         if self.scoring is None:
-            squares = np.zeros((count, len(columns)))
-            for k, _, errors in pieces:
-                squares[k] += np.einsum("kti,kti->kt", errors, errors)
-            return mean_weight(data) / data.n_samples * squares
+            return sum_squares(pieces, count, len(columns))
         weights = np.ones(data.n_samples) if data.weights is None else data.weights
         scale, predictions = reciprocal(np.sqrt(weights)), np.empty((count, *columns.shape))
         for k, rows, errors in pieces:
@@ -214,7 +214,8 @@ class DualCDRidgeCV(RidgeRegressor):
     def _scores(self, outcomes: Floats, data: Dataset, y: Floats) -> Floats:
         """A row for each alpha, with a column for each target or with one for all."""
         if self.scoring is None:
-            return -outcomes if self.alpha_per_target else -outcomes.mean(axis=1, keepdims=True)
+            scores = -mean_weight(data) / data.n_samples * outcomes
+            return scores if self.alpha_per_target else scores.mean(axis=1, keepdims=True)
         scorer, weights = self._scorer(), data.sample_weight
         keywords = {} if weights is None else {"sample_weight": weights}
 

@@ -8,9 +8,9 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from ..data.storage cimport Compressed, address, entry, mean_cost
+from ..data.storage cimport address
 from ..simd cimport STRIP, plain_axpy, simd_prefetch
-from ..work cimport QUANTUM, share, spend, team_size
+from ..work cimport spend, team_size
 
 
 cdef extern from "simd_panels.h" nogil:
@@ -114,26 +114,4 @@ def multiply(left, right, int n_threads):
     result = np.zeros((left.shape[0], right.shape[1]))
     if result.size and len(right):
         add_product(result, 1, left, right, n_threads)
-    return result
-
-
-def sparse_product(Compressed A, const double[:, ::1] right, bint transposed, int n_threads):
-    """S @ right or S.T @ right, where the rows of S are the stored vectors."""
-    result = np.zeros((A.length if transposed else A.n_vectors, right.shape[1]))
-    cdef double[:, ::1] out = result
-    cdef Py_ssize_t width = right.shape[1], first = 0, last, i, k, low, high, spent = 0
-    cdef Py_ssize_t stretch = <Py_ssize_t>QUANTUM // (mean_cost(A) * width) + 1
-    # Each thread takes its own columns, enough of them to fill whole lines of the cache.
-    cdef int part, team = team_size(A.n_stored, <int>min(n_threads, width // 16))
-    with nogil:
-        while first < A.n_vectors:
-            last = min(first + stretch, A.n_vectors)
-            for part in prange(team, num_threads=team):
-                low, high = share(width, part, team), share(width, part + 1, team)
-                for i in range(first, last):
-                    for k in range(A.start[i], A.stop[i]):
-                        plain_axpy(&right[i if transposed else A.indices[k], low], entry(A, i, k),
-                                   &out[A.indices[k] if transposed else i, low], high - low)
-            spend(&spent, QUANTUM)
-            first = last
     return result

@@ -12,11 +12,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..._data.dataset import Dataset
-from ..._types import EPSILON, Floats, Indices
+from ..._types import EPSILON, Floats, Indices, Mask
 from ..linalg.factors import eigendecompose, times
-from .inverses import invert, reciprocal
+from .inverses import FLOAT32_RANGE, invert, reciprocal
 from .problem import present_rows
 from .short_side import Side
+from .shrunk_squares import Rotated, shrunk_squares
 
 # Rounding may move the smallest penalised eigenvalue by this share; or, if there is no other
 # way to the errors, by the second.
@@ -26,6 +27,8 @@ LEAST_SLACK = 1e-12
 # An eigenvalue matters to the alphas between these multiples of it.
 BELOW_EIGENVALUE, ABOVE_EIGENVALUE = 1e-4, 1e2
 ROWS_AT_ONCE = 256
+# With fewer, finding which alphas span the others costs more than it saves.
+MANY_TARGETS = 32
 
 # Which alphas, which rows, and their errors times sqrt(weight), by alpha, target and row.
 # An error that rounding would falsify is NaN.
@@ -69,19 +72,70 @@ class LeaveOneOut:
 
     def by_spectrum(self, alphas: Floats) -> Errors:
         """The errors in pieces, from the one eigendecomposition."""
-        side, smallest = self._side, self._values.min(initial=np.inf)
-        inaccuracies = self._noise / (smallest + alphas)
-        is_sound = inaccuracies <= (WANTED_ACCURACY if self.has_factors else LEAST_ACCURACY)
+        side, is_sound = self._side, self._is_sound(alphas)
         for k in np.argwhere(~is_sound):
             yield k, slice(None), np.full((1, *self._targets.shape), np.nan)
         if len(sound := np.flatnonzero(is_sound)) == 0:
             return
-        arguments = side, self._targets, self._vectors, 1 / (self._values + alphas[sound, None])
+        shrinkages, n_threads = 1 / (self._values + alphas[sound, None]), side.data.n_threads
+        coordinates = self._coordinates(alphas[sound])
+        for part, rotated, factors in self._rotated(alphas[sound]):
+            for k, product in _shrunk_products(coordinates, shrinkages, rotated, n_threads):
+                errors = product if side.of_rows else self._targets[:, part] - product
+                yield sound[k], part, errors * factors[k, None]
+
+    def squares_by_spectrum(self, alphas: Floats) -> Floats:
+        """The same errors' sums of squares, by alpha and target."""
+        side, targets, is_sound = self._side, self._targets, self._is_sound(alphas)
+        if len(targets) < MANY_TARGETS or not (is_sound.any() and len(self._values)):
+            return sum_squares(self.by_spectrum(alphas), len(alphas), len(targets))
+        squares, alphas = np.full((len(alphas), len(targets)), np.nan), alphas[is_sound]
+        shrinkages, coordinates = 1 / (self._values + alphas[:, None]), self._coordinates(alphas)
+
+        def sums(chosen: slice | Mask, dtype: type) -> tuple[Floats, Mask]:
+            arguments = targets[chosen], coordinates[chosen], shrinkages, self._rotated(alphas)
+            return shrunk_squares(*arguments, not side.of_rows, dtype, side.data.n_threads)
+
+        is_single = side.data.columns.source.stored.parts.values.dtype == np.float32
+        is_single &= shrinkages.max() < FLOAT32_RANGE * shrinkages.min()
+        found, is_lost = sums(slice(None), np.float32 if is_single else np.float64)
+        if is_single and is_lost.any():
+            found[:, is_lost] = sums(is_lost, np.float64)[0]
+        squares[is_sound] = found
+        return squares
+
+    def _is_sound(self, alphas: Floats) -> Mask:
+        return self._inaccuracies(alphas) <= (
+            WANTED_ACCURACY if self.has_factors else LEAST_ACCURACY
+        )
+
+    def _inaccuracies(self, alphas: Floats) -> Floats:
+        return self._noise / (self._values.min(initial=np.inf) + alphas)
+
+    def _basis(self, alphas: Floats) -> Floats:
+        """The eigenvectors. The rows' form permits any length, and takes one like the columns'."""
+        if not (self._side.of_rows and len(self._values)):
+            return self._vectors
+        return self._vectors * math.sqrt(self._values.min() + alphas.min())
+
+    def _coordinates(self, alphas: Floats) -> Floats:
+        side = self._side
+        vectors = self._targets if side.of_rows else side.transposed_times(self._targets)
+        return times(vectors, self._basis(alphas).T, side.data.n_threads)
+
+    def _rotated(self, alphas: Floats) -> Rotated:
+        side, n_threads, basis = self._side, self._side.data.n_threads, self._basis(alphas)
+        shrinkages = 1 / (self._values + alphas[:, None])
+        if side.of_rows:
+            # Here I - H is alpha * inv(A A.T + alpha), so nothing cancels.
+            yield slice(None), basis, reciprocal(times(shrinkages, basis**2, n_threads))
+            return
         # The leverages are as inaccurate as the eigenvalues.
-        slacks = np.maximum(inaccuracies[sound] / LEAST_ACCURACY, LEAST_SLACK)
-        pieces = _by_rows(*arguments) if side.of_rows else _by_columns(*arguments, slacks)
-        for k, rows, errors in pieces:
-            yield sound[k], rows, errors
+        slacks = np.maximum(self._inaccuracies(alphas) / LEAST_ACCURACY, LEAST_SLACK)
+        for part, block in side.blocks():
+            rotated = times(basis, block.T, n_threads)
+            leverages = times(shrinkages, rotated**2, n_threads)
+            yield part, rotated, _inflation(side, part, leverages, slacks)
 
     @property
     def has_factors(self) -> bool:
@@ -97,10 +151,8 @@ class LeaveOneOut:
             errors = targets - side.times(coefs)
             for part, block in side.blocks():
                 leverages = np.einsum("ij,ij->i", block, inverse.solve(block))
-                inflated = _inflated(
-                    side, part, errors[None, :, part], leverages[None], LEAST_SLACK
-                )
-                yield np.array([k]), part, inflated
+                factors = _inflation(side, part, leverages[None], LEAST_SLACK)
+                yield np.array([k]), part, errors[None, :, part] * factors
 
 
 def _spectrum(side: Side) -> tuple[Floats, Floats]:
@@ -115,25 +167,11 @@ def _spectrum(side: Side) -> tuple[Floats, Floats]:
     return np.maximum(values[:size], 0), vectors[:size]
 
 
-def _by_rows(side: Side, targets: Floats, vectors: Floats, shrinkages: Floats) -> Errors:
-    """Here I - H is alpha * inv(A A.T + alpha), so nothing cancels."""
-    n_threads = side.data.n_threads
-    coordinates = times(targets, vectors.T, n_threads)
-    scales = reciprocal(times(shrinkages, vectors**2, n_threads))
-    for k, duals in _shrunk_products(coordinates, shrinkages, vectors, n_threads):
-        yield k, slice(None), duals * scales[k, None]
-
-
-def _by_columns(
-    side: Side, targets: Floats, vectors: Floats, shrinkages: Floats, slacks: Floats
-) -> Errors:
-    n_threads = side.data.n_threads
-    coordinates = times(side.transposed_times(targets), vectors.T, n_threads)
-    for part, block in side.blocks():
-        rotated = times(vectors, block.T, n_threads)
-        leverages = times(shrinkages, rotated**2, n_threads)
-        for k, fitted in _shrunk_products(coordinates, shrinkages, rotated, n_threads):
-            yield k, part, _inflated(side, part, targets[:, part] - fitted, leverages[k], slacks[k])
+def sum_squares(pieces: Errors, n_alphas: int, n_targets: int) -> Floats:
+    squares = np.zeros((n_alphas, n_targets))
+    for k, _, errors in pieces:
+        squares[k] += np.einsum("kti,kti->kt", errors, errors)
+    return squares
 
 
 def _shrunk_products(
@@ -147,11 +185,10 @@ def _shrunk_products(
         yield first + np.arange(len(product)), product
 
 
-def _inflated(
-    side: Side, part: slice, errors: Floats, leverages: Floats, least_slack: Floats | float
-) -> Floats:
+def _inflation(side: Side, part: slice, leverages: Floats, least_slack: Floats | float) -> Floats:
+    """1 / (1 - H_ii), by alpha and row."""
     if side.data.fit_intercept:
         leverages = leverages + side.sqrt_weights[part] ** 2 / side.length
     slacks = 1 - leverages
     slacks[~(slacks.min(axis=1) > least_slack)] = np.nan
-    return errors / slacks[:, None]
+    return 1 / slacks
