@@ -202,7 +202,7 @@ class DualCDRidgeCV(RidgeRegressor):
             self.alpha_, self.best_score_ = float(self.alpha_[0]), float(self.best_score_[0])
 
     def _outcomes(self, data: Dataset, columns: Floats, pieces: Errors, count: int) -> Floats:
-        """By alpha and target: the sum of squared errors or, for a scorer, each row's prediction."""
+        """By alpha and target: the summed squared errors or, for a scorer, the predictions."""
         if self.scoring is None:
             return sum_squares(pieces, count, len(columns))
         weights = np.ones(data.n_samples) if data.weights is None else data.weights

@@ -43,7 +43,7 @@ def mixed_squares(first, const floating[:, :, ::1] terms, const floating[:, ::1]
     cdef bint has_start = first is not None
     cdef Py_ssize_t i, n_rows = terms.shape[0], n_mixes = mix.shape[0], width = terms.shape[2]
     cdef int part, team = team_size(n_rows * n_mixes * width // 4, n_threads)
-    cdef floating[:, ::1] sums = np.empty((team, n_mixes * width), "f" if floating is float else "d")
+    cdef floating[:, ::1] sums = np.empty((team, n_mixes * width), np.asarray(mix).dtype)
     result = np.zeros((team, n_mixes, width))
     cdef double[:, :, ::1] out = result
     for part in prange(team, num_threads=team, nogil=True):

@@ -8,7 +8,6 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from ..data.storage cimport address
 from ..simd cimport STRIP, plain_axpy, simd_prefetch
 from ..work cimport spend, team_size
 
@@ -25,22 +24,14 @@ cdef enum:
     BAND = 20
 
 
-ctypedef fused Value:
-    double
-    float
-    signed char
-    unsigned char
-
-
-cdef void _pack(const Value[:, :] matrix, Py_ssize_t top, Py_ssize_t left, const double* row_shift,
-                const double* column_shift, double* strip, Py_ssize_t lanes) noexcept nogil:
-    """strip[k, j] = matrix[top + k, left + j], shifted, and padded with zeros to `lanes` columns.
-    """
+cdef void _pack(const double[:, :] matrix, Py_ssize_t top, Py_ssize_t left, double* strip,
+                Py_ssize_t lanes) noexcept nogil:
+    """strip[k, j] = matrix[top + k, left + j], padded with zeros to `lanes` columns."""
     cdef Py_ssize_t k, j, width = min(lanes, matrix.shape[1] - left)
     cdef Py_ssize_t depth = min(<Py_ssize_t>DEPTH, matrix.shape[0] - top)
     if width < lanes:
         memset(strip, 0, depth * lanes * sizeof(double))
-    if matrix.strides[1] == sizeof(Value):
+    if matrix.strides[1] == sizeof(double):
         for k in range(depth):
             for j in range(0, width, 8):
                 simd_prefetch(<const char*>&matrix[top + k, left + j] + 16 * matrix.strides[0])
@@ -52,21 +43,18 @@ cdef void _pack(const Value[:, :] matrix, Py_ssize_t top, Py_ssize_t left, const
                 simd_prefetch(<const char*>&matrix[top + k, left + j] + 2 * matrix.strides[1])
             for k in range(depth):
                 strip[k * lanes + j] = matrix[top + k, left + j]
-    for k in range(depth if row_shift or column_shift else 0):
-        for j in range(width):
-            strip[k * lanes + j] -= column_shift[left + j] if column_shift else row_shift[top + k]
 
 
-cdef void _add_strip(const double* band, const Value[:, :] right, Py_ssize_t first,
-                     Py_ssize_t column, const double* row_shift, const double* column_shift,
-                     double scale, double[:, :] out, Py_ssize_t top) noexcept nogil:
+cdef void _add_strip(const double* band, const double[:, :] right, Py_ssize_t first,
+                     Py_ssize_t column, double scale, double[:, :] out,
+                     Py_ssize_t top) noexcept nogil:
     """Add the band's product with one strip of `right` to the rows of `out` from `top` on."""
     cdef double strip[DEPTH * STRIP]
     cdef double tile[STRIP * STRIP]
     cdef Py_ssize_t i, k, height, width = min(<Py_ssize_t>STRIP, out.shape[1] - column)
     cdef Py_ssize_t depth = min(<Py_ssize_t>DEPTH, right.shape[0] - first)
     cdef Py_ssize_t last = min(top + <Py_ssize_t>(BAND * STRIP), out.shape[0])
-    _pack(right, first, column, row_shift, column_shift, strip, STRIP)
+    _pack(right, first, column, strip, STRIP)
     while top < last:
         height = min(<Py_ssize_t>STRIP, last - top)
         # The rows of `out` lie far apart, and can arrive while their tile is computed.
@@ -80,15 +68,10 @@ cdef void _add_strip(const double* band, const Value[:, :] right, Py_ssize_t fir
         top, band = top + STRIP, band + DEPTH * STRIP
 
 
-def add_product(double[:, :] out, double scale, const double[:, :] left, const Value[:, :] right,
-                int n_threads, row_shifts=None, column_shifts=None):
-    """out += scale * left @ right, where each row of `out` is contiguous.
-
-    Shifts for the rows of `right`, or for its columns, are subtracted as it is read.
-    """
+def add_product(double[:, :] out, double scale, const double[:, :] left, const double[:, :] right,
+                int n_threads):
+    """out += scale * left @ right, where each row of `out` is contiguous."""
     cdef const double[:, :] columns = left.T
-    cdef const double* row_shift = address(row_shifts)
-    cdef const double* column_shift = address(column_shifts)
     cdef Py_ssize_t height = out.shape[0], n_strips = (out.shape[1] + STRIP - 1) // STRIP
     cdef Py_ssize_t top = 0, first, s, n_left = min((height + STRIP - 1) // STRIP, BAND), spent = 0
     cdef Py_ssize_t work = n_left * n_strips * STRIP * min(left.shape[1], DEPTH)
@@ -99,11 +82,10 @@ def add_product(double[:, :] out, double scale, const double[:, :] left, const V
             first, n_left = 0, min((height - top + STRIP - 1) // STRIP, BAND)
             while first < left.shape[1]:
                 for s in prange(n_left, num_threads=_team):
-                    _pack(columns, first, top + s * STRIP, NULL, NULL, &band[s, 0],
+                    _pack(columns, first, top + s * STRIP, &band[s, 0],
                           min(<Py_ssize_t>STRIP, height - top - s * STRIP))
                 for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
-                    _add_strip(&band[0, 0], right, first, s * STRIP, row_shift, column_shift,
-                               scale, out, top)
+                    _add_strip(&band[0, 0], right, first, s * STRIP, scale, out, top)
                 spend(&spent, 2 * work)
                 first += DEPTH
             top += BAND * STRIP

@@ -17,8 +17,8 @@ from ..._data.dataset import Dataset
 from ..._kernels.data.scans import inner
 from ..._types import Floats
 from ..settings import Choices, Settings
+from ..sweeps.buckets import BucketSweeper, suits_buckets
 from ..sweeps.methods import method_of
-from ..sweeps.split import BATCH_SIZE, SplitSweeper, count_parts
 from ..sweeps.sweeper import Sweeper
 from .inverses import reciprocal
 from .problem import Model
@@ -122,17 +122,17 @@ class Descent:
             self._restart(model)
 
 
-def sweep_conjugately(
-    runs: list[Run], settings: Settings, choices: Choices, budget: float
-) -> Choices:
+def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, budget: float) -> None:
     """Sweep for all targets together, each until it is solved or its end is `budget` epochs off.
 
-    Returns what the sweeps ran with. Threads share the targets, or else the features.
+    Threads share the targets, or else the rows.
     """
     problem = runs[0].problem
-    is_split = len(runs) == 1 and problem.alpha > 0 and count_parts(problem.design, settings) > 1
-    method = SplitSweeper if is_split else Sweeper
-    sweeper = method(problem.design, problem.penalty, settings, choices, settings.seed)
+    if len(runs) == 1 and problem.alpha > 0 and suits_buckets(problem.design, settings):
+        for run in pending(runs):
+            _sweep_buckets(run, settings, choices, budget)
+        return
+    sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
     rows, seeds = problem.design, itertools.count(settings.seed)
     is_free = settings.sampling is None and choices.batch_size == 1
     if is_fixed := is_free and problem.alpha == 0 and len(rows) >= SURPLUS * rows.length:
@@ -149,8 +149,19 @@ def sweep_conjugately(
             for descent, x, residual in zip(descents, xs, residuals, strict=True)
             if descent.advance(x, residual, budget)
         ]
-    has_batches = isinstance(sweeper, SplitSweeper) and sweeper.has_moved
-    return choices._replace(batch_size=BATCH_SIZE) if has_batches else choices
+
+
+def _sweep_buckets(run: Run, settings: Settings, choices: Choices, budget: float) -> None:
+    rows, penalty = run.problem.design, None
+    descent = Descent(run, reciprocal(rows.squared_norms))
+    for seed in itertools.count(settings.seed):
+        if descent.penalty is not penalty:
+            penalty = descent.penalty
+            sweeper = BucketSweeper(rows, penalty, settings, choices, seed)
+        x, residual = descent.scratch()
+        sweeper.run(rows.vectors, x, residual)
+        if not descent.advance(x, residual, budget):
+            return
 
 
 def choose_for_rows(settings: Settings, data: Dataset) -> Choices:

@@ -20,7 +20,7 @@ from functools import partial
 import numpy as np
 
 from ..._caching import cached_property
-from ..._data.dataset import Dataset
+from ..._data.dataset import ROWS_TO_LOOK_AT, Dataset
 from ..._kernels.data.normal_product import normal_product
 from ..._kernels.data.scans import Term, across, along, inner
 from ..._kernels.data.sparse_normal import preceding_columns, sparse_normal
@@ -102,15 +102,14 @@ class Elimination:
         rows = _rows(data)
         if (longest := int((rows.parts.stop - rows.parts.start).max())) > LONGEST_ROW:
             return None
-        # A run of columns ends at the first that shares a row with one of them.
-        firsts = np.maximum.accumulate(preceding_columns(rows, data.n_threads)) + 1
-        edges = [0]
-        while edges[-1] < data.n_features and len(edges) <= 2 * LONGEST_ROW:
-            edges.append(int(np.searchsorted(firsts, edges[-1], side="right")))
-        widest = int(np.argmax(np.diff(edges)))
-        block = slice(edges[widest], edges[widest + 1])
-        n_others = data.n_features - (block.stop - block.start)
-        if not 0 < n_others <= (1 - LEAST_SHARE) * data.n_features:
+        # A few rows reject most other data, and spare a pass over it.
+        for some in rows.take(slice(None, None, data.n_samples // ROWS_TO_LOOK_AT + 1)), rows:
+            edges = _edges_of_runs(some, data.n_threads)
+            widths = np.diff(edges)
+            if widths.max() < LEAST_SHARE * data.n_features:
+                return None
+        block = slice(*edges[(widest := int(widths.argmax())) : widest + 2])
+        if not (n_others := data.n_features - int(widths[widest])):
             return None
         columns = data.columns.vectors
         bounds = _bounds(columns, longest, n_others)
@@ -260,6 +259,14 @@ class Elimination:
 
     def _column_squares(self, weights: Floats) -> Floats:
         return across(self._C, weights, self._n_threads, Term.MOMENTS)[:, 1]
+
+
+def _edges_of_runs(rows: Vectors, n_threads: int) -> list[int]:
+    """Where the first runs of columns end: at a column that shares a row with one of them."""
+    firsts, edges = np.maximum.accumulate(preceding_columns(rows, n_threads)) + 1, [0]
+    while edges[-1] < rows.length and len(edges) <= 2 * LONGEST_ROW:
+        edges.append(int(np.searchsorted(firsts, edges[-1], side="right")))
+    return edges
 
 
 def _ritz_pairs(basis: Floats, multiply: Operator) -> tuple[Floats, Floats]:

@@ -48,10 +48,9 @@ def solve_ridge(
         # The dual magnifies the residual by the Gram matrix over alpha.
         accuracy = math.sqrt(settings.tol) * min(alpha / side.norms.max() ** 2, 1) / 10
         eliminate(runs, side, system, partial(system.solve, accuracy=accuracy), _with_its_dual)
-    ran = choices
     if sweeps_first:
         epochs = math.inf if is_steered else max(side.trial_epochs(len(runs)), FEWEST_PASSES)
-        ran = sweep_conjugately(runs, settings, choices, min(epochs, LONGEST_SWEEPS))
+        sweep_conjugately(runs, settings, choices, min(epochs, LONGEST_SWEEPS))
     budget = side.trial_iterations(len(runs), alpha, settings.tol)
     if is_steered:
         _iterate_primal(runs, side, settings, choices, side.most_iterations)
@@ -63,7 +62,7 @@ def solve_ridge(
 
     solve_directly(runs, side)
     _iterate_primal(runs, Side(data, of_rows=False), settings, choices, math.inf)
-    return [run.fitted(ran) for run in runs]
+    return [run.fitted(choices) for run in runs]
 
 
 def _sweeps_suit(side: Side, n_targets: int, alpha: float, tol: float) -> bool:
