@@ -103,7 +103,8 @@ class Elimination:
         if (longest := int((rows.parts.stop - rows.parts.start).max())) > LONGEST_ROW:
             return None
         # A few rows reject most other data, and spare a pass over it.
-        for some in rows.take(slice(None, None, data.n_samples // ROWS_TO_LOOK_AT + 1)), rows:
+        few = np.arange(0, data.n_samples, data.n_samples // ROWS_TO_LOOK_AT + 1)
+        for some in rows.take(few), rows:
             edges = _edges_of_runs(some, data.n_threads)
             widths = np.diff(edges)
             if widths.max() < LEAST_SHARE * data.n_features:
