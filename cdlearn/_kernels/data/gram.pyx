@@ -9,12 +9,12 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from ..simd cimport STRIP, simd_prefetch, simd_rough_product, simd_strip_product
+from ..simd cimport STRIP, plain_axpy, simd_prefetch, simd_rough_product, simd_strip_product
 from ..memory cimport allocate, release
 from .storage cimport (
     Compressed, Dense, Dense8, Dense32, Dense64, address, entry, shift_of, stored_value,
 )
-from ..work cimport QUANTUM, spend, team_size
+from ..work cimport QUANTUM, share, spend, team_size
 
 
 cdef enum:
@@ -24,6 +24,12 @@ cdef enum:
     CACHED_SIZE = 1000
     # Sparse vectors spread out side by side: one cache line for each position.
     SPREAD = 8
+    # With up to this many vectors, threads share out the positions, and not the strips. Each then
+    # sums a matrix of its own, from at least so many positions for each vector.
+    FEW_VECTORS = 512
+    POSITIONS_FOR_A_VECTOR = 16
+    # A strip with no more than this share of its lanes filled is multiplied lane by lane.
+    NARROW = 8
 
 
 ctypedef fused Packed:
@@ -36,12 +42,41 @@ cdef inline Py_ssize_t _lanes(const Packed* strip) noexcept nogil:
     return STRIP * sizeof(double) // sizeof(Packed)
 
 
+cdef inline bint _are_neighbours(const Py_ssize_t* chosen, Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(1, width):
+        if chosen[j] != chosen[0] + j:
+            return False
+    return True
+
+
+cdef void _pack_runs(Dense A, Py_ssize_t first, Py_ssize_t width, const double* scale,
+                     const Py_ssize_t* at, Py_ssize_t depth, Packed* strip) noexcept nogil:
+    """`_pack_strip` for the positions from `first` on, in a loop that can be vectorised."""
+    cdef double shifts[2 * STRIP]
+    cdef double shift, factor
+    cdef Py_ssize_t j, k, start, lanes = _lanes(strip)
+    for j in range(width):
+        shifts[j] = A.position_shift[first + j] if A.position_shift else 0
+    for k in range(depth):
+        start, factor = A.start[at[k]] + first, scale[at[k]] if scale else 1
+        shift = 0 if A.position_shift else shift_of(A, at[k])
+        if k + 8 < depth:
+            for j in range(0, width, 8):
+                simd_prefetch(A.values + A.start[at[k + 8]] + first + j)
+        for j in range(width):
+            strip[k * lanes + j] = (stored_value(A, start + j) - shifts[j] - shift) * factor
+
+
 cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint transposed,
                       const double* scale, const Py_ssize_t* at, Py_ssize_t depth,
                       Packed* strip) noexcept nogil:
     """strip[k, j] = scale[at[k]] * (entry at[k] of chosen vector j)"""
     cdef Py_ssize_t j, k, start, lanes = _lanes(strip)
     cdef double shift
+    if transposed and _are_neighbours(chosen, width):
+        _pack_runs(A, chosen[0], width, scale, at, depth, strip)
+        return
     if transposed:
         for k in range(depth):
             start, shift = A.start[at[k]], shift_of(A, at[k])
@@ -66,6 +101,21 @@ cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint 
                 strip[k * lanes + j] *= scale[at[k]]
 
 
+cdef void _multiply_narrow(const Packed* left, const Packed* right, Packed* tile, Py_ssize_t depth,
+                           Py_ssize_t height) noexcept nogil:
+    """The first rows of a product of strips."""
+    cdef Packed sums[2 * STRIP]
+    cdef Py_ssize_t i, j, k, lanes = _lanes(left)
+    for i in range(height):
+        for j in range(lanes):
+            sums[j] = 0
+        for k in range(depth):
+            for j in range(lanes):
+                sums[j] += left[k * lanes + i] * right[k * lanes + j]
+        for j in range(lanes):
+            tile[i * lanes + j] = sums[j]
+
+
 cdef void _add_tile(const Packed* left, const Packed* right, Py_ssize_t depth, double* out,
                     Py_ssize_t stride, Py_ssize_t height, Py_ssize_t width) noexcept nogil:
     cdef Packed tiles[2][4 * STRIP * STRIP]
@@ -73,11 +123,14 @@ cdef void _add_tile(const Packed* left, const Packed* right, Py_ssize_t depth, d
     for part in range((depth + DEPTH - 1) // DEPTH):
         first = part * DEPTH
         count = min(<Py_ssize_t>DEPTH, depth - first)
-        if Packed is float:
+        if height * NARROW <= lanes:
+            _multiply_narrow(left + first * lanes, right + first * lanes, tiles[part > 0], count,
+                             height)
+        elif Packed is float:
             simd_rough_product(left + first * lanes, right + first * lanes, tiles[part > 0], count)
         else:
             simd_strip_product(left + first * lanes, right + first * lanes, tiles[part > 0], count)
-        for i in range(lanes * lanes if part else 0):
+        for i in range(height * lanes if part else 0):
             tiles[0][i] += tiles[1][i]
     for i in range(height):
         for j in range(width):
@@ -106,47 +159,103 @@ cdef inline Py_ssize_t _panel_depth(const GramTask* task) noexcept nogil:
     return min(task.length, <Py_ssize_t>DEPTH * (6 if task.size - task.known > CACHED_SIZE else 2))
 
 
-cdef int _add_panels(Dense A, const GramTask* task, Packed* panel, Py_ssize_t n_strips,
-                     int n_threads) except -1 nogil:
+cdef inline Py_ssize_t _panel_work(const GramTask* task) noexcept nogil:
+    return _panel_depth(task) * task.size * (task.size - task.known + 16) // 16
+
+
+cdef void _pack(Dense A, const GramTask* task, Py_ssize_t s, Py_ssize_t first, Py_ssize_t depth,
+                Packed* panel) noexcept nogil:
+    """Strip s of a panel, from so many of the sample's entries."""
+    cdef Py_ssize_t lanes = _lanes(panel), top = _edge(task, s, lanes)
+    _pack_strip(A, task.chosen + top, _edge(task, s + 1, lanes) - top, task.transposed, task.scale,
+                task.sample + first, depth, panel + s * _panel_depth(task) * lanes)
+
+
+cdef void _add_strip(const GramTask* task, Py_ssize_t s, Py_ssize_t depth, const Packed* panel,
+                     double* out, Py_ssize_t stride) noexcept nogil:
+    """The products of strip s with itself and those before it."""
+    cdef Py_ssize_t t, left, lanes = _lanes(panel), top = _edge(task, s, lanes)
+    cdef Py_ssize_t room = _panel_depth(task) * lanes
+    for t in range(s + 1):
+        left = _edge(task, t, lanes)
+        _add_tile(panel + s * room, panel + t * room, depth, out + top * stride + left, stride,
+                  _edge(task, s + 1, lanes) - top, _edge(task, t + 1, lanes) - left)
+
+
+cdef int _share_strips(Dense A, const GramTask* task, Packed* panel, Py_ssize_t n_strips,
+                       int team) except -1 nogil:
     cdef Py_ssize_t lanes = _lanes(panel), n_old = (task.known + lanes - 1) // lanes
-    cdef Py_ssize_t most = _panel_depth(task), first = 0, spent = 0
-    cdef Py_ssize_t work = most * task.size * (task.size - task.known + 16) // 16
-    cdef Py_ssize_t depth, run, k, s, t, top, left
-    cdef int _team = team_size(min(work // 2, work * task.length // most // 16), n_threads)
-    cdef Py_ssize_t n_runs = work // (4 * _team * <Py_ssize_t>QUANTUM) + 1
+    cdef Py_ssize_t first = 0, spent = 0, work = _panel_work(task), depth, run, k
+    cdef Py_ssize_t n_runs = work // (4 * team * <Py_ssize_t>QUANTUM) + 1
     while first < task.length:
-        depth = min(most, task.length - first)
-        for s in prange(n_strips, num_threads=_team, schedule="dynamic"):
-            top = _edge(task, s, lanes)
-            _pack_strip(A, task.chosen + top, _edge(task, s + 1, lanes) - top, task.transposed,
-                        task.scale, task.sample + first, depth, panel + s * most * lanes)
+        depth = min(_panel_depth(task), task.length - first)
+        for k in prange(n_strips, num_threads=team, schedule="dynamic"):
+            _pack(A, task, k, first, depth, panel)
         for run in range(n_runs):
             # Late strips are the longest, so each run takes every n_runs-th.
-            for k in prange((n_strips - n_old - run + n_runs - 1) // n_runs, num_threads=_team,
+            for k in prange((n_strips - n_old - run + n_runs - 1) // n_runs, num_threads=team,
                             schedule="dynamic"):
-                s = n_strips - 1 - run - k * n_runs
-                for t in range(s + 1):
-                    top, left = _edge(task, s, lanes), _edge(task, t, lanes)
-                    _add_tile(panel + s * most * lanes, panel + t * most * lanes, depth,
-                              task.out + top * task.stride + left, task.stride,
-                              _edge(task, s + 1, lanes) - top, _edge(task, t + 1, lanes) - left)
+                _add_strip(task, n_strips - 1 - run - k * n_runs, depth, panel, task.out,
+                           task.stride)
             spend(&spent, work // n_runs)
         first += depth
     return 0
 
 
-cdef int _multiply(Vectors A, const GramTask* task, Packed* panel, Py_ssize_t n_strips,
-                   int n_threads) except -1 nogil:
+cdef void _add_positions(Dense A, const GramTask* task, Py_ssize_t first, Py_ssize_t last,
+                         Packed* panel, Py_ssize_t n_strips, double* out,
+                         Py_ssize_t stride) noexcept nogil:
+    cdef Py_ssize_t s, depth
+    while first < last:
+        depth = min(_panel_depth(task), last - first)
+        for s in range(n_strips):
+            _pack(A, task, s, first, depth, panel)
+            if _edge(task, s, _lanes(panel)) >= task.known:
+                _add_strip(task, s, depth, panel, out, stride)
+        first += depth
+
+
+cdef int _share_positions(Dense A, const GramTask* task, Packed* panels, Py_ssize_t n_strips,
+                          int team) except -1 nogil:
+    """`panels` has one for each thread, and then a matrix for each but the first."""
+    cdef Py_ssize_t room = n_strips * _panel_depth(task) * _lanes(panels), size = task.size
+    cdef Py_ssize_t work = _panel_work(task) * task.length // _panel_depth(task), spent = 0, run, i
+    cdef Py_ssize_t n_runs = work // (team * <Py_ssize_t>QUANTUM) + 1
+    cdef double* copies = <double*>(panels + team * room)
+    cdef int part
+    for run in range(n_runs):
+        for part in prange(team, num_threads=team):
+            _add_positions(
+                A, task, share(task.length, run * team + part, n_runs * team),
+                share(task.length, run * team + part + 1, n_runs * team), panels + part * room,
+                n_strips, copies + (part - 1) * size * size if part else task.out,
+                size if part else task.stride)
+        spend(&spent, work // n_runs)
+    for part in range(team - 1):
+        for i in range(task.known, size):
+            plain_axpy(copies + (part * size + i) * size, 1, task.out + i * task.stride, i + 1)
+    return 0
+
+
+cdef int _add_panels(Dense A, const GramTask* task, Packed* panels, Py_ssize_t n_strips, int team,
+                     bint shares_positions) except -1 nogil:
+    if shares_positions:
+        return _share_positions(A, task, panels, n_strips, team)
+    return _share_strips(A, task, panels, n_strips, team)
+
+
+cdef int _multiply(Vectors A, const GramTask* task, Packed* panels, Py_ssize_t n_strips, int team,
+                   bint shares_positions) except -1 nogil:
     if A.value_size == 1:
-        return _add_panels(<Dense8>A, task, panel, n_strips, n_threads)
+        return _add_panels(<Dense8>A, task, panels, n_strips, team, shares_positions)
     if A.value_size == 4:
-        return _add_panels(<Dense32>A, task, panel, n_strips, n_threads)
-    return _add_panels(<Dense64>A, task, panel, n_strips, n_threads)
+        return _add_panels(<Dense32>A, task, panels, n_strips, team, shares_positions)
+    return _add_panels(<Dense64>A, task, panels, n_strips, team, shares_positions)
 
 
 cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except -1 nogil:
     """The rows of the lower triangle from `known` on."""
-    cdef Py_ssize_t i, lanes = STRIP * (1 + task.is_rough)
+    cdef Py_ssize_t i, lanes = STRIP * (1 + task.is_rough), work = _panel_work(task)
     cdef Py_ssize_t n_strips = ((task.known + lanes - 1) // lanes
                                 + (task.size - task.known + lanes - 1) // lanes)
     cdef size_t n_bytes = n_strips * _panel_depth(task) * STRIP * 8
@@ -154,13 +263,21 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
         memset(task.out + i * task.stride, 0, task.size * sizeof(double))
     if n_bytes == 0:
         return 0
-    cdef void* panel = memset(allocate(n_bytes), 0, n_bytes)
+    cdef Py_ssize_t all_work = work * task.length // _panel_depth(task)
+    cdef int team = team_size(min(work // 2, all_work // 16), n_threads)
+    cdef int n_bands = <int>min(<Py_ssize_t>team_size(all_work // 16, n_threads),
+                                task.length // (POSITIONS_FOR_A_VECTOR * task.size))
+    cdef bint shares_positions = task.size <= FEW_VECTORS and n_bands >= min(team, n_strips)
+    if shares_positions:
+        team = n_bands
+        n_bytes = team * n_bytes + (team - 1) * task.size * task.size * sizeof(double)
+    cdef void* panels = memset(allocate(n_bytes), 0, n_bytes)
     try:
         if task.is_rough:
-            return _multiply(A, task, <float*>panel, n_strips, n_threads)
-        return _multiply(A, task, <double*>panel, n_strips, n_threads)
+            return _multiply(A, task, <float*>panels, n_strips, team, shares_positions)
+        return _multiply(A, task, <double*>panels, n_strips, team, shares_positions)
     finally:
-        release(panel)
+        release(panels)
 
 
 def dense_gram(Vectors A, const Py_ssize_t[::1] chosen, bint transposed, metric,

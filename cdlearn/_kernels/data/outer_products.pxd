@@ -23,5 +23,7 @@ cdef class PositionLists:
                        const double* weights, double* out, Py_ssize_t stride) except -1 nogil
 
 
+cdef Py_ssize_t any_seek(Vectors A, Py_ssize_t i, Py_ssize_t target) noexcept nogil
 cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, Py_ssize_t known,
-                          const double* weights, double* out, Py_ssize_t stride) except -1 nogil
+                          const double* weights, double* out, Py_ssize_t stride,
+                          int n_threads) except -1 nogil

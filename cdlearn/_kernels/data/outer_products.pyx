@@ -6,10 +6,12 @@ than `sparse_gram` where positions are thinly filled or most weights are zero.
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.string cimport memcmp, memcpy, memmove, memset
 
 from ..memory cimport allocate, reallocate, release
-from ..work cimport spend
+from ..simd cimport plain_axpy
+from ..work cimport QUANTUM, share, spend, team_size
 from .any_storage cimport any_entry, any_position
 from .storage cimport Compressed64x32, entry, position
 
@@ -19,6 +21,42 @@ cdef enum:
     MOST_POSITIONS = 1024
     FEWEST_POSITIONS = 128
     MOST_ENTRIES = 1 << 19
+    # Those of no weight do not count, up to this many in all. Their entries go to a few dummy lists.
+    LONGEST_BLOCK = 8192
+    N_DUMMIES = 8
+
+
+cdef struct Band:
+    # One thread's positions, of which those before `first` have been gathered, and its sum.
+    Py_ssize_t first, last, stride
+    double* out
+    # The next entry of each vector; then, for each length, the first list that has it.
+    Py_ssize_t* cursor
+    Py_ssize_t* heads
+    # A block's lists, interleaved: entry k of list i is at i + k * spacing. And one list in a row.
+    Entry* entries
+    Entry* listed
+    Py_ssize_t width, spacing
+    # The lists are summed from the longest down, and this is the length that has been reached.
+    Py_ssize_t count
+    # Each list's weight, its end, how far an entry moves that, and the next list of its length.
+    double weights[MOST_POSITIONS]
+    Py_ssize_t ends[MOST_POSITIONS + N_DUMMIES]
+    Py_ssize_t growth[MOST_POSITIONS + N_DUMMIES]
+    Py_ssize_t following[MOST_POSITIONS]
+    unsigned short list_of[LONGEST_BLOCK]
+
+
+cdef Py_ssize_t any_seek(Vectors A, Py_ssize_t i, Py_ssize_t target) noexcept nogil:
+    """As `seek`: the first stored entry of vector i at or beyond a position."""
+    cdef Py_ssize_t low = A.start[i], high = A.stop[i], middle
+    while target and low < high:
+        middle = (low + high) // 2
+        if any_position(A, i, middle) < target:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 cdef inline void _add_pairs(const Entry* entries, Py_ssize_t count, Py_ssize_t known, double weight,
@@ -39,11 +77,11 @@ ctypedef fused Source:
 
 
 cdef inline Py_ssize_t _gather(Source A, Py_ssize_t vector, Py_ssize_t i, Py_ssize_t k,
-                               Py_ssize_t first, Py_ssize_t last, const Py_ssize_t* growth,
-                               Py_ssize_t* ends, Entry* entries) noexcept nogil:
+                               Py_ssize_t last, Band* band) noexcept nogil:
     """Append entries from k on to the lists of their positions, and return the first beyond `last`.
     """
-    cdef Py_ssize_t at, stop = A.stop[vector]
+    cdef Py_ssize_t at, end, stop = A.stop[vector], first = band.first
+    cdef Entry* entries = band.entries
     while k < stop:
         if Source is Vectors:
             at = any_position(A, vector, k)
@@ -51,67 +89,117 @@ cdef inline Py_ssize_t _gather(Source A, Py_ssize_t vector, Py_ssize_t i, Py_ssi
             at = position(A, vector, k)
         if at >= last:
             break
+        at = band.list_of[at - first]
+        end = band.ends[at]
+        band.ends[at] = end + band.growth[at]
         if Source is Vectors:
-            entries[ends[at - first]] = Entry(i, any_entry(A, vector, k))
+            entries[end] = Entry(i, any_entry(A, vector, k))
         else:
-            entries[ends[at - first]] = Entry(i, entry(A, vector, k))
-        ends[at - first] += growth[at - first]
+            entries[end] = Entry(i, entry(A, vector, k))
         k += 1
     return k
 
 
+cdef Py_ssize_t _gather_block(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size,
+                              Py_ssize_t known, const double* weights, Band* band) noexcept nogil:
+    """List the entries of the next positions, link the lists by length, and return the work."""
+    cdef Py_ssize_t i, k, count, n_lists = 0, last = band.first, work = size
+    cdef Py_ssize_t limit = min(band.last, band.first + <Py_ssize_t>LONGEST_BLOCK)
+    while last < limit and n_lists < band.width:
+        band.list_of[last - band.first] = (
+            n_lists if weights[last] != 0 else band.width + last % N_DUMMIES)
+        band.weights[n_lists], band.ends[n_lists] = weights[last], n_lists
+        n_lists += weights[last] != 0
+        last += 1
+    for i in range(size):
+        k = band.cursor[i]
+        if A.value_size == 8 and A.index_size == 4:
+            band.cursor[i] = _gather(<Compressed64x32>A, chosen[i], i, k, last, band)
+        else:
+            band.cursor[i] = _gather[Vectors](A, chosen[i], i, k, last, band)
+        work += band.cursor[i] - k
+    for i in range(n_lists):
+        if band.ends[i] > i and band.entries[band.ends[i] - band.spacing].vector >= known:
+            count = <unsigned int>(band.ends[i] - i) // <unsigned int>band.spacing
+            band.following[i], band.heads[count] = band.heads[count], i
+            band.count = max(band.count, count)
+    work, band.first = work + last - band.first, last
+    return work
+
+
+cdef Py_ssize_t _sum_band(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, Py_ssize_t known,
+                          const double* weights, Band* band) noexcept nogil:
+    """Go on for about a quantum of work, and return how much was done."""
+    cdef Py_ssize_t work = 0, i, k
+    while work < QUANTUM and (band.count or band.first < band.last):
+        if band.count == 0:
+            work += _gather_block(A, chosen, size, known, weights, band)
+        elif (i := band.heads[band.count]) < 0:
+            band.count -= 1
+        else:
+            for k in range(band.count):
+                band.listed[k] = band.entries[i + k * band.spacing]
+            _add_pairs(band.listed, band.count, known, band.weights[i], band.out, band.stride)
+            band.heads[band.count] = band.following[i]
+            work += band.count * band.count + 1
+    return work
+
+
+cdef void _begin_band(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, Py_ssize_t known,
+                      Band* band) noexcept nogil:
+    cdef Py_ssize_t i
+    band.listed = band.entries + band.spacing * (size + 1)
+    band.cursor = <Py_ssize_t*>(band.listed + size + 1)
+    band.heads, band.count = band.cursor + size, 0
+    for i in range(band.width + N_DUMMIES):
+        band.ends[i], band.growth[i] = i, band.spacing * (i < band.width)
+    for i in range(size):
+        band.cursor[i], band.heads[i + 1] = any_seek(A, chosen[i], band.first), -1
+        if i >= known:
+            memset(band.out + i * band.stride, 0, (i + 1) * sizeof(double))
+
+
 cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, Py_ssize_t known,
-                          const double* weights, double* out, Py_ssize_t stride) except -1 nogil:
+                          const double* weights, double* out, Py_ssize_t stride,
+                          int n_threads) except -1 nogil:
     """The rows of the lower triangle from `known` on. The indices of A must be sorted.
 
     A block of positions is gathered into lists, which are interleaved so that short ones stay
     in the cache. They are then visited by length, so that the loops' ends are predictable.
+    Each further thread sums a band of the positions into a matrix of its own.
     """
-    cdef Py_ssize_t first = 0, spent = 0, n_positions, i, k, at, count, longest, work
-    cdef Py_ssize_t width = min(max(MOST_ENTRIES // (size + 1), FEWEST_POSITIONS), MOST_POSITIONS)
-    # Where each list ends, how far an entry moves that, and the next list of the same length.
-    cdef Py_ssize_t ends[MOST_POSITIONS]
-    cdef Py_ssize_t growth[MOST_POSITIONS]
-    cdef Py_ssize_t following[MOST_POSITIONS]
-    # An odd spacing spreads a list over the sets of the cache.
-    cdef Py_ssize_t spacing = width + 5
-    cdef Entry* entries = <Entry*>allocate((spacing + 2) * (size + 1) * sizeof(Entry))
-    cdef Entry* listed = entries + spacing * (size + 1)
-    cdef Py_ssize_t* cursor = <Py_ssize_t*>(listed + size + 1)
-    cdef Py_ssize_t* heads = cursor + size
-    cdef bint is_usual = A.value_size == 8 and A.index_size == 4
+    cdef Py_ssize_t i, n_stored = 0, spent = 0, work = 1, n_cells = size * size
     for i in range(size):
-        cursor[i], heads[i + 1] = A.start[chosen[i]], -1
-        if i >= known:
-            memset(out + i * stride, 0, (i + 1) * sizeof(double))
+        n_stored += A.stop[chosen[i]] - A.start[chosen[i]]
+    cdef int part, team = team_size(n_stored // 2, <int>min(
+        <Py_ssize_t>n_threads, 4 * n_stored // (size * (size - known) + 1)))
+    cdef Py_ssize_t width = min(max(MOST_ENTRIES // (size + 1), FEWEST_POSITIONS), MOST_POSITIONS)
+    # An odd spacing spreads a list over the sets of the cache.
+    cdef Py_ssize_t spacing = (width + N_DUMMIES) | 5, room = (spacing + 2) * (size + 1)
+    cdef Band* bands = <Band*>allocate(team * (sizeof(Band) + room * sizeof(Entry))
+                                       + (team - 1) * n_cells * sizeof(double))
+    cdef Entry* entries = <Entry*>(bands + team)
+    cdef double* copies = <double*>(entries + team * room)
+    for part in prange(team, num_threads=team):
+        bands[part].first = share(A.length, part, team)
+        bands[part].last = share(A.length, part + 1, team)
+        bands[part].out = copies + (part - 1) * n_cells if part else out
+        bands[part].stride = size if part else stride
+        bands[part].entries = entries + part * room
+        bands[part].width, bands[part].spacing = width, spacing
+        _begin_band(A, chosen, size, known, bands + part)
     try:
-        while first < A.length:
-            n_positions, longest = min(width, A.length - first), 0
-            for at in range(n_positions):
-                ends[at], growth[at] = at, spacing * (weights[first + at] != 0)
-            for i in range(size):
-                if is_usual:
-                    cursor[i] = _gather(<Compressed64x32>A, chosen[i], i, cursor[i], first,
-                                        first + n_positions, growth, ends, entries)
-                else:
-                    cursor[i] = _gather[Vectors](A, chosen[i], i, cursor[i], first,
-                                                 first + n_positions, growth, ends, entries)
-            for at in range(n_positions):
-                if ends[at] > at and entries[ends[at] - spacing].vector >= known:
-                    count = <unsigned int>(ends[at] - at) // <unsigned int>spacing
-                    following[at], heads[count], longest = heads[count], at, max(longest, count)
-            for count in range(1, longest + 1):
-                at, heads[count], work = heads[count], -1, count * count + 1
-                while at >= 0:
-                    for k in range(count):
-                        listed[k] = entries[at + k * spacing]
-                    _add_pairs(listed, count, known, weights[first + at], out, stride)
-                    spend(&spent, work)
-                    at = following[at]
-            spend(&spent, n_positions + size)
-            first += n_positions
+        while work:
+            work = 0
+            for part in prange(team, num_threads=team):
+                work += _sum_band(A, chosen, size, known, weights, bands + part)
+            spend(&spent, work)
+        for i in prange(known, size if team > 1 else known, num_threads=team, schedule="static",
+                        chunksize=8):
+            for part in range(1, team):
+                plain_axpy(bands[part].out + i * size, 1, out + i * stride, i + 1)
     finally:
-        release(entries)
+        release(bands)
     return 0
 
 
@@ -189,5 +277,5 @@ def sum_outer_products(Vectors A, const double[::1] weights):
     cdef const Py_ssize_t[::1] every = np.arange(size, dtype=np.intp)
     cdef double[:, ::1] lower = np.zeros((size, size))
     with nogil:
-        fill_sparse_gram(A, &every[0], size, 0, &weights[0], &lower[0, 0], size)
+        fill_sparse_gram(A, &every[0], size, 0, &weights[0], &lower[0, 0], size, 1)
     return np.asarray(lower) + np.tril(lower, -1).T

@@ -56,7 +56,7 @@ cdef inline void _sum_vector(
 cdef inline void _add_vector(
     Storage A, Py_ssize_t i, Term term, double weight, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t k, at
+    cdef Py_ssize_t k, at, following, ahead, end
     cdef double value
     if term == VALUES:
         if weight != 0:
@@ -65,9 +65,14 @@ cdef inline void _add_vector(
         simd_add_moments(A.values + A.start[i], A.value_type, shift_of(A, i),
                          A.position_shift, weight, out, A.length)
     elif term == MOMENTS:
+        following = min(i + 1, A.n_vectors - 1)
+        ahead, end = A.start[following], A.stop[following]
         for k in range(A.start[i], A.stop[i]):
             if k + AHEAD < A.stop[i]:
                 simd_prefetch(out + 2 * position(A, i, k + AHEAD))
+            elif ahead < end:
+                simd_prefetch(out + 2 * position(A, following, ahead))
+                ahead += 1
             value, at = entry(A, i, k), 2 * position(A, i, k)
             out[at] += weight * value
             out[at + 1] += weight * value * value

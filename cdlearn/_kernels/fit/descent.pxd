@@ -27,3 +27,5 @@ cdef class Descent:
                                  Py_ssize_t max_epochs) except -1 nogil
     cdef int take_whole_step(self) except -1 nogil
     cdef int search_line(self) except -1 nogil
+    cdef bint may_lengthen(self, double first_slope) noexcept nogil
+    cdef double lengthen(self, double rise, double first_slope) except -1 nogil

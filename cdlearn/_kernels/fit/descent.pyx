@@ -2,7 +2,8 @@
 
 from libc.math cimport fabs
 
-from ..simd cimport plain_axpy, plain_dot
+from ..linalg.long_vectors cimport long_shift
+from ..simd cimport plain_axpy
 from .design cimport DesignView, output_of
 from .workspace cimport growing
 
@@ -10,6 +11,10 @@ from .workspace cimport growing
 cdef double TRUSTED = 1e-6
 # The terms of a step in the predictor may be this many times a typical residual, and no more.
 cdef double LONGEST_STEP = 1e9
+# A step is lengthened if this share of its first slope is left, until only the second is.
+cdef double STEEP = 0.15, LEVEL = 0.03
+# The share of a step over which the penalty's slope is measured.
+cdef double NUDGE = 0.01
 
 
 cdef enum:
@@ -17,6 +22,7 @@ cdef enum:
     STEPS_ON_A_SKETCH = 6
     # A Gram matrix's entries are long sums, with about this many times one product's rounding.
     GRAM_ROUNDING = 8
+    MOST_LENGTHENINGS = 3
 
 
 cdef class Descent:
@@ -107,20 +113,22 @@ cdef class Descent:
 
     cdef int search_line(self) except -1 nogil:
         """The penalty is convex along the step, or nearly, so its chord stands for it."""
-        cdef Py_ssize_t i, k, c, n = self.problem.loss.n_rows, length = self.model.hessian.length
+        cdef Py_ssize_t i, k, c, n = self.problem.loss.n_rows
         cdef Py_ssize_t n_outputs = self.problem.loss.n_outputs
         cdef double* direction = self.model.scores
         cdef const double* shifts = &self.model.hessian.totals[n_outputs]
         cdef double rise = self.model.penalty_change(self.model.start, self.model.x), size = 0
         self.model.form_image(self.model.change)
         for k in range(n_outputs):
-            for i in range(k * n, (k + 1) * n):
-                direction[i] += shifts[k]
-        cdef double slope = rise + plain_dot(&self.problem.predictor.gradient[0], direction, length)
+            if shifts[k] != 0:
+                long_shift(shifts[k], direction + k * n, n, self.problem.workspace.n_threads)
+        cdef double slope = rise + self.problem.predictor.slope_along(direction)
         self.was_cut = True
         if not slope < 0:
             return 0
         cdef double share = self.problem.predictor.search(direction, rise, slope)
+        if share == 1 and self.may_lengthen(slope):
+            share = self.lengthen(rise, slope)
         plain_axpy(shifts, share, &self.problem.predictor.intercept[0], n_outputs)
         self.was_cut = share < 1
         for i in range(self.model.size):
@@ -128,9 +136,57 @@ cdef class Descent:
             size += fabs(self.model.change[i]) * self.problem.design.norms[c]
             self.problem.w[c] = self.model.x[i] - (1 - share) * self.model.change[i] if (
                 share > 0.5) else self.model.start[i] + share * self.model.change[i]
-        self.problem.travel += size + self.problem.optimality.size
+        self.problem.travel += max(share, 1) * size + self.problem.optimality.size
         self.problem.predictor.fit_intercepts()
         return 0
+
+    cdef bint may_lengthen(self, double first_slope) noexcept nogil:
+        """Whether going beyond a full step is safe, and cheap beside another step."""
+        cdef Py_ssize_t i
+        if (self.is_careful or self.problem.loss.is_quadratic or not self.model.has_gram
+                or not self.problem.has_gap() or self.problem.optimality.n_free
+                or self.problem.penalty.has_constraints
+                or not -first_slope > TRUSTED * fabs(self.problem.predictor.value)
+                or self.model.pass_cost < (
+                    2 * self.problem.workspace.costs.loss_row * self.model.hessian.length)):
+            return False
+        for i in range(self.model.size):
+            # A longer step would lose this exact zero.
+            if self.model.x[i] == 0 and self.model.start[i] != 0:
+                return False
+        return True
+
+    cdef double lengthen(self, double rise, double first_slope) except -1 nogil:
+        """Go on from a full step while the objective falls steeply, and return the new length.
+
+        Where the curvature falls along the way, as the log loss's does, Newton's step is too short.
+        """
+        cdef const double* direction = self.model.scores
+        cdef double length = 1, last_length = 0, last_slope = first_slope, slope, more, before
+        cdef Py_ssize_t turn
+        for turn in range(MOST_LENGTHENINGS):
+            slope = self.problem.predictor.slope_along(direction) + (
+                _rise_at(self.model, length + NUDGE) - rise) / NUDGE
+            if not last_slope < slope < (LEVEL if turn else STEEP) * first_slope:
+                break
+            # The secant through the slopes also falls short, so its step is doubled.
+            more = min(2 * (length - last_length) * slope / (last_slope - slope), length)
+            before = self.problem.predictor.value + rise
+            rise = _rise_at(self.model, length + more)
+            self.problem.predictor.advance(direction, more)
+            if not self.problem.predictor.value + rise < before:
+                self.problem.predictor.advance(direction, -more)
+                break
+            length, last_length, last_slope = length + more, length, slope
+        return length
+
+
+cdef double _rise_at(Model model, double length) noexcept nogil:
+    """The change in the penalty over this multiple of the step."""
+    cdef Py_ssize_t i
+    for i in range(model.size):
+        model.response[i] = model.start[i] + length * model.change[i]
+    return model.penalty_change(model.start, model.response)
 
 
 cdef bint _suits_dual_sweeps(CompiledProblem problem):

@@ -12,8 +12,8 @@ from cython.parallel cimport prange
 from libc.string cimport memset
 
 from ..data.products cimport add_sums, fill_dots
+from ..linalg.long_vectors cimport long_axpy, long_fill
 from ..memory cimport allocate, release
-from ..simd cimport plain_axpy
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 from .workspace cimport fixed
 
@@ -27,6 +27,8 @@ cdef enum:
     FETCH_BYTES = 128
     # A matrix product is this many times as quick, for each coordinate, as reading it singly.
     PRODUCT_GAIN = 3
+    # Dense rows with fewer entries than this are slower to read, again and again, than columns.
+    SHORT_ROW = 16
 
 
 cdef class DesignView:
@@ -74,6 +76,22 @@ cdef class DesignView:
         if not self.stored.is_dense:
             return n_missing > 0
         return n_missing * <Py_ssize_t>FETCH_BYTES > self.size * self.stored.value_size
+
+    cdef bint suits_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
+        """Whether products with these columns should read the rows, and so spare a transposition.
+        """
+        if self.copy is None or self.n_outputs > 1:
+            return False
+        if self.stored.is_dense:
+            return (8 * count >= 7 * self.stored.length and SHORT_ROW <= count < self.n_rows
+                    and self.prefers_rows(coordinates, count))
+        return (count == self.size and <double>count * count > self.stored.n_stored
+                and self.prefers_rows(coordinates, count))
+
+    cdef double rows_cost(self) noexcept nogil:
+        """The nanoseconds that reading all the stored rows takes."""
+        return self.stored.n_stored * (self.workspace.costs.dense_entry if self.stored.is_dense
+                                       else self.workspace.costs.sparse_entry)
 
     cdef double pass_cost(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
         """The nanoseconds that reading these fetched columns takes."""
@@ -123,7 +141,7 @@ cdef class DesignView:
         cdef Py_ssize_t n_runs = work // team // <Py_ssize_t>QUANTUM + 1
         cdef double* sums = self.partial_sums
         for k in range(self.n_outputs):
-            memset(sums, 0, team * (width + 16) * sizeof(double))
+            long_fill(0, sums, team * (width + 16), team)
             for run in range(n_runs):
                 for part in prange(team, num_threads=team):
                     for i in range(share(n, run * team + part, n_runs * team),
@@ -133,10 +151,27 @@ cdef class DesignView:
                                      sums + part * (width + 16), 0, width)
                 spend(&self.workspace.spent, work // n_runs)
             for part in range(1, team):
-                plain_axpy(sums + part * (width + 16), 1, sums, width)
+                long_axpy(sums + part * (width + 16), 1, sums, width, team)
             for i in range(self.size // self.n_outputs):
                 c = i * self.n_outputs + k
                 out[c] = sums[column_of(self, c)]
+        return 0
+
+    cdef int combine_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                             const double* x, double* out) except -1 nogil:
+        """out = sum(x[k] * column coordinates[k]), for a single output."""
+        cdef Py_ssize_t i, run, n = self.n_rows, work = <Py_ssize_t>self.rows_cost()
+        cdef int _team = team_size(work // 4, self.workspace.n_threads)
+        cdef Py_ssize_t n_runs = work // (_team * <Py_ssize_t>QUANTUM) + 1
+        cdef double* whole = self.partial_sums
+        memset(whole, 0, self.stored.length * sizeof(double))
+        for i in range(count):
+            whole[column_of(self, coordinates[i])] = x[i]
+        for run in range(n_runs):
+            for i in prange(share(n, run, n_runs), share(n, run + 1, n_runs), num_threads=_team,
+                            schedule="dynamic", chunksize=n // (64 * n_runs) + 1):
+                out[i] = any_dot(self.stored, i, -1, whole)
+            spend(&self.workspace.spent, work // n_runs)
         return 0
 
     cdef int combine(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* x,

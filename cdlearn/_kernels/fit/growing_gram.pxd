@@ -41,11 +41,14 @@ cdef class GrowingGram:
     cdef void clear(self) noexcept nogil
     cdef void compact(self) noexcept nogil
     cdef double cost(self, Py_ssize_t known, Py_ssize_t n_rows) noexcept nogil
+    cdef bint may_sample(self) noexcept nogil
     cdef void choose_rows(self, Py_ssize_t n_wanted) noexcept nogil
-    cdef int extend(self, const double* sums, const double* diagonal,
-                    Py_ssize_t n_wanted) except -1 nogil
+    cdef Py_ssize_t extend(self, const double* sums, const double* diagonal, Py_ssize_t n_wanted,
+                           bint is_by_rows) except -1 nogil
+    cdef bint agrees_with(self, const double* diagonal, Py_ssize_t known) noexcept nogil
+    cdef void complete(self, const double* diagonal, Py_ssize_t known) noexcept nogil
     cdef int extend_by_columns(self) except -1 nogil
-    cdef int extend_at_once(self, const double* sums) except -1 nogil
+    cdef int extend_at_once(self, const double* sums, bint is_by_rows) except -1 nogil
 
 
 cdef inline double* gram_row(GrowingGram gram, Py_ssize_t i) noexcept nogil:

@@ -1,7 +1,8 @@
 """The matrix X.T H X of a working set, kept while the set grows and the Hessian H stands.
 
-On long dense columns a sketch will do: the same sum over a sample of the rows, drawn in proportion
-to their curvature. The gradient stays exact, so a sketch costs steps and never accuracy.
+On long columns a sketch will do: the same sum over a sample of the rows, drawn in proportion to
+their curvature if dense, and to their leverage if sparse. The gradient stays exact, so a sketch
+costs steps and never accuracy.
 """
 
 from libc.math cimport INFINITY, sqrt
@@ -9,10 +10,15 @@ from libc.string cimport memset
 
 from ..data.gram cimport GramTask, fill_dense_gram, mirror
 from ..data.outer_products cimport Entry, fill_sparse_gram
+from ..linalg.long_vectors cimport long_fill, long_sums
 from ..simd cimport plain_axpy
 from .design cimport column_axpy, column_of
+from .leverage cimport sample_by_leverage
 from .root_gram cimport fill_root_gram, root_gram_cost
 from .workspace cimport fixed, growing
+
+# A sketch has missed a feature if it holds less than this share of that one's curvature.
+cdef double MISSED = 0.25
 
 
 cdef enum:
@@ -59,8 +65,10 @@ cdef class GrowingGram:
         self.size, self.version = size, self.version + 1
 
     cdef double cost(self, Py_ssize_t known, Py_ssize_t n_rows) noexcept nogil:
-        """The nanoseconds to extend it from `known` coordinates, summing so many dense rows."""
+        """The nanoseconds to extend it from `known` coordinates, summing so many rows."""
         cdef Py_ssize_t size = self.working_set.size
+        if known and not self.design.columns.is_dense:
+            known, n_rows = _kept(self, known), n_rows if self.is_sketch else self.design.n_rows
         cdef double n_pairs = (size * size - known * known) / 2.0, n = self.design.n_rows
         cdef double storing = self.workspace.costs.gram_entry * n_pairs
         if size > self.workspace.gram_capacity:
@@ -80,25 +88,38 @@ cdef class GrowingGram:
         # Pairs land all over the matrix, and cost up to four times as much once it is large.
         cdef double misses = 1 + min(n_pairs / 1e6, 3)
         return storing + (1 if known and _keeps_rows(self, a_pass) else 3) * a_pass + (
-            1.5 * misses * self.workspace.costs.sparse_pair * n_pairs * n * density * density)
+            1.5 * misses * self.workspace.costs.sparse_pair * n_pairs * n_rows * density * density)
 
-    cdef int extend(self, const double* sums, const double* diagonal,
-                    Py_ssize_t n_wanted) except -1 nogil:
-        """Add the missing coordinates, given their exact moments. A new one sums `n_wanted` rows.
+    cdef bint may_sample(self) noexcept nogil:
+        """Whether sparse columns may be sketched. For least squares, one exact matrix is enough."""
+        return _is_one_product(self) and not self.problem.loss.is_quadratic
+
+    cdef Py_ssize_t extend(self, const double* sums, const double* diagonal, Py_ssize_t n_wanted,
+                           bint is_by_rows) except -1 nogil:
+        """Form the missing rows, and return the first. Then call `complete`.
+
+        The columns' moments must be exact, unless X `is_by_rows`. A new matrix sums `n_wanted` rows.
         """
-        cdef Py_ssize_t i, j, known = self.size, size = self.working_set.size
+        cdef Py_ssize_t i, j, known = _kept(self, self.size), size = self.working_set.size
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
-        cdef double* row
+        if known < self.size:
+            self.clear()
         self.matrix.reserve(size, known, self.workspace.gram_capacity)
         if known == 0 and self.problem.gram is None and _is_one_product(self):
             self.choose_rows(n_wanted)
+            if self.is_sketch and not self.design.columns.is_dense:
+                sample_by_leverage(self.working_set, self.hessian, sums, diagonal, n_wanted,
+                                   self.weights)
+                self.total_weight = long_sums(self.weights, self.design.n_rows,
+                                              self.workspace.n_threads)[0]
         if self.problem.gram is not None:
             for i in range(known, size):
                 for j in range(i + 1):
                     gram_row(self, i)[j] = self.problem.gram[coordinates[i], coordinates[j]]
         elif _is_one_product(self) and (self.is_sketch or not self.design.columns.is_dense
-                                        or size - known >= WORTH_PACKING):
-            self.extend_at_once(sums)
+                                        or is_by_rows or size - known >= WORTH_PACKING):
+            if known < size:
+                self.extend_at_once(sums, is_by_rows)
         elif root_gram_cost(self.working_set, known) < self.cost(known, n_wanted):
             fill_root_gram(self.working_set, self.hessian, known, self.matrix.values,
                            self.matrix.stride)
@@ -106,22 +127,36 @@ cdef class GrowingGram:
             self.extend_by_columns()
             for i in range(known, size):
                 self.sums[i] = sums[i]
+        return known
+
+    cdef bint agrees_with(self, const double* diagonal, Py_ssize_t known) noexcept nogil:
+        """Whether the new rows are those of a sketch that keeps its own diagonal, given this one.
+        """
+        cdef Py_ssize_t i
+        for i in range(known, self.working_set.size):
+            if diagonal[i] and not (self.is_sketch and gram_row(self, i)[i] > MISSED * diagonal[i]):
+                return False
+        return True
+
+    cdef void complete(self, const double* diagonal, Py_ssize_t known) noexcept nogil:
+        """Mend the diagonal of the new rows, and copy them to the upper triangle."""
+        cdef Py_ssize_t i, size = self.working_set.size
+        cdef double* row
         for i in range(known, size):
             row = gram_row(self, i)
             # The given diagonal was computed with more care, and a sample may miss a rare feature.
             if (self.problem.loss.is_diagonal and not self.is_sketch) or not row[i] > (
-                    0.25 if self.is_sketch else 1e-12) * diagonal[i] > 0:
+                    MISSED if self.is_sketch else 1e-12) * diagonal[i] > 0:
                 row[i] = diagonal[i]
             elif not self.problem.loss.is_diagonal:
                 # A coupled Hessian is a difference, whose rounding could leave this indefinite.
                 row[i] += 1e-11 * diagonal[i]
         mirror(self.matrix.values, self.matrix.stride, known, size)
         self.size = size
-        return 0
 
     cdef void choose_rows(self, Py_ssize_t n_wanted) noexcept nogil:
         """All rows that have curvature, or about `n_wanted` of them by systematic sampling."""
-        cdef Py_ssize_t n = self.design.n_rows, run, i
+        cdef Py_ssize_t n = self.design.n_rows, run, first, last, i
         cdef Py_ssize_t span = min(64, <Py_ssize_t>RUN_ENTRIES // self.working_set.size + 1)
         if self.working_set.size > MANY_COLUMNS and not self.problem.loss.is_quadratic:
             span = 1
@@ -130,18 +165,21 @@ cdef class GrowingGram:
         cdef double mass, factor = 1
         self.is_sketch, self.n_rows, self.total_weight = n_wanted < n, 0, 0
         if not self.design.columns.is_dense:
-            # Sparse columns are never sketched, and their kernels read the curvature itself.
-            self.n_rows, self.total_weight = n, self.hessian.totals[0]
+            # Their kernels read a weight for every row, and need no list.
+            self.n_rows, self.total_weight = min(n, n_wanted), self.hessian.totals[0]
             return
+        long_fill(0, self.weights, n, self.workspace.n_threads)
         for run in range((n + span - 1) // span):
+            first, last = run * span, min(n, (run + 1) * span)
             if self.is_sketch:
                 mass = 0
-                for i in range(run * span, min(n, (run + 1) * span)):
+                for i in range(first, last):
                     mass += curvature[i]
                 due -= min(mass, spacing)
-                factor = max(spacing / mass, 1) if due < 0 else 0
-                due += spacing * (due < 0)
-            for i in range(run * span, min(n, (run + 1) * span)):
+                if not due < 0:
+                    continue
+                factor, due = max(spacing / mass, 1), due + spacing
+            for i in range(first, last):
                 self.weights[i] = factor * curvature[i]
                 self.total_weight += self.weights[i]
                 self.sqrt_weights[i], self.rows[self.n_rows] = sqrt(self.weights[i]), i
@@ -158,13 +196,13 @@ cdef class GrowingGram:
                                   gram_row(self, i), False)
         return 0
 
-    cdef int extend_at_once(self, const double* sums) except -1 nogil:
+    cdef int extend_at_once(self, const double* sums, bint is_by_rows) except -1 nogil:
         """One matrix product for all the new coordinates, centred afterwards."""
         cdef Py_ssize_t i, known = self.size, size = self.working_set.size
         cdef GramTask task = GramTask(self.ids, size, known, self.rows, self.n_rows,
                                       self.sqrt_weights, self.matrix.values, self.matrix.stride,
-                                      False, self.is_sketch)
-        cdef bint is_centred = True
+                                      is_by_rows, self.is_sketch)
+        cdef bint is_centred = not (is_by_rows and self.hessian.has_intercept)
         cdef const double* curvature = &self.hessian.curvature[0]
         cdef double square
         for i in range(size):
@@ -175,14 +213,22 @@ cdef class GrowingGram:
         for i in range(known, size):
             self.sums[i], is_centred = sums[i], is_centred and sums[i] == 0
         if self.design.columns.is_dense:
-            fill_dense_gram(self.design.columns, &task, self.workspace.n_threads)
+            if is_by_rows:
+                fill_dense_gram(self.design.stored, &task, self.workspace.n_threads)
+            else:
+                fill_dense_gram(self.design.columns, &task, self.workspace.n_threads)
         elif _keeps_rows(self, self.design.pass_cost(self.working_set.coordinates, size)):
             self.by_rows.fill_gram(self.ids, size, known, curvature, task.out, task.stride)
         else:
-            fill_sparse_gram(self.design.columns, self.ids, size, known, curvature, task.out,
-                             task.stride)
-        self.n_products += 1
-        if self.is_sketch and not is_centred:
+            fill_sparse_gram(self.design.columns, self.ids, size, known,
+                             self.weights if self.is_sketch else curvature, task.out, task.stride,
+                             _n_copies(self))
+        self.n_products += not self.is_sketch
+        if is_by_rows and not is_centred:
+            self.design.correlate_by_rows(self.weights, self.problem.values)
+            for i in range(known, size):
+                self.sums[i] = self.problem.values[self.working_set.coordinates[i]]
+        elif self.is_sketch and not is_centred:
             self.design.correlate(self.working_set.coordinates + known, size - known, self.weights,
                                   self.sums + known, False)
         for i in range(known, size):
@@ -200,5 +246,17 @@ cdef inline bint _is_one_product(GrowingGram gram) noexcept nogil:
 cdef inline bint _keeps_rows(GrowingGram gram, double pass_cost) noexcept nogil:
     """Whether sparse columns that take so long to read are few enough to keep by rows."""
     cdef double capacity = gram.workspace.gram_capacity
-    return gram.n_products >= WORTH_KEEPING and pass_cost * sizeof(Entry) < (
+    return gram.n_products >= WORTH_KEEPING and not gram.is_sketch and pass_cost * sizeof(Entry) < (
         gram.workspace.costs.sparse_entry * min(<double>MOST_KEPT_BYTES, capacity * capacity))
+
+
+cdef inline Py_ssize_t _kept(GrowingGram gram, Py_ssize_t known) noexcept nogil:
+    """How many of the known coordinates stay. A sample of sparse rows would miss new features."""
+    return 0 if (gram.is_sketch and not gram.design.columns.is_dense
+                 and known < gram.working_set.size) else known
+
+
+cdef inline int _n_copies(GrowingGram gram) noexcept nogil:
+    """The threads that can each sum a matrix of their own, within the budget for three."""
+    cdef double ratio = <double>gram.workspace.gram_capacity / gram.working_set.size
+    return <int>min(3 * ratio * ratio - 2, <double>gram.workspace.n_threads)

@@ -24,6 +24,9 @@ cdef enum:
     WINDOW = 6
     # A sketch has at least this many rows for each column.
     SKETCH_ROWS = 6
+    # It needs no more than this many if the Hessian will change. A sparse one has just so many.
+    AMPLE_ROWS = 300
+    SPARSE_SKETCH_ROWS = 60
     # A refinement gives up after stopping at this many kinks.
     MOST_KINKS = 6
 
@@ -49,18 +52,20 @@ cdef class Method:
         return self.model.pass_cost * (1 + <double>n_nonzero / self.model.size)
 
     cdef Py_ssize_t sketch_rows(self) noexcept nogil:
-        """The rows that a new Gram matrix should sum: as many as cost a few passes, if dense."""
+        """The rows that a new Gram matrix should sum: if dense, as many as cost a few passes."""
         cdef double size = self.model.size, n = self.model.design.n_rows
-        cdef double n_passes = 8, most = 0.7
+        cdef double n_passes = 8, most = 0.7, ample = INFINITY, n_rows
+        if not self.model.design.columns.is_dense:
+            n_rows = self.sketch_factor * (SPARSE_SKETCH_ROWS * size + 10000)
+            return <Py_ssize_t>(n_rows if 4 * n_rows < n and self.model.gram.may_sample() else n)
         if not self.model.problem.loss.is_quadratic:
             # A Hessian that will soon be stale is worth less, and gains from single precision
             # even on nearly all rows.
             n_passes, most = 2, 2 if size > MANY_COLUMNS else most
-        cdef double n_rows = self.sketch_factor * max(
-            SKETCH_ROWS * size + 1000,
-            n_passes * self.reuse * self.model.pass_cost / (self.costs.product * size * size))
-        cdef bint is_worthwhile = self.model.design.columns.is_dense and n_rows < most * n
-        return <Py_ssize_t>(min(n_rows, n - 1) if is_worthwhile else n)
+            ample = AMPLE_ROWS * size + 10000
+        n_rows = self.sketch_factor * max(SKETCH_ROWS * size + 1000, self.reuse * min(
+            n_passes * self.model.pass_cost / (self.costs.product * size * size), ample))
+        return <Py_ssize_t>(min(n_rows, n - 1) if n_rows < most * n else n)
 
     cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
                            Py_ssize_t n_rows) noexcept nogil:
@@ -87,11 +92,13 @@ cdef class Method:
         if self.model.gram.is_sketch:
             # Steps on a sketch are short, and say little of how many sweeps the data would take.
             self.expected = max(self.expected, DENSE_SWEEPS)
-        if not is_smooth or self.expected > KRYLOV_SWEEPS:
+        # Dense rows serve for a Gram matrix, and sparse ones for conjugate gradients.
+        cdef bint is_dense = self.model.design.columns.is_dense
+        if not is_dense and (not is_smooth or self.expected > KRYLOV_SWEEPS):
             self.model.use_columns()
         self.has_ridge = self.woodbury is not None and not is_steered and (
             self.model.size > self.model.design.n_rows and self.woodbury.applies())
-        if not (is_steered or self.model.is_by_rows) and (
+        if not is_steered and (is_dense or not self.model.is_by_rows) and (
                 self.model.problem.gram is not None or self.prefers_gram(
                     self.expected * (1 if self.model.problem.loss.is_diagonal else 3), n_nonzero,
                     n_rows)):
@@ -99,6 +106,8 @@ cdef class Method:
         else:
             if self.model.gram.size:
                 self.model.gram.clear()
+            if is_dense:
+                self.model.use_columns()
             self.model.use_data()
         if is_smooth and not self.model.has_gram:
             if self.woodbury_cost(n_free) < self.expected * self.sweep_cost(False, n_free) and (
@@ -110,7 +119,8 @@ cdef class Method:
             self.expected = max(self.n_epochs * 1.5, (self.expected + self.n_epochs) / 2)
             if self.n_epochs == max_epochs or not self.newton.has_radial and _has_moved(self.model):
                 return 0
-        self.model.use_columns()
+        if not self.model.has_gram:
+            self.model.use_columns()
         if self.model.has_gram or self.model.problem.loss.is_diagonal:
             if guess:
                 self.model.accepts(guess)

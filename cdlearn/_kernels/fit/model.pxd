@@ -34,19 +34,19 @@ cdef class Model:
     cdef double* scores
     cdef double* image
     cdef const double* weights
-    # Whether X is read by its stored rows, which serves products with all columns and no more.
+    # Whether X is read by its stored rows, which serves products and, if dense, Gram matrices.
     cdef bint is_by_rows
     # Nanoseconds: a pass over the working set, and those lost to an old Hessian since its renewal.
     cdef double pass_cost, regret
 
     cdef int load(self, bint may_be_stale) except -1 nogil
-    cdef bint suits_rows(self) noexcept nogil
     cdef int use_columns(self) except -1 nogil
     cdef int measure_columns(self) except -1 nogil
     cdef int correlate(self, const double* v, double* out) except -1 nogil
-    cdef int combine_by_rows(self, const double* change) except -1 nogil
     cdef bint is_too_stale(self) noexcept nogil
     cdef void measure(self, Py_ssize_t i) noexcept nogil
+    cdef int measure_by_rows(self) except -1
+    cdef void set_moments(self, Py_ssize_t i, const double* moments) noexcept nogil
     cdef int use_gram(self, Py_ssize_t n_rows) except -1 nogil
     cdef int use_data(self) except -1 nogil
     cdef int update_slopes(self) except -1 nogil

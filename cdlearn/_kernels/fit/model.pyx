@@ -4,17 +4,24 @@ It has two forms: on the data, where a sweep maintains a residual, and on a Gram
 maintains the gradient. For least squares the model is exact, unless that matrix is a sketch.
 """
 
+import numpy as np
+
 from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
-from ..data.any_storage cimport any_dot, any_moments
+from ..data.any_storage cimport any_moments
+from ..linalg.long_vectors cimport (
+    long_axpy, long_copy, long_distance, long_dot, long_fill, long_sums,
+)
 from ..simd cimport plain_dot
-from ..work cimport QUANTUM, share, spend, team_size
+from ..work cimport QUANTUM, spend, team_size
 from .design cimport column_of
 from .optimality cimport negligible_cosine
 from .workspace cimport GRAM, fixed, growing
+
+from ..data.scans import Term, across
 
 # A Hessian is always renewed once the rows' curvatures have changed by this share.
 cdef double MOST_STALE = 0.4
@@ -51,14 +58,17 @@ cdef class Model:
         cdef Py_ssize_t i, size = self.working_set.size
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         self.size, self.has_gram = size, False
-        self.is_by_rows = self.suits_rows()
+        self.is_by_rows = (not self.problem.loss.is_quadratic
+                           and (self.problem.loss.is_diagonal or not self.design.stored.is_dense)
+                           and self.design.suits_rows(coordinates, size))
         self.design.fetch(coordinates, size if self.problem.gram is None and not self.is_by_rows
                           else 0)
         self.problem.read(self.working_set.blocks, self.working_set.n_blocks)
-        self.pass_cost = (self.workspace.costs.sparse_entry * self.design.stored.n_stored
-                          if self.is_by_rows else self.design.pass_cost(coordinates, size))
+        self.pass_cost = (self.design.rows_cost() if self.is_by_rows
+                          else self.design.pass_cost(coordinates, size))
         if not self.problem.loss.is_quadratic and (not may_be_stale or self.is_too_stale()):
-            self.hessian.curvature[:] = self.problem.predictor.hessian.curvature
+            long_copy(&self.problem.predictor.hessian.curvature[0], &self.hessian.curvature[0],
+                      self.hessian.curvature.shape[0], self.workspace.n_threads)
             self.hessian.prepare()
             self.gram.clear()
             self.n_measured, self.regret = 0, 0
@@ -67,22 +77,16 @@ cdef class Model:
             self.slopes[i] = self.problem.gradient[coordinates[i]]
         if not self.is_by_rows:
             return self.measure_columns()
-        # Conjugate gradients need only a rough diagonal.
+        # Conjugate gradients need only a rough diagonal, and a Gram matrix has its own.
+        self.n_measured = 0
         for i in range(size):
+            self.sums[i] = 0
             self.diagonal[i] = self.design.squared_norms[coordinates[i]] * (
                 self.hessian.totals[0] / self.design.n_rows)
         return 0
 
-    cdef bint suits_rows(self) noexcept nogil:
-        """Whether to begin on the rows of a sparse X, whose columns may then never be needed."""
-        return (self.design.copy is not None and not self.design.stored.is_dense
-                and not self.problem.loss.is_quadratic and self.design.n_outputs == 1
-                and self.size == self.design.size
-                and <double>self.size * self.size > self.design.stored.n_stored
-                and self.design.prefers_rows(self.working_set.coordinates, self.size))
-
     cdef int use_columns(self) except -1 nogil:
-        """Sweeps and Gram matrices need them."""
+        """Sweeps on the data need them, and so do sparse Gram matrices."""
         if not self.is_by_rows:
             return 0
         self.is_by_rows = False
@@ -114,11 +118,10 @@ cdef class Model:
         """
         if self.gram.size == 0:
             return True
-        cdef Py_ssize_t i
-        cdef double moved = 0, total = 0
         cdef const double* curvature = &self.problem.predictor.hessian.curvature[0]
-        for i in range(self.hessian.length):
-            moved, total = moved + fabs(curvature[i] - self.weights[i]), total + curvature[i]
+        cdef Py_ssize_t length = self.hessian.length
+        cdef double moved = long_distance(curvature, self.weights, length, self.workspace.n_threads)
+        cdef double total = long_sums(curvature, length, self.workspace.n_threads)[0]
         self.regret += (0.1 + 4 * moved / total) * (
             2 * self.pass_cost + 3 * self.workspace.costs.loss_row * self.hessian.length)
         return not (moved < MOST_STALE * total
@@ -134,6 +137,22 @@ cdef class Model:
             return
         any_moments(self.design.columns, column_of(self.design, c),
                     self.weights + k * self.design.n_rows, moments)
+        self.set_moments(i, moments)
+
+    cdef int measure_by_rows(self) except -1:
+        """`measure` for every column, in one pass over the rows."""
+        cdef const double[:, ::1] moments = across(
+            self.design.stored, np.asarray(self.hessian.curvature), self.workspace.n_threads,
+            Term.MOMENTS)
+        cdef Py_ssize_t i, c
+        for i in range(self.size):
+            c = self.working_set.coordinates[i]
+            if self.design.norms[c] > 0:
+                self.set_moments(i, &moments[column_of(self.design, c), 0])
+        return 0
+
+    cdef void set_moments(self, Py_ssize_t i, const double* moments) noexcept nogil:
+        cdef Py_ssize_t c = self.working_set.coordinates[i], k = output_of(self.design, c)
         self.sums[i] = moments[0] * self.hessian.has_intercept
         self.diagonal[i] = max(moments[1] - self.sums[i] * (self.sums[i] / self.hessian.totals[k]),
                                max(64 * DBL_EPSILON * moments[1],
@@ -142,7 +161,11 @@ cdef class Model:
     cdef int use_gram(self, Py_ssize_t n_rows) except -1 nogil:
         """Take the Gram form. A new matrix sums about this many rows, or all if there are fewer."""
         self.workspace.note(GRAM)
-        self.gram.extend(self.sums, self.diagonal, n_rows)
+        cdef Py_ssize_t known = self.gram.extend(self.sums, self.diagonal, n_rows, self.is_by_rows)
+        if self.is_by_rows and not self.gram.agrees_with(self.diagonal, known):
+            with gil:
+                self.measure_by_rows()
+        self.gram.complete(self.diagonal, known)
         self.has_gram = True
         return 0
 
@@ -152,14 +175,15 @@ cdef class Model:
         cdef bint has_moved = False
         if self.problem.is_by_gram:
             self.problem.evaluate()
-        memcpy(self.residual, &self.problem.predictor.gradient[0], length * sizeof(double))
+        long_copy(&self.problem.predictor.gradient[0], self.residual, length,
+                  self.workspace.n_threads)
         memset(self.residual + length, 0, (self.design.n_outputs + 1) * sizeof(double))
         for i in range(self.size):
             self.change[i] = self.x[i] - self.start[i]
             has_moved |= self.change[i] != 0
         if has_moved:
             self.form_image(self.change)
-            plain_axpy(self.image, 1, self.residual, length)
+            long_axpy(self.image, 1, self.residual, length, self.workspace.n_threads)
         self.has_gram = False
         return 0
 
@@ -180,31 +204,16 @@ cdef class Model:
             out[i] = self.problem.values[coordinates[i]]
         return 0
 
-    cdef int combine_by_rows(self, const double* change) except -1 nogil:
-        cdef Py_ssize_t i, run, n = self.design.n_rows
-        cdef Py_ssize_t n_runs = <Py_ssize_t>self.pass_cost // <Py_ssize_t>QUANTUM + 1
-        cdef double* whole = self.design.partial_sums
-        cdef int _team = team_size(<Py_ssize_t>self.pass_cost // 4, self.workspace.n_threads)
-        memset(whole, 0, self.design.stored.length * sizeof(double))
-        for i in range(self.size):
-            whole[column_of(self.design, self.working_set.coordinates[i])] = change[i]
-        for run in range(n_runs):
-            for i in prange(share(n, run, n_runs), share(n, run + 1, n_runs), num_threads=_team,
-                            schedule="dynamic", chunksize=n // (64 * n_runs) + 1):
-                self.scores[i] = any_dot(self.design.stored, i, -1, whole)
-            spend(&self.workspace.spent, <Py_ssize_t>self.pass_cost // n_runs)
-        return 0
-
     cdef int form_image(self, const double* change) except -1 nogil:
         """scores = X @ change, and image = the Hessian times that."""
-        memset(self.scores, 0, self.hessian.length * sizeof(double))
+        cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         if self.is_by_rows:
-            self.combine_by_rows(change)
+            self.design.combine_by_rows(coordinates, self.size, change, self.scores)
         else:
-            self.design.combine(self.working_set.coordinates, self.size, change, self.scores)
-        memcpy(self.image, self.scores, self.hessian.length * sizeof(double))
-        self.hessian.times(self.image)
-        return 0
+            long_fill(0, self.scores, self.hessian.length, self.workspace.n_threads)
+            self.design.combine(coordinates, self.size, change, self.scores)
+        long_copy(self.scores, self.image, self.hessian.length, self.workspace.n_threads)
+        return self.hessian.times(self.image)
 
     cdef double penalty_change(self, const double* old, const double* new) noexcept nogil:
         cdef Py_ssize_t k, first
@@ -255,8 +264,8 @@ cdef class Model:
             self.hessian.centre(self.residual, self.residual + length)
             memset(self.residual + length, 0, self.design.n_outputs * sizeof(double))
             self.form_image(self.change)
-            rise = (plain_dot(self.scores, self.residual, length)
-                    + plain_dot(self.scores, self.image, length) / 2)
+            rise = (long_dot(self.scores, self.residual, length, self.workspace.n_threads)
+                    + long_dot(self.scores, self.image, length, self.workspace.n_threads) / 2)
         # Along a flat direction, rounding in the slopes alone would seem to promise a gain.
         if not rise + self.penalty_change(self.x, proposal) < (
                 -self.problem.optimality.noise * reach / 32):
@@ -265,5 +274,5 @@ cdef class Model:
         if self.has_gram:
             plain_axpy(self.response, 1, self.slopes, self.size)
         else:
-            plain_axpy(self.image, 1, self.residual, length)
+            long_axpy(self.image, 1, self.residual, length, self.workspace.n_threads)
         return True

@@ -12,6 +12,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy, memset
 
+from ..linalg.long_vectors cimport MOST_SUMS, long_axpy, long_copy, long_fill, run_in_parts
 from ..penalties.penalty cimport block_start
 from ..simd cimport plain_axpy, plain_dot
 from .design cimport output_of
@@ -21,6 +22,37 @@ from .workspace cimport SCREENING, fixed
 cdef double ROUNDING = 4 * DBL_EPSILON
 # Violations are measured with the steps of least squares, but within this factor of the right ones.
 cdef double STEP_RANGE = 30
+
+
+cdef enum:
+    # The sums over the rows that `measure_gradient` takes.
+    TOTAL, SQUARE, OVERLAP, CURVATURE, SQUARED_CURVATURE, SIZE
+
+
+cdef struct Output:
+    # One output's part of each array.
+    const double* gradient
+    const double* curvature
+    const double* eta
+    const double* reference
+    const double* inverse_weights
+
+
+cdef void _measure_rows(const void* job, Py_ssize_t first, Py_ssize_t last,
+                        double* sums) noexcept nogil:
+    cdef Output rows = (<const Output*>job)[0]
+    cdef double total = 0, square = 0, overlap = 0, curvature = 0, squared_curvature = 0, size = 0
+    cdef double scaled
+    cdef Py_ssize_t i
+    for i in range(first, last):
+        scaled = rows.inverse_weights[i] * rows.gradient[i]
+        total, square = total + rows.gradient[i], square + scaled * rows.gradient[i]
+        overlap += scaled * rows.reference[i]
+        scaled = rows.inverse_weights[i] * rows.curvature[i] * rows.curvature[i]
+        curvature, squared_curvature = curvature + rows.curvature[i], squared_curvature + scaled
+        size += scaled * rows.eta[i] * rows.eta[i]
+    sums[TOTAL], sums[SQUARE], sums[OVERLAP], sums[SIZE] = total, square, overlap, size
+    sums[CURVATURE], sums[SQUARED_CURVATURE] = curvature, squared_curvature
 
 
 cdef class CompiledProblem:
@@ -33,6 +65,7 @@ cdef class CompiledProblem:
     def __init__(self, DesignView design, Loss loss, Penalty penalty, bint has_intercept,
                  offset=None, gram=None, first_gradient=None):
         self.design, self.loss, self.penalty, self.offset = design, loss, penalty, offset
+        loss.n_threads = design.workspace.n_threads
         self.workspace, self.predictor = design.workspace, Predictor(loss, has_intercept)
         self.w, self.gradient = np.zeros(design.size), np.empty(design.size)
         self.optimality = Optimality(penalty, self.w, self.gradient, design.squared_norms,
@@ -49,7 +82,7 @@ cdef class CompiledProblem:
         fixed(self.workspace, &self.pending, design.size)
         fixed(self.workspace, &self.values, max(design.size, loss.n_outputs))
         fixed(self.workspace, &self.reference, self.predictor.length)
-        memset(self.reference, 0, self.predictor.length * sizeof(double))
+        long_fill(0, self.reference, self.predictor.length, loss.n_threads)
         self.first_intercept = (loss.first_intercepts(offset) if has_intercept
                                 else np.zeros(loss.n_outputs))
         self.start_at(None)
@@ -158,11 +191,14 @@ cdef class CompiledProblem:
         """Form eta afresh from w, so that no rounding has accumulated."""
         cdef Py_ssize_t count = self.list_support()
         cdef double* eta = &self.predictor.eta[0]
-        memset(eta, 0, self.predictor.length * sizeof(double))
-        self.design.fetch(self.pending, count)
-        self.design.combine(self.pending, count, self.values, eta)
+        if not self.loss.is_quadratic and self.design.suits_rows(self.pending, count):
+            self.design.combine_by_rows(self.pending, count, self.values, eta)
+        else:
+            long_fill(0, eta, self.predictor.length, self.loss.n_threads)
+            self.design.fetch(self.pending, count)
+            self.design.combine(self.pending, count, self.values, eta)
         if self.offset is not None:
-            plain_axpy(&self.offset[0], 1, eta, self.predictor.length)
+            long_axpy(&self.offset[0], 1, eta, self.predictor.length, self.loss.n_threads)
         memcpy(self.values, &self.predictor.intercept[0], self.loss.n_outputs * sizeof(double))
         memset(&self.predictor.intercept[0], 0, self.loss.n_outputs * sizeof(double))
         self.predictor.shift_intercepts(self.values, 1)
@@ -197,24 +233,23 @@ cdef class CompiledProblem:
 
     cdef void measure_gradient(self) noexcept nogil:
         """Its norm, its overlap with the reference, and the rounding that eta passes on to it."""
-        cdef Py_ssize_t k, i, n = self.loss.n_rows
-        cdef double square = 0, overlap = 0, size = 0, intercepts = 0, imbalance = 0, total, scaled
+        cdef Py_ssize_t k, n = self.loss.n_rows
+        cdef double square = 0, overlap = 0, size = 0, intercepts = 0, imbalance = 0
         cdef double curvature = 0, squared_curvature = 0
-        cdef const double* gradient = &self.predictor.gradient[0]
-        cdef const double* bends = &self.predictor.hessian.curvature[0]
-        cdef const double* eta = &self.predictor.eta[0]
+        cdef double sums[MOST_SUMS]
+        cdef Output rows
         if self.is_measured:
             return
         for k in range(self.loss.n_outputs):
-            intercepts, total = intercepts + fabs(self.predictor.intercept[k]), 0
-            for i in range(k * n, (k + 1) * n):
-                scaled = self.inverse_weights[i - k * n] * gradient[i]
-                total, square = total + gradient[i], square + scaled * gradient[i]
-                overlap += scaled * self.reference[i]
-                scaled = self.inverse_weights[i - k * n] * bends[i] * bends[i]
-                curvature, squared_curvature = curvature + bends[i], squared_curvature + scaled
-                size += scaled * eta[i] * eta[i]
-            imbalance += fabs(total) * self.predictor.hessian.has_intercept
+            rows = Output(&self.predictor.gradient[k * n], &self.predictor.hessian.curvature[k * n],
+                          &self.predictor.eta[k * n], self.reference + k * n,
+                          &self.inverse_weights[0])
+            run_in_parts(_measure_rows, &rows, n, n, self.loss.n_threads, sums)
+            square, overlap = square + sums[SQUARE], overlap + sums[OVERLAP]
+            curvature, size = curvature + sums[CURVATURE], size + sums[SIZE]
+            squared_curvature += sums[SQUARED_CURVATURE]
+            intercepts += fabs(self.predictor.intercept[k])
+            imbalance += fabs(sums[TOTAL]) * self.predictor.hessian.has_intercept
         self.distance, self.overlap, self.is_measured = sqrt(square), overlap, True
         curvature = max(curvature / self.predictor.length, 1e-150)
         self.optimality.curvature = min(max(curvature / STEP_RANGE, 1), curvature * STEP_RANGE)
@@ -262,7 +297,8 @@ cdef class CompiledProblem:
             self.bounds[g] = multiple * self.bounds[g] + error * self.block_norms[g]
             self.listed[count] = g
             count += not self.bounds[g] < cutoff * self.optimality.radii[g]
-        memcpy(self.reference, &self.predictor.gradient[0], self.predictor.length * sizeof(double))
+        long_copy(&self.predictor.gradient[0], self.reference, self.predictor.length,
+                  self.loss.n_threads)
         self.reference_square, self.is_scanned = self.distance ** 2, True
         self.n_listed, self.cutoff = count, cutoff
         self.read(self.listed, count)

@@ -3,8 +3,9 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, exp, fabs, log, log1p
 
+from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
-from .loss cimport CHUNK, Loss
+from .loss cimport CHUNK, Loss, Scaled
 
 # A badly misfitted row has almost no curvature, and Newton's step for it would be huge.
 cdef double LEAST_CURVATURE = 0.01
@@ -36,17 +37,10 @@ cdef class Logistic(Loss):
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """It is a relative entropy, which chi-squared bounds without a logarithm."""
-        cdef Py_ssize_t i, first = 0, count
-        cdef const double* weight = &self.weight[0]
-        cdef double odds[CHUNK]
-        cdef double total = 0, wrong
-        while first < self.n_rows and scale < 1:
-            count = min(<Py_ssize_t>CHUNK, self.n_rows - first)
-            for i in range(count):
-                wrong = fabs(gradient[first + i])
-                odds[i] = wrong / (fabs(weight[first + i] - wrong) + 1e-300)
-            total += plain_dot(odds, weight + first, count)
-            first += count
+        cdef Scaled job = Scaled(<void*>self, gradient, scale)
+        cdef double total = 0
+        if scale < 1:
+            total = run_in_parts(_sum_odds, &job, self.n_rows, self.n_rows, self.n_threads)
         return (1 - scale) * min((1 - scale) * total, value)
 
     def divergence(self, const double[::1] eta, const double[::1] residual,
@@ -63,6 +57,23 @@ cdef class Logistic(Loss):
                     total += self.weight[i] * (_entropy(wrong, moved, margin)
                                                + _entropy(right, -moved, -margin))
         return max(total, 0)
+
+
+cdef void _sum_odds(const void* job, Py_ssize_t first, Py_ssize_t last,
+                    double* sums) noexcept nogil:
+    """The weighted odds of the wrong label."""
+    cdef const Scaled* dual = <const Scaled*>job
+    cdef const double* weight = &(<Loss>dual.loss).weight[0]
+    cdef double odds[CHUNK]
+    cdef double wrong
+    cdef Py_ssize_t i, count
+    while first < last:
+        count = min(<Py_ssize_t>CHUNK, last - first)
+        for i in range(count):
+            wrong = fabs(dual.gradient[first + i])
+            odds[i] = wrong / (fabs(weight[first + i] - wrong) + 1e-300)
+        sums[0] += plain_dot(odds, weight + first, count)
+        first += count
 
 
 cdef inline double _entropy(double p, double moved, double margin) noexcept nogil:

@@ -8,6 +8,13 @@ cdef struct Row:
     double value, slope, curvature
 
 
+cdef struct Scaled:
+    # What a loop over the rows needs for `gap`. `loss` points to the Loss.
+    void* loss
+    const double* gradient
+    double scale
+
+
 cdef class Loss:
     # The predictor holds n_outputs vectors of n_rows entries, one after the other.
     cdef readonly Py_ssize_t n_rows, n_outputs
@@ -17,6 +24,8 @@ cdef class Loss:
     # Whether a row's loss can fall for ever, so that unpenalised features may have no minimum.
     cdef readonly bint has_flat_tail
     cdef readonly double lower_bound
+    # The threads that a loop over the rows may use. No result may depend on it.
+    cdef int n_threads
     cdef readonly object weights
     cdef const double[::1] y, weight
 

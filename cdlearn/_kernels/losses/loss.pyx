@@ -4,7 +4,15 @@ import numpy as np
 
 cimport cython
 
+from ..linalg.long_vectors cimport long_multiply, run_in_parts
 from ..simd cimport plain_dot
+
+
+cdef struct Evaluation:
+    void* loss
+    const double* eta
+    double* gradient
+    double* curvature
 
 
 cdef class Loss:
@@ -12,6 +20,9 @@ cdef class Loss:
 
     y has a row for each output, or is one vector. Weights of None stand for ones.
     """
+
+    def __cinit__(self):
+        self.n_threads = 1
 
     def __init__(self, y, weights=None):
         self.n_rows, self.y, self.is_diagonal = y.shape[y.ndim - 1], y.reshape(-1), True
@@ -54,24 +65,9 @@ cdef class Loss:
     cdef double evaluate(self, const double* eta, double* gradient,
                          double* curvature) noexcept nogil:
         """Return f(eta), and write its derivatives."""
-        cdef double value[CHUNK]
-        cdef double total = 0, lost = 0, term, added
-        cdef Py_ssize_t first = 0, count, i
-        cdef const double* weight
-        while first < self.n_rows * self.n_outputs:
-            weight = &self.weight[first % self.n_rows]
-            count = min(<Py_ssize_t>CHUNK, self.n_rows - first % self.n_rows)
-            self.rows(&self.y[first], eta + first, count, value, gradient + first,
-                      curvature + first)
-            for i in range(count):
-                gradient[first + i] *= weight[i]
-                curvature[first + i] *= weight[i]
-            # Kahan's sum: nearly equal totals are compared.
-            term = plain_dot(value, weight, count) - lost
-            added = total + term
-            lost, total = (added - total) - term, added
-            first += count
-        return total
+        cdef Evaluation job = Evaluation(<void*>self, eta, gradient, curvature)
+        cdef Py_ssize_t length = self.n_rows * self.n_outputs
+        return run_in_parts(_evaluate_part, &job, length, 2 * length, self.n_threads)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """A bound on f(eta) + f*(theta) - theta @ eta, at theta = scale * gradient.
@@ -83,9 +79,34 @@ cdef class Loss:
     cdef void hessian_times(self, const double* curvature, const double* v,
                             double* out) noexcept nogil:
         """The Hessian, as `evaluate` wrote it, times v. `out` may be v."""
-        cdef Py_ssize_t i
-        for i in range(self.n_rows * self.n_outputs):
-            out[i] = curvature[i] * v[i]
+        long_multiply(curvature, v, out, self.n_rows * self.n_outputs, self.n_threads)
+
+
+cdef void _evaluate_part(const void* job, Py_ssize_t first, Py_ssize_t last,
+                         double* sums) noexcept nogil:
+    cdef const Evaluation* at = <const Evaluation*>job
+    sums[0] = _evaluate(<Loss>at.loss, first, last, at.eta, at.gradient, at.curvature)
+
+
+cdef double _evaluate(Loss loss, Py_ssize_t first, Py_ssize_t last, const double* eta,
+                      double* gradient, double* curvature) noexcept nogil:
+    cdef double value[CHUNK]
+    cdef double total = 0, lost = 0, term, added
+    cdef Py_ssize_t count, i
+    cdef const double* weight
+    while first < last:
+        weight = &loss.weight[first % loss.n_rows]
+        count = min(<Py_ssize_t>CHUNK, loss.n_rows - first % loss.n_rows, last - first)
+        loss.rows(&loss.y[first], eta + first, count, value, gradient + first, curvature + first)
+        for i in range(count if loss.is_weighted else 0):
+            gradient[first + i] *= weight[i]
+            curvature[first + i] *= weight[i]
+        # Kahan's sum: nearly equal totals are compared.
+        term = plain_dot(value, weight, count) - lost
+        added = total + term
+        lost, total = (added - total) - term, added
+        first += count
+    return total
 
 
 @cython.final

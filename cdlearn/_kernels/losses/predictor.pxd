@@ -27,6 +27,8 @@ cdef class Predictor:
 
     cdef int evaluate(self) except -1 nogil
     cdef void shift_intercepts(self, const double* shifts, double factor) noexcept nogil
+    cdef int advance(self, const double* direction, double length) except -1 nogil
+    cdef double slope_along(self, const double* direction) noexcept nogil
     cdef double search(self, const double* direction, double rise,
                        double first_slope) except -1 nogil
     cdef double imbalance(self) noexcept nogil

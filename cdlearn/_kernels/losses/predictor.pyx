@@ -4,10 +4,10 @@ import numpy as np
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
-from libc.string cimport memset
 
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
-from ..simd cimport plain_axpy, plain_dot
+from ..linalg.long_vectors cimport long_axpy, long_copy, long_dot, long_fill, long_shift, long_sums
+from ..simd cimport plain_axpy
 from ..work cimport spend
 
 # Newton's last step for the intercepts needs no new evaluation if the gradient's sum is this
@@ -21,24 +21,6 @@ cdef enum:
     # The work on each entry of eta, as entries read: to multiply by the Hessian, and to evaluate.
     PRODUCT_WORK = 8
     EVALUATION_WORK = 24
-
-
-cdef inline (double, double) _sums(const double* v, Py_ssize_t n) noexcept nogil:
-    """sum(v) and sum(|v|), in several lanes so that no addition waits for the one before."""
-    cdef double total[8]
-    cdef double size[8]
-    cdef Py_ssize_t i, lane
-    memset(total, 0, sizeof(total))
-    memset(size, 0, sizeof(size))
-    for i in range(n // 8):
-        for lane in range(8):
-            total[lane] += v[8 * i + lane]
-            size[lane] += fabs(v[8 * i + lane])
-    for i in range(n - n % 8, n):
-        total[0], size[0] = total[0] + v[i], size[0] + fabs(v[i])
-    for lane in range(1, 8):
-        total[0], size[0] = total[0] + total[lane], size[0] + size[lane]
-    return total[0], size[0]
 
 
 cdef class Hessian:
@@ -59,7 +41,8 @@ cdef class Hessian:
         cdef Py_ssize_t k, other, i, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
         cdef double* column = &self.totals[n_outputs]
         for k in range(n_outputs):
-            self.totals[k] = max(_sums(&self.curvature[k * n], n)[0], 1e-300)
+            self.totals[k] = long_sums(&self.curvature[k * n], n, self.loss.n_threads)[0]
+            self.totals[k] = max(self.totals[k], 1e-300)
         if self.loss.is_diagonal or not self.has_intercept:
             return 0
         self.intercepts.size = 0
@@ -68,7 +51,7 @@ cdef class Hessian:
                 self.scratch[i] = k * n <= i < (k + 1) * n
             self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
             for other in range(k + 1):
-                column[other] = _sums(&self.scratch[other * n], n)[0]
+                column[other] = long_sums(&self.scratch[other * n], n, self.loss.n_threads)[0]
             # A loss may ignore a shift of all outputs, and rounding must not set that adrift.
             self.intercepts.append(column, column[k] + 1e-9 * self.totals[k])
             spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK + k * k)
@@ -76,19 +59,20 @@ cdef class Hessian:
 
     cdef void centre(self, double* v, double* shifts) noexcept nogil:
         """Write the intercepts' Newton step for a gradient v, and add its effect to v."""
-        cdef Py_ssize_t k, i, n = self.loss.n_rows
+        cdef Py_ssize_t k, n = self.loss.n_rows
         for k in range(self.loss.n_outputs):
-            shifts[k] = -_sums(v + k * n, n)[0] if self.has_intercept else 0
+            shifts[k] = 0
+            if self.has_intercept:
+                shifts[k] = -long_sums(v + k * n, n, self.loss.n_threads)[0]
             if self.has_intercept and self.loss.is_diagonal:
                 shifts[k] /= self.totals[k]
-                plain_axpy(&self.curvature[k * n], shifts[k], v + k * n, n)
+                long_axpy(&self.curvature[k * n], shifts[k], v + k * n, n, self.loss.n_threads)
         if self.has_intercept and not self.loss.is_diagonal:
             self.intercepts.solve_in_place(shifts)
             for k in range(self.loss.n_outputs):
-                for i in range(k * n, (k + 1) * n):
-                    self.scratch[i] = shifts[k]
+                long_fill(shifts[k], &self.scratch[k * n], n, self.loss.n_threads)
             self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
-            plain_axpy(&self.scratch[0], 1, v, self.length)
+            long_axpy(&self.scratch[0], 1, v, self.length, self.loss.n_threads)
 
     cdef int times(self, double* v) except -1 nogil:
         """Multiply v in place. The intercepts' response is left in the second half of `totals`."""
@@ -124,14 +108,19 @@ cdef class Predictor:
 
     cdef void shift_intercepts(self, const double* shifts, double factor) noexcept nogil:
         """Add to the intercepts and to eta, without evaluating."""
-        cdef Py_ssize_t k, i, n = self.loss.n_rows
-        cdef double* eta = &self.eta[0]
-        cdef double shift
+        cdef Py_ssize_t k, n = self.loss.n_rows
         for k in range(self.loss.n_outputs):
-            shift = factor * shifts[k]
-            self.intercept[k] += shift
-            for i in range(k * n, (k + 1) * n):
-                eta[i] += shift
+            self.intercept[k] += factor * shifts[k]
+            if shifts[k] != 0:
+                long_shift(factor * shifts[k], &self.eta[k * n], n, self.loss.n_threads)
+
+    cdef int advance(self, const double* direction, double length) except -1 nogil:
+        """Move eta along a direction, and evaluate. The caller accounts for the intercepts."""
+        long_axpy(direction, length, &self.eta[0], self.length, self.loss.n_threads)
+        return self.evaluate()
+
+    cdef double slope_along(self, const double* direction) noexcept nogil:
+        return long_dot(&self.gradient[0], direction, self.length, self.loss.n_threads)
 
     cdef double search(self, const double* direction, double rise,
                        double first_slope) except -1 nogil:
@@ -143,13 +132,12 @@ cdef class Predictor:
         cdef double before = self.value, taken = 0, slope
         cdef bint is_measurable = -first_slope > 1e3 * DBL_EPSILON * fabs(before)
         while True:
-            plain_axpy(direction, search.length - taken, &self.eta[0], self.length)
+            self.advance(direction, search.length - taken)
             taken = search.length
-            self.evaluate()
             # A full step keeps the exact zeros of a proximal one, so it is preferred.
             if taken == 1 and is_measurable and self.value + rise - before < ARMIJO * first_slope:
                 return 1
-            slope = rise + plain_dot(&self.gradient[0], direction, self.length)
+            slope = rise + self.slope_along(direction)
             # Far along a linear tail the slope can be slight, and yet the value has risen.
             if slope > 0 and self.value + taken * rise - before > 1e-9 * fabs(before):
                 slope = max(slope, -first_slope)
@@ -161,13 +149,13 @@ cdef class Predictor:
         cdef Py_ssize_t k, n = self.loss.n_rows
         cdef double worst = 0, total, size
         for k in range(self.loss.n_outputs):
-            total, size = _sums(&self.gradient[k * n], n)
+            total, size = long_sums(&self.gradient[k * n], n, self.loss.n_threads)
             worst = max(worst, fabs(total) / size if size else 0)
         return worst
 
     cdef int fit_intercepts(self) except -1 nogil:
         """Newton's method, from an evaluated eta. Its steps are capped, and the cap adapts."""
-        cdef Py_ssize_t k, i, _step, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
+        cdef Py_ssize_t k, _step, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
         cdef double* shifts = &self.shifts[0]
         cdef double* direction = &self.direction[0]
         cdef double cap = INFINITY if self.loss.is_quadratic else 4, boost = 1
@@ -180,19 +168,18 @@ cdef class Predictor:
                 self.hessian.centre(&self.gradient[0], shifts)
                 self.shift_intercepts(shifts, 1)
                 break
-            self.direction[:] = self.gradient
+            long_copy(&self.gradient[0], direction, self.length, self.loss.n_threads)
             self.hessian.centre(direction, shifts)
             longest = 0
             for k in range(n_outputs):
                 longest = max(longest, fabs(shifts[k]))
             # The loss over its slope is a length in the loss's own units, which may be huge.
             cap = max(cap, (self.value - self.loss.lower_bound)
-                      / _sums(&self.gradient[0], self.length)[1])
+                      / long_sums(&self.gradient[0], self.length, self.loss.n_threads)[1])
             factor = min(boost, cap / longest)
             for k in range(n_outputs):
-                for i in range(k * n, (k + 1) * n):
-                    direction[i] = factor * shifts[k]
-            slope = plain_dot(&self.gradient[0], direction, self.length)
+                long_fill(factor * shifts[k], direction + k * n, n, self.loss.n_threads)
+            slope = self.slope_along(direction)
             if not slope < 0:
                 break
             length = self.search(direction, 0, slope)
@@ -200,7 +187,7 @@ cdef class Predictor:
             if factor * length * longest <= DBL_EPSILON * fabs(self.intercept[0]):
                 break
             # Down the side of an exponential, Newton's method gains only one unit a step.
-            if plain_dot(&self.gradient[0], direction, self.length) < slope / 4:
+            if self.slope_along(direction) < slope / 4:
                 cap, boost = 4 * cap, 2 * boost
             else:
                 boost = 1

@@ -9,8 +9,9 @@ import numpy as np
 cimport cython
 from libc.math cimport expm1, fabs
 
+from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp
-from .loss cimport CHUNK, Loss
+from .loss cimport CHUNK, Loss, Scaled
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
 cdef double LARGEST_EXPONENT = 340
@@ -85,20 +86,10 @@ cdef class Tweedie(Loss):
                     value[i] += (rising - falling) * t / (k + 1)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
-        """`_chi_squared` at the dual scale * gradient, in a form that has no branch."""
-        cdef Py_ssize_t i, first = 0, count
-        cdef double ratios[CHUNK]
-        cdef double total = 0, a = self.a, b = self.b, g, tilt
-        cdef const double* weight = &self.weight[0]
-        cdef const double* powers = &self.powers[0]
-        while first < self.n_rows and scale < 1:
-            count = min(<Py_ssize_t>CHUNK, self.n_rows - first)
-            for i in range(first, first + count):
-                g, tilt = gradient[i], (a + b) * gradient[i]
-                ratios[i - first] = g / max(
-                    2 * weight[i] * powers[i] + tilt + min(tilt, scale * tilt),
-                    (1 + scale) * max(a * g, b * g) + 1e-300)
-            total, first = total + plain_dot(ratios, gradient + first, count), first + count
+        cdef Scaled job = Scaled(<void*>self, gradient, scale)
+        cdef double total = 0
+        if scale < 1:
+            total = run_in_parts(_sum_chi_squared, &job, self.n_rows, self.n_rows, self.n_threads)
         return (1 - scale) * min((1 - scale) * total, value)
 
     def divergence(self, eta, const double[::1] residual, const double[::1] dual) -> float:
@@ -151,6 +142,26 @@ cdef class Gamma(Tweedie):
             value[i] = ratio[i] - 1 - (logs[i] - eta[i])
             slope[i], curvature[i] = 1 - ratio[i], max(ratio[i], LEAST_CURVATURE)
         self.mend_close_fits(first, eta, count, value, slope)
+
+
+cdef void _sum_chi_squared(const void* job, Py_ssize_t first, Py_ssize_t last,
+                           double* sums) noexcept nogil:
+    """`_chi_squared` at the dual scale * gradient, over (1 - scale)**2, and with no branch."""
+    cdef Scaled dual = (<const Scaled*>job)[0]
+    cdef Py_ssize_t i, count
+    cdef double ratios[CHUNK]
+    cdef double a = (<Tweedie>dual.loss).a, b = (<Tweedie>dual.loss).b, g, tilt
+    cdef const double* weight = &(<Tweedie>dual.loss).weight[0]
+    cdef const double* powers = &(<Tweedie>dual.loss).powers[0]
+    while first < last:
+        count = min(<Py_ssize_t>CHUNK, last - first)
+        for i in range(first, first + count):
+            g, tilt = dual.gradient[i], (a + b) * dual.gradient[i]
+            ratios[i - first] = g / max(
+                2 * weight[i] * powers[i] + tilt + min(tilt, dual.scale * tilt),
+                (1 + dual.scale) * max(a * g, b * g) + 1e-300)
+        sums[0] += plain_dot(ratios, dual.gradient + first, count)
+        first += count
 
 
 cdef inline double _chi_squared(double a, double b, double power, double slope,

@@ -1,0 +1,95 @@
+"""A sample of the rows of sparse columns, for a sketch of their Gram matrix.
+
+A row's chance is in proportion to its leverage, as that would be if the columns were orthogonal:
+the sum of its shares in their curvatures. So each column is sampled equally well, and a rare
+feature keeps all its rows.
+"""
+
+from cython.parallel cimport prange
+from libc.stdint cimport uint64_t
+
+from ..data.any_storage cimport any_entry, any_position
+from ..data.outer_products cimport any_seek
+from ..data.storage cimport Compressed64x32, Vectors, entry
+from ..linalg.long_vectors cimport long_fill, run_in_parts
+from ..work cimport QUANTUM, share, spend, team_size
+from .design cimport DesignView, column_of
+
+# 2**64 over the golden ratio. Its multiples spread evenly, and follow no period in the data.
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
+
+
+cdef enum:
+    # Rows whose leverages are summed at a time: they stay in the second-level cache.
+    BAND = 65536
+
+
+cdef struct Draw:
+    const double* curvature
+    double* weights
+    double rows_per_column
+
+
+cdef void _add_squares(Vectors A, Py_ssize_t j, double scale, double* out, Py_ssize_t top,
+                       Py_ssize_t bottom) noexcept nogil:
+    """out[top:bottom] += scale * A[j, top:bottom]**2"""
+    cdef Py_ssize_t k, first = any_seek(A, j, top), last = any_seek(A, j, bottom)
+    cdef double value
+    if A.value_size == 8 and A.index_size == 4:
+        for k in range(first, last):
+            value = entry(<Compressed64x32>A, j, k)
+            out[(<Compressed64x32>A).indices[k]] += scale * value * value
+    else:
+        for k in range(first, last):
+            value = any_entry(A, j, k)
+            out[any_position(A, j, k)] += scale * value * value
+
+
+cdef void _add_band(DesignView X, WorkingSet working_set, const double* sums,
+                    const double* diagonal, double total, double* out, Py_ssize_t top,
+                    Py_ssize_t bottom) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(working_set.size):
+        if diagonal[i] > 0:
+            _add_squares(X.columns, column_of(X, working_set.coordinates[i]),
+                         1 / (diagonal[i] + sums[i] * (sums[i] / total)), out, top, bottom)
+
+
+cdef void _draw(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:
+    """Turn each leverage, less its factor of curvature, into a weight."""
+    cdef Draw draw = (<const Draw*>job)[0]
+    cdef Py_ssize_t i
+    cdef double chance
+    for i in range(first, last):
+        chance = min(draw.curvature[i] * draw.weights[i] * draw.rows_per_column, 1)
+        draw.weights[i] = 0
+        if <double><long long>((<uint64_t>(i + 1) * GOLDEN) >> 11) < chance * 2.0 ** 53:
+            draw.weights[i] = draw.curvature[i] / chance
+
+
+cdef int sample_by_leverage(WorkingSet working_set, Hessian hessian, const double* sums,
+                            const double* diagonal, Py_ssize_t n_wanted,
+                            double* weights) except -1 nogil:
+    """Write weights whose expectation is the curvature, of which about `n_wanted` are not zero.
+
+    `sums` and `diagonal` are the columns' weighted sums, and their squares about their means.
+    """
+    cdef Py_ssize_t n = hessian.length, band, first = 0, last
+    cdef Py_ssize_t work = <Py_ssize_t>working_set.problem.design.pass_cost(
+        working_set.coordinates, working_set.size)
+    cdef int team = team_size(work // 8, working_set.problem.workspace.n_threads)
+    cdef Py_ssize_t n_runs = work // (2 * team * <Py_ssize_t>QUANTUM) + 1
+    cdef Py_ssize_t n_in_a_run = team * (n // (n_runs * team * BAND) + 1)
+    cdef Py_ssize_t n_bands = n_runs * n_in_a_run
+    # The intercept is one more column, in which each row has the same entry.
+    long_fill(hessian.has_intercept / hessian.totals[0], weights, n, team)
+    while first < n_bands:
+        last = first + n_in_a_run
+        for band in prange(first, last, num_threads=team, schedule="dynamic"):
+            _add_band(working_set.problem.design, working_set, sums, diagonal, hessian.totals[0],
+                      weights, share(n, band, n_bands), share(n, band + 1, n_bands))
+        spend(&working_set.problem.workspace.spent, work // n_runs)
+        first = last
+    cdef Draw draw = Draw(&hessian.curvature[0], weights, <double>n_wanted / working_set.size)
+    run_in_parts(_draw, &draw, n, n, team)
+    return 0
