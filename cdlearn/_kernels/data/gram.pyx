@@ -323,8 +323,15 @@ cdef void _sparse_columns(Compressed A, Py_ssize_t first, Py_ssize_t last, Py_ss
             spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = 0
 
 
-def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_threads):
-    """Products of all the vectors of A, in its metric."""
+def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_threads,
+                Py_ssize_t cache_bytes=0):
+    """Products of all the vectors of A, in its metric.
+
+    Each thread needs a buffer. Beyond the first, they must fit in what three such matrices leave of
+    `cache_bytes`, or be small beside A.
+    """
+    cdef Py_ssize_t spare = max(cache_bytes - 3 * 8 * A.n_vectors * A.n_vectors, A.n_stored)
+    n_threads = min(<Py_ssize_t>n_threads, 1 + spare // (8 * SPREAD * A.length + 1))
     cdef Py_ssize_t size = A.n_vectors, first = 0, spent = 0, column
     cdef int part, team = team_size(min(A.n_stored, A.n_stored * (size - known) // 64), n_threads)
     cdef Py_ssize_t span = team * SPREAD * (<Py_ssize_t>QUANTUM // (2 * A.n_stored + size) + 1)

@@ -21,7 +21,7 @@ cdef enum:
     MOST_POSITIONS = 1024
     FEWEST_POSITIONS = 128
     MOST_ENTRIES = 1 << 19
-    # Those of no weight do not count, up to this many in all. Their entries go to a few dummy lists.
+    # Those of no weight do not count, up to this many in all. Their entries go to dummy lists.
     LONGEST_BLOCK = 8192
     N_DUMMIES = 8
 

@@ -25,7 +25,8 @@ cdef class DesignView:
     cdef double pass_cost(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil
     cdef int correlate(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* v,
                        double* out, bint scatters) except -1 nogil
-    cdef int correlate_by_rows(self, const double* v, double* out) except -1 nogil
+    cdef int correlate_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                               const double* v, double* out) except -1 nogil
     cdef int combine_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
                              const double* x, double* out) except -1 nogil
     cdef int combine(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* x,

@@ -23,6 +23,9 @@ from ..data.products import correlations
 cdef enum:
     # Rows of a dense combination that are summed at a time: they stay in the first-level cache.
     BAND = 2048
+    # The same for a sparse one and the second-level cache, if each column has so many in a band.
+    SPARSE_BAND = 65536
+    WORTH_SEEKING = 200
     # Fetching a value from a dense row reads a whole line of the cache, and then writes it.
     FETCH_BYTES = 128
     # A matrix product is this many times as quick, for each coordinate, as reading it singly.
@@ -129,8 +132,12 @@ cdef class DesignView:
             first = last
         return 0
 
-    cdef int correlate_by_rows(self, const double* v, double* out) except -1 nogil:
-        """out[c] = column c @ v, for every coordinate. Each thread sums a share of the rows."""
+    cdef int correlate_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                               const double* v, double* out) except -1 nogil:
+        """out[k] = column coordinates[k] @ v. Each thread sums a share of the rows.
+
+        NULL stands for all the coordinates in order, as it must if there are several outputs.
+        """
         if self.n_outputs > 1 and self.stored.is_dense:
             with gil:
                 return _correlate_dense_rows(self, v, out)
@@ -152,9 +159,9 @@ cdef class DesignView:
                 spend(&self.workspace.spent, work // n_runs)
             for part in range(1, team):
                 long_axpy(sums + part * (width + 16), 1, sums, width, team)
-            for i in range(self.size // self.n_outputs):
+            for i in range(count // self.n_outputs):
                 c = i * self.n_outputs + k
-                out[c] = sums[column_of(self, c)]
+                out[c] = sums[column_of(self, coordinates[c] if coordinates else c)]
         return 0
 
     cdef int combine_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
@@ -183,8 +190,10 @@ cdef class DesignView:
             return _multiply(self, coordinates, count, n_features, x, out, True, False)
         cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count), n = self.n_rows
         cdef int team = team_size(work // 8, self.workspace.n_threads * self.columns.is_sorted)
-        cdef Py_ssize_t n_bands = team * (n // (team * BAND) + 1 if self.columns.is_dense else 1)
         cdef Py_ssize_t cost = work // count + 1, first = 0, last, band
+        cdef Py_ssize_t n_more = n // BAND if self.columns.is_dense else min(
+            n // SPARSE_BAND, cost // WORTH_SEEKING) * self.columns.is_sorted
+        cdef Py_ssize_t n_bands = team * (n_more // team + 1)
         while first < count:
             last = min(count, first + team * (<Py_ssize_t>QUANTUM // cost + 1))
             if team == 1:

@@ -198,8 +198,8 @@ cdef class Driver:
             for g in range(self.problem.optimality.n_blocks):
                 if self.problem.bounds[g] > strongest * self.problem.optimality.radii[g] and (
                         not self.problem.optimality.is_free[g]):
-                    level = self.problem.penalty.dual_norm(
-                        g, self.problem.optimality.correlations(g, 1))
+                    level = self.problem.penalty.dual_norm(g, self.problem.optimality.correlations(
+                        g, 1, &self.problem.optimality.scratch[0]))
                     strongest = max(strongest, level)
         return strongest
 

@@ -10,7 +10,7 @@ from libc.string cimport memset
 
 from ..data.gram cimport GramTask, fill_dense_gram, mirror
 from ..data.outer_products cimport Entry, fill_sparse_gram
-from ..linalg.long_vectors cimport long_fill, long_sums
+from ..linalg.long_vectors cimport long_fill, long_sum
 from ..simd cimport plain_axpy
 from .design cimport column_axpy, column_of
 from .leverage cimport sample_by_leverage
@@ -98,7 +98,7 @@ cdef class GrowingGram:
                            bint is_by_rows) except -1 nogil:
         """Form the missing rows, and return the first. Then call `complete`.
 
-        The columns' moments must be exact, unless X `is_by_rows`. A new matrix sums `n_wanted` rows.
+        The columns' moments must be exact, unless X `is_by_rows`. A new one sums `n_wanted` rows.
         """
         cdef Py_ssize_t i, j, known = _kept(self, self.size), size = self.working_set.size
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
@@ -110,8 +110,8 @@ cdef class GrowingGram:
             if self.is_sketch and not self.design.columns.is_dense:
                 sample_by_leverage(self.working_set, self.hessian, sums, diagonal, n_wanted,
                                    self.weights)
-                self.total_weight = long_sums(self.weights, self.design.n_rows,
-                                              self.workspace.n_threads)[0]
+                self.total_weight = long_sum(self.weights, self.design.n_rows,
+                                             self.workspace.n_threads)
         if self.problem.gram is not None:
             for i in range(known, size):
                 for j in range(i + 1):
@@ -205,6 +205,8 @@ cdef class GrowingGram:
         cdef bint is_centred = not (is_by_rows and self.hessian.has_intercept)
         cdef const double* curvature = &self.hessian.curvature[0]
         cdef double square
+        if self.is_sketch:
+            curvature = self.weights
         for i in range(size):
             # A sketch needs only single precision, if that can hold its squares.
             square = self.design.squared_norms[self.working_set.coordinates[i]] * self.total_weight
@@ -220,14 +222,12 @@ cdef class GrowingGram:
         elif _keeps_rows(self, self.design.pass_cost(self.working_set.coordinates, size)):
             self.by_rows.fill_gram(self.ids, size, known, curvature, task.out, task.stride)
         else:
-            fill_sparse_gram(self.design.columns, self.ids, size, known,
-                             self.weights if self.is_sketch else curvature, task.out, task.stride,
-                             _n_copies(self))
+            fill_sparse_gram(self.design.columns, self.ids, size, known, curvature, task.out,
+                             task.stride, _n_copies(self))
         self.n_products += not self.is_sketch
         if is_by_rows and not is_centred:
-            self.design.correlate_by_rows(self.weights, self.problem.values)
-            for i in range(known, size):
-                self.sums[i] = self.problem.values[self.working_set.coordinates[i]]
+            self.design.correlate_by_rows(self.working_set.coordinates + known, size - known,
+                                          self.weights, self.sums + known)
         elif self.is_sketch and not is_centred:
             self.design.correlate(self.working_set.coordinates + known, size - known, self.weights,
                                   self.sums + known, False)

@@ -13,7 +13,7 @@ from libc.string cimport memcpy, memset
 
 from ..data.any_storage cimport any_moments
 from ..linalg.long_vectors cimport (
-    long_axpy, long_copy, long_distance, long_dot, long_fill, long_sums,
+    long_axpy, long_copy, long_distance, long_dot, long_fill, long_sum,
 )
 from ..simd cimport plain_dot
 from ..work cimport QUANTUM, spend, team_size
@@ -121,7 +121,7 @@ cdef class Model:
         cdef const double* curvature = &self.problem.predictor.hessian.curvature[0]
         cdef Py_ssize_t length = self.hessian.length
         cdef double moved = long_distance(curvature, self.weights, length, self.workspace.n_threads)
-        cdef double total = long_sums(curvature, length, self.workspace.n_threads)[0]
+        cdef double total = long_sum(curvature, length, self.workspace.n_threads)
         self.regret += (0.1 + 4 * moved / total) * (
             2 * self.pass_cost + 3 * self.workspace.costs.loss_row * self.hessian.length)
         return not (moved < MOST_STALE * total
@@ -196,13 +196,9 @@ cdef class Model:
     cdef int correlate(self, const double* v, double* out) except -1 nogil:
         """out = X.T @ v, on the working set."""
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
-        cdef Py_ssize_t i
-        if not self.is_by_rows:
-            return self.design.correlate(coordinates, self.size, v, out, False)
-        self.design.correlate_by_rows(v, self.problem.values)
-        for i in range(self.size):
-            out[i] = self.problem.values[coordinates[i]]
-        return 0
+        if self.is_by_rows:
+            return self.design.correlate_by_rows(coordinates, self.size, v, out)
+        return self.design.correlate(coordinates, self.size, v, out, False)
 
     cdef int form_image(self, const double* change) except -1 nogil:
         """scores = X @ change, and image = the Hessian times that."""

@@ -25,10 +25,16 @@ cdef class Optimality:
     cdef readonly (double, double) scales
     cdef double free_gap
     cdef public double curvature
+    cdef int n_threads
 
-    cdef void select(self, const Py_ssize_t* blocks, Py_ssize_t count,
-                     double* bounds) noexcept nogil
+    cdef int reserve(self, Py_ssize_t size) except -1 nogil
+    cdef int select(self, const Py_ssize_t* blocks, Py_ssize_t count,
+                    double* bounds) except -1 nogil
     cdef void measure(self, double noise) noexcept nogil
-    cdef double violation(self, Py_ssize_t g) noexcept nogil
-    cdef double* correlations(self, Py_ssize_t g, double scale) noexcept nogil
+    cdef void measure_part(self, Py_ssize_t begin, Py_ssize_t end, double* scratch,
+                           double* sums) noexcept nogil
+    cdef double violation(self, Py_ssize_t g, double* scratch) noexcept nogil
+    cdef double* correlations(self, Py_ssize_t g, double scale, double* scratch) noexcept nogil
+    cdef double gap_part(self, Py_ssize_t begin, Py_ssize_t end, double scale,
+                         double* scratch) noexcept nogil
     cpdef double gap(self, double scale) noexcept nogil

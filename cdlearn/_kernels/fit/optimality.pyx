@@ -14,10 +14,54 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
+from ..linalg.long_vectors cimport MOST_SUMS, Loop, run_in_parts
 from ..penalties.penalty cimport block_size, block_start, soft
 
 # A block at zero is a candidate for a working set from this share of the gradient that frees it.
 cdef double NEARLY_ACTIVE = 0.5
+
+
+cdef enum:
+    # The candidates that there is room for at first, and the work on each, as entries read.
+    FIRST_ROOM = 32768
+    BLOCK_WORK = 4
+
+
+cdef enum:
+    # The results of `measure_part`. The last two are maxima.
+    VALUE, MOVEMENT, FREE_GAP, N_ACTIVE, N_VIOLATING
+    INFEASIBLE = 6
+    LARGEST = 7
+
+
+cdef struct Job:
+    void* optimality
+    # That for groups, which one thread reads. NULL if each block is a single coordinate.
+    double* scratch
+    double scale
+
+
+cdef void _measure(const void* job, Py_ssize_t begin, Py_ssize_t end, double* sums) noexcept nogil:
+    cdef const Job* on = <const Job*>job
+    cdef double own[3]
+    (<Optimality>on.optimality).measure_part(begin, end,
+                                             on.scratch if on.scratch else &own[0], sums)
+
+
+cdef void _sum_gaps(const void* job, Py_ssize_t begin, Py_ssize_t end, double* sums) noexcept nogil:
+    cdef const Job* on = <const Job*>job
+    cdef double own[3]
+    sums[0] = (<Optimality>on.optimality).gap_part(begin, end, on.scale,
+                                                   on.scratch if on.scratch else &own[0])
+
+
+cdef double _run(Optimality optimality, Loop loop, double scale, double* sums) noexcept nogil:
+    """Run a loop over the candidates."""
+    cdef Job job = Job(<void*>optimality, NULL, scale)
+    if optimality.penalty.bounds:
+        job.scratch = &optimality.scratch[0]
+    return run_in_parts(loop, &job, optimality.n_candidates, optimality.n_candidates * BLOCK_WORK,
+                        1 if job.scratch else optimality.n_threads, sums)
 
 
 cpdef (double, double) stationarity(double slopes, double noise, double distance,
@@ -67,13 +111,18 @@ cdef class Optimality:
     n_active, n_violating : how many blocks are non-zero, and how many others should be.
     """
 
-    def __init__(self, Penalty penalty, w, gradient, squared_norms, norms):
-        self.penalty, self.w, self.gradient, self.radii = penalty, w, gradient, penalty.radii()
+    def __init__(self, Penalty penalty, w, gradient, squared_norms, norms, int n_threads=1):
+        self.penalty, self.w, self.gradient, self.n_threads = penalty, w, gradient, n_threads
+        radii = penalty.radii()
+        # The Lasso's are its weights, and need no memory of their own.
+        is_shared = len(radii) > FIRST_ROOM and np.array_equal(radii, penalty.weights)
+        self.radii = np.ascontiguousarray(penalty.weights, float) if is_shared else radii
         self.squared_norms, self.norms, self.n_blocks = squared_norms, norms, len(self.radii)
         self.is_free = is_free = np.zeros(self.n_blocks, dtype=np.uint8)
         is_free[penalty.unpenalised()] = True
         self.n_free = np.count_nonzero(is_free)
-        self.candidates, self.scores = np.empty(self.n_blocks, np.intp), np.empty(self.n_blocks)
+        room = self.n_blocks if self.n_blocks < FIRST_ROOM or not radii.any() else FIRST_ROOM
+        self.candidates, self.scores = np.empty(room, np.intp), np.empty(room)
         self.scratch = np.empty(3 * np.diff(penalty.edges).max() if penalty.bounds else 3)
         self.curvature = 1
 
@@ -83,8 +132,17 @@ cdef class Optimality:
         self.select(&every[0], self.n_blocks, NULL)
         self.measure(noise + noise_growth * self.size)
 
-    cdef void select(self, const Py_ssize_t* blocks, Py_ssize_t count,
-                     double* bounds) noexcept nogil:
+    cdef int reserve(self, Py_ssize_t size) except -1 nogil:
+        """Lengthen `candidates` and `scores`. They keep their entries, but move."""
+        if size > self.candidates.shape[0]:
+            with gil:
+                more = min(2 * size, self.n_blocks) - len(self.candidates)
+                self.candidates = np.pad(self.candidates, (0, more))
+                self.scores = np.pad(self.scores, (0, more))
+        return 0
+
+    cdef int select(self, const Py_ssize_t* blocks, Py_ssize_t count,
+                    double* bounds) except -1 nogil:
         """Find the candidates among these blocks, and `size`. All other blocks must be at rest.
 
         `bounds` receives the norm of each one's gradient, or infinity if it is non-zero.
@@ -107,66 +165,79 @@ cdef class Optimality:
                 norm = fabs(self.gradient[g])
             if bounds:
                 bounds[g] = norm
+            if n == self.candidates.shape[0]:
+                self.reserve(n + 1)
             self.candidates[n], self.scores[n] = g, norm
             n += norm > threshold * self.radii[g]
         self.n_candidates, self.size = n, size
+        return 0
 
-    cdef double violation(self, Py_ssize_t g) noexcept nogil:
+    cdef double violation(self, Py_ssize_t g, double* scratch) noexcept nogil:
         """In the squared units of the loss's slope. Its trial step must suit the `curvature`."""
         cdef Py_ssize_t j, first = block_start(self.penalty, g), size = block_size(self.penalty, g)
-        cdef double* diagonal = &self.scratch[2 * size]
+        cdef double* diagonal = scratch + 2 * size
         for j in range(size):
             diagonal[j] = self.curvature * self.squared_norms[first + j]
         return self.curvature * self.penalty.violation(g, &self.w[first], &self.gradient[first],
-                                                       diagonal, &self.scratch[0])
+                                                       diagonal, scratch)
 
-    cdef double* correlations(self, Py_ssize_t g, double scale) noexcept nogil:
+    cdef double* correlations(self, Py_ssize_t g, double scale, double* scratch) noexcept nogil:
         """Minus the scaled gradient of a block, less what may be rounding."""
         cdef Py_ssize_t j, first = block_start(self.penalty, g)
         for j in range(block_size(self.penalty, g)):
-            self.scratch[j] = -scale * soft(self.gradient[first + j],
-                                            self.noise * self.norms[first + j])
-        return &self.scratch[0]
+            scratch[j] = -scale * soft(self.gradient[first + j], self.noise * self.norms[first + j])
+        return scratch
 
     cdef void measure(self, double noise) noexcept nogil:
         """Set the other attributes, after `select`."""
+        cdef double sums[MOST_SUMS]
+        cdef double strength = self.penalty.strength
+        self.noise = noise
+        _run(self, _measure, 1, sums)
+        self.value, self.movement, self.free_gap = sums[VALUE], sums[MOVEMENT], sums[FREE_GAP]
+        self.n_active, self.n_violating = <Py_ssize_t>sums[N_ACTIVE], <Py_ssize_t>sums[N_VIOLATING]
+        self.scales = strength / sums[INFEASIBLE], strength / max(sums[LARGEST], sums[INFEASIBLE])
+
+    cdef void measure_part(self, Py_ssize_t begin, Py_ssize_t end, double* scratch,
+                           double* sums) noexcept nogil:
         cdef Py_ssize_t k, g, first
         cdef double strength = self.penalty.strength, infeasible = strength, largest = strength
-        cdef double* scratch = &self.scratch[0]
         cdef double norm, violation, level
-        self.noise, self.n_active, self.n_violating = noise, 0, 0
-        self.value = self.movement = self.free_gap = 0
-        for k in range(self.n_candidates):
+        for k in range(begin, end):
             g, norm = self.candidates[k], self.scores[k]
             first = block_start(self.penalty, g)
-            violation = self.violation(g) if norm > strength * self.radii[g] else 0
-            self.movement += violation
+            violation = self.violation(g, scratch) if norm > strength * self.radii[g] else 0
+            sums[MOVEMENT] += violation
             if norm == INFINITY:
-                self.n_active += 1
+                sums[N_ACTIVE] += 1
                 memset(scratch, 0, block_size(self.penalty, g) * sizeof(double))
-                self.value += self.penalty.change_block(g, scratch, &self.w[first])
+                sums[VALUE] += self.penalty.change_block(g, scratch, &self.w[first])
             elif violation > 0:
-                self.n_violating += 1
+                sums[N_VIOLATING] += 1
                 self.scores[k] = violation
             else:
                 self.scores[k] = -fabs(strength * self.radii[g] - norm) / self.norms[first]
                 continue
             if self.is_free[g]:
-                self.free_gap += violation / (2 * self.curvature) + (
+                sums[FREE_GAP] += violation / (2 * self.curvature) + (
                     sqrt(violation) * self.norms[first] * fabs(self.w[first]))
                 continue
-            level = self.penalty.dual_norm(g, self.correlations(g, 1))
+            level = self.penalty.dual_norm(g, self.correlations(g, 1, scratch))
             if level > infeasible and self.penalty.conjugate(g, scratch) == INFINITY:
                 infeasible = level
             if level < INFINITY:
                 largest = max(largest, level)
-        self.scales = strength / infeasible, strength / max(largest, infeasible)
+        sums[INFEASIBLE], sums[LARGEST] = infeasible, largest
 
     cpdef double gap(self, double scale) noexcept nogil:
         """The penalty's part of the gap at this dual scale, after `measure`."""
+        return fabs(self.value + _run(self, _sum_gaps, scale, NULL)) + self.free_gap
+
+    cdef double gap_part(self, Py_ssize_t begin, Py_ssize_t end, double scale,
+                         double* scratch) noexcept nogil:
         cdef Py_ssize_t k, g, c
-        cdef double total = self.value, conjugate, size
-        for k in range(self.n_candidates):
+        cdef double total = 0, conjugate, size
+        for k in range(begin, end):
             g = self.candidates[k]
             if self.is_free[g] or not self.scores[k] > 0:
                 continue
@@ -177,7 +248,7 @@ cdef class Optimality:
                     size += self.norms[c] * fabs(self.w[c])
             elif scale == self.scales[1] and self.radii[g] > 0:
                 continue
-            conjugate = self.penalty.conjugate(g, self.correlations(g, scale))
+            conjugate = self.penalty.conjugate(g, self.correlations(g, scale, scratch))
             # Forgiving the gradient its noise lowers a curved conjugate, so that is put back.
             total += conjugate + min(fabs(conjugate), scale * self.noise * size)
-        return fabs(total) + self.free_gap
+        return total

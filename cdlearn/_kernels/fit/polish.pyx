@@ -81,7 +81,8 @@ cdef class Polish:
             self.ordinary.model.x[i] = self.problem.w[self.ordinary.working_set.coordinates[i]]
             # One that is about to leave zero belongs in the factor too.
             if self.ordinary.model.x[i] == 0 and self.problem.optimality.n_violating and (
-                    self.problem.optimality.violation(self.ordinary.working_set.blocks[i]) > 0):
+                    self.problem.optimality.violation(self.ordinary.working_set.blocks[i],
+                                                      &self.problem.optimality.scratch[0]) > 0):
                 self.ordinary.model.x[i] = DBL_MIN
             n_moving += self.ordinary.model.x[i] != 0
         if self.ordinary.method.newton.expand() < n_moving:

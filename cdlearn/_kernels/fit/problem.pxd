@@ -40,21 +40,25 @@ cdef class CompiledProblem:
     cdef double* reference
     cdef double reference_square, overlap, cutoff
     cdef Py_ssize_t* listed
-    cdef Py_ssize_t* pending
-    cdef double* values
     cdef unsigned char* is_fresh
     cdef Py_ssize_t n_listed
+    # Scratch for some coordinates and their values. Each has `room` entries: see `reserve`.
+    cdef Py_ssize_t* pending
+    cdef double* values
+    cdef Py_ssize_t room
 
     cdef double curvature_share(self) except -1 nogil
     cdef int form_predictor(self) except -1 nogil
     cdef bint is_unpenalised(self) noexcept nogil
     cdef bint has_gap(self) noexcept nogil
     cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil
-    cdef Py_ssize_t list_support(self) noexcept nogil
+    cdef int reserve(self, Py_ssize_t size) except -1 nogil
+    cdef Py_ssize_t list_support(self) except -1 nogil
     cdef int evaluate(self) except -1 nogil
-    cdef void evaluate_by_gram(self) noexcept nogil
+    cdef int evaluate_by_gram(self) except -1 nogil
     cdef void measure_gradient(self) noexcept nogil
     cdef int read(self, const Py_ssize_t* blocks, Py_ssize_t count) except -1 nogil
+    cdef int read_all(self) except -1 nogil
     cdef int scan(self, double cutoff) except -1 nogil
     cdef int certify(self, double cutoff, Certificate* certificate) except -1 nogil
     cdef int certify_on(self, const Py_ssize_t* blocks, Py_ssize_t count,

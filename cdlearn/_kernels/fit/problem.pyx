@@ -25,6 +25,11 @@ cdef double STEP_RANGE = 30
 
 
 cdef enum:
+    # The coordinates whose gradient is read at a time.
+    BATCH = 32768
+
+
+cdef enum:
     # The sums over the rows that `measure_gradient` takes.
     TOTAL, SQUARE, OVERLAP, CURVATURE, SQUARED_CURVATURE, SIZE
 
@@ -69,7 +74,7 @@ cdef class CompiledProblem:
         self.workspace, self.predictor = design.workspace, Predictor(loss, has_intercept)
         self.w, self.gradient = np.zeros(design.size), np.empty(design.size)
         self.optimality = Optimality(penalty, self.w, self.gradient, design.squared_norms,
-                                     design.norms)
+                                     design.norms, self.workspace.n_threads)
         self.block_norms, self.inverse_weights, self.gram = design.norms, loss.weights, None
         if penalty.bounds:
             starts = np.delete(penalty.edges, -1)
@@ -79,8 +84,9 @@ cdef class CompiledProblem:
         fixed(self.workspace, &self.bounds, self.optimality.n_blocks)
         fixed(self.workspace, &self.listed, self.optimality.n_blocks)
         fixed(self.workspace, &self.is_fresh, self.optimality.n_blocks // 8 + 1)
-        fixed(self.workspace, &self.pending, design.size)
-        fixed(self.workspace, &self.values, max(design.size, loss.n_outputs))
+        self.room = max(min(design.size, <Py_ssize_t>BATCH), loss.n_outputs)
+        fixed(self.workspace, &self.pending, self.room)
+        fixed(self.workspace, &self.values, self.room)
         fixed(self.workspace, &self.reference, self.predictor.length)
         long_fill(0, self.reference, self.predictor.length, loss.n_threads)
         self.first_intercept = (loss.first_intercepts(offset) if has_intercept
@@ -176,13 +182,23 @@ cdef class CompiledProblem:
         memset(self.is_fresh, 0, self.optimality.n_blocks)
         self.is_measured = self.is_scanned = False
 
-    cdef Py_ssize_t list_support(self) noexcept nogil:
+    cdef int reserve(self, Py_ssize_t size) except -1 nogil:
+        """Lengthen `pending` and `values`. They keep their entries, but may move."""
+        if size > self.room:
+            size = max(size, min(2 * self.room, self.design.size))
+            self.workspace.resize(&self.pending, size)
+            self.workspace.resize(&self.values, size)
+            self.room = size
+        return 0
+
+    cdef Py_ssize_t list_support(self) except -1 nogil:
         """Put the non-zero coordinates in `pending` and `values`, and count them."""
         cdef Py_ssize_t k, c, count = 0
         for k in range(self.n_listed):
             for c in range(block_start(self.penalty, self.listed[k]),
                            block_start(self.penalty, self.listed[k] + 1)):
                 if self.w[c] != 0:
+                    self.reserve(count + 1)
                     self.pending[count], self.values[count] = c, self.w[c]
                     count += 1
         return count
@@ -214,7 +230,7 @@ cdef class CompiledProblem:
         self.travel, self.is_by_gram = 0, False
         return 0
 
-    cdef void evaluate_by_gram(self) noexcept nogil:
+    cdef int evaluate_by_gram(self) except -1 nogil:
         """The loss and all of its gradient, from the Gram matrix. eta is left out of date."""
         cdef Py_ssize_t k, size = self.design.size
         cdef double* gradient = &self.gradient[0]
@@ -230,6 +246,7 @@ cdef class CompiledProblem:
             self.listed[k], self.is_fresh[k] = k, True
         self.is_measured = self.is_scanned = self.is_by_gram = True
         self.cutoff = 0
+        return 0
 
     cdef void measure_gradient(self) noexcept nogil:
         """Its norm, its overlap with the reference, and the rounding that eta passes on to it."""
@@ -260,25 +277,39 @@ cdef class CompiledProblem:
 
     cdef int read(self, const Py_ssize_t* blocks, Py_ssize_t count) except -1 nogil:
         """Bring the gradient of these blocks up to date."""
-        cdef Py_ssize_t k, g, c, n_pending = 0
-        for k in range(count):
-            g = blocks[k]
-            if not self.is_fresh[g]:
-                self.is_fresh[g] = True
-                for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
-                    self.pending[n_pending], self.gradient[c] = c, 0
-                    n_pending += self.design.norms[c] > 0
-        if not self.design.prefers_rows(self.pending, n_pending):
+        cdef Py_ssize_t k = 0, g, c, n_pending
+        # Dense rows are preferred once a share of all the columns is wanted.
+        cdef Py_ssize_t batch = max(<Py_ssize_t>BATCH, self.design.size // 8 * (
+            self.design.copy is not None))
+        while k < count:
+            n_pending = 0
+            while k < count and n_pending < batch:
+                g, k = blocks[k], k + 1
+                if not self.is_fresh[g]:
+                    self.is_fresh[g] = True
+                    for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
+                        self.reserve(n_pending + 1)
+                        self.pending[n_pending], self.gradient[c] = c, 0
+                        n_pending += self.design.norms[c] > 0
+            if self.design.prefers_rows(self.pending, n_pending):
+                return self.read_all()
             self.design.fetch(self.pending, n_pending)
-            return self.design.correlate(self.pending, n_pending, &self.predictor.gradient[0],
-                                         &self.gradient[0], True)
-        self.design.correlate_by_rows(&self.predictor.gradient[0], &self.gradient[0])
+            self.design.correlate(self.pending, n_pending, &self.predictor.gradient[0],
+                                  &self.gradient[0], True)
+        return 0
+
+    cdef int read_all(self) except -1 nogil:
+        """List every block, and read its gradient from the rows of X."""
+        cdef Py_ssize_t g, c
+        self.design.correlate_by_rows(NULL, self.design.size, &self.predictor.gradient[0],
+                                      &self.gradient[0])
         for c in range(self.design.size):
             if self.design.norms[c] == 0:
                 self.gradient[c] = 0
         self.n_listed, self.cutoff = self.optimality.n_blocks, 0
         for g in range(self.n_listed):
-            self.listed[g], self.is_fresh[g] = g, True
+            self.listed[g] = g
+        memset(self.is_fresh, True, self.n_listed)
         return 0
 
     cdef int scan(self, double cutoff) except -1 nogil:

@@ -20,6 +20,6 @@ cdef class WorkingSet:
 
     cdef int add(self, Py_ssize_t g) except -1 nogil
     cdef bint will_do(self) noexcept nogil
-    cdef Py_ssize_t shortlist(self, double lookahead) noexcept nogil
+    cdef Py_ssize_t shortlist(self, double lookahead) except -1 nogil
     cdef int choose(self, bint keeps_order, bint is_on_path) except -1 nogil
     cdef int sort_longest_first(self, Py_ssize_t count) except -1 nogil

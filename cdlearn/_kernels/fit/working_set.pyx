@@ -103,7 +103,7 @@ cdef class WorkingSet:
                 return False
         return True
 
-    cdef Py_ssize_t shortlist(self, double lookahead) noexcept nogil:
+    cdef Py_ssize_t shortlist(self, double lookahead) except -1 nogil:
         """Bring the best of the latest certificate's candidates to their front, and count them."""
         cdef Py_ssize_t k, count = 0, n_candidates = self.problem.optimality.n_candidates
         cdef Py_ssize_t n_active = self.problem.optimality.n_active
@@ -115,6 +115,8 @@ cdef class WorkingSet:
         size = min(size, n_active + 2 * n_violating + 10 + <Py_ssize_t>(lookahead * n_active))
         self.is_complete = size >= n_active + n_violating
         if _takes_all(self):
+            self.problem.optimality.reserve(self.problem.optimality.n_blocks)
+            candidates = &self.problem.optimality.candidates[0]
             for k in range(self.problem.optimality.n_blocks):
                 candidates[count] = k
                 count += self.problem.block_norms[k] > 0
@@ -122,6 +124,7 @@ cdef class WorkingSet:
             return count
         if size >= n_candidates:
             return n_candidates
+        self.problem.reserve(n_candidates)
         memcpy(self.problem.values, scores, n_candidates * sizeof(double))
         cdef double least = _kth_largest(self.problem.values, n_candidates, size - 1)
         # Of the blocks that tie at the least score, only as many as there is room for.
@@ -142,13 +145,13 @@ cdef class WorkingSet:
         long as it will do, and then takes in more than it needs.
         """
         cdef Py_ssize_t k, i, g, first, last, size = 0, n_new = 0, n_old = self.n_blocks
-        cdef Py_ssize_t* chosen = &self.problem.optimality.candidates[0]
         if keeps_order and is_on_path and self.will_do():
             self.n_kept, self.is_complete = self.size, True
             for i in range(self.size):
                 self.origins[i] = i
             return 0
         self.n_chosen = self.shortlist(LOOKAHEAD if keeps_order and is_on_path else 0)
+        cdef const Py_ssize_t* chosen = &self.problem.optimality.candidates[0]
         for k in range(self.n_chosen):
             g = chosen[k]
             size += block_size(self.problem.penalty, g)

@@ -28,6 +28,7 @@ cdef class Workspace:
 
     cdef int attach(self, void* owner, size_t n_bytes, size_t width) except -1
     cdef int reserve(self, Py_ssize_t size) except -1 nogil
+    cdef int resize(self, void* owner, Py_ssize_t size) except -1 nogil
     cdef void note(self, Tool tool) noexcept nogil
 
 

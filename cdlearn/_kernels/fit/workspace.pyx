@@ -2,7 +2,7 @@
 
 from cpython.mem cimport PyMem_RawRealloc
 
-from ..memory cimport allocate, release
+from ..memory cimport allocate, reallocate, release
 
 # In the order of `Tool`.
 _NAMES = (
@@ -44,6 +44,15 @@ cdef class Workspace:
                         raise MemoryError(f"Cannot hold a working set of {size} coordinates.")
                 self.arrays[k].memory = self.arrays[k].owner[0] = memory
         self.room = size
+        return 0
+
+    cdef int resize(self, void* owner, Py_ssize_t size) except -1 nogil:
+        """Give a `fixed` array another size. It keeps its entries, but may move."""
+        cdef Py_ssize_t k
+        for k in range(self.n_arrays):
+            if <void*>self.arrays[k].owner == owner:
+                self.arrays[k].memory = reallocate(self.arrays[k].memory, 8 * size)
+                self.arrays[k].owner[0] = self.arrays[k].memory
         return 0
 
     cdef void note(self, Tool tool) noexcept nogil:

@@ -8,7 +8,7 @@ from cython.parallel cimport prange
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
-from ..simd cimport plain_axpy, plain_dot
+from ..simd cimport FLOAT64, plain_axpy, plain_dot, simd_moments
 from ..work cimport share, team_size
 
 
@@ -17,6 +17,8 @@ cdef enum:
     MOST_PARTS = 128
     # Entries of plain arithmetic that take as long as one unit of `work`.
     ENTRIES_IN_A_UNIT = 4
+    # Entries whose absolute values are formed at a time, in the first-level cache.
+    CHUNK = 512
 
 
 cdef struct Operands:
@@ -47,7 +49,7 @@ cdef double run_in_parts(Loop loop, const void* job, Py_ssize_t n, Py_ssize_t wo
             term = partial[part][k] - lost
             added = partial[0][k] + term
             lost = (added - partial[0][k]) - term if added - added == 0 else 0
-            partial[0][k] = added
+            partial[0][k] = added if k < FIRST_MAXIMUM else max(partial[0][k], partial[part][k])
         if sums:
             sums[k] = partial[0][k]
     return partial[0][0]
@@ -67,22 +69,30 @@ cdef double long_dot(const double* a, const double* b, Py_ssize_t n, int n_threa
     return _run(_dot, Operands(a, b, NULL, 0), n, n_threads)
 
 
+cdef inline double _total(const double* v, Py_ssize_t n) noexcept nogil:
+    cdef double moments[2]
+    simd_moments(v, FLOAT64, 0, NULL, NULL, moments, n)
+    return moments[0]
+
+
+cdef void _sum(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:
+    sums[0] = _total((<const Operands*>job).a + first, last - first)
+
+
+cdef double long_sum(const double* v, Py_ssize_t n, int n_threads) noexcept nogil:
+    return _run(_sum, Operands(v, NULL, NULL, 0), n, n_threads)
+
+
 cdef void _sums(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:
-    """In several lanes, so that no addition waits for the one before."""
-    cdef const double* v = (<const Operands*>job).a + first
-    cdef double total[8]
-    cdef double size[8]
-    cdef Py_ssize_t i, lane, n = last - first
-    memset(total, 0, sizeof(total))
-    memset(size, 0, sizeof(size))
-    for i in range(n // 8):
-        for lane in range(8):
-            total[lane] += v[8 * i + lane]
-            size[lane] += fabs(v[8 * i + lane])
-    for i in range(n - n % 8, n):
-        total[0], size[0] = total[0] + v[i], size[0] + fabs(v[i])
-    for lane in range(8):
-        sums[0], sums[1] = sums[0] + total[lane], sums[1] + size[lane]
+    cdef const double* v = (<const Operands*>job).a
+    cdef double sizes[CHUNK]
+    cdef Py_ssize_t i, count
+    while first < last:
+        count = min(<Py_ssize_t>CHUNK, last - first)
+        for i in range(count):
+            sizes[i] = fabs(v[first + i])
+        sums[0], sums[1] = sums[0] + _total(v + first, count), sums[1] + _total(sizes, count)
+        first += count
 
 
 cdef (double, double) long_sums(const double* v, Py_ssize_t n, int n_threads) noexcept nogil:

@@ -6,7 +6,9 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
-from ..linalg.long_vectors cimport long_axpy, long_copy, long_dot, long_fill, long_shift, long_sums
+from ..linalg.long_vectors cimport (
+    long_axpy, long_copy, long_dot, long_fill, long_shift, long_sum, long_sums,
+)
 from ..simd cimport plain_axpy
 from ..work cimport spend
 
@@ -41,7 +43,7 @@ cdef class Hessian:
         cdef Py_ssize_t k, other, i, n = self.loss.n_rows, n_outputs = self.loss.n_outputs
         cdef double* column = &self.totals[n_outputs]
         for k in range(n_outputs):
-            self.totals[k] = long_sums(&self.curvature[k * n], n, self.loss.n_threads)[0]
+            self.totals[k] = long_sum(&self.curvature[k * n], n, self.loss.n_threads)
             self.totals[k] = max(self.totals[k], 1e-300)
         if self.loss.is_diagonal or not self.has_intercept:
             return 0
@@ -51,7 +53,7 @@ cdef class Hessian:
                 self.scratch[i] = k * n <= i < (k + 1) * n
             self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
             for other in range(k + 1):
-                column[other] = long_sums(&self.scratch[other * n], n, self.loss.n_threads)[0]
+                column[other] = long_sum(&self.scratch[other * n], n, self.loss.n_threads)
             # A loss may ignore a shift of all outputs, and rounding must not set that adrift.
             self.intercepts.append(column, column[k] + 1e-9 * self.totals[k])
             spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK + k * k)
@@ -63,7 +65,7 @@ cdef class Hessian:
         for k in range(self.loss.n_outputs):
             shifts[k] = 0
             if self.has_intercept:
-                shifts[k] = -long_sums(v + k * n, n, self.loss.n_threads)[0]
+                shifts[k] = -long_sum(v + k * n, n, self.loss.n_threads)
             if self.has_intercept and self.loss.is_diagonal:
                 shifts[k] /= self.totals[k]
                 long_axpy(&self.curvature[k * n], shifts[k], v + k * n, n, self.loss.n_threads)
