@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
+from scipy import sparse
 
 import cdlearn
 from benchmarks import datasets
@@ -62,6 +63,14 @@ def searches(top: float, **settings: Any) -> list[tuple[str, Any, Any]]:
     ]
 
 
+def bytes_for_each_feature(n_samples: int = 2000, n_features: int = 4_000_000) -> float:
+    """Return the resident peak of a Lasso on very wide CSC data, over the number of features."""
+    rng = np.random.default_rng(0)
+    X = sparse.random(n_samples, n_features, 2 / n_samples, "csc", random_state=rng)
+    y = rng.standard_normal(n_samples)
+    return resident_peak(cdlearn.ParallelCDLasso(alpha_max(X, y) / 1.3), X, y) / n_features
+
+
 def status_bytes(field: str, pid: int | str = "self") -> int:
     """Return a size from Linux's account of a process."""
     status = Path(f"/proc/{pid}/status").read_text()
@@ -102,6 +111,7 @@ def main() -> None:
             sizes = f"{share * size / MEGABYTE:.1f}", f"{share:.2f}"
             rows.append([name, layout, *sizes, f"{limit:g}, {verdict(share < limit)}"])
         tables.append(markdown_table(["fit", "layout", "MB", "over X", "target"], rows))
+        tables.append(f"A wide sparse Lasso holds {bytes_for_each_feature():.0f} bytes a feature.")
     if arguments.part != "single":
         rows = []
         for cache in (None, SMALL_CACHE):

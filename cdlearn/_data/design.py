@@ -325,7 +325,8 @@ class Design:
                 source.stored, ids, source.transposed, source.metric, n_known, gram, self.n_threads
             )
         else:
-            sparse_gram(self.vectors.take(order), n_known, gram, self.n_threads)
+            vectors = self.vectors.take(order)
+            sparse_gram(vectors, n_known, gram, self.n_threads, self.source.cache_bytes)
         if self.centring is not None:
             multiple, overlap = self.centring.multiple[order], self.centring.overlap[order]
             beyond = overlap - self.centring.direction_square * multiple

@@ -105,6 +105,7 @@ class Path:
     ) -> None:
         self.problem, self.settings, self._strengths = problem, settings, strengths
         self.choices, steering = Choices("cyclic", 1, 1.0), None
+        self.methods: tuple[str, ...] = ()
         if not settings.is_automatic and problem.loss.n_outputs > 1:
             _refuse_sweeps(settings, "its outputs are coupled")
         if settings.solver == "auto" and settings.steers_sweeps:
@@ -119,16 +120,15 @@ class Path:
         if guess is None and not problem.penalty.is_convex:
             self._approach()
 
-    @property
-    def methods(self) -> tuple[str, ...]:
-        is_named = self.settings.solver != "auto"
-        return self._named_methods if is_named else self.driver.problem.workspace.methods
-
     def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
         """Solve at the next `count` strengths, or as many as are left."""
         first, self._done = self._done, min(self._done + count, len(self._strengths))
         settings, self._spent = replace(self.settings, epochs_spent=self._spent), 0
         return self._follow(self._strengths, first, self._done, settings, held_out)
+
+    def close(self) -> None:
+        """Free the driver's vectors, which would otherwise be held beside those of the model."""
+        del self.driver
 
     def _approach(self) -> None:
         """Rough stages, which may use half of the epochs."""
@@ -153,7 +153,7 @@ class Path:
             for strength in strengths[first:last]:
                 problem.penalty.strength = strength
                 solution = Published(problem, driver, settings).solve()
-                self.choices, self._named_methods = solution.choices, solution.methods
+                self.choices, self.methods = solution.choices, solution.methods
                 ending = ENDINGS.get(solution.stop_reason, Ending.PASSED)
                 driver.adopt(vars(solution.certificate), ending, solution.n_epochs, held_out)
                 settings = replace(settings, epochs_spent=0)
@@ -171,6 +171,7 @@ class Path:
             strengths, first, last, settings.tol, settings.max_iter, settings.epochs_spent,
             held_out, settings.observer and observer,
         )  # fmt: skip
+        self.methods = driver.problem.workspace.methods
         return Segment(self, strengths[first:last], held_out, *driver.results(held_out))
 
 
@@ -250,7 +251,11 @@ def solve(
 ) -> Solution:
     """The solution at the penalty's own strength."""
     strengths = np.array([problem.penalty.strength])
-    return open_path(problem, strengths, settings, guess, gram).advance(1).solution(0)
+    path = open_path(problem, strengths, settings, guess, gram)
+    point = path.advance(1)
+    if isinstance(path, Path):
+        path.close()
+    return point.solution(0)
 
 
 def emptying_strength(problem: Problem) -> float:
