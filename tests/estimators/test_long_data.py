@@ -1,10 +1,10 @@
-"""Many rows, where the driver reads X by rows, samples its Gram matrices and uses threads."""
+"""Many rows or columns, where the driver works in parts, on threads and on samples of rows."""
 
 import numpy as np
 import pytest
 from scipy import sparse, special
 
-from cdlearn import ParallelCDGLM, ParallelCDLogisticRegression
+from cdlearn import ParallelCDGLM, ParallelCDLasso, ParallelCDLogisticRegression
 
 ALPHA = 2e-5
 
@@ -85,3 +85,16 @@ def test_a_warm_start_from_the_solution_stays_there():
     model.set_params(tol=1e-6).fit(X, y)
     assert np.all(model.n_iter_ < n_epochs / 3)
     np.testing.assert_allclose(model.coef_, coef, atol=1e-6)
+
+
+def test_the_certificate_of_many_features_agrees_with_the_objective_and_its_dual():
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((300, 80_000), density=0.01, format="csc", random_state=rng)
+    y = rng.standard_normal(300)
+    alpha = np.abs(X.T @ y).max() / len(y) / 10
+    model = ParallelCDLasso(alpha, fit_intercept=False, tol=1e-6, n_jobs=2).fit(X, y)
+    residual = y - X @ model.coef_
+    objective = np.mean(residual**2) / 2 + alpha * np.abs(model.coef_).sum()
+    dual = residual * min(1, alpha * len(y) / np.abs(X.T @ residual).max())
+    assert model.objective_ == pytest.approx(objective, rel=1e-12)
+    assert objective - np.mean(dual * (y - dual / 2)) < 1e-6 * objective
