@@ -81,7 +81,7 @@ class QuasiNewton:
                 at, length = trial, 1.0
             else:
                 length *= share
-            run.note("quasi_newton")
+            run.note("lbfgs")
             if problem.ends_at(at, problem.allowing_for(1.0, at).tightened(bound)):
                 break
             if n_rounds >= TRIAL_ROUNDS and (ids := problem.working_set(at.terms)) is not None:

@@ -248,7 +248,7 @@ class SummedProblem:
         m, matrix = len(ids), self.anchored(ids, matrix)
         gram, slopes, values = matrix[:m, :m].copy(), at.gradient[ids], at.coef[ids]
         # The intercepts' best change is response @ (the coefficients' change, and then one).
-        response = np.zeros((self.loss.n_outputs, m + 1))
+        response: Floats = np.zeros((self.loss.n_outputs, m + 1))
         if self.has_intercept:
             known = np.c_[matrix[m:, :m], at.gradient[len(at.coef) :]]
             response = -np.linalg.solve(matrix[m:, m:], known)

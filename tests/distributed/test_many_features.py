@@ -22,7 +22,7 @@ def lazy(*arrays, rows=30):
 
 
 def assert_bounded(model, best):
-    assert "quasi_newton" in model.methods_
+    assert "lbfgs" in model.methods_
     assert -1e-12 < model.objective_ - best.objective_ <= model.dual_gap_ + 1e-12
     lower_bounds = model.history_["objective"] - model.history_["gap"]
     assert lower_bounds.max() <= best.objective_ + 1e-12
@@ -38,7 +38,7 @@ def test_a_text_classifier_is_that_of_scikit_learn(n_classes):
     ).fit(*lazy(X, y, rows=150))
     expected = LogisticRegression(tol=1e-10).fit(X, y)
     np.testing.assert_allclose(model.predict_proba(X), expected.predict_proba(X), atol=1e-4)
-    assert model.methods_ == ("quasi_newton",)
+    assert model.methods_ == ("lbfgs",)
     assert model.n_iter_ < 25
 
 

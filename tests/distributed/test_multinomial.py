@@ -13,9 +13,9 @@ from cdlearn import ParallelCDLogisticRegression
 pytestmark = pytest.mark.usefixtures("local_scheduler")
 
 
-@pytest.fixture(params=["newton", "quasi_newton"])
+@pytest.fixture(params=["newton", "lbfgs"])
 def method(request, monkeypatch):
-    if request.param == "quasi_newton":
+    if request.param == "lbfgs":
         monkeypatch.setattr("cdlearn._distributed.summary.LARGEST_WORKING_SET", 8)
     return request.param
 
@@ -85,7 +85,7 @@ def test_newtons_method_takes_over_from_slow_quasi_newton_steps(monkeypatch):
     monkeypatch.setattr("cdlearn._distributed.quasi_newton.TRIAL_ROUNDS", 3)
     X, y, _ = sample()
     model = make(l1_ratio=0.5, tol=1e-10).fit(*lazy(X, y))
-    assert model.methods_ == ("quasi_newton", "gram", "sweeps", "newton")
+    assert model.methods_ == ("lbfgs", "gram", "sweeps", "newton")
     assert model.objective_ == pytest.approx(clone(model).fit(X, y).objective_, rel=1e-9)
 
 

@@ -185,7 +185,7 @@ def test_a_support_that_outgrows_the_working_set_goes_on_by_quasi_newton_steps(m
     for alpha, outgrows in (0.3, False), (1e-2, True):
         assert_optimal(model := make("lasso", alpha=alpha).fit(split(X), y), X, y)
         assert "gram" in model.methods_
-        assert ("quasi_newton" in model.methods_) == outgrows
+        assert ("lbfgs" in model.methods_) == outgrows
 
 
 @pytest.mark.parametrize("name", ["lasso", "logistic", "ridge", "svm", "squared_svm"])
