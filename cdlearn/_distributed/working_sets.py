@@ -248,10 +248,10 @@ class SummedProblem:
         m, matrix = len(ids), self.anchored(ids, matrix)
         gram, slopes, values = matrix[:m, :m].copy(), at.gradient[ids], at.coef[ids]
         # The intercepts' best change is response @ (the coefficients' change, and then one).
-        response: Floats = np.zeros((self.loss.n_outputs, m + 1))
+        response = np.zeros((self.loss.n_outputs, m + 1))
         if self.has_intercept:
             known = np.c_[matrix[m:, :m], at.gradient[len(at.coef) :]]
-            response = -np.linalg.solve(matrix[m:, m:], known)
+            response -= np.linalg.solve(matrix[m:, m:], known)
             gram += matrix[:m, m:] @ response[:, :m]
             slopes += matrix[:m, m:] @ response[:, m]
         is_free = np.isin(ids, self.free) & (not self.penalty.positive)
