@@ -111,6 +111,17 @@ def test_only_large_fits_take_the_route(monkeypatch):
     assert "lbfgs" not in ridge().fit(*classes()).methods_
 
 
+@pytest.mark.parametrize("shape", [(400, 5, 40), (17000, 12, 3)])
+def test_the_lasso_meets_its_optimality_conditions(shape):
+    X, y = classes(*shape)
+    weights = 1.0 + np.arange(len(y)) % 7
+    model = ridge(l1_ratio=1, alpha=0.01, tol=1e-12, n_jobs=2).fit(X, y, weights)
+    gradient, imbalance = slopes(model, X, y, weights, ridges=0)
+    assert np.abs(imbalance).max() < 1e-10
+    assert np.abs(gradient).max() < 0.01 + 1e-6
+    assert np.abs(gradient + 0.01 * np.sign(model.coef_))[model.coef_ != 0].max() < 1e-6
+
+
 def test_a_warm_start_saves_iterations():
     X, y = classes()
     model = ridge(warm_start=True, tol=1e-8).fit(sparse.csr_array(X), y)

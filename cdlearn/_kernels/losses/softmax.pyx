@@ -5,12 +5,24 @@ import numpy as np
 cimport cython
 from libc.math cimport log1p
 
+from ..data.gram import dense_gram
+from ..data.storage import from_dense
+from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
 from .loss cimport CHUNK, Loss
 
 # A badly misfitted row has almost no curvature, and Newton's step for it would be huge. So the
 # Hessian takes each row's own class to have at least this probability.
 cdef double LEAST_RIGHT = 0.01
+
+
+cdef struct Arrays:
+    # What a loop over the rows reads, and what it writes.
+    void* loss
+    const double* v
+    const double* curvature
+    double* out
+    double* new_curvature
 
 
 @cython.final
@@ -36,21 +48,23 @@ cdef class Softmax(Loss):
                     labels[i] = k
         return result
 
+    def intercept_hessian(self, curvature):
+        """The sum of the rows' Hessians. Its rows sum to zero, which gives an exact diagonal."""
+        p = np.reshape(curvature, (2, self.n_outputs, self.n_rows))[1]
+        pairs = np.empty((len(p), len(p)))
+        dense_gram(from_dense(p), np.arange(len(p), dtype=np.intp), False, self.weights, 0, pairs,
+                   self.n_threads)
+        np.fill_diagonal(pairs, 0)
+        return np.diag(pairs.sum(axis=1)) - pairs
+
     cdef double evaluate(self, const double* eta, double* gradient,
                          double* curvature) noexcept nogil:
-        cdef double total = 0, lost = 0, term, added
-        cdef Py_ssize_t first = 0
-        while first < self.n_rows:
-            # Kahan's sum: nearly equal totals are compared.
-            term = self.evaluate_chunk(first, eta + first, gradient + first,
-                                       curvature + first) - lost
-            added = total + term
-            lost, total = (added - total) - term, added
-            first += CHUNK
-        return total
+        cdef Arrays job = Arrays(<void*>self, eta, NULL, gradient, curvature)
+        return run_in_parts(_evaluate_part, &job, self.n_rows, 4 * self.n_rows * self.n_outputs,
+                            self.n_threads)
 
-    cdef double evaluate_chunk(self, Py_ssize_t first, const double* eta, double* gradient,
-                               double* curvature) noexcept nogil:
+    cdef double evaluate_chunk(self, Py_ssize_t first, Py_ssize_t count, const double* eta,
+                               double* gradient, double* curvature) noexcept nogil:
         """The sum over the wrong classes is kept apart, so that a well fitted row keeps its digits.
         """
         cdef double top[CHUNK]
@@ -58,7 +72,7 @@ cdef class Softmax(Loss):
         cdef double right[CHUNK]
         cdef double wrong[CHUNK]
         cdef double value[CHUNK]
-        cdef Py_ssize_t k, i, at, n = self.n_rows, count = min(<Py_ssize_t>CHUNK, n - first)
+        cdef Py_ssize_t k, i, at, n = self.n_rows
         cdef const double* y = &self.y[first]
         cdef const double* weight = &self.weight[first]
         cdef double* p = curvature + n * self.n_outputs
@@ -118,15 +132,21 @@ cdef class Softmax(Loss):
 
     cdef void hessian_times(self, const double* curvature, const double* v,
                             double* out) noexcept nogil:
+        cdef Arrays job = Arrays(<void*>self, v, curvature, out, NULL)
+        run_in_parts(_multiply_part, &job, self.n_rows, self.n_rows * self.n_outputs,
+                     self.n_threads)
+
+    cdef void multiply_rows(self, Py_ssize_t first, Py_ssize_t last, const double* curvature,
+                            const double* v, double* out) noexcept nogil:
         """v is taken less its entry in the row's own class, so that no digits cancel."""
         cdef double own[CHUNK]
         cdef double mean[CHUNK]
-        cdef Py_ssize_t k, i, at, count, first = 0, n = self.n_rows
+        cdef Py_ssize_t k, i, at, count, n = self.n_rows
         cdef const double* p = curvature + n * self.n_outputs
         cdef const double* y = &self.y[0]
         cdef const double* weight
-        while first < n:
-            count, weight = min(<Py_ssize_t>CHUNK, n - first), &self.weight[first]
+        while first < last:
+            count, weight = min(<Py_ssize_t>CHUNK, last - first), &self.weight[first]
             for i in range(count):
                 own[i] = mean[i] = 0
             for k in range(self.n_outputs):
@@ -142,3 +162,23 @@ cdef class Softmax(Loss):
                 for i in range(count):
                     out[at + i] = weight[i] * p[at + i] * ((v[at + i] - own[i]) - mean[i])
             first += count
+
+
+cdef void _evaluate_part(const void* job, Py_ssize_t first, Py_ssize_t last,
+                         double* sums) noexcept nogil:
+    cdef const Arrays* at = <const Arrays*>job
+    cdef double lost = 0, term, added
+    while first < last:
+        # Kahan's sum: nearly equal totals are compared.
+        term = (<Softmax>at.loss).evaluate_chunk(
+            first, min(<Py_ssize_t>CHUNK, last - first), at.v + first, at.out + first,
+            at.new_curvature + first) - lost
+        added = sums[0] + term
+        lost, sums[0] = (added - sums[0]) - term, added
+        first += CHUNK
+
+
+cdef void _multiply_part(const void* job, Py_ssize_t first, Py_ssize_t last,
+                         double* sums) noexcept nogil:
+    cdef const Arrays* at = <const Arrays*>job
+    (<Softmax>at.loss).multiply_rows(first, last, at.curvature, at.v, at.out)

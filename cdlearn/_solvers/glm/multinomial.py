@@ -87,6 +87,7 @@ class MultinomialRidge:
         self._ridges = curvatures(problem.penalty, n_classes * np.arange(len(self._design)))
         self._is_free = self._design.squared_norms > 0
         self._preconditioner: Kronecker | None = None
+        self._residuals: Any = None
         # Whitening the features waits until iterations have cost about as much as it would.
         cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
         self._whitens_after = cost - costs.SAVED_ITERATIONS
@@ -177,7 +178,7 @@ class MultinomialRidge:
 
     def _scores(self, model: Floats, precision: Any) -> Any:
         # The last residuals go first, so that only one such array exists at a time.
-        self._residuals: Any = None
+        self._residuals = None
         return self._design.combine_block(as_block(model[:-1], precision))
 
     def _evaluate(self, precision: Any, x: Floats) -> Iterate:
@@ -260,5 +261,5 @@ class MultinomialRidge:
         del block
         weighted = design.in_metric(traces + ROUNDING * self._weights, self._has_intercept)
         gram = weighted.gram() if whitens else weighted.squared_norms
-        means = weighted.centring and weighted.centring.multiple
+        means = None if weighted.centring is None else weighted.centring.multiple
         return Kronecker(gram, means, classes, self._ridges, design.n_threads)
