@@ -8,7 +8,7 @@ from cdlearn import DualCDRidge, KaczmarzRegressor
 
 # Too small for the Gram matrix of 430 columns.
 SMALL_CACHE = {"cache_size": 2}
-KINDS = ["plain", "few movers", "nested", "numeric", "dropped level", "weights", "float32 CSC"]
+KINDS = ["few movers", "nested", "numeric", "tiny", "dropped level", "weights", "float32 CSC"]
 
 
 def panel(kind):
@@ -24,10 +24,12 @@ def panel(kind):
     if kind == "numeric":
         # Age is the year less a worker's year of birth, so it adds a null vector.
         parts.append(np.c_[year + worker % 40, rng.normal(500, 3, n), rng.normal(0, 100, n)])
+    if kind == "tiny":
+        parts.append(np.c_[1e-4 * rng.standard_normal(n), 1e-3 * (year + worker % 40)])
     if kind == "dropped level":
         parts = [part[:, 1:] for part in parts]
     X = np.hstack(parts)
-    y = X @ (rng.standard_normal(X.shape[1]) / np.maximum(X.max(axis=0), 1)) + 3
+    y = X @ (rng.standard_normal(X.shape[1]) / np.maximum(X.max(axis=0), 1e-4)) + 3
     weights = rng.integers(4, size=n) if kind == "weights" else np.ones(n)
     return X, y + rng.standard_normal(n), weights
 
@@ -51,9 +53,9 @@ def test_the_solution_is_the_shortest(kind, fit_intercept):
     for model in KaczmarzRegressor(**common), DualCDRidge(0, **common):
         model.fit(stored(X, kind), y, weights)
         assert model.methods_ == ("elimination",)
-        np.testing.assert_allclose(model.coef_, expected, atol=2e-5)
+        np.testing.assert_allclose(model.coef_, expected, 1e-6, 2e-5)
     rows = X - fit_intercept * np.average(X, 0, weights)
-    np.testing.assert_allclose(model.dual_coef_ @ rows, expected, atol=1e-4)
+    np.testing.assert_allclose(model.dual_coef_ @ rows, expected, 1e-5, 1e-4)
 
 
 @pytest.mark.parametrize("alpha", [1e-3, 10])

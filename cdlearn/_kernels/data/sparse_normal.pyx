@@ -47,45 +47,71 @@ cdef inline void _note_neighbours(Compressed rows, Py_ssize_t i, Py_ssize_t* out
                 out[rows.indices[k]] = rows.indices[other]
 
 
-cdef Py_ssize_t _fill_row(Compressed rows, Vectors columns, Py_ssize_t j, const double* weights,
-                          Py_ssize_t low, Py_ssize_t high, int32_t* slots, int32_t* indices,
-                          double* values) noexcept nogil:
-    """Write column j's products, and count them. `slots` holds -1 before and after."""
-    cdef Py_ssize_t c, i, k, at, count = 0, end = columns.stop[columns.n_vectors - 1]
+def linked_columns(Vectors rows, Py_ssize_t low, Py_ssize_t high):
+    """For each column from `low` to `high`, the first to which a chain of shared rows leads."""
+    result = np.arange(high, dtype=np.intp)
+    cdef Py_ssize_t[::1] parent = result
+    cdef Py_ssize_t i, k, at, root, spent = 0
+    with nogil:
+        for i in range(rows.n_vectors):
+            root = -1
+            for k in range(rows.start[i], rows.stop[i]):
+                at = any_position(rows, i, k)
+                if not low <= at < high or any_entry(rows, i, k) == 0:
+                    continue
+                while parent[at] != at:
+                    parent[at] = parent[parent[at]]
+                    at = parent[at]
+                root = at if root < 0 else root
+                parent[max(at, root)] = min(at, root)
+                root = min(at, root)
+            spend(&spent, rows.stop[i] - rows.start[i] + 1)
+        for at in range(low, high):
+            parent[at] = parent[parent[at]]
+    return result[low:] - low
+
+
+cdef Py_ssize_t _fill_row(Compressed rows, Compressed columns, Py_ssize_t j, const double* weights,
+                          Py_ssize_t low, Py_ssize_t high, double* sums, int32_t* is_seen,
+                          int32_t* indices, double* values) noexcept nogil:
+    """Write and count column j's products. `sums` and `is_seen` are zero before and after."""
+    cdef Py_ssize_t c, i, k, at, first, last, count = 0, end = columns.stop[columns.n_vectors - 1]
     cdef double scale
     cdef bint is_shifted = rows.position_shift != NULL or rows.vector_shift != NULL
     start, stop, positions, stored = rows.start, rows.stop, rows.indices, rows.values
+    members, own = columns.indices, columns.values
     for c in range(columns.start[j], columns.stop[j]):
         if c + 2 * AHEAD < end:
-            i = any_position(columns, j, c + 2 * AHEAD)
-            simd_prefetch(rows.start + i)
+            simd_prefetch(start + members[c + 2 * AHEAD])
             if weights:
-                simd_prefetch(weights + i)
-            fetch(rows, rows.start[any_position(columns, j, c + AHEAD)])
-        i = any_position(columns, j, c)
-        scale = any_entry(columns, j, c) * (weights[i] if weights else 1)
-        for k in range(start[i], stop[i]):
+                simd_prefetch(weights + members[c + 2 * AHEAD])
+            fetch(rows, start[members[c + AHEAD]])
+        i = members[c]
+        scale = (entry(columns, j, c) if is_shifted else own[c]) * (weights[i] if weights else 1)
+        first, last = start[i], stop[i]
+        for k in range(first, last):
             at = positions[k]
-            if at >= high:
-                at -= high - low
-            elif at >= low:
+            if low <= at < high:
                 continue
-            if slots[at] < 0:
-                slots[at], indices[count], values[count] = <int32_t>count, <int32_t>at, 0
-                count += 1
-            values[slots[at]] += scale * (entry(rows, i, k) if is_shifted else stored[k])
+            at -= high - low if at >= high else 0
+            # With no branch on whether the position is new, which could not be predicted.
+            indices[count] = <int32_t>at
+            count += 1 - is_seen[at]
+            is_seen[at] = 1
+            sums[at] += scale * (entry(rows, i, k) if is_shifted else stored[k])
     for k in range(count):
-        slots[indices[k]] = -1
+        at = indices[k]
+        values[k], sums[at], is_seen[at] = sums[at], 0, 0
     return count
 
 
-def sparse_normal(Compressed rows, Vectors columns, const double[::1] weights, Py_ssize_t low,
+def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights, Py_ssize_t low,
                   Py_ssize_t high, const double[::1] border, const Py_ssize_t[::1] bounds,
                   int n_threads):
     """The rows of S.T diag(weights) S, without its columns from `low` to `high`.
 
-    `columns` is the whole of S again, and `border` a further last column or None. Row j has at
-    most bounds[j + 1] - bounds[j] entries. What it leaves of that memory is never touched.
+    `columns` is the whole of S again, and `border` a further last column or None. Row j has
+    fewer than bounds[j + 1] - bounds[j] products. What it leaves of that memory is never touched.
     """
     cdef Py_ssize_t size = rows.length - (high - low), block, j, at, spent = 0
     # A run is filled without gaps, and its entries cost far more than those of a scan.
@@ -100,7 +126,8 @@ def sparse_normal(Compressed rows, Vectors columns, const double[::1] weights, P
     cdef double[::1] values = parts.values
     cdef int32_t[::1] indices = parts.indices
     cdef Py_ssize_t[::1] start = parts.start, stop = parts.stop
-    cdef int32_t[:, ::1] slots = np.full((n_threads, size + 16), -1, dtype=np.int32)
+    cdef double[:, ::1] sums = np.zeros((n_threads, size + 16))
+    cdef int32_t[:, ::1] is_seen = np.zeros((n_threads, size + 16), dtype=np.int32)
     cdef const double* weight = address(weights)
     cdef const double* last = address(border)
     cdef int part
@@ -110,8 +137,8 @@ def sparse_normal(Compressed rows, Vectors columns, const double[::1] weights, P
                 at = bounds[runs[block * n_threads + part]]
                 for j in range(runs[block * n_threads + part], runs[block * n_threads + part + 1]):
                     start[j] = at
-                    at = at + _fill_row(rows, columns, j, weight, low, high, &slots[part, 0],
-                                        &indices[at], &values[at])
+                    at = at + _fill_row(rows, columns, j, weight, low, high, &sums[part, 0],
+                                        &is_seen[part, 0], &indices[at], &values[at])
                     if last:
                         indices[at], values[at] = <int32_t>size, last[j]
                         at = at + 1

@@ -23,7 +23,7 @@ from ..._caching import cached_property
 from ..._data.dataset import ROWS_TO_LOOK_AT, Dataset
 from ..._kernels.data.normal_product import normal_product
 from ..._kernels.data.scans import Term, across, along, inner
-from ..._kernels.data.sparse_normal import preceding_columns, sparse_normal
+from ..._kernels.data.sparse_normal import linked_columns, preceding_columns, sparse_normal
 from ..._kernels.data.storage import Vectors
 from ..._kernels.data.transpose import Transpose
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
@@ -43,8 +43,6 @@ LEAST_SHARE = 0.25
 IN_SPAN = 1e-9
 # The most by which one solve can cut its residual, and the rise that shows it has met rounding.
 BEST_ACCURACY, DIVERGENCE = 1e-12, 1e8
-# A column of much smaller values has a coefficient that hides the others in the norm.
-SMALLEST_UNIT = 0.01
 MOST_ROUNDS = 4
 # Forming S costs some tens of products, which only a long solve repays.
 PRODUCTS_BEFORE_FORMING = 100
@@ -116,12 +114,8 @@ class Elimination:
         bounds = _bounds(columns, longest, n_others)
         if ENTRY_BYTES * bounds[-1] > data.cache_bytes:
             return None
-        counts = columns.parts.stop - columns.parts.start
-        units = side.norms / np.sqrt(np.maximum(counts, 1))
-        if not alpha and (units[units > 0] < SMALLEST_UNIT * units[block].mean()).any():
-            return None
         return cls(
-            data, alpha, np.searchsorted(edges, np.arange(len(counts)), "right"), block, bounds
+            data, alpha, np.searchsorted(edges, np.arange(data.n_features), "right"), block, bounds
         )
 
     def solve(self, right: Floats, accuracy: float) -> Floats:
@@ -135,12 +129,15 @@ class Elimination:
         goal = self._goal(reduced, accuracy)
         z = self._solve_reduced(reduced, goal)
         slope = self._reduce(self._expand(z, right))
-        nulls, images = self._factor_sums
-        shares = -np.einsum("kj,j->k", nulls, slope)
-        z, slope = z + times(shares, nulls, 1), slope + times(shares, images, 1)
+        step = self._island_step(slope) - times(
+            np.einsum("kj,j->k", self._factor_sums, slope), self._factor_sums, 1
+        )
+        z, slope = z + step, slope + self._stretch(step)
+        # A column of tiny values can have a coefficient that would hide all others in the norm.
         coef = self._expand(z, right)
+        squared_norm = min(inner(coef, coef), 2 * inner(coef[self._block], coef[self._block]))
         for _ in range(MOST_ROUNDS):
-            z += self._shortening(slope, null_share, inner(coef, coef))
+            z += self._shortening(slope, null_share, squared_norm)
             # That step was not exactly a null vector.
             repair = self._solve_reduced(reduced - self._multiply(z), goal)
             z += repair
@@ -151,8 +148,30 @@ class Elimination:
         raise OutOfIterations
 
     @cached_property
-    def _factor_sums(self) -> tuple[Floats, Floats]:
-        """The null vectors that are constant on each factor, and T.T @ T times each.
+    def _islands(self) -> tuple[slice, Indices, Floats]:
+        """The next largest factor, and each level's island: the levels that shared rows link it to.
+
+        Last comes 1 / |T z|**2 for each island's indicator z, or zero if that is no null vector.
+        """
+        [members] = np.nonzero(self._runs == np.bincount(self._runs).argmax())
+        levels = slice(members[0], members[-1] + 1)
+        labels, ones = linked_columns(self._C, levels.start, levels.stop), np.zeros(self._C.length)
+        ones[levels] = self._diagonal[levels] > 0
+        outside, whole, lengths = (
+            np.bincount(labels, (ones * terms)[levels])
+            for terms in (self._multiply(ones), self._full_diagonal, self._stretch(ones))
+        )
+        return levels, labels, reciprocal(lengths) * (outside < IN_SPAN * whole)
+
+    def _island_step(self, slope: Floats) -> Floats:
+        """The constants on islands that shorten w most, given T.T @ w."""
+        (levels, labels, inverses), step = self._islands, np.zeros(len(slope))
+        step[levels] = -(np.bincount(labels, slope[levels]) * inverses)[labels]
+        return step * (self._diagonal > 0)
+
+    @cached_property
+    def _factor_sums(self) -> Floats:
+        """The null vectors that are constant on each factor, less their parts along the islands'.
 
         They are orthonormal under T. Most data has no others, and then nothing is left to search.
         """
@@ -167,9 +186,11 @@ class Elimination:
         sums *= reciprocal(np.sqrt(np.einsum("kj,j->k", sums, self._full_diagonal)))[:, None]
         sums = sums[sums.any(axis=1)]
         values, vectors = _ritz_pairs(sums, self._multiply)
-        lengths, vectors = _ritz_pairs(vectors[values < IN_SPAN], self._stretch)
-        nulls = vectors * reciprocal(np.sqrt(np.maximum(lengths, 0)))[:, None]
-        return nulls, np.array([*map(self._stretch, nulls)]).reshape(nulls.shape)
+        for null in (nulls := vectors[values < IN_SPAN]):
+            image = self._stretch(null)
+            null[:] = (null + self._island_step(image)) / math.sqrt(inner(null, image))
+        lengths, nulls = _ritz_pairs(nulls, self._stretch)
+        return nulls[lengths > IN_SPAN] / np.sqrt(lengths[lengths > IN_SPAN])[:, None]
 
     def _shortening(self, slope: Floats, accuracy: float, squared_norm: float) -> Floats:
         """The null vector of S that shortens w most. `slope` is T.T @ w, and is kept in step.
