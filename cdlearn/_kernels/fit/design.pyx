@@ -11,9 +11,11 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
+from ..data.any_storage cimport any_position
 from ..data.products cimport add_sums, fill_dots
 from ..linalg.long_vectors cimport long_axpy, long_fill
 from ..memory cimport allocate, release
+from ..simd cimport simd_prefetch
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 from .workspace cimport fixed
 
@@ -32,6 +34,9 @@ cdef enum:
     PRODUCT_GAIN = 3
     # Dense rows with fewer entries than this are slower to read, again and again, than columns.
     SHORT_ROW = 16
+    # Sums over wider rows than this leave the cache, so some of the next row's are requested early.
+    UNCACHED = 1 << 18
+    MOST_REQUESTS = 64
 
 
 cdef class DesignView:
@@ -151,11 +156,9 @@ cdef class DesignView:
             long_fill(0, sums, team * (width + 16), team)
             for run in range(n_runs):
                 for part in prange(team, num_threads=team):
-                    for i in range(share(n, run * team + part, n_runs * team),
-                                   share(n, run * team + part + 1, n_runs * team)):
-                        if v[k * n + i] != 0:
-                            any_axpy(self.stored, i, v[k * n + i], NULL,
-                                     sums + part * (width + 16), 0, width)
+                    _add_rows(self.stored, share(n, run * team + part, n_runs * team),
+                              share(n, run * team + part + 1, n_runs * team), v + k * n,
+                              sums + part * (width + 16))
                 spend(&self.workspace.spent, work // n_runs)
             for part in range(1, team):
                 long_axpy(sums + part * (width + 16), 1, sums, width, team)
@@ -251,6 +254,19 @@ cdef int _correlate_dense_rows(DesignView X, const double* v, double* out) excep
     for c in range(X.size):
         out[c] = sums[output_of(X, c), column_of(X, c)]
     return 0
+
+
+cdef void _add_rows(Vectors X, Py_ssize_t first, Py_ssize_t last, const double* v,
+                    double* out) noexcept nogil:
+    """out += v[first:last] @ X[first:last]"""
+    cdef Py_ssize_t i, k
+    cdef bint looks_ahead = not X.is_dense and X.length > UNCACHED
+    for i in range(first, last):
+        if looks_ahead and i + 1 < last and v[i + 1] != 0:
+            for k in range(X.start[i + 1], min(X.stop[i + 1], X.start[i + 1] + MOST_REQUESTS)):
+                simd_prefetch(out + any_position(X, i + 1, k))
+        if v[i] != 0:
+            any_axpy(X, i, v[i], NULL, out, 0, X.length)
 
 
 cdef void _add_band(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t first, Py_ssize_t last,

@@ -4,6 +4,23 @@ from cpython.mem cimport PyMem_RawRealloc
 
 from ..memory cimport allocate, reallocate, release
 
+
+cdef extern from * nogil:
+    """
+    #ifdef __linux__
+    #include <sys/mman.h>
+    #endif
+    static void ask_for_large_pages(void* memory, size_t n_bytes) {
+    #ifdef MADV_HUGEPAGE
+        size_t gap = -(size_t)memory % 65536;
+        if (n_bytes >= 1 << 22) madvise((char*)memory + gap, n_bytes - gap, MADV_HUGEPAGE);
+    #endif
+    }
+    """
+    # As NumPy does from 4 MiB. With small pages, scattered reads miss the table of addresses.
+    void ask_for_large_pages(void* memory, size_t n_bytes)
+
+
 # In the order of `Tool`.
 _NAMES = (
     "working_sets", "screening", "sweeps", "gram", "extrapolation", "newton",
@@ -25,6 +42,7 @@ cdef class Workspace:
     cdef int attach(self, void* owner, size_t n_bytes, size_t width) except -1:
         assert self.n_arrays < <Py_ssize_t>(sizeof(self.arrays) // sizeof(Array))
         self.arrays[self.n_arrays] = Array(<void**>owner, allocate(n_bytes), width)
+        ask_for_large_pages(self.arrays[self.n_arrays].memory, n_bytes)
         (<void**>owner)[0] = self.arrays[self.n_arrays].memory
         self.n_arrays += 1
         return 0
