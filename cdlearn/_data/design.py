@@ -158,6 +158,11 @@ class Design:
     def is_dense(self) -> bool:
         return self.source.stored.is_dense
 
+    @property
+    def n_indexed(self) -> int:
+        """How many of the vectors' entries are reached through an index: none if they are dense."""
+        return 0 if self.is_dense else self.vectors.n_stored
+
     @cached_property
     def norms(self) -> Floats:
         return np.sqrt(self.squared_norms)

@@ -7,6 +7,7 @@ from cdlearn._kernels.penalties.penalty import BoxedQuadratic
 from cdlearn._kernels.sweeps.buckets import BoxedSweeps, count_lanes
 from scipy import sparse
 from scipy.special import expit
+from sklearn.base import clone
 
 from cdlearn import DualCDSVM, ParallelCDGLM, ParallelCDLogisticRegression
 
@@ -108,3 +109,16 @@ def test_ridge_glms_are_stationary_on_any_number_of_threads(family, fit_intercep
         assert not fit_intercept or abs(slopes.sum()) < 1e-6
         coefs.append(w)
     np.testing.assert_array_equal(coefs[2], coefs[3])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_constant_and_shifted_columns_are_swept_to_the_optimum(dtype):
+    X, y = clicks()
+    extra = np.c_[np.full(len(y), 0.3), 1e4 + np.random.default_rng(1).random(len(y))]
+    X = sparse.hstack([X, extra], format="csr").astype(dtype)
+    model = ParallelCDLogisticRegression(alpha=1 / len(y), l1_ratio=0, tol=1e-9, n_jobs=2).fit(X, y)
+    assert "dual_sweeps" in model.methods_
+    assert model.coef_[0, -2] == 0
+    by_columns = clone(model).fit(X.tocsc(), y)
+    assert "dual_sweeps" not in by_columns.methods_
+    np.testing.assert_allclose(model.coef_, by_columns.coef_, atol=1e-3)

@@ -84,7 +84,11 @@ cdef class DualSweeps:
         """Move the problem's point towards theirs, and count the sweeps: zero if none suit."""
         if not self.prepare():
             return 0
-        cdef Py_ssize_t n_epochs = self.run(goal, error, max_epochs)
+        cdef Py_ssize_t j, n_epochs = self.run(goal, error, max_epochs)
+        for j in range(self.problem.design.size):
+            # A constant column is the intercept's business.
+            if self.problem.design.norms[j] == 0:
+                self.residual[j] = 0
         with gil:
             self.products = along(self.problem.design.stored, self.residual,
                                   self.problem.workspace.n_threads)
@@ -159,6 +163,7 @@ cdef class DualSweeps:
                     self.deal(1)
             elif self.is_given_up or not looser * self.estimate > goal:
                 break
+        self.sweeps.settle(&self.residual[0])
         self.problem.workspace.note(DUAL_SWEEPS)
         return n_epochs
 

@@ -35,6 +35,7 @@ cdef class BucketSweeps:
     cdef void expand(self, Bucket* bucket) noexcept nogil
     cdef double step(self, Bucket* bucket, Py_ssize_t i, double product) noexcept nogil
     cdef double sweep(self, double* residual, Py_ssize_t n_epochs) except? -1 nogil
+    cdef int settle(self, double* residual) except -1 nogil
 
 
 cdef inline double lane_curvature(double own, double shared, double gain) noexcept nogil:

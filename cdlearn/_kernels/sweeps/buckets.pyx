@@ -36,6 +36,8 @@ cdef enum:
     # The fewest entries that a lane reads in a round, and in an epoch for each of the residual's.
     LANE_WORK = 50_000
     EPOCH_WORK = 3
+    # `settle` visits one in this many of a lane's rows.
+    SETTLING = 8
     # Rows are drawn singly if they are this long, or if all of them stay in the cache.
     LONG_ROW = 128
     CACHED_ENTRIES = 500_000
@@ -115,6 +117,23 @@ cdef class BucketSweeps:
                 self.gain = n_lanes
             self.last_progress, self.squares = progress, NULL
         return progress
+
+    cdef int settle(self, double* residual) except -1 nogil:
+        """After lanes have swept, visit their last rows again, serially.
+
+        Lanes leave an error along the directions that all rows share. It adds little to the
+        objective, but much to the primal gradient. Any few rows take it out.
+        """
+        cdef Py_ssize_t n_buckets = self.sampler.n_coordinates
+        cdef Py_ssize_t cost = self.bucket_size * mean_cost(self.rows)
+        cdef Py_ssize_t count = min(n_buckets // (<Py_ssize_t>SETTLING * self.n_lanes),
+                                    <Py_ssize_t>QUANTUM // 4 // cost)
+        cdef double gain = self.gain
+        if self.n_lanes > 1:
+            self.gain = 1
+            _sweep_any(self, n_buckets - count, n_buckets, residual)
+            self.gain = gain
+        return spend(&self.spent, count * cost)
 
 
 cdef void _merge(BucketSweeps sweeps, double* residual, Py_ssize_t first,

@@ -17,7 +17,7 @@ FEWEST_ENTRIES = 100_000
 def suits_buckets(design: Design, settings: Settings) -> bool:
     """Whether the rows are sparse and many, and the user has left their sweeps to the solver."""
     is_chosen = settings.solver != "auto" or settings.steers_sweeps or settings.batch_size
-    return not (is_chosen or design.vectors.is_dense) and design.vectors.n_stored >= FEWEST_ENTRIES
+    return not is_chosen and design.n_indexed >= FEWEST_ENTRIES
 
 
 class BucketSweeper(Sweeper):
