@@ -89,7 +89,11 @@ def row_fits(folder: Path | None, factor: int) -> Fits:
     yield "rows: L1 logistic, clicks", _logistic(n, 0.1, 1, **plain), X.tocsc(), y
     X, y = generated.correlated(n, 100, 0.5)
     yield "rows: L2 logistic, dense", _logistic(n, **plain), np.ascontiguousarray(X), y > 0
-    yield "rows: least squares, wages", KaczmarzRegressor(**plain), *generated.wages(n // 10, 1000)
+    yield (
+        "rows: least squares, wages",
+        KaczmarzRegressor(**plain),
+        *generated.wages(n // 10, n // 100),
+    )
 
 
 def class_fits(folder: Path | None, factor: int) -> Fits:
