@@ -199,7 +199,7 @@ class Search:
         is_solved = high is not None and high.objective is not None
         if low and low.seconds > allowance and not is_solved:
             return None
-        floor, ceiling = low.digits if low else 0, high.digits if high else MAX_DIGITS + 1
+        floor, ceiling = low.digits if low else -1, high.digits if high else MAX_DIGITS + 1
         if ceiling - floor <= 1:
             return None
         if high and not is_solved:
