@@ -34,6 +34,8 @@ cdef enum:
     PRODUCT_GAIN = 3
     # Dense rows with fewer entries than this are slower to read, again and again, than columns.
     SHORT_ROW = 16
+    # So are all the rows of a matrix with fewer than this, whose transposition is quick.
+    SMALL_MATRIX = 100_000
     # Sums over wider rows than this leave the cache, so some of the next row's are requested early.
     UNCACHED = 1 << 18
     MOST_REQUESTS = 64
@@ -92,6 +94,7 @@ cdef class DesignView:
             return False
         if self.stored.is_dense:
             return (8 * count >= 7 * self.stored.length and SHORT_ROW <= count < self.n_rows
+                    and self.stored.n_stored >= SMALL_MATRIX
                     and self.prefers_rows(coordinates, count))
         return (count == self.size and <double>count * count > self.stored.n_stored
                 and self.prefers_rows(coordinates, count))

@@ -91,8 +91,13 @@ cdef class GrowingGram:
             1.5 * misses * self.workspace.costs.sparse_pair * n_pairs * n_rows * density * density)
 
     cdef bint may_sample(self) noexcept nogil:
-        """Whether sparse columns may be sketched. For least squares, one exact matrix is enough."""
-        return _is_one_product(self) and not self.problem.loss.is_quadratic
+        """Whether sparse columns may be sketched.
+
+        For least squares one exact matrix is enough. With no penalty, a few rows that the sample
+        lacks may be all that bounds a step.
+        """
+        return (_is_one_product(self) and not self.problem.loss.is_quadratic
+                and not self.problem.is_unpenalised())
 
     cdef Py_ssize_t extend(self, const double* sums, const double* diagonal, Py_ssize_t n_wanted,
                            bint is_by_rows) except -1 nogil:

@@ -81,6 +81,13 @@ cpdef (double, double) stationarity(double slopes, double noise, double distance
     return slopes / length, noise / length
 
 
+def _lengthened(array, Py_ssize_t size):
+    """The new entries are unset, and so take no memory until they are written."""
+    longer = np.empty_like(array, shape=size)
+    longer[:len(array)] = array
+    return longer
+
+
 def level_blocks(Penalty penalty, const double[::1] w):
     """The non-zero blocks that could grow at no cost, as they can where a concave penalty is flat.
     """
@@ -136,9 +143,8 @@ cdef class Optimality:
         """Lengthen `candidates` and `scores`. They keep their entries, but move."""
         if size > self.candidates.shape[0]:
             with gil:
-                more = min(2 * size, self.n_blocks) - len(self.candidates)
-                self.candidates = np.pad(self.candidates, (0, more))
-                self.scores = np.pad(self.scores, (0, more))
+                self.candidates = _lengthened(self.candidates, min(2 * size, self.n_blocks))
+                self.scores = _lengthened(self.scores, len(self.candidates))
         return 0
 
     cdef int select(self, const Py_ssize_t* blocks, Py_ssize_t count,
