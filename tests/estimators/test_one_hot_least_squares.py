@@ -6,9 +6,10 @@ from scipy import sparse
 
 from cdlearn import DualCDRidge, KaczmarzRegressor
 
-# Too small for the Gram matrix of 430 columns.
+# Too small for the Gram matrix of 380 columns.
 SMALL_CACHE = {"cache_size": 2}
 KINDS = ["few movers", "nested", "numeric", "tiny", "dropped level", "weights", "float32 CSC"]
+KINDS += ["two factors", "one factor"]
 
 
 def panel(kind):
@@ -26,6 +27,10 @@ def panel(kind):
         parts.append(np.c_[year + worker % 40, rng.normal(500, 3, n), rng.normal(0, 100, n)])
     if kind == "tiny":
         parts.append(np.c_[1e-4 * rng.standard_normal(n), 1e-3 * (year + worker % 40)])
+    if kind == "two factors":
+        parts = parts[1:]
+    if kind == "one factor":
+        parts = [parts[1], rng.standard_normal((n, 2))]
     if kind == "dropped level":
         parts = [part[:, 1:] for part in parts]
     X = np.hstack(parts)

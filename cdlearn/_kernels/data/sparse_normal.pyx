@@ -71,11 +71,11 @@ def linked_columns(Vectors rows, Py_ssize_t low, Py_ssize_t high):
     return result[low:] - low
 
 
-cdef Py_ssize_t _fill_row(Compressed rows, Compressed columns, Py_ssize_t j, const double* weights,
-                          Py_ssize_t low, Py_ssize_t high, double* sums, int32_t* is_seen,
-                          int32_t* indices, double* values) noexcept nogil:
+cdef Py_ssize_t _fill_row(Compressed rows, Compressed columns, Py_ssize_t j, Py_ssize_t end,
+                          const double* weights, Py_ssize_t low, Py_ssize_t high, double* sums,
+                          int32_t* is_seen, int32_t* indices, double* values) noexcept nogil:
     """Write and count column j's products. `sums` and `is_seen` are zero before and after."""
-    cdef Py_ssize_t c, i, k, at, first, last, count = 0, end = columns.stop[columns.n_vectors - 1]
+    cdef Py_ssize_t c, i, k, at, first, last, count = 0
     cdef double scale
     cdef bint is_shifted = rows.position_shift != NULL or rows.vector_shift != NULL
     start, stop, positions, stored = rows.start, rows.stop, rows.indices, rows.values
@@ -108,20 +108,21 @@ cdef Py_ssize_t _fill_row(Compressed rows, Compressed columns, Py_ssize_t j, con
 def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights, Py_ssize_t low,
                   Py_ssize_t high, const double[::1] border, const Py_ssize_t[::1] bounds,
                   int n_threads):
-    """The rows of S.T diag(weights) S, without its columns from `low` to `high`.
+    """Some rows of S.T diag(weights) S, without its columns from `low` to `high`.
 
-    `columns` is the whole of S again, and `border` a further last column or None. Row j has
+    They are those of these `columns` of S. `border` is a further last column, or None. Row j has
     fewer than bounds[j + 1] - bounds[j] products. What it leaves of that memory is never touched.
     """
-    cdef Py_ssize_t size = rows.length - (high - low), block, j, at, spent = 0
+    cdef Py_ssize_t size = rows.length - (high - low), n = columns.n_vectors, block, j, at
+    cdef Py_ssize_t end = columns.parts.stop.max(), spent = 0
     # A run is filled without gaps, and its entries cost far more than those of a scan.
     cdef Py_ssize_t n_runs = 16 * n_threads * (columns.n_stored // <Py_ssize_t>QUANTUM + 1)
     cuts = np.linspace(0, columns.n_stored, n_runs, endpoint=False)
     cdef const Py_ssize_t[::1] runs = np.append(
-        np.searchsorted(np.cumsum(columns.parts.stop - columns.parts.start), cuts), rows.length
+        np.searchsorted(np.cumsum(columns.parts.stop - columns.parts.start), cuts), n
     )
-    parts = Parts(np.empty(bounds[rows.length] + 1), np.empty(bounds[rows.length] + 1, np.int32),
-                  np.empty(rows.length, np.intp), np.empty(rows.length, np.intp),
+    parts = Parts(np.empty(bounds[n] + 1), np.empty(bounds[n] + 1, np.int32),
+                  np.empty(n, np.intp), np.empty(n, np.intp),
                   size + (border is not None), False)
     cdef double[::1] values = parts.values
     cdef int32_t[::1] indices = parts.indices
@@ -137,8 +138,8 @@ def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights
                 at = bounds[runs[block * n_threads + part]]
                 for j in range(runs[block * n_threads + part], runs[block * n_threads + part + 1]):
                     start[j] = at
-                    at = at + _fill_row(rows, columns, j, weight, low, high, &sums[part, 0],
-                                        &is_seen[part, 0], &indices[at], &values[at])
+                    at = at + _fill_row(rows, columns, j, end, weight, low, high,
+                                        &sums[part, 0], &is_seen[part, 0], &indices[at], &values[at])
                     if last:
                         indices[at], values[at] = <int32_t>size, last[j]
                         at = at + 1

@@ -56,21 +56,31 @@ class OutOfIterations(Exception):
 class Elimination:
     """A solver for (A.T diag(v) A + alpha) w = right, without the columns in `block`.
 
-    `runs` numbers each column's factor, and `bounds` is as in `sparse_normal`. Each product with S
-    takes one from `iterations_left`.
+    `runs` numbers each column's factor. The Gram matrix's rows are formed for the columns in
+    `formed`, with `bounds` as in `sparse_normal`. The others are one factor's, and symmetry gives
+    those. Each product with S takes one from `iterations_left`.
     """
 
     def __init__(
-        self, data: Dataset, alpha: float, runs: Indices, block: slice, bounds: Indices
+        self,
+        data: Dataset,
+        alpha: float,
+        runs: Indices,
+        block: slice,
+        formed: Indices,
+        bounds: Indices,
     ) -> None:
         columns, n, self._n_threads = data.columns, data.n_samples, data.n_threads
         self._block, self._alpha, self.iterations_left = block, alpha, 0
         self.n_products = 0
         self._rest = rest = np.r_[: block.start, block.stop : len(columns)]
         sums = None if columns.centring is None else columns.centring.overlap
-        arguments = data.weights, block.start, block.stop, sums, bounds, data.n_threads
-        gram = sparse_normal(_rows(data), columns.vectors, *arguments)
-        self._C, self._B = gram.take(block), gram.take(rest)
+        border = None if sums is None else sums[formed]
+        arguments = data.weights, block.start, block.stop, border, bounds, data.n_threads
+        gram = sparse_normal(_rows(data), columns.source.vectors(formed), *arguments)
+        in_block = (block.start <= formed) & (formed < block.stop)
+        self._C, self._B = gram.take(in_block), gram.take(~in_block)
+        self._formed = np.searchsorted(rest, formed[~in_block])
         self._removed: Vectors | None = None
         self._spare_bytes = data.cache_bytes - ENTRY_BYTES * gram.n_stored
 
@@ -110,13 +120,14 @@ class Elimination:
         block = slice(*edges[(widest := int(widths.argmax())) : widest + 2])
         if not (n_others := data.n_features - int(widths[widest])):
             return None
-        columns = data.columns.vectors
-        bounds = _bounds(columns, longest, n_others)
+        runs = np.searchsorted(edges, np.arange(data.n_features), "right") - 1
+        # Of the factors, that with the fewest levels has the rows that lie furthest apart.
+        mirrored = np.argmin(np.where(widths > 1, widths, data.n_features))
+        formed = np.flatnonzero((runs != mirrored) | (runs == widest))
+        bounds = _bounds(data.columns.source.vectors(formed), longest, n_others)
         if ENTRY_BYTES * bounds[-1] > data.cache_bytes:
             return None
-        return cls(
-            data, alpha, np.searchsorted(edges, np.arange(data.n_features), "right"), block, bounds
-        )
+        return cls(data, alpha, runs, block, formed, bounds)
 
     def solve(self, right: Floats, accuracy: float) -> Floats:
         """Some w that leaves this share of the residual."""
@@ -161,7 +172,7 @@ class Elimination:
             np.bincount(labels, (ones * terms)[levels])
             for terms in (self._multiply(ones), self._full_diagonal, self._stretch(ones))
         )
-        return levels, labels, reciprocal(lengths) * (outside < IN_SPAN * whole)
+        return levels, labels, reciprocal(1.0 * lengths) * (outside < IN_SPAN * whole)
 
     def _island_step(self, slope: Floats) -> Floats:
         """The constants on islands that shorten w most, given T.T @ w."""
@@ -236,9 +247,12 @@ class Elimination:
         if self.iterations_left < 1:
             raise OutOfIterations
         self.iterations_left -= 1
-        image = along(self._B, z, self._n_threads)
+        image = across(self._B, z[self._formed], self._n_threads)
+        image += self._is_coef * (self._full_diagonal - self._alpha) * z
         if self._border is not None:
-            image = np.append(image, inner(self._border, z))
+            image += self._border * z[-1]
+            image[-1] = inner(self._border, z)
+        image[self._formed] = along(self._B, z, self._n_threads)
         if self._removed is None:
             image -= normal_product(self._C, self._inverse_D, z, 0, self._n_threads)[0]
         else:

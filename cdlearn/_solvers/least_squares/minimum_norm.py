@@ -58,7 +58,7 @@ def solve_minimum_norm(
         runs[-1].tol = tol
 
     if not is_steered and (system := Elimination.where_it_pays(side, 0.0, len(runs))):
-        accuracy = min(problems[0].aim_for_cosines(tol), NULL_SHARE) / 10
+        accuracy = problems[0].aim_for_cosines(tol) / 10
         solve = partial(system.solve_shortest, accuracy=accuracy, null_share=min(tol, NULL_SHARE))
         eliminate(runs, side, system, solve)
     passes = math.inf if is_steered else side.passes / len(runs)

@@ -66,7 +66,7 @@ def shrunk_squares(
                 first = as_block(targets[g, part][:, rows].T * units[g], dtype) if is_fit else None
                 sums = mixed_squares(first, terms, mix, scales, n_threads)
                 squares[:, g] += sums[:, : len(units[g])]
-    is_lost = is_fit & (squares < LEAST_SHARE * inflation[:, None]).any(axis=0)
+    is_lost = np.asarray((squares < is_fit * LEAST_SHARE * inflation[:, None]).any(axis=0))
     return squares * norms**2, is_lost
 
 
