@@ -139,7 +139,8 @@ def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights
                 for j in range(runs[block * n_threads + part], runs[block * n_threads + part + 1]):
                     start[j] = at
                     at = at + _fill_row(rows, columns, j, end, weight, low, high,
-                                        &sums[part, 0], &is_seen[part, 0], &indices[at], &values[at])
+                                        &sums[part, 0], &is_seen[part, 0], &indices[at],
+                                        &values[at])
                     if last:
                         indices[at], values[at] = <int32_t>size, last[j]
                         at = at + 1

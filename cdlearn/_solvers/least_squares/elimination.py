@@ -108,7 +108,10 @@ class Elimination:
         if stored.n_stored > data.n_samples * min(LONGEST_ROW, data.n_features / 4):
             return None
         rows = _rows(data)
-        if (longest := int((rows.parts.stop - rows.parts.start).max())) > LONGEST_ROW:
+        longest = int((rows.parts.stop - rows.parts.start).max())
+        # Under an alpha near the rows' squared norms, sweeps need only a few epochs.
+        is_easy = 3 * alpha * data.n_samples > inner(side.norms, side.norms)
+        if longest > LONGEST_ROW / (3 if is_easy else 1):
             return None
         # A few rows reject most other data, and spare a pass over it.
         few = np.arange(0, data.n_samples, data.n_samples // ROWS_TO_LOOK_AT + 1)
