@@ -120,10 +120,7 @@ cdef class Optimality:
 
     def __init__(self, Penalty penalty, w, gradient, squared_norms, norms, int n_threads=1):
         self.penalty, self.w, self.gradient, self.n_threads = penalty, w, gradient, n_threads
-        radii = penalty.radii()
-        # The Lasso's are its weights, and need no memory of their own.
-        is_shared = len(radii) > FIRST_ROOM and np.array_equal(radii, penalty.weights)
-        self.radii = np.ascontiguousarray(penalty.weights, float) if is_shared else radii
+        self.radii = radii = penalty.radii()
         self.squared_norms, self.norms, self.n_blocks = squared_norms, norms, len(self.radii)
         self.is_free = is_free = np.zeros(self.n_blocks, dtype=np.uint8)
         is_free[penalty.unpenalised()] = True
