@@ -27,6 +27,7 @@ from ..._kernels.data.sparse_normal import linked_columns, preceding_columns, sp
 from ..._kernels.data.storage import Vectors
 from ..._kernels.data.transpose import Transpose
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
+from ..._kernels.work import check_interrupt
 from ..._types import Floats, Indices
 from ..linalg.factors import eigendecompose, times
 from .inverses import reciprocal
@@ -175,7 +176,7 @@ class Elimination:
             np.bincount(labels, (ones * terms)[levels])
             for terms in (self._multiply(ones), self._full_diagonal, self._stretch(ones))
         )
-        return levels, labels, reciprocal(1.0 * lengths) * (outside < IN_SPAN * whole)
+        return levels, labels, reciprocal(lengths.astype(float)) * (outside < IN_SPAN * whole)
 
     def _island_step(self, slope: Floats) -> Floats:
         """The constants on islands that shorten w most, given T.T @ w."""
@@ -244,6 +245,7 @@ class Elimination:
 
     def _multiply(self, z: Floats) -> Floats:
         """S @ z"""
+        check_interrupt()
         if self.n_products == PRODUCTS_BEFORE_FORMING:
             self._form_removed()
         self.n_products += 1
