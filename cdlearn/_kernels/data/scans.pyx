@@ -20,6 +20,8 @@ from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 cdef enum:
     # How many entries ahead a scattered sum is requested from memory.
     AHEAD = 24
+    # Scattering an entry may take as long as reading this many.
+    SCATTER_WORK = 4
 
 
 cpdef enum Term:
@@ -120,7 +122,7 @@ def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_
         if not weight or weight[i] != 0:
             total += A.stop[i] - A.start[i] + <Py_ssize_t>VISIT
     cdef int team = _scan_team(A, total, <int>min(n_threads, total // (overhead + 1)))
-    cdef Py_ssize_t n_runs = team * (total // team // <Py_ssize_t>QUANTUM + 1)
+    cdef Py_ssize_t n_runs = team * (SCATTER_WORK * total // team // <Py_ssize_t>QUANTUM + 1)
     bounds = np.full((n_runs, 2), A.n_vectors, dtype=np.intp)
     cdef Py_ssize_t[:, ::1] runs = bounds
     runs[0, 0] = i = 0
