@@ -17,12 +17,16 @@ from ..work cimport spend
 cdef double NEARLY_BALANCED = 1e-7
 # The share of the first-order decrease that a full step must deliver.
 cdef double ARMIJO = 0.1
+# A loss may ignore a shift of all outputs. This share of the diagonal keeps that from drifting.
+cdef double DAMPING = 1e-9
 
 
 cdef enum:
     # The work on each entry of eta, as entries read: to multiply by the Hessian, and to evaluate.
     PRODUCT_WORK = 8
     EVALUATION_WORK = 24
+    # Past this many rows times pairs of outputs, a matrix product repays its call through Python.
+    MANY_PAIRS = 100_000
 
 
 cdef class Hessian:
@@ -48,14 +52,15 @@ cdef class Hessian:
         if self.loss.is_diagonal or not self.has_intercept:
             return 0
         self.intercepts.size = 0
+        if n_outputs * self.length > MANY_PAIRS and n_outputs > 1:
+            return _factor_whole(self)
         for k in range(n_outputs):
             for i in range(self.length):
                 self.scratch[i] = k * n <= i < (k + 1) * n
             self.loss.hessian_times(&self.curvature[0], &self.scratch[0], &self.scratch[0])
             for other in range(k + 1):
                 column[other] = long_sum(&self.scratch[other * n], n, self.loss.n_threads)
-            # A loss may ignore a shift of all outputs, and rounding must not set that adrift.
-            self.intercepts.append(column, column[k] + 1e-9 * self.totals[k])
+            self.intercepts.append(column, column[k] + DAMPING * self.totals[k])
             spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK + k * k)
         return 0
 
@@ -81,6 +86,17 @@ cdef class Hessian:
         self.loss.hessian_times(&self.curvature[0], v, v)
         self.centre(v, &self.totals[self.loss.n_outputs])
         return spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK)
+
+
+cdef int _factor_whole(Hessian hessian) except -1 with gil:
+    """A loss that couples its outputs forms E.T H E itself."""
+    cdef double[:, ::1] whole = hessian.loss.intercept_hessian(np.asarray(hessian.curvature))
+    cdef Py_ssize_t k, n_outputs = whole.shape[0]
+    with nogil:
+        for k in range(n_outputs):
+            hessian.intercepts.append(&whole[k, 0], whole[k, k] + DAMPING * hessian.totals[k])
+            spend(&hessian.spent, k * k)
+    return 0
 
 
 cdef class Predictor:
