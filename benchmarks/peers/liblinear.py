@@ -52,6 +52,8 @@ def _logistic_options(problem: Problem) -> list[Options]:
 def _fit_plain_logistic(
     data: Any, y: Vector, *, l1_ratio: int, dual: bool, **options: Any
 ) -> Model:
+    if dual:  # it stops on the largest slope of the dual, which can pass 1 at an accurate model
+        options["tol"] *= 10
     return _train(data, f"-s {6 if l1_ratio else 7 if dual else 0}", **options)
 
 
