@@ -86,7 +86,8 @@ SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py \
 	$(patsubst %,tests/estimators/test_%.py,composite kaczmarz pairings paths ridge row_sweeps) \
 	$(patsubst %,tests/estimators/test_%.py,sparse_models svm total_variation) \
 	$(patsubst %,tests/estimators/test_%.py,byte_matrices cox general_penalties late_features) \
-	tests/estimators/test_ridge_terms.py \
+	$(patsubst %,tests/estimators/test_%.py,label_matrices long_data many_classes pruning) \
+	$(patsubst %,tests/estimators/test_%.py,one_hot_least_squares ridge_cv_many_targets ridge_terms) \
 	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
 sanitize:

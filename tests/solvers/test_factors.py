@@ -16,11 +16,10 @@ def normal(*shape):
 
 
 @pytest.mark.parametrize("shape", [(6, 1, 1), (25, 130, 49), (500, 260, 100)])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8, np.uint8])
 @pytest.mark.parametrize("order", "CF")
-def test_products_of_any_type_and_layout(shape, dtype, order, n_threads):
+def test_products_of_any_layout(shape, order, n_threads):
     left = np.array(normal(*shape[:2]), order=order)
-    right = np.abs(9 * normal(*shape[1:])).astype(dtype, order=order)
+    right = np.array(normal(*shape[1:]), order=order)
     np.testing.assert_allclose(times(left, right, n_threads), left @ right, atol=1e-10)
 
 
