@@ -89,7 +89,7 @@ def test_a_warm_start_from_the_solution_stays_there():
 
 def test_the_certificate_of_many_features_agrees_with_the_objective_and_its_dual():
     rng = np.random.default_rng(0)
-    X = sparse.random_array((300, 80_000), density=0.01, format="csc", random_state=rng)
+    X = sparse.csc_array(sparse.random(300, 80_000, density=0.01, random_state=rng))
     y = rng.standard_normal(300)
     alpha = np.abs(X.T @ y).max() / len(y) / 10
     model = ParallelCDLasso(alpha, fit_intercept=False, tol=1e-6, n_jobs=2).fit(X, y)

@@ -30,7 +30,7 @@ def test_dense_products_equal_numpys(chosen, known, transposed, is_rough, n_thre
 @pytest.mark.parametrize("share_weighted", [0.01, 0.5, 1])
 def test_sparse_products_skip_the_positions_of_no_weight(share_weighted):
     rng = np.random.default_rng(0)
-    X = sparse.random_array((30_000, 40), density=0.1, format="csc", random_state=rng)
+    X = sparse.csc_array(sparse.random(30_000, 40, density=0.1, random_state=rng))
     weights = rng.random(30_000) * (rng.random(30_000) < share_weighted)
     stored = from_compressed(X.data, X.indices, X.indptr, X.shape[0], True)
     expected = (X.T @ X.multiply(weights[:, None])).toarray()
