@@ -13,7 +13,7 @@ from .._base.docstrings import public
 from .._base.fields import with_fields
 from .._base.offsets import DOCSTRING, TARGET, OffsetModel, taking_offset, with_offset
 from .._data.dataset import Dataset
-from .._input.gate import linear_scores, read_offset, read_sample_weight, read_targets
+from .._input.gate import linear_scores, read_offset, read_targets
 from .._input.parameters import check_option, check_real, refuse_unused
 from .._kernels.losses.huber import Huber
 from .._kernels.losses.loss import Loss, Squared
@@ -229,7 +229,7 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         terms, y, weights = for_scoring(self, _predictor_and_offset, X, y, sample_weight, offset)
         eta, offset = terms[:, :-1], terms[:, -1].copy()
         columns = read_targets(self, y, len(eta)).reshape(len(eta), -1).T.copy()
-        predictors, weights = eta.T.copy(), read_sample_weight(weights, len(eta))
+        predictors = eta.T.copy()
         if len(columns) != len(predictors):
             raise ValueError(f"y has {len(columns)} targets, and the model {len(predictors)}.")
         shares = []

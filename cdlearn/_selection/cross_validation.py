@@ -13,7 +13,7 @@ from sklearn import config_context, get_config
 
 from .._input.parameters import check_n_jobs
 from .._input.threads import count_threads
-from .._solvers.pool import count_workers, divide_cache, run_tasks
+from .._solvers.pool import count_workers, divide_cache, divide_threads, run_tasks
 from .._types import Floats, Indices
 from .curves import stopping_point
 from .following import Pace, Point
@@ -113,7 +113,7 @@ class _Run:
             cache_bytes = search.data.cache_bytes // n_tasks
         self._n_workers = count_workers(n_threads, n_tasks, most_open)
         # The threads that are left over go to the last tasks, as the path on all rows is longest.
-        shares = [(n_threads + k) // self._n_workers for k in range(self._n_workers)]
+        shares = divide_threads(n_threads, self._n_workers, self._n_workers)
         courses = [
             Course(plan.name, values, min(threads, search.data.n_threads), cache_bytes, pace)
             for threads in np.resize(shares, n_tasks).tolist()
