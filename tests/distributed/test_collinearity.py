@@ -1,11 +1,13 @@
 """On Dask too, nearly collinear columns neither end a fit early nor pass for separation."""
 
-import dask.array as da
+from functools import partial
+
 import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from tests.support import partitions
 from tests.support.collinear import CASES, A, B, N, collinear, least_objective
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
@@ -21,8 +23,7 @@ ON_DASK = [
 ]
 
 
-def lazy(*arrays):
-    return [da.from_array(a, chunks=(1001, *a.shape[1:])) for a in arrays]
+lazy = partial(partitions.lazy, rows=1001)
 
 
 @pytest.mark.parametrize("share", [1e-5, 1e-7, 1e-9])

@@ -1,6 +1,5 @@
 """The generalised linear models on Dask, against the same fits in memory."""
 
-import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,12 +7,9 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.families import FAMILIES, make, sample
+from tests.support.partitions import lazy
 
 ALL = [*FAMILIES, "binomial"]
-
-
-def lazy(*arrays, rows=30):
-    return [da.from_array(a, chunks=(rows, *a.shape[1:])) for a in arrays]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,5 @@
 """Models whose support is too large for a Gram matrix."""
 
-import warnings
-
-import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
@@ -12,13 +9,10 @@ from sklearn.linear_model import LogisticRegression
 
 import cdlearn
 from tests.support.families import FAMILIES, make, sample
+from tests.support.partitions import assert_right_or_warned, lazy
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
 ALL = [*FAMILIES, "binomial"]
-
-
-def lazy(*arrays, rows=30):
-    return [da.from_array(a, chunks=(rows, *a.shape[1:])) for a in arrays]
 
 
 def assert_bounded(model, best):
@@ -112,12 +106,7 @@ def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(family, 
     expected, y[0] = model.fit(X, y).coef_, 1 if family == "binomial" else y_size
     # The objective is a weighted mean, so this alpha keeps its minimiser.
     model.alpha *= len(y) / weights.sum()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.fit(*lazy(X, y, weights))
-    assert all("hide what the model could gain" in str(each.message) for each in caught)
-    if not caught:
-        np.testing.assert_allclose(model.coef_, expected, atol=0.05)
+    assert_right_or_warned(model, lazy(X, y, weights), expected)
 
 
 @pytest.mark.usefixtures("crowded")

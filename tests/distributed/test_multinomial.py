@@ -1,6 +1,7 @@
 """The multinomial model on Dask, against scikit-learn and the same fits in memory."""
 
-import dask.array as da
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from cdlearn import ParallelCDLogisticRegression
+from tests.support import partitions
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
 
@@ -33,8 +35,7 @@ def sample(n=120, p=6):
     return X[order], np.array(list("abcd"))[y[order]], rng.integers(4, size=n).astype(float)
 
 
-def lazy(*arrays):
-    return [da.from_array(a, chunks=(60, *a.shape[1:])) for a in arrays]
+lazy = partial(partitions.lazy, rows=60)
 
 
 @pytest.mark.parametrize(

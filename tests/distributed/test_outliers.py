@@ -1,14 +1,15 @@
 """Huge rows on Dask: the right model, or the warning that one machine gives."""
 
-import warnings
+from functools import partial
 
-import dask.array as da
 import numpy as np
 import pytest
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 import cdlearn
+from tests.support import partitions
+from tests.support.partitions import assert_right_or_warned
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
 MODELS = {
@@ -28,8 +29,7 @@ def linear():
     return X, X @ [3, -2, 1, 0, 0] + rng.normal(0, 0.5, 200)
 
 
-def lazy(*arrays):
-    return [da.from_array(a, chunks=(100, *a.shape[1:])) for a in arrays]
+lazy = partial(partitions.lazy, rows=100)
 
 
 @pytest.mark.parametrize("delta", [1.0, None])
@@ -65,12 +65,7 @@ def test_a_row_that_nothing_explains_changes_no_model_without_a_warning(name, y_
     if type(model).__name__.startswith("Parallel"):
         # The objective is a weighted mean, so this alpha keeps its minimiser.
         model.alpha *= len(y) / weights.sum()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.fit(*lazy(X, y, weights))
-    assert all("hide what the model could gain" in str(each.message) for each in caught)
-    if not caught:
-        np.testing.assert_allclose(model.coef_, expected, atol=0.05)
+    assert_right_or_warned(model, lazy(X, y, weights), expected)
 
 
 @pytest.mark.parametrize("name", ["lasso", "logistic", "ridge"])

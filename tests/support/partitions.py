@@ -1,5 +1,7 @@
 """Data as Dask arrays, and the comparison of a fit on them with that on one machine."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -45,6 +47,20 @@ def problem_for(model, n_samples=60, n_features=6, density=1.0):
 
 def split(X, rows=30):
     return da.from_array(X, chunks=(rows, *X.shape[1:]), asarray=False)
+
+
+def lazy(*arrays, rows=30):
+    return [da.from_array(a, chunks=(rows, *a.shape[1:])) for a in arrays]
+
+
+def assert_right_or_warned(model, data, expected):
+    """The fit has these coefficients, or else it warns of rounding and of nothing else."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(*data)
+    assert all("hide what the model could gain" in str(each.message) for each in caught)
+    if not caught:
+        np.testing.assert_allclose(model.coef_, expected, atol=0.05)
 
 
 def _svm(model, X, y, w, b, weights):
