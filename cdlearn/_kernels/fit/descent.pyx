@@ -192,7 +192,7 @@ cdef double _rise_at(Model model, double length) noexcept nogil:
 cdef bint _suits_dual_sweeps(CompiledProblem problem):
     """X must be stored by sparse rows, and have too many columns for a cheap exact step."""
     cdef DesignView X = problem.design
-    return (X.stored is not X.columns and not (X.stored.is_dense or X.has_ids or X.n_outputs > 1)
+    return (X.stored is not X.columns and X.has_short_rows and not (X.has_ids or X.n_outputs > 1)
             and <double>X.size * X.size > 10 * X.stored.n_stored
             and problem.loss.is_diagonal and not problem.loss.is_quadratic
             and problem.penalty.edges is None and not problem.has_thresholds)

@@ -1,12 +1,10 @@
-cimport cython
-
 from ..data.any_storage cimport any_axpy, any_dot
+from ..data.gram cimport GramTask
 from ..data.storage cimport Vectors
 from ..data.transpose cimport Transpose
 from .workspace cimport Workspace
 
 
-@cython.final
 cdef class DesignView:
     cdef Workspace workspace
     cdef Vectors stored, columns
@@ -17,6 +15,33 @@ cdef class DesignView:
     cdef const double[::1] squared_norms, norms, means
     cdef unsigned char[::1] is_fetched
     cdef double* partial_sums
+
+    # Each kind of storage sets these, and overrides the next six methods: see `design_kinds.pyx`.
+    # The nanoseconds to read an entry.
+    cdef double entry_cost
+    # Fetching more columns than this costs more than reading all the rows.
+    cdef Py_ssize_t most_to_fetch
+    # Fewer new columns than this extend a Gram matrix by a pass each, and not by `fill_gram`.
+    cdef Py_ssize_t fewest_new_columns
+    # Whether blocked matrix products can read it: for many outputs, or the Gram matrix of its rows.
+    cdef bint has_matrix_products
+    # Whether `fill_gram` reads stored rows. If not, they serve only for conjugate gradients.
+    cdef bint forms_gram_by_rows
+    # Whether a column may lie in so few rows that it is cheap to read, and a sample can miss it.
+    cdef bint has_rare_features
+    # Whether a row touches few of the columns.
+    cdef bint has_short_rows
+    # Whether the columns usually overlap so little that a few sweeps converge.
+    cdef bint is_weakly_correlated
+
+    cdef Py_ssize_t n_entries(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil
+    cdef bint are_rows_quick(self, Py_ssize_t count) noexcept nogil
+    cdef Py_ssize_t n_bands(self, Py_ssize_t column_cost) noexcept nogil
+    cdef int begin_grams(self, mask) except -1
+    cdef double gram_cost(self, Py_ssize_t size, Py_ssize_t known, Py_ssize_t n_rows,
+                          double pass_cost, bint is_sketch) noexcept nogil
+    cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
+                       bint is_sketch) except -1 nogil
 
     cdef int fetch(self, const Py_ssize_t* coordinates, Py_ssize_t count) except -1 nogil
     cdef bint prefers_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil

@@ -2,13 +2,14 @@
 
 With K outputs the matrix is X repeated by a Kronecker product, and is never formed: coordinate c
 is feature c // K in output c % K. Where X is stored by rows, a full scan reads it so, and the
-columns that are read singly are first fetched into a transposed copy. On dense X, one
-matrix product serves all outputs.
+columns that are read singly are first fetched into a transposed copy. Where the storage allows,
+one matrix product serves all outputs. What depends on the storage is in `design_kinds.pyx`.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange
+from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from ..data.any_storage cimport any_position
@@ -23,19 +24,8 @@ from ..data.products import correlations
 
 
 cdef enum:
-    # Rows of a dense combination that are summed at a time: they stay in the first-level cache.
-    BAND = 2048
-    # The same for a sparse one and the second-level cache, if each column has so many in a band.
-    SPARSE_BAND = 65536
-    WORTH_SEEKING = 200
-    # Fetching a value from a dense row reads a whole line of the cache, and then writes it.
-    FETCH_BYTES = 128
     # A matrix product is this many times as quick, for each coordinate, as reading it singly.
     PRODUCT_GAIN = 3
-    # Dense rows with fewer entries than this are slower to read, again and again, than columns.
-    SHORT_ROW = 16
-    # So are all the rows of a matrix with fewer than this, whose transposition is quick.
-    SMALL_MATRIX = 100_000
     # Sums over wider rows than this leave the cache, so some of the next row's are requested early.
     UNCACHED = 1 << 18
     MOST_REQUESTS = 64
@@ -57,6 +47,33 @@ cdef class DesignView:
         if copy is not None:
             self.is_fetched = np.zeros(stored.length, dtype=np.uint8)
             fixed(workspace, &self.partial_sums, workspace.n_threads * (stored.length + 16))
+
+    cdef Py_ssize_t n_entries(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
+        """How many values these fetched columns hold."""
+        return 0
+
+    cdef bint are_rows_quick(self, Py_ssize_t count) noexcept nogil:
+        """Whether repeated products with so many columns are as quick by the stored rows."""
+        return False
+
+    cdef Py_ssize_t n_bands(self, Py_ssize_t column_cost) noexcept nogil:
+        """How many more bands of rows keep a combination of such columns in the cache."""
+        return 0
+
+    cdef int begin_grams(self, mask) except -1:
+        """Prepare for calls of `fill_gram`, whose weights will be zero wherever `mask` is."""
+        return 0
+
+    cdef double gram_cost(self, Py_ssize_t size, Py_ssize_t known, Py_ssize_t n_rows,
+                          double pass_cost, bint is_sketch) noexcept nogil:
+        """The nanoseconds that `fill_gram` takes over so many rows."""
+        return INFINITY
+
+    cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
+                       bint is_sketch) except -1 nogil:
+        """The task's part of X.T diag(weights) X, for columns that take `pass_cost` to read."""
+        with gil:
+            raise NotImplementedError
 
     cdef int fetch(self, const Py_ssize_t* coordinates, Py_ssize_t count) except -1 nogil:
         """Make these columns ready to be read."""
@@ -83,37 +100,22 @@ cdef class DesignView:
             return False
         for k in range(count):
             n_missing += not self.is_fetched[column_of(self, coordinates[k])]
-        if not self.stored.is_dense:
-            return n_missing > 0
-        return n_missing * <Py_ssize_t>FETCH_BYTES > self.size * self.stored.value_size
+        return n_missing > self.most_to_fetch
 
     cdef bint suits_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
         """Whether products with these columns should read the rows, and so spare a transposition.
         """
-        if self.copy is None or self.n_outputs > 1:
-            return False
-        if self.stored.is_dense:
-            return (8 * count >= 7 * self.stored.length and SHORT_ROW <= count < self.n_rows
-                    and self.stored.n_stored >= SMALL_MATRIX
-                    and self.prefers_rows(coordinates, count))
-        return (count == self.size and <double>count * count > self.stored.n_stored
+        return (self.n_outputs == 1 and self.are_rows_quick(count)
                 and self.prefers_rows(coordinates, count))
 
     cdef double rows_cost(self) noexcept nogil:
         """The nanoseconds that reading all the stored rows takes."""
-        return self.stored.n_stored * (self.workspace.costs.dense_entry if self.stored.is_dense
-                                       else self.workspace.costs.sparse_entry)
+        return self.stored.n_stored * self.entry_cost
 
     cdef double pass_cost(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
         """The nanoseconds that reading these fetched columns takes."""
-        cdef Py_ssize_t k, j, n_stored = 0
-        if self.columns.is_dense:
-            return count * (self.workspace.costs.dense_entry * self.n_rows
-                            + self.workspace.costs.visit)
-        for k in range(count):
-            j = column_of(self, coordinates[k])
-            n_stored += self.columns.stop[j] - self.columns.start[j]
-        return self.workspace.costs.sparse_entry * n_stored + self.workspace.costs.visit * count
+        return (self.entry_cost * self.n_entries(coordinates, count)
+                + self.workspace.costs.visit * count)
 
     cdef int correlate(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* v,
                        double* out, bint scatters) except -1 nogil:
@@ -146,7 +148,7 @@ cdef class DesignView:
 
         NULL stands for all the coordinates in order, as it must if there are several outputs.
         """
-        if self.n_outputs > 1 and self.stored.is_dense:
+        if self.n_outputs > 1 and self.has_matrix_products:
             with gil:
                 return _correlate_dense_rows(self, v, out)
         cdef Py_ssize_t width = self.stored.length, n = self.n_rows, k, c, i, run
@@ -159,7 +161,7 @@ cdef class DesignView:
             long_fill(0, sums, team * (width + 16), team)
             for run in range(n_runs):
                 for part in prange(team, num_threads=team):
-                    _add_rows(self.stored, share(n, run * team + part, n_runs * team),
+                    _add_rows(self, share(n, run * team + part, n_runs * team),
                               share(n, run * team + part + 1, n_runs * team), v + k * n,
                               sums + part * (width + 16))
                 spend(&self.workspace.spent, work // n_runs)
@@ -194,12 +196,10 @@ cdef class DesignView:
             return 0
         if n_features := _features_of_product(self, coordinates, count):
             return _multiply(self, coordinates, count, n_features, x, out, True, False)
-        cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count), n = self.n_rows
+        cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count)
         cdef int team = team_size(work // 8, self.workspace.n_threads * self.columns.is_sorted)
         cdef Py_ssize_t cost = work // count + 1, first = 0, last, band
-        cdef Py_ssize_t n_more = n // BAND if self.columns.is_dense else min(
-            n // SPARSE_BAND, cost // WORTH_SEEKING) * self.columns.is_sorted
-        cdef Py_ssize_t n_bands = team * (n_more // team + 1)
+        cdef Py_ssize_t n_bands = team * (self.n_bands(cost) // team + 1)
         while first < count:
             last = min(count, first + team * (<Py_ssize_t>QUANTUM // cost + 1))
             if team == 1:
@@ -217,7 +217,7 @@ cdef Py_ssize_t _features_of_product(DesignView X, const Py_ssize_t* coordinates
                                      Py_ssize_t count) noexcept nogil:
     """The runs of coordinates that share a feature; zero if they do not repay a matrix product."""
     cdef Py_ssize_t k, n_runs = 1
-    if X.n_outputs == 1 or not X.columns.is_dense:
+    if X.n_outputs == 1 or not X.has_matrix_products:
         return 0
     for k in range(1, count):
         n_runs += column_of(X, coordinates[k]) != column_of(X, coordinates[k - 1])
@@ -259,17 +259,18 @@ cdef int _correlate_dense_rows(DesignView X, const double* v, double* out) excep
     return 0
 
 
-cdef void _add_rows(Vectors X, Py_ssize_t first, Py_ssize_t last, const double* v,
+cdef void _add_rows(DesignView X, Py_ssize_t first, Py_ssize_t last, const double* v,
                     double* out) noexcept nogil:
     """out += v[first:last] @ X[first:last]"""
-    cdef Py_ssize_t i, k
-    cdef bint looks_ahead = not X.is_dense and X.length > UNCACHED
+    cdef Py_ssize_t i, k, ahead
+    cdef bint looks_ahead = X.has_short_rows and X.stored.length > UNCACHED
     for i in range(first, last):
         if looks_ahead and i + 1 < last and v[i + 1] != 0:
-            for k in range(X.start[i + 1], min(X.stop[i + 1], X.start[i + 1] + MOST_REQUESTS)):
-                simd_prefetch(out + any_position(X, i + 1, k))
+            ahead = X.stored.start[i + 1]
+            for k in range(ahead, min(X.stored.stop[i + 1], ahead + MOST_REQUESTS)):
+                simd_prefetch(out + any_position(X.stored, i + 1, k))
         if v[i] != 0:
-            any_axpy(X, i, v[i], NULL, out, 0, X.length)
+            any_axpy(X.stored, i, v[i], NULL, out, 0, X.stored.length)
 
 
 cdef void _add_band(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t first, Py_ssize_t last,

@@ -405,7 +405,7 @@ cdef class Driver:
             elif self.error_per_move > 0 and goal > least:
                 enough = min(max((goal / self.error_per_move) ** 2, enough / 1e3),
                              min(1e3 * enough, movement / 4))
-            elif not (self.descent.model.has_gram or self.problem.design.columns.is_dense):
+            elif self.problem.design.is_weakly_correlated and not self.descent.model.has_gram:
                 # The gap may fall much faster than foreseen, and costs only a few sweeps to check.
                 enough = max(enough, caution * movement / 64)
             enough = max(enough, (self.problem.optimality.noise / 8) ** 2 * sqrt(n_blocks))

@@ -1,6 +1,5 @@
 cimport cython
 
-from ..data.outer_products cimport PositionLists
 from ..linalg.cholesky cimport Square
 from ..losses.predictor cimport Hessian
 from .design cimport DesignView
@@ -22,12 +21,9 @@ cdef class GrowingGram:
     cdef WorkingSet working_set
     cdef Hessian hessian
     cdef Square matrix
-    cdef PositionLists by_rows
     # How many leading coordinates it holds, and a count of the times that those have changed.
     cdef Py_ssize_t size, version
     cdef bint is_sketch
-    # How many times a matrix product has filled some of it.
-    cdef Py_ssize_t n_products
     # The rows that it sums over, their weights and the square roots of those.
     cdef Py_ssize_t n_rows
     cdef Py_ssize_t* rows

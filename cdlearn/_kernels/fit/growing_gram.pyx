@@ -1,15 +1,14 @@
 """The matrix X.T H X of a working set, kept while the set grows and the Hessian H stands.
 
 On long columns a sketch will do: the same sum over a sample of the rows, drawn in proportion to
-their curvature if dense, and to their leverage if sparse. The gradient stays exact, so a sketch
-costs steps and never accuracy.
+their curvature, or to their leverage if some features are rare. The gradient stays exact, so a
+sketch costs steps and never accuracy.
 """
 
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from ..data.gram cimport GramTask, fill_dense_gram, mirror
-from ..data.outer_products cimport Entry, fill_sparse_gram
+from ..data.gram cimport GramTask, mirror
 from ..linalg.long_vectors cimport long_fill, long_sum
 from ..simd cimport plain_axpy
 from .design cimport column_axpy, column_of
@@ -24,12 +23,6 @@ cdef double MISSED = 0.25
 cdef enum:
     # Rows are sampled in runs, which come from memory together: this many, over the columns.
     RUN_ENTRIES = 8192
-    # Fewer new dense columns than this do not repay packing the old ones for a matrix product.
-    WORTH_PACKING = 10
-    # Sparse columns are also kept by rows while they take no more bytes than this.
-    MOST_KEPT_BYTES = 1 << 24
-    # Listing them costs several products, so it waits until there have been this many.
-    WORTH_KEEPING = 5
 
 
 cdef class GrowingGram:
@@ -43,8 +36,7 @@ cdef class GrowingGram:
         fixed(self.workspace, &self.sqrt_weights, self.design.n_rows)
         growing(self.workspace, &self.sums)
         growing(self.workspace, &self.ids)
-        if not self.design.columns.is_dense:
-            self.by_rows = PositionLists(self.design.columns, self.problem.loss.weights)
+        self.design.begin_grams(self.problem.loss.weights)
 
     cdef void clear(self) noexcept nogil:
         self.size, self.is_sketch = 0, False
@@ -67,9 +59,9 @@ cdef class GrowingGram:
     cdef double cost(self, Py_ssize_t known, Py_ssize_t n_rows) noexcept nogil:
         """The nanoseconds to extend it from `known` coordinates, summing so many rows."""
         cdef Py_ssize_t size = self.working_set.size
-        if known and not self.design.columns.is_dense:
+        if known and self.design.has_rare_features:
             known, n_rows = _kept(self, known), n_rows if self.is_sketch else self.design.n_rows
-        cdef double n_pairs = (size * size - known * known) / 2.0, n = self.design.n_rows
+        cdef double n_pairs = (size * size - known * known) / 2.0
         cdef double storing = self.workspace.costs.gram_entry * n_pairs
         if size > self.workspace.gram_capacity:
             return INFINITY
@@ -80,18 +72,11 @@ cdef class GrowingGram:
             2.0 * self.hessian.length)
         if not _is_one_product(self):
             return min(by_columns, storing + root_gram_cost(self.working_set, known))
-        if self.design.columns.is_dense:
-            return min(by_columns, storing + n_rows / n * (
-                self.workspace.costs.product * n_pairs * n / (1 + (n_rows < n)) + 2 * a_pass))
-        # Rows of unequal length have more pairs than the mean row, by about this half.
-        cdef double density = a_pass / (self.workspace.costs.sparse_entry * size * n)
-        # Pairs land all over the matrix, and cost up to four times as much once it is large.
-        cdef double misses = 1 + min(n_pairs / 1e6, 3)
-        return storing + (1 if known and _keeps_rows(self, a_pass) else 3) * a_pass + (
-            1.5 * misses * self.workspace.costs.sparse_pair * n_pairs * n_rows * density * density)
+        return min(by_columns if self.design.fewest_new_columns else INFINITY,
+                   storing + self.design.gram_cost(size, known, n_rows, a_pass, self.is_sketch))
 
     cdef bint may_sample(self) noexcept nogil:
-        """Whether sparse columns may be sketched.
+        """Whether columns with rare features may be sketched.
 
         For least squares one exact matrix is enough. With no penalty, a few rows that the sample
         lacks may be all that bounds a step.
@@ -112,7 +97,7 @@ cdef class GrowingGram:
         self.matrix.reserve(size, known, self.workspace.gram_capacity)
         if known == 0 and self.problem.gram is None and _is_one_product(self):
             self.choose_rows(n_wanted)
-            if self.is_sketch and not self.design.columns.is_dense:
+            if self.is_sketch and self.design.has_rare_features:
                 sample_by_leverage(self.working_set, self.hessian, sums, diagonal, n_wanted,
                                    self.weights)
                 self.total_weight = long_sum(self.weights, self.design.n_rows,
@@ -121,8 +106,8 @@ cdef class GrowingGram:
             for i in range(known, size):
                 for j in range(i + 1):
                     gram_row(self, i)[j] = self.problem.gram[coordinates[i], coordinates[j]]
-        elif _is_one_product(self) and (self.is_sketch or not self.design.columns.is_dense
-                                        or is_by_rows or size - known >= WORTH_PACKING):
+        elif _is_one_product(self) and (self.is_sketch or is_by_rows
+                                        or size - known >= self.design.fewest_new_columns):
             if known < size:
                 self.extend_at_once(sums, is_by_rows)
         elif root_gram_cost(self.working_set, known) < self.cost(known, n_wanted):
@@ -169,8 +154,8 @@ cdef class GrowingGram:
         cdef double spacing = self.hessian.totals[0] * span / n_wanted, due = spacing / 2
         cdef double mass, factor = 1
         self.is_sketch, self.n_rows, self.total_weight = n_wanted < n, 0, 0
-        if not self.design.columns.is_dense:
-            # Their kernels read a weight for every row, and need no list.
+        if self.design.has_rare_features:
+            # A sample by leverage is a weight for every row, and needs no list.
             self.n_rows, self.total_weight = min(n, n_wanted), self.hessian.totals[0]
             return
         long_fill(0, self.weights, n, self.workspace.n_threads)
@@ -219,17 +204,9 @@ cdef class GrowingGram:
             self.ids[i] = column_of(self.design, self.working_set.coordinates[i])
         for i in range(known, size):
             self.sums[i], is_centred = sums[i], is_centred and sums[i] == 0
-        if self.design.columns.is_dense:
-            if is_by_rows:
-                fill_dense_gram(self.design.stored, &task, self.workspace.n_threads)
-            else:
-                fill_dense_gram(self.design.columns, &task, self.workspace.n_threads)
-        elif _keeps_rows(self, self.design.pass_cost(self.working_set.coordinates, size)):
-            self.by_rows.fill_gram(self.ids, size, known, curvature, task.out, task.stride)
-        else:
-            fill_sparse_gram(self.design.columns, self.ids, size, known, curvature, task.out,
-                             task.stride, _n_copies(self))
-        self.n_products += not self.is_sketch
+        self.design.fill_gram(&task, curvature,
+                              self.design.pass_cost(self.working_set.coordinates, size),
+                              self.is_sketch)
         if is_by_rows and not is_centred:
             self.design.correlate_by_rows(self.working_set.coordinates + known, size - known,
                                           self.weights, self.sums + known)
@@ -248,20 +225,7 @@ cdef inline bint _is_one_product(GrowingGram gram) noexcept nogil:
             and gram.design.columns.is_sorted)
 
 
-cdef inline bint _keeps_rows(GrowingGram gram, double pass_cost) noexcept nogil:
-    """Whether sparse columns that take so long to read are few enough to keep by rows."""
-    cdef double capacity = gram.workspace.gram_capacity
-    return gram.n_products >= WORTH_KEEPING and not gram.is_sketch and pass_cost * sizeof(Entry) < (
-        gram.workspace.costs.sparse_entry * min(<double>MOST_KEPT_BYTES, capacity * capacity))
-
-
 cdef inline Py_ssize_t _kept(GrowingGram gram, Py_ssize_t known) noexcept nogil:
-    """How many of the known coordinates stay. A sample of sparse rows would miss new features."""
-    return 0 if (gram.is_sketch and not gram.design.columns.is_dense
+    """How many of the known coordinates stay. A sample could miss new features that are rare."""
+    return 0 if (gram.is_sketch and gram.design.has_rare_features
                  and known < gram.working_set.size) else known
-
-
-cdef inline int _n_copies(GrowingGram gram) noexcept nogil:
-    """The threads that can each sum a matrix of their own, within the budget for three."""
-    cdef double ratio = <double>gram.workspace.gram_capacity / gram.working_set.size
-    return <int>min(3 * ratio * ratio - 2, <double>gram.workspace.n_threads)

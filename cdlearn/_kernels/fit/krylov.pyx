@@ -26,7 +26,7 @@ cdef class Krylov:
         self.newton, self.model = newton, newton.model
         growing(self.model.workspace, &self.inverse)
         growing(self.model.workspace, &self.image)
-        if self.model.design.n_outputs > 1 and self.model.design.columns.is_dense:
+        if self.model.design.n_outputs > 1 and self.model.design.has_matrix_products:
             self.blocks = OutputBlocks(newton)
 
     cdef int multiply(self, const double* v) except -1 nogil:

@@ -11,7 +11,7 @@ from .growing_gram cimport MANY_COLUMNS
 
 # A Newton step by conjugate gradients is reckoned at this many sweeps.
 cdef double KRYLOV_SWEEPS = 40
-# Until more is known, a solve on dense columns is expected to take this many.
+# Until more is known, a solve on correlated columns is expected to take this many.
 cdef double DENSE_SWEEPS = 20
 # Sweeps that the user has steered get this many turns before each Newton step.
 cdef double STEERED_SWEEPS = 50
@@ -35,10 +35,10 @@ cdef class Method:
     def __init__(self, Model model, steering):
         self.model, self.sweeps, self.newton = model, Sweeps(model, steering), Newton(model)
         self.krylov, self.costs = Krylov(self.newton), model.workspace.costs
-        self.expected = DENSE_SWEEPS if model.design.columns.is_dense else 6 if (
+        self.expected = DENSE_SWEEPS if not model.design.is_weakly_correlated else 6 if (
             model.problem.loss.is_quadratic) else 12
         self.reuse = self.sketch_factor = 1
-        if (model.design.columns.is_dense and model.design.n_outputs == 1
+        if (model.design.has_matrix_products and model.design.n_outputs == 1
                 and model.problem.loss.is_diagonal and not model.penalty.bounds
                 and model.design.n_rows < min(model.design.size, model.workspace.gram_capacity)):
             self.woodbury = Woodbury(self.newton)
@@ -52,10 +52,10 @@ cdef class Method:
         return self.model.pass_cost * (1 + <double>n_nonzero / self.model.size)
 
     cdef Py_ssize_t sketch_rows(self) noexcept nogil:
-        """The rows that a new Gram matrix should sum: if dense, as many as cost a few passes."""
+        """The rows that a new Gram matrix should sum: usually as many as cost a few passes."""
         cdef double size = self.model.size, n = self.model.design.n_rows
         cdef double n_passes = 8, most = 0.7, ample = INFINITY, n_rows
-        if not self.model.design.columns.is_dense:
+        if self.model.design.has_rare_features:
             n_rows = self.sketch_factor * (SPARSE_SKETCH_ROWS * size + 10000)
             return <Py_ssize_t>(n_rows if 4 * n_rows < n and self.model.gram.may_sample() else n)
         if not self.model.problem.loss.is_quadratic:
@@ -92,13 +92,12 @@ cdef class Method:
         if self.model.gram.is_sketch:
             # Steps on a sketch are short, and say little of how many sweeps the data would take.
             self.expected = max(self.expected, DENSE_SWEEPS)
-        # Dense rows serve for a Gram matrix, and sparse ones for conjugate gradients.
-        cdef bint is_dense = self.model.design.columns.is_dense
-        if not is_dense and (not is_smooth or self.expected > KRYLOV_SWEEPS):
+        cdef bint gram_reads_rows = self.model.design.forms_gram_by_rows
+        if not gram_reads_rows and (not is_smooth or self.expected > KRYLOV_SWEEPS):
             self.model.use_columns()
         self.has_ridge = self.woodbury is not None and not is_steered and (
             self.model.size > self.model.design.n_rows and self.woodbury.applies())
-        if not is_steered and (is_dense or not self.model.is_by_rows) and (
+        if not is_steered and (gram_reads_rows or not self.model.is_by_rows) and (
                 self.model.problem.gram is not None or self.prefers_gram(
                     self.expected * (1 if self.model.problem.loss.is_diagonal else 3), n_nonzero,
                     n_rows)):
@@ -106,7 +105,7 @@ cdef class Method:
         else:
             if self.model.gram.size:
                 self.model.gram.clear()
-            if is_dense:
+            if gram_reads_rows:
                 self.model.use_columns()
             self.model.use_data()
         if is_smooth and not self.model.has_gram:

@@ -59,7 +59,7 @@ cdef class Model:
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         self.size, self.has_gram = size, False
         self.is_by_rows = (not self.problem.loss.is_quadratic
-                           and (self.problem.loss.is_diagonal or not self.design.stored.is_dense)
+                           and (self.problem.loss.is_diagonal or not self.design.forms_gram_by_rows)
                            and self.design.suits_rows(coordinates, size))
         self.design.fetch(coordinates, size if self.problem.gram is None and not self.is_by_rows
                           else 0)

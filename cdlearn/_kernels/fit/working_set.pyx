@@ -62,7 +62,7 @@ cdef bint _takes_all(WorkingSet chosen) noexcept nogil:
     If there are few, they cost less than the passes over the rows that adding them later would.
     """
     cdef Py_ssize_t n_blocks = chosen.problem.optimality.n_blocks
-    return (not (chosen.problem.design.columns.is_dense or chosen.problem.loss.is_quadratic)
+    return (chosen.problem.design.has_rare_features and not chosen.problem.loss.is_quadratic
             and chosen.problem.loss.is_diagonal and n_blocks <= chosen.smallest
             and chosen.problem.design.n_rows > chosen.problem.design.size * <Py_ssize_t>TALL
             and 2 * max(chosen.problem.optimality.n_candidates, chosen.n_blocks) > n_blocks)

@@ -11,7 +11,7 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.products import correlations
 from ..._kernels.data.scans import inner
-from ..._kernels.fit.design import DesignView
+from ..._kernels.fit.design_kinds import CompressedView, DenseView
 from ..._kernels.fit.driver import Driver
 from ..._kernels.fit.problem import CompiledProblem
 from ..._kernels.fit.workspace import Workspace
@@ -75,7 +75,7 @@ class Problem:
             columns = source.transposed_vectors()
             copy = None if source.is_copied.all() else source.copy
         arrays = [design.squared_norms, design.norms, self.means]
-        view = DesignView(
+        view = (DenseView if design.is_dense else CompressedView)(
             columns, source.stored, copy, design.ids,
             *(np.repeat(a, n_outputs) if n_outputs > 1 else a for a in arrays),
             n_outputs, Workspace(costs.UNITS, design.n_threads, source.gram_capacity),
