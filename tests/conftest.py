@@ -44,7 +44,7 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture
 def no_room_for_factors(monkeypatch):
     """Small data then takes the route of data whose Gram matrix exceeds the cache budget."""
-    monkeypatch.setattr("cdlearn._data.design.Source.gram_capacity", 0)
+    monkeypatch.setattr("cdlearn._data.source.Source.gram_capacity", 0)
 
 
 def pytest_addoption(parser):

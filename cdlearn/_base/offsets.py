@@ -155,7 +155,7 @@ class OffsetModel(LinearEstimator):
     def _offset(self, data: Dataset) -> Floats | None:
         if (j := self._offset_index) is None:
             return data.per_row.get("offset")
-        return data.columns.combine(np.eye(1, data.n_features, j)[0]) + data.offset[j]
+        return data.column(j)
 
     def _with_offset_column(self, coefs: Floats) -> Floats:
         if (j := self._offset_index) is None:

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
+from .._kernels.data.blocks import dense_block
 from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Mask
-from .design import DEFAULT_CACHE_BYTES, Centring, Design, Source
+from .design import Centring, Design
+from .kinds import kind_of
+from .source import DEFAULT_CACHE_BYTES, Source
 
 # Centring in O(1) loses (mean / spread)**2 * epsilon; past this ratio, values are shifted.
 DWARFING_MEAN = 30.0
@@ -35,6 +38,7 @@ class Dataset:
 
     Attributes
     ----------
+    kind : the class of its storage.
     is_representable : False if X holds values that are not finite or that overflow.
         Nothing else may then be used.
     offset : what is subtracted from each row of X.
@@ -55,7 +59,7 @@ class Dataset:
         for_rows: bool = False,
         cache_bytes: int | None = None,
     ) -> None:
-        self._stored, self._by_columns = stored, by_columns
+        self._stored, self._by_columns, self.kind = stored, by_columns, kind_of(stored)
         self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
         self.n_threads, self.is_dense = n_threads, stored.is_dense
         self.has_default_cache = cache_bytes is None
@@ -76,7 +80,7 @@ class Dataset:
             if self.is_representable and fit_intercept:
                 self._mean = self._column_sums(None, Term.VALUES) / self.n_samples
             return
-        if fit_intercept and stored.is_dense:
+        if fit_intercept and not self.kind.has_gaps:
             self._shift_by(self._heaviest_row())
         self._measure()
         if self.is_representable and fit_intercept:
@@ -102,20 +106,20 @@ class Dataset:
     @property
     def is_exact_without_weight(self) -> bool:
         """Whether rows of no weight are read rightly too. A shift misses a sparse column's gaps."""
-        return self._stored.is_dense or self._shift is None
+        return not self.kind.has_gaps or self._shift is None
 
     def _needs_no_shift(self) -> bool:
         """True if a few rows show that no column can need shifting: none of them is full."""
         if not self.fit_intercept:
             return True
-        if self._stored.is_dense or self.weights is not None:
+        if not self.kind.has_gaps or self.weights is not None:
             return False
         some = self._stored.take(slice(0, ROWS_TO_LOOK_AT))
         return across(some, None, 1, Term.PATTERN).max() < some.n_vectors
 
     def _centre(self) -> None:
         # Shifting by a row of X, rather than by the mean, makes constant columns exactly zero.
-        if self._stored.is_dense:
+        if not self.kind.has_gaps:
             self._shift_by(self.offset)
             self._mean = np.zeros(self.n_features)
         elif (dwarfed := self._dwarfed(DWARFING_MEAN)).any():
@@ -149,7 +153,7 @@ class Dataset:
 
         They are centred accurately only once the gaps hold explicit zeros.
         """
-        if self._stored.is_dense or self._shift is None or self.weights is None:
+        if self.is_exact_without_weight or self.weights is None:
             return np.zeros(0, dtype=bool)
         return self._dwarfed(10 * max(DWARFING_MEAN, np.sqrt(self.n_samples)))
 
@@ -159,14 +163,8 @@ class Dataset:
         self._stored = self._stored.replace(**{name: shift})
 
     def _heaviest_row(self) -> Floats:
-        parts, k = self._stored.parts, self._heaviest
-        if self._stored.is_dense:
-            if self._by_columns:
-                return parts.values[k :: self.n_samples].astype(np.float64)
-            return parts.values[parts.start[k] : parts.stop[k]].astype(np.float64)
-        selector = np.zeros(self.n_samples)
-        selector[k] = 1
-        return self._column_sums(selector, Term.VALUES)
+        row = range(self._heaviest, self._heaviest + 1), range(self.n_features)
+        return dense_block(self._stored, *(row[::-1] if self._by_columns else row)).ravel()
 
     def _column_sums(self, weights: Floats | None, term: Term) -> Floats:
         return (along if self._by_columns else across)(self._stored, weights, self.n_threads, term)
@@ -199,7 +197,7 @@ class Dataset:
 
     @property
     def _is_centred_implicitly(self) -> bool:
-        return self.fit_intercept and not self._stored.is_dense
+        return self.fit_intercept and self.kind.has_gaps
 
     def require_no_underflow(self, columns: Mask | bool = True) -> None:
         """Refuse columns too small to square, where no penalty would hold them at zero."""
@@ -222,10 +220,15 @@ class Dataset:
         centred = Dataset(self._stored, self._by_columns, self.sample_weight, True, self.n_threads)
         deviations = centred.deviations
         for j in np.flatnonzero(centred.loses_precision()).tolist():
-            column = self.columns.combine(np.eye(1, self.n_features, j)[0])
-            column = centred.centre_target(column)[0]
+            column = centred.centre_target(self.column(j))[0]
             deviations[j] = np.sqrt(np.average(column**2, weights=self.weights))
         return deviations
+
+    def column(self, j: int) -> Floats:
+        """Column j of X, as it was given."""
+        stored = self._stored.replace(vector_shift=None, position_shift=None)
+        source = self.kind(stored, not self._by_columns, None, 1)
+        return source.fetch(range(j, j + 1), range(self.n_samples)).ravel()
 
     @cached_property
     def columns(self) -> Design:
@@ -233,12 +236,12 @@ class Dataset:
         centring = None
         if self._is_centred_implicitly:
             n = self.n_samples
-            centring = Centring(self._mean, n * self._mean, np.ones(n), float(n))
+            centring = Centring(self._mean, None, np.ones(n), float(n))
         source = self._source(not self._by_columns, self.weights)
         return Design(source, self._squared_norms, centring)
 
     def _source(self, transposed: bool, metric: Floats | None) -> Source:
-        return Source(self._stored, transposed, metric, self.n_threads, self.cache_bytes)
+        return self.kind(self._stored, transposed, metric, self.n_threads, self.cache_bytes)
 
     @cached_property
     def _row_squares(self) -> Floats:

@@ -2,132 +2,44 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._caching import cached_property
-from .._kernels.data.block_products import dense_product, in_single_precision, sparse_product
-from .._kernels.data.gram import dense_gram, sparse_gram
+from .._kernels.data.block_products import as_block
 from .._kernels.data.scans import Term, across, along, inner
-from .._kernels.data.storage import Vectors, from_dense
-from .._kernels.data.transpose import Transpose
-from .._types import EPSILON, Floats, Indices, Mask
-from .gram_cache import GramCache
-
-# The default budget never depends on free memory, so that a fit repeats on a busy machine.
-DEFAULT_CACHE_BYTES = 512 * 2**20
-# A Gram matrix, the one that it replaces, and a factor or a reordered copy.
-MATRICES_IN_CACHE = 3
-# Products of dense vectors this short are quicker to redo than to look up.
-SHORT = 200
-# With no more columns than this in a block, a dense product mostly waits for X to be read.
-NARROW_BLOCK = 32
+from .._kernels.data.storage import Vectors
+from .._types import EPSILON, Floats, Indices
+from .source import Source
 
 
 @dataclass(frozen=True)
 class Centring:
-    """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.storage`."""
+    """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.storage`.
+
+    A `measured_overlap` of None says that the A_i are orthogonal to the direction.
+    """
 
     multiple: Floats
-    overlap: Floats
+    measured_overlap: Floats | None
     direction: Floats
     direction_square: float
 
+    @cached_property
+    def overlap(self) -> Floats:
+        measured = self.measured_overlap
+        return self.direction_square * self.multiple if measured is None else measured
+
     def take(self, chosen: Indices) -> Centring:
-        return Centring(
-            self.multiple[chosen], self.overlap[chosen], self.direction, self.direction_square
-        )
+        overlap = None if self.measured_overlap is None else self.overlap[chosen]
+        return Centring(self.multiple[chosen], overlap, self.direction, self.direction_square)
 
-
-@dataclass
-class Source:
-    """What a design shares with its subsets: the stored data and what is cached of it.
-
-    If `transposed`, the A_i are not the stored vectors but their positions. `cache_bytes` is
-    the budget for Gram matrices and their factors.
-    """
-
-    stored: Vectors
-    transposed: bool
-    metric: Floats | None
-    n_threads: int
-    cache_bytes: int = DEFAULT_CACHE_BYTES
-    copy: Transpose | None = None
-    gram: GramCache = field(default_factory=GramCache)
-
-    @cached_property
-    def gram_capacity(self) -> int:
-        """The most vectors whose Gram matrix fits the cache budget."""
-        return math.isqrt(self.cache_bytes // (8 * MATRICES_IN_CACHE))
-
-    @cached_property
-    def inverse_metric(self) -> Floats | None:
-        if self.metric is None:
-            return None
-        usable = self.metric > np.finfo(np.float64).tiny
-        return np.divide(1, self.metric, out=np.zeros_like(self.metric), where=usable)
-
-    def vectors(self, ids: Indices) -> Vectors:
-        """Some of the S_i, in the layout that a sweep reads."""
-        if not self.transposed:
-            return self.stored.take(ids)
-        whole = self.transposed_vectors()
-        assert self.copy is not None
-        self.copy.take(ids)
-        self.is_copied[ids] = True
-        return whole.take(ids)
-
-    def transposed_vectors(self) -> Vectors:
-        """All the S_i in the copy, of which only those that have been asked for may be read."""
-        self.begin_copy()
-        assert self.copy is not None
-        parts = self.stored.parts
-        shifts = {"vector_shift": parts.position_shift, "position_shift": parts.vector_shift}
-        return self.copy.copy.replace(**shifts)
-
-    def begin_copy(self) -> None:
-        """Make room for a transposed copy, if one is needed, so that it can be shared."""
-        if self.transposed and self.copy is None:
-            self.copy = Transpose(self.stored, self.n_threads)
-
-    def share_copy(self, other: Source) -> None:
-        """Use the transposed copy of the same stored values, if another source has begun one."""
-        if other.copy is not None:
-            self.copy, self.is_copied = other.copy, other.is_copied.copy()
-
-    @cached_property
-    def _other_layout(self) -> Vectors:
-        source = self if self.transposed else replace(self, transposed=True)
-        return source.vectors(np.arange(self.stored.length, dtype=np.intp))
-
-    @cached_property
-    def _rounded(self) -> Vectors:
-        """Dense float64 values as float32, which are read twice as fast, if the cache has room."""
-        values = self.stored.parts.values
-        if values.itemsize < 8 or values.nbytes > self.cache_bytes:
-            return self.stored
-        return from_dense(in_single_precision(self.stored, self.n_threads))
-
-    def times(self, block: Floats, transposed: bool) -> Floats:
-        """The matrix whose rows are the stored vectors, or its transpose, times a block."""
-        if self.stored.is_dense:
-            is_narrow = block.itemsize == 4 and block.shape[1] <= NARROW_BLOCK
-            vectors = self._rounded if is_narrow else self.stored
-            return dense_product(vectors, transposed, block, self.n_threads)
-        vectors = self._other_layout if transposed else self.stored
-        return sparse_product(vectors, block, self.n_threads)
-
-    @cached_property
-    def is_copied(self) -> Mask:
-        """What this source has asked of its copy. What others asked must not steer its choices."""
-        return np.zeros(self.stored.length, dtype=bool)
-
-    @property
-    def is_cheap_to_transpose(self) -> bool:
-        """Whether many scans should use a whole copy. Dense rows are read as fast as columns."""
-        return not self.stored.is_dense or self.stored.parts.values.nbytes <= self.cache_bytes // 16
+    def centre_gram(self, gram: Floats, first: int = 0) -> None:
+        """Turn the S_i's Gram matrix into the A_i's, from this row on."""
+        beyond = self.overlap - self.direction_square * self.multiple
+        gram[first:] -= np.outer(self.multiple[first:], beyond)
+        gram[first:] -= np.outer(self.overlap[first:], self.multiple)
 
 
 @dataclass(frozen=True)
@@ -159,9 +71,14 @@ class Design:
         return self.source.stored.is_dense
 
     @property
+    def n_entries(self) -> int:
+        """How many values a pass over the vectors reads."""
+        return self.vectors.n_stored if self.source.has_gaps else len(self) * self.length
+
+    @property
     def n_indexed(self) -> int:
-        """How many of the vectors' entries are reached through an index: none if they are dense."""
-        return 0 if self.is_dense else self.vectors.n_stored
+        """How many of those are reached through an index."""
+        return self.source.has_gaps * self.n_entries
 
     @cached_property
     def norms(self) -> Floats:
@@ -212,16 +129,13 @@ class Design:
 
     def reweighted(self, metric: Floats, is_centred: bool) -> Design:
         """The same columns in another metric, centred in that to eliminate an intercept."""
-        stored = self.vectors.replace(metric=None, multiple=None, overlap=None)
-        source = Source(stored, False, metric, self.n_threads, self.source.cache_bytes)
+        source = self.source.over(self.vectors.replace(multiple=None, overlap=None), metric)
         return Design(source, self.squared_norms, None).in_metric(metric, is_centred)
 
     def in_metric(self, metric: Floats, is_centred: bool) -> Design:
         """As `reweighted`, for all of a source's vectors, in the layout that they have."""
-        source = replace(self.source, metric=metric, gram=GramCache())
-        source.share_copy(self.source)
-        scan = across if source.transposed else along
-        sums, squares = scan(source.stored, metric, self.n_threads, Term.MOMENTS).T.copy()
+        source = self.source.afresh(metric=metric)
+        sums, squares = source.sums(metric, Term.MOMENTS).T.copy()
         centring = None
         if is_centred:
             total = float(metric.sum())
@@ -275,6 +189,28 @@ class Design:
         """Likewise, sum(outer(S_i, block[i]))."""
         return self.source.times(block, not self.source.transposed)
 
+    def products_with_each(self, vectors: Floats) -> Floats:
+        """`products` for each row of `vectors`, in one pass. All the source's vectors count."""
+        result = self.block_products(as_block(vectors.T, np.float64))[:, : len(vectors)].T.copy()
+        if (centring := self.centring) is not None:
+            result -= np.outer(np.einsum("tj,j->t", vectors, centring.direction), centring.multiple)
+        return result
+
+    def combine_each(self, xs: Floats) -> Floats:
+        """Likewise, `combine` for each row of `xs`."""
+        result = self.combine_block(as_block(xs.T, np.float64))[:, : len(xs)].T.copy()
+        if (centring := self.centring) is not None:
+            result -= np.outer(np.einsum("ti,i->t", xs, centring.multiple), centring.direction)
+        return result
+
+    def fetch(self, chosen: range, positions: range) -> Floats:
+        """Consecutive entries of consecutive A_i, with a row for each. There must be no `ids`."""
+        values = self.source.fetch(chosen, positions)
+        if (centring := self.centring) is not None:
+            direction = centring.direction[positions.start : positions.stop]
+            values -= np.outer(centring.multiple[chosen.start : chosen.stop], direction)
+        return values
+
     def weigh(self, v: Floats) -> Floats:
         return v if self.source.metric is None else self.source.metric * v
 
@@ -317,26 +253,35 @@ class Design:
 
     def gram(self) -> Floats:
         """The matrix of <A_i, A_j>, which the caller must not change."""
-        if self.is_dense and self.length <= SHORT and self.ids is not None:
+        if self.ids is not None and not self.source.is_worth_caching(self.length):
             gram = np.empty((len(self), len(self)))
             self._complete_gram(np.arange(len(self), dtype=np.intp), 0, gram)
             return gram
         return self.source.gram.matrix(self._ids, self._complete_gram)
 
-    def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
-        if self.is_dense:
-            source, ids = self.source, self._ids[order]
-            dense_gram(
-                source.stored, ids, source.transposed, source.metric, n_known, gram, self.n_threads
-            )
-        else:
-            vectors = self.vectors.take(order)
-            sparse_gram(vectors, n_known, gram, self.n_threads, self.source.cache_bytes)
+    def lower_gram(self, in_float32: bool = False) -> Floats:
+        """The same for all the source's vectors, in a new array whose upper triangle may be unset.
+
+        Matrix products are twice as fast `in_float32`, and good to about seven digits.
+        """
+        if (gram := self.source.lower_gram(in_float32)) is None:
+            return self.gram().copy()
         if self.centring is not None:
-            multiple, overlap = self.centring.multiple[order], self.centring.overlap[order]
-            beyond = overlap - self.centring.direction_square * multiple
-            gram[n_known:] -= np.outer(multiple[n_known:], beyond)
-            gram[n_known:] -= np.outer(overlap[n_known:], multiple)
+            self.centring.centre_gram(gram)
+        return gram
+
+    def weighted_gram(self, weights: Floats) -> Floats:
+        """The matrix of sum(weights * S_i * S_j), which is not cached."""
+        return self.source.weighted_gram(self.vectors, weights)
+
+    def outer_products(self, weights: Floats) -> Floats:
+        """At least the lower triangle of sum(weights[i] * outer(S_i, S_i))."""
+        return self.source.outer_products(self.vectors, weights)
+
+    def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
+        self.source.fill_gram(self._ids[order], n_known, gram)
+        if self.centring is not None:
+            self.centring.take(order).centre_gram(gram, n_known)
             gram[:n_known, n_known:] = gram[n_known:, :n_known].T
         # These norms were computed with more care, and the steps rely on them.
         gram.reshape(-1)[:: len(gram) + 1] = self.squared_norms[order]

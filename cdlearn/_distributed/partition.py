@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,15 +11,11 @@ from scipy import sparse
 from sklearn.utils.extmath import safe_sparse_dot
 
 from .._caching import cached_property
-from .._data.design import Centring, Design, Source
-from .._kernels.data.block_products import as_block
-from .._kernels.data.scans import Term, across, along, inner
-from .._kernels.data.storage import Vectors, from_compressed, from_dense
+from .._data.design import Centring, Design
+from .._data.kinds import kind_of, stored_rows
+from .._kernels.data.scans import Term, inner
 from .._solvers.least_squares.problem import LIGHTEST_WEIGHT
 from .._types import EPSILON, Floats, Indices
-
-# The most entries of dense rows that are centred at once for a matrix product: 16 MB.
-PIECE = 2**21
 
 
 @dataclass(frozen=True)
@@ -38,9 +33,9 @@ class Block:
 
     def __sizeof__(self) -> int:
         """What Dask goes by when it spills to disk."""
-        X = self.X
-        arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
-        return sum(map(sizeof, [*arrays, self.y, self.weights, self.offset]))
+        parts = stored_rows(self.X).parts
+        arrays = parts.values, parts.indices, parts.start, self.y, self.weights, self.offset
+        return sum(map(sizeof, arrays))
 
     def without_weightless_rows(self) -> Block:
         if len(kept := np.flatnonzero(self.weights)) == len(self.weights):
@@ -69,35 +64,33 @@ class Normalisation:
     n_threads: int
 
 
-def stored_rows(X: Any) -> Vectors:
-    if not sparse.issparse(X):
-        return from_dense(X)
-    return from_compressed(X.data, X.indices, X.indptr, X.shape[1], X.has_sorted_indices)
-
-
 class Partition:
     """Some rows of A, the centred X. `number` is their place among the partitions."""
 
     def __init__(self, block: Block, whole: Normalisation, number: int) -> None:
         self._block, self._whole, self.number = block, whole, number
-        self._n_threads, self.n_features = whole.n_threads, block.X.shape[1]
+        self.n_features = block.X.shape[1]
         # The known term of each row's linear predictor.
         self.offset = np.zeros(len(block.weights)) if block.offset is None else block.offset
-        X, offset = block.X, whole.offset
-        self._X = X
+        stored, n_rows = stored_rows(block.X), len(block.weights)
+        kind = kind_of(stored)
         # The part of the offset that the stored values still hold.
         self._mean: Floats | None = None
-        if not offset.any():
-            self._stored = stored_rows(X)
-        elif not sparse.issparse(X):
-            self._stored = stored_rows(X).replace(position_shift=offset)
-        else:
-            shift = np.zeros(len(offset))
-            shift[whole.centred_explicitly] = offset[whole.centred_explicitly]
+        if whole.offset.any() and not kind.has_gaps:
+            stored = stored.replace(position_shift=whole.offset)
+        elif whole.offset.any():
+            shift = np.zeros(self.n_features)
+            shift[whole.centred_explicitly] = whole.offset[whole.centred_explicitly]
             if shift.any():
-                ones = sparse.csr_matrix(np.ones((X.shape[0], 1)))
-                X = sparse.csr_matrix(X) - ones @ sparse.csr_matrix(shift)
-            self._X, self._stored, self._mean = X, stored_rows(X), offset - shift
+                ones = sparse.csr_matrix(np.ones((n_rows, 1)))
+                stored = stored_rows(sparse.csr_matrix(block.X) - ones @ sparse.csr_matrix(shift))
+            self._mean = whole.offset - shift
+        # Most tasks only multiply, so norms and overlaps wait until `rows` is asked for.
+        unknown, centring = np.full(n_rows, np.nan), None
+        if self._mean is not None:
+            centring = Centring(np.ones(n_rows), unknown, self._mean, inner(self._mean, self._mean))
+        source = kind(stored, False, None, whole.n_threads, is_short_lived=True)
+        self._design = Design(source, unknown, centring)
 
     @cached_property
     def weights(self) -> Floats:
@@ -113,56 +106,29 @@ class Partition:
 
     def scores(self, coef: Floats) -> Floats:
         """A @ coef"""
-        if not coef.any():
-            return np.zeros(self._stored.n_vectors)
-        scores = along(self._stored, coef, self._n_threads)
-        return scores if self._mean is None else scores - inner(self._mean, coef)
+        return self._design.products(coef) if coef.any() else np.zeros(len(self._design))
 
     def combine(self, u: Floats) -> Floats:
         """A.T @ u"""
-        total = across(self._stored, u, self._n_threads)
-        return total if self._mean is None else total - u.sum() * self._mean
-
-    def _pieces(self, width: int) -> Iterator[tuple[slice, Any]]:
-        """Runs of rows as matrices, which still hold `_mean`. Dense ones are copied as needed."""
-        if sparse.issparse(self._X):
-            yield slice(None), self._X
-            return
-        step = max(PIECE // max(width, self.n_features), 1)
-        for first in range(0, len(self._X), step):
-            rows = slice(first, first + step)
-            yield rows, self._X[rows] - self._whole.offset
-
-    def _times(self, matrix: Floats, transposed: bool) -> Floats:
-        source = Source(self._stored, False, None, self._n_threads)
-        return source.times(as_block(matrix, np.float64), transposed)[:, : matrix.shape[1]]
+        return self._design.combine(u)
 
     def block_scores(self, coefs: Floats) -> Floats:
         """(A @ coefs).T"""
-        if coefs.shape[1] == 1:
-            return self.scores(coefs[:, 0])[None]
-        scores = self._times(coefs, False)
-        return (scores if self._mean is None else scores - self._mean @ coefs).T.copy()
+        is_one = coefs.shape[1] == 1
+        return (
+            self.scores(coefs[:, 0])[None] if is_one else self._design.products_with_each(coefs.T)
+        )
 
     def block_combine(self, u: Floats) -> Floats:
         """A.T @ u.T"""
-        if len(u) == 1:
-            return self.combine(u[0])[:, None]
-        # A task reads its rows once, so a copy of sparse ones by columns would not pay.
-        total = self._X.T @ u.T if sparse.issparse(self._X) else self._times(u.T, True)
-        return total if self._mean is None else total - np.outer(self._mean, u.sum(axis=1))
+        return self.combine(u[0])[:, None] if len(u) == 1 else self._design.combine_each(u).T
 
     def scaled_gram(self, ids: Indices, outputs: Indices, factors: Floats) -> Floats:
         """B.T @ B, where B has the columns A[:, ids] * factors[outputs].T, and then factors.T."""
         m = len(ids)
         gram = np.zeros((m + len(factors),) * 2)
         gram[m:, m:] = factors @ factors.T
-        for rows, X in self._pieces(m) if m else ():
-            if sparse.issparse(X):
-                B = sparse.coo_matrix(X[:, ids], dtype=np.float64)
-                B.data = B.data * factors[outputs[B.col], B.row]
-            else:
-                B = X[:, ids] * factors[outputs, rows].T
+        for rows, B in self._design.source.scaled_pieces(ids, factors, outputs) if m else ():
             gram[:m, :m] += safe_sparse_dot(B.T, B, dense_output=True)
             gram[:m, m:] += B.T @ factors.T[rows]
         gram[m:, :m] = gram[:m, m:].T
@@ -175,10 +141,10 @@ class Partition:
         """B.T @ diag(metric) @ B, where B is these columns of A and then a column of ones."""
         if not len(ids):
             return np.full((1, 1), metric.sum())
-        sums, squares = across(self._stored, metric, self._n_threads, Term.MOMENTS).T
-        columns = Design(Source(self._stored, True, metric, self._n_threads), squares, None)
+        source = self._design.source.afresh(transposed=True, metric=metric)
+        sums, squares = source.sums(metric, Term.MOMENTS).T
         gram = np.empty((len(ids) + 1, len(ids) + 1))
-        gram[:-1, :-1] = columns.take(ids).gram()
+        gram[:-1, :-1] = Design(source, squares, None).take(ids).gram()
         gram[-1] = gram[:, -1] = np.append(sums[ids], metric.sum())
         if self._mean is not None:
             mean = self._mean[ids]
@@ -189,12 +155,12 @@ class Partition:
     @cached_property
     def rows(self) -> Design:
         """The design for a sweep. No norm is zero, so that empty rows are updated too."""
-        squared_norms = along(self._stored, None, self._n_threads, Term.MOMENTS)[:, 1].copy()
-        centring, least = None, max(EPSILON * squared_norms.max(), 1e-100)
-        if (mean := self._mean) is not None:
-            overlap, square = along(self._stored, mean, self._n_threads), inner(mean, mean)
-            centring = Centring(np.ones(len(squared_norms)), overlap, mean, square)
+        source, centring = self._design.source, self._design.centring
+        squared_norms = source.sums(None, Term.MOMENTS)[:, 1].copy()
+        least = max(EPSILON * squared_norms.max(), 1e-100)
+        if centring is not None:
+            overlap, square = source.sums(self._mean, Term.VALUES), centring.direction_square
+            centring = replace(centring, measured_overlap=overlap)
             squared_norms = squared_norms - 2 * overlap + square
             least += 64 * EPSILON * square
-        source = Source(self._stored, False, None, self._n_threads)
         return Design(source, np.maximum(squared_norms, least), centring)

@@ -14,7 +14,7 @@ from itertools import count
 
 import numpy as np
 
-from .._data.design import DEFAULT_CACHE_BYTES
+from .._data.source import DEFAULT_CACHE_BYTES
 from .._kernels.data.scans import inner
 from .._solvers.linalg.lbfgs import SUFFICIENT, Memory
 from .._types import Floats, Indices, Mask

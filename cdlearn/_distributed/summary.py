@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.dataset import DWARFING_MEAN, ROUNDING_SPREAD, SMALLEST_SQUARE, Dataset
-from .._data.design import Design, Source
+from .._data.design import Design
+from .._data.kinds import Dense, stored_rows
 from .._kernels.data.scans import Term, across, inner
 from .._kernels.data.storage import from_dense
 from .._solvers.least_squares.problem import mean_weight
 from .._types import Floats, Mask
 from .outliers import baseline_shares
-from .partition import Block, Normalisation, stored_rows
+from .partition import Block, Normalisation
 from .rounds import Rounds
 
 # The most features whose Gram matrix is summed for a working set: 200 MB.
@@ -105,7 +106,7 @@ class Summary:
         squares = totals.squares / self.mean_weight
         self.offset, self.target_means = totals.means[:p], totals.means[p:]
         self.target_norms = np.sqrt(squares[p:])
-        source = Source(from_dense(np.empty((0, p))), True, None, 1)
+        source = Dense(from_dense(np.empty((0, p))), True, None, 1)
         source.gram_capacity = LARGEST_WORKING_SET
         is_empty = (squares[:p] < SMALLEST_SQUARE) | (totals.lowest <= totals.highest)
         self.columns = Design(source, np.where(is_empty, 0.0, squares[:p]), None)

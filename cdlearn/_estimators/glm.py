@@ -13,7 +13,8 @@ from .._base.docstrings import public
 from .._base.fields import with_fields
 from .._base.offsets import DOCSTRING, TARGET, OffsetModel, taking_offset, with_offset
 from .._data.dataset import Dataset
-from .._input.gate import linear_scores, read_offset, read_targets
+from .._input.containers import column_of
+from .._input.gate import read_for_scores, read_offset, read_targets
 from .._input.parameters import check_option, check_real, refuse_unused
 from .._kernels.losses.huber import Huber
 from .._kernels.losses.loss import Loss, Squared
@@ -287,5 +288,5 @@ def _predictor_and_offset(model: ParallelCDGLM, X: Data, offset: Data = None) ->
     """Columns: each target's linear predictor, and then the offset that is part of them."""
     eta = with_offset(model, offset)._decision(X)
     if (j := model._offset_index) is not None:
-        offset = linear_scores(model, X, np.eye(1, model.n_features_in_, j)[0])
+        offset = column_of(read_for_scores(model, X), j)
     return np.column_stack([eta, read_offset(0 if offset is None else offset, len(eta))])

@@ -108,7 +108,7 @@ class PenalisedRegressor(PenalisedModel, LinearRegressor):
             solutions = [pruned(solutions[0], data, self.prune)]
             return stacked([solutions[0].x], data.n_features), solutions
         first.design.source.begin_copy()
-        shares_pass = gram is not None and data.is_dense
+        shares_pass = gram is not None and data.kind.has_matrix_products
 
         def fit_batch(batch: Sequence[int]) -> list[Solution]:
             gradients = first.first_gradients([targets[k] for k in batch]) if shares_pass else None

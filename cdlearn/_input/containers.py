@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .._types import Data
+from .._types import Data, Floats
 from .frames import SPARSE, TEXT, TIMES, column, column_names, columns_of_type, from_sparse_frame
 
 # Of the machine's own byte order: no other type compares equal to these.
@@ -103,6 +103,12 @@ def _refuse_times(values: Data, name: str) -> None:
             f"{name} holds dates or durations. Convert them to real numbers in a unit of your "
             "choice, as by (dates - start) / numpy.timedelta64(1, 'D')."
         )
+
+
+def column_of(matrix: Any, j: int) -> Floats:
+    """Column j of an array, or of a CSR or CSC matrix."""
+    column = matrix[:, j : j + 1]
+    return (column.toarray() if sparse.issparse(column) else column).astype(np.float64).ravel()
 
 
 def is_dense_bytes(X: Data) -> bool:

@@ -17,6 +17,7 @@ from .._distributed.partition import Block
 from .._distributed.rounds import Rounds, active_client, constant
 from .._distributed.summary import Statistics
 from .._types import Data
+from .containers import column_of
 from .dask_order import PERSIST_FIRST
 from .dask_partitions import Partitions, align
 from .frames import refuse_categories
@@ -61,7 +62,7 @@ def _read_block(
     weights = check_weights(weights, "sample_weight", n_rows, "sample")
     X = X.tocsr() if sparse.issparse(X) else np.require(X, requirements=("C", "A", "E"))
     if (j := estimator._offset_index) is not None:
-        offset = X @ np.eye(1, X.shape[1], j)[0]
+        offset = column_of(X, j)
     offset = None if offset is None else read_offset(offset, n_rows)
     if hasattr(estimator, "_read_partition"):
         y, offset = estimator._read_partition(y, weights, offset)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._data.kinds import as_scipy
 from .._kernels.data.storage import Vectors, from_compressed
 from .._kernels.data.structure import Structure, inspect
 from .._types import Data, Mask
@@ -40,15 +41,6 @@ def read_sparse(X: Data, by_columns: bool, n_threads: int) -> tuple[Vectors, boo
     values = np.require(values, values.dtype if values.dtype in FLOATS else np.float64, ("C", "A"))
     is_sorted = structure != Structure.UNSORTED
     return from_compressed(values, indices, indptr, length, is_sorted), by_columns
-
-
-def as_scipy(stored: Vectors, by_columns: bool) -> Any:
-    """The matrix that `read_sparse` has read, sharing its memory."""
-    parts = stored.parts
-    arrays = (parts.values, parts.indices, np.append(parts.start, parts.stop[-1]))
-    if by_columns:
-        return sparse.csc_matrix(arrays, shape=(stored.length, stored.n_vectors))
-    return sparse.csr_matrix(arrays, shape=(stored.n_vectors, stored.length))
 
 
 def read_sparse_columns(y: Data) -> Any:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from .._data.kinds import as_scipy
 from .._kernels.penalties.edges import Edges
 from .._types import Data, Mask
 from .containers import as_array
 from .per_feature import Names, aligned_columns
 from .per_row import narrowed
-from .sparse_matrices import as_scipy, read_sparse
+from .sparse_matrices import read_sparse
 
 # The kernels number the two ends of every edge in 32 bits.
 MOST_EDGES = 2**30 - 1

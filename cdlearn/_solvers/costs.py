@@ -1,7 +1,8 @@
 """Rough costs of the ways to solve a subproblem, in nanoseconds on one core.
 
 They are estimates from sizes, never readings of a clock, so that fits are repeatable.
-Only their ratios matter. `python -m benchmarks.unit_costs` measures each unit cost.
+Only their ratios matter. `python -m benchmarks.unit_costs` measures each unit cost. Those
+of reading X stand with its kinds of storage, in `_data/kinds.py`.
 """
 
 from __future__ import annotations
@@ -9,15 +10,12 @@ from __future__ import annotations
 import math
 
 from .._data.design import Design
+from .._data.kinds import DENSE_ENTRY, PRODUCT, SPARSE_ENTRY, SPARSE_PAIR
 
 # Nanoseconds to reach a kernel from Python, and to wrap its result.
 PYTHON_CALL = 10_000
-# Nanoseconds for each stored value in a pass over X.
-SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4
-# Nanoseconds for each pair of values in the outer product of a sparse vector with itself.
-SPARSE_PAIR = 1.5
-# Nanoseconds for a multiply-add in a blocked matrix product, and to store an entry of the result.
-PRODUCT, GRAM_ENTRY = 0.05, 4.0
+# Nanoseconds to store an entry of a Gram matrix.
+GRAM_ENTRY = 4.0
 # Updating the dual variables on the edges of one node, in a sweep for total variation.
 VARIATION_NODE = 60.0
 # The same in an iteration on all nodes at once, which reads them in order.
@@ -51,15 +49,12 @@ UNITS = {
 
 def epoch(design: Design) -> float:
     """A pass over the vectors."""
-    if design.is_dense:
-        return PYTHON_CALL + DENSE_ENTRY * len(design) * design.length
-    return PYTHON_CALL + SPARSE_ENTRY * design.vectors.n_stored
+    return PYTHON_CALL + design.source.entry_cost * design.n_entries
 
 
 def scan(design: Design) -> float:
     """A product with the whole matrix, in the layout in which it is stored."""
-    entry = DENSE_ENTRY if design.is_dense else SPARSE_ENTRY
-    return PYTHON_CALL + entry * design.source.stored.n_stored
+    return PYTHON_CALL + design.source.entry_cost * design.source.stored.n_stored
 
 
 def direct_solve(design: Design) -> float:
@@ -67,14 +62,7 @@ def direct_solve(design: Design) -> float:
     size, source = len(design), design.source
     if size > source.gram_capacity:
         return math.inf
-    if design.n_cached() == size:
-        return factor(size)
-    if design.is_dense:
-        return PRODUCT * size**2 * design.length / 2 + factor(size)
-    if not source.transposed:
-        return SPARSE_ENTRY * source.stored.n_stored * size / 8 + factor(size)
-    counts = source.stored.parts.stop - source.stored.parts.start
-    return SPARSE_PAIR * float((counts.astype(float) ** 2).sum()) / 2 + factor(size)
+    return factor(size) + (0 if design.n_cached() == size else source.whole_gram_cost(size))
 
 
 def gram(design: Design) -> float:
@@ -83,9 +71,7 @@ def gram(design: Design) -> float:
     if size > design.source.gram_capacity:
         return math.inf
     n_pairs = (size**2 - design.n_cached() ** 2) / 2
-    if design.is_dense:
-        return PRODUCT * n_pairs * design.length + GRAM_ENTRY * size**2
-    return SPARSE_ENTRY * n_pairs * design.vectors.n_stored / size / 4 + GRAM_ENTRY * size**2
+    return design.source.pair_cost * n_pairs * design.n_entries / (size or 1) + GRAM_ENTRY * size**2
 
 
 def gram_epoch(size: int, n_free: int) -> float:
@@ -125,7 +111,7 @@ def block_iteration(design: Design, n_outputs: int) -> float:
 def repays_block_products(design: Design, n_outputs: int) -> bool:
     """Whether a multinomial model is large enough for iterations in Python to beat the driver."""
     iteration = block_iteration(design, n_outputs)
-    if design.is_dense and n_outputs <= FEW_CLASSES:
+    if design.source.has_matrix_products and n_outputs <= FEW_CLASSES:
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION
     return iteration > LEAST_BLOCK_ITERATION

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from .._data.dataset import Dataset
-from .._data.design import DEFAULT_CACHE_BYTES, Source
+from .._data.source import DEFAULT_CACHE_BYTES
 from .._kernels.binding import bound_cores, unbind
 from .._kernels.threads import call_on_team, can_start_threads
 from .._kernels.work import cancel_when
@@ -68,10 +68,7 @@ def _share(data: Dataset, n_threads: int, cache_bytes: int) -> Dataset:
     share.n_threads, share.cache_bytes = n_threads, cache_bytes
     for name in vars(data).keys() & {"columns", "rows"}:
         design = getattr(data, name)
-        shared = design.source
-        source = Source(shared.stored, shared.transposed, shared.metric, share.n_threads)
-        source.cache_bytes = share.cache_bytes
-        source.share_copy(shared)
+        source = design.source.afresh(n_threads=n_threads, cache_bytes=cache_bytes)
         setattr(share, name, replace(design, source=source))
     return share
 

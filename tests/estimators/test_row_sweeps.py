@@ -55,7 +55,7 @@ def test_targets_that_share_passes_get_their_own_iterates(cls, n_jobs):
 def test_rows_are_never_transposed(cls, shape, is_large, monkeypatch, request):
     if is_large:
         request.getfixturevalue("no_room_for_factors")
-    monkeypatch.setattr("cdlearn._data.design.Transpose", lambda *args: pytest.fail("X was copied"))
+    monkeypatch.setattr("cdlearn._data.source.Transpose", lambda *args: pytest.fail("X was copied"))
     X, y = base_problem(*shape, density=0.5)
     X[:, 1], X[1] = X[:, 0], X[0]
     assert cls().fit(sparse.csr_matrix(X), y).converged_

@@ -6,8 +6,6 @@ import numpy as np
 
 from ..._data.design import Design
 from ..._kernels.data.blocks import dense_block
-from ..._kernels.data.gram import dense_gram, sparse_gram
-from ..._kernels.data.outer_products import sum_outer_products
 from ..._kernels.data.scans import Term, across, along
 from ..._types import Floats
 
@@ -22,7 +20,7 @@ class Columns:
     """
 
     def __init__(self, design: Design, fit_intercept: bool) -> None:
-        self.vectors, self.n_threads = design.vectors, design.n_threads
+        self._design, self.vectors, self.n_threads = design, design.vectors, design.n_threads
         self.n_features, self.size = len(design), len(design) + fit_intercept
 
     def combine(self, x: Floats) -> Floats:
@@ -44,16 +42,8 @@ class Columns:
         return squares + weights[p:].sum()
 
     def gram(self, weights: Floats) -> Floats:
-        p, rows = self.n_features, weights.nonzero()[0]
-        block, gram = np.zeros((p, p)), np.empty((self.size, self.size))
-        if not self.vectors.is_dense and self.vectors.is_sorted:
-            block = sum_outer_products(self.vectors, weights)
-        elif not self.vectors.is_dense:
-            sparse_gram(self.vectors.replace(metric=weights), 0, block, self.n_threads)
-        elif len(rows):
-            every = np.arange(p, dtype=np.intp)
-            dense_gram(self.vectors, every, False, weights, 0, block, self.n_threads, rows)
-        gram[:p, :p] = block
+        p, gram = self.n_features, np.empty((self.size, self.size))
+        gram[:p, :p] = self._design.weighted_gram(weights)
         if self.size > p:
             gram[p] = gram[:, p] = self.products(weights)
         return gram
@@ -64,7 +54,8 @@ class SmallColumns(Columns):
 
     @staticmethod
     def suits(design: Design) -> bool:
-        return design.is_dense and len(design) * max(len(design), design.length) <= FEW_ENTRIES
+        n_entries = len(design) * max(len(design), design.length)
+        return design.source.has_matrix_products and n_entries <= FEW_ENTRIES
 
     def __init__(self, design: Design, fit_intercept: bool) -> None:
         super().__init__(design, fit_intercept)

@@ -11,7 +11,6 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.products import correlations
 from ..._kernels.data.scans import inner
-from ..._kernels.fit.design_kinds import CompressedView, DenseView
 from ..._kernels.fit.driver import Driver
 from ..._kernels.fit.problem import CompiledProblem
 from ..._kernels.fit.workspace import Workspace
@@ -75,7 +74,7 @@ class Problem:
             columns = source.transposed_vectors()
             copy = None if source.is_copied.all() else source.copy
         arrays = [design.squared_norms, design.norms, self.means]
-        view = (DenseView if design.is_dense else CompressedView)(
+        view = source.view(
             columns, source.stored, copy, design.ids,
             *(np.repeat(a, n_outputs) if n_outputs > 1 else a for a in arrays),
             n_outputs, Workspace(costs.UNITS, design.n_threads, source.gram_capacity),
@@ -110,11 +109,11 @@ class Problem:
     def driver(self, compiled: CompiledProblem, steering: Any = None) -> Driver:
         design, n_blocks = self.design, len(self.penalty.weights)
         smallest, growth = SMALLEST_SPARSE_SET, SPARSE_GROWTH
-        if design.is_dense:
+        if design.source.has_matrix_products:
             smallest = max(SMALLEST_DENSE_SET, costs.size_worth_a_scan(design))
             growth = DENSE_GROWTH
         smallest = max(smallest * n_blocks // len(design), FEWEST_BLOCKS)
-        may_sort = not design.is_dense and steering is None
+        may_sort = design.source.has_gaps and steering is None
         if not compiled.has_thresholds:
             smallest, may_sort = n_blocks, False
         return Driver(compiled, (smallest, growth, may_sort), steering, costs.EXACTNESS)

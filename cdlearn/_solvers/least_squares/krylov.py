@@ -120,7 +120,7 @@ def iterate(
         judged = run.problem.after_change(model, inner(change, change))
         if (reviewed := review(judged)) is not None or is_last or not taken:
             run.offer(reviewed or judged, *methods, may_stall=budget == math.inf)
-        if is_trial and run.problem.data.is_dense and not run.is_over:
+        if is_trial and not (run.problem.data.kind.is_weakly_correlated or run.is_over):
             # The first iterations remove the largest eigenvalues, at a rate that does not last.
             squares = inner(residual := equations.residual(model), residual)
             earlier = earlier or (squares, spent)

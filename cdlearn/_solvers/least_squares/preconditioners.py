@@ -53,7 +53,7 @@ def _in_metric(rows: Design, metric: Floats) -> Design:
     if centring is not None:
         mean = metric * centring.direction
         overlap, square = along(vectors, mean, rows.n_threads), inner(mean, centring.direction)
-        centring = replace(centring, overlap=overlap, direction_square=square)
+        centring = replace(centring, measured_overlap=overlap, direction_square=square)
         squared_norms += square - 2 * overlap
         squared_norms[squared_norms < 64 * EPSILON * square] = 0
     return Design(replace(rows.source, metric=metric), squared_norms, centring)

@@ -71,7 +71,7 @@ def _sweeps_suit(side: Side, n_targets: int, alpha: float, tol: float) -> bool:
     if not side.of_rows:
         # Surplus rows settle at a rate of alpha over their squared norm.
         expected *= 1 + inner(side.norms, side.norms) / side.length / alpha / 2
-    elif side.data.is_dense and side.fits_cache:
+    elif side.fits_cache and not side.data.kind.is_weakly_correlated:
         expected = max(expected, 6 * side.fewest_iterations(alpha, tol))
     return expected < min(side.passes / n_targets, 4 * LONGEST_SWEEPS)
 

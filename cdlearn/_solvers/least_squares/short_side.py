@@ -11,8 +11,6 @@ import numpy as np
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
 from ..._data.design import Design
-from ..._kernels.data.blocks import dense_block, outer_products
-from ..._kernels.data.gram import dense_gram
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
 from .. import costs
@@ -23,8 +21,6 @@ from .products import correlations, fitted_values
 SLOWEST_RATE = 0.8
 # The passes over X that an iterative method needs at best, with its set-up and a certificate.
 FEWEST_PASSES = 16
-# A Gram matrix of fewer multiplications is quicker to form again than to look up.
-QUICK_GRAM = 200_000
 BLOCK_ENTRIES, FEWEST_BLOCK_ROWS = 2**18, 512
 
 
@@ -98,8 +94,8 @@ class Side:
         return math.log(max(min(reduction, 1), EPSILON)) / math.log(rate)
 
     def trial_epochs(self, n_targets: int) -> float:
-        """The epochs that may be spent to spare a direct solve: its cost, or half if dense."""
-        return self.passes / n_targets / (4 if self.data.is_dense else 2)
+        """The epochs that may be spent to spare a direct solve: its cost, or half if correlated."""
+        return self.passes / n_targets / (2 if self.data.kind.is_weakly_correlated else 4)
 
     def trial_iterations(self, n_targets: int, alpha: float, tol: float) -> float:
         """The same for conjugate gradients, or none if they have little chance."""
@@ -114,28 +110,12 @@ class Side:
 
     def share_gram(self, n_targets: int) -> None:
         """Cache the Gram matrix, if it costs less than a few iterations for each target."""
-        if self.passes < FEWEST_PASSES * n_targets and self.data.is_dense:
+        if self.passes < FEWEST_PASSES * n_targets and self.data.kind.has_matrix_products:
             self._design.gram()
 
     def gram(self, alpha: float, in_float32: bool = False) -> Floats:
-        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set.
-
-        Dense products are twice as fast `in_float32`, and good to about seven digits.
-        """
-        design = self._design
-        source, centring = design.source, design.centring
-        if in_float32 or (design.is_dense and len(self) ** 2 * self.length < QUICK_GRAM):
-            gram, ids = np.empty((len(self), len(self))), np.arange(len(self), dtype=np.intp)
-            arguments = source.stored, ids, source.transposed, source.metric, 0, gram
-            dense_gram(*arguments, source.n_threads, is_rough=in_float32)
-        elif design.is_dense or not source.transposed:
-            gram = design.gram().copy()
-        else:
-            gram = outer_products(source.stored, source.metric, design.n_threads)
-            if centring is not None:
-                beyond = centring.overlap - centring.direction_square * centring.multiple
-                gram -= np.outer(centring.multiple, beyond)
-                gram -= np.outer(centring.overlap, centring.multiple)
+        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set."""
+        gram = self._design.lower_gram(in_float32)
         if self.of_rows and self.data.weights is not None:
             gram *= self.sqrt_weights
             gram *= self.sqrt_weights[:, None]
@@ -159,16 +139,10 @@ class Side:
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """The rows of M, a few at a time, and which they are."""
-        columns = self.data.columns
         height = max(BLOCK_ENTRIES // len(self), FEWEST_BLOCK_ROWS)
         for first in range(0, self.length, height):
             part, whole = range(first, min(first + height, self.length)), range(len(self))
             rows, features = (whole, part) if self.of_rows else (part, whole)
-            if columns.source.transposed:
-                block = dense_block(columns.source.stored, rows, features)
-            else:
-                block = dense_block(columns.source.stored, features, rows).T
-            if columns.centring is not None:
-                block -= columns.centring.multiple[features.start : features.stop]
+            block = self.data.columns.fetch(features, rows).T
             block *= self.sqrt_weights[rows.start : rows.stop, None]
             yield slice(part.start, part.stop), block.T if self.of_rows else block

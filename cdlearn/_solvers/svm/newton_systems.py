@@ -15,9 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._data.design import Design, Source
-from ..._kernels.data.blocks import outer_products
-from ..._kernels.data.gram import dense_gram
+from ..._data.design import Design
 from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._kernels.linalg.definite import solve_definite
@@ -88,7 +86,7 @@ class NewtonSystem:
             # Huge columns would drown the others in the Gram matrix. With 1 / scale in place
             # of I they shrink, and keep a penalty that is minute beside their curvature.
             scale = 1 / np.maximum(_curvatures(part, d, mean) * (100 / STIFFEST), 1)
-            source = Source(part.vectors, False, scale, part.n_threads)
+            source = part.source.over(part.vectors, scale)
             part, mean = Design(source, part.weighted_bound(scale), None), _uncentred(part, mean)
         matrix = part.gram().copy()
         if self._has_intercept:
@@ -135,13 +133,7 @@ class NewtonSystem:
         return self._sum
 
     def _outer_products(self, rows: Indices) -> Floats:
-        part, weights = self._design.take(rows), self._costs[rows]
-        if not part.is_dense:
-            return outer_products(part.vectors, weights, part.n_threads)
-        total = np.empty((part.length, part.length))
-        features = np.arange(part.length, dtype=np.intp)
-        dense_gram(part.vectors, features, True, weights, 0, total, part.n_threads)
-        return total
+        return self._design.take(rows).outer_products(self._costs[rows])
 
     def _by_conjugate_gradients(
         self, multiply: Operator, precondition: Operator, right: Floats, is_stiff: bool

@@ -23,7 +23,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._caching import cached_property
-from ..._data.design import Design, Source
+from ..._data.design import Design
 from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.margins import check_rows
@@ -228,8 +228,8 @@ class SupportVectorDual:
 
 def each_twice(design: Design) -> Design:
     """All the rows and then all again, with no copy of their values."""
-    twice, source = np.tile(np.arange(len(design), dtype=np.intp), 2), design.source
-    both = Source(design.vectors.take(twice), False, None, source.n_threads, source.cache_bytes)
+    twice = np.tile(np.arange(len(design), dtype=np.intp), 2)
+    both = design.source.over(design.vectors.take(twice), None)
     return replace(design.take(twice), source=both, ids=None)
 
 

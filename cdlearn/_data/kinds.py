@@ -1,0 +1,170 @@
+"""The kinds of storage, each with its kernels and their costs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._caching import cached_property
+from .._kernels.data.block_products import dense_product, in_single_precision, sparse_product
+from .._kernels.data.blocks import outer_products
+from .._kernels.data.gram import dense_gram, sparse_gram
+from .._kernels.data.outer_products import sum_outer_products
+from .._kernels.data.storage import Vectors, from_compressed, from_dense
+from .._kernels.fit.design_kinds import CompressedView, DenseView
+from .._types import Floats, Indices
+from .source import Source
+
+# Nanoseconds for each stored value in a pass over X. `_solvers/costs.py` has the other costs.
+SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4
+# Nanoseconds for each pair of values in the outer product of a sparse vector with itself.
+SPARSE_PAIR = 1.5
+# Nanoseconds for a multiply-add in a blocked matrix product.
+PRODUCT = 0.05
+# Products of dense vectors this short are quicker to redo than to look up.
+SHORT = 200
+# So is a whole Gram matrix of fewer multiplications than this.
+QUICK_GRAM = 200_000
+# With no more columns than this in a block, a dense product mostly waits for X to be read.
+NARROW_BLOCK = 32
+# The most dense entries that are copied at once for a product in NumPy: 16 MB.
+PIECE = 2**21
+
+
+class Dense(Source):
+    """Every entry is stored, in float64, float32 or one byte."""
+
+    entry_cost, pair_cost, view = DENSE_ENTRY, PRODUCT, DenseView
+    has_gaps, has_matrix_products, is_weakly_correlated = False, True, False
+
+    @cached_property
+    def _rounded(self) -> Vectors:
+        """Float64 values as float32, which are read twice as fast, if the cache has room."""
+        values = self.stored.parts.values
+        if values.itemsize < 8 or values.nbytes > self.cache_bytes:
+            return self.stored
+        return from_dense(in_single_precision(self.stored, self.n_threads))
+
+    def times(self, block: Floats, transposed: bool) -> Floats:
+        is_narrow = block.itemsize == 4 and block.shape[1] <= NARROW_BLOCK
+        vectors = self._rounded if is_narrow else self.stored
+        return dense_product(vectors, transposed, block, self.n_threads)
+
+    def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
+        dense_gram(self.stored, ids, self.transposed, self.metric, n_known, gram, self.n_threads)
+
+    def _gram(
+        self, vectors: Vectors, transposed: bool, weights: Floats | None, **options: Any
+    ) -> Floats:
+        size = vectors.length if transposed else vectors.n_vectors
+        gram, every = np.empty((size, size)), np.arange(size, dtype=np.intp)
+        dense_gram(vectors, every, transposed, weights, 0, gram, self.n_threads, **options)
+        return gram
+
+    def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
+        if len(used := weights.nonzero()[0]):
+            return self._gram(vectors, False, weights, sample=used)
+        return np.zeros((vectors.n_vectors, vectors.n_vectors))
+
+    def outer_products(self, vectors: Vectors, weights: Floats) -> Floats:
+        return self._gram(vectors, True, weights)
+
+    def lower_gram(self, in_float32: bool) -> Floats | None:
+        size = self.stored.length if self.transposed else self.stored.n_vectors
+        if in_float32 or size * self.stored.n_stored < QUICK_GRAM:
+            return self._gram(self.stored, self.transposed, self.metric, is_rough=in_float32)
+        return None
+
+    def whole_gram_cost(self, size: int) -> float:
+        length = self.stored.n_vectors if self.transposed else self.stored.length
+        return PRODUCT * size**2 * length / 2
+
+    def scaled_pieces(
+        self, positions: Indices, scales: Floats, which: Indices
+    ) -> Iterator[tuple[slice, Any]]:
+        parts, step = self.stored.parts, max(PIECE // len(positions), 1)
+        X = parts.values.reshape(-1, parts.length)
+        shift = np.zeros(1) if parts.position_shift is None else parts.position_shift[positions]
+        for first in range(0, len(X), step):
+            run = slice(first, first + step)
+            yield run, (X[run, positions] - shift) * scales[which, run].T
+
+    @property
+    def is_cheap_to_transpose(self) -> bool:
+        """Rows are read as fast as columns, so only a small copy pays."""
+        return self.stored.parts.values.nbytes <= self.cache_bytes // 16
+
+    def is_worth_caching(self, length: int) -> bool:
+        return length > SHORT
+
+
+class Compressed(Source):
+    """CSR or CSC: each vector lists its non-zeros and their positions."""
+
+    entry_cost, pair_cost, view = SPARSE_ENTRY, SPARSE_ENTRY / 4, CompressedView
+    has_gaps, has_matrix_products, is_weakly_correlated = True, False, True
+
+    @cached_property
+    def _other_layout(self) -> Vectors:
+        source = self if self.transposed else replace(self, transposed=True)
+        return source.vectors(np.arange(self.stored.length, dtype=np.intp))
+
+    def times(self, block: Floats, transposed: bool) -> Floats:
+        if transposed and self.is_short_lived:
+            return as_scipy(self.stored, by_columns=True) @ block
+        vectors = self._other_layout if transposed else self.stored
+        return sparse_product(vectors, block, self.n_threads)
+
+    def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
+        vectors = self.vectors(ids).replace(metric=self.metric)
+        sparse_gram(vectors, n_known, gram, self.n_threads, self.cache_bytes)
+
+    def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
+        if vectors.is_sorted:
+            return sum_outer_products(vectors, weights)
+        gram = np.zeros((vectors.n_vectors, vectors.n_vectors))
+        sparse_gram(vectors.replace(metric=weights), 0, gram, self.n_threads)
+        return gram
+
+    def outer_products(self, vectors: Vectors, weights: Floats) -> Floats:
+        return outer_products(vectors, weights, self.n_threads)
+
+    def lower_gram(self, in_float32: bool) -> Floats | None:
+        return outer_products(self.stored, self.metric, self.n_threads) if self.transposed else None
+
+    def whole_gram_cost(self, size: int) -> float:
+        if not self.transposed:
+            return SPARSE_ENTRY * self.stored.n_stored * size / 8
+        counts = self.stored.parts.stop - self.stored.parts.start
+        return SPARSE_PAIR * float((counts.astype(float) ** 2).sum()) / 2
+
+    def scaled_pieces(
+        self, positions: Indices, scales: Floats, which: Indices
+    ) -> Iterator[tuple[slice, Any]]:
+        piece = sparse.coo_matrix(as_scipy(self.stored, False)[:, positions], dtype=np.float64)
+        piece.data = piece.data * scales[which[piece.col], piece.row]
+        yield slice(None), piece
+
+
+def kind_of(stored: Vectors) -> type[Source]:
+    return Dense if stored.is_dense else Compressed
+
+
+def stored_rows(X: Any) -> Vectors:
+    """The rows of a C-ordered array or of a canonical CSR matrix."""
+    if not sparse.issparse(X):
+        return from_dense(X)
+    return from_compressed(X.data, X.indices, X.indptr, X.shape[1], X.has_sorted_indices)
+
+
+def as_scipy(stored: Vectors, by_columns: bool) -> Any:
+    """The whole compressed matrix, sharing its memory. Shifts are left out."""
+    parts = stored.parts
+    arrays = (parts.values, parts.indices, np.append(parts.start, parts.stop[-1]))
+    if by_columns:
+        return sparse.csc_matrix(arrays, shape=(stored.length, stored.n_vectors))
+    return sparse.csr_matrix(arrays, shape=(stored.n_vectors, stored.length))

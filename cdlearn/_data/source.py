@@ -1,0 +1,164 @@
+"""What a design asks of its storage. Each kind of storage in `kinds` is a subclass."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._caching import cached_property
+from .._kernels.data.blocks import dense_block
+from .._kernels.data.scans import Term, across, along
+from .._kernels.data.storage import Vectors
+from .._kernels.data.transpose import Transpose
+from .._kernels.fit.design import DesignView
+from .._types import Floats, Indices, Mask
+from .gram_cache import GramCache
+
+# The default budget never depends on free memory, so that a fit repeats on a busy machine.
+DEFAULT_CACHE_BYTES = 512 * 2**20
+# A Gram matrix, the one that it replaces, and a factor or a reordered copy.
+MATRICES_IN_CACHE = 3
+
+
+@dataclass
+class Source(ABC):
+    """What a design shares with its subsets: the vectors S_i, and what is cached of them.
+
+    If `transposed`, the S_i are not the stored vectors but their positions. `cache_bytes` is
+    the budget for Gram matrices and their factors. Nothing here is centred, except by a shift.
+    """
+
+    stored: Vectors
+    transposed: bool
+    metric: Floats | None
+    n_threads: int
+    cache_bytes: int = DEFAULT_CACHE_BYTES
+    # Whether it serves so few products that no copy of the values would pay.
+    is_short_lived: bool = False
+    copy: Transpose | None = None
+    gram: GramCache = field(default_factory=GramCache)
+
+    # Nanoseconds for each stored value: in a pass, and in an entry of a Gram matrix.
+    entry_cost: ClassVar[float]
+    pair_cost: ClassVar[float]
+    # Whether zeros are left out. They cannot be shifted, and the vectors' sizes vary.
+    has_gaps: ClassVar[bool]
+    # Whether Gram matrices and products with blocks are matrix products: quick, also in float32.
+    has_matrix_products: ClassVar[bool]
+    # Whether the vectors usually overlap so little that iterations converge early.
+    is_weakly_correlated: ClassVar[bool]
+    # How the compiled driver reads it.
+    view: ClassVar[type[DesignView]]
+
+    @abstractmethod
+    def times(self, block: Floats, transposed: bool) -> Floats:
+        """The matrix whose rows are the stored vectors, or its transpose, times a block."""
+
+    @abstractmethod
+    def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
+        """Complete these S_i's Gram matrix in the metric, of which the first `n_known` are done."""
+
+    @abstractmethod
+    def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
+        """The Gram matrix of some of the S_i, in weights of which many may be zero."""
+
+    @abstractmethod
+    def outer_products(self, vectors: Vectors, weights: Floats) -> Floats:
+        """At least the lower triangle of sum(weights[i] * outer(S_i, S_i)), over some S_i."""
+
+    @abstractmethod
+    def lower_gram(self, in_float32: bool) -> Floats | None:
+        """At least the lower triangle of the whole Gram matrix, if that beats the cache's way."""
+
+    @abstractmethod
+    def whole_gram_cost(self, size: int) -> float:
+        """The nanoseconds to form the Gram matrix of so many S_i, with no transposed copy."""
+
+    @abstractmethod
+    def scaled_pieces(
+        self, positions: Indices, scales: Floats, which: Indices
+    ) -> Iterator[tuple[slice, Any]]:
+        """stored[:, positions] * scales[which].T, as matrices for runs of the stored vectors."""
+
+    @property
+    def is_cheap_to_transpose(self) -> bool:
+        """Whether many scans should use a whole copy."""
+        return True
+
+    def is_worth_caching(self, length: int) -> bool:
+        """Whether inner products of vectors this long are quicker to look up than to redo."""
+        return True
+
+    @property
+    def holds_only_indicators(self) -> bool:
+        return self.has_gaps and bool((self.stored.parts.values == 1).all())
+
+    @cached_property
+    def gram_capacity(self) -> int:
+        """The most vectors whose Gram matrix fits the cache budget."""
+        return math.isqrt(self.cache_bytes // (8 * MATRICES_IN_CACHE))
+
+    @cached_property
+    def inverse_metric(self) -> Floats | None:
+        if self.metric is None:
+            return None
+        usable = self.metric > np.finfo(np.float64).tiny
+        return np.divide(1, self.metric, out=np.zeros_like(self.metric), where=usable)
+
+    def over(self, vectors: Vectors, metric: Floats | None) -> Source:
+        """A source of the same kind and resources, for other vectors."""
+        return type(self)(vectors, False, metric, self.n_threads, self.cache_bytes)
+
+    def afresh(self, **changes: Any) -> Source:
+        """The same vectors with caches of their own, but for a transposed copy."""
+        source = replace(self, gram=GramCache(), **changes)
+        source.share_copy(self)
+        return source
+
+    def sums(self, weights: Floats | None, term: Term) -> Floats:
+        """For each S_i the weighted sum of its terms, read in the stored layout."""
+        return (across if self.transposed else along)(self.stored, weights, self.n_threads, term)
+
+    def fetch(self, ids: range, positions: range) -> Floats:
+        """Consecutive entries of consecutive S_i, as an array with a row for each."""
+        if self.transposed:
+            return dense_block(self.stored, positions, ids).T
+        return dense_block(self.stored, ids, positions)
+
+    def vectors(self, ids: Indices) -> Vectors:
+        """Some of the S_i, in the layout that a sweep reads."""
+        if not self.transposed:
+            return self.stored.take(ids)
+        whole = self.transposed_vectors()
+        assert self.copy is not None
+        self.copy.take(ids)
+        self.is_copied[ids] = True
+        return whole.take(ids)
+
+    def transposed_vectors(self) -> Vectors:
+        """All the S_i in the copy, of which only those that have been asked for may be read."""
+        self.begin_copy()
+        assert self.copy is not None
+        parts = self.stored.parts
+        shifts = {"vector_shift": parts.position_shift, "position_shift": parts.vector_shift}
+        return self.copy.copy.replace(**shifts)
+
+    def begin_copy(self) -> None:
+        """Make room for a transposed copy, if one is needed, so that it can be shared."""
+        if self.transposed and self.copy is None:
+            self.copy = Transpose(self.stored, self.n_threads)
+
+    def share_copy(self, other: Source) -> None:
+        """Use the transposed copy of the same stored values, if another source has begun one."""
+        if other.copy is not None:
+            self.copy, self.is_copied = other.copy, other.is_copied.copy()
+
+    @cached_property
+    def is_copied(self) -> Mask:
+        """What this source has asked of its copy. What others asked must not steer its choices."""
+        return np.zeros(self.stored.length, dtype=bool)
