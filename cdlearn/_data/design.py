@@ -85,7 +85,8 @@ class Design:
         return np.sqrt(self.squared_norms)
 
     @cached_property
-    def _ids(self) -> Indices:
+    def source_ids(self) -> Indices:
+        """`ids`, as an array even if it is all of them."""
         return np.arange(len(self), dtype=np.intp) if self.ids is None else self.ids
 
     @cached_property
@@ -93,7 +94,7 @@ class Design:
         """The A_i for a kernel: in place if they are stored as vectors, else copied."""
         source, centring = self.source, self.centring
         is_whole = self.ids is None and not source.transposed
-        stored = source.stored if is_whole else source.vectors(self._ids)
+        stored = source.stored if is_whole else source.vectors(self.source_ids)
         if centring is None:
             return stored.replace(metric=source.metric)
         return stored.replace(
@@ -103,23 +104,13 @@ class Design:
             direction_square=centring.direction_square,
         )
 
-    @property
-    def squared_block_norms(self) -> Floats:
-        """The squared norm of each thing that a sampler draws."""
-        return self.squared_norms
-
-    @property
-    def serial_bound(self) -> Floats:
-        """For each vector, a curvature that is safe if blocks move one at a time."""
-        return self.squared_norms
-
-    def weighted_bound(self, weights: Floats) -> Floats:
-        """The same for the S_i, with these weights in place of the metric."""
+    def weighted_squares(self, weights: Floats) -> Floats:
+        """The squared norms of the S_i, with these weights in place of the metric."""
         return along(self.vectors, weights, self.n_threads, Term.MOMENTS)[:, 1].copy()
 
-    def crowding(self, weights: Floats | None) -> Floats:
-        """For each position, the total weight of the blocks that are non-zero there."""
-        return across(self.vectors, weights, self.n_threads, Term.PATTERN)
+    def position_sums(self, weights: Floats | None, term: Term) -> Floats:
+        """For each position, the sum of a term of the S_i, which have these weights."""
+        return across(self.vectors, weights, self.n_threads, term)
 
     def take(self, chosen: Indices) -> Design:
         """A view of the chosen vectors."""
@@ -143,37 +134,16 @@ class Design:
             squares = np.maximum(squares - sums * centring.multiple, 64 * EPSILON * squares)
         return Design(source, np.where(self.squared_norms > 0, squares, 0.0), centring)
 
-    def _is_at_hand(self, ids: Indices) -> bool:
-        source = self.source
-        return not source.transposed or bool(source.is_copied[ids].all())
-
     def products(self, v: Floats) -> Floats:
         """A_i @ v for each i. The metric is not applied."""
-        if not self.source.transposed or self._is_at_hand(self._ids):
-            products = along(self.vectors, v, self.n_threads)
-        else:
-            products = across(self.source.stored, v, self.n_threads)
-            products = products if self.ids is None else products[self.ids]
+        products = self.source.products(self, v)
         if self.centring is not None:
             products -= inner(self.centring.direction, v) * self.centring.multiple
         return products
 
     def combine(self, x: Floats) -> Floats:
         """sum(x[i] * A_i)"""
-        source = self.source
-        if not source.transposed:
-            total = across(self.vectors, x, self.n_threads)
-        else:
-            used = np.flatnonzero(x != 0)
-            ids = self._ids[used]
-            if len(used) == 0:
-                total = np.zeros(self.length)
-            elif self._is_at_hand(ids):
-                total = across(source.vectors(ids), x[used], self.n_threads)
-            else:
-                padded = np.zeros(source.stored.length)
-                padded[ids] = x[used]
-                total = along(source.stored, padded, self.n_threads)
+        total = self.source.combine(self, x)
         if self.centring is not None:
             total -= inner(self.centring.multiple, x) * self.centring.direction
         return total
@@ -225,7 +195,7 @@ class Design:
     def displacement(self, change: Floats) -> Floats:
         """What a sweep adds to its residual for this change in x."""
         shift = np.zeros(self.length + 2)
-        shift[:-2] = self.weigh(across(self.vectors, change, self.n_threads))
+        shift[:-2] = self.weigh(self.position_sums(change, Term.VALUES))
         if (centring := self.centring) is not None:
             shift[-2] = inner(centring.multiple, change)
             shift[-1] = inner(centring.overlap, change) - shift[-2] * centring.direction_square
@@ -249,7 +219,7 @@ class Design:
 
     def n_cached(self) -> int:
         """How many of these vectors have their inner products in the cache."""
-        return len(self.source.gram.find(self._ids)[0])
+        return len(self.source.gram.find(self.source_ids)[0])
 
     def gram(self) -> Floats:
         """The matrix of <A_i, A_j>, which the caller must not change."""
@@ -257,7 +227,7 @@ class Design:
             gram = np.empty((len(self), len(self)))
             self._complete_gram(np.arange(len(self), dtype=np.intp), 0, gram)
             return gram
-        return self.source.gram.matrix(self._ids, self._complete_gram)
+        return self.source.gram.matrix(self.source_ids, self._complete_gram)
 
     def lower_gram(self, in_float32: bool = False) -> Floats:
         """The same for all the source's vectors, in a new array whose upper triangle may be unset.
@@ -279,7 +249,7 @@ class Design:
         return self.source.outer_products(self.vectors, weights)
 
     def _complete_gram(self, order: Indices, n_known: int, gram: Floats) -> None:
-        self.source.fill_gram(self._ids[order], n_known, gram)
+        self.source.fill_gram(self.source_ids[order], n_known, gram)
         if self.centring is not None:
             self.centring.take(order).centre_gram(gram, n_known)
             gram[:n_known, n_known:] = gram[n_known:, :n_known].T

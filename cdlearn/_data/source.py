@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -23,6 +23,19 @@ from .gram_cache import GramCache
 DEFAULT_CACHE_BYTES = 512 * 2**20
 # A Gram matrix, the one that it replaces, and a factor or a reordered copy.
 MATRICES_IN_CACHE = 3
+
+
+class Selection(Protocol):
+    """Some of a source's vectors, as a `Design` holds them."""
+
+    @property
+    def ids(self) -> Indices | None: ...
+
+    @cached_property
+    def source_ids(self) -> Indices: ...
+
+    @cached_property
+    def vectors(self) -> Vectors: ...
 
 
 @dataclass
@@ -119,6 +132,25 @@ class Source(ABC):
         source = replace(self, gram=GramCache(), **changes)
         source.share_copy(self)
         return source
+
+    def products(self, chosen: Selection, v: Floats) -> Floats:
+        """S_i @ v for each of the chosen."""
+        if not self.transposed or self.is_copied[chosen.source_ids].all():
+            return along(chosen.vectors, v, self.n_threads)
+        products = across(self.stored, v, self.n_threads)
+        return products if chosen.ids is None else products[chosen.ids]
+
+    def combine(self, chosen: Selection, x: Floats) -> Floats:
+        """sum(x[i] * S_i) over the chosen."""
+        if not self.transposed:
+            return across(chosen.vectors, x, self.n_threads)
+        if len(used := np.flatnonzero(x != 0)) == 0:
+            return np.zeros(self.stored.n_vectors)
+        if self.is_copied[ids := chosen.source_ids[used]].all():
+            return across(self.vectors(ids), x[used], self.n_threads)
+        padded = np.zeros(self.stored.length)
+        padded[ids] = x[used]
+        return along(self.stored, padded, self.n_threads)
 
     def sums(self, weights: Floats | None, term: Term) -> Floats:
         """For each S_i the weighted sum of its terms, read in the stored layout."""

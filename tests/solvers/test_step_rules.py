@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from cdlearn._solvers.sweeps.blocks import Singles
 from cdlearn._solvers.sweeps.sampling import Sampling
 from cdlearn._solvers.sweeps.step_rules import smoothness
 from tests.support.data import random_weights
@@ -50,16 +51,16 @@ def test_every_rule_bounds_the_curvature(layout, side, is_centred, weights, name
         members = np.array([[i in batch for i in range(SIZE)] for batch in law], dtype=float)
         together = members[:, :, None] * members[:, None, :]
 
-        assert_dominated(gram, smoothness("full", design, sampling))
-        assert_dominated(together * gram, smoothness("descent", design, sampling))
+        assert_dominated(gram, smoothness("full", Singles(design), sampling))
+        assert_dominated(together * gram, smoothness("descent", Singles(design), sampling))
         if sampling.is_memoryless:
             chance = np.tensordot(list(law.values()), together, 1)
             for rule in ("eso", "eso_global"):
                 assert_dominated(
-                    chance * gram, np.diag(chance) * smoothness(rule, design, sampling)
+                    chance * gram, np.diag(chance) * smoothness(rule, Singles(design), sampling)
                 )
         if sampling.largest_batch == 1:
-            assert_dominated(together * gram, smoothness("max", design, sampling))
+            assert_dominated(together * gram, smoothness("max", Singles(design), sampling))
 
 
 @pytest.mark.parametrize("rule", ["eso", "eso_global", "descent", "full"])
@@ -68,5 +69,5 @@ def test_every_rule_bounds_the_curvature(layout, side, is_centred, weights, name
 )
 def test_the_bounds_are_attained_by_disjoint_and_by_equal_vectors(rule, X, in_a_batch, in_all):
     design, _, _ = design_and_matrix(X, "columns", None, False)
-    nu = smoothness(rule, design, Sampling.of("uniform", 3, design.squared_norms))
+    nu = smoothness(rule, Singles(design), Sampling.of("uniform", 3, design.squared_norms))
     np.testing.assert_allclose(nu, in_all if rule == "full" else in_a_batch)

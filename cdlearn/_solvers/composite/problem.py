@@ -239,7 +239,7 @@ class CompositeProblem:
         """The columns' norms in the loss's own weights."""
         if self.design.source.metric is None or self.loss.weights is self.design.source.metric:
             return self.design.norms
-        return np.sqrt(self.design.weighted_bound(self.loss.weights))
+        return np.sqrt(self.design.weighted_squares(self.loss.weights))
 
     def _loss_gap(self, r: Floats, clipped: Floats, q: Floats) -> float:
         """The loss's part of the gap. Outliers whose q is saturated count as `clipped`."""

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.block_design import BlockDesign
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.losses.logistic import Logistic
 from ..._kernels.losses.loss import Loss
 from ..._kernels.losses.predictor import Predictor
-from ..._kernels.penalties.penalty import Penalty
 from ..._types import EPSILON, ROUNDING, Floats
+from ..sweeps.blocks import in_blocks as in_blocks
 
 # Within this change of a score, its curvature changes too little for a full step to fail.
 SAFE_CHANGE = 0.3
@@ -93,8 +92,3 @@ class SmoothLoss:
                 break
             length /= 2
         return length
-
-
-def in_blocks(design: Design, penalty: Penalty, is_scaled: bool) -> Design:
-    """The design with its vectors drawn in the penalty's blocks."""
-    return design if penalty.edges is None else BlockDesign.of(design, penalty.edges, is_scaled)

@@ -12,16 +12,21 @@ from ..._types import Floats, Indices
 from ..certificate import Certificate, Point
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
+from ..sweeps.blocks import in_blocks
 from ..sweeps.methods import method_of
 from ..sweeps.plain import solve_plain
 from ..sweeps.sweeper import Sweeper, choices_on
 from .problem import Problem
-from .quadratic_model import SmoothLoss, in_blocks
+from .quadratic_model import SmoothLoss
 
 # A model that only bounds the Hessian is not worth solving closely.
 EPOCHS_ON_A_BOUND = 5
 # A rounding floor matters once it is this share of the objective.
 HIGH_FLOOR = 1e-6
+
+
+class _ScaledSweeper(Sweeper):
+    scales_blocks = True
 
 
 class Steering:
@@ -46,8 +51,8 @@ class Steering:
             design, penalty = problem.design.take(coordinates), problem.penalty.take(blocks)
             if not problem.loss.is_quadratic:
                 design = design.reweighted(curvature[: design.length].copy(), problem.has_intercept)
-            design, choices = in_blocks(design, penalty, True), choices_on(self._choices, blocks)
-            self._sweeper = Sweeper(design, penalty, self._settings, choices, self._seed)
+            choices = choices_on(self._choices, blocks)
+            self._sweeper = _ScaledSweeper(design, penalty, self._settings, choices, self._seed)
             self._key, self._vectors, self._seed = key, design.vectors, self._seed + 1
         return self._sweeper.run(self._vectors, x, residual)
 
@@ -57,7 +62,7 @@ class Published:
 
     def __init__(self, problem: Problem, driver: Driver, settings: Settings) -> None:
         self._problem, self._driver, self.penalty = problem, driver, problem.penalty
-        self.design = in_blocks(problem.design, problem.penalty, False)
+        self.design = problem.design
         self._settings, self._last_error = settings, 0.0
 
     def examine(self, x: Floats) -> Point:
@@ -95,7 +100,8 @@ class Published:
     def _solve_by_models(self, x: Floats, settings: Settings) -> Solution:
         """A few epochs on each quadratic model of the loss, and then a line search."""
         problem, method = self._problem, method_of(settings)
-        monitor, choices = Monitor(settings, patience=50), method.choose(settings, self.design)
+        monitor = Monitor(settings, patience=50)
+        choices = method.choose(settings, in_blocks(self.design, self.penalty))
         loss = SmoothLoss(problem.loss, problem.has_intercept)
         # A fixed order of ids makes a transposed copy once, and not for each model.
         _ = problem.design.vectors
@@ -104,7 +110,7 @@ class Published:
         ):
             scores = problem.design.combine(x)
             at = loss.at(scores if problem.offset is None else scores + problem.offset)
-            model = in_blocks(loss.quadratic_model(problem.design, at), self.penalty, False)
+            model = loss.quadratic_model(problem.design, at)
             seed, proposal = settings.seed + monitor.n_epochs, x.copy()
             sweeper = method(model, self.penalty, settings, choices, seed)
             n_epochs = min(1 + monitor.n_epochs // 8, monitor.epochs_left)

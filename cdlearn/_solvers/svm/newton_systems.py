@@ -16,7 +16,7 @@ from itertools import islice
 import numpy as np
 
 from ..._data.design import Design
-from ..._kernels.data.scans import Term, across, inner
+from ..._kernels.data.scans import Term, inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._kernels.linalg.definite import solve_definite
 from ..._types import Floats, Indices, Mask
@@ -87,7 +87,7 @@ class NewtonSystem:
             # of I they shrink, and keep a penalty that is minute beside their curvature.
             scale = 1 / np.maximum(_curvatures(part, d, mean) * (100 / STIFFEST), 1)
             source = part.source.over(part.vectors, scale)
-            part, mean = Design(source, part.weighted_bound(scale), None), _uncentred(part, mean)
+            part, mean = Design(source, part.weighted_squares(scale), None), _uncentred(part, mean)
         matrix = part.gram().copy()
         if self._has_intercept:
             overlap = part.products(scale * mean) - inner(mean, scale * mean) / 2
@@ -157,7 +157,7 @@ def _uncentred(design: Design, mean: Floats) -> Floats:
 
 def _curvatures(part: Design, d: Floats, mean: Floats) -> Floats:
     """The system's diagonal, less the identity."""
-    squares = across(part.vectors, d, part.n_threads, Term.MOMENTS)[:, 1]
+    squares = part.position_sums(d, Term.MOMENTS)[:, 1]
     return np.maximum(squares - d.sum() * _uncentred(part, mean) ** 2, 0)
 
 

@@ -6,10 +6,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 
 import numpy as np
 
-from ..._data.design import Design
 from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.accelerated import accelerated_epoch
@@ -34,8 +34,8 @@ class Accelerated(Sweeper):
     has_inexact_zeros = True
 
     @classmethod
-    def choose(cls, settings: Settings, design: Design) -> Choices:
-        choices = choose(settings, design, "uniform")
+    def choose(cls, settings: Settings, blocks: Sized) -> Choices:
+        choices = choose(settings, blocks, "uniform")
         sampling = choices.sampling
         if not (isinstance(sampling, str) and sampling in ("uniform", "independent")):
             refuse(settings, "this sampling", "its momentum needs 'uniform' or 'independent' draws")

@@ -7,9 +7,10 @@ Distributed Primal-Dual Optimization".
 
 from __future__ import annotations
 
+from collections.abc import Sized
+
 import numpy as np
 
-from ..._data.design import Design
 from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.sweep import sweep_apart
@@ -23,11 +24,11 @@ RECOVERY = 1.05
 
 class _SingleDraws(Sweeper):
     @classmethod
-    def choose(cls, settings: Settings, design: Design) -> Choices:
+    def choose(cls, settings: Settings, blocks: Sized) -> Choices:
         refuse_batches(settings, "each thread updates one coordinate at a time")
         if settings.monotone:
             refuse(settings, "monotone=True", "it has no batches, and every epoch descends")
-        return choose(settings, design)
+        return choose(settings, blocks)
 
 
 class Asynchronous(_SingleDraws):

@@ -9,6 +9,7 @@ from ..._types import Floats
 from ..certificate import Problem
 from ..monitor import Monitor, Solution
 from ..settings import Settings
+from .blocks import in_blocks
 from .methods import method_of
 
 # Stationarity counts a vanishing coefficient as active, so exact zeros are tried this often.
@@ -18,7 +19,7 @@ SHARPENING_INTERVAL = 25
 def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
     """Run the method that `settings.solver` names, from x."""
     method, design, monitor = method_of(settings), problem.design, Monitor(settings)
-    choices = method.choose(settings, design)
+    choices = method.choose(settings, in_blocks(design, problem.penalty))
     sweeper = method(design, problem.penalty, settings, choices, settings.seed)
     vectors = design.vectors
     point = problem.examine(x)

@@ -16,6 +16,7 @@ from ..._types import Floats, Indices
 from ..certificate import Certificate, CoupledProblem, Point
 from ..monitor import Monitor, Solution
 from ..settings import Settings
+from .blocks import Singles
 from .sampling import Sampling
 from .step_rules import choose_step_rule, smoothness
 from .sweeper import choose
@@ -55,7 +56,8 @@ class PrimalDual:
             self.choices.batch_size,
             design.squared_norms + self.coupling.dual_step * self._loads,
         )
-        self._curvature = smoothness(choose_step_rule(self._settings.step_rule, law), design, law)
+        rule = choose_step_rule(self._settings.step_rule, law)
+        self._curvature = smoothness(rule, Singles(design), law)
         self._sampler = law.sampler(self._seed)
         self._seed += 1
 

@@ -8,11 +8,11 @@ Pseudoconvex Approximation Framework".
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 from dataclasses import replace
 
 import numpy as np
 
-from ..._data.design import Design
 from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.concave import Concave, Linearised
 from ..._kernels.penalties.penalty import Penalty
@@ -40,7 +40,7 @@ class Psca(Sweeper):
     has_inexact_zeros = True
 
     @classmethod
-    def choose(cls, settings: Settings, design: Design) -> Choices:
+    def choose(cls, settings: Settings, blocks: Sized) -> Choices:
         options, step = settings.options, _step_kind(settings)
         if settings.step_rule is not None:
             refuse(settings, "step_rule", "its steps are set by solver_options")
@@ -51,7 +51,7 @@ class Psca(Sweeper):
         if options.get("surrogate") == "linear" and options.get("proximal") == 0:
             refuse(settings, "a 'proximal' of 0", "a linear surrogate has no other curvature")
         batched = replace(settings, batch_size=settings.batch_size or BATCH_SIZE)
-        return choose(batched, design, "shuffle", "shuffle")
+        return choose(batched, blocks, "shuffle", "shuffle")
 
     def _set_up(self, settings: Settings, choices: Choices) -> None:
         options, step = settings.options, _step_kind(settings)
@@ -62,7 +62,7 @@ class Psca(Sweeper):
 
     def _smoothness(self, sampling: Sampling) -> Floats:
         """The proximal coefficient is in units of the mean curvature."""
-        options, own = self._settings.options, self._design.serial_bound
+        options, own = self._settings.options, self._blocks.serial_bound
         if options.get("surrogate") == "linear":
             return np.full(len(own), options.get("proximal", 1.0) * own.mean())
         return own + options.get("proximal", 0.0) * own.mean()

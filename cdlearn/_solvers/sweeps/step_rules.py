@@ -15,8 +15,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._data.design import Design
 from ..._types import Floats
+from .blocks import Singles
 from .sampling import Sampling
 
 
@@ -40,34 +40,34 @@ def choose_step_rule(rule: str | None, sampling: Sampling) -> str:
     return rule
 
 
-def smoothness(rule: str, design: Design, sampling: Sampling) -> Floats:
+def smoothness(rule: str, blocks: Singles, sampling: Sampling) -> Floats:
     """nu, for one of the rules that `choose_step_rule` permits."""
     if rule == "max":
-        return np.full(len(design), design.serial_bound.max())
+        return np.full(len(blocks.design), blocks.serial_bound.max())
     if rule != "full" and sampling.largest_batch == 1:
-        return design.serial_bound
+        return blocks.serial_bound
 
-    counts = design.crowding(None)
+    counts = blocks.crowding(None)
     if rule == "eso_global":
         counts[:] = counts.max()
     if rule == "full":
-        return _worst_case(design, counts, sampling.n_coordinates)
+        return _worst_case(blocks, counts, sampling.n_coordinates)
     if rule == "descent":
-        return _worst_case(design, counts, sampling.largest_batch)
+        return _worst_case(blocks, counts, sampling.largest_batch)
     if sampling.probabilities is None:
-        t, full = sampling.companion_chance, _worst_case(design, counts, sampling.n_coordinates)
-        return (1 - t) * design.serial_bound + t * full
+        t, full = sampling.companion_chance, _worst_case(blocks, counts, sampling.n_coordinates)
+        return (1 - t) * blocks.serial_bound + t * full
 
     # Repeats are dropped, which only makes two coordinates less likely to meet.
-    load = design.crowding(sampling.inclusion())
+    load = blocks.crowding(sampling.inclusion())
     crowding = np.minimum(counts, 1 + (load.max() if rule == "eso_global" else load))
-    return _worst_case(design, crowding, sampling.largest_batch)
+    return _worst_case(blocks, crowding, sampling.largest_batch)
 
 
-def _worst_case(design: Design, crowding: Floats, most: int) -> Floats:
+def _worst_case(blocks: Singles, crowding: Floats, most: int) -> Floats:
     """nu for batches of at most `most` vectors, with at most crowding[k] at position k."""
-    nu = design.weighted_bound(design.weigh(np.minimum(crowding, most)))
-    centring = design.centring
+    nu = blocks.weighted_bound(blocks.design.weigh(np.minimum(crowding, most)))
+    centring = blocks.design.centring
     if centring is None:
         return nu
     # Centring columns only shrinks the Gram matrix. Centring rows can enlarge it, and then
@@ -75,5 +75,5 @@ def _worst_case(design: Design, crowding: Floats, most: int) -> Floats:
     if not np.array_equal(centring.overlap, centring.direction_square * centring.multiple):
         nu = 2 * (nu + most * centring.direction_square * centring.multiple**2)
     # Both are valid, but their entrywise minimum is not.
-    dense = most * design.serial_bound
+    dense = most * blocks.serial_bound
     return nu if nu.sum() <= dense.sum() else dense

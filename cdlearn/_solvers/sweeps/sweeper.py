@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
+
 import numpy as np
 
 from ..._data.design import Design
@@ -11,6 +13,7 @@ from ..._kernels.sweeps.samplers import Mirrored, Runs
 from ..._kernels.sweeps.sweep import Damping, sweep, sweep_together
 from ..._types import Floats, Indices
 from ..settings import Choices, Settings, refuse
+from .blocks import in_blocks
 from .sampling import Sampling
 from .step_rules import choose_step_rule, smoothness
 
@@ -19,7 +22,7 @@ RUN_ENTRIES, FEWEST_RUNS = 4096, 512
 
 
 def choose(
-    settings: Settings, design: Design, serial: str = "shuffle", batched: str = "uniform"
+    settings: Settings, blocks: Sized, serial: str = "shuffle", batched: str = "uniform"
 ) -> Choices:
     """Fill in what the user left to the solver, and refuse a step rule that does not suit.
 
@@ -28,11 +31,11 @@ def choose(
     default = serial if settings.is_serial else batched
     choices = Choices(
         default if settings.sampling is None else settings.sampling,
-        min(settings.batch_size or 1, len(design.squared_block_norms)),
+        min(settings.batch_size or 1, len(blocks)),
         settings.relaxation or 1.0,
     )
     if settings.step_rule is not None:
-        law = Sampling.of(choices.sampling, choices.batch_size, design.squared_block_norms)
+        law = Sampling.of(choices.sampling, choices.batch_size, np.ones(len(blocks)))
         choose_step_rule(settings.step_rule, law)
     return choices
 
@@ -62,18 +65,21 @@ class Sweeper:
     options: tuple[str, ...] = ()
     # Whether its iterates only approach the zeros and bounds of the solution.
     has_inexact_zeros = False
+    # Whether a block's steps follow each vector's own norm: see `Blocks`.
+    scales_blocks = False
     _damping: Damping | None = None
 
     @classmethod
-    def choose(cls, settings: Settings, design: Design) -> Choices:
+    def choose(cls, settings: Settings, blocks: Sized) -> Choices:
         """What it will run with, or a ValueError for a setting that it cannot obey."""
-        return choose(settings, design)
+        return choose(settings, blocks)
 
     def __init__(
         self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
     ) -> None:
         self._design, self._penalty, self._settings = design, penalty, settings
-        sampling = Sampling.of(choices.sampling, choices.batch_size, design.squared_block_norms)
+        self._blocks = in_blocks(design, penalty, self.scales_blocks)
+        sampling = Sampling.of(choices.sampling, choices.batch_size, self._blocks.squared_norms)
         nu = self._smoothness(sampling)
         self.step = choices.relaxation / np.where(design.squared_norms > 0, nu, np.inf)
         self._sampler = sampling.sampler(seed)
@@ -85,7 +91,7 @@ class Sweeper:
 
     def _smoothness(self, sampling: Sampling) -> Floats:
         rule = choose_step_rule(self._settings.step_rule, sampling)
-        return smoothness(rule, self._design, sampling)
+        return smoothness(rule, self._blocks, sampling)
 
     def _surrogate(self, penalty: Penalty, x: Floats) -> Penalty:
         """What steps from x minimise in the penalty's place."""
@@ -94,8 +100,8 @@ class Sweeper:
     def sharpen(self, x: Floats, residual: Floats) -> None:
         """One plain epoch of single draws, which lands exactly on zeros and bounds."""
         design, penalty = self._design, self._surrogate(self._penalty, x)
-        step = 1 / np.where(design.squared_norms > 0, design.serial_bound, np.inf)
-        order = Sampling("cyclic", len(design.squared_block_norms), 1).sampler(0)
+        step = 1 / np.where(design.squared_norms > 0, self._blocks.serial_bound, np.inf)
+        order = Sampling("cyclic", len(self._blocks), 1).sampler(0)
         sweep(design.vectors, penalty, order, step, x, residual, 1, False, 1)
 
     def _rise(self, x: Floats, new: Floats, residual: Floats, shift: Floats, h: Penalty) -> float:

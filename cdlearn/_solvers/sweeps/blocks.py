@@ -1,16 +1,18 @@
-"""A design whose vectors are drawn and stepped in consecutive blocks."""
+"""What a sampler draws, single vectors or consecutive blocks, and bounds on their curvature."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._caching import cached_property
-from .._kernels.data.block_sums import block_grams, block_pattern
-from .._types import Floats, Indices
-from .design import Design
+from ..._caching import cached_property
+from ..._data.design import Design
+from ..._kernels.data.block_sums import block_grams, block_pattern
+from ..._kernels.data.scans import Term
+from ..._kernels.penalties.penalty import Penalty
+from ..._types import Floats, Indices
 
 # Up to these sizes a block's largest eigenvalue may be bounded from its traces, or is computed.
 BOUNDED_SIZE, COMPUTED_SIZE = 8, 200
@@ -19,46 +21,66 @@ LANCZOS_TOL, LANCZOS_MARGIN = 1e-4, 1.01
 MOST_ENTRIES_AT_ONCE = 2**20
 
 
-def members(edges: Indices, blocks: Indices) -> tuple[Indices, Indices]:
-    """The coordinates of some blocks, and the edges of those blocks among them."""
-    sizes = edges[blocks + 1] - edges[blocks]
-    new_edges = np.concatenate([[0], np.cumsum(sizes)])
-    return np.repeat(edges[blocks] - new_edges[:-1], sizes) + np.arange(new_edges[-1]), new_edges
+def in_blocks(design: Design, penalty: Penalty, is_scaled: bool = False) -> Singles:
+    """The design's vectors, drawn in the penalty's blocks."""
+    return Singles(design) if penalty.edges is None else Blocks(design, penalty.edges, is_scaled)
 
 
 @dataclass(frozen=True)
-class BlockDesign(Design):
+class Singles:
+    """Each vector is a block of its own."""
+
+    design: Design
+
+    def __len__(self) -> int:
+        return len(self.squared_norms)
+
+    @cached_property
+    def squared_norms(self) -> Floats:
+        """One for each block."""
+        return self.design.squared_norms
+
+    @cached_property
+    def serial_bound(self) -> Floats:
+        """For each vector, a curvature that is safe if blocks move one at a time."""
+        return self.design.squared_norms
+
+    def weighted_bound(self, weights: Floats) -> Floats:
+        """The same for the uncentred vectors, with these weights in place of the metric."""
+        return self.design.weighted_squares(weights)
+
+    def crowding(self, weights: Floats | None) -> Floats:
+        """For each position, the total weight of the blocks that are non-zero there."""
+        return self.design.position_sums(weights, Term.PATTERN)
+
+
+@dataclass(frozen=True)
+class Blocks(Singles):
     """Block g holds the vectors from edges[g] to edges[g + 1].
 
     A block's curvature is bounded by one number, or if `is_scaled` by a multiple of each
     vector's own: that is far tighter where their lengths differ, as on text.
     """
 
-    edges: Indices = field(default_factory=lambda: np.zeros(1, dtype=np.intp))
-    is_scaled: bool = False
-
-    @classmethod
-    def of(cls, design: Design, edges: Indices, is_scaled: bool) -> BlockDesign:
-        return cls(
-            design.source, design.squared_norms, design.centring, design.ids, edges, is_scaled
-        )
+    edges: Indices
+    is_scaled: bool
 
     @cached_property
-    def squared_block_norms(self) -> Floats:
-        return np.add.reduceat(self.squared_norms, self.edges[:-1])
+    def squared_norms(self) -> Floats:
+        return np.add.reduceat(self.design.squared_norms, self.edges[:-1])
 
     @cached_property
     def serial_bound(self) -> Floats:
-        return self._bound(self.source.metric, is_centred=True)
+        return self._bound(self.design.source.metric, is_centred=True)
 
     def weighted_bound(self, weights: Floats) -> Floats:
         return self._bound(weights, is_centred=False)
 
     def crowding(self, weights: Floats | None) -> Floats:
-        return block_pattern(self.vectors, self.edges, weights)
+        return block_pattern(self.design.vectors, self.edges, weights)
 
     def _bound(self, weights: Floats | None, is_centred: bool) -> Floats:
-        bound, sizes = np.empty(len(self)), np.diff(self.edges)
+        bound, sizes = np.empty(len(self.design)), np.diff(self.edges)
         for size in np.unique(sizes):
             firsts = self.edges[:-1][sizes == size]
             count = 1 if size > COMPUTED_SIZE else MOST_ENTRIES_AT_ONCE // size**2
@@ -70,10 +92,10 @@ class BlockDesign(Design):
 
     def _by_grams(self, places: Indices, weights: Floats | None, is_centred: bool) -> Floats:
         size, diagonal = places.shape[1], np.arange(places.shape[1])
-        grams = block_grams(self.vectors, places[:, 0].copy(), size, weights)
-        if is_centred and self.centring is not None:
-            grams -= self.centring.multiple[places, None] * self.centring.overlap[places][:, None]
-            grams[:, diagonal, diagonal] = self.squared_norms[places]
+        grams = block_grams(self.design.vectors, places[:, 0].copy(), size, weights)
+        if is_centred and (centring := self.design.centring) is not None:
+            grams -= centring.multiple[places, None] * centring.overlap[places][:, None]
+            grams[:, diagonal, diagonal] = self.design.squared_norms[places]
         if not self.is_scaled:
             return np.linalg.eigvalsh(grams)[:, -1:]
         squared_norms = grams[:, diagonal, diagonal]
@@ -87,9 +109,9 @@ class BlockDesign(Design):
         return (1 + spread)[:, None] * squared_norms
 
     def _by_lanczos(self, places: Indices, weights: Floats | None, is_centred: bool) -> Floats:
-        block = self.take(places[0])
+        block = self.design.take(places[0])
         if not is_centred:
-            block = Design(block.source, block.squared_norms, None, block.ids)
+            block = replace(block, centring=None)
         squared_norms = block.squared_norms if self.is_scaled else np.ones(len(block))
         scale = 1 / np.sqrt(np.where(squared_norms > 0, squared_norms, np.inf))
 
