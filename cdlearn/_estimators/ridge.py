@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from .._base.docstrings import public
 from .._base.fields import with_fields
-from .._base.outputs import OnDemand, in_batches, pruned, stacked
+from .._base.outputs import OnDemand, dense_rows, in_batches, pruned, stacked
 from .._data.dataset import LARGEST_SQUARE, Dataset
+from .._input.gate import read_targets
 from .._input.parameters import check_real, check_weights
 from .._solvers.least_squares.linear_system import LinearSystem
+from .._solvers.least_squares.many_targets import (
+    Start,
+    centre_targets,
+    factors_pay,
+    solve_together,
+)
 from .._solvers.least_squares.minimum_norm import duals_of
 from .._solvers.least_squares.problem import mean_weight
 from .._solvers.least_squares.ridge import solve_ridge
@@ -34,14 +42,81 @@ class RidgeRegressor(RowRegressor):
     def _alpha(self) -> Data:
         raise NotImplementedError
 
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        y = read_targets(self, y, data.n_samples, may_be_sparse=True)
+        if sparse.issparse(y) or y.size == len(y):
+            return super()._fit(data, y, settings)
+        return self._fit_centred(data, *centre_targets(data, y), settings)
+
+    def _fit_centred(
+        self,
+        data: Dataset,
+        targets: Data,
+        means: Floats,
+        settings: Settings,
+        start: Start | None = None,
+    ) -> list[Solution]:
+        """Several dense targets, which stay in the layout of y."""
+        coefs, solutions = self._fit_targets(data, targets, settings, start)
+        fits = zip(dense_rows(coefs), means.tolist(), solutions, strict=True)
+        self._set_model(
+            coefs, np.array([data.intercept(w, m + s.intercept) for w, m, s in fits]), 2
+        )
+        return solutions
+
     def _fit_targets(
-        self, data: Dataset, targets: Sequence[Floats], settings: Settings
+        self,
+        data: Dataset,
+        targets: Sequence[Floats],
+        settings: Settings,
+        start: Start | None = None,
     ) -> tuple[Floats, list[Solution]]:
         alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
+        found: dict[int, Fitted] = {}
+        if len(targets) > 1 and self._solves_together(data, alphas, settings, start):
+            side, is_whole = Side.shorter(data), not self._is_lean(targets)
+            for some in (
+                [range(len(targets))] if is_whole else in_batches(range(len(targets)), data)
+            ):
+                rows = np.asarray(targets[some[0] : some[-1] + 1])
+                own = np.array(alphas[some[0] : some[-1] + 1])
+                coefs, duals, ends = solve_together(side, rows, own, settings, start)
+                if is_whole and all(end is not None for end in ends):
+                    self.dual_coef_ = duals
+                    return np.ascontiguousarray(coefs), cast("list[Solution]", ends)
+                for k, end, dual in zip(some, ends, duals, strict=True):
+                    if end is not None:
+                        end = replace(end, x=end.x.copy())
+                        found[k] = self._finished(data, Fitted(end, dual))
+        if len(found) < len(targets):
+            self._fit_the_rest(data, targets, alphas, settings, found)
+        solutions, each_dual = zip(*(found[k] for k in range(len(targets))), strict=True)
+        vars(self).pop("dual_coef_", None)
+        if self.prune is None:
+            self.dual_coef_ = np.array(each_dual[0] if len(targets) == 1 else each_dual)
+        return stacked([solution.x for solution in solutions], data.n_features), list(solutions)
+
+    def _solves_together(
+        self, data: Dataset, alphas: list[float], settings: Settings, start: Start | None
+    ) -> bool:
+        if self.solver != "auto" or settings.steers_sweeps or _is_negligible(min(alphas), data):
+            return False
+        return start is not None or factors_pay(Side.shorter(data), np.array(alphas))
+
+    def _fit_the_rest(
+        self,
+        data: Dataset,
+        targets: Sequence[Floats],
+        alphas: list[float],
+        settings: Settings,
+        found: dict[int, Fitted],
+    ) -> None:
+        """Add the targets that are missing from `found`."""
         guesses = self._dual_guesses(data, targets, alphas)
         groups: dict[float, list[int]] = {}
         for k, alpha in enumerate(alphas):
-            groups.setdefault(alpha, []).append(k)
+            if k not in found:
+                groups.setdefault(alpha, []).append(k)
         batches = [
             (alpha, batch)
             for alpha, group in groups.items()
@@ -49,16 +124,10 @@ class RidgeRegressor(RowRegressor):
         ]
         if len(batches) > 2 and self.solver == "auto" and not settings.steers_sweeps:
             Side.shorter(data).share_gram(len(targets))
-        found: dict[int, Fitted] = {}
         for alpha, batch in batches:
-            some = [targets[k] for k in batch], [guesses[k] for k in batch]
+            some = [np.ascontiguousarray(targets[k]) for k in batch], [guesses[k] for k in batch]
             fits = map(partial(self._finished, data), self._fit_alike(data, alpha, *some, settings))
             found.update(zip(batch, fits, strict=True))
-        solutions, duals = zip(*(found[k] for k in range(len(targets))), strict=True)
-        vars(self).pop("dual_coef_", None)
-        if self.prune is None:
-            self.dual_coef_ = np.array(duals[0] if len(duals) == 1 else duals)
-        return stacked([solution.x for solution in solutions], data.n_features), list(solutions)
 
     def _finished(self, data: Dataset, fit: Fitted) -> Fitted:
         return fit if self.prune is None else Fitted(pruned(fit.solution, data, self.prune), None)
@@ -164,7 +233,8 @@ def _alpha_for_each(alpha: Data, n_targets: int, unit: float) -> list[float]:
     if values.shape == (1,):
         return [rescaled_alpha(values.tolist()[0], unit)] * n_targets
     values = check_weights(values, "alpha", n_targets, "target")
-    return [rescaled_alpha(value, unit) for value in values.tolist()]
+    rescaled_alpha(float(values.max()), unit)
+    return (values / unit).tolist()
 
 
 def _is_negligible(alpha: float, data: Dataset) -> bool:

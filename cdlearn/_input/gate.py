@@ -112,7 +112,7 @@ def read_targets(estimator: Any, y: Data, n_samples: int, *, may_be_sparse: bool
         values, largest = y.data, abs(y.copy()).max(axis=0).toarray()
     else:
         values = y = np.require(y, np.float64, ("C", "A", "E"))
-        largest = np.abs(y).max(axis=0)
+        largest = np.maximum(y.max(axis=0), -y.min(axis=0))
     if (n_rows := y.shape[0]) != n_samples:
         raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {n_rows}.")
     if not np.all(largest < np.sqrt(LARGEST_SQUARE / n_samples)):

@@ -19,6 +19,7 @@ from .._input.gate import read_targets, refuse_dask
 from .._input.parameters import check_flag
 from .._solvers.least_squares.inverses import reciprocal
 from .._solvers.least_squares.leave_one_out import Errors, LeaveOneOut, sum_squares
+from .._solvers.least_squares.many_targets import centre_targets
 from .._solvers.least_squares.problem import mean_weight, present_rows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
@@ -160,19 +161,26 @@ class DualCDRidgeCV(RidgeRegressor):
         if self.cv is not None:
             return super()._fit(data, y, settings)
         y = read_targets(self, y, data.n_samples)
-        self._choose_by_leaving_out(data, y)
-        solutions = super()._fit(data, y, settings)
+        targets, means = centre_targets(data, y.reshape(len(y), -1))
+        if len(targets) == 1:
+            self._choose_by_leaving_out(data, y, targets)
+            solutions = super()._fit(data, y, settings)
+        else:
+            start = self._choose_by_leaving_out(data, y, targets).solutions(
+                np.broadcast_to(self.alpha_, len(targets)) / mean_weight(data)
+            )
+            solutions = self._fit_centred(data, targets, means, settings, start)
         solutions[0] = replace(solutions[0], methods=("eigendecomposition", *solutions[0].methods))
         return solutions
 
-    def _choose_by_leaving_out(self, data: Dataset, y: Floats) -> None:
+    def _choose_by_leaving_out(self, data: Dataset, y: Floats, targets: Floats) -> LeaveOneOut:
         asked = self._read_alphas()
         if not np.all(asked):
             raise ValueError("alphas must be positive for leave-one-out errors. Give cv to try 0.")
         if present_rows(data).sum() < 2:
             raise ValueError("Leave-one-out errors need 2 samples with weight; got 1 sample.")
-        columns, unit = np.ascontiguousarray(y.reshape(len(y), -1).T), mean_weight(data)
-        errors = LeaveOneOut(data, np.array([data.centre_target(column)[0] for column in columns]))
+        columns, unit = y.reshape(len(y), -1).T, mean_weight(data)
+        errors = LeaveOneOut(data, targets)
         alphas = unit * errors.alphas(asked) if isinstance(asked, int) else asked
         rescaled_alpha(alphas.max(), unit)
         rescaled = alphas / unit
@@ -200,6 +208,7 @@ class DualCDRidgeCV(RidgeRegressor):
             warn_if_cut_short("alpha", self.alphas_[falling], scores[falling, least], CURE)
         if scores.shape[1] == 1:
             self.alpha_, self.best_score_ = float(self.alpha_[0]), float(self.best_score_[0])
+        return errors
 
     def _outcomes(self, data: Dataset, columns: Floats, pieces: Errors, count: int) -> Floats:
         """By alpha and target: the summed squared errors or, for a scorer, the predictions."""

@@ -68,7 +68,7 @@ def test_it_chooses_as_scikit_learn_does(shape, count, per_target, scoring):
         np.testing.assert_allclose(
             np.squeeze(getattr(model, name)), np.squeeze(getattr(peer, name)), rtol=1e-6
         )
-    assert model.methods_ == ("eigendecomposition", "cholesky")
+    assert set(model.methods_) - {"cholesky"} == {"eigendecomposition"}
 
 
 def test_errors_that_rounding_would_falsify_are_refused():

@@ -21,7 +21,7 @@ def errors_by_refitting(X, Y, weights, alpha):
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 2e-5), (np.float64, 1e-7)])
 @pytest.mark.parametrize("shape", [(60, 25), (25, 40)])
 def test_each_target_gets_the_alpha_and_score_of_refitting(shape, dtype, rtol, monkeypatch):
-    monkeypatch.setattr(shrunk_squares, "WIDTH", 48)
+    monkeypatch.setattr(shrunk_squares, "BLOCK_BYTES", 192)
     # In these units, products would leave the range of float32.
     rng, unit = np.random.default_rng(0), 1e-25
     X = (unit * (rng.standard_normal(shape) + 2)).astype(dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from ..simd cimport STRIP, plain_axpy, simd_prefetch, simd_rough_product, simd_strip_product
+from ..simd cimport STRIP, plain_axpy, simd_prefetch
 from ..memory cimport allocate, release
 from .storage cimport (
     Compressed, Dense, Dense8, Dense32, Dense64, address, entry, shift_of, stored_value,
@@ -17,9 +17,15 @@ from .storage cimport (
 from ..work cimport QUANTUM, share, spend, team_size
 
 
+cdef extern from "simd_blocks.h" nogil:
+    void simd_add_product(bint is_single, const void* a, Py_ssize_t down, Py_ssize_t across,
+                          Py_ssize_t n_rows, Py_ssize_t depth, const void* b, void* out,
+                          Py_ssize_t width)
+
+
 cdef enum:
-    # Positions packed at a time: a strip of them stays in the first-level cache.
-    DEPTH = 128
+    # Positions multiplied at a time: two strips of them stay in the first-level cache.
+    DEPTH = 64
     # With more new vectors than this, the result does not stay in the cache.
     CACHED_SIZE = 1000
     # Sparse vectors spread out side by side: one cache line for each position.
@@ -28,8 +34,6 @@ cdef enum:
     # sums a matrix of its own, from at least so many positions for each vector.
     FEW_VECTORS = 512
     POSITIONS_FOR_A_VECTOR = 16
-    # A strip with no more than this share of its lanes filled is multiplied lane by lane.
-    NARROW = 8
 
 
 ctypedef fused Packed:
@@ -101,40 +105,20 @@ cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint 
                 strip[k * lanes + j] *= scale[at[k]]
 
 
-cdef void _multiply_narrow(const Packed* left, const Packed* right, Packed* tile, Py_ssize_t depth,
-                           Py_ssize_t height) noexcept nogil:
-    """The first rows of a product of strips."""
-    cdef Packed sums[2 * STRIP]
-    cdef Py_ssize_t i, j, k, lanes = _lanes(left)
-    for i in range(height):
-        for j in range(lanes):
-            sums[j] = 0
-        for k in range(depth):
-            for j in range(lanes):
-                sums[j] += left[k * lanes + i] * right[k * lanes + j]
-        for j in range(lanes):
-            tile[i * lanes + j] = sums[j]
-
-
 cdef void _add_tile(const Packed* left, const Packed* right, Py_ssize_t depth, double* out,
                     Py_ssize_t stride, Py_ssize_t height, Py_ssize_t width) noexcept nogil:
-    cdef Packed tiles[2][4 * STRIP * STRIP]
-    cdef Py_ssize_t part, first, i, j, lanes = _lanes(left), count
-    for part in range((depth + DEPTH - 1) // DEPTH):
-        first = part * DEPTH
-        count = min(<Py_ssize_t>DEPTH, depth - first)
-        if height * NARROW <= lanes:
-            _multiply_narrow(left + first * lanes, right + first * lanes, tiles[part > 0], count,
-                             height)
-        elif Packed is float:
-            simd_rough_product(left + first * lanes, right + first * lanes, tiles[part > 0], count)
-        else:
-            simd_strip_product(left + first * lanes, right + first * lanes, tiles[part > 0], count)
-        for i in range(height * lanes if part else 0):
-            tiles[0][i] += tiles[1][i]
+    cdef Packed tile[4 * STRIP * STRIP]
+    cdef Py_ssize_t first = 0, i, j, lanes = _lanes(left)
+    # Six rows at once take no longer than two, one by one.
+    cdef Py_ssize_t n_rows = (height + 5) // 6 * 6 if height % 6 > 1 else height
+    memset(tile, 0, n_rows * lanes * sizeof(Packed))
+    while first < depth:
+        simd_add_product(Packed is float, left + first * lanes, 1, lanes, n_rows,
+                         min(<Py_ssize_t>DEPTH, depth - first), right + first * lanes, tile, lanes)
+        first += DEPTH
     for i in range(height):
         for j in range(width):
-            out[i * stride + j] += tiles[0][i * lanes + j]
+            out[i * stride + j] += tile[i * lanes + j]
 
 
 cdef void mirror(double* out, Py_ssize_t stride, Py_ssize_t known, Py_ssize_t size) noexcept nogil:
@@ -156,7 +140,7 @@ cdef inline Py_ssize_t _edge(const GramTask* task, Py_ssize_t s, Py_ssize_t lane
 
 cdef inline Py_ssize_t _panel_depth(const GramTask* task) noexcept nogil:
     """The positions that are summed in one pass over the result."""
-    return min(task.length, <Py_ssize_t>DEPTH * (6 if task.size - task.known > CACHED_SIZE else 2))
+    return min(task.length, <Py_ssize_t>DEPTH * (12 if task.size - task.known > CACHED_SIZE else 4))
 
 
 cdef inline Py_ssize_t _panel_work(const GramTask* task) noexcept nogil:
@@ -271,13 +255,15 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
     if shares_positions:
         team = n_bands
         n_bytes = team * n_bytes + (team - 1) * task.size * task.size * sizeof(double)
-    cdef void* panels = memset(allocate(n_bytes), 0, n_bytes)
+    cdef char* memory = <char*>allocate(n_bytes + 64)
+    # Loads that straddle two cache lines would cost a quarter of the speed.
+    cdef void* panels = memset(memory + (64 - <size_t>memory % 64), 0, n_bytes)
     try:
         if task.is_rough:
             return _multiply(A, task, <float*>panels, n_strips, team, shares_positions)
         return _multiply(A, task, <double*>panels, n_strips, team, shares_positions)
     finally:
-        release(panels)
+        release(memory)
 
 
 def dense_gram(Vectors A, const Py_ssize_t[::1] chosen, bint transposed, metric,

@@ -21,7 +21,7 @@ cdef double SMALLEST_PIVOT = 1e-14
 
 cdef enum:
     # Columns multiplied at a time: two strips of them stay in the first-level cache.
-    DEPTH = 96
+    DEPTH = 64
     # The factor of a larger matrix comes from memory, so each reading of it serves several tiles.
     CACHED_SIZE = 1200
     TILES_AT_ONCE = 4
@@ -88,7 +88,9 @@ cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_thread
     """Read the lower triangle, and write over the upper one an R with R.T @ R equal to it."""
     cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, k, t = 0, end, spent = 0
     cdef size_t n_bytes = n_strips * (n_strips + 1) // 2 * STRIP * STRIP * sizeof(double)
-    cdef double* strips = <double*>memset(allocate(n_bytes), 0, n_bytes)
+    cdef char* memory = <char*>allocate(n_bytes + 64)
+    # The strips begin at a cache line.
+    cdef double* strips = <double*>memset(memory + (64 - <size_t>memory % 64), 0, n_bytes)
     cdef int _team = team_size(n * n // 4, n_threads)
     try:
         while t < n_strips:
@@ -104,7 +106,7 @@ cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_thread
                 memcpy(matrix + k * stride + s * STRIP, _strip(strips, s) + k * STRIP,
                        min(<Py_ssize_t>STRIP, n - s * STRIP) * sizeof(double))
     finally:
-        release(strips)
+        release(memory)
     return 0
 
 

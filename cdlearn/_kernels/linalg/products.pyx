@@ -49,7 +49,9 @@ cdef void _add_strip(const double* band, const double[:, :] right, Py_ssize_t fi
                      Py_ssize_t column, double scale, double[:, :] out,
                      Py_ssize_t top) noexcept nogil:
     """Add the band's product with one strip of `right` to the rows of `out` from `top` on."""
-    cdef double strip[DEPTH * STRIP]
+    cdef double room[DEPTH * STRIP + 8]
+    # Loads that straddle two cache lines would cost a quarter of the speed.
+    cdef double* strip = room + (8 - <size_t>&room[0] // 8 % 8)
     cdef double tile[STRIP * STRIP]
     cdef Py_ssize_t i, k, height, width = min(<Py_ssize_t>STRIP, out.shape[1] - column)
     cdef Py_ssize_t depth = min(<Py_ssize_t>DEPTH, right.shape[0] - first)
@@ -62,7 +64,10 @@ cdef void _add_strip(const double* band, const double[:, :] right, Py_ssize_t fi
             for k in range(0, width, 8):
                 simd_prefetch(&out[top + i, column + k])
         memset(tile, 0, height * STRIP * sizeof(double))
-        simd_panel_sums(strip, depth, STRIP, band, height, tile, STRIP)
+        # Half of each strip fits the first-level cache.
+        for k in range(0, depth, 64):
+            simd_panel_sums(strip + k * STRIP, min(64, depth - k), STRIP, band + k * height,
+                            height, tile, STRIP)
         for i in range(height):
             plain_axpy(tile + i * STRIP, scale, &out[top + i, column], width)
         top, band = top + STRIP, band + DEPTH * STRIP

@@ -44,7 +44,7 @@ class Inverse(NamedTuple):
 
 def invert(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     """By Cholesky, or by QR if the Gram matrix has lost its smallest eigenvalues to rounding."""
-    return _by_cholesky(side, alpha) or _by_qr(side, alpha, targets)
+    return by_cholesky(side, alpha) or _by_qr(side, alpha, targets)
 
 
 def float32_factor(side: Side, alpha: float) -> Factor | None:
@@ -61,7 +61,7 @@ def reciprocal(values: Floats) -> Floats:
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
-def _by_cholesky(side: Side, alpha: float) -> Inverse | None:
+def by_cholesky(side: Side, alpha: float) -> Inverse | None:
     """For a matrix that is well conditioned but for its units and for exact dependencies."""
     norms = np.sqrt(side.norms**2 + alpha)
     units, n_threads = reciprocal(norms), side.data.n_threads

@@ -11,11 +11,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._data.dataset import Dataset
 from ..._types import EPSILON, Floats, Indices, Mask
 from ..linalg.factors import eigendecompose, times
 from .inverses import FLOAT32_RANGE, invert, reciprocal
+from .many_targets import Start
 from .problem import present_rows
+from .products import correlations
 from .short_side import Side
 from .shrunk_squares import Rotated, shrunk_squares
 
@@ -49,7 +52,7 @@ class LeaveOneOut:
                 f"x {len(side)} matrix. Give cv, such as cv=5, or raise "
                 "solver_options['cache_size']."
             )
-        self._targets = targets * side.sqrt_weights
+        self._targets = targets if data.weights is None else targets * side.sqrt_weights
         self._values, self._vectors = _spectrum(side)
         largest = max(self._values.max(initial=0), np.sum(side.norms**2) * side.of_rows)
         self._noise = EPSILON * largest
@@ -119,9 +122,26 @@ class LeaveOneOut:
         return self._vectors * math.sqrt(self._values.min() + alphas.min())
 
     def _coordinates(self, alphas: Floats) -> Floats:
-        side = self._side
-        vectors = self._targets if side.of_rows else side.transposed_times(self._targets)
-        return times(vectors, self._basis(alphas).T, side.data.n_threads)
+        if not self._side.of_rows:
+            return self._rotated_correlations
+        return _combined(self._basis(alphas), self._targets, self._side.data.n_threads)
+
+    @cached_property
+    def _correlations(self) -> Floats:
+        data, roots = self._side.data, self._side.sqrt_weights
+        return correlations(data, self._targets if data.weights is None else self._targets * roots)
+
+    @cached_property
+    def _rotated_correlations(self) -> Floats:
+        return _combined(self._vectors, self._correlations, self._side.data.n_threads)
+
+    def solutions(self, alphas: Floats) -> Start | None:
+        """The coefficients of tall data, at an alpha for each target."""
+        if self._side.of_rows:
+            return None
+        shrunk = (self._rotated_correlations.T / (self._values[:, None] + alphas)).T
+        coefs = _combined(self._vectors.T, shrunk, self._side.data.n_threads)
+        return Start(coefs, self._correlations)
 
     def _rotated(self, alphas: Floats) -> Rotated:
         side, n_threads, basis = self._side, self._side.data.n_threads, self._basis(alphas)
@@ -144,10 +164,10 @@ class LeaveOneOut:
     def by_factors(self, alphas: Iterable[float]) -> Errors:
         """A factorisation for each alpha, whose accuracy does not depend on the features' units."""
         side, targets = self._columns, self._targets
-        correlations = side.transposed_times(targets)
+        rights = self._correlations
         for k, alpha in enumerate(alphas):
             inverse = invert(side, alpha, list(targets))
-            coefs = inverse.solve(correlations) if inverse.solutions is None else inverse.solutions
+            coefs = inverse.solve(rights) if inverse.solutions is None else inverse.solutions
             errors = targets - side.times(coefs)
             for part, block in side.blocks():
                 leverages = np.einsum("ij,ij->i", block, inverse.solve(block))
@@ -165,6 +185,13 @@ def _spectrum(side: Side) -> tuple[Floats, Floats]:
         size -= 1
     values, vectors = eigendecompose(gram, side.data.n_threads)
     return np.maximum(values[:size], 0), vectors[:size]
+
+
+def _combined(matrix: Floats, rows: Floats, n_threads: int) -> Floats:
+    """matrix @ row for each row; in F order if there are many."""
+    if len(rows) < MANY_TARGETS:
+        return times(rows, matrix.T, n_threads)
+    return times(matrix, rows.T, n_threads).T
 
 
 def sum_squares(pieces: Errors, n_alphas: int, n_targets: int) -> Floats:

@@ -193,10 +193,8 @@ class Regression:
         return self.data.columns.products(self.weigh(errors)) - self.alpha * coef
 
 
-def at_coefs(
-    problems: Sequence[Regression], coefs: Floats, gradients: Floats | None = None
-) -> list[Model]:
-    """Each problem's `at_coef`, from two passes over X; or one, given their `correlation`s."""
+def at_coefs(problems: Sequence[Regression], coefs: Floats) -> list[Model]:
+    """Each problem's `at_coef`, from two passes over X."""
     first = problems[0]
     if len(problems) == 1:
         return [first.at_coef(coefs[0])]
@@ -209,8 +207,7 @@ def at_coefs(
         np.subtract(problem.target, row, out=row)
     if first.data.weights is not None:
         errors *= first.present
-    if gradients is None:
-        gradients = correlations(first.data, first.weigh(errors)) - first.alpha * coefs
+    gradients = correlations(first.data, first.weigh(errors)) - first.alpha * coefs
     return [
         p.primal_model(*rows) for p, *rows in zip(problems, coefs, errors, gradients, strict=True)
     ]

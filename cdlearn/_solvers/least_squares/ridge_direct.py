@@ -10,11 +10,11 @@ from typing import cast
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import EPSILON, Floats
-from ..linalg.factors import Factor, cholesky, times
+from ..._types import EPSILON
+from ..linalg.factors import Factor, cholesky
 from .inverses import float32_factor, invert
 from .krylov import DualEquations, Operator, PrimalEquations, iterate
-from .problem import Model, Regression, at_coefs
+from .problem import Model, at_coefs
 from .products import correlations, fitted_values
 from .ridge_problem import RidgeRegression
 from .run import Run, offer_solved, pending
@@ -22,8 +22,8 @@ from .short_side import Side
 
 # Iterations on the dual equations with a factor, before the columns are factored instead.
 FACTORED_ITERATIONS = 12
-# How closely A.T @ dual must give the coefficients: as measured, or by a bound on rounding.
-AGREEMENT, GRAM_AGREEMENT = 1e-9, 1e-8
+# How closely A.T @ dual must give the coefficients.
+AGREEMENT = 1e-9
 # A Gram matrix that costs this many passes is first tried in float32. Each refinement then
 # takes two passes, and must cut the gradient by this factor until it gives this agreement.
 ROUGH_PASSES, ROUGH_GAIN, ROUGH_AGREEMENT = 16, 30, 1e-7
@@ -79,8 +79,7 @@ def _solve_by_columns(runs: list[Run], side: Side) -> None:
     for problem in problems:
         problem.is_resolved = True
     if inverse.solutions is None:
-        gram = side.data.columns.gram() if len(runs) > 1 and side.is_gram_cached else None
-        models = _primal_steps(runs, None, inverse.solve, gram)
+        models = _primal_steps(runs, None, inverse.solve)
     else:
         models = at_coefs(problems, inverse.solutions)
     polish = partial(_polished, inverse.solve)
@@ -89,24 +88,11 @@ def _solve_by_columns(runs: list[Run], side: Side) -> None:
         iterate(run, PrimalEquations(run.problem, inverse.solve), review=partial(polish, run))
 
 
-def _primal_steps(
-    runs: list[Run], models: list[Model] | None, solve: Operator, gram: Floats | None = None
-) -> list[Model]:
-    """Each model, or else each run's best, after a step of iterative refinement.
-
-    An exact Gram matrix spares a pass over X, unless its rounding could hide a disagreement.
-    """
+def _primal_steps(runs: list[Run], models: list[Model] | None, solve: Operator) -> list[Model]:
+    """Each model, or else each run's best, after a step of iterative refinement."""
     models, problems = models or [run.best for run in runs], [run.problem for run in runs]
     gradients = np.array([p.correlation_at(m) for p, m in zip(problems, models, strict=True)])
-    before, steps = np.array([model.coef for model in models]), solve(gradients)
-    coefs, alpha, data = before + steps, problems[0].alpha, problems[0].data
-    if gram is not None:
-        noises = np.array(list(map(Regression.noise, problems, np.abs(before) + np.abs(steps))))
-        allowed = GRAM_AGREEMENT * alpha * np.linalg.norm(coefs, axis=1)
-        if (noises * math.sqrt(gram.trace()) <= allowed).all():
-            gradients -= times(steps, gram, data.n_threads) + alpha * steps
-            return at_coefs(problems, coefs, gradients)
-    return at_coefs(problems, coefs)
+    return at_coefs(problems, np.array([model.coef for model in models]) + solve(gradients))
 
 
 def _polished(solve: Operator, run: Run, model: Model) -> Model:

@@ -18,13 +18,14 @@ from ..._kernels.work import check_interrupt
 from ..._types import Floats, Mask
 from ..linalg.factors import times, triangulate
 from .inverses import reciprocal
+from .products import BLOCK_BYTES
 
 # The relative error allowed in each shrinkage, by the bytes of a value.
 SHRINKAGE_ERROR = {4: 5e-5, 8: 1e-10}
 # Squared errors below this share of the target's squares have too few digits left in float32.
 LEAST_SHARE = 1e-3
-# The targets in a block, and the most entries in the matrix that multiplies it.
-WIDTH, MOST_ENTRIES = 512, 2**21
+# The most entries in the matrix that multiplies a block of targets.
+MOST_ENTRIES = 2**21
 
 # Which rows, their coordinates by eigenvector, and the factor on each one's error by alpha.
 Rotated = Iterable[tuple[slice, Floats, Floats]]
@@ -49,10 +50,11 @@ def shrunk_squares(
     roots, units = np.sqrt(largest), reciprocal(norms)
     mix, basis = _low_rank(shrinkages / largest, dtype)
     mix, basis = np.ascontiguousarray(-mix, dtype), basis.astype(dtype)
-    groups = [slice(first, first + WIDTH) for first in range(0, len(targets), WIDTH)]
+    width = BLOCK_BYTES // mix.itemsize
+    groups = [slice(first, first + width) for first in range(0, len(targets), width)]
     blocks = [as_block(coordinates[g].T * (roots[:, None] * units[g]), dtype) for g in groups]
     squares, inflation = np.zeros((len(mix), len(targets))), np.zeros(len(mix))
-    height = MOST_ENTRIES // max(basis.size, WIDTH * len(mix)) + 1
+    height = MOST_ENTRIES // max(basis.size, width * len(mix)) + 1
     for part, rotated, factors in pieces:
         inflation += np.einsum("ki,ki->k", factors, factors) / targets.shape[1]
         for top in range(0, rotated.shape[1], height):
