@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -13,12 +15,15 @@ from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Indices
 from .source import Source
 
+# The bytes in a row of a block. An odd number of cache lines spreads the rows over the cache.
+BLOCK_BYTES = 31 * 64
+
 
 @dataclass(frozen=True)
 class Centring:
     """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.storage`.
 
-    A `measured_overlap` of None says that the A_i are orthogonal to the direction.
+    A `measured_overlap` of None says that the direction is ones, and the A_i are orthogonal to it.
     """
 
     multiple: Floats
@@ -65,10 +70,6 @@ class Design:
     @property
     def n_threads(self) -> int:
         return self.source.n_threads
-
-    @property
-    def is_dense(self) -> bool:
-        return self.source.stored.is_dense
 
     @property
     def n_entries(self) -> int:
@@ -160,17 +161,21 @@ class Design:
         return self.source.times(block, not self.source.transposed)
 
     def products_with_each(self, vectors: Floats) -> Floats:
-        """`products` for each row of `vectors`, in one pass. All the source's vectors count."""
-        result = self.block_products(as_block(vectors.T, np.float64))[:, : len(vectors)].T.copy()
+        """`products` for each row of `vectors`, in one pass. All the source's vectors count.
+
+        If the rows are in F order, as those of y.T are, so is the result: nothing is transposed.
+        """
+        result = _through_block(self.block_products, vectors, self.source.size)
         if (centring := self.centring) is not None:
             result -= np.outer(np.einsum("tj,j->t", vectors, centring.direction), centring.multiple)
         return result
 
     def combine_each(self, xs: Floats) -> Floats:
         """Likewise, `combine` for each row of `xs`."""
-        result = self.combine_block(as_block(xs.T, np.float64))[:, : len(xs)].T.copy()
+        result = _through_block(self.combine_block, xs, self.length)
         if (centring := self.centring) is not None:
-            result -= np.outer(np.einsum("ti,i->t", xs, centring.multiple), centring.direction)
+            shares = np.einsum("ti,i->t", xs, centring.multiple)[:, None]
+            result -= shares if centring.measured_overlap is None else shares * centring.direction
         return result
 
     def fetch(self, chosen: range, positions: range) -> Floats:
@@ -255,3 +260,15 @@ class Design:
             gram[:n_known, n_known:] = gram[n_known:, :n_known].T
         # These norms were computed with more care, and the steps rely on them.
         gram.reshape(-1)[:: len(gram) + 1] = self.squared_norms[order]
+
+
+def _through_block(product: Callable[[Floats], Floats], rows: Floats, length: int) -> Floats:
+    order: Literal["C", "F"] = "F" if rows.strides[0] < rows.strides[1] else "C"
+    if len(rows) <= (width := BLOCK_BYTES // 8):
+        result = product(as_block(rows.T, np.float64))[:, : len(rows)].T
+        return result if order == "F" else result.copy()
+    result = np.empty((len(rows), length), order=order)
+    for first in range(0, len(rows), width):
+        some = rows[first : first + width]
+        result[first : first + width] = product(as_block(some.T, np.float64))[:, : len(some)].T
+    return result

@@ -99,6 +99,11 @@ class Source(ABC):
         """stored[:, positions] * scales[which].T, as matrices for runs of the stored vectors."""
 
     @property
+    def size(self) -> int:
+        """How many S_i there are."""
+        return self.stored.length if self.transposed else self.stored.n_vectors
+
+    @property
     def is_cheap_to_transpose(self) -> bool:
         """Whether many scans should use a whole copy."""
         return True

@@ -114,10 +114,9 @@ class Partition:
 
     def block_scores(self, coefs: Floats) -> Floats:
         """(A @ coefs).T"""
-        is_one = coefs.shape[1] == 1
-        return (
-            self.scores(coefs[:, 0])[None] if is_one else self._design.products_with_each(coefs.T)
-        )
+        if coefs.shape[1] == 1:
+            return self.scores(coefs[:, 0])[None]
+        return np.ascontiguousarray(self._design.products_with_each(coefs.T))
 
     def block_combine(self, u: Floats) -> Floats:
         """A.T @ u.T"""

@@ -8,9 +8,8 @@ import numpy as np
 
 from .._data.dataset import DWARFING_MEAN, ROUNDING_SPREAD, SMALLEST_SQUARE, Dataset
 from .._data.design import Design
-from .._data.kinds import Dense, stored_rows
+from .._data.kinds import kind_of, stored_rows
 from .._kernels.data.scans import Term, across, inner
-from .._kernels.data.storage import from_dense
 from .._solvers.least_squares.problem import mean_weight
 from .._types import Floats, Mask
 from .outliers import baseline_shares
@@ -106,7 +105,8 @@ class Summary:
         squares = totals.squares / self.mean_weight
         self.offset, self.target_means = totals.means[:p], totals.means[p:]
         self.target_norms = np.sqrt(squares[p:])
-        source = Dense(from_dense(np.empty((0, p))), True, None, 1)
+        no_rows = stored_rows(np.empty((0, p)))
+        source = kind_of(no_rows)(no_rows, True, None, 1)
         source.gram_capacity = LARGEST_WORKING_SET
         is_empty = (squares[:p] < SMALLEST_SQUARE) | (totals.lowest <= totals.highest)
         self.columns = Design(source, np.where(is_empty, 0.0, squares[:p]), None)

@@ -6,7 +6,6 @@ from scipy import sparse
 
 from cdlearn import DualCDRidge, DualCDRidgeCV
 from cdlearn._estimators import ridge
-from cdlearn._solvers.least_squares import products
 
 N_TARGETS = 21
 
@@ -36,7 +35,7 @@ def assert_is_ridge(model, X, Y, weights, alphas, rtol=1e-7):
 @pytest.mark.parametrize("alphas", [1.0, 1e-4, np.resize([1e-4, 1, 50], N_TARGETS)])
 @pytest.mark.parametrize("shape", [(300, 30), (30, 70)])
 def test_no_target_is_solved_alone(shape, alphas, container, monkeypatch):
-    monkeypatch.setattr(products, "BLOCK_BYTES", 64)
+    monkeypatch.setattr("cdlearn._data.design.BLOCK_BYTES", 64)
     monkeypatch.delattr(ridge, "solve_ridge")
     X, Y, weights = draw(shape)
     model = DualCDRidge(alphas).fit(container(X), Y, weights)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..._data.design import Design
-from ..._kernels.data.products import correlations
 from ..._kernels.data.scans import inner
 from ..._kernels.fit.driver import Driver
 from ..._kernels.fit.problem import CompiledProblem
@@ -99,10 +98,9 @@ class Problem:
         return design.gram() if is_cheaper else None
 
     def first_gradients(self, targets: list[Floats]) -> Floats:
-        """For least squares on dense X, a `first_gradient` for each target, from one pass."""
-        design, source = self.design, self.design.source
-        residuals = -self.loss.weights * np.array(targets)
-        products = correlations(source.stored, source.transposed, residuals, design.n_threads)
+        """For least squares, a `first_gradient` for each target, from one pass."""
+        design = self.design
+        products = design.products_with_each(-self.loss.weights * np.array(targets))
         products = products if design.ids is None else products.take(design.ids, axis=1)
         return products * (design.norms > 0)
 

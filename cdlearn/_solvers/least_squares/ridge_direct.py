@@ -32,7 +32,9 @@ FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
 
 def solve_directly(runs: list[Run], side: Side) -> None:
     """Try ever more accurate factors that fit the cache, while any run is unfinished."""
-    is_costly = side.data.is_dense and ROUGH_PASSES < side.passes / len(runs) < math.inf
+    is_costly = side.data.kind.has_matrix_products and (
+        ROUGH_PASSES < side.passes / len(runs) < math.inf
+    )
     if is_costly and pending(runs) and not side.is_gram_cached:
         _refine(pending(runs), side, float32_factor(side, runs[0].problem.alpha))
     if pending(runs) and side.of_rows and side.fits_cache:
