@@ -54,6 +54,9 @@ class Dense(Source):
         vectors = self._rounded if is_narrow else self.stored
         return dense_product(vectors, transposed, block, self.n_threads)
 
+    def square_products(self, block: Floats) -> Floats:
+        return dense_product(self.stored, self.transposed, block, self.n_threads, squares=True)
+
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
         dense_gram(self.stored, ids, self.transposed, self.metric, n_known, gram, self.n_threads)
 
@@ -118,6 +121,10 @@ class Compressed(Source):
             return as_scipy(self.stored, by_columns=True) @ block
         vectors = self._other_layout if transposed else self.stored
         return sparse_product(vectors, block, self.n_threads)
+
+    def square_products(self, block: Floats) -> Floats:
+        vectors = self._other_layout if self.transposed else self.stored
+        return sparse_product(vectors, block, self.n_threads, squares=True)
 
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
         vectors = self.vectors(ids).replace(metric=self.metric)

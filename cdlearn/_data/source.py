@@ -73,6 +73,10 @@ class Source(ABC):
         """The matrix whose rows are the stored vectors, or its transpose, times a block."""
 
     @abstractmethod
+    def square_products(self, block: Floats) -> Floats:
+        """The S_i, with every entry squared, times a block."""
+
+    @abstractmethod
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
         """Complete these S_i's Gram matrix in the metric, of which the first `n_known` are done."""
 

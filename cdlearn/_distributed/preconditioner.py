@@ -83,7 +83,7 @@ class Preconditioner:
         )
         gram, means = sums[:-1, :-1], None
         if problem.has_intercept:
-            means = sums[-1, :-1] / sums[-1, -1]
+            means = sums[:-1, -1:] / sums[-1, -1]
             gram = gram - np.outer(means, sums[-1, :-1])
         ridges = self._ridge[n_classes * self._features]
         kronecker = Kronecker(gram, means, at.hessian, ridges, 1)

@@ -109,7 +109,7 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
             present = _classes_with_weight(data, y)
             # A row of a class that is left out has no weight, so any label will do for it.
             labels = np.where(np.isin(y, present), y, present[0])
-            return [((labels == present[:, None]).astype(np.float64), 0.0)]
+            return [(labels == present[:, None], 0.0)]
         positives = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         return [(np.where(y == k, 1.0, -1.0), 0.0) for k in positives]
 

@@ -35,6 +35,8 @@ SAVED_ITERATIONS = 100
 # The least cost of such an iteration that outweighs its calls from Python. With few classes on
 # dense X it is higher by a factor, since the driver can afford a Gram matrix for each class.
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
+# The arrays with an entry for each row and class that the driver holds.
+DRIVER_ARRAYS = 12
 # What the compiled driver is told of these.
 UNITS = {
     "dense_entry": DENSE_ENTRY,
@@ -108,9 +110,14 @@ def block_iteration(design: Design, n_outputs: int) -> float:
     return scan(design) * (1 + n_outputs / 25) + SCORE * design.length * n_outputs
 
 
-def repays_block_products(design: Design, n_outputs: int) -> bool:
+def repays_block_products(design: Design, n_outputs: int, is_ridge: bool) -> bool:
     """Whether a multinomial model is large enough for iterations in Python to beat the driver."""
-    iteration = block_iteration(design, n_outputs)
+    iteration, n_scores = block_iteration(design, n_outputs), design.length * n_outputs
+    if not is_ridge:
+        # The driver skips zeros, so it loses only where its arrays of scores are the burden.
+        is_many = n_outputs > FEW_CLASSES and SCORE * n_scores > LEAST_BLOCK_ITERATION
+        outweighs_x = DRIVER_ARRAYS * n_scores > design.source.stored.n_stored
+        return is_many or (outweighs_x and iteration > LEAST_BLOCK_ITERATION)
     if design.source.has_matrix_products and n_outputs <= FEW_CLASSES:
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION

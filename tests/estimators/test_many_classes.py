@@ -1,4 +1,4 @@
-"""The multinomial model with a ridge penalty, which large fits solve on matrix products."""
+"""The multinomial model, which large fits solve on matrix products."""
 
 import tracemalloc
 
@@ -7,7 +7,7 @@ import pytest
 from cdlearn._kernels.data.block_products import as_block, dense_product
 from cdlearn._kernels.data.storage import from_dense
 from scipy import sparse
-from scipy.special import logsumexp, softmax
+from scipy.special import entr, logsumexp, softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import ParallelCDLogisticRegression, PathCV
@@ -24,6 +24,9 @@ STORAGES = {
     "csc": lambda X: sparse.csc_array(X, dtype=np.float32),
     "int64": lambda X: with_long_indices(sparse.csr_array(X)),
 }
+SPARSE_PENALTIES = [{"l1_ratio": 1}, {"l1_ratio": 0.5}, {"l1_ratio": 1, "multi_class": "grouped"}]
+each_penalty = pytest.mark.parametrize("penalty", [{}, *SPARSE_PENALTIES], ids=str)
+each_sparse_penalty = pytest.mark.parametrize("penalty", SPARSE_PENALTIES, ids=str)
 
 
 def with_long_indices(X):
@@ -33,7 +36,7 @@ def with_long_indices(X):
 
 @pytest.fixture(autouse=True)
 def _small_fits_take_the_route_too(monkeypatch):
-    monkeypatch.setattr(costs, "repays_block_products", lambda design, n_classes: True)
+    monkeypatch.setattr(costs, "repays_block_products", lambda *_: True)
 
 
 def classes(n=300, p=8, n_classes=4):
@@ -53,7 +56,13 @@ def ridge(**parameters):
 def objective(model, X, y, weights=None, ridges=1.0):
     scores = X @ model.coef_.T + model.intercept_
     loss = np.average(logsumexp(scores, axis=1) - scores[np.arange(len(y)), y], weights=weights)
-    return loss + model.alpha * np.sum(ridges * model.coef_**2) / 2
+    squares = (1 - model.l1_ratio) * np.sum(ridges * model.coef_**2) / 2
+    return loss + model.alpha * (squares + model.l1_ratio * sizes(model, model.coef_).sum())
+
+
+def sizes(model, matrix):
+    """Of the penalty's blocks."""
+    return np.linalg.norm(matrix, axis=0) if model.multi_class == "grouped" else np.abs(matrix)
 
 
 def slopes(model, X, y, weights=None, ridges=1.0):
@@ -77,6 +86,57 @@ def test_the_gap_is_that_of_the_residuals(storage, fit_intercept):
     assert not fit_intercept or np.abs(imbalance).max() < 1e-10
 
 
+def dual_objective(model, X, y, weights):
+    """At the residuals, scaled to be feasible if the penalty has no squared term."""
+    l1, l2 = model.alpha * model.l1_ratio, model.alpha * (1 - model.l1_ratio)
+    norms = sizes(model, slopes(model, X, y, weights, ridges=0)[0])
+    scale = 1 if l2 else min(1, l1 / norms.max())
+    p = softmax(X @ model.coef_.T + model.intercept_, axis=1)
+    entropy = entr(scale * p + (1 - scale) * np.eye(p.shape[1])[y]).sum(axis=1)
+    conjugate = l2 and np.sum(np.maximum(norms - l1, 0) ** 2) / (2 * l2)
+    return np.average(entropy, weights=weights) - conjugate
+
+
+@each_sparse_penalty
+@pytest.mark.parametrize(("n_features", "fit_intercept"), [(8, False), (8, True), (600, True)])
+@pytest.mark.parametrize("storage", STORAGES)
+def test_a_sparse_models_gap_bounds_the_true_one(storage, n_features, fit_intercept, penalty):
+    X, y = classes(p=n_features)
+    X[:, 1] = 0
+    weights = np.random.default_rng(1).integers(3, size=len(y)).astype(float)
+    model = ridge(alpha=0.05, fit_intercept=fit_intercept, **penalty)
+    value = objective(model.fit(STORAGES[storage](X), y, weights), X, y, weights)
+    assert (model.methods_, model.stop_reason_) == (("proximal_anderson",), "tol")
+    assert model.objective_ == pytest.approx(value, rel=1e-12)
+    assert -1e-10 < value - dual_objective(model, X, y, weights) <= model.dual_gap_ + 1e-10
+    assert model.dual_gap_ <= 1e-4 * value
+
+
+@each_sparse_penalty
+@pytest.mark.parametrize("tol", [1e-12, 0])
+def test_a_weighted_sparse_model_is_the_drivers(penalty, tol, monkeypatch):
+    X, y = classes(n_classes=5)
+    X[:, 1] *= 1e3
+    factors = np.array([1, 2, 0.1, np.inf, 5, 1, 1, 1])
+    model = ridge(alpha=0.02, penalty_weights=factors, standardize=True, tol=tol, **penalty)
+    ours = model.fit(X, y).coef_
+    assert model.methods_[0] == "proximal_anderson"
+    monkeypatch.undo()
+    np.testing.assert_allclose(ours, model.fit(X, y).coef_, rtol=1e-5)
+
+
+@each_sparse_penalty
+def test_a_grid_begins_where_the_model_is_empty(penalty):
+    X, y = classes()
+    model, targets = ridge(**penalty), np.eye(4)[y]
+    top = sizes(model, (targets - targets.mean(axis=0)).T @ X / len(y)).max() / model.l1_ratio
+    search = PathCV(model, values=3, cv=2).fit(sparse.csr_array(X), y)
+    first = search.cv_results_["param_alpha"].max()
+    assert first == pytest.approx(top, rel=1e-10)
+    assert not model.set_params(alpha=first).fit(X, y).coef_.any()
+    assert model.set_params(alpha=0.99 * first).fit(X, y).coef_.any()
+
+
 @pytest.mark.parametrize("shape", [(300, 8, 4), (400, 5, 40), (30, 900, 3)])
 @pytest.mark.parametrize("tol", [1e-13, 0])
 def test_it_reaches_more_digits_than_float32_has(shape, tol):
@@ -98,9 +158,10 @@ def test_penalty_weights_and_standardising_scale_each_ridge():
     assert np.abs(gradient / X.std(axis=0))[:, is_used].max() < 1e-6
 
 
-def test_threads_agree_and_each_repeats():
+@each_penalty
+def test_threads_agree_and_each_repeats(penalty):
     X, y = classes(4000, 60, 14)
-    models = [ridge(n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2, 16, 16)]
+    models = [ridge(n_jobs=n_jobs, **penalty).fit(X, y) for n_jobs in (1, 2, 16, 16)]
     assert np.ptp([objective(model, X, y) for model in models]) <= 1e-4 * models[0].objective_
     np.testing.assert_array_equal(models[2].coef_, models[3].coef_)
 
@@ -112,7 +173,8 @@ def test_only_large_fits_take_the_route(monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(400, 5, 40), (17000, 12, 3)])
-def test_the_lasso_meets_its_optimality_conditions(shape):
+def test_the_drivers_lasso_meets_its_optimality_conditions(shape, monkeypatch):
+    monkeypatch.setattr(costs, "repays_block_products", lambda *_: False)
     X, y = classes(*shape)
     weights = 1.0 + np.arange(len(y)) % 7
     model = ridge(l1_ratio=1, alpha=0.01, tol=1e-12, n_jobs=2).fit(X, y, weights)
@@ -122,24 +184,29 @@ def test_the_lasso_meets_its_optimality_conditions(shape):
     assert np.abs(gradient + 0.01 * np.sign(model.coef_))[model.coef_ != 0].max() < 1e-6
 
 
-def test_a_warm_start_saves_iterations():
+@each_penalty
+def test_a_warm_start_saves_iterations(penalty):
     X, y = classes()
-    model = ridge(warm_start=True, tol=1e-8).fit(sparse.csr_array(X), y)
+    model = ridge(warm_start=True, tol=1e-8, **penalty).fit(sparse.csr_array(X), y)
     cold = model.n_iter_
     assert model.fit(sparse.csr_array(X), y).n_iter_ < cold
 
 
-def test_a_fit_that_is_cut_short_warns_and_has_a_true_gap():
+@each_penalty
+def test_a_fit_that_is_cut_short_warns_and_has_a_true_gap(penalty):
     X, y = classes()
     with pytest.warns(ConvergenceWarning, match="max_iter=2"):
-        model = ridge(max_iter=2).fit(X, y)
+        model = ridge(max_iter=2, **penalty).fit(X, y)
     assert model.n_iter_ == 2
-    assert 0 < objective(model, X, y) - objective(ridge().fit(X, y), X, y) <= model.dual_gap_
+    best = ridge(**penalty).fit(X, y)
+    assert 0 < objective(model, X, y) - objective(best, X, y) <= model.dual_gap_
 
 
-def test_watching_a_fit_does_not_change_it():
-    X, y = classes()
-    np.testing.assert_array_equal(ridge(verbose=1).fit(X, y).coef_, ridge().fit(X, y).coef_)
+@each_penalty
+def test_watching_a_fit_does_not_change_it(penalty):
+    X, y = classes(100, 300)
+    watched, plain = (ridge(verbose=level, **penalty).fit(X, y) for level in (1, 0))
+    np.testing.assert_array_equal(watched.coef_, plain.coef_)
 
 
 def test_newtons_method_finishes_what_is_left(monkeypatch):
@@ -158,22 +225,27 @@ def test_values_that_float32_cannot_square(scale):
     np.testing.assert_allclose(scale * model.coef_, ridge(tol=1e-10).fit(X, y).coef_, atol=1e-3)
 
 
+@each_penalty
+@pytest.mark.filterwarnings("ignore:The best alpha")
 @pytest.mark.parametrize("storage", ["rows", "csr"])
-def test_a_search_scores_as_separate_fits_do(storage):
+def test_a_search_scores_as_separate_fits_do(storage, penalty):
     X, y = classes()
     alphas, rows = np.array([1, 0.1, 1e-3]), np.arange(len(y))
     train, test = rows[:200], rows[200:]
-    search = PathCV(ridge(tol=1e-12), values=alphas, cv=[(train, test)], scoring="neg_log_loss")
+    search = PathCV(
+        ridge(tol=1e-12, **penalty), values=alphas, cv=[(train, test)], scoring="neg_log_loss"
+    )
     search.fit(STORAGES[storage](X), y)
-    models = [ridge(alpha=alpha, tol=1e-12).fit(X[train], y[train]) for alpha in alphas]
+    models = [ridge(alpha=alpha, tol=1e-12, **penalty).fit(X[train], y[train]) for alpha in alphas]
     expected = [np.log(m.predict_proba(X[test])[rows[:100], y[test]]).mean() for m in models]
     np.testing.assert_allclose(search.cv_results_["mean_test_score"], expected, rtol=1e-5)
 
 
-def test_memory_stays_within_three_arrays_of_scores():
+@each_penalty
+def test_memory_stays_within_three_arrays_of_scores(penalty):
     X, y = classes(5000, 4, 48)
     tracemalloc.start()
-    ridge(alpha=0.1).fit(X, y)
+    ridge(**penalty | {"alpha": 0.01}).fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * 5000 * 48 * 8

@@ -6,12 +6,14 @@ whole cache lines, so that the vector loops have no remainders.
 
 import numpy as np
 
+from cython cimport floating
 from cython.parallel cimport prange
 from libc.stddef cimport ptrdiff_t
 from libc.string cimport memset
 
+from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend, team_size
-from .any_storage cimport any_entry, any_position
+from .any_storage cimport any_position
 from .storage cimport Vectors, advance, mean_cost, shift_of
 
 
@@ -66,19 +68,34 @@ def in_single_precision(Vectors A, int n_threads):
 
 
 cdef struct Product:
-    bint is_transposed, is_single
+    bint is_transposed, is_single, squares
     Py_ssize_t width, item_bytes, row_bytes
     const unsigned char* block
+
+
+cdef inline void _square(floating* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(count):
+        values[k] *= values[k]
 
 
 cdef void _add_panel(Vectors A, const Product* job, Py_ssize_t top, Py_ssize_t bottom,
                      Py_ssize_t left, Py_ssize_t right, unsigned char* panel,
                      unsigned char* out) noexcept nogil:
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, line, n_lines = (right - left) * A.value_size // <Py_ssize_t>LINE + 1
+    cdef const char* upcoming
     for i in range(top, bottom):
+        # The pieces are too short for the processor to guess where the next begins.
+        upcoming = A.any_values + (A.start[min(i + 2, A.n_vectors - 1)] + left) * A.value_size
+        for line in range(n_lines):
+            simd_prefetch(upcoming + line * <Py_ssize_t>LINE)
         simd_convert(job.is_single, A.any_values + (A.start[i] + left) * A.value_size,
                      A.value_type, shift_of(A, i), advance(A.position_shift, left),
                      panel + (i - top) * PITCH * job.item_bytes, right - left)
+        if job.squares and job.is_single:
+            _square(<float*>panel + (i - top) * PITCH, right - left)
+        elif job.squares:
+            _square(<double*>panel + (i - top) * PITCH, right - left)
     if job.is_transposed:
         simd_add_product(job.is_single, panel, 1, PITCH, right - left, bottom - top,
                          job.block + top * job.row_bytes, out + left * job.row_bytes, job.width)
@@ -90,26 +107,26 @@ cdef void _add_panel(Vectors A, const Product* job, Py_ssize_t top, Py_ssize_t b
 cdef void _add_band(Vectors A, const Product* job, bint cuts_vectors, Py_ssize_t first,
                     Py_ssize_t last, unsigned char* panel, unsigned char* out) noexcept nogil:
     """The terms of a range of the vectors, or else of the positions."""
-    cdef Py_ssize_t top, left = 0 if cuts_vectors else first
+    cdef Py_ssize_t left, top = first if cuts_vectors else 0
     cdef Py_ssize_t bottom = last if cuts_vectors else A.n_vectors
     cdef Py_ssize_t right = A.length if cuts_vectors else last
-    while left < right:
-        top = first if cuts_vectors else 0
-        while top < bottom:
+    while top < bottom:
+        left = 0 if cuts_vectors else first
+        while left < right:
             _add_panel(A, job, top, min(top + <Py_ssize_t>HEIGHT, bottom), left,
                        min(left + <Py_ssize_t>SPAN, right), panel, out)
-            top += HEIGHT
-        left += SPAN
+            left += SPAN
+        top += HEIGHT
 
 
-def dense_product(Vectors A, bint is_transposed, block, int n_threads):
-    """A @ block, or A.T @ block, where the rows of A are its vectors.
+def dense_product(Vectors A, bint is_transposed, block, int n_threads, bint squares=False):
+    """A @ block, or A.T @ block, where the rows of A are its vectors, or their `squares`.
 
     The threads share out the longer side. If that is summed over, each has a total of its own.
     """
     cdef const unsigned char[:, ::1] factors = block.view(np.uint8)
-    cdef Product job = Product(is_transposed, block.itemsize == 4, block.shape[1], block.itemsize,
-                               factors.shape[1], &factors[0, 0])
+    cdef Product job = Product(is_transposed, block.itemsize == 4, squares, block.shape[1],
+                               block.itemsize, factors.shape[1], &factors[0, 0])
     cdef Py_ssize_t n_rows = A.length if is_transposed else A.n_vectors, depth = len(block)
     cdef Py_ssize_t entry_cost = job.row_bytes // LINE // 2 + 1
     cdef int part, team = team_size(A.n_stored * entry_cost // 8, n_threads)
@@ -151,16 +168,23 @@ cdef void _gather(Vectors A, const Product* job, Py_ssize_t i, unsigned char* ou
     while first < A.stop[i]:
         count = min(<Py_ssize_t>BATCH, A.stop[i] - first)
         for k in range(count):
-            values[k], rows[k] = any_entry(A, i, first + k), any_position(A, i, first + k)
+            rows[k] = any_position(A, i, first + k)
+            simd_prefetch(job.block + rows[k] * job.row_bytes)
+        simd_convert(False, A.any_values + first * A.value_size, A.value_type, shift_of(A, i), NULL,
+                     values, count)
+        for k in range(count if A.position_shift else 0):
+            values[k] -= A.position_shift[rows[k]]
+        if job.squares:
+            _square(&values[0], count)
         simd_add_rows(job.is_single, values, rows, count, job.block, out, job.width)
         first += count
 
 
-def sparse_product(Vectors A, block, int n_threads):
-    """A @ block. No sum depends on the threads."""
+def sparse_product(Vectors A, block, int n_threads, bint squares=False):
+    """A @ block, or the same for its entries' `squares`. No sum depends on the threads."""
     cdef const unsigned char[:, ::1] factors = block.view(np.uint8)
-    cdef Product job = Product(False, block.itemsize == 4, block.shape[1], block.itemsize,
-                               factors.shape[1], &factors[0, 0])
+    cdef Product job = Product(False, block.itemsize == 4, squares, block.shape[1],
+                               block.itemsize, factors.shape[1], &factors[0, 0])
     result = empty_block(A.n_vectors, job.width, block.dtype)
     cdef unsigned char[:, ::1] out = result.view(np.uint8)
     cdef Py_ssize_t cost = mean_cost(A) * (job.row_bytes // LINE + 1), i, first = 0, last, spent = 0

@@ -25,28 +25,39 @@ cdef struct Arrays:
     double* new_curvature
 
 
+cdef inline void _indicate(const double* labels, double label, Py_ssize_t count,
+                           double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = 1.0 if labels[i] == label else 0.0
+
+
 @cython.final
 cdef class Softmax(Loss):
-    """log(sum(exp(eta))) - y @ eta, where y has a row for each class and a one in each column.
+    """log(sum(exp(eta))) - eta[y]. It is given a mask with a row for each class, and keeps y.
 
     With p the probabilities, a row's Hessian is diag(p) - outer(p, p). The curvature array holds
     its weighted diagonal, and then p.
     """
 
-    def __init__(self, y, weights=None):
-        super().__init__(y, weights)
-        self.has_flat_tail, self.is_diagonal = True, False
+    def __init__(self, const unsigned char[:, :] is_member, weights=None):
+        cdef double[::1] labels = np.zeros(is_member.shape[1])
+        cdef Py_ssize_t k, i
+        for k in range(is_member.shape[0]):
+            for i in range(labels.shape[0]):
+                if is_member[k, i]:
+                    labels[i] = k
+        super().__init__(np.asarray(labels), weights)
+        self.n_outputs, self.has_flat_tail, self.is_diagonal = is_member.shape[0], True, False
 
     def labels(self):
         """Each row's class."""
-        result = np.zeros(self.n_rows, dtype=np.intp)
-        cdef Py_ssize_t[::1] labels = result
-        cdef Py_ssize_t k, i
-        for k in range(self.n_outputs):
-            for i in range(self.n_rows):
-                if self.y[k * self.n_rows + i]:
-                    labels[i] = k
-        return result
+        return np.array(self.y, dtype=np.intp)
+
+    def typical_distance(self) -> float:
+        """No residual is above one."""
+        weight = np.quantile(self.weights[self.weights > 0], 0.5, method="lower")
+        return 3 * (self.n_rows * self.n_outputs * weight) ** 0.5
 
     def intercept_hessian(self, curvature):
         """The sum of the rows' Hessians. Its rows sum to zero, which gives an exact diagonal."""
@@ -72,8 +83,9 @@ cdef class Softmax(Loss):
         cdef double right[CHUNK]
         cdef double wrong[CHUNK]
         cdef double value[CHUNK]
+        cdef double y[CHUNK]
         cdef Py_ssize_t k, i, at, n = self.n_rows
-        cdef const double* y = &self.y[first]
+        cdef const double* labels = &self.y[first]
         cdef const double* weight = &self.weight[first]
         cdef double* p = curvature + n * self.n_outputs
         cdef double is_right, rest
@@ -84,13 +96,14 @@ cdef class Softmax(Loss):
                 top[i] = max(top[i], eta[k * n + i])
         for k in range(self.n_outputs):
             at = k * n
+            _indicate(labels, k, count, y)
             for i in range(count):
                 p[at + i] = max(eta[at + i] - top[i], -700)
-                margin[i] += y[at + i] * (top[i] - eta[at + i])
+                margin[i] += y[i] * (top[i] - eta[at + i])
             simd_exp(p + at, count)
             for i in range(count):
-                right[i] += y[at + i] * p[at + i]
-                wrong[i] += (1 - y[at + i]) * p[at + i]
+                right[i] += y[i] * p[at + i]
+                wrong[i] += (1 - y[i]) * p[at + i]
         for i in range(count):
             top[i] = wrong[i] - (1 - right[i])
         simd_log1p(top, value, count)
@@ -105,14 +118,15 @@ cdef class Softmax(Loss):
             margin[i] = (1 - LEAST_RIGHT) / max(wrong[i], 1 - LEAST_RIGHT)
         for k in range(self.n_outputs):
             at = k * n
+            _indicate(labels, k, count, y)
             for i in range(count):
-                p[at + i] *= top[i] * (1 - y[at + i])
+                p[at + i] *= top[i] * (1 - y[i])
             for i in range(count):
-                gradient[at + i] = weight[i] * (p[at + i] - y[at + i] * wrong[i])
+                gradient[at + i] = weight[i] * (p[at + i] - y[i] * wrong[i])
             for i in range(count):
-                p[at + i] = margin[i] * p[at + i] + y[at + i] * right[i]
+                p[at + i] = margin[i] * p[at + i] + y[i] * right[i]
             for i in range(count):
-                is_right = y[at + i]
+                is_right = y[i]
                 rest = is_right * margin[i] * wrong[i] + (1 - is_right) * (1 - p[at + i])
                 curvature[at + i] = weight[i] * p[at + i] * rest
         return plain_dot(value, weight, count)
@@ -143,16 +157,11 @@ cdef class Softmax(Loss):
         cdef double mean[CHUNK]
         cdef Py_ssize_t k, i, at, count, n = self.n_rows
         cdef const double* p = curvature + n * self.n_outputs
-        cdef const double* y = &self.y[0]
         cdef const double* weight
         while first < last:
             count, weight = min(<Py_ssize_t>CHUNK, last - first), &self.weight[first]
             for i in range(count):
-                own[i] = mean[i] = 0
-            for k in range(self.n_outputs):
-                at = k * n + first
-                for i in range(count):
-                    own[i] += y[at + i] * v[at + i]
+                own[i], mean[i] = v[(<Py_ssize_t>self.y[first + i]) * n + first + i], 0
             for k in range(self.n_outputs):
                 at = k * n + first
                 for i in range(count):

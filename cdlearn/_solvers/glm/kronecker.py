@@ -3,7 +3,7 @@
 With probabilities p_i, the loss's Hessian is the sum of w_i * kron(outer(x_i, x_i), S_i), where
 S_i = diag(p_i) - outer(p_i, p_i). Were all S_i multiples of one S of unit trace, it would be
 kron(X'DX, S), with d_i = w_i * trace(S_i). The eigenvectors of the two factors diagonalise that
-and the penalty together. Centring X in the metric D sets the intercepts apart.
+and the penalty together. Centring X sets the intercepts apart.
 """
 
 from __future__ import annotations
@@ -14,9 +14,7 @@ from ..._kernels.data.block_products import as_block, dense_product
 from ..._kernels.data.storage import Vectors, from_dense
 from ..._types import EPSILON, Floats
 from ..linalg.factors import eigendecompose
-
-# The least curvature of a class, as a share of the sum: one that is fitted exactly has none.
-LEAST_SHARE = 1e-10
+from .class_moments import LEAST_SHARE
 
 
 class Kronecker:
@@ -24,8 +22,10 @@ class Kronecker:
 
     Parameters
     ----------
-    gram : X'DX on centred columns, or only its diagonal. A zero there holds a feature still.
-    means : those of the columns in the metric D, or None without an intercept.
+    gram : X'DX on centred columns, as a lower triangle or only a diagonal. A zero on that holds a
+        feature still.
+    means : those of the features, with a column for each class or one for all. None without an
+        intercept.
     classes : the sum of w_i * S_i, or only its diagonal.
     ridges : each feature's positive curvature in a penalty of unit strength.
     """
@@ -59,12 +59,12 @@ class Kronecker:
         result = np.empty_like(gradient)
         slopes, result[-1] = gradient[:-1], self.solve_intercepts(gradient[-1])
         if self._means is not None:
-            slopes = slopes - np.outer(self._means, gradient[-1])
+            slopes = slopes - self._means * gradient[-1]
         slopes = self._turn(self._turn_classes(slopes, False), False) * self._inverses
         steps = self._turn_classes(self._turn(slopes, True), True)
         np.subtract(steps, np.einsum("jk->j", steps)[:, None] / steps.shape[1], out=result[:-1])
         if self._means is not None:
-            result[-1] -= np.einsum("j,jk->k", self._means, result[:-1])
+            result[-1] -= np.einsum("jk,jk->k", self._means, result[:-1])
         return result
 
     def solve_intercepts(self, gradient: Floats) -> Floats:

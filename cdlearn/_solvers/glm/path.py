@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.fit.driver import Ending
+from ..._kernels.losses.softmax import Softmax
+from ..._kernels.penalties.penalty import ElasticNet
 from ..._types import Floats, Indices
+from .. import costs
 from ..certificate import Certificate
 from ..monitor import Solution, final_reason
 from ..settings import Choices, Settings, refuse
+from ..sweeps.blocks import in_blocks
 from ..sweeps.sweeper import choose
-from .multinomial import MultinomialRidge, is_ridge_multinomial
+from .multinomial import Multinomial
+from .multinomial_ridge import MultinomialRidge
+from .multinomial_sparse import MultinomialSparse
 from .problem import Problem
-from .quadratic_model import in_blocks
 from .sweeping import Published, Steering
 
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
@@ -181,10 +186,15 @@ class MultinomialPath:
     choices = Choices("cyclic", 1, 1.0)
 
     def __init__(
-        self, problem: Problem, strengths: Floats, settings: Settings, guess: Floats | None
+        self,
+        solver: Multinomial,
+        problem: Problem,
+        strengths: Floats,
+        settings: Settings,
+        guess: Floats | None,
     ) -> None:
         self.problem, self.settings, self._strengths = problem, settings, strengths
-        self._solver, self._guess = MultinomialRidge(problem), guess
+        self._solver, self._guess = solver, guess
         self.methods: tuple[str, ...] = ()
 
     def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
@@ -205,7 +215,7 @@ class MultinomialPath:
             epochs, clock = history[-1, :2]
             self._guess, w = None, outcome.model[:-1].ravel()
             if epochs:
-                self._note(("lbfgs",))
+                self._note((self._solver.method,))
             if reason != "stalled":
                 places, ending = np.flatnonzero(w), ENDINGS.get(reason, Ending.PASSED)
                 head = *astuple(outcome.certificate)[:ENDING], int(ending), max(epochs, 1), clock
@@ -225,6 +235,19 @@ class MultinomialPath:
         self.methods = tuple(dict.fromkeys(self.methods + methods))
 
 
+def _multinomial_solver(problem: Problem) -> Multinomial | None:
+    """One on matrix products, if it takes this penalty and would repay its calls from Python."""
+    penalty, design = problem.penalty, problem.design
+    if not (isinstance(problem.loss, Softmax) and penalty.is_convex and design.ids is None):
+        return None
+    if penalty.has_constraints or len(penalty.unpenalised()) or len(penalty.weights) < len(design):
+        return None
+    is_ridge = isinstance(penalty, ElasticNet) and not penalty.l1
+    if not costs.repays_block_products(design, problem.loss.n_outputs, is_ridge):
+        return None
+    return MultinomialRidge(problem) if is_ridge else MultinomialSparse(problem)
+
+
 def open_path(
     problem: Problem,
     strengths: Floats,
@@ -233,8 +256,8 @@ def open_path(
     gram: Floats | None = None,
 ) -> Path | MultinomialPath:
     """The kind of path that suits the problem."""
-    if settings.is_automatic and is_ridge_multinomial(problem):
-        return MultinomialPath(problem, strengths, settings, guess)
+    if settings.is_automatic and (solver := _multinomial_solver(problem)):
+        return MultinomialPath(solver, problem, strengths, settings, guess)
     return Path(problem, strengths, settings, guess, gram)
 
 
@@ -260,6 +283,8 @@ def solve(
 
 def emptying_strength(problem: Problem) -> float:
     """The least strength at which all penalised coefficients are zero."""
+    if isinstance(solver := _multinomial_solver(problem), MultinomialSparse) and solver.suits(1):
+        return solver.emptying_strength()
     strength = problem.driver(problem.compile()).emptying_strength()
     # At the threshold itself a nonconvex jump ties with staying, so leave room for rounding.
     return strength * (1 if problem.penalty.is_convex else 1 + 1e-12)

@@ -1,0 +1,140 @@
+"""The multinomial model with a ridge penalty, by preconditioned L-BFGS.
+
+With the penalty sum(r_j * |w_j|**2) / 2, optimal intercepts and the objective's gradient g, the
+duality gap is sum(|g_j|**2 / r_j) / 2.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._data.design import Design
+from ..._kernels.data.block_products import dense_product
+from ..._kernels.data.scans import inner
+from ..._kernels.data.storage import from_dense
+from ..._types import Floats
+from .. import costs
+from ..certificate import Certificate
+from ..linalg.lbfgs import Iterate, Memory
+from ..monitor import LEAST_PROGRESS, Records
+from .class_moments import ClassMoments
+from .kronecker import Kronecker
+from .multinomial import (
+    LARGEST_NORM,
+    LEAST_INTERVAL,
+    NOISE,
+    PATIENCE,
+    RENEWAL_GROWTH,
+    WORST_CONDITION,
+    Multinomial,
+)
+from .problem import Problem
+
+# While the gap is above this share of the objective, the Hessian changes quickly. A preconditioner
+# is then renewed once iterations have cost this share of its own cost, and otherwise all of it.
+FAR, EARLY_SHARE = 1e-2, 1 / 3
+# The class factor is diagonal past this size, so that time stays linear in the classes.
+MOST_COUPLED_CLASSES = 32
+
+
+class MultinomialRidge(Multinomial):
+    """For an `ElasticNet` with no L1 term, no constraint and no weight of zero."""
+
+    method = "lbfgs"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        n_classes = len(self._totals)
+        self._ridges = problem.penalty.curvatures()[::n_classes].copy()
+        self._preconditioner: Kronecker | None = None
+        # Whitening the features waits until iterations have cost about as much as it would.
+        cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
+        self._whitens_after = cost - costs.SAVED_ITERATIONS
+        self._renewal_cost = cost if self._whitens_after < 0 else 0
+
+    def suits(self, strength: float) -> bool:
+        norms, ridges = self._design.norms[self._is_free], strength * self._ridges[self._is_free]
+        return bool(
+            super().suits(strength)
+            and (norms**2 < WORST_CONDITION * ridges).all()
+            and (ridges < WORST_CONDITION * norms.max() ** 2).all()
+        )
+
+    def _start(self, guess: Floats | None) -> Floats:
+        """At the optimum, each feature's coefficients sum to zero."""
+        return super()._start(None if guess is None else guess - guess.mean(axis=0))
+
+    def _iterates(self, model: Floats, tol: float) -> Iterator[tuple[Floats, Certificate]]:
+        memory = Memory(model.size, self._steps_to_remember(model.size), self._design.n_threads)
+        n_steps, renewed, is_far = 0, 0, True
+        for precision, noise in NOISE.items():
+            evaluate = partial(self._evaluate, self._design, precision)
+            records = Records(noise / LEAST_PROGRESS)
+            point: Iterate | None = evaluate(model)
+            while point is not None and records.n_idle < PATIENCE:
+                if self._preconditioner is None or self._is_stale(renewed, n_steps, is_far):
+                    self._preconditioner = self._curvature(n_steps > self._whitens_after)
+                    renewed = n_steps
+                model, estimate = point.x.reshape(model.shape), self._estimate(point)
+                is_far, n_steps = estimate.gap > FAR * estimate.objective, n_steps + 1
+                yield model, estimate
+                records.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
+                point = memory.step(evaluate, point, self._precondition, noise)
+
+    def _is_stale(self, renewed: int, n_steps: int, is_far: bool) -> bool:
+        """Whether to replace the preconditioner that was made at step `renewed`."""
+        interval = max(LEAST_INTERVAL, self._renewal_cost * (EARLY_SHARE if is_far else 1))
+        return n_steps >= max(renewed + interval, RENEWAL_GROWTH * renewed)
+
+    def _complete(self, design: Design, model: Floats, loss: float, sums: Floats) -> Iterate:
+        gradient = np.empty_like(model)
+        slopes = np.multiply(model[:-1], self._strength * self._ridges[:, None], out=gradient[:-1])
+        penalty = inner(slopes.ravel(), model[:-1].ravel()) / 2
+        slopes += design.block_products(self._residuals)[:, : model.shape[1]]
+        slopes[~self._is_free], gradient[-1] = 0, sums * self._has_intercept
+        return Iterate(model.ravel(), loss + penalty, gradient.ravel())
+
+    def _precondition(self, gradient: Floats) -> Floats:
+        assert self._preconditioner is not None
+        matrix = gradient.reshape(self.model.shape)
+        return self._preconditioner.solve(matrix, self._strength).ravel()
+
+    def _solve_intercepts(self, gradient: Floats) -> Floats:
+        if self._preconditioner is None:
+            return super()._solve_intercepts(gradient)
+        return self._preconditioner.solve_intercepts(gradient)
+
+    def _estimate(self, point: Iterate) -> Certificate:
+        gradient = point.gradient.reshape(self.model.shape)
+        slopes, sums = gradient[:-1], gradient[-1]
+        if self._design.centring is not None:
+            slopes = slopes - np.outer(self._means * self._is_free, sums)
+        gap = inner(np.einsum("jk,jk->j", slopes, slopes), 1 / self._ridges) / self._strength / 2
+        return self._certificate(point.value, gap + abs(inner(sums, self._solve_intercepts(sums))))
+
+    def _curvature(self, whitens: bool) -> Kronecker:
+        """From the residuals of the latest evaluation, which it uses up."""
+        design, is_coupled = self._design, whitens and len(self._totals) <= MOST_COUPLED_CLASSES
+        coupling = self._class_hessian() if is_coupled else None
+        moments = ClassMoments(
+            design, self._loss, self._residuals, self._weights, self._has_intercept
+        )
+        self._residuals = None
+        gram = moments.gram() if whitens else moments.squares
+        classes = moments.totals if coupling is None else coupling
+        return Kronecker(gram, moments.means, classes, self._ridges, design.n_threads)
+
+    def _class_hessian(self) -> Floats:
+        """That of the intercepts. Its rows sum to zero, which gives an exact diagonal."""
+        roots, n_classes = np.sqrt(self._weights), len(self._totals)
+        scales = (1 / np.maximum(roots, 1 / LARGEST_NORM)).astype(self._residuals.dtype)
+        block = self._residuals * scales[:, None]
+        block[np.arange(len(block)), self._labels] += roots
+        pairs = dense_product(from_dense(block), True, block, self._design.n_threads)
+        pairs = pairs[:n_classes, :n_classes] * (1 - np.eye(n_classes))
+        return np.diag(pairs.sum(axis=1)) - pairs

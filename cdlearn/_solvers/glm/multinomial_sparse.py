@@ -1,0 +1,221 @@
+"""The multinomial model with an L1 or a group penalty, by extrapolated proximal steps.
+
+Each round examines all features, and then iterates on a working set of them. The dual point is
+the residuals, scaled until the penalty's conjugate is finite.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.design import Design
+from ..._kernels.data.scans import inner
+from ..._kernels.penalties.feature_rows import dual_norms, total_conjugate, total_penalty
+from ..._types import Floats, Indices
+from .. import costs
+from ..certificate import Certificate
+from ..linalg.anderson import Anderson
+from ..linalg.lbfgs import Iterate
+from ..monitor import LEAST_PROGRESS, Records
+from .class_moments import ClassMoments
+from .multinomial import LEAST_INTERVAL, NOISE, PATIENCE, Multinomial
+from .problem import SMALLEST_DENSE_SET, SPARSE_GROWTH, Problem
+from .proximal_kronecker import ProximalKronecker
+
+# A round ends once its working set's gap is this share of the whole one.
+ROUND_SHARE = 0.1
+# A step must improve on the worst of so many objectives before it.
+RECALLED = 3
+# A refused step halves the length of the next. One that is taken makes it longer by this factor.
+RECOVERY = 1.1
+# The count of steps grows by this factor between two renewals of the curvature.
+RENEWAL_GROWTH = 1.5
+MOST_SWEEPS = 12
+
+
+class WorkingSet:
+    """Some features, their columns, and what the steps on them have learnt."""
+
+    def __init__(self, problem: Problem, features: Indices, n_steps: int) -> None:
+        design, n_classes = problem.design, problem.loss.n_outputs
+        self.features, self.rows = features, np.append(features, -1)
+        if len(features) < len(design):
+            design = design.take(features).reweighted(problem.loss.weights, False)
+        self.design, self.hessian = design, ProximalKronecker(problem.penalty, features)
+        self.anderson = Anderson(len(self.rows) * n_classes, n_steps, design.n_threads)
+        iteration = costs.block_iteration(design, n_classes)
+        sweep = len(features) * n_classes * (costs.PRODUCT * len(features) / 2 + costs.VISIT / 2)
+        self.n_sweeps = min(int(iteration / sweep) + 2, MOST_SWEEPS)
+        # What the correlations cost, in iterations.
+        self.gram_cost = costs.gram(design) / iteration if sweep < 2 * iteration else math.inf
+        self.n_steps, self.renewed = 0, -math.inf
+        # The step at which they were last made, as if it had been before the steps that they save.
+        self.correlated = 0 if design.source.is_weakly_correlated else -costs.SAVED_ITERATIONS
+
+
+class MultinomialSparse(Multinomial):
+    """For a convex penalty on every coefficient, or on each feature's, with no constraint."""
+
+    method = "proximal_anderson"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._problem, self._penalty = problem, problem.penalty
+        self._all = np.arange(len(self._design), dtype=np.intp)
+        self._set: WorkingSet | None = None
+        # The features' dual norms in the latest estimate.
+        self._norms = np.empty(0)
+
+    def emptying_strength(self) -> float:
+        """The least strength at which all coefficients are zero."""
+        self._strength = 1.0
+        gradient = self._evaluate(self._design, np.float64, self.model).gradient
+        return float(self._dual_norms(self._all, gradient).max())
+
+    def _features(self, design: Design) -> Indices:
+        return self._all if design is self._design or self._set is None else self._set.features
+
+    def _complete(self, design: Design, model: Floats, loss: float, sums: Floats) -> Iterate:
+        gradient, self._penalty.strength = np.empty_like(model), self._strength
+        gradient[:-1] = design.block_products(self._residuals)[:, : model.shape[1]]
+        gradient[:-1][design.squared_norms == 0], gradient[-1] = 0, sums * self._has_intercept
+        penalty = total_penalty(self._penalty, self._features(design), model[:-1])
+        return Iterate(model.ravel(), loss + penalty, gradient.ravel())
+
+    def _slopes(self, features: Indices, gradient: Floats) -> Floats:
+        """The loss's gradient in the coefficients of centred columns."""
+        matrix = gradient.reshape(len(features) + 1, -1)
+        if self._design.centring is None:
+            return matrix[:-1]
+        return matrix[:-1] - np.outer((self._means * self._is_free)[features], matrix[-1])
+
+    def _dual_norms(self, features: Indices, gradient: Floats) -> Floats:
+        return dual_norms(self._penalty, features, self._slopes(features, gradient))
+
+    def _estimate(self, point: Iterate, features: Indices | None = None) -> Certificate:
+        """It reads the latest residuals, which must be the point's."""
+        features = self._all if features is None else features
+        w, sums = point.x.reshape(len(features) + 1, -1)[:-1], point.gradient[-len(self._totals) :]
+        slopes, penalty = self._slopes(features, point.gradient), self._penalty
+        self._norms = dual_norms(penalty, features, slopes)
+        value, overlap = total_penalty(penalty, features, w), inner(slopes.ravel(), w.ravel())
+        # Only the rows that violate a zero model's conditions have a conjugate.
+        violating = np.flatnonzero(self._norms > self._strength)
+        gap = value + overlap + total_conjugate(penalty, features[violating], slopes[violating])
+        if len(violating):
+            scale = self._strength / self._norms.max()
+            gap = min(gap, value + scale * overlap + self._loss_gap(scale, point.value - value))
+        return self._certificate(point.value, gap + inner(sums, sums / self._curvatures))
+
+    def _loss_gap(self, scale: float, loss: float) -> float:
+        """It is a relative entropy, which chi-squared bounds: by the odds against each label."""
+        weights = self._weights
+        wrong = -self._residuals[np.arange(len(weights)), self._labels]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            odds = np.nansum(weights * wrong / np.maximum(weights - wrong, 0))
+        return float((1 - scale) * min((1 - scale) * odds, loss))
+
+    def _iterates(self, model: Floats, tol: float) -> Iterator[tuple[Floats, Certificate]]:
+        model = model.copy()
+        for precision, noise in NOISE.items():
+            is_stalled = False
+            while not is_stalled:
+                point = self._evaluate(self._design, precision, model.copy())
+                whole = self._estimate(point)
+                has_changed = self._choose_features(model)
+                steps = self._steps(point, precision, noise)
+                yield model, whole
+                assert self._set is not None
+                is_whole = len(self._set.features) == len(self._all)
+                goal = 0.0 if is_whole else ROUND_SHARE * whole.gap
+                for x, estimate in steps:
+                    model[self._set.rows] = x.reshape(len(self._set.rows), -1)
+                    if estimate.gap < goal:
+                        break
+                    yield model, estimate if is_whole else replace(estimate, gap=whole.gap)
+                else:
+                    is_stalled = is_whole or not has_changed
+
+    def _choose_features(self, model: Floats) -> bool:
+        """Renew the working set if the latest estimate found a violator outside it, and say so."""
+        norms, is_used = self._norms, model[:-1].any(axis=1) | np.isinf(self._norms)
+        is_needed = is_used | (norms > self._strength)
+        if self._set is not None and is_needed[self._set.features].sum() == is_needed.sum():
+            return False
+        size = max(SMALLEST_DENSE_SET, int(SPARSE_GROWTH * is_used.sum()))
+        features = self._all
+        if SPARSE_GROWTH * size < len(features):
+            features = np.sort(np.argsort(-np.where(is_used, np.inf, norms), kind="stable")[:size])
+        self._set = None
+        n_steps = self._steps_to_remember(1.5 * len(features) * model.shape[1])
+        self._set = WorkingSet(self._problem, features, n_steps)
+        return True
+
+    def _steps(self, whole: Iterate, precision: Any, noise: float) -> Iterator:
+        """From the latest evaluation: points on the working set, and their gaps there."""
+        assert self._set is not None
+        rows, shape = self._set.rows, self.model.shape
+        x, gradient = (each.reshape(shape)[rows].ravel() for each in (whole.x, whole.gradient))
+        if self._is_stale(self._set):
+            self._renew(self._set)
+        return self._descend(self._set, Iterate(x, whole.value, gradient), precision, noise)
+
+    def _descend(
+        self, subset: WorkingSet, point: Iterate, precision: Any, noise: float
+    ) -> Iterator[tuple[Floats, Certificate]]:
+        hessian, anderson, records = (
+            subset.hessian,
+            subset.anderson,
+            Records(noise / LEAST_PROGRESS),
+        )
+        residual, values = hessian.residual(point.x, point.gradient), deque([point.value], RECALLED)
+        length, n_refused = 1.0, 0
+        while records.n_idle < PATIENCE and n_refused < PATIENCE:
+            start = anderson.extrapolate(point.x, point.gradient, residual, hessian.metric)
+            x = hessian.step(*start, length, subset.n_sweeps)
+            trial = self._evaluate(subset.design, precision, x)
+            subset.n_steps += 1
+            if is_near := trial.value < 2 * max(values):
+                new = hessian.residual(x, trial.gradient)
+                anderson.remember(x - point.x, trial.gradient - point.gradient, new - residual)
+            if not trial.value <= max(values) + noise * point.value:
+                length, n_refused = length / 2, n_refused + 1
+                if n_refused > 1 or not is_near:
+                    anderson.forget()
+                continue
+            point, residual, length, n_refused = trial, new, min(RECOVERY * length, 1), 0
+            estimate = self._estimate(point, subset.features)
+            values.append(point.value)
+            size = inner(residual, hessian.metric * residual)
+            records.update(replace(estimate, gap=math.nan, stationarity=size))
+            if self._is_stale(subset):
+                self._renew(subset)
+                residual = hessian.residual(point.x, point.gradient)
+            yield point.x, estimate
+            if estimate.gap <= noise * estimate.objective:
+                return
+        # The last steps were all noise.
+        anderson.forget()
+
+    @staticmethod
+    def _is_stale(subset: WorkingSet) -> bool:
+        return subset.n_steps >= max(
+            subset.renewed + LEAST_INTERVAL, RENEWAL_GROWTH * subset.renewed
+        )
+
+    def _renew(self, subset: WorkingSet) -> None:
+        """From the residuals of the latest evaluation, which it uses up."""
+        moments = ClassMoments(
+            subset.design, self._loss, self._residuals, self._weights, self._has_intercept
+        )
+        self._residuals, self._curvatures, subset.renewed = None, moments.totals, subset.n_steps
+        subset.hessian.renew(moments)
+        if subset.n_steps - subset.correlated > subset.gram_cost:
+            subset.hessian.correlate(moments)
+            subset.correlated = subset.n_steps

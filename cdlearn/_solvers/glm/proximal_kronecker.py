@@ -1,0 +1,68 @@
+"""Proximal steps in an approximation of the multinomial loss's Hessian.
+
+It has each coefficient's own curvature on its diagonal. In those units it is the Kronecker product
+of the features' shared correlations with a matrix that has little curvature along a shift of all
+classes. Models and gradients are flat, with the intercepts last.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._kernels.penalties.feature_rows import proximal_map, proximal_sweeps
+from ..._kernels.penalties.penalty import Penalty
+from ..._types import Floats, Indices
+from .class_moments import ClassMoments
+
+# The loss ignores a shift of all classes. This share of the curvature is left for it.
+SHIFT_CURVATURE = 0.05
+
+
+class ProximalKronecker:
+    """For the chosen `features`. Until it has been told to `correlate` them, it is diagonal."""
+
+    def __init__(self, penalty: Penalty, features: Indices) -> None:
+        self._penalty, self._features = penalty, features
+        self._correlations: Floats | None = None
+
+    def renew(self, moments: ClassMoments) -> None:
+        """Take a new diagonal, and new means."""
+        self._means, totals = moments.means, moments.totals
+        diagonal = np.where(moments.squares[:, None] > 0, moments.diagonal(), 1)
+        self._steps = 1 / np.vstack([diagonal, totals])
+        self._shift = np.sqrt((1 - SHIFT_CURVATURE) * totals / totals.sum())
+        self.metric = self._steps.ravel()
+
+    def correlate(self, moments: ClassMoments) -> None:
+        scales = 1 / np.sqrt(np.where(moments.squares > 0, moments.squares, np.inf))
+        lower = (moments.gram() * scales * scales[:, None]).astype(np.float32)
+        self._correlations = np.ascontiguousarray(lower + np.tril(lower, -1).T)
+
+    def step(self, x: Floats, gradient: Floats, length: float, n_sweeps: int) -> Floats:
+        """Where the penalty and the quadratic at x, with its Hessian over `length`, are least."""
+        steps = length * self._steps
+        start, (slopes, sums) = x.reshape(steps.shape), self._centred(gradient)
+        end, rows = start.copy(), (self._penalty, self._features)
+        if self._correlations is None:
+            end[:-1] -= steps[:-1] * slopes
+            proximal_map(*rows, end[:-1], steps[:-1])
+        else:
+            hessian = self._correlations, self._shift
+            proximal_sweeps(*rows, end[:-1], steps[:-1], slopes, *hessian, n_sweeps)
+        if self._means is not None:
+            end[-1] -= steps[-1] * sums + np.einsum("jk,jk->k", self._means, (end - start)[:-1])
+        return end.ravel()
+
+    def residual(self, x: Floats, gradient: Floats) -> Floats:
+        """A diagonal proximal step, in the gradient's units. It is zero only at the optimum."""
+        start, (slopes, sums) = x.reshape(self._steps.shape), self._centred(gradient)
+        result, steps = np.empty_like(start), self._steps[:-1]
+        end = start[:-1] - steps * slopes
+        proximal_map(self._penalty, self._features, end, steps)
+        result[:-1], result[-1] = (start[:-1] - end) / steps, sums
+        return result.ravel()
+
+    def _centred(self, gradient: Floats) -> tuple[Floats, Floats]:
+        matrix = gradient.reshape(self._steps.shape)
+        slopes, sums = matrix[:-1], matrix[-1]
+        return slopes if self._means is None else slopes - self._means * sums, sums
