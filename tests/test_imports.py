@@ -1,4 +1,4 @@
-"""Imports point one way, folders stay small, and what is optional stays unloaded."""
+"""Imports point one way, storage stays hidden, and what is optional stays unloaded."""
 
 import ast
 import re
@@ -22,6 +22,13 @@ LAYERS = [
 MOST_MODULES = 20
 # Python's parser reads Cython's imports too, once they stand alone and cimport is spelt import.
 CYTHON_IMPORT = re.compile(r"^ *((?:from \S+ )?c?import (?:\([^)]*\)|.*))", re.MULTILINE)
+
+# Where X's storage may be asked about, and the ways to ask: a flag, a test, or the name of a kind.
+KNOW_STORAGE = ("_input/", "_data/", "_kernels/data/", "_kernels/fit/design_kinds")
+ASKS_STORAGE = re.compile(
+    r"\b(is_dense|indices is|DenseView|CompressedView)\b|issparse\(\S*X\)"
+    r"|kinds import .*\b(Dense|Compressed)\b"
+)
 
 
 def imported_names(source, suffix, folder):
@@ -92,6 +99,16 @@ def test_imports_point_down():
     pairs = [(module, other) for module in imports() for other in own_imports(module)]
     assert {module[1] for pair in pairs for module in pair if module[1:]} >= set(LAYERS[:-3])
     assert [(module, other) for module, other in pairs if depth(other) < depth(module)] == []
+
+
+def test_nothing_above_the_design_asks_how_x_is_stored():
+    asking = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.glob("_*/**/*.p*")
+        if path.suffix in (".py", ".pyx", ".pxd") and ASKS_STORAGE.search(path.read_text("utf-8"))
+    }
+    assert {"_data/kinds.py", "_input/gate.py", "_kernels/data/storage.pxd"} <= asking
+    assert [name for name in asking if not name.startswith(KNOW_STORAGE)] == []
 
 
 def test_no_imports_form_a_circle():

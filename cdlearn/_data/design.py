@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from .._caching import cached_property
-from .._kernels.data.block_products import as_block
 from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Indices
@@ -165,14 +163,14 @@ class Design:
 
         If the rows are in F order, as those of y.T are, so is the result: nothing is transposed.
         """
-        result = _through_block(self.block_products, vectors, self.source.size)
+        result = _times_each(self.source, vectors, self.source.transposed)
         if (centring := self.centring) is not None:
             result -= np.outer(np.einsum("tj,j->t", vectors, centring.direction), centring.multiple)
         return result
 
     def combine_each(self, xs: Floats) -> Floats:
         """Likewise, `combine` for each row of `xs`."""
-        result = _through_block(self.combine_block, xs, self.length)
+        result = _times_each(self.source, xs, not self.source.transposed)
         if (centring := self.centring) is not None:
             shares = np.einsum("ti,i->t", xs, centring.multiple)[:, None]
             result -= shares if centring.measured_overlap is None else shares * centring.direction
@@ -262,13 +260,14 @@ class Design:
         gram.reshape(-1)[:: len(gram) + 1] = self.squared_norms[order]
 
 
-def _through_block(product: Callable[[Floats], Floats], rows: Floats, length: int) -> Floats:
+def _times_each(source: Source, rows: Floats, transposed: bool) -> Floats:
     order: Literal["C", "F"] = "F" if rows.strides[0] < rows.strides[1] else "C"
     if len(rows) <= (width := BLOCK_BYTES // 8):
-        result = product(as_block(rows.T, np.float64))[:, : len(rows)].T
+        result = source.times_matrix(rows.T, transposed).T
         return result if order == "F" else result.copy()
+    length = source.stored.length if transposed else source.stored.n_vectors
     result = np.empty((len(rows), length), order=order)
     for first in range(0, len(rows), width):
         some = rows[first : first + width]
-        result[first : first + width] = product(as_block(some.T, np.float64))[:, : len(some)].T
+        result[first : first + width] = source.times_matrix(some.T, transposed).T
     return result

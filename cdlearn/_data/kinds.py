@@ -117,10 +117,13 @@ class Compressed(Source):
         return source.vectors(np.arange(self.stored.length, dtype=np.intp))
 
     def times(self, block: Floats, transposed: bool) -> Floats:
-        if transposed and self.is_short_lived:
-            return as_scipy(self.stored, by_columns=True) @ block
         vectors = self._other_layout if transposed else self.stored
         return sparse_product(vectors, block, self.n_threads)
+
+    def times_matrix(self, matrix: Floats, transposed: bool) -> Floats:
+        if transposed and self.is_short_lived:
+            return as_scipy(self.stored, by_columns=True) @ matrix
+        return super().times_matrix(matrix, transposed)
 
     def square_products(self, block: Floats) -> Floats:
         vectors = self._other_layout if self.transposed else self.stored

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from .._caching import cached_property
+from .._kernels.data.block_products import as_block
 from .._kernels.data.blocks import dense_block
 from .._kernels.data.scans import Term, across, along
 from .._kernels.data.storage import Vectors
@@ -102,10 +103,9 @@ class Source(ABC):
     ) -> Iterator[tuple[slice, Any]]:
         """stored[:, positions] * scales[which].T, as matrices for runs of the stored vectors."""
 
-    @property
-    def size(self) -> int:
-        """How many S_i there are."""
-        return self.stored.length if self.transposed else self.stored.n_vectors
+    def times_matrix(self, matrix: Floats, transposed: bool) -> Floats:
+        """`times`, in float64, for a matrix that is not padded."""
+        return self.times(as_block(matrix, np.float64), transposed)[:, : matrix.shape[1]]
 
     @property
     def is_cheap_to_transpose(self) -> bool:

@@ -85,8 +85,8 @@ class Partition:
                 ones = sparse.csr_matrix(np.ones((n_rows, 1)))
                 stored = stored_rows(sparse.csr_matrix(block.X) - ones @ sparse.csr_matrix(shift))
             self._mean = whole.offset - shift
-        # Most tasks only multiply, so norms and overlaps wait until `rows` is asked for.
-        unknown, centring = np.full(n_rows, np.nan), None
+        # Most tasks only multiply, so norms and overlaps are left at zero for `rows` to measure.
+        unknown, centring = np.zeros(n_rows), None
         if self._mean is not None:
             centring = Centring(np.ones(n_rows), unknown, self._mean, inner(self._mean, self._mean))
         source = kind(stored, False, None, whole.n_threads, is_short_lived=True)

@@ -13,7 +13,6 @@ from ..._kernels.losses.logistic import Logistic
 from ..._kernels.losses.loss import Loss
 from ..._kernels.losses.predictor import Predictor
 from ..._types import EPSILON, ROUNDING, Floats
-from ..sweeps.blocks import in_blocks as in_blocks
 
 # Within this change of a score, its curvature changes too little for a full step to fail.
 SAFE_CHANGE = 0.3

@@ -56,9 +56,7 @@ class LinearSystem(Regression):
     @cached_property
     def _has_only_indicators(self) -> bool:
         """Such columns differ by whole rows or not at all, so no small difference hides in them."""
-        data = self.data
-        is_plain = not data.is_dense and data.weights is None
-        return is_plain and bool((data.columns.source.stored.parts.values == 1).all())
+        return self.data.weights is None and self.data.columns.source.holds_only_indicators
 
     @cached_property
     def is_tall(self) -> bool:
