@@ -4,7 +4,7 @@ import numpy as np
 
 from cython cimport floating
 from cython.parallel cimport prange
-from libc.math cimport fabs, log1p
+from libc.math cimport fabs, log, log1p
 
 from ..simd cimport plain_axpy, plain_dot, simd_exp
 from ..work cimport QUANTUM, share, spend, team_size
@@ -67,7 +67,7 @@ cdef double _exponentiate(const floating* block, const Job* job, Py_ssize_t firs
 cdef double _chunk(floating* block, const Job* job, Py_ssize_t first, Py_ssize_t last,
                    double* scratch, double* sums) noexcept nogil:
     """The sum over the wrong classes is kept apart, so that a well fitted row keeps its digits."""
-    cdef double value = 0, own = 1, right, wrong, factor = 1
+    cdef double value = 0, own = 1, right, wrong, odds, factor = 1
     cdef Py_ssize_t i, k, label, n_classes = job.n_classes
     cdef const double* factors = job.levels
     cdef floating* entries
@@ -90,7 +90,9 @@ cdef double _chunk(floating* block, const Job* job, Py_ssize_t first, Py_ssize_t
             right = row[label]
             row[label] = 0
             wrong = plain_dot(row, job.ones, n_classes)
-            value += job.weights[i] * log1p((wrong - (own - right)) / own)
+            odds = (wrong - (own - right)) / own
+            # log is several times as fast.
+            value += job.weights[i] * (log(1 + odds) if fabs(odds) > 0.1 else log1p(odds))
             row[label], factor = -wrong, job.weights[i] / (right + wrong)
         plain_axpy(row, factor, sums, n_classes)
         if job.stage != RESCALED:

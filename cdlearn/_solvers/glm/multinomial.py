@@ -79,7 +79,7 @@ class Multinomial(ABC):
         self._baseline, self._null = -inner(self._totals, np.log(shares)), self.model[-1].copy()
 
     @abstractmethod
-    def _iterates(self, model: Floats, tol: float) -> Iterator[tuple[Floats, Certificate]]:
+    def _iterates(self, model: Floats) -> Iterator[tuple[Floats, Certificate]]:
         """Models, each with an estimate of its certificate, for as long as they improve."""
 
     @abstractmethod
@@ -110,14 +110,15 @@ class Multinomial(ABC):
     ) -> tuple[Outcome, str, Floats]:
         """The last model, the reason to stop there, and the history."""
         self._strength, self._held_out = strength, held_out
-        tol, observer, rows, margin = settings.tol, settings.observer, [], 2.0
-        iterates = islice(self._iterates(self._start(guess), tol), MOST_ITERATIONS)
+        self._tol, self._margin = settings.tol, 2.0
+        tol, observer, rows = settings.tol, settings.observer, []
+        iterates = islice(self._iterates(self._start(guess)), MOST_ITERATIONS)
         for epoch, (model, estimate) in enumerate(iterates):
             check_interrupt()
             rows.append((epoch, time.perf_counter(), estimate.objective))
             outcome, is_capped = None, epoch >= settings.max_iter
-            if is_capped or has_converged(replace(estimate, gap=margin * estimate.gap), tol):
-                outcome, margin = self._certify(model), 2 * margin
+            if is_capped or self._is_near(estimate):
+                outcome, self._margin = self._certify(model), 2 * self._margin
                 if is_capped or has_converged(outcome.certificate, tol):
                     break
             if observer is not None:
@@ -129,6 +130,10 @@ class Multinomial(ABC):
         if observer is not None and reason != "stalled":
             observer(epoch, outcome.certificate, None, True)
         return self._finish(outcome, reason, rows)
+
+    def _is_near(self, estimate: Certificate) -> bool:
+        """Whether it is worth a certificate. Each that fails doubles the margin."""
+        return has_converged(replace(estimate, gap=self._margin * estimate.gap), self._tol)
 
     def _finish(self, outcome: Outcome, reason: str, rows: list) -> tuple[Outcome, str, Floats]:
         """The last lower bound gives the earlier iterates their gaps."""

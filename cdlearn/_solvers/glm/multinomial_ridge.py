@@ -69,7 +69,7 @@ class MultinomialRidge(Multinomial):
         """At the optimum, each feature's coefficients sum to zero."""
         return super()._start(None if guess is None else guess - guess.mean(axis=0))
 
-    def _iterates(self, model: Floats, tol: float) -> Iterator[tuple[Floats, Certificate]]:
+    def _iterates(self, model: Floats) -> Iterator[tuple[Floats, Certificate]]:
         memory = Memory(model.size, self._steps_to_remember(model.size), self._design.n_threads)
         n_steps, renewed, is_far = 0, 0, True
         for precision, noise in NOISE.items():

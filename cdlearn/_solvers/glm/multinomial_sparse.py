@@ -69,7 +69,7 @@ class MultinomialSparse(Multinomial):
         self._problem, self._penalty = problem, problem.penalty
         self._all = np.arange(len(self._design), dtype=np.intp)
         self._set: WorkingSet | None = None
-        # The features' dual norms in the latest estimate.
+        # The features' dual norms in the latest estimate on all of them.
         self._norms = np.empty(0)
 
     def emptying_strength(self) -> float:
@@ -103,13 +103,15 @@ class MultinomialSparse(Multinomial):
         features = self._all if features is None else features
         w, sums = point.x.reshape(len(features) + 1, -1)[:-1], point.gradient[-len(self._totals) :]
         slopes, penalty = self._slopes(features, point.gradient), self._penalty
-        self._norms = dual_norms(penalty, features, slopes)
+        norms = dual_norms(penalty, features, slopes)
+        if features is self._all:
+            self._norms = norms
         value, overlap = total_penalty(penalty, features, w), inner(slopes.ravel(), w.ravel())
         # Only the rows that violate a zero model's conditions have a conjugate.
-        violating = np.flatnonzero(self._norms > self._strength)
+        violating = np.flatnonzero(norms > self._strength)
         gap = value + overlap + total_conjugate(penalty, features[violating], slopes[violating])
         if len(violating):
-            scale = self._strength / self._norms.max()
+            scale = self._strength / norms.max()
             gap = min(gap, value + scale * overlap + self._loss_gap(scale, point.value - value))
         return self._certificate(point.value, gap + inner(sums, sums / self._curvatures))
 
@@ -121,85 +123,85 @@ class MultinomialSparse(Multinomial):
             odds = np.nansum(weights * wrong / np.maximum(weights - wrong, 0))
         return float((1 - scale) * min((1 - scale) * odds, loss))
 
-    def _iterates(self, model: Floats, tol: float) -> Iterator[tuple[Floats, Certificate]]:
+    def _iterates(self, model: Floats) -> Iterator[tuple[Floats, Certificate]]:
+        # Along a path the last certificate has examined all features, and few will be new.
+        is_examined = is_trusted = model is self.model and len(self._norms) > 0
         model = model.copy()
         for precision, noise in NOISE.items():
-            is_stalled = False
-            while not is_stalled:
-                point = self._evaluate(self._design, precision, model.copy())
-                whole = self._estimate(point)
-                has_changed = self._choose_features(model)
-                steps = self._steps(point, precision, noise)
-                yield model, whole
-                assert self._set is not None
-                is_whole = len(self._set.features) == len(self._all)
-                goal = 0.0 if is_whole else ROUND_SHARE * whole.gap
-                for x, estimate in steps:
-                    model[self._set.rows] = x.reshape(len(self._set.rows), -1)
-                    if estimate.gap < goal:
+            is_exhausted = False
+            while not is_exhausted:
+                if not is_examined and not self._is_whole(self._set):
+                    self._estimate(self._evaluate(self._design, precision, model))
+                subset = self._working_set(model)
+                is_last = subset is self._set or self._is_whole(subset)
+                self._set, steps = subset, self._descend(subset, model, precision, noise)
+                for k, (x, estimate) in enumerate(steps):
+                    model[subset.rows] = x.reshape(len(subset.rows), -1)
+                    if k == 0:
+                        goal = 0.0 if is_last or is_trusted else ROUND_SHARE * estimate.gap
+                    is_examined = self._is_near(estimate)
+                    yield model, estimate
+                    # A certificate that failed may have found violators outside the set.
+                    if k and (estimate.gap < goal or (is_examined and not self._is_whole(subset))):
                         break
-                    yield model, estimate if is_whole else replace(estimate, gap=whole.gap)
                 else:
-                    is_stalled = is_whole or not has_changed
+                    is_exhausted = is_last
+                is_trusted = False
 
-    def _choose_features(self, model: Floats) -> bool:
-        """Renew the working set if the latest estimate found a violator outside it, and say so."""
+    def _is_whole(self, subset: WorkingSet | None) -> bool:
+        return subset is not None and subset.design is self._design
+
+    def _working_set(self, model: Floats) -> WorkingSet:
+        """The present one, unless the latest estimate on all features found a violator outside."""
         norms, is_used = self._norms, model[:-1].any(axis=1) | np.isinf(self._norms)
         is_needed = is_used | (norms > self._strength)
         if self._set is not None and is_needed[self._set.features].sum() == is_needed.sum():
-            return False
+            return self._set
         size = max(SMALLEST_DENSE_SET, int(SPARSE_GROWTH * is_used.sum()))
         features = self._all
         if SPARSE_GROWTH * size < len(features):
             features = np.sort(np.argsort(-np.where(is_used, np.inf, norms), kind="stable")[:size])
         self._set = None
         n_steps = self._steps_to_remember(1.5 * len(features) * model.shape[1])
-        self._set = WorkingSet(self._problem, features, n_steps)
-        return True
-
-    def _steps(self, whole: Iterate, precision: Any, noise: float) -> Iterator:
-        """From the latest evaluation: points on the working set, and their gaps there."""
-        assert self._set is not None
-        rows, shape = self._set.rows, self.model.shape
-        x, gradient = (each.reshape(shape)[rows].ravel() for each in (whole.x, whole.gradient))
-        if self._is_stale(self._set):
-            self._renew(self._set)
-        return self._descend(self._set, Iterate(x, whole.value, gradient), precision, noise)
+        return WorkingSet(self._problem, features, n_steps)
 
     def _descend(
-        self, subset: WorkingSet, point: Iterate, precision: Any, noise: float
+        self, subset: WorkingSet, model: Floats, precision: Any, noise: float
     ) -> Iterator[tuple[Floats, Certificate]]:
-        hessian, anderson, records = (
-            subset.hessian,
-            subset.anderson,
-            Records(noise / LEAST_PROGRESS),
-        )
-        residual, values = hessian.residual(point.x, point.gradient), deque([point.value], RECALLED)
-        length, n_refused = 1.0, 0
-        while records.n_idle < PATIENCE and n_refused < PATIENCE:
-            start = anderson.extrapolate(point.x, point.gradient, residual, hessian.metric)
-            x = hessian.step(*start, length, subset.n_sweeps)
-            trial = self._evaluate(subset.design, precision, x)
-            subset.n_steps += 1
-            if is_near := trial.value < 2 * max(values):
-                new = hessian.residual(x, trial.gradient)
-                anderson.remember(x - point.x, trial.gradient - point.gradient, new - residual)
-            if not trial.value <= max(values) + noise * point.value:
-                length, n_refused = length / 2, n_refused + 1
-                if n_refused > 1 or not is_near:
-                    anderson.forget()
-                continue
-            point, residual, length, n_refused = trial, new, min(RECOVERY * length, 1), 0
+        """Points on the working set, and their gaps there, until this precision is exhausted."""
+        hessian, anderson = subset.hessian, subset.anderson
+        records, values = Records(noise / LEAST_PROGRESS), deque[float](maxlen=RECALLED)
+        point = self._evaluate(subset.design, precision, model[subset.rows])
+        residual, length = None, 1.0
+        while records.n_idle < PATIENCE:
             estimate = self._estimate(point, subset.features)
-            values.append(point.value)
-            size = inner(residual, hessian.metric * residual)
-            records.update(replace(estimate, gap=math.nan, stationarity=size))
             if self._is_stale(subset):
                 self._renew(subset)
-                residual = hessian.residual(point.x, point.gradient)
+                residual = None
             yield point.x, estimate
             if estimate.gap <= noise * estimate.objective:
                 return
+            residual = hessian.residual(point.x, point.gradient) if residual is None else residual
+            size = inner(residual, hessian.metric * residual)
+            records.update(replace(estimate, gap=math.nan, stationarity=size))
+            values.append(point.value)
+            for n_refused in range(PATIENCE):
+                start = anderson.extrapolate(point.x, point.gradient, residual, hessian.metric)
+                x = hessian.step(*start, length, subset.n_sweeps)
+                trial = self._evaluate(subset.design, precision, x)
+                subset.n_steps += 1
+                # A refused step also shows the curvature, unless it went far astray.
+                if is_close := trial.value < 2 * max(values):
+                    new = hessian.residual(x, trial.gradient)
+                    anderson.remember(x - point.x, trial.gradient - point.gradient, new - residual)
+                if trial.value <= max(values) + noise * point.value:
+                    break
+                length /= 2
+                if n_refused or not is_close:
+                    anderson.forget()
+            else:
+                break
+            point, residual, length = trial, new, min(RECOVERY * length, 1)
         # The last steps were all noise.
         anderson.forget()
 
