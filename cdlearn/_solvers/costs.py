@@ -117,7 +117,9 @@ def repays_block_products(design: Design, n_outputs: int, is_ridge: bool) -> boo
         # The driver skips zeros, so it loses only where its arrays of scores are the burden.
         is_many = n_outputs > FEW_CLASSES and SCORE * n_scores > LEAST_BLOCK_ITERATION
         outweighs_x = DRIVER_ARRAYS * n_scores > design.source.stored.n_stored
-        return is_many or (outweighs_x and iteration > LEAST_BLOCK_ITERATION)
+        # A block is padded to 16 classes, which very few cannot repay.
+        is_full = n_outputs >= FEW_CLASSES / 2
+        return is_many or (outweighs_x and is_full and iteration > LEAST_BLOCK_ITERATION)
     if design.source.has_matrix_products and n_outputs <= FEW_CLASSES:
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION
