@@ -4,31 +4,50 @@ Each row has a variable x, which at the optimum is its loss's slope over minus t
 coefficients are X.T @ x. Where the rows are sparse and nearly orthogonal, a few sweeps do the work
 of many Newton steps. See Shalev-Shwartz and Zhang, "Stochastic Dual Coordinate Ascent Methods for
 Regularized Loss Minimization".
+
+The x also certify a model w, with no pass over X. If they sum to zero, as an intercept requires,
+the duality gap is the loss's `divergence` at them, plus ridge * |w - X.T @ x|**2 / 2.
 """
 
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, fabs
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 
+from ..linalg.long_vectors cimport MOST_SUMS, long_axpy, long_dot, long_shift, run_in_parts
 from ..losses.loss cimport Loss
 from ..penalties.penalty cimport Piece
-from ..simd cimport plain_dot, simd_prefetch
+from ..simd cimport simd_prefetch
 from ..sweeps.buckets cimport LARGEST_BUCKET, Bucket, lane_curvature
 from .workspace cimport DUAL_SWEEPS
 
 from ..data.scans import along
+from ..losses.logistic import Logistic
+from ..losses.tweedie import Tweedie
 from ..sweeps.buckets import count_lanes
 
 # Sweeps are given up for good once one leaves more than this share of the gap.
 cdef double SLOW = 0.7
+# A gap of theirs counts while rounding is below this share of it.
+cdef double FAR_BELOW = 1e-3
 # They are not tried if a row's curvature is, on average, this many times the ridge.
 cdef double STIFF = 30
 # The intercept moves as a feature with this share of a mean row's square, whose penalty is
 # centred afresh in each sweep, and so vanishes in the end.
 cdef double INTERCEPT_SHARE = 0.1
-# Until the certificate has shown how they compare, its gap is taken for this many estimates.
-cdef double LOOSER = 3
+
+
+cdef enum:
+    # Sums over the columns, of the sweeps' coefficients v and the problem's w.
+    RISE, REACH, MISMATCH, SQUARE
+
+
+cdef enum:
+    # Sums over the rows. The first four are for the positive and the negative x in turn.
+    SIDES = 0
+    MASSES = 2
+    WORK = 4
 
 
 @cython.final
@@ -95,6 +114,47 @@ cdef class DualSweeps:
         self.search_line(&self.products[0])
         return n_epochs
 
+    cdef bint certify(self, Certificate* certificate) except -1 nogil:
+        """Certify the problem's point by the x. False if the usual certificate must serve.
+
+        It must near the limits of rounding, and where the x are infeasible or have stalled.
+        """
+        if not self.prepare():
+            return False
+        cdef double rows[MOST_SUMS]
+        cdef double columns[MOST_SUMS]
+        cdef Py_ssize_t n = self.x.shape[0], size = self.problem.design.size
+        cdef int side, n_threads = self.problem.workspace.n_threads
+        cdef double objective = self.problem.predictor.value, floor = 0, mass, distance, last
+        cdef double gap = objective - self.problem.loss.lower_bound
+        if self.n_epochs:
+            run_in_parts(_compare, <void*>self, size, size, n_threads, columns)
+            run_in_parts(_weigh_sides, <void*>self, n, n, n_threads, rows)
+            objective += self.ridge * columns[SQUARE] / 2
+            mass = rows[MASSES] + rows[MASSES + 1]
+            floor = 4 * DBL_EPSILON * (fabs(objective) + rows[WORK]
+                                       + self.ridge * mass * sqrt(columns[SQUARE]))
+            # Each step may have left a rounding error in the running sum X.T @ x.
+            distance = sqrt(columns[MISMATCH]) + DBL_EPSILON * n * self.n_epochs * mass
+            self.factors[0] = self.factors[1] = 1
+            # The heavier side is shrunk to balance the other, and that moves X.T @ x by so much.
+            if self.problem.predictor.hessian.has_intercept and rows[SIDES] != rows[SIDES + 1]:
+                side = rows[SIDES] < rows[SIDES + 1]
+                self.factors[side] = rows[SIDES + 1 - side] / rows[SIDES + side]
+                distance += (1 - self.factors[side]) * rows[MASSES + side]
+            run_in_parts(_write_residuals, <void*>self, n, n, n_threads)
+            with gil:
+                # The others' `divergence` does not tell whether a dual point is feasible.
+                if not isinstance(self.problem.loss, (Logistic, Tweedie)):
+                    return False
+                gap = self.problem.loss.divergence(self.problem.predictor.eta, self.products,
+                                                   self.problem.predictor.direction)
+            gap += self.ridge * distance * distance / 2 + floor
+        last, self.last_gap = self.last_gap, min(gap, objective - self.problem.loss.lower_bound)
+        certificate[0] = Certificate(objective / n, gap / n, floor / n, NAN,
+                                     self.problem.first_value / n)
+        return floor / FAR_BELOW < gap <= min(SLOW * last, self.last_gap)
+
     cdef bint prepare(self) except -1 nogil:
         """Follow the penalty's strength, and say whether sweeps are worth trying."""
         cdef Py_ssize_t i, n = self.problem.design.n_rows, size = self.problem.design.size
@@ -112,7 +172,7 @@ cdef class DualSweeps:
             self.is_given_up = True
             return False
         if self.ridge == 0:
-            self.ridge = ridge
+            self.ridge, self.last_gap = ridge, INFINITY
             with gil:
                 self.x, self.residual = np.zeros(n), np.zeros(size + 2)
                 self.residual[size + 1] = -self.problem.predictor.intercept[0]
@@ -126,7 +186,7 @@ cdef class DualSweeps:
                 self.residual[i] *= self.ridge / ridge
             for i in range(n):
                 self.x[i] *= self.ridge / ridge
-            self.estimate = 0
+            self.estimate, self.last_gap = 0, INFINITY
         self.ridge = (<_NewtonSteps>self.sweeps).ridge = ridge
         return True
 
@@ -136,10 +196,8 @@ cdef class DualSweeps:
         if self.intercept_square:
             rows = rows.replace(multiple=np.ones(n), overlap=np.zeros(n),
                                 direction_square=self.intercept_square)
-        cdef double shared = self.mean_square * self.problem.curvature_share()
         # The copies take the room of a Gram matrix.
-        n_lanes = count_lanes(rows, shared / (shared + self.ridge), most_lanes,
-                              8.0 * self.problem.workspace.gram_capacity ** 2)
+        n_lanes = count_lanes(rows, most_lanes, 8.0 * self.problem.workspace.gram_capacity ** 2)
         cdef _NewtonSteps steps = _NewtonSteps(rows, n_lanes, 0)
         steps.loss, steps.offset, steps.ridge = self.problem.loss, self.problem.offset, self.ridge
         steps.x, steps.squared_norms, steps.expands = self.x, self.squares, True
@@ -149,19 +207,20 @@ cdef class DualSweeps:
     cdef Py_ssize_t run(self, double goal, double error, Py_ssize_t max_epochs) except -1 nogil:
         """Sweep until the certificate's gap, now `error`, should be down to `goal`. Count them."""
         cdef Py_ssize_t n_epochs = 0, size = self.problem.design.size
-        cdef double looser = error / self.estimate if self.estimate else LOOSER, last
+        cdef double looser = error / self.forecast if self.estimate else 1, last
         while n_epochs < max_epochs:
             last = self.estimate
             self.estimate = self.ridge * self.sweeps.sweep(&self.residual[0], 1) / self.x.shape[0]
             self.residual[size + 1] -= self.intercept_square * self.residual[size]
-            n_epochs += 1
+            n_epochs, self.n_epochs = n_epochs + 1, self.n_epochs + 1
+            self.forecast = self.estimate * (min(self.estimate / last, 1) if last else 1)
             self.is_given_up = not 0 < self.estimate < (SLOW * last or INFINITY)
             # Lanes that get in each other's way must not change the method.
             if self.is_given_up and self.sweeps.n_lanes > 1 and 0 < self.estimate < INFINITY:
                 self.is_given_up = False
                 with gil:
                     self.deal(1)
-            elif self.is_given_up or not looser * self.estimate > goal:
+            elif self.is_given_up or not looser * self.forecast > goal:
                 break
         self.sweeps.settle(&self.residual[0])
         self.problem.workspace.note(DUAL_SWEEPS)
@@ -172,15 +231,18 @@ cdef class DualSweeps:
         cdef Py_ssize_t i, n = self.x.shape[0], size = self.problem.design.size
         cdef const double* new = &self.residual[0]
         cdef double* w = &self.problem.w[0]
-        cdef double intercept = -new[size + 1], rise = 0, reach = 0
-        for i in range(n):
-            direction[i] += intercept - self.problem.predictor.eta[i] + (
-                0 if self.problem.offset is None else self.problem.offset[i])
-        for i in range(size):
-            rise += (new[i] - w[i]) * (new[i] + w[i])
-            reach += fabs(new[i] - w[i]) * self.problem.design.norms[i]
-        rise *= self.ridge / 2
-        cdef double slope = rise + plain_dot(&self.problem.predictor.gradient[0], direction, n)
+        cdef double intercept = -new[size + 1]
+        cdef double sums[MOST_SUMS]
+        cdef int n_threads = self.problem.workspace.n_threads
+        long_axpy(&self.problem.predictor.eta[0], -1, direction, n, n_threads)
+        if self.problem.offset is not None:
+            long_axpy(&self.problem.offset[0], 1, direction, n, n_threads)
+        if intercept:
+            long_shift(intercept, direction, n, n_threads)
+        run_in_parts(_compare, <void*>self, size, size, n_threads, sums)
+        cdef double rise = self.ridge * sums[RISE] / 2
+        cdef double slope = rise + long_dot(&self.problem.predictor.gradient[0], direction, n,
+                                            n_threads)
         if not -INFINITY < slope < 0:
             return 0
         cdef double left = 1 - self.problem.predictor.search(direction, rise, slope)
@@ -190,5 +252,48 @@ cdef class DualSweeps:
             w[i], self.problem.listed[i] = new[i] - left * (new[i] - w[i]), i
         self.problem.n_listed = size
         self.problem.forget(self.problem.listed, size)
-        self.problem.travel += reach + self.problem.optimality.size
+        self.problem.travel += sums[REACH] + self.problem.optimality.size
         return self.problem.predictor.fit_intercepts()
+
+
+cdef void _compare(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:
+    cdef const double* v = &(<DualSweeps>job).residual[0]
+    cdef const double* w = &(<DualSweeps>job).problem.w[0]
+    cdef const double* norms = &(<DualSweeps>job).problem.design.norms[0]
+    cdef double rise = 0, reach = 0, mismatch = 0, square = 0, change
+    cdef Py_ssize_t j
+    for j in range(first, last):
+        change = v[j] - w[j]
+        rise, reach = rise + change * (v[j] + w[j]), reach + fabs(change) * norms[j]
+        mismatch, square = mismatch + change * change, square + w[j] * w[j]
+    sums[RISE], sums[REACH], sums[MISMATCH], sums[SQUARE] = rise, reach, mismatch, square
+
+
+cdef void _weigh_sides(const void* job, Py_ssize_t first, Py_ssize_t last,
+                       double* sums) noexcept nogil:
+    """A side's mass is sum(|x| * |row|), which bounds the norm of its part of X.T @ x."""
+    cdef const double* x = &(<DualSweeps>job).x[0]
+    cdef const double* squares = &(<DualSweeps>job).squares[0]
+    cdef const double* eta = &(<DualSweeps>job).problem.predictor.eta[0]
+    cdef const double* gradient = &(<DualSweeps>job).problem.predictor.gradient[0]
+    cdef Py_ssize_t i
+    for i in range(first, last):
+        sums[SIDES + (x[i] < 0)] += fabs(x[i])
+        sums[MASSES + (x[i] < 0)] += fabs(x[i]) * sqrt(squares[i])
+        sums[WORK] += fabs(gradient[i] * eta[i])
+
+
+cdef void _write_residuals(const void* job, Py_ssize_t first, Py_ssize_t last,
+                           double* _sums) noexcept nogil:
+    """The model's residuals and the dual's, in two arrays that are idle between steps."""
+    cdef const double* x = &(<DualSweeps>job).x[0]
+    cdef const double* factors = (<DualSweeps>job).factors
+    cdef const double* inverse_weights = &(<DualSweeps>job).problem.inverse_weights[0]
+    cdef const double* gradient = &(<DualSweeps>job).problem.predictor.gradient[0]
+    cdef double* own = &(<DualSweeps>job).products[0]
+    cdef double* dual = &(<DualSweeps>job).problem.predictor.direction[0]
+    cdef double ridge = (<DualSweeps>job).ridge
+    cdef Py_ssize_t i
+    for i in range(first, last):
+        own[i] = -gradient[i] * inverse_weights[i]
+        dual[i] = ridge * factors[x[i] < 0] * x[i] * inverse_weights[i]

@@ -11,6 +11,13 @@ from .loss cimport CHUNK, Loss, Scaled
 cdef double LEAST_CURVATURE = 0.01
 
 
+cdef struct Divergence:
+    void* loss
+    const double* eta
+    const double* residual
+    const double* dual
+
+
 @cython.final
 cdef class Logistic(Loss):
     """log(1 + exp(-y * eta)), for y of +1 or -1."""
@@ -46,17 +53,27 @@ cdef class Logistic(Loss):
     def divergence(self, const double[::1] eta, const double[::1] residual,
                    const double[::1] dual) -> float:
         """As for `Squared`: a relative entropy, infinite unless the dual holds probabilities."""
-        cdef double margin, wrong, right, moved, total = 0
-        cdef Py_ssize_t i
+        cdef Divergence job = Divergence(<void*>self, &eta[0], &residual[0], &dual[0])
+        cdef double total
         with nogil:
-            for i in range(self.n_rows):
-                margin, wrong = self.y[i] * eta[i], self.y[i] * residual[i]
-                moved = self.y[i] * (dual[i] - residual[i])
-                if moved != 0 and self.weight[i] != 0:
-                    right = 1 - wrong if wrong < 0.99 else 1 / (1 + exp(-margin))
-                    total += self.weight[i] * (_entropy(wrong, moved, margin)
-                                               + _entropy(right, -moved, -margin))
+            total = run_in_parts(_sum_entropies, &job, self.n_rows, 4 * self.n_rows, self.n_threads)
         return max(total, 0)
+
+
+cdef void _sum_entropies(const void* job, Py_ssize_t first, Py_ssize_t last,
+                         double* sums) noexcept nogil:
+    cdef const Divergence* at = <const Divergence*>job
+    cdef const double* y = &(<Loss>at.loss).y[0]
+    cdef const double* weight = &(<Loss>at.loss).weight[0]
+    cdef double margin, wrong, right, moved
+    cdef Py_ssize_t i
+    for i in range(first, last):
+        margin, wrong = y[i] * at.eta[i], y[i] * at.residual[i]
+        moved = y[i] * (at.dual[i] - at.residual[i])
+        if moved != 0 and weight[i] != 0:
+            right = 1 - wrong if wrong < 0.99 else 1 / (1 + exp(-margin))
+            sums[0] += weight[i] * (_entropy(wrong, moved, margin)
+                                    + _entropy(right, -moved, -margin))
 
 
 cdef void _sum_odds(const void* job, Py_ssize_t first, Py_ssize_t last,

@@ -28,8 +28,6 @@ from .samplers import Shuffled
 
 # The gain, over the number of lanes, is the first, plus the second over the rounds in an epoch.
 cdef double LEAST_GAIN = 0.6, GAIN_FOR_A_ROUND = 0.2
-# Beyond this many lanes, rows with no curvature of their own need proportionally more epochs.
-cdef double STIFF_LANES = 4
 
 
 cdef enum:
@@ -46,15 +44,11 @@ cdef enum:
     BAND = 1024
 
 
-def count_lanes(Vectors rows, double stiffness, int n_threads, double n_bytes) -> int:
-    """As many as the threads, the work and `n_bytes` for their copies allow.
-
-    `stiffness` is the share of a typical row's curvature that comes from its norm.
-    """
+def count_lanes(Vectors rows, int n_threads, double n_bytes) -> int:
+    """As many as the threads, the work and `n_bytes` for their copies allow."""
     cdef double work = mean_cost(rows) * rows.n_vectors, size = rows.length + 2
     return int(max(1, min(n_threads, work / (<double>EPOCH_WORK * size),
-                          work / (2 * <double>LANE_WORK), n_bytes / (8 * size),
-                          STIFF_LANES / max(stiffness, 1e-9))))
+                          work / (2 * <double>LANE_WORK), n_bytes / (8 * size))))
 
 
 cdef class BucketSweeps:
@@ -254,6 +248,7 @@ cdef class BoxedSweeps(BucketSweeps):
         self.x = x
         with nogil:
             movement = self.sweep(&residual[0], n_epochs)
+            self.settle(&residual[0])
         return movement
 
     cdef void request(self, Py_ssize_t i) noexcept nogil:

@@ -130,7 +130,7 @@ def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, bud
     problem = runs[0].problem
     if len(runs) == 1 and problem.alpha > 0 and suits_buckets(problem.design, settings):
         for run in pending(runs):
-            _sweep_buckets(run, settings, choices, budget)
+            _sweep_buckets(run, settings, budget)
         return
     sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
     rows, seeds = problem.design, itertools.count(settings.seed)
@@ -151,13 +151,13 @@ def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, bud
         ]
 
 
-def _sweep_buckets(run: Run, settings: Settings, choices: Choices, budget: float) -> None:
+def _sweep_buckets(run: Run, settings: Settings, budget: float) -> None:
     rows, penalty = run.problem.design, None
     descent = Descent(run, reciprocal(rows.squared_norms))
     for seed in itertools.count(settings.seed):
         if descent.penalty is not penalty:
             penalty = descent.penalty
-            sweeper = BucketSweeper(rows, penalty, settings, choices, seed)
+            sweeper = BucketSweeper(rows, penalty, seed)
         x, residual = descent.scratch()
         sweeper.run(rows.vectors, x, residual)
         if not descent.advance(x, residual, budget):

@@ -20,7 +20,7 @@ from ..settings import Choices, Settings
 from ..sweeps.buckets import BucketSweeper, suits_buckets
 from ..sweeps.methods import method_of
 from ..sweeps.primal_dual import solve_primal_dual
-from ..sweeps.sweeper import choices_on
+from ..sweeps.sweeper import Sweeper, choices_on
 from .problem import ConstrainedDual, MarginPoint, SupportVectorDual
 
 # The sum of u has settled once an epoch changes it by less than this share.
@@ -40,6 +40,8 @@ class DualSweeps:
             self._rho = curvature / math.sqrt(len(problem.costs))
             self._design = _with_constant_feature(problem.design, self._rho)
         self._multiplier, self._n_selections = math.nan, 0
+        # Whether later selections are to be swept by one lane, whatever the threads.
+        self.is_serial = False
 
     def start_at(self, point: MarginPoint, multiplier: float | None = None) -> None:
         """Take over a point's u and residual. By default, a multiplier once held is kept."""
@@ -57,9 +59,13 @@ class DualSweeps:
             design, penalty = design.take(rows), penalty.take(rows)
             choices = choices_on(choices, rows)
         seed = self._settings.seed + self._n_selections
-        is_bucketed = suits_buckets(design, self._settings)
-        method = BucketSweeper if is_bucketed else method_of(self._settings)
-        self._sweeper = method(design, penalty, self._settings, choices, seed)
+        self._sweeper: Sweeper
+        if suits_buckets(design, self._settings):
+            self._sweeper = BucketSweeper(design, penalty, seed, self.is_serial)
+            self.efficiency = self._sweeper.efficiency
+        else:
+            method, self.efficiency = method_of(self._settings), 1.0
+            self._sweeper = method(design, penalty, self._settings, choices, seed)
         self.rows, self.selected = rows, design
         self._n_selections += 1
 

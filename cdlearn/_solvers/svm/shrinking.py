@@ -111,7 +111,8 @@ class _Shrinking:
             monitor.spend(n_epochs, "sweeps")
             if len(rows) < len(point.dual):
                 monitor.note("shrinking")
-            cost = costs.epoch(sweeps.selected)
+            # Costs are those of serial sweeps, so that the threads do not choose the method.
+            cost = sweeps.efficiency * costs.epoch(sweeps.selected)
             self._spent += (n_epochs + 0.5) * cost + CHECK_CALLS * costs.PYTHON_CALL
 
             residuals = problem.targets[rows] - sweeps.scores()
@@ -151,3 +152,7 @@ class _Shrinking:
         is_hopeless = self._spent > TRIAL_SHARE * cost and cost_to_go > 3 * cost
         is_behind = self._spent > cost and cost_to_go > cost / 2
         self.is_too_slow = is_hopeless or is_behind or self._spent > 3 * cost
+        if self.is_too_slow and self.sweeps.efficiency < 1 and self._spent < 3 * cost:
+            # Lanes may only have got in each other's way, so a single one has the last word.
+            self.is_too_slow, self.sweeps.is_serial = False, True
+            self._n_epochs, self._movements = FIRST_EPOCHS, []

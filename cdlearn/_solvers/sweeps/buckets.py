@@ -7,7 +7,7 @@ from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.buckets import BoxedSweeps, count_lanes
 from ..._types import Floats
-from ..settings import Choices, Settings
+from ..settings import Settings
 from .sweeper import Sweeper
 
 # Rows with fewer entries stay in a core's own cache, where plain sweeps are as quick.
@@ -24,13 +24,16 @@ class BucketSweeper(Sweeper):
     """For the one `BoxedQuadratic` that it is made with. Only `run` applies."""
 
     def __init__(
-        self, design: Design, penalty: Penalty, settings: Settings, choices: Choices, seed: int
+        self, design: Design, penalty: Penalty, seed: int, is_serial: bool = False
     ) -> None:
         self._penalty, rows = penalty, design.vectors
-        shared, own = design.squared_norms.sum(), penalty.arrays[1].sum()
-        stiffness = shared / (shared + own or 1)
-        n_lanes = count_lanes(rows, stiffness, design.n_threads, design.source.cache_bytes)
+        n_lanes = count_lanes(rows, 1 if is_serial else design.n_threads, design.source.cache_bytes)
         self._sweeps = BoxedSweeps(rows, design.squared_norms, penalty, n_lanes, seed)
+
+    @property
+    def efficiency(self) -> float:
+        """About how many serial epochs one of these is worth."""
+        return self._sweeps.gain**-0.5
 
     def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
         return self._sweeps.run(x, residual, count)
