@@ -5,16 +5,16 @@ import pytest
 from cdlearn._kernels.data.storage import from_compressed
 from cdlearn._kernels.penalties.penalty import BoxedQuadratic
 from cdlearn._kernels.sweeps.buckets import BoxedSweeps, count_lanes
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.special import expit
 from sklearn.base import clone
 
 from cdlearn import DualCDSVM, ParallelCDGLM, ParallelCDLogisticRegression
 
 
-def clicks(n_rows=20_003, common_part=None):
+def clicks(n_rows=20_003, common_part=None, n_levels=200):
     rng = np.random.default_rng(0)
-    levels = (200 * rng.random((n_rows, 30)) ** 3).astype(int) + 200 * np.arange(30)
+    levels = (n_levels * rng.random((n_rows, 30)) ** 3).astype(int) + n_levels * np.arange(30)
     values = np.full(levels.shape, 30**-0.5)
     if common_part:
         levels[:, 0], values[:, 0] = 0, common_part
@@ -67,8 +67,8 @@ def test_an_epoch_that_moves_more_than_the_last_brings_the_safe_gain():
 
 def test_the_copies_fit_the_budget():
     X, _ = clicks()
-    assert count_lanes(rows_of(X), 0.1, 16, 1e9) > 3
-    assert count_lanes(rows_of(X), 0.1, 16, 3.5 * 8 * X.shape[1]) == 3
+    assert count_lanes(rows_of(X), 16, 1e9) > 4
+    assert count_lanes(rows_of(X), 16, 3.5 * 8 * X.shape[1]) == 3
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
@@ -87,6 +87,56 @@ def test_the_svm_closes_its_gap_on_any_number_of_threads(loss, common_part, fit_
         dual = y @ u - np.sum((u @ X) ** 2) / 2 - is_squared * (u @ u) / 0.4
         assert 0 <= primal - dual <= 1e-4 * primal
     np.testing.assert_array_equal(models[2].coef_, models[3].coef_)
+
+
+def test_lanes_leave_no_more_error_along_a_shared_column_than_one_lane():
+    X, y = clicks(common_part=1)
+    squares = np.asarray(X.power(2).sum(axis=1)).ravel()
+    penalty = BoxedQuadratic(y, np.zeros(len(y)), np.minimum(y, 0), np.maximum(y, 0))
+    objectives = []
+    for n_lanes in (1, 2):
+        u, residual = np.zeros(len(y)), np.zeros(X.shape[1] + 2)
+        BoxedSweeps(rows_of(X), squares, penalty, n_lanes, 0).run(u, residual, 4)
+        w = u @ X
+        objectives.append(w @ w / 2 + np.maximum(1 - y * (X @ w), 0).sum())
+    assert objectives[1] < 1.1 * objectives[0]
+
+
+@pytest.mark.parametrize(("n_levels", "needs_newton"), [(200, False), (10, True)])
+def test_threads_do_not_choose_between_sweeps_and_newton(n_levels, needs_newton):
+    X, y = clicks(15_000, n_levels=n_levels)
+    for n_jobs in (1, 2, 16):
+        model = DualCDSVM(30, loss="squared_hinge", tol=1e-3, n_jobs=n_jobs).fit(X, y)
+        assert ("newton" in model.methods_) == needs_newton
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_gap_of_dual_sweeps_is_a_close_bound(family, fit_intercept):
+    X, y = clicks(5000)
+    rng, alpha, y = np.random.default_rng(1), 2 / len(y), y > 0
+    weights, offset = rng.integers(3, size=len(y)), rng.normal(size=len(y)) / 3
+    shares, per_row = weights / weights.sum(), {"offset": offset} if family == "poisson" else {}
+
+    def objective(model):
+        w, eta = model[:-1], X @ model[:-1] + model[-1]
+        means = np.exp(eta + offset) if per_row else expit(eta)
+        losses, slopes = (
+            (means if per_row else np.logaddexp(0, eta)) - y * eta,
+            shares * (means - y),
+        )
+        gradient = np.append(slopes @ X + alpha * w, fit_intercept * slopes.sum())
+        return shares @ losses + alpha * (w @ w) / 2, gradient
+
+    start, options = np.zeros(X.shape[1] + 1), {"ftol": 0, "gtol": 1e-10}
+    least = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).fun
+    model = ParallelCDGLM(family=family) if per_row else ParallelCDLogisticRegression()
+    model.set_params(alpha=alpha, l1_ratio=0, fit_intercept=fit_intercept)
+    for tol in (1e-2, 1e-4, 1e-7):
+        model.set_params(tol=tol).fit(X, y, weights, **per_row)
+        excess = objective(np.append(model.coef_, model.intercept_))[0] - least
+        assert model.methods_ == ("dual_sweeps",)
+        assert excess <= model.dual_gap_
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
