@@ -9,7 +9,9 @@ from cdlearn import DualCDRidge, KaczmarzRegressor
 # Too small for the Gram matrix of 380 columns.
 SMALL_CACHE = {"cache_size": 2}
 KINDS = ["few movers", "nested", "numeric", "tiny", "dropped level", "weights", "float32 CSC"]
-KINDS += ["two factors", "one factor"]
+# The rows of one worker are no more alike than any others.
+MIXED = ["one factor", "all movers"]
+KINDS += ["two factors", *MIXED]
 
 
 def panel(kind):
@@ -17,7 +19,7 @@ def panel(kind):
     rng = np.random.default_rng(0)
     n = 2400
     worker, year = rng.integers(380, size=n), rng.integers(5, size=n)
-    moves = rng.random(n) < (0.01 if kind == "few movers" else 0.2)
+    moves = rng.random(n) < {"few movers": 0.01, "all movers": 1}.get(kind, 0.2)
     firm = np.where(moves, rng.integers(45, size=n), worker % 45)
     parts = [np.eye(5)[year], np.eye(380)[worker], np.eye(45)[firm]]
     if kind == "nested":
@@ -57,7 +59,7 @@ def test_the_solution_is_the_shortest(kind, fit_intercept):
     common = {"fit_intercept": fit_intercept, "solver_options": SMALL_CACHE, "tol": 1e-7}
     for model in KaczmarzRegressor(**common), DualCDRidge(0, **common):
         model.fit(stored(X, kind), y, weights)
-        assert model.methods_ == ("elimination",)
+        assert model.methods_ == ("conjugate_gradients" if kind in MIXED else "elimination",)
         np.testing.assert_allclose(model.coef_, expected, 1e-6, 2e-5)
     rows = X - fit_intercept * np.average(X, 0, weights)
     np.testing.assert_allclose(model.dual_coef_ @ rows, expected, 1e-5, 1e-4)
@@ -73,6 +75,27 @@ def test_ridge_solves_the_normal_equations_of_each_target(kind, alpha):
     model.fit(stored(X, kind), np.c_[y, -2 * y], weights)
     assert model.methods_ == ("elimination",)
     np.testing.assert_allclose(model.coef_, [expected, -2 * expected], atol=1e-5)
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("kind", ["even", "skewed", "nested", "scaled", "dropped level", "weights"])
+def test_factors_of_equal_size_get_the_shortest_solution(kind, fit_intercept):
+    rng = np.random.default_rng(0)
+    levels = (80 * rng.random((6, 1500)) ** (1 if kind == "even" else 4)).astype(int)
+    if kind == "nested":
+        levels[5] = levels[0] // 2
+    X = np.hstack([np.eye(80)[each, kind == "dropped level" :] for each in levels])
+    X *= rng.uniform(0.5, 2, X.shape[1]) if kind == "scaled" else 1
+    y = X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(len(X))
+    weights = rng.integers(4, size=len(X)) if kind == "weights" else np.ones(len(X))
+    expected = np.linalg.lstsq(*centred(X, y, weights, fit_intercept), rcond=1e-11)[0]
+    common = {"fit_intercept": fit_intercept, "solver_options": SMALL_CACHE, "tol": 1e-7}
+    for model in KaczmarzRegressor(**common), DualCDRidge(0, **common):
+        model.fit(sparse.csr_matrix(X), y, weights)
+        assert model.methods_ == ("conjugate_gradients",)
+        np.testing.assert_allclose(model.coef_, expected, 1e-6, 2e-5)
+    rows = X - fit_intercept * np.average(X, 0, weights)
+    np.testing.assert_allclose(model.dual_coef_ @ rows, expected, 1e-5, 1e-4)
 
 
 def test_unsorted_rows_and_more_threads_give_the_same_model():

@@ -84,6 +84,51 @@ cdef inline void _add_vector(
                 out[position(A, i, k)] += weight
 
 
+cdef inline bint _is_short(Vectors A) noexcept nogil:
+    """Whether a visit costs more than the entries, so that the plainest loop is the quickest."""
+    return (not A.is_dense and A.n_stored < VISIT * A.n_vectors
+            and not A.position_shift and not A.vector_shift)
+
+
+cdef void _sum_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
+                       const double* weights, double* out) noexcept nogil:
+    cdef Py_ssize_t i, k
+    cdef double total
+    if Storage in Compressed:
+        if term == VALUES and _is_short(A):
+            start, stop, values, indices = A.start, A.stop, A.values, A.indices
+            for i in range(first, last):
+                total = 0
+                for k in range(start[i], stop[i]):
+                    total += values[k] * weights[indices[k]]
+                out[i] = total
+            return
+    for i in range(first, last):
+        _sum_vector(A, i, term, weights, out)
+
+
+cdef void _add_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
+                       const double* weights, double* out) noexcept nogil:
+    cdef Py_ssize_t i, k, at
+    cdef double weight, value
+    if Storage in Compressed:
+        if term != PATTERN and _is_short(A):
+            start, stop, values, indices = A.start, A.stop, A.values, A.indices
+            for i in range(first, last):
+                weight = weights[i] if weights else 1
+                if term == MOMENTS:
+                    for k in range(start[i], stop[i]):
+                        value, at = values[k], 2 * <Py_ssize_t>indices[k]
+                        out[at] += weight * value
+                        out[at + 1] += weight * value * value
+                elif weight != 0:
+                    for k in range(start[i], stop[i]):
+                        out[indices[k]] += weight * values[k]
+            return
+    for i in range(first, last):
+        _add_vector(A, i, term, weights[i] if weights else 1, out)
+
+
 cdef int _scan_team(Vectors A, Py_ssize_t work, int n_threads):
     """A lone scan must wake its threads, and dense entries are read fastest."""
     return team_size(work // (24 if A.is_dense else 6), n_threads)
@@ -98,13 +143,15 @@ def along(Storage A, const double[::1] weights, int n_threads, Term term=VALUES)
     cdef double* out = <double*>address(result)
     cdef const double* weight = address(weights)
     cdef Py_ssize_t cost = mean_cost(A), first = 0, last, i, spent = 0
-    cdef Py_ssize_t _chunk = <Py_ssize_t>GRAIN // cost + 1
+    cdef Py_ssize_t chunk = <Py_ssize_t>GRAIN // cost + 1
     cdef int _team = _scan_team(A, cost * A.n_vectors, n_threads)
     with nogil:
         while first < A.n_vectors:
             last = min(A.n_vectors, first + n_threads * (<Py_ssize_t>QUANTUM // cost + 1))
-            for i in prange(first, last, num_threads=_team, schedule="dynamic", chunksize=_chunk):
-                _sum_vector(A, i, term, weight, out)
+            for i in prange((last - first + chunk - 1) // chunk, num_threads=_team,
+                            schedule="dynamic"):
+                _sum_vectors(A, first + i * chunk, min(first + (i + 1) * chunk, last), term, weight,
+                             out)
             spend(&spent, (last - first) * cost)
             first = last
     return result.reshape(-1, 2) if term == MOMENTS else result
@@ -117,10 +164,14 @@ def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_
     Vectors of weight zero count as no work; `overhead` is what each extra thread costs.
     """
     cdef const double* weight = address(weights)
-    cdef Py_ssize_t i, total = 0, done = 0, run = 1
-    for i in range(A.n_vectors):
+    # Of very many vectors, each of some thousands stands for those that follow it. The step is
+    # odd, so that it seldom keeps time with a pattern in the data.
+    cdef Py_ssize_t step = (A.n_vectors >> 12 | 1) if _is_short(A) else 1
+    cdef Py_ssize_t i = 0, total = 0, done = 0, run = 1
+    while i < A.n_vectors:
         if not weight or weight[i] != 0:
-            total += A.stop[i] - A.start[i] + <Py_ssize_t>VISIT
+            total += step * (A.stop[i] - A.start[i] + <Py_ssize_t>VISIT)
+        i += step
     cdef int team = _scan_team(A, total, <int>min(n_threads, total // (overhead + 1)))
     cdef Py_ssize_t n_runs = team * (SCATTER_WORK * total // team // <Py_ssize_t>QUANTUM + 1)
     bounds = np.full((n_runs, 2), A.n_vectors, dtype=np.intp)
@@ -132,8 +183,8 @@ def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_
             run += 1
         else:
             if not weight or weight[i] != 0:
-                done += A.stop[i] - A.start[i] + <Py_ssize_t>VISIT
-            i += 1
+                done += step * (A.stop[i] - A.start[i] + <Py_ssize_t>VISIT)
+            i += step
     return bounds.reshape(team, -1, 2).swapaxes(0, 1)
 
 
@@ -142,7 +193,7 @@ def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES
 
     By default that is sum(weights[i] * S_i). None stands for ones.
     """
-    cdef Py_ssize_t width = A.length * (2 if term == MOMENTS else 1), block, i, spent = 0
+    cdef Py_ssize_t width = A.length * (2 if term == MOMENTS else 1), block, spent = 0
     cdef const Py_ssize_t[:, :, :] cuts = balanced_cuts(
         A, weights if term == VALUES else None, n_threads, 2 * width
     )
@@ -155,9 +206,8 @@ def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES
     with nogil:
         for block in range(cuts.shape[0]):
             for part in prange(team, num_threads=team):
-                for i in range(cuts[block, part, 0], cuts[block, part, 1]):
-                    _add_vector(A, i, term, weight[i] if weight else 1,
-                                &partial[part - 1, 8] if part else out)
+                _add_vectors(A, cuts[block, part, 0], cuts[block, part, 1], term, weight,
+                             &partial[part - 1, 8] if part else out)
             spend(&spent, QUANTUM if block else 0)
         for part in range(team - 1):
             plain_axpy(&partial[part, 8], 1, out, width)

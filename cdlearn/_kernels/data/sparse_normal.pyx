@@ -9,7 +9,7 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t
 
 from ..simd cimport simd_prefetch
-from ..work cimport QUANTUM, spend
+from ..work cimport QUANTUM, share, spend, team_size
 from .any_storage cimport any_entry, any_position
 from .storage cimport Compressed, Vectors, address, entry, fetch
 
@@ -105,6 +105,57 @@ cdef Py_ssize_t _fill_row(Compressed rows, Compressed columns, Py_ssize_t j, Py_
     return count
 
 
+cdef void _add_crossings(Compressed rows, Py_ssize_t first, Py_ssize_t last, const double* weights,
+                         const int32_t* slots, Py_ssize_t width, Py_ssize_t low, Py_ssize_t high,
+                         double* chosen, double* out) noexcept nogil:
+    """The columns that are not chosen have the slot `width`, which is never read."""
+    cdef Py_ssize_t i, k, at, slot
+    cdef double value
+    cdef double* line
+    start, stop, positions = rows.start, rows.stop, rows.indices
+    for i in range(first, last):
+        value = weights[i] if weights else 1
+        for k in range(start[i], stop[i]):
+            chosen[slots[positions[k]]] = value * entry(rows, i, k)
+        for k in range(start[i], stop[i]):
+            at = positions[k]
+            if not low <= at < high:
+                line, value = out + (at - (high - low) * (at >= high)) * width, entry(rows, i, k)
+                for slot in range(width):
+                    line[slot] += value * chosen[slot]
+        for k in range(start[i], stop[i]):
+            chosen[slots[positions[k]]] = 0
+
+
+def dense_normal(Compressed rows, chosen, const double[::1] weights, Py_ssize_t low,
+                 Py_ssize_t high, int n_threads):
+    """The chosen columns of S.T diag(weights) S, without its rows from `low` to `high`.
+
+    It takes one pass over the rows, so it suits a few columns that have entries in most of them.
+    """
+    cdef Py_ssize_t width = len(chosen), size = rows.length - (high - low), block, spent = 0
+    if width == 0:
+        return np.empty((size, 0))
+    numbers = np.full(rows.length, width, dtype=np.int32)
+    numbers[chosen] = np.arange(width)
+    cdef const int32_t[::1] slots = numbers
+    cdef int part, team = team_size(rows.n_stored // 4, n_threads)
+    cdef Py_ssize_t n_runs = team * (rows.n_stored * (width + 4) // team // <Py_ssize_t>QUANTUM + 1)
+    # After each thread's sums come the chosen entries of its row, and padding.
+    partial = np.zeros((team, (size + 1) * width + 16))
+    cdef double[:, ::1] out = partial
+    cdef const double* weight = address(weights)
+    with nogil:
+        for block in range(n_runs // team):
+            for part in prange(team, num_threads=team):
+                _add_crossings(rows, share(rows.n_vectors, block * team + part, n_runs),
+                               share(rows.n_vectors, block * team + part + 1, n_runs), weight,
+                               &slots[0], width, low, high, &out[part, size * width],
+                               &out[part, 0])
+            spend(&spent, QUANTUM)
+    return partial[:, :size * width].sum(axis=0).reshape(size, width)
+
+
 def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights, Py_ssize_t low,
                   Py_ssize_t high, const double[::1] border, const Py_ssize_t[::1] bounds,
                   int n_threads):
@@ -114,13 +165,16 @@ def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights
     fewer than bounds[j + 1] - bounds[j] products. What it leaves of that memory is never touched.
     """
     cdef Py_ssize_t size = rows.length - (high - low), n = columns.n_vectors, block, j, at
-    cdef Py_ssize_t end = columns.parts.stop.max(), spent = 0
+    cdef Py_ssize_t end = columns.parts.stop.max(initial=0), spent = 0
     # A run is filled without gaps, and its entries cost far more than those of a scan.
     cdef Py_ssize_t n_runs = 16 * n_threads * (columns.n_stored // <Py_ssize_t>QUANTUM + 1)
     cuts = np.linspace(0, columns.n_stored, n_runs, endpoint=False)
     cdef const Py_ssize_t[::1] runs = np.append(
         np.searchsorted(np.cumsum(columns.parts.stop - columns.parts.start), cuts), n
     )
+    # A thread writes all its runs end to end, so that the room that they leave is in one piece.
+    rooms = np.diff(np.asarray(bounds)[runs]).reshape(-1, n_threads).sum(axis=0)
+    cdef Py_ssize_t[::1] ends = np.cumsum(rooms) - rooms
     parts = Parts(np.empty(bounds[n] + 1), np.empty(bounds[n] + 1, np.int32),
                   np.empty(n, np.intp), np.empty(n, np.intp),
                   size + (border is not None), False)
@@ -135,7 +189,7 @@ def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights
     with nogil:
         for block in range(n_runs // n_threads):
             for part in prange(n_threads, num_threads=n_threads):
-                at = bounds[runs[block * n_threads + part]]
+                at = ends[part]
                 for j in range(runs[block * n_threads + part], runs[block * n_threads + part + 1]):
                     start[j] = at
                     at = at + _fill_row(rows, columns, j, end, weight, low, high,
@@ -145,5 +199,6 @@ def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights
                         indices[at], values[at] = <int32_t>size, last[j]
                         at = at + 1
                     stop[j] = at
+                ends[part] = at
             spend(&spent, QUANTUM)
     return from_parts(parts)

@@ -24,6 +24,11 @@ ctypedef fused Index:
     int64_t
 
 
+ctypedef fused Value:
+    float
+    double
+
+
 cdef enum:
     TILE = 32
 
@@ -53,22 +58,36 @@ cdef inline void _copy_value(Vectors A, Py_ssize_t k, Vectors copy, Py_ssize_t s
         (<char*>copy.any_values)[slot] = A.any_values[k]
 
 
-cdef void _scatter_vector(Vectors A, const Index* indices, Py_ssize_t i, Vectors copy,
-                          const unsigned char* is_wanted, Py_ssize_t* cursor) noexcept nogil:
+cdef void _scatter(Vectors A, const Index* indices, const Value* values, Py_ssize_t first,
+                   Py_ssize_t last, Vectors copy, const unsigned char* is_wanted,
+                   Py_ssize_t* cursor) noexcept nogil:
     cdef Py_ssize_t hits[256]
-    cdef Py_ssize_t k = A.start[i], stop = A.stop[i], n_hits, hit, slot, last
-    while k < stop:
-        # Listing the wanted entries first avoids a branch that cannot be predicted.
-        n_hits, last = 0, min(stop, k + 256)
-        while k < last:
-            hits[n_hits] = k
-            n_hits += is_wanted[indices[k]]
-            k += 1
-        for hit in range(n_hits):
-            slot = cursor[indices[hits[hit]]]
-            cursor[indices[hits[hit]]] = slot + 1
-            _copy_value(A, hits[hit], copy, slot)
-            (<Index*>copy.any_indices)[slot] = <Index>i
+    cdef Py_ssize_t i, k, stop, n_hits, hit, slot, end
+    cdef Index* new_indices = <Index*>copy.any_indices
+    cdef Value* new_values = <Value*>copy.any_values
+    starts, stops = A.start, A.stop
+    for i in range(first, last):
+        k, stop = starts[i], stops[i]
+        while k < stop:
+            # Listing the wanted entries first avoids a branch that cannot be predicted.
+            n_hits, end = 0, min(stop, k + 256)
+            while k < end:
+                hits[n_hits] = k
+                n_hits += is_wanted[indices[k]]
+                k += 1
+            for hit in range(n_hits):
+                slot = cursor[indices[hits[hit]]]
+                cursor[indices[hits[hit]]] = slot + 1
+                new_values[slot], new_indices[slot] = values[hits[hit]], <Index>i
+
+
+cdef void _scatter_vectors(Vectors A, const Index* indices, Py_ssize_t first, Py_ssize_t last,
+                           Vectors copy, const unsigned char* is_wanted,
+                           Py_ssize_t* cursor) noexcept nogil:
+    if A.value_size == 4:
+        _scatter(A, indices, <const float*>A.any_values, first, last, copy, is_wanted, cursor)
+    else:
+        _scatter(A, indices, <const double*>A.any_values, first, last, copy, is_wanted, cursor)
 
 
 def _address_space(size, dtype):
@@ -169,15 +188,15 @@ cdef class Transpose:
 
     cdef int _fill_compressed(self) except -1 nogil:
         cdef int part, team = self.cuts.shape[1]
-        cdef Py_ssize_t block, i, spent = 0
+        cdef Py_ssize_t block, first, last, spent = 0
         for block in range(self.cuts.shape[0]):
             for part in prange(team, num_threads=team):
-                for i in range(self.cuts[block, part, 0], self.cuts[block, part, 1]):
-                    if self.source.index_size == 4:
-                        _scatter_vector(self.source, <const int32_t*>self.source.any_indices, i,
-                                        self.copy, &self.is_wanted[0], &self.cursors[part, 0])
-                    else:
-                        _scatter_vector(self.source, <const int64_t*>self.source.any_indices, i,
-                                        self.copy, &self.is_wanted[0], &self.cursors[part, 0])
+                first, last = self.cuts[block, part, 0], self.cuts[block, part, 1]
+                if self.source.index_size == 4:
+                    _scatter_vectors(self.source, <const int32_t*>self.source.any_indices, first,
+                                     last, self.copy, &self.is_wanted[0], &self.cursors[part, 0])
+                else:
+                    _scatter_vectors(self.source, <const int64_t*>self.source.any_indices, first,
+                                     last, self.copy, &self.is_wanted[0], &self.cursors[part, 0])
             spend(&spent, QUANTUM if block else 0)
         return 0

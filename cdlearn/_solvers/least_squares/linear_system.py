@@ -77,7 +77,9 @@ class LinearSystem(Regression):
     @cached_property
     def row_dominance(self) -> float:
         """The factor by which a few heavy rows lengthen the columns: one if there are none."""
-        squares = self.weigh(self.design.squared_norms * self.present)
+        squares = self.design.squared_norms
+        if self.data.weights is not None:
+            squares = self.weigh(squares * self.present)
         return math.sqrt(squares.sum() / _capped_sum(squares)) if squares.any() else 1.0
 
     def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:

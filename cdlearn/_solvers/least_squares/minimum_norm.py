@@ -19,7 +19,8 @@ from ..certificate import VISIBLE
 from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
-from .elimination import BEST_ACCURACY, Elimination, OutOfIterations, eliminate
+from .elimination import equations_of_factors, refine
+from .factor_equations import BEST_ACCURACY, OutOfIterations
 from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LinearSystem
@@ -57,12 +58,14 @@ def solve_minimum_norm(
         runs.append(Run(problem, start, settings))
         runs[-1].tol = tol
 
-    if not is_steered and (system := Elimination.where_it_pays(side, 0.0, len(runs))):
+    for system in () if is_steered else equations_of_factors(side, 0.0, len(runs)):
         accuracy = problems[0].aim_for_cosines(tol) / 10
         solve = partial(system.solve_shortest, accuracy=accuracy, null_share=min(tol, NULL_SHARE))
-        eliminate(runs, side, system, solve)
+        refine(runs, system, solve)
+        if not pending(runs):
+            break
     passes = math.inf if is_steered else side.passes / len(runs)
-    # A model that elimination has left has no dual for sweeps to go on from.
+    # A model that those have left has no dual for sweeps to go on from.
     has_duals = all(run.best.dual is not None for run in runs)
     if is_steered or (passes > 2 * FEWEST_PASSES and not side.is_cheap and has_duals):
         sweep_conjugately(runs, settings, choices, min(passes / 2, LONGEST_SWEEPS))
@@ -110,8 +113,8 @@ def _in_row_space(run: Run, fitted: Fitted, max_iter: int) -> Fitted:
 def duals_of(problem: LinearSystem, coefs: list[Floats], max_iter: int) -> list[Floats]:
     """For each w in the row space, a u with A.T @ u = w."""
     columns, side = problem.data.columns, Side.shorter(problem.data)
-    if (system := Elimination.where_it_pays(side, 0.0, len(coefs))) is not None:
-        system.iterations_left = max_iter * len(coefs)
+    for system in equations_of_factors(side, 0.0, len(coefs)):
+        system.iterations_left = int(min(max_iter, system.budget)) * len(coefs)
         with suppress(OutOfIterations):
             return [problem.weigh(columns.combine(system.solve(w, BEST_ACCURACY))) for w in coefs]
     inverse = invert(side, 0.0, []) if side.fits_cache else None

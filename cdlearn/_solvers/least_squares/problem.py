@@ -187,7 +187,8 @@ class Regression:
             return self.target
         # Both give Aw, but measuring the rows would cost a column method two passes.
         fitted = self.design.products(coef) if by_rows else self.data.columns.combine(coef)
-        return (self.target - fitted) * self.present
+        errors = np.subtract(self.target, fitted, out=fitted)
+        return errors if self.data.weights is None else errors * self.present
 
     def _correlation(self, coef: Floats, errors: Floats) -> Floats:
         return self.data.columns.products(self.weigh(errors)) - self.alpha * coef

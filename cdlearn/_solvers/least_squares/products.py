@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..._data.dataset import Dataset
-from ..._data.design import BLOCK_BYTES as BLOCK_BYTES
 from ..._kernels.data.normal_product import normal_product
 from ..._kernels.data.scans import inner
 from ..._types import Floats

@@ -11,7 +11,7 @@ from ..._kernels.data.scans import inner
 from ..._types import Floats
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
-from .elimination import Elimination, eliminate
+from .elimination import equations_of_factors, refine
 from .inverses import reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
 from .preconditioners import preconditioner
@@ -33,7 +33,7 @@ def solve_ridge(
     """Solve for each target from a guess at its dual. They share passes and factors."""
     data, alpha, is_steered = problems[0].data, problems[0].alpha, settings.steers_sweeps
     side, choices = Side.shorter(data), choose_for_rows(settings, data)
-    system = None if is_steered else Elimination.where_it_pays(side, alpha, len(problems))
+    system = None if is_steered else next(equations_of_factors(side, alpha, len(problems)), None)
     sweeps_first = is_steered or (
         system is None and _sweeps_suit(side, len(problems), alpha, settings.tol)
     )
@@ -47,7 +47,7 @@ def solve_ridge(
     if system is not None:
         # The dual magnifies the residual by the Gram matrix over alpha.
         accuracy = math.sqrt(settings.tol) * min(alpha / side.norms.max() ** 2, 1) / 10
-        eliminate(runs, side, system, partial(system.solve, accuracy=accuracy), _with_its_dual)
+        refine(runs, system, partial(system.solve, accuracy=accuracy), _with_its_dual)
     if sweeps_first:
         epochs = math.inf if is_steered else max(side.trial_epochs(len(runs)), FEWEST_PASSES)
         sweep_conjugately(runs, settings, choices, min(epochs, LONGEST_SWEEPS))

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..._data.design import BLOCK_BYTES
 from ..._kernels.data.block_products import as_block, dense_product
 from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.mixed_squares import mixed_squares
@@ -18,7 +19,6 @@ from ..._kernels.work import check_interrupt
 from ..._types import Floats, Mask
 from ..linalg.factors import times, triangulate
 from .inverses import reciprocal
-from .products import BLOCK_BYTES
 
 # The relative error allowed in each shrinkage, by the bytes of a value.
 SHRINKAGE_ERROR = {4: 5e-5, 8: 1e-10}
