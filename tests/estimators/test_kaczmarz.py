@@ -42,7 +42,7 @@ def test_every_system_gets_its_smallest_solution(
     if route == "large":
         request.getfixturevalue("no_room_for_factors")
     if route == "qr":
-        request.getfixturevalue("monkeypatch").setattr(inverses, "_by_cholesky", lambda *_: None)
+        request.getfixturevalue("monkeypatch").setattr(inverses, "by_cholesky", lambda *_: None)
     X, y = system(kind, noise)
     weights = random_weights(len(y)) * (np.arange(len(y)) != 2)
     params = {"large": {"tol": 1e-10}, "plain": {"tol": 1e-10, "solver": "plain"}}.get(route, {})
