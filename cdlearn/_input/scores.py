@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import gen_batches
 
-from .._kernels.data.columns import find_columns
+from .._kernels.data.columns import add_scores
 from .._types import Floats
 
 # Values that a prediction converts to float64 at a time.
@@ -19,6 +19,8 @@ def products(matrix: Any, coef: Any) -> Floats:
     """A sparse `matrix` costs its non-zeros times the outputs, however many columns it has."""
     if sparse.issparse(matrix):
         if matrix.nnz < matrix.shape[1] and not _is_read_in_place(coef, matrix):
+            if sparse.issparse(coef):
+                return _look_up_scores(matrix.tocsr(), coef)
             matrix, coef = _on_stored_columns(matrix.tocsr(), coef)
         scores = matrix @ coef.T
         return scores.toarray() if sparse.issparse(scores) else scores
@@ -47,14 +49,22 @@ def _on_stored_columns(matrix: Any, coef: Any) -> tuple[Any, Any]:
     used, places = np.unique(matrix.indices[: matrix.nnz], return_inverse=True)
     parts = matrix.data[: matrix.nnz], places, matrix.indptr
     matrix = sparse.csr_matrix(parts, shape=(matrix.shape[0], len(used)))
-    if not sparse.issparse(coef):
-        return matrix, coef.T[used].T
+    return matrix, coef.T[used].T
+
+
+def _look_up_scores(matrix: Any, coef: Any) -> Floats:
+    """For a CSR matrix and sparse coefficients."""
     coef = coef.tocsr()
     if not coef.has_canonical_format:
         coef = coef.tocoo().tocsr()
     indices, indptr = np.ascontiguousarray(coef.indices), coef.indptr.astype(np.intp)
-    if indptr[0] != 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
+    values = np.ascontiguousarray(coef.data, np.result_type(coef.dtype, np.float32))
+    is_within = len(indptr) == coef.shape[0] + 1 and indptr[-1] <= min(len(indices), len(values))
+    if not is_within or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
         raise ValueError("coef_ is a corrupt sparse matrix: its indptr does not fit its indices.")
-    places, columns, bounds = find_columns(indices, indptr, used.astype(indices.dtype))
-    shape = coef.shape[0], len(used)
-    return matrix, sparse.csr_matrix((coef.data[places], columns, bounds), shape=shape)
+    order = matrix.indices[: matrix.nnz].argsort(kind="stable")
+    columns = matrix.indices[order].astype(indices.dtype)
+    rows = matrix.indptr.searchsorted(order, side="right") - 1
+    scores = np.zeros((matrix.shape[0], coef.shape[0]))
+    add_scores(indices, indptr, values, columns, rows, matrix.data[order].astype(float), scores)
+    return scores

@@ -1,7 +1,8 @@
-"""A few columns of a CSR matrix, in a time that does not depend on how many it has."""
+"""The scores of a few sparse rows under CSR coefficients, whose other columns are not read."""
 
 import numpy as np
 
+from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 
 ctypedef fused Index:
@@ -25,34 +26,29 @@ cdef inline void _look_up(const Index* ordered, Py_ssize_t size, const Index* va
         size -= half
 
 
-def find_columns(const Index[::1] indices, const Py_ssize_t[::1] indptr,
-                 const Index[::1] wanted):
-    """The entries in the `wanted` columns, as CSR whose values are their places in `indices`.
+def add_scores(const Index[::1] indices, const Py_ssize_t[::1] indptr, const floating[::1] values,
+               const Index[::1] columns, const Py_ssize_t[::1] rows, const double[::1] entries,
+               double[:, ::1] scores):
+    """scores += X @ coef.T, where coef is CSR, and X has these `entries`, `rows` and `columns`.
 
-    Each row's indices must rise, and so must `wanted`.
+    Each of coef's rows must have rising indices, and `columns` must not fall.
     """
-    cdef Py_ssize_t n_rows = indptr.shape[0] - 1, n_wanted = wanted.shape[0]
-    cdef Py_ssize_t room = np.minimum(np.diff(indptr), n_wanted).sum(), n_found = 0
-    cdef Py_ssize_t i, j, k, first, count
-    places, columns = np.empty((2, room + 1), dtype=np.intp)
-    bounds = np.zeros(n_rows + 1, dtype=np.intp)
-    cdef Py_ssize_t[::1] place = places, column = columns, bound = bounds
-    cdef Py_ssize_t[::1] found = np.empty(n_wanted + 1, dtype=np.intp)
+    cdef Py_ssize_t n_entries = columns.shape[0], i, j, k, first, count
+    cdef Py_ssize_t[::1] found = np.empty(n_entries + 1, dtype=np.intp)
     with nogil:
-        for i in range(n_rows):
+        for i in range(indptr.shape[0] - 1):
             first, count = indptr[i], indptr[i + 1] - indptr[i]
             # Each member of the shorter list is looked up in the longer.
-            if 0 < count < n_wanted:
-                _look_up(&wanted[0], n_wanted, &indices[first], count, &found[0])
+            if 0 < count < n_entries:
+                _look_up(&columns[0], n_entries, &indices[first], count, &found[0])
                 for k in range(first, first + count):
                     j = found[k - first]
-                    place[n_found], column[n_found] = k, j
-                    n_found += wanted[j] == indices[k]
-            elif 0 < n_wanted <= count:
-                _look_up(&indices[first], count, &wanted[0], n_wanted, &found[0])
-                for j in range(n_wanted):
+                    while j < n_entries and columns[j] == indices[k]:
+                        scores[rows[j], i] += entries[j] * values[k]
+                        j += 1
+            elif 0 < n_entries <= count:
+                _look_up(&indices[first], count, &columns[0], n_entries, &found[0])
+                for j in range(n_entries):
                     k = first + found[j]
-                    place[n_found], column[n_found] = k, j
-                    n_found += wanted[j] == indices[k]
-            bound[i + 1] = n_found
-    return places[:n_found], columns[:n_found], bounds
+                    if columns[j] == indices[k]:
+                        scores[rows[j], i] += entries[j] * values[k]
