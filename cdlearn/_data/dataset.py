@@ -61,7 +61,7 @@ class Dataset:
     ) -> None:
         self._stored, self._by_columns, self.kind = stored, by_columns, kind_of(stored)
         self.sample_weight, self.fit_intercept = sample_weight, fit_intercept
-        self.n_threads, self.is_dense = n_threads, stored.is_dense
+        self.n_threads = n_threads
         self.has_default_cache = cache_bytes is None
         self.cache_bytes = _default_cache_bytes(stored) if cache_bytes is None else cache_bytes
         shape = (stored.length, stored.n_vectors)
@@ -163,8 +163,14 @@ class Dataset:
         self._stored = self._stored.replace(**{name: shift})
 
     def _heaviest_row(self) -> Floats:
-        row = range(self._heaviest, self._heaviest + 1), range(self.n_features)
-        return dense_block(self._stored, *(row[::-1] if self._by_columns else row)).ravel()
+        parts, k = self._stored.parts, self._heaviest
+        if self.kind.has_gaps:
+            row = range(k, k + 1), range(self.n_features)
+            return dense_block(self._stored, *(row[::-1] if self._by_columns else row)).ravel()
+        # A slice spares a small fit the call of a kernel.
+        if self._by_columns:
+            return parts.values[k :: self.n_samples].astype(np.float64)
+        return parts.values[parts.start[k] : parts.stop[k]].astype(np.float64)
 
     def _column_sums(self, weights: Floats | None, term: Term) -> Floats:
         return (along if self._by_columns else across)(self._stored, weights, self.n_threads, term)
