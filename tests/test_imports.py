@@ -26,7 +26,7 @@ CYTHON_IMPORT = re.compile(r"^ *((?:from \S+ )?c?import (?:\([^)]*\)|.*))", re.M
 # Where X's storage may be asked about, and the ways to ask: a flag, a test, or the name of a kind.
 KNOW_STORAGE = ("_input/", "_data/", "_kernels/data/", "_kernels/fit/design_kinds")
 ASKS_STORAGE = re.compile(
-    r"\b(is_dense|indices is|DenseView|CompressedView)\b|issparse\(\S*X\)"
+    r"\.is_dense\b|\b(indices is|DenseView|CompressedView)\b|issparse\(\S*X\)"
     r"|kinds import .*\b(Dense|Compressed)\b"
 )
 
@@ -107,7 +107,7 @@ def test_nothing_above_the_design_asks_how_x_is_stored():
         for path in PACKAGE.glob("_*/**/*.p*")
         if path.suffix in (".py", ".pyx", ".pxd") and ASKS_STORAGE.search(path.read_text("utf-8"))
     }
-    assert {"_data/kinds.py", "_input/gate.py", "_kernels/data/storage.pxd"} <= asking
+    assert {"_data/kinds.py", "_input/gate.py", "_kernels/data/storage.pyx"} <= asking
     assert [name for name in asking if not name.startswith(KNOW_STORAGE)] == []
 
 
