@@ -136,7 +136,7 @@ def test_the_gap_of_dual_sweeps_is_a_close_bound(family, fit_intercept):
         model.set_params(tol=tol).fit(X, y, weights, **per_row)
         excess = objective(np.append(model.coef_, model.intercept_))[0] - least
         assert model.methods_ == ("dual_sweeps",)
-        assert excess <= model.dual_gap_
+        assert excess <= model.dual_gap_ < 10 * excess
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

@@ -12,7 +12,6 @@ from cpython.time cimport perf_counter
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
-from ..memory cimport reallocate, release
 from .descent cimport Descent
 from .polish cimport Polish
 from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
@@ -56,18 +55,25 @@ cpdef enum Ending:
 
 @cython.final
 cdef class Record:
-    """A list of floats that can grow without the GIL."""
+    """A list of floats that can grow in compiled code."""
 
-    cdef double* values
+    cdef double[::1] values
     cdef Py_ssize_t size, room
 
-    def __dealloc__(self):
-        release(self.values)
+    cdef int reserve(self, Py_ssize_t count) except -1 nogil:
+        """Make room for so many more. NumPy's memory has large pages, and is handed over as it is.
+        """
+        if self.size + count > self.room:
+            with gil:
+                longer = np.empty(2 * self.size + count + 64)
+                if self.size:
+                    longer[:self.size] = self.values[:self.size]
+                self.values, self.room = longer, len(longer)
+        return 0
 
     cdef inline int append(self, double value) except -1 nogil:
         if self.size == self.room:
-            self.values = <double*>reallocate(self.values, (2 * self.room + 64) * sizeof(double))
-            self.room = 2 * self.room + 64
+            self.reserve(1)
         self.values[self.size] = value
         self.size += 1
         return 0
@@ -80,8 +86,8 @@ cdef class Record:
 
     def take(self, Py_ssize_t width):
         """Empty it into a table."""
-        table = np.array(<double[:self.size]>self.values) if self.size else np.empty(0)
-        self.size = 0
+        table = np.asarray(self.values)[:self.size] if self.size else np.empty(0)
+        self.values, self.size, self.room = None, 0, 0
         return table.reshape(-1, width)
 
 
@@ -281,6 +287,9 @@ cdef class Driver:
     cdef int check(self, double cutoff, double last_error) except -1 nogil:
         """Renew the certificate. If rounding in a running sum might decide it, do so from scratch.
         """
+        if self.descent.dual_sweeps is not None and self.descent.dual_sweeps.certify(
+                &self.certificate):
+            return 0
         self.refit_free_blocks()
         self.problem.certify(cutoff, &self.certificate)
         if self.is_gap_swamped():
@@ -481,6 +490,7 @@ cdef class Driver:
             for i in range(held_out.shape[0]):
                 self.points.append(
                     self.problem.predictor.eta[k * self.problem.loss.n_rows + held_out[i]])
+        self.entries.reserve(2 * count)
         for k in range(count):
             self.entries.append(self.problem.pending[k])
             self.entries.append(self.problem.values[k])
