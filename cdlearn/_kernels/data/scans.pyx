@@ -11,8 +11,8 @@ from cython.parallel cimport prange
 
 from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
 from .storage cimport (
-    Compressed, Storage, Vectors, address, axpy, dot, entry, mean_cost, position,
-    shift_of,
+    LEAD, Compressed, Storage, Vectors, address, axpy, dot, dot_before, entry, fetch, mean_cost,
+    position, shift_of,
 )
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 
@@ -92,7 +92,7 @@ cdef inline bint _is_short(Vectors A) noexcept nogil:
 
 cdef void _sum_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
                        const double* weights, double* out) noexcept nogil:
-    cdef Py_ssize_t i, k
+    cdef Py_ssize_t i, k, lead
     cdef double total
     if Storage in Compressed:
         if term == VALUES and _is_short(A):
@@ -102,6 +102,14 @@ cdef void _sum_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
                 for k in range(start[i], stop[i]):
                     total += values[k] * weights[indices[k]]
                 out[i] = total
+            return
+        # In a subset, what is stored next is not what is read next.
+        if term == VALUES and 4 * A.n_stored < 3 * (A.stop[A.n_vectors - 1] - A.start[0]):
+            lead = <Py_ssize_t>LEAD // mean_cost(A) + 1
+            for i in range(first, last):
+                k = min(i + lead, A.n_vectors - 1)
+                fetch(A, A.stop[k] - 1)
+                out[i] = dot_before(A, i, k, weights)
             return
     for i in range(first, last):
         _sum_vector(A, i, term, weights, out)

@@ -35,7 +35,7 @@ cdef enum:
     LANE_WORK = 50_000
     EPOCH_WORK = 3
     # `settle` visits one in this many of a lane's rows.
-    SETTLING = 8
+    SETTLING = 16
     # Rows are drawn singly if they are this long, or if all of them stay in the cache.
     LONG_ROW = 128
     CACHED_ENTRIES = 500_000
