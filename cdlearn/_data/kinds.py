@@ -58,18 +58,20 @@ class Dense(Source):
         return dense_product(self.stored, self.transposed, block, self.n_threads, squares=True)
 
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
-        dense_gram(self.stored, ids, self.transposed, self.metric, n_known, gram, self.n_threads)
+        arguments = self.stored, ids, self.transposed, self.metric, n_known, gram
+        dense_gram(*arguments, self.n_threads, capacity=self.gram_capacity)
 
     def _gram(
         self, vectors: Vectors, transposed: bool, weights: Floats | None, **options: Any
     ) -> Floats:
         size = vectors.length if transposed else vectors.n_vectors
         gram, every = np.empty((size, size)), np.arange(size, dtype=np.intp)
-        dense_gram(vectors, every, transposed, weights, 0, gram, self.n_threads, **options)
+        arguments = vectors, every, transposed, weights, 0, gram
+        dense_gram(*arguments, self.n_threads, capacity=self.gram_capacity, **options)
         return gram
 
     def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
-        if len(used := weights.nonzero()[0]):
+        if len(used := np.flatnonzero(weights != 0)):
             return self._gram(vectors, False, weights, sample=used)
         return np.zeros((vectors.n_vectors, vectors.n_vectors))
 

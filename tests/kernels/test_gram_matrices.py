@@ -1,5 +1,7 @@
 """Gram matrices of long vectors, which threads share out by positions."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from cdlearn._kernels.data.gram import dense_gram
@@ -35,3 +37,14 @@ def test_sparse_products_skip_the_positions_of_no_weight(share_weighted):
     stored = from_compressed(X.data, X.indices, X.indptr, X.shape[0], True)
     expected = (X.T @ X.multiply(weights[:, None])).toarray()
     np.testing.assert_allclose(sum_outer_products(stored, weights), expected, atol=1e-10)
+
+
+def test_the_threads_of_a_dense_gram_matrix_keep_to_the_cache():
+    X, every = np.random.default_rng(0).standard_normal((20_000, 100)), np.arange(100)
+    gram, capacity = np.empty((100, 100)), 300
+    tracemalloc.start()
+    dense_gram(from_dense(X), every, True, None, 0, gram, 16, capacity=capacity)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * 8 * capacity**2
+    np.testing.assert_allclose(gram, X.T @ X, atol=1e-8)

@@ -7,10 +7,12 @@ Both kernels fill the rows and columns of `out` from `known` on.
 import numpy as np
 
 from cython.parallel cimport prange
+from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from ..simd cimport STRIP, plain_axpy, simd_prefetch
 from ..memory cimport allocate, release
+from .gram_budget cimport FEW_VECTORS, dense_gram_threads
 from .storage cimport (
     Compressed, Dense, Dense8, Dense32, Dense64, address, entry, shift_of, stored_value,
 )
@@ -30,9 +32,7 @@ cdef enum:
     CACHED_SIZE = 1000
     # Sparse vectors spread out side by side: one cache line for each position.
     SPREAD = 8
-    # With up to this many vectors, threads share out the positions, and not the strips. Each then
-    # sums a matrix of its own, from at least so many positions for each vector.
-    FEW_VECTORS = 512
+    # A thread that sums a matrix of its own has at least so many positions for each vector.
     POSITIONS_FOR_A_VECTOR = 16
 
 
@@ -268,8 +268,12 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
 
 def dense_gram(Vectors A, const Py_ssize_t[::1] chosen, bint transposed, metric,
                Py_ssize_t known, double[:, ::1] out, int n_threads, sample=None,
-               bint is_rough=False):
-    """Fill `out` as `GramTask` describes. A `sample` of None stands for every entry."""
+               bint is_rough=False, double capacity=INFINITY):
+    """Fill `out` as `GramTask` describes. A `sample` of None stands for every entry.
+
+    `capacity` is the most vectors whose Gram matrix fits the cache.
+    """
+    n_threads = dense_gram_threads(len(chosen), capacity, n_threads)
     cdef const Py_ssize_t[::1] at = (
         np.arange(A.n_vectors if transposed else A.length, dtype=np.intp)
         if sample is None else sample

@@ -1,6 +1,7 @@
 """The driver's view of each kind of storage: its costs, its Gram kernel and its traits."""
 
 from ..data.gram cimport GramTask, fill_dense_gram
+from ..data.gram_budget cimport dense_gram_threads, threads_with_copies
 from ..data.outer_products cimport Entry, PositionLists, fill_sparse_gram
 from .design cimport DesignView, column_of
 
@@ -50,9 +51,11 @@ cdef class DenseView(DesignView):
 
     cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
                        bint is_sketch) except -1 nogil:
+        cdef int n_threads = dense_gram_threads(task.size, self.workspace.gram_capacity,
+                                                self.workspace.n_threads)
         if task.transposed:
-            return fill_dense_gram(self.stored, task, self.workspace.n_threads)
-        return fill_dense_gram(self.columns, task, self.workspace.n_threads)
+            return fill_dense_gram(self.stored, task, n_threads)
+        return fill_dense_gram(self.columns, task, n_threads)
 
 
 cdef class CompressedView(DesignView):
@@ -95,9 +98,8 @@ cdef class CompressedView(DesignView):
 
     cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
                        bint is_sketch) except -1 nogil:
-        # Each thread sums a matrix of its own, within the budget for three.
-        cdef double ratio = <double>self.workspace.gram_capacity / task.size
-        cdef int n_copies = <int>min(3 * ratio * ratio - 2, <double>self.workspace.n_threads)
+        cdef int n_copies = threads_with_copies(task.size, self.workspace.gram_capacity,
+                                                self.workspace.n_threads)
         if self.keeps_rows(pass_cost, is_sketch):
             self.by_rows.fill_gram(task.chosen, task.size, task.known, weights, task.out,
                                    task.stride)

@@ -25,11 +25,12 @@ class Columns:
 
     def combine(self, x: Floats) -> Floats:
         p = self.n_features
-        return self._design.position_sums(x[:p], Term.VALUES) + (x[p] if len(x) > p else 0.0)
+        scores = self._design.position_sums(x[:p], Term.VALUES)
+        return scores + x[p] if len(x) > p else scores
 
     def products(self, v: Floats) -> Floats:
         products = self._design.source.products(self._design, v)
-        return np.concatenate((products, (v.sum(),)))[: self.size]
+        return np.concatenate((products, (v.sum(),))) if self.size > len(products) else products
 
     def squares(self, weights: Floats) -> Floats:
         """The weighted squared norm of each column."""

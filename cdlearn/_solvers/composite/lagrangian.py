@@ -86,7 +86,7 @@ class CompositeLagrangian(AugmentedLagrangian):
         return total
 
     def line(self, step: Floats) -> Line:
-        dr, dw = -self._columns.combine(step), step[: self._p]
+        dr, dw = self._columns.combine(-step), step[: self._p]
         changes, damping = (self._steps.sigma * dr, dw), self._steps.damping
         if self._steps.collinear is None:
             return Line((self._loss.weights * dr, dw), changes, damping * step)

@@ -22,6 +22,7 @@ import numpy as np
 from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
+from ..._kernels.linalg.weighted_sums import weighted_inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
 from ..linalg.collinear import Collinear, Span
@@ -99,8 +100,10 @@ class CompositeProblem:
     def fitted(self, scores: Floats) -> tuple[Floats, float, Floats]:
         """The residual with the best intercept, that intercept, and the predictions."""
         r = self.target - scores
-        intercept = self.loss.intercept(r) if self.fit_intercept else 0.0
-        return r - intercept, intercept, scores + intercept
+        if not self.fit_intercept:
+            return r, 0.0, scores
+        r -= (intercept := self.loss.intercept(r))
+        return r, intercept, scores + intercept
 
     def slope_ratio(self, r: Floats) -> float:
         """A typical ratio of the loss's slopes to these residuals."""
@@ -132,7 +135,9 @@ class CompositeProblem:
 
     def with_intercept(self, columns: Columns, w: Floats) -> Floats:
         """The coordinates of these columns: w, and then the best intercept if there is one."""
-        return np.append(w, self.fitted(columns.combine(w))[1])[: columns.size]
+        if columns.size == len(w):
+            return w.copy()
+        return np.append(w, self.fitted(columns.combine(w))[1])
 
     @cached_property
     def _free_scores(self) -> list[Floats]:
@@ -247,7 +252,7 @@ class CompositeProblem:
         if clipped is not r:
             slopes = loss.slopes(r)
             r = np.where(np.abs(slopes - q) <= SATURATED * np.abs(slopes), clipped, r)
-        return loss.value(r) + loss.conjugate(q) - inner(loss.weights * q, r)
+        return loss.value(r) + loss.conjugate(q) - weighted_inner(loss.weights, q, r)
 
     def _stationarity(
         self, w: Floats, c: Floats, q_size: float, q_noise: float

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ..._kernels.data.scans import inner
+from ..._kernels.linalg.weighted_sums import by_sign, signed_sums, weighted_inner
 from ..._kernels.sweeps.smoothed import cubic_roots
 from ..._types import Floats
 from ..outliers import typical_size
@@ -29,14 +30,15 @@ class ResidualLoss:
         self.weights = weights
 
     def norm(self, v: Floats) -> float:
-        return math.sqrt(inner(self.weights * v, v))
+        return math.sqrt(weighted_inner(self.weights, v, v))
 
     def size(self, v: Floats) -> float:
         """Like `norm` for an even v, but not inflated if v sits on a few rows."""
-        return inner(self.weights, np.abs(v)) / math.sqrt(len(v))
+        below, above = signed_sums(self.weights, v)
+        return (above - below) / math.sqrt(len(v))
 
     def value(self, r: Floats) -> float:
-        return inner(self.weights * r, self.slopes(r)) / self.degree
+        return weighted_inner(self.weights, r, self.slopes(r)) / self.degree
 
     def slopes(self, r: Floats) -> Floats:
         """A subgradient, as a dual point."""
@@ -102,7 +104,7 @@ class FourthPowers(ResidualLoss):
         return mean + cubic_roots(3 * variance, np.array([self._mean(self.slopes(centred))]))[0]
 
     def conjugate(self, q: Floats) -> float:
-        return 0.75 * inner(self.weights * q, np.cbrt(q))
+        return 0.75 * weighted_inner(self.weights, q, np.cbrt(q))
 
     def dual_prox(self, m: Floats, step: float) -> Floats:
         return self.slopes(cubic_roots(step, m))
@@ -122,8 +124,12 @@ class Pinball(ResidualLoss):
         self.low, self.high = low, high
         self._is_uniform = weights.min() == weights.max()
 
+    def value(self, r: Floats) -> float:
+        below, above = signed_sums(self.weights, r)
+        return self.low * below + self.high * above
+
     def slopes(self, r: Floats) -> Floats:
-        return self.high * (r > 0) + self.low * (r < 0)
+        return by_sign(r, self.low, self.high)
 
     def intercept(self, r: Floats) -> float:
         if self._is_uniform:

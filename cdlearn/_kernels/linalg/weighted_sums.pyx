@@ -1,0 +1,57 @@
+"""Sums over the rows of a composite problem, in one pass and with no temporary arrays."""
+
+import numpy as np
+
+from libc.math cimport fabs
+
+from ..data.storage cimport address
+from ..simd cimport plain_dot
+
+
+cdef enum:
+    # Terms that are formed at a time, in the first-level cache.
+    CHUNK = 512
+
+
+def weighted_inner(const double[::1] weights, const double[::1] a, const double[::1] b) -> float:
+    """sum(weights * a * b)"""
+    cdef double terms[CHUNK]
+    cdef double total = 0
+    cdef Py_ssize_t first, k, count, n = a.shape[0]
+    cdef const double* weight = address(weights)
+    cdef const double* left = address(a)
+    for first in range(0, n, CHUNK):
+        count = min(<Py_ssize_t>CHUNK, n - first)
+        for k in range(count):
+            terms[k] = weight[first + k] * left[first + k]
+        total += plain_dot(terms, &b[first], count)
+    return total
+
+
+def signed_sums(const double[::1] weights, const double[::1] v) -> tuple[float, float]:
+    """The weighted sums of the negative and of the positive entries of v."""
+    cdef double below[CHUNK]
+    cdef double above[CHUNK]
+    cdef double low = 0, high = 0
+    cdef Py_ssize_t first, k, count, n = v.shape[0]
+    cdef const double* value = address(v)
+    for first in range(0, n, CHUNK):
+        count = min(<Py_ssize_t>CHUNK, n - first)
+        for k in range(count):
+            below[k] = (value[first + k] - fabs(value[first + k])) / 2
+            above[k] = value[first + k] - below[k]
+        low += plain_dot(below, &weights[first], count)
+        high += plain_dot(above, &weights[first], count)
+    return low, high
+
+
+def by_sign(const double[::1] v, double low, double high):
+    """`low` where v is negative, `high` where it is positive, and zero elsewhere."""
+    result = np.empty(v.shape[0])
+    cdef double* out = <double*>address(result)
+    cdef const double* value = address(v)
+    cdef double[3] choices = [low, 0, high]
+    cdef Py_ssize_t i
+    for i in range(v.shape[0]):
+        out[i] = choices[1 + (value[i] > 0) - (value[i] < 0)]
+    return result
