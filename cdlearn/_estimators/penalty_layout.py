@@ -44,7 +44,9 @@ def read_layout(
     """The offset's column is excluded. Those that `is_constant` marks are held if penalised."""
     codes = None if groups is None else groups.codes
     if penalty_weights is None and offset_index is None and is_constant is None:
-        return Layout(codes, np.ones(n_features) if codes is None else np.sqrt(np.bincount(codes)))
+        # Ones that are broadcast take no memory.
+        ones = np.broadcast_to(1.0, n_features)
+        return Layout(codes, ones if codes is None else np.sqrt(np.bincount(codes)))
     excluded = np.zeros(n_features, dtype=bool)
     if offset_index is not None:
         excluded[offset_index] = True

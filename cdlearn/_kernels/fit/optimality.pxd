@@ -12,10 +12,16 @@ cdef inline double negligible_cosine() noexcept nogil:
     return 1e-12
 
 
+cdef inline double nearly_active() noexcept nogil:
+    """From this share of the gradient that frees it, a block is a candidate for a working set."""
+    return 0.5
+
+
 @cython.final
 cdef class Optimality:
     cdef Penalty penalty
-    cdef const double[::1] w, gradient, squared_norms, norms, radii
+    cdef const double[::1] w, gradient, squared_norms, norms
+    cdef const double[:] radii
     cdef const unsigned char[::1] is_free
     cdef double[::1] scratch
     cdef readonly Py_ssize_t[::1] candidates

@@ -17,14 +17,13 @@ from libc.string cimport memset
 from ..linalg.long_vectors cimport MOST_SUMS, Loop, run_in_parts
 from ..penalties.penalty cimport block_size, block_start, soft
 
-# A block at zero is a candidate for a working set from this share of the gradient that frees it.
-cdef double NEARLY_ACTIVE = 0.5
-
 
 cdef enum:
     # The candidates that there is room for at first, and the work on each, as entries read.
     FIRST_ROOM = 32768
     BLOCK_WORK = 4
+    # The scratch on each thread's stack. Groups that need more are left to one thread.
+    OWN_SCRATCH = 768
 
 
 cdef enum:
@@ -36,21 +35,21 @@ cdef enum:
 
 cdef struct Job:
     void* optimality
-    # That for groups, which one thread reads. NULL if each block is a single coordinate.
+    # That for large groups, or NULL.
     double* scratch
     double scale
 
 
 cdef void _measure(const void* job, Py_ssize_t begin, Py_ssize_t end, double* sums) noexcept nogil:
     cdef const Job* on = <const Job*>job
-    cdef double own[3]
+    cdef double own[<int>OWN_SCRATCH]
     (<Optimality>on.optimality).measure_part(begin, end,
                                              on.scratch if on.scratch else &own[0], sums)
 
 
 cdef void _sum_gaps(const void* job, Py_ssize_t begin, Py_ssize_t end, double* sums) noexcept nogil:
     cdef const Job* on = <const Job*>job
-    cdef double own[3]
+    cdef double own[<int>OWN_SCRATCH]
     sums[0] = (<Optimality>on.optimality).gap_part(begin, end, on.scale,
                                                    on.scratch if on.scratch else &own[0])
 
@@ -58,7 +57,7 @@ cdef void _sum_gaps(const void* job, Py_ssize_t begin, Py_ssize_t end, double* s
 cdef double _run(Optimality optimality, Loop loop, double scale, double* sums) noexcept nogil:
     """Run a loop over the candidates."""
     cdef Job job = Job(<void*>optimality, NULL, scale)
-    if optimality.penalty.bounds:
+    if optimality.scratch.shape[0] > OWN_SCRATCH:
         job.scratch = &optimality.scratch[0]
     return run_in_parts(loop, &job, optimality.n_candidates, optimality.n_candidates * BLOCK_WORK,
                         1 if job.scratch else optimality.n_threads, sums)
@@ -151,7 +150,7 @@ cdef class Optimality:
         `bounds` receives the norm of each one's gradient, or infinity if it is non-zero.
         """
         cdef Py_ssize_t k, g, c, n = 0
-        cdef double threshold = NEARLY_ACTIVE * self.penalty.strength, norm, size = 0
+        cdef double threshold = nearly_active() * self.penalty.strength, norm, size = 0
         cdef bint is_active
         for k in range(count):
             g = blocks[k]

@@ -8,15 +8,18 @@ whose bound stays small are not read. This screening is safe under any loss and 
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 
+from ..data.storage cimport mean_cost
 from ..linalg.long_vectors cimport MOST_SUMS, long_axpy, long_copy, long_fill, run_in_parts
 from ..penalties.penalty cimport block_start
 from ..simd cimport plain_axpy, plain_dot
-from .design cimport output_of
-from .optimality cimport stationarity
+from ..work cimport QUANTUM, spend
+from .design cimport column_dot, output_of
+from .optimality cimport nearly_active, stationarity
 from .workspace cimport SCREENING, fixed
 
 cdef double ROUNDING = 4 * DBL_EPSILON
@@ -27,6 +30,8 @@ cdef double STEP_RANGE = 30
 cdef enum:
     # The coordinates whose gradient is read at a time.
     BATCH = 32768
+    # Those that a thread screens at a time, and the most such runs between two joins.
+    RUN = 256
 
 
 cdef enum:
@@ -118,14 +123,15 @@ cdef class CompiledProblem:
             np.multiply(guess, np.asarray(self.design.norms) > 0, out=np.asarray(self.w))
         else:
             self.w[:] = 0
+        self.n_listed = 0
         if guess is not None or self.penalty.has_constraints:
             self.penalty.project(self.w)
+            self.n_listed = self.optimality.n_blocks
         self.predictor.intercept[:] = self.first_intercept
-        self.n_listed = self.optimality.n_blocks
         with nogil:
             for g in range(self.n_listed):
                 self.listed[g] = g
-            self.forget(self.listed, self.n_listed)
+            long_fill(INFINITY, self.bounds, self.optimality.n_blocks, self.loss.n_threads)
             for g in range(self.list_support() if self.predictor.hessian.has_intercept else 0):
                 c = self.pending[g]
                 plain_axpy(&self.design.means[c], -self.w[c],
@@ -324,14 +330,18 @@ cdef class CompiledProblem:
             # The last term covers the cancellation in the first, and rounding in the gradient.
             error = sqrt(max(self.distance ** 2 - multiple * self.overlap, 0))
             multiple, error = fabs(multiple), error + 1e-6 * self.distance
+        long_copy(&self.predictor.gradient[0], self.reference, self.predictor.length,
+                  self.loss.n_threads)
+        self.reference_square, self.is_scanned = self.distance ** 2, True
+        self.cutoff = cutoff
+        if (self.design.size == self.optimality.n_blocks > BATCH and self.design.copy is None
+                and self.design.n_outputs == 1):
+            return _scan_in_parallel(self, multiple, error)
         for g in range(self.optimality.n_blocks):
             self.bounds[g] = multiple * self.bounds[g] + error * self.block_norms[g]
             self.listed[count] = g
             count += not self.bounds[g] < cutoff * self.optimality.radii[g]
-        long_copy(&self.predictor.gradient[0], self.reference, self.predictor.length,
-                  self.loss.n_threads)
-        self.reference_square, self.is_scanned = self.distance ** 2, True
-        self.n_listed, self.cutoff = count, cutoff
+        self.n_listed = count
         self.read(self.listed, count)
         if self.n_listed < self.optimality.n_blocks:
             self.workspace.note(SCREENING)
@@ -394,3 +404,54 @@ cdef class CompiledProblem:
         if self.optimality.n_free and not self.loss.is_quadratic:
             floor += DBL_EPSILON ** 2 * baseline
         return Certificate(objective / n, gap / n, floor / n, NAN, baseline / n)
+
+
+cdef (Py_ssize_t, Py_ssize_t) _scan_run(CompiledProblem problem, Py_ssize_t first, double multiple,
+                                        double error, Py_ssize_t* listed) noexcept nogil:
+    """Screen a run of coordinates and read the rest. Counts those listed, and those screened out.
+    """
+    cdef Py_ssize_t k, c, n_read = 0, n_listed = 0
+    cdef Py_ssize_t last = min(first + <Py_ssize_t>RUN, problem.design.size)
+    cdef double* bounds = problem.bounds
+    for c in range(first, last):
+        bounds[c] = multiple * bounds[c] + error * problem.block_norms[c]
+        listed[n_read] = c
+        n_read += not bounds[c] < problem.cutoff * problem.optimality.radii[c]
+    for k in range(n_read):
+        c = listed[k]
+        if not problem.is_fresh[c]:
+            problem.is_fresh[c] = True
+            problem.gradient[c] = 0 if problem.design.norms[c] == 0 else column_dot(
+                problem.design, c, listed[min(k + 1, n_read - 1)], &problem.predictor.gradient[0])
+        bounds[c] = INFINITY if problem.w[c] != 0 else fabs(problem.gradient[c])
+        listed[n_listed] = c
+        n_listed += bounds[c] > nearly_active() * problem.cutoff * problem.optimality.radii[c]
+    return n_listed, last - first - n_read
+
+
+cdef int _scan_in_parallel(CompiledProblem problem, double multiple, double error) except -1 nogil:
+    """`scan`, for many single coordinates whose columns are at hand.
+
+    Only the candidates stay listed, so that most of the list's memory is never used.
+    """
+    cdef (Py_ssize_t, Py_ssize_t) counts[<int>RUN]
+    cdef Py_ssize_t first = 0, run, n_runs, size = problem.design.size
+    cdef Py_ssize_t cost = RUN * mean_cost(problem.design.columns)
+    cdef Py_ssize_t* listed
+    cdef int team = problem.workspace.n_threads
+    problem.n_listed = 0
+    while first < size:
+        n_runs = min(<Py_ssize_t>RUN, (size - first - 1) // RUN + 1,
+                     team * (<Py_ssize_t>QUANTUM // cost + 1))
+        listed = problem.listed + problem.n_listed
+        for run in prange(n_runs, num_threads=team, schedule="dynamic"):
+            counts[run] = _scan_run(problem, first + run * RUN, multiple, error, listed + run * RUN)
+        for run in range(n_runs):
+            memmove(problem.listed + problem.n_listed, listed + run * RUN,
+                    counts[run][0] * sizeof(Py_ssize_t))
+            problem.n_listed += counts[run][0]
+            if counts[run][1]:
+                problem.workspace.note(SCREENING)
+        spend(&problem.workspace.spent, n_runs * cost)
+        first += n_runs * RUN
+    return 0

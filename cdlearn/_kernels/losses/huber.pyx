@@ -5,7 +5,8 @@ import numpy as np
 cimport cython
 from libc.math cimport fabs
 
-from .loss cimport Loss, Row
+from ..linalg.long_vectors cimport run_in_parts
+from .loss cimport Loss, Row, Scaled
 
 # Beyond delta the loss has no curvature, and Newton's step could be endless. There it is given
 # this share of the curvature of the parabola that touches it from above.
@@ -33,13 +34,24 @@ cdef class Huber(Loss):
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """It is exact: the conjugate is that of least squares, at slopes up to delta."""
-        cdef Py_ssize_t i
-        cdef double squares = 0
-        for i in range(self.n_rows):
-            squares += gradient[i] * gradient[i] / max(self.weight[i], 1e-300)
+        cdef Scaled job = Scaled(<void*>self, gradient, scale)
+        cdef double squares = run_in_parts(_sum_squares, &job, self.n_rows, self.n_rows,
+                                           self.n_threads)
         return (1 - scale) * max(value - scale * squares / 2, (1 - scale) * value)
 
     def divergence(self, eta, residual, dual) -> float:
         """As for `Squared`. It holds once the dual is shrunk to within delta."""
         beyond = np.subtract(self.y, eta) - residual
         return float((self.weights * (residual - dual) * (beyond + (residual - dual) / 2)).sum())
+
+
+cdef void _sum_squares(const void* job, Py_ssize_t first, Py_ssize_t last,
+                       double* sums) noexcept nogil:
+    """The weighted squares of the slopes."""
+    cdef const Scaled* dual = <const Scaled*>job
+    cdef const double* weight = &(<Loss>dual.loss).weight[0]
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(first, last):
+        total += dual.gradient[i] * dual.gradient[i] / max(weight[i], 1e-300)
+    sums[0] = total

@@ -10,9 +10,9 @@ cdef class Penalty:
     # The factor that a path varies. Each running fit therefore needs a penalty of its own.
     cdef public double strength
     cdef readonly bint is_convex, has_constraints
-    # A factor on each block.
+    # A factor on each block. If all are equal, they may be one number that is broadcast.
     cdef readonly object weights
-    cdef const double[::1] weight
+    cdef const double[:] weight
     # Block g is x[bounds[g]:bounds[g + 1]]. NULL if every coordinate is a block of its own.
     cdef const Py_ssize_t* bounds
     # The same as an array, or None; and the lower and upper limits on x as arrays, or None.

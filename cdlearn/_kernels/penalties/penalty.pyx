@@ -211,6 +211,8 @@ cdef class ElasticNet(Penalty):
         return v[0] * x - self.change(g, 0, x) if fabs(x) < 1e150 else INFINITY
 
     def radii(self):
+        if self.weight.strides[0] == 0 and not self.has_scales:
+            return np.broadcast_to(self.l1 * self.weight[0], len(self.weights))
         return self.l1 * self.weights * (np.asarray(self.scales) if self.has_scales else 1)
 
     def curvatures(self):
