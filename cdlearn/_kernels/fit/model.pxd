@@ -57,27 +57,27 @@ cdef class Model:
     cdef int accepts(self, double* proposal) except -1 nogil
 
 
-cdef inline double slope(Model model, Py_ssize_t i) noexcept nogil:
+cdef inline double slope(Model model, Py_ssize_t i, const double* residual) noexcept nogil:
     """The model's partial derivative in coordinate i of the working set."""
     if model.has_gram:
         return model.slopes[i]
     cdef const Py_ssize_t* coordinates = model.working_set.coordinates
-    cdef double drift = model.residual[model.hessian.length
-                                       + output_of(model.design, coordinates[i])]
+    cdef double drift = residual[model.hessian.length + output_of(model.design, coordinates[i])]
     return column_dot(model.design, coordinates[i], coordinates[min(i + 1, model.size - 1)],
-                      model.residual) - model.sums[i] * drift
+                      residual) - model.sums[i] * drift
 
 
-cdef inline void move(Model model, Py_ssize_t i, double new) noexcept nogil:
-    """Set x[i], and keep the slopes in step."""
-    cdef double change = new - model.x[i]
+cdef inline void move(Model model, Py_ssize_t i, double new, double* residual,
+                      double gain) noexcept nogil:
+    """Set x[i], and move the slopes by `gain` times its effect: on the data, in this `residual`."""
+    cdef double change = gain * (new - model.x[i])
     cdef Py_ssize_t c = model.working_set.coordinates[i], k = output_of(model.design, c)
-    cdef double* drifts = model.residual + model.hessian.length
+    cdef double* drifts = residual + model.hessian.length
     model.x[i] = new
     if model.has_gram:
         plain_axpy(gram_row(model.gram, i), change, model.slopes, model.size)
     else:
-        column_axpy(model.design, c, change, model.weights, model.residual)
+        column_axpy(model.design, c, change, model.weights, residual)
         drifts[k] += change * model.sums[i] / model.hessian.totals[k]
 
 

@@ -1,11 +1,13 @@
 cimport cython
 
+from .lanes cimport Lanes
 from .model cimport Model
 
 
 @cython.final
 cdef class Sweeps:
     cdef Model model
+    cdef Lanes lanes
     cdef object steering
     # Of the last sweep: the non-zeros that it left, and how many coordinates reached or left zero.
     cdef Py_ssize_t n_nonzero, n_changes, n_iterates

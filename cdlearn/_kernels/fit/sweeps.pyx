@@ -25,7 +25,7 @@ cdef class Sweeps:
     """`steering`, unless it is None, makes each sweep in Python as the user's settings ask."""
 
     def __init__(self, Model model, steering):
-        self.model, self.steering = model, steering
+        self.model, self.steering, self.lanes = model, steering, Lanes(model)
         growing(model.workspace, &self.iterates, DEPTH + 1)
         if model.penalty.bounds:
             self.scratch = np.empty(2 * len(model.problem.optimality.scratch))
@@ -34,11 +34,11 @@ cdef class Sweeps:
 
     cdef double run(self) except -1 nogil:
         """Sweep once. Returns the movement, sum(curvature * change**2)."""
-        cdef Py_ssize_t k, g, size = self.model.size
+        cdef Py_ssize_t k, size = self.model.size
         cdef const Py_ssize_t* blocks = self.model.working_set.blocks
         cdef double* x = self.model.x
         cdef double* before = self.iterates + self.n_iterates * size
-        cdef double movement = 0, curvature, step, new
+        cdef double movement = 0
         cdef Py_ssize_t cost = size // 4 if self.model.has_gram else (
             <Py_ssize_t>(2 * self.model.pass_cost) // (size + 1) + 1)
         self.model.workspace.note(SWEEPS)
@@ -51,17 +51,7 @@ cdef class Sweeps:
                 movement += self.update_block(k)
                 spend(&self.model.workspace.spent, cost * block_size(self.model.penalty, blocks[k]))
         else:
-            for k in range(size):
-                g, curvature = blocks[k], curvature_of(self.model, k)
-                if curvature > 0:
-                    step = 1 / curvature
-                    if not self.model.penalty.is_convex:
-                        step = min(step, self.model.penalty.longest_step(g))
-                    new = self.model.penalty.prox(g, x[k] - step * slope(self.model, k), step)
-                    if new != x[k]:
-                        movement += curvature * (new - x[k]) * (new - x[k])
-                        move(self.model, k, new)
-                spend(&self.model.workspace.spent, cost)
+            movement = self.lanes.sweep(before, self.n_iterates > 0)
         self.n_nonzero = self.n_changes = 0
         for k in range(size):
             self.n_nonzero += x[k] != 0
@@ -81,12 +71,13 @@ cdef class Sweeps:
         cdef double* slopes = old + size
         cdef double* step = slopes + size
         cdef double* new = step + size
+        cdef double* residual = self.model.residual
         cdef double own, cross, curvature, ratio
         # One feature's outputs do not interact on the data.
         cdef bint interacts = size > self.model.design.n_outputs or (
             self.model.has_gram and not self.model.problem.loss.is_diagonal)
         for j in range(size):
-            old[j], slopes[j] = self.model.x[first + j], slope(self.model, first + j)
+            old[j], slopes[j] = self.model.x[first + j], slope(self.model, first + j, residual)
         while True:
             for j in range(size):
                 curvature = curvature_of(self.model, first + j)
@@ -99,9 +90,10 @@ cdef class Sweeps:
             for j in range(size):
                 if new[j] != old[j]:
                     if own > 0 and interacts:
-                        cross += (new[j] - old[j]) * (slope(self.model, first + j) - slopes[j])
+                        cross += (new[j] - old[j]) * (
+                            slope(self.model, first + j, residual) - slopes[j])
                     own += curvature_of(self.model, first + j) * (new[j] - old[j]) ** 2
-                    move(self.model, first + j, new[j])
+                    move(self.model, first + j, new[j], residual, 1)
             ratio = min(1 + 2 * cross / own, size) if own > 0 else 1
             if not ratio > self.multipliers[g] * (1.5 if self.model.penalty.is_convex else 1):
                 return self.multipliers[g] * own
@@ -109,7 +101,7 @@ cdef class Sweeps:
             self.multipliers[g] = max(ratio, 1.1 * self.multipliers[g])
             for j in range(size):
                 if new[j] != old[j]:
-                    move(self.model, first + j, old[j])
+                    move(self.model, first + j, old[j], residual, 1)
 
     cdef double run_steered(self) except -1:
         cdef Model model = self.model
