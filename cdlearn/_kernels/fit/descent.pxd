@@ -18,7 +18,9 @@ cdef class Descent:
     cdef double* guess
     # Whether the last step's model was exact, and whether the line search shortened it.
     cdef bint was_exact, was_cut, is_careful
+    # The slow steps on the present sketch, and the violations before the last step if it used one.
     cdef Py_ssize_t n_sketched
+    cdef double sketched_movement
 
     cdef int renew_working_set(self) except -1 nogil
     cdef int step(self, double enough, Py_ssize_t max_epochs, const double* previous,

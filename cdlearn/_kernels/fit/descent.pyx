@@ -18,7 +18,7 @@ cdef double NUDGE = 0.01
 
 
 cdef enum:
-    # A sketch is enlarged after this many steps on it.
+    # A sketch is enlarged after this many steps on it that did not halve the violations.
     STEPS_ON_A_SKETCH = 6
     # A Gram matrix's entries are long sums, with about this many times one product's rounding.
     GRAM_ROUNDING = 8
@@ -55,6 +55,8 @@ cdef class Descent:
                   double momentum) except -1 nogil:
         """Move the problem's point. The solve begins `momentum` beyond it, away from `previous`."""
         cdef Py_ssize_t i
+        cdef double movement = self.problem.optimality.movement
+        self.n_sketched += 0 < self.sketched_movement < 4 * movement
         if self.n_sketched >= STEPS_ON_A_SKETCH:
             self.method.sketch_factor, self.n_sketched = 2 * self.method.sketch_factor, 0
         self.model.load(not (self.is_careful or self.was_cut))
@@ -65,6 +67,7 @@ cdef class Descent:
         if self.is_careful:
             self.method.refine()
         cdef bint is_sketch = self.model.has_gram and self.model.gram.is_sketch
+        self.sketched_movement = movement if is_sketch else 0
         self.was_exact, self.was_cut = self.problem.loss.is_quadratic and not is_sketch, False
         for i in range(self.model.size):
             self.model.change[i] = self.model.x[i] - self.model.start[i]
@@ -79,7 +82,7 @@ cdef class Descent:
         if self.was_exact:
             return self.take_whole_step()
         self.search_line()
-        self.n_sketched += is_sketch * (STEPS_ON_A_SKETCH if self.was_cut else 1)
+        self.n_sketched += STEPS_ON_A_SKETCH if is_sketch and self.was_cut else 0
         return 0
 
     cdef Py_ssize_t step_by_rows(self, double goal, double error,
@@ -143,7 +146,8 @@ cdef class Descent:
     cdef bint may_lengthen(self, double first_slope) noexcept nogil:
         """Whether going beyond a full step is safe, and cheap beside another step."""
         cdef Py_ssize_t i
-        if (self.is_careful or self.problem.loss.is_quadratic or not self.model.has_gram
+        if (self.is_careful or self.problem.loss.is_quadratic
+                or not (self.model.has_gram or self.method.has_ridge)
                 or not self.problem.has_gap() or self.problem.optimality.n_free
                 or self.problem.penalty.has_constraints
                 or not -first_slope > TRUSTED * fabs(self.problem.predictor.value)

@@ -13,7 +13,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from .descent cimport Descent
-from .polish cimport Polish
+from .polish cimport PRECISE_SWEEPS, Polish
 from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
 from .working_set cimport WorkingSet
 from .workspace cimport WORKING_SETS
@@ -227,6 +227,10 @@ cdef class Driver:
         self.last_strength, self.last_fall = strength, fall if is_gradual else 0
         self.problem.penalty.strength = strength
         self.problem.may_use_gram, self.history.size = True, 0
+        if (self.problem.is_unpenalised() and self.problem.loss.is_quadratic
+                and self.problem.design.size < self.problem.design.n_rows):
+            # The polish would need a Gram matrix anyway, so the first steps may as well use it.
+            self.descent.method.expected = max(self.descent.method.expected, PRECISE_SWEEPS)
         self.check(strength, INFINITY)
         while True:
             error = error_of(&self.certificate)
@@ -429,7 +433,7 @@ cdef class Driver:
             # While the working set is far from settled, one step on a sketch is accurate enough.
             if self.problem.loss.is_quadratic and violators > UNSETTLED and (
                     not self.descent.was_cut):
-                self.descent.n_sketched = 0
+                self.descent.n_sketched, self.descent.sketched_movement = 0, 0
                 break
             self.problem.certify_on(self.descent.working_set.blocks, n_blocks, &part)
             if error_of(&part) <= max(2 * goal, part.floor) or not (

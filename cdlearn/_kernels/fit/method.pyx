@@ -211,7 +211,7 @@ cdef class Method:
                 break
             else:
                 self.sweeps.extrapolate()
-        self.expected = max(self.expected, longest) if n_steps else (self.expected + n_sweeps) / 2
+        self.expected = (self.expected + (longest if n_steps else n_sweeps)) / 2
         return 0
 
     cdef int step_by_newton(self, double budget, double enough,

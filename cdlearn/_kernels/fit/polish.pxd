@@ -4,6 +4,11 @@ from .descent cimport Descent
 from .problem cimport Certificate, CompiledProblem
 
 
+cdef enum:
+    # A precise step without a Gram matrix is reckoned at this many sweeps.
+    PRECISE_SWEEPS = 200
+
+
 @cython.final
 cdef class Polish:
     cdef CompiledProblem problem

@@ -23,8 +23,6 @@ cdef double FAR = 0.5
 
 cdef enum:
     MOST_EPOCHS = 20
-    # A precise step without a Gram matrix is reckoned at this many sweeps.
-    PRECISE_SWEEPS = 200
     # A step is followed by another if it frees blocks outside its working set, or goes far. Once
     # rounding hides their gains, fewer are taken.
     MOST_STEPS = 40
