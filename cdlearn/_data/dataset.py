@@ -177,7 +177,7 @@ class Dataset:
 
     def _measure(self) -> None:
         sums, squares = self._column_sums(self.weights, Term.MOMENTS).T
-        self.is_representable, self._sums = bool(squares.max() < LARGEST_SQUARE), sums
+        self.is_representable = bool(squares.max() < LARGEST_SQUARE)
         if self.is_representable and self.fit_intercept:
             self._mean = sums / self.n_samples
             squares = squares - sums * self._mean
@@ -190,12 +190,10 @@ class Dataset:
         assert self._measured_squares is not None
         return self._measured_squares
 
-    @property
+    @cached_property
     def column_sums(self) -> Floats:
-        """The weighted sums of a sparse X's columns, shifted but not centred."""
-        if self._measured_squares is None:
-            self._measure()
-        return self._sums
+        """The weighted sums of the columns as they are stored: shifted, but not centred."""
+        return self.columns.source.sums(self.weights, Term.VALUES)
 
     def has_square_above(self, limit: float) -> bool:
         """Whether a column's squared norm is; or a row's, if only the rows have been measured."""

@@ -43,8 +43,9 @@ class RidgeRegressor(RowRegressor):
         raise NotImplementedError
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
-        y = read_targets(self, y, data.n_samples, may_be_sparse=True)
-        if sparse.issparse(y) or y.size == len(y):
+        if getattr(y, "ndim", None) != 1:
+            y = read_targets(self, y, data.n_samples, may_be_sparse=True)
+        if y.ndim == 1 or y.shape[1] == 1 or sparse.issparse(y):
             return super()._fit(data, y, settings)
         return self._fit_centred(data, *centre_targets(data, y), settings)
 
