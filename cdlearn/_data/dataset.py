@@ -193,7 +193,7 @@ class Dataset:
     @cached_property
     def column_sums(self) -> Floats:
         """The weighted sums of the columns as they are stored: shifted, but not centred."""
-        return self.columns.source.sums(self.weights, Term.VALUES)
+        return self.columns.source.sums(self.weights, Term.MOMENTS)[:, 0].copy()
 
     def has_square_above(self, limit: float) -> bool:
         """Whether a column's squared norm is; or a row's, if only the rows have been measured."""
