@@ -102,11 +102,11 @@ def test_lanes_leave_no_more_error_along_a_shared_column_than_one_lane():
     assert objectives[1] < 1.1 * objectives[0]
 
 
-@pytest.mark.parametrize(("n_levels", "needs_newton"), [(200, False), (10, True)])
+@pytest.mark.parametrize(("n_levels", "needs_newton"), [(100, False), (10, True)])
 def test_threads_do_not_choose_between_sweeps_and_newton(n_levels, needs_newton):
     X, y = clicks(15_000, n_levels=n_levels)
     for n_jobs in (1, 2, 16):
-        model = DualCDSVM(30, loss="squared_hinge", tol=1e-3, n_jobs=n_jobs).fit(X, y)
+        model = DualCDSVM(30, loss="squared_hinge", tol=1e-4, n_jobs=n_jobs).fit(X, y)
         assert ("newton" in model.methods_) == needs_newton
 
 
@@ -136,7 +136,7 @@ def test_the_gap_of_dual_sweeps_is_a_close_bound(family, fit_intercept):
         model.set_params(tol=tol).fit(X, y, weights, **per_row)
         excess = objective(np.append(model.coef_, model.intercept_))[0] - least
         assert model.methods_ == ("dual_sweeps",)
-        assert excess <= model.dual_gap_ < 10 * excess
+        assert excess <= model.dual_gap_ < 5 * excess
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
