@@ -137,7 +137,7 @@ class Compressed(Source):
 
     def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
         if vectors.is_sorted:
-            return sum_outer_products(vectors, weights)
+            return sum_outer_products(vectors, weights, self.n_threads, self.gram_capacity)
         gram = np.zeros((vectors.n_vectors, vectors.n_vectors))
         sparse_gram(vectors.replace(metric=weights), 0, gram, self.n_threads)
         return gram

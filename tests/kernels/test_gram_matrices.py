@@ -36,7 +36,9 @@ def test_sparse_products_skip_the_positions_of_no_weight(share_weighted):
     weights = rng.random(30_000) * (rng.random(30_000) < share_weighted)
     stored = from_compressed(X.data, X.indices, X.indptr, X.shape[0], True)
     expected = (X.T @ X.multiply(weights[:, None])).toarray()
-    np.testing.assert_allclose(sum_outer_products(stored, weights), expected, atol=1e-10)
+    for n_threads in 1, 2, 16:
+        found = sum_outer_products(stored, weights, n_threads, 1000)
+        np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 def test_the_threads_of_a_dense_gram_matrix_keep_to_the_cache():

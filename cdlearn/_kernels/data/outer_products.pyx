@@ -13,6 +13,7 @@ from ..memory cimport allocate, reallocate, release
 from ..simd cimport plain_axpy
 from ..work cimport QUANTUM, share, spend, team_size
 from .any_storage cimport any_entry, any_position
+from .gram_budget cimport threads_with_copies
 from .storage cimport Compressed64x32, entry, position
 
 
@@ -280,11 +281,15 @@ cdef class PositionLists:
         return 0
 
 
-def sum_outer_products(Vectors A, const double[::1] weights):
-    """The matrix of sum(weights * S_i * S_j). The indices of A must be sorted."""
+def sum_outer_products(Vectors A, const double[::1] weights, int n_threads, double capacity):
+    """The matrix of sum(weights * S_i * S_j). The indices of A must be sorted.
+
+    `capacity` is the most vectors whose Gram matrix fits the cache.
+    """
     cdef Py_ssize_t size = A.n_vectors
     cdef const Py_ssize_t[::1] every = np.arange(size, dtype=np.intp)
     cdef double[:, ::1] lower = np.zeros((size, size))
     with nogil:
-        fill_sparse_gram(A, &every[0], size, 0, &weights[0], &lower[0, 0], size, 1)
+        fill_sparse_gram(A, &every[0], size, 0, &weights[0], &lower[0, 0], size,
+                         threads_with_copies(size, capacity, n_threads))
     return np.asarray(lower) + np.tril(lower, -1).T
