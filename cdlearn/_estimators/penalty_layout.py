@@ -8,6 +8,7 @@ import numpy as np
 
 from .._input.parameters import check_weights
 from .._input.per_feature import Groups, Names, in_order
+from .._kernels.penalties.penalty import repeated
 from .._types import Data, Floats, Indices, Mask
 
 
@@ -44,9 +45,8 @@ def read_layout(
     """The offset's column is excluded. Those that `is_constant` marks are held if penalised."""
     codes = None if groups is None else groups.codes
     if penalty_weights is None and offset_index is None and is_constant is None:
-        # Ones that are broadcast take no memory.
-        ones = np.broadcast_to(1.0, n_features)
-        return Layout(codes, ones if codes is None else np.sqrt(np.bincount(codes)))
+        weights = repeated(1.0, n_features) if codes is None else np.sqrt(np.bincount(codes))
+        return Layout(codes, weights)
     excluded = np.zeros(n_features, dtype=bool)
     if offset_index is not None:
         excluded[offset_index] = True

@@ -12,6 +12,11 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs
 
 
+def repeated(double value, Py_ssize_t size):
+    """A read-only vector that takes no memory. `np.broadcast_to` would slow the smallest fits."""
+    return np.ndarray(size, buffer=np.float64(value).tobytes(), strides=0)
+
+
 cdef class Penalty:
     """h = 0."""
 
@@ -212,7 +217,7 @@ cdef class ElasticNet(Penalty):
 
     def radii(self):
         if self.weight.strides[0] == 0 and not self.has_scales:
-            return np.broadcast_to(self.l1 * self.weight[0], len(self.weights))
+            return repeated(self.l1 * self.weight[0], len(self.weights))
         return self.l1 * self.weights * (np.asarray(self.scales) if self.has_scales else 1)
 
     def curvatures(self):
