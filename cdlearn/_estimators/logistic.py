@@ -15,6 +15,7 @@ from .._base.offsets import OffsetClassifier
 from .._data.dataset import Dataset
 from .._input.label_matrices import is_label_matrix
 from .._input.parameters import check_option
+from .._input.threads import count_threads
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
 from .._kernels.losses.softmax import Softmax
@@ -94,7 +95,12 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
             y
         ):
             raise ValueError(SEVERAL_COLUMNS)
-        return super()._read(X, y, sample_weight)
+        data, y = super()._read(X, y, sample_weight)
+        if self._is_multinomial:
+            # The scores can be far more work than X.
+            n_scores = data.n_samples * len(self.classes_)
+            data.n_threads = max(data.n_threads, count_threads(self.n_jobs, n_scores))
+        return data, y
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

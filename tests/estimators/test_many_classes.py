@@ -126,6 +126,23 @@ def test_a_weighted_sparse_model_is_the_drivers(penalty, tol, monkeypatch):
 
 
 @each_sparse_penalty
+def test_a_weak_penalty_finds_the_best_shift_of_all_classes(penalty):
+    X, y = classes(n_classes=6)
+    X *= np.geomspace(0.1, 100, 8)
+    model = ridge(**penalty).fit(X, y)
+    assert model.methods_ == ("proximal_anderson",)
+    assert objective(model, X, y) - dual_objective(model, X, y, None) < 1e-4 * model.objective_
+
+
+def test_many_scores_get_threads_though_x_is_small():
+    X, y = classes(2000, 2, 200)
+    assert (
+        ridge(n_jobs=2, tol=0.1).fit(X, y).n_threads_
+        == ridge(n_jobs=2).fit(*classes(2000, 100)).n_threads_
+    )
+
+
+@each_sparse_penalty
 def test_a_grid_begins_where_the_model_is_empty(penalty):
     X, y = classes()
     model, targets = ridge(**penalty), np.eye(4)[y]

@@ -1,13 +1,13 @@
 """The multinomial model with an L1 or a group penalty, by extrapolated proximal steps.
 
 Each round examines all features, and then iterates on a working set of them. The dual point is
-the residuals, scaled until the penalty's conjugate is finite.
+the residuals, scaled until the penalty's conjugate is finite. An estimate on the working set
+leaves out the other features, which the certificate includes.
 """
 
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -30,10 +30,9 @@ from .proximal_kronecker import ProximalKronecker
 
 # A round ends once its working set's gap is this share of the whole one.
 ROUND_SHARE = 0.1
-# A step must improve on the worst of so many objectives before it.
-RECALLED = 3
 # A refused step halves the length of the next. One that is taken makes it longer by this factor.
-RECOVERY = 1.1
+# Below a short length it doubles instead, and the extrapolation takes the blame for a refusal.
+RECOVERY, SHORT = 1.1, 0.125
 # The count of steps grows by this factor between two renewals of the curvature.
 RENEWAL_GROWTH = 1.5
 MOST_SWEEPS = 12
@@ -47,7 +46,7 @@ class WorkingSet:
         self.features, self.rows = features, np.append(features, -1)
         if len(features) < len(design):
             design = design.take(features).reweighted(problem.loss.weights, False)
-        self.design, self.hessian = design, ProximalKronecker(problem.penalty, features)
+        self.design, self.hessian = design, ProximalKronecker(problem.penalty, features, n_classes)
         self.anderson = Anderson(len(self.rows) * n_classes, n_steps, design.n_threads)
         iteration = costs.block_iteration(design, n_classes)
         sweep = len(features) * n_classes * (costs.PRODUCT * len(features) / 2 + costs.VISIT / 2)
@@ -57,6 +56,11 @@ class WorkingSet:
         self.n_steps, self.renewed = 0, -math.inf
         # The step at which they were last made, as if it had been before the steps that they save.
         self.correlated = 0 if design.source.is_weakly_correlated else -costs.SAVED_ITERATIONS
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether its curvature is due for renewal."""
+        return self.n_steps >= max(self.renewed + LEAST_INTERVAL, RENEWAL_GROWTH * self.renewed)
 
 
 class MultinomialSparse(Multinomial):
@@ -170,12 +174,12 @@ class MultinomialSparse(Multinomial):
     ) -> Iterator[tuple[Floats, Certificate]]:
         """Points on the working set, and their gaps there, until this precision is exhausted."""
         hessian, anderson = subset.hessian, subset.anderson
-        records, values = Records(noise / LEAST_PROGRESS), deque[float](maxlen=RECALLED)
+        records = Records(noise / LEAST_PROGRESS)
         point = self._evaluate(subset.design, precision, model[subset.rows])
         residual, length = None, 1.0
         while records.n_idle < PATIENCE:
             estimate = self._estimate(point, subset.features)
-            if self._is_stale(subset):
+            if subset.is_stale:
                 self._renew(subset)
                 residual = None
             yield point.x, estimate
@@ -184,32 +188,27 @@ class MultinomialSparse(Multinomial):
             residual = hessian.residual(point.x, point.gradient) if residual is None else residual
             size = inner(residual, hessian.metric * residual)
             records.update(replace(estimate, gap=math.nan, stationarity=size))
-            values.append(point.value)
             for n_refused in range(PATIENCE):
                 start = anderson.extrapolate(point.x, point.gradient, residual, hessian.metric)
                 x = hessian.step(*start, length, subset.n_sweeps)
                 trial = self._evaluate(subset.design, precision, x)
                 subset.n_steps += 1
                 # A refused step also shows the curvature, unless it went far astray.
-                if is_close := trial.value < 2 * max(values):
+                if is_close := trial.value < 2 * point.value:
                     new = hessian.residual(x, trial.gradient)
                     anderson.remember(x - point.x, trial.gradient - point.gradient, new - residual)
-                if trial.value <= max(values) + noise * point.value:
+                if trial.value <= (1 + noise) * point.value:
                     break
-                length /= 2
+                if length > SHORT or start[0] is point.x:
+                    length /= 2
                 if n_refused or not is_close:
                     anderson.forget()
             else:
                 break
-            point, residual, length = trial, new, min(RECOVERY * length, 1)
+            point, residual = trial, new
+            length = min((RECOVERY if length > SHORT else 2) * length, 1)
         # The last steps were all noise.
         anderson.forget()
-
-    @staticmethod
-    def _is_stale(subset: WorkingSet) -> bool:
-        return subset.n_steps >= max(
-            subset.renewed + LEAST_INTERVAL, RENEWAL_GROWTH * subset.renewed
-        )
 
     def _renew(self, subset: WorkingSet) -> None:
         """From the residuals of the latest evaluation, which it uses up."""
