@@ -5,19 +5,34 @@ their curvature, or to their leverage if some features are rare. The gradient st
 sketch costs steps and never accuracy.
 """
 
+import numpy as np
+
+from cpython.object cimport PyObject, PyTypeObject
+from cython.parallel cimport prange
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from ..data.gram cimport GramTask, mirror
+from ..data.gram cimport GramTask, fill_dense_gram, mirror
+from ..data.storage cimport Vectors
 from ..linalg.long_vectors cimport long_fill, long_sum
+from ..losses.rooted cimport RootedLoss
 from ..simd cimport plain_axpy
-from .design cimport column_axpy, column_of
+from ..work cimport spend, team_size
+from .design cimport DesignView, column_axpy, column_of
 from .leverage cimport sample_by_leverage
-from .root_gram cimport fill_root_gram, root_gram_cost
 from .workspace cimport fixed, growing
+
+from ..data.storage import from_dense
+
+
+cdef extern from "Python.h":
+    bint PyObject_TypeCheck(PyObject* instance, PyTypeObject* kind) nogil
+
 
 # A sketch has missed a feature if it holds less than this share of that one's curvature.
 cdef double MISSED = 0.25
+# Nanoseconds for each entry of a Hessian's root times X, and to allocate that.
+cdef double ROOT_ENTRY = 4, OVERHEAD = 20_000
 
 
 cdef enum:
@@ -71,7 +86,7 @@ cdef class GrowingGram:
         cdef double by_columns = storing + n_pairs * a_pass / size + (size - known) * (
             2.0 * self.hessian.length)
         if not _is_one_product(self):
-            return min(by_columns, storing + root_gram_cost(self.working_set, known))
+            return min(by_columns, storing + _root_cost(self.working_set, known))
         return min(by_columns if self.design.fewest_new_columns else INFINITY,
                    storing + self.design.gram_cost(size, known, n_rows, a_pass, self.is_sketch))
 
@@ -110,9 +125,8 @@ cdef class GrowingGram:
                                         or size - known >= self.design.fewest_new_columns):
             if known < size:
                 self.extend_at_once(sums, is_by_rows)
-        elif root_gram_cost(self.working_set, known) < self.cost(known, n_wanted):
-            fill_root_gram(self.working_set, self.hessian, known, self.matrix.values,
-                           self.matrix.stride)
+        elif _root_cost(self.working_set, known) < self.cost(known, n_wanted):
+            _fill_by_root(self, known)
         else:
             self.extend_by_columns()
             for i in range(known, size):
@@ -141,7 +155,12 @@ cdef class GrowingGram:
             elif not self.problem.loss.is_diagonal:
                 # A coupled Hessian is a difference, whose rounding could leave this indefinite.
                 row[i] += 1e-11 * diagonal[i]
-        mirror(self.matrix.values, self.matrix.stride, known, size)
+        cdef int team = team_size((size * size - known * known) // 8, self.workspace.n_threads)
+        if team == 1:
+            mirror(self.matrix.values, self.matrix.stride, known, size)
+        else:
+            for i in prange(known, size, 64, num_threads=team, schedule="dynamic"):
+                mirror(self.matrix.values, self.matrix.stride, i, min(i + 64, size))
         self.size = size
 
     cdef void choose_rows(self, Py_ssize_t n_wanted) noexcept nogil:
@@ -229,3 +248,37 @@ cdef inline Py_ssize_t _kept(GrowingGram gram, Py_ssize_t known) noexcept nogil:
     """How many of the known coordinates stay. A sample could miss new features that are rare."""
     return 0 if (gram.is_sketch and gram.design.has_rare_features
                  and known < gram.working_set.size) else known
+
+
+cdef double _root_cost(WorkingSet working_set, Py_ssize_t known) noexcept nogil:
+    """The nanoseconds of `_fill_by_root`. Infinite if the loss has no root, or there is no room."""
+    cdef double size = working_set.size, length = working_set.problem.predictor.length
+    cdef double capacity = working_set.problem.workspace.gram_capacity
+    if (not PyObject_TypeCheck(<PyObject*>working_set.problem.loss, <PyTypeObject*>RootedLoss)
+            or working_set.problem.predictor.hessian.has_intercept
+            or size * (size + length) > capacity * capacity):
+        return INFINITY
+    return OVERHEAD + length * (ROOT_ENTRY * size + (size * size - known * known) / 2
+                                * working_set.problem.workspace.costs.product)
+
+
+cdef int _fill_by_root(GrowingGram gram, Py_ssize_t known) except -1 with gil:
+    """The rows from `known` on, where H has a square root R: one product, of R X with itself."""
+    cdef WorkingSet working_set = gram.working_set
+    cdef DesignView design = gram.design
+    cdef RootedLoss loss = gram.hessian.loss
+    cdef Py_ssize_t i, size = working_set.size, length = loss.root_length
+    cdef double[::1] column = np.empty(loss.n_rows * loss.n_outputs)
+    cdef double[:, ::1] roots = np.empty((size, length))
+    cdef Vectors vectors = from_dense(roots.base)
+    cdef const Py_ssize_t[::1] every = np.arange(max(size, length), dtype=np.intp)
+    cdef GramTask task = GramTask(&every[0], size, known, &every[0], length, NULL,
+                                  gram.matrix.values, gram.matrix.stride, False, False)
+    with nogil:
+        loss.prepare_root(&gram.hessian.curvature[0])
+        for i in range(size):
+            memset(&column[0], 0, column.shape[0] * sizeof(double))
+            column_axpy(design, working_set.coordinates[i], 1, NULL, &column[0])
+            loss.root_times(&column[0], &roots[i, 0])
+            spend(&design.workspace.spent, 4 * length)
+        return fill_dense_gram(vectors, &task, design.workspace.n_threads)
