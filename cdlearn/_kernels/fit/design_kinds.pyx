@@ -93,7 +93,9 @@ cdef class CompressedView(DesignView):
         cdef double density = pass_cost / (self.entry_cost * size * self.n_rows)
         # Pairs land all over the matrix, and cost up to four times as much once it is large.
         cdef double misses = 1 + min(n_pairs / 1e6, 3)
-        return (1 if known and self.keeps_rows(pass_cost, is_sketch) else 3) * pass_cost + (
+        cdef double n_passes = 1 if known and self.keeps_rows(pass_cost, is_sketch) else 3
+        # A sample of the rows is drawn by their leverages, which take two more.
+        return (n_passes + 2 * (n_rows < self.n_rows)) * pass_cost + (
             1.5 * misses * self.workspace.costs.sparse_pair * n_pairs * n_rows * density * density)
 
     cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
