@@ -86,7 +86,6 @@ static inline void simd_add_atomically(double *sum, double term) {
 #define simd_exp FASTEST(exp)
 #define simd_log1p FASTEST(log1p)
 #define simd_rotate FASTEST(rotate)
-#define simd_rough_product FASTEST(rough_product)
 #define simd_strip_product FASTEST(strip_product)
 
 #endif

@@ -15,7 +15,6 @@ cdef extern from "simd.h" nogil:
     void simd_exp(double* v, Py_ssize_t n)
     void simd_log1p(const double* v, double* out, Py_ssize_t n)
     void simd_rotate(double* a, double* b, double cosine, double sine, Py_ssize_t n)
-    void simd_rough_product(const float* a, const float* b, float* out, Py_ssize_t n)
     void simd_strip_product(const double* a, const double* b, double* out, Py_ssize_t n)
 
 

@@ -190,35 +190,6 @@ TARGET static inline void VARIANT(strip_product)(const double *a, const double *
         }
 }
 
-/* The same for float32 strips, which are twice as wide and go twice as fast */
-TARGET static inline void VARIANT(rough_product)(const float *a, const float *b, float *out,
-                                                 ptrdiff_t n) {
-#if LANES > 1
-    typedef float Floats __attribute__((vector_size(8 * LANES)));
-#else
-    typedef float Floats;
-#endif
-    enum { WIDTH = 2 * STRIP, COUNT = sizeof(Floats) / sizeof(float) };
-    for (int j = 0; j < WIDTH; j += 3 * COUNT)
-        for (int i = 0; i < WIDTH; i += 4) {
-            Floats tile[4][3], zero = {0};
-            for (int row = 0; row < 4; row++)
-                for (int part = 0; part < 3; part++) tile[row][part] = zero;
-            for (ptrdiff_t k = 0; k < n * WIDTH; k += WIDTH)
-                for (int row = 0; row < 4; row++)
-                    for (int part = 0; part < 3; part++) {
-                        Floats right;
-                        memcpy(&right, b + k + j + part * COUNT, sizeof right);
-                        tile[row][part] += a[k + i + row] * right;
-                    }
-            for (int row = 0; row < 4; row++)
-                for (int part = 0; part < 3; part++) {
-                    Floats sum = tile[row][part];
-                    memcpy(out + (i + row) * WIDTH + j + part * COUNT, &sum, sizeof sum);
-                }
-        }
-}
-
 #undef PACK
 #undef ENTRY
 #undef LOAD

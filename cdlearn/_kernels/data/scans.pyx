@@ -145,8 +145,10 @@ cdef int _scan_team(Vectors A, Py_ssize_t work, int n_threads):
 def along(Storage A, const double[::1] weights, int n_threads, Term term=VALUES):
     """For each vector, the sum of its terms, with a weight for each position.
 
-    By default that is S_i @ weights. For the other terms, None stands for ones.
+    By default that is S_i @ weights. None stands for ones.
     """
+    if weights is None and term == VALUES:
+        weights = np.ones(A.length)
     result = np.empty(A.n_vectors * (2 if term == MOMENTS else 1))
     cdef double* out = <double*>address(result)
     cdef const double* weight = address(weights)
