@@ -88,6 +88,7 @@ SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py \
 	$(patsubst %,tests/estimators/test_%.py,byte_matrices cox general_penalties late_features) \
 	$(patsubst %,tests/estimators/test_%.py,label_matrices long_data many_classes pruning) \
 	$(patsubst %,tests/estimators/test_%.py,one_hot_least_squares ridge_cv_many_targets ridge_terms) \
+	$(patsubst %,tests/estimators/test_%.py,ridge_many_targets threaded_sweeps) \
 	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
 sanitize:

@@ -20,13 +20,13 @@ UNRESOLVED, DEPENDENT = 1e-11, 1e-20
 NEGLIGIBLE_COSINE = 1e-12
 
 
-def set_aside(gram: Floats, is_free: Mask, n_threads: int) -> Floats:
+def set_aside(gram: Floats, is_free: Mask) -> Floats:
     """The weak directions as rows. `gram` is stiffened along them, so that its step avoids them."""
     free = np.flatnonzero(is_free & (gram.diagonal() > 0))
     if len(free) < 2:
         return np.empty((0, len(gram)))
     block, norms = np.ix_(free, free), np.sqrt(gram.diagonal()[free])
-    values, vectors = eigendecompose(gram[block] / np.outer(norms, norms), n_threads)
+    values, vectors = eigendecompose(gram[block] / np.outer(norms, norms))
     vectors = vectors[values < UNRESOLVED]
     gram[block] += (vectors * norms).T @ (vectors * norms)
     weak = np.zeros((len(vectors), len(gram)))

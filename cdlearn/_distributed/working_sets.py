@@ -255,7 +255,7 @@ class SummedProblem:
             gram += matrix[:m, m:] @ response[:, :m]
             slopes += matrix[:m, m:] @ response[:, m]
         is_free = np.isin(ids, self.free) & (not self.penalty.positive)
-        weak = set_aside(gram, is_free, self.run.data.n_threads)
+        weak = set_aside(gram, is_free)
 
         def measure() -> Floats:
             rows = np.c_[weak, weak @ response[:, :m].T]

@@ -93,7 +93,7 @@ def weakest_direction(model: Any, data: Dataset, y: Data) -> float | None:
     factor = cholesky(correlations.copy(), n_threads, WEAK)
     if not len(factor.dependent) and factor.smallest_eigenvalue(np.ones(len(scales))) > WEAK:
         return 1.0
-    values, vectors = eigendecompose(correlations, n_threads)
+    values, vectors = eigendecompose(correlations)
     values, (slopes, squares) = np.maximum(values, NO_LENGTH), _slopes(model, data, y)
     products = np.array([columns.products(each) * scales for each in slopes])
     gains = times(products, vectors.T, n_threads) ** 2 / values

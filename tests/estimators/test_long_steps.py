@@ -1,12 +1,13 @@
 """Single steps that take long still let Python handle Ctrl-C."""
 
 import signal
+import threading
 import time
 
 import numpy as np
 import pytest
 
-from cdlearn import ParallelCDLasso, ParallelCDLogisticRegression
+from cdlearn import DualCDRidgeCV, ParallelCDLasso, ParallelCDLogisticRegression
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs POSIX timers")
 
@@ -46,3 +47,23 @@ def test_ctrl_c_is_prompt_within_a_large_gram_matrix():
     X = rng.standard_normal((3000, 2500)) + 2 * rng.standard_normal((3000, 1))
     y = X[:, :50].sum(axis=1) + rng.standard_normal(3000)
     assert longest_silence(lambda: ParallelCDLasso(1e-3, n_jobs=1).fit(X, y), 1.5) < 0.2
+
+
+def test_ctrl_c_does_not_wait_for_lapack(monkeypatch):
+    released, finished = threading.Event(), threading.Event()
+
+    def endless_eigh(matrix):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        released.wait(10)
+        finished.set()
+
+    monkeypatch.setattr(np.linalg, "eigh", endless_eigh)
+    X = np.random.default_rng(0).standard_normal((600, 450))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            DualCDRidgeCV().fit(X, X[:, 0])
+        assert not finished.is_set()
+    finally:
+        released.set()
+        signal.signal(signal.SIGINT, handler)

@@ -7,7 +7,7 @@ from cdlearn._kernels.data.storage import from_dense
 
 from cdlearn._solvers.linalg.factors import PivotedQR, cholesky, eigendecompose, times, triangulate
 
-pytestmark = pytest.mark.parametrize("n_threads", [1, 2])
+each_team = pytest.mark.parametrize("n_threads", [1, 2])
 SIZES = [1, 2, 25, 97, 430]
 
 
@@ -17,6 +17,7 @@ def normal(*shape):
 
 @pytest.mark.parametrize("shape", [(6, 1, 1), (25, 130, 49), (500, 260, 100)])
 @pytest.mark.parametrize("order", "CF")
+@each_team
 def test_products_of_any_layout(shape, order, n_threads):
     left = np.array(normal(*shape[:2]), order=order)
     right = np.array(normal(*shape[1:]), order=order)
@@ -25,6 +26,7 @@ def test_products_of_any_layout(shape, order, n_threads):
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("count", [1, 30])
+@each_team
 def test_cholesky_solves_for_one_or_many(size, count, n_threads):
     vectors, rights = normal(size, 2 * size), normal(count, size)
     gram = vectors @ vectors.T
@@ -32,6 +34,7 @@ def test_cholesky_solves_for_one_or_many(size, count, n_threads):
     np.testing.assert_allclose(found @ gram, rights, atol=1e-10)
 
 
+@each_team
 def test_a_large_gram_matrix_and_its_factor_are_formed_in_wider_blocks(n_threads):
     vectors, right = normal(1250, 900), normal(1250)
     gram, chosen = np.empty((1250, 1250)), np.arange(1250, dtype=np.intp)
@@ -42,6 +45,7 @@ def test_a_large_gram_matrix_and_its_factor_are_formed_in_wider_blocks(n_threads
     np.testing.assert_allclose(found @ gram + found, right, atol=1e-10)
 
 
+@each_team
 def test_cholesky_sets_many_dependent_vectors_aside(n_threads):
     vectors = normal(200, 60) @ normal(60, 300)
     vectors[3] = 0
@@ -52,6 +56,7 @@ def test_cholesky_sets_many_dependent_vectors_aside(n_threads):
 
 
 @pytest.mark.parametrize("size", SIZES)
+@each_team
 def test_qr_solves_least_squares_a_block_at_a_time(size, n_threads):
     rows = normal(size + 2, 2 * size + 3)
     short = triangulate(np.zeros((size + 2, size)), np.array_split(rows, 3, axis=1), n_threads)
@@ -60,6 +65,7 @@ def test_qr_solves_least_squares_a_block_at_a_time(size, n_threads):
     np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
+@each_team
 def test_pivoting_finds_the_rank_and_the_combinations(n_threads):
     vectors = normal(40, 7) @ normal(7, 30)
     qr = PivotedQR(vectors, n_threads, share=1e-12)
@@ -67,12 +73,12 @@ def test_pivoting_finds_the_rank_and_the_combinations(n_threads):
     np.testing.assert_allclose(qr.echelon_form().T @ vectors[qr.factor.kept], vectors, atol=1e-11)
 
 
-@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("size", [1, 30, 450])
 @pytest.mark.parametrize("kind", ["full", "low rank", "identity", "zero"])
-def test_eigenvectors_are_orthonormal_and_rebuild_the_matrix(size, kind, n_threads):
+def test_eigenvectors_are_orthonormal_and_rebuild_the_matrix(size, kind):
     vectors = normal(size, size if kind == "full" else 2)
     gram = {"identity": np.eye(size), "zero": np.zeros((size, size))}.get(kind, vectors @ vectors.T)
-    values, basis = eigendecompose(np.tril(gram), n_threads)
+    values, basis = eigendecompose(np.tril(gram))
     np.testing.assert_allclose(values, np.linalg.eigvalsh(gram), atol=1e-10)
     np.testing.assert_allclose(basis @ basis.T, np.eye(size), atol=1e-11)
     np.testing.assert_allclose(basis.T * values @ basis, gram, atol=1e-9)

@@ -1,4 +1,4 @@
-"""Reductions by Householder reflections I - outer(v, v), where v @ v is 2 or 0.
+"""Reduction by Householder reflections I - outer(v, v), where v @ v is 2 or 0.
 
 Every matrix has contiguous rows.
 """
@@ -71,50 +71,3 @@ def reduce_rows(double[:, :] rows, bint pivoting, int n_threads):
                     squares[i] = plain_dot(row + 1, row + 1, n - 1)
             spend(&spent, (count - j) * n)
     return reflectors, orders
-
-
-cdef inline void _update_row(double* row, Py_ssize_t i, const double* v,
-                             const double* w) noexcept nogil:
-    """Row i of the lower triangle loses its part of outer(v, w) + outer(w, v)."""
-    plain_axpy(v, -w[i], row, i + 1)
-    plain_axpy(w, -v[i], row, i + 1)
-
-
-def tridiagonalise(double[:, ::1] matrix, int n_threads):
-    """The diagonal and the subdiagonal of a similar matrix. Only the lower triangle is read.
-
-    Row i is replaced by the reflector that cleared it. The last row's is applied first.
-    """
-    cdef Py_ssize_t n = matrix.shape[0], last, i, k, spent = 0
-    diagonal, subdiagonal = np.zeros(n), np.zeros(n)
-    cdef double[::1] d = diagonal, e = subdiagonal, w = np.zeros(n), zeros = np.zeros(n)
-    cdef double[:, ::1] images = np.empty((n_threads, n + 16))
-    cdef double* previous = &zeros[0]
-    cdef double* v
-    cdef int part, team
-    with nogil:
-        for last in range(n - 1, -1, -1):
-            v = &matrix[last, 0]
-            _update_row(v, last, previous, &w[0])
-            d[last], e[last] = v[last], _reflector(v, last, last - 1)
-            for i in range(last, n):
-                v[i] = 0
-            # One pass applies the previous reflection, and multiplies the result by this one.
-            team = team_size(last * last // 4, n_threads)
-            for part in prange(team, num_threads=team):
-                for i in range(last):
-                    images[part, i] = 0
-                # Rows grow in length, so these bounds give each thread an equal area.
-                for i in range(<Py_ssize_t>(last * sqrt(part / <double>team)),
-                               <Py_ssize_t>(last * sqrt((part + 1) / <double>team))):
-                    _update_row(&matrix[i, 0], i, previous, &w[0])
-                    plain_axpy(&matrix[i, 0], v[i], &images[part, 0], i)
-                    images[part, i] += plain_dot(&matrix[i, 0], v, i + 1)
-            for i in range(last):
-                w[i] = 0
-            for k in range(team):
-                plain_axpy(&images[k, 0], 1, &w[0], last)
-            plain_axpy(v, -plain_dot(v, &w[0], last) / 2, &w[0], last)
-            previous = v
-            spend(&spent, last * last)
-    return diagonal, subdiagonal[1:]

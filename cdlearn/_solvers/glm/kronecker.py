@@ -38,13 +38,14 @@ class Kronecker:
         if classes.ndim == 2:
             # The loss ignores a shift of all classes. Any curvature will do for that direction.
             filled = classes + classes.trace() / len(classes) ** 2
-            self._total, (classes, self._class_axes) = classes.trace(), np.linalg.eigh(filled)
+            self._total, (classes, axes) = classes.trace(), eigendecompose(filled)
+            self._class_axes = axes.T.copy()
         else:
             self._total = classes.sum()
         self._shares = np.maximum(classes / self._total, LEAST_SHARE)
         units = ((gram.diagonal() if gram.ndim == 2 else gram) > 0) / np.sqrt(ridges)
         if gram.ndim == 2:
-            values, axes = eigendecompose(gram * np.outer(units, units), n_threads)
+            values, axes = eigendecompose(gram * np.outer(units, units))
             self._values = np.maximum(values, EPSILON * values[-1])
             self._feature_axes, self._gains = from_dense(axes * units), np.ones(len(gram))
         else:

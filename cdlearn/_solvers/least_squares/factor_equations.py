@@ -103,7 +103,7 @@ class FactorEquations:
             image /= length
         if not len(nulls):
             return nulls
-        lengths, mixes = eigendecompose(np.einsum("kj,lj->kl", nulls, images), 1)
+        lengths, mixes = eigendecompose(np.einsum("kj,lj->kl", nulls, images))
         is_kept = lengths > IN_SPAN
         return times(mixes[is_kept], nulls, 1) / np.sqrt(lengths[is_kept])[:, None]
 

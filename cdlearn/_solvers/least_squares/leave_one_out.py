@@ -183,7 +183,7 @@ def _spectrum(side: Side) -> tuple[Floats, Floats]:
         unit = side.sqrt_weights / math.sqrt(size)
         gram += np.outer((2 * gram.trace() or 1.0) * unit, unit)
         size -= 1
-    values, vectors = eigendecompose(gram, side.data.n_threads)
+    values, vectors = eigendecompose(gram)
     return np.maximum(values[:size], 0), vectors[:size]
 
 

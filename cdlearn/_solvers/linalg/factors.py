@@ -7,23 +7,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from ..._kernels.data.scans import inner
-from ..._kernels.linalg.householder import reduce_rows, tridiagonalise
+from ..._kernels.linalg.householder import reduce_rows
 from ..._kernels.linalg.products import add_product, multiply
 from ..._kernels.linalg.triangular import factorise_in_place, substitute
+from ..._kernels.work import check_interrupt
 from ..._types import EPSILON, Floats, Indices
 
 # Vectors that are handled one by one. Work between such blocks is a product of matrices.
 BLOCK = 48
 # With fewer rows on the left, a blocked product would mostly multiply its padding.
 FEWEST_ROWS = 6
-# LAPACK reduces a matrix of this size without blocks, and on one thread.
-TOO_SMALL_FOR_THREADS = 24
+# The eigenvectors of a matrix of this size take some hundredths of a second.
+QUICK_TO_DECOMPOSE = 400
 # This share of the diagonal keeps a singular Gram matrix definite in spite of rounding.
 DAMPING = 3e-14
 
@@ -202,21 +203,16 @@ class NullSpace:
         return x
 
 
-def eigendecompose(gram: Floats, n_threads: int) -> tuple[Floats, Floats]:
-    """Rising eigenvalues and their vectors, from a lower triangle that is overwritten."""
-    if len(gram) <= TOO_SMALL_FOR_THREADS:
+def eigendecompose(gram: Floats) -> tuple[Floats, Floats]:
+    """Rising eigenvalues and their vectors, from a lower triangle, by LAPACK."""
+    if len(gram) <= QUICK_TO_DECOMPOSE:
         values, vectors = np.linalg.eigh(gram)
-        return values, vectors.T.copy()
-    unit = float(gram.diagonal().max()) or 1.0
-    gram /= unit
-    diagonals = tridiagonalise(gram, n_threads)
-    # Unlike LAPACK's other drivers, these two call nothing that BLAS would spread over threads.
-    try:
-        values, vectors = linalg.eigh_tridiagonal(*diagonals, lapack_driver="stemr")
-    except linalg.LinAlgError:
-        values, vectors = linalg.eigh_tridiagonal(*diagonals, lapack_driver="stev")
-    vectors = np.ascontiguousarray(vectors.T)
-    for first in range(1, len(gram), 2 * BLOCK):
-        last = min(first + 2 * BLOCK, len(gram))
-        _reflect(vectors[:, :last], gram[first:last, :last], n_threads)
-    return unit * values, vectors
+    else:
+        # LAPACK cannot be interrupted, so it runs in a thread that Ctrl-C can leave behind.
+        pool = ThreadPoolExecutor(1)
+        running = pool.submit(np.linalg.eigh, gram)
+        pool.shutdown(wait=False)
+        while not wait([running], timeout=0.05).done:
+            check_interrupt()
+        values, vectors = running.result()
+    return values, vectors.T.copy()
