@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from cdlearn import ParallelCDLogisticRegression, PathCV
 from cdlearn._solvers import costs
 from cdlearn._solvers.glm import multinomial
+from cdlearn._solvers.glm.proximal_kronecker import ProximalKronecker
 
 ALPHA = 1e-3
 STORAGES = {
@@ -278,3 +279,27 @@ def test_block_products_are_numpys(shape, dtype, is_transposed):
     right = random.integers(-3, 4, size=(left.shape[1], shape[2]))
     product = dense_product(from_dense(A), is_transposed, as_block(right, dtype), 3)
     np.testing.assert_array_equal(product[:, : shape[2]], left @ right)
+
+
+@each_penalty
+@pytest.mark.parametrize("storage", ["rows", "csr"])
+@pytest.mark.parametrize("fill", [1e20, 1e60])
+@pytest.mark.parametrize("unused", ["row", "column"])
+def test_values_that_are_left_out_may_be_beyond_float32(unused, fill, storage, penalty):
+    X, y = classes(n=100, p=250)
+    weights, factors = np.ones(len(y)), np.ones(X.shape[1])
+    weights[5], factors[3] = 0, np.inf
+    model = ridge(alpha=0.1, penalty_weights=factors, max_iter=300, **penalty)
+    least = objective(model.fit(X, y, weights), X, y, weights)
+    filled = X.copy()
+    filled[np.s_[5] if unused == "row" else np.s_[::2, 3]] = fill
+    model.fit(STORAGES[storage](filled), y, weights)
+    assert objective(model, X, y, weights) == pytest.approx(least, rel=1e-4)
+
+
+def test_newtons_method_takes_over_at_once_if_a_working_set_cannot_move(monkeypatch):
+    monkeypatch.setattr(ProximalKronecker, "step", lambda self, x, *_: np.full_like(x, np.nan))
+    X, y = classes(n=100, p=600)
+    model = ridge(alpha=0.1, l1_ratio=1, max_iter=300).fit(X, y)
+    gap = objective(model, X, y) - dual_objective(model, X, y, None)
+    assert gap <= 1e-4 * model.objective_

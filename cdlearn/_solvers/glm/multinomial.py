@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.block_products import as_block
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import Term, inner
 from ..._kernels.losses.softmax_rows import SoftmaxRows
 from ..._kernels.work import check_interrupt
 from ..._types import ROUNDING, Floats, Indices
@@ -103,7 +104,15 @@ class Multinomial(ABC):
             and strength > 0
             and 1 / LARGEST_NORM < norms.min() <= norms.max() < LARGEST_NORM
             and self._totals.max() < WORST_CONDITION * self._totals.min()
+            and self._has_no_huge_value
         )
+
+    @cached_property
+    def _has_no_huge_value(self) -> bool:
+        """The products also read what the norms leave out: rows of no weight, and held columns."""
+        if self._is_free.all() and self._weights.min() > 1 / LARGEST_NORM:
+            return True
+        return bool(self._design.source.sums(None, Term.MOMENTS)[:, 1].max() < LARGEST_NORM**2)
 
     def solve(
         self, strength: float, guess: Floats | None, settings: Settings, held_out: Indices

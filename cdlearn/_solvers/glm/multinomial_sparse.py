@@ -149,7 +149,8 @@ class MultinomialSparse(Multinomial):
                     if k and (estimate.gap < goal or (is_examined and not self._is_whole(subset))):
                         break
                 else:
-                    is_exhausted = is_last
+                    # After no step at all, the next round would only repeat this one.
+                    is_exhausted = is_last or k == 0
                 is_trusted = False
 
     def _is_whole(self, subset: WorkingSet | None) -> bool:
