@@ -25,11 +25,15 @@ def raw_data(kind):
 def assert_optimal(loss, penalty, formula, X, y):
     model = CompositeCDRegressor(0.05, loss=loss, penalty=penalty, max_iter=1000, **level_of(loss))
     weights, centred = np.ones(len(y)), X - X.mean(axis=0)
+    reached = objective_at(model.fit(X, y), formula, X, y, weights)
+    # Clarabel fails on an objective of 1e10, so the residuals get a unit that brings it near one.
+    degree = 4 if loss == "quartic" else 1
+    unit = max(reached, 1) ** (1 / degree)
     scales, u = np.maximum(centred.std(axis=0), 1), cp.Variable(X.shape[1])
-    value, constraints = formula(u / scales)
-    misfit = loss_of(loss, y - (centred / scales) @ u - cp.Variable(), weights)
-    best = minimum(misfit + 0.05 * value, constraints)
-    assert objective_at(model.fit(X, y), formula, X, y, weights) <= best * (1 + 2e-4) + 1e-7
+    value, constraints = formula(unit * u / scales)
+    misfit = loss_of(loss, y / unit - (centred / scales) @ u - cp.Variable(), weights)
+    best = unit**degree * minimum(misfit + 0.05 * value / unit**degree, constraints)
+    assert reached <= best * (1 + 2e-4) + 1e-7
 
 
 @pytest.mark.parametrize(
