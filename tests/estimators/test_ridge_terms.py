@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.special import expit
+from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn import ParallelCDGLM, ParallelCDLogisticRegression, PathCV
 
@@ -54,6 +55,28 @@ def test_wide_dense_data_is_solved_in_its_rows(family, l1_ratio, fit_intercept):
     model.fit(X, y, sample_weight=weights)
     assert "woodbury" in model.methods_
     assert violation(model, family, X, y, weights) < 1e-5
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_ridge_term_alone_needs_few_certificates_from_any_start(family):
+    """Between two of them, the steps never read X."""
+    X = genes()
+    X[1] = X[0]
+    y, weights = problem(family, X)
+    per_row = {"offset": np.linspace(-1, 1, len(y))} if family == "poisson" else {}
+    model = model_of(family, l1_ratio=0, tol=1e-7, warm_start=True)
+    for alpha in 0.01, 0.001, 3:
+        model.set_params(alpha=alpha).fit(X, y, sample_weight=weights, **per_row)
+        assert len(model.history_["epoch"]) <= 3
+        assert violation(model, family, X, y, weights, **per_row) < 1e-3
+
+
+def test_steps_in_the_rows_stop_at_max_iter():
+    X = genes()
+    y, _ = problem("binomial", X)
+    with pytest.warns(ConvergenceWarning):
+        model = model_of("binomial", alpha=0.001, l1_ratio=0, max_iter=2).fit(X, y)
+    assert model.n_iter_ == 2
 
 
 @pytest.mark.parametrize("l1_ratio", [0.01, 0.1, 0.5])

@@ -4,6 +4,7 @@ from .dual_sweeps cimport DualSweeps
 from .method cimport Method
 from .model cimport Model
 from .problem cimport CompiledProblem
+from .woodbury cimport KernelSteps
 from .working_set cimport WorkingSet
 
 
@@ -15,6 +16,9 @@ cdef class Descent:
     cdef Method method
     # None, unless the loss, the penalty and X might suit them.
     cdef DualSweeps dual_sweeps
+    # The same. They go on until the problem is solved to `tol`.
+    cdef KernelSteps kernel_steps
+    cdef double tol
     cdef double* guess
     # Whether the last step's model was exact, and whether the line search shortened it.
     cdef bint was_exact, was_cut, is_careful
@@ -27,7 +31,8 @@ cdef class Descent:
                   double momentum) except -1 nogil
     cdef Py_ssize_t step_by_rows(self, double goal, double error,
                                  Py_ssize_t max_epochs) except -1 nogil
+    cdef Py_ssize_t step_by_kernel(self, Py_ssize_t max_epochs) except -1 nogil
     cdef int take_whole_step(self) except -1 nogil
     cdef int search_line(self) except -1 nogil
     cdef bint may_lengthen(self, double first_slope) noexcept nogil
-    cdef double lengthen(self, double rise, double first_slope) except -1 nogil
+    cdef double lengthen(self, double rise, double first_slope, bint is_by_kernel) except -1 nogil

@@ -1,11 +1,14 @@
 """A proximal Newton step on a working set: form the quadratic model, solve it, search the line."""
 
-from libc.math cimport fabs
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs
 
 from ..linalg.long_vectors cimport long_shift
 from ..simd cimport plain_axpy
 from .design cimport DesignView, output_of
 from .workspace cimport growing
+
+from ..penalties.penalty import ElasticNet
 
 # A step is checked on the data if rounding in its Gram matrix may be this share of the loss.
 cdef double TRUSTED = 1e-6
@@ -36,6 +39,8 @@ cdef class Descent:
             self.method.sketch_factor = self.method.allowance = 1e100
         elif steering is None and _suits_dual_sweeps(self.problem):
             self.dual_sweeps = DualSweeps(self.problem)
+        elif steering is None and self.method.woodbury is not None and _is_ridge(self.problem):
+            self.kernel_steps = KernelSteps(self.method.woodbury)
         growing(self.problem.workspace, &self.guess)
 
     cdef int renew_working_set(self) except -1 nogil:
@@ -60,6 +65,8 @@ cdef class Descent:
         if self.n_sketched >= STEPS_ON_A_SKETCH:
             self.method.sketch_factor, self.n_sketched = 2 * self.method.sketch_factor, 0
         self.model.load(not (self.is_careful or self.was_cut))
+        if self.kernel_steps is not None and self.step_by_kernel(max_epochs):
+            return 0
         for i in range(self.model.size if momentum else 0):
             self.guess[i] = self.model.x[i] + momentum * (
                 self.model.x[i] - previous[self.working_set.coordinates[i]])
@@ -89,6 +96,41 @@ cdef class Descent:
                                  Py_ssize_t max_epochs) except -1 nogil:
         """Head for where `DualSweeps` lead, and count them: zero if they do not suit."""
         return 0 if self.dual_sweeps is None else self.dual_sweeps.step(goal, error, max_epochs)
+
+    cdef Py_ssize_t step_by_kernel(self, Py_ssize_t max_epochs) except -1 nogil:
+        """Take `KernelSteps` from a loaded model, and count them: zero if they do not suit."""
+        cdef Py_ssize_t n_steps = 0, n_free = self.method.newton.expand()
+        cdef double penalty = self.problem.optimality.value, slope, rise, share
+        cdef double objective = self.problem.predictor.value + penalty, gap
+        cdef double last_objective = INFINITY, last_gap = INFINITY
+        if self.model.gram.size or n_free <= self.problem.design.n_rows or not (
+                self.method.woodbury.applies() and self.method.woodbury.cost(n_free)
+                < self.method.expected * self.method.sweep_cost(False, n_free)):
+            return 0
+        self.kernel_steps.begin(n_free)
+        while n_steps < max_epochs:
+            gap = self.kernel_steps.gap()
+            if gap <= self.tol / 2 * min(objective, self.problem.first_value - objective) or not (
+                    objective < last_objective or gap < last_gap / 2):
+                break
+            slope = self.kernel_steps.aim() + self.kernel_steps.curvature / 2
+            # Digits below this are lost in the kernel, until X gives a new gradient.
+            if not -slope > GRAM_ROUNDING * DBL_EPSILON * self.kernel_steps.first_square:
+                break
+            rise = self.kernel_steps.rise_at(1)
+            share = self.problem.predictor.search(self.model.scores, rise, slope)
+            if share == 1 and -slope > TRUSTED * fabs(objective):
+                share = self.lengthen(rise, slope, True)
+            self.kernel_steps.move(share)
+            self.problem.predictor.intercept[0] += share * self.model.hessian.totals[1]
+            self.problem.predictor.fit_intercepts()
+            n_steps, penalty = n_steps + 1, penalty + self.kernel_steps.rise_at(share)
+            last_objective, last_gap = objective, gap
+            objective = self.problem.predictor.value + penalty
+        if n_steps:
+            self.kernel_steps.finish()
+            self.method.n_epochs, self.was_exact, self.was_cut = n_steps, False, False
+        return n_steps
 
     cdef int take_whole_step(self) except -1 nogil:
         cdef Py_ssize_t i, c
@@ -131,7 +173,7 @@ cdef class Descent:
             return 0
         cdef double share = self.problem.predictor.search(direction, rise, slope)
         if share == 1 and self.may_lengthen(slope):
-            share = self.lengthen(rise, slope)
+            share = self.lengthen(rise, slope, False)
         plain_axpy(shifts, share, &self.problem.predictor.intercept[0], n_outputs)
         self.was_cut = share < 1
         for i in range(self.model.size):
@@ -160,7 +202,7 @@ cdef class Descent:
                 return False
         return True
 
-    cdef double lengthen(self, double rise, double first_slope) except -1 nogil:
+    cdef double lengthen(self, double rise, double first_slope, bint is_by_kernel) except -1 nogil:
         """Go on from a full step while the objective falls steeply, and return the new length.
 
         Where the curvature falls along the way, as the log loss's does, Newton's step is too short.
@@ -170,13 +212,13 @@ cdef class Descent:
         cdef Py_ssize_t turn
         for turn in range(MOST_LENGTHENINGS):
             slope = self.problem.predictor.slope_along(direction) + (
-                _rise_at(self.model, length + NUDGE) - rise) / NUDGE
+                _rise_at(self, length + NUDGE, is_by_kernel) - rise) / NUDGE
             if not last_slope < slope < (LEVEL if turn else STEEP) * first_slope:
                 break
             # The secant through the slopes also falls short, so its step is doubled.
             more = min(2 * (length - last_length) * slope / (last_slope - slope), length)
             before = self.problem.predictor.value + rise
-            rise = _rise_at(self.model, length + more)
+            rise = _rise_at(self, length + more, is_by_kernel)
             self.problem.predictor.advance(direction, more)
             if not self.problem.predictor.value + rise < before:
                 self.problem.predictor.advance(direction, -more)
@@ -185,12 +227,20 @@ cdef class Descent:
         return length
 
 
-cdef double _rise_at(Model model, double length) noexcept nogil:
+cdef double _rise_at(Descent descent, double length, bint is_by_kernel) noexcept nogil:
     """The change in the penalty over this multiple of the step."""
     cdef Py_ssize_t i
-    for i in range(model.size):
-        model.response[i] = model.start[i] + length * model.change[i]
-    return model.penalty_change(model.start, model.response)
+    if is_by_kernel:
+        return descent.kernel_steps.rise_at(length)
+    for i in range(descent.model.size):
+        descent.model.response[i] = descent.model.start[i] + length * descent.model.change[i]
+    return descent.model.penalty_change(descent.model.start, descent.model.response)
+
+
+cdef bint _is_ridge(CompiledProblem problem):
+    """Whether the penalty is quadratic and the loss is not, so that there will be several steps."""
+    return (isinstance(problem.penalty, ElasticNet) and not problem.penalty.l1
+            and not (problem.penalty.has_constraints or problem.loss.is_quadratic))
 
 
 cdef bint _suits_dual_sweeps(CompiledProblem problem):

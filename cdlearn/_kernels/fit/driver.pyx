@@ -142,7 +142,7 @@ cdef class Driver:
             self.previous = np.zeros(self.problem.design.size)
             self.previous_support = np.empty(self.problem.design.size, dtype=np.intp)
         self.tol, self.max_iter, self.observer = tol, max_iter, observer
-        self.descent.method.allowance = self.allowance / count
+        self.descent.tol, self.descent.method.allowance = tol, self.allowance / count
         try:
             with nogil:
                 for k in range(first, last):

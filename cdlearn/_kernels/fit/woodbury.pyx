@@ -12,11 +12,12 @@ that is quadratic in pieces, and Newton's method finds it, with K summed over th
 """
 
 from libc.math cimport fabs, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from ..data.any_storage cimport any_axpy, any_entry
 from ..data.gram cimport GramTask, fill_dense_gram
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
+from ..linalg.long_vectors cimport long_shift
 from ..simd cimport plain_axpy, plain_dot
 from ..work cimport spend
 from .design cimport column_of
@@ -184,10 +185,7 @@ cdef class Woodbury:
             return False
         # The first round ignores the kinks.
         memset(self.dual, 0, self.model.design.n_rows * sizeof(double))
-        for i in range(self.model.size):
-            change[i] = -(self.model.slopes[i] + self.newton.pieces[i].slope) / (
-                self.newton.pieces[i].curvature) if is_free(self.newton, i) else 0
-            proposal[i], self.newton.right[i] = self.model.x[i], self.model.x[i] + change[i]
+        _step_by_penalty(self.newton)
         while not is_settled and n_rounds < MOST_ROUNDS:
             is_settled = self.advance(n_moving, n_rounds > 0) == 1
             n_moving, n_rounds = 0, n_rounds + 1
@@ -204,6 +202,137 @@ cdef class Woodbury:
         self.model.workspace.note(NEWTON)
         self.model.workspace.note(WOODBURY)
         return True
+
+
+cdef class KernelSteps:
+    """Under a ridge term alone, Newton's steps on the loss itself need only K, and never read X.
+
+    Let g0 be the loss's first gradient in the predictor, G0 the objective's in the coefficients,
+    and d0 = -inv(C) G0. All steps keep the coefficients' change in the form t d0 - inv(C) X.T a.
+    Where the loss's gradient is g, the objective's is then (1 - t) G0 + X.T b, for b = g - g0 - a.
+
+    Call `begin`; then `gap`, `aim` and `move` for each step; then `finish`.
+    The caller moves the predictor.
+    """
+
+    def __init__(self, Woodbury woodbury):
+        self.woodbury, self.model = woodbury, woodbury.model
+        fixed(self.model.workspace, &self.dual, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.dual_step, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.first_gradient, self.model.design.n_rows)
+        fixed(self.model.workspace, &self.first_scores, self.model.design.n_rows)
+
+    cdef int begin(self, Py_ssize_t n_free) except -1 nogil:
+        """Leave d0 in the model's `change`. The penalty must have been expanded."""
+        cdef size_t n_bytes = self.model.design.n_rows * sizeof(double)
+        self.left, self.first_square = 1, _step_by_penalty(self.woodbury.newton)
+        self.ratio = self.woodbury.update_kernel(n_free)
+        self.model.form_image(self.model.change)
+        memcpy(self.first_scores, self.model.scores, n_bytes)
+        memcpy(self.first_gradient, &self.model.problem.predictor.gradient[0], n_bytes)
+        memset(self.dual, 0, n_bytes)
+        return 0
+
+    cdef double gap(self) noexcept nogil:
+        """The duality gap, G @ inv(C) @ G / 2 for the objective's gradient G.
+
+        It leaves b in `dual_step`, and -X inv(C) G in the model's `scores`.
+        """
+        cdef Py_ssize_t i, n = self.model.design.n_rows
+        cdef const double* gradient = &self.model.problem.predictor.gradient[0]
+        for i in range(n):
+            self.dual_step[i] = gradient[i] - self.first_gradient[i] - self.dual[i]
+            self.model.scores[i] = self.left * self.first_scores[i]
+        self.subtract_product(self.dual_step, self.model.scores)
+        return -(plain_dot(self.dual_step, self.model.scores, n) + _first_slope(self)) / 2
+
+    cdef double aim(self) except? -1 nogil:
+        """Put Newton's step for the predictor in the model's `scores`, and return its slope.
+
+        The intercept's part of it is left as by `Hessian.times`.
+        """
+        cdef Py_ssize_t i, n = self.model.design.n_rows
+        cdef double* image = self.model.image
+        cdef double* scores = self.model.scores
+        cdef double* z = self.woodbury.dual
+        cdef double slope, shift
+        memcpy(&self.model.hessian.curvature[0],
+               &self.model.problem.predictor.hessian.curvature[0], n * sizeof(double))
+        self.model.hessian.prepare()
+        cdef Py_ssize_t size = self.woodbury.factorise(self.ratio)
+        memcpy(image, scores, n * sizeof(double))
+        self.model.hessian.times(image)
+        for i in range(size):
+            z[i] = image[self.woodbury.rows[i]] / self.woodbury.roots[i]
+        self.woodbury.factor.solve_in_place(z)
+        for i in range(size):
+            image[self.woodbury.rows[i]] = z[i] * self.woodbury.roots[i]
+        self.model.hessian.centre(image, &shift)
+        self.subtract_product(image, scores)
+        slope = plain_dot(self.dual_step, scores, n)
+        plain_axpy(image, 1, self.dual_step, n)
+        slope += _first_slope(self)
+        self.curvature = max(-plain_dot(self.dual_step, scores, n) - _first_slope(self), 0)
+        memcpy(image, scores, n * sizeof(double))
+        self.model.hessian.times(image)
+        long_shift(self.model.hessian.totals[1], scores, n, 1)
+        self.slope = slope - self.model.problem.predictor.slope_along(scores)
+        spend(&self.model.workspace.spent, 4 * n * n)
+        return slope
+
+    cdef double rise_at(self, double length) noexcept nogil:
+        """The change in the penalty over this multiple of the step."""
+        return length * (self.slope + length * self.curvature / 2)
+
+    cdef void move(self, double length) noexcept nogil:
+        plain_axpy(self.dual_step, length, self.dual, self.model.design.n_rows)
+        self.left *= 1 - length
+
+    cdef int finish(self) except -1 nogil:
+        """Move the problem's coefficients to where the steps have led."""
+        cdef Py_ssize_t i
+        cdef double* pull = self.model.response
+        self.model.correlate(self.dual, pull)
+        for i in range(self.model.size):
+            if is_free(self.woodbury.newton, i):
+                self.model.problem.w[self.model.working_set.coordinates[i]] += (
+                    (1 - self.left) * self.model.change[i]
+                    - pull[i] / self.woodbury.newton.pieces[i].curvature)
+        self.model.problem.forget(self.model.working_set.blocks, self.model.working_set.n_blocks)
+        self.model.workspace.note(NEWTON)
+        self.model.workspace.note(WOODBURY)
+        return self.model.problem.evaluate()
+
+    cdef void subtract_product(self, const double* v, double* out) noexcept nogil:
+        """out -= K @ v, from the kernel's lower triangle."""
+        cdef Py_ssize_t i
+        cdef const double* row
+        for i in range(self.model.design.n_rows):
+            row = self.woodbury.kernel.values + i * self.woodbury.kernel.stride
+            out[i] -= self.ratio * plain_dot(row, v, i + 1)
+            plain_axpy(row, -self.ratio * v[i], out, i)
+
+
+cdef double _first_slope(KernelSteps steps) noexcept nogil:
+    """The slope of (1 - t) G0 along (1 - t) d0 - inv(C) X.T @ dual_step."""
+    return steps.left * (plain_dot(steps.first_scores, steps.dual_step, steps.model.design.n_rows)
+                         - steps.left * steps.first_square)
+
+
+cdef double _step_by_penalty(Newton newton) noexcept nogil:
+    """Set `change` to the step d that ignores the loss's curvature. Returns d @ C @ d.
+
+    It leaves x in the `proposal`, and x + d in `right`.
+    """
+    cdef Py_ssize_t i
+    cdef double* change = newton.model.change
+    cdef double square = 0
+    for i in range(newton.model.size):
+        change[i] = -(newton.model.slopes[i] + newton.pieces[i].slope) / (
+            newton.pieces[i].curvature) if is_free(newton, i) else 0
+        newton.proposal[i], newton.right[i] = newton.model.x[i], newton.model.x[i] + change[i]
+        square += newton.pieces[i].curvature * change[i] * change[i]
+    return square
 
 
 cdef inline double _clipped(Newton newton, Py_ssize_t i, double value) noexcept nogil:

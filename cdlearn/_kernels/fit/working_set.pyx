@@ -159,6 +159,8 @@ cdef class WorkingSet:
             self.flags[g] |= CHOSEN
         cdef bint keeps_idle = self.size + n_new <= min(SLACK * size + 16,
                                                         self.problem.workspace.gram_capacity)
+        # All at once, since each lengthening copies every array.
+        self.problem.workspace.reserve(size + 1)
         self.n_blocks = self.size = last = 0
         for k in range(n_old):
             g, first, last = self.blocks[k], last, self.offsets[k + 1]
