@@ -9,9 +9,11 @@ import numpy as np
 
 cimport cython
 from cpython.time cimport perf_counter
+from cython.view cimport array
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
+from ..memory cimport reallocate, release
 from .descent cimport Descent
 from .polish cimport PRECISE_SWEEPS, Polish
 from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
@@ -55,25 +57,23 @@ cpdef enum Ending:
 
 @cython.final
 cdef class Record:
-    """A list of floats that can grow in compiled code."""
+    """A list of floats that grows without the GIL, for which other folds would have to wait."""
 
-    cdef double[::1] values
+    cdef double* values
     cdef Py_ssize_t size, room
 
+    def __dealloc__(self):
+        release(self.values)
+
     cdef int reserve(self, Py_ssize_t count) except -1 nogil:
-        """Make room for so many more. NumPy's memory has large pages, and is handed over as it is.
-        """
+        """Make room for so many more."""
+        cdef Py_ssize_t room = 2 * self.size + count + 64
         if self.size + count > self.room:
-            with gil:
-                longer = np.empty(2 * self.size + count + 64)
-                if self.size:
-                    longer[:self.size] = self.values[:self.size]
-                self.values, self.room = longer, len(longer)
+            self.values, self.room = <double*>reallocate(self.values, room * sizeof(double)), room
         return 0
 
     cdef inline int append(self, double value) except -1 nogil:
-        if self.size == self.room:
-            self.reserve(1)
+        self.reserve(1)
         self.values[self.size] = value
         self.size += 1
         return 0
@@ -86,9 +86,12 @@ cdef class Record:
 
     def take(self, Py_ssize_t width):
         """Empty it into a table."""
-        table = np.asarray(self.values)[:self.size] if self.size else np.empty(0)
-        self.values, self.size, self.room = None, 0, 0
-        return table.reshape(-1, width)
+        if self.size == 0:
+            return np.empty((0, width))
+        cdef array table = <double[:self.size]>self.values
+        table.callback_free_data = release
+        self.values, self.size, self.room = NULL, 0, 0
+        return np.asarray(table).reshape(-1, width)
 
 
 @cython.final

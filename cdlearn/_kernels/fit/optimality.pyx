@@ -149,28 +149,39 @@ cdef class Optimality:
 
         `bounds` receives the norm of each one's gradient, or infinity if it is non-zero.
         """
-        cdef Py_ssize_t k, g, c, n = 0
+        cdef Py_ssize_t k, g, c, n = 0, first = 0, last
         cdef double threshold = nearly_active() * self.penalty.strength, norm, size = 0
         cdef bint is_active
-        for k in range(count):
-            g = blocks[k]
-            if self.penalty.bounds:
-                norm, is_active = 0, False
-                for c in range(self.penalty.bounds[g], self.penalty.bounds[g + 1]):
-                    norm += self.gradient[c] * self.gradient[c]
-                    is_active |= self.w[c] != 0
-                    size += self.norms[c] * fabs(self.w[c])
-                norm = INFINITY if is_active else sqrt(norm)
-            elif self.w[g] != 0:
-                norm, size = INFINITY, size + self.norms[g] * fabs(self.w[g])
-            else:
-                norm = fabs(self.gradient[g])
-            if bounds:
-                bounds[g] = norm
-            if n == self.candidates.shape[0]:
-                self.reserve(n + 1)
-            self.candidates[n], self.scores[n] = g, norm
-            n += norm > threshold * self.radii[g]
+        # Local pointers, or each store would make the compiler load every attribute again.
+        cdef const Py_ssize_t* edges = self.penalty.bounds
+        cdef const double* w = &self.w[0]
+        cdef const double* gradient = &self.gradient[0]
+        cdef const double* radii = &self.radii[0]
+        cdef Py_ssize_t stride = self.radii.strides[0] // sizeof(double)
+        cdef Py_ssize_t* candidates
+        cdef double* scores
+        while first < count:
+            self.reserve(n + 1)
+            candidates, scores = &self.candidates[0], &self.scores[0]
+            last = min(count, first + self.candidates.shape[0] - n)
+            for k in range(first, last):
+                g = blocks[k]
+                if edges:
+                    norm, is_active = 0, False
+                    for c in range(edges[g], edges[g + 1]):
+                        norm += gradient[c] * gradient[c]
+                        is_active |= w[c] != 0
+                        size += self.norms[c] * fabs(w[c])
+                    norm = INFINITY if is_active else sqrt(norm)
+                elif w[g] != 0:
+                    norm, size = INFINITY, size + self.norms[g] * fabs(w[g])
+                else:
+                    norm = fabs(gradient[g])
+                if bounds:
+                    bounds[g] = norm
+                candidates[n], scores[n] = g, norm
+                n += norm > threshold * radii[g * stride]
+            first = last
         self.n_candidates, self.size = n, size
         return 0
 

@@ -294,7 +294,8 @@ cdef class CompiledProblem:
                 if not self.is_fresh[g]:
                     self.is_fresh[g] = True
                     for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
-                        self.reserve(n_pending + 1)
+                        if n_pending == self.room:
+                            self.reserve(n_pending + 1)
                         self.pending[n_pending], self.gradient[c] = c, 0
                         n_pending += self.design.norms[c] > 0
             if self.design.prefers_rows(self.pending, n_pending):
@@ -324,7 +325,6 @@ cdef class CompiledProblem:
             return 0
         self.measure_gradient()
         cdef double multiple = 1, error = 0
-        cdef Py_ssize_t g, count = 0
         if not self.is_scanned:
             multiple = self.overlap / self.reference_square if self.reference_square else 0
             # The last term covers the cancellation in the first, and rounding in the gradient.
@@ -337,12 +337,8 @@ cdef class CompiledProblem:
         if (self.design.size == self.optimality.n_blocks > BATCH and self.design.copy is None
                 and self.design.n_outputs == 1):
             return _scan_in_parallel(self, multiple, error)
-        for g in range(self.optimality.n_blocks):
-            self.bounds[g] = multiple * self.bounds[g] + error * self.block_norms[g]
-            self.listed[count] = g
-            count += not self.bounds[g] < cutoff * self.optimality.radii[g]
-        self.n_listed = count
-        self.read(self.listed, count)
+        self.n_listed = _screen(self, multiple, error)
+        self.read(self.listed, self.n_listed)
         if self.n_listed < self.optimality.n_blocks:
             self.workspace.note(SCREENING)
         return 0
@@ -404,6 +400,23 @@ cdef class CompiledProblem:
         if self.optimality.n_free and not self.loss.is_quadratic:
             floor += DBL_EPSILON ** 2 * baseline
         return Certificate(objective / n, gap / n, floor / n, NAN, baseline / n)
+
+
+cdef Py_ssize_t _screen(CompiledProblem problem, double multiple, double error) noexcept nogil:
+    """Renew the bounds on the gradient; list the blocks that they leave in doubt, and count them.
+    """
+    # Local copies, or each store would make the compiler load every attribute again.
+    cdef double* bounds = problem.bounds
+    cdef Py_ssize_t* listed = problem.listed
+    cdef const double* norms = &problem.block_norms[0]
+    cdef const double* radii = &problem.optimality.radii[0]
+    cdef Py_ssize_t g, count = 0, stride = problem.optimality.radii.strides[0] // sizeof(double)
+    cdef double bound, cutoff = problem.cutoff
+    for g in range(problem.optimality.n_blocks):
+        bounds[g] = bound = multiple * bounds[g] + error * norms[g]
+        listed[count] = g
+        count += not bound < cutoff * radii[g * stride]
+    return count
 
 
 cdef (Py_ssize_t, Py_ssize_t) _scan_run(CompiledProblem problem, Py_ssize_t first, double multiple,
