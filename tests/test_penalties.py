@@ -36,8 +36,8 @@ def test_prox_is_the_minimiser(name, spread, step):
 def test_jacobians_pass_finite_differences(name):
     term = every_penalty(SIZE)[name][0]._term(SIZE, 1.0)
     v, direction = np.random.default_rng(1).standard_normal((2, SIZE))
-    jacobian = term.jacobian(v, 0.3, w := term.prox(v, 0.3))
-    expected = (term.prox(v + 1e-7 * direction, 0.3) - w) / 1e-7
+    jacobian = term.jacobian(v, 0.3, w := term.proximal(v, 0.3))
+    expected = (term.proximal(v + 1e-7 * direction, 0.3) - w) / 1e-7
     np.testing.assert_allclose(jacobian.times(direction), expected, atol=1e-6)
     np.testing.assert_allclose(direction - jacobian.complement() @ direction, expected, atol=1e-6)
 
@@ -51,7 +51,9 @@ def test_each_coordinate_can_have_a_step_of_its_own(name):
     best = minimum(value + cp.sum(cp.square(u - v) / (2 * step)), constraints)
     assert penalty_at(formula, w) + np.sum((w - v) ** 2 / step) / 2 == pytest.approx(best, 1e-6)
     np.testing.assert_allclose(w + step * z, v, atol=1e-12)
-    expected = (term.prox(v + 1e-7 * np.sqrt(step) * direction, step) - w) / (1e-7 * np.sqrt(step))
+    expected = (term.proximal(v + 1e-7 * np.sqrt(step) * direction, step) - w) / (
+        1e-7 * np.sqrt(step)
+    )
     np.testing.assert_allclose(term.jacobian(v, step, w).times(direction), expected, atol=1e-5)
 
 

@@ -18,8 +18,9 @@ from .._input.frames import column_names
 from .._input.parameters import check_real, check_weights
 from .._input.per_feature import Names, aligned_columns, in_order, read_groups, read_limits
 from .._input.per_row import narrowed
+from .._kernels.data.scans import norm
 from .._solvers.composite import constraints, terms
-from .._solvers.composite.terms import Term, norm
+from .._solvers.composite.terms import Term
 from .._types import Data, Floats
 
 # A point this near to a set, beside its own norm, counts as inside.
@@ -72,13 +73,13 @@ class BuiltInPenalty(SavedEstimator):
         w = _reals(w, "w", (1,))
         term = self._term(len(w), 1.0)
         if isinstance(term, constraints.Constraint):
-            return 0.0 if norm(term.prox(w, 1.0) - w) <= INSIDE * norm(w) else math.inf
+            return 0.0 if norm(term.proximal(w, 1.0) - w) <= INSIDE * norm(w) else math.inf
         return term.value(w)
 
     def prox(self, v: Data, step: float) -> Floats:
         """The w that minimises ``step * value(w) + |w - v|**2 / 2``."""
         v = _reals(v, "v", (1,))
-        return self._term(len(v), check_real(step, "step")).prox(v, 1.0)
+        return self._term(len(v), check_real(step, "step")).proximal(v, 1.0)
 
 
 @_public

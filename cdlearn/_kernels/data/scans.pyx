@@ -8,6 +8,7 @@ fixed.
 import numpy as np
 
 from cython.parallel cimport prange
+from libc.math cimport sqrt
 
 from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
 from .storage cimport (
@@ -227,3 +228,7 @@ def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES
 def inner(const double[::1] a, const double[::1] b) -> float:
     """a @ b without BLAS, whose own threads would ignore n_jobs and compete with ours."""
     return plain_dot(address(a), address(b), a.shape[0])
+
+
+def norm(const double[::1] v) -> float:
+    return sqrt(plain_dot(address(v), address(v), v.shape[0]))

@@ -5,6 +5,7 @@ import numpy as np
 from libc.math cimport fabs
 
 from ..data.storage cimport address
+from ..penalties.penalty cimport clip
 from ..simd cimport plain_dot
 
 
@@ -55,3 +56,13 @@ def by_sign(const double[::1] v, double low, double high):
     for i in range(v.shape[0]):
         out[i] = choices[1 + (value[i] > 0) - (value[i] < 0)]
     return result
+
+
+def clipped_rise(const double[::1] v, const double[::1] change, const double[::1] weights,
+                 double low, double high, double length) -> float:
+    """weights @ (clip(v + length * change, low, high) - clip(v, low, high))"""
+    cdef Py_ssize_t j
+    cdef double total = 0
+    for j in range(v.shape[0]):
+        total += weights[j] * (clip(v[j] + length * change[j], low, high) - clip(v[j], low, high))
+    return total

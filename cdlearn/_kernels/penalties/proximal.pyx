@@ -38,7 +38,7 @@ cdef class Prox:
         self.apply_evenly(&self.point[0], step, &self.mapped[0])
         return (self.point[i] - self.mapped[i]) / step
 
-    def prox(self, const double[::1] v, step):
+    def proximal(self, const double[::1] v, step):
         """The map at v, for one step or for one for each entry."""
         result = np.empty(self.size)
         cdef double[::1] out = result
@@ -52,7 +52,7 @@ cdef class Callback(Prox):
 
     cdef int apply(self, const double* v, const double* step, double* out) except -1 nogil:
         with gil:
-            np.asarray(<double[:self.size]>out)[:] = self.prox(
+            np.asarray(<double[:self.size]>out)[:] = self.proximal(
                 np.asarray(<double[:self.size]><double*>v), step[0]
             )
         return 0
@@ -216,13 +216,3 @@ cdef class NormWithSquares(Prox):
             out[j] = self.scratch[j] * (v[j] / step[j] + self.linear[j])
         shrink_group(out, &self.scratch[0], NULL, self.size, self.strength, 0)
         return 0
-
-
-def clipped_rise(const double[::1] v, const double[::1] change, const double[::1] weights,
-                 double low, double high, double length) -> float:
-    """weights @ (clip(v + length * change, low, high) - clip(v, low, high))"""
-    cdef Py_ssize_t j
-    cdef double total = 0
-    for j in range(v.shape[0]):
-        total += weights[j] * (clip(v[j] + length * change[j], low, high) - clip(v[j], low, high))
-    return total

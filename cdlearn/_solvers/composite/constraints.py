@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import inner, norm
+from ..._kernels.penalties.jacobian import Jacobian
 from ..._kernels.penalties.projections import OnAffineSet, OnBox, OnL1Ball, OnL2Ball, OnSimplex
 from ..._types import EPSILON, Floats
-from .terms import Jacobian, Term, norm
+from .terms import Term
 
 
 class Constraint(Term):
@@ -32,7 +33,7 @@ class Constraint(Term):
         raise NotImplementedError
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
-        is_free, normal = self.face(v, w := self.prox(v, step))
+        is_free, normal = self.face(v, w := self.proximal(v, step))
         # v - w loses digits where w is large, so only its part along the normal is kept.
         normal = normal * is_free
         level = inner(normal, v - w) / (inner(normal, step * normal) or 1.0)
@@ -44,8 +45,8 @@ class Constraint(Term):
         normal = normal * is_free * np.sqrt(step)
         return Jacobian(is_free.astype(float), normal[:, None] / (norm(normal) or 1), -1)
 
-    def resized(self, size: int) -> Term:
-        return type(self)(size, self.radius)
+    def take(self, chosen: Any) -> Term:
+        return type(self)(len(chosen), self.radius)
 
 
 class InSimplex(OnSimplex, Constraint):
@@ -57,7 +58,7 @@ class InSimplex(OnSimplex, Constraint):
     def support(self, c: Floats) -> float:
         return self.radius * float(c.max())
 
-    def violation(self, c: Floats, w: Floats) -> Floats:
+    def excess_correlation(self, c: Floats, w: Floats) -> Floats:
         return c - c[w > 0].max(initial=c.min())
 
 
@@ -71,7 +72,7 @@ class InL1Ball(OnL1Ball, Constraint):
     def support(self, c: Floats) -> float:
         return self.radius * float(np.abs(c).max())
 
-    def violation(self, c: Floats, w: Floats) -> Floats:
+    def excess_correlation(self, c: Floats, w: Floats) -> Floats:
         return np.abs(c) - np.abs(c[w != 0]).max(initial=0)
 
 
@@ -152,9 +153,9 @@ class InAffineSet(OnAffineSet, Constraint):
             self._step, self._qr = step, np.linalg.qr((self._rows * np.sqrt(step)).T)
         return self._qr
 
-    def prox(self, v: Floats, step: Any) -> Floats:
+    def proximal(self, v: Floats, step: Any) -> Floats:
         if np.ndim(step) == 0:
-            return super().prox(v, step)
+            return super().proximal(v, step)
         basis, triangle = self._factors(step)
         # The second pass removes the rounding of the first.
         for _ in range(2):

@@ -70,7 +70,7 @@ class Envelope(Smoothing):
 
     def examine(self, state: Floats) -> tuple[CompositePoint, float]:
         x, m = state.reshape(2, -1)
-        mapped = self._term.prox(m, self.gamma)
+        mapped = self._term.proximal(m, self.gamma)
         move = x + self._share * (m - x) - mapped
         point = self._problem.examine(self._model(mapped))
         objective = point.certificate.objective * self._problem.design.length

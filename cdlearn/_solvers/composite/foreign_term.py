@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.penalties.jacobian import Jacobian
 from ..._kernels.penalties.proximal import Callback
 from ..._types import Floats
-from .terms import Jacobian, Term
+from .terms import Term
 
 # The length of a finite difference, beside the largest coefficient.
 DIFFERENCE_STEP = 1e-8
@@ -51,7 +52,7 @@ class ForeignTerm(Callback, Term):
             )
         return self._strength * float(value)
 
-    def prox(self, v: Floats, step: Any) -> Floats:
+    def proximal(self, v: Floats, step: Any) -> Floats:
         w = np.asarray(self._penalty.prox(v.copy(), float(step * self._strength)))
         if w.shape != v.shape or w.dtype.kind not in "iuf":
             raise ValueError(
@@ -67,6 +68,6 @@ class ForeignTerm(Callback, Term):
 
         def derivative(direction: Floats) -> Floats:
             length = distance / (np.abs(direction).max() or 1.0)
-            return (self.prox(v + length * direction, step) - w) / length
+            return (self.proximal(v + length * direction, step) - w) / length
 
         return Differences(np.zeros(len(v)), derivative=derivative)

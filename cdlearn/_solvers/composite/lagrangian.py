@@ -21,17 +21,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import inner, norm
 from ..._kernels.linalg.definite import solve_definite
 from ..._kernels.linalg.line_search import line_search
-from ..._kernels.penalties.proximal import clipped_rise
+from ..._kernels.linalg.weighted_sums import clipped_rise
+from ..._kernels.penalties.jacobian import Jacobian
 from ..._types import EPSILON, Floats
 from ..linalg.augmented_lagrangian import AugmentedLagrangian, Line, truncated_newton_step
 from ..linalg.collinear import Collinear
 from .columns import Columns
 from .problem import CompositeProblem
 from .residual_losses import Pinball
-from .terms import Elastic, Jacobian, Term, norm
+from .terms import Elastic, Term
 
 # The part of the gradient's norm that conjugate gradients may leave, and their most products.
 FORCING, MOST_PRODUCTS = 0.03, 1000

@@ -10,14 +10,13 @@ import math
 
 import numpy as np
 
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import inner, norm
 from ..._kernels.sweeps import smoothed
 from ..._types import Floats
 from .columns import Columns
 from .envelopes import Smoothing
 from .problem import CompositePoint, CompositeProblem
 from .residual_losses import Largest, Pinball
-from .terms import norm
 
 SHRINKING, LEAST_SMOOTHING = 3.0, 1e-15
 # Outliers are pulled in to this multiple of their limit: smoothed values then keep their digits,
@@ -78,7 +77,7 @@ class Nesterov(Smoothing):
         # The Lagrangian at x and its dual points is the dual objective once x is stationary.
         self._lagrangian = inner(loss.weights * q, r) - loss.conjugate(q) + penalty + 2 * move
         self._q_size = loss.size(q)
-        return problem.examine(problem.term.prox(x, step), q), misfit + penalty + move
+        return problem.examine(problem.term.proximal(x, step), q), misfit + penalty + move
 
     def sharpen(self, state: Floats, point: CompositePoint) -> bool:
         problem, certificate = self._problem, point.certificate

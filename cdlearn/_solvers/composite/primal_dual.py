@@ -37,4 +37,4 @@ class ProximalSteps(Smoothing):
 
     def examine(self, state: Floats) -> tuple[CompositePoint, float]:
         problem = self._problem
-        return problem.examine(problem.term.prox(state[len(self._step) :], self._step)), np.nan
+        return problem.examine(problem.term.proximal(state[len(self._step) :], self._step)), np.nan

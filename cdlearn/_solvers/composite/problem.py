@@ -21,7 +21,7 @@ import numpy as np
 
 from ..._caching import cached_property
 from ..._data.design import Design
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import inner, norm
 from ..._kernels.linalg.weighted_sums import weighted_inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
@@ -32,7 +32,7 @@ from ..settings import Choices
 from .baseline import Baseline
 from .columns import Columns, SmallColumns
 from .residual_losses import ResidualLoss
-from .terms import Term, norm
+from .terms import Term
 
 # An outlier's dual value counts as equal to the loss's slope if it is this close, relatively.
 SATURATED = 1e-5
@@ -112,7 +112,9 @@ class CompositeProblem:
 
     def _feasible(self, w: Floats) -> Floats:
         # So short a step only projects on the penalty's domain.
-        return self.term.prox(w, 1e-30 / (self.prox_squared_norms * self.slope_ratio(self.target)))
+        return self.term.proximal(
+            w, 1e-30 / (self.prox_squared_norms * self.slope_ratio(self.target))
+        )
 
     def start(self, guess: Floats | None) -> Floats:
         """The guess made feasible, unless it is worse than a start from zero."""
@@ -262,7 +264,7 @@ class CompositeProblem:
         With no penalty, this is about the norm of the cosines between the columns and q.
         """
         squared_norms, (step, size) = self.prox_squared_norms, self._natural_step(w, q_size)
-        moved = norm((self.term.prox(w + step * c, step) - w) * np.sqrt(squared_norms))
+        moved = norm((self.term.proximal(w + step * c, step) - w) * np.sqrt(squared_norms))
         spread = norm(self._norms / np.sqrt(squared_norms))
         return moved / size, ROUNDING + (spread * q_noise / q_size if q_size else 0.0)
 
@@ -277,7 +279,7 @@ class CompositeProblem:
     ) -> tuple[float, float]:
         """As `_stationarity`, for a Newton step in the directions that the penalty leaves free."""
         step, size = self._natural_step(w, q_size)
-        stepped = self.term.prox(target := w + step * c, step)
+        stepped = self.term.proximal(target := w + step * c, step)
         jacobian = self.term.jacobian(target, step, stepped)
         if self.term.is_separable:
             return collinear.projection(c / q_size, jacobian.diagonal > 0)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.data.scans import norm
 from ..._types import EPSILON, Floats, Indices
 from ..linalg.collinear import Collinear
 from ..monitor import Monitor, Solution
@@ -20,7 +21,6 @@ from .foreign_term import ForeignTerm
 from .lagrangian import CompositeLagrangian, Steps
 from .problem import CompositePoint, CompositeProblem, solution_at
 from .residual_losses import Largest
-from .terms import norm
 
 # Finite differences cannot resolve a user's penalty beyond the second of these.
 MOST_SHARPNESS, MOST_FOREIGN_SHARPNESS = 1e9, 1e4
@@ -100,13 +100,13 @@ class _Rounds:
         self._design, self._has_looked = design, False
         kind = SmallColumns if SmallColumns.suits(design) else Columns
         self._columns = kind(design, problem.fit_intercept)
-        self._term = problem.term if is_all else problem.term.resized(len(chosen))
+        self._term = problem.term if is_all else problem.term.take(chosen)
         self._x = problem.with_intercept(self._columns, self.point.coef[chosen])
         squared_norms = np.append(problem.squared_norms[chosen], design.length)
         self._norms = np.sqrt(squared_norms[: len(self._x)])
 
     def _violation(self) -> Floats:
-        violation = self._problem.term.violation(self.point.correlations, self.point.coef)
+        violation = self._problem.term.excess_correlation(self.point.correlations, self.point.coef)
         return violation / np.sqrt(self._problem.squared_norms)
 
     def _working_set(self) -> Indices:

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.weighted_sums import by_sign, signed_sums, weighted_inner
+from ..._kernels.penalties.jacobian import Jacobian
 from ..._kernels.sweeps.smoothed import cubic_roots
 from ..._types import Floats
 from ..outliers import typical_size
 from .constraints import InL1Ball
-from .terms import Jacobian
 
 # A residual is an outlier if it is this many times the typical one.
 OUTLYING = 1e3
@@ -179,7 +179,7 @@ class Largest(ResidualLoss):
         return len(q) / max(len(q), inner(self.weights, np.abs(q)))
 
     def dual_prox(self, m: Floats, step: float) -> Floats:
-        return self._ball.prox(self.weights * m, step)
+        return self._ball.proximal(self.weights * m, step)
 
     def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
         face = self._ball.jacobian(self.weights * m, step, q)

@@ -2,49 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from ..._kernels.data.scans import inner
+from ..._kernels.data.scans import inner, norm
 from ..._kernels.penalties import proximal
+from ..._kernels.penalties.jacobian import Jacobian, by_label
 from ..._types import EPSILON, Floats, Indices, Mask
-
-
-def norm(v: Floats) -> float:
-    return math.sqrt(inner(v, v))
-
-
-@dataclass(frozen=True)
-class Jacobian:
-    """The symmetric matrix diag(diagonal) + sign * basis @ basis.T; the basis may be sparse."""
-
-    diagonal: Floats
-    basis: Any = None
-    sign: float = 1.0
-
-    def times(self, v: Floats) -> Floats:
-        if self.basis is None:
-            return self.diagonal * v
-        return self.diagonal * v + self.sign * (self.basis @ (self.basis.T @ v))
-
-    def complement(self) -> Floats:
-        """The identity less this matrix. The diagonals cancel first, which keeps small digits."""
-        matrix = np.diag(1 - self.diagonal)
-        if self.basis is not None:
-            product = self.basis @ self.basis.T
-            matrix -= self.sign * (product.toarray() if sparse.issparse(product) else product)
-        return matrix
-
-
-def by_label(values: Floats, labels: Indices) -> Any:
-    """The matrix whose row j holds values[j] in column labels[j]; sparse, unless one column."""
-    if not labels.any():
-        return values[:, None]
-    return sparse.csr_matrix((values, labels, np.arange(len(labels) + 1)))
 
 
 class Term(proximal.Prox):
@@ -71,7 +36,7 @@ class Term(proximal.Prox):
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
         """prox(v), and the subgradient of g there that leads back to v."""
-        w = self.prox(v, step)
+        w = self.proximal(v, step)
         return w, (v - w) / step
 
     def jacobian(self, v: Floats, step: Any, w: Floats) -> Jacobian:
@@ -86,7 +51,7 @@ class Term(proximal.Prox):
         """
         step, noise = 1.0, noise + EPSILON * np.abs(c).max()
         for _ in range(100):
-            w = self.prox(c, step)
+            w = self.proximal(c, step)
             if np.all(np.abs(w) <= noise) or (value := self.value(w)) == 0:
                 return 1 / step, 0.0
             step += max(inner(w, w) / value, 2 * EPSILON * step)
@@ -94,14 +59,14 @@ class Term(proximal.Prox):
 
     def smoothed(self, x: Floats, step: float) -> tuple[float, float]:
         """Two parts of the smoothed value at x: g at a nearby point, and the cost of the move."""
-        w = self.prox(x, step)
+        w = self.proximal(x, step)
         return self.value(w), norm(x - w) ** 2 / (2 * step)
 
-    def violation(self, c: Floats, w: Floats) -> Floats:
+    def excess_correlation(self, c: Floats, w: Floats) -> Floats:
         """By how much correlations c are too strong for a coefficient to stay at zero."""
         raise NotImplementedError
 
-    def resized(self, size: int) -> Term:
+    def take(self, chosen: Indices) -> Term:
         """The same function of some of the coefficients, the rest being zero."""
         raise NotImplementedError
 
@@ -133,11 +98,11 @@ class Elastic(proximal.Separable, Term):
             return 1.0, inner(certain, certain) / (2 * self.l2)
         return self.l1 / max(certain.max(), self.l1), 0.0
 
-    def violation(self, c: Floats, w: Floats) -> Floats:
+    def excess_correlation(self, c: Floats, w: Floats) -> Floats:
         return np.abs(c) - self.l1
 
-    def resized(self, size: int) -> Term:
-        return Elastic(size, self.l1, self.l2)
+    def take(self, chosen: Indices) -> Term:
+        return Elastic(len(chosen), self.l1, self.l2)
 
 
 class GroupedNorms(proximal.Groups, Term):
@@ -165,7 +130,7 @@ class GroupedNorms(proximal.Groups, Term):
         return Jacobian(kept, by_label(radial, self.labels))
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
-        w, shrinkage = self.prox(v, step), v.clip(-step * self.l1, step * self.l1)
+        w, shrinkage = self.proximal(v, step), v.clip(-step * self.l1, step * self.l1)
         norms = self._norms(w)[self.labels]
         # v - w would lose digits where w is large, so the subgradient is taken from w itself.
         z = np.divide(
@@ -191,7 +156,7 @@ class PowerOfNorm(proximal.Power, Term):
         return Jacobian(kept, radial[:, None], -1)
 
     def split(self, v: Floats, step: Any) -> tuple[Floats, Floats]:
-        w = self.prox(v, step)
+        w = self.proximal(v, step)
         return w, self.strength * self.power * np.power(norm(w), self.power - 2) * w
 
     def dual(self, c: Floats, noise: Floats) -> tuple[float, float]:
