@@ -1,4 +1,4 @@
-"""Measure the unit costs of `cdlearn._solvers.costs`, on one thread."""
+"""Measure the unit costs of `cdlearn._kernels.costs`, on one thread."""
 
 import time
 import timeit
@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from cdlearn._kernels.data.blocks import outer_products
 from cdlearn._kernels.data.storage import from_compressed, from_dense
 from scipy import sparse
 
 from benchmarks.tables import markdown_table
 from cdlearn._data.dataset import Dataset
-from cdlearn._solvers import costs
+from cdlearn._kernels import costs
 
 
 def nanoseconds(call: Callable[[], Any]) -> float:
@@ -34,11 +33,9 @@ def measurements() -> Iterator[tuple[str, float]]:
 
     X = sparse.random(20_000, 1000, density=0.03, format="csr", random_state=rng)
     rows = from_compressed(X.data, X.indices, X.indptr, X.shape[1], True)
-    n_pairs = np.sum(np.diff(X.indptr) ** 2) / 2
     yield "PYTHON_CALL", scan(from_dense(np.eye(2)))
     yield "DENSE_ENTRY", scan(from_dense(rng.random((5000, 2000)))) / 1e7
     yield "SPARSE_ENTRY", scan(rows) / X.nnz
-    yield "SPARSE_PAIR", nanoseconds(lambda: outer_products(rows, None, 1)) / n_pairs
     yield "PRODUCT", gram(1000, 2000) / 1e9
     yield "GRAM_ENTRY", gram(2000, 2) / 4e6
 

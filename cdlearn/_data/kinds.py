@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
+from .._kernels.costs import DENSE_ENTRY, GRAM_ENTRY, PRODUCT, PYTHON_CALL, SPARSE_ENTRY
 from .._kernels.data.block_products import dense_product, in_single_precision, sparse_product
 from .._kernels.data.blocks import outer_products
 from .._kernels.data.gram import dense_gram, sparse_gram
@@ -19,18 +20,6 @@ from .._kernels.fit.design_kinds import CompressedView, DenseView
 from .._types import Floats, Indices
 from .source import Source
 
-# Nanoseconds for each stored value in a pass over X. `_solvers/costs.py` has the other costs.
-SPARSE_ENTRY, DENSE_ENTRY = 1.5, 0.4
-# Nanoseconds for each pair of values in the outer product of a sparse vector with itself.
-SPARSE_PAIR = 1.5
-# Nanoseconds for a multiply-add in a blocked matrix product.
-PRODUCT = 0.05
-# Products of dense vectors this short are quicker to redo than to look up.
-SHORT = 200
-# So is a whole Gram matrix of fewer multiplications than this.
-QUICK_GRAM = 200_000
-# With no more columns than this in a block, a dense product mostly waits for X to be read.
-NARROW_BLOCK = 32
 # The most dense entries that are copied at once for a product in NumPy: 16 MB.
 PIECE = 2**21
 
@@ -50,7 +39,8 @@ class Dense(Source):
         return from_dense(in_single_precision(self.stored, self.n_threads))
 
     def times(self, block: Floats, transposed: bool) -> Floats:
-        is_narrow = block.itemsize == 4 and block.shape[1] <= NARROW_BLOCK
+        # With a narrow block, the products in float32 take little longer than reading X does.
+        is_narrow = block.itemsize == 4 and PRODUCT / 2 * block.shape[1] <= 2 * DENSE_ENTRY
         vectors = self._rounded if is_narrow else self.stored
         return dense_product(vectors, transposed, block, self.n_threads)
 
@@ -80,7 +70,8 @@ class Dense(Source):
 
     def lower_gram(self, in_float32: bool) -> Floats | None:
         size = self.stored.length if self.transposed else self.stored.n_vectors
-        if in_float32 or size * self.stored.n_stored < QUICK_GRAM:
+        # A tiny matrix is quicker to redo than to look up.
+        if in_float32 or PRODUCT * size * self.stored.n_stored < PYTHON_CALL:
             return self._gram(self.stored, self.transposed, self.metric, is_rough=in_float32)
         return None
 
@@ -104,7 +95,7 @@ class Dense(Source):
         return self.stored.parts.values.nbytes <= self.cache_bytes // 16
 
     def is_worth_caching(self, length: int) -> bool:
-        return length > SHORT
+        return PRODUCT * length > 2 * GRAM_ENTRY
 
 
 class Compressed(Source):
@@ -152,7 +143,7 @@ class Compressed(Source):
         if not self.transposed:
             return SPARSE_ENTRY * self.stored.n_stored * size / 8
         counts = self.stored.parts.stop - self.stored.parts.start
-        return SPARSE_PAIR * float((counts.astype(float) ** 2).sum()) / 2
+        return SPARSE_ENTRY * float((counts.astype(float) ** 2).sum()) / 2
 
     def scaled_pieces(
         self, positions: Indices, scales: Floats, which: Indices

@@ -1,8 +1,7 @@
 """Rough costs of the ways to solve a subproblem, in nanoseconds on one core.
 
 They are estimates from sizes, never readings of a clock, so that fits are repeatable.
-Only their ratios matter. `python -m benchmarks.unit_costs` measures each unit cost. Those
-of reading X stand with its kinds of storage, in `_data/kinds.py`.
+They rest on the unit costs in `_kernels/costs.pyx`, which the compiled driver reads too.
 """
 
 from __future__ import annotations
@@ -10,12 +9,17 @@ from __future__ import annotations
 import math
 
 from .._data.design import Design
-from .._data.kinds import DENSE_ENTRY, PRODUCT, SPARSE_ENTRY, SPARSE_PAIR
+from .._kernels.costs import (
+    DENSE_ENTRY,
+    GRAM_ENTRY,
+    LOSS_ROW,
+    PRODUCT,
+    PYTHON_CALL,
+    SCORE,
+    SPARSE_ENTRY,
+)
+from .._kernels.costs import VECTOR_VISIT as VISIT
 
-# Nanoseconds to reach a kernel from Python, and to wrap its result.
-PYTHON_CALL = 10_000
-# Nanoseconds to store an entry of a Gram matrix.
-GRAM_ENTRY = 4.0
 # Updating the dual variables on the edges of one node, in a sweep for total variation.
 VARIATION_NODE = 60.0
 # The same in an iteration on all nodes at once, which reads them in order.
@@ -26,10 +30,8 @@ VARIATION_ROUND = 20 * PYTHON_CALL
 NEGLIGIBLE = 1.5e7
 # The same for each model that the compiled driver solves, shared out over the points of a path.
 EXACTNESS = 1e5
-# Nanoseconds to visit a coordinate in compiled code, and to evaluate the log loss on one row.
-VISIT, LOSS_ROW = 15.0, 5.0
-# Nanoseconds for a score in a softmax, and for the eigenvectors of a matrix over its size cubed.
-SCORE, EIGENVECTORS = 3.0, 0.2
+# Nanoseconds for the eigenvectors of a matrix, over its size cubed.
+EIGENVECTORS = 0.2
 # The iterations of L-BFGS that whitening correlated features saves, for each time that it is done.
 SAVED_ITERATIONS = 100
 # The least cost of such an iteration that outweighs its calls from Python. With few classes on
@@ -41,7 +43,7 @@ DRIVER_ARRAYS = 12
 UNITS = {
     "dense_entry": DENSE_ENTRY,
     "sparse_entry": SPARSE_ENTRY,
-    "sparse_pair": SPARSE_PAIR,
+    "sparse_pair": SPARSE_ENTRY,
     "product": PRODUCT,
     "gram_entry": GRAM_ENTRY,
     "visit": VISIT,
