@@ -65,6 +65,48 @@ cdef void _measure_rows(const void* job, Py_ssize_t first, Py_ssize_t last,
     sums[CURVATURE], sums[SQUARED_CURVATURE] = curvature, squared_curvature
 
 
+cdef struct LossSums:
+    # All that a certificate asks of the rows, so Dask too can give it: from Python, as a dict.
+    double n_rows, value, lower_bound, baseline
+    # The norm of the gradient in eta: now, and at zero coefficients.
+    double distance, first_distance
+    # A fit counts as exact once `distance` is a small share of this. Zero if it never does.
+    double exact_distance
+    # The rounding error that eta passes on to that gradient, for each unit of eta's size.
+    double noise_growth
+    bint is_quadratic
+
+
+cdef inline double _reach(Optimality terms, LossSums sums) noexcept nogil:
+    """Where the loss is sharply curved, a gradient stands for a shorter distance in eta."""
+    return (sums.distance + terms.noise) / max(sums.noise_growth / ROUNDING, 1)
+
+
+cpdef Certificate certify_by_gap(Optimality terms, LossSums sums, double gap) noexcept nogil:
+    """The certificate of a point with this duality gap, and what rounding leaves of the gap."""
+    cdef double objective = sums.value + terms.value, n = sums.n_rows
+    cdef double floor = (terms.noise * (2 * terms.size + _reach(terms, sums))
+                         + ROUNDING * fabs(objective))
+    # Unpenalised features may separate the classes. The infimum, zero, is then not attained.
+    if terms.n_free and not sums.is_quadratic:
+        floor += DBL_EPSILON ** 2 * sums.baseline
+    return Certificate(objective / n, gap / n, floor / n, NAN, sums.baseline / n)
+
+
+cpdef Certificate certify_by_stationarity(Optimality terms, LossSums sums) noexcept nogil:
+    """The certificate of a point that has no gap."""
+    cdef double objective = sums.value + terms.value, n = sums.n_rows, measure, floor
+    cdef double left = objective - sums.lower_bound, first_distance = sums.first_distance
+    # Beyond least squares, a model can gain although its residual grows.
+    if left > 0:
+        first_distance = max(first_distance,
+                             sums.distance * sqrt((sums.baseline - sums.lower_bound) / left))
+    measure, floor = stationarity(
+        sqrt(terms.movement), terms.noise * sqrt(terms.n_candidates + 1.0), sums.distance,
+        first_distance, sums.exact_distance / first_distance if first_distance > 0 else 0)
+    return Certificate(objective / n, NAN, floor, measure, sums.baseline / n)
+
+
 cdef class CompiledProblem:
     """loss(Xw + intercept + offset) + penalty(w), with the intercept always at its best.
 
@@ -363,43 +405,32 @@ cdef class CompiledProblem:
         return 0
 
     cdef Certificate conclude(self) noexcept nogil:
-        cdef double size = self.optimality.size, value = self.predictor.value, n = self.loss.n_rows
-        cdef double noise = self.noise + self.noise_growth * (size + self.travel / 4)
-        self.optimality.measure(noise)
-        cdef double objective = value + self.optimality.value, gap = objective, scale
-        # Where the loss is sharply curved, a gradient stands for a shorter distance in eta.
-        self.reach = (self.distance + noise) / max(self.noise_growth / ROUNDING, 1)
-        cdef double floor = noise * (2 * size + self.reach) + ROUNDING * fabs(objective)
-        cdef double distance = self.distance, first_distance = self.first_distance, measure
-        cdef double baseline = self.first_value + self.penalty.strength * self.first_penalty
-        cdef double left = objective - self.loss.lower_bound, decay_share = 0
-        if self.is_by_gram:
-            floor += ROUNDING * (self.first_distance + size) ** 2
+        cdef double size = self.optimality.size, value = self.predictor.value, gap, scale
+        self.optimality.measure(self.noise + self.noise_growth * (size + self.travel / 4))
+        # To fit a few huge rows is no exact fit, however far the residual falls.
+        cdef LossSums sums = LossSums(
+            n_rows=self.loss.n_rows, value=value, lower_bound=self.loss.lower_bound,
+            baseline=self.first_value + self.penalty.strength * self.first_penalty,
+            distance=self.distance, first_distance=self.first_distance,
+            exact_distance=min(self.first_distance, self.typical_distance) * self.is_unpenalised(),
+            noise_growth=self.noise_growth, is_quadratic=self.loss.is_quadratic)
+        cdef Certificate certificate
+        self.reach = _reach(self.optimality, sums)
+        gap = value + self.optimality.value - sums.lower_bound
         if not self.has_gap():
             if not (self.penalty.is_convex or self.is_unpenalised()):
-                distance = first_distance = sqrt(2 * self.mean_curvature * left)
-            # Beyond least squares, a model can gain although its residual grows.
-            if left > 0:
-                first_distance = max(
-                    first_distance, distance * sqrt((baseline - self.loss.lower_bound) / left))
-            # To fit a few huge rows is no exact fit, however far the residual falls.
-            if self.is_unpenalised() and first_distance > 0:
-                decay_share = min(self.first_distance, self.typical_distance) / first_distance
-            self.decay = distance / (decay_share * first_distance) if decay_share else INFINITY
-            measure, floor = stationarity(
-                sqrt(self.optimality.movement), noise * sqrt(self.optimality.n_candidates + 1.0),
-                distance, first_distance, decay_share)
-            return Certificate(objective / n, NAN, floor, measure, baseline / n)
-        gap -= self.loss.lower_bound
+                sums.distance = sums.first_distance = sqrt(2 * self.mean_curvature * gap)
+            self.decay = sums.distance / sums.exact_distance if sums.exact_distance else INFINITY
+            return certify_by_stationarity(self.optimality, sums)
         for scale in (self.optimality.scales[0], self.optimality.scales[1]):
             gap = min(gap, self.optimality.gap(scale) + self.loss.gap(
                 &self.predictor.gradient[0], value, scale))
             if self.optimality.scales[0] == self.optimality.scales[1]:
                 break
-        # Unpenalised features may separate the classes. The infimum, zero, is then not attained.
-        if self.optimality.n_free and not self.loss.is_quadratic:
-            floor += DBL_EPSILON ** 2 * baseline
-        return Certificate(objective / n, gap / n, floor / n, NAN, baseline / n)
+        certificate = certify_by_gap(self.optimality, sums, gap)
+        if self.is_by_gram:
+            certificate.floor += ROUNDING * (self.first_distance + size) ** 2 / sums.n_rows
+        return certificate
 
 
 cdef Py_ssize_t _screen(CompiledProblem problem, double multiple, double error) noexcept nogil:
