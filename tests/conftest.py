@@ -4,6 +4,7 @@ The marks `regressors` and `classifiers` narrow it to one kind. `not_survival` i
 needs an intercept, or a y of one number a row.
 """
 
+import gc
 import os
 from collections import Counter
 from zlib import crc32
@@ -45,6 +46,14 @@ def pytest_generate_tests(metafunc):
 def no_room_for_factors(monkeypatch):
     """Small data then takes the route of data whose Gram matrix exceeds the cache budget."""
     monkeypatch.setattr("cdlearn._data.source.Source.gram_capacity", 0)
+
+
+@pytest.fixture
+def no_garbage_collection():
+    """In a process full of tests a collection is a long pause, and its callbacks swallow Ctrl-C."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 def pytest_addoption(parser):

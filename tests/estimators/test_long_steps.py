@@ -9,7 +9,10 @@ import pytest
 
 from cdlearn import DualCDRidgeCV, ParallelCDLasso, ParallelCDLogisticRegression
 
-pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs POSIX timers")
+pytestmark = [
+    pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs POSIX timers"),
+    pytest.mark.usefixtures("no_garbage_collection"),
+]
 
 
 def longest_silence(fit, seconds):

@@ -103,6 +103,7 @@ def test_seeded_fits_in_a_thread_pool_equal_the_serial_fit(entry, solver):
 
 
 @needs_posix
+@pytest.mark.usefixtures("no_garbage_collection")
 def test_ctrl_c_is_prompt_and_the_next_fit_works(entry, solver):
     """The alarm and the delay are in processor time, which a busy machine does not stretch."""
     X, y = entry.problem(source=large_problem)
