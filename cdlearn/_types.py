@@ -1,4 +1,4 @@
-"""Names for the array types used in annotations."""
+"""The array types used in annotations, and the limits of rounding that all solvers share."""
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -19,3 +19,18 @@ Data: TypeAlias = Any
 EPSILON = float(np.finfo(np.float64).eps)
 # The error of a residual, as a share of the terms that are summed to form it.
 ROUNDING = 4 * EPSILON
+# A bound on rounding is a worst case, so it hides only what is less than this many times larger.
+VISIBLE = 100
+# Less than this share of an objective is as good as none: a model that leaves so little fits all
+# but exactly, and rounding that is so small hides nothing.
+NEGLIGIBLE = 1e-6
+# A cosine between a column and the residual that is so small hides at most 1e-4 of the objective,
+# unless columns agree to more than ten digits.
+NEGLIGIBLE_COSINE = 1e-12
+# Coefficients cancel each other if the terms of Xw are this many times their sum.
+CANCELLATION = 1e3
+# The share of the error that must go before it counts as progress.
+LEAST_PROGRESS = 0.01
+# Down an exponential tail, each of Newton's steps moves a score by about one, and so by more than
+# this.
+TAIL_STEP = 0.5

@@ -33,7 +33,8 @@ from .._input.parameters import (
     check_settings,
     check_verbose,
 )
-from .._solvers.monitor import LEAST_FLOOR_UNCERTAINTY, Solution, merge_histories
+from .._kernels.stopping import Stopping
+from .._solvers.monitor import Solution, merge_histories
 from .._solvers.outliers import SWAMPED, SWAMPING, baseline_shares, swamping_row
 from .._solvers.settings import Settings
 from .._solvers.sweeps.methods import OPTIONS
@@ -241,10 +242,10 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
 
     def _judged(self, solution: Solution, data: Dataset, y: Data, k: int) -> Solution:
         """A stop at the rounding floor is a stall if rounding hides what model k could gain."""
-        certificate = solution.certificate
-        if solution.stop_reason != "rounding" or certificate.is_resolved(self.tol):
+        certificate, stopping = solution.certificate, Stopping(self.tol)
+        if solution.stop_reason != "rounding" or stopping.is_resolved(certificate):
             return solution
-        if certificate.is_resolved(self.tol, *self._baseline_shares(data, y, k)):
+        if stopping.is_resolved(certificate, *self._baseline_shares(data, y, k)):
             return solution
         return solution.unproven(_hidden_by_rounding(certificate.floor))
 
@@ -311,8 +312,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
                 f"{worst.allowed(self.tol):.2g}: that share of the objective or, if smaller, of "
                 "its gain over zero coefficients"
             )
-        near_floor = LEAST_FLOOR_UNCERTAINTY * worst.floor
-        if not is_capped and (worst.error <= near_floor or worst.allowed(1) < worst.floor):
+        if not is_capped and Stopping(self.tol).blames_rounding(worst):
             advice = _hidden_by_rounding(worst.floor)
         else:
             advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")

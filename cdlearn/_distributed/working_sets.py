@@ -16,7 +16,7 @@ from .._kernels.data.storage import from_gram
 from .._kernels.fit.optimality import Optimality, stationarity
 from .._kernels.linalg.active_set import newton
 from .._kernels.losses.tweedie import Tweedie
-from .._solvers.certificate import EXACT_FIT, Certificate
+from .._solvers.certificate import Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import EPSILON, ROUNDING, Floats, Indices
 from .collinear import NEGLIGIBLE_COSINE, precise_step, set_aside
@@ -163,8 +163,7 @@ class SummedProblem:
             gap = min(self._gap(coef, sums, noise), objective)
             certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline)
             # Nearly collinear unpenalised features can grow until rounding hides the gap.
-            is_hidden = floor / n > max(certificate.allowed(tol), EXACT_FIT * objective / n)
-            if is_hidden and objective / n > EXACT_FIT * baseline:
+            if self.run.stopping.is_gap_hidden(certificate):
                 self.has_gap = not self.cancels(coef, self.free)
         if not self.has_gap:
             slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5

@@ -9,15 +9,9 @@ from typing import Protocol
 from .._data.design import Design
 from .._kernels.fit.optimality import stationarity
 from .._kernels.penalties.penalty import Penalty
+from .._kernels.stopping import allowed_by, is_at_floor
 from .._kernels.sweeps.primal_dual import Coupling
 from .._types import ROUNDING, Floats
-
-# Whatever tol is, a stop at the rounding floor may leave this relative error without a warning.
-HARMLESS_ERROR = 1e-4
-# The floor is a worst case, so it hides only what is less than this many times larger.
-VISIBLE = 100
-# A model that leaves less than this share of the zero model's objective fits all but exactly.
-EXACT_FIT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,6 +30,9 @@ class Certificate:
     baseline: float = math.inf
     precise_gain: float = math.nan
 
+    # Kernels read a struct's fields by subscript.
+    __getitem__ = object.__getattribute__
+
     @property
     def gain(self) -> float:
         """How far the objective lies below the baseline, if at all."""
@@ -47,30 +44,12 @@ class Certificate:
         return self.stationarity if math.isnan(self.gap) else self.gap
 
     def allowed(self, tol: float) -> float:
-        """The error that `tol` permits. What no model can explain does not loosen it."""
-        if math.isnan(self.gap):
-            return tol
-        return tol * min(self.objective, self.gain)
+        """The error that `tol` permits."""
+        return allowed_by(self, tol)
 
     @property
     def is_at_floor(self) -> bool:
-        """Whether the error is down to rounding. A floor too high to accept may yet be beaten."""
-        is_large = self.gap > HARMLESS_ERROR * max(self.objective, EXACT_FIT * self.baseline)
-        return self.error <= self.floor and not is_large
-
-    def is_resolved(self, tol: float, typical: float = 0.0, explicable: float = 0.0) -> bool:
-        """Whether rounding leaves enough digits to vouch for a model that stopped at the floor.
-
-        An exact fit has no objective to compare with, and an optimal zero model no gain. Two
-        shares of the baseline stand in for them: see `outliers.baseline_shares`.
-        """
-        if math.isnan(self.gap):
-            share = typical if self.gain > 0 else explicable
-            return VISIBLE * self.floor <= 1 or share > EXACT_FIT**2
-        gain = max(self.gain, explicable * self.baseline)
-        is_visible = VISIBLE * self.floor <= min(gain, max(self.objective, typical * self.baseline))
-        scale = min(gain, max(self.objective, EXACT_FIT * self.baseline))
-        return is_visible and self.gap <= max(tol, HARMLESS_ERROR) * scale
+        return is_at_floor(self)
 
     def is_better_than(self, other: Certificate) -> bool:
         """Whether its objective is lower. Where rounding decides that, the error does instead."""

@@ -1,4 +1,4 @@
-"""When to stop, and the record of a run."""
+"""The record of a run whose loop is in Python, and its result."""
 
 from __future__ import annotations
 
@@ -9,17 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._kernels.stopping import Stopping
 from .._kernels.work import check_interrupt
 from .._types import Floats
-from .certificate import HARMLESS_ERROR, Certificate
+from .certificate import Certificate
 from .settings import Choices, Settings, Snapshot
 
 MOST_HISTORY_ROWS = 1000
-# A run that has stalled within this factor of the estimated floor has found the true one. An error
-# that could matter gets the smaller factor.
-FLOOR_UNCERTAINTY, LEAST_FLOOR_UNCERTAINTY = 1000, 10
-# The share of the error that must go before it counts as progress.
-LEAST_PROGRESS = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,33 +48,6 @@ class _Candidate(NamedTuple):
     iterate: Any
 
 
-class Records:
-    """The lowest objective and error so far, and the highest lower bound.
-
-    A value that only creeps sets no record, until its small steps have added up to one.
-    """
-
-    def __init__(self, tol: float) -> None:
-        self._tol, self._values = tol, [math.inf] * 3
-        # The certificates since the last one that set a record.
-        self.n_idle = 0
-
-    def update(self, certificate: Certificate) -> None:
-        objective, gap, error = certificate.objective, certificate.gap, certificate.error
-        if math.isnan(gap):
-            margin = LEAST_PROGRESS * self._tol * min(abs(objective), certificate.gain)
-        else:
-            # A loose gap says little of what is left to gain, so any step that tol can see counts.
-            visible = max(certificate.allowed(self._tol), certificate.floor)
-            margin = min(LEAST_PROGRESS * gap, visible)
-        self.n_idle += 1
-        # With no gap the bound is NaN, which is never the smaller.
-        measures = (objective, margin), (error, LEAST_PROGRESS * error), (gap - objective, margin)
-        for k, (value, least_fall) in enumerate(measures):
-            if value + least_fall < self._values[k]:
-                self._values[k], self.n_idle = value, 0
-
-
 class Monitor:
     """Counts epochs, judges certificates and keeps the best iterate.
 
@@ -86,24 +55,22 @@ class Monitor:
             point = ...
         return monitor.solution(monitor.iterate.x, choices)
 
-    A run has stalled when none of its `Records` has been broken for `patience` certificates, and
-    for the last third of the run. With `reports_best`, the history and the callbacks follow the
+    `patience` is that of `Stopping`. With `reports_best`, the history and the callbacks follow the
     best iterate, where otherwise they follow the latest.
     """
 
     def __init__(
         self, settings: Settings, patience: int = 200, *, reports_best: bool = False
     ) -> None:
-        self._settings, self._patience, self._reports_best = settings, patience, reports_best
+        self._settings, self._reports_best = settings, reports_best
+        self.stopping = Stopping(settings.tol, patience)
         self._best: _Candidate | None = None
         # The highest lower bound on the minimum that the kept iterates have proved.
         self.lower_bound = -math.inf
         self.n_epochs = settings.epochs_spent
         self._rows: list[tuple[float, float, float, float]] = []
-        self._n_checks = 0
         self._stride = 1
         self._methods: dict[str, None] = {}
-        self._records = Records(settings.tol)
 
     @property
     def epochs_left(self) -> int:
@@ -112,7 +79,7 @@ class Monitor:
     @property
     def n_idle(self) -> int:
         """The certificates since the last one that set a record."""
-        return self._records.n_idle
+        return self.stopping.n_idle
 
     def note(self, method: str) -> None:
         """Record, for `methods_`, that a method has moved the model."""
@@ -125,7 +92,7 @@ class Monitor:
 
     def is_satisfied(self, certificate: Certificate) -> bool:
         """Whether this certificate would end the run in convergence."""
-        return has_converged(certificate, self._settings.tol)
+        return self.stopping.has_converged(certificate)
 
     def stops_at(
         self, certificate: Certificate, snapshot: Snapshot | None = None, iterate: Any = None
@@ -141,17 +108,20 @@ class Monitor:
         best = candidate if iterate is None else self._keep_best(candidate)
         if self._reports_best:
             candidate = best
-        self._reason = self._judge(candidate.certificate, certificate)
+        self.stopping.update(certificate)
+        self._reason, is_capped = None, self.epochs_left <= 0
+        if is_capped or self.is_satisfied(candidate.certificate) or self.stopping.has_stalled():
+            self._reason = self.stopping.final_reason(candidate.certificate, is_capped)
         if self._reason in ("max_iter", "stalled"):
             candidate = best
-            self._reason = _convergence(best.certificate, self._settings.tol) or self._reason
+            if self.is_satisfied(best.certificate):
+                self._reason = self.stopping.final_reason(best.certificate, is_capped)
         certificate, snapshot, self.iterate = candidate
         self._certificate = certificate
         observer, is_last = self._settings.observer, self._reason is not None
         if observer is not None and observer(self.n_epochs, certificate, snapshot, is_last):
             self._reason = self._reason or "callback"
         self._record(certificate)
-        self._n_checks += 1
         return self._reason is not None
 
     def solution(self, x: Floats, choices: Choices) -> Solution:
@@ -174,49 +144,14 @@ class Monitor:
             return latest
         return self._best._replace(certificate=self._best.certificate.tightened(self.lower_bound))
 
-    def _judge(self, certificate: Certificate, latest: Certificate) -> str | None:
-        """Why to stop at `certificate`, if at all. Progress is that of the `latest` iterate."""
-        tol = self._settings.tol
-        if self.epochs_left <= 0 or _convergence(certificate, tol):
-            return final_reason(certificate, tol, is_capped=True)
-        self._records.update(latest)
-        if self.n_idle > max(self._patience, self._n_checks // 3):
-            return final_reason(certificate, tol, is_capped=False)
-        return None
-
     def _record(self, certificate: Certificate) -> None:
-        if self._n_checks % self._stride and self._reason is None:
+        if (self.stopping.n_checks - 1) % self._stride and self._reason is None:
             return
         if len(self._rows) == MOST_HISTORY_ROWS:
             del self._rows[1::2]
             self._stride *= 2
         objective = certificate.objective
         self._rows.append((self.n_epochs, time.perf_counter(), objective, certificate.gap))
-
-
-def _convergence(certificate: Certificate, tol: float) -> str | None:
-    error, allowed = certificate.error, certificate.allowed(tol)
-    if not math.isfinite(error + certificate.objective):
-        raise ValueError(
-            "The fit overflowed: X, y and the penalty differ too much in scale. Rescale them."
-        )
-    if max(error, certificate.floor) <= allowed:
-        return "tol"
-    return "rounding" if error <= allowed or certificate.is_at_floor else None
-
-
-def has_converged(certificate: Certificate, tol: float) -> bool:
-    return _convergence(certificate, tol) is not None
-
-
-def final_reason(certificate: Certificate, tol: float, is_capped: bool) -> str:
-    """Why a run has ended here: it has converged, or else reached max_iter or stalled."""
-    if (reason := _convergence(certificate, tol)) or is_capped:
-        return reason or "max_iter"
-    scale = 1 if math.isnan(certificate.gap) else certificate.objective
-    is_harmless = certificate.error <= HARMLESS_ERROR * scale
-    factor = FLOOR_UNCERTAINTY if is_harmless else LEAST_FLOOR_UNCERTAINTY
-    return "rounding" if certificate.error <= factor * certificate.floor else "stalled"
 
 
 def merge_histories(histories: list[Floats], started: float) -> dict[str, Floats]:

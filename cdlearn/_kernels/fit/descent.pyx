@@ -80,7 +80,7 @@ cdef class Descent:
             self.model.change[i] = self.model.x[i] - self.model.start[i]
         if not self.problem.loss.is_quadratic:
             _shorten(self.model)
-        self.problem.forget(self.working_set.blocks, self.working_set.n_blocks)
+        self.problem.invalidate(self.working_set.blocks, self.working_set.n_blocks)
         if self.was_exact and self.model.has_gram and (
                 not self.model.gram_rounding() <= TRUSTED * self.problem.predictor.value):
             self.was_exact = False
@@ -143,17 +143,18 @@ cdef class Descent:
         if self.problem.gram is not None and self.problem.may_use_gram:
             self.problem.evaluate_by_gram()
             return 0
-        cdef double travel = self.problem.travel
+        cdef double update_size = self.problem.update_size
         self.problem.evaluate()
         if self.model.has_gram and self.problem.may_use_gram and not self.is_careful:
             # The model's slopes spare a pass over the working set, and gather rounding errors.
             for i in range(self.model.size):
                 c = self.working_set.coordinates[i]
                 self.problem.gradient[c] = self.model.slopes[i]
-                travel += GRAM_ROUNDING * fabs(self.model.change[i]) * self.problem.design.norms[c]
+                update_size += (
+                    GRAM_ROUNDING * fabs(self.model.change[i]) * self.problem.design.norms[c])
             for i in range(self.working_set.n_blocks):
                 self.problem.is_fresh[self.working_set.blocks[i]] = True
-            self.problem.travel = travel
+            self.problem.update_size = update_size
         return 0
 
     cdef int search_line(self) except -1 nogil:
@@ -181,7 +182,7 @@ cdef class Descent:
             size += fabs(self.model.change[i]) * self.problem.design.norms[c]
             self.problem.w[c] = self.model.x[i] - (1 - share) * self.model.change[i] if (
                 share > 0.5) else self.model.start[i] + share * self.model.change[i]
-        self.problem.travel += max(share, 1) * size + self.problem.optimality.size
+        self.problem.update_size += max(share, 1) * size + self.problem.optimality.size
         self.problem.predictor.fit_intercepts()
         return 0
 
@@ -255,10 +256,10 @@ cdef bint _suits_dual_sweeps(CompiledProblem problem):
 cdef void _shorten(Model model) noexcept nogil:
     """Where the loss is flat a step can be so long that rounding in X @ w swamps what it gains."""
     cdef Py_ssize_t i
-    cdef double reach = 0, longest = LONGEST_STEP * (
-        model.problem.first_value - model.problem.loss.lower_bound) / model.problem.first_distance
+    cdef double size = 0, loss = model.problem.first_value - model.problem.loss.lower_bound
+    cdef double longest = LONGEST_STEP * loss / model.problem.first_residual_norm
     for i in range(model.size):
-        reach += fabs(model.change[i]) * model.design.norms[model.working_set.coordinates[i]]
-    for i in range(model.size if reach > longest else 0):
-        model.change[i] *= longest / reach
+        size += fabs(model.change[i]) * model.design.norms[model.working_set.coordinates[i]]
+    for i in range(model.size if size > longest else 0):
+        model.change[i] *= longest / size
         model.x[i] = model.start[i] + model.change[i]

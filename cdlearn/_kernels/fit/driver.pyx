@@ -13,10 +13,12 @@ from cython.view cimport array
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
+from ..certificate cimport Certificate, error_of
 from ..memory cimport reallocate, release
+from ..stopping cimport allowed_by
 from .descent cimport Descent
 from .polish cimport PRECISE_SWEEPS, Polish
-from .problem cimport Certificate, CompiledProblem, allowed_by, error_of
+from .problem cimport CompiledProblem
 from .working_set cimport WorkingSet
 from .workspace cimport WORKING_SETS
 
@@ -276,7 +278,7 @@ cdef class Driver:
         cdef double first_error = error_of(&self.certificate), gain
         cdef Py_ssize_t _step
         for _step in range(min(<Py_ssize_t>MOST_STEPS, self.max_iter - self.n_epochs)):
-            if error_of(&self.certificate) <= allowed_by(&self.certificate, self.tol):
+            if error_of(&self.certificate) <= allowed_by(self.certificate, self.tol):
                 break
             gain = self.polish.step(cutoff, &self.certificate, n_wasted)
             self.n_epochs += 1
@@ -302,10 +304,10 @@ cdef class Driver:
         if self.is_gap_swamped():
             self.problem.forgoes_gap = True
             self.problem.certify(cutoff, &self.certificate)
-        cdef double allowed = allowed_by(&self.certificate, self.tol)
+        cdef double allowed = allowed_by(self.certificate, self.tol)
         cdef double floor = self.certificate.floor
         cdef double scale = self.certificate.objective if self.problem.has_gap() else 1
-        if (self.problem.travel or self.problem.is_by_gram) and (
+        if (self.problem.update_size or self.problem.is_by_gram) and (
                 floor > min(1e-2 * allowed, 1e-10 * scale)
                 and (error_of(&self.certificate) <= max(allowed, 100 * floor)
                      or self.n_epochs >= self.max_iter)):
@@ -324,7 +326,7 @@ cdef class Driver:
         cdef Py_ssize_t i, c
         cdef double size = 0
         if self.free_descent is None or not self.problem.has_gap() or self.certificate.floor <= max(
-                allowed_by(&self.certificate, self.tol), HIGH_FLOOR * self.certificate.objective):
+                allowed_by(self.certificate, self.tol), HIGH_FLOOR * self.certificate.objective):
             return False
         for i in range(self.free_descent.working_set.size):
             c = self.free_descent.working_set.coordinates[i]
@@ -338,7 +340,7 @@ cdef class Driver:
         cdef double error = error_of(&self.certificate)
         cdef int ending = -1
         cdef double floor = self.certificate.floor
-        cdef double allowed = allowed_by(&self.certificate, self.tol)
+        cdef double allowed = allowed_by(self.certificate, self.tol)
         cdef bint is_blurred = floor > HIGH_FLOOR * self.certificate.objective
         # The floor is a worst case. While the error falls fast, the model is still gaining digits.
         if is_falling and (self.n_epochs < self.max_iter and self.history.size > 0
@@ -394,7 +396,7 @@ cdef class Driver:
         cdef Py_ssize_t _step, n_sweeps
         # Before the first step the gain is unknown, and the gap bounds it.
         part.baseline = max(part.baseline, part.objective + error / 2)
-        goal = caution * max(allowed_by(&part, self.tol), part.floor) / 2
+        goal = caution * max(allowed_by(part, self.tol), part.floor) / 2
         if n_sweeps := self.descent.step_by_rows(goal, error, self.max_iter - self.n_epochs):
             self.n_epochs += n_sweeps
             return 0
@@ -411,7 +413,7 @@ cdef class Driver:
             return 0
         for _step in range(MOST_STEPS):
             part.baseline = max(part.baseline, part.objective + error_of(&part) / 2)
-            goal = caution * max(least, max(allowed_by(&part, self.tol), part.floor) / 2)
+            goal = caution * max(least, max(allowed_by(part, self.tol), part.floor) / 2)
             # The gap is of the first order in the violations, and the movement of the second.
             factor = min(goal / error_of(&part), 0.5)
             enough = factor * factor * movement

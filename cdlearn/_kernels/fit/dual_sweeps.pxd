@@ -1,7 +1,8 @@
 cimport cython
 
+from ..certificate cimport Certificate
 from ..sweeps.buckets cimport BucketSweeps
-from .problem cimport Certificate, CompiledProblem
+from .problem cimport CompiledProblem
 
 
 @cython.final

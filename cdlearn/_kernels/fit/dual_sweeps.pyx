@@ -152,7 +152,7 @@ cdef class DualSweeps:
             gap += self.ridge * distance * distance / 2 + floor
         last, self.last_gap = self.last_gap, min(gap, objective - self.problem.loss.lower_bound)
         certificate[0] = Certificate(objective / n, gap / n, floor / n, NAN,
-                                     self.problem.first_value / n)
+                                     self.problem.first_value / n, NAN)
         return floor / FAR_BELOW < gap <= min(SLOW * last, self.last_gap)
 
     cdef bint prepare(self) except -1 nogil:
@@ -251,8 +251,8 @@ cdef class DualSweeps:
         for i in range(size):
             w[i], self.problem.listed[i] = new[i] - left * (new[i] - w[i]), i
         self.problem.n_listed = size
-        self.problem.forget(self.problem.listed, size)
-        self.problem.travel += sums[REACH] + self.problem.optimality.size
+        self.problem.invalidate(self.problem.listed, size)
+        self.problem.update_size += sums[REACH] + self.problem.optimality.size
         return self.problem.predictor.fit_intercepts()
 
 

@@ -18,11 +18,12 @@ from ..linalg.long_vectors cimport (
 from ..simd cimport plain_dot
 from ..work cimport QUANTUM, spend, team_size
 from .design cimport column_of
-from .optimality cimport negligible_cosine
 from .workspace cimport GRAM, fixed, growing
 
+from ... import _types
 from ..data.scans import Term, across
 
+cdef double NEGLIGIBLE_COSINE = _types.NEGLIGIBLE_COSINE
 # A Hessian is always renewed once the rows' curvatures have changed by this share.
 cdef double MOST_STALE = 0.4
 
@@ -223,7 +224,7 @@ cdef class Model:
 
     cdef double negligible_movement(self) noexcept nogil:
         """That of a sweep, if the columns' cosines with the residual are negligible."""
-        return (negligible_cosine() * self.problem.distance) ** 2 * min(
+        return (NEGLIGIBLE_COSINE * self.problem.residual_norm) ** 2 * min(
             self.design.n_rows / self.hessian.totals[0], 1e100)
 
     cdef double gram_rounding(self) noexcept nogil:

@@ -7,11 +7,6 @@ cpdef (double, double) stationarity(double slopes, double noise, double distance
                                     double first_distance, double decay_share) noexcept nogil
 
 
-cdef inline double negligible_cosine() noexcept nogil:
-    """It hides at most 1e-4 of the objective, unless columns agree to more than ten digits."""
-    return 1e-12
-
-
 cdef inline double nearly_active() noexcept nogil:
     """From this share of the gradient that frees it, a block is a candidate for a working set."""
     return 0.5

@@ -1,7 +1,8 @@
 cimport cython
 
+from ..certificate cimport Certificate
 from .descent cimport Descent
-from .problem cimport Certificate, CompiledProblem
+from .problem cimport CompiledProblem
 
 
 cdef enum:

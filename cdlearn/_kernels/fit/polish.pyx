@@ -5,20 +5,22 @@ has a cosine of only e with each, although all of it could be fitted. So small c
 fit until a precise Newton step has gained next to nothing, or a factor shows that it would.
 """
 
-from libc.float cimport DBL_EPSILON, DBL_MIN
+from libc.float cimport DBL_MIN
 from libc.math cimport fabs
 
-from .optimality cimport negligible_cosine
+from ..stopping cimport relative_gain
 from .working_set cimport WorkingSet
 
+from ... import _types
+
+cdef double ROUNDING = _types.ROUNDING, NEGLIGIBLE_COSINE = _types.NEGLIGIBLE_COSINE
+cdef double TAIL_STEP = _types.TAIL_STEP
 # A Gram matrix that is stale, or sketched in single precision, resolves pivots down to this share.
 cdef double VISIBLE_PIVOT = 1e-4
 # The smallest pivot is taken to exceed the smallest eigenvalue by at most this factor.
 cdef double PIVOT_MARGIN = 100
 # Nanoseconds that are always worth spending on a Gram matrix.
 cdef double ALLOWANCE = 1e7
-# Down an exponential tail, Newton's method moves a score by about one in every step.
-cdef double FAR = 0.5
 
 
 cdef enum:
@@ -56,7 +58,7 @@ cdef class Polish:
         cdef Py_ssize_t i
         if self.follows_tails and self.problem.loss.has_flat_tail and self.careful.model.size:
             for i in range(self.problem.predictor.length):
-                if fabs(self.careful.model.scores[i]) > FAR:
+                if fabs(self.careful.model.scores[i]) > TAIL_STEP:
                     return True
         return False
 
@@ -64,7 +66,7 @@ cdef class Polish:
         """Whether the cosines bound the gain: they are tiny, or no columns are nearly collinear."""
         cdef Py_ssize_t i, n_moving = 0, size = self.ordinary.working_set.size
         cdef double cosine = certificate.stationarity, pivot
-        if max(cosine, certificate.floor) <= negligible_cosine() or self.problem.decay <= tol:
+        if max(cosine, certificate.floor) <= NEGLIGIBLE_COSINE or self.problem.decay <= tol:
             return True
         if self.problem.optimality.n_active + self.problem.optimality.n_violating == 0:
             return True
@@ -105,16 +107,15 @@ cdef class Polish:
             self.problem.certify(cutoff, certificate)
         cdef double before = certificate.objective, n = self.problem.loss.n_rows
         cdef double noise = self.problem.optimality.noise
-        cdef double rounding = noise * self.problem.reach / n + 4 * DBL_EPSILON * fabs(before)
-        cdef double enough = max(noise / 8, negligible_cosine() * self.problem.distance) ** 2
+        cdef double rounding = noise * self.problem.working_residual_norm / n
+        rounding += ROUNDING * fabs(before)
+        cdef double enough = max(noise / 8, NEGLIGIBLE_COSINE * self.problem.residual_norm) ** 2
         self.careful.renew_working_set()
         if self.careful.working_set.n_blocks == 0:
             return 0
         self.careful.method.expected, self.careful.method.allowance = n_sweeps, ALLOWANCE
         self.careful.step(enough, MOST_EPOCHS, NULL, 0)
         self.problem.certify(cutoff, certificate)
-        cdef double after = certificate.objective
-        if not before - after > rounding:
-            return 0
-        return (before - after) / max(before - after, min(
-            before - self.problem.loss.lower_bound / n, certificate.baseline - after))
+        cdef double least = self.problem.loss.lower_bound / n
+        return relative_gain(before - least, certificate.objective - least,
+                             certificate.baseline - least, rounding)

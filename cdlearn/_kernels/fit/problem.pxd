@@ -1,16 +1,12 @@
 cimport cython
 
+from ..certificate cimport Certificate
 from ..losses.loss cimport Loss
 from ..losses.predictor cimport Predictor
 from ..penalties.penalty cimport Penalty
 from .design cimport DesignView
 from .optimality cimport Optimality
 from .workspace cimport Workspace
-
-
-cdef struct Certificate:
-    # As in `_solvers/certificate.py`, and so divided by the number of rows.
-    double objective, gap, floor, stationarity, baseline
 
 
 @cython.final
@@ -24,14 +20,16 @@ cdef class CompiledProblem:
     cdef double[::1] w, gradient
     cdef const double[::1] offset, inverse_weights, block_norms, first_gradient, first_intercept
     cdef const double[:, ::1] gram
-    cdef double first_penalty, first_value, first_distance, mean_curvature
-    # The distance that the typical rows would have at zero coefficients, or zero until needed.
-    cdef double typical_distance
-    # The sizes of the present gradient in eta, and of its rounding errors.
-    cdef double distance, noise, noise_growth, travel
-    # From the last certificate: the distance in eta that the gradient stands for, and, with no
-    # penalty, the share of the first gradient that is left.
-    cdef double reach, decay
+    # Those named first are at zero coefficients. The residual is the loss's gradient in eta.
+    cdef double first_penalty, first_value, first_residual_norm, mean_curvature, residual_norm
+    # The first norm, were all rows typical ones; or zero until it is needed.
+    cdef double typical_residual_norm
+    # A bound on the residual's rounding error is noise + noise_growth * (the size of eta's terms).
+    # Those include the steps that have been added to eta since it was formed afresh.
+    cdef double noise, noise_growth, update_size
+    # From the last certificate: the residual's norm in the units of eta, and, with no penalty,
+    # the share of the first residual that is left.
+    cdef double working_residual_norm, decay
     # Set where rounding would swamp the gap, so that stationarity is to serve instead.
     cdef bint forgoes_gap
     cdef bint is_measured, is_scanned, is_by_gram, may_use_gram
@@ -51,7 +49,7 @@ cdef class CompiledProblem:
     cdef int form_predictor(self) except -1 nogil
     cdef bint is_unpenalised(self) noexcept nogil
     cdef bint has_gap(self) noexcept nogil
-    cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil
+    cdef void invalidate(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil
     cdef int reserve(self, Py_ssize_t size) except -1 nogil
     cdef Py_ssize_t list_support(self) except -1 nogil
     cdef int evaluate(self) except -1 nogil
@@ -64,11 +62,3 @@ cdef class CompiledProblem:
     cdef int certify_on(self, const Py_ssize_t* blocks, Py_ssize_t count,
                         Certificate* certificate) except -1 nogil
     cdef Certificate conclude(self) noexcept nogil
-
-
-cdef inline double error_of(const Certificate* c) noexcept nogil:
-    return c.gap if c.gap == c.gap else c.stationarity
-
-
-cdef inline double allowed_by(const Certificate* c, double tol) noexcept nogil:
-    return tol * min(c.objective, max(c.baseline - c.objective, 0)) if c.gap == c.gap else tol

@@ -22,7 +22,9 @@ from .design cimport column_dot, output_of
 from .optimality cimport nearly_active, stationarity
 from .workspace cimport SCREENING, fixed
 
-cdef double ROUNDING = 4 * DBL_EPSILON
+from ... import _types
+
+cdef double ROUNDING = _types.ROUNDING
 # Violations are measured with the steps of least squares, but within this factor of the right ones.
 cdef double STEP_RANGE = 30
 
@@ -69,42 +71,42 @@ cdef struct LossSums:
     # All that a certificate asks of the rows, so Dask too can give it: from Python, as a dict.
     double n_rows, value, lower_bound, baseline
     # The norm of the gradient in eta: now, and at zero coefficients.
-    double distance, first_distance
-    # A fit counts as exact once `distance` is a small share of this. Zero if it never does.
-    double exact_distance
+    double residual_norm, first_residual_norm
+    # A fit counts as exact once `residual_norm` is a small share of this. Zero if it never does.
+    double exact_fit_norm
     # The rounding error that eta passes on to that gradient, for each unit of eta's size.
     double noise_growth
     bint is_quadratic
 
 
-cdef inline double _reach(Optimality terms, LossSums sums) noexcept nogil:
+cdef inline double _working_residual_norm(Optimality terms, LossSums sums) noexcept nogil:
     """Where the loss is sharply curved, a gradient stands for a shorter distance in eta."""
-    return (sums.distance + terms.noise) / max(sums.noise_growth / ROUNDING, 1)
+    return (sums.residual_norm + terms.noise) / max(sums.noise_growth / ROUNDING, 1)
 
 
 cpdef Certificate certify_by_gap(Optimality terms, LossSums sums, double gap) noexcept nogil:
     """The certificate of a point with this duality gap, and what rounding leaves of the gap."""
     cdef double objective = sums.value + terms.value, n = sums.n_rows
-    cdef double floor = (terms.noise * (2 * terms.size + _reach(terms, sums))
+    cdef double floor = (terms.noise * (2 * terms.size + _working_residual_norm(terms, sums))
                          + ROUNDING * fabs(objective))
     # Unpenalised features may separate the classes. The infimum, zero, is then not attained.
     if terms.n_free and not sums.is_quadratic:
         floor += DBL_EPSILON ** 2 * sums.baseline
-    return Certificate(objective / n, gap / n, floor / n, NAN, sums.baseline / n)
+    return Certificate(objective / n, gap / n, floor / n, NAN, sums.baseline / n, NAN)
 
 
 cpdef Certificate certify_by_stationarity(Optimality terms, LossSums sums) noexcept nogil:
     """The certificate of a point that has no gap."""
     cdef double objective = sums.value + terms.value, n = sums.n_rows, measure, floor
-    cdef double left = objective - sums.lower_bound, first_distance = sums.first_distance
+    cdef double left = objective - sums.lower_bound, norm = sums.residual_norm
+    cdef double first_norm = sums.first_residual_norm
     # Beyond least squares, a model can gain although its residual grows.
     if left > 0:
-        first_distance = max(first_distance,
-                             sums.distance * sqrt((sums.baseline - sums.lower_bound) / left))
+        first_norm = max(first_norm, norm * sqrt((sums.baseline - sums.lower_bound) / left))
     measure, floor = stationarity(
-        sqrt(terms.movement), terms.noise * sqrt(terms.n_candidates + 1.0), sums.distance,
-        first_distance, sums.exact_distance / first_distance if first_distance > 0 else 0)
-    return Certificate(objective / n, NAN, floor, measure, sums.baseline / n)
+        sqrt(terms.movement), terms.noise * sqrt(terms.n_candidates + 1.0), norm, first_norm,
+        sums.exact_fit_norm / first_norm if first_norm > 0 else 0)
+    return Certificate(objective / n, NAN, floor, measure, sums.baseline / n, NAN)
 
 
 cdef class CompiledProblem:
@@ -141,7 +143,7 @@ cdef class CompiledProblem:
         self.start_at(None)
         self.measure_gradient()
         self.first_intercept = np.array(self.predictor.intercept)
-        self.first_value, self.first_distance = self.predictor.value, self.distance
+        self.first_value, self.first_residual_norm = self.predictor.value, self.residual_norm
         if self.list_support():
             # Bounds exclude zero. Such penalties are proportional to their strength.
             strength, penalty.strength = penalty.strength, 1
@@ -213,7 +215,7 @@ cdef class CompiledProblem:
         return (self.penalty.is_convex and not (self.is_unpenalised() or self.forgoes_gap)
                 and self.optimality.n_free <= self.workspace.gram_capacity)
 
-    cdef void forget(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil:
+    cdef void invalidate(self, const Py_ssize_t* blocks, Py_ssize_t count) noexcept nogil:
         """Hear that these blocks of w have changed."""
         cdef Py_ssize_t k
         if count and self.n_listed < self.optimality.n_blocks:
@@ -272,10 +274,10 @@ cdef class CompiledProblem:
         self.form_predictor()
         self.predictor.evaluate()
         self.predictor.fit_intercepts()
-        self.forget(NULL, 0)
+        self.invalidate(NULL, 0)
         if self.is_by_gram:
-            self.forget(self.listed, self.n_listed)
-        self.travel, self.is_by_gram = 0, False
+            self.invalidate(self.listed, self.n_listed)
+        self.update_size, self.is_by_gram = 0, False
         return 0
 
     cdef int evaluate_by_gram(self) except -1 nogil:
@@ -288,7 +290,8 @@ cdef class CompiledProblem:
         self.predictor.value = max(0, self.first_value + (
             plain_dot(&self.w[0], gradient, size)
             + plain_dot(&self.w[0], &self.first_gradient[0], size)) / 2)
-        self.distance, self.noise = sqrt(2 * self.predictor.value), ROUNDING * self.first_distance
+        self.residual_norm = sqrt(2 * self.predictor.value)
+        self.noise = ROUNDING * self.first_residual_norm
         self.n_listed = self.optimality.n_blocks
         for k in range(self.n_listed):
             self.listed[k], self.is_fresh[k] = k, True
@@ -315,12 +318,12 @@ cdef class CompiledProblem:
             squared_curvature += sums[SQUARED_CURVATURE]
             intercepts += fabs(self.predictor.intercept[k])
             imbalance += fabs(sums[TOTAL]) * self.predictor.hessian.has_intercept
-        self.distance, self.overlap, self.is_measured = sqrt(square), overlap, True
+        self.residual_norm, self.overlap, self.is_measured = sqrt(square), overlap, True
         curvature = max(curvature / self.predictor.length, 1e-150)
         self.optimality.curvature = min(max(curvature / STEP_RANGE, 1), curvature * STEP_RANGE)
         self.noise_growth = ROUNDING * sqrt(squared_curvature / self.predictor.length)
         # Where rounding skips over a narrow bend in the loss, no intercept balances the slopes.
-        self.noise = max(imbalance / sqrt(<double>n), ROUNDING * (self.distance + sqrt(size))
+        self.noise = max(imbalance / sqrt(<double>n), ROUNDING * (self.residual_norm + sqrt(size))
                          + self.noise_growth * intercepts * sqrt(<double>n))
 
     cdef int read(self, const Py_ssize_t* blocks, Py_ssize_t count) except -1 nogil:
@@ -370,11 +373,11 @@ cdef class CompiledProblem:
         if not self.is_scanned:
             multiple = self.overlap / self.reference_square if self.reference_square else 0
             # The last term covers the cancellation in the first, and rounding in the gradient.
-            error = sqrt(max(self.distance ** 2 - multiple * self.overlap, 0))
-            multiple, error = fabs(multiple), error + 1e-6 * self.distance
+            error = sqrt(max(self.residual_norm ** 2 - multiple * self.overlap, 0))
+            multiple, error = fabs(multiple), error + 1e-6 * self.residual_norm
         long_copy(&self.predictor.gradient[0], self.reference, self.predictor.length,
                   self.loss.n_threads)
-        self.reference_square, self.is_scanned = self.distance ** 2, True
+        self.reference_square, self.is_scanned = self.residual_norm ** 2, True
         self.cutoff = cutoff
         if (self.design.size == self.optimality.n_blocks > BATCH and self.design.copy is None
                 and self.design.n_outputs == 1):
@@ -387,9 +390,9 @@ cdef class CompiledProblem:
 
     cdef int certify(self, double cutoff, Certificate* certificate) except -1 nogil:
         """The certificate of w. A `cutoff` below the strength reads ahead for the next one."""
-        if self.typical_distance == 0 and self.is_unpenalised():
+        if self.typical_residual_norm == 0 and self.is_unpenalised():
             with gil:
-                self.typical_distance = self.loss.typical_distance()
+                self.typical_residual_norm = self.loss.typical_distance()
         self.scan(cutoff)
         self.optimality.select(self.listed, self.n_listed, self.bounds)
         certificate[0] = self.conclude()
@@ -406,21 +409,23 @@ cdef class CompiledProblem:
 
     cdef Certificate conclude(self) noexcept nogil:
         cdef double size = self.optimality.size, value = self.predictor.value, gap, scale
-        self.optimality.measure(self.noise + self.noise_growth * (size + self.travel / 4))
+        self.optimality.measure(self.noise + self.noise_growth * (size + self.update_size / 4))
         # To fit a few huge rows is no exact fit, however far the residual falls.
         cdef LossSums sums = LossSums(
             n_rows=self.loss.n_rows, value=value, lower_bound=self.loss.lower_bound,
             baseline=self.first_value + self.penalty.strength * self.first_penalty,
-            distance=self.distance, first_distance=self.first_distance,
-            exact_distance=min(self.first_distance, self.typical_distance) * self.is_unpenalised(),
+            residual_norm=self.residual_norm, first_residual_norm=self.first_residual_norm,
+            exact_fit_norm=self.is_unpenalised() * min(self.first_residual_norm,
+                                                       self.typical_residual_norm),
             noise_growth=self.noise_growth, is_quadratic=self.loss.is_quadratic)
         cdef Certificate certificate
-        self.reach = _reach(self.optimality, sums)
+        self.working_residual_norm = _working_residual_norm(self.optimality, sums)
         gap = value + self.optimality.value - sums.lower_bound
         if not self.has_gap():
             if not (self.penalty.is_convex or self.is_unpenalised()):
-                sums.distance = sums.first_distance = sqrt(2 * self.mean_curvature * gap)
-            self.decay = sums.distance / sums.exact_distance if sums.exact_distance else INFINITY
+                sums.residual_norm = sums.first_residual_norm = sqrt(2 * self.mean_curvature * gap)
+            self.decay = (sums.residual_norm / sums.exact_fit_norm if sums.exact_fit_norm
+                          else INFINITY)
             return certify_by_stationarity(self.optimality, sums)
         for scale in (self.optimality.scales[0], self.optimality.scales[1]):
             gap = min(gap, self.optimality.gap(scale) + self.loss.gap(
@@ -429,7 +434,7 @@ cdef class CompiledProblem:
                 break
         certificate = certify_by_gap(self.optimality, sums, gap)
         if self.is_by_gram:
-            certificate.floor += ROUNDING * (self.first_distance + size) ** 2 / sums.n_rows
+            certificate.floor += ROUNDING * (self.first_residual_norm + size) ** 2 / sums.n_rows
         return certificate
 
 

@@ -298,7 +298,8 @@ cdef class KernelSteps:
                 self.model.problem.w[self.model.working_set.coordinates[i]] += (
                     (1 - self.left) * self.model.change[i]
                     - pull[i] / self.woodbury.newton.pieces[i].curvature)
-        self.model.problem.forget(self.model.working_set.blocks, self.model.working_set.n_blocks)
+        self.model.problem.invalidate(self.model.working_set.blocks,
+                                      self.model.working_set.n_blocks)
         self.model.workspace.note(NEWTON)
         self.model.workspace.note(WOODBURY)
         return self.model.problem.evaluate()

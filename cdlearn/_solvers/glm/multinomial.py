@@ -21,11 +21,11 @@ from ..._data.design import Design
 from ..._kernels.data.block_products import as_block
 from ..._kernels.data.scans import Term, inner
 from ..._kernels.losses.softmax_rows import SoftmaxRows
+from ..._kernels.stopping import Stopping
 from ..._kernels.work import check_interrupt
 from ..._types import ROUNDING, Floats, Indices
 from ..certificate import Certificate
 from ..linalg.lbfgs import Iterate, Memory
-from ..monitor import final_reason, has_converged
 from ..settings import Settings
 from .problem import Problem
 
@@ -119,8 +119,8 @@ class Multinomial(ABC):
     ) -> tuple[Outcome, str, Floats]:
         """The last model, the reason to stop there, and the history."""
         self._strength, self._held_out = strength, held_out
-        self._tol, self._margin = settings.tol, 2.0
-        tol, observer, rows = settings.tol, settings.observer, []
+        self._stopping, self._margin = Stopping(settings.tol), 2.0
+        observer, rows = settings.observer, []
         iterates = islice(self._iterates(self._start(guess)), MOST_ITERATIONS)
         for epoch, (model, estimate) in enumerate(iterates):
             check_interrupt()
@@ -128,21 +128,21 @@ class Multinomial(ABC):
             outcome, is_capped = None, epoch >= settings.max_iter
             if is_capped or self._is_near(estimate):
                 outcome, self._margin = self._certify(model), 2 * self._margin
-                if is_capped or has_converged(outcome.certificate, tol):
+                if is_capped or self._stopping.has_converged(outcome.certificate):
                     break
             if observer is not None:
                 outcome = outcome or self._certify(model)
                 if observer(epoch, outcome.certificate, None, False):
                     return self._finish(outcome, "callback", rows)
         outcome = outcome or self._certify(model)
-        reason = final_reason(outcome.certificate, tol, is_capped)
+        reason = self._stopping.final_reason(outcome.certificate, is_capped)
         if observer is not None and reason != "stalled":
             observer(epoch, outcome.certificate, None, True)
         return self._finish(outcome, reason, rows)
 
     def _is_near(self, estimate: Certificate) -> bool:
         """Whether it is worth a certificate. Each that fails doubles the margin."""
-        return has_converged(replace(estimate, gap=self._margin * estimate.gap), self._tol)
+        return self._stopping.has_converged(replace(estimate, gap=self._margin * estimate.gap))
 
     def _finish(self, outcome: Outcome, reason: str, rows: list) -> tuple[Outcome, str, Floats]:
         """The last lower bound gives the earlier iterates their gaps."""

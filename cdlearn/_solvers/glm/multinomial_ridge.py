@@ -17,11 +17,11 @@ from ..._data.design import Design
 from ..._kernels.data.block_products import dense_product
 from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_dense
-from ..._types import Floats
+from ..._kernels.stopping import Stopping
+from ..._types import LEAST_PROGRESS, Floats
 from .. import costs
 from ..certificate import Certificate
 from ..linalg.lbfgs import Iterate, Memory
-from ..monitor import LEAST_PROGRESS, Records
 from .class_moments import ClassMoments
 from .kronecker import Kronecker
 from .multinomial import (
@@ -74,7 +74,7 @@ class MultinomialRidge(Multinomial):
         n_steps, renewed, is_far = 0, 0, True
         for precision, noise in NOISE.items():
             evaluate = partial(self._evaluate, self._design, precision)
-            records = Records(noise / LEAST_PROGRESS)
+            records = Stopping(noise / LEAST_PROGRESS)
             point: Iterate | None = evaluate(model)
             while point is not None and records.n_idle < PATIENCE:
                 if self._preconditioner is None or self._is_stale(renewed, n_steps, is_far):

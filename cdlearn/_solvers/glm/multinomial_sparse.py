@@ -17,12 +17,12 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.penalties.feature_rows import dual_norms, total_conjugate, total_penalty
-from ..._types import Floats, Indices
+from ..._kernels.stopping import Stopping
+from ..._types import LEAST_PROGRESS, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
 from ..linalg.anderson import Anderson
 from ..linalg.lbfgs import Iterate
-from ..monitor import LEAST_PROGRESS, Records
 from .class_moments import ClassMoments
 from .multinomial import LEAST_INTERVAL, NOISE, PATIENCE, Multinomial
 from .problem import SMALLEST_DENSE_SET, SPARSE_GROWTH, Problem
@@ -175,7 +175,7 @@ class MultinomialSparse(Multinomial):
     ) -> Iterator[tuple[Floats, Certificate]]:
         """Points on the working set, and their gaps there, until this precision is exhausted."""
         hessian, anderson = subset.hessian, subset.anderson
-        records = Records(noise / LEAST_PROGRESS)
+        records = Stopping(noise / LEAST_PROGRESS)
         point = self._evaluate(subset.design, precision, model[subset.rows])
         residual, length = None, 1.0
         while records.n_idle < PATIENCE:

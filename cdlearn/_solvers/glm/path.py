@@ -11,10 +11,11 @@ import numpy as np
 from ..._kernels.fit.driver import Ending
 from ..._kernels.losses.softmax import Softmax
 from ..._kernels.penalties.penalty import ElasticNet
+from ..._kernels.stopping import Stopping
 from ..._types import Floats, Indices
 from .. import costs
 from ..certificate import Certificate
-from ..monitor import Solution, final_reason
+from ..monitor import Solution
 from ..settings import Choices, Settings, refuse
 from ..sweeps.blocks import in_blocks
 from ..sweeps.sweeper import choose
@@ -87,7 +88,7 @@ class Segment:
         history[-1, 0] = n_epochs = int(row[EPOCHS])
         certificate, reason = Certificate(*row[:ENDING].tolist()), "callback"
         if row[ENDING] != CALLBACK:
-            reason = final_reason(certificate, path.settings.tol, row[ENDING] == CAPPED)
+            reason = Stopping(path.settings.tol).final_reason(certificate, row[ENDING] == CAPPED)
         coef, intercept = self.model(k)
         return Solution(
             coef, certificate, reason, n_epochs, history, path.choices, path.methods, intercept

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.dataset import Dataset
+from ..._kernels.stopping import Stopping
 from ..._types import ROUNDING, Floats, Indices, Mask
 from ..certificate import Certificate
 from ..linalg.factors import FEWEST_ROWS, cholesky, times
-from ..monitor import Monitor, Solution, final_reason
+from ..monitor import Monitor, Solution
 from ..settings import Settings
 from .conjugate_sweeps import choose_for_rows
 from .inverses import by_cholesky
@@ -80,7 +81,7 @@ def solve_together(
     for k in np.flatnonzero(is_finite).tolist():
         objective, gap, floor, baseline = values[k].tolist()
         certificate = Certificate(objective, gap, floor, math.nan, baseline)
-        if final_reason(certificate, settings.tol, is_capped=True) == "tol":
+        if Stopping(settings.tol).final_reason(certificate, is_capped=True) == "tol":
             monitor = Monitor(settings)
             monitor.spend(1, "cholesky" if start is None else "eigendecomposition")
             monitor.stops_at(certificate, lambda k=k: (coefs[k], 0.0))  # type: ignore[misc]

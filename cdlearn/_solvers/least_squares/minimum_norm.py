@@ -14,8 +14,7 @@ from itertools import islice
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import EPSILON, Floats
-from ..certificate import VISIBLE
+from ..._types import EPSILON, VISIBLE, Floats
 from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately

@@ -6,8 +6,9 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ..._kernels.stopping import Stopping
 from ..._types import Floats
-from ..monitor import Monitor, Records, Solution
+from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from .problem import Model, Regression
 
@@ -32,7 +33,7 @@ class Run:
     def __init__(self, problem: Regression, start: Model, settings: Settings) -> None:
         self.problem, self.tol, self.best = problem, settings.tol, start
         self.monitor, self.is_over = Monitor(settings, PATIENCE), False
-        self.records = Records(settings.tol)
+        self.records = Stopping(settings.tol)
         self.offer(start)
 
     def offer(self, model: Model, *methods: str, may_stall: bool = False) -> None:

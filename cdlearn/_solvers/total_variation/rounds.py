@@ -17,12 +17,13 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_gram
+from ..._kernels.stopping import Stopping
 from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import ROUNDING, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
-from ..monitor import Monitor, Solution, has_converged
+from ..monitor import Monitor, Solution
 from ..settings import Settings
 from ..sweeps import primal_dual
 from .newton import VariationNewton
@@ -85,7 +86,7 @@ class Rounds:
         is_near = certificate.gap <= NEAR_THE_END * certificate.allowed(tol)
         if not ((is_near or certificate.is_at_floor) and problem.edges.n_edges and w.any()):
             return None
-        is_over = has_converged(certificate, tol)
+        is_over = (stopping := Stopping(tol)).has_converged(certificate)
         for share in JUMP_SHARES if is_over else JUMP_SHARES[:1]:
             flat = problem.flattened(w, self._coupling.dual(), share * np.abs(w).max(), tol)
             # The dual point is the same, so the gap changes as the objective does.
@@ -93,7 +94,7 @@ class Rounds:
             gap = max(certificate.gap + (objective - certificate.objective), 0.0)
             moved = replace(certificate, objective=objective, gap=gap)
             most = max(moved.allowed(tol), certificate.gap + ROUNDING * certificate.objective)
-            if has_converged(moved, tol) and moved.gap <= most:
+            if stopping.has_converged(moved) and moved.gap <= most:
                 return flat, moved
         return None
 
