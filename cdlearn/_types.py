@@ -31,6 +31,8 @@ NEGLIGIBLE_COSINE = 1e-12
 CANCELLATION = 1e3
 # The share of the error that must go before it counts as progress.
 LEAST_PROGRESS = 0.01
+# A run has stalled after this many certificates without a record, if each stands for many epochs.
+PATIENCE = 12
 # Down an exponential tail, each of Newton's steps moves a score by about one, and so by more than
 # this.
 TAIL_STEP = 0.5
