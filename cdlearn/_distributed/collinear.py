@@ -10,14 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._solvers.linalg.collinear import DEPENDENT
 from .._solvers.linalg.factors import eigendecompose
-from .._types import Floats, Mask
+from .._types import NEGLIGIBLE_COSINE, Floats, Mask
 
-# Shares of the columns' own curvature: below the first a Gram matrix is unreliable, and below the
-# second the columns agree to ten digits, and count as dependent.
-UNRESOLVED, DEPENDENT = 1e-11, 1e-20
-# A smaller cosine with the residual hides at most 1e-4 of the objective, but for dependent columns.
-NEGLIGIBLE_COSINE = 1e-12
+# Below this share of the columns' own curvature, a Gram matrix has few correct digits.
+UNRESOLVED = 1e-11
 
 
 def set_aside(gram: Floats, is_free: Mask) -> Floats:
@@ -45,5 +43,5 @@ def precise_step(
     if not np.any(np.abs(falls) > NEGLIGIBLE_COSINE * (np.abs(weak) @ steepest)):
         return np.zeros(len(slopes))
     values, vectors = np.linalg.eigh(measure())
-    vectors = vectors[:, values > DEPENDENT]
-    return (vectors @ (falls @ vectors / values[values > DEPENDENT])) @ weak
+    kept = values > DEPENDENT**2
+    return (vectors[:, kept] @ (falls @ vectors[:, kept] / values[kept])) @ weak

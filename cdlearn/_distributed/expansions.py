@@ -13,13 +13,11 @@ import numpy as np
 
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
-from .._types import Floats, Indices, Mask
+from .._types import TAIL_STEP, Floats, Indices, Mask
 from .partition import Partition
 
 # Keeps Newton's step finite where every row is fitted with certainty.
 LEAST_CURVATURE = 1e-12
-# Down an exponential tail, Newton's method moves a score by about one in every step.
-FAR = 0.5
 # A row with less curvature lies so far down its tail that it has no effect.
 NO_CURVATURE = 1e-100
 
@@ -58,7 +56,7 @@ class Expansion:
         loss, residual = self._loss, self.residual - self.hessian_times(change)
         divergence = loss.divergence(model.scores[0], model.residual[0], residual[0])
         excess = max(np.abs(residual).max() / getattr(loss, "delta", math.inf) - 1, 0.0)
-        is_far = (np.abs(change) > FAR) & (self.curvature > NO_CURVATURE)
+        is_far = (np.abs(change) > TAIL_STEP) & (self.curvature > NO_CURVATURE)
         return DualPoint(residual, divergence, excess, loss.has_flat_tail * int(is_far.sum()))
 
     def hessian(self, part: Partition, ids: Indices) -> Floats:
@@ -99,7 +97,7 @@ class SoftmaxExpansion:
         if growth.min() > -1:
             ratios = self._logs - model._logs + np.log1p(growth)
             divergence = max(np.sum(self._weights * self._p * (1 + growth) * ratios), 0.0)
-        n_far = np.count_nonzero((np.abs(growth) > FAR) & (self._p > 2 * NO_CURVATURE))
+        n_far = np.count_nonzero((np.abs(growth) > TAIL_STEP) & (self._p > 2 * NO_CURVATURE))
         return DualPoint(self.residual - self._p * growth, divergence, 0.0, int(n_far))
 
     def hessian(self, part: Partition, ids: Indices) -> Floats:

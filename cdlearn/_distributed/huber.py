@@ -24,7 +24,7 @@ from .run import Run
 from .working_sets import SummedProblem
 
 # y is clipped at this many times its typical size, or the threshold if that is larger.
-FAR = 1e4
+CLIPPING = 1e4
 
 
 def _histogram(part: Partition, k: int, coef: Floats, intercept: float, delta: float) -> Floats:
@@ -54,7 +54,7 @@ def solve_huber(
 
     def rehearse(delta: float) -> tuple[float, float]:
         """Fit, and return a limit on y that does not change the model, and what it takes off."""
-        for limit in FAR * max(spread, delta), math.inf:
+        for limit in CLIPPING * max(spread, delta), math.inf:
             solve(run.rehearsal(), delta, limit)
             taken, n_near = rounds.sum(_clipped, k, *start, limit) if largest > limit else (0, 0)
             if n_near == 0:
@@ -70,7 +70,7 @@ def solve_huber(
 
     if delta is None:
         delta = settle(asked, spread, spread, run.settings.tol)
-    limit, taken = rehearse(delta) if largest > FAR * max(spread, delta) else (math.inf, 0)
+    limit, taken = rehearse(delta) if largest > CLIPPING * max(spread, delta) else (math.inf, 0)
     solve(run, delta, limit)
     solution = run.solution(run.iterate[0], run.choices)
     at, constant = solution.certificate, delta * taken / run.data.n_samples

@@ -19,15 +19,13 @@ from .._caching import cached_property
 from .._kernels.data.scans import inner
 from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.ridge_problem import RidgeRegression
+from .._solvers.linalg.collinear import DEPENDENT
 from .._types import Floats, Indices
+from .collinear import UNRESOLVED
 from .partition import Partition
 from .rounds import Rounds
 from .run import Run
 from .summary import Summary
-
-# With columns of norm one, the Gram matrix's eigenvalues below the first share of the largest
-# have few correct digits, and are measured again on the data. Below the second they count as zero.
-INACCURATE, NULL = 1e-8, 1e-20
 
 
 class _Sums(NamedTuple):
@@ -103,13 +101,14 @@ class NormalEquations:
         axes = np.zeros((len(ids), data.n_features))
         axes[:, ids] = vectors.T / norms
         largest = values[-1]
-        if (is_small := values < INACCURATE * largest).any():
+        # Eigenvalues with few correct digits are measured again, on the data.
+        if (is_small := values < UNRESOLVED * largest).any():
             small_axes = axes[is_small]
             values[is_small], rotation = linalg.eigh(
                 (self.rounds.sum(_products, small_axes) + alpha * small_axes) @ small_axes.T
             )
             axes[is_small] = rotation.T @ small_axes
-        if (is_null := values < NULL * largest).any():
+        if (is_null := values < DEPENDENT**2 * largest).any():
             null = linalg.qr(axes[is_null].T, mode="economic")[0]
             axes, values = axes[~is_null], values[~is_null]
             axes -= axes @ null @ null.T

@@ -12,21 +12,18 @@ from .._kernels.data.scans import inner
 from .._kernels.losses.huber import Huber
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.predictor import Predictor
-from .._types import Floats
+from .._types import TAIL_STEP, Floats
 from .expansions import MultinomialLoss, OutputLoss, SummedLoss
 from .partition import Partition
-from .run import Run
-
-# The intercept is good enough once Newton's step promises less than this share of the loss.
-SETTLED, MOST_ROUNDS = 1e-12, 100
+from .run import MOST_STEPS, NOISE, Run
 
 
 class NullModel(NamedTuple):
-    """Its mean loss is the `baseline`, and its residual has a norm of about `distance`."""
+    """Its mean loss is the `baseline`. Its `residual_norm` may be an estimate."""
 
     intercept: float | Floats
     baseline: float
-    distance: float
+    residual_norm: float
 
 
 def _own_intercept(part: Partition, output: OutputLoss) -> Floats:
@@ -48,8 +45,8 @@ def null_model(run: Run, output: SummedLoss, has_offset: bool) -> NullModel:
     if isinstance(output, MultinomialLoss):
         even = np.full(output.n_outputs, 1 / output.n_outputs)
         priors = data.class_shares[output.classes] if data.fit_intercept else even
-        distance = math.sqrt(n * (1 - even[0]))
-        return NullModel(np.log(priors / priors.max()), entr(priors).sum(), distance)
+        norm = math.sqrt(n * (1 - even[0]))
+        return NullModel(np.log(priors / priors.max()), entr(priors).sum(), norm)
     if loss.is_quadratic:
         return NullModel(0.0, (norm := float(data.target_norms[output.k])) ** 2 / (2 * n), norm)
     if isinstance(loss, Logistic) and not has_offset:
@@ -59,16 +56,16 @@ def null_model(run: Run, output: SummedLoss, has_offset: bool) -> NullModel:
     needs_start = data.fit_intercept and not isinstance(loss, Huber)
     total, curvature = run.rounds.sum(_own_intercept, output) if needs_start else (0, 0)
     intercept, low, high, cap = total / (curvature or 1), -math.inf, math.inf, 4.0
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_STEPS):
         value, slope, curvature, squares = run.rounds.sum(_at_constant, output, intercept).tolist()
         step = -slope / curvature
-        if not data.fit_intercept or -slope * step <= SETTLED * value:
+        if not data.fit_intercept or -slope * step <= NOISE * value:
             break
         # Newton's method, within a bracket. Down an exponential's side it needs longer steps.
         low, high = (intercept, high) if slope < 0 else (low, intercept)
-        if math.isinf(high - low) and not isinstance(loss, Huber) and abs(step) > 0.5:
+        if math.isinf(high - low) and not isinstance(loss, Huber) and abs(step) > TAIL_STEP:
             step, cap = math.copysign(cap, step), 2 * cap
-        is_creeping = 0.5 < abs(step) < (high - low) / 8 < math.inf
+        is_creeping = TAIL_STEP < abs(step) < (high - low) / 8 < math.inf
         is_inside = low < intercept + step < high and not is_creeping
         intercept = intercept + step if is_inside else (low + high) / 2
     return NullModel(float(intercept), value / n, math.sqrt(squares))

@@ -7,12 +7,11 @@ import numpy as np
 from .._kernels.fit.optimality import Optimality
 from .._types import Floats, Indices
 from .quasi_newton import QuasiNewton
+from .run import MOST_STEPS
 from .working_sets import SummedProblem
 
 # The Hessian of a larger set takes more time and bytes than dozens of gradients.
 COSTLY_SET = 1500
-# The most Newton steps that look for a direction in which the loss falls without end.
-MOST_STEPS = 100
 
 
 def solve_penalised(

@@ -14,25 +14,20 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .._solvers.glm.kronecker import Kronecker
 from .._types import EPSILON, Floats
+from .collinear import UNRESOLVED
 from .losses import Packed, traced_gram
 from .working_sets import Iterate, SummedProblem
 
 # A Gram matrix is summed if it is no larger than this many models, before each of these steps.
 GRAM_IN_MODELS, RENEWALS = 100, (0, 4, 16, 64)
-# Added to the exact block's unit diagonal, in case its columns are dependent.
-JITTER = 1e-10
 
 
 class Preconditioner:
     """`ridge` is the penalty's curvature in each entry of a model."""
 
     def __init__(self, problem: SummedProblem, ridge: Floats) -> None:
-        self._problem, self._ridge, design, penalty = (
-            problem,
-            ridge,
-            problem.design,
-            problem.penalty,
-        )
+        self._problem, self._ridge = problem, ridge
+        design, penalty = problem.design, problem.penalty
         n_outputs, self._n_steps = problem.loss.n_outputs, 0
         self._squared_norms = np.append(
             design.squared_norms[::n_outputs], problem.run.data.n_samples
@@ -66,7 +61,8 @@ class Preconditioner:
         hessian = problem.anchored(problem.free, hessian)
         scales = np.sqrt(np.maximum(hessian.diagonal(), EPSILON / inverses[exact]))
         correlations = hessian / np.outer(scales, scales)
-        np.fill_diagonal(correlations, 1 + JITTER)
+        # The block's columns may be dependent.
+        np.fill_diagonal(correlations, 1 + UNRESOLVED)
         factor = cho_factor(correlations)
 
         def solve(gradient: Floats) -> Floats:

@@ -19,14 +19,13 @@ from .._kernels.data.scans import inner
 from .._solvers.linalg.lbfgs import SUFFICIENT, Memory
 from .._types import Floats, Indices, Mask
 from .preconditioner import Preconditioner
+from .run import NOISE
 from .working_sets import Iterate, SummedProblem
 
 # How many steps are remembered: as many as the cache budget holds, within these limits.
 FEWEST_PAIRS, MOST_PAIRS = 5, 30
 # A rejected step is cut to between these shares of its length.
 SHORTEST, LONGEST = 0.1, 0.5
-# A smaller relative change in the objective may be rounding, so the slopes judge the step.
-NOISE = 1e-12
 # A gap is measured whenever its estimate has fallen by this factor, after this many rounds,
 # and in every round once the estimate is within this factor of what tol allows.
 FALL, MOST_UNCERTIFIED, NEAR = 30, 10, 5

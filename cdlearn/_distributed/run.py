@@ -14,8 +14,12 @@ from .._types import Floats
 from .rounds import Rounds
 from .summary import Summary
 
-# Rounds are slow, so a stall is declared sooner than on one machine.
+# Rounds are slow, so a stall is declared sooner than after the epochs of one machine.
 PATIENCE = 30
+# The relative error of an objective that is summed over all rows.
+NOISE = 1e-12
+# The most Newton steps of a side problem, which `max_iter` does not cap.
+MOST_STEPS = 100
 
 
 class Run(Monitor):

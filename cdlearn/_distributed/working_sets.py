@@ -13,33 +13,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.data.storage import from_gram
-from .._kernels.fit.optimality import Optimality, stationarity
-from .._kernels.linalg.active_set import newton
+from .._kernels.fit.optimality import Optimality
+from .._kernels.fit.problem import certify_by_gap, certify_by_stationarity
+from .._kernels.fit.quadratic import minimise_quadratic
 from .._kernels.losses.tweedie import Tweedie
+from .._kernels.stopping import relative_gain
+from .._solvers import costs
 from .._solvers.certificate import Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
-from .._types import EPSILON, ROUNDING, Floats, Indices
-from .collinear import NEGLIGIBLE_COSINE, precise_step, set_aside
+from .._types import CANCELLATION, EPSILON, NEGLIGIBLE_COSINE, ROUNDING, VISIBLE, Floats, Indices
+from .collinear import precise_step, set_aside
 from .expansions import SummedLoss
 from .losses import Packed, Scan, curvatures, hessian, scan, values_along
 from .null_model import null_model
-from .run import Run
+from .run import NOISE, Run
 
 SMALLEST_SET, GROWTH = 500, 3
 # A support that fills this share of the largest set leaves no room to work in.
 CROWDED = 0.9
-# Sweeps on the Gram matrix, to spare Newton's method most changes of its active set.
-SWEEPS, MOST_SWEEPS, SETTLED = 10, 200, 1e-8
-# If a whole step raises the objective, one round tries all of these shares of it.
+# The most epochs on a Gram matrix, before Newton's steps finish at any cost.
+MOST_EPOCHS = 200
+# If a whole step raises the objective, one round tries all of these shares of it. The driver's line
+# search would take a round for each trial.
 LENGTHS = 0.5 ** np.append(np.arange(1, 12), np.arange(12, 48, 3))
-# A step that gains less than this share of the baseline may be decided by rounding.
-MEASURABLE = 1e-10
 # A slope within this many times the estimate of its rounding is taken for zero.
 SOLVED = 1e4
-# Under a log link the residual falls far by fitting one huge y, so an exact fit must do much more.
-LOG_LINK_DECAY = 1e-12
-# Coefficients cancel each other if the terms of Xw are this many times the scores' own size.
-CANCELLATION = 1e3
 
 NO_IDS = np.empty(0, np.intp)
 
@@ -65,9 +63,7 @@ class Iterate(NamedTuple):
     # The gap, were all that has no penalty at its best.
     estimate: float
     n_far: int
-    # The residual's norm, and whether a small stationarity may yet hide a gain.
-    distance: float
-    is_doubtful: bool
+    residual_norm: float
 
 
 class SummedProblem:
@@ -80,17 +76,18 @@ class SummedProblem:
         self.is_quadratic, self.null = kind.is_quadratic, null_model(run, loss, has_offset)
         # Centring has already solved for the intercept of least squares.
         self.has_intercept = not self.is_quadratic and run.data.fit_intercept
-        self._decay_share = LOG_LINK_DECAY if isinstance(kind, Tweedie) else 1.0
         unpenalised = penalty.unpenalised() if penalty.strength else np.arange(len(self.design))
         self.free = unpenalised[squared_norms[unpenalised] > 0]
-        self._is_unpenalised = len(unpenalised) == len(self.design)
+        self.has_gap = len(unpenalised) < len(self.design)
+        # Under a log link the residual falls far by fitting one huge y, which is no exact fit.
+        may_be_exact = not (self.has_gap or isinstance(kind, Tweedie))
+        self._exact_fit_norm = self.null.residual_norm * may_be_exact
         self.limit = self.design.source.gram_capacity
         if len(self.free) > self.limit:
             raise ValueError(
                 f"On Dask at most {self.limit:,} coefficients may have no penalty, and this "
                 f"model has {len(self.free):,}. Give them a small one."
             )
-        self.has_gap = not self._is_unpenalised
 
     def ends_at(self, at: Iterate, certificate: Certificate) -> bool:
         intercepts = at.model[len(at.coef) :]
@@ -100,24 +97,28 @@ class SummedProblem:
 
     def allowing_for(self, gain: float, at: Iterate) -> Certificate:
         """Where no gap exists, small cosines count only once Newton's steps gain little."""
-        if not at.is_doubtful:
-            return at.certificate
-        return replace(at.certificate, stationarity=max(at.certificate.stationarity, gain))
+        certificate = at.certificate
+        is_exact = at.residual_norm <= self.run.settings.tol * self._exact_fit_norm
+        is_negligible = max(certificate.error, certificate.floor) <= NEGLIGIBLE_COSINE
+        if not math.isnan(certificate.gap) or is_exact or is_negligible:
+            return certificate
+        return replace(certificate, stationarity=max(certificate.stationarity, gain))
 
     def relative_gain(self, before: Iterate, after: Iterate) -> float:
         """That of a step, as `tol` measures errors. One down a tail says nothing of the rest."""
         if after.n_far and self.is_measurable(before, after):
             return 1.0
         old, new = before.certificate.objective, after.certificate.objective
-        rounding = after.terms.noise * after.distance / self.run.data.n_samples + ROUNDING * old
-        gain = old - new
-        return gain / max(gain, min(old, self.null.baseline - new)) if gain > rounding else 0.0
+        rounding = (
+            after.terms.noise * after.residual_norm / self.run.data.n_samples + ROUNDING * old
+        )
+        return relative_gain(old, new, self.null.baseline, rounding)
 
     def cancels(self, coef: Floats, ids: Indices) -> bool:
         """Whether these coefficients are far larger than the scores that they add up to."""
         size, loss = np.abs(coef[ids]) @ self.design.norms[ids], self.null.baseline
         # The loss over its slope is a typical length of the scores, in any units.
-        return bool(size * self.null.distance > CANCELLATION * self.run.data.n_samples * loss)
+        return bool(size * self.null.residual_norm > CANCELLATION * self.run.data.n_samples * loss)
 
     def _optimality(self, coef: Floats, gradient: Floats, noise: tuple[float, float]) -> Optimality:
         design = self.design
@@ -137,7 +138,7 @@ class SummedProblem:
         coef = np.where(self.design.norms > 0, 0.0 if guess is None else guess, 0.0)
         self.penalty.project(coef)
         # A guess in other units is no help, and its squares could overflow.
-        reach = max(self.null.distance, not self.is_quadratic)
+        reach = max(self.null.residual_norm, not self.is_quadratic)
         with np.errstate(over="ignore"):
             coef *= np.max(np.abs(coef) * self.design.norms) <= reach / EPSILON
         return self.examine(
@@ -148,41 +149,35 @@ class SummedProblem:
         """One round. It certifies by the dual point of Newton's step, or else the model's own."""
         step = newton.packed() if newton is not None and newton.change.any() else None
         sums: Scan = self.run.rounds.sum(scan, self.loss, Packed.of(model), step, ids)
-        n, distance = self.run.data.n_samples, math.sqrt(sums.squares[0])
         coef, gradient, noise = model[: len(self.design)], sums.gradients[0], self._noise(sums)
-        terms = self._optimality(coef, gradient, noise)
-        objective, is_free = sums.value + terms.value, self._is_unpenalised
+        terms, n = self._optimality(coef, gradient, noise), self.run.data.n_samples
         estimate = self._scaled_gap(terms, sums._replace(divergence=0.0, excess=0.0)) / n
-        (_, baseline, first), tol = self.null, self.run.settings.tol
-        is_doubtful = False
+        norm, first_norm = math.sqrt(sums.squares[0]), self.null.residual_norm
+        totals = {
+            "n_rows": n, "value": sums.value, "lower_bound": 0, "baseline": n * self.null.baseline,
+            "residual_norm": norm, "first_residual_norm": first_norm, "noise_growth": noise[1],
+            "exact_fit_norm": self._exact_fit_norm, "is_quadratic": self.is_quadratic,
+        }  # fmt: skip
         if self.has_gap:
-            reach = (distance + terms.noise) / max(noise[1] / ROUNDING, 1)
-            floor = terms.noise * (2 * terms.size + reach) + ROUNDING * objective
-            # Classes may be separable, and then the infimum of zero is not attained.
-            floor += (not self.is_quadratic) * EPSILON**2 * n * baseline
-            gap = min(self._gap(coef, sums, noise), objective)
-            certificate = Certificate(objective / n, gap / n, floor / n, baseline=baseline)
+            gap = min(self._gap(coef, sums, noise), sums.value + terms.value)
+            certificate = Certificate(**certify_by_gap(terms, totals, gap))
             # Nearly collinear unpenalised features can grow until rounding hides the gap.
             if self.run.stopping.is_gap_hidden(certificate):
                 self.has_gap = not self.cancels(coef, self.free)
         if not self.has_gap:
-            slopes, blur = math.sqrt(terms.movement), terms.noise * (terms.n_candidates + 1) ** 0.5
-            measure, floor = stationarity(
-                slopes, blur, distance, first, is_free * self._decay_share
+            certificate = Certificate(**certify_by_stationarity(terms, totals))
+            # The driver keeps its intercepts optimal. Here they count as more columns.
+            cosine = norm and min(
+                self._intercept_slope(gradient) / norm, norm / (first_norm or norm)
             )
-            if distance:
-                cosine = self._intercept_slope(gradient) / distance
-                measure = max(measure, min(cosine, distance / (first or distance)))
-            certificate = Certificate(objective / n, math.nan, floor, measure)
-            is_exact = distance <= tol * is_free * self._decay_share * first
-            is_doubtful = max(measure, floor) > NEGLIGIBLE_COSINE and not is_exact
-        parts = model, coef, gradient, sums.hessian, terms, certificate, estimate
-        return Iterate(*parts, sums.n_far, distance, is_doubtful)
+            certificate = replace(certificate, stationarity=max(certificate.stationarity, cosine))
+        parts = model, coef, gradient, sums.hessian, terms, certificate
+        return Iterate(*parts, estimate, sums.n_far, norm)
 
     def _noise(self, sums: Scan) -> tuple[float, float]:
         """The rounding error of the residual, and how it grows with the size of the scores."""
         if self.is_quadratic:
-            return ROUNDING * self.null.distance, ROUNDING
+            return ROUNDING * self.null.residual_norm, ROUNDING
         residual, curvature, scores = ROUNDING * np.sqrt(sums.squares)
         return float(residual + scores), float(curvature) / math.sqrt(self.run.data.n_samples)
 
@@ -261,7 +256,7 @@ class SummedProblem:
             directions = [Packed.of(self._spread(ids, row)) for row in rows]
             return self.run.rounds.sum(curvatures, self.loss, Packed.of(at.model), directions)
 
-        along_weak = precise_step(weak, slopes, at.distance * self.design.norms[ids], measure)
+        along_weak = precise_step(weak, slopes, at.residual_norm * self.design.norms[ids], measure)
         if m:
             self._minimise(ids, gram, values, slopes)
         change = values + along_weak - at.coef[ids]
@@ -269,14 +264,12 @@ class SummedProblem:
 
     def _minimise(self, ids: Indices, gram: Floats, values: Floats, slopes: Floats) -> None:
         settings, penalty = self.run.settings, self.penalty.take(ids)
-        design = replace(self.design, squared_norms=np.maximum(gram.diagonal(), 0))
-        choices, vectors = choices_on(self.run.choices, ids // self.loss.n_outputs), from_gram(gram)
-        sweeper = Sweeper(design, penalty, settings, choices, settings.seed)
-        enough = SETTLED * sweeper.run(vectors, values, slopes)
-        for _ in range(MOST_SWEEPS // SWEEPS):
-            if sweeper.run(vectors, values, slopes, SWEEPS) <= enough:
-                break
-        newton(gram, penalty, values, slopes, 1e3 * (len(ids) + 10) ** 3)
+        if settings.steers_sweeps:
+            design = replace(self.design, squared_norms=np.maximum(gram.diagonal(), 0))
+            choices = choices_on(self.run.choices, ids // self.loss.n_outputs)
+            sweeper = Sweeper(design, penalty, settings, choices, settings.seed)
+            sweeper.run(from_gram(gram), values, slopes, MOST_EPOCHS)
+        minimise_quadratic(gram, penalty, values, slopes, MOST_EPOCHS, costs.UNITS)
 
     def hessian(self, at: Iterate, ids: Indices) -> Floats:
         return self.run.rounds.sum(hessian, self.loss, Packed.of(at.model), ids)
@@ -286,7 +279,7 @@ class SummedProblem:
         step = self.newton_step(at, ids, matrix)
         # In least squares, the residual after the step is the one that was predicted.
         trial = self.examine(step.start + step.change, None if self.is_quadratic else step)
-        is_lower = trial.certificate.objective <= at.certificate.objective * (1 + 1e-12)
+        is_lower = trial.certificate.objective <= at.certificate.objective * (1 + NOISE)
         # The quadratic model of least squares is exact, so only rounding could reject its step.
         if is_lower or self.is_quadratic:
             return trial
@@ -298,4 +291,4 @@ class SummedProblem:
 
     def is_measurable(self, before: Iterate, after: Iterate) -> bool:
         gain = before.certificate.objective - after.certificate.objective
-        return gain > MEASURABLE * self.null.baseline
+        return gain > VISIBLE * NOISE * self.null.baseline

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn, cast
@@ -19,7 +18,7 @@ from .._distributed.duals import DualModel
 from .._distributed.expansions import MultinomialLoss, OutputLoss
 from .._distributed.huber import solve_huber
 from .._distributed.interior_point import solve_interior_point
-from .._distributed.least_squares import NULL, NormalEquations
+from .._distributed.least_squares import NormalEquations
 from .._distributed.outliers import median, swamping_place
 from .._distributed.penalised import solve_penalised
 from .._distributed.run import Run
@@ -30,6 +29,7 @@ from .._input.parameters import check_flag, check_n_jobs, check_settings
 from .._input.threads import SMALL_PROBLEM, count_threads
 from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
+from .._solvers.linalg.collinear import DEPENDENT
 from .._solvers.monitor import Solution
 from .._solvers.outliers import SWAMPED
 from .._solvers.settings import Choices
@@ -149,7 +149,7 @@ class DaskFit:
                 self._refuse(settings, "with no penalty it runs conjugate gradients from zero")
             if not summary.is_narrow:
                 # With no gap and no factor, a small gradient can hide a nearly collinear direction.
-                tol = min(self._settings.tol, math.sqrt(NULL))
+                tol = min(self._settings.tol, DEPENDENT)
                 self._settings = replace(self._settings, tol=tol)
         equations = NormalEquations(self._rounds, summary, alpha)
         is_wide = not summary.is_narrow and summary.n_features > summary.n_samples

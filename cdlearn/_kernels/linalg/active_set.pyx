@@ -152,8 +152,3 @@ cdef class ActiveSet:
                 work_limit -= cost
                 spend(&spent, cost)
         return finished
-
-
-def newton(gram, Penalty penalty, x, gradient, double work_limit) -> bool:
-    """Minimise in place, given the quadratic's gradient at x; True if the end was reached."""
-    return ActiveSet(gram, penalty, x, gradient).minimise(work_limit)
