@@ -95,15 +95,26 @@ def size_worth_a_scan(design: Design) -> int:
     return int(math.sqrt(scan(design) / (PRODUCT * length / 2 + 4 * GRAM_ENTRY)))
 
 
-def step_on_rows(design: Design, n_rows: int, n_iterations: int) -> tuple[float, float]:
-    """A Newton step on so many of these rows: by a factor, and by conjugate gradients.
+def summed_products(one_pass: float, size: int, share: float) -> float:
+    """Summing the outer products of a share of some rows, given the cost of a pass over all."""
+    return one_pass * (1 + PRODUCT / DENSE_ENTRY * size * share / 2)
 
-    Earlier steps have formed all but about a twelfth of the matrix that is factored.
-    """
+
+def updated_products(one_pass: float, size: int) -> float:
+    """The same where earlier steps have formed all but about a twelfth of the sum."""
+    return summed_products(one_pass, size, 1 / 12)
+
+
+def krylov_iteration(product: float, size: int) -> float:
+    """An iteration of conjugate gradients from Python, given the cost of its product."""
+    return product + 3 * PYTHON_CALL + GRAM_ENTRY * size
+
+
+def step_on_rows(design: Design, n_rows: int, n_iterations: int) -> tuple[float, float]:
+    """A Newton step on so many of these rows: by a factor, and by conjugate gradients."""
     one_pass, size = epoch(design) * n_rows / len(design), min(n_rows, design.length)
-    direct = factor(size) + one_pass * (1 + PRODUCT / DENSE_ENTRY * size / 24)
-    iteration = one_pass + 3 * PYTHON_CALL + GRAM_ENTRY * design.length
-    iterative = min(n_iterations, 2 * size + 10) * iteration
+    direct = factor(size) + updated_products(one_pass, size)
+    iterative = min(n_iterations, 2 * size + 10) * krylov_iteration(one_pass, design.length)
     return direct if size <= design.source.gram_capacity else math.inf, iterative
 
 

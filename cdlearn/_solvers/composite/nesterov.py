@@ -13,7 +13,7 @@ import numpy as np
 from ..._kernels.data.scans import inner, norm
 from ..._kernels.sweeps import smoothed
 from ..._types import Floats
-from .columns import Columns
+from ..linalg.linear_maps import Columns
 from .envelopes import Smoothing
 from .problem import CompositePoint, CompositeProblem
 from .residual_losses import Largest, Pinball

@@ -26,11 +26,11 @@ from ..._kernels.linalg.weighted_sums import weighted_inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
 from ..linalg.collinear import Collinear, Span
+from ..linalg.linear_maps import Columns, SmallColumns
 from ..monitor import Monitor, Solution
 from ..outliers import typical_share
 from ..settings import Choices
 from .baseline import Baseline
-from .columns import Columns, SmallColumns
 from .residual_losses import ResidualLoss
 from .terms import Term
 

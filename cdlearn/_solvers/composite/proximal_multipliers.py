@@ -7,28 +7,31 @@ in the data's own units; it grows quickly while rounds take few steps.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..._kernels.data.scans import norm
-from ..._types import EPSILON, Floats, Indices
+from ..._types import EPSILON, ROUNDING, Floats, Indices
 from ..linalg.collinear import Collinear
+from ..linalg.curvatures import Diagonal
+from ..linalg.linear_maps import Columns, SmallColumns
+from ..linalg.multipliers import MOST_SHARPNESS, MethodOfMultipliers, Round
+from ..linalg.newton_system import NewtonSystem
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
-from .columns import Columns, SmallColumns
 from .foreign_term import ForeignTerm
-from .lagrangian import CompositeLagrangian, Steps
+from .lagrangian import L1Term, PenaltyTerm, WhitenedRound, loss_term
 from .problem import CompositePoint, CompositeProblem, solution_at
 from .residual_losses import Largest
+from .terms import Elastic
 
-# Finite differences cannot resolve a user's penalty beyond the second of these.
-MOST_SHARPNESS, MOST_FOREIGN_SHARPNESS = 1e9, 1e4
+# Finite differences cannot resolve a user's penalty beyond this.
+MOST_FOREIGN_SHARPNESS = 1e4
 # The penalty is smoothed at most this many times more than the loss.
 WEAKEST_PENALTY = 1e4
-MOST_STEPS, PATIENCE = 50, 25
-# The factor on the sharpness after a round of at most so many steps.
-GROWTH = {3: 10, 10: 4, 25: 2, MOST_STEPS: 1}
+PATIENCE = 25
 FEWEST_NEWCOMERS = 50
 # Errors in the correlations show in the gap from this share of the penalty's slopes.
 VISIBLE_NOISE = 1e-8
@@ -52,7 +55,7 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
     monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
 
     def advance() -> CompositePoint:
-        monitor.spend(rounds.advance(min(monitor.epochs_left, MOST_STEPS)), "augmented_lagrangian")
+        monitor.spend(rounds.advance(monitor.epochs_left), "augmented_lagrangian")
         return rounds.point
 
     point = rounds.first
@@ -77,11 +80,12 @@ def _set_size(w: Floats) -> int:
     return n_active + max(FEWEST_NEWCOMERS, n_active // 2)
 
 
-class _Rounds:
+class _Rounds(MethodOfMultipliers[Round]):
     """The multipliers, the working set, and the latest `point`."""
 
     def __init__(self, problem: CompositeProblem, w: Floats) -> None:
-        self._problem, self.point, self._sharpness = problem, problem.examine(w), 1.0
+        self._problem, self.point, design = problem, problem.examine(w), problem.design
+        self._system = NewtonSystem(design.n_threads, design.source.gram_capacity)
         self.first, self._inliers, self._n_steps = self.point, problem.inliers, 0
         r, loss, c = self.point.residual, problem.loss, self.point.correlations
         self._unit = problem.slope_ratio(r if loss.degree > 1 else self._inliers)
@@ -126,12 +130,12 @@ class _Rounds:
         """One step for each feature if the penalty allows it, or else one for all."""
         squared_norms, size = self._problem.prox_squared_norms, np.abs(self._x[: len(z)]).max()
         if not isinstance(squared_norms, np.ndarray):
-            step = 1 / (unit * self._sharpness * squared_norms)
+            step = 1 / (unit * self.sharpness * squared_norms)
             return max(step, LEAST_MOVE * size / (np.abs(z).max() or np.inf))
         squared_norms = squared_norms[self._chosen]
         if size and not self._term.is_separable:
             squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
-        return 1 / (unit * self._sharpness * squared_norms)
+        return 1 / (unit * self.sharpness * squared_norms)
 
     def _collinear(self) -> Collinear | None:
         """The chosen columns, if Newton's steps should allow for their being nearly collinear."""
@@ -145,27 +149,39 @@ class _Rounds:
             self._found = Collinear.detect(self._design, weights, problem.fit_intercept, True)
         return self._found
 
-    def _subproblem(self) -> CompositeLagrangian:
-        sharpness, norms, z = self._sharpness, self._norms, self._z[self._chosen]
-        unit = self._penalty_unit(z)
-        problem, step, collinear = self._problem, self._penalty_step(z, unit), self._collinear()
-        damping = unit / sharpness * (norms**2 if collinear is None else np.ones(len(norms)))
-        steps = Steps(self._unit * sharpness, step, damping, sharpness, norms, collinear)
-        first = self._q, z
-        return CompositeLagrangian(problem, self._columns, self._term, self._x, first, steps)
+    def begin_round(self) -> Round:
+        """Its quadratic is a damping that keeps x = (w, b) near where it starts."""
+        problem, x, norms, z = self._problem, self._x, self._norms, self._z[self._chosen]
+        w, unit, sigma = x[: len(z)], self._penalty_unit(z), self._unit * self.sharpness
+        step, residual = self._penalty_step(z, unit), problem.target - self._columns.combine(x)
+        rows = loss_term(problem.loss, self._columns, sigma, self._q, residual)
+        term, noise = problem.term, problem.loss.norm(rows.multiplier)
+        self._penalty: L1Term | PenaltyTerm
+        if isinstance(term, Elastic) and term.l2 == 0:
+            self._penalty = L1Term(term.l1, step, z, w)
+        else:
+            self._penalty = PenaltyTerm(self._term, step, z, w)
+        if not term.is_separable:
+            noise += norm(w / (np.max(step) * norms[: len(w)]))
+        floor, damping = ROUNDING * noise * math.sqrt(len(w) / sigma), unit / self.sharpness
+        start = np.zeros(len(x)), [rows, self._penalty]
+        if (collinear := self._collinear()) is None:
+            return Round(
+                self._system, Diagonal(damping * norms**2), *start, sigma * norms**2, floor
+            )
+        floor *= collinear.condition
+        return WhitenedRound(collinear, damping, self._system, *start, sigma, floor)
 
-    def advance(self, most_steps: int) -> int:
-        """Run one round, and count its steps."""
-        problem, chosen, subproblem = self._problem, self._chosen, self._subproblem()
-        n_steps, _ = subproblem.minimise(most_steps)
-        self._x, coef = self._x + subproblem.moved, np.zeros(len(problem.design))
-        (self._q, z), coef[chosen] = subproblem.multipliers, subproblem.coef
+    def end_round(self, finished: Round) -> float:
+        problem, chosen, z = self._problem, self._chosen, self._penalty.multiplier
+        self._x, coef = self._x + finished.moved, np.zeros(len(problem.design))
+        self._q, coef[chosen] = -finished.terms[0].multiplier, self._penalty.coef
         self._z[chosen] = z
         self.point = problem.examine(coef, self._q, self._z)
         # The sharpness magnifies the rounding of q, and a long column carries that into the gap.
-        noise = EPSILON * self._sharpness * problem.loss.norm(self._q) * self._norms.max()
+        noise = EPSILON * self.sharpness * problem.loss.norm(self._q) * self._norms.max()
         if problem.term.has_gap and noise > VISIBLE_NOISE * np.abs(z).max():
-            refined = problem.examine(coef, subproblem.refined_dual(), self._z)
+            refined = problem.examine(coef, self._refined_dual(finished), self._z)
             self.point = min(self.point, refined, key=lambda point: point.certificate.gap)
         if problem.loss.degree > 2:
             self._unit = problem.slope_ratio(np.cbrt(self._q))
@@ -179,12 +195,17 @@ class _Rounds:
             self._z = self.point.correlations.clip(-np.abs(z).max(), np.abs(z).max())
             self._z[chosen] = z
             self._focus(self._working_set())
-        self._sharpen(n_steps, has_violators)
-        self._n_steps += n_steps
-        return n_steps
+        self._n_steps += finished.n_steps
+        return min(self._most_sharpness(), 2 * self.sharpness if has_violators else math.inf)
 
-    def _sharpen(self, n_steps: int, has_violators: bool) -> None:
-        growth = next(factor for most, factor in GROWTH.items() if n_steps <= most)
+    def _refined_dual(self, finished: Round) -> Floats:
+        """q after one more Newton step, to first order, and so free of its argument's rounding."""
+        loss, rows = self._problem.loss, finished.terms[0]
+        jacobian = loss.dual_jacobian(-rows.argument, rows.sigma, self._q)
+        change = jacobian.times(-rows.sigma * self._columns.combine(finished.newton_step()))
+        return self._q + change / np.where(loss.weights > 0, loss.weights, np.inf)
+
+    def _most_sharpness(self) -> float:
         most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, ForeignTerm) else MOST_SHARPNESS
         if not self._term.is_separable or isinstance(self._problem.loss, Largest):
             # These multipliers come from a subtraction, whose rounding grows with the sharpness.
@@ -193,4 +214,4 @@ class _Rounds:
             if not self._term.is_separable and (collinear := self._collinear()):
                 error /= collinear.condition
             most = min(most, max(10.0, 1e-4 * error / EPSILON))
-        self._sharpness = min(self._sharpness * (min(growth, 2) if has_violators else growth), most)
+        return most

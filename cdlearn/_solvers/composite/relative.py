@@ -18,11 +18,11 @@ import numpy as np
 
 from ..._kernels.sweeps.smoothed import OfResidual, relative_epochs
 from ..._types import Floats
+from ..linalg.linear_maps import Columns
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import SHORTEST_RUN
 from ..sweeps.primal_dual import epochs_to_next_certificate
-from .columns import Columns
 from .problem import CompositeProblem, solution_at
 from .smoothed_descent import choose_serial, draw
 from .terms import Elastic

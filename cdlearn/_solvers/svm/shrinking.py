@@ -16,13 +16,13 @@ import numpy as np
 from ..._kernels.sweeps.margins import check_rows
 from ..._types import Floats
 from .. import costs
+from ..linalg.newton_system import USUAL_ITERATIONS
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from ..sweeps.sweeper import choose
 from .few_rows import MOST_ROWS, solve_few_rows
 from .multipliers import DualSweeps
 from .newton import ProximalNewton
-from .newton_systems import USUAL_ITERATIONS
 from .problem import MarginPoint, SupportVectorDual
 
 # Epochs before the first check of the chosen rows, and the full epochs that a round may cost.
@@ -60,7 +60,7 @@ def solve_with_shrinking(
         newton = newton or ProximalNewton(problem, point, monitor)
         # The user's sweeps go on, and each of Newton's rounds starts from where they end.
         is_swept = settings.steers_sweeps and monitor.epochs_left > 1
-        point = newton.advance(shrinking.sweep_once(point) if is_swept else point.dual)
+        point = newton.advance_from(shrinking.sweep_once(point) if is_swept else point.dual)
     return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
 
 

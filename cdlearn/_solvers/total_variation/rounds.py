@@ -187,8 +187,8 @@ class FastRounds(Rounds):
         if self._has_swept and point.certificate.error < self._newton_error:
             newton.restart(w, point)
         with self._quadratic_model(point):
-            gradient = point.gradient[chosen]
-            n_steps = newton.run(w, chosen, self._model, gradient, monitor.epochs_left)
+            newton.focus(w, chosen, self._model, point.gradient[chosen])
+            n_steps = newton.advance(monitor.epochs_left)
         # Setting tiny coefficients to zero spoils the dual point of a long column: use the
         # bound from before that too.
         exact = self._problem.examine(newton.w, newton.z).certificate
