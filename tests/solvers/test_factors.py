@@ -1,11 +1,18 @@
-"""Our own products and factorisations, against NumPy's."""
+"""Products and factorisations, against NumPy's."""
 
 import numpy as np
 import pytest
 from cdlearn._kernels.data.gram import dense_gram
 from cdlearn._kernels.data.storage import from_dense
 
-from cdlearn._solvers.linalg.factors import PivotedQR, cholesky, eigendecompose, times, triangulate
+from cdlearn._solvers.linalg.factors import (
+    NullSpace,
+    PivotedQR,
+    cholesky,
+    eigendecompose,
+    times,
+    triangulate,
+)
 
 each_team = pytest.mark.parametrize("n_threads", [1, 2])
 SIZES = [1, 2, 25, 97, 430]
@@ -71,6 +78,12 @@ def test_pivoting_finds_the_rank_and_the_combinations(n_threads):
     qr = PivotedQR(vectors, n_threads, share=1e-12)
     assert len(qr.factor.kept) == 7
     np.testing.assert_allclose(qr.echelon_form().T @ vectors[qr.factor.kept], vectors, atol=1e-11)
+
+
+def test_a_null_space_keeps_unrelated_entries_apart():
+    basis = np.array([[0, 0, 1, 0, -1], [0, 1, 0, -1, 0.0]])
+    found = NullSpace(basis, np.ones(5), 0, 1).remove(np.array([1e-30, 1e20, 1e-20, 0, 0]))
+    np.testing.assert_allclose(found, [1e-30, 5e19, 5e-21, 5e19, 5e-21], rtol=1e-14)
 
 
 @pytest.mark.parametrize("size", [1, 30, 450])

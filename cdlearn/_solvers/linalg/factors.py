@@ -1,4 +1,7 @@
-"""Dense factorisations on our own threads: those of LAPACK would ignore n_jobs.
+"""Dense factorisations. QR and eigenvectors come from LAPACK.
+
+Products, Cholesky factors and triangular solves are our own, since they alternate with passes
+over X. The threads of BLAS spin after each call, and would halve the speed of the next pass.
 
 A matrix is passed as its vectors, one in each row, and so are several right-hand sides.
 """
@@ -6,25 +9,27 @@ A matrix is passed as its vectors, one in each row, and so are several right-han
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
 
 from ..._kernels.data.scans import inner
-from ..._kernels.linalg.householder import reduce_rows
 from ..._kernels.linalg.products import add_product, multiply
 from ..._kernels.linalg.triangular import factorise_in_place, substitute
 from ..._kernels.work import check_interrupt
-from ..._types import EPSILON, Floats, Indices
+from ..._types import ROUNDING, Floats, Indices
+from .. import costs
 
 # Vectors that are handled one by one. Work between such blocks is a product of matrices.
 BLOCK = 48
 # With fewer rows on the left, a blocked product would mostly multiply its padding.
 FEWEST_ROWS = 6
-# The eigenvectors of a matrix of this size take some hundredths of a second.
-QUICK_TO_DECOMPOSE = 400
 # This share of the diagonal keeps a singular Gram matrix definite in spite of rounding.
 DAMPING = 3e-14
 
@@ -118,16 +123,6 @@ def cholesky(gram: Floats, n_threads: int, smallest_pivot: float = 0.0) -> Facto
     return Factor(gram.take(kept, axis=0).take(kept, axis=1), border, kept, dependent, n_threads)
 
 
-def _reflect(rows: Floats, reflectors: Floats, n_threads: int) -> None:
-    """Apply the reflections in turn to each row, as products (Schreiber and Van Loan's form)."""
-    if rows.size:
-        overlaps = multiply(reflectors, reflectors.T, n_threads)
-        np.fill_diagonal(overlaps, 1)
-        shares = multiply(rows, reflectors.T, n_threads)
-        _substitute(overlaps, shares, True, n_threads)
-        add_product(rows, -1, shares, reflectors, n_threads)
-
-
 def triangulate(top: Floats, blocks: Iterable[Floats], n_threads: int) -> Floats:
     """Shorten vectors to the length k of `top`, keeping their inner products with the first k.
 
@@ -135,14 +130,17 @@ def triangulate(top: Floats, blocks: Iterable[Floats], n_threads: int) -> Floats
     """
     size = top.shape[1]
     for block in blocks:
-        for first in range(0, size, BLOCK):
-            # The triangle's later columns are zero in these rows, so they take no part.
-            last = min(first + BLOCK, size)
-            rows = np.hstack([top[first:, first:last], block]).copy(order="C")
-            reflectors, _ = reduce_rows(rows[: last - first], False, n_threads)
-            _reflect(rows[last - first :], reflectors, n_threads)
-            top[first:, first:last] = rows[:, : last - first]
-            block = rows[last - first :, last - first :]
+        for first in range(0, size if block.size else 0, BLOCK):
+            # A panel at a time, so that Ctrl-C is heard and only k vectors are reduced.
+            check_interrupt()
+            width = min(BLOCK, size - first)
+            panel, later = slice(first, first + width), slice(first + width, None)
+            upper, *reflections, _ = lapack.dtpqrt(0, width, top[panel, panel].T, block[:width].T)
+            top[panel, panel], block = upper.T, block[width:]
+            if len(block):
+                rest = top[later, panel].T, block.T
+                head, tail, _ = lapack.dtpmqrt(0, *reflections, *rest, trans="T")
+                top[later, panel], block = head.T, tail.T
     return top
 
 
@@ -153,22 +151,20 @@ class PivotedQR:
     """
 
     def __init__(
-        self, vectors: Floats, n_threads: int, share: float = 4 * EPSILON, floor: float = 0.0
+        self, vectors: Floats, n_threads: int, share: float = ROUNDING, floor: float = 0.0
     ) -> None:
-        lower = np.array(vectors, order="C")
-        reflectors, (order, self._entries) = reduce_rows(lower, True, n_threads)
-        lengths = np.abs(lower.diagonal())
+        qr = partial(linalg.qr, mode="economic", pivoting=True, check_finite=False)
+        basis, triangle, order = _interruptibly(qr, vectors.T)
+        lengths, order = np.abs(triangle.diagonal()), order.astype(np.intp)
         rank = np.count_nonzero(lengths > max(floor, share * lengths[0]))
-        self._reflectors, upper = reflectors[:rank], lower[:rank, :rank].T.copy()
-        self.factor = Factor(upper, lower[rank:, :rank], order[:rank], order[rank:], n_threads)
+        upper, border = triangle[:rank, :rank].copy(), triangle[:rank, rank:].T.copy()
+        self._basis = basis[:, :rank]
+        self.factor = Factor(upper, border, order[:rank], order[rank:], n_threads)
 
     def least_squares(self, targets: Floats) -> Floats:
-        """For each target, the combination of the kept vectors that comes closest."""
-        rotated = np.atleast_2d(targets).take(self._entries, axis=1)
-        for v in self._reflectors:
-            rotated -= np.einsum("tj,j->t", rotated, v)[:, None] * v
-        found = self.factor.back_substitute(rotated[:, : len(self._reflectors)])
-        return found if targets.ndim == 2 else found[0]
+        """For each row of `targets`, the combination of the kept vectors that comes closest."""
+        rotated = np.ascontiguousarray(times(targets, self._basis, self.factor.n_threads))
+        return self.factor.back_substitute(rotated)
 
     def echelon_form(self) -> Floats:
         """Every vector as a combination of the kept ones, with a row for each of those."""
@@ -189,30 +185,39 @@ class NullSpace:
     """
 
     def __init__(self, basis: Floats, units: Floats, error: float, n_threads: int) -> None:
-        self._qr, self._n_threads = None, n_threads
+        self._vectors, self._n_threads = basis, n_threads
         if len(basis):
             vectors = np.where(np.abs(basis) > error, basis, 0) * units
-            self._vectors = vectors / np.abs(vectors).max(axis=1, keepdims=True)
-            self._qr = PivotedQR(self._vectors, n_threads)
+            vectors /= np.abs(vectors).max(axis=1, keepdims=True)
+            independent = vectors[PivotedQR(vectors, n_threads).factor.kept]
+            # Reflections would mix vectors that have no entry in common. Elimination does not,
+            # and leaves a basis that suits the normal equations (Peters and Wilkinson).
+            both, swaps, _ = _interruptibly(lapack.dgetrf, independent.T)
+            lower = lapack.dlaswp(np.tril(both, -1) + np.eye(*both.shape), swaps, inc=-1)
+            self._vectors = lower.T
+            self._gram = cholesky(multiply(lower.T, lower, n_threads), n_threads)
 
     def remove(self, x: Floats) -> Floats:
-        if self._qr is not None:
-            # The second round removes what rounding left of a large first one.
-            for _ in range(2):
-                x = x - times(self._qr.least_squares(x), self._vectors, self._n_threads)
+        # The second round removes what rounding left of a large first one.
+        for _ in range(2 if len(self._vectors) else 0):
+            shares = self._gram.solve(times(x, self._vectors.T, self._n_threads))
+            x = x - times(shares, self._vectors, self._n_threads)
         return x
 
 
 def eigendecompose(gram: Floats) -> tuple[Floats, Floats]:
-    """Rising eigenvalues and their vectors, from a lower triangle, by LAPACK."""
-    if len(gram) <= QUICK_TO_DECOMPOSE:
-        values, vectors = np.linalg.eigh(gram)
-    else:
-        # LAPACK cannot be interrupted, so it runs in a thread that Ctrl-C can leave behind.
-        pool = ThreadPoolExecutor(1)
-        running = pool.submit(np.linalg.eigh, gram)
-        pool.shutdown(wait=False)
-        while not wait([running], timeout=0.05).done:
-            check_interrupt()
-        values, vectors = running.result()
+    """Rising eigenvalues and their vectors, from a lower triangle."""
+    values, vectors = _interruptibly(np.linalg.eigh, gram)
     return values, vectors.T.copy()
+
+
+def _interruptibly(factorise: Callable[[Floats], Any], matrix: Floats) -> Any:
+    """LAPACK cannot be interrupted, so a long call runs in a thread that Ctrl-C can leave."""
+    if costs.EIGENVECTORS * matrix.size * min(matrix.shape) < costs.NEGLIGIBLE:
+        return factorise(matrix)
+    pool = ThreadPoolExecutor(1)
+    running = pool.submit(factorise, matrix)
+    pool.shutdown(wait=False)
+    while not wait([running], timeout=0.05).done:
+        check_interrupt()
+    return running.result()
