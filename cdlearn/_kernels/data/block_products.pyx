@@ -11,31 +11,20 @@ from cython.parallel cimport prange
 from libc.stddef cimport ptrdiff_t
 from libc.string cimport memset
 
+from ..costs cimport CHUNK, LINE
 from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend, team_size
 from .any_storage cimport any_position
+from .simd_blocks cimport simd_add_product, simd_add_rows, simd_convert
 from .storage cimport Vectors, advance, mean_cost, shift_of
 
 
-cdef extern from "simd_blocks.h" nogil:
-    void simd_convert(bint is_single, const void* x, int type, double shift, const double* shifts,
-                      void* out, Py_ssize_t n)
-    void simd_add_product(bint is_single, const void* a, Py_ssize_t down, Py_ssize_t across,
-                          Py_ssize_t n_rows, Py_ssize_t depth, const void* b, void* out,
-                          Py_ssize_t width)
-    void simd_add_rows(bint is_single, const double* factors, const ptrdiff_t* rows,
-                       Py_ssize_t count, const void* b, void* out, Py_ssize_t width)
-
-
 cdef enum:
-    LINE = 64
     # A panel holds this many vectors, and this many entries of each. It fits the second-level
     # cache, and an odd number of lines between its vectors spreads them over the first.
     HEIGHT = 72
     SPAN = 384
-    PITCH = 400
-    # Sparse entries that are unpacked at a time.
-    BATCH = 256
+    PITCH = SPAN + LINE // 4
 
 
 def empty_block(n_rows: int, n_outputs: int, dtype):
@@ -161,12 +150,12 @@ cdef void _clear(unsigned char[:, ::1] out, int team) noexcept nogil:
 
 
 cdef void _gather(Vectors A, const Product* job, Py_ssize_t i, unsigned char* out) noexcept nogil:
-    cdef double values[BATCH]
-    cdef ptrdiff_t rows[BATCH]
+    cdef double values[CHUNK]
+    cdef ptrdiff_t rows[CHUNK]
     cdef Py_ssize_t k, count, first = A.start[i]
     memset(out, 0, job.row_bytes)
     while first < A.stop[i]:
-        count = min(<Py_ssize_t>BATCH, A.stop[i] - first)
+        count = min(<Py_ssize_t>CHUNK, A.stop[i] - first)
         for k in range(count):
             rows[k] = any_position(A, i, first + k)
             simd_prefetch(job.block + rows[k] * job.row_bytes)

@@ -10,28 +10,18 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
+from ..costs cimport AHEAD, DEPTH, LINE, LINE_ENTRIES, SHARED_CACHE
 from ..simd cimport STRIP, plain_axpy, simd_prefetch
 from ..memory cimport allocate, release
-from .gram_budget cimport FEW_VECTORS, dense_gram_threads
+from .gram_budget cimport dense_gram_threads, fits_near_cache
+from .simd_blocks cimport simd_add_product
 from .storage cimport (
     Compressed, Dense, Dense8, Dense32, Dense64, address, entry, shift_of, stored_value,
 )
 from ..work cimport QUANTUM, share, spend, team_size
 
 
-cdef extern from "simd_blocks.h" nogil:
-    void simd_add_product(bint is_single, const void* a, Py_ssize_t down, Py_ssize_t across,
-                          Py_ssize_t n_rows, Py_ssize_t depth, const void* b, void* out,
-                          Py_ssize_t width)
-
-
 cdef enum:
-    # Positions multiplied at a time: two strips of them stay in the first-level cache.
-    DEPTH = 64
-    # With more new vectors than this, the result does not stay in the cache.
-    CACHED_SIZE = 1000
-    # Sparse vectors spread out side by side: one cache line for each position.
-    SPREAD = 8
     # A thread that sums a matrix of its own has at least so many positions for each vector.
     POSITIONS_FOR_A_VECTOR = 16
 
@@ -65,9 +55,9 @@ cdef void _pack_runs(Dense A, Py_ssize_t first, Py_ssize_t width, const double* 
     for k in range(depth):
         start, factor = A.start[at[k]] + first, scale[at[k]] if scale else 1
         shift = 0 if A.position_shift else shift_of(A, at[k])
-        if k + 8 < depth:
+        if k + AHEAD < depth:
             for j in range(0, width, 8):
-                simd_prefetch(A.values + A.start[at[k + 8]] + first + j)
+                simd_prefetch(A.values + A.start[at[k + AHEAD]] + first + j)
         for j in range(width):
             strip[k * lanes + j] = (stored_value(A, start + j) - shifts[j] - shift) * factor
 
@@ -84,9 +74,9 @@ cdef void _pack_strip(Dense A, const Py_ssize_t* chosen, Py_ssize_t width, bint 
     if transposed:
         for k in range(depth):
             start, shift = A.start[at[k]], shift_of(A, at[k])
-            if k + 8 < depth:
+            if k + AHEAD < depth:
                 for j in range(0, width, 8):
-                    simd_prefetch(A.values + A.start[at[k + 8]] + chosen[j])
+                    simd_prefetch(A.values + A.start[at[k + AHEAD]] + chosen[j])
             for j in range(width):
                 strip[k * lanes + j] = stored_value(A, start + chosen[j]) - (
                     A.position_shift[chosen[j]] if A.position_shift else shift)
@@ -139,8 +129,9 @@ cdef inline Py_ssize_t _edge(const GramTask* task, Py_ssize_t s, Py_ssize_t lane
 
 
 cdef inline Py_ssize_t _panel_depth(const GramTask* task) noexcept nogil:
-    """The positions that are summed in one pass over the result."""
-    return min(task.length, <Py_ssize_t>DEPTH * (12 if task.size - task.known > CACHED_SIZE else 4))
+    """The positions that are summed in one pass over the result: more if that leaves the cache."""
+    cdef Py_ssize_t n_new = task.size - task.known
+    return min(task.length, <Py_ssize_t>DEPTH * (12 if n_new * n_new > 2 * SHARED_CACHE else 4))
 
 
 cdef inline Py_ssize_t _panel_work(const GramTask* task) noexcept nogil:
@@ -251,13 +242,13 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
     cdef int team = team_size(min(work // 2, all_work // 16), n_threads)
     cdef int n_bands = <int>min(<Py_ssize_t>team_size(all_work // 16, n_threads),
                                 task.length // (POSITIONS_FOR_A_VECTOR * task.size))
-    cdef bint shares_positions = task.size <= FEW_VECTORS and n_bands >= min(team, n_strips)
+    cdef bint shares_positions = fits_near_cache(task.size) and n_bands >= min(team, n_strips)
     if shares_positions:
         team = n_bands
         n_bytes = team * n_bytes + (team - 1) * task.size * task.size * sizeof(double)
-    cdef char* memory = <char*>allocate(n_bytes + 64)
+    cdef char* memory = <char*>allocate(n_bytes + LINE)
     # Loads that straddle two cache lines would cost a quarter of the speed.
-    cdef void* panels = memset(memory + (64 - <size_t>memory % 64), 0, n_bytes)
+    cdef void* panels = memset(memory + (LINE - <size_t>memory % LINE), 0, n_bytes)
     try:
         if task.is_rough:
             return _multiply(A, task, <float*>panels, n_strips, team, shares_positions)
@@ -290,27 +281,28 @@ cdef void _sparse_columns(Compressed A, Py_ssize_t first, Py_ssize_t last, Py_ss
                           double* spread, double* out) noexcept nogil:
     """Columns first to last of the lower triangle. `spread` is zero before and after.
 
+    Meanwhile it holds their vectors side by side, with a line of the cache for each position.
     Later vectors are read many times and earlier ones once, so the longest should lead.
     """
-    cdef double sums[SPREAD]
+    cdef double sums[LINE_ENTRIES]
     cdef Py_ssize_t i, j, k, lane
     cdef double value
     cdef const double* line
     for i in range(first, last):
         for k in range(A.start[i], A.stop[i]):
-            spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = entry(A, i, k) * (
+            spread[<Py_ssize_t>A.indices[k] * LINE_ENTRIES + i - first] = entry(A, i, k) * (
                 A.metric[A.indices[k]] if A.metric else 1)
     for j in range(max(first, known), A.n_vectors):
         memset(sums, 0, sizeof(sums))
         for k in range(A.start[j], A.stop[j]):
-            value, line = entry(A, j, k), spread + <Py_ssize_t>A.indices[k] * SPREAD
-            for lane in range(SPREAD):
+            value, line = entry(A, j, k), spread + <Py_ssize_t>A.indices[k] * LINE_ENTRIES
+            for lane in range(LINE_ENTRIES):
                 sums[lane] += value * line[lane]
         for i in range(first, last):
             out[j * A.n_vectors + i] = sums[i - first]
     for i in range(first, last):
         for k in range(A.start[i], A.stop[i]):
-            spread[<Py_ssize_t>A.indices[k] * SPREAD + i - first] = 0
+            spread[<Py_ssize_t>A.indices[k] * LINE_ENTRIES + i - first] = 0
 
 
 def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_threads,
@@ -321,20 +313,20 @@ def sparse_gram(Compressed A, Py_ssize_t known, double[:, ::1] out, int n_thread
     `cache_bytes`, or be small beside A.
     """
     cdef Py_ssize_t spare = max(cache_bytes - 3 * 8 * A.n_vectors * A.n_vectors, A.n_stored)
-    n_threads = min(<Py_ssize_t>n_threads, 1 + spare // (8 * SPREAD * A.length + 1))
-    cdef Py_ssize_t size = A.n_vectors, first = 0, spent = 0, column
+    n_threads = min(<Py_ssize_t>n_threads, 1 + spare // (LINE * A.length + 1))
+    cdef Py_ssize_t size = A.n_vectors, first = 0, spent = 0, column, width = LINE_ENTRIES
     cdef int part, team = team_size(min(A.n_stored, A.n_stored * (size - known) // 64), n_threads)
-    cdef Py_ssize_t span = team * SPREAD * (<Py_ssize_t>QUANTUM // (2 * A.n_stored + size) + 1)
-    cdef double[:, ::1] spread = np.zeros((team, A.length * SPREAD))
+    cdef Py_ssize_t span = team * width * (<Py_ssize_t>QUANTUM // (2 * A.n_stored + size) + 1)
+    cdef double[:, ::1] spread = np.zeros((team, A.length * width))
     with nogil:
         while first < size:
             for part in prange(team, num_threads=team):
                 # Early columns are the costliest, so each thread takes every team-th block.
-                column = first + part * SPREAD
+                column = first + part * width
                 while column < min(size, first + span):
-                    _sparse_columns(A, column, min(size, column + <Py_ssize_t>SPREAD), known,
-                                    &spread[part, 0], &out[0, 0])
-                    column = column + team * SPREAD
+                    _sparse_columns(A, column, min(size, column + width), known, &spread[part, 0],
+                                    &out[0, 0])
+                    column = column + team * width
             spend(&spent, QUANTUM)
             first += span
         mirror(&out[0, 0], size, known, size)

@@ -4,15 +4,11 @@ import numpy as np
 
 from cython.parallel cimport prange
 
+from ..costs cimport padded
 from .storage cimport Compressed, Storage, address, axpy, dot
-from ..work cimport QUANTUM, spend
+from ..work cimport QUANTUM, VISIT, spend
 
 from .scans import balanced_cuts
-
-
-cdef enum:
-    # For fewer entries, a plain loop beats one that is unrolled and prefetches.
-    SHORT = 16
 
 
 cdef double _add_rows(Storage A, Py_ssize_t first, Py_ssize_t last, const double* weights,
@@ -23,7 +19,8 @@ cdef double _add_rows(Storage A, Py_ssize_t first, Py_ssize_t last, const double
     for i in range(first, last):
         if Storage in Compressed:
             count = A.stop[i] - A.start[i]
-            if count < SHORT and not is_shifted:
+            # Where a visit costs more than the entries, a plain loop beats one that is unrolled.
+            if count < VISIT and not is_shifted:
                 values, indices, value = A.values + A.start[i], A.indices + A.start[i], -offset
                 for k in range(count):
                     value += values[k] * x[indices[k]]
@@ -44,7 +41,7 @@ def normal_product(Storage A, const double[::1] weights, const double[::1] x, do
     cdef const Py_ssize_t[:, :, :] cuts = balanced_cuts(A, None, n_threads, 2 * A.length)
     cdef int part, team = cuts.shape[1]
     # After each thread's sums come its total, and padding that keeps it off the next one's line.
-    partial = np.zeros((team, A.length + 16))
+    partial = np.zeros((team, padded(A.length)))
     cdef double[:, ::1] out = partial
     cdef const double* weight = address(weights)
     cdef Py_ssize_t block, spent = 0

@@ -9,6 +9,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memcmp, memcpy, memmove, memset
 
+from ..costs cimport SHARED_CACHE
 from ..memory cimport allocate, reallocate, release
 from ..simd cimport plain_axpy
 from ..work cimport QUANTUM, share, spend, team_size
@@ -21,7 +22,6 @@ cdef enum:
     # Positions gathered at a time: at most so many, and fewer if their lists could get long.
     MOST_POSITIONS = 1024
     FEWEST_POSITIONS = 128
-    MOST_ENTRIES = 1 << 19
     # Those of no weight do not count, up to this many in all. Their entries go to dummy lists.
     LONGEST_BLOCK = 8192
     N_DUMMIES = 8
@@ -183,7 +183,7 @@ cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, 
         n_stored += A.stop[chosen[i]] - A.start[chosen[i]]
     cdef int part, team = team_size(n_stored // 2, <int>min(
         <Py_ssize_t>n_threads, 4 * n_stored // (size * (size - known) + 1)))
-    cdef Py_ssize_t width = min(max(MOST_ENTRIES // (size + 1), FEWEST_POSITIONS), MOST_POSITIONS)
+    cdef Py_ssize_t width = min(max(SHARED_CACHE // (size + 1), FEWEST_POSITIONS), MOST_POSITIONS)
     # An odd spacing spreads a list over the sets of the cache.
     cdef Py_ssize_t spacing = (width + N_DUMMIES) | 5, room = (spacing + 2) * (size + 1)
     cdef Band* bands = <Band*>allocate(team * (sizeof(Band) + room * sizeof(Entry))

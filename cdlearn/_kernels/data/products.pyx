@@ -8,7 +8,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from ..simd cimport simd_axpy
+from ..simd cimport STRIP, simd_axpy
 from ..work cimport QUANTUM, share, spend, team_size
 from .storage cimport advance, shift_of
 
@@ -24,9 +24,7 @@ cdef extern from "simd_panels.h" nogil:
 cdef enum:
     # The vectors in a panel, and the most entries of each: it must fit a thread's stack.
     WIDTH = 12
-    DEPTH = 816
-    # Bands of entries begin at multiples of this, which is a whole tile at the widest.
-    TILE = 24
+    SPAN = 816
 
 
 cdef void _pack(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, Py_ssize_t first,
@@ -41,11 +39,11 @@ cdef void _pack(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, Py_ssize_
 
 cdef void _dots_of_panel(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, const double* v,
                          Py_ssize_t n_outputs, double* out) noexcept nogil:
-    cdef double panel[WIDTH * DEPTH]
+    cdef double panel[WIDTH * SPAN]
     cdef Py_ssize_t first = 0, depth
     memset(out, 0, width * n_outputs * sizeof(double))
     while first < A.length:
-        depth = min(<Py_ssize_t>DEPTH, A.length - first)
+        depth = min(<Py_ssize_t>SPAN, A.length - first)
         _pack(A, chosen, width, first, depth, panel)
         simd_panel_dots(panel, width, depth, v + first, A.length, n_outputs, out)
         first += depth
@@ -69,10 +67,11 @@ cdef int fill_dots(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const 
 cdef void _add_band(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* factors,
                     Py_ssize_t n_outputs, double* out, Py_ssize_t band,
                     Py_ssize_t n_bands) noexcept nogil:
-    cdef double panel[WIDTH * DEPTH]
-    cdef Py_ssize_t n_tiles = (A.length + TILE - 1) // TILE, j = 0, width
-    cdef Py_ssize_t first = TILE * share(n_tiles, band, n_bands)
-    cdef Py_ssize_t depth = min(A.length, TILE * share(n_tiles, band + 1, n_bands)) - first
+    cdef double panel[WIDTH * SPAN]
+    # Bands of entries begin at multiples of a strip, which is a whole tile at the widest.
+    cdef Py_ssize_t n_tiles = (A.length + STRIP - 1) // STRIP, j = 0, width
+    cdef Py_ssize_t first = STRIP * share(n_tiles, band, n_bands)
+    cdef Py_ssize_t depth = min(A.length, STRIP * share(n_tiles, band + 1, n_bands)) - first
     while j < count and depth > 0:
         width = min(<Py_ssize_t>WIDTH, count - j)
         _pack(A, chosen + j, width, first, depth, panel)
@@ -86,7 +85,7 @@ cdef int add_sums(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const d
     """out[k] += sum(factors[j, k] * A[chosen[j]])"""
     cdef Py_ssize_t cost = A.length * (n_outputs + 4) // 8 + 1, first = 0, spent = 0, last, band
     cdef int team = team_size(count * cost // 4, n_threads)
-    cdef Py_ssize_t n_bands = team * ((A.length - 1) // (team * DEPTH) + 1)
+    cdef Py_ssize_t n_bands = team * ((A.length - 1) // (team * SPAN) + 1)
     while first < count:
         last = min(count, first + team * WIDTH * (<Py_ssize_t>QUANTUM // (WIDTH * cost) + 1))
         for band in prange(n_bands, num_threads=team, schedule="dynamic"):

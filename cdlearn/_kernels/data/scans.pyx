@@ -10,19 +10,13 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport sqrt
 
+from ..costs cimport AHEAD, GRAM_ENTRY, LINE_ENTRIES, padded
 from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
 from .storage cimport (
     LEAD, Compressed, Storage, Vectors, address, axpy, dot, dot_before, entry, fetch, mean_cost,
     position, shift_of,
 )
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
-
-
-cdef enum:
-    # How many entries ahead a scattered sum is requested from memory.
-    AHEAD = 24
-    # Scattering an entry may take as long as reading this many.
-    SCATTER_WORK = 4
 
 
 cpdef enum Term:
@@ -43,7 +37,7 @@ cdef inline void _sum_vector(
                      A.position_shift, weights, out + 2 * i, A.length)
     elif term == MOMENTS:
         for k in range(A.start[i], A.stop[i]):
-            simd_prefetch(A.values + k + 256)
+            simd_prefetch(A.values + k + <Py_ssize_t>LEAD)
             value = entry(A, i, k)
             weight = weights[position(A, i, k)] if weights else 1
             total += weight * value
@@ -71,8 +65,8 @@ cdef inline void _add_vector(
         following = min(i + 1, A.n_vectors - 1)
         ahead, end = A.start[following], A.stop[following]
         for k in range(A.start[i], A.stop[i]):
-            if k + AHEAD < A.stop[i]:
-                simd_prefetch(out + 2 * position(A, i, k + AHEAD))
+            if k + 2 * AHEAD < A.stop[i]:
+                simd_prefetch(out + 2 * position(A, i, k + 2 * AHEAD))
             elif ahead < end:
                 simd_prefetch(out + 2 * position(A, following, ahead))
                 ahead += 1
@@ -184,7 +178,8 @@ def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_
             total += step * (A.stop[i] - A.start[i] + <Py_ssize_t>VISIT)
         i += step
     cdef int team = _scan_team(A, total, <int>min(n_threads, total // (overhead + 1)))
-    cdef Py_ssize_t n_runs = team * (SCATTER_WORK * total // team // <Py_ssize_t>QUANTUM + 1)
+    # Scattering an entry may take as long as storing one in a matrix.
+    cdef Py_ssize_t n_runs = team * (<Py_ssize_t>(GRAM_ENTRY * total / team / QUANTUM) + 1)
     bounds = np.full((n_runs, 2), A.n_vectors, dtype=np.intp)
     cdef Py_ssize_t[:, ::1] runs = bounds
     runs[0, 0] = i = 0
@@ -211,17 +206,16 @@ def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES
     cdef int part, team = cuts.shape[1]
     result = np.zeros(width)
     cdef double* out = <double*>address(result)
-    # The padding keeps two threads off one cache line.
-    cdef double[:, ::1] partial = np.zeros((team - 1, width + 16))
+    cdef double[:, ::1] partial = np.zeros((team - 1, padded(width)))
     cdef const double* weight = address(weights)
     with nogil:
         for block in range(cuts.shape[0]):
             for part in prange(team, num_threads=team):
                 _add_vectors(A, cuts[block, part, 0], cuts[block, part, 1], term, weight,
-                             &partial[part - 1, 8] if part else out)
+                             &partial[part - 1, <int>LINE_ENTRIES] if part else out)
             spend(&spent, QUANTUM if block else 0)
         for part in range(team - 1):
-            plain_axpy(&partial[part, 8], 1, out, width)
+            plain_axpy(&partial[part, <int>LINE_ENTRIES], 1, out, width)
     return result.reshape(-1, 2) if term == MOMENTS else result
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t
 
+from ..costs cimport AHEAD, padded
 from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend, team_size
 from .any_storage cimport any_entry, any_position
@@ -15,11 +16,6 @@ from .storage cimport Compressed, Vectors, address, entry, fetch
 
 from .scans import balanced_cuts
 from .storage import Parts, from_parts
-
-
-cdef enum:
-    # How many rows ahead a row's entries are requested from memory. Its bounds come twice as early.
-    AHEAD = 12
 
 
 def preceding_columns(Compressed rows, int n_threads):
@@ -81,6 +77,7 @@ cdef Py_ssize_t _fill_row(Compressed rows, Compressed columns, Py_ssize_t j, Py_
     start, stop, positions, stored = rows.start, rows.stop, rows.indices, rows.values
     members, own = columns.indices, columns.values
     for c in range(columns.start[j], columns.stop[j]):
+        # A row's bounds are requested twice as early as its entries.
         if c + 2 * AHEAD < end:
             simd_prefetch(start + members[c + 2 * AHEAD])
             if weights:
@@ -141,8 +138,8 @@ def dense_normal(Compressed rows, chosen, const double[::1] weights, Py_ssize_t 
     cdef const int32_t[::1] slots = numbers
     cdef int part, team = team_size(rows.n_stored // 4, n_threads)
     cdef Py_ssize_t n_runs = team * (rows.n_stored * (width + 4) // team // <Py_ssize_t>QUANTUM + 1)
-    # After each thread's sums come the chosen entries of its row, and padding.
-    partial = np.zeros((team, (size + 1) * width + 16))
+    # After each thread's sums come the chosen entries of its row.
+    partial = np.zeros((team, padded((size + 1) * width)))
     cdef double[:, ::1] out = partial
     cdef const double* weight = address(weights)
     with nogil:
@@ -181,8 +178,8 @@ def sparse_normal(Compressed rows, Compressed columns, const double[::1] weights
     cdef double[::1] values = parts.values
     cdef int32_t[::1] indices = parts.indices
     cdef Py_ssize_t[::1] start = parts.start, stop = parts.stop
-    cdef double[:, ::1] sums = np.zeros((n_threads, size + 16))
-    cdef int32_t[:, ::1] is_seen = np.zeros((n_threads, size + 16), dtype=np.int32)
+    cdef double[:, ::1] sums = np.zeros((n_threads, padded(size)))
+    cdef int32_t[:, ::1] is_seen = np.zeros((n_threads, padded(size)), dtype=np.int32)
     cdef const double* weight = address(weights)
     cdef const double* last = address(border)
     cdef int part

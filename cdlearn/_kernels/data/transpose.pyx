@@ -8,6 +8,7 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
+from ..costs cimport CHUNK
 from ..work cimport QUANTUM, spend, team_size
 from .storage cimport Compressed
 
@@ -30,6 +31,7 @@ ctypedef fused Value:
 
 
 cdef enum:
+    # Dense vectors that are transposed at a time.
     TILE = 32
 
 
@@ -61,7 +63,7 @@ cdef inline void _copy_value(Vectors A, Py_ssize_t k, Vectors copy, Py_ssize_t s
 cdef void _scatter(Vectors A, const Index* indices, const Value* values, Py_ssize_t first,
                    Py_ssize_t last, Vectors copy, const unsigned char* is_wanted,
                    Py_ssize_t* cursor) noexcept nogil:
-    cdef Py_ssize_t hits[256]
+    cdef Py_ssize_t hits[CHUNK]
     cdef Py_ssize_t i, k, stop, n_hits, hit, slot, end
     cdef Index* new_indices = <Index*>copy.any_indices
     cdef Value* new_values = <Value*>copy.any_values
@@ -70,7 +72,7 @@ cdef void _scatter(Vectors A, const Index* indices, const Value* values, Py_ssiz
         k, stop = starts[i], stops[i]
         while k < stop:
             # Listing the wanted entries first avoids a branch that cannot be predicted.
-            n_hits, end = 0, min(stop, k + 256)
+            n_hits, end = 0, min(stop, k + <Py_ssize_t>CHUNK)
             while k < end:
                 hits[n_hits] = k
                 n_hits += is_wanted[indices[k]]

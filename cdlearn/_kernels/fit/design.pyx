@@ -12,6 +12,7 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
+from ..costs cimport AHEAD, NEAR_CACHE, VECTOR_VISIT, padded
 from ..data.any_storage cimport any_position
 from ..data.products cimport add_sums, fill_dots
 from ..linalg.long_vectors cimport long_axpy, long_fill
@@ -26,9 +27,6 @@ from ..data.products import correlations
 cdef enum:
     # A matrix product is this many times as quick, for each coordinate, as reading it singly.
     PRODUCT_GAIN = 3
-    # Sums over wider rows than this leave the cache, so some of the next row's are requested early.
-    UNCACHED = 1 << 18
-    MOST_REQUESTS = 64
 
 
 cdef class DesignView:
@@ -46,7 +44,7 @@ cdef class DesignView:
         self.ids, self.has_ids = ids, ids is not None
         if copy is not None:
             self.is_fetched = np.zeros(stored.length, dtype=np.uint8)
-            fixed(workspace, &self.partial_sums, workspace.n_threads * (stored.length + 16))
+            fixed(workspace, &self.partial_sums, workspace.n_threads * padded(stored.length))
 
     cdef Py_ssize_t n_entries(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
         """How many values these fetched columns hold."""
@@ -114,8 +112,7 @@ cdef class DesignView:
 
     cdef double pass_cost(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
         """The nanoseconds that reading these fetched columns takes."""
-        return (self.entry_cost * self.n_entries(coordinates, count)
-                + self.workspace.costs.visit * count)
+        return self.entry_cost * self.n_entries(coordinates, count) + VECTOR_VISIT * count
 
     cdef int correlate(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* v,
                        double* out, bint scatters) except -1 nogil:
@@ -158,15 +155,15 @@ cdef class DesignView:
         cdef Py_ssize_t n_runs = work // team // <Py_ssize_t>QUANTUM + 1
         cdef double* sums = self.partial_sums
         for k in range(self.n_outputs):
-            long_fill(0, sums, team * (width + 16), team)
+            long_fill(0, sums, team * padded(width), team)
             for run in range(n_runs):
                 for part in prange(team, num_threads=team):
                     _add_rows(self, share(n, run * team + part, n_runs * team),
                               share(n, run * team + part + 1, n_runs * team), v + k * n,
-                              sums + part * (width + 16))
+                              sums + part * padded(width))
                 spend(&self.workspace.spent, work // n_runs)
             for part in range(1, team):
-                long_axpy(sums + part * (width + 16), 1, sums, width, team)
+                long_axpy(sums + part * padded(width), 1, sums, width, team)
             for i in range(count // self.n_outputs):
                 c = i * self.n_outputs + k
                 out[c] = sums[column_of(self, coordinates[c] if coordinates else c)]
@@ -263,11 +260,12 @@ cdef void _add_rows(DesignView X, Py_ssize_t first, Py_ssize_t last, const doubl
                     double* out) noexcept nogil:
     """out += v[first:last] @ X[first:last]"""
     cdef Py_ssize_t i, k, ahead
-    cdef bint looks_ahead = X.has_short_rows and X.stored.length > UNCACHED
+    # If the sums leave the cache, some of the next row's are requested early.
+    cdef bint looks_ahead = X.has_short_rows and X.stored.length > 2 * NEAR_CACHE
     for i in range(first, last):
         if looks_ahead and i + 1 < last and v[i + 1] != 0:
             ahead = X.stored.start[i + 1]
-            for k in range(ahead, min(X.stored.stop[i + 1], ahead + MOST_REQUESTS)):
+            for k in range(ahead, min(X.stored.stop[i + 1], ahead + 4 * AHEAD)):
                 simd_prefetch(out + any_position(X.stored, i + 1, k))
         if v[i] != 0:
             any_axpy(X.stored, i, v[i], NULL, out, 0, X.stored.length)

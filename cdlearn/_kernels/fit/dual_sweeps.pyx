@@ -15,11 +15,12 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
-from ..linalg.long_vectors cimport MOST_SUMS, long_axpy, long_dot, long_shift, run_in_parts
+from ..costs cimport LINE_ENTRIES
+from ..linalg.long_vectors cimport MOST_SUMS, Loop, long_axpy, long_dot, long_shift, run_in_parts
 from ..losses.loss cimport Loss
 from ..penalties.penalty cimport Piece
 from ..simd cimport simd_prefetch
-from ..sweeps.buckets cimport LARGEST_BUCKET, Bucket, lane_curvature
+from ..sweeps.buckets cimport Bucket, lane_curvature
 from .workspace cimport DUAL_SWEEPS
 
 from ..data.scans import along
@@ -38,16 +39,25 @@ cdef double STIFF = 30
 cdef double INTERCEPT_SHARE = 0.1
 
 
-cdef enum:
-    # Sums over the columns, of the sweeps' coefficients v and the problem's w.
-    RISE, REACH, MISMATCH, SQUARE
+cdef struct ColumnSums:
+    # Of the sweeps' coefficients v and the problem's w: |v|**2 - |w|**2; a bound on |X @ (v - w)|;
+    # |v - w|**2; and |w|**2.
+    double rise, movement, mismatch, square
 
 
-cdef enum:
-    # Sums over the rows. The first four are for the positive and the negative x in turn.
-    SIDES = 0
-    MASSES = 2
-    WORK = 4
+cdef struct RowSums:
+    # For the positive and the negative x in turn: sum(|x|), and sum(|x| * |row|), which bounds the
+    # norm of their part of X.T @ x.
+    double sides[2]
+    double masses[2]
+    # sum(|slope * predictor|), with which the loss's rounding error grows.
+    double terms
+
+
+cdef union Sums:
+    double values[MOST_SUMS]
+    ColumnSums columns
+    RowSums rows
 
 
 @cython.final
@@ -67,8 +77,8 @@ cdef class _NewtonSteps(BucketSweeps):
 
     cdef void expand(self, Bucket* bucket) noexcept nogil:
         """The loss is evaluated for a bucket at once, which costs little more than for one row."""
-        cdef double eta[<int>LARGEST_BUCKET]
-        cdef double values[<int>LARGEST_BUCKET]
+        cdef double eta[<int>LINE_ENTRIES]
+        cdef double values[<int>LINE_ENTRIES]
         cdef Py_ssize_t k
         for k in range(bucket.count):
             eta[k] = bucket.products[k] + (
@@ -121,28 +131,27 @@ cdef class DualSweeps:
         """
         if not self.prepare():
             return False
-        cdef double rows[MOST_SUMS]
-        cdef double columns[MOST_SUMS]
+        cdef ColumnSums columns
+        cdef RowSums rows
         cdef Py_ssize_t n = self.x.shape[0], size = self.problem.design.size
-        cdef int side, n_threads = self.problem.workspace.n_threads
+        cdef int side
         cdef double objective = self.problem.predictor.value, floor = 0, mass, distance, last
         cdef double gap = objective - self.problem.loss.lower_bound
         if self.n_epochs:
-            run_in_parts(_compare, <void*>self, size, size, n_threads, columns)
-            run_in_parts(_weigh_sides, <void*>self, n, n, n_threads, rows)
-            objective += self.ridge * columns[SQUARE] / 2
-            mass = rows[MASSES] + rows[MASSES + 1]
-            floor = 4 * DBL_EPSILON * (fabs(objective) + rows[WORK]
-                                       + self.ridge * mass * sqrt(columns[SQUARE]))
+            columns, rows = _sum(self, _compare, size).columns, _sum(self, _weigh_sides, n).rows
+            objective += self.ridge * columns.square / 2
+            mass = rows.masses[0] + rows.masses[1]
+            floor = 4 * DBL_EPSILON * (fabs(objective) + rows.terms
+                                       + self.ridge * mass * sqrt(columns.square))
             # Each step may have left a rounding error in the running sum X.T @ x.
-            distance = sqrt(columns[MISMATCH]) + DBL_EPSILON * n * self.n_epochs * mass
+            distance = sqrt(columns.mismatch) + DBL_EPSILON * n * self.n_epochs * mass
             self.factors[0] = self.factors[1] = 1
             # The heavier side is shrunk to balance the other, and that moves X.T @ x by so much.
-            if self.problem.predictor.hessian.has_intercept and rows[SIDES] != rows[SIDES + 1]:
-                side = rows[SIDES] < rows[SIDES + 1]
-                self.factors[side] = rows[SIDES + 1 - side] / rows[SIDES + side]
-                distance += (1 - self.factors[side]) * rows[MASSES + side]
-            run_in_parts(_write_residuals, <void*>self, n, n, n_threads)
+            if self.problem.predictor.hessian.has_intercept and rows.sides[0] != rows.sides[1]:
+                side = rows.sides[0] < rows.sides[1]
+                self.factors[side] = rows.sides[1 - side] / rows.sides[side]
+                distance += (1 - self.factors[side]) * rows.masses[side]
+            _sum(self, _write_residuals, n)
             with gil:
                 # The others' `divergence` does not tell whether a dual point is feasible.
                 if not isinstance(self.problem.loss, (Logistic, Tweedie)):
@@ -232,15 +241,14 @@ cdef class DualSweeps:
         cdef const double* new = &self.residual[0]
         cdef double* w = &self.problem.w[0]
         cdef double intercept = -new[size + 1]
-        cdef double sums[MOST_SUMS]
         cdef int n_threads = self.problem.workspace.n_threads
         long_axpy(&self.problem.predictor.eta[0], -1, direction, n, n_threads)
         if self.problem.offset is not None:
             long_axpy(&self.problem.offset[0], 1, direction, n, n_threads)
         if intercept:
             long_shift(intercept, direction, n, n_threads)
-        run_in_parts(_compare, <void*>self, size, size, n_threads, sums)
-        cdef double rise = self.ridge * sums[RISE] / 2
+        cdef ColumnSums columns = _sum(self, _compare, size).columns
+        cdef double rise = self.ridge * columns.rise / 2
         cdef double slope = rise + long_dot(&self.problem.predictor.gradient[0], direction, n,
                                             n_threads)
         if not -INFINITY < slope < 0:
@@ -252,35 +260,41 @@ cdef class DualSweeps:
             w[i], self.problem.listed[i] = new[i] - left * (new[i] - w[i]), i
         self.problem.n_listed = size
         self.problem.invalidate(self.problem.listed, size)
-        self.problem.update_size += sums[REACH] + self.problem.optimality.size
+        self.problem.update_size += columns.movement + self.problem.optimality.size
         return self.problem.predictor.fit_intercepts()
+
+
+cdef Sums _sum(DualSweeps sweeps, Loop loop, Py_ssize_t n) noexcept nogil:
+    cdef Sums sums
+    run_in_parts(loop, <void*>sweeps, n, n, sweeps.problem.workspace.n_threads, sums.values)
+    return sums
 
 
 cdef void _compare(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:
     cdef const double* v = &(<DualSweeps>job).residual[0]
     cdef const double* w = &(<DualSweeps>job).problem.w[0]
     cdef const double* norms = &(<DualSweeps>job).problem.design.norms[0]
-    cdef double rise = 0, reach = 0, mismatch = 0, square = 0, change
+    cdef double rise = 0, movement = 0, mismatch = 0, square = 0, change
     cdef Py_ssize_t j
     for j in range(first, last):
         change = v[j] - w[j]
-        rise, reach = rise + change * (v[j] + w[j]), reach + fabs(change) * norms[j]
+        rise, movement = rise + change * (v[j] + w[j]), movement + fabs(change) * norms[j]
         mismatch, square = mismatch + change * change, square + w[j] * w[j]
-    sums[RISE], sums[REACH], sums[MISMATCH], sums[SQUARE] = rise, reach, mismatch, square
+    (<Sums*>sums).columns = ColumnSums(rise, movement, mismatch, square)
 
 
 cdef void _weigh_sides(const void* job, Py_ssize_t first, Py_ssize_t last,
                        double* sums) noexcept nogil:
-    """A side's mass is sum(|x| * |row|), which bounds the norm of its part of X.T @ x."""
+    cdef RowSums* rows = &(<Sums*>sums).rows
     cdef const double* x = &(<DualSweeps>job).x[0]
     cdef const double* squares = &(<DualSweeps>job).squares[0]
     cdef const double* eta = &(<DualSweeps>job).problem.predictor.eta[0]
     cdef const double* gradient = &(<DualSweeps>job).problem.predictor.gradient[0]
     cdef Py_ssize_t i
     for i in range(first, last):
-        sums[SIDES + (x[i] < 0)] += fabs(x[i])
-        sums[MASSES + (x[i] < 0)] += fabs(x[i]) * sqrt(squares[i])
-        sums[WORK] += fabs(gradient[i] * eta[i])
+        rows.sides[x[i] < 0] += fabs(x[i])
+        rows.masses[x[i] < 0] += fabs(x[i]) * sqrt(squares[i])
+        rows.terms += fabs(gradient[i] * eta[i])
 
 
 cdef void _write_residuals(const void* job, Py_ssize_t first, Py_ssize_t last,

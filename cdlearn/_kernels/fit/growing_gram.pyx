@@ -12,6 +12,7 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
+from ..costs cimport GRAM_ENTRY, PRODUCT, PYTHON_CALL
 from ..data.gram cimport GramTask, fill_dense_gram, mirror
 from ..data.storage cimport Vectors
 from ..linalg.long_vectors cimport long_fill, long_sum
@@ -31,8 +32,6 @@ cdef extern from "Python.h":
 
 # A sketch has missed a feature if it holds less than this share of that one's curvature.
 cdef double MISSED = 0.25
-# Nanoseconds for each entry of a Hessian's root times X, and to allocate that.
-cdef double ROOT_ENTRY = 4, OVERHEAD = 20_000
 
 
 cdef enum:
@@ -77,7 +76,7 @@ cdef class GrowingGram:
         if known and self.design.has_rare_features:
             known, n_rows = _kept(self, known), n_rows if self.is_sketch else self.design.n_rows
         cdef double n_pairs = (size * size - known * known) / 2.0
-        cdef double storing = self.workspace.costs.gram_entry * n_pairs
+        cdef double storing = GRAM_ENTRY * n_pairs
         if size > self.workspace.gram_capacity:
             return INFINITY
         if self.problem.gram is not None or known == size:
@@ -258,8 +257,8 @@ cdef double _root_cost(WorkingSet working_set, Py_ssize_t known) noexcept nogil:
             or working_set.problem.predictor.hessian.has_intercept
             or size * (size + length) > capacity * capacity):
         return INFINITY
-    return OVERHEAD + length * (ROOT_ENTRY * size + (size * size - known * known) / 2
-                                * working_set.problem.workspace.costs.product)
+    cdef double n_pairs = (size * size - known * known) / 2
+    return 2 * PYTHON_CALL + length * (GRAM_ENTRY * size + PRODUCT * n_pairs)
 
 
 cdef int _fill_by_root(GrowingGram gram, Py_ssize_t known) except -1 with gil:

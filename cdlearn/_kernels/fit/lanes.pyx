@@ -12,26 +12,19 @@ On a Gram matrix the moves are those of a serial sweep, and the threads share th
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.math cimport sqrt
 from libc.string cimport memcpy
 
+from ..costs cimport CHUNK, SPARSE_ENTRY, padded
 from ..linalg.long_vectors cimport long_sum
 from ..simd cimport plain_axpy
-from ..work cimport GRAIN, QUANTUM, share, spend, team_size
+from ..sweeps.lane_counts cimport lanes_repaid, rounds_repaid
+from ..work cimport QUANTUM, share, spend, team_size
 from .growing_gram cimport gram_row
 from .model cimport curvature_of, move, slope
 from .workspace cimport fixed, growing
 
 # Lanes reckon with this multiple of the curvature, or they would all correct the same errors.
 cdef double GAIN = 1.15
-
-
-cdef enum:
-    # The fewest entries that a lane reads in a round, and in a sweep for each of the residual's.
-    LANE_WORK = 3 * GRAIN
-    SWEEP_WORK = 3
-    # Entries of the residual that are merged, or of the slopes that are swept, at a time.
-    BAND = 256
 
 
 cdef class Lanes:
@@ -41,8 +34,8 @@ cdef class Lanes:
         if (model.penalty.is_convex and model.design.is_weakly_correlated
                 and model.design.n_outputs == 1):
             # The copies take the place of one Gram matrix in the cache budget.
-            self.most = <int>min(<double>model.workspace.n_threads,
-                                 (<double>model.workspace.gram_capacity) ** 2 / _spacing(model))
+            room = (<double>model.workspace.gram_capacity) ** 2 / padded(model.design.n_rows)
+            self.most = <int>min(<double>model.workspace.n_threads, room)
         if self.most > 1:
             fixed(model.workspace, &self.copies, 1)
             growing(model.workspace, &self.cuts)
@@ -54,20 +47,16 @@ cdef class Lanes:
         If it `is_repeat`, it is the same map as the last sweep, as extrapolation needs.
         """
         cdef Py_ssize_t size = self.model.size, n = self.model.design.n_rows
-        cdef double work = self.model.pass_cost / self.model.workspace.costs.sparse_entry
+        cdef double work = self.model.pass_cost / SPARSE_ENTRY
         cdef double movement, clash = 0, n_rounds
-        cdef int n_lanes = <int>min(<double>self.most, work / (2 * <double>LANE_WORK),
-                                    work / (<double>SWEEP_WORK * n), size / 4.0)
+        cdef int n_lanes = lanes_repaid(work, n, min(self.most, size // 4))
         self.n_runs *= is_repeat
-        if self.model.has_gram and _gram_team(self.model, BAND) > 1:
+        if self.model.has_gram and _gram_team(self.model, CHUNK) > 1:
             return _sweep_gram(self.model, before)
         if self.model.has_gram or n_lanes < 2:
             return _sweep_serially(self.model)
         if self.n_runs == 0:
-            # Each round costs a pass over the residual, and fewer rounds make more pairs clash.
-            work /= n_lanes
-            n_rounds = max(2, min(sqrt(work / n), work / <double>LANE_WORK),
-                           4 * work / <double>QUANTUM)
+            n_rounds = max(rounds_repaid(work, n, n_lanes), 4 * work / n_lanes / <double>QUANTUM)
             self.n_runs = n_lanes * min(<Py_ssize_t>n_rounds, size // n_lanes - 1)
             _cut(self.model, self.n_runs, self.cuts)
         movement = self.sweep_in_rounds(n_lanes, &clash)
@@ -81,7 +70,7 @@ cdef class Lanes:
 
     cdef double sweep_in_rounds(self, int n_lanes, double* clash) except -1 nogil:
         """Returns the movement, and adds that of `_merge` to the `clash`."""
-        cdef Py_ssize_t turn, n = self.model.design.n_rows, spacing = _spacing(self.model)
+        cdef Py_ssize_t turn, n = self.model.design.n_rows, spacing = padded(n)
         cdef Py_ssize_t n_rounds = self.n_runs // n_lanes
         cdef double movement = 0
         cdef int lane
@@ -150,12 +139,12 @@ cdef inline int _gram_team(Model model, Py_ssize_t n_moves) noexcept nogil:
 
 cdef double _sweep_gram(Model model, const double* before) except -1 nogil:
     """A band of coordinates moves only its own slopes, and then all threads move the rest."""
-    cdef double slopes[<int>BAND]
+    cdef double slopes[<int>CHUNK]
     cdef double movement = 0, curvature, new
     cdef Py_ssize_t k, first = 0, count, n_moves
     cdef int part, team
     while first < model.size:
-        count, n_moves = min(<Py_ssize_t>BAND, model.size - first), 0
+        count, n_moves = min(<Py_ssize_t>CHUNK, model.size - first), 0
         memcpy(slopes, model.slopes + first, count * sizeof(double))
         for k in range(first, first + count):
             if (curvature := curvature_of(model, k)) > 0:
@@ -184,11 +173,6 @@ cdef void _move_slopes(Model model, const double* before, Py_ssize_t first, Py_s
                        right - left)
 
 
-cdef inline Py_ssize_t _spacing(Model model) noexcept nogil:
-    """That of the copies. Its padding keeps lanes off each other's lines of the cache."""
-    return model.design.n_rows + 16
-
-
 cdef void _cut(Model model, Py_ssize_t n_runs, Py_ssize_t* cuts) noexcept nogil:
     """Cut the working set into runs of equal cost. A non-zero will move, and so be read twice."""
     cdef Py_ssize_t k, run
@@ -212,18 +196,18 @@ cdef double _merge(Lanes lanes, int n_lanes, Py_ssize_t first, Py_ssize_t last,
 
     Returns their clash: the square of their sum less GAIN times their squares, over the weights.
     """
-    cdef double total[<int>BAND]
-    cdef double squares[<int>BAND]
+    cdef double total[<int>CHUNK]
+    cdef double squares[<int>CHUNK]
     cdef double* residual = lanes.model.residual + first
     cdef const double* copy
     cdef double clash = 0, change
     cdef Py_ssize_t j, count, lane
     while first < last:
-        count = min(<Py_ssize_t>BAND, last - first)
+        count = min(<Py_ssize_t>CHUNK, last - first)
         for j in range(count):
             total[j] = squares[j] = 0
         for lane in range(n_lanes):
-            copy = lanes.copies + lane * _spacing(lanes.model) + first
+            copy = lanes.copies + lane * padded(lanes.model.design.n_rows) + first
             for j in range(count):
                 change = copy[j] - residual[j]
                 total[j], squares[j] = total[j] + change, squares[j] + change * change

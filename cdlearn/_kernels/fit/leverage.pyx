@@ -8,6 +8,7 @@ feature keeps all its rows.
 from cython.parallel cimport prange
 from libc.stdint cimport uint64_t
 
+from ..costs cimport NEAR_CACHE
 from ..data.any_storage cimport any_entry, any_position
 from ..data.outer_products cimport any_seek
 from ..data.storage cimport Compressed64x32, Vectors, entry
@@ -17,11 +18,6 @@ from .design cimport DesignView, column_of
 
 # 2**64 over the golden ratio. Its multiples spread evenly, and follow no period in the data.
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
-
-
-cdef enum:
-    # Rows whose leverages are summed at a time: they stay in the second-level cache.
-    BAND = 65536
 
 
 cdef struct Draw:
@@ -79,7 +75,8 @@ cdef int sample_by_leverage(WorkingSet working_set, Hessian hessian, const doubl
         working_set.coordinates, working_set.size)
     cdef int team = team_size(work // 8, working_set.problem.workspace.n_threads)
     cdef Py_ssize_t n_runs = work // (2 * team * <Py_ssize_t>QUANTUM) + 1
-    cdef Py_ssize_t n_in_a_run = team * (n // (n_runs * team * BAND) + 1)
+    # The leverages of a band of rows stay in the cache while they are summed.
+    cdef Py_ssize_t n_in_a_run = team * (2 * n // (n_runs * team * NEAR_CACHE) + 1)
     cdef Py_ssize_t n_bands = n_runs * n_in_a_run
     # The intercept is one more column, in which each row has the same entry.
     long_fill(hessian.has_intercept / hessian.totals[0], weights, n, team)

@@ -5,7 +5,6 @@ from .model cimport Model
 from .newton cimport Newton
 from .sweeps cimport Sweeps
 from .woodbury cimport Woodbury
-from .workspace cimport Costs
 
 
 @cython.final
@@ -17,7 +16,6 @@ cdef class Method:
     # It is None unless X is dense and wide. `has_ridge` says whether it suits the present model.
     cdef Woodbury woodbury
     cdef bint has_ridge
-    cdef Costs costs
     # Nanoseconds that an exact solution is worth, and how many solves may share a Gram matrix.
     cdef double allowance, reuse
     # The sweeps that a solve is expected to take, and the factor on the size of a sketch.

@@ -7,6 +7,7 @@ over. Each choice compares costs that are estimated from sizes and from the swee
 
 from libc.math cimport INFINITY, log
 
+from ..costs cimport DENSE_ENTRY, PRODUCT, VECTOR_VISIT
 from .growing_gram cimport MANY_COLUMNS
 
 # A Newton step by conjugate gradients is reckoned at this many sweeps.
@@ -34,7 +35,7 @@ cdef enum:
 cdef class Method:
     def __init__(self, Model model, steering):
         self.model, self.sweeps, self.newton = model, Sweeps(model, steering), Newton(model)
-        self.krylov, self.costs = Krylov(self.newton), model.workspace.costs
+        self.krylov = Krylov(self.newton)
         self.expected = DENSE_SWEEPS if not model.design.is_weakly_correlated else 6 if (
             model.problem.loss.is_quadratic) else 12
         self.reuse = self.sketch_factor = 1
@@ -48,7 +49,7 @@ cdef class Method:
 
     cdef double sweep_cost(self, bint has_gram, Py_ssize_t n_nonzero) noexcept nogil:
         if has_gram:
-            return self.model.size * (self.costs.dense_entry * n_nonzero / 2 + self.costs.visit)
+            return self.model.size * (DENSE_ENTRY * n_nonzero / 2 + VECTOR_VISIT)
         return self.model.pass_cost * (1 + <double>n_nonzero / self.model.size)
 
     cdef Py_ssize_t sketch_rows(self) noexcept nogil:
@@ -64,7 +65,7 @@ cdef class Method:
             n_passes, most = 2, 2 if size > MANY_COLUMNS else most
             ample = AMPLE_ROWS * size + 10000
         n_rows = self.sketch_factor * max(SKETCH_ROWS * size + 1000, self.reuse * min(
-            n_passes * self.model.pass_cost / (self.costs.product * size * size), ample))
+            n_passes * self.model.pass_cost / (PRODUCT * size * size), ample))
         return <Py_ssize_t>(min(n_rows, n - 1) if n_rows < most * n else n)
 
     cdef bint prefers_gram(self, double n_sweeps, Py_ssize_t n_nonzero,
@@ -163,7 +164,7 @@ cdef class Method:
         """Sweeps, with a Newton step whenever that should cost less than the sweeps that it saves.
         """
         cdef double movements[WINDOW]
-        cdef double movement, to_go = 0, sweep, turns, newton, caution = 1, longest = 0
+        cdef double movement, to_go = 0, sweep, turns, newton, newton_factor = 1, longest = 0
         cdef Py_ssize_t n_sweeps = 0, n_steps = 0, n_nonzero, back
         cdef bint is_done, is_steered = self.sweeps.steering is not None
         self.sweeps.n_iterates = 0
@@ -198,12 +199,12 @@ cdef class Method:
             newton = min(newton, self.woodbury_cost(n_nonzero))
             if self.model.has_gram:
                 newton = self.newton.cost(n_nonzero, self.sweeps.n_changes)
-            if caution * newton <= to_go * sweep + self.allowance or (
+            if newton_factor * newton <= to_go * sweep + self.allowance or (
                     is_steered and self.model.has_gram):
                 if not self.step_by_newton(4 * newton + self.allowance, enough, max_epochs):
                     if is_done:
                         break
-                    caution *= 4
+                    newton_factor *= 4
                 n_steps, n_sweeps, self.sweeps.n_iterates = n_steps + 1, 0, 0
                 if is_steered:
                     self.model.use_data()

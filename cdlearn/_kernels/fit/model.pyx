@@ -11,6 +11,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
+from ..costs cimport LOSS_ROW
 from ..data.any_storage cimport any_moments
 from ..linalg.long_vectors cimport (
     long_axpy, long_copy, long_distance, long_dot, long_fill, long_sum,
@@ -123,8 +124,7 @@ cdef class Model:
         cdef Py_ssize_t length = self.hessian.length
         cdef double moved = long_distance(curvature, self.weights, length, self.workspace.n_threads)
         cdef double total = long_sum(curvature, length, self.workspace.n_threads)
-        self.regret += (0.1 + 4 * moved / total) * (
-            2 * self.pass_cost + 3 * self.workspace.costs.loss_row * self.hessian.length)
+        self.regret += (0.1 + 4 * moved / total) * (2 * self.pass_cost + 3 * LOSS_ROW * length)
         return not (moved < MOST_STALE * total
                     and self.regret < self.gram.cost(0, self.gram.n_rows) + self.pass_cost)
 

@@ -8,6 +8,7 @@ The Cholesky factor is carried from step to step, and along a path.
 from libc.math cimport NAN, fabs, isnan
 from libc.string cimport memcpy, memset
 
+from ..costs cimport DENSE_ENTRY, GRAM_ENTRY, PRODUCT
 from ..work cimport spend
 from .growing_gram cimport gram_row
 from .workspace cimport NEWTON, growing
@@ -46,9 +47,8 @@ cdef class Newton:
 
     cdef double cost(self, Py_ssize_t n_free, Py_ssize_t n_changes) noexcept nogil:
         """The nanoseconds of a step, if so many coordinates are expected to meet a kink."""
-        cdef double solve = self.model.workspace.costs.dense_entry * n_free * n_free + 200
-        cdef double afresh = n_free * n_free * (self.model.workspace.costs.gram_entry / 2
-                                                + self.model.workspace.costs.product * n_free / 4)
+        cdef double solve = DENSE_ENTRY * n_free * n_free + 200
+        cdef double afresh = n_free * n_free * (GRAM_ENTRY / 2 + PRODUCT * n_free / 4)
         cdef Py_ssize_t i, n_updates = 0
         if self.version == self.model.gram.version and not self.model.penalty.bounds:
             for i in range(self.model.size):
@@ -258,8 +258,7 @@ cdef int _propose(Newton newton, double budget, bint stops_groups) except -1 nog
         elif blocker >= 0:
             newton.proposal[newton.members[blocker]] = wall
             newton.drop(blocker)
-        budget -= (1 + (n_free - newton.factor.size) / 2.0) * (
-            newton.model.workspace.costs.dense_entry * n_free * n_free)
+        budget -= (1 + (n_free - newton.factor.size) / 2.0) * DENSE_ENTRY * n_free * n_free
         spend(&newton.model.workspace.spent, n_free * n_free)
     return 0
 

@@ -8,6 +8,7 @@ in float32, and serve for several steps.
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
+from ..costs cimport PRODUCT
 from ..data.any_storage cimport any_dot
 from ..data.gram cimport GramTask, fill_dense_gram
 from ..linalg.definite cimport factorise, solve_factored
@@ -33,7 +34,7 @@ cdef inline Py_ssize_t _rows_wanted(Py_ssize_t size) noexcept nogil:
 cdef inline double _block_cost(Model model, Py_ssize_t size) noexcept nogil:
     """That of forming and factoring one, counted in products with the Hessian."""
     cdef double depth = min(model.design.n_rows, _rows_wanted(size)) / 4.0 + size / 3.0
-    return model.workspace.costs.product * depth * size * size / (model.pass_cost / 2)
+    return PRODUCT * depth * size * size / (model.pass_cost / 2)
 
 
 cdef class OutputBlocks:

@@ -14,6 +14,7 @@ that is quadratic in pieces, and Newton's method finds it, with K summed over th
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
+from ..costs cimport DENSE_ENTRY, GRAM_ENTRY, PRODUCT
 from ..data.any_storage cimport any_axpy, any_entry
 from ..data.gram cimport GramTask, fill_dense_gram
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
@@ -26,8 +27,6 @@ from .workspace cimport NEWTON, WOODBURY, fixed
 
 # The step loses digits in proportion to the loss's curvature over the penalty's.
 cdef double WORST_CONDITION = 1e9
-# A column costs this many times as much to add to K singly as in a matrix product.
-cdef double SINGLY = 8
 # Newton's method on z is cut off after this many rounds.
 cdef Py_ssize_t MOST_ROUNDS = 50
 
@@ -59,11 +58,11 @@ cdef class Woodbury:
     cdef double cost(self, Py_ssize_t n_free) noexcept nogil:
         """The nanoseconds of a step."""
         cdef double n = self.model.design.n_rows
-        cdef double n_columns = min(<double>n_free, SINGLY * (
-            fabs(n_free - self.n_members) + n_free / 32.0))
-        return self.n_rounds * (3 * self.model.pass_cost + n * n * (
-            self.model.workspace.costs.gram_entry
-            + self.model.workspace.costs.product * (n / 4 + n_columns / 2)))
+        cdef double n_changes = fabs(n_free - self.n_members) + n_free / 32.0
+        # K is formed afresh in a matrix product, or is changed by a column at a time.
+        cdef double forming = min(PRODUCT * n_free, DENSE_ENTRY * n_changes) / 2
+        return self.n_rounds * (3 * self.model.pass_cost
+                                + n * n * (GRAM_ENTRY + PRODUCT * n / 4 + forming))
 
     cdef double update_kernel(self, Py_ssize_t n_free) except -1 nogil:
         """Make it a multiple of the unclipped coordinates' K, and return K's ratio to it."""
@@ -81,7 +80,8 @@ cdef class Woodbury:
         cdef Py_ssize_t n_changes = self.n_members + n_free - 2 * n_kept
         self.n_updates += n_changes
         # Updates also gather rounding errors.
-        cdef bint is_afresh = SINGLY * n_changes > n_free or self.n_updates > 2 * n_free
+        cdef bint is_afresh = DENSE_ENTRY * n_changes > PRODUCT * n_free or (
+            self.n_updates > 2 * n_free)
         n_kept = 0
         for k in range(self.n_members):
             j = self.members[k]

@@ -8,17 +8,14 @@ from cython.parallel cimport prange
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
+from ..costs cimport CHUNK, DENSE_ENTRY, FIRST_CACHE, SPARSE_ENTRY
 from ..simd cimport FLOAT64, plain_axpy, plain_dot, simd_moments
 from ..work cimport share, team_size
 
 
 cdef enum:
-    SHORTEST_PART = 8192
+    # A part outlasts the first-level cache, and there are at most this many.
     MOST_PARTS = 128
-    # Entries of plain arithmetic that take as long as one unit of `work`.
-    ENTRIES_IN_A_UNIT = 4
-    # Entries whose absolute values are formed at a time, in the first-level cache.
-    CHUNK = 512
 
 
 cdef struct Operands:
@@ -32,7 +29,8 @@ cdef double run_in_parts(Loop loop, const void* job, Py_ssize_t n, Py_ssize_t wo
                          double* sums=NULL) noexcept nogil:
     """Run a loop over range(n), and return its first sum. `sums` receives all MOST_SUMS of them."""
     cdef double partial[MOST_PARTS][MOST_SUMS]
-    cdef Py_ssize_t part, k, n_parts = max(1, min(n // SHORTEST_PART, <Py_ssize_t>MOST_PARTS))
+    cdef Py_ssize_t part, k
+    cdef Py_ssize_t n_parts = max(1, min(n // (2 * FIRST_CACHE), <Py_ssize_t>MOST_PARTS))
     cdef int team = <int>min(team_size(work, n_threads), n_parts)
     cdef double term, added, lost
     memset(partial, 0, n_parts * MOST_SUMS * sizeof(double))
@@ -57,7 +55,8 @@ cdef double run_in_parts(Loop loop, const void* job, Py_ssize_t n, Py_ssize_t wo
 
 cdef inline double _run(Loop loop, Operands operands, Py_ssize_t n, int n_threads,
                         double* sums=NULL) noexcept nogil:
-    return run_in_parts(loop, &operands, n, n // ENTRIES_IN_A_UNIT, n_threads, sums)
+    return run_in_parts(loop, &operands, n, <Py_ssize_t>(DENSE_ENTRY * n / SPARSE_ENTRY), n_threads,
+                        sums)
 
 
 cdef void _dot(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:

@@ -4,14 +4,10 @@ import numpy as np
 
 from libc.math cimport fabs
 
+from ..costs cimport CHUNK
 from ..data.storage cimport address
 from ..penalties.penalty cimport clip
 from ..simd cimport plain_dot
-
-
-cdef enum:
-    # Terms that are formed at a time, in the first-level cache.
-    CHUNK = 512
 
 
 def weighted_inner(const double[::1] weights, const double[::1] a, const double[::1] b) -> float:

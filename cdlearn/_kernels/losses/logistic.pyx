@@ -3,9 +3,10 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, exp, fabs, log, log1p
 
+from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
-from .loss cimport CHUNK, Loss, Scaled
+from .loss cimport Loss, Scaled
 
 # A badly misfitted row has almost no curvature, and Newton's step for it would be huge.
 cdef double LEAST_CURVATURE = 0.01

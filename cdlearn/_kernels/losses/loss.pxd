@@ -1,8 +1,3 @@
-cdef enum:
-    # Rows that `rows` is given at a time: their arrays stay in the first-level cache.
-    CHUNK = 256
-
-
 cdef struct Row:
     # One row's loss, and its first two derivatives in the predictor.
     double value, slope, curvature
@@ -30,6 +25,7 @@ cdef class Loss:
     cdef const double[::1] y, weight
 
     cdef Row row(self, double y, double eta) noexcept nogil
+    # `count` is at most CHUNK.
     cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
                    double* slope, double* curvature) noexcept nogil
     cdef double evaluate(self, const double* eta, double* gradient,

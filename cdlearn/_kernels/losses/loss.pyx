@@ -4,6 +4,7 @@ import numpy as np
 
 cimport cython
 
+from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport long_multiply, run_in_parts
 from ..simd cimport plain_dot
 

@@ -5,6 +5,7 @@ import numpy as np
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
+from ..costs cimport DENSE_ENTRY, LOSS_ROW, PYTHON_CALL
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
 from ..linalg.long_vectors cimport (
     long_axpy, long_copy, long_dot, long_fill, long_shift, long_sum, long_sums,
@@ -21,12 +22,9 @@ cdef double ARMIJO = 0.1
 cdef double DAMPING = 1e-9
 
 
-cdef enum:
-    # The work on each entry of eta, as entries read: to multiply by the Hessian, and to evaluate.
-    PRODUCT_WORK = 8
-    EVALUATION_WORK = 24
-    # Past this many rows times pairs of outputs, a matrix product repays its call through Python.
-    MANY_PAIRS = 100_000
+cdef inline int _spend_pass(Hessian hessian) except -1 nogil:
+    """Count an evaluation of the loss, or a product with its Hessian, as dense entries read."""
+    return spend(&hessian.spent, <Py_ssize_t>(hessian.length * LOSS_ROW / DENSE_ENTRY))
 
 
 cdef class Hessian:
@@ -52,7 +50,8 @@ cdef class Hessian:
         if self.loss.is_diagonal or not self.has_intercept:
             return 0
         self.intercepts.size = 0
-        if n_outputs * self.length > MANY_PAIRS and n_outputs > 1:
+        # A matrix product is quicker than these passes, once it repays its calls through Python.
+        if n_outputs > 1 and DENSE_ENTRY * n_outputs * self.length > 4 * PYTHON_CALL:
             return _factor_whole(self)
         for k in range(n_outputs):
             for i in range(self.length):
@@ -61,7 +60,7 @@ cdef class Hessian:
             for other in range(k + 1):
                 column[other] = long_sum(&self.scratch[other * n], n, self.loss.n_threads)
             self.intercepts.append(column, column[k] + DAMPING * self.totals[k])
-            spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK + k * k)
+            _spend_pass(self)
         return 0
 
     cdef void centre(self, double* v, double* shifts) noexcept nogil:
@@ -85,7 +84,7 @@ cdef class Hessian:
         """Multiply v in place. The intercepts' response is left in the second half of `totals`."""
         self.loss.hessian_times(&self.curvature[0], v, v)
         self.centre(v, &self.totals[self.loss.n_outputs])
-        return spend(&self.spent, self.length * <Py_ssize_t>PRODUCT_WORK)
+        return _spend_pass(self)
 
 
 cdef int _factor_whole(Hessian hessian) except -1 with gil:
@@ -122,7 +121,7 @@ cdef class Predictor:
 
     cdef int evaluate(self) except -1 nogil:
         self.value = self.loss.evaluate(&self.eta[0], &self.gradient[0], &self.hessian.curvature[0])
-        return spend(&self.hessian.spent, self.length * <Py_ssize_t>EVALUATION_WORK)
+        return _spend_pass(self.hessian)
 
     cdef void shift_intercepts(self, const double* shifts, double factor) noexcept nogil:
         """Add to the intercepts and to eta, without evaluating."""

@@ -5,11 +5,12 @@ import numpy as np
 cimport cython
 from libc.math cimport log1p
 
+from ..costs cimport CHUNK
 from ..data.gram import dense_gram
 from ..data.storage import from_dense
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
-from .loss cimport CHUNK, Loss
+from .loss cimport Loss
 
 # A badly misfitted row has almost no curvature, and Newton's step for it would be huge. So the
 # Hessian takes each row's own class to have at least this probability.

@@ -6,15 +6,9 @@ from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport fabs, log, log1p
 
+from ..costs cimport CHUNK, SCORE, padded
 from ..simd cimport plain_axpy, plain_dot, simd_exp
 from ..work cimport QUANTUM, share, spend, team_size
-
-
-cdef enum:
-    # Scores whose exponentials are taken at a time, in the first-level cache.
-    CHUNK = 1024
-    # What a score costs, in entries read.
-    SCORE_COST = 4
 
 
 cdef enum Stage:
@@ -141,13 +135,12 @@ cdef class SoftmaxRows:
         cdef Py_ssize_t n = len(block), n_classes = len(self.ones), first = 0, spent = 0, count
         cdef Py_ssize_t height = <Py_ssize_t>CHUNK // n_classes + 1
         cdef Py_ssize_t n_chunks = (n - 1) // height + 1, c, last
-        cdef Py_ssize_t cost = <Py_ssize_t>SCORE_COST * height * n_classes
+        cdef Py_ssize_t cost = <Py_ssize_t>(SCORE * height * n_classes)
         cdef int part, team = team_size(n_chunks * cost, self.n_threads)
         cdef Job job = Job(stage, block.shape[1], n_classes, &self.labels[0], &self.weights[0],
                            &levels[0], &self.ones[0], &self.row_sums[0])
-        # The margins keep the threads out of each other's cache lines.
-        totals, values = np.zeros((team, n_classes + 16)), np.empty(n_chunks)
-        cdef double[:, ::1] sums = totals, scratch = np.empty((team, height * n_classes + 16))
+        totals, values = np.zeros((team, padded(n_classes))), np.empty(n_chunks)
+        cdef double[:, ::1] sums = totals, scratch = np.empty((team, padded(height * n_classes)))
         cdef double[::1] value = values
         with nogil:
             while first < n_chunks:

@@ -9,9 +9,10 @@ import numpy as np
 cimport cython
 from libc.math cimport expm1, fabs
 
+from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp
-from .loss cimport CHUNK, Loss, Scaled
+from .loss cimport Loss, Scaled
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
 cdef double LARGEST_EXPONENT = 340

@@ -1,16 +1,10 @@
 cimport cython
 
+from ..costs cimport AHEAD, NEAR_CACHE
 from ..penalties.penalty cimport Penalty
 from .samplers cimport Sampler
 from ..simd cimport simd_prefetch
 from ..data.storage cimport Storage, prefetch
-
-
-cdef enum:
-    # How many draws ahead memory is requested.
-    AHEAD = 4
-    # Entries that stay in a core's own cache.
-    NEAR_CACHE = 100_000
 
 
 cdef struct State:
@@ -51,11 +45,12 @@ cdef double curvature(Storage A, Batch batch, State* state, int n_threads) noexc
 cdef inline Py_ssize_t look_ahead(Storage A, const Py_ssize_t* drawn, Py_ssize_t n_left,
                                   State* state) noexcept nogil:
     """Request the beginnings of later draws, and return one to fetch whole, or -1."""
-    if n_left > 2 * AHEAD:
-        simd_prefetch(A.start + drawn[2 * AHEAD])
-        simd_prefetch(state.x + drawn[AHEAD])
-        simd_prefetch(state.step + drawn[AHEAD])
-        prefetch(A, drawn[AHEAD])
+    # A draw's bounds are needed first, to find its entries.
+    if n_left > AHEAD:
+        simd_prefetch(A.start + drawn[<int>AHEAD])
+        simd_prefetch(state.x + drawn[AHEAD // 2])
+        simd_prefetch(state.step + drawn[AHEAD // 2])
+        prefetch(A, drawn[AHEAD // 2])
         if A.n_stored > NEAR_CACHE:
             return drawn[2]
     return -1

@@ -1,20 +1,17 @@
+from ..costs cimport LINE_ENTRIES
 from ..data.storage cimport Vectors
 from .samplers cimport Sampler
 
 
-cdef enum:
-    # Rows whose entries in an array of doubles fill one line of the cache.
-    LARGEST_BUCKET = 8
-
-
 cdef struct Bucket:
-    # The rows at hand, and the lane's sum of what their steps report.
+    # The rows at hand, whose entries in an array fill at most a line of the cache, and the lane's
+    # sum of what their steps report.
     Py_ssize_t first, count
     double progress
     # For `expand`: each row's product with the residual, and the derivatives of its loss there.
-    double products[<int>LARGEST_BUCKET]
-    double slopes[<int>LARGEST_BUCKET]
-    double curvatures[<int>LARGEST_BUCKET]
+    double products[<int>LINE_ENTRIES]
+    double slopes[<int>LINE_ENTRIES]
+    double curvatures[<int>LINE_ENTRIES]
 
 
 cdef class BucketSweeps:

@@ -14,15 +14,17 @@ import numpy as np
 
 cimport cython
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
+from ..costs cimport CHUNK, NEAR_CACHE, SHARED_CACHE, padded
 from ..data.storage cimport (
     Compressed, Compressed32x32, Compressed32x64, Compressed64x32, Compressed64x64, entry,
     gradient, gradient_before, mean_cost, move, prefetch,
 )
 from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend
+from .lane_counts cimport lanes_repaid, rounds_repaid
 
 from .samplers import Shuffled
 
@@ -31,41 +33,31 @@ cdef double LEAST_GAIN = 0.6, GAIN_FOR_A_ROUND = 0.2
 
 
 cdef enum:
-    # The fewest entries that a lane reads in a round, and in an epoch for each of the residual's.
-    LANE_WORK = 50_000
-    EPOCH_WORK = 3
     # `settle` visits one in this many of a lane's rows.
     SETTLING = 16
     # Rows are drawn singly if they are this long, or if all of them stay in the cache.
     LONG_ROW = 128
-    CACHED_ENTRIES = 500_000
-    # Entries of the residual that stay in a core's own cache, and that are merged at a time.
-    NEAR_CACHE = 100_000
-    BAND = 1024
 
 
 def count_lanes(Vectors rows, int n_threads, double n_bytes) -> int:
     """As many as the threads, the work and `n_bytes` for their copies allow."""
     cdef double work = mean_cost(rows) * rows.n_vectors, size = rows.length + 2
-    return int(max(1, min(n_threads, work / (<double>EPOCH_WORK * size),
-                          work / (2 * <double>LANE_WORK), n_bytes / (8 * size))))
+    return lanes_repaid(work, size, min(n_threads, n_bytes / (8 * size)))
 
 
 cdef class BucketSweeps:
     """A subclass gives the `step` of one row. The rows must be compressed."""
 
     def __init__(self, Vectors rows, int n_lanes, seed):
-        cdef Py_ssize_t size = rows.length + 2, work = mean_cost(rows) * rows.n_vectors // n_lanes
+        cdef Py_ssize_t size = rows.length + 2, work = mean_cost(rows) * rows.n_vectors
         self.rows, self.n_lanes, self.bucket_size = rows, n_lanes, 1
-        if rows.n_stored > CACHED_ENTRIES and mean_cost(rows) < LONG_ROW:
-            self.bucket_size = LARGEST_BUCKET
+        if rows.n_stored > SHARED_CACHE and mean_cost(rows) < LONG_ROW:
+            self.bucket_size = LINE_ENTRIES
         self.sampler = Shuffled((rows.n_vectors - 1) // self.bucket_size + 1, 1, seed)
-        # Each round costs a pass over the residual, and lanes lose in proportion to its length.
-        self.n_rounds = max(2, min(<Py_ssize_t>(sqrt(<double>work / size) + 0.7),
-                                   work // <Py_ssize_t>LANE_WORK))
+        self.n_rounds = <Py_ssize_t>rounds_repaid(work, size, n_lanes)
         self.gain = max(1, n_lanes * (LEAST_GAIN + GAIN_FOR_A_ROUND / self.n_rounds))
-        # A lone lane needs no copy. The padding keeps lanes off each other's lines of the cache.
-        self.copies = np.empty((n_lanes * (n_lanes > 1), size + 16))
+        # A lone lane needs no copy.
+        self.copies = np.empty((n_lanes * (n_lanes > 1), padded(size)))
         self.progress, self.last_progress = np.empty(n_lanes), INFINITY
 
     cdef void request(self, Py_ssize_t i) noexcept nogil:
@@ -133,12 +125,12 @@ cdef class BucketSweeps:
 cdef void _merge(BucketSweeps sweeps, double* residual, Py_ssize_t first,
                  Py_ssize_t last) noexcept nogil:
     """On these positions, add the lanes' changes to the residual, and hand that back to them."""
-    cdef double excess[<int>BAND]
+    cdef double excess[<int>CHUNK]
     cdef double weight = 1 / sweeps.gain
     cdef const double* copy
     cdef Py_ssize_t j, count, lane
     while first < last:
-        count = min(<Py_ssize_t>BAND, last - first)
+        count = min(<Py_ssize_t>CHUNK, last - first)
         for lane in range(sweeps.n_lanes):
             copy = &sweeps.copies[lane, first]
             for j in range(count):

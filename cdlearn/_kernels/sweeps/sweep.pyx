@@ -11,16 +11,12 @@ cimport cython
 from cpython.ref cimport PyObject
 from cython.parallel cimport prange
 
+from ..costs cimport SHARED_CACHE
 from .batches cimport Batch, State, curvature, look_ahead, move_all, propose
 from ..penalties.penalty cimport Penalty
 from .samplers cimport Sampler
 from ..data.storage cimport Storage, gradient, gradient_before, mean_cost, move, move_atomically
 from ..work cimport QUANTUM, VISIT, share, spend, team_size
-
-
-cdef enum:
-    # Entries that stay in the cache that the cores share.
-    SHARED_CACHE = 500_000
 
 
 cdef struct Lane:
