@@ -13,10 +13,8 @@ from libc.string cimport memset
 
 from ..memory cimport allocate, release
 from ..simd cimport simd_exp
+from .loss cimport LEAST_EXPECTED
 from .rooted cimport RootedLoss
-
-# A badly predicted event has almost no curvature, and Newton's step for it would be huge.
-cdef double LEAST_CURVATURE = 1e-4
 
 
 cdef struct Block:
@@ -120,7 +118,7 @@ cdef class Cox(RootedLoss):
         self.add_terms(shares, 1, curvature)
         for i in range(self.n_rows):
             gradient[i] = curvature[i] - self.observed[i]
-            curvature[i] = max(curvature[i], LEAST_CURVATURE * self.observed[i])
+            curvature[i] = max(curvature[i], LEAST_EXPECTED * self.observed[i])
         return 0 if value < 0 else value
 
     cdef void form_risks(self, const double* eta, double* risks) noexcept nogil:

@@ -6,11 +6,7 @@ cimport cython
 from libc.math cimport fabs
 
 from ..linalg.long_vectors cimport run_in_parts
-from .loss cimport Loss, Row, Scaled
-
-# Beyond delta the loss has no curvature, and Newton's step could be endless. There it is given
-# this share of the curvature of the parabola that touches it from above.
-cdef double LEAST_CURVATURE = 0.01
+from .loss cimport LEAST_CURVATURE, Loss, Row, Scaled
 
 
 @cython.final

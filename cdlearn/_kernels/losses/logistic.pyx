@@ -6,10 +6,7 @@ from libc.math cimport INFINITY, copysign, exp, fabs, log, log1p
 from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
-from .loss cimport Loss, Scaled
-
-# A badly misfitted row has almost no curvature, and Newton's step for it would be huge.
-cdef double LEAST_CURVATURE = 0.01
+from .loss cimport LEAST_CURVATURE, Loss, Scaled
 
 
 cdef struct Divergence:
@@ -30,7 +27,7 @@ cdef class Logistic(Loss):
     cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
                    double* slope, double* curvature) noexcept nogil:
         cdef double odds[CHUNK]
-        cdef double margin, wrong
+        cdef double margin, wrong, least = LEAST_CURVATURE
         cdef Py_ssize_t i
         for i in range(count):
             odds[i] = -min(fabs(eta[i]), 700)
@@ -41,7 +38,7 @@ cdef class Logistic(Loss):
             margin = y[i] * eta[i]
             wrong = (odds[i] + (0.5 - copysign(0.5, margin)) * (1 - odds[i])) / (1 + odds[i])
             value[i] += (fabs(margin) - margin) / 2
-            slope[i], curvature[i] = -y[i] * wrong, wrong * max(1 - wrong, LEAST_CURVATURE)
+            slope[i], curvature[i] = -y[i] * wrong, wrong * max(1 - wrong, least)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """It is a relative entropy, which chi-squared bounds without a logarithm."""

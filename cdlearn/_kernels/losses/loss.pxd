@@ -1,3 +1,6 @@
+cdef double LEAST_CURVATURE, LEAST_EXPECTED
+
+
 cdef struct Row:
     # One row's loss, and its first two derivatives in the predictor.
     double value, slope, curvature

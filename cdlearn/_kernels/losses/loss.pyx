@@ -8,6 +8,13 @@ from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport long_multiply, run_in_parts
 from ..simd cimport plain_dot
 
+# A badly misfitted row has almost no curvature, and Newton's step for it would be huge. So where
+# the slope is bounded, this share of it stands in for the curvature, in the loss's own units.
+LEAST_CURVATURE = 0.01
+# Under a log link, the curvature is an expected value, which is taken to be at least this share of
+# the observed one. It is far smaller, since a good model may expect little of a rare event.
+LEAST_EXPECTED = 1e-4
+
 
 cdef struct Evaluation:
     void* loss

@@ -10,11 +10,7 @@ from ..data.gram import dense_gram
 from ..data.storage import from_dense
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
-from .loss cimport Loss
-
-# A badly misfitted row has almost no curvature, and Newton's step for it would be huge. So the
-# Hessian takes each row's own class to have at least this probability.
-cdef double LEAST_RIGHT = 0.01
+from .loss cimport LEAST_CURVATURE, Loss
 
 
 cdef struct Arrays:
@@ -111,12 +107,14 @@ cdef class Softmax(Loss):
         for i in range(count):
             # The series holds only up to one.
             value[i] = margin[i] + (value[i] if top[i] <= 1 else log1p(top[i]))
+        # The Hessian takes each row's own class to have at least this probability.
+        cdef double least = LEAST_CURVATURE
         for i in range(count):
             top[i] = 1 / (right[i] + wrong[i])
             wrong[i] *= top[i]
-            right[i] = max(right[i] * top[i], LEAST_RIGHT)
+            right[i] = max(right[i] * top[i], least)
             # The factor on the other classes that makes room for that.
-            margin[i] = (1 - LEAST_RIGHT) / max(wrong[i], 1 - LEAST_RIGHT)
+            margin[i] = (1 - least) / max(wrong[i], 1 - least)
         for k in range(self.n_outputs):
             at = k * n
             _indicate(labels, k, count, y)

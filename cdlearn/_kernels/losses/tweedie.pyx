@@ -12,7 +12,7 @@ from libc.math cimport expm1, fabs
 from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp
-from .loss cimport Loss, Scaled
+from .loss cimport LEAST_EXPECTED, Loss, Scaled
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
 cdef double LARGEST_EXPONENT = 340
@@ -20,8 +20,6 @@ cdef double LARGEST_EXPONENT = 340
 cdef double CLOSE = 0.01
 # They also cancel in every row if an exponent is smaller than this, but not zero.
 cdef double SMALL_EXPONENT = 0.05
-# A badly misfitted row has almost no curvature beside its slope. This bounds Newton's step.
-cdef double LEAST_CURVATURE = 1e-6
 
 
 cdef class Tweedie(Loss):
@@ -115,12 +113,13 @@ cdef class Poisson(Tweedie):
         cdef Py_ssize_t i, first = y - &self.y[0]
         cdef const double* logs = &self.logs[first]
         cdef double mean[CHUNK]
+        cdef double least = LEAST_EXPECTED
         for i in range(count):
             mean[i] = _cut(eta[i])
         simd_exp(mean, count)
         for i in range(count):
             value[i] = mean[i] - y[i] - y[i] * (eta[i] - logs[i])
-            slope[i], curvature[i] = mean[i] - y[i], max(mean[i], LEAST_CURVATURE * y[i])
+            slope[i], curvature[i] = mean[i] - y[i], max(mean[i], least * y[i])
         self.mend_close_fits(first, eta, count, value, slope)
 
 
@@ -136,12 +135,13 @@ cdef class Gamma(Tweedie):
         cdef Py_ssize_t i, first = y - &self.y[0]
         cdef const double* logs = &self.logs[first]
         cdef double ratio[CHUNK]
+        cdef double least = LEAST_EXPECTED
         for i in range(count):
             ratio[i] = _cut(logs[i] - eta[i])
         simd_exp(ratio, count)
         for i in range(count):
             value[i] = ratio[i] - 1 - (logs[i] - eta[i])
-            slope[i], curvature[i] = 1 - ratio[i], max(ratio[i], LEAST_CURVATURE)
+            slope[i], curvature[i] = 1 - ratio[i], max(ratio[i], least)
         self.mend_close_fits(first, eta, count, value, slope)
 
 
