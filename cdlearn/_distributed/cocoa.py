@@ -72,14 +72,14 @@ def _step(
     u = previous = np.zeros(len(rows))
     if state is not None:
         previous, u = state[0], np.einsum("t,ti->i", request.blend, state[1])
-    extrapolated, box = u + request.momentum * (u - previous), dual.box()
+    extrapolated, box = u + request.momentum * (u - previous), dual.box
     start = np.clip(extrapolated, *box)
     coef_u, coef_extrapolated = part.combine(u), part.combine(extrapolated)
     residual = rows.residual(request.coef + n_parts * (part.combine(start) - coef_extrapolated))
 
     trials = np.tile(start, (len(request.intercepts), 1))
     for trial, intercept in zip(trials, request.intercepts, strict=True):
-        penalty = BoxedQuadratic(dual.target - intercept, dual.curvature, *box)
+        penalty = BoxedQuadratic(dual.targets - intercept, dual.curvature, *box)
         sweeper = Partitioned(rows, penalty, settings, choices, request.seed + part.number)
         residuals = residual[None].copy()
         for _ in range(LOCAL_EPOCHS):

@@ -18,6 +18,7 @@ import numpy as np
 
 from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
+from .._solvers.svm.problem import SupportVectorDual
 from .._types import ROUNDING, Floats
 from .partition import Partition
 from .run import Run
@@ -37,29 +38,20 @@ class DualModel:
     unit: float = 1.0
 
 
-class LocalDual:
-    """One partition's terms of P and D."""
+class LocalDual(SupportVectorDual):
+    """One partition's terms of P and D. Under the squared error, a row has both sides."""
 
     def __init__(self, model: DualModel, part: Partition) -> None:
-        self._loss, self.target = model.loss, part.target(model.output)
-        self.costs = model.cost * part.weights
-        self.curvature = 0 * self.costs if model.loss == "hinge" else 0.5 / self.costs
-
-    def box(self) -> tuple[Floats, Floats]:
-        limit = self.costs if self._loss == "hinge" else np.full(len(self.costs), np.inf)
-        if self._loss == "squared_error":
-            return -limit, limit
-        return np.minimum(self.target * limit, 0), np.maximum(self.target * limit, 0)
+        targets, costs = part.target(model.output), model.cost * part.weights
+        sides = targets * (model.loss != "squared_error")
+        super().__init__(part.design, targets, sides, costs, model.loss != "hinge", False)
 
     def loss(self, scores: Floats) -> float:
-        if self._loss == "squared_error":
-            return inner(self.costs, (self.target - scores) ** 2)
-        shortfalls = np.maximum(1 - self.target * scores, 0)
-        return inner(self.costs, shortfalls if self._loss == "hinge" else shortfalls**2)
+        return self._total_loss(self._errors(self.targets - scores))
 
     def separable_dual(self, u: Floats) -> float:
         """The separable part of D."""
-        return inner(self.target - self.curvature * u / 2, u)
+        return inner(self.targets - self.curvature * u / 2, u)
 
 
 class Bounds:

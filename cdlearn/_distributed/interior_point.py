@@ -42,7 +42,7 @@ class _Newton:
 
     def __init__(self, part: Partition, model: DualModel, point: _Point, x: Floats) -> None:
         self._part, self._point, self.dual = part, point, LocalDual(model, part)
-        self._sides, self.signs = SIDES[: len(point.slacks)], self.dual.target
+        self._sides, self.signs = SIDES[: len(point.slacks)], self.dual.targets
         self.scores = self._scores(x)
         self._slope = self.signs * self.scores - 1 + self.dual.curvature * point.slacks[0]
         self.metric = 1 / (self.dual.curvature + (point.multipliers / point.slacks).sum(axis=0))
@@ -94,7 +94,7 @@ def _assemble(
     """Step by `length`, and sum the system there. With no state, `length` is each class's a / C."""
     if state is None:
         dual = LocalDual(model, part)
-        a = dual.costs * np.asarray(length)[(dual.target > 0).astype(np.intp)]
+        a = dual.costs * np.asarray(length)[(dual.targets > 0).astype(np.intp)]
         slacks = np.array([a, dual.costs - a] if model.loss == "hinge" else [a])
         point = _Point(slacks, np.ones_like(slacks))
     else:

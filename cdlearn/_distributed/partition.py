@@ -90,7 +90,7 @@ class Partition:
         if self._mean is not None:
             centring = Centring(np.ones(n_rows), unknown, self._mean, inner(self._mean, self._mean))
         source = kind(stored, False, None, whole.n_threads, is_short_lived=True)
-        self._design = Design(source, unknown, centring)
+        self.design = Design(source, unknown, centring)
 
     @cached_property
     def weights(self) -> Floats:
@@ -106,28 +106,28 @@ class Partition:
 
     def scores(self, coef: Floats) -> Floats:
         """A @ coef"""
-        return self._design.products(coef) if coef.any() else np.zeros(len(self._design))
+        return self.design.products(coef) if coef.any() else np.zeros(len(self.design))
 
     def combine(self, u: Floats) -> Floats:
         """A.T @ u"""
-        return self._design.combine(u)
+        return self.design.combine(u)
 
     def block_scores(self, coefs: Floats) -> Floats:
         """(A @ coefs).T"""
         if coefs.shape[1] == 1:
             return self.scores(coefs[:, 0])[None]
-        return np.ascontiguousarray(self._design.products_with_each(coefs.T))
+        return np.ascontiguousarray(self.design.products_with_each(coefs.T))
 
     def block_combine(self, u: Floats) -> Floats:
         """A.T @ u.T"""
-        return self.combine(u[0])[:, None] if len(u) == 1 else self._design.combine_each(u).T
+        return self.combine(u[0])[:, None] if len(u) == 1 else self.design.combine_each(u).T
 
     def scaled_gram(self, ids: Indices, outputs: Indices, factors: Floats) -> Floats:
         """B.T @ B, where B has the columns A[:, ids] * factors[outputs].T, and then factors.T."""
         m = len(ids)
         gram = np.zeros((m + len(factors),) * 2)
         gram[m:, m:] = factors @ factors.T
-        for rows, B in self._design.source.scaled_pieces(ids, factors, outputs) if m else ():
+        for rows, B in self.design.source.scaled_pieces(ids, factors, outputs) if m else ():
             gram[:m, :m] += safe_sparse_dot(B.T, B, dense_output=True)
             gram[:m, m:] += B.T @ factors.T[rows]
         gram[m:, :m] = gram[:m, m:].T
@@ -140,7 +140,7 @@ class Partition:
         """B.T @ diag(metric) @ B, where B is these columns of A and then a column of ones."""
         if not len(ids):
             return np.full((1, 1), metric.sum())
-        source = self._design.source.afresh(transposed=True, metric=metric)
+        source = self.design.source.afresh(transposed=True, metric=metric)
         sums, squares = source.sums(metric, Term.MOMENTS).T
         gram = np.empty((len(ids) + 1, len(ids) + 1))
         gram[:-1, :-1] = Design(source, squares, None).take(ids).gram()
@@ -154,7 +154,7 @@ class Partition:
     @cached_property
     def rows(self) -> Design:
         """The design for a sweep. No norm is zero, so that empty rows are updated too."""
-        source, centring = self._design.source, self._design.centring
+        source, centring = self.design.source, self.design.centring
         squared_norms = source.sums(None, Term.MOMENTS)[:, 1].copy()
         least = max(EPSILON * squared_norms.max(), 1e-100)
         if centring is not None:

@@ -1,18 +1,23 @@
-"""The SVM on a few rows: the active-set method on their Gram matrix, in compiled code."""
+"""The SVM on a few rows: the active-set method on their Gram matrix, in compiled code.
+
+It frees one row at a time. The driver's `minimise_quadratic` would sweep, free nearly all rows of
+this stiff matrix at once, and take longer: `benchmarks.overhead` has such fits.
+"""
 
 from __future__ import annotations
+
+import math
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.active_set import ActiveSet
 from ..._types import EPSILON
+from .. import costs
 from ..monitor import Monitor
 from .problem import MarginPoint, SupportVectorDual
 
 MOST_ROWS = 200
 # The penalty on sum(u), in mean curvatures: each update of the intercept gains about this factor.
-STIFFNESS, MOST_UPDATES = 100, 8
-# The multiply-adds that each update may take.
-WORK = 2e7
+STIFFNESS = 100
 
 
 def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Monitor) -> MarginPoint:
@@ -22,8 +27,9 @@ def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Moni
         rho = STIFFNESS * inner(problem.costs, problem.design.squared_norms) / problem.costs.sum()
         gram, gradient = gram + rho, gradient + point.intercept
     method = ActiveSet(gram, problem.penalty, u, gradient)
-    for _ in range(MOST_UPDATES):
-        if not (method.minimise(WORK) and rho and abs(u.sum()) > 16 * EPSILON * abs(u).sum()):
+    for _ in range(math.ceil(-math.log(EPSILON, STIFFNESS))):
+        is_solved = method.minimise(costs.NEGLIGIBLE / costs.DENSE_ENTRY)
+        if not (is_solved and rho and abs(u.sum()) > 16 * EPSILON * abs(u).sum()):
             break
         gradient += rho * u.sum()
     solved = problem.examine(u)
