@@ -74,7 +74,7 @@ class NewtonSystem:
 
         `preconditioner` makes a better one than the diagonal, if conjugate gradients are chosen.
         """
-        hessian = _Hessian(parts, len(right))
+        hessian = Hessian(parts, len(right))
         is_by_rows = hessian.is_wide(self._capacity)
         size = hessian.n_rows if is_by_rows else hessian.n_features
         direct = costs.factor(size) + sum(part.sum_cost() for part in parts)
@@ -88,7 +88,7 @@ class NewtonSystem:
         return solve(right)
 
     def _iterate(
-        self, hessian: _Hessian, precondition: Operator, right: Floats, metric: Floats | float
+        self, hessian: Hessian, precondition: Operator, right: Floats, metric: Floats | float
     ) -> Floats:
         self.note("conjugate_gradients")
         iterates = conjugate_gradients(hessian.times, precondition, right)
@@ -103,7 +103,7 @@ class NewtonSystem:
         return step if step.any() else precondition(right)
 
 
-class _Hessian:
+class Hessian:
     """A sum of parts, and its approximate inverses."""
 
     def __init__(self, parts: Sequence[Curvature], size: int) -> None:
