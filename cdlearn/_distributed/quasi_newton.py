@@ -16,7 +16,8 @@ import numpy as np
 
 from .._data.source import DEFAULT_CACHE_BYTES
 from .._kernels.data.scans import inner
-from .._solvers.linalg.lbfgs import SUFFICIENT, Memory
+from .._kernels.linalg.line_search import falls_enough
+from .._solvers.linalg.lbfgs import Memory
 from .._types import Floats, Indices, Mask
 from .preconditioner import Preconditioner
 from .run import NOISE
@@ -122,7 +123,7 @@ class QuasiNewton:
         rise = (trial.certificate.objective - old) * self._problem.run.data.n_samples
         if abs(trial.certificate.objective - old) <= NOISE * old:
             rise = slope + inner(step, change) / 2
-        if rise <= SUFFICIENT * min(slope, 0):
+        if falls_enough(rise, slope):
             self._memory.remember(step / self._units, change * self._units * self._is_moving(at))
             return 1.0
         # The minimum of the parabola through both ends.

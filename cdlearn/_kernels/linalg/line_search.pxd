@@ -7,6 +7,9 @@
 #
 # It is false position in the Illinois form, which halves the slope at an end that stays twice.
 
+cpdef bint falls_enough(double rise, double predicted) noexcept nogil
+
+
 cdef struct LineSearch:
     double length, first_slope, low, at_low, high, at_high
     int n_trials, last_side

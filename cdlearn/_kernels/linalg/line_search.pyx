@@ -1,4 +1,12 @@
-"""The line search, for slopes that are computed in Python."""
+"""Armijo's rule; and the line search, for slopes that are computed in Python."""
+
+# The share of the first-order decrease that a step must deliver.
+cdef double ARMIJO = 1e-4
+
+
+cpdef bint falls_enough(double rise, double predicted) noexcept nogil:
+    """Whether to accept a step, given the change in value and the one that the slope predicts."""
+    return rise <= ARMIJO * min(predicted, 0)
 
 
 def line_search(slope, double first_slope) -> float:

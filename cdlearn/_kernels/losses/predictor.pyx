@@ -6,7 +6,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from ..costs cimport DENSE_ENTRY, LOSS_ROW, PYTHON_CALL
-from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
+from ..linalg.line_search cimport LineSearch, begin_search, falls_enough, keeps_searching
 from ..linalg.long_vectors cimport (
     long_axpy, long_copy, long_dot, long_fill, long_shift, long_sum, long_sums,
 )
@@ -16,8 +16,6 @@ from ..work cimport spend
 # Newton's last step for the intercepts needs no new evaluation if the gradient's sum is this
 # small beside its terms: the error is of the order of its square.
 cdef double NEARLY_BALANCED = 1e-7
-# The share of the first-order decrease that a full step must deliver.
-cdef double ARMIJO = 0.1
 # A loss may ignore a shift of all outputs. This share of the diagonal keeps that from drifting.
 cdef double DAMPING = 1e-9
 
@@ -146,17 +144,18 @@ cdef class Predictor:
         `first_slope` is that of f + length * rise. The caller accounts for the intercepts.
         """
         cdef LineSearch search = begin_search(first_slope)
-        cdef double before = self.value, taken = 0, slope
+        cdef double before = self.value, taken = 0, slope, change
         cdef bint is_measurable = -first_slope > 1e3 * DBL_EPSILON * fabs(before)
         while True:
             self.advance(direction, search.length - taken)
             taken = search.length
             # A full step keeps the exact zeros of a proximal one, so it is preferred.
-            if taken == 1 and is_measurable and self.value + rise - before < ARMIJO * first_slope:
+            change = self.value + taken * rise - before
+            if taken == 1 and is_measurable and falls_enough(change, first_slope):
                 return 1
             slope = rise + self.slope_along(direction)
             # Far along a linear tail the slope can be slight, and yet the value has risen.
-            if slope > 0 and self.value + taken * rise - before > 1e-9 * fabs(before):
+            if slope > 0 and change > 1e-9 * fabs(before):
                 slope = max(slope, -first_slope)
             if not keeps_searching(&search, slope):
                 return taken

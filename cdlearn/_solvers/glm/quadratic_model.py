@@ -9,15 +9,10 @@ import numpy as np
 
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._kernels.losses.logistic import Logistic
+from ..._kernels.linalg.line_search import falls_enough
 from ..._kernels.losses.loss import Loss
 from ..._kernels.losses.predictor import Predictor
 from ..._types import EPSILON, ROUNDING, Floats
-
-# Within this change of a score, its curvature changes too little for a full step to fail.
-SAFE_CHANGE = 0.3
-# The share of the model's decrease that the loss's own curvature may take back.
-ARMIJO = 0.8
 
 
 class LossPoint(NamedTuple):
@@ -72,8 +67,7 @@ class SmoothLoss:
     ) -> float:
         """How much of a step is safe to take, given the `rise` of the penalty along it.
 
-        Without that, the step is taken to minimise the penalised quadratic model. This rule of
-        halving is part of the papers' methods here, whose iterates must not change.
+        Without that, the step is taken to minimise the penalised quadratic model.
         """
         if self._loss.is_quadratic:
             return 1.0
@@ -81,13 +75,12 @@ class SmoothLoss:
         largest = np.abs(change[weights > 0]).max()
         slope = -inner(weights * point.residual, change)
         descent = inner(model.weigh(change), change) if rise is None else -slope - rise
-        # Other losses have no change that is safe in all units.
-        is_logistic = isinstance(self._loss, Logistic)
-        safe = SAFE_CHANGE if is_logistic else EPSILON * min(largest, np.abs(point.scores).max())
-        slack = 0.0 if is_logistic else ROUNDING * abs(point.value)
-        while length * largest > safe:
+        least_change = EPSILON * min(largest, np.abs(point.scores).max())
+        while length * largest > least_change:
             value = self._loss.at(point.scores + length * change)[0]
-            if value - point.value - length * slope <= ARMIJO * length * descent + slack:
+            # What the loss's curvature takes back of the descent, beyond rounding.
+            excess = value - point.value - length * slope - ROUNDING * abs(point.value)
+            if falls_enough(excess - length * descent, -length * descent):
                 break
             length /= 2
         return length

@@ -21,10 +21,8 @@ import numpy as np
 
 from ..._kernels.data.scans import across, along, inner
 from ..._kernels.data.storage import from_dense
+from ..._kernels.linalg.line_search import falls_enough
 from ..._types import Floats
-
-# Armijo's share of the predicted fall, and the most steps that one search of a line tries.
-SUFFICIENT, MOST_TRIALS = 1e-4, 20
 
 
 class Iterate(NamedTuple):
@@ -57,7 +55,7 @@ class Memory:
         steps. `noise` is the relative error of a value.
         """
         direction = self.direction(start.gradient, precondition)
-        end = _search(evaluate, start, direction, noise * abs(start.value))
+        end = _search(evaluate, start, direction, noise)
         if end is not None:
             self.remember(end.x - start.x, end.gradient - start.gradient)
         return end
@@ -91,18 +89,18 @@ class Memory:
 def _search(
     evaluate: Callable[[Floats], Iterate], start: Iterate, direction: Floats, noise: float
 ) -> Iterate | None:
-    """Backtrack from a whole step.
+    """Backtrack from a whole step, until what is left of it is lost in the relative `noise`.
 
     Where the noise hides a fall, slopes measure it instead (Hager and Zhang, "A new conjugate
     gradient method with guaranteed descent and an efficient line search").
     """
     slope, length = inner(start.gradient, direction), 1.0
-    for _ in range(MOST_TRIALS if slope < 0 else 0):
+    while slope < 0 and length > noise:
         end = evaluate(start.x + length * direction)
         rise = end.value - start.value
-        if abs(rise) <= noise:
+        if abs(rise) <= noise * abs(start.value):
             rise = length * (slope + inner(end.gradient, direction)) / 2
-        if rise <= SUFFICIENT * length * slope:
+        if falls_enough(rise, length * slope):
             return end
         # The minimum of the parabola. After an overflow it is NaN, which max passes over.
         length *= max(0.1, -length * slope / (2 * (rise - length * slope)))
