@@ -19,6 +19,10 @@ Data: TypeAlias = Any
 EPSILON = float(np.finfo(np.float64).eps)
 # The error of a residual, as a share of the terms that are summed to form it.
 ROUNDING = 4 * EPSILON
+# The relative error of a sum of products in float32.
+SINGLE_ROUNDING = 1e-6
+# Within these factors of one, numbers can be squared and summed in float64, and in float32.
+LARGEST, SINGLE_LARGEST = 1e100, 1e12
 # A bound on rounding is a worst case, so it hides only what is less than this many times larger.
 VISIBLE = 100
 # Less than this share of an objective is as good as none: a model that leaves so little fits all

@@ -12,12 +12,9 @@ from scipy import sparse
 from sklearn.utils import check_random_state
 
 from ._input.parameters import check_integer, check_real
-from ._types import Floats
+from ._types import LARGEST, Floats
 
 __all__ = ["make_known_lasso", "make_quadratic", "make_sparse_lasso"]
-
-# Beyond this, the squares of the generated values could leave the range of float64.
-_LARGEST = 1e100
 
 
 def make_sparse_lasso(
@@ -67,7 +64,7 @@ def make_sparse_lasso(
     n, p = check_integer(n_samples, "n_samples", 1), check_integer(n_features, "n_features", 1)
     per_row = _check_count(nonzeros_per_row, "nonzeros_per_row", p)
     n_informative = _check_count(n_informative, "n_informative", p)
-    noise = check_real(noise, "noise", 0, _LARGEST)
+    noise = check_real(noise, "noise", 0, LARGEST)
     rng = check_random_state(random_state)
 
     columns = np.empty((n, per_row), dtype=np.intp)
@@ -130,9 +127,9 @@ def make_quadratic(
     """
     p = check_integer(n_features, "n_features", 1)
     rank = p if rank is None else _check_count(rank, "rank", p)
-    condition = check_real(condition, "condition", 1, _LARGEST)
+    condition = check_real(condition, "condition", 1, LARGEST)
     alignment = check_real(alignment, "alignment", 0, 1)
-    coupling = check_real(coupling, "coupling", 0, _LARGEST)
+    coupling = check_real(coupling, "coupling", 0, LARGEST)
     if rank == 1 and condition != 1:
         raise ValueError(
             f"A rank of 1 has one eigenvalue, so condition must be 1; got {condition}."
@@ -198,7 +195,7 @@ def make_known_lasso(
     """
     n, p = check_integer(n_samples, "n_samples", 1), check_integer(n_features, "n_features", 1)
     k = _check_count(n_informative, "n_informative", p)
-    strength = n * check_real(alpha, "alpha", 1 / _LARGEST, _LARGEST)
+    strength = n * check_real(alpha, "alpha", 1 / LARGEST, LARGEST)
     rng = check_random_state(random_state)
 
     X, residual = rng.uniform(-1, 1, (n, p)), rng.uniform(0, 1, n)

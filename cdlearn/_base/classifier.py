@@ -11,7 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import log_expit, log_softmax
-from sklearn.utils import Tags, assert_all_finite, check_consistent_length, column_or_1d
+from sklearn.utils import (
+    Tags,
+    assert_all_finite,
+    check_consistent_length,
+    column_or_1d,
+    gen_batches,
+)
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
@@ -24,6 +30,7 @@ from .._input.per_feature import as_mapping
 from .._input.per_row import has_missing, narrowed
 from .._input.scores import products
 from .._solvers.certificate import Certificate
+from .._solvers.costs import BLOCK_ENTRIES
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Choices, Settings
@@ -36,8 +43,6 @@ from .outputs import OnDemand, SparseRow, dense_rows, stacked
 # A class with no weight has the constant score -CERTAIN, and a class with all of it +CERTAIN.
 # The true optimum is infinite, which metrics and calibrators would refuse.
 CERTAIN = 1e30
-# The scores that a sparse prediction of labels holds at a time.
-MOST_SCORES = 2**22
 
 SEVERAL_COLUMNS = (
     "y should be a 1d array of classes, but it has several columns. A label matrix needs a model "
@@ -221,12 +226,10 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
             return (self.decision_function(X) > 0).astype(dtype)
         check_is_fitted(self, "coef_")
         matrix, coef = read_for_scores(self, X), self.coef_
-        n_rows, size = matrix.shape[0], MOST_SCORES // coef.shape[0] + 1
-        blocks: Sequence[Any] = [matrix]
-        if n_rows > size:
-            if sparse.issparse(matrix):
-                matrix, coef = matrix.tocsr(), coef.tocsc() if sparse.issparse(coef) else coef
-            blocks = OnDemand(lambda k: matrix[k * size : (k + 1) * size], -(-n_rows // size))
+        n_rows, size = matrix.shape[0], BLOCK_ENTRIES // coef.shape[0] + 1
+        if n_rows > size and sparse.issparse(matrix):
+            matrix, coef = matrix.tocsr(), coef.tocsc() if sparse.issparse(coef) else coef
+        blocks = (matrix[rows] for rows in gen_batches(n_rows, size)) if n_rows > size else [matrix]
         parts = [sparse.csr_matrix(products(rows, coef) + self.intercept_ > 0) for rows in blocks]
         labels = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
         return (sparse.csr_array if container == "csr_array" else sparse.csr_matrix)(

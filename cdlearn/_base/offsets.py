@@ -66,6 +66,13 @@ def check_takes_offset(model: Any) -> None:
         )
 
 
+def stand_in(model: Any, **changes: Any) -> Any:
+    """A shallow copy with these attributes. `copy.copy` would save and load it, which is slow."""
+    other = object.__new__(type(model))
+    vars(other).update(vars(model), **changes)
+    return other
+
+
 def with_offset(model: Any, offset: Data) -> Any:
     """A stand-in for a fitted model, whose linear predictor includes the offset."""
     if offset is None:
@@ -78,9 +85,7 @@ def with_offset(model: Any, offset: Data) -> Any:
         scores = model._decision(X)
         return (scores.T + read_offset(offset, len(scores))).T
 
-    shifted = object.__new__(type(model))
-    vars(shifted).update(vars(model), _decision=decision, _needs_offset=False)
-    return shifted
+    return stand_in(model, _decision=decision, _needs_offset=False)
 
 
 def _predict(method: Callable, model: Any, X: Data, offset: Data = None) -> Any:

@@ -11,13 +11,11 @@ from scipy import sparse
 
 from .._data.dataset import Dataset
 from .._kernels.data.scans import inner
+from .._solvers.costs import BLOCK_ENTRIES
 from .._solvers.monitor import Solution
 from .._types import Floats
 
 Item = TypeVar("Item")
-
-# Outputs that are solved together hold about this many entries in their targets and coefficients.
-BATCH_ENTRIES = 2**20
 
 
 @dataclass
@@ -86,6 +84,6 @@ def dense_rows(matrix: Any) -> Sequence[Floats]:
 def in_batches(outputs: Sequence[int], data: Dataset) -> Iterable[Sequence[int]]:
     """A batch may be as large as the Gram matrix that it shares, so as to repay its factor."""
     side = min(data.n_samples, data.n_features)
-    entries = max(BATCH_ENTRIES, side**2 if 8 * side**2 <= data.cache_bytes // 4 else 0)
+    entries = max(BLOCK_ENTRIES, side**2 if 8 * side**2 <= data.cache_bytes // 4 else 0)
     size = max(entries // (data.n_samples + data.n_features), 2)
     return (outputs[first : first + size] for first in range(0, len(outputs), size))

@@ -25,12 +25,10 @@ from .._solvers.svm.problem import MarginPoint, SupportVectorDual, each_twice
 from .._solvers.svm.shrinking import solve_with_shrinking
 from .._solvers.sweeps.methods import OPTIONS
 from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
-from .._types import Data, Floats, Indices, Mask
+from .._types import LARGEST, Data, Floats, Indices, Mask
 
 REGRESSION_LOSSES = ("epsilon_insensitive", "squared_epsilon_insensitive")
 SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
-# Beyond these, the dual variables or their squares leave the range of float64.
-SMALLEST_COST, LARGEST_COST = 1e-100, 1e100
 # Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin. Newton's method
 # keeps the coefficients apart from that sum, and goes further.
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
@@ -90,7 +88,7 @@ class SupportVectorModel(LinearEstimator):
                 return start.finish(problem, settings)
             guess = None if (dual := guesses[k]) is None else dual[samples]
             if has_margins and (coef := coefs[k]) is not None:
-                guess = _dual_at(problem, coef)
+                guess = problem.dual_at(coef)
             u = problem.start(guess)
             return SOLVERS.get(self.solver, solve_with_multiplier)(problem, u, settings)
 
@@ -100,7 +98,7 @@ class SupportVectorModel(LinearEstimator):
         C = check_real(self.C, "C", strict=True)
         weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
         with np.errstate(over="ignore", invalid="ignore"):
-            costs = np.where(weights > 0, np.maximum(C * weights, SMALLEST_COST**2), 0.0)
+            costs = np.where(weights > 0, np.maximum(C * weights, LARGEST**-2), 0.0)
             hardness = np.max(np.sqrt(costs) * data.rows.norms)
         hardest = HARDEST_FOR_NEWTON if self.solver == "auto" else HARDEST_MARGIN
         check_costs(C * float(weights.max()), hardness, hardest)
@@ -304,21 +302,15 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         return super()._baseline_shares(data, y, k, 1 + REGRESSION_LOSSES.index(self.loss))
 
 
-def _dual_at(problem: SupportVectorDual, coef: Floats) -> Floats:
-    """The slopes of the rows' losses at these coefficients, which at the optimum are the duals."""
-    errors = problem._fit_intercept(problem.targets - problem.design.products(coef))[2]
-    return problem.costs * (2 * errors if problem.is_squared else np.sign(errors))
-
-
 def check_loss(loss: Any) -> str:
     return check_option(loss, "loss", ("hinge", "squared_hinge"))
 
 
 def check_costs(cost: float, hardness: float, hardest: float = HARDEST_MARGIN) -> None:
     """Refuse a row's cost, or its sqrt(cost) * |x|, that float64 cannot work with."""
-    if not SMALLEST_COST <= cost <= LARGEST_COST:
+    if not 1 / LARGEST <= cost <= LARGEST:
         raise ValueError(
-            f"C times the largest weight must lie in [{SMALLEST_COST}, {LARGEST_COST}]; "
+            f"C times the largest weight must lie in [{1 / LARGEST}, {LARGEST}]; "
             f"got {cost:.3g}. Rescale them."
         )
     if hardness > math.sqrt(hardest):

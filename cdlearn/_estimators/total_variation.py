@@ -32,7 +32,7 @@ from .._solvers.total_variation.denoising import DenoisingRounds
 from .._solvers.total_variation.diagonal import NearlyDiagonal
 from .._solvers.total_variation.problem import TotalVariationProblem
 from .._solvers.total_variation.rounds import FastRounds, Rounds, is_steered
-from .._types import Data, Floats, Mask
+from .._types import LARGEST, Data, Floats, Mask
 
 NO_MINIMUM = (
     "Coefficients that are equal on each connected set of features cost nothing, and they separate "
@@ -109,7 +109,7 @@ class TotalVariationEstimator(LinearEstimator):
             edges = graph_edges(self.graph, data.n_features, data.column_names)
         if not strength * max(1.0, float(edges.weights.max(initial=0))) < 1e140:
             raise ValueError("alpha, or alpha times the graph's weights, overflows. Rescale them.")
-        if strength * l1_ratio < 1e-100:
+        if strength * l1_ratio < 1 / LARGEST:
             data.require_no_underflow()
         tv_strength = strength * (1 - l1_ratio)
         if tv_strength == 0:

@@ -11,13 +11,14 @@ from sklearn.utils import assert_all_finite, gen_batches
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._data.kinds import as_scipy
 from .._kernels.data.storage import Vectors, from_dense
+from .._solvers.costs import BLOCK_ENTRIES
 from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
 from .feature_names import check_features
 from .frames import column_names, refuse_categories
 from .memory import require_memory
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
-from .scores import BLOCK_ENTRIES, products
+from .scores import products
 from .sparse_matrices import read_sparse, read_sparse_columns, with_gaps_filled
 from .threads import count_threads
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+from .._data.source import DEFAULT_CACHE_BYTES
 from .._forking import importing
 
 # What the leanest fit holds for each row and each feature: a few vectors of float64.
 BYTES_EACH = 32
 # A model of coupled outputs also holds their gradient and a step.
 COUPLED_COPIES = 3
-# A smaller need is not worth a look at the system.
-SMALL_NEED = 2**28
 
 
 def require_memory(
@@ -21,7 +20,8 @@ def require_memory(
     """
     n_vectors = n_outputs * (COUPLED_COPIES if is_coupled else 1)
     need = BYTES_EACH * (n_samples + n_features) + 8 * n_vectors * n_features
-    if need < SMALL_NEED:
+    # Any fit may take as much for its cache, with no look at the system.
+    if need < DEFAULT_CACHE_BYTES:
         return
     with importing:
         import psutil

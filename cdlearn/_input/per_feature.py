@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Data, Floats, Indices
+from .._types import LARGEST, Data, Floats, Indices
 from .containers import as_array
 from .frames import column, column_names
 from .per_row import has_missing, narrowed, read_row_labels
@@ -153,7 +153,7 @@ def read_bounds(bounds: Any, n_features: int, names: Names) -> tuple[Floats, Flo
         raise ValueError(
             f"bounds must be (lower, upper), or such a pair for each name in a dict: {error}"
         ) from error
-    if not (is_valid := (lower <= upper) & (lower < 1e100) & (upper > -1e100)).all():
+    if not (is_valid := (lower <= upper) & (lower < LARGEST) & (upper > -LARGEST)).all():
         j = int(np.argmin(is_valid))
         feature = j if names is None else names[j]
         raise ValueError(

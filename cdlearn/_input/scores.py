@@ -9,10 +9,8 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from .._kernels.data.columns import add_scores
+from .._solvers.costs import BLOCK_ENTRIES
 from .._types import Floats
-
-# Values that a prediction converts to float64 at a time.
-BLOCK_ENTRIES = 2**20
 
 
 def products(matrix: Any, coef: Any) -> Floats:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._data.kinds import as_scipy
 from .._kernels.penalties.edges import Edges
-from .._types import Data, Mask
+from .._types import SINGLE_ROUNDING, Data, Mask
 from .containers import as_array
 from .per_feature import Names, aligned_columns
 from .per_row import narrowed
@@ -15,8 +15,6 @@ from .sparse_matrices import read_sparse
 
 # The kernels number the two ends of every edge in 32 bits.
 MOST_EDGES = 2**30 - 1
-# Weights computed in floating point may be symmetric only up to rounding.
-ASYMMETRY = 1e-6
 
 
 def read_mask(mask: Data, n_features: int) -> Mask:
@@ -87,7 +85,8 @@ def graph_edges(graph: Data, n_features: int, names: Names = None) -> Edges:
             raise ValueError("graph contains NaN or infinity.")
         if half.data.min(initial=0) < 0:
             raise ValueError(f"graph must not have negative weights; got {half.data.min()}.")
-    if (abs(upper - lower) - ASYMMETRY * upper).max() > 0:
+    # Weights that were computed, perhaps in float32, are symmetric only up to rounding.
+    if (abs(upper - lower) - SINGLE_ROUNDING * upper).max() > 0:
         raise ValueError("graph must be symmetric. Pass graph.maximum(graph.T), for example.")
     upper.eliminate_zeros()
     upper.sort_indices()

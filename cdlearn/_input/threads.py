@@ -10,9 +10,8 @@ import joblib
 
 from .._kernels.binding import unbound
 from .._kernels.threads import can_start_threads, thread_limit
+from .._solvers.costs import SMALL_PROBLEM
 
-# Below this many stored values, waking a second thread costs more than it saves.
-SMALL_PROBLEM = 200_000
 # Past some such number, OpenMP fails to start its threads and ends the process.
 MOST_THREADS_PER_CORE = 16
 

@@ -13,6 +13,7 @@ from sklearn import config_context, get_config
 
 from .._input.parameters import check_n_jobs
 from .._input.threads import count_threads
+from .._solvers.costs import SMALL_PROBLEM
 from .._solvers.pool import count_workers, divide_cache, divide_threads, run_tasks
 from .._types import Floats, Indices
 from .curves import stopping_point
@@ -23,8 +24,6 @@ from .search import Course, Scorer, Scoring, Search
 # Up to this many folds keep their state while they wait for each other. More would take too much
 # memory, so they run one after another, for `Grid.count` values at a time.
 MOST_OPEN_FOLDS = 10
-# Below this many stored values, a fit takes less time than a look at the scores.
-QUICK_FIT = 200_000
 # How often a search looks at the scores in `Grid.count` values, if fits are quick and if slow.
 FEW_LOOKS, MANY_LOOKS = 4, 30
 
@@ -69,7 +68,8 @@ class CrossValidation:
         return values[:count], Curves(*table[:, :, :count])
 
     def _in_step(self, grid: Grid, values: Floats) -> Floats:
-        is_quick = self.search.data.columns.source.stored.n_stored < QUICK_FIT
+        # On a small problem, a fit takes less time than a look at the scores.
+        is_quick = self.search.data.columns.source.stored.n_stored < SMALL_PROBLEM
         step = math.ceil(grid.count / (FEW_LOOKS if is_quick else MANY_LOOKS))
         pace = Pace(step if self.search.has_driver else 1)
         run = _Run(self, values, pace, needs_loss=True)

@@ -10,22 +10,18 @@ import warnings
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import ROUNDING, VISIBLE, Floats, Indices
 from .grids import Grid
 
-# The loss has clearly turned up once it exceeds its least by this share, and by this many
-# standard errors of the folds' differences, at two values in a row.
-CLEAR_RISE, STANDARD_ERRORS = 0.01, 2
+# A change in a held-out loss or score is clear if it exceeds this share. A rise of the loss must
+# also exceed this many standard errors of the folds' differences, at two values in a row.
+CLEAR_CHANGE, STANDARD_ERRORS = 0.01, 2
 # A fall by less than this share of the loss is not worth more fits.
 NEGLIGIBLE_FALL = 1e-4
 # A search goes at least this factor beyond its best value.
-PATIENCE = 1.5
+LEAST_OVERSHOOT = 1.5
 # How many features the penalty may be holding back at once, for all that a curve shows.
 HELD_BACK = 10
-# A score is still improving if a tenfold step would add this share to it.
-STILL_IMPROVING = 0.01
-# Means that differ by less than this share differ by the order of their sums.
-TIE = 1e-12
 
 
 def stopping_point(grid: Grid, scores: Floats, losses: Floats) -> int | None:
@@ -35,12 +31,12 @@ def stopping_point(grid: Grid, scores: Floats, losses: Floats) -> int | None:
     """
     losses = np.where(np.isnan(losses), np.inf, losses)
     means, places = losses.mean(axis=0), np.arange(losses.shape[1])
-    best, window = _running_best(means), grid.steps_in(PATIENCE)
+    best, window = _running_best(means), grid.steps_in(LEAST_OVERSHOOT)
     least = means[best]
     with np.errstate(invalid="ignore", over="ignore"):
         rises, negligible = means - least, NEGLIGIBLE_FALL * np.abs(least)
         errors = (losses - losses[:, best]).std(axis=0) / math.sqrt(max(len(losses) - 1, 1))
-        is_up = (rises > CLEAR_RISE * np.abs(least)) & ~(rises <= STANDARD_ERRORS * errors)
+        is_up = (rises > CLEAR_CHANGE * np.abs(least)) & ~(rises <= STANDARD_ERRORS * errors)
         has_turned = is_up & np.append(False, is_up[:-1]) & (places - best >= window)
         is_level = least[np.maximum(places - window, 0)] - least <= negligible
         may_fall = HELD_BACK * abs(means[0]) * grid.held_back(len(places))
@@ -65,7 +61,8 @@ def choose(scores: Floats, rule: str = "best", losses: Floats | None = None) -> 
         raise ValueError("Every mean test score is NaN. Use larger test folds or another scoring.")
     best = int(np.nanargmax(means))
     if losses is not None:
-        is_tied = means >= means[best] - TIE * abs(means[best])
+        # Equal means may differ by the order of their sums.
+        is_tied = means >= means[best] - VISIBLE * ROUNDING * abs(means[best])
         best = int(np.argmin(np.where(is_tied, losses.mean(axis=0), np.inf)))
     if rule == "best":
         return best
@@ -76,7 +73,7 @@ def choose(scores: Floats, rule: str = "best", losses: Floats | None = None) -> 
 
 
 def warn_if_cut_short(name: str, values: Floats, means: Floats, cure: str) -> None:
-    """Warn if the last value is the best, and the mean score is still rising there."""
+    """Warn if the last value is the best, and a tenfold step would clearly raise the score."""
     is_scored = np.isfinite(means)
     values, first_places = np.unique(values[is_scored], return_index=True)
     order = np.argsort(first_places)
@@ -84,7 +81,7 @@ def warn_if_cut_short(name: str, values: Floats, means: Floats, cure: str) -> No
     if len(values) < 2 or values[-1] == 0 or np.argmax(means) < len(values) - 1:
         return
     decades = min(abs(math.log10(values[-2] / values[-1])), 1) if values[-2] else 1
-    if means[-1] - means[-2] > STILL_IMPROVING * decades * min(abs(means[-1]), np.ptp(means)):
+    if means[-1] - means[-2] > CLEAR_CHANGE * decades * min(abs(means[-1]), np.ptp(means)):
         warnings.warn(
             f"The best {name}, {values[-1]:.3g}, is the least regularised that was tried, and the "
             f"score is still improving there, so a better model may lie beyond it. {cure}",

@@ -26,16 +26,20 @@ from .routing import for_splitter, splitter_routing
 from .search import Scoring, Search
 
 
+@with_fields
 class ElasticNetSearch(LinearRegressor):
     """Paths on each fold, and then one fit to all the data."""
 
     _warns_at_end: ClassVar[bool] = True
 
-    l1_ratio: Any
-    eps: float | None
-    alphas: Data
-    cv: Any
-    intercept_: float
+    _: KW_ONLY
+    eps: float | None = None
+    alphas: Data = 100
+    cv: Any = None
+    positive: bool = False
+    penalty_weights: Data = None
+    bounds: Any = None
+    standardize: bool = False
 
     def _model(self, **changes: Any) -> ParallelCDElasticNet:
         own = self.get_params(deep=False)
@@ -43,7 +47,7 @@ class ElasticNetSearch(LinearRegressor):
         return ParallelCDElasticNet(**{**shared, **changes})
 
     def _ratios(self) -> list[float]:
-        return [self.l1_ratio]
+        return [1.0]
 
     @with_callbacks
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
@@ -146,15 +150,6 @@ class ParallelCDLassoCV(ElasticNetSearch):
 
     l1_ratio = 1.0
 
-    _: KW_ONLY
-    eps: float | None = None
-    alphas: Data = 100
-    cv: Any = None
-    positive: bool = False
-    penalty_weights: Data = None
-    bounds: Any = None
-    standardize: bool = False
-
 
 @public
 @with_fields
@@ -184,13 +179,6 @@ class ParallelCDElasticNetCV(ElasticNetSearch):
 
     _: KW_ONLY
     l1_ratio: Any = 0.5
-    eps: float | None = None
-    alphas: Data = 100
-    cv: Any = None
-    positive: bool = False
-    penalty_weights: Data = None
-    bounds: Any = None
-    standardize: bool = False
 
     @property
     def penalty(self) -> str:

@@ -19,7 +19,7 @@ from .._input.gate import read_sample_weight, read_targets
 from .._input.per_row import plain_labels
 from .._kernels.losses.huber import Huber
 from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold
-from .._types import Data, Floats, Indices
+from .._types import EPSILON, Data, Floats, Indices
 from .deviance import Deviance, loss_targets, without_features
 
 DEVIANCE = "neg_deviance"
@@ -35,9 +35,6 @@ NAMES = {
     "epsilon_insensitive": "neg_mean_epsilon_insensitive_loss",
     "squared_epsilon_insensitive": "neg_mean_squared_epsilon_insensitive_loss",
 }
-
-# The objective is flat at its best scale, which therefore needs only half of the digits.
-SCALE_TOL = 1e-10
 
 # Takes predictors by point, output and row, with their offset, and gives each point's total loss.
 Loss = Callable[[Floats], Floats]
@@ -91,7 +88,7 @@ def _profiled_huber(residuals: Floats, weights: Floats) -> float:
     """
     total = 0.0
     for row in np.ascontiguousarray(residuals):
-        delta = null_threshold(row, weights, False, SCALE_TOL)
+        delta = null_threshold(row, weights, False, EPSILON)
         loss, scale = Huber(row, weights, delta).at(np.zeros(len(row)))[0], delta / SCALES_IN_DELTA
         total += scale * weights.sum() + 2 * loss / scale
     return total

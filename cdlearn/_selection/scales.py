@@ -25,12 +25,11 @@ from .._estimators.penalty_parameters import PenaltyParameters
 from .._kernels.losses.predictor import Predictor
 from .._solvers.least_squares.inverses import reciprocal
 from .._solvers.linalg.factors import cholesky, eigendecompose, times
-from .._types import Data, Floats
+from .._types import ROUNDING, VISIBLE, Data, Floats
 from .deviance import owner_of_loss
 
-# A direction is weak if its eigenvalue in the columns' correlation matrix is below the first.
-# Below the second it is rounding.
-WEAK, NO_LENGTH = 0.1, 1e-13
+# A direction is weak if its eigenvalue in the columns' correlation matrix is below this.
+WEAK = 0.1
 # The chance that noise alone makes any weak direction seem to predict y.
 FALSE_ALARMS = 0.01
 # With more columns, the eigenvalues would cost more than an early end of the search saves.
@@ -94,13 +93,15 @@ def weakest_direction(model: Any, data: Dataset, y: Data) -> float | None:
     if not len(factor.dependent) and factor.smallest_eigenvalue(np.ones(len(scales))) > WEAK:
         return 1.0
     values, vectors = eigendecompose(correlations)
-    values, (slopes, squares) = np.maximum(values, NO_LENGTH), _slopes(model, data, y)
+    # A smaller eigenvalue, or a smaller share of the squares, is rounding.
+    least = VISIBLE * ROUNDING
+    values, (slopes, squares) = np.maximum(values, least), _slopes(model, data, y)
     products = np.array([columns.products(each) * scales for each in slopes])
     gains = times(products, vectors.T, n_threads) ** 2 / values
-    noise = np.maximum(squares - gains.sum(axis=1), NO_LENGTH * squares) / spare
+    noise = np.maximum(squares - gains.sum(axis=1), least * squares) / spare
     limit = stdtrit(spare, FALSE_ALARMS / 2 / gains.size) ** 2
     predicts = (gains > limit * noise[:, None]).any(axis=0)
-    return float(values[predicts & (values < WEAK) & (values > NO_LENGTH)].min(initial=1.0))
+    return float(values[predicts & (values < WEAK) & (values > least)].min(initial=1.0))
 
 
 def _by_column(penalty: Any, values: Floats) -> Floats:

@@ -8,22 +8,16 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.special import log_expit
 from scipy.stats import rankdata
 from sklearn.base import is_classifier
 
-from .._base.offsets import with_offset
+from .._base.offsets import stand_in, with_offset
 from .._caching import cached_property
 from .._types import EPSILON, Data, Floats, Indices
 from .folds import rows_of
 
 SQUARED_ERRORS = ("neg_mean_squared_error", "neg_root_mean_squared_error")
-
-
-def predictor_reader(model: Any) -> Any:
-    """A stand-in for a fitted model, whose methods take its linear predictor in place of X."""
-    reader = object.__new__(type(model))
-    vars(reader).update(vars(model), _decision=lambda scores: scores, _needs_offset=False)
-    return reader
 
 
 def for_scorer(model: Any, offset: Data) -> Any:
@@ -49,9 +43,10 @@ class HeldOut:
         metadata: dict[str, Any],
         offset: Floats | None,
     ) -> None:
-        self._scorer, self.name, self.rows, self._whole_X, self._whole_y = scorer, name, rows, X, y
+        self._scorer, self.name, self.rows, self._whole_X = scorer, name, rows, X
         self._y, self._offset = rows_of(y, rows), rows_of(offset, rows)
-        self._reader = predictor_reader(model)
+        # Its methods take the linear predictor in place of X.
+        self._reader = stand_in(model, _decision=lambda scores: scores, _needs_offset=False)
         # Metadata with an entry for each sample is split. Any other is passed whole.
         n_rows = np.asarray(y).shape[:1]
         self._metadata = {
@@ -144,7 +139,7 @@ def _classification(
         return _mean((winners == labels).astype(np.float64), weights)
     if name == "neg_log_loss" and hasattr(reader, "predict_proba"):
         if n_outputs == 1:
-            logs = -np.log1p(np.exp(np.minimum((1 - 2 * labels) * predictors[:, 0], 700)))
+            logs = log_expit((2 * labels - 1) * predictors[:, 0])
         else:
             logs = reader.predict_log_proba(predictors.swapaxes(1, 2).reshape(-1, n_outputs))
             logs = logs.reshape(n_points, n, -1)[:, np.arange(n), labels]

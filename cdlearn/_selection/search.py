@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import clone, is_classifier, is_regressor
 
+from .._base.offsets import stand_in
 from .._caching import cached_property
 from .._data.dataset import Dataset
 from .._estimators.penalised import PenalisedModel
@@ -231,8 +232,7 @@ class Search:
 
     def _bare_model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
         """An estimator with the coefficients and intercepts of point k of these segments."""
-        model = object.__new__(type(self.model))
-        vars(model).update(vars(self.model), alpha=float(segments[0].strengths[k]))
+        model = stand_in(self.model, alpha=float(segments[0].strengths[k]))
         rows, centred = zip(*(segment.model(k) for segment in segments), strict=True)
         levels = np.hstack(
             [b + s.path.problem.level for b, s in zip(centred, segments, strict=True)]

@@ -20,6 +20,10 @@ from .._kernels.costs import (
 )
 from .._kernels.costs import VECTOR_VISIT as VISIT
 
+# Stored values below which a fit is mostly overhead, and a second thread costs more than it saves.
+SMALL_PROBLEM = 200_000
+# Entries of a temporary array, where work is done in blocks to save memory.
+BLOCK_ENTRIES = 2**20
 # Updating the dual variables on the edges of one node, in a sweep for total variation.
 VARIATION_NODE = 60.0
 # The same in an iteration on all nodes at once, which reads them in order.
@@ -39,6 +43,17 @@ SAVED_ITERATIONS = 100
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
 # The arrays with an entry for each row and class that the driver holds.
 DRIVER_ARRAYS = 12
+# A multinomial preconditioner lasts until iterations have cost this share of it. It couples up to
+# so many classes, past which time would not be linear in them. Fashion-MNIST needs both.
+RENEWAL_SHARE, MOST_COUPLED_CLASSES = 1 / 3, 32
+# The calls from Python that it takes to check an SVM's rows and choose among them.
+CHECK_CALLS = 15
+# The share of Newton's cost that an SVM's sweeps spend before a forecast of their end is believed.
+# At one, the squared hinge on Fashion-MNIST is 45% slower.
+TRIAL_SHARE = 0.15
+# The SVMs of many labels share sweeps up to this share of non-zeros, past which their own are as
+# quick; and up to this mean of C |x|**2 and these rows a feature, past which Newton does the work.
+MOST_DENSITY, MOST_HARDNESS, MOST_ROWS_PER_FEATURE = 0.1, 20.0, 20
 # What the compiled driver is told of these.
 UNITS = {
     "dense_entry": DENSE_ENTRY,

@@ -12,6 +12,7 @@ from sklearn.multiclass import OneVsRestClassifier
 from cdlearn import DualCDSVM, ParallelCDLogisticRegression, PathCV
 from cdlearn._base import classifier
 from cdlearn.linear_model import LogisticRegression
+from tests.support.data import dense
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(80, 6)) * (RNG.random((80, 6)) < 0.6)
@@ -46,7 +47,7 @@ def test_each_label_is_its_own_binary_problem(model, store, class_weight):
     ],
 )
 def test_predictions_are_a_matrix_of_the_same_kind(model, n_labels, store, kind, monkeypatch):
-    monkeypatch.setattr(classifier, "MOST_SCORES", 100)
+    monkeypatch.setattr(classifier, "BLOCK_ENTRIES", 100)
     y = Y[:, :n_labels]
     fitted, expected = clone(model).fit(X, store(y)), OneVsRestClassifier(model).fit(X, y)
     for rows in X, sparse.csc_matrix(X):
@@ -109,7 +110,15 @@ def test_labels_that_share_sweeps_reach_their_own_optima(loss, fit_intercept, la
 def test_shared_sweeps_can_do_all_the_work(fit_intercept, dtype):
     rows, y = documents()
     model = DualCDSVM(0.1, loss="squared_hinge", fit_intercept=fit_intercept, tol=1e-3)
-    assert model.fit(rows.astype(dtype), y).methods_ == ("shared_sweeps",)
+    rows = rows.astype(dtype)
+    assert model.fit(rows, y).methods_ == ("shared_sweeps",)
+    # Weak duality bounds the error, whatever found the duals.
+    signs, u = 2 * dense(y).T - 1, model.dual_coef_
+    errors = np.maximum(1 - signs * model.decision_function(rows).T, 0)
+    primal = np.sum(model.coef_**2) / 2 + 0.1 * np.sum(errors**2)
+    dual = np.sum(signs * u - u**2 / 0.4) - np.sum((u @ rows) ** 2) / 2
+    assert (signs * u).min() >= 0 and np.abs(u.sum(axis=1) * fit_intercept).max() < 1e-9
+    assert primal - dual <= 1e-3 * primal
 
 
 def test_a_grid_search_takes_sparse_labels():

@@ -86,7 +86,7 @@ def test_a_pruned_model_gives_a_warm_start(model):
 
 @pytest.mark.parametrize("model", MODELS[1:5], ids=lambda model: type(model).__name__)
 def test_pruned_coefficients_are_never_all_dense(model, monkeypatch):
-    monkeypatch.setattr(outputs, "BATCH_ENTRIES", 1)
+    monkeypatch.setattr(outputs, "BLOCK_ENTRIES", 1)
     wide = sparse.hstack([X, sparse.csr_matrix((len(X), 20_000))], format="csr")
     y = np.tile(target(model), 30)
     model = clone(model).set_params(prune=0, tol=1e-3, n_jobs=1)
@@ -118,7 +118,7 @@ def test_a_sparse_y_is_never_all_dense():
     ids=lambda model: type(model).__name__,
 )
 def test_a_sparse_y_gives_the_model_of_a_dense_one(model, monkeypatch):
-    monkeypatch.setattr(outputs, "BATCH_ENTRIES", 1)
+    monkeypatch.setattr(outputs, "BLOCK_ENTRIES", 1)
     fitted, expected = clone(model).fit(X, sparse.coo_array(Y)), clone(model).fit(X, Y)
     assert_allclose(fitted.predict(X), expected.predict(X), atol=1e-6)
     if not type(model).__module__.startswith("cdlearn.linear_model"):

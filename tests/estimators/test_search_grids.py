@@ -139,7 +139,7 @@ def test_where_a_search_stops_depends_on_neither_threads_nor_strides(monkeypatch
     X, y = difference(120, 400, noise=2)
     expected = PathCV(ParallelCDLasso(), n_jobs=1).fit(X, y).cv_results_["mean_test_score"]
     monkeypatch.setattr("cdlearn._input.threads.SMALL_PROBLEM", 0)
-    monkeypatch.setattr("cdlearn._selection.cross_validation.QUICK_FIT", 0)
+    monkeypatch.setattr("cdlearn._selection.cross_validation.SMALL_PROBLEM", 0)
     for n_jobs in 2, 4:
         search = PathCV(ParallelCDLasso(n_jobs=1), n_jobs=n_jobs).fit(X, y)
         np.testing.assert_allclose(search.cv_results_["mean_test_score"], expected, rtol=1e-9)

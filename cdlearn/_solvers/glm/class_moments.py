@@ -13,15 +13,12 @@ from ..._data.design import Design
 from ..._kernels.data.gram import dense_gram
 from ..._kernels.data.storage import from_dense
 from ..._kernels.losses.softmax_rows import SoftmaxRows
-from ..._types import ROUNDING, Floats
+from ..._types import ROUNDING, SINGLE_ROUNDING, Floats
 
-# Centring leaves at least this share of a sum of squares, lest rounding leave none. It is also
-# the least that a class's own curvature may be, beside what the shared one suggests.
-LEAST_LEFT = 0.02
-# The least curvature of a class, as a share of the sum: one that is fitted exactly has none.
-LEAST_SHARE = 1e-10
-# This share of the diagonal keeps a Gram matrix from float32 products positive definite.
-GRAM_ERROR = 1e-6
+# A correction that lowers an estimate of curvature leaves at least this share, lest it leave none.
+LEAST_LEFT = 0.05
+# The largest ratio of two curvatures that the preconditioners can even out.
+WORST_CONDITION = 1e10
 
 
 class ClassMoments:
@@ -45,7 +42,9 @@ class ClassMoments:
         traces, totals = loss.variances(residuals)
         self._design, self.variances = design, residuals
         self._weighted = design.in_metric(traces + ROUNDING * weights, has_intercept)
-        self.totals = np.maximum(totals, LEAST_SHARE * totals.sum() + ROUNDING**2 * weights.sum())
+        # A class that is fitted exactly has no curvature.
+        least = totals.sum() / WORST_CONDITION + ROUNDING**2 * weights.sum()
+        self.totals = np.maximum(totals, least)
         self.squares, self.means = self._weighted.squared_norms, None
         if (centring := self._weighted.centring) is not None:
             means = design.block_products(residuals)[:, : len(totals)] / self.totals
@@ -64,7 +63,8 @@ class ClassMoments:
             between, ids = np.empty_like(gram), np.arange(len(gram), dtype=np.intp)
             dense_gram(deviations, ids, False, self.totals, 0, between, self._design.n_threads)
             gram -= between
-        np.fill_diagonal(gram, (1 + GRAM_ERROR) * self.squares)
+        # The products were in float32, whose rounding must not leave it indefinite.
+        np.fill_diagonal(gram, (1 + SINGLE_ROUNDING) * self.squares)
         return np.tril(gram)
 
     def diagonal(self) -> Floats:

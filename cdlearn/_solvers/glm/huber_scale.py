@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._kernels.losses.huber import Huber
 from ..._kernels.losses.predictor import Predictor
-from ..._types import Floats
+from ..._types import LARGEST, Floats
 from ..certificate import Certificate
 from ..monitor import Solution
 from ..outliers import typical_size
@@ -140,7 +140,7 @@ def solve_with_scale(
 
     start = problem.loss.delta
     # A guess in other units is no help, and its residuals could overflow.
-    if guess is not None and np.all(np.abs(guess) < 1e100):
+    if guess is not None and np.all(np.abs(guess) < LARGEST):
         left = residuals(guess)
         start = min(start, null_threshold(left, weights, problem.has_intercept, settings.tol))
     delta = settle(asked, start, spread_of(target, weights), settings.tol)

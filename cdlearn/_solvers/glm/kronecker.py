@@ -14,7 +14,7 @@ from ..._kernels.data.block_products import as_block, dense_product
 from ..._kernels.data.storage import Vectors, from_dense
 from ..._types import EPSILON, Floats
 from ..linalg.factors import eigendecompose
-from .class_moments import LEAST_SHARE
+from .class_moments import WORST_CONDITION
 
 
 class Kronecker:
@@ -42,7 +42,7 @@ class Kronecker:
             self._class_axes = axes.T.copy()
         else:
             self._total = classes.sum()
-        self._shares = np.maximum(classes / self._total, LEAST_SHARE)
+        self._shares = np.maximum(classes / self._total, 1 / WORST_CONDITION)
         units = ((gram.diagonal() if gram.ndim == 2 else gram) > 0) / np.sqrt(ridges)
         if gram.ndim == 2:
             values, axes = eigendecompose(gram * np.outer(units, units))
@@ -61,8 +61,8 @@ class Kronecker:
         slopes, result[-1] = gradient[:-1], self.solve_intercepts(gradient[-1])
         if self._means is not None:
             slopes = slopes - self._means * gradient[-1]
-        slopes = self._turn(self._turn_classes(slopes, False), False) * self._inverses
-        steps = self._turn_classes(self._turn(slopes, True), True)
+        slopes = self._rotate_features(self._rotate_classes(slopes, False), False) * self._inverses
+        steps = self._rotate_classes(self._rotate_features(slopes, True), True)
         np.subtract(steps, np.einsum("jk->j", steps)[:, None] / steps.shape[1], out=result[:-1])
         if self._means is not None:
             result[-1] -= np.einsum("jk,jk->k", self._means, result[:-1])
@@ -76,16 +76,16 @@ class Kronecker:
         step = gradient / curvatures if axes is None else axes @ (gradient @ axes / curvatures)
         return step - step.mean()
 
-    def _turn(self, matrix: Floats, is_back: bool) -> Floats:
+    def _rotate_features(self, matrix: Floats, is_inverse: bool) -> Floats:
         if self._feature_axes is None:
             return matrix
-        return _times(self._feature_axes, is_back, matrix, self._n_threads)
+        return _times(self._feature_axes, is_inverse, matrix, self._n_threads)
 
-    def _turn_classes(self, matrix: Floats, is_back: bool) -> Floats:
+    def _rotate_classes(self, matrix: Floats, is_inverse: bool) -> Floats:
         if (axes := self._class_axes) is None:
             return matrix
         rows = from_dense(np.ascontiguousarray(matrix))
-        return _times(rows, False, axes.T if is_back else axes, self._n_threads)
+        return _times(rows, False, axes.T if is_inverse else axes, self._n_threads)
 
 
 def _times(left: Vectors, is_transposed: bool, right: Floats, n_threads: int) -> Floats:

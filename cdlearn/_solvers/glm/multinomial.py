@@ -7,6 +7,7 @@ are orthogonal to them, as a dual point must be.
 
 from __future__ import annotations
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -18,33 +19,37 @@ import numpy as np
 
 from ..._caching import cached_property
 from ..._data.design import Design
+from ..._kernels.costs import SHARED_CACHE
 from ..._kernels.data.block_products import as_block
 from ..._kernels.data.scans import Term, inner
 from ..._kernels.losses.softmax_rows import SoftmaxRows
 from ..._kernels.stopping import Stopping
 from ..._kernels.work import check_interrupt
-from ..._types import ROUNDING, Floats, Indices
+from ..._types import (
+    LEAST_PROGRESS,
+    PATIENCE,
+    ROUNDING,
+    SINGLE_LARGEST,
+    SINGLE_ROUNDING,
+    Floats,
+    Indices,
+)
 from ..certificate import Certificate
 from ..linalg.lbfgs import Iterate, Memory
 from ..settings import Settings
+from .class_moments import WORST_CONDITION
 from .problem import Problem
 
 # The relative error of an objective, in each precision.
-NOISE = {np.float32: 1e-6, np.float64: 1e-14}
-# Columns whose norms are within this factor of one have products that float32 can hold.
-LARGEST_NORM = 1e12
-# Past this ratio of a column's squared norm to its ridge, or of two classes' weights, only
-# Newton's method gets the gradient small enough.
-WORST_CONDITION = 1e10
-# A preconditioner lasts at least so many iterations, and until their count has grown by a factor.
-LEAST_INTERVAL, RENEWAL_GROWTH = 3, 2.5
+NOISE = {np.float32: SINGLE_ROUNDING, np.float64: 1e-14}
+# A preconditioner lasts at least so many iterations.
+LEAST_INTERVAL = 3
+# After these, Newton's method takes over.
 MOST_ITERATIONS = 1000
-# A precision is exhausted after this many iterations that lower neither objective nor gradient.
-PATIENCE = 15
-# As many steps are remembered as would fill half an array of scores, or else this many doubles.
-FEWEST_STEPS, MOST_STEPS, SMALL_ROOM = 5, 30, 2**18
+# Within these limits, as many steps are remembered as fill half an array of scores, or the cache.
+FEWEST_STEPS, MOST_STEPS = 5, 30
 # The intercepts are optimal once each class's residuals sum to this share of its weight.
-BALANCE, MOST_BALANCING_STEPS = 1e-11, 50
+BALANCE = 1e-11
 
 
 class Outcome(NamedTuple):
@@ -53,6 +58,11 @@ class Outcome(NamedTuple):
     model: Floats
     certificate: Certificate
     held_out: Floats
+
+
+def stopping_at(noise: float) -> Stopping:
+    """It counts as idle the iterations that gain no more than their precision's noise."""
+    return Stopping(noise / LEAST_PROGRESS)
 
 
 class Multinomial(ABC):
@@ -102,7 +112,7 @@ class Multinomial(ABC):
         return bool(
             len(norms)
             and strength > 0
-            and 1 / LARGEST_NORM < norms.min() <= norms.max() < LARGEST_NORM
+            and 1 / SINGLE_LARGEST < norms.min() <= norms.max() < SINGLE_LARGEST
             and self._totals.max() < WORST_CONDITION * self._totals.min()
             and self._has_no_huge_value
         )
@@ -110,9 +120,9 @@ class Multinomial(ABC):
     @cached_property
     def _has_no_huge_value(self) -> bool:
         """The products also read what the norms leave out: rows of no weight, and held columns."""
-        if self._is_free.all() and self._weights.min() > 1 / LARGEST_NORM:
+        if self._is_free.all() and self._weights.min() > 1 / SINGLE_LARGEST:
             return True
-        return bool(self._design.source.sums(None, Term.MOMENTS)[:, 1].max() < LARGEST_NORM**2)
+        return bool(self._design.source.sums(None, Term.MOMENTS)[:, 1].max() < SINGLE_LARGEST**2)
 
     def solve(
         self, strength: float, guess: Floats | None, settings: Settings, held_out: Indices
@@ -153,12 +163,12 @@ class Multinomial(ABC):
         return outcome, reason, np.column_stack([epochs, clocks, objectives, gaps])
 
     def _steps_to_remember(self, doubles_each: float) -> int:
-        room = max(self._design.length * len(self._totals) // 2, SMALL_ROOM)
+        room = max(self._design.length * len(self._totals) // 2, SHARED_CACHE)
         return min(max(int(room / doubles_each), FEWEST_STEPS), MOST_STEPS)
 
     def _start(self, guess: Floats | None) -> Floats:
         """The guess with its best intercepts, if there is one and it is better than zero."""
-        if guess is None or not np.abs(guess).max() < LARGEST_NORM:
+        if guess is None or not np.abs(guess).max() < SINGLE_LARGEST:
             return self.model
         start = np.empty_like(self.model)
         start[:-1] = guess.T * self._is_free[:, None]
@@ -205,12 +215,11 @@ class Multinomial(ABC):
             return Iterate(shifts, loss + constant, sums)
 
         point = evaluate(np.zeros_like(self._totals))
-        memory = Memory(len(point.x), MOST_STEPS, 1)
-        for _ in range(MOST_BALANCING_STEPS):
-            if (np.abs(point.gradient) <= BALANCE * self._totals).all():
-                break
+        memory, stopping = Memory(len(point.x), MOST_STEPS, 1), stopping_at(NOISE[np.float64])
+        while (imbalance := np.abs(point.gradient / self._totals).max()) > BALANCE:
+            stopping.update(Certificate(point.value, math.nan, 0.0, imbalance))
             better = memory.step(evaluate, point, self._solve_intercepts, NOISE[np.float64])
-            if better is None:
+            if better is None or stopping.n_idle >= PATIENCE:
                 break
             point = better
         return point.x

@@ -17,29 +17,18 @@ from ..._data.design import Design
 from ..._kernels.data.block_products import dense_product
 from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_dense
-from ..._kernels.stopping import Stopping
-from ..._types import LEAST_PROGRESS, Floats
+from ..._types import PATIENCE, SINGLE_LARGEST, Floats
 from .. import costs
 from ..certificate import Certificate
+from ..costs import MOST_COUPLED_CLASSES, RENEWAL_SHARE
 from ..linalg.lbfgs import Iterate, Memory
-from .class_moments import ClassMoments
+from .class_moments import WORST_CONDITION, ClassMoments
 from .kronecker import Kronecker
-from .multinomial import (
-    LARGEST_NORM,
-    LEAST_INTERVAL,
-    NOISE,
-    PATIENCE,
-    RENEWAL_GROWTH,
-    WORST_CONDITION,
-    Multinomial,
-)
+from .multinomial import LEAST_INTERVAL, NOISE, Multinomial, stopping_at
 from .problem import Problem
 
-# While the gap is above this share of the objective, the Hessian changes quickly. A preconditioner
-# is then renewed once iterations have cost this share of its own cost, and otherwise all of it.
-FAR, EARLY_SHARE = 1e-2, 1 / 3
-# The class factor is diagonal past this size, so that time stays linear in the classes.
-MOST_COUPLED_CLASSES = 32
+# A preconditioner lasts until the count of iterations has grown by this factor.
+RENEWAL_GROWTH = 2.5
 
 
 class MultinomialRidge(Multinomial):
@@ -55,7 +44,7 @@ class MultinomialRidge(Multinomial):
         # Whitening the features waits until iterations have cost about as much as it would.
         cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
         self._whitens_after = cost - costs.SAVED_ITERATIONS
-        self._renewal_cost = cost if self._whitens_after < 0 else 0
+        self._interval = max(LEAST_INTERVAL, RENEWAL_SHARE * cost * (self._whitens_after < 0))
 
     def suits(self, strength: float) -> bool:
         norms, ridges = self._design.norms[self._is_free], strength * self._ridges[self._is_free]
@@ -71,25 +60,20 @@ class MultinomialRidge(Multinomial):
 
     def _iterates(self, model: Floats) -> Iterator[tuple[Floats, Certificate]]:
         memory = Memory(model.size, self._steps_to_remember(model.size), self._design.n_threads)
-        n_steps, renewed, is_far = 0, 0, True
+        n_steps, renewal = 0, 0.0 if self._preconditioner is None else self._interval
         for precision, noise in NOISE.items():
             evaluate = partial(self._evaluate, self._design, precision)
-            records = Stopping(noise / LEAST_PROGRESS)
+            stopping = stopping_at(noise)
             point: Iterate | None = evaluate(model)
-            while point is not None and records.n_idle < PATIENCE:
-                if self._preconditioner is None or self._is_stale(renewed, n_steps, is_far):
+            while point is not None and stopping.n_idle < PATIENCE:
+                if n_steps >= renewal:
                     self._preconditioner = self._curvature(n_steps > self._whitens_after)
-                    renewed = n_steps
+                    renewal = max(n_steps + self._interval, RENEWAL_GROWTH * n_steps)
                 model, estimate = point.x.reshape(model.shape), self._estimate(point)
-                is_far, n_steps = estimate.gap > FAR * estimate.objective, n_steps + 1
+                n_steps += 1
                 yield model, estimate
-                records.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
+                stopping.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
                 point = memory.step(evaluate, point, self._precondition, noise)
-
-    def _is_stale(self, renewed: int, n_steps: int, is_far: bool) -> bool:
-        """Whether to replace the preconditioner that was made at step `renewed`."""
-        interval = max(LEAST_INTERVAL, self._renewal_cost * (EARLY_SHARE if is_far else 1))
-        return n_steps >= max(renewed + interval, RENEWAL_GROWTH * renewed)
 
     def _complete(self, design: Design, model: Floats, loss: float, sums: Floats) -> Iterate:
         gradient = np.empty_like(model)
@@ -132,7 +116,7 @@ class MultinomialRidge(Multinomial):
     def _class_hessian(self) -> Floats:
         """That of the intercepts. Its rows sum to zero, which gives an exact diagonal."""
         roots, n_classes = np.sqrt(self._weights), len(self._totals)
-        scales = (1 / np.maximum(roots, 1 / LARGEST_NORM)).astype(self._residuals.dtype)
+        scales = (1 / np.maximum(roots, 1 / SINGLE_LARGEST)).astype(self._residuals.dtype)
         block = self._residuals * scales[:, None]
         block[np.arange(len(block)), self._labels] += roots
         pairs = dense_product(from_dense(block), True, block, self._design.n_threads)

@@ -17,24 +17,25 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.penalties.feature_rows import dual_norms, total_conjugate, total_penalty
-from ..._kernels.stopping import Stopping
-from ..._types import LEAST_PROGRESS, Floats, Indices
+from ..._types import PATIENCE, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
 from ..linalg.anderson import Anderson
 from ..linalg.lbfgs import Iterate
+from ..sweeps.step_rules import RECOVERY
 from .class_moments import ClassMoments
-from .multinomial import LEAST_INTERVAL, NOISE, PATIENCE, Multinomial
+from .multinomial import LEAST_INTERVAL, NOISE, Multinomial, stopping_at
 from .problem import SMALLEST_DENSE_SET, SPARSE_GROWTH, Problem
 from .proximal_kronecker import ProximalKronecker
 
 # A round ends once its working set's gap is this share of the whole one.
 ROUND_SHARE = 0.1
-# A refused step halves the length of the next. One that is taken makes it longer by this factor.
-# Below a short length it doubles instead, and the extrapolation takes the blame for a refusal.
-RECOVERY, SHORT = 1.1, 0.125
+# Below this length, a step that is taken doubles the next, and one that is refused is put down to
+# the extrapolation. Otherwise a weak penalty could shorten the steps until they stall.
+SHORT = 0.125
 # The count of steps grows by this factor between two renewals of the curvature.
 RENEWAL_GROWTH = 1.5
+# Those over the approximate Hessian, in one proximal step.
 MOST_SWEEPS = 12
 
 
@@ -53,14 +54,11 @@ class WorkingSet:
         self.n_sweeps = min(int(iteration / sweep) + 2, MOST_SWEEPS)
         # What the correlations cost, in iterations.
         self.gram_cost = costs.gram(design) / iteration if sweep < 2 * iteration else math.inf
-        self.n_steps, self.renewed = 0, -math.inf
-        # The step at which they were last made, as if it had been before the steps that they save.
+        # The steps taken, and the one at which the curvature is due for renewal.
+        self.n_steps, self.renewal = 0, 0.0
+        # The step at which the correlations were last computed. A negative start brings the first
+        # forward by the steps that it will save.
         self.correlated = 0 if design.source.is_weakly_correlated else -costs.SAVED_ITERATIONS
-
-    @property
-    def is_stale(self) -> bool:
-        """Whether its curvature is due for renewal."""
-        return self.n_steps >= max(self.renewed + LEAST_INTERVAL, RENEWAL_GROWTH * self.renewed)
 
 
 class MultinomialSparse(Multinomial):
@@ -129,7 +127,7 @@ class MultinomialSparse(Multinomial):
 
     def _iterates(self, model: Floats) -> Iterator[tuple[Floats, Certificate]]:
         # Along a path the last certificate has examined all features, and few will be new.
-        is_examined = is_trusted = model is self.model and len(self._norms) > 0
+        is_examined = is_warm_started = model is self.model and len(self._norms) > 0
         model = model.copy()
         for precision, noise in NOISE.items():
             is_exhausted = False
@@ -142,7 +140,7 @@ class MultinomialSparse(Multinomial):
                 for k, (x, estimate) in enumerate(steps):
                     model[subset.rows] = x.reshape(len(subset.rows), -1)
                     if k == 0:
-                        goal = 0.0 if is_last or is_trusted else ROUND_SHARE * estimate.gap
+                        goal = 0.0 if is_last or is_warm_started else ROUND_SHARE * estimate.gap
                     is_examined = self._is_near(estimate)
                     yield model, estimate
                     # A certificate that failed may have found violators outside the set.
@@ -151,7 +149,7 @@ class MultinomialSparse(Multinomial):
                 else:
                     # After no step at all, the next round would only repeat this one.
                     is_exhausted = is_last or k == 0
-                is_trusted = False
+                is_warm_started = False
 
     def _is_whole(self, subset: WorkingSet | None) -> bool:
         return subset is not None and subset.design is self._design
@@ -175,12 +173,12 @@ class MultinomialSparse(Multinomial):
     ) -> Iterator[tuple[Floats, Certificate]]:
         """Points on the working set, and their gaps there, until this precision is exhausted."""
         hessian, anderson = subset.hessian, subset.anderson
-        records = Stopping(noise / LEAST_PROGRESS)
+        stopping = stopping_at(noise)
         point = self._evaluate(subset.design, precision, model[subset.rows])
         residual, length = None, 1.0
-        while records.n_idle < PATIENCE:
+        while stopping.n_idle < PATIENCE:
             estimate = self._estimate(point, subset.features)
-            if subset.is_stale:
+            if subset.n_steps >= subset.renewal:
                 self._renew(subset)
                 residual = None
             yield point.x, estimate
@@ -188,7 +186,7 @@ class MultinomialSparse(Multinomial):
                 return
             residual = hessian.residual(point.x, point.gradient) if residual is None else residual
             size = inner(residual, hessian.metric * residual)
-            records.update(replace(estimate, gap=math.nan, stationarity=size))
+            stopping.update(replace(estimate, gap=math.nan, stationarity=size))
             for n_refused in range(PATIENCE):
                 start = anderson.extrapolate(point.x, point.gradient, residual, hessian.metric)
                 x = hessian.step(*start, length, subset.n_sweeps)
@@ -203,20 +201,21 @@ class MultinomialSparse(Multinomial):
                 if length > SHORT or start[0] is point.x:
                     length /= 2
                 if n_refused or not is_close:
-                    anderson.forget()
+                    anderson.clear()
             else:
                 break
             point, residual = trial, new
             length = min((RECOVERY if length > SHORT else 2) * length, 1)
         # The last steps were all noise.
-        anderson.forget()
+        anderson.clear()
 
     def _renew(self, subset: WorkingSet) -> None:
         """From the residuals of the latest evaluation, which it uses up."""
         moments = ClassMoments(
             subset.design, self._loss, self._residuals, self._weights, self._has_intercept
         )
-        self._residuals, self._curvatures, subset.renewed = None, moments.totals, subset.n_steps
+        self._residuals, self._curvatures = None, moments.totals
+        subset.renewal = max(subset.n_steps + LEAST_INTERVAL, RENEWAL_GROWTH * subset.n_steps)
         subset.hessian.renew(moments)
         if subset.n_steps - subset.correlated > subset.gram_cost:
             subset.hessian.correlate(moments)

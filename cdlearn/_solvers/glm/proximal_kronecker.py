@@ -12,10 +12,7 @@ import numpy as np
 from ..._kernels.penalties.feature_rows import proximal_map, proximal_sweeps
 from ..._kernels.penalties.penalty import ElasticNet, Penalty
 from ..._types import Floats, Indices
-from .class_moments import ClassMoments
-
-# The loss ignores a shift of all classes. This share of the curvature is left for it.
-SHIFT_CURVATURE = 0.05
+from .class_moments import LEAST_LEFT, ClassMoments
 
 
 class ProximalKronecker:
@@ -26,7 +23,7 @@ class ProximalKronecker:
         self._correlations: Floats | None = None
         if isinstance(penalty, ElasticNet) and penalty.l2:
             firsts = n_classes * features
-            self._reaches = penalty.radii()[firsts] / penalty.curvatures()[firsts]
+            self._l1_over_l2 = penalty.radii()[firsts] / penalty.curvatures()[firsts]
 
     def renew(self, moments: ClassMoments) -> None:
         """Take a new diagonal, and new means."""
@@ -35,7 +32,8 @@ class ProximalKronecker:
         self._diagonal = np.vstack([diagonal, totals])
         self._steps = 1 / self._diagonal
         self._typical = np.append(moments.squares, totals.sum())[:, None] / len(totals)
-        self._shift = np.sqrt((1 - SHIFT_CURVATURE) * totals / totals.sum())
+        # The loss ignores a shift of all classes, so that direction loses most of its curvature.
+        self._shift = np.sqrt((1 - LEAST_LEFT) * totals / totals.sum())
         self.metric = self._steps.ravel()
 
     def correlate(self, moments: ClassMoments) -> None:
@@ -75,7 +73,7 @@ class ProximalKronecker:
         elif len(rows := np.flatnonzero(2 * np.count_nonzero(w, axis=1) > n_classes)):
             dense, sides = w[rows], np.linspace(-1, 1, n_classes + 1)
             if penalty.l2:
-                others = dense.mean(axis=1, keepdims=True) + np.outer(self._reaches[rows], sides)
+                others = dense.mean(axis=1, keepdims=True) + np.outer(self._l1_over_l2[rows], sides)
             else:
                 others = np.tile(sides * np.finfo(np.float64).max, (len(rows), 1))
             points = np.partition(np.hstack([dense, others]), n_classes)

@@ -13,9 +13,7 @@ from ..._kernels.data.gram import dense_gram
 from ..._kernels.data.scans import across, along
 from ..._kernels.data.storage import from_dense
 from ..._types import Floats
-
-# The share of the diagonal that keeps nearly parallel steps apart.
-DAMPING = 1e-8
+from .factors import DAMPING
 
 
 class Anderson:
@@ -31,7 +29,7 @@ class Anderson:
         self._changes[2, k] = of_residual
         self._n_stored += 1
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         self._n_stored = 0
 
     def extrapolate(

@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.design import Design
+from ..._kernels.costs import LINE
 from ..._kernels.data.scans import Term, along, inner
 from ..._kernels.sweeps.label_lanes import N_LANES, sweep_lanes
-from ..._types import Floats, Mask
+from ..._types import SINGLE_LARGEST, SINGLE_ROUNDING, Floats, Mask
+from ..costs import MOST_DENSITY, MOST_HARDNESS, MOST_ROWS_PER_FEATURE
 from ..monitor import Solution
 from ..settings import Settings
 from ..sweeps.sampling import Sampling
@@ -24,21 +26,12 @@ from .few_rows import MOST_ROWS
 from .problem import MarginPoint, SupportVectorDual
 from .shrinking import solve_with_shrinking
 
-# With fewer zeros, each label's own sweeps are as quick.
-MOST_DENSITY = 0.1
-# Past this mean of C |x|**2, or these rows for each feature, Newton's method does the work.
-MOST_HARDNESS, MOST_ROWS_PER_FEATURE = 20.0, 20
-# Costs and squared norms that are safe in float32.
-LARGEST = 1e8
-# By then the slow labels are better off with their own sweeps, which skip most rows.
+# After these, the slow labels are better off with their own sweeps, which skip most rows.
 MOST_EPOCHS = 20
 # A gap that is summed during an epoch is at least about this many times that at its end.
-LAG = 2
+GAP_LAG = 2
 # The square of the constant feature, in typical curvatures of a row over sqrt(n).
-RHO = 3
-# The least relative gap that float32 can show.
-LEAST_TOL = 1e-6
-CACHE_LINE = 64
+CONSTANT_FEATURE = 3
 
 
 class HeadStart(NamedTuple):
@@ -71,14 +64,16 @@ class SharedSweeps:
         squares = along(self._vectors, None, rows.n_threads, Term.MOMENTS)[:, 1].copy()
         hardness = inner(costs, squares) / np.count_nonzero(costs)
         extreme = max(1 / costs[costs > 0].min(), costs.max(), squares.max())
-        self.is_promising = extreme < LARGEST and 1 / LARGEST < hardness <= MOST_HARDNESS
+        fits_float32 = extreme < SINGLE_LARGEST and hardness > 1 / SINGLE_LARGEST
+        self.is_promising = fits_float32 and hardness <= MOST_HARDNESS
         if not self.is_promising:
             return
-        self._rho = RHO * (1 + hardness) / costs.mean() / math.sqrt(len(costs)) * has_intercept
+        typical = (1 + hardness) / costs.mean()
+        self._rho = CONSTANT_FEATURE * typical / math.sqrt(len(costs)) * has_intercept
         curvature = 0.5 * is_squared / np.where(costs > 0, costs, np.inf)
         # Rounded up, so that a row on its bound is still there once it is clipped in float64.
-        upper = np.where(costs > 0, np.inf, 0) if is_squared else costs * (1 + 1e-6)
-        steps = 1 / np.maximum(squares + self._rho + curvature, 1 / LARGEST**2)
+        upper = np.where(costs > 0, np.inf, 0) if is_squared else costs * (1 + SINGLE_ROUNDING)
+        steps = 1 / np.maximum(squares + self._rho + curvature, 1 / SINGLE_LARGEST**2)
         self._rows = np.column_stack([costs, curvature, upper, steps]).astype(np.float32)
 
     @staticmethod
@@ -108,7 +103,7 @@ class SharedSweeps:
         intercepts = levels.astype(np.float32)
         a, w = _aligned_zeros(n), _aligned_zeros(self._vectors.length)
         sampler = Sampling("shuffle", n, 1).sampler(self._settings.seed)
-        tol, n_epochs, is_near = max(self._settings.tol, LEAST_TOL), 0, False
+        tol, n_epochs, is_near = max(self._settings.tol, SINGLE_ROUNDING), 0, False
         while n_epochs < MOST_EPOCHS and not is_near:
             gaps, objectives, totals = sweep_lanes(
                 self._vectors, sampler, self._rows, signs, self._is_squared, self._rho, a, w,
@@ -118,7 +113,7 @@ class SharedSweeps:
             intercepts += self._rho * totals
             gaps += totals**2 * (self._rho > 0)
             allowed = tol * np.minimum(objectives, baselines - objectives)
-            n_epochs, is_near = n_epochs + 1, bool((gaps <= LAG * allowed).all())
+            n_epochs, is_near = n_epochs + 1, bool((gaps <= GAP_LAG * allowed).all())
         duals = (a * signs).T[:n_labels].astype(np.float64, order="C")
         duals[~np.isfinite(duals)] = 0
         return [HeadStart(dual, n_epochs) for dual in duals]
@@ -136,5 +131,5 @@ class SharedSweeps:
 def _aligned_zeros(n_rows: int) -> np.ndarray:
     """Rows of lanes, none of which straddles two cache lines."""
     memory = np.zeros((n_rows + 1) * N_LANES, np.float32)
-    first = -memory.ctypes.data % CACHE_LINE // memory.itemsize
+    first = -memory.ctypes.data % LINE // memory.itemsize
     return memory[first : first + n_rows * N_LANES].reshape(n_rows, N_LANES)

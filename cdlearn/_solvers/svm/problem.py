@@ -28,15 +28,13 @@ from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.margins import check_rows
 from ..._kernels.sweeps.primal_dual import ZeroSum
-from ..._types import ROUNDING, Floats
+from ..._types import NEGLIGIBLE, ROUNDING, Floats
 from ..certificate import Certificate, Point
 from ..outliers import typical_size
 
-# The rows' norms bound the rounding closely enough while it stays below these shares of a
-# typical target and of |w|. Beyond them, each column is measured.
-SMALL_FOR_A_TARGET, SMALL_FOR_W = 1e-12, 3e-8
-# The share of the objective at which losses that are only rounding begin to matter.
-VISIBLE_LOSS = 1e-7
+# The rows' norms bound a residual's rounding closely enough while it stays below this share of a
+# typical target. Beyond it, each column is measured.
+SMALL_FOR_A_TARGET = 1e-12
 
 
 @dataclass(frozen=True)
@@ -72,8 +70,8 @@ class SupportVectorDual:
 
     @cached_property
     def box(self) -> tuple[Floats, Floats]:
-        reach = np.where(self.costs > 0, np.inf, 0.0) if self.is_squared else self.costs
-        return np.where(self.sides > 0, 0.0, -reach), np.where(self.sides < 0, 0.0, reach)
+        limit = np.where(self.costs > 0, np.inf, 0.0) if self.is_squared else self.costs
+        return np.where(self.sides > 0, 0.0, -limit), np.where(self.sides < 0, 0.0, limit)
 
     @cached_property
     def penalty(self) -> BoxedQuadratic:
@@ -98,10 +96,13 @@ class SupportVectorDual:
             if gain < curvature:
                 u *= max(gain, 0) / (curvature or 1)
         if not self.has_intercept:
-            empty = np.flatnonzero(self.design.squared_norms == 0)
-            errors = self._empty_model[2][empty]
-            u[empty] = self.costs[empty] * (2 * errors if self.is_squared else np.sign(errors))
+            # No sweep can move an empty row.
+            u = np.where(self.design.squared_norms == 0, self._slopes(self._empty_model[2]), u)
         return u
+
+    def dual_at(self, coef: Floats) -> Floats:
+        """The slopes of the rows' losses at this model, which at the optimum are the duals."""
+        return self._slopes(self._fit_intercept(self.targets - self.design.products(coef))[2])
 
     def examine(self, u: Floats, coef: Floats | None = None) -> MarginPoint:
         """Certify the model A.T @ u, or `coef` if that is the same but for rounding.
@@ -125,7 +126,7 @@ class SupportVectorDual:
             mismatch = np.maximum(np.abs(coef - combined) - coef_noise, 0)
             gap += inner(mismatch, mismatch) / 2
         rounded_loss = self._total_loss(np.minimum(np.abs(errors), noise))
-        is_visible = coef is None and rounded_loss > VISIBLE_LOSS * objective
+        is_visible = coef is None and rounded_loss > NEGLIGIBLE * objective
         if is_visible and np.array_equal(self.targets, self.sides):
             # Under a huge C, rounding must leave the rows on the safe side of the margin.
             stretch = 1 + 2 * (noise + min(np.abs(errors).max(), 1000 * noise))
@@ -146,7 +147,8 @@ class SupportVectorDual:
         total = weights.sum() or 1.0
         error = ROUNDING * inner(weights, design.norms) / total
         noise, errors = error * length, np.full(len(w), error)
-        if noise > SMALL_FOR_A_TARGET * self.unit or total * error > SMALL_FOR_W * length:
+        # The error of w enters the gap as its square.
+        if noise > SMALL_FOR_A_TARGET * self.unit or total * error > math.sqrt(ROUNDING) * length:
             squares = across(design.vectors, weights / total, design.n_threads, Term.MOMENTS)[:, 1]
             centre = 0 if design.centring is None else np.abs(design.centring.direction)
             errors = ROUNDING * (np.sqrt(squares) + centre)
@@ -167,6 +169,9 @@ class SupportVectorDual:
 
     def _errors(self, residuals: Floats) -> Floats:
         return residuals * (self.sides * residuals >= 0)
+
+    def _slopes(self, errors: Floats) -> Floats:
+        return self.costs * (2 * errors if self.is_squared else np.sign(errors))
 
     def _total_loss(self, errors: Floats) -> float:
         return inner(self.costs, errors**2 if self.is_squared else np.abs(errors))

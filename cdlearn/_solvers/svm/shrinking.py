@@ -14,8 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._kernels.sweeps.margins import check_rows
-from ..._types import Floats
+from ..._types import PATIENCE, Floats
 from .. import costs
+from ..costs import CHECK_CALLS, TRIAL_SHARE
 from ..linalg.newton_system import USUAL_ITERATIONS
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
@@ -27,16 +28,8 @@ from .problem import MarginPoint, SupportVectorDual
 
 # Epochs before the first check of the chosen rows, and the full epochs that a round may cost.
 FIRST_EPOCHS, LONGEST_ROUND = 2, 12
-# The calls from Python that it takes to check rows and choose among them.
-CHECK_CALLS = 15
-# How often the chosen rows may meet tol while the whole does not, before sweeps are given up.
-MOST_FALSE_STOPS = 3
-# The share of Newton's cost that sweeps spend before a forecast of their end is believed.
-TRIAL_SHARE = 0.15
-# Certificates with no progress that end a run. Sweeps get half as many, and Newton the rest.
-PATIENCE = 20
 # Sweeps that the user has set up may cost this many times what Newton's method would.
-STEERED_PATIENCE = 20
+STEERED_BUDGET = 20
 
 
 def solve_with_shrinking(
@@ -54,6 +47,7 @@ def solve_with_shrinking(
             point = solve_few_rows(problem, point, monitor)
             continue
         shrinking = shrinking or _Shrinking(problem, settings, choices, monitor)
+        # Newton's method must get its turn before idle sweeps end the run.
         if not (newton or shrinking.is_too_slow or monitor.n_idle >= PATIENCE // 2):
             point = shrinking.advance(point)
             continue
@@ -84,7 +78,7 @@ class _Shrinking:
         is_optional = problem.is_squared and not settings.steers_sweeps
         self.is_too_slow = is_optional and _newton_cost(problem, len(problem.design)) < trial
         self._spent = 0.0
-        self._n_epochs, self._n_false_stops = FIRST_EPOCHS, 0
+        self._n_epochs = FIRST_EPOCHS
         self._movements: list[tuple[int, float]] = []
 
     def sweep_once(self, point: MarginPoint) -> Floats:
@@ -119,14 +113,11 @@ class _Shrinking:
             gap, n_free, rows = check_rows(problem, rows, sweeps.u, residuals)
             optimum = replace(point.certificate, objective=sweeps.dual_objective())
             enough = max(0.9 * optimum.allowed(self._settings.tol), optimum.floor, 1e-300)
+            to_go = 0.0
             if gap > enough:
                 to_go = self._forecast(movement, gap / enough)
                 self._n_epochs = int(np.clip(to_go + 0.5, 1, 2 + monitor.n_epochs // 4))
-                self._compare_with_newton(n_free, to_go * cost)
-            else:
-                self._n_false_stops += 1
-                is_stuck = self._n_false_stops > MOST_FALSE_STOPS
-                self._compare_with_newton(n_free, math.inf if is_stuck else 0)
+            self._compare_with_newton(n_free, to_go * cost)
             if gap <= enough or self._spent > last or self.is_too_slow or monitor.epochs_left <= 0:
                 self._spent += full_cost
                 return problem.examine(sweeps.u)
@@ -148,7 +139,7 @@ class _Shrinking:
 
     def _compare_with_newton(self, n_free: int, cost_to_go: float) -> None:
         cost = _newton_cost(self._problem, n_free)
-        cost *= STEERED_PATIENCE if self._settings.steers_sweeps else 1
+        cost *= STEERED_BUDGET if self._settings.steers_sweeps else 1
         is_hopeless = self._spent > TRIAL_SHARE * cost and cost_to_go > 3 * cost
         is_behind = self._spent > cost and cost_to_go > cost / 2
         self.is_too_slow = is_hopeless or is_behind or self._spent > 3 * cost

@@ -13,12 +13,12 @@ from ..._kernels.data.block_sums import block_grams, block_pattern
 from ..._kernels.data.scans import Term
 from ..._kernels.penalties.penalty import Penalty
 from ..._types import Floats, Indices
+from ..costs import BLOCK_ENTRIES
 
-# Up to these sizes a block's largest eigenvalue may be bounded from its traces, or is computed.
-BOUNDED_SIZE, COMPUTED_SIZE = 8, 200
-# Lanczos's estimate approaches the largest eigenvalue from below.
-LANCZOS_TOL, LANCZOS_MARGIN = 1e-4, 1.01
-MOST_ENTRIES_AT_ONCE = 2**20
+# Up to this size a block's largest eigenvalue is taken from its Gram matrix.
+LARGEST_GRAM = 200
+# The relative residual at which Lanczos's method stops, which bounds the error of its eigenvalue.
+LANCZOS_TOL = 1e-4
 
 
 def in_blocks(design: Design, penalty: Penalty, is_scaled: bool = False) -> Singles:
@@ -83,10 +83,10 @@ class Blocks(Singles):
         bound, sizes = np.empty(len(self.design)), np.diff(self.edges)
         for size in np.unique(sizes):
             firsts = self.edges[:-1][sizes == size]
-            count = 1 if size > COMPUTED_SIZE else MOST_ENTRIES_AT_ONCE // size**2
+            count = 1 if size > LARGEST_GRAM else BLOCK_ENTRIES // size**2
             for at in range(0, len(firsts), count):
                 places = firsts[at : at + count, None] + np.arange(size)
-                compute = self._by_lanczos if size > COMPUTED_SIZE else self._by_grams
+                compute = self._by_lanczos if size > LARGEST_GRAM else self._by_grams
                 bound[places] = compute(places, weights, is_centred)
         return bound
 
@@ -101,12 +101,7 @@ class Blocks(Singles):
         squared_norms = grams[:, diagonal, diagonal]
         scale = 1 / np.sqrt(np.where(squared_norms > 0, squared_norms, np.inf))
         grams *= scale[:, None] * scale[:, :, None]
-        if size > BOUNDED_SIZE:
-            return np.linalg.eigvalsh(grams)[:, -1:] * squared_norms
-        # Wolkowicz and Styan, "Bounds for Eigenvalues Using Traces".
-        grams[:, diagonal, diagonal] = 0
-        spread = np.sqrt(np.einsum("gij,gij->g", grams, grams) * (1 - 1 / size))
-        return (1 + spread)[:, None] * squared_norms
+        return np.linalg.eigvalsh(grams)[:, -1:] * squared_norms
 
     def _by_lanczos(self, places: Indices, weights: Floats | None, is_centred: bool) -> Floats:
         block = self.design.take(places[0])
@@ -124,4 +119,4 @@ class Blocks(Singles):
             return np.zeros(len(block))
         operator = LinearOperator((len(block), len(block)), multiply, dtype=np.float64)
         [largest] = eigsh(operator, 1, v0=start, tol=LANCZOS_TOL, return_eigenvectors=False)
-        return LANCZOS_MARGIN * largest * squared_norms
+        return (1 + LANCZOS_TOL) * largest * squared_norms

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..._data.design import Design
+from ..._kernels.costs import NEAR_CACHE
 from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.buckets import BoxedSweeps, count_lanes
@@ -10,14 +11,12 @@ from ..._types import Floats
 from ..settings import Settings
 from .sweeper import Sweeper
 
-# Rows with fewer entries stay in a core's own cache, where plain sweeps are as quick.
-FEWEST_ENTRIES = 100_000
-
 
 def suits_buckets(design: Design, settings: Settings) -> bool:
     """Whether the rows are sparse and many, and the user has left their sweeps to the solver."""
     is_chosen = settings.solver != "auto" or settings.steers_sweeps or settings.batch_size
-    return not is_chosen and design.n_indexed >= FEWEST_ENTRIES
+    # While the rows stay in a core's own cache, plain sweeps are as quick.
+    return not is_chosen and design.n_indexed >= NEAR_CACHE
 
 
 class BucketSweeper(Sweeper):

@@ -16,10 +16,8 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.sweep import sweep_apart
 from ..._types import Floats
 from ..settings import Choices, Settings, refuse
+from .step_rules import RECOVERY
 from .sweeper import Sweeper, choose, refuse_batches
-
-# After a rejected epoch has halved the steps, each good one lengthens them by this factor.
-RECOVERY = 1.05
 
 
 class _SingleDraws(Sweeper):
@@ -34,13 +32,13 @@ class _SingleDraws(Sweeper):
 class Asynchronous(_SingleDraws):
     """Threads share one residual, with no locks. Stale reads can diverge, so epochs are checked."""
 
-    _caution = 1.0
+    _step_factor = 1.0
 
     def _run(self, A: Vectors, penalty: Penalty, x: Floats, residual: Floats, count: int) -> float:
         for _ in range(count):
             start, n_threads = x.copy(), self._n_threads
             movement = sweep_apart(
-                A, penalty, self._sampler, self._caution * self.step, x,
+                A, penalty, self._sampler, self._step_factor * self.step, x,
                 residual[None].copy(), n_threads, 1.0, n_threads,
             )  # fmt: skip
             # Summed afresh from x, so that nothing rests on what the threads wrote.
@@ -49,10 +47,10 @@ class Asynchronous(_SingleDraws):
                 rise = self._rise(start, x, residual, shift, penalty)
             if rise <= 0:
                 residual += shift
-                self._caution = min(RECOVERY * self._caution, 1.0)
+                self._step_factor = min(RECOVERY * self._step_factor, 1.0)
             else:
                 x[:] = start
-                self._caution /= 2
+                self._step_factor /= 2
         return movement
 
 

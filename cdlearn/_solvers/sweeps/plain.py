@@ -12,9 +12,6 @@ from ..settings import Settings
 from .blocks import in_blocks
 from .methods import method_of
 
-# Stationarity counts a vanishing coefficient as active, so exact zeros are tried this often.
-SHARPENING_INTERVAL = 25
-
 
 def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
     """Run the method that `settings.solver` names, from x."""
@@ -33,7 +30,9 @@ def solve_plain(problem: Problem, x: Floats, settings: Settings) -> Solution:
         if monitor.is_satisfied(point.certificate):
             sweeper.sharpen(x, point.residual)
             point = problem.examine(x)
-        elif math.isnan(point.certificate.gap) and monitor.n_epochs % SHARPENING_INTERVAL == 0:
+        elif math.isnan(point.certificate.gap) and math.sqrt(monitor.n_epochs).is_integer():
+            # Stationarity counts a vanishing coefficient as active, so try exact zeros. At square
+            # epochs, the trials cost about as much as is lost by waiting for the next.
             sweeper.sharpen(trial := x.copy(), point.residual.copy())
             if monitor.is_satisfied((sharp := problem.examine(trial)).certificate):
                 x[:], point = trial, sharp

@@ -17,15 +17,13 @@ from ..._kernels.data.storage import Vectors
 from ..._kernels.penalties.concave import Concave, Linearised
 from ..._kernels.penalties.penalty import Penalty
 from ..._kernels.sweeps.sweep import Damping
-from ..._types import Floats
+from ..._types import EPSILON, Floats
 from ..settings import Choices, Settings, refuse
 from .sampling import Sampling
 from .sweeper import Sweeper, choose
 
 # The paper's batch for one processor, its first step, and the decay of a diminishing one.
 BATCH_SIZE, FIRST_STEP, DECAY = 40, 0.9, 0.01
-# An epoch that moves this many times more than the first has diverged.
-BLOW_UP = 1e12
 
 
 def _step_kind(settings: Settings) -> str:
@@ -81,5 +79,6 @@ class Psca(Sweeper):
                 "higher 'proximal'; or lower batch_size."
             )
         if movement > 0 and self._limit == math.inf:
-            self._limit = BLOW_UP * (movement + float(np.sum(x * x * self._design.squared_norms)))
+            # The run has diverged once its first epoch is lost in the rounding of a later one.
+            self._limit = (movement + float(np.sum(x * x * self._design.squared_norms))) / EPSILON
         return movement

@@ -19,6 +19,9 @@ from ..._types import Floats
 from .blocks import Singles
 from .sampling import Sampling
 
+# Where no bound is known, a refused step is halved, and each good one grows by this factor.
+RECOVERY = 1.1
+
 
 def choose_step_rule(rule: str | None, sampling: Sampling) -> str:
     """The rule to use, or an error if the one asked for is not safe with this sampling."""

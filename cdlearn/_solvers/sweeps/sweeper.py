@@ -17,7 +17,8 @@ from .blocks import in_blocks
 from .sampling import Sampling
 from .step_rules import choose_step_rule, smoothness
 
-# A run this long hides the wait for its first vector; this many keep the order random.
+# Neighbouring vectors are drawn in runs. One with this many entries hides the wait for memory at
+# its start, and this many runs keep the order random.
 RUN_ENTRIES, FEWEST_RUNS = 4096, 512
 
 
