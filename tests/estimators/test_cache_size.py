@@ -16,7 +16,8 @@ def test_every_estimator_reaches_its_optimum_with_any_cache(entry, megabytes):
     X, y = base_problem()
     y = entry.target(y)
     model = entry.make(solver_options={"cache_size": megabytes}).fit(X, y)
-    assert model.objective_ == pytest.approx(entry.make().fit(X, y).objective_, rel=1e-3)
+    reached, usual = (entry.objective_of(each, X, y) for each in (model, entry.make().fit(X, y)))
+    assert reached == pytest.approx(usual, rel=1e-3)
 
 
 @pytest.mark.parametrize("megabytes", [-1, np.nan, np.inf, "1 GB", None, True])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.linear_model import QuantileRegressor
+from sklearn.metrics import mean_pinball_loss
 from sklearn.preprocessing import scale
 
 from cdlearn import CompositeCDRegressor, penalties
@@ -230,7 +231,8 @@ def test_a_string_names_its_object(name, penalty):
 def test_an_alpha_of_zero_leaves_the_loss(loss, name):
     model = make(loss, name, alpha=0).fit(*data(TALL))
     best = optimum(copy.copy(model), lambda w: (cp.Constant(0), []), *data(TALL))
-    assert model.objective_ == pytest.approx(best, rel=1e-6, abs=1e-9)
+    reached = objective_at(model, lambda w: (0, []), *data(TALL))
+    assert (reached, model.objective_) == pytest.approx((best, best), rel=1e-6, abs=1e-9)
     assert np.isnan(model.dual_gap_)
 
 
@@ -242,7 +244,9 @@ def test_quantile_regression_agrees_with_scikit_learn(source, quantile):
     else:
         X, y = scale(real_data(source)["X"][:600]), real_data(source)["y"][:600]
     peer = QuantileRegressor(alpha=0.01, quantile=quantile).fit(X, y)
-    r = y - peer.predict(X)
-    best = np.maximum(quantile * r, (quantile - 1) * r).mean() + 0.01 * np.abs(peer.coef_).sum()
     model = CompositeCDRegressor(0.01, loss="quantile", quantile=quantile, tol=1e-9).fit(X, y)
-    assert model.objective_ == pytest.approx(best, rel=1e-7)
+    best, reached = (
+        mean_pinball_loss(y, each.predict(X), alpha=quantile) + 0.01 * np.abs(each.coef_).sum()
+        for each in (peer, model)
+    )
+    assert (reached, model.objective_) == pytest.approx((best, best), rel=1e-7)

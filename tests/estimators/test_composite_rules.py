@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, QuantileRegressor
 from sklearn.model_selection import GridSearchCV
@@ -15,6 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from cdlearn import CompositeCDRegressor, PathCV, penalties
 from tests.estimators.test_hard_data import degrade
 from tests.support.data import base_problem, correlated_problem, random_weights
+from tests.support.oracle import Oracle
 from tests.support.storages import LAYOUTS, STORAGES
 
 AUTO = {
@@ -29,12 +31,26 @@ SWEEPS = {
     "moreau": {"solver": "moreau", "penalty": "l2_norm"},
     "relative": {"solver": "relative", "loss": "quartic"},
 }
+OBJECTS = {
+    "l1": penalties.L1(),
+    "l2": penalties.L2(),
+    "l2_norm": penalties.L2Norm(),
+    "tv": penalties.TotalVariation(),
+    "simplex": penalties.Simplex(),
+}
 every_method = pytest.mark.parametrize("params", (AUTO | SWEEPS).values(), ids=AUTO | SWEEPS)
 every_pairing = pytest.mark.parametrize("params", AUTO.values(), ids=AUTO)
 
 
 def make(params, **more):
     return CompositeCDRegressor(**{"alpha": 0.05, "tol": 1e-9, **params, **more})
+
+
+def assert_gap_is_true(model, X, y):
+    oracle = Oracle(clone(model).set_params(penalty=OBJECTS[model.penalty]), X, y)
+    reached = float(oracle.objective(model.coef_, model.intercept_))
+    assert model.objective_ == pytest.approx(reached, rel=1e-9, abs=1e-12)
+    assert reached - oracle.upper_bound <= model.dual_gap_ + 1e-12 * (1 + reached)
 
 
 def assert_as_good(model, expected):
@@ -83,14 +99,18 @@ def test_other_units_give_the_same_model(params, unit):
 def test_unscaled_and_collinear_features_converge(params):
     X, y = correlated_problem(80, 12)
     X = np.column_stack([X, X[:, 0] + 1e-6 * X[:, 1]]) * np.logspace(-3, 3, 13)
-    assert make(params, tol=1e-6).fit(X, y).n_iter_ < 1000
+    model = make(params, tol=1e-6).fit(X, y)
+    assert model.n_iter_ < 1000
+    assert_gap_is_true(model, X, y)
 
 
 @every_pairing
 @pytest.mark.parametrize("alpha", [1e-7, 1e7])
 @pytest.mark.parametrize("shape", [(40, 6), (20, 40)])
 def test_weak_and_strong_penalties_converge(params, alpha, shape):
-    assert make(params, alpha=alpha, tol=1e-5).fit(*base_problem(*shape)).n_iter_ < 1000
+    model = make(params, alpha=alpha, tol=1e-5).fit(*base_problem(*shape))
+    assert model.n_iter_ < 1000
+    assert_gap_is_true(model, *base_problem(*shape))
 
 
 def test_huge_outliers_leave_the_median_alone():
@@ -144,6 +164,7 @@ def test_a_tol_below_rounding_stops_at_the_floor(params):
     model = make(params, tol=0).fit(*base_problem())
     assert model.stop_reason_ == "rounding"
     assert model.dual_gap_ < 1e-10 * model.objective_
+    assert_gap_is_true(model, *base_problem())
 
 
 @every_method
@@ -152,9 +173,8 @@ def test_a_capped_fit_warns_with_a_true_gap(params):
     with pytest.warns(ConvergenceWarning, match="raise max_iter"):
         model = make(params, max_iter=2).fit(X, y)
     assert model.n_iter_ == 2
-    assert (
-        0 < model.objective_ - make(params, solver="auto").fit(X, y).objective_ <= model.dual_gap_
-    )
+    assert model.objective_ > make(params, solver="auto").fit(X, y).objective_
+    assert_gap_is_true(model, X, y)
 
 
 @every_method

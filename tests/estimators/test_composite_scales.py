@@ -54,8 +54,9 @@ def test_non_negative_coefficients_do_not_depend_on_the_scales_of_wide_data(loss
     model = CompositeCDRegressor(loss=loss, penalty=penalties.Box(0, np.inf), **level_of(loss))
     w = cp.Variable(40)
     best = minimum(loss_of(loss, y - X @ w - cp.Variable(), np.ones(30)), [w >= 0])
-    model.fit(X * 10 ** rng.uniform(-8, 8, 40), y)
-    assert model.objective_ == pytest.approx(best, rel=1e-4, abs=1e-7)
+    X *= 10 ** rng.uniform(-8, 8, 40)
+    reached = objective_at(model.fit(X, y), lambda w: (0, [w >= 0]), X, y, np.ones(30))
+    assert (reached, model.objective_) == pytest.approx((best, best), rel=1e-4, abs=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

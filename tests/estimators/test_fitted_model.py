@@ -27,7 +27,9 @@ def test_fitted_attributes_are_plain_values(entry, solver):
     assert {type(v) for v in (model.objective_, model.dual_gap_, model.stationarity_)} == {float}
     assert {type(v) for v in (model.n_iter_, model.n_threads_, model.batch_size_)} == {int}
     assert (model.n_features_in_, model.n_threads_) == (6, 1)
-    assert model.solver_ == solver or solver == "auto"
+    assert model.solver_ == solver
+    reached = entry.objective_of(model, X.astype(np.float32).astype(float), y)
+    assert model.objective_ == pytest.approx(reached, rel=1e-9)
     assert 0 < model.relaxation_ < 2
     assert model.sampling_ != "auto"
 
@@ -71,14 +73,16 @@ def test_classifiers_fit_each_class_against_the_rest(entry, n_classes):
 
 
 def test_history_ends_at_the_returned_model(entry, solver):
-    model = entry.make(solver=solver).fit(*entry.problem())
+    X, y = entry.problem()
+    model = entry.make(solver=solver).fit(X, y)
     history = model.history_
     assert set(history) == {"epoch", "seconds", "objective", "gap"}
     assert len({column.shape for column in history.values()}) == 1
     assert (np.diff(history["epoch"]) > 0).all()
     assert (np.diff(history["seconds"], prepend=0) >= 0).all()
     last = [history[key][-1] for key in ("epoch", "objective", "gap")]
-    np.testing.assert_allclose(last, [model.n_iter_, model.objective_, model.dual_gap_])
+    reached = entry.objective_of(model, X, y)
+    np.testing.assert_allclose(last, [model.n_iter_, reached, model.dual_gap_])
 
 
 def test_a_long_history_is_thinned(entry):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso
 
 from cdlearn import DualCDRidge, ParallelCDLasso, ParallelCDLogisticRegression
 
@@ -24,6 +25,14 @@ def test_a_row_that_hides_the_others_is_named(model, storage):
 
 def test_huge_units_and_one_huge_entry_are_no_such_row():
     X, y = problem()
-    assert ParallelCDLasso(1e18).fit(1e20 * X, y).converged_
+    model = ParallelCDLasso(1e18, tol=1e-12).fit(1e20 * X, y)
+    assert model.converged_
+    np.testing.assert_allclose(
+        1e20 * model.coef_, Lasso(0.01, tol=1e-12).fit(X, y).coef_, atol=1e-6
+    )
     X[7, 3] = 1e20
-    assert ParallelCDLasso(0.01).fit(X, y).converged_
+    model = ParallelCDLasso(0.01, tol=1e-12).fit(X, y)
+    assert model.converged_
+    # That feature fits its row for free, and is of no use to the others.
+    others = Lasso(0.01 * 60 / 59, tol=1e-12).fit(np.delete(X, 7, 0)[:, :3], np.delete(y, 7))
+    np.testing.assert_allclose(model.coef_[:3], others.coef_, atol=1e-6)

@@ -128,7 +128,8 @@ def test_columns_in_units_from_1e_minus_8_to_1e8(alpha, shape, params):
     model = make(alpha, fit_intercept=False, **params).fit(X, y)
     coef = minimiser(X, y, alpha)
     least = np.sum((y - X @ coef) ** 2) + alpha * coef @ coef
-    assert model.objective_ == pytest.approx(least, rel=1e-4)
+    reached = np.sum((y - X @ model.coef_) ** 2) + alpha * model.coef_ @ model.coef_
+    assert (reached, model.objective_) == pytest.approx((least, least), rel=1e-4)
 
 
 @pytest.mark.parametrize("options", [None, NO_FACTORS])

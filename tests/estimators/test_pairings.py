@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.linear_model import Lasso, LassoLars
 
 import cdlearn
 from tests.support.convex import minimum
@@ -177,14 +178,16 @@ def test_every_other_pairing_is_refused_with_a_reason(name):
 )
 def test_a_methods_options_act_and_keep_the_optimum(name, solver, params):
     model, default = fit(name, solver=solver, **params), fit(name, solver=solver)
-    assert model.objective_ == pytest.approx(optimum(name), rel=1e-7)
+    assert_optimal(name, model, X)
     assert model.history_["objective"].tolist() != default.history_["objective"].tolist()
 
 
 @pytest.mark.parametrize("solver", ["accelerated", "psca"])
-def test_blurred_methods_end_on_exact_zeros(solver):
+def test_methods_that_only_approach_zeros_end_on_exact_zeros(solver):
     model = fit("ParallelCDLasso", solver=solver, tol=1e-6)
-    np.testing.assert_array_equal(model.coef_ == 0, fit("ParallelCDLasso").coef_ == 0)
+    peer = Lasso(0.05, tol=1e-12).fit(X, Y, WEIGHTS)
+    assert 0 < np.count_nonzero(peer.coef_) < len(peer.coef_)
+    np.testing.assert_array_equal(model.coef_ == 0, peer.coef_ == 0)
 
 
 def test_partitions_give_the_same_bytes_on_any_number_of_threads():
@@ -201,8 +204,12 @@ def test_lock_free_threads_descend_on_nearly_equal_columns():
     model, X = cdlearn.ParallelCDLasso(solver="async", **options), np.asfortranarray(X)
     on_threads(lambda: model.fit(X, y))
     assert (np.diff(model.history_["objective"]) <= 1e-12).all()
-    expected = cdlearn.ParallelCDLasso(0.05, tol=1e-10).fit(X, y).objective_
-    assert model.objective_ == pytest.approx(expected, rel=1e-3)
+    reached, least = (
+        np.mean((y - each.predict(X)) ** 2) / 2 + 0.05 * np.abs(each.coef_).sum()
+        for each in (model, LassoLars(0.05).fit(X, y))
+    )
+    assert model.history_["objective"][-1] == pytest.approx(reached, rel=1e-9)
+    assert -1e-12 <= reached - least <= model.dual_gap_ <= 1e-3 * reached
 
 
 @pytest.mark.parametrize(

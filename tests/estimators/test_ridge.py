@@ -157,7 +157,10 @@ POWERS_MINIMUM = 1.6187  # in exact rational arithmetic
 
 
 def test_directions_that_the_gram_matrix_loses_are_found():
-    assert DualCDRidge().fit(*powers_of_years()).objective_ == pytest.approx(POWERS_MINIMUM, 1e-3)
+    X, y = powers_of_years()
+    model = DualCDRidge().fit(X, y)
+    reached = np.sum((y - model.predict(X)) ** 2) + model.coef_ @ model.coef_
+    assert (reached, model.objective_) == pytest.approx((POWERS_MINIMUM, POWERS_MINIMUM), 1e-3)
 
 
 @pytest.mark.usefixtures("no_room_for_factors")

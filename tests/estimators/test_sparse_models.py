@@ -16,10 +16,14 @@ from tests.support.entries.lasso import concave_penalty
 every_layout = pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
 
 
-def assert_gap_bounds_error(model, X, y, expected):
+def assert_gap_bounds_error(model, X, y, objective_at):
+    """`objective_at` gives a CVXPY expression, from the coefficients and the intercept."""
+    expected = minimum(objective_at(cp.Variable(X.shape[1]), model.fit_intercept * cp.Variable()))
     for tol in (1e-1, 1e-4, 1e-8):
         model.set_params(tol=tol).fit(X, y)
-        assert -1e-8 <= model.objective_ - expected <= model.dual_gap_ + 1e-8
+        reached = objective_at(cp.Constant(model.coef_.ravel()), model.intercept_).value
+        assert model.objective_ == pytest.approx(reached, rel=1e-9)
+        assert -1e-8 <= reached - expected <= model.dual_gap_ + 1e-8
 
 
 @every_layout
@@ -31,13 +35,15 @@ def test_scattered_groups_with_one_unpenalised(layout, l1_ratio, solver, sizes):
     X[:, 7] = 0
     labels = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
     weights = np.linspace(0, 2, len(sizes))
-    w = cp.Variable(len(labels))
-    norms = sum(p * cp.norm(w[labels == g]) for g, p in enumerate(weights))
-    penalty = l1_ratio * cp.norm1(w) + (1 - l1_ratio) * norms
-    expected = minimum(cp.sum_squares(y - X @ w - cp.Variable()) / 60 + 0.1 * penalty)
+
+    def objective_at(w, b):
+        norms = sum(p * cp.norm(w[labels == g]) for g, p in enumerate(weights))
+        penalty = l1_ratio * cp.norm1(w) + (1 - l1_ratio) * norms
+        return cp.sum_squares(y - X @ w - b) / 60 + 0.1 * penalty
+
     names = [f"g{label:02}" for label in labels]
     model = ParallelCDGroupLasso(0.1, groups=names, l1_ratio=l1_ratio, penalty_weights=weights)
-    assert_gap_bounds_error(model.set_params(solver=solver), layout(X), y, expected)
+    assert_gap_bounds_error(model.set_params(solver=solver), layout(X), y, objective_at)
 
 
 def test_groups_are_what_is_sampled():
@@ -54,13 +60,15 @@ def test_groups_are_what_is_sampled():
 def test_logistic_with_unpenalised_features(layout, l1_ratio, fit_intercept):
     X, y = correlated_problem(40, 250)
     signs, weights = np.sign(y - np.median(y)), np.r_[np.ones(248), 0, 0]
-    w, b = cp.Variable(250), cp.Variable() if fit_intercept else 0
-    penalty = weights @ (l1_ratio * cp.abs(w) + (1 - l1_ratio) * w**2 / 2)
-    expected = minimum(cp.sum(cp.logistic(cp.multiply(-signs, X @ w + b))) / 40 + 0.02 * penalty)
+
+    def objective_at(w, b):
+        penalty = weights @ (l1_ratio * cp.abs(w) + (1 - l1_ratio) * w**2 / 2)
+        return cp.sum(cp.logistic(cp.multiply(-signs, X @ w + b))) / 40 + 0.02 * penalty
+
     model = ParallelCDLogisticRegression(
         0.02, l1_ratio=l1_ratio, penalty_weights=weights, fit_intercept=fit_intercept
     )
-    assert_gap_bounds_error(model, layout(X), signs, expected)
+    assert_gap_bounds_error(model, layout(X), signs, objective_at)
 
 
 def test_unpenalised_logistic_meets_its_score_equations():
@@ -90,7 +98,9 @@ def test_one_coordinate_reaches_the_best_of_its_minima(penalty, solver, length):
     penalties = concave_penalty(model, grid[:, None], axis=1)
     for y in np.linspace(-3, 3, 14):
         best = np.min((y - length * grid) ** 2 / 2 + penalties)
-        assert model.fit([[length]], [y]).objective_ == pytest.approx(best, abs=1e-7)
+        w = model.fit([[length]], [y]).coef_
+        reached = (y - length * w[0]) ** 2 / 2 + concave_penalty(model, w)
+        assert reached == pytest.approx(best, abs=1e-7)
 
 
 @every_layout

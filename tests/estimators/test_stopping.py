@@ -32,6 +32,15 @@ def problem(name, weighting=None):
     )
 
 
+@cache
+def least_objective(name):
+    """The oracle's, on the base problem."""
+    entry = ENTRIES[name]
+    X, y = entry.problem()
+    target = 2.0 * y - 1 if entry.is_classifier else y
+    return (SurvivalOracle if entry.is_survival else Oracle)(entry.make(), X, target).upper_bound
+
+
 def assert_certificate_is_true(entry, model, X, y, weights, oracle):
     objective = entry.objective_of(model, X, y, weights)
     assert model.objective_ == pytest.approx(objective, rel=1e-9)
@@ -97,6 +106,8 @@ def test_the_warning_gives_the_shortfall_and_the_cure(entry):
 def test_a_tol_below_rounding_stops_at_the_floor(entry, solver, tol, layout):
     X, y = entry.problem()
     model = entry.make(solver=solver, tol=tol).fit(LAYOUTS[layout](X), y)
+    if entry.has_gap:
+        assert entry.objective_of(model, X, y) <= (1 + 1e-9) * least_objective(entry.name)
     assert (model.stop_reason_, model.converged_) == ("rounding", True)
     assert np.fmax(model.dual_gap_ / model.objective_, model.stationarity_) < 1e-9
 

@@ -142,7 +142,7 @@ def test_a_chosen_setting_leaves_the_work_to_sweeps_where_they_can_finish(settin
     model = DualCDSVM(0.1, loss=loss, **setting).fit(X, y)
     assert set(model.methods_) <= {"sweeps", "shrinking"}
     X = np.column_stack([X, raw_columns("milliseconds", 100)])
-    assert model.fit(X, y).objective_ == pytest.approx(optimum(model, X, y), rel=1e-4)
+    assert objective(model.fit(X, y), X, y) == pytest.approx(optimum(model, X, y), rel=1e-4)
 
 
 @with_and_without_intercept
@@ -151,7 +151,10 @@ def test_separable_data_in_large_units_gives_the_hard_margin(unit, fit_intercept
     X, y = labelled(30, 60)
     model = DualCDSVM(1e3, fit_intercept=fit_intercept)
     expected = optimum(model, X, y)
-    assert model.fit(unit * X, y).objective_ * unit**2 == pytest.approx(expected, rel=1e-4)
+    model.fit(unit * X, y)
+    assert (y * model.decision_function(unit * X)).min() > 1 - 1e-4
+    assert np.sum((unit * model.coef_) ** 2) / 2 == pytest.approx(expected, rel=1e-4)
+    assert model.objective_ * unit**2 == pytest.approx(expected, rel=1e-4)
 
 
 @every_loss

@@ -69,7 +69,10 @@ def test_timestamps_and_targets_of_any_size_reach_the_optimum(unit, epsilon, los
     model = DualCDSVR(epsilon=epsilon, loss=loss)
     expected = optimum(model, X, y)
     model.set_params(epsilon=unit * epsilon, C=unit if loss == "epsilon_insensitive" else 1)
-    assert model.fit(X, unit * y).objective_ / unit**2 == pytest.approx(expected, rel=1e-4)
+    errors = np.maximum(np.abs(y - model.fit(X, unit * y).predict(X) / unit) - epsilon, 0)
+    loss = errors.sum() if loss == "epsilon_insensitive" else errors @ errors
+    assert np.sum((model.coef_ / unit) ** 2) / 2 + loss == pytest.approx(expected, rel=1e-4)
+    assert model.objective_ / unit**2 == pytest.approx(expected, rel=1e-4)
 
 
 @every_epsilon
