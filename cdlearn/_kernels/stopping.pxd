@@ -21,12 +21,13 @@ cdef class Stopping:
     cdef readonly Py_ssize_t patience, n_checks
     # The certificates since the last one that set a record.
     cdef public Py_ssize_t n_idle
-    cdef double least_objective, least_error, least_minus_bound
+    cdef double least_objective, least_error, least_minus_bound, last_error, last_movement
 
-    cdef void restart(self) noexcept nogil
+    cdef void restart(self, double tol) noexcept nogil
     cpdef double goal(self, Certificate c) noexcept nogil
     cpdef void update(self, Certificate c) noexcept nogil
     cpdef bint has_stalled(self) noexcept nogil
+    cdef bint ends_at(self, Certificate c, double movement, bint is_capped) noexcept nogil
     cdef Reason convergence(self, Certificate c) noexcept nogil
     cdef Reason conclude(self, Certificate c, bint is_capped) noexcept nogil
     cpdef bint is_gap_hidden(self, Certificate c) noexcept nogil

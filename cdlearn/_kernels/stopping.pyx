@@ -75,10 +75,11 @@ cdef class Stopping:
     """
 
     def __init__(self, double tol, Py_ssize_t patience=0):
-        self.tol, self.patience = tol, patience
-        self.restart()
+        self.patience = patience
+        self.restart(tol)
 
-    cdef void restart(self) noexcept nogil:
+    cdef void restart(self, double tol) noexcept nogil:
+        self.tol, self.last_error, self.last_movement = tol, INFINITY, INFINITY
         self.least_objective = self.least_error = self.least_minus_bound = INFINITY
         self.n_idle = self.n_checks = 0
 
@@ -102,6 +103,23 @@ cdef class Stopping:
 
     cpdef bint has_stalled(self) noexcept nogil:
         return self.n_idle > max(self.patience, (self.n_checks - 1) // 3)
+
+    cdef bint ends_at(self, Certificate c, double movement, bint is_capped) noexcept nogil:
+        """`update`, and say whether the run is over, for a method that converges fast at the end.
+
+        The floor is a worst case, and a gap may meet a `tol` below it by chance. So such a run goes
+        on while its error halves, or else its violations do: their squares sum to `movement`.
+        """
+        cdef Reason reason = self.convergence(c)
+        cdef bint is_falling = (max(error_of(&c), 0) < self.last_error / 2
+                                or movement < self.last_movement / 4)
+        # At the start no fall has been seen, so only a gap that matters is worth a step.
+        if reason == AT_FLOOR and is_falling and (
+                self.n_checks or c.gap > NEGLIGIBLE * c.objective):
+            reason = UNFINISHED
+        self.update(c)
+        self.last_error, self.last_movement = error_of(&c), movement
+        return reason != UNFINISHED or is_capped or self.has_stalled()
 
     cdef Reason convergence(self, Certificate c) noexcept nogil:
         """Why this certificate alone ends a run, if it does."""

@@ -11,7 +11,6 @@ from .._input.containers import as_array
 from .._input.gate import read_targets
 from .._input.parameters import check_flag
 from .._input.per_feature import in_order
-from .._solvers.glm.path import EPOCHS, GAP, INTERCEPTS
 from .._types import Data, Floats
 from .following import follow, read_for_path
 from .grids import Grid, read_lasso_grid
@@ -152,7 +151,8 @@ def _path(
             points, features, values = segment.nonzeros()
             coefs[t, features, first + points] = values
             span, problem = slice(first, first := first + len(segment)), segment.path.problem
-            gaps[t, span], epochs[t, span], levels = segment.table.T[[GAP, EPOCHS, INTERCEPTS]]
+            gaps[t, span], epochs[t, span] = segment.gaps, segment.points.n_epochs
+            levels = segment.points.intercepts[:, 0]
             shifts = values * (data.offset[features] - problem.means[features])
             intercepts[t, span] = levels + problem.level - np.bincount(points, shifts, len(segment))
     which = slice(None) if y.ndim == 2 else 0

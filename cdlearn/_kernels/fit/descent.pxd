@@ -4,8 +4,15 @@ from .dual_sweeps cimport DualSweeps
 from .method cimport Method
 from .model cimport Model
 from .problem cimport CompiledProblem
+from .warm_start cimport WarmStart
 from .woodbury cimport KernelSteps
 from .working_set cimport WorkingSet
+
+
+cdef enum:
+    # The steps between two certificates of the whole problem, and the epochs in a careful one.
+    MOST_STEPS = 12
+    CAREFUL_EPOCHS = 20
 
 
 @cython.final
@@ -27,10 +34,7 @@ cdef class Descent:
     cdef double sketched_movement
 
     cdef int renew_working_set(self) except -1 nogil
-    cdef int step(self, double enough, Py_ssize_t max_epochs, const double* previous,
-                  double momentum) except -1 nogil
-    cdef Py_ssize_t step_by_rows(self, double goal, double error,
-                                 Py_ssize_t max_epochs) except -1 nogil
+    cdef int step(self, double enough, Py_ssize_t max_epochs, WarmStart warm_start) except -1 nogil
     cdef Py_ssize_t step_by_kernel(self, Py_ssize_t max_epochs) except -1 nogil
     cdef int take_whole_step(self) except -1 nogil
     cdef int search_line(self) except -1 nogil

@@ -8,10 +8,10 @@ from ..simd cimport plain_axpy
 from .design cimport DesignView, output_of
 from .workspace cimport growing
 
+from ... import _types
 from ..penalties.penalty import ElasticNet
 
-# A step is checked on the data if rounding in its Gram matrix may be this share of the loss.
-cdef double TRUSTED = 1e-6
+cdef double NEGLIGIBLE = _types.NEGLIGIBLE
 # The terms of a step in the predictor may be this many times a typical residual, and no more.
 cdef double LONGEST_STEP = 1e9
 # A step is lengthened if this share of its first slope is left, until only the second is.
@@ -56,21 +56,20 @@ cdef class Descent:
         self.model.n_measured = n_measured
         return 0
 
-    cdef int step(self, double enough, Py_ssize_t max_epochs, const double* previous,
-                  double momentum) except -1 nogil:
-        """Move the problem's point. The solve begins `momentum` beyond it, away from `previous`."""
+    cdef int step(self, double enough, Py_ssize_t max_epochs, WarmStart warm_start) except -1 nogil:
+        """Move the problem's point. Sweeps end at a movement of `enough`. `warm_start` may be None.
+        """
         cdef Py_ssize_t i
         cdef double movement = self.problem.optimality.movement
         self.n_sketched += 0 < self.sketched_movement < 4 * movement
         if self.n_sketched >= STEPS_ON_A_SKETCH:
             self.method.sketch_factor, self.n_sketched = 2 * self.method.sketch_factor, 0
         self.model.load(not (self.is_careful or self.was_cut))
+        cdef bint has_guess = warm_start is not None and warm_start.extrapolate(
+            self.model, self.guess)
         if self.kernel_steps is not None and self.step_by_kernel(max_epochs):
             return 0
-        for i in range(self.model.size if momentum else 0):
-            self.guess[i] = self.model.x[i] + momentum * (
-                self.model.x[i] - previous[self.working_set.coordinates[i]])
-        self.method.minimise(enough, max_epochs, self.guess if momentum else NULL)
+        self.method.minimise(enough, max_epochs, self.guess if has_guess else NULL)
         if self.is_careful:
             self.method.refine()
         cdef bint is_sketch = self.model.has_gram and self.model.gram.is_sketch
@@ -81,8 +80,9 @@ cdef class Descent:
         if not self.problem.loss.is_quadratic:
             _shorten(self.model)
         self.problem.invalidate(self.working_set.blocks, self.working_set.n_blocks)
+        # A step is checked on the data if rounding in its Gram matrix could matter.
         if self.was_exact and self.model.has_gram and (
-                not self.model.gram_rounding() <= TRUSTED * self.problem.predictor.value):
+                not self.model.gram_rounding() <= NEGLIGIBLE * self.problem.predictor.value):
             self.was_exact = False
             if self.problem.is_by_gram:
                 self.problem.evaluate()
@@ -91,11 +91,6 @@ cdef class Descent:
         self.search_line()
         self.n_sketched += STEPS_ON_A_SKETCH if is_sketch and self.was_cut else 0
         return 0
-
-    cdef Py_ssize_t step_by_rows(self, double goal, double error,
-                                 Py_ssize_t max_epochs) except -1 nogil:
-        """Head for where `DualSweeps` lead, and count them: zero if they do not suit."""
-        return 0 if self.dual_sweeps is None else self.dual_sweeps.step(goal, error, max_epochs)
 
     cdef Py_ssize_t step_by_kernel(self, Py_ssize_t max_epochs) except -1 nogil:
         """Take `KernelSteps` from a loaded model, and count them: zero if they do not suit."""
@@ -119,7 +114,7 @@ cdef class Descent:
                 break
             rise = self.kernel_steps.rise_at(1)
             share = self.problem.predictor.search(self.model.scores, rise, slope)
-            if share == 1 and -slope > TRUSTED * fabs(objective):
+            if share == 1 and -slope > NEGLIGIBLE * fabs(objective):
                 share = self.lengthen(rise, slope, True)
             self.kernel_steps.move(share)
             self.problem.predictor.intercept[0] += share * self.model.hessian.totals[1]
@@ -193,7 +188,7 @@ cdef class Descent:
                 or not (self.model.has_gram or self.method.has_ridge)
                 or not self.problem.has_gap() or self.problem.optimality.n_free
                 or self.problem.penalty.has_constraints
-                or not -first_slope > TRUSTED * fabs(self.problem.predictor.value)
+                or not -first_slope > NEGLIGIBLE * fabs(self.problem.predictor.value)
                 or self.model.pass_cost < (
                     2 * self.problem.workspace.costs.loss_row * self.model.hessian.length)):
             return False

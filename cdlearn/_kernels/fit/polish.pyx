@@ -9,6 +9,7 @@ from libc.float cimport DBL_MIN
 from libc.math cimport fabs
 
 from ..stopping cimport relative_gain
+from .descent cimport CAREFUL_EPOCHS
 from .working_set cimport WorkingSet
 
 from ... import _types
@@ -24,7 +25,6 @@ cdef double ALLOWANCE = 1e7
 
 
 cdef enum:
-    MOST_EPOCHS = 20
     # A step is followed by another if it frees blocks outside its working set, or goes far. Once
     # rounding hides their gains, fewer are taken.
     MOST_STEPS = 40
@@ -114,7 +114,7 @@ cdef class Polish:
         if self.careful.working_set.n_blocks == 0:
             return 0
         self.careful.method.expected, self.careful.method.allowance = n_sweeps, ALLOWANCE
-        self.careful.step(enough, MOST_EPOCHS, NULL, 0)
+        self.careful.step(enough, CAREFUL_EPOCHS, None)
         self.problem.certify(cutoff, certificate)
         cdef double least = self.problem.loss.lower_bound / n
         return relative_gain(before - least, certificate.objective - least,

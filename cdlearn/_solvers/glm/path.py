@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import astuple, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.fit.driver import Ending
 from ..._kernels.losses.softmax import Softmax
 from ..._kernels.penalties.penalty import ElasticNet
-from ..._kernels.stopping import Stopping
+from ..._kernels.stopping import REASONS, name_of
 from ..._types import Floats, Indices
 from .. import costs
 from ..certificate import Certificate
@@ -29,66 +28,80 @@ from .sweeping import Published, Steering
 # at least this share of the one before, unless that would take too many stages.
 STAGE_RATIO, MOST_STAGES = 0.5, 16
 STAGE_TOL, STAGE_EPOCHS = 0.05, 200
-# The columns of a table of points. The first five are those of a certificate.
-OBJECTIVE, GAP, ENDING, EPOCHS, CLOCK, N_NONZERO, INTERCEPTS = 0, 1, *range(5, 10)
-# Plain integers: NumPy probes an enum's attributes, and would swallow a Ctrl-C that came just then.
-PASSED, CAPPED, CALLBACK = map(int, (Ending.PASSED, Ending.CAPPED, Ending.CALLBACK))
 NO_ROWS = np.empty(0, dtype=np.intp)
+
+
+class Points(NamedTuple):
+    """Solutions along a path, as arrays of floats. `reasons` are places in `REASONS`."""
+
+    reasons: Floats
+    n_epochs: Floats
+    clocks: Floats
+    n_nonzero: Floats
+    # A row for each point. `held_out` is the predictor on some rows, one output after another.
+    certificates: Floats
+    intercepts: Floats
+    held_out: Floats
+    # The coordinate and the value of each non-zero coefficient, one point after another.
+    places: Floats
+    values: Floats
 
 
 @dataclass(frozen=True)
 class Segment:
-    """Consecutive points of a path, as the tables that `Driver.follow` describes."""
+    """Consecutive points of a path, with the held-out `rows`, and the last point's history."""
 
     path: Path | MultinomialPath
     strengths: Floats
     rows: Indices
-    table: Floats
-    entries: Floats
+    points: Points
     history: Floats
 
     def __len__(self) -> int:
-        return len(self.table)
+        return len(self.strengths)
 
     @property
     def held_out(self) -> Floats:
         """The held-out rows' predictor without its offset, by point, output and row."""
         problem = self.path.problem
-        scores = self.table[:, INTERCEPTS + problem.loss.n_outputs :]
-        scores = scores.reshape(len(self), problem.loss.n_outputs, -1) + np.c_[problem.level]
+        scores = self.points.held_out.reshape(len(self), problem.loss.n_outputs, -1)
+        scores = scores + np.c_[problem.level]
         return scores if problem.offset is None else scores - problem.offset[self.rows]
+
+    @property
+    def gaps(self) -> Floats:
+        _objectives, gaps, *_ = self.points.certificates.T
+        return gaps
 
     def model(self, k: int) -> tuple[Floats, Any]:
         """Point k's coefficients, and its intercept on centred X and y."""
-        problem, counts = self.path.problem, self.table[: k + 1, N_NONZERO]
-        places, values = self.entries[int(counts[:-1].sum()) : int(counts.sum())].T
+        problem, points = self.path.problem, self.points
+        own = slice(first := int(points.n_nonzero[:k].sum()), first + int(points.n_nonzero[k]))
         w = np.zeros(len(problem.design) * problem.loss.n_outputs)
-        w[places.astype(np.intp)] = values
-        return problem.model(w, self.table[k, INTERCEPTS : INTERCEPTS + problem.loss.n_outputs])
+        w[points.places[own].astype(np.intp)] = points.values[own]
+        return problem.model(w, points.intercepts[k])
 
     def nonzeros(self) -> tuple[Indices, Indices, Floats]:
         """The point, the coordinate and the value of each non-zero coefficient."""
-        points = np.repeat(np.arange(len(self)), self.table[:, N_NONZERO].astype(np.intp))
-        return points, self.entries[:, 0].astype(np.intp), self.entries[:, 1]
+        owners = np.repeat(np.arange(len(self)), self.points.n_nonzero.astype(np.intp))
+        return owners, self.points.places.astype(np.intp), self.points.values
 
     def doubtful_points(self, is_last: bool) -> list[int]:
         """Those that may not have met tol. An empty model is doubted only if it ends the path."""
-        objective, gap, floor, _, baseline, ending = self.table[:, : ENDING + 1].T
-        scale = np.where(np.isnan(gap), 1, np.minimum(objective, baseline - objective))
-        is_empty = self.table[:, N_NONZERO] == 0
+        reasons, is_empty = self.points.reasons, self.points.n_nonzero == 0
         is_empty[-1] &= not is_last
-        is_rounded = ~(floor <= self.path.settings.tol * scale) & ~is_empty
-        return np.flatnonzero((ending != PASSED) | is_rounded).tolist()
+        is_excused = is_empty & (reasons == REASONS.index("rounding"))
+        return np.flatnonzero((reasons != REASONS.index("tol")) & ~is_excused).tolist()
 
     def solution(self, k: int) -> Solution:
         """Only the last point has a history of more than its end."""
-        row, path = self.table[k], self.path
-        is_last = k == len(self) - 1
-        history = self.history if is_last else row[None, [EPOCHS, CLOCK, OBJECTIVE, GAP]]
-        history[-1, 0] = n_epochs = int(row[EPOCHS])
-        certificate, reason = Certificate(*row[:ENDING].tolist()), "callback"
-        if row[ENDING] != CALLBACK:
-            reason = Stopping(path.settings.tol).final_reason(certificate, row[ENDING] == CAPPED)
+        points, path = self.points, self.path
+        certificate = Certificate(*points.certificates[k].tolist())
+        reason, n_epochs = name_of(int(points.reasons[k])), int(points.n_epochs[k])
+        history = self.history
+        if k < len(self) - 1:
+            history = np.array([[0, points.clocks[k], certificate.objective, certificate.gap]])
+        history[-1, 0] = n_epochs
         coef, intercept = self.model(k)
         return Solution(
             coef, certificate, reason, n_epochs, history, path.choices, path.methods, intercept
@@ -139,32 +152,32 @@ class Path:
     def _approach(self) -> None:
         """Rough stages, which may use half of the epochs."""
         strength, cap = self._strengths[0], self.settings.max_iter // 2
-        if not 0 < strength < (top := self.driver.emptying_strength()) < math.inf:
+        if not 0 < strength < (top := self.driver.certifier.emptying_strength()) < math.inf:
             return
         n_stages = min(math.ceil(math.log(strength / top, STAGE_RATIO)), MOST_STAGES)
         stages = np.geomspace(top, strength, n_stages + 1)[1:-1]
-        self.driver.is_thorough = False
+        self.driver.certifier.is_thorough = False
         for k in range(len(stages)):
             if (budget := min(cap - self._spent, STAGE_EPOCHS)) < 1:
                 break
             rough = replace(self.settings, tol=STAGE_TOL, max_iter=budget, observer=None)
-            self._spent += int(self._follow(stages, k, k + 1, rough, NO_ROWS).table[0, EPOCHS])
-        self.driver.is_thorough = True
+            self._spent += int(self._follow(stages, k, k + 1, rough, NO_ROWS).points.n_epochs[0])
+        self.driver.certifier.is_thorough = True
 
     def _follow(
         self, strengths: Floats, first: int, last: int, settings: Settings, held_out: Indices
     ) -> Segment:
-        driver, problem = self.driver, self.problem
+        driver, problem, recorder = self.driver, self.problem, self.driver.recorder
         if settings.solver != "auto":
             for strength in strengths[first:last]:
                 problem.penalty.strength = strength
                 solution = Published(problem, driver, settings).solve()
                 self.choices, self.methods = solution.choices, solution.methods
-                ending = ENDINGS.get(solution.stop_reason, Ending.PASSED)
-                driver.adopt(vars(solution.certificate), ending, solution.n_epochs, held_out)
+                reason = REASONS.index(solution.stop_reason)
+                recorder.add_point(solution.certificate, reason, solution.n_epochs, held_out)
                 settings = replace(settings, epochs_spent=0)
-            table, entries, _ = driver.results(held_out)
-            return Segment(self, strengths[first:last], held_out, table, entries, solution.history)
+            points = Points(*recorder.take_points())
+            return Segment(self, strengths[first:last], held_out, points, solution.history)
 
         def observer(epoch: int, measures: dict[str, float], is_last: bool) -> bool:
             assert settings.observer is not None
@@ -178,7 +191,8 @@ class Path:
             held_out, settings.observer and observer,
         )  # fmt: skip
         self.methods = driver.problem.workspace.methods
-        return Segment(self, strengths[first:last], held_out, *driver.results(held_out))
+        points = Points(*recorder.take_points())
+        return Segment(self, strengths[first:last], held_out, points, recorder.take_history())
 
 
 class MultinomialPath:
@@ -201,15 +215,12 @@ class MultinomialPath:
     def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
         """Solve at the next `count` strengths, or as many as are left."""
         strengths, self._strengths = self._strengths[:count], self._strengths[count:]
-        tables, entries, histories = zip(
-            *(self._point(s, held_out) for s in strengths), strict=True
-        )
-        return Segment(
-            self, strengths, held_out, np.vstack(tables), np.vstack(entries), histories[-1]
-        )
+        parts, histories = zip(*(self._point(s, held_out) for s in strengths), strict=True)
+        points = Points(*map(np.concatenate, zip(*parts, strict=True)))
+        return Segment(self, strengths, held_out, points, histories[-1])
 
-    def _point(self, strength: float, held_out: Indices) -> tuple[Floats, Floats, Floats]:
-        """Its part of each table of a `Segment`."""
+    def _point(self, strength: float, held_out: Indices) -> tuple[Points, Floats]:
+        """The solution at one strength, and its history."""
         settings, history = self.settings, np.empty((0, 4))
         if self._solver.suits(strength):
             outcome, reason, history = self._solver.solve(strength, self._guess, settings, held_out)
@@ -218,19 +229,20 @@ class MultinomialPath:
             if epochs:
                 self._note((self._solver.method,))
             if reason != "stalled":
-                places, ending = np.flatnonzero(w), ENDINGS.get(reason, Ending.PASSED)
-                head = *astuple(outcome.certificate)[:ENDING], int(ending), max(epochs, 1), clock
-                row = np.hstack([head, len(places), outcome.model[-1], outcome.held_out.ravel()])
-                return row, np.column_stack([places, w[places]]), history
+                places = np.flatnonzero(w)
+                ending = REASONS.index(reason), max(epochs, 1), clock, len(places)
+                rows = astuple(outcome.certificate), outcome.model[-1], outcome.held_out.ravel()
+                fields = (np.array([field], dtype=float) for field in (*ending, *rows))
+                return Points._make([*fields, places, w[places]]), history
             self._guess, history = outcome.model[:-1].T, history[:-1]
             settings = replace(settings, max_iter=settings.max_iter - int(epochs))
         path = Path(self.problem, np.array([strength]), settings, self._guess)
         point, spent = path.advance(1, held_out), self.settings.max_iter - settings.max_iter
-        point.table[:, EPOCHS] += spent
+        point.points.n_epochs[:] += spent
         point.history[:, 0] += spent
         self._guess = point.model(0)[0]
         self._note(path.methods)
-        return point.table, point.entries, np.vstack([history, point.history])
+        return point.points, np.vstack([history, point.history])
 
     def _note(self, methods: tuple[str, ...]) -> None:
         self.methods = tuple(dict.fromkeys(self.methods + methods))
@@ -262,9 +274,6 @@ def open_path(
     return Path(problem, strengths, settings, guess, gram)
 
 
-ENDINGS = {"max_iter": Ending.CAPPED, "stalled": Ending.STALLED, "callback": Ending.CALLBACK}
-
-
 def _refuse_sweeps(settings: Settings, reason: str) -> None:
     setting = "the settings of sweeps" if settings.solver == "auto" else "this model"
     refuse(settings, setting, f"{reason}. Leave solver and the settings of sweeps at 'auto'")
@@ -286,6 +295,6 @@ def emptying_strength(problem: Problem) -> float:
     """The least strength at which all penalised coefficients are zero."""
     if isinstance(solver := _multinomial_solver(problem), MultinomialSparse) and solver.suits(1):
         return solver.emptying_strength()
-    strength = problem.driver(problem.compile()).emptying_strength()
+    strength = problem.driver(problem.compile()).certifier.emptying_strength()
     # At the threshold itself a nonconvex jump ties with staying, so leave room for rounding.
     return strength * (1 if problem.penalty.is_convex else 1 + 1e-12)

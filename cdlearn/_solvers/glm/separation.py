@@ -52,11 +52,11 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
         scores[:, rows] = predictor
         return float(problem.loss.at(scores.ravel() + (0 if offset is None else offset))[0])
 
-    path.driver.polish.follows_tails = False
+    path.driver.certifier.polish.follows_tails = False
     [rough] = path.advance(1, rows).held_out
     if box is None and loss_at(STRETCH * rough) < loss_at(rough) / 2:
         return True
-    path.settings, path.driver.polish.follows_tails = replace(settings, tol=FINE), True
+    path.settings, path.driver.certifier.polish.follows_tails = replace(settings, tol=FINE), True
     move = path.advance(1, rows).held_out[0] - rough
     if np.ptp(np.append(move, 0)) <= RUNAWAY:
         return False

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._kernels.fit.driver import Driver
-from ..._types import Floats, Indices
+from ..._types import NEGLIGIBLE, Floats, Indices
 from ..certificate import Certificate, Point
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
@@ -21,8 +21,6 @@ from .quadratic_model import SmoothLoss
 
 # A model that only bounds the Hessian is not worth solving closely.
 EPOCHS_ON_A_BOUND = 5
-# A rounding floor matters once it is this share of the objective.
-HIGH_FLOOR = 1e-6
 
 
 class _ScaledSweeper(Sweeper):
@@ -70,11 +68,11 @@ class Published:
         compiled.start_at(x)
         value, gradient = compiled.loss_value, compiled.loss_gradient()
         objective = compiled.objective() / self.design.length
-        certificate = Certificate(**self._driver.certify(self._settings.tol))
+        certificate = Certificate(**self._driver.certifier.examine(self._settings.tol))
         # The certificate is that of a point whose unpenalised coordinates were made optimal.
         excess = max(value - compiled.loss_value, 0.0) / self.design.length
         gap = certificate.gap + excess
-        if excess > certificate.floor > HIGH_FLOOR * objective:
+        if excess > certificate.floor > NEGLIGIBLE * objective:
             # They had to grow so large that they may not be optimal, and the gap rests on that.
             gap = max(gap, objective)
         certificate = replace(certificate, objective=objective, gap=gap)
