@@ -15,13 +15,12 @@ from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real, refuse_unused
 from .._input.per_feature import feature_names
+from .._kernels.penalties.foreign import Foreign
+from .._kernels.penalties.penalty import Penalty, uniform_net
 from .._solvers.composite import residual_losses, smoothed_descent
-from .._solvers.composite.constraints import Constraint
-from .._solvers.composite.foreign_term import ForeignTerm
 from .._solvers.composite.problem import CompositeProblem
 from .._solvers.composite.proximal_multipliers import solve_by_multipliers
 from .._solvers.composite.relative import solve_relative
-from .._solvers.composite.terms import Elastic, Term
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._solvers.sweeps import primal_dual
@@ -123,18 +122,18 @@ class CompositeCDRegressor(LinearRegressor):
         slopes = {"absolute_error": (-1.0, 1.0), "quantile": (level - 1, level)}
         return LOSSES[name](weights, *slopes.get(name, ()))
 
-    def _read_term(self, data: Dataset) -> tuple[Term, LinearRegressor | None]:
+    def _read_term(self, data: Dataset) -> tuple[Penalty, LinearRegressor | None]:
         """The penalty scaled by n, and the estimator that is made for this problem, if any."""
         alpha = check_real(self.alpha, "alpha")
         penalty, strength = read_penalty(self.penalty, alpha), data.n_samples * alpha
         if not strength < 1e300:
             raise ValueError("alpha is so large that it overflows.")
         if not is_built_in(penalty):
-            return ForeignTerm(data.n_features, strength, penalty), None
+            return Foreign(data.n_features, strength, penalty), None
         penalty = by_position(penalty, data.n_features, feature_names(self, data))
         term = penalty._term(data.n_features, strength)
-        if strength == 0 and not isinstance(term, Constraint):
-            term = Elastic(data.n_features)
+        if strength == 0 and not term.has_constraints:
+            term = uniform_net(data.n_features)
         return term, self._specialist(penalty, alpha) if self.loss == "squared_error" else None
 
     def _specialist(self, penalty: Any, alpha: float) -> LinearRegressor | None:
@@ -172,7 +171,7 @@ class CompositeCDRegressor(LinearRegressor):
         loss, (term, specialist) = self._read_loss(data), self._read_term(data)
         if specialist is not None:
             return self._hand_over(specialist, data, targets, settings)
-        if isinstance(term, Constraint | ForeignTerm) or self.alpha < 1e-100:
+        if term.has_constraints or isinstance(term, Foreign) or self.alpha < 1e-100:
             data.require_no_underflow()
         guesses, solutions = self._guesses("coef_", len(targets), data.n_features), []
         solve = METHODS.get(self.solver, smoothed_descent.solve_smoothed)

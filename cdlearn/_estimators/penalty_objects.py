@@ -19,12 +19,11 @@ from .._input.parameters import check_real, check_weights
 from .._input.per_feature import Names, aligned_columns, in_order, read_groups, read_limits
 from .._input.per_row import narrowed
 from .._kernels.data.scans import norm
-from .._solvers.composite import constraints, terms
-from .._solvers.composite.terms import Term
+from .._kernels.penalties import sets
+from .._kernels.penalties.coupled import ChainVariation, Permuted, PowerOfNorm
+from .._kernels.penalties.groups import SparseGroup
+from .._kernels.penalties.penalty import Penalty, uniform_net
 from .._types import Data, Floats
-
-# A point this near to a set, beside its own norm, counts as inside.
-INSIDE = 1e-9
 
 
 @dataclass_transform(eq_default=False)
@@ -60,7 +59,7 @@ def _each(values: Data, name: str, size: int, item: str) -> Floats:
 class BuiltInPenalty(SavedEstimator):
     """A convex function of the coefficients. Subclasses implement `_term`."""
 
-    def _term(self, size: int, strength: float) -> Term:
+    def _term(self, size: int, strength: float) -> Penalty:
         """`strength` times the penalty, on this many coefficients."""
         raise NotImplementedError
 
@@ -72,8 +71,8 @@ class BuiltInPenalty(SavedEstimator):
         """The penalty of the vector w. For a set it is zero inside and infinite outside."""
         w = _reals(w, "w", (1,))
         term = self._term(len(w), 1.0)
-        if isinstance(term, constraints.Constraint):
-            return 0.0 if norm(term.proximal(w, 1.0) - w) <= INSIDE * norm(w) else math.inf
+        if term.has_constraints:
+            return 0.0 if norm(term.proximal(w, 1.0) - w) <= sets.INSIDE * norm(w) else math.inf
         return term.value(w)
 
     def prox(self, v: Data, step: float) -> Floats:
@@ -86,24 +85,24 @@ class BuiltInPenalty(SavedEstimator):
 class L1(BuiltInPenalty):
     """The sum of absolute values, also named "l1"."""
 
-    def _term(self, size: int, strength: float) -> Term:
-        return terms.Elastic(size, l1=strength)
+    def _term(self, size: int, strength: float) -> Penalty:
+        return uniform_net(size, l1=strength)
 
 
 @_public
 class L2(BuiltInPenalty):
     """Half the sum of squares, also named "l2"."""
 
-    def _term(self, size: int, strength: float) -> Term:
-        return terms.Elastic(size, l2=strength)
+    def _term(self, size: int, strength: float) -> Penalty:
+        return uniform_net(size, l2=strength)
 
 
 @_public
 class L2Norm(BuiltInPenalty):
     """The Euclidean norm, not squared, also named "l2_norm"."""
 
-    def _term(self, size: int, strength: float) -> Term:
-        return terms.GroupedNorms(0.0, np.zeros(size, dtype=np.intp), np.array([strength]))
+    def _term(self, size: int, strength: float) -> Penalty:
+        return SparseGroup(0, strength, 0, np.ones(1), np.array([0, size], dtype=np.intp))
 
 
 @_public
@@ -118,8 +117,8 @@ class NormPower(BuiltInPenalty):
 
     power: float = 3.0
 
-    def _term(self, size: int, strength: float) -> Term:
-        return terms.PowerOfNorm(size, strength, check_real(self.power, "power", 2))
+    def _term(self, size: int, strength: float) -> Penalty:
+        return PowerOfNorm(size, strength, check_real(self.power, "power", 2))
 
 
 @_public
@@ -147,7 +146,7 @@ class GroupNorm(BuiltInPenalty):
         weights = in_order(self.weights, "weights", labels, np.bincount(codes) ** 0.5, "group")
         return {"groups": None if self.groups is None else codes, "weights": weights}
 
-    def _term(self, size: int, strength: float) -> Term:
+    def _term(self, size: int, strength: float) -> Penalty:
         given = self._by_position(size, None)
         labels = read_groups(given["groups"], size).codes
         l1_ratio, weights = check_real(self.l1_ratio, "l1_ratio", 0, 1), np.bincount(labels) ** 0.5
@@ -155,7 +154,10 @@ class GroupNorm(BuiltInPenalty):
             weights = check_weights(given["weights"], "weights", len(weights), "group")
             if not weights.all():
                 raise ValueError("weights must be positive. ParallelCDGroupLasso takes zeros.")
-        return terms.GroupedNorms(strength * l1_ratio, labels, strength * (1 - l1_ratio) * weights)
+        edges = np.append(0, np.cumsum(np.bincount(labels), dtype=np.intp))
+        term = SparseGroup(strength * l1_ratio, strength * (1 - l1_ratio), 0, weights, edges)
+        is_sorted = np.all(labels[:-1] <= labels[1:])
+        return term if is_sorted else Permuted(term, np.argsort(labels, kind="stable"))
 
 
 @_public
@@ -170,11 +172,11 @@ class TotalVariation(BuiltInPenalty):
 
     l1_ratio: float = 0.0
 
-    def _term(self, size: int, strength: float) -> Term:
+    def _term(self, size: int, strength: float) -> Penalty:
         l1_ratio = check_real(self.l1_ratio, "l1_ratio", 0, 1)
         if size == 1 or l1_ratio == 1:
-            return terms.Elastic(size, l1=strength * l1_ratio)
-        return terms.ChainVariation(size, strength * l1_ratio, strength * (1 - l1_ratio))
+            return uniform_net(size, l1=strength * l1_ratio)
+        return ChainVariation(size, strength * l1_ratio, strength * (1 - l1_ratio))
 
 
 @_public
@@ -189,8 +191,8 @@ class Simplex(BuiltInPenalty):
 
     mass: float = 1.0
 
-    def _term(self, size: int, strength: float) -> Term:
-        return constraints.InSimplex(size, check_real(self.mass, "mass", strict=True))
+    def _term(self, size: int, strength: float) -> Penalty:
+        return sets.InSimplex(size, check_real(self.mass, "mass", strict=True))
 
 
 @_public
@@ -205,8 +207,8 @@ class L1Ball(BuiltInPenalty):
 
     radius: float = 1.0
 
-    def _term(self, size: int, strength: float) -> Term:
-        return constraints.InL1Ball(size, check_real(self.radius, "radius"))
+    def _term(self, size: int, strength: float) -> Penalty:
+        return sets.InL1Ball(size, check_real(self.radius, "radius"))
 
 
 @_public
@@ -221,8 +223,8 @@ class L2Ball(BuiltInPenalty):
 
     radius: float = 1.0
 
-    def _term(self, size: int, strength: float) -> Term:
-        return constraints.InL2Ball(size, check_real(self.radius, "radius"))
+    def _term(self, size: int, strength: float) -> Penalty:
+        return sets.InL2Ball(size, check_real(self.radius, "radius"))
 
 
 @_public
@@ -252,7 +254,7 @@ class Box(BuiltInPenalty):
             for name in ("lower", "upper", "normal")
         }
 
-    def _term(self, size: int, strength: float) -> Term:
+    def _term(self, size: int, strength: float) -> Penalty:
         lower = read_limits(self.lower, "lower", size, -np.inf)
         upper = read_limits(self.upper, "upper", size, np.inf)
         if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
@@ -260,9 +262,9 @@ class Box(BuiltInPenalty):
         if self.total is None:
             if self.normal is not None:
                 raise ValueError("normal needs a total: together they make one equation.")
-            return constraints.InBox(lower, upper, np.zeros(size), 0.0)
+            return uniform_net(size, box=(lower, upper))
         normal = _each(1 if self.normal is None else self.normal, "normal", size, "feature")
-        return constraints.InBox(lower, upper, normal, check_real(self.total, "total", -math.inf))
+        return sets.InCutBox(lower, upper, normal, check_real(self.total, "total", -math.inf))
 
 
 @_public
@@ -286,13 +288,13 @@ class AffineSet(BuiltInPenalty):
         matrix = _reals(self.matrix, "matrix", (2,))
         return {"matrix": aligned_columns(matrix, labels, "matrix", names)}
 
-    def _term(self, size: int, strength: float) -> Term:
+    def _term(self, size: int, strength: float) -> Penalty:
         matrix = np.atleast_2d(_reals(self.matrix, "matrix", (1, 2)))
         if matrix.shape[1] != size:
             raise ValueError(
                 f"matrix must have one column for each feature, {size}; got {matrix.shape[1]}."
             )
-        return constraints.InAffineSet(matrix, _each(self.values, "values", len(matrix), "row"))
+        return sets.InAffineSet(matrix, _each(self.values, "values", len(matrix), "row"))
 
 
 _NAMED = {"l1": L1, "l2": L2, "l2_norm": L2Norm, "tv": TotalVariation, "simplex": Simplex}

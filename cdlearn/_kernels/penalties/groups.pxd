@@ -6,7 +6,7 @@ cdef void shrink_group(double* z, const double* step, const double* scales, Py_s
 
 
 cdef class SparseGroup(Penalty):
-    cdef double l1, group, ridge
+    cdef readonly double l1, group, ridge
     cdef const Py_ssize_t[::1] edge
     cdef const double[::1] scales
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,22 @@ class Jacobian:
             product = self.basis @ self.basis.T
             matrix -= self.sign * (product.toarray() if sparse.issparse(product) else product)
         return matrix
+
+
+@dataclass(frozen=True)
+class Differences(Jacobian):
+    """A derivative by finite differences. Its `diagonal` is only a guess."""
+
+    derivative: Callable[[Floats], Floats] = np.zeros_like
+
+    def times(self, v: Floats) -> Floats:
+        return self.derivative(v)
+
+    def complement(self) -> Floats:
+        matrix = np.array([self.derivative(unit) for unit in np.eye(len(self.diagonal))])
+        # Differences across a kink can leave the range that a proximal map allows.
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        return (vectors * (1 - values.clip(0, 1))) @ vectors.T
 
 
 def by_label(values: Floats, labels: Indices) -> Any:

@@ -32,6 +32,7 @@ cdef class Penalty:
     cdef void expand_block(self, Py_ssize_t g, const double* x, Piece* pieces,
                            double* radial) noexcept nogil
     cdef void confine_block(self, Py_ssize_t g, const double* x, double* proposal) noexcept nogil
+    cdef int prox_vector(self, double* z, const double* step, Py_ssize_t size) except -1 nogil
 
 
 cdef inline Py_ssize_t block_start(Penalty penalty, Py_ssize_t g) noexcept nogil:

@@ -3,13 +3,18 @@
 A new one overrides `prox`, `change`, `piece` and `dual_norm`, and `conjugate` unless it is a norm.
 One whose blocks have several coordinates sets `bounds`, and overrides the `_block` methods in
 place of the first three.
+
+The driver calls these block by block. The solvers in Python call the methods on whole vectors,
+`value`, `proximal`, `split`, `jacobian` and `dual`, which follow from them.
 """
 
 import numpy as np
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, copysign, fabs
+from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
+
+from .jacobian import Jacobian, by_label
 
 
 def repeated(double value, Py_ssize_t size):
@@ -19,6 +24,17 @@ def repeated(double value, Py_ssize_t size):
 
 cdef class Penalty:
     """h = 0."""
+
+    # Whether some multiple of every vector has a finite conjugate, so that `dual` gives a bound.
+    has_gap = True
+    # Whether `proximal` takes one step for each coordinate.
+    takes_unequal_steps = True
+    # Whether h ignores a constant added to every coordinate.
+    ignores_constants = False
+    # Whether h keeps most coordinates at zero, and has `excess_correlation` to choose among them.
+    is_sparse = False
+    # Whether h is known to be zero everywhere.
+    is_zero = False
 
     def __cinit__(self):
         self.strength, self.is_convex = 1, True
@@ -87,6 +103,22 @@ cdef class Penalty:
         else:
             proposal[0] = max(proposal[0], self.piece(g, x[0], True).lower)
 
+    cdef int prox_vector(self, double* z, const double* step, Py_ssize_t size) except -1 nogil:
+        """`prox_block` on every block."""
+        cdef Py_ssize_t i = 0, g = 0
+        while i < size:
+            self.prox_block(g, z + i, step + i)
+            i, g = i + block_size(self, g), g + 1
+        return 0
+
+    @property
+    def is_separable(self):
+        return self.bounds == NULL
+
+    def labels(self):
+        """The block of each coordinate, if h is not separable."""
+        return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
+
     def radii(self):
         """At strength one, each block stays at zero while its gradient's norm is below this."""
         cdef double[::1] radii = np.empty(len(self.weights))
@@ -118,6 +150,84 @@ cdef class Penalty:
             total += self.change_block(g, &old[i], &new[i])
             i, g = i + block_size(self, g), g + 1
         return total
+
+    def value(self, w) -> float:
+        """h(w), for a w that `proximal` could have returned."""
+        return self.total_change(np.zeros(len(w)), w)
+
+    def proximal(self, v, step):
+        """The w that minimises h(w) + sum((w - v)**2 / (2 * step)), for one step or a vector."""
+        w = np.array(v, dtype=np.float64)
+        cdef double[::1] z = w, steps = np.full(len(w), step, dtype=np.float64)
+        self.prox_vector(&z[0], &steps[0], z.shape[0])
+        return w
+
+    def split(self, v, step):
+        """proximal(v), and the subgradient of h there that leads back to v."""
+        w = self.proximal(v, step)
+        return w, self.expand(v, np.full(len(w), step, dtype=np.float64), w)[0]
+
+    def jacobian(self, v, step, w):
+        """A derivative of `proximal` at v, where its value is w, in the variables w / sqrt(step).
+
+        It is inv(I + Hessian) on the coordinates that no kink holds, by Sherman and Morrison.
+        """
+        _, kept, radial = self.expand(v, np.full(len(w), step, dtype=np.float64), w)
+        if self.is_separable:
+            return Jacobian(kept)
+        labels = self.labels()
+        # The margin for rounding keeps every eigenvalue within one.
+        rest = 1 - np.bincount(labels, kept * radial**2 - DBL_EPSILON)
+        rest = np.sqrt(np.maximum(rest, DBL_EPSILON))
+        return Jacobian(kept, by_label(kept * radial / rest[labels], labels))
+
+    def expand(self, const double[:] v, const double[::1] step, const double[::1] w):
+        """Three rows at w = proximal(v): the subgradient, and `jacobian`'s diagonal and radial."""
+        result = np.zeros((3, w.shape[0]))
+        cdef double[:, ::1] out = result
+        cdef double[:, ::1] room = np.empty((w.shape[0], sizeof(Piece) // sizeof(double)))
+        cdef Piece* pieces = <Piece*>&room[0, 0]
+        cdef Py_ssize_t i = 0, g = 0, j
+        cdef double move
+        while i < w.shape[0]:
+            if self.bounds:
+                self.expand_block(g, &w[i], pieces, &out[2, i])
+            else:
+                pieces[0] = self.piece(i, w[i], v[i] > w[i])
+            for j in range(block_size(self, g)):
+                move = v[i] - w[i]
+                # A coordinate that is just about to leave its kink counts as free.
+                if pieces[j].lower < w[i] < pieces[j].upper or (
+                        not self.bounds and 0 != move == step[i] * pieces[j].slope):
+                    # v - w loses digits where w is large, so the slope is taken from w itself.
+                    out[0, i], out[1, i] = pieces[j].slope, 1 / (1 + step[i] * pieces[j].curvature)
+                    out[2, i] *= sqrt(step[i]) if self.bounds else 0
+                else:
+                    out[0, i] = move / step[i]
+                i += 1
+            g += 1
+        return result
+
+    def dual(self, c, noise):
+        """A factor s <= 1 at which the conjugate of h is finite at s * c, and its value there.
+
+        An excess of c within `noise` is rounding.
+        """
+        certain = c - c.clip(-noise, noise)
+        cdef double[::1] v = certain
+        cdef double needed = self.strength, total = 0, term
+        cdef Py_ssize_t g, n_blocks = len(self.edges) - 1 if self.bounds else v.shape[0]
+        for g in range(n_blocks):
+            total += (term := self.conjugate(g, &v[block_start(self, g)]))
+            if term == INFINITY:
+                needed = max(needed, self.dual_norm(g, &v[block_start(self, g)]))
+        if needed == self.strength:
+            return 1.0, total
+        certain *= self.strength / needed
+        total = 0
+        for g in range(n_blocks):
+            total += self.conjugate(g, &v[block_start(self, g)])
+        return self.strength / needed, total
 
 
 @cython.final
@@ -215,6 +325,34 @@ cdef class ElasticNet(Penalty):
         x = clip(x, self.lower(g), self.upper(g))
         return v[0] * x - self.change(g, 0, x) if fabs(x) < 1e150 else INFINITY
 
+    cdef int prox_vector(self, double* z, const double* step, Py_ssize_t size) except -1 nogil:
+        """As in the base class, but with `prox` inlined."""
+        cdef Py_ssize_t i
+        for i in range(size):
+            z[i] = self.prox(i, z[i], step[i])
+        return 0
+
+    @property
+    def has_gap(self):
+        cdef Py_ssize_t i
+        for i in range(self.weight.shape[0]):
+            if not (self.strength * self.weight[i] * (self.l1 + self.l2) > 0
+                    or isfinite(self.lower(i)) and isfinite(self.upper(i))):
+                return False
+        return True
+
+    @property
+    def is_sparse(self):
+        return self.strength * self.l1 > 0 and not self.has_constraints
+
+    @property
+    def is_zero(self):
+        return self.strength * (self.l1 + self.l2) == 0 and not self.has_constraints
+
+    def excess_correlation(self, c, w):
+        """By how much correlations c are too strong for a coordinate to stay at zero."""
+        return np.abs(c) - self.strength * self.radii()
+
     def radii(self):
         if self.weight.strides[0] == 0 and not self.has_scales:
             return repeated(self.l1 * self.weight[0], len(self.weights))
@@ -226,6 +364,11 @@ cdef class ElasticNet(Penalty):
 
     def unpenalised(self):
         return np.flatnonzero(self.weights == 0 if self.l1 + self.l2 else self.weights >= 0)
+
+
+def uniform_net(Py_ssize_t size, double l1=0, double l2=0, box=None):
+    """l1 * |x|_1 + l2 * |x|**2 / 2, within a `box`."""
+    return ElasticNet(l1, l2, repeated(1, size), False, box)
 
 
 @cython.final

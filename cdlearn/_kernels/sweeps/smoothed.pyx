@@ -9,9 +9,9 @@ costs no more than a plain one.
 import numpy as np
 
 from libc.math cimport asinh, copysign, exp, fabs, sinh, sqrt
+from libc.string cimport memcpy
 
-from ..penalties.penalty cimport clip
-from ..penalties.proximal cimport Prox
+from ..penalties.penalty cimport Penalty, Piece, clip
 from .momentum cimport fold, loses_digits
 from .samplers cimport Sampler
 from ..simd cimport plain_axpy, plain_dot
@@ -43,27 +43,27 @@ cdef class Envelope(Smooth):
     """
 
     cdef const double[:, ::1] matrix
-    cdef Prox prox
-    cdef double gamma, share
-    cdef double[::1] image, offset
+    cdef Penalty penalty
+    cdef double share
+    cdef double[::1] steps, mapped
 
-    def __init__(self, matrix, Prox prox, gamma, share):
-        self.matrix, self.prox, self.gamma, self.share = matrix, prox, gamma, share
-        self.size, self.cost = prox.size, 20 * prox.size
-        self.image, self.offset = np.empty((2, prox.size))
+    def __init__(self, matrix, Penalty penalty, gamma, share):
+        self.matrix, self.penalty, self.share = matrix, penalty, share
+        self.size, self.cost = len(matrix), 20 * len(matrix)
+        self.steps, self.mapped = np.full(self.size, gamma), np.empty(self.size)
 
     cdef double partial(self, Py_ssize_t i, const double* base, const double* lead,
                         double t) except? -1 nogil:
         cdef Py_ssize_t j, p = self.size
         cdef double share = self.share
-        cdef double* image = &self.image[0]
-        cdef double* offset = &self.offset[0]
+        cdef double* u = &self.mapped[0]
         for j in range(p):
-            image[j] = base[p + j] + t * lead[p + j]
-        self.prox.apply_evenly(image, self.gamma, offset)
+            u[j] = base[p + j] + t * lead[p + j]
+        self.penalty.prox_vector(u, &self.steps[0], p)
         for j in range(p):
-            offset[j] = (1 - share) * (base[j] + t * lead[j]) + share * image[j] - offset[j]
-        return plain_dot(&self.matrix[i, 0], offset, p) / self.gamma
+            u[j] = ((1 - share) * (base[j] + t * lead[j]) + share * (base[p + j] + t * lead[p + j])
+                    - u[j])
+        return plain_dot(&self.matrix[i, 0], u, p) / self.steps[i]
 
     cdef void move(self, Py_ssize_t i, double change, double* state) noexcept nogil:
         state[i] += change
@@ -71,18 +71,16 @@ cdef class Envelope(Smooth):
 
 
 cdef class ProximalResidual(Envelope):
-    """In place of a gradient, (x - prox(m)) / steps. Only for plain epochs, whose t is zero."""
+    """In place of a gradient, (x - prox(m)) / gamma, with a gamma for each coordinate.
 
-    cdef const double[::1] steps
-
-    def __init__(self, matrix, prox, steps):
-        super().__init__(matrix, prox, 1, 0)
-        self.steps = steps
+    Only for plain epochs, whose t is zero.
+    """
 
     cdef double partial(self, Py_ssize_t i, const double* base, const double* lead,
                         double t) except? -1 nogil:
-        self.prox.apply(base + self.size, &self.steps[0], &self.offset[0])
-        return (base[i] - self.offset[i]) / self.steps[i]
+        memcpy(&self.mapped[0], base + self.size, self.size * sizeof(double))
+        self.penalty.prox_vector(&self.mapped[0], &self.steps[0], self.size)
+        return (base[i] - self.mapped[i]) / self.steps[i]
 
 
 cdef class OfResidual(Smooth):
@@ -128,16 +126,43 @@ cdef class OfResidual(Smooth):
 
 
 cdef class Huber(OfResidual):
-    """A loss with slopes clip(r / width, low, high), and a penalty smoothed by `step`."""
+    """A loss with slopes clip(r / width, low, high), and a penalty smoothed by `step`.
 
-    cdef Prox penalty
+    To that it adds tv * |x[j + 1] - x[j]| for each j, each smoothed on its own.
+    """
+
+    cdef Penalty penalty
     cdef public double width, step
-    cdef double low, high
+    cdef double low, high, tv
+    cdef bint is_separable
+    cdef double[::1] steps, mapped
 
-    def __init__(self, columns, size, weights, Prox penalty, low, high):
+    def __init__(self, Vectors columns, size, weights, Penalty penalty, tv, low, high):
         super().__init__(columns, size, weights)
-        self.penalty, self.low, self.high = penalty, low, high
-        self.cost += 4 * penalty.size
+        self.penalty, self.tv, self.low, self.high = penalty, tv, low, high
+        self.steps, self.mapped = np.zeros((2, columns.n_vectors))
+        self.is_separable = penalty.is_separable
+        self.cost += 4 * columns.n_vectors
+
+    cdef double penalty_slope(self, Py_ssize_t i, const double* base, const double* lead,
+                              double t) except? -1 nogil:
+        cdef Py_ssize_t j, p = self.columns.n_vectors
+        cdef double x = base[i] + t * lead[i], step = self.step, total = 0, u
+        cdef Piece piece
+        if not self.is_separable:
+            if self.steps[0] != step:
+                self.steps[:] = step
+            for j in range(p):
+                self.mapped[j] = base[j] + t * lead[j]
+            self.penalty.prox_vector(&self.mapped[0], &self.steps[0], p)
+            return (x - self.mapped[i]) / step
+        if self.tv:
+            for j in range(max(i - 1, 0), min(i + 2, p)):
+                total += clip((x - (base[j] + t * lead[j])) / step, -self.tv, self.tv)
+        u = self.penalty.prox(i, x, step)
+        piece = self.penalty.piece(i, u, False)
+        # Under a short step x - u has few digits.
+        return total + (piece.slope if piece.lower < u < piece.upper else (x - u) / step)
 
     cdef double correlation(self, const double* base, const double* lead, double t) noexcept nogil:
         """The column in hand times the loss's slopes at the residual base + t * lead."""
@@ -153,8 +178,8 @@ cdef class Huber(OfResidual):
                         double t) except? -1 nogil:
         self.load(i)
         cdef double correlation = self.correlation(base + self.size, lead + self.size, t)
-        if i < self.penalty.size:
-            return self.penalty.slope(i, base, lead, t, self.step) - correlation
+        if i < self.columns.n_vectors:
+            return self.penalty_slope(i, base, lead, t) - correlation
         return -correlation
 
 

@@ -12,11 +12,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._kernels.penalties.proximal import NormWithSquares, Prox
+from ..._kernels.penalties.coupled import NormWithSquares
 from ..._kernels.sweeps import smoothed
 from ..._types import Floats
 from .problem import CompositePoint, CompositeProblem
-from .terms import GroupedNorms
 
 
 class Smoothing:
@@ -56,7 +55,7 @@ class Envelope(Smoothing):
         values, self._basis = np.linalg.eigh(self._gram)
         self._spectrum = np.maximum(values, 0)
         self.gamma = smoothing / (self._spectrum[-1] or 1.0)
-        self._term: Prox = problem.term
+        self._term = problem.term
         matrix, self._offset, self._share, curvature = self._parts()
         self._matrix, self.bound = np.ascontiguousarray(matrix), curvature / self.gamma
         self.kernel = smoothed.Envelope(self._matrix, self._term, self.gamma, self._share)
@@ -106,8 +105,7 @@ class Moreau(Envelope):
     """For the Euclidean norm, which is the same in the eigenbasis of Q, where f separates."""
 
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
-        term, size = self._problem.term, len(self._gram)
-        strength = term.strengths[0] if isinstance(term, GroupedNorms) else 0.0
+        strength, size = self._problem.term.radii()[0], len(self._gram)
         self._term = NormWithSquares(strength, self._spectrum, self._correlations @ self._basis)
         return self._basis, np.zeros(size), 1.0, np.ones(size)
 

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..._kernels.data.scans import norm
 from ..._kernels.penalties.jacobian import Jacobian
+from ..._kernels.penalties.penalty import Penalty
 from ..._types import EPSILON, Floats
 from ..linalg.collinear import Collinear
 from ..linalg.curvatures import Curvature, Diagonal, RankOne, Weighted
@@ -27,7 +28,6 @@ from ..linalg.linear_maps import Columns, Explicit, Identity
 from ..linalg.multipliers import Clipped, Round, Term
 from ..linalg.newton_system import factored
 from .residual_losses import Pinball, ResidualLoss
-from .terms import Term as Penalty
 
 
 def loss_term(loss: ResidualLoss, columns: Columns, sigma: float, q: Floats, r: Floats) -> Term:

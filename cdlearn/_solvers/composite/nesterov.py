@@ -11,6 +11,8 @@ import math
 import numpy as np
 
 from ..._kernels.data.scans import inner, norm
+from ..._kernels.penalties.coupled import ChainVariation
+from ..._kernels.penalties.penalty import Penalty, uniform_net
 from ..._kernels.sweeps import smoothed
 from ..._types import Floats
 from ..linalg.linear_maps import Columns
@@ -24,6 +26,12 @@ SHRINKING, LEAST_SMOOTHING = 3.0, 1e-15
 FARTHEST = 1e3
 
 
+def _smoothed(term: Penalty, x: Floats, step: float) -> tuple[float, float]:
+    """Two parts of the smoothed value at x: the term at a nearby point, and the move's cost."""
+    w = term.proximal(x, step)
+    return term.value(w), norm(x - w) ** 2 / (2 * step)
+
+
 class Nesterov(Smoothing):
     """At a `smoothing` of one, the loss and the penalty are about as curved as least squares."""
 
@@ -35,7 +43,11 @@ class Nesterov(Smoothing):
         self._target = problem.baseline.clipped(problem.target, FARTHEST)
         self._unit = problem.slope_ratio(problem.inliers)
         self._squared_norms = self._squares = columns.squares(loss.weights)
-        shared = columns.vectors, columns.size, loss.weights, problem.term
+        self._term, self._tv = problem.term, 0.0
+        if isinstance(term := problem.term, ChainVariation):
+            # Each absolute value is smoothed on its own, so that only the neighbours count.
+            self._term, self._tv = uniform_net(len(problem.design), term.l1), term.tv
+        shared = columns.vectors, columns.size, loss.weights, self._term, self._tv
         if isinstance(loss, Largest):
             self.kernel = smoothed.SoftMaximum(*shared, -n, n)
             self._squares = n * self.kernel.peaks() ** 2
@@ -50,7 +62,8 @@ class Nesterov(Smoothing):
         kernel.width = smoothing / self._unit if problem.loss.degree == 1 else 1.0
         kernel.step = smoothing / (self._unit * problem.typical_squared_norm)
         self.bound = self._squares / kernel.width
-        self.bound[: len(problem.design)] += problem.term.smoothed_curvature / kernel.step
+        n_terms = (not self._term.is_zero) + 2 * (self._tv > 0)
+        self.bound[: len(problem.design)] += n_terms / kernel.step
 
     def coordinates(self, w: Floats) -> Floats:
         return self._problem.with_intercept(self._columns, w)
@@ -73,7 +86,10 @@ class Nesterov(Smoothing):
     def examine(self, state: Floats) -> tuple[CompositePoint, float]:
         problem, step = self._problem, self.kernel.step
         x, r, loss = state[: len(problem.design)], state[self._columns.size :], problem.loss
-        (misfit, q), (penalty, move) = self._smoothed_loss(r), problem.term.smoothed(x, step)
+        (misfit, q), (penalty, move) = self._smoothed_loss(r), _smoothed(self._term, x, step)
+        if self._tv:
+            jumps = _smoothed(uniform_net(len(x) - 1, self._tv), np.diff(x), step)
+            penalty, move = penalty + jumps[0], move + jumps[1]
         # The Lagrangian at x and its dual points is the dual objective once x is stationary.
         self._lagrangian = inner(loss.weights * q, r) - loss.conjugate(q) + penalty + 2 * move
         self._q_size = loss.size(q)

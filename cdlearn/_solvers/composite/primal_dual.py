@@ -28,7 +28,7 @@ class ProximalSteps(Smoothing):
         self._step = step = STEP_MARGIN / problem.squared_norms
         matrix = problem.design.gram() * -step
         matrix.reshape(-1)[:: len(step) + 1] += 1
-        self.kernel = ProximalResidual(matrix, problem.term, step)
+        self.kernel = ProximalResidual(matrix, problem.term, step, 0)
 
     def state(self, x: Floats) -> Floats:
         design = self._problem.design

@@ -23,6 +23,7 @@ from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import inner, norm
 from ..._kernels.linalg.weighted_sums import weighted_inner
+from ..._kernels.penalties.penalty import Penalty
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
 from ..linalg.collinear import Collinear, Span
@@ -32,7 +33,6 @@ from ..outliers import typical_share
 from ..settings import Choices
 from .baseline import Baseline
 from .residual_losses import ResidualLoss
-from .terms import Term
 
 # An outlier's dual value counts as equal to the loss's slope if it is this close, relatively.
 SATURATED = 1e-5
@@ -63,7 +63,7 @@ class CompositeProblem:
     design: Design
     target: Floats
     loss: ResidualLoss
-    term: Term
+    term: Penalty
     fit_intercept: bool
     # Whether the solver can give each feature a step of its own.
     scales_steps: bool = False

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.data.scans import norm
+from ..._kernels.penalties.foreign import Foreign
+from ..._kernels.penalties.penalty import ElasticNet
 from ..._types import EPSILON, ROUNDING, Floats, Indices
 from ..linalg.collinear import Collinear
 from ..linalg.curvatures import Diagonal
@@ -21,11 +23,9 @@ from ..linalg.multipliers import MOST_SHARPNESS, MethodOfMultipliers, Round
 from ..linalg.newton_system import NewtonSystem
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
-from .foreign_term import ForeignTerm
 from .lagrangian import L1Term, PenaltyTerm, WhitenedRound, loss_term
 from .problem import CompositePoint, CompositeProblem, solution_at
 from .residual_losses import Largest
-from .terms import Elastic
 
 # Finite differences cannot resolve a user's penalty beyond this.
 MOST_FOREIGN_SHARPNESS = 1e4
@@ -157,7 +157,7 @@ class _Rounds(MethodOfMultipliers[Round]):
         rows = loss_term(problem.loss, self._columns, sigma, self._q, residual)
         term, noise = problem.term, problem.loss.norm(rows.multiplier)
         self._penalty: L1Term | PenaltyTerm
-        if isinstance(term, Elastic) and term.l2 == 0:
+        if isinstance(term, ElasticNet) and term.l2 == 0 and not term.has_constraints:
             self._penalty = L1Term(term.l1, step, z, w)
         else:
             self._penalty = PenaltyTerm(self._term, step, z, w)
@@ -206,7 +206,7 @@ class _Rounds(MethodOfMultipliers[Round]):
         return self._q + change / np.where(loss.weights > 0, loss.weights, np.inf)
 
     def _most_sharpness(self) -> float:
-        most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, ForeignTerm) else MOST_SHARPNESS
+        most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, Foreign) else MOST_SHARPNESS
         if not self._term.is_separable or isinstance(self._problem.loss, Largest):
             # These multipliers come from a subtraction, whose rounding grows with the sharpness.
             certificate = self.point.certificate

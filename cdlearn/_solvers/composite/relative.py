@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from ..._kernels.penalties.penalty import ElasticNet
 from ..._kernels.sweeps.smoothed import OfResidual, relative_epochs
 from ..._types import Floats
 from ..linalg.linear_maps import Columns
@@ -25,7 +26,6 @@ from ..sweeps.accelerated import SHORTEST_RUN
 from ..sweeps.primal_dual import epochs_to_next_certificate
 from .problem import CompositeProblem, solution_at
 from .smoothed_descent import choose_serial, draw
-from .terms import Elastic
 
 
 class _Run:
@@ -46,7 +46,7 @@ class _Run:
         spread = (r if is_recentred else problem.target) ** 2 + columns.row_squares(squares)
         self._bound = 3 * squares * columns.squares(weights * spread)
 
-    def advance(self, term: Elastic, choices: Choices, seed: int, n_epochs: int) -> None:
+    def advance(self, term: ElasticNet, choices: Choices, seed: int, n_epochs: int) -> None:
         relative_epochs(
             self._function, draw(choices, self._bound, seed)[0], self._bound / choices.relaxation,
             self._state, self._centre, self._scales, term.l1, term.l2, n_epochs,
@@ -56,7 +56,7 @@ class _Run:
 def solve_relative(problem: CompositeProblem, w: Floats, settings: Settings) -> Solution:
     """Minimise from w. Every step lowers the objective."""
     term, choices = problem.term, choose_serial(settings)
-    if problem.loss.degree != 4 or not isinstance(term, Elastic):
+    if problem.loss.degree != 4 or not isinstance(term, ElasticNet) or term.has_constraints:
         reason = "it takes 'quartic' with 'l1' or 'l2'. Use solver='auto'"
         refuse(settings, "this loss and penalty", reason)
     if choices.relaxation > 1:

@@ -12,10 +12,10 @@ import numpy as np
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.weighted_sums import by_sign, signed_sums, weighted_inner
 from ..._kernels.penalties.jacobian import Jacobian
+from ..._kernels.penalties.sets import InL1Ball
 from ..._kernels.sweeps.smoothed import cubic_roots
 from ..._types import Floats
 from ..outliers import typical_size
-from .constraints import InL1Ball
 
 # A residual is an outlier if it is this many times the typical one.
 OUTLYING = 1e3

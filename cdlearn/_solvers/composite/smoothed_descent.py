@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._kernels.penalties.groups import SparseGroup
+from ..._kernels.penalties.sets import InL1Ball, InL2Ball, InSimplex
 from ..._kernels.sweeps.samplers import Sampler
 from ..._kernels.sweeps.smoothed import accelerated_epochs, plain_epochs
 from ..._types import Floats
@@ -17,12 +19,10 @@ from ..sweeps.accelerated import MOST_CONVEX, SHORTEST_RUN, run_length
 from ..sweeps.primal_dual import epochs_to_next_certificate
 from ..sweeps.sampling import Sampling
 from ..sweeps.sweeper import refuse_batches
-from .constraints import InL1Ball, InL2Ball, InSimplex
 from .envelopes import DouglasRachford, ForwardBackward, Moreau, Smoothing
 from .nesterov import Nesterov
 from .primal_dual import ProximalSteps
 from .problem import CompositeProblem, solution_at
-from .terms import Elastic, GroupedNorms, Term
 
 OPTIONS = ("accelerated", "restart", "strong_convexity", "smoothing")
 ENVELOPES = {
@@ -131,13 +131,6 @@ class Descent:
             self._set_steps()
 
 
-def _is_euclidean_norm(term: Term) -> bool:
-    """True too of no penalty, which is that norm with a strength of zero."""
-    if isinstance(term, GroupedNorms):
-        return len(term.strengths) == 1 and term.l1 == 0
-    return isinstance(term, Elastic) and not term.has_gap
-
-
 def _check_primal_dual(problem: CompositeProblem, settings: Settings) -> None:
     if problem.loss.degree != 2 or not isinstance(problem.term, InSimplex | InL1Ball | InL2Ball):
         reason = "it takes 'squared_error' with a simplex, a ball, 'l1' or 'tv'. Use solver='auto'"
@@ -161,7 +154,9 @@ def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
     elif degree != 2:
         refuse(settings, "this loss", "it needs 'squared_error'. Use solver='auto'")
     elif settings.solver == "moreau":
-        if not _is_euclidean_norm(problem.term):
+        term = problem.term
+        is_norm = isinstance(term, SparseGroup) and len(term.weights) == 1 and term.l1 == 0
+        if not (is_norm or term.is_zero):
             reason = "the whole objective has a cheap prox only with 'l2_norm'. Use solver='auto'"
             refuse(settings, "this penalty", reason)
     elif smoothing >= 1:
