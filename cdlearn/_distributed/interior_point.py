@@ -12,13 +12,12 @@ products to zero together, subject to
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from .._types import EPSILON, Floats, Mask
+from .._solvers.linalg.newton_system import factored
+from .._types import EPSILON, Floats
 from .duals import Bounds, DualModel, LocalDual
 from .partition import Partition
 from .rounds import Outcome
@@ -135,21 +134,13 @@ def _correct(
     return Outcome((point, change), newton.inverse_step(change))
 
 
-def _inverse(matrix: Floats, is_free: Mask) -> Callable[[Floats], Floats]:
-    """Solves Newton's system. Eigenvalues that rounding has swamped are raised."""
-    matrix = matrix + np.diag(np.append(np.ones(len(matrix) - 1), 0.0))
-    scale = is_free / np.sqrt(np.abs(matrix.diagonal()))
-    values, vectors = linalg.eigh(matrix * np.outer(scale, scale))
-    values, axes = np.maximum(values, EPSILON * values[-1]), vectors.T * scale
-    return lambda side: (axes @ side / values) @ axes
-
-
 def solve_interior_point(run: Run, model: DualModel) -> None:
     """Three rounds make a step: for Newton's system, the predictor and the corrector."""
     rounds, data, bounds = run.rounds, run.data, Bounds(run, model)
     n_products = data.n_samples * (2 if model.loss == "hinge" else 1)
     x = np.zeros(data.n_features + 1)
     is_free = np.append(data.columns.squared_norms > 0, model.has_intercept)
+    ridge = np.diag(np.append(np.ones(data.n_features), 0.0))
     # This start has sum(u) = 0, and Newton's steps keep that.
     start = np.array(run.class_shares[::-1]) / 2
     states, system = rounds.advance(_assemble, None, model, x, start)
@@ -159,16 +150,17 @@ def solve_interior_point(run: Run, model: DualModel) -> None:
         if bounds.end_run():
             return
         run.note("interior_point")
-        solve = _inverse(system.matrix, is_free)
+        solve = factored((system.matrix + ridge) * np.outer(is_free, is_free), 1)
         mismatch = system.combined - np.append(x[:-1], 0.0)
-        predictor = solve(mismatch + system.free_change)
+        predictor = solve(is_free * (mismatch + system.free_change))
         prediction = rounds.sum(_predict, model, x, predictor, states=states)
         length = 1 / max(1.0, *prediction.inverse_steps)
         remaining = 1 - length + length**2 * prediction.second_order / system.products
         # Products below the objective's rounding would only wreck the matrix.
         least = EPSILON * abs(system.separable_dual)
         barrier = max(min(remaining, 1) ** 3 * system.products, least) / n_products
-        corrector = solve(mismatch + prediction.free_change + barrier * prediction.centring)
+        right = mismatch + prediction.free_change + barrier * prediction.centring
+        corrector = solve(is_free * right)
         steps = np.array([predictor, corrector])
         states, inverse_steps = rounds.advance(_correct, states, model, x, steps, barrier)
         length = FRACTION_TO_BOUNDARY / max(FRACTION_TO_BOUNDARY, *inverse_steps)

@@ -107,7 +107,7 @@ def test_one_feature_in_huge_units_of_wide_data_is_fitted():
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("noise", [1, 1e-5])
 def test_a_float32_factor_is_refined_or_abandoned(order, noise, monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge_direct.ROUGH_PASSES", 0)
+    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge_direct.FEWEST_PASSES", 0)
     rng = np.random.default_rng(0)
     X = np.array(rng.normal(size=(900, 1)) + noise * rng.normal(size=(900, 110)), order=order)
     y, weights = rng.normal(size=900), rng.random(900)
@@ -118,7 +118,7 @@ def test_a_float32_factor_is_refined_or_abandoned(order, noise, monkeypatch):
 
 @pytest.mark.parametrize("noise", [1, 1e-5])
 def test_so_is_one_of_weighted_wide_data(noise, monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge_direct.ROUGH_PASSES", 0)
+    monkeypatch.setattr("cdlearn._solvers.least_squares.ridge_direct.FEWEST_PASSES", 0)
     rng = np.random.default_rng(0)
     X = rng.normal(size=(110, 1)) + noise * rng.normal(size=(110, 300))
     Y, weights = rng.normal(size=(110, 2)), rng.random(110) * (np.arange(110) > 0)
@@ -138,8 +138,7 @@ def test_two_threads_share_the_products_of_many_targets(is_sparse, megabytes):
     assert_close(model.coef_, reference(X, Y, weights, alpha=0.01).coef_, 1e-6)
 
 
-def test_rows_shuffled_in_runs_reach_the_same_model(monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.least_squares.conjugate_sweeps.CACHED_ENTRIES", 0)
+def test_sweeps_solve_a_sparse_problem_with_a_sorted_target():
     X = sparse.random(2100, 300, density=0.02, format="csr", random_state=0)
     y = np.sort(np.random.default_rng(0).normal(size=2100))
     model = DualCDRidge(5, tol=1e-12, solver_options={"cache_size": 0}).fit(X, y)

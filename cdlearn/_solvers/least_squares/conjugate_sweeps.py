@@ -25,13 +25,10 @@ from .problem import Model
 from .run import Run, epochs_to_reach, pending
 
 # How many earlier directions are kept: as many as cost a small part of a sweep to read.
-LEAST_DEPTH, MOST_DEPTH, ENTRIES_PER_KEPT = 1, 20, 12
+MOST_DEPTH, ENTRIES_PER_KEPT = 20, 12
 # With this many equations for each unknown, one order for all epochs does best: the
 # directions then span a Krylov space. With fewer, a fixed order can be many times slower.
 SURPLUS = 3
-# Past this many entries X comes from memory, where a jump to a random row costs ever more. So
-# this many neighbours are shuffled as one. More would slow convergence where they are alike.
-CACHED_ENTRIES, NEIGHBOURS = 2_000_000, 4
 # Epochs over which the rate of convergence is judged.
 WINDOW = 4
 # After this fall in the squared gradient, rounding spoils the line search until it restarts.
@@ -49,7 +46,7 @@ class Descent:
         size = len(self._rows) + self._rows.length
         depth = max(self._rows.vectors.n_stored, 100_000) // (ENTRIES_PER_KEPT * size)
         # Each with its residual and its curvature.
-        self._directions: deque = deque(maxlen=min(max(depth, LEAST_DEPTH), MOST_DEPTH))
+        self._directions: deque = deque(maxlen=min(depth or 1, MOST_DEPTH))
         # For each epoch, an estimate of the squared norm of the dual's gradient.
         self._estimates: list[float] = []
         # The true value over the estimate, as last seen.
@@ -133,14 +130,12 @@ def sweep_conjugately(runs: list[Run], settings: Settings, choices: Choices, bud
             _sweep_buckets(run, settings, budget)
         return
     sweeper = Sweeper(problem.design, problem.penalty, settings, choices, settings.seed)
-    rows, seeds = problem.design, itertools.count(settings.seed)
+    rows = problem.design
     is_free = settings.sampling is None and choices.batch_size == 1
-    if is_fixed := is_free and problem.alpha == 0 and len(rows) >= SURPLUS * rows.length:
+    if is_free and problem.alpha == 0 and len(rows) >= SURPLUS * rows.length:
         sweeper.fix_order(rows.vectors, settings.seed)
     descents = [Descent(run, sweeper.step) for run in pending(runs)]
     while descents:
-        if is_free and not is_fixed and rows.vectors.n_stored > CACHED_ENTRIES:
-            sweeper.fix_order(rows.vectors, next(seeds), NEIGHBOURS)
         xs, residuals = map(list, zip(*(descent.scratch() for descent in descents), strict=True))
         penalties = [descent.penalty for descent in descents]
         sweeper.run_together(rows.vectors, penalties, xs, residuals)

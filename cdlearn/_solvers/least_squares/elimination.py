@@ -30,11 +30,11 @@ from ..._kernels.data.sparse_normal import (
 from ..._kernels.data.storage import Vectors
 from ..._kernels.data.transpose import Transpose
 from ..._types import Floats, Indices
-from .factor_equations import IN_SPAN, MOST_ROUNDS, FactorEquations, OutOfIterations
-from .inverses import reciprocal
-from .krylov import Operator
+from ..linalg.newton_system import Operator
+from .factor_equations import FactorEquations, OutOfIterations
+from .inverses import SMALLEST_EIGENVALUE, reciprocal
 from .problem import Model
-from .run import Run, pending
+from .run import MOST_REFINEMENTS, Run, pending
 from .short_side import FEWEST_PASSES, Side
 
 # Forming the Gram matrix costs about a pass over X for each entry of the longest row.
@@ -99,7 +99,7 @@ class Elimination(FactorEquations):
         self._runs, self._full_diagonal = np.searchsorted(edges, rest, "right"), diagonal
         outside = diagonal - self._column_squares(self._inverse_D)
         self._diagonal = np.where(diagonal > 0, outside, 0)
-        if (is_spanned := (outside <= IN_SPAN * diagonal) & (diagonal > 0)).any():
+        if (is_spanned := (outside <= SMALLEST_EIGENVALUE * diagonal) & (diagonal > 0)).any():
             # Any scale would do where S is zero. That of T.T @ T shortens such columns in one step.
             lengths = self._is_coef + self._column_squares(self._inverse_D**2)
             self._diagonal[is_spanned] = lengths[is_spanned]
@@ -124,7 +124,8 @@ class Elimination(FactorEquations):
             np.bincount(labels, (ones * terms)[levels])
             for terms in (self._multiply(ones), self._full_diagonal, self._stretch(ones))
         )
-        return levels, labels, reciprocal(lengths.astype(float)) * (outside < IN_SPAN * whole)
+        is_null = outside < SMALLEST_EIGENVALUE * whole
+        return levels, labels, reciprocal(lengths.astype(float)) * is_null
 
     def _island_step(self, slope: Floats) -> Floats:
         """The constants on islands that shorten w most, given T.T @ w."""
@@ -330,7 +331,7 @@ def refine(
     for run in pending(runs):
         budget = system.iterations_left = int(min(run.monitor.epochs_left // 2, system.budget))
         model = run.best
-        for rounds_left in reversed(range(MOST_ROUNDS)):
+        for rounds_left in reversed(range(MOST_REFINEMENTS)):
             try:
                 step = solve(run.problem.correlation_at(model))
             except OutOfIterations:

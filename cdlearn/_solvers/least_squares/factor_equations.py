@@ -22,14 +22,12 @@ from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._kernels.work import check_interrupt
 from ..._types import Floats, Indices
 from ..linalg.factors import eigendecompose, times
-from .inverses import reciprocal
+from .inverses import SMALLEST_EIGENVALUE, reciprocal
 from .products import gram_product
+from .run import MOST_REFINEMENTS
 
-# A column with less than this share of its square outside some others lies in their span.
-IN_SPAN = 1e-9
 # The most by which one solve can cut its residual, and the rise that shows it has met rounding.
 BEST_ACCURACY, DIVERGENCE = 1e-12, 1e8
-MOST_ROUNDS = 4
 # Among columns whose norms differ by less, scaling saves fewer iterations than shortening takes.
 EVEN_SPREAD = 3.0
 
@@ -75,7 +73,7 @@ class FactorEquations:
         # A column of tiny values can have a coefficient that would hide all others in the norm.
         coef = self._expand(z, right)
         squared_norm = min(inner(coef, coef), 2 * inner(coef[self._block], coef[self._block]))
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_REFINEMENTS):
             z += self._shortening(slope, null_share, squared_norm)
             # That step was not exactly a null vector.
             repair = self._solve_reduced(reduced - self._multiply(z), goal)
@@ -104,7 +102,7 @@ class FactorEquations:
         if not len(nulls):
             return nulls
         lengths, mixes = eigendecompose(np.einsum("kj,lj->kl", nulls, images))
-        is_kept = lengths > IN_SPAN
+        is_kept = lengths > SMALLEST_EIGENVALUE
         return times(mixes[is_kept], nulls, 1) / np.sqrt(lengths[is_kept])[:, None]
 
     def _constant_differences(self) -> Floats:
@@ -120,7 +118,7 @@ class FactorEquations:
         sums, squares = data.column_sums, data.columns.squared_norms
         multiples = sums * reciprocal(squares + data.fit_intercept * sums**2 / n) * (squares > 0)
         for levels in map(slice, self._edges, self._edges[1:]):
-            is_whole = inner(sums[levels].copy(), multiples[levels]) > (1 - IN_SPAN) * n
+            is_whole = inner(sums[levels].copy(), multiples[levels]) > (1 - SMALLEST_EIGENVALUE) * n
             if is_whole and levels.stop - levels.start > 1:
                 coef = np.zeros(len(sums))
                 coef[levels] = multiples[levels]

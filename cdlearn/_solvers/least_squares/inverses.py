@@ -14,19 +14,18 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
-from ..linalg.factors import Factor, NullSpace, PivotedQR, cholesky, times, triangulate
+from ..linalg.factors import BLOCK, Factor, NullSpace, PivotedQR, cholesky, times, triangulate
 from .short_side import Side
 
-# Of a Gram matrix with a unit diagonal: below this, refinement cannot be trusted to converge.
+# Of a Gram matrix with a unit diagonal: below this, an eigenvalue cannot be told from zero.
 SMALLEST_EIGENVALUE = 1e-9
 # A column with less than this share of its square outside the earlier ones may be dependent.
 SMALLEST_PIVOT = 1e-7
-# Null vectors that are checked in one pass over X.
-NULL_VECTORS_AT_ONCE = 48
 # The most that is taken for rounding error in the entries of a null vector.
 NULL_VECTOR_ERROR = 1e-9
 # Typical values within this factor of one have products that float32 can sum.
 FLOAT32_RANGE = 1e10
+FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class Inverse(NamedTuple):
@@ -50,10 +49,12 @@ def invert(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
 def float32_factor(side: Side, alpha: float) -> Factor | None:
     """A factor from float32 products of dense data, unless range or rounding forbids."""
     sizes = side.norms[side.norms > 0] / math.sqrt(side.length)
-    if not (len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE):
+    is_in_range = len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE
+    if not (side.data.kind.has_matrix_products and is_in_range):
         return None
     factor = cholesky(side.gram(alpha, in_float32=True), side.data.n_threads)
-    return None if len(factor.dependent) else factor
+    is_sound = factor.smallest_eigenvalue(side.norms) > FLOAT32_EPSILON
+    return factor if is_sound and not len(factor.dependent) else None
 
 
 def reciprocal(values: Floats) -> Floats:
@@ -74,9 +75,9 @@ def by_cholesky(side: Side, alpha: float) -> Inverse | None:
     if not smallest > least or (alpha and len(factor.dependent)):
         return None
     basis = factor.null_vectors(norms)
-    for first in range(0, len(basis), NULL_VECTORS_AT_ONCE):
+    for first in range(0, len(basis), BLOCK):
         # The Gram matrix cannot tell a dependency from a near one, but the data can.
-        part = basis[first : first + NULL_VECTORS_AT_ONCE]
+        part = basis[first : first + BLOCK]
         part -= factor.solve(side.transposed_times(side.times(part)))
         part /= np.abs(part * norms).max(axis=1, keepdims=True)
         mixture = times(np.random.default_rng(0).standard_normal(len(part)), part, 1)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..._kernels.penalties.penalty import BoxedQuadratic, Penalty
-from ..._types import Floats
+from ..._types import LEAST_PROGRESS, PATIENCE, Floats
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from ..sweeps.methods import method_of
@@ -19,10 +19,6 @@ from ..sweeps.sweeper import Sweeper
 from .conjugate_sweeps import choose_for_rows
 from .linear_system import LinearSystem
 from .problem import coef_of
-
-# A system is taken for inconsistent once the last half of the run, and at least so many
-# epochs, have cut its squared errors by less. Under momentum the pauses grow with the run.
-WINDOW, LEAST_PROGRESS = 10, 0.01
 
 
 class RangeProjection:
@@ -54,7 +50,9 @@ def solve_kaczmarz(problem: LinearSystem, dual: Floats, settings: Settings) -> S
     while not monitor.stops_at(point.certificate, partial(problem.model_at, dual), dual):
         dual = dual.copy()
         records.append(min([point.certificate.objective, *records[-1:]]))
-        earlier = monitor.n_epochs - max(WINDOW, monitor.n_epochs // 2)
+        # The system is taken for inconsistent if the last half of the run has made no progress.
+        # Under momentum the pauses grow with the run.
+        earlier = monitor.n_epochs - max(PATIENCE, monitor.n_epochs // 2)
         is_stuck = earlier >= 0 and records[-1] > (1 - LEAST_PROGRESS) * records[earlier]
         if is_stuck and projection is None:
             projection = RangeProjection(problem, coef_of(rows, point.residual), settings)

@@ -11,12 +11,11 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
-from ..._types import Floats
+from ..._types import PATIENCE, Floats
+from ..linalg.newton_system import Operator
 from .problem import Model, Regression
 from .products import gram_product
-from .run import PATIENCE, Run, epochs_to_reach
-
-Operator = Callable[[Floats], Floats]
+from .run import Run, epochs_to_reach
 
 # A certificate costs an iteration, so they come this far apart, and later a quarter of the run.
 CHECK_INTERVAL = 4
@@ -73,15 +72,12 @@ class DualEquations(PrimalEquations):
         return rows.products(rows.combine(dual)) * problem.present + problem.curvature * dual
 
     def residual(self, model: Model) -> Floats:
-        return self.problem.dual_residual(self.problem.dual_of(model), model.errors)
+        return self.problem.dual_residual(model.dual, model.errors)
 
     def noise(self, model: Model) -> Floats | float:
         return self.problem.noise(model.coef) / (4 * math.sqrt(len(model.errors)))
 
     def corrected(self, model: Model, correction: Floats) -> Model:
-        if model.correlation is not None:
-            # It came from a primal method, so its w is not A.T @ u, as the gap requires.
-            return self.problem.at_dual(self.problem.dual_of(model) + correction)
         coef = model.coef + self.problem.design.combine(correction)
         return self.problem.at_dual(model.dual + correction, coef)
 

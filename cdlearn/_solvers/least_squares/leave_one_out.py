@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
-from ..._types import EPSILON, Floats, Indices, Mask
-from ..linalg.factors import eigendecompose, times
+from ..._types import EPSILON, ROUNDING, Floats, Indices, Mask
+from ..linalg.factors import eigendecompose, rows_at_once, times
 from .inverses import FLOAT32_RANGE, invert, reciprocal
 from .many_targets import Start
 from .problem import present_rows
@@ -25,11 +25,8 @@ from .shrunk_squares import Rotated, shrunk_squares
 # Rounding may move the smallest penalised eigenvalue by this share; or, if there is no other
 # way to the errors, by the second.
 WANTED_ACCURACY, LEAST_ACCURACY = 1e-6, 1e-3
-# Below this, 1 - H_ii is left with too few digits.
-LEAST_SLACK = 1e-12
 # An eigenvalue matters to the alphas between these multiples of it.
 BELOW_EIGENVALUE, ABOVE_EIGENVALUE = 1e-4, 1e2
-ROWS_AT_ONCE = 256
 # With fewer, finding which alphas span the others costs more than it saves.
 MANY_TARGETS = 32
 
@@ -151,11 +148,12 @@ class LeaveOneOut:
             yield slice(None), basis, reciprocal(times(shrinkages, basis**2, n_threads))
             return
         # The leverages are as inaccurate as the eigenvalues.
-        slacks = np.maximum(self._inaccuracies(alphas) / LEAST_ACCURACY, LEAST_SLACK)
+        errors = np.maximum(self._inaccuracies(alphas), ROUNDING)
         for part, block in side.blocks():
-            rotated = times(basis, block.T, n_threads)
-            leverages = times(shrinkages, rotated**2, n_threads)
-            yield part, rotated, _inflation(side, part, leverages, slacks)
+            # The eigenvectors have woken the threads of BLAS, and ours would compete with them.
+            rotated = basis @ block.T
+            leverages = shrinkages @ rotated**2
+            yield part, rotated, _inflation(side, part, leverages, errors)
 
     @property
     def has_factors(self) -> bool:
@@ -171,7 +169,7 @@ class LeaveOneOut:
             errors = targets - side.times(coefs)
             for part, block in side.blocks():
                 leverages = np.einsum("ij,ij->i", block, inverse.solve(block))
-                factors = _inflation(side, part, leverages[None], LEAST_SLACK)
+                factors = _inflation(side, part, leverages[None], ROUNDING)
                 yield np.array([k]), part, errors[None, :, part] * factors
 
 
@@ -205,17 +203,17 @@ def _shrunk_products(
     coordinates: Floats, shrinkages: Floats, matrix: Floats, n_threads: int
 ) -> Iterator[tuple[Indices, Floats]]:
     """Some k at a time, with (coordinates * shrinkages[k]) @ matrix for each."""
-    count = ROWS_AT_ONCE // len(coordinates) + 1
+    count = rows_at_once(matrix.shape[1]) // len(coordinates) + 1
     for first in range(0, len(shrinkages), count):
         left = (shrinkages[first : first + count, None] * coordinates).reshape(-1, len(matrix))
         product = times(left, matrix, n_threads).reshape(-1, len(coordinates), matrix.shape[1])
         yield first + np.arange(len(product)), product
 
 
-def _inflation(side: Side, part: slice, leverages: Floats, least_slack: Floats | float) -> Floats:
-    """1 / (1 - H_ii), by alpha and row."""
+def _inflation(side: Side, part: slice, leverages: Floats, errors: Floats | float) -> Floats:
+    """1 / (1 - H_ii), by alpha and row: NaN if the leverages' `errors` leave too few digits."""
     if side.data.fit_intercept:
         leverages = leverages + side.sqrt_weights[part] ** 2 / side.length
     slacks = 1 - leverages
-    slacks[~(slacks.min(axis=1) > least_slack)] = np.nan
+    slacks[~(slacks.min(axis=1) * LEAST_ACCURACY > errors)] = np.nan
     return 1 / slacks

@@ -30,7 +30,7 @@ from .problem import Model, Regression
 SETTLED = 10
 # A squared value over this many times the median is capped there.
 OUTLYING = 100
-# Cosines this small hide no more than rounding does.
+# The tightest tol that a solver sets itself. Cosines this small hide no more than rounding does.
 LEAST_AIM = 1e-10
 
 

@@ -91,10 +91,10 @@ def solve_together(
 
 def _by_rows(side: Side, targets: Floats, alphas: Floats) -> tuple[Floats, ...]:
     """The coefficients, the duals, the sums of squared errors and the gaps, for wide data."""
-    data, roots, duals = side.data, side.sqrt_weights, np.empty_like(targets)
+    data, duals = side.data, np.empty_like(targets)
     for alpha, group in _groups(alphas):
         factor = cholesky(side.gram(alpha), data.n_threads)
-        duals[group] = roots * factor.solve(roots * targets[group])
+        duals[group] = side.solve_for_duals(factor, targets[group])
     coefs, weights = correlations(data, duals), _weights(data)
     errors = _errors(data, targets, coefs)
     misfits = _squares(errors, weights)

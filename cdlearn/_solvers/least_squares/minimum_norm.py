@@ -22,20 +22,14 @@ from .elimination import equations_of_factors, refine
 from .factor_equations import BEST_ACCURACY, OutOfIterations
 from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
-from .linear_system import LinearSystem
+from .linear_system import LEAST_AIM, LinearSystem
 from .preconditioners import preconditioner
 from .problem import Model, at_coefs
-from .run import Fitted, Run, offer_solved, pending
+from .run import LONGEST_SWEEPS, MOST_REFINEMENTS, Fitted, Run, offer_solved, pending
 from .short_side import FEWEST_PASSES, Side
 
-# Sweeps that the user puts in the place of a cheap direct solve must give about as many digits.
-CHEAP_TOL = 1e-10
-# Sweeps whose end is more epochs off than this give way to conjugate gradients.
-LONGEST_SWEEPS = 200
-MOST_REFINEMENTS = 4
-# Columns whose norms differ by more are scaled, after this many iterations without.
-WIDE_SPREAD, UNSCALED_ITERATIONS = 10.0, 300
-MOST_NULL_VECTORS = 16
+# Columns whose norms differ by more are scaled, unless they have more null vectors than this.
+WIDE_SPREAD, MOST_NULL_VECTORS = 10, 16
 # The share of w that elimination may leave outside the row space, however loose tol is.
 NULL_SHARE = 1e-6
 
@@ -46,7 +40,8 @@ def solve_minimum_norm(
     """Solve for each target from a guess at its dual. They share passes and factors."""
     data, is_steered = problems[0].data, settings.steers_sweeps
     side, choices = Side.shorter(data), choose_for_rows(settings, data)
-    tol = min(settings.tol, CHEAP_TOL) if side.is_cheap else settings.tol
+    # Sweeps that the user puts in the place of a cheap direct solve must give as many digits.
+    tol = min(settings.tol, LEAST_AIM) if side.is_cheap else settings.tol
     for problem in problems if is_steered else ():
         problem.check_collinearity()
     runs, zeros = [], at_coefs(problems, np.zeros((len(problems), data.n_features)))
@@ -142,21 +137,17 @@ def _iterate(
     """Scaling the columns cures their units, but keeps to the row space only if that is known."""
     problem, norms = runs[0].problem, side.data.columns.norms
     is_trial = budget < math.inf and not settings.steers_sweeps
-    spread = 1.0 if side.of_rows else norms.max() / norms.min(where=norms > 0, initial=np.inf)
-    unscaled = preconditioner(problem, np.ones(len(norms)), settings, choices)
-
-    def run_all(operator: tuple, budget: float, is_trial: bool) -> None:
-        for run in pending(runs):
-            iterate(run, PrimalEquations(run.problem, *operator), budget, is_trial=is_trial)
-
-    if spread > WIDE_SPREAD and budget > UNSCALED_ITERATIONS * is_trial:
-        if spread < WIDE_SPREAD**3:
-            run_all(unscaled, min(budget, UNSCALED_ITERATIONS), is_trial=False)
-        if pending(runs) and (nulls := _null_space(pending(runs)[0], side, settings.seed, budget)):
-            scaled, methods = preconditioner(problem, reciprocal(norms**2), settings, choices)
-            projected = lambda right: nulls.remove(scaled(nulls.remove(right)))  # noqa: E731
-            return run_all((projected, methods), budget, is_trial)
-    return run_all(unscaled, budget, is_trial)
+    is_uneven = norms.max() > WIDE_SPREAD * norms.min(where=norms > 0, initial=np.inf)
+    # On dense data a trial is too short to search for null vectors.
+    has_time = not is_trial or side.data.kind.is_weakly_correlated
+    may_scale = is_uneven and has_time and not side.of_rows
+    if may_scale and (nulls := _null_space(runs[0], side, settings.seed, budget)):
+        scaled, methods = preconditioner(problem, reciprocal(norms**2), settings, choices)
+        operator = lambda right: nulls.remove(scaled(nulls.remove(right)))  # noqa: E731
+    else:
+        operator, methods = preconditioner(problem, np.ones(len(norms)), settings, choices)
+    for run in runs:
+        iterate(run, PrimalEquations(run.problem, operator, methods), budget, is_trial=is_trial)
 
 
 def _solve_directly(runs: list[Run], side: Side) -> None:

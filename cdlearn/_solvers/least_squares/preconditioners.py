@@ -17,13 +17,13 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.scans import Term, along, inner
 from ..._types import EPSILON, Floats
+from ..linalg.newton_system import Operator
 from ..settings import Choices, Settings
 from ..sweeps.sweeper import Sweeper
-from .krylov import Operator
 from .problem import Regression, coef_of
 
 # mu, over the rows' mean squared norm. A smaller one asks more of an epoch than it can do.
-DAMPING = 0.1
+SHIFT = 0.1
 
 
 def preconditioner(
@@ -33,7 +33,7 @@ def preconditioner(
     if not settings.steers_sweeps:
         return lambda right: scale * right, ()
     rows = _in_metric(problem.design, scale)
-    mu = DAMPING * float(problem.weigh(rows.squared_norms).mean()) or 1.0
+    mu = SHIFT * float(problem.weigh(rows.squared_norms).mean()) or 1.0
     penalty = Regression(problem.data, np.zeros(len(rows)), mu).penalty
     sweeper = Sweeper(rows, penalty, settings, choices, settings.seed)
     sweeper.mirror_order()

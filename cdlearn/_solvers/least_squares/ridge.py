@@ -9,6 +9,9 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import Floats
+from ..linalg.curvatures import Diagonal, Weighted
+from ..linalg.linear_maps import Rows
+from ..linalg.newton_system import Hessian
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .elimination import equations_of_factors, refine
@@ -18,13 +21,8 @@ from .preconditioners import preconditioner
 from .problem import Model, at_coefs
 from .ridge_direct import solve_directly
 from .ridge_problem import RidgeRegression
-from .run import Fitted, Run, pending
+from .run import LONGEST_SWEEPS, Fitted, Run, pending
 from .short_side import FEWEST_PASSES, Side
-
-# Sweeps whose end is more epochs off than this give way to conjugate gradients.
-LONGEST_SWEEPS = 100
-# Iterations on the dual equations before the primal ones take over.
-DUAL_ITERATIONS = 2000
 
 
 def solve_ridge(
@@ -56,11 +54,13 @@ def solve_ridge(
         _iterate_primal(runs, side, settings, choices, side.most_iterations)
     elif budget > LONGEST_SWEEPS * sweeps_first:
         if side.of_rows:
-            _iterate_dual(runs, min(budget, DUAL_ITERATIONS), is_trial=budget < math.inf)
+            _iterate_dual(runs, min(budget, side.most_iterations), is_trial=budget < math.inf)
         elif budget < math.inf:
             _iterate_primal(runs, side, settings, choices, budget)
 
     solve_directly(runs, side)
+    if side.of_rows and not is_steered:
+        _iterate_wide(runs, side)
     _iterate_primal(runs, Side(data, of_rows=False), settings, choices, math.inf)
     return [run.fitted(choices) for run in runs]
 
@@ -97,6 +97,18 @@ def _iterate_primal(
         equations = PrimalEquations(run.problem, *operator)
         is_trial = budget < math.inf and not settings.steers_sweeps
         iterate(run, equations, budget, partial(_with_its_dual, run), is_trial)
+
+
+def _iterate_wide(runs: list[Run], side: Side) -> None:
+    """Huge columns drown the others in the rows' products. These preconditioners shrink them."""
+    if not pending(runs):
+        return
+    problem, p = runs[0].problem, side.length
+    data_term = Weighted(Rows(problem.design, False), side.sqrt_weights**2)
+    hessian = Hessian([Diagonal(np.full(p, problem.alpha)), data_term], p)
+    inverse = hessian.woodbury() if side.fits_cache else hessian.jacobi()
+    for run in pending(runs):
+        iterate(run, PrimalEquations(run.problem, inverse), review=partial(_with_its_dual, run))
 
 
 def _with_its_dual(run: Run, model: Model) -> Model | None:

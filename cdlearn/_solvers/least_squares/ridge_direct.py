@@ -12,51 +12,43 @@ import numpy as np
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON
 from ..linalg.factors import Factor, cholesky
-from .inverses import float32_factor, invert
-from .krylov import DualEquations, Operator, PrimalEquations, iterate
+from ..linalg.newton_system import Operator
+from .inverses import FLOAT32_EPSILON, float32_factor, invert
+from .krylov import PrimalEquations, iterate
 from .problem import Model, at_coefs
 from .products import correlations, fitted_values
 from .ridge_problem import RidgeRegression
 from .run import Run, offer_solved, pending
-from .short_side import Side
+from .short_side import FEWEST_PASSES, Side
 
-# Iterations on the dual equations with a factor, before the columns are factored instead.
-FACTORED_ITERATIONS = 12
 # How closely A.T @ dual must give the coefficients.
 AGREEMENT = 1e-9
-# A Gram matrix that costs this many passes is first tried in float32. Each refinement then
-# takes two passes, and must cut the gradient by this factor until it gives this agreement.
-ROUGH_PASSES, ROUGH_GAIN, ROUGH_AGREEMENT = 16, 30, 1e-7
-FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def solve_directly(runs: list[Run], side: Side) -> None:
     """Try ever more accurate factors that fit the cache, while any run is unfinished."""
-    is_costly = side.data.kind.has_matrix_products and (
-        ROUGH_PASSES < side.passes / len(runs) < math.inf
-    )
-    if is_costly and pending(runs) and not side.is_gram_cached:
-        _refine(pending(runs), side, float32_factor(side, runs[0].problem.alpha))
+    alpha, columns = runs[0].problem.alpha, Side(side.data, False) if side.of_rows else side
+    # A factor in float32 costs half as much, and refinement then takes a few passes.
+    is_costly = FEWEST_PASSES < side.passes / len(runs) < math.inf and not side.is_gram_cached
+    if pending(runs) and is_costly and (factor := float32_factor(side, alpha)):
+        _refine(pending(runs), side, factor, FLOAT32_EPSILON)
     if pending(runs) and side.of_rows and side.fits_cache:
-        _solve_by_rows(pending(runs), side)
-    columns = Side(side.data, of_rows=False) if side.of_rows else side
+        _refine(pending(runs), side, cholesky(side.gram(alpha), side.data.n_threads), math.inf)
     if pending(runs) and columns.fits_cache:
         _solve_by_columns(pending(runs), columns)
 
 
-def _solve_by_rows(runs: list[Run], side: Side) -> None:
-    """The n x n form, for wide data."""
-    solve = _solver_of(cholesky(side.gram(runs[0].problem.alpha), side.data.n_threads), side)
-    if (models := _dual_steps(runs, None, solve)) is not None:
-        offer_solved(runs, models, "cholesky")
-        for run in pending(runs):
-            iterate(run, DualEquations(run.problem, solve), FACTORED_ITERATIONS)
-
-
-def _solver_of(factor: Factor, side: Side) -> Operator:
-    if not side.of_rows:
-        return factor.solve
-    return lambda residuals: side.sqrt_weights * factor.solve(side.sqrt_weights * residuals)
+def _refine(runs: list[Run], side: Side, factor: Factor, agreement: float) -> None:
+    """Refine while that halves the `_disagreement`, and offer the models within `agreement`."""
+    steps = _dual_steps if side.of_rows else _primal_steps
+    solve = partial(side.solve_for_duals, factor) if side.of_rows else factor.solve
+    models, previous = None, math.inf
+    while pending(runs) and (models := steps(runs, models, solve)):
+        if (worst := max(map(_disagreement, runs, models))) <= agreement:
+            offer_solved(runs, models, "cholesky")
+        if not worst < previous / 2:
+            return
+        previous = worst
 
 
 def _dual_steps(runs: list[Run], models: list[Model] | None, solve: Operator) -> list[Model] | None:
@@ -105,20 +97,6 @@ def _polished(solve: Operator, run: Run, model: Model) -> Model:
     step = solve(problem.correlation_at(model))
     errors = (model.errors - problem.data.columns.combine(step)) * problem.present
     return replace(problem.at_coef(model.coef + step), dual=problem.weigh(errors) / problem.alpha)
-
-
-def _refine(runs: list[Run], side: Side, factor: Factor | None) -> None:
-    """Offer the models that an inexact factor leads to, unless that is too slow."""
-    if factor is None or not factor.smallest_eigenvalue(side.norms) > FLOAT32_EPSILON:
-        return
-    steps, solve = _dual_steps if side.of_rows else _primal_steps, _solver_of(factor, side)
-    models, previous = None, math.inf
-    while (models := steps(runs, models, solve)) is not None:
-        if (worst := max(map(_disagreement, runs, models))) <= ROUGH_AGREEMENT:
-            offer_solved(runs, models, "cholesky")
-        if not ROUGH_AGREEMENT < worst < previous / ROUGH_GAIN:
-            return
-        previous = worst
 
 
 def _disagreement(run: Run, model: Model) -> float:

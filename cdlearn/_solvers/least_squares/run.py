@@ -7,13 +7,15 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..._kernels.stopping import Stopping
-from ..._types import Floats
+from ..._types import PATIENCE, Floats
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from .problem import Model, Regression
 
-# Each certificate stands for many epochs, so a few without a record mean a stall.
-PATIENCE = 12
+# Sweeps whose end is more epochs off than this give way to conjugate gradients.
+LONGEST_SWEEPS = 100
+# The solves with one matrix after which iterative refinement has gained what it can.
+MOST_REFINEMENTS = 4
 
 
 class Fitted(NamedTuple):
@@ -77,10 +79,11 @@ def pending(runs: list[Run]) -> list[Run]:
 
 
 def offer_solved(runs: list[Run], models: Iterable[Model], method: str) -> None:
-    """Give each run its model from a direct solve, which counts as one epoch."""
+    """Give each unfinished run its model from a direct solve, which counts as one epoch."""
     for run, model in zip(runs, models, strict=True):
-        run.count_epochs()
-        run.offer(model, method)
+        if not run.is_over:
+            run.count_epochs()
+            run.offer(model, method)
 
 
 def epochs_to_reach(goal: float, error: float, earlier: float, n_epochs: int) -> float:

@@ -14,6 +14,7 @@ from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
 from .. import costs
+from ..linalg.factors import Factor, rows_at_once
 from .problem import present_rows
 from .products import correlations, fitted_values
 
@@ -21,7 +22,6 @@ from .products import correlations, fitted_values
 SLOWEST_RATE = 0.8
 # The passes over X that an iterative method needs at best, with its set-up and a certificate.
 FEWEST_PASSES = 16
-BLOCK_ENTRIES, FEWEST_BLOCK_ROWS = 2**18, 512
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,10 @@ class Side:
         np.fill_diagonal(gram, self.norms**2 + alpha)
         return gram
 
+    def solve_for_duals(self, factor: Factor, rights: Floats) -> Floats:
+        """inv(A A.T + alpha / v) @ right for each, given a factor of the rows' `gram`."""
+        return self.sqrt_weights * factor.solve(self.sqrt_weights * rights)
+
     def times(self, x: Floats) -> Floats:
         """M @ x, for one x or for a row of each."""
         return self._product(x, to_features=self.of_rows)
@@ -139,7 +143,7 @@ class Side:
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """The rows of M, a few at a time, and which they are."""
-        height = max(BLOCK_ENTRIES // len(self), FEWEST_BLOCK_ROWS)
+        height = rows_at_once(len(self))
         for first in range(0, self.length, height):
             part, whole = range(first, min(first + height, self.length)), range(len(self))
             rows, features = (whole, part) if self.of_rows else (part, whole)

@@ -15,13 +15,12 @@ from ..._data.design import Design
 from ..._kernels.data.blocks import dense_block
 from ..._kernels.data.scans import inner
 from ..._types import ROUNDING, Floats, Mask
-from .factors import Factor, PivotedQR, cholesky, times, triangulate
+from .factors import Factor, PivotedQR, cholesky, rows_at_once, times, triangulate
 
 # Above this eigenvalue of the correlation matrix, cosines understate a projection at most 100-fold.
 WELL_CONDITIONED = 1e-4
 # A column with less than this share of its norm outside the others depends on them.
 DEPENDENT = 1e-10
-BLOCK_ROWS = 1024
 
 
 class Collinear:
@@ -60,9 +59,9 @@ class Collinear:
         return cls(design, weights, fit_intercept)
 
     def _blocks(self, weights: Floats) -> Iterator[Floats]:
-        design = self._design
-        for first in range(0, design.length, BLOCK_ROWS):
-            rows = range(first, min(first + BLOCK_ROWS, design.length))
+        design, height = self._design, rows_at_once(len(self._design))
+        for first in range(0, design.length, height):
+            rows = range(first, min(first + height, design.length))
             block = dense_block(design.vectors, range(len(design)), rows)
             block = np.vstack([block, np.ones((self._n_ones, len(rows)))])
             part = weights[first : rows.stop]
