@@ -34,10 +34,6 @@ class LinearMap(ABC):
     def products(self, v: Floats) -> Floats:
         """M.T @ v"""
 
-    def take_rows(self, rows: Indices) -> LinearMap | None:
-        """Some of the rows, if products with them cost in proportion."""
-        return None
-
 
 class Matrix(LinearMap):
     """One whose entries are at hand."""

@@ -27,11 +27,13 @@ from ..._kernels.linalg.line_search import line_search
 from ..._kernels.linalg.weighted_sums import clipped_rise
 from ..._types import Floats, Indices, Mask
 from .curvatures import Curvature, Diagonal, Weighted
-from .linear_maps import LinearMap, Matrix
+from .linear_maps import LinearMap, Matrix, Rows
 from .newton_system import NewtonSystem
 
-# A round ends when its gradient is this small beside the multipliers' move, or after so many steps.
-INNER_TOLERANCE, MOST_STEPS = 0.03, 50
+# A first round ends when its gradient is this small beside the multipliers' move.
+INNER_TOLERANCE = 0.1
+# The most steps in a round. The sharpness grows unless a round takes half of them.
+MOST_STEPS = 50
 # The most by which one round raises sigma, and the most that sigma exceeds its unit.
 MOST_GROWTH, MOST_SHARPNESS = 10.0, 1e9
 # A working set has this many times the free rows, and at most the inverse share of all.
@@ -112,7 +114,7 @@ class Clipped(Term):
         super().__init__(*arguments)
 
     def prox(self, argument: Floats) -> Floats:
-        return np.minimum(np.maximum(argument, self.low), self.high)
+        return argument.clip(self.low, self.high)
 
     def free(self) -> Mask:
         """The rows whose multipliers are inside the box, which are those at the kink of h."""
@@ -126,7 +128,7 @@ class Clipped(Term):
     def on_working_set(self) -> Clipped | None:
         """The term where only the free rows and the nearest others may change their multipliers."""
         least = max(min(self.matrix.size, 1000), 100)
-        if self.kept is not None or WORKING_SET_RATIO**2 * least >= len(self.argument):
+        if self.kept is not None or not isinstance(self.matrix, Rows):
             return None
         size = WORKING_SET_RATIO * max(n_free := np.count_nonzero(self.free()), least)
         if not n_free or WORKING_SET_RATIO * size >= len(self.argument):
@@ -134,10 +136,8 @@ class Clipped(Term):
         distance = np.maximum(self.low - self.argument, self.argument - self.high)
         distance = np.divide(distance, self.sigma, out=distance + np.inf, where=self.sigma > 0)
         kept = np.sort(np.argpartition(distance, size)[:size])
-        if (matrix := self.matrix.take_rows(kept)) is None:
-            return None
         part = copy.copy(self)
-        part.matrix, part.kept = matrix, kept
+        part.matrix, part.kept = self.matrix.take_rows(kept), kept
         for name in ("low", "high", "sigma", "weights", "old", "argument", "multiplier"):
             if isinstance(values := getattr(self, name), np.ndarray):
                 setattr(part, name, values[kept])
@@ -170,13 +170,13 @@ class Round:
         self.metric, self.floor, self.moved = metric, floor, np.zeros(len(gradient))
         self.gradient, self.n_steps, self.has_ended = self.with_terms(gradient), 0, False
 
-    def minimise(self, most_steps: int) -> None:
+    def minimise(self, most_steps: int, tolerance: float = INNER_TOLERANCE) -> None:
         """Take Newton steps until the round has ended, or `n_steps` has reached this number."""
         while self.n_steps < most_steps and not self.has_ended:
             self.n_steps += 1
-            self.has_ended = self.descend(self.direction()) == 0 or self.is_solved()
+            self.has_ended = self.descend(self.direction()) == 0 or self.is_solved(tolerance)
 
-    def is_solved(self, tolerance: float = INNER_TOLERANCE) -> bool:
+    def is_solved(self, tolerance: float) -> bool:
         """Whether the gradient is small beside the multipliers' move, or lost in rounding."""
         move = math.sqrt(sum(term.squared_move() for term in self.terms))
         return self.gradient_size() <= max(tolerance * move, self.floor)
@@ -250,8 +250,9 @@ class MethodOfMultipliers(ABC, Generic[AnyRound]):
     def advance(self, most_steps: int) -> int:
         """Run one round and count its steps. The fewer they are, the more sigma grows."""
         current = self.begin_round()
-        current.minimise(min(most_steps, MOST_STEPS))
+        # What a round leaves undone, the next must repair under a larger sigma, in more steps.
+        current.minimise(min(most_steps, MOST_STEPS), INNER_TOLERANCE / math.sqrt(self.sharpness))
         most = self.end_round(current)
-        growth = min(MOST_STEPS / max(current.n_steps, 1), MOST_GROWTH)
+        growth = min(max(MOST_STEPS / 2 / max(current.n_steps, 1), 1), MOST_GROWTH)
         self.sharpness = min(self.sharpness * growth, most)
         return current.n_steps

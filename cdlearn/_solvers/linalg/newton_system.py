@@ -79,28 +79,37 @@ class NewtonSystem:
         size = hessian.n_rows if is_by_rows else hessian.n_features
         direct = costs.factor(size) + sum(part.sum_cost() for part in parts)
         iteration = costs.krylov_iteration(sum(part.cost for part in parts), len(right))
-        if size > self._capacity or min(self._n_iterations, 2 * size + 10) * iteration <= direct:
-            return self._iterate(hessian, (preconditioner or hessian.jacobi)(), right, metric)
+        most = MOST_ITERATIONS if size > self._capacity else int(direct / iteration)
+        if min(self._n_iterations, 2 * size + 10) <= most or size > self._capacity:
+            precondition = (preconditioner or hessian.jacobi)()
+            step, has_converged = self._iterate(hessian, precondition, right, metric, most)
+            if has_converged or size > self._capacity:
+                return step
         self.note("cholesky")
         solve = hessian.woodbury() if is_by_rows else factored(hessian.summed(), self.n_threads)
         if hessian.is_stiff or (is_by_rows and not hessian.has_diagonal_rest):
-            return self._iterate(hessian, solve, right, metric)
+            return self._iterate(hessian, solve, right, metric, MOST_ITERATIONS)[0]
         return solve(right)
 
     def _iterate(
-        self, hessian: Hessian, precondition: Operator, right: Floats, metric: Floats | float
-    ) -> Floats:
+        self,
+        hessian: Hessian,
+        precondition: Operator,
+        right: Floats,
+        metric: Floats | float,
+        most: int,
+    ) -> tuple[Floats, bool]:
         self.note("conjugate_gradients")
         iterates = conjugate_gradients(hessian.times, precondition, right)
         step, _, first_size = next(iterates)
         # The preconditioner's norm hides what is left in huge columns, but the gap does not.
         most_left = FORCING * inner(right, right / metric)
-        for count, (_, residual, size) in enumerate(islice(iterates, MOST_ITERATIONS)):
+        for count, (_, residual, size) in enumerate(islice(iterates, most)):
             self._n_iterations = max(self._n_iterations, INEXACT_STEPS * count)
             if size <= FORCING**2 * first_size and inner(residual, residual / metric) <= most_left:
-                break
+                return step, True
         # With no curvature along the first direction, that direction still descends.
-        return step if step.any() else precondition(right)
+        return step if step.any() else precondition(right), False
 
 
 class Hessian:

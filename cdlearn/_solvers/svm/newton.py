@@ -56,6 +56,7 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
 
     def advance_from(self, centre: Floats) -> MarginPoint:
         """Run a round from u0 = centre, and certify where it ends."""
+        self._monitor.note("newton")
         while True:
             self._centre, before = centre, self._point.certificate.gap
             self._monitor.spend(self.advance(self._monitor.epochs_left), "newton")
@@ -187,7 +188,7 @@ class _Round(Round):
     def coef(self) -> Floats:
         return (self._first + self.moved)[: self._problem.design.length]
 
-    def is_solved(self, tolerance: float = 0.0) -> bool:
+    def is_solved(self, tolerance: float) -> bool:
         margins = self.terms[0]
         assert isinstance(margins, _Margins)
         self._free, before = margins.free(), self._free

@@ -23,6 +23,7 @@ from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import ROUNDING, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
+from ..linalg.newton_system import USUAL_ITERATIONS
 from ..monitor import Monitor, Solution
 from ..settings import Settings
 from ..sweeps import primal_dual
@@ -139,12 +140,10 @@ class FastRounds(Rounds):
         if len(self._chosen) < len(self._w):
             monitor.note("working_sets")
         n_epochs, n_steps = self._epochs_in_round(monitor), 0
-        step_cost = costs.factor(len(self._chosen)) + 2 * costs.VARIATION_NODE * len(self._w)
-        newton_cost = (NEWTON_STEPS if self._has_swept else 1) * step_cost
-        newton_cost += costs.gram(self._design)
+        newton_cost = self._newton_cost(NEWTON_STEPS if self._has_swept else 1)
         self._errors.append(point.certificate.error)
         is_stalling = len(self._errors) - np.argmin(self._errors) > primal_dual.PATIENCE // 2
-        if is_stalling and newton_cost < math.inf:
+        if is_stalling:
             self._sweep_cost = max(self._sweep_cost, newton_cost)
         if self._sweep_cost >= newton_cost:
             n_steps = self._take_newton_steps(point, monitor)
@@ -155,6 +154,13 @@ class FastRounds(Rounds):
         self._sweep(point, monitor, n_epochs)
         self._has_swept = True
         return n_steps + n_epochs
+
+    def _newton_cost(self, n_steps: int) -> float:
+        size, edges = len(self._chosen), costs.VARIATION_NODE * len(self._w)
+        if (gram := costs.gram(self._design)) < math.inf:
+            return gram + n_steps * (costs.factor(size) + 2 * edges)
+        product = costs.epoch(self._design) + edges
+        return n_steps * USUAL_ITERATIONS * costs.krylov_iteration(product, size)
 
     def _choose_working_set(self, point: FlowPoint) -> None:
         """The support, the zeros that violate optimality, and their neighbours."""
