@@ -17,14 +17,12 @@ import numpy as np
 from .._data.source import DEFAULT_CACHE_BYTES
 from .._kernels.data.scans import inner
 from .._kernels.linalg.line_search import falls_enough
-from .._solvers.linalg.lbfgs import Memory
+from .._solvers.linalg.lbfgs import Memory, steps_to_remember
 from .._types import Floats, Indices, Mask
 from .preconditioner import Preconditioner
 from .run import NOISE
 from .working_sets import Iterate, SummedProblem
 
-# How many steps are remembered: as many as the cache budget holds, within these limits.
-FEWEST_PAIRS, MOST_PAIRS = 5, 30
 # A rejected step is cut to between these shares of its length.
 SHORTEST, LONGEST = 0.1, 0.5
 # A gap is measured whenever its estimate has fallen by this factor, after this many rounds,
@@ -51,7 +49,7 @@ class QuasiNewton:
             np.full(len(problem.design), penalty.positive), [False] * n_outputs
         )
         self._has_kink = (self._l1 > 0) | self._is_positive
-        n_pairs = min(max(DEFAULT_CACHE_BYTES // (8 * len(self._l1)), FEWEST_PAIRS), MOST_PAIRS)
+        n_pairs = steps_to_remember(DEFAULT_CACHE_BYTES / (8 * len(self._l1)))
         self._memory = Memory(len(self._l1), n_pairs, 1)
         self._preconditioner = Preconditioner(problem, self._l2)
 

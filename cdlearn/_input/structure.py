@@ -13,9 +13,6 @@ from .per_feature import Names, aligned_columns
 from .per_row import narrowed
 from .sparse_matrices import read_sparse
 
-# The kernels number the two ends of every edge in 32 bits.
-MOST_EDGES = 2**30 - 1
-
 
 def read_mask(mask: Data, n_features: int) -> Mask:
     """A mask with one True cell for each feature. None stands for a chain."""
@@ -96,5 +93,6 @@ def graph_edges(graph: Data, n_features: int, names: Names = None) -> Edges:
 
 
 def _require_few_edges(n_edges: int) -> None:
-    if n_edges > MOST_EDGES:
-        raise ValueError(f"The structure has {n_edges} edges; at most {MOST_EDGES} are supported.")
+    """The kernels number the two ends of every edge in 32 bits."""
+    if n_edges > (most := np.iinfo(np.int32).max // 2):
+        raise ValueError(f"The structure has {n_edges} edges; at most {most} are supported.")

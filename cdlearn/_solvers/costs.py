@@ -51,9 +51,9 @@ CHECK_CALLS = 15
 # The share of Newton's cost that an SVM's sweeps spend before a forecast of their end is believed.
 # At one, the squared hinge on Fashion-MNIST is 45% slower.
 TRIAL_SHARE = 0.15
-# The SVMs of many labels share sweeps up to this share of non-zeros, past which their own are as
-# quick; and up to this mean of C |x|**2 and these rows a feature, past which Newton does the work.
-MOST_DENSITY, MOST_HARDNESS, MOST_ROWS_PER_FEATURE = 0.1, 20.0, 20
+# The SVMs of many labels share sweeps up to this mean of C |x|**2, and these rows for each feature.
+# Past those, Newton's method does the work.
+MOST_HARDNESS, MOST_ROWS_PER_FEATURE = 20.0, 20
 # What the compiled driver is told of these.
 UNITS = {
     "dense_entry": DENSE_ENTRY,

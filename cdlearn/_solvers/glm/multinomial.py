@@ -27,6 +27,7 @@ from ..._kernels.stopping import Stopping
 from ..._kernels.work import check_interrupt
 from ..._types import (
     LEAST_PROGRESS,
+    NEGLIGIBLE_COSINE,
     PATIENCE,
     ROUNDING,
     SINGLE_LARGEST,
@@ -35,21 +36,17 @@ from ..._types import (
     Indices,
 )
 from ..certificate import Certificate
-from ..linalg.lbfgs import Iterate, Memory
+from ..linalg.lbfgs import MOST_STEPS, Iterate, Memory, steps_to_remember
 from ..settings import Settings
 from .class_moments import WORST_CONDITION
 from .problem import Problem
 
 # The relative error of an objective, in each precision.
 NOISE = {np.float32: SINGLE_ROUNDING, np.float64: 1e-14}
-# A preconditioner lasts at least so many iterations.
-LEAST_INTERVAL = 3
+# A preconditioner lasts at least so many iterations, and until their count has grown by a factor.
+LEAST_INTERVAL, RENEWAL_GROWTH = 3, 2.5
 # After these, Newton's method takes over.
 MOST_ITERATIONS = 1000
-# Within these limits, as many steps are remembered as fill half an array of scores, or the cache.
-FEWEST_STEPS, MOST_STEPS = 5, 30
-# The intercepts are optimal once each class's residuals sum to this share of its weight.
-BALANCE = 1e-11
 
 
 class Outcome(NamedTuple):
@@ -58,6 +55,11 @@ class Outcome(NamedTuple):
     model: Floats
     certificate: Certificate
     held_out: Floats
+
+
+def next_renewal(n_steps: int, interval: float = 0) -> float:
+    """The step at which to replace a preconditioner that is made now, and must last an interval."""
+    return max(n_steps + max(interval, LEAST_INTERVAL), RENEWAL_GROWTH * n_steps)
 
 
 def stopping_at(noise: float) -> Stopping:
@@ -163,8 +165,9 @@ class Multinomial(ABC):
         return outcome, reason, np.column_stack([epochs, clocks, objectives, gaps])
 
     def _steps_to_remember(self, doubles_each: float) -> int:
+        """As many as fill half an array of scores, or else the cache."""
         room = max(self._design.length * len(self._totals) // 2, SHARED_CACHE)
-        return min(max(int(room / doubles_each), FEWEST_STEPS), MOST_STEPS)
+        return steps_to_remember(room / doubles_each)
 
     def _start(self, guess: Floats | None) -> Floats:
         """The guess with its best intercepts, if there is one and it is better than zero."""
@@ -208,7 +211,7 @@ class Multinomial(ABC):
         return Outcome(model, certificate, (held_out + model[-1]).T)
 
     def _balance(self, powers: Floats, constant: float) -> Floats:
-        """The best shifts of the intercepts."""
+        """The best shifts of the intercepts, at which each class's residuals sum to zero."""
 
         def evaluate(shifts: Floats) -> Iterate:
             loss, sums = self._loss.rescaled(powers, shifts)
@@ -216,7 +219,7 @@ class Multinomial(ABC):
 
         point = evaluate(np.zeros_like(self._totals))
         memory, stopping = Memory(len(point.x), MOST_STEPS, 1), stopping_at(NOISE[np.float64])
-        while (imbalance := np.abs(point.gradient / self._totals).max()) > BALANCE:
+        while (imbalance := np.abs(point.gradient / self._totals).max()) > NEGLIGIBLE_COSINE:
             stopping.update(Certificate(point.value, math.nan, 0.0, imbalance))
             better = memory.step(evaluate, point, self._solve_intercepts, NOISE[np.float64])
             if better is None or stopping.n_idle >= PATIENCE:

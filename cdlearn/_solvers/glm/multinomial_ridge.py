@@ -24,11 +24,8 @@ from ..costs import MOST_COUPLED_CLASSES, RENEWAL_SHARE
 from ..linalg.lbfgs import Iterate, Memory
 from .class_moments import WORST_CONDITION, ClassMoments
 from .kronecker import Kronecker
-from .multinomial import LEAST_INTERVAL, NOISE, Multinomial, stopping_at
+from .multinomial import NOISE, Multinomial, next_renewal, stopping_at
 from .problem import Problem
-
-# A preconditioner lasts until the count of iterations has grown by this factor.
-RENEWAL_GROWTH = 2.5
 
 
 class MultinomialRidge(Multinomial):
@@ -44,7 +41,7 @@ class MultinomialRidge(Multinomial):
         # Whitening the features waits until iterations have cost about as much as it would.
         cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
         self._whitens_after = cost - costs.SAVED_ITERATIONS
-        self._interval = max(LEAST_INTERVAL, RENEWAL_SHARE * cost * (self._whitens_after < 0))
+        self._interval = RENEWAL_SHARE * cost if self._whitens_after < 0 else 0
 
     def suits(self, strength: float) -> bool:
         norms, ridges = self._design.norms[self._is_free], strength * self._ridges[self._is_free]
@@ -60,7 +57,9 @@ class MultinomialRidge(Multinomial):
 
     def _iterates(self, model: Floats) -> Iterator[tuple[Floats, Certificate]]:
         memory = Memory(model.size, self._steps_to_remember(model.size), self._design.n_threads)
-        n_steps, renewal = 0, 0.0 if self._preconditioner is None else self._interval
+        # Along a path, the last preconditioner serves for the first steps.
+        renewal = 0.0 if self._preconditioner is None else next_renewal(0, self._interval)
+        n_steps = 0
         for precision, noise in NOISE.items():
             evaluate = partial(self._evaluate, self._design, precision)
             stopping = stopping_at(noise)
@@ -68,7 +67,7 @@ class MultinomialRidge(Multinomial):
             while point is not None and stopping.n_idle < PATIENCE:
                 if n_steps >= renewal:
                     self._preconditioner = self._curvature(n_steps > self._whitens_after)
-                    renewal = max(n_steps + self._interval, RENEWAL_GROWTH * n_steps)
+                    renewal = next_renewal(n_steps, self._interval)
                 model, estimate = point.x.reshape(model.shape), self._estimate(point)
                 n_steps += 1
                 yield model, estimate

@@ -24,7 +24,7 @@ from ..linalg.anderson import Anderson
 from ..linalg.lbfgs import Iterate
 from ..sweeps.step_rules import RECOVERY
 from .class_moments import ClassMoments
-from .multinomial import LEAST_INTERVAL, NOISE, Multinomial, stopping_at
+from .multinomial import NOISE, Multinomial, next_renewal, stopping_at
 from .problem import SMALLEST_DENSE_SET, SPARSE_GROWTH, Problem
 from .proximal_kronecker import ProximalKronecker
 
@@ -33,8 +33,6 @@ ROUND_SHARE = 0.1
 # Below this length, a step that is taken doubles the next, and one that is refused is put down to
 # the extrapolation. Otherwise a weak penalty could shorten the steps until they stall.
 SHORT = 0.125
-# The count of steps grows by this factor between two renewals of the curvature.
-RENEWAL_GROWTH = 1.5
 # Those over the approximate Hessian, in one proximal step.
 MOST_SWEEPS = 12
 
@@ -215,7 +213,7 @@ class MultinomialSparse(Multinomial):
             subset.design, self._loss, self._residuals, self._weights, self._has_intercept
         )
         self._residuals, self._curvatures = None, moments.totals
-        subset.renewal = max(subset.n_steps + LEAST_INTERVAL, RENEWAL_GROWTH * subset.n_steps)
+        subset.renewal = next_renewal(subset.n_steps)
         subset.hessian.renew(moments)
         if subset.n_steps - subset.correlated > subset.gram_cost:
             subset.hessian.correlate(moments)

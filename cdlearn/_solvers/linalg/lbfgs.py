@@ -24,6 +24,14 @@ from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.line_search import falls_enough
 from ..._types import Floats
 
+# The limits on how many steps a method remembers.
+FEWEST_STEPS, MOST_STEPS = 5, 30
+
+
+def steps_to_remember(room: float) -> int:
+    """Given the number that there is room for."""
+    return min(max(int(room), FEWEST_STEPS), MOST_STEPS)
+
 
 class Iterate(NamedTuple):
     """A point, with the function's value and gradient there."""

@@ -18,7 +18,7 @@ from ..._kernels.costs import LINE
 from ..._kernels.data.scans import Term, along, inner
 from ..._kernels.sweeps.label_lanes import N_LANES, sweep_lanes
 from ..._types import SINGLE_LARGEST, SINGLE_ROUNDING, Floats, Mask
-from ..costs import MOST_DENSITY, MOST_HARDNESS, MOST_ROWS_PER_FEATURE
+from ..costs import MOST_HARDNESS, MOST_ROWS_PER_FEATURE
 from ..monitor import Solution
 from ..settings import Settings
 from ..sweeps.sampling import Sampling
@@ -80,11 +80,10 @@ class SharedSweeps:
     def suit(rows: Design, n_labels: int, settings: Settings) -> bool:
         """Whether the sizes and settings are those for which shared sweeps are made."""
         n, p = len(rows), rows.length
-        is_sparse = rows.source.stored.n_stored <= MOST_DENSITY * n * p
         is_wide = min(n, p) > MOST_ROWS and n <= MOST_ROWS_PER_FEATURE * p
         is_free = settings.is_automatic and settings.max_iter > MOST_EPOCHS
         # One group would keep only one thread busy.
-        return n_labels > N_LANES and is_sparse and is_wide and is_free
+        return n_labels > N_LANES and rows.n_indexed > 0 and is_wide and is_free
 
     @staticmethod
     def groups(n_labels: int) -> list[list[int]]:

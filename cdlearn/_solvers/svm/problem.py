@@ -28,13 +28,9 @@ from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.margins import check_rows
 from ..._kernels.sweeps.primal_dual import ZeroSum
-from ..._types import NEGLIGIBLE, ROUNDING, Floats
+from ..._types import CANCELLATION, NEGLIGIBLE, ROUNDING, Floats
 from ..certificate import Certificate, Point
 from ..outliers import typical_size
-
-# The rows' norms bound a residual's rounding closely enough while it stays below this share of a
-# typical target. Beyond it, each column is measured.
-SMALL_FOR_A_TARGET = 1e-12
 
 
 @dataclass(frozen=True)
@@ -147,8 +143,10 @@ class SupportVectorDual:
         total = weights.sum() or 1.0
         error = ROUNDING * inner(weights, design.norms) / total
         noise, errors = error * length, np.full(len(w), error)
-        # The error of w enters the gap as its square.
-        if noise > SMALL_FOR_A_TARGET * self.unit or total * error > math.sqrt(ROUNDING) * length:
+        # These bounds from the rows' norms are loose. Measure each column if they show terms that
+        # cancel, or an error in w whose square is more than the rounding of |w|**2.
+        may_cancel = noise > CANCELLATION * ROUNDING * self.unit
+        if may_cancel or total * error > math.sqrt(ROUNDING) * length:
             squares = across(design.vectors, weights / total, design.n_threads, Term.MOMENTS)[:, 1]
             centre = 0 if design.centring is None else np.abs(design.centring.direction)
             errors = ROUNDING * (np.sqrt(squares) + centre)
