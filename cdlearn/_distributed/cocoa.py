@@ -17,6 +17,7 @@ import numpy as np
 
 from .._kernels.data.scans import inner
 from .._kernels.penalties.penalty import BoxedQuadratic
+from .._solvers.costs import LOCAL_EPOCHS
 from .._solvers.settings import Choices, Settings
 from .._solvers.sweeps.per_thread import Partitioned
 from .._types import EPSILON, Floats
@@ -25,7 +26,6 @@ from .partition import Partition
 from .rounds import Outcome
 from .run import PATIENCE, Run
 
-LOCAL_EPOCHS = 2
 # After k rounds with no restart, momentum is at most 1 - DAMPING / (k + DAMPING_OFFSET).
 DAMPING, DAMPING_OFFSET = 20, 80
 # The factors on the distance between the two intercepts, if they bracket the right one and if not.

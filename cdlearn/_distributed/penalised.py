@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._kernels.fit.optimality import Optimality
+from .._solvers.costs import COSTLY_SET
 from .._types import Floats, Indices
 from .quasi_newton import QuasiNewton
 from .run import MOST_STEPS
 from .working_sets import SummedProblem
-
-# The Hessian of a larger set takes more time and bytes than dozens of gradients.
-COSTLY_SET = 1500
 
 
 def solve_penalised(

@@ -12,14 +12,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from .._solvers.costs import GRAM_IN_MODELS
 from .._solvers.glm.kronecker import Kronecker
 from .._types import EPSILON, Floats
 from .collinear import UNRESOLVED
 from .losses import Packed, traced_gram
 from .working_sets import Iterate, SummedProblem
 
-# A Gram matrix is summed if it is no larger than this many models, before each of these steps.
-GRAM_IN_MODELS, RENEWALS = 100, (0, 4, 16, 64)
+# The steps before which the Kronecker product's Gram matrix is summed.
+RENEWALS = (0, 4, 16, 64)
 
 
 class Preconditioner:

@@ -17,19 +17,16 @@ import numpy as np
 from .._data.source import DEFAULT_CACHE_BYTES
 from .._kernels.data.scans import inner
 from .._kernels.linalg.line_search import falls_enough
-from .._solvers.linalg.lbfgs import Memory, steps_to_remember
+from .._solvers.costs import TRIAL_ROUNDS
+from .._solvers.linalg.lbfgs import Memory, share_to_try, steps_to_remember
 from .._types import Floats, Indices, Mask
 from .preconditioner import Preconditioner
 from .run import NOISE
 from .working_sets import Iterate, SummedProblem
 
-# A rejected step is cut to between these shares of its length.
-SHORTEST, LONGEST = 0.1, 0.5
 # A gap is measured whenever its estimate has fallen by this factor, after this many rounds,
 # and in every round once the estimate is within this factor of what tol allows.
 FALL, MOST_UNCERTIFIED, NEAR = 30, 10, 5
-# After this many rounds, Newton's method takes over as soon as a working set holds the support.
-TRIAL_ROUNDS = 40
 
 
 class QuasiNewton:
@@ -124,6 +121,4 @@ class QuasiNewton:
         if falls_enough(rise, slope):
             self._memory.remember(step / self._units, change * self._units * self._is_moving(at))
             return 1.0
-        # The minimum of the parabola through both ends.
-        share = -slope / (2 * (rise - slope)) if slope < 0 and math.isfinite(rise) else 0.0
-        return min(max(share, SHORTEST), LONGEST)
+        return share_to_try(rise, slope)

@@ -29,6 +29,7 @@ from .._input.parameters import check_flag, check_n_jobs, check_settings
 from .._input.threads import SMALL_PROBLEM, count_threads
 from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
+from .._solvers.costs import TRIAL_ROUNDS
 from .._solvers.linalg.collinear import DEPENDENT
 from .._solvers.monitor import Solution
 from .._solvers.outliers import SWAMPED
@@ -36,9 +37,6 @@ from .._solvers.settings import Choices
 from .._types import EPSILON, Data, Floats
 from .penalised import NO_MINIMUM
 from .penalty_parameters import PenaltyParameters
-
-# Under solver="auto", conjugate gradients take over a ridge after this many rounds of CoCoA+.
-RIDGE_ROUNDS = 50
 
 Result = tuple[list[Solution], Dataset]
 
@@ -159,7 +157,7 @@ class DaskFit:
             if alpha and (self._wants_sweeps or (is_wide and guess is None)):
                 unit = 2 * alpha * summary.mean_weight
                 model = DualModel(run.output, "squared_error", 0.5 / alpha, False, unit)
-                solve_cocoa(run, model, RIDGE_ROUNDS if run.settings.solver == "auto" else None)
+                solve_cocoa(run, model, TRIAL_ROUNDS if run.settings.solver == "auto" else None)
                 guess = run.iterate[0]
             if not run.is_over:
                 equations.solve(run, guess)

@@ -54,6 +54,15 @@ TRIAL_SHARE = 0.15
 # The SVMs of many labels share sweeps up to this mean of C |x|**2, and these rows for each feature.
 # Past those, Newton's method does the work.
 MOST_HARDNESS, MOST_ROWS_PER_FEATURE = 20.0, 20
+# These four trade Dask's rounds against its bytes, which `benchmarks.distributed` counts.
+# The rounds that L-BFGS gets before Newton's method, and CoCoA+ before conjugate gradients.
+TRIAL_ROUNDS = 40
+# The epochs that each partition runs in a round of CoCoA+.
+LOCAL_EPOCHS = 2
+# The Hessian of more coefficients than this takes more time and bytes than dozens of gradients.
+COSTLY_SET = 1500
+# A Gram matrix that preconditions L-BFGS may be as large as this many models.
+GRAM_IN_MODELS = 100
 # What the compiled driver is told of these.
 UNITS = {
     "dense_entry": DENSE_ENTRY,

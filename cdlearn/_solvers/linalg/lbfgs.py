@@ -110,6 +110,11 @@ def _search(
             rise = length * (slope + inner(end.gradient, direction)) / 2
         if falls_enough(rise, length * slope):
             return end
-        # The minimum of the parabola. After an overflow it is NaN, which max passes over.
-        length *= max(0.1, -length * slope / (2 * (rise - length * slope)))
+        length *= share_to_try(rise, length * slope)
     return None
+
+
+def share_to_try(rise: float, slope: float) -> float:
+    """Of a refused step, given its change in value and the one that its first slope predicts."""
+    # The minimum of the parabola. After an overflow it is NaN, which max passes over.
+    return max(0.1, -slope / (2 * (rise - slope)) if slope < 0 else 0.0)
