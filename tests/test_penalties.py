@@ -5,6 +5,8 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+from cdlearn._kernels.penalties.groups import SparseGroup
+from cdlearn._kernels.penalties.penalty import ElasticNet
 from sklearn.base import clone
 
 from cdlearn import penalties
@@ -57,6 +59,40 @@ def test_each_coordinate_can_have_a_step_of_its_own(name):
     np.testing.assert_allclose(term.jacobian(v, step, w).times(direction), expected, atol=1e-5)
 
 
+def smooth_models_penalty(name, u):
+    """One with weights, scales and a strength of 0.7; its formula in u; and its constraints."""
+    scales, weights = np.linspace(0.5, 2, SIZE), np.arange(1.0, SIZE + 1) / 4
+    scaled, ridge = cp.multiply(scales, u), 0.5 * name.endswith("ridge")
+    if name.startswith("groups"):
+        term = SparseGroup(0.2, 0.6, ridge, weights[:3], np.arange(0, SIZE + 1, 3), scales)
+        parts = [scaled[j : j + 3] for j in range(0, SIZE, 3)]
+        norms = cp.hstack([0.6 * cp.norm2(x) + ridge * cp.sum_squares(x) / 2 for x in parts])
+        value, constraints = 0.2 * cp.norm1(scaled) + weights[:3] @ norms, []
+    else:
+        box = np.full(SIZE, -0.3), np.resize([np.inf, 0.4], SIZE)
+        term = ElasticNet(0.6, ridge, weights, False, box, scales)
+        value = weights @ (0.6 * cp.abs(scaled) + ridge * cp.square(scaled) / 2)
+        constraints = [u >= -0.3, u[1::2] <= 0.4]
+    term.strength = 0.7
+    return term, 0.7 * value, constraints
+
+
+@pytest.mark.parametrize("name", ["boxed", "boxed_ridge", "groups", "groups_ridge"])
+def test_the_smooth_models_penalties_act_on_whole_vectors(name):
+    term, value, constraints = smooth_models_penalty(name, u := cp.Variable(SIZE))
+    v, direction = 2 * np.random.default_rng(2).standard_normal((2, SIZE))
+    w, z = term.split(v, step := np.logspace(-1, 0.5, SIZE))
+    best = minimum(value + cp.sum(cp.square(u - v) / (2 * step)), constraints)
+    assert term.value(w) + np.sum((w - v) ** 2 / step) / 2 == pytest.approx(best, 1e-6)
+    np.testing.assert_allclose(w + step * z, v, atol=1e-12)
+    moved = term.proximal(v + 1e-7 * np.sqrt(step) * direction, step)
+    expected = (moved - w) / (1e-7 * np.sqrt(step))
+    np.testing.assert_allclose(term.jacobian(v, step, w).times(direction), expected, atol=1e-5)
+    factor, conjugate = term.dual(v, np.zeros(SIZE))
+    assert 0 < factor <= 1 and (factor == 1) == name.endswith("ridge")
+    assert conjugate == pytest.approx(-minimum(value - factor * v @ u, constraints), abs=1e-6)
+
+
 @pytest.mark.parametrize("step", [1e-3, 1, 1e30])
 def test_total_variation_meets_its_optimality_conditions(step):
     v = np.random.default_rng(0).standard_normal(5000).cumsum()
@@ -77,6 +113,13 @@ def test_a_far_point_lands_exactly_on_the_simplex():
 )
 def test_a_far_point_meets_the_equation_of_its_set(penalty):
     np.testing.assert_allclose(penalty.prox(np.full(4, 1e30), 1), 0.25)
+
+
+def test_a_far_point_meets_an_affine_set_under_uneven_steps():
+    rng = np.random.default_rng(0)
+    matrix, v = rng.standard_normal((SIZE, SIZE)), 1e30 * rng.standard_normal(SIZE)
+    term = penalties.AffineSet(matrix, matrix.sum(axis=1))._term(SIZE, 1.0)
+    np.testing.assert_allclose(term.proximal(v, np.logspace(-3, 3, SIZE)), 1)
 
 
 @pytest.mark.parametrize("name", PENALTIES[PENALTIES.index("simplex") :])

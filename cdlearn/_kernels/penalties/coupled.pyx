@@ -33,7 +33,7 @@ cdef class SingleBlock(Penalty):
 
 
 cdef class Permuted(Penalty):
-    """whole(x[order]), for groups whose coordinates are not next to each other."""
+    """whole(x[order]), for groups that are not contiguous. It acts only on whole vectors."""
 
     cdef Penalty whole
     cdef object order, places

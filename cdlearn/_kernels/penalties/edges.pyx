@@ -11,6 +11,8 @@ from libc.math cimport fabs, sqrt
 
 from ..work cimport spend
 
+# The most passes of `reduce_excess`, and the factor on its steps. With a factor of one, gaps are
+# looser and some fits take twice the epochs.
 cdef Py_ssize_t PASSES = 20
 cdef double RELAXATION = 1.6
 

@@ -9,20 +9,15 @@ from ..data.block_products import empty_block
 
 from libc.string cimport memset
 
+from ..costs cimport DEPTH
+from ..data.simd_blocks cimport simd_add_product
 from ..work cimport spend
 from .penalty cimport Penalty
 
 
-cdef extern from "data/simd_blocks.h" nogil:
-    void simd_add_product(bint is_single, const void* a, Py_ssize_t down, Py_ssize_t across,
-                          Py_ssize_t n_rows, Py_ssize_t depth, const void* b, void* out,
-                          Py_ssize_t width)
-
-
 cdef enum:
-    # The rows whose gradients one matrix product brings up to date, and the terms in its sums.
+    # The rows whose gradients one matrix product brings up to date.
     HEIGHT = 24
-    DEPTH = 256
 
 
 def total_penalty(Penalty penalty, const Py_ssize_t[::1] features, const double[:, ::1] w):

@@ -147,7 +147,8 @@ cdef class Penalty:
         cdef Py_ssize_t i = 0, g = 0
         cdef double total = 0
         while i < old.shape[0]:
-            total += self.change_block(g, &old[i], &new[i])
+            if self.bounds or old[i] != new[i]:
+                total += self.change_block(g, &old[i], &new[i])
             i, g = i + block_size(self, g), g + 1
         return total
 
@@ -176,13 +177,17 @@ cdef class Penalty:
         if self.is_separable:
             return Jacobian(kept)
         labels = self.labels()
-        # The margin for rounding keeps every eigenvalue within one.
+        # Each block's denominator. A margin for rounding keeps every eigenvalue within one.
         rest = 1 - np.bincount(labels, kept * radial**2 - DBL_EPSILON)
         rest = np.sqrt(np.maximum(rest, DBL_EPSILON))
         return Jacobian(kept, by_label(kept * radial / rest[labels], labels))
 
     def expand(self, const double[:] v, const double[::1] step, const double[::1] w):
-        """Three rows at w = proximal(v): the subgradient, and `jacobian`'s diagonal and radial."""
+        """h to second order at w = proximal(v), as three rows.
+
+        They are the subgradient, the diagonal of the map's Jacobian, and the vectors `radial` of
+        `expand_block` in the variables w / sqrt(step).
+        """
         result = np.zeros((3, w.shape[0]))
         cdef double[:, ::1] out = result
         cdef double[:, ::1] room = np.empty((w.shape[0], sizeof(Piece) // sizeof(double)))
@@ -326,10 +331,13 @@ cdef class ElasticNet(Penalty):
         return v[0] * x - self.change(g, 0, x) if fabs(x) < 1e150 else INFINITY
 
     cdef int prox_vector(self, double* z, const double* step, Py_ssize_t size) except -1 nogil:
-        """As in the base class, but with `prox` inlined."""
+        """The same map as `prox`, in a loop that can be vectorised if all the terms are alike."""
+        if self.has_constraints or self.has_scales or self.weight.strides[0]:
+            return Penalty.prox_vector(self, z, step, size)
+        cdef double scale = self.strength * self.weight[0], l1 = self.l1, l2 = self.l2
         cdef Py_ssize_t i
         for i in range(size):
-            z[i] = self.prox(i, z[i], step[i])
+            z[i] = soft(z[i], step[i] * scale * l1) / (1 + step[i] * scale * l2)
         return 0
 
     @property

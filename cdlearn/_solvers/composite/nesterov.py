@@ -14,16 +14,14 @@ from ..._kernels.data.scans import inner, norm
 from ..._kernels.penalties.coupled import ChainVariation
 from ..._kernels.penalties.penalty import Penalty, uniform_net
 from ..._kernels.sweeps import smoothed
-from ..._types import Floats
+from ..._types import ROUNDING, Floats
 from ..linalg.linear_maps import Columns
 from .envelopes import Smoothing
 from .problem import CompositePoint, CompositeProblem
-from .residual_losses import Largest, Pinball
+from .residual_losses import OUTLYING, Largest, Pinball
 
-SHRINKING, LEAST_SMOOTHING = 3.0, 1e-15
-# Outliers are pulled in to this multiple of their limit: smoothed values then keep their digits,
-# and no run of steps could reach that far.
-FARTHEST = 1e3
+# The factor by which the smoothing falls when its bias limits the model.
+SHRINKING = 3.0
 
 
 def _smoothed(term: Penalty, x: Floats, step: float) -> tuple[float, float]:
@@ -40,7 +38,9 @@ class Nesterov(Smoothing):
     def __init__(self, problem: CompositeProblem, smoothing: float) -> None:
         self._problem, loss, n = problem, problem.loss, problem.design.length
         self._columns = columns = Columns(problem.design, problem.fit_intercept)
-        self._target = problem.baseline.clipped(problem.target, FARTHEST)
+        # Outliers are pulled in, so that smoothed values keep their digits, but only so far that
+        # they are still outliers beside their limit: no run of steps could reach them.
+        self._target = problem.baseline.clipped(problem.target, OUTLYING)
         self._unit = problem.slope_ratio(problem.inliers)
         self._squared_norms = self._squares = columns.squares(loss.weights)
         self._term, self._tv = problem.term, 0.0
@@ -105,6 +105,6 @@ class Nesterov(Smoothing):
             norms = np.sqrt(np.where(self._squared_norms, self._squared_norms, np.inf))
             goal = min(certificate.stationarity / 2, self._smoothing) * self._q_size
             is_biased = norm(self.kernel.gradient(state) / norms) <= goal
-        if is_biased := is_biased and self._smoothing > LEAST_SMOOTHING:
+        if is_biased := is_biased and self._smoothing > ROUNDING:
             self._smooth_by(self._smoothing / SHRINKING)
         return is_biased

@@ -12,7 +12,7 @@ from ..._kernels.penalties.groups import SparseGroup
 from ..._kernels.penalties.sets import InL1Ball, InL2Ball, InSimplex
 from ..._kernels.sweeps.samplers import Sampler
 from ..._kernels.sweeps.smoothed import accelerated_epochs, plain_epochs
-from ..._types import Floats
+from ..._types import NEGLIGIBLE, Floats
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import MOST_CONVEX, SHORTEST_RUN, run_length
@@ -30,9 +30,8 @@ ENVELOPES = {
     "douglas_rachford": DouglasRachford,
     "moreau": Moreau,
 }
+# The default of solver_options["smoothing"].
 SMOOTHING = 0.5
-# A run that ends higher by less than this share is kept: the rise may be rounding.
-ROUNDING_RISE = 1e-10
 
 
 def choose_serial(settings: Settings) -> Choices:
@@ -118,7 +117,8 @@ class Descent:
         self._epochs_left -= n_epochs
         if self._epochs_left == 0:
             start, value = self._start
-            if not self.value <= value + ROUNDING_RISE * abs(value):
+            # A run that ends higher is undone, unless the rise may be rounding.
+            if not self.value <= value + NEGLIGIBLE * abs(value):
                 self._move_to(start)
             self._restart()
         return n_epochs
