@@ -1,15 +1,14 @@
 """A symmetric positive definite system, solved by a blocked Cholesky factorisation.
 
-LAPACK's threads would ignore n_jobs and compete with ours. The factor L is formed in strips
-of rows, strip(s)[k * STRIP + i] = L[s * STRIP + i, k], the layout of the Gram kernel.
+LAPACK's takes 1.1 to 1.4 times as long, and its threads compete with ours. The factor L is formed
+in strips of rows, strip(s)[k * STRIP + i] = L[s * STRIP + i, k], the layout of the Gram kernel.
 """
-
-import numpy as np
 
 from cython.parallel cimport prange
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
+from ..costs cimport DEPTH, LINE, SHARED_CACHE
 from ..memory cimport allocate, release
 from ..simd cimport STRIP, plain_axpy, plain_dot, simd_strip_product
 from ..work cimport spend, team_size
@@ -20,10 +19,7 @@ cdef double SMALLEST_PIVOT = 1e-14
 
 
 cdef enum:
-    # Columns multiplied at a time: two strips of them stay in the first-level cache.
-    DEPTH = 64
-    # The factor of a larger matrix comes from memory, so each reading of it serves several tiles.
-    CACHED_SIZE = 1200
+    # A factor that outgrows the cache comes from memory, so each reading serves several tiles.
     TILES_AT_ONCE = 4
 
 
@@ -87,14 +83,15 @@ cdef void _divide(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double*
 cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_threads) except -1 nogil:
     """Read the lower triangle, and write over the upper one an R with R.T @ R equal to it."""
     cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, k, t = 0, end, spent = 0
+    cdef Py_ssize_t n_tiles = TILES_AT_ONCE if n * n // 2 > SHARED_CACHE else 1
     cdef size_t n_bytes = n_strips * (n_strips + 1) // 2 * STRIP * STRIP * sizeof(double)
-    cdef char* memory = <char*>allocate(n_bytes + 64)
+    cdef char* memory = <char*>allocate(n_bytes + LINE)
     # The strips begin at a cache line.
-    cdef double* strips = <double*>memset(memory + (64 - <size_t>memory % 64), 0, n_bytes)
+    cdef double* strips = <double*>memset(memory + (LINE - <size_t>memory % LINE), 0, n_bytes)
     cdef int _team = team_size(n * n // 4, n_threads)
     try:
         while t < n_strips:
-            end = min(t + (<Py_ssize_t>TILES_AT_ONCE if n > CACHED_SIZE else 1), n_strips)
+            end = min(t + n_tiles, n_strips)
             for s in range(t, end):
                 _factor_tiles(matrix, n, stride, strips, s, t, s + 1)
             for s in prange(end, n_strips, num_threads=_team, schedule="dynamic"):
@@ -133,15 +130,3 @@ cdef void solve_factored(const double* upper, Py_ssize_t n, Py_ssize_t stride,
     """v = inv(R.T @ R) @ v"""
     solve_lower(upper, n, stride, v)
     solve_upper(upper, n, stride, v)
-
-
-def solve_definite(matrix, right, int n_threads):
-    """inv(matrix) @ right. Only the lower triangle counts; its diagonal must be positive."""
-    result = np.array(right)
-    cdef double[:, ::1] factor = np.array(matrix, order="C")
-    cdef double[::1] solution = result
-    cdef Py_ssize_t n = len(result)
-    with nogil:
-        factorise(&factor[0, 0], n, n, n_threads)
-        solve_factored(&factor[0, 0], n, n, &solution[0])
-    return result

@@ -1,4 +1,4 @@
-"""Products of matrices, on our own threads: those of BLAS would ignore n_jobs.
+"""Products of matrices, on our own threads: those of BLAS would compete with them.
 
 The order of every sum is fixed, whatever the number of threads.
 """

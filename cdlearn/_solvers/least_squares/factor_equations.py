@@ -155,14 +155,20 @@ class FactorEquations:
         return max(accuracy, BEST_ACCURACY) ** 2 * inner(right, self._jacobi * right)
 
     def _solve_reduced(self, right: Floats, goal: float) -> Floats:
-        best, least = np.zeros(len(right)), math.inf
-        precondition = partial(np.multiply, self._jacobi)
-        for z, _, size in conjugate_gradients(self._multiply, precondition, right):
-            if size < least:
-                best, least = z.copy(), size
+        """The mix of the iterates with the least residual, which is that of MINRES.
+
+        It settles where the iterates do not: if part of `right` is outside the range of S.
+        """
+        steps = conjugate_gradients(self._multiply, partial(np.multiply, self._jacobi), right)
+        best, least = np.zeros(len(right)), next(steps)[-1]
+        for z, _, size in steps if least > goal else ():
+            # The residuals are orthogonal, so each iterate weighs one over its squared residual.
+            share = least / (least + size)
+            best += share * (z - best)
+            least = share * size
             # Where nothing is left to shorten, an unfinished solve is of use too.
-            is_spent = self._keeps_row_space and self.iterations_left < 1 and best.any()
-            if is_spent or not goal < size < DIVERGENCE * least:
+            is_spent = self._keeps_row_space and self.iterations_left < 1
+            if is_spent or not (goal < least and size < DIVERGENCE * least):
                 break
         return best
 
