@@ -10,9 +10,14 @@ import numpy as np
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import falls_enough
+from ..._kernels.losses.logistic import Logistic
 from ..._kernels.losses.loss import Loss
 from ..._kernels.losses.predictor import Predictor
 from ..._types import EPSILON, ROUNDING, Floats
+
+# Within this change of a logistic score, its curvature changes too little for a full step to fail.
+# Such steps are not put to the test, in which rounding could refuse them all.
+SAFE_CHANGE = 0.3
 
 
 class LossPoint(NamedTuple):
@@ -75,8 +80,10 @@ class SmoothLoss:
         largest = np.abs(change[weights > 0]).max()
         slope = -inner(weights * point.residual, change)
         descent = inner(model.weigh(change), change) if rise is None else -slope - rise
-        least_change = EPSILON * min(largest, np.abs(point.scores).max())
-        while length * largest > least_change:
+        # Other losses have no change that is safe in all units.
+        is_logistic = isinstance(self._loss, Logistic)
+        safe = SAFE_CHANGE if is_logistic else EPSILON * min(largest, np.abs(point.scores).max())
+        while length * largest > safe:
             value = self._loss.at(point.scores + length * change)[0]
             # What the loss's curvature takes back of the descent, beyond rounding.
             excess = value - point.value - length * slope - ROUNDING * abs(point.value)
