@@ -114,7 +114,7 @@ class Clipped(Term):
         super().__init__(*arguments)
 
     def prox(self, argument: Floats) -> Floats:
-        return argument.clip(self.low, self.high)
+        return np.minimum(np.maximum(argument, self.low), self.high)
 
     def free(self) -> Mask:
         """The rows whose multipliers are inside the box, which are those at the kink of h."""
@@ -253,6 +253,6 @@ class MethodOfMultipliers(ABC, Generic[AnyRound]):
         # What a round leaves undone, the next must repair under a larger sigma, in more steps.
         current.minimise(min(most_steps, MOST_STEPS), INNER_TOLERANCE / math.sqrt(self.sharpness))
         most = self.end_round(current)
-        growth = min(max(MOST_STEPS / 2 / max(current.n_steps, 1), 1), MOST_GROWTH)
+        growth = min(MOST_STEPS / 2 / max(current.n_steps, 1), MOST_GROWTH)
         self.sharpness = min(self.sharpness * growth, most)
         return current.n_steps

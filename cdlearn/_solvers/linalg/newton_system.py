@@ -103,7 +103,8 @@ class NewtonSystem:
         iterates = conjugate_gradients(hessian.times, precondition, right)
         step, _, first_size = next(iterates)
         # The preconditioner's norm hides what is left in huge columns, but the gap does not.
-        most_left = FORCING * inner(right, right / metric)
+        centred = hessian.centred(right)
+        most_left = FORCING * inner(centred, centred / metric)
         for count, (_, residual, size) in enumerate(islice(iterates, most)):
             self._n_iterations = max(self._n_iterations, INEXACT_STEPS * count)
             if size <= FORCING**2 * first_size and inner(residual, residual / metric) <= most_left:
@@ -220,12 +221,18 @@ class Hessian:
         squares = self._matrix.squares(self._weights)[: self.n_features]
         return np.maximum(squares - self._pivot * self._mean**2, 0)
 
+    def centred(self, right: Floats) -> Floats:
+        """A right-hand side once the intercept is eliminated, with zero in the intercept's place."""
+        if self._size == self.n_features:
+            return right
+        return np.append(right[:-1] - right[-1] * self._mean, 0.0)
+
     def _with_intercept(self, solve_centred: Operator) -> Operator:
         if self._size == self.n_features:
             return solve_centred
 
         def solve(right: Floats) -> Floats:
-            step = solve_centred(right[:-1] - right[-1] * self._mean)
+            step = solve_centred(self.centred(right)[:-1])
             return np.append(step, right[-1] / self._pivot - inner(self._mean, step))
 
         return solve

@@ -58,11 +58,11 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
         """Run a round from u0 = centre, and certify where it ends."""
         self._monitor.note("newton")
         while True:
-            self._centre, before = centre, self._point.certificate.gap
+            self._centre = centre
             self._monitor.spend(self.advance(self._monitor.epochs_left), "newton")
             # While the width exceeds the targets, the certificate need show no progress.
-            is_hidden = self.sharpness < 1 and self._point.certificate.gap > before / 2
-            if not (is_hidden and self._is_solved and self._monitor.epochs_left > 0):
+            is_hidden = self.sharpness < 1 and self._is_solved and self._is_slow
+            if not is_hidden or self._monitor.epochs_left <= 0:
                 return self._point
             centre = self._point.dual
 
@@ -79,7 +79,7 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
 
     def end_round(self, finished: _Round) -> float:
         problem, u = self._problem, -finished.terms[0].multiplier
-        self._is_solved = finished.error < NEAR_ROUNDING
+        self._is_solved, before = finished.error < NEAR_ROUNDING, self._point.certificate.gap
         if self._is_solved:
             self._point = problem.examine(u, finished.coef)
             self._intercept += finished.moved[-1] * problem.has_intercept
@@ -87,12 +87,13 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
             # Short of the minimum, w and u do not describe one model.
             points = problem.examine(u), self._point
             self._point = min(points, key=lambda candidate: candidate.certificate.gap)
+        self._is_slow = self._point.certificate.gap > before / 2
         # A round moves u across its box by the residual over the width. So in a fit that is all
         # but exact, the width must come down to the residuals, however small they are.
         point, least = self._point, self._noise / problem.unit
         residuals = (problem.targets - point.gradient - point.intercept)[problem.costs > 0]
         typical = max(float(np.median(np.abs(residuals))) / problem.unit, least)
-        if self.sharpness >= 1 and typical * self.sharpness < ALL_BUT_EXACT:
+        if self._is_slow and self.sharpness >= 1 and typical * self.sharpness < ALL_BUT_EXACT:
             self._sharpest = max(self._sharpest, 1 / max(1e-3 * typical, least))
             self.sharpness = 1 / typical
             return self.sharpness
