@@ -19,7 +19,15 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tests.support.composite import WITHOUT_A_GAP
-from tests.support.draws import DEGREES, OWN_PARAMETERS, PENALTIES, Fit, Problem, draw
+from tests.support.draws import (
+    DEGREES,
+    OWN_PARAMETERS,
+    PENALTIES,
+    Fit,
+    Problem,
+    draw,
+    draw_with_maps,
+)
 from tests.support.oracle import ROUNDING, Oracle
 from tests.support.oracle_survival import SurvivalOracle
 from tests.support.storages import STORAGES
@@ -33,6 +41,7 @@ PATIENCE = float(os.environ.get("CDLEARN_PATIENCE", hasattr(signal, "setitimer")
 SLOW_EPOCHS = 300
 # A run that has stalled may count as converged with a gap this far above the estimated rounding.
 FLOOR_UNCERTAINTY = 1000
+WITH_MAPS = ("ParallelCDGLM", "ParallelCDLogisticRegression", "CompositeCDRegressor")
 
 
 @contextmanager
@@ -163,8 +172,14 @@ def judge(problem, model, start, oracle, best):
     return outcomes, value
 
 
-@pytest.mark.parametrize("name", OWN_PARAMETERS)
-def test_a_fit_refuses_or_tells_the_truth(name, record_property):
+KINDS = [
+    *(pytest.param(name, draw, id=name) for name in OWN_PARAMETERS),
+    *(pytest.param(name, draw_with_maps, id=f"{name} with maps") for name in WITH_MAPS),
+]
+
+
+@pytest.mark.parametrize(("name", "draw"), KINDS)
+def test_a_fit_refuses_or_tells_the_truth(name, draw, record_property):
     counts, failures = Counter(), []
     for number in range(SHARD, math.ceil(DRAWS / len(OWN_PARAMETERS)), N_SHARDS):
         problem, fits = draw(name, number, SEED)
@@ -183,7 +198,7 @@ def test_a_fit_refuses_or_tells_the_truth(name, record_property):
             if fell_short or outcomes[0].startswith("slow"):
                 print(f"{call}  # {outcomes[0]}", flush=True)
             counts.update(f"{'capped' if fit.is_capped else 'uncapped'}: {o}" for o in outcomes)
-    record_property("outcomes", (name, dict(counts)))
+    record_property("outcomes", (name + " with maps" * (draw is draw_with_maps), dict(counts)))
     if failures:
         pytest.fail("\n".join(failures), pytrace=False)
     assert counts["uncapped: converged (tol)"] >= counts.total() // 20, "it does more than refuse"

@@ -78,6 +78,14 @@ groups : array-like of shape (n_features,) or dict, default=None
 %(bounds)s
 %(standardize)s"""
 
+LINEAR_MAPS = """\
+constraints : scipy.optimize.LinearConstraint or list, default=None
+    Limits ``lb <= A @ coef_ <= ub``, which hold to rounding. A may be sparse, and its rows may be
+    redundant. If no coefficients meet them, `fit` raises a ValueError.
+penalty_matrix : array-like or sparse matrix of shape (n_rows, n_features), default=None
+    A matrix D. The penalty's L1 term becomes that of ``D @ w``, so differences give the fused
+    lasso, whose fused coefficients are exactly equal. A data frame goes by X's column names."""
+
 COMMON_PARAMETERS = """\
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is exact and never penalised.
@@ -150,6 +158,7 @@ def public(cls: Class) -> Class:
         text = f"{first}\n{textwrap.dedent(rest)}"
         text = text.replace("%(solver)s", SOLVER).replace("%(search)s", SEARCH)
         text = text.replace("%(general_penalty)s", GENERAL_PENALTY)
+        text = text.replace("%(linear_maps)s", LINEAR_MAPS)
         text = text.replace("%(penalty_weights)s", PENALTY_WEIGHTS)
         text = text.replace("%(bounds)s", BOUNDS).replace("%(standardize)s", STANDARDIZE)
         text = text.replace("%(offset_column)s", OFFSET_COLUMN).replace("%(prune)s", PRUNE)

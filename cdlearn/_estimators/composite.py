@@ -14,23 +14,32 @@ from .._base.estimator import SMOOTHINGS, LinearRegressor
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real, refuse_unused
-from .._input.per_feature import feature_names
+from .._input.per_feature import feature_names, read_limits
+from .._kernels.losses.loss import Squared
 from .._kernels.penalties.foreign import Foreign
 from .._kernels.penalties.penalty import Penalty, uniform_net
 from .._solvers.composite import residual_losses, smoothed_descent
 from .._solvers.composite.problem import CompositeProblem
 from .._solvers.composite.proximal_multipliers import solve_by_multipliers
 from .._solvers.composite.relative import solve_relative
+from .._solvers.maps.hinges import Hinges
+from .._solvers.maps.losses import ResidualProblem, SmoothProblem
+from .._solvers.maps.newton import solve_mapped
+from .._solvers.maps.primal_dual import solve_by_sweeps
 from .._solvers.monitor import Solution
-from .._solvers.settings import Settings
+from .._solvers.settings import Settings, refuse
 from .._solvers.sweeps import primal_dual
 from .._types import Data, Floats
 from .group_lasso import ParallelCDGroupLasso
 from .lasso import ParallelCDElasticNet
+from .linear_maps import LinearMaps
 from .penalty_objects import (
     L1,
     L2,
+    AffineSet,
+    Box,
     GroupNorm,
+    Simplex,
     TotalVariation,
     by_position,
     is_built_in,
@@ -52,7 +61,7 @@ METHODS = {"auto": solve_by_multipliers, "relative": solve_relative}
 
 @public
 @with_fields
-class CompositeCDRegressor(LinearRegressor):
+class CompositeCDRegressor(LinearMaps, LinearRegressor):
     """Robust, quantile, minimax and constrained regression, with a certificate of optimality.
 
     With r = y - Xw - b, it minimises ``loss(r) + alpha * penalty(w)``.
@@ -72,6 +81,7 @@ class CompositeCDRegressor(LinearRegressor):
         the methods ``value(w)`` and ``prox(v, step)``.
     quantile : float in (0, 1), default=0.5
         The level of the "quantile" loss. Under another loss, only the default is accepted.
+    %(linear_maps)s
     solver : str, default="auto"
         "auto" takes every pairing. It uses coordinate descent for squared error with L1, L2,
         group or total variation penalties. Otherwise it uses Newton steps on an augmented
@@ -80,9 +90,9 @@ class CompositeCDRegressor(LinearRegressor):
         The others are published methods, and mostly slower. "nesterov" smooths any penalty
         and any loss but "quartic". For squared error, "forward_backward" and
         "douglas_rachford" take any penalty, "moreau" takes "l2_norm", and "primal_dual" takes
-        "l1", "tv", "simplex" and the balls. "relative" takes "quartic" with "l1" or "l2". The
-        four smoothings have "accelerated", "restart", "strong_convexity" and "smoothing" in
-        `solver_options`.
+        "l1", "tv", "simplex", the balls, `constraints` and `penalty_matrix`. "relative" takes
+        "quartic" with "l1" or "l2". The four smoothings have "accelerated", "restart",
+        "strong_convexity" and "smoothing" in `solver_options`.
     %(common_parameters)s
 
     Attributes
@@ -151,6 +161,34 @@ class CompositeCDRegressor(LinearRegressor):
                 return TVRegression(alpha, l1_ratio=ratio)
         return None
 
+    def _penalty_terms(self, data: Dataset, alpha: float) -> tuple[Floats, list[Hinges]]:
+        p, penalty = data.n_features, read_penalty(self.penalty, alpha)
+        strength, matrix, ridge = data.n_samples * alpha, self._l1_matrix(data), np.zeros(p)
+        if self.penalty_matrix is not None and type(penalty) is not L1:
+            raise ValueError("penalty_matrix is for the L1 term, so it needs penalty='l1'.")
+        match is_built_in(penalty) and by_position(penalty, p, feature_names(self, data)):
+            case L1():
+                parts = [Hinges.norm(matrix, strength)]
+            case L2():
+                parts, ridge = [], ridge + strength
+            case TotalVariation(l1_ratio=ratio):
+                jumps = Hinges.norm(matrix[1:] - matrix[:-1], strength * (1 - ratio))
+                parts = [jumps, Hinges.norm(matrix, strength * ratio)]
+            case Simplex(mass=mass):
+                parts = [Hinges.limits(matrix, 0, np.inf), Hinges.equations(np.ones(p), mass)]
+            case Box() as box:
+                sides = (box.lower, "lower", p, -np.inf), (box.upper, "upper", p, np.inf)
+                parts = [Hinges.limits(matrix, *(read_limits(*side) for side in sides))]
+                if box.total is not None:
+                    normal = np.full(p, 1 if box.normal is None else box.normal)
+                    parts.append(Hinges.equations(normal, box.total))
+            case AffineSet() as affine:
+                parts = [Hinges.equations(affine.matrix, affine.values)]
+            case _:
+                reason = "its solver takes L1, L2, TotalVariation, Simplex, Box and AffineSet"
+                self._refuse_maps(f"penalty={self.penalty!r}", reason)
+        return ridge, parts
+
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
         loss = self._read_loss(data)
         # Subtracting a mean that outliers dominate would round the other rows away.
@@ -169,24 +207,50 @@ class CompositeCDRegressor(LinearRegressor):
         self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         loss, (term, specialist) = self._read_loss(data), self._read_term(data)
-        if specialist is not None:
+        if specialist is not None and not self._has_maps:
             return self._hand_over(specialist, data, targets, settings)
         if term.has_constraints or isinstance(term, Foreign) or self.alpha < 1e-100:
             data.require_no_underflow()
         guesses, solutions = self._guesses("coef_", len(targets), data.n_features), []
         solve = METHODS.get(self.solver, smoothed_descent.solve_smoothed)
+        terms = self._mapped_terms(data, self.alpha) if self._has_maps else None
         for target, guess in zip(targets, guesses, strict=True):
             present = np.where(loss.weights > 0, target, 0.0)
             largest = np.abs(present).max() or 1.0
             if loss.degree == 4 and not 1 / QUARTIC_RANGE < largest < QUARTIC_RANGE:
                 raise ValueError("Powers of y overflow or underflow in this loss. Rescale it.")
-            problem = CompositeProblem(
-                data.columns, present, loss, term, data.fit_intercept, self.solver == "auto"
-            )
             # What overflows shows in the certificate, where it is reported once.
             with np.errstate(all="ignore"):
-                solutions.append(solve(problem, problem.start(guess), settings))
+                if terms is None:
+                    problem = CompositeProblem(
+                        data.columns, present, loss, term, data.fit_intercept, self.solver == "auto"
+                    )
+                    solutions.append(solve(problem, problem.start(guess), settings))
+                else:
+                    solutions.append(
+                        self._solve_mapped(data, present, loss, terms, guess, settings)
+                    )
         return np.array([solution.x for solution in solutions]), solutions
+
+    def _solve_mapped(
+        self,
+        data: Dataset,
+        target: Floats,
+        loss: residual_losses.ResidualLoss,
+        terms: tuple[Floats, Hinges],
+        guess: Floats | None,
+        settings: Settings,
+    ) -> Solution:
+        if self.loss != "squared_error":
+            if self.solver == "primal_dual":
+                refuse(settings, f"loss={self.loss!r}", "it needs squared error")
+            problem = ResidualProblem(target, data.columns, loss, data.fit_intercept, *terms)
+            return solve_mapped(problem, guess, settings)
+        squares = Squared(target, data.weights)
+        smooth = SmoothProblem(None, data.columns, squares, data.fit_intercept, *terms)
+        if self.solver == "primal_dual":
+            return solve_by_sweeps(smooth, target, guess, settings)
+        return solve_mapped(smooth, guess, settings)
 
     def _upgrade_format_1(self) -> None:
         """Other losses used to ignore `quantile`."""
@@ -201,7 +265,7 @@ class CompositeCDRegressor(LinearRegressor):
         targets: Sequence[Floats],
         settings: Settings,
     ) -> tuple[Floats, list[Solution]]:
-        own = ("alpha", "loss", "penalty", "quantile")
+        own = ("alpha", "loss", "penalty", "quantile", "constraints", "penalty_matrix")
         specialist.set_params(**{k: v for k, v in self.get_params(False).items() if k not in own})
         guesses = self._guesses("coef_", len(targets), data.n_features)
         if guesses[0] is not None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +27,8 @@ from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
+from .linear_maps import MappedPenalty
 from .penalised import PenalisedRegressor
-from .penalty_parameters import GeneralPenalty
 
 LOG_LINKS = ("poisson", "gamma", "tweedie")
 FAMILIES = ("gaussian", *LOG_LINKS, "huber")
@@ -36,7 +38,7 @@ LARGEST_OFFSET = 300
 
 @public
 @with_fields
-class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
+class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
     """A penalised generalised linear model, with a certificate of optimality.
 
     With the linear predictor eta = Xw + b + offset, it minimises::
@@ -58,6 +60,7 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         For "huber": the residual, in the units of y, from which the loss is linear. None takes
         1.35 times a scale that is estimated with the model, as in ``HuberRegressor``.
     %(general_penalty)s
+    %(linear_maps)s
     %(offset_column)s
     %(solver)s
     %(common_parameters)s
@@ -127,6 +130,17 @@ class ParallelCDGLM(GeneralPenalty, OffsetModel, PenalisedRegressor):
         if self._estimates_scale:
             return solve_with_scale(super()._solve, problem, guess, settings)
         return super()._solve(problem, guess, settings, gram)
+
+    def _fit_targets(
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        if not self._has_maps:
+            return super()._fit_targets(data, targets, settings)
+        solve = self._mapped_solver(data)
+        solve = partial(solve_with_scale, solve) if self._estimates_scale else solve
+        pairs = zip(targets, self._guesses("coef_", len(targets), data.n_features), strict=True)
+        solutions = [solve(self._problem(data, self.alpha, y), w, settings) for y, w in pairs]
+        return np.array([solution.x for solution in solutions]), solutions
 
     def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         super()._record(solutions, data, started)

@@ -22,14 +22,14 @@ from .._kernels.losses.softmax import Softmax
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
-from .penalty_parameters import GeneralPenalty
+from .linear_maps import MappedPenalty
 
 MULTI_CLASS = ("ovr", "multinomial", "grouped")
 
 
 @public
 @with_fields
-class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
+class ParallelCDLogisticRegression(MappedPenalty, OffsetClassifier):
     """Sparse logistic regression, by proximal Newton steps, with a certificate of optimality.
 
     With labels y of +1 and -1, it minimises::
@@ -45,6 +45,7 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
     alpha : float, default=0.01
         The strength of the penalty.
     %(general_penalty)s
+    %(linear_maps)s
     class_weight : dict or "balanced", default=None
         A factor on the weight of each class's rows. "balanced" makes their totals equal. With
         a label matrix, the classes are each label's 0 and 1.
@@ -96,6 +97,11 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
         ):
             raise ValueError(SEVERAL_COLUMNS)
         data, y = super()._read(X, y, sample_weight)
+        if self._has_maps and not (y.ndim == 1 and len(self.classes_) == 2):
+            cure = "they are for one vector of coefficients. Use OneVsRestClassifier"
+            self._refuse_maps("more than two classes, or a label matrix", cure)
+        if self._has_maps and len(_classes_with_weight(data, y)) == 1:
+            self._refuse_maps("a class that has no weight", "no finite intercept is best")
         if self._is_multinomial:
             # The scores can be far more work than X.
             n_scores = data.n_samples * len(self.classes_)
@@ -152,10 +158,11 @@ class ParallelCDLogisticRegression(GeneralPenalty, OffsetClassifier):
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         self._penalty(data, self.alpha)
         guesses = self._guesses("coef_", n_models, data.n_features)
+        solve = self._mapped_solver(data) if self._has_maps else self._solve
         data.columns.source.begin_copy()
 
         def fit(share: Dataset, signs: Floats, k: int) -> BinaryModel:
-            solution = self._solve(self._problem(share, self.alpha, signs), guesses[k], settings)
+            solution = solve(self._problem(share, self.alpha, signs), guesses[k], settings)
             return BinaryModel(solution.x, solution.intercept, solution)
 
         return fit

@@ -14,6 +14,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.dataset import Dataset
+from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
 from .._estimators.penalty_objects import L2
 from .._estimators.ridge import DualCDRidge
@@ -21,8 +22,9 @@ from .._input.gate import read_targets
 from .._input.parameters import check_integer, check_real, check_weights
 from .._solvers.glm.path import emptying_strength
 from .._solvers.least_squares.problem import mean_weight
+from .._solvers.maps.hinges import Hinges
 from .._solvers.outliers import typical_size
-from .._types import Data, Floats
+from .._types import ROUNDING, VISIBLE, Data, Floats
 from .scales import ceiling, ridge_ceilings, weakest, weakest_direction
 
 # Where y is constant, every alpha gives one model, and this one stands for them.
@@ -177,12 +179,20 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
         return Grid(unit / ridge.first, last, count, hardest)
     if grows_freer(model):
         return _radius_grid(model, data, y, arguments, count)
-    has_path = isinstance(model, PenalisedModel)
-    top = strongest_alpha(model, data, y) if has_path else _flat_from(model, data, arguments)
+    rows, strongest_row = model._mapped_terms(data, 1.0)[1] if has_maps(model) else None, 1.0
+    if rows is not None and rows.radii.any():
+        top = _fused_from(model, data, arguments, rows.take(rows.radii > 0))
+        strongest_row = abs(model._l1_matrix(data)).sum(axis=0).max()
+    elif isinstance(model, PenalisedModel):
+        top = strongest_alpha(model, data, y)
+    else:
+        # A ridge would rise for ever under constraints that exclude zero.
+        free = model if rows is None else clone(model).set_params(constraints=None)
+        top = _flat_from(free, data, arguments)
     if not 0 < top < math.inf:
         return Grid(1.0, 1.0, count)
     span = TALL_SPAN if data.n_samples > data.n_features else WIDE_SPAN
-    return Grid.falling(top, span, count, ceiling(model, data, y))
+    return Grid.falling(top, span, count, ceiling(model, data, y) / strongest_row)
 
 
 def _ridge_grid(squared_norms: Floats, data: Dataset, count: int) -> Grid:
@@ -220,34 +230,58 @@ def _share(data: Dataset) -> float:
 
 def _flat_from(model: Any, data: Dataset, arguments: tuple) -> float:
     """About the alpha from which a model is empty, found by fitting it."""
-    y = arguments[1]
+    fit, huge = _prober(model, data, arguments), _huge_alpha(model, data, arguments[1])
+    level = (1 - NEARLY_EMPTY) * fit(huge).objective_
+    return _search(lambda alpha: fit(alpha).objective_ >= level, huge)
+
+
+def _fused_from(model: Any, data: Dataset, arguments: tuple, rows: Hinges) -> float:
+    """About the alpha from which the L1 term's rows are as small as the constraints allow."""
+    fit, weakest_row = _prober(model, data, arguments), rows.radii.min() / data.n_samples
+    huge = _huge_alpha(model, data, arguments[1]) / min(weakest_row, 1)
+
+    def size(alpha: float) -> float:
+        coefs = np.atleast_2d(fit(alpha).coef_) - model._with_offset_column(
+            np.zeros(data.n_features)
+        )
+        rounding = VISIBLE * ROUNDING * np.abs(coefs).max() * rows.radii.sum()
+        return max(sum(map(rows.value, coefs)) - rounding, 0.0)
+
+    level = (1 + NEARLY_EMPTY) * size(huge)
+    return _search(lambda alpha: size(alpha) <= level, huge)
+
+
+def _huge_alpha(model: Any, data: Dataset, y: Data) -> float:
+    """Far above any correlation of a feature with a residual."""
     values = np.ones(1) if is_classifier(model) else read_targets(model, y, data.n_samples)
-    # Far above any correlation of a feature with a residual.
-    huge = 1e6 * float(data.columns.norms.max()) * (float(np.abs(values).max()) or 1.0) or 1.0
+    return 1e6 * float(data.columns.norms.max()) * (float(np.abs(values).max()) or 1.0) or 1.0
+
+
+def _prober(model: Any, data: Dataset, arguments: tuple) -> Callable[[float], Any]:
+    """A function that fits a copy of the model at an alpha, quickly and quietly."""
     probe = clone(model).set_params(solver="auto", solver_options=None, verbose=0, max_iter=1000)
     probe.set_params(sampling="auto", batch_size="auto", step_rule="auto", relaxation="auto")
 
-    def objective(alpha: float) -> float:
+    def fit(alpha: float) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            return (
-                probe.set_params(alpha=alpha, tol=1e-4, monotone=False).fit(*arguments).objective_
-            )
+            probe.set_params(alpha=alpha, tol=1e-4, monotone=False)
+            return probe.fit(*arguments, **data.per_row)
 
-    return _search(objective, huge)
+    return fit
 
 
-def _search(objective: Callable[[float], float], high: float) -> float:
-    """About where the objective stops rising with alpha, which it has at `high`."""
-    level, low = (1 - NEARLY_EMPTY) * objective(high), high / 100
+def _search(is_flat: Callable[[float], bool], high: float) -> float:
+    """About where the fit stops changing with alpha, which it has at `high`."""
+    low = high / 100
     for _ in range(10):
-        if objective(low) < level:
+        if not is_flat(low):
             break
         high, low = low, low / 100
     else:
         raise ValueError("alpha hardly changes this model's fit. Give `values` as an array.")
     while high > 1.1 * low:
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if objective(middle) < level else (low, middle)
+        low, high = (low, middle) if is_flat(middle) else (middle, high)
     # The objective is flat just below the point at which the model empties.
     return 1.1 * high

@@ -14,6 +14,7 @@ from sklearn.base import clone, is_classifier, is_regressor
 from .._base.offsets import stand_in
 from .._caching import cached_property
 from .._data.dataset import Dataset
+from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
 from .._input.containers import is_dense_bytes
 from .._input.gate import read_sample_weight, read_targets, read_test_data
@@ -117,7 +118,7 @@ class Search:
     def has_driver(self) -> bool:
         """Whether the compiled driver can follow a path, along which the loss must stay fixed."""
         # The driver would score the coefficients that pruning drops, too.
-        is_fixed = not (self._estimates_scale or self.model.prune)
+        is_fixed = not (self._estimates_scale or self.model.prune or has_maps(self.model))
         return isinstance(self.model, PenalisedModel) and is_fixed and not self._is_customised
 
     @property

@@ -1,6 +1,6 @@
 """Random problems and ways to fit them. A printed draw can be pasted back into Python."""
 
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
 from zlib import crc32
 
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cdlearn import penalties
 
+from . import linear_maps
 from .registry import REGISTRY
 from .storages import LAYOUTS
 
@@ -254,6 +255,11 @@ class Problem(Recipe):
             has_gap = self.strength and own.get("penalty_weights") is None
             if (bounds := own.pop("bounds", None)) and has_gap:
                 own["bounds"] = tuple(side * y_scale / self.x_scale for side in bounds)
+        unit = (1 if self.entry.is_classifier or self.power else self.y_scale) / self.x_scale
+        if kind := own.get("penalty_matrix"):
+            own["penalty_matrix"] = linear_maps.MATRICES[kind](p, rng)
+        if kind := own.get("constraints"):
+            own["constraints"] = linear_maps.CONSTRAINTS[kind](p, unit, rng)
         return {**own, "fit_intercept": self.fit_intercept and not self.entry.is_survival}
 
 
@@ -338,3 +344,28 @@ def draw(name, number, seed=0):
     free = Fit(accuracy, pick(*STORAGE), has_room=bool(rng.random() < 0.85))
     fits = [free, capped("auto"), capped(pick(*solvers))]
     return Problem(name, n, p, data_seed, **data, own=own), fits
+
+
+def draw_with_maps(name, number, seed=0):
+    """The same with constraints, a penalty matrix or both, and settings that can act on them."""
+    problem, (free, capped, paper) = draw(name, number, seed)
+    rng = np.random.default_rng([number, seed])
+    kinds = [
+        (m, c) for m in (None, *linear_maps.MATRICES) for c in (None, *linear_maps.CONSTRAINTS)
+    ]
+    matrix, constraint = kinds[rng.integers(1, len(kinds))]
+    own = {k: v for k, v in problem.own.items() if k != "standardize"}
+    own |= {"penalty_matrix": matrix, "constraints": constraint}
+    if constraint == "polytope":
+        own.pop("bounds", None)
+    if matrix and own.get("l1_ratio") == 0:
+        own["l1_ratio"] = 1.0
+    if "penalty" in own:
+        others = ["l1", "l2", "tv", "sparse_tv", *["box"] * (constraint == "monotone")]
+        own["penalty"] = "l1" if matrix else str(rng.choice(others))
+    fits = [free, replace(capped, settings={k: capped.settings[k] for k in ("tol", "max_iter")})]
+    if own.get("loss") == "squared_error":
+        settings = {k: v for k, v in paper.settings.items() if k != "solver_options"}
+        fits.append(replace(paper, settings=settings | {"solver": "primal_dual"}))
+    # Every Newton step is a dense solve, for Clarabel too.
+    return replace(problem, p=problem.p if problem.p < 60 else 20 + problem.p % 40, own=own), fits

@@ -70,7 +70,8 @@ class Oracle:
 
     def slack(self, w, b):
         """How far rounding may move the objective."""
-        return self.objective(w, b, self.blur(w, b)) - (1 - 1e-12) * self.objective(w, b)
+        rise = self.objective(w, b, self.blur(w, b)) - (1 - 1e-12) * self.objective(w, b)
+        return rise + ROUNDING * sum(term.sizes(w) for term in self.terms)
 
     def gap_floor(self, w, b):
         """How far rounding may move a gap, whose terms are as large as those of a score."""

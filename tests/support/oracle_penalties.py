@@ -1,5 +1,6 @@
 """The oracle's penalties and constraints. A model has a list of these terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,10 @@ FEASIBLE = 1e-9
 
 class Term:
     def value(self, w):
+        return 0
+
+    def sizes(self, w):
+        """The size of any terms that cancel in `value`."""
         return 0
 
     def slopes(self, w):
@@ -219,6 +224,71 @@ class Affine(Term):
         return w + self.normal * (self.total - self.normal @ w) / (self.normal @ self.normal)
 
 
+def _entries(matrix, w):
+    return np.arange(len(matrix))[:, None], w, matrix
+
+
+@dataclass
+class MappedL1(Term):
+    """The sum of costs * |matrix @ w|."""
+
+    matrix: np.ndarray
+    costs: np.ndarray
+
+    def value(self, w):
+        return np.sum(self.costs * np.abs(self.matrix @ w))
+
+    def sizes(self, w):
+        return np.sum(self.costs * (np.abs(self.matrix) @ np.abs(w)))
+
+    def scales(self, size):
+        return np.abs(self.matrix.T * self.costs).sum(axis=1) / size
+
+    def add_to(self, program, w):
+        units = np.abs(self.matrix * program.units[w]).max(axis=1)
+        t = program.variables(np.where(units > 0, units, 1), self.costs)
+        for side in 1, -1:
+            bound = np.arange(len(t)), t, 1
+            program.require_nonnegative(len(t), 0, bound, _entries(side * self.matrix, w))
+
+
+@dataclass
+class Polyhedron(Term):
+    """lower <= matrix @ w <= upper. Its `repair` is given, since none suits every polyhedron."""
+
+    matrix: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    mend: Callable
+
+    def add_to(self, program, w):
+        is_equation = self.lower == self.upper
+        if is_equation.any():
+            values = -self.lower[is_equation]
+            program.require_zero(len(values), values, _entries(self.matrix[is_equation], w))
+        for sign, limits in (1, self.lower), (-1, self.upper):
+            if (rows := np.isfinite(limits) & ~is_equation).any():
+                entries = _entries(sign * self.matrix[rows], w)
+                program.require_nonnegative(rows.sum(), -sign * limits[rows], entries)
+
+    def repair(self, w):
+        return self.mend(w)
+
+    def allows(self, w):
+        image, rounding = self.matrix @ w, 1e-12 * np.abs(self.matrix).sum(axis=1) * np.abs(w).max()
+        return np.all((self.lower - rounding <= image) & (image <= self.upper + rounding))
+
+
+def _with_maps(terms, params, costs):
+    """The first of the terms is the L1 term. A drawn constraint brings its `repair`."""
+    if (matrix := params.get("penalty_matrix")) is not None:
+        shares = np.abs(matrix) / np.abs(matrix).sum(axis=1, keepdims=True).clip(1e-300)
+        terms = [MappedL1(matrix, (shares * costs).sum(axis=1)), *terms[1:]]
+    if (given := params.get("constraints")) is not None:
+        terms = [Polyhedron(given.A, given.lb, given.ub, given.repair), *terms]
+    return terms
+
+
 def _composite(penalty, alpha, p):
     match penalty if isinstance(penalty, str) else type(penalty).__name__:
         case "L1" | "l1":
@@ -263,6 +333,7 @@ def penalty_of(model, p, scales=1.0):
             costs = alpha * weights * scales
             terms = [lasso(p, ratio * costs), Ridge((1 - ratio) * costs * scales / 2)]
             terms += [Bounds(*params["bounds"])] if params.get("bounds") else []
+            terms = _with_maps(terms, params, ratio * costs)
         case "ParallelCDGroupLasso":
             terms = sparse_groups(p, alpha, ratio, model.groups, given)
         case "NonconvexCDRegressor":
@@ -277,5 +348,5 @@ def penalty_of(model, p, scales=1.0):
         case "KaczmarzRegressor":
             terms = []
         case "CompositeCDRegressor":
-            terms = _composite(model.penalty, alpha, p)
+            terms = _with_maps(_composite(model.penalty, alpha, p), params, alpha)
     return terms + [Bounds(0)] * bool(params.get("positive"))

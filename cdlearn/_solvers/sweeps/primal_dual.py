@@ -30,6 +30,8 @@ FEWEST_EPOCHS_UNCERTIFIED = 10
 SUSPECT_GROWTH = 10.0
 PATIENCE = 40
 
+Polish = Callable[[Floats, Certificate], tuple[Floats, Certificate] | None]
+
 
 class PrimalDual:
     """The state of the method: the `model`, changed in place, and the `coupling`."""
@@ -106,7 +108,7 @@ def supervise(
     method: PrimalDual,
     settings: Settings,
     advance: Callable[[Any, Monitor], int],
-    polish: Callable[[Floats, Certificate], tuple[Floats, Certificate] | None] = lambda *_: None,
+    polish: Polish = lambda *_: None,
 ) -> Solution:
     """Alternate certificates with `advance(point, monitor)`, which returns the epochs it ran.
 
@@ -130,7 +132,9 @@ def supervise(
         monitor.n_epochs += advance(point, monitor)
 
 
-def solve_primal_dual(problem: CoupledProblem, x: Floats, settings: Settings) -> Solution:
+def solve_primal_dual(
+    problem: CoupledProblem, x: Floats, settings: Settings, polish: Polish = lambda *_: None
+) -> Solution:
     """Sweep over all coordinates from x, which the penalty must allow."""
     method = PrimalDual(problem, x, settings)
 
@@ -139,4 +143,4 @@ def solve_primal_dual(problem: CoupledProblem, x: Floats, settings: Settings) ->
         method.run(problem.design.vectors, point.residual, n_epochs)
         return n_epochs
 
-    return supervise(problem, method, settings, advance)
+    return supervise(problem, method, settings, advance, polish)
