@@ -8,18 +8,19 @@ from typing import Literal
 import numpy as np
 
 from .._caching import cached_property
+from .._kernels.costs import LINE
 from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Indices
 from .source import Source
 
 # The bytes in a row of a block. An odd number of cache lines spreads the rows over the cache.
-BLOCK_BYTES = 31 * 64
+BLOCK_BYTES = 31 * LINE
 
 
 @dataclass(frozen=True)
 class Centring:
-    """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.storage`.
+    """The term in A_i = S_i - multiple[i] * direction, described in `_kernels.data.storage`.
 
     A `measured_overlap` of None says that the direction is ones, and the A_i are orthogonal to it.
     """
@@ -43,6 +44,28 @@ class Centring:
         beyond = self.overlap - self.direction_square * self.multiple
         gram[first:] -= np.outer(self.multiple[first:], beyond)
         gram[first:] -= np.outer(self.overlap[first:], self.multiple)
+
+
+class Residual:
+    """Names for the parts of the array in which a sweep maintains Ax - b = s - drift * direction.
+
+    `weighted` is a view of metric * s, and `overlap` is <direction, Ax - b>.
+    """
+
+    def __init__(self, array: Floats) -> None:
+        self.array, self.weighted = array, array[:-2]
+
+    @property
+    def drift(self) -> float:
+        return self.array[-2]
+
+    @property
+    def overlap(self) -> float:
+        return self.array[-1]
+
+    @overlap.setter
+    def overlap(self, value: float) -> None:
+        self.array[-1] = value
 
 
 @dataclass(frozen=True)
@@ -189,35 +212,39 @@ class Design:
 
     def residual(self, difference: Floats) -> Floats:
         """Ax - b in the form that a sweep maintains."""
-        residual = np.zeros(self.length + 2)
-        residual[:-2] = self.weigh(difference)
+        residual = Residual(np.zeros(self.length + 2))
+        residual.weighted[:] = self.weigh(difference)
         if self.centring is not None:
-            residual[-1] = inner(self.centring.direction, residual[:-2])
-        return residual
+            residual.overlap = inner(self.centring.direction, residual.weighted)
+        return residual.array
 
     def displacement(self, change: Floats) -> Floats:
         """What a sweep adds to its residual for this change in x."""
-        shift = np.zeros(self.length + 2)
-        shift[:-2] = self.weigh(self.position_sums(change, Term.VALUES))
+        drift = overlap = 0.0
         if (centring := self.centring) is not None:
-            shift[-2] = inner(centring.multiple, change)
-            shift[-1] = inner(centring.overlap, change) - shift[-2] * centring.direction_square
-        return shift
+            drift = inner(centring.multiple, change)
+            overlap = inner(centring.overlap, change) - drift * centring.direction_square
+        weighted = self.weigh(self.position_sums(change, Term.VALUES))
+        return np.concatenate([weighted, (drift, overlap)])
+
+    def weighted_difference(self, residual: Floats) -> Floats:
+        """metric * (Ax - b), from a residual that a sweep has maintained. It may be a view."""
+        parts = Residual(residual)
+        if self.centring is None or parts.drift == 0:
+            return parts.weighted
+        return parts.weighted - parts.drift * self.weigh(self.centring.direction)
 
     def gradient(self, residual: Floats) -> Floats:
-        """<A_i, Ax - b> for each i, from a residual that a sweep has maintained."""
-        weighted = residual[:-2]
-        if self.centring is not None and residual[-2] != 0:
-            weighted = weighted - residual[-2] * self.weigh(self.centring.direction)
-        return self.products(weighted)
+        """<A_i, Ax - b> for each i, from such a residual."""
+        return self.products(self.weighted_difference(residual))
 
     def inner(self, first: Floats, second: Floats) -> float:
         """The inner product of the vectors that two such residuals stand for."""
-        inverse = self.source.inverse_metric
-        product = inner(first[:-2], second[:-2] if inverse is None else inverse * second[:-2])
+        a, b, inverse = Residual(first), Residual(second), self.source.inverse_metric
+        product = inner(a.weighted, b.weighted if inverse is None else inverse * b.weighted)
         if self.centring is not None:
-            product -= first[-2] * second[-1] + first[-1] * second[-2]
-            product -= first[-2] * second[-2] * self.centring.direction_square
+            product -= a.drift * b.overlap + a.overlap * b.drift
+            product -= a.drift * b.drift * self.centring.direction_square
         return product
 
     def n_cached(self) -> int:

@@ -10,7 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
-from .._kernels.costs import DENSE_ENTRY, GRAM_ENTRY, PRODUCT, PYTHON_CALL, SPARSE_ENTRY
+from .._kernels.costs import (
+    DENSE_ENTRY,
+    GRAM_ENTRY,
+    PRODUCT,
+    PYTHON_CALL,
+    SHARED_CACHE,
+    SPARSE_ENTRY,
+)
 from .._kernels.data.block_products import dense_product, in_single_precision, sparse_product
 from .._kernels.data.blocks import outer_products
 from .._kernels.data.gram import dense_gram, sparse_gram
@@ -19,9 +26,6 @@ from .._kernels.data.storage import Vectors, from_compressed, from_dense
 from .._kernels.fit.design_kinds import CompressedView, DenseView
 from .._types import Floats, Indices
 from .source import Source
-
-# The most dense entries that are copied at once for a product in NumPy: 16 MB.
-PIECE = 2**21
 
 
 class Dense(Source):
@@ -82,7 +86,7 @@ class Dense(Source):
     def scaled_pieces(
         self, positions: Indices, scales: Floats, which: Indices
     ) -> Iterator[tuple[slice, Any]]:
-        parts, step = self.stored.parts, max(PIECE // len(positions), 1)
+        parts, step = self.stored.parts, max(SHARED_CACHE // len(positions), 1)
         X = parts.values.reshape(-1, parts.length)
         shift = np.zeros(1) if parts.position_shift is None else parts.position_shift[positions]
         for first in range(0, len(X), step):

@@ -1,9 +1,12 @@
-"""The unit costs, in nanoseconds on one core. Only their ratios matter.
+"""The unit costs, and the numbers by which the kernels choose among their methods.
 
-`python -m benchmarks.unit_costs` measures those of reading and multiplying, and of a call.
+`python -m benchmarks.unit_costs` measures the costs of reading, of multiplying and of a call. The
+other numbers are followed by a family of benchmarks that depends on them.
 """
 
 from .work cimport VISIT
+
+# Nanoseconds on one core. Only their ratios matter.
 
 # Reading a stored value in a pass over X. A sparse one is a multiply-add through an index.
 DENSE_ENTRY = 0.4
@@ -20,9 +23,47 @@ SCORE = 3.0
 # Reaching a kernel from Python, and wrapping its result.
 PYTHON_CALL = 10_000
 
+# The course of a solve.
+
+# The sweeps that correlated columns are expected to take, until more is known (lasso).
+DENSE_SWEEPS = 20
+# A Newton step by conjugate gradients is reckoned at this many passes (large_supports), or at the
+# second number if each output has its block of the Hessian as a preconditioner (glm_families).
+KRYLOV_SWEEPS = 40
+BLOCK_ITERATIONS = 10
+# A product with several outputs is this many times as quick as reading each singly (glm_families).
+PRODUCT_GAIN = 3
+
+# Gram matrices.
+
+# A sketch has at least this many rows for each column (lasso).
+SKETCH_ROWS = 6
+# It needs no more than this many if the Hessian will change. A sparse one has just so many
+# (large_jobs).
+AMPLE_ROWS = 300
+SPARSE_SKETCH_ROWS = 60
+# Rows are sampled in runs, which come from memory together: this many, over the columns (lasso).
+RUN_ENTRIES = 8192
+# With more columns than this, the products cost far more than reading the rows (l2_logistic).
+MANY_COLUMNS = 256
+# A thread that sums a matrix of its own has at least so many positions for each vector
+# (large_jobs).
+POSITIONS_FOR_A_VECTOR = 16
+# Listing sparse columns by rows costs several Gram matrices, so it waits for this many (path).
+WORTH_KEEPING = 5
+
+# Sweeps.
+
+# The fewest entries that a thread reads in a round, and in a sweep for each of the residual's
+# (svm, ridge).
+LANE_WORK = 50_000
+SWEEP_WORK = 3
+# Sparse rows with this many entries are drawn singly, and not with their neighbours (svm).
+LONG_ROW = 128
+
 # Python cannot see C variables, so it gets copies.
 globals().update(
     DENSE_ENTRY=DENSE_ENTRY, SPARSE_ENTRY=SPARSE_ENTRY, PRODUCT=PRODUCT, GRAM_ENTRY=GRAM_ENTRY,
-    VECTOR_VISIT=VECTOR_VISIT, LOSS_ROW=LOSS_ROW, SCORE=SCORE, PYTHON_CALL=PYTHON_CALL, LINE=LINE,
-    SHARED_CACHE=SHARED_CACHE, NEAR_CACHE=NEAR_CACHE,
+    VECTOR_VISIT=VECTOR_VISIT, LOSS_ROW=LOSS_ROW, SCORE=SCORE, PYTHON_CALL=PYTHON_CALL,
+    LINE=LINE, SHARED_CACHE=SHARED_CACHE, NEAR_CACHE=NEAR_CACHE,
 )

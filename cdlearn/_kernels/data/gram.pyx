@@ -10,7 +10,7 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
-from ..costs cimport AHEAD, DEPTH, LINE, LINE_ENTRIES, SHARED_CACHE
+from ..costs cimport AHEAD, DEPTH, LINE, LINE_ENTRIES, POSITIONS_FOR_A_VECTOR, SHARED_CACHE
 from ..simd cimport STRIP, plain_axpy, simd_prefetch
 from ..memory cimport allocate, release
 from .gram_budget cimport dense_gram_threads, fits_near_cache
@@ -19,11 +19,6 @@ from .storage cimport (
     Compressed, Dense, Dense8, Dense32, Dense64, address, entry, shift_of, stored_value,
 )
 from ..work cimport QUANTUM, share, spend, team_size
-
-
-cdef enum:
-    # A thread that sums a matrix of its own has at least so many positions for each vector.
-    POSITIONS_FOR_A_VECTOR = 16
 
 
 ctypedef fused Packed:

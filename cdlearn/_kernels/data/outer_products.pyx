@@ -19,14 +19,11 @@ from .storage cimport Compressed64x32, entry, position
 
 
 cdef enum:
-    # Positions gathered at a time: at most so many, and fewer if their lists could get long.
-    MOST_POSITIONS = 1024
-    FEWEST_POSITIONS = 128
+    # The most positions that are gathered at a time.
+    MOST_POSITIONS = 512
     # Those of no weight do not count, up to this many in all. Their entries go to dummy lists.
     LONGEST_BLOCK = 8192
     N_DUMMIES = 8
-    # Weights are thin if fewer than one in this many are not zero.
-    THIN = 6
 
 
 cdef struct Band:
@@ -40,8 +37,6 @@ cdef struct Band:
     Entry* entries
     Entry* listed
     Py_ssize_t width, spacing
-    # Entries for the lists from this one on are skipped.
-    Py_ssize_t n_kept
     # The lists are summed from the longest down, and this is the length that has been reached.
     Py_ssize_t count
     # Each list's weight, its end, how far an entry moves that, and the next list of its length.
@@ -85,7 +80,7 @@ cdef inline Py_ssize_t _gather(Source A, Py_ssize_t vector, Py_ssize_t i, Py_ssi
                                Py_ssize_t last, Band* band) noexcept nogil:
     """Append entries from k on to the lists of their positions, and return the first beyond `last`.
     """
-    cdef Py_ssize_t at, end, stop = A.stop[vector], first = band.first, n_kept = band.n_kept
+    cdef Py_ssize_t at, end, stop = A.stop[vector], first = band.first
     cdef Entry* entries = band.entries
     while k < stop:
         if Source is Vectors:
@@ -95,9 +90,6 @@ cdef inline Py_ssize_t _gather(Source A, Py_ssize_t vector, Py_ssize_t i, Py_ssi
         if at >= last:
             break
         at = band.list_of[at - first]
-        if at >= n_kept:
-            k += 1
-            continue
         end = band.ends[at]
         band.ends[at] = end + band.growth[at]
         if Source is Vectors:
@@ -119,8 +111,6 @@ cdef Py_ssize_t _gather_block(Vectors A, const Py_ssize_t* chosen, Py_ssize_t si
         band.weights[n_lists], band.ends[n_lists] = weights[last], n_lists
         n_lists += weights[last] != 0
         last += 1
-    # Where few positions have weight, a branch is predictable and so quicker than the dummies.
-    band.n_kept = band.width + N_DUMMIES * (THIN * n_lists > last - band.first)
     for i in range(size):
         k = band.cursor[i]
         if A.value_size == 8 and A.index_size == 4:
@@ -183,7 +173,7 @@ cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, 
         n_stored += A.stop[chosen[i]] - A.start[chosen[i]]
     cdef int part, team = team_size(n_stored // 2, <int>min(
         <Py_ssize_t>n_threads, 4 * n_stored // (size * (size - known) + 1)))
-    cdef Py_ssize_t width = min(max(SHARED_CACHE // (size + 1), FEWEST_POSITIONS), MOST_POSITIONS)
+    cdef Py_ssize_t width = min(SHARED_CACHE // (size + 1) + 1, <Py_ssize_t>MOST_POSITIONS)
     # An odd spacing spreads a list over the sets of the cache.
     cdef Py_ssize_t spacing = (width + N_DUMMIES) | 5, room = (spacing + 2) * (size + 1)
     cdef Band* bands = <Band*>allocate(team * (sizeof(Band) + room * sizeof(Entry))

@@ -16,7 +16,7 @@ cdef class DesignView:
     cdef unsigned char[::1] is_fetched
     cdef double* partial_sums
 
-    # Each kind of storage sets these, and overrides the next six methods: see `design_kinds.pyx`.
+    # Each kind of storage sets these, and overrides the next five methods: see `design_kinds.pyx`.
     # The nanoseconds to read an entry.
     cdef double entry_cost
     # Fetching more columns than this costs more than reading all the rows.
@@ -36,7 +36,6 @@ cdef class DesignView:
 
     cdef Py_ssize_t n_entries(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil
     cdef bint are_rows_quick(self, Py_ssize_t count) noexcept nogil
-    cdef Py_ssize_t n_bands(self, Py_ssize_t column_cost) noexcept nogil
     cdef int begin_grams(self, mask) except -1
     cdef double gram_cost(self, Py_ssize_t size, Py_ssize_t known, Py_ssize_t n_rows,
                           double pass_cost, bint is_sketch) noexcept nogil

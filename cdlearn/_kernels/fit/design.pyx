@@ -12,21 +12,14 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
-from ..costs cimport AHEAD, NEAR_CACHE, VECTOR_VISIT, padded
-from ..data.any_storage cimport any_position
+from ..costs cimport PRODUCT_GAIN, VECTOR_VISIT, padded
 from ..data.products cimport add_sums, fill_dots
 from ..linalg.long_vectors cimport long_axpy, long_fill
 from ..memory cimport allocate, release
-from ..simd cimport simd_prefetch
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 from .workspace cimport fixed
 
 from ..data.products import correlations
-
-
-cdef enum:
-    # A matrix product is this many times as quick, for each coordinate, as reading it singly.
-    PRODUCT_GAIN = 3
 
 
 cdef class DesignView:
@@ -53,10 +46,6 @@ cdef class DesignView:
     cdef bint are_rows_quick(self, Py_ssize_t count) noexcept nogil:
         """Whether repeated products with so many columns are as quick by the stored rows."""
         return False
-
-    cdef Py_ssize_t n_bands(self, Py_ssize_t column_cost) noexcept nogil:
-        """How many more bands of rows keep a combination of such columns in the cache."""
-        return 0
 
     cdef int begin_grams(self, mask) except -1:
         """Prepare for calls of `fill_gram`, whose weights will be zero wherever `mask` is."""
@@ -196,15 +185,13 @@ cdef class DesignView:
         cdef Py_ssize_t work = <Py_ssize_t>self.pass_cost(coordinates, count)
         cdef int team = team_size(work // 8, self.workspace.n_threads * self.columns.is_sorted)
         cdef Py_ssize_t cost = work // count + 1, first = 0, last, band
-        cdef Py_ssize_t n_bands = team * (self.n_bands(cost) // team + 1)
         while first < count:
             last = min(count, first + team * (<Py_ssize_t>QUANTUM // cost + 1))
             if team == 1:
-                for band in range(n_bands):
-                    _add_band(self, coordinates, first, last, x, out, band, n_bands)
+                _add_band(self, coordinates, first, last, x, out, 0, 1)
             else:
-                for band in prange(n_bands, num_threads=team, schedule="dynamic"):
-                    _add_band(self, coordinates, first, last, x, out, band, n_bands)
+                for band in prange(team, num_threads=team):
+                    _add_band(self, coordinates, first, last, x, out, band, team)
             spend(&self.workspace.spent, (last - first) * cost)
             first = last
         return 0
@@ -259,14 +246,8 @@ cdef int _correlate_dense_rows(DesignView X, const double* v, double* out) excep
 cdef void _add_rows(DesignView X, Py_ssize_t first, Py_ssize_t last, const double* v,
                     double* out) noexcept nogil:
     """out += v[first:last] @ X[first:last]"""
-    cdef Py_ssize_t i, k, ahead
-    # If the sums leave the cache, some of the next row's are requested early.
-    cdef bint looks_ahead = X.has_short_rows and X.stored.length > 2 * NEAR_CACHE
+    cdef Py_ssize_t i
     for i in range(first, last):
-        if looks_ahead and i + 1 < last and v[i + 1] != 0:
-            ahead = X.stored.start[i + 1]
-            for k in range(ahead, min(X.stored.stop[i + 1], ahead + 4 * AHEAD)):
-                simd_prefetch(out + any_position(X.stored, i + 1, k))
         if v[i] != 0:
             any_axpy(X.stored, i, v[i], NULL, out, 0, X.stored.length)
 

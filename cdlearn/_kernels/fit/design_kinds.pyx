@@ -1,22 +1,13 @@
 """The driver's view of each kind of storage: its costs, its Gram kernel and its traits."""
 
 from ..costs cimport (
-    DENSE_ENTRY, FIRST_CACHE, GRAM_ENTRY, LINE, NEAR_CACHE, PRODUCT, SPARSE_ENTRY,
+    DENSE_ENTRY, GRAM_ENTRY, LINE, NEAR_CACHE, PRODUCT, SPARSE_ENTRY, WORTH_KEEPING,
 )
 from ..data.gram cimport GramTask, fill_dense_gram
 from ..data.gram_budget cimport dense_gram_threads, threads_with_copies
 from ..data.outer_products cimport Entry, PositionLists, fill_sparse_gram
 from ..work cimport VISIT
 from .design cimport DesignView, column_of
-
-
-cdef enum:
-    # A band of rows repays seeking it in a sparse column that takes this many nanoseconds there.
-    WORTH_SEEKING = 200
-    # Sparse columns are also kept by rows while they take no more bytes than this.
-    MOST_KEPT_BYTES = 1 << 24
-    # Listing them costs several products, so it waits until there have been this many.
-    WORTH_KEEPING = 5
 
 
 cdef class DenseView(DesignView):
@@ -36,9 +27,6 @@ cdef class DenseView(DesignView):
         # Short rows are slow to read, and a matrix that stays in the cache is quick to transpose.
         return (8 * count >= 7 * self.stored.length and VISIT < count < self.n_rows
                 and self.stored.n_stored >= NEAR_CACHE)
-
-    cdef Py_ssize_t n_bands(self, Py_ssize_t column_cost) noexcept nogil:
-        return 2 * self.n_rows // FIRST_CACHE
 
     cdef double gram_cost(self, Py_ssize_t size, Py_ssize_t known, Py_ssize_t n_rows,
                           double pass_cost, bint is_sketch) noexcept nogil:
@@ -74,10 +62,6 @@ cdef class CompressedView(DesignView):
     cdef bint are_rows_quick(self, Py_ssize_t count) noexcept nogil:
         return count == self.size and <double>count * count > self.stored.n_stored
 
-    cdef Py_ssize_t n_bands(self, Py_ssize_t column_cost) noexcept nogil:
-        return self.columns.is_sorted * min(2 * self.n_rows // NEAR_CACHE,
-                                            column_cost // WORTH_SEEKING)
-
     cdef int begin_grams(self, mask) except -1:
         self.by_rows, self.n_products = PositionLists(self.columns, mask), 0
         return 0
@@ -111,4 +95,4 @@ cdef class CompressedView(DesignView):
         """Whether columns that take so long to read are few enough to keep by rows."""
         cdef double capacity = self.workspace.gram_capacity
         return self.n_products >= WORTH_KEEPING and not is_sketch and pass_cost * sizeof(Entry) < (
-            self.entry_cost * min(<double>MOST_KEPT_BYTES, capacity * capacity))
+            self.entry_cost * capacity * capacity)

@@ -23,15 +23,15 @@ from ..simd cimport simd_prefetch
 from ..sweeps.buckets cimport Bucket, lane_curvature
 from .workspace cimport DUAL_SWEEPS
 
+from ... import _types
 from ..data.scans import along
 from ..losses.logistic import Logistic
 from ..losses.tweedie import Tweedie
 from ..sweeps.buckets import count_lanes
 
+cdef double VISIBLE = _types.VISIBLE
 # Sweeps are given up for good once one leaves more than this share of the gap.
 cdef double SLOW = 0.7
-# A gap of theirs counts while rounding is below this share of it.
-cdef double FAR_BELOW = 1e-3
 # They are not tried if a row's curvature is, on average, this many times the ridge.
 cdef double STIFF = 30
 # The intercept moves as a feature with this share of a mean row's square, whose penalty is
@@ -162,7 +162,7 @@ cdef class DualSweeps:
         last, self.last_gap = self.last_gap, min(gap, objective - self.problem.loss.lower_bound)
         certificate[0] = Certificate(objective / n, gap / n, floor / n, NAN,
                                      self.problem.first_value / n, NAN)
-        return floor / FAR_BELOW < gap <= min(SLOW * last, self.last_gap)
+        return VISIBLE * floor < gap <= min(SLOW * last, self.last_gap)
 
     cdef bint prepare(self) except -1 nogil:
         """Follow the penalty's strength, and say whether sweeps are worth trying."""

@@ -8,11 +8,6 @@ from .working_set cimport WorkingSet
 from .workspace cimport Workspace
 
 
-cdef enum:
-    # With more columns than this, the products cost far more than reading the rows does.
-    MANY_COLUMNS = 256
-
-
 @cython.final
 cdef class GrowingGram:
     cdef CompiledProblem problem

@@ -9,10 +9,10 @@ import numpy as np
 
 from cpython.object cimport PyObject, PyTypeObject
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 from libc.string cimport memset
 
-from ..costs cimport GRAM_ENTRY, PRODUCT, PYTHON_CALL
+from ..costs cimport GRAM_ENTRY, MANY_COLUMNS, PRODUCT, PYTHON_CALL, RUN_ENTRIES
 from ..data.gram cimport GramTask, fill_dense_gram, mirror
 from ..data.storage cimport Vectors
 from ..linalg.long_vectors cimport long_fill, long_sum
@@ -20,7 +20,7 @@ from ..losses.rooted cimport RootedLoss
 from ..simd cimport plain_axpy
 from ..work cimport spend, team_size
 from .design cimport DesignView, column_axpy, column_of
-from .leverage cimport sample_by_leverage
+from .row_samples cimport sample_by_curvature, sample_by_leverage
 from .workspace cimport fixed, growing
 
 from ..data.storage import from_dense
@@ -32,11 +32,6 @@ cdef extern from "Python.h":
 
 # A sketch has missed a feature if it holds less than this share of that one's curvature.
 cdef double MISSED = 0.25
-
-
-cdef enum:
-    # Rows are sampled in runs, which come from memory together: this many, over the columns.
-    RUN_ENTRIES = 8192
 
 
 cdef class GrowingGram:
@@ -164,34 +159,20 @@ cdef class GrowingGram:
 
     cdef void choose_rows(self, Py_ssize_t n_wanted) noexcept nogil:
         """All rows that have curvature, or about `n_wanted` of them by systematic sampling."""
-        cdef Py_ssize_t n = self.design.n_rows, run, first, last, i
-        cdef Py_ssize_t span = min(64, <Py_ssize_t>RUN_ENTRIES // self.working_set.size + 1)
+        cdef Py_ssize_t n = self.design.n_rows
+        cdef Py_ssize_t span = min(64, RUN_ENTRIES // self.working_set.size + 1)
         if self.working_set.size > MANY_COLUMNS and not self.problem.loss.is_quadratic:
             span = 1
-        cdef const double* curvature = &self.hessian.curvature[0]
-        cdef double spacing = self.hessian.totals[0] * span / n_wanted, due = spacing / 2
-        cdef double mass, factor = 1
-        self.is_sketch, self.n_rows, self.total_weight = n_wanted < n, 0, 0
+        self.is_sketch = n_wanted < n
         if self.design.has_rare_features:
             # A sample by leverage is a weight for every row, and needs no list.
             self.n_rows, self.total_weight = min(n, n_wanted), self.hessian.totals[0]
             return
         long_fill(0, self.weights, n, self.workspace.n_threads)
-        for run in range((n + span - 1) // span):
-            first, last = run * span, min(n, (run + 1) * span)
-            if self.is_sketch:
-                mass = 0
-                for i in range(first, last):
-                    mass += curvature[i]
-                due -= min(mass, spacing)
-                if not due < 0:
-                    continue
-                factor, due = max(spacing / mass, 1), due + spacing
-            for i in range(first, last):
-                self.weights[i] = factor * curvature[i]
-                self.total_weight += self.weights[i]
-                self.sqrt_weights[i], self.rows[self.n_rows] = sqrt(self.weights[i]), i
-                self.n_rows += self.weights[i] > 0
+        cdef double spacing = self.hessian.totals[0] * span / n_wanted if self.is_sketch else 0
+        self.n_rows = sample_by_curvature(&self.hessian.curvature[0], n, span, spacing,
+                                          self.weights, self.sqrt_weights, self.rows)
+        self.total_weight = long_sum(self.weights, n, self.workspace.n_threads)
 
     cdef int extend_by_columns(self) except -1 nogil:
         """A product with the Hessian and a pass for each new coordinate, which suits any loss."""

@@ -14,10 +14,9 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memcpy
 
-from ..costs cimport CHUNK, SPARSE_ENTRY, padded
+from ..costs cimport CHUNK, SPARSE_ENTRY, lanes_repaid, padded, rounds_repaid
 from ..linalg.long_vectors cimport long_sum
 from ..simd cimport plain_axpy
-from ..sweeps.lane_counts cimport lanes_repaid, rounds_repaid
 from ..work cimport QUANTUM, share, spend, team_size
 from .growing_gram cimport gram_row
 from .model cimport curvature_of, move, slope

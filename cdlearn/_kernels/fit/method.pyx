@@ -7,13 +7,12 @@ over. Each choice compares costs that are estimated from sizes and from the swee
 
 from libc.math cimport INFINITY, log
 
-from ..costs cimport DENSE_ENTRY, PRODUCT, VECTOR_VISIT
-from .growing_gram cimport MANY_COLUMNS
+from ..costs cimport (
+    AMPLE_ROWS, DENSE_ENTRY, DENSE_SWEEPS, KRYLOV_SWEEPS, MANY_COLUMNS, PRODUCT, SKETCH_ROWS,
+    SPARSE_SKETCH_ROWS, VECTOR_VISIT,
+)
+from .sweeps cimport N_MIXED
 
-# A Newton step by conjugate gradients is reckoned at this many sweeps.
-cdef double KRYLOV_SWEEPS = 40
-# Until more is known, a solve on correlated columns is expected to take this many.
-cdef double DENSE_SWEEPS = 20
 # Sweeps that the user has steered get this many turns before each Newton step.
 cdef double STEERED_SWEEPS = 50
 # A factor of an exact Gram matrix gives an accurate step if no pivot is below this share.
@@ -21,13 +20,6 @@ cdef double RELIABLE_PIVOT = 1e-6
 
 
 cdef enum:
-    # The sweeps over which their rate of convergence is judged.
-    WINDOW = 6
-    # A sketch has at least this many rows for each column.
-    SKETCH_ROWS = 6
-    # It needs no more than this many if the Hessian will change. A sparse one has just so many.
-    AMPLE_ROWS = 300
-    SPARSE_SKETCH_ROWS = 60
     # A refinement gives up after stopping at this many kinks.
     MOST_KINKS = 6
 
@@ -163,9 +155,10 @@ cdef class Method:
     cdef int alternate(self, double enough, Py_ssize_t max_epochs) except -1 nogil:
         """Sweeps, with a Newton step whenever that should cost less than the sweeps that it saves.
         """
-        cdef double movements[WINDOW]
+        # Their rate of convergence is judged over one cycle of extrapolation.
+        cdef double movements[N_MIXED + 1]
         cdef double movement, to_go = 0, sweep, turns, newton, newton_factor = 1, longest = 0
-        cdef Py_ssize_t n_sweeps = 0, n_steps = 0, n_nonzero, back
+        cdef Py_ssize_t n_sweeps = 0, n_steps = 0, n_nonzero, back, window = N_MIXED + 1
         cdef bint is_done, is_steered = self.sweeps.steering is not None
         self.sweeps.n_iterates = 0
         while self.n_epochs < max_epochs:
@@ -175,14 +168,14 @@ cdef class Method:
             if is_done and (is_steered or movement == 0 or n_steps > 4
                             or (n_steps and not self.sweeps.n_changes)):
                 break
-            back = min(n_sweeps - 1, WINDOW - 1)
+            back = min(n_sweeps - 1, window - 1)
             to_go = max(self.expected - n_sweeps, 1)
             if back >= 3:
                 to_go = log(movement / enough) * back / max(
-                    log(movements[(n_sweeps - back) % WINDOW] / movement), 1e-3 * back)
+                    log(movements[(n_sweeps - back) % window] / movement), 1e-3 * back)
                 to_go = min(max(to_go, n_sweeps / 2.0), 4.0 * n_sweeps + self.expected)
             to_go = 0 if is_done else to_go
-            movements[n_sweeps % WINDOW], longest = movement, max(longest, n_sweeps + to_go)
+            movements[n_sweeps % window], longest = movement, max(longest, n_sweeps + to_go)
             if self.n_epochs == max_epochs or (is_steered and n_sweeps < STEERED_SWEEPS):
                 self.sweeps.extrapolate()
                 continue

@@ -26,7 +26,6 @@ cdef class OutputBlocks:
 
     cdef double sweeps_in_a_step(self, Py_ssize_t n_free) noexcept nogil
     cdef int prepare(self) except -1 nogil
-    cdef Py_ssize_t sample(self, Py_ssize_t k, Py_ssize_t n_wanted) noexcept nogil
     cdef int form(self, Py_ssize_t k, double* block) except -1 nogil
     cdef void remove_levels(self, double* v, bint is_before) noexcept nogil
     cdef void solve(self, const double* residual, double* out) noexcept nogil

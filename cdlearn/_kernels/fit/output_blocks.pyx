@@ -6,9 +6,9 @@ in float32, and serve for several steps.
 """
 
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
-from ..costs cimport PRODUCT
+from ..costs cimport BLOCK_ITERATIONS, KRYLOV_SWEEPS, PRODUCT
 from ..data.any_storage cimport any_dot
 from ..data.gram cimport GramTask, fill_dense_gram
 from ..linalg.definite cimport factorise, solve_factored
@@ -17,14 +17,12 @@ from ..simd cimport plain_axpy
 from ..work cimport spend
 from .design cimport column_of, output_of
 from .newton cimport is_free
+from .row_samples cimport sample_by_curvature
 from .workspace cimport fixed, growing
 
-# The blocks may cost as much as this many products with the Hessian.
-cdef double MOST_PRODUCTS = 40
-# About how many products a step then takes. A sweep costs about four.
-cdef double ITERATIONS = 10
-# The share of its diagonal that is added to a block, to cover float32's rounding.
-cdef double DAMPING = 1e-5
+from ... import _types
+
+cdef double SINGLE_ROUNDING = _types.SINGLE_ROUNDING
 
 
 cdef inline Py_ssize_t _rows_wanted(Py_ssize_t size) noexcept nogil:
@@ -57,10 +55,11 @@ cdef class OutputBlocks:
         """How many sweeps cost as much as a Newton step, if the outputs are alike."""
         cdef Py_ssize_t n_outputs = self.model.design.n_outputs
         cdef double cost = n_outputs * _block_cost(self.model, n_free // n_outputs)
-        if cost > MOST_PRODUCTS / 2 or n_free * n_free > n_outputs * (
+        if cost > KRYLOV_SWEEPS / 2 or n_free * n_free > n_outputs * (
                 <double>self.model.workspace.gram_capacity) ** 2:
             return INFINITY
-        return (cost + ITERATIONS) / 4
+        # A sweep costs about four products with the Hessian.
+        return (cost + BLOCK_ITERATIONS) / 4
 
     cdef int prepare(self) except -1 nogil:
         """Have factors for the free coordinates, and say so; unless they would cost too much."""
@@ -82,7 +81,7 @@ cdef class OutputBlocks:
         if is_same and count == self.n_factored and self.credit > 0:
             return True
         self.n_factored, self.credit = 0, cost
-        if not (count and self.credit < MOST_PRODUCTS
+        if not (count and self.credit < KRYLOV_SWEEPS
                 and sqrt(<double>n_entries) <= self.model.workspace.gram_capacity):
             return False
         self.model.design.fetch(coordinates, self.model.size)
@@ -98,31 +97,23 @@ cdef class OutputBlocks:
         self.n_factored = count
         return True
 
-    cdef Py_ssize_t sample(self, Py_ssize_t k, Py_ssize_t n_wanted) noexcept nogil:
-        """Draw rows systematically, in proportion to their curvature in output k, and count them.
-        """
-        cdef Py_ssize_t i, count = 0, n = self.model.design.n_rows
-        cdef const double* curvature = &self.model.hessian.curvature[k * n]
-        cdef double spacing = self.model.hessian.totals[k] / n_wanted, due = spacing / 2
-        for i in range(n):
-            due -= min(curvature[i], spacing)
-            self.weights[i] = max(curvature[i], spacing) if due < 0 else 0
-            due += spacing * (due < 0)
-            self.sqrt_weights[i], self.rows[count] = sqrt(self.weights[i]), i
-            count += self.weights[i] > 0
-        return count
-
     cdef int form(self, Py_ssize_t k, double* block) except -1 nogil:
         """The Cholesky factor of output k's block."""
         cdef Py_ssize_t i, j, size = self.edges[k + 1] - self.edges[k]
         cdef const Py_ssize_t* members = self.members + self.edges[k]
         cdef double* sums = self.scratch
-        cdef double total = 0
+        # The diagonal is raised to cover the rounding errors of a row of the block.
+        cdef double total = 0, damped = 1 + SINGLE_ROUNDING * sqrt(<double>size)
         if size == 0:
             return 0
-        cdef GramTask task = GramTask(self.ids, size, 0, self.rows,
-                                      self.sample(k, _rows_wanted(size)), self.sqrt_weights, block,
-                                      size, False, True)
+        cdef Py_ssize_t n = self.model.design.n_rows
+        cdef double spacing = self.model.hessian.totals[k] / _rows_wanted(size)
+        memset(self.weights, 0, n * sizeof(double))
+        cdef Py_ssize_t n_drawn = sample_by_curvature(
+            &self.model.hessian.curvature[k * n], n, 1, spacing, self.weights, self.sqrt_weights,
+            self.rows)
+        cdef GramTask task = GramTask(self.ids, size, 0, self.rows, n_drawn, self.sqrt_weights,
+                                      block, size, False, True)
         for j in range(size):
             self.ids[j] = column_of(self.model.design, self.factored[self.edges[k] + j])
             task.is_rough &= 1e-20 < self.model.diagonal[members[j]] < 1e20
@@ -135,7 +126,7 @@ cdef class OutputBlocks:
                 plain_axpy(sums, -sums[j] / total, block + j * size, j + 1)
             # A sample may miss a rare feature.
             i = members[j]
-            block[j * (size + 1)] = max(self.newton.pieces[i].curvature, 0) + (1 + DAMPING) * max(
+            block[j * (size + 1)] = max(self.newton.pieces[i].curvature, 0) + damped * max(
                 block[j * (size + 1)], self.model.diagonal[i] / 2)
         return factorise(block, size, size, self.model.workspace.n_threads)
 

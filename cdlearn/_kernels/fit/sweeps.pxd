@@ -4,6 +4,11 @@ from .lanes cimport Lanes
 from .model cimport Model
 
 
+cdef enum:
+    # The sweeps between two extrapolations.
+    N_MIXED = 5
+
+
 @cython.final
 cdef class Sweeps:
     cdef Model model

@@ -16,17 +16,12 @@ from .model cimport curvature_of, move, slope
 from .workspace cimport EXTRAPOLATION, SWEEPS, fixed, growing
 
 
-cdef enum:
-    # The sweeps between two extrapolations.
-    DEPTH = 5
-
-
 cdef class Sweeps:
     """`steering`, unless it is None, makes each sweep in Python as the user's settings ask."""
 
     def __init__(self, Model model, steering):
         self.model, self.steering, self.lanes = model, steering, Lanes(model)
-        growing(model.workspace, &self.iterates, DEPTH + 1)
+        growing(model.workspace, &self.iterates, N_MIXED + 1)
         if model.penalty.bounds:
             self.scratch = np.empty(2 * len(model.problem.optimality.scratch))
             fixed(model.workspace, &self.multipliers, model.problem.optimality.n_blocks)
@@ -116,39 +111,40 @@ cdef class Sweeps:
         )
 
     cdef int extrapolate(self) except -1 nogil:
-        """Call after each sweep. Every DEPTH sweeps, it tries the best mix of their iterates."""
+        """Call after each sweep. Every N_MIXED sweeps, it tries the best mix of their iterates."""
         self.n_iterates += 1
-        if self.n_iterates < DEPTH:
+        if self.n_iterates < N_MIXED:
             return 0
         cdef Py_ssize_t a, b, i, size = self.model.size
-        cdef double factor[DEPTH * DEPTH]
-        cdef double mix[DEPTH]
+        cdef double factor[N_MIXED * N_MIXED]
+        cdef double mix[N_MIXED]
         cdef double* moves = self.iterates
-        cdef double* proposal = self.iterates + DEPTH * size
+        cdef double* proposal = self.iterates + N_MIXED * size
         cdef double* scaled = self.model.response
         cdef double total = 0, product
         self.n_iterates = 0
         memcpy(proposal, self.model.x, size * sizeof(double))
-        for i in range(DEPTH * size):
+        for i in range(N_MIXED * size):
             moves[i] = moves[i + size] - moves[i]
         # The Cholesky factor of the moves' inner products.
-        for a in range(DEPTH):
+        for a in range(N_MIXED):
             for i in range(size):
                 scaled[i] = self.model.diagonal[i] * moves[a * size + i]
-            for b in range(a, DEPTH):
+            for b in range(a, N_MIXED):
                 product = plain_dot(scaled, moves + b * size, size) * (1 + 1e-12 * (a == b))
                 for i in range(a):
-                    product -= factor[i * DEPTH + a] * factor[i * DEPTH + b]
+                    product -= factor[i * N_MIXED + a] * factor[i * N_MIXED + b]
                 if a == b and not product > 0:
                     return 0
-                factor[a * DEPTH + b] = sqrt(product) if a == b else product / factor[a * DEPTH + a]
+                factor[a * N_MIXED + b] = sqrt(product) if a == b else (
+                    product / factor[a * N_MIXED + a])
             mix[a] = 1
-        solve_factored(factor, DEPTH, DEPTH, mix)
-        for a in range(DEPTH):
+        solve_factored(factor, N_MIXED, N_MIXED, mix)
+        for a in range(N_MIXED):
             total += mix[a]
         # A mix of the iterates is the last one less each move times the weight of those before it.
         product = 0
-        for a in range(1, DEPTH):
+        for a in range(1, N_MIXED):
             product += mix[a - 1] / total
             plain_axpy(moves + a * size, -product, proposal, size)
         if self.model.accepts(proposal):

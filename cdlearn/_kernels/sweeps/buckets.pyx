@@ -17,26 +17,23 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
-from ..costs cimport CHUNK, NEAR_CACHE, SHARED_CACHE, padded
+from ..costs cimport CHUNK, LONG_ROW, NEAR_CACHE, SHARED_CACHE, lanes_repaid, padded, rounds_repaid
 from ..data.storage cimport (
     Compressed, Compressed32x32, Compressed32x64, Compressed64x32, Compressed64x64, entry,
     gradient, gradient_before, mean_cost, move, prefetch,
 )
 from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend
-from .lane_counts cimport lanes_repaid, rounds_repaid
 
 from .samplers import Shuffled
 
-# The gain, over the number of lanes, is the first, plus the second over the rounds in an epoch.
-cdef double LEAST_GAIN = 0.6, GAIN_FOR_A_ROUND = 0.2
+# The gain over the number of lanes.
+cdef double GAIN_SHARE = 0.65
 
 
 cdef enum:
     # `settle` visits one in this many of a lane's rows.
     SETTLING = 16
-    # Rows are drawn singly if they are this long, or if all of them stay in the cache.
-    LONG_ROW = 128
 
 
 def count_lanes(Vectors rows, int n_threads, double n_bytes) -> int:
@@ -51,11 +48,12 @@ cdef class BucketSweeps:
     def __init__(self, Vectors rows, int n_lanes, seed):
         cdef Py_ssize_t size = rows.length + 2, work = mean_cost(rows) * rows.n_vectors
         self.rows, self.n_lanes, self.bucket_size = rows, n_lanes, 1
+        # Rows are drawn singly if they are long, or if all of them stay in the cache.
         if rows.n_stored > SHARED_CACHE and mean_cost(rows) < LONG_ROW:
             self.bucket_size = LINE_ENTRIES
         self.sampler = Shuffled((rows.n_vectors - 1) // self.bucket_size + 1, 1, seed)
         self.n_rounds = <Py_ssize_t>rounds_repaid(work, size, n_lanes)
-        self.gain = max(1, n_lanes * (LEAST_GAIN + GAIN_FOR_A_ROUND / self.n_rounds))
+        self.gain = max(1, n_lanes * GAIN_SHARE)
         # A lone lane needs no copy.
         self.copies = np.empty((n_lanes * (n_lanes > 1), padded(size)))
         self.progress, self.last_progress = np.empty(n_lanes), INFINITY

@@ -64,9 +64,7 @@ def mean_weight(data: Dataset) -> float:
 
 def coef_of(rows: Design, residual: Floats) -> Floats:
     """The w that a row sweep's residual stands for."""
-    if rows.centring is None:
-        return residual[:-2].copy()
-    return residual[:-2] - residual[-2] * rows.weigh(rows.centring.direction)
+    return rows.weighted_difference(residual).copy()
 
 
 class Regression:

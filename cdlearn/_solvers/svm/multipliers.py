@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.design import Centring, Design
+from ..._data.design import Centring, Design, Residual
 from ..._kernels.data.scans import inner
 from ..._types import Floats, Indices
 from ..monitor import Monitor, Solution
@@ -50,7 +50,7 @@ class DualSweeps:
             self._multiplier = multiplier
         elif math.isnan(self._multiplier):
             self._multiplier = point.intercept if point.dual.any() else 0.0
-        self._residual[-1] -= self._multiplier
+        Residual(self._residual).overlap -= self._multiplier
 
     def select(self, rows: Indices) -> None:
         """Sweep these rows from now on."""
@@ -72,18 +72,19 @@ class DualSweeps:
     def run(self, n_epochs: int) -> float:
         """Update u, and return the last epoch's movement."""
         part, residual, vectors = self.u[self.rows], self._residual, self.selected.vectors
+        sums = Residual(residual)
         if not self._rho:
             movement = self._sweeper.run(vectors, part, residual, n_epochs)
         for _ in range(n_epochs if self._rho else 0):
-            before = residual[-2]
+            before = sums.drift
             movement = self._sweeper.run(vectors, part, residual)
-            # The residual's drift is sum(u), and its last entry is taken off every gradient.
-            step = self._rho * residual[-2]
+            # The residual's drift is sum(u), and its overlap is taken off every gradient.
+            step = self._rho * sums.drift
             # Rows can creep along a flat direction long after their sum has settled.
-            is_steady = abs(residual[-2] - before) < STEADY * abs(before)
-            if movement <= step * residual[-2] or (is_steady and self._settings.solver == "auto"):
+            is_steady = abs(sums.drift - before) < STEADY * abs(before)
+            if movement <= step * sums.drift or (is_steady and self._settings.solver == "auto"):
                 self._multiplier += step
-                residual[-1] -= step
+                sums.overlap -= step
         self.u[self.rows] = part
         return movement
 
@@ -96,15 +97,14 @@ class DualSweeps:
     @property
     def intercept(self) -> float:
         """The intercept that the sweeps see."""
-        return self._multiplier + self._rho * self._residual[-2]
+        return self._multiplier + self._rho * Residual(self._residual).drift
 
     def dual_objective(self) -> float:
         """An estimate of the optimum; with an intercept it is the Lagrangian, and no bound."""
-        problem, u, w = self._problem, self.u, self._residual[:-2]
-        if (centring := problem.design.centring) is not None:
-            w = w - self._residual[-2] * centring.direction
+        problem, u, drift = self._problem, self.u, Residual(self._residual).drift
+        w = problem.design.weighted_difference(self._residual)
         square = inner(w, w) + (inner(problem.curvature * u, u) if problem.is_squared else 0)
-        return inner(problem.targets, u) - square / 2 - self.intercept * self._residual[-2]
+        return inner(problem.targets, u) - square / 2 - self.intercept * drift
 
     def scores(self) -> Floats:
         """Aw + b on the selected rows."""

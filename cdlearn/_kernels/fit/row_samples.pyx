@@ -1,11 +1,12 @@
-"""A sample of the rows of sparse columns, for a sketch of their Gram matrix.
+"""Samples of the rows, for a sketch of a Gram matrix.
 
-A row's chance is in proportion to its leverage, as that would be if the columns were orthogonal:
-the sum of its shares in their curvatures. So each column is sampled equally well, and a rare
-feature keeps all its rows.
+With dense columns, a row's chance is in proportion to its curvature. With sparse ones it follows
+its leverage, as that would be if the columns were orthogonal: the sum of its shares in their
+curvatures. So each column is sampled equally well, and a rare feature keeps all its rows.
 """
 
 from cython.parallel cimport prange
+from libc.math cimport sqrt
 from libc.stdint cimport uint64_t
 
 from ..costs cimport NEAR_CACHE
@@ -24,6 +25,32 @@ cdef struct Draw:
     const double* curvature
     double* weights
     double rows_per_column
+
+
+cdef Py_ssize_t sample_by_curvature(const double* curvature, Py_ssize_t n, Py_ssize_t span,
+                                    double spacing, double* weights, double* sqrt_weights,
+                                    Py_ssize_t* rows) noexcept nogil:
+    """Draw a run of `span` rows for each `spacing` of curvature, or all if that is zero.
+
+    It lists and counts the rows that it gives a weight. The `weights` must come as zeros.
+    """
+    cdef Py_ssize_t run, first, last, i, count = 0
+    cdef double mass, factor = 1, due = spacing / 2
+    for run in range((n + span - 1) // span):
+        first, last = run * span, min(n, (run + 1) * span)
+        if spacing:
+            mass = 0
+            for i in range(first, last):
+                mass += curvature[i]
+            due -= min(mass, spacing)
+            if not due < 0:
+                continue
+            factor, due = max(spacing / mass, 1), due + spacing
+        for i in range(first, last):
+            weights[i] = factor * curvature[i]
+            sqrt_weights[i], rows[count] = sqrt(weights[i]), i
+            count += weights[i] > 0
+    return count
 
 
 cdef void _add_squares(Vectors A, Py_ssize_t j, double scale, double* out, Py_ssize_t top,
