@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._solvers.linalg.newton_system import factored
+from .._solvers.linalg.factors import cholesky
 from .._types import EPSILON, Floats
 from .duals import Bounds, DualModel, LocalDual
 from .partition import Partition
@@ -150,17 +150,16 @@ def solve_interior_point(run: Run, model: DualModel) -> None:
         if bounds.end_run():
             return
         run.note("interior_point")
-        solve = factored((system.matrix + ridge) * np.outer(is_free, is_free), 1)
+        solve = cholesky((system.matrix + ridge) * np.outer(is_free, is_free), 1).solve
         mismatch = system.combined - np.append(x[:-1], 0.0)
-        predictor = solve(is_free * (mismatch + system.free_change))
+        predictor = solve(mismatch + system.free_change)
         prediction = rounds.sum(_predict, model, x, predictor, states=states)
         length = 1 / max(1.0, *prediction.inverse_steps)
         remaining = 1 - length + length**2 * prediction.second_order / system.products
         # Products below the objective's rounding would only wreck the matrix.
         least = EPSILON * abs(system.separable_dual)
         barrier = max(min(remaining, 1) ** 3 * system.products, least) / n_products
-        right = mismatch + prediction.free_change + barrier * prediction.centring
-        corrector = solve(is_free * right)
+        corrector = solve(mismatch + prediction.free_change + barrier * prediction.centring)
         steps = np.array([predictor, corrector])
         states, inverse_steps = rounds.advance(_correct, states, model, x, steps, barrier)
         length = FRACTION_TO_BOUNDARY / max(FRACTION_TO_BOUNDARY, *inverse_steps)

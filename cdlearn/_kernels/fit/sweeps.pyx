@@ -5,10 +5,9 @@ Bertrand and Massias, "Anderson Acceleration of Coordinate Descent".
 
 import numpy as np
 
-from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from ..linalg.definite cimport solve_factored
+from ..linalg.definite cimport factorise, solve_factored
 from ..penalties.penalty cimport block_size
 from ..simd cimport plain_axpy, plain_dot
 from ..work cimport spend
@@ -121,7 +120,7 @@ cdef class Sweeps:
         cdef double* moves = self.iterates
         cdef double* proposal = self.iterates + N_MIXED * size
         cdef double* scaled = self.model.response
-        cdef double total = 0, product
+        cdef double total = 0, product = 0
         self.n_iterates = 0
         memcpy(proposal, self.model.x, size * sizeof(double))
         for i in range(N_MIXED * size):
@@ -131,19 +130,16 @@ cdef class Sweeps:
             for i in range(size):
                 scaled[i] = self.model.diagonal[i] * moves[a * size + i]
             for b in range(a, N_MIXED):
-                product = plain_dot(scaled, moves + b * size, size) * (1 + 1e-12 * (a == b))
-                for i in range(a):
-                    product -= factor[i * N_MIXED + a] * factor[i * N_MIXED + b]
-                if a == b and not product > 0:
-                    return 0
-                factor[a * N_MIXED + b] = sqrt(product) if a == b else (
-                    product / factor[a * N_MIXED + a])
+                factor[b * N_MIXED + a] = plain_dot(scaled, moves + b * size, size)
+            if not factor[a * (N_MIXED + 1)] > 0:
+                return 0
+            factor[a * (N_MIXED + 1)] *= 1 + 1e-12
             mix[a] = 1
+        factorise(factor, N_MIXED, N_MIXED, 1)
         solve_factored(factor, N_MIXED, N_MIXED, mix)
         for a in range(N_MIXED):
             total += mix[a]
         # A mix of the iterates is the last one less each move times the weight of those before it.
-        product = 0
         for a in range(1, N_MIXED):
             product += mix[a - 1] / total
             plain_axpy(moves + a * size, -product, proposal, size)

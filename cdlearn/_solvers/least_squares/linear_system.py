@@ -26,8 +26,6 @@ from ..certificate import Certificate
 from ..linalg.collinear import Collinear
 from .problem import Model, Regression
 
-# The last change in w must be this many times smaller than sqrt(tol) * |w|.
-SETTLED = 10
 # A squared value over this many times the median is capped there.
 OUTLYING = 100
 # The tightest tol that a solver sets itself. Cosines this small hide no more than rounding does.
@@ -93,7 +91,7 @@ class LinearSystem(Regression):
     def after_change(self, model: Model, change: float) -> Model:
         """Small errors can hide a slow direction, so the coefficients must have settled too."""
         certificate, size = model.certificate, inner(model.coef, model.coef)
-        movement = min(SETTLED**2 * change / size, 1.0) if size else 1.0
+        movement = min(change / size, 1.0) if size else 1.0
         if certificate.error <= certificate.floor or movement <= certificate.stationarity:
             return model
         return replace(model, certificate=replace(certificate, stationarity=movement))

@@ -17,15 +17,13 @@ from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.mixed_squares import mixed_squares
 from ..._kernels.work import check_interrupt
 from ..._types import Floats, Mask
-from ..linalg.factors import times, triangulate
+from ..linalg.factors import rows_at_once, times, triangulate
 from .inverses import reciprocal
 
 # The relative error allowed in each shrinkage, by the bytes of a value.
 SHRINKAGE_ERROR = {4: 5e-5, 8: 1e-10}
 # Squared errors below this share of the target's squares have too few digits left in float32.
 LEAST_SHARE = 1e-3
-# The most entries in the matrix that multiplies a block of targets.
-MOST_ENTRIES = 2**21
 
 # Which rows, their coordinates by eigenvector, and the factor on each one's error by alpha.
 Rotated = Iterable[tuple[slice, Floats, Floats]]
@@ -54,7 +52,7 @@ def shrunk_squares(
     groups = [slice(first, first + width) for first in range(0, len(targets), width)]
     blocks = [as_block(coordinates[g].T * (roots[:, None] * units[g]), dtype) for g in groups]
     squares, inflation = np.zeros((len(mix), len(targets))), np.zeros(len(mix))
-    height = MOST_ENTRIES // max(basis.size, width * len(mix)) + 1
+    height = rows_at_once(max(basis.size, width * len(mix)))
     for part, rotated, factors in pieces:
         inflation += np.einsum("ki,ki->k", factors, factors) / targets.shape[1]
         for top in range(0, rotated.shape[1], height):

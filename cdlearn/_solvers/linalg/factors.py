@@ -19,7 +19,6 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ..._kernels.costs import SHARED_CACHE
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.products import add_product, multiply
 from ..._kernels.linalg.triangular import factorise_in_place, substitute
@@ -31,15 +30,13 @@ from .. import costs
 BLOCK = 48
 # With fewer rows on the left, a blocked product would mostly multiply its padding.
 FEWEST_ROWS = 6
-# A block of fewer rows takes longer to fetch from columns than to multiply.
-FEWEST_BLOCK_ROWS = 512
 # This share of the diagonal keeps a singular Gram matrix definite in spite of rounding.
 DAMPING = 3e-14
 
 
 def rows_at_once(width: int) -> int:
-    """The height of a temporary block: what fills the cache, but enough for a quick product."""
-    return max(SHARED_CACHE // (2 * width or 1), FEWEST_BLOCK_ROWS)
+    """The height of a temporary block."""
+    return costs.BLOCK_ENTRIES // (width or 1) + 1
 
 
 def times(rows: Floats, matrix: Floats, n_threads: int) -> Floats:

@@ -109,10 +109,10 @@ class Sweeper:
         """The objective at `new` less that at x, whose `residual` that move changes by `shift`."""
         return self._design.inner(shift, residual + shift / 2) + h.total_change(x, new)
 
-    def fix_order(self, vectors: Vectors, seed: int, longest_run: int = RUN_ENTRIES) -> None:
+    def fix_order(self, vectors: Vectors, seed: int) -> None:
         """Make single draws in one random order from now on; of runs of neighbours, if large."""
         n = vectors.n_vectors
-        run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS, longest_run)
+        run_length = min(RUN_ENTRIES * n // max(vectors.n_stored, 1), n // FEWEST_RUNS)
         self._sampler = Runs(n, max(run_length, 1), seed)
 
     def mirror_order(self) -> None:
