@@ -28,6 +28,8 @@ VISIBLE = 100
 # Less than this share of an objective is as good as none: a model that leaves so little fits all
 # but exactly, and rounding that is so small hides nothing.
 NEGLIGIBLE = 1e-6
+# From this share of a penalty's slopes, the rounding of a correlation shows in the gap.
+VISIBLE_NOISE = 1e-8
 # A cosine between a column and the residual that is so small hides at most 1e-4 of the objective,
 # unless columns agree to more than ten digits.
 NEGLIGIBLE_COSINE = 1e-12

@@ -24,9 +24,9 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._types import EPSILON, Floats
 from ..linalg.collinear import Collinear
 from ..linalg.curvatures import Curvature, Diagonal, RankOne, Weighted
-from ..linalg.linear_maps import Columns, Explicit, Identity
+from ..linalg.linear_maps import Columns, Identity
 from ..linalg.multipliers import Clipped, Round, Term
-from ..linalg.newton_system import factored
+from ..linalg.newton_system import NewtonSystem, factored
 from .residual_losses import Pinball, ResidualLoss
 
 
@@ -106,22 +106,41 @@ class _Complement(Curvature):
         return root.T @ root
 
 
-class WhitenedRound(Round):
-    """A round whose `metric` is a multiple of the identity in the orthonormal basis."""
+class _WhitenedDamping(Curvature):
+    """multiple * root.T @ root. Formed, it would lose the weak directions to rounding."""
 
-    def __init__(self, collinear: Collinear, damping: float, *arguments: Any) -> None:
+    def __init__(self, root: Floats, multiple: float) -> None:
+        self._root, self._multiple, self.size = root, multiple, len(root)
+
+    def times(self, v: Floats) -> Floats:
+        return self._multiple * (self._root @ v) @ self._root
+
+    def diagonal(self) -> Floats:
+        return self._multiple * (self._root**2).sum(axis=0)
+
+
+class WhitenedRound(Round):
+    """A round whose `damping` and `metric` are multiples of the identity in the new basis."""
+
+    def __init__(
+        self,
+        system: NewtonSystem,
+        collinear: Collinear,
+        damping: float,
+        terms: Sequence[Term],
+        metric: float,
+        floor: float,
+    ) -> None:
         self._collinear, self._damping = collinear, damping
         self._basis, inverse = collinear.change_of_basis
-        system, *others = arguments
-        super().__init__(
-            system, Weighted(Explicit(inverse), np.full(len(inverse), damping)), *others
-        )
+        quadratic, gradient = _WhitenedDamping(inverse, damping), np.zeros(len(inverse))
+        super().__init__(system, quadratic, gradient, terms, metric, floor * collinear.condition)
 
     def gradient_size(self) -> float:
         return norm(self.gradient @ self._basis) / math.sqrt(self.metric)
 
     def newton_step(self) -> Floats:
-        rows, *others = self.hessian()[1:]
+        _, rows, *others = self.hessian()
         assert isinstance(rows, Weighted)
         basis, matrix = self._basis, self._collinear.gram(rows.weights)
         for part in others:

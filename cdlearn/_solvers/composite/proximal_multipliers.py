@@ -15,7 +15,7 @@ import numpy as np
 from ..._kernels.data.scans import norm
 from ..._kernels.penalties.foreign import Foreign
 from ..._kernels.penalties.penalty import ElasticNet
-from ..._types import EPSILON, ROUNDING, Floats, Indices
+from ..._types import EPSILON, PATIENCE, ROUNDING, VISIBLE_NOISE, Floats, Indices
 from ..linalg.collinear import Collinear
 from ..linalg.curvatures import Diagonal
 from ..linalg.linear_maps import Columns, SmallColumns
@@ -27,19 +27,13 @@ from .lagrangian import L1Term, PenaltyTerm, WhitenedRound, loss_term
 from .problem import CompositePoint, CompositeProblem, solution_at
 from .residual_losses import Largest
 
-# Finite differences cannot resolve a user's penalty beyond this.
-MOST_FOREIGN_SHARPNESS = 1e4
 # The penalty is smoothed at most this many times more than the loss.
 WEAKEST_PENALTY = 1e4
-PATIENCE = 25
+# The fewest coordinates that a working set has beyond the support.
 FEWEST_NEWCOMERS = 50
-# Errors in the correlations show in the gap from this share of the penalty's slopes.
-VISIBLE_NOISE = 1e-8
-# A proximal step moves a coefficient by step * z. Beside the largest coefficient, a smaller move
-# than the first of these is lost in rounding, and a larger one than the second rounds it away.
-LEAST_MOVE, MOST_MOVE = 1e-10, 100.0
-# Small slopes can hide a flat direction, so with no gap these further rounds aim at tol**2.
-SPARE_ROUNDS = 10
+# A proximal step moves a coefficient by step * z. A move of more than this many times the largest
+# coefficient would round it away.
+MOST_MOVE = 100.0
 # After so many steps, nearly collinear columns are suspected even where there is a gap.
 MANY_STEPS = 300
 
@@ -58,9 +52,10 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
         monitor.spend(rounds.advance(monitor.epochs_left), "augmented_lagrangian")
         return rounds.point
 
+    # Small slopes can hide a flat direction, so with no gap some spare rounds aim at tol**2.
     point = rounds.first
     while not monitor.stops_at(point.certificate, point.model, point):
-        point, n_spare = advance(), 0 if problem.term.has_gap else SPARE_ROUNDS
+        point, n_spare = advance(), 0 if problem.term.has_gap else PATIENCE
         while (
             n_spare and monitor.epochs_left > 0 and monitor.is_satisfied(old := point.certificate)
         ):
@@ -69,7 +64,7 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
             new = advance().certificate
             # A clearly lower objective refutes the small slopes.
             is_lower = new.gain - old.gain > settings.tol * min(abs(old.objective), old.gain)
-            n_spare = SPARE_ROUNDS if is_lower else n_spare - 1
+            n_spare = PATIENCE if is_lower else n_spare - 1
             if is_lower or monitor.is_satisfied(new):
                 point = rounds.point
     return solution_at(monitor, Choices("cyclic", len(w), 1.0))
@@ -129,12 +124,10 @@ class _Rounds(MethodOfMultipliers[Round]):
     def _penalty_step(self, z: Floats, unit: float) -> Any:
         """One step for each feature if the penalty allows it, or else one for all."""
         squared_norms, size = self._problem.prox_squared_norms, np.abs(self._x[: len(z)]).max()
-        if not isinstance(squared_norms, np.ndarray):
-            step = 1 / (unit * self.sharpness * squared_norms)
-            return max(step, LEAST_MOVE * size / (np.abs(z).max() or np.inf))
-        squared_norms = squared_norms[self._chosen]
-        if size and not self._term.is_separable:
-            squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
+        if isinstance(squared_norms, np.ndarray):
+            squared_norms = squared_norms[self._chosen]
+            if size and not self._term.is_separable:
+                squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
         return 1 / (unit * self.sharpness * squared_norms)
 
     def _collinear(self) -> Collinear | None:
@@ -164,13 +157,11 @@ class _Rounds(MethodOfMultipliers[Round]):
         if not term.is_separable:
             noise += norm(w / (np.max(step) * norms[: len(w)]))
         floor, damping = ROUNDING * noise * math.sqrt(len(w) / sigma), unit / self.sharpness
-        start = np.zeros(len(x)), [rows, self._penalty]
-        if (collinear := self._collinear()) is None:
-            return Round(
-                self._system, Diagonal(damping * norms**2), *start, sigma * norms**2, floor
-            )
-        floor *= collinear.condition
-        return WhitenedRound(collinear, damping, self._system, *start, sigma, floor)
+        terms = [rows, self._penalty]
+        if (collinear := self._collinear()) is not None:
+            return WhitenedRound(self._system, collinear, damping, terms, sigma, floor)
+        quadratic = Diagonal(damping * norms**2)
+        return Round(self._system, quadratic, np.zeros(len(x)), terms, sigma * norms**2, floor)
 
     def end_round(self, finished: Round) -> float:
         problem, chosen, z = self._problem, self._chosen, self._penalty.multiplier
@@ -206,7 +197,10 @@ class _Rounds(MethodOfMultipliers[Round]):
         return self._q + change / np.where(loss.weights > 0, loss.weights, np.inf)
 
     def _most_sharpness(self) -> float:
-        most = MOST_FOREIGN_SHARPNESS if isinstance(self._term, Foreign) else MOST_SHARPNESS
+        # The damping is 1 / sharpness**2 of sigma. It must outweigh the error in the Jacobian of a
+        # user's penalty, which finite differences give to half the digits.
+        is_foreign = isinstance(self._term, Foreign)
+        most = EPSILON**-0.25 if is_foreign else MOST_SHARPNESS
         if not self._term.is_separable or isinstance(self._problem.loss, Largest):
             # These multipliers come from a subtraction, whose rounding grows with the sharpness.
             certificate = self.point.certificate

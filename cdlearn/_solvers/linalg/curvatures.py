@@ -30,9 +30,9 @@ class Curvature(ABC):
     def diagonal(self) -> Floats:
         """Its diagonal, or a guess that serves to precondition."""
 
-    @abstractmethod
     def add_to(self, matrix: Floats) -> None:
         """Add at least its lower triangle."""
+        matrix += self.in_basis(np.eye(self.size))
 
     def sum_cost(self) -> float:
         """Nanoseconds for `add_to`, beyond the writing of its entries."""
@@ -129,9 +129,6 @@ class _Unsummed(Curvature):
 
     def diagonal(self) -> Floats:
         return self._design.squared_norms
-
-    def add_to(self, matrix: Floats) -> None:
-        matrix += self._design.gram()
 
 
 def gram_of(design: Design) -> Curvature:

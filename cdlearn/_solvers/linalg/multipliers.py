@@ -27,12 +27,12 @@ from ..._kernels.linalg.line_search import line_search
 from ..._kernels.linalg.weighted_sums import clipped_rise
 from ..._types import Floats, Indices, Mask
 from .curvatures import Curvature, Diagonal, Weighted
-from .linear_maps import LinearMap, Matrix, Rows
+from .linear_maps import Identity, LinearMap, Matrix, Rows
 from .newton_system import NewtonSystem
 
 # A first round ends when its gradient is this small beside the multipliers' move.
 INNER_TOLERANCE = 0.1
-# The most steps in a round. The sharpness grows unless a round takes half of them.
+# The most steps in a round. The sharpness is steered so that a round takes half of them.
 MOST_STEPS = 50
 # The most by which one round raises sigma, and the most that sigma exceeds its unit.
 MOST_GROWTH, MOST_SHARPNESS = 10.0, 1e9
@@ -122,15 +122,18 @@ class Clipped(Term):
 
     def curvature(self) -> Sequence[Curvature]:
         weights = self.weigh(self.sigma * self.free())
-        is_matrix = isinstance(self.matrix, Matrix)
-        return [Weighted(self.matrix, weights) if is_matrix else Diagonal(weights)]
+        if isinstance(self.matrix, Identity):
+            return [Diagonal(weights)]
+        assert isinstance(self.matrix, Matrix)
+        return [Weighted(self.matrix, weights)]
 
     def on_working_set(self) -> Clipped | None:
         """The term where only the free rows and the nearest others may change their multipliers."""
-        least = max(min(self.matrix.size, 1000), 100)
         if self.kept is not None or not isinstance(self.matrix, Rows):
             return None
-        size = WORKING_SET_RATIO * max(n_free := np.count_nonzero(self.free()), least)
+        # About as many rows as there are features end up free, and very few repay no call.
+        n_free = int(np.count_nonzero(self.free()))
+        size = WORKING_SET_RATIO * max(n_free, min(self.matrix.size, 1000), 100)
         if not n_free or WORKING_SET_RATIO * size >= len(self.argument):
             return None
         distance = np.maximum(self.low - self.argument, self.argument - self.high)
@@ -200,9 +203,8 @@ class Round:
         if (rows := self.terms[0].on_working_set()) is None:
             return self.newton_step()
         self.system.note("working_sets")
-        terms = [rows, *map(copy.copy, self.terms[1:])]
         part = copy.copy(self)
-        part.terms, part.moved = terms, np.zeros(len(self.moved))
+        part.terms, part.moved = [rows, *map(copy.copy, self.terms[1:])], np.zeros(len(self.moved))
         for _ in range(MOST_STEPS):
             free = rows.free()
             if part.descend(part.newton_step()) == 0 or np.array_equal(free, rows.free()):

@@ -22,7 +22,7 @@ import numpy as np
 from ..._caching import cached_property
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
-from ..._types import Floats
+from ..._types import VISIBLE, Floats
 from .. import costs
 from .curvatures import Curvature, Diagonal, Weighted
 from .factors import DAMPING, cholesky
@@ -35,8 +35,8 @@ FORCING, MOST_ITERATIONS = 1e-2, 1000
 INEXACT_STEPS, USUAL_ITERATIONS = 3, 90
 # Where the data's curvature is this many times D, rounding hides D from a factor.
 STIFFEST = 1e11
-# Columns with this many times the usual curvature, up to a number, get a dense preconditioner.
-HUGE, LARGEST_BLOCK = 1e4, 32
+# Columns with this many times the usual curvature get a dense preconditioner.
+HUGE = 1e4
 
 Operator = Callable[[Floats], Floats]
 
@@ -121,7 +121,12 @@ class Hessian:
         self._data: Weighted | None = None
         self._diagonal, self.has_diagonal_rest, self.is_stiff = np.zeros(size), True, False
         for part in parts:
-            if isinstance(part, Weighted) and isinstance(part.matrix, DataMatrix) and part.n_used:
+            if (
+                self._data is None
+                and isinstance(part, Weighted)
+                and isinstance(part.matrix, DataMatrix)
+                and part.n_used
+            ):
                 self._data, self._matrix, self._weights = part, part.matrix, part.weights
                 self.n_features, self.n_rows = part.matrix.n_features, part.matrix.n_rows
             else:
@@ -160,7 +165,7 @@ class Hessian:
         if self.is_stiff:
             # Huge columns would drown the others in the Gram matrix. With a larger D they
             # shrink, and keep a penalty that is minute beside their curvature.
-            scale = 1 / np.maximum(self._curvatures() * (100 / STIFFEST), self._rest)
+            scale = 1 / np.maximum(self._curvatures() * (VISIBLE / STIFFEST), self._rest)
         gram = matrix.row_gram(scale)
         if centre.any():
             overlap = matrix.combine(scale * centre) - inner(centre, scale * centre) / 2
@@ -190,7 +195,8 @@ class Hessian:
         if np.count_nonzero(ratios > 1) > (rank := 3 * self._data.n_used // 4):
             level = -np.partition(-ratios, rank)[rank]
         diagonal, huge = self._rest * (1 + ratios / level), np.flatnonzero(ratios > HUGE * level)
-        huge = huge[np.argsort(-ratios[huge])[:LARGEST_BLOCK]]
+        # Each costs a product, and together they may cost as much as the iterations usually do.
+        huge = huge[np.argsort(-ratios[huge])[: USUAL_ITERATIONS // INEXACT_STEPS]]
         block = np.diag(self._rest[huge] * (level - 1))
         for row, j in zip(block, huge, strict=True):
             centred = np.append(np.eye(1, len(mean), int(j)), -mean[j])
@@ -222,7 +228,7 @@ class Hessian:
         return np.maximum(squares - self._pivot * self._mean**2, 0)
 
     def centred(self, right: Floats) -> Floats:
-        """A right-hand side once the intercept is eliminated, with zero in the intercept's place."""
+        """A right-hand side once the intercept is eliminated, with a zero in its place."""
         if self._size == self.n_features:
             return right
         return np.append(right[:-1] - right[-1] * self._mean, 0.0)

@@ -19,7 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import ROUNDING, Floats, Indices, Mask
+from ..._types import NEGLIGIBLE, ROUNDING, Floats, Indices, Mask
 from .. import costs
 from ..linalg.curvatures import Curvature, Diagonal, Weighted
 from ..linalg.linear_maps import Rows
@@ -30,10 +30,6 @@ from .problem import MarginPoint, SupportVectorDual
 
 # The first round has a mean sigma * |x|**2 of at most this.
 FIRST_STIFFNESS = 1000
-# Residuals below this share of the width are too small to move u.
-ALL_BUT_EXACT = 1e-6
-# A round ends once w and A.T @ u agree to this share of |w|, or to rounding.
-AGREEMENT = 1e-13
 # A gradient that has stopped falling within this many rounding errors will fall no more.
 NEAR_ROUNDING = 1e4
 
@@ -93,7 +89,7 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
         point, least = self._point, self._noise / problem.unit
         residuals = (problem.targets - point.gradient - point.intercept)[problem.costs > 0]
         typical = max(float(np.median(np.abs(residuals))) / problem.unit, least)
-        if self._is_slow and self.sharpness >= 1 and typical * self.sharpness < ALL_BUT_EXACT:
+        if self._is_slow and self.sharpness >= 1 and typical * self.sharpness < NEGLIGIBLE:
             self._sharpest = max(self._sharpest, 1 / max(1e-3 * typical, least))
             self.sharpness = 1 / typical
             return self.sharpness
@@ -166,10 +162,10 @@ class _FreeRows(Weighted):
     def add_to(self, matrix: Floats) -> None:
         # A stiff system has no digits to spare for the rounding of an updated sum.
         if inner(self.weights, self.matrix.design.squared_norms) > STIFFEST:
-            return super().add_to(matrix)
-        stored = self._margins.multiple * self._margins.total.over(self._rows)
-        matrix += self.matrix.completed(stored, self.weights)
-        return None
+            super().add_to(matrix)
+        else:
+            stored = self._margins.multiple * self._margins.total.over(self._rows)
+            matrix += self.matrix.completed(stored, self.weights)
 
 
 class _Round(Round):
@@ -179,9 +175,10 @@ class _Round(Round):
         self, problem: SupportVectorDual, system: NewtonSystem, margins: _Margins, coef: Floats
     ) -> None:
         self._problem, self._first = problem, np.append(coef, 0.0)[: margins.matrix.size]
-        ridge = Diagonal(np.append(np.ones(len(coef)), 0.0)[: len(self._first)])
-        metric = np.append(np.ones(len(coef)), np.inf)[: len(self._first)]
+        is_penalised = np.arange(len(self._first)) < len(coef)
+        ridge, metric = Diagonal(is_penalised.astype(float)), np.where(is_penalised, 1.0, np.inf)
         super().__init__(system, ridge, self._first, [margins], metric)
+        self._margins, self.error = margins, math.inf
         self._free = margins.free()
         self._drop_rounding()
 
@@ -190,9 +187,7 @@ class _Round(Round):
         return (self._first + self.moved)[: self._problem.design.length]
 
     def is_solved(self, tolerance: float) -> bool:
-        margins = self.terms[0]
-        assert isinstance(margins, _Margins)
-        self._free, before = margins.free(), self._free
+        self._free, before = self._margins.free(), self._free
         is_settled = np.array_equal(self._free, before)
         previous, self.error = self.error, self._errors().max()
         if not is_settled and self.error > NEAR_ROUNDING:
@@ -204,8 +199,8 @@ class _Round(Round):
 
     def _errors(self) -> Floats:
         """Each derivative, in units of its own rounding error."""
-        u, w = self.terms[0].multiplier, self.coef
-        noise = self._problem.rounding_errors(u, w, 0.0)[1] + AGREEMENT * math.sqrt(inner(w, w))
+        u, w = self._margins.multiplier, self.coef
+        noise = self._problem.rounding_errors(u, w, 0.0)[1]
         noise = np.append(noise, ROUNDING * np.abs(u).sum())[: len(self.gradient)]
         return np.abs(self.gradient) / (noise + 1e-300)
 

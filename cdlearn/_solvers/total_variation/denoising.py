@@ -17,14 +17,14 @@ from ..._types import EPSILON, Floats
 from .. import costs
 from ..monitor import Monitor
 from ..settings import Settings
+from ..sweeps.primal_dual import FEWEST_EPOCHS_UNCERTIFIED
 from .problem import FlowPoint, TotalVariationProblem
-from .rounds import FastRounds
+from .rounds import RELAXATION, FastRounds
 
-RELAXATION = 1.8
 # Iterations between two gradients of the loss, where the columns overlap.
 STALE_ITERATIONS = 2
-# The dual step adapts after each block of iterations. A block is at least this long.
-SHORTEST_BLOCK, BLOCKS_IN_A_ROUND = 10, 3
+# The dual step adapts after each block of iterations, and a certificate follows so many blocks.
+BLOCKS_IN_A_ROUND = 3
 # After k iterations the dual step may have grown by the first factor times k if the loss is
 # strongly convex, as in Chambolle and Pock's accelerated method; else by the second times sqrt(k).
 LINEAR_GROWTH, ROOT_GROWTH = 0.25, 2.0
@@ -50,7 +50,7 @@ class DenoisingRounds(FastRounds):
 
     @staticmethod
     def _epochs_in_round(monitor: Monitor) -> int:
-        least = BLOCKS_IN_A_ROUND * SHORTEST_BLOCK
+        least = BLOCKS_IN_A_ROUND * FEWEST_EPOCHS_UNCERTIFIED
         return min(max(least, monitor.n_epochs // 4), monitor.epochs_left)
 
     def _sweep(self, point: FlowPoint, monitor: Monitor, n_epochs: int) -> None:
@@ -58,7 +58,7 @@ class DenoisingRounds(FastRounds):
         kernel = ChambollePock(problem.edges, problem.strength, problem.box, self._curvature, w, z)
         # An intercept couples the columns, which matters once the L1 term opposes it.
         is_exact = self._is_orthogonal and not (problem.fit_intercept and problem.penalty.l1)
-        period = SHORTEST_BLOCK if is_exact else STALE_ITERATIONS
+        period = FEWEST_EPOCHS_UNCERTIFIED if is_exact else STALE_ITERATIONS
         for block in np.array_split(np.arange(n_epochs), min(n_epochs, BLOCKS_IN_A_ROUND)):
             if problem.fit_intercept:
                 w += self._best_shift()

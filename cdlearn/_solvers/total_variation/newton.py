@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..._kernels.penalties.edges import Edges
 from ..._types import Floats, Indices
 from .. import costs
 from ..linalg.curvatures import Curvature, Diagonal, gram_of
+from ..linalg.factors import DAMPING
 from ..linalg.linear_maps import Identity, LinearMap
 from ..linalg.multipliers import MOST_SHARPNESS, Clipped, MethodOfMultipliers, Round, Term
 from ..linalg.newton_system import NewtonSystem
@@ -31,13 +33,11 @@ LEAST_FLOW = 1e-3
 class VariationNewton(MethodOfMultipliers[Round]):
     """The state between rounds: `w`, which is not exactly sparse, and the multipliers."""
 
-    sharpness = 10.0
-
     def __init__(self, problem: TotalVariationProblem) -> None:
         self._problem, self._edges, design = problem, problem.edges, problem.design
         self._system = NewtonSystem(design.n_threads, design.source.gram_capacity)
         # The share of the Hessian's diagonal that is added to outweigh its rounding errors.
-        self.ridge = 1e-14
+        self.ridge = DAMPING
 
     def restart(self, w: Floats, point: FlowPoint) -> None:
         self.w, self._u, self.z = w.copy(), np.clip(point.u, *self._problem.box), point.z
@@ -54,9 +54,8 @@ class VariationNewton(MethodOfMultipliers[Round]):
         nodes = Clipped(problem.box, Identity(len(w)), sigma, self._u[chosen], w)
         flows = _Flows(self._differences, problem.strength, group_sigma, self.z, w)
         gradient = self._gradient + gram.times(w - self._coef[chosen])
-        current = _DampedRound(self._system, gram, gradient, [nodes, flows], sigma)
-        current.first, current.sharpness, current.ridge = w, self.sharpness, self.ridge
-        return current
+        ridge, arguments = self.ridge * gram.diagonal(), (self._system, gram, gradient)
+        return _DampedRound(w, ridge, 1 / self.sharpness, *arguments, [nodes, flows], sigma)
 
     def end_round(self, finished: Round) -> float:
         chosen, (nodes, flows) = self._chosen, finished.terms
@@ -91,15 +90,14 @@ class VariationNewton(MethodOfMultipliers[Round]):
 class _DampedRound(Round):
     """The Hessian can be singular, so it is damped in proportion to the gradient."""
 
-    first: Floats
-    sharpness: float
-    ridge: float
+    def __init__(self, w: Floats, ridge: Floats, most_damping: float, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._w, self._ridge, self._most_damping = w, ridge, most_damping
 
     def hessian(self) -> list[Curvature]:
-        size = norm((self.first + self.moved) * np.sqrt(self.metric))
-        damping = min(0.01 * self.gradient_size() / size if size else 1, 1 / self.sharpness)
-        entries = damping * self.metric + self.ridge * self.quadratic.diagonal()
-        return [*super().hessian(), Diagonal(entries)]
+        size = norm((self._w + self.moved) * np.sqrt(self.metric))
+        damping = min(0.01 * self.gradient_size() / size if size else 1, self._most_damping)
+        return [*super().hessian(), Diagonal(damping * self.metric + self._ridge)]
 
 
 class _Differences(LinearMap):
@@ -151,8 +149,8 @@ class _Flows(Term, Curvature):
 
     def diagonal(self) -> Floats:
         edges, weights = self._edges, self._shrunk * np.maximum(1 - self._radial**2, 0)
-        sums = sum(np.bincount(ends, weights, edges.n_nodes) for ends in (edges.tails, edges.heads))
-        return sums[self.matrix.chosen]
+        ends = np.append(edges.tails, edges.heads)
+        return np.bincount(ends, np.tile(weights, 2), edges.n_nodes)[self.matrix.chosen]
 
     def add_to(self, matrix: Floats) -> None:
         arguments = self.argument, self._strength, self._group_sigma, self.matrix.chosen

@@ -27,7 +27,7 @@ from ..._kernels.data.storage import from_dense
 from ..._kernels.penalties.edges import Edges
 from ..._kernels.penalties.penalty import ElasticNet
 from ..._kernels.sweeps.variation_coupling import GroupNorms
-from ..._types import EPSILON, ROUNDING, Floats
+from ..._types import EPSILON, LARGEST, ROUNDING, VISIBLE_NOISE, Floats
 from ..certificate import Certificate, Point, without_gap
 from ..glm.quadratic_model import LossPoint, SmoothLoss
 from ..linalg.collinear import Collinear
@@ -36,8 +36,6 @@ from .diagonal import NearlyDiagonal
 
 # The spanning forest is tried where l1 is below this share of the radius of the balls.
 WEAK_L1 = 0.2
-# A column is long if the rounding error of its correlation exceeds this share of the penalty.
-NEGLIGIBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -147,7 +145,7 @@ class TotalVariationProblem:
             w = np.maximum(guess, 0) if self.penalty.positive else guess.copy()
             with np.errstate(over="ignore", invalid="ignore"):
                 scores = self.design.combine(w)
-            is_finite = np.abs(scores).max() < 1e145
+            is_finite = np.abs(scores).max() < LARGEST
             if is_finite and self.loss.at(scores).value + self._penalty_at(w) < self.origin.value:
                 return w
         return np.zeros(len(self.design))
@@ -184,7 +182,7 @@ class TotalVariationProblem:
         residual, length = design.residual(-loss.residual), self._norm(loss.residual)
         noise = ROUNDING * self.loss.residual_error(loss, inner(np.abs(w), design.norms))
         c_error = noise * design.norms
-        if (is_long := c_error > NEGLIGIBLE * (l1 + self._mean_radius)).any():
+        if (is_long := c_error > VISIBLE_NOISE * (l1 + self._mean_radius)).any():
             # Centred in the curvature, an outlier on the right side adds no error to c.
             design = self.loss.quadratic_model(design, loss)
         c, penalty = self._correlations(design, loss.residual), self._penalty_at(w)

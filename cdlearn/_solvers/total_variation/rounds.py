@@ -20,7 +20,7 @@ from ..._kernels.data.storage import from_gram
 from ..._kernels.stopping import Stopping
 from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
-from ..._types import ROUNDING, Floats, Indices
+from ..._types import ROUNDING, VISIBLE, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
 from ..linalg.newton_system import USUAL_ITERATIONS
@@ -31,8 +31,9 @@ from .newton import VariationNewton
 from .problem import FlowPoint, TotalVariationProblem
 
 # A working set is rebuilt only to add a coordinate, or to shrink to this share of its size.
-WORTH_SHRINKING = 0.75
-RELAXATION = 1.5
+WORTH_SHRINKING = 0.5
+# Over-relaxation, of sweeps and of full iterations alike. It must be below 2.
+RELAXATION = 1.8
 # The steps that Newton's method is assumed to need.
 NEWTON_STEPS = 40
 # A Newton round that ends this many times above the objective at zero is undone.
@@ -203,7 +204,7 @@ class FastRounds(Rounds):
                 monitor.lower_bound, exact.objective - exact.gap - exact.floor
             )
         else:
-            w[:], newton.ridge = before, min(100 * newton.ridge, 1.0)
+            w[:], newton.ridge = before, min(VISIBLE * newton.ridge, 1.0)
             newton.restart(w, point)
         self._coupling.reset(w, newton.z)
         self._has_swept, self._newton_error = False, exact.error
