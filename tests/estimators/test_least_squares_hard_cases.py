@@ -140,6 +140,16 @@ def test_wide_ridge_converges_beside_a_timestamp(options):
     assert relative_error(model.coef_, minimiser(X, y, 1e-3)) < 1e-2
 
 
+def test_a_factor_of_the_rows_serves_beside_huge_columns_and_under_weights():
+    X, y = base_problem(40, 500)
+    X[:, :3] *= [1e9, 1e8, 1e7]
+    weights = np.arange(40) % 4
+    # The Gram matrix of the columns does not fit.
+    model = DualCDRidge(fit_intercept=False, solver_options={"cache_size": 1}).fit(X, y, weights)
+    assert model.n_iter_ < 20
+    assert relative_error(model.coef_, minimiser(X, y, 1, weights)) < 1e-2
+
+
 @pytest.mark.parametrize("alpha", [0, 1])
 @pytest.mark.parametrize("params", [{"solver_options": NO_FACTORS}, {"solver": "plain"}])
 def test_a_target_that_no_model_explains_does_not_loosen_the_rule(alpha, params):

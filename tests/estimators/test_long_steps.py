@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from cdlearn import DualCDRidgeCV, ParallelCDLasso, ParallelCDLogisticRegression
+from cdlearn import DualCDRidgeCV, KaczmarzRegressor, ParallelCDLasso, ParallelCDLogisticRegression
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs POSIX timers"),
@@ -50,6 +50,12 @@ def test_ctrl_c_is_prompt_within_a_large_gram_matrix():
     X = rng.standard_normal((3000, 2500)) + 2 * rng.standard_normal((3000, 1))
     y = X[:, :50].sum(axis=1) + rng.standard_normal(3000)
     assert longest_silence(lambda: ParallelCDLasso(1e-3, n_jobs=1).fit(X, y), 1.5) < 0.2
+
+
+def test_ctrl_c_is_prompt_within_a_qr_factorisation():
+    X = np.random.default_rng(0).standard_normal((1500, 1400))
+    X[:, 1] = X[:, 0] + 1e-7 * X[:, 1]
+    assert longest_silence(lambda: KaczmarzRegressor(n_jobs=1).fit(X, X[:, 2] ** 2), 0.6) < 0.2
 
 
 def test_ctrl_c_does_not_wait_for_lapack(monkeypatch):

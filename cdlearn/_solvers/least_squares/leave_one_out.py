@@ -150,9 +150,8 @@ class LeaveOneOut:
         # The leverages are as inaccurate as the eigenvalues.
         errors = np.maximum(self._inaccuracies(alphas), ROUNDING)
         for part, block in side.blocks():
-            # The eigenvectors have woken the threads of BLAS, and ours would compete with them.
-            rotated = basis @ block.T
-            leverages = shrinkages @ rotated**2
+            rotated = times(basis, block.T, n_threads)
+            leverages = times(shrinkages, rotated**2, n_threads)
             yield part, rotated, _inflation(side, part, leverages, errors)
 
     @property
