@@ -4,8 +4,6 @@
 other numbers are followed by a family of benchmarks that depends on them.
 """
 
-from .work cimport VISIT
-
 # Nanoseconds on one core. Only their ratios matter.
 
 # Reading a stored value in a pass over X. A sparse one is a multiply-add through an index.
@@ -15,8 +13,8 @@ SPARSE_ENTRY = 1.5
 PRODUCT = 0.05
 # Gathering an entry of a matrix, and storing it in another.
 GRAM_ENTRY = 4.0
-# Visiting a vector, beyond reading its entries.
-VECTOR_VISIT = VISIT * SPARSE_ENTRY
+# Visiting a vector, beyond reading its entries. At 18, a path on IMDB takes 29% more epochs.
+VECTOR_VISIT = 15.0
 # Evaluating the log loss on one row, and a softmax on one score.
 LOSS_ROW = 5.0
 SCORE = 3.0
