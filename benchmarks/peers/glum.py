@@ -13,7 +13,7 @@ MOST_FEATURES = 8000  # its Hessian is dense
 FAMILIES = {"gaussian": "normal", "tweedie": f"tweedie ({TWEEDIE_POWER})"}
 
 
-def _as_categories(X: Any, y: Vector) -> tuple[Any, Vector]:
+def as_categories(X: Any, y: Vector) -> tuple[Any, Vector]:
     import tabmat
 
     if not sparse.issparse(X) or np.any(X.data != 1) or np.ptp(X.getnnz(axis=1)):
@@ -53,4 +53,4 @@ def _options(problem: Problem) -> list[Options]:
     return [{"solver": "irls-cd"}, {"solver": "irls-cd", "hessian_approx": 0.1}]
 
 
-GLUM = Entrant("glum", _fit, "", _options, in_columns, _as_categories, digits=5, threads="pools")
+GLUM = Entrant("glum", _fit, "", _options, in_columns, as_categories, digits=5, threads="pools")

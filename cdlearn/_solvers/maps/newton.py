@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._types import NEGLIGIBLE, PATIENCE, Floats
-from ..certificate import Certificate
 from ..glm.separation import STRETCH
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
@@ -30,8 +29,10 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         setting = "the settings of sweeps with " * (settings.solver == "auto")
         refuse(settings, f"{setting}constraints or penalty_matrix", reason)
     monitor, point = Monitor(settings, PATIENCE), problem.start(guess)
-    certificate, subproblem = problem.certificate(point), None
+    certificate, subproblem, is_stuck, cause = problem.certificate(point), None, False, ""
     while not monitor.stops_at(certificate, point.model, point):
+        if is_stuck:
+            continue
         earlier, subproblem = subproblem, problem.subproblem(point)
         if earlier is not None:
             subproblem.resume(earlier)
@@ -40,28 +41,35 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         # Down a tail the gap can be small although no minimum exists.
         is_on_tail = problem.is_on_tail(point, new)
         if is_on_tail and _runs_away(problem, point, new):
-            while not monitor.stops_at(certificate, point.model, point):
-                pass
-            return _solution(monitor).unproven(NO_MINIMUM)
+            is_stuck, cause = True, NO_MINIMUM
+            continue
         found = problem.certificate(
             new, None if is_on_tail else problem.dual_point(point, subproblem)
         )
-        point, certificate = _search(problem, point, certificate, new, found)
-    return _solution(monitor)
+        # Where rounding hides the descent, a smaller gap will do.
+        if (
+            found.objective <= certificate.objective + certificate.floor
+            or found.gap < certificate.gap
+        ):
+            point, certificate = new, found
+        elif shorter := _backtrack(problem, point, new.coef - point.coef):
+            point, certificate = shorter, problem.certificate(shorter)
+        else:
+            is_stuck = earlier is not None
+    coef, intercept = monitor.iterate.model()
+    solution = replace(
+        monitor.solution(coef, Choices("cyclic", len(coef), 1.0)), intercept=intercept
+    )
+    return solution.unproven(cause) if cause else solution
 
 
-def _search(
-    problem: MappedProblem, old: Point, before: Certificate, new: Point, after: Certificate
-) -> tuple[Point, Certificate]:
-    """Halve the step until it descends. Where rounding hides that, a smaller gap will do."""
-    step = new.coef - old.coef
-    while not (after.objective <= before.objective + before.floor or after.gap < before.gap):
+def _backtrack(problem: MappedProblem, start: Point, step: Floats) -> Point | None:
+    """Halve the step until it descends. The constraints hold all along it."""
+    for _ in range(np.finfo(float).nmant):
         step = step / 2
-        if not np.any(np.abs(step) > problem.errors(old.coef)):
-            return old, before
-        new = problem.point(problem.feasible(old.coef + step))
-        after = problem.certificate(new)
-    return new, after
+        if (point := problem.point(start.coef + step)).objective < start.objective:
+            return problem.point(problem.feasible(point.coef))
+    return None
 
 
 def _runs_away(problem: MappedProblem, old: Point, new: Point) -> bool:
@@ -77,8 +85,3 @@ def _runs_away(problem: MappedProblem, old: Point, new: Point) -> bool:
         and np.all(np.abs(step) * (problem.ridge > 0) <= errors)
         and problem.point(old.coef + STRETCH * step).objective < old.objective
     )
-
-
-def _solution(monitor: Monitor) -> Solution:
-    coef, intercept = monitor.iterate.model()
-    return replace(monitor.solution(coef, Choices("cyclic", len(coef), 1.0)), intercept=intercept)

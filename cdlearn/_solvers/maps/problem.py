@@ -125,9 +125,10 @@ class MappedProblem(ABC):
         return Quadratic(gradient, hessian, scales, self._all_ridges, self._noise(point.slopes))
 
     def _noise(self, slopes: Floats) -> Floats:
-        """The rounding of X.T @ slopes."""
+        """The rounding of X.T @ slopes, which grows with the length of the sums."""
         weights = np.where(self.loss.weights > 0, self.loss.weights, 1)
-        return ROUNDING * math.sqrt(inner(slopes, slopes / weights)) * self._norms
+        share = ROUNDING + EPSILON * math.sqrt(len(slopes))
+        return share * math.sqrt(inner(slopes, slopes / weights)) * self._norms
 
     def certificate(self, point: Point, dual: tuple[Floats, Floats] | None = None) -> Certificate:
         """With no better dual point, zero is one, and the gap is the whole objective."""

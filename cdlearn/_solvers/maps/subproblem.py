@@ -53,7 +53,7 @@ class Subproblem(MethodOfMultipliers[Round]):
     ) -> None:
         self.quadratic, self.hinges, self.w, self.system = quadratic, hinges, w, system
         self.step, self.z = np.zeros(len(quadratic.scales)), np.zeros(len(hinges.low))
-        self.is_solved, self.boosts = False, [1.0, 1.0]
+        self.is_solved, self._excess, self.boosts = False, math.inf, [1.0, 1.0]
         self._gradient, self._t, self._sizes = quadratic.gradient, hinges.at(w), np.abs(w)
         self._roots = np.sqrt(quadratic.scales)
         self._sigma = hinges.dual_steps(quadratic.scales[: len(w)])
@@ -106,10 +106,14 @@ class Subproblem(MethodOfMultipliers[Round]):
         self._gradient += self.quadratic.ridge * moved
         undamped = finished.with_terms(self._gradient) - finished.terms[-1].multiplier
         is_wrong = np.where(self._t > 0, self.z < hinges.high, self.z > hinges.low)
-        self.is_solved = bool(
-            np.all(np.abs(self._t) * is_wrong <= hinges.rounding(self.errors))
-            and np.all(np.abs(undamped) <= self.noise())
+        left = np.concatenate([self._t * is_wrong, undamped])
+        rounding = np.concatenate([hinges.rounding(self.errors), self.noise()])
+        before, self._excess = (
+            self._excess,
+            np.max(np.abs(left) / np.where(rounding > 0, rounding, 1)),
         )
+        # The rounding is an estimate. Chasing it along a flat direction would end in overflow.
+        self.is_solved = self._excess <= 1 or before / 2 < self._excess <= VISIBLE / 2
         if self.sharpness == MOST_SHARPNESS:
             self._rebalance(finished)
         return MOST_SHARPNESS
