@@ -9,7 +9,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memcmp, memcpy, memmove, memset
 
-from ..costs cimport SHARED_CACHE
+from ..costs cimport CHUNK, FIRST_CACHE, SHARED_CACHE
 from ..memory cimport allocate, reallocate, release
 from ..simd cimport plain_axpy
 from ..work cimport QUANTUM, share, spend, team_size
@@ -19,10 +19,7 @@ from .storage cimport Compressed64x32, entry, position
 
 
 cdef enum:
-    # The most positions that are gathered at a time.
-    MOST_POSITIONS = 512
-    # Those of no weight do not count, up to this many in all. Their entries go to dummy lists.
-    LONGEST_BLOCK = 8192
+    # Positions of no weight get no list of their own. Their entries go to this many dummy lists.
     N_DUMMIES = 8
 
 
@@ -40,11 +37,12 @@ cdef struct Band:
     # The lists are summed from the longest down, and this is the length that has been reached.
     Py_ssize_t count
     # Each list's weight, its end, how far an entry moves that, and the next list of its length.
-    double weights[MOST_POSITIONS]
-    Py_ssize_t ends[MOST_POSITIONS + N_DUMMIES]
-    Py_ssize_t growth[MOST_POSITIONS + N_DUMMIES]
-    Py_ssize_t following[MOST_POSITIONS]
-    unsigned short list_of[LONGEST_BLOCK]
+    double weights[CHUNK]
+    Py_ssize_t ends[CHUNK + N_DUMMIES]
+    Py_ssize_t growth[CHUNK + N_DUMMIES]
+    Py_ssize_t following[CHUNK]
+    # The list of each position in the block.
+    unsigned short list_of[FIRST_CACHE]
 
 
 cdef Py_ssize_t any_seek(Vectors A, Py_ssize_t i, Py_ssize_t target) noexcept nogil:
@@ -104,7 +102,7 @@ cdef Py_ssize_t _gather_block(Vectors A, const Py_ssize_t* chosen, Py_ssize_t si
                               Py_ssize_t known, const double* weights, Band* band) noexcept nogil:
     """List the entries of the next positions, link the lists by length, and return the work."""
     cdef Py_ssize_t i, k, count, n_lists = 0, last = band.first, work = size
-    cdef Py_ssize_t limit = min(band.last, band.first + <Py_ssize_t>LONGEST_BLOCK)
+    cdef Py_ssize_t limit = min(band.last, band.first + <Py_ssize_t>FIRST_CACHE)
     while last < limit and n_lists < band.width:
         band.list_of[last - band.first] = (
             n_lists if weights[last] != 0 else band.width + last % N_DUMMIES)
@@ -173,7 +171,7 @@ cdef int fill_sparse_gram(Vectors A, const Py_ssize_t* chosen, Py_ssize_t size, 
         n_stored += A.stop[chosen[i]] - A.start[chosen[i]]
     cdef int part, team = team_size(n_stored // 2, <int>min(
         <Py_ssize_t>n_threads, 4 * n_stored // (size * (size - known) + 1)))
-    cdef Py_ssize_t width = min(SHARED_CACHE // (size + 1) + 1, <Py_ssize_t>MOST_POSITIONS)
+    cdef Py_ssize_t width = min(SHARED_CACHE // (size + 1) + 1, <Py_ssize_t>CHUNK)
     # An odd spacing spreads a list over the sets of the cache.
     cdef Py_ssize_t spacing = (width + N_DUMMIES) | 5, room = (spacing + 2) * (size + 1)
     cdef Band* bands = <Band*>allocate(team * (sizeof(Band) + room * sizeof(Entry))
