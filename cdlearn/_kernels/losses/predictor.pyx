@@ -6,7 +6,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from ..costs cimport DENSE_ENTRY, LOSS_ROW, PYTHON_CALL
-from ..linalg.line_search cimport LineSearch, begin_search, falls_enough, keeps_searching
+from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
 from ..linalg.long_vectors cimport (
     long_axpy, long_copy, long_dot, long_fill, long_shift, long_sum, long_sums,
 )
@@ -16,6 +16,9 @@ from ..work cimport spend
 # Newton's last step for the intercepts needs no new evaluation if the gradient's sum is this
 # small beside its terms: the error is of the order of its square.
 cdef double NEARLY_BALANCED = 1e-7
+# The share of the first-order decrease for which a full step is taken with no search. With Armijo's
+# usual 1e-4, the Poisson and gamma models of glm_families are a tenth slower.
+cdef double FULL_STEP_GAIN = 0.1
 # A loss may ignore a shift of all outputs. This share of the diagonal keeps that from drifting.
 cdef double DAMPING = 1e-9
 
@@ -151,7 +154,7 @@ cdef class Predictor:
             taken = search.length
             # A full step keeps the exact zeros of a proximal one, so it is preferred.
             change = self.value + taken * rise - before
-            if taken == 1 and is_measurable and falls_enough(change, first_slope):
+            if taken == 1 and is_measurable and change < FULL_STEP_GAIN * first_slope:
                 return 1
             slope = rise + self.slope_along(direction)
             # Far along a linear tail the slope can be slight, and yet the value has risen.
