@@ -52,26 +52,25 @@ def test_ctrl_c_is_prompt_within_a_large_gram_matrix():
     assert longest_silence(lambda: ParallelCDLasso(1e-3, n_jobs=1).fit(X, y), 1.5) < 0.2
 
 
-def test_ctrl_c_is_prompt_within_a_qr_factorisation():
-    X = np.random.default_rng(0).standard_normal((1500, 1400))
-    X[:, 1] = X[:, 0] + 1e-7 * X[:, 1]
-    assert longest_silence(lambda: KaczmarzRegressor(n_jobs=1).fit(X, X[:, 2] ** 2), 0.6) < 0.2
-
-
-def test_ctrl_c_does_not_wait_for_lapack(monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "function"),
+    [(DualCDRidgeCV(), "numpy.linalg.eigh"), (KaczmarzRegressor(), "scipy.linalg.qr")],
+)
+def test_ctrl_c_does_not_wait_for_lapack(model, function, monkeypatch):
     released, finished = threading.Event(), threading.Event()
 
-    def endless_eigh(matrix):
+    def endless(matrix, **options):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         released.wait(10)
         finished.set()
 
-    monkeypatch.setattr(np.linalg, "eigh", endless_eigh)
+    monkeypatch.setattr(function, endless)
     X = np.random.default_rng(0).standard_normal((600, 450))
+    X[:, 1] = X[:, 0] + 1e-7 * X[:, 1]
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            DualCDRidgeCV().fit(X, X[:, 0])
+            model.fit(X, X[:, 0])
         assert not finished.is_set()
     finally:
         released.set()
