@@ -28,8 +28,8 @@ from .run import MOST_REFINEMENTS
 
 # The most by which one solve can cut its residual, and the rise that shows it has met rounding.
 BEST_ACCURACY, DIVERGENCE = 1e-12, 1e8
-# Among columns whose norms differ by less, scaling saves fewer iterations than shortening takes.
-EVEN_SPREAD = 3.0
+# Among columns whose norms differ by less, scaling saves no more iterations than it costs to undo.
+WIDE_SPREAD = 10
 
 
 class OutOfIterations(Exception):
@@ -51,7 +51,7 @@ class FactorEquations:
         self._block = slice(*edges[widest : widest + 2])
         self._diagonal = squares = data.columns.squared_norms
         least = squares.min(where=squares > 0, initial=np.inf)
-        self._keeps_row_space = bool(squares.max() < EVEN_SPREAD**2 * least)
+        self._keeps_row_space = bool(squares.max() < WIDE_SPREAD**2 * least)
         self._jacobi = (squares > 0) * 1.0 if self._keeps_row_space else reciprocal(squares)
 
     def solve(self, right: Floats, accuracy: float) -> Floats:

@@ -19,7 +19,7 @@ from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .elimination import equations_of_factors, refine
-from .factor_equations import BEST_ACCURACY, OutOfIterations
+from .factor_equations import BEST_ACCURACY, WIDE_SPREAD, OutOfIterations
 from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LEAST_AIM, LinearSystem
@@ -28,8 +28,8 @@ from .problem import Model, at_coefs
 from .run import LONGEST_SWEEPS, MOST_REFINEMENTS, Fitted, Run, offer_solved, pending
 from .short_side import FEWEST_PASSES, Side
 
-# Columns whose norms differ by more are scaled, unless they have more null vectors than this.
-WIDE_SPREAD, MOST_NULL_VECTORS = 10, 16
+# Columns with more null vectors than this are left unscaled.
+MOST_NULL_VECTORS = 16
 # The share of w that elimination may leave outside the row space, however loose tol is.
 NULL_SHARE = 1e-6
 
