@@ -69,7 +69,7 @@ def _fit_ours(X: Any, y: Vector, *, rises: Any, jumps: Any, **parameters: Any) -
 
 def _fit_glum(X: Any, y: Vector, *, rises: Any, jumps: None, tol: float, **options: Any) -> Model:
     limits = {"A_ineq": -rises.toarray(), "b_ineq": np.zeros(rises.shape[0])}
-    options |= {"family": "poisson", "l1_ratio": 0, "gradient_tol": tol, "max_iter": 10_000}
+    options |= {"family": "poisson", "l1_ratio": 0, "gradient_tol": tol}
     return fit_estimator("glum.GeneralizedLinearRegressor", X, y, **limits, **options)
 
 
@@ -94,8 +94,17 @@ def _fit_cvxpy(
     return w.value, b.value
 
 
-def _solvers(names: tuple[str, ...], problem: Problem) -> list[Options]:
-    return [{"solver": name} for name in names]
+def _cvxpy_options(problem: Problem) -> list[Options]:
+    return [{"solver": name} for name in ("ECOS", "CLARABEL", "SCS")]
+
+
+def _glum_options(problem: Problem) -> list[Options]:
+    """This solver nears the optimum long before it stops, so it gets the fewest steps that do.
+
+    The other, "trust-constr", ends in NaN on these data.
+    """
+    steps = 10, 12, 14, 17, 20, 30
+    return [{"solver": "irls-ls-monotonic", "tol": 1e-8, "max_iter": count} for count in steps]
 
 
 FUSED_TARIFF = Family(
@@ -112,7 +121,7 @@ FUSED_TARIFF = Family(
             "CVXPY",
             _fit_cvxpy,
             package="cvxpy",
-            options=partial(_solvers, ("CLARABEL", "ECOS", "SCS")),
+            options=_cvxpy_options,
             layout=in_rows,
         ),
     ],
@@ -129,10 +138,9 @@ MONOTONE_TARIFF = Family(
         Entrant(
             "glum",
             _fit_glum,
-            options=partial(_solvers, ("irls-ls-monotonic", "trust-constr")),
+            options=_glum_options,
             layout=in_columns,
             prepare=as_categories,
-            digits=5,
             threads="pools",
         ),
     ],

@@ -29,7 +29,7 @@ from .._solvers.maps.primal_dual import solve_by_sweeps
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings, refuse
 from .._solvers.sweeps import primal_dual
-from .._types import Data, Floats
+from .._types import LARGEST, Data, Floats
 from .group_lasso import ParallelCDGroupLasso
 from .lasso import ParallelCDElasticNet
 from .linear_maps import LinearMaps
@@ -54,8 +54,6 @@ LOSSES: dict[str, Any] = {
     "chebyshev": residual_losses.Largest,
     "quartic": residual_losses.FourthPowers,
 }
-# The quartic loss's slopes are squared, which makes sixth powers of y.
-QUARTIC_RANGE = 1e35
 METHODS = {"auto": solve_by_multipliers, "relative": solve_relative}
 
 
@@ -217,7 +215,8 @@ class CompositeCDRegressor(LinearMaps, LinearRegressor):
         for target, guess in zip(targets, guesses, strict=True):
             present = np.where(loss.weights > 0, target, 0.0)
             largest = np.abs(present).max() or 1.0
-            if loss.degree == 4 and not 1 / QUARTIC_RANGE < largest < QUARTIC_RANGE:
+            # The quartic loss's slopes are cubes, and they get squared.
+            if loss.degree == 4 and max(largest, 1 / largest) > np.cbrt(LARGEST):
                 raise ValueError("Powers of y overflow or underflow in this loss. Rescale it.")
             # What overflows shows in the certificate, where it is reported once.
             with np.errstate(all="ignore"):

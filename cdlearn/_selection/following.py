@@ -17,13 +17,13 @@ from .._base.progress import progress_bar
 from .._data.dataset import Dataset
 from .._estimators.penalised import NO_MINIMUM, PenalisedModel
 from .._input.parameters import check_flag, check_verbose
+from .._solvers.costs import BLOCK_ENTRIES
 from .._solvers.glm.path import NO_ROWS, Segment, open_path
 from .._solvers.glm.separation import has_no_minimum
 from .._types import Data, Floats, Indices
 
-# A path returns to Python this many times, or more if its held-out predictors would exceed the
-# second number of entries.
-N_SEGMENTS, MOST_PREDICTIONS = 8, 2**18
+# A path returns to Python this many times, or more if its held-out predictors would exceed a block.
+N_SEGMENTS = 8
 
 
 @dataclass
@@ -96,7 +96,7 @@ def follow(
     ]
     width = len(held_out) * sum(problem.loss.n_outputs for problem in problems)
     pace = pace or Pace(math.ceil(len(alphas) / N_SEGMENTS))
-    count = max(min(pace.step, MOST_PREDICTIONS // (width + 1)), 1)
+    count = max(min(pace.step, BLOCK_ENTRIES // (width + 1)), 1)
     short: dict[int, float] = {}
     with ExitStack() as stack:
         bar = None

@@ -27,8 +27,6 @@ from .._solvers.outliers import typical_size
 from .._types import ROUNDING, VISIBLE, Data, Floats
 from .scales import ceiling, ridge_ceilings, weakest, weakest_direction
 
-# Where y is constant, every alpha gives one model, and this one stands for them.
-NEGLIGIBLE_ALPHA = 1e-15
 # How far a sparse model's grid falls, on tall data and on wide.
 TALL_SPAN, WIDE_SPAN = 1e-3, 1e-2
 # A grid with no scores to guide it falls at least this far below its ceiling. A search may fall
@@ -127,7 +125,8 @@ def read_alphas(alphas: Data, eps: float, strongest: Callable[[], float]) -> Flo
     if not isinstance(values, int):
         return -np.sort(-values)
     if (top := strongest()) == 0:
-        return np.full(values, NEGLIGIBLE_ALPHA)
+        # y is constant, so every alpha gives one model. scikit-learn takes this one.
+        return np.full(values, np.finfo(float).resolution)
     return np.geomspace(top, top * eps, values)
 
 
@@ -141,7 +140,8 @@ def read_lasso_grid(model: Any, data: Dataset, y: Data, alphas: Data, eps: Any) 
     if eps is not None:
         return read_alphas(count, eps, lambda: strongest_alpha(model, data, y))
     if (top := strongest_alpha(model, data, y)) == 0:
-        return Grid(NEGLIGIBLE_ALPHA, NEGLIGIBLE_ALPHA, count)
+        [alpha] = read_alphas(1, 1, lambda: top)
+        return Grid(alpha, alpha, count)
     return Grid.falling(top, TALL_SPAN, count, ceiling(model, data, y))
 
 
