@@ -18,7 +18,6 @@ from .._kernels.fit.problem import certify_by_gap, certify_by_stationarity
 from .._kernels.fit.quadratic import minimise_quadratic
 from .._kernels.losses.tweedie import Tweedie
 from .._kernels.stopping import relative_gain
-from .._solvers import costs
 from .._solvers.certificate import Certificate
 from .._solvers.sweeps.sweeper import Sweeper, choices_on
 from .._types import CANCELLATION, EPSILON, NEGLIGIBLE_COSINE, ROUNDING, VISIBLE, Floats, Indices
@@ -269,7 +268,7 @@ class SummedProblem:
             choices = choices_on(self.run.choices, ids // self.loss.n_outputs)
             sweeper = Sweeper(design, penalty, settings, choices, settings.seed)
             sweeper.run(from_gram(gram), values, slopes, MOST_EPOCHS)
-        minimise_quadratic(gram, penalty, values, slopes, MOST_EPOCHS, costs.UNITS)
+        minimise_quadratic(gram, penalty, values, slopes, MOST_EPOCHS)
 
     def hessian(self, at: Iterate, ids: Indices) -> Floats:
         return self.run.rounds.sum(hessian, self.loss, Packed.of(at.model), ids)

@@ -21,8 +21,25 @@ SCORE = 3.0
 # Reaching a kernel from Python, and wrapping its result.
 PYTHON_CALL = 10_000
 
+# Working sets.
+
+# A set grows twice as fast once this share of it is non-zero (large_supports).
+SATURATED = 0.7
+# On a path it takes in extra blocks, as many as this share of the support (path).
+LOOKAHEAD = 0.2
+# From this many rows for each sparse column, it holds them all (glm_families).
+TALL = 100
+# While many blocks have yet to join it, a round cuts the error only by this factor (lasso).
+LOOSE_ROUND = 0.07
+# A strength above this share of the last is near enough to extrapolate from (cross_validation).
+GRADUAL = 0.8
+
 # The course of a solve.
 
+# A step on an inexact model is to cut the error by a factor between these (large_supports).
+TIGHTEST_STEP, LOOSEST_STEP = 0.02, 0.2
+# It is lengthened if the first share of its slope is left, until only the second is (l2_logistic).
+STEEP, LEVEL = 0.15, 0.03
 # The sweeps that correlated columns are expected to take, until more is known (lasso).
 DENSE_SWEEPS = 20
 # A Newton step by conjugate gradients is reckoned at this many passes (large_supports), or at the

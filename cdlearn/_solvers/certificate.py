@@ -70,10 +70,10 @@ class Certificate:
 
 
 def without_gap(
-    objective: float, slopes: float, blur: float, distance: float, first_distance: float
+    objective: float, slopes: float, noise: float, residual_norm: float, first_norm: float
 ) -> Certificate:
-    """The certificate that `stationarity` describes. `blur` is the rounding of the `slopes`."""
-    measure, floor = stationarity(slopes, blur, distance, first_distance, 1.0)
+    """The certificate that `stationarity` describes. `noise` is the rounding of the `slopes`."""
+    measure, floor = stationarity(slopes, noise, residual_norm, first_norm, 1.0)
     return Certificate(objective, math.nan, floor, measure)
 
 

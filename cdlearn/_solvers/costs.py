@@ -9,16 +9,9 @@ from __future__ import annotations
 import math
 
 from .._data.design import Design
-from .._kernels.costs import (
-    DENSE_ENTRY,
-    GRAM_ENTRY,
-    LOSS_ROW,
-    PRODUCT,
-    PYTHON_CALL,
-    SCORE,
-    SPARSE_ENTRY,
-)
-from .._kernels.costs import VECTOR_VISIT as VISIT
+from .._kernels.costs import DENSE_ENTRY, GRAM_ENTRY, PRODUCT, PYTHON_CALL, SCORE
+from .._kernels.costs import SPARSE_ENTRY as SPARSE_ENTRY
+from .._kernels.costs import VECTOR_VISIT as VISIT  # noqa: F401
 
 # Stored values below which a fit is mostly overhead, and a second thread costs more than it saves.
 SMALL_PROBLEM = 200_000
@@ -63,16 +56,12 @@ LOCAL_EPOCHS = 2
 COSTLY_SET = 1500
 # A Gram matrix that preconditions L-BFGS may be as large as this many models.
 GRAM_IN_MODELS = 100
-# What the compiled driver is told of these.
-UNITS = {
-    "dense_entry": DENSE_ENTRY,
-    "sparse_entry": SPARSE_ENTRY,
-    "sparse_pair": SPARSE_ENTRY,
-    "product": PRODUCT,
-    "gram_entry": GRAM_ENTRY,
-    "visit": VISIT,
-    "loss_row": LOSS_ROW,
-}
+# The fewest coordinates in a working set, and its size as a multiple of the support. With the dense
+# size, `glm_families` is up to 50% slower on sparse X; with the sparse growth, so is `group`.
+SMALLEST_DENSE_SET, DENSE_GROWTH = 100, 1.5
+SMALLEST_SPARSE_SET, SPARSE_GROWTH = 500, 2.0
+# The driver's passes over X in a single fit of `lasso`. Each further point of a path adds two.
+PASSES = 6
 
 
 def epoch(design: Design) -> float:

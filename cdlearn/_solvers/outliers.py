@@ -8,14 +8,12 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._kernels.data.scans import inner
-from .._types import Floats
+from .._types import NEGLIGIBLE, Floats
 
 # Beside an entry this many times the typical one, the others keep about five digits in a sum.
 SWAMPING = 1e11
 # Only this many of the longest columns are searched for such entries.
 MOST_SUSPECTS = 10
-# A model whose typical prediction is below this share of y's spread has learnt nothing.
-NO_EFFECT = 1e-6
 SWAMPED = (
     "Row {} is so huge that rounding hides the other rows, and the model may be wrong. If it "
     "holds a code for missing values, drop it."
@@ -40,7 +38,7 @@ def swamping_row(
     sizes = np.abs(scores(1.0 * (suspects[:, None] == np.arange(len(squared_norms))))).T
     rows = [each.argmax() for each in sizes if each.max() > SWAMPING * typical_size(each)]
     row = next((int(row) for row in rows if rows.count(row) > 1), None)
-    return row if row is not None and typical_size(scores(coefs)) < NO_EFFECT * unit else None
+    return row if row is not None and typical_size(scores(coefs)) < NEGLIGIBLE * unit else None
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:

@@ -11,6 +11,7 @@ from libc.math cimport INFINITY, fabs
 from ..certificate cimport error_of
 from ..stopping cimport floor_matters
 from .descent cimport CAREFUL_EPOCHS, MOST_STEPS
+from .polish cimport MOST_TAIL_STEPS
 from .working_set cimport WorkingSet
 
 from ... import _types
@@ -22,10 +23,10 @@ cdef double SMALL_COSINE = 1e-5
 
 
 cdef class Certifier:
-    def __init__(self, Descent descent, Stopping stopping):
+    def __init__(self, Descent descent, Stopping stopping, double allowance):
         cdef CompiledProblem problem = descent.problem
         self.problem, self.descent, self.stopping = problem, descent, stopping
-        self.polish, self.is_thorough = Polish(descent), True
+        self.polish, self.is_thorough = Polish(descent, allowance), True
         if 0 < problem.optimality.n_free < problem.optimality.n_blocks:
             self.free_descent = Descent(WorkingSet(problem, 0, 0, False), None, True)
             for g in problem.penalty.unpenalised():
@@ -141,12 +142,13 @@ cdef class Certifier:
         cdef double movement = INFINITY, value = INFINITY, least = self.problem.loss.lower_bound
         cdef double noise, share_left
         cdef Certificate part
-        for _step in range(100):
+        for _step in range(MOST_TAIL_STEPS):
             self.problem.certify_on(self.free_descent.working_set.blocks, n_blocks, &part)
             noise = self.problem.optimality.noise
             share_left = (self.problem.predictor.value - least) / (self.problem.first_value - least)
             if self.problem.loss.has_flat_tail and share_left <= DBL_EPSILON ** 2:
                 break
+            # Stop below the noise, or once neither the violations nor the loss still fall.
             if self.problem.optimality.movement <= noise * noise / 16 or (
                     self.problem.optimality.movement > movement / 4
                     and self.problem.predictor.value >= value * (1 - ROUNDING)):

@@ -3,6 +3,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
+from ..costs cimport LEVEL, LOSS_ROW, STEEP
 from ..linalg.long_vectors cimport long_shift
 from ..simd cimport plain_axpy
 from .design cimport DesignView, output_of
@@ -14,8 +15,6 @@ from ..penalties.penalty import ElasticNet
 cdef double NEGLIGIBLE = _types.NEGLIGIBLE
 # The terms of a step in the predictor may be this many times a typical residual, and no more.
 cdef double LONGEST_STEP = 1e9
-# A step is lengthened if this share of its first slope is left, until only the second is.
-cdef double STEEP = 0.15, LEVEL = 0.03
 # The share of a step over which the penalty's slope is measured.
 cdef double NUDGE = 0.01
 
@@ -25,7 +24,6 @@ cdef enum:
     STEPS_ON_A_SKETCH = 6
     # A Gram matrix's entries are long sums, with about this many times one product's rounding.
     GRAM_ROUNDING = 8
-    MOST_LENGTHENINGS = 3
 
 
 cdef class Descent:
@@ -36,7 +34,7 @@ cdef class Descent:
         self.model = Model(working_set)
         self.method, self.is_careful = Method(self.model, steering), is_careful
         if is_careful:
-            self.method.sketch_factor = self.method.allowance = 1e100
+            self.method.sketch_factor = self.method.allowance = _types.LARGEST
         elif steering is None and _suits_dual_sweeps(self.problem):
             self.dual_sweeps = DualSweeps(self.problem)
         elif steering is None and self.method.woodbury is not None and _is_ridge(self.problem):
@@ -189,8 +187,7 @@ cdef class Descent:
                 or not self.problem.has_gap() or self.problem.optimality.n_free
                 or self.problem.penalty.has_constraints
                 or not -first_slope > NEGLIGIBLE * fabs(self.problem.predictor.value)
-                or self.model.pass_cost < (
-                    2 * self.problem.workspace.costs.loss_row * self.model.hessian.length)):
+                or self.model.pass_cost < 2 * LOSS_ROW * self.model.hessian.length):
             return False
         for i in range(self.model.size):
             # A longer step would lose this exact zero.
@@ -205,11 +202,10 @@ cdef class Descent:
         """
         cdef const double* direction = self.model.scores
         cdef double length = 1, last_length = 0, last_slope = first_slope, slope, more, before
-        cdef Py_ssize_t turn
-        for turn in range(MOST_LENGTHENINGS):
+        while True:
             slope = self.problem.predictor.slope_along(direction) + (
                 _rise_at(self, length + NUDGE, is_by_kernel) - rise) / NUDGE
-            if not last_slope < slope < (LEVEL if turn else STEEP) * first_slope:
+            if not last_slope < slope < (LEVEL if last_length else STEEP) * first_slope:
                 break
             # The secant through the slopes also falls short, so its step is doubled.
             more = min(2 * (length - last_length) * slope / (last_slope - slope), length)

@@ -25,7 +25,8 @@ from ... import _types
 cdef class Driver:
     """`working_sets` holds the arguments of a `WorkingSet`, and `steering` that of `Sweeps`.
 
-    `allowance` is the nanoseconds that an exact solution of a model is worth.
+    `allowance` is the nanoseconds that an exact solution of a model is worth, and `polishing` those
+    that are always worth spending on the polish.
     """
 
     cdef readonly CompiledProblem problem
@@ -42,11 +43,12 @@ cdef class Driver:
     cdef Py_ssize_t halved_at, longest_wait
     cdef double halved_error
 
-    def __init__(self, CompiledProblem problem, working_sets, steering, double allowance):
+    def __init__(self, CompiledProblem problem, working_sets, steering, double allowance,
+                 double polishing):
         self.problem, self.allowance, self.recorder = problem, allowance, Recorder(problem)
         self.stopping, self.warm_start = Stopping(0, _types.PATIENCE), WarmStart()
         self.descent = Descent(WorkingSet(problem, *working_sets), steering, False)
-        self.certifier = Certifier(self.descent, self.stopping)
+        self.certifier = Certifier(self.descent, self.stopping, polishing)
         self.subproblem = Subproblem(self.descent, self.stopping)
 
     def follow(self, const double[::1] strengths, Py_ssize_t first, Py_ssize_t last, double tol,
@@ -107,7 +109,7 @@ cdef class Driver:
         self.problem.penalty.strength, self.problem.may_use_gram = strength, True
         self.stopping.restart(tol)
         self.warm_start.move_to(strength)
-        self.subproblem.tolerance_factor, self.recorder.history.size = 1, 0
+        self.subproblem.inner_tolerance_factor, self.recorder.history.size = 1, 0
         self.n_epochs = self.halved_at = epochs_spent
         self.halved_error, self.longest_wait = INFINITY, SLOW_EPOCHS
         # A Gram matrix serves several points, but fewer if the Hessian changes on the way.

@@ -3,8 +3,13 @@ cimport cython
 from ..penalties.penalty cimport Penalty
 
 
-cpdef (double, double) stationarity(double slopes, double noise, double distance,
-                                    double first_distance, double decay_share) noexcept nogil
+cdef enum:
+    # The coordinates that there is room to list at first, and whose gradient is read at a time.
+    BATCH = 32768
+
+
+cpdef (double, double) stationarity(double slopes, double noise, double norm, double first_norm,
+                                    double decay_share) noexcept nogil
 
 
 cdef inline double nearly_active() noexcept nogil:

@@ -14,42 +14,39 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
-from ..linalg.long_vectors cimport MOST_SUMS, Loop, run_in_parts
+from ..costs cimport CHUNK
+from ..linalg.long_vectors cimport FIRST_MAXIMUM, MOST_SUMS, Loop, run_in_parts
 from ..penalties.penalty cimport block_size, block_start, soft
+from ..work cimport VISIT
 
 
-cdef enum:
-    # The candidates that there is room for at first, and the work on each, as entries read.
-    FIRST_ROOM = 32768
-    BLOCK_WORK = 4
-    # The scratch on each thread's stack. Groups that need more are left to one thread.
-    OWN_SCRATCH = 768
+cdef struct Sums:
+    # The results of `measure_part` that are added up over the parts.
+    double value, movement, free_gap, n_active, n_violating
 
 
-cdef enum:
-    # The results of `measure_part`. The last two are maxima.
-    VALUE, MOVEMENT, FREE_GAP, N_ACTIVE, N_VIOLATING
-    INFEASIBLE = 6
-    LARGEST = 7
+cdef struct Levels:
+    # Those of which the largest is taken: dual norms of all blocks, and of those with no conjugate.
+    double largest, infeasible
 
 
 cdef struct Job:
     void* optimality
-    # That for large groups, or NULL.
+    # That for groups too large for a thread's stack, which are left to one thread; or NULL.
     double* scratch
     double scale
 
 
 cdef void _measure(const void* job, Py_ssize_t begin, Py_ssize_t end, double* sums) noexcept nogil:
     cdef const Job* on = <const Job*>job
-    cdef double own[<int>OWN_SCRATCH]
+    cdef double own[<int>CHUNK]
     (<Optimality>on.optimality).measure_part(begin, end,
                                              on.scratch if on.scratch else &own[0], sums)
 
 
 cdef void _sum_gaps(const void* job, Py_ssize_t begin, Py_ssize_t end, double* sums) noexcept nogil:
     cdef const Job* on = <const Job*>job
-    cdef double own[<int>OWN_SCRATCH]
+    cdef double own[<int>CHUNK]
     sums[0] = (<Optimality>on.optimality).gap_part(begin, end, on.scale,
                                                    on.scratch if on.scratch else &own[0])
 
@@ -57,26 +54,26 @@ cdef void _sum_gaps(const void* job, Py_ssize_t begin, Py_ssize_t end, double* s
 cdef double _run(Optimality optimality, Loop loop, double scale, double* sums) noexcept nogil:
     """Run a loop over the candidates."""
     cdef Job job = Job(<void*>optimality, NULL, scale)
-    if optimality.scratch.shape[0] > OWN_SCRATCH:
+    if optimality.scratch.shape[0] > CHUNK:
         job.scratch = &optimality.scratch[0]
-    return run_in_parts(loop, &job, optimality.n_candidates, optimality.n_candidates * BLOCK_WORK,
+    return run_in_parts(loop, &job, optimality.n_candidates, optimality.n_candidates * VISIT,
                         1 if job.scratch else optimality.n_threads, sums)
 
 
-cpdef (double, double) stationarity(double slopes, double noise, double distance,
-                                    double first_distance, double decay_share) noexcept nogil:
+cpdef (double, double) stationarity(double slopes, double noise, double norm, double first_norm,
+                                    double decay_share) noexcept nogil:
     """A scale-free measure of optimality for problems with no gap, and what rounding leaves of it.
 
-    It is the cosine between the columns and a residual whose norm is `distance`. If the model
-    explains less than it leaves, that length takes the residual's place. The fall of the
-    residual from `decay_share * first_distance` serves if it is the smaller, as in an exact fit.
+    It is the cosine between the columns and a residual of this `norm`. If the model explains less
+    than it leaves, that length takes the residual's place. The fall of the residual from
+    `decay_share * first_norm` serves if it is the smaller, as in an exact fit.
     """
-    if distance == 0:
+    if norm == 0:
         return slopes > noise, 0
-    cdef double length = distance
-    if first_distance > 0:
-        length = min(distance, max(sqrt(max(first_distance ** 2 - distance ** 2, 0)), noise))
-    length = max(length, decay_share * first_distance * slopes / distance) or distance
+    cdef double length = norm
+    if first_norm > 0:
+        length = min(norm, max(sqrt(max(first_norm ** 2 - norm ** 2, 0)), noise))
+    length = max(length, decay_share * first_norm * slopes / norm) or norm
     return slopes / length, noise / length
 
 
@@ -124,7 +121,7 @@ cdef class Optimality:
         self.is_free = is_free = np.zeros(self.n_blocks, dtype=np.uint8)
         is_free[penalty.unpenalised()] = True
         self.n_free = np.count_nonzero(is_free)
-        room = self.n_blocks if self.n_blocks < FIRST_ROOM or not radii.any() else FIRST_ROOM
+        room = self.n_blocks if self.n_blocks < BATCH or not radii.any() else BATCH
         self.candidates, self.scores = np.empty(room, np.intp), np.empty(room)
         self.scratch = np.empty(3 * np.diff(penalty.edges).max() if penalty.bounds else 3)
         self.curvature = 1
@@ -207,32 +204,36 @@ cdef class Optimality:
         cdef double strength = self.penalty.strength
         self.noise = noise
         _run(self, _measure, 1, sums)
-        self.value, self.movement, self.free_gap = sums[VALUE], sums[MOVEMENT], sums[FREE_GAP]
-        self.n_active, self.n_violating = <Py_ssize_t>sums[N_ACTIVE], <Py_ssize_t>sums[N_VIOLATING]
-        self.scales = strength / sums[INFEASIBLE], strength / max(sums[LARGEST], sums[INFEASIBLE])
+        cdef Sums total = (<Sums*>sums)[0]
+        cdef Levels levels = (<Levels*>&sums[<int>FIRST_MAXIMUM])[0]
+        self.value, self.movement, self.free_gap = total.value, total.movement, total.free_gap
+        self.n_active, self.n_violating = <Py_ssize_t>total.n_active, <Py_ssize_t>total.n_violating
+        self.scales = (strength / levels.infeasible,
+                       strength / max(levels.largest, levels.infeasible))
 
     cdef void measure_part(self, Py_ssize_t begin, Py_ssize_t end, double* scratch,
                            double* sums) noexcept nogil:
         cdef Py_ssize_t k, g, first
         cdef double strength = self.penalty.strength, infeasible = strength, largest = strength
         cdef double norm, violation, level
+        cdef Sums* total = <Sums*>sums
         for k in range(begin, end):
             g, norm = self.candidates[k], self.scores[k]
             first = block_start(self.penalty, g)
             violation = self.violation(g, scratch) if norm > strength * self.radii[g] else 0
-            sums[MOVEMENT] += violation
+            total.movement += violation
             if norm == INFINITY:
-                sums[N_ACTIVE] += 1
+                total.n_active += 1
                 memset(scratch, 0, block_size(self.penalty, g) * sizeof(double))
-                sums[VALUE] += self.penalty.change_block(g, scratch, &self.w[first])
+                total.value += self.penalty.change_block(g, scratch, &self.w[first])
             elif violation > 0:
-                sums[N_VIOLATING] += 1
+                total.n_violating += 1
                 self.scores[k] = violation
             else:
                 self.scores[k] = -fabs(strength * self.radii[g] - norm) / self.norms[first]
                 continue
             if self.is_free[g]:
-                sums[FREE_GAP] += violation / (2 * self.curvature) + (
+                total.free_gap += violation / (2 * self.curvature) + (
                     sqrt(violation) * self.norms[first] * fabs(self.w[first]))
                 continue
             level = self.penalty.dual_norm(g, self.correlations(g, 1, scratch))
@@ -240,7 +241,7 @@ cdef class Optimality:
                 infeasible = level
             if level < INFINITY:
                 largest = max(largest, level)
-        sums[INFEASIBLE], sums[LARGEST] = infeasible, largest
+        (<Levels*>&sums[<int>FIRST_MAXIMUM])[0] = Levels(largest, infeasible)
 
     cpdef double gap(self, double scale) noexcept nogil:
         """The penalty's part of the gap at this dual scale, after `measure`."""

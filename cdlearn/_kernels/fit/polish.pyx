@@ -16,23 +16,16 @@ from ... import _types
 
 cdef double ROUNDING = _types.ROUNDING, NEGLIGIBLE_COSINE = _types.NEGLIGIBLE_COSINE
 cdef double TAIL_STEP = _types.TAIL_STEP
+cdef Py_ssize_t PATIENCE = _types.PATIENCE
 # A Gram matrix that is stale, or sketched in single precision, resolves pivots down to this share.
 cdef double VISIBLE_PIVOT = 1e-4
 # The smallest pivot is taken to exceed the smallest eigenvalue by at most this factor.
 cdef double PIVOT_MARGIN = 100
-# Nanoseconds that are always worth spending on a Gram matrix.
-cdef double ALLOWANCE = 1e7
-
-
-cdef enum:
-    # A step is followed by another if it frees blocks outside its working set, or goes far. Once
-    # rounding hides their gains, fewer are taken.
-    MOST_STEPS = 40
-    MOST_IDLE_STEPS = 5
 
 
 cdef class Polish:
-    def __init__(self, Descent ordinary):
+    def __init__(self, Descent ordinary, double allowance):
+        self.allowance = allowance
         self.ordinary, self.problem, self.follows_tails = ordinary, ordinary.problem, True
 
     cdef double run(self, double tol, double cutoff, Certificate* certificate) except -1 nogil:
@@ -42,10 +35,11 @@ cdef class Polish:
         cdef double gain = 0, last
         if self.is_needless(tol, certificate):
             return 0
-        for k in range(MOST_STEPS):
+        # A step is followed by another if it frees blocks outside its working set, or goes far.
+        for k in range(MOST_TAIL_STEPS):
             last = self.step(cutoff, certificate, PRECISE_SWEEPS)
             gain += last
-            if gain > tol or (last == 0 and k >= MOST_IDLE_STEPS) or (
+            if gain > tol or (last == 0 and k >= PATIENCE) or (
                     self.careful.working_set.will_do() and not self.was_far()):
                 break
         return gain
@@ -113,7 +107,7 @@ cdef class Polish:
         self.careful.renew_working_set()
         if self.careful.working_set.n_blocks == 0:
             return 0
-        self.careful.method.expected, self.careful.method.allowance = n_sweeps, ALLOWANCE
+        self.careful.method.expected, self.careful.method.allowance = n_sweeps, self.allowance
         self.careful.step(enough, CAREFUL_EPOCHS, None)
         self.problem.certify(cutoff, certificate)
         cdef double least = self.problem.loss.lower_bound / n

@@ -13,13 +13,14 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy, memmove, memset
 
+from ..costs cimport CHUNK
 from ..data.storage cimport mean_cost
 from ..linalg.long_vectors cimport MOST_SUMS, long_axpy, long_copy, long_fill, run_in_parts
 from ..penalties.penalty cimport block_start
 from ..simd cimport plain_axpy, plain_dot
 from ..work cimport QUANTUM, spend
 from .design cimport column_dot, output_of
-from .optimality cimport nearly_active, stationarity
+from .optimality cimport BATCH, nearly_active, stationarity
 from .workspace cimport SCREENING, fixed
 
 from ... import _types
@@ -27,13 +28,6 @@ from ... import _types
 cdef double ROUNDING = _types.ROUNDING
 # Violations are measured with the steps of least squares, but within this factor of the right ones.
 cdef double STEP_RANGE = 30
-
-
-cdef enum:
-    # The coordinates whose gradient is read at a time.
-    BATCH = 32768
-    # Those that a thread screens at a time, and the most such runs between two joins.
-    RUN = 256
 
 
 cdef enum:
@@ -460,7 +454,7 @@ cdef (Py_ssize_t, Py_ssize_t) _scan_run(CompiledProblem problem, Py_ssize_t firs
     """Screen a run of coordinates and read the rest. Counts those listed, and those screened out.
     """
     cdef Py_ssize_t k, c, n_read = 0, n_listed = 0
-    cdef Py_ssize_t last = min(first + <Py_ssize_t>RUN, problem.design.size)
+    cdef Py_ssize_t last = min(first + <Py_ssize_t>CHUNK, problem.design.size)
     cdef double* bounds = problem.bounds
     for c in range(first, last):
         bounds[c] = multiple * bounds[c] + error * problem.block_norms[c]
@@ -483,24 +477,25 @@ cdef int _scan_in_parallel(CompiledProblem problem, double multiple, double erro
 
     Only the candidates stay listed, so that most of the list's memory is never used.
     """
-    cdef (Py_ssize_t, Py_ssize_t) counts[<int>RUN]
+    cdef (Py_ssize_t, Py_ssize_t) counts[<int>CHUNK]
     cdef Py_ssize_t first = 0, run, n_runs, size = problem.design.size
-    cdef Py_ssize_t cost = RUN * mean_cost(problem.design.columns)
+    cdef Py_ssize_t cost = CHUNK * mean_cost(problem.design.columns)
     cdef Py_ssize_t* listed
     cdef int team = problem.workspace.n_threads
     problem.n_listed = 0
     while first < size:
-        n_runs = min(<Py_ssize_t>RUN, (size - first - 1) // RUN + 1,
+        n_runs = min(<Py_ssize_t>CHUNK, (size - first - 1) // CHUNK + 1,
                      team * (<Py_ssize_t>QUANTUM // cost + 1))
         listed = problem.listed + problem.n_listed
         for run in prange(n_runs, num_threads=team, schedule="dynamic"):
-            counts[run] = _scan_run(problem, first + run * RUN, multiple, error, listed + run * RUN)
+            counts[run] = _scan_run(problem, first + run * CHUNK, multiple, error,
+                                    listed + run * CHUNK)
         for run in range(n_runs):
-            memmove(problem.listed + problem.n_listed, listed + run * RUN,
+            memmove(problem.listed + problem.n_listed, listed + run * CHUNK,
                     counts[run][0] * sizeof(Py_ssize_t))
             problem.n_listed += counts[run][0]
             if counts[run][1]:
                 problem.workspace.note(SCREENING)
         spend(&problem.workspace.spent, n_runs * cost)
-        first += n_runs * RUN
+        first += n_runs * CHUNK
     return 0

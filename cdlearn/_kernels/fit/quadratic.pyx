@@ -18,7 +18,7 @@ from ..losses.loss import Squared
 
 
 def minimise_quadratic(gram, Penalty penalty, double[::1] x, const double[::1] slopes,
-                       Py_ssize_t max_epochs, costs) -> None:
+                       Py_ssize_t max_epochs) -> None:
     """Move x to the minimum of a quadratic plus a penalty on single coordinates.
 
     The quadratic has the Hessian `gram`, and these `slopes` at x.
@@ -28,7 +28,7 @@ def minimise_quadratic(gram, Penalty penalty, double[::1] x, const double[::1] s
     zeros, squared_norms = np.zeros(size), np.maximum(gram.diagonal(), 0)
     norms, columns = np.sqrt(squared_norms), from_dense(zeros[:, None])
     design = DesignView(columns, columns, None, None, squared_norms, norms, zeros, 1,
-                        Workspace(costs, 1, size))
+                        Workspace(1, size))
     cdef CompiledProblem problem = CompiledProblem(design, Squared(zeros[:1]), Penalty(zeros),
                                                    False, None, gram, zeros)
     # Only a certificate needs a penalty's weights, which a subset of one lacks.

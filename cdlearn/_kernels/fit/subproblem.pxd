@@ -19,7 +19,7 @@ cdef class Subproblem:
     cdef Descent descent
     cdef Stopping stopping
     # It scales every inner tolerance, and falls from 1 when they prove too loose.
-    cdef double tolerance_factor
+    cdef double inner_tolerance_factor
     # The error that was left for each unit of the last sweep's move, or zero if it is not known.
     cdef double error_per_move
 

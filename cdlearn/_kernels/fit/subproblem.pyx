@@ -8,15 +8,9 @@ the weighted sum of its squared steps, which costs nothing to measure.
 from libc.math cimport sqrt
 
 from ..certificate cimport error_of
+from ..costs cimport LOOSE_ROUND, LOOSEST_STEP, TIGHTEST_STEP
 from .descent cimport MOST_STEPS
 from .workspace cimport WORKING_SETS
-
-# While many blocks outside the support violate optimality, a round cuts the error only this far.
-cdef double LOOSE = 0.07
-# A working set is unsettled while the violators number more than this share of the support.
-cdef double UNSETTLED = 0.1
-# A step on an inexact model is asked to cut the error by a factor between these.
-cdef double TIGHTEST_STEP = 0.02, LOOSEST_STEP = 0.2
 
 
 cdef class Subproblem:
@@ -28,39 +22,38 @@ cdef class Subproblem:
         # The gain may still be zero, and then the gap stands in for it.
         certificate.baseline = max(certificate.baseline,
                                    certificate.objective + error_of(&certificate) / 2)
-        return self.tolerance_factor * self.stopping.goal(certificate) / 2
+        return self.inner_tolerance_factor * self.stopping.goal(certificate) / 2
 
     cdef Py_ssize_t solve(self, Certificate certificate, Py_ssize_t max_epochs,
                           WarmStart warm_start) except -1 nogil:
         """Proximal Newton steps from a point with this certificate. Returns their epochs."""
         cdef Py_ssize_t _step, n_epochs = 0, n_blocks = self.descent.working_set.n_blocks
         cdef bint is_all = n_blocks == self.problem.optimality.n_blocks
-        cdef double violators = self.problem.optimality.n_violating / (
-            self.problem.optimality.n_active + 1.0)
-        cdef double goal, movement, enough, loose_goal = 0
+        cdef Py_ssize_t n_violating = self.problem.optimality.n_violating
+        cdef double violators = n_violating / (self.problem.optimality.n_active + 1.0)
+        cdef double goal, enough, loose_goal = 0
         if not is_all:
             self.problem.workspace.note(WORKING_SETS)
         if n_blocks == 0:
             return 1
+        # The more blocks have yet to join the support, the sooner the set will change. Along a
+        # gradual path, though, a first set that holds all the violators is usually the last.
         if not (is_all or warm_start.is_near and self.descent.working_set.is_complete):
-            loose_goal = LOOSE * min(1, 2 * violators) * error_of(&certificate)
+            loose_goal = LOOSE_ROUND * min(1, 2 * violators) * error_of(&certificate)
         for _step in range(MOST_STEPS):
-            goal = max(self.goal(certificate), self.tolerance_factor * loose_goal)
-            movement = self.problem.optimality.movement
+            goal = max(self.goal(certificate), self.inner_tolerance_factor * loose_goal)
             enough = self.sweep_tolerance(goal, error_of(&certificate), goal > loose_goal)
             self.descent.step(enough, min(max_epochs - n_epochs, <Py_ssize_t>SLOW_EPOCHS),
                               warm_start)
             n_epochs += max(self.descent.method.n_epochs, 1)
             if self.descent.was_exact or is_all or n_epochs >= max_epochs:
                 break
-            # While the working set is far from settled, one step on a sketch is accurate enough.
-            if self.problem.loss.is_quadratic and violators > UNSETTLED and (
-                    not self.descent.was_cut):
+            # While blocks are still joining, one step on a sketched Hessian is accurate enough.
+            if self.problem.loss.is_quadratic and n_violating and not self.descent.was_cut:
                 self.descent.n_sketched, self.descent.sketched_movement = 0, 0
                 break
             self.problem.certify_on(self.descent.working_set.blocks, n_blocks, &certificate)
-            if error_of(&certificate) <= max(2 * goal, certificate.floor) or not (
-                    self.problem.optimality.movement < 4 * movement):
+            if error_of(&certificate) <= max(2 * goal, certificate.floor):
                 break
         return n_epochs
 
@@ -70,14 +63,17 @@ cdef class Subproblem:
         # The gap is of the first order in the violations, and the movement of the second.
         cdef double enough = factor * factor * movement
         if not self.problem.loss.is_quadratic:
+            # An inexact Newton method: the model is not worth many more digits than it has itself.
             factor = min(max(factor, TIGHTEST_STEP), LOOSEST_STEP)
-            enough = self.tolerance_factor * factor ** 2 * movement / self.problem.curvature_share()
+            enough = (self.inner_tolerance_factor * factor ** 2 * movement
+                      / self.problem.curvature_share())
         elif self.error_per_move > 0 and is_final:
+            # The last solve's ratio of error to movement is a better guide, within limits.
             enough = min(max((goal / self.error_per_move) ** 2, enough / 1e3),
                          min(1e3 * enough, movement / 4))
         elif self.problem.design.is_weakly_correlated and not self.descent.model.has_gram:
             # The gap may fall much faster than foreseen, and costs only a few sweeps to check.
-            enough = max(enough, self.tolerance_factor * movement / 64)
+            enough = max(enough, self.inner_tolerance_factor * movement / 64)
         # Rounding alone keeps the sweeps moving by this much.
         return max(enough, (self.problem.optimality.noise / 8) ** 2 * sqrt(
             self.descent.working_set.n_blocks))
@@ -89,4 +85,4 @@ cdef class Subproblem:
             self.error_per_move = error / sqrt(movement)
         # A round that had the right blocks and hardly cut the error has stopped too soon.
         if self.problem.optimality.n_violating <= 1 and error > last_error / 2:
-            self.tolerance_factor = max(self.tolerance_factor / 3, 1e-3)
+            self.inner_tolerance_factor = max(self.inner_tolerance_factor / 3, 1e-3)

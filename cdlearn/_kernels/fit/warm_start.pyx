@@ -2,8 +2,7 @@
 
 import numpy as np
 
-# A path whose strength falls by less than this at a time is smooth enough to extrapolate.
-cdef double GRADUAL = 0.8
+from ..costs cimport GRADUAL
 
 
 cdef double screening_cutoff(double strength, double following) noexcept nogil:
@@ -11,9 +10,7 @@ cdef double screening_cutoff(double strength, double following) noexcept nogil:
 
     This is the sequential strong rule. After a long fall it would screen out nothing.
     """
-    if following < strength:
-        return max(2 * following - strength, GRADUAL * following)
-    return 0.9 * strength
+    return min(max(2 * following - strength, GRADUAL * following), strength)
 
 
 cdef class WarmStart:

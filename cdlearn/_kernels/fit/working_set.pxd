@@ -16,7 +16,7 @@ cdef class WorkingSet:
     cdef Py_ssize_t n_kept, smallest, n_chosen
     cdef bint may_sort, is_complete
     cdef double growth
-    cdef unsigned char* flags
+    cdef unsigned char* states
 
     cdef int add(self, Py_ssize_t g) except -1 nogil
     cdef bint will_do(self) noexcept nogil

@@ -3,24 +3,16 @@
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
+from ..costs cimport LOOKAHEAD, SATURATED, TALL
 from ..memory cimport allocate, release
 from ..penalties.penalty cimport block_size, block_start
 from ..work cimport spend
 from .workspace cimport fixed, growing
 
-# A set grows twice as fast if more than this share of the last one became non-zero.
-cdef double SATURATED = 0.7
-# Idle blocks stay, with their rows of the Gram matrix, until the set is this much too large.
-cdef double SLACK = 1.5
-# On a path it takes in extra blocks, as many as this share of the support.
-cdef double LOOKAHEAD = 0.2
-
 
 cdef enum:
-    MEMBER = 1
-    CHOSEN = 2
-    # Data is tall from this many rows for each coordinate.
-    TALL = 100
+    # The states of a block. It is CHOSEN only while the next set is being made.
+    OUTSIDE, MEMBER, CHOSEN
     # What sorting a coordinate and making room for it cost, as entries read.
     ADDING = 200
 
@@ -64,7 +56,7 @@ cdef bint _takes_all(WorkingSet chosen) noexcept nogil:
     cdef Py_ssize_t n_blocks = chosen.problem.optimality.n_blocks
     return (chosen.problem.design.has_rare_features and not chosen.problem.loss.is_quadratic
             and chosen.problem.loss.is_diagonal and n_blocks <= chosen.smallest
-            and chosen.problem.design.n_rows > chosen.problem.design.size * <Py_ssize_t>TALL
+            and chosen.problem.design.n_rows > chosen.problem.design.size * TALL
             and 2 * max(chosen.problem.optimality.n_candidates, chosen.n_blocks) > n_blocks)
 
 
@@ -76,8 +68,8 @@ cdef class WorkingSet:
     def __init__(self, CompiledProblem problem, Py_ssize_t smallest, double growth, bint may_sort):
         self.problem, self.may_sort = problem, may_sort
         self.smallest, self.growth = smallest, growth
-        fixed(problem.workspace, &self.flags, problem.optimality.n_blocks // 8 + 1)
-        memset(self.flags, 0, problem.optimality.n_blocks)
+        fixed(problem.workspace, &self.states, problem.optimality.n_blocks // 8 + 1)
+        memset(self.states, OUTSIDE, problem.optimality.n_blocks)
         growing(problem.workspace, &self.blocks)
         growing(problem.workspace, &self.offsets)
         growing(problem.workspace, &self.coordinates)
@@ -89,7 +81,7 @@ cdef class WorkingSet:
         self.problem.workspace.reserve(self.size + size + 1)
         for j in range(size):
             self.coordinates[self.size + j] = block_start(self.problem.penalty, g) + j
-        self.blocks[self.n_blocks], self.flags[g] = g, MEMBER
+        self.blocks[self.n_blocks], self.states[g] = g, MEMBER
         self.n_blocks, self.size = self.n_blocks + 1, self.size + size
         self.offsets[self.n_blocks] = self.size
         return spend(&self.problem.workspace.spent, size * <Py_ssize_t>ADDING)
@@ -99,7 +91,7 @@ cdef class WorkingSet:
         cdef Py_ssize_t k
         for k in range(self.problem.optimality.n_candidates):
             if self.problem.optimality.scores[k] > 0 and (
-                    not self.flags[self.problem.optimality.candidates[k]]):
+                    self.states[self.problem.optimality.candidates[k]] == OUTSIDE):
                 return False
         return True
 
@@ -111,7 +103,7 @@ cdef class WorkingSet:
         cdef Py_ssize_t* candidates = &self.problem.optimality.candidates[0]
         cdef const double* scores = &self.problem.optimality.scores[0]
         cdef double growth = self.growth * (1 + (n_active > SATURATED * self.n_chosen))
-        cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active))
+        cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active), n_active + 1)
         size = min(size, n_active + 2 * n_violating + 10 + <Py_ssize_t>(lookahead * n_active))
         self.is_complete = size >= n_active + n_violating
         if _takes_all(self):
@@ -155,26 +147,27 @@ cdef class WorkingSet:
         for k in range(self.n_chosen):
             g = chosen[k]
             size += block_size(self.problem.penalty, g)
-            n_new += 0 if self.flags[g] else block_size(self.problem.penalty, g)
-            self.flags[g] |= CHOSEN
-        cdef bint keeps_idle = self.size + n_new <= min(SLACK * size + 16,
+            n_new += 0 if self.states[g] == MEMBER else block_size(self.problem.penalty, g)
+            self.states[g] = CHOSEN
+        # Idle blocks stay, with their rows of the Gram matrix, until the set is far too large.
+        cdef bint keeps_idle = self.size + n_new <= min(self.growth * size + 16,
                                                         self.problem.workspace.gram_capacity)
         # All at once, since each lengthening copies every array.
         self.problem.workspace.reserve(size + 1)
         self.n_blocks = self.size = last = 0
         for k in range(n_old):
             g, first, last = self.blocks[k], last, self.offsets[k + 1]
-            if keeps_order and (keeps_idle or self.flags[g] & CHOSEN):
+            if keeps_order and (keeps_idle or self.states[g] == CHOSEN):
                 for i in range(first, last):
                     self.origins[self.size + i - first] = i
                 self.add(g)
             else:
-                self.flags[g] = 0
+                self.states[g] = OUTSIDE
         self.n_kept = self.size
         if self.may_sort:
             self.sort_longest_first(self.n_chosen)
         for k in range(self.n_chosen):
-            if not self.flags[chosen[k]] & MEMBER:
+            if self.states[chosen[k]] != MEMBER:
                 self.add(chosen[k])
         return 0
 

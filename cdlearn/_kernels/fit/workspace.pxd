@@ -1,11 +1,6 @@
 cimport cython
 
 
-cdef struct Costs:
-    # Nanoseconds, as `_solvers/costs.py` defines them.
-    double dense_entry, sparse_entry, sparse_pair, product, gram_entry, visit, loss_row
-
-
 cdef enum Tool:
     WORKING_SETS, SCREENING, SWEEPS, GRAM, EXTRAPOLATION, NEWTON, CONJUGATE_GRADIENTS, WOODBURY
     DUAL_SWEEPS, N_TOOLS
@@ -20,7 +15,6 @@ cdef struct Array:
 
 @cython.final
 cdef class Workspace:
-    cdef Costs costs
     cdef int n_threads
     cdef Py_ssize_t gram_capacity, spent, room, n_arrays, n_used
     cdef Array arrays[192]

@@ -31,8 +31,8 @@ _NAMES = (
 cdef class Workspace:
     """It must not be used once an object that has attached an array is gone."""
 
-    def __init__(self, Costs costs, int n_threads, Py_ssize_t gram_capacity):
-        self.costs, self.n_threads, self.gram_capacity = costs, n_threads, gram_capacity
+    def __init__(self, int n_threads, Py_ssize_t gram_capacity):
+        self.n_threads, self.gram_capacity = n_threads, gram_capacity
         self.room = 32
 
     def __dealloc__(self):

@@ -25,7 +25,7 @@ from ..linalg.lbfgs import Iterate
 from ..sweeps.step_rules import RECOVERY
 from .class_moments import ClassMoments
 from .multinomial import NOISE, Multinomial, next_renewal, stopping_at
-from .problem import SMALLEST_DENSE_SET, SPARSE_GROWTH, Problem
+from .problem import Problem
 from .proximal_kronecker import ProximalKronecker
 
 # A round ends once its working set's gap is this share of the whole one.
@@ -158,9 +158,9 @@ class MultinomialSparse(Multinomial):
         is_needed = is_used | (norms > self._strength)
         if self._set is not None and is_needed[self._set.features].sum() == is_needed.sum():
             return self._set
-        size = max(SMALLEST_DENSE_SET, int(SPARSE_GROWTH * is_used.sum()))
+        size = max(costs.SMALLEST_DENSE_SET, int(costs.SPARSE_GROWTH * is_used.sum()))
         features = self._all
-        if SPARSE_GROWTH * size < len(features):
+        if costs.SPARSE_GROWTH * size < len(features):
             features = np.sort(np.argsort(-np.where(is_used, np.inf, norms), kind="stable")[:size])
         self._set = None
         n_steps = self._steps_to_remember(1.5 * len(features) * model.shape[1])

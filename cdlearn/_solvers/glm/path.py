@@ -25,9 +25,8 @@ from .problem import Problem
 from .sweeping import Published, Steering
 
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
-# at least this share of the one before, unless that would take too many stages.
-STAGE_RATIO, MOST_STAGES = 0.5, 16
-STAGE_TOL, STAGE_EPOCHS = 0.05, 200
+# at least the first share of the one before, and it is solved to the second.
+STAGE_RATIO, STAGE_TOL = 0.5, 0.05
 NO_ROWS = np.empty(0, dtype=np.intp)
 
 
@@ -154,11 +153,11 @@ class Path:
         strength, cap = self._strengths[0], self.settings.max_iter // 2
         if not 0 < strength < (top := self.driver.certifier.emptying_strength()) < math.inf:
             return
-        n_stages = min(math.ceil(math.log(strength / top, STAGE_RATIO)), MOST_STAGES)
+        n_stages = math.ceil((math.log(strength) - math.log(top)) / math.log(STAGE_RATIO))
         stages = np.geomspace(top, strength, n_stages + 1)[1:-1]
         self.driver.certifier.is_thorough = False
         for k in range(len(stages)):
-            if (budget := min(cap - self._spent, STAGE_EPOCHS)) < 1:
+            if (budget := cap - self._spent) < 1:
                 break
             rough = replace(self.settings, tol=STAGE_TOL, max_iter=budget, observer=None)
             self._spent += int(self._follow(stages, k, k + 1, rough, NO_ROWS).points.n_epochs[0])

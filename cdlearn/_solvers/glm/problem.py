@@ -18,13 +18,6 @@ from ..._kernels.penalties.penalty import Penalty
 from ..._types import EPSILON, Floats
 from .. import costs
 
-# The fewest coordinates in a working set, and its size as a multiple of the support.
-SMALLEST_DENSE_SET, DENSE_GROWTH = 100, 1.5
-SMALLEST_SPARSE_SET, SPARSE_GROWTH = 500, 2.0
-FEWEST_BLOCKS = 10
-# A single fit makes about this many passes over X. Each further point of a path adds two.
-PASSES = 6
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -76,7 +69,7 @@ class Problem:
         view = source.view(
             columns, source.stored, copy, design.ids,
             *(np.repeat(a, n_outputs) if n_outputs > 1 else a for a in arrays),
-            n_outputs, Workspace(costs.UNITS, design.n_threads, source.gram_capacity),
+            n_outputs, Workspace(design.n_threads, source.gram_capacity),
         )  # fmt: skip
         return CompiledProblem(
             view,
@@ -93,7 +86,10 @@ class Problem:
         design, scan = self.design, costs.scan(self.design)
         if not (self.loss.is_quadratic and self.loss.n_outputs == 1 and self.offset is None):
             return None
-        saved = (PASSES + 2 * (n_points - 1)) * (scan - 4 * costs.gram_epoch(*[len(design)] * 2))
+        n_passes = costs.PASSES + 2 * (n_points - 1)
+        saved = n_passes * (
+            scan - 4 * costs.gram_epoch(*[len(design)] * 2)
+        )
         is_cheaper = costs.direct_solve(design) + 20 * costs.PYTHON_CALL < saved
         return design.gram() if is_cheaper else None
 
@@ -106,15 +102,16 @@ class Problem:
 
     def driver(self, compiled: CompiledProblem, steering: Any = None) -> Driver:
         design, n_blocks = self.design, len(self.penalty.weights)
-        smallest, growth = SMALLEST_SPARSE_SET, SPARSE_GROWTH
+        smallest, growth = costs.SMALLEST_SPARSE_SET, costs.SPARSE_GROWTH
         if design.source.has_matrix_products:
-            smallest = max(SMALLEST_DENSE_SET, costs.size_worth_a_scan(design))
-            growth = DENSE_GROWTH
-        smallest = max(smallest * n_blocks // len(design), FEWEST_BLOCKS)
+            smallest = max(costs.SMALLEST_DENSE_SET, costs.size_worth_a_scan(design))
+            growth = costs.DENSE_GROWTH
+        smallest = smallest * n_blocks // len(design)
         may_sort = design.source.has_gaps and steering is None
         if not compiled.has_thresholds:
             smallest, may_sort = n_blocks, False
-        return Driver(compiled, (smallest, growth, may_sort), steering, costs.EXACTNESS)
+        working_sets = smallest, growth, may_sort
+        return Driver(compiled, working_sets, steering, costs.EXACTNESS, costs.NEGLIGIBLE)
 
     def start(self, compiled: CompiledProblem, guess: Floats | None) -> None:
         """Move to a guess at the coefficients, unless it is plainly worse than zero."""

@@ -8,21 +8,21 @@ import numpy as np
 
 from ..._kernels.fit.optimality import level_blocks
 from ..._kernels.penalties.penalty import ElasticNet
-from ..._types import Floats
+from ..._types import NEGLIGIBLE, Floats
 from ..settings import Settings
 from .path import Path
 from .problem import Problem
 
-# Along an exponential tail, each digit of stationarity moves a predictor by log(10). Near a
-# minimum these five digits move it by next to nothing.
-ROUGH, FINE, RUNAWAY = 1e-5, 1e-10, 3.0
+# The first fit is solved to ROUGH, and the second to twice the digits. Along an exponential tail
+# each digit moves a predictor by log(10). Near a minimum they all move it by far less than RUNAWAY.
+ROUGH, RUNAWAY = 1e-5, 3.0
 MOST_EPOCHS = 2000
 # Only a predictor that separates all rows has a lower loss when it is this many times larger.
 STRETCH = 1e3
 # If the loss has a minimum, it rises again when the last move is repeated this many times.
 OVERSHOOT = 10
-# Behind a tail it rises this many times more than ahead, and by more than this share of itself.
-STEEPER, MEASURABLE = 100, 1e-7
+# Behind a tail it rises this many times more than ahead.
+STEEPER = 100
 
 
 def has_no_minimum(problem: Problem, coef: Floats) -> bool:
@@ -52,15 +52,16 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
         scores[:, rows] = predictor
         return float(problem.loss.at(scores.ravel() + (0 if offset is None else offset))[0])
 
-    path.driver.certifier.polish.follows_tails = False
+    polish = path.driver.certifier.polish
+    polish.follows_tails = False
     [rough] = path.advance(1, rows).held_out
     if box is None and loss_at(STRETCH * rough) < loss_at(rough) / 2:
         return True
-    path.settings, path.driver.certifier.polish.follows_tails = replace(settings, tol=FINE), True
+    path.settings, polish.follows_tails = replace(settings, tol=ROUGH**2), True
     move = path.advance(1, rows).held_out[0] - rough
     if np.ptp(np.append(move, 0)) <= RUNAWAY:
         return False
     behind, here, ahead = (loss_at(rough + k * move) for k in (-OVERSHOOT, 0, OVERSHOOT))
     # A tail is level ahead and steep behind. A shift that the loss ignores is level on both sides.
-    is_steep = behind - here > STEEPER * abs(ahead - here) + MEASURABLE * abs(here)
+    is_steep = behind - here > STEEPER * abs(ahead - here) + NEGLIGIBLE * abs(here)
     return is_steep and ahead - here <= ROUGH * abs(here)
