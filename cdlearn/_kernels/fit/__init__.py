@@ -1,1 +1,1 @@
-"""The compiled driver: any smooth loss with any penalty, along a path, without the GIL."""
+"""A smooth loss with any penalty, without the GIL: its certificate, and steps on a working set."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._kernels.fit.driver import Driver
+from ..._kernels.driver.loop import Driver
 from ..._kernels.fit.problem import CompiledProblem
 from ..._kernels.fit.workspace import Workspace
 from ..._kernels.losses.loss import Loss
@@ -87,9 +87,7 @@ class Problem:
         if not (self.loss.is_quadratic and self.loss.n_outputs == 1 and self.offset is None):
             return None
         n_passes = costs.PASSES + 2 * (n_points - 1)
-        saved = n_passes * (
-            scan - 4 * costs.gram_epoch(*[len(design)] * 2)
-        )
+        saved = n_passes * (scan - 4 * costs.gram_epoch(*[len(design)] * 2))
         is_cheaper = costs.direct_solve(design) + 20 * costs.PYTHON_CALL < saved
         return design.gram() if is_cheaper else None
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._kernels.fit.driver import Driver
+from ..._kernels.driver.loop import Driver
 from ..._types import NEGLIGIBLE, Floats, Indices
 from ..certificate import Certificate, Point
 from ..monitor import Monitor, Solution

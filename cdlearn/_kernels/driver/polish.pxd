@@ -1,8 +1,8 @@
 cimport cython
 
 from ..certificate cimport Certificate
-from .descent cimport Descent
-from .problem cimport CompiledProblem
+from ..fit.descent cimport Descent
+from ..fit.problem cimport CompiledProblem
 
 
 cdef enum:

@@ -8,15 +8,15 @@ cimport cython
 from libc.math cimport INFINITY
 
 from ..certificate cimport error_of
+from ..fit.descent cimport MOST_STEPS, Descent
+from ..fit.problem cimport CompiledProblem
+from ..fit.warm_start cimport WarmStart, screening_cutoff
+from ..fit.working_set cimport WorkingSet
 from ..stopping cimport CALLBACK, UNFINISHED, Stopping
 from .certifier cimport Certifier
-from .descent cimport MOST_STEPS, Descent
 from .polish cimport PRECISE_SWEEPS
-from .problem cimport CompiledProblem
 from .recorder cimport Recorder
 from .subproblem cimport SLOW_EPOCHS, Subproblem
-from .warm_start cimport WarmStart, screening_cutoff
-from .working_set cimport WorkingSet
 
 from ... import _types
 

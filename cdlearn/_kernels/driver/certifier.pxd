@@ -1,10 +1,10 @@
 cimport cython
 
 from ..certificate cimport Certificate
+from ..fit.descent cimport Descent
+from ..fit.problem cimport CompiledProblem
 from ..stopping cimport Stopping
-from .descent cimport Descent
 from .polish cimport Polish
-from .problem cimport CompiledProblem
 
 
 @cython.final

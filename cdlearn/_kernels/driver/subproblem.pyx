@@ -9,8 +9,8 @@ from libc.math cimport sqrt
 
 from ..certificate cimport error_of
 from ..costs cimport LOOSE_ROUND, LOOSEST_STEP, TIGHTEST_STEP
-from .descent cimport MOST_STEPS
-from .workspace cimport WORKING_SETS
+from ..fit.descent cimport MOST_STEPS
+from ..fit.workspace cimport WORKING_SETS
 
 
 cdef class Subproblem:

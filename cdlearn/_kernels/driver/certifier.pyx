@@ -9,10 +9,10 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from ..certificate cimport error_of
+from ..fit.descent cimport CAREFUL_EPOCHS, MOST_STEPS
+from ..fit.working_set cimport WorkingSet
 from ..stopping cimport floor_matters
-from .descent cimport CAREFUL_EPOCHS, MOST_STEPS
 from .polish cimport MOST_TAIL_STEPS
-from .working_set cimport WorkingSet
 
 from ... import _types
 

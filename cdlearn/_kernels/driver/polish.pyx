@@ -8,9 +8,9 @@ fit until a precise Newton step has gained next to nothing, or a factor shows th
 from libc.float cimport DBL_MIN
 from libc.math cimport fabs
 
+from ..fit.descent cimport CAREFUL_EPOCHS
+from ..fit.working_set cimport WorkingSet
 from ..stopping cimport relative_gain
-from .descent cimport CAREFUL_EPOCHS
-from .working_set cimport WorkingSet
 
 from ... import _types
 

@@ -1,7 +1,7 @@
 cimport cython
 
 from ..certificate cimport Certificate
-from .problem cimport CompiledProblem
+from ..fit.problem cimport CompiledProblem
 
 
 @cython.final

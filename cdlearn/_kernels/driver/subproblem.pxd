@@ -1,10 +1,10 @@
 cimport cython
 
 from ..certificate cimport Certificate
+from ..fit.descent cimport Descent
+from ..fit.problem cimport CompiledProblem
+from ..fit.warm_start cimport WarmStart
 from ..stopping cimport Stopping
-from .descent cimport Descent
-from .problem cimport CompiledProblem
-from .warm_start cimport WarmStart
 
 
 cdef enum:

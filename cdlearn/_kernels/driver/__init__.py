@@ -1,0 +1,1 @@
+"""The loop that fits every smooth loss, over the steps and certificates of `fit`."""
