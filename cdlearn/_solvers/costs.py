@@ -23,6 +23,17 @@ VARIATION_NODE = 60.0
 FULL_NODE = 6.0
 # The Python calls of one certificate and of setting up the sweeps that follow it.
 VARIATION_ROUND = 20 * PYTHON_CALL
+# The steps that Newton's method is assumed to need for total variation.
+VARIATION_STEPS = 40
+# Past this many entries of X and the edges, a jump to a random node waits for memory. So this many
+# neighbours are shuffled as one, which takes up to a third more epochs (total_variation, scans).
+# The edges of a node take about as much room as NODE_ENTRIES.
+CACHED_ENTRIES, NODE_ENTRIES, NEIGHBOURS = 10_000_000, 20, 4
+# Newton steps by conjugate gradients are inexact, so it takes several to match one from a factor.
+# Second come the usual iterations of those steps together (svm).
+INEXACT_STEPS, USUAL_ITERATIONS = 3, 90
+# Up to this many entries, calling a kernel takes longer than a product, and BLAS starts no threads.
+FEW_ENTRIES = 4096
 # Nanoseconds that are worth spending to get every digit. This one is a choice.
 NEGLIGIBLE = 1.5e7
 # The same for each model that the compiled driver solves, shared out over the points of a path.
@@ -123,12 +134,12 @@ def krylov_iteration(product: float, size: int) -> float:
     return product + 3 * PYTHON_CALL + GRAM_ENTRY * size
 
 
-def step_on_rows(design: Design, n_rows: int, n_iterations: int) -> tuple[float, float]:
-    """A Newton step on so many of these rows: by a factor, and by conjugate gradients."""
+def step_on_rows(design: Design, n_rows: int) -> float:
+    """A Newton step on so many of these rows, by a factor or by conjugate gradients."""
     one_pass, size = epoch(design) * n_rows / len(design), min(n_rows, design.length)
     direct = factor(size) + updated_products(one_pass, size)
-    iterative = min(n_iterations, 2 * size + 10) * krylov_iteration(one_pass, design.length)
-    return direct if size <= design.source.gram_capacity else math.inf, iterative
+    iterative = min(USUAL_ITERATIONS, 2 * size + 10) * krylov_iteration(one_pass, design.length)
+    return min(direct, iterative) if size <= design.source.gram_capacity else iterative
 
 
 def block_iteration(design: Design, n_outputs: int) -> float:

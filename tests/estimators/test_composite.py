@@ -88,7 +88,7 @@ class TestAuto:
 @pytest.mark.parametrize("layout", [np.array, np.asfortranarray])
 @pytest.mark.parametrize("loss", KINDS)
 def test_dense_data_that_is_too_large_to_copy(loss, layout, monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.linalg.linear_maps.FEW_ENTRIES", 0)
+    monkeypatch.setattr("cdlearn._solvers.costs.FEW_ENTRIES", 0)
     assert_optimal(loss, "simplex", layout=layout)
 
 

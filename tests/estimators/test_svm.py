@@ -24,6 +24,19 @@ def optimum(X, signs, costs, loss, fit_intercept=True):
     return minimum(cp.sum_squares(w) / 2 + cp.sum(cp.multiply(costs, losses)))
 
 
+def assert_within_tol(model, X, signs):
+    """By weak duality, from the fitted coefficients alone."""
+    X, w, u = dense(X), model.coef_[0], model.dual_coef_[0]
+    shortfalls, a = np.maximum(1 - signs * (X @ w + model.intercept_[0]), 0), u * signs
+    is_squared = model.loss == "squared_hinge"
+    assert a.min() >= 0
+    assert is_squared or a.max() <= model.C
+    assert abs(u.sum()) <= 1e-12 * a.sum()
+    primal = w @ w / 2 + model.C * np.sum(shortfalls ** (1 + is_squared))
+    dual = a.sum() - np.sum((u @ X) ** 2) / 2 - is_squared * (a @ a) / (4 * model.C)
+    assert primal - dual <= model.tol * primal
+
+
 def noisy_labels():
     X, y = base_problem(60, 8, density=0.6)
     return X, np.where(y + np.random.default_rng(1).normal(size=60) > 2.5, 1, -1)
@@ -74,7 +87,9 @@ def test_unscaled_data_converges_at_default_settings(source, loss):
 @pytest.mark.parametrize("name", ["chicago_ridership", "gasoline_nir"])
 def test_collinear_data_converges_at_default_settings(name, loss):
     data = real_data(name)
-    model = DualCDSVM(loss=loss).fit(data["X"], data["y"] > np.median(data["y"]))
+    signs = np.where(data["y"] > np.median(data["y"]), 1, -1)
+    model = DualCDSVM(loss=loss).fit(data["X"], signs)
+    assert_within_tol(model, data["X"], signs)
     assert model.stop_reason_ == "tol"
     assert model.n_iter_ < 2000
 
@@ -105,4 +120,7 @@ def test_one_dual_copy_reaches_the_same_optimum():
 def test_a_small_c_converges_whatever_the_order_of_the_rows(seed):
     X, y = load_breast_cancer(return_X_y=True)
     rows = np.random.default_rng(seed).permutation(len(y))[:340]
-    assert DualCDSVM(0.01).fit(scale(X[rows]), y[rows]).stop_reason_ == "tol"
+    X, signs = scale(X[rows]), 2 * y[rows] - 1
+    model = DualCDSVM(0.01).fit(X, signs)
+    assert_within_tol(model, X, signs)
+    assert model.stop_reason_ == "tol"

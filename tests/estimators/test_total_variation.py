@@ -156,7 +156,10 @@ def test_faces_are_told_from_houses():
 @pytest.mark.parametrize("alpha", [1.0, 1e-2, 1e-4])
 def test_spectra_converge_at_default_settings(alpha):
     data = real_data("gasoline_nir")
-    assert TVRegression(alpha).fit(data["X"], data["y"]).converged_
+    model = TVRegression(alpha).fit(data["X"], data["y"])
+    oracle = Oracle(model, data["X"], data["y"])
+    assert model.converged_
+    assert oracle.objective(model.coef_, model.intercept_) <= (1 + model.tol) * oracle.upper_bound
 
 
 def raw_columns(kind):
@@ -257,6 +260,14 @@ def test_rounding_beside_a_huge_row_does_not_hide_a_real_slope(l1_ratio):
     assert model.objective_ - best <= model.dual_gap_
 
 
+def test_newton_steps_need_no_factor(no_room_for_factors):
+    X, y = raw_columns("powers")
+    model = TVRegression(ALPHA).fit(X, y)
+    oracle = Oracle(model, X, y)
+    assert "augmented_lagrangian" in model.methods_
+    assert oracle.objective(model.coef_, model.intercept_) <= (1 + model.tol) * oracle.upper_bound
+
+
 def test_methods_name_what_ran():
     easy, hard = problem(TVRegression)[:2], raw_columns("powers")
     assert TVRegression(ALPHA, solver="primal_dual").fit(*easy).methods_ == ("primal_dual",)
@@ -286,16 +297,58 @@ def test_equal_coefficients_with_no_flow_between_them_converge_promptly():
     np.testing.assert_allclose(model.coef_, lasso.coef_, rtol=1e-5)
 
 
+class Scans:
+    """A mask too large for Clarabel, with its objective and a dual bound written out here."""
+
+    def __init__(self):
+        X, self.y = pytest.importorskip("benchmarks.generated").scans(100, (23, 23, 23))
+        self.mask = np.linalg.norm(np.indices((23, 23, 23)) - 11, axis=0) <= 11.27
+        self.X = X[:, self.mask.ravel()]
+        self.alpha = np.abs((self.y - self.y.mean()) @ self.X).max() / len(X) / 10
+        own, cells = np.arange(self.mask.sum()), np.argwhere(self.mask)
+        index, eye = np.full((24, 24, 24), -1), sparse.identity(len(own), format="csr")
+        index[tuple(cells.T)] = own
+        heads = [index[tuple((cells + step).T)] for step in np.eye(3, dtype=int)]
+        self.D = sparse.vstack([eye[np.where(h < 0, own, h)] - eye for h in heads]).tocsr()
+
+    def fit(self, **settings):
+        model = TVRegression(self.alpha, mask=self.mask, **settings).fit(self.X, self.y)
+        return model, self.y - self.X @ model.coef_ - model.intercept_
+
+    def objective(self, w, r):
+        variation = np.linalg.norm((self.D @ w).reshape(3, -1), axis=0).sum()
+        return np.mean(r**2) / 2 + self.alpha * (np.abs(w).sum() + variation) / 2
+
+    def bound(self, r):
+        """Projected gradients with momentum find a flow; r is then scaled until it is feasible."""
+        r, D, radius = r - r.mean(), self.D, self.alpha / 2
+        c, z, ahead = r @ self.X / len(r), np.zeros(D.shape[0]), np.zeros(D.shape[0])
+        for k in range(5000):
+            u = c - D.T @ ahead
+            moved = (ahead + D @ (u - u.clip(-radius, radius)) / 12).reshape(3, -1)
+            moved = (moved / np.maximum(np.linalg.norm(moved, axis=0) / radius, 1)).ravel()
+            z, ahead = moved, moved + k / (k + 3) * (moved - z)
+        r *= min(1, radius / np.abs(c - D.T @ z).max())
+        return (r @ self.y - r @ r / 2) / len(r)
+
+
+@pytest.fixture(scope="module")
+def scans_and_bound():
+    scans = Scans()
+    return scans, scans.bound(scans.fit(tol=1e-6, random_state=0)[1])
+
+
 @pytest.mark.parametrize("cached_entries", [0, np.inf], ids=["in runs", "one by one"])
-def test_flows_outside_the_working_set_do_not_hold_up_the_gap(cached_entries, monkeypatch):
-    monkeypatch.setattr("cdlearn._solvers.total_variation.rounds.CACHED_ENTRIES", cached_entries)
-    X, y = pytest.importorskip("benchmarks.generated").scans(100, (23, 23, 23))
-    mask = np.linalg.norm(np.indices((23, 23, 23)) - 11, axis=0) <= 11.27
-    X = X[:, mask.ravel()]
-    alpha = np.abs((y - y.mean()) @ X).max() / len(y) / 10
+def test_flows_outside_the_working_set_do_not_hold_up_the_gap(
+    cached_entries, scans_and_bound, monkeypatch
+):
+    monkeypatch.setattr("cdlearn._solvers.costs.CACHED_ENTRIES", cached_entries)
+    scans, bound = scans_and_bound
     for seed in 0, 3, 7:
-        model = TVRegression(alpha, mask=mask, max_iter=300, random_state=seed).fit(X, y)
+        model, residual = scans.fit(max_iter=300, random_state=seed)
         assert model.converged_
+        # The bound itself is good only to about tol.
+        assert bound <= scans.objective(model.coef_, residual) <= (1 + 2 * model.tol) * bound
 
 
 @pytest.mark.parametrize("settings", [{"l1_ratio": 0.0}, {"alpha": 0.0}])

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 
-from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import along, inner
 from ..._kernels.data.storage import from_dense
@@ -15,20 +12,20 @@ from .. import costs
 from .linear_maps import Matrix
 
 
-class Curvature(ABC):
+class Curvature:
     """A symmetric matrix that acts on the first `size` entries of x."""
 
     size: int
     # Nanoseconds for a product.
     cost = 0.0
 
-    @abstractmethod
     def times(self, v: Floats) -> Floats:
         """Its product with a vector."""
+        raise NotImplementedError
 
-    @abstractmethod
     def diagonal(self) -> Floats:
         """Its diagonal, or a guess that serves to precondition."""
+        raise NotImplementedError
 
     def add_to(self, matrix: Floats) -> None:
         """Add at least its lower triangle."""
@@ -92,19 +89,13 @@ class RankOne(Curvature):
     def add_to(self, matrix: Floats) -> None:
         matrix += np.outer(self._multiple * self._vector, self._vector)
 
-    def in_basis(self, basis: Floats) -> Floats:
-        return self._multiple * np.outer(image := self._vector @ basis, image)
-
 
 class Weighted(Curvature):
     """M.T @ diag(weights) @ M, where no weight is negative."""
 
     def __init__(self, matrix: Matrix, weights: Floats) -> None:
         self.matrix, self.weights, self.size, self.cost = matrix, weights, matrix.size, matrix.cost
-
-    @cached_property
-    def n_used(self) -> int:
-        return int(np.count_nonzero(self.weights))
+        self.n_used = int(np.count_nonzero(weights))
 
     def sum_cost(self) -> float:
         share = self.n_used / (len(self.weights) or 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -15,36 +14,33 @@ from ..._types import Floats, Indices
 from .. import costs
 from .factors import DAMPING
 
-# Up to this many entries, calling a kernel takes longer than a product, and BLAS starts no threads.
-FEW_ENTRIES = 4096
 
-
-class LinearMap(ABC):
+class LinearMap:
     """A matrix that acts on the first `size` entries of x."""
 
     size: int
     # Nanoseconds for a product.
     cost = 0.0
 
-    @abstractmethod
     def combine(self, x: Floats) -> Floats:
         """M @ x"""
+        raise NotImplementedError
 
-    @abstractmethod
     def products(self, v: Floats) -> Floats:
         """M.T @ v"""
+        raise NotImplementedError
 
 
 class Matrix(LinearMap):
     """One whose entries are at hand."""
 
-    @abstractmethod
     def gram(self, weights: Floats) -> Floats:
         """At least the lower triangle of M.T @ diag(weights) @ M."""
+        raise NotImplementedError
 
-    @abstractmethod
     def squares(self, weights: Floats) -> Floats:
         """The diagonal of `gram`."""
+        raise NotImplementedError
 
 
 class Identity(LinearMap):
@@ -88,13 +84,13 @@ class DataMatrix(Matrix):
         self.design, self.n_rows, self.n_features = design, n_rows, n_features
         self.size, self.n_threads = n_features + has_intercept, design.n_threads
 
-    @abstractmethod
     def row_gram(self, scale: Floats) -> Floats:
         """At least the lower triangle of A @ diag(scale) @ A.T, in a new array."""
+        raise NotImplementedError
 
-    @abstractmethod
     def trace(self, weights: Floats, scale: Floats) -> float:
         """Roughly scale @ squares(weights), with no pass over A."""
+        raise NotImplementedError
 
     def _bordered(self, gram: Floats, weights: Floats) -> Floats:
         if self.size == (p := self.n_features):
@@ -150,7 +146,7 @@ class SmallColumns(Columns):
     @staticmethod
     def suits(design: Design) -> bool:
         n_entries = len(design) * max(len(design), design.length)
-        return design.source.has_matrix_products and n_entries <= FEW_ENTRIES
+        return design.source.has_matrix_products and n_entries <= costs.FEW_ENTRIES
 
     def __init__(self, design: Design, fit_intercept: bool) -> None:
         super().__init__(design, fit_intercept)

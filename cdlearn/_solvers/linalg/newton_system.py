@@ -22,17 +22,15 @@ import numpy as np
 from ..._caching import cached_property
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
+from ..._kernels.linalg.triangular import factorise_in_place, substitute
 from ..._types import VISIBLE, Floats
 from .. import costs
 from .curvatures import Curvature, Diagonal, Weighted
-from .factors import DAMPING, cholesky
+from .factors import DAMPING
 from .linear_maps import DataMatrix
 
 # How far conjugate gradients cut the residual, and the most iterations that they take.
 FORCING, MOST_ITERATIONS = 1e-2, 1000
-# Their steps are inexact, so it takes several to match one from a factor. The usual iterations
-# of those steps together:
-INEXACT_STEPS, USUAL_ITERATIONS = 3, 90
 # Where the data's curvature is this many times D, rounding hides D from a factor.
 STIFFEST = 1e11
 # Columns with this many times the usual curvature get a dense preconditioner.
@@ -48,7 +46,15 @@ def factored(matrix: Floats, n_threads: int) -> Operator:
     """
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal[:] = np.abs(diagonal) * (1 + DAMPING) + (diagonal == 0)
-    return cholesky(matrix, n_threads).solve
+    factorise_in_place(matrix, n_threads)
+
+    def solve(right: Floats) -> Floats:
+        rows = np.array(right, ndmin=2, order="C")
+        substitute(matrix, rows, True, n_threads)
+        substitute(matrix, rows, False, n_threads)
+        return rows.reshape(right.shape)
+
+    return solve
 
 
 class NewtonSystem:
@@ -61,7 +67,7 @@ class NewtonSystem:
         self, n_threads: int, capacity: int, note: Callable[[str], None] = lambda method: None
     ) -> None:
         self.n_threads, self._capacity, self.note = n_threads, capacity, note
-        self._n_iterations = USUAL_ITERATIONS
+        self._n_iterations = costs.USUAL_ITERATIONS
 
     def solve(
         self,
@@ -77,12 +83,14 @@ class NewtonSystem:
         hessian = Hessian(parts, len(right))
         is_by_rows = hessian.is_wide(self._capacity)
         size = hessian.n_rows if is_by_rows else hessian.n_features
-        direct = costs.factor(size) + sum(part.sum_cost() for part in parts)
-        iteration = costs.krylov_iteration(sum(part.cost for part in parts), len(right))
+        direct, iteration = costs.factor(size), costs.krylov_iteration(0.0, len(right))
+        for part in parts:
+            direct, iteration = direct + part.sum_cost(), iteration + part.cost
         most = MOST_ITERATIONS if size > self._capacity else int(direct / iteration)
         if min(self._n_iterations, 2 * size + 10) <= most or size > self._capacity:
             precondition = (preconditioner or hessian.jacobi)()
             step, has_converged = self._iterate(hessian, precondition, right, metric, most)
+            # An attempt that has cost as much as the factor is given up.
             if has_converged or size > self._capacity:
                 return step
         self.note("cholesky")
@@ -106,7 +114,7 @@ class NewtonSystem:
         centred = hessian.centred(right)
         most_left = FORCING * inner(centred, centred / metric)
         for count, (_, residual, size) in enumerate(islice(iterates, most)):
-            self._n_iterations = max(self._n_iterations, INEXACT_STEPS * count)
+            self._n_iterations = max(self._n_iterations, costs.INEXACT_STEPS * count)
             if size <= FORCING**2 * first_size and inner(residual, residual / metric) <= most_left:
                 return step, True
         # With no curvature along the first direction, that direction still descends.
@@ -196,7 +204,7 @@ class Hessian:
             level = -np.partition(-ratios, rank)[rank]
         diagonal, huge = self._rest * (1 + ratios / level), np.flatnonzero(ratios > HUGE * level)
         # Each costs a product, and together they may cost as much as the iterations usually do.
-        huge = huge[np.argsort(-ratios[huge])[: USUAL_ITERATIONS // INEXACT_STEPS]]
+        huge = huge[np.argsort(-ratios[huge])[: costs.USUAL_ITERATIONS // costs.INEXACT_STEPS]]
         block = np.diag(self._rest[huge] * (level - 1))
         for row, j in zip(block, huge, strict=True):
             centred = np.append(np.eye(1, len(mean), int(j)), -mean[j])

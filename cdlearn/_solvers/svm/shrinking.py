@@ -17,7 +17,6 @@ from ..._kernels.sweeps.margins import check_rows
 from ..._types import PATIENCE, Floats
 from .. import costs
 from ..costs import CHECK_CALLS, TRIAL_SHARE
-from ..linalg.newton_system import USUAL_ITERATIONS
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from ..sweeps.sweeper import choose
@@ -60,7 +59,7 @@ def solve_with_shrinking(
 
 def _newton_cost(problem: SupportVectorDual, n_free: int) -> float:
     """Roughly the nanoseconds to finish from a point with so many rows inside their box."""
-    step = min(costs.step_on_rows(problem.design, n_free, USUAL_ITERATIONS))
+    step = costs.step_on_rows(problem.design, n_free)
     n_steps = 5 if problem.is_squared else 20
     return n_steps * (step + costs.epoch(problem.design) / 4)
 

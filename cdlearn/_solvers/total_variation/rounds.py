@@ -23,7 +23,6 @@ from ..._kernels.sweeps.variation_coupling import GroupNorms
 from ..._types import ROUNDING, VISIBLE, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
-from ..linalg.newton_system import USUAL_ITERATIONS
 from ..monitor import Monitor, Solution
 from ..settings import Settings
 from ..sweeps import primal_dual
@@ -34,14 +33,8 @@ from .problem import FlowPoint, TotalVariationProblem
 WORTH_SHRINKING = 0.5
 # Over-relaxation, of sweeps and of full iterations alike. It must be below 2.
 RELAXATION = 1.8
-# The steps that Newton's method is assumed to need.
-NEWTON_STEPS = 40
 # A Newton round that ends this many times above the objective at zero is undone.
 DIVERGENCE = 1e6
-# Past this many entries of X and the edges, a jump to a random node waits for memory. So this many
-# neighbours are shuffled as one. That takes up to a third more epochs.
-# The edges of a node take about as much room as NODE_ENTRIES.
-CACHED_ENTRIES, NODE_ENTRIES, NEIGHBOURS = 10_000_000, 20, 4
 # Flat regions lower the objective, so they are tried once the gap is within this factor of tol.
 NEAR_THE_END = 1.5
 # The largest jump that may be flattened, as a share of the largest coefficient: tried in turn.
@@ -59,8 +52,9 @@ class _InRuns(primal_dual.PrimalDual):
     def focus(self, design: Design, coordinates: Indices) -> None:
         super().focus(design, coordinates)
         is_free = self._settings.sampling is None and self.choices.batch_size == 1
-        if is_free and design.vectors.n_stored + NODE_ENTRIES * len(design) > CACHED_ENTRIES:
-            self._sampler = ShuffledRuns(len(design), NEIGHBOURS, self._seed)
+        n_entries = design.vectors.n_stored + costs.NODE_ENTRIES * len(design)
+        if is_free and n_entries > costs.CACHED_ENTRIES:
+            self._sampler = ShuffledRuns(len(design), costs.NEIGHBOURS, self._seed)
 
 
 class Rounds:
@@ -141,7 +135,7 @@ class FastRounds(Rounds):
         if len(self._chosen) < len(self._w):
             monitor.note("working_sets")
         n_epochs, n_steps = self._epochs_in_round(monitor), 0
-        newton_cost = self._newton_cost(NEWTON_STEPS if self._has_swept else 1)
+        newton_cost = self._newton_cost(costs.VARIATION_STEPS if self._has_swept else 1)
         self._errors.append(point.certificate.error)
         is_stalling = len(self._errors) - np.argmin(self._errors) > primal_dual.PATIENCE // 2
         if is_stalling:
@@ -161,7 +155,7 @@ class FastRounds(Rounds):
         if (gram := costs.gram(self._design)) < math.inf:
             return gram + n_steps * (costs.factor(size) + 2 * edges)
         product = costs.epoch(self._design) + edges
-        return n_steps * USUAL_ITERATIONS * costs.krylov_iteration(product, size)
+        return n_steps * costs.USUAL_ITERATIONS * costs.krylov_iteration(product, size)
 
     def _choose_working_set(self, point: FlowPoint) -> None:
         """The support, the zeros that violate optimality, and their neighbours."""
