@@ -39,6 +39,8 @@ def loss_term(loss: ResidualLoss, columns: Columns, sigma: float, q: Floats, r: 
 
 
 class _LossTerm(Term):
+    matrix: Columns
+
     def __init__(self, loss: ResidualLoss, *arguments: Any) -> None:
         self._loss = loss
         super().__init__(*arguments)

@@ -37,7 +37,7 @@ class Curvature:
 
     def in_basis(self, basis: Floats) -> Floats:
         """basis.T @ self @ basis"""
-        return basis.T @ np.array([self.times(column) for column in basis.T]).T
+        return basis.T @ np.array([self.times(column) for column in basis.T.copy()]).T
 
 
 class Diagonal(Curvature):

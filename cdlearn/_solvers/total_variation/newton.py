@@ -150,7 +150,8 @@ class _Flows(Term, Curvature):
     def diagonal(self) -> Floats:
         edges, weights = self._edges, self._shrunk * np.maximum(1 - self._radial**2, 0)
         ends = np.append(edges.tails, edges.heads)
-        return np.bincount(ends, np.tile(weights, 2), edges.n_nodes)[self.matrix.chosen]
+        sums = np.bincount(ends, np.tile(weights, 2), edges.n_nodes)
+        return sums[self.matrix.chosen].astype(np.float64, copy=False)
 
     def add_to(self, matrix: Floats) -> None:
         arguments = self.argument, self._strength, self._group_sigma, self.matrix.chosen
