@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from cdlearn._solvers.linalg.curvatures import Diagonal, Weighted
+from cdlearn._solvers.linalg.curvatures import Diagonal, RankOne, Weighted
 from cdlearn._solvers.linalg.linear_maps import Columns, Explicit, Identity, Rows
 from cdlearn._solvers.linalg.multipliers import Clipped, Round
 from cdlearn._solvers.linalg.newton_system import Hessian, NewtonSystem
@@ -67,3 +67,10 @@ def test_a_round_on_an_l1_norm_ends_at_its_closed_form():
     multiplier = np.clip(sigma * target / (1 + sigma), -1, 1)
     np.testing.assert_allclose(term.multiplier, multiplier, atol=1e-10)
     np.testing.assert_allclose(current.moved, target - multiplier, atol=1e-10)
+
+
+def test_parts_change_basis_as_their_matrices_do():
+    rng = np.random.default_rng(0)
+    v, basis = rng.random(4), rng.standard_normal((4, 6))
+    for part, matrix in (RankOne(v, -2.0), -2 * np.outer(v, v)), (Diagonal(v), np.diag(v)):
+        np.testing.assert_allclose(part.in_basis(basis), basis.T @ matrix @ basis)
