@@ -114,7 +114,7 @@ class Clipped(Term):
         super().__init__(*arguments)
 
     def prox(self, argument: Floats) -> Floats:
-        return np.minimum(np.maximum(argument, self.low), self.high)
+        return argument.clip(self.low, self.high)
 
     def free(self) -> Mask:
         """The rows whose multipliers are inside the box, which are those at the kink of h."""
