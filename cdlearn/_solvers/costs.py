@@ -40,6 +40,13 @@ NEGLIGIBLE = 1.5e7
 EXACTNESS = 1e5
 # Nanoseconds for the eigenvectors of a matrix, over its size cubed.
 EIGENVECTORS = 0.2
+# The passes over X that iterating on least squares needs at best, with set-up and a certificate.
+FEWEST_PASSES = 16
+# Sweeps for least squares whose end is more epochs off than this give way to conjugate gradients.
+# The `ridge` benchmarks need up to 35.
+LONGEST_SWEEPS = 100
+# The products with X.T @ X that cost as much as eliminating a one-hot factor.
+ELIMINATION_PRODUCTS = 64
 # The iterations of L-BFGS that whitening correlated features saves, for each time that it is done.
 SAVED_ITERATIONS = 100
 # The least cost of such an iteration that outweighs its calls from Python. With few classes on

@@ -30,19 +30,18 @@ from ..._kernels.data.sparse_normal import (
 from ..._kernels.data.storage import Vectors
 from ..._kernels.data.transpose import Transpose
 from ..._types import Floats, Indices
+from ..costs import ELIMINATION_PRODUCTS, FEWEST_PASSES
 from ..linalg.newton_system import Operator
 from .factor_equations import FactorEquations, OutOfIterations
 from .inverses import SMALLEST_EIGENVALUE, reciprocal
 from .problem import Model
 from .run import MOST_REFINEMENTS, Run, pending
-from .short_side import FEWEST_PASSES, Side
+from .short_side import Side
 
 # Forming the Gram matrix costs about a pass over X for each entry of the longest row.
 LONGEST_ROW = 40
 # The share of the columns that must go, or the Gram matrix is larger than X and little is gained.
 LEAST_SHARE = 0.25
-# An elimination costs about as much as this many products with X.T @ X.
-ELIMINATION_PRODUCTS = 64
 # A level with fewer rows than this is rare.
 RARE_LEVEL = 4
 # A factor with no more levels is quickest to multiply as a dense vector.

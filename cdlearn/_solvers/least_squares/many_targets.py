@@ -16,6 +16,7 @@ from ..._data.dataset import Dataset
 from ..._kernels.stopping import Stopping
 from ..._types import ROUNDING, Floats, Indices, Mask
 from ..certificate import Certificate
+from ..costs import FEWEST_PASSES
 from ..linalg.factors import FEWEST_ROWS, cholesky, times
 from ..monitor import Monitor, Solution
 from ..settings import Settings
@@ -24,7 +25,7 @@ from .inverses import by_cholesky
 from .problem import mean_weight, present_rows
 from .products import correlations, fitted_values
 from .ridge_direct import AGREEMENT
-from .short_side import FEWEST_PASSES, Side
+from .short_side import Side
 
 
 class Start(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, VISIBLE, Floats
+from ..costs import FEWEST_PASSES, LONGEST_SWEEPS
 from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
@@ -25,8 +26,8 @@ from .krylov import DualEquations, PrimalEquations, iterate
 from .linear_system import LEAST_AIM, LinearSystem
 from .preconditioners import preconditioner
 from .problem import Model, at_coefs
-from .run import LONGEST_SWEEPS, MOST_REFINEMENTS, Fitted, Run, offer_solved, pending
-from .short_side import FEWEST_PASSES, Side
+from .run import MOST_REFINEMENTS, Fitted, Run, offer_solved, pending
+from .short_side import Side
 
 # Columns with more null vectors than this are left unscaled.
 MOST_NULL_VECTORS = 16

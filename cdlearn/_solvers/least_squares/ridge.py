@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import Floats
+from ..costs import FEWEST_PASSES, LONGEST_SWEEPS
 from ..linalg.curvatures import Diagonal, Weighted
 from ..linalg.linear_maps import Rows
 from ..linalg.newton_system import Hessian
@@ -21,8 +22,8 @@ from .preconditioners import preconditioner
 from .problem import Model, at_coefs
 from .ridge_direct import solve_directly
 from .ridge_problem import RidgeRegression
-from .run import LONGEST_SWEEPS, Fitted, Run, pending
-from .short_side import FEWEST_PASSES, Side
+from .run import Fitted, Run, pending
+from .short_side import Side
 
 
 def solve_ridge(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON
+from ..costs import FEWEST_PASSES
 from ..linalg.factors import Factor, cholesky
 from ..linalg.newton_system import Operator
 from .inverses import FLOAT32_EPSILON, float32_factor, invert
@@ -19,7 +20,7 @@ from .problem import Model, at_coefs
 from .products import correlations, fitted_values
 from .ridge_problem import RidgeRegression
 from .run import Run, offer_solved, pending
-from .short_side import FEWEST_PASSES, Side
+from .short_side import Side
 
 # How closely A.T @ dual must give the coefficients.
 AGREEMENT = 1e-9

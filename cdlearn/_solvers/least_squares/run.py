@@ -12,8 +12,6 @@ from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from .problem import Model, Regression
 
-# Sweeps whose end is more epochs off than this give way to conjugate gradients.
-LONGEST_SWEEPS = 100
 # The solves with one matrix after which iterative refinement has gained what it can.
 MOST_REFINEMENTS = 4
 

@@ -14,14 +14,13 @@ from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
 from .. import costs
+from ..costs import FEWEST_PASSES
 from ..linalg.factors import Factor, rows_at_once
 from .problem import present_rows
 from .products import correlations, fitted_values
 
 # A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
 SLOWEST_RATE = 0.8
-# The passes over X that an iterative method needs at best, with its set-up and a certificate.
-FEWEST_PASSES = 16
 
 
 @dataclass(frozen=True)
