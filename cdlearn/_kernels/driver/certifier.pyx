@@ -8,10 +8,9 @@ Where there is no gap, `Polish` checks that a small stationarity hides no gain.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
-from ..certificate cimport error_of
 from ..fit.descent cimport CAREFUL_EPOCHS, MOST_STEPS
 from ..fit.working_set cimport WorkingSet
-from ..stopping cimport floor_matters
+from ..stopping cimport allowed_by, floor_matters
 from .polish cimport MOST_TAIL_STEPS
 
 from ... import _types
@@ -112,17 +111,20 @@ cdef class Certifier:
             self.certificate.stationarity <= max(self.stopping.tol, SMALL_COSINE * is_slow)
             or self.stopping.is_near_floor(self.certificate))
 
-    cdef int make_final(self, bint is_capped) except -1 nogil:
+    cdef int make_final(self) except -1 nogil:
         """Widen the gap to one that forgives the gradient no rounding, if that may hide much."""
         cdef Certificate strict
         cdef double noise = self.problem.noise, growth = self.problem.noise_growth
-        if self.problem.has_gap() and (
-                not error_of(&self.certificate) <= self.stopping.goal(self.certificate)
-                or floor_matters(self.certificate) and (is_capped or self.may_hide_a_block())):
+        cdef double gap = self.certificate.gap
+        cdef bint is_doubtful = not gap <= self.stopping.goal(self.certificate)
+        if floor_matters(self.certificate):
+            is_doubtful = self.may_hide_a_block() or (
+                not gap <= allowed_by(self.certificate, self.stopping.tol))
+        if is_doubtful and self.problem.has_gap():
             self.problem.noise = self.problem.noise_growth = 0
             self.problem.certify(self.problem.penalty.strength, &strict)
             self.problem.noise, self.problem.noise_growth = noise, growth
-            self.certificate.gap = max(self.certificate.gap, strict.gap)
+            self.certificate.gap = max(gap, strict.gap)
         return 0
 
     cdef bint may_hide_a_block(self) noexcept nogil:

@@ -130,7 +130,7 @@ cdef class Driver:
         cdef int reason = UNFINISHED
         if self.stopping.ends_at(self.certifier.certificate, self.problem.optimality.movement,
                                  is_capped):
-            self.certifier.make_final(is_capped)
+            self.certifier.make_final()
             reason = self.stopping.conclude(self.certifier.certificate, is_capped)
         self.recorder.add_round(&self.certifier.certificate, self.n_epochs)
         if self.observer is not None:
