@@ -254,6 +254,12 @@ MISLEADING = {
                 offset=1e4, noise=0.0, strength=1e-6, fit_intercept=False, own={"l1_ratio": 0.5}),
         Fit({}, storage="fortran"),
     ),
+    "a gap below a high floor, and above what tol allows": (
+        Problem("ParallelCDMultiTaskLasso", 8, 232, 167, pattern="constant column", density=0.5,
+                y_scale=0.001, y_outlier=1e3, x_outlier=1e6, fit_intercept=False,
+                own={"l1_ratio": 1.0}),
+        Fit({"tol": 1e-8}, storage="strided"),
+    ),
     "a dual bound that is all rounding": (
         Problem("TVRegression", 6, 3, 17, density=0.5, x_outlier=1e6, weighting="with zeros",
                 strength=0.001, own={"l1_ratio": 0.0, "structure": "mask"}),
