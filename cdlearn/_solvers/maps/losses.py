@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from ..composite.lagrangian import loss_term
 from ..composite.residual_losses import Largest
 from ..linalg.curvatures import Curvature, Diagonal, Summed, Weighted
 from ..linalg.multipliers import Round, Term
-from ..outliers import typical_size
 from .problem import MappedProblem, Point
 from .subproblem import Subproblem
 
@@ -73,7 +71,7 @@ class ResidualProblem(MappedProblem):
         r -= (intercept := loss.intercept(r) if self.has_intercept else 0.0)
         # Under a loss with kinks, many residuals end at zero and say nothing of the scale.
         usual = r if loss.degree > 1 else self._target
-        size = typical_size(usual[loss.weights > 0]) * math.sqrt(len(r))
+        size = loss.size(usual.clip(-(limit := loss.outlier_limit(usual)), limit))
         ratio = loss.size(loss.slopes(usual)) / size if size else 1.0
         slopes = -loss.weights * loss.slopes(r)
         return loss.value(r), intercept, r, slopes, ratio * loss.weights
@@ -91,7 +89,11 @@ class ResidualProblem(MappedProblem):
 
 
 class _WithLoss(Subproblem):
-    """The whole problem, in which the loss is a second term, with the multiplier q."""
+    """The whole problem, in which the loss is a second term, with the multiplier q.
+
+    Under the largest residual, q comes from a subtraction whose rounding the sharpness magnifies.
+    Once the solution is known, a low sharpness for that term recovers the digits.
+    """
 
     def __init__(self, problem: ResidualProblem, point: Point) -> None:
         self._loss, self._columns, self._r = problem.loss, problem.columns, point.scores
@@ -99,6 +101,7 @@ class _WithLoss(Subproblem):
             self._loss.slopes(self._r),
             point.curvature.max() / self._loss.weights.max(),
         )
+        self._is_delicate, self._is_polishing = isinstance(self._loss, Largest), False
         self._least_gap = ROUNDING * point.objective
         gradient, flat = np.zeros((2, self._columns.size))
         quadratic = problem.quadratic(point, gradient, Diagonal(flat))
@@ -106,10 +109,17 @@ class _WithLoss(Subproblem):
 
     def resume(self, earlier: _WithLoss) -> None:
         super().resume(earlier)
-        self.q = earlier.q
+        self.q, self._is_polishing = (
+            earlier.q,
+            self._is_delicate and earlier.is_solved and not earlier._is_polishing,
+        )
+
+    @property
+    def _loss_sharpness(self) -> float:
+        return 1.0 if self._is_polishing else self.sharpness
 
     def terms(self) -> list[Term]:
-        sigma = self.sharpness * self._unit
+        sigma = self._loss_sharpness * self._unit
         return [*super().terms(), loss_term(self._loss, self._columns, sigma, self.q, self._r)]
 
     def end_round(self, finished: Round) -> float:
@@ -120,8 +130,7 @@ class _WithLoss(Subproblem):
         return most
 
     def noise(self) -> Floats:
-        """Under the largest residual, q comes from a subtraction that the sharpness magnifies."""
-        growth = self.sharpness * isinstance(self._loss, Largest) / len(self.q)
+        growth = self._is_delicate * self._loss_sharpness / len(self.q)
         return super().noise() + growth * self.quadratic.noise
 
 

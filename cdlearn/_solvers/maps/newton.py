@@ -9,7 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._types import NEGLIGIBLE, PATIENCE, Floats
+from ..._kernels.data.scans import inner
+from ..._kernels.linalg.line_search import line_search
+from ..._types import NEGLIGIBLE, PATIENCE, ROUNDING, Floats
 from ..glm.separation import STRETCH
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
@@ -52,7 +54,7 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
             or found.gap < certificate.gap
         ):
             point, certificate = new, found
-        elif shorter := _backtrack(problem, point, new.coef - point.coef):
+        elif shorter := _search(problem, point, new):
             point, certificate = shorter, problem.certificate(shorter)
         else:
             is_stuck = earlier is not None
@@ -63,25 +65,33 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
     return solution.unproven(cause) if cause else solution
 
 
-def _backtrack(problem: MappedProblem, start: Point, step: Floats) -> Point | None:
-    """Halve the step until it descends. The constraints hold all along it."""
-    for _ in range(np.finfo(float).nmant):
-        step = step / 2
-        if (point := problem.point(start.coef + step)).objective < start.objective:
-            return problem.point(problem.feasible(point.coef))
-    return None
+def _search(problem: MappedProblem, old: Point, new: Point) -> Point | None:
+    """A lower point on a step that was too long. h(Mw) lies below its chord, and counts as that."""
+    step = new.coef - old.coef
+    change = problem.design.combine(step)
+    chord = problem.hinges.value(new.coef) - problem.hinges.value(old.coef)
+
+    def slope(point: Point) -> float:
+        return inner(point.slopes, change) + inner(problem.ridge * point.coef, step) + chord
+
+    length = line_search(lambda t: slope(problem.point(old.coef + t * step)), slope(old))
+    found = problem.point(problem.feasible(old.coef + length * step))
+    return found if found.objective < old.objective else None
 
 
 def _runs_away(problem: MappedProblem, old: Point, new: Point) -> bool:
     """Whether a step gains next to nothing, and yet could be repeated for ever at no cost."""
-    if abs(old.objective - new.objective) > NEGLIGIBLE * problem.first.objective:
+    if new.objective < ROUNDING * problem.null_loss:
+        return True
+    if not 0 < (gain := old.objective - new.objective) < NEGLIGIBLE * problem.null_loss:
         return False
     step, hinges = new.coef - old.coef, problem.hinges
     errors = NEGLIGIBLE * np.max(np.abs(step) * problem.norms) / problem.norms
     change = hinges.map.combine(step)
     is_costly = np.where(change > 0, hinges.high, hinges.low) != 0
+    # On a tail the gains fall geometrically, so all later ones add up to about this one.
     return bool(
         np.all(np.abs(change) * is_costly <= hinges.magnitudes @ errors)
         and np.all(np.abs(step) * (problem.ridge > 0) <= errors)
-        and problem.point(old.coef + STRETCH * step).objective < old.objective
+        and abs(problem.point(old.coef + STRETCH * step).objective - new.objective) < 2 * gain
     )

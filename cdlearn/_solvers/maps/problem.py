@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, ROUNDING, VISIBLE, Floats
@@ -85,6 +86,11 @@ class MappedProblem(ABC):
         """Whether Newton's step between these points is as long as on an exponential tail."""
         return False
 
+    @cached_property
+    def null_loss(self) -> float:
+        """The loss at zero coefficients, which the constraints may forbid."""
+        return self.loss_at(np.zeros(self.design.length))[0]
+
     def point(self, w: Floats) -> Point:
         value, intercept, scores, slopes, curvature = self.loss_at(self.design.combine(w))
         objective = value + inner(self.ridge * w, w) / 2 + self.hinges.value(w)
@@ -136,12 +142,12 @@ class MappedProblem(ABC):
         scores = math.sqrt(inner(self.loss.weights * point.scores, point.scores))
         blur = ROUNDING * (scores + inner(np.abs(w), self.norms)) / math.sqrt(n)
         floor = blur * (np.abs(point.slopes).sum() + blur * point.curvature.sum())
-        floor += ROUNDING * point.objective
-        gap = point.objective
+        gap, t = point.objective, hinges.at(w)
+        blurred = np.abs(t) * (np.abs(t) <= hinges.rounding(self.errors(w)))
+        floor += ROUNDING * point.objective + 2 * inner(hinges.radii, blurred)
         if dual is not None:
-            (slopes, z), t = dual, hinges.at(w)
-            unsure = hinges.rounding(rounding_of(np.abs(w), self.norms))
-            floor += inner(np.abs(z) * (t != 0), np.minimum(unsure, np.abs(t)))
+            slopes, z = dual
+            floor += inner(np.abs(z) * (hinges.radii == 0), blurred)
             rows = inner(hinges.radii, np.abs(t)) - inner(z, t)
             gap = min(gap, abs(self.loss_gap(point, slopes) + rows) + self._ridge_gap(w, *dual))
         return Certificate(
