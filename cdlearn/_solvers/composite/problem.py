@@ -24,7 +24,7 @@ from ..._data.design import Design
 from ..._kernels.data.scans import inner, norm
 from ..._kernels.linalg.weighted_sums import weighted_inner
 from ..._kernels.penalties.penalty import Penalty
-from ..._types import ROUNDING, Floats
+from ..._types import EPSILON, ROUNDING, VISIBLE, Floats
 from ..certificate import Certificate
 from ..linalg.collinear import Collinear, Span
 from ..linalg.linear_maps import Columns, SmallColumns
@@ -38,8 +38,6 @@ from .residual_losses import ResidualLoss
 SATURATED = 1e-5
 # Columns whose norms differ by more than this factor get steps of their own.
 UNEVEN = 10.0
-# A proximal map's slope within this of zero or one is taken to be that: differences blur it.
-PINNED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -286,9 +284,11 @@ class CompositeProblem:
         # Along an eigenvector, the proximal map's slope is 1 / (1 + the penalty's curvature).
         units = np.sqrt(self.prox_squared_norms * np.ones(len(w)))
         shortfall, directions = np.linalg.eigh(jacobian.complement())
-        if not (is_free := shortfall < 1 - PINNED).any():
+        # Finite differences give a slope to half the digits, and so blur a zero or a one.
+        blur = VISIBLE * math.sqrt(EPSILON)
+        if not (is_free := shortfall < 1 - blur).any():
             return 0.0, 0.0
-        slopes = np.where(shortfall > PINNED, 1 - shortfall, 1)[is_free]
+        slopes = np.where(shortfall > blur, 1 - shortfall, 1)[is_free]
         directions = directions.T[is_free]
         columns = collinear.centred / units[:, None]
         vectors = np.hstack([directions @ columns, np.diag(np.sqrt(1 / slopes - 1))])
