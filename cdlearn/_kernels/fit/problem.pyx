@@ -237,13 +237,19 @@ cdef class CompiledProblem:
 
     cdef Py_ssize_t list_support(self) except -1 nogil:
         """Put the non-zero coordinates in `pending` and `values`, and count them."""
-        cdef Py_ssize_t k, c, count = 0
+        cdef Py_ssize_t k, g, c, count = 0
+        # Local pointers, or each store would make the compiler load every attribute again.
+        cdef const Py_ssize_t* edges = self.penalty.bounds
+        cdef const Py_ssize_t* listed = self.listed
+        cdef const double* w = &self.w[0]
         for k in range(self.n_listed):
-            for c in range(block_start(self.penalty, self.listed[k]),
-                           block_start(self.penalty, self.listed[k] + 1)):
-                if self.w[c] != 0:
+            g = listed[k]
+            if not edges and w[g] == 0:
+                continue
+            for c in range(block_start(self.penalty, g), block_start(self.penalty, g + 1)):
+                if w[c] != 0:
                     self.reserve(count + 1)
-                    self.pending[count], self.values[count] = c, self.w[c]
+                    self.pending[count], self.values[count] = c, w[c]
                     count += 1
         return count
 
