@@ -447,11 +447,14 @@ cdef Py_ssize_t _screen(CompiledProblem problem, double multiple, double error) 
     cdef const double* norms = &problem.block_norms[0]
     cdef const double* radii = &problem.optimality.radii[0]
     cdef Py_ssize_t g, count = 0, stride = problem.optimality.radii.strides[0] // sizeof(double)
-    cdef double bound, cutoff = problem.cutoff
-    for g in range(problem.optimality.n_blocks):
-        bounds[g] = bound = multiple * bounds[g] + error * norms[g]
+    cdef Py_ssize_t n_blocks = problem.optimality.n_blocks
+    cdef double cutoff = problem.cutoff
+    # Apart, since this loop can then be vectorised.
+    for g in range(n_blocks):
+        bounds[g] = multiple * bounds[g] + error * norms[g]
+    for g in range(n_blocks):
         listed[count] = g
-        count += not bound < cutoff * radii[g * stride]
+        count += not bounds[g] < cutoff * radii[g * stride]
     return count
 
 
