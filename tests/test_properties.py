@@ -321,6 +321,26 @@ def test_rounding_misleads_neither_the_steps_nor_the_gap(case):
     assert outcomes[0].startswith(("converged", "warned"))
 
 
+MAPPED = {
+    "a huge row, whose tail hides a distant minimum": Problem(
+        "ParallelCDLogisticRegression", 7, 7, 406, pattern="suppressor", noise=0.0, x_outlier=1e6,
+        own={"penalty_matrix": "graph", "constraints": "monotone"}),
+    "Huber's loss with few rows inside its threshold": Problem(
+        "ParallelCDGLM", 20, 2, 604, pattern="constant column", density=0.15, x_scale=1e12,
+        y_scale=1e3, noise=5.0, strength=1e-6,
+        own={"family": "huber", "delta": 0.05, "l1_ratio": 0.5, "penalty_matrix": "differences"}),
+    "a penalty that is minute beside a heavy row": Problem(
+        "ParallelCDGLM", 8, 55, 906, density=0.5, weighting="one heavy", fit_intercept=False,
+        own={"family": "poisson", "penalty_matrix": "graph"}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", MAPPED)
+def test_a_hard_problem_with_maps_converges(case):
+    problem = MAPPED[case]
+    assert judge(problem, *fitted(problem, Fit({})), None, np.inf)[0][0].startswith("converged")
+
+
 def test_a_published_method_passes_the_estimated_floor_while_its_gap_falls_fast():
     (problem, fits), best = draw("ParallelCDGLM", 337), np.inf
     assert fits[-1].settings["solver"] == "accelerated"

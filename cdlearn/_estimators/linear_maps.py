@@ -73,21 +73,16 @@ class MappedPenalty(GeneralPenalty, LinearMaps):
             self._refuse_maps(setting, "its solver takes only L1 and ridge terms")
         if self.prune:
             self._refuse_maps("prune above 0", "dropping coefficients would break their ties")
-        penalty, layout, matrix = (
-            self._penalty(data, alpha),
-            self._layout(data),
-            self._l1_matrix(data),
-        )
+        penalty, layout = self._penalty(data, alpha), self._layout(data)
+        matrix = self._l1_matrix(data)
         if self.penalty_matrix is not None:
             if self.l1_ratio == 0:
                 raise ValueError("penalty_matrix is for the L1 term, which l1_ratio=0 leaves out.")
             if self._offset_index is not None and matrix[:, self._offset_index].nnz:
-                raise ValueError(
-                    "penalty_matrix must be zero in offset_column, which is not fitted."
-                )
+                raise ValueError("penalty_matrix must be zero in offset_column: it is not fitted.")
         held = np.zeros(data.n_features, bool) if layout.held is None else layout.held
         lower, upper = (np.where(held, 0, side) for side in penalty.box or (-np.inf, np.inf))
-        # A row has the mean weight of its features. Weighing its entries would spoil a difference.
+        # A row has its features' mean weight. A weight on each entry would spoil a difference.
         shares = abs(matrix) @ sparse.diags(1.0 * ~held)
         weights = shares @ layout.weights / (shares @ np.ones(len(held))).clip(np.finfo(float).tiny)
         if (scales := self._scales(data)) is not None:

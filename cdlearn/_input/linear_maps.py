@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from .._data.kinds import as_scipy
-from .._types import Data, Floats
+from .._types import LARGEST, Data, Floats
 from .containers import as_array
 from .frames import column_names
 from .per_feature import Names, aligned_columns
@@ -19,6 +19,9 @@ from .sparse_matrices import read_sparse
 
 def read_matrix(given: Data, name: str, n_features: int, names: Names) -> Any:
     """A CSR copy that stores no zeros. A data frame's columns go by name, if X has names."""
+    if hasattr(given, "to_frame") and hasattr(given, "iloc"):
+        # A pandas Series is one row, whose labels name the columns.
+        given = given.to_frame().T
     try:
         if not sparse.issparse(given):
             matrix = np.atleast_2d(narrowed(as_array(given, name)))
@@ -27,7 +30,7 @@ def read_matrix(given: Data, name: str, n_features: int, names: Names) -> Any:
         else:
             matrix = np.zeros(given.shape)
     except ValueError as error:
-        raise ValueError(f"{name} cannot be read as a matrix X: {error}") from None
+        raise ValueError(f"{name} cannot be read: {str(error).replace('X ', 'it ', 1)}") from None
     if matrix.dtype.kind not in "biuf" or matrix.ndim != 2:
         raise ValueError(
             f"{name} must be a matrix of real numbers; got shape {matrix.shape} and type "
@@ -62,12 +65,12 @@ def read_constraints(constraints: Any, n_features: int) -> tuple[Any, Floats, Fl
     matrix, (lower, upper) = sparse.vstack(matrices, format="csr"), np.hstack(limits)
     if np.isnan([lower, upper]).any():
         raise ValueError("constraints have a limit that is NaN. For no limit, give an infinity.")
-    is_met = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    is_met = (lower <= upper) & (lower < LARGEST) & (upper > -LARGEST)
     is_met &= (matrix.getnnz(axis=1) > 0) | ((lower <= 0) & (upper >= 0))
     if not is_met.all():
         row = np.argmin(is_met)
         raise ValueError(
-            f"constraints are infeasible: no coefficients bring row {row} between its limits, "
+            f"constraints are infeasible: no usable coefficients bring row {row} between its limits, "
             f"{lower[row]:g} and {upper[row]:g}."
         )
     return matrix, lower, upper

@@ -118,3 +118,9 @@ def test_a_row_of_fill_values_warns(method):
 def test_groups_of_classes_are_refused():
     with pytest.raises(ValueError, match="refuses multi_class='grouped'"):
         make().set_params(multi_class="grouped").fit(*lazy(*sample()))
+
+
+def test_a_penalty_matrix_is_refused():
+    X, y, *_ = sample()
+    with pytest.raises(ValueError, match="refuses constraints or penalty_matrix"):
+        make().set_params(penalty_matrix=np.eye(X.shape[1])).fit(*lazy(X, y == y[0]))

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 from sklearn import config_context
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import make_pipeline
@@ -207,3 +208,11 @@ def test_routed_weights_are_requested_by_default_as_by_scikit_learns_estimators(
     (X, y), weights = base_problem(), np.arange(40)
     pipeline = make_pipeline(make(0.1)).fit(X, y, sample_weight=weights)
     np.testing.assert_array_equal(pipeline[0].coef_, make(0.1).fit(X, y, weights).coef_)
+
+
+def test_a_callback_sees_only_models_that_meet_the_constraints():
+    (X, y), recorder = base_problem(), Recorder(limit=3)
+    model = ParallelCDGLM(family="gamma", constraints=LinearConstraint(np.ones(X.shape[1]), 1, 1))
+    model.set_params(tol=0).set_callbacks(recorder).fit(X, np.exp(y / y.std()))
+    assert model.stop_reason_ == "callback"
+    assert [seen.coef_.sum() for seen in recorder.models] == pytest.approx([1] * 3, abs=1e-14)

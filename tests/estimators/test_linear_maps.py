@@ -192,6 +192,12 @@ def test_a_matrix_may_be_sparse_or_a_frame_and_is_not_changed():
     assert_allclose(model.fit(pd.DataFrame(X, columns=names), Y).coef_, expected, atol=1e-12)
 
 
+def test_a_series_is_one_row_by_name():
+    model, _ = made("gaussian", alpha=9, penalty_matrix=pd.Series({"h": 1, "a": -1}))
+    coef = model.fit(pd.DataFrame(X, columns=list("abcdefgh")), Y).coef_
+    assert coef[0] == coef[-1] != coef[1]
+
+
 def test_a_model_is_saved_cloned_and_shown():
     model = fitted("logistic", penalty_matrix=sparse.csr_array(D), constraints=[RISING])
     again = clone(pickle.loads(pickle.dumps(model))).fit(X, np.sign(Y))
@@ -301,3 +307,19 @@ def test_a_classifier_needs_two_classes_with_weight():
             model.fit(X, y)
     with pytest.raises(ValueError, match="no weight"):
         model.fit(X, Y > 0, sample_weight=1.0 * (Y > 0))
+
+
+def test_a_huge_limit_acts_as_none():
+    model = fitted("poisson", constraints=LinearConstraint(D, -1e300, 1e20))
+    assert_allclose(model.coef_, fitted("poisson").coef_, atol=1e-5)
+
+
+def test_rounding_in_long_sums_does_not_drive_one_hot_columns_against_the_intercept():
+    rng, n = np.random.default_rng(0), 300_000
+    levels = np.minimum(rng.geometric(0.5, n) - 1, P - 1)
+    one_hot, y = sparse.csr_matrix(np.eye(P))[levels], rng.poisson(0.1 + levels / 50)
+    model = ParallelCDGLM(0, family="poisson", constraints=RISING, tol=1e-9).fit(one_hot, y)
+    counts = np.bincount(levels)
+    expected = isotonic_regression(np.bincount(levels, y) / counts, sample_weight=counts)
+    assert_allclose(model.predict(np.eye(P)), expected, rtol=1e-5)
+    assert np.abs(model.coef_).max() < 10

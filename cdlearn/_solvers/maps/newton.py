@@ -34,6 +34,7 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
     certificate, subproblem, is_stuck, cause = problem.certificate(point), None, False, ""
     while not monitor.stops_at(certificate, point.model, point):
         if is_stuck:
+            # Nothing is worth trying. The monitor soon counts these idle turns as a stall.
             continue
         earlier, subproblem = subproblem, problem.subproblem(point)
         if earlier is not None:
@@ -45,23 +46,18 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         if is_on_tail and _runs_away(problem, point, new):
             is_stuck, cause = True, NO_MINIMUM
             continue
-        found = problem.certificate(
-            new, None if is_on_tail else problem.dual_point(point, subproblem)
-        )
+        dual = None if is_on_tail else problem.dual_point(point, subproblem)
+        found = problem.certificate(new, dual)
         # Where rounding hides the descent, a smaller gap will do.
-        if (
-            found.objective <= certificate.objective + certificate.floor
-            or found.gap < certificate.gap
-        ):
+        descends = found.objective <= certificate.objective + certificate.floor
+        if descends or found.gap < certificate.gap:
             point, certificate = new, found
         elif shorter := _search(problem, point, new):
             point, certificate = shorter, problem.certificate(shorter)
         else:
             is_stuck = earlier is not None
-    coef, intercept = monitor.iterate.model()
-    solution = replace(
-        monitor.solution(coef, Choices("cyclic", len(coef), 1.0)), intercept=intercept
-    )
+    (coef, intercept), choices = monitor.iterate.model(), Choices("cyclic", len(point.coef), 1.0)
+    solution = replace(monitor.solution(coef, choices), intercept=intercept)
     return solution.unproven(cause) if cause else solution
 
 

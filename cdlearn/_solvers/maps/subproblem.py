@@ -29,7 +29,7 @@ MOST_SHARPNESS = (VISIBLE * ROUNDING) ** -0.5
 
 @dataclass(frozen=True)
 class Quadratic:
-    """gradient @ step + step @ (hessian + diag(ridge)) @ step / 2. An intercept's comes last.
+    """gradient @ step + step @ (hessian + diag(ridge)) @ step / 2. Any intercept comes last.
 
     `scales` are typical curvatures, all positive, and `noise` is the rounding of the gradient.
     """
@@ -91,32 +91,31 @@ class Subproblem(MethodOfMultipliers[Round]):
         # With no limits, a clipped term is a square.
         damping = quadratic.ridge + self._damping()
         square = Clipped((-np.inf, np.inf), Identity(len(zeros)), damping, zeros, zeros)
-        terms, floor = [*self.terms(), square], norm(self.noise() / self._roots)
-        return MappedRound(
-            self.system, quadratic.hessian, self._gradient, terms, quadratic.scales, floor
-        )
+        parts = quadratic.hessian, self._gradient, [*self.terms(), square], quadratic.scales
+        return MappedRound(self.system, *parts, norm(self.noise() / self._roots))
 
     def end_round(self, finished: Round) -> float:
-        hinges, moved, p = self.hinges, finished.moved, len(self.w)
+        moved, p = finished.moved, len(self.w)
         self.step, self.z = self.step + moved, finished.terms[0].multiplier
         self._sizes = np.maximum(self._sizes, np.abs(self.w + self.step[:p]))
         # By increments, since the sharpness would magnify the rounding of a fresh product.
-        self._t = self._t + hinges.map.combine(moved[:p])
+        self._t = self._t + self.hinges.map.combine(moved[:p])
         self._gradient = self._gradient + self.quadratic.hessian.times(moved)
         self._gradient += self.quadratic.ridge * moved
-        undamped = finished.with_terms(self._gradient) - finished.terms[-1].multiplier
-        is_wrong = np.where(self._t > 0, self.z < hinges.high, self.z > hinges.low)
-        left = np.concatenate([self._t * is_wrong, undamped])
-        rounding = np.concatenate([hinges.rounding(self.errors), self.noise()])
-        before, self._excess = (
-            self._excess,
-            np.max(np.abs(left) / np.where(rounding > 0, rounding, 1)),
-        )
+        before, self._excess = self._excess, self._error_over_rounding(finished)
         # The rounding is an estimate. Chasing it along a flat direction would end in overflow.
         self.is_solved = self._excess <= 1 or before / 2 < self._excess <= VISIBLE / 2
         if self.sharpness == MOST_SHARPNESS:
             self._rebalance(finished)
         return MOST_SHARPNESS
+
+    def _error_over_rounding(self, finished: Round) -> float:
+        """At the minimum the gradient is zero, and a row off its kink has that side's slope."""
+        gradient = finished.with_terms(self._gradient) - finished.terms[-1].multiplier
+        is_wrong = np.where(self._t > 0, self.z < self.hinges.high, self.z > self.hinges.low)
+        errors = np.abs(np.concatenate([self._t * is_wrong, gradient]))
+        rounding = np.concatenate([self.hinges.rounding(self.errors), self.noise()])
+        return float(np.max(errors / np.where(rounding > 0, rounding, 1)))
 
     def _rebalance(self, finished: Round) -> None:
         """Boost whichever of x and z still moves more. If Newton's steps suffer, the other pays."""
