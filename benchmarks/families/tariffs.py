@@ -35,18 +35,18 @@ TRENDS = {0: 1, 2: -1, 4: 1, 7: 1}
 ORDERED = (*TRENDS, 1, 3)
 
 
-def _load(folder: Path | None, step: int, alpha: float, is_fused: bool) -> Problem:
-    """Every so many policies. A fused tariff has an L1 penalty on its unordered levels."""
+def _load(folder: Path | None, is_fused: bool) -> Problem:
+    """A fused tariff has an L1 penalty on its unordered levels."""
     data = datasets.fremtpl2(folder)
     edges = [*data.X.indices.reshape(len(data.y), -1).min(axis=0), data.X.shape[1]]
     factors = [np.eye(edges[-1])[first:end] for first, end in pairwise(edges)]
     jumps = [np.diff(rows, axis=0) if k in ORDERED else rows for k, rows in enumerate(factors)]
     parameters = {
-        "alpha": alpha,
+        "alpha": 1e-4,
         "rises": sparse.csr_matrix(np.vstack([sign * jumps[k] for k, sign in TRENDS.items()])),
         "jumps": sparse.csr_matrix(np.vstack(jumps)) if is_fused else None,
     }
-    return Problem(data._replace(X=data.X[::step], y=data.y[::step]), parameters)
+    return Problem(data, parameters)
 
 
 def objective(problem: Problem, model: Model) -> float:
@@ -95,7 +95,8 @@ def _fit_cvxpy(
 
 
 def _cvxpy_options(problem: Problem) -> list[Options]:
-    return [{"solver": name} for name in ("ECOS", "CLARABEL", "SCS")]
+    """Each is tried at one tolerance, since a search would take hours."""
+    return [{"solver": name, "tol": 1e-5} for name in ("CLARABEL", "ECOS", "SCS")]
 
 
 def _glum_options(problem: Problem) -> list[Options]:
@@ -109,10 +110,7 @@ def _glum_options(problem: Problem) -> list[Options]:
 
 FUSED_TARIFF = Family(
     name="fused_tariff",
-    cases=[
-        Case("fremtpl2/fused", partial(_load, step=1, alpha=1e-4, is_fused=True)),
-        Case("fremtpl2_14k/fused", partial(_load, step=50, alpha=1e-3, is_fused=True)),
-    ],
+    cases=[Case("fremtpl2/fused", partial(_load, is_fused=True))],
     objective=objective,
     accuracy=1e-6,
     entrants=[
@@ -130,7 +128,7 @@ FUSED_TARIFF = Family(
 
 MONOTONE_TARIFF = Family(
     name="monotone_tariff",
-    cases=[Case("fremtpl2/monotone", partial(_load, step=1, alpha=1e-4, is_fused=False))],
+    cases=[Case("fremtpl2/monotone", partial(_load, is_fused=False))],
     objective=objective,
     accuracy=1e-6,
     entrants=[

@@ -70,7 +70,7 @@ def read_constraints(constraints: Any, n_features: int) -> tuple[Any, Floats, Fl
     if not is_met.all():
         row = np.argmin(is_met)
         raise ValueError(
-            f"constraints are infeasible: no usable coefficients bring row {row} between its limits, "
-            f"{lower[row]:g} and {upper[row]:g}."
+            f"constraints are infeasible: no usable coefficients bring row {row} between its "
+            f"limits, {lower[row]:g} and {upper[row]:g}."
         )
     return matrix, lower, upper
