@@ -81,8 +81,8 @@ cdef class Driver:
         """
         cdef double error, last_error
         cdef int reason
-        # Screening skips the features that cannot leave zero even at this lower strength, so the
-        # last scan of X also finds those that the `following` strength of the path will need.
+        # A scan of X skips the features that cannot leave zero at this strength. On a path it is
+        # a lower one, so that the last scan here also serves the `following` strength.
         cdef double cutoff = screening_cutoff(strength, following)
 
         error = self.certify(strength, INFINITY)
@@ -155,10 +155,12 @@ cdef class Driver:
         return 0
 
     cdef bint is_crawling(self, double error, double last_error) noexcept nogil:
-        """Whether many epochs have failed to halve the error."""
+        """Whether many epochs have failed to halve the error, or the run is about to stall."""
         if error <= min(self.halved_error, last_error) / 2:
             self.halved_at, self.halved_error = self.n_epochs, error
-        return self.n_epochs - self.halved_at >= self.longest_wait
+        return self.n_epochs - self.halved_at >= self.longest_wait or (
+            self.stopping.n_idle == self.stopping.patience
+            and not self.stopping.is_near_floor(self.certifier.certificate))
 
     cdef double take_exact_steps(self, double cutoff, double first_error) except? -1 nogil:
         """Newton's steps on a Gram matrix, if the wasted epochs would pay for one. Returns the
