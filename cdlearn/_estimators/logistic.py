@@ -101,7 +101,7 @@ class ParallelCDLogisticRegression(MappedPenalty, OffsetClassifier):
             cure = "they are for one vector of coefficients. Use OneVsRestClassifier"
             self._refuse_maps("more than two classes, or a label matrix", cure)
         if self._has_maps and len(_classes_with_weight(data, y)) == 1:
-            self._refuse_maps("a class that has no weight", "no finite intercept is best")
+            self._refuse_maps("a class that has no weight", "there is nothing to tell apart")
         if self._is_multinomial:
             # The scores can be far more work than X.
             n_scores = data.n_samples * len(self.classes_)

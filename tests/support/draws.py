@@ -368,4 +368,10 @@ def draw_with_maps(name, number, seed=0):
         settings = {k: v for k, v in paper.settings.items() if k != "solver_options"}
         fits.append(replace(paper, settings=settings | {"solver": "primal_dual"}))
     # Every Newton step is a dense solve, for Clarabel too.
-    return replace(problem, p=problem.p if problem.p < 60 else 20 + problem.p % 40, own=own), fits
+    problem = replace(problem, p=problem.p if problem.p < 60 else 20 + problem.p % 40, own=own)
+    _, y, weights = problem.data
+    # A class with no weight is refused, since its constant model would ignore the constraints.
+    is_one_class = (
+        problem.entry.is_classifier and weights is not None and len({*y[weights > 0]}) < 2
+    )
+    return replace(problem, weighting=None) if is_one_class else problem, fits
