@@ -109,13 +109,13 @@ def primal_dual_sweep(
     Vector k of A, with step[k], belongs to x[coordinates[k]]. A batch takes its partial
     gradients at one point, and then meets the coupling one coordinate after another.
     `model` receives the proximal points: unlike a relaxed x, they keep their constraints and
-    their zeros.
+    their zeros. Returns the last epoch's movement, sum(change**2 / step).
 
     Given the `last_slopes` seen, single draws do not read the vector of a coordinate at zero
     that would stay there under its last slope.
     """
     cdef Py_ssize_t _epoch, batch, first, last, n_drawn, draw, k, i, spent = 0
-    cdef double term, new, change
+    cdef double term, new, change, movement = 0
     cdef bint is_lazy = last_slopes is not None and sampler.largest_batch == 1
     cdef bint is_whole
     cdef Py_ssize_t upcoming = -1
@@ -124,7 +124,7 @@ def primal_dual_sweep(
     with nogil:
         for _epoch in range(n_epochs):
             sampler.draw_epoch()
-            n_drawn = sampler.bounds[sampler.n_batches]
+            n_drawn, movement = sampler.bounds[sampler.n_batches], 0
             for batch in range(sampler.n_batches):
                 first, last = sampler.bounds[batch], sampler.bounds[batch + 1]
                 if not is_lazy:
@@ -151,5 +151,7 @@ def primal_dual_sweep(
                         x[i] = new if is_whole else x[i] + change
                         move(A, k, change, &residual[0])
                         coupling.follow(i, change)
+                        movement += change * change / step[k]
                     spend(&spent, A.stop[k] - A.start[k] + 8 * <Py_ssize_t>VISIT)
             spend(&spent, VISIT)
+    return movement

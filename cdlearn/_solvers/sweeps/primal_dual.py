@@ -26,6 +26,8 @@ OPTIONS = ("dual_step", "duplicate")
 # The step condition is a strict inequality.
 STEP_MARGIN = 0.95
 FEWEST_EPOCHS_UNCERTIFIED = 10
+# Over-relaxation is cut back once an epoch moves this many times more than the calmest did.
+SUSPECT_GROWTH = 10.0
 PATIENCE = 40
 
 Polish = Callable[[Floats, Certificate], tuple[Floats, Certificate] | None]
@@ -37,7 +39,7 @@ class PrimalDual:
     def __init__(self, problem: CoupledProblem, x: Floats, settings: Settings) -> None:
         self.choices = choose(settings, problem.design, "shuffle", "shuffle")
         self._penalty, self._settings, self._seed = problem.penalty, settings, settings.seed
-        self._relaxation = self.choices.relaxation
+        self._relaxation, self._least_movement = self.choices.relaxation, math.inf
         self.coupling = problem.coupling()
         self.coupling.dual_step *= settings.options.get("dual_step", 1.0)
         self.coupling.has_one_copy = not settings.options.get("duplicate", True)
@@ -71,17 +73,29 @@ class PrimalDual:
         bound = self._curvature + self.coupling.dual_step * self._loads
         step = STEP_MARGIN / np.where(bound > 0, bound, np.inf)
         x = self.model if self._relaxation == 1 else self.model.copy()
-        primal_dual_sweep(
-            vectors, self._penalty, self.coupling, self._sampler, self._coordinates, step, x,
-            self.model, residual, self._relaxation, n_epochs, self._n_threads, gradient,
-        )  # fmt: skip
+        while n_epochs > 0:
+            count = min(n_epochs, 2) if self._relaxation > 1 else n_epochs
+            movement = primal_dual_sweep(
+                vectors, self._penalty, self.coupling, self._sampler, self._coordinates, step, x,
+                self.model, residual, self._relaxation, count, self._n_threads, gradient,
+            )  # fmt: skip
+            n_epochs -= count
+            self._guard(movement)
         if x is not self.model:
             self.coupling.rebase(self.model)
 
+    def _guard(self, movement: float) -> None:
+        """No theory covers over-relaxation, so halve it whenever the iterates seem to diverge."""
+        if self._relaxation > 1 and movement > SUSPECT_GROWTH * self._least_movement:
+            self.retreat()
+        if movement > 0:
+            self._least_movement = min(self._least_movement, movement)
+
     def retreat(self) -> None:
-        """Halve the over-relaxation, which no theory covers, and end it once little is left."""
+        """Halve the over-relaxation, and end it once little is left."""
         if self._relaxation > 1:
             self._relaxation = (1 + self._relaxation) / 2 if self._relaxation > 1.05 else 1.0
+            self._least_movement = math.inf
 
 
 def epochs_to_next_certificate(monitor: Monitor) -> int:
