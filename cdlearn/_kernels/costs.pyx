@@ -23,7 +23,7 @@ PYTHON_CALL = 10_000
 
 # Working sets.
 
-# A set grows twice as fast once this share of it is non-zero (large_supports).
+# A set grows faster once this share of it is non-zero (large_supports).
 SATURATED = 0.7
 # On a path it takes in extra blocks, as many as this share of the support (path).
 LOOKAHEAD = 0.2

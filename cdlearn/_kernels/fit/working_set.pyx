@@ -102,7 +102,10 @@ cdef class WorkingSet:
         cdef Py_ssize_t n_violating = self.problem.optimality.n_violating
         cdef Py_ssize_t* candidates = &self.problem.optimality.candidates[0]
         cdef const double* scores = &self.problem.optimality.scores[0]
-        cdef double growth = self.growth * (1 + (n_active > SATURATED * self.n_chosen))
+        # A set that the support nearly filled grows up to twice as fast. Were that a jump, one just
+        # past the threshold could pay for a Gram matrix four times as large as it needs.
+        cdef double excess = n_active / max(<double>self.n_chosen, 1) - SATURATED
+        cdef double growth = self.growth * (1 + min(max(2 * excess / (1 - SATURATED), 0), 1))
         cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active), n_active + 1)
         size = min(size, n_active + 2 * n_violating + 10 + <Py_ssize_t>(lookahead * n_active))
         self.is_complete = size >= n_active + n_violating
