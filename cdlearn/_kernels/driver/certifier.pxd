@@ -25,4 +25,5 @@ cdef class Certifier:
     cdef bint free_blocks_cancel(self) noexcept nogil
     cdef bint needs_polish(self, bint is_slow) noexcept nogil
     cdef int make_final(self) except -1 nogil
+    cdef bint may_hide_a_block(self) noexcept nogil
     cdef int minimise_free_blocks(self) except -1 nogil

@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, fabs
 
 from ..fit.descent cimport CAREFUL_EPOCHS, MOST_STEPS
 from ..fit.working_set cimport WorkingSet
-from ..stopping cimport floor_matters
+from ..stopping cimport allowed_by, floor_matters
 from .polish cimport MOST_TAIL_STEPS
 
 from ... import _types
@@ -116,13 +116,27 @@ cdef class Certifier:
         cdef Certificate strict
         cdef double noise = self.problem.noise, growth = self.problem.noise_growth
         cdef double gap = self.certificate.gap
-        if self.problem.has_gap() and (floor_matters(self.certificate)
-                                       or not gap <= self.stopping.goal(self.certificate)):
+        cdef bint is_doubtful = not gap <= self.stopping.goal(self.certificate)
+        if floor_matters(self.certificate):
+            is_doubtful = self.may_hide_a_block() or (
+                not gap <= allowed_by(self.certificate, self.stopping.tol))
+        if is_doubtful and self.problem.has_gap():
             self.problem.noise = self.problem.noise_growth = 0
             self.problem.certify(self.problem.penalty.strength, &strict)
             self.problem.noise, self.problem.noise_growth = noise, growth
             self.certificate.gap = max(gap, strict.gap)
         return 0
+
+    cdef bint may_hide_a_block(self) noexcept nogil:
+        """Whether a block is at zero only because its gradient has been forgiven its noise."""
+        cdef Py_ssize_t k
+        # So may a part of a group be. That can matter once the floor exceeds the objective.
+        if self.problem.penalty.bounds and self.certificate.floor > self.certificate.objective:
+            return True
+        for k in range(self.problem.optimality.n_candidates):
+            if 0 < self.problem.optimality.scores[k] < INFINITY:
+                return True
+        return False
 
     cdef int minimise_free_blocks(self) except -1 nogil:
         """Newton's method on the unpenalised blocks, until only rounding is left."""
