@@ -315,9 +315,11 @@ def read_penalty(penalty: Any, alpha: float) -> Any:
 
 
 def by_position(penalty: Any, size: int, names: Names) -> Any:
-    """A copy of a built-in penalty, with arrays for what was given by name."""
+    """A built-in penalty, or a copy with arrays for what was given by name."""
+    if not (arrays := penalty._by_position(size, names)):
+        return penalty
     other = copy.copy(penalty)
-    vars(other).update(penalty._by_position(size, names))
+    vars(other).update(arrays)
     return other
 
 

@@ -54,11 +54,23 @@ def by_sign(const double[::1] v, double low, double high):
     return result
 
 
-def clipped_rise(const double[::1] v, const double[::1] change, const double[::1] weights,
-                 double low, double high, double length) -> float:
-    """weights @ (clip(v + length * change, low, high) - clip(v, low, high))"""
-    cdef Py_ssize_t j
-    cdef double total = 0
-    for j in range(v.shape[0]):
-        total += weights[j] * (clip(v[j] + length * change[j], low, high) - clip(v[j], low, high))
-    return total
+cdef class ClippedRise:
+    """The function weights @ (clip(v + length * change, low, high) - clip(v, low, high)).
+
+    `low` and `high` have an entry for each of v, or one for all.
+    """
+
+    cdef const double[::1] v, change, weights, low, high
+
+    def __init__(self, v, change, weights, low, high):
+        self.v, self.change, self.weights, self.low, self.high = v, change, weights, low, high
+
+    def __call__(self, double length):
+        cdef const double[::1] v = self.v, change = self.change, weights = self.weights
+        cdef Py_ssize_t j, low_stride = self.low.shape[0] > 1, high_stride = self.high.shape[0] > 1
+        cdef double total = 0, low, high, moved
+        for j in range(v.shape[0]):
+            low, high = self.low[j * low_stride], self.high[j * high_stride]
+            moved = clip(v[j] + length * change[j], low, high)
+            total += weights[j] * (moved - clip(v[j], low, high))
+        return total

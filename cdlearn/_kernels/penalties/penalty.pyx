@@ -14,6 +14,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
+from ..data.scans import inner
 from .jacobian import Jacobian, by_label
 
 
@@ -330,15 +331,40 @@ cdef class ElasticNet(Penalty):
         x = clip(x, self.lower(g), self.upper(g))
         return v[0] * x - self.change(g, 0, x) if fabs(x) < 1e150 else INFINITY
 
+    cdef inline bint is_uniform(self) noexcept nogil:
+        """Whether all terms are alike. The next three methods then have loops with no branches."""
+        return not (self.has_constraints or self.has_scales or self.weight.strides[0])
+
     cdef int prox_vector(self, double* z, const double* step, Py_ssize_t size) except -1 nogil:
-        """The same map as `prox`, in a loop that can be vectorised if all the terms are alike."""
-        if self.has_constraints or self.has_scales or self.weight.strides[0]:
+        if not self.is_uniform():
             return Penalty.prox_vector(self, z, step, size)
         cdef double scale = self.strength * self.weight[0], l1 = self.l1, l2 = self.l2
         cdef Py_ssize_t i
         for i in range(size):
             z[i] = soft(z[i], step[i] * scale * l1) / (1 + step[i] * scale * l2)
         return 0
+
+    def expand(self, const double[:] v, const double[::1] step, const double[::1] w):
+        if not self.is_uniform():
+            return Penalty.expand(self, v, step, w)
+        result = np.zeros((3, w.shape[0]))
+        cdef double[:, ::1] out = result
+        cdef double scale = self.strength * self.weight[0]
+        cdef double l1 = scale * self.l1, l2 = scale * self.l2
+        cdef Py_ssize_t i
+        for i in range(w.shape[0]):
+            out[0, i] = clip(v[i] / step[i], -l1, l1) + l2 * w[i]
+            out[1, i] = (fabs(v[i]) >= step[i] * l1) / (1 + step[i] * l2)
+        return result
+
+    def dual(self, c, noise):
+        if not (self.is_uniform() and self.strength * self.weight[0] * (self.l1 + self.l2) > 0):
+            return Penalty.dual(self, c, noise)
+        cdef double scale = self.strength * self.weight[0], l1 = scale * self.l1
+        excess = np.maximum(np.abs(c) - noise - l1, 0)
+        if self.l2:
+            return 1.0, inner(excess, excess) / (2 * scale * self.l2)
+        return l1 / (l1 + float(excess.max())), 0.0
 
     @property
     def has_gap(self):

@@ -117,9 +117,6 @@ class _WhitenedDamping(Curvature):
     def times(self, v: Floats) -> Floats:
         return self._multiple * (self._root @ v) @ self._root
 
-    def diagonal(self) -> Floats:
-        return self._multiple * (self._root**2).sum(axis=0)
-
 
 class WhitenedRound(Round):
     """A round whose `damping` and `metric` are multiples of the identity in the new basis."""

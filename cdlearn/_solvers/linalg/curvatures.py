@@ -9,7 +9,7 @@ from ..._kernels.data.scans import along, inner
 from ..._kernels.data.storage import from_dense
 from ..._types import Floats
 from .. import costs
-from .linear_maps import Matrix
+from .linear_maps import LinearMap
 
 
 class Curvature:
@@ -29,7 +29,7 @@ class Curvature:
 
     def add_to(self, matrix: Floats) -> None:
         """Add at least its lower triangle."""
-        matrix += self.in_basis(np.eye(self.size))
+        raise NotImplementedError
 
     def sum_cost(self) -> float:
         """Nanoseconds for `add_to`, beyond the writing of its entries."""
@@ -51,7 +51,7 @@ class Diagonal(Curvature):
         return self._entries
 
     def add_to(self, matrix: Floats) -> None:
-        np.einsum("ii->i", matrix)[:] += self._entries
+        matrix.flat[:: self.size + 1] = matrix.diagonal() + self._entries
 
     def in_basis(self, basis: Floats) -> Floats:
         return (basis.T * self._entries) @ basis
@@ -93,7 +93,7 @@ class RankOne(Curvature):
 class Weighted(Curvature):
     """M.T @ diag(weights) @ M, where no weight is negative."""
 
-    def __init__(self, matrix: Matrix, weights: Floats) -> None:
+    def __init__(self, matrix: LinearMap, weights: Floats) -> None:
         self.matrix, self.weights, self.size, self.cost = matrix, weights, matrix.size, matrix.cost
         self.n_used = int(np.count_nonzero(weights))
 

@@ -16,7 +16,7 @@ from .factors import DAMPING
 
 
 class LinearMap:
-    """A matrix that acts on the first `size` entries of x."""
+    """A matrix that acts on the first `size` entries of x. `Weighted` needs all four methods."""
 
     size: int
     # Nanoseconds for a product.
@@ -29,10 +29,6 @@ class LinearMap:
     def products(self, v: Floats) -> Floats:
         """M.T @ v"""
         raise NotImplementedError
-
-
-class Matrix(LinearMap):
-    """One whose entries are at hand."""
 
     def gram(self, weights: Floats) -> Floats:
         """At least the lower triangle of M.T @ diag(weights) @ M."""
@@ -54,7 +50,7 @@ class Identity(LinearMap):
         return v
 
 
-class Explicit(Matrix):
+class Explicit(LinearMap):
     """A NumPy array or a SciPy matrix."""
 
     def __init__(self, matrix: Any) -> None:
@@ -77,7 +73,7 @@ class Explicit(Matrix):
         return self._transpose.power(2) @ weights
 
 
-class DataMatrix(Matrix):
+class DataMatrix(LinearMap):
     """[A, 1], or just A if there is no intercept. The intercept is no part of the methods below."""
 
     def __init__(self, design: Design, n_rows: int, n_features: int, has_intercept: bool) -> None:

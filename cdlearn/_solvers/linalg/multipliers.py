@@ -14,20 +14,19 @@ Applications of the Proximal Point Algorithm in Convex Programming".
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import line_search
-from ..._kernels.linalg.weighted_sums import clipped_rise
-from ..._types import Floats, Indices, Mask
+from ..._kernels.linalg.weighted_sums import ClippedRise
+from ..._types import Floats, Mask
 from .curvatures import Curvature, Diagonal, Weighted
-from .linear_maps import Identity, LinearMap, Matrix, Rows
+from .linear_maps import Identity, LinearMap
 from .newton_system import NewtonSystem
 
 # A first round ends when its gradient is this small beside the multipliers' move.
@@ -36,8 +35,6 @@ INNER_TOLERANCE = 0.1
 MOST_STEPS = 50
 # The most by which one round raises sigma, and the most that sigma exceeds its unit.
 MOST_GROWTH, MOST_SHARPNESS = 10.0, 1e9
-# A working set has this many times the free rows, and at most the inverse share of all.
-WORKING_SET_RATIO = 3
 
 
 class Term(ABC):
@@ -68,10 +65,6 @@ class Term(ABC):
     def curvature(self) -> Sequence[Curvature]:
         """M.T @ (sigma * weights * J) @ M, with J a Jacobian of `prox` at the argument."""
 
-    def on_working_set(self) -> Clipped | None:
-        """A much cheaper term that equals this one near the present x, if there is one."""
-        return None
-
     def weigh(self, v: Floats) -> Floats:
         return v if self.weights is None else self.weights * v
 
@@ -80,17 +73,17 @@ class Term(ABC):
         change = self.multiplier - self.old
         return inner(self.weigh(change), change / self.sigma)
 
-    def aim(self, step: Floats) -> None:
-        """Prepare for `rise` and `move` along a step in x."""
+    def aim(self, step: Floats) -> Callable[[float], float]:
+        """What this term adds to the slope along a step in x, as a function of the length."""
         image = self.matrix.combine(step[: self.matrix.size])
-        self._image, self._change, self._length = self.weigh(image), self.sigma * image, math.nan
+        self._change, self._length = self.sigma * image, math.nan
+        return self._rise(self.weigh(image))
 
-    def rise(self, length: float) -> float:
-        """What this term adds to the slope between the start of the step and this length."""
-        return inner(self._trial(length)[1] - self.multiplier, self._image)
+    def _rise(self, image: Floats) -> Callable[[float], float]:
+        return lambda length: inner(self._trial(length)[1] - self.multiplier, image)
 
     def move(self, length: float) -> Floats:
-        """Go this far along the step, and return the change in the gradient."""
+        """Go this far along the step of `aim`, and return the change in the gradient."""
         before, (self.argument, self.multiplier) = self.multiplier, self._trial(length)
         return self.matrix.products(self.weigh(self.multiplier - before))
 
@@ -108,9 +101,7 @@ class Clipped(Term):
     """
 
     def __init__(self, box: tuple[Any, Any], *arguments: Any) -> None:
-        self.low, self.high = box
-        # The rows that are left, if this is a working set.
-        self.kept: Indices | None = None
+        self.low, self.high = (np.ascontiguousarray(end, dtype=np.float64) for end in box)
         super().__init__(*arguments)
 
     def prox(self, argument: Floats) -> Floats:
@@ -124,32 +115,10 @@ class Clipped(Term):
         weights = self.weigh(self.sigma * self.free())
         if isinstance(self.matrix, Identity):
             return [Diagonal(weights)]
-        assert isinstance(self.matrix, Matrix)
         return [Weighted(self.matrix, weights)]
 
-    def on_working_set(self) -> Clipped | None:
-        """The term where only the free rows and the nearest others may change their multipliers."""
-        if self.kept is not None or not isinstance(self.matrix, Rows):
-            return None
-        # About as many rows as there are features end up free, and very few repay no call.
-        n_free = int(np.count_nonzero(self.free()))
-        size = WORKING_SET_RATIO * max(n_free, min(self.matrix.size, 1000), 100)
-        if not n_free or WORKING_SET_RATIO * size >= len(self.argument):
-            return None
-        distance = np.maximum(self.low - self.argument, self.argument - self.high)
-        distance = np.divide(distance, self.sigma, out=distance + np.inf, where=self.sigma > 0)
-        kept = np.sort(np.argpartition(distance, size)[:size])
-        part = copy.copy(self)
-        part.matrix, part.kept = self.matrix.take_rows(kept), kept
-        for name in ("low", "high", "sigma", "weights", "old", "argument", "multiplier"):
-            if isinstance(values := getattr(self, name), np.ndarray):
-                setattr(part, name, values[kept])
-        return part
-
-    def rise(self, length: float) -> float:
-        if isinstance(self.low, np.ndarray) or isinstance(self.high, np.ndarray):
-            return super().rise(length)
-        return clipped_rise(self.argument, self._change, self._image, self.low, self.high, length)
+    def _rise(self, image: Floats) -> Callable[[float], float]:
+        return ClippedRise(self.argument, self._change, image, self.low, self.high)
 
 
 class Round:
@@ -177,7 +146,7 @@ class Round:
         """Take Newton steps until the round has ended, or `n_steps` has reached this number."""
         while self.n_steps < most_steps and not self.has_ended:
             self.n_steps += 1
-            self.has_ended = self.descend(self.direction()) == 0 or self.is_solved(tolerance)
+            self.has_ended = self.descend(self.newton_step()) == 0 or self.is_solved(tolerance)
 
     def is_solved(self, tolerance: float) -> bool:
         """Whether the gradient is small beside the multipliers' move, or lost in rounding."""
@@ -196,20 +165,7 @@ class Round:
 
     def hessian(self) -> list[Curvature]:
         """The parts of a generalised Hessian."""
-        return [self.quadratic, *(part for term in self.terms for part in term.curvature())]
-
-    def direction(self) -> Floats:
-        """Newton's step, or on tall data the sum of several steps on a working set of rows."""
-        if (rows := self.terms[0].on_working_set()) is None:
-            return self.newton_step()
-        self.system.note("working_sets")
-        part = copy.copy(self)
-        part.terms, part.moved = [rows, *map(copy.copy, self.terms[1:])], np.zeros(len(self.moved))
-        for _ in range(MOST_STEPS):
-            free = rows.free()
-            if part.descend(part.newton_step()) == 0 or np.array_equal(free, rows.free()):
-                break
-        return part.moved
+        return [self.quadratic] + [part for term in self.terms for part in term.curvature()]
 
     def newton_step(self) -> Floats:
         return self.system.solve(self.hessian(), -self.gradient, self.metric)
@@ -219,12 +175,13 @@ class Round:
         if not (first_slope := inner(self.gradient, step)) < 0:
             return 0.0
         change = self.quadratic.times(step)
-        curvature = inner(change, step)
-        for term in self.terms:
-            term.aim(step)
+        curvature, rises = inner(change, step), [term.aim(step) for term in self.terms]
 
         def slope(length: float) -> float:
-            return first_slope + length * curvature + sum([t.rise(length) for t in self.terms])
+            total = 0.0
+            for rise in rises:
+                total += rise(length)
+            return first_slope + length * curvature + total
 
         length = line_search(slope, first_slope)
         self.gradient, self.moved = self.gradient + length * change, self.moved + length * step

@@ -40,19 +40,16 @@ Operator = Callable[[Floats], Floats]
 
 
 def factored(matrix: Floats, n_threads: int) -> Operator:
-    """Solves with a semidefinite matrix, of which the lower triangle counts. It is overwritten.
-
-    The right-hand side is a vector, or a matrix with one in each row.
-    """
+    """Solves with a semidefinite matrix, given by its lower triangle, which is overwritten."""
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal[:] = np.abs(diagonal) * (1 + DAMPING) + (diagonal == 0)
     factorise_in_place(matrix, n_threads)
 
     def solve(right: Floats) -> Floats:
-        rows = np.array(right, ndmin=2, order="C")
+        rows = np.array(right, ndmin=2)
         substitute(matrix, rows, True, n_threads)
         substitute(matrix, rows, False, n_threads)
-        return rows.reshape(right.shape)
+        return rows[0]
 
     return solve
 

@@ -13,6 +13,7 @@ multiplier of the rows' term is -u. A row is free while its u is inside its box.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -23,7 +24,7 @@ from ..._types import NEGLIGIBLE, ROUNDING, Floats, Indices, Mask
 from .. import costs
 from ..linalg.curvatures import Curvature, Diagonal, Weighted
 from ..linalg.linear_maps import Rows
-from ..linalg.multipliers import MOST_SHARPNESS, Clipped, MethodOfMultipliers, Round
+from ..linalg.multipliers import MOST_SHARPNESS, MOST_STEPS, Clipped, MethodOfMultipliers, Round
 from ..linalg.newton_system import STIFFEST, NewtonSystem
 from ..monitor import Monitor
 from .problem import MarginPoint, SupportVectorDual
@@ -32,6 +33,8 @@ from .problem import MarginPoint, SupportVectorDual
 FIRST_STIFFNESS = 1000
 # A gradient that has stopped falling within this many rounding errors will fall no more.
 NEAR_ROUNDING = 1e4
+# A working set has this many times the free rows, and at most the inverse share of all.
+WORKING_SET_RATIO = 3
 
 
 class ProximalNewton(MethodOfMultipliers["_Round"]):
@@ -84,12 +87,14 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
             points = problem.examine(u), self._point
             self._point = min(points, key=lambda candidate: candidate.certificate.gap)
         self._is_slow = self._point.certificate.gap > before / 2
+        if not self._is_slow or self.sharpness < 1:
+            return self._sharpest
         # A round moves u across its box by the residual over the width. So in a fit that is all
         # but exact, the width must come down to the residuals, however small they are.
         point, least = self._point, self._noise / problem.unit
         residuals = (problem.targets - point.gradient - point.intercept)[problem.costs > 0]
         typical = max(float(np.median(np.abs(residuals))) / problem.unit, least)
-        if self._is_slow and self.sharpness >= 1 and typical * self.sharpness < NEGLIGIBLE:
+        if typical * self.sharpness < NEGLIGIBLE:
             self._sharpest = max(self._sharpest, 1 / max(1e-3 * typical, least))
             self.sharpness = 1 / typical
             return self.sharpness
@@ -127,6 +132,8 @@ class _Margins(Clipped):
     """The loss, with sigma = multiple * C."""
 
     matrix: Rows
+    # The rows that are left, if this is a working set.
+    kept: Indices | None = None
 
     def __init__(
         self,
@@ -147,6 +154,20 @@ class _Margins(Clipped):
         entries = np.zeros(self.matrix.size)
         entries[self.matrix.n_features :] = self.sigma.mean()
         return [Diagonal(entries)]
+
+    def on_working_set(self, n_free: int) -> _Margins | None:
+        """The loss on the free rows and the nearest others, if those are few of all."""
+        # About as many rows as there are features end up free, and very few repay no call.
+        size = WORKING_SET_RATIO * max(n_free, min(self.matrix.size, 1000), 100)
+        if not n_free or WORKING_SET_RATIO * size >= len(self.argument):
+            return None
+        distance = np.maximum(self.low - self.argument, self.argument - self.high)
+        distance = np.divide(distance, self.sigma, out=distance + np.inf, where=self.sigma > 0)
+        part, kept = copy.copy(self), np.sort(np.argpartition(distance, size)[:size])
+        part.matrix, part.kept = self.matrix.take_rows(kept), kept
+        part.low, part.high, part.sigma = self.low[kept], self.high[kept], self.sigma[kept]
+        part.argument, part.multiplier = self.argument[kept], self.multiplier[kept]
+        return part
 
 
 class _FreeRows(Weighted):
@@ -185,6 +206,19 @@ class _Round(Round):
     @property
     def coef(self) -> Floats:
         return (self._first + self.moved)[: self._problem.design.length]
+
+    def newton_step(self) -> Floats:
+        """On tall data, the sum of several steps on a working set of rows."""
+        if (rows := self._margins.on_working_set(int(np.count_nonzero(self._free)))) is None:
+            return super().newton_step()
+        self.system.note("working_sets")
+        part = copy.copy(self)
+        part.terms, part.moved = [rows], np.zeros(len(self.moved))
+        for _ in range(MOST_STEPS):
+            free = rows.free()
+            if part.descend(Round.newton_step(part)) == 0 or np.array_equal(free, rows.free()):
+                break
+        return part.moved
 
     def is_solved(self, tolerance: float) -> bool:
         self._free, before = self._margins.free(), self._free
