@@ -295,6 +295,13 @@ MISLEADING = {
                 own={"l1_ratio": 0.5, "structure": "groups"}),
         Fit({}, storage="strided"),
     ),
+    "noise that hides the pull of a faint ridge term": (
+        Problem("ParallelCDGLM", 14, 100, 647, pattern="integers", x_scale=1e12, decades=2,
+                x_outlier=1e6, weighting="extreme", strength=0.3, fit_intercept=False,
+                own={"family": "huber", "power": 1.01, "delta": 0.05, "l1_ratio": 0.0,
+                     "penalty_weights": "uneven"}),
+        Fit({}, storage="fortran", has_room=False),
+    ),
     "a smooth penalty, whose gap is tight": (
         Problem("ParallelCDMultiTaskLasso", 15, 975, 882, strength=0.01, fit_intercept=False,
                 own={"l1_ratio": 0.0, "penalty_weights": "uneven"}),

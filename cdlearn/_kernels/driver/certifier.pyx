@@ -128,13 +128,18 @@ cdef class Certifier:
         return 0
 
     cdef bint may_hide_a_block(self) noexcept nogil:
-        """Whether a block is at zero only because its gradient has been forgiven its noise."""
-        cdef Py_ssize_t k
+        """Whether a block may be held back because its gradient has been forgiven its noise.
+
+        That is one at zero that would move, or one whose only penalty is a faint ridge term.
+        """
+        cdef Py_ssize_t k, g
         # So may a part of a group be. That can matter once the floor exceeds the objective.
         if self.problem.penalty.bounds and self.certificate.floor > self.certificate.objective:
             return True
         for k in range(self.problem.optimality.n_candidates):
-            if 0 < self.problem.optimality.scores[k] < INFINITY:
+            g = self.problem.optimality.candidates[k]
+            if 0 < self.problem.optimality.scores[k] < INFINITY or not (
+                    self.problem.optimality.radii[g] or self.problem.optimality.is_free[g]):
                 return True
         return False
 
