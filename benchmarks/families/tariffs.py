@@ -35,18 +35,18 @@ TRENDS = {0: 1, 2: -1, 4: 1, 7: 1}
 ORDERED = (*TRENDS, 1, 3)
 
 
-def _load(folder: Path | None, is_fused: bool) -> Problem:
-    """A fused tariff has an L1 penalty on its unordered levels."""
+def _load(folder: Path | None, step: int, alpha: float, is_fused: bool) -> Problem:
+    """Every so many policies. A fused tariff has an L1 penalty on its unordered levels."""
     data = datasets.fremtpl2(folder)
     edges = [*data.X.indices.reshape(len(data.y), -1).min(axis=0), data.X.shape[1]]
     factors = [np.eye(edges[-1])[first:end] for first, end in pairwise(edges)]
     jumps = [np.diff(rows, axis=0) if k in ORDERED else rows for k, rows in enumerate(factors)]
     parameters = {
-        "alpha": 1e-4,
+        "alpha": alpha,
         "rises": sparse.csr_matrix(np.vstack([sign * jumps[k] for k, sign in TRENDS.items()])),
         "jumps": sparse.csr_matrix(np.vstack(jumps)) if is_fused else None,
     }
-    return Problem(data, parameters)
+    return Problem(data._replace(X=data.X[::step], y=data.y[::step]), parameters)
 
 
 def objective(problem: Problem, model: Model) -> float:
@@ -95,8 +95,9 @@ def _fit_cvxpy(
 
 
 def _cvxpy_options(problem: Problem) -> list[Options]:
-    """Each is tried at one tolerance, since a search would take hours."""
-    return [{"solver": name, "tol": 1e-5} for name in ("CLARABEL", "ECOS", "SCS")]
+    """On the whole portfolio each is tried at one tolerance, since a search would take hours."""
+    fixed = {"tol": 1e-5} if len(problem.data.y) > 100_000 else {}
+    return [{"solver": name, **fixed} for name in ("ECOS", "CLARABEL", "SCS")]
 
 
 def _glum_options(problem: Problem) -> list[Options]:
@@ -110,7 +111,10 @@ def _glum_options(problem: Problem) -> list[Options]:
 
 FUSED_TARIFF = Family(
     name="fused_tariff",
-    cases=[Case("fremtpl2/fused", partial(_load, is_fused=True))],
+    cases=[
+        Case("fremtpl2/fused", partial(_load, step=1, alpha=1e-4, is_fused=True)),
+        Case("fremtpl2_14k/fused", partial(_load, step=50, alpha=1e-3, is_fused=True)),
+    ],
     objective=objective,
     accuracy=1e-6,
     entrants=[
@@ -128,7 +132,7 @@ FUSED_TARIFF = Family(
 
 MONOTONE_TARIFF = Family(
     name="monotone_tariff",
-    cases=[Case("fremtpl2/monotone", partial(_load, is_fused=False))],
+    cases=[Case("fremtpl2/monotone", partial(_load, step=1, alpha=1e-4, is_fused=False))],
     objective=objective,
     accuracy=1e-6,
     entrants=[
