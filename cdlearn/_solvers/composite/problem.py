@@ -24,7 +24,7 @@ from ..._data.design import Design
 from ..._kernels.data.scans import inner, norm
 from ..._kernels.linalg.weighted_sums import weighted_inner
 from ..._kernels.penalties.penalty import Penalty
-from ..._types import EPSILON, ROUNDING, VISIBLE, Floats
+from ..._types import EPSILON, NEGLIGIBLE, ROUNDING, VISIBLE, Floats
 from ..certificate import Certificate
 from ..linalg.collinear import Collinear, Span
 from ..linalg.linear_maps import Columns, SmallColumns
@@ -34,8 +34,6 @@ from ..settings import Choices
 from .baseline import Baseline
 from .residual_losses import ResidualLoss
 
-# An outlier's dual value counts as equal to the loss's slope if it is this close, relatively.
-SATURATED = 1e-5
 # Columns whose norms differ by more than this factor get steps of their own.
 UNEVEN = 10.0
 
@@ -247,11 +245,11 @@ class CompositeProblem:
         return np.sqrt(self.design.weighted_squares(self.loss.weights))
 
     def _loss_gap(self, r: Floats, clipped: Floats, q: Floats) -> float:
-        """The loss's part of the gap. Outliers whose q is saturated count as `clipped`."""
+        """The loss's part of the gap. Outliers with q at their slope count as `clipped`."""
         loss = self.loss
         if clipped is not r:
             slopes = loss.slopes(r)
-            r = np.where(np.abs(slopes - q) <= SATURATED * np.abs(slopes), clipped, r)
+            r = np.where(np.abs(slopes - q) <= NEGLIGIBLE * np.abs(slopes), clipped, r)
         return loss.value(r) + loss.conjugate(q) - weighted_inner(loss.weights, q, r)
 
     def _stationarity(

@@ -25,9 +25,9 @@ from .rounds import RELAXATION, FastRounds
 STALE_ITERATIONS = 2
 # The dual step adapts after each block of iterations, and a certificate follows so many blocks.
 BLOCKS_IN_A_ROUND = 3
-# After k iterations the dual step may have grown by the first factor times k if the loss is
-# strongly convex, as in Chambolle and Pock's accelerated method; else by the second times sqrt(k).
-LINEAR_GROWTH, ROOT_GROWTH = 0.25, 2.0
+# After k iterations the dual step may have grown by this times k if the loss is strongly convex,
+# as in Chambolle and Pock's accelerated method; else by sqrt(k).
+LINEAR_GROWTH = 0.25
 
 
 class DenoisingRounds(FastRounds):
@@ -78,7 +78,7 @@ class DenoisingRounds(FastRounds):
     def _cap(self, k: int) -> float:
         """The largest dual step after k iterations."""
         is_strongly_convex = self._is_orthogonal and self._curvature.all()
-        growth = LINEAR_GROWTH * k if is_strongly_convex else ROOT_GROWTH * math.sqrt(k)
+        growth = LINEAR_GROWTH * k if is_strongly_convex else math.sqrt(k)
         return self._first_dual_step * (1 + growth)
 
     def _best_shift(self) -> float:

@@ -12,14 +12,11 @@ import numpy as np
 
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._types import Floats
+from ..._types import SINGLE_ROUNDING, Floats
 from .. import costs
 
-# The power method's estimate is low by less than this factor, well within what steps tolerate.
-POWER_STEPS, POWER_MARGIN = 8, 1.15
-# Up to this top eigenvalue of their correlation matrix, the columns count as orthogonal.
-ORTHOGONAL = 1.01
-JACOBI_STEPS = 8
+# The steps of the power method, and the most of `solve`.
+POWER_STEPS, JACOBI_STEPS = 8, 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class NearlyDiagonal:
         size, product = len(design), costs.epoch(design)
         sweep, iteration = product + costs.VARIATION_NODE * size, product + costs.FULL_NODE * size
         # The iterations needed grow as the root of the overlap.
-        most = max((sweep / iteration) ** 2, ORTHOGONAL)
+        most = max((sweep / iteration) ** 2, 1 + SINGLE_ROUNDING)
         # More columns than rows cannot be nearly orthogonal.
         is_used = design.squared_norms > 0
         if not 0 < np.count_nonzero(is_used) <= design.length:
@@ -48,9 +45,11 @@ class NearlyDiagonal:
             overlap, last = math.sqrt(inner(v, v)), overlap
             if not 0 < overlap <= most:
                 return None
-            if overlap <= ORTHOGONAL and abs(overlap - last) < 1e-9:
+            is_orthogonal = overlap <= 1 + SINGLE_ROUNDING
+            if is_orthogonal and abs(overlap - last) < 1e-9:
                 break
-        return cls(design, 1.0 if overlap <= ORTHOGONAL else POWER_MARGIN * overlap)
+        # Under a blur in d dimensions, k steps leave the estimate low by a share of d / (4 k).
+        return cls(design, 1.0 if is_orthogonal else overlap * (1 + 1 / POWER_STEPS))
 
     def solve(self, right: Floats, error: Floats) -> Floats:
         """Jacobi steps towards inv(X.T @ X) @ right, on the columns that are not empty.

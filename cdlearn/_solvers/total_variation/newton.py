@@ -26,9 +26,6 @@ from ..linalg.multipliers import MOST_SHARPNESS, Clipped, MethodOfMultipliers, R
 from ..linalg.newton_system import NewtonSystem
 from .problem import FlowPoint, TotalVariationProblem
 
-# z is taken to be at least this share of its bound, or of a correlation with y if that is smaller.
-LEAST_FLOW = 1e-3
-
 
 class VariationNewton(MethodOfMultipliers[Round]):
     """The state between rounds: `w`, which is not exactly sparse, and the multipliers."""
@@ -76,8 +73,9 @@ class VariationNewton(MethodOfMultipliers[Round]):
         y_norm = math.sqrt(2 * problem.origin.value)
         largest = max(np.abs(self.w).max(), y_norm / problem.design.norms.max())
         sizes = y_norm / np.maximum(self._differences.on_all(self._model.norms), y_norm / largest)
-        # Where the optimal z is zero, a sigma that fell with it would stall the rounds.
-        least = LEAST_FLOW * np.minimum(problem.strength * edges.weights, y_norm**2 / largest)
+        # A sigma that fell with z would stall the rounds where the optimal z is zero. So z counts
+        # as at least its bound, or a correlation with y if that is smaller.
+        least = np.minimum(problem.strength * edges.weights, y_norm**2 / largest)
         flows = np.maximum((edges.congestion(self.z) or problem.strength) * edges.weights, least)
         typical = max(min(problem.penalty.l1, u.max()), flows.mean() if len(flows) else 0)
         u = np.maximum(u, typical or y_norm**2 / sizes[self._chosen])

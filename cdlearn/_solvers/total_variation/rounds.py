@@ -20,7 +20,7 @@ from ..._kernels.data.storage import from_gram
 from ..._kernels.stopping import Stopping
 from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
-from ..._types import ROUNDING, VISIBLE, Floats, Indices
+from ..._types import NEGLIGIBLE, ROUNDING, VISIBLE, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
 from ..monitor import Monitor, Solution
@@ -29,12 +29,8 @@ from ..sweeps import primal_dual
 from .newton import VariationNewton
 from .problem import FlowPoint, TotalVariationProblem
 
-# A working set is rebuilt only to add a coordinate, or to shrink to this share of its size.
-WORTH_SHRINKING = 0.5
 # Over-relaxation, of sweeps and of full iterations alike. It must be below 2.
 RELAXATION = 1.8
-# A Newton round that ends this many times above the objective at zero is undone.
-DIVERGENCE = 1e6
 # Flat regions lower the objective, so they are tried once the gap is within this factor of tol.
 NEAR_THE_END = 1.5
 # The largest jump that may be flattened, as a share of the largest coefficient: tried in turn.
@@ -162,7 +158,7 @@ class FastRounds(Rounds):
         problem, (low, high) = self._problem, self._problem.box
         is_needed = (self._w != 0) | (point.u < low) | (point.u > high)
         chosen = problem.edges.neighbourhood(is_needed.view(np.uint8))
-        if len(chosen) > WORTH_SHRINKING * len(self._chosen):
+        if len(chosen) >= len(self._chosen):
             chosen = np.flatnonzero(np.bincount(np.append(chosen, self._chosen)))
         if 0 < len(chosen) != len(self._chosen):
             self._chosen, self._design = chosen, problem.design.take(chosen)
@@ -193,11 +189,12 @@ class FastRounds(Rounds):
         # Setting tiny coefficients to zero spoils the dual point of a long column: use the
         # bound from before that too.
         exact = self._problem.examine(newton.w, newton.z).certificate
-        if exact.objective < DIVERGENCE * self._problem.origin.value / self._design.length:
+        if NEGLIGIBLE * exact.objective < self._problem.origin.value / self._design.length:
             monitor.lower_bound = max(
                 monitor.lower_bound, exact.objective - exact.gap - exact.floor
             )
         else:
+            # The round has diverged: the objective at zero is as nothing beside its own.
             w[:], newton.ridge = before, min(VISIBLE * newton.ridge, 1.0)
             newton.restart(w, point)
         self._coupling.reset(w, newton.z)
