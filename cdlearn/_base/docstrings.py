@@ -81,7 +81,7 @@ groups : array-like of shape (n_features,) or dict, default=None
 LINEAR_MAPS = """\
 constraints : scipy.optimize.LinearConstraint or list, default=None
     Limits ``lb <= A @ coef_ <= ub``, which hold to rounding. A may be sparse, and its rows may be
-    redundant. If no coefficients meet them, `fit` raises a ValueError.
+    redundant. Its columns go by position. If no coefficients meet them, `fit` raises a ValueError.
 penalty_matrix : array-like or sparse matrix of shape (n_rows, n_features), default=None
     A matrix D. The penalty's L1 term becomes that of ``D @ w``, so differences give the fused
     lasso, whose fused coefficients are exactly equal. A data frame goes by X's column names."""

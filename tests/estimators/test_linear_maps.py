@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import LinearConstraint, lsq_linear
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.isotonic import isotonic_regression
@@ -323,3 +324,26 @@ def test_rounding_in_long_sums_does_not_drive_one_hot_columns_against_the_interc
     expected = isotonic_regression(np.bincount(levels, y) / counts, sample_weight=counts)
     assert_allclose(model.predict(np.eye(P)), expected, rtol=1e-5)
     assert np.abs(model.coef_).max() < 10
+
+
+@pytest.mark.parametrize("delta", [None, 0.5, 0.01])
+def test_huber_converges_where_only_the_intercept_is_left_to_fit(delta):
+    model = fitted("huber", alpha=5, delta=delta, constraints=RISING)
+    assert model.converged_
+    assert not model.coef_.any()
+    assert np.clip(Y - model.intercept_, -model.delta_, model.delta_).sum() == pytest.approx(0)
+
+
+def test_a_logistic_fit_has_a_gap_although_constraints_force_gross_errors():
+    model, y = made("logistic", alpha=0, constraints=SUM_OF_ONE, tol=1e-6)
+    wrong = y * expit(-y * model.fit(100 * X, y).decision_function(100 * X))
+    assert model.converged_
+    # At the minimum the gradient is a multiple of the constraint's row.
+    assert_allclose(X.T @ wrong, np.mean(X.T @ wrong), rtol=1e-3)
+
+
+def test_zeros_stored_in_an_affine_set_state_no_equation():
+    rows = sparse.csr_matrix(([1.0, 1.0, 0.0], [0, 1, 2], [0, 2, 3]), shape=(2, P))
+    model = fitted("quantile", penalty=penalties.AffineSet(rows, [-1, 0]), constraints=RISING)
+    assert model.coef_[:2].sum() == pytest.approx(-1, abs=1e-13)
+    assert rows.nnz == 3

@@ -49,7 +49,9 @@ class Hinges:
     @classmethod
     def equations(cls, matrix: Any, values: Any) -> Hinges:
         """matrix @ w == values, for rows in any container."""
-        return cls.limits(sparse.csr_matrix(matrix, dtype=float), values, values)
+        matrix = sparse.csr_matrix(matrix, dtype=float, copy=True)
+        matrix.eliminate_zeros()
+        return cls.limits(matrix, values, values)
 
     @classmethod
     def stack(cls, parts: list[Hinges]) -> Hinges:
@@ -100,6 +102,7 @@ class Hinges:
         """w with the zeros, limits and equal pairs that it meets within `errors` made exact."""
         is_met, counts = np.abs(self.at(w)) <= self.rounding(errors), self.matrix.getnnz(axis=1)
         first, data, columns = self.matrix.indptr[:-1], self.matrix.data, self.matrix.indices
+        # Rows that say w[i] == w[j] join coefficients into groups, and each group gets one level.
         pairs = first[is_met & (counts == 2) & (self.centre == 0)]
         pairs = pairs[data[pairs] == -data[pairs + 1]]
         labels = _components(columns[pairs], columns[pairs + 1], len(w))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.losses.huber import Huber
+from ..._kernels.losses.logistic import Logistic
 from ..._kernels.losses.predictor import Predictor
 from ..._types import ROUNDING, TAIL_STEP, Floats
 from .. import costs
@@ -41,10 +42,11 @@ class SmoothProblem(MappedProblem):
         return Subproblem(quadratic, self.hinges, point.coef, self.system)
 
     def dual_point(self, point: Point, solved: Subproblem) -> tuple[Floats, Floats]:
-        """The slopes that the model predicts. Huber's must not exceed its threshold."""
+        """The slopes that the model predicts, shrunk if they are steeper than the loss can be."""
         slopes, shrink = point.slopes + point.curvature * self.columns.combine(solved.step), 1.0
-        if isinstance(self.loss, Huber):
-            shrink = self.loss.delta / max(np.abs(self._residual(slopes)).max(), self.loss.delta)
+        if isinstance(self.loss, Huber | Logistic):
+            steepest = self.loss.delta if isinstance(self.loss, Huber) else 1 - ROUNDING
+            shrink = steepest / max(np.abs(self._residual(slopes)).max(), steepest)
         return shrink * slopes, shrink * solved.z
 
     def loss_gap(self, point: Point, slopes: Floats) -> float:
@@ -97,10 +99,8 @@ class _WithLoss(Subproblem):
 
     def __init__(self, problem: ResidualProblem, point: Point) -> None:
         self._loss, self._columns, self._r = problem.loss, problem.columns, point.scores
-        self.q, self._unit = (
-            self._loss.slopes(self._r),
-            point.curvature.max() / self._loss.weights.max(),
-        )
+        self.q = self._loss.slopes(self._r)
+        self._unit = point.curvature.max() / self._loss.weights.max()
         self._is_delicate, self._is_polishing = isinstance(self._loss, Largest), False
         self._least_gap = ROUNDING * point.objective
         gradient, flat = np.zeros((2, self._columns.size))
@@ -109,10 +109,8 @@ class _WithLoss(Subproblem):
 
     def resume(self, earlier: _WithLoss) -> None:
         super().resume(earlier)
-        self.q, self._is_polishing = (
-            earlier.q,
-            self._is_delicate and earlier.is_solved and not earlier._is_polishing,
-        )
+        self.q = earlier.q
+        self._is_polishing = self._is_delicate and earlier.is_solved and not earlier._is_polishing
 
     @property
     def _loss_sharpness(self) -> float:

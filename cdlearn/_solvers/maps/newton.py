@@ -27,7 +27,10 @@ NO_MINIMUM = (
 def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Settings) -> Solution:
     """Each Newton step of a subproblem counts as an epoch."""
     if not settings.is_automatic:
-        reason = "they tie the coordinates together. Leave solver and those settings at 'auto'"
+        reason = (
+            "they tie the coordinates together. Leave solver, sampling, batch_size, step_rule, "
+            "relaxation and monotone at their defaults"
+        )
         setting = "the settings of sweeps with " * (settings.solver == "auto")
         refuse(settings, f"{setting}constraints or penalty_matrix", reason)
     monitor, point = Monitor(settings, PATIENCE), problem.start(guess)
@@ -40,7 +43,7 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         if earlier is not None:
             subproblem.resume(earlier)
         monitor.spend(subproblem.solve(monitor.epochs_left), "augmented_lagrangian")
-        new = problem.point(problem.feasible(subproblem.coef()))
+        new = problem.point(problem.feasible(subproblem.coef()), point.intercept)
         # Down a tail the gap can be small although no minimum exists.
         is_on_tail = problem.is_on_tail(point, new)
         if is_on_tail and _runs_away(problem, point, new):

@@ -30,8 +30,9 @@ from .hinges import Hinges, rounding_of
 from .subproblem import Quadratic, Subproblem, proximal
 
 INFEASIBLE = (
-    "constraints are infeasible: no coefficients meet all of them to within rounding, together "
-    "with any bounds, excluded features and set that `penalty` names."
+    "constraints are infeasible, or their rows are too nearly dependent to solve: no coefficients "
+    "were found that meet them to within rounding, together with any bounds, excluded features, "
+    "offset_column and set that `penalty` names."
 )
 
 
@@ -91,10 +92,11 @@ class MappedProblem(ABC):
         """The loss at zero coefficients, which the constraints may forbid."""
         return self.loss_at(np.zeros(self.design.length))[0]
 
-    def point(self, w: Floats) -> Point:
-        value, intercept, scores, slopes, curvature = self.loss_at(self.design.combine(w))
+    def point(self, w: Floats, intercept: float = 0.0) -> Point:
+        """The search for the intercept is not exact. From the last one, each search refines it."""
+        value, shift, scores, slopes, curvature = self.loss_at(self.design.combine(w) + intercept)
         objective = value + inner(self.ridge * w, w) / 2 + self.hinges.value(w)
-        return Point(w, intercept, scores, objective, slopes, curvature)
+        return Point(w, intercept + shift, scores, objective, slopes, curvature)
 
     def start(self, guess: Floats | None) -> Point:
         """The guess made feasible, unless it is worse than the feasible point nearest to zero."""

@@ -58,5 +58,7 @@ def _saddle_point_solver(diagonal: Any, matrix: Any, weights: Floats) -> Operato
     entries = rows.data * np.sqrt(weights[weights > 0])[rows.row] * units[rows.col]
     signs = np.repeat([1.0, -1.0], [size, rows.shape[0]])
     lower = sparse.csc_matrix((entries, (size + rows.row, rows.col)), shape=(len(signs),) * 2)
-    factor, zeros = splu(lower + lower.T + sparse.diags(signs)), np.zeros(rows.shape[0])
+    # Columns this sparse share no work, and SuperLU's panels of several would double the time.
+    factor = splu(lower + lower.T + sparse.diags(signs), panel_size=1)
+    zeros = np.zeros(rows.shape[0])
     return lambda right: units * factor.solve(np.append(units * right, zeros))[:size]

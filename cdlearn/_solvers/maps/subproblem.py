@@ -54,7 +54,9 @@ class Subproblem(MethodOfMultipliers[Round]):
         self.quadratic, self.hinges, self.w, self.system = quadratic, hinges, w, system
         self.step, self.z = np.zeros(len(quadratic.scales)), np.zeros(len(hinges.low))
         self.is_solved, self._excess, self.boosts = False, math.inf, [1.0, 1.0]
-        self._gradient, self._t, self._sizes = quadratic.gradient, hinges.at(w), np.abs(w)
+        self._gradient, self._t = quadratic.gradient, hinges.at(w)
+        # Where every coefficient is zero, the gradient's rounding is all that gives them a scale.
+        self._sizes = np.maximum(np.abs(w), (quadratic.noise / quadratic.scales)[: len(w)])
         self._roots = np.sqrt(quadratic.scales)
         self._sigma = hinges.dual_steps(quadratic.scales[: len(w)])
 
