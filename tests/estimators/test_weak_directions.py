@@ -150,3 +150,21 @@ def test_columns_that_one_huge_row_makes_collinear_do_not_stall_a_composite_fit(
     own = {"loss": "quantile", "penalty": "l2"}
     problem = Problem("CompositeCDRegressor", n, p, seed, "repeats", x_outlier=1e6, own=own)
     assert check(problem, Fit({"max_iter": 1000}))[0][0].startswith("converged")
+
+
+SLOW_DRIFTS = {
+    "a proximal step that large means round away": Problem(
+        "CompositeCDRegressor", 19, 6, 516, "repeats", dtype="float32", y_scale=1e3, offset=1e4,
+        weighting="with zeros", fit_intercept=False, own={"loss": "quantile", "penalty": "tv"}),
+    "long rounds along a null space": Problem(
+        "TVRegression", 2, 10, 449, "suppressor", y_outlier=1e9, x_outlier=1e3, weighting="uneven",
+        fit_intercept=False, own={"l1_ratio": 0.01, "isotropic": True, "structure": "mask"}),
+    "sweeps that creep, before Newton's method has had a turn": Problem(
+        "TVRegression", 6, 326, 14, "integers", dtype="float32", y_scale=1e-12, y_outlier=1e9,
+        x_outlier=1e6, weighting="uneven", own={"l1_ratio": 0.99, "structure": "graph"}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", SLOW_DRIFTS)
+def test_the_method_of_multipliers_does_not_stall_far_from_the_minimum(case):
+    assert check(SLOW_DRIFTS[case], Fit({"max_iter": 2000}))[0][0].startswith("converged")

@@ -29,9 +29,9 @@ from .residual_losses import Largest
 
 # The fewest coordinates that a working set has beyond the support.
 FEWEST_NEWCOMERS = 50
-# A proximal step moves a coefficient by step * z. A move of more than this many times the largest
-# coefficient would round it away.
-MOST_MOVE = 100.0
+# A proximal step moves a coefficient by step * z. Beside the largest coefficient, a smaller move
+# than the first of these is lost in rounding, and a larger one than the second rounds it away.
+LEAST_MOVE, MOST_MOVE = 1e-10, 100.0
 # After so many steps, nearly collinear columns are suspected even where there is a gap.
 MANY_STEPS = 300
 
@@ -44,7 +44,8 @@ def solve_by_multipliers(problem: CompositeProblem, w: Floats, settings: Setting
             "sampling, batch_size, step_rule, relaxation and monotone",
             "for this loss and penalty it takes Newton steps, which move all coordinates at once",
         )
-    monitor, rounds = Monitor(settings, PATIENCE), _Rounds(problem, w)
+    # A round may be a single step, so this run waits longer than most.
+    monitor, rounds = Monitor(settings, 2 * PATIENCE), _Rounds(problem, w)
 
     def advance() -> CompositePoint:
         monitor.spend(rounds.advance(monitor.epochs_left), "augmented_lagrangian")
@@ -122,10 +123,12 @@ class _Rounds(MethodOfMultipliers[Round]):
     def _penalty_step(self, z: Floats, unit: float) -> Any:
         """One step for each feature if the penalty allows it, or else one for all."""
         squared_norms, size = self._problem.prox_squared_norms, np.abs(self._x[: len(z)]).max()
-        if isinstance(squared_norms, np.ndarray):
-            squared_norms = squared_norms[self._chosen]
-            if size and not self._term.is_separable:
-                squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
+        if not isinstance(squared_norms, np.ndarray):
+            step = 1 / (unit * self.sharpness * squared_norms)
+            return max(step, LEAST_MOVE * size / (np.abs(z).max() or np.inf))
+        squared_norms = squared_norms[self._chosen]
+        if size and not self._term.is_separable:
+            squared_norms = np.maximum(squared_norms, np.abs(z) / (unit * MOST_MOVE * size))
         return 1 / (unit * self.sharpness * squared_norms)
 
     def _collinear(self) -> Collinear | None:

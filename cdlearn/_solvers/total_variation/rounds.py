@@ -20,9 +20,10 @@ from ..._kernels.data.storage import from_gram
 from ..._kernels.stopping import Stopping
 from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
-from ..._types import NEGLIGIBLE, ROUNDING, VISIBLE, Floats, Indices
+from ..._types import NEGLIGIBLE, ROUNDING, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
+from ..linalg.multipliers import MOST_STEPS
 from ..monitor import Monitor, Solution
 from ..settings import Settings
 from ..sweeps import primal_dual
@@ -123,7 +124,6 @@ class FastRounds(Rounds):
             settings = replace(settings, relaxation=RELAXATION)
         super().__init__(problem, w, settings)
         self._newton, self._has_swept, self._sweep_cost = VariationNewton(problem), True, 0.0
-        self._errors: list[float] = []
         self._newton_error, self._last = math.inf, (w.copy(), self._coupling.dual())
 
     def _advance(self, point: FlowPoint, monitor: Monitor) -> int:
@@ -132,9 +132,8 @@ class FastRounds(Rounds):
             monitor.note("working_sets")
         n_epochs, n_steps = self._epochs_in_round(monitor), 0
         newton_cost = self._newton_cost(costs.VARIATION_STEPS if self._has_swept else 1)
-        self._errors.append(point.certificate.error)
-        is_stalling = len(self._errors) - np.argmin(self._errors) > primal_dual.PATIENCE // 2
-        if is_stalling:
+        # Newton's method must get its turn before idle sweeps end the run.
+        if monitor.n_idle > primal_dual.PATIENCE // 2:
             self._sweep_cost = max(self._sweep_cost, newton_cost)
         if self._sweep_cost >= newton_cost:
             n_steps = self._take_newton_steps(point, monitor)
@@ -185,7 +184,8 @@ class FastRounds(Rounds):
             newton.restart(w, point)
         with self._quadratic_model(point):
             newton.focus(w, chosen, self._model, point.gradient[chosen])
-            n_steps = newton.advance(monitor.epochs_left)
+            # A longer round would lower sigma, and slow the drift along X's null space further.
+            n_steps = newton.advance(min(monitor.epochs_left, MOST_STEPS // 2))
         # Setting tiny coefficients to zero spoils the dual point of a long column: use the
         # bound from before that too.
         exact = self._problem.examine(newton.w, newton.z).certificate
@@ -195,7 +195,7 @@ class FastRounds(Rounds):
             )
         else:
             # The round has diverged: the objective at zero is as nothing beside its own.
-            w[:], newton.ridge = before, min(VISIBLE * newton.ridge, 1.0)
+            w[:], newton.ridge = before, min(100 * newton.ridge, 1.0)
             newton.restart(w, point)
         self._coupling.reset(w, newton.z)
         self._has_swept, self._newton_error = False, exact.error
