@@ -32,7 +32,7 @@ from .residual_losses import Pinball, ResidualLoss
 
 def loss_term(loss: ResidualLoss, columns: Columns, sigma: float, q: Floats, r: Floats) -> Term:
     """The loss at the residual r, from the dual point q."""
-    arguments = columns, sigma, -q, -r, loss.weights
+    arguments = columns, sigma, -q, -r, None if (loss.weights == 1).all() else loss.weights
     if isinstance(loss, Pinball):
         return Clipped((-loss.high, -loss.low), *arguments)
     return _LossTerm(loss, *arguments)

@@ -95,7 +95,7 @@ class Weighted(Curvature):
 
     def __init__(self, matrix: LinearMap, weights: Floats) -> None:
         self.matrix, self.weights, self.size, self.cost = matrix, weights, matrix.size, matrix.cost
-        self.n_used = int(np.count_nonzero(weights))
+        self.n_used = int(np.count_nonzero(weights > 0))
 
     def sum_cost(self) -> float:
         share = self.n_used / (len(self.weights) or 1)

@@ -142,7 +142,7 @@ class Round:
         self.metric, self.floor, self.moved = metric, floor, np.zeros(len(gradient))
         self.gradient, self.n_steps, self.has_ended = self.with_terms(gradient), 0, False
 
-    def minimise(self, most_steps: int, tolerance: float = INNER_TOLERANCE) -> None:
+    def minimise(self, most_steps: int, tolerance: float) -> None:
         """Take Newton steps until the round has ended, or `n_steps` has reached this number."""
         while self.n_steps < most_steps and not self.has_ended:
             self.n_steps += 1

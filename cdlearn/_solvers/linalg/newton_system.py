@@ -83,12 +83,13 @@ class NewtonSystem:
         direct, iteration = costs.factor(size), costs.krylov_iteration(0.0, len(right))
         for part in parts:
             direct, iteration = direct + part.sum_cost(), iteration + part.cost
-        most = MOST_ITERATIONS if size > self._capacity else int(direct / iteration)
-        if min(self._n_iterations, 2 * size + 10) <= most or size > self._capacity:
+        has_room = size <= self._capacity
+        most = int(direct / iteration) if has_room else MOST_ITERATIONS
+        if not has_room or min(self._n_iterations, 2 * size + 10) <= most:
             precondition = (preconditioner or hessian.jacobi)()
             step, has_converged = self._iterate(hessian, precondition, right, metric, most)
             # An attempt that has cost as much as the factor is given up.
-            if has_converged or size > self._capacity:
+            if has_converged or not has_room:
                 return step
         self.note("cholesky")
         solve = hessian.woodbury() if is_by_rows else factored(hessian.summed(), self.n_threads)
