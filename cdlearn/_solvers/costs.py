@@ -35,7 +35,7 @@ INEXACT_STEPS, USUAL_ITERATIONS = 3, 90
 # Up to this many entries, calling a kernel takes longer than a product, and BLAS starts no threads.
 FEW_ENTRIES = 4096
 # Nanoseconds that are worth spending to get every digit. This one is a choice.
-NEGLIGIBLE = 1.5e7
+NEGLIGIBLE_TIME = 1.5e7
 # The same for each model that the compiled driver solves, shared out over the points of a path.
 EXACTNESS = 1e5
 # Nanoseconds for the eigenvectors of a matrix, over its size cubed.

@@ -10,7 +10,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport sqrt
 
-from ..costs cimport AHEAD, GRAM_ENTRY, LINE_ENTRIES, padded
+from ..costs cimport AHEAD, GRAM_ENTRY, LINE_ENTRIES, SPARSE_ENTRY, padded
 from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
 from .storage cimport (
     LEAD, Compressed, Storage, Vectors, address, axpy, dot, dot_before, entry, fetch, mean_cost,
@@ -179,7 +179,8 @@ def balanced_cuts(Vectors A, const double[::1] weights, int n_threads, Py_ssize_
         i += step
     cdef int team = _scan_team(A, total, <int>min(n_threads, total // (overhead + 1)))
     # Scattering an entry may take as long as storing one in a matrix.
-    cdef Py_ssize_t n_runs = team * (<Py_ssize_t>(GRAM_ENTRY * total / team / QUANTUM) + 1)
+    cdef double work = total * GRAM_ENTRY / SPARSE_ENTRY
+    cdef Py_ssize_t n_runs = team * (<Py_ssize_t>(work / team / QUANTUM) + 1)
     bounds = np.full((n_runs, 2), A.n_vectors, dtype=np.intp)
     cdef Py_ssize_t[:, ::1] runs = bounds
     runs[0, 0] = i = 0

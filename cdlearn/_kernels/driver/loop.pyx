@@ -85,7 +85,8 @@ cdef class Driver:
         # a lower one, so that the last scan here also serves the `following` strength.
         cdef double cutoff = screening_cutoff(strength, following)
 
-        error = self.certify(strength, INFINITY)
+        error = self.certify(strength, last_error=INFINITY)
+        # Until the error meets tol, the epochs are spent, or the run stalls.
         while (reason := self.judge()) == UNFINISHED:
             # A ridge model of wide, sparse rows is quicker to solve in the dual.
             if not self.sweep_dual(error):
@@ -96,6 +97,7 @@ cdef class Driver:
 
             # The error of the whole problem, which also ranks the features for the next set.
             last_error, error = error, self.certify(cutoff, error)
+            # If it has hardly fallen, later subproblems are solved more tightly.
             self.subproblem.calibrate(error, last_error)
 
             # First-order steps crawl on badly conditioned columns, and exact ones do not.

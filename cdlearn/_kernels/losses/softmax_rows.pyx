@@ -6,7 +6,7 @@ from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport fabs, log, log1p
 
-from ..costs cimport CHUNK, SCORE, padded
+from ..costs cimport CHUNK, DENSE_ENTRY, SCORE, padded
 from ..simd cimport plain_axpy, plain_dot, simd_exp
 from ..work cimport QUANTUM, share, spend, team_size
 
@@ -135,7 +135,7 @@ cdef class SoftmaxRows:
         cdef Py_ssize_t n = len(block), n_classes = len(self.ones), first = 0, spent = 0, count
         cdef Py_ssize_t height = <Py_ssize_t>CHUNK // n_classes + 1
         cdef Py_ssize_t n_chunks = (n - 1) // height + 1, c, last
-        cdef Py_ssize_t cost = <Py_ssize_t>(SCORE * height * n_classes)
+        cdef Py_ssize_t cost = <Py_ssize_t>(height * n_classes * SCORE / DENSE_ENTRY)
         cdef int part, team = team_size(n_chunks * cost, self.n_threads)
         cdef Job job = Job(stage, block.shape[1], n_classes, &self.labels[0], &self.weights[0],
                            &levels[0], &self.ones[0], &self.row_sums[0])

@@ -12,7 +12,7 @@ from ..._kernels.penalties.groups import SparseGroup
 from ..._kernels.penalties.sets import InL1Ball, InL2Ball, InSimplex
 from ..._kernels.sweeps.samplers import Sampler
 from ..._kernels.sweeps.smoothed import accelerated_epochs, plain_epochs
-from ..._types import NEGLIGIBLE, Floats
+from ..._types import Floats
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from ..sweeps.accelerated import MOST_CONVEX, SHORTEST_RUN, run_length
@@ -25,6 +25,8 @@ from .primal_dual import ProximalSteps
 from .problem import CompositeProblem, solution_at
 
 OPTIONS = ("accelerated", "restart", "strong_convexity", "smoothing")
+# A run that ends higher is undone, unless by less than this share, which may be rounding.
+ROUNDING_RISE = 1e-10
 ENVELOPES = {
     "forward_backward": ForwardBackward,
     "douglas_rachford": DouglasRachford,
@@ -117,8 +119,7 @@ class Descent:
         self._epochs_left -= n_epochs
         if self._epochs_left == 0:
             start, value = self._start
-            # A run that ends higher is undone, unless the rise may be rounding.
-            if not self.value <= value + NEGLIGIBLE * abs(value):
+            if not self.value <= value + ROUNDING_RISE * abs(value):
                 self._move_to(start)
             self._restart()
         return n_epochs

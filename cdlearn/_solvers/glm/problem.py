@@ -109,7 +109,7 @@ class Problem:
         if not compiled.has_thresholds:
             smallest, may_sort = n_blocks, False
         working_sets = smallest, growth, may_sort
-        return Driver(compiled, working_sets, steering, costs.EXACTNESS, costs.NEGLIGIBLE)
+        return Driver(compiled, working_sets, steering, costs.EXACTNESS, costs.NEGLIGIBLE_TIME)
 
     def start(self, compiled: CompiledProblem, guess: Floats | None) -> None:
         """Move to a guess at the coefficients, unless it is plainly worse than zero."""

@@ -96,9 +96,9 @@ def iterate(
     """
     spent, start, corrections = 0, run.best, None
     model, goal, earlier = start, math.nan, None
-    methods, run.records.n_idle = (*equations.methods, "conjugate_gradients"), 0
+    methods, run.stopping.n_idle = (*equations.methods, "conjugate_gradients"), 0
     patience = PATIENCE if budget < math.inf else math.inf
-    while not run.is_over and spent + 1 <= budget and run.records.n_idle < patience:
+    while not run.is_over and spent + 1 <= budget and run.stopping.n_idle < patience:
         if corrections is None:
             start, residual = model, equations.residual(model)
             blur = run.problem.correlation_error(model)

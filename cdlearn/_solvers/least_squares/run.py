@@ -27,13 +27,13 @@ class Run:
     """Stages offer their models, until the monitor accepts one or ends the run.
 
     Each stage starts from `best`. While epochs are left, a model must meet `tol`, which a
-    solver may set below the user's. `records` covers all offers, also those held back.
+    solver may set below the user's. `stopping` hears of all offers, also those held back.
     """
 
     def __init__(self, problem: Regression, start: Model, settings: Settings) -> None:
         self.problem, self.tol, self.best = problem, settings.tol, start
         self.monitor, self.is_over = Monitor(settings, PATIENCE), False
-        self.records = Stopping(settings.tol)
+        self.stopping = Stopping(settings.tol)
         self.offer(start)
 
     def offer(self, model: Model, *methods: str, may_stall: bool = False) -> None:
@@ -47,10 +47,10 @@ class Run:
             self.best = model
             for method in methods:
                 monitor.note(method)
-        self.records.update(certificate)
-        is_news = may_stall or not self.records.n_idle
+        self.stopping.update(certificate)
+        is_news = may_stall or not self.stopping.n_idle
         is_progress = is_news and not monitor.is_satisfied(certificate)
-        is_spent = monitor.epochs_left <= 0 or (may_stall and self.records.n_idle > PATIENCE)
+        is_spent = monitor.epochs_left <= 0 or (may_stall and self.stopping.n_idle > PATIENCE)
         if is_progress or self.accepts(model) or is_spent:
             self.is_over = monitor.stops_at(certificate, lambda: (model.coef, 0.0), model)
 

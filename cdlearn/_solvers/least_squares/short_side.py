@@ -76,7 +76,7 @@ class Side:
 
     @cached_property
     def is_cheap(self) -> bool:
-        return self.passes * costs.scan(self._design) < costs.NEGLIGIBLE
+        return self.passes * costs.scan(self._design) < costs.NEGLIGIBLE_TIME
 
     @property
     def most_iterations(self) -> int:

@@ -218,7 +218,7 @@ def eigendecompose(gram: Floats) -> tuple[Floats, Floats]:
 
 def _interruptibly(factorise: Callable[[Floats], Any], matrix: Floats) -> Any:
     """LAPACK cannot be interrupted, so a long call runs in a thread that Ctrl-C can leave."""
-    if costs.EIGENVECTORS * matrix.size * min(matrix.shape) < costs.NEGLIGIBLE:
+    if costs.EIGENVECTORS * matrix.size * min(matrix.shape) < costs.NEGLIGIBLE_TIME:
         return factorise(matrix)
     pool = ThreadPoolExecutor(1)
     running = pool.submit(factorise, matrix)

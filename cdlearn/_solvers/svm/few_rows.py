@@ -28,7 +28,7 @@ def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Moni
         gram, gradient = gram + rho, gradient + point.intercept
     method = ActiveSet(gram, problem.penalty, u, gradient)
     for _ in range(math.ceil(-math.log(EPSILON, STIFFNESS))):
-        is_solved = method.minimise(costs.NEGLIGIBLE / costs.DENSE_ENTRY)
+        is_solved = method.minimise(costs.NEGLIGIBLE_TIME / costs.DENSE_ENTRY)
         if not (is_solved and rho and abs(u.sum()) > 16 * EPSILON * abs(u).sum()):
             break
         gradient += rho * u.sum()
