@@ -74,7 +74,7 @@ def _set_size(w: Floats) -> int:
     return n_active + max(FEWEST_NEWCOMERS, n_active // 2)
 
 
-class _Rounds(MethodOfMultipliers[Round]):
+class _Rounds(MethodOfMultipliers):
     """The multipliers, the working set, and the latest `point`."""
 
     def __init__(self, problem: CompositeProblem, w: Floats) -> None:

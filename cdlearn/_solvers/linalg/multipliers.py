@@ -17,7 +17,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -190,20 +190,17 @@ class Round:
         return length
 
 
-AnyRound = TypeVar("AnyRound", bound=Round)
-
-
-class MethodOfMultipliers(ABC, Generic[AnyRound]):
+class MethodOfMultipliers(ABC):
     """The rounds. Every sigma is `sharpness` times a unit that a subclass takes from its data."""
 
     sharpness = 1.0
 
     @abstractmethod
-    def begin_round(self) -> AnyRound:
+    def begin_round(self) -> Round:
         """State the terms, at the present x, multipliers and sharpness."""
 
     @abstractmethod
-    def end_round(self, finished: AnyRound) -> float:
+    def end_round(self, finished: Round) -> float:
         """Take over its x and its multipliers, and return the most that the sharpness may be."""
 
     def advance(self, most_steps: int) -> int:

@@ -41,7 +41,7 @@ class Quadratic:
     noise: Floats | float = 0.0
 
 
-class Subproblem(MethodOfMultipliers[Round]):
+class Subproblem(MethodOfMultipliers):
     """Finds the `step` from w, and the multipliers `z`.
 
     A proximal term, which fades as the sharpness grows, keeps singular systems definite. Once the

@@ -37,7 +37,7 @@ NEAR_ROUNDING = 1e4
 WORKING_SET_RATIO = 3
 
 
-class ProximalNewton(MethodOfMultipliers["_Round"]):
+class ProximalNewton(MethodOfMultipliers):
     """Rounds of the method of multipliers from a point. A Newton step counts as an epoch."""
 
     def __init__(self, problem: SupportVectorDual, point: MarginPoint, monitor: Monitor) -> None:
@@ -76,7 +76,8 @@ class ProximalNewton(MethodOfMultipliers["_Round"]):
         margins = _Margins(problem, self._rows, self._sum, multiple, old, image)
         return _Round(problem, self._system, margins, point.coef)
 
-    def end_round(self, finished: _Round) -> float:
+    def end_round(self, finished: Round) -> float:
+        assert isinstance(finished, _Round)
         problem, u = self._problem, -finished.terms[0].multiplier
         self._is_solved, before = finished.error < NEAR_ROUNDING, self._point.certificate.gap
         if self._is_solved:

@@ -27,7 +27,7 @@ from ..linalg.newton_system import NewtonSystem
 from .problem import FlowPoint, TotalVariationProblem
 
 
-class VariationNewton(MethodOfMultipliers[Round]):
+class VariationNewton(MethodOfMultipliers):
     """The state between rounds: `w`, which is not exactly sparse, and the multipliers."""
 
     def __init__(self, problem: TotalVariationProblem) -> None:
