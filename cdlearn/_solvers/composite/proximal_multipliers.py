@@ -15,7 +15,7 @@ import numpy as np
 from ..._kernels.data.scans import norm
 from ..._kernels.penalties.foreign import Foreign
 from ..._kernels.penalties.penalty import ElasticNet
-from ..._types import EPSILON, NEGLIGIBLE, PATIENCE, ROUNDING, VISIBLE_NOISE, Floats, Indices
+from ..._types import EPSILON, PATIENCE, ROUNDING, VISIBLE_NOISE, Floats, Indices
 from ..linalg.collinear import Collinear
 from ..linalg.curvatures import Diagonal
 from ..linalg.linear_maps import Columns, SmallColumns
@@ -27,6 +27,8 @@ from .lagrangian import L1Term, PenaltyTerm, WhitenedRound, loss_term
 from .problem import CompositePoint, CompositeProblem, solution_at
 from .residual_losses import Largest
 
+# The penalty is smoothed at most this many times more than the loss.
+WEAKEST_PENALTY = 1e4
 # The fewest coordinates that a working set has beyond the support.
 FEWEST_NEWCOMERS = 50
 # A proximal step moves a coefficient by step * z. Beside the largest coefficient, a smaller move
@@ -118,7 +120,7 @@ class _Rounds(MethodOfMultipliers):
         """A weak penalty is smoothed more, or its kinks would stop every Newton step."""
         norms, size = self._norms[: len(z)], self._problem.loss.norm(self._inliers)
         ratio = norm(z / norms) / (size or 1.0)
-        return min(max(ratio, NEGLIGIBLE * self._unit), self._unit)
+        return min(max(ratio, self._unit / WEAKEST_PENALTY), self._unit)
 
     def _penalty_step(self, z: Floats, unit: float) -> Any:
         """One step for each feature if the penalty allows it, or else one for all."""

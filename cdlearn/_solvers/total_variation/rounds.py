@@ -20,7 +20,7 @@ from ..._kernels.data.storage import from_gram
 from ..._kernels.stopping import Stopping
 from ..._kernels.sweeps.shuffled_runs import ShuffledRuns
 from ..._kernels.sweeps.variation_coupling import GroupNorms
-from ..._types import NEGLIGIBLE, ROUNDING, Floats, Indices
+from ..._types import ROUNDING, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
 from ..linalg.multipliers import MOST_STEPS
@@ -35,6 +35,8 @@ from .problem import FlowPoint, TotalVariationProblem
 WORTH_SHRINKING = 0.5
 # Over-relaxation, of sweeps and of full iterations alike. It must be below 2.
 RELAXATION = 1.8
+# A Newton round that ends this many times above the objective at zero is undone.
+DIVERGENCE = 1e6
 # Flat regions lower the objective, so they are tried once the gap is within this factor of tol.
 NEAR_THE_END = 1.5
 # The largest jump that may be flattened, as a share of the largest coefficient: tried in turn.
@@ -192,12 +194,11 @@ class FastRounds(Rounds):
         # Setting tiny coefficients to zero spoils the dual point of a long column: use the
         # bound from before that too.
         exact = self._problem.examine(newton.w, newton.z).certificate
-        if NEGLIGIBLE * exact.objective < self._problem.origin.value / self._design.length:
+        if exact.objective < DIVERGENCE * self._problem.origin.value / self._design.length:
             monitor.lower_bound = max(
                 monitor.lower_bound, exact.objective - exact.gap - exact.floor
             )
         else:
-            # The round has diverged: the objective at zero is as nothing beside its own.
             w[:], newton.ridge = before, min(100 * newton.ridge, 1.0)
             newton.restart(w, point)
         self._coupling.reset(w, newton.z)
