@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +22,7 @@ from cdlearn import (
     PathCV,
     penalties,
 )
+from tests.support.convex import minimum
 from tests.support.linear_maps import differences
 from tests.support.oracle import Oracle
 from tests.support.storages import STORAGES
@@ -347,3 +349,33 @@ def test_zeros_stored_in_an_affine_set_state_no_equation():
     model = fitted("quantile", penalty=penalties.AffineSet(rows, [-1, 0]), constraints=RISING)
     assert model.coef_[:2].sum() == pytest.approx(-1, abs=1e-13)
     assert rows.nnz == 3
+
+
+@pytest.mark.parametrize("name", ["gaussian", "huber", "quantile"])
+@pytest.mark.parametrize("kind", ["sum to zero", "signs", "fused and sparse"])
+def test_a_wide_model_finds_features_outside_its_first_working_set(name, kind):
+    rng, p = np.random.default_rng(1), 400
+    wide = rng.normal(size=(len(X), p)) + rng.normal(size=(len(X), 1))
+    wide[:, 200 : 200 + P] = X
+    w, b, jumps = cp.Variable(p), cp.Variable(), sparse.identity(p, format="csr")
+    if kind == "sum to zero":
+        given, limits = {"constraints": LinearConstraint(np.ones(p), 0, 0)}, [cp.sum(w) == 0]
+    elif kind == "signs":
+        given, limits = {"constraints": LinearConstraint(jumps[::2], ub=0)}, [w[::2] <= 0]
+    else:
+        jumps = sparse.vstack([sparse.csr_matrix(differences(p)), jumps])
+        given, limits = {"penalty_matrix": jumps}, []
+    model, y = made(
+        name, alpha=0.02, tol=1e-8, **given, **{"delta": 0.3} if name == "huber" else {}
+    )
+    eta = wide @ w + b
+    losses = {
+        "gaussian": cp.square(y - eta) / 2,
+        "huber": cp.huber(y - eta, 0.3) / 2,
+        "quantile": cp.maximum(0.7 * (y - eta), 0.3 * (eta - y)),
+    }
+    objective = cp.sum(losses[name]) / len(y) + 0.02 * cp.norm1(jumps @ w)
+    best = minimum(objective, limits)
+    w.value, b.value = model.fit(wide, y).coef_.ravel(), np.ravel(model.intercept_)[0]
+    assert all(limit.value(1e-12) for limit in limits)
+    assert objective.value == pytest.approx(best, abs=1e-6)

@@ -85,6 +85,12 @@ class Hinges:
         """h(Mw), for a w that meets the constraints."""
         return float(np.sum(self.radii * np.abs(self.at(w))))
 
+    def slopes_at_zero(self) -> Floats:
+        """The least and the greatest slope of each coefficient, from rows that hold it alone."""
+        own = self.take((self.matrix.getnnz(axis=1) == 1) & (self.centre == 0))
+        ends = np.sort(own.matrix.data * np.array([own.low, own.high]), axis=0)
+        return np.array([np.bincount(own.matrix.indices, end, own.matrix.shape[1]) for end in ends])
+
     def dual_steps(self, curvatures: Floats) -> Floats:
         """For each row, the least curvature in its t that these in the coefficients give."""
         return 1 / (self.matrix.power(2) @ (1 / curvatures))

@@ -16,6 +16,7 @@ from ..glm.separation import STRETCH
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from .problem import MappedProblem, Point
+from .working_set import WorkingSet
 
 NO_MINIMUM = (
     "Features that neither the penalty nor the constraints hold back separate some rows from the "
@@ -34,23 +35,22 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         setting = "the settings of sweeps with " * (settings.solver == "auto")
         refuse(settings, f"{setting}constraints or penalty_matrix", reason)
     monitor, point = Monitor(settings, PATIENCE), problem.start(guess)
-    certificate, subproblem, is_stuck, cause = problem.certificate(point), None, False, ""
+    certificate, working_set = problem.certificate(point), WorkingSet(problem, point)
+    is_stuck, is_first, cause = False, True, ""
     while not monitor.stops_at(certificate, point.model, point):
         if is_stuck:
             # Nothing is worth trying. The monitor soon counts these idle turns as a stall.
             continue
-        earlier, subproblem = subproblem, problem.subproblem(point)
-        if earlier is not None:
-            subproblem.resume(earlier)
-        monitor.spend(subproblem.solve(monitor.epochs_left), "augmented_lagrangian")
-        new = problem.point(problem.feasible(subproblem.coef()), point.intercept)
+        is_idle = monitor.stopping.n_idle > PATIENCE // 2
+        coef, dual, n_steps = working_set.step(point, monitor.epochs_left, is_idle)
+        monitor.spend(n_steps, "augmented_lagrangian")
+        new = problem.point(coef, point.intercept)
         # Down a tail the gap can be small although no minimum exists.
         is_on_tail = problem.is_on_tail(point, new)
         if is_on_tail and _runs_away(problem, point, new):
             is_stuck, cause = True, NO_MINIMUM
             continue
-        dual = None if is_on_tail else problem.dual_point(point, subproblem)
-        found = problem.certificate(new, dual)
+        found = problem.certificate(new, None if is_on_tail else dual)
         # Where rounding hides the descent, a smaller gap will do.
         descends = found.objective <= certificate.objective + certificate.floor
         if descends or found.gap < certificate.gap:
@@ -58,7 +58,8 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         elif shorter := _search(problem, point, new):
             point, certificate = shorter, problem.certificate(shorter)
         else:
-            is_stuck = earlier is not None
+            is_stuck = not (is_first or working_set.has_violators)
+        is_first = False
     (coef, intercept), choices = monitor.iterate.model(), Choices("cyclic", len(point.coef), 1.0)
     solution = replace(monitor.solution(coef, choices), intercept=intercept)
     return solution.unproven(cause) if cause else solution

@@ -11,17 +11,17 @@ ridge. An exact solution of a `Subproblem` gives such a point, whatever null spa
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._caching import cached_property
 from ..._data.design import Design
 from ..._kernels.data.scans import inner
-from ..._types import EPSILON, ROUNDING, VISIBLE, Floats
+from ..._types import EPSILON, ROUNDING, VISIBLE, Floats, Mask
 from ..certificate import Certificate
 from ..linalg.curvatures import Curvature
 from ..linalg.linear_maps import Columns
@@ -36,8 +36,7 @@ INFEASIBLE = (
 )
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """A model that meets the constraints, with its best intercept, and the loss there."""
 
     coef: Floats
@@ -49,6 +48,14 @@ class Point:
 
     def model(self) -> tuple[Floats, float]:
         return self.coef.copy(), self.intercept
+
+
+class Dual(NamedTuple):
+    """s and z. `held` is a further part of M.T @ z, from rows that hold a coefficient at zero."""
+
+    slopes: Floats
+    z: Floats
+    held: Floats | float
 
 
 class MappedProblem(ABC):
@@ -65,7 +72,19 @@ class MappedProblem(ABC):
         self._all_ridges = np.append(ridge, [0.0] * has_intercept)
         self._norms = np.sqrt(_filled(self.columns.squares(loss.weights)))
         self.norms = self._norms[: len(design)]
-        self.first = self.point(self.feasible(np.zeros(len(design))))
+
+    def take(self, rows: Mask, columns: Mask) -> MappedProblem:
+        """The problem in these coefficients, with the rows of M that they are in."""
+        hinges, part = self.hinges.take(rows), copy.copy(self)
+        hinges = Hinges(hinges.matrix[:, columns], hinges.centre, hinges.low, hinges.high)
+        design, ridge = self.design.take(np.flatnonzero(columns)), self.ridge[columns]
+        MappedProblem.__init__(part, design, self.loss, self.has_intercept, ridge, hinges)
+        return part
+
+    @cached_property
+    def first(self) -> Point:
+        """The feasible point nearest to zero."""
+        return self.point(self.feasible(np.zeros(len(self.design))))
 
     @abstractmethod
     def loss_at(self, scores: Floats) -> tuple[float, float, Floats, Floats, Floats]:
@@ -138,7 +157,7 @@ class MappedProblem(ABC):
         share = ROUNDING + EPSILON * math.sqrt(len(slopes))
         return share * math.sqrt(inner(slopes, slopes / weights)) * self._norms
 
-    def certificate(self, point: Point, dual: tuple[Floats, Floats] | None = None) -> Certificate:
+    def certificate(self, point: Point, dual: Dual | None = None) -> Certificate:
         """With no better dual point, zero is one, and the gap is the whole objective."""
         w, n, hinges = point.coef, self.design.length, self.hinges
         scores = math.sqrt(inner(self.loss.weights * point.scores, point.scores))
@@ -148,7 +167,7 @@ class MappedProblem(ABC):
         blurred = np.abs(t) * (np.abs(t) <= hinges.rounding(self.errors(w)))
         floor += ROUNDING * point.objective + 2 * inner(hinges.radii, blurred)
         if dual is not None:
-            slopes, z = dual
+            slopes, z, _ = dual
             floor += inner(np.abs(z) * (hinges.radii == 0), blurred)
             rows = inner(hinges.radii, np.abs(t)) - inner(z, t)
             gap = min(gap, abs(self.loss_gap(point, slopes) + rows) + self._ridge_gap(w, *dual))
@@ -156,10 +175,10 @@ class MappedProblem(ABC):
             point.objective / n, gap / n, floor / n, baseline=self.first.objective / n
         )
 
-    def _ridge_gap(self, w: Floats, slopes: Floats, z: Floats) -> float:
+    def _ridge_gap(self, w: Floats, slopes: Floats, z: Floats, held: Floats | float) -> float:
         """The last term of the gap."""
         e, noise = self.columns.products(slopes), self._noise(slopes)
-        e[: len(w)] += self.ridge * w + self.hinges.map.products(z)
+        e[: len(w)] += self.ridge * w + self.hinges.map.products(z) + held
         noise[: len(w)] += ROUNDING * (np.abs(z) @ self.hinges.magnitudes)
         is_left = ~(np.abs(e) <= VISIBLE * noise)
         return float(np.sum(e[is_left] ** 2 / (2 * self._all_ridges[is_left])))
