@@ -19,8 +19,10 @@ from ..monitor import Monitor
 from ..settings import Settings
 from ..sweeps.primal_dual import FEWEST_EPOCHS_UNCERTIFIED
 from .problem import FlowPoint, TotalVariationProblem
-from .rounds import RELAXATION, FastRounds
+from .rounds import FastRounds
 
+# Over-relaxation of the full iterations. It must be below 2.
+RELAXATION = 1.8
 # Iterations between two gradients of the loss, where the columns overlap.
 STALE_ITERATIONS = 2
 # The dual step adapts after each block of iterations, and a certificate follows so many blocks.

@@ -33,8 +33,8 @@ from .problem import FlowPoint, TotalVariationProblem
 # A working set is rebuilt only to add a coordinate, or to shrink to this share of its size.
 # Shrinking it at every chance is 40% slower on tall data.
 WORTH_SHRINKING = 0.5
-# Over-relaxation, of sweeps and of full iterations alike. It must be below 2.
-RELAXATION = 1.8
+# Over-relaxation of the sweeps. More saves a few epochs, but the early objectives swing further.
+RELAXATION = 1.5
 # A Newton round that ends this many times above the objective at zero is undone.
 DIVERGENCE = 1e6
 # Flat regions lower the objective, so they are tried once the gap is within this factor of tol.
