@@ -13,7 +13,13 @@ from benchmarks.tables import markdown_table, saved, verdict
 
 DOC = Path(__file__).parents[1] / "doc"
 REPORTS = "threads", "serial_share", "growth", "memory", "genotypes", "overhead", "prediction"
-LARGE_FAMILIES = "large_jobs", "many_outputs"  # these have a section of their own
+# The families that have a section of their own. All others are in "speed".
+SECTIONS = {
+    "large_jobs": "large",
+    "many_outputs": "large",
+    "fused_tariff": "tariffs",
+    "monotone_tariff": "tariffs",
+}
 
 
 def headline(results: Results) -> str:
@@ -117,11 +123,9 @@ def fill(page: str, name: str, text: str) -> str:
 
 def fill_families(page: str, results: Results) -> str:
     """Return the page with new tables in each section that has results; others stay as they are."""
-    large = {name: results[name] for name in LARGE_FAMILIES if name in results}
-    others = {name: family for name, family in results.items() if name not in large}
-    for mark, section in ("speed", others), ("large", large):
-        if section:
-            page = fill(page, mark, tables(section))
+    for mark in {SECTIONS.get(name, "speed") for name in results}:
+        section = {name: results[name] for name in results if SECTIONS.get(name, "speed") == mark}
+        page = fill(page, mark, tables(section))
     return page
 
 
@@ -147,7 +151,7 @@ def main() -> None:
             title, body = saved(name).read_text().removeprefix("## ").split("\n", 1)
             text = fill(text, name, f"{title}:\n{body.rstrip()}")
     page.write_text(text)
-    if results.keys() - LARGE_FAMILIES:
+    if results.keys() - SECTIONS:
         draw_ratios(results, DOC / "speed.png")
     print(headline(results))
 
