@@ -82,13 +82,13 @@ SANITIZERS = LD_PRELOAD=$(shell $(CC) -print-file-name=libasan.so):libstdc++.so.
 # Such warnings pile up in memory, so the run keeps to one process and ends at the first failure.
 SHOW_REPORTS := -x --capture=sys -W error::pytest.PytestUnraisableExceptionWarning
 # The kernels' own tests, and those of every solver. The whole suite would be too slow here.
-SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py \
+SANITIZE_TESTS := tests/kernels tests/solvers tests/test_penalties.py tests/test_covariance.py \
 	$(patsubst %,tests/estimators/test_%.py,composite kaczmarz pairings paths ridge row_sweeps) \
 	$(patsubst %,tests/estimators/test_%.py,sparse_models svm total_variation) \
 	$(patsubst %,tests/estimators/test_%.py,byte_matrices cox general_penalties late_features) \
 	$(patsubst %,tests/estimators/test_%.py,label_matrices long_data many_classes pruning) \
 	$(patsubst %,tests/estimators/test_%.py,one_hot_least_squares ridge_cv_many_targets ridge_terms) \
-	$(patsubst %,tests/estimators/test_%.py,ridge_many_targets threaded_sweeps) \
+	$(patsubst %,tests/estimators/test_%.py,linear_maps ridge_many_targets threaded_sweeps) \
 	tests/estimators/test_storages.py::test_every_solver_reads_every_layout
 
 sanitize:

@@ -19,6 +19,7 @@ SECTIONS = {
     "many_outputs": "large",
     "fused_tariff": "tariffs",
     "monotone_tariff": "tariffs",
+    "graphical_lasso": "graphical",
 }
 
 

@@ -173,8 +173,8 @@ def _version(package: str, checkout: Path | None) -> str | None:
             f for f in (checkout / OURS).rglob("*") if f.suffix in (".py", ".pyx", ".pxd", ".h")
         ]
         return hashlib.sha256(b"".join(f.read_bytes() for f in sorted(files))).hexdigest()[:8]
-    if package == "glmnet":
-        return glmnet.version()
+    if package in ("glmnet", "glassoFast"):
+        return glmnet.version(package)
     script = f"import importlib.metadata as m; print(m.version({package!r}))"
     done = subprocess.run([_interpreter(package), "-c", script], capture_output=True)
     return None if done.returncode else done.stdout.decode().strip()

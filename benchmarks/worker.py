@@ -26,6 +26,7 @@ PROTOCOL = 4  # NumPy 1 cannot read NumPy 2's arrays under protocol 5
 # What to import before the first fit, where that is not the package's own name.
 MODULES = {
     "cdlearn": ["cdlearn", "sklearn.linear_model"],
+    "glassoFast": [],
     "glmnet": [],
     "himalaya": ["himalaya.ridge"],
     "liblinear-multicore": ["liblinear.liblinearutil"],

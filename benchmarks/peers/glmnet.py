@@ -30,11 +30,11 @@ def _rscript() -> str | None:
     return shutil.which(os.environ.get("RSCRIPT") or "Rscript")
 
 
-def version() -> str | None:
-    """Return glmnet's version, or None if R or one of the packages is missing."""
+def version(package: str) -> str | None:
+    """Return an R package's version, or None if R or one of the packages is missing."""
     if (rscript := _rscript()) is None:
         return None
-    script = 'x <- find.package(c("doMC", "statmod")); cat(format(packageVersion("glmnet")))'
+    script = f'x <- find.package(c("doMC", "statmod")); cat(format(packageVersion("{package}")))'
     done = subprocess.run([rscript, "-e", script], stdout=subprocess.PIPE, text=True)
     return None if done.returncode else done.stdout
 
@@ -93,7 +93,11 @@ class Session:
             elif value is not None:
                 words.append(f"{name} = {value!r}")
         self.run(f"set_tolerance({tol})")
-        self.run(f"{function}({', '.join(words)})")
+        return self.timed(f"{function}({', '.join(words)})")
+
+    def timed(self, line: str) -> Timed:
+        """Evaluate a line that ends in glmnet.R's `timed`."""
+        self.run(line)
         numbers = np.fromfile(self._folder / "result")
         # R counts processor time in milliseconds.
         return Timed(float(numbers[0]), max(float(numbers[1]), 1e-3), numbers[2:])

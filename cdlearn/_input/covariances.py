@@ -1,0 +1,50 @@
+"""Data whose covariance is wanted, and covariance matrices that users have computed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+
+from .._types import LARGEST, SINGLE_ROUNDING, Data, Floats
+from .containers import as_floats
+from .gate import refuse_dask
+
+
+def read_variables(estimator: Any, X: Data) -> Floats:
+    """Dense and finite float64 values, in at least two rows and two columns."""
+    refuse_dask(X)
+    limits = {"ensure_min_samples": 2, "ensure_min_features": 2}
+    values = as_floats(X, "X", estimator)
+    return check_array(values, dtype=np.float64, estimator=estimator, input_name="X", **limits)
+
+
+def empirical_covariance(X: Floats, assume_centered: bool) -> Floats:
+    """With the divisor n. A constant column has a variance of exactly zero."""
+    if not assume_centered:
+        X = X - X[0]
+        X -= X.mean(axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.ascontiguousarray(X.T @ X / len(X))
+
+
+def read_precomputed(S: Floats) -> Floats:
+    if S.shape[0] != S.shape[1]:
+        raise ValueError(f"A precomputed covariance matrix must be square; got shape {S.shape}.")
+    deviations = np.sqrt(np.abs(S.diagonal()))
+    if np.any(np.abs(S - S.T) > SINGLE_ROUNDING * np.outer(deviations, deviations)):
+        raise ValueError("A precomputed covariance matrix must be symmetric.")
+    return np.ascontiguousarray(S + S.T) / 2
+
+
+def require_variance(estimator: Any, S: Floats) -> Floats:
+    """S itself, if every variable has a variance whose inverse is of use."""
+    variances = S.diagonal()
+    if not (is_usable := (variances > 1 / LARGEST) & (variances < LARGEST)).all():
+        j = int(np.argmin(is_usable))
+        name = getattr(estimator, "feature_names_in_", range(len(S)))[j]
+        cure = "Rescale it" if variances[j] else "No precision is best for a constant: drop it"
+        cure = "A variance cannot be negative" if variances[j] < 0 else cure
+        raise ValueError(f"Column {name!r} has a variance of {variances[j]:g}. {cure}.")
+    return S
