@@ -237,7 +237,8 @@ def test_a_row_that_no_model_explains_does_not_loosen_tol(target, weight):
     weights = np.append(np.ones(len(y)), weight)
     model = TVRegression(ALPHA * len(y) / weights.sum(), fit_intercept=False)
     model.fit(np.r_[X, 0 * X[:1]], np.append(y, target), weights)
-    np.testing.assert_allclose(model.predict(X), rest.predict(X), atol=0.02 * y.std())
+    # Half this sum is at most the objective's error, and the gain is at most half of y @ y.
+    assert np.sum((model.predict(X) - rest.predict(X)) ** 2) <= model.tol * y @ y
 
 
 def test_an_outlier_on_the_right_side_does_not_change_the_classifier():
