@@ -70,7 +70,8 @@ def solve(
 def _solve_component(S: Floats, alpha: float, tol: float, max_iter: int, start: Network) -> Network:
     # Between S and a W that suits a larger alpha lies one that is feasible and positive definite.
     W = S + min(alpha / start.alpha, 1) * (start.covariance - S)
-    if _log_determinant(W, DEPENDENT if alpha == 0 else 0) == -math.inf:
+    bound = _log_determinant(W, DEPENDENT if alpha == 0 else 0) + len(S)
+    if bound == -math.inf:
         raise ValueError(
             "The covariance matrix is not positive definite, and alpha is too small to make it so. "
             "If it is singular, as with more variables than rows, raise alpha. If it was "
@@ -79,8 +80,7 @@ def _solve_component(S: Floats, alpha: float, tol: float, max_iter: int, start: 
     precision, regressions = start.precision, -start.precision / start.precision.diagonal()[:, None]
     np.fill_diagonal(regressions, 0)
     objective, costs = _objective(S, alpha, precision), list[tuple[float, float]]()
-    covariance, bound = W.copy(), _log_determinant(W) + len(S)
-    sweeps, has_converged = RowSweeps(S, W, regressions, alpha), False
+    covariance, sweeps, has_converged = W.copy(), RowSweeps(S, W, regressions, alpha), False
     while len(costs) < max(max_iter, 1) and not has_converged:
         if alpha > 0:
             # A certificate costs about a sweep, so they grow rarer.
@@ -106,14 +106,17 @@ def _precision_from(W: Floats, regressions: Floats) -> Floats:
 
 def _objective(S: Floats, alpha: float, precision: Floats) -> float:
     """Infinite unless the precision is positive definite."""
-    penalty = alpha * np.abs(precision - np.diag(precision.diagonal())).sum()
+    sizes = np.abs(precision)
+    np.fill_diagonal(sizes, 0)
+    penalty = alpha * sizes.sum()
     return float(np.einsum("jk,jk->", S, precision) + penalty) - _log_determinant(precision)
 
 
 def _log_determinant(matrix: Floats, least_share: float = 0.0) -> float:
     """Minus infinity unless each pivot exceeds this share of its diagonal entry."""
     try:
-        pivots = np.linalg.cholesky(matrix).diagonal() ** 2
+        # Our own factorisation repairs a negative pivot, and so cannot tell.
+        pivots = np.linalg.cholesky(matrix.T).diagonal() ** 2
     except np.linalg.LinAlgError:
         return -math.inf
     is_definite = np.all(pivots > least_share * matrix.diagonal())

@@ -58,13 +58,13 @@ cdef class RowSweeps:
     cdef int update(self, Py_ssize_t j) except -1 nogil:
         cdef Py_ssize_t k, _round, p = self.S.shape[0]
         cdef double* b = &self.regressions[j, 0]
-        self.form_row(b)
+        self.form_row(b, NULL, p)
         self.choose(j, self.alpha)
         for _round in range(MOST_SWEEPS):
             self.solve(j)
             for k in range(self.size):
                 b[self.chosen[k]] = self.x[k]
-            self.form_row(b)
+            self.form_row(b, &self.chosen[0], self.size)
             if self.choose(j, (1 + SLACK) * self.alpha) == 0:
                 break
         if plain_dot(b, &self.row[0], p) < self.W[j, j]:
@@ -73,10 +73,13 @@ cdef class RowSweeps:
                 self.W[j, k] = self.W[k, j] = self.row[k]
         return 0
 
-    cdef int form_row(self, const double* b) except -1 nogil:
-        cdef Py_ssize_t k, p = self.S.shape[0]
+    cdef int form_row(self, const double* b, const Py_ssize_t* support,
+                      Py_ssize_t size) except -1 nogil:
+        """A `support` of NULL stands for all the variables."""
+        cdef Py_ssize_t a, k, p = self.S.shape[0]
         memset(&self.row[0], 0, p * sizeof(double))
-        for k in range(p):
+        for a in range(size):
+            k = support[a] if support else a
             if b[k] != 0:
                 plain_axpy(&self.W[k, 0], b[k], &self.row[0], p)
                 spend(&self.spent, p)
@@ -85,12 +88,13 @@ cdef class RowSweeps:
     cdef Py_ssize_t choose(self, Py_ssize_t j, double threshold) noexcept nogil:
         """The support, and the variables that should join it. Returns the count of those."""
         cdef Py_ssize_t k, size = 0, n_new = 0
-        cdef bint is_new
+        cdef const double* b = &self.regressions[j, 0]
+        cdef const double* given = &self.S[j, 0]
+        cdef const double* row = &self.row[0]
         for k in range(self.S.shape[0]):
-            is_new = (self.regressions[j, k] == 0) & (k != j) & (
-                fabs(self.row[k] - self.S[j, k]) > threshold)
-            self.chosen[size] = k
-            size, n_new = size + (is_new | (self.regressions[j, k] != 0)), n_new + is_new
+            if b[k] != 0 or (fabs(row[k] - given[k]) > threshold and k != j):
+                self.chosen[size] = k
+                size, n_new = size + 1, n_new + (b[k] == 0)
         self.size = size
         return n_new
 
