@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.data.storage import from_gram
-from .._kernels.fit.optimality import Optimality
-from .._kernels.fit.problem import certify_by_gap, certify_by_stationarity
+from .._kernels.fit.optimality import Optimality, certify_by_gap, certify_by_stationarity
 from .._kernels.fit.quadratic import minimise_quadratic
 from .._kernels.losses.tweedie import Tweedie
 from .._kernels.stopping import relative_gain

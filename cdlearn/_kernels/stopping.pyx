@@ -1,4 +1,4 @@
-"""When a run is over, and why. Every solver asks here, with the GIL or without.
+"""When a run is over, and why. Every linear model asks here, with the GIL or without.
 
 A certificate's error is its duality gap or, where none exists, its stationarity. Its floor is an
 estimate of what rounding leaves of that error. A run ends for the first of these reasons to hold:

@@ -1,5 +1,6 @@
 cimport cython
 
+from ..certificate cimport Certificate
 from ..penalties.penalty cimport Penalty
 
 
@@ -8,8 +9,23 @@ cdef enum:
     BATCH = 32768
 
 
+cdef struct LossSums:
+    # All that a certificate asks of the rows, so Dask too can give it: from Python, as a dict.
+    double n_rows, value, lower_bound, baseline
+    # The norm of the gradient in eta: now, and at zero coefficients.
+    double residual_norm, first_residual_norm
+    # A fit counts as exact once `residual_norm` is a small share of this. Zero if it never does.
+    double exact_fit_norm
+    # The rounding error that eta passes on to that gradient, for each unit of eta's size.
+    double noise_growth
+    bint is_quadratic
+
+
 cpdef (double, double) stationarity(double slopes, double noise, double norm, double first_norm,
                                     double decay_share) noexcept nogil
+cdef double working_residual_norm(Optimality terms, LossSums sums) noexcept nogil
+cpdef Certificate certify_by_gap(Optimality terms, LossSums sums, double gap) noexcept nogil
+cpdef Certificate certify_by_stationarity(Optimality terms, LossSums sums) noexcept nogil
 
 
 cdef inline double nearly_active() noexcept nogil:

@@ -11,13 +11,18 @@ intercepts and the unpenalised blocks must be optimal, or the conjugates would b
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memset
 
 from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport FIRST_MAXIMUM, MOST_SUMS, Loop, run_in_parts
 from ..penalties.penalty cimport block_size, block_start, soft
 from ..work cimport VISIT
+
+from ... import _types
+
+cdef double ROUNDING = _types.ROUNDING
 
 
 cdef struct Sums:
@@ -75,6 +80,36 @@ cpdef (double, double) stationarity(double slopes, double noise, double norm, do
         length = min(norm, max(sqrt(max(first_norm ** 2 - norm ** 2, 0)), noise))
     length = max(length, decay_share * first_norm * slopes / norm) or norm
     return slopes / length, noise / length
+
+
+cdef double working_residual_norm(Optimality terms, LossSums sums) noexcept nogil:
+    """Where the loss is sharply curved, a gradient stands for a shorter distance in eta."""
+    return (sums.residual_norm + terms.noise) / max(sums.noise_growth / ROUNDING, 1)
+
+
+cpdef Certificate certify_by_gap(Optimality terms, LossSums sums, double gap) noexcept nogil:
+    """The certificate of a point with this duality gap, and what rounding leaves of the gap."""
+    cdef double objective = sums.value + terms.value, n = sums.n_rows
+    cdef double floor = (terms.noise * (2 * terms.size + working_residual_norm(terms, sums))
+                         + ROUNDING * fabs(objective))
+    # Unpenalised features may separate the classes. The infimum, zero, is then not attained.
+    if terms.n_free and not sums.is_quadratic:
+        floor += DBL_EPSILON ** 2 * sums.baseline
+    return Certificate(objective / n, gap / n, floor / n, NAN, sums.baseline / n, NAN)
+
+
+cpdef Certificate certify_by_stationarity(Optimality terms, LossSums sums) noexcept nogil:
+    """The certificate of a point that has no gap."""
+    cdef double objective = sums.value + terms.value, n = sums.n_rows, measure, floor
+    cdef double left = objective - sums.lower_bound, norm = sums.residual_norm
+    cdef double first_norm = sums.first_residual_norm
+    # Beyond least squares, a model can gain although its residual grows.
+    if left > 0:
+        first_norm = max(first_norm, norm * sqrt((sums.baseline - sums.lower_bound) / left))
+    measure, floor = stationarity(
+        sqrt(terms.movement), terms.noise * sqrt(terms.n_candidates + 1.0), norm, first_norm,
+        sums.exact_fit_norm / first_norm if first_norm > 0 else 0)
+    return Certificate(objective / n, NAN, floor, measure, sums.baseline / n, NAN)
 
 
 def _lengthened(array, Py_ssize_t size):

@@ -9,8 +9,7 @@ whose bound stays small are not read. This screening is safe under any loss and 
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memmove, memset
 
 from ..costs cimport CHUNK
@@ -20,7 +19,9 @@ from ..penalties.penalty cimport block_start
 from ..simd cimport plain_axpy, plain_dot
 from ..work cimport QUANTUM, spend
 from .design cimport column_dot, output_of
-from .optimality cimport BATCH, nearly_active, stationarity
+from .optimality cimport (
+    BATCH, LossSums, certify_by_gap, certify_by_stationarity, nearly_active, working_residual_norm,
+)
 from .workspace cimport SCREENING, fixed
 
 from ... import _types
@@ -59,48 +60,6 @@ cdef void _measure_rows(const void* job, Py_ssize_t first, Py_ssize_t last,
         size += scaled * rows.eta[i] * rows.eta[i]
     sums[TOTAL], sums[SQUARE], sums[OVERLAP], sums[SIZE] = total, square, overlap, size
     sums[CURVATURE], sums[SQUARED_CURVATURE] = curvature, squared_curvature
-
-
-cdef struct LossSums:
-    # All that a certificate asks of the rows, so Dask too can give it: from Python, as a dict.
-    double n_rows, value, lower_bound, baseline
-    # The norm of the gradient in eta: now, and at zero coefficients.
-    double residual_norm, first_residual_norm
-    # A fit counts as exact once `residual_norm` is a small share of this. Zero if it never does.
-    double exact_fit_norm
-    # The rounding error that eta passes on to that gradient, for each unit of eta's size.
-    double noise_growth
-    bint is_quadratic
-
-
-cdef inline double _working_residual_norm(Optimality terms, LossSums sums) noexcept nogil:
-    """Where the loss is sharply curved, a gradient stands for a shorter distance in eta."""
-    return (sums.residual_norm + terms.noise) / max(sums.noise_growth / ROUNDING, 1)
-
-
-cpdef Certificate certify_by_gap(Optimality terms, LossSums sums, double gap) noexcept nogil:
-    """The certificate of a point with this duality gap, and what rounding leaves of the gap."""
-    cdef double objective = sums.value + terms.value, n = sums.n_rows
-    cdef double floor = (terms.noise * (2 * terms.size + _working_residual_norm(terms, sums))
-                         + ROUNDING * fabs(objective))
-    # Unpenalised features may separate the classes. The infimum, zero, is then not attained.
-    if terms.n_free and not sums.is_quadratic:
-        floor += DBL_EPSILON ** 2 * sums.baseline
-    return Certificate(objective / n, gap / n, floor / n, NAN, sums.baseline / n, NAN)
-
-
-cpdef Certificate certify_by_stationarity(Optimality terms, LossSums sums) noexcept nogil:
-    """The certificate of a point that has no gap."""
-    cdef double objective = sums.value + terms.value, n = sums.n_rows, measure, floor
-    cdef double left = objective - sums.lower_bound, norm = sums.residual_norm
-    cdef double first_norm = sums.first_residual_norm
-    # Beyond least squares, a model can gain although its residual grows.
-    if left > 0:
-        first_norm = max(first_norm, norm * sqrt((sums.baseline - sums.lower_bound) / left))
-    measure, floor = stationarity(
-        sqrt(terms.movement), terms.noise * sqrt(terms.n_candidates + 1.0), norm, first_norm,
-        sums.exact_fit_norm / first_norm if first_norm > 0 else 0)
-    return Certificate(objective / n, NAN, floor, measure, sums.baseline / n, NAN)
 
 
 cdef class CompiledProblem:
@@ -419,7 +378,7 @@ cdef class CompiledProblem:
                                                        self.typical_residual_norm),
             noise_growth=self.noise_growth, is_quadratic=self.loss.is_quadratic)
         cdef Certificate certificate
-        self.working_residual_norm = _working_residual_norm(self.optimality, sums)
+        self.working_residual_norm = working_residual_norm(self.optimality, sums)
         gap = value + self.optimality.value - sums.lower_bound
         if not self.has_gap():
             if not (self.penalty.is_convex or self.is_unpenalised()):
