@@ -29,7 +29,7 @@ class Network(NamedTuple):
     covariance: Floats
     precision: Floats
     costs: Floats
-    has_converged: bool = True
+    has_converged: bool
 
 
 def largest_covariance(S: Floats) -> float:
@@ -43,15 +43,20 @@ def solve(
     """To a gap of `tol`. A `start` is the fit at a larger alpha. S has a positive diagonal."""
     variances = S.diagonal()
     covariance, precision = np.diag(variances), np.diag(1 / variances)
-    start = start or Network(largest_covariance(S), covariance.copy(), precision.copy(), S[:0])
+    # With no start, the fit of independent variables is one. A task reads only its own block of it.
+    last_alpha, last_W, last_P = (
+        start[:3] if start else (largest_covariance(S), covariance, precision)
+    )
     labels = connected_components(sparse.csr_matrix(np.abs(S) > alpha), directed=False)[1]
     sizes = np.bincount(labels)
     parts: dict[int, Network] = {}
 
     def task(members: Indices) -> Iterator[None]:
         block = np.ix_(members, members)
-        first = Network(start.alpha, start.covariance[block], start.precision[block], start.costs)
-        part = _solve_component(S[block], alpha, tol * len(members) / len(S), max_iter, first)
+        own, own_tol = S[block], tol * len(members) / len(S)
+        # Between S and a W that suits a larger alpha lies one that is feasible and definite.
+        W = own + min(alpha / last_alpha, 1) * (last_W[block] - own)
+        part = _solve_component(own, alpha, own_tol, max_iter, W, last_P[block])
         covariance[block], precision[block] = part.covariance, part.precision
         parts[members[0]] = part
         yield
@@ -67,9 +72,10 @@ def solve(
     return Network(alpha, covariance, precision, costs, bool(has_converged))
 
 
-def _solve_component(S: Floats, alpha: float, tol: float, max_iter: int, start: Network) -> Network:
-    # Between S and a W that suits a larger alpha lies one that is feasible and positive definite.
-    W = S + min(alpha / start.alpha, 1) * (start.covariance - S)
+def _solve_component(
+    S: Floats, alpha: float, tol: float, max_iter: int, W: Floats, precision: Floats
+) -> Network:
+    """From a feasible W, which it overwrites, and a positive definite precision."""
     bound = _log_determinant(W, DEPENDENT if alpha == 0 else 0) + len(S)
     if bound == -math.inf:
         raise ValueError(
@@ -77,7 +83,7 @@ def _solve_component(S: Floats, alpha: float, tol: float, max_iter: int, start: 
             "If it is singular, as with more variables than rows, raise alpha. If it was "
             "precomputed, it must be positive semi-definite."
         )
-    precision, regressions = start.precision, -start.precision / start.precision.diagonal()[:, None]
+    regressions = -precision / precision.diagonal()[:, None]
     np.fill_diagonal(regressions, 0)
     objective, costs = _objective(S, alpha, precision), list[tuple[float, float]]()
     covariance, sweeps, has_converged = W.copy(), RowSweeps(S, W, regressions, alpha), False

@@ -14,6 +14,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ class MappedProblem(ABC):
     def take(self, rows: Mask, columns: Mask) -> MappedProblem:
         """The problem in these coefficients, with the rows of M that they are in."""
         hinges, part = self.hinges.take(rows), copy.copy(self)
-        hinges = Hinges(hinges.matrix[:, columns], hinges.centre, hinges.low, hinges.high)
+        hinges = replace(hinges, matrix=hinges.matrix[:, columns])
         design, ridge = self.design.take(np.flatnonzero(columns)), self.ridge[columns]
         MappedProblem.__init__(part, design, self.loss, self.has_intercept, ridge, hinges)
         return part
