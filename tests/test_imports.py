@@ -16,8 +16,8 @@ import cdlearn
 PACKAGE = Path(cdlearn.__file__).parent
 # From the top. The public modules stand above them all.
 LAYERS = [
-    *("_displays", "_selection", "_estimators", "_base", "_input", "_distributed", "_solvers"),
-    *("_data", "_kernels", "_caching", "_forking", "_types"),
+    *("_adapters", "_displays", "_selection", "_estimators", "_base", "_input", "_distributed"),
+    *("_solvers", "_data", "_kernels", "_caching", "_forking", "_types"),
 ]
 MOST_MODULES = 20
 # Python's parser reads Cython's imports too, once they stand alone and cimport is spelt import.

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from .._adapters.translation import copy_features
 from .._base.bases import AutoRequestMixin, RegressorMixin
 from .._base.saving import SavedEstimator
 from .._input.gate import linear_scores, refuse_dask
@@ -59,10 +60,7 @@ class Adapter(AutoRequestMixin, SavedEstimator):
     def _copy_model(self, native: Any, dtype: type) -> None:
         self.coef_ = native.coef_.astype(dtype, copy=False)
         self.intercept_ = dtype(native.intercept_) if self.fit_intercept else 0.0
-        self.n_features_in_ = native.n_features_in_
-        self.__dict__.pop("feature_names_in_", None)
-        if "feature_names_in_" in vars(native):
-            self.feature_names_in_ = native.feature_names_in_
+        copy_features(self, native)
 
     def _scores(self, X: Data) -> NDArray[np.floating]:
         check_is_fitted(self, "coef_")

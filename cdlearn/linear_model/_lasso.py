@@ -11,13 +11,19 @@ from scipy import sparse
 from sklearn.utils import metadata_routing
 
 from .. import ParallelCDElasticNet
+from .._adapters.docstrings import public
+from .._adapters.translation import (
+    check_precompute,
+    float_type,
+    gap_of,
+    iterations,
+    solver_parameters,
+)
 from .._base.bases import MultiOutputMixin
 from .._base.fields import with_fields
 from .._types import Data, Self
 from ._adapter import RegressorAdapter
-from ._docstrings import public
 from ._paths import enet_path
-from ._translation import check_precompute, float_type, gap_of, iterations, solver_parameters
 
 
 @public()

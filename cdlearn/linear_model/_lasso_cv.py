@@ -8,12 +8,8 @@ from typing import Any
 from sklearn.model_selection import check_cv
 
 from .. import ParallelCDElasticNetCV
-from .._base.fields import with_fields
-from .._types import Data
-from ._adapter import SearchAdapter
-from ._docstrings import public
-from ._paths import enet_path, lasso_path
-from ._translation import (
+from .._adapters.docstrings import public
+from .._adapters.translation import (
     check_alphas,
     check_precompute,
     float_type,
@@ -22,6 +18,10 @@ from ._translation import (
     iterations,
     solver_parameters,
 )
+from .._base.fields import with_fields
+from .._types import Data
+from ._adapter import SearchAdapter
+from ._paths import enet_path, lasso_path
 
 
 class _Quiet(ParallelCDElasticNetCV):

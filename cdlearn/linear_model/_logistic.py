@@ -14,6 +14,8 @@ from scipy.special import log_softmax
 from sklearn.utils.validation import check_is_fitted
 
 from .. import ParallelCDLogisticRegression
+from .._adapters.docstrings import public
+from .._adapters.translation import float_type, iterations, solver_parameters, total_weight
 from .._base.bases import ClassifierMixin
 from .._base.callbacks import CallbackSupportMixin, Tasks, check_requested, with_callbacks
 from .._base.classifier import CERTAIN, read_labels, with_class_weights
@@ -23,8 +25,6 @@ from .._input.parameters import check_option, check_real
 from .._input.per_row import plain_labels
 from .._types import Data, Self
 from ._adapter import Adapter
-from ._docstrings import public
-from ._translation import float_type, iterations, solver_parameters, total_weight
 
 SOLVERS = (
     *("auto", "lbfgs", "liblinear", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky"),

@@ -10,14 +10,14 @@ from scipy import sparse
 from sklearn.utils import Tags
 
 from .. import ParallelCDMultiTaskLasso
+from .._adapters.docstrings import public
+from .._adapters.translation import float_type, gap_of, iterations, solver_parameters
 from .._base.fields import with_fields
 from .._input.containers import as_floats
 from .._input.gate import refuse_dask
 from .._types import Data
 from ._adapter import RegressorAdapter
-from ._docstrings import public
 from ._paths import enet_path
-from ._translation import float_type, gap_of, iterations, solver_parameters
 
 
 @public()

@@ -10,12 +10,18 @@ from scipy import sparse
 
 from .. import ParallelCDMultiTaskLasso
 from .. import enet_path as native_path
+from .._adapters.docstrings import public
+from .._adapters.translation import (
+    check_precompute,
+    float_type,
+    grid_end,
+    iterations,
+    solver_parameters,
+)
 from .._input.containers import as_array, as_floats
 from .._input.gate import read_sample_weight, read_targets, read_test_data, refuse_dask
 from .._selection.grids import read_alphas
 from .._types import Data
-from ._docstrings import public
-from ._translation import check_precompute, float_type, grid_end, iterations, solver_parameters
 
 # What may be given as `**params`, with the defaults.
 EXTRAS = {

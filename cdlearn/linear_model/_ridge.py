@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .. import DualCDRidge, ParallelCDElasticNet
+from .._adapters.docstrings import public
+from .._adapters.translation import float_type, iterations, solver_parameters, total_weight
 from .._base.bases import MultiOutputMixin
 from .._base.fields import with_fields
 from .._input.containers import as_array
 from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
 from ._adapter import RegressorAdapter
-from ._docstrings import public
-from ._translation import float_type, iterations, solver_parameters, total_weight
 
 DIRECT_SOLVERS = ("svd", "cholesky")
 SOLVERS = ("auto", *DIRECT_SOLVERS, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")

@@ -13,13 +13,13 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
 from .. import DualCDRidgeCV
+from .._adapters.docstrings import NO_EFFECT, public
+from .._adapters.translation import check_alphas, float_type
 from .._base.bases import MultiOutputMixin
 from .._base.fields import with_fields
 from .._input.parameters import check_flag, check_option
 from .._types import Data, Floats
 from ._adapter import SearchAdapter
-from ._docstrings import NO_EFFECT, public
-from ._translation import check_alphas, float_type
 
 SPARSE_SVD = (
     "The 'svd' mode is not supported for sparse X in scikit-learn, which will come to refuse it. "

@@ -54,7 +54,7 @@ def public(**own: tuple[str, str]) -> Callable[[Public], Public]:
             entries.append(f"{stars}{name} : {kind}{default}\n    {meaning}")
         section = "\n".join(["Parameters", "----------", *entries])
         adapter.__doc__ = inspect.cleandoc(adapter.__doc__ or "").replace("%(parameters)s", section)
-        adapter.__module__ = "cdlearn.linear_model"
+        adapter.__module__ = adapter.__module__.partition("._")[0]
         return adapter
 
     return complete

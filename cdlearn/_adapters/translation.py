@@ -57,6 +57,14 @@ def check_alphas(alphas: Data, may_be_zero: bool = True) -> None:
             check_scalar(alpha, f"alphas[{k}]", Real, min_val=0.0, include_boundaries=ends)
 
 
+def copy_features(adapter: Any, native: Any) -> None:
+    """The width and the column names of the X that the native estimator was fitted on."""
+    adapter.n_features_in_ = native.n_features_in_
+    vars(adapter).pop("feature_names_in_", None)
+    if "feature_names_in_" in vars(native):
+        adapter.feature_names_in_ = native.feature_names_in_
+
+
 def gap_of(native: Any) -> float:
     """Where no gap exists, scikit-learn too reports a measure of the gradient."""
     return native.stationarity_ if math.isnan(native.dual_gap_) else native.dual_gap_

@@ -1,0 +1,1 @@
+"""What the modules with scikit-learn's signatures share."""
