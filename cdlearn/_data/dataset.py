@@ -12,7 +12,9 @@ from .._kernels.data.scans import Term, across, along, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Mask
 from .design import Centring, Design
-from .kinds import kind_of
+from .kernel import Kernel
+from .kernel_design import KernelDesign
+from .kinds import as_scipy, kind_of
 from .source import DEFAULT_CACHE_BYTES, Source
 
 # Centring in O(1) loses (mean / spread)**2 * epsilon; past this ratio, values are shifted.
@@ -235,6 +237,16 @@ class Dataset:
             deviations[j] = np.sqrt(np.average(column**2, weights=self.weights))
         return deviations
 
+    @cached_property
+    def entry_variance(self) -> float:
+        """The variance of all X's entries together, with each row counted by its weight."""
+        stored = self._stored.replace(vector_shift=None, position_shift=None)
+        centred = self
+        if not self.fit_intercept:
+            centred = Dataset(stored, self._by_columns, self.sample_weight, True, self.n_threads)
+        means = centred.offset
+        return float(np.mean(centred.deviations**2) + np.var(means - means[0]))
+
     def column(self, j: int) -> Floats:
         """Column j of X, as it was given."""
         stored = self._stored.replace(vector_shift=None, position_shift=None)
@@ -273,6 +285,16 @@ class Dataset:
             squared_norms, noise = squared_norms - 2 * overlap + square, 64 * EPSILON * square
         squared_norms[squared_norms < max(noise, SMALLEST_SQUARE)] = 0
         return Design(self._source(self._by_columns, None), squared_norms, centring)
+
+    def kernel_rows(self, kernel: Kernel) -> KernelDesign:
+        """The design of a kernel model. Folds and tasks share its cache."""
+        if self.kind.has_gaps:
+            X = as_scipy(self._stored, self._by_columns).tocsr()
+        else:
+            X = self._stored.parts.values.reshape(self._stored.n_vectors, -1)
+            X = X.T if self._by_columns else X
+        every = np.arange(self.n_samples, dtype=np.intp)
+        return KernelDesign(kernel, X, every, self.n_threads, self.cache_bytes)
 
     def centre_target(self, y: Floats) -> tuple[Floats, float]:
         """y less its weighted mean, and that mean; y and zero if there is no intercept."""
