@@ -5,6 +5,8 @@ separability". The paper leaves out some settings of its experiments, so ours ar
 stops on the gradient of the smoothing, which no estimator shows: Table 2 uses their internals.
 """
 
+import time
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,14 @@ from scipy import sparse
 
 from benchmarks.family import Vector
 from benchmarks.figures import panels
+from benchmarks.papers import proximal_gradient
 from benchmarks.papers.comparison import Run, add_legend, median_run, run_to_tol
 from benchmarks.tables import markdown_table, publish, verdict
 from cdlearn import CompositeCDRegressor
 from cdlearn._solvers.composite.nesterov import Nesterov
 from cdlearn._solvers.composite.problem import CompositeProblem
 from cdlearn._solvers.composite.smoothed_descent import ENVELOPES, Descent
+from cdlearn._solvers.settings import Settings
 
 STRENGTHS = (1, 0.5, 0.1)
 SMALL_GRADIENT, NESTEROV_GAMMA = 0.1, 1e-3
@@ -29,12 +33,14 @@ TABLE_2 = {
     "nesterov": ((12734, 653), (10985, 449), (440, 151)),
     "moreau": ((874, 119), (1265, 108), (244, 68)),
 }
-SOLVERS = [*TABLE_2, "primal_dual"]
+SOLVERS = [*TABLE_2, "primal_dual", "proximal_gradient"]
 VARIANTS = {
     "plain": {"accelerated": False},
     "accelerated": {"restart": None},
     "restarted": {},
 }
+# The variants of the solvers that are not smoothings.
+OTHERS = {"primal_dual": [""], "proximal_gradient": ["plain", "accelerated"]}
 STYLES = {"plain": ":", "accelerated": "--", "restarted": "-", "": "-"}
 TOL, MOST_EPOCHS, MOST_SMOOTHED_EPOCHS = 1e-4, 20_000, 100_000
 
@@ -54,6 +60,29 @@ def variation_problem(size: int) -> tuple[Any, Vector]:
     return np.sqrt(spectrum)[:, None] * rotation, rng.standard_normal(size)
 
 
+def problem_of(model: Any, X: Any, y: Vector) -> tuple[CompositeProblem, Settings]:
+    """Return what the model, which has no intercept, would hand to its solver."""
+    data, _ = model._read(X, y, None)
+    loss, term = model._read_loss(data), model._read_term(data)[0]
+    return CompositeProblem(data.columns, y, loss, term, False), model._settings(data)
+
+
+def run_baseline(model: Any, X: Any, y: Vector, accelerated: bool) -> Run:
+    """Run proximal gradient on the model's problem, with the same gap, taken as often."""
+    problem, epochs, errors = problem_of(model, X, y)[0], [0], []
+    parts = problem.design.gram(), X.T @ y, problem.term.proximal
+    iterates = proximal_gradient.iterates(*parts, accelerated)
+    x = next(iterates)
+    while True:
+        certificate = problem.examine(x).certificate
+        errors.append(certificate.gap / certificate.objective)
+        if errors[-1] <= model.tol or epochs[-1] >= model.max_iter:
+            return Run.until(model.tol, epochs, errors)
+        count = min(max(10, epochs[-1] // 16), model.max_iter - epochs[-1])
+        *_, x = islice(iterates, count)
+        epochs.append(epochs[-1] + count)
+
+
 def run_to_small_gradient(
     n_rows: int, solver: str, strength: float, variant: str, seed: int
 ) -> Run:
@@ -69,14 +98,12 @@ def run_to_small_gradient(
         relaxation=0.5 if solver == "douglas_rachford" else 1,
         random_state=seed,
     )
-    data, _ = model._read(B, c, None)
-    loss, term = model._read_loss(data), model._read_term(data)[0]
-    problem = CompositeProblem(data.columns, c, loss, term, fit_intercept=False)
+    problem, settings = problem_of(model, B, c)
     if solver == "nesterov":
         smoothing = Nesterov(problem, NESTEROV_GAMMA / strength * problem.typical_squared_norm)
     else:
         smoothing = ENVELOPES[solver](problem, 0.5)
-    descent, epochs, norms = Descent(smoothing, start, model._settings(data)), [0], []
+    descent, epochs, norms = Descent(smoothing, start, settings), [0], []
     while True:
         norms.append(np.linalg.norm(smoothing.kernel.gradient(descent.state)))
         if norms[-1] <= SMALL_GRADIENT or epochs[-1] >= MOST_SMOOTHED_EPOCHS:
@@ -112,15 +139,20 @@ def table_2(runs: int, axes: list[Any]) -> str:
 
 
 def to_true_gap(axis: Any, X: Any, y: Vector, solvers: list[str], **params: Any) -> str:
-    """Draw each solver's and variant's duality gap, and return a table of their epochs."""
+    """Draw each solver's and variant's duality gap, and return a table of epochs and times."""
     rows, params = [], {**params, "fit_intercept": False, "tol": TOL, "max_iter": MOST_EPOCHS}
     for solver in solvers:
-        for variant, options in VARIANTS.items() if solver in TABLE_2 else [("", None)]:
-            model = CompositeCDRegressor(solver=solver, solver_options=options, **params)
-            draw(axis, run := run_to_tol(model, X, y), solver, variant)
-            rows.append([f"{solver} {variant}", str(run)])
+        for variant in OTHERS.get(solver, VARIANTS):
+            model, started = CompositeCDRegressor(n_jobs=1, **params), time.process_time()
+            if solver == "proximal_gradient":
+                run = run_baseline(model, X, y, variant == "accelerated")
+            else:
+                model.set_params(solver=solver, solver_options=VARIANTS.get(variant))
+                run = run_to_tol(model, X, y)
+            rows.append([f"{solver} {variant}", str(run), f"{time.process_time() - started:.3f}"])
+            draw(axis, run, solver, variant)
     axis.set(title=params["penalty"], xlabel="epochs", ylabel="gap / objective", ylim=(TOL, 2))
-    return markdown_table([params["penalty"], "epochs"], rows)
+    return markdown_table([params["penalty"], "epochs", "processor seconds"], rows)
 
 
 def reproduce(runs: int) -> None:
@@ -130,11 +162,11 @@ def reproduce(runs: int) -> None:
         add_legend(axes, 4)
     with panels("chorobura_necoara_gap", "The smoothings, to a true duality gap", 2) as axes:
         B, c, _ = norm_problem(N_ROWS, 0)
-        norm = to_true_gap(axes[0], B, c, SOLVERS[:4], alpha=1 / N_ROWS, penalty="l2_norm")
-        solvers = [solver for solver in SOLVERS if solver != "moreau"]
-        variation = to_true_gap(axes[1], *variation_problem(100), solvers, alpha=1e-3, penalty="tv")
+        solvers = [solver for solver in SOLVERS if solver != "primal_dual"]
+        norm = to_true_gap(axes[0], B, c, solvers, alpha=1 / N_ROWS, penalty="l2_norm")
+        variation = to_true_gap(axes[1], *variation_problem(100), SOLVERS, alpha=1e-3, penalty="tv")
         add_legend(axes, 3)
-        axes[0].figure.set_figheight(4.8)
+        axes[0].figure.set_figheight(5.2)
     publish(
         "chorobura_necoara",
         "## Chorobura and Necoara: median epochs, plain / accelerated (the paper's Table 2)",

@@ -87,10 +87,10 @@ class CompositeCDRegressor(LinearMaps, LinearRegressor):
 
         The others are published methods, and mostly slower. "nesterov" smooths any penalty
         and any loss but "quartic". For squared error, "forward_backward" and
-        "douglas_rachford" take any penalty, "moreau" takes "l2_norm", and "primal_dual" takes
-        "l1", "tv", "simplex", the balls, `constraints` and `penalty_matrix`. "relative" takes
-        "quartic" with "l1" or "l2". The four smoothings have "accelerated", "restart",
-        "strong_convexity" and "smoothing" in `solver_options`.
+        "douglas_rachford" take any penalty, "moreau" takes "l2_norm" and "tv", and
+        "primal_dual" takes "l1", "tv", "simplex", the balls, `constraints` and
+        `penalty_matrix`. "relative" takes "quartic" with "l1" or "l2". The four smoothings
+        have "accelerated", "restart", "strong_convexity" and "smoothing" in `solver_options`.
     %(common_parameters)s
 
     Attributes

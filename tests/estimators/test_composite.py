@@ -141,6 +141,19 @@ def test_the_papers_problem_with_more_features_than_rows(solver, params):
     assert_optimal("squared_error", "l2_norm", WIDE, solver=solver, tol=1e-4, **params)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"accelerated": False}, {"restart": None}, {"smoothing": 100}],
+    ids=["restarted", "plain", "accelerated", "long_steps"],
+)
+@pytest.mark.parametrize(
+    ("name", "shape", "layout"), [("tv", WIDE, np.array), ("sparse_tv", TALL, sparse.csr_matrix)]
+)
+def test_moreaus_envelope_of_total_variation(name, shape, layout, options):
+    params = {"solver": "moreau", "solver_options": options, "tol": 1e-6}
+    assert_optimal("squared_error", name, shape, layout, **params)
+
+
 def test_nesterovs_smoothing_takes_the_absolute_error():
     assert_optimal("absolute_error", "l1", solver="nesterov", tol=1e-3)
 

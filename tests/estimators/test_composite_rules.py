@@ -221,6 +221,7 @@ PLAIN = {"accelerated": False}
         ({"solver": "primal_dual", "loss": "quantile"}, "squared_error.*'auto'"),
         ({"solver": "forward_backward", "loss": "chebyshev"}, "squared_error.*'auto'"),
         ({"solver": "moreau"}, "l2_norm.*'auto'"),
+        ({"solver": "moreau", "penalty": "tv", "solver_options": {"smoothing": 1e5}}, "smoothing"),
         ({"solver": "nesterov", "loss": "quartic"}, "quartic.*'auto'"),
         ({"solver": "relative"}, "quartic.*'auto'"),
         ({"solver": "relative", "loss": "quartic", "penalty": "tv"}, "'l1' or 'l2'"),

@@ -1,10 +1,14 @@
 """The four smoothings' gradients and constants, and the descent methods that run on them."""
 
+from itertools import islice
+
+import cvxpy as cp
 import numpy as np
 import pytest
 from cdlearn._kernels.sweeps.smoothed import accelerated_epochs
 
-from cdlearn import CompositeCDRegressor
+from benchmarks.papers import proximal_gradient
+from cdlearn import CompositeCDRegressor, penalties
 from cdlearn._solvers.composite.envelopes import DouglasRachford, ForwardBackward, Moreau
 from cdlearn._solvers.composite.nesterov import Nesterov
 from cdlearn._solvers.composite.problem import CompositeProblem
@@ -15,6 +19,7 @@ from tests.support.storages import LAYOUTS
 PENALTIES = ("l1", "l2", "l2_norm", "tv", "simplex")
 CASES = [
     (Moreau, "squared_error", "l2_norm"),
+    (Moreau, "squared_error", "tv"),
     *((kind, "squared_error", p) for kind in (ForwardBackward, DouglasRachford) for p in PENALTIES),
     *(
         (Nesterov, loss, p)
@@ -72,3 +77,44 @@ def test_accelerated_epochs_follow_the_published_recurrences(sigma):
         move = np.eye(size)[i] * smoothing.kernel.gradient(smoothing.state(y)) / bound
         x, v = y - move, (1 - beta) * v + beta * y - c * chance[i] / scale * move
     np.testing.assert_allclose(state, smoothing.state(x), atol=1e-9)
+
+
+def minimiser(X, y, strength, pull=0.0, towards=0.0):
+    """Clarabel's, for squares with total variation and a pull towards a point."""
+    w = cp.Variable(X.shape[1])
+    squares = cp.sum_squares(X @ w - y) + pull * cp.sum_squares(w - towards)
+    problem = cp.Problem(cp.Minimize(squares / 2 + strength * cp.tv(w)))
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    return w.value, problem.value
+
+
+@pytest.mark.parametrize("factor", [0.5, 1e3])
+def test_moreaus_envelope_has_the_proximal_point_of_the_whole_objective(factor):
+    X, y = base_problem(12, 15)
+    model = CompositeCDRegressor(0.2, penalty="tv", fit_intercept=False)
+    data, _ = model._read(X, y, None)
+    parts = y, model._read_loss(data), model._read_term(data)[0]
+    envelope = Moreau(CompositeProblem(data.columns, *parts, False), factor)
+    for x in np.random.default_rng(0).standard_normal((2, 15)):
+        expected, least = minimiser(X, y, 0.2 * 12, np.linalg.norm(X, 2) ** 2 / factor, x)
+        point, value = envelope.examine(envelope.state(x))
+        np.testing.assert_allclose(point.coef, expected, atol=1e-6)
+        assert value == pytest.approx(least, rel=1e-9)
+
+
+def test_the_proximal_baselines_meet_beck_and_teboulles_rates():
+    (X, y), penalty = base_problem(12, 15), penalties.TotalVariation()
+    X = X + 2 * X[:, :1]
+    best, least = minimiser(X, y, 1.0)
+    scale, k = np.linalg.norm(X, 2) ** 2 * (best @ best), np.arange(1, 1001)
+    plain, fast = (
+        np.array([np.sum((X @ w - y) ** 2) / 2 + penalty.value(w) for w in islice(run, 1, 1001)])
+        for run in (
+            proximal_gradient.iterates(X.T @ X, y @ X, penalty.prox, accelerated)
+            for accelerated in (False, True)
+        )
+    )
+    assert np.all(plain - least <= scale / (2 * k))
+    assert np.all(fast - least <= 2 * scale / (k + 1) ** 2)
+    assert np.diff(plain).max() < 1e-12
+    assert fast[100] - least < (plain[100] - least) / 10

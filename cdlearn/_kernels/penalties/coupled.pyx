@@ -14,8 +14,12 @@ from ..data.scans import inner, norm
 from .jacobian import Jacobian, by_label
 
 from ..simd cimport plain_dot
+from ..work cimport spend
 from .groups cimport shrink_group
 from .penalty cimport Penalty, clip, soft
+
+# The error that an iterated proximal map may have, over the length of the move that it makes.
+cdef double PROX_TOL = 1e-8
 
 
 cdef class SingleBlock(Penalty):
@@ -227,3 +231,52 @@ cdef class NormWithSquares(SingleBlock):
             self.scratch[j] = step[j] / (1 + step[j] * self.curvature[j])
             z[j] = self.scratch[j] * (z[j] / step[j] + self.linear[j])
         shrink_group(z, &self.scratch[0], NULL, self.size, self.strength, 0)
+
+
+cdef class PenaltyWithSquares(SingleBlock):
+    """The proximal map of penalty(x) + x @ gram @ x / 2 - linear @ x, for equal steps.
+
+    It has no closed form, so accelerated proximal gradient finds it, from the previous answer.
+    `largest` is the largest eigenvalue of `gram`.
+    """
+
+    cdef Penalty penalty
+    cdef const double[:, ::1] gram
+    cdef const double[::1] linear
+    cdef double largest
+    cdef double[::1] answer, ahead
+    cdef Py_ssize_t spent
+
+    def __init__(self, Penalty penalty, gram, linear, largest):
+        super().__init__(len(linear))
+        self.penalty, self.gram, self.linear, self.largest = penalty, gram, linear, largest
+        self.answer, self.ahead = np.zeros((2, self.size))
+
+    cdef int prox_vector(self, double* z, const double* step, Py_ssize_t size) except -1 nogil:
+        cdef double condition = 1 + step[0] * self.largest, root = sqrt(condition)
+        cdef double momentum = (root - 1) / (root + 1), change, move, length
+        cdef double* u = &self.answer[0]
+        cdef double* y = <double*>memcpy(&self.ahead[0], u, size * sizeof(double))
+        cdef double* new = &self.scratch[0]
+        cdef Py_ssize_t j, _iteration
+        for j in range(size):
+            self.spare[j] = step[0] / condition
+        # The squared error falls by a factor e in `root` iterations: by the last, it is rounding.
+        for _iteration in range(<Py_ssize_t>(80 * root)):
+            for j in range(size):
+                new[j] = y[j] + (z[j] - y[j]) / condition + self.spare[j] * (
+                    self.linear[j] - plain_dot(&self.gram[j, 0], y, size))
+            self.penalty.prox_vector(new, &self.spare[0], size)
+            change = move = length = 0
+            for j in range(size):
+                change += (new[j] - y[j]) ** 2
+                move += (new[j] - z[j]) ** 2
+                length += new[j] ** 2
+                y[j], u[j] = new[j] + momentum * (new[j] - u[j]), new[j]
+            spend(&self.spent, size * (size + 20))
+            # A step contracts by 1 - 1 / condition, which bounds the error by its change.
+            if ((condition - 1) * sqrt(change) <= PROX_TOL * sqrt(move)
+                    or sqrt(change) <= 8 * DBL_EPSILON * sqrt(length)):
+                break
+        memcpy(z, u, size * sizeof(double))
+        return 0

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._kernels.penalties.coupled import NormWithSquares
+from ..._kernels.penalties.coupled import ChainVariation, NormWithSquares, PenaltyWithSquares
 from ..._kernels.sweeps import smoothed
 from ..._types import Floats
 from .problem import CompositePoint, CompositeProblem
@@ -102,11 +102,19 @@ class DouglasRachford(Envelope):
 
 
 class Moreau(Envelope):
-    """For the Euclidean norm, which is the same in the eigenbasis of Q, where f separates."""
+    """Its proximal map is that of the whole objective.
+
+    The Euclidean norm is the same in the eigenbasis of Q, where f separates and the map is cheap.
+    Total variation stays in the features' own basis, and each map is an iterative solve.
+    """
 
     def _parts(self) -> tuple[Floats, Floats, float, Floats]:
-        strength, size = self._problem.term.radii()[0], len(self._gram)
-        self._term = NormWithSquares(strength, self._spectrum, self._correlations @ self._basis)
+        term, size, c = self._problem.term, len(self._gram), self._correlations
+        if isinstance(term, ChainVariation):
+            self._basis = np.eye(size)
+            self._term = PenaltyWithSquares(term, self._gram, c, self._spectrum[-1])
+        else:
+            self._term = NormWithSquares(term.radii()[0], self._spectrum, c @ self._basis)
         return self._basis, np.zeros(size), 1.0, np.ones(size)
 
     def _model(self, mapped: Floats) -> Floats:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._kernels.penalties.coupled import ChainVariation
 from ..._kernels.penalties.groups import SparseGroup
 from ..._kernels.penalties.sets import InL1Ball, InL2Ball, InSimplex
 from ..._kernels.sweeps.samplers import Sampler
@@ -34,6 +35,8 @@ ENVELOPES = {
 }
 # The default of solver_options["smoothing"].
 SMOOTHING = 0.5
+# The most for Moreau's envelope on total variation, where an update's cost grows as its root.
+MOST_ITERATED_SMOOTHING = 1e4
 
 
 def choose_serial(settings: Settings) -> Choices:
@@ -142,6 +145,17 @@ def _check_primal_dual(problem: CompositeProblem, settings: Settings) -> None:
         refuse(settings, f"solver_options[{key!r}]", "under a constraint it has no dual variable")
 
 
+def _check_moreau(problem: CompositeProblem, settings: Settings, smoothing: float) -> None:
+    term = problem.term
+    is_norm = isinstance(term, SparseGroup) and len(term.weights) == 1 and term.l1 == 0
+    if not (is_norm or term.is_zero or isinstance(term, ChainVariation)):
+        reason = "it has the whole objective's prox only for 'l2_norm' and 'tv'. Use solver='auto'"
+        refuse(settings, "this penalty", reason)
+    if isinstance(term, ChainVariation) and smoothing > MOST_ITERATED_SMOOTHING:
+        setting = f"solver_options['smoothing'] above {MOST_ITERATED_SMOOTHING:g} with 'tv'"
+        refuse(settings, setting, "each update would cost as much as a whole fit")
+
+
 def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
     smoothing, degree = settings.options.get("smoothing", SMOOTHING), problem.loss.degree
     if not 1e-15 <= smoothing <= 1e15:
@@ -155,11 +169,7 @@ def _smoothing_of(problem: CompositeProblem, settings: Settings) -> Smoothing:
     elif degree != 2:
         refuse(settings, "this loss", "it needs 'squared_error'. Use solver='auto'")
     elif settings.solver == "moreau":
-        term = problem.term
-        is_norm = isinstance(term, SparseGroup) and len(term.weights) == 1 and term.l1 == 0
-        if not (is_norm or term.is_zero):
-            reason = "the whole objective has a cheap prox only with 'l2_norm'. Use solver='auto'"
-            refuse(settings, "this penalty", reason)
+        _check_moreau(problem, settings, smoothing)
     elif smoothing >= 1:
         refuse(settings, "solver_options['smoothing'] of 1 or more", "its envelope must be convex")
     if (size := len(problem.design)) > (most := problem.design.source.gram_capacity):
