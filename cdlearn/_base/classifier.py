@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -116,6 +116,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         _ = data.rows if self._is_dual else None
         _ = data.columns if self._weighs_each_label or not self._is_dual else None
         rows = (has_members & has_others).nonzero()[0].tolist()
+        self._expect_models(settings, len(rows))
 
         def fit_row(share: Dataset, i: int, *start: Any) -> BinaryModel:
             is_member = members[rows[i]]
@@ -126,7 +127,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
                 )
                 share = share.fold(weights, share.n_threads, share.cache_bytes)
             coef, intercept, solution = fit(share, 2.0 * is_member - 1, rows[i], *start)
-            return self._finished(coef, share.intercept(coef, intercept), solution)
+            return self._finished(coef, self._intercept(share, coef, intercept), solution)
 
         fitted = OnDemand(lambda i: members[rows[i]], len(rows))
         models = self._fit_models(fit_row, data, fitted, settings) if rows else []
@@ -146,7 +147,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         zeros = np.zeros(data.n_samples if self._is_dual else data.n_features)
         history = np.array([[1, time.perf_counter(), 0.0, 0.0]])
         solution = Solution(zeros, Certificate(0.0, 0.0, 0.0), "tol", 1, history, choices)
-        return self._finished(np.zeros(data.n_features), 0.0, solution)
+        return self._finished(np.zeros(self._n_coefs(data)), 0.0, solution)
 
     def _fit_models(
         self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
@@ -182,12 +183,13 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
         """The shapes are those of LinearSVC. So is the order, which a sparse row reads fastest."""
         has_intercept = self.fit_intercept or (np.abs(intercepts) == CERTAIN).any()
-        self.coef_ = np.asfortranarray(coefs) if self.prune is None else self._pruned(coefs)
+        coefs = self._pruned(coefs)
+        self.coef_ = coefs if sparse.issparse(coefs) else np.asfortranarray(coefs)
         self.intercept_ = intercepts if has_intercept else 0.0
 
     @lazy_on_dask
     def decision_function(self, X: Data) -> Floats:
-        """The scores X @ coef_.T + intercept_.
+        """The scores X @ coef_.T + intercept_, or with a kernel their form in `dual_coef_`.
 
         Parameters
         ----------
@@ -224,17 +226,21 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _predict_labels(self, X: Data, container: str, dtype: str) -> Any:
         if container == "ndarray":
             return (self.decision_function(X) > 0).astype(dtype)
+        parts = [sparse.csr_matrix(scores > 0) for scores in self._decision_by_blocks(X)]
+        labels = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
+        return (sparse.csr_array if container == "csr_array" else sparse.csr_matrix)(
+            labels, dtype=dtype
+        )
+
+    def _decision_by_blocks(self, X: Data) -> Iterable[Floats]:
+        """The scores of some rows at a time, since those of all may not fit in memory."""
         check_is_fitted(self, "coef_")
         matrix, coef = read_for_scores(self, X), self.coef_
         n_rows, size = matrix.shape[0], BLOCK_ENTRIES // coef.shape[0] + 1
         if n_rows > size and sparse.issparse(matrix):
             matrix, coef = matrix.tocsr(), coef.tocsc() if sparse.issparse(coef) else coef
         blocks = (matrix[rows] for rows in gen_batches(n_rows, size)) if n_rows > size else [matrix]
-        parts = [sparse.csr_matrix(products(rows, coef) + self.intercept_ > 0) for rows in blocks]
-        labels = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
-        return (sparse.csr_array if container == "csr_array" else sparse.csr_matrix)(
-            labels, dtype=dtype
-        )
+        return (products(rows, coef) + self.intercept_ for rows in blocks)
 
     score = scoring_on_dask(ClassifierMixin.score)
 

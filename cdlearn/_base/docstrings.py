@@ -58,6 +58,26 @@ prune : float, default=None
     `coef_` is then a CSR matrix with a row for each output, and no dual variables are kept. The
     intercepts and the certificate are those before pruning. Zero changes no prediction."""
 
+KERNEL = """\
+kernel : {"linear", "rbf", "poly", "laplacian", "precomputed"} or callable, default="linear"
+    Any but "linear" fits the model in a kernel's feature space: ``exp(-gamma * |x - z|**2)``,
+    ``(gamma * x @ z + coef0)**degree`` or ``exp(-gamma * |x - z|_1)``. Under "precomputed", X is
+    the kernel between its rows and the training rows. A callable takes two matrices of rows and
+    returns that matrix. The kernel must be positive semi-definite.
+gamma : "scale", "auto" or float, default="scale"
+    "scale" is ``1 / (n_features * X.var())``, with each row counted by its sample weight.
+    "auto" is ``1 / n_features``.
+degree : int, default=3
+coef0 : float, default=0.0
+    Both are for "poly" alone, and neither may be negative."""
+
+KERNEL_ATTRIBUTES = """\
+support_vectors_ : ndarray or sparse matrix of shape (n_support, n_features)
+    With a kernel that is not precomputed, a copy of the rows in `support_`. There is then no
+    `coef_`: the scores are ``K(X, training rows) @ dual_coef_.T + intercept_``.
+gamma_ : float
+    The value of `gamma`, for a kernel that has one."""
+
 GENERAL_PENALTY = """\
 l1_ratio : float in [0, 1], default=1.0
     The penalty is ``alpha * sum(p_j * (l1_ratio * |w_j| + (1 - l1_ratio) * w_j**2 / 2))``.
@@ -159,6 +179,8 @@ def public(cls: Class) -> Class:
         text = text.replace("%(solver)s", SOLVER).replace("%(search)s", SEARCH)
         text = text.replace("%(general_penalty)s", GENERAL_PENALTY)
         text = text.replace("%(linear_maps)s", LINEAR_MAPS)
+        text = text.replace("%(kernel)s", KERNEL)
+        text = text.replace("%(kernel_attributes)s", KERNEL_ATTRIBUTES)
         text = text.replace("%(penalty_weights)s", PENALTY_WEIGHTS)
         text = text.replace("%(bounds)s", BOUNDS).replace("%(standardize)s", STANDARDIZE)
         text = text.replace("%(offset_column)s", OFFSET_COLUMN).replace("%(prune)s", PRUNE)

@@ -116,7 +116,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
             self._all_or_nothing(),
             closing(Progress(type(self).__name__, verbose, tasks)) as progress,
         ):
-            vars(self).pop("_label_format", None)
+            self._begin_fit(X)
             if is_dask(X):
                 solutions, data = self._fit_on_dask(X, y, sample_weight, progress, per_row)
             else:
@@ -134,6 +134,10 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         self._report(solutions, data, started)
         tasks.end()
         return self
+
+    def _begin_fit(self, X: Data) -> None:
+        """Forget what describes the last fit, and might not be set again by this one."""
+        vars(self).pop("_label_format", None)
 
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         """An estimator that has a distributed method passes X, y and the rest to a `DaskFit`."""
@@ -154,14 +158,34 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         """Let callbacks see the one model being fitted. A classifier has no `mean` of y."""
 
         def attributes_of(coef: Floats, offset: float) -> dict[str, Any]:
-            intercept = data.intercept(coef, offset + (mean or 0.0))
+            intercept: Any = self._intercept(data, coef, offset + (mean or 0.0))
             coef = self._with_offset_column(coef)
             if mean is None:
-                return {"coef_": coef[None], "intercept_": np.array([intercept])}
-            return {"coef_": coef, "intercept_": intercept}
+                coef, intercept = coef[None], np.array([intercept])
+            return {**self._coef_attributes(data, coef), "intercept_": intercept}
 
         if isinstance(settings.observer, Progress):
             settings.observer.attributes_of = attributes_of
+
+    def _expect_models(self, settings: Settings, n_models: int) -> None:
+        """Let the progress bar span all the models of this fit."""
+        if isinstance(settings.observer, Progress):
+            settings.observer.n_models = n_models
+
+    def _n_coefs(self, data: Dataset) -> int:
+        return data.n_features
+
+    def _coef_attributes(self, data: Dataset, coefs: Any) -> dict[str, Any]:
+        """What a model with these coefficients needs to predict, but for its intercept."""
+        return {"coef_": coefs}
+
+    def _intercept(self, data: Dataset, coef: Floats, centred_intercept: float) -> float:
+        """The intercept on X, given the solver's."""
+        return data.intercept(coef, centred_intercept)
+
+    def _pass_size(self, data: Dataset) -> int:
+        """How many values a pass over all coordinates reads, which decides if threads pay."""
+        return data.columns.source.stored.n_stored
 
     def _with_offset_column(self, coefs: Floats) -> Floats:
         """The solver's coefficients, with that of any column of X that is an offset."""
@@ -367,7 +391,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
             self._show_iterates(settings, data, means[0])
         coef, solutions = self._fit_targets(data, targets, settings)
         fits = zip(dense_rows(coef), means, solutions, strict=True)
-        intercept = np.array([data.intercept(w, mean + s.intercept) for w, mean, s in fits])
+        intercept = np.array([self._intercept(data, w, mean + s.intercept) for w, mean, s in fits])
         self._set_model(coef, intercept, y.ndim)
         return solutions
 
@@ -393,7 +417,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
 
     @lazy_on_dask
     def predict(self, X: Data) -> Floats:
-        """Predict X @ coef_.T + intercept_.
+        """Predict X @ coef_.T + intercept_, or with a kernel its form in `dual_coef_`.
 
         Parameters
         ----------

@@ -41,6 +41,7 @@ class Progress:
     """The observer of one fit. Classes that are fitted side by side take turns with it.
 
     The bar is full at `tol`, and its length counts the digits gained since the first certificate.
+    If it is told of several models, each has an equal part.
     """
 
     def __init__(self, name: str, verbose: int, tasks: Tasks) -> None:
@@ -49,7 +50,7 @@ class Progress:
         self._bar = progress_bar(name, 1, bar_format=style, miniters=0) if verbose else None
         self.is_wanted = bool(verbose) or tasks.has_listeners
         self._first_error: float | None = None
-        self.tol = 0.0
+        self.tol, self.n_models, self._n_done = 0.0, 1, 0
         # Turns the coefficients and the centred intercept into attributes, if there is one model.
         self.attributes_of: Callable[[Floats, float], dict[str, Any]] | None = None
 
@@ -64,17 +65,21 @@ class Progress:
 
         with self._lock:
             if self._bar is not None:
-                self._draw(self._bar, epoch, certificate)
+                self._draw(self._bar, epoch, certificate, is_last)
+            self._n_done += is_last
             self._is_stopped |= self._tasks.step(attributes, is_last or self._is_stopped)
             return self._is_stopped
 
-    def _draw(self, bar: Any, epoch: int, certificate: Certificate) -> None:
+    def _draw(self, bar: Any, epoch: int, certificate: Certificate, is_last: bool) -> None:
         error = certificate.error
         goal = max(certificate.allowed(self.tol), certificate.floor, 1e-300)
         first = self._first_error = max(self._first_error or 0.0, error)
         share = 1.0 if error <= goal else math.log(first / error) / math.log(first / goal)
         measure = "stationarity" if math.isnan(certificate.gap) else "gap"
         text = f"epoch {epoch}, objective {certificate.objective:.6g}, {measure} {error:.1e}"
+        if self.n_models > 1:
+            share = max(bar.n, min((self._n_done + share) / self.n_models, 1.0))
+            text = f"{self._n_done + is_last} of {self.n_models} models done; {text}"
         bar.set_postfix_str(text, refresh=False)
         bar.n = share
         bar.update(0)

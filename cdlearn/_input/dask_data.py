@@ -27,6 +27,8 @@ from .parameters import check_weights
 FEATURES = ("n_features_in_", "feature_names_in_")
 # The parameters that say what a model's loss and its link are.
 LOSS = ("family", "power", "delta", "multi_class", "fit_intercept", "offset_column")
+# What a kernel model, or one with a model for each pair of classes, needs to predict.
+DUALS = ("_kernel_fields", "dual_coef_", "support_", "support_vectors_", "_support_classes")
 
 
 def light_copy(estimator: Any, *names: str) -> Any:
@@ -119,6 +121,7 @@ def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any
     # One row shows the result's type and width, and any mismatch of features, at once.
     empty = _dense(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
     names = ("coef_", "intercept_", "classes_", "_needs_offset", "_label_format", *LOSS, *FEATURES)
+    names += ("_is_pairwise", *(DUALS if "_kernel_fields" in vars(estimator) else ()))
     # The methods of a user's subclass may read any attribute.
     is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
     model = constant(light_copy(estimator, *(names if is_ours else vars(estimator))))
