@@ -10,7 +10,7 @@ import math
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.active_set import ActiveSet
-from ..._types import EPSILON
+from ..._types import EPSILON, Floats
 from .. import costs
 from ..monitor import Monitor
 from .problem import MarginPoint, SupportVectorDual
@@ -27,11 +27,7 @@ def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Moni
         rho = STIFFNESS * inner(problem.costs, problem.design.squared_norms) / problem.costs.sum()
         gram, gradient = gram + rho, gradient + point.intercept
     method = ActiveSet(gram, problem.penalty, u, gradient)
-    for _ in range(math.ceil(-math.log(EPSILON, STIFFNESS))):
-        is_solved = method.minimise(costs.NEGLIGIBLE_TIME / costs.DENSE_ENTRY)
-        if not (is_solved and rho and abs(u.sum()) > 16 * EPSILON * abs(u).sum()):
-            break
-        gradient += rho * u.sum()
+    minimise_with_fixed_sum(method, u, gradient, rho, 0, costs.NEGLIGIBLE_TIME / costs.DENSE_ENTRY)
     solved = problem.examine(u)
     if not solved.certificate.gap < point.certificate.gap:
         monitor.n_epochs += 1
@@ -39,3 +35,15 @@ def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Moni
     monitor.spend(1, "gram")
     monitor.note("newton")
     return solved
+
+
+def minimise_with_fixed_sum(
+    method: ActiveSet, u: Floats, gradient: Floats, rho: float, total: float, work_limit: float
+) -> None:
+    """The method of multipliers for sum(u) = total, on a Gram matrix to which rho was added."""
+    for _ in range(math.ceil(-math.log(EPSILON, STIFFNESS))):
+        is_solved = method.minimise(work_limit)
+        excess = u.sum() - total
+        if not (is_solved and rho and abs(excess) > 16 * EPSILON * abs(u).sum()):
+            break
+        gradient += rho * excess

@@ -24,6 +24,7 @@ import numpy as np
 
 from ..._caching import cached_property
 from ..._data.design import Design
+from ..._data.kernel_design import KernelDesign
 from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.margins import check_rows
@@ -46,13 +47,14 @@ class MarginPoint(Point):
 
 
 @dataclass(frozen=True)
-class SupportVectorDual:
+class MarginDual:
     """min |A.T @ u|**2 / 2 + penalty(u), subject to sum(u) = 0 if `has_intercept`.
 
-    `costs` are the C_i, and `sides` are +1, -1, or 0 for both.
+    `costs` are the C_i, and `sides` are +1, -1, or 0 for both. This class has all that does not
+    depend on whether A is known by its entries or through a kernel.
     """
 
-    design: Design
+    design: Design | KernelDesign
     targets: Floats
     sides: Floats
     costs: Floats
@@ -82,77 +84,6 @@ class SupportVectorDual:
         # Rounded down, so that an outlier's rounding error cannot pass for a gain.
         return (1 - ROUNDING) * self._total_loss(self._empty_model[2])
 
-    def start(self, guess: Floats | None) -> Floats:
-        u = np.zeros(len(self.design))
-        if guess is not None:
-            # Shrunk to its best length, a guess from other data is no worse than none.
-            u = self._balanced(np.clip(guess, *self.box))
-            w = self.design.combine(u)
-            gain, curvature = inner(self.targets, u), inner(w, w) + inner(self.curvature * u, u)
-            if gain < curvature:
-                u *= max(gain, 0) / (curvature or 1)
-        if not self.has_intercept:
-            # No sweep can move an empty row.
-            u = np.where(self.design.squared_norms == 0, self._slopes(self._empty_model[2]), u)
-        return u
-
-    def dual_at(self, coef: Floats) -> Floats:
-        """The slopes of the rows' losses at this model, which at the optimum are the duals."""
-        return self._slopes(self._fit_intercept(self.targets - self.design.products(coef))[2])
-
-    def examine(self, u: Floats, coef: Floats | None = None) -> MarginPoint:
-        """Certify the model A.T @ u, or `coef` if that is the same but for rounding.
-
-        u may break the constraint on its sum: the point holds a repaired copy.
-        """
-        design, u = self.design, self._balanced(u)
-        combined = design.combine(u) if u.any() else np.zeros(design.length)
-        w = combined if coef is None else coef
-        if w.any():
-            products = design.products(w)
-            intercept, residuals, errors = self._fit_intercept(self.targets - products)
-        else:
-            products, (intercept, residuals, errors) = np.zeros(len(u)), self._empty_model
-        objective = inner(w, w) / 2 + self._total_loss(errors)
-
-        rows = np.arange(len(u), dtype=np.intp)
-        gap = check_rows(self, rows, u, residuals)[0] + abs(intercept * u.sum())
-        noise, coef_noise = self.rounding_errors(u, w, intercept)
-        if coef is not None:
-            mismatch = np.maximum(np.abs(coef - combined) - coef_noise, 0)
-            gap += inner(mismatch, mismatch) / 2
-        rounded_loss = self._total_loss(np.minimum(np.abs(errors), noise))
-        is_visible = coef is None and rounded_loss > NEGLIGIBLE * objective
-        if is_visible and np.array_equal(self.targets, self.sides):
-            # Under a huge C, rounding must leave the rows on the safe side of the margin.
-            stretch = 1 + 2 * (noise + min(np.abs(errors).max(), 1000 * noise))
-            safe = self.examine(np.clip(stretch * u, *self.box), stretch * w)
-            if safe.certificate.gap < gap:
-                return safe
-        floor = noise * np.abs(u).sum() + rounded_loss
-        certificate = Certificate(objective, gap, floor, baseline=self.baseline)
-        return MarginPoint(certificate, design.residual(w), products, u, w, intercept)
-
-    def rounding_errors(self, u: Floats, w: Floats, intercept: float) -> tuple[float, Floats]:
-        """Those of a typical support vector's residual, and of each entry of A.T @ u.
-
-        In a column of timestamps the second dwarfs the coefficient. But a change in the last
-        digits of the column would cancel it, so it is no part of the gap.
-        """
-        design, weights, length = self.design, np.abs(u), math.sqrt(inner(w, w))
-        total = weights.sum() or 1.0
-        error = ROUNDING * inner(weights, design.norms) / total
-        noise, errors = error * length, np.full(len(w), error)
-        # These bounds from the rows' norms are loose. Measure each column if they show terms that
-        # cancel, or an error in w whose square is more than the rounding of |w|**2.
-        may_cancel = noise > CANCELLATION * ROUNDING * self.unit
-        if may_cancel or total * error > math.sqrt(ROUNDING) * length:
-            squares = across(design.vectors, weights / total, design.n_threads, Term.MOMENTS)[:, 1]
-            centre = 0 if design.centring is None else np.abs(design.centring.direction)
-            errors = ROUNDING * (np.sqrt(squares) + centre)
-            noise = inner(np.abs(w), errors)
-        return noise + ROUNDING * (self.unit + abs(intercept)), total * errors
-
     @cached_property
     def unit(self) -> float:
         """The size of a typical target: 1 in a classifier."""
@@ -174,7 +105,7 @@ class SupportVectorDual:
     def _total_loss(self, errors: Floats) -> float:
         return inner(self.costs, errors**2 if self.is_squared else np.abs(errors))
 
-    def _balanced(self, u: Floats) -> Floats:
+    def balanced(self, u: Floats) -> Floats:
         """A point of the box, near u, that also meets the constraint."""
         excess = u.sum() if self.has_intercept else 0.0
         if excess == 0:
@@ -227,6 +158,84 @@ class SupportVectorDual:
     @cached_property
     def _are_widths_equal(self) -> bool:
         return bool(self.costs.min() == self.costs.max() and self.sides.all())
+
+
+@dataclass(frozen=True)
+class SupportVectorDual(MarginDual):
+    """The dual of a linear model."""
+
+    design: Design
+
+    def start(self, guess: Floats | None) -> Floats:
+        u = np.zeros(len(self.design))
+        if guess is not None:
+            # Shrunk to its best length, a guess from other data is no worse than none.
+            u = self.balanced(np.clip(guess, *self.box))
+            w = self.design.combine(u)
+            gain, curvature = inner(self.targets, u), inner(w, w) + inner(self.curvature * u, u)
+            if gain < curvature:
+                u *= max(gain, 0) / (curvature or 1)
+        if not self.has_intercept:
+            # No sweep can move an empty row.
+            u = np.where(self.design.squared_norms == 0, self._slopes(self._empty_model[2]), u)
+        return u
+
+    def dual_at(self, coef: Floats) -> Floats:
+        """The slopes of the rows' losses at this model, which at the optimum are the duals."""
+        return self._slopes(self._fit_intercept(self.targets - self.design.products(coef))[2])
+
+    def examine(self, u: Floats, coef: Floats | None = None) -> MarginPoint:
+        """Certify the model A.T @ u, or `coef` if that is the same but for rounding.
+
+        u may break the constraint on its sum: the point holds a repaired copy.
+        """
+        design, u = self.design, self.balanced(u)
+        combined = design.combine(u) if u.any() else np.zeros(design.length)
+        w = combined if coef is None else coef
+        if w.any():
+            products = design.products(w)
+            intercept, residuals, errors = self._fit_intercept(self.targets - products)
+        else:
+            products, (intercept, residuals, errors) = np.zeros(len(u)), self._empty_model
+        objective = inner(w, w) / 2 + self._total_loss(errors)
+
+        rows = np.arange(len(u), dtype=np.intp)
+        gap = check_rows(self, rows, u, residuals)[0] + abs(intercept * u.sum())
+        noise, coef_noise = self.rounding_errors(u, w, intercept)
+        if coef is not None:
+            mismatch = np.maximum(np.abs(coef - combined) - coef_noise, 0)
+            gap += inner(mismatch, mismatch) / 2
+        rounded_loss = self._total_loss(np.minimum(np.abs(errors), noise))
+        is_visible = coef is None and rounded_loss > NEGLIGIBLE * objective
+        if is_visible and np.array_equal(self.targets, self.sides):
+            # Under a huge C, rounding must leave the rows on the safe side of the margin.
+            stretch = 1 + 2 * (noise + min(np.abs(errors).max(), 1000 * noise))
+            safe = self.examine(np.clip(stretch * u, *self.box), stretch * w)
+            if safe.certificate.gap < gap:
+                return safe
+        floor = noise * np.abs(u).sum() + rounded_loss
+        certificate = Certificate(objective, gap, floor, baseline=self.baseline)
+        return MarginPoint(certificate, design.residual(w), products, u, w, intercept)
+
+    def rounding_errors(self, u: Floats, w: Floats, intercept: float) -> tuple[float, Floats]:
+        """Those of a typical support vector's residual, and of each entry of A.T @ u.
+
+        In a column of timestamps the second dwarfs the coefficient. But a change in the last
+        digits of the column would cancel it, so it is no part of the gap.
+        """
+        design, weights, length = self.design, np.abs(u), math.sqrt(inner(w, w))
+        total = weights.sum() or 1.0
+        error = ROUNDING * inner(weights, design.norms) / total
+        noise, errors = error * length, np.full(len(w), error)
+        # These bounds from the rows' norms are loose. Measure each column if they show terms that
+        # cancel, or an error in w whose square is more than the rounding of |w|**2.
+        may_cancel = noise > CANCELLATION * ROUNDING * self.unit
+        if may_cancel or total * error > math.sqrt(ROUNDING) * length:
+            squares = across(design.vectors, weights / total, design.n_threads, Term.MOMENTS)[:, 1]
+            centre = 0 if design.centring is None else np.abs(design.centring.direction)
+            errors = ROUNDING * (np.sqrt(squares) + centre)
+            noise = inner(np.abs(w), errors)
+        return noise + ROUNDING * (self.unit + abs(intercept)), total * errors
 
 
 def each_twice(design: Design) -> Design:

@@ -1,0 +1,74 @@
+"""The SVM's dual over a working set, whose block of K is in memory.
+
+Greedy steps are cheap, but crawl if the block is badly conditioned, as under a large C. So the
+active-set method takes over once they have cost as much as it would.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._kernels.linalg.active_set import ActiveSet
+from ..._kernels.penalties.penalty import BoxedQuadratic
+from ..._kernels.sweeps.greedy import descend_by_pairs, descend_singly
+from ..._types import EPSILON, LARGEST, Floats, Indices
+from .. import costs
+from ..svm.few_rows import STIFFNESS, minimise_with_fixed_sum
+from .svm_problem import KernelDual
+
+# Nanoseconds for each coordinate of the block in a greedy step, and for each entry that the
+# active-set method reads.
+GREEDY_ENTRY, FACTOR_ENTRY = 1.0, 0.15
+# The active-set method gives up after this many times its expected cost.
+NEWTON_OVERRUN = 30
+
+
+class Block:
+    """Some coordinates of the dual, and its Hessian on them."""
+
+    def __init__(self, problem: KernelDual, chosen: Indices) -> None:
+        self.chosen, self._has_intercept = chosen, problem.has_intercept
+        rows = problem.samples[chosen]
+        self.hessian = problem.design.block(rows, rows)
+        self._least_curvature = max(EPSILON * self.hessian.diagonal().max(), 1 / LARGEST)
+        self.hessian.flat[:: len(chosen) + 1] += problem.curvature[chosen]
+        self._lower, self._upper = (bound[chosen] for bound in problem.box)
+
+    def minimise(self, u: Floats, slopes: Floats, enough: float, spare_time: float) -> bool:
+        """Move u until none of its downhill `slopes`, which follow it, is violated by `enough`.
+
+        Return whether Newton's method ran. It does in any case if it fits in the `spare_time`.
+        """
+        descend = descend_by_pairs if self._has_intercept else descend_singly
+        quadratic, size, spent = (self.hessian, self._lower, self._upper), len(u), 0.0
+        while True:
+            is_solved = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
+            spent += 2 * size * size * GREEDY_ENTRY + costs.PYTHON_CALL
+            n_free = np.count_nonzero((self._lower < u) & (u < self._upper))
+            # A factor, and a change of it for about every fourth free coordinate.
+            entries = n_free**3 / 6 + (10 + n_free / 4) * (n_free + 8) * (size + 2 * n_free)
+            if FACTOR_ENTRY * entries < (spare_time if is_solved else spent):
+                self._newton(u, slopes, NEWTON_OVERRUN * max(entries, size**2))
+                return True
+            if is_solved:
+                return False
+
+    def _newton(self, u: Floats, slopes: Floats, work_limit: float) -> None:
+        zeros = np.zeros(len(u))
+        box = BoxedQuadratic(zeros, zeros, self._lower, self._upper)
+        if not self._has_intercept:
+            ActiveSet(self.hessian, box, u, -slopes).minimise(work_limit)
+            return
+        # Centring changes nothing for steps that sum to zero, and keeps the digits of a K that is
+        # nearly constant.
+        means = self.hessian.mean(axis=1)
+        gram = self.hessian - means
+        gram -= (means - means.mean())[:, None]
+        rho = STIFFNESS * max(gram.diagonal().mean(), self._least_curvature)
+        gram += rho
+        is_free = (self._lower < u) & (u < self._upper)
+        gradient = np.median(slopes[is_free] if is_free.any() else slopes) - slopes
+        method = ActiveSet(gram, box, u, gradient)
+        minimise_with_fixed_sum(method, u, gradient, rho, math.fsum(u), work_limit)

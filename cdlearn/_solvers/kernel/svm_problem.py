@@ -1,0 +1,94 @@
+"""A support vector machine in a kernel's feature space, and its gap.
+
+It is the problem of `svm/problem.py`, with A @ A.T = K. The model w = A.T @ u is never formed:
+its scores are K @ u, and |w|**2 is u @ K @ u.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._caching import cached_property
+from ..._data.kernel import NotSemidefiniteError
+from ..._data.kernel_design import KernelDesign
+from ..._kernels.data.scans import inner
+from ..._kernels.sweeps.margins import check_rows
+from ..._types import ROUNDING, SINGLE_ROUNDING, Floats, Indices
+from ..certificate import Certificate
+from ..svm.problem import MarginDual, MarginPoint
+
+
+@dataclass(frozen=True)
+class KernelDual(MarginDual):
+    """The dual has a coordinate for each row of the design or, for a tube, all of them twice.
+
+    In its points, `coef` has the dual coefficient of each row, and `gradient` is K @ u.
+    """
+
+    design: KernelDesign
+
+    @cached_property
+    def samples(self) -> Indices:
+        """The row that each coordinate stands for."""
+        return np.arange(len(self.targets), dtype=np.intp) % len(self.design)
+
+    def by_row(self, u: Floats) -> Floats:
+        """The sum of each row's coordinates."""
+        return u.reshape(-1, len(self.design)).sum(axis=0)
+
+    def products(self, u: Floats, rough: bool = False) -> Floats:
+        """K @ u, with an entry for each coordinate."""
+        if not u.any():
+            return np.zeros(len(u))
+        return np.resize(self.design.gram_products(self.by_row(u), rough), len(u))
+
+    def start(self, guess: Floats | None) -> Floats:
+        if guess is None:
+            return np.zeros(len(self.targets))
+        # Shrunk to its best length, a guess from other data is no worse than none. One that is
+        # nearly right stays as it is, with its coordinates on their bounds.
+        u = self.balanced(np.clip(guess, *self.box))
+        gain = inner(self.targets, u)
+        curvature = inner(u, self.products(u, rough=True) + self.curvature * u)
+        return u if gain > 0.75 * curvature > 0 else u * np.clip(gain / (curvature or 1), 0, 1)
+
+    def examine(self, u: Floats) -> MarginPoint:
+        """Certify u. It may break the constraint on its sum: the point holds a repaired copy."""
+        u = self.balanced(u)
+        products = self.products(u)
+        self.check_curvature(u, products)
+        return self.certify(u, products)
+
+    def check_curvature(self, u: Floats, products: Floats) -> None:
+        """Refuse a K for which u @ K @ u is negative. The user's may come from float32."""
+        error = self.design.entry_error() + SINGLE_ROUNDING * self.design.squared_norms.max()
+        if inner(u, products) < -error * np.abs(u).sum() ** 2:
+            raise NotSemidefiniteError
+
+    def certify(self, u: Floats, products: Floats) -> MarginPoint:
+        """The point of a feasible u, given K @ u."""
+        point, errors, noise = self._point(u, products)
+        worst = np.abs(errors[self.costs > 0]).max()
+        if worst + noise < 0.1 and np.array_equal(self.targets, self.sides):
+            # Under a large C the least error is costly. A slightly longer w has none.
+            stretch = 1 / (1 - worst - 2 * noise)
+            if (stretch * np.abs(u) <= self.box[1] - self.box[0]).all():
+                safe = self._point(stretch * u, stretch * products)[0]
+                return min(point, safe, key=lambda p: p.certificate.gap + p.certificate.floor)
+        return point
+
+    def _point(self, u: Floats, products: Floats) -> tuple[MarginPoint, Floats, float]:
+        """The point, its rows' errors, and a bound on the rounding of a residual."""
+        intercept, residuals, errors = self._fit_intercept(self.targets - products)
+        objective = max(inner(u, products), 0) / 2 + self._total_loss(errors)
+        every = np.arange(len(u), dtype=np.intp)
+        gap = check_rows(self, every, u, residuals)[0] + abs(intercept * u.sum())
+
+        size = np.abs(u).sum()
+        noise = self.design.entry_error() * size + ROUNDING * (self.unit + abs(intercept))
+        floor = noise * size + self._total_loss(np.minimum(np.abs(errors), noise))
+        certificate = Certificate(objective, gap, floor, baseline=self.baseline)
+        point = MarginPoint(certificate, residuals, products, u, self.by_row(u), intercept)
+        return point, errors, noise
