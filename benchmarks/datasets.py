@@ -238,6 +238,17 @@ def autoregressive(n: int, p: int, correlation: float, as_labels: bool = False) 
     return load
 
 
+def waves(n: int, p: int = 10, as_labels: bool = False) -> Loader:
+    """Return a loader of data for a kernel, named for its shape."""
+
+    def load(folder: Path | None) -> Dataset:
+        X, y = generated.waves(n, p)
+        return Dataset(X, np.sign(y) if as_labels else y, real=False)
+
+    load.__name__ = f"waves{n}x{p}"
+    return load
+
+
 def mice(folder: Path | None) -> Dataset:
     """Standardised genotypes against body mass index: 1,814 x 10,346."""
     if (data := stored(folder, "mice_snp")) is None:

@@ -215,3 +215,10 @@ def wages(n_workers: int, n_firms: int, n_years: int = 10) -> Pair:
     columns = np.c_[worker, n_workers + firm, n_workers + n_firms + year]
     X = _one_entry_each(columns, 1.0, n_workers + n_firms + n_years)
     return X, X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(len(firm))
+
+
+def waves(n: int, p: int) -> Pair:
+    """Gaussian columns, and a noisy response to the first five that no linear model can follow."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p))
+    return X, np.sin(X[:, :3].sum(axis=1)) + X[:, 3] * X[:, 4] / 2 + 0.3 * rng.standard_normal(n)

@@ -1,7 +1,9 @@
 """A fit's extra peak of resident memory, against the size of X. It needs Linux."""
 
+import math
 import re
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -30,6 +32,14 @@ class Row(NamedTuple):
     estimator: Any
     layout: str
     limit: float = 0.5
+
+
+class MeasuredFit(NamedTuple):
+    """`peak` is how many bytes the resident set rose at most."""
+
+    peak: int
+    seconds: float
+    relative_gap: float
 
 
 def single_fits(top: float) -> list[Row]:
@@ -68,7 +78,7 @@ def bytes_for_each_feature(n_samples: int = 2000, n_features: int = 4_000_000) -
     rng = np.random.default_rng(0)
     X = sparse.random(n_samples, n_features, 2 / n_samples, "csc", random_state=rng)
     y = rng.standard_normal(n_samples)
-    return resident_peak(cdlearn.ParallelCDLasso(alpha_max(X, y) / 1.3), X, y) / n_features
+    return measured_fit(cdlearn.ParallelCDLasso(alpha_max(X, y) / 1.3), X, y).peak / n_features
 
 
 def status_bytes(field: str, pid: int | str = "self") -> int:
@@ -77,16 +87,18 @@ def status_bytes(field: str, pid: int | str = "self") -> int:
     return 1024 * int(re.findall(rf"{field}:\s*(\d+)", status)[0])
 
 
-def _peak(path: Path) -> int:
+def _measure(path: Path) -> MeasuredFit:
     estimator, X, y = joblib.load(path)
     Path("/proc/self/clear_refs").write_text("5")  # sets the peak to the present size
-    before = status_bytes("VmRSS")
+    before, started = status_bytes("VmRSS"), time.perf_counter()
     estimator.fit(X, y)
-    return status_bytes("VmHWM") - before
+    seconds = time.perf_counter() - started
+    gap = getattr(estimator, "dual_gap_", math.nan) / getattr(estimator, "objective_", math.nan)
+    return MeasuredFit(status_bytes("VmHWM") - before, seconds, gap)
 
 
-def resident_peak(estimator: Any, X: Any, y: Any) -> int:
-    """Return how many bytes the resident set rises at most during a fit.
+def measured_fit(estimator: Any, X: Any, y: Any) -> MeasuredFit:
+    """Return the memory and the time that a fit takes.
 
     Addresses that are reserved and never touched do not count. The fit runs in a fresh process
     that only reads finished arrays, and so has no freed memory in which a fit could hide.
@@ -94,7 +106,7 @@ def resident_peak(estimator: Any, X: Any, y: Any) -> int:
     with tempfile.TemporaryDirectory() as folder:
         joblib.dump((estimator, X, y), path := Path(folder) / "fit.joblib")
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(_peak, path).result()
+            return pool.submit(_measure, path).result()
 
 
 def main() -> None:
@@ -107,7 +119,7 @@ def main() -> None:
     if arguments.part != "cross_validation":
         rows = []
         for name, estimator, layout, limit in single_fits(top):
-            share = resident_peak(estimator, data.X.asformat(layout), data.y) / size
+            share = measured_fit(estimator, data.X.asformat(layout), data.y).peak / size
             sizes = f"{share * size / MEGABYTE:.1f}", f"{share:.2f}"
             rows.append([name, layout, *sizes, f"{limit:g}, {verdict(share < limit)}"])
         tables.append(markdown_table(["fit", "layout", "MB", "over X", "target"], rows))
@@ -117,7 +129,7 @@ def main() -> None:
         for cache in (None, SMALL_CACHE):
             options = cache and {"cache_size": cache}
             for name, *models in searches(top, solver_options=options):
-                peaks = [resident_peak(model, data.X.tocsc(), data.y) for model in models]
+                peaks = [measured_fit(model, data.X.tocsc(), data.y).peak for model in models]
                 sizes = [f"{peak / MEGABYTE:.0f}" for peak in peaks]
                 rows.append([name, str(cache or "default"), *sizes])
         header = ["model, to alpha/100", "cache, MB", "one fit, MB", "cross-validation, MB"]

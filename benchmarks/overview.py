@@ -12,13 +12,24 @@ from benchmarks.report import Results, figure, mean_and_worst, rows_of
 from benchmarks.tables import markdown_table, saved, verdict
 
 DOC = Path(__file__).parents[1] / "doc"
-REPORTS = "threads", "serial_share", "growth", "memory", "genotypes", "overhead", "prediction"
+REPORTS = (
+    "threads",
+    "serial_share",
+    "growth",
+    "memory",
+    "genotypes",
+    "overhead",
+    "prediction",
+    "large_kernels",
+)
 # The families that have a section of their own. All others are in "speed".
 SECTIONS = {
     "large_jobs": "large",
     "many_outputs": "large",
     "fused_tariff": "tariffs",
     "monotone_tariff": "tariffs",
+    "kernel_machines": "kernels",
+    "kernel_ridge": "kernels",
     "graphical_lasso": "graphical",
 }
 

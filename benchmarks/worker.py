@@ -34,7 +34,7 @@ MODULES = {
     "nilearn": ["nilearn.decoding"],
     "scikit-image": ["skimage.restoration"],
     "scikit-learn": ["sklearn.linear_model", "sklearn.svm"],
-    "scikit-learn-intelex": ["sklearnex.linear_model"],
+    "scikit-learn-intelex": ["sklearnex.linear_model", "sklearnex.svm"],
     "scikit-survival": ["sksurv.linear_model"],
 }
 
