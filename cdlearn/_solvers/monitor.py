@@ -134,6 +134,12 @@ class Monitor:
             x, self._certificate, self._reason, n_epochs, history, choices, tuple(self._methods)
         )
 
+    def followed_by(self, rest: Solution, choices: Choices) -> Solution:
+        """The whole run's result, if another solver took it over after these epochs."""
+        history = np.array([*self._rows, *rest.history])
+        methods = tuple(dict.fromkeys([*self._methods, *rest.methods]))
+        return replace(rest, history=history, choices=choices, methods=methods)
+
     def _keep_best(self, latest: _Candidate) -> _Candidate:
         """The best iterate so far. Later lower bounds hold for it too, and narrow its gap."""
         certificate = latest.certificate

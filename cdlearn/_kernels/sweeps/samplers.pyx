@@ -42,6 +42,32 @@ cdef class Sampler:
         return [np.array(self.drawn[self.bounds[b]:self.bounds[b + 1]])
                 for b in range(self.n_batches)]
 
+    def next_epoch_in_parts(self, Py_ssize_t most):
+        """Draw an epoch, and yield it in parts of at most `most` draws, or else of one batch.
+
+        A part is the coordinates that it holds, and a sampler that replays it on those alone.
+        """
+        self.draw_epoch()
+        drawn, bounds = np.asarray(self.drawn), np.asarray(self.bounds)[:self.n_batches + 1]
+        cdef Py_ssize_t first = 0, last
+        while first < self.n_batches:
+            last = max(first + 1, np.searchsorted(bounds, bounds[first] + most, "right") - 1)
+            held, places = np.unique(drawn[bounds[first]:bounds[last]], return_inverse=True)
+            if len(held):
+                cuts = bounds[first:last + 1] - bounds[first]
+                yield held, Replayed(len(held), places, cuts, self.largest_batch)
+            first = last
+
+
+@cython.final
+cdef class Replayed(Sampler):
+    """The same given batches in every epoch."""
+
+    def __init__(self, n_coordinates, drawn, bounds, largest_batch):
+        self.n_coordinates, self.drawn, self.bounds = n_coordinates, drawn, bounds
+        self.batch_size = self.largest_batch = largest_batch
+        self.n_batches = len(bounds) - 1
+
 
 @cython.final
 cdef class Shuffled(Sampler):

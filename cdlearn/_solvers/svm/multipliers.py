@@ -21,10 +21,27 @@ from ..sweeps.buckets import BucketSweeper, suits_buckets
 from ..sweeps.methods import method_of
 from ..sweeps.primal_dual import solve_primal_dual
 from ..sweeps.sweeper import Sweeper, choices_on
-from .problem import ConstrainedDual, MarginPoint, SupportVectorDual
+from .problem import ConstrainedDual, MarginDual, MarginPoint, SupportVectorDual
 
 # The sum of u has settled once an epoch changes it by less than this share.
 STEADY = 0.1
+
+
+def constraint_weight(problem: MarginDual, squared_norms: Floats) -> float:
+    """rho, for centred rows of these squared norms."""
+    softness = len(problem.costs) / problem.stiffness
+    curvature = (inner(problem.costs, squared_norms) + softness) / problem.costs.sum()
+    return curvature / math.sqrt(len(problem.costs))
+
+
+def multiplier_step(
+    rho: float, before: float, after: float, movement: float, settings: Settings
+) -> float:
+    """What b gains from an epoch that took sum(u) from `before` to `after`: 0 until it settles."""
+    step = rho * after
+    # Rows can creep along a flat direction long after their sum has settled.
+    is_steady = abs(after - before) < STEADY * abs(before) and settings.solver == "auto"
+    return step if movement <= step * after or is_steady else 0.0
 
 
 class DualSweeps:
@@ -34,10 +51,7 @@ class DualSweeps:
         self._problem, self._settings, self._choices = problem, settings, choices
         self._design, self._rho = problem.design, 0.0
         if problem.has_intercept:
-            softness = len(problem.costs) / problem.stiffness
-            total = inner(problem.costs, problem.design.squared_norms) + softness
-            curvature = total / problem.costs.sum()
-            self._rho = curvature / math.sqrt(len(problem.costs))
+            self._rho = constraint_weight(problem, problem.design.squared_norms)
             self._design = _with_constant_feature(problem.design, self._rho)
         self._multiplier, self._n_selections = math.nan, 0
         # Whether later selections are to be swept by one lane, whatever the threads.
@@ -79,12 +93,9 @@ class DualSweeps:
             before = sums.drift
             movement = self._sweeper.run(vectors, part, residual)
             # The residual's drift is sum(u), and its overlap is taken off every gradient.
-            step = self._rho * sums.drift
-            # Rows can creep along a flat direction long after their sum has settled.
-            is_steady = abs(sums.drift - before) < STEADY * abs(before)
-            if movement <= step * sums.drift or (is_steady and self._settings.solver == "auto"):
-                self._multiplier += step
-                sums.overlap -= step
+            step = multiplier_step(self._rho, before, sums.drift, movement, self._settings)
+            self._multiplier += step
+            sums.overlap -= step
         self.u[self.rows] = part
         return movement
 
