@@ -201,8 +201,12 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
             With two classes there is one score, and a positive one means ``classes_[1]``. After a
             fit to a label matrix there is one for each label.
         """
-        scores = self._decision(X)
+        scores = self._class_scores(self._decision(X))
         return scores.ravel() if scores.shape[1] == 1 else scores
+
+    def _class_scores(self, scores: Floats) -> Floats:
+        """A column for each class, from one for each model."""
+        return scores
 
     @lazy_on_dask
     def predict(self, X: Data) -> NDArray[Any]:

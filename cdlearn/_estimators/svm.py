@@ -1,27 +1,32 @@
-"""Linear support vector machines, for classification and regression."""
+"""Support vector machines, for classification and regression."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import is_classifier
 
-from .._base.classifier import BinaryFit, BinaryModel, LinearClassifier
+from .._base.classifier import BinaryFit, BinaryModel
 from .._base.docstrings import public
-from .._base.estimator import LinearEstimator, LinearRegressor
+from .._base.estimator import LinearRegressor
 from .._base.fields import with_fields
+from .._base.kernel_model import KernelModel, support_of
+from .._base.outputs import stacked
+from .._base.pairs import PairwiseClassifier, pairs_by_class
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
+from .._solvers.kernel.decomposition import solve_by_decomposition
+from .._solvers.kernel.svm_problem import KernelDual
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._solvers.svm.many_labels import HeadStart, SharedSweeps
 from .._solvers.svm.multipliers import solve_with_coupling, solve_with_multiplier
-from .._solvers.svm.problem import MarginPoint, SupportVectorDual, each_twice
+from .._solvers.svm.problem import MarginPoint, SupportVectorDual, rows_at
 from .._solvers.svm.shrinking import solve_with_shrinking
 from .._solvers.sweeps.methods import OPTIONS
 from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
@@ -35,11 +40,11 @@ HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
 
 
 # Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, the settings, and
-# perhaps a head start.
+# perhaps the sample that each coordinate stands for, or a head start.
 Solver = Callable[..., tuple[Solution, MarginPoint]]
 
 
-class SupportVectorModel(LinearEstimator):
+class SupportVectorModel(KernelModel):
     """What support vector classification and regression share."""
 
     _solvers: ClassVar[Mapping[str, Collection[str]]] = {
@@ -55,22 +60,20 @@ class SupportVectorModel(LinearEstimator):
         solutions = super()._fit(data, y, settings)
         if self.prune is not None:
             vars(self).pop("dual_coef_", None)
-            vars(self).pop("support_", None)
-            return solutions
-        self.dual_coef_ = np.array([solution.x[: data.n_samples] for solution in solutions])
-        self.support_ = np.flatnonzero(self.dual_coef_.any(axis=0))
+        elif not self._has_kernel:
+            duals = stacked([solution.x for solution in solutions], data.n_samples)
+            self.dual_coef_ = duals.reshape(*self.coef_.shape[:-1], data.n_samples)
+            self.support_ = support_of(duals)
         return solutions
 
-    def _solver(
-        self, data: Dataset, is_squared: bool, n_models: int, samples: Indices | slice = slice(None)
-    ) -> Solver:
-        """The function that fits one model, whose coordinates stand for these samples."""
-        shared_costs = self._costs(data)[samples]
+    def _solver(self, data: Dataset, is_squared: bool, n_models: int) -> Solver:
+        """The function that fits one model."""
+        shared_costs = self._costs(data)
         guesses = self._guesses("dual_coef_", n_models, data.n_samples)
         # A pruned model has kept no duals, but its margins suggest some.
         has_margins = is_classifier(self) and not hasattr(self, "dual_coef_")
         coefs = self._guesses("coef_", n_models, data.n_features) if has_margins else guesses
-        _ = data.rows.vectors
+        _ = None if self._has_kernel else data.rows.vectors
 
         def solve(
             share: Dataset,
@@ -78,15 +81,21 @@ class SupportVectorModel(LinearEstimator):
             sides: Floats,
             k: int,
             settings: Settings,
+            samples: Indices | None = None,
             start: HeadStart | None = None,
         ) -> tuple[Solution, MarginPoint]:
-            rows = share.rows if len(sides) == data.n_samples else each_twice(share.rows)
             is_reweighted = share.sample_weight is not data.sample_weight
-            costs = self._costs(share)[samples] if is_reweighted else shared_costs
-            problem = SupportVectorDual(rows, targets, sides, costs, is_squared, data.fit_intercept)
+            costs, guess = self._costs(share) if is_reweighted else shared_costs, guesses[k]
+            if samples is not None:
+                costs, guess = costs[samples], None if guess is None else guess[samples]
+                settings = _on_samples(settings, samples, data.n_samples)
+            terms = targets, sides, costs, is_squared, data.fit_intercept
+            if self._has_kernel:
+                return self._solve_on_kernel(share, samples, terms, guess, settings)
+            rows = share.rows if samples is None else rows_at(share.rows, samples)
+            problem = SupportVectorDual(rows, *terms)
             if start is not None:
                 return start.finish(problem, settings)
-            guess = None if (dual := guesses[k]) is None else dual[samples]
             if has_margins and (coef := coefs[k]) is not None:
                 guess = problem.dual_at(coef)
             u = problem.start(guess)
@@ -94,30 +103,45 @@ class SupportVectorModel(LinearEstimator):
 
         return solve
 
+    def _solve_on_kernel(
+        self,
+        data: Dataset,
+        samples: Indices | None,
+        terms: tuple[Floats, Floats, Floats, bool, bool],
+        guess: Floats | None,
+        settings: Settings,
+    ) -> tuple[Solution, MarginPoint]:
+        rows = self._kernel_rows(data)
+        # The two sides of a tube share their rows.
+        problem = KernelDual(rows if samples is None else rows.take(samples[: len(rows)]), *terms)
+        return solve_by_decomposition(problem, problem.start(guess), settings)
+
     def _costs(self, data: Dataset) -> Floats:
         C = check_real(self.C, "C", strict=True)
         weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
+        rows = self._kernel_rows(data) if self._has_kernel else data.rows
         with np.errstate(over="ignore", invalid="ignore"):
             costs = np.where(weights > 0, np.maximum(C * weights, LARGEST**-2), 0.0)
-            hardness = np.max(np.sqrt(costs) * data.rows.norms)
-        hardest = HARDEST_FOR_NEWTON if self.solver == "auto" else HARDEST_MARGIN
+            hardness = np.max(np.sqrt(costs) * np.sqrt(np.abs(rows.squared_norms)))
+        has_newton = self.solver == "auto" and not self._has_kernel
+        hardest = HARDEST_FOR_NEWTON if has_newton else HARDEST_MARGIN
         check_costs(C * float(weights.max()), hardness, hardest)
         return costs
 
 
 @public
 @with_fields
-class DualCDSVM(SupportVectorModel, LinearClassifier):
-    """A linear SVM with an exact intercept, by dual coordinate descent, with a certificate.
+class DualCDSVM(SupportVectorModel, PairwiseClassifier):
+    """An SVM with an exact intercept, by dual coordinate descent, with a certificate.
 
     With y = +1 or -1, and C_i equal to C times a row's sample and class weights, it
     minimises::
 
         |w|**2 / 2 + sum(C_i * max(0, 1 - y_i * (x_i @ w + b)))
 
-    That is the problem of ``SVC(kernel="linear")``: unlike in ``LinearSVC``, b is not
-    penalised. More than two classes are fitted one against the rest, in parallel, and so
-    are the columns of a label matrix.
+    That is the problem of ``SVC``: unlike in ``LinearSVC``, b is not penalised. With a kernel,
+    x_i and w lie in its feature space. Several classes, or the columns of a label matrix, are
+    fitted in parallel.
 
     Parameters
     ----------
@@ -129,6 +153,12 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
         A factor on the rows of each class, 1 if the dict lacks it. "balanced" gives all
         classes the same total weight, sample weights included. With a label matrix, the
         classes are each label's 0 and 1.
+    multi_class : {"ovr", "ovo"}, default="ovr"
+        How more than two classes are fitted: each against the rest, or as in ``SVC`` each pair on
+        its own rows, which with a kernel is quicker. The pairs are (0, 1), (0, 2), ..., (1, 2),
+        ..., and the later class is the positive one. `decision_function` then counts each class's
+        wins, and adds less than a third for its total score, which breaks ties.
+    %(kernel)s
     %(prune)s
     %(solver)s
         With an intercept those run inside the method of multipliers. "primal_dual" is the
@@ -138,15 +168,17 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-    intercept_ : ndarray of shape (1,) or (n_classes,), or 0.0 without an intercept
-    dual_coef_ : ndarray of shape (1, n_samples) or (n_classes, n_samples)
+    coef_ : ndarray of shape (n_models, n_features)
+        There is one model for two classes, and otherwise one for each class, pair or label.
+    intercept_ : ndarray of shape (n_models,), or 0.0 without an intercept
+    dual_coef_ : ndarray of shape (n_models, n_samples), or a CSR matrix for pairs
         A signed entry for each training row, with ``coef_ = dual_coef_ @ X`` but for the
         rounding of that sum, which can dwarf the coefficient of a column of huge values. With
         an intercept, each model's entries sum to zero.
     support_ : ndarray of int
         The training rows with a non-zero entry in `dual_coef_`, in rising order. Both are
         absent after a fit on Dask, and under `prune`.
+    %(kernel_attributes)s
     %(common_attributes)s
 
     Examples
@@ -161,15 +193,27 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
     _: KW_ONLY
     loss: str = "hinge"
     class_weight: Any = None
+    multi_class: str = "ovr"
     prune: float | None = None
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        solutions = super()._fit(data, y, settings)
+        self._n_iters = np.array([solution.n_epochs for solution in solutions])
+        if self._is_pairwise and self._has_kernel:
+            self._support_classes = y[self.support_]
+        return solutions
 
     def _binary_fit(self, data: Dataset, n_models: int, settings: Settings) -> BinaryFit:
         solve = self._solver(data, check_loss(self.loss) != "hinge", n_models)
 
         def fit(
-            data: Dataset, signs: Floats, k: int, start: HeadStart | None = None
+            data: Dataset,
+            signs: Floats,
+            k: int,
+            start: HeadStart | None = None,
+            samples: Indices | None = None,
         ) -> BinaryModel:
-            solution, point = solve(data, signs, signs, k, settings, start)
+            solution, point = solve(data, signs, signs, k, settings, samples, start)
             return BinaryModel(point.coef, point.intercept, solution)
 
         return fit
@@ -179,7 +223,7 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
     ) -> list[BinaryModel]:
         """On sparse rows, groups of labels first share their sweeps."""
         is_warm = self.warm_start and hasattr(self, "coef_")
-        is_suited = SharedSweeps.suit(data.rows, len(members), settings)
+        is_suited = not self._has_kernel and SharedSweeps.suit(data.rows, len(members), settings)
         if is_warm or self._weighs_each_label or not is_suited:
             return super()._fit_models(fit, data, members, settings)
         costs, is_squared = self._costs(data), self.loss != "hinge"
@@ -195,9 +239,31 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
 
         return [model for models in side_by_side(fit_group, data, len(groups)) for model in models]
 
+    def _finished_pair(self, model: BinaryModel, samples: Indices) -> BinaryModel:
+        model = super()._finished_pair(model, samples)
+        return model._replace(coef=model.solution.x) if self._has_kernel else model
+
+    def _dual_blocks(self) -> Iterator[tuple[Indices | slice, Indices | None, Floats]]:
+        """A support vector counts only in the pairs of its own class."""
+        if not self._is_pairwise:
+            yield from super()._dual_blocks()
+            return
+        for c, (pairs, _) in enumerate(pairs_by_class(len(self.classes_))):
+            places = np.flatnonzero(self._support_classes == c)
+            yield pairs, places, self.dual_coef_[pairs][:, self.support_[places]].toarray()
+
+    def _decision_by_blocks(self, X: Data) -> Iterable[Floats]:
+        is_linear = self._kernel_fields is None
+        return super()._decision_by_blocks(X) if is_linear else [self._decision(X)]
+
     def _fit_on_dask(self, *inputs: Any) -> tuple[list[Solution], Dataset]:
         from .dask_fit import DaskFit
 
+        if self.multi_class == "ovo":
+            raise ValueError(
+                "multi_class='ovo' has no distributed form, since each pair has rows of its own. "
+                "Use multi_class='ovr', or pass X.compute()."
+            )
         fit = DaskFit(self, *inputs)
         cost = check_real(self.C, "C", strict=True) * fit.summary.mean_weight
         mean_square = fit.data.columns.squared_norms.sum() / fit.data.n_samples
@@ -208,14 +274,14 @@ class DualCDSVM(SupportVectorModel, LinearClassifier):
 @public
 @with_fields
 class DualCDSVR(SupportVectorModel, LinearRegressor):
-    """Linear support vector regression with an exact intercept, and a certificate.
+    """Support vector regression with an exact intercept, and a certificate.
 
     With C_i equal to C times a row's sample weight, it minimises::
 
         |w|**2 / 2 + sum(C_i * max(0, |y_i - x_i @ w - b| - epsilon))
 
-    That is the problem of ``SVR(kernel="linear")``: unlike in ``LinearSVR``, b is not
-    penalised. Several targets are fitted each on its own, in parallel.
+    That is the problem of ``SVR``: unlike in ``LinearSVR``, b is not penalised. With a kernel,
+    x_i and w lie in its feature space. Several targets are fitted each on its own, in parallel.
 
     Parameters
     ----------
@@ -226,6 +292,7 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         has two coordinates, one for each sign of its residual.
     loss : {"epsilon_insensitive", "squared_epsilon_insensitive"}, default="epsilon_insensitive"
         The second squares each max(0, ...).
+    %(kernel)s
     %(solver)s
         With an intercept those run inside the method of multipliers. "primal_dual" is the
         coordinate primal-dual method of Fercoq and Bianchi.
@@ -240,6 +307,7 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         rounding of that sum. With an intercept, each target's entries sum to zero.
     support_ : ndarray of int
         The training rows with a non-zero entry in `dual_coef_`, in rising order.
+    %(kernel_attributes)s
     %(common_attributes)s
 
     Examples
@@ -255,15 +323,6 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
     epsilon: float = 0.0
     loss: str = "epsilon_insensitive"
 
-    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
-        solutions = super()._fit(data, y, settings)
-        if data.fit_intercept:
-            # These losses need an intercept on centred data too. It follows the duals in x.
-            offsets = [solution.x[-1] for solution in solutions]
-            self.intercept_ = self.intercept_ + np.reshape(offsets, np.shape(self.intercept_))
-        self.dual_coef_ = self.dual_coef_[0] if len(solutions) == 1 else self.dual_coef_
-        return solutions
-
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
         """On the median, which an outlier cannot move."""
         present = y if data.weights is None else y[data.weights > 0]
@@ -278,20 +337,17 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         # A tube is two one-sided losses on each row, at y - epsilon and y + epsilon.
         sides = np.repeat([1.0, -1.0], n) if epsilon else np.zeros(n)
         samples = np.arange(len(sides), dtype=np.intp) % n
-        solve = self._solver(data, is_squared, len(targets), samples)
-        sampling = settings.sampling
-        if isinstance(sampling, np.ndarray):
-            settings = replace(settings, sampling=sampling[samples])
-        settings = replace(settings, batch_size=settings.batch_size and min(settings.batch_size, n))
+        solve, sampling = self._solver(data, is_squared, len(targets)), settings.sampling
+        self._expect_models(settings, len(targets))
 
         def fit(share: Dataset, k: int) -> tuple[Floats, Solution]:
-            solution, point = solve(
-                share, targets[k][samples] - epsilon * sides, sides, k, settings
-            )
+            edges = targets[k][samples] - epsilon * sides
+            solution, point = solve(share, edges, sides, k, settings, samples if epsilon else None)
             choices = solution.choices
             choices = choices if sampling is None else choices._replace(sampling=sampling)
-            x = np.append(np.bincount(samples, solution.x), point.intercept)
-            return point.coef, replace(solution, x=x, choices=choices)
+            x = np.bincount(samples, solution.x)
+            # These losses need an intercept on centred data too.
+            return point.coef, replace(solution, x=x, choices=choices, intercept=point.intercept)
 
         coefs, solutions = zip(*side_by_side(fit, data, len(targets)), strict=True)
         return np.array(coefs), list(solutions)
@@ -300,6 +356,14 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         self, data: Dataset, y: Data, k: int, degree: int = 2
     ) -> tuple[float, float]:
         return super()._baseline_shares(data, y, k, 1 + REGRESSION_LOSSES.index(self.loss))
+
+
+def _on_samples(settings: Settings, samples: Indices, n_samples: int) -> Settings:
+    """For a problem whose coordinates stand for these samples."""
+    sampling, size = settings.sampling, settings.batch_size
+    if isinstance(sampling, np.ndarray):
+        sampling = sampling[samples] / sampling[samples].sum()
+    return replace(settings, sampling=sampling, batch_size=size and min(size, n_samples))
 
 
 def check_loss(loss: Any) -> str:
