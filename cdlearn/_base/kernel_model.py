@@ -99,6 +99,11 @@ class KernelModel(LinearEstimator):
         if not kernel.is_users:
             self.gamma_ = kernel.gamma
 
+    def _adapt_kernel(self, fold: Dataset, sample_weight: Floats | None) -> None:
+        """To a fold of the data that were read. Only gamma="scale" depends on the rows."""
+        if not self._kernel.is_users and _is_named(self.gamma, "scale"):
+            self._read_kernel(fold, sample_weight)
+
     @property
     def _kernel(self) -> Kernel:
         assert self._kernel_fields is not None
@@ -181,6 +186,10 @@ class KernelModel(LinearEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = _is_named(self.kernel, "precomputed")
         return tags
+
+
+def has_kernel(model: object) -> bool:
+    return isinstance(model, KernelModel) and model._has_kernel
 
 
 def support_of(duals: Any) -> Indices:

@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.kernel_model import has_kernel
 from .._base.outputs import dense_rows
 from .._input.parameters import check_integer
 from .._types import Floats
@@ -49,7 +50,8 @@ def fitted_part(estimator: Any, attribute: str, kind: str) -> Any:
             estimator = estimator.best_estimator_
         else:
             check_is_fitted(estimator)
-            raise ValueError(f"{type(estimator).__name__} has no {attribute}. Pass {kind}.")
+            name = type(estimator).__name__ + " with a kernel" * has_kernel(estimator)
+            raise ValueError(f"{name} has no {attribute}. Pass {kind}.")
     return estimator
 
 

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from .._base.estimator import LinearEstimator
 from .._base.fields import with_fields
+from .._base.kernel_model import has_kernel
 from .._input.parameters import check_integer
 from .._selection.following import as_arrays
 from .._selection.grids import automatic_grid, grows_freer, read_values
@@ -91,6 +92,11 @@ class CoefficientPathDisplay(Display):
         if not (isinstance(estimator, LinearEstimator) and names):
             raise ValueError(
                 f"estimator must be cdlearn's, with an alpha or a C; got {estimator!r}."
+            )
+        if has_kernel(estimator):
+            raise ValueError(
+                f"With kernel={vars(estimator)['kernel']!r} there is no coef_ to draw. Draw the "
+                "scores of a PathCV with CrossValidationDisplay."
             )
         per_row = {k: v for k, v in {"offset": offset, "strata": strata}.items() if v is not None}
         if unknown := sorted(per_row.keys() - per_row_names(estimator.fit)):

@@ -58,6 +58,10 @@ class SupportVectorModel(KernelModel):
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)
+        if isinstance(settings.sampling, np.ndarray):
+            # A tube or a pair has drawn from its own coordinates, but the user gave the samples'.
+            choices = solutions[0].choices._replace(sampling=settings.sampling)
+            solutions[0] = replace(solutions[0], choices=choices)
         if self.prune is not None:
             vars(self).pop("dual_coef_", None)
         elif not self._has_kernel:
@@ -337,17 +341,15 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         # A tube is two one-sided losses on each row, at y - epsilon and y + epsilon.
         sides = np.repeat([1.0, -1.0], n) if epsilon else np.zeros(n)
         samples = np.arange(len(sides), dtype=np.intp) % n
-        solve, sampling = self._solver(data, is_squared, len(targets)), settings.sampling
+        solve = self._solver(data, is_squared, len(targets))
         self._expect_models(settings, len(targets))
 
         def fit(share: Dataset, k: int) -> tuple[Floats, Solution]:
             edges = targets[k][samples] - epsilon * sides
             solution, point = solve(share, edges, sides, k, settings, samples if epsilon else None)
-            choices = solution.choices
-            choices = choices if sampling is None else choices._replace(sampling=sampling)
             x = np.bincount(samples, solution.x)
             # These losses need an intercept on centred data too.
-            return point.coef, replace(solution, x=x, choices=choices, intercept=point.intercept)
+            return point.coef, replace(solution, x=x, intercept=point.intercept)
 
         coefs, solutions = zip(*side_by_side(fit, data, len(targets)), strict=True)
         return np.array(coefs), list(solutions)
@@ -362,7 +364,7 @@ def _on_samples(settings: Settings, samples: Indices, n_samples: int) -> Setting
     """For a problem whose coordinates stand for these samples."""
     sampling, size = settings.sampling, settings.batch_size
     if isinstance(sampling, np.ndarray):
-        sampling = sampling[samples] / sampling[samples].sum()
+        sampling = sampling[samples]
     return replace(settings, sampling=sampling, batch_size=size and min(size, n_samples))
 
 

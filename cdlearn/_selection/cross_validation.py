@@ -104,10 +104,8 @@ class _Run:
         needs_loss: bool = False,
     ) -> None:
         search, n_tasks = plan.search, len(plan.splits) + (plan.path is not None)
-        source = search.data.columns.source
-        n_threads = count_threads(
-            check_n_jobs(plan.n_jobs), source.stored.n_stored * len(values) // 4
-        )
+        size = search.model._pass_size(search.data) * len(values) // 4
+        n_threads = count_threads(check_n_jobs(plan.n_jobs), size)
         cache_bytes, most_open = divide_cache(search.data, n_tasks)
         if pace:
             cache_bytes = search.data.cache_bytes // n_tasks
@@ -119,7 +117,7 @@ class _Run:
             for threads in np.resize(shares, n_tasks).tolist()
         ]
         if search.has_driver:
-            source.begin_copy()
+            search.data.columns.source.begin_copy()
         self.table = np.empty((len(Curves._fields), len(plan.splits), len(values)))
         self._done, self._config = [0] * n_tasks, get_config()
         scoring = plan.scoring._replace(needs_loss=True) if needs_loss else plan.scoring

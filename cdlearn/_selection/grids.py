@@ -13,6 +13,7 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
+from .._base.kernel_model import has_kernel
 from .._data.dataset import Dataset
 from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
@@ -25,7 +26,7 @@ from .._solvers.least_squares.problem import mean_weight
 from .._solvers.maps.hinges import Hinges
 from .._solvers.outliers import typical_size
 from .._types import ROUNDING, VISIBLE, Data, Floats
-from .scales import ceiling, ridge_ceilings, weakest, weakest_direction
+from .scales import ceiling, kernel_eigenvalues, ridge_ceilings, weakest, weakest_direction
 
 # How far a sparse model's grid falls, on tall data and on wide.
 TALL_SPAN, WIDE_SPAN = 1e-3, 1e-2
@@ -97,6 +98,8 @@ class Grid:
 
     def for_correlations(self, model: Any, data: Dataset, y: Data) -> Grid:
         """With its margin: a direction's length under an L1 term, and its square under a ridge."""
+        if has_kernel(model):
+            return self
         eigenvalue, penalty = weakest_direction(model, data, y), getattr(model, "penalty", None)
         has_ridge = isinstance(model, DualCDRidge) or isinstance(penalty, L2) or penalty == "l2"
         has_ridge |= hasattr(model, "C") or getattr(model, "l1_ratio", 1) < 1
@@ -168,13 +171,13 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
     if isinstance(model, PenalisedModel) and _is_ridge(model, data):
         return _ridge_grid(ridge_ceilings(model, data), data, count)
     if isinstance(model, DualCDRidge):
-        return _dual_ridge_grid(data, count)
+        return _ridge_grid_of(model, data, count)
     if hasattr(model, "C"):
-        ridge, unit = _dual_ridge_grid(data, count), 1.0
+        ridge, unit = _ridge_grid_of(model, data, count), 1.0
         if getattr(model, "loss", None) == "epsilon_insensitive":
             # This loss is in the units of y and the penalty in their square, so C is in them too.
             unit = typical_size(y - data.fit_intercept * np.median(y, axis=0)) or 1.0
-        last = 0.01 * unit / ridge.last * _share(data)
+        last = 0.01 * unit / ridge.last * (1.0 if has_kernel(model) else _share(data))
         hardest = ridge.ceiling and unit / max(ridge.ceiling, HARDEST_MARGIN * ridge.last)
         return Grid(unit / ridge.first, last, count, hardest)
     if grows_freer(model):
@@ -209,6 +212,17 @@ def _ridge_grid(squared_norms: Floats, data: Dataset, count: int) -> Grid:
 
 def _dual_ridge_grid(data: Dataset, count: int) -> Grid:
     return _ridge_grid(mean_weight(data) * data.columns.squared_norms, data, count)
+
+
+def _ridge_grid_of(model: Any, data: Dataset, count: int) -> Grid:
+    """In the model's own feature space, which with a kernel has a dimension for each row."""
+    if not has_kernel(model):
+        return _dual_ridge_grid(data, count)
+    largest, mean = kernel_eigenvalues(model._kernel_rows(data), data)
+    if mean == 0:
+        return Grid(1.0, 1.0, count)
+    unit = mean_weight(data)
+    return Grid(10 * unit * largest, 1e-4 * unit * mean, count, unit * mean)
 
 
 def _radius_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: int) -> Grid:

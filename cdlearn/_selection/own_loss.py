@@ -13,6 +13,7 @@ from sklearn.utils import column_or_1d
 
 from .._base.classifier import LogisticMixin
 from .._base.offsets import with_offset
+from .._base.pairs import pairs_by_class
 from .._estimators.composite import CompositeCDRegressor
 from .._estimators.penalised import PenalisedModel
 from .._input.gate import read_sample_weight, read_targets
@@ -72,7 +73,12 @@ class OwnLoss:
 
 
 def _support_vector_loss(model: Any, columns: Data, weights: Floats, predictors: Floats) -> Floats:
-    if is_classifier(model):
+    if getattr(model, "_is_pairwise", False):
+        # A row has a loss only in the pairs of its own class.
+        pairs, signs = map(np.array, zip(*pairs_by_class(len(model.classes_)), strict=True))
+        predictors = np.take_along_axis(predictors, pairs[columns[0]].T[None], axis=1)
+        excess = 1 - signs[columns[0]].T * predictors
+    elif is_classifier(model):
         positives = np.arange(len(model.classes_))[-predictors.shape[1] :, None]
         excess = 1 - np.where(columns == positives, predictors, -predictors)
     else:

@@ -23,6 +23,7 @@ from .._base.bases import MetaEstimatorMixin
 from .._base.docstrings import public
 from .._base.estimator import LinearEstimator
 from .._base.fields import with_fields
+from .._base.kernel_model import has_kernel
 from .._base.saving import SavedEstimator
 from .._estimators.svm import DualCDSVM
 from .._input.gate import refuse_dask
@@ -101,7 +102,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     path_ : tuple of ndarray
         The values as in `cv_results_`, and the coefficients and intercepts at each, fitted to
         all the data. Their shapes are (n_features, n_values) and (n_values,), after a first
-        axis if there are several targets or classes.
+        axis if there are several targets or classes. A kernel model has none.
     n_splits_ : int
     coef_, intercept_ : ndarray or float
         Those of `best_estimator_`.
@@ -161,7 +162,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         breaks_ties = self.scoring is None and asked == "accuracy"
         scorer = None if is_loss else self._scorer()
         scoring, points = Scoring(asked, scorer, routed["scorer"], breaks_ties), list[Point]()
-        plan = CrossValidation(search, name, splits, scoring, self.n_jobs, points)
+        path = None if has_kernel(probe) else points
+        plan = CrossValidation(search, name, splits, scoring, self.n_jobs, path)
         if isinstance(values, int):
             grid = automatic_grid(probe, data, search.target, (X, y, search.weights), values)
             values, curves = plan.along(grid)
@@ -176,7 +178,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         best: Model = clone(self.estimator).set_params(**{name: float(values[index])})
         best.fit(X, y, search.weights, **data.per_row)
 
-        self._points = [tuple(points[k]) for k in np.argsort(order)]
+        self._points = [tuple(points[k]) for k in np.argsort(order)] if path else []
         self.cv_results_ = _results(name, values, Curves(*np.array(curves)[..., np.argsort(order)]))
         self.scoring_: str = _name_of(asked)
         self.best_estimator_, self.best_index_ = best, index
@@ -246,6 +248,10 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         check_is_fitted(self, "best_estimator_")
         if not hasattr(self, "_points"):
             raise AttributeError("This search was saved before it had a path_. Fit it again.")
+        if not self._points:
+            raise AttributeError(
+                "A kernel model has no coef_, and so its search has no path_. See cv_results_."
+            )
         return self.cv_results_[f"param_{next(iter(self.best_params_))}"], *as_arrays(self._points)
 
     @property

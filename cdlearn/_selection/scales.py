@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._data.dataset import Dataset
+from .._data.kernel_design import KernelDesign
 from .._estimators.composite import CompositeCDRegressor
 from .._estimators.penalised import PenalisedModel
 from .._estimators.penalty_objects import L2, read_penalty
@@ -34,6 +35,8 @@ WEAK = 0.1
 FALSE_ALARMS = 0.01
 # With more columns, the eigenvalues would cost more than an early end of the search saves.
 MOST_COLUMNS = 1000
+# The rows from which a kernel's spectrum is estimated.
+KERNEL_SAMPLE = 200
 
 
 def weakest(sizes: Floats, n_samples: int) -> float:
@@ -102,6 +105,24 @@ def weakest_direction(model: Any, data: Dataset, y: Data) -> float | None:
     limit = stdtrit(spare, FALSE_ALARMS / 2 / gains.size) ** 2
     predicts = (gains > limit * noise[:, None]).any(axis=0)
     return float(values[predicts & (values < WEAK) & (values > least)].min(initial=1.0))
+
+
+def kernel_eigenvalues(rows: KernelDesign, data: Dataset) -> tuple[float, float]:
+    """About the largest and the mean eigenvalue of the centred K, or zeros if it is constant.
+
+    A nearly constant K is all but its constant, which would hide the scale even with no intercept.
+    """
+    present = np.arange(len(rows)) if data.weights is None else np.flatnonzero(data.weights)
+    count = min(len(present), KERNEL_SAMPLE)
+    # At random, since evenly spaced rows could all fall on one phase of periodic data.
+    chosen = np.sort(np.random.default_rng(0).choice(present, count, replace=False))
+    gram = rows.take(chosen).gram()
+    gram -= gram.mean(axis=0)
+    gram -= gram.mean(axis=1)[:, None]
+    mean = float(gram.diagonal().mean())
+    if not mean > rows.entry_error():
+        return 0.0, 0.0
+    return float(eigendecompose(gram)[0].max()) * data.n_samples / count, mean
 
 
 def _by_column(penalty: Any, values: Floats) -> Floats:

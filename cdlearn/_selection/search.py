@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,14 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone, is_classifier, is_regressor
+from sklearn.utils import get_tags
 
+from .._base.kernel_model import has_kernel
 from .._base.offsets import stand_in
+from .._base.progress import progress_bar
 from .._caching import cached_property
 from .._data.dataset import Dataset
 from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
 from .._input.containers import is_dense_bytes
 from .._input.gate import read_sample_weight, read_targets, read_test_data
+from .._input.parameters import check_verbose
 from .._solvers.glm.path import Segment
 from .._types import Data, Floats, Indices
 from .folds import is_frame, rows_of
@@ -138,7 +144,8 @@ class Search:
         model = self.model
         if is_classifier(model) and np.ptp(self.target[train]) == 0:
             raise ValueError(f"y has only one class: {model.classes_[self.target[train[0]]]!r}.")
-        held_out, loss = self._held_out(scoring, test), self._held_out_loss(scoring, train, test)
+        held_out = self._held_out(scoring, train, test)
+        loss = self._held_out_loss(scoring, train, test)
         needs_model = held_out is not None and held_out.name is None
         rows = loss.rows if loss else test[:0] if needs_model else test
 
@@ -157,13 +164,26 @@ class Search:
                 models = map(partial(self._model_at, data, segments), range(len(segments[0])))
                 yield partial(scores, predictors, models)
             return
-        for fitted in self._refits(course, train):
-            eta = None
-            if len(rows):
-                eta = fitted._decision(self._matrix)[rows].reshape(len(rows), -1).T[None]
+        is_shared = has_kernel(model) and not self._is_customised
+        for fitted in (self._kernel_fits if is_shared else self._refits)(course, train):
+            eta = self._predictor(fitted, train, rows) if len(rows) else None
             yield partial(scores, eta, [fitted])
 
-    def _held_out(self, scoring: Scoring, test: Indices) -> HeldOut | None:
+    def _predictor(self, fitted: Any, train: Indices, rows: Indices) -> Floats:
+        """By output and row, for one point. A kernel's is too costly to compute on other rows."""
+        if has_kernel(fitted):
+            scores = fitted._decision(rows_of(self._matrix_after(train), rows))
+        else:
+            scores = fitted._decision(self._matrix)[rows]
+        return scores.reshape(len(rows), -1).T[None]
+
+    def _matrix_after(self, train: Indices) -> Data:
+        """X as a model of this fold takes it. A precomputed kernel has a column for each row."""
+        if get_tags(self.model).input_tags.pairwise and self._needs_real_rows(train):
+            return read_test_data(self.model, self.X)[:, train]
+        return self._matrix
+
+    def _held_out(self, scoring: Scoring, train: Indices, test: Indices) -> HeldOut | None:
         if scoring.scorer is None:
             return None
         is_own = scoring.asked == OWN_SCORE
@@ -175,7 +195,7 @@ class Search:
         is_told = is_own or "offset" in scoring.metadata
         offset = None if is_told else self.data.per_row.get("offset")
         arguments = test, self.model, scoring.metadata, offset
-        return HeldOut(scoring.scorer, metric, lambda: self._matrix, self.y, *arguments)
+        return HeldOut(scoring.scorer, metric, partial(self._matrix_after, train), self.y, *arguments)
 
     def _held_out_loss(self, scoring: Scoring, train: Indices, test: Indices) -> HeldOutLoss | None:
         if scoring.scorer is not None and not scoring.needs_loss:
@@ -209,12 +229,37 @@ class Search:
         fitted = clone(self.model).set_params(warm_start=True, n_jobs=course.n_threads)
         training, per_row = [self._matrix, self.y, self._weights_on(train)], self.data.per_row
         if self._needs_real_rows(train):
-            training = [rows_of(array, train) for array in (self._matrix, self.y, self.weights)]
+            arrays = self._matrix_after(train), self.y, self.weights
+            training = [rows_of(array, train) for array in arrays]
             per_row = {key: rows_of(array, train) for key, array in per_row.items()}
         for value in course.values.tolist():
             yield fitted.set_params(**{course.name: value}).fit(*training, **per_row)
             if course.pace and course.pace.is_over:
                 return
+
+    def _kernel_fits(self, course: Course, train: Indices) -> Iterator[Any]:
+        """Each fit starts from the one before, and finds the kernel's rows in the cache.
+
+        Folds share those too, unless gamma="scale" gives each a kernel of its own.
+        """
+        given = self._weights_on(train)
+        weights = self.model._row_weights(self.target, given)
+        data = self.data.fold(weights, course.n_threads, course.cache_bytes)
+        fitted = stand_in(self.model, warm_start=True, n_jobs=course.n_threads)
+        fitted._adapt_kernel(data, given)
+        settings = fitted._settings(data)
+        verbose = check_verbose(fitted.verbose)
+        with progress_bar("path", len(course.values)) if verbose else nullcontext() as bar:
+            for value in course.values.tolist():
+                fitted, started = stand_in(fitted, **{course.name: value}), time.perf_counter()
+                solutions = enumerate(fitted._fit(data, self.target, settings))
+                judged = [fitted._judged(each, data, self.target, k) for k, each in solutions]
+                fitted._report(judged, data, started)
+                if bar is not None:
+                    bar.update()
+                yield fitted
+                if course.pace and course.pace.is_over:
+                    return
 
     def _fold_data(self, train: Indices, course: Course) -> Dataset | None:
         """None if the driver cannot follow this fold: a class is missing, or X would be misread."""
