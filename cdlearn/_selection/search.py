@@ -195,7 +195,9 @@ class Search:
         is_told = is_own or "offset" in scoring.metadata
         offset = None if is_told else self.data.per_row.get("offset")
         arguments = test, self.model, scoring.metadata, offset
-        return HeldOut(scoring.scorer, metric, partial(self._matrix_after, train), self.y, *arguments)
+        return HeldOut(
+            scoring.scorer, metric, partial(self._matrix_after, train), self.y, *arguments
+        )
 
     def _held_out_loss(self, scoring: Scoring, train: Indices, test: Indices) -> HeldOutLoss | None:
         if scoring.scorer is not None and not scoring.needs_loss:

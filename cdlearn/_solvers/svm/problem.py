@@ -29,7 +29,7 @@ from ..._kernels.data.scans import Term, across, inner
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.margins import check_rows
 from ..._kernels.sweeps.primal_dual import ZeroSum
-from ..._types import CANCELLATION, NEGLIGIBLE, ROUNDING, Floats
+from ..._types import CANCELLATION, NEGLIGIBLE, ROUNDING, Floats, Indices
 from ..certificate import Certificate, Point
 from ..outliers import typical_size
 
@@ -238,11 +238,10 @@ class SupportVectorDual(MarginDual):
         return noise + ROUNDING * (self.unit + abs(intercept)), total * errors
 
 
-def each_twice(design: Design) -> Design:
-    """All the rows and then all again, with no copy of their values."""
-    twice = np.tile(np.arange(len(design), dtype=np.intp), 2)
-    both = design.source.over(design.vectors.take(twice), None)
-    return replace(design.take(twice), source=both, ids=None)
+def rows_at(design: Design, samples: Indices) -> Design:
+    """These rows, which may repeat, as a design of their own. Their values are not copied."""
+    source = design.source.over(design.vectors.take(samples), None)
+    return replace(design.take(samples), source=source, ids=None)
 
 
 class ConstrainedDual:
