@@ -58,22 +58,29 @@ _HOMES = {
     "enet_path": "_selection.paths",
     "lasso_path": "_selection.paths",
 }
-_ADAPTERS = (
-    "RidgeCV",
-    "MultiTaskElasticNet",
-    "MultiTaskLasso",
-    "ElasticNet",
-    "ElasticNetCV",
-    "Lasso",
-    "LassoCV",
-    "LogisticRegression",
-    "Ridge",
-)
+# The classes with scikit-learn's names are in modules with its names.
+_ADAPTERS = {
+    "ElasticNet": "linear_model",
+    "ElasticNetCV": "linear_model",
+    "GraphicalLasso": "covariance",
+    "GraphicalLassoCV": "covariance",
+    "KernelRidge": "kernel_ridge",
+    "Lasso": "linear_model",
+    "LassoCV": "linear_model",
+    "LogisticRegression": "linear_model",
+    "MultiTaskElasticNet": "linear_model",
+    "MultiTaskLasso": "linear_model",
+    "Ridge": "linear_model",
+    "RidgeCV": "linear_model",
+    "SVC": "svm",
+    "SVR": "svm",
+}
 
 
 def _load(name: str) -> _Any:
     if name in _ADAPTERS:
-        advice = f"{name} is in cdlearn.linear_model: `from cdlearn.linear_model import {name}`."
+        module = f"cdlearn.{_ADAPTERS[name]}"
+        advice = f"{name} is in {module}: `from {module} import {name}`."
         # An import statement would hide an AttributeError's message, and hasattr needs that type.
         is_import = _sys._getframe(1).f_code.co_name == "_handle_fromlist"
         raise (ImportError if is_import else AttributeError)(advice)

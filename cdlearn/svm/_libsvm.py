@@ -1,0 +1,146 @@
+"""What `SVC` and `SVR` share: LIBSVM's parameters, and its way of holding support vectors."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._adapters.docstrings import NO_EFFECT
+from .._adapters.translation import copy_features
+from .._base.bases import AutoRequestMixin
+from .._base.saving import SavedEstimator
+from .._caching import cached_property
+from .._input.gate import read_test_data, read_training_data
+from .._input.kernels import WITH_GAMMA, read_kernel
+from .._input.parameters import check_flag, check_integer, check_option, check_real
+from .._types import Data, Floats, Indices
+
+# LIBSVM's tol is about margins. The relative error of its objective is seldom below this share.
+GAP_PER_TOL = 1e-3
+
+PARAMETERS = {
+    "C": ("float", "The positive, finite cost of the loss. A smaller one regularises more."),
+    "kernel": (
+        '{"rbf", "linear", "poly", "laplacian", "precomputed"} or callable',
+        'It must be positive semi-definite, which scikit-learn\'s "sigmoid" is not.',
+    ),
+    "degree": ("int", 'The power of "poly". Other kernels ignore it.'),
+    "gamma": (
+        '{"scale", "auto"} or float',
+        '"scale" is ``1 / (n_features * X.var())``, and "auto" is ``1 / n_features``.',
+    ),
+    "coef0": ("float", 'The constant in "poly", not negative. Other kernels ignore it.'),
+    "shrinking": ("bool", NO_EFFECT),
+    "tol": ("float", "The objective is proved within ``tol / 1000`` of optimal, relatively."),
+    "cache_size": ("float", "The cache budget, in MiB."),
+    "max_iter": ("int", "The most epochs, each of which is many of LIBSVM's steps. -1 is 100,000."),
+}
+
+
+class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
+    """It keeps the native estimator, which makes the predictions."""
+
+    _doc_link_template = (
+        "https://scikit-learn.org/stable/modules/generated/sklearn.svm.{estimator_name}.html"
+    )
+
+    C: float
+    kernel: Any
+    degree: int
+    gamma: float | str
+    coef0: float
+    shrinking: bool
+    tol: float
+    cache_size: float
+    verbose: int
+    max_iter: int
+
+    def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> Any:
+        native.set_params(**self._solver_parameters(), **self._kernel_parameters())
+        if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
+            # scikit-learn's variance ignores the weights, and the native one counts them.
+            unweighted = read_training_data(native, X, y, None, by_columns=False)
+            native.gamma = read_kernel(native, unweighted).gamma
+        return native.fit(X, y, sample_weight)
+
+    def _solver_parameters(self) -> dict[str, Any]:
+        check_flag(self.shrinking, "shrinking")
+        cap = check_integer(self.max_iter, "max_iter", -1)
+        return {
+            "C": self.C,
+            "tol": GAP_PER_TOL * check_real(self.tol, "tol"),
+            "solver_options": {"cache_size": check_real(self.cache_size, "cache_size")},
+            "verbose": self.verbose,
+            **({"max_iter": max(cap, 1)} if cap >= 0 else {}),
+        }
+
+    def _kernel_parameters(self) -> dict[str, Any]:
+        """Those that the kernel uses: a grid over kernels sets the others too."""
+        if isinstance(self.gamma, str):
+            check_option(self.gamma, "gamma", ("scale", "auto"))
+        else:
+            check_real(self.gamma, "gamma")
+        check_integer(self.degree, "degree", 0)
+        check_real(self.coef0, "coef0", -math.inf)
+        used = ["kernel"]
+        if isinstance(self.kernel, str):
+            used += ["gamma"] * (self.kernel in WITH_GAMMA)
+            used += ["degree", "coef0"] * (self.kernel == "poly")
+        return {name: getattr(self, name) for name in used}
+
+    def _copy_model(self, native: Any, X: Data, order: Indices, dual_coef: Floats) -> None:
+        """`order` puts the native support vectors as the columns of `dual_coef` are."""
+        if native.kernel == "linear":
+            matrix = read_test_data(native, X)
+            self._rows = (matrix.tocsr() if sparse.issparse(X) else matrix)[native.support_]
+        else:
+            self._rows = native.support_vectors_ if native.kernel in WITH_GAMMA else None
+        self._model, self._order = native, order
+        vars(self).pop("support_vectors_", None)
+        self.support_: NDArray[np.int32] = native.support_[order].astype(np.int32)
+        self.dual_coef_ = self._stored_like_rows(dual_coef)
+        self.shape_fit_ = native.dual_coef_.shape[-1], native.n_features_in_
+        self.fit_status_ = int(not native.converged_)
+        copy_features(self, native)
+
+    def _stored_like_rows(self, values: Floats) -> Any:
+        return sparse.csr_matrix(values) if sparse.issparse(self._rows) else values
+
+    @cached_property
+    def support_vectors_(self) -> Any:
+        """The rows `support_` of X. They are a second copy, so it is made only on request."""
+        check_is_fitted(self)
+        if self._rows is None:
+            return np.empty((0, 0))
+        rows = self._rows[self._order].astype(np.float64, copy=False)
+        return sparse.csr_matrix(rows) if sparse.issparse(rows) else rows
+
+    @property
+    def coef_(self) -> Any:
+        """The weights of the features, read-only. Only the linear kernel has them."""
+        check_is_fitted(self)
+        if self._model.kernel != "linear":
+            raise AttributeError("coef_ exists only with kernel='linear'.")
+        coef = self._stored_like_rows(self._signed(np.atleast_2d(self._model.coef_)))
+        (coef.data if sparse.issparse(coef) else coef).flags.writeable = False
+        return coef
+
+    def _signed(self, values: Floats) -> Floats:
+        """A copy of the native estimator's values, with scikit-learn's sign."""
+        return values.copy()
+
+    def _scores(self, X: Data) -> Floats:
+        check_is_fitted(self)
+        return self._model._decision(X)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags

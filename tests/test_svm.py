@@ -1,0 +1,207 @@
+"""cdlearn.svm against its namesakes in scikit-learn."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import svm as theirs
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from cdlearn import svm as ours
+
+RNG = np.random.default_rng(0)
+X, NEW = RNG.normal(size=(80, 4)) + 0.5, RNG.normal(size=(300, 4)) + 0.5
+Y = np.sin(X[:, 0] + X[:, 1]) + X[:, 2] * X[:, 3] / 2 + 0.3 * RNG.normal(size=80)
+TWO = np.where(Y > 0.3, "yes", "no")
+FOUR = np.digitize(Y, [-0.4, 0.3, 1]) * 10
+WEIGHTS = RNG.uniform(0.2, 3, 80)
+
+VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
+ATTRIBUTES = (
+    *("support_", "support_vectors_", "n_support_", "dual_coef_", "intercept_", "coef_"),
+    *("classes_", "class_weight_", "fit_status_", "shape_fit_", "n_iter_"),
+)
+every_task = pytest.mark.parametrize(
+    ("name", "y"), [("SVC", TWO), ("SVC", FOUR), ("SVR", Y)], ids=["two", "four", "SVR"]
+)
+
+
+def dense(values):
+    return values.toarray() if sparse.issparse(values) else np.asarray(values)
+
+
+def scores(model, rows):
+    return getattr(model, "decision_function", model.predict)(rows)
+
+
+@pytest.mark.skipif(VERSION < (1, 9), reason="they follow scikit-learn 1.9 and later")
+@pytest.mark.parametrize("name", ours.__all__)
+def test_signatures_are_scikit_learns(name):
+    def described(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [(p.name, p.kind, p.default) for p in parameters]
+
+    own, other = getattr(ours, name), getattr(theirs, name)
+    assert described(own) == described(other)
+    assert described(own.fit) == described(other.fit)
+
+
+CASES = {
+    "default": ({}, X, NEW, None),
+    "weighted": ({"C": 3, "degree": 5, "coef0": -1}, X, NEW, WEIGHTS),
+    "float32": ({"gamma": "auto"}, X.astype(np.float32), NEW, None),
+    "sparse": ({"gamma": 0.7}, sparse.csc_matrix(X), sparse.csr_matrix(NEW), None),
+    "poly": ({"kernel": "poly", "degree": 2, "coef0": 1}, X, NEW, WEIGHTS),
+    "linear": ({"kernel": "linear", "gamma": 3}, X, NEW, WEIGHTS),
+    "sparse linear": ({"kernel": "linear"}, sparse.csr_matrix(X), NEW, None),
+    "precomputed": ({"kernel": "precomputed"}, rbf_kernel(X), rbf_kernel(NEW, X), WEIGHTS),
+    "callable": ({"kernel": rbf_kernel}, X, NEW, None),
+}
+
+
+@every_task
+@pytest.mark.parametrize("case", CASES)
+def test_the_attributes_and_scores_are_libsvms(name, y, case):
+    params, matrix, new, weights = CASES[case]
+    if name == "SVC":
+        balance = None if weights is None else "balanced"
+        params = {**params, "decision_function_shape": "ovo", "class_weight": balance}
+    model, expected = (
+        getattr(module, name)(**params, tol=1e-8).fit(matrix, y, weights)
+        for module in (ours, theirs)
+    )
+    for attribute in ATTRIBUTES:
+        assert hasattr(model, attribute) == hasattr(expected, attribute), attribute
+        if hasattr(model, attribute):
+            own, other = getattr(model, attribute), getattr(expected, attribute)
+            assert sparse.issparse(own) == sparse.issparse(other), attribute
+            own, other = dense(own), dense(other)
+            assert (own.shape, own.dtype) == (other.shape, other.dtype), attribute
+            if own.dtype.kind == "f":
+                assert_allclose(own, other, atol=1e-3, err_msg=attribute)
+            elif attribute != "n_iter_":
+                assert_array_equal(own, other, err_msg=attribute)
+    assert_allclose(scores(model, new), scores(expected, new), atol=1e-3)
+
+
+@pytest.mark.parametrize("break_ties", [False, True])
+def test_votes_and_their_ties_are_scikit_learns(break_ties):
+    model, expected = (
+        module.SVC(C=10, tol=1e-8, break_ties=break_ties).fit(X, FOUR) for module in (ours, theirs)
+    )
+    by_class = expected.decision_function(NEW)
+    assert (by_class.argmax(axis=1) != by_class.round().argmax(axis=1)).any()
+    assert_allclose(model.decision_function(NEW), by_class, atol=1e-4)
+    assert_array_equal(model.predict(NEW), expected.predict(NEW))
+
+
+def test_scores_of_pairs_cannot_break_ties():
+    model = ours.SVC(break_ties=True, decision_function_shape="ovo").fit(X, FOUR)
+    with pytest.raises(ValueError, match="break_ties must be False"):
+        model.predict(X)
+
+
+@pytest.mark.parametrize("C", [0.1, 1, 100])
+@pytest.mark.parametrize("name", ours.__all__)
+def test_the_default_objective_is_no_worse_than_libsvms(name, C):
+    def objective(module):
+        y = Y if name == "SVR" else np.where(TWO == "yes", 1, -1)
+        model = getattr(module, name)(C=C, gamma=0.3).fit(X, y)
+        fitted, dual = scores(model, X), model.dual_coef_[0]
+        losses = np.abs(y - fitted) - 0.1 if name == "SVR" else 1 - y * fitted
+        norm = dual @ rbf_kernel(model.support_vectors_, gamma=0.3) @ dual
+        return norm / 2 + C * losses.clip(0).sum()
+
+    assert objective(ours) <= objective(theirs)
+
+
+@pytest.mark.parametrize("y", [TWO, FOUR], ids=["two", "four"])
+def test_probabilities_are_calibrated_on_held_out_scores(y):
+    model = ours.SVC(probability=True, decision_function_shape="ovo", random_state=3, tol=1e-8)
+    folds = StratifiedKFold(shuffle=True, random_state=3)
+    expected = CalibratedClassifierCV(theirs.SVC(tol=1e-8), cv=folds, ensemble=False)
+    probabilities = expected.fit(X, y, WEIGHTS).predict_proba(NEW)
+    assert_allclose(model.fit(X, y, WEIGHTS).predict_proba(NEW), probabilities, atol=1e-3)
+    assert_allclose(np.exp(model.predict_log_proba(NEW)), probabilities, atol=1e-3)
+    assert_array_equal(model.predict(NEW), ours.SVC(tol=1e-8).fit(X, y, WEIGHTS).predict(NEW))
+
+
+def test_probabilities_must_be_asked_for_before_the_fit():
+    model = ours.SVC().fit(X, TWO)
+    assert not hasattr(model, "predict_proba")
+    with pytest.raises(NotFittedError, match="fitted with probability=False"):
+        model.set_params(probability=True).predict_proba(X)
+    with pytest.raises(ValueError, match="class 'rare' has one"):
+        model.fit(X, ["rare", *TWO[1:]])
+
+
+@every_task
+def test_cross_validation_cuts_a_precomputed_kernel_both_ways(name, y):
+    precomputed = getattr(ours, name)(kernel="precomputed")
+    found = cross_val_predict(precomputed, rbf_kernel(X), y, cv=2)
+    expected = cross_val_predict(getattr(theirs, name)(gamma="auto", tol=1e-8), X, y, cv=2)
+    assert found == pytest.approx(expected, abs=1e-2)
+
+
+@every_task
+def test_a_fit_cut_short_says_so(name, y):
+    rows = np.random.default_rng(1).normal(size=(1600, 2))
+    with pytest.warns(ConvergenceWarning):
+        model = getattr(ours, name)(C=100, max_iter=1).fit(rows, np.tile(y, 20))
+    assert model.fit_status_ == np.max(model.n_iter_) == 1
+
+
+@every_task
+def test_a_second_fit_leaves_nothing_of_the_first(name, y):
+    model = getattr(ours, name)(kernel="linear").fit(pd.DataFrame(X, columns=list("abcd")), y)
+    assert_array_equal(model.support_vectors_, X[model.support_])
+    assert list(model.feature_names_in_) == list("abcd")
+    model.set_params(kernel="rbf").fit(X[:50, :3], y[:50])
+    assert_array_equal(model.support_vectors_, X[model.support_, :3])
+    assert not (hasattr(model, "coef_") or hasattr(model, "feature_names_in_"))
+
+
+@pytest.mark.parametrize(
+    ("parameter", "value"),
+    [
+        *(("C", 0), ("kernel", "sigmoid"), ("kernel", "gauss"), ("gamma", -1), ("gamma", "big")),
+        *(("degree", 1.5), ("coef0", np.nan), ("shrinking", "no"), ("probability", "yes")),
+        *(("tol", -1), ("cache_size", -1), ("class_weight", "equal"), ("max_iter", -2)),
+        *(("decision_function_shape", None), ("break_ties", "no"), ("epsilon", -1)),
+    ],
+)
+def test_a_bad_parameter_is_named(parameter, value):
+    model, y = (ours.SVR, Y) if parameter == "epsilon" else (ours.SVC, TWO)
+    with pytest.raises(ValueError, match=parameter):
+        model(**{parameter: value}).fit(X, y)
+
+
+@every_task
+def test_a_saved_model_names_only_public_classes(name, y):
+    model = getattr(ours, name)().fit(X, y)
+    saved = pickle.dumps(model)
+    assert b"cdlearn._" not in saved
+    assert b"cdlearn.svm._" not in saved
+    assert_array_equal(scores(pickle.loads(saved), NEW), scores(model, NEW))
+
+
+@pytest.mark.parametrize("name", ours.__all__)
+def test_the_top_level_says_where_a_class_is(name):
+    with pytest.raises(ImportError, match=f"from cdlearn.svm import {name}"):
+        exec(f"from cdlearn import {name}")
+
+
+# The checks compare weighted and repeated rows to seven digits. scikit-learn's gamma="scale"
+# tells those apart.
+@parametrize_with_checks([getattr(ours, name)(gamma="auto", tol=1e-12) for name in ours.__all__])
+def test_estimator_checks(estimator, check):
+    check(estimator)
