@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._types import Floats, Indices
+from ..._types import Floats
 from .. import costs
 from ..monitor import Monitor, Solution
 from ..settings import Settings
@@ -21,9 +21,12 @@ from ..svm.problem import MarginPoint
 from ..sweeps.sweeper import choose
 from .svm_block import Block
 from .svm_problem import KernelDual
+from .working_sets import WorkingSets
 
-# The coordinates in a working set at first, and the share by which it cuts its worst violation.
-FIRST_SIZE, REDUCTION = 512, 0.1
+# Solving on a working set cuts its worst violation to this share.
+REDUCTION = 0.2
+# Nanoseconds that are worth spending to get every digit of a problem that is a single block.
+SPARE_TIME = 100 * costs.PYTHON_CALL
 # Rounding may falsify the residuals by this share of the worst violation.
 MOST_DRIFT = 0.1
 # Epochs without a record that make a stall.
@@ -62,19 +65,23 @@ class _Descent:
 
     def __init__(self, problem: KernelDual, u: Floats, monitor: Monitor) -> None:
         self._problem, self._monitor = problem, monitor
-        self._size = FIRST_SIZE
+        self._sets = WorkingSets(problem)
         self._block: Block | None = None
-        self._is_rough = len(u) > FIRST_SIZE
+        self._is_rough = not self._sets.is_whole
         self.u, self.products = u, problem.products(u, self._is_rough)
         # A bound on the error of `products`, and an estimate of it since they were refreshed.
         self._error_bound = problem.design.entry_error(self._is_rough) * np.abs(u).sum()
-        self._drift, self._violation = 0.0, math.inf
+        self._drift = 0.0
 
     @property
     def has_drifted(self) -> bool:
         """Whether the error of the running products may be what holds up progress."""
-        is_idle = self._monitor.n_idle % (PATIENCE // 3) == PATIENCE // 3 - 1
-        return is_idle or self._drift > MOST_DRIFT * self._violation
+        return self._is_stuck or self._drift > MOST_DRIFT * self._sets.violation
+
+    @property
+    def _is_stuck(self) -> bool:
+        """True a few times on the way to a stall, so that the remedies get their turn."""
+        return (self._monitor.n_idle + 1) % (PATIENCE // 4) == 0
 
     def refresh(self, point: MarginPoint) -> MarginPoint:
         """Certify u, with exact products for all rows that may add to the objective or the gap."""
@@ -95,13 +102,13 @@ class _Descent:
         """Minimise over one working set."""
         problem, u = self._problem, self.u.copy()
         slopes = problem.targets - self.products - problem.curvature * u - intercept
-        chosen = self._choose(slopes)
+        chosen = self._sets.choose(u, slopes, self._is_stuck)
         if self._block is None or not np.array_equal(chosen, self._block.chosen):
-            self._block = None
+            self._block = None  # Frees the memory first.
             self._block = Block(problem, chosen)
-        moved, is_whole = u[chosen], len(u) <= self._size
-        spare_time = 100 * costs.PYTHON_CALL if is_whole else 0
-        enough = REDUCTION * self._violation
+        moved = u[chosen]
+        spare_time = SPARE_TIME if self._sets.is_whole else 0
+        enough = REDUCTION * self._sets.violation
         is_newton = self._block.minimise(moved, slopes[chosen], enough, spare_time)
         u[chosen] = moved
         self._monitor.spend(1, "working_sets")
@@ -111,31 +118,6 @@ class _Descent:
             u = problem.balanced(u)
         self._move_to(u, self._block)
 
-    def _choose(self, slopes: Floats) -> Indices:
-        """The coordinates that most want to rise or fall, and the free ones of the last set."""
-        lower, upper = self._problem.box
-        rises = np.where(self.u < upper, slopes, -np.inf)
-        falls = np.where(self.u > lower, -slopes, -np.inf)
-        if self._problem.has_intercept:
-            self._violation = max(rises.max() + falls.max(), 0)
-        else:
-            self._violation = max(rises.max(), falls.max(), 0)
-        if len(slopes) <= self._size:
-            return np.flatnonzero(lower < upper)
-        kept = np.arange(0)
-        if self._block is not None:
-            last = self._block.chosen
-            kept = last[np.isfinite(rises[last] + falls[last])]
-            kept = kept[np.argsort(self._ages[kept], kind="stable")[: self._size // 2]]
-            rises[kept] = falls[kept] = -np.inf
-        else:
-            self._ages = np.zeros(len(slopes))
-        count = (self._size - len(kept)) // 2
-        new = np.union1d(_largest(rises, count), _largest(falls, count))
-        self._ages[new] = 0
-        self._ages[kept] += 1
-        return np.union1d(kept, new)
-
     def _move_to(self, u: Floats, block: Block) -> None:
         problem, chosen, change = self._problem, block.chosen, u - self.u
         step = change[chosen]
@@ -144,17 +126,9 @@ class _Descent:
         increment = problem.products(change, self._is_rough)
         # The block is exact, so it shows how rough the increment is.
         error = np.abs(increment[chosen] - expected).mean()
-        if self._is_rough and error > MOST_DRIFT * REDUCTION * self._violation:
+        if self._is_rough and error > MOST_DRIFT * REDUCTION * self._sets.violation:
             self._is_rough, error = False, 0.0
             increment = problem.products(change)
         self._drift = math.hypot(self._drift, error)
         self._error_bound += problem.design.entry_error(self._is_rough) * np.abs(change).sum()
         self.u, self.products = u, self.products + increment
-
-
-def _largest(values: Floats, count: int) -> Indices:
-    """Where the largest finite values are, at most `count` of them."""
-    finite = np.flatnonzero(values > -np.inf)
-    if len(finite) <= count:
-        return finite
-    return finite[np.argpartition(values[finite], -count)[-count:]]
