@@ -7,13 +7,14 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Tags
+from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.validation import check_is_fitted
 
 from .._caching import cached_property
 from .._data.dataset import Dataset
 from .._data.kernel import Kernel
 from .._data.kernel_design import KernelDesign, kernel_products
+from .._input.containers import as_floats
 from .._input.gate import is_dask, read_sample_weight, read_test_data
 from .._input.kernels import check_kernel_parameters, read_kernel
 from .._input.parameters import check_n_jobs
@@ -160,6 +161,8 @@ class KernelModel(LinearEstimator):
         check_is_fitted(self, "dual_coef_")
         shape, n = getattr(X, "shape", ()), self.n_features_in_
         if self._kernel.is_precomputed and len(shape) == 2 and shape[1] != n:
+            # scikit-learn's estimators name a missing value before a wrong width.
+            assert_all_finite(as_floats(X, "X", self), input_name="X")
             raise ValueError(
                 f"X has {shape[1]} features, but {type(self).__name__} is expecting {n} features "
                 "as input. With kernel='precomputed', X is the kernel between the new rows and "
