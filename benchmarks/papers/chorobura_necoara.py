@@ -40,8 +40,9 @@ VARIANTS = {
     "restarted": {},
 }
 # The variants of the solvers that are not smoothings.
-OTHERS = {"primal_dual": [""], "proximal_gradient": ["plain", "accelerated"]}
-STYLES = {"plain": ":", "accelerated": "--", "restarted": "-", "": "-"}
+OTHERS = {"primal_dual": ["plain"], "proximal_gradient": ["plain", "accelerated"]}
+STYLES = {"plain": ":", "accelerated": "--"}
+WIDTHS = {"forward_backward": 4.5, "douglas_rachford": 2.7}
 TOL, MOST_EPOCHS, MOST_SMOOTHED_EPOCHS = 1e-4, 20_000, 100_000
 
 
@@ -138,20 +139,27 @@ def table_2(runs: int, axes: list[Any]) -> str:
     return f"{table}\n\nAccelerated beats plain in every cell: {verdict(is_accelerated)}."
 
 
-def to_true_gap(axis: Any, X: Any, y: Vector, solvers: list[str], **params: Any) -> str:
-    """Draw each solver's and variant's duality gap, and return a table of epochs and times."""
+def to_true_gap(axes: list[Any], X: Any, y: Vector, solvers: list[str], **params: Any) -> str:
+    """Draw the duality gaps, a panel for each variant, and return a table of epochs and times."""
     rows, params = [], {**params, "fit_intercept": False, "tol": TOL, "max_iter": MOST_EPOCHS}
+    panel = dict(zip(VARIANTS, axes, strict=True))
     for solver in solvers:
         for variant in OTHERS.get(solver, VARIANTS):
             model, started = CompositeCDRegressor(n_jobs=1, **params), time.process_time()
             if solver == "proximal_gradient":
                 run = run_baseline(model, X, y, variant == "accelerated")
             else:
-                model.set_params(solver=solver, solver_options=VARIANTS.get(variant))
-                run = run_to_tol(model, X, y)
+                options = VARIANTS[variant] if solver in TABLE_2 else None
+                run = run_to_tol(model.set_params(solver=solver, solver_options=options), X, y)
             rows.append([f"{solver} {variant}", str(run), f"{time.process_time() - started:.3f}"])
-            draw(axis, run, solver, variant)
-    axis.set(title=params["penalty"], xlabel="epochs", ylabel="gap / objective", ylim=(TOL, 2))
+            # The envelopes nearly coincide, so each is drawn narrower than the one beneath it.
+            colour, curve = f"C{SOLVERS.index(solver)}", (run.epoch[1:], run.error[1:])
+            panel[variant].loglog(*curve, colour, label=solver, lw=WIDTHS.get(solver, 1.2))
+    for variant, axis in panel.items():
+        axis.sharex(axes[0])
+        axis.set(title=f"{params['penalty']}, {variant}", xlabel="epochs", ylim=(TOL, 2))
+    axes[0].set_ylabel("gap / objective")
+    axes[0].set_xlim(10, max(line.get_xdata()[-1] for axis in axes for line in axis.lines))
     return markdown_table([params["penalty"], "epochs", "processor seconds"], rows)
 
 
@@ -160,13 +168,14 @@ def reproduce(runs: int) -> None:
     with panels("chorobura_necoara", "Chorobura and Necoara (crosses: the paper)", 3) as axes:
         table = table_2(runs, axes)
         add_legend(axes, 4)
-    with panels("chorobura_necoara_gap", "The smoothings, to a true duality gap", 2) as axes:
+    with panels("chorobura_necoara_gap", "The smoothings, to a true duality gap", 6, 3) as axes:
         B, c, _ = norm_problem(N_ROWS, 0)
         solvers = [solver for solver in SOLVERS if solver != "primal_dual"]
-        norm = to_true_gap(axes[0], B, c, solvers, alpha=1 / N_ROWS, penalty="l2_norm")
-        variation = to_true_gap(axes[1], *variation_problem(100), SOLVERS, alpha=1e-3, penalty="tv")
-        add_legend(axes, 3)
-        axes[0].figure.set_figheight(5.2)
+        norm = to_true_gap(axes[:3], B, c, solvers, alpha=1 / N_ROWS, penalty="l2_norm")
+        variation = to_true_gap(
+            axes[3:], *variation_problem(100), SOLVERS, alpha=1e-3, penalty="tv"
+        )
+        add_legend(axes)
     publish(
         "chorobura_necoara",
         "## Chorobura and Necoara: median epochs, plain / accelerated (the paper's Table 2)",
