@@ -121,7 +121,7 @@ class _Descent:
     def _move_to(self, u: Floats, block: Block) -> None:
         problem, chosen, change = self._problem, block.chosen, u - self.u
         step = change[chosen]
-        expected = np.einsum("ij,j->i", block.hessian, step) - problem.curvature[chosen] * step
+        expected = block.products(step)
         problem.check_curvature(step, expected)
         increment = problem.products(change, self._is_rough)
         # The block is exact, so it shows how rough the increment is.

@@ -13,7 +13,7 @@ import numpy as np
 from ..._kernels.linalg.active_set import ActiveSet
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.greedy import descend_by_pairs, descend_singly
-from ..._types import EPSILON, LARGEST, Floats, Indices
+from ..._types import LARGEST, ROUNDING, Floats, Indices
 from .. import costs
 from ..svm.few_rows import STIFFNESS, minimise_with_fixed_sum
 from .svm_problem import KernelDual
@@ -23,6 +23,8 @@ from .svm_problem import KernelDual
 GREEDY_ENTRY, FACTOR_ENTRY = 1.0, 0.15
 # The active-set method gives up after this many times its expected cost.
 NEWTON_OVERRUN = 30
+# Its step is dropped if the entries, which should cancel, sum to this share of their sizes.
+MOST_IMBALANCE = 1e-3
 
 
 class Block:
@@ -31,10 +33,16 @@ class Block:
     def __init__(self, problem: KernelDual, chosen: Indices) -> None:
         self.chosen, self._has_intercept = chosen, problem.has_intercept
         rows = problem.samples[chosen]
-        self.hessian = problem.design.block(rows, rows)
-        self._least_curvature = max(EPSILON * self.hessian.diagonal().max(), 1 / LARGEST)
-        self.hessian.flat[:: len(chosen) + 1] += problem.curvature[chosen]
+        self._hessian = problem.design.block(rows, rows)
+        # Rounding can leave the block slightly indefinite. This damps the steps, not the solution.
+        self._damping = max(problem.design.entry_error() * math.sqrt(len(rows)), 1 / LARGEST)
+        self._diagonal = problem.curvature[chosen] + self._damping
+        self._hessian.flat[:: len(chosen) + 1] += self._diagonal
         self._lower, self._upper = (bound[chosen] for bound in problem.box)
+
+    def products(self, step: Floats) -> Floats:
+        """The block of K, times a step. BLAS would leave its threads spinning."""
+        return np.einsum("ij,j->i", self._hessian, step) - self._diagonal * step
 
     def minimise(self, u: Floats, slopes: Floats, enough: float, spare_time: float) -> bool:
         """Move u until none of its downhill `slopes`, which follow it, is violated by `enough`.
@@ -42,33 +50,38 @@ class Block:
         Return whether Newton's method ran. It does in any case if it fits in the `spare_time`.
         """
         descend = descend_by_pairs if self._has_intercept else descend_singly
-        quadratic, size, spent = (self.hessian, self._lower, self._upper), len(u), 0.0
+        quadratic, size, spent = (self._hessian, self._lower, self._upper), len(u), 0.0
         while True:
-            is_solved = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
+            is_solved = descend(*quadratic, u, slopes, enough, 2 * size, self._damping)
             spent += 2 * size * size * GREEDY_ENTRY + costs.PYTHON_CALL
             n_free = np.count_nonzero((self._lower < u) & (u < self._upper))
             # A factor, and a change of it for about every fourth free coordinate.
             entries = n_free**3 / 6 + (10 + n_free / 4) * (n_free + 8) * (size + 2 * n_free)
             if FACTOR_ENTRY * entries < (spare_time if is_solved else spent):
-                self._newton(u, slopes, NEWTON_OVERRUN * max(entries, size**2))
+                self._newton(u, slopes, enough, NEWTON_OVERRUN * max(entries, size**2))
                 return True
             if is_solved:
                 return False
 
-    def _newton(self, u: Floats, slopes: Floats, work_limit: float) -> None:
+    def _newton(self, u: Floats, slopes: Floats, enough: float, work_limit: float) -> None:
         zeros = np.zeros(len(u))
         box = BoxedQuadratic(zeros, zeros, self._lower, self._upper)
         if not self._has_intercept:
-            ActiveSet(self.hessian, box, u, -slopes).minimise(work_limit)
+            ActiveSet(self._hessian, box, u, -slopes).minimise(work_limit)
             return
         # Centring changes nothing for steps that sum to zero, and keeps the digits of a K that is
         # nearly constant.
-        means = self.hessian.mean(axis=1)
-        gram = self.hessian - means
+        means = self._hessian.mean(axis=1)
+        gram = self._hessian - means
         gram -= (means - means.mean())[:, None]
-        rho = STIFFNESS * max(gram.diagonal().mean(), self._least_curvature)
+        # In a small box, it takes a stiffer penalty on the sum to move the intercept far enough.
+        rho = STIFFNESS * max(gram.diagonal().mean(), enough / (abs(u).max() or 1), self._damping)
         gram += rho
         is_free = (self._lower < u) & (u < self._upper)
         gradient = np.median(slopes[is_free] if is_free.any() else slopes) - slopes
-        method = ActiveSet(gram, box, u, gradient)
-        minimise_with_fixed_sum(method, u, gradient, rho, math.fsum(u), work_limit)
+        moved = u.copy()
+        method = ActiveSet(gram, box, moved, gradient)
+        minimise_with_fixed_sum(method, moved, gradient, rho, u.sum(), work_limit)
+        step = moved - u
+        if abs(step.sum()) <= MOST_IMBALANCE * abs(step).sum() + 4 * ROUNDING * abs(u).sum():
+            u[:] = moved
