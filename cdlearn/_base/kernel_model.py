@@ -107,7 +107,9 @@ class KernelModel(LinearEstimator):
 
     @property
     def _kernel(self) -> Kernel:
-        assert self._kernel_fields is not None
+        if self._kernel_fields is None:
+            # scikit-learn's `dir` and HTML repr read every property, and expect no other error.
+            raise AttributeError("This model has not been fitted with a kernel.")
         return Kernel(*self._kernel_fields)
 
     def _kernel_rows(self, data: Dataset) -> KernelDesign:
@@ -197,8 +199,9 @@ def has_kernel(model: object) -> bool:
 
 def support_of(duals: Any) -> Indices:
     """The training rows that have a non-zero dual in any model, in rising order."""
-    counts = (duals != 0).reshape(-1, duals.shape[-1]).sum(axis=0)
-    return np.flatnonzero(counts)
+    if isinstance(duals, np.ndarray):
+        return np.flatnonzero(np.atleast_2d(duals).any(axis=0))
+    return np.unique(duals.indices).astype(np.intp)
 
 
 def _is_named(value: object, name: str) -> bool:
