@@ -11,11 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from .._base.docstrings import public
+from .._base.estimator import LinearRegressor
 from .._base.fields import with_fields
+from .._base.kernel_model import KernelModel
 from .._base.outputs import OnDemand, dense_rows, in_batches, pruned, stacked
 from .._data.dataset import LARGEST_SQUARE, Dataset
 from .._input.gate import read_targets
 from .._input.parameters import check_real, check_weights
+from .._solvers.kernel.ridge import solve_kernel_ridge
+from .._solvers.kernel.ridge_problem import KernelRidgeProblem, WeightedRows
 from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.many_targets import (
     Start,
@@ -165,21 +169,23 @@ class RidgeRegressor(RowRegressor):
 
 @public
 @with_fields
-class DualCDRidge(RidgeRegressor):
+class DualCDRidge(KernelModel, RidgeRegressor):
     """Ridge regression by coordinate descent on its dual, with a certificate of optimality.
 
     With r = y - Xw - b and sample weights s, it minimises::
 
         sum(s * r**2) + alpha * |w|**2
 
-    The coordinates are the samples, so X is best given as CSR or in C order.
+    The coordinates are the samples, so X is best given as CSR or in C order. With a `kernel` it
+    is kernel ridge regression, with an intercept and in bounded memory.
 
     Parameters
     ----------
     alpha : float or array-like of shape (n_targets,), default=1.0
         The strength of the penalty, for all targets or for each. Zero, or a value that rounding
         would lose beside every feature, gives the least-squares solution of smallest norm,
-        which has no duality gap.
+        which has no duality gap. With a kernel, that needs the whole kernel matrix in the cache.
+    %(kernel)s
     %(prune)s
     %(solver)s
         "auto" turns to a Cholesky factor or conjugate gradients where sweeps would be slower.
@@ -194,6 +200,9 @@ class DualCDRidge(RidgeRegressor):
     dual_coef_ : ndarray of shape (n_samples,) or (n_targets, n_samples)
         ``coef_ = dual_coef_ @ X``, with X centred if there is an intercept. Absent after a
         fit on Dask, and under `prune`.
+    support_ : ndarray of shape (n_support,)
+        With a kernel, the rows whose dual is not zero: as a rule, all that have a weight.
+    %(kernel_attributes)s
     %(common_attributes)s
 
     Examples
@@ -217,6 +226,30 @@ class DualCDRidge(RidgeRegressor):
 
     def _alpha(self) -> Data:
         return self.alpha
+
+    def _fit_kernel(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        return LinearRegressor._fit(self, data, y, settings)
+
+    def _fit_targets(
+        self,
+        data: Dataset,
+        targets: Sequence[Floats],
+        settings: Settings,
+        start: Start | None = None,
+    ) -> tuple[Floats, list[Solution]]:
+        if not self._has_kernel:
+            return super()._fit_targets(data, targets, settings, start)
+        alphas = np.array(_alpha_for_each(self.alpha, len(targets), mean_weight(data)))
+        guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
+        rows, found = WeightedRows(data, self._kernel_rows(data)), {}
+        self._expect_models(settings, len(targets))
+        for alpha in np.unique(alphas).tolist():
+            group = np.flatnonzero(alphas == alpha).tolist()
+            problems = [KernelRidgeProblem(rows, targets[k], alpha) for k in group]
+            solved = solve_kernel_ridge(problems, [guesses[k] for k in group], settings)
+            found.update(zip(group, solved, strict=True))
+        solutions = [found[k] for k in range(len(targets))]
+        return np.array([solution.x for solution in solutions]), solutions
 
 
 def rescaled_alpha(alpha: Any, unit: float) -> float:

@@ -1,0 +1,145 @@
+"""Inverses of K + diag(ridge): a Cholesky factor, or an approximation in less memory.
+
+The approximation is F.T @ F + B. The rows of F are a partial Cholesky factor of K, on pivots that
+are drawn by what remains of the diagonal (Chen, Epperly, Tropp and Webber, "Randomly pivoted
+Cholesky"). B holds the rest of the matrix within clusters of similar rows, and is zero between
+them (Snelson and Ghahramani, "Local and global sparse Gaussian process approximations"). On
+Fashion-MNIST, B halves the iterations of conjugate gradients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from sklearn.utils import gen_batches
+
+from ..._data.kernel import NotSemidefiniteError
+from ..._data.kernel_design import KernelDesign
+from ..._kernels.linalg.products import add_product
+from ..._types import ROUNDING, SINGLE_ROUNDING, Floats, Indices
+from ..linalg.factors import Factor, cholesky, times
+from .ridge_problem import WeightedRows
+
+# It solves for each row of its argument.
+Inverse = Callable[[Floats], Floats]
+
+# Pivots drawn at a time, and the rows of F by which clusters are found.
+BATCH, CLUSTER_FEATURES = 144, 48
+# Woodbury's identity loses every digit if the ridge is less than this share of K's trace.
+LEAST_RIDGE = 1000 * ROUNDING
+
+
+def definite_factor(matrix: Floats, ridge: Floats | float, n_threads: int) -> Factor:
+    """The factor of a lower triangle plus a diagonal, which must be definite. It is overwritten."""
+    diagonal = matrix.diagonal() + ridge
+    np.fill_diagonal(matrix, diagonal)
+    factor = cholesky(matrix, n_threads)
+    if len(factor.dependent):
+        raise NotSemidefiniteError
+    # The factorisation takes the size of a negative pivot, which then shows on the diagonal.
+    squares = np.zeros(len(matrix))
+    for some in gen_batches(len(matrix), BATCH):
+        strip = np.triu(factor.upper[some, some.start :])
+        squares[some.start :] += np.einsum("ij,ij->j", strip, strip)
+    if not (squares <= diagonal * (1 + SINGLE_ROUNDING)).all():
+        raise NotSemidefiniteError
+    return factor
+
+
+def approximate_inverse(
+    rows: WeightedRows, ridge: Floats, size: int, rng: np.random.Generator
+) -> Inverse:
+    """With at most `size` rows in F, and as many in a cluster."""
+    design, n_threads = rows.design, rows.design.n_threads
+    ridge = np.maximum(ridge, LEAST_RIDGE * design.squared_norms.sum())
+    # Pivots that are damped by their share of the ridge lose little, and are safe from rounding.
+    damping = ridge * (size / len(rows) / 2)
+    rough = rows.resolves(float(damping.min()), rough=True)
+    low_rank = _partial_factor(design, ridge, damping, size, rough, rng)
+
+    # With B = R.T @ R, the matrix is R.T @ (I + G.T @ G) @ R. G takes the place of F.
+    blocks = []
+    for ids in _clusters(low_rank[:CLUSTER_FEATURES].T.copy(), np.arange(len(rows)), size):
+        rest, part = design.take(ids).gram(rough), low_rank.take(ids, axis=1)
+        _add_to_triangle(rest, -1, part.T, n_threads)
+        factor = definite_factor(rest, ridge[ids], n_threads)
+        low_rank[:, ids] = factor.forward_substitute(part)
+        blocks.append((ids, factor))
+    gram = np.eye(len(low_rank))
+    _add_to_triangle(gram, 1, low_rank, n_threads)
+    core = cholesky(gram, n_threads)
+
+    def solve(rights: Floats) -> Floats:
+        x = np.empty_like(rights)
+        for ids, factor in blocks:
+            x[:, ids] = factor.forward_substitute(rights[:, ids])
+        x -= times(core.solve(times(x, low_rank.T, n_threads)), low_rank, n_threads)
+        for ids, factor in blocks:
+            x[:, ids] = factor.back_substitute(x.take(ids, axis=1))
+        return x
+
+    return solve
+
+
+def summing_to_zero(inverse: Inverse, size: int) -> Inverse:
+    """The inverse for a right-hand side less the constant at which the solution sums to zero."""
+    of_ones = inverse(np.ones((1, size)))
+    of_ones /= of_ones.sum()
+
+    def solve(rights: Floats) -> Floats:
+        x = inverse(rights)
+        return x - x.sum(axis=1, keepdims=True) * of_ones
+
+    return solve
+
+
+def _partial_factor(
+    design: KernelDesign,
+    ridge: Floats,
+    damping: Floats,
+    most: int,
+    rough: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    """F. It ends early once the rest of K is small beside the ridge."""
+    factor, rank, rest = np.empty((most, len(design))), 0, design.squared_norms.copy()
+    while rank < most:
+        shares = np.maximum(rest, 0) / ridge
+        if rank and shares.sum() < 1:
+            break
+        # The first to finish a race at these rates are a weighted draw without replacement.
+        order = np.argsort(-shares / rng.exponential(size=len(rest)))
+        pivots = order[: min(BATCH, most - rank)]
+        new = design.block(pivots, None, rough)
+        if rank:
+            add_product(new, -1, factor[:rank, pivots].T, factor[:rank], design.n_threads)
+        corner = definite_factor(new.take(pivots, axis=1), damping[pivots], design.n_threads)
+        inverse = corner.forward_substitute(np.eye(len(pivots))).T
+        factor[rank : rank + len(pivots)] = new = times(inverse, new, design.n_threads)
+        rest -= np.einsum("ij,ij->j", new, new)
+        rank += len(pivots)
+    return factor[:rank]
+
+
+def _clusters(features: Floats, ids: Indices, size: int) -> Iterator[Indices]:
+    """Groups of up to `size` rows, by repeated cuts across the direction of widest spread."""
+    n_groups = -(-len(ids) // size)
+    if n_groups == 1:
+        yield np.sort(ids)
+        return
+    centred = features[ids] - features[ids].mean(axis=0)
+    scores = np.sin(np.arange(len(ids)) ** 2.0)
+    for _ in range(4):
+        direction = np.einsum("i,ij", scores, centred)
+        scores = np.einsum("ij,j", centred, direction / (np.abs(direction).max() or 1))
+    for half in np.split(ids[np.argsort(scores)], [len(ids) * (n_groups // 2) // n_groups]):
+        yield from _clusters(features, half, size)
+
+
+def _add_to_triangle(lower: Floats, scale: float, vectors: Floats, n_threads: int) -> None:
+    """lower += scale * vectors @ vectors.T, on and below the diagonal."""
+    for some in gen_batches(len(lower), BATCH):
+        add_product(
+            lower[some, : some.stop], scale, vectors[some], vectors[: some.stop].T, n_threads
+        )

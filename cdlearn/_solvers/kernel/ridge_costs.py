@@ -1,0 +1,66 @@
+"""How large a preconditioner kernel ridge should build. Costs are in nanoseconds on one core."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from ..._data.kernel_design import KernelDesign
+from .. import costs
+from ..costs import DENSE_ENTRY, PRODUCT, PYTHON_CALL
+
+# For each entry of K: the matrix, and the triangle in which it is factored.
+FACTOR_BYTES = 12
+# The smallest preconditioner, and the factor between the sizes that are compared.
+SMALLEST_SIZE, SIZE_STEP = 48, 1.25
+
+
+def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[int, float]]:
+    """Ever larger sizes of preconditioner, each with the iterations to try before the next.
+
+    The size len(design) stands for a Cholesky factor of the whole matrix.
+    """
+    n, entry = len(design), design.entry_cost(rough=True)
+    digits = -math.log10(min(max(tol, 1e-20), 0.1))
+    # Many vectors share the reading of a matrix, and then cost their multiplications.
+    reading = DENSE_ENTRY + PRODUCT * n_targets
+    uncached = max(1 - design.cache_bytes / (2 * n**2 / 0.75), 0)
+
+    def setup(size: int) -> float:
+        if size == n:
+            return n**2 * (design.entry_cost() + PRODUCT * n / 6) / 2
+        return n * size * (1.5 * entry + 3 * PRODUCT * size) + 20 * PYTHON_CALL * n / size
+
+    def iteration(size: int) -> float:
+        product = n**2 / 2 * (uncached * entry + reading)
+        return product + 3 * n * size * reading + 10 * PYTHON_CALL * (n / size + n_targets)
+
+    def forecast(size: int) -> float:
+        # As seen on Fashion-MNIST and on the waves of the `kernel_ridge` benchmarks.
+        return digits * math.sqrt(n / size)
+
+    def total(size: int) -> float:
+        if size == n:
+            # Every digit is worth a little time.
+            return setup(n) + n**2 * reading - costs.NEGLIGIBLE_TIME
+        return setup(size) + n**2 / 2 * entry + forecast(size) * iteration(size)
+
+    sizes = _sizes(n, design.cache_bytes)
+    size = min(sizes, key=total)
+    while larger := [each for each in sizes if each > size]:
+        following = next((each for each in larger if each >= 2 * size), larger[-1])
+        yield size, forecast(size) + max(forecast(size), setup(following) / iteration(size))
+        size = following
+    while True:
+        yield size, math.inf
+
+
+def _sizes(n: int, cache_bytes: int) -> list[int]:
+    """Those that fit the cache, in rising order. One of a single row always does."""
+    budget = cache_bytes / 4
+    # The low-rank part and the blocks have n * size entries each; a few more have size**2.
+    size = min(n / 4, (math.sqrt(n**2 + budget / 2) - n) / 4)
+    sizes = [max(int(size), 1)]
+    while (size := size / SIZE_STEP) >= SMALLEST_SIZE:
+        sizes.insert(0, int(size))
+    return sizes + [n] * (FACTOR_BYTES * n**2 <= cache_bytes)

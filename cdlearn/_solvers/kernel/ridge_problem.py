@@ -1,0 +1,106 @@
+"""Ridge regression on a kernel matrix K, and its duality gap.
+
+With v the rescaled weights, and e = y - Ku - b the errors of the model u,
+
+    primal   min  sum(v * e**2) + alpha * u @ K @ u
+    dual     (K + alpha / v) u + b = y,    and sum(u) = 0 if there is an intercept b.
+
+The gap is sum(v * r**2), where r = e - alpha * u / v is the residual of that system.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._data.dataset import Dataset
+from ..._data.kernel import NotSemidefiniteError
+from ..._data.kernel_design import KernelDesign
+from ..._kernels.data.scans import inner
+from ..._types import ROUNDING, Floats
+from ..certificate import Certificate
+from ..least_squares.problem import mean_weight, present_rows
+
+
+class WeightedRows:
+    """The rows that have a weight, which all targets share. `ids` are their places in X."""
+
+    def __init__(self, data: Dataset, design: KernelDesign) -> None:
+        self.ids = np.flatnonzero(present_rows(data))
+        self.design = design if len(self.ids) == len(design) else design.take(self.ids)
+        self.weights = np.ones(len(design)) if data.weights is None else data.weights[self.ids]
+        self.has_intercept, self.unit = data.fit_intercept, mean_weight(data)
+        self.total_weight, self._n_samples = float(self.weights.sum()), data.n_samples
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        """The weighted inner product of two vectors, or of each pair of rows."""
+        return np.einsum("...i,...i->...", left * self.weights, right)
+
+    def intercept(self, errors: Floats) -> Floats:
+        """The best constant for a vector, or for each row."""
+        return np.einsum("...i,i", errors, self.weights) * (self.has_intercept / self.total_weight)
+
+    def centred(self, errors: Floats) -> Floats:
+        return errors - self.intercept(errors)[..., None]
+
+    def feasible(self, dual: Floats) -> Floats:
+        """The nearest dual that sums to zero, if it must."""
+        return dual - self.weights * (self.has_intercept * dual.sum() / self.total_weight)
+
+    def spread(self, dual: Floats) -> Floats:
+        """With an entry for every row of X."""
+        result = np.zeros(self._n_samples)
+        result[self.ids] = dual
+        return result
+
+    def resolves(self, ridge: float, rough: bool = False) -> bool:
+        """Whether so much on the diagonal of K stands well clear of the rounding of K."""
+        # Independent errors have a spectral norm near the root of their number in a row.
+        return ridge > CLEARANCE[rough] * self.design.entry_error(rough) * math.sqrt(len(self))
+
+
+# The factors for `resolves`. Exact products must leave a gap with some digits, whereas rough
+# ones only have to keep the system definite.
+CLEARANCE = {False: 100.0, True: 1.0}
+
+
+class KernelRidgeProblem:
+    """One centred target. Its vectors have an entry for each of the `rows`."""
+
+    def __init__(self, rows: WeightedRows, target: Floats, alpha: float) -> None:
+        self.rows, self.target, self.alpha = rows, target[rows.ids], alpha
+        self.ridge = alpha / rows.weights
+        self.baseline = float(rows.inner(self.target, self.target))
+
+    def start(self, guess: Floats | None) -> Floats:
+        """A feasible dual, from one with an entry for every row of X."""
+        rows = self.rows
+        return np.zeros(len(rows)) if guess is None else rows.feasible(guess[rows.ids])
+
+    def residual(self, dual: Floats, products: Floats) -> Floats:
+        return self.rows.centred(self.target - products - self.ridge * dual)
+
+    def noise(self, dual: Floats) -> float:
+        """An estimate of the weighted norm of the errors' rounding."""
+        summed = math.sqrt(self.rows.total_weight * inner(dual, dual))
+        return ROUNDING * math.sqrt(self.baseline) + self.rows.design.entry_error() * summed
+
+    def certify(self, dual: Floats, products: Floats) -> tuple[Certificate, float]:
+        """The certificate and best intercept of a feasible dual, given K @ dual."""
+        rows, errors = self.rows, self.target - products
+        intercept = float(rows.intercept(errors))
+        errors -= intercept
+        norm = inner(dual, products)
+        # The user may have computed K in float32.
+        if norm < 0 and -norm > rows.design.entry_error(rough=True) * np.abs(dual).sum() ** 2:
+            raise NotSemidefiniteError
+        objective = float(rows.inner(errors, errors)) + self.alpha * max(norm, 0.0)
+        errors -= self.ridge * dual
+        # Zero is a lower bound too.
+        gap = min(float(rows.inner(errors, errors)), objective)
+        values = objective, gap, self.noise(dual) ** 2, math.nan, self.baseline
+        return Certificate(*(rows.unit * value for value in values)), intercept

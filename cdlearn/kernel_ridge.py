@@ -1,0 +1,179 @@
+"""scikit-learn's ``KernelRidge``, in bounded memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.metrics import pairwise_kernels
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from . import DualCDRidge
+from ._adapters.docstrings import public
+from ._adapters.translation import copy_features, float_type
+from ._base.bases import AutoRequestMixin, MultiOutputMixin, RegressorMixin
+from ._base.fields import with_fields
+from ._base.saving import SavedEstimator
+from ._data.kernel import Kernel
+from ._data.kernel_design import kernel_products
+from ._data.source import DEFAULT_CACHE_BYTES
+from ._input.containers import as_array
+from ._input.feature_names import check_features
+from ._input.gate import linear_scores, read_test_data, refuse_dask
+from ._input.parameters import check_option, check_real
+from ._input.threads import count_threads
+from ._types import Data, Self
+
+__all__ = ["KernelRidge"]
+
+INDEFINITE = ("sigmoid", "additive_chi2")
+KERNELS = ("linear", "rbf", "laplacian", "poly", "polynomial", "cosine", "chi2", "precomputed")
+# Where the fit iterates, its predictions then agree with a direct solve to about five digits.
+TOL = 1e-10
+
+
+@public(
+    alpha=("float or array-like of shape (n_targets,)", "The strength of the penalty."),
+    kernel=(
+        "str or callable",
+        'One of scikit-learn\'s names that is positive semi-definite, "precomputed", or a\n'
+        "    function of two rows that returns a number.",
+    ),
+    gamma=("float", 'For "rbf", "laplacian", "poly" and "chi2". None is ``1 / n_features``.'),
+    degree=("int", 'For "poly", which needs a whole number.'),
+    coef0=("float", 'For "poly", which needs one that is not negative.'),
+    kernel_params=("dict", "Keyword arguments for a callable kernel."),
+)
+@with_fields
+class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstimator):
+    """scikit-learn's ``KernelRidge``, fitted by `DualCDRidge` with no intercept.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+    X_fit_ : ndarray or sparse matrix of shape (n_samples, n_features)
+        The training rows. They are not copied unless they had to be converted.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Examples
+    --------
+    >>> from cdlearn.kernel_ridge import KernelRidge
+    >>> model = KernelRidge(alpha=0.01, kernel="rbf").fit([[0], [1], [2]], [0, 1, 0])
+    >>> model.predict([[1]]).round(2)
+    array([0.99])
+    """
+
+    _doc_link_template = (
+        "https://scikit-learn.org/stable/modules/generated/sklearn.kernel_ridge.KernelRidge.html"
+    )
+
+    alpha: Any = 1
+    _: KW_ONLY
+    kernel: Any = "linear"
+    gamma: float | None = None
+    degree: float = 3
+    coef0: float = 1
+    kernel_params: dict[str, Any] | None = None
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            With kernel="precomputed", the kernel matrix of the training rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        sample_weight : float or array-like of shape (n_samples,), default=None
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        refuse_dask(X, y)
+        # A fit that fails must leave this estimator's record of the features as it was.
+        check_features(features := KernelRidge(), X, y, reset=True)
+        matrix = rows = read_test_data(features, X)
+        y = as_array(y, "y")
+        kernel = self._kernel_parameters(rows.shape[1])
+        if callable(kernel["kernel"]) and 16 * rows.shape[0] ** 2 <= DEFAULT_CACHE_BYTES:
+            # Such a kernel may take a call from Python for each entry, so none is computed twice.
+            matrix, kernel = kernel["kernel"](rows, rows), {"kernel": "precomputed"}
+        tol = 0.0 if kernel["kernel"] == "linear" else TOL
+        native = DualCDRidge(self.alpha, fit_intercept=False, tol=tol, **kernel)
+        duals = native.fit(matrix, y, sample_weight).dual_coef_
+        dtype = np.promote_types(float_type(X), float_type(y))
+        copy_features(self, features)
+        self.dual_coef_ = duals.T.reshape(y.shape).astype(dtype, copy=False)
+        self.X_fit_ = rows
+        return self
+
+    def predict(self, X: Data) -> NDArray[np.floating]:
+        """Predict K(X, X_fit_) @ dual_coef_.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            With kernel="precomputed", the kernel between the new rows and the training rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        """
+        check_is_fitted(self, "dual_coef_")
+        duals, rows = self.dual_coef_.astype(np.float64), self.X_fit_
+        parameters = self._kernel_parameters(self.n_features_in_)
+        kernel = Kernel(parameters.pop("kernel"), **parameters)
+        if kernel.is_precomputed or kernel.function == "linear":
+            coef = duals if kernel.is_precomputed else rows.T @ duals
+            scores = linear_scores(self, X, coef.T)
+        else:
+            matrix = read_test_data(self, X)
+            n_threads = count_threads(None, matrix.shape[0] * rows.size)
+            scores = kernel_products(kernel, matrix, rows, duals.T, n_threads)
+        return scores.astype(np.promote_types(float_type(X), self.dual_coef_.dtype), copy=False)
+
+    def _check_parameters(self) -> None:
+        """As in scikit-learn, those of other kernels are checked and then ignored."""
+        if isinstance(self.kernel, str) and self.kernel in INDEFINITE:
+            raise ValueError(
+                f"kernel={self.kernel!r} is not positive semi-definite, so the problem is not "
+                "convex. Use kernel='rbf' in place of 'sigmoid', and 'chi2' of 'additive_chi2'."
+            )
+        if not callable(self.kernel):
+            check_option(self.kernel, "kernel", KERNELS)
+        if self.gamma is not None:
+            check_real(self.gamma, "gamma")
+        check_real(self.degree, "degree")
+        check_real(self.coef0, "coef0", -math.inf)
+        if not isinstance(self.kernel_params, dict | None):
+            raise ValueError(f"kernel_params must be a dict or None; got {self.kernel_params!r}.")
+
+    def _kernel_parameters(self, n_features: int) -> dict[str, Any]:
+        """Those of `DualCDRidge`."""
+        name, gamma = self.kernel, 1 / n_features if self.gamma is None else float(self.gamma)
+        if name in ("linear", "precomputed"):
+            return {"kernel": name}
+        if name in ("rbf", "laplacian"):
+            return {"kernel": name, "gamma": gamma}
+        if name in ("poly", "polynomial"):
+            # A fraction goes on as it is, to be refused: such a kernel is not semi-definite.
+            degree = int(self.degree) if self.degree % 1 == 0 else self.degree
+            return {"kernel": "poly", "gamma": gamma, "degree": degree, "coef0": self.coef0}
+        options = {"gamma": gamma} if name == "chi2" else {}
+        options = (self.kernel_params or {}) if callable(name) else options
+        return {"kernel": partial(pairwise_kernels, metric=name, **options)}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = isinstance(self.kernel, str) and self.kernel == "precomputed"
+        return tags

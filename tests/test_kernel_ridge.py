@@ -1,0 +1,102 @@
+"""The drop-in `KernelRidge`, against scikit-learn's."""
+
+from inspect import signature
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn import kernel_ridge
+from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from cdlearn.kernel_ridge import KernelRidge
+
+RNG = np.random.default_rng(0)
+X, NEW, Y = RNG.random((40, 5)), RNG.random((7, 5)), RNG.normal(size=(40, 2))
+
+
+def intersection(x, z, power=1):
+    return np.minimum(x, z).sum() ** power
+
+
+def assert_agrees(X, y, new, weights=None, atol=1e-9, **parameters):
+    ours = KernelRidge(**parameters).fit(X, y, weights)
+    theirs = kernel_ridge.KernelRidge(**parameters).fit(X, y, weights)
+    for pair in (ours.dual_coef_, theirs.dual_coef_), (ours.predict(new), theirs.predict(new)):
+        np.testing.assert_allclose(*pair, atol=atol)
+        assert (pair[0].shape, pair[0].dtype) == (pair[1].shape, pair[1].dtype)
+    assert ours.X_fit_.shape == theirs.X_fit_.shape
+
+
+def test_the_signature_is_that_of_scikit_learn():
+    ours, theirs = (
+        [(p.name, p.kind, p.default) for p in signature(kind).parameters.values()]
+        for kind in (KernelRidge, kernel_ridge.KernelRidge)
+    )
+    assert ours == theirs
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"gamma": 3.0},
+        {"kernel": "rbf", "degree": 2.5},
+        {"kernel": "laplacian", "gamma": 0.7},
+        {"kernel": "poly"},
+        {"kernel": "polynomial", "degree": 2.0, "coef0": 0.5},
+        {"kernel": "cosine"},
+        {"kernel": "chi2", "gamma": 0.5},
+        {"kernel": intersection, "kernel_params": {"power": 2}},
+    ],
+    ids=str,
+)
+def test_kernels_mean_what_they_do_in_scikit_learn(parameters):
+    assert_agrees(X, Y[:, 0], NEW, **parameters)
+    assert_agrees(X, Y, NEW, np.arange(40) % 3, alpha=[0.1, 2], **parameters)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf", "cosine"])
+def test_containers_shapes_and_types(kernel):
+    assert_agrees(sparse.csc_matrix(X), Y[:, :1], sparse.csr_array(NEW), 2.0, kernel=kernel)
+    assert_agrees(sparse.csr_matrix(X), Y, NEW, kernel=kernel)
+    assert_agrees((9 * X).astype(int), Y.tolist(), NEW.tolist(), kernel=kernel)
+    for y in Y, Y.astype("f4"):
+        assert_agrees(X.astype("f4"), y, NEW.astype("f4"), atol=1e-4, kernel=kernel)
+
+
+def test_a_precomputed_kernel():
+    assert_agrees(rbf_kernel(X), Y, rbf_kernel(NEW, X), kernel="precomputed")
+
+
+@pytest.mark.parametrize("kernel", ["linear", "cosine"])
+def test_a_singular_kernel_with_no_penalty_gives_least_squares(kernel):
+    rows = X / np.linalg.norm(X, axis=1, keepdims=True)
+    model = KernelRidge(0, kernel=kernel).fit(rows, Y)
+    expected = rows @ np.linalg.lstsq(rows, Y, rcond=None)[0]
+    np.testing.assert_allclose(model.predict(rows), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"kernel": "sigmoid"}, "semi-definite"),
+        ({"kernel": "additive_chi2"}, "semi-definite"),
+        ({"kernel": "poly", "coef0": -1}, "semi-definite"),
+        ({"kernel": lambda x, z: np.abs(x - z).sum()}, "semi-definite"),
+        ({"kernel": "poly", "degree": 2.5}, "degree"),
+        ({"kernel": "gaussian"}, "kernel"),
+        ({"gamma": "scale"}, "gamma"),
+        ({"kernel_params": 3}, "kernel_params"),
+        ({"alpha": -1}, "alpha"),
+    ],
+)
+def test_a_refusal_names_the_cause_and_leaves_no_model(parameters, message):
+    model = KernelRidge(**parameters)
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, Y)
+    assert not hasattr(model, "n_features_in_")
+
+
+@parametrize_with_checks([KernelRidge(), KernelRidge(kernel="rbf")])
+def test_estimator_checks(estimator, check):
+    check(estimator)
