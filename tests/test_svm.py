@@ -124,6 +124,15 @@ def test_the_default_objective_is_no_worse_than_libsvms(name, C):
     assert objective(ours) <= objective(theirs)
 
 
+@every_task
+def test_an_infinite_C_is_a_hard_margin_if_one_exists(name, y):
+    model = getattr(ours, name)(C=np.inf, gamma=1).fit(X, y, WEIGHTS)
+    expected = getattr(theirs, name)(C=np.inf, gamma=1, tol=1e-8).fit(X, y)
+    assert_allclose(scores(model, NEW), scores(expected, NEW), atol=1e-3)
+    with pytest.raises(ValueError, match="Use a finite C"):
+        model.set_params(kernel="linear").fit(X, y, WEIGHTS)
+
+
 @pytest.mark.parametrize("y", [TWO, FOUR], ids=["two", "four"])
 def test_probabilities_are_calibrated_on_held_out_scores(y):
     model = ours.SVC(probability=True, decision_function_shape="ovo", random_state=3, tol=1e-8)

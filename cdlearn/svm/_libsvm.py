@@ -16,16 +16,21 @@ from .._adapters.translation import copy_features
 from .._base.bases import AutoRequestMixin
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
-from .._input.gate import read_test_data, read_training_data
+from .._input.gate import read_sample_weight, read_test_data, read_training_data
 from .._input.kernels import WITH_GAMMA, read_kernel
 from .._input.parameters import check_flag, check_integer, check_option, check_real
 from .._types import Data, Floats, Indices
 
 # LIBSVM's tol is about margins. The relative error of its objective is seldom below this share.
 GAP_PER_TOL = 1e-3
+# A C that no dual coefficient reaches gives the same model as an infinite one.
+HARD_MARGIN_C = 1e10
 
 PARAMETERS = {
-    "C": ("float", "The positive, finite cost of the loss. A smaller one regularises more."),
+    "C": (
+        "float",
+        "The cost of the loss. A smaller one regularises more. Infinity is a hard margin.",
+    ),
     "kernel": (
         '{"rbf", "linear", "poly", "laplacian", "precomputed"} or callable',
         'It must be positive semi-definite, which scikit-learn\'s "sigmoid" is not.',
@@ -67,13 +72,19 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
             # scikit-learn's variance ignores the weights, and the native one counts them.
             unweighted = read_training_data(native, X, y, None, by_columns=False)
             native.gamma = read_kernel(native, unweighted).gamma
-        return native.fit(X, y, sample_weight)
+        native.fit(X, y, sample_weight)
+        if math.inf == self.C and _reaches_its_cost(native, sample_weight):
+            raise ValueError(
+                "C=inf asks for a model with no loss on any row, and this kernel has none with "
+                f"dual coefficients under {HARD_MARGIN_C:g}. Use a finite C, or rescale X."
+            )
+        return native
 
     def _solver_parameters(self) -> dict[str, Any]:
         check_flag(self.shrinking, "shrinking")
         cap = check_integer(self.max_iter, "max_iter", -1)
         return {
-            "C": self.C,
+            "C": HARD_MARGIN_C if math.inf == self.C else self.C,
             "tol": GAP_PER_TOL * check_real(self.tol, "tol"),
             "solver_options": {"cache_size": check_real(self.cache_size, "cache_size")},
             "verbose": self.verbose,
@@ -144,3 +155,11 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+def _reaches_its_cost(native: Any, sample_weight: Data) -> bool:
+    """Whether a dual coefficient is near the least of the rows' bounds, or above it."""
+    weights = read_sample_weight(sample_weight, native.dual_coef_.shape[-1])
+    least = 1.0 if weights is None else weights[weights > 0].min()
+    factors = (getattr(native, "class_weight", None) or {0: 1.0}).values()
+    return abs(native.dual_coef_).max() > native.C * least * min(filter(None, factors)) / 2
