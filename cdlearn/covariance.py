@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.covariance import EmpiricalCovariance, log_likelihood
+from sklearn.covariance import EmpiricalCovariance
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 
 from ._base.fields import with_fields
 from ._base.saving import SavedEstimator
+from ._data.source import DEFAULT_CACHE_BYTES
 from ._input.covariances import (
     empirical_covariance,
     read_precomputed,
@@ -31,14 +33,18 @@ from ._input.parameters import (
 )
 from ._input.threads import count_threads
 from ._selection.routing import for_splitter, splitter_routing
-from ._solvers.graphical import Network, largest_covariance, solve
+from ._solvers.graphical import Network, largest_covariance, log_likelihood, solve
 from ._solvers.pool import run_tasks
 from ._types import EPSILON, Data, Floats, Self
 
 __all__ = ["GraphicalLasso", "GraphicalLassoCV"]
 
-# As in scikit-learn: a grid spans this factor, and a fold has this share of max_iter.
-SPAN, FOLD_SHARE = 100, 0.1
+# As in scikit-learn, a grid spans this factor.
+SPAN = 100
+CURES = {
+    "max_iter": "Raise max_iter, or alpha.",
+    "stalled": "The covariance is too nearly singular: raise alpha, or standardise the columns.",
+}
 
 
 @with_fields
@@ -80,10 +86,10 @@ class _GraphicalModel(SavedEstimator, EmpiricalCovariance):
         self.n_iter_, self.dual_gap_ = len(self.costs_), self.costs_[-1][1]
         if self.verbose:
             print(f"{type(self).__name__}: gap {self.dual_gap_:.2g} in {self.n_iter_} iterations")
-        if not network.has_converged:
+        if cure := CURES.get(network.stop_reason):
             warnings.warn(
-                f"{type(self).__name__} stopped at max_iter={self.max_iter} with a duality gap of "
-                f"{self.dual_gap_:.2g}, where tol={self.tol:g}. Raise max_iter, or alpha.",
+                f"{type(self).__name__} stopped with a duality gap of {self.dual_gap_:.2g}, where "
+                f"tol={self.tol:g} and max_iter={self.max_iter}. {cure}",
                 ConvergenceWarning,
                 stacklevel=3,
             )
@@ -108,7 +114,7 @@ class GraphicalLasso(_GraphicalModel):
     enet_tol : float, default=1e-4
         Checked, and has no effect on the model.
     max_iter : int, default=100
-        The most iterations. Each is several sweeps over the variables.
+        The most iterations. Each is up to 20 sweeps over the variables, or `max_iter` if fewer.
     mode : {"cd", "lars"}, default="cd"
         Checked, and has no effect on the model.
     verbose : bool, default=False
@@ -165,6 +171,23 @@ class GraphicalLasso(_GraphicalModel):
         return self._solve(S, alpha, None)
 
 
+class _Fold(NamedTuple):
+    """The covariances of the training and the held-out rows, and the difference of their means."""
+
+    training: Floats
+    held_out: Floats
+    shift: Floats
+
+    @classmethod
+    def of(cls, X: Floats, train: Data, test: Data, assume_centered: bool) -> _Fold:
+        first, second = X[train], X[test]
+        S, held_out = (empirical_covariance(rows, assume_centered) for rows in (first, second))
+        shift = (second.mean(axis=0) - first.mean(axis=0)) * (not assume_centered)
+        # A variable that is constant in the training rows says nothing of alpha.
+        block = np.ix_(varying := S.diagonal() > 0, varying)
+        return cls(S[block], held_out[block], shift[varying])
+
+
 @with_fields
 class GraphicalLassoCV(_GraphicalModel):
     """`GraphicalLasso`, with the alpha that gives held-out rows the highest likelihood.
@@ -180,7 +203,7 @@ class GraphicalLassoCV(_GraphicalModel):
     n_jobs : int, default=None
         Threads for the folds. None takes the cores that the process may use.
     tol, enet_tol, max_iter, mode, verbose, eps, assume_centered
-        As in `GraphicalLasso`. A fold has a tenth of `max_iter`.
+        As in `GraphicalLasso`.
 
     Attributes
     ----------
@@ -188,7 +211,8 @@ class GraphicalLassoCV(_GraphicalModel):
         All the attributes of `GraphicalLasso` are those at this value.
     cv_results_ : dict of ndarray
         "alphas", falling and ending with the zero of no penalty; and for each of them
-        "split0_test_score" and so on, "mean_test_score" and "std_test_score".
+        "split0_test_score" and so on, "mean_test_score" and "std_test_score". A score is
+        minus infinity where alpha is too small for a fold's singular covariance.
     """
 
     _: KW_ONLY
@@ -216,16 +240,24 @@ class GraphicalLassoCV(_GraphicalModel):
         S, arguments = self._covariance_of(values), for_splitter(self, y, None, params)
         folds = list(check_cv(self.cv).split(values, y, **arguments))
         n_workers = min(count_threads(n_jobs, S.size * len(folds)), len(folds))
+
+        # The folds' covariances are kept from one grid to the next, if they fit the cache.
+        @lru_cache(len(folds) if 2 * len(folds) * S.nbytes <= DEFAULT_CACHE_BYTES else 0)
+        def fold(k: int) -> _Fold:
+            return _Fold.of(values, *folds[k], self.assume_centered)
+
+        def score(grid: Floats) -> Floats:
+            table = np.full((len(folds), len(grid)), -np.inf)
+            tasks = [self._score_fold(partial(fold, k), grid, row) for k, row in enumerate(table)]
+            run_tasks(tasks, n_workers)
+            return table.T
+
         scores: dict[float, Floats] = {}
         for grid in self._grids(largest_covariance(S) or 1.0, scores):
-            table = np.empty((len(folds), len(grid)))
-            tasks = (self._score_fold(values, fold, grid, table[k]) for k, fold in enumerate(folds))
-            run_tasks(list(tasks), n_workers)
-            scores |= zip(grid.tolist(), table.T, strict=True)
+            scores |= zip(grid.tolist(), score(grid), strict=True)
         alphas, best = _ranked(scores)
-        self.alpha_, plain = alphas[best], EmpiricalCovariance(assume_centered=self.assume_centered)
-        unpenalised = [plain.fit(values[train]).score(values[test]) for train, test in folds]
-        table = np.array([*(scores[alpha] for alpha in alphas), unpenalised])
+        self.alpha_ = alphas[best]
+        table = np.array([*(scores[alpha] for alpha in alphas), *score(np.zeros(1))])
         with np.errstate(invalid="ignore"):
             self.cv_results_ = {
                 "alphas": np.array([*alphas, 0]),
@@ -254,22 +286,26 @@ class GraphicalLassoCV(_GraphicalModel):
                 ends = alphas[max(best - 1, 0)], alphas[best + 1]
             yield np.geomspace(*ends, count + 2)[1:-1]
 
-    def _score_fold(self, X: Floats, fold: Any, grid: Floats, scores: Floats) -> Iterator[None]:
+    def _score_fold(self, fold: Callable[[], _Fold], grid: Floats, row: Floats) -> Iterator[None]:
         """Fill in the held-out likelihoods, with each fit started from the one before."""
-        S, held_out = (empirical_covariance(X[rows], self.assume_centered) for rows in fold)
-        # A variable that is constant in the training rows says nothing of alpha.
-        varying = np.ix_(*[S.diagonal() > 0] * 2)
-        S, held_out, max_iter = S[varying], held_out[varying], int(FOLD_SHARE * self.max_iter)
+        S, held_out, shift = fold()
         network: Network | None = None
         for k, alpha in enumerate(grid):
-            network = solve(S, alpha, self.tol, max_iter, 1, network)
-            scores[k] = log_likelihood(held_out, network.precision)
+            try:
+                network = solve(S, alpha, self.tol, self.max_iter, 1, network)
+            except np.linalg.LinAlgError:
+                return
+            row[k] = log_likelihood(held_out, network.precision)
+            if alpha == 0:
+                # In scikit-learn this score alone is about the mean of the training rows.
+                row[k] -= shift @ network.precision @ shift / 2
             yield
 
     get_metadata_routing = splitter_routing
 
 
 def _ranked(scores: dict[float, Floats]) -> tuple[list[float], int]:
-    """The alphas in falling order, and the place of the best: the last, among equals."""
+    """The alphas in falling order, and the place of the best: the last of equals, if finite."""
     alphas = sorted(scores, reverse=True)
-    return alphas, max(range(len(alphas)), key=lambda k: (scores[alphas[k]].mean(), k))
+    means = np.array([scores[alpha].mean() for alpha in alphas])
+    return alphas, int(np.flatnonzero(means == means.max())[-1]) if means.max() > -np.inf else 0

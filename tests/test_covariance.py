@@ -1,8 +1,11 @@
 """The graphical lasso, against its optimality conditions and scikit-learn."""
 
+import contextlib
 import inspect
+import os
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from scipy.linalg import block_diag
 from sklearn import covariance as theirs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GroupKFold
+from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
@@ -77,6 +81,51 @@ def test_it_converges_on_singular_and_uneven_data(seed):
     assert assert_proved(GraphicalLasso(alpha).fit(X), X, alpha) <= 1.01e-4
 
 
+@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_gap_bounds_the_error_against_clarabel(seed):
+    rng = np.random.default_rng([int(os.environ.get("CDLEARN_SEED", 0)), seed])
+    n, p, alpha = rng.integers(3, 14), rng.integers(3, 9), 10 ** rng.uniform(-1.7, 0)
+    X = rng.normal(size=(n, p)) @ (np.eye(p) + rng.normal(size=(p, p)) / 2)
+    X[:, 1] = X[:, 0] if seed % 3 == 0 else X[:, 1]
+    S, P = np.cov(X.T, bias=True), cp.Variable((p, p), symmetric=True)
+    penalty = alpha * cp.sum(cp.abs(cp.multiply(1 - np.eye(p), P)))
+    cp.Problem(cp.Minimize(cp.trace(S @ P) - cp.log_det(P) + penalty)).solve("CLARABEL")
+    least = objective(S, alpha, P.value)
+    for max_iter in 1, 2, 3, 100:
+        model = GraphicalLasso(alpha, max_iter=max_iter).fit(X)
+        error = objective(S, alpha, model.precision_) - least
+        assert error <= model.dual_gap_ + 1e-10
+    assert abs(error) <= 1e-4
+
+
+@pytest.mark.parametrize("units", [1e4, 1e7, 1e11])
+def test_a_few_columns_of_wide_data_may_have_huge_units(units):
+    X = chain(10, 25)
+    X[:, :3] *= [units, 3 * units, units / 50]
+    assert assert_proved(GraphicalLasso(0.1).fit(X), X, 0.1) <= 1.01e-4
+
+
+@pytest.mark.parametrize("units", 10 ** np.arange(3, 8, 0.5))
+def test_an_alpha_near_rounding_gives_the_model_or_an_error(units):
+    X = units * chain(6, 14)
+    if units < 1e4:
+        assert assert_proved(GraphicalLasso(0.5).fit(X), X, 0.5) <= 1.01e-4
+    elif units > 1e5:
+        with pytest.raises(ValueError, match="raise alpha or standardise"):
+            GraphicalLasso(0.5).fit(X)
+    else:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            assert GraphicalLasso(0.5).fit(X).dual_gap_ <= 1e-4
+
+
+def test_strongly_correlated_columns_converge_to_a_tight_tolerance():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.normal(size=(200, 30)).cumsum(axis=1), 3, axis=1)
+    X = scale(X + (rng.random(X.shape) < 0.02))
+    assert assert_proved(GraphicalLasso(0.02, tol=1e-9).fit(X), X, 0.02) <= 1.1e-9
+
+
 @pytest.mark.parametrize("max_iter", [0, 1, 2])
 def test_a_fit_cut_short_is_positive_definite_and_has_a_true_gap(max_iter):
     X = chain(8, 40)
@@ -102,6 +151,14 @@ def test_units_layout_and_containers_do_not_matter():
         assert_allclose(GraphicalLasso(0.1).fit(same).precision_, expected, atol=1e-9)
     assert_allclose(GraphicalLasso(0.1e-40).fit(1e-20 * X).precision_ / 1e40, expected, atol=1e-9)
     assert_array_equal(X, given)
+    assert_allclose(GraphicalLasso(0.1).fit(X + 1e9).precision_, expected, atol=1e-5)
+    assert_allclose(GraphicalLasso(0.1).fit(X.astype("f4")).precision_, expected, atol=1e-5)
+
+
+def test_a_covariance_summed_by_blocks_of_rows_is_the_same(monkeypatch):
+    monkeypatch.setattr("cdlearn._input.covariances.BLOCK_WORK", 1)
+    X = chain(300, 5)
+    assert assert_proved(GraphicalLasso(0.1).fit(X), X, 0.1) <= 1e-4
 
 
 @pytest.mark.parametrize(
@@ -140,3 +197,17 @@ def test_the_search_takes_wide_data_groups_and_a_column_that_is_constant_in_a_fo
     search = GraphicalLassoCV(cv=GroupKFold(3), n_refinements=2).fit(X, groups=groups)
     assert np.isfinite(search.cv_results_["mean_test_score"][:-1]).all()
     assert assert_proved(search, X, search.alpha_) <= 1.01e-4
+
+
+def test_the_search_passes_over_an_alpha_that_is_too_small_for_the_data():
+    search = GraphicalLassoCV(alphas=[0.3, 1e-15]).fit(chain(15, 20))
+    assert search.alpha_ == 0.3
+    assert_array_equal(search.cv_results_["mean_test_score"][1:], -np.inf)
+
+
+def test_the_search_is_the_same_on_any_threads_and_with_no_cache(monkeypatch):
+    X, settings = chain(60, 260), {"alphas": [0.9, 0.6], "cv": 3}
+    expected = GraphicalLassoCV(n_jobs=1, **settings).fit(X).cv_results_["mean_test_score"]
+    monkeypatch.setattr("cdlearn.covariance.DEFAULT_CACHE_BYTES", 0)
+    search = GraphicalLassoCV(n_jobs=2, **settings).fit(X)
+    assert_array_equal(search.cv_results_["mean_test_score"], expected)

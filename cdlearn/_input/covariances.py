@@ -11,6 +11,9 @@ from .._types import LARGEST, SINGLE_ROUNDING, Data, Floats
 from .containers import as_floats
 from .gate import refuse_dask
 
+# A product is cut into blocks of rows of about this much work, so that Ctrl-C is heard between.
+BLOCK_WORK, LEAST_ROWS = 2_000_000_000, 128
+
 
 def read_variables(estimator: Any, X: Data) -> Floats:
     """Dense and finite float64 values, in at least two rows and two columns."""
@@ -25,13 +28,18 @@ def empirical_covariance(X: Floats, assume_centered: bool) -> Floats:
     if not assume_centered:
         X = X - X[0]
         X -= X.mean(axis=0)
+    total, height = np.zeros((X.shape[1],) * 2), max(BLOCK_WORK // X.shape[1] ** 2, LEAST_ROWS)
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.ascontiguousarray(X.T @ X / len(X))
+        for top in range(0, len(X), height):
+            total += (block := X[top : top + height]).T @ block
+    return total / len(X)
 
 
 def read_precomputed(S: Floats) -> Floats:
     if S.shape[0] != S.shape[1]:
         raise ValueError(f"A precomputed covariance matrix must be square; got shape {S.shape}.")
+    if np.array_equal(S, S.T):
+        return np.ascontiguousarray(S)
     deviations = np.sqrt(np.abs(S.diagonal()))
     if np.any(np.abs(S - S.T) > SINGLE_ROUNDING * np.outer(deviations, deviations)):
         raise ValueError("A precomputed covariance matrix must be symmetric.")
