@@ -253,7 +253,7 @@ class Search:
         verbose = check_verbose(fitted.verbose)
         with progress_bar("path", len(course.values)) if verbose else nullcontext() as bar:
             for value in course.values.tolist():
-                fitted, started = stand_in(fitted, **{course.name: value}), time.perf_counter()
+                fitted, started = _moved_to(fitted, course.name, value), time.perf_counter()
                 solutions = enumerate(fitted._fit(data, self.target, settings))
                 judged = [fitted._judged(each, data, self.target, k) for k, each in solutions]
                 fitted._report(judged, data, started)
@@ -296,6 +296,14 @@ class Search:
         model._complete(data, self.target, segments[0].path.problem)
         model._record(solutions, data, solutions[0].history[0, 1])
         return model
+
+
+def _moved_to(model: Any, name: str, value: float) -> Any:
+    """A copy with this value. Most duals are on a bound, and so start best in proportion to C."""
+    moved = stand_in(model, **{name: value})
+    if name == "C" and hasattr(model, "dual_coef_"):
+        moved.dual_coef_ = model.dual_coef_ * (value / model.C)
+    return moved
 
 
 def _point(model: Any) -> Point:

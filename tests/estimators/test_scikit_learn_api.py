@@ -25,11 +25,23 @@ def test_every_public_estimator_is_registered():
 VARIANTS = [
     cdlearn.ParallelCDLogisticRegression(multi_class="multinomial", l1_ratio=0.5, tol=1e-16),
     cdlearn.ParallelCDLogisticRegression(multi_class="grouped", standardize=True, tol=1e-16),
+    cdlearn.DualCDSVM(multi_class="ovo", tol=1e-16),
+    cdlearn.DualCDSVM(kernel="precomputed", multi_class="ovo", tol=1e-16),
+    cdlearn.DualCDSVM(kernel="rbf", tol=1e-16),
+    cdlearn.DualCDSVR(kernel="laplacian", tol=1e-16),
+    cdlearn.DualCDRidge(kernel="rbf", tol=1e-16),
 ]
 
 
+def expected_failures(estimator):
+    if getattr(estimator, "kernel", None) != "precomputed":
+        return {}
+    return {"check_estimators_dtypes": "It rounds K to integers, which makes it indefinite."}
+
+
 @parametrize_with_checks(
-    [entry.cls(tol=1e-16) for entry in REGISTRY if not entry.is_survival] + VARIANTS
+    [entry.cls(tol=1e-16) for entry in REGISTRY if not entry.is_survival] + VARIANTS,
+    expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
