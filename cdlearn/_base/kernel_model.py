@@ -27,13 +27,8 @@ from .fields import with_fields
 
 
 @with_fields
-class KernelModel(LinearEstimator):
-    """A model that is linear in a kernel's feature space. It comes first among a class's bases.
-
-    With a kernel, the coefficients are the duals: one for each training row. `_fit_kernel` hands
-    them to `_set_model` as a linear fit would its own. It reads nothing but `data`, so that a
-    search can fit on a fold's weights.
-    """
+class KernelParameters:
+    """`docstrings.py` describes them."""
 
     _: KW_ONLY
     kernel: Any = "linear"
@@ -41,8 +36,20 @@ class KernelModel(LinearEstimator):
     degree: int = 3
     coef0: float = 0.0
 
+
+class KernelModel(KernelParameters, LinearEstimator):
+    """A model that is linear in a kernel's feature space. It comes first among a class's bases.
+
+    With a kernel, the coefficients are the duals: one for each training row. `_fit_kernel` hands
+    them to `_set_model` as a linear fit would its own. It reads nothing but `data`, so that a
+    search can fit on a fold's weights.
+    """
+
+    dual_coef_: Any
+    support_: Indices
+    support_vectors_: Any
     # The fields of the fitted `Kernel`, as the plain values that are saved. None if it is linear.
-    _kernel_fields = None
+    _kernel_fields: tuple | None = None
 
     @property
     def _has_kernel(self) -> bool:
@@ -161,12 +168,12 @@ class KernelModel(LinearEstimator):
         if self._kernel_fields is None:
             return super()._decision(X)
         check_is_fitted(self, "dual_coef_")
-        shape, n = getattr(X, "shape", ()), self.n_features_in_
-        if self._kernel.is_precomputed and len(shape) == 2 and shape[1] != n:
+        n = self.n_features_in_
+        if self._kernel.is_precomputed and getattr(X, "ndim", 0) == 2 and X.shape[1] != n:
             # scikit-learn's estimators name a missing value before a wrong width.
             assert_all_finite(as_floats(X, "X", self), input_name="X")
             raise ValueError(
-                f"X has {shape[1]} features, but {type(self).__name__} is expecting {n} features "
+                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {n} features "
                 "as input. With kernel='precomputed', X is the kernel between the new rows and "
                 "all the training rows, with a column for each of those."
             )

@@ -27,7 +27,7 @@ from .parameters import check_weights
 FEATURES = ("n_features_in_", "feature_names_in_")
 # The parameters that say what a model's loss and its link are.
 LOSS = ("family", "power", "delta", "multi_class", "fit_intercept", "offset_column")
-# What a kernel model, or one with a model for each pair of classes, needs to predict.
+# What a kernel model needs to predict.
 DUALS = ("_kernel_fields", "dual_coef_", "support_", "support_vectors_", "_support_classes")
 
 
@@ -120,8 +120,8 @@ def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any
     """A Dask array of method(estimator, partition, **its rows of the others), chunked as X."""
     # One row shows the result's type and width, and any mismatch of features, at once.
     empty = _dense(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
-    names = ("coef_", "intercept_", "classes_", "_needs_offset", "_label_format", *LOSS, *FEATURES)
-    names += ("_is_pairwise", *(DUALS if "_kernel_fields" in vars(estimator) else ()))
+    names = ["coef_", "intercept_", "classes_", "_needs_offset", "_label_format", "_is_pairwise"]
+    names += [*LOSS, *FEATURES, *(DUALS if "_kernel_fields" in vars(estimator) else ())]
     # The methods of a user's subclass may read any attribute.
     is_ours = type(estimator).__module__.partition(".")[0] == "cdlearn"
     model = constant(light_copy(estimator, *(names if is_ours else vars(estimator))))
