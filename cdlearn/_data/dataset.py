@@ -13,6 +13,7 @@ from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Mask
 from .design import Centring, Design
 from .kernel import Kernel
+from .kernel_cache import KernelCache
 from .kernel_design import KernelDesign
 from .kinds import as_scipy, kind_of
 from .source import DEFAULT_CACHE_BYTES, Source
@@ -70,6 +71,7 @@ class Dataset:
         self.n_samples, self.n_features = shape if by_columns else shape[::-1]
         self.weights = _rescaled(sample_weight)
         self._heaviest = 0 if self.weights is None else int(np.argmax(self.weights))
+        self.kernel_cache = KernelCache(self.cache_bytes)
         self.per_row: dict[str, Any] = {}
         self.column_names: list | None = None
         self.groups: tuple[Any, Any] = None, None
@@ -102,6 +104,7 @@ class Dataset:
             cache_bytes,
         )
         fold.per_row, fold.column_names, fold.groups = self.per_row, self.column_names, self.groups
+        fold.kernel_cache = self.kernel_cache
         fold.columns.source.share_copy(self.columns.source)
         return fold
 
@@ -289,12 +292,11 @@ class Dataset:
     def kernel_rows(self, kernel: Kernel) -> KernelDesign:
         """The design of a kernel model. Folds and tasks share its cache."""
         if self.kind.has_gaps:
-            X = as_scipy(self._stored, self._by_columns).tocsr()
+            X = as_scipy(self._stored, self._by_columns)
         else:
             X = self._stored.parts.values.reshape(self._stored.n_vectors, -1)
             X = X.T if self._by_columns else X
-        every = np.arange(self.n_samples, dtype=np.intp)
-        return KernelDesign(kernel, X, every, self.n_threads, self.cache_bytes)
+        return KernelDesign.of(kernel, X, self.kernel_cache, self.n_threads, self.cache_bytes)
 
     def centre_target(self, y: Floats) -> tuple[Floats, float]:
         """y less its weighted mean, and that mean; y and zero if there is no intercept."""

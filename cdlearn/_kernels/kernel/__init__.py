@@ -1,0 +1,1 @@
+"""Tiles of a kernel matrix, and the loops of the solvers that read them."""
