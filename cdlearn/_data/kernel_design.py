@@ -104,7 +104,9 @@ class KernelDesign:
         elif not isinstance(matrix, FormulaMatrix):
             products = matrix.times(rows, columns, factors, rough, self.n_threads)
         elif at is None and 2 * len(columns) > len(self) and self._is_kept(rough):
-            products = self._by_triangle(matrix, self.ids, xs, rough, self._name(b"bands", self.ids))
+            products = self._by_triangle(
+                matrix, self.ids, xs, rough, self._name(b"bands", self.ids)
+            )
         elif self._is_kept(rough) and (at is None or 2 * len(at) > len(self)):
             products = self._by_rows(matrix, rows, columns, factors)
         else:
@@ -141,7 +143,9 @@ class KernelDesign:
             new = columns[run][missing]
             for some, band in matrix.bands(span, new, True, self.n_threads):
                 computed = band.as_columns()
-                self.cache.keep(owner, zip(new[some].tolist(), computed, strict=True), self.kept_bytes)
+                self.cache.keep(
+                    owner, zip(new[some].tolist(), computed, strict=True), self.kept_bytes
+                )
                 for k, piece in zip(missing[some].tolist(), computed, strict=True):
                     pieces[k] = piece
             add_rows(pieces, x[:, run], out, self.n_threads)

@@ -45,6 +45,8 @@ class KernelMatrix(ABC):
     """What a `KernelDesign` asks of its kernel."""
 
     diagonal: Floats
+    # All of K or of its transpose, in C order or CSR, if it is stored.
+    array: Any = None
 
     @abstractmethod
     def block(self, rows: Indices, columns: Indices, rough: bool, n_threads: int) -> Floats:
@@ -105,7 +107,7 @@ class FormulaMatrix(KernelMatrix):
 
     def entry_cost(self, rough: bool) -> float:
         vectors = self._left.shifted
-        each = PRODUCT * 0.6 if vectors.is_dense else SPARSE_ENTRY / 20
+        each = PRODUCT * 0.4 if vectors.is_dense else SPARSE_ENTRY / 20
         each *= 3 if self.kernel.function == "laplacian" else 1
         cost = EXPONENTIAL + each * vectors.n_stored / vectors.n_vectors
         return cost / 2 if self.is_single(rough) else cost
@@ -126,7 +128,7 @@ class FormulaMatrix(KernelMatrix):
         noise = (points.longest + 8) * (SINGLE_EPSILON if is_single else EPSILON)
         limits, gamma = noise * points.sizes, self.kernel.gamma
         if 2 * gamma * self._size > MOST_MAGNIFICATION:
-            # Rounding is magnified by K * gamma * (size[i] + size[j]), and near points' sizes agree.
+            # K * gamma * (size[i] + size[j]) magnifies rounding, and near points' sizes agree.
             least = MOST_MAGNIFICATION / 2 / gamma
             limits += (np.log(np.maximum(points.sizes, least)) - math.log(least)) / 2 / gamma
         vectors = points.rounded if is_single else points.shifted
@@ -179,9 +181,9 @@ class GivenMatrix(KernelMatrix):
     """A symmetric matrix, dense or sparse, which is read in place."""
 
     def __init__(self, K: Any) -> None:
-        is_by_columns = K.format == "csc" if sparse.issparse(K) else K.flags.f_contiguous
-        self._K = in_rows(K.T if is_by_columns else K)
-        self._rows, self.diagonal = stored_rows(self._K), K.diagonal().astype(np.float64)
+        is_by_columns = K.format == "csc" if sparse.issparse(K) else not K.flags.c_contiguous
+        self.array = in_rows(K.T if is_by_columns else K)
+        self._rows, self.diagonal = stored_rows(self.array), K.diagonal().astype(np.float64)
 
     def entry_cost(self, rough: bool) -> float:
         return DENSE_ENTRY
@@ -189,7 +191,7 @@ class GivenMatrix(KernelMatrix):
     def block(self, rows: Indices, columns: Indices, rough: bool, n_threads: int) -> Floats:
         out = np.empty((len(rows), len(columns)))
         for run in runs(len(rows), BLOCK_SIDE**2 // (len(columns) + 1) + 1):
-            out[run] = _dense(self._K[np.ix_(rows[run], columns)])
+            out[run] = _dense(self.array[np.ix_(rows[run], columns)])
         return out
 
     def times(

@@ -4,12 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+from scipy import linalg, sparse
+
 from .._data.dataset import Dataset
-from .._data.kernel import Kernel
+from .._data.kernel import Kernel, NotSemidefiniteError
+from .._data.kernel_design import KernelDesign
+from .._kernels.data.storage import from_dense
+from .._kernels.kernel.symmetry import compare_pairs
+from .._types import SINGLE_ROUNDING, Floats
 from .parameters import check_integer, check_option, check_real, refuse_unused
 
 KERNELS = ("linear", "rbf", "poly", "laplacian", "precomputed")
 WITH_GAMMA = ("rbf", "poly", "laplacian")
+# A kernel of the user's is factorised on so many rows.
+SAMPLE_ROWS = 1000
+# The most by which K[i, j] and K[j, i] may differ, as a share of the diagonal. Distances from inner
+# products in float32 lose that much.
+ASYMMETRY = 1e-4
 
 
 def check_kernel_parameters(estimator: Any) -> None:
@@ -50,7 +62,10 @@ def read_kernel(estimator: Any, data: Dataset) -> Kernel:
             f"training rows; got shape {(data.n_samples, data.n_features)}."
         )
     if function not in WITH_GAMMA:
-        return Kernel(function)
+        kernel = Kernel(function)
+        if kernel.is_users:
+            data.kernel_cache.prepared("check", kernel, lambda: _check(data.kernel_rows(kernel)))
+        return kernel
     gamma = _gamma(estimator.gamma, data)
     return Kernel(function, gamma, int(estimator.degree), float(estimator.coef0))
 
@@ -60,3 +75,47 @@ def _gamma(gamma: Any, data: Dataset) -> float:
         variance = data.entry_variance
         return 1 / (data.n_features * variance) if variance > 0 else 1.0
     return 1 / data.n_features if gamma == "auto" else float(gamma)
+
+
+def _check(K: KernelDesign) -> None:
+    """Refuse what is no kernel. A proof would cost more than the fit, so solvers watch too."""
+    sample = K.take(np.linspace(0, len(K) - 1, min(len(K), SAMPLE_ROWS)).astype(np.intp))
+    gram = sample.gram()
+    slack = ASYMMETRY * max(K.matrix.largest, np.abs(gram).max())
+    # A function whose values are not stored is asked for few of them.
+    matrix, ids = (gram, sample.ids) if K.matrix.array is None else (K.matrix.array, K.ids)
+    asymmetry, i, j, excess = _compare_pairs(matrix)
+    if asymmetry > slack:
+        raise ValueError(
+            f"The kernel matrix is not symmetric: K[{ids[i]}, {ids[j]}] and K[{ids[j]}, {ids[i]}] "
+            f"differ by {asymmetry:.3g}. Its rows and columns must be the "
+            "training rows, in the same order. If they are, use (K + K.T) / 2."
+        )
+    if excess > slack or K.squared_norms.min() < -slack:
+        raise NotSemidefiniteError
+    if not _is_semidefinite(gram, SINGLE_ROUNDING * K.matrix.largest):
+        raise NotSemidefiniteError
+
+
+def _compare_pairs(K: Any) -> tuple[float, int, int, float]:
+    """The largest |K[i, j] - K[j, i]|, its i and j, and how far |K[i, j]| can exceed its bound.
+
+    In a semi-definite matrix, that is sqrt(K[i, i] * K[j, j]).
+    """
+    norms = np.sqrt(np.abs(K.diagonal().astype(np.float64)))
+    if not sparse.issparse(K):
+        return compare_pairs(from_dense(K), norms)
+    entries, difference = K.tocoo(), abs(K - K.T)
+    excess = np.abs(entries.data) - norms[entries.row] * norms[entries.col]
+    i, j = divmod(int(difference.argmax()), len(norms))
+    return difference.max(), i, j, excess.max(initial=0.0)
+
+
+def _is_semidefinite(gram: Floats, entry_error: float) -> bool:
+    """Errors of either sign move an eigenvalue by about their size times the root of the order."""
+    shift = 2 * np.sqrt(len(gram)) * entry_error + np.finfo(np.float64).tiny
+    try:
+        linalg.cholesky((gram + gram.T) / 2 + shift * np.eye(len(gram)), check_finite=False)
+    except linalg.LinAlgError:
+        return False
+    return True

@@ -80,24 +80,28 @@ TARGET static inline void NAME(overlaps)(const double *factors, const ptrdiff_t 
     }
 }
 
-/* tile = left[:, None] + right - 2 * tile. Returns whether any is below the sum of two limits. */
-TARGET static inline int NAME(distances)(void *tile, ptrdiff_t height, ptrdiff_t width,
+/* tile = left[:, None] + right - 2 * tile. A column's entry in `flags` is negative if it has a
+ * distance below the sum of the two limits. Returns whether any has. */
+TARGET static inline int NAME(distances)(void *__restrict tile, ptrdiff_t height, ptrdiff_t width,
                                          const void *left, const void *left_limits,
-                                         const void *right, const void *right_limits) {
-    const REAL *__restrict sizes = (const REAL *)right;
-    const REAL *__restrict limits = (const REAL *)right_limits;
-    BITS signs[RUN] = {0}, any = 0;
-    for (ptrdiff_t i = 0; i < height; i++) {
-        REAL *__restrict row = (REAL *)tile + i * width;
-        REAL size = ((const REAL *)left)[i], limit = ((const REAL *)left_limits)[i];
-        for (ptrdiff_t first = 0; first < width; first += RUN)
+                                         const void *right, const void *right_limits,
+                                         int64_t *flags) {
+    int64_t any = 0;
+    for (ptrdiff_t first = 0; first < width; first += RUN) {
+        REAL sizes[RUN], limits[RUN];
+        BITS signs[RUN] = {0};
+        memcpy(sizes, (const REAL *)right + first, sizeof sizes);
+        memcpy(limits, (const REAL *)right_limits + first, sizeof limits);
+        for (ptrdiff_t i = 0; i < height; i++) {
+            REAL *row = (REAL *)tile + i * width + first;
+            REAL size = ((const REAL *)left)[i], limit = ((const REAL *)left_limits)[i];
             EACH_OF_RUN(k) {
-                REAL distance = (size + sizes[first + k]) - 2 * row[first + k];
-                signs[k] |= NAME(bits)(distance - (limit + limits[first + k]));
-                row[first + k] = distance;
+                row[k] = (size + sizes[k]) - 2 * row[k];
+                signs[k] |= NAME(bits)(row[k] - (limit + limits[k]));
             }
+        }
+        EACH_OF_RUN(k) any |= flags[first + k] = signs[k];
     }
-    for (int k = 0; k < RUN; k++) any |= signs[k];
     return any < 0;
 }
 

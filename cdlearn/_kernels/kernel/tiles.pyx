@@ -12,6 +12,7 @@ from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport fabs
 from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from ..data.any_storage cimport any_position
@@ -29,7 +30,7 @@ cdef extern from "kernel/simd_tiles.h" nogil:
                        Py_ssize_t count, const void* block, void* out, Py_ssize_t width)
     bint simd_distances(bint is_single, void* tile, Py_ssize_t height, Py_ssize_t width,
                         const void* left, const void* left_limits, const void* right,
-                        const void* right_limits)
+                        const void* right_limits, int64_t* flags)
     void simd_decay(bint is_single, void* tile, Py_ssize_t n, double gamma, double constant)
     void simd_power(bint is_single, void* tile, Py_ssize_t n, double gamma, double coef0,
                     Py_ssize_t degree)
@@ -44,7 +45,7 @@ cdef enum:
     # A strip's width under a matrix product, and where the rows' entries are looked up one by one.
     NARROW = 64
     WIDE = 128
-    # Features that are multiplied at a time, and the room for them: see `block_products`.
+    # Features that are multiplied at a time.
     SPAN = 192
     # The most columns in a band, and the most bytes that their packed points should take.
     MOST_COLUMNS = 1024
@@ -230,12 +231,9 @@ cdef class Band:
         for strip in prange(_whole(self.width, self.strip) // self.strip, nogil=True,
                             num_threads=team_size(self.depth * self.width, self.n_threads)):
             self._pack_strip(B, strip * self.strip)
-        for j in range(self.width):
-            # The padding repeats no point, and is never found too near.
-            k = self.columns[min(j, self.n_columns - 1)]
-            _put(right.is_single, &self.measures[0, 0], j, right.sizes[k] * (j < self.n_columns))
-            _put(right.is_single, &self.measures[1, 0], j,
-                 right.limits[k] if j < self.n_columns else -1e30)
+        for j in range(self.n_columns):
+            _put(right.is_single, &self.measures[0, 0], j, right.sizes[self.columns[j]])
+            _put(right.is_single, &self.measures[1, 0], j, right.limits[self.columns[j]])
 
     cdef void _pack_strip(self, Vectors B, Py_ssize_t first) noexcept nogil:
         cdef Py_ssize_t width = min(self.strip, self.width - first), i, j, k, at
@@ -265,7 +263,7 @@ cdef class Band:
         cdef Py_ssize_t room = 2 * left.longest if left.is_looked_up else HEIGHT * self.pitch
         cdef double[:, ::1] memory = empty_block(
             team, HEIGHT * (WIDE + 2 + RUN * self.n_vectors) + room, np.float64)
-        down = np.zeros((team, self.n_vectors + 1, self.width))
+        down = np.zeros((team, self.n_vectors + 1, self.width))  # The spare row parts the threads.
         cdef double[:, :, ::1] sums = down
         if not self.is_known:
             self._pack()
@@ -323,6 +321,7 @@ cdef class Band:
         cdef bint is_single = self.left.is_single
         cdef Py_ssize_t size = self.left.item_bytes, i, at = 0
         cdef const unsigned char* strip = &self.packed[0, first * self.depth * size]
+        cdef int64_t flags[WIDE]
         memset(own.tile, 0, height * width * size)
         if self.left.is_looked_up:
             for i in range(height):
@@ -338,11 +337,12 @@ cdef class Band:
                        self.left.degree)
             return
         if simd_distances(is_single, own.tile, height, width, own.sizes, own.limits,
-                          &self.measures[0, first * size], &self.measures[1, first * size]):
-            if is_single:
-                _mend(self, <float*>own.tile, top, height, first, width, <float*>own.limits)
-            else:
-                _mend(self, <double*>own.tile, top, height, first, width, <double*>own.limits)
+                          &self.measures[0, first * size], &self.measures[1, first * size], flags):
+            for i in range(min(width, self.n_columns - first)):
+                if flags[i] < 0 and is_single:
+                    _mend(self, <float*>own.tile + i, top, height, first + i, width, own)
+                elif flags[i] < 0:
+                    _mend(self, <double*>own.tile + i, top, height, first + i, width, own)
         simd_decay(is_single, own.tile, height * width, self.left.gamma, self.left.constant)
 
     cdef void _look_up(self, Vectors A, Py_ssize_t row, const void* strip, Py_ssize_t width,
@@ -366,14 +366,14 @@ cdef class Band:
 
     cdef void _add_products(self, Py_ssize_t top, Py_ssize_t height, Py_ssize_t first,
                             Py_ssize_t width, Scratch* own) noexcept nogil:
-        cdef Py_ssize_t t, skipped = max(0, self.first_mirrored - top)
+        cdef Py_ssize_t t, skipped = min(height, max(0, self.first_mirrored - top))
+        cdef const char* below = own.tile + skipped * width * self.left.item_bytes
         for t in range(self.n_vectors):
             simd_sum_across(self.left.is_single, own.tile, height, width, &self.x[t, first],
                             own.across + t * HEIGHT * RUN)
             if skipped < height:
-                simd_sum_down(self.left.is_single, own.tile + skipped * width * self.left.item_bytes,
-                              height - skipped, width, &self.mirrored_x[t, top + skipped],
-                              own.down + t * self.width + first)
+                simd_sum_down(self.left.is_single, below, height - skipped, width,
+                              &self.mirrored_x[t, top + skipped], own.down + t * self.width + first)
 
 
 cdef inline void _convert(Vectors A, Py_ssize_t i, bint is_single, void* out) noexcept nogil:
@@ -392,16 +392,15 @@ cdef inline double _total(const double* lanes) noexcept nogil:
     return total
 
 
-cdef void _mend(Band band, floating* tile, Py_ssize_t top, Py_ssize_t height, Py_ssize_t first,
-                Py_ssize_t width, const floating* left_limits) noexcept nogil:
-    cdef const floating* limits = <const floating*>&band.measures[1, 0] + first
-    cdef Py_ssize_t i, j
+cdef void _mend(Band band, floating* column, Py_ssize_t top, Py_ssize_t height, Py_ssize_t j,
+                Py_ssize_t width, const Scratch* own) noexcept nogil:
+    """Measure again those distances in a tile's column that are below their limits."""
+    cdef floating limit = (<const floating*>&band.measures[1, 0])[j]
+    cdef Py_ssize_t i
     for i in range(height):
-        for j in range(min(width, band.n_columns - first)):
-            if tile[i * width + j] < left_limits[i] + limits[j]:
-                tile[i * width + j] = _distance(band.left.given, band.rows[top + i],
-                                                band.right.given, band.columns[first + j],
-                                                band.left.is_l1)
+        if column[i * width] < (<const floating*>own.limits)[i] + limit:
+            column[i * width] = _distance(band.left.given, band.rows[top + i], band.right.given,
+                                          band.columns[j], band.left.is_l1)
 
 
 cdef void _write(Band band, const floating* tile, Py_ssize_t top, Py_ssize_t height,
