@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
-from .._kernels.kernel.tiles import add_rows
+from .._kernels.data.kernel_tiles import add_rows
 from .._types import Floats, Indices
 from .kernel import Kernel
 from .kernel_cache import KernelCache

@@ -17,8 +17,8 @@ from scipy import sparse
 from .._caching import cached_property
 from .._kernels.costs import DENSE_ENTRY, PRODUCT, SPARSE_ENTRY
 from .._kernels.data.block_products import as_block, dense_product
+from .._kernels.data.kernel_tiles import Band, Operand
 from .._kernels.data.scans import across
-from .._kernels.kernel.tiles import Band, Operand
 from .._kernels.work import check_interrupt
 from .._types import EPSILON, LARGEST, SINGLE_LARGEST, SINGLE_ROUNDING, Floats, Indices
 from .kernel import Kernel

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from .._caching import cached_property
 from .._kernels.data.block_products import in_single_precision
+from .._kernels.data.kernel_tiles import l1_norms
 from .._kernels.data.scans import Term, along
 from .._kernels.data.storage import Vectors, from_dense
-from .._kernels.kernel.tiles import l1_norms
 from .._types import Floats
 from .kinds import stored_rows
 

@@ -11,7 +11,7 @@ from .._data.dataset import Dataset
 from .._data.kernel import Kernel, NotSemidefiniteError
 from .._data.kernel_design import KernelDesign
 from .._kernels.data.storage import from_dense
-from .._kernels.kernel.symmetry import compare_pairs
+from .._kernels.data.symmetry import compare_pairs
 from .._types import SINGLE_ROUNDING, Floats
 from .parameters import check_integer, check_option, check_real, refuse_unused
 

@@ -2,20 +2,20 @@
 
 import threading
 import tracemalloc
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from cdlearn._kernels.work import Cancelled, cancel_when
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn.base import BaseEstimator
 from sklearn.metrics.pairwise import rbf_kernel, sigmoid_kernel
 
 from cdlearn._data.kernel import Kernel, NotSemidefiniteError
 from cdlearn._data.kernel_design import kernel_products
 from cdlearn._input.gate import read_training_data
 from cdlearn._input.kernels import read_kernel
-from cdlearn._kernels.work import Cancelled, cancel_when
 from cdlearn._solvers.pool import side_by_side
 
 STORAGES = {
@@ -30,13 +30,14 @@ KERNELS = [Kernel("rbf", 0.01), Kernel("laplacian", 0.03), Kernel("poly", 0.02, 
 KERNELS += [Kernel("linear"), Kernel(lambda A, B: A.astype(float) @ B.T.astype(float))]
 
 
-class Model(SimpleNamespace):
+class Model(BaseEstimator):
     kernel, gamma, degree, coef0 = "rbf", "scale", 3, 0.0
     n_jobs, fit_intercept, _reads_bytes = 1, True, True
 
 
 def read(X, weights=None, n_threads=1, megabytes=100, **parameters):
-    model = Model(solver_options={"cache_size": megabytes}, **parameters)
+    model = Model()
+    vars(model).update(parameters, solver_options={"cache_size": megabytes})
     data = read_training_data(model, X, 0, weights, by_columns=False)
     data.n_threads = n_threads
     return model, data

@@ -15,16 +15,16 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from ..data.any_storage cimport any_position
-from ..data.simd_blocks cimport simd_add_product, simd_add_rows, simd_convert
-from ..data.storage cimport Vectors
+from .any_storage cimport any_position
+from .simd_blocks cimport simd_add_product, simd_add_rows, simd_convert
+from .storage cimport Vectors
 from ..simd cimport FLOAT32, simd_axpy, value_at
 from ..work cimport QUANTUM, share, spend, team_size
 
-from ..data.block_products import empty_block
+from .block_products import empty_block
 
 
-cdef extern from "kernel/simd_tiles.h" nogil:
+cdef extern from "data/simd_tiles.h" nogil:
     enum: RUN
     void simd_overlaps(bint is_single, const double* factors, const ptrdiff_t* rows,
                        Py_ssize_t count, const void* block, void* out, Py_ssize_t width)

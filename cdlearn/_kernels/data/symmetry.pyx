@@ -2,7 +2,7 @@
 
 from libc.math cimport fabs
 
-from ..data.storage cimport Vectors
+from .storage cimport Vectors
 from ..simd cimport value_at
 from ..work cimport spend
 

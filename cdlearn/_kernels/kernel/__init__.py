@@ -1,1 +1,0 @@
-"""Tiles of a kernel matrix, and the loops of the solvers that read them."""
