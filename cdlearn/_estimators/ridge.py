@@ -20,6 +20,7 @@ from .._input.gate import read_targets
 from .._input.parameters import check_real, check_weights
 from .._solvers.kernel.ridge import solve_kernel_ridge
 from .._solvers.kernel.ridge_problem import KernelRidgeProblem, WeightedRows
+from .._solvers.kernel.sweeps import sweep_ridge
 from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.many_targets import (
     Start,
@@ -243,10 +244,11 @@ class DualCDRidge(KernelModel, RidgeRegressor):
         guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
         rows, found = WeightedRows(data, self._kernel_rows(data)), {}
         self._expect_models(settings, len(targets))
+        solve = solve_kernel_ridge if settings.is_automatic else sweep_ridge
         for alpha in np.unique(alphas).tolist():
             group = np.flatnonzero(alphas == alpha).tolist()
             problems = [KernelRidgeProblem(rows, targets[k], alpha) for k in group]
-            solved = solve_kernel_ridge(problems, [guesses[k] for k in group], settings)
+            solved = solve(problems, [guesses[k] for k in group], settings)
             found.update(zip(group, solved, strict=True))
         solutions = [found[k] for k in range(len(targets))]
         return np.array([solution.x for solution in solutions]), solutions

@@ -21,9 +21,10 @@ from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
 from .._solvers.kernel.decomposition import solve_by_decomposition
 from .._solvers.kernel.svm_problem import KernelDual
+from .._solvers.kernel.sweeps import sweep_svm
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
-from .._solvers.settings import Settings, refuse
+from .._solvers.settings import Settings
 from .._solvers.svm.many_labels import HeadStart, SharedSweeps
 from .._solvers.svm.multipliers import solve_with_coupling, solve_with_multiplier
 from .._solvers.svm.problem import MarginPoint, SupportVectorDual, rows_at
@@ -118,9 +119,8 @@ class SupportVectorModel(KernelModel):
         rows = self._kernel_rows(data)
         # The two sides of a tube share their rows.
         problem = KernelDual(rows if samples is None else rows.take(samples[: len(rows)]), *terms)
-        if not settings.is_automatic:
-            refuse(settings, "a kernel", "with one, leave the solver and its sweeps at 'auto'")
-        return solve_by_decomposition(problem, problem.start(guess), settings)
+        solve = solve_by_decomposition if settings.is_automatic else sweep_svm
+        return solve(problem, problem.start(guess), settings)
 
     def _costs(self, data: Dataset) -> Floats:
         C = check_real(self.C, "C", strict=True)

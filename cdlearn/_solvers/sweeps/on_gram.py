@@ -23,7 +23,7 @@ from ..settings import Choices, Settings
 from .sweeper import Sweeper
 
 # The draws in a part: enough for its product with K to run at the speed of matrix products.
-PART_SIZE = 256
+PART_SIZE, SMALLEST_PART = 256, 8
 
 
 class CentredGram:
@@ -44,6 +44,10 @@ class CentredGram:
     def _by_row(self, x: Floats) -> Floats:
         return x.reshape(-1, len(self.design)).sum(axis=0)
 
+    def mean_score(self, x: Floats) -> float:
+        """The inner product of the rows' mean with their combination by x."""
+        return inner(self._overlap, x)
+
     def diagonal(self) -> Floats:
         squares = self.design.squared_norms[self._rows] - 2 * self._overlap + self.constant
         return np.maximum(squares, 0)
@@ -57,7 +61,7 @@ class CentredGram:
     def products(self, x: Floats, at: Indices) -> Floats:
         """Some entries of the product with x."""
         plain = self.design.gram_products(self._by_row(x), at=self._rows[at])
-        return plain - inner(self._overlap, x) - (self._overlap[at] - self.constant) * x.sum()
+        return plain - self.mean_score(x) - (self._overlap[at] - self.constant) * x.sum()
 
 
 class GramSweeper(Sweeper):
@@ -77,7 +81,7 @@ class GramSweeper(Sweeper):
         on_a_line = Dataset(lengths, False, None, False, design.n_threads, for_rows=True).rows
         super().__init__(on_a_line, penalty, settings, choices, settings.seed)
         # A block and its temporary copies keep to the cache budget.
-        self._part_size = min(PART_SIZE, math.isqrt(design.cache_bytes // 32))
+        self._part_size = min(PART_SIZE, max(math.isqrt(design.cache_bytes // 32), SMALLEST_PART))
 
     def start(self, x: Floats) -> Floats:
         """A copy of x that is solved on the empty vectors, which "importance" never draws."""
