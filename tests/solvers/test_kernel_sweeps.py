@@ -128,15 +128,13 @@ def test_the_svms_reach_libsvms_model_and_restart_from_it(ours, theirs, solver):
 
 
 @every_model
-def test_a_warm_start_goes_on_as_the_linear_models_does(model):
-    (X, y, _), histories = problem(model), []
-    for data, kernel in ((X, "linear"), (X @ X.T, "precomputed")):
-        start = clone(model).set_params(kernel=kernel, tol=1e-13, warm_start=True).fit(data, y)
-        # The same problem with harder losses, for which the start is too short.
-        start.set_params(solver="plain", tol=1e-6, random_state=0, sampling="uniform")
-        histories.append(start.fit(data, y, np.full(N_ROWS, 1.02)).history_["objective"])
-    assert histories[1][-1] == pytest.approx(histories[0][-1], rel=2e-6)
-    assert histories[1][0] < 1.05 * histories[1][-1]
+def test_a_warm_start_near_the_minimum_stays_near_it(model):
+    X, y, weights = problem(model)
+    model = clone(model).set_params(kernel="poly", degree=2, gamma=0.2, tol=1e-8, warm_start=True)
+    best = clone(model).fit(X, y, 1.001 * weights).objective_
+    model.fit(X, y, weights).set_params(solver="plain", random_state=0).fit(X, y, 1.001 * weights)
+    assert model.n_iter_ > 1
+    np.testing.assert_allclose(model.history_["objective"], best, rtol=2e-3)
 
 
 @pytest.mark.parametrize("name", ["ridge", "hinge"])
@@ -149,10 +147,10 @@ def test_rows_that_importance_never_draws_are_solved(name):
     assert model.objective_ == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize("batch_size", [1, 1500])
+@pytest.mark.parametrize("batch_size", [1, 3000])
 @pytest.mark.parametrize("name", ["ridge", "hinge"])
 def test_the_gram_matrix_is_never_formed(name, batch_size):
-    X, y, _ = problem(MODELS[name], 1500)
+    X, y, _ = problem(MODELS[name], 3000)
     params = {"kernel": "rbf", "solver_options": {"cache_size": 1}, "max_iter": 1, "monotone": True}
     tracemalloc.start()
     after_epochs(MODELS[name], X, y, batch_size=batch_size, **params)
