@@ -137,7 +137,7 @@ class KernelDesign:
         """For a sparse x: add up its rows of K, in order, whether they are cached or not."""
         span, owner, places = self._span
         out = np.zeros((len(x), len(span)))
-        for run in runs(len(columns), max(4 * BATCH_ENTRIES // len(span), 64)):
+        for run in runs(len(columns), max(4 * BATCH_ENTRIES // len(span) // (1 + len(x) // 8), 64)):
             pieces = self.cache.find(owner, columns[run].tolist())
             missing = np.flatnonzero([piece is None for piece in pieces])
             new = columns[run][missing]

@@ -222,7 +222,9 @@ class FunctionMatrix(KernelMatrix):
         return 10 * EXPONENTIAL + PRODUCT * self._left.size / self._left.shape[0]
 
     def _call(self, rows: Indices, columns: Indices) -> Floats:
-        block = _dense(self._function(self._left[rows], self._right[columns]))
+        # In float32, its values would be too noisy for a gap.
+        pair = self._left[rows], self._right[columns]
+        block = _dense(self._function(*(X.astype(np.float64, copy=False) for X in pair)))
         if block.shape != (shape := (len(rows), len(columns))) or block.dtype.kind not in "biuf":
             raise ValueError(
                 "A callable kernel takes two matrices of rows, and must return a real number for "

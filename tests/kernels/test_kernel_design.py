@@ -27,7 +27,7 @@ STORAGES = {
     "CSC": lambda X: sparse.csc_matrix(X, dtype=np.float32),
 }
 KERNELS = [Kernel("rbf", 0.01), Kernel("laplacian", 0.03), Kernel("poly", 0.02, 3, 1.0)]
-KERNELS += [Kernel("linear"), Kernel(lambda A, B: A.astype(float) @ B.T.astype(float))]
+KERNELS += [Kernel("linear"), Kernel(lambda A, B: (A / 3) @ (B * 3).T)]
 
 
 class Model(BaseEstimator):
