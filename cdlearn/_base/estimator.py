@@ -183,9 +183,9 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
         """The intercept on X, given the solver's."""
         return data.intercept(coef, centred_intercept)
 
-    def _pass_size(self, data: Dataset) -> int:
-        """How many values a pass over all coordinates reads, which decides if threads pay."""
-        return data.columns.source.stored.n_stored
+    def _pass_size(self, data: Dataset, share: float = 1.0) -> int:
+        """How many values a pass over this share of the rows reads. It decides if threads pay."""
+        return int(share * data.columns.source.stored.n_stored)
 
     def _with_offset_column(self, coefs: Floats) -> Floats:
         """The solver's coefficients, with that of any column of X that is an offset."""

@@ -94,8 +94,8 @@ class KernelModel(KernelParameters, LinearEstimator):
             self._read_kernel(data, read_sample_weight(sample_weight, data.n_samples))
         return data, y
 
-    def _pass_size(self, data: Dataset) -> int:
-        return super()._pass_size(data) + self._has_kernel * data.n_samples**2
+    def _pass_size(self, data: Dataset, share: float = 1.0) -> int:
+        return super()._pass_size(data, share) + self._has_kernel * int(share * data.n_samples) ** 2
 
     def _read_kernel(self, data: Dataset, sample_weight: Floats | None) -> None:
         """Fix the kernel for these rows. Class weights do not count in gamma, as in SVC."""

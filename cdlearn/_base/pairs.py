@@ -19,6 +19,9 @@ from .._types import Data, Floats, Indices
 from .classifier import CERTAIN, BinaryModel, LinearClassifier
 from .outputs import SparseRow, stacked
 
+# The fit of a pair with fewer values is mostly Python, where threads only wait for each other.
+SMALL_PAIR = 50_000
+
 
 class PairwiseClassifier(LinearClassifier):
     """A dual classifier that also takes multi_class="ovo".
@@ -60,10 +63,12 @@ class PairwiseClassifier(LinearClassifier):
         contested = np.flatnonzero(has_weight[earlier] & has_weight[later]).tolist()
         fit = self._binary_fit(data, len(later), settings)
         self._expect_models(settings, len(contested))
+        if self._pass_size(data, 2 / len(members)) < SMALL_PAIR:
+            data.n_threads = 1
 
         def fit_pair(share: Dataset, i: int) -> BinaryModel:
             k = contested[i]
-            samples = np.union1d(members[earlier[k]], members[later[k]])
+            samples = np.sort(np.concatenate([members[earlier[k]], members[later[k]]]))
             signs = np.where(y[samples] == later[k], 1.0, -1.0)
             coef, intercept, solution = fit(share, signs, k, samples=samples)
             intercept = self._intercept(share, coef, intercept)
