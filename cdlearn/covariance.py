@@ -183,6 +183,9 @@ class _Fold(NamedTuple):
         first, second = X[train], X[test]
         S, held_out = (empirical_covariance(rows, assume_centered) for rows in (first, second))
         shift = (second.mean(axis=0) - first.mean(axis=0)) * (not assume_centered)
+        if len(second) == 1 and not assume_centered:
+            # About its own mean a single row is zero, which would favour the least alpha.
+            held_out, shift = np.outer(shift, shift), np.zeros_like(shift)
         # A variable that is constant in the training rows says nothing of alpha.
         block = np.ix_(varying := S.diagonal() > 0, varying)
         return cls(S[block], held_out[block], shift[varying])
@@ -239,6 +242,8 @@ class GraphicalLassoCV(_GraphicalModel):
         n_jobs, values = check_n_jobs(self.n_jobs), self._read(X)
         S, arguments = self._covariance_of(values), for_splitter(self, y, None, params)
         folds = list(check_cv(self.cv).split(values, y, **arguments))
+        if not folds or any(len(train) < 2 or not len(test) for train, test in folds):
+            raise ValueError("cv must give folds with two or more training rows and a test row.")
         n_workers = min(count_threads(n_jobs, S.size * len(folds)), len(folds))
 
         # The folds' covariances are kept from one grid to the next, if they fit the cache.

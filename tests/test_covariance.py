@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 from sklearn import covariance as theirs
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, LeaveOneOut, cross_val_score
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
@@ -211,3 +211,17 @@ def test_the_search_is_the_same_on_any_threads_and_with_no_cache(monkeypatch):
     monkeypatch.setattr("cdlearn.covariance.DEFAULT_CACHE_BYTES", 0)
     search = GraphicalLassoCV(n_jobs=2, **settings).fit(X)
     assert_array_equal(search.cv_results_["mean_test_score"], expected)
+
+
+def test_a_single_held_out_row_is_scored_about_the_training_mean():
+    X = chain(12, 4)
+    search = GraphicalLassoCV(alphas=[0.2], cv=LeaveOneOut()).fit(X)
+    with pytest.warns(UserWarning, match="one sample"):
+        expected = cross_val_score(theirs.GraphicalLasso(0.2), X, cv=LeaveOneOut()).mean()
+    assert search.cv_results_["mean_test_score"][0] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("cv", [[], [([0], [1, 2])], [([0, 1, 2], [])]])
+def test_folds_without_enough_rows_are_refused(cv):
+    with pytest.raises(ValueError, match="two or more training rows"):
+        GraphicalLassoCV(cv=cv).fit(chain(9, 3))
