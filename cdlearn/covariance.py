@@ -179,8 +179,8 @@ class _Fold(NamedTuple):
     shift: Floats
 
     @classmethod
-    def of(cls, X: Floats, train: Data, test: Data, assume_centered: bool) -> _Fold:
-        first, second = X[train], X[test]
+    def of(cls, X: Floats, split: Data, assume_centered: bool) -> _Fold:
+        first, second = (X[rows] for rows in split)
         S, held_out = (empirical_covariance(rows, assume_centered) for rows in (first, second))
         shift = (second.mean(axis=0) - first.mean(axis=0)) * (not assume_centered)
         if len(second) == 1 and not assume_centered:
@@ -249,7 +249,7 @@ class GraphicalLassoCV(_GraphicalModel):
         # The folds' covariances are kept from one grid to the next, if they fit the cache.
         @lru_cache(len(folds) if 2 * len(folds) * S.nbytes <= DEFAULT_CACHE_BYTES else 0)
         def fold(k: int) -> _Fold:
-            return _Fold.of(values, *folds[k], self.assume_centered)
+            return _Fold.of(values, folds[k], self.assume_centered)
 
         def score(grid: Floats) -> Floats:
             table = np.full((len(folds), len(grid)), -np.inf)

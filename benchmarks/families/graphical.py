@@ -49,6 +49,8 @@ GRAPHICAL_LASSO = Family(
     cases=[
         _case(datasets.riboflavin, 500, 0.3),
         _case(datasets.leukemia, 1000, 0.5),
+        _case(datasets.mice, 400, 0.2),
+        _case(datasets.lymphoma, 300, 0.15),
         _case(datasets.autoregressive(1000, 300, 0.9), 300, 0.1),
     ],
     objective=objective,

@@ -23,12 +23,12 @@ from .._types import ROUNDING, Floats, Indices
 from .certificate import Certificate
 from .pool import run_tasks
 
-# An iteration has this many sweeps, and then a certificate, which costs as much as several.
-LEAST_SWEEPS, MOST_SWEEPS = 3, 20
+# An iteration has up to this many sweeps, and then a certificate, which costs as much as several.
+MOST_SWEEPS = 20
 # Sweeps over so many entries cost less than the calls of a certificate, and add digits for free.
 FREE_ENTRIES = 4096
-# The gap is typically this share of the last sweep's squared move.
-GAP_PER_MOVE = 0.02
+# The gap is seldom above this share of the last sweep's squared move.
+GAP_PER_MOVE = 0.05
 # Each slow sweep takes the relaxation this share of its way to two.
 RELAXATION_STEP, MOST_RELAXATION = 0.3, 1.9
 # Of each variable's variance, the share that the others must leave unexplained in a start: in one
@@ -76,6 +76,7 @@ def solve(
         return _solve_component(S, alpha, tol, max_iter, n_threads, start)
     covariance, precision = np.diag(variances), np.diag(1 / variances)
     parts: dict[int, tuple[Floats, str]] = {}
+    connected = [j for members in components for j in members]
     total_work = sum(len(members) ** 3 for members in components)
 
     def task(k: int, members: Indices) -> Iterator[None]:
@@ -83,7 +84,7 @@ def solve(
         own_start = start and start._replace(
             covariance=start.covariance.take(places), precision=start.precision.take(places)
         )
-        own_tol = tol * len(members) / len(S)
+        own_tol = tol * len(members) / len(connected)
         own_threads = max(round(n_threads * len(members) ** 3 / total_work), 1)
         part = _solve_component(S.take(places), alpha, own_tol, max_iter, own_threads, own_start)
         covariance.ravel()[places], precision.ravel()[places] = part.covariance, part.precision
@@ -93,7 +94,7 @@ def solve(
     tasks = [task(k, members) for k, members in enumerate(components)]
     run_tasks(tasks, max(min(n_threads, len(tasks)), 1))
     costs = np.zeros((max((len(own) for own, _ in parts.values()), default=1), 2))
-    costs[:, 0] = np.sum(1 + np.log(np.delete(variances, [j for c in components for j in c])))
+    costs[:, 0] = np.sum(1 + np.log(np.delete(variances, connected)))
     for _, (own, _) in sorted(parts.items()):
         costs += own[np.minimum(np.arange(len(costs)), len(own) - 1)]
     reasons = {reason for _, reason in parts.values() if costs[-1, 1] > tol}
@@ -160,7 +161,7 @@ class _RelaxedSweeps:
             np.fill_diagonal(regressions, 0)
         self.rows = RowSweeps(S, W.copy(), regressions, alpha)
         self.relaxation, self._move = 1.0, math.inf
-        self._least = max(LEAST_SWEEPS, FREE_ENTRIES // S.size)
+        self._least = FREE_ENTRIES // S.size
 
     def run(self, small_move: float, most: int) -> float:
         """Sweep until the squared move is small, and return it."""
