@@ -10,6 +10,7 @@ Fashion-MNIST, B halves the iterations of conjugate gradients.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from sklearn.utils import gen_batches
@@ -51,16 +52,32 @@ def approximate_inverse(
     rows: WeightedRows, ridge: Floats, size: int, rng: np.random.Generator
 ) -> Inverse:
     """With at most `size` rows in F, and as many in a cluster."""
-    design, n_threads = rows.design, rows.design.n_threads
+    design = rows.design
     ridge = np.maximum(ridge, LEAST_RIDGE * design.squared_norms.sum())
     # Pivots that are damped by their share of the ridge lose little, and are safe from rounding.
     damping = ridge * (size / len(rows) / 2)
-    rough = rows.resolves(float(damping.min()), rough=True)
-    low_rank = _partial_factor(design, ridge, damping, size, rough, rng)
+    if rows.resolves(float(damping.min()), rough=True):
+        # Equal rows have equal rounding errors, which may add up to make rough entries indefinite.
+        with suppress(NotSemidefiniteError):
+            return _approximate(design, ridge, damping, size, True, rng)
+    return _approximate(design, ridge, damping, size, False, rng)
 
+
+def _approximate(
+    design: KernelDesign,
+    ridge: Floats,
+    damping: Floats,
+    size: int,
+    rough: bool,
+    rng: np.random.Generator,
+) -> Inverse:
+    low_rank, n_threads = (
+        _partial_factor(design, ridge, damping, size, rough, rng),
+        design.n_threads,
+    )
     # With B = R.T @ R, the matrix is R.T @ (I + G.T @ G) @ R. G takes the place of F.
     blocks = []
-    for ids in _clusters(low_rank[:CLUSTER_FEATURES].T.copy(), np.arange(len(rows)), size):
+    for ids in _clusters(low_rank[:CLUSTER_FEATURES].T.copy(), np.arange(len(design)), size):
         rest, part = design.take(ids).gram(rough), low_rank.take(ids, axis=1)
         _add_to_triangle(rest, -1, part.T, n_threads)
         factor = definite_factor(rest, ridge[ids], n_threads)
@@ -82,9 +99,11 @@ def approximate_inverse(
     return solve
 
 
-def summing_to_zero(inverse: Inverse, size: int) -> Inverse:
-    """The inverse for a right-hand side less the constant at which the solution sums to zero."""
-    of_ones = inverse(np.ones((1, size)))
+def on_feasible(inverse: Inverse, rows: WeightedRows) -> Inverse:
+    """With an intercept, it takes off the constant at which the solution sums to zero."""
+    if not rows.has_intercept:
+        return inverse
+    of_ones = inverse(np.ones((1, len(rows))))
     of_ones /= of_ones.sum()
 
     def solve(rights: Floats) -> Floats:

@@ -13,15 +13,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data.kernel import NotSemidefiniteError
+from ..._data.kernel_design import KernelDesign
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
 from ..._types import SINGLE_ROUNDING, Floats
 from ..certificate import Certificate
+from ..linalg.factors import Factor
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from .interpolation import SPECTRUM_BYTES, Spectrum
-from .inverses import Inverse, approximate_inverse, definite_factor, summing_to_zero
-from .ridge_costs import FACTOR_BYTES, plans
+from .inverses import Inverse, approximate_inverse, definite_factor, on_feasible
+from .ridge_costs import FACTOR_BYTES, plans, spare_bytes
 from .ridge_problem import KernelRidgeProblem
 
 # The rounds without progress after which a run has stalled.
@@ -30,6 +32,9 @@ IDLE_ROUNDS = 2
 MARGIN = 0.9
 # Rough products are given up after a round that leaves more than this share of the gap.
 POOR_ROUND = 0.1
+
+# Steps and their residuals, with a row for each target.
+Iterates = Iterator[tuple[Floats, Floats]]
 
 
 class _Run:
@@ -71,13 +76,12 @@ def solve_kernel_ridge(
     Each `x` is a dual with an entry for every row of X.
     """
     rows, runs = problems[0].rows, [_Run(problem, settings) for problem in problems]
-    is_resolved = rows.resolves(float(np.median(problems[0].ridge)))
     starts = [problem.start(guess) for problem, guess in zip(problems, guesses, strict=True)]
-    if is_resolved:
-        _offer(runs, np.array(starts))
+    _offer(runs, np.array(starts))
+    if rows.resolves(problems[0].typical_ridge):
         _solve_by_cost(runs, settings)
-    else:
-        _solve_unresolved(runs)
+    elif pending := _pending(runs):
+        _solve_directly(pending)
     return [run.solution() for run in runs]
 
 
@@ -97,31 +101,22 @@ def _advance(runs: list[_Run], steps: Floats) -> None:
     _offer(runs, np.array(duals))
 
 
-def _refine(runs: list[_Run], inverse: Inverse) -> None:
-    """Solve with a factor of the whole matrix, and again for what rounding leaves."""
-    rows = runs[0].problem.rows
-    inverse = summing_to_zero(inverse, len(rows)) if rows.has_intercept else inverse
-    while runs := _pending(runs):
-        for run in runs:
-            run.monitor.spend(1, "cholesky")
-        _advance(runs, inverse(np.array([run.residual for run in runs])))
-
-
 def _solve_by_cost(runs: list[_Run], settings: Settings) -> None:
-    rows, ridge = runs[0].problem.rows, runs[0].problem.ridge
-    design, rng = rows.design, np.random.default_rng(settings.seed)
-    rough = rows.resolves(float(np.median(ridge)), rough=True)
-    for size, patience in plans(design, len(runs), settings.tol):
+    problem, rng = runs[0].problem, np.random.default_rng(settings.seed)
+    rows = problem.rows
+    rough = rows.resolves(problem.typical_ridge, rough=True)
+    for size, patience in plans(rows.design, len(runs), settings.tol):
         if not (runs := _pending(runs)):
             return
         if size == len(rows):
-            return _refine(runs, definite_factor(design.gram(), ridge, design.n_threads).solve)
-        inverse = approximate_inverse(rows, ridge, size, rng)
-        inverse = summing_to_zero(inverse, len(rows)) if rows.has_intercept else inverse
+            return _solve_directly(runs)
+        design = rows.design.within(max(spare_bytes(rows.design, size), 0))
+        inverse = on_feasible(approximate_inverse(rows, problem.ridge, size, rng), rows)
         last_epoch = runs[0].monitor.n_epochs + patience
         while (runs := _pending(runs)) and runs[0].monitor.n_epochs < last_epoch:
             gaps = [run.certificate.gap for run in runs]
-            steps, expected = _round(runs, inverse, rough, last_epoch, settings)
+            iterates = _iterates(runs, design, inverse, rough)
+            steps, expected = _round(runs, iterates, rough, last_epoch, settings)
             _advance(runs, steps)
             for run, before, hoped in zip(runs, gaps, expected, strict=True):
                 rough &= run.is_over or run.certificate.gap <= max(POOR_ROUND * before, 2 * hoped)
@@ -130,14 +125,14 @@ def _solve_by_cost(runs: list[_Run], settings: Settings) -> None:
 
 
 def _round(
-    runs: list[_Run], inverse: Inverse, rough: bool, last_epoch: float, settings: Settings
+    runs: list[_Run], iterates: Iterates, rough: bool, last_epoch: float, settings: Settings
 ) -> tuple[Floats, list[float]]:
     """Steps that should meet `tol`, unless the epochs run out first, and the gaps expected."""
     monitor = runs[0].monitor
     # Rough products leave at least this share of the gap, whatever the recurrence says.
     least = [SINGLE_ROUNDING**2 * run.certificate.gap for run in runs]
     steps, gaps = np.zeros((len(runs), len(runs[0].dual))), least
-    for steps, residuals in _iterates(runs, inverse, rough):
+    for steps, residuals in iterates:
         for run in runs:
             run.monitor.spend(1, "conjugate_gradients")
         estimates = list(map(_Run.estimate, runs, steps, residuals))
@@ -155,7 +150,7 @@ def _round(
     return steps, gaps
 
 
-def _iterates(runs: list[_Run], inverse: Inverse, rough: bool) -> Iterator[tuple[Floats, Floats]]:
+def _iterates(runs: list[_Run], design: KernelDesign, inverse: Inverse, rough: bool) -> Iterates:
     """Ever better steps for the runs, and their residuals, at one product with K each.
 
     The targets have one spectrum, so they are solved as one long vector, scaled to count alike.
@@ -169,7 +164,7 @@ def _iterates(runs: list[_Run], inverse: Inverse, rough: bool) -> Iterator[tuple
 
     def multiply(flat: Floats) -> Floats:
         x = flat.reshape(shape)
-        image = rows.design.gram_products(x, rough) + ridge * x
+        image = design.gram_products(x, rough) + ridge * x
         if not rough and inner(flat, image.ravel()) < 0:
             raise NotSemidefiniteError
         return rows.centred(image).ravel()
@@ -187,21 +182,36 @@ def _iterates(runs: list[_Run], inverse: Inverse, rough: bool) -> Iterator[tuple
         yield steps, residuals
 
 
-def _solve_unresolved(runs: list[_Run]) -> None:
-    """Where alpha is too small to keep the system well posed, K itself must, or be decomposed."""
-    rows, ridge = runs[0].problem.rows, runs[0].problem.ridge
-    design = rows.design
-    _require_cache(len(rows), FACTOR_BYTES, design.cache_bytes)
+def _solve_directly(runs: list[_Run]) -> None:
+    """By a factor of the whole matrix, and again for what rounding leaves."""
+    rows = runs[0].problem.rows
+    if (factor := _whole_factor(runs[0].problem)) is None:
+        return _solve_by_spectrum(runs)
+    inverse = on_feasible(factor.solve, rows)
+    while runs := _pending(runs):
+        for run in runs:
+            run.monitor.spend(1, "cholesky")
+        _advance(runs, inverse(np.array([run.residual for run in runs])))
+
+
+def _whole_factor(problem: KernelRidgeProblem) -> Factor | None:
+    """None if the system is singular, as far as rounding lets one tell."""
+    rows, design = problem.rows, _making_room(problem.rows.design, FACTOR_BYTES)
     try:
-        factor = definite_factor(design.gram(), ridge, design.n_threads)
-        if rows.resolves(factor.smallest_eigenvalue(np.ones(len(rows)))):
-            _offer(runs, np.zeros((len(runs), len(rows))))
-            return _refine(runs, factor.solve)
-        del factor
+        factor = definite_factor(design.gram(), problem.ridge, design.n_threads)
     except NotSemidefiniteError:
-        # Rounding alone can make a pivot negative. The eigenvalues will tell.
-        pass
-    _require_cache(len(rows), SPECTRUM_BYTES, design.cache_bytes)
+        if rows.resolves(problem.typical_ridge, rough=True):
+            raise
+        # Rounding alone can make a pivot negative, as in a K that has been through float32.
+        return None
+    if rows.resolves(problem.typical_ridge):
+        return factor
+    return factor if rows.resolves(factor.smallest_eigenvalue(np.ones(len(rows)))) else None
+
+
+def _solve_by_spectrum(runs: list[_Run]) -> None:
+    rows = runs[0].problem.rows
+    design = _making_room(rows.design, SPECTRUM_BYTES)
     spectrum = Spectrum(rows)
     duals = np.array([spectrum.solve(run.problem) for run in runs])
     for run, dual, products in zip(runs, duals, design.gram_products(duals), strict=True):
@@ -212,10 +222,12 @@ def _solve_unresolved(runs: list[_Run]) -> None:
             run.offer(dual, products)
 
 
-def _require_cache(n_rows: int, entry_bytes: int, cache_bytes: int) -> None:
-    if (needed := entry_bytes * n_rows**2) > cache_bytes:
+def _making_room(design: KernelDesign, entry_bytes: int) -> KernelDesign:
+    """With room for the whole matrix. Only a tiny alpha asks for that where there is none."""
+    if (needed := entry_bytes * len(design) ** 2) > design.cache_bytes:
         raise ValueError(
             "alpha is zero, or so small that the rounding of the kernel matrix comes near it. That "
-            f"takes a factorisation of the whole matrix, and a cache_size of at least "
-            f"{math.ceil(needed / 2**20):,} MB for {n_rows:,} rows. Raise alpha or cache_size."
+            "takes a factorisation of the whole matrix, and a cache_size of at least "
+            f"{math.ceil(needed / 2**20):,} MB for {len(design):,} rows. Raise alpha or cache_size."
         )
+    return design.within(design.cache_bytes - needed)

@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterator
 
 from ..._data.kernel_design import KernelDesign
-from .. import costs
-from ..costs import DENSE_ENTRY, PRODUCT, PYTHON_CALL
+from ..costs import DENSE_ENTRY, NEGLIGIBLE_TIME, PRODUCT, PYTHON_CALL
 
 # For each entry of K: the matrix, and the triangle in which it is factored.
 FACTOR_BYTES = 12
@@ -15,25 +14,30 @@ FACTOR_BYTES = 12
 SMALLEST_SIZE, SIZE_STEP = 48, 1.25
 
 
-def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[int, float]]:
-    """Ever larger sizes of preconditioner, each with the iterations to try before the next.
+def spare_bytes(design: KernelDesign, size: int) -> int:
+    """What a preconditioner leaves of the budget. Its size is len(design) for a whole factor."""
+    n = len(design)
+    # The low-rank part and the blocks have n * size entries each, and four more have size**2.
+    return design.cache_bytes - (FACTOR_BYTES * n**2 if size == n else 16 * size * (n + 2 * size))
 
-    The size len(design) stands for a Cholesky factor of the whole matrix.
-    """
+
+def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[int, float]]:
+    """Ever larger sizes of preconditioner, each with the iterations to try before the next."""
     n, entry = len(design), design.entry_cost(rough=True)
     digits = -math.log10(min(max(tol, 1e-20), 0.1))
     # Many vectors share the reading of a matrix, and then cost their multiplications.
     reading = DENSE_ENTRY + PRODUCT * n_targets
-    uncached = max(1 - design.cache_bytes / (2 * n**2 / 0.75), 0)
 
     def setup(size: int) -> float:
         if size == n:
             return n**2 * (design.entry_cost() + PRODUCT * n / 6) / 2
-        return n * size * (1.5 * entry + 3 * PRODUCT * size) + 20 * PYTHON_CALL * n / size
+        return n * size * (1.5 * entry + 2 * PRODUCT * size) + 20 * PYTHON_CALL * n / size
 
     def iteration(size: int) -> float:
-        product = n**2 / 2 * (uncached * entry + reading)
-        return product + 3 * n * size * reading + 10 * PYTHON_CALL * (n / size + n_targets)
+        # The cache holds a triangle of K in float32, or as much of it as fits.
+        kept = max(min(spare_bytes(design, size), design.kept_bytes), 0) / 4
+        products = max(n**2 / 2 - kept, 0) * entry + n * (n / 2 + 3 * size) * reading
+        return products + 10 * PYTHON_CALL * (n / size + n_targets)
 
     def forecast(size: int) -> float:
         # As seen on Fashion-MNIST and on the waves of the `kernel_ridge` benchmarks.
@@ -42,25 +46,23 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
     def total(size: int) -> float:
         if size == n:
             # Every digit is worth a little time.
-            return setup(n) + n**2 * reading - costs.NEGLIGIBLE_TIME
+            return setup(n) + n**2 * reading - NEGLIGIBLE_TIME
         return setup(size) + n**2 / 2 * entry + forecast(size) * iteration(size)
 
-    sizes = _sizes(n, design.cache_bytes)
+    sizes = _sizes(design)
     size = min(sizes, key=total)
     while larger := [each for each in sizes if each > size]:
         following = next((each for each in larger if each >= 2 * size), larger[-1])
         yield size, forecast(size) + max(forecast(size), setup(following) / iteration(size))
         size = following
-    while True:
-        yield size, math.inf
+    yield size, math.inf
 
 
-def _sizes(n: int, cache_bytes: int) -> list[int]:
-    """Those that fit the cache, in rising order. One of a single row always does."""
-    budget = cache_bytes / 4
-    # The low-rank part and the blocks have n * size entries each; a few more have size**2.
-    size = min(n / 4, (math.sqrt(n**2 + budget / 2) - n) / 4)
+def _sizes(design: KernelDesign) -> list[int]:
+    """Those that fit the budget, in rising order. There is always one."""
+    n = len(design)
+    size = min(n / 4, (math.sqrt(n**2 + design.cache_bytes / 2) - n) / 4)
     sizes = [max(int(size), 1)]
     while (size := size / SIZE_STEP) >= SMALLEST_SIZE:
         sizes.insert(0, int(size))
-    return sizes + [n] * (FACTOR_BYTES * n**2 <= cache_bytes)
+    return sizes + [n] * (spare_bytes(design, n) >= 0)

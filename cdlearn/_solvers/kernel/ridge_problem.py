@@ -22,6 +22,10 @@ from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
 from ..least_squares.problem import mean_weight, present_rows
 
+# How many times the bound on the rounding of K a ridge must be. Exact products have to leave a gap
+# with some digits. Rough ones need only keep the system definite, and seldom come near their bound.
+CLEARANCE, ROUGH_CLEARANCE = 100.0, 0.1
+
 
 class WeightedRows:
     """The rows that have a weight, which all targets share. `ids` are their places in X."""
@@ -30,6 +34,7 @@ class WeightedRows:
         self.ids = np.flatnonzero(present_rows(data))
         self.design = design if len(self.ids) == len(design) else design.take(self.ids)
         self.weights = np.ones(len(design)) if data.weights is None else data.weights[self.ids]
+        self.typical_weight = 1.0 if data.weights is None else float(np.median(self.weights))
         self.has_intercept, self.unit = data.fit_intercept, mean_weight(data)
         self.total_weight, self._n_samples = float(self.weights.sum()), data.n_samples
 
@@ -60,12 +65,8 @@ class WeightedRows:
     def resolves(self, ridge: float, rough: bool = False) -> bool:
         """Whether so much on the diagonal of K stands well clear of the rounding of K."""
         # Independent errors have a spectral norm near the root of their number in a row.
-        return ridge > CLEARANCE[rough] * self.design.entry_error(rough) * math.sqrt(len(self))
-
-
-# The factors for `resolves`. Exact products must leave a gap with some digits, whereas rough
-# ones only have to keep the system definite.
-CLEARANCE = {False: 100.0, True: 1.0}
+        rounding = self.design.entry_error(rough) * math.sqrt(len(self))
+        return ridge > (ROUGH_CLEARANCE if rough else CLEARANCE) * rounding
 
 
 class KernelRidgeProblem:
@@ -73,7 +74,7 @@ class KernelRidgeProblem:
 
     def __init__(self, rows: WeightedRows, target: Floats, alpha: float) -> None:
         self.rows, self.target, self.alpha = rows, target[rows.ids], alpha
-        self.ridge = alpha / rows.weights
+        self.ridge, self.typical_ridge = alpha / rows.weights, alpha / rows.typical_weight
         self.baseline = float(rows.inner(self.target, self.target))
 
     def start(self, guess: Floats | None) -> Floats:
