@@ -76,8 +76,11 @@ def solve_kernel_ridge(
     Each `x` is a dual with an entry for every row of X.
     """
     rows, runs = problems[0].rows, [_Run(problem, settings) for problem in problems]
-    starts = [problem.start(guess) for problem, guess in zip(problems, guesses, strict=True)]
-    _offer(runs, np.array(starts))
+    starts = np.array(list(map(KernelRidgeProblem.start, problems, guesses)))
+    for run, dual, products in zip(runs, starts, rows.design.gram_products(starts), strict=True):
+        # So a guess from other data is no worse than none.
+        scale = run.problem.best_multiple(dual, products) if dual.any() else 0.0
+        run.offer(scale * dual, scale * products)
     if rows.resolves(problems[0].typical_ridge):
         _solve_by_cost(runs, settings)
     elif pending := _pending(runs):
@@ -89,16 +92,11 @@ def _pending(runs: list[_Run]) -> list[_Run]:
     return [run for run in runs if not run.is_over]
 
 
-def _offer(runs: list[_Run], duals: Floats) -> None:
-    products = runs[0].problem.rows.design.gram_products(duals) if duals.any() else duals
-    for run, dual, product in zip(runs, duals, products, strict=True):
-        run.offer(dual, product)
-
-
 def _advance(runs: list[_Run], steps: Floats) -> None:
-    feasible = runs[0].problem.rows.feasible
-    duals = [feasible(run.dual + step) for run, step in zip(runs, steps, strict=True)]
-    _offer(runs, np.array(duals))
+    rows = runs[0].problem.rows
+    duals = np.array([rows.feasible(r.dual + step) for r, step in zip(runs, steps, strict=True)])
+    for run, dual, products in zip(runs, duals, rows.design.gram_products(duals), strict=True):
+        run.offer(dual, products)
 
 
 def _solve_by_cost(runs: list[_Run], settings: Settings) -> None:

@@ -85,6 +85,11 @@ class KernelRidgeProblem:
     def residual(self, dual: Floats, products: Floats) -> Floats:
         return self.rows.centred(self.target - products - self.ridge * dual)
 
+    def best_multiple(self, dual: Floats, products: Floats) -> float:
+        """The factor on a dual that leaves the least gap."""
+        rows, image = self.rows, self.rows.centred(products + self.ridge * dual)
+        return float(rows.inner(self.target, image) / (rows.inner(image, image) or 1))
+
     def noise(self, dual: Floats) -> float:
         """An estimate of the weighted norm of the errors' rounding."""
         summed = math.sqrt(self.rows.total_weight * inner(dual, dual))
