@@ -17,7 +17,7 @@ from scipy import sparse
 from .._caching import cached_property
 from .._kernels.costs import DENSE_ENTRY, PRODUCT, SPARSE_ENTRY
 from .._kernels.data.block_products import as_block, dense_product
-from .._kernels.data.kernel_tiles import Band, Operand
+from .._kernels.data.kernel_tiles import SPAN, Band, Operand
 from .._kernels.data.scans import across
 from .._kernels.work import check_interrupt
 from .._types import EPSILON, LARGEST, SINGLE_LARGEST, SINGLE_ROUNDING, Floats, Indices
@@ -113,15 +113,24 @@ class FormulaMatrix(KernelMatrix):
         return cost / 2 if self.is_single(rough) else cost
 
     def entry_error(self, rough: bool) -> float:
-        # The roundings in a sum are of either sign, so its error grows as the root of its length.
-        epsilon = SINGLE_EPSILON if self.is_single(rough) else EPSILON
-        error = (2 + math.sqrt(self._left.longest) / 2) * epsilon
+        is_single = self.is_single(rough)
+        epsilon = SINGLE_EPSILON if is_single else EPSILON
+        # Where values repeat, a sum's roundings can all have one sign. Each is at most half an
+        # epsilon of a partial sum, which is on average half of the total.
+        error = (2 + self._n_roundings(is_single) / 4) * epsilon
         if self.kernel.function == "poly":
             return error * (1 + self.kernel.degree) * self.largest
         exponent = 2 * self.kernel.gamma * self._size
-        return error * min(exponent, MOST_MAGNIFICATION) + 2 * epsilon * (
-            2 * exponent + EPSILON / epsilon if self.constant(rough) else 1
-        )
+        height = 2 * exponent if self.constant(rough) else 1.0
+        return error * min(exponent, MOST_MAGNIFICATION) + 2 * epsilon * height + EPSILON
+
+    def _n_roundings(self, is_single: bool) -> float:
+        """The additions that a term of an inner product, or of a size, may pass through."""
+        length = self._left.longest
+        if self.kernel.function == "laplacian" or not self._left.shifted.is_dense:
+            return length
+        # Products are summed in spans, and sizes in at least four lanes of float64.
+        return max(min(length, SPAN) + length / SPAN, 0 if is_single else length / 4)
 
     def _operand(self, points: Points, is_single: bool) -> Operand:
         # The worst rounding of a distance. Equal points fall within it, and so get exactly zero.

@@ -121,6 +121,20 @@ def test_no_digits_are_lost(layout, gamma, function, storage):
         assert_array_equal(gram.diagonal(), 1)
 
 
+@pytest.mark.parametrize("storage", ["C", "CSR"])
+@pytest.mark.parametrize("function", ["rbf", "laplacian", "poly"])
+@pytest.mark.parametrize("p", [190, 3000])
+def test_the_error_bound_holds_where_roundings_add_up(p, function, storage):
+    rng = np.random.default_rng(0)
+    for X in (rng.random((20, 1)) * np.ones(p), 0.1 * (rng.random((20, p)) < 0.4)):
+        gamma = 1 / p / (X.std() if function == "laplacian" else X.var())
+        K, long = design(STORAGES[storage](X), Kernel(function, gamma)), X.astype(np.longdouble)
+        distances = (np.abs(long[:, None] - long) ** (1 + (function == "rbf"))).sum(axis=2)
+        exact = (gamma * long @ long.T) ** 3 if function == "poly" else np.exp(-gamma * distances)
+        for rough in (False, True):
+            assert np.abs(K.gram(rough) - exact).max() <= K.entry_error(rough)
+
+
 def test_a_nearly_constant_kernel_keeps_what_varies():
     X, x = points(100, 5), np.resize([1.0, -1.0], 100)
     expected = np.expm1(-1e-13 * cdist(X, X, "sqeuclidean")) @ x

@@ -45,11 +45,14 @@ cdef enum:
     # A strip's width under a matrix product, and where the rows' entries are looked up one by one.
     NARROW = 64
     WIDE = 128
-    # Features that are multiplied at a time.
-    SPAN = 192
     # The most columns in a band, and the most bytes that their packed points should take.
     MOST_COLUMNS = 1024
     PACKED_BYTES = 1 << 22
+
+
+# Features that are multiplied at a time.
+cdef Py_ssize_t SPAN = 192
+globals().update(SPAN=SPAN)
 
 
 cdef enum Use:
@@ -156,7 +159,11 @@ cdef struct Scratch:
 
 
 cdef class Band:
-    """K[rows][:, columns], for points of `left` and of `right`, to be put to one use."""
+    """K[rows][:, columns], for points of `left` and of `right`, to be put to one use.
+
+    `packed` holds strips of the columns' points, each with `depth` rows, one for each feature.
+    `measures` holds their sizes and their limits. Both are padded with zeros to `width` columns.
+    """
 
     cdef Operand left, right
     cdef const Py_ssize_t[::1] rows, columns
@@ -329,7 +336,7 @@ cdef class Band:
                               own.tile + i * width * size, <double*>own.points)
         while at < self.depth and not self.left.is_looked_up:
             simd_add_product(is_single, own.points + at * size, self.pitch, 1, height,
-                             min(<Py_ssize_t>SPAN, self.depth - at), strip + at * width * size,
+                             min(SPAN, self.depth - at), strip + at * width * size,
                              own.tile, width)
             at += SPAN
         if self.left.is_polynomial:
