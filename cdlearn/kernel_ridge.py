@@ -106,7 +106,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
         kernel = self._kernel_parameters(rows.shape[1])
         if callable(kernel["kernel"]) and 16 * rows.shape[0] ** 2 <= DEFAULT_CACHE_BYTES:
             # Such a kernel may take a call from Python for each entry, so none is computed twice.
-            matrix, kernel = kernel["kernel"](rows, rows), {"kernel": "precomputed"}
+            matrix, kernel = kernel["kernel"](rows.astype(np.float64)), {"kernel": "precomputed"}
         tol = 0.0 if kernel["kernel"] == "linear" else TOL
         native = DualCDRidge(self.alpha, fit_intercept=False, tol=tol, **kernel)
         duals = native.fit(matrix, y, sample_weight).dual_coef_

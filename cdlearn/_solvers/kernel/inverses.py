@@ -13,13 +13,15 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
-from sklearn.utils import gen_batches
 
 from ..._data.kernel import NotSemidefiniteError
 from ..._data.kernel_design import KernelDesign
+from ..._data.kernel_matrices import runs
+from ..._kernels.data.scans import across, along
+from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.products import add_product
 from ..._types import ROUNDING, SINGLE_ROUNDING, Floats, Indices
-from ..linalg.factors import Factor, cholesky, times
+from ..linalg.factors import FEWEST_ROWS, Factor, cholesky, times
 from .ridge_problem import WeightedRows
 
 # It solves for each row of its argument.
@@ -40,9 +42,9 @@ def definite_factor(matrix: Floats, ridge: Floats | float, n_threads: int) -> Fa
         raise NotSemidefiniteError
     # The factorisation takes the size of a negative pivot, which then shows on the diagonal.
     squares = np.zeros(len(matrix))
-    for some in gen_batches(len(matrix), BATCH):
-        strip = np.triu(factor.upper[some, some.start :])
-        squares[some.start :] += np.einsum("ij,ij->j", strip, strip)
+    for some in runs(len(matrix), BATCH):
+        above, corner = factor.upper[: some.start, some], np.triu(factor.upper[some, some])
+        squares[some] = np.einsum("ij,ij->j", above, above) + np.einsum("ij,ij->j", corner, corner)
     if not (squares <= diagonal * (1 + SINGLE_ROUNDING)).all():
         raise NotSemidefiniteError
     return factor
@@ -85,13 +87,17 @@ def _approximate(
         blocks.append((ids, factor))
     gram = np.eye(len(low_rank))
     _add_to_triangle(gram, 1, low_rank, n_threads)
-    core = cholesky(gram, n_threads)
+    core, vectors = cholesky(gram, n_threads), from_dense(low_rank)
 
     def solve(rights: Floats) -> Floats:
-        x = np.empty_like(rights)
+        x = np.empty(rights.shape)
         for ids, factor in blocks:
             x[:, ids] = factor.forward_substitute(rights[:, ids])
-        x -= times(core.solve(times(x, low_rank.T, n_threads)), low_rank, n_threads)
+        if len(x) < FEWEST_ROWS:
+            for row in x:
+                row -= across(vectors, core.solve(along(vectors, row, n_threads)), n_threads)
+        else:
+            x -= times(core.solve(times(x, low_rank.T, n_threads)), low_rank, n_threads)
         for ids, factor in blocks:
             x[:, ids] = factor.back_substitute(x.take(ids, axis=1))
         return x
@@ -158,7 +164,7 @@ def _clusters(features: Floats, ids: Indices, size: int) -> Iterator[Indices]:
 
 def _add_to_triangle(lower: Floats, scale: float, vectors: Floats, n_threads: int) -> None:
     """lower += scale * vectors @ vectors.T, on and below the diagonal."""
-    for some in gen_batches(len(lower), BATCH):
+    for some in runs(len(lower), BATCH):
         add_product(
             lower[some, : some.stop], scale, vectors[some], vectors[: some.stop].T, n_threads
         )

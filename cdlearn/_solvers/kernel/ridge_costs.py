@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from ..._data.kernel_design import KernelDesign
-from ..costs import DENSE_ENTRY, NEGLIGIBLE_TIME, PRODUCT, PYTHON_CALL
+from ..costs import DENSE_ENTRY, GRAM_ENTRY, NEGLIGIBLE_TIME, PRODUCT, PYTHON_CALL
 
 # For each entry of K: the matrix, and the triangle in which it is factored.
 FACTOR_BYTES = 12
@@ -30,7 +30,7 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
 
     def setup(size: int) -> float:
         if size == n:
-            return n**2 * (design.entry_cost() + PRODUCT * n / 6) / 2
+            return n**2 * (design.entry_cost() / 2 + GRAM_ENTRY + PRODUCT * n / 6)
         return n * size * (1.5 * entry + 2 * PRODUCT * size) + 20 * PYTHON_CALL * n / size
 
     def iteration(size: int) -> float:
