@@ -14,8 +14,8 @@ from .._kernels.data.kernel_tiles import add_rows
 from .._types import Floats, Indices
 from .kernel import Kernel
 from .kernel_cache import KernelCache
-from .kernel_matrices import FormulaMatrix, FunctionMatrix, GivenMatrix, KernelMatrix, runs
-from .kernel_points import Points, centre_of, in_rows
+from .kernel_matrices import FormulaMatrix, FunctionMatrix, GivenMatrix, KernelMatrix
+from .kernel_points import Points, centre_of, in_rows, runs
 
 # Nanoseconds. An entry that costs less is computed again: fresh memory is no quicker.
 WORTH_KEEPING = 1.2
@@ -173,12 +173,12 @@ class KernelDesign:
         """With nothing cached. The ids that are both rows and columns form a symmetric block."""
         if min(len(rows), len(columns)) < FEW_ROWS or 8 * len(columns) < len(rows):
             return matrix.times(rows, columns, x, rough, self.n_threads)
-        common, in_rows, in_columns = np.intersect1d(rows, columns, return_indices=True)
-        other_rows = np.delete(np.arange(len(rows)), in_rows)
-        other_columns = np.delete(np.arange(len(columns)), in_columns)
+        common, common_rows, common_columns = np.intersect1d(rows, columns, return_indices=True)
+        other_rows = np.delete(np.arange(len(rows)), common_rows)
+        other_columns = np.delete(np.arange(len(columns)), common_columns)
         out = np.zeros((len(x), len(rows)))
-        out[:, in_rows] = self._by_triangle(matrix, common, x[:, in_columns], rough, None)
-        for some, used in (in_rows, other_columns), (other_rows, np.arange(len(columns))):
+        out[:, common_rows] = self._by_triangle(matrix, common, x[:, common_columns], rough, None)
+        for some, used in (common_rows, other_columns), (other_rows, np.arange(len(columns))):
             if len(some) and len(used):
                 arguments = rows[some], columns[used], x[:, used]
                 out[:, some] += matrix.times(*arguments, rough, self.n_threads)
@@ -209,11 +209,12 @@ def _matrix(kernel: Kernel, X: Any, cache: KernelCache, n_threads: int) -> Kerne
 def kernel_products(kernel: Kernel, X: Any, rows: Any, coef: Floats, n_threads: int) -> Floats:
     """K(X, rows) @ coef.T, by blocks. `rows` is from `KernelDesign.training_rows`."""
     x = np.atleast_2d(coef).astype(np.float64, copy=False)
-    result = np.zeros((X.shape[0], len(x)))
+    scores = np.zeros((X.shape[0], *coef.shape[:-1]))
+    result = scores.reshape(len(scores), len(x))
     X = X.tocsr() if sparse.issparse(X) else X
     if not rows.shape[0]:
-        pass
-    elif kernel.is_precomputed:
+        return scores
+    if kernel.is_precomputed:
         for run in runs(X.shape[0], BATCH_ENTRIES // len(rows) + 1):
             result[run] = X[run][:, rows] @ x.T
     elif callable(kernel.function):
@@ -221,7 +222,7 @@ def kernel_products(kernel: Kernel, X: Any, rows: Any, coef: Floats, n_threads: 
         result[:] = matrix.times(_every(X), _every(rows), x, False, n_threads).T
     else:
         _fill_by_formula(kernel, X, rows, x, n_threads, result)
-    return result if coef.ndim == 2 else result[:, 0]
+    return scores
 
 
 def _fill_by_formula(

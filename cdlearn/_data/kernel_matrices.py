@@ -19,10 +19,9 @@ from .._kernels.costs import DENSE_ENTRY, PRODUCT, SPARSE_ENTRY
 from .._kernels.data.block_products import as_block, dense_product
 from .._kernels.data.kernel_tiles import SPAN, Band, Operand
 from .._kernels.data.scans import across
-from .._kernels.work import check_interrupt
 from .._types import EPSILON, LARGEST, SINGLE_LARGEST, SINGLE_ROUNDING, Floats, Indices
 from .kernel import Kernel
-from .kernel_points import Points, in_rows
+from .kernel_points import Points, in_rows, runs
 from .kinds import stored_rows
 
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
@@ -32,13 +31,6 @@ MOST_MAGNIFICATION = 32.0
 EXPONENTIAL = 0.7
 # The side of the blocks that are asked of a user's function.
 BLOCK_SIDE = 1024
-
-
-def runs(n: int, length: int) -> Iterator[slice]:
-    """range(n) in pieces, with a look for Ctrl-C before each."""
-    for first in range(0, n, length):
-        check_interrupt()
-        yield slice(first, min(first + length, n))
 
 
 class KernelMatrix(ABC):

@@ -2,28 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
+from .._kernels.costs import SHARED_CACHE
 from .._kernels.data.block_products import in_single_precision
 from .._kernels.data.kernel_tiles import l1_norms
 from .._kernels.data.scans import Term, along
 from .._kernels.data.storage import Vectors, from_dense
+from .._kernels.work import check_interrupt
 from .._types import Floats
 from .kinds import stored_rows
 
 ROWS_FOR_A_CENTRE = 31
 
 
+def runs(n: int, length: int) -> Iterator[slice]:
+    """range(n) in pieces, with a look for Ctrl-C before each."""
+    for first in range(0, n, length):
+        check_interrupt()
+        yield slice(first, min(first + length, n))
+
+
 def in_rows(X: Any) -> Any:
     """X in C order, or as CSR with sorted indices. It is copied only if it is neither."""
-    if not sparse.issparse(X):
-        return np.require(X, requirements=("C", "A"))
-    X = X.tocsr()
-    return X if X.has_sorted_indices else X.sorted_indices()
+    if sparse.issparse(X):
+        X = X.tocsr()
+        return X if X.has_sorted_indices else X.sorted_indices()
+    if X.flags.c_contiguous and X.flags.aligned:
+        return X
+    copy = np.empty(X.shape, X.dtype)
+    for run in runs(len(X), SHARED_CACHE // X.shape[1] + 1):
+        copy[run] = X[run]
+    return copy
 
 
 def centre_of(X: Any) -> Floats:

@@ -135,6 +135,15 @@ def test_the_error_bound_holds_where_roundings_add_up(p, function, storage):
             assert np.abs(K.gram(rough) - exact).max() <= K.entry_error(rough)
 
 
+@pytest.mark.parametrize("function", ["rbf", "laplacian"])
+def test_very_long_rows(function):
+    X, kernel = points(40, 40_000), Kernel(function, 1e-5)
+    K, expected = design(X, kernel, n_threads=2), reference(kernel, X, X)
+    assert_allclose(K.gram(), expected, rtol=1e-12)
+    for _ in range(2):
+        assert_products(K, expected, np.arange(40.0))
+
+
 def test_a_nearly_constant_kernel_keeps_what_varies():
     X, x = points(100, 5), np.resize([1.0, -1.0], 100)
     expected = np.expm1(-1e-13 * cdist(X, X, "sqeuclidean")) @ x

@@ -1,7 +1,7 @@
 """Entries of a kernel matrix, a tile at a time, in float32 or float64.
 
 A `Band` is some columns of K. Their points are packed side by side, in strips. The points of the
-rows stream past them, HEIGHT at a time, and each tile is used while it is in the cache.
+rows stream past them, a few at a time, and each tile is used while it is in the cache.
 
 An entry depends only on its two points: not on their order, their places or the threads.
 """
@@ -42,6 +42,8 @@ cdef extern from "data/simd_tiles.h" nogil:
 
 cdef enum:
     HEIGHT = 48
+    # The most values of the rows' points in a tile. Very long ones get a lower tile.
+    TILE_VALUES = 1 << 19
     # A strip's width under a matrix product, and where the rows' entries are looked up one by one.
     NARROW = 64
     WIDE = 128
@@ -140,8 +142,8 @@ cdef class Operand:
         """The most columns that a `Band` may have."""
         cdef Py_ssize_t length = self.vectors.length, width = WIDE
         if not self.is_looked_up:
-            width = <Py_ssize_t>PACKED_BYTES // (length * self.item_bytes)
-            return min(<Py_ssize_t>MOST_COLUMNS, _whole(width + 1, NARROW))
+            width = min(<Py_ssize_t>PACKED_BYTES // (length * self.item_bytes) + 1, MOST_COLUMNS)
+            return _whole(width, NARROW if width > 1 else RUN)
         # Only the features that a band's points have are packed, and seldom are all the longest.
         while width > RUN and width * min(length, width * self.longest) > 4 * PACKED_BYTES:
             width //= 2
@@ -169,7 +171,8 @@ cdef class Band:
     cdef const Py_ssize_t[::1] rows, columns
     cdef int[::1] slots
     cdef unsigned char[:, ::1] packed, measures
-    cdef Py_ssize_t n_rows, n_columns, width, strip, depth, pitch, n_vectors, first_mirrored
+    cdef Py_ssize_t n_rows, n_columns, width, strip, height, depth, pitch
+    cdef Py_ssize_t n_vectors, first_mirrored
     cdef int n_threads
     cdef Use use
     cdef double[:, :] out
@@ -183,6 +186,7 @@ cdef class Band:
         self.n_rows, self.n_columns, self.n_threads = len(rows), len(columns), n_threads
         self.width = _whole(self.n_columns, RUN)
         self.strip = WIDE if right.is_looked_up else NARROW
+        self.height = min(<Py_ssize_t>TILE_VALUES // (left.longest + 1) + 1, HEIGHT)
         # An odd number of cache lines spreads the rows' points over the cache.
         self.pitch = _whole(right.vectors.length, RUN) | <Py_ssize_t>RUN
 
@@ -261,13 +265,14 @@ cdef class Band:
     cdef _run(self):
         """Use every tile. Returns each thread's sums down the columns."""
         cdef Operand left = self.left
-        cdef Py_ssize_t n_tiles = _whole(self.n_rows, HEIGHT) // <Py_ssize_t>HEIGHT
+        cdef Py_ssize_t n_tiles = _whole(self.n_rows, self.height) // self.height
         cdef Py_ssize_t length = left.vectors.n_stored // left.vectors.n_vectors
         cdef Py_ssize_t per_line = 4 if left.is_looked_up else 16
-        cdef Py_ssize_t cost = HEIGHT * self.width * (1 + (length + 4 * self.n_vectors) // per_line)
+        cdef Py_ssize_t cost = self.height * self.width * (
+            1 + (length + 4 * self.n_vectors) // per_line)
         cdef int part, team = team_size(n_tiles * cost // 2, min(self.n_threads, n_tiles))
         cdef Py_ssize_t first = 0, count, tile, spent = 0
-        cdef Py_ssize_t room = 2 * left.longest if left.is_looked_up else HEIGHT * self.pitch
+        cdef Py_ssize_t room = 2 * left.longest if left.is_looked_up else self.height * self.pitch
         cdef double[:, ::1] memory = empty_block(
             team, HEIGHT * (WIDE + 2 + RUN * self.n_vectors) + room, np.float64)
         down = np.zeros((team, self.n_vectors + 1, self.width))  # The spare row parts the threads.
@@ -280,13 +285,13 @@ cdef class Band:
                 for part in prange(team, num_threads=team):
                     for tile in range(first + share(count, part, team),
                                       first + share(count, part + 1, team)):
-                        self._use_rows(tile * HEIGHT, &memory[part, 0], &sums[part, 0, 0])
+                        self._use_rows(tile * self.height, &memory[part, 0], &sums[part, 0, 0])
                 spend(&spent, count * cost)
                 first += count
         return down[:, : self.n_vectors]
 
     cdef void _use_rows(self, Py_ssize_t top, double* memory, double* down) noexcept nogil:
-        cdef Py_ssize_t height = min(<Py_ssize_t>HEIGHT, self.n_rows - top), first = 0, width, i, t
+        cdef Py_ssize_t height = min(self.height, self.n_rows - top), first = 0, width, i, t
         cdef Scratch own
         own.tile, own.sizes = <char*>memory, <char*>(memory + HEIGHT * WIDE)
         own.limits, own.across = own.sizes + 8 * HEIGHT, memory + HEIGHT * (WIDE + 2)
