@@ -53,13 +53,6 @@ SMOOTHINGS = ("nesterov", "forward_backward", "douglas_rachford", "moreau")
 SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
 
 
-def _hidden_by_rounding(floor: float) -> str:
-    return (
-        f"Rounding errors of up to {floor:.2g} hide what the model could gain, so it may be wrong. "
-        "Drop or rescale any huge values in y, X or sample_weight."
-    )
-
-
 class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, SavedEstimator):
     """A linear model. Subclasses implement `_fit`."""
 
@@ -271,7 +264,13 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
             return solution
         if stopping.is_resolved(certificate, *self._baseline_shares(data, y, k)):
             return solution
-        return solution.unproven(_hidden_by_rounding(certificate.floor))
+        return solution.unproven(self._hidden_by_rounding(certificate.floor))
+
+    def _hidden_by_rounding(self, floor: float) -> str:
+        return (
+            f"Rounding errors of up to {floor:.2g} hide what the model could gain, so it may be "
+            "wrong. Drop or rescale any huge values in y, X or sample_weight."
+        )
 
     def _swamping_row(self, data: Dataset, X: Data, y: Data) -> int | None:
         if not data.has_square_above(SWAMPING**2):
@@ -337,7 +336,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
                 "its gain over zero coefficients"
             )
         if not is_capped and Stopping(self.tol).blames_rounding(worst):
-            advice = _hidden_by_rounding(worst.floor)
+            advice = self._hidden_by_rounding(worst.floor)
         else:
             advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
         return f"{type(self).__name__} {event} with {reached}. {advice}"

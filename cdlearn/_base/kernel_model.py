@@ -159,6 +159,10 @@ class KernelModel(KernelParameters, LinearEstimator):
     def _swamping_row(self, data: Dataset, X: Data, y: Data) -> int | None:
         return None if self._has_kernel else super()._swamping_row(data, X, y)
 
+    def _hidden_by_rounding(self, floor: float) -> str:
+        cure = " If there are none, regularise more: a kernel's duals then cancel less."
+        return super()._hidden_by_rounding(floor) + cure * self._has_kernel
+
     def _advice(self, data: Dataset, cure: str) -> str:
         if not self._has_kernel or self.solver != "auto":
             return super()._advice(data, cure)

@@ -36,6 +36,9 @@ CEILING_SPAN, DEEPEST_SPAN, MOST_SPANS = 1e-2, 1e-6, 10
 # A support vector machine's ceiling stops at this share of ridge's last alpha: a feature 1e8 times
 # smaller than the typical one would need a C at which rounding decides the others' coefficients.
 HARDEST_MARGIN = 1e-12
+# With a kernel, C times a typical row's squared norm goes no higher. The duals then cancel so far
+# that on data with no noise, rounding would hide the gap.
+HARDEST_KERNEL = 3e3
 # A model counts as empty while its objective is this close to that of the emptiest.
 NEARLY_EMPTY = 1e-3
 
@@ -177,8 +180,12 @@ def automatic_grid(model: Any, data: Dataset, y: Data, arguments: tuple, count: 
         if getattr(model, "loss", None) == "epsilon_insensitive":
             # This loss is in the units of y and the penalty in their square, so C is in them too.
             unit = typical_size(y - data.fit_intercept * np.median(y, axis=0)) or 1.0
-        last = 0.01 * unit / ridge.last * (1.0 if has_kernel(model) else _share(data))
-        hardest = ridge.ceiling and unit / max(ridge.ceiling, HARDEST_MARGIN * ridge.last)
+        last = 0.01 * unit / ridge.last
+        if has_kernel(model):
+            hardest = ridge.ceiling and HARDEST_KERNEL * DEEPEST_SPAN * unit / ridge.ceiling
+        else:
+            last *= _share(data)
+            hardest = ridge.ceiling and unit / max(ridge.ceiling, HARDEST_MARGIN * ridge.last)
         return Grid(unit / ridge.first, last, count, hardest)
     if grows_freer(model):
         return _radius_grid(model, data, y, arguments, count)

@@ -126,3 +126,11 @@ def test_what_needs_coefficients_says_why_there_are_none():
     display = CrossValidationDisplay.from_estimator(search)
     assert_allclose(display.line_.get_ydata(), search.cv_results_["mean_test_score"])
     plt.close(display.figure_)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_a_search_on_data_with_no_noise_ends_before_rounding_hides_the_gap():
+    X = np.random.default_rng(0).random((150, 1))
+    y = np.sin(9 * X[:, 0])
+    search = PathCV(DualCDSVR(kernel="rbf"), values=6, cv=2).fit(X, y)
+    assert_allclose(search.predict(X), y, atol=1e-3)
