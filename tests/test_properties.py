@@ -26,9 +26,11 @@ from tests.support.draws import (
     Fit,
     Problem,
     draw,
+    draw_with_kernel,
     draw_with_maps,
 )
 from tests.support.oracle import ROUNDING, Oracle
+from tests.support.oracle_kernels import KernelOracle
 from tests.support.oracle_survival import SurvivalOracle
 from tests.support.storages import STORAGES
 
@@ -42,6 +44,7 @@ SLOW_EPOCHS = 300
 # A run that has stalled may count as converged with a gap this far above the estimated rounding.
 FLOOR_UNCERTAINTY = 1000
 WITH_MAPS = ("ParallelCDGLM", "ParallelCDLogisticRegression", "CompositeCDRegressor")
+WITH_KERNELS = ("DualCDRidge", "DualCDSVM", "DualCDSVR")
 
 
 @contextmanager
@@ -83,6 +86,8 @@ def fitted(problem, fit, is_patient=True):
                 raise
             is_sound = problem.has_weight and "scale" not in str(error)
             is_sound &= not problem.power or np.any(y if weights is None else y * weights)
+            # Kernel ridge with an alpha that rounding swamps must factor the whole matrix.
+            is_sound &= fit.has_room or "takes a factorisation" not in str(error)
             assert fit.is_capped or not is_sound, f"it takes sound data: {error}"
             return None, None
     assert bool(caught) != model.converged_, "it warns exactly when it has not converged"
@@ -91,11 +96,21 @@ def fitted(problem, fit, is_patient=True):
 
 def oracle_of(problem):
     kind = SurvivalOracle if problem.entry.is_survival else Oracle
+    kind = KernelOracle if problem.kernel else kind
     return kind(problem.entry.cls(**problem.parameters), *problem.data)
 
 
 def coefficients(model):
-    return model.coef_.ravel(), np.ravel(model.intercept_)[0]
+    """Those of a kernel model are on the columns of K."""
+    coef = model.coef_ if hasattr(model, "coef_") else model.dual_coef_
+    return coef.ravel(), np.ravel(model.intercept_)[0]
+
+
+def check_predictions(problem, oracle, model):
+    (u, b), X = coefficients(model), problem.data[0][oracle.rows]
+    scores = getattr(model, "decision_function", model.predict)(X)
+    errors = np.abs(scores - (oracle.X @ u + b))
+    assert (errors <= oracle.blur(u, b)).all(), "it predicts K @ dual_coef_ + intercept_"
 
 
 def check_gap(oracle, model, value, best):
@@ -154,6 +169,8 @@ def judge(problem, model, start, oracle, best):
     assert oracle.allows(w), "the constraints hold"
     value, slack = oracle.objective(w, b), oracle.slack(w, b)
     assert abs(model.objective_ - value) <= slack, "objective_ is that of the model"
+    if problem.kernel:
+        check_predictions(problem, oracle, model)
     outcomes = [f"{'converged' if model.converged_ else 'warned'} ({model.stop_reason_})"]
     best = min(best, oracle.upper_bound) if oracle.is_convex else best
     if not math.isnan(model.dual_gap_):
@@ -175,11 +192,12 @@ def judge(problem, model, start, oracle, best):
 KINDS = [
     *(pytest.param(name, draw, id=name) for name in OWN_PARAMETERS),
     *(pytest.param(name, draw_with_maps, id=f"{name} with maps") for name in WITH_MAPS),
+    *(pytest.param(name, draw_with_kernel, id=f"{name} with a kernel") for name in WITH_KERNELS),
 ]
 
 
 @pytest.mark.parametrize(("name", "draw"), KINDS)
-def test_a_fit_refuses_or_tells_the_truth(name, draw, record_property):
+def test_a_fit_refuses_or_tells_the_truth(name, draw, record_property, request):
     counts, failures = Counter(), []
     for number in range(SHARD, math.ceil(DRAWS / len(OWN_PARAMETERS)), N_SHARDS):
         problem, fits = draw(name, number, SEED)
@@ -198,7 +216,7 @@ def test_a_fit_refuses_or_tells_the_truth(name, draw, record_property):
             if fell_short or outcomes[0].startswith("slow"):
                 print(f"{call}  # {outcomes[0]}", flush=True)
             counts.update(f"{'capped' if fit.is_capped else 'uncapped'}: {o}" for o in outcomes)
-    record_property("outcomes", (name + " with maps" * (draw is draw_with_maps), dict(counts)))
+    record_property("outcomes", (request.node.callspec.id, dict(counts)))
     if failures:
         pytest.fail("\n".join(failures), pytrace=False)
     assert counts["uncapped: converged (tol)"] >= counts.total() // 20, "it does more than refuse"
@@ -222,6 +240,29 @@ def test_the_oracle_is_sharp_enough_to_catch_a_gap_that_is_too_small(name, own, 
     assert abs(oracle.upper_bound - exact.objective_) < margin
     with pytest.raises(AssertionError, match="the gap bounds the error"):
         check_gap(oracle, exact, exact.objective_ + 3 * margin, oracle.upper_bound)
+
+
+KERNEL_LOSSES = [
+    ("DualCDRidge", {}, "Cholesky"),
+    *(("DualCDSVM", {"loss": loss}, "LIBSVM") for loss in OWN_PARAMETERS["DualCDSVM"]["loss"]),
+    *(
+        ("DualCDSVR", {"loss": loss, "epsilon": 0.1}, "LIBSVM")
+        for loss in OWN_PARAMETERS["DualCDSVR"]["loss"]
+    ),
+]
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "poly", "laplacian", "precomputed", "callable"])
+@pytest.mark.parametrize(("name", "own", "peer"), KERNEL_LOSSES, ids=str)
+def test_a_kernel_model_reaches_the_optimum_of_each_other_solver(name, own, peer, kernel):
+    own = own | {"kernel": kernel, "gamma": "scale", "degree": 2, "coef0": 1.0}
+    problem = Problem(name, 30, 4, pattern="twins", weighting="uneven", strength=1.0, own=own)
+    oracle, (exact, _) = oracle_of(problem), fitted(problem, Fit({"tol": 1e-9}))
+    assert exact.objective_ == pytest.approx(oracle.references["Clarabel"], rel=1e-8)
+    # LIBSVM keeps its kernel values in float32.
+    assert exact.objective_ == pytest.approx(oracle.references[peer], rel=1e-5)
+    with pytest.raises(AssertionError, match="the gap bounds the error"):
+        check_gap(oracle, exact, exact.objective_ * (1 + 1e-7), oracle.upper_bound)
 
 
 def test_the_oracle_sees_a_solution_that_is_not_the_smallest():

@@ -67,7 +67,7 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
     max_iter: int
 
     def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> Any:
-        native.set_params(**self._solver_parameters(), **self._kernel_parameters())
+        vars(native).update(self._solver_parameters() | self._kernel_parameters())
         if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
             # scikit-learn's variance ignores the weights, and the native one counts them.
             unweighted = read_training_data(native, X, y, None, by_columns=False)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.metaestimators import available_if
@@ -227,10 +226,10 @@ def _against_other_classes(native: Any, labels: Indices) -> Floats:
     n_classes, support = len(native.classes_), native.support_
     if n_classes == 2:
         return native.dual_coef_[:, support]
-    entries = sparse.coo_matrix(native.dual_coef_[:, support])
+    entries = native.dual_coef_.tocoo(copy=False)
     earlier, later = (side[entries.row] for side in np.triu_indices(n_classes, 1))
     # A support vector's column skips its own class, so the classes after that move up by one.
-    places = np.where(labels[support[entries.col]] == earlier, later - 1, earlier)
+    places = np.where(labels[entries.col] == earlier, later - 1, earlier)
     layout = np.zeros((n_classes - 1, len(support)))
-    layout[places, entries.col] = entries.data
+    layout[places, support.searchsorted(entries.col)] = entries.data
     return layout

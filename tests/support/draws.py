@@ -6,6 +6,7 @@ from zlib import crc32
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from cdlearn import penalties
 
@@ -96,6 +97,13 @@ OWN_PARAMETERS = {
         "quantile": (0.5, 0.8, 0.02),
     },
 }
+# `gamma` is a name, or a factor on the usual value. At its extremes K is constant or the identity.
+KERNELS = {
+    "kernel": ("rbf", "rbf", "rbf", "poly", "laplacian", "precomputed", "callable"),
+    "gamma": ("scale", "scale", 1.0, 0.1, 10.0, 1e-4, 1e-10, 1e4, 1e10),
+    "degree": (2, 3, 1),
+    "coef0": (0.0, 1.0),
+}
 SWEEP_SETTINGS = (
     *({"sampling": name} for name in ("cyclic", "shuffle", "uniform", "importance", "independent")),
     *({"batch_size": size} for size in (2, 3, 100)),
@@ -119,6 +127,12 @@ def _weights(kind, size, rng):
     if kind == "with zeros":
         return rng.integers(3, size=size).astype(float)
     return 10 ** rng.uniform(-1, 1, size) if kind == "uneven" else 10 ** rng.uniform(-8, 8, size)
+
+
+def dot_products(A, B):
+    """A callable kernel, whose rank is at most the number of features."""
+    products = A @ B.T
+    return products.toarray() if sparse.issparse(products) else products
 
 
 class Recipe:
@@ -171,6 +185,10 @@ class Problem(Recipe):
         return powers.get(self.own.get("family"), 0)
 
     @property
+    def kernel(self):
+        return self.own.get("kernel")
+
+    @property
     def has_weight(self):
         """For survival data, whether an event has."""
         _, y, weights = self.data
@@ -190,6 +208,9 @@ class Problem(Recipe):
             X = X[rng.integers(n, size=n)][:, rng.integers(p, size=p)]
         elif self.pattern == "constant column":
             X[:, 0] = 1
+        elif self.pattern == "twins":
+            # The noise gives the two copies of a row different targets, and often opposite labels.
+            X[1::2] = X[:-1:2]
         y = X[:, :3] @ np.array([2, -1, 0.5])[:p] + self.noise * (1 + rng.standard_normal(n))
         if self.pattern == "suppressor":
             # The last column says nothing of y, but cancels noise in those that do.
@@ -208,7 +229,24 @@ class Problem(Recipe):
         X[n // 3, slice(None) if self.seed % 2 else 0] *= self.x_outlier
         X[:, ::2] += self.offset
         X *= self.x_scale * 10 ** (self.decades * rng.uniform(-0.5, 0.5, p))
+        if self.kernel == "precomputed":
+            # In float32 a singular K would be indefinite.
+            X = np.exp(-cdist(X, X, "sqeuclidean") * self._gamma(2))
+            return X, y, _weights(self.weighting, n, rng)
         return X.astype(self.dtype), y, _weights(self.weighting, n, rng)
+
+    def _gamma(self, power):
+        factor = 1.0 if self.own["gamma"] == "scale" else self.own["gamma"]
+        return factor / (self.p * self.x_scale**power)
+
+    def _kernel_parameters(self):
+        """Those that this kernel takes."""
+        if self.kernel in ("precomputed", "callable"):
+            return {"kernel": dot_products if self.kernel == "callable" else self.kernel}
+        is_laplacian = self.kernel == "laplacian"
+        gamma = "scale" if self.own["gamma"] == "scale" else self._gamma(2 - is_laplacian)
+        shape = {name: self.own[name] for name in ("degree", "coef0") if self.kernel == "poly"}
+        return {"kernel": self.kernel, "gamma": gamma, **shape}
 
     @cached_property
     def parameters(self):
@@ -225,14 +263,18 @@ class Problem(Recipe):
             own["graph"] = sparse.csr_matrix(upper + upper.T)
         if "penalty_weights" in own:
             own["penalty_weights"] = _weights(own["penalty_weights"], n_terms, rng)
+        if self.kernel:
+            own = {k: v for k, v in own.items() if k not in KERNELS} | self._kernel_parameters()
+        # The likely size of an inner product of rows.
+        square = self.x_scale**2 if self.kernel in (None, "callable") else 1.0
         if self.name == "DualCDSVM":
-            own["C"] = 1 / (max(self.strength, 1e-6) * self.x_scale**2)
+            own["C"] = 1 / (max(self.strength, 1e-6) * square)
         elif self.name == "DualCDSVR":
             unit = 1 if own.get("loss", "").startswith("squared") else self.y_scale
-            own["C"] = unit / (max(self.strength, 1e-6) * self.x_scale**2)
+            own["C"] = unit / (max(self.strength, 1e-6) * square)
             own["epsilon"] = own.get("epsilon", 0.0) * self.y_scale
         elif self.name == "DualCDRidge":
-            own["alpha"] = self.strength * self.x_scale**2
+            own["alpha"] = self.strength * square
         elif self.name == "CompositeCDRegressor":
             unit, name = self.y_scale / self.x_scale, own.get("penalty", "l1")
             own["penalty"], power = PENALTIES[name](p, unit), {"l2": 2, "power": 3}.get(name, 1)
@@ -375,3 +417,22 @@ def draw_with_maps(name, number, seed=0):
         problem.entry.is_classifier and weights is not None and len({*y[weights > 0]}) < 2
     )
     return replace(problem, weighting=None) if is_one_class else problem, fits
+
+
+def draw_with_kernel(name, number, seed=0):
+    """The same with a kernel, and sometimes with more rows than a working set has."""
+    problem, (*fits, paper) = draw(name, number, seed)
+    # Of the papers' methods, only the plain one runs on a Gram matrix.
+    settings = {k: v for k, v in paper.settings.items() if k != "solver_options"}
+    fits.append(replace(paper, settings=settings | {"solver": "plain"}))
+    rng = np.random.default_rng([crc32(name.encode()), number, seed, 1])
+    own = problem.own | {key: values[rng.integers(len(values))] for key, values in KERNELS.items()}
+    if own["kernel"] == "poly" and own["gamma"] in (1e4, 1e10):
+        own["gamma"] = "scale"
+    sizes = problem.n, rng.integers(20, 100), rng.integers(300, 700)
+    n = int(rng.choice(sizes, p=[0.6, 0.3, 0.1]))
+    pattern = "twins" if rng.random() < 0.2 else problem.pattern
+    p, strength = problem.p if n == problem.n else 1 + problem.p % 20, max(problem.strength, 1e-6)
+    if own["kernel"] == "precomputed":
+        fits = [replace(fit, storage=str(rng.choice(["c", "fortran", "strided"]))) for fit in fits]
+    return replace(problem, n=n, p=p, pattern=pattern, strength=strength, own=own), fits
