@@ -156,7 +156,7 @@ def test_the_gram_matrix_is_never_formed(name, batch_size):
     after_epochs(MODELS[name], X, y, batch_size=batch_size, **params)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * len(y) ** 2 / 4
+    assert peak < 2 * 2**20
 
 
 @every_model

@@ -108,7 +108,9 @@ class GramSweeper(Sweeper):
         new = penalty.proximal(part - step * gradient, step)
         change = new - part
         if self._monotone:
-            shift = self._gram.products(np.bincount(ids, change, len(self.step)), ids)
+            spread = np.zeros(len(self.step))
+            spread[ids] = change
+            shift = self._gram.products(spread, ids)
             if inner(change, gradient + shift / 2) + penalty.total_change(part, new) > 0:
                 return 0.0
         part[:] = new
