@@ -63,7 +63,8 @@ kernel : {"linear", "rbf", "poly", "laplacian", "precomputed"} or callable, defa
     Any but "linear" fits the model in a kernel's feature space: ``exp(-gamma * |x - z|**2)``,
     ``(gamma * x @ z + coef0)**degree`` or ``exp(-gamma * |x - z|_1)``. Under "precomputed", X is
     the kernel between its rows and the training rows. A callable takes two matrices of rows and
-    returns that matrix. The kernel must be positive semi-definite.
+    returns that matrix. The kernel must be positive semi-definite. With one, `solver` is "auto"
+    or "plain", and any setting of the sweeps runs Salzo and Villa's iteration on its matrix.
 gamma : "scale", "auto" or float, default="scale"
     "scale" is ``1 / (n_features * X.var())``, with each row counted by its sample weight.
     "auto" is ``1 / n_features``.
