@@ -144,6 +144,14 @@ def test_probabilities_are_calibrated_on_held_out_scores(y):
     assert_array_equal(model.predict(NEW), ours.SVC(tol=1e-8).fit(X, y, WEIGHTS).predict(NEW))
 
 
+def test_probabilities_take_class_weights_by_label():
+    named = ours.SVC(probability=True, class_weight={"yes": 5}).fit(X, TWO)
+    numbered = ours.SVC(probability=True, class_weight={1: 5}).fit(X, (TWO == "yes").astype(int))
+    assert_array_equal(named.predict_proba(NEW), numbered.predict_proba(NEW))
+    expected = theirs.SVC(class_weight={"yes": 5}, tol=1e-8).fit(X, TWO)
+    assert_allclose(named.decision_function(NEW), expected.decision_function(NEW), atol=1e-2)
+
+
 def test_probabilities_must_be_asked_for_before_the_fit():
     model = ours.SVC().fit(X, TWO)
     assert not hasattr(model, "predict_proba")

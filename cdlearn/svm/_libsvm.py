@@ -66,7 +66,7 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
     verbose: int
     max_iter: int
 
-    def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> Any:
+    def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> None:
         vars(native).update(self._solver_parameters() | self._kernel_parameters())
         if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
             # scikit-learn's variance ignores the weights, and the native one counts them.
@@ -78,7 +78,6 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
                 "C=inf asks for a model with no loss on any row, and this kernel has none with "
                 f"dual coefficients under {HARD_MARGIN_C:g}. Use a finite C, or rescale X."
             )
-        return native
 
     def _solver_parameters(self) -> dict[str, Any]:
         check_flag(self.shrinking, "shrinking")

@@ -109,15 +109,15 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         if y is None:
             raise ValueError("SVC requires y to be passed, but the target y is None.")
         classes, labels = read_labels(y)
-        y, factors = classes[labels], _class_factors(self.class_weight, classes, labels)
-        native = DualCDSVM(multi_class="ovo", random_state=self._seed)
-        if self.class_weight is not None:
-            native.class_weight = dict(zip(classes.tolist(), factors, strict=True))
+        factors, calibrated = _class_factors(self.class_weight, classes, labels), None
         if self._has_probability():
-            calibrated = self._calibration(classes, labels).fit(X, y, sample_weight)
+            calibrated = self._calibration(classes, labels, factors).fit(X, labels, sample_weight)
             native = calibrated.calibrated_classifiers_[0].estimator._model
         else:
-            calibrated, native = None, self._fit_native(native, X, y, sample_weight)
+            native = DualCDSVM(multi_class="ovo", random_state=self._seed)
+            if self.class_weight is not None:
+                native.class_weight = dict(zip(classes.tolist(), factors, strict=True))
+            self._fit_native(native, X, classes[labels], sample_weight)
         self.classes_, self.class_weight_, self._calibrated = classes, factors, calibrated
         owners = labels[native.support_]
         order = np.argsort(owners, kind="stable")
@@ -139,7 +139,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
     def _has_probability(self) -> bool:
         return self.probability != "deprecated" and check_flag(self.probability, "probability")
 
-    def _calibration(self, classes: Any, labels: Indices) -> Any:
+    def _calibration(self, classes: Any, labels: Indices, factors: Floats) -> Any:
         """What scikit-learn advises in place of `probability`, on shuffled folds as LIBSVM's."""
         # These take longer to import than a small model takes to fit.
         from sklearn.calibration import CalibratedClassifierCV
@@ -154,6 +154,8 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         n_folds = min(CALIBRATION_FOLDS, int(sizes.min()))
         folds = StratifiedKFold(n_folds, shuffle=True, random_state=self._seed)
         plain = clone(self).set_params(probability=False, decision_function_shape="ovr")
+        # Its folds know the classes only by their numbers.
+        plain.class_weight = dict(enumerate(factors))
         return CalibratedClassifierCV(plain, cv=folds, ensemble=False)
 
     def decision_function(self, X: Data) -> Floats:
@@ -180,10 +182,10 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         check_is_fitted(self)
         if self.break_ties and self.decision_function_shape == "ovo":
             raise ValueError("break_ties must be False when decision_function_shape is 'ovo'.")
-        if self.break_ties or len(self.classes_) == 2:
-            return self._model.predict(X)
-        votes = self._model.decision_function(X).round()
-        return self.classes_[votes.argmax(axis=1)]
+        scores = self._model.decision_function(X)
+        if scores.ndim == 1:
+            return self.classes_[(scores > 0).astype(np.intp)]
+        return self.classes_[(scores if self.break_ties else scores.round()).argmax(axis=1)]
 
     def _require_probability(self) -> bool:
         if self.probability == "deprecated" or not self.probability:

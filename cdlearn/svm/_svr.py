@@ -81,7 +81,8 @@ class SVR(RegressorMixin, LibsvmAdapter):
         refuse_dask(X, y, sample_weight)
         if y is not None and not (type(y) is np.ndarray and y.ndim == 1):
             y = column_or_1d(as_floats(y, "y", self, ensure_2d=False), warn=True)
-        native = self._fit_native(DualCDSVR(epsilon=self.epsilon), X, y, sample_weight)
+        native = DualCDSVR(epsilon=self.epsilon)
+        self._fit_native(native, X, y, sample_weight)
         support = native.support_
         self._copy_model(native, X, np.arange(len(support)), native.dual_coef_[None, support])
         self.n_support_ = np.array([len(support)], np.int32)
