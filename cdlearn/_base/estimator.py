@@ -201,13 +201,13 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
 
     def _require_memory(self, data: Dataset, y: Data) -> None:
         """The gate has allowed for one output. Pruned coefficients take little room."""
-        n_outputs = len(self.classes_) if hasattr(self, "classes_") else 1
-        shape: Any = getattr(y, "shape", ())
-        if len(shape) == 2:
-            n_outputs = shape[1]
-        if n_outputs > 2 and self.prune is None:
+        if (n_outputs := self._n_outputs(y)) > 2 and self.prune is None:
             is_coupled = getattr(self, "_is_multinomial", False)
             require_memory(data.n_samples, data.n_features, n_outputs, is_coupled)
+
+    def _n_outputs(self, y: Data) -> int:
+        shape: Any = getattr(y, "shape", ())
+        return shape[1] if len(shape) == 2 else len(getattr(self, "classes_", [0]))
 
     def _read_per_row(self, n_samples: int, per_row: dict[str, Data]) -> dict[str, Any]:
         """Those further arguments of `fit` that were given, as checked arrays."""

@@ -17,6 +17,7 @@ from .._data.kernel_design import KernelDesign, kernel_products
 from .._input.containers import as_floats
 from .._input.gate import is_dask, read_sample_weight, read_test_data
 from .._input.kernels import check_kernel_parameters, read_kernel
+from .._input.memory import require_memory_for_duals
 from .._input.parameters import check_n_jobs
 from .._input.threads import count_threads
 from .._solvers.monitor import Solution
@@ -93,6 +94,13 @@ class KernelModel(KernelParameters, LinearEstimator):
             data.n_threads = count_threads(check_n_jobs(self.n_jobs), self._pass_size(data))
             self._read_kernel(data, read_sample_weight(sample_weight, data.n_samples))
         return data, y
+
+    def _require_memory(self, data: Dataset, y: Data) -> None:
+        if not self._has_kernel:
+            super()._require_memory(data, y)
+        # The duals of pairs are sparse.
+        elif not getattr(self, "_is_pairwise", False):
+            require_memory_for_duals(data.n_samples, self._n_outputs(y))
 
     def _pass_size(self, data: Dataset, share: float = 1.0) -> int:
         return super()._pass_size(data, share) + self._has_kernel * int(share * data.n_samples) ** 2

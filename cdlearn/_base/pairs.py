@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -52,6 +53,9 @@ class PairwiseClassifier(LinearClassifier):
         if self.multi_class == "ovo" and len(self.classes_) > 2:
             self._is_pairwise = True
         return data, y
+
+    def _n_outputs(self, y: Data) -> int:
+        return math.comb(len(self.classes_), 2) if self._is_pairwise else super()._n_outputs(y)
 
     def _fit(self, data: Dataset, y: Any, settings: Settings) -> list[Solution]:
         if not self._is_pairwise:

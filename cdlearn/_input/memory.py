@@ -20,6 +20,20 @@ def require_memory(
     """
     n_vectors = n_outputs * (COUPLED_COPIES if is_coupled else 1)
     need = BYTES_EACH * (n_samples + n_features) + 8 * n_vectors * n_features
+    shape, cure = f"{n_samples:,} x {n_features:,}", "Drop the columns that are empty or rare"
+    if n_outputs > 1:
+        shape += f" with {n_outputs:,} outputs"
+        cure += ", or fit the outputs separately and set prune"
+    _require(need, shape, cure)
+
+
+def require_memory_for_duals(n_samples: int, n_outputs: int) -> None:
+    """A kernel model has a coefficient for each row and output, however many features there are."""
+    shape = f"{n_samples:,} rows with a kernel and {n_outputs:,} outputs"
+    _require(8 * n_samples * n_outputs, shape, "Fit the outputs separately")
+
+
+def _require(need: int, shape: str, cure: str) -> None:
     # Any fit may take as much for its cache, with no look at the system.
     if need < DEFAULT_CACHE_BYTES:
         return
@@ -27,10 +41,6 @@ def require_memory(
         import psutil
 
     if need > (free := psutil.virtual_memory().available + psutil.swap_memory().free):
-        shape, cure = f"{n_samples:,} x {n_features:,}", "Drop the columns that are empty or rare"
-        if n_outputs > 1:
-            shape += f" with {n_outputs:,} outputs"
-            cure += ", or fit the outputs separately and set prune"
         raise MemoryError(
             f"A fit on {shape} needs at least {need / 1e9:,.1f} GB beyond X, and {free / 1e9:,.1f} "
             f"GB are free. {cure}."

@@ -36,3 +36,14 @@ def test_the_coefficients_of_many_classes_count(model, need):
 def test_the_coefficients_of_many_targets_count():
     with pytest.raises(MemoryError, match=r"needs at least 8,000.*prune"):
         ParallelCDLasso().fit(one_entry_a_row(40, 10**6), one_entry_a_row(40, 10**6))
+
+
+def test_the_coefficients_of_pairs_of_classes_count():
+    with pytest.raises(MemoryError, match="1,999,000 outputs needs at least 15,992"):
+        DualCDSVM(multi_class="ovo").fit(one_entry_a_row(4000, 10**6), np.arange(4000) // 2)
+
+
+def test_the_duals_of_a_kernel_count_in_place_of_coefficients():
+    labels = sparse.identity(10**6, format="csr")
+    with pytest.raises(MemoryError, match="a kernel and 1,000,000 outputs needs at least 8,000"):
+        DualCDSVM(kernel="rbf").fit(np.ones((10**6, 1)), labels)
