@@ -13,6 +13,7 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 
+from ._adapters.translation import check_alphas
 from ._base.fields import with_fields
 from ._base.saving import SavedEstimator
 from ._data.source import DEFAULT_CACHE_BYTES
@@ -258,14 +259,18 @@ class GraphicalLassoCV(_GraphicalModel):
             return table.T
 
         scores: dict[float, Floats] = {}
+        tried: list[float] = []
         for grid in self._grids(largest_covariance(S) or 1.0, scores):
+            tried += grid.tolist()
             scores |= zip(grid.tolist(), score(grid), strict=True)
         alphas, best = _ranked(scores)
         self.alpha_ = alphas[best]
-        table = np.array([*(scores[alpha] for alpha in alphas), *score(np.zeros(1))])
+        # As in scikit-learn, an alpha that two grids share has a row for each.
+        tried.sort(reverse=True)
+        table = np.array([*(scores[alpha] for alpha in tried), *score(np.zeros(1))])
         with np.errstate(invalid="ignore"):
             self.cv_results_ = {
-                "alphas": np.array([*alphas, 0]),
+                "alphas": np.array([*tried, 0]),
                 **{f"split{k}_test_score": column for k, column in enumerate(table.T)},
                 "mean_test_score": table.mean(axis=1),
                 "std_test_score": table.std(axis=1),
@@ -276,6 +281,7 @@ class GraphicalLassoCV(_GraphicalModel):
         """Falling values. The caller adds each grid's `scores` before it asks for the next."""
         n_grids = check_integer(self.n_refinements, "n_refinements", 1)
         if np.ndim(self.alphas):
+            check_alphas(self.alphas, may_be_zero=False)
             given = {check_real(alpha, "alphas", strict=True) for alpha in np.ravel(self.alphas)}
             if not given:
                 raise ValueError("alphas is empty.")

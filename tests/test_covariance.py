@@ -225,3 +225,11 @@ def test_a_single_held_out_row_is_scored_about_the_training_mean():
 def test_folds_without_enough_rows_are_refused(cv):
     with pytest.raises(ValueError, match="two or more training rows"):
         GraphicalLassoCV(cv=cv).fit(chain(9, 3))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_results_have_a_row_for_each_point_of_each_grid(seed):
+    """A grid of three has the best alpha so far in its middle, often to the last bit."""
+    X = np.random.default_rng(seed).normal(size=(60, 4)) @ np.triu(np.ones((4, 4)))
+    results = GraphicalLassoCV(alphas=3, n_refinements=5).fit(X).cv_results_
+    assert {len(column) for column in results.values()} == {3 * 5 + 1}
