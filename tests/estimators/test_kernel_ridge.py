@@ -97,7 +97,7 @@ def test_extreme_kernels_on_duplicate_rows_and_a_huge_mean(method, options, gamm
     X[200:] = X[:100]
     K = np.exp(-gamma * ((X[:, None] - X) ** 2).sum(axis=2))
     dual, intercept = exact(K, y, alpha)
-    model = ridge(alpha, gamma, tol=1e-9, solver_options=options).fit(X, y + 1e8)
+    model = ridge(alpha, gamma, tol=1e-11, solver_options=options).fit(X, y + 1e8)
     np.testing.assert_allclose(model.predict(X) - 1e8, K @ dual + intercept, atol=1e-4)
 
 
@@ -165,5 +165,14 @@ def test_a_fit_keeps_to_the_cache_and_repeats(capsys):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 18 * 2**20
+    assert peak < 13 * 2**20
     np.testing.assert_array_equal(model.dual_coef_, first)
+
+
+def test_a_singular_matrix_that_has_been_through_float32_is_fitted_with_a_warning():
+    X, y = waves(100)
+    K = (X @ X.T).astype(np.float32)
+    with pytest.warns(ConvergenceWarning, match="Raise alpha"):
+        model = DualCDRidge(1e-9, kernel="precomputed", fit_intercept=False).fit(K, y)
+    expected = X @ np.linalg.lstsq(X, y, rcond=None)[0]
+    np.testing.assert_allclose(model.predict(K), expected, atol=1e-5)

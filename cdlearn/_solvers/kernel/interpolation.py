@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..._data.kernel import NotSemidefiniteError
-from ..._types import NEGLIGIBLE, ROUNDING, Floats
+from ..._types import NEGLIGIBLE, ROUNDING, VISIBLE, Floats
 from ..certificate import Certificate, without_gap
 from ..linalg.factors import eigendecompose, times
 from ..monitor import Solution
@@ -38,7 +38,9 @@ class Spectrum:
             raise NotSemidefiniteError
         # A negative eigenvalue shows how large rounding is.
         noise = design.entry_error() * math.sqrt(rows.total_weight * rows.weights.max())
-        is_kept = values > max(noise + ROUNDING * values[-1], -2 * values[0])
+        self._noise = noise + ROUNDING * values[-1]
+        self._is_semidefinite = -values[0] < VISIBLE * self._noise
+        is_kept = values > max(self._noise, -2 * values[0])
         self._values, self._vectors = values[is_kept], vectors[is_kept]
 
     def solve(self, problem: KernelRidgeProblem) -> Floats:
@@ -59,8 +61,8 @@ class Spectrum:
         """If the eigenvalues fade into rounding, those left out may not truly be zero."""
         certificate, smallest = solution.certificate, self._values.min(initial=np.inf)
         fits_exactly = certificate.objective <= NEGLIGIBLE * self._rows.unit * problem.baseline
-        is_sound = fits_exactly or self._rows.resolves(smallest + problem.alpha)
-        return solution if is_sound else solution.unproven(BLURRED)
+        is_clear = self._is_semidefinite and smallest + problem.alpha > VISIBLE * self._noise
+        return solution if fits_exactly or is_clear else solution.unproven(BLURRED)
 
     def _shares(self, errors: Floats) -> Floats:
         return times(self._roots * errors, self._vectors.T, 1)

@@ -3,12 +3,13 @@
 The approximation is F.T @ F + B. The rows of F are a partial Cholesky factor of K, on pivots that
 are drawn by what remains of the diagonal (Chen, Epperly, Tropp and Webber, "Randomly pivoted
 Cholesky"). B holds the rest of the matrix within clusters of similar rows, and is zero between
-them (Snelson and Ghahramani, "Local and global sparse Gaussian process approximations"). On
-Fashion-MNIST, B halves the iterations of conjugate gradients.
+them (Snelson and Ghahramani, "Local and global sparse Gaussian process approximations"). B matters
+most where the kernel is narrow, so that K is far from any matrix of low rank.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -20,7 +21,7 @@ from ..._data.kernel_matrices import runs
 from ..._kernels.data.scans import across, along
 from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.products import add_product
-from ..._types import ROUNDING, SINGLE_ROUNDING, Floats, Indices
+from ..._types import ROUNDING, Floats, Indices
 from ..linalg.factors import FEWEST_ROWS, Factor, cholesky, times
 from .ridge_problem import WeightedRows
 
@@ -29,7 +30,9 @@ Inverse = Callable[[Floats], Floats]
 
 # Pivots drawn at a time, and the rows of F by which clusters are found.
 BATCH, CLUSTER_FEATURES = 144, 48
-# Woodbury's identity loses every digit if the ridge is less than this share of K's trace.
+# The rows of a cluster, over those of F. At 1, `kernel_ridge` takes a tenth longer.
+CLUSTER_SHARE = 1 / 3
+# A factorisation's rounding may reach this share of K, so a preconditioner's ridge is no less.
 LEAST_RIDGE = 1000 * ROUNDING
 
 
@@ -45,7 +48,7 @@ def definite_factor(matrix: Floats, ridge: Floats | float, n_threads: int) -> Fa
     for some in runs(len(matrix), BATCH):
         above, corner = factor.upper[: some.start, some], np.triu(factor.upper[some, some])
         squares[some] = np.einsum("ij,ij->j", above, above) + np.einsum("ij,ij->j", corner, corner)
-    if not (squares <= diagonal * (1 + SINGLE_ROUNDING)).all():
+    if not (squares <= diagonal * (1 + LEAST_RIDGE)).all():
         raise NotSemidefiniteError
     return factor
 
@@ -53,7 +56,7 @@ def definite_factor(matrix: Floats, ridge: Floats | float, n_threads: int) -> Fa
 def approximate_inverse(
     rows: WeightedRows, ridge: Floats, size: int, rng: np.random.Generator
 ) -> Inverse:
-    """With at most `size` rows in F, and as many in a cluster."""
+    """With at most `size` rows in F."""
     design = rows.design
     ridge = np.maximum(ridge, LEAST_RIDGE * design.squared_norms.sum())
     # Pivots that are damped by their share of the ridge lose little, and are safe from rounding.
@@ -79,7 +82,8 @@ def _approximate(
     )
     # With B = R.T @ R, the matrix is R.T @ (I + G.T @ G) @ R. G takes the place of F.
     blocks = []
-    for ids in _clusters(low_rank[:CLUSTER_FEATURES].T.copy(), np.arange(len(design)), size):
+    features = low_rank[:CLUSTER_FEATURES].T
+    for ids in list(_clusters(features, np.arange(len(design)), math.ceil(CLUSTER_SHARE * size))):
         rest, part = design.take(ids).gram(rough), low_rank.take(ids, axis=1)
         _add_to_triangle(rest, -1, part.T, n_threads)
         factor = definite_factor(rest, ridge[ids], n_threads)
@@ -128,21 +132,23 @@ def _partial_factor(
     rng: np.random.Generator,
 ) -> Floats:
     """F. It ends early once the rest of K is small beside the ridge."""
-    factor, rank, rest = np.empty((most, len(design))), 0, design.squared_norms.copy()
+    factor, rank, rest = np.zeros((most, len(design))), 0, design.squared_norms.copy()
     while rank < most:
         shares = np.maximum(rest, 0) / ridge
         if rank and shares.sum() < 1:
             break
         # The first to finish a race at these rates are a weighted draw without replacement.
         order = np.argsort(-shares / rng.exponential(size=len(rest)))
-        pivots = order[: min(BATCH, most - rank)]
+        # Two batches take no more room than the blocks will.
+        pivots = order[: min(BATCH, math.ceil(CLUSTER_SHARE * most / 2), most - rank)]
         new = design.block(pivots, None, rough)
         if rank:
             add_product(new, -1, factor[:rank, pivots].T, factor[:rank], design.n_threads)
         corner = definite_factor(new.take(pivots, axis=1), damping[pivots], design.n_threads)
         inverse = corner.forward_substitute(np.eye(len(pivots))).T
-        factor[rank : rank + len(pivots)] = new = times(inverse, new, design.n_threads)
-        rest -= np.einsum("ij,ij->j", new, new)
+        added = factor[rank : rank + len(pivots)]
+        add_product(added, 1, inverse, new, design.n_threads)
+        rest -= np.einsum("ij,ij->j", added, added)
         rank += len(pivots)
     return factor[:rank]
 
@@ -153,11 +159,13 @@ def _clusters(features: Floats, ids: Indices, size: int) -> Iterator[Indices]:
     if n_groups == 1:
         yield np.sort(ids)
         return
-    centred = features[ids] - features[ids].mean(axis=0)
+    centred = features[ids]
+    centred -= centred.mean(axis=0)
     scores = np.sin(np.arange(len(ids)) ** 2.0)
     for _ in range(4):
         direction = np.einsum("i,ij", scores, centred)
         scores = np.einsum("ij,j", centred, direction / (np.abs(direction).max() or 1))
+    del centred
     for half in np.split(ids[np.argsort(scores)], [len(ids) * (n_groups // 2) // n_groups]):
         yield from _clusters(features, half, size)
 

@@ -7,9 +7,12 @@ from collections.abc import Iterator
 
 from ..._data.kernel_design import KernelDesign
 from ..costs import DENSE_ENTRY, GRAM_ENTRY, NEGLIGIBLE_TIME, PRODUCT, PYTHON_CALL
+from .inverses import CLUSTER_SHARE
 
 # For each entry of K: the matrix, and the triangle in which it is factored.
 FACTOR_BYTES = 12
+# A preconditioner's entries for each row of K, over its size.
+WIDTH = 1 + CLUSTER_SHARE
 # The smallest preconditioner, and the factor between the sizes that are compared.
 SMALLEST_SIZE, SIZE_STEP = 48, 1.25
 
@@ -17,8 +20,9 @@ SMALLEST_SIZE, SIZE_STEP = 48, 1.25
 def spare_bytes(design: KernelDesign, size: int) -> int:
     """What a preconditioner leaves of the budget. Its size is len(design) for a whole factor."""
     n = len(design)
-    # The low-rank part and the blocks have n * size entries each, and four more have size**2.
-    return design.cache_bytes - (FACTOR_BYTES * n**2 if size == n else 16 * size * (n + 2 * size))
+    # The low-rank part and the blocks, and up to three square matrices while they are made.
+    n_entries = size * (WIDTH * n + 3 * size)
+    return design.cache_bytes - int(FACTOR_BYTES * n**2 if size == n else 8 * n_entries)
 
 
 def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[int, float]]:
@@ -28,16 +32,20 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
     # Many vectors share the reading of a matrix, and then cost their multiplications.
     reading = DENSE_ENTRY + PRODUCT * n_targets
 
+    def calls(size: int) -> float:
+        """One from Python for each cluster."""
+        return PYTHON_CALL * n / (CLUSTER_SHARE * size)
+
     def setup(size: int) -> float:
         if size == n:
             return n**2 * (design.entry_cost() / 2 + GRAM_ENTRY + PRODUCT * n / 6)
-        return n * size * (1.5 * entry + 2 * PRODUCT * size) + 20 * PYTHON_CALL * n / size
+        return n * size * (WIDTH * entry + PRODUCT * size) + 20 * calls(size)
 
     def iteration(size: int) -> float:
         # The cache holds a triangle of K in float32, or as much of it as fits.
         kept = max(min(spare_bytes(design, size), design.kept_bytes), 0) / 4
         products = max(n**2 / 2 - kept, 0) * entry + n * (n / 2 + 3 * size) * reading
-        return products + 10 * PYTHON_CALL * (n / size + n_targets)
+        return products + 3 * calls(size) + 10 * PYTHON_CALL * n_targets
 
     def forecast(size: int) -> float:
         # As seen on Fashion-MNIST and on the waves of the `kernel_ridge` benchmarks.
@@ -61,7 +69,7 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
 def _sizes(design: KernelDesign) -> list[int]:
     """Those that fit the budget, in rising order. There is always one."""
     n = len(design)
-    size = min(n / 4, (math.sqrt(n**2 + design.cache_bytes / 2) - n) / 4)
+    size = min(n / 4, (math.sqrt((WIDTH * n) ** 2 + 1.5 * design.cache_bytes) - WIDTH * n) / 6)
     sizes = [max(int(size), 1)]
     while (size := size / SIZE_STEP) >= SMALLEST_SIZE:
         sizes.insert(0, int(size))

@@ -36,6 +36,9 @@ class WeightedRows:
         self.weights = np.ones(len(design)) if data.weights is None else data.weights[self.ids]
         self.typical_weight = 1.0 if data.weights is None else float(np.median(self.weights))
         self.has_intercept, self.unit = data.fit_intercept, mean_weight(data)
+        # The rounding of an entry of K is in proportion to the lengths of its two rows.
+        squares = np.maximum(self.design.squared_norms, 0)
+        self._sizes = squares / (squares.max() or 1)
         self.total_weight, self._n_samples = float(self.weights.sum()), data.n_samples
 
     def __len__(self) -> int:
@@ -62,10 +65,15 @@ class WeightedRows:
         result[self.ids] = dual
         return result
 
+    def noise(self, dual: Floats) -> float:
+        """An estimate of the weighted norm of the rounding of K @ dual."""
+        summed = inner(self.weights, self._sizes) * inner(dual * self._sizes, dual)
+        return self.design.entry_error() * math.sqrt(summed)
+
     def resolves(self, ridge: float, rough: bool = False) -> bool:
         """Whether so much on the diagonal of K stands well clear of the rounding of K."""
         # Independent errors have a spectral norm near the root of their number in a row.
-        rounding = self.design.entry_error(rough) * math.sqrt(len(self))
+        rounding = self.design.entry_error(rough) * math.sqrt(self._sizes.sum())
         return ridge > (ROUGH_CLEARANCE if rough else CLEARANCE) * rounding
 
 
@@ -92,8 +100,7 @@ class KernelRidgeProblem:
 
     def noise(self, dual: Floats) -> float:
         """An estimate of the weighted norm of the errors' rounding."""
-        summed = math.sqrt(self.rows.total_weight * inner(dual, dual))
-        return ROUNDING * math.sqrt(self.baseline) + self.rows.design.entry_error() * summed
+        return ROUNDING * math.sqrt(self.baseline) + self.rows.noise(dual)
 
     def certify(self, dual: Floats, products: Floats) -> tuple[Certificate, float]:
         """The certificate and best intercept of a feasible dual, given K @ dual."""
