@@ -242,7 +242,8 @@ class DualCDRidge(KernelModel, RidgeRegressor):
             return super()._fit_targets(data, targets, settings, start)
         alphas = np.array(_alpha_for_each(self.alpha, len(targets), mean_weight(data)))
         guesses = self._guesses("dual_coef_", len(targets), data.n_samples)
-        rows, found = WeightedRows(data, self._kernel_rows(data)), {}
+        rows = WeightedRows(data, self._kernel_rows(data))
+        found: dict[int, Solution] = {}
         self._expect_models(settings, len(targets))
         solve = solve_kernel_ridge if settings.is_automatic else sweep_ridge
         for alpha in np.unique(alphas).tolist():

@@ -176,3 +176,15 @@ def test_a_singular_matrix_that_has_been_through_float32_is_fitted_with_a_warnin
         model = DualCDRidge(1e-9, kernel="precomputed", fit_intercept=False).fit(K, y)
     expected = X @ np.linalg.lstsq(X, y, rcond=None)[0]
     np.testing.assert_allclose(model.predict(K), expected, atol=1e-5)
+
+
+@BY_METHOD
+def test_one_huge_row_does_not_make_alpha_look_like_rounding(method, options):
+    X, y = waves()
+    X[0] *= 1e4
+    K = (X @ X.T) ** 2
+    model = DualCDRidge(kernel="poly", degree=2, gamma=1.0, tol=1e-10, solver_options=options)
+    dual, intercept = exact(K, y, 1.0)
+    predicted = model.fit(X, y).predict(X[1:])
+    np.testing.assert_allclose(predicted, K[1:] @ dual + intercept, atol=1e-4)
+    assert model.methods_ == (method,)

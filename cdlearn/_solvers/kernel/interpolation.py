@@ -15,6 +15,7 @@ from ..._types import NEGLIGIBLE, ROUNDING, VISIBLE, Floats
 from ..certificate import Certificate, without_gap
 from ..linalg.factors import eigendecompose, times
 from ..monitor import Solution
+from ..outliers import typical_size
 from .ridge_problem import KernelRidgeProblem, WeightedRows
 
 # K, its eigenvectors, and LAPACK's copy and workspace, in bytes for each entry of K.
@@ -36,11 +37,15 @@ class Spectrum:
         values, vectors = eigendecompose(matrix)
         if values[0] < -design.entry_error(rough=True) * rows.total_weight:
             raise NotSemidefiniteError
-        # A negative eigenvalue shows how large rounding is.
         noise = design.entry_error() * math.sqrt(rows.total_weight * rows.weights.max())
-        self._noise = noise + ROUNDING * values[-1]
-        self._is_semidefinite = -values[0] < VISIBLE * self._noise
-        is_kept = values > max(self._noise, -2 * values[0])
+        noise += ROUNDING * values[-1]
+        # A negative eigenvalue also shows how large rounding is.
+        is_kept = values > max(noise, -2 * values[0])
+        # Those left out are truly zero if the rest stand clear of rounding, and so does a typical
+        # row beside any huge ones.
+        smallest = values.min(where=is_kept, initial=np.inf)
+        typical = typical_size(rows.weights * design.squared_norms)
+        self._is_clear = -values[0] <= VISIBLE * noise < smallest and noise <= NEGLIGIBLE * typical
         self._values, self._vectors = values[is_kept], vectors[is_kept]
 
     def solve(self, problem: KernelRidgeProblem) -> Floats:
@@ -58,11 +63,11 @@ class Spectrum:
         return without_gap(certificate.objective, slopes, noise, *norms), intercept
 
     def judged(self, problem: KernelRidgeProblem, solution: Solution) -> Solution:
-        """If the eigenvalues fade into rounding, those left out may not truly be zero."""
-        certificate, smallest = solution.certificate, self._values.min(initial=np.inf)
-        fits_exactly = certificate.objective <= NEGLIGIBLE * self._rows.unit * problem.baseline
-        is_clear = self._is_semidefinite and smallest + problem.alpha > VISIBLE * self._noise
-        return solution if fits_exactly or is_clear else solution.unproven(BLURRED)
+        """As it is, unless an eigenvalue that was left out may have mattered."""
+        objective = solution.certificate.objective / self._rows.unit
+        typical = len(self._rows) * typical_size(self._roots * problem.target) ** 2
+        fits_exactly = objective <= NEGLIGIBLE * typical
+        return solution if self._is_clear or fits_exactly else solution.unproven(BLURRED)
 
     def _shares(self, errors: Floats) -> Floats:
         return times(self._roots * errors, self._vectors.T, 1)

@@ -58,7 +58,7 @@ def approximate_inverse(
 ) -> Inverse:
     """With at most `size` rows in F."""
     design = rows.design
-    ridge = np.maximum(ridge, LEAST_RIDGE * design.squared_norms.sum())
+    ridge = np.maximum(ridge, LEAST_RIDGE * len(rows) * design.squared_norms)
     # Pivots that are damped by their share of the ridge lose little, and are safe from rounding.
     damping = ridge * (size / len(rows) / 2)
     if rows.resolves(float(damping.min()), rough=True):

@@ -20,6 +20,7 @@ from ..._types import SINGLE_ROUNDING, Floats
 from ..certificate import Certificate
 from ..linalg.factors import Factor
 from ..monitor import Monitor, Solution
+from ..outliers import typical_size
 from ..settings import Choices, Settings
 from .interpolation import SPECTRUM_BYTES, Spectrum
 from .inverses import Inverse, approximate_inverse, definite_factor, on_feasible
@@ -163,7 +164,7 @@ def _iterates(runs: list[_Run], design: KernelDesign, inverse: Inverse, rough: b
     def multiply(flat: Floats) -> Floats:
         x = flat.reshape(shape)
         image = design.gram_products(x, rough) + ridge * x
-        if not rough and inner(flat, image.ravel()) < 0:
+        if design.kernel.is_users and not rough and inner(flat, image.ravel()) < 0:
             raise NotSemidefiniteError
         return rows.centred(image).ravel()
 
@@ -204,7 +205,10 @@ def _whole_factor(problem: KernelRidgeProblem) -> Factor | None:
         return None
     if rows.resolves(problem.typical_ridge):
         return factor
-    return factor if rows.resolves(factor.smallest_eigenvalue(np.ones(len(rows)))) else None
+    # As if every row had the typical length.
+    squares = np.maximum(design.squared_norms, 0) + problem.ridge
+    smallest = factor.smallest_eigenvalue(np.sqrt(squares)) * typical_size(design.squared_norms)
+    return factor if rows.resolves(smallest) else None
 
 
 def _solve_by_spectrum(runs: list[_Run]) -> None:

@@ -21,6 +21,7 @@ from ..._kernels.data.scans import inner
 from ..._types import ROUNDING, Floats
 from ..certificate import Certificate
 from ..least_squares.problem import mean_weight, present_rows
+from ..outliers import typical_size
 
 # How many times the bound on the rounding of K a ridge must be. Exact products have to leave a gap
 # with some digits. Rough ones need only keep the system definite, and seldom come near their bound.
@@ -34,7 +35,7 @@ class WeightedRows:
         self.ids = np.flatnonzero(present_rows(data))
         self.design = design if len(self.ids) == len(design) else design.take(self.ids)
         self.weights = np.ones(len(design)) if data.weights is None else data.weights[self.ids]
-        self.typical_weight = 1.0 if data.weights is None else float(np.median(self.weights))
+        self.typical_weight = typical_size(self.weights)
         self.has_intercept, self.unit = data.fit_intercept, mean_weight(data)
         # The rounding of an entry of K is in proportion to the lengths of its two rows.
         squares = np.maximum(self.design.squared_norms, 0)
@@ -73,8 +74,12 @@ class WeightedRows:
     def resolves(self, ridge: float, rough: bool = False) -> bool:
         """Whether so much on the diagonal of K stands well clear of the rounding of K."""
         # Independent errors have a spectral norm near the root of their number in a row.
-        rounding = self.design.entry_error(rough) * math.sqrt(self._sizes.sum())
-        return ridge > (ROUGH_CLEARANCE if rough else CLEARANCE) * rounding
+        if rough:
+            rounding = self.design.entry_error(rough) * math.sqrt(self._sizes.sum())
+            return ridge > ROUGH_CLEARANCE * rounding
+        # A factor is blind to the scale of each row, so a few huge ones do not count.
+        rounding = self.design.entry_error() * math.sqrt(len(self)) * typical_size(self._sizes)
+        return ridge > CLEARANCE * rounding
 
 
 class KernelRidgeProblem:
