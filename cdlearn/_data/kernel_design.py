@@ -62,9 +62,14 @@ class KernelDesign:
         """The diagonal of K."""
         return self.matrix.diagonal[self.ids]
 
+    @cached_property
+    def largest(self) -> float:
+        """The largest entry of K, which is on its diagonal. Rows outside the view do not count."""
+        return float(np.abs(self.squared_norms).max(initial=0.0))
+
     def entry_error(self, rough: bool = False) -> float:
         """A bound on the rounding error of an entry of K. That of K @ x is this times |x|_1."""
-        return self.matrix.entry_error(rough)
+        return self.matrix.relative_error(rough) * self.largest
 
     def entry_cost(self, rough: bool = False) -> float:
         """The nanoseconds that one thread takes to compute an entry of K."""

@@ -53,13 +53,12 @@ class KernelMatrix(ABC):
     @abstractmethod
     def entry_cost(self, rough: bool) -> float: ...
 
-    def entry_error(self, rough: bool) -> float:
-        """The user's values count as exact, but may have been through float32."""
-        return (SINGLE_ROUNDING if rough else 4 * EPSILON) * self.largest
+    def relative_error(self, rough: bool) -> float:
+        """A bound on the rounding of K[i, j], over sqrt(K[i, i] * K[j, j]).
 
-    @cached_property
-    def largest(self) -> float:
-        return float(np.abs(self.diagonal).max())
+        The user's values count as exact, but may have been through float32.
+        """
+        return SINGLE_ROUNDING if rough else 4 * EPSILON
 
 
 class FormulaMatrix(KernelMatrix):
@@ -84,7 +83,7 @@ class FormulaMatrix(KernelMatrix):
 
     @cached_property
     def _fits_float32(self) -> bool:
-        scales = np.sqrt([self._size, self.kernel.gamma, self.largest])
+        scales = np.sqrt([self._size, self.kernel.gamma, self.diagonal.max()])
         return bool(np.all((scales > 1 / SINGLE_LARGEST) & (scales < SINGLE_LARGEST))) and (
             self.kernel.gamma * self._size > SINGLE_LARGEST**-2
         )
@@ -104,14 +103,14 @@ class FormulaMatrix(KernelMatrix):
         cost = EXPONENTIAL + each * vectors.n_stored / vectors.n_vectors
         return cost / 2 if self.is_single(rough) else cost
 
-    def entry_error(self, rough: bool) -> float:
+    def relative_error(self, rough: bool) -> float:
         is_single = self.is_single(rough)
         epsilon = SINGLE_EPSILON if is_single else EPSILON
         # Where values repeat, a sum's roundings can all have one sign. Each is at most half an
         # epsilon of a partial sum, which is on average half of the total.
         error = (2 + self._n_roundings(is_single) / 4) * epsilon
         if self.kernel.function == "poly":
-            return error * (1 + self.kernel.degree) * self.largest
+            return error * (1 + self.kernel.degree)
         exponent = 2 * self.kernel.gamma * self._size
         height = 2 * exponent if self.constant(rough) else 1.0
         return error * min(exponent, MOST_MAGNIFICATION) + 2 * epsilon * height + EPSILON

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from .._data.dataset import Dataset
+from .._data.dataset import SMALLEST_SQUARE, Dataset
 from .._data.kernel import Kernel, NotSemidefiniteError
 from .._data.kernel_design import KernelDesign
 from .._kernels.data.storage import from_dense
 from .._kernels.data.symmetry import compare_pairs
-from .._types import SINGLE_ROUNDING, Floats
+from .._types import EPSILON, SINGLE_ROUNDING, Floats
 from .parameters import check_integer, check_option, check_real, refuse_unused
 
 KERNELS = ("linear", "rbf", "poly", "laplacian", "precomputed")
@@ -73,6 +73,9 @@ def read_kernel(estimator: Any, data: Dataset) -> Kernel:
 def _gamma(gamma: Any, data: Dataset) -> float:
     if gamma == "scale":
         variance = data.entry_variance
+        if EPSILON * variance < SMALLEST_SQUARE:
+            # Columns whose squares underflow are missing from it, and would have counted.
+            data.require_no_underflow()
         return 1 / (data.n_features * variance) if variance > 0 else 1.0
     return 1 / data.n_features if gamma == "auto" else float(gamma)
 
@@ -81,7 +84,7 @@ def _check(K: KernelDesign) -> None:
     """Refuse what is no kernel. A proof would cost more than the fit, so solvers watch too."""
     sample = K.take(np.linspace(0, len(K) - 1, min(len(K), SAMPLE_ROWS)).astype(np.intp))
     gram = sample.gram()
-    slack = ASYMMETRY * max(K.matrix.largest, np.abs(gram).max())
+    slack = ASYMMETRY * max(K.largest, np.abs(gram).max())
     # A function whose values are not stored is asked for few of them.
     matrix, ids = (gram, sample.ids) if K.matrix.array is None else (K.matrix.array, K.ids)
     asymmetry, i, j, excess = _compare_pairs(matrix)
@@ -93,7 +96,7 @@ def _check(K: KernelDesign) -> None:
         )
     if excess > slack or K.squared_norms.min() < -slack:
         raise NotSemidefiniteError
-    if not _is_semidefinite(gram, SINGLE_ROUNDING * K.matrix.largest):
+    if not _is_semidefinite(gram, SINGLE_ROUNDING * K.largest):
         raise NotSemidefiniteError
 
 

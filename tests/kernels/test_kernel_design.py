@@ -259,3 +259,19 @@ def test_a_pair_outside_the_sample_is_checked():
     K[1, 3] = K[3, 1] = 1.1
     with pytest.raises(NotSemidefiniteError):
         read_kernel(*read(K, kernel="precomputed"))
+
+
+@pytest.mark.parametrize("function", ["poly", "precomputed"])
+def test_a_row_outside_a_view_does_not_loosen_its_bound_on_rounding(function):
+    X = np.random.default_rng(0).normal(size=(30, 4))
+    X[0] = 1e9
+    X = X @ X.T if function == "precomputed" else X
+    rest = X[1:, 1:] if function == "precomputed" else X[1:]
+    whole, alone = design(X, Kernel(function)), design(rest, Kernel(function))
+    for rough in (False, True):
+        assert whole.take(slice(1, None)).entry_error(rough) <= alone.entry_error(rough)
+
+
+def test_gamma_is_not_scaled_by_a_variance_that_has_underflowed():
+    with pytest.raises(ValueError, match="squares underflow"):
+        read_kernel(*read(1e-150 * np.random.default_rng(0).normal(size=(30, 4))))
