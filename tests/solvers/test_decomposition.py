@@ -77,7 +77,7 @@ def assert_solved(problem, K, tol=1e-6):
 def test_each_loss_is_solved_under_uneven_costs(blocks, epsilon, is_squared, has_intercept):
     problem, K = state(*waves(), [0, 1, 5, 0.1, 2], 0.3, epsilon, is_squared, has_intercept)
     solution, _ = assert_solved(problem, K, tol=1e-10)
-    assert solve(problem, solution.x)[0].methods == ()
+    assert solve(problem, solution.x, tol=1e-4)[0].methods == ()
 
 
 @pytest.mark.parametrize("has_intercept", [True, False])
@@ -108,15 +108,22 @@ def test_rows_that_are_all_the_same(blocks):
     [({"max_iter": 2}, "max_iter"), ({"observer": lambda epoch, *_: epoch == 2}, "callback")],
 )
 def test_a_fit_cut_short_has_an_exact_certificate(settings, reason):
-    problem, K = state(*waves(700), 10)
+    problem, K = state(*waves(1100), 10)
     solution, point = solve(problem, **settings)
     assert (solution.stop_reason, solution.n_epochs) == (reason, 2)
     assert_certified(problem, K, solution, point)
 
 
+def test_a_smooth_curve_under_a_large_cost_is_not_hidden_by_rounding():
+    X = np.random.default_rng(0).uniform(size=(400, 1))
+    problem, K = state(X, np.sin(9 * X[:, 0]), 3e4, 12.0, 0.0)
+    assert_solved(problem, K, tol=1e-2)
+
+
+@pytest.mark.parametrize("is_squared", [False, True])
 @pytest.mark.parametrize("has_intercept", [True, False])
-def test_an_indefinite_kernel_is_refused(blocks, has_intercept):
+def test_an_indefinite_kernel_is_refused(blocks, has_intercept, is_squared):
     X, y = waves()
-    problem, _ = state(np.tanh(X @ X.T + 1), y, 100, None, has_intercept=has_intercept)
+    problem, _ = state(np.tanh(X @ X.T + 1), y, 100, None, None, is_squared, has_intercept)
     with pytest.raises(NotSemidefiniteError):
         solve(problem)

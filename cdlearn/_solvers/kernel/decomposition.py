@@ -23,36 +23,45 @@ from .svm_block import Block
 from .svm_problem import KernelDual
 from .working_sets import WorkingSets
 
-# Solving on a working set cuts its worst violation to this share.
-REDUCTION = 0.2
-# Nanoseconds that are worth spending to get every digit of a problem that is a single block.
-SPARE_TIME = 100 * costs.PYTHON_CALL
+# Solving on a working set cuts its worst violation to this share, or to the second if that set is
+# the whole problem.
+REDUCTION, WHOLE_REDUCTION = 0.2, 1e-4
+# Nanoseconds that are worth spending to get every digit of such a problem.
+SPARE_TIME = 30 * costs.PYTHON_CALL
 # Rounding may falsify the residuals by this share of the worst violation.
 MOST_DRIFT = 0.1
-# Epochs without a record that make a stall.
-PATIENCE = 30
+# A stall takes this many epochs without a record, and so many passes over the coordinates.
+PATIENCE, PATIENT_PASSES = 20, 2
 
 
 def solve_by_decomposition(
     problem: KernelDual, u: Floats, settings: Settings
 ) -> tuple[Solution, MarginPoint]:
     """Minimise from a feasible u."""
-    monitor = Monitor(settings, PATIENCE)
-    descent = _Descent(problem, u, monitor)
+    sets = WorkingSets(problem)
+    patience = PATIENCE + PATIENT_PASSES * sets.n_in_pass
+    monitor = Monitor(settings, patience)
+    descent = _Descent(problem, u, sets, monitor)
     exact = None
     while True:
+        # A few times on the way to a stall, fresh products and larger sets get their turn.
+        is_stuck = (monitor.n_idle + 1) % (patience // 3) == 0
         point = problem.certify(descent.u, descent.products)
-        if monitor.is_satisfied(point.certificate) or descent.has_drifted:
-            point = exact = descent.refresh(point)
+        is_due = is_stuck or descent.has_drifted or monitor.is_satisfied(point.certificate)
+        if is_due and not descent.is_fresh:
+            point = descent.refresh(point.intercept)
+        exact = point if descent.is_fresh else exact
         if monitor.stops_at(point.certificate, point.model, point):
             break
-        descent.advance(point.intercept)
+        descent.advance(point.intercept, is_stuck)
 
     point = monitor.iterate
     solution = monitor.solution(point.dual, choose(settings, point.dual))
     if point is exact:
         return solution, point
     point = problem.examine(point.dual)
+    if point.certificate.objective > problem.baseline:
+        point = problem.examine(np.zeros(len(u)))
     certificate, reason = point.certificate, solution.stop_reason
     if reason != "callback":
         reason = monitor.stopping.final_reason(certificate, monitor.epochs_left <= 0)
@@ -61,14 +70,14 @@ def solve_by_decomposition(
 
 
 class _Descent:
-    """u, and a running value of K @ u."""
+    """u, and a running value of K @ u, which `is_fresh` if it can bear a final certificate."""
 
-    def __init__(self, problem: KernelDual, u: Floats, monitor: Monitor) -> None:
-        self._problem, self._monitor = problem, monitor
-        self._sets = WorkingSets(problem)
+    def __init__(self, problem: KernelDual, u: Floats, sets: WorkingSets, monitor: Monitor) -> None:
+        self._problem, self._sets, self._monitor = problem, sets, monitor
         self._block: Block | None = None
-        self._is_rough = not self._sets.is_whole
+        self._is_rough = not sets.is_whole
         self.u, self.products = u, problem.products(u, self._is_rough)
+        self.is_fresh = not u.any()
         # A bound on the error of `products`, and an estimate of it since they were refreshed.
         self._error_bound = problem.design.entry_error(self._is_rough) * np.abs(u).sum()
         self._drift = 0.0
@@ -76,59 +85,66 @@ class _Descent:
     @property
     def has_drifted(self) -> bool:
         """Whether the error of the running products may be what holds up progress."""
-        return self._is_stuck or self._drift > MOST_DRIFT * self._sets.violation
+        return self._drift > MOST_DRIFT * self._sets.violation
 
-    @property
-    def _is_stuck(self) -> bool:
-        """True a few times on the way to a stall, so that the remedies get their turn."""
-        return (self._monitor.n_idle + 1) % (PATIENCE // 4) == 0
-
-    def refresh(self, point: MarginPoint) -> MarginPoint:
+    def refresh(self, intercept: float) -> MarginPoint:
         """Certify u, with exact products for all rows that may add to the objective or the gap."""
         problem, u = self._problem, self._problem.balanced(self.u)
         self._error_bound += problem.design.squared_norms.max() * np.abs(u - self.u).sum()
-        # The intercept can be as far off as a product.
-        depth = problem.sides * (problem.targets - self.products - point.intercept)
-        matters = (u != 0) | ((depth >= -3 * self._error_bound) & (problem.costs > 0))
-        rows = np.flatnonzero(problem.by_row(matters))
-        products = self.products[: len(problem.design)].copy()
-        if u.any():
+        self.u, self._drift, self.is_fresh = u, 0.0, True
+        is_known, point = np.zeros(len(problem.design), dtype=bool), None
+        # Exact products move the intercept, which may bring more rows near the margin.
+        while True:
+            depth = problem.sides * (problem.targets - self.products - intercept)
+            matters = (u != 0) | ((depth >= -self._error_bound) & (problem.costs > 0))
+            rows = np.flatnonzero((problem.by_row(matters) > 0) & ~is_known)
+            if point is not None and not len(rows):
+                return point
+            products = self.products[: len(is_known)].copy()
             products[rows] = problem.design.gram_products(problem.by_row(u), at=rows)
-        self.u, self.products, self._drift = u, np.resize(products, len(u)), 0.0
-        problem.check_curvature(u, self.products)
-        return problem.certify(u, self.products)
+            self.products, is_known[rows] = products[problem.samples], True
+            problem.check_curvature(u, self.products)
+            point = problem.certify(u, self.products)
+            intercept = point.intercept
 
-    def advance(self, intercept: float) -> None:
+    def advance(self, intercept: float, is_stuck: bool) -> None:
         """Minimise over one working set."""
-        problem, u = self._problem, self.u.copy()
+        problem, sets, u = self._problem, self._sets, self.u.copy()
         slopes = problem.targets - self.products - problem.curvature * u - intercept
-        chosen = self._sets.choose(u, slopes, self._is_stuck)
+        chosen = sets.choose(u, slopes, is_stuck)
         if self._block is None or not np.array_equal(chosen, self._block.chosen):
             self._block = None  # Frees the memory first.
             self._block = Block(problem, chosen)
-        moved = u[chosen]
-        spare_time = SPARE_TIME if self._sets.is_whole else 0
-        enough = REDUCTION * self._sets.violation
+        reduction, spare_time = (WHOLE_REDUCTION, SPARE_TIME) if sets.is_whole else (REDUCTION, 0)
+        moved, enough = u[chosen], reduction * sets.violation
         is_newton = self._block.minimise(moved, slopes[chosen], enough, spare_time)
         u[chosen] = moved
         self._monitor.spend(1, "working_sets")
         self._monitor.note("greedy")
         if is_newton:
             self._monitor.note("newton")
+        if is_newton or sets.is_whole:
             u = problem.balanced(u)
-        self._move_to(u, self._block)
+        if sets.is_whole:
+            # The other rows have no cost, so nothing depends on their products.
+            self.products = np.zeros(len(u))
+            self.products[chosen] = self._block.products(u[chosen])
+            problem.check_curvature(u, self.products)
+        else:
+            self.products = self.products + self._increment(u - self.u, self._block)
+        self.u, self.is_fresh = u, sets.is_whole
 
-    def _move_to(self, u: Floats, block: Block) -> None:
-        problem, chosen, change = self._problem, block.chosen, u - self.u
-        step = change[chosen]
+    def _increment(self, change: Floats, block: Block) -> Floats:
+        """K @ change, as roughly as the violations allow."""
+        problem, step = self._problem, change[block.chosen]
         expected = block.products(step)
         problem.check_curvature(step, expected)
         increment = problem.products(change, self._is_rough)
         # The block is exact, so it shows how rough the increment is.
-        error = np.abs(increment[chosen] - expected).mean()
+        error = np.abs(increment[block.chosen] - expected).mean()
         if self._is_rough and error > MOST_DRIFT * REDUCTION * self._sets.violation:
             self._is_rough, error = False, 0.0
             increment = problem.products(change)
         self._drift = math.hypot(self._drift, error)
         self._error_bound += problem.design.entry_error(self._is_rough) * np.abs(change).sum()
-        self.u, self.products = u, self.products + increment
+        return increment

@@ -6,10 +6,9 @@ active-set method takes over once they have cost as much as it would.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
+from ..._data.kernel import NotSemidefiniteError
 from ..._kernels.linalg.active_set import ActiveSet
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.greedy import descend_by_pairs, descend_singly
@@ -35,8 +34,9 @@ class Block:
         rows = problem.samples[chosen]
         self._hessian = problem.design.block(rows, rows)
         # Rounding can leave the block slightly indefinite. This damps the steps, not the solution.
-        self._damping = max(problem.design.entry_error() * math.sqrt(len(rows)), 1 / LARGEST)
-        self._diagonal = problem.curvature[chosen] + self._damping
+        damping = problem.entry_error * problem.scales[chosen] ** 2
+        self._least_curvature = max(damping.min(), 1 / LARGEST)
+        self._diagonal = problem.curvature[chosen] + damping
         self._hessian.flat[:: len(chosen) + 1] += self._diagonal
         self._lower, self._upper = (bound[chosen] for bound in problem.box)
 
@@ -52,7 +52,9 @@ class Block:
         descend = descend_by_pairs if self._has_intercept else descend_singly
         quadratic, size, spent = (self._hessian, self._lower, self._upper), len(u), 0.0
         while True:
-            is_solved = descend(*quadratic, u, slopes, enough, 2 * size, self._damping)
+            is_solved = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
+            if not np.isfinite(slopes).all():
+                raise NotSemidefiniteError
             spent += 2 * size * size * GREEDY_ENTRY + costs.PYTHON_CALL
             n_free = np.count_nonzero((self._lower < u) & (u < self._upper))
             # A factor, and a change of it for about every fourth free coordinate.
@@ -69,19 +71,26 @@ class Block:
         if not self._has_intercept:
             ActiveSet(self._hessian, box, u, -slopes).minimise(work_limit)
             return
-        # Centring changes nothing for steps that sum to zero, and keeps the digits of a K that is
-        # nearly constant.
-        means = self._hessian.mean(axis=1)
-        gram = self._hessian - means
-        gram -= (means - means.mean())[:, None]
-        # In a small box, it takes a stiffer penalty on the sum to move the intercept far enough.
-        rho = STIFFNESS * max(gram.diagonal().mean(), enough / (abs(u).max() or 1), self._damping)
-        gram += rho
+        # Moving the origin to one row changes nothing for steps that sum to zero, and keeps the
+        # digits of a K that is nearly constant.
+        origin = self._hessian.diagonal().argmin()
+        gram = self._hessian - self._hessian[origin]
+        gram -= gram[:, origin, None].copy()
+        # The penalty on the sum costs digits, so the free coordinates share it. In a small box it
+        # must be stiffer, to move the intercept far enough.
         is_free = (self._lower < u) & (u < self._upper)
-        gradient = np.median(slopes[is_free] if is_free.any() else slopes) - slopes
+        curvature = _middle(gram.diagonal()) / max(np.count_nonzero(is_free), 1)
+        rho = STIFFNESS * max(curvature, enough / (abs(u).max() or 1), self._least_curvature)
+        gram += rho
+        gradient = _middle(slopes[is_free] if is_free.any() else slopes) - slopes
         moved = u.copy()
         method = ActiveSet(gram, box, moved, gradient)
         minimise_with_fixed_sum(method, moved, gradient, rho, u.sum(), work_limit)
         step = moved - u
         if abs(step.sum()) <= MOST_IMBALANCE * abs(step).sum() + 4 * ROUNDING * abs(u).sum():
             u[:] = moved
+
+
+def _middle(values: Floats) -> float:
+    """A median, in a fifth of the time that NumPy's takes on a small array."""
+    return float(np.sort(values)[len(values) // 2])

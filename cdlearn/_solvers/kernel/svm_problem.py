@@ -6,6 +6,7 @@ its scores are K @ u, and |w|**2 is u @ K @ u.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..._data.kernel import NotSemidefiniteError
 from ..._data.kernel_design import KernelDesign
 from ..._kernels.data.scans import inner
 from ..._kernels.sweeps.margins import check_rows
-from ..._types import ROUNDING, SINGLE_ROUNDING, Floats, Indices
+from ..._types import EPSILON, ROUNDING, SINGLE_ROUNDING, Floats, Indices
 from ..certificate import Certificate
 from ..svm.problem import MarginDual, MarginPoint
 
@@ -33,6 +34,16 @@ class KernelDual(MarginDual):
     def samples(self) -> Indices:
         """The row that each coordinate stands for."""
         return np.arange(len(self.targets), dtype=np.intp) % len(self.design)
+
+    @cached_property
+    def scales(self) -> Floats:
+        """Each coordinate's norm over the largest. An entry's error is in proportion to both."""
+        squares = np.abs(self.design.squared_norms)
+        return np.sqrt(squares / (squares.max() or 1))[self.samples]
+
+    @cached_property
+    def entry_error(self) -> float:
+        return self.design.entry_error()
 
     def by_row(self, u: Floats) -> Floats:
         """The sum of each row's coordinates."""
@@ -63,32 +74,39 @@ class KernelDual(MarginDual):
 
     def check_curvature(self, u: Floats, products: Floats) -> None:
         """Refuse a K for which u @ K @ u is negative. The user's may come from float32."""
-        error = self.design.entry_error() + SINGLE_ROUNDING * self.design.squared_norms.max()
-        if inner(u, products) < -error * np.abs(u).sum() ** 2:
+        if (square := inner(u, products)) >= 0:
+            return
+        error = self.entry_error + SINGLE_ROUNDING * self.design.squared_norms.max()
+        size = np.abs(u).sum()
+        if not square / size >= -error * size:
             raise NotSemidefiniteError
 
     def certify(self, u: Floats, products: Floats) -> MarginPoint:
         """The point of a feasible u, given K @ u."""
         point, errors, noise = self._point(u, products)
-        worst = np.abs(errors[self.costs > 0]).max()
-        if worst + noise < 0.1 and np.array_equal(self.targets, self.sides):
+        is_classifier = self.targets is self.sides or np.array_equal(self.targets, self.sides)
+        if is_classifier and (worst := (np.abs(errors) + 2 * noise)[self.costs > 0].max()) < 0.1:
             # Under a large C the least error is costly. A slightly longer w has none.
-            stretch = 1 / (1 - worst - 2 * noise)
+            stretch = 1 / (1 - worst)
             if (stretch * np.abs(u) <= self.box[1] - self.box[0]).all():
                 safe = self._point(stretch * u, stretch * products)[0]
                 return min(point, safe, key=lambda p: p.certificate.gap + p.certificate.floor)
         return point
 
-    def _point(self, u: Floats, products: Floats) -> tuple[MarginPoint, Floats, float]:
-        """The point, its rows' errors, and a bound on the rounding of a residual."""
+    def _point(self, u: Floats, products: Floats) -> tuple[MarginPoint, Floats, Floats]:
+        """The point, its rows' errors, and how far rounding may have moved their residuals."""
         intercept, residuals, errors = self._fit_intercept(self.targets - products)
         objective = max(inner(u, products), 0) / 2 + self._total_loss(errors)
         every = np.arange(len(u), dtype=np.intp)
         gap = check_rows(self, every, u, residuals)[0] + abs(intercept * u.sum())
 
-        size = np.abs(u).sum()
-        noise = self.design.entry_error() * size + ROUNDING * (self.unit + abs(intercept))
-        floor = noise * size + self._total_loss(np.minimum(np.abs(errors), noise))
+        # The errors of a row's entries add up at random, but for those that equal rows share.
+        sizes = np.abs(u) * self.scales
+        shared = EPSILON / 2 * self.design.squared_norms.max() * sizes.sum()
+        noise = self.scales * max(self.entry_error * math.sqrt(inner(sizes, sizes)), shared)
+        noise += ROUNDING * (self.unit + abs(intercept))
+        rounded_errors = np.clip(self.sides * residuals + noise, 0, noise)
+        floor = inner(noise, np.abs(u)) + self._total_loss(rounded_errors)
         certificate = Certificate(objective, gap, floor, baseline=self.baseline)
         point = MarginPoint(certificate, residuals, products, u, self.by_row(u), intercept)
         return point, errors, noise

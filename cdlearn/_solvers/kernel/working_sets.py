@@ -29,8 +29,10 @@ class WorkingSets:
     def __init__(self, problem: KernelDual) -> None:
         self._problem = problem
         self._most = max(math.isqrt(problem.design.cache_bytes // BLOCK_BYTES), LEAST_SIZE)
-        self._size, self._visits = min(FIRST_SIZE, self._most), 0
         self._movable = np.flatnonzero(problem.costs)
+        # One block costs less than the several that a problem just above that size would take.
+        size = 2 * FIRST_SIZE if len(self._movable) <= 2 * FIRST_SIZE else FIRST_SIZE
+        self._size, self._visits = min(size, self._most), 0
         # The last set, from its newest member to its oldest.
         self._last = self._movable[:0]
         self.violation = math.inf
@@ -39,6 +41,11 @@ class WorkingSets:
     def is_whole(self) -> bool:
         """Whether one set holds every coordinate that can move."""
         return len(self._movable) <= self._size
+
+    @property
+    def n_in_pass(self) -> int:
+        """The sets that it takes to visit every coordinate."""
+        return math.ceil(len(self._movable) / self._size)
 
     def choose(self, u: Floats, slopes: Floats, is_stuck: bool) -> Indices:
         """The next set, given the downhill slopes of the dual at the best intercept."""
@@ -67,7 +74,7 @@ class WorkingSets:
         design = self._problem.design
         if self._size >= 2 * n_free:
             return False
-        misses = max(1 - 0.75 * design.cache_bytes / (4 * len(design) * n_free), 0)
+        misses = max(1 - design.kept_bytes / (4 * len(design) * n_free), 0)
         row_cost = len(design) * (CACHED_ENTRY + misses * design.entry_cost(rough=True))
         block_cost = self._size * (SOLVED_ENTRY + design.entry_cost())
         return row_cost > 4 * block_cost or self._visits > MOST_VISITS * max(self._size, n_free)
