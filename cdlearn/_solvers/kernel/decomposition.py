@@ -138,7 +138,7 @@ class _Descent:
         """K @ change, as roughly as the violations allow."""
         problem, step = self._problem, change[block.chosen]
         expected = block.products(step)
-        problem.check_curvature(step, expected)
+        problem.check_curvature(step, expected, block.chosen)
         increment = problem.products(change, self._is_rough)
         # The block is exact, so it shows how rough the increment is.
         error = np.abs(increment[block.chosen] - expected).mean()

@@ -72,13 +72,16 @@ class KernelDual(MarginDual):
         self.check_curvature(u, products)
         return self.certify(u, products)
 
-    def check_curvature(self, u: Floats, products: Floats) -> None:
-        """Refuse a K for which u @ K @ u is negative. The user's may come from float32."""
+    def check_curvature(self, u: Floats, products: Floats, at: Indices | None = None) -> None:
+        """Refuse a K for which u @ K @ u is negative, where u has all coordinates or those `at`.
+
+        The user's K may have come through float32.
+        """
         if (square := inner(u, products)) >= 0:
             return
         error = self.entry_error + SINGLE_ROUNDING * self.design.squared_norms.max()
-        size = np.abs(u).sum()
-        if not square / size >= -error * size:
+        size = inner(np.abs(u), self.scales if at is None else self.scales[at])
+        if not math.sqrt(-square) <= math.sqrt(error) * size:
             raise NotSemidefiniteError
 
     def certify(self, u: Floats, products: Floats) -> MarginPoint:
