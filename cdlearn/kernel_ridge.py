@@ -112,7 +112,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
         duals = native.fit(matrix, y, sample_weight).dual_coef_
         dtype = np.promote_types(float_type(X), float_type(y))
         copy_features(self, features)
-        self.dual_coef_ = duals.T.reshape(y.shape).astype(dtype, copy=False)
+        # Large duals cancel in a prediction, so it needs the digits that float32 would drop.
+        self._duals = duals.T.reshape(y.shape)
+        self.dual_coef_ = self._duals.astype(dtype, copy=False)
         self.X_fit_ = rows
         return self
 
@@ -129,7 +131,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
         ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         check_is_fitted(self, "dual_coef_")
-        duals, rows = self.dual_coef_.astype(np.float64), self.X_fit_
+        duals, rows = self._duals, self.X_fit_
         parameters = self._kernel_parameters(self.n_features_in_)
         kernel = Kernel(parameters.pop("kernel"), **parameters)
         if kernel.is_precomputed or kernel.function == "linear":

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn import kernel_ridge
+from sklearn.datasets import load_breast_cancer
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -100,3 +101,12 @@ def test_a_refusal_names_the_cause_and_leaves_no_model(parameters, message):
 @parametrize_with_checks([KernelRidge(), KernelRidge(kernel="rbf")])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("parameters", [{}, {"kernel": "rbf", "gamma": 1e-5, "alpha": 1e-6}])
+def test_float32_predictions_keep_their_digits_where_the_duals_cancel(parameters):
+    X, y = (each.astype(np.float32) for each in load_breast_cancer(return_X_y=True))
+    exact = kernel_ridge.KernelRidge(**parameters).fit(X.astype(float), y.astype(float))
+    predictions = KernelRidge(**parameters).fit(X, y).predict(X)
+    assert predictions.dtype == np.float32
+    np.testing.assert_allclose(predictions, exact.predict(X.astype(float)), atol=1e-4)
