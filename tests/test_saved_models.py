@@ -22,8 +22,9 @@ FOLDER = Path(__file__).with_name("saved")
 FILES = sorted(FOLDER.glob("*.joblib"))
 
 
-def files(*patterns):
+def files(*patterns, but=""):
     paths = [path for pattern in patterns for path in sorted(FOLDER.glob(pattern))]
+    paths = [path for path in paths if not (but and path.match(but))]
     assert paths
     return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
 
@@ -39,7 +40,7 @@ def test_every_estimator_has_a_saved_model():
     assert {path.stem.split("-")[0] for path in FILES} >= estimators
 
 
-@files("*.joblib")
+@files("*.joblib", but="*-network*")
 @pytest.mark.filterwarnings("error:X has feature names", "error:X does not have valid feature")
 def test_a_saved_model_predicts_as_it_did_and_can_be_refitted(path):
     model, X, y, saved = load(path)
@@ -48,7 +49,9 @@ def test_a_saved_model_predicts_as_it_did_and_can_be_refitted(path):
     assert set(saved["attributes"]) <= vars(model).keys()
     for opened in model, pickle.loads(pickle.dumps(model)):
         scores = getattr(opened, "decision_function", opened.predict)
-        np.testing.assert_allclose(scores(X, **offset), saved["predictions"], rtol=1e-12)
+        # A kernel's score sums terms that cancel, and whose last bits depend on the processor.
+        atol = 1e-12 * ("-kernel_" in path.stem)
+        np.testing.assert_allclose(scores(X, **offset), saved["predictions"], 1e-12, atol)
     if hasattr(model, "classes_") and "predicted" in saved:
         np.testing.assert_array_equal(model.predict(X, **offset), saved["predicted"])
     refitted, score = clone(model).fit(X, y, **per_row), model.score(X, y, **per_row)
@@ -59,6 +62,27 @@ def test_a_saved_model_predicts_as_it_did_and_can_be_refitted(path):
         assert score == pytest.approx(saved["score"])
     public = [name for name in vars(refitted) if name[0] != "_"]
     assert [name for name in public if not hasattr(model, name)] == []
+
+
+@files("*-network*")
+def test_a_saved_network_scores_as_it_did_and_can_be_refitted(path):
+    model, X, _, saved = load(path)
+    assert set(saved["attributes"]) <= vars(model).keys()
+    np.testing.assert_allclose(model.mahalanobis(X), saved["distances"], rtol=1e-12)
+    assert model.score(X) == pytest.approx(saved["score"])
+    refitted = clone(model).fit(X)
+    np.testing.assert_allclose(refitted.precision_, model.precision_, atol=0.02)
+    assert [name for name in vars(refitted) if name[0] != "_" and not hasattr(model, name)] == []
+
+
+@files("DualCDSV*-19aa12f-*", "DualCDRidge-8a0a4c9-*", "DualCDSVM.joblib")
+def test_a_model_older_than_kernels_is_linear_and_can_be_given_one(path):
+    model, X, y, _ = load(path)
+    assert (model.kernel, model.gamma) == ("linear", "scale")
+    assert "coef_" in dir(model)
+    fresh = clone(model.set_params(kernel="rbf", solver="auto")).fit(X, y)
+    assert model.fit(X, y).objective_ == pytest.approx(fresh.objective_, rel=1e-4)
+    assert not hasattr(model, "coef_")
 
 
 @files("*-strata.*")

@@ -59,7 +59,8 @@ class KernelModel(KernelParameters, LinearEstimator):
 
     @cached_property
     def coef_(self) -> Any:
-        """A linear fit stores its own, which hides this."""
+        """The features' coefficients, which exist only with ``kernel="linear"``."""
+        # A linear fit stores an attribute of this name, and that is read instead.
         check_is_fitted(self)
         raise AttributeError(
             f"This {type(self).__name__} has no coef_, which exists only with kernel='linear'. It "

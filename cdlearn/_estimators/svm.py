@@ -349,7 +349,7 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
         def fit(share: Dataset, k: int) -> tuple[Floats, Solution]:
             edges = targets[k][samples] - epsilon * sides
             solution, point = solve(share, edges, sides, k, settings, samples if epsilon else None)
-            x = np.bincount(samples, solution.x)
+            x = solution.x.reshape(-1, n).sum(axis=0)
             # These losses need an intercept on centred data too.
             return point.coef, replace(solution, x=x, intercept=point.intercept)
 

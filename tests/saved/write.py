@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 import cdlearn
-from cdlearn import datasets, linear_model, penalties, plotting
+from cdlearn import covariance, datasets, kernel_ridge, linear_model, penalties, plotting, svm
 
 FOLDER = Path(__file__).parent
 
@@ -55,6 +55,17 @@ def models():
         "softmax": (c.ParallelCDLogisticRegression(multi_class="grouped"), frame, labels),
         "robust": (c.PathCV(c.ParallelCDGLM(family="huber"), values=4, cv=2), X, y),
         "margins": (c.PathCV(c.DualCDSVM(), values=3, scoring="f1_macro"), X, labels),
+        "kernel_classes": (c.DualCDSVM(kernel="rbf"), frame, labels),
+        "kernel_pairs": (c.DualCDSVM(kernel="poly", coef0=1, multi_class="ovo"), X, labels),
+        "kernel_tube": (c.DualCDSVR(5, kernel="laplacian", epsilon=0.1), X, targets),
+        "kernel_matrix": (c.DualCDRidge(kernel="precomputed"), X @ X.T, y),
+        "kernel_search": (c.PathCV(c.DualCDRidge(kernel="rbf"), values=4, cv=2), X, y),
+        "kernel_svc": (svm.SVC(), X, labels),
+        "kernel_svr": (svm.SVR(C=5), X, y),
+        "kernel_ridge": (kernel_ridge.KernelRidge(0.1, kernel="rbf"), X, targets),
+        "pairs": (c.DualCDSVM(multi_class="ovo"), X, labels),
+        "network": (covariance.GraphicalLasso(0.1), X, None),
+        "network_search": (covariance.GraphicalLassoCV(cv=2), X, None),
     }
     for name in (name for name in linear_model.__all__ if name[0].isupper()):
         target = labels if "Logistic" in name else targets if "MultiTask" in name else y
@@ -86,6 +97,8 @@ def models():
 def record(model, X, y, per_row):
     saved = {"model": model, "attributes": sorted(vars(model)), "X": np.array(X), "y": y}
     saved["columns"] = list(getattr(X, "columns", []))
+    if not hasattr(model, "predict"):
+        return {**saved, "distances": model.mahalanobis(X), "score": model.score(X)}
     offset = {name: per_row[name] for name in per_row.keys() & {"offset"}}
     saved["predictions"] = getattr(model, "decision_function", model.predict)(X, **offset)
     saved["predicted"], saved["per_row"] = model.predict(X, **offset), per_row
@@ -100,12 +113,22 @@ def record(model, X, y, per_row):
 def signatures():
     """For each public function, class and method, its parameters' names, kinds and defaults."""
     found = {}
-    for module in cdlearn, datasets, linear_model, penalties, plotting:
+    for module in (
+        cdlearn,
+        covariance,
+        datasets,
+        kernel_ridge,
+        linear_model,
+        penalties,
+        plotting,
+        svm,
+    ):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}:{name}"
             found[path] = item
             for key, method in inspect.getmembers(item, inspect.isroutine):
-                if inspect.isclass(item) and key[0] != "_" and "cdlearn" in method.__module__:
+                is_public = inspect.isclass(item) and key[0] != "_" and callable(method)
+                if is_public and "cdlearn" in method.__module__:
                     found[f"{path}.{key}"] = method
     return {path: str(without_types(inspect.signature(item))) for path, item in found.items()}
 
