@@ -359,6 +359,21 @@ MISLEADING = {
                 own=SOME_FREE | {"l1_ratio": 0.0}),
         Fit({"tol": 0.01}, storage="csr_int64_indices"),
     ),
+    "a heavy row that centring leaves empty in a kernel's space": (
+        Problem("DualCDRidge", 210, 10, 686, pattern="repeats", noise=5.0, weighting="one heavy",
+                strength=1e-6, own={"kernel": "laplacian", "gamma": 1e10}),
+        Fit({"max_iter": 30, "sampling": "cyclic"}),
+    ),
+    "a huge row, beside which kernel ridge's alpha looks like rounding": (
+        Problem("DualCDRidge", 4, 2, 780, pattern="twins", noise=0.0, x_outlier=1e6,
+                own={"kernel": "callable"}),
+        Fit({"tol": 1e-8}),
+    ),
+    "a huge row, whose rounding is not that of the kernel's other rows": (
+        Problem("DualCDSVM", 69, 1, 824, pattern="twins", noise=5.0, x_outlier=1e6, strength=1.0,
+                own={"kernel": "callable"}),
+        Fit({"tol": 1e-9, "max_iter": 8}),
+    ),
 }  # fmt: skip
 
 

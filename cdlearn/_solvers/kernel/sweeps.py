@@ -46,7 +46,7 @@ def sweep_svm(problem: KernelDual, u: Floats, settings: Settings) -> tuple[Solut
         rho = constraint_weight(problem, gram.diagonal())
         gram.constant += rho
     sweeper = GramSweeper(gram, problem.penalty, settings, choices)
-    point = problem.examine(u := sweeper.start(u))
+    point, u = problem.examine(u), sweeper.start(u)
     # The multiplier is the intercept on the centred rows.
     multiplier = point.intercept + gram.mean_score(u) if u.any() else 0.0
     while not monitor.stops_at(point.certificate, point.model, point):
@@ -89,9 +89,12 @@ def _sweep_target(
         model = rows.spread(dual), intercept
         return monitor.stops_at(certificate, lambda: model, model)
 
-    u = sweeper.start(problem.start(guess))
-    while not stops_at(u):
+    # The start is certified as it was given, so that a run which is cut short can return to it.
+    latest = problem.start(guess)
+    u = sweeper.start(latest)
+    while not stops_at(latest):
         sweeper.run_epoch(u)
+        latest = u
         monitor.spend(1, "sweeps" if settings.solver == "auto" else settings.solver)
         if _gives_way(monitor, settings):
             settings = replace(settings, epochs_spent=monitor.n_epochs)
