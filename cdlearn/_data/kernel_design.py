@@ -13,7 +13,7 @@ from .._caching import cached_property
 from .._kernels.data.kernel_tiles import add_rows
 from .._types import Floats, Indices
 from .kernel import Kernel
-from .kernel_cache import KernelCache
+from .kernel_cache import SHARE_OF_BUDGET, KernelCache
 from .kernel_matrices import FormulaMatrix, FunctionMatrix, GivenMatrix, KernelMatrix
 from .kernel_points import Points, centre_of, in_rows, runs
 
@@ -66,6 +66,14 @@ class KernelDesign:
     def largest(self) -> float:
         """The largest entry of K, which is on its diagonal. Rows outside the view do not count."""
         return float(np.abs(self.squared_norms).max(initial=0.0))
+
+    @property
+    def free_bytes(self) -> int:
+        """The budget, less its part of a callable's stored K, which is never dropped."""
+        if self.kernel.is_precomputed or self.matrix.array is None:
+            return self.cache_bytes
+        share = SHARE_OF_BUDGET * self.matrix.array.nbytes / self.cache.capacity
+        return int((1 - share) * self.cache_bytes)
 
     def entry_error(self, rough: bool = False) -> float:
         """A bound on the rounding error of an entry of K. That of K @ x is this times |x|_1."""

@@ -115,10 +115,13 @@ def _compare_pairs(K: Any) -> tuple[float, int, int, float]:
 
 
 def _is_semidefinite(gram: Floats, entry_error: float) -> bool:
-    """Errors of either sign move an eigenvalue by about their size times the root of the order."""
+    """Whether it is so but for errors of this size in its entries."""
+    # Errors of either sign move an eigenvalue by about their size times the root of the order.
     shift = 2 * np.sqrt(len(gram)) * entry_error + np.finfo(np.float64).tiny
+    doubled = gram + gram.T
+    doubled.flat[:: len(gram) + 1] += 2 * shift
     try:
-        linalg.cholesky((gram + gram.T) / 2 + shift * np.eye(len(gram)), check_finite=False)
+        linalg.cho_factor(doubled.T, lower=True, overwrite_a=True, check_finite=False)
     except linalg.LinAlgError:
         return False
     return True

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
 from sklearn.metrics.pairwise import rbf_kernel, sigmoid_kernel
 
+from cdlearn import DualCDRidge
 from cdlearn._data.kernel import Kernel, NotSemidefiniteError
 from cdlearn._data.kernel_design import kernel_products
 from cdlearn._input.gate import read_training_data
@@ -275,3 +276,16 @@ def test_a_row_outside_a_view_does_not_loosen_its_bound_on_rounding(function):
 def test_gamma_is_not_scaled_by_a_variance_that_has_underflowed():
     with pytest.raises(ValueError, match="squares underflow"):
         read_kernel(*read(1e-150 * np.random.default_rng(0).normal(size=(30, 4))))
+
+
+def test_a_stored_callable_kernel_counts_against_ridges_budget():
+    X, megabytes = points(2500, 5), 72
+    options = {"cache_size": megabytes}
+    model = DualCDRidge(1e-3, kernel=rbf_kernel, tol=1e-10, solver_options=options)
+    tracemalloc.start()
+    try:
+        model.fit(X / X.std(), X[:, 0])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.25 * megabytes * 2**20

@@ -22,7 +22,7 @@ def spare_bytes(design: KernelDesign, size: int) -> int:
     n = len(design)
     # The low-rank part and the blocks, and up to three square matrices while they are made.
     n_entries = size * (WIDTH * n + 3 * size)
-    return design.cache_bytes - int(FACTOR_BYTES * n**2 if size == n else 8 * n_entries)
+    return design.free_bytes - int(FACTOR_BYTES * n**2 if size == n else 8 * n_entries)
 
 
 def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[int, float]]:
@@ -69,7 +69,7 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
 def _sizes(design: KernelDesign) -> list[int]:
     """Those that fit the budget, in rising order. There is always one."""
     n = len(design)
-    size = min(n / 4, (math.sqrt((WIDTH * n) ** 2 + 1.5 * design.cache_bytes) - WIDTH * n) / 6)
+    size = min(n / 4, (math.sqrt((WIDTH * n) ** 2 + 1.5 * design.free_bytes) - WIDTH * n) / 6)
     sizes = [max(int(size), 1)]
     while (size := size / SIZE_STEP) >= SMALLEST_SIZE:
         sizes.insert(0, int(size))
