@@ -279,12 +279,12 @@ def test_gamma_is_not_scaled_by_a_variance_that_has_underflowed():
 
 
 def test_a_stored_callable_kernel_counts_against_ridges_budget():
-    X, megabytes = points(2500, 5), 72
+    X, megabytes = 3 * np.random.default_rng(0).normal(size=(2500, 5)), 72
     options = {"cache_size": megabytes}
     model = DualCDRidge(1e-3, kernel=rbf_kernel, tol=1e-10, solver_options=options)
     tracemalloc.start()
     try:
-        model.fit(X / X.std(), X[:, 0])
+        model.fit(X, X[:, 0] > 0)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
