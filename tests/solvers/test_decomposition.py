@@ -98,6 +98,19 @@ def test_a_hard_margin_has_no_error_from_rounding(blocks, is_squared):
     assert_solved(*state(*waves(), 1e20, 3.0, is_squared=is_squared))
 
 
+def test_many_coupled_free_rows_take_few_epochs(monkeypatch):
+    monkeypatch.setattr(working_sets, "FIRST_SIZE", 64)
+    solution, _ = assert_solved(*state(*waves(600), 1e4, 2.0, 0.1), tol=1e-8)
+    assert solution.n_epochs < 150
+
+
+def test_one_huge_row_does_not_hide_the_gap_of_the_others(blocks):
+    X, y = waves()
+    X[0] *= 1e6
+    problem, K = state((X @ X.T + 1) ** 2, y, np.arange(len(y)) > 0, None, 0.1)
+    assert assert_solved(problem, K)[0].stop_reason == "tol"
+
+
 def test_rows_that_are_all_the_same(blocks):
     X, y = waves()
     assert_solved(*state(np.ones_like(X), y, 10))

@@ -1,8 +1,8 @@
 """Greedy coordinate descent on a quadratic in a box, by single coordinates or by pairs.
 
 Both functions minimise u @ gram @ u / 2 - t @ u, and update u and its residuals t - gram @ u in
-place. They take at most `n_steps`, and return True once no violation of the optimality conditions
-is above `enough`.
+place. They stop after `most_steps`, or once no violation of the optimality conditions is above
+`enough`, and return the number of steps taken.
 
 Pairs are chosen as in Fan, Chen and Lin, "Working Set Selection Using Second Order Information for
 Training Support Vector Machines".
@@ -22,17 +22,16 @@ cdef inline double _barrier(bint has_room) noexcept nogil:
 
 
 def descend_by_pairs(const double[:, ::1] gram, const double[::1] lower, const double[::1] upper,
-                     double[::1] u, double[::1] residuals, double enough, Py_ssize_t n_steps,
-                     double least_curvature) -> bool:
+                     double[::1] u, double[::1] residuals, double enough, Py_ssize_t most_steps,
+                     double least_curvature) -> int:
     """Raise one coordinate and lower another by as much, which keeps sum(u)."""
-    cdef Py_ssize_t _, i, j, k, n = u.shape[0], spent = 0
+    cdef Py_ssize_t i, j, k, n = u.shape[0], n_steps = 0, spent = 0
     cdef double[::1] diagonal = np.diagonal(gram).copy(), rises = np.empty(n), falls = np.empty(n)
     cdef double highest, steepest, slope, curvature, gain, step, rise_room, fall_room
-    cdef bint is_solved = False
     with nogil:
         for k in range(n):
             rises[k], falls[k] = _barrier(u[k] < upper[k]), _barrier(u[k] > lower[k])
-        for _ in range(n_steps):
+        while n_steps < most_steps:
             i, highest = 0, -INFINITY
             for k in range(n):
                 if residuals[k] + rises[k] > highest:
@@ -48,8 +47,7 @@ def descend_by_pairs(const double[:, ::1] gram, const double[::1] lower, const d
             if steepest <= enough:
                 for k in range(n):
                     steepest = max(steepest, highest - residuals[k] + falls[k])
-                is_solved = j < 0 or steepest <= enough
-                if is_solved:
+                if j < 0 or steepest <= enough:
                     break
 
             curvature = max(diagonal[i] + diagonal[j] - 2 * gram[i, j], least_curvature)
@@ -61,33 +59,33 @@ def descend_by_pairs(const double[:, ::1] gram, const double[::1] lower, const d
             rises[j], falls[j] = _barrier(u[j] < upper[j]), _barrier(u[j] > lower[j])
             plain_axpy(&gram[i, 0], -step, &residuals[0], n)
             plain_axpy(&gram[j, 0], step, &residuals[0], n)
+            n_steps += 1
             spend(&spent, 4 * n)
-    return is_solved
+    return n_steps
 
 
 def descend_singly(const double[:, ::1] gram, const double[::1] lower, const double[::1] upper,
-                   double[::1] u, double[::1] residuals, double enough, Py_ssize_t n_steps,
-                   double least_curvature) -> bool:
+                   double[::1] u, double[::1] residuals, double enough, Py_ssize_t most_steps,
+                   double least_curvature) -> int:
     """Minimise over the coordinate that would gain most, but for the box."""
-    cdef Py_ssize_t _, i, k, n = u.shape[0], spent = 0
+    cdef Py_ssize_t i, k, n = u.shape[0], n_steps = 0, spent = 0
     cdef double[::1] diagonal = np.maximum(np.diagonal(gram), least_curvature)
     cdef double[::1] rises = np.empty(n), falls = np.empty(n)
     cdef double slope, gain, moved
-    cdef bint is_solved = False
     with nogil:
         for k in range(n):
             rises[k], falls[k] = _barrier(u[k] < upper[k]), _barrier(u[k] > lower[k])
-        for _ in range(n_steps):
+        while n_steps < most_steps:
             i, gain = -1, 0
             for k in range(n):
                 slope = max(rises[k] + residuals[k], falls[k] - residuals[k])
                 if slope * fabs(slope) > gain * diagonal[k] and slope > enough:
                     i, gain = k, slope * slope / diagonal[k]
-            is_solved = i < 0
-            if is_solved:
+            if i < 0:
                 break
             moved = min(max(u[i] + residuals[i] / diagonal[i], lower[i]), upper[i])
             plain_axpy(&gram[i, 0], u[i] - moved, &residuals[0], n)
             u[i], rises[i], falls[i] = moved, _barrier(moved < upper[i]), _barrier(moved > lower[i])
+            n_steps += 1
             spend(&spent, 2 * n)
-    return is_solved
+    return n_steps

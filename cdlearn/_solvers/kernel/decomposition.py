@@ -111,11 +111,12 @@ class _Descent:
         """Minimise over one working set."""
         problem, sets, u = self._problem, self._sets, self.u.copy()
         slopes = problem.targets - self.products - problem.curvature * u - intercept
-        chosen = sets.choose(u, slopes, is_stuck)
+        chosen = sets.choose(u, slopes, self._block.greedy_time if self._block else 0, is_stuck)
         if self._block is None or not np.array_equal(chosen, self._block.chosen):
             self._block = None  # Frees the memory first.
             self._block = Block(problem, chosen)
         reduction, spare_time = (WHOLE_REDUCTION, SPARE_TIME) if sets.is_whole else (REDUCTION, 0)
+        spare_time = math.inf if sets.is_for_newton else spare_time
         moved, enough = u[chosen], reduction * sets.violation
         is_newton = self._block.minimise(moved, slopes[chosen], enough, spare_time)
         u[chosen] = moved

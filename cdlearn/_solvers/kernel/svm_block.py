@@ -19,18 +19,27 @@ from .svm_problem import KernelDual
 
 # Nanoseconds for each coordinate of the block in a greedy step, and for each entry that the
 # active-set method reads.
-GREEDY_ENTRY, FACTOR_ENTRY = 1.0, 0.15
+GREEDY_ENTRY, FACTOR_ENTRY = 1.5, 0.15
 # The active-set method gives up after this many times its expected cost.
-NEWTON_OVERRUN = 30
+NEWTON_OVERRUN = 100
 # Its step is dropped if the entries, which should cancel, sum to this share of their sizes.
 MOST_IMBALANCE = 1e-3
 
 
+def newton_time(n_free: int, size: int) -> float:
+    """Nanoseconds for a factor, and for a change of it for one free coordinate in 25."""
+    return FACTOR_ENTRY * (n_free**3 / 6 + (10 + n_free / 25) * (n_free + 8) * (size + 2 * n_free))
+
+
 class Block:
-    """Some coordinates of the dual, and its Hessian on them."""
+    """Some coordinates of the dual, and its Hessian on them.
+
+    `greedy_time` is about the nanoseconds that the last call of `minimise` spent on greedy steps.
+    """
 
     def __init__(self, problem: KernelDual, chosen: Indices) -> None:
         self.chosen, self._has_intercept = chosen, problem.has_intercept
+        self.greedy_time = 0.0
         rows = problem.samples[chosen]
         self._hessian = problem.design.block(rows, rows)
         # Rounding can leave the block slightly indefinite. This damps the steps, not the solution.
@@ -50,17 +59,16 @@ class Block:
         Return whether Newton's method ran. It does in any case if it fits in the `spare_time`.
         """
         descend = descend_by_pairs if self._has_intercept else descend_singly
-        quadratic, size, spent = (self._hessian, self._lower, self._upper), len(u), 0.0
+        quadratic, size, self.greedy_time = (self._hessian, self._lower, self._upper), len(u), 0.0
         while True:
-            is_solved = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
+            n_steps = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
             if not np.isfinite(slopes).all():
                 raise NotSemidefiniteError
-            spent += 2 * size * size * GREEDY_ENTRY + costs.PYTHON_CALL
-            n_free = np.count_nonzero((self._lower < u) & (u < self._upper))
-            # A factor, and a change of it for about every fourth free coordinate.
-            entries = n_free**3 / 6 + (10 + n_free / 4) * (n_free + 8) * (size + 2 * n_free)
-            if FACTOR_ENTRY * entries < (spare_time if is_solved else spent):
-                self._newton(u, slopes, enough, NEWTON_OVERRUN * max(entries, size**2))
+            is_solved = n_steps < 2 * size
+            self.greedy_time += n_steps * size * GREEDY_ENTRY + costs.PYTHON_CALL
+            time = newton_time(np.count_nonzero((self._lower < u) & (u < self._upper)), size)
+            if time < (spare_time if is_solved else self.greedy_time):
+                self._newton(u, slopes, enough, NEWTON_OVERRUN * max(time / FACTOR_ENTRY, size**2))
                 return True
             if is_solved:
                 return False

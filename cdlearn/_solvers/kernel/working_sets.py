@@ -7,22 +7,30 @@ import math
 import numpy as np
 
 from ..._types import Floats, Indices
+from .svm_block import newton_time
 from .svm_problem import KernelDual
 
 # The coordinates in a working set at first, and the fewest under a small cache budget.
 FIRST_SIZE, LEAST_SIZE = 512, 64
 # For each entry of a block: with its centred copy and its factor, it takes a quarter of the budget.
 BLOCK_BYTES = 4 * 3 * 8
-# Sets double once the free coordinates have been visited this often: the blocks are too coupled.
-MOST_VISITS = 20
-# Nanoseconds to read a cached entry of K, and to solve on a block, for each of its entries.
-CACHED_ENTRY, SOLVED_ENTRY = 0.15, 2.0
+# Nanoseconds to read a cached entry of K.
+CACHED_ENTRY = 0.15
+# Sets double while their rows of K cost this many times as much as their block and its solution.
+ROW_SHARE = 3
+# They also double once the free coordinates have been visited this often.
+MOST_VISITS = 12
+# A set for Newton's method is larger than the number of free coordinates by this factor.
+NEWTON_ROOM = 1.5
 
 
 class WorkingSets:
     """Each set has the coordinates that most want to rise, and as many that want to fall.
 
-    Up to half of it are free coordinates of the last set, since disjoint sets would zigzag.
+    Up to half of it are free coordinates of the last set, since disjoint sets would zigzag. Each
+    time that greedy steps have cost as much as Newton's method would on all free coordinates, one
+    set holds all of those, and `is_for_newton`.
+
     `violation` is the worst of the optimality conditions at the last choice.
     """
 
@@ -33,6 +41,7 @@ class WorkingSets:
         # One block costs less than the several that a problem just above that size would take.
         size = 2 * FIRST_SIZE if len(self._movable) <= 2 * FIRST_SIZE else FIRST_SIZE
         self._size, self._visits = min(size, self._most), 0
+        self._greedy_time, self.is_for_newton = 0.0, False
         # The last set, from its newest member to its oldest.
         self._last = self._movable[:0]
         self.violation = math.inf
@@ -47,8 +56,8 @@ class WorkingSets:
         """The sets that it takes to visit every coordinate."""
         return math.ceil(len(self._movable) / self._size)
 
-    def choose(self, u: Floats, slopes: Floats, is_stuck: bool) -> Indices:
-        """The next set, given the downhill slopes of the dual at the best intercept."""
+    def choose(self, u: Floats, slopes: Floats, greedy_time: float, is_stuck: bool) -> Indices:
+        """The next set, given the dual's downhill slopes, and the greedy steps' time on the last."""
         lower, upper = self._problem.box
         can_rise, can_fall = u < upper, u > lower
         rises, falls = np.where(can_rise, slopes, -np.inf), np.where(can_fall, -slopes, -np.inf)
@@ -56,28 +65,39 @@ class WorkingSets:
         self.violation = max(sum(worst) if self._problem.has_intercept else max(worst), 0)
 
         is_free = can_rise & can_fall
-        if is_stuck or self._should_grow(np.count_nonzero(is_free)):
+        n_free = int(np.count_nonzero(is_free))
+        if is_stuck or self._should_grow(n_free, greedy_time):
             self._size, self._visits = min(2 * self._size, self._most), 0
         self._visits += self._size
         if self.is_whole:
             return self._movable
-        kept = self._last[is_free[self._last]][: self._size // 2]
+
+        self._greedy_time += greedy_time
+        size = max(min(int(NEWTON_ROOM * n_free), self._most), self._size)
+        is_due = is_stuck or self._greedy_time > newton_time(n_free, size)
+        # A block with room to spare turns to Newton's method by itself.
+        self.is_for_newton = is_due and n_free + LEAST_SIZE <= size < 4 * n_free
+        if self.is_for_newton:
+            kept, self._greedy_time = np.flatnonzero(is_free), 0.0
+        else:
+            kept, size = self._last[is_free[self._last]][: self._size // 2], self._size
         rises[kept] = falls[kept] = -np.inf
-        rising = _largest(rises, (self._size - len(kept)) // 2)
+        rising = _largest(rises, (size - len(kept)) // 2)
         falls[rising] = -np.inf
-        falling = _largest(falls, self._size - len(kept) - len(rising))
+        falling = _largest(falls, size - len(kept) - len(rising))
         self._last = np.concatenate([rising, falling, kept])
         return np.sort(self._last)
 
-    def _should_grow(self, n_free: int) -> bool:
+    def _should_grow(self, n_free: int, greedy_time: float) -> bool:
         """Larger sets visit the free rows less often, which saves most if those miss the cache."""
-        design = self._problem.design
-        if self._size >= 2 * n_free:
+        design, size = self._problem.design, self._size
+        if size >= 2 * n_free:
             return False
+        if self._visits > MOST_VISITS * max(size, n_free):
+            return True
         misses = max(1 - design.kept_bytes / (4 * len(design) * n_free), 0)
-        row_cost = len(design) * (CACHED_ENTRY + misses * design.entry_cost(rough=True))
-        block_cost = self._size * (SOLVED_ENTRY + design.entry_cost())
-        return row_cost > 4 * block_cost or self._visits > MOST_VISITS * max(self._size, n_free)
+        row_time = size * len(design) * (CACHED_ENTRY + misses * design.entry_cost(rough=True))
+        return row_time > ROW_SHARE * (greedy_time + size**2 * (1 + design.entry_cost()))
 
 
 def _largest(values: Floats, count: int) -> Indices:
