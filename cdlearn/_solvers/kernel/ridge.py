@@ -30,7 +30,7 @@ from .ridge_problem import KernelRidgeProblem
 # The rounds without progress after which a run has stalled.
 IDLE_ROUNDS = 2
 # A round aims at this share of the gap that is allowed, since rough products add to it.
-MARGIN = 0.9
+MARGIN = 0.97
 # Rough products are given up after a round that leaves more than this share of the gap.
 POOR_ROUND = 0.1
 
