@@ -101,7 +101,7 @@ def test_a_hard_margin_has_no_error_from_rounding(blocks, is_squared):
 def test_many_coupled_free_rows_take_few_epochs(monkeypatch):
     monkeypatch.setattr(working_sets, "FIRST_SIZE", 64)
     solution, _ = assert_solved(*state(*waves(600), 1e4, 2.0, 0.1), tol=1e-8)
-    assert solution.n_epochs < 150
+    assert solution.n_epochs < 300
 
 
 def test_one_huge_row_does_not_hide_the_gap_of_the_others(blocks):

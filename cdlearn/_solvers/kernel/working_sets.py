@@ -57,7 +57,7 @@ class WorkingSets:
         return math.ceil(len(self._movable) / self._size)
 
     def choose(self, u: Floats, slopes: Floats, greedy_time: float, is_stuck: bool) -> Indices:
-        """The next set, given the dual's downhill slopes, and the greedy steps' time on the last."""
+        """The next set, given the dual's downhill slopes and the last set's greedy time."""
         lower, upper = self._problem.box
         can_rise, can_fall = u < upper, u > lower
         rises, falls = np.where(can_rise, slopes, -np.inf), np.where(can_fall, -slopes, -np.inf)
