@@ -369,6 +369,12 @@ MISLEADING = {
                 own={"kernel": "callable"}),
         Fit({"tol": 1e-8}),
     ),
+    "a kernel so small that its products are lost in the residuals": (
+        Problem("DualCDRidge", 44, 10, 423, pattern="constant column", density=0.5, dtype="float32",
+                x_scale=1e3, y_scale=1e12, noise=0.0, strength=1.0, fit_intercept=False,
+                own={"kernel": "poly", "gamma": 1e-10, "degree": 3, "coef0": 0.0}),
+        Fit({}, has_room=False),
+    ),
     "a huge row, whose rounding is not that of the kernel's other rows": (
         Problem("DualCDSVM", 69, 1, 824, pattern="twins", noise=5.0, x_outlier=1e6, strength=1.0,
                 own={"kernel": "callable"}),

@@ -60,7 +60,7 @@ class _Run:
     def estimate(self, step: Floats, residual: Floats) -> Certificate:
         """The certificate after a step, if it leaves this residual."""
         problem, dual = self.problem, self.dual + step
-        return problem.certify(dual, problem.target - problem.ridge * dual - residual)[0]
+        return problem.estimate(dual, problem.target - problem.ridge * dual - residual)[0]
 
     def solution(self) -> Solution:
         dual, intercept = self.monitor.iterate

@@ -109,14 +109,18 @@ class KernelRidgeProblem:
 
     def certify(self, dual: Floats, products: Floats) -> tuple[Certificate, float]:
         """The certificate and best intercept of a feasible dual, given K @ dual."""
+        norm, design = inner(dual, products), self.rows.design
+        # The user may have computed K in float32.
+        if norm < 0 and -norm > design.entry_error(rough=True) * np.abs(dual).sum() ** 2:
+            raise NotSemidefiniteError
+        return self.estimate(dual, products)
+
+    def estimate(self, dual: Floats, products: Floats) -> tuple[Certificate, float]:
+        """The same from products that are too inexact to show whether K is semi-definite."""
         rows, errors = self.rows, self.target - products
         intercept = float(rows.intercept(errors))
         errors -= intercept
-        norm = inner(dual, products)
-        # The user may have computed K in float32.
-        if norm < 0 and -norm > rows.design.entry_error(rough=True) * np.abs(dual).sum() ** 2:
-            raise NotSemidefiniteError
-        objective = float(rows.inner(errors, errors)) + self.alpha * max(norm, 0.0)
+        objective = float(rows.inner(errors, errors)) + self.alpha * max(inner(dual, products), 0.0)
         errors -= self.ridge * dual
         # Zero is a lower bound too.
         gap = min(float(rows.inner(errors, errors)), objective)
