@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
 
@@ -188,3 +189,14 @@ def test_one_huge_row_does_not_make_alpha_look_like_rounding(method, options):
     predicted = model.fit(X, y).predict(X[1:])
     np.testing.assert_allclose(predicted, K[1:] @ dual + intercept, atol=1e-4)
     assert model.methods_ == (method,)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_polynomial_of_raw_features_is_as_accurate_as_rounding_allows():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    Z = np.c_[X / np.sqrt(10), np.ones(len(X))]
+    features = np.einsum("ni,nj,nk->nijk", Z, Z, Z).reshape(len(X), -1)
+    vectors, values, _ = np.linalg.svd(features, full_matrices=False)
+    expected = vectors @ (values**2 / (values**2 + 1) * (y @ vectors))
+    model = DualCDRidge(kernel="poly", gamma=0.1, coef0=1.0, fit_intercept=False).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), expected, atol=0.05 * y.std())

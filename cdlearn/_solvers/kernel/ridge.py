@@ -25,7 +25,7 @@ from ..settings import Choices, Settings
 from .interpolation import SPECTRUM_BYTES, Spectrum
 from .inverses import Inverse, approximate_inverse, definite_factor, on_feasible
 from .ridge_costs import FACTOR_BYTES, plans, spare_bytes
-from .ridge_problem import KernelRidgeProblem
+from .ridge_problem import CLEARANCE, KernelRidgeProblem
 
 # The rounds without progress after which a run has stalled.
 IDLE_ROUNDS = 2
@@ -104,7 +104,7 @@ def _solve_by_cost(runs: list[_Run], settings: Settings) -> None:
     problem, rng = runs[0].problem, np.random.default_rng(settings.seed)
     rows = problem.rows
     rough = rows.resolves(problem.typical_ridge, rough=True)
-    for size, patience in plans(rows.design, len(runs), settings.tol):
+    for size, patience in plans(rows.design, problem.typical_ridge, len(runs), settings.tol, rough):
         if not (runs := _pending(runs)):
             return
         if size == len(rows):
@@ -203,7 +203,8 @@ def _whole_factor(problem: KernelRidgeProblem) -> Factor | None:
             raise
         # Rounding alone can make a pivot negative, as in a K that has been through float32.
         return None
-    if rows.resolves(problem.typical_ridge):
+    # An alpha that is above the rounding at all shapes the model where the spectrum is blurred.
+    if rows.resolves(CLEARANCE * problem.typical_ridge):
         return factor
     # As if every row had the typical length.
     squares = np.maximum(design.squared_norms, 0) + problem.ridge

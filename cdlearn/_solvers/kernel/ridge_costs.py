@@ -15,6 +15,9 @@ FACTOR_BYTES = 12
 WIDTH = 1 + CLUSTER_SHARE
 # The smallest preconditioner, and the factor between the sizes that are compared.
 SMALLEST_SIZE, SIZE_STEP = 48, 1.25
+# The trace of K over alpha at which the forecast of iterations was fitted (kernel_ridge), and the
+# factor on that forecast each time that it proves too low.
+USUAL_CONDITION, HARDER = 1e5, 3
 
 
 def spare_bytes(design: KernelDesign, size: int) -> int:
@@ -25,9 +28,13 @@ def spare_bytes(design: KernelDesign, size: int) -> int:
     return design.free_bytes - int(FACTOR_BYTES * n**2 if size == n else 8 * n_entries)
 
 
-def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[int, float]]:
+def plans(
+    design: KernelDesign, ridge: float, n_targets: int, tol: float, rough: bool
+) -> Iterator[tuple[int, float]]:
     """Ever larger sizes of preconditioner, each with the iterations to try before the next."""
-    n, entry = len(design), design.entry_cost(rough=True)
+    n, entry = len(design), design.entry_cost(rough)
+    condition = 1 + float(design.squared_norms.sum()) / ridge
+    hardness = min(max(condition / USUAL_CONDITION, 1 / 30), 1000) ** (1 / 3)
     digits = -math.log10(min(max(tol, 1e-20), 0.1))
     # Many vectors share the reading of a matrix, and then cost their multiplications.
     reading = DENSE_ENTRY + PRODUCT * n_targets
@@ -43,13 +50,12 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
 
     def iteration(size: int) -> float:
         # The cache holds a triangle of K in float32, or as much of it as fits.
-        kept = max(min(spare_bytes(design, size), design.kept_bytes), 0) / 4
+        kept = max(min(spare_bytes(design, size), design.kept_bytes), 0) / 4 * rough
         products = max(n**2 / 2 - kept, 0) * entry + n * (n / 2 + 3 * size) * reading
         return products + 3 * calls(size) + 10 * PYTHON_CALL * n_targets
 
     def forecast(size: int) -> float:
-        # As seen on Fashion-MNIST and on the waves of the `kernel_ridge` benchmarks.
-        return digits * math.sqrt(n / size)
+        return hardness * digits * math.sqrt(n / size)
 
     def total(size: int) -> float:
         if size == n:
@@ -60,8 +66,10 @@ def plans(design: KernelDesign, n_targets: int, tol: float) -> Iterator[tuple[in
     sizes = _sizes(design)
     size = min(sizes, key=total)
     while larger := [each for each in sizes if each > size]:
-        following = next((each for each in larger if each >= 2 * size), larger[-1])
-        yield size, forecast(size) + max(forecast(size), setup(following) / iteration(size))
+        expected = forecast(size)
+        hardness *= HARDER
+        following = min([each for each in larger if each >= 2 * size] or larger[-1:], key=total)
+        yield size, max(2 * expected, setup(following) / iteration(size))
         size = following
     yield size, math.inf
 
