@@ -20,6 +20,7 @@ from .._base.pairs import PairwiseClassifier, pairs_by_class
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
 from .._solvers.kernel.decomposition import solve_by_decomposition
+from .._solvers.kernel.small_pairs import solve_small_pair
 from .._solvers.kernel.svm_problem import KernelDual
 from .._solvers.kernel.sweeps import sweep_svm
 from .._solvers.monitor import Solution
@@ -118,7 +119,13 @@ class SupportVectorModel(KernelModel):
     ) -> tuple[Solution, MarginPoint]:
         rows = self._kernel_rows(data)
         # The two sides of a tube share their rows.
-        problem = KernelDual(rows if samples is None else rows.take(samples[: len(rows)]), *terms)
+        rows = rows if samples is None else rows.take(samples[: len(rows)])
+        _, sides, costs, is_squared, has_intercept = terms
+        is_plain = has_intercept and not is_squared and guess is None and settings.is_automatic
+        is_pair = getattr(self, "_is_pairwise", False)
+        if is_pair and is_plain and (solved := solve_small_pair(rows, sides, costs, settings)):
+            return solved
+        problem = KernelDual(rows, *terms)
         solve = solve_by_decomposition if settings.is_automatic else sweep_svm
         return solve(problem, problem.start(guess), settings)
 

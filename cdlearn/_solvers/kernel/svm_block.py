@@ -12,7 +12,7 @@ from ..._data.kernel import NotSemidefiniteError
 from ..._kernels.linalg.active_set import ActiveSet
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.greedy import descend_by_pairs, descend_singly
-from ..._types import LARGEST, ROUNDING, Floats, Indices
+from ..._types import LARGEST, ROUNDING, Floats, Indices, Mask
 from .. import costs
 from ..svm.few_rows import STIFFNESS, minimise_with_fixed_sum
 from .svm_problem import KernelDual
@@ -66,12 +66,15 @@ class Block:
                 raise NotSemidefiniteError
             is_solved = n_steps < 2 * size
             self.greedy_time += n_steps * size * GREEDY_ENTRY + costs.PYTHON_CALL
-            time = newton_time(np.count_nonzero((self._lower < u) & (u < self._upper)), size)
+            time = newton_time(int(self._is_free(u).sum()), size)
             if time < (spare_time if is_solved else self.greedy_time):
                 self._newton(u, slopes, enough, NEWTON_OVERRUN * max(time / FACTOR_ENTRY, size**2))
                 return True
             if is_solved:
                 return False
+
+    def _is_free(self, u: Floats) -> Mask:
+        return (self._lower < u) & (u < self._upper)
 
     def _newton(self, u: Floats, slopes: Floats, enough: float, work_limit: float) -> None:
         zeros = np.zeros(len(u))
@@ -86,8 +89,8 @@ class Block:
         gram -= gram[:, origin, None].copy()
         # The penalty on the sum costs digits, so the free coordinates share it. In a small box it
         # must be stiffer, to move the intercept far enough.
-        is_free = (self._lower < u) & (u < self._upper)
-        curvature = _middle(gram.diagonal()) / max(np.count_nonzero(is_free), 1)
+        is_free = self._is_free(u)
+        curvature = _middle(gram.diagonal()) / max(int(is_free.sum()), 1)
         rho = STIFFNESS * max(curvature, enough / (abs(u).max() or 1), self._least_curvature)
         gram += rho
         gradient = _middle(slopes[is_free] if is_free.any() else slopes) - slopes
