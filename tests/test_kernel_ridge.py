@@ -49,7 +49,6 @@ def test_the_signature_is_that_of_scikit_learn():
         {"kernel": "chi2", "gamma": 0.5},
         {"kernel": intersection, "kernel_params": {"power": 2}},
     ],
-    ids=str,
 )
 def test_kernels_mean_what_they_do_in_scikit_learn(parameters):
     assert_agrees(X, Y[:, 0], NEW, **parameters)
