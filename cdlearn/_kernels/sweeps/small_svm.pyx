@@ -1,7 +1,5 @@
 """The certificate of `kernel/svm_problem.py` in one call, for the hinge loss with an intercept."""
 
-import numpy as np
-
 from libc.math cimport fabs
 
 from ..simd cimport plain_axpy
