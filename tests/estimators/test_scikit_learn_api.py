@@ -36,7 +36,11 @@ VARIANTS = [
 def expected_failures(estimator):
     if getattr(estimator, "kernel", None) != "precomputed":
         return {}
-    return {"check_estimators_dtypes": "It rounds K to integers, which makes it indefinite."}
+    return {
+        "check_estimators_dtypes": "It rounds K to integers, which makes it indefinite.",
+        "check_positive_only_tag_during_fit": "It shifts K, which makes it indefinite.",
+        "check_classifiers_one_label_sample_weights": "Its K is random, and not symmetric.",
+    }
 
 
 @parametrize_with_checks(
