@@ -1,16 +1,19 @@
-"""Whether unpenalised features can lower a loss for ever, so that it has no minimum."""
+"""Whether unpenalised features can lower a loss for ever, and which of them do."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.design import Design
 from ..._kernels.fit.optimality import level_blocks
+from ..._kernels.losses.loss import Squared
 from ..._kernels.penalties.penalty import ElasticNet
-from ..._types import NEGLIGIBLE, Floats
+from ..._types import NEGLIGIBLE, Floats, Indices
 from ..settings import Settings
-from .path import Path
+from .path import Path, Segment
 from .problem import Problem
 
 # The first fit is solved to ROUGH, and the second to twice the digits. Along an exponential tail
@@ -23,28 +26,95 @@ STRETCH = 1e3
 OVERSHOOT = 10
 # Behind a tail it rises this many times more than ahead.
 STEEPER = 100
+# A feature takes part in a move if it changes some row's predictor by this share of the most.
+NOTABLE = 0.05
+# If all rows are separated, this many leading features are tried without the others.
+FEW = 5
+# Only this many features are looked at one by one, since each takes a pass over the rows.
+MOST_NAMED = 500
+SETTINGS = Settings(None, None, None, None, False, ROUGH, MOST_EPOCHS, 0, {})
+
+
+class _Runaway(NamedTuple):
+    """A move of the predictor, by output and weighted row, along which the loss never rises."""
+
+    move: Floats
+    # If it separates all rows, the features in falling order of their part in it.
+    ranked: Indices | None = None
 
 
 def has_no_minimum(problem: Problem, coef: Floats) -> bool:
-    """Solve on the unpenalised features alone, roughly and then finely, and see if they ran on.
+    """The free features include those whose `coef` lies where a concave penalty is level."""
+    return _runaway(problem, _free_features(problem, coef)) is not None
 
-    They include those whose `coef` lies where a concave penalty has levelled off.
+
+def separating_features(problem: Problem, coef: Floats) -> Indices | None:
+    """None if there is a minimum. Else columns of X that leave none, the most important first.
+
+    They have passed the test without the other columns. If they fail it, the result is empty.
     """
+    free = _free_features(problem, coef)
+    if (found := _runaway(problem, free)) is None:
+        return None
+    if found.ranked is not None:
+        ranked = free[found.ranked]
+        trials = (ranked[:k] for k in range(1, min(FEW + 1, len(ranked))))
+        chosen = next((few for few in trials if _runaway(problem, few)), ranked)
+    else:
+        design, weights = problem.design.take(free), problem.loss.weights
+        # The softmax ignores a move that all classes share.
+        moves = found.move - (found.move.mean(axis=0) if len(found.move) > 1 else 0)
+        parts = [moving_features(design, weights, problem.has_intercept, move) for move in moves]
+        chosen = free[list(dict.fromkeys(np.concatenate(parts)))]
+        chosen = chosen if _runaway(problem, chosen) else chosen[:0]
+    return problem.design.source_ids[chosen]
+
+
+def moving_features(design: Design, weights: Floats, has_intercept: bool, move: Floats) -> Indices:
+    """The few features that make up a move of the weighted rows' predictor, the largest first.
+
+    The coefficients' own move would not tell, since that of one level equals the opposite move of
+    its column's other levels. A Lasso on standardised features takes the shorter way.
+    """
+    rows, target = np.flatnonzero(weights), np.zeros(len(weights))
+    if not 0 < (span := np.ptp(np.append(move, 0))) < np.inf:
+        return rows[:0]
+    target[rows] = (move - has_intercept * np.average(move, weights=weights[rows])) / span
+    penalty = ElasticNet(1, 0, np.where(design.norms > 0, design.norms, 1), False, None)
+    strength = NOTABLE * np.sqrt(weights[rows].min())
+    lasso = Problem(design, Squared(target, weights), penalty, has_intercept)
+    sizes = _sizes(Path(lasso, np.array([strength]), SETTINGS).advance(1))
+    ranked = np.argsort(-sizes * design.norms, kind="stable")
+    ranked = ranked[: min(np.count_nonzero(sizes), MOST_NAMED)]
+    parts = (design.take(j).combine(sizes[j])[rows] for j in ranked[:, None])
+    return ranked[[np.ptp(np.append(part, 0)) > NOTABLE for part in parts]]
+
+
+def _free_features(problem: Problem, coef: Floats) -> Indices:
+    """Their places in the design. There are none to look at unless the loss has a flat tail."""
+    penalty = problem.penalty
     if not problem.loss.has_flat_tail:
-        return False
-    design, penalty, n_outputs = problem.design, problem.penalty, problem.loss.n_outputs
+        return np.empty(0, dtype=np.intp)
     free = np.arange(len(penalty.weights)) if penalty.strength == 0 else penalty.unpenalised()
     if not penalty.is_convex:
         free = np.union1d(free, level_blocks(penalty, problem.coordinates(coef)))
-    if len(free) == 0:
-        return False
-    if penalty.edges is not None:
+    if len(free) and penalty.edges is not None:
         free = np.concatenate([np.arange(*penalty.edges[g : g + 2]) for g in free])
-    features = np.unique(free // n_outputs)
-    box = penalty.box and tuple(side[free] for side in penalty.box)
+    return np.unique(free // problem.loss.n_outputs).astype(np.intp)
+
+
+def _runaway(problem: Problem, features: Indices) -> _Runaway | None:
+    """Solve on these features alone, roughly and then finely, and see if they ran on."""
+    if len(features) == 0:
+        return None
+    design, box, n_outputs = (
+        problem.design.take(features),
+        problem.penalty.box,
+        problem.loss.n_outputs,
+    )
+    box = box and tuple(side.reshape(-1, n_outputs)[features].ravel() for side in box)
     none = ElasticNet(0, 0, np.zeros(len(features) * n_outputs), False, box)
-    settings = Settings(None, None, None, None, False, ROUGH, MOST_EPOCHS, 0, {})
-    path = Path(replace(problem, design=design.take(features), penalty=none), np.zeros(2), settings)
+    path = Path(replace(problem, design=design, penalty=none), np.zeros(2), SETTINGS)
     rows = np.flatnonzero(problem.loss.weights)
 
     def loss_at(predictor: Floats) -> float:
@@ -54,14 +124,22 @@ def has_no_minimum(problem: Problem, coef: Floats) -> bool:
 
     polish = path.driver.certifier.polish
     polish.follows_tails = False
-    [rough] = path.advance(1, rows).held_out
+    [rough] = (first := path.advance(1, rows)).held_out
     if box is None and loss_at(STRETCH * rough) < loss_at(rough) / 2:
-        return True
-    path.settings, polish.follows_tails = replace(settings, tol=ROUGH**2), True
+        return _Runaway(rough, np.argsort(-_sizes(first) * design.norms, kind="stable"))
+    path.settings, polish.follows_tails = replace(SETTINGS, tol=ROUGH**2), True
     move = path.advance(1, rows).held_out[0] - rough
     if np.ptp(np.append(move, 0)) <= RUNAWAY:
-        return False
+        return None
     behind, here, ahead = (loss_at(rough + k * move) for k in (-OVERSHOOT, 0, OVERSHOOT))
     # A tail is level ahead and steep behind. A shift that the loss ignores is level on both sides.
     is_steep = behind - here > STEEPER * abs(ahead - here) + NEGLIGIBLE * abs(here)
-    return is_steep and ahead - here <= ROUGH * abs(here)
+    return _Runaway(move) if is_steep and ahead - here <= ROUGH * abs(here) else None
+
+
+def _sizes(point: Segment) -> Floats:
+    """For each feature of the design, the size of its largest coefficient."""
+    problem, (_, places, values) = point.path.problem, point.nonzeros()
+    sizes = np.zeros(len(problem.design))
+    np.maximum.at(sizes, places // problem.loss.n_outputs, np.abs(values))
+    return sizes
