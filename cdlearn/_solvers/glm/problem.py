@@ -48,11 +48,15 @@ class Problem:
         return (columns if self.design.ids is None else columns[self.design.ids]).ravel()
 
     def model(self, w: Floats, intercepts: Floats) -> tuple[Floats, Any]:
-        """The coefficients in the order of the features, and the intercept on centred X and y."""
+        """The coefficients in the order of the features, and the intercept on centred X and y.
+
+        Features that the design leaves out get zero.
+        """
         rows = w.reshape(-1, self.loss.n_outputs).T
         if self.design.centring is not None and self.has_intercept:
             intercepts = intercepts + [inner(self.means, np.ascontiguousarray(r)) for r in rows]
-        coef = np.empty(rows.shape)
+        stored, is_transposed = self.design.source.stored, self.design.source.transposed
+        coef = np.zeros((len(rows), stored.length if is_transposed else stored.n_vectors))
         coef[:, slice(None) if self.design.ids is None else self.design.ids] = rows
         return (coef[0], float(intercepts[0])) if len(coef) == 1 else (coef, intercepts)
 
