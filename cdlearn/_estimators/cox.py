@@ -16,14 +16,16 @@ from .._base.docstrings import public
 from .._base.fields import with_fields
 from .._base.offsets import OffsetModel, taking_offset, with_offset
 from .._base.progress import Progress
+from .._base.step_function import Baseline, StepFunction, curve_values
 from .._data.dataset import Dataset
 from .._input.gate import read_sample_weight, reproducible_scores
 from .._input.parameters import check_flag, check_option
 from .._input.per_row import comparable, read_row_labels
-from .._input.survival import read_outcomes, read_times, tie_width
+from .._input.survival import read_outcomes
 from .._kernels.data.concordance import count_pairs
 from .._kernels.data.scans import inner
 from .._kernels.losses.cox import Cox
+from .._kernels.losses.cox_intervals import IntervalCox
 from .._solvers.certificate import Certificate
 from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
@@ -91,10 +93,11 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-        y : structured array of shape (n_samples,), or array-like of shape (n_samples, 2)
+        y : structured array of shape (n_samples,), or array-like of shape (n_samples, 2 or 3)
             The fields (event, time), as in scikit-survival, or the columns (time, event). The
             event is true or 1 if it was seen at that time, and otherwise the row was censored.
-            A frame or records may have either order. Durations are counted in days.
+            With (start, stop, event), a row is at risk after its start and up to its stop.
+            In a frame or records the event may stand anywhere. Durations are counted in days.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. Under Breslow's rule, integers act as repeated rows. Under
             Efron's, tied events share their weight equally, as in R's ``coxph``.
@@ -129,8 +132,10 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
     def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
         return [(y, 0.0)]
 
-    def _loss(self, target: Any, weights: Floats | None, strata: Any = None) -> Cox:
+    def _loss(self, target: Any, weights: Floats | None, strata: Any = None) -> Cox | IntervalCox:
         is_efron = check_option(self.ties, "ties", ("breslow", "efron")) == "efron"
+        if (starts := _starts(target)) is not None:
+            return IntervalCox(starts, *_as_columns(target, strata), weights, is_efron)
         return Cox(*_as_columns(target, strata), weights, is_efron)
 
     def _problem(self, data: Dataset, alpha: Any, target: Any, level: Any = 0.0) -> Problem:
@@ -203,8 +208,8 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
     ) -> float:
         """Harrell's concordance: the share of comparable pairs that `predict` puts in order.
 
-        An event is compared with each row that outlasts it or is censored at its time. A tie in
-        the predictions counts as a half.
+        An event is compared with each row that outlasts it or is censored at its time, and that
+        started before it. A tie in the predictions counts as a half.
 
         Parameters
         ----------
@@ -224,8 +229,9 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         strata = None if strata is None else read_row_labels(strata, "strata", n)
         weights = read_sample_weight(sample_weight, n)
         weights = np.ones(n) if weights is None else weights / weights.max()
-        columns = _as_columns(read_outcomes(y, n)[0], strata)
-        concordant, total = count_pairs(*columns, weights, np.ascontiguousarray(eta, float))
+        y = read_outcomes(y, n)[0]
+        risks = np.ascontiguousarray(eta, float)
+        concordant, total = count_pairs(*_as_columns(y, strata), weights, risks, _starts(y))
         if total == 0:
             raise ValueError(
                 "No row outlasts an event, so no pair is comparable and there is no concordance. "
@@ -234,16 +240,17 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
         return concordant / total
 
     def predict_survival_function(
-        self, X: Data, times: Data, strata: Data = None, offset: Data = None
-    ) -> Floats:
+        self, X: Data, times: Data = None, strata: Data = None, offset: Data = None
+    ) -> Any:
         """The probability of having had no event by each time, from Breslow's baseline hazard.
 
         A curve steps down at the times of its stratum's events, and is level after the last.
+        It is that of a subject whose features stay as they are in its row.
 
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-        times : array-like of shape (n_times,)
+        times : array-like of shape (n_times,), default=None
             In any order. After a fit on durations, they are durations or numbers of days.
         strata : array-like of shape (n_samples,), default=None
             Each row's stratum, if the model was fitted with strata.
@@ -251,20 +258,45 @@ class ParallelCDCox(OffsetModel, GeneralPenalty):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_times)
+        ndarray of shape (n_samples, n_times), or (n_samples,)
+            Without `times` it holds a function of time for each row, as in scikit-survival. Each
+            has the times of its steps in ``x``, and its values there in ``y``.
         """
+        return self._curves(X, times, strata, offset, is_survival=True)
+
+    def predict_cumulative_hazard_function(
+        self, X: Data, times: Data = None, strata: Data = None, offset: Data = None
+    ) -> Any:
+        """The hazard summed up to each time: minus the logarithm of the survival function.
+
+        Parameters
+        ----------
+        X, times, strata, offset
+            As for `predict_survival_function`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_times), or (n_samples,)
+            Without `times` it holds a function of time for each row.
+        """
+        return self._curves(X, times, strata, offset, is_survival=False)
+
+    def _curves(self, X: Data, times: Data, strata: Data, offset: Data, is_survival: bool) -> Any:
         check_is_fitted(self, "coef_")
         eta = with_offset(self, offset)._decision(X)
-        times = read_times(times, self._counts_days)
-        times += tie_width(times, np.ptp(self._event_times))
         present, places = np.unique(self._stratum_codes(strata, len(eta)), return_inverse=True)
-        log_hazards = np.empty((len(present), len(times)))
-        for k, code in enumerate(present):
-            own = slice(*self._stratum_starts[code : code + 2])
-            totals = np.logaddexp.accumulate(np.append(-np.inf, self._log_jumps[own][::-1]))
-            log_hazards[k] = totals[np.searchsorted(self._event_times[own][::-1], times, "right")]
-        with np.errstate(over="ignore", under="ignore"):
-            return np.exp(-np.exp(log_hazards[places] + eta[:, None]))
+        span = np.ptp(self._event_times)
+        baselines = [self._baseline(code, span) for code in present]
+        if times is None:
+            rows = zip(places, eta, strict=True)
+            return np.array([StepFunction(baselines[k], each, is_survival) for k, each in rows])
+        logs = np.array([baseline.logs_at(times) for baseline in baselines])
+        return curve_values(logs[places] + eta[:, None], is_survival)
+
+    def _baseline(self, stratum: int, span: float) -> Baseline:
+        own = slice(*self._stratum_starts[stratum : stratum + 2])
+        logs = np.logaddexp.accumulate(np.append(-np.inf, self._log_jumps[own][::-1]))
+        return Baseline(self._event_times[own][::-1].copy(), logs, span, self._counts_days)
 
     def _stratum_codes(self, strata: Data, n_samples: int) -> Indices:
         if (strata is None) != (self._strata is None):
@@ -299,6 +331,10 @@ def _encoded(strata: Any, n_samples: int) -> tuple[Any, Indices]:
     if strata is None:
         return None, np.zeros(n_samples, dtype=np.intp)
     return np.unique(strata, return_inverse=True)
+
+
+def _starts(outcomes: Any) -> Floats | None:
+    return outcomes["start"].copy() if "start" in outcomes.dtype.names else None
 
 
 def _as_columns(outcomes: Any, strata: Any) -> tuple[Floats, Floats, Indices]:

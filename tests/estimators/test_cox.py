@@ -207,7 +207,7 @@ def test_an_unpenalised_feature_that_the_strata_absorb_changes_nothing():
         ({"y": Y[:, ::-1]}, "event is 0 or 1; row"),
         ({"y": Y - [1, 0]}, "time in y must not be negative"),
         ({"y": Y * [np.nan, 1]}, "time in y contains NaN"),
-        ({"y": np.rec.fromarrays([*Y.T, Y[:, 0]])}, "got the fields"),
+        ({"y": np.rec.fromarrays([*Y.T, *Y.T])}, "got the fields"),
         ({"rows": {"strata": [0, 1]}}, "one label for each sample"),
         ({"rows": {"strata": [np.nan] + [1] * (N - 1)}}, "missing labels"),
         ({"rows": {"strata": [None] + ["a"] * (N - 1)}}, "missing labels"),

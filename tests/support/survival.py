@@ -12,14 +12,22 @@ def survival_problem(n=60, p=6, seed=0, n_times=12):
     return X, np.c_[times.argsort().argsort() * n_times // n, rng.random(n) < 0.7].astype(float)
 
 
+def with_starts(y, seed=0):
+    """(start, stop, event), where a third of the rows are at risk from the first."""
+    rng = np.random.default_rng(seed)
+    starts = np.floor(y[:, 0] * rng.random(len(y))) - (y[:, 0] == 0)
+    return np.c_[np.where(rng.random(len(y)) < 1 / 3, -1, starts), y]
+
+
 def terms(y, weights, strata, ties):
     """The partial likelihood's terms: each one's mass, and a row of its factors on exp(eta)."""
-    times, events = y.T
+    starts, (times, events) = y[:, 0] if y.shape[1] == 3 else -np.inf, y.T[-2:]
     masses, factors = [], []
     for stratum in np.unique(strata):
         is_event = (strata == stratum) & (events * weights > 0)
         for time in np.unique(times[is_event]):
             tied, at_risk = is_event & (times == time), (strata == stratum) & (times >= time)
+            at_risk &= starts < time
             count = tied.sum() if ties == "efron" else 1
             for k in range(count):
                 masses.append(weights[tied].sum() / count)
@@ -34,7 +42,7 @@ class PartialLikelihood:
         weights = np.ones(len(y)) if weights is None else weights
         strata = np.zeros(len(y)) if strata is None else np.asarray(strata)
         self.masses, self.factors = terms(y, weights, strata, ties)
-        self.observed = weights * y[:, 1]
+        self.observed = weights * y[:, -1]
         with np.errstate(divide="ignore"):
             self.logs = np.log(self.factors)
 

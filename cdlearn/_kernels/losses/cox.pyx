@@ -7,6 +7,8 @@ before it in the stratum. Sums are carried as shares of the set's total, so that
 
 import numpy as np
 
+from .cox_intervals import IntervalCox
+
 cimport cython
 from libc.math cimport INFINITY, exp, log, sqrt
 from libc.string cimport memset
@@ -50,10 +52,12 @@ cdef class Cox(RootedLoss):
     cdef Py_ssize_t n_blocks, most_terms
     # The part of the value that does not depend on eta: Efron's, for the risk that terms drop.
     cdef double constant
+    cdef object arguments, intervals
 
     def __init__(self, times, events, strata, weights, bint is_efron):
         super().__init__(events, weights)
         self.is_diagonal, self.has_flat_tail = False, True
+        self.arguments = times, events, strata, weights, is_efron
         self.observed = self.weights * events
         order = np.lexsort((events != 0, -times, strata))
         order = order[self.weights[order] > 0]
@@ -107,6 +111,18 @@ cdef class Cox(RootedLoss):
             rows[k] = self.order[self.blocks[k].split]
             jumps[k] = self.blocks[k].log_mass - self.blocks[k].shift - log(self.blocks[k].total)
         return np.asarray(rows), np.asarray(jumps)
+
+    def hessian_products(self, eta, columns):
+        return self.as_intervals().hessian_products(eta, columns)
+
+    def score_residuals(self, eta, columns):
+        return self.as_intervals().score_residuals(eta, columns)
+
+    cdef as_intervals(self):
+        """The same loss in the general form, which has what standard errors need."""
+        if self.intervals is None:
+            self.intervals = IntervalCox(np.full(self.n_rows, -np.inf), *self.arguments)
+        return self.intervals
 
     cdef double evaluate(self, const double* eta, double* gradient,
                          double* curvature) noexcept nogil:
