@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ._selection.lasso_cv import ParallelCDLassoCV as ParallelCDLassoCV
     from ._selection.path_cv import PathCV as PathCV
     from ._selection.paths import enet_path as enet_path
+    from ._selection.paths import fit_path as fit_path
     from ._selection.paths import lasso_path as lasso_path
     from ._selection.ridge_cv import DualCDRidgeCV as DualCDRidgeCV
 
@@ -56,6 +57,7 @@ _HOMES = {
     "TVClassifier": "_estimators.total_variation",
     "TVRegression": "_estimators.total_variation",
     "enet_path": "_selection.paths",
+    "fit_path": "_selection.paths",
     "lasso_path": "_selection.paths",
 }
 # The classes with scikit-learn's names are in modules with its names.

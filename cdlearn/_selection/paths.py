@@ -1,4 +1,4 @@
-"""The Lasso and the elastic net over a sequence of alphas."""
+"""Models along a sequence of penalties, fitted to all the rows."""
 
 from __future__ import annotations
 
@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from .._base.estimator import LinearEstimator
+from .._base.kernel_model import has_kernel
 from .._estimators.lasso import ParallelCDElasticNet
 from .._input.containers import as_array
-from .._input.gate import read_targets
+from .._input.gate import read_targets, refuse_dask
 from .._input.parameters import check_flag
 from .._input.per_feature import in_order
 from .._types import Data, Floats
-from .following import follow, read_for_path
-from .grids import Grid, read_lasso_grid
+from .following import Point, as_arrays, follow, read_for_path
+from .grids import Grid, automatic_grid, grows_freer, read_lasso_grid, read_values
+from .routing import per_row_names
+from .search import Course, Search
+from .supports import limited_points, read_max_features
 
 DOCUMENTATION = """Fit {model} for each of a falling sequence of alphas.
 
@@ -56,6 +61,80 @@ n_iters : list of int
     Only if `return_n_iter`.
 """
 L1_RATIO = "l1_ratio : float in [0, 1], default=0.5\n    Zero needs explicit `alphas`.\n"
+
+
+def fit_path(
+    estimator: Any,
+    X: Data,
+    y: Data,
+    *,
+    values: Data = 30,
+    max_features: int | None = None,
+    **fit_params: Data,
+) -> tuple[Floats, Floats, Floats]:
+    """Fit a model at each of a sequence of alphas or Cs, each from the one before.
+
+    Each point solves the problem that `fit` solves, to the same `tol`.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any of cdlearn's that has an `alpha` or a `C`, and no kernel. It is left as it is.
+    X, y
+        As for its `fit`.
+    values : int or array-like, default=30
+        The values of `alpha` or `C`, or the size of a geometric grid over the range of `PathCV`'s.
+        That starts where the model is just empty or nearly so.
+    max_features : int, default=None
+        The path ends before the first model that has more features. Each level of a category
+        counts, and so does a feature that any one class or target uses.
+    **fit_params
+        `sample_weight`, and `offset` or `strata` for an estimator whose `fit` takes them.
+
+    Returns
+    -------
+    values : ndarray of shape (n_values,)
+        From the most regularised model to the least.
+    coefs : ndarray of shape (n_features, n_values) or (n_outputs, n_features, n_values)
+        With a first axis if there are several targets, or more than two classes.
+    intercepts : ndarray of shape (n_values,) or (n_outputs, n_values)
+
+    Examples
+    --------
+    >>> from cdlearn import ParallelCDLasso, fit_path
+    >>> fit_path(ParallelCDLasso(), [[0], [2]], [0, 2], values=[1, 0.5, 0.25])[1].round(2)
+    array([[0.  , 0.5 , 0.75]])
+    """
+    *_, grid, points = follow_path(estimator, X, y, values, max_features, fit_params)
+    return grid, *as_arrays(points)
+
+
+def follow_path(
+    estimator: Any, X: Data, y: Data, values: Data, max_features: Any, fit_params: dict[str, Data]
+) -> tuple[Any, str, Floats, list[Point]]:
+    """A copy that has read the data, its parameter's name, the values, and the model at each."""
+    names = {"alpha", "C"} & getattr(estimator, "__dict__", {}).keys()
+    if not (isinstance(estimator, LinearEstimator) and names):
+        raise ValueError(f"estimator must be cdlearn's, with an alpha or a C; got {estimator!r}.")
+    if has_kernel(estimator):
+        raise ValueError(
+            f"With kernel={vars(estimator)['kernel']!r} there is no coef_ to follow. PathCV "
+            "scores such a model along a path."
+        )
+    given = {name: value for name, value in fit_params.items() if value is not None}
+    known = ["sample_weight", *per_row_names(estimator.fit)]
+    if unknown := sorted(given.keys() - known):
+        raise ValueError(f"{type(estimator).__name__}.fit takes no {' or '.join(unknown)}.")
+    refuse_dask(X, y, given.get("sample_weight"))
+    grid, limit = read_values(values, "values"), read_max_features(estimator, max_features)
+    search = Search.of(estimator, X, y, **given)
+    model, data = search.model, search.data
+    if isinstance(grid, int):
+        grid = automatic_grid(model, data, search.target, (X, y, search.weights), grid).spanning()
+    grid = np.sort(grid) if grows_freer(model) else -np.sort(-grid)
+    course = Course(names.pop(), grid, data.n_threads, data.cache_bytes)
+    points = [point for part in limited_points(search, course, limit) for point in part]
+    return model, course.name, grid[: len(points)], points
 
 
 def lasso_path(
@@ -121,7 +200,7 @@ lasso_path.__doc__ = DOCUMENTATION.format(model="the Lasso", cls="ParallelCDLass
 enet_path.__doc__ = DOCUMENTATION.format(
     model="the elastic net", cls="ParallelCDElasticNet", own=L1_RATIO
 )
-lasso_path.__module__ = enet_path.__module__ = "cdlearn"
+fit_path.__module__ = lasso_path.__module__ = enet_path.__module__ = "cdlearn"
 
 
 def _path(
