@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 from sklearn.utils import Tags
 
 from .._base.classifier import CERTAIN, SEVERAL_COLUMNS, BinaryFit, BinaryModel
@@ -19,9 +20,11 @@ from .._input.threads import count_threads
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
 from .._kernels.losses.softmax import Softmax
+from .._solvers.inference.likelihoods import IndependentRows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
+from .coef_table import TabulatedModel
 from .linear_maps import MappedPenalty
 
 MULTI_CLASS = ("ovr", "multinomial", "grouped")
@@ -29,7 +32,7 @@ MULTI_CLASS = ("ovr", "multinomial", "grouped")
 
 @public
 @with_fields
-class ParallelCDLogisticRegression(MappedPenalty, OffsetClassifier):
+class ParallelCDLogisticRegression(TabulatedModel, MappedPenalty, OffsetClassifier):
     """Sparse logistic regression, by proximal Newton steps, with a certificate of optimality.
 
     With labels y of +1 and -1, it minimises::
@@ -115,6 +118,14 @@ class ParallelCDLogisticRegression(MappedPenalty, OffsetClassifier):
 
     def _loss(self, target: Floats, weights: Floats | None) -> Loss:
         return (Logistic if target.ndim == 1 else Softmax)(target, weights)
+
+    def _likelihood(self, loss: Loss, cov: str) -> IndependentRows:
+        if self.class_weight is not None and cov == "model":
+            raise ValueError(
+                "class_weight changes how much rows count but adds no information, so the model's "
+                "own standard errors would be false. Pass cov='robust'."
+            )
+        return IndependentRows(loss, lambda eta: expit(eta) * expit(-eta), has_dispersion=False)
 
     def _targets(self, data: Dataset, y: Data) -> list[tuple[Floats, Any]]:
         if self._is_multinomial:

@@ -1,0 +1,1 @@
+"""Standard errors of models that have no penalty."""
