@@ -273,5 +273,5 @@ def _wald(coefs: Floats, errors: Floats, level: float, df: int | None) -> dict[s
         tails, quantile = special.ndtr(-np.abs(z)), special.ndtri((1 + level) / 2)
     else:
         tails, quantile = special.stdtr(df, -np.abs(z)), special.stdtrit(df, (1 + level) / 2)
-    lower, upper = coefs - quantile * errors, coefs + quantile * errors
-    return dict(coef=coefs, se=errors, z=z, p_value=2 * tails, lower=lower, upper=upper)
+    limits = {"lower": coefs - quantile * errors, "upper": coefs + quantile * errors}
+    return {"coef": coefs, "se": errors, "z": z, "p_value": 2 * tails, **limits}

@@ -140,9 +140,10 @@ def _factor(likelihood: Likelihood, basis: Basis, hessian: Floats) -> Floats:
 
 
 def _flat_columns(likelihood: Likelihood, basis: Basis, hessian: Floats) -> Indices:
-    """Those that take part in the directions of least curvature."""
+    """The columns of X, by their place in Z, that make up the directions of least curvature."""
     curvatures, directions = np.linalg.eigh(hessian)
     limit = max(curvatures[0], math.sqrt(IGNORED) * likelihood.usual_curvature(hessian))
     flat = directions[:, curvatures <= limit].T @ basis.vectors
     parts = np.linalg.norm(flat * basis.matrix.norms, axis=0)
+    parts[0] = 0
     return np.flatnonzero(parts >= NOTABLE * parts.max())
