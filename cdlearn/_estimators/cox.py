@@ -31,12 +31,12 @@ from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices
-from .penalty_parameters import GeneralPenalty
+from .coef_table import TabulatedCox
 
 
 @public
 @with_fields
-class ParallelCDCox(OffsetModel, GeneralPenalty):
+class ParallelCDCox(OffsetModel, TabulatedCox):
     """Cox's proportional hazards model with a penalty, and a certificate of optimality.
 
     With eta = Xw + offset, it minimises minus the log partial likelihood, over n_samples, plus
