@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import DualCDRidge
 from ._adapters.docstrings import public
-from ._adapters.translation import copy_features, float_type
+from ._adapters.translation import float_type, require_numeric_columns
 from ._base.bases import AutoRequestMixin, MultiOutputMixin, RegressorMixin
 from ._base.fields import with_fields
 from ._base.saving import SavedEstimator
@@ -23,7 +23,7 @@ from ._data.kernel import Kernel
 from ._data.kernel_design import kernel_products
 from ._data.source import DEFAULT_CACHE_BYTES
 from ._input.containers import as_array
-from ._input.feature_names import check_features
+from ._input.feature_names import SKLEARN_FEATURES, check_features, copy_features
 from ._input.gate import linear_scores, read_test_data, refuse_dask
 from ._input.parameters import check_option, check_real
 from ._input.threads import count_threads
@@ -99,6 +99,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
         """
         self._check_parameters()
         refuse_dask(X, y)
+        require_numeric_columns(X)
         # A fit that fails must leave this estimator's record of the features as it was.
         check_features(features := KernelRidge(), X, y, reset=True)
         matrix = rows = read_test_data(features, X)
@@ -111,7 +112,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
         native = DualCDRidge(self.alpha, fit_intercept=False, tol=tol, **kernel)
         duals = native.fit(matrix, y, sample_weight).dual_coef_
         dtype = np.promote_types(float_type(X), float_type(y))
-        copy_features(self, features)
+        copy_features(features, self, SKLEARN_FEATURES)
         # Large duals cancel in a prediction, so it needs the digits that float32 would drop.
         self._duals = duals.T.reshape(y.shape)
         self.dual_coef_ = self._duals.astype(dtype, copy=False)

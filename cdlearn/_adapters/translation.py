@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from .._input.gate import read_sample_weight
+from .._input.levels import refuse_categories
 from .._input.parameters import check_flag, check_integer, check_option, check_real
 from .._types import Data
 
@@ -57,12 +58,9 @@ def check_alphas(alphas: Data, may_be_zero: bool = True) -> None:
             check_scalar(alpha, f"alphas[{k}]", Real, min_val=0.0, include_boundaries=ends)
 
 
-def copy_features(adapter: Any, native: Any) -> None:
-    """The width and the column names of the X that the native estimator was fitted on."""
-    adapter.n_features_in_ = native.n_features_in_
-    vars(adapter).pop("feature_names_in_", None)
-    if "feature_names_in_" in vars(native):
-        adapter.feature_names_in_ = native.feature_names_in_
+def require_numeric_columns(X: Data) -> None:
+    """scikit-learn's classes have one coefficient for each column, and no names for levels."""
+    refuse_categories(X, "which cdlearn's own linear models take, but not the drop-in classes")
 
 
 def gap_of(native: Any) -> float:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from sklearn import config_context, get_config
 from sklearn.utils.metadata_routing import process_routing
 
+from .._input.feature_names import FEATURES
 from .._types import Data, Self
 
 Method = TypeVar("Method", bound=Callable)
@@ -106,7 +107,7 @@ class Tasks:
     def _with_inputs(self, attributes: dict[str, Any] | None) -> dict[str, Any] | None:
         """Add what the outer estimator needs to predict, and has not yet copied."""
         own = vars(self._estimator)
-        names = own.keys() & {"n_features_in_", "feature_names_in_", "classes_"}
+        names = own.keys() & {*FEATURES, "classes_"}
         return attributes and {**attributes, **{name: own[name] for name in names}}
 
     def _begin(self) -> Any:

@@ -34,8 +34,8 @@ def lazy_on_dask(method: Method) -> Method:
 
 def predict_lazily(model: Any, method: Callable, X: Data, **per_row: Data) -> Any:
     """A Dask array of method(model, rows of X, **those rows of the others)."""
-    from .._input.dask_data import map_model
-    from .._input.dask_partitions import Partitions
+    from .._input.dask.data import map_model
+    from .._input.dask.partitions import Partitions
 
     predictions = map_model(model, method, X, **per_row)
     if Partitions.of(X).may_reorder:
@@ -66,8 +66,8 @@ def for_scoring(
             plain_labels(y),
             read_sample_weight(sample_weight, np.shape(predicted)[0]),
         ]
-    from .._input.dask_data import map_model
-    from .._input.dask_partitions import gather
+    from .._input.dask.data import map_model
+    from .._input.dask.partitions import gather
 
     predict = partial(map_model, model, method) if is_dask(X) else partial(method, model)
     predicted, y, weights = gather(X=predict(X, **per_row), y=y, sample_weight=sample_weight)

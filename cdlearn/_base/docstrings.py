@@ -32,7 +32,10 @@ positive : bool, default=False
 PENALTY_WEIGHTS = """\
 penalty_weights : array-like of shape (n_features,) or dict, default=None
     The non-negative factors p_j on the features' penalties, used as given. Zero leaves a
-    feature unpenalised, and infinity excludes it. A dict or Series goes by X's column names."""
+    feature unpenalised, and infinity excludes it. A dict or Series goes by X's column names.
+coef_names_ : ndarray of str
+    A name for each coefficient, if X had column names or categories. A level's is
+    "column_level". The levels count as features in the shapes of `coef_` and of settings."""
 
 BOUNDS = """\
 bounds : (lower, upper) or dict, default=None
@@ -110,6 +113,11 @@ penalty_matrix : array-like or sparse matrix of shape (n_rows, n_features), defa
 COMMON_PARAMETERS = """\
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is exact and never penalised.
+drop_first : bool, default=False
+    Whether the first level of each categorical column of a data frame has no coefficient, and
+    so is the baseline for the others.
+handle_unknown : {"error", "ignore"}, default="error"
+    What a level that `fit` never saw does later: raise a ValueError, or count as zero.
 sampling : str or array-like, default="auto"
     How coordinates are drawn: "cyclic", "shuffle", "uniform", "importance" (in proportion
     to their squared norms), "independent" (a coin for each), or one positive weight for

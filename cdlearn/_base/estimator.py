@@ -64,6 +64,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
     _is_dual: ClassVar[bool] = False
     # The name of the scorer that `score` computes.
     _default_metric: ClassVar[str] = "r2"
+    _has_coef_names = True
 
     # A parameter of the models that can have very many outputs.
     prune: float | None = None
@@ -83,6 +84,7 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
             int8, uint8 and bool by the ParallelCD models. The Lasso, the
             elastic net, logistic and ridge regression, the SVM and Kaczmarz's method also take
             a Dask array or data frame, and never gather it. `n_iter_` then counts rounds.
+            A data frame in memory may have categorical and string columns.
         y : array-like of shape (n_samples,)
             Regressors also take (n_samples, n_targets), and fit each target on its own.
             Classifiers also take a 0/1 matrix of shape (n_samples, n_labels), and fit each label

@@ -54,6 +54,8 @@ class CommonParameters:
 
     _: KW_ONLY
     fit_intercept: bool = True
+    drop_first: bool = False
+    handle_unknown: str = "error"
     solver: str = "auto"
     sampling: Data = "auto"
     batch_size: int | str = "auto"

@@ -13,6 +13,7 @@ from sklearn.metrics import accuracy_score
 
 from .._data.dataset import Dataset
 from .._input.containers import is_dask
+from .._input.encoding import encoding_of
 from .._input.gate import read_offset
 from .._input.parameters import check_integer
 from .._types import Data, Floats, Self
@@ -141,9 +142,20 @@ class OffsetModel(LinearEstimator):
 
     @property
     def _offset_index(self) -> int | None:
-        column, n_features = self.offset_column, self.n_features_in_
-        if column is None:
+        if self.offset_column is None:
             return None
+        j = self._place_in_X(self.offset_column)
+        if (encoding := encoding_of(self)) is None:
+            return j
+        if encoding.levels[j] is not None:
+            raise ValueError(
+                f"offset_column={self.offset_column!r} holds categories, but an offset is a "
+                "number. Cast that column to float."
+            )
+        return encoding.spans[j].start
+
+    def _place_in_X(self, column: int | str) -> int:
+        n_features = self.n_features_in_
         if not isinstance(column, str):
             if check_integer(column, "offset_column", -n_features) >= n_features:
                 raise ValueError(f"offset_column is {column}, but X has {n_features} columns.")

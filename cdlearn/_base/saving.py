@@ -19,7 +19,11 @@ class SavedEstimator(BaseEstimator):
     # scikit-learn's HTML repr shows tooltips only on links, and the manual has no address.
     _doc_link_module, _doc_link_template = "cdlearn", "about:blank"
 
+    # Whether a fit on named columns sets `coef_names_`. The drop-in classes' fits do not.
+    _has_coef_names = False
+
     n_features_in_: int
+    coef_names_: NDArray[np.object_]
     feature_names_in_: NDArray[np.object_]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -35,6 +39,8 @@ class SavedEstimator(BaseEstimator):
         # A parameter that is newer than the saved model takes its default.
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        if self._has_coef_names and "feature_names_in_" in state:
+            defaults["coef_names_"] = state["feature_names_in_"].copy()
         super().__setstate__({**defaults, **state})
         if version == 1:
             self._upgrade_format_1()

@@ -24,7 +24,7 @@ from .._distributed.penalised import solve_penalised
 from .._distributed.run import Run
 from .._distributed.summary import Statistics, Summary
 from .._distributed.working_sets import SummedProblem
-from .._input.dask_data import LOSS, light_copy, measure_partitions, read_partitions
+from .._input.dask.data import LOSS, light_copy, measure_partitions, read_partitions
 from .._input.parameters import check_flag, check_n_jobs, check_settings
 from .._input.threads import SMALL_PROBLEM, count_threads
 from .._kernels.data.scans import inner

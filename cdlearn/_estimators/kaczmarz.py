@@ -104,8 +104,9 @@ class KaczmarzRegressor(RowRegressor):
         triangular factor of its rows, and the model is exactly that fit. Otherwise each batch
         gets one epoch of projections. The model is then the latest iterate or, if noise makes
         that predict new batches worse, a running average of the iterates. Features in like units
-        need the fewest passes. There is no certificate and no warning, and `objective_` is that
-        of this batch alone.
+        need the fewest passes. The first batch fixes the levels of a frame's categories, with
+        those that its types declare but no row has. There is no certificate and no warning, and
+        `objective_` is that of this batch alone.
 
         Parameters
         ----------
@@ -123,7 +124,7 @@ class KaczmarzRegressor(RowRegressor):
         with self._all_or_nothing():
             self._check_solver()
             is_first = not hasattr(self, "coef_")
-            data = read_training_data(self, X, y, sample_weight, by_columns=False, reset=is_first)
+            data = read_training_data(self, X, y, sample_weight, by_columns=False, is_batch=True)
             solutions = self._fit_batch(data, read_targets(self, y, data.n_samples), is_first)
         self._report(solutions, data, started)
         if check_verbose(self.verbose):

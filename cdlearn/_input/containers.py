@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
+from .._data.coded import CodedMatrix
 from .._types import Data, Floats
-from .frames import SPARSE, TEXT, TIMES, column, column_names, columns_of_type, from_sparse_frame
+from .frames import as_series, column_kinds, column_names, from_sparse_frame, kind_of
+from .levels import name_bad_column, times_error
 
 # Of the machine's own byte order: no other type compares equal to these.
 FLOATS = (np.float64, np.float32)
@@ -48,13 +50,12 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     refuse_masked(values, name)
     if isinstance(values, np.matrix) or not hasattr(values, "__len__"):
         values = np.asarray(values)
-    # One look at a frame's types is slow beside a small fit, and most frames need no more.
-    if column_names(values) is None or columns_of_type(values, TIMES + SPARSE):
-        _refuse_times(values, name)
-        if columns_of_type(values, SPARSE):
-            return from_sparse_frame(
-                values, lambda v: as_floats(v, name, estimator, ensure_2d=False)
-            )
+    if "time" in (kinds := column_kinds(values)):
+        raise times_error(f"Column {(column_names(values) or ())[kinds.index('time')]!r} of {name}")
+    if not kinds and _holds_times(values):
+        raise times_error(name)
+    if "sparse" in kinds:
+        return from_sparse_frame(values, lambda v: as_floats(v, name, estimator, ensure_2d=False))
     if getattr(values, "ndim", 1) == 0 and not ensure_2d:
         raise ValueError(f"{name} must have one entry for each sample; got {values!r}.")
     try:
@@ -66,47 +67,36 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
             input_name=name,
             estimator=estimator,
         )
-    except ValueError as error:
-        if name != "X" or "could not convert string" not in str(error):
-            raise
-        raise ValueError(
-            f"{error}{_place_of_text(values)}. If the column holds quantities, correct such cells. "
-            "If it holds categories, encode them first, as by OneHotEncoder."
-        ) from error
-    except TypeError as error:
-        if "NAType" not in str(error):
-            raise
-        raise ValueError(f"Input {name} contains NaN, in the form of pandas.NA.") from error
+    except (TypeError, ValueError) as error:
+        if name == "X":
+            name_bad_column(values)
+        if name == "X" and "could not convert string" in str(error):
+            raise ValueError(
+                f"{error}. If the column holds quantities, correct such cells. If it holds "
+                "categories, pass a data frame, or encode them first, as by OneHotEncoder."
+            ) from error
+        if "NAType" in str(error):
+            raise ValueError(f"Input {name} contains NaN, in the form of pandas.NA.") from error
+        raise
     # Whatever type it is asked for, check_array can return a foreign byte order.
     return array if array.dtype in FLOATS else array.astype(array.dtype.newbyteorder("="))
 
 
-def _place_of_text(X: Data) -> str:
-    for j in columns_of_type(X, TEXT):
-        try:
-            np.asarray(column(X, j)).astype(np.float64)
-        except (TypeError, ValueError):
-            return f", in column {(column_names(X) or ())[j]!r}"
-    return ""
-
-
-def _refuse_times(values: Data, name: str) -> None:
-    """Cast to floats, they would count whichever unit they happen to be stored in."""
-    if places := columns_of_type(values, TIMES):
-        name = f"Column {(column_names(values) or ())[places[0]]!r} of {name}"
-    first = values
-    while isinstance(first, list | tuple) and first:
-        first = first[0]
-    kind = getattr(first, "dtype", getattr(first, "type", ""))
-    if places or str(kind).lower().startswith(TIMES):
-        raise ValueError(
-            f"{name} holds dates or durations. Convert them to real numbers in a unit of your "
-            "choice, as by (dates - start) / numpy.timedelta64(1, 'D')."
-        )
+def _holds_times(values: Data) -> bool:
+    """Of any container but a frame."""
+    if (series := as_series(values)) is not None:
+        return kind_of(series) == "time"
+    while isinstance(values, list | tuple) and values:
+        values = values[0]
+    # NumPy's and pandas' arrays have a dtype, and Arrow's have a type.
+    dtype = getattr(values, "dtype", getattr(values, "type", ""))
+    return str(dtype).startswith(("date", "time", "duration", "period"))
 
 
 def column_of(matrix: Any, j: int) -> Floats:
-    """Column j of an array, or of a CSR or CSC matrix."""
+    """Column j of an array, a CSR or CSC matrix, or a `CodedMatrix`."""
+    if isinstance(matrix, CodedMatrix):
+        return matrix @ (np.arange(matrix.shape[1]) == j).astype(np.float64)
     column = matrix[:, j : j + 1]
     return (column.toarray() if sparse.issparse(column) else column).astype(np.float64).ravel()
 

@@ -10,6 +10,7 @@ from sklearn.utils import check_array
 from .._types import LARGEST, SINGLE_ROUNDING, Data, Floats
 from .containers import as_floats
 from .gate import refuse_dask
+from .levels import refuse_categories
 
 # A product is cut into blocks of rows of about this much work, so that Ctrl-C is heard between.
 BLOCK_WORK, LEAST_ROWS = 2_000_000_000, 128
@@ -18,6 +19,7 @@ BLOCK_WORK, LEAST_ROWS = 2_000_000_000, 128
 def read_variables(estimator: Any, X: Data) -> Floats:
     """Dense and finite float64 values, in at least two rows and two columns."""
     refuse_dask(X)
+    refuse_categories(X, "which have no covariance")
     limits = {"ensure_min_samples": 2, "ensure_min_features": 2}
     values = as_floats(X, "X", estimator)
     return check_array(values, dtype=np.float64, estimator=estimator, input_name="X", **limits)

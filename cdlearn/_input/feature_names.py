@@ -5,12 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import sklearn
 from sklearn.utils.validation import validate_data
 
 from .._types import Data
+from .encoding import Encoding
 from .frames import column_names
 
+# What an estimator knows of the X that it was fitted on: as in scikit-learn, and in all.
+SKLEARN_FEATURES = ("n_features_in_", "feature_names_in_")
+FEATURES = (*SKLEARN_FEATURES, "coef_names_", "_encoding")
 # Until 1.9, scikit-learn read names through the interchange protocol, which polars 2 has dropped.
 NEEDS_INTERCHANGE = sklearn.__version__.startswith(("1.6.", "1.7.", "1.8."))
 
@@ -34,3 +39,30 @@ def check_features(estimator: Any, X: Data, y: Data = "no_validation", *, reset:
     if NEEDS_INTERCHANGE and (names := column_names(X)):
         X = _Header(X.shape, names)
     validate_data(estimator, X, y, skip_check_array=True, reset=reset)
+
+
+def note_features(estimator: Any, X: Data, y: Data, encoding: Encoding | None = None) -> None:
+    """Record X's features, their levels and the names of their coefficients."""
+    own, saved = vars(estimator), encoding._asdict() if encoding else None
+    if own.get("_encoding") != saved:
+        # The old coefficients belong to other levels, and are no place for a warm start.
+        own.pop("coef_", None)
+    for name in FEATURES:
+        own.pop(name, None)
+    if y is not None and type(X) is np.ndarray:
+        # scikit-learn would do only this, and take a tenth of a small fit's time over it.
+        estimator.n_features_in_ = X.shape[1]
+    else:
+        check_features(estimator, X, y, reset=True)
+    if encoding:
+        own.update(_encoding=saved, coef_names_=np.array(encoding.coef_names, dtype=object))
+    elif "feature_names_in_" in own:
+        own["coef_names_"] = own["feature_names_in_"].copy()
+
+
+def copy_features(source: Any, target: Any, names: tuple[str, ...] = FEATURES) -> None:
+    """Make the target describe the X that the source was fitted on."""
+    for name in names:
+        vars(target).pop(name, None)
+        if hasattr(source, name):
+            setattr(target, name, getattr(source, name))

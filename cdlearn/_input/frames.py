@@ -1,64 +1,124 @@
-"""The columns of pandas and polars frames and of Arrow tables: their names, types and storage."""
+"""pandas and polars frames and Arrow tables, which narwhals tells apart and describes."""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.stable.v2.dependencies import get_pandas, is_pandas_dataframe, is_pandas_series
 from scipy import sparse
 
-from .._types import Data
-
-# How the three libraries begin the names of these types, in lower case.
-CATEGORIES = ("categor", "enum", "dictionary")
-TEXT = ("str", "large_string", "object")
-TIMES = ("date", "time", "duration", "period")
-SPARSE = ("sparse",)
+from .._types import Data, Indices
 
 
-def column_names(frame: Data) -> list | None:
+def as_frame(values: Data) -> Any:
+    """narwhals' view of a frame whose rows are in memory. None for anything else."""
+    if values is None or type(values) is np.ndarray:
+        return None
+    if is_pandas_dataframe(values) and not values.columns.is_unique:
+        # narwhals finds a column by its name.
+        values = values.set_axis(range(values.shape[1]), axis=1)
+    frame = nw.from_native(values, eager_only=True, pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def as_series(values: Data) -> Any:
+    """narwhals' view of one column. None for anything else."""
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
+
+
+def is_pandas(values: Data) -> bool:
+    """Whether this is a pandas frame or Series, and so has an index."""
+    return is_pandas_dataframe(values) or is_pandas_series(values)
+
+
+def is_frame(values: Data) -> bool:
+    """Whether this is a frame or a column of one."""
+    return is_pandas(values) or as_frame(values) is not None or as_series(values) is not None
+
+
+def column_names(values: Data) -> list | None:
     """Whatever their type is. None if this is no frame."""
-    for attribute in "column_names", "columns":
-        # Asked of the type, since a pandas object also offers its labels as attributes.
-        if hasattr(type(frame), attribute):
-            return list(getattr(frame, attribute))
-    return None
+    if is_pandas_dataframe(values):
+        return list(values.columns)
+    return None if (frame := as_frame(values)) is None else frame.columns
 
 
-def column(frame: Any, j: int) -> Data:
-    if hasattr(frame, "iloc"):
-        return frame.iloc[:, j]
-    return frame.to_series(j) if hasattr(frame, "to_series") else frame.column(j)
+def columns_of(values: Data) -> list[Any]:
+    """A frame's columns, as narwhals' series."""
+    return list(as_frame(values).iter_columns())
 
 
-def columns_of_type(frame: Data, kinds: tuple[str, ...]) -> list[int]:
-    """The places of the columns whose type's name begins with one of `kinds`."""
-    if hasattr(type(frame), "column_names"):
-        types = frame.schema.types
-    else:
-        types = list(getattr(frame, "dtypes", ())) if hasattr(type(frame), "columns") else []
-    found = {dtype for dtype in set(types) if str(dtype).lower().startswith(kinds)}
-    return [j for j, dtype in enumerate(types) if dtype in found] if found else []
+def column(frame: Data, j: int) -> Data:
+    """In the frame's own library."""
+    return as_frame(frame)[:, j].to_native()
 
 
-def refuse_categories(X: Data) -> None:
-    """Levels that look like numbers would be converted, and fitted with one slope."""
-    suspects = columns_of_type(X, CATEGORIES + TEXT)
-    categorical = set(columns_of_type(X, CATEGORIES)) if suspects else ()
-    for j in suspects:
-        if j in categorical or all(map(_is_code, np.asarray(column(X, j)))):
-            raise ValueError(
-                f"Column {(column_names(X) or ())[j]!r} of X holds categories, or whole numbers as "
-                "text. Encode it first, as by OneHotEncoder; or, if its values are quantities, "
-                "cast it to float."
-            )
+def take_rows(values: Data, rows: Indices) -> Data:
+    """Of a frame or a column, by position."""
+    if is_pandas(values):
+        return values.iloc[rows]
+    return nw.from_native(values, eager_only=True, allow_series=True)[rows].to_native()
 
 
-def _is_code(value: object) -> bool:
-    return isinstance(value, str) and value.strip().lstrip("-").isdigit()
+def column_kinds(values: Data) -> list[str]:
+    """The `kind_of` each column. Empty if this is no frame."""
+    if is_pandas_dataframe(values):
+        # One look at each type is enough, and much quicker for a wide frame.
+        types = values.dtypes.tolist()
+        if all(isinstance(each, np.dtype) and each.kind in "biuf" for each in set(types)):
+            return ["number"] * len(types)
+        examples = {each: j for j, each in enumerate(types)}
+        kinds = {each: kind_of(as_series(values.iloc[:, j])) for each, j in examples.items()}
+        return [kinds[each] for each in types]
+    return [] if (frame := as_frame(values)) is None else list(map(_kind, frame.schema.values()))
+
+
+def kind_of(series: Any) -> str:
+    """One of "category", "text" (any objects), "time", "sparse" and "number" (all the rest)."""
+    if series.implementation.is_pandas():
+        # narwhals has no name for these two.
+        dtype, pandas = series.to_native().dtype, get_pandas()
+        if isinstance(dtype, pandas.SparseDtype | pandas.PeriodDtype):
+            return "sparse" if isinstance(dtype, pandas.SparseDtype) else "time"
+    return _kind(series.dtype)
+
+
+def _kind(dtype: Any) -> str:
+    if isinstance(dtype, nw.Categorical | nw.Enum):
+        return "category"
+    if isinstance(dtype, nw.String | nw.Object):
+        return "text"
+    return "time" if dtype.is_temporal() else "number"
+
+
+def factorize(series: Any) -> tuple[list, Any, bool]:
+    """A column's distinct values, each row's place among them, and whether they were declared.
+
+    Declared values are in the order that the type gives them, and some may have no row. A
+    category's codes are not copied. The column must have no nulls.
+    """
+    native = series.to_native()
+    if series.implementation.is_pandas_like():
+        if native.dtype == "category":
+            return native.array.categories.tolist(), native.array.codes, True
+        codes, values = native.factorize()
+        return values.tolist(), codes, False
+    if series.implementation.is_pyarrow():
+        coded = native.dictionary_encode().combine_chunks()
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy(), coded.type.ordered
+    if isinstance(series.dtype, nw.Enum):
+        return list(series.dtype.categories), native.to_physical().to_numpy(), True
+    if isinstance(series.dtype, nw.Categorical | nw.String):
+        # The order of a polars Categorical is that in which the process first met each string.
+        values = series.unique().to_list()
+        return values, series.cast(nw.Enum(values)).to_native().to_physical().to_numpy(), False
+    distinct, codes = np.unique(series.to_numpy(), return_inverse=True)
+    return distinct.tolist(), codes, False
 
 
 def from_sparse_frame(frame: Any, convert: Callable[[Any], Any]) -> Any:
@@ -98,5 +158,5 @@ def _has_nan_for_zero(arrays: list) -> bool:
     """
     if not all(_has_nan_fill(array) and array.sp_values.all() for array in arrays):
         return False
-    made = sys.modules["pandas"].DataFrame.sparse.from_spmatrix(sparse.csc_matrix((1, 1)))
+    made = get_pandas().DataFrame.sparse.from_spmatrix(sparse.csc_matrix((1, 1)))
     return _has_nan_fill(made[0].array) and np.mean([array.density for array in arrays]) < 0.9

@@ -8,16 +8,19 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import assert_all_finite, gen_batches
 
+from .._data.coded import CodedMatrix
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._data.kinds import as_scipy
 from .._kernels.data.storage import Vectors, from_dense
 from .._solvers.costs import BLOCK_ENTRIES
 from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
-from .feature_names import check_features
-from .frames import column_names, refuse_categories
+from .encoding import Encoding, encoding_of
+from .feature_names import check_features, note_features
+from .frames import as_frame, column_names
+from .levels import find_levels, name_bad_column, refuse_categories
 from .memory import require_memory
-from .parameters import check_cache_size, check_flag, check_n_jobs, check_weights
+from .parameters import check_cache_size, check_flag, check_n_jobs, check_option, check_weights
 from .scores import products
 from .sparse_matrices import read_sparse, read_sparse_columns, with_gaps_filled
 from .threads import count_threads
@@ -40,12 +43,19 @@ def refuse_dask(X: Data, *others: Data) -> None:
 
 
 def read_training_data(
-    estimator: Any, X: Data, y: Data, sample_weight: Data, *, by_columns: bool, reset: bool = True
+    estimator: Any,
+    X: Data,
+    y: Data,
+    sample_weight: Data,
+    *,
+    by_columns: bool,
+    is_batch: bool = False,
 ) -> Dataset:
     """Check X and the weights, and note X's width and feature names on the estimator.
 
     `by_columns` is the layout to choose if X must be copied anyway. y is only required to
-    be there: `read_targets` or a classifier checks it.
+    be there: `read_targets` or a classifier checks it. After the first batch of a stream, X must
+    have the features that the estimator already has.
     """
     refuse_dask(X, y, sample_weight)
     n_jobs = check_n_jobs(estimator.n_jobs)
@@ -54,25 +64,17 @@ def read_training_data(
     fit_intercept |= getattr(estimator, "_ignores_shifts", False)
     cache_bytes = check_cache_size(getattr(estimator, "solver_options", None))
     for_rows = not by_columns
-    if (names := column_names(X)) is not None:
-        refuse_categories(X)
-    keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
-    matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
+    matrix = _read_features(estimator, X, y, is_batch)
     require_memory(*matrix.shape)
     stored, by_columns = _read_matrix(matrix, by_columns, n_jobs)
-    X = X if hasattr(X, "shape") else matrix
-    if reset and y is not None and type(X) is np.ndarray:
-        # scikit-learn would do only this, and take a tenth of a small fit's time over it.
-        estimator.n_features_in_ = X.shape[1]
-        vars(estimator).pop("feature_names_in_", None)
-    else:
-        check_features(estimator, X, y, reset=reset)
 
     weights = read_sample_weight(sample_weight, matrix.shape[0])
     n_threads = count_threads(n_jobs, stored.n_stored)
     rest = weights, fit_intercept, n_threads, for_rows, cache_bytes
     data = Dataset(stored, by_columns, *rest)
     if not data.is_representable:
+        if not isinstance(matrix, CodedMatrix):
+            name_bad_column(X)
         _require_finite(estimator, stored.parts.values, "X")
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
     if constants := data.near_constants:
@@ -84,12 +86,66 @@ def read_training_data(
         filled = with_gaps_filled(as_scipy(stored, by_columns), delicate)
         stored, by_columns = _read_matrix(filled, by_columns, n_jobs)
         data = Dataset(stored, by_columns, *rest)
-    data.column_names = names
+    encoding = encoding_of(estimator)
+    data.column_names = encoding.coef_names if encoding else column_names(X)
     return data
+
+
+def _read_features(estimator: Any, X: Data, y: Data, is_batch: bool) -> Any:
+    """X as an array, a SciPy matrix or a `CodedMatrix`. Its features are noted, or else checked."""
+    drop_first = check_flag(estimator.drop_first, "drop_first")
+    _ignores_unknown(estimator)
+    is_first = not (is_batch and hasattr(estimator, "coef_"))
+    if not is_first and (encoding := encoding_of(estimator)):
+        return _read_coded(estimator, X, encoding)
+    if not is_first:
+        refuse_categories(X, "which the first batch did not")
+    elif getattr(estimator, "_has_kernel", False):
+        refuse_categories(X, "which only kernel='linear' takes")
+    elif found := find_levels(X):
+        _require_rows(X)
+        # Later batches may have the declared levels that this one lacks.
+        encoding = Encoding.of(X, found, drop_first, keeps_unused=is_batch)
+        note_features(estimator, X, y, encoding)
+        return encoding.read(X, False, found)
+    keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
+    matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
+    named = X if hasattr(X, "shape") else matrix
+    if is_first:
+        note_features(estimator, named, y)
+    else:
+        check_features(estimator, named, y, reset=False)
+    return matrix
+
+
+def _read_coded(estimator: Any, X: Data, encoding: Encoding) -> CodedMatrix:
+    """New rows for a model that has levels."""
+    if isinstance(X, CodedMatrix):
+        return X
+    if as_frame(X) is None:
+        raise ValueError(
+            f"This {type(estimator).__name__} was fitted on a data frame with categories, so X "
+            f"must be a pandas or polars frame or an Arrow table too; got {type(X).__name__}."
+        )
+    check_features(estimator, X, reset=False)
+    _require_rows(X)
+    return encoding.read(X, _ignores_unknown(estimator), {})
+
+
+def _ignores_unknown(estimator: Any) -> bool:
+    check_option(estimator.handle_unknown, "handle_unknown", ("error", "ignore"))
+    return estimator.handle_unknown == "ignore"
+
+
+def _require_rows(frame: Data) -> None:
+    if not len(frame):
+        raise ValueError("X has 0 samples, while a minimum of 1 is required.")
 
 
 def _with_constants(X: Any, columns: list[int], means: Floats) -> Any:
     """A copy in which these columns hold their means."""
+    if isinstance(X, CodedMatrix):
+        X = X.tocsr()
     if not sparse.issparse(X):
         X = X.copy(order="K")
         X[:, columns] = means[columns]
@@ -125,15 +181,21 @@ def read_targets(estimator: Any, y: Data, n_samples: int, *, may_be_sparse: bool
 
 
 def read_test_data(estimator: Any, X: Data) -> Any:
-    """X as a float array or a sound sparse matrix, with the features seen in training."""
+    """X as a float array, a sound sparse matrix or a `CodedMatrix`, with the training features."""
     refuse_dask(X)
+    if encoding := encoding_of(estimator):
+        return _read_coded(estimator, X, encoding)
     matrix = as_floats(X, "X", estimator)
     if sparse.issparse(matrix):
         matrix = as_scipy(*read_sparse(matrix, by_columns=False, n_threads=1))
     named = X if hasattr(X, "shape") else matrix
     check_features(estimator, named, reset=False)
     values = matrix.data if sparse.issparse(matrix) else matrix
-    assert_all_finite(values, estimator_name=type(estimator).__name__, input_name="X")
+    try:
+        assert_all_finite(values, estimator_name=type(estimator).__name__, input_name="X")
+    except ValueError:
+        name_bad_column(X)
+        raise
     return matrix
 
 
@@ -145,6 +207,8 @@ def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
 def reproducible_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
     """X @ coef, exactly equal for equal rows. BLAS rounds a row's sum according to its place."""
     matrix = read_for_scores(estimator, X)
+    if isinstance(matrix, CodedMatrix):
+        return matrix @ coef
     if sparse.issparse(matrix):
         return (matrix if matrix.has_sorted_indices else matrix.sorted_indices()) @ coef
     used = np.flatnonzero(coef)
@@ -155,7 +219,7 @@ def reproducible_scores(estimator: Any, X: Data, coef: Floats) -> Floats:
 
 def read_for_scores(estimator: Any, X: Data) -> Any:
     """As `read_test_data`, but one-byte values stay as they are."""
-    if not is_dense_bytes(X):
+    if not is_dense_bytes(X) or encoding_of(estimator):
         return read_test_data(estimator, X)
     check_features(estimator, X, reset=False)
     return np.asarray(X)
@@ -163,6 +227,8 @@ def read_for_scores(estimator: Any, X: Data) -> Any:
 
 def _read_matrix(X: Any, by_columns: bool, n_jobs: int | None) -> tuple[Vectors, bool]:
     """X's vectors, and whether they are columns. Values are found to be finite later."""
+    if isinstance(X, CodedMatrix):
+        X = X.tocsr()
     if sparse.issparse(X):
         n_threads = count_threads(n_jobs, X.data.size) if X.format in ("csr", "csc") else 1
         stored, by_columns = read_sparse(X, by_columns, n_threads)

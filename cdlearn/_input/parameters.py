@@ -140,7 +140,7 @@ def check_settings(
 ) -> Settings:
     """The parameters that steer a solver, on so many coordinates, which may have `names`."""
     if coordinate == "feature" and names is None:
-        names = getattr(estimator, "feature_names_in_", None)
+        names = getattr(estimator, "coef_names_", None)
     batch_size, step_rule = estimator.batch_size, estimator.step_rule
     relaxation = estimator.relaxation
     check_option(step_rule, "step_rule", ("auto", *STEP_RULES))

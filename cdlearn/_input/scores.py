@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import gen_batches
 
+from .._data.coded import CodedMatrix
 from .._kernels.data.columns import add_scores
 from .._solvers.costs import BLOCK_ENTRIES
 from .._types import Floats
@@ -15,6 +16,8 @@ from .._types import Floats
 
 def products(matrix: Any, coef: Any) -> Floats:
     """A sparse `matrix` costs its non-zeros times the outputs, however many columns it has."""
+    if isinstance(matrix, CodedMatrix):
+        return matrix @ coef.T
     if sparse.issparse(matrix):
         if matrix.nnz < matrix.shape[1] and not _is_read_in_place(coef, matrix):
             if sparse.issparse(coef):

@@ -13,6 +13,8 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import KFold, PredefinedSplit, StratifiedKFold, check_cv
 from sklearn.utils import check_random_state, get_tags
 
+from .._data.coded import CodedMatrix
+from .._input.frames import is_frame, take_rows
 from .._input.parameters import check_integer
 from .._types import Data, Indices
 
@@ -21,22 +23,15 @@ N_FOLDS = 5
 FEW_EVENTS = 5
 
 
-def is_frame(values: Data) -> bool:
-    """Whether it is a table or a column of pandas, polars or Arrow, which has names to keep."""
-    return any(hasattr(values, name) for name in ("iloc", "gather_every", "column_names"))
-
-
 def rows_of(values: Data, rows: Indices) -> Data:
     """Some rows of an array, a checked sparse matrix or a data frame, in the same layout."""
     if values is None or np.isscalar(values):
         return values
-    if hasattr(values, "iloc"):
+    if is_frame(values):
         # pandas cannot take rows in a foreign byte order, and NumPy can.
         with suppress(ValueError):
-            return values.iloc[rows]
-    elif is_frame(values):
-        return values.take(rows) if hasattr(values, "column_names") else values[rows]
-    if sparse.issparse(values):
+            return take_rows(values, rows)
+    if sparse.issparse(values) or isinstance(values, CodedMatrix):
         return values[rows]
     if isinstance(values, list) and isinstance(values[0], tuple):
         # In an array, the fields of an outcome (event, time) would lose their types.

@@ -13,6 +13,7 @@ from .._base.docstrings import public
 from .._base.estimator import LinearRegressor
 from .._base.fields import with_fields
 from .._estimators.lasso import ParallelCDElasticNet
+from .._input.feature_names import copy_features
 from .._input.gate import read_targets
 from .._input.parameters import check_real
 from .._types import Data, Floats, Self
@@ -77,6 +78,7 @@ class ElasticNetSearch(LinearRegressor):
         scoring, plans = Scoring(DEVIANCE, None, {"sample_weight": weights}), []
         for model in models:
             model.__dict__.update({k: v for k, v in vars(models[0]).items() if k.endswith("_")})
+            copy_features(models[0], model)
             search = Search(model, X, target, weights, data, target)
             plans.append(CrossValidation(search, "alpha", splits, scoring, self.n_jobs))
         alphas, paths = _error_paths(plans, grids)
@@ -88,7 +90,7 @@ class ElasticNetSearch(LinearRegressor):
         with tasks.passing_to(best):
             best.fit(X, target, sample_weight)
 
-        self.__dict__.pop("feature_names_in_", None)
+        copy_features(best, self)
         self.__dict__.update({name: v for name, v in vars(best).items() if name.endswith("_")})
         self.alpha_, self.mse_path_ = best.alpha, np.squeeze(paths)
         is_shared = len(grids) == 1 or np.ndim(self.alphas) == 1

@@ -26,6 +26,7 @@ from .._base.fields import with_fields
 from .._base.kernel_model import has_kernel
 from .._base.saving import SavedEstimator
 from .._estimators.svm import DualCDSVM
+from .._input.feature_names import FEATURES
 from .._input.gate import refuse_dask
 from .._input.parameters import check_option
 from .._input.per_row import plain_labels
@@ -185,7 +186,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         self.best_params_, self.n_splits_ = {name: float(values[index])}, len(splits)
         self.best_score_ = float(self.cv_results_["mean_test_score"][index])
         self.classes_: NDArray[Any]
-        for attribute in ("classes_", "n_features_in_", "feature_names_in_"):
+        for attribute in ("classes_", *FEATURES):
             self.__dict__.pop(attribute, None)
             if hasattr(best, attribute):
                 setattr(self, attribute, getattr(best, attribute))

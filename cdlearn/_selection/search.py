@@ -22,11 +22,12 @@ from .._data.dataset import Dataset
 from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
 from .._input.containers import is_dense_bytes
+from .._input.frames import is_frame
 from .._input.gate import read_sample_weight, read_targets, read_test_data
 from .._input.parameters import check_verbose
 from .._solvers.glm.path import Segment
 from .._types import Data, Floats, Indices
-from .folds import is_frame, rows_of
+from .folds import rows_of
 from .following import Pace, Point, follow
 from .own_loss import HeldOutLoss, OwnLoss, loss_name
 from .scoring import HeldOut
@@ -229,6 +230,7 @@ class Search:
     def _refits(self, course: Course, train: Indices) -> Iterator[Any]:
         """For a model with no path of its own: each fit starts from the one before."""
         fitted = clone(self.model).set_params(warm_start=True, n_jobs=course.n_threads)
+        fitted.handle_unknown = "ignore"
         training, per_row = [self._matrix, self.y, self._weights_on(train)], self.data.per_row
         if self._needs_real_rows(train):
             arrays = self._matrix_after(train), self.y, self.weights

@@ -12,9 +12,10 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
-from .._adapters.translation import copy_features
+from .._adapters.translation import require_numeric_columns
 from .._base.bases import AutoRequestMixin, RegressorMixin
 from .._base.saving import SavedEstimator
+from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import linear_scores, refuse_dask
 from .._selection.routing import splitter_routing
 from .._types import Data, Self
@@ -53,6 +54,7 @@ class Adapter(AutoRequestMixin, SavedEstimator):
 
     def _fit_native(self, native: Any, X: Data, y: Data, weights: Data) -> Any:
         refuse_dask(X)
+        require_numeric_columns(X)
         if vars(self).get("warm_start") and hasattr(self, "coef_"):
             native.coef_, native.intercept_ = self.coef_, getattr(self, "intercept_", 0.0)
         return native.fit(X, y, weights)
@@ -60,7 +62,7 @@ class Adapter(AutoRequestMixin, SavedEstimator):
     def _copy_model(self, native: Any, dtype: type) -> None:
         self.coef_ = native.coef_.astype(dtype, copy=False)
         self.intercept_ = dtype(native.intercept_) if self.fit_intercept else 0.0
-        copy_features(self, native)
+        copy_features(native, self, SKLEARN_FEATURES)
 
     def _scores(self, X: Data) -> NDArray[np.floating]:
         check_is_fitted(self, "coef_")

@@ -16,6 +16,7 @@ from .._adapters.translation import (
     float_type,
     grid_end,
     iterations,
+    require_numeric_columns,
     solver_parameters,
 )
 from .._input.containers import as_array, as_floats
@@ -98,6 +99,7 @@ def enet_path(
     if alphas is None or (isinstance(alphas, str) and alphas == "warn"):
         alphas = 100 if n_alphas == "deprecated" else n_alphas
     refuse_dask(X, y)
+    require_numeric_columns(X)
     y = y.toarray() if sparse.issparse(y) else as_array(y, "y")
     is_coupled = y.ndim == 2 and y.shape[1] > 1
     if is_coupled and positive:

@@ -12,10 +12,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._adapters.docstrings import NO_EFFECT
-from .._adapters.translation import copy_features
+from .._adapters.translation import require_numeric_columns
 from .._base.bases import AutoRequestMixin
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
+from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import read_sample_weight, read_test_data, read_training_data
 from .._input.kernels import WITH_GAMMA, read_kernel
 from .._input.parameters import check_flag, check_integer, check_option, check_real
@@ -67,6 +68,7 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
     max_iter: int
 
     def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> None:
+        require_numeric_columns(X)
         vars(native).update(self._solver_parameters() | self._kernel_parameters())
         if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
             # scikit-learn's variance ignores the weights, and the native one counts them.
@@ -117,7 +119,7 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
         self.dual_coef_ = self._stored_like_rows(dual_coef)
         self.shape_fit_ = native.dual_coef_.shape[-1], native.n_features_in_
         self.fit_status_ = int(not native.converged_)
-        copy_features(self, native)
+        copy_features(native, self, SKLEARN_FEATURES)
 
     def _stored_like_rows(self, values: Floats) -> Any:
         return sparse.csr_matrix(values) if sparse.issparse(self._rows) else values

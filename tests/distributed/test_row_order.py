@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cdlearn import DualCDRidge, ParallelCDLasso
-from cdlearn._input.dask_partitions import Partitions
+from cdlearn._input.dask.partitions import Partitions
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
 

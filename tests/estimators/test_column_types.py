@@ -1,9 +1,8 @@
-"""What a frame's types mean: categories, dates, objects, sparse columns and near constants."""
+"""What a frame's types mean: dates, objects, sparse columns and near constants."""
 
 import io
 
 import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -21,39 +20,6 @@ RNG, N = np.random.default_rng(0), 120
 X = RNG.standard_normal((N, 3))
 Y = X @ [1, -1, 0.5] + RNG.standard_normal(N)
 CODES = RNG.choice([10, 30, 20], N)
-TEXT = CODES.astype(str).tolist()
-CATEGORIES = {
-    "pandas": pd.DataFrame({"x": X[:, 0], "zone": pd.Categorical(CODES)}),
-    "pandas text": pd.DataFrame({"x": X[:, 0], "zone": TEXT}),
-    "pandas objects": pd.DataFrame({"x": X[:, 0], "zone": TEXT}, dtype=object),
-    "polars": pl.DataFrame({"x": X[:, 0], "zone": pl.Series(TEXT, dtype=pl.Categorical)}),
-    "polars text": pl.DataFrame({"x": X[:, 0], "zone": TEXT}),
-    "pyarrow": pa.table({"x": X[:, 0], "zone": pa.array(CODES).dictionary_encode()}),
-}
-
-
-@pytest.mark.parametrize("frame", CATEGORIES.values(), ids=CATEGORIES)
-def test_categories_are_not_fitted_as_numbers(entry, frame):
-    with pytest.raises(ValueError, match=r"'zone'.*OneHotEncoder"):
-        entry.make().fit(frame, entry.target(Y))
-
-
-def test_no_other_way_to_fit_takes_categories():
-    frame = CATEGORIES["pandas"]
-    for fit in (
-        cd.lasso_path,
-        cd.PathCV(cd.DualCDRidge()).fit,
-        cd.ParallelCDLassoCV().fit,
-        cd.DualCDRidgeCV().fit,
-        cd.KaczmarzRegressor().partial_fit,
-        linear_model.lasso_path,
-        linear_model.Lasso().fit,
-        linear_model.LassoCV().fit,
-        linear_model.RidgeCV().fit,
-        lambda X, y: cd.ParallelCDLasso().fit(dd.from_pandas(X, npartitions=2), y),
-    ):
-        with pytest.raises(ValueError, match=r"'zone'.*OneHotEncoder"):
-            fit(frame, Y)
 
 
 def test_fractions_that_were_read_as_text_are_numbers():

@@ -163,8 +163,8 @@ def test_masked_data_is_refused(entry, name, wrap):
 
 
 def test_words_in_x_are_refused_with_the_cure():
-    with pytest.raises(ValueError, match=r"'red', in column 'colour'.*OneHotEncoder"):
-        cdlearn.ParallelCDLasso().fit(pd.DataFrame({"colour": ["red", "blue"]}), [0, 1])
+    with pytest.raises(ValueError, match=r"'red'.*data frame.*OneHotEncoder"):
+        cdlearn.ParallelCDLasso().fit([["red"], ["blue"]], [0, 1])
 
 
 GAPS = [1, None, 0] * 10

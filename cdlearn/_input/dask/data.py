@@ -11,20 +11,20 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 from scipy import sparse
-from sklearn.utils.validation import validate_data
 
-from .._distributed.partition import Block
-from .._distributed.rounds import Rounds, active_client, constant
-from .._distributed.summary import Statistics
-from .._types import Data
-from .containers import column_of
-from .dask_order import PERSIST_FIRST
-from .dask_partitions import Partitions, align
-from .frames import refuse_categories
-from .gate import read_offset, read_targets, read_test_data, read_training_data
-from .parameters import check_weights
+from ..._distributed.partition import Block
+from ..._distributed.rounds import Rounds, active_client, constant
+from ..._distributed.summary import Statistics
+from ..._types import Data
+from ..containers import column_of
+from ..encoding import encoding_of
+from ..feature_names import FEATURES, note_features
+from ..gate import read_offset, read_targets, read_test_data, read_training_data
+from ..levels import refuse_categories
+from ..parameters import check_weights
+from .order import PERSIST_FIRST
+from .partitions import Partitions, align
 
-FEATURES = ("n_features_in_", "feature_names_in_")
 # The parameters that say what a model's loss and its link are.
 LOSS = ("family", "power", "delta", "multi_class", "fit_intercept", "offset_column")
 # What a kernel model needs to predict.
@@ -55,7 +55,7 @@ def _read_block(
     estimator: Any, read_labels: Callable | None, X: Data, y: Data, weights: Data, offset: Data
 ) -> Block:
     """The input gate for one partition. `read_labels` is None for a regressor."""
-    refuse_categories(X)
+    refuse_categories(X, "which a fit on Dask does not take")
     X = read_test_data(estimator, X)
     n_rows = X.shape[0]
     classes, y = read_labels(y) if read_labels else (None, read_targets(estimator, y, n_rows))
@@ -90,7 +90,7 @@ def read_partitions(
     read_labels: Callable | None,
 ) -> Rounds:
     """The checked rows of each partition. X's width and names are noted on the estimator."""
-    validate_data(estimator, _blank_row(X), y, skip_check_array=True)
+    note_features(estimator, _blank_row(X), y)
     # A wrong offset_column is refused before any partition is read.
     _ = estimator._offset_index
     if np.isscalar(y):
@@ -118,6 +118,11 @@ def measure_partitions(estimator: Any, rounds: Rounds) -> Statistics:
 
 def map_model(estimator: Any, method: Callable, X: Data, **per_row: Data) -> Any:
     """A Dask array of method(estimator, partition, **its rows of the others), chunked as X."""
+    if encoding_of(estimator):
+        raise ValueError(
+            "A model with categories cannot predict on a Dask collection. Pass X.compute(), or "
+            "call X.map_partitions(model.predict, meta=(None, float))."
+        )
     # One row shows the result's type and width, and any mismatch of features, at once.
     empty = _dense(method(estimator, _blank_row(X), **dict.fromkeys(per_row, 0.0)))[:0]
     names = ["coef_", "intercept_", "classes_", "_needs_offset", "_label_format", "_is_pairwise"]

@@ -12,9 +12,9 @@ import numpy as np
 from dask.delayed import Delayed
 from scipy import sparse
 
-from .._distributed.rounds import constant
-from .._types import Data
-from .dask_order import PERSIST_FIRST, lineage_of
+from ..._distributed.rounds import constant
+from ..._types import Data
+from .order import PERSIST_FIRST, lineage_of
 
 
 class Partitions(NamedTuple):
