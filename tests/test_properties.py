@@ -28,6 +28,7 @@ from tests.support.draws import (
     draw,
     draw_with_kernel,
     draw_with_maps,
+    draw_with_starts,
 )
 from tests.support.oracle import ROUNDING, Oracle
 from tests.support.oracle_kernels import KernelOracle
@@ -193,6 +194,7 @@ KINDS = [
     *(pytest.param(name, draw, id=name) for name in OWN_PARAMETERS),
     *(pytest.param(name, draw_with_maps, id=f"{name} with maps") for name in WITH_MAPS),
     *(pytest.param(name, draw_with_kernel, id=f"{name} with a kernel") for name in WITH_KERNELS),
+    pytest.param("ParallelCDCox", draw_with_starts, id="ParallelCDCox with starts"),
 ]
 
 

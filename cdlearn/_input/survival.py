@@ -97,9 +97,7 @@ def read_times(times: Data, may_be_durations: bool) -> Floats:
 
 def _as_numbers(times: Any, name: str) -> Floats:
     if times.dtype.kind == "M":
-        raise ValueError(
-            f"{name} holds dates. Subtract each row's start, to get durations."
-        )
+        raise ValueError(f"{name} holds dates. Subtract each row's start, to get durations.")
     if times.dtype.kind == "m":
         # Months and years have no fixed length. In seconds, NumPy gives them their mean one.
         is_calendar = np.datetime_data(times.dtype)[0] in ("M", "Y")

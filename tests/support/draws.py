@@ -13,6 +13,7 @@ from cdlearn import penalties
 from . import linear_maps
 from .registry import REGISTRY
 from .storages import LAYOUTS
+from .survival import with_starts
 
 ENTRIES = {entry.name: entry for entry in REGISTRY}
 # Each loss of the composite model, with the power of y that it grows by.
@@ -172,6 +173,7 @@ class Problem(Recipe):
     weighting: str | None = None
     strength: float = 0.1
     fit_intercept: bool = True
+    has_starts: bool = False
     own: dict = field(default_factory=dict)
 
     @property
@@ -192,7 +194,7 @@ class Problem(Recipe):
     def has_weight(self):
         """For survival data, whether an event has."""
         _, y, weights = self.data
-        return weights is None or (weights * y[:, 1] if self.entry.is_survival else weights).any()
+        return weights is None or (weights * y[:, -1] if self.entry.is_survival else weights).any()
 
     @cached_property
     def data(self):
@@ -220,6 +222,7 @@ class Problem(Recipe):
             y[[0, -1]] = -1, 1
         elif self.entry.is_survival:
             y = self.entry.target(y)
+            y = with_starts(y, self.seed) if self.has_starts else y
         else:
             if self.power:
                 y = np.exp(y / np.abs(y).max() * 3) if y.any() else y + 1
@@ -417,6 +420,12 @@ def draw_with_maps(name, number, seed=0):
         problem.entry.is_classifier and weights is not None and len({*y[weights > 0]}) < 2
     )
     return replace(problem, weighting=None) if is_one_class else problem, fits
+
+
+def draw_with_starts(name, number, seed=0):
+    """The same with (start, stop] rows. The oracle needs a cone for each row of each risk set."""
+    problem, fits = draw(name, number, seed + 1)
+    return replace(problem, n=min(problem.n, 20 + problem.n % 30), has_starts=True), fits
 
 
 def draw_with_kernel(name, number, seed=0):

@@ -18,8 +18,8 @@ class SurvivalOracle(Oracle):
         self.n, kept = len(y), weights > 0
         self.X, self.shares = X[kept].astype(np.longdouble), weights[kept] / self.n
         self.likelihood = PartialLikelihood(y[kept], weights[kept], ties=model.ties)
-        places = np.searchsorted(np.unique(y[:, 0]), y[kept, 0]).astype(np.longdouble)
-        self.saturated = self.likelihood.value(100 * y[kept, 1] - 200 * places) / self.n
+        places = np.searchsorted(np.unique(y[:, -2]), y[kept, -2]).astype(np.longdouble)
+        self.saturated = self.likelihood.value(100 * y[kept, -1] - 200 * places) / self.n
         self.terms = penalty_of(model, X.shape[1])
         self.is_convex = not any(isinstance(term, Concave) for term in self.terms)
         self.centred = (self.X - self.shares @ self.X) * (np.ptp(self.X, axis=0) > 0)
@@ -45,7 +45,10 @@ class SurvivalOracle(Oracle):
         return min(self.baseline, self.objective(self._minimiser(), 0))
 
     def _minimiser(self):
-        """From the last term to the first, a risk set is the one before and a few more shares."""
+        """From the last term to the first, a risk set is the one before and a few more shares.
+
+        If a row has left it, it is summed afresh.
+        """
         (n, p), truth, program = self.X.shape, self.likelihood, Program()
         scales, i = self.spreads + sum(term.scales(1.0) for term in self.terms), np.arange(n)
         w = program.variables(1 / np.where(scales > 0, scales, scales.max() or 1))
@@ -55,9 +58,11 @@ class SurvivalOracle(Oracle):
         factors, m = truth.factors[::-1], len(truth.masses)
         z, totals = program.variables(np.ones(m), truth.masses[::-1] / self.n), factors.sum(axis=1)
         added = np.diff(factors, axis=0, prepend=0)
+        has_lost = (added < 0).any(axis=1)
+        added[has_lost], nested = factors[has_lost], 1 + np.flatnonzero(~has_lost[1:])
         joined, rows = np.nonzero(added > 0)
-        owners, parts = np.append(joined, np.arange(1, m)), np.append(x[rows], z[:-1])
-        sizes = np.append(added[joined, rows], totals[:-1]) / totals[owners]
+        owners, parts = np.append(joined, nested), np.append(x[rows], z[nested - 1])
+        sizes = np.append(added[joined, rows], totals[nested - 1]) / totals[owners]
         u = program.variables(np.ones(len(parts)))
         program.require_exponentials([(parts, 1), (z[owners], -1)], 0, (u, 1))
         program.require_nonnegative(m, 1, (owners, u, -sizes))
