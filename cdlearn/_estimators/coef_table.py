@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,7 @@ from .._input.gate import read_for_scores
 from .._input.parameters import check_option, check_real
 from .._input.per_row import read_row_labels
 from .._solvers.glm.problem import Problem
+from .._solvers.glm.separation import separating_features
 from .._solvers.inference.basis import ModelMatrix
 from .._solvers.inference.estimates import Estimates, NoMaximumError, predictor
 from .._solvers.inference.likelihoods import Likelihood, RiskSets
@@ -111,6 +112,17 @@ class TabulatedCox(GeneralPenalty):
     coef_table.__doc__ = DOCSTRING.format(", strata")
 
 
+class SearchWithoutTable:
+    """A search, which has the method only to say why there is no table."""
+
+    def coef_table(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Raise a ValueError: standard errors are false for a model that a search chose."""
+        raise ValueError(
+            f"{type(self).__name__} chose a penalised model by looking at y, so standard errors "
+            f"and p-values would be false. {INSTEAD}"
+        )
+
+
 def _table(
     model: Any,
     X: Data,
@@ -130,12 +142,12 @@ def _table(
     likelihood = model._likelihood(problem.loss, cov)
     codes = _read_clusters(clusters, cov, data)
 
-    names = getattr(model, "coef_names_", [f"x{j}" for j in range(len(coef))])
-    names, wanted = np.array(["intercept", *names], object), np.append(model.fit_intercept, is_free)
+    names = list(getattr(model, "coef_names_", [f"x{j}" for j in range(len(coef))]))
+    wanted = np.append(model.fit_intercept, is_free)
     try:
         estimates = _estimate(model, data, problem, likelihood, np.where(is_free, coef, 0), wanted)
-    except NoMaximumError as error:
-        raise ValueError(_separated(names[error.columns].tolist())) from None
+    except NoMaximumError:
+        raise ValueError(_separated(problem, coef, names)) from None
     if not model.converged_:
         message = "The fit did not converge. The table is that of the optimum, and not of coef_."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -149,7 +161,8 @@ def _table(
     coefs[0] += problem.level
     is_student = cov == "model" and estimates.pearson is not None
     columns = _wald(coefs, errors, level, estimates.n_spare if is_student else None)
-    return pandas.DataFrame(columns, index=names.tolist()).iloc[0 if model.fit_intercept else 1 :]
+    table = pandas.DataFrame(columns, index=["intercept", *names])
+    return table if model.fit_intercept else table.iloc[1:].copy()
 
 
 def _import_pandas() -> Any:
@@ -256,12 +269,14 @@ def _estimate(
     return Estimates(likelihood, matrix, wanted, predictor(matrix, fitted, 0.0), offset)
 
 
-def _separated(names: list[str]) -> str:
-    listed = ", ".join(map(repr, names[:MOST_NAMES])) + ", ..." * (len(names) > MOST_NAMES)
+def _separated(problem: Problem, coef: Floats, names: list[str]) -> str:
+    found = separating_features(problem, coef)
+    culprits = [] if found is None else [repr(names[j]) for j in found]
+    listed = ", ".join(culprits[:MOST_NAMES]) + ", ..." * (len(culprits) > MOST_NAMES)
     return (
-        f"The likelihood has no maximum: the coefficients of {listed} grow without bound, since "
-        "they separate some rows from the rest (a class, or rows with no counts or events). No "
-        "standard error is then valid. Merge such levels with others, or drop those columns."
+        "The likelihood has no maximum, so no standard error is valid. Some rows (a class, or rows "
+        f"with no counts or events) are separated from the rest by {listed or 'the columns of X'}. "
+        "Merge such levels with others, or drop those columns."
     )
 
 

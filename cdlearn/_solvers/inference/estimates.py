@@ -21,15 +21,10 @@ MOST_STEPS = 100
 # Limits on a step's largest change in eta. Below SAFE the curvature hardly changes, so the step
 # needs no line search. Below SMALL, a step that is no shorter than the last one is rounding error.
 SAFE, SMALL, CONVERGED = 0.1, 1e-4, 1e-10
-# A coefficient is named as running away if it has this share of the largest part in doing so.
-NOTABLE = 0.1
 
 
 class NoMaximumError(ValueError):
-    """The likelihood is level, or still rises, as the `columns` of Z take ever larger values."""
-
-    def __init__(self, columns: Indices) -> None:
-        self.columns = columns
+    """The likelihood is level, or still rises, as some coefficients take ever larger values."""
 
 
 class Estimates:
@@ -57,7 +52,7 @@ class Estimates:
         start = basis.coordinates(likelihood.metric()(guess[None])[0]) @ basis.vectors
         coefs, self._eta = _newton(likelihood, basis, start, offset)
         # root.T @ root is the inverse of the information, for the coefficients of Z.
-        factor = _factor(likelihood, basis, likelihood.information(basis, self._eta))
+        factor = _factor(likelihood, likelihood.information(basis, self._eta))
         self._root = solve_triangular(factor, basis.vectors, lower=True)
         self._kept = basis.kept
         self.coefs = self._on_x(coefs)
@@ -111,7 +106,7 @@ def _newton(
     eta = predictor(matrix, coefs, offset)
     for count in range(MOST_STEPS):
         value, slopes, _ = loss.at(eta)
-        factor = _factor(likelihood, basis, hessian := likelihood.hessian(basis, eta))
+        factor = _factor(likelihood, likelihood.hessian(basis, eta))
         halfway = solve_triangular(factor, basis.coordinates(slopes), lower=True)
         step = -solve_triangular(factor.T, halfway) @ basis.vectors
         move = predictor(matrix, step, 0.0)
@@ -125,25 +120,15 @@ def _newton(
         if count == 1 if loss.is_quadratic else size < CONVERGED or last_size <= size < SMALL:
             return coefs, eta
         last_size = size
-    raise NoMaximumError(_flat_columns(likelihood, basis, hessian))
+    raise NoMaximumError
 
 
-def _factor(likelihood: Likelihood, basis: Basis, hessian: Floats) -> Floats:
+def _factor(likelihood: Likelihood, hessian: Floats) -> Floats:
     """Cholesky's lower factor, unless the loss is flat in some direction."""
     try:
         factor = np.linalg.cholesky(hessian)
-    except np.linalg.LinAlgError:
-        factor = np.zeros((1, 1))
+    except np.linalg.LinAlgError as error:
+        raise NoMaximumError from error
     if not factor.diagonal().min() ** 2 > IGNORED * likelihood.usual_curvature(hessian):
-        raise NoMaximumError(_flat_columns(likelihood, basis, hessian))
+        raise NoMaximumError
     return factor
-
-
-def _flat_columns(likelihood: Likelihood, basis: Basis, hessian: Floats) -> Indices:
-    """The columns of X, by their place in Z, that make up the directions of least curvature."""
-    curvatures, directions = np.linalg.eigh(hessian)
-    limit = max(curvatures[0], math.sqrt(IGNORED) * likelihood.usual_curvature(hessian))
-    flat = directions[:, curvatures <= limit].T @ basis.vectors
-    parts = np.linalg.norm(flat * basis.matrix.norms, axis=0)
-    parts[0] = 0
-    return np.flatnonzero(parts >= NOTABLE * parts.max())
