@@ -8,7 +8,12 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.stable.v2.dependencies import get_pandas, is_pandas_dataframe, is_pandas_series
+from narwhals.stable.v2.dependencies import (
+    get_pandas,
+    is_pandas_dataframe,
+    is_pandas_series,
+    is_polars_dataframe,
+)
 from scipy import sparse
 
 from .._types import Data, Indices
@@ -43,7 +48,7 @@ def is_frame(values: Data) -> bool:
 
 def column_names(values: Data) -> list | None:
     """Whatever their type is. None if this is no frame."""
-    if is_pandas_dataframe(values):
+    if is_pandas_dataframe(values) or is_polars_dataframe(values):
         return list(values.columns)
     return None if (frame := as_frame(values)) is None else frame.columns
 

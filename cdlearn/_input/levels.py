@@ -7,6 +7,7 @@ numbers, and a fit with a level for each number would be wrong with no sign of i
 from __future__ import annotations
 
 import re
+import unicodedata
 from datetime import date, time, timedelta
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ WRITTEN_NUMBER = re.compile(r"\W*\d[\d\s.,'\u2019]*([eE][-+]?\d+|[A-Z]{3})?\W*")
 STARTS_WITH_NUMBER = re.compile(r"\W*([A-Z]{3} )?\d")
 # What files have in place of a number.
 PLACEHOLDER = re.compile(r"\W*(n/?a|n\.a|nan|null|none|missing|unknown)?\W*|#.*[!?]", re.IGNORECASE)
-# Text may have this many levels whatever it looks like, and up to MANY_LEVELS with two rows each.
+# Text with more than a few levels needs two rows for each; with many levels, it needs ten.
 FEW_LEVELS, MANY_LEVELS, ROWS_FOR_EACH_OF_MANY = 20, 100, 10
 AS_CATEGORY = "If its values are levels, cast it to a categorical type."
 
@@ -154,11 +155,17 @@ def _refuse_unlikely_levels(texts: list[str], n_rows: int, column: str) -> None:
         )
     seen: dict[str, str] = {}
     for text in texts:
-        if (twin := seen.setdefault(text.strip(), text)) != text:
+        if (twin := seen.setdefault(_spelling(text), text)) != text:
             raise ValueError(
-                f"{column} has both {twin!r} and {text!r}. Strip the spaces or, if those are two "
+                f"{column} has both {twin!a} and {text!a}. Spell them alike or, if those are two "
                 "levels, cast it to a categorical type."
             )
+
+
+def _spelling(text: str) -> str:
+    """Without what typing varies. Case matters in short codes, such as the genotypes Aa and aa."""
+    text = " ".join(unicodedata.normalize("NFKC", text).split()).rstrip(".")
+    return text.casefold() if len(text) > 2 else text
 
 
 def read_numbers(series: Any, name: object) -> Any:

@@ -9,6 +9,7 @@ from .._data.kinds import as_scipy
 from .._kernels.penalties.edges import Edges
 from .._types import SINGLE_ROUNDING, Data, Mask
 from .containers import as_array
+from .frames import is_pandas
 from .per_feature import Names, aligned_columns
 from .per_row import narrowed
 from .sparse_matrices import read_sparse
@@ -57,7 +58,7 @@ def grid_edges(mask: Mask, isotropic: bool) -> Edges:
 
 def graph_edges(graph: Data, n_features: int, names: Names = None) -> Edges:
     """The edges above the diagonal of a symmetric adjacency matrix, each a group of its own."""
-    axes = graph.axes if hasattr(graph, "iloc") and graph.ndim == 2 else ()
+    axes = graph.axes if is_pandas(graph) and graph.ndim == 2 else ()
     if not sparse.issparse(graph):
         graph = narrowed(as_array(graph, "graph"))
     # A pandas frame is read by name, along one axis and then the other.

@@ -131,6 +131,8 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     n_jobs: int | None = None
     random_state: Any = None
 
+    _has_coef_names = True
+
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Score each value on each fold, and fit the chosen one to all the data.
 

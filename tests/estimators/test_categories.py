@@ -194,6 +194,8 @@ UNCLEAR = {
     "look like dates": [f"2020-01-{k % 30 + 1:02}" for k in range(N)],
     "identifier": [f"P{k}" for k in range(N)],
     "both 'a' and 'a '": ["a", "a "] * 60,
+    "both 'Male' and 'MALE'": ["Male", "MALE"] * 60,
+    "both 'a b' and": ["a b", "a\xa0b"] * 60,
 }
 
 
@@ -208,7 +210,14 @@ def test_text_that_may_not_be_levels_is_refused_until_it_is_declared(message):
 
 @pytest.mark.parametrize(
     "levels",
-    [["18-25", "26-40", "41+"], ["18_25", "26_40"], ["A", "B", "1"], ["NA", "EU"], ["+", "-"]],
+    [
+        ["18-25", "26-40", "41+"],
+        ["18_25", "26_40"],
+        ["A", "B", "1"],
+        ["NA", "EU"],
+        ["+", "-"],
+        ["Aa", "aa"],
+    ],
 )
 def test_labels_with_digits_or_signs_are_levels(levels):
     model = ridge().fit(pd.DataFrame({"x": np.resize(levels, N)}), Y)
