@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from .._base.estimator import LinearEstimator
 from .._base.kernel_model import has_kernel
 from .._estimators.lasso import ParallelCDElasticNet
 from .._input.containers import as_array
 from .._input.gate import read_targets, refuse_dask
+from .._input.label_matrices import is_label_matrix
 from .._input.parameters import check_flag
 from .._input.per_feature import in_order
 from .._types import Data, Floats
@@ -121,6 +123,8 @@ def follow_path(
             f"With kernel={vars(estimator)['kernel']!r} there is no coef_ to follow. PathCV "
             "scores such a model along a path."
         )
+    if is_classifier(estimator) and is_label_matrix(y):
+        raise ValueError("y is a label matrix. Fit a path to each of its columns.")
     given = {name: value for name, value in fit_params.items() if value is not None}
     known = ["sample_weight", *per_row_names(estimator.fit)]
     if unknown := sorted(given.keys() - known):

@@ -21,8 +21,11 @@ from .._base.estimator import STOP_REASONS
 from .._base.kernel_model import has_kernel
 from .._base.offsets import stand_in
 from .._data.dataset import Dataset
+from .._estimators.composite import CompositeCDRegressor
 from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
+from .._estimators.penalty_objects import L1, Box, GroupNorm, read_penalty
+from .._input.gate import read_targets
 from .._input.parameters import check_integer, check_real
 from .._kernels.data.scans import inner
 from .._kernels.penalties.penalty import ElasticNet
@@ -89,14 +92,16 @@ def read_relax(model: Any, data: Dataset, relax: Data) -> Floats:
 
 
 def _why_no_refit(model: Any, data: Dataset) -> str | None:
-    if not isinstance(model, PenalisedModel):
-        return "it takes the ParallelCD models and NonconvexCDRegressor, which select features"
     if has_maps(model):
         return "a refit would lose its constraints or what its penalty_matrix has fused"
     if model.prune is not None:
         return "prune drops a part of the support. Leave it at None"
-    if not model._penalty(data, 1.0).radii().any():
-        return "a penalty with no L1 term selects no features"
+    if isinstance(model, CompositeCDRegressor):
+        selects = type(read_penalty(model.penalty, 1.0)) in (L1, GroupNorm)
+    else:
+        selects = isinstance(model, PenalisedModel) and model._penalty(data, 1.0).radii().any()
+    if not selects:
+        return "it needs a penalty that only selects features: an L1 term, groups, MCP or SCAD"
     owner = next(cls for cls in type(model).__mro__ if "fit" in vars(cls))
     return None if owner.__module__.startswith("cdlearn") else "it has a `fit` of its own"
 
@@ -120,7 +125,12 @@ class Refitter:
 
     def __init__(self, model: Any, data: Dataset, y: Data) -> None:
         self._model, self._data, self._y = model, data, y
-        self._problems: list[Problem] = model._problems(data, 1.0, y)
+        self._is_smooth = isinstance(model, PenalisedModel)
+        if self._is_smooth:
+            self._problems = model._problems(data, 1.0, y)
+        else:
+            columns = read_targets(model, y, data.n_samples).reshape(data.n_samples, -1).T
+            self._problems = [model._centre(data, each) for each in np.ascontiguousarray(columns)]
         self._last: list[_Refit | None] = [None] * len(self._problems)
         # The user's settings of sweeps are for all the features, or for their groups.
         given = model._settings(data)
@@ -165,7 +175,8 @@ class Refitter:
         own_coefs, own_intercepts = self._parts(fitted)
         parts = _between(own_coefs, coefs, gamma), _between(own_intercepts, intercepts, gamma)
         model._set_model(*parts, np.ndim(self._y))
-        model._complete(self._data, self._y, self._problems[0])
+        if self._is_smooth:
+            model._complete(self._data, self._y, self._problems[0])
         if hasattr(fitted, "stop_reason_"):
             _report(model, solutions)
         return model
@@ -195,7 +206,7 @@ class Refitter:
             solutions.append(refit.solution)
         return coefs, intercepts, solutions
 
-    def _solved(self, problem: Problem, coefs: Floats, last: _Refit | None) -> _Refit:
+    def _solved(self, problem: Any, coefs: Floats, last: _Refit | None) -> _Refit:
         data, support = self._data, np.flatnonzero(coefs.any(axis=0))
         if last is not None and np.array_equal(support, last.support):
             return last
@@ -203,13 +214,12 @@ class Refitter:
         if len(support) > self._most_features:
             return missing
         if last is not None and last.solution is not None:
-            coefs = np.where(last.coefs != 0, last.coefs, coefs)
+            coefs = np.where(coefs.any(axis=0) & (last.coefs != 0), last.coefs, coefs)
         elif last is not None and np.isin(last.support, support).all():
             # More features separate the rows too.
             return missing
-        problem = _unpenalised(problem, data, support)
-        gram = problem.whole_gram(1)
-        solution = self._model._solve(problem, coefs, self._settings, gram)
+        solve = _refit_smooth if self._is_smooth else _refit_composite
+        solution = solve(self._model, data, problem, support, coefs, self._settings)
         if solution.cause:
             return missing
         if solution.stop_reason in ("max_iter", "stalled"):
@@ -219,10 +229,7 @@ class Refitter:
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        coefs, levels = np.atleast_2d(solution.x), np.ravel(solution.intercept + problem.level)
-        if getattr(self._model, "_is_multinomial", False) and not problem.penalty.has_constraints:
-            # With no penalty, only the differences between classes are determined.
-            coefs = coefs - coefs.mean(axis=0)
+        coefs, levels = np.atleast_2d(solution.x), np.ravel(solution.intercept)
         intercepts = [data.intercept(w, b) for w, b in zip(coefs, levels, strict=True)]
         return _Refit(support, solution, coefs, np.array(intercepts))
 
@@ -244,14 +251,35 @@ def relaxed(
     return fitted if model is None else model
 
 
-def _unpenalised(problem: Problem, data: Dataset, support: Indices) -> Problem:
-    """The same loss and bounds, on these features alone."""
+def _refit_smooth(
+    model: Any, data: Dataset, problem: Problem, support: Indices, guess: Floats, settings: Settings
+) -> Solution:
+    """The same loss and bounds, on these features alone. The intercept is for y as given."""
     given, n_outputs = problem.penalty, problem.loss.n_outputs
     box = given.box and tuple(side.reshape(-1, n_outputs)[support].ravel() for side in given.box)
     is_positive = getattr(given, "positive", False)
     penalty = ElasticNet(0, 0, np.zeros(len(support) * n_outputs), is_positive, box)
     penalty.strength = 0
-    return replace(problem, design=data.columns.take(support), penalty=penalty)
+    problem = replace(problem, design=data.columns.take(support), penalty=penalty)
+    solution = model._solve(problem, guess, settings, problem.whole_gram(1))
+    coefs = solution.x
+    if getattr(model, "_is_multinomial", False) and not penalty.has_constraints:
+        # With no penalty, only the differences between classes are determined.
+        coefs = coefs - coefs.mean(axis=0)
+    return replace(solution, x=coefs, intercept=solution.intercept + problem.level)
+
+
+def _refit_composite(
+    model: Any, data: Dataset, centred: tuple, support: Indices, guess: Floats, settings: Settings
+) -> Solution:
+    """Likewise, given y less a constant and that constant. A box holds the others at zero."""
+    (target, level), limits = centred, np.zeros(data.n_features)
+    limits[support] = np.inf
+    free = stand_in(
+        model, penalty=Box(-limits, limits), solver="auto", warm_start=True, coef_=guess
+    )
+    [solution] = free._fit_targets(data, [target], settings)[1]
+    return replace(solution, intercept=solution.intercept + level)
 
 
 def _between(penalised: Floats, refit: Floats, gamma: float) -> Floats:
