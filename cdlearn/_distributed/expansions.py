@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.losses.binomial import Binomial
 from .._kernels.losses.logistic import Logistic
 from .._kernels.losses.loss import Loss
 from .._types import TAIL_STEP, Floats, Indices, Mask
@@ -41,11 +42,13 @@ class Expansion:
 
     def __init__(self, loss: Loss, scores: Floats) -> None:
         self._loss, self.scores = loss, scores
+        # A dual point must be a probability, which needs the true curvature.
+        if isinstance(loss, Binomial):
+            loss.least_curvature = LEAST_CURVATURE
         self.value, gradient, curvature = loss.at(scores[0])
         self.residual = -gradient[None] / loss.weights
         self.curvature = curvature[None] / loss.weights
         if isinstance(loss, Logistic):
-            # A dual point must be a probability, which needs the true curvature.
             wrong = np.abs(self.residual)
             self.curvature = wrong * np.maximum(1 - wrong, LEAST_CURVATURE)
 
@@ -56,7 +59,7 @@ class Expansion:
         loss, residual = self._loss, self.residual - self.hessian_times(change)
         divergence = loss.divergence(model.scores[0], model.residual[0], residual[0])
         excess = max(np.abs(residual).max() / getattr(loss, "delta", math.inf) - 1, 0.0)
-        is_far = (np.abs(change) > TAIL_STEP) & (self.curvature > NO_CURVATURE)
+        is_far = (np.abs(change) > TAIL_STEP / loss.tail_rate) & (self.curvature > NO_CURVATURE)
         return DualPoint(residual, divergence, excess, loss.has_flat_tail * int(is_far.sum()))
 
     def hessian(self, part: Partition, ids: Indices) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 from .._kernels.data.storage import from_gram
 from .._kernels.fit.optimality import Optimality, certify_by_gap, certify_by_stationarity
 from .._kernels.fit.quadratic import minimise_quadratic
+from .._kernels.losses.binomial import NegativeBinomial
 from .._kernels.losses.tweedie import Tweedie
 from .._kernels.stopping import relative_gain
 from .._solvers.certificate import Certificate
@@ -78,7 +79,7 @@ class SummedProblem:
         self.free = unpenalised[squared_norms[unpenalised] > 0]
         self.has_gap = len(unpenalised) < len(self.design)
         # Under a log link the residual falls far by fitting one huge y, which is no exact fit.
-        may_be_exact = not (self.has_gap or isinstance(kind, Tweedie))
+        may_be_exact = not (self.has_gap or isinstance(kind, Tweedie | NegativeBinomial))
         self._exact_fit_norm = self.null.residual_norm * may_be_exact
         self.limit = self.design.source.gram_capacity
         if len(self.free) > self.limit:

@@ -1,4 +1,4 @@
-"""Penalised generalised linear models: Gaussian, Poisson, gamma, Tweedie and Huber."""
+"""Penalised generalised linear models: the families of counts, amounts and shares, and Huber's."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, ndtr
 from sklearn.utils import Tags, column_or_1d
 
 from .._base.dask_methods import for_scoring, lazy_on_dask
@@ -18,6 +19,7 @@ from .._data.dataset import Dataset
 from .._input.containers import column_of
 from .._input.gate import read_for_scores, read_offset, read_targets
 from .._input.parameters import check_option, check_real, refuse_unused
+from .._kernels.losses.binomial import Cloglog, Logit, NegativeBinomial, Probit
 from .._kernels.losses.huber import Huber
 from .._kernels.losses.loss import Loss, Squared
 from .._kernels.losses.predictor import Predictor
@@ -30,8 +32,22 @@ from .._types import Data, Floats
 from .linear_maps import MappedPenalty
 from .penalised import PenalisedRegressor
 
-LOG_LINKS = ("poisson", "gamma", "tweedie")
-FAMILIES = ("gaussian", *LOG_LINKS, "huber")
+LOG_LINKS = ("poisson", "negative_binomial", "gamma", "tweedie")
+FAMILIES = ("gaussian", "binomial", *LOG_LINKS, "huber")
+OWN_PARAMETERS = {
+    "binomial": "link",
+    "negative_binomial": "theta",
+    "tweedie": "power",
+    "huber": "delta",
+}
+# The binomial family's loss and mean under each link. exp(4) events leave no chance of none.
+LINKS = {
+    "logit": (Logit, expit),
+    "probit": (Probit, ndtr),
+    "cloglog": (Cloglog, lambda eta: -np.expm1(-np.exp(np.minimum(eta, 4)))),
+}
+# Outside this, rounding loses either a count or theta in their sum.
+THETA_RANGE = 1e-15, 1e15
 # With no intercept to absorb it, a larger offset's exponential has a square that overflows.
 LARGEST_OFFSET = 300
 
@@ -49,13 +65,20 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
     ----------
     alpha : float, default=0.01
         The strength of the penalty.
-    family : {"gaussian", "poisson", "gamma", "tweedie", "huber"}, default="gaussian"
-        "poisson", "gamma" and "tweedie" predict exp(eta), and have the deviance of
-        scikit-learn's ``mean_tweedie_deviance``. They need y >= 0, and "gamma" y > 0. The
-        others predict eta. With r = y - eta, the loss of "gaussian" is r**2 / 2. So is that of
-        "huber" up to `delta`, beyond which it is delta * (abs(r) - delta / 2).
-    power : float in (1, 2), default=1.5
-        For "tweedie": the variance grows as this power of the mean.
+    family : str, default="gaussian"
+        "poisson", "negative_binomial", "gamma" and "tweedie" predict exp(eta). They need
+        y >= 0, and "gamma" y > 0. "binomial" predicts a probability: y is the share of
+        successes, and `sample_weight` the number of trials. "gaussian" and "huber" predict eta.
+        With r = y - eta, the loss of "gaussian" is r**2 / 2. So is that of "huber" up to
+        `delta`, beyond which it is delta * (abs(r) - delta / 2).
+    link : {"logit", "probit", "cloglog"}, default="logit"
+        For "binomial": the probability is 1 / (1 + exp(-eta)), the standard normal distribution
+        function of eta, or 1 - exp(-exp(eta)).
+    theta : float, default=1.0
+        For "negative_binomial": the variance is mean + mean**2 / theta. It is not estimated.
+    power : float in [1, 2], default=1.5
+        For "tweedie": the variance grows as this power of the mean. 1 is the same as "poisson",
+        and 2 as "gamma".
     delta : float, default=None
         For "huber": the residual, in the units of y, from which the loss is linear. None takes
         1.35 times a scale that is estimated with the model, as in ``HuberRegressor``.
@@ -86,15 +109,34 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
     alpha: float = 0.01
     _: KW_ONLY
     family: str = "gaussian"
+    link: str = "logit"
+    theta: float = 1.0
     power: float = 1.5
     delta: float | None = None
 
     _default_metric = "explained_deviance"
-    _only_zeros = "y is zero in every row that has weight, so no finite intercept is best."
 
     @property
-    def _has_log_link(self) -> bool:
-        return check_option(self.family, "family", FAMILIES) in LOG_LINKS
+    def _has_link(self) -> bool:
+        """Whether the mean is other than eta itself."""
+        return check_option(self.family, "family", FAMILIES) not in ("gaussian", "huber")
+
+    @property
+    def _variance_power(self) -> float | None:
+        """The variance is proportional to this power of the mean, if to any."""
+        return {"gaussian": 0, "poisson": 1, "gamma": 2, "tweedie": self.power}.get(self.family)
+
+    @property
+    def _has_dispersion(self) -> bool:
+        return self.family in ("gaussian", "gamma", "tweedie")
+
+    def _expected_curvature(self, eta: Floats) -> Floats:
+        """For a row of weight one: the mean's squared slope in eta, over the variance."""
+        if (power := self._variance_power) is not None:
+            return np.exp((2 - power) * eta) if power else np.ones(len(eta))
+        if self.family == "negative_binomial":
+            return self.theta * expit(eta - np.log(self.theta))
+        return self._loss(np.zeros(1), None).information(np.ascontiguousarray(eta))
 
     @property
     def _estimates_scale(self) -> bool:
@@ -102,13 +144,13 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
 
     def _check_family(self) -> None:
         family = check_option(self.family, "family", FAMILIES)
-        if family == "tweedie":
-            check_real(self.power, "power", 1, 2, strict=True)
-        else:
-            refuse_unused(self, "power", "family='tweedie'")
-        if family != "huber":
-            refuse_unused(self, "delta", "family='huber'")
-        elif self.delta is not None:
+        for owner, name in OWN_PARAMETERS.items():
+            if family != owner:
+                refuse_unused(self, name, f"family={owner!r}")
+        check_option(self.link, "link", tuple(LINKS))
+        check_real(self.theta, "theta", *THETA_RANGE)
+        check_real(self.power, "power", 1, 2)
+        if self.delta is not None:
             check_real(self.delta, "delta", strict=True)
 
     def _loss(self, target: Floats, weights: Floats | None) -> Loss:
@@ -118,11 +160,13 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
             return Huber(target, weights, delta)
         if self.family == "huber":
             return Huber(target, weights, self.delta)
-        if self.family == "tweedie":
-            return Tweedie(target, weights, self.power)
-        return {"gaussian": Squared, "poisson": Poisson, "gamma": Gamma}[self.family](
-            target, weights
-        )
+        if self.family == "binomial":
+            return LINKS[self.link][0](target, weights)
+        if self.family == "negative_binomial":
+            return NegativeBinomial(target, weights, self.theta)
+        if (power := self._variance_power) in (0, 1, 2):
+            return (Squared, Poisson, Gamma)[int(power)](target, weights)
+        return Tweedie(target, weights, power)
 
     def _solve(
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
@@ -153,24 +197,38 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
         self._check_family()
         data, y = super()._read(X, y, sample_weight)
         y = read_targets(self, y, data.n_samples, may_be_sparse=True)
-        is_column = self._has_log_link and y.shape[1:] == (1,)
+        is_column = self._has_link and y.shape[1:] == (1,)
         return data, column_or_1d(y, warn=True) if is_column else y
 
     def _check_range(self, y: Floats, place: str = "") -> None:
-        is_gamma = self.family == "gamma"
-        if self._has_log_link and (is_outside := y <= 0 if is_gamma else y < 0).any():
+        if not self._has_link:
+            return
+        is_outside, wanted, cure = y < 0, ">= 0", ""
+        if self.family == "binomial":
+            is_outside, wanted = is_outside | (y > 1), "in [0, 1]"
+            cure = " Pass successes / trials as y, and the trials as sample_weight."
+        elif self._variance_power == 2:
+            cure = "" if is_outside.any() else " family='tweedie' allows zeros, if power < 2."
+            is_outside, wanted = y <= 0, "> 0"
+        if is_outside.any():
             row = int(np.argmax(is_outside))
             raise ValueError(
-                f"family={self.family!r} needs y {'>' if is_gamma else '>='} 0, but row "
-                f"{row}{place} has y={y[row]:g}."
-                + " family='tweedie' allows zeros."
-                * bool(y[row] == 0)
+                f"family={self.family!r} needs y {wanted}, but row {row}{place} has "
+                f"y={float(y[row]):.15g}.{cure}"
+            )
+
+    def _check_intercept_exists(self, mean: float) -> None:
+        """Given the weighted mean of a y that lies in its range."""
+        if mean == 0 or (mean >= 1 and self.family == "binomial"):
+            raise ValueError(
+                f"y is {'one' if mean else 'zero'} in every row that has weight, so no finite "
+                "intercept is best."
             )
 
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
         """Without a link, the offset is taken from y too."""
         self._check_range(y)
-        if self._has_log_link:
+        if self._has_link:
             return y, 0.0
         if (offset := self._offset(data)) is not None:
             y = y - offset
@@ -182,17 +240,18 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
 
     def _problem(self, data: Dataset, alpha: Any, target: Floats, level: Any = 0.0) -> Problem:
         problem = super()._problem(data, alpha, target, level)
-        if not self._has_log_link:
+        if not self._has_link:
             return replace(problem, offset=None)
         has_weight = problem.loss.weights > 0
-        if data.fit_intercept and not np.any(target, where=has_weight):
-            raise ValueError(self._only_zeros)
+        if data.fit_intercept:
+            self._check_intercept_exists(np.average(target, weights=data.weights))
         if problem.offset is not None:
             self._check_offset(problem.offset[has_weight])
         return problem
 
     def _check_offset(self, offset: Floats) -> None:
-        if (np.ptp(offset) if self.fit_intercept else np.abs(offset).max()) > LARGEST_OFFSET:
+        size = np.ptp(offset) if self.fit_intercept else np.abs(offset).max()
+        if size > LARGEST_OFFSET and (self.family in LOG_LINKS or self.link == "cloglog"):
             raise ValueError(
                 f"offset runs from {offset.min():g} to {offset.max():g}, and its exponential "
                 "overflows. It is added to the logarithm of the mean: pass log(exposure)."
@@ -210,7 +269,7 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
         """On a Dask worker: y and the offset, checked and as the loss takes them."""
         for column in y.reshape(len(y), -1).T:
             self._check_range(column, " of a partition")
-        if offset is not None and not self._has_log_link:
+        if offset is not None and not self._has_link:
             return (y.T - offset).T, None
         if offset is not None and weights.any():
             self._check_offset(offset[weights > 0])
@@ -219,7 +278,7 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
     def _judged(self, solution: Solution, data: Dataset, y: Data, k: int) -> Solution:
         """A link cannot centre y, so even a constant one leaves some rounding. It hides nothing."""
         is_exact = solution.certificate.baseline <= solution.certificate.floor
-        if is_exact and self._has_log_link and not solution.x.any():
+        if is_exact and self._has_link and not solution.x.any():
             return solution
         return super()._judged(solution, data, y, k)
 
@@ -231,12 +290,14 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
     @lazy_on_dask
     def _mean(self, X: Data) -> Floats:
         scores = self._decision(X)
-        return np.exp(scores) if self._has_log_link else scores
+        if self.family == "binomial":
+            return LINKS[self.link][1](scores)
+        return np.exp(scores) if self._has_link else scores
 
     predict = taking_offset(
         _mean,
         "ndarray of shape (n_samples,) or (n_samples, n_targets)",
-        "The mean of y: eta = X @ coef_.T + intercept_ + offset, or under a log link exp(eta).",
+        "The mean of y: the family's inverse link of eta = X @ coef_.T + intercept_ + offset.",
     )
     predict.__name__ = "predict"
 
@@ -264,11 +325,12 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
 
     def _null_loss(self, target: Floats, weights: Floats | None, offset: Floats, k: int) -> float:
         """That of the offset with the best intercept."""
-        if not self._has_log_link:
+        if not self._has_link:
             target, offset = target - offset, np.zeros(len(offset))
         loss = self._fitted_loss(target, weights, k)
         y, known = target[loss.weights > 0], offset[loss.weights > 0]
-        if not y.any() or np.ptp(y) == np.ptp(known) == 0:
+        is_certain = not y.any() or (self.family == "binomial" and y.min() == 1)
+        if is_certain or np.ptp(y) == np.ptp(known) == 0:
             return 0.0
         return Predictor(loss, True).at(offset)[0]
 
@@ -292,7 +354,8 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = isinstance(self.family, str) and self.family in LOG_LINKS
+        family = self.family if isinstance(self.family, str) else None
+        tags.target_tags.positive_only = family in ("binomial", *LOG_LINKS)
         # scikit-learn takes this tag to promise that several targets may have any sign.
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags

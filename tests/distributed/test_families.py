@@ -6,10 +6,10 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from tests.support.families import FAMILIES, make, sample
+from tests.support.families import FAMILIES, MEANS, OF_TRIALS, make, sample
 from tests.support.partitions import lazy
 
-ALL = [*FAMILIES, "binomial"]
+ALL = [*FAMILIES, "binomial", *OF_TRIALS]
 
 
 @pytest.mark.parametrize(
@@ -54,9 +54,9 @@ def test_hard_data_gives_the_model_of_one_machine(family, case):
         X, y, offset = (a[np.argsort(y)] for a in (X, y, offset))
     elif case == "large offset":
         offset = 5 * offset + 1000
-    elif case == "outlier" and family != "binomial":
+    elif case == "outlier" and family not in ("binomial", *MEANS):
         y[5] = 1e6
-    elif case == "units" and family != "binomial":
+    elif case == "units" and family not in ("binomial", *MEANS):
         y, model.alpha = 1e3 * y, 0.01 * 1e3 ** {"poisson": 1, "tweedie": 0.7}.get(family, 0)
     expected = clone(model).fit(X, y, offset=offset).objective_
     assert model.fit(*lazy(X, y), offset=offset).objective_ == pytest.approx(expected, rel=1e-7)

@@ -56,7 +56,7 @@ def program(family, penalty):
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("family", [*FAMILIES, "binomial"])
+@pytest.mark.parametrize("family", [*FAMILIES, "binomial", "logit", "negative_binomial"])
 def test_a_pairing_reaches_the_optimum_and_its_gap_bounds_the_error(family, penalty):
     (X, *others), (value, best) = sample(family), program(family, penalty)
     model = make(family, alpha=ALPHA, **PENALTIES[penalty])

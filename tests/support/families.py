@@ -2,19 +2,29 @@
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import expit, huber, xlogy
+from scipy.special import expit, huber, log_ndtr, ndtr, xlogy
 
 import cdlearn
 
 POWERS = {"poisson": 1, "gamma": 2, "tweedie": 1.3}
 DELTA = 0.4
+THETA = 2.5
 FAMILIES = ("gaussian", *POWERS, "huber")
+# Each link stands for the GLM on proportions, and "binomial" for logistic regression on labels.
+MEANS = {"logit": expit, "probit": ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta))}
+OF_TRIALS = (*MEANS, "negative_binomial")
 
 
 def make(family, **params):
     if family == "binomial":
         return cdlearn.ParallelCDLogisticRegression(**params)
-    own = {"tweedie": {"power": POWERS["tweedie"]}, "huber": {"delta": DELTA}}.get(family, {})
+    if family in MEANS:
+        return cdlearn.ParallelCDGLM(family="binomial", link=family, **params)
+    own = {
+        "tweedie": {"power": POWERS["tweedie"]},
+        "huber": {"delta": DELTA},
+        "negative_binomial": {"theta": THETA},
+    }.get(family, {})
     return cdlearn.ParallelCDGLM(family=family, **{**own, **params})
 
 
@@ -31,10 +41,35 @@ def sample(family, n=60, p=8, seed=0):
         "tweedie": rng.gamma(2 * counts, 0.5),
         "binomial": (rng.random(n) < expit(2 * eta - 1)).astype(int),
     }.get(family, 3 + eta + 0.3 * rng.standard_t(2, n))
+    if family in MEANS:
+        y = rng.binomial(3, MEANS[family](eta - 0.5)) / 3
+    elif family == "negative_binomial":
+        y = rng.poisson(rng.gamma(THETA, np.exp(eta) / THETA)).astype(float)
     return X, y, rng.integers(4, size=n).astype(float), offset
 
 
+def log_probabilities(link, eta):
+    """Of a success and of a failure."""
+    if link == "probit":
+        return log_ndtr(eta := np.asarray(eta, float)), log_ndtr(-eta)
+    if link == "logit":
+        return -np.logaddexp(0, -eta), -np.logaddexp(0, eta)
+    rate = np.exp(np.clip(eta, -700, 340))
+    return np.minimum(eta + 700, 0) - np.log1p(1 / np.expm1(np.minimum(rate, 700))), -rate
+
+
+def _saturated(successes, failures):
+    trials = successes + failures
+    return xlogy(successes, successes / trials) + xlogy(failures, failures / trials)
+
+
 def half_deviances(family, y, eta, power=POWERS["tweedie"], delta=DELTA):
+    if family in MEANS:
+        success, failure = log_probabilities(family, eta)
+        return _saturated(y, 1 - y) - y * success - (1 - y) * failure
+    if family == "negative_binomial":
+        mean = np.exp(eta)
+        return xlogy(y, y / mean) - (y + THETA) * np.log((y + THETA) / (mean + THETA))
     if family == "poisson":
         return xlogy(y, y) - y * eta - y + np.exp(eta)
     if family == "gamma":
@@ -48,7 +83,11 @@ def half_deviances(family, y, eta, power=POWERS["tweedie"], delta=DELTA):
 
 
 def convex_losses(family, y, eta):
-    """The same, of a cvxpy expression."""
+    """The same, of a cvxpy expression. It has no cones for probit and cloglog."""
+    if family in ("logit", "negative_binomial"):
+        failures, eta = (1 - y, eta) if family == "logit" else (THETA, eta - np.log(THETA))
+        rows = cp.multiply(y + failures, cp.logistic(eta)) - cp.multiply(y, eta)
+        return rows + _saturated(y, failures)
     if family == "poisson":
         return xlogy(y, y) - cp.multiply(y, eta) - y + cp.exp(eta)
     if family == "gamma":

@@ -23,6 +23,10 @@ cdef double VISIBLE_PIVOT = 1e-4
 cdef double PIVOT_MARGIN = 100
 
 
+cdef double _tail_step(Polish polish) noexcept with gil:
+    return TAIL_STEP / polish.problem.loss.tail_rate
+
+
 cdef class Polish:
     def __init__(self, Descent ordinary, double allowance):
         self.allowance = allowance
@@ -50,9 +54,11 @@ cdef class Polish:
         A far row on the right side holds a coefficient back, until its curvature has died away.
         """
         cdef Py_ssize_t i
+        cdef double far
         if self.follows_tails and self.problem.loss.has_flat_tail and self.careful.model.size:
+            far = _tail_step(self)
             for i in range(self.problem.predictor.length):
-                if fabs(self.careful.model.scores[i]) > TAIL_STEP:
+                if fabs(self.careful.model.scores[i]) > far:
                     return True
         return False
 

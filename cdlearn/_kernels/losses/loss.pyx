@@ -43,6 +43,11 @@ cdef class Loss:
         cdef double[::1] slopes = gradient, bends = curvature
         return self.evaluate(&eta[0], &slopes[0], &bends[0]), gradient, curvature
 
+    @property
+    def tail_rate(self) -> float:
+        """How many times faster than exp(-|eta|) a flat tail may fall, while it has any effect."""
+        return 1.0
+
     def first_intercepts(self, offset):
         """Where the search for the intercepts begins, given the scores or None."""
         return np.zeros(self.n_outputs)

@@ -107,6 +107,9 @@ def _runaway(problem: Problem, features: Indices) -> _Runaway | None:
     """Solve on these features alone, roughly and then finely, and see if they ran on."""
     if len(features) == 0:
         return None
+    if problem.loss.tail_rate > 1:
+        # The test needs exponential tails.
+        problem = replace(problem, loss=problem.loss.as_logit(), first_gradient=None)
     design, box, n_outputs = (
         problem.design.take(features),
         problem.penalty.box,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.data.scans import inner
+from ..._kernels.losses.binomial import Binomial
 from ..._kernels.losses.huber import Huber
 from ..._kernels.losses.logistic import Logistic
 from ..._kernels.losses.predictor import Predictor
@@ -47,6 +48,8 @@ class SmoothProblem(MappedProblem):
         if isinstance(self.loss, Huber | Logistic):
             steepest = self.loss.delta if isinstance(self.loss, Huber) else 1 - ROUNDING
             shrink = steepest / max(np.abs(self._residual(slopes)).max(), steepest)
+        elif isinstance(self.loss, Binomial):
+            shrink = self.loss.reach(self._residual(slopes))
         return shrink * slopes, shrink * solved.z
 
     def loss_gap(self, point: Point, slopes: Floats) -> float:
@@ -56,7 +59,7 @@ class SmoothProblem(MappedProblem):
         return -slopes / np.where(self.loss.weights > 0, self.loss.weights, np.inf)
 
     def is_on_tail(self, before: Point, after: Point) -> bool:
-        moves = np.abs(after.scores - before.scores)
+        moves = self.loss.tail_rate * np.abs(after.scores - before.scores)
         return self.loss.has_flat_tail and moves[self.loss.weights > 0].max() > TAIL_STEP
 
 

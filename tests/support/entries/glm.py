@@ -25,7 +25,9 @@ ENTRIES = [
         + BAD_PENALTY_WEIGHTS
         + (
             ("power", 1.2),
-            ("family", "binomial"),
+            ("link", "probit"),
+            ("theta", 2.0),
+            ("family", "quasi"),
             ("family", None),
             ("delta", 0),
             ("delta", np.inf),
