@@ -74,9 +74,9 @@ class DaskFit:
         n_threads = 1 if n_jobs is None else count_threads(n_jobs, SMALL_PROBLEM)
         self.summary = Summary(statistics, self._rounds, fit_intercept, n_threads)
         self._rounds.keep(statistics.has_rows)
-        if getattr(estimator, "_has_log_link", False):
-            if fit_intercept and not self.summary.target_means.all():
-                raise ValueError(estimator._only_zeros)
+        if getattr(estimator, "_has_link", False):
+            for mean in self.summary.target_means if fit_intercept else ():
+                estimator._check_intercept_exists(mean)
             # Under a link, the intercept cannot take up a constant that is removed from y.
             self._centre_targets(np.zeros_like(self.summary.target_means))
         else:

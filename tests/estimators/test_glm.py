@@ -103,7 +103,7 @@ def test_a_target_out_of_range_is_named(family, value):
             method(X, y)
 
 
-@pytest.mark.parametrize("power", [1, 2, 0, "1.5", np.nan])
+@pytest.mark.parametrize("power", [0.99, 2.01, 0, "1.5", np.nan])
 def test_a_power_outside_the_family_is_refused(power):
     with pytest.raises(ValueError, match="power"):
         make("tweedie", power=power).fit(*sample("tweedie"))

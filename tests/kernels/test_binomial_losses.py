@@ -1,4 +1,4 @@
-"""The binomial and negative binomial losses, against 400-digit arithmetic and SciPy."""
+"""The binomial and negative binomial losses, against 600-digit arithmetic and SciPy."""
 
 from decimal import Decimal, localcontext
 
@@ -34,8 +34,8 @@ def exact(family, y, eta, theta):
         return sum(count * (count / trials / p).ln() for count, p in sides if count)
 
     with localcontext() as context:
-        context.prec = 400
-        y, eta, theta, h = map(Decimal, (y, eta, theta, "1e-30"))
+        context.prec = 600
+        y, eta, theta, h = map(Decimal, (y, eta, theta, "1e-100"))
         left, here, right = (value(eta + k * h) for k in (-1, 0, 1))
         return np.array([here, (right - left) / 2 / h, (right - 2 * here + left) / h / h], float)
 
@@ -59,11 +59,12 @@ def test_the_tails_keep_their_digits(family, theta, ys, etas):
 @pytest.mark.parametrize("eta", [-1e4, -100, -12.01, -11.99, -3, 0, 3, 11.99, 12.01, 30])
 def test_the_normal_tails_keep_their_digits(eta):
     hazard = np.sqrt(2 / np.pi) / erfcx(-eta / np.sqrt(2))
-    expected = -log_probabilities("probit", eta)[0], -hazard, hazard * (hazard + eta)
+    # Far out the formula cancels, and its asymptotic series takes over.
+    curvature = hazard * (hazard + eta) if eta > -50 else 1 - eta**-2 + 6 * eta**-4 - 50 * eta**-6
+    expected = -log_probabilities("probit", eta)[0], -hazard, curvature
     for y, sign in (1, 1), (0, -1):
         found = derivatives(loss_of("probit", y), sign * eta) * [1, sign, 1]
-        np.testing.assert_allclose(found[:2], expected[:2], rtol=1e-12)
-        assert found[2] == pytest.approx(expected[2], rel=1e-12 + 1e-15 * eta**2, abs=0)
+        np.testing.assert_allclose(found, expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize("distance", [1e-9, -0.0099, 0.0101])

@@ -26,7 +26,16 @@ from .order import PERSIST_FIRST
 from .partitions import Partitions, align
 
 # The parameters that say what a model's loss and its link are.
-LOSS = ("family", "link", "theta", "power", "delta", "multi_class", "fit_intercept", "offset_column")
+LOSS = (
+    "family",
+    "link",
+    "theta",
+    "power",
+    "delta",
+    "multi_class",
+    "fit_intercept",
+    "offset_column",
+)
 # What a kernel model needs to predict.
 DUALS = ("_kernel_fields", "dual_coef_", "support_", "support_vectors_", "_support_classes")
 

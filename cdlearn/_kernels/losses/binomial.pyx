@@ -229,7 +229,7 @@ cdef class Probit(Binomial):
         return np.copysign(ndtri(smaller), successes - failures)
 
     def steepest(self):
-        return [np.where(side > 0, np.inf, 0) for side in super().steepest()]
+        return np.where(np.greater(super().steepest(), 0), np.inf, 0)
 
     cdef void outcomes(self, const double* eta, Py_ssize_t count, Outcomes* out) noexcept nogil:
         cdef Py_ssize_t i
