@@ -33,6 +33,7 @@ from .._input.parameters import (
     check_settings,
     check_verbose,
 )
+from .._input.per_feature import because_of, feature_names
 from .._kernels.stopping import Stopping
 from .._solvers.monitor import Solution, merge_histories
 from .._solvers.outliers import SWAMPED, SWAMPING, baseline_shares, swamping_row
@@ -325,7 +326,9 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
     def _shortfall(self, solutions: list[Solution], data: Dataset) -> str:
         """How far the fit fell short, the likely cause and the cure."""
         if cause := max(solution.cause for solution in solutions):
-            return f"{type(self).__name__} cannot converge. {cause}"
+            features = dict.fromkeys(j for s in solutions if s.cause == cause for j in s.features)
+            blame = because_of(list(features), feature_names(self, data))
+            return f"{type(self).__name__} cannot converge{blame}. {cause}"
         worst = next(s.certificate for s in solutions if s.stop_reason == self.stop_reason_)
         is_capped = self.stop_reason_ == "max_iter"
         event = f"stopped at max_iter={self.max_iter}" if is_capped else "stalled"

@@ -223,9 +223,10 @@ class Dataset:
             tiny &= ROUNDING_SPREAD[8] * np.abs(self.offset) < np.sqrt(SMALLEST_SQUARE)
             tiny &= self._column_sums(self.weights, Term.PATTERN) > 0
         if tiny.any():
+            name = (self.column_names or range(self.n_features))[int(np.argmax(tiny))]
             raise ValueError(
-                f"Feature {np.argmax(tiny)} of X has values so small that their squares "
-                "underflow. Rescale it."
+                f"Feature {name!r} of X has values so small that their squares underflow. "
+                "Rescale it."
             )
 
     @cached_property

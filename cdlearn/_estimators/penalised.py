@@ -17,16 +17,17 @@ from .._kernels.losses.loss import Loss, Squared
 from .._kernels.penalties.penalty import Penalty
 from .._solvers.glm.path import solve
 from .._solvers.glm.problem import Problem
-from .._solvers.glm.separation import has_no_minimum
+from .._solvers.glm.separation import separating_features
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._types import Data, Floats
 
 NO_MINIMUM = (
-    "The unpenalised features separate some rows from the rest (a class, or rows whose counts "
-    "are all zero), so no minimum exists and their coefficients grow without bound. Give every "
-    "feature a small penalty. MCP and SCAD leave large coefficients free, unless l1_ratio < 1."
+    "The unpenalised features separate some rows from the rest (a class, or rows with no count "
+    "or event), so no minimum exists and their coefficients grow without bound. Merge such levels "
+    "with others, or give every feature a small penalty. MCP and SCAD leave large coefficients "
+    "free, unless l1_ratio < 1."
 )
 
 
@@ -72,9 +73,10 @@ class PenalisedModel(LinearEstimator):
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
     ) -> Solution:
         solution = solve(problem, guess, settings, gram)
-        if solution.stop_reason != "callback" and has_no_minimum(problem, solution.x):
-            return solution.unproven(NO_MINIMUM)
-        return solution
+        if solution.stop_reason == "callback":
+            return solution
+        features = separating_features(problem, solution.x)
+        return solution if features is None else solution.unproven(NO_MINIMUM, features)
 
     def _fit_together(
         self, data: Dataset, y: Data, guess: Floats | None, settings: Settings

@@ -13,6 +13,8 @@ from .frames import column, column_names
 from .per_row import has_missing, narrowed, read_row_labels
 
 Names = Sequence | None
+# How many names a message lists.
+MOST_LISTED = 10
 
 
 class Groups(NamedTuple):
@@ -26,6 +28,17 @@ def feature_names(estimator: Any, data: Any) -> Names:
     """Those of X's columns. scikit-learn notes them only if they are strings."""
     names = getattr(data, "column_names", None) or getattr(estimator, "feature_names_in_", None)
     return names.tolist() if isinstance(names, np.ndarray) else names
+
+
+def because_of(features: Sequence[int], names: Names) -> str:
+    """The end of a sentence that blames these features, of which it lists a few. Or nothing."""
+    if len(features) == 0:
+        return ""
+    listed = [f"feature {j}" if names is None else repr(names[j]) for j in features]
+    if len(listed) > MOST_LISTED:
+        listed[MOST_LISTED - 1 :] = [f"{len(listed) - MOST_LISTED + 1} others"]
+    *first, last = listed
+    return f" because of {', '.join(first)}{' and ' * bool(first)}{last}"
 
 
 def as_mapping(values: Data, name: str) -> Mapping | None:

@@ -17,9 +17,10 @@ from .._base.progress import progress_bar
 from .._data.dataset import Dataset
 from .._estimators.penalised import NO_MINIMUM, PenalisedModel
 from .._input.parameters import check_flag, check_verbose
+from .._input.per_feature import because_of, feature_names
 from .._solvers.costs import BLOCK_ENTRIES
 from .._solvers.glm.path import NO_ROWS, Segment, open_path
-from .._solvers.glm.separation import has_no_minimum
+from .._solvers.glm.separation import separating_features
 from .._types import Data, Floats, Indices
 
 # A path returns to Python this many times, or more if its held-out predictors would exceed a block.
@@ -115,8 +116,11 @@ def follow(
             if pace.is_over:
                 alphas = alphas[: first + count]
                 break
-    if any(has_no_minimum(s.path.problem, s.model(len(s) - 1)[0]) for s in segments):
-        warnings.warn(NO_MINIMUM, ConvergenceWarning, stacklevel=4)
+    ends = (separating_features(s.path.problem, s.model(len(s) - 1)[0]) for s in segments)
+    if (features := next((found for found in ends if found is not None), None)) is not None:
+        blame = because_of(features.tolist(), feature_names(model, data))
+        message = f"The path cannot converge{blame}. {NO_MINIMUM}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif short:
         warnings.warn(
             f"The path fell short of tol={model.tol:g} at {len(short)} of its {len(alphas)} "

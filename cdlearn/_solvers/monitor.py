@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -33,13 +34,16 @@ class Solution:
     intercept: Any = 0.0
     # Why it fell short, if the solver knows.
     cause: str = ""
+    # The columns of X that the cause speaks of, the most important first.
+    features: tuple[int, ...] = ()
 
-    def unproven(self, cause: str) -> Solution:
+    def unproven(self, cause: str, features: Iterable[int] = ()) -> Solution:
         """As a stall, after which no dual point can be trusted: the gap is the whole objective."""
         # A missing gap is NaN, and max keeps it so.
         gap = max(self.certificate.gap, self.certificate.objective)
         certificate = replace(self.certificate, gap=gap)
-        return replace(self, certificate=certificate, stop_reason="stalled", cause=cause)
+        stall = replace(self, certificate=certificate, stop_reason="stalled")
+        return replace(stall, cause=cause, features=tuple(features))
 
 
 class _Candidate(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import line_search
-from ..._types import NEGLIGIBLE, PATIENCE, ROUNDING, Floats
-from ..glm.separation import STRETCH
+from ..._types import NEGLIGIBLE, PATIENCE, ROUNDING, Floats, Indices
+from ..glm.separation import STRETCH, moving_features
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
 from .problem import MappedProblem, Point
@@ -36,7 +36,7 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         refuse(settings, f"{setting}constraints or penalty_matrix", reason)
     monitor, point = Monitor(settings, PATIENCE), problem.start(guess)
     certificate, working_set = problem.certificate(point), WorkingSet(problem, point)
-    is_stuck, is_first, cause = False, True, ""
+    is_stuck, is_first, separating = False, True, None
     while not monitor.stops_at(certificate, point.model, point):
         if is_stuck:
             # Nothing is worth trying. The monitor soon counts these idle turns as a stall.
@@ -48,7 +48,7 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         # Down a tail the gap can be small although no minimum exists.
         is_on_tail = problem.is_on_tail(point, new)
         if is_on_tail and _runs_away(problem, point, new):
-            is_stuck, cause = True, NO_MINIMUM
+            is_stuck, separating = True, _separating(problem, new.scores - point.scores)
             continue
         found = problem.certificate(new, None if is_on_tail else dual)
         # Where rounding hides the descent, a smaller gap will do.
@@ -62,7 +62,7 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         is_first = False
     (coef, intercept), choices = monitor.iterate.model(), Choices("cyclic", len(point.coef), 1.0)
     solution = replace(monitor.solution(coef, choices), intercept=intercept)
-    return solution.unproven(cause) if cause else solution
+    return solution if separating is None else solution.unproven(NO_MINIMUM, separating)
 
 
 def _search(problem: MappedProblem, old: Point, new: Point) -> Point | None:
@@ -77,6 +77,11 @@ def _search(problem: MappedProblem, old: Point, new: Point) -> Point | None:
     length = line_search(lambda t: slope(problem.point(old.coef + t * step)), slope(old))
     found = problem.point(problem.feasible(old.coef + length * step))
     return found if found.objective < old.objective else None
+
+
+def _separating(problem: MappedProblem, move: Floats) -> Indices:
+    weights = problem.loss.weights
+    return moving_features(problem.design, weights, problem.has_intercept, move[weights > 0])
 
 
 def _runs_away(problem: MappedProblem, old: Point, new: Point) -> bool:
