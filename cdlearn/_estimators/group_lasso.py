@@ -28,9 +28,10 @@ class ParallelCDGroupLasso(PenaltyParameters, PenalisedRegressor):
     ----------
     alpha : float, default=1.0
         The strength of the penalty. Zero gives least squares.
-    groups : array-like of shape (n_features,) or dict, default=None
-        A label for each column; a dict or Series goes by X's column names. A group's columns
-        need not be adjacent. None puts each column in a group of its own.
+    groups : array-like of shape (n_features,), dict or "columns", default=None
+        A label for each coefficient; a dict or Series goes by name. A group's members need not be
+        adjacent. "columns" groups the levels of each categorical column. None puts each
+        coefficient in a group of its own.
     l1_ratio : float in [0, 1], default=0.0
         Above zero, features are also selected within a group. (Beside `groups` in
         `ParallelCDGLM` and its kin, `l1_ratio` instead mixes in a ridge.)

@@ -50,7 +50,8 @@ class LinearMaps(LinearEstimator):
         """The same, with the constraints."""
         ridge, parts = self._penalty_terms(data, alpha)
         data.require_no_underflow()
-        matrix, lower, upper = read_constraints(self.constraints, data.n_features)
+        names = feature_names(self, data)
+        matrix, lower, upper = read_constraints(self.constraints, data.n_features, names)
         # To the solver, the coefficient of an offset's column is zero and not one.
         known = matrix @ self._with_offset_column(np.zeros(data.n_features))
         return ridge, Hinges.stack([Hinges.limits(matrix, lower - known, upper - known), *parts])

@@ -53,7 +53,7 @@ def read_layout(
     weights = np.sqrt(_counts(~excluded, codes))
     if penalty_weights is not None:
         keys = names if groups is None else groups.names
-        item = "feature" if keys is names else "group"
+        item = "feature" if keys == names else "group"
         given = in_order(penalty_weights, "penalty_weights", keys, weights, item)
         weights = check_weights(given, "penalty_weights", len(weights), item, may_be_infinite=True)
         excluded |= np.isinf(by_feature(weights, codes))

@@ -11,7 +11,7 @@ from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._data.design import Design
 from .._input.parameters import check_flag, check_option, check_real, check_settings
-from .._input.per_feature import Groups, feature_names, read_bounds, read_groups
+from .._input.per_feature import Groups, because_of, feature_names, read_bounds, read_groups
 from .._kernels.penalties.concave import Concave, ConcaveGroup
 from .._kernels.penalties.groups import SparseGroup
 from .._kernels.penalties.penalty import ElasticNet, Penalty
@@ -172,7 +172,8 @@ class PenaltyParameters(PenalisedModel):
         if excluded is not None:
             lower[excluded] = upper[excluded] = 0
         if is_positive and upper.min() < 0:
-            raise ValueError("positive=True contradicts a negative upper limit in bounds.")
+            blame = because_of(np.flatnonzero(upper < 0).tolist(), feature_names(self, data))
+            raise ValueError(f"positive=True contradicts a negative upper limit in bounds{blame}.")
         return np.maximum(lower, 0) if is_positive else lower, upper
 
     def _concave_shape(self, alpha: float, l1_ratio: float) -> tuple[float, float] | None:

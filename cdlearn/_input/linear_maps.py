@@ -12,7 +12,7 @@ from .._data.kinds import as_scipy
 from .._types import LARGEST, Data, Floats
 from .containers import as_array
 from .frames import column_names
-from .per_feature import Names, aligned_columns
+from .per_feature import Names, aligned_columns, require_length
 from .per_row import narrowed
 from .sparse_matrices import read_sparse
 
@@ -37,6 +37,7 @@ def read_matrix(given: Data, name: str, n_features: int, names: Names) -> Any:
             f"{matrix.dtype}."
         )
     matrix = aligned_columns(matrix, column_names(given), name, names)
+    require_length(matrix.shape[1], name, names, "columns")
     if matrix.shape[1] != n_features:
         raise ValueError(
             f"{name} must have one column for each feature, {n_features}; got shape {matrix.shape}."
@@ -48,7 +49,7 @@ def read_matrix(given: Data, name: str, n_features: int, names: Names) -> Any:
     return matrix
 
 
-def read_constraints(constraints: Any, n_features: int) -> tuple[Any, Floats, Floats]:
+def read_constraints(constraints: Any, n_features: int, names: Names) -> tuple[Any, Floats, Floats]:
     """The rows of all of them as one matrix, with its lower and upper limits."""
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     matrices, limits = [sparse.csr_matrix((0, n_features))], [np.empty((2, 0))]
@@ -58,7 +59,7 @@ def read_constraints(constraints: Any, n_features: int) -> tuple[Any, Floats, Fl
                 "constraints must be a scipy.optimize.LinearConstraint(A, lb, ub), or a list of "
                 f"them; got {type(each).__name__}."
             )
-        matrices.append(read_matrix(each.A, "constraints' A", n_features, None))
+        matrices.append(read_matrix(each.A, "constraints' A", n_features, names))
         limits.append(
             np.array([np.full(matrices[-1].shape[0], side) for side in (each.lb, each.ub)])
         )

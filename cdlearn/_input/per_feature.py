@@ -2,19 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import LARGEST, Data, Floats, Indices
 from .containers import as_array
+from .encoding import Encoding, encoding_of
 from .frames import column, column_names
 from .per_row import has_missing, narrowed, read_row_labels
 
 Names = Sequence | None
 # How many names a message lists.
 MOST_LISTED = 10
+
+
+class LevelNames(list):
+    """Names of coefficients or of groups, some of which are those of levels.
+
+    Attributes
+    ----------
+    columns : for the name of each level, that of its column.
+    dropped : for the name of each level that `drop_first` leaves out, likewise.
+    """
+
+    def __init__(self, names: Iterable, columns: dict[str, str], dropped: dict[str, str]) -> None:
+        super().__init__(names)
+        self.columns, self.dropped = columns, dropped
+
+    @classmethod
+    def of(cls, encoding: Encoding) -> LevelNames:
+        names = cls(encoding.coef_names, {}, {})
+        for name, levels, span in zip(encoding.names, encoding.levels, encoding.spans, strict=True):
+            if levels is not None:
+                names.columns |= {names[j]: name for j in span}
+                if encoding.drop_first:
+                    names.dropped[f"{name}_{levels[0]}"] = name
+        return names
+
+    def spread(self, given: Mapping, name: str) -> Mapping:
+        """A setting with each column's entry given to those of its levels that have none."""
+        known, columns = set(self), {*self.columns.values(), *self.dropped.values()}
+        for key in given:
+            if key in known and key in columns:
+                raise ValueError(f"{name} has {key!r}, which names a column and something else.")
+            if key in self.dropped and key not in known:
+                raise ValueError(
+                    f"{name} has {key!r}, a first level, which has no coefficient under "
+                    "drop_first=True. The column's other levels are measured from it."
+                )
+        covered = {level: given[key] for level, key in self.columns.items() if key in given}
+        return covered | {key: entry for key, entry in given.items() if key not in columns}
 
 
 class Groups(NamedTuple):
@@ -25,7 +64,9 @@ class Groups(NamedTuple):
 
 
 def feature_names(estimator: Any, data: Any) -> Names:
-    """Those of X's columns. scikit-learn notes them only if they are strings."""
+    """One for each coefficient. scikit-learn notes X's columns only if their names are strings."""
+    if not getattr(data, "column_names", None) and (encoding := encoding_of(estimator)):
+        return LevelNames.of(encoding)
     names = getattr(data, "column_names", None) or getattr(estimator, "feature_names_in_", None)
     return names.tolist() if isinstance(names, np.ndarray) else names
 
@@ -68,20 +109,39 @@ def by_name(values: Data, name: str, names: Names, item: str = "feature") -> Map
             f"Pipeline, call set_output(transform='pandas')), or an array as {name}."
         )
     known = set(names)
-    if not (unknown := [key for key in given if key not in known]):
-        return given
+    spread = names.spread(given, name) if isinstance(names, LevelNames) else given
+    if not (unknown := [key for key in spread if key not in known]):
+        return spread
     if is_series and list(given) == list(range(len(given))):
         return None
     raise ValueError(
-        f"{name} has the unknown name {unknown[0]!r}. The {item}s are {list(names[:10])}"
-        f"{' and others' * (len(names) > 10)}. To give it by position, pass an array."
+        f"{name} has the unknown name {unknown[0]!r}. The {item}s are "
+        f"{list(names[:MOST_LISTED])}{' and others' * (len(names) > MOST_LISTED)}. To give it by "
+        "position, pass an array."
     )
+
+
+def require_length(length: int, name: str, names: Names, parts: str = "entries") -> None:
+    """Where X has levels, a count of its columns is the likely mistake."""
+    if isinstance(names, LevelNames) and names.columns and length != len(names):
+        raise ValueError(
+            f"{name} has {length} {parts}, but needs {len(names)}, since each level of a "
+            f"categorical column counts: {list(names[:MOST_LISTED])}"
+            f"{' and others' * (len(names) > MOST_LISTED)}. A fit lists its coefficients in "
+            "coef_names_."
+        )
+
+
+def _positional(values: Data, name: str, names: Names) -> Data:
+    if isinstance(names, LevelNames) and len(shape := np.asarray(values, dtype=object).shape) == 1:
+        require_length(shape[0], name, names)
+    return values
 
 
 def in_order(values: Data, name: str, names: Names, default: Any, item: str = "feature") -> Data:
     """The setting by position. Names left out take the `default`, or their entry of it, if any."""
     if (given := by_name(values, name, names, item)) is None or names is None:
-        return values
+        return _positional(values, name, names)
     if default is None and (missing := [key for key in names if key not in given]):
         raise ValueError(f"{name} lacks the {item} {missing[0]!r}.")
     defaults = np.broadcast_to(default, len(names)).tolist()
@@ -104,18 +164,39 @@ def aligned_columns(matrix: Any, labels: list | None, name: str, names: Names) -
 
 
 def read_groups(groups: Data, n_features: int, names: Names = None) -> Groups:
-    """Groups follow their sorted labels. Columns left out of a dict follow, each on its own."""
+    """Groups follow their sorted labels. Features left out of a dict follow, each on its own.
+
+    Those of "columns" are in the order of X.
+    """
     if groups is None:
         return Groups(np.arange(n_features, dtype=np.intp), names)
+    if isinstance(groups, str):
+        return _column_groups(groups, n_features, names)
     if (given := by_name(groups, "groups", names)) is None or names is None:
-        return _sorted_groups(groups, n_features)
+        return _sorted_groups(_positional(groups, "groups", names), n_features)
     labels = [given[key] for key in names if key in given]
     is_listed = np.array([key in given for key in names])
     codes = np.empty(n_features, dtype=np.intp)
     codes[is_listed], distinct = _sorted_groups(labels, len(labels))
     alone = [key for key in names if key not in given]
     codes[~is_listed] = len(distinct or ()) + np.arange(len(alone))
-    return Groups(codes, [*(distinct or ()), *alone])
+    labels = [*(distinct or ()), *alone]
+    if isinstance(names, LevelNames):
+        # A group may be labelled as a column is. Its label then means the group.
+        taken, columns = set(distinct or ()), names.columns
+        free = {key: columns[key] for key in alone if key in columns and columns[key] not in taken}
+        labels = LevelNames(labels, free, {})
+    return Groups(codes, labels)
+
+
+def _column_groups(groups: str, n_features: int, names: Names) -> Groups:
+    if groups != "columns":
+        raise ValueError(f"groups must be 'columns', an array of labels or a dict; got {groups!r}.")
+    if not isinstance(names, LevelNames):
+        return read_groups(None, n_features, names)
+    places: dict[str, int] = {}
+    codes = [places.setdefault(names.columns.get(key, key), len(places)) for key in names]
+    return Groups(np.array(codes, dtype=np.intp), list(places))
 
 
 def _sorted_groups(groups: Data, size: int) -> Groups:
@@ -145,7 +226,8 @@ def _sides(bounds: Any, names: Names) -> Any:
     if column_names(bounds) is not None:
         return [column(bounds, j) for j in range(bounds.shape[1])]
     is_pair = hasattr(bounds, "iloc") and all(map(np.isscalar, bounds))
-    if is_pair and not any(isinstance(key, str) and key in bounds.index for key in names or ()):
+    keys = [*(names or ()), *(names.columns.values() if isinstance(names, LevelNames) else ())]
+    if is_pair and not any(isinstance(key, str) and key in bounds.index for key in keys):
         return bounds
     if (pairs := by_name(bounds, "bounds", names)) is None:
         return bounds
