@@ -249,3 +249,37 @@ def test_feature_names_stay_text():
     texts = [text.get_text() for text in display.ax_.get_legend().get_texts()]
     assert texts == [line.get_label() for line in display.lines_]
     assert set(names[:2]) <= set(texts)
+
+
+LEVELS = pd.DataFrame({"cost": np.where(X[:, 0] > 0, "$a_b_c$", "low"), "size": X[:, 1]})
+LEVEL_NAMES = ["cost_$a_b_c$", "cost_low", "size"]
+
+
+def test_a_path_names_levels():
+    display = CoefficientPathDisplay.from_estimator(ParallelCDLasso(), LEVELS, y, values=3)
+    display.figure_.canvas.draw()
+    assert list(display.feature_names) == LEVEL_NAMES
+
+
+def test_a_fitted_search_shows_its_path_and_its_choice():
+    search = PathCV(ParallelCDLasso(), values=ALPHAS, cv=2).fit(LEVELS, y)
+    display = CoefficientPathDisplay.from_estimator(search)
+    assert_array_equal(display.coefs, search.path_[1])
+    assert list(display.feature_names) == LEVEL_NAMES
+    assert display.ax_.lines[-1].get_xdata()[0] == search.best_params_["alpha"]
+    with pytest.raises(ValueError, match="Pass only that"):
+        CoefficientPathDisplay.from_estimator(search, values=3)
+    with pytest.raises(ValueError, match="holds no path"):
+        CoefficientPathDisplay.from_estimator(search.best_estimator_)
+
+
+def test_weights_in_a_line_are_named():
+    display = WeightMapDisplay.from_estimator(ParallelCDLasso(0.1).fit(LEVELS, y))
+    display.figure_.canvas.draw()
+    assert [text.get_text() for text in display.ax_.get_xticklabels()] == LEVEL_NAMES
+
+
+def test_names_come_through_a_pipeline():
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    pipeline = make_pipeline(StandardScaler(), ParallelCDLasso(0.1)).fit(frame, y)
+    assert list(WeightMapDisplay.from_estimator(pipeline).feature_names) == list("abcdef")

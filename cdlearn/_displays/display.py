@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from .._types import Floats
 
 # The style of a line that marks a threshold or a choice.
 MARK = {"color": "0.3", "linestyle": "--", "linewidth": 1}
+# That of a user's text, which must not be read as mathematics.
+PLAIN = {"parse_math": False, "usetex": False}
 
 
 class Display:
@@ -53,6 +56,22 @@ def fitted_part(estimator: Any, attribute: str, kind: str) -> Any:
             name = type(estimator).__name__ + " with a kernel" * has_kernel(estimator)
             raise ValueError(f"{name} has no {attribute}. Pass {kind}.")
     return estimator
+
+
+def coef_names(estimator: Any) -> Any:
+    """Those of the model at the end of any pipelines and searches, or None if it has none."""
+    earlier = None
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        if isinstance(estimator, Pipeline):
+            earlier, estimator = estimator[:-1] if len(estimator) > 1 else earlier, estimator[-1]
+        else:
+            estimator = estimator.best_estimator_
+    names = getattr(estimator, "coef_names_", getattr(estimator, "feature_names_in_", None))
+    if names is None and earlier is not None:
+        # Not every transformer can name its output.
+        with suppress(AttributeError):
+            names = earlier.get_feature_names_out()
+    return names
 
 
 def one_model(coef: Any, index: int | None) -> Floats:

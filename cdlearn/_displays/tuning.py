@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from .._base.estimator import LinearEstimator
 from .._base.fields import with_fields
-from .._base.kernel_model import has_kernel
 from .._input.parameters import check_integer
 from .._selection.following import as_arrays
-from .._selection.grids import automatic_grid, grows_freer, read_values
-from .._selection.routing import per_row_names
-from .._selection.search import Course, Search
+from .._selection.path_cv import PathCV
+from .._selection.paths import follow_path
 from .._types import Data, Floats
-from .display import MARK, Display, fitted_part, one_model, spelled_out
+from .display import MARK, PLAIN, Display, coef_names, fitted_part, one_model, spelled_out
 
 
 @with_fields
@@ -29,7 +26,7 @@ class CoefficientPathDisplay(Display):
     ----------
     values : array-like of shape (n_values,)
     coefs : array-like of shape (n_features, n_values)
-        The first two results of `lasso_path` or `enet_path`, or of `PathCV.path_`, for one target.
+        The first two results of `fit_path` or `lasso_path`, or of `PathCV.path_`, for one target.
     parameter : str, default="alpha"
         The name of what `values` holds.
     feature_names : array-like of shape (n_features,), default=None
@@ -56,26 +53,26 @@ class CoefficientPathDisplay(Display):
     def from_estimator(
         cls,
         estimator: Any,
-        X: Data,
-        y: Data,
+        X: Data = None,
+        y: Data = None,
         *,
-        values: Data = 30,
+        values: Data = None,
         sample_weight: Data = None,
         index: int | None = None,
         offset: Data = None,
         strata: Data = None,
         **plot_options: Any,
     ) -> CoefficientPathDisplay:
-        """Fit a copy of the estimator at each value, with warm starts, and draw the path.
+        """Draw the path of a fitted `PathCV`, or that of an estimator on X and y.
 
         Parameters
         ----------
         estimator : estimator
-            One of cdlearn's that has an `alpha` or a `C`. It is left as it is.
-        X, y
+            A fitted `PathCV`, whose choice is marked. Or, with X and y, what `fit_path` takes.
+        X, y : default=None
             As for its `fit`.
-        values : int or array-like, default=30
-            The values of `alpha` or `C`, or how many to take from the range of `PathCV`'s grid.
+        values : int or array-like, default=None
+            As for `fit_path`. None takes 30.
         sample_weight : array-like of shape (n_samples,), default=None
         index : int, default=None
             The row of `coef_`, if there are several targets or classes.
@@ -88,30 +85,33 @@ class CoefficientPathDisplay(Display):
         -------
         CoefficientPathDisplay
         """
-        names = {"alpha", "C"} & vars(estimator).keys()
-        if not (isinstance(estimator, LinearEstimator) and names):
-            raise ValueError(
-                f"estimator must be cdlearn's, with an alpha or a C; got {estimator!r}."
-            )
-        if has_kernel(estimator):
-            raise ValueError(
-                f"With kernel={vars(estimator)['kernel']!r} there is no coef_ to draw. Draw the "
-                "scores of a PathCV with CrossValidationDisplay."
-            )
-        per_row = {k: v for k, v in {"offset": offset, "strata": strata}.items() if v is not None}
-        if unknown := sorted(per_row.keys() - per_row_names(estimator.fit)):
-            raise ValueError(f"{type(estimator).__name__}.fit takes no {' or '.join(unknown)}.")
-        search, parameter = Search.of(estimator, X, y, sample_weight, **per_row), names.pop()
-        model, data = search.model, search.data
-        if isinstance(values := read_values(values, "values"), int):
-            grid = automatic_grid(model, data, search.target, (X, y, sample_weight), values)
-            values = grid.spanning()
-        values = np.sort(values) if grows_freer(model) else -np.sort(-values)
-        segments = search.points(Course(parameter, values, data.n_threads, data.cache_bytes))
-        coefs = [one_model(as_arrays([p])[0][..., 0], index) for part in segments for p in part]
-        features = getattr(model, "feature_names_in_", None)
-        display = cls(values, np.transpose(coefs), parameter=parameter, feature_names=features)
+        fit_params = {"sample_weight": sample_weight, "offset": offset, "strata": strata}
+        if X is None:
+            if any(v is not None for v in (y, values, *fit_params.values())):
+                raise ValueError("Without X, the path is that of a fitted search. Pass only that.")
+            return cls._of_search(estimator, index).plot(**plot_options)
+        values = 30 if values is None else values
+        model, parameter, values, points = follow_path(estimator, X, y, values, None, fit_params)
+        coefs = np.transpose([one_model(as_arrays([point])[0][..., 0], index) for point in points])
+        display = cls(values, coefs, parameter=parameter, feature_names=coef_names(model))
         return display.plot(**plot_options)
+
+    @classmethod
+    def _of_search(cls, estimator: Any, index: int | None) -> CoefficientPathDisplay:
+        search = estimator
+        while isinstance(search, Pipeline):
+            search = search[-1]
+        if not isinstance(search, PathCV):
+            raise ValueError(f"{type(search).__name__} holds no path. Pass X and y, or a PathCV.")
+        values, coefs, _ = search.path_
+        parameter = next(iter(search.best_params_))
+        return cls(
+            values,
+            np.transpose([one_model(coefs[..., k], index) for k in range(len(values))]),
+            parameter=parameter,
+            feature_names=coef_names(estimator),
+            chosen=search.best_params_[parameter],
+        )
 
     def plot(
         self, ax: Any = None, *, n_named: int = 10, **line_options: Any
@@ -154,7 +154,7 @@ class CoefficientPathDisplay(Display):
             legend = ax.legend(named, [""] * len(named), **place)
             # Set only now, or matplotlib would parse a name with "$" and drop one with a first "_".
             for text, line in zip(legend.get_texts(), named, strict=True):
-                text.set(text=line.get_label(), parse_math=False, usetex=False)
+                text.set(text=line.get_label(), **PLAIN)
         return self
 
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from .._input.structure import read_mask
 from .._types import Data, Floats
-from .display import Display, fitted_part, one_model, spelled_out
+from .display import PLAIN, Display, coef_names, fitted_part, one_model, spelled_out
 
 MOST_SLICES = 16
+# More names than this would overlap on an axis.
+MOST_NAMES = 40
 
 
 class WeightMapDisplay(Display):
@@ -23,6 +25,8 @@ class WeightMapDisplay(Display):
     ----------
     image : array-like
         The weights, with NaN outside the mask. Axes of length one are dropped.
+    feature_names : array-like of shape (n_features,), default=None
+        Labels for the positions on a curve, which are shown if there are at most 40.
 
     Attributes
     ----------
@@ -32,8 +36,8 @@ class WeightMapDisplay(Display):
     figure_ : matplotlib Figure
     """
 
-    def __init__(self, image: Data) -> None:
-        self.image = image
+    def __init__(self, image: Data, *, feature_names: Data = None) -> None:
+        self.image, self.feature_names = image, feature_names
 
     @classmethod
     def from_estimator(
@@ -62,7 +66,8 @@ class WeightMapDisplay(Display):
         cells = read_mask(getattr(model, "mask", None) if mask is None else mask, len(coef))
         image = np.full(cells.shape, np.nan)
         image[cells] = coef
-        return cls(image).plot(**plot_options)
+        names = coef_names(estimator) if cells.all() else None
+        return cls(image, feature_names=names).plot(**plot_options)
 
     def plot(self, ax: Any = None, *, colorbar: bool = True, **options: Any) -> WeightMapDisplay:
         """Draw the map. Of a volume it shows up to 16 slices, evenly spaced along the last axis.
@@ -87,10 +92,16 @@ class WeightMapDisplay(Display):
                 f"A weight map has at most 3 dimensions; got shape {image.shape}. "
                 "Pass a slice of coef_image_ to WeightMapDisplay."
             )
+        names = [] if self.feature_names is None else list(map(str, self.feature_names))
+        if names and len(names) != image.size:
+            raise ValueError(f"feature_names has {len(names)} names for {image.size} features.")
         ax, self.colorbar_ = self._take_axes(ax), None
         if image.ndim == 1:
             (self.artist_,) = ax.plot(image, **{"drawstyle": "steps-mid", **spelled_out(options)})
             ax.set(xlabel="position", ylabel="weight")
+            if 0 < len(names) <= MOST_NAMES:
+                ax.set_xticks(range(len(names)), names, rotation=90, **PLAIN)
+                ax.set_xlabel("")
             return self
 
         style = {"cmap": "RdBu_r", "interpolation": "nearest"}

@@ -21,6 +21,7 @@ from .frames import as_frame, column_names
 from .levels import find_levels, name_bad_column, refuse_categories
 from .memory import require_memory
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_option, check_weights
+from .per_feature import LevelNames
 from .scores import products
 from .sparse_matrices import read_sparse, read_sparse_columns, with_gaps_filled
 from .threads import count_threads
@@ -87,7 +88,7 @@ def read_training_data(
         stored, by_columns = _read_matrix(filled, by_columns, n_jobs)
         data = Dataset(stored, by_columns, *rest)
     encoding = encoding_of(estimator)
-    data.column_names = encoding.coef_names if encoding else column_names(X)
+    data.column_names = LevelNames.of(encoding) if encoding else column_names(X)
     return data
 
 

@@ -16,7 +16,7 @@ from .._solvers.settings import Settings
 from .._solvers.sweeps.sampling import NAMES as SAMPLINGS
 from .._types import EPSILON, Floats
 from .containers import refuse_masked
-from .per_feature import Names, in_order
+from .per_feature import Names, feature_names, in_order
 
 STEP_RULES = ("eso", "eso_global", "descent", "full", "max")
 
@@ -140,7 +140,7 @@ def check_settings(
 ) -> Settings:
     """The parameters that steer a solver, on so many coordinates, which may have `names`."""
     if coordinate == "feature" and names is None:
-        names = getattr(estimator, "coef_names_", None)
+        names = feature_names(estimator, None)
     batch_size, step_rule = estimator.batch_size, estimator.step_rule
     relaxation = estimator.relaxation
     check_option(step_rule, "step_rule", ("auto", *STEP_RULES))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +43,21 @@ class LevelNames(list):
                     names.dropped[f"{name}_{levels[0]}"] = name
         return names
 
+    def described(self, moving: list[str]) -> list[str]:
+        """Names for coefficients that move, for a message.
+
+        A dropped level cannot move, so the others do. The fewer that stay are then named instead.
+        """
+        phrases, counts = [], Counter(self.columns.get(key) for key in moving)
+        sizes, is_moving = Counter(self.columns.values()), set(moving).__contains__
+        for first, name in self.dropped.items():
+            if 2 * counts[name] > sizes[name] + 1:
+                own = [key for key in self if self.columns.get(key) == name]
+                staying = [first, *filterfalse(is_moving, own)]
+                phrases += [f"{key!r} (against the rest of {name!r})" for key in staying]
+                moving = [key for key in moving if self.columns.get(key) != name]
+        return [*phrases, *map(repr, moving)]
+
     def spread(self, given: Mapping, name: str) -> Mapping:
         """A setting with each column's entry given to those of its levels that have none."""
         known, columns = set(self), {*self.columns.values(), *self.dropped.values()}
@@ -76,6 +93,8 @@ def because_of(features: Sequence[int], names: Names) -> str:
     if len(features) == 0:
         return ""
     listed = [f"feature {j}" if names is None else repr(names[j]) for j in features]
+    if isinstance(names, LevelNames):
+        listed = names.described([names[j] for j in features])
     if len(listed) > MOST_LISTED:
         listed[MOST_LISTED - 1 :] = [f"{len(listed) - MOST_LISTED + 1} others"]
     *first, last = listed
