@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import LinearConstraint
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import cdlearn as cd
@@ -41,7 +42,7 @@ def without_events(model, rows):
     return counts > 1 if model is LOGISTIC else counts
 
 
-@pytest.mark.parametrize("X", [DUMMIES], ids=["dummies"])
+@pytest.mark.parametrize("X", [DUMMIES, FRAME], ids=["dummies", "categories"])
 @pytest.mark.parametrize("levels", ["a", "f", "bf", "def"])
 @pytest.mark.parametrize("model", [POISSON, LOGISTIC, COX], ids=repr)
 def test_levels_with_no_event_are_named(model, levels, X):
@@ -59,6 +60,14 @@ def test_an_array_has_places_for_names(store):
 def test_levels_of_either_class_and_of_several_columns():
     y = np.where(FRAME.zone == "d", 1, np.where(FRAME.body == "bus", 0, COUNTS > 1))
     assert blamed(LOGISTIC, DUMMIES, y) == {"zone_d", "body_bus"}
+
+
+@pytest.mark.parametrize("model", [POISSON, LOGISTIC, COX], ids=repr)
+@pytest.mark.parametrize("levels", ["a", "ac"])
+def test_a_dropped_level_is_named_rather_than_all_the_others(model, levels):
+    y = without_events(model, FRAME.zone.isin(list(levels)))
+    found = blamed(clone(model).set_params(drop_first=True), FRAME, y)
+    assert found == {f"zone_{level} (against the rest of zone)" for level in levels}
 
 
 def test_a_number_that_separates_all_rows_is_named_alone():
