@@ -32,15 +32,13 @@ positive : bool, default=False
 PENALTY_WEIGHTS = """\
 penalty_weights : array-like of shape (n_features,) or dict, default=None
     The non-negative factors p_j on the features' penalties, used as given. Zero leaves a
-    feature unpenalised, and infinity excludes it. A dict or Series goes by X's column names.
-coef_names_ : ndarray of str
-    A name for each coefficient, if X had column names or categories. A level's is
-    "column_level". The levels count as features in the shapes of `coef_` and of settings."""
+    feature unpenalised, and infinity excludes it. A dict or Series goes by name: a level's
+    ("zone_20"), or a column's, which covers its levels."""
 
 BOUNDS = """\
 bounds : (lower, upper) or dict, default=None
     Limits on the coefficients as they are returned. Each is a number, an array of shape
-    (n_features,), or a dict or Series by X's column names. None or an infinity sets no limit.
+    (n_features,), or a dict or Series by column or level. None or an infinity sets no limit.
     One dict may instead hold a pair for each name."""
 
 STANDARDIZE = """\
@@ -93,9 +91,9 @@ penalty : {"elasticnet", "l1", "mcp", "scad"}, default="elasticnet"
     with no duality gap. "l1" is the default model by the name that ``SelectFromModel`` knows.
 concavity : float, default=None
     Above 1 for MCP and above 2 for SCAD; None takes 3 and 3.7.
-groups : array-like of shape (n_features,) or dict, default=None
-    A label for each column; a dict or Series goes by X's column names. A group's features are
-    selected together. It excludes `bounds`.
+groups : array-like of shape (n_features,), dict or "columns", default=None
+    A label for each coefficient; a dict or Series goes by name. "columns" groups the levels of
+    each categorical column. A group's features are selected together. It excludes `bounds`.
 %(penalty_weights)s
     With `groups` there is one for each group, by its label or in the labels' sorted order. By
     default those are the square roots of the sizes.
@@ -105,10 +103,11 @@ groups : array-like of shape (n_features,) or dict, default=None
 LINEAR_MAPS = """\
 constraints : scipy.optimize.LinearConstraint or list, default=None
     Limits ``lb <= A @ coef_ <= ub``, which hold to rounding. A may be sparse, and its rows may be
-    redundant. Its columns go by position. If no coefficients meet them, `fit` raises a ValueError.
+    redundant. Its columns are the coefficients, in the order of `coef_`. If no coefficients meet
+    the limits, `fit` raises a ValueError.
 penalty_matrix : array-like or sparse matrix of shape (n_rows, n_features), default=None
     A matrix D. The penalty's L1 term becomes that of ``D @ w``, so differences give the fused
-    lasso, whose fused coefficients are exactly equal. A data frame goes by X's column names."""
+    lasso, whose fused coefficients are exactly equal. A data frame goes by name."""
 
 COMMON_PARAMETERS = """\
 fit_intercept : bool, default=True
@@ -176,7 +175,10 @@ solver_, sampling_, batch_size_, relaxation_, n_threads_
     What the fit ran with.
 n_features_in_ : int
 feature_names_in_ : ndarray of str
-    Present if X had column names."""
+    Present if X had column names.
+coef_names_ : ndarray of str
+    A name for each coefficient, if X had column names or categories. A level's is
+    "column_level". The levels count as features in the shapes of `coef_` and of settings."""
 
 
 def public(cls: Class) -> Class:

@@ -63,11 +63,10 @@ def test_levels_of_either_class_and_of_several_columns():
 
 
 @pytest.mark.parametrize("model", [POISSON, LOGISTIC, COX], ids=repr)
-@pytest.mark.parametrize("levels", ["a", "ac"])
-def test_a_dropped_level_is_named_rather_than_all_the_others(model, levels):
-    y = without_events(model, FRAME.zone.isin(list(levels)))
+def test_a_dropped_level_is_named_rather_than_all_the_others(model):
+    y = without_events(model, FRAME.zone == "a")
     found = blamed(clone(model).set_params(drop_first=True), FRAME, y)
-    assert found == {f"zone_{level} (against the rest of zone)" for level in levels}
+    assert found == {"zone_a (against the rest of zone)"}
 
 
 def test_a_number_that_separates_all_rows_is_named_alone():

@@ -79,6 +79,8 @@ def moving_features(design: Design, weights: Floats, has_intercept: bool, move: 
     rows, target = np.flatnonzero(weights), np.zeros(len(weights))
     if not 0 < (span := np.ptp(np.append(move, 0))) < np.inf:
         return rows[:0]
+    # The driver reads sparse columns uncentred, also for Cox's loss, which needs no intercept.
+    has_intercept = has_intercept or design.centring is not None
     target[rows] = (move - has_intercept * np.average(move, weights=weights[rows])) / span
     penalty = ElasticNet(1, 0, np.where(design.norms > 0, design.norms, 1), False, None)
     strength = NOTABLE * np.sqrt(weights[rows].min())
