@@ -26,9 +26,11 @@ from .._kernels.losses.predictor import Predictor
 from .._kernels.losses.tweedie import Gamma, Poisson, Tweedie
 from .._solvers.glm.huber_scale import null_threshold, solve_with_scale
 from .._solvers.glm.problem import Problem
+from .._solvers.inference.likelihoods import IndependentRows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
+from .coef_table import TabulatedModel
 from .linear_maps import MappedPenalty
 from .penalised import PenalisedRegressor
 
@@ -54,7 +56,7 @@ LARGEST_OFFSET = 300
 
 @public
 @with_fields
-class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
+class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegressor):
     """A penalised generalised linear model, with a certificate of optimality.
 
     With the linear predictor eta = Xw + b + offset, it minimises::
@@ -167,6 +169,14 @@ class ParallelCDGLM(MappedPenalty, OffsetModel, PenalisedRegressor):
         if (power := self._variance_power) in (0, 1, 2):
             return (Squared, Poisson, Gamma)[int(power)](target, weights)
         return Tweedie(target, weights, power)
+
+    def _likelihood(self, loss: Loss, cov: str) -> IndependentRows:
+        if self.family == "huber":
+            raise ValueError(
+                "Huber's loss is no likelihood, so family='huber' has no table. Bootstrap the fit, "
+                "or use family='gaussian' with cov='robust'."
+            )
+        return IndependentRows(loss, self._expected_curvature, self._has_dispersion)
 
     def _solve(
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
