@@ -4,12 +4,14 @@
 axes in `ax_` and its figure in `figure_`. matplotlib is imported only to draw.
 """
 
+from ._displays.coef_table import CoefficientTableDisplay
 from ._displays.convergence import ConvergenceDisplay
 from ._displays.tuning import CoefficientPathDisplay, CrossValidationDisplay
 from ._displays.weight_map import WeightMapDisplay
 
 __all__ = [
     "CoefficientPathDisplay",
+    "CoefficientTableDisplay",
     "ConvergenceDisplay",
     "CrossValidationDisplay",
     "WeightMapDisplay",

@@ -65,7 +65,7 @@ cases <- list(
   tweedie_weights = case("tweedie", "cost", weights = "exposure"),
   aliased = case("gamma", "amount", c("a", "a_plus_b", "b", "north")),
   all_levels = case("poisson", "count", c("east", "north", "south", "a"), offset = TRUE),
-  all_levels_no_intercept = case("logistic", "flag", c("east", "north", "south"), intercept = FALSE),
+  all_levels_no_intercept = case("logistic", "flag", c("east", "north", "south", "a"), intercept = FALSE),
   factor = case("poisson", "count", c("a", "zone", "b"), offset = TRUE)
 )
 versions <- list(R = R.version.string, sandwich = as.character(packageVersion("sandwich")))
