@@ -70,16 +70,15 @@ class Encoding(NamedTuple):
 
     def read(self, X: Data, ignores_unknown: bool, found: dict[int, Levels]) -> CodedMatrix:
         """A frame with these columns, some of whose levels may have been `found` already."""
-        arrays, sizes, kinds = [], [], column_kinds(X)
+        arrays, kinds = [], column_kinds(X)
         for j, (name, series) in enumerate(zip(column_names(X) or (), columns_of(X), strict=True)):
             if (levels := self.levels[j]) is None:
                 _require_dense_numbers(kinds[j], name)
                 arrays.append(read_numbers(series, name))
-                sizes.append(None)
             else:
                 given = found[j] if j in found else Levels.of(series, name)
                 arrays.append(self._codes(given, levels, name, ignores_unknown))
-                sizes.append(len(levels) - self.drop_first)
+        sizes = [None if each is None else len(each) - self.drop_first for each in self.levels]
         return CodedMatrix.of(arrays, sizes)
 
     def _codes(self, given: Levels, levels: list, name: object, ignores_unknown: bool) -> Any:
