@@ -168,6 +168,7 @@ NEW_DEFAULTS = {
         LOGISTIC.format(*["deprecated"] * 3, "auto"),
     ),
     "cdlearn:ParallelCDGLM": ("delta=1.0", "delta=None"),
+    "cdlearn:ParallelCDCox.predict_survival_function": ("times,", "times=None,"),
     "cdlearn:DualCDRidgeCV": ("alphas=(0.1, 1.0, 10.0)", "alphas=30"),
     **{
         f"cdlearn:{name}": ("eps=0.001", "eps=None")

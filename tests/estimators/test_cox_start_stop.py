@@ -104,6 +104,13 @@ def test_periods_that_do_not_overlap_act_as_strata_whatever_their_risk():
     assert_allclose(model.coef_, fit(rows={"strata": period}).coef_, atol=1e-6)
 
 
+def test_an_outlier_that_is_alone_at_risk_changes_nothing():
+    params = {"l1_ratio": 0.5, "penalty_weights": [0, 1, 1, 1, 1, 1], "tol": 1e-8}
+    extended = np.r_[X, [[1e7, 0, 0, 0, 0, 0]]], np.r_[Y, [[20, 21, 1]]]
+    model = fit(*extended, alpha=0.02 * N / (N + 1), **params)
+    assert_allclose(model.coef_, fit(**params).coef_, atol=2e-3)
+
+
 def test_a_monotone_likelihood_is_named():
     with pytest.warns(ConvergenceWarning, match="no minimum exists"):
         fit(np.c_[~EVENT, X], alpha=0, tol=1e-4)

@@ -30,6 +30,7 @@ cdef class IntervalCox(Loss):
     cdef Py_ssize_t n_times, n_edges, n_nodes
     cdef const Py_ssize_t[::1] sources, targets, bounds, survivors, deaths, totals
     cdef const double[::1] log_weights, observed, masses
+    cdef const unsigned char[::1] is_alone
     cdef double constant
     # At the last eta: each edge's share, and each node's risk, which is sums * exp(shifts).
     cdef double[::1] last_eta, shares, shifts, sums
@@ -47,7 +48,13 @@ cdef class IntervalCox(Loss):
         self.survivors, self.deaths, self.totals = sets.survivors, sets.deaths, sets.totals
         self.bounds, self.n_times = sets.bounds, len(sets.totals)
         self.n_edges, self.n_nodes = len(self.sources), sets.n_nodes
-        self.observed = self.weights * events
+        # An event that is alone at risk adds a constant. Leaving it out keeps its features, however
+        # large, from the Hessian's diagonal.
+        is_alone = np.bincount(self.targets, minlength=self.n_nodes)[sets.survivors] == 0
+        self.is_alone = (is_alone & (np.diff(sets.bounds) == 1)).view(np.uint8)
+        observed = self.weights * events
+        observed[sets.event_rows[sets.bounds[np.flatnonzero(self.is_alone)]]] = 0
+        self.observed = observed
         self.log_weights = np.log(np.where(self.weights > 0, self.weights, 1))
         self.masses = np.add.reduceat(self.weights[sets.event_rows], sets.bounds[:self.n_times])
         self.shares = np.empty(self.n_edges + 1)
@@ -111,6 +118,8 @@ cdef class IntervalCox(Loss):
         memset(&self.flows[0], 0, self.n_nodes * sizeof(double))
         self.chi_squared = 0
         for k in range(self.n_times):
+            if self.is_alone[k]:
+                continue
             mass, n_terms, odds = self.masses[k], self.n_terms(k), 0
             alive, dead = self.split(k)
             part, each = mass * log(self.sums[self.totals[k]] / mass), mass / n_terms
@@ -151,6 +160,8 @@ cdef class IntervalCox(Loss):
         for e in range(self.n_edges - 2 * self.n_times):
             means[self.targets[e]] += self.shares[e] * means[self.sources[e]]
         for k in range(self.n_times):
+            if self.is_alone[k]:
+                continue
             n_terms = self.n_terms(k)
             alive, dead = self.split(k)
             for term in range(1, n_terms + 1):
