@@ -12,7 +12,7 @@ import numpy as np
 from .._types import LARGEST, Data, Floats, Indices
 from .containers import as_array
 from .encoding import Encoding, encoding_of
-from .frames import column, column_names
+from .frames import column, column_names, is_pandas
 from .per_row import has_missing, narrowed, read_row_labels
 
 Names = Sequence | None
@@ -105,7 +105,7 @@ def as_mapping(values: Data, name: str) -> Mapping | None:
     """A dict or a pandas Series, which may be a frame's only column, as a mapping. Else None."""
     if isinstance(values, Mapping):
         return values
-    if not hasattr(values, "iloc") or values.shape[1:] not in ((), (1,)):
+    if not is_pandas(values) or values.shape[1:] not in ((), (1,)):
         return None
     if values.index.has_duplicates:
         raise ValueError(f"{name} has {values.index[values.index.duplicated()][0]!r} twice.")
@@ -117,7 +117,7 @@ def by_name(values: Data, name: str, names: Names, item: str = "feature") -> Map
 
     A Series does if there are no names, or if it has pandas' default index and that is not them.
     """
-    is_series = hasattr(values, "iloc")
+    is_series = is_pandas(values)
     if values is None or (is_series and names is None):
         return None
     if (given := as_mapping(values, name)) is None:
@@ -244,7 +244,7 @@ def _sides(bounds: Any, names: Names) -> Any:
     """The lower limits and the upper ones."""
     if column_names(bounds) is not None:
         return [column(bounds, j) for j in range(bounds.shape[1])]
-    is_pair = hasattr(bounds, "iloc") and all(map(np.isscalar, bounds))
+    is_pair = is_pandas(bounds) and all(map(np.isscalar, bounds))
     keys = [*(names or ()), *(names.columns.values() if isinstance(names, LevelNames) else ())]
     if is_pair and not any(isinstance(key, str) and key in bounds.index for key in keys):
         return bounds
