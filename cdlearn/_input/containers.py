@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from narwhals.stable.v2.dependencies import is_polars_lazyframe
 from scipy import sparse
 from sklearn.utils import check_array
 
@@ -48,6 +49,8 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     if sparse.issparse(values) or _needs_no_conversion(values, ensure_2d):
         return values
     refuse_masked(values, name)
+    if is_polars_lazyframe(values):
+        raise ValueError(f"{name} is a polars LazyFrame. Pass {name}.collect().")
     if isinstance(values, np.matrix) or not hasattr(values, "__len__"):
         values = np.asarray(values)
     if "time" in (kinds := column_kinds(values)):

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.dependencies import (
     get_pandas,
+    get_pyarrow,
     is_pandas_dataframe,
     is_pandas_series,
     is_polars_dataframe,
@@ -26,6 +27,8 @@ def as_frame(values: Data) -> Any:
     if is_pandas_dataframe(values) and not values.columns.is_unique:
         # narwhals finds a column by its name.
         values = values.set_axis(range(values.shape[1]), axis=1)
+    if (pyarrow := get_pyarrow()) and isinstance(values, pyarrow.RecordBatch):
+        values = pyarrow.table(values)
     frame = nw.from_native(values, eager_only=True, pass_through=True)
     return frame if isinstance(frame, nw.DataFrame) else None
 
@@ -67,7 +70,8 @@ def take_rows(values: Data, rows: Indices) -> Data:
     """Of a frame or a column, by position."""
     if is_pandas(values):
         return values.iloc[rows]
-    return nw.from_native(values, eager_only=True, allow_series=True)[rows].to_native()
+    frame = as_frame(values)
+    return (as_series(values) if frame is None else frame)[rows].to_native()
 
 
 def column_kinds(values: Data) -> list[str]:

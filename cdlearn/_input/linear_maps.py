@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 from .._data.kinds import as_scipy
 from .._types import LARGEST, Data, Floats
 from .containers import as_array
-from .frames import column_names
+from .frames import column_names, is_pandas
 from .per_feature import Names, aligned_columns, require_length
 from .per_row import narrowed
 from .sparse_matrices import read_sparse
@@ -19,7 +19,7 @@ from .sparse_matrices import read_sparse
 
 def read_matrix(given: Data, name: str, n_features: int, names: Names) -> Any:
     """A CSR copy that stores no zeros. A data frame's columns go by name, if X has names."""
-    if hasattr(given, "to_frame") and hasattr(given, "iloc"):
+    if is_pandas(given) and given.ndim == 1:
         # A pandas Series is one row, whose labels name the columns.
         given = given.to_frame().T
     try:

@@ -258,6 +258,15 @@ def test_what_has_no_levels_gives_the_cure(fit):
         fit(FRAME, Y)
 
 
+def test_an_arrow_batch_has_levels_too():
+    assert list(ridge().fit(pa.record_batch(FRAME), Y).coef_names_) == NAMES
+
+
+def test_a_lazy_frame_must_be_collected():
+    with pytest.raises(ValueError, match=r"X\.collect\(\)"):
+        ridge().fit(FRAMES["polars"].lazy(), Y)
+
+
 def test_a_model_with_levels_needs_a_frame_in_memory():
     model = ridge().fit(FRAME, Y)
     with pytest.raises(ValueError, match="must be a pandas or polars frame"):
