@@ -17,6 +17,7 @@ from . import DualCDRidge
 from ._adapters.docstrings import public
 from ._adapters.translation import float_type, require_numeric_columns
 from ._base.bases import AutoRequestMixin, MultiOutputMixin, RegressorMixin
+from ._base.drop_in import DropIn
 from ._base.fields import with_fields
 from ._base.saving import SavedEstimator
 from ._data.kernel import Kernel
@@ -50,7 +51,7 @@ TOL = 1e-10
     kernel_params=("dict", "Keyword arguments for a callable kernel."),
 )
 @with_fields
-class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstimator):
+class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, SavedEstimator):
     """scikit-learn's ``KernelRidge``, fitted by `DualCDRidge` with no intercept.
 
     %(parameters)s
@@ -108,9 +109,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
         if callable(kernel["kernel"]) and 16 * rows.shape[0] ** 2 <= DEFAULT_CACHE_BYTES:
             # Such a kernel may take a call from Python for each entry, so none is computed twice.
             matrix, kernel = kernel["kernel"](rows.astype(np.float64)), {"kernel": "precomputed"}
-        tol = 0.0 if kernel["kernel"] == "linear" else TOL
-        native = DualCDRidge(self.alpha, fit_intercept=False, tol=tol, **kernel)
-        duals = native.fit(matrix, y, sample_weight).dual_coef_
+        duals = self._native_on(kernel).fit(matrix, y, sample_weight).dual_coef_
         dtype = np.promote_types(float_type(X), float_type(y))
         copy_features(features, self, SKLEARN_FEATURES)
         # Large duals cancel in a prediction, so it needs the digits that float32 would drop.
@@ -143,6 +142,17 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, AutoRequestMixin, SavedEstim
             n_threads = count_threads(None, matrix.shape[0] * rows.size)
             scores = kernel_products(kernel, matrix, rows, duals.T, n_threads)
         return scores.astype(np.promote_types(float_type(X), self.dual_coef_.dtype), copy=False)
+
+    _scores = predict
+
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        self._check_parameters()
+        check_features(features := KernelRidge(), X, reset=True)
+        return self._native_on(self._kernel_parameters(getattr(features, "n_features_in_", 1)))
+
+    def _native_on(self, kernel: dict[str, Any]) -> Any:
+        tol = 0.0 if kernel["kernel"] == "linear" else TOL
+        return DualCDRidge(self.alpha, fit_intercept=False, tol=tol, **kernel)
 
     def _check_parameters(self) -> None:
         """As in scikit-learn, those of other kernels are checked and then ignored."""

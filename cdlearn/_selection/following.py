@@ -36,12 +36,16 @@ class Pace:
 
 
 class Point(NamedTuple):
-    """A model on a path. If most coefficients are zero, only the others are kept, with `places`."""
+    """A model on a path. If most coefficients are zero, only the others are kept, with `places`.
+
+    `attributes` are what else the fitted estimator has, such as Cox's baseline hazard.
+    """
 
     shape: tuple[int, ...]
     places: Indices | None
     values: Floats
     intercepts: Floats
+    attributes: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, coefs: Any, intercepts: Any) -> Point:
@@ -60,7 +64,7 @@ def as_arrays(points: Sequence[tuple]) -> tuple[Floats, Floats]:
     """The coefficients and the intercepts of some `Point`s, laid out as by `lasso_path`."""
     shape = points[0][0]
     coefs = np.zeros((math.prod(shape), len(points)))
-    for k, (_, places, values, _) in enumerate(points):
+    for k, (_, places, values, *_) in enumerate(points):
         coefs[slice(None) if places is None else places, k] = values
     intercepts, which = np.transpose([point[3] for point in points]), 0 if shape[0] == 1 else ...
     return coefs.reshape(*shape, -1)[which], intercepts[which]

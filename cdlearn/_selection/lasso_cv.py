@@ -12,19 +12,21 @@ from .._base.callbacks import Tasks, with_callbacks
 from .._base.docstrings import public
 from .._base.estimator import LinearRegressor
 from .._base.fields import with_fields
+from .._base.offsets import stand_in
 from .._estimators.lasso import ParallelCDElasticNet
 from .._input.feature_names import copy_features
 from .._input.gate import read_targets
 from .._input.parameters import check_real
-from .._types import Data, Floats, Self
-from .cross_validation import CrossValidation
-from .curves import warn_if_cut_short
+from .._types import Data, Self
 from .folds import make_splits
 from .following import read_for_path
-from .grids import Grid, read_lasso_grid
+from .grids import read_lasso_grid
 from .own_loss import DEVIANCE
 from .routing import for_splitter, splitter_routing
 from .search import Scoring, Search
+from .tuning import Candidate, Tuner
+
+CURE = "Give smaller alphas, or a count of them with eps=None."
 
 
 @with_fields
@@ -68,33 +70,33 @@ class ElasticNetSearch(LinearRegressor):
         self
         """
         tasks, ratios = Tasks(self, X, y, sample_weight), self._ratios()
-        models = [self._model(l1_ratio=ratio) for ratio in ratios]
-        data = read_for_path(models[0], X, y, sample_weight)
+        model = self._model(l1_ratio=ratios[0])
+        data = read_for_path(model, X, y, sample_weight)
         target = column_or_1d(read_targets(self, y, data.n_samples), warn=True)
-        weights = data.sample_weight
-        grids = [read_lasso_grid(model, data, target, self.alphas, self.eps) for model in models]
-        extras = for_splitter(self, target, sample_weight, params)
-        splits = make_splits(self.cv, self.random_state, self, X, target, target, extras)
-        scoring, plans = Scoring(DEVIANCE, None, {"sample_weight": weights}), []
-        for model in models:
-            model.__dict__.update({k: v for k, v in vars(models[0]).items() if k.endswith("_")})
-            copy_features(models[0], model)
-            search = Search(model, X, target, weights, data, target)
-            plans.append(CrossValidation(search, "alpha", splits, scoring, self.n_jobs))
-        alphas, paths = _error_paths(plans, grids)
-        which, at = np.unravel_index(np.argmin(paths.mean(axis=-1)), paths.shape[:2])
-        if self._warns_at_end and not isinstance(grids[which], Grid):
-            cure = "Give smaller alphas, or a count of them with eps=None."
-            warn_if_cut_short("alpha", alphas[which], -paths[which].mean(axis=-1), cure)
-        best = self._model(l1_ratio=ratios[which], alpha=float(alphas[which, at]))
+        weights, extras = data.sample_weight, for_splitter(self, target, sample_weight, params)
+        tuner = Tuner(
+            lambda search: read_lasso_grid(search.model, data, target, self.alphas, self.eps),
+            lambda _: make_splits(self.cv, self.random_state, self, X, target, target, extras),
+            Scoring(DEVIANCE, None, {"sample_weight": weights}),
+            self.n_jobs,
+            CURE if self._warns_at_end else None,
+            same_depth=True,
+        )
+        settings = [{"l1_ratio": ratio} for ratio in ratios]
+        outcome = tuner.run(
+            Candidate(k, each, Search(stand_in(model, **each), X, target, weights, data, target))
+            for k, each in enumerate(settings)
+        )
+        best = self._model(**outcome.best.params, alpha=outcome.best.at(outcome.column)[0])
         with tasks.passing_to(best):
             best.fit(X, target, sample_weight)
 
         copy_features(best, self)
         self.__dict__.update({name: v for name, v in vars(best).items() if name.endswith("_")})
-        self.alpha_, self.mse_path_ = best.alpha, np.squeeze(paths)
-        is_shared = len(grids) == 1 or np.ndim(self.alphas) == 1
-        self.alphas_ = alphas[0] if is_shared else alphas
+        errors = [trial.curves.losses.T for trial in outcome.trials]
+        self.alpha_, self.mse_path_ = best.alpha, np.squeeze(errors)
+        alphas = np.array([trial.values for trial in outcome.trials])
+        self.alphas_ = alphas[0] if len(alphas) == 1 or np.ndim(self.alphas) == 1 else alphas
         if "l1_ratio" in vars(self):
             self.l1_ratio_ = best.l1_ratio
         tasks.end()
@@ -112,19 +114,6 @@ class ElasticNetSearch(LinearRegressor):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = False
         return tags
-
-
-def _error_paths(plans: list[CrossValidation], grids: list[Any]) -> tuple[Floats, Floats]:
-    """The alphas by l1_ratio, and the errors by that, alpha and fold. All go as far as any must."""
-    pairs = list(zip(plans, grids, strict=True))
-    if not isinstance(grids[0], Grid):
-        return np.array(grids), np.array([plan.at(grid).losses.T for plan, grid in pairs])
-    errors = [plan.along(grid)[1].losses.T for plan, grid in pairs]
-    alphas = np.array([grid.values(max(map(len, errors))) for grid in grids])
-    for k, plan in enumerate(plans):
-        if len(rest := alphas[k, len(errors[k]) :]):
-            errors[k] = np.vstack([errors[k], plan.at(rest).losses.T])
-    return alphas, np.array(errors)
 
 
 @public

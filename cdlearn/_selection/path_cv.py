@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
 from dataclasses import KW_ONLY
+from numbers import Real
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,52 +16,68 @@ from scipy.stats import rankdata
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.metrics import check_scoring, get_scorer_names
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.bases import MetaEstimatorMixin
+from .._base.bases import BaseEstimator, MetaEstimatorMixin
 from .._base.docstrings import public
-from .._base.estimator import LinearEstimator
+from .._base.drop_in import DropIn
 from .._base.fields import with_fields
-from .._base.kernel_model import has_kernel
+from .._base.offsets import stand_in
 from .._base.saving import SavedEstimator
+from .._estimators.coef_table import SearchWithoutTable
 from .._estimators.svm import DualCDSVM
-from .._input.feature_names import FEATURES
+from .._input.feature_names import copy_features
 from .._input.gate import refuse_dask
-from .._input.parameters import check_option
+from .._input.parameters import check_option, check_real
 from .._input.per_row import plain_labels
-from .._types import Data, Floats, Self
-from .cross_validation import CrossValidation, Curves
-from .curves import choose, warn_if_cut_short
+from .._types import Data, Floats, Indices, Self
 from .folds import make_splits
 from .following import Point, as_arrays
-from .grids import automatic_grid, grows_freer, read_values
+from .grids import read_values
 from .own_loss import NAMES, loss_name, own_loss_scorer
-from .routing import METHODS, per_row_names, route
+from .pipelines import Candidates, assembled, prefix, read_param_grid, transformed, transformers
+from .routing import METHODS, final_step, per_row_names, route
 from .scoring import for_scorer
-from .search import OWN_SCORE, Scoring, Search, overrides
+from .search import OWN_SCORE, Scoring, Search, overrides, tuned_name
+from .supports import n_within, relaxed
+from .tuning import Outcome, Trial, Tuner
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
-Model = TypeVar("Model", bound=LinearEstimator)
+RULES = ("best", "1se")
+# The parameters that change a model's own loss, so that it cannot compare their settings.
+OF_THE_LOSS = {
+    *("class_weight", "delta", "epsilon", "family", "loss", "multi_class", "power", "quantile"),
+    *("theta", "ties"),
+}
+# What a drop-in reports of its fit.
+REPORTS = ("n_iter_", "dual_gap_", "eps_")
+
+Model = TypeVar("Model", bound=BaseEstimator)
 
 
 def _forwarded(name: str) -> Callable[..., NDArray[Any]]:
     def method(self: PathCV[Any], X: Data, *arguments: Any, **params: Any) -> Any:
         check_is_fitted(self, "best_estimator_")
+        best = self.best_estimator_
         if name in PREDICTIONS and params and get_config()["enable_metadata_routing"]:
             params = {**process_routing(self, name, **params)["estimator"][name]}
-        return getattr(self.best_estimator_, name)(X, *arguments, **params)
+        if arguments or name not in PREDICTIONS:
+            # A pipeline forwards neither.
+            best, X = final_step(best), transformed(best, X)
+        return getattr(best, name)(X, *arguments, **params)
 
     method.__name__, method.__doc__ = name, f"Call `{name}` on `best_estimator_`."
-    return available_if(lambda search: hasattr(search.estimator, name))(method)
+    return available_if(lambda search: hasattr(final_step(search.estimator), name))(method)
 
 
 @public
 @with_fields
-class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
+class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     """Choose an estimator's alpha or C by cross-validation, with warm starts along the grid.
 
     It gives what ``GridSearchCV`` would with the same grid, folds and score, sooner. A fold that
@@ -68,11 +86,19 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     Parameters
     ----------
     estimator : estimator
-        Any of cdlearn's that has an `alpha` or a `C`.
+        Any of cdlearn's that has an `alpha` or a `C`, the drop-ins included; or a ``Pipeline``
+        that ends in one. Its transformers are fitted once in each fold, on the training rows.
     values : int or array-like, default=30
         The values to try, or the spacing of an automatic grid: how many values span its usual
         range. That grid starts where the model is just empty or nearly so, goes on while the
         held-out loss may still fall, and stops once it has clearly turned up.
+    param_grid : dict or list of dict, default=None
+        Other parameters to try, as in ``GridSearchCV``. Each setting has a path of its own.
+    max_features : int, default=None
+        The values end before the first whose model on all rows has more non-zero features.
+    relax : list of float, default=None
+        Blends to choose from, with alpha: 1 is the penalised fit, and 0 the unpenalised refit on
+        the features that it selects.
     cv : int, splitter or iterable, default=None
         None is five folds. None or a count shuffles the rows, and stratifies them by class or
         event. For ordered or grouped rows, pass a splitter.
@@ -82,7 +108,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         twice the mean loss of a model that has a likelihood. "score" is the estimator's `score`.
     rule : {"best", "1se"}, default="best"
         "1se" takes the most regularised model within one standard error of the best mean
-        score. Other ties go to the most regularised model too.
+        score, at the best setting of `param_grid`. Other ties go to the most regularised model too.
     n_jobs : int, default=None
         The threads that the folds share. None takes the cores that the process may use.
     random_state : int or RandomState, default=None
@@ -93,25 +119,30 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     best_estimator_ : estimator
         Fitted to all the data.
     best_params_ : dict
+        Named as in ``GridSearchCV``. The chosen blend is under "relax".
     best_index_ : int
     best_score_ : float
         The mean test score of the chosen value.
     scoring_ : str
         The name of the score in `best_score_` and `cv_results_`.
     cv_results_ : dict of ndarray
-        With the keys of ``GridSearchCV``. An automatic grid has the most regularised first.
+        With the keys of ``GridSearchCV``. It runs over `param_grid`, within that over the values,
+        and within those over `relax`. An automatic grid has the most regularised first.
     path_ : tuple of ndarray
         The values as in `cv_results_`, and the coefficients and intercepts at each, fitted to
         all the data. Their shapes are (n_features, n_values) and (n_values,), after a first
-        axis if there are several targets or classes. A kernel model has none.
+        axis if there are several targets or classes. A kernel model has none. It is at the
+        chosen setting of `param_grid` and `relax`.
     n_splits_ : int
     coef_, intercept_ : ndarray or float
-        Those of `best_estimator_`.
+        Those of `best_estimator_`, or of its final step.
     classes_ : ndarray
         For a classifier.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Present if X had column names.
+    coef_names_ : ndarray of str
+        Present if the final step's X had them.
 
     Examples
     --------
@@ -125,13 +156,18 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     estimator: Model
     _: KW_ONLY
     values: Data = 30
+    param_grid: Any = None
+    max_features: int | None = None
+    relax: Data = None
     cv: Any = None
     scoring: Any = None
     rule: str = "best"
     n_jobs: int | None = None
     random_state: Any = None
 
-    _has_coef_names = True
+    @property
+    def _has_coef_names(self) -> bool:
+        return not isinstance(self.estimator, Pipeline)
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Score each value on each fold, and fit the chosen one to all the data.
@@ -139,77 +175,149 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
+            Or whatever a pipeline's first step takes, such as a list of texts.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
         sample_weight : array-like of shape (n_samples,), default=None
             For the fits and the scorer; under metadata routing, for those that request it.
         **params
             `groups` for the splitter, and `offset` or `strata` for an estimator that takes
             them. They are split with the rows, and the held-out predictions include the offset.
-            Under metadata routing, whatever is requested.
+            A pipeline's steps take `step__name`. Under metadata routing, whatever is requested.
 
         Returns
         -------
         self
         """
-        name, asked = self._parameter(), self._criterion()
-        check_option(self.rule, "rule", ("best", "1se"))
+        name, asked = prefix(self.estimator) + tuned_name(self._final), self._criterion()
+        check_option(self.rule, "rule", RULES)
         refuse_dask(X, y, sample_weight)
-        y = plain_labels(y)
+        y, values = plain_labels(y), read_values(self.values, "values")
+        settings = read_param_grid(self.param_grid, self.estimator, name)
         routed = route(self, "fit", y, {**params, "sample_weight": sample_weight})
-        search = Search.of(self.estimator, X, y, **routed["estimator"])
-        probe, data, y = search.model, search.data, search.y
-        values = read_values(self.values, "values")
-        seed = probe.random_state if self.random_state is None else self.random_state
-        splits = make_splits(self.cv, seed, probe, X, y, search.target, routed["splitter"])
-        is_loss = self._names_own_loss or (self.scoring is None and asked == loss_name(probe))
-        breaks_ties = self.scoring is None and asked == "accuracy"
-        scorer = None if is_loss else self._scorer()
-        scoring, points = Scoring(asked, scorer, routed["scorer"], breaks_ties), list[Point]()
-        path = None if has_kernel(probe) else points
-        plan = CrossValidation(search, name, splits, scoring, self.n_jobs, path)
-        if isinstance(values, int):
-            grid = automatic_grid(probe, data, search.target, (X, y, search.weights), values)
-            values, curves = plan.along(grid)
-            order, may_be_short = np.arange(len(values)), not search.knows_loss
-        else:
-            order = np.argsort(values if grows_freer(probe) else -values, kind="stable")
-            curves, may_be_short = plan.at(values[order]), True
-        index = int(order[choose(curves.scores, self.rule, curves.losses if breaks_ties else None)])
-        if may_be_short:
-            cure = "Give values that go further."
-            warn_if_cut_short(name, values[order], curves.scores.mean(axis=0), cure)
-        best: Model = clone(self.estimator).set_params(**{name: float(values[index])})
-        best.fit(X, y, search.weights, **data.per_row)
+        scoring = self._scoring(asked, routed["scorer"], settings)
 
-        self._points = [tuple(points[k]) for k in np.argsort(order)] if path else []
-        self.cv_results_ = _results(name, values, Curves(*np.array(curves)[..., np.argsort(order)]))
+        def splits_of(search: Search) -> Any:
+            seed = search.model.random_state if self.random_state is None else self.random_state
+            rows = X, search.y, search.target
+            return make_splits(self.cv, seed, search.model, *rows, routed["splitter"])
+
+        tuner = Tuner(
+            lambda search: search.grid(values) if isinstance(values, int) else values,
+            splits_of,
+            scoring,
+            self.n_jobs,
+            "Give values that go further.",
+            self.max_features,
+            self.relax,
+            keeps_path=True,
+        )
+        arguments = routed["estimator"], routed["transformers"]
+        outcome = tuner.run(Candidates(self.estimator, settings, X, y, *arguments, scoring.scorer))
+        trial, n_splits = outcome.best, len(outcome.plan.splits)
+        rules = RULES if n_splits > 1 else [self.rule]
+        columns = {rule: tuner.choose(trial.curves, rule) for rule in rules}
+        self._keep_models(outcome, columns)
+
+        self.cv_results_ = _results(name, outcome.trials)
+        before = sum(each.curves.scores.shape[1] for each in outcome.trials[: trial.place])
+        self.best_index_ = before + int(_given_places(trial)[columns[self.rule]])
+        self.best_params_ = dict(self.cv_results_["params"][self.best_index_])
+        self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
         self.scoring_: str = _name_of(asked)
-        self.best_estimator_, self.best_index_ = best, index
-        self.best_params_, self.n_splits_ = {name: float(values[index])}, len(splits)
-        self.best_score_ = float(self.cv_results_["mean_test_score"][index])
+        self.n_splits_ = n_splits
         self.classes_: NDArray[Any]
-        for attribute in ("classes_", *FEATURES):
-            self.__dict__.pop(attribute, None)
-            if hasattr(best, attribute):
-                setattr(self, attribute, getattr(best, attribute))
+        copy_features(self.best_estimator_, self)
+        copy_features(final_step(self.best_estimator_), self, ("classes_", "coef_names_"))
         return self
 
-    def _parameter(self) -> str:
-        if isinstance(self.estimator, LinearEstimator):
-            for name in {"alpha", "C"} & self.estimator.get_params().keys():
-                return name
+    def _scoring(self, asked: Any, metadata: dict[str, Any], settings: list[dict]) -> Scoring:
+        if not (self._names_own_loss or (self.scoring is None and asked == loss_name(self._native))):
+            breaks_ties = self.scoring is None and asked == "accuracy"
+            return Scoring(asked, self._scorer(), metadata, breaks_ties)
+        for name in sorted(OF_THE_LOSS):
+            key, default = prefix(self.estimator) + name, getattr(self._final, name, None)
+            if len({repr(params.get(key, default)) for params in settings}) > 1:
+                raise ValueError(
+                    f"{key} changes the model's own loss, which therefore cannot compare its "
+                    "settings in param_grid. Give a scoring that is the same for all."
+                )
+        return Scoring(asked, None, metadata)
+
+    def _keep_models(self, outcome: Outcome, columns: dict[str, int]) -> None:
+        """Set `best_estimator_`, and what `path_` and `estimator_at` need in place of the data."""
+        trial, plan, search = outcome.best, outcome.plan, outcome.candidate.search
+        choices = {rule: trial.at(column) for rule, column in columns.items()}
+        gamma, points = choices[self.rule][1], plan.path if search.has_path else None
+        if trial.gammas is not None:
+            points = plan.points(trial.values, gamma)
+        best = _fitted(outcome, *choices[self.rule])
+        others = {
+            rule: choice[0] if points and choice[1] == gamma else _fitted(outcome, *choice)
+            for rule, choice in choices.items()
+            if choice != choices[self.rule]
+        }
+        as_given = np.argsort(trial.order)
+        self._points = [tuple(points[k]) for k in as_given] if points else []
+        self._values, self._reports = trial.values[as_given], _reports(search, best)
+        # For each rule: the value of its point on the path, its own model, or None for the best.
+        self._by_rule = dict.fromkeys(choices) | others
+        self.best_estimator_: Model = assembled(self.estimator, outcome.candidate.steps, best)
+
+    def estimator_at(self, value: float | str) -> Model:
+        """A fitted copy of the estimator at another value. It needs no data, and keeps none.
+
+        Parameters
+        ----------
+        value : float, "best" or "1se"
+            One of the values in `path_`, or a rule. A kernel model takes only the rules.
+
+        Returns
+        -------
+        estimator
+            At the chosen setting of `param_grid`. A number has the chosen blend of `relax`, and
+            a rule its own. A model from `path_` may lack the report of a fit, such as `dual_gap_`.
+        """
+        check_is_fitted(self, "best_estimator_")
+        if not hasattr(self, "_by_rule"):
+            raise ValueError("This search was saved before it had estimator_at. Fit it again.")
+        final, wanted = final_step(self.best_estimator_), value
+        if isinstance(value, str):
+            if check_option(value, "value", RULES) not in self._by_rule:
+                raise ValueError("'1se' needs at least two folds, for a standard error.")
+            wanted = self._by_rule[value]
+        if isinstance(wanted, BaseEstimator):
+            final = wanted
+        elif not (isinstance(value, str) and wanted is None):
+            k = self._place_on_path(check_real(wanted, "value"))
+            final = _at_point(final, self._reports, float(self._values[k]), self._points[k])
+        steps = transformers(self.best_estimator_)
+        return copy.deepcopy(assembled(self.best_estimator_, steps, final))
+
+    def _place_on_path(self, value: float) -> int:
+        k = int(np.argmin(np.abs(self._values - value)))
+        if self._points and math.isclose(self._values[k], value, rel_tol=1e-6):
+            return k
+        known = f"the nearest value is {self._values[k]:.8g}" if self._points else "there is none"
         raise ValueError(
-            f"estimator must be one of cdlearn's with an alpha or a C; got {self.estimator!r}. "
-            "To tune a Pipeline, put the PathCV inside it."
+            f"{value!r} is not on path_: {known}. The search keeps no data, so fit a clone of "
+            "best_estimator_ with that value, or ask for 'best' or '1se'."
         )
+
+    @property
+    def _final(self) -> Any:
+        return final_step(self.estimator)
+
+    @property
+    def _native(self) -> Any:
+        return _native_like(self._final)
 
     def _criterion(self) -> Any:
         """`scoring`, or the name of what None stands for."""
         if self.scoring is None:
-            if overrides(self.estimator):
+            if overrides(self._final):
                 return OWN_SCORE
-            is_svm = isinstance(self.estimator, DualCDSVM)
-            return "accuracy" if is_svm else loss_name(self.estimator) or OWN_SCORE
+            is_svm = isinstance(self._native, DualCDSVM)
+            return "accuracy" if is_svm else loss_name(self._native) or OWN_SCORE
         self._scorer()
         return self.scoring
 
@@ -225,12 +333,12 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
             raise ValueError(f"scoring must be one name or one callable; got {self.scoring!r}.")
         if not self._names_own_loss:
             return check_scoring(self.estimator, None if self._is_own_score else self.scoring)
-        if self.scoring != (own := loss_name(self.estimator)):
+        if self.scoring != (own := loss_name(self._native)):
             raise ValueError(
                 f"scoring={self.scoring!r} is not the loss of {self.estimator!r}, which is "
                 f"{own!r}. Choose that, or another scoring."
             )
-        return own_loss_scorer
+        return _own_loss_scorer
 
     @property
     def _is_own_score(self) -> bool:
@@ -238,7 +346,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
 
     def _scored_arguments(self) -> list[str]:
         """Of `offset` and `strata`, those that the scorer takes by name."""
-        model: Any = self.estimator
+        model = self._final
         if self._names_own_loss:
             return per_row_names(model.fit)
         if self._is_own_score:
@@ -255,7 +363,9 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
             raise AttributeError(
                 "A kernel model has no coef_, and so its search has no path_. See cv_results_."
             )
-        return self.cv_results_[f"param_{next(iter(self.best_params_))}"], *as_arrays(self._points)
+        # A search saved before `param_grid` has one parameter, and no other record of its values.
+        every = self.cv_results_[f"param_{next(iter(self.best_params_))}"]
+        return getattr(self, "_values", every), *as_arrays(self._points)
 
     @property
     def scorer_(self) -> Callable[..., float]:
@@ -267,13 +377,13 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     def coef_(self) -> Floats:
         """The coefficients of `best_estimator_`."""
         check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.coef_
+        return final_step(self.best_estimator_).coef_
 
     @property
     def intercept_(self) -> float | Floats:
         """The intercept of `best_estimator_`."""
         check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.intercept_
+        return final_step(self.best_estimator_).intercept_
 
     @property
     def penalty(self) -> str | None:
@@ -287,6 +397,7 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
     predict_proba = _forwarded("predict_proba")
     predict_log_proba = _forwarded("predict_log_proba")
     decision_function = _forwarded("decision_function")
+    predict_cumulative_hazard_function = _forwarded("predict_cumulative_hazard_function")
     predict_survival_function = _forwarded("predict_survival_function")
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> float:
@@ -308,7 +419,12 @@ class PathCV(MetaEstimatorMixin, SavedEstimator, Generic[Model]):
         y = y.toarray() if sparse.issparse(y) else plain_labels(y)
         routed = route(self, "score", y, {**params, "sample_weight": sample_weight})
         offset = None if "offset" in routed["scorer"] else routed["estimator"].get("offset")
-        return self.scorer_(for_scorer(self.best_estimator_, offset), X, y, **routed["scorer"])
+        best = self.best_estimator_
+        model = for_scorer(final_step(best), offset)
+        if self._is_own_score and not get_config()["enable_metadata_routing"]:
+            # A pipeline's `score` would drop the offset and the strata.
+            return self.scorer_(model, transformed(best, X), y, **routed["scorer"])
+        return self.scorer_(assembled(best, transformers(best), model), X, y, **routed["scorer"])
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Metadata may go to the estimator, to the splitter and to the scorer."""
@@ -345,11 +461,91 @@ def _name_of(scoring: Any) -> str:
     return scoring if isinstance(scoring, str) else getattr(scoring, "__name__", repr(scoring))
 
 
-def _results(name: str, values: Floats, curves: Curves) -> dict[str, Any]:
-    results = {f"param_{name}": values, "params": [{name: value} for value in values.tolist()]}
-    results.update({f"split{k}_test_score": row for k, row in enumerate(curves.scores)})
-    parts = curves.scores, curves.fit_times, curves.score_times
-    for key, part in zip(("test_score", "fit_time", "score_time"), parts, strict=True):
+def _native_like(model: Any) -> Any:
+    """An estimator with the model's loss: itself, unless it is a drop-in."""
+    return model._native(np.zeros((1, 1)), None, None) if isinstance(model, DropIn) else model
+
+
+def _own_loss_scorer(
+    estimator: Any, X: Data, y: Data, sample_weight: Data = None, **per_row: Data
+) -> float:
+    model: Any = final_step(estimator)
+    if isinstance(model, DropIn):
+        native = stand_in(_native_like(model), _decision=model._scores)
+        copy_features(model, native, ("classes_", "n_features_in_"))
+        model = native
+    return own_loss_scorer(model, transformed(estimator, X), y, sample_weight, **per_row)
+
+
+def _fitted(outcome: Outcome, value: float, gamma: float) -> Any:
+    """The final step of the best candidate, fitted to all rows."""
+    search, plan = outcome.candidate.search, outcome.plan
+    arguments, per_row = (search.X, search.y, search.weights), search.data.per_row
+    model = clone(search.given).set_params(**{search.name: value})
+    model.fit(*arguments, **per_row)
+    point = None
+    if gamma < 1 and search.drop_in is not None:
+        [point] = plan.points(np.array([value]), gamma)
+    elif gamma < 1:
+        model = relaxed(model, gamma, *arguments, **per_row)
+    limit = plan.max_features
+    if limit is not None and not n_within(search.model, [point or search.point_of(model)], limit):
+        # Within `tol`, a fit from zero may select a feature that the path did not.
+        k = int(np.argmax(outcome.best.values == value))
+        point = plan.points(outcome.best.values[: k + 1], gamma)[-1]
+    return model if point is None else _at_point(model, (), value, point)
+
+
+def _reports(search: Search, fitted: Any) -> list[str]:
+    """The attributes that hold only at this model's value, beside its coefficients."""
+    if search.drop_in is not None:
+        return list(REPORTS)
+    return sorted(vars(fitted).keys() - vars(search.model).keys() - {"coef_", "intercept_"})
+
+
+def _at_point(fitted: Any, stale: Collection[str], value: float, point: tuple) -> Any:
+    """A copy with the model of a `Point`, in the same shapes and types."""
+    model, (coefs, intercepts) = stand_in(fitted, **{tuned_name(fitted): value}), as_arrays([point])
+    for name in stale:
+        vars(model).pop(name, None)
+    vars(model).update(Point(*point).attributes or {})
+    coefs = coefs.reshape(fitted.coef_.shape).astype(fitted.coef_.dtype)
+    model.coef_ = sparse.csr_matrix(coefs) if sparse.issparse(fitted.coef_) else coefs
+    if hasattr(fitted, "intercept_"):
+        like = np.asarray(fitted.intercept_)
+        model.intercept_ = np.resize(intercepts, like.shape).astype(like.dtype)[()]
+    return model
+
+
+def _given_places(trial: Trial) -> Indices:
+    """Where each column of a trial stands among its results, which keep the values' given order."""
+    ranks = np.argsort(np.argsort(trial.order))
+    return (trial.width * ranks[:, None] + np.arange(trial.width)).ravel()
+
+
+def _results(name: str, trials: list[Trial]) -> dict[str, Any]:
+    params, tables = [], []
+    for trial in trials:
+        columns = np.argsort(_given_places(trial))
+        tables.append(np.array(trial.curves)[..., columns])
+        for value, gamma in map(trial.at, columns.tolist()):
+            blend = {} if trial.gammas is None else {"relax": gamma}
+            params.append({name: value, **trial.params, **blend})
+    scores, _, fit_times, score_times = np.concatenate(tables, axis=2)
+    keys = dict.fromkeys(key for each in params for key in each)
+    results: dict[str, Any] = {f"param_{key}": _column(params, key) for key in keys}
+    results["params"] = params
+    results.update({f"split{k}_test_score": row for k, row in enumerate(scores)})
+    parts = {"test_score": scores, "fit_time": fit_times, "score_time": score_times}
+    for key, part in parts.items():
         results[f"mean_{key}"], results[f"std_{key}"] = part.mean(axis=0), part.std(axis=0)
-    losses = np.nan_to_num(-curves.scores.mean(axis=0), nan=np.inf)
+    losses = np.nan_to_num(-scores.mean(axis=0), nan=np.inf)
     return {**results, "rank_test_score": rankdata(losses, method="min").astype(np.int32)}
+
+
+def _column(params: list[dict[str, Any]], key: str) -> NDArray[Any]:
+    """Numbers; or else objects, masked where a candidate does not set the parameter."""
+    entries = [each.get(key) for each in params]
+    if all(isinstance(entry, Real) for entry in entries):
+        return np.array(entries)
+    return np.ma.array(np.fromiter(entries, object), mask=[key not in each for each in params])

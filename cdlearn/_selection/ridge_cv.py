@@ -24,13 +24,13 @@ from .._solvers.least_squares.problem import mean_weight, present_rows
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Mask, Self
-from .cross_validation import CrossValidation
-from .curves import choose, warn_if_cut_short
+from .curves import warn_if_cut_short
 from .folds import make_splits
-from .grids import automatic_grid, read_values
+from .grids import read_values
 from .own_loss import DEVIANCE
 from .routing import for_splitter, splitter_routing
 from .search import OWN_SCORE, Scoring, Search
+from .tuning import Candidate, Tuner
 
 LOST_IN_ROUNDING = (
     "Rounding hides {} beside the largest features or weights, so leave-one-out errors would be "
@@ -134,23 +134,20 @@ class DualCDRidgeCV(RidgeRegressor):
         own, alphas = self.get_params(deep=False), self._read_alphas()
         model = DualCDRidge(**{name: own[name] for name in own.keys() & DualCDRidge().get_params()})
         search = Search.of(model, X, y, sample_weight)
-        splits = make_splits(self.cv, self.random_state, self, X, y, search.target, extras)
         asked, weights = self.scoring or OWN_SCORE, search.data.sample_weight
         scorer = None if asked == DEVIANCE else self._scorer(model)
         scoring = Scoring(asked, scorer, {} if weights is None else {"sample_weight": weights})
-        plan = CrossValidation(search, "alpha", splits, scoring, self.n_jobs)
-        if isinstance(alphas, int):
-            grid = automatic_grid(search.model, search.data, search.target, (), alphas)
-            self.alphas_, curves = plan.along(grid)
-            falling = self.alphas_
-        else:
-            self.alphas_, falling = alphas, -np.sort(-alphas)
-            curves = plan.at(falling)
-        best, means = choose(curves.scores), curves.scores.mean(axis=0)
-        if self._warns_at_end and not isinstance(alphas, int):
-            warn_if_cut_short("alpha", falling, means, CURE)
-        self.alpha_: float | Floats = float(falling[best])
-        self.best_score_: float | Floats = float(means[best])
+        tuner = Tuner(
+            lambda _: search.grid(alphas) if isinstance(alphas, int) else alphas,
+            lambda _: make_splits(self.cv, self.random_state, self, X, y, search.target, extras),
+            scoring,
+            self.n_jobs,
+            CURE if self._warns_at_end else None,
+        )
+        _, trial, best, *_ = tuner.run([Candidate(0, {}, search)])
+        self.alphas_ = trial.values[np.argsort(trial.order)]
+        self.alpha_: float | Floats = trial.at(best)[0]
+        self.best_score_: float | Floats = float(trial.curves.scores[:, best].mean())
 
     def _scorer(self, model: Any = None) -> Any:
         if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
+from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
     MethodMapping,
@@ -27,6 +28,12 @@ READERS: dict[str, Callable[[Data, int], Data]] = {
     "strata": lambda strata, n: read_row_labels(strata, "strata", n),
     "groups": lambda groups, n: read_row_labels(groups, "groups", n),
 }
+
+
+def final_step(estimator: Any) -> Any:
+    """The end of a pipeline, or else the estimator itself."""
+    is_pipeline = isinstance(estimator, Pipeline) and estimator.steps
+    return estimator.steps[-1][1] if is_pipeline else estimator
 
 
 def per_row_names(method: Callable) -> list[str]:
@@ -50,35 +57,62 @@ def for_splitter(search: Any, y: Data, weights: Data, params: dict[str, Any]) ->
 
 
 def route(search: Any, caller: str, y: Data, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """The arguments for the "estimator", the "splitter" and the "scorer".
+    """The arguments for the "estimator", the "splitter", the "scorer" and the "transformers".
 
-    Unless metadata routing is on, groups go to the splitter and the rest to the estimator. The
-    scorer then gets the weights, and what else it names.
+    Of a pipeline, the estimator is the final step. Unless metadata routing is on, groups go to the
+    splitter, `step__name` to that step and the rest to the estimator. The scorer then gets the
+    weights, and what else it names.
     """
     params = {name: value for name, value in params.items() if value is not None}
     for name, value in {"y": y, **params}.items():
         refuse_masked(value, name)
-    per_row = per_row_names(search.estimator.fit) if hasattr(search, "estimator") else []
+    estimator: Any = getattr(search, "estimator", None)
+    per_row = [] if estimator is None else per_row_names(final_step(estimator).fit)
+    steps = [name for name, _ in estimator.steps] if isinstance(estimator, Pipeline) else []
+    by_step = {key for key in params if caller == "fit" and key.partition("__")[0] in steps}
+    to_transformers: dict[str, Any] = {}
     known = ["sample_weight", *per_row, *["groups"] * (caller == "fit")]
     if params and get_config()["enable_metadata_routing"]:
         found = process_routing(search, caller, **params)
         routed = {name: dict(found.get(name, {}).get(call, {})) for name, call in METHODS.items()}
+        if steps and routed["estimator"]:
+            to_transformers = routed["estimator"]
+            for_steps = process_routing(estimator, "fit", **to_transformers)
+            routed["estimator"] = dict(for_steps[steps[-1]]["fit"])
         if getattr(search, "_names_own_loss", False):
             # The loss takes what the estimator's `fit` does.
             routed["scorer"] = {k: v for k, v in routed["estimator"].items() if k in known}
         elif caller == "score":
             routed["estimator"] = dict(found.get("estimator", {}).get("predict", {}))
-    elif unknown := sorted(params.keys() - known):
+    elif unknown := sorted(params.keys() - known - by_step):
         raise ValueError(
             f"{type(search).__name__}.{caller} takes only {' and '.join(known)}, not {unknown}, "
             "unless metadata routing is on: sklearn.set_config(enable_metadata_routing=True)."
         )
     else:
         groups = {"groups": params.pop("groups")} if "groups" in params else {}
+        to_transformers = {key: params.pop(key) for key in by_step}
+        to_final = _for_final_step(to_transformers, steps, ["sample_weight", *per_row], params)
+        # As in GridSearchCV, weights that are addressed to a step do not weigh the scores.
+        params |= {key: to_final.pop(key) for key in to_final.keys() & per_row}
         taken = ["sample_weight", *(search._scored_arguments() if per_row else ())]
         scored = {name: value for name, value in params.items() if name in taken}
-        routed = {"estimator": params, "splitter": groups, "scorer": scored}
-    return {part: _checked(arguments, y) for part, arguments in routed.items()}
+        routed = {"estimator": params | to_final, "splitter": groups, "scorer": scored}
+    routed = {part: _checked(arguments, y) for part, arguments in routed.items()}
+    return {**routed, "transformers": to_transformers}
+
+
+def _for_final_step(
+    by_step: dict[str, Any], steps: list[str], known: list[str], plain: dict[str, Any]
+) -> dict[str, Any]:
+    """Those arguments that are addressed to a pipeline's last step, under their own names."""
+    parts = ((*key.partition("__"), value) for key, value in by_step.items())
+    found = {name: value for step, _, name, value in parts if step == steps[-1]}
+    if unknown := sorted(found.keys() - known):
+        raise ValueError(f"The step {steps[-1]!r} takes only {' and '.join(known)}, not {unknown}.")
+    if twice := sorted(found.keys() & plain.keys()):
+        raise ValueError(f"{twice[0]} was given twice: also as {steps[-1]}__{twice[0]}. Drop one.")
+    return found
 
 
 def _checked(arguments: dict[str, Any], y: Data) -> dict[str, Any]:

@@ -135,7 +135,7 @@ def _classification(
     n_points, n_outputs, n = predictors.shape
     labels = np.searchsorted(reader.classes_, y.ravel())
     if name == "accuracy":
-        by_class = (reader._class_scores(point.T).argmax(axis=1) for point in predictors)
+        by_class = (np.searchsorted(reader.classes_, reader.predict(p.T)) for p in predictors)
         winners = predictors[:, 0] > 0 if n_outputs == 1 else np.array(list(by_class))
         return _mean((winners == labels).astype(np.float64), weights)
     if name == "neg_log_loss" and hasattr(reader, "predict_proba"):

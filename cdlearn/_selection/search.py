@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.utils import get_tags
 
+from .._base.drop_in import DropIn, Translation, strength_name
+from .._base.estimator import LinearEstimator
 from .._base.kernel_model import has_kernel
 from .._base.offsets import stand_in
 from .._base.progress import progress_bar
@@ -22,19 +24,23 @@ from .._data.dataset import Dataset
 from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
 from .._input.containers import is_dense_bytes
-from .._input.frames import is_frame
+from .._input.frames import is_frame, refuse_categories
 from .._input.gate import read_sample_weight, read_targets, read_test_data
 from .._input.parameters import check_verbose
 from .._solvers.glm.path import Segment
 from .._types import Data, Floats, Indices
 from .folds import rows_of
 from .following import Pace, Point, follow
+from .grids import Grid, automatic_grid, grows_freer
 from .own_loss import HeldOutLoss, OwnLoss, loss_name
 from .scoring import HeldOut
+from .supports import Refitter
 
 _PREDICTING = {"score", "predict", "predict_proba", "predict_log_proba", "decision_function"}
 # The name under which `scoring` takes the estimator's own `score` method.
 OWN_SCORE = "score"
+# A point of a path holds these in its own way, or they are too large to keep for each.
+_NOT_KEPT = {"coef_", "intercept_", "dual_coef_", "history_"}
 
 # It returns the scores and the losses of the models that have just been fitted.
 Scorer = Callable[[], tuple[Floats, Any]]
@@ -70,9 +76,27 @@ def overrides(model: Any, methods: set[str] = _PREDICTING) -> bool:
     )
 
 
+def is_function(scorer: Any) -> bool:
+    """Whether it is a user's function, which may read anything of the estimator and of X."""
+    return not (scorer is None or hasattr(scorer, "get_metadata_routing"))
+
+
+def tuned_name(estimator: Any) -> str:
+    """The parameter along which the estimator has a path."""
+    if isinstance(estimator, LinearEstimator | DropIn) and (name := strength_name(estimator)):
+        return name
+    raise ValueError(
+        f"estimator must be one of cdlearn's with an alpha or a C; got {estimator!r}."
+    )
+
+
 @dataclass(frozen=True)
 class Search:
-    """A `model` that has read X, y and the `weights`, which gave it `data` and `target`."""
+    """A `model` that has read X, y and the `weights`, which gave it `data` and `target`.
+
+    It is the native form of a `drop_in`, if there is one. Values are then the drop-in's, and under
+    `own_fits` that is fitted itself.
+    """
 
     model: Any
     X: Data
@@ -80,12 +104,28 @@ class Search:
     weights: Data
     data: Dataset
     target: Data
+    drop_in: Any = None
+    own_fits: bool = False
 
     @classmethod
     def of(
-        cls, estimator: Any, X: Data, y: Data, sample_weight: Data = None, **per_row: Data
+        cls,
+        estimator: Any,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        *,
+        own_fits: bool = False,
+        **per_row: Data,
     ) -> Search:
         """From the arguments of the estimator's `fit`, which a copy of it reads."""
+        if isinstance(estimator, DropIn):
+            refuse_categories(X, "which cdlearn's own linear models take, but not the drop-ins")
+            native = Translation.of(estimator, X, y, sample_weight).native
+            own_fits |= estimator._needs_own_fits(sample_weight)
+            own_fits |= overrides(estimator, {"fit", *_PREDICTING})
+            search = cls.of(native, X, y, sample_weight, **per_row)
+            return replace(search, drop_in=estimator, own_fits=own_fits)
         model = clone(estimator)
         model._check_solver()
         data, target = model._read(X, y, sample_weight)
@@ -100,22 +140,74 @@ class Search:
             )
         return cls(model, X, y, sample_weight, data, target)
 
-    def points(self, course: Course) -> Iterator[list[Point]]:
-        """The next few models on all rows."""
+    @property
+    def given(self) -> Any:
+        """The estimator whose parameter is tuned."""
+        return self.model if self.drop_in is None else self.drop_in
+
+    @property
+    def name(self) -> str:
+        return tuned_name(self.given)
+
+    @cached_property
+    def _translation(self) -> Translation:
+        return Translation.of(self.drop_in, self.X, self.y, self.weights)
+
+    @property
+    def grows_freer(self) -> bool:
+        """Whether a larger value regularises less."""
+        return grows_freer(self.model) if self.drop_in is None else self.name == "C"
+
+    @property
+    def has_path(self) -> bool:
+        """Whether `points` holds the given estimator's models."""
+        return not has_kernel(self.model) and (self.drop_in is None or self.drop_in._is_linear)
+
+    def grid(self, count: int) -> Grid:
+        """The automatic grid."""
+        arguments = self.X, self.y, self.weights
+        grid = automatic_grid(self.model, self.data, self.target, arguments, count)
+        if self.drop_in is None:
+            return grid
+        own = self._translation.from_native
+        return Grid(own(grid.first), own(grid.last), count, grid.ceiling and own(grid.ceiling))
+
+    def _native_course(self, course: Course, train: Indices) -> Course:
+        """A drop-in's penalty may be set against the summed loss, which depends on the fold."""
+        if self.drop_in is None or self.own_fits:
+            return course
+        translation = Translation.of(self.drop_in, self.X, self.y, self._weights_on(train))
+        values = translation.to_native(course.values)
+        return course._replace(name=tuned_name(self.model), values=values)
+
+    def points(self, course: Course, gamma: float = 1.0) -> Iterator[list[Point]]:
+        """The next few models on all rows. Each is blended with its refit, if it has one."""
         every = np.arange(self.data.n_samples, dtype=np.intp)
-        if data := self._fold_data(every, course):
+        course = self._native_course(course, every)
+        data = self._fold_data(every, course)
+        refitter = self._refitter(data, every) if gamma < 1 else None
+
+        def point(model: Any) -> Point:
+            blend = refitter.blend(model, gamma) if refitter else None
+            return self.point_of(model if blend is None else blend)
+
+        if data:
             for segments in follow(self.model, data, self.target, course.values, pace=course.pace):
-                yield [
-                    _point(self._bare_model_at(data, segments, k)) for k in range(len(segments[0]))
-                ]
+                yield [point(self._lean_model_at(data, segments, k)) for k in range(len(segments[0]))]
         else:
             for model in self._refits(course, every):
-                yield [_point(model)]
+                yield [point(model)]
+
+    def point_of(self, fitted: Any) -> Point:
+        coefs = fitted.coef_ if sparse.issparse(fitted.coef_) else np.atleast_2d(fitted.coef_)
+        names = () if self.drop_in else vars(fitted).keys() - vars(self.model).keys() - _NOT_KEPT
+        point = Point.of(coefs, getattr(fitted, "intercept_", 0.0))
+        return point._replace(attributes={name: vars(fitted)[name] for name in sorted(names)})
 
     @cached_property
     def _is_customised(self) -> bool:
         """Whether a user's subclass has methods of its own, which must see real rows of X."""
-        return overrides(self.model, {"fit", *_PREDICTING})
+        return self.own_fits or overrides(self.model, {"fit", *_PREDICTING})
 
     @property
     def _estimates_scale(self) -> bool:
@@ -131,7 +223,7 @@ class Search:
     @property
     def knows_loss(self) -> bool:
         """Whether the model's loss at its linear predictor says how well it predicts."""
-        return loss_name(self.model) is not None and not overrides(self.model)
+        return loss_name(self.model) is not None and not overrides(self.given)
 
     @cached_property
     def _matrix(self) -> Data:
@@ -139,10 +231,15 @@ class Search:
         return self.X if is_kept else read_test_data(self.model, self.X)
 
     def fold(
-        self, course: Course, train: Indices, test: Indices, scoring: Scoring
+        self,
+        course: Course,
+        train: Indices,
+        test: Indices,
+        scoring: Scoring,
+        gammas: Floats | None = None,
     ) -> Iterator[Scorer]:
-        """Fit the next few values, and yield a function that scores them."""
-        model = self.model
+        """Fit the next few values, and yield a function that scores them, in each blend."""
+        model, course = self.model, self._native_course(course, train)
         if is_classifier(model) and np.ptp(self.target[train]) == 0:
             raise ValueError(f"y has only one class: {model.classes_[self.target[train[0]]]!r}.")
         held_out = self._held_out(scoring, train, test)
@@ -158,24 +255,61 @@ class Search:
                 return np.array([held_out.score(fitted) for fitted in models]), losses
             return held_out.score_predictors(predictors[:, :, : len(test)]), losses
 
-        if data := self._fold_data(train, course):
+        def blended_scores(penalised: Any, models: Iterable[Any]) -> tuple[Floats, Any]:
+            """A blend has no score if its refit does not exist."""
+            assert gammas is not None
+            tables = []
+            for k, fitted in enumerate(models):
+                tables.append(table := np.full((2, len(gammas)), np.nan))
+                some = rows if len(rows) else test
+                refit = self._refit_predictor(refitter, fitted, data, train, some)
+                shares = gammas if refit is not None else gammas[gammas == 1]
+                if len(shares) == 0:
+                    continue
+                predictors = penalised[k][None] if len(rows) else None
+                if len(rows) and refit is not None:
+                    predictors = refit + shares[:, None, None] * (predictors - refit)
+                blends = (refitter.blend(fitted, gamma) for gamma in shares.tolist())
+                table[0, : len(shares)], table[1, : len(shares)] = scores(predictors, blends)
+            return tuple(np.hstack(tables))
+
+        data = self._fold_data(train, course)
+        refitter: Any = None if gammas is None else self._refitter(data, train)
+        score = scores if gammas is None else blended_scores
+        if data:
             offset_column = 0.0 if model._offset_index is None else model._offset(data)[rows]
+            model_at = self._model_at if needs_model else self._bare_model_at
             for segments in follow(model, data, self.target, course.values, rows, pace=course.pace):
                 predictors = np.hstack([segment.held_out for segment in segments]) + offset_column
-                models = map(partial(self._model_at, data, segments), range(len(segments[0])))
-                yield partial(scores, predictors, models)
+                models = map(partial(model_at, data, segments), range(len(segments[0])))
+                yield partial(score, predictors, models)
             return
         is_shared = has_kernel(model) and not self._is_customised
         for fitted in (self._kernel_fits if is_shared else self._refits)(course, train):
             eta = self._predictor(fitted, train, rows) if len(rows) else None
-            yield partial(scores, eta, [fitted])
+            yield partial(score, eta, [fitted])
+
+    def _refitter(self, data: Dataset | None, train: Indices) -> Refitter:
+        if data:
+            return Refitter(self.model, data, self.target)
+        training, per_row = self._training(train)
+        return Refitter.of(self.model, *training, **per_row)
+
+    def _refit_predictor(
+        self, refitter: Refitter, fitted: Any, data: Dataset | None, train: Indices, rows: Indices
+    ) -> Floats | None:
+        if data:
+            return refitter.predictor(fitted, rows)
+        refit = refitter.blend(fitted, 0.0)
+        return None if refit is None else self._predictor(refit, train, rows)[0]
 
     def _predictor(self, fitted: Any, train: Indices, rows: Indices) -> Floats:
         """By output and row, for one point. A kernel's is too costly to compute on other rows."""
-        if has_kernel(fitted):
-            scores = fitted._decision(rows_of(self._matrix_after(train), rows))
+        decision = fitted._scores if self.own_fits else fitted._decision
+        if has_kernel(self.model):
+            scores = decision(rows_of(self._matrix_after(train), rows))
         else:
-            scores = fitted._decision(self._matrix)[rows]
+            scores = decision(self._matrix)[rows]
         return scores.reshape(len(rows), -1).T[None]
 
     def _matrix_after(self, train: Indices) -> Data:
@@ -227,15 +361,21 @@ class Search:
         counts_ties = getattr(self.model, "ties", None) == "efron"
         return self._is_customised or (counts_ties and np.bincount(train).max() > 1)
 
+    def _training(self, train: Indices) -> tuple[list[Data], dict[str, Any]]:
+        """The arguments of `fit` for a fold: X, y and the weights; and the others by name."""
+        per_row = self.data.per_row
+        if not self._needs_real_rows(train):
+            return [self._matrix, self.y, self._weights_on(train)], per_row
+        arrays = self._matrix_after(train), self.y, self.weights
+        training = [rows_of(array, train) for array in arrays]
+        return training, {key: rows_of(array, train) for key, array in per_row.items()}
+
     def _refits(self, course: Course, train: Indices) -> Iterator[Any]:
         """For a model with no path of its own: each fit starts from the one before."""
-        fitted = clone(self.model).set_params(warm_start=True, n_jobs=course.n_threads)
-        fitted.handle_unknown = "ignore"
-        training, per_row = [self._matrix, self.y, self._weights_on(train)], self.data.per_row
-        if self._needs_real_rows(train):
-            arrays = self._matrix_after(train), self.y, self.weights
-            training = [rows_of(array, train) for array in arrays]
-            per_row = {key: rows_of(array, train) for key, array in per_row.items()}
+        fitted = clone(self.given if self.own_fits else self.model)
+        changes = {"warm_start": True, "n_jobs": course.n_threads, "handle_unknown": "ignore"}
+        fitted.set_params(**{key: changes[key] for key in changes.keys() & vars(fitted).keys()})
+        training, per_row = self._training(train)
         for value in course.values.tolist():
             yield fitted.set_params(**{course.name: value}).fit(*training, **per_row)
             if course.pace and course.pace.is_over:
@@ -292,10 +432,15 @@ class Search:
         model._set_model(coefs, intercepts, np.ndim(self.target))
         return model
 
+    def _lean_model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
+        """The same, with all that it needs to predict."""
+        model = self._bare_model_at(data, segments, k)
+        model._complete(data, self.target, segments[0].path.problem)
+        return model
+
     def _model_at(self, data: Dataset, segments: list[Segment], k: int) -> Any:
         """The same, with the report of a fit."""
-        model, solutions = self._bare_model_at(data, segments, k), [s.solution(k) for s in segments]
-        model._complete(data, self.target, segments[0].path.problem)
+        model, solutions = self._lean_model_at(data, segments, k), [s.solution(k) for s in segments]
         model._record(solutions, data, solutions[0].history[0, 1])
         return model
 
@@ -306,8 +451,3 @@ def _moved_to(model: Any, name: str, value: float) -> Any:
     if name == "C" and hasattr(model, "dual_coef_"):
         moved.dual_coef_ = model.dual_coef_ * (value / model.C)
     return moved
-
-
-def _point(model: Any) -> Point:
-    coefs = model.coef_ if sparse.issparse(model.coef_) else np.atleast_2d(model.coef_)
-    return Point.of(coefs, getattr(model, "intercept_", 0.0))

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._adapters.translation import require_numeric_columns
 from .._base.bases import AutoRequestMixin, RegressorMixin
+from .._base.drop_in import DropIn
 from .._base.saving import SavedEstimator
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import linear_scores, refuse_dask
@@ -21,13 +22,15 @@ from .._selection.routing import splitter_routing
 from .._types import Data, Self
 
 
-class Adapter(AutoRequestMixin, SavedEstimator):
+class Adapter(DropIn, AutoRequestMixin, SavedEstimator):
     """It keeps no native estimator: as in scikit-learn, `coef_` and `intercept_` are the model."""
 
     _doc_link_template = (
         "https://scikit-learn.org/stable/modules/generated/"
         "sklearn.linear_model.{estimator_name}.html"
     )
+
+    _is_linear = True
 
     fit_intercept: bool
     coef_: NDArray[np.floating]

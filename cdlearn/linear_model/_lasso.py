@@ -77,17 +77,20 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
         -------
         self
         """
-        check_precompute(self.precompute, may_be_auto=False)
-        common = solver_parameters(vars(self))
-        native = ParallelCDElasticNet(
-            self.alpha, l1_ratio=self.l1_ratio, positive=self.positive, **common
-        )
+        native = self._native(X, y, sample_weight)
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
         n_iter = iterations(native.n_iter_, self.max_iter)
         gaps: Any = np.full(self.coef_.shape[:-1], gap_of(native), self.coef_.dtype)
         self.n_iter_: int | list[int] = [n_iter] * len(gaps) if gaps.ndim else n_iter
         self.dual_gap_: float | NDArray[np.floating] = gaps[()]
         return self
+
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        check_precompute(self.precompute, may_be_auto=False)
+        common = solver_parameters(vars(self))
+        return ParallelCDElasticNet(
+            self.alpha, l1_ratio=self.l1_ratio, positive=self.positive, **common
+        )
 
     @property
     def sparse_coef_(self) -> Any:

@@ -97,17 +97,7 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         """
         if params:
             check_requested(self, params)
-        check_option(self.solver, "solver", SOLVERS)
-        given = {name: value for name, value in vars(self).items() if _is_given(value)}
-        check_real(given.get("intercept_scaling", 1), "intercept_scaling", strict=True)
-        refuse_dask(X, y, sample_weight)
-        native = ParallelCDLogisticRegression(
-            self._strength() / self._total_weight(y, sample_weight),
-            l1_ratio=self._l1_ratio(),
-            class_weight=self.class_weight,
-            multi_class="multinomial",
-            **solver_parameters(given),
-        )
+        native = self._native(X, y, sample_weight)
         dtype = np.float64 if self.solver == "liblinear" else float_type(X)
         tasks = Tasks(self, X, y, sample_weight, **params)
         with tasks.passing_to(native):
@@ -125,6 +115,19 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         tasks.end()
         return self
 
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        check_option(self.solver, "solver", SOLVERS)
+        given = {name: value for name, value in vars(self).items() if _is_given(value)}
+        check_real(given.get("intercept_scaling", 1), "intercept_scaling", strict=True)
+        refuse_dask(X, y, sample_weight)
+        return ParallelCDLogisticRegression(
+            self._strength() / self._total_weight(y, sample_weight),
+            l1_ratio=self._l1_ratio(),
+            class_weight=self.class_weight,
+            multi_class="multinomial",
+            **solver_parameters(given),
+        )
+
     def _upgrade_format_1(self) -> None:
         if hasattr(self, "coef_"):
             self.solver_ = self.solver
@@ -136,7 +139,7 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
                 raise ValueError("You must set either 'alpha' or the deprecated 'C', but not both.")
             alpha = 0.0 if math.inf == self.C else 1 / check_real(self.C, "C", strict=True)
         if self.penalty is None and alpha not in (0, 1):
-            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=4)
+            warnings.warn("Setting penalty=None will ignore the C and l1_ratio.", stacklevel=5)
         return 0.0 if self.penalty is None else alpha
 
     def _l1_ratio(self) -> float:
@@ -148,7 +151,7 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         given = 0.0 if self.l1_ratio is None else check_real(self.l1_ratio, "l1_ratio", 0, 1)
         ratio = L1_RATIOS.get(self.penalty or "l2", given)
         if given not in (0, ratio):
-            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=4)
+            warnings.warn(f"penalty={self.penalty!r} overrules l1_ratio={given}.", stacklevel=5)
         return ratio
 
     def _total_weight(self, y: Data, sample_weight: Data) -> float:

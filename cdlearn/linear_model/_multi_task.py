@@ -52,12 +52,15 @@ class MultiTaskElasticNet(RegressorAdapter):
     random_state: Any = None
     selection: str = "cyclic"
 
-    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         refuse_dask(X, y)
         if y is not None and as_floats(y, "y", self, ensure_2d=False).ndim == 1:
             raise ValueError("y is 1-D. For mono-task outputs, use ElasticNet or Lasso.")
         common = solver_parameters(vars(self))
-        native = ParallelCDMultiTaskLasso(self.alpha, l1_ratio=self.l1_ratio, **common)
+        return ParallelCDMultiTaskLasso(self.alpha, l1_ratio=self.l1_ratio, **common)
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        native = self._native(X, y, sample_weight)
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
         self.coef_, self.dual_gap_ = np.atleast_2d(self.coef_), gap_of(native)
         self.n_iter_ = iterations(native.n_iter_, self.max_iter)

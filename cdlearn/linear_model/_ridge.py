@@ -54,8 +54,22 @@ class Ridge(MultiOutputMixin, RegressorAdapter):
     positive: bool = False
     random_state: Any = None
 
-    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        return self._native_at(self.alpha, X, y, sample_weight)
+
+    def _native_at(self, alpha: Any, X: Data, y: Data, sample_weight: Data) -> Any:
         check_option(self.solver, "solver", SOLVERS)
+        common = solver_parameters(vars(self))
+        if check_flag(self.positive, "positive"):
+            alpha = check_real(alpha, "alpha") / total_weight(y, sample_weight)
+            return ParallelCDElasticNet(alpha, l1_ratio=0.0, positive=True, **common)
+        if self.solver in DIRECT_SOLVERS or (self.solver == "auto" and not sparse.issparse(X)):
+            # These factorise in scikit-learn, whatever tol and max_iter are.
+            common["tol"] = 0.0
+            common.pop("max_iter", None)
+        return DualCDRidge(alpha, **common)
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         alphas = [self.alpha] if np.isscalar(self.alpha) else np.ravel(self.alpha).tolist()
         if len(alphas) != 1:
             y = as_array(y, "y")
@@ -64,15 +78,10 @@ class Ridge(MultiOutputMixin, RegressorAdapter):
                     "Number of targets and number of penalties do not correspond: "
                     f"{len(alphas)} != {n_targets}. Give one alpha, or one for each target."
                 )
-        common = solver_parameters(vars(self))
         if check_flag(self.positive, "positive"):
-            native = self._fit_positive(alphas, common, X, y, sample_weight)
+            native = self._fit_positive(alphas, X, y, sample_weight)
         else:
-            if self.solver in DIRECT_SOLVERS or (self.solver == "auto" and not sparse.issparse(X)):
-                # These factorise in scikit-learn, whatever tol and max_iter are.
-                common["tol"] = 0.0
-                common.pop("max_iter", None)
-            native = DualCDRidge(alphas[0] if len(alphas) == 1 else alphas, **common)
+            native = self._native_at(alphas[0] if len(alphas) == 1 else alphas, X, y, sample_weight)
             self._fit_native(native, X, y, sample_weight)
         self._copy_model(native, float_type(X))
         n_targets = len(self.coef_) if self.coef_.ndim == 2 else 1
@@ -81,13 +90,12 @@ class Ridge(MultiOutputMixin, RegressorAdapter):
         self.solver_ = self.solver
 
     def _fit_positive(
-        self, alphas: list[Any], common: dict[str, Any], X: Data, y: Data, sample_weight: Data
+        self, alphas: list[Any], X: Data, y: Data, sample_weight: Data
     ) -> Any:
         """One native estimator, which holds the models of all the targets."""
-        total, fits = total_weight(y, sample_weight), []
+        fits = []
         for alpha, target in zip(alphas, [y] if len(alphas) == 1 else y.T, strict=True):
-            alpha = check_real(alpha, "alpha") / total
-            native = ParallelCDElasticNet(alpha, l1_ratio=0.0, positive=True, **common)
+            native = self._native_at(alpha, X, target, sample_weight)
             fits.append(self._fit_native(native, X, target, sample_weight))
         whole = max(fits, key=lambda fit: fit.n_iter_)
         if len(fits) > 1:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._adapters.docstrings import NO_EFFECT
 from .._adapters.translation import require_numeric_columns
 from .._base.bases import AutoRequestMixin
+from .._base.drop_in import DropIn
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
@@ -49,7 +50,7 @@ PARAMETERS = {
 }
 
 
-class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
+class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
     """It keeps the native estimator, which makes the predictions."""
 
     _doc_link_template = (
@@ -67,9 +68,19 @@ class LibsvmAdapter(AutoRequestMixin, SavedEstimator):
     verbose: int
     max_iter: int
 
+    def _configured(self, native: Any) -> Any:
+        vars(native).update(self._solver_parameters() | self._kernel_parameters())
+        return native
+
+    def _needs_own_fits(self, sample_weight: Data) -> bool:
+        """Weights count in the native estimators' "scale" and "balanced", and not in these."""
+        is_scaled = self.kernel in WITH_GAMMA and self.gamma == "scale"
+        is_balanced = isinstance(vars(self).get("class_weight"), str)
+        return sample_weight is not None and (is_scaled or is_balanced)
+
     def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> None:
         require_numeric_columns(X)
-        vars(native).update(self._solver_parameters() | self._kernel_parameters())
+        self._configured(native)
         if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
             # scikit-learn's variance ignores the weights, and the native one counts them.
             unweighted = read_training_data(native, X, y, None, by_columns=False)

@@ -128,6 +128,15 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         self.n_iter_ = np.array(native._n_iters, np.int32)
         return self
 
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        kind = DualCDSVM if self.break_ties else _ByVotes
+        native = kind(multi_class="ovo", class_weight=self.class_weight, random_state=self._seed)
+        return self._configured(native)
+
+    def _needs_own_fits(self, sample_weight: Data) -> bool:
+        is_by_pair = self.decision_function_shape != "ovr"
+        return self._has_probability() or is_by_pair or super()._needs_own_fits(sample_weight)
+
     @property
     def _seed(self) -> Any:
         return 0 if self.random_state is None else self.random_state
@@ -182,10 +191,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         check_is_fitted(self)
         if self.break_ties and self.decision_function_shape == "ovo":
             raise ValueError("break_ties must be False when decision_function_shape is 'ovo'.")
-        scores = self._model.decision_function(X)
-        if scores.ndim == 1:
-            return self.classes_[(scores > 0).astype(np.intp)]
-        return self.classes_[(scores if self.break_ties else scores.round()).argmax(axis=1)]
+        return self.classes_[_winners(self._model.decision_function(X), self.break_ties)]
 
     def _require_probability(self) -> bool:
         if self.probability == "deprecated" or not self.probability:
@@ -213,6 +219,19 @@ class SVC(ClassifierMixin, LibsvmAdapter):
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of rows that are classed rightly."""
         return super().score(X, plain_labels(y), sample_weight)
+
+
+class _ByVotes(DualCDSVM):
+    """In a search it stands for an `SVC`, whose tied votes go to the first class."""
+
+    def predict(self, X: Data) -> NDArray[Any]:
+        return self.classes_[_winners(self.decision_function(X), break_ties=False)]
+
+
+def _winners(scores: Floats, break_ties: bool) -> Indices:
+    if scores.ndim == 1:
+        return (scores > 0).astype(np.intp)
+    return (scores if break_ties else scores.round()).argmax(axis=1)
 
 
 def _class_factors(class_weight: Any, classes: Any, labels: Indices) -> Floats:

@@ -89,6 +89,9 @@ class SVR(RegressorMixin, LibsvmAdapter):
         self.intercept_, self.n_iter_ = np.array([native.intercept_]), int(native.n_iter_)
         return self
 
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        return self._configured(DualCDSVR(epsilon=self.epsilon))
+
     def predict(self, X: Data) -> Floats:
         """Predict K(X, support_vectors_) @ dual_coef_[0] + intercept_.
 
