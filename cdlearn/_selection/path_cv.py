@@ -165,10 +165,6 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
     n_jobs: int | None = None
     random_state: Any = None
 
-    @property
-    def _has_coef_names(self) -> bool:
-        return not isinstance(self.estimator, Pipeline)
-
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         """Score each value on each fold, and fit the chosen one to all the data.
 
@@ -231,7 +227,9 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         return self
 
     def _scoring(self, asked: Any, metadata: dict[str, Any], settings: list[dict]) -> Scoring:
-        if not (self._names_own_loss or (self.scoring is None and asked == loss_name(self._native))):
+        if not (
+            self._names_own_loss or (self.scoring is None and asked == loss_name(self._native))
+        ):
             breaks_ties = self.scoring is None and asked == "accuracy"
             return Scoring(asked, self._scorer(), metadata, breaks_ties)
         for name in sorted(OF_THE_LOSS):
@@ -444,6 +442,12 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
                     mapping.add(caller="score", callee="fit")
             router.add(**{name: part}, method_mapping=mapping)
         return router
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The columns that a pipeline takes do not name its coefficients.
+        self._has_coef_names = not isinstance(state["estimator"], Pipeline)
+        super().__setstate__(state)
+        del self._has_coef_names
 
     def _upgrade_format_1(self) -> None:
         """None used to choose by the estimator's `score`."""

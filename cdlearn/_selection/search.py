@@ -24,8 +24,9 @@ from .._data.dataset import Dataset
 from .._estimators.linear_maps import has_maps
 from .._estimators.penalised import PenalisedModel
 from .._input.containers import is_dense_bytes
-from .._input.frames import is_frame, refuse_categories
+from .._input.frames import is_frame
 from .._input.gate import read_sample_weight, read_targets, read_test_data
+from .._input.levels import refuse_categories
 from .._input.parameters import check_verbose
 from .._solvers.glm.path import Segment
 from .._types import Data, Floats, Indices
@@ -85,9 +86,7 @@ def tuned_name(estimator: Any) -> str:
     """The parameter along which the estimator has a path."""
     if isinstance(estimator, LinearEstimator | DropIn) and (name := strength_name(estimator)):
         return name
-    raise ValueError(
-        f"estimator must be one of cdlearn's with an alpha or a C; got {estimator!r}."
-    )
+    raise ValueError(f"estimator must be one of cdlearn's with an alpha or a C; got {estimator!r}.")
 
 
 @dataclass(frozen=True)
@@ -193,7 +192,9 @@ class Search:
 
         if data:
             for segments in follow(self.model, data, self.target, course.values, pace=course.pace):
-                yield [point(self._lean_model_at(data, segments, k)) for k in range(len(segments[0]))]
+                yield [
+                    point(self._lean_model_at(data, segments, k)) for k in range(len(segments[0]))
+                ]
         else:
             for model in self._refits(course, every):
                 yield [point(model)]

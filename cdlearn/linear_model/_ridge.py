@@ -89,9 +89,7 @@ class Ridge(MultiOutputMixin, RegressorAdapter):
         self.n_iter_: NDArray[np.int32] = np.full(n_targets, n_iter, np.int32)
         self.solver_ = self.solver
 
-    def _fit_positive(
-        self, alphas: list[Any], X: Data, y: Data, sample_weight: Data
-    ) -> Any:
+    def _fit_positive(self, alphas: list[Any], X: Data, y: Data, sample_weight: Data) -> Any:
         """One native estimator, which holds the models of all the targets."""
         fits = []
         for alpha, target in zip(alphas, [y] if len(alphas) == 1 else y.T, strict=True):
