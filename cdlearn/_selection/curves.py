@@ -85,5 +85,5 @@ def warn_if_cut_short(name: str, values: Floats, means: Floats, cure: str) -> No
         warnings.warn(
             f"The best {name}, {values[-1]:.3g}, is the least regularised that was tried, and the "
             f"score is still improving there, so a better model may lie beyond it. {cure}",
-            stacklevel=3,
+            stacklevel=4,
         )
