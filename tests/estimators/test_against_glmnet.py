@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import PredefinedSplit
 
 from cdlearn import (
     ParallelCDCox,
     ParallelCDGLM,
     ParallelCDLasso,
     ParallelCDLogisticRegression,
+    PathCV,
     fit_path,
 )
 from cdlearn._selection.supports import relaxed
@@ -75,3 +77,26 @@ def test_the_relaxed_coefficients_are_glmnets(case):
         coefs = np.stack([np.squeeze(blend.coef_) for blend in blends], axis=-1)
         intercepts = np.stack([np.squeeze(blend.intercept_) for blend in blends], axis=-1)
         assert_same_coefs(coefs, intercepts, expected)
+
+
+def searched(case, **settings):
+    model, params, answers = case
+    search = PathCV(model, values=answers["lambda"], cv=PredefinedSplit(R["foldid"]), **settings)
+    return search.fit(X, answers["y"], **params)
+
+
+def assert_same_curves(search, case, expected, order=...):
+    """glmnet 4.1 divides Cox's deviance by the number of events, and not of rows."""
+    model, _, answers = case
+    unit = answers["y"][:, 1].mean() if isinstance(model, ParallelCDCox) else 1
+    means, spreads = (search.cv_results_[f"{key}_test_score"][order] for key in ("mean", "std"))
+    errors = spreads / np.sqrt(search.n_splits_ - 1)
+    np.testing.assert_allclose(-means / unit, np.ravel(expected["cvm"]), rtol=1e-4)
+    np.testing.assert_allclose(errors / unit, np.ravel(expected["cvsd"]), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("rule", "suffix"), [("best", "min"), ("1se", "1se")])
+def test_a_search_has_the_curve_and_the_choice_of_cv_glmnet(case, rule, suffix):
+    search, expected = searched(case, rule=rule), case[2]["cv"]
+    assert_same_curves(search, case, expected)
+    assert search.best_params_ == {"alpha": expected[f"lambda.{suffix}"]}
