@@ -66,7 +66,8 @@ def imdb(folder: Path | None) -> Dataset:
     )
 
 
-def _reuters_counts(folder: Path | None) -> Dataset:
+def reuters_word_counts(folder: Path | None) -> Dataset:
+    """How often each word occurs in each news article, with labels +-1."""
     data = stored(folder, "reuters21578")
     return data or Dataset(*generated.word_counts(19_000, 24_000, 100), real=False)
 
@@ -74,7 +75,7 @@ def _reuters_counts(folder: Path | None) -> Dataset:
 @cache
 def reuters(folder: Path | None) -> Dataset:
     """News articles as tf-idf of words: 19,043 x 24,325, labels +-1."""
-    return _tfidf(_reuters_counts(folder))
+    return _tfidf(reuters_word_counts(folder))
 
 
 @cache
@@ -122,7 +123,7 @@ def reuters_classes(folder: Path | None) -> Dataset:
 
 def reuters_counts(folder: Path | None) -> Dataset:
     """How often an article uses the twentieth commonest word, from the tf-idf of the others."""
-    counts = _reuters_counts(folder)
+    counts = reuters_word_counts(folder)
     word = _commonest_first(counts.X)[19]
     others = counts._replace(X=counts.X[:, np.arange(counts.X.shape[1]) != word])
     return _tfidf(others)._replace(y=counts.X[:, [word]].toarray().ravel())

@@ -1,0 +1,99 @@
+"""Tuning a tf-idf pipeline: five folds, 20 values and the refit, against ``GridSearchCV``."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.feature_extraction.text import TfidfTransformer, TfidfVectorizer
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+
+from benchmarks import datasets, generated
+from benchmarks.families.cross_validation import assign_folds, splits
+from benchmarks.family import (
+    NO_LIMIT,
+    OURS,
+    Case,
+    Dataset,
+    Entrant,
+    Family,
+    Loader,
+    Options,
+    Problem,
+    Vector,
+    construct,
+)
+
+# C for an L2 penalty and for an L1 penalty. Each range holds the best value.
+GRIDS = {0: np.geomspace(1e-2, 1e2, 20), 1: np.geomspace(1e-1, 1e2, 20)}
+
+
+@cache
+def texts(folder: Path | None) -> Dataset:
+    """5,000 documents of about 150 words, as strings; labels +-1."""
+    counts, y = generated.word_counts(5000, 20_000, 150)
+    words = [np.repeat(row.indices, row.data.astype(int)) for row in counts]
+    documents = [" ".join(f"word{k}" for k in each) for each in words]
+    return Dataset(np.array(documents, dtype=object), y, real=False)
+
+
+def _case(name: str, loader: Loader, l1_ratio: int) -> Case:
+    def load(folder: Path | None) -> Problem:
+        data = loader(folder)
+        return Problem(data, {"l1_ratio": l1_ratio, "folds": assign_folds(data.y)})
+
+    return Case(f"{name}/binomial-L{2 - l1_ratio}", load)
+
+
+def _pipeline(X: Any, library: str, **parameters: Any) -> Pipeline:
+    model = construct(f"{library}.linear_model.LogisticRegression", C=1.0, **parameters)
+    return Pipeline(
+        [("tfidf", TfidfVectorizer() if X.ndim == 1 else TfidfTransformer()), ("model", model)]
+    )
+
+
+def _fit_ours(X: Any, y: Vector, *, l1_ratio: int, folds: Any, tol: float) -> Vector:
+    # The drop-in's tol is the root of the native one.
+    pipeline = _pipeline(X, "cdlearn", l1_ratio=l1_ratio, tol=tol**0.5)
+    shared = {"cv": splits(folds), "scoring": "neg_log_loss"}
+    search = construct("cdlearn.PathCV", estimator=pipeline, values=GRIDS[l1_ratio], **shared)
+    return -search.fit(X, y).cv_results_["mean_test_score"]
+
+
+def _fit_sklearn(
+    X: Any, y: Vector, *, l1_ratio: int, folds: Any, n_threads: int, **options: Any
+) -> Vector:
+    pipeline = _pipeline(
+        X, "sklearn", l1_ratio=l1_ratio, max_iter=NO_LIMIT, random_state=0, **options
+    )
+    shared = {"cv": splits(folds), "scoring": "neg_log_loss", "n_jobs": n_threads}
+    search = GridSearchCV(pipeline, {"model__C": GRIDS[l1_ratio]}, **shared)
+    return -search.fit(X, y).cv_results_["mean_test_score"]
+
+
+def _solvers(problem: Problem) -> list[Options]:
+    # LIBLINEAR penalises its intercept, less so the larger its constant feature is.
+    liblinear = {"solver": "liblinear", "intercept_scaling": 10}
+    if problem.parameters["l1_ratio"]:
+        return [liblinear, {"solver": "saga"}]
+    return [{"solver": "newton-cg"}, {"solver": "lbfgs"}, liblinear]
+
+
+PIPELINES = Family(
+    name="pipelines",
+    cases=[
+        _case("texts", texts, 0),
+        _case("texts", texts, 1),
+        _case("reuters", datasets.reuters_word_counts, 0),
+        _case("reuters", datasets.reuters_word_counts, 1),
+    ],
+    objective=lambda problem, losses: losses.tolist(),
+    accuracy=1e-2,
+    entrants=[
+        Entrant(OURS, _fit_ours),
+        Entrant("scikit-learn", _fit_sklearn, options=_solvers, digits=4, threads="argument"),
+    ],
+    target=(10, 10),
+    referee=OURS,
+)
