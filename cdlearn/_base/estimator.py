@@ -18,6 +18,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.dataset import Dataset
+from .._input.encoding import encoding_of
 from .._input.gate import (
     is_dask,
     linear_scores,
@@ -33,7 +34,7 @@ from .._input.parameters import (
     check_settings,
     check_verbose,
 )
-from .._input.per_feature import because_of, feature_names
+from .._input.per_feature import LevelNames, because_of, feature_names
 from .._kernels.stopping import Stopping
 from .._solvers.monitor import Solution, merge_histories
 from .._solvers.outliers import SWAMPED, SWAMPING, baseline_shares, swamping_row
@@ -349,13 +350,33 @@ class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, 
     def _advice(self, data: Dataset, cure: str) -> str:
         if self.solver != "auto":
             return f"solver={self.solver!r} is slow on correlated data: use 'auto', or {cure}."
-        norms = data.columns.norms[data.columns.norms > 0]
+        names, is_measured = feature_names(self, data), data.columns.norms > 0
+        if isinstance(names, LevelNames):
+            if names.columns and not names.dropped and np.all(getattr(self, "alpha", 0) == 0):
+                return (
+                    "A categorical column's levels sum to one, which makes them collinear where "
+                    f"there is no penalty: set drop_first=True, or {cure}."
+                )
+            # A rare level has a small norm, but no scale to mend.
+            is_measured &= [name not in names.columns for name in names]
+        norms = data.columns.norms[is_measured]
         if (spread := norms.max() / norms.min() if len(norms) else 1.0) > 100:
+            ends = np.flatnonzero(is_measured)[[norms.argmin(), norms.argmax()]]
+            which = "" if names is None else ", from {!r} to {!r}".format(*(names[j] for j in ends))
             return (
-                f"Feature scales differ by a factor of {spread:.2g}: put a StandardScaler "
+                f"Feature scales differ by a factor of {spread:.2g}{which}: put a StandardScaler "
                 f"before it, or {cure}."
             )
         return f"Correlated features converge slowly: regularise more, or {cure}."
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """After a fit on categories, the Euclidean norm of each column's coefficients."""
+        if (encoding := encoding_of(self)) is None or not hasattr(self, "coef_"):
+            raise AttributeError("feature_importances_ needs a fit on categories. Use coef_.")
+        rows = dense_rows(self.coef_.reshape(-1, self.coef_.shape[-1]))
+        squares = sum(np.square(row) for row in rows)
+        return np.sqrt([np.sum(np.take(squares, span)) if span else 0 for span in encoding.spans])
 
     def _decision(self, X: Data) -> Floats:
         check_is_fitted(self, "coef_")

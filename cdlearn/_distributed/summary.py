@@ -93,6 +93,8 @@ class Summary:
     `columns` is a design with no rows, which knows the norms of the centred columns.
     """
 
+    column_names: list | None = None
+
     def __init__(
         self, totals: Statistics, rounds: Rounds, fit_intercept: bool, n_threads: int
     ) -> None:
@@ -140,7 +142,7 @@ class Summary:
         tiny = columns & self._is_used & (self.columns.squared_norms == 0)
         tiny &= self.offset**2 < SMALLEST_SQUARE
         if tiny.any():
+            name = (self.column_names or range(self.n_features))[int(np.argmax(tiny))]
             raise ValueError(
-                f"Feature {np.argmax(tiny)} of X is so small that its squares underflow. "
-                "Rescale it."
+                f"Feature {name!r} of X is so small that its squares underflow. Rescale it."
             )

@@ -16,6 +16,7 @@ from .._data.dataset import Dataset
 from .._forking import importing
 from .._input.gate import read_for_scores
 from .._input.parameters import check_option, check_real
+from .._input.per_feature import Names, because_of
 from .._input.per_row import read_row_labels
 from .._solvers.glm.problem import Problem
 from .._solvers.glm.separation import separating_features
@@ -27,7 +28,6 @@ from .penalty_parameters import GeneralPenalty
 
 # With fewer clusters, intervals are clearly too short.
 FEW_CLUSTERS = 30
-MOST_NAMES = 10
 # On the training data, the objective is `objective_` to within this share of it.
 SAME_OBJECTIVE = 1e-6
 
@@ -147,7 +147,7 @@ def _table(
     try:
         estimates = _estimate(model, data, problem, likelihood, np.where(is_free, coef, 0), wanted)
     except NoMaximumError:
-        raise ValueError(_separated(problem, coef, names)) from None
+        raise ValueError(_separated(problem, coef, data.column_names or names)) from None
     if not model.converged_:
         message = "The fit did not converge. The table is that of the optimum, and not of coef_."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -269,14 +269,13 @@ def _estimate(
     return Estimates(likelihood, matrix, wanted, predictor(matrix, fitted, 0.0), offset)
 
 
-def _separated(problem: Problem, coef: Floats, names: list[str]) -> str:
+def _separated(problem: Problem, coef: Floats, names: Names) -> str:
     found = separating_features(problem, coef)
-    culprits = [] if found is None else [repr(names[j]) for j in found]
-    listed = ", ".join(culprits[:MOST_NAMES]) + ", ..." * (len(culprits) > MOST_NAMES)
+    blame = because_of([] if found is None else found.tolist(), names)
     return (
-        "The likelihood has no maximum, so no standard error is valid. Some rows (a class, or rows "
-        f"with no counts or events) are separated from the rest by {listed or 'the columns of X'}. "
-        "Merge such levels with others, or drop those columns."
+        f"The likelihood has no maximum{blame}, so no standard error is valid. Some rows (a class, "
+        "or rows with no counts or events) are separated from the rest. Merge such levels with "
+        "others, or drop those columns."
     )
 
 

@@ -26,6 +26,7 @@ from .._distributed.summary import Statistics, Summary
 from .._distributed.working_sets import SummedProblem
 from .._input.dask.data import LOSS, light_copy, measure_partitions, read_partitions
 from .._input.parameters import check_flag, check_n_jobs, check_settings
+from .._input.per_feature import feature_names
 from .._input.threads import SMALL_PROBLEM, count_threads
 from .._kernels.data.scans import inner
 from .._solvers.certificate import Certificate
@@ -73,6 +74,7 @@ class DaskFit:
         # Dask runs the partitions side by side, so by default each takes one thread.
         n_threads = 1 if n_jobs is None else count_threads(n_jobs, SMALL_PROBLEM)
         self.summary = Summary(statistics, self._rounds, fit_intercept, n_threads)
+        self.summary.column_names = feature_names(estimator, None)
         self._rounds.keep(statistics.has_rows)
         if getattr(estimator, "_has_link", False):
             for mean in self.summary.target_means if fit_intercept else ():

@@ -80,7 +80,7 @@ class Groups(NamedTuple):
     names: Names
 
 
-def feature_names(estimator: Any, data: Any) -> Names:
+def feature_names(estimator: Any, data: Any) -> list | None:
     """One for each coefficient. scikit-learn notes X's columns only if their names are strings."""
     if not getattr(data, "column_names", None) and (encoding := encoding_of(estimator)):
         return LevelNames.of(encoding)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 from sklearn.base import clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
 
 import cdlearn as cd
 from cdlearn import penalties
@@ -149,3 +150,17 @@ def test_errors_name_the_feature():
         coef(cd.ParallelCDLasso(positive=True), FRAME, bounds={"body": (None, -1)})
     with pytest.raises(ValueError, match="Feature 'age' of X has values so small"):
         coef(GLM, FRAME.assign(age=1e-200 * FRAME.age), alpha=0)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"alpha": 0}, "set drop_first=True"),
+        ({"alpha": 0, "drop_first": True}, "from 'age' to 'cost'"),
+        ({"alpha": 1e-4}, "from 'age' to 'cost'"),
+    ],
+)
+def test_the_advice_suits_a_frame(params, message):
+    frame = FRAME.assign(cost=1e4 * np.cos(np.arange(200)))
+    with pytest.warns(ConvergenceWarning, match=message):
+        cd.ParallelCDLogisticRegression(max_iter=1, **params).fit(frame, np.sin(9 * Y) + Y > 1)
