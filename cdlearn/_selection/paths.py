@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from .._base.estimator import LinearEstimator
-from .._base.kernel_model import has_kernel
 from .._estimators.lasso import ParallelCDElasticNet
 from .._input.containers import as_array
 from .._input.gate import read_targets, refuse_dask
@@ -17,9 +15,9 @@ from .._input.parameters import check_flag
 from .._input.per_feature import in_order
 from .._types import Data, Floats
 from .following import Point, as_arrays, follow, read_for_path
-from .grids import Grid, automatic_grid, grows_freer, read_lasso_grid, read_values
+from .grids import Grid, read_lasso_grid, read_values
 from .routing import per_row_names
-from .search import Course, Search
+from .search import Course, Search, tuned_name
 from .supports import limited_points, read_max_features
 
 DOCUMENTATION = """Fit {model} for each of a falling sequence of alphas.
@@ -81,7 +79,7 @@ def fit_path(
     Parameters
     ----------
     estimator : estimator
-        Any of cdlearn's that has an `alpha` or a `C`, and no kernel. It is left as it is.
+        Any of cdlearn's with an `alpha` or a `C` and no kernel, drop-ins too. It is left as it is.
     X, y
         As for its `fit`.
     values : int or array-like, default=30
@@ -115,14 +113,7 @@ def follow_path(
     estimator: Any, X: Data, y: Data, values: Data, max_features: Any, fit_params: dict[str, Data]
 ) -> tuple[Any, str, Floats, list[Point]]:
     """A copy that has read the data, its parameter's name, the values, and the model at each."""
-    names = {"alpha", "C"} & getattr(estimator, "__dict__", {}).keys()
-    if not (isinstance(estimator, LinearEstimator) and names):
-        raise ValueError(f"estimator must be cdlearn's, with an alpha or a C; got {estimator!r}.")
-    if has_kernel(estimator):
-        raise ValueError(
-            f"With kernel={vars(estimator)['kernel']!r} there is no coef_ to follow. PathCV "
-            "scores such a model along a path."
-        )
+    name = tuned_name(estimator)
     if is_classifier(estimator) and is_label_matrix(y):
         raise ValueError("y is a label matrix. Fit a path to each of its columns.")
     given = {name: value for name, value in fit_params.items() if value is not None}
@@ -130,15 +121,18 @@ def follow_path(
     if unknown := sorted(given.keys() - known):
         raise ValueError(f"{type(estimator).__name__}.fit takes no {' or '.join(unknown)}.")
     refuse_dask(X, y, given.get("sample_weight"))
-    grid, limit = read_values(values, "values"), read_max_features(estimator, max_features)
-    search = Search.of(estimator, X, y, **given)
-    model, data = search.model, search.data
-    if isinstance(grid, int):
-        grid = automatic_grid(model, data, search.target, (X, y, search.weights), grid).spanning()
-    grid = np.sort(grid) if grows_freer(model) else -np.sort(-grid)
-    course = Course(names.pop(), grid, data.n_threads, data.cache_bytes)
+    grid, search = read_values(values, "values"), Search.of(estimator, X, y, **given)
+    if not search.has_path:
+        raise ValueError(
+            f"{estimator!r} is a kernel model, so its path has no coef_. PathCV scores it along a "
+            "path, and DualCDSVM, DualCDSVR and DualCDRidge have one with kernel='linear'."
+        )
+    limit = read_max_features(search.model, max_features)
+    grid = np.sort(search.grid(grid).spanning() if isinstance(grid, int) else grid)
+    grid = grid if search.grows_freer else grid[::-1].copy()
+    course = Course(name, grid, search.data.n_threads, search.data.cache_bytes)
     points = [point for part in limited_points(search, course, limit) for point in part]
-    return model, course.name, grid[: len(points)], points
+    return search.model, name, grid[: len(points)], points
 
 
 def lasso_path(

@@ -100,3 +100,22 @@ def test_a_search_has_the_curve_and_the_choice_of_cv_glmnet(case, rule, suffix):
     search, expected = searched(case, rule=rule), case[2]["cv"]
     assert_same_curves(search, case, expected)
     assert search.best_params_ == {"alpha": expected[f"lambda.{suffix}"]}
+
+
+@pytest.mark.parametrize(("rule", "suffix"), [("best", "min"), ("1se", "1se")])
+def test_a_relaxed_search_has_the_curves_and_the_model_of_cv_glmnet(case, rule, suffix):
+    search, answers = searched(case, rule=rule, relax=R["gammas"]), case[2]
+    results, expected = search.cv_results_, answers["relaxed_cv"]
+    order = np.lexsort([-results["param_alpha"].astype(float), results["param_relax"]])
+    assert_same_curves(search, case, expected, order)
+    alpha, gamma = expected[f"lambda.{suffix}"], expected[f"gamma.{suffix}"]
+    if gamma == 0:
+        # Equal supports give equal refits, and the first is chosen. glmnet's gamma is at least
+        # 1e-5, which breaks such ties.
+        means = expected["cvm"][0]
+        alpha = answers["lambda"][np.isclose(means, means[answers["lambda"] == alpha], 1e-5)][0]
+    assert search.best_params_ == {"alpha": alpha, "relax": gamma}
+    coefs = answers["coefs"][R["gammas"] == gamma][0]
+    assert_same_coefs(*search.path_[1:], coefs)
+    best = (np.squeeze(part)[..., None] for part in (search.coef_, search.intercept_))
+    assert_same_coefs(*best, coefs[..., answers["lambda"] == alpha])

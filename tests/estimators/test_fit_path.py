@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn import linear_model as sk
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso
 
 from cdlearn import (
     CompositeCDRegressor,
@@ -25,7 +25,9 @@ from cdlearn import (
     fit_path,
     lasso_path,
 )
+from cdlearn import linear_model as drop_ins
 from cdlearn._solvers.glm.path import Path
+from cdlearn.svm import SVC, SVR
 from tests.support.data import random_weights
 from tests.support.registry import REGISTRY
 
@@ -86,6 +88,24 @@ def test_outputs_offsets_and_strata_are_those_of_single_fits(case, layout):
     assert_single_fits(model, X, target, path, 1e-3, **params)
 
 
+@pytest.mark.parametrize(
+    ("name", "params", "target"),
+    [
+        ("Lasso", {}, y),
+        ("ElasticNet", {"l1_ratio": 0.3}, Y),
+        ("MultiTaskLasso", {}, Y),
+        ("Ridge", {}, y),
+        ("LogisticRegression", {"C": 1.0, "max_iter": 1000}, CLASSES),
+    ],
+)
+def test_a_drop_in_has_the_path_of_scikit_learns_class(name, params, target):
+    ours, theirs = (getattr(module, name)(tol=1e-10, **params) for module in (drop_ins, sk))
+    weights = random_weights(80)
+    path = fit_path(ours, X, target, values=3, sample_weight=weights)
+    assert (np.diff(np.abs(path[1]).reshape(-1, 3).sum(axis=0)) > 0).all()
+    assert_single_fits(theirs, X, target, path, 1e-4, sample_weight=weights)
+
+
 def test_each_level_of_a_frame_is_a_feature():
     pd = pytest.importorskip("pandas")
     zones = np.arange(80) % 5
@@ -142,10 +162,12 @@ def test_a_path_that_ends_early_still_warns_of_its_unfinished_fits():
 @pytest.mark.parametrize(
     ("model", "params", "message"),
     [
-        (Lasso(), {}, "cdlearn's"),
+        (sk.Lasso(), {}, "cdlearn's"),
         (ParallelCDLasso, {}, "cdlearn's"),
         (KaczmarzRegressor(), {}, "an alpha or a C"),
-        (DualCDSVM(kernel="rbf"), {}, "no coef_"),
+        (DualCDSVM(kernel="rbf"), {"y": CLASSES}, "no coef_"),
+        (SVC(), {"y": CLASSES}, "no coef_"),
+        (SVR(), {}, "no coef_"),
         (ParallelCDLasso(), {"offset": OFFSET}, "takes no offset"),
         (ParallelCDLogisticRegression(), {"y": (Y > 0).astype(int)}, "each of its columns"),
         (ParallelCDLasso(), {"values": []}, "values is empty"),
