@@ -234,7 +234,7 @@ def test_an_unconverged_fit_warns_and_gives_the_optimum():
 def test_separation_is_refused_by_name(family, max_iter):
     is_zero = DATA["count" if family == "poisson" else "flag"] == 0
     frame = DATA[["a", "b"]].assign(rare=1.0 * (is_zero & (DATA.firm < 9)))
-    with pytest.raises(ValueError, match="from the rest by 'rare'"):
+    with pytest.raises(ValueError, match="because of 'rare', so"):
         table_of(unpenalised(family, max_iter=max_iter), frame, TARGETS[family])
 
 
