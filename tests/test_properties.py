@@ -87,6 +87,7 @@ def fitted(problem, fit, is_patient=True):
                 raise
             is_sound = problem.has_weight and "scale" not in str(error)
             is_sound &= not problem.power or np.any(y if weights is None else y * weights)
+            is_sound &= "y is one in every row" not in str(error) or np.average(y, 0, weights) < 1
             # Kernel ridge with an alpha that rounding swamps must factor the whole matrix.
             is_sound &= fit.has_room or "takes a factorisation" not in str(error)
             assert fit.is_capped or not is_sound, f"it takes sound data: {error}"
@@ -228,6 +229,8 @@ CONVEX = [
     *((name, {}) for name in OWN_PARAMETERS if name[:3] not in ("Non", "Kac", "Com")),
     *(("ParallelCDGLM", {"family": name}) for name in ("poisson", "gamma", "tweedie")),
     ("ParallelCDGLM", {"family": "huber", "delta": 1.0}),
+    ("ParallelCDGLM", {"family": "negative_binomial"}),
+    *(("ParallelCDGLM", {"family": "binomial", "link": link}) for link in ("probit", "cloglog")),
     *(("CompositeCDRegressor", {"loss": loss}) for loss in DEGREES),
     *(("CompositeCDRegressor", {"penalty": p}) for p in PENALTIES if p not in WITHOUT_A_GAP),
 ]

@@ -4,10 +4,10 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
+from cdlearn._kernels.losses.binomial import Cloglog, Logit, NegativeBinomial, Probit
 from scipy.optimize import minimize_scalar
 from scipy.special import erfcx
 
-from cdlearn._kernels.losses.binomial import Cloglog, Logit, NegativeBinomial, Probit
 from tests.support.families import OF_TRIALS, THETA, half_deviances, log_probabilities
 
 LOSSES = {"logit": Logit, "probit": Probit, "cloglog": Cloglog}

@@ -46,6 +46,12 @@ _TV = {
     "isotropic": (True, False),
     "structure": (None, "mask", "graph"),
 }
+FAMILY_PARAMETERS = {
+    "link": "binomial",
+    "theta": "negative_binomial",
+    "power": "tweedie",
+    "delta": "huber",
+}
 OWN_PARAMETERS = {
     "ParallelCDLasso": {"positive": _FLAG, "penalty_weights": _WEIGHTS},
     "ParallelCDElasticNet": {"l1_ratio": _RATIO, "positive": _FLAG, "penalty_weights": _WEIGHTS},
@@ -67,7 +73,12 @@ OWN_PARAMETERS = {
         "standardize": _FLAG,
     },
     "ParallelCDGLM": {
-        "family": ("gaussian", "poisson", "poisson", "gamma", "tweedie", "huber"),
+        "family": (
+            *("gaussian", "poisson", "poisson", "gamma", "tweedie", "huber"),
+            *("binomial", "binomial", "negative_binomial"),
+        ),
+        "link": ("logit", "probit", "cloglog"),
+        "theta": (1.0, 0.01, 1e4),
         "power": (1.5, 1.01, 1.99),
         "delta": (1.0, 0.05),
         "l1_ratio": _RATIO,
@@ -182,7 +193,9 @@ class Problem(Recipe):
 
     @property
     def power(self):
-        """That of a Tweedie family, whose y is not negative, or else zero."""
+        """That of a Tweedie family, one for others whose y is not negative, or else zero."""
+        if self.own.get("family") in ("binomial", "negative_binomial"):
+            return 1
         powers = {"poisson": 1, "gamma": 2, "tweedie": self.own.get("power", 1.5)}
         return powers.get(self.own.get("family"), 0)
 
@@ -229,6 +242,9 @@ class Problem(Recipe):
                 y[1:] *= (y[1:] > 0.5) | (self.power == 2)
             y *= self.y_scale
             y[n // 2] *= self.y_outlier
+            if self.own.get("family") == "binomial":
+                # Shares of a few trials, or of so many that they are rare or all but certain.
+                y = (3 * y / (1 + y)).round() / 3 if self.y_scale == 1 else y / (1 + y)
         X[n // 3, slice(None) if self.seed % 2 else 0] *= self.x_outlier
         X[:, ::2] += self.offset
         X *= self.x_scale * 10 ** (self.decades * rng.uniform(-0.5, 0.5, p))
@@ -291,7 +307,9 @@ class Problem(Recipe):
             own["alpha"] = (
                 self.strength * x_scale * y_scale ** (2 - self.power if self.power else 1)
             )
-            for name, family in ("power", "tweedie"), ("delta", "huber"):
+            if own.get("family") in ("binomial", "negative_binomial"):
+                own["alpha"] /= max(y_scale, 1)
+            for name, family in FAMILY_PARAMETERS.items():
                 if own.get("family") != family:
                     own.pop(name, None)
             if "delta" in own:

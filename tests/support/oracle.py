@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from .cones import Program
-from .oracle_losses import LogLink, LogLoss, MarginLoss, Pinball, loss_of
+from .oracle_losses import LogLink, LogLoss, MarginLoss, Pinball, Trials, loss_of
 from .oracle_penalties import Concave, penalty_of
 
 # The share of its terms' sizes by which rounding may move a prediction.
@@ -48,7 +48,7 @@ class Oracle:
 
     def _unit(self, loss):
         """The likely size of a score."""
-        if isinstance(loss, MarginLoss | LogLink):
+        if isinstance(loss, MarginLoss | LogLink | Trials):
             return 1.0
         return np.sqrt(self.shares @ (loss.origin - self.level) ** 2)
 
@@ -65,7 +65,8 @@ class Oracle:
     def blur(self, w, b):
         """How far rounding may move each score. Centring adds the mean row's terms to its own."""
         sizes = np.abs(self.X) @ np.abs(w) + abs(b)
-        sizes += 1 + np.abs(self.loss.origin) if isinstance(self.loss, LogLink) else np.abs(self.y)
+        has_link = isinstance(self.loss, LogLink | Trials)
+        sizes += 1 + np.abs(self.loss.origin) if has_link else np.abs(self.y)
         return ROUNDING * (sizes + self.shares @ sizes)
 
     def slack(self, w, b):
@@ -77,7 +78,7 @@ class Oracle:
         """How far rounding may move a gap, whose terms are as large as those of a score."""
         sizes = self.blur(w, b) / ROUNDING
         # Far out a log loss is linear, but one ulp of w still moves its slopes at curvature 1/4.
-        curved = isinstance(self.loss, LogLoss) * self.shares @ sizes**2 / 4
+        curved = isinstance(self.loss, LogLoss | Trials) * self.shares @ sizes**2 / 4
         return ROUNDING * (self.objective(w, b, sizes) + curved)
 
     @cached_property
@@ -112,6 +113,22 @@ class Oracle:
         return best
 
     def _solve(self, loss, spreads, size):
+        """A loss that has no cones takes Newton's steps, each of which is a program."""
+        if not isinstance(loss, Trials):
+            return self._solve_program(loss, spreads, size)
+        w, b = np.zeros(self.X.shape[1]), self.level
+        for _ in range(15):
+            v, c = self._solve_program(replace(loss, around=self.X @ w + b), spreads, size)
+            before = self.objective(w, b) if self.allows(w) else np.inf
+            points = [(v + t * (w - v), c + t * (b - c)) for t in 1 - 0.5 ** np.arange(12)]
+            # Rounding may take a point between two feasible ones outside.
+            points = points[:1] + [point for point in points[1:] if self.allows(point[0])]
+            w, b = min(points, key=lambda point: self.objective(*point))
+            if not self.objective(w, b) < (1 - 1e-8) * before:
+                break
+        return w, b
+
+    def _solve_program(self, loss, spreads, size):
         (n, p), unit, size = self.X.shape, self._unit(loss) or 1, float(size)
         scales = spreads / unit + sum(term.scales(size) for term in self.terms)
         program, i = Program(), np.arange(n)

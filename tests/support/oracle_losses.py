@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import erfcx, expit
+
+from .families import log_probabilities
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,63 @@ class LogLink(Loss):
                 program.require_zero(n, 0, (np.arange(n), t, 1), (np.arange(n), x, -1))
 
 
+@dataclass(frozen=True)
+class Trials(Loss):
+    """Half the binomial deviance or, given theta, the negative binomial's.
+
+    Probit and cloglog have no cones, so `add_to` adds the quadratic model at the scores `around`.
+    """
+
+    link: str = "logit"
+    theta: float | None = None
+    around: np.ndarray | None = None
+    reach = 60
+
+    @property
+    def origin(self):
+        return np.full_like(self.y, np.log(self.costs @ self.y or 1) if self.theta else 0)
+
+    def _sides(self, scores):
+        """The failures, and the scores as the link takes them."""
+        return (self.theta, scores - np.log(self.theta)) if self.theta else (1 - self.y, scores)
+
+    def rows(self, scores):
+        failures, eta = self._sides(scores)
+        counts = np.array(np.broadcast_arrays(self.y, failures), np.longdouble)
+        # The logarithms of each outcome's probability over its share.
+        ratios = np.log1p(counts[::-1] / np.where(counts > 0, counts, 1))
+        t, u = map(np.add, log_probabilities(self.link, eta), ratios)
+        # The expected counts add up to the observed ones. Near a fit, using that saves the digits.
+        is_near = (counts > 0).all(axis=0) & (np.maximum(t, u) < 1)
+        t, u = (is_near * np.expm1(np.minimum(v, 1)) - v for v in (t, u))
+        return counts[0] * t + counts[1] * u
+
+    def _hazards(self, eta):
+        """The slopes of log(p) and of -log(1 - p)."""
+        if self.link == "logit":
+            return expit(-eta), expit(eta)
+        if self.link == "probit":
+            return [np.sqrt(2 / np.pi) / erfcx(s * np.float64(eta) / np.sqrt(2)) for s in (-1, 1)]
+        rate = np.exp(np.clip(eta, -700, 340))
+        return np.minimum(rate, 700) / np.expm1(np.minimum(rate, 700)), rate
+
+    def residuals(self, scores):
+        failures, eta = self._sides(scores)
+        success, failure = self._hazards(eta)
+        return self.y * success - failures * failure
+
+    @property
+    def curvature(self):
+        return self.theta / (1 + self.theta / np.exp(self.origin[0])) if self.theta else 1
+
+    def add_to(self, program, x):
+        here, i = self.residuals(self.around), np.arange(len(x))
+        bends = (self.residuals(self.around - 1e-4) - self.residuals(self.around + 1e-4)) / 2e-4
+        bends = np.maximum(bends, 1e-3 * np.abs(here))
+        moves = program.variables(np.ones(len(x)), -self.costs * here, self.costs * bends / 2)
+        program.require_zero(len(x), self.origin - self.around, (i, x, 1), (i, moves, -1))
+
+
 class MarginLoss(Loss):
     """y holds -1 and 1."""
 
@@ -227,6 +286,8 @@ def loss_of(model, y, weights):
         return LogLoss(y, shares)
     if (family := getattr(model, "family", "gaussian")) == "huber":
         return Huber(y, shares, model.delta)
+    if family in ("binomial", "negative_binomial"):
+        return Trials(y, shares, model.link, None if family == "binomial" else model.theta)
     if family != "gaussian":
         return LogLink(y, shares, {"poisson": 1, "gamma": 2}.get(family, model.power))
     match getattr(model, "loss", "squared_error"):

@@ -21,12 +21,18 @@ from .loss cimport LEAST_EXPECTED, Loss, Row, Scaled
 cdef double LARGEST_EXPONENT = 340, SMALLEST_EXPONENT = -510
 # This near to a row's best predictor the formulas cancel, and the curvature is integrated instead.
 cdef double CLOSE = 0.01
-# Gauss and Legendre's rule of three points, on [0, 1].
-cdef double[3] NODES = [0.5 - sqrt(0.15), 0.5, 0.5 + sqrt(0.15)]
-cdef double[3] NODE_WEIGHTS = [5.0 / 18, 8.0 / 18, 5.0 / 18]
 cdef double ROOT_HALF = sqrt(0.5), LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 # From here on, a continued fraction gives the normal tail to rounding.
 cdef double FAR_TAIL = 12
+
+
+cdef enum:
+    N_NODES = 5
+
+
+# Gauss and Legendre's rule, on [0, 1].
+cdef double[N_NODES] NODES = (np.polynomial.legendre.leggauss(N_NODES)[0] + 1) / 2
+cdef double[N_NODES] NODE_WEIGHTS = np.polynomial.legendre.leggauss(N_NODES)[1] / 2
 
 
 cdef struct Outcomes:
@@ -112,14 +118,14 @@ cdef class Binomial(Loss):
                              double* slope) noexcept nogil:
         """Both are zero at the best predictor, so they are integrals of the curvature."""
         cdef double distance = eta - self.best[i], part
-        cdef double points[3]
-        cdef Outcomes at[3]
+        cdef double points[N_NODES]
+        cdef Outcomes at[N_NODES]
         cdef int k
-        for k in range(3):
+        for k in range(N_NODES):
             points[k] = eta - NODES[k] * distance
-        self.outcomes(points, 3, at)
+        self.outcomes(points, N_NODES, at)
         value[0] = slope[0] = 0
-        for k in range(3):
+        for k in range(N_NODES):
             part = _mixed(&at[k], self.y[i], self.failures[i]).curvature * NODE_WEIGHTS[k]
             slope[0] += part * distance
             value[0] += part * distance * distance * NODES[k]
