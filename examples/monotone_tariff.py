@@ -7,9 +7,8 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import sparse
+import pandas as pd
 from scipy.optimize import LinearConstraint
-from sklearn.preprocessing import OneHotEncoder
 
 from cdlearn import ParallelCDGLM, PathCV
 
@@ -24,24 +23,25 @@ def main(picture: str = "monotone_tariff.png") -> None:
     age, malus = rng.integers(len(AGES), size=n), rng.integers(len(CLASSES), size=n)
     exposure = rng.uniform(0.05, 1, n)
     claims = rng.poisson(0.1 * exposure * np.exp(AGE_RISK[age] + CLASS_RISK[malus]))
-    X = OneHotEncoder().fit_transform(np.c_[age, malus])
-
-    # Each row takes a level from the next one of the same factor.
-    steps = sparse.block_diag([np.diff(np.eye(len(v)), axis=0) for v in (AGES, CLASSES)], "csr")
-    rising = LinearConstraint(steps[len(AGES) - 1 :], lb=0)
-    model = ParallelCDGLM(family="poisson", penalty_matrix=steps, constraints=rising)
-    tariff = PathCV(model, values=12, cv=3).fit(X, claims, offset=np.log(exposure))
+    X = pd.DataFrame({"age": AGES[age], "malus": CLASSES[malus]}, dtype="category")
     free = ParallelCDGLM(1e-6, family="poisson", l1_ratio=0).fit(X, claims, offset=np.log(exposure))
 
+    # Each row takes a level from the next one of the same factor.
+    unit = pd.DataFrame(np.eye(len(free.coef_)), free.coef_names_)
+    ages, classes = (unit.filter(like=name, axis=0).diff().dropna() for name in X)
+    steps, rising = np.vstack([ages, classes]), LinearConstraint(classes, lb=0)
+    model = ParallelCDGLM(family="poisson", penalty_matrix=steps, constraints=rising)
+    tariff = PathCV(model, values=12, cv=3, random_state=0).fit(X, claims, offset=np.log(exposure))
+
+    coefs = pd.DataFrame([tariff.coef_, free.coef_], columns=free.coef_names_)
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    factors = ("Age", AGES, AGE_RISK), ("Bonus-malus class", CLASSES, CLASS_RISK)
-    fits = zip(*(np.split(fit.coef_, [len(AGES)]) for fit in (tariff, free)), strict=True)
-    for ax, (name, levels, truth), (banded, alone) in zip(axes, factors, fits, strict=True):
+    for ax, name, truth in zip(axes, X, (AGE_RISK, CLASS_RISK), strict=True):
+        levels, (banded, alone) = X[name].cat.categories, coefs.filter(like=name).to_numpy()
         print(f"{name}: {len(levels)} levels in {1 + np.count_nonzero(np.diff(banded))} bands")
         ax.plot(levels, np.exp(alone - alone.mean()), ".", color="0.6", label="Each level free")
         ax.step(levels, np.exp(truth - truth.mean()), "k:", where="mid", label="Truth")
         ax.step(levels, np.exp(banded - banded.mean()), where="mid", label="Tariff")
-        ax.set(xlabel=name, ylabel="Factor on the claim frequency")
+        ax.set(xlabel=name.title(), ylabel="Factor on the claim frequency")
         ax.locator_params(axis="x", integer=True)
     axes[0].legend()
     figure.savefig(picture, dpi=120)
