@@ -58,7 +58,10 @@ def choose(scores: Floats, rule: str = "best", losses: Floats | None = None) -> 
     """The first value that is good enough. Any `losses` break ties for the best score."""
     means = scores.mean(axis=0)
     if np.isnan(means).all():
-        raise ValueError("Every mean test score is NaN. Use larger test folds or another scoring.")
+        raise ValueError(
+            "Every mean test score is NaN. Use larger test folds or another scoring. Under relax, "
+            "no refit may exist: add the blend 1."
+        )
     best = int(np.nanargmax(means))
     if losses is not None:
         # Equal means may differ by the order of their sums.

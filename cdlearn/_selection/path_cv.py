@@ -43,7 +43,7 @@ from .pipelines import Candidates, assembled, prefix, read_param_grid, transform
 from .routing import METHODS, final_step, per_row_names, route
 from .scoring import for_scorer
 from .search import OWN_SCORE, Scoring, Search, overrides, tuned_name
-from .supports import n_within, relaxed
+from .supports import drop_certificate, n_within, relaxed
 from .tuning import Outcome, Trial, Tuner
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
@@ -490,6 +490,7 @@ def _fitted(outcome: Outcome, value: float, gamma: float) -> Any:
     point = None
     if gamma < 1 and search.drop_in is not None:
         [point] = plan.points(np.array([value]), gamma)
+        drop_certificate(model)
     elif gamma < 1:
         model = relaxed(model, gamma, *arguments, **per_row)
     limit = plan.max_features

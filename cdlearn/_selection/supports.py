@@ -288,9 +288,15 @@ def _between(penalised: Floats, refit: Floats, gamma: float) -> Floats:
     return np.clip(blend, np.minimum(penalised, refit), np.maximum(penalised, refit))
 
 
+def drop_certificate(model: Any) -> None:
+    """A blend minimises nothing, so the penalised fit's certificate says nothing of it."""
+    for name in vars(model).keys() & {"objective_", "dual_gap_", "stationarity_"}:
+        setattr(model, name, math.nan * getattr(model, name))
+
+
 def _report(model: Any, refits: list[Solution]) -> None:
-    """A blend minimises nothing, so it has no certificate. It has converged if its parts have."""
-    model.objective_ = model.dual_gap_ = model.stationarity_ = math.nan
+    """A blend has converged if its parts have."""
+    drop_certificate(model)
     reasons = model.stop_reason_, *(refit.stop_reason for refit in refits)
     model.stop_reason_ = max(reasons, key=STOP_REASONS.index)
     model.converged_ = model.stop_reason_ in ("tol", "rounding")

@@ -19,11 +19,13 @@ from cdlearn import (
     ParallelCDLasso,
     ParallelCDLogisticRegression,
     ParallelCDMultiTaskLasso,
+    PathCV,
     TVRegression,
 )
 from cdlearn._selection import supports
 from cdlearn._selection.search import Search
 from cdlearn._selection.supports import Refitter, read_relax, relaxed
+from cdlearn.linear_model import Lasso
 
 RNG = np.random.default_rng(0)
 X = (RNG.normal(size=(91, 12)) + 0.5) * (RNG.random((91, 12)) < 0.8)
@@ -110,6 +112,24 @@ def test_a_blend_claims_no_certificate_and_leaves_the_penalised_fit_alone():
     assert np.isnan([blend.objective_, blend.dual_gap_, blend.stationarity_]).all()
     assert blend.converged_ and blend.n_iter_ > fitted.n_iter_
     assert np.array_equal(fitted.coef_, coef) and fitted.dual_gap_ >= 0
+
+
+@pytest.mark.parametrize("model", [ParallelCDLasso(), Lasso()])
+def test_a_searchs_relaxed_model_claims_no_certificate(model):
+    best = PathCV(model, values=[0.3], relax=[0]).fit(X, y).best_estimator_
+    A = np.c_[np.ones(91), X[:, best.coef_ != 0]]
+    np.testing.assert_allclose(best.predict(X), A @ np.linalg.lstsq(A, y, rcond=None)[0], atol=1e-6)
+    assert np.isnan(best.dual_gap_)
+
+
+@pytest.mark.filterwarnings("ignore:The best alpha")
+def test_a_search_never_chooses_a_blend_that_has_no_refit():
+    search = PathCV(ParallelCDLogisticRegression(), values=[0.1, 0.05], relax=[0, 1])
+    results = search.fit(X, X[:, 0] > 0.5).cv_results_
+    np.testing.assert_array_equal(np.isnan(results["mean_test_score"]), results["param_relax"] < 1)
+    assert search.best_params_["relax"] == 1
+    with pytest.raises(ValueError, match="add the blend 1"):
+        search.set_params(relax=[0]).fit(X, X[:, 0] > 0.5)
 
 
 def test_a_blend_has_not_converged_if_its_refit_has_not():
