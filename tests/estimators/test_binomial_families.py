@@ -42,6 +42,10 @@ class TestAgainstR:
         assert 2 * R["weights"].sum() * model.objective_ == pytest.approx(glm["deviance"], rel=1e-9)
         assert model.score(*data) == pytest.approx(1 - glm["deviance"] / glm["null_deviance"])
 
+    def test_the_standard_errors_are_those_of_glm(self, family):
+        model, data, glm = self.fitted(family, alpha=0)
+        np.testing.assert_allclose(model.coef_table(*data)["se"], glm["se"], rtol=1e-6)
+
     def test_an_elastic_net_is_that_of_glmnet(self, family):
         model, _, net = self.fitted(family, alpha=R["lambda"], l1_ratio=0.7, standardize=True)
         np.testing.assert_allclose(whole(model), net["penalised"], atol=1e-6)
