@@ -77,6 +77,16 @@ def test_a_factor_with_all_its_levels_loses_the_last(container):
     assert_allclose(table[["coef", "se"]].T, [case["coef"], case["model"]], rtol=1e-8)
 
 
+@every_family
+@pytest.mark.parametrize("cov", ["model", "cluster"])
+def test_categories_have_the_table_of_their_indicators(family, cov):
+    frame = DATA[["zone", "b"]].assign(b=DATA.b + 1e4, size=DATA.weight.astype("category"))
+    indicators = [pd.get_dummies(frame[[name]], dtype=float) for name in ("zone", "size")]
+    plain = pd.concat([indicators[0], frame.b, indicators[1]], axis=1)
+    tables = (table_of(unpenalised(family), Z, TARGETS[family], cov) for Z in (frame, plain))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-7)
+
+
 @pytest.mark.parametrize("name", ["filip", "longley", "noint1", "pontius", "wampler4"])
 def test_nist_certified_errors_hold_to_six_digits(name):
     keys = ("X", "y", "certified", "certified_sd", "fit_intercept")

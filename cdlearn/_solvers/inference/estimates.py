@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
 from ..._types import Floats, Indices, Mask
 from .basis import IGNORED, Basis, ModelMatrix
@@ -56,7 +56,7 @@ class Estimates:
         self._root = solve_triangular(factor, basis.vectors, lower=True)
         self._kept = basis.kept
         self.coefs = self._on_x(coefs)
-        self.n_spare = np.count_nonzero(matrix.weights) - len(basis.vectors)
+        self.n_spare = int(np.count_nonzero(matrix.weights)) - len(basis.vectors)
         self.pearson = likelihood.pearson(self._eta)
 
     def _on_x(self, coefs: Floats) -> Floats:
@@ -126,7 +126,7 @@ def _newton(
 def _factor(likelihood: Likelihood, hessian: Floats) -> Floats:
     """Cholesky's lower factor, unless the loss is flat in some direction."""
     try:
-        factor = np.linalg.cholesky(hessian)
+        factor = cholesky(hessian, lower=True)
     except np.linalg.LinAlgError as error:
         raise NoMaximumError from error
     if not factor.diagonal().min() ** 2 > IGNORED * likelihood.usual_curvature(hessian):
