@@ -95,6 +95,22 @@ def test_an_offsets_column_is_neither_refitted_nor_left_out_of_the_predictor():
     np.testing.assert_allclose(np.exp(predictor), free.predict(X[:9]), rtol=1e-3)
 
 
+def test_a_frames_levels_are_refitted_as_their_dummy_columns_are():
+    pd = pytest.importorskip("pandas")
+    zones = np.arange(91) % 6
+    frame = pd.DataFrame({"zone": pd.Categorical(zones), "age": X[:, 0]})
+    counts = np.random.default_rng(1).poisson(np.exp(X[:, 0] / 3 + (zones == 2)))
+    model = ParallelCDGLM(family="poisson", tol=1e-12)
+    ours, dense = (
+        PathCV(model, values=[0.2, 0.1], relax=[0]).fit(data, counts)
+        for data in (frame, np.c_[np.eye(6)[zones], X[:, 0]])
+    )
+    assert ours.coef_[2] > 0 and not ours.coef_.all()
+    np.testing.assert_allclose(ours.coef_, dense.coef_, atol=1e-6)
+    scores = (search.cv_results_["mean_test_score"] for search in (ours, dense))
+    np.testing.assert_allclose(*scores, rtol=1e-6)
+
+
 def test_a_relaxed_cox_model_has_its_own_baseline_hazard():
     fitted, free = refit(ParallelCDCox(0.15), X, OUTCOMES)
     columns = X[:, fitted.coef_ != 0]

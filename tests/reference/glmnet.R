@@ -1,5 +1,5 @@
 # glmnet's paths, relaxed fits and cross-validation on generated data.
-# From the project's root: Rscript tests/reference/glmnet.R
+# Run it in this folder: Rscript glmnet.R
 
 suppressPackageStartupMessages({
   library(glmnet)
@@ -70,5 +70,5 @@ write_json(
     X = x, foldid = foldid, offset = exposure, weights = weights, gammas = gammas,
     cases = lapply(cases, answers_for)
   ),
-  "tests/reference/glmnet.json", digits = I(9), auto_unbox = TRUE, na = "null"
+  "glmnet.json", digits = I(9), auto_unbox = TRUE, na = "null"
 )
