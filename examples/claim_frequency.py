@@ -51,7 +51,7 @@ def main(picture: str = "claim_frequency.png", file: str | None = None) -> None:
 
     # The penalty keeps or drops each column with all its levels.
     model = ParallelCDGLM(family="poisson", offset_column="log_exposure", groups="columns")
-    tariff = PathCV(model, rule="1se", random_state=0).fit(X, y)
+    tariff = PathCV(model, random_state=0).fit(X, y)
     print(f"Held out: {tariff.predict(X_new).sum():.0f} claims expected, {y_new.sum()} seen")
     print(f"Base frequency {np.exp(tariff.intercept_):.3f} a year. The largest factors on it:")
     factors = pd.Series(np.exp(tariff.coef_), tariff.coef_names_).drop("log_exposure")
@@ -64,7 +64,7 @@ def main(picture: str = "claim_frequency.png", file: str | None = None) -> None:
     print(table.round(3).to_string())
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
-    CoefficientPathDisplay.from_estimator(tariff, ax=left, n_named=4)
+    CoefficientPathDisplay.from_search(tariff, ax=left, n_named=4)
     CoefficientTableDisplay(table).plot(right, exponentiate=True)
     figure.savefig(picture, dpi=120)
 

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
@@ -44,3 +46,15 @@ def test_text_classification_reads_a_folder(tmp_path):
     output = run(ROOT / "examples/text_classification.py", tmp_path, "words.png", tmp_path)
     assert "Accuracy 100.0% on 5 held-out documents" in output
     assert (tmp_path / "words.png").exists()
+
+
+def test_claim_frequency_reads_a_file_with_a_rare_level(tmp_path):
+    rng = np.random.default_rng(0)
+    zone = np.append(rng.choice([1, 2, 3], 3000), np.arange(4, 204))
+    claims = rng.poisson(np.where(zone == 2, 1.0, 0.3))
+    pd.DataFrame({"zone": zone, "exposure": 1, "claims": claims}).to_csv(
+        tmp_path / "a", index=False
+    )
+    output = run(ROOT / "examples/claim_frequency.py", tmp_path, "tariff.png", "a")
+    assert "zone_2" in output
+    assert "zone_other" in output

@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
@@ -21,6 +21,7 @@ from cdlearn import (
     DualCDSVM,
     KaczmarzRegressor,
     ParallelCDElasticNetCV,
+    ParallelCDGLM,
     ParallelCDLasso,
     ParallelCDLassoCV,
     PathCV,
@@ -261,16 +262,15 @@ def test_a_path_names_levels():
     assert list(display.feature_names) == LEVEL_NAMES
 
 
+@pytest.mark.filterwarnings("ignore:The best")
 def test_a_fitted_search_shows_its_path_and_its_choice():
     search = PathCV(ParallelCDLasso(), values=ALPHAS, cv=2).fit(LEVELS, y)
-    display = CoefficientPathDisplay.from_estimator(search)
+    display = CoefficientPathDisplay.from_search(search)
     assert_array_equal(display.coefs, search.path_[1])
     assert list(display.feature_names) == LEVEL_NAMES
     assert display.ax_.lines[-1].get_xdata()[0] == search.best_params_["alpha"]
-    with pytest.raises(ValueError, match="Pass only that"):
-        CoefficientPathDisplay.from_estimator(search, values=3)
     with pytest.raises(ValueError, match="holds no path"):
-        CoefficientPathDisplay.from_estimator(search.best_estimator_)
+        CoefficientPathDisplay.from_search(search.best_estimator_)
 
 
 def test_weights_in_a_line_are_named():
@@ -283,3 +283,24 @@ def test_names_come_through_a_pipeline():
     frame = pd.DataFrame(X, columns=list("abcdef"))
     pipeline = make_pipeline(StandardScaler(), ParallelCDLasso(0.1)).fit(frame, y)
     assert list(WeightMapDisplay.from_estimator(pipeline).feature_names) == list("abcdef")
+
+
+def test_an_offsets_column_is_no_part_of_a_path():
+    model = ParallelCDGLM(offset_column=0)
+    display = CoefficientPathDisplay.from_estimator(model, X[:, :3], y, values=ALPHAS)
+    assert list(display.feature_names) == ["x1", "x2"]
+    assert len(display.coefs) == 2
+
+
+@pytest.mark.filterwarnings("ignore:The best")
+def test_a_search_of_several_settings_is_drawn_at_its_choice():
+    pipeline = Pipeline([("scale", StandardScaler()), ("net", ParallelCDGLM())])
+    grid = {"net__l1_ratio": [0.5, 1.0]}
+    search = PathCV(pipeline, values=ALPHAS, param_grid=grid, relax=[1, 0.5], cv=2)
+    results = pd.DataFrame(search.fit(pd.DataFrame(X, columns=list("abcdef")), y).cv_results_)
+    for name in "net__l1_ratio", "relax":
+        results = results[results[f"param_{name}"] == search.best_params_[name]]
+    expected = results.sort_values("param_net__alpha")[["param_net__alpha", "mean_test_score"]]
+    line = CrossValidationDisplay.from_estimator(search).line_
+    assert_allclose(line.get_xydata(), expected.to_numpy(float))
+    assert list(CoefficientPathDisplay.from_search(search).feature_names) == list("abcdef")

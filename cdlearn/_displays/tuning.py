@@ -14,6 +14,7 @@ from .._input.parameters import check_integer
 from .._selection.following import as_arrays
 from .._selection.path_cv import PathCV
 from .._selection.paths import follow_path
+from .._selection.routing import final_step
 from .._types import Data, Floats
 from .display import MARK, PLAIN, Display, coef_names, fitted_part, one_model, spelled_out
 
@@ -53,26 +54,26 @@ class CoefficientPathDisplay(Display):
     def from_estimator(
         cls,
         estimator: Any,
-        X: Data = None,
-        y: Data = None,
+        X: Data,
+        y: Data,
         *,
-        values: Data = None,
+        values: Data = 30,
         sample_weight: Data = None,
         index: int | None = None,
         offset: Data = None,
         strata: Data = None,
         **plot_options: Any,
     ) -> CoefficientPathDisplay:
-        """Draw the path of a fitted `PathCV`, or that of an estimator on X and y.
+        """Fit a copy of the estimator at each value, with warm starts, and draw the path.
 
         Parameters
         ----------
         estimator : estimator
-            A fitted `PathCV`, whose choice is marked. Or, with X and y, what `fit_path` takes.
-        X, y : default=None
+            What `fit_path` takes. It is left as it is.
+        X, y
             As for its `fit`.
-        values : int or array-like, default=None
-            As for `fit_path`. None takes 30.
+        values : int or array-like, default=30
+            As for `fit_path`.
         sample_weight : array-like of shape (n_samples,), default=None
         index : int, default=None
             The row of `coef_`, if there are several targets or classes.
@@ -86,32 +87,49 @@ class CoefficientPathDisplay(Display):
         CoefficientPathDisplay
         """
         fit_params = {"sample_weight": sample_weight, "offset": offset, "strata": strata}
-        if X is None:
-            if any(v is not None for v in (y, values, *fit_params.values())):
-                raise ValueError("Without X, the path is that of a fitted search. Pass only that.")
-            return cls._of_search(estimator, index).plot(**plot_options)
-        values = 30 if values is None else values
         model, parameter, values, points = follow_path(estimator, X, y, values, None, fit_params)
-        coefs = np.transpose([one_model(as_arrays([point])[0][..., 0], index) for point in points])
-        display = cls(values, coefs, parameter=parameter, feature_names=coef_names(model))
+        coefs = [one_model(as_arrays([point])[0][..., 0], index) for point in points]
+        return cls._of(model, coef_names(model), values, coefs, parameter).plot(**plot_options)
+
+    @classmethod
+    def from_search(
+        cls, estimator: Any, *, index: int | None = None, **plot_options: Any
+    ) -> CoefficientPathDisplay:
+        """Draw the `path_` of a fitted search, and mark its choice.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A `PathCV`, or a pipeline that ends in one.
+        index : int, default=None
+            The row of `coef_`, if there are several targets or classes.
+        **plot_options
+            Passed to `plot`.
+
+        Returns
+        -------
+        CoefficientPathDisplay
+        """
+        if not isinstance(search := final_step(estimator), PathCV):
+            raise ValueError(f"{type(search).__name__} holds no path. Call from_estimator.")
+        values, path, _ = search.path_
+        parameter = next(iter(search.best_params_))
+        coefs = [one_model(path[..., k], index) for k in range(len(values))]
+        model = final_step(search.best_estimator_)
+        display = cls._of(model, coef_names(estimator), values, coefs, parameter)
+        display.chosen = search.best_params_[parameter]
         return display.plot(**plot_options)
 
     @classmethod
-    def _of_search(cls, estimator: Any, index: int | None) -> CoefficientPathDisplay:
-        search = estimator
-        while isinstance(search, Pipeline):
-            search = search[-1]
-        if not isinstance(search, PathCV):
-            raise ValueError(f"{type(search).__name__} holds no path. Pass X and y, or a PathCV.")
-        values, coefs, _ = search.path_
-        parameter = next(iter(search.best_params_))
-        return cls(
-            values,
-            np.transpose([one_model(coefs[..., k], index) for k in range(len(values))]),
-            parameter=parameter,
-            feature_names=coef_names(estimator),
-            chosen=search.best_params_[parameter],
-        )
+    def _of(
+        cls, model: Any, names: Data, values: Floats, points: list[Floats], parameter: str
+    ) -> CoefficientPathDisplay:
+        """An offset's column is left out, since its coefficient is not fitted."""
+        coefs = np.transpose(points)
+        if (offset := getattr(model, "_offset_index", None)) is not None:
+            names = [f"x{j}" for j in range(len(coefs))] if names is None else names
+            coefs, names = np.delete(coefs, offset, axis=0), np.delete(names, offset)
+        return cls(values, coefs, parameter=parameter, feature_names=names)
 
     def plot(
         self, ax: Any = None, *, n_named: int = 10, **line_options: Any
@@ -195,8 +213,9 @@ class CrossValidationDisplay(Display):
         Parameters
         ----------
         estimator : estimator
-            `ParallelCDLassoCV`, `ParallelCDElasticNetCV` (drawn at its `l1_ratio_`), `PathCV`,
-            a `GridSearchCV` of one parameter and one score, or a pipeline that ends in one.
+            `ParallelCDLassoCV`, `ParallelCDElasticNetCV` (drawn at its `l1_ratio_`), `PathCV`
+            (at its choice of `param_grid` and `relax`), a `GridSearchCV` of one parameter and
+            one score, or a pipeline that ends in one.
         **plot_options
             Passed to `plot`.
 
@@ -225,13 +244,18 @@ class CrossValidationDisplay(Display):
     def _of_search(cls, search: Any) -> CrossValidationDisplay:
         results = search.cv_results_
         keys = sorted({key for candidate in results["params"] for key in candidate})
+        rows = list(range(len(results["params"])))
+        if isinstance(search, PathCV):
+            # The path's own parameter comes first. The others are held at their best.
+            keys, others = [*search.best_params_][:1], repr([*search.best_params_.items()][1:])
+            rows = [k for k in rows if repr([*results["params"][k].items()][1:]) == others]
         if len(keys) != 1 or "split0_test_score" not in results:
             raise ValueError(f"The search must have one score and one parameter; it has {keys}.")
         folds = [key for key in results if key.startswith("split") and key.endswith("_test_score")]
         scoring = getattr(search, "scoring_", getattr(search, "scoring", None))
         return cls(
-            [candidate[keys[0]] for candidate in results["params"]],
-            np.column_stack([results[fold] for fold in folds]),
+            [results["params"][k][keys[0]] for k in rows],
+            np.column_stack([results[fold] for fold in folds])[rows],
             parameter=keys[0],
             score_name=scoring if isinstance(scoring, str) else "score",
             chosen=search.best_params_[keys[0]],
