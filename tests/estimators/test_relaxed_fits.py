@@ -95,6 +95,7 @@ def test_an_offsets_column_is_neither_refitted_nor_left_out_of_the_predictor():
     np.testing.assert_allclose(np.exp(predictor), free.predict(X[:9]), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_a_frames_levels_are_refitted_as_their_dummy_columns_are():
     pd = pytest.importorskip("pandas")
     zones = np.arange(91) % 6
