@@ -84,7 +84,6 @@ PIPELINES = Family(
     name="pipelines",
     cases=[
         _case("texts", texts, 0),
-        _case("texts", texts, 1),
         _case("reuters", datasets.reuters_word_counts, 0),
         _case("reuters", datasets.reuters_word_counts, 1),
     ],
