@@ -10,6 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
+from .._kernels.costs import SHARED_CACHE
+from .._kernels.data.categories.codes import from_coded
+from .._kernels.data.storage import Vectors
 from .._types import Floats, Indices, Mask
 
 
@@ -63,20 +66,33 @@ class CodedMatrix:
 
     def __matmul__(self, coef: Any) -> Floats:
         """Times a vector or a matrix, which may be sparse. Equal rows give equal results."""
-        product = self.tocsr() @ coef
-        return product.toarray() if sparse.issparse(product) else product
+        if coef.shape[0] != self.shape[1]:
+            raise ValueError(f"X has {self.shape[1]} features, for {coef.shape[0]} coefficients.")
+        scores = np.zeros((len(self), *coef.shape[1:]))
+        coef = coef.tocsr() if sparse.issparse(coef) else np.ascontiguousarray(coef, np.float64)
+        # SciPy sums each row in order, where vector instructions would round the last ones apart.
+        step = SHARED_CACHE // len(self.widths) + 1
+        for first in range(0, len(self), step):
+            product = self[first : first + step].tocsr() @ coef
+            scores[first : first + step] = product.toarray() if sparse.issparse(coef) else product
+        return scores
+
+    def with_constants(self, features: list[int], values: Floats) -> CodedMatrix:
+        """A copy in which these numeric features hold their entries of `values`."""
+        numeric = self.firsts[~self.is_coded]
+        is_chosen = np.isin(numeric, features)[:, None]
+        return replace(self, numbers=np.where(is_chosen, values[numeric, None], self.numbers))
+
+    @cached_property
+    def rows(self) -> Vectors:
+        """A compressed copy, for the solvers that sweep over rows."""
+        return from_coded(self).expanded()
 
     def tocsr(self) -> Any:
         """The one-hot matrix. Zeros of numeric columns are stored."""
-        n, n_columns = len(self), len(self.widths)
-        values, features = np.ones((n, n_columns)), np.zeros((n, n_columns), dtype=np.intp)
-        values[:, ~self.is_coded] = self.numbers.T
-        for j, codes in zip(np.flatnonzero(self.is_coded), self.codes, strict=True):
-            features[:, j] = codes
-        is_stored = features >= 0
-        bounds = np.append(0, np.cumsum(is_stored.sum(axis=1)))
-        arrays = values[is_stored], (features + self.firsts)[is_stored], bounds
-        return sparse.csr_matrix(arrays, shape=self.shape)
+        parts = from_coded(self).expanded().parts
+        arrays = parts.values, parts.indices, np.append(0, parts.stop)
+        return sparse.csr_matrix(arrays, shape=self.shape, dtype=np.float64)
 
 
 def _read_codes(codes: np.ndarray, n_levels: int) -> np.ndarray:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
-from .._kernels.data.blocks import dense_block
-from .._kernels.data.scans import Term, across, along, inner
+from .._kernels.data.scans import Term, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Mask
 from .design import Centring, Design
@@ -44,6 +43,8 @@ class Dataset:
     kind : the class of its storage.
     is_representable : False if X holds values that are not finite or that overflow.
         Nothing else may then be used.
+    is_exact_without_weight : whether rows of no weight are read rightly too. A shift misses a
+        sparse column's gaps.
     offset : what is subtracted from each row of X.
     near_constants : the columns that vary by rounding alone, if there is an intercept. Their norms
         are zero, but a solver that reads their values may still move them.
@@ -76,6 +77,7 @@ class Dataset:
         self.column_names: list | None = None
         self.groups: tuple[Any, Any] = None, None
         self.near_constants: list[int] = []
+        self.is_exact_without_weight = True
         self._shift: Floats | None = None
         self._measured_squares: Floats | None = None
 
@@ -108,11 +110,6 @@ class Dataset:
         fold.columns.source.share_copy(self.columns.source)
         return fold
 
-    @property
-    def is_exact_without_weight(self) -> bool:
-        """Whether rows of no weight are read rightly too. A shift misses a sparse column's gaps."""
-        return not self.kind.has_gaps or self._shift is None
-
     def _needs_no_shift(self) -> bool:
         """True if a few rows show that no column can need shifting: none of them is full."""
         if not self.fit_intercept:
@@ -120,7 +117,7 @@ class Dataset:
         if not self.kind.has_gaps or self.weights is not None:
             return False
         some = self._stored.take(slice(0, ROWS_TO_LOOK_AT))
-        return across(some, None, 1, Term.PATTERN).max() < some.n_vectors
+        return self.kind.across(some, None, 1, Term.PATTERN).max() < some.n_vectors
 
     def _centre(self) -> None:
         # Shifting by a row of X, rather than by the mean, makes constant columns exactly zero.
@@ -131,7 +128,9 @@ class Dataset:
             # Only stored values can be shifted. A column with a gap has spread enough.
             present = None if self.weights is None else (self.weights > 0).astype(float)
             n_present = self.n_samples if present is None else present.sum()
-            is_full = self._column_sums(present, Term.PATTERN) == n_present
+            has_no_gap = self.kind.has_no_gap(self._stored)
+            is_full = has_no_gap | (self._column_sums(present, Term.PATTERN) == n_present)
+            self.is_exact_without_weight = not (dwarfed & ~has_no_gap).any()
             self._shift_by(np.where(dwarfed & is_full, self._heaviest_row(), 0.0))
             self._measure()
 
@@ -171,14 +170,20 @@ class Dataset:
         parts, k = self._stored.parts, self._heaviest
         if self.kind.has_gaps:
             row = range(k, k + 1), range(self.n_features)
-            return dense_block(self._stored, *(row[::-1] if self._by_columns else row)).ravel()
+            row = row[::-1] if self._by_columns else row
+            return self.kind.dense_block(self._stored, *row).ravel()
         # A slice spares a small fit the call of a kernel.
         if self._by_columns:
             return parts.values[k :: self.n_samples].astype(np.float64)
         return parts.values[parts.start[k] : parts.stop[k]].astype(np.float64)
 
     def _column_sums(self, weights: Floats | None, term: Term) -> Floats:
-        return (along if self._by_columns else across)(self._stored, weights, self.n_threads, term)
+        scan = self.kind.along if self._by_columns else self.kind.across
+        return scan(self._stored, weights, self.n_threads, term)
+
+    def _row_sums(self, weights: Floats | None, term: Term) -> Floats:
+        scan = self.kind.across if self._by_columns else self.kind.along
+        return scan(self._stored, weights, self.n_threads, term)
 
     def _measure(self) -> None:
         sums, squares = self._column_sums(self.weights, Term.MOMENTS).T
@@ -268,12 +273,11 @@ class Dataset:
         return Design(source, self._squared_norms, centring)
 
     def _source(self, transposed: bool, metric: Floats | None) -> Source:
-        return self.kind(self._stored, transposed, metric, self.n_threads, self.cache_bytes)
+        return self.kind.of(self._stored, transposed, metric, self.n_threads, self.cache_bytes)
 
     @cached_property
     def _row_squares(self) -> Floats:
-        row_sums = across if self._by_columns else along
-        return row_sums(self._stored, None, self.n_threads, Term.MOMENTS)[:, 1].copy()
+        return self._row_sums(None, Term.MOMENTS)[:, 1].copy()
 
     @cached_property
     def rows(self) -> Design:
@@ -281,9 +285,7 @@ class Dataset:
         squared_norms = self._row_squares
         centring, noise = None, 0.0
         if self._is_centred_implicitly:
-            overlap = (across if self._by_columns else along)(
-                self._stored, self._mean, self.n_threads
-            )
+            overlap = self._row_sums(self._mean, Term.VALUES)
             square = inner(self._mean, self._mean)
             centring = Centring(np.ones(self.n_samples), overlap, self._mean, square)
             squared_norms, noise = squared_norms - 2 * overlap + square, 64 * EPSILON * square

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._kernels.costs import LINE
-from .._kernels.data.scans import Term, across, along, inner
+from .._kernels.data.scans import Term, across, inner
 from .._kernels.data.storage import Vectors
 from .._types import EPSILON, Floats, Indices
 from .source import Source
@@ -95,7 +95,7 @@ class Design:
     @property
     def n_entries(self) -> int:
         """How many values a pass over the vectors reads."""
-        return self.vectors.n_stored if self.source.has_gaps else len(self) * self.length
+        return self.source.n_entries(self) if self.source.has_gaps else len(self) * self.length
 
     @property
     def n_indexed(self) -> int:
@@ -128,7 +128,7 @@ class Design:
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """The squared norms of the S_i, with these weights in place of the metric."""
-        return along(self.vectors, weights, self.n_threads, Term.MOMENTS)[:, 1].copy()
+        return self.source.weighted_squares(self, weights)
 
     def position_sums(self, weights: Floats | None, term: Term) -> Floats:
         """For each position, the sum of a term of the S_i, which have these weights."""
@@ -272,7 +272,7 @@ class Design:
 
     def weighted_gram(self, weights: Floats) -> Floats:
         """The matrix of sum(weights * S_i * S_j), which is not cached."""
-        return self.source.weighted_gram(self.vectors, weights)
+        return self.source.weighted_gram(self, weights)
 
     def outer_products(self, weights: Floats) -> Floats:
         """At least the lower triangle of sum(weights[i] * outer(S_i, S_i))."""

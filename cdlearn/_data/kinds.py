@@ -18,14 +18,22 @@ from .._kernels.costs import (
     SHARED_CACHE,
     SPARSE_ENTRY,
 )
-from .._kernels.data.block_products import dense_product, in_single_precision, sparse_product
-from .._kernels.data.blocks import outer_products
+from .._kernels.data.block_products import (
+    dense_product,
+    empty_block,
+    in_single_precision,
+    sparse_product,
+)
+from .._kernels.data.blocks import dense_block, outer_products
+from .._kernels.data.categories.codes import Codes, across_codes, along_codes
+from .._kernels.data.categories.cross_tables import coded_gram, coded_gram_cost
 from .._kernels.data.gram import dense_gram, sparse_gram
 from .._kernels.data.outer_products import sum_outer_products
+from .._kernels.data.scans import Term
 from .._kernels.data.storage import Vectors, from_compressed, from_dense
-from .._kernels.fit.design_kinds import CompressedView, DenseView
-from .._types import Floats, Indices
-from .source import Source
+from .._kernels.fit.design_kinds import CodedView, CompressedView, DenseView
+from .._types import Floats, Indices, Mask
+from .source import Selection, Source
 
 
 class Dense(Source):
@@ -64,7 +72,8 @@ class Dense(Source):
         dense_gram(*arguments, self.n_threads, capacity=self.gram_capacity, **options)
         return gram
 
-    def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
+    def weighted_gram(self, chosen: Selection, weights: Floats) -> Floats:
+        vectors = chosen.vectors
         if len(used := np.flatnonzero(weights != 0)):
             return self._gram(vectors, False, weights, sample=used)
         return np.zeros((vectors.n_vectors, vectors.n_vectors))
@@ -130,7 +139,8 @@ class Compressed(Source):
         vectors = self.vectors(ids).replace(metric=self.metric)
         sparse_gram(vectors, n_known, gram, self.n_threads, self.cache_bytes)
 
-    def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
+    def weighted_gram(self, chosen: Selection, weights: Floats) -> Floats:
+        vectors = chosen.vectors
         if vectors.is_sorted:
             return sum_outer_products(vectors, weights, self.n_threads, self.gram_capacity)
         gram = np.zeros((vectors.n_vectors, vectors.n_vectors))
@@ -157,7 +167,94 @@ class Compressed(Source):
         yield slice(None), piece
 
 
+class Coded(Compressed):
+    """The columns of a `CodedMatrix`. Only sweeps need a copy, which is compressed."""
+
+    pair_cost, view = DENSE_ENTRY / 4, CodedView
+    along, across = staticmethod(along_codes), staticmethod(across_codes)
+
+    @classmethod
+    def of(cls, stored: Vectors, transposed: bool, *arguments: Any) -> Source:
+        if transposed:
+            return cls(stored, True, *arguments)
+        rows = stored.shared_rows() if isinstance(stored, Codes) else stored
+        return Compressed(rows, False, *arguments)
+
+    @staticmethod
+    def dense_block(stored: Vectors, rows: range, features: range) -> Floats:
+        runs = _runs_of_rows(stored, rows)
+        return np.vstack([dense_block(run, range(run.n_vectors), features) for _, run in runs])
+
+    @staticmethod
+    def has_no_gap(stored: Vectors) -> Mask:
+        return np.repeat(~stored.parts.matrix.is_coded, stored.parts.matrix.widths)
+
+    def stored_rows(self) -> Vectors:
+        return self.stored.shared_rows()
+
+    def times(self, block: Floats, transposed: bool) -> Floats:
+        if transposed:
+            return super().times(block, transposed)
+        result = empty_block(self.stored.n_vectors, block.shape[1], block.dtype)
+        for rows, run in _runs_of_rows(self.stored, range(len(result))):
+            result[rows] = sparse_product(run, block, self.n_threads)
+        return result
+
+    def times_matrix(self, matrix: Floats, transposed: bool) -> Floats:
+        scan = self.across if transposed else self.along
+        vectors = (np.ascontiguousarray(vector, np.float64) for vector in matrix.T)
+        return np.stack([scan(self.stored, vector, self.n_threads) for vector in vectors], axis=1)
+
+    def n_entries(self, chosen: Selection) -> int:
+        return self.stored.n_stored if chosen.ids is None else int(self._counts[chosen.ids].sum())
+
+    @cached_property
+    def _counts(self) -> Floats:
+        return self.sums(None, Term.PATTERN)
+
+    def weighted_squares(self, chosen: Selection, weights: Floats) -> Floats:
+        return self.sums(weights, Term.MOMENTS)[chosen.source_ids, 1]
+
+    def normal_product(self, x: Floats, offset: float) -> tuple[Floats, float]:
+        terms = self.along(self.stored, x, self.n_threads) - offset
+        if self.metric is not None:
+            terms *= self.metric
+        return self.sums(terms, Term.VALUES), terms.sum()
+
+    def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
+        coded_gram(self.stored, ids, self.metric, n_known, gram, self.gram_capacity, self.n_threads)
+
+    def weighted_gram(self, chosen: Selection, weights: Floats) -> Floats:
+        ids = chosen.source_ids
+        gram = np.empty((len(ids), len(ids)))
+        return coded_gram(self.stored, ids, weights, 0, gram, self.gram_capacity, self.n_threads)
+
+    def lower_gram(self, in_float32: bool) -> Floats | None:
+        return None
+
+    def whole_gram_cost(self, size: int) -> float:
+        return coded_gram_cost(self.stored)
+
+    @property
+    def is_cheap_to_transpose(self) -> bool:
+        return False
+
+    @property
+    def holds_only_indicators(self) -> bool:
+        return bool((self.stored.parts.values == 1).all())
+
+
+def _runs_of_rows(stored: Vectors, rows: range) -> Iterator[tuple[slice, Vectors]]:
+    """Coded rows in compressed form, as many at a time as the cache holds."""
+    step = SHARED_CACHE // stored.n_columns + 1
+    for first in rows[::step]:
+        run = slice(first, min(first + step, rows.stop))
+        yield run, stored.take(run).expanded()
+
+
 def kind_of(stored: Vectors) -> type[Source]:
+    if isinstance(stored, Codes):
+        return Coded
     return Dense if stored.is_dense else Compressed
 
 
@@ -171,6 +268,8 @@ def stored_rows(X: Any) -> Vectors:
 def as_scipy(stored: Vectors, by_columns: bool) -> Any:
     """The whole compressed matrix, sharing its memory. Shifts are left out."""
     parts = stored.parts
+    if isinstance(stored, Codes):
+        return parts.matrix.tocsr()
     arrays = (parts.values, parts.indices, np.append(parts.start, parts.stop[-1]))
     if by_columns:
         return sparse.csc_matrix(arrays, shape=(stored.length, stored.n_vectors))

@@ -13,6 +13,7 @@ import numpy as np
 from .._caching import cached_property
 from .._kernels.data.block_products import as_block
 from .._kernels.data.blocks import dense_block
+from .._kernels.data.normal_product import normal_product
 from .._kernels.data.scans import Term, across, along
 from .._kernels.data.storage import Vectors
 from .._kernels.data.transpose import Transpose
@@ -68,6 +69,22 @@ class Source(ABC):
     is_weakly_correlated: ClassVar[bool]
     # How the compiled driver reads it.
     view: ClassVar[type[DesignView]]
+    # The kernels that read the stored vectors.
+    along, across, dense_block = (
+        staticmethod(along),
+        staticmethod(across),
+        staticmethod(dense_block),
+    )
+
+    @classmethod
+    def of(cls, stored: Vectors, transposed: bool, *arguments: Any) -> Source:
+        """The source for this direction, which a kind may leave to another."""
+        return cls(stored, transposed, *arguments)
+
+    @staticmethod
+    def has_no_gap(stored: Vectors) -> Mask | np.bool_:
+        """For each feature of a kind with gaps, whether it is known to store every row."""
+        return np.False_
 
     @abstractmethod
     def times(self, block: Floats, transposed: bool) -> Floats:
@@ -82,7 +99,7 @@ class Source(ABC):
         """Complete these S_i's Gram matrix in the metric, of which the first `n_known` are done."""
 
     @abstractmethod
-    def weighted_gram(self, vectors: Vectors, weights: Floats) -> Floats:
+    def weighted_gram(self, chosen: Selection, weights: Floats) -> Floats:
         """The Gram matrix of some of the S_i, in weights of which many may be zero."""
 
     @abstractmethod
@@ -134,7 +151,7 @@ class Source(ABC):
 
     def over(self, vectors: Vectors, metric: Floats | None) -> Source:
         """A source of the same kind and resources, for other vectors."""
-        return type(self)(vectors, False, metric, self.n_threads, self.cache_bytes)
+        return self.of(vectors, False, metric, self.n_threads, self.cache_bytes)
 
     def afresh(self, **changes: Any) -> Source:
         """The same vectors with caches of their own, but for a transposed copy."""
@@ -142,11 +159,23 @@ class Source(ABC):
         source.share_copy(self)
         return source
 
+    def n_entries(self, chosen: Selection) -> int:
+        """How many values the chosen hold, if there are gaps."""
+        return chosen.vectors.n_stored
+
+    def weighted_squares(self, chosen: Selection, weights: Floats) -> Floats:
+        """sum(weights * S_i**2) for each of the chosen."""
+        return along(chosen.vectors, weights, self.n_threads, Term.MOMENTS)[:, 1].copy()
+
+    def normal_product(self, x: Floats, offset: float) -> tuple[Floats, float]:
+        """S.T @ t and sum(t), for t = metric * (S @ x - offset) and the S_i as columns of S."""
+        return normal_product(self.stored, self.metric, x, offset, self.n_threads)
+
     def products(self, chosen: Selection, v: Floats) -> Floats:
         """S_i @ v for each of the chosen."""
         if not self.transposed or self.is_copied[chosen.source_ids].all():
             return along(chosen.vectors, v, self.n_threads)
-        products = across(self.stored, v, self.n_threads)
+        products = self.across(self.stored, v, self.n_threads)
         return products if chosen.ids is None else products[chosen.ids]
 
     def combine(self, chosen: Selection, x: Floats) -> Floats:
@@ -159,17 +188,18 @@ class Source(ABC):
             return across(self.vectors(ids), x[used], self.n_threads)
         padded = np.zeros(self.stored.length)
         padded[ids] = x[used]
-        return along(self.stored, padded, self.n_threads)
+        return self.along(self.stored, padded, self.n_threads)
 
     def sums(self, weights: Floats | None, term: Term) -> Floats:
         """For each S_i the weighted sum of its terms, read in the stored layout."""
-        return (across if self.transposed else along)(self.stored, weights, self.n_threads, term)
+        scan = self.across if self.transposed else self.along
+        return scan(self.stored, weights, self.n_threads, term)
 
     def fetch(self, ids: range, positions: range) -> Floats:
         """Consecutive entries of consecutive S_i, as an array with a row for each."""
         if self.transposed:
-            return dense_block(self.stored, positions, ids).T
-        return dense_block(self.stored, ids, positions)
+            return self.dense_block(self.stored, positions, ids).T
+        return self.dense_block(self.stored, ids, positions)
 
     def vectors(self, ids: Indices) -> Vectors:
         """Some of the S_i, in the layout that a sweep reads."""
@@ -180,6 +210,10 @@ class Source(ABC):
         self.copy.take(ids)
         self.is_copied[ids] = True
         return whole.take(ids)
+
+    def stored_rows(self) -> Vectors:
+        """The stored vectors, as a sweep reads them."""
+        return self.stored
 
     def transposed_vectors(self) -> Vectors:
         """All the S_i in the copy, of which only those that have been asked for may be read."""

@@ -11,6 +11,7 @@ from sklearn.utils import assert_all_finite, gen_batches
 from .._data.coded import CodedMatrix
 from .._data.dataset import LARGEST_SQUARE, SMALLEST_SQUARE, Dataset
 from .._data.kinds import as_scipy
+from .._kernels.data.categories.codes import from_coded
 from .._kernels.data.storage import Vectors, from_dense
 from .._solvers.costs import BLOCK_ENTRIES
 from .._types import Data, Floats
@@ -146,7 +147,7 @@ def _require_rows(frame: Data) -> None:
 def _with_constants(X: Any, columns: list[int], means: Floats) -> Any:
     """A copy in which these columns hold their means."""
     if isinstance(X, CodedMatrix):
-        X = X.tocsr()
+        return X.with_constants(columns, means)
     if not sparse.issparse(X):
         X = X.copy(order="K")
         X[:, columns] = means[columns]
@@ -229,7 +230,7 @@ def read_for_scores(estimator: Any, X: Data) -> Any:
 def _read_matrix(X: Any, by_columns: bool, n_jobs: int | None) -> tuple[Vectors, bool]:
     """X's vectors, and whether they are columns. Values are found to be finite later."""
     if isinstance(X, CodedMatrix):
-        X = X.tocsr()
+        return from_coded(X), False
     if sparse.issparse(X):
         n_threads = count_threads(n_jobs, X.data.size) if X.format in ("csr", "csc") else 1
         stored, by_columns = read_sparse(X, by_columns, n_threads)

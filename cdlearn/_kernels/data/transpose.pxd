@@ -8,6 +8,7 @@ cdef class Transpose:
     cdef Vectors source
     cdef readonly Vectors copy
     cdef int n_threads
+    cdef bint is_coded
     cdef cython.pymutex lock
     cdef Py_ssize_t filled
     cdef const Py_ssize_t[:, :, :] cuts
@@ -18,4 +19,5 @@ cdef class Transpose:
     cdef int fill(self, const Py_ssize_t* chosen, Py_ssize_t count) except -1 nogil
     cdef Py_ssize_t _reserve(self, const Py_ssize_t* chosen, Py_ssize_t count) noexcept nogil
     cdef int _fill_dense(self, Py_ssize_t count) except -1 nogil
+    cdef int _fill_coded(self) except -1 nogil
     cdef int _fill_compressed(self) except -1 nogil

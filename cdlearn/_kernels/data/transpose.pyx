@@ -6,18 +6,22 @@ import numpy as np
 
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy
+from libc.string cimport memchr, memcpy
 
 from ..costs cimport CHUNK
 from ..work cimport QUANTUM, spend, team_size
+from .categories.codes cimport Codes, Column, code_at, value_in
 from .storage cimport Compressed
 
 from ..work import Cancelled
+from .categories.codes import across_codes, from_coded
 from .scans import balanced_cuts
 from .storage import Parts, from_parts
 
 # The system is asked directly for more bytes than this, which may be more than it has.
 cdef Py_ssize_t LARGE = 2**26
+# It is asked sooner for a copy of categories, which most fits never write.
+cdef Py_ssize_t LARGE_IF_CODED = 2**20
 
 
 ctypedef fused Index:
@@ -92,9 +96,38 @@ cdef void _scatter_vectors(Vectors A, const Index* indices, Py_ssize_t first, Py
         _scatter(A, indices, <const double*>A.any_values, first, last, copy, is_wanted, cursor)
 
 
-def _address_space(size, dtype):
+def _count_levels(Codes A):
+    """How many entries each position holds, as `_count` gives them for one thread."""
+    matrix = A.parts.matrix
+    counts = across_codes(from_coded(matrix), None, 1)
+    counts[matrix.firsts[~matrix.is_coded]] = A.n_vectors
+    return counts.astype(np.intp).reshape(1, -1)
+
+
+cdef void _scatter_column(const Column* column, Py_ssize_t n_rows, Vectors copy,
+                          const unsigned char* is_wanted, Py_ssize_t* cursor) noexcept nogil:
+    cdef Py_ssize_t i, code, slot
+    if not memchr(is_wanted + column.first, True, column.width):
+        return
+    for i in range(n_rows):
+        code = code_at(column, i)
+        if code < 0 or not is_wanted[column.first + code]:
+            continue
+        slot = cursor[column.first + code]
+        cursor[column.first + code] = slot + 1
+        if copy.value_size == 4:
+            (<float*>copy.any_values)[slot] = 1
+        else:
+            (<double*>copy.any_values)[slot] = value_in(column, i)
+        if copy.index_size == 4:
+            (<int32_t*>copy.any_indices)[slot] = <int32_t>i
+        else:
+            (<int64_t*>copy.any_indices)[slot] = i
+
+
+def _address_space(size, dtype, large):
     """An array whose pages cost no memory until they are written."""
-    if size * dtype.itemsize < LARGE or not hasattr(mmap, "MAP_PRIVATE"):
+    if size * dtype.itemsize < large or not hasattr(mmap, "MAP_PRIVATE"):
         return np.empty(size, dtype)
     flags = mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0)
     space = mmap.mmap(-1, size * dtype.itemsize, flags)
@@ -113,11 +146,15 @@ cdef class Transpose:
         self.is_held, self.is_wanted = np.zeros((2, source.length), dtype=np.uint8)
         self.cursors = None
         self.missing, indices = np.empty(source.length, dtype=np.intp), None
-        if not source.is_dense:
-            indices = _address_space(source.n_stored, parts.indices.dtype)
+        self.is_coded, dtype, large = isinstance(source, Codes), parts.values.dtype, LARGE
+        if self.is_coded:
+            (dtype, index_type), large = source.compressed_types, LARGE_IF_CODED
+            indices = _address_space(source.n_stored, index_type, large)
+        elif not source.is_dense:
+            indices = _address_space(source.n_stored, parts.indices.dtype, large)
         start, stop = np.zeros((2, source.length), dtype=np.intp)
         self.copy = from_parts(Parts(
-            _address_space(source.n_stored, parts.values.dtype), indices, start, stop,
+            _address_space(source.n_stored, dtype, large), indices, start, stop,
             source.n_vectors, vector_shift=parts.position_shift, position_shift=parts.vector_shift,
         ))
 
@@ -137,7 +174,10 @@ cdef class Transpose:
                 with gil:
                     raise Cancelled
             # Counting is a pass over the source, which a fit that reads only rows never needs.
-            if self.cursors is None and not self.source.is_dense:
+            if self.cursors is None and self.is_coded:
+                with gil:
+                    self.cursors = _count_levels(self.source)
+            elif self.cursors is None and not self.source.is_dense:
                 with gil:
                     self.cuts = balanced_cuts(self.source, None, self.n_threads,
                                               2 * self.source.length)
@@ -146,6 +186,8 @@ cdef class Transpose:
             filled, self.filled = self.filled, -1
             if count and self.source.is_dense:
                 self._fill_dense(count)
+            elif count and self.is_coded:
+                self._fill_coded()
             elif count:
                 self._fill_compressed()
             self.filled = filled
@@ -185,6 +227,20 @@ cdef class Transpose:
                         _copy_value(self.source, self.source.start[i] + j, self.copy,
                                     self.copy.start[j] + i)
             spend(&spent, 4 * count * (last - first))
+            first = last
+        return 0
+
+    cdef int _fill_coded(self) except -1 nogil:
+        """Each thread takes a column, whose levels are its own."""
+        cdef Py_ssize_t n = self.source.n_vectors, n_columns = (<Codes>self.source).n_columns
+        cdef Py_ssize_t k, first = 0, last, spent = 0
+        cdef int team = team_size(n, self.n_threads)
+        while first < n_columns:
+            last = min(first + team, n_columns)
+            for k in prange(first, last, num_threads=team):
+                _scatter_column((<Codes>self.source).columns + k, n, self.copy, &self.is_wanted[0],
+                                &self.cursors[0, 0])
+            spend(&spent, 4 * n)
             first = last
         return 0
 

@@ -27,6 +27,8 @@ cdef class DesignView:
     cdef bint has_matrix_products
     # Whether `fill_gram` reads stored rows. If not, they serve only for conjugate gradients.
     cdef bint forms_gram_by_rows
+    # Whether the stored rows give exact moments so quickly that only sweeps need fetched columns.
+    cdef bint measures_by_rows
     # Whether a column may lie in so few rows that it is cheap to read, and a sample can miss it.
     cdef bint has_rare_features
     # Whether a row touches few of the columns.
@@ -41,6 +43,11 @@ cdef class DesignView:
                           double pass_cost, bint is_sketch) noexcept nogil
     cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
                        bint is_sketch) except -1 nogil
+
+    cdef object sparse_rows(self)
+    cdef object moments_by_rows(self, weights)
+    cdef int add_squares_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                                 const double* x, double* out) except -1 nogil
 
     cdef int fetch(self, const Py_ssize_t* coordinates, Py_ssize_t count) except -1 nogil
     cdef bint prefers_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil

@@ -20,6 +20,7 @@ from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
 from .workspace cimport fixed
 
 from ..data.products import correlations
+from ..data.scans import Term, across
 
 
 cdef class DesignView:
@@ -59,6 +60,20 @@ cdef class DesignView:
     cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
                        bint is_sketch) except -1 nogil:
         """The task's part of X.T diag(weights) X, for columns that take `pass_cost` to read."""
+        with gil:
+            raise NotImplementedError
+
+    cdef object sparse_rows(self):
+        """The rows as a sweep reads them, if it `has_short_rows`."""
+        return self.stored
+
+    cdef object moments_by_rows(self, weights):
+        """Each stored column's weighted sum, and that of its squares."""
+        return across(self.stored, weights, self.workspace.n_threads, Term.MOMENTS)
+
+    cdef int add_squares_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                                 const double* x, double* out) except -1 nogil:
+        """out += sum(x[k] * (column coordinates[k])**2), if it `measures_by_rows`."""
         with gil:
             raise NotImplementedError
 

@@ -1,13 +1,21 @@
 """The driver's view of each kind of storage: its costs, its Gram kernel and its traits."""
 
+from libc.string cimport memset
+
 from ..costs cimport (
     DENSE_ENTRY, GRAM_ENTRY, LINE, NEAR_CACHE, PRODUCT, SPARSE_ENTRY, WORTH_KEEPING,
 )
+from ..data.categories.codes cimport Codes
+from ..data.categories.cross_tables cimport fill_coded_gram, row_cost
 from ..data.gram cimport GramTask, fill_dense_gram
 from ..data.gram_budget cimport dense_gram_threads, threads_with_copies
 from ..data.outer_products cimport Entry, PositionLists, fill_sparse_gram
+from ..linalg.long_vectors cimport long_fill
 from ..work cimport VISIT
 from .design cimport DesignView, column_of
+
+from ..data.categories.codes import across_codes
+from ..data.scans import Term
 
 
 cdef class DenseView(DesignView):
@@ -96,3 +104,65 @@ cdef class CompressedView(DesignView):
         cdef double capacity = self.workspace.gram_capacity
         return self.n_products >= WORTH_KEEPING and not is_sketch and pass_cost * sizeof(Entry) < (
             self.entry_cost * capacity * capacity)
+
+
+cdef class CodedView(CompressedView):
+    """Products and Gram matrices read the codes. Columns, once fetched, are compressed."""
+
+    cdef Codes codes
+
+    def __init__(self, *args):
+        super().__init__(*args)
+        self.codes, self.forms_gram_by_rows, self.measures_by_rows = self.stored, True, True
+
+    cdef bint are_rows_quick(self, Py_ssize_t count) noexcept nogil:
+        return True
+
+    cdef double rows_cost(self) noexcept nogil:
+        return DENSE_ENTRY * self.codes.n_stored
+
+    cdef int begin_grams(self, mask) except -1:
+        return 0
+
+    cdef double gram_cost(self, Py_ssize_t size, Py_ssize_t known, Py_ssize_t n_rows,
+                          double pass_cost, bint is_sketch) noexcept nogil:
+        # A sample takes a pass for its leverages, one for its sums, and about two to be drawn.
+        return n_rows * row_cost(self.codes, size) + 4 * (n_rows < self.n_rows) * self.rows_cost()
+
+    cdef int fill_gram(self, const GramTask* task, const double* weights, double pass_cost,
+                       bint is_sketch) except -1 nogil:
+        return fill_coded_gram(self.codes, task.chosen, task.size, task.known, weights, task.out,
+                               task.stride, self.workspace.gram_capacity, self.workspace.n_threads)
+
+    cdef object sparse_rows(self):
+        return self.codes.shared_rows()
+
+    cdef object moments_by_rows(self, weights):
+        return across_codes(self.codes, weights, self.workspace.n_threads, Term.MOMENTS)
+
+    cdef int correlate_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                               const double* v, double* out) except -1 nogil:
+        cdef Py_ssize_t k, i, c
+        for k in range(self.n_outputs):
+            self.codes.add_rows(v + k * self.n_rows, 1, self.partial_sums, self.workspace.n_threads)
+            for i in range(count // self.n_outputs):
+                c = i * self.n_outputs + k
+                out[c] = self.partial_sums[column_of(self, coordinates[c] if coordinates else c)]
+        return 0
+
+    cdef int combine_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                             const double* x, double* out) except -1 nogil:
+        long_fill(0, out, self.n_rows, self.workspace.n_threads)
+        return self.add_columns(coordinates, count, x, 1, out)
+
+    cdef int add_squares_by_rows(self, const Py_ssize_t* coordinates, Py_ssize_t count,
+                                 const double* x, double* out) except -1 nogil:
+        return self.add_columns(coordinates, count, x, 2, out)
+
+    cdef int add_columns(self, const Py_ssize_t* coordinates, Py_ssize_t count, const double* x,
+                         int power, double* out) except -1 nogil:
+        cdef Py_ssize_t k
+        memset(self.partial_sums, 0, self.codes.length * sizeof(double))
+        for k in range(count):
+            self.partial_sums[column_of(self, coordinates[k])] += x[k]
+        return self.codes.add_columns(self.partial_sums, power, out, self.workspace.n_threads)

@@ -119,7 +119,7 @@ cdef class DualSweeps:
             if self.problem.design.norms[j] == 0:
                 self.residual[j] = 0
         with gil:
-            self.products = along(self.problem.design.stored, self.residual,
+            self.products = along(self.problem.design.sparse_rows(), self.residual,
                                   self.problem.workspace.n_threads)
         self.search_line(&self.products[0])
         return n_epochs
@@ -201,7 +201,7 @@ cdef class DualSweeps:
 
     cdef int deal(self, int most_lanes) except -1:
         """Set up the sweeps. To them the intercept is a constant feature, which is not stored."""
-        rows, n = self.problem.design.stored, self.problem.design.n_rows
+        rows, n = self.problem.design.sparse_rows(), self.problem.design.n_rows
         if self.intercept_square:
             rows = rows.replace(multiple=np.ones(n), overlap=np.zeros(n),
                                 direction_square=self.intercept_square)

@@ -39,10 +39,11 @@ cdef class GrowingGram:
         self.working_set, self.hessian, self.matrix = working_set, hessian, Square()
         self.problem, self.design = working_set.problem, working_set.problem.design
         self.workspace = self.problem.workspace
-        fixed(self.workspace, &self.column, hessian.length)
-        fixed(self.workspace, &self.rows, self.design.n_rows)
-        fixed(self.workspace, &self.weights, self.design.n_rows)
-        fixed(self.workspace, &self.sqrt_weights, self.design.n_rows)
+        # These get an entry for each row from the first method that needs them.
+        fixed(self.workspace, &self.column, 1)
+        fixed(self.workspace, &self.rows, 1)
+        fixed(self.workspace, &self.weights, 1)
+        fixed(self.workspace, &self.sqrt_weights, 1)
         growing(self.workspace, &self.sums)
         growing(self.workspace, &self.ids)
         self.design.begin_grams(self.problem.loss.weights)
@@ -76,6 +77,8 @@ cdef class GrowingGram:
             return INFINITY
         if self.problem.gram is not None or known == size:
             return storing
+        if self.design.measures_by_rows and _is_one_product(self):
+            return storing + self.design.gram_cost(size, known, n_rows, 0, self.is_sketch)
         cdef double a_pass = self.design.pass_cost(self.working_set.coordinates, size)
         cdef double by_columns = storing + n_pairs * a_pass / size + (size - known) * (
             2.0 * self.hessian.length)
@@ -88,8 +91,11 @@ cdef class GrowingGram:
         """Whether columns with rare features may be sketched.
 
         For least squares one exact matrix is enough. With no penalty, a few rows that the sample
-        lacks may be all that bounds a step.
+        lacks may be all that bounds a step. Tables of few columns are as quick to count in full.
         """
+        cdef Py_ssize_t n = self.design.n_rows
+        if self.design.measures_by_rows and self.cost(0, n) < 2 * self.cost(0, n // 8):
+            return False
         return (_is_one_product(self) and not self.problem.loss.is_quadratic
                 and not self.problem.is_unpenalised())
 
@@ -105,10 +111,15 @@ cdef class GrowingGram:
             self.clear()
         self.matrix.reserve(size, known, self.workspace.gram_capacity)
         if known == 0 and self.problem.gram is None and _is_one_product(self):
+            if n_wanted < self.design.n_rows or not self.design.has_rare_features:
+                self.workspace.resize(&self.weights, self.design.n_rows)
+            if not self.design.has_rare_features:
+                self.workspace.resize(&self.rows, self.design.n_rows)
+                self.workspace.resize(&self.sqrt_weights, self.design.n_rows)
             self.choose_rows(n_wanted)
             if self.is_sketch and self.design.has_rare_features:
                 sample_by_leverage(self.working_set, self.hessian, sums, diagonal, n_wanted,
-                                   self.weights)
+                                   is_by_rows, self.weights)
                 self.total_weight = long_sum(self.weights, self.design.n_rows,
                                              self.workspace.n_threads)
         if self.problem.gram is not None:
@@ -177,6 +188,7 @@ cdef class GrowingGram:
     cdef int extend_by_columns(self) except -1 nogil:
         """A product with the Hessian and a pass for each new coordinate, which suits any loss."""
         cdef Py_ssize_t i
+        self.workspace.resize(&self.column, self.hessian.length)
         for i in range(self.size, self.working_set.size):
             memset(self.column, 0, self.hessian.length * sizeof(double))
             column_axpy(self.design, self.working_set.coordinates[i], 1, NULL, self.column)
@@ -191,7 +203,8 @@ cdef class GrowingGram:
         cdef GramTask task = GramTask(self.ids, size, known, self.rows, self.n_rows,
                                       self.sqrt_weights, self.matrix.values, self.matrix.stride,
                                       is_by_rows, self.is_sketch)
-        cdef bint is_centred = not (is_by_rows and self.hessian.has_intercept)
+        cdef bint has_sums = self.design.measures_by_rows or not is_by_rows
+        cdef bint is_centred = has_sums or not self.hessian.has_intercept
         cdef const double* curvature = &self.hessian.curvature[0]
         cdef double square
         if self.is_sketch:
@@ -206,7 +219,7 @@ cdef class GrowingGram:
         self.design.fill_gram(&task, curvature,
                               self.design.pass_cost(self.working_set.coordinates, size),
                               self.is_sketch)
-        if is_by_rows and not is_centred:
+        if is_by_rows and not is_centred and (self.is_sketch or not has_sums):
             self.design.correlate_by_rows(self.working_set.coordinates + known, size - known,
                                           self.weights, self.sums + known)
         elif self.is_sketch and not is_centred:

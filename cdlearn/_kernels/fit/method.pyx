@@ -133,9 +133,11 @@ cdef class Method:
         """After `minimise`, go on along the directions that sweeps and Gram matrices cannot see."""
         cdef bint has_factor = self.model.has_gram, is_blocked = True
         cdef Py_ssize_t turn, n_free = 0, n_free_before
-        self.model.use_columns()
+        if not self.model.design.measures_by_rows:
+            self.model.use_columns()
         for turn in range(MOST_KINKS):
             if not self.model.has_gram:
+                self.model.use_columns()
                 self.model.use_data()
             # A sweep moves coordinates off their kinks, where Newton's step would leave them.
             self.sweeps.n_iterates = 0

@@ -22,7 +22,6 @@ from .design cimport column_of
 from .workspace cimport GRAM, fixed, growing
 
 from ... import _types
-from ..data.scans import Term, across
 
 cdef double NEGLIGIBLE_COSINE = _types.NEGLIGIBLE_COSINE
 # A Hessian is always renewed once the rows' curvatures have changed by this share.
@@ -44,7 +43,8 @@ cdef class Model:
         if problem.loss.is_weighted or not problem.loss.is_quadratic:
             self.weights = &self.hessian.curvature[0]
         self.gram = GrowingGram(working_set, self.hessian)
-        fixed(self.workspace, &self.residual, self.hessian.length + self.design.n_outputs + 1)
+        # The Gram form needs none, so `use_data` gives it its length.
+        fixed(self.workspace, &self.residual, 1)
         fixed(self.workspace, &self.scores, self.hessian.length)
         fixed(self.workspace, &self.image, self.hessian.length)
         growing(self.workspace, &self.x)
@@ -60,7 +60,7 @@ cdef class Model:
         cdef Py_ssize_t i, size = self.working_set.size
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         self.size, self.has_gram = size, False
-        self.is_by_rows = (not self.problem.loss.is_quadratic
+        self.is_by_rows = ((self.design.measures_by_rows or not self.problem.loss.is_quadratic)
                            and (self.problem.loss.is_diagonal or not self.design.forms_gram_by_rows)
                            and self.design.suits_rows(coordinates, size))
         self.design.fetch(coordinates, size if self.problem.gram is None and not self.is_by_rows
@@ -77,8 +77,14 @@ cdef class Model:
         for i in range(size):
             self.x[i] = self.start[i] = self.problem.w[coordinates[i]]
             self.slopes[i] = self.problem.gradient[coordinates[i]]
-        if not self.is_by_rows:
+        if not self.is_by_rows or self.problem.loss.is_quadratic:
             return self.measure_columns()
+        if self.design.measures_by_rows:
+            if self.n_measured < size:
+                with gil:
+                    self.measure_by_rows()
+            self.n_measured = size
+            return 0
         # Conjugate gradients need only a rough diagonal, and a Gram matrix has its own.
         self.n_measured = 0
         for i in range(size):
@@ -142,14 +148,15 @@ cdef class Model:
 
     cdef int measure_by_rows(self) except -1:
         """`measure` for every column, in one pass over the rows."""
-        cdef const double[:, ::1] moments = across(
-            self.design.stored, np.asarray(self.hessian.curvature), self.workspace.n_threads,
-            Term.MOMENTS)
+        cdef const double[:, ::1] moments = self.design.moments_by_rows(
+            np.asarray(self.hessian.curvature))
         cdef Py_ssize_t i, c
         for i in range(self.size):
             c = self.working_set.coordinates[i]
             if self.design.norms[c] > 0:
                 self.set_moments(i, &moments[column_of(self.design, c), 0])
+            elif self.design.measures_by_rows:
+                self.measure(i)
         return 0
 
     cdef void set_moments(self, Py_ssize_t i, const double* moments) noexcept nogil:
@@ -163,7 +170,8 @@ cdef class Model:
         """Take the Gram form. A new matrix sums about this many rows, or all if there are fewer."""
         self.workspace.note(GRAM)
         cdef Py_ssize_t known = self.gram.extend(self.sums, self.diagonal, n_rows, self.is_by_rows)
-        if self.is_by_rows and not self.gram.agrees_with(self.diagonal, known):
+        if self.is_by_rows and not (self.design.measures_by_rows
+                                    or self.gram.agrees_with(self.diagonal, known)):
             with gil:
                 self.measure_by_rows()
         self.gram.complete(self.diagonal, known)
@@ -176,6 +184,7 @@ cdef class Model:
         cdef bint has_moved = False
         if self.problem.is_by_gram:
             self.problem.evaluate()
+        self.workspace.resize(&self.residual, length + self.design.n_outputs + 1)
         long_copy(&self.problem.predictor.gradient[0], self.residual, length,
                   self.workspace.n_threads)
         memset(self.residual + length, 0, (self.design.n_outputs + 1) * sizeof(double))

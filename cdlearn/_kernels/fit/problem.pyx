@@ -216,7 +216,8 @@ cdef class CompiledProblem:
         """Form eta afresh from w, so that no rounding has accumulated."""
         cdef Py_ssize_t count = self.list_support()
         cdef double* eta = &self.predictor.eta[0]
-        if not self.loss.is_quadratic and self.design.suits_rows(self.pending, count):
+        if (self.design.measures_by_rows or not self.loss.is_quadratic) and (
+                self.design.suits_rows(self.pending, count)):
             self.design.combine_by_rows(self.pending, count, self.values, eta)
         else:
             long_fill(0, eta, self.predictor.length, self.loss.n_threads)

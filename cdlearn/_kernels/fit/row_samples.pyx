@@ -14,6 +14,7 @@ from ..data.any_storage cimport any_entry, any_position
 from ..data.outer_products cimport any_seek
 from ..data.storage cimport Compressed64x32, Vectors, entry
 from ..linalg.long_vectors cimport long_fill, run_in_parts
+from ..memory cimport allocate, release
 from ..work cimport QUANTUM, share, spend, team_size
 from .design cimport DesignView, column_of
 
@@ -78,6 +79,20 @@ cdef void _add_band(DesignView X, WorkingSet working_set, const double* sums,
                          1 / (diagonal[i] + sums[i] * (sums[i] / total)), out, top, bottom)
 
 
+cdef int _add_by_rows(WorkingSet working_set, const double* sums, const double* diagonal,
+                      double total, double* out) except -1 nogil:
+    """As `_add_band`, for all rows and with no fetched column."""
+    cdef Py_ssize_t i
+    cdef double* scales = <double*>allocate(working_set.size * sizeof(double))
+    for i in range(working_set.size):
+        scales[i] = 1 / (diagonal[i] + sums[i] * (sums[i] / total)) if diagonal[i] > 0 else 0
+    try:
+        return working_set.problem.design.add_squares_by_rows(
+            working_set.coordinates, working_set.size, scales, out)
+    finally:
+        release(scales)
+
+
 cdef void _draw(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums) noexcept nogil:
     """Turn each leverage, less its factor of curvature, into a weight."""
     cdef Draw draw = (<const Draw*>job)[0]
@@ -91,7 +106,7 @@ cdef void _draw(const void* job, Py_ssize_t first, Py_ssize_t last, double* sums
 
 
 cdef int sample_by_leverage(WorkingSet working_set, Hessian hessian, const double* sums,
-                            const double* diagonal, Py_ssize_t n_wanted,
+                            const double* diagonal, Py_ssize_t n_wanted, bint is_by_rows,
                             double* weights) except -1 nogil:
     """Write weights whose expectation is the curvature, of which about `n_wanted` are not zero.
 
@@ -107,7 +122,9 @@ cdef int sample_by_leverage(WorkingSet working_set, Hessian hessian, const doubl
     cdef Py_ssize_t n_bands = n_runs * n_in_a_run
     # The intercept is one more column, in which each row has the same entry.
     long_fill(hessian.has_intercept / hessian.totals[0], weights, n, team)
-    while first < n_bands:
+    if is_by_rows:
+        _add_by_rows(working_set, sums, diagonal, hessian.totals[0], weights)
+    while first < n_bands and not is_by_rows:
         last = first + n_in_a_run
         for band in prange(first, last, num_threads=team, schedule="dynamic"):
             _add_band(working_set.problem.design, working_set, sums, diagonal, hessian.totals[0],

@@ -71,6 +71,7 @@ cdef class Workspace:
             if <void*>self.arrays[k].owner == owner:
                 self.arrays[k].memory = reallocate(self.arrays[k].memory, 8 * size)
                 self.arrays[k].owner[0] = self.arrays[k].memory
+                ask_for_large_pages(self.arrays[k].memory, 8 * size)
         return 0
 
     cdef void note(self, Tool tool) noexcept nogil:

@@ -314,7 +314,7 @@ def _bounds(columns: Vectors, longest_row: int, size: int) -> Indices:
 
 def _rows(data: Dataset) -> Vectors:
     source = data.columns.source
-    return source.stored if source.transposed else data.rows.vectors
+    return source.stored_rows() if source.transposed else data.rows.vectors
 
 
 def refine(

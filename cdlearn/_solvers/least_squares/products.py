@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..._data.dataset import Dataset
-from ..._kernels.data.normal_product import normal_product
 from ..._kernels.data.scans import inner
 from ..._types import Floats
 from ..linalg.factors import FEWEST_ROWS
@@ -35,5 +34,5 @@ def gram_product(data: Dataset, coef: Floats) -> Floats:
     if not columns.source.transposed:
         return columns.products(columns.weigh(columns.combine(coef)))
     offset = 0.0 if centring is None else inner(centring.multiple, coef)
-    sums, total = normal_product(columns.source.stored, data.weights, coef, offset, data.n_threads)
+    sums, total = columns.source.normal_product(coef, offset)
     return sums if centring is None else sums - total * centring.multiple

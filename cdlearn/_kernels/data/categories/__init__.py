@@ -1,0 +1,1 @@
+"""Kernels that read categorical columns from their codes."""
