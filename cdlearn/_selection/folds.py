@@ -74,6 +74,9 @@ def _kinds_of_row(model: Any, target: Data, n_folds: int) -> Data:
         return target
     if target.dtype.names:
         return target["event"]
+    if getattr(model, "family", None) == "binomial" and target.mean() > 0.5:
+        # Here it is the failures that may be few.
+        target = 1 - target
     is_rare = np.count_nonzero(target) < min(FEW_EVENTS * n_folds, len(target) / 2)
     if is_rare and get_tags(model).target_tags.positive_only:
         return target.reshape(len(target), -1).any(axis=1)

@@ -167,6 +167,16 @@ class TestProportions:
         np.testing.assert_allclose(model.coef_, 1e-8 * np.eye(8)[0], atol=1e-12)
 
 
+@pytest.mark.parametrize("rare", [0, 1])
+def test_no_fold_trains_without_a_rare_outcome(rare):
+    X, y = sample("logit")[0], np.where(np.arange(60) < 2, rare, 1 - rare)
+    for seed in range(8):
+        search = PathCV(make("logit"), values=[10.0], cv=2, random_state=seed).fit(X, y)
+        # Both halves have one such row in thirty.
+        expected = -2 * half_deviances("logit", np.eye(30)[0], np.log(1 / 29)).mean()
+        assert search.best_score_ == pytest.approx(expected)
+
+
 def test_the_logit_link_on_labels_is_logistic_regression():
     data = sample("binomial")
     expected = ParallelCDLogisticRegression(alpha=0.01, l1_ratio=1, tol=1e-13).fit(*data)
