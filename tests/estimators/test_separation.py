@@ -69,6 +69,13 @@ def test_a_dropped_level_is_named_rather_than_all_the_others(model):
     assert found == {"zone_a (against the rest of zone)"}
 
 
+def test_a_dropped_level_of_one_row_is_named():
+    zone = np.where(np.arange(N) == 0, "0", FRAME.zone)
+    X, y = FRAME.assign(zone=pd.Categorical(zone)), without_events(POISSON, zone == "0")
+    found = blamed(clone(POISSON).set_params(drop_first=True), X, y)
+    assert found == {"zone_0 (against the rest of zone)"}
+
+
 def test_a_number_that_separates_all_rows_is_named_alone():
     assert blamed(LOGISTIC, DUMMIES, FRAME.age > 45) == {"age"}
     assert blamed(LOGISTIC, DUMMIES, FRAME.age + FRAME.value / 1e3 > 45) == {"age", "value"}

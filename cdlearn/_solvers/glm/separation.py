@@ -28,6 +28,8 @@ OVERSHOOT = 10
 STEEPER = 100
 # A feature takes part in a move if it changes some row's predictor by this share of the most.
 NOTABLE = 0.05
+# A sparser step stands for another if no row's move differs by this share.
+UNEXPLAINED = 0.25
 # If all rows are separated, this many leading features are tried without the others.
 FEW = 5
 # Only this many features are looked at one by one, since each takes a pass over the rows.
@@ -36,11 +38,10 @@ SETTINGS = Settings(None, None, None, None, False, ROUGH, MOST_EPOCHS, 0, {})
 
 
 class _Runaway(NamedTuple):
-    """A move of the predictor, by output and weighted row, along which the loss never rises."""
+    """A step of the coefficients, by feature and output, along which the loss never rises."""
 
-    move: Floats
-    # If it separates all rows, the features in falling order of their part in it.
-    ranked: Indices | None = None
+    step: Floats
+    separates_all: bool
 
 
 def has_no_minimum(problem: Problem, coef: Floats) -> bool:
@@ -56,39 +57,40 @@ def separating_features(problem: Problem, coef: Floats) -> Indices | None:
     free = _free_features(problem, coef)
     if (found := _runaway(problem, free)) is None:
         return None
-    if found.ranked is not None:
-        ranked = free[found.ranked]
+    design, step = problem.design.take(free), found.step
+    if found.separates_all:
+        ranked = free[np.argsort(-np.abs(step).max(axis=1) * design.norms, kind="stable")]
         trials = (ranked[:k] for k in range(1, min(FEW + 1, len(ranked))))
         chosen = next((few for few in trials if _runaway(problem, few)), ranked)
     else:
-        design, weights = problem.design.take(free), problem.loss.weights
-        # The softmax ignores a move that all classes share.
-        moves = found.move - (found.move.mean(axis=0) if len(found.move) > 1 else 0)
-        parts = [moving_features(design, weights, problem.has_intercept, move) for move in moves]
+        # The softmax ignores a step that all classes share.
+        steps = step.T - (step.mean(axis=1) if step.shape[1] > 1 else 0)
+        parts = [moving_features(design, problem.loss.weights, each.copy()) for each in steps]
         chosen = free[list(dict.fromkeys(np.concatenate(parts)))]
         chosen = chosen if _runaway(problem, chosen) else chosen[:0]
     return problem.design.source_ids[chosen]
 
 
-def moving_features(design: Design, weights: Floats, has_intercept: bool, move: Floats) -> Indices:
-    """The few features that make up a move of the weighted rows' predictor, the largest first.
+def moving_features(design: Design, weights: Floats, step: Floats) -> Indices:
+    """The few features that make up a step of the coefficients, the largest first.
 
-    The coefficients' own move would not tell, since that of one level equals the opposite move of
-    its column's other levels. A Lasso on standardised features takes the shorter way.
+    The step itself may not tell, since raising one level is the same as lowering its column's other
+    levels. A Lasso on standardised features moves the predictor alike, by the shortest way.
     """
-    rows, target = np.flatnonzero(weights), np.zeros(len(weights))
-    if not 0 < (span := np.ptp(np.append(move, 0))) < np.inf:
+    rows, move = np.flatnonzero(weights), design.combine(step)
+    if not 0 < (span := np.ptp(np.append(move[rows], 0))) < np.inf:
         return rows[:0]
-    # The driver reads sparse columns uncentred, also for Cox's loss, which needs no intercept.
-    has_intercept = has_intercept or design.centring is not None
-    target[rows] = (move - has_intercept * np.average(move, weights=weights[rows])) / span
+    move, step = move / span, step / span
     penalty = ElasticNet(1, 0, np.where(design.norms > 0, design.norms, 1), False, None)
+    lasso = Problem(design, Squared(move, weights), penalty, design.centring is not None)
     strength = NOTABLE * np.sqrt(weights[rows].min())
-    lasso = Problem(design, Squared(target, weights), penalty, has_intercept)
-    sizes = _sizes(Path(lasso, np.array([strength]), SETTINGS).advance(1))
-    ranked = np.argsort(-sizes * design.norms, kind="stable")
-    ranked = ranked[: min(np.count_nonzero(sizes), MOST_NAMED)]
-    parts = (design.take(j).combine(sizes[j])[rows] for j in ranked[:, None])
+    shortest = _coefs(Path(lasso, np.array([strength]), SETTINGS).advance(1))[:, 0]
+    # A rare level that has no column is moved by all the others, which the Lasso finds too dear.
+    if np.abs(move - design.combine(shortest))[rows].max() < UNEXPLAINED:
+        step = shortest
+    ranked = np.argsort(-np.abs(step) * design.norms, kind="stable")
+    ranked = ranked[: min(np.count_nonzero(step), MOST_NAMED)]
+    parts = (design.take(j).combine(step[j])[rows] for j in ranked[:, None])
     return ranked[[np.ptp(np.append(part, 0)) > NOTABLE for part in parts]]
 
 
@@ -131,20 +133,22 @@ def _runaway(problem: Problem, features: Indices) -> _Runaway | None:
     polish.follows_tails = False
     [rough] = (first := path.advance(1, rows)).held_out
     if box is None and loss_at(STRETCH * rough) < loss_at(rough) / 2:
-        return _Runaway(rough, np.argsort(-_sizes(first) * design.norms, kind="stable"))
+        return _Runaway(_coefs(first), separates_all=True)
     path.settings, polish.follows_tails = replace(SETTINGS, tol=ROUGH**2), True
-    move = path.advance(1, rows).held_out[0] - rough
+    move = (second := path.advance(1, rows)).held_out[0] - rough
     if np.ptp(np.append(move, 0)) <= RUNAWAY:
         return None
     behind, here, ahead = (loss_at(rough + k * move) for k in (-OVERSHOOT, 0, OVERSHOOT))
     # A tail is level ahead and steep behind. A shift that the loss ignores is level on both sides.
     is_steep = behind - here > STEEPER * abs(ahead - here) + NEGLIGIBLE * abs(here)
-    return _Runaway(move) if is_steep and ahead - here <= ROUGH * abs(here) else None
+    if is_steep and ahead - here <= ROUGH * abs(here):
+        return _Runaway(_coefs(second) - _coefs(first), separates_all=False)
+    return None
 
 
-def _sizes(point: Segment) -> Floats:
-    """For each feature of the design, the size of its largest coefficient."""
+def _coefs(point: Segment) -> Floats:
+    """With a row for each feature of the design, and a column for each output."""
     problem, (_, places, values) = point.path.problem, point.nonzeros()
-    sizes = np.zeros(len(problem.design))
-    np.maximum.at(sizes, places // problem.loss.n_outputs, np.abs(values))
-    return sizes
+    coefs = np.zeros((len(problem.design), problem.loss.n_outputs))
+    coefs.flat[places] = values
+    return coefs

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import line_search
-from ..._types import NEGLIGIBLE, PATIENCE, ROUNDING, Floats, Indices
+from ..._types import NEGLIGIBLE, PATIENCE, ROUNDING, Floats
 from ..glm.separation import STRETCH, moving_features
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings, refuse
@@ -48,7 +48,8 @@ def solve_mapped(problem: MappedProblem, guess: Floats | None, settings: Setting
         # Down a tail the gap can be small although no minimum exists.
         is_on_tail = problem.is_on_tail(point, new)
         if is_on_tail and _runs_away(problem, point, new):
-            is_stuck, separating = True, _separating(problem, new.scores - point.scores)
+            step, is_stuck = new.coef - point.coef, True
+            separating = moving_features(problem.design, problem.loss.weights, step)
             continue
         found = problem.certificate(new, None if is_on_tail else dual)
         # Where rounding hides the descent, a smaller gap will do.
@@ -77,11 +78,6 @@ def _search(problem: MappedProblem, old: Point, new: Point) -> Point | None:
     length = line_search(lambda t: slope(problem.point(old.coef + t * step)), slope(old))
     found = problem.point(problem.feasible(old.coef + length * step))
     return found if found.objective < old.objective else None
-
-
-def _separating(problem: MappedProblem, move: Floats) -> Indices:
-    weights = problem.loss.weights
-    return moving_features(problem.design, weights, problem.has_intercept, move[weights > 0])
 
 
 def _runs_away(problem: MappedProblem, old: Point, new: Point) -> bool:
