@@ -139,13 +139,13 @@ class CrossValidation:
             table = np.concatenate([table, run.table], axis=2)
         return table
 
-    def points(self, values: Floats, gamma: float = 1.0) -> list[Point]:
-        """The models on all rows, with every thread."""
+    def points(self, values: Floats, gamma: float = 1.0) -> list[Any]:
+        """The models on all rows, with every thread. A blend that has no refit is None."""
         data = self.search.data
         n_threads = min(self._count_threads(values), data.n_threads)
         course = Course(self.search.name, values, n_threads, data.cache_bytes)
         if gamma < 1:
-            return [p for part in self.search.points(course, gamma) for p in part]
+            return list(self.search.relaxed_points(course, gamma))
         return [point for part in self._limited_points(course) for point in part]
 
     def _limited_points(self, course: Course) -> Iterator[list[Point]]:

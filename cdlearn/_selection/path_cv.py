@@ -6,13 +6,11 @@ import copy
 import math
 from collections.abc import Callable, Collection
 from dataclasses import KW_ONLY
-from numbers import Real
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.stats import rankdata
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.metrics import check_scoring, get_scorer_names
@@ -34,7 +32,7 @@ from .._input.feature_names import copy_features
 from .._input.gate import refuse_dask
 from .._input.parameters import check_option, check_real
 from .._input.per_row import plain_labels
-from .._types import Data, Floats, Indices, Self
+from .._types import Data, Floats, Self
 from .folds import make_splits
 from .following import Point, as_arrays
 from .grids import read_values
@@ -43,8 +41,8 @@ from .pipelines import Candidates, assembled, prefix, read_param_grid, transform
 from .routing import METHODS, final_step, per_row_names, route
 from .scoring import for_scorer
 from .search import OWN_SCORE, Scoring, Search, overrides, tuned_name
-from .supports import drop_certificate, n_within, relaxed
-from .tuning import Outcome, Trial, Tuner
+from .supports import drop_certificate, n_within, relaxed, warn_of_no_refit
+from .tuning import Outcome, Tuner, as_results, given_places
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
@@ -132,7 +130,7 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         The values as in `cv_results_`, and the coefficients and intercepts at each, fitted to
         all the data. Their shapes are (n_features, n_values) and (n_values,), after a first
         axis if there are several targets or classes. A kernel model has none. It is at the
-        chosen setting of `param_grid` and `relax`.
+        chosen setting of `param_grid` and `relax`, and lacks any value that cannot be relaxed.
     n_splits_ : int
     coef_, intercept_ : ndarray or float
         Those of `best_estimator_`, or of its final step.
@@ -214,9 +212,9 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         columns = {rule: tuner.choose(trial.curves, rule) for rule in rules}
         self._keep_models(outcome, columns)
 
-        self.cv_results_ = _results(name, outcome.trials)
+        self.cv_results_ = as_results(name, outcome.trials)
         before = sum(each.curves.scores.shape[1] for each in outcome.trials[: trial.place])
-        self.best_index_ = before + int(_given_places(trial)[columns[self.rule]])
+        self.best_index_ = before + int(given_places(trial)[columns[self.rule]])
         self.best_params_ = dict(self.cv_results_["params"][self.best_index_])
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
         self.scoring_: str = _name_of(asked)
@@ -245,18 +243,18 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         """Set `best_estimator_`, and what `path_` and `estimator_at` need in place of the data."""
         trial, plan, search = outcome.best, outcome.plan, outcome.candidate.search
         choices = {rule: trial.at(column) for rule, column in columns.items()}
-        gamma, points = choices[self.rule][1], plan.path if search.has_path else None
+        gamma, points = choices[self.rule][1], plan.path or []
         if trial.gammas is not None:
             points = plan.points(trial.values, gamma)
-        best = _fitted(outcome, *choices[self.rule])
+        as_given = [k for k in np.argsort(trial.order) if points and points[k]]
+        values, best = trial.values[as_given], _fitted(outcome, *choices[self.rule])
         others = {
-            rule: choice[0] if points and choice[1] == gamma else _fitted(outcome, *choice)
-            for rule, choice in choices.items()
-            if choice != choices[self.rule]
+            rule: value if value in values and blend == gamma else _fitted(outcome, value, blend)
+            for rule, (value, blend) in choices.items()
+            if (value, blend) != choices[self.rule]
         }
-        as_given = np.argsort(trial.order)
-        self._points = [tuple(points[k]) for k in as_given] if points else []
-        self._values, self._reports = trial.values[as_given], _reports(search, best)
+        self._points = [tuple(points[k]) for k in as_given]
+        self._values, self._reports = values, _reports(search, best)
         # For each rule: the value of its point on the path, its own model, or None for the best.
         self._by_rule = dict.fromkeys(choices) | others
         self.best_estimator_: Model = assembled(self.estimator, outcome.candidate.steps, best)
@@ -292,10 +290,12 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         return copy.deepcopy(assembled(self.best_estimator_, steps, final))
 
     def _place_on_path(self, value: float) -> int:
-        k = int(np.argmin(np.abs(self._values - value)))
-        if self._points and math.isclose(self._values[k], value, rel_tol=1e-6):
-            return k
-        known = f"the nearest value is {self._values[k]:.8g}" if self._points else "there is none"
+        known = "there is none"
+        if self._points:
+            k = int(np.argmin(np.abs(self._values - value)))
+            if math.isclose(self._values[k], value, rel_tol=1e-6):
+                return k
+            known = f"the nearest value is {self._values[k]:.8g}"
         raise ValueError(
             f"{value!r} is not on path_: {known}. The search keeps no data, so fit a clone of "
             "best_estimator_ with that value, or ask for 'best' or '1se'."
@@ -359,7 +359,8 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
             raise AttributeError("This search was saved before it had a path_. Fit it again.")
         if not self._points:
             raise AttributeError(
-                "A kernel model has no coef_, and so its search has no path_. See cv_results_."
+                "This search has no path_. A kernel model has no coef_, SVC and its kin keep their "
+                "rows, and a relaxed model needs a refit. See cv_results_."
             )
         # A search saved before `param_grid` has one parameter, and no other record of its values.
         every = self.cv_results_[f"param_{next(iter(self.best_params_))}"]
@@ -490,14 +491,17 @@ def _fitted(outcome: Outcome, value: float, gamma: float) -> Any:
     point = None
     if gamma < 1 and search.drop_in is not None:
         [point] = plan.points(np.array([value]), gamma)
-        drop_certificate(model)
+        if point is None:
+            warn_of_no_refit(search.name, value)
+        else:
+            drop_certificate(model)
     elif gamma < 1:
         model = relaxed(model, gamma, *arguments, **per_row)
     limit = plan.max_features
     if limit is not None and not n_within(search.model, [point or search.point_of(model)], limit):
         # Within `tol`, a fit from zero may select a feature that the path did not.
         k = int(np.argmax(outcome.best.values == value))
-        point = plan.points(outcome.best.values[: k + 1], gamma)[-1]
+        point = plan.points(outcome.best.values[: k + 1], gamma)[-1] or point
     return model if point is None else _at_point(model, (), value, point)
 
 
@@ -520,37 +524,3 @@ def _at_point(fitted: Any, stale: Collection[str], value: float, point: tuple) -
         like = np.asarray(fitted.intercept_)
         model.intercept_ = np.resize(intercepts, like.shape).astype(like.dtype)[()]
     return model
-
-
-def _given_places(trial: Trial) -> Indices:
-    """Where each column of a trial stands among its results, which keep the values' given order."""
-    ranks = np.argsort(np.argsort(trial.order))
-    return (trial.width * ranks[:, None] + np.arange(trial.width)).ravel()
-
-
-def _results(name: str, trials: list[Trial]) -> dict[str, Any]:
-    params, tables = [], []
-    for trial in trials:
-        columns = np.argsort(_given_places(trial))
-        tables.append(np.array(trial.curves)[..., columns])
-        for value, gamma in map(trial.at, columns.tolist()):
-            blend = {} if trial.gammas is None else {"relax": gamma}
-            params.append({name: value, **trial.params, **blend})
-    scores, _, fit_times, score_times = np.concatenate(tables, axis=2)
-    keys = dict.fromkeys(key for each in params for key in each)
-    results: dict[str, Any] = {f"param_{key}": _column(params, key) for key in keys}
-    results["params"] = params
-    results.update({f"split{k}_test_score": row for k, row in enumerate(scores)})
-    parts = {"test_score": scores, "fit_time": fit_times, "score_time": score_times}
-    for key, part in parts.items():
-        results[f"mean_{key}"], results[f"std_{key}"] = part.mean(axis=0), part.std(axis=0)
-    losses = np.nan_to_num(-scores.mean(axis=0), nan=np.inf)
-    return {**results, "rank_test_score": rankdata(losses, method="min").astype(np.int32)}
-
-
-def _column(params: list[dict[str, Any]], key: str) -> NDArray[Any]:
-    """Numbers; or else objects, masked where a candidate does not set the parameter."""
-    entries = [each.get(key) for each in params]
-    if all(isinstance(entry, Real) for entry in entries):
-        return np.array(entries)
-    return np.ma.array(np.fromiter(entries, object), mask=[key not in each for each in params])

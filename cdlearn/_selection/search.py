@@ -179,25 +179,31 @@ class Search:
         values = translation.to_native(course.values)
         return course._replace(name=tuned_name(self.model), values=values)
 
-    def points(self, course: Course, gamma: float = 1.0) -> Iterator[list[Point]]:
-        """The next few models on all rows. Each is blended with its refit, if it has one."""
+    def points(self, course: Course) -> Iterator[list[Point]]:
+        """The next few models on all rows."""
+        for _, models in self._models(course):
+            yield [self.point_of(model) for model in models]
+
+    def relaxed_points(self, course: Course, gamma: float) -> Iterator[Point | None]:
+        """Each model's blend with its refit, or None if it has no refit."""
+        refitter = None
+        for data, models in self._models(course):
+            refitter = refitter or self._refitter(data, np.arange(self.data.n_samples))
+            for model in models:
+                blend = refitter.blend(model, gamma)
+                yield None if blend is None else self.point_of(blend)
+
+    def _models(self, course: Course) -> Iterator[tuple[Dataset | None, Iterable[Any]]]:
+        """A few at a time, with the data that the driver follows, if it does."""
         every = np.arange(self.data.n_samples, dtype=np.intp)
         course = self._native_course(course, every)
-        data = self._fold_data(every, course)
-        refitter = self._refitter(data, every) if gamma < 1 else None
-
-        def point(model: Any) -> Point:
-            blend = refitter.blend(model, gamma) if refitter else None
-            return self.point_of(model if blend is None else blend)
-
-        if data:
+        if data := self._fold_data(every, course):
             for segments in follow(self.model, data, self.target, course.values, pace=course.pace):
-                yield [
-                    point(self._lean_model_at(data, segments, k)) for k in range(len(segments[0]))
-                ]
+                model_at = partial(self._lean_model_at, data, segments)
+                yield data, map(model_at, range(len(segments[0])))
         else:
             for model in self._refits(course, every):
-                yield [point(model)]
+                yield None, [model]
 
     def point_of(self, fitted: Any) -> Point:
         coefs = fitted.coef_ if sparse.issparse(fitted.coef_) else np.atleast_2d(fitted.coef_)
@@ -256,27 +262,13 @@ class Search:
                 return np.array([held_out.score(fitted) for fitted in models]), losses
             return held_out.score_predictors(predictors[:, :, : len(test)]), losses
 
-        def blended_scores(penalised: Any, models: Iterable[Any]) -> tuple[Floats, Any]:
-            """A blend has no score if its refit does not exist."""
-            assert gammas is not None
-            tables = []
-            for k, fitted in enumerate(models):
-                tables.append(table := np.full((2, len(gammas)), np.nan))
-                some = rows if len(rows) else test
-                refit = self._refit_predictor(refitter, fitted, data, train, some)
-                shares = gammas if refit is not None else gammas[gammas == 1]
-                if len(shares) == 0:
-                    continue
-                predictors = penalised[k][None] if len(rows) else None
-                if len(rows) and refit is not None:
-                    predictors = refit + shares[:, None, None] * (predictors - refit)
-                blends = (refitter.blend(fitted, gamma) for gamma in shares.tolist())
-                table[0, : len(shares)], table[1, : len(shares)] = scores(predictors, blends)
-            return tuple(np.hstack(tables))
-
-        data = self._fold_data(train, course)
-        refitter: Any = None if gammas is None else self._refitter(data, train)
-        score = scores if gammas is None else blended_scores
+        data, score = self._fold_data(train, course), scores
+        if gammas is not None:
+            refitter = self._refitter(data, train)
+            refit = partial(
+                self._refit_predictor, refitter, data, train, rows if len(rows) else test
+            )
+            score = partial(_blended_scores, scores, refitter, refit, gammas)
         if data:
             offset_column = 0.0 if model._offset_index is None else model._offset(data)[rows]
             model_at = self._model_at if needs_model else self._bare_model_at
@@ -297,7 +289,7 @@ class Search:
         return Refitter.of(self.model, *training, **per_row)
 
     def _refit_predictor(
-        self, refitter: Refitter, fitted: Any, data: Dataset | None, train: Indices, rows: Indices
+        self, refitter: Refitter, data: Dataset | None, train: Indices, rows: Indices, fitted: Any
     ) -> Floats | None:
         if data:
             return refitter.predictor(fitted, rows)
@@ -444,6 +436,31 @@ class Search:
         model, solutions = self._lean_model_at(data, segments, k), [s.solution(k) for s in segments]
         model._record(solutions, data, solutions[0].history[0, 1])
         return model
+
+
+def _blended_scores(
+    scores: Callable[[Any, Iterable[Any]], tuple[Floats, Any]],
+    refitter: Refitter,
+    refit_predictor: Callable[[Any], Floats | None],
+    gammas: Floats,
+    penalised: Any,
+    models: Iterable[Any],
+) -> tuple[Floats, Any]:
+    """The `scores` of each model in each blend. They are NaN if its refit does not exist."""
+    tables = []
+    for k, fitted in enumerate(models):
+        tables.append(table := np.full((2, len(gammas)), np.nan))
+        refit = refit_predictor(fitted)
+        shares = gammas[gammas == 1] if refit is None else gammas
+        # A scorer that calls the model needs no predictor.
+        predictors = None if penalised is None or penalised.size == 0 else penalised[k][None]
+        if predictors is not None and refit is not None:
+            predictors = refit + shares[:, None, None] * (predictors - refit)
+        if len(shares):
+            blends = map(partial(refitter.blend, fitted), shares.tolist())
+            table[0, : len(shares)], table[1, : len(shares)] = scores(predictors, blends)
+    found, losses = np.hstack(tables)
+    return found, losses
 
 
 def _moved_to(model: Any, name: str, value: float) -> Any:

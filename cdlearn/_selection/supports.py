@@ -242,13 +242,17 @@ def relaxed(
         return fitted
     model = Refitter.of(fitted, X, y, sample_weight, **per_row).blend(fitted, gamma)
     if model is None:
-        warnings.warn(
-            f"At alpha={fitted.alpha:.3g} the selected features are too many for the rows, or "
-            "separate them, so they have no unpenalised fit and the model is not relaxed. Set "
-            "max_features to end the path sooner.",
-            stacklevel=3,
-        )
+        warn_of_no_refit("alpha", fitted.alpha)
     return fitted if model is None else model
+
+
+def warn_of_no_refit(name: str, value: float) -> None:
+    warnings.warn(
+        f"At {name}={value:.3g} the selected features are too many for the rows, or separate "
+        "them, so they have no unpenalised fit and the model is not relaxed. Set max_features to "
+        "end the path sooner.",
+        stacklevel=4,
+    )
 
 
 def _refit_smooth(

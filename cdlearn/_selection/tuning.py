@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import rankdata
 
 from .._types import Floats, Indices
 from .cross_validation import CrossValidation, Curves, FoldMaker, Splits
@@ -158,3 +161,38 @@ def _deepened(trial: Trial, plan: CrossValidation, values: Floats) -> Trial:
     rest = replace(plan, path=None).at(values[len(trial.values) :])[1]
     curves = Curves(*np.concatenate([trial.curves, rest], axis=2))
     return trial._replace(values=values, order=np.arange(len(values)), curves=curves)
+
+
+def given_places(trial: Trial) -> Indices:
+    """Where each column of a trial stands among its results, which keep the values' given order."""
+    ranks = np.argsort(np.argsort(trial.order))
+    return (trial.width * ranks[:, None] + np.arange(trial.width)).ravel()
+
+
+def as_results(name: str, trials: list[Trial]) -> dict[str, Any]:
+    """Laid out as the `cv_results_` of ``GridSearchCV``."""
+    params, tables = [], []
+    for trial in trials:
+        columns = np.argsort(given_places(trial))
+        tables.append(np.array(trial.curves)[..., columns])
+        for value, gamma in map(trial.at, columns.tolist()):
+            blend = {} if trial.gammas is None else {"relax": gamma}
+            params.append({name: value, **trial.params, **blend})
+    scores, _, fit_times, score_times = np.concatenate(tables, axis=2)
+    keys = dict.fromkeys(key for each in params for key in each)
+    results: dict[str, Any] = {f"param_{key}": _column(params, key) for key in keys}
+    results["params"] = params
+    results.update({f"split{k}_test_score": row for k, row in enumerate(scores)})
+    parts = {"test_score": scores, "fit_time": fit_times, "score_time": score_times}
+    for key, part in parts.items():
+        results[f"mean_{key}"], results[f"std_{key}"] = part.mean(axis=0), part.std(axis=0)
+    losses = np.nan_to_num(-scores.mean(axis=0), nan=np.inf)
+    return {**results, "rank_test_score": rankdata(losses, method="min").astype(np.int32)}
+
+
+def _column(params: list[dict[str, Any]], key: str) -> NDArray[Any]:
+    """Numbers; or else objects, masked where a candidate does not set the parameter."""
+    entries = [each.get(key) for each in params]
+    if all(isinstance(entry, Real) for entry in entries):
+        return np.array(entries)
+    return np.ma.array(np.fromiter(entries, object), mask=[key not in each for each in params])

@@ -356,6 +356,21 @@ def test_a_blend_with_no_refit_is_never_chosen():
     assert np.isfinite(search.best_score_)
 
 
+@pytest.mark.parametrize("model", [LASSO, linear_model.Lasso(tol=1e-8)])
+def test_a_value_with_no_refit_on_all_rows_is_reported(model):
+    # The fold's rows select nothing. All rows select too many features to refit.
+    wide, y = (
+        np.random.default_rng(0).standard_normal((8, 20)),
+        np.array([0.0, 0, 0, 0, 5, 5, 5, 5]),
+    )
+    folds = [(np.arange(4), np.arange(4, 8))]
+    model = clone(model).set_params(fit_intercept=False)
+    search = PathCV(model, values=[1e-3], relax=[0], cv=folds)
+    with pytest.warns(UserWarning, match="is not relaxed"):
+        search.fit(wide, y)
+    assert not hasattr(search, "path_")
+
+
 @pytest.mark.parametrize(
     ("model", "options", "arguments", "message"),
     [
