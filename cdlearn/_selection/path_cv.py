@@ -276,7 +276,8 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         check_is_fitted(self, "best_estimator_")
         if not hasattr(self, "_by_rule"):
             raise ValueError("This search was saved before it had estimator_at. Fit it again.")
-        final, wanted = final_step(self.best_estimator_), value
+        final = final_step(self.best_estimator_)
+        wanted: Any = value
         if isinstance(value, str):
             if check_option(value, "value", RULES) not in self._by_rule:
                 raise ValueError("'1se' needs at least two folds, for a standard error.")

@@ -164,8 +164,8 @@ class Candidates:
         scoring = scoring._replace(metadata=_on_rows(scoring.metadata, rows, n))
         if is_function(scorer := scoring.scorer):
             scorer = partial(_score_pipeline, scorer, model, stage.steps, raw.test)
-        places = np.arange(len(rows), dtype=np.intp)
-        return Fold(search, *np.split(places, [len(train)]), scoring._replace(scorer=scorer))
+        train, test = np.split(np.arange(len(rows), dtype=np.intp), [len(train)])
+        return Fold(search, train, test, scoring._replace(scorer=scorer))
 
     def _through(
         self,

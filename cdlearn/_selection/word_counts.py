@@ -47,7 +47,7 @@ def vectorise(vectoriser: Any, counts: Any, train: Indices, test: Indices) -> tu
 def _vocabulary(vectoriser: Any, counts: Any) -> Indices:
     """The columns that `min_df`, `max_df` and `max_features` keep."""
     least, most = (
-        limit if isinstance(limit, Integral) else limit * counts.shape[0]
+        limit * (1 if isinstance(limit, Integral) else counts.shape[0])
         for limit in (vectoriser.min_df, vectoriser.max_df)
     )
     n_documents = np.bincount(counts.indices, minlength=counts.shape[1])
