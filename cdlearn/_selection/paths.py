@@ -124,8 +124,9 @@ def follow_path(
     grid, search = read_values(values, "values"), Search.of(estimator, X, y, **given)
     if not search.has_path:
         raise ValueError(
-            f"{estimator!r} is a kernel model, so its path has no coef_. PathCV scores it along a "
-            "path, and DualCDSVM, DualCDSVR and DualCDRidge have one with kernel='linear'."
+            f"{estimator!r} is a kernel model, so there is no coef_ to draw or follow. PathCV "
+            "scores it along a path. DualCDSVM, DualCDSVR and DualCDRidge have coefficients with "
+            "kernel='linear'."
         )
     limit = read_max_features(search.model, max_features)
     grid = np.sort(search.grid(grid).spanning() if isinstance(grid, int) else grid)

@@ -101,7 +101,7 @@ class Candidates:
             steps, final = transformers(model), final_step(model)
             whole = self._through(steps, keys[index], None, Stage([], self.X), None, True)
             search = self._search(final, whole.train, self.y, self.arguments)
-            if not any(map(_acts, steps)):
+            if not (any(map(_acts, steps)) or (steps and is_function(self.scorer))):
                 yield Candidate(index, params, search, whole.steps)
                 continue
             if get_tags(final).input_tags.pairwise:
@@ -222,7 +222,7 @@ def read_param_grid(param_grid: Any, estimator: Any, name: str) -> list[dict[str
     if not (settings := list(ParameterGrid({} if param_grid is None else param_grid))):
         raise ValueError("param_grid is an empty list. For no other parameters, leave it at None.")
     start = prefix(estimator)
-    for params in settings:
+    for params in filter(None, settings):
         if params.keys() & {f"{start}alpha", f"{start}C"}:
             raise ValueError(f"PathCV tunes {name} itself. Give it as values, not in param_grid.")
         if start and params.keys() & {start[:-2], "steps"}:

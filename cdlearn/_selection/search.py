@@ -207,9 +207,13 @@ class Search:
 
     def point_of(self, fitted: Any) -> Point:
         coefs = fitted.coef_ if sparse.issparse(fitted.coef_) else np.atleast_2d(fitted.coef_)
-        names = () if self.drop_in else vars(fitted).keys() - vars(self.model).keys() - _NOT_KEPT
+        names = () if self.drop_in else vars(fitted).keys() - self._not_kept
         point = Point.of(coefs, getattr(fitted, "intercept_", 0.0))
-        return point._replace(attributes={name: vars(fitted)[name] for name in sorted(names)})
+        return Point(*point[:-1], {name: vars(fitted)[name] for name in sorted(names)})
+
+    @cached_property
+    def _not_kept(self) -> set[str]:
+        return vars(self.model).keys() | _NOT_KEPT
 
     @cached_property
     def _is_customised(self) -> bool:
