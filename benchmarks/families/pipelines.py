@@ -1,6 +1,6 @@
 """Tuning a tf-idf pipeline: five folds, 20 values and the refit, against ``GridSearchCV``."""
 
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,21 +29,21 @@ from benchmarks.family import (
 GRIDS = {0: np.geomspace(1e-2, 1e2, 20), 1: np.geomspace(1e-1, 1e2, 20)}
 
 
-@cache
-def texts(folder: Path | None) -> Dataset:
-    """5,000 documents of about 150 words, as strings; labels +-1."""
-    counts, y = generated.word_counts(5000, 20_000, 150)
+def _short_documents(folder: Path | None) -> Dataset:
+    return Dataset(*generated.word_counts(5000, 20_000, 150), real=False)
+
+
+def _as_texts(counts: Any, y: Vector) -> tuple[Any, Vector]:
     words = [np.repeat(row.indices, row.data.astype(int)) for row in counts]
-    documents = [" ".join(f"word{k}" for k in each) for each in words]
-    return Dataset(np.array(documents, dtype=object), y, real=False)
+    return np.array([" ".join(f"word{k}" for k in each) for each in words], dtype=object), y
 
 
-def _case(name: str, loader: Loader, l1_ratio: int) -> Case:
+def _case(name: str, loader: Loader, l1_ratio: int, **rules: Any) -> Case:
     def load(folder: Path | None) -> Problem:
         data = loader(folder)
         return Problem(data, {"l1_ratio": l1_ratio, "folds": assign_folds(data.y)})
 
-    return Case(f"{name}/binomial-L{2 - l1_ratio}", load)
+    return Case(f"{name}/binomial-L{2 - l1_ratio}", load, rules=rules)
 
 
 def _pipeline(X: Any, library: str, **parameters: Any) -> Pipeline:
@@ -80,19 +80,22 @@ def _solvers(problem: Problem) -> list[Options]:
     return [{"solver": "newton-cg"}, {"solver": "lbfgs"}, liblinear]
 
 
+ENTRANTS = [
+    Entrant(OURS, _fit_ours),
+    Entrant("scikit-learn", _fit_sklearn, options=_solvers, digits=4, threads="argument"),
+]
 PIPELINES = Family(
     name="pipelines",
     cases=[
-        _case("texts", texts, 0),
+        _case(
+            "texts", _short_documents, 0, entrants=[replace(e, prepare=_as_texts) for e in ENTRANTS]
+        ),
         _case("reuters", datasets.reuters_word_counts, 0),
         _case("reuters", datasets.reuters_word_counts, 1),
     ],
     objective=lambda problem, losses: losses.tolist(),
     accuracy=1e-2,
-    entrants=[
-        Entrant(OURS, _fit_ours),
-        Entrant("scikit-learn", _fit_sklearn, options=_solvers, digits=4, threads="argument"),
-    ],
+    entrants=ENTRANTS,
     target=(10, 10),
     referee=OURS,
 )
