@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.offsets import stand_in
 from .._base.outputs import dense_rows
 from .._data.dataset import Dataset
+from .._data.group_shifts import shifted_within
 from .._forking import importing
 from .._input.gate import read_for_scores
 from .._input.parameters import check_option, check_real
@@ -72,6 +73,10 @@ class TabulatedModel(GeneralPenalty):
         """That of the model's loss. It refuses the settings for which `cov` would be false."""
         raise NotImplementedError
 
+    def _shifted(self, data: Dataset, loss: Any) -> Dataset:
+        """The data, less any shifts that the loss ignores and that would cost digits."""
+        return data
+
     def coef_table(
         self,
         X: Data,
@@ -93,6 +98,9 @@ class TabulatedCox(GeneralPenalty):
 
     def _likelihood(self, loss: Any, cov: str) -> Likelihood:
         return RiskSets(loss)
+
+    def _shifted(self, data: Dataset, loss: Any) -> Dataset:
+        return shifted_within(data, loss.groups)
 
     def coef_table(
         self,
@@ -253,7 +261,8 @@ def _estimate(
     model: Any, data: Dataset, problem: Problem, likelihood: Likelihood, coef: Floats, wanted: Mask
 ) -> Estimates:
     """Go on from the fitted model, once its objective has shown that these are its data."""
-    matrix, offset = ModelMatrix(data), 0.0 if problem.offset is None else problem.offset
+    matrix = ModelMatrix(model._shifted(data, problem.loss))
+    offset = 0.0 if problem.offset is None else problem.offset
     intercept = np.ravel(model.intercept_)[0] - problem.level + coef @ matrix.shift
     fitted = np.append(intercept if model.fit_intercept else 0.0, coef)
     eta, constant = predictor(matrix, fitted, offset), getattr(problem.loss, "saturated", 0.0)

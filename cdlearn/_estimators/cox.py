@@ -145,6 +145,8 @@ class ParallelCDCox(OffsetModel, TabulatedCox):
                 "y has no events: every row that has weight is censored, so the partial "
                 "likelihood says nothing of the coefficients."
             )
+        if (shifted := self._shifted(data, problem.loss)) is not data:
+            problem = replace(problem, design=self._columns(shifted))
         return replace(problem, has_intercept=False)
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:

@@ -111,6 +111,41 @@ def test_an_outlier_that_is_alone_at_risk_changes_nothing():
     assert_allclose(model.coef_, fit(**params).coef_, atol=2e-3)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix, "categories"])
+@pytest.mark.parametrize("parted_by", ["strata", "periods"])
+def test_a_shift_between_rows_that_never_meet_changes_nothing(parted_by, form):
+    part = ROWS["strata"]
+    y, rows = TIMES, {"strata": part, "sample_weight": ROWS["sample_weight"]}
+    if parted_by == "periods":
+        y, rows = Y + np.outer(part, [1000, 1000, 0]), {}
+    plain, shifted = X, X + np.outer(part, [1e8, 0, -1e6, 0, 0, 0])
+    if form == "categories":
+        levels = np.resize(["a", "b", "c"], N)
+        plain, shifted = (pd.DataFrame(A).add_prefix("x").assign(z=levels) for A in (X, shifted))
+    else:
+        shifted = form(shifted)
+    for alpha in (0.02, 0):
+        model = ParallelCDCox(alpha=alpha, tol=1e-10, drop_first=form == "categories")
+        expected = model.fit(plain, y, **rows).coef_.copy()
+        assert_allclose(model.fit(shifted, y, **rows).coef_, expected, atol=1e-4)
+    table = model.coef_table(shifted, y, **rows)
+    assert_allclose(table, model.fit(plain, y, **rows).coef_table(plain, y, **rows), atol=1e-5)
+
+
+@pytest.mark.parametrize("outlier", [1e5, 1e7, 1e10])
+@pytest.mark.parametrize("alone_in", ["stratum", "interval"])
+def test_the_gap_bounds_the_error_beside_an_outlier_that_is_alone_at_risk(alone_in, outlier):
+    params = {"l1_ratio": 0.5, "penalty_weights": [0, 1, 1, 1, 1, 1]}
+    y, last, rows = Y, [20, 21, 1], {}
+    if alone_in == "stratum":
+        y, last, rows = TIMES, [1, 1], {"strata": np.arange(N + 1) == N}
+    y = np.r_[y, [last]]
+    best = ParallelCDCox(0.02, tol=1e-12, **params).fit(np.r_[X, np.zeros((1, 6))], y, **rows)
+    model = ParallelCDCox(0.02, tol=1e-8, **params)
+    model.fit(np.r_[X, [[outlier, 0, 0, 0, 0, 0]]], y, **rows)
+    assert abs(model.objective_ - best.objective_) <= model.dual_gap_ + best.dual_gap_ + 1e-14
+
+
 def test_a_monotone_likelihood_is_named():
     with pytest.warns(ConvergenceWarning, match="no minimum exists"):
         fit(np.c_[~EVENT, X], alpha=0, tol=1e-4)

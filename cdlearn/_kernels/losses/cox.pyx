@@ -100,6 +100,17 @@ cdef class Cox(RootedLoss):
         self.saturated -= self.constant
         return stop
 
+    @property
+    def groups(self):
+        """Each row's stratum, numbered from 1, or 0 if the row is in no risk set."""
+        cdef Py_ssize_t k, i, group = 0
+        cdef Py_ssize_t[::1] groups = np.zeros(self.n_rows, dtype=np.intp)
+        for k in range(self.n_blocks):
+            group += 1 if self.blocks[k].opens_stratum else 0
+            for i in range(self.blocks[k].start, self.blocks[k].stop):
+                groups[self.order[i]] = group
+        return np.asarray(groups)
+
     def log_jumps(self, const double[::1] eta):
         """For each block, one of its events and the log of the jump in Breslow's baseline hazard.
         """

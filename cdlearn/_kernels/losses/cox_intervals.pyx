@@ -26,6 +26,7 @@ cdef class IntervalCox(Loss):
     """
 
     cdef readonly double saturated
+    cdef readonly object groups
     cdef bint is_efron
     cdef Py_ssize_t n_times, n_edges, n_nodes
     cdef const Py_ssize_t[::1] sources, targets, bounds, survivors, deaths, totals
@@ -45,6 +46,7 @@ cdef class IntervalCox(Loss):
         self.is_diagonal, self.has_flat_tail, self.is_efron = False, True, is_efron
         sets = RiskSets(starts, stops, events, strata, self.weights)
         self.sources, self.targets = sets.edges()
+        self.groups = sets.groups
         self.survivors, self.deaths, self.totals = sets.survivors, sets.deaths, sets.totals
         self.bounds, self.n_times = sets.bounds, len(sets.totals)
         self.n_edges, self.n_nodes = len(self.sources), sets.n_nodes

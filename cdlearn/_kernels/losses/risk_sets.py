@@ -25,6 +25,7 @@ class RiskSets:
     node in `survivors`, one in `deaths` for the rows whose event it is, and one in `totals` for
     both. The first edges lead from `event_rows` to `deaths`, and the last from `survivors` and then
     from `deaths` to `totals`. The events of time k are event_rows[bounds[k]:bounds[k + 1]].
+    `groups` numbers from 1 the sets of rows that shared risk sets connect. A row in none has 0.
     """
 
     def __init__(
@@ -42,6 +43,8 @@ class RiskSets:
         self.bounds = np.append(0, np.cumsum(counts))
         self.survivors, self.deaths, self.totals = (self._new(len(keys)) for _ in range(3))
         self._link(self.event_rows, np.repeat(self.deaths, counts))
+        self.groups = np.zeros(len(stops), dtype=np.intp)
+        self.groups[rows] = _groups(first, last, len(keys))
         first += is_event
         survives = first <= last
         self._cover_by_chunks(rows[survives], first[survives], last[survives], self.survivors)
@@ -95,3 +98,11 @@ class RiskSets:
         self._link(chain[:-1][is_same_run], chain[1:][is_same_run])
         latest = np.maximum.accumulate(nodes[runs], axis=1)
         self._link(latest[latest >= 0], to[runs[latest >= 0]])
+
+
+def _groups(first: Indices, last: Indices, n_times: int) -> Indices:
+    """Given each row's range of times. A group begins at a time that no earlier range reaches."""
+    reach = np.arange(n_times + 1)
+    np.maximum.at(reach, first, last)
+    begins = np.append(True, np.maximum.accumulate(reach)[:-1] <= np.arange(n_times))
+    return np.where(first <= last, np.cumsum(begins)[first], 0)
