@@ -264,7 +264,10 @@ def _refit_smooth(
     is_positive = getattr(given, "positive", False)
     penalty = ElasticNet(0, 0, np.zeros(len(support) * n_outputs), is_positive, box)
     penalty.strength = 0
-    problem = replace(problem, design=data.columns.take(support), penalty=penalty)
+    # The problem's columns are in the order of its blocks, and Cox's model may have shifted them.
+    ids = problem.design.ids
+    places = support if ids is None else np.argsort(ids)[support]
+    problem = replace(problem, design=problem.design.take(places), penalty=penalty)
     solution = model._solve(problem, guess, settings, problem.whole_gram(1))
     coefs = solution.x
     if getattr(model, "_is_multinomial", False) and not penalty.has_constraints:

@@ -146,6 +146,19 @@ def test_the_gap_bounds_the_error_beside_an_outlier_that_is_alone_at_risk(alone_
     assert abs(model.objective_ - best.objective_) <= model.dual_gap_ + best.dual_gap_ + 1e-14
 
 
+def test_an_outlier_that_is_never_at_risk_changes_nothing():
+    extended = np.r_[X, [[1e10, 0, 0, 0, 0, 0]]], np.r_[TIMES + np.array([1, 0]), [[0.5, 0]]]
+    assert_allclose(fit(*extended, alpha=0).coef_, fit(X, TIMES, alpha=0).coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize("groups", [None, [2, 0, 1, 0, 2, 1]])
+def test_a_relaxed_refit_ignores_a_shift_between_strata(groups):
+    rows, model = {"strata": ROWS["strata"]}, ParallelCDCox(groups=groups, tol=1e-10)
+    search = PathCV(model, values=[0.03], relax=[0], random_state=0)
+    coef = search.fit(X + 1e8 * rows["strata"][:, None], TIMES, **rows).coef_
+    assert_allclose(coef[coef != 0], fit(X[:, coef != 0], TIMES, rows, alpha=0).coef_, atol=1e-4)
+
+
 def test_a_monotone_likelihood_is_named():
     with pytest.warns(ConvergenceWarning, match="no minimum exists"):
         fit(np.c_[~EVENT, X], alpha=0, tol=1e-4)
