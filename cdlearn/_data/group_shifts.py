@@ -27,7 +27,8 @@ def shifted_within(data: Dataset, groups: Indices) -> Dataset:
     noise = np.random.default_rng(0).uniform(-1, 1, len(groups)) * (groups > 0)
     noise -= (np.bincount(groups, noise) / np.maximum(np.bincount(groups), 1))[groups]
     within = np.abs(data.columns.products(noise))
-    for j in np.flatnonzero((LEAST_SHARE * norms < within) & (within < MOST_SHARE * norms)):
+    is_suspect = (LEAST_SHARE * norms < within) & (within < MOST_SHARE * norms)
+    for j in np.flatnonzero(is_suspect).tolist():
         column = _shifted(data.column(j), groups)
         if np.linalg.norm(column) < 10 * MOST_SHARE * norms[j]:
             columns[j] = column
