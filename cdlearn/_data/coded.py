@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._caching import cached_property
 from .._kernels.costs import SHARED_CACHE
-from .._kernels.data.categories.codes import from_coded
+from .._kernels.data.categories.codes import across_codes, from_coded
 from .._kernels.data.storage import Vectors
 from .._types import Floats, Indices, Mask
 
@@ -23,29 +23,34 @@ class CodedMatrix:
     Attributes
     ----------
     numbers : float64, with a row for each numeric column.
-    codes : for each categorical column, each row's level, or -1 for none. Signed integers.
+    codes : for each categorical column, each row's level, as signed integers.
     widths : for every column, how many features it has.
     is_coded : for every column, whether it is categorical.
+    first_code : that of each column's first feature. The code before it stands for no level.
     """
 
     numbers: Floats
     codes: tuple[np.ndarray, ...]
     widths: Indices
     is_coded: Mask
+    first_code: int = 0
 
     ndim, dtype = 2, np.dtype(np.float64)
 
     @classmethod
-    def of(cls, columns: Sequence[np.ndarray], n_levels: Sequence[int | None]) -> CodedMatrix:
+    def of(
+        cls, columns: Sequence[np.ndarray], n_levels: Sequence[int | None], first_code: int = 0
+    ) -> CodedMatrix:
         """From 1-D arrays: codes, which are not copied, or numbers where `n_levels` has None."""
         pairs = list(zip(columns, n_levels, strict=True))
         numbers = np.array([column for column, size in pairs if size is None], dtype=np.float64)
-        codes = tuple(_read_codes(column, size) for column, size in pairs if size is not None)
+        codes = tuple(_read_codes(c, first_code, size) for c, size in pairs if size is not None)
         widths = np.array([1 if size is None else size for size in n_levels], dtype=np.intp)
         is_coded = np.array([size is not None for size in n_levels])
         if len({len(column) for column in columns}) != 1:
             raise ValueError("The columns of X differ in length.")
-        return cls(numbers.reshape(len(numbers), len(columns[0])), codes, widths, is_coded)
+        numbers = numbers.reshape(len(numbers), len(columns[0]))
+        return cls(numbers, codes, widths, is_coded, first_code)
 
     @cached_property
     def firsts(self) -> Indices:
@@ -95,10 +100,15 @@ class CodedMatrix:
         return sparse.csr_matrix(arrays, shape=self.shape, dtype=np.float64)
 
 
-def _read_codes(codes: np.ndarray, n_levels: int) -> np.ndarray:
+def count_levels(codes: np.ndarray, n_levels: int) -> Floats:
+    """How many rows have each level. NumPy would first widen the codes."""
+    return across_codes(from_coded(CodedMatrix.of([codes], [n_levels])), None, 1)
+
+
+def _read_codes(codes: np.ndarray, first: int, n_levels: int) -> np.ndarray:
     """The kernels use codes as addresses, unchecked."""
-    if len(codes) and not -1 <= codes.min() <= codes.max() < n_levels:
+    if len(codes) and not first - 1 <= codes.min() <= codes.max() < first + n_levels:
         raise ValueError(f"A column of X with {n_levels} levels has codes outside that range.")
     is_readable = codes.dtype in (np.int8, np.int16, np.int32)
-    dtype = codes.dtype if is_readable else np.min_scalar_type(-max(n_levels, 1))
+    dtype = codes.dtype if is_readable else np.min_scalar_type(-max(first + n_levels, 1))
     return np.require(codes, dtype, ("C", "A", "E"))

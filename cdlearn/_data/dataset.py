@@ -268,7 +268,7 @@ class Dataset:
         centring = None
         if self._is_centred_implicitly:
             n = self.n_samples
-            centring = Centring(self._mean, None, np.ones(n), float(n))
+            centring = Centring(self._mean, None, n, float(n))
         source = self._source(not self._by_columns, self.weights)
         return Design(source, self._squared_norms, centring)
 

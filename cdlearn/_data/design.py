@@ -27,8 +27,14 @@ class Centring:
 
     multiple: Floats
     measured_overlap: Floats | None
-    direction: Floats
+    given_direction: Floats | int
     direction_square: float
+
+    @cached_property
+    def direction(self) -> Floats:
+        """A count stands for so many ones, which the compiled driver never needs."""
+        given = self.given_direction
+        return np.ones(given) if isinstance(given, int) else given
 
     @cached_property
     def overlap(self) -> Floats:
@@ -37,7 +43,7 @@ class Centring:
 
     def take(self, chosen: Indices) -> Centring:
         overlap = None if self.measured_overlap is None else self.overlap[chosen]
-        return Centring(self.multiple[chosen], overlap, self.direction, self.direction_square)
+        return Centring(self.multiple[chosen], overlap, self.given_direction, self.direction_square)
 
     def centre_gram(self, gram: Floats, first: int = 0) -> None:
         """Turn the S_i's Gram matrix into the A_i's, from this row on."""

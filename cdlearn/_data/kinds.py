@@ -240,6 +240,12 @@ class Coded(Compressed):
         return False
 
     @property
+    def factors(self) -> list[slice]:
+        matrix = self.stored.parts.matrix
+        ends = np.c_[matrix.firsts, matrix.firsts + matrix.widths][matrix.is_coded]
+        return [slice(*pair) for pair in ends.tolist()]
+
+    @property
     def holds_only_indicators(self) -> bool:
         return bool((self.stored.parts.values == 1).all())
 

@@ -134,6 +134,11 @@ class Source(ABC):
         return True
 
     @property
+    def factors(self) -> list[slice]:
+        """The runs of S_i that are known to be the levels of one categorical column."""
+        return []
+
+    @property
     def holds_only_indicators(self) -> bool:
         return self.has_gaps and bool((self.stored.parts.values == 1).all())
 

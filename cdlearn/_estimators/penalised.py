@@ -15,9 +15,8 @@ from .._data.design import Design
 from .._input.gate import read_targets
 from .._kernels.losses.loss import Loss, Squared
 from .._kernels.penalties.penalty import Penalty
-from .._solvers.glm.path import solve
+from .._solvers.glm.existence import solve_and_examine
 from .._solvers.glm.problem import Problem
-from .._solvers.glm.separation import separating_features
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
@@ -72,10 +71,7 @@ class PenalisedModel(LinearEstimator):
     def _solve(
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
     ) -> Solution:
-        solution = solve(problem, guess, settings, gram)
-        if solution.stop_reason == "callback":
-            return solution
-        features = separating_features(problem, solution.x)
+        solution, features = solve_and_examine(problem, guess, settings, gram)
         return solution if features is None else solution.unproven(NO_MINIMUM, features)
 
     def _fit_together(

@@ -79,10 +79,10 @@ class Encoding(NamedTuple):
                 given = found[j] if j in found else Levels.of(series, name)
                 arrays.append(self._codes(given, levels, name, ignores_unknown))
         sizes = [None if each is None else len(each) - self.drop_first for each in self.levels]
-        return CodedMatrix.of(arrays, sizes)
+        return CodedMatrix.of(arrays, sizes, int(self.drop_first))
 
     def _codes(self, given: Levels, levels: list, name: object, ignores_unknown: bool) -> Any:
-        """Each row's coefficient among those of the column, or -1 if it has none."""
+        """Each row's level. One that is unknown has the code before the first coefficient's."""
         places = _places(given.values, levels)
         suspects = given.used() if -1 in places and not ignores_unknown else []
         if unknown := [plain(given.values[k]) for k in suspects if places[k] == -1]:
@@ -91,7 +91,7 @@ class Encoding(NamedTuple):
                 f"{_listed(unknown)}. It knows {_listed(levels)}. Correct them, or set "
                 "handle_unknown='ignore' to let them count as zero."
             )
-        table = np.maximum(np.array(places) - self.drop_first, -1)
+        table = np.maximum(places, self.drop_first - 1)
         if given.codes.itemsize < 8 and np.array_equal(table, np.arange(len(table))):
             return given.codes
         return table.astype(np.min_scalar_type(-len(levels)))[given.codes]

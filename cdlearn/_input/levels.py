@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.coded import count_levels
 from .._types import Data
 from .frames import column_kinds, column_names, columns_of, factorize
 
@@ -52,7 +53,7 @@ class Levels(NamedTuple):
 
     def used(self) -> list[int]:
         """The places of the values that some row has."""
-        return np.flatnonzero(np.bincount(self.codes.astype(np.intp))).tolist()
+        return np.flatnonzero(count_levels(self.codes, len(self.values))).tolist()
 
     def in_order(self, keeps_unused: bool) -> list:
         """The levels of a model, as plain values."""

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 from sklearn.base import clone
@@ -128,3 +129,18 @@ def test_a_long_list_is_cut_short():
     found = blamed(POISSON, np.eye(40)[levels], without_events(POISSON, levels < 15))
     assert len(found) == 10
     assert found < {"6 others", *(f"feature {j}" for j in range(15))}
+
+
+@pytest.mark.parametrize("drop_first", [False, True])
+@pytest.mark.parametrize("model", [POISSON, LOGISTIC], ids=repr)
+def test_levels_with_no_event_leave_the_model_of_the_other_rows(model, drop_first):
+    is_lost = ((FRAME.zone == "a") | (FRAME.body == "bus")).to_numpy()
+    y = without_events(model, is_lost)
+    model = clone(model).set_params(drop_first=drop_first, tol=1e-10)
+    with pytest.warns(ConvergenceWarning, match="'zone_a'"):
+        whole = clone(model).fit(FRAME, y)
+    rest = model.fit(FRAME[~is_lost], y[~is_lost])
+    means = (getattr(fit, "predict_proba", fit.predict) for fit in (whole, rest))
+    assert_allclose(*(mean(FRAME[~is_lost]) for mean in means), rtol=1e-6)
+    assert_allclose(whole.objective_, rest.objective_ * np.mean(~is_lost), rtol=1e-9)
+    assert (whole.predict(FRAME[is_lost]) < 1e-10).all()

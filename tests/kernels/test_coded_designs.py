@@ -145,7 +145,7 @@ def traced_peak(model, X, y):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("settings", [{"l1_ratio": 0}, {}])
+@pytest.mark.parametrize("settings", [{"l1_ratio": 0}, {}, {"alpha": 0, "drop_first": True}])
 def test_a_tariff_needs_less_memory_than_its_one_hot_matrix(settings):
     frame, effect = make_frame(100_000, (6, 12, 20, 8, 15, 11, 2, 9, 22))
     y = RNG.poisson(np.exp(effect)) * 1.0

@@ -101,6 +101,9 @@ cdef class Polish:
             with gil:
                 self.careful = Descent(WorkingSet(self.problem, self.problem.optimality.n_blocks, 1,
                                                   False), None, True)
+            # Scores last only for a step, so the two models share an array.
+            self.problem.workspace.resize(&self.careful.model.scores, 1)
+            self.careful.model.scores = self.ordinary.model.scores
         self.problem.may_use_gram = False
         if self.problem.is_by_gram:
             self.problem.evaluate()

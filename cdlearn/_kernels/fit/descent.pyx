@@ -31,7 +31,7 @@ cdef class Descent:
 
     def __init__(self, WorkingSet working_set, steering, bint is_careful):
         self.working_set, self.problem = working_set, working_set.problem
-        self.model = Model(working_set)
+        self.model = Model(working_set, is_careful)
         self.method, self.is_careful = Method(self.model, steering), is_careful
         if is_careful:
             self.method.sketch_factor = self.method.allowance = _types.LARGEST

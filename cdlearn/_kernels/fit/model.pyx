@@ -26,27 +26,34 @@ from ... import _types
 cdef double NEGLIGIBLE_COSINE = _types.NEGLIGIBLE_COSINE
 # A Hessian is always renewed once the rows' curvatures have changed by this share.
 cdef double MOST_STALE = 0.4
+# The share of a step that an old Hessian wastes on categories, even if the curvatures have hardly
+# changed in total: those of a rare level may have (frames).
+cdef double WASTE_ON_LEVELS = 0.7
 
 
 cdef class Model:
-    """x holds the working set's coordinates, and begins at the problem's own, which are `start`."""
+    """x holds the working set's coordinates, and begins at the problem's own, which are `start`.
 
-    def __init__(self, WorkingSet working_set):
+    If its Hessian `is_always_fresh` it is the predictor's own, and not a copy that may grow stale.
+    """
+
+    def __init__(self, WorkingSet working_set, bint is_always_fresh=False):
         cdef CompiledProblem problem = working_set.problem
         self.working_set, self.problem, self.penalty = working_set, problem, problem.penalty
         self.design, self.workspace = problem.design, problem.workspace
         self.hessian = problem.predictor.hessian
-        if not problem.loss.is_quadratic:
-            self.hessian = Hessian(problem.loss, self.hessian.has_intercept)
-        else:
+        if problem.loss.is_quadratic:
             self.hessian.prepare()
+        elif not is_always_fresh:
+            self.hessian = Hessian(problem.loss, self.hessian.has_intercept)
         if problem.loss.is_weighted or not problem.loss.is_quadratic:
             self.weights = &self.hessian.curvature[0]
         self.gram = GrowingGram(working_set, self.hessian)
         # The Gram form needs none, so `use_data` gives it its length.
         fixed(self.workspace, &self.residual, 1)
         fixed(self.workspace, &self.scores, self.hessian.length)
-        fixed(self.workspace, &self.image, self.hessian.length)
+        # No image is kept while the predictor fits its intercepts, so they share an array.
+        self.image = &problem.predictor.direction[0]
         growing(self.workspace, &self.x)
         growing(self.workspace, &self.start)
         growing(self.workspace, &self.diagonal)
@@ -69,8 +76,9 @@ cdef class Model:
         self.pass_cost = (self.design.rows_cost() if self.is_by_rows
                           else self.design.pass_cost(coordinates, size))
         if not self.problem.loss.is_quadratic and (not may_be_stale or self.is_too_stale()):
-            long_copy(&self.problem.predictor.hessian.curvature[0], &self.hessian.curvature[0],
-                      self.hessian.curvature.shape[0], self.workspace.n_threads)
+            if self.hessian is not self.problem.predictor.hessian:
+                long_copy(&self.problem.predictor.hessian.curvature[0], &self.hessian.curvature[0],
+                          self.hessian.curvature.shape[0], self.workspace.n_threads)
             self.hessian.prepare()
             self.gram.clear()
             self.n_measured, self.regret = 0, 0
@@ -130,7 +138,8 @@ cdef class Model:
         cdef Py_ssize_t length = self.hessian.length
         cdef double moved = long_distance(curvature, self.weights, length, self.workspace.n_threads)
         cdef double total = long_sum(curvature, length, self.workspace.n_threads)
-        self.regret += (0.1 + 4 * moved / total) * (2 * self.pass_cost + 3 * LOSS_ROW * length)
+        cdef double waste = WASTE_ON_LEVELS if self.design.measures_by_rows else 0.1
+        self.regret += (waste + 4 * moved / total) * (2 * self.pass_cost + 3 * LOSS_ROW * length)
         return not (moved < MOST_STALE * total
                     and self.regret < self.gram.cost(0, self.gram.n_rows) + self.pass_cost)
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from cpython.object cimport PyObject, PyTypeObject
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, log1p
 
 from ..costs cimport DENSE_ENTRY, LOSS_ROW, PYTHON_CALL
 from ..linalg.line_search cimport LineSearch, begin_search, keeps_searching
@@ -13,6 +14,14 @@ from ..linalg.long_vectors cimport (
 from ..simd cimport plain_axpy
 from ..work cimport spend
 
+from .tweedie import Poisson
+
+
+cdef extern from "Python.h":
+    bint PyObject_TypeCheck(PyObject* instance, PyTypeObject* kind) nogil
+
+
+cdef PyTypeObject* POISSON = <PyTypeObject*>Poisson
 # Newton's last step for the intercepts needs no new evaluation if the gradient's sum is this
 # small beside its terms: the error is of the order of its square.
 cdef double NEARLY_BALANCED = 1e-7
@@ -189,6 +198,9 @@ cdef class Predictor:
                 break
             long_copy(&self.gradient[0], direction, self.length, self.loss.n_threads)
             self.hessian.centre(direction, shifts)
+            if PyObject_TypeCheck(<PyObject*>self.loss, POISSON) and shifts[0] > -1:
+                # Newton's step is then the share by which the total of the means must grow.
+                shifts[0] = log1p(shifts[0])
             longest = 0
             for k in range(n_outputs):
                 longest = max(longest, fabs(shifts[k]))

@@ -7,6 +7,8 @@ cdef struct Column:
     # Doubles if `code_size` is zero, and otherwise signed integers of so many bytes.
     const void* data
     int code_size
+    # The code of its first level.
+    int first_code
     # Its features are `first` and those that follow.
     Py_ssize_t first, width
     # Where its part of a table begins, and how far apart the copies of that part lie.
@@ -34,11 +36,12 @@ cdef int share_rows(RowWork function, const void* job, Py_ssize_t n_rows, Py_ssi
 
 
 cdef inline Py_ssize_t code_at(const Column* column, Py_ssize_t i) noexcept nogil:
+    """Row i's feature among the column's, or -1."""
     if column.code_size == 1:
-        return (<const signed char*>column.data)[i]
+        return (<const signed char*>column.data)[i] - column.first_code
     if column.code_size == 2:
-        return (<const short*>column.data)[i]
-    return (<const int*>column.data)[i] if column.code_size else 0
+        return (<const short*>column.data)[i] - column.first_code
+    return (<const int*>column.data)[i] - column.first_code if column.code_size else 0
 
 
 cdef inline double value_in(const Column* column, Py_ssize_t i) noexcept nogil:

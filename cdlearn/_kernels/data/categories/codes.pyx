@@ -1,7 +1,7 @@
 """The rows of a one-hot matrix, read from each column's codes or numbers.
 
 A level's feature holds 1 less its shift, in the rows that have that level. Passes look levels up
-in a table that has a spare entry before each column's, so that a code of -1 needs no branch.
+in a table that has a spare entry before each column's, so that a row with no level needs no branch.
 """
 
 from typing import NamedTuple
@@ -78,10 +78,11 @@ cdef class Codes(Vectors):
         codes = iter(matrix.codes)
         for width, is_coded in zip(matrix.widths.tolist(), matrix.is_coded.tolist()):
             lane = width + 1 if is_coded and width <= FEW_LEVELS else 0
-            self.columns[k] = Column(NULL, 0, first, width, self.table_size + 1, lane)
+            self.columns[k] = Column(NULL, 0, 0, first, width, self.table_size + 1, lane)
             if is_coded:
                 raw = (array := next(codes)).view(np.uint8)
                 self.columns[k].data, self.columns[k].code_size = &raw[0], array.itemsize
+                self.columns[k].first_code = matrix.first_code
             else:
                 self.columns[k].data, n_numeric = &numbers[n_numeric, 0], n_numeric + 1
             self.table_size += width + 1 + (LANES - 1) * lane
@@ -212,6 +213,7 @@ cdef void _add_rows(const void* job, int part, Py_ssize_t top, Py_ssize_t last) 
         for k in range((<Codes>task.codes).n_columns):
             column = (<Codes>task.codes).columns + k
             sums = task.table + part * padded((<Codes>task.codes).table_size) + column.place
+            sums -= column.first_code
             if column.code_size == 1:
                 _tally(<const int8_t*>column.data + top, weights, count, sums, column.lane)
             elif column.code_size == 2:
@@ -251,7 +253,7 @@ cdef void _add_columns(const void* job, int part, Py_ssize_t top, Py_ssize_t las
             if not is_used[k]:
                 continue
             column = (<Codes>task.codes).columns + k
-            x = task.table + column.place
+            x = task.table + column.place - column.first_code
             if column.code_size == 1:
                 _look_up(<const int8_t*>column.data + top, x, count, out)
             elif column.code_size == 2:

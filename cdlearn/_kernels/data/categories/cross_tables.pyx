@@ -19,6 +19,11 @@ from ..gram cimport mirror
 from ..storage cimport address
 
 
+cdef enum:
+    # The columns whose rows of the table are held in registers.
+    GROUP = 5
+
+
 cdef struct Slot:
     # Where its row begins, and the first slot of its column. A numeric one stands for itself.
     Py_ssize_t row, first
@@ -169,45 +174,62 @@ cdef void _count_numbers(const Tables* tables, const Py_ssize_t* rows, const dou
 cdef void _count_levels(const Tables* tables, const Py_ssize_t* rows, const double* weights,
                         Py_ssize_t count, double* table) noexcept nogil:
     """Add each level's products with the columns before its own."""
-    cdef Py_ssize_t f, g, i, code, spare, n_numeric = tables.n_numeric
+    cdef Py_ssize_t f, g, i, size, code, spare, n_numeric = tables.n_numeric
     cdef const double* numbers = table + tables.size
     cdef Py_ssize_t* slots = <Py_ssize_t*>(numbers + 2 * CHUNK * n_numeric)
     cdef const Py_ssize_t* slot_of
-    cdef const Py_ssize_t* other
     cdef const Slot* places = tables.slots
-    cdef double* targets[CHUNK]
     cdef double* row
-    cdef double weight
     cdef Column column
     for f in range(tables.n_coded):
         column = (<Codes>tables.codes).columns[tables.used[n_numeric + f]]
         slot_of, spare = tables.slot_of + column.first, tables.first_of[tables.used[n_numeric + f]]
         for i in range(count):
             code = code_at(&column, rows[i])
-            slots[f * CHUNK + i] = code = slot_of[code] if code >= 0 else spare
-            targets[i] = table + places[code].row
+            slots[f * CHUNK + i] = slot_of[code] if code >= 0 else spare
         for i in range(count if n_numeric else 0):
-            row = targets[i]
+            row = table + places[slots[f * CHUNK + i]].row
             for g in range(n_numeric):
                 row[g] += numbers[i * n_numeric + g]
-        for i in range(count if f == 0 else 0):
-            targets[i][spare] += weights[i]
-        # Several columns at a time, so that additions to one cell seldom wait for each other.
-        g = 0
-        while g < f:
-            other = slots + g * CHUNK
-            if g + 4 <= f:
-                for i in range(count):
-                    row, weight = targets[i], weights[i]
-                    row[other[i]] += weight
-                    row[other[CHUNK + i]] += weight
-                    row[other[2 * CHUNK + i]] += weight
-                    row[other[3 * CHUNK + i]] += weight
-                g += 4
-            else:
-                for i in range(count):
-                    targets[i][other[i]] += weights[i]
-                g += 1
+    # With constant sizes the loops are unrolled. Many cells at a time seldom wait for each other.
+    f = 0
+    while f < tables.n_coded:
+        size = min(<Py_ssize_t>GROUP, tables.n_coded - f)
+        if size == 1:
+            _count_group(slots, f, 1, places, weights, count, table)
+        elif size == 2:
+            _count_group(slots, f, 2, places, weights, count, table)
+        elif size == 3:
+            _count_group(slots, f, 3, places, weights, count, table)
+        elif size == 4:
+            _count_group(slots, f, 4, places, weights, count, table)
+        else:
+            _count_group(slots, f, GROUP, places, weights, count, table)
+        f += size
+
+
+cdef inline void _count_group(const Py_ssize_t* slots, Py_ssize_t first, int size,
+                              const Slot* places, const double* weights, Py_ssize_t count,
+                              double* table) noexcept nogil:
+    """So many columns' products with each other, and with all the columns before them."""
+    cdef double* rows[<int>GROUP]
+    cdef Py_ssize_t own[<int>GROUP]
+    cdef Py_ssize_t i, g, slot
+    cdef int a, b
+    cdef double weight
+    for i in range(count):
+        weight = weights[i]
+        for a in range(size):
+            own[a] = slots[(first + a) * CHUNK + i]
+            rows[a] = table + places[own[a]].row
+            for b in range(a):
+                rows[a][own[b]] += weight
+        if first == 0:
+            rows[0][places[own[0]].first] += weight
+        for g in range(first):
+            slot = slots[g * CHUNK + i]
+            for a in range(size):
+                rows[a][slot] += weight
 
 
 cdef void _add_squares(Tables* tables) noexcept nogil:
