@@ -33,6 +33,7 @@ SECTIONS = {
     "kernel_machines": "kernels",
     "kernel_ridge": "kernels",
     "graphical_lasso": "graphical",
+    "pipelines": "pipelines",
 }
 
 
