@@ -16,6 +16,7 @@ from scipy import sparse
 import cdlearn
 from benchmarks import datasets
 from benchmarks.cli import make_parser
+from benchmarks.families.frames import as_frame
 from benchmarks.penalised import alpha_max
 from benchmarks.tables import markdown_table, publish, verdict
 from benchmarks.timing import n_bytes
@@ -109,11 +110,31 @@ def measured_fit(estimator: Any, X: Any, y: Any) -> MeasuredFit:
             return pool.submit(_measure, path).result()
 
 
+def publish_frames(folder: Path | None) -> None:
+    """Measure Poisson fits from a frame, against the one-hot matrix that they do without."""
+    data, rows = datasets.fremtpl2(folder), []
+    frame, firsts = as_frame(data.X), data.X.indices.reshape(len(data.y), -1).min(axis=0)
+    for name, alpha, l1_ratio in ("L1", 1e-4, 1), ("L2", 1e-4, 0), ("none, `drop_first`", 0, 0):
+        settings = {"family": "poisson", "l1_ratio": l1_ratio, "drop_first": not alpha}
+        peak = measured_fit(cdlearn.ParallelCDGLM(alpha, **settings), frame, data.y).peak
+        size = n_bytes(data.X if alpha else data.X[:, np.delete(range(data.X.shape[1]), firsts)])
+        rows.append(
+            [name, f"{peak / MEGABYTE:.0f}", f"{size / MEGABYTE:.0f}", verdict(peak < size)]
+        )
+    table = markdown_table(["penalty", "fit, MB", "one-hot CSR, MB", "target"], rows)
+    publish("frame_memory", f"## Extra peak memory from a frame of {data.label('fremtpl2')}", table)
+
+
 def main() -> None:
-    """Measure the parts that the command line names, or both."""
+    """Measure the part that the command line names, or all."""
     parser = make_parser("benchmarks.memory", __doc__)
-    parser.add_argument("--part", choices=["single", "cross_validation"], help="only this one")
+    parts = ["single", "cross_validation", "frames"]
+    parser.add_argument("--part", choices=parts, help="only this one")
     arguments = parser.parse_args()
+    if arguments.part in (None, "frames"):
+        publish_frames(arguments.data)
+    if arguments.part == "frames":
+        return
     data = datasets.imdb(arguments.data)
     top, size, tables = alpha_max(data.X, data.y), n_bytes(data.X), []
     if arguments.part != "cross_validation":

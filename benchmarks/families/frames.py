@@ -5,6 +5,7 @@ matrix, which only the objective reads.
 """
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -111,6 +112,8 @@ def _case(name: str, loader: Loader, alpha: float, l1_ratio: float) -> Case:
     return Case(name, partial(_load, loader=loader, alpha=alpha, l1_ratio=l1_ratio))
 
 
+GLUM = Entrant("glum", _fit_glum, "glum", _glum_options, _in_frame, digits=4)
+
 FRAMES = Family(
     name="frames",
     cases=[
@@ -124,11 +127,11 @@ FRAMES = Family(
     ],
     objective=objective,
     accuracy=1e-6,
+    # glum's threads and those of BLAS can slow each other, so it also runs on one.
     entrants=[
         Entrant(OURS, _fit_ours, layout=_in_frame),
-        Entrant(
-            "glum", _fit_glum, options=_glum_options, layout=_in_frame, digits=4, threads="pools"
-        ),
+        replace(GLUM, threads="pools"),
+        replace(GLUM, name="glum, one thread"),
     ],
     target=(3, 3),
 )

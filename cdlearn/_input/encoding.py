@@ -108,6 +108,8 @@ def _places(values: list, levels: list) -> list[int]:
 
     A number also matches its text, since the categories of polars can only be strings.
     """
+    if values == levels:
+        return list(range(len(levels)))
     by_value = {level: k for k, level in enumerate(levels)}
     by_text = {_text(level): k for k, level in enumerate(levels)}
     return [by_value.get(value, by_text.get(_text(value), -1)) for value in map(plain, values)]

@@ -89,8 +89,11 @@ cdef class CompiledProblem:
         self.room = max(min(design.size, <Py_ssize_t>BATCH), loss.n_outputs)
         fixed(self.workspace, &self.pending, self.room)
         fixed(self.workspace, &self.values, self.room)
-        fixed(self.workspace, &self.reference, self.predictor.length)
-        long_fill(0, self.reference, self.predictor.length, loss.n_threads)
+        # If no block can be screened out, no bound is ever used, and no old gradient is kept.
+        self.reference = &self.predictor.gradient[0]
+        if np.asarray(self.optimality.radii).any():
+            fixed(self.workspace, &self.reference, self.predictor.length)
+            long_fill(0, self.reference, self.predictor.length, loss.n_threads)
         self.first_intercept = (loss.first_intercepts(offset) if has_intercept
                                 else np.zeros(loss.n_outputs))
         self.start_at(None)
@@ -335,8 +338,9 @@ cdef class CompiledProblem:
             # The last term covers the cancellation in the first, and rounding in the gradient.
             error = sqrt(max(self.residual_norm ** 2 - multiple * self.overlap, 0))
             multiple, error = fabs(multiple), error + 1e-6 * self.residual_norm
-        long_copy(&self.predictor.gradient[0], self.reference, self.predictor.length,
-                  self.loss.n_threads)
+        if self.reference != &self.predictor.gradient[0]:
+            long_copy(&self.predictor.gradient[0], self.reference, self.predictor.length,
+                      self.loss.n_threads)
         self.reference_square, self.is_scanned = self.residual_norm ** 2, True
         self.cutoff = cutoff
         if (self.design.size == self.optimality.n_blocks > BATCH and self.design.copy is None
