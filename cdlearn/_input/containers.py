@@ -78,6 +78,11 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
                 f"{error}. If the column holds quantities, correct such cells. If it holds "
                 "categories, pass a data frame, or encode them first, as by OneHotEncoder."
             ) from error
+        if name == "y" and "could not convert string" in str(error):
+            raise ValueError(
+                f"{error}. This model needs numbers in y. For class labels use a classifier, "
+                "or pass y == label."
+            ) from error
         if "NAType" in str(error):
             raise ValueError(f"Input {name} contains NaN, in the form of pandas.NA.") from error
         raise

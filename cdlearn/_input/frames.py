@@ -11,6 +11,8 @@ import numpy as np
 from narwhals.stable.v2.dependencies import (
     get_pandas,
     get_pyarrow,
+    is_into_dataframe,
+    is_into_series,
     is_pandas_dataframe,
     is_pandas_series,
     is_polars_dataframe,
@@ -29,14 +31,12 @@ def as_frame(values: Data) -> Any:
         values = values.set_axis(range(values.shape[1]), axis=1)
     if (pyarrow := get_pyarrow()) and isinstance(values, pyarrow.RecordBatch):
         values = pyarrow.table(values)
-    frame = nw.from_native(values, eager_only=True, pass_through=True)
-    return frame if isinstance(frame, nw.DataFrame) else None
+    return nw.from_native(values, eager_only=True) if is_into_dataframe(values) else None
 
 
 def as_series(values: Data) -> Any:
     """narwhals' view of one column. None for anything else."""
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    return series if isinstance(series, nw.Series) else None
+    return nw.from_native(values, series_only=True) if is_into_series(values) else None
 
 
 def is_pandas(values: Data) -> bool:

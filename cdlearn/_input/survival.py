@@ -36,7 +36,10 @@ def read_outcomes(y: Data, n_samples: int) -> tuple[Any, bool]:
     outcomes["event"] = events = check_weights(events, "The event in y", n_samples, "sample")
     if (is_neither := events != outcomes["event"]).any():
         row = int(np.argmax(is_neither))
-        raise ValueError(f"{FORMS}, whose event is 0 or 1; row {row} has {events[row]:g}.")
+        raise ValueError(
+            f"{FORMS}, whose event is 0 or 1; row {row} has {events[row]:g}. "
+            "For other codes, pass a comparison such as status == 2."
+        )
     if len(times) == 2:
         outcomes["start"], outcomes["time"] = _read_intervals(*times)
     else:

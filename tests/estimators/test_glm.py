@@ -141,7 +141,7 @@ class TestZeros:
     )
     def test_an_unpenalised_level_of_zeros_warns(self, family, params):
         X, y = self.levels(family)
-        with pytest.warns(ConvergenceWarning, match="all zero"):
+        with pytest.warns(ConvergenceWarning, match="because of feature 0.*no count"):
             assert make(family, **params).fit(X, y).predict(X)[0] < 1e-3
 
     def test_only_zeros_are_refused(self, family):
@@ -251,3 +251,8 @@ def test_a_power_next_to_an_end_keeps_its_digits(power, end):
     X, y, _, _ = sample("gamma")
     model = make("tweedie", power=power, tol=1e-10).fit(X, y)
     assert model.objective_ == pytest.approx(make(end, tol=1e-10).fit(X, y).objective_, rel=1e-8)
+
+
+def test_labels_as_a_binomial_y_are_refused_with_the_cure():
+    with pytest.raises(ValueError, match="y == label"):
+        ParallelCDGLM(family="binomial").fit([[0], [1]], ["no", "yes"])

@@ -34,6 +34,7 @@ KERNELS += [Kernel("linear"), Kernel(lambda A, B: (A / 3) @ (B * 3).T)]
 class Model(BaseEstimator):
     kernel, gamma, degree, coef0 = "rbf", "scale", 3, 0.0
     n_jobs, fit_intercept, _reads_bytes = 1, True, True
+    drop_first, handle_unknown = False, "error"
 
 
 def read(X, weights=None, n_threads=1, megabytes=100, **parameters):
