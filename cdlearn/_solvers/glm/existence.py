@@ -173,7 +173,7 @@ def _has_minimum(
 
     # Aliased levels have null vectors of whole numbers, which can be checked exactly.
     if len(factor.dependent):
-        mix = np.random.default_rng(0).integers(1, 2**20, len(factor.dependent))
+        mix = np.random.default_rng(0).integers(1, 2**20, len(factor.dependent)).astype(float)
         shift = move(mix @ np.rint(factor.null_vectors(norms)))
         if (shift != problem.has_intercept * shift[0]).any():
             return False
