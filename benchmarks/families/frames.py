@@ -5,14 +5,15 @@ matrix, which only the objective reads.
 """
 
 import warnings
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.metrics import mean_poisson_deviance
+from threadpoolctl import ThreadpoolController
 
 from benchmarks import datasets, generated
 from benchmarks.family import (
@@ -90,7 +91,15 @@ def _fit_ours(X: Any, y: Vector, **parameters: Any) -> Model:
 
 def _fit_glum(X: Any, y: Vector, *, tol: float, **options: Any) -> Model:
     options |= {"family": "poisson", "gradient_tol": tol, "max_iter": 1000}
-    return fit_estimator("glum.GeneralizedLinearRegressor", X, y, **options)
+    # The threads of BLAS spin against glum's own, and can make it several times slower.
+    with _glum_pools().limit(limits=1, user_api="blas"):
+        return fit_estimator("glum.GeneralizedLinearRegressor", X, y, **options)
+
+
+@cache
+def _glum_pools() -> ThreadpoolController:
+    import_module("glum")
+    return ThreadpoolController()
 
 
 def _glum_options(problem: Problem) -> list[Options]:
@@ -112,8 +121,6 @@ def _case(name: str, loader: Loader, alpha: float, l1_ratio: float) -> Case:
     return Case(name, partial(_load, loader=loader, alpha=alpha, l1_ratio=l1_ratio))
 
 
-GLUM = Entrant("glum", _fit_glum, "glum", _glum_options, _in_frame, digits=4)
-
 FRAMES = Family(
     name="frames",
     cases=[
@@ -127,11 +134,9 @@ FRAMES = Family(
     ],
     objective=objective,
     accuracy=1e-6,
-    # glum's threads and those of BLAS can slow each other, so it also runs on one.
     entrants=[
         Entrant(OURS, _fit_ours, layout=_in_frame),
-        replace(GLUM, threads="pools"),
-        replace(GLUM, name="glum, one thread"),
+        Entrant("glum", _fit_glum, "", _glum_options, _in_frame, digits=4, threads="pools"),
     ],
     target=(3, 3),
 )
