@@ -121,10 +121,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         def fit_row(share: Dataset, i: int, *start: Any) -> BinaryModel:
             is_member = members[rows[i]]
             if self._weighs_each_label:
-                labels = is_member.astype(np.intp)
-                weights: Any = with_class_weights(
-                    self.class_weight, np.arange(2), labels, data.sample_weight
-                )
+                weights = self._label_weights(data, is_member, rows[i])
                 share = share.fold(weights, share.n_threads, share.cache_bytes)
             coef, intercept, solution = fit(share, 2.0 * is_member - 1, rows[i], *start)
             return self._finished(coef, self._intercept(share, coef, intercept), solution)
@@ -158,6 +155,11 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     @property
     def _weighs_each_label(self) -> bool:
         return self._label_format is not None and self.class_weight is not None
+
+    def _label_weights(self, data: Dataset, is_member: Mask, k: int) -> Any:
+        """The rows' weights in model k, if each model has its own."""
+        labels = is_member.astype(np.intp)
+        return with_class_weights(self.class_weight, np.arange(2), labels, data.sample_weight)
 
     def _members(self, data: Dataset, y: Any) -> tuple[OnDemand[Mask], Mask, Mask]:
         """For each model: its positive rows, whether those have weight, and whether others do."""
