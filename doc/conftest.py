@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import pytest
 from matplotlib import pyplot as plt
 
-collect_ignore = ["conf.py"] if find_spec("sklearn.callback") else ["conf.py", "progress.md"]
+collect_ignore = ["conf.py"] if find_spec("sklearn.callback") else ["conf.py", "fitted-models.md"]
 
 
 @pytest.fixture(autouse=True)

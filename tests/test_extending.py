@@ -1,4 +1,4 @@
-"""The loss and the penalty of doc/extending.md, compiled outside the package, are whole models."""
+"""The loss and the penalty in doc/architecture.md, compiled outside the package, fit models."""
 
 import os
 import re
@@ -22,7 +22,7 @@ from cdlearn import PathCV
 toml = import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
 
 ROOT = Path(__file__).parents[1]
-PAGE = (ROOT / "doc/extending.md").read_text()
+PAGE = (ROOT / "doc/architecture.md").read_text()
 FILES = {name: code for code, name in re.findall(r"```\w+\n(# (\w+\.pyx?)\n.*?)```", PAGE, re.S)}
 N, P, LEVEL, KNEE, ALPHA = 40, 160, 0.8, 0.2, 0.06
 GROUPS, FOLDS = np.arange(P) // 4, KFold(2)

@@ -41,7 +41,7 @@ METHOD = ("solver", "solver_options", "sampling", "batch_size", "step_rule", "re
 def calls():
     """Each span of code in a table. Bare arguments are set on the first call of their section."""
     page = (Path(__file__).parents[1] / "doc/papers.md").read_text(encoding="utf-8")
-    for section in page.split("\n## ")[1:]:
+    for section in page.partition("\n## Experiments")[0].split("\n## ")[1:]:
         table = "".join(line for line in section.splitlines() if line.startswith("|"))
         for span in re.findall("`(.+?)`", table):
             head = re.search("`(.+?)`", section)[1]

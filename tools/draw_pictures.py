@@ -1,7 +1,7 @@
 """Draw the manual's pictures into doc/images.
 
 A name is that of a script in examples/, of a module in benchmarks/papers/, or "plots" for the
-code of doc/plots.md. With no name, all are drawn, which takes some minutes.
+code of doc/gallery.md. With no name, all are drawn, which takes some minutes.
 """
 
 import doctest
@@ -23,8 +23,8 @@ WIDTH, N_COLOURS = 1000, 256
 
 
 def draw_plots() -> None:
-    if doctest.testfile(str(ROOT / "doc/plots.md"), module_relative=False).failed:
-        sys.exit("The code of doc/plots.md failed.")
+    if doctest.testfile(str(ROOT / "doc/gallery.md"), module_relative=False).failed:
+        sys.exit("The code of doc/gallery.md failed.")
 
 
 def draw_example(script: Path) -> None:
