@@ -57,6 +57,8 @@ class SupportVectorModel(KernelModel):
 
     C: float
     loss: str
+    # The square of a constant feature that stands in for the intercept, as in LIBLINEAR.
+    _constant_square = 0.0
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)
@@ -99,7 +101,7 @@ class SupportVectorModel(KernelModel):
             if self._has_kernel:
                 return self._solve_on_kernel(share, samples, terms, guess, settings)
             rows = share.rows if samples is None else rows_at(share.rows, samples)
-            problem = SupportVectorDual(rows, *terms)
+            problem = SupportVectorDual(rows, *terms, self._constant_square)
             if start is not None:
                 return start.finish(problem, settings)
             if has_margins and (coef := coefs[k]) is not None:
@@ -240,7 +242,8 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         if is_warm or self._weighs_each_label or not is_suited:
             return super()._fit_models(fit, data, members, settings)
         costs, is_squared = self._costs(data), self.loss != "hinge"
-        shared = SharedSweeps(data.rows, costs, is_squared, data.fit_intercept, settings)
+        terms = costs, is_squared, data.fit_intercept
+        shared = SharedSweeps(data.rows, *terms, settings, self._constant_square)
         if not shared.is_promising:
             return super()._fit_models(fit, data, members, settings)
         groups = shared.groups(len(members))

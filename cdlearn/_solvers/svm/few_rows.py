@@ -26,6 +26,8 @@ def solve_few_rows(problem: SupportVectorDual, point: MarginPoint, monitor: Moni
     if problem.has_intercept:
         rho = STIFFNESS * inner(problem.costs, problem.design.squared_norms) / problem.costs.sum()
         gram, gradient = gram + rho, gradient + point.intercept
+    elif square := problem.constant_square:
+        gram, gradient = gram + square, gradient + square * u.sum()
     method = ActiveSet(gram, problem.penalty, u, gradient)
     minimise_with_fixed_sum(method, u, gradient, rho, 0, costs.NEGLIGIBLE_TIME / costs.DENSE_ENTRY)
     solved = problem.examine(u)

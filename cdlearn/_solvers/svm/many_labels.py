@@ -55,14 +55,20 @@ class SharedSweeps:
     """The part of the work that is the same for all labels."""
 
     def __init__(
-        self, rows: Design, costs: Floats, is_squared: bool, has_intercept: bool, settings: Settings
+        self,
+        rows: Design,
+        costs: Floats,
+        is_squared: bool,
+        has_intercept: bool,
+        settings: Settings,
+        constant_square: float = 0.0,
     ) -> None:
         # The rows are not centred: an intercept makes up for that.
         self._vectors = rows.vectors.replace(vector_shift=None, position_shift=None)
-        self._costs = costs
+        self._costs, self._has_intercept = costs, has_intercept
         self._is_squared, self._settings = is_squared, settings
         squares = along(self._vectors, None, rows.n_threads, Term.MOMENTS)[:, 1].copy()
-        hardness = inner(costs, squares) / np.count_nonzero(costs)
+        hardness = inner(costs, squares + constant_square) / np.count_nonzero(costs)
         extreme = max(1 / costs[costs > 0].min(), costs.max(), squares.max())
         fits_float32 = extreme < SINGLE_LARGEST and hardness > 1 / SINGLE_LARGEST
         self.is_promising = fits_float32 and hardness <= MOST_HARDNESS
@@ -70,6 +76,7 @@ class SharedSweeps:
             return
         typical = (1 + hardness) / costs.mean()
         self._rho = CONSTANT_FEATURE * typical / math.sqrt(len(costs)) * has_intercept
+        self._rho += constant_square
         curvature = 0.5 * is_squared / np.where(costs > 0, costs, np.inf)
         # Rounded up, so that a row on its bound is still there once it is clipped in float64.
         upper = np.where(costs > 0, np.inf, 0) if is_squared else costs * (1 + SINGLE_ROUNDING)
@@ -99,7 +106,7 @@ class SharedSweeps:
         signs = np.ascontiguousarray(2 * is_member.T.astype(np.int8) - 1)
         positive = np.array([costs[each].sum() for each in is_member])
         baselines, levels = self._empty_models(positive, costs.sum() - positive)
-        intercepts = levels.astype(np.float32)
+        intercepts = (levels * self._has_intercept).astype(np.float32)
         a, w = _aligned_zeros(n), _aligned_zeros(self._vectors.length)
         sampler = Sampling("shuffle", n, 1).sampler(self._settings.seed)
         tol, n_epochs, is_near = max(self._settings.tol, SINGLE_ROUNDING), 0, False
@@ -108,9 +115,10 @@ class SharedSweeps:
                 self._vectors, sampler, self._rows, signs, self._is_squared, self._rho, a, w,
                 intercepts,
             )  # fmt: skip
-            # A step of the method of multipliers, for the constraint sum(u) = 0.
-            intercepts += self._rho * totals
-            gaps += totals**2 * (self._rho > 0)
+            if self._has_intercept:
+                # A step of the method of multipliers, for the constraint sum(u) = 0.
+                intercepts += self._rho * totals
+                gaps += totals**2
             allowed = tol * np.minimum(objectives, baselines - objectives)
             n_epochs, is_near = n_epochs + 1, bool((gaps <= GAP_LAG * allowed).all())
         duals = (a * signs).T[:n_labels].astype(np.float64, order="C")

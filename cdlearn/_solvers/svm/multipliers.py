@@ -49,9 +49,10 @@ class DualSweeps:
 
     def __init__(self, problem: SupportVectorDual, settings: Settings, choices: Choices) -> None:
         self._problem, self._settings, self._choices = problem, settings, choices
-        self._design, self._rho = problem.design, 0.0
+        self._design, self._rho = problem.design, problem.constant_square
         if problem.has_intercept:
             self._rho = constraint_weight(problem, problem.design.squared_norms)
+        if self._rho:
             self._design = _with_constant_feature(problem.design, self._rho)
         self._multiplier, self._n_selections = math.nan, 0
         # Whether later selections are to be swept by one lane, whatever the threads.
@@ -60,7 +61,9 @@ class DualSweeps:
     def start_at(self, point: MarginPoint, multiplier: float | None = None) -> None:
         """Take over a point's u and residual. By default, a multiplier once held is kept."""
         self.u, self._residual = point.dual.copy(), point.residual.copy()
-        if multiplier is not None:
+        if self._problem.constant_square:
+            self._multiplier = self._rho * self.u.sum()
+        elif multiplier is not None:
             self._multiplier = multiplier
         elif math.isnan(self._multiplier):
             self._multiplier = point.intercept if point.dual.any() else 0.0
@@ -86,10 +89,10 @@ class DualSweeps:
     def run(self, n_epochs: int) -> float:
         """Update u, and return the last epoch's movement."""
         part, residual, vectors = self.u[self.rows], self._residual, self.selected.vectors
-        sums = Residual(residual)
-        if not self._rho:
+        sums, has_constraint = Residual(residual), self._problem.has_intercept and self._rho > 0
+        if not has_constraint:
             movement = self._sweeper.run(vectors, part, residual, n_epochs)
-        for _ in range(n_epochs if self._rho else 0):
+        for _ in range(n_epochs if has_constraint else 0):
             before = sums.drift
             movement = self._sweeper.run(vectors, part, residual)
             # The residual's drift is sum(u), and its overlap is taken off every gradient.
@@ -115,7 +118,8 @@ class DualSweeps:
         problem, u, drift = self._problem, self.u, Residual(self._residual).drift
         w = problem.design.weighted_difference(self._residual)
         square = inner(w, w) + (inner(problem.curvature * u, u) if problem.is_squared else 0)
-        return inner(problem.targets, u) - square / 2 - self.intercept * drift
+        coupling = self.intercept * (u.sum() / 2 if problem.constant_square else drift)
+        return inner(problem.targets, u) - square / 2 - coupling
 
     def scores(self) -> Floats:
         """Aw + b on the selected rows."""

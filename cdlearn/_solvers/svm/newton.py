@@ -44,7 +44,7 @@ class ProximalNewton(MethodOfMultipliers):
         self._problem, self._point, self._monitor = problem, point, monitor
         design = problem.design
         self._system = NewtonSystem(design.n_threads, design.source.gram_capacity, monitor.note)
-        self._rows, self._sum = Rows(design, problem.has_intercept), _RunningSum(problem)
+        self._rows, self._sum = Rows(design, problem.fits_intercept), _RunningSum(problem)
         # A point's own intercept suits the unsmoothed loss, and is a worse start than a round's.
         self._intercept = point.intercept
         # Under a large sigma rows become free singly, a step each, so begin with a small one.
@@ -74,7 +74,7 @@ class ProximalNewton(MethodOfMultipliers):
         image = point.gradient + self._intercept - problem.targets - problem.sides * self._noise / 2
         multiple, old = problem.stiffness / smoothing, -width / smoothing * self._centre
         margins = _Margins(problem, self._rows, self._sum, multiple, old, image)
-        return _Round(problem, self._system, margins, point.coef)
+        return _Round(problem, self._system, margins, np.append(point.coef, self._intercept))
 
     def end_round(self, finished: Round) -> float:
         assert isinstance(finished, _Round)
@@ -82,7 +82,7 @@ class ProximalNewton(MethodOfMultipliers):
         self._is_solved, before = finished.error < NEAR_ROUNDING, self._point.certificate.gap
         if self._is_solved:
             self._point = problem.examine(u, finished.coef)
-            self._intercept += finished.moved[-1] * problem.has_intercept
+            self._intercept += finished.moved[-1] * problem.fits_intercept
         else:
             # Short of the minimum, w and u do not describe one model.
             points = problem.examine(u), self._point
@@ -194,12 +194,13 @@ class _Round(Round):
     """One round in x = (w, b). It is solved to rounding, as the certificate needs w = A.T @ u."""
 
     def __init__(
-        self, problem: SupportVectorDual, system: NewtonSystem, margins: _Margins, coef: Floats
+        self, problem: SupportVectorDual, system: NewtonSystem, margins: _Margins, first: Floats
     ) -> None:
-        self._problem, self._first = problem, np.append(coef, 0.0)[: margins.matrix.size]
-        is_penalised = np.arange(len(self._first)) < len(coef)
-        ridge, metric = Diagonal(is_penalised.astype(float)), np.where(is_penalised, 1.0, np.inf)
-        super().__init__(system, ridge, self._first, [margins], metric)
+        self._problem, self._first = problem, first[: margins.matrix.size]
+        ridge = np.ones(len(self._first))
+        ridge[problem.design.length :] = problem.intercept_ridge
+        metric = np.where(ridge > 0, ridge, np.inf)
+        super().__init__(system, Diagonal(ridge), ridge * self._first, [margins], metric)
         self._margins, self.error = margins, math.inf
         self._free = margins.free()
         self._drop_rounding()

@@ -13,6 +13,9 @@ An intercept adds the constraint sum(u) = 0. For such a u,
 
 where loss* is the conjugate: 0, or u_i**2 / (4 C_i). Each term is non-negative, so the gap
 is summed in this form, free of cancellation.
+
+LIBLINEAR's intercept is instead the work of one more feature, a constant whose square is q. That
+adds b**2 / (2 q) to P, and (b - q * sum(u))**2 / (2 q) to the gap, and leaves the sum free.
 """
 
 from __future__ import annotations
@@ -51,7 +54,8 @@ class MarginDual:
     """min |A.T @ u|**2 / 2 + penalty(u), subject to sum(u) = 0 if `has_intercept`.
 
     `costs` are the C_i, and `sides` are +1, -1, or 0 for both. This class has all that does not
-    depend on whether A is known by its entries or through a kernel.
+    depend on whether A is known by its entries or through a kernel. `constant_square` is q, which
+    only a linear model without `has_intercept` may have.
     """
 
     design: Design | KernelDesign
@@ -60,6 +64,17 @@ class MarginDual:
     costs: Floats
     is_squared: bool
     has_intercept: bool
+    constant_square: float = 0.0
+
+    @property
+    def intercept_ridge(self) -> float:
+        """The curvature of the penalty on b."""
+        return 1 / self.constant_square if self.constant_square else 0.0
+
+    @property
+    def fits_intercept(self) -> bool:
+        """Whether the model has a b, free or penalised."""
+        return self.has_intercept or self.constant_square > 0
 
     @cached_property
     def curvature(self) -> Floats:
@@ -82,7 +97,8 @@ class MarginDual:
     @cached_property
     def baseline(self) -> float:
         # Rounded down, so that an outlier's rounding error cannot pass for a gain.
-        return (1 - ROUNDING) * self._total_loss(self._empty_model[2])
+        intercept, _, errors = self._empty_model
+        return (1 - ROUNDING) * (self._total_loss(errors) + self.intercept_ridge * intercept**2 / 2)
 
     @cached_property
     def unit(self) -> float:
@@ -119,20 +135,21 @@ class MarginDual:
 
     def _fit_intercept(self, kinks: Floats) -> tuple[float, Floats, Floats]:
         """Given the residuals at b = 0: the best b, and the residuals and errors there."""
-        intercept = self._best_intercept(kinks) if self.has_intercept else 0.0
+        intercept = self._best_intercept(kinks) if self.fits_intercept else 0.0
         residuals = kinks - intercept
         return intercept, residuals, self._errors(residuals)
 
     def _best_squared_intercept(self, kinks: Floats) -> float:
         """Newton's method inside a bracket, which is exact once it lands on the right piece."""
-        intercept, low, high = 0.0, -math.inf, math.inf
+        intercept, low, high, ridge = 0.0, -math.inf, math.inf, self.intercept_ridge / 2
         while True:
             errors = self._errors(kinks - intercept)
-            descent = inner(self.costs, errors)
+            descent = inner(self.costs, errors) - ridge * intercept
             if not abs(descent) > ROUNDING * inner(self.costs, np.abs(errors)):
                 return intercept
             low, high = (intercept, high) if descent > 0 else (low, intercept)
-            following = intercept + descent / inner(self.costs, (errors != 0).astype(float))
+            curvature = inner(self.costs, (errors != 0).astype(float)) + ridge
+            following = intercept + descent / curvature
             if following != intercept and not low < following < high:
                 following = (low + high) / 2
             if not low < following < high:
@@ -145,12 +162,16 @@ class MarginDual:
             return self._best_squared_intercept(kinks)
         lower, upper = self.box
         # The slope starts at -sum(upper), and each kink adds the width of its row's box.
-        if self._are_widths_equal:
+        if self._are_widths_equal and not self.constant_square:
             k = np.count_nonzero(upper)
             ordered = np.partition(kinks, k)
             return float(ordered[:k].max() + ordered[k]) / 2
         counted = np.flatnonzero(self.costs)
         order = counted[np.argsort(kinks[counted])]
+        if self.constant_square:
+            # For each piece of the loss, the b at which the penalty would cancel its slope.
+            roots = self.constant_square * (upper.sum() - np.cumsum((upper - lower)[order]))
+            return min(np.maximum(roots, kinks[order]).min(), self.constant_square * upper.sum())
         levels = upper.sum() * (1 + np.array([-1e-13, 1e-13]))
         ends = np.searchsorted(np.cumsum((upper - lower)[order]), levels)
         return float(kinks[order[np.minimum(ends, len(order) - 1)]].mean())
@@ -173,9 +194,10 @@ class SupportVectorDual(MarginDual):
             u = self.balanced(np.clip(guess, *self.box))
             w = self.design.combine(u)
             gain, curvature = inner(self.targets, u), inner(w, w) + inner(self.curvature * u, u)
+            curvature += self.constant_square * u.sum() ** 2
             if gain < curvature:
                 u *= max(gain, 0) / (curvature or 1)
-        if not self.has_intercept:
+        if not self.fits_intercept:
             # No sweep can move an empty row.
             u = np.where(self.design.squared_norms == 0, self._slopes(self._empty_model[2]), u)
         return u
@@ -197,10 +219,11 @@ class SupportVectorDual(MarginDual):
             intercept, residuals, errors = self._fit_intercept(self.targets - products)
         else:
             products, (intercept, residuals, errors) = np.zeros(len(u)), self._empty_model
-        objective = inner(w, w) / 2 + self._total_loss(errors)
+        objective = (inner(w, w) + self.intercept_ridge * intercept**2) / 2
+        objective += self._total_loss(errors)
 
         rows = np.arange(len(u), dtype=np.intp)
-        gap = check_rows(self, rows, u, residuals)[0] + abs(intercept * u.sum())
+        gap = check_rows(self, rows, u, residuals)[0] + self._intercept_gap(intercept, u.sum())
         noise, coef_noise = self.rounding_errors(u, w, intercept)
         if coef is not None:
             mismatch = np.maximum(np.abs(coef - combined) - coef_noise, 0)
@@ -216,6 +239,11 @@ class SupportVectorDual(MarginDual):
         floor = noise * np.abs(u).sum() + rounded_loss
         certificate = Certificate(objective, gap, floor, baseline=self.baseline)
         return MarginPoint(certificate, design.residual(w), products, u, w, intercept)
+
+    def _intercept_gap(self, intercept: float, total: float) -> float:
+        if not self.constant_square:
+            return abs(intercept * total)
+        return self.intercept_ridge * (intercept - self.constant_square * total) ** 2 / 2
 
     def rounding_errors(self, u: Floats, w: Floats, intercept: float) -> tuple[float, Floats]:
         """Those of a typical support vector's residual, and of each entry of A.T @ u.
