@@ -19,7 +19,7 @@ from .._estimators.penalised import PenalisedModel
 from .._input.gate import read_sample_weight, read_targets
 from .._input.per_row import plain_labels
 from .._kernels.losses.huber import Huber
-from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold
+from .._solvers.glm.huber_scale import null_threshold
 from .._types import EPSILON, Data, Floats, Indices
 from .deviance import Deviance, loss_targets, without_features
 
@@ -64,7 +64,8 @@ class OwnLoss:
             return Deviance(model, self._targets, weights, self.per_row, rows).at
         columns, weights = self.target[rows].reshape(len(rows), -1).T, weights[rows]
         if self._estimates_scale:
-            return lambda points: np.array([_profiled_huber(columns - p, weights) for p in points])
+            loss_at = partial(_profiled_huber, weights, model._scale_rule.epsilon)
+            return lambda points: np.array([loss_at(columns - p) for p in points])
         if not isinstance(model, CompositeCDRegressor):
             return partial(_support_vector_loss, model, columns, weights)
         loss = model._read_loss(without_features(len(rows), weights))
@@ -87,15 +88,15 @@ def _support_vector_loss(model: Any, columns: Data, weights: Floats, predictors:
     return np.einsum("pki,i->p", losses, weights) / predictors.shape[1]
 
 
-def _profiled_huber(residuals: Floats, weights: Floats) -> float:
+def _profiled_huber(weights: Floats, epsilon: float, residuals: Floats) -> float:
     """Owen's joint objective, at the scale that suits each target's residuals best.
 
     Each fit's own threshold would not do: a smaller one makes any residual cost less.
     """
     total = 0.0
     for row in np.ascontiguousarray(residuals):
-        delta = null_threshold(row, weights, False, EPSILON)
-        loss, scale = Huber(row, weights, delta).at(np.zeros(len(row)))[0], delta / SCALES_IN_DELTA
+        delta = null_threshold(row, weights, False, EPSILON, epsilon)
+        loss, scale = Huber(row, weights, delta).at(np.zeros(len(row)))[0], delta / epsilon
         total += scale * weights.sum() + 2 * loss / scale
     return total
 
