@@ -1,0 +1,173 @@
+"""Time `fit` and `predict` at the defaults, with scikit-learn's import and with cdlearn's."""
+
+import json
+import subprocess
+import sys
+import warnings
+from argparse import ArgumentParser
+from functools import partial
+from importlib import import_module
+from statistics import geometric_mean, median
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from benchmarks.as_typed.draws import Draw, draw
+from benchmarks.as_typed.models import MODELS
+from benchmarks.as_typed.objectives import strength
+from benchmarks.cli import positive_int
+from benchmarks.report import figure
+from benchmarks.tables import markdown_table, publish, saved, verdict
+from benchmarks.timing import interleave, take_turn
+
+LIBRARIES = ("cdlearn", "sklearn")
+TARGET_MEAN, TARGET_WORST, NOTICEABLE_SECONDS = 3.0, 0.9, 0.01
+ROUNDING = {False: 1e-9, True: 1e-6}  # of an objective, by whether the model is in float32
+IMPORT = (
+    "import time; t = time.perf_counter(); from {} import Lasso; print(time.perf_counter() - t)"
+)
+
+
+class Outcome(NamedTuple):
+    """The seconds of both libraries, and the relative excess of our objective over theirs."""
+
+    model: str
+    title: str
+    ours: float
+    theirs: float
+    excess: float
+    is_worse: bool
+
+    @property
+    def ratio(self) -> float:
+        """How many times as fast cdlearn is."""
+        return self.theirs / self.ours
+
+    def __str__(self) -> str:
+        return (
+            f"{self.model:<22}{self.title:<52}{1e3 * self.ours:8.1f} ms{1e3 * self.theirs:8.1f} ms"
+            f"{self.ratio:8.2f}x  objective {self.excess:+.0e}{' WORSE' * self.is_worse}"
+        )
+
+
+def find(library: str, name: str) -> Any:
+    """Return a library's class, or None if it has none of that name."""
+    module = import_module(f"{library}.{MODELS[name].module}")
+    return getattr(module, name) if name in module.__all__ else None
+
+
+def job(estimator: Any, X: Any, y: Any) -> Any:
+    """Fit and predict. A covariance has no prediction."""
+    model = estimator().fit(X, y)
+    if y is not None:
+        model.predict(X)
+    return model
+
+
+def excess_of(name: str, ours: Any, theirs: Any, problem: Draw) -> float:
+    """Return by how much our objective is higher, relatively. Searches meet at our choice."""
+    _, X, y = problem
+    if strength(ours) != strength(theirs):
+        theirs = find("sklearn", name.removesuffix("CV"))(**strength(ours)).fit(X, y)
+    X = X if sparse.issparse(X) else np.asarray(X, float)
+    mine, reference = (MODELS[name].objective(model, X, y) for model in (ours, theirs))
+    return float((mine - reference) / abs(reference))
+
+
+def race(name: str, problem: Draw, rounds: int) -> Outcome | None:
+    """Time both libraries in turn. There is no outcome if scikit-learn cannot fit the problem."""
+    calls = [partial(job, find(library, name), problem.X, problem.y) for library in LIBRARIES]
+    ours = take_turn(calls[0])
+    try:
+        theirs = take_turn(calls[1])
+        excess = excess_of(name, ours.result, theirs.result, problem)
+    except FloatingPointError:  # its graphical lasso gives up on ill-conditioned data
+        return None
+    later = interleave(dict(enumerate(calls)), rounds - 1)
+    is_worse = not excess <= ROUNDING["float32" in problem.title]
+    seconds = min(ours.seconds, later[0]), min(theirs.seconds, later[1])
+    return Outcome(name, problem.title, *seconds, excess, is_worse)
+
+
+def summary(outcomes: list[Outcome], n_failures: int) -> str:
+    """Return the headline."""
+    ratios = [outcome.ratio for outcome in outcomes]
+    long = [o for o in outcomes if max(o.ours, o.theirs) > NOTICEABLE_SECONDS]
+    worst = min(long or outcomes, key=lambda outcome: outcome.ratio)
+    is_met = geometric_mean(ratios) >= TARGET_MEAN and worst.ratio >= TARGET_WORST
+    return (
+        f"On {len(ratios)} problems, cdlearn is **{figure(geometric_mean(ratios))} times** as fast "
+        f"in the geometric mean, and **{figure(median(ratios))} times** in the median.\n"
+        f"It is slower on {sum(ratio < 1 for ratio in ratios)}, and its objective is worse on "
+        f"{sum(outcome.is_worse for outcome in outcomes)}. "
+        f"scikit-learn fails on another {n_failures}.\n"
+        f"The worst ratio among fits of over {1e3 * NOTICEABLE_SECONDS:.0f} ms is "
+        f"**{figure(worst.ratio)}**: `{worst.model}` on {worst.title}.\n"
+        f"The target of {TARGET_MEAN:g}x and {TARGET_WORST:g}x is {verdict(is_met).lower()}."
+    )
+
+
+def class_table(outcomes: list[Outcome]) -> str:
+    """Return each class's figures."""
+    rows = []
+    for name in dict.fromkeys(outcome.model for outcome in outcomes):
+        own = [outcome for outcome in outcomes if outcome.model == name]
+        ratios = [outcome.ratio for outcome in own]
+        figures = [f"{figure(statistic(ratios))}x" for statistic in (geometric_mean, min, max)]
+        rows.append([f"`{name}`", *figures, f"{sum(o.is_worse for o in own)} of {len(own)}"])
+    return markdown_table(["Class", "Mean", "Worst", "Best", "Worse objective"], rows)
+
+
+def fixed_costs(rounds: int) -> str:
+    """Return the times to import in a new process, and to fit and predict 100 x 20."""
+    commands = [[sys.executable, "-c", IMPORT.format(f"{top}.linear_model")] for top in LIBRARIES]
+    imports = [[float(subprocess.check_output(c)) for c in commands] for _ in range(rounds + 1)]
+    times = {"`from ....linear_model import Lasso`": np.min(imports, axis=0).tolist()}
+    X = np.random.default_rng(0).standard_normal((100, 20))
+    y = 3 * X[:, :5].sum(axis=1) + np.random.default_rng(1).standard_normal(100)
+    for name, target in ("Lasso", y), ("Ridge", y), ("LogisticRegression", y > 0), ("SVC", y > 0):
+        calls = {top: partial(job, find(top, name), X, target) for top in LIBRARIES}
+        times[f"`{name}`, 100 x 20"] = list(interleave(calls, rounds).values())
+    rows = [
+        [title, figure(1e3 * ours), figure(1e3 * theirs), f"{figure(theirs / ours)}x"]
+        for title, (ours, theirs) in times.items()
+    ]
+    return markdown_table(["Fixed cost", "cdlearn ms", "scikit-learn ms", "Ratio"], rows)
+
+
+def main() -> None:
+    """Run the draws. Only a run of all classes at full size is saved."""
+    parser = ArgumentParser(prog="python -m benchmarks.as_typed", description=__doc__)
+    add = parser.add_argument
+    add("--model", action="append", choices=MODELS, metavar="CLASS", help="may be repeated")
+    add("--seed", type=int, default=0, help="of the problems")
+    add("--draws", type=positive_int, default=4, help="problems for each class")
+    add("--rounds", type=positive_int, default=2, help="turns for each library")
+    add("--cap", type=float, default=1.0, help="a factor on the limits of size, 0.05 or more")
+    arguments = parser.parse_args()
+    if not arguments.cap >= 0.05:
+        parser.error("--cap must be at least 0.05, or some classes have no problem that fits")
+    warnings.simplefilter("ignore")
+    names = [name for name in arguments.model or MODELS if find("cdlearn", name)]
+    outcomes = []
+    for name in names:
+        for index in range(arguments.draws):
+            problem = draw(name, arguments.seed, index, arguments.cap)
+            if outcome := race(name, problem, arguments.rounds):
+                outcomes.append(outcome)
+            print(outcome or f"{name:<22}{problem.title}: scikit-learn fails", flush=True)
+    if not outcomes:
+        parser.error("no problem was fitted by both libraries")
+    report = summary(outcomes, len(names) * arguments.draws - len(outcomes)), class_table(outcomes)
+    if arguments.model or arguments.cap != 1:
+        print("", *report, sep="\n\n")
+        return
+    title = f"## Seed {arguments.seed}, best of {arguments.rounds} rounds"
+    publish("as_typed", title, *report, fixed_costs(arguments.rounds))
+    records = [outcome._asdict() for outcome in outcomes]
+    saved("as_typed").with_suffix(".json").write_text(json.dumps(records, indent=1))
+
+
+if __name__ == "__main__":
+    main()
