@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ class CrossValidation:
 
     The folds share the search's X, unless `make_fold` is given. The values end where the path
     passes `max_features`. With `gammas`, the curves have a column for each value and blend.
+    `keep` sees each fold's number with each of its models, in order.
     """
 
     search: Search
@@ -68,6 +70,7 @@ class CrossValidation:
     make_fold: FoldMaker | None = None
     max_features: int | None = None
     gammas: Floats | None = None
+    keep: Callable[[int, Any], None] | None = None
 
     @property
     def width(self) -> int:
@@ -163,7 +166,8 @@ class CrossValidation:
             search, (train, test) = self.search, self.splits[k]
         else:
             search, train, test, scoring = self.make_fold(self.splits, k, scoring)
-        yield from search.fold(course, train, test, scoring, self.gammas)
+        keep = self.keep and partial(self.keep, k)
+        yield from search.fold(course, train, test, scoring, self.gammas, keep)
 
 
 class _Run:

@@ -248,8 +248,12 @@ class Search:
         test: Indices,
         scoring: Scoring,
         gammas: Floats | None = None,
+        keep: Callable[[Any], None] | None = None,
     ) -> Iterator[Scorer]:
-        """Fit the next few values, and yield a function that scores them, in each blend."""
+        """Fit the next few values, and yield a function that scores them, in each blend.
+
+        `keep` sees each model as it is scored, and must copy what it wants.
+        """
         model, course = self.model, self._native_course(course, train)
         if is_classifier(model) and np.ptp(self.target[train]) == 0:
             raise ValueError(f"y has only one class: {model.classes_[self.target[train[0]]]!r}.")
@@ -259,6 +263,9 @@ class Search:
         rows = loss.rows if loss else test[:0] if needs_model else test
 
         def scores(predictors: Any, models: Iterable[Any]) -> tuple[Floats, Any]:
+            if keep is not None:
+                for fitted in (models := list(models)):
+                    keep(fitted)
             losses: Any = loss.at(predictors) if loss else np.nan
             if held_out is None:
                 return -losses, losses
@@ -275,7 +282,7 @@ class Search:
             score = partial(_blended_scores, scores, refitter, refit, gammas)
         if data:
             offset_column = 0.0 if model._offset_index is None else model._offset(data)[rows]
-            model_at = self._model_at if needs_model else self._bare_model_at
+            model_at = self._model_at if needs_model or keep else self._bare_model_at
             for segments in follow(model, data, self.target, course.values, rows, pace=course.pace):
                 predictors = np.hstack([segment.held_out for segment in segments]) + offset_column
                 models = map(partial(model_at, data, segments), range(len(segments[0])))
