@@ -13,6 +13,7 @@ from benchmarks.tables import markdown_table, saved, verdict
 
 DOC = Path(__file__).parents[1] / "doc"
 REPORTS = (
+    "as_typed",
     "threads",
     "serial_share",
     "growth",

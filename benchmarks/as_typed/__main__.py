@@ -1,6 +1,7 @@
 """Time `fit` and `predict` at the defaults, with scikit-learn's import and with cdlearn's."""
 
 import json
+import math
 import subprocess
 import sys
 import warnings
@@ -68,8 +69,10 @@ def job(estimator: Any, X: Any, y: Any) -> Any:
 def excess_of(name: str, ours: Any, theirs: Any, problem: Draw) -> float:
     """Return by how much our objective is higher, relatively. Searches meet at our choice."""
     _, X, y = problem
-    if strength(ours) != strength(theirs):
-        theirs = find("sklearn", name.removesuffix("CV"))(**strength(ours)).fit(X, y)
+    if not math.isclose(alpha := strength(ours), strength(theirs), rel_tol=1e-12):
+        theirs = find("sklearn", name.removesuffix("CV"))()
+        theirs.set_params(**{"alpha": alpha} if hasattr(theirs, "alpha") else {"C": 1 / alpha})
+        theirs.fit(X, y)
     X = X if sparse.issparse(X) else np.asarray(X, float)
     mine, reference = (MODELS[name].objective(model, X, y) for model in (ours, theirs))
     return float((mine - reference) / abs(reference))

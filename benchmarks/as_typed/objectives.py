@@ -14,11 +14,12 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils import gen_batches
 
 
-def strength(model: Any) -> dict[str, float]:
-    """Return the penalty's parameter, as given or as the model's own search chose it."""
-    name = "C" if hasattr(model, "C_") or hasattr(model, "C") else "alpha"
-    value = getattr(model, f"{name}_" if type(model).__name__.endswith("CV") else name, 0.0)
-    return {name: float(np.ravel(value)[0])}
+def strength(model: Any) -> float:
+    """Return alpha, as given or as the model's own search chose it. C counts as its inverse."""
+    end = "_" * type(model).__name__.endswith("CV")
+    if hasattr(model, f"C{end}") and not hasattr(model, f"alpha{end}"):
+        return 1 / float(np.ravel(getattr(model, f"C{end}"))[0])
+    return float(np.ravel(getattr(model, f"alpha{end}", 0.0))[0])
 
 
 def _coef(model: Any) -> Any:
@@ -43,7 +44,7 @@ def elastic_net(model: Any, X: Any, y: Any) -> float:
     norms = np.linalg.norm(np.atleast_2d(_coef(model)), axis=0)
     share = getattr(model, "l1_ratio", 1.0)
     penalty = share * norms.sum() + (1 - share) * _squares(norms) / 2
-    return _squares(y - _scores(model, X)) / (2 * len(y)) + strength(model)["alpha"] * penalty
+    return _squares(y - _scores(model, X)) / (2 * len(y)) + strength(model) * penalty
 
 
 def ridge(model: Any, X: Any, y: Any) -> float:
@@ -52,7 +53,7 @@ def ridge(model: Any, X: Any, y: Any) -> float:
     errors = targets - _scores(model, X).reshape(targets.shape)
     # A model that interpolates has an objective of pure rounding, which is not worth comparing.
     floor = 1e-9 * _squares(targets)
-    return max(_squares(errors) + strength(model)["alpha"] * _squares(model.coef_), floor)
+    return max(_squares(errors) + strength(model) * _squares(model.coef_), floor)
 
 
 def logistic(model: Any, X: Any, y: Any) -> float:
@@ -61,7 +62,7 @@ def logistic(model: Any, X: Any, y: Any) -> float:
     if scores.shape[1] == 1:
         scores = np.c_[np.zeros(len(y)), scores]
     losses = special.logsumexp(scores, axis=1) - scores[y[:, None] == model.classes_]
-    return strength(model)["C"] * losses.sum() + _squares(model.coef_) / 2
+    return losses.sum() + strength(model) * _squares(model.coef_) / 2
 
 
 def deviance(model: Any, X: Any, y: Any) -> float:
@@ -135,5 +136,5 @@ def kernel_ridge(model: Any, X: Any, y: Any) -> float:
 def graphical(model: Any, X: Any, y: Any) -> float:
     """The penalised negative log-likelihood."""
     precision = np.asarray(model.precision_, float)
-    penalty = strength(model)["alpha"] * (np.abs(precision).sum() - np.trace(precision))
+    penalty = strength(model) * (np.abs(precision).sum() - np.trace(precision))
     return np.sum(empirical_covariance(X) * precision) - np.linalg.slogdet(precision)[1] + penalty
