@@ -26,13 +26,17 @@ Y = TARGETS[:, 0]
 LABELS = np.where(Y + 2 * RNG.normal(size=60) > 5, "yes", "no")
 WEIGHTS = RNG.uniform(0.2, 3, 60)
 THREE_LABELS = np.digitize(Y + 4 * RNG.normal(size=60), [3, 7])
+AMOUNTS = np.exp(Y / 5)
 
+GLMS = ("PoissonRegressor", "GammaRegressor", "TweedieRegressor")
 CLASSES = [name for name in ours.__all__ if name[0].isupper()]
 VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 needs_newest = pytest.mark.skipif(VERSION < (1, 9), reason="they follow scikit-learn 1.9 and later")
 
 
 def target_of(name):
+    if name in GLMS:
+        return AMOUNTS
     return LABELS if "Logistic" in name else TARGETS if "MultiTask" in name else Y
 
 
@@ -43,7 +47,7 @@ def test_signatures_are_scikit_learns(name):
         parameters = inspect.signature(function).parameters.values()
         return [(p.name, p.kind, p.default) for p in parameters]
 
-    if name == "LogisticRegression" and VERSION < (1, 10):
+    if name in ("LogisticRegression", *GLMS) and VERSION < (1, 10):
         pytest.skip("it follows scikit-learn 1.10")
     own, other = getattr(ours, name), getattr(theirs, name)
     dropped = ("penalty", "n_jobs") if name == "LogisticRegression" else ()
@@ -72,6 +76,13 @@ CASES = [
     ("RidgeCV", {"store_cv_results": True, "alpha_per_target": True}, TARGETS),
     ("RidgeCV", {"store_cv_results": True, "scoring": "r2"}, TARGETS),
     ("RidgeCV", {"cv": 3, "scoring": "neg_mean_absolute_error"}, Y),
+    ("PoissonRegressor", {}, np.floor(AMOUNTS)),
+    ("GammaRegressor", {"alpha": 0}, AMOUNTS),
+    ("TweedieRegressor", {"alpha": 0.1}, Y),
+    ("TweedieRegressor", {"power": 1.4}, np.floor(AMOUNTS)),
+    ("HuberRegressor", {}, Y),
+    ("HuberRegressor", {"alpha": 5, "epsilon": 1.8}, Y),
+    ("QuantileRegressor", {"alpha": 0.03, "quantile": 0.73}, Y),
     ("LogisticRegression", {"C": 0.3}, LABELS),
     ("LogisticRegression", {"C": 0.3, "class_weight": {0: 3}}, THREE_LABELS),
     ("LogisticRegression", {"C": np.inf}, THREE_LABELS),
@@ -221,6 +232,11 @@ def test_a_small_cap_stops_a_cold_fit_but_not_a_warm_one(name):
         ("Lasso", "tol", -1),
         ("LassoCV", "precompute", [1, 2]),
         ("LassoCV", "max_iter", 1.5),
+        ("PoissonRegressor", "solver", "saga"),
+        ("TweedieRegressor", "link", "logit"),
+        ("HuberRegressor", "epsilon", 0.9),
+        ("QuantileRegressor", "quantile", 1),
+        ("QuantileRegressor", "solver_options", {"maxiter": 1}),
         ("Ridge", "solver", "plain"),
         ("Ridge", "alpha", [1, 2]),
         ("LogisticRegression", "C", 0),

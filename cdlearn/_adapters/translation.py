@@ -8,9 +8,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_scalar
+from sklearn.utils import check_scalar, column_or_1d
 
-from .._input.gate import read_sample_weight
+from .._input.containers import as_floats
+from .._input.gate import read_sample_weight, refuse_dask
 from .._input.levels import refuse_categories
 from .._input.parameters import check_flag, check_integer, check_option, check_real
 from .._types import Data
@@ -61,6 +62,14 @@ def check_alphas(alphas: Data, may_be_zero: bool = True) -> None:
 def require_numeric_columns(X: Data) -> None:
     """scikit-learn's classes have one coefficient for each column, and no names for levels."""
     refuse_categories(X, "which cdlearn's own linear models take, but not the drop-in classes")
+
+
+def single_target(y: Data) -> Data:
+    """A regressor's y as a vector. A column draws scikit-learn's warning, and more are refused."""
+    if y is None or (type(y) is np.ndarray and y.ndim == 1):
+        return y
+    refuse_dask(y)
+    return column_or_1d(as_floats(y, "y", None, ensure_2d=False), warn=True)
 
 
 def gap_of(native: Any) -> float:

@@ -3,6 +3,7 @@
 Each class translates its parameters, fits one of cdlearn's own estimators, and copies the result.
 """
 
+from ._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from ._lasso import ElasticNet, Lasso
 from ._lasso_cv import ElasticNetCV, LassoCV
 from ._logistic import LogisticRegression
@@ -10,17 +11,23 @@ from ._multi_task import MultiTaskElasticNet, MultiTaskLasso
 from ._paths import enet_path, lasso_path
 from ._ridge import Ridge
 from ._ridge_cv import RidgeCV
+from ._robust import HuberRegressor, QuantileRegressor
 
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
+    "HuberRegressor",
     "Lasso",
     "LassoCV",
     "LogisticRegression",
     "MultiTaskElasticNet",
     "MultiTaskLasso",
+    "PoissonRegressor",
+    "QuantileRegressor",
     "Ridge",
     "RidgeCV",
+    "TweedieRegressor",
     "enet_path",
     "lasso_path",
 ]

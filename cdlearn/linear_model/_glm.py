@@ -1,0 +1,165 @@
+"""`PoissonRegressor`, `GammaRegressor` and `TweedieRegressor`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+
+from .. import ParallelCDGLM
+from .._adapters.docstrings import public
+from .._adapters.translation import float_type, iterations, single_target, solver_parameters
+from .._base.fields import with_fields
+from .._input.gate import read_sample_weight
+from .._input.parameters import check_integer, check_option, check_real
+from .._types import Data
+from ._adapter import RegressorAdapter
+
+SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
+
+
+@with_fields
+class GLMAdapter(RegressorAdapter):
+    """Half the mean Tweedie deviance of this `power`, with an elastic net."""
+
+    _: KW_ONLY
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    solver: str = "auto"
+    max_iter: int = 100
+    tol: float = 1e-4
+    warm_start: bool = False
+    verbose: int = 0
+
+    power: ClassVar[float]
+
+    @property
+    def _has_log_link(self) -> bool:
+        return True
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        native = self._native(X, y, sample_weight)
+        self._fit_native(native, X, single_target(y), sample_weight)
+        self._copy_model(native, dtype := float_type(X))
+        self.intercept_, self.solver_ = dtype(self.intercept_), self.solver
+        self.n_iter_ = iterations(native.n_iter_, self.max_iter)
+
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        check_option(self.solver, "solver", SOLVERS)
+        check_integer(self.max_iter, "max_iter", 1)
+        common = solver_parameters(vars(self))
+        return ParallelCDGLM(self.alpha, l1_ratio=self.l1_ratio, **self._family(), **common)
+
+    def _family(self) -> dict[str, Any]:
+        power = check_real(self.power, "power", -math.inf)
+        if not self._has_log_link and power == 0:
+            return {"family": "gaussian"}
+        if self._has_log_link and 1 <= power <= 2:
+            named = {1: {"family": "poisson"}, 2: {"family": "gamma"}}
+            return named.get(power, {"family": "tweedie", "power": power})
+        raise ValueError(
+            f"power={power:g} with this link has no convex loss on all predictions, so a fit "
+            "cannot be certified. Use power=0 with link='identity', a power in [1, 2] with "
+            "link='log', or scikit-learn's TweedieRegressor."
+        )
+
+    def predict(self, X: Data) -> NDArray[np.floating]:
+        """Predict the mean of y: X @ coef_ + intercept_, or under a log link its exponential.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        scores = self._scores(X)
+        return np.exp(scores) if self._has_log_link else scores
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """The share of the deviance that is explained, as in ``d2_tweedie_score``."""
+        means = self.predict(X)
+        weights = read_sample_weight(sample_weight, len(means))
+        return float(d2_tweedie_score(y, means, sample_weight=weights, power=self.power))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = isinstance(self.power, Real) and bool(self.power > 0)
+        return tags
+
+
+@public()
+@with_fields
+class PoissonRegressor(GLMAdapter):
+    """scikit-learn's ``PoissonRegressor``, fitted by `ParallelCDGLM`.
+
+    It is `TweedieRegressor` with ``power=1``, and has its attributes.
+
+    %(parameters)s
+
+    Examples
+    --------
+    >>> from cdlearn.linear_model import PoissonRegressor
+    >>> model = PoissonRegressor(alpha=0).fit([[0], [0], [1], [1]], [1, 3, 4, 8])
+    >>> model.predict([[0], [1]]).round(1)
+    array([2., 6.])
+    """
+
+    power: ClassVar[float] = 1.0
+
+
+@public()
+@with_fields
+class GammaRegressor(GLMAdapter):
+    """scikit-learn's ``GammaRegressor``, fitted by `ParallelCDGLM`.
+
+    It is `TweedieRegressor` with ``power=2``, and has its attributes.
+
+    %(parameters)s
+    """
+
+    power: ClassVar[float] = 2.0
+
+
+@public(
+    power=("float", "The variance grows as this power of the mean: 0, or from 1 to 2."),
+    link=('{"auto", "identity", "log"}', '"auto" is "log" if `power` is positive.'),
+)
+@with_fields
+class TweedieRegressor(GLMAdapter):
+    """scikit-learn's ``TweedieRegressor``, fitted by `ParallelCDGLM`.
+
+    Every `solver` takes every `l1_ratio`, which scikit-learn has from 1.10.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    n_iter_ : int
+    solver_ : str
+        The value of `solver`.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+    """
+
+    _: KW_ONLY
+    power: float = 0.0  # type: ignore[misc]
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    link: str = "auto"
+
+    @property
+    def _has_log_link(self) -> bool:
+        link = check_option(self.link, "link", ("auto", "identity", "log"))
+        return self.power > 0 if link == "auto" else link == "log"
