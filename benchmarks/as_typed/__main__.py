@@ -54,8 +54,7 @@ class Outcome(NamedTuple):
 
 def find(library: str, name: str) -> Any:
     """Return a library's class, or None if it has none of that name."""
-    module = import_module(f"{library}.{MODELS[name].module}")
-    return getattr(module, name) if name in module.__all__ else None
+    return getattr(import_module(f"{library}.{MODELS[name].module}"), name, None)
 
 
 def job(estimator: Any, X: Any, y: Any) -> Any:
