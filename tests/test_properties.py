@@ -416,11 +416,15 @@ def test_a_hard_problem_with_maps_converges(case):
 
 
 def test_a_published_method_passes_the_estimated_floor_while_its_gap_falls_fast():
-    (problem, fits), best = draw("ParallelCDGLM", 337), np.inf
-    assert fits[-1].settings["solver"] == "accelerated"
-    for fit in fits:
-        outcomes, value = judge(problem, *fitted(problem, fit), None, best)
-        best = min(best, value)
+    own = {"family": "gamma", "l1_ratio": 0.01, "penalty_weights": "with zeros"}
+    problem = Problem(
+        "ParallelCDGLM", 4, 112, seed=504, pattern="repeats", density=0.15, x_scale=1e-3,
+        y_scale=1e12, decades=6, x_outlier=1e6, weighting="one heavy", strength=1e-3, own=own,
+    )  # fmt: skip
+    method = {"solver": "accelerated", "solver_options": {"restart": None}}
+    fit = Fit({**method, "tol": 1e-9, "max_iter": 30}, "csr_int64_indices", is_warm=True)
+    _, best = judge(problem, *fitted(problem, Fit({})), None, np.inf)
+    outcomes, _ = judge(problem, *fitted(problem, fit), None, best)
     assert outcomes[0].startswith("converged")
 
 
@@ -434,12 +438,19 @@ def test_a_slow_fit_is_reported_and_judged(monkeypatch):
 
 
 # Sweeps and conjugate gradients crawl on these supports, which far outnumber the rows.
-@pytest.mark.parametrize(
-    ("name", "number"),
-    [("ParallelCDLasso", 130), ("ParallelCDGLM", 661), ("ParallelCDMultiTaskLasso", 675),
-     ("ParallelCDCox", 563), ("ParallelCDCox", 603), ("ParallelCDCox", 704)],
+WIDE_COUNTS = Problem(
+    "ParallelCDGLM", 7, 316, seed=268, pattern="suppressor", y_scale=1e12, weighting="with zeros",
+    strength=0.01, fit_intercept=False,
+    own={"family": "poisson", "l1_ratio": 0.01, "penalty_weights": None},
 )  # fmt: skip
-def test_a_wide_support_is_thinned_in_few_epochs(name, number):
-    problem, (fit, *_) = draw(name, number)
+WIDE_DRAWS = [("ParallelCDLasso", 130), ("ParallelCDMultiTaskLasso", 675),
+              ("ParallelCDCox", 563), ("ParallelCDCox", 603), ("ParallelCDCox", 704)]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("problem", "fits"), [(WIDE_COUNTS, [Fit({}, "csc")]), *(draw(*each) for each in WIDE_DRAWS)]
+)
+def test_a_wide_support_is_thinned_in_few_epochs(problem, fits):
+    fit = fits[0]
     capped = replace(fit, settings={**fit.settings, "max_iter": 2000})
     assert judge(problem, *fitted(problem, capped), None, np.inf)[0][0].startswith("converged")
