@@ -159,6 +159,7 @@ def check_settings(
         seed=_seed(estimator.random_state),
         options=_check_options(estimator.solver_options, estimator.solver, option_keys),
         solver=estimator.solver,
+        gradient_tol=getattr(estimator, "_gradient_tol", 0.0),
     )
 
 

@@ -126,6 +126,8 @@ class Search:
             search = cls.of(native, X, y, sample_weight, **per_row)
             return replace(search, drop_in=estimator, own_fits=own_fits)
         model = clone(estimator)
+        if hasattr(estimator, "_gradient_tol"):
+            model._gradient_tol = estimator._gradient_tol
         model._check_solver()
         data, target = model._read(X, y, sample_weight)
         data.per_row = model._read_per_row(data.n_samples, per_row)

@@ -13,6 +13,8 @@ from .certificate import Certificate
 Snapshot = Callable[[], tuple[Floats, float]]
 # Hears of each certificate, with the epoch and whether it is the last. True asks for a stop.
 Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
+# scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
+GRADIENT_MARGIN = 10
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,16 @@ class Settings:
     observer: Observer | None = None
     # Epochs that earlier stages of the fit have used.
     epochs_spent: int = 0
+    # The tol of scikit-learn's L-BFGS, at which a drop-in's fit may stop early: see `is_flat`.
+    gradient_tol: float = 0.0
+
+    def is_flat(self, steepest: float, error: float, objective: float) -> bool:
+        """Whether the mean objective's largest slope, and an estimate of its error, allow a stop.
+
+        scikit-learn tests only the slope, which small features would pass at once.
+        """
+        tol = self.gradient_tol / GRADIENT_MARGIN
+        return steepest < tol and error < tol * objective
 
     @property
     def is_serial(self) -> bool:

@@ -120,13 +120,15 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
         given = {name: value for name, value in vars(self).items() if _is_given(value)}
         check_real(given.get("intercept_scaling", 1), "intercept_scaling", strict=True)
         refuse_dask(X, y, sample_weight)
-        return ParallelCDLogisticRegression(
+        native: Any = ParallelCDLogisticRegression(
             self._strength() / self._total_weight(y, sample_weight),
             l1_ratio=self._l1_ratio(),
             class_weight=self.class_weight,
             multi_class="multinomial",
             **solver_parameters(given),
         )
+        native._gradient_tol = self.tol
+        return native
 
     def _upgrade_format_1(self) -> None:
         if hasattr(self, "coef_"):

@@ -47,6 +47,8 @@ NOISE = {np.float32: SINGLE_ROUNDING, np.float64: 1e-14}
 LEAST_INTERVAL, RENEWAL_GROWTH = 3, 2.5
 # After these, Newton's method takes over.
 MOST_ITERATIONS = 1000
+# Where the gap is loose, the error is estimated as this many times the last step's fall.
+FALLS_LEFT = 10
 
 
 class Outcome(NamedTuple):
@@ -84,6 +86,8 @@ class Multinomial(ABC):
         self._is_free = self._design.squared_norms > 0
         # Those of the latest evaluation: weight * (p - y), as a block.
         self._residuals: Any = None
+        # The largest slope of the mean objective at the latest estimate, if that is smooth.
+        self._steepest = math.inf
         self.model = np.zeros((len(self._design) + 1, n_classes))
         shares = np.full(n_classes, 1 / n_classes)
         if self._has_intercept:
@@ -138,6 +142,10 @@ class Multinomial(ABC):
             check_interrupt()
             rows.append((epoch, time.perf_counter(), estimate.objective))
             outcome, is_capped = None, epoch >= settings.max_iter
+            fall = rows[-2][2] - estimate.objective if epoch else math.inf
+            error = min(estimate.gap, FALLS_LEFT * abs(fall))
+            if observer is None and settings.is_flat(self._steepest, error, estimate.objective):
+                return self._finish(self._unproven(model, estimate), "tol", rows)
             if is_capped or self._is_near(estimate):
                 outcome, self._margin = self._certify(model), 2 * self._margin
                 if is_capped or self._stopping.has_converged(outcome.certificate):
@@ -195,6 +203,13 @@ class Multinomial(ABC):
         objective, baseline = objective / n, self._baseline / n
         gap = min(max(gap / n, 0.0), objective)
         return Certificate(objective, gap, ROUNDING * objective, baseline=baseline)
+
+    def _unproven(self, model: Floats, estimate: Certificate) -> Outcome:
+        """For a drop-in, which reports no gap."""
+        held_out = np.empty((0, model.shape[1]))
+        if len(self._held_out):
+            held_out = self._scores(self._design, model, np.float64)[self._held_out]
+        return Outcome(model, estimate, (held_out[:, : model.shape[1]] + model[-1]).T)
 
     def _certify(self, model: Floats) -> Outcome:
         model = model.copy()

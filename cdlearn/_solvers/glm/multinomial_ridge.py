@@ -95,6 +95,7 @@ class MultinomialRidge(Multinomial):
     def _estimate(self, point: Iterate) -> Certificate:
         gradient = point.gradient.reshape(self.model.shape)
         slopes, sums = gradient[:-1], gradient[-1]
+        self._steepest = max(gradient.max(), -gradient.min()) / self._design.length
         if self._design.centring is not None:
             slopes = slopes - np.outer(self._means * self._is_free, sums)
         gap = inner(np.einsum("jk,jk->j", slopes, slopes), 1 / self._ridges) / self._strength / 2
