@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY
+from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._estimators.lasso import ParallelCDElasticNet
 from .._input.feature_names import copy_features
 from .._input.gate import read_targets
 from .._input.parameters import check_real
-from .._types import Data, Self
+from .._types import Data, Floats, Self
 from .folds import make_splits
 from .following import read_for_path
 from .grids import read_lasso_grid
@@ -33,6 +34,7 @@ CURE = "Give smaller alphas, or a count of them with eps=None."
 class ElasticNetSearch(LinearRegressor):
     """Paths on each fold, and then one fit to all the data."""
 
+    _tuned: ClassVar[type] = ParallelCDElasticNet
     _warns_at_end: ClassVar[bool] = True
 
     _: KW_ONLY
@@ -44,10 +46,13 @@ class ElasticNetSearch(LinearRegressor):
     bounds: Any = None
     standardize: bool = False
 
-    def _model(self, **changes: Any) -> ParallelCDElasticNet:
+    def _model(self, **changes: Any) -> Any:
         own = self.get_params(deep=False)
-        shared = {name: own[name] for name in own.keys() - {"eps", "alphas", "cv"}}
-        return ParallelCDElasticNet(**{**shared, **changes})
+        shared = {name: own[name] for name in own.keys() & signature(self._tuned).parameters}
+        return self._tuned(**{**shared, **changes})
+
+    def _read_target(self, y: Data, n_samples: int) -> Floats:
+        return column_or_1d(read_targets(self, y, n_samples), warn=True)
 
     def _ratios(self) -> list[float]:
         return [1.0]
@@ -72,7 +77,7 @@ class ElasticNetSearch(LinearRegressor):
         tasks, ratios = Tasks(self, X, y, sample_weight), self._ratios()
         model = self._model(l1_ratio=ratios[0])
         data = read_for_path(model, X, y, sample_weight)
-        target = column_or_1d(read_targets(self, y, data.n_samples), warn=True)
+        target = self._read_target(y, data.n_samples)
         weights, extras = data.sample_weight, for_splitter(self, target, sample_weight, params)
         tuner = Tuner(
             lambda search: read_lasso_grid(search.model, data, target, self.alphas, self.eps),

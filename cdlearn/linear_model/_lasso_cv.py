@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.model_selection import check_cv
 
@@ -31,22 +31,22 @@ class _Quiet(ParallelCDElasticNetCV):
 
 
 class ElasticNetSearchAdapter(SearchAdapter):
+    _native_search: ClassVar[type] = _Quiet
+
     eps: float
     alphas: Data
-    precompute: Any
     max_iter: int
-    positive: bool
     intercept_: float
 
     def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
-        check_precompute(self.precompute, may_be_auto=True)
+        check_precompute(vars(self).get("precompute", False), may_be_auto=True)
         check_alphas(self.alphas)
-        native = _Quiet(
+        native = self._native_search(
             l1_ratio=vars(self).get("l1_ratio", 1.0),
             eps=grid_end(self.eps, self.alphas),
             alphas=self.alphas,
             cv=check_cv(cv),
-            positive=self.positive,
+            positive=vars(self).get("positive", False),
             **solver_parameters(vars(self)),
         )
         self._copy_model(self._fit_native(native, X, y, sample_weight), dtype := float_type(X))

@@ -17,42 +17,23 @@ from .._base.fields import with_fields
 from .._input.containers import as_array
 from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
-from ._adapter import RegressorAdapter
+from ._adapter import Adapter, RegressorAdapter
 
 DIRECT_SOLVERS = ("svd", "cholesky")
 SOLVERS = ("auto", *DIRECT_SOLVERS, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
+PARAMETERS = {
+    "alpha": ("float or array-like of shape (n_targets,)", "The strength of the penalty."),
+    "solver": ("str", "One of scikit-learn's. Where that would be exact, `tol` is taken as zero."),
+}
 
 
-@public(
-    alpha=("float or array-like of shape (n_targets,)", "The strength of the penalty."),
-    solver=("str", "One of scikit-learn's. Where that would be exact, `tol` is taken as zero."),
-)
-@with_fields
-class Ridge(MultiOutputMixin, RegressorAdapter):
-    """scikit-learn's ``Ridge``, fitted by `DualCDRidge`, or if positive by the elastic net.
+class RidgeAdapter(Adapter):
+    """The fit of `Ridge`, which `RidgeClassifier` applies to signs."""
 
-    %(parameters)s
-
-    Attributes
-    ----------
-    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
-    intercept_ : float or ndarray of shape (n_targets,)
-    n_iter_ : ndarray of shape (n_targets,)
-    solver_ : str
-        The value of `solver`.
-    n_features_in_ : int
-    feature_names_in_ : ndarray of str
-    """
-
-    alpha: Any = 1.0
-    _: KW_ONLY
-    fit_intercept: bool = True
-    copy_X: bool = True
-    max_iter: int | None = None
-    tol: float = 1e-4
-    solver: str = "auto"
-    positive: bool = False
-    random_state: Any = None
+    alpha: Any
+    max_iter: int | None
+    solver: str
+    positive: bool
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         return self._native_at(self.alpha, X, y, sample_weight)
@@ -100,3 +81,32 @@ class Ridge(MultiOutputMixin, RegressorAdapter):
             whole.coef_ = np.array([fit.coef_ for fit in fits])
             whole.intercept_ = np.array([fit.intercept_ for fit in fits])
         return whole
+
+
+@public(**PARAMETERS)
+@with_fields
+class Ridge(MultiOutputMixin, RegressorAdapter, RidgeAdapter):
+    """scikit-learn's ``Ridge``, fitted by `DualCDRidge`, or if positive by the elastic net.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    n_iter_ : ndarray of shape (n_targets,)
+    solver_ : str
+        The value of `solver`.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+    """
+
+    alpha: Any = 1.0
+    _: KW_ONLY
+    fit_intercept: bool = True
+    copy_X: bool = True
+    max_iter: int | None = None
+    tol: float = 1e-4
+    solver: str = "auto"
+    positive: bool = False
+    random_state: Any = None
