@@ -15,7 +15,7 @@ from .kernel import Kernel
 from .kernel_cache import KernelCache
 from .kernel_design import KernelDesign
 from .kinds import as_scipy, kind_of
-from .source import DEFAULT_CACHE_BYTES, Source
+from .source import DEFAULT_CACHE_BYTES, MATRICES_IN_CACHE, Source
 
 # Centring in O(1) loses (mean / spread)**2 * epsilon; past this ratio, values are shifted.
 DWARFING_MEAN = 30.0
@@ -51,7 +51,10 @@ class Dataset:
     column_names : those of a data frame, or None.
     groups : the last `groups` parameter that was read for these columns, and the result.
     per_row : the further arguments of `fit` that have an entry for each row, by name.
+    resolution : a vector this near to the span of others, beside its norm, counts as dependent.
     """
+
+    resolution = 0.0
 
     def __init__(
         self,
@@ -109,6 +112,11 @@ class Dataset:
         fold.kernel_cache = self.kernel_cache
         fold.columns.source.share_copy(self.columns.source)
         return fold
+
+    def make_room_for_gram(self) -> None:
+        """Let the cache hold the shorter side's Gram matrix. Call it before a design is used."""
+        needed = 8 * MATRICES_IN_CACHE * min(self.n_samples, self.n_features) ** 2
+        self.cache_bytes = max(self.cache_bytes, needed)
 
     def _needs_no_shift(self) -> bool:
         """True if a few rows show that no column can need shifting: none of them is full."""

@@ -13,11 +13,12 @@ from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from .._adapters.translation import require_numeric_columns
-from .._base.bases import AutoRequestMixin, RegressorMixin
+from .._base.bases import AutoRequestMixin, ClassifierMixin, RegressorMixin
 from .._base.drop_in import DropIn
 from .._base.saving import SavedEstimator
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import linear_scores, refuse_dask
+from .._input.per_row import plain_labels
 from .._selection.routing import splitter_routing
 from .._types import Data, Self
 
@@ -92,8 +93,39 @@ class RegressorAdapter(RegressorMixin, Adapter):
         return self._scores(X)
 
 
-class SearchAdapter(RegressorAdapter):
-    """A regressor that chooses its own alpha. Subclasses implement `_search`."""
+class ClassifierAdapter(ClassifierMixin, Adapter):
+    classes_: NDArray[Any]
+
+    def decision_function(self, X: Data) -> NDArray[np.floating]:
+        """The scores X @ coef_.T + intercept_.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes there is one score, and a positive one means ``classes_[1]``.
+        """
+        scores = self._scores(X)
+        return scores.ravel() if scores.size == len(scores) else scores
+
+    def predict(self, X: Data) -> NDArray[Any]:
+        """The class with the highest score, for each row of X."""
+        return class_of(self.decision_function(X), self.classes_)
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """The share of rows that are classed rightly."""
+        return super().score(X, plain_labels(y), sample_weight)
+
+
+def class_of(scores: NDArray[np.floating], classes: NDArray[Any]) -> NDArray[Any]:
+    return classes.take(scores > 0 if scores.ndim == 1 else scores.argmax(axis=1))
+
+
+class SearchAdapter(Adapter):
+    """A model that chooses its own alpha. Subclasses implement `_search`."""
 
     cv: Any
 
@@ -103,7 +135,7 @@ class SearchAdapter(RegressorAdapter):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-        y : array-like of shape (n_samples,), or for `RidgeCV` (n_samples, n_targets)
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
         sample_weight : float or array-like of shape (n_samples,), default=None
         **params
             Under metadata routing, what the splitter requests.

@@ -20,7 +20,7 @@ from .._adapters.translation import (
 )
 from .._base.fields import with_fields
 from .._types import Data
-from ._adapter import SearchAdapter
+from ._adapter import RegressorAdapter, SearchAdapter
 from ._paths import enet_path, lasso_path
 
 
@@ -30,7 +30,7 @@ class _Quiet(ParallelCDElasticNetCV):
     _warns_at_end = False
 
 
-class ElasticNetSearchAdapter(SearchAdapter):
+class ElasticNetSearchAdapter(RegressorAdapter, SearchAdapter):
     _native_search: ClassVar[type] = _Quiet
 
     eps: float

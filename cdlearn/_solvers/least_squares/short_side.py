@@ -16,7 +16,7 @@ from ..._types import EPSILON, Floats
 from .. import costs
 from ..costs import FEWEST_PASSES
 from ..linalg.factors import Factor, rows_at_once
-from .problem import present_rows
+from .problem import mean_weight, present_rows
 from .products import correlations, fitted_values
 
 # A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
@@ -63,7 +63,8 @@ class Side:
         if self.of_rows:
             offset = math.sqrt(inner(offset, offset)) * self.sqrt_weights
         size = max(data.n_samples, data.n_features, 16)
-        return EPSILON * (size * self.norms + 4 * math.sqrt(data.n_samples) * offset)
+        rounding = EPSILON * (size * self.norms + 4 * math.sqrt(data.n_samples) * offset)
+        return np.maximum(rounding, data.resolution * self.norms)
 
     @property
     def fits_cache(self) -> bool:
@@ -111,6 +112,14 @@ class Side:
         """Cache the Gram matrix, if it costs less than a few iterations for each target."""
         if self.passes < FEWEST_PASSES * n_targets and self.data.kind.has_matrix_products:
             self._design.gram()
+
+    def keep_gram(self) -> Floats:
+        """M.T @ M beside the weights as they were given. Solvers will find it in the cache."""
+        gram, unit = self._design.gram(), mean_weight(self.data)
+        if self.data.sample_weight is None:
+            return gram
+        roots = self.sqrt_weights if self.of_rows else np.ones(len(self))
+        return gram * roots * (unit * roots[:, None])
 
     def gram(self, alpha: float, in_float32: bool = False) -> Floats:
         """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set."""

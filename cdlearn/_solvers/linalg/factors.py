@@ -23,7 +23,7 @@ from ..._kernels.data.scans import inner
 from ..._kernels.linalg.products import add_product, multiply
 from ..._kernels.linalg.triangular import factorise_in_place, substitute
 from ..._kernels.work import check_interrupt
-from ..._types import ROUNDING, Floats, Indices
+from ..._types import EPSILON, ROUNDING, Floats, Indices
 from .. import costs
 
 # Vectors that are handled one by one. Work between such blocks is a product of matrices.
@@ -214,6 +214,21 @@ def eigendecompose(gram: Floats) -> tuple[Floats, Floats]:
     """Rising eigenvalues and their vectors, from a lower triangle."""
     values, vectors = _interruptibly(np.linalg.eigh, gram)
     return values, vectors.T.copy()
+
+
+def singular_values(gram: Floats) -> Floats:
+    """Those of the vectors with these inner products, falling.
+
+    A pivoted factor of the scaled matrix keeps the small ones that the vectors' units cause, and
+    gives zero for those that rounding hides.
+    """
+    norms = np.sqrt(gram.diagonal())
+    units = 1 / np.where(norms > 0, norms, np.inf)
+    noise = max(len(gram), 64) * EPSILON
+    upper, pivots, rank, _ = lapack.dpstrf(gram * units * units[:, None], tol=noise)
+    values, factor = np.zeros(len(gram)), np.triu(upper[:rank]) * norms[pivots - 1]
+    values[:rank] = _interruptibly(partial(np.linalg.svd, compute_uv=False), factor)
+    return values
 
 
 def _interruptibly(factorise: Callable[[Floats], Any], matrix: Floats) -> Any:

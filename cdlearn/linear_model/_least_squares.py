@@ -1,0 +1,114 @@
+"""`LinearRegression`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .. import ParallelCDElasticNet
+from .._adapters.docstrings import public
+from .._adapters.translation import float_type
+from .._base.bases import MultiOutputMixin
+from .._base.fields import with_fields
+from .._data.dataset import Dataset
+from .._estimators.row_regressor import RowRegressor
+from .._input.parameters import check_flag, check_real
+from .._solvers.least_squares.short_side import Side
+from .._solvers.linalg.factors import singular_values
+from .._solvers.monitor import Solution
+from .._solvers.settings import Settings
+from .._types import Data, Floats
+from ._adapter import RegressorAdapter
+
+
+@with_fields
+class _LeastSquares(RowRegressor):
+    """The solution of smallest norm. Given a `resolution`, it is found from `gram_`."""
+
+    resolution: float | None = None
+
+    def _fit_targets(
+        self, data: Dataset, targets: Sequence[Floats], settings: Settings
+    ) -> tuple[Floats, list[Solution]]:
+        if self.resolution is not None:
+            data.resolution = self.resolution
+            data.make_room_for_gram()
+            self.gram_ = Side.shorter(data).keep_gram()
+        fits = self._solve_systems(data, targets[:], [None] * len(targets), settings)
+        return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
+
+
+@public(
+    tol=(
+        "float",
+        "For dense X, a column this near to the span of the others, beside its own norm, counts "
+        "as dependent.\n    For sparse X, it bounds the cosines between the errors and the columns.",
+    )
+)
+@with_fields
+class LinearRegression(MultiOutputMixin, RegressorAdapter):
+    """scikit-learn's ``LinearRegression``: the least-squares solution of smallest norm.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Notes
+    -----
+    After a fit on dense X without `positive`, the model holds the Gram matrix of X's shorter side.
+    It gives that up for the singular values when they or the rank are first read, or when it is
+    saved.
+    """
+
+    _: KW_ONLY
+    fit_intercept: bool = True
+    copy_X: bool = True
+    tol: float = 1e-6
+    n_jobs: int | None = None
+    positive: bool = False
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        check_flag(self.copy_X, "copy_X")
+        tol = check_real(self.tol, "tol")
+        common: dict[str, Any] = {"fit_intercept": self.fit_intercept, "n_jobs": self.n_jobs}
+        native: Any
+        if check_flag(self.positive, "positive"):
+            native = ParallelCDElasticNet(0.0, positive=True, tol=0.0, **common)
+        elif sparse.issparse(X):
+            native = _LeastSquares(tol=tol, **common)
+        else:
+            native = _LeastSquares(tol, tol=0.0, **common)
+        self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
+        if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
+            self.coef_ = np.atleast_2d(self.coef_)
+        # The Gram matrix until the singular values, which have one axis, replace it.
+        self._spectrum: Floats | None = getattr(native, "gram_", None)
+        self._rank_tol = tol
+
+    @property
+    def singular_(self) -> NDArray[np.floating]:
+        """The falling singular values of X, as centred and weighted."""
+        if (spectrum := vars(self).get("_spectrum")) is None:
+            raise AttributeError("singular_ and rank_ need a fit on dense X, with positive=False.")
+        if spectrum.ndim == 2:
+            self._spectrum = spectrum = singular_values(spectrum).astype(self.coef_.dtype)
+        return spectrum
+
+    @property
+    def rank_(self) -> int:
+        """How many singular values exceed `tol` times the largest."""
+        return int(np.sum(self.singular_ > self._rank_tol * self.singular_[0]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        spectrum = {"_spectrum": self.singular_} if hasattr(self, "singular_") else {}
+        return {**super().__getstate__(), **spectrum}
