@@ -20,8 +20,12 @@ SAME_MEANING = ("fit_intercept", "warm_start", "n_jobs", "verbose")
 MOST_EPOCHS_PER_ITERATION = 100
 
 
-def solver_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters that all of cdlearn's estimators have, from whichever of these are given."""
+def solver_parameters(given: Mapping[str, Any], power: float = 2.0) -> dict[str, Any]:
+    """The parameters that all of cdlearn's estimators have, from whichever of these are given.
+
+    scikit-learn's `tol` limits a step or a gradient, and ours is that to this `power`. The
+    objective's error is their square, and so is the gap of a smooth or strongly convex model.
+    """
     for name in "copy_X", "dual", "check_input":
         if name in given:
             check_flag(given[name], name)
@@ -29,9 +33,8 @@ def solver_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
         check_option(given["selection"], "selection", ("cyclic", "random"))
     parameters = {name: given[name] for name in SAME_MEANING if name in given}
     if "tol" in given:
-        # scikit-learn's tol is about the coefficients, and the objective's error is their square.
         tol = check_real(given["tol"], "tol")
-        parameters["tol"] = tol * min(tol, 1.0)
+        parameters["tol"] = tol * min(tol, 1.0) ** (power - 1)
     if given.get("max_iter") is not None:
         # An epoch on a working set is far less work than an iteration of scikit-learn's, and tol
         # is tighter. A small cap still stops a fit early.
@@ -40,6 +43,15 @@ def solver_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
     if given.get("random_state") is not None:
         parameters["random_state"] = given["random_state"]
     return parameters
+
+
+def tol_power(l1_ratio: Any) -> float:
+    """For least squares with this share of L1 in its penalty, or with each of several.
+
+    The Lasso's gap is of the first order in the gradient, so `tol` itself would meet scikit-learn's
+    test. The rest is a margin for easy data, on which its last sweep goes far beyond that test.
+    """
+    return 1.5 if all(share == 1 for share in np.ravel(l1_ratio).tolist()) else 2.0
 
 
 def check_precompute(precompute: Any, may_be_auto: bool) -> None:

@@ -12,7 +12,7 @@ from sklearn.utils import check_array
 
 from .._data.coded import CodedMatrix
 from .._types import Data, Floats
-from .frames import as_series, column_kinds, column_names, from_sparse_frame, kind_of
+from .frames import as_series, column_kinds, column_names, from_sparse_frame, kind_of, plain_floats
 from .levels import name_bad_column, times_error
 
 # Of the machine's own byte order: no other type compares equal to these.
@@ -48,6 +48,8 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     """Float32 or float64 values, perhaps not finite: an array, or else a SciPy matrix."""
     if sparse.issparse(values) or _needs_no_conversion(values, ensure_2d):
         return values
+    if (array := plain_floats(values)) is not None:
+        return array
     refuse_masked(values, name)
     if is_polars_lazyframe(values):
         raise ValueError(f"{name} is a polars LazyFrame. Pass {name}.collect().")

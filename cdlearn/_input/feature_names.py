@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import sklearn
+from scipy import sparse
 from sklearn.utils.validation import validate_data
 
 from .._types import Data
 from .encoding import Encoding
-from .frames import column_names
+from .frames import column_names, is_pandas
 
 # What an estimator knows of the X that it was fitted on: as in scikit-learn, and in all.
 SKLEARN_FEATURES = ("n_features_in_", "feature_names_in_")
@@ -34,8 +35,28 @@ class _Header:
         return self.names
 
 
+def _plain_features(X: Data) -> tuple[int, list] | None:
+    """X's width and names, where scikit-learn would find only that, in a third of a small fit."""
+    if type(X) is np.ndarray or sparse.issparse(X):
+        return (X.shape[1], []) if X.ndim == 2 else None
+    if is_pandas(X) and X.ndim == 2 and X.columns.is_unique:
+        names = X.columns.tolist()
+        return (len(names), names) if set(map(type, names)) == {str} else None
+    return None
+
+
 def check_features(estimator: Any, X: Data, y: Data = "no_validation", *, reset: bool) -> None:
     """Record X's features on the estimator, or else compare them with those that it has."""
+    plain = _plain_features(X) if y is not None else None
+    if plain and reset:
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_, names = plain
+        if names:
+            estimator.feature_names_in_ = np.array(names, dtype=object)
+        return
+    known = getattr(estimator, "feature_names_in_", ())
+    if plain == (getattr(estimator, "n_features_in_", None), list(known)):
+        return
     if NEEDS_INTERCHANGE and (names := column_names(X)):
         X = _Header(X.shape, names)
     validate_data(estimator, X, y, skip_check_array=True, reset=reset)
@@ -49,11 +70,7 @@ def note_features(estimator: Any, X: Data, y: Data, encoding: Encoding | None = 
         own.pop("coef_", None)
     for name in FEATURES:
         own.pop(name, None)
-    if y is not None and type(X) is np.ndarray:
-        # scikit-learn would do only this, and take a tenth of a small fit's time over it.
-        estimator.n_features_in_ = X.shape[1]
-    else:
-        check_features(estimator, X, y, reset=True)
+    check_features(estimator, X, y, reset=True)
     if encoding:
         own.update(_encoding=saved, coef_names_=np.array(encoding.coef_names, dtype=object))
     elif "feature_names_in_" in own:

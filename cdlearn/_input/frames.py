@@ -24,7 +24,7 @@ from .._types import Data, Indices
 
 def as_frame(values: Data) -> Any:
     """narwhals' view of a frame whose rows are in memory. None for anything else."""
-    if values is None or type(values) is np.ndarray:
+    if values is None or type(values) is np.ndarray or sparse.issparse(values):
         return None
     if is_pandas_dataframe(values) and not values.columns.is_unique:
         # narwhals finds a column by its name.
@@ -79,12 +79,25 @@ def column_kinds(values: Data) -> list[str]:
     if is_pandas_dataframe(values):
         # One look at each type is enough, and much quicker for a wide frame.
         types = values.dtypes.tolist()
-        if all(isinstance(each, np.dtype) and each.kind in "biuf" for each in set(types)):
+        if _are_numpy_numbers(set(types)):
             return ["number"] * len(types)
         examples = {each: j for j, each in enumerate(types)}
         kinds = {each: kind_of(as_series(values.iloc[:, j])) for each, j in examples.items()}
         return [kinds[each] for each in types]
     return [] if (frame := as_frame(values)) is None else list(map(_kind, frame.schema.values()))
+
+
+def _are_numpy_numbers(types: set) -> bool:
+    return all(isinstance(each, np.dtype) and each.kind in "biuf" for each in types)
+
+
+def plain_floats(values: Data) -> Any:
+    """The values of a pandas frame that holds only NumPy's numbers. None for anything else."""
+    if not (is_pandas_dataframe(values) and all(values.shape)):
+        return None
+    if not _are_numpy_numbers(types := set(values.dtypes.tolist())):
+        return None
+    return values.to_numpy(np.float32 if np.result_type(*types) == np.float32 else np.float64)
 
 
 def kind_of(series: Any) -> str:

@@ -18,12 +18,12 @@ from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
 from .encoding import Encoding, encoding_of
 from .feature_names import check_features, note_features
-from .frames import as_frame, column_names
+from .frames import as_frame, column_names, plain_floats
 from .levels import find_levels, name_bad_column, refuse_categories
 from .memory import require_memory
 from .parameters import check_cache_size, check_flag, check_n_jobs, check_option, check_weights
 from .per_feature import LevelNames
-from .scores import products
+from .scores import products, scores_in_one_pass, suits_one_pass
 from .sparse_matrices import read_sparse, read_sparse_columns, with_gaps_filled
 from .threads import count_threads
 
@@ -203,6 +203,17 @@ def read_test_data(estimator: Any, X: Data) -> Any:
 
 def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
     """X @ coef.T, as an array."""
+    refuse_dask(X)
+    matrix = X if type(X) is np.ndarray or sparse.issparse(X) else plain_floats(X)
+    if matrix is not None and not encoding_of(estimator) and suits_one_pass(matrix, coef):
+        n_jobs = check_n_jobs(getattr(estimator, "n_jobs", None))
+        stored, by_columns = _read_matrix(matrix, False, n_jobs)
+        check_features(estimator, X, reset=False)
+        with np.errstate(all="ignore"):
+            n_threads = count_threads(n_jobs, stored.n_stored)
+            scores = scores_in_one_pass(stored, by_columns, coef, n_threads)
+        if np.isfinite(scores).all():
+            return scores
     return products(read_for_scores(estimator, X), coef)
 
 

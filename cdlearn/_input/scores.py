@@ -9,9 +9,47 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from .._data.coded import CodedMatrix
+from .._kernels.data.block_products import as_block, dense_product
 from .._kernels.data.columns import add_scores
-from .._solvers.costs import BLOCK_ENTRIES
+from .._kernels.data.scans import across, along
+from .._kernels.data.storage import Vectors
+from .._solvers.costs import BLOCK_ENTRIES, FEW_ENTRIES
 from .._types import Floats
+from .containers import FLOATS
+
+# With fewer rows, copying the coefficients into a padded block costs more than their product.
+FEWEST_BLOCK_ROWS = 200
+
+
+def suits_one_pass(matrix: Any, coef: Any) -> bool:
+    """Whether `scores_in_one_pass` takes this array or SciPy matrix as it is, and would pay."""
+    if type(coef) is not np.ndarray or coef.dtype not in FLOATS or coef.ndim not in (1, 2):
+        return False
+    if matrix.ndim != 2 or coef.shape[-1] != matrix.shape[1] or matrix.dtype not in FLOATS:
+        return False
+    has_one_output = coef.size == matrix.shape[1]
+    if sparse.issparse(matrix):
+        is_compressed = matrix.format in ("csr", "csc")
+        return has_one_output and is_compressed and matrix.data.size > max(FEW_ENTRIES, coef.size)
+    is_worthwhile = has_one_output or len(matrix) >= FEWEST_BLOCK_ROWS
+    return is_worthwhile and matrix.size > FEW_ENTRIES and matrix.flags.forc
+
+
+def scores_in_one_pass(stored: Vectors, by_columns: bool, coef: Floats, n_threads: int) -> Floats:
+    """X @ coef.T. If any value of X is not finite, some score is not, so X needs no other check.
+
+    After a product by BLAS, its threads would spin against those of the next fit.
+    """
+    dtype, rows = np.result_type(stored.parts.values, coef), np.atleast_2d(coef)
+    if len(rows) > 1:
+        block = dense_product(stored, by_columns, as_block(rows.T, dtype), n_threads)
+        return np.ascontiguousarray(block[:, : len(rows)])
+    weights = np.array(rows[0], np.float64)
+    scores = (across if by_columns else along)(stored, weights, n_threads)
+    if by_columns and len(skipped := np.flatnonzero(weights == 0)):
+        # Zero times a value is zero, unless the value is not finite.
+        scores += along(stored.take(skipped), np.zeros(len(scores)), n_threads).sum()
+    return scores.astype(dtype, copy=False).reshape(-1, *coef.shape[:-1])
 
 
 def products(matrix: Any, coef: Any) -> Floats:
