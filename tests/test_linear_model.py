@@ -47,10 +47,11 @@ def test_signatures_are_scikit_learns(name):
         parameters = inspect.signature(function).parameters.values()
         return [(p.name, p.kind, p.default) for p in parameters]
 
-    if name in ("LogisticRegression", *GLMS) and VERSION < (1, 10):
+    if name in ("LogisticRegression", "LogisticRegressionCV", *GLMS) and VERSION < (1, 10):
         pytest.skip("it follows scikit-learn 1.10")
     own, other = getattr(ours, name), getattr(theirs, name)
-    dropped = ("penalty", "n_jobs") if name == "LogisticRegression" else ()
+    older = {"LogisticRegression": ("penalty", "n_jobs"), "LogisticRegressionCV": ("penalty",)}
+    dropped = older.get(name, ())
     assert [p for p in described(own) if p[0] not in dropped] == described(other)
     if name in CLASSES:
         assert described(own.fit) == described(other.fit)
@@ -176,6 +177,9 @@ def test_negative_weights_are_refused(name):
 def test_float32_gives_float32(name):
     small, y = X.astype(np.float32), target_of(name)
     model, expected = (getattr(module, name)().fit(small, y) for module in (ours, theirs))
+    if name == "LogisticRegressionCV" and VERSION < (1, 10):
+        # It used to return float64.
+        expected = theirs.LogisticRegression().fit(small, y)
     assert model.coef_.dtype == expected.coef_.dtype
     assert model.intercept_.dtype == expected.intercept_.dtype
     assert model.predict(small).dtype == expected.predict(small).dtype
@@ -312,8 +316,10 @@ def test_the_top_level_says_where_a_class_is(name):
 
 def quick(name):
     searches = {"alphas": 3, "cv": 2} if name in ("LassoCV", "ElasticNetCV") else {}
+    if name == "LogisticRegressionCV":
+        searches = {"alphas": 3, "cv": 2}
     # The checks compare weighted and repeated rows to seven digits.
-    accuracy = {"tol": 1e-8} if name == "LogisticRegression" else {}
+    accuracy = {"tol": 1e-8} if "Logistic" in name else {}
     return getattr(ours, name)(**searches, **accuracy)
 
 

@@ -26,7 +26,7 @@ VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 @pytest.mark.parametrize(
     "params",
     [
-        {"class_weight": "balanced"},
+        {},
         {"refit": False, "fit_intercept": False},
         {"l1_ratios": [0.6, 0.1], "solver": "saga"},
     ],
@@ -66,6 +66,13 @@ def test_a_fold_is_a_fit_to_its_rows_and_the_second_class_is_positive():
             assert_allclose(model.coefs_paths_[fold, 0, k], expected, atol=1e-3)
             score = f1_score(TWO[test], alone.predict(X[test]), pos_label="yes")
             assert model.scores_[fold, 0, k] == pytest.approx(score)
+
+
+def test_class_weights_act_as_sample_weights_in_fits_and_scores():
+    model = LogisticRegressionCV(alphas=3, class_weight={"no": 3}).fit(X, TWO)
+    expected = LogisticRegressionCV(alphas=3).fit(X, TWO, np.where(TWO == "no", 3, 1))
+    assert_allclose(model.scores_, expected.scores_)
+    assert_allclose(model.coef_, expected.coef_)
 
 
 def test_groups_reach_the_splitter_only_under_routing():
