@@ -23,6 +23,7 @@ from ._base.saving import SavedEstimator
 from ._data.kernel import Kernel
 from ._data.kernel_design import kernel_products
 from ._data.source import DEFAULT_CACHE_BYTES
+from ._forking import importing
 from ._input.containers import as_array
 from ._input.feature_names import SKLEARN_FEATURES, check_features, copy_features
 from ._input.gate import linear_scores, read_test_data, refuse_dask
@@ -144,6 +145,12 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
         return scores.astype(np.promote_types(float_type(X), self.dual_coef_.dtype), copy=False)
 
     _scores = predict
+
+    def _as_sklearn(self, offset: float | None) -> Any:
+        with importing:
+            from ._base.sklearn_models import kernel_ridge
+
+        return kernel_ridge(self, self.X_fit_, self._duals)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         self._check_parameters()

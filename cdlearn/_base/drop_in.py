@@ -8,9 +8,10 @@ import numpy as np
 from sklearn.base import clone
 
 from .._types import Data
+from .export import Exportable
 
 
-class DropIn:
+class DropIn(Exportable):
     """A class with scikit-learn's signature. Implementing `_native` gives it a path."""
 
     # Whether `coef_` and `intercept_` are the whole model, laid out as the native ones are.

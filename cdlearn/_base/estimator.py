@@ -44,6 +44,7 @@ from .._types import Data, Floats, Self
 from .bases import AutoRequestMixin, RegressorMixin
 from .callbacks import CallbackSupportMixin, Tasks, with_callbacks
 from .dask_methods import lazy_on_dask, scoring_on_dask
+from .export import Exportable
 from .fields import CommonParameters
 from .outputs import OnDemand, SparseRow, dense_rows, stacked
 from .progress import Progress
@@ -55,7 +56,9 @@ SMOOTHINGS = ("nesterov", "forward_backward", "douglas_rachford", "moreau")
 SOLVERS = {*OPTIONS, "primal_dual", *SMOOTHINGS, "relative"}
 
 
-class LinearEstimator(CommonParameters, CallbackSupportMixin, AutoRequestMixin, SavedEstimator):
+class LinearEstimator(
+    CommonParameters, CallbackSupportMixin, Exportable, AutoRequestMixin, SavedEstimator
+):
     """A linear model. Subclasses implement `_fit`."""
 
     # Each solver's name, with the keys that it takes in solver_options.

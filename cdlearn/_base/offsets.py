@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from functools import partial
@@ -15,7 +16,7 @@ from .._data.dataset import Dataset
 from .._input.containers import is_dask
 from .._input.encoding import encoding_of
 from .._input.gate import read_offset
-from .._input.parameters import check_integer
+from .._input.parameters import check_integer, check_real
 from .._types import Data, Floats, Self
 from .callbacks import with_callbacks
 from .classifier import LinearClassifier, LogisticMixin
@@ -187,6 +188,19 @@ class OffsetModel(LinearEstimator):
         else:
             coefs = self._with_offset_column(coefs)
         super()._set_model(coefs, intercepts, y_ndim)
+
+    def _exported_intercept(self, offset: float | None) -> Floats:
+        intercept = super()._exported_intercept(offset)
+        if offset is not None:
+            check_takes_offset(self)
+            return np.asarray(intercept + check_real(offset, "offset", -math.inf))
+        if self._needs_offset:
+            raise ValueError(
+                f"This {type(self).__name__} was fitted with an offset, which scikit-learn's "
+                "predict cannot take. Call to_sklearn(offset=0) for the rate, or fit with the "
+                "offset as a column of X that offset_column names."
+            )
+        return intercept
 
 
 class OffsetClassifier(OffsetModel, LogisticMixin, LinearClassifier):

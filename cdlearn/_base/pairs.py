@@ -104,6 +104,12 @@ class PairwiseClassifier(LinearClassifier):
     def _class_scores(self, scores: Floats) -> Floats:
         return votes(scores, len(self.classes_)) if self._is_pairwise else scores
 
+    def _exported_intercept(self, offset: float | None) -> Floats:
+        """A win over a class of no weight is a vote, but must add nothing to the summed scores."""
+        intercept = super()._exported_intercept(offset)
+        is_certain = self._is_pairwise & (np.abs(intercept) == CERTAIN)
+        return np.where(is_certain, intercept / CERTAIN**2, intercept)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = self.multi_class != "ovo"

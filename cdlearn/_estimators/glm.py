@@ -124,6 +124,12 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
         return check_option(self.family, "family", FAMILIES) not in ("gaussian", "huber")
 
     @property
+    def _link(self) -> str:
+        if self.family == "binomial":
+            return self.link
+        return "log" if self._has_link else "identity"
+
+    @property
     def _variance_power(self) -> float | None:
         """The variance is proportional to this power of the mean, if to any."""
         return {"gaussian": 0, "poisson": 1, "gamma": 2, "tweedie": self.power}.get(self.family)

@@ -290,6 +290,20 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         steps = transformers(self.best_estimator_)
         return copy.deepcopy(assembled(self.best_estimator_, steps, final))
 
+    def to_sklearn(self, *, offset: float | None = None) -> Any:
+        """Call `to_sklearn` on `best_estimator_`. A pipeline keeps its fitted transformers."""
+        check_is_fitted(self, "best_estimator_")
+        best = self.best_estimator_
+        steps = transformers(best)
+        for name, step in steps:
+            parts = [step, *(step.get_params().values() if hasattr(step, "get_params") else ())]
+            if ours := [part for part in parts if isinstance(part, SavedEstimator)]:
+                raise ValueError(
+                    f"The step {name!r} holds a {type(ours[0]).__name__}, so it would need "
+                    "cdlearn. Build that step from scikit-learn's own estimators."
+                )
+        return assembled(best, copy.deepcopy(steps), final_step(best).to_sklearn(offset=offset))
+
     def _place_on_path(self, value: float) -> int:
         known = "there is none"
         if self._points:

@@ -44,6 +44,14 @@ class GLMAdapter(RegressorAdapter):
     def _has_log_link(self) -> bool:
         return True
 
+    @property
+    def _link(self) -> str:
+        return "log" if self._has_log_link else "identity"
+
+    @property
+    def _variance_power(self) -> float:
+        return self.power
+
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         native = self._native(X, y, sample_weight)
         self._fit_native(native, X, single_target(y), sample_weight)
