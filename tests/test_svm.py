@@ -26,6 +26,7 @@ FOUR = np.digitize(Y, [-0.4, 0.3, 1]) * 10
 WEIGHTS = RNG.uniform(0.2, 3, 80)
 
 VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
+ON_KERNELS = "SVC", "SVR"
 ATTRIBUTES = (
     *("support_", "support_vectors_", "n_support_", "dual_coef_", "intercept_", "coef_"),
     *("classes_", "class_weight_", "fit_status_", "shape_fit_", "n_iter_"),
@@ -111,7 +112,7 @@ def test_scores_of_pairs_cannot_break_ties():
 
 
 @pytest.mark.parametrize("C", [0.1, 1, 100])
-@pytest.mark.parametrize("name", ours.__all__)
+@pytest.mark.parametrize("name", ON_KERNELS)
 def test_the_default_objective_is_no_worse_than_libsvms(name, C):
     def objective(module):
         y = Y if name == "SVR" else np.where(TWO == "yes", 1, -1)
@@ -219,6 +220,6 @@ def test_the_top_level_says_where_a_class_is(name):
 
 # The checks compare weighted and repeated rows to seven digits. scikit-learn's gamma="scale"
 # tells those apart.
-@parametrize_with_checks([getattr(ours, name)(gamma="auto", tol=1e-12) for name in ours.__all__])
+@parametrize_with_checks([getattr(ours, name)(gamma="auto", tol=1e-12) for name in ON_KERNELS])
 def test_estimator_checks(estimator, check):
     check(estimator)

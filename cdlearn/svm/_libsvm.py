@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.utils import Tags
+from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
 from .._adapters.docstrings import NO_EFFECT
@@ -17,6 +17,7 @@ from .._base.bases import AutoRequestMixin
 from .._base.drop_in import DropIn
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
+from .._input.containers import as_floats
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import read_sample_weight, read_test_data, read_training_data
 from .._input.kernels import WITH_GAMMA, read_kernel
@@ -27,6 +28,7 @@ from .._types import Data, Floats, Indices
 GAP_PER_TOL = 1e-3
 # A C that no dual coefficient reaches gives the same model as an infinite one.
 HARD_MARGIN_C = 1e10
+DOC_LINK = "https://scikit-learn.org/stable/modules/generated/sklearn.svm.{estimator_name}.html"
 
 PARAMETERS = {
     "C": (
@@ -53,9 +55,7 @@ PARAMETERS = {
 class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
     """It keeps the native estimator, which makes the predictions."""
 
-    _doc_link_template = (
-        "https://scikit-learn.org/stable/modules/generated/sklearn.svm.{estimator_name}.html"
-    )
+    _doc_link_template = DOC_LINK
 
     C: float
     kernel: Any
@@ -167,6 +167,13 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+def one_target(estimator: Any, y: Data) -> Data:
+    """A column becomes a vector, with a warning. The native regressors would take several."""
+    if y is None or (type(y) is np.ndarray and y.ndim == 1):
+        return y
+    return column_or_1d(as_floats(y, "y", estimator, ensure_2d=False), warn=True)
 
 
 def _reaches_its_cost(native: Any, sample_weight: Data) -> bool:

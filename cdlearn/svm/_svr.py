@@ -6,16 +6,14 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
-from sklearn.utils import column_or_1d
 
 from .. import DualCDSVR
 from .._adapters.docstrings import public
 from .._base.bases import RegressorMixin
 from .._base.fields import with_fields
-from .._input.containers import as_floats
 from .._input.gate import refuse_dask
 from .._types import Data, Floats, Self
-from ._libsvm import PARAMETERS, LibsvmAdapter
+from ._libsvm import PARAMETERS, LibsvmAdapter, one_target
 
 
 @public(**PARAMETERS, epsilon=("float", "Residuals up to this size cost nothing."))
@@ -79,10 +77,8 @@ class SVR(RegressorMixin, LibsvmAdapter):
         self
         """
         refuse_dask(X, y, sample_weight)
-        if y is not None and not (type(y) is np.ndarray and y.ndim == 1):
-            y = column_or_1d(as_floats(y, "y", self, ensure_2d=False), warn=True)
         native = DualCDSVR(epsilon=self.epsilon)
-        self._fit_native(native, X, y, sample_weight)
+        self._fit_native(native, X, one_target(self, y), sample_weight)
         support = native.support_
         self._copy_model(native, X, np.arange(len(support)), native.dual_coef_[None, support])
         self.n_support_ = np.array([len(support)], np.int32)

@@ -1,0 +1,104 @@
+"""Native estimators for LIBLINEAR's problems, which differ from cdlearn's own in two ways.
+
+The intercept is a constant feature of `intercept_scaling` times its coefficient, which is penalised
+like any other. And in one against the rest, a class's weight counts only in its own model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._base.classifier import LinearClassifier, with_class_weights
+from .._base.fields import with_fields
+from .._data.dataset import Dataset
+from .._data.kinds import as_scipy, stored_rows
+from .._estimators.logistic import ParallelCDLogisticRegression
+from .._estimators.svm import DualCDSVM, DualCDSVR
+from .._kernels.losses.loss import Loss
+from .._kernels.losses.squared_hinge import SquaredHinge
+from .._solvers.glm.problem import Problem
+from .._solvers.monitor import Solution
+from .._solvers.settings import Settings
+from .._types import Data, Floats, Indices, Mask
+
+
+@with_fields
+class PenalisedIntercept:
+    """`fit_intercept` must be False, so that X is not centred. A scaling of 0 is no intercept."""
+
+    _: KW_ONLY
+    intercept_scaling: float = 0.0
+
+    @property
+    def _constant_square(self) -> float:
+        return self.intercept_scaling**2
+
+    def _intercept(self, data: Dataset, coef: Floats, centred_intercept: float) -> float:
+        return centred_intercept
+
+
+class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
+    @property
+    def _weighs_each_label(self) -> bool:
+        return self.class_weight is not None and len(self.classes_) > 2
+
+    def _row_weights(self, y: Indices, sample_weight: Floats | None) -> Floats | None:
+        self._own_weights = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
+        return sample_weight if self._weighs_each_label else self._own_weights
+
+    def _label_weights(self, data: Dataset, is_member: Mask, k: int) -> Floats:
+        others: Any = 1.0 if data.sample_weight is None else data.sample_weight
+        return np.where(is_member, self._own_weights, others)  # type: ignore[arg-type]
+
+    def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
+        super()._set_model(coefs, intercepts, y_ndim)
+        self.intercept_ = intercepts
+
+
+@with_fields
+class LiblinearSVC(LiblinearClassifier, DualCDSVM):
+    """The L2 penalty. The constant feature is never stored."""
+
+
+@with_fields
+class LiblinearSVR(PenalisedIntercept, DualCDSVR):
+    """Likewise."""
+
+
+@with_fields
+class SparseLiblinearSVC(LiblinearClassifier, ParallelCDLogisticRegression):
+    """The L1 penalty, on the driver. `alpha` is set against the loss's sum over `total_weight`."""
+
+    _: KW_ONLY
+    total_weight: float = 1.0
+
+    def _loss(self, target: Floats, weights: Floats | None) -> Loss:
+        return SquaredHinge(target, weights)
+
+    def _problem(self, data: Dataset, alpha: Any, target: Floats, level: Any = 0.0) -> Problem:
+        # Class weights change the total, for each model in its own way.
+        total = data.n_samples if data.sample_weight is None else data.sample_weight.sum()
+        return super()._problem(data, alpha * self.total_weight / total, target, level)
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        if not (scaling := self.intercept_scaling):
+            return super()._fit(data, y, settings)
+        solutions = super()._fit(_with_constant(data, scaling), y, settings)
+        self._set_model(self.coef_[:, :-1], self.intercept_ + scaling * self.coef_[:, -1], 1)
+        return solutions
+
+
+def _with_constant(data: Dataset, value: float) -> Dataset:
+    """X and one more column. This is the copy by columns that the driver would otherwise make."""
+    source, n, p = data.columns.source, data.n_samples, data.n_features
+    if source.has_gaps:
+        X = as_scipy(source.stored, not source.transposed).tocsc()
+        columns = sparse.vstack([X.T, sparse.csr_matrix(np.full((1, n), value))], format="csr")
+    else:
+        values, columns = source.stored.parts.values, np.full((p + 1, n), value)
+        columns[:p] = values.reshape(n, p).T if source.transposed else values.reshape(p, n)
+    return Dataset(stored_rows(columns), True, data.sample_weight, False, data.n_threads)

@@ -1,0 +1,180 @@
+"""`LinearSVC` and `LinearSVR`."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from .._adapters.docstrings import NO_EFFECT, public
+from .._adapters.translation import iterations, solver_parameters, total_weight
+from .._base.classifier import read_labels
+from .._base.fields import with_fields
+from .._input.gate import refuse_dask
+from .._input.parameters import check_flag, check_option, check_real
+from .._types import Data
+from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter
+from ._liblinear import LiblinearSVC, LiblinearSVR, SparseLiblinearSVC
+from ._libsvm import DOC_LINK, one_target
+
+# Beyond these, the square of the constant feature or its inverse would swamp the other numbers.
+LEAST_SCALING, MOST_SCALING = 1e-50, 1e50
+
+PARAMETERS = {
+    "C": ("float", "The cost of the loss. A smaller one regularises more."),
+    "dual": ('"auto" or bool', NO_EFFECT),
+    "fit_intercept": ("bool", "Whether to fit an intercept. It is penalised."),
+    "intercept_scaling": ("float", "The penalty is on the intercept divided by this."),
+}
+
+
+class LiblinearAdapter(Adapter):
+    _doc_link_template = DOC_LINK
+
+    dual: bool | str
+    intercept_scaling: float
+    max_iter: int
+
+    def _shared_parameters(self) -> dict[str, Any]:
+        given = dict(vars(self))
+        if isinstance(self.dual, str):
+            check_option(given.pop("dual"), "dual", ("auto",))
+        scaling = 0.0
+        if check_flag(self.fit_intercept, "fit_intercept"):
+            limits = LEAST_SCALING, MOST_SCALING
+            scaling = check_real(self.intercept_scaling, "intercept_scaling", *limits)
+        return solver_parameters(given) | {"fit_intercept": False, "intercept_scaling": scaling}
+
+    def _fit_and_copy(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        native = self._fit_native(self._native(X, y, sample_weight), X, y, sample_weight)
+        self._copy_model(native, np.float64)
+        if self.fit_intercept or np.any(native.intercept_):
+            self.intercept_ = np.atleast_1d(native.intercept_)
+        self.n_iter_ = iterations(native.n_iter_, self.max_iter)
+        return native
+
+
+@public(
+    **PARAMETERS,
+    penalty=('{"l2", "l1"}', '"l1" gives sparse coefficients, and needs the squared hinge.'),
+    loss=('{"squared_hinge", "hinge"}', "The loss on each row."),
+    multi_class=('"ovr"', 'Each class against the rest. "crammer_singer" is refused.'),
+    class_weight=(
+        'dict or "balanced"',
+        "A factor on each class's C. With more than two classes, only in that class's own model.",
+    ),
+)
+@with_fields
+class LinearSVC(LiblinearAdapter, ClassifierAdapter):
+    """scikit-learn's ``LinearSVC``, fitted as `DualCDSVM` is, or with L1 as the Lasso is.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    intercept_ : ndarray of shape (1,) or (n_classes,), or 0.0 without an intercept
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Examples
+    --------
+    >>> from cdlearn.svm import LinearSVC
+    >>> LinearSVC().fit([[-1], [1]], ["low", "high"]).coef_.round(3)
+    array([[-0.8]])
+    """
+
+    penalty: str = "l2"
+    loss: str = "squared_hinge"
+    _: KW_ONLY
+    dual: bool | str = "auto"
+    tol: float = 1e-4
+    C: float = 1.0
+    multi_class: str = "ovr"
+    fit_intercept: bool = True
+    intercept_scaling: float = 1
+    class_weight: Any = None
+    verbose: int = 0
+    random_state: Any = None
+    max_iter: int = 1000
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        refuse_dask(X, y, sample_weight)
+        if y is not None and not (type(y) is np.ndarray and y.ndim == 1):
+            # The native estimators would take a label matrix.
+            classes, labels = read_labels(y)
+            y = classes[labels]
+        self.classes_ = self._fit_and_copy(X, y, sample_weight).classes_
+
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        if check_option(self.multi_class, "multi_class", ("ovr", "crammer_singer")) != "ovr":
+            raise ValueError(
+                "multi_class='crammer_singer' ties the classes' dual coefficients together, and "
+                "cdlearn has no solver for that. Use 'ovr', or LogisticRegression for a joint model."
+            )
+        loss = check_option(self.loss, "loss", ("squared_hinge", "hinge"))
+        shared = self._shared_parameters() | {"class_weight": self.class_weight}
+        if check_option(self.penalty, "penalty", ("l2", "l1")) == "l2":
+            return LiblinearSVC(self.C, loss=loss, **shared)
+        if loss == "hinge":
+            raise ValueError(
+                "Unsupported set of arguments: penalty='l1' needs a smooth loss, and loss='hinge' "
+                "is not one. Use loss='squared_hinge'."
+            )
+        total = total_weight(y, sample_weight)
+        alpha = 1 / (check_real(self.C, "C", strict=True) * total)
+        return SparseLiblinearSVC(alpha, total_weight=total, **shared)
+
+    def _needs_own_fits(self, sample_weight: Data) -> bool:
+        """The driver's paths know nothing of the constant feature."""
+        return self.penalty == "l1" or self.class_weight is not None
+
+
+@public(
+    **PARAMETERS,
+    epsilon=("float", "Residuals up to this size cost nothing."),
+    loss=('{"epsilon_insensitive", "squared_epsilon_insensitive"}', "The loss on each row."),
+)
+@with_fields
+class LinearSVR(LiblinearAdapter, RegressorAdapter):
+    """scikit-learn's ``LinearSVR``, fitted as `DualCDSVR` is.
+
+    %(parameters)s
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : ndarray of shape (1,), or 0.0 without an intercept
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Examples
+    --------
+    >>> from cdlearn.svm import LinearSVR
+    >>> LinearSVR(C=10).fit([[0], [2]], [1, 5]).predict([[1]]).round(2)
+    array([3.])
+    """
+
+    _: KW_ONLY
+    epsilon: float = 0.0
+    tol: float = 1e-4
+    C: float = 1.0
+    loss: str = "epsilon_insensitive"
+    fit_intercept: bool = True
+    intercept_scaling: float = 1.0
+    dual: bool | str = "auto"
+    verbose: int = 0
+    random_state: Any = None
+    max_iter: int = 1000
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        refuse_dask(X, y, sample_weight)
+        self._fit_and_copy(X, one_target(self, y), sample_weight)
+
+    def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        parameters = self._shared_parameters()
+        return LiblinearSVR(self.C, epsilon=self.epsilon, loss=self.loss, **parameters)

@@ -1,0 +1,106 @@
+"""LinearSVC and LinearSVR against their namesakes in scikit-learn."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import svm as theirs
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from cdlearn import PathCV
+from cdlearn import svm as ours
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(300, 6)) * (RNG.random((300, 6)) < 0.7) + [0, 0, 0, 0, 0, 1]
+Y = X @ [1, -1, 0.5, 0, 0, 1] + 2 + 0.7 * RNG.normal(size=300)
+TWO, THREE = np.where(Y > 2, "yes", "no"), np.digitize(Y, [2, 4])
+WEIGHTS = RNG.uniform(0.2, 3, 300)
+EXACT = {"tol": 1e-9, "max_iter": 1_000_000, "random_state": 0}
+
+MODELS = {
+    "squared hinge": ("LinearSVC", {}, TWO),
+    "hinge": ("LinearSVC", {"loss": "hinge", "class_weight": {"no": 3}}, TWO),
+    "l1": ("LinearSVC", {"penalty": "l1", "class_weight": {"no": 3}}, TWO),
+    "classes": ("LinearSVC", {"class_weight": {0: 4, 2: 0.5}}, THREE),
+    "l1 classes": ("LinearSVC", {"penalty": "l1", "class_weight": {0: 4, 2: 0.5}}, THREE),
+    "absolute": ("LinearSVR", {}, Y),
+    "tube": ("LinearSVR", {"epsilon": 0.3}, Y),
+    "squared tube": ("LinearSVR", {"epsilon": 0.3, "loss": "squared_epsilon_insensitive"}, Y),
+}
+CASES = {
+    "plain": ({}, X, None),
+    "few rows": ({"intercept_scaling": 0.3}, np.asfortranarray(X[:60]), None),
+    "sparse": ({"intercept_scaling": 3}, sparse.csr_matrix(X), WEIGHTS),
+    "no intercept": ({"fit_intercept": False}, sparse.csc_matrix(X), None),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_model_is_liblinears(kind, case):
+    (name, params, y), (more, matrix, weights) = MODELS[kind], CASES[case]
+    n = matrix.shape[0]
+    model = getattr(ours, name)(C=0.1, **params, **more, **EXACT)
+    expected = getattr(theirs, name)(C=0.1, **params, **more, **EXACT)
+    # Some of LIBLINEAR's solvers ignore the weights, so it gets repeated rows.
+    counts = np.ones(n, int) if weights is None else np.ceil(weights).astype(int)
+    rows = np.repeat(np.arange(n), counts)
+    model.fit(matrix, y[:n], None if weights is None else counts)
+    expected.fit(matrix[rows], y[rows])
+    for attribute in "coef_", "intercept_":
+        own, other = getattr(model, attribute), getattr(expected, attribute)
+        assert (type(own), np.shape(own)) == (type(other), np.shape(other))
+        assert_allclose(own, other, atol=1e-5)
+    assert type(model.n_iter_) is int
+
+
+@pytest.mark.parametrize("n_classes", [2, 20])
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+def test_sweeps_on_text_reach_liblinears_model(loss, n_classes):
+    words = sparse.random(500, 800, density=0.01, format="csr", random_state=0)
+    y = np.arange(500) ** 2 // 7 % n_classes
+    model = ours.LinearSVC(loss=loss, **EXACT).fit(words, y)
+    expected = theirs.LinearSVC(loss=loss, **EXACT).fit(words, y)
+    assert_allclose(model.decision_function(words), expected.decision_function(words), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["squared hinge", "l1", "classes", "tube"])
+def test_a_path_scores_as_separate_fits_do(kind):
+    name, params, y = MODELS[kind]
+    model, values = getattr(ours, name)(**params, tol=1e-8), [0.003, 0.03, 0.3]
+    shared = {"cv": KFold(3), "scoring": "r2" if name == "LinearSVR" else "accuracy"}
+    path = PathCV(model, values=values, **shared).fit(X, y)
+    grid = GridSearchCV(model, {"C": values}, **shared).fit(X, y)
+    assert_allclose(*(np.sort(s.cv_results_["mean_test_score"]) for s in (path, grid)), atol=1e-6)
+    assert PathCV(model, values=5, **shared).fit(X, y).score(X, y) > 0.6
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"multi_class": "crammer_singer"}, "no solver for that"),
+        ({"penalty": "l1", "loss": "hinge"}, "needs a smooth loss"),
+        ({"penalty": "l1", "C": 0}, "C must"),
+        *(({name: "other"}, name) for name in ("penalty", "loss", "dual", "multi_class")),
+        ({"intercept_scaling": 0}, "intercept_scaling"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused(params, message):
+    with pytest.raises(ValueError, match=message):
+        ours.LinearSVC(**params).fit(X, TWO)
+
+
+def test_a_saved_model_names_only_public_classes():
+    model = ours.LinearSVC().fit(X, THREE)
+    assert b"._" not in (saved := pickle.dumps(model)).replace(b"numpy._", b"")
+    assert_array_equal(pickle.loads(saved).predict(X), model.predict(X))
+
+
+@parametrize_with_checks(
+    [ours.LinearSVC(tol=1e-12), ours.LinearSVC("l1", tol=1e-12), ours.LinearSVR(tol=1e-12)]
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
