@@ -197,11 +197,12 @@ class KernelModel(KernelParameters, LinearEstimator):
         kernel, n_rows = self._kernel, matrix.shape[0]
         kept = self.support_ if kernel.is_precomputed else self.support_vectors_
         n_threads = count_threads(check_n_jobs(self.n_jobs), n_rows * kept.size)
-        scores = np.zeros((n_rows, *self.dual_coef_.shape[:-1]))
+        scores = np.zeros((n_rows, *self.dual_coef_.shape[:-1]), order="F")
         for outputs, places, duals in self._dual_blocks():
             rows = kept if places is None else kept[places]
             scores[..., outputs] += kernel_products(kernel, matrix, rows, duals, n_threads)
-        return scores + self.intercept_
+        scores += self.intercept_
+        return scores
 
     def _dual_blocks(self) -> Iterator[tuple[Indices | slice, Indices | None, Floats]]:
         """Dense blocks that cover the non-zero duals: outputs, places in `support_`, and values."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -67,26 +67,39 @@ class PairwiseClassifier(LinearClassifier):
         contested = np.flatnonzero(has_weight[earlier] & has_weight[later]).tolist()
         fit = self._binary_fit(data, len(later), settings)
         self._expect_models(settings, len(contested))
+        numbers = np.zeros((len(members), len(members)), dtype=np.intp)
+        numbers[earlier, later] = np.arange(len(later))
+        solved = self._pairs_at_once(data, members, settings)
+        models = {int(numbers[first, second]): model for first, second, model in solved}
+        left = [k for k in contested if k not in models]
         if self._pass_size(data, 2 / len(members)) < SMALL_PAIR:
             data.n_threads = 1
 
         def fit_pair(share: Dataset, i: int) -> BinaryModel:
-            k = contested[i]
+            k = left[i]
             samples = np.sort(np.concatenate([members[earlier[k]], members[later[k]]]))
             signs = np.where(y[samples] == later[k], 1.0, -1.0)
             coef, intercept, solution = fit(share, signs, k, samples=samples)
             intercept = self._intercept(share, coef, intercept)
             return self._finished_pair(BinaryModel(coef, intercept, solution), samples)
 
-        fitted = side_by_side(fit_pair, data, len(contested)) if contested else []
-        models = dict(zip(contested, fitted, strict=True))
+        models.update(
+            zip(left, side_by_side(fit_pair, data, len(left)) if left else [], strict=True)
+        )
         if len(contested) < len(later):
+            fitted = list(models.values())
             constant = self._finished_pair(self._constant(data, fitted), np.arange(data.n_samples))
             for k, level in enumerate(np.where(has_weight[later], CERTAIN, -CERTAIN)):
                 models.setdefault(k, constant._replace(intercept=level))
         coefs, intercepts, solutions = zip(*(models[k] for k in range(len(later))), strict=True)
         self._set_model(stacked(coefs, self._n_coefs(data)), np.array(intercepts), 1)
         return list(solutions)
+
+    def _pairs_at_once(
+        self, data: Dataset, members: Sequence[Indices], settings: Settings
+    ) -> Iterator[tuple[int, int, BinaryModel]]:
+        """The pairs that are quicker to fit together: their two classes, and the finished model."""
+        yield from ()
 
     def _finished_pair(self, model: BinaryModel, samples: Indices) -> BinaryModel:
         """Its duals become a sparse row over all samples, since each is in few of the pairs."""
@@ -130,12 +143,23 @@ def pairs_by_class(n_classes: int) -> Iterator[tuple[Indices, Floats]]:
         yield pairs, np.where(later[pairs] == c, 1.0, -1.0)
 
 
+def sums_by_class(values: Any, n_classes: int) -> Floats:
+    """From a column for each pair: a class's sum where it is the later, less that where it is not."""
+    sums, by_pair, first = np.zeros((n_classes, len(values))), values.T, 0
+    for c in range(n_classes - 1):
+        own = by_pair[first : (first := first + n_classes - 1 - c)]
+        sums[c] -= own.sum(axis=0)
+        sums[c + 1 :] += own
+    return np.ascontiguousarray(sums.T)
+
+
+def wins(is_later_winner: Any, n_classes: int) -> Floats:
+    """How many pairs each class wins."""
+    return sums_by_class(is_later_winner, n_classes) + np.arange(n_classes)[::-1]
+
+
 def votes(scores: Floats, n_classes: int) -> Floats:
     """The pairs that each class wins. Its total score adds less than a third, to break ties."""
-    result = np.empty((len(scores), n_classes))
-    for c, (pairs, signs) in enumerate(pairs_by_class(n_classes)):
-        own = scores[:, pairs]
-        # A win over a class of no weight is certain, and would drown the scores of the others.
-        total = np.where(np.abs(own) < CERTAIN, own * signs, 0.0).sum(axis=1)
-        result[:, c] = ((own > 0) == (signs > 0)).sum(axis=1) + total / (3 * (np.abs(total) + 1))
-    return result
+    # A win over a class of no weight is certain, and would drown the scores of the others.
+    total = sums_by_class(np.where(np.abs(scores) < CERTAIN, scores, 0.0), n_classes)
+    return wins(scores > 0, n_classes) + total / (3 * (np.abs(total) + 1))

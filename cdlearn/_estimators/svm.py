@@ -15,12 +15,12 @@ from .._base.docstrings import public
 from .._base.estimator import LinearRegressor
 from .._base.fields import with_fields
 from .._base.kernel_model import KernelModel, support_of
-from .._base.outputs import stacked
-from .._base.pairs import PairwiseClassifier, pairs_by_class
+from .._base.outputs import SparseRow, stacked
+from .._base.pairs import PairwiseClassifier, class_pairs, pairs_by_class
 from .._data.dataset import Dataset
 from .._input.parameters import check_option, check_real
 from .._solvers.kernel.decomposition import solve_by_decomposition
-from .._solvers.kernel.small_pairs import solve_small_pair
+from .._solvers.kernel.small_pairs import solve_small_pairs
 from .._solvers.kernel.svm_problem import KernelDual
 from .._solvers.kernel.sweeps import sweep_svm
 from .._solvers.monitor import Solution
@@ -122,11 +122,6 @@ class SupportVectorModel(KernelModel):
         rows = self._kernel_rows(data)
         # The two sides of a tube share their rows.
         rows = rows if samples is None else rows.take(samples[: len(rows)])
-        _, sides, costs, is_squared, has_intercept = terms
-        is_plain = has_intercept and not is_squared and guess is None and settings.is_automatic
-        is_pair = getattr(self, "_is_pairwise", False)
-        if is_pair and is_plain and (solved := solve_small_pair(rows, sides, costs, settings)):
-            return solved
         problem = KernelDual(rows, *terms)
         solve = solve_by_decomposition if settings.is_automatic else sweep_svm
         return solve(problem, problem.start(guess), settings)
@@ -255,6 +250,19 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
 
         return [model for models in side_by_side(fit_group, data, len(groups)) for model in models]
 
+    def _pairs_at_once(
+        self, data: Dataset, members: Sequence[Indices], settings: Settings
+    ) -> Iterator[tuple[int, int, BinaryModel]]:
+        is_plain = data.fit_intercept and self.loss == "hinge" and settings.is_automatic
+        if not (is_plain and self._has_kernel) or (self.warm_start and hasattr(self, "dual_coef_")):
+            return
+        pairs = solve_small_pairs(self._kernel_rows(data), members, self._costs(data), settings)
+        for earlier, later, samples, solution in pairs:
+            if settings.observer is not None:
+                settings.observer(solution.n_epochs, solution.certificate, None, True)
+            duals = SparseRow(solution.x, samples)
+            yield earlier, later, BinaryModel(duals, solution.intercept, solution)
+
     def _finished_pair(self, model: BinaryModel, samples: Indices) -> BinaryModel:
         model = super()._finished_pair(model, samples)
         return model._replace(coef=model.solution.x) if self._has_kernel else model
@@ -264,9 +272,23 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         if not self._is_pairwise:
             yield from super()._dual_blocks()
             return
+        duals = self._duals_by_class()
         for c, (pairs, _) in enumerate(pairs_by_class(len(self.classes_))):
             places = np.flatnonzero(self._support_classes == c)
-            yield pairs, places, self.dual_coef_[pairs][:, self.support_[places]].toarray()
+            yield pairs, places, duals[:, places]
+
+    def _duals_by_class(self) -> Floats:
+        """LIBSVM's layout: a support vector's column has its dual against each other class."""
+        n_classes, entries = len(self.classes_), self.dual_coef_.tocoo(copy=False)
+        earlier, later = (side[entries.row] for side in class_pairs(n_classes))
+        places = np.zeros(entries.shape[1], dtype=np.intp)
+        places[self.support_] = np.arange(len(self.support_))
+        columns = places[entries.col]
+        # A column skips its own class, so the classes after that move up by one.
+        rows = np.where(self._support_classes[columns] == earlier, later - 1, earlier)
+        layout = np.zeros((n_classes - 1, len(self.support_)))
+        layout[rows, columns] = entries.data
+        return layout
 
     def _decision_by_blocks(self, X: Data) -> Iterable[Floats]:
         is_linear = self._kernel_fields is None

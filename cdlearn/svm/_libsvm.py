@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.utils import Tags, column_or_1d
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._adapters.docstrings import NO_EFFECT
@@ -17,7 +17,6 @@ from .._base.bases import AutoRequestMixin
 from .._base.drop_in import DropIn
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
-from .._input.containers import as_floats
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import read_sample_weight, read_test_data, read_training_data
 from .._input.kernels import WITH_GAMMA, read_kernel
@@ -167,13 +166,6 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
-
-
-def one_target(estimator: Any, y: Data) -> Data:
-    """A column becomes a vector, with a warning. The native regressors would take several."""
-    if y is None or (type(y) is np.ndarray and y.ndim == 1):
-        return y
-    return column_or_1d(as_floats(y, "y", estimator, ensure_2d=False), warn=True)
 
 
 def _reaches_its_cost(native: Any, sample_weight: Data) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._adapters.docstrings import NO_EFFECT, public
-from .._adapters.translation import iterations, solver_parameters, total_weight
+from .._adapters.translation import iterations, single_target, solver_parameters, total_weight
 from .._base.classifier import read_labels
 from .._base.fields import with_fields
 from .._input.gate import refuse_dask
@@ -16,7 +16,7 @@ from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
 from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter
 from ._liblinear import LiblinearSVC, LiblinearSVR, SparseLiblinearSVC
-from ._libsvm import DOC_LINK, one_target
+from ._libsvm import DOC_LINK
 
 # Beyond these, the square of the constant feature or its inverse would swamp the other numbers.
 LEAST_SCALING, MOST_SCALING = 1e-50, 1e50
@@ -173,7 +173,7 @@ class LinearSVR(LiblinearAdapter, RegressorAdapter):
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         refuse_dask(X, y, sample_weight)
-        self._fit_and_copy(X, one_target(self, y), sample_weight)
+        self._fit_and_copy(X, single_target(y), sample_weight)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         parameters = self._shared_parameters()

@@ -17,6 +17,7 @@ from .._adapters.docstrings import public
 from .._base.bases import ClassifierMixin
 from .._base.classifier import read_labels, with_class_weights
 from .._base.fields import with_fields
+from .._base.pairs import wins
 from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option
 from .._input.per_row import plain_labels
@@ -121,8 +122,10 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         self.classes_, self.class_weight_, self._calibrated = classes, factors, calibrated
         owners = labels[native.support_]
         order = np.argsort(owners, kind="stable")
-        dual_coef = _against_other_classes(native, labels)[:, order]
-        self._copy_model(native, X, order, self._signed(dual_coef))
+        duals = (
+            native._duals_by_class() if len(classes) > 2 else native.dual_coef_[:, native.support_]
+        )
+        self._copy_model(native, X, order, self._signed(duals[:, order]))
         self.n_support_ = np.bincount(owners, minlength=len(classes)).astype(np.int32)
         self.intercept_ = self._signed(native.intercept_)
         self.n_iter_ = np.array(native._n_iters, np.int32)
@@ -191,7 +194,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         check_is_fitted(self)
         if self.break_ties and self.decision_function_shape == "ovo":
             raise ValueError("break_ties must be False when decision_function_shape is 'ovo'.")
-        return self.classes_[_winners(self._model.decision_function(X), self.break_ties)]
+        return self.classes_[_winners(self._model, X, self.break_ties)]
 
     def _require_probability(self) -> bool:
         if self.probability == "deprecated" or not self.probability:
@@ -225,13 +228,14 @@ class _ByVotes(DualCDSVM):
     """In a search it stands for an `SVC`, whose tied votes go to the first class."""
 
     def predict(self, X: Data) -> NDArray[Any]:
-        return self.classes_[_winners(self.decision_function(X), break_ties=False)]
+        return self.classes_[_winners(self, X, break_ties=False)]
 
 
-def _winners(scores: Floats, break_ties: bool) -> Indices:
-    if scores.ndim == 1:
-        return (scores > 0).astype(np.intp)
-    return (scores if break_ties else scores.round()).argmax(axis=1)
+def _winners(native: Any, X: Data, break_ties: bool) -> Indices:
+    """A score of zero is a vote for the later class, though not in `decision_function`."""
+    if break_ties and len(native.classes_) > 2:
+        return native.decision_function(X).argmax(axis=1)
+    return wins(native._decision(X) >= 0, len(native.classes_)).argmax(axis=1)
 
 
 def _class_factors(class_weight: Any, classes: Any, labels: Indices) -> Floats:
@@ -240,17 +244,3 @@ def _class_factors(class_weight: Any, classes: Any, labels: Indices) -> Floats:
     if class_weight is not None:
         factors[labels] = with_class_weights(class_weight, classes, labels, None)
     return factors
-
-
-def _against_other_classes(native: Any, labels: Indices) -> Floats:
-    """LIBSVM's layout of the pairs' dual coefficients, with the native signs and order of rows."""
-    n_classes, support = len(native.classes_), native.support_
-    if n_classes == 2:
-        return native.dual_coef_[:, support]
-    entries = native.dual_coef_.tocoo(copy=False)
-    earlier, later = (side[entries.row] for side in np.triu_indices(n_classes, 1))
-    # A support vector's column skips its own class, so the classes after that move up by one.
-    places = np.where(labels[entries.col] == earlier, later - 1, earlier)
-    layout = np.zeros((n_classes - 1, len(support)))
-    layout[places, support.searchsorted(entries.col)] = entries.data
-    return layout

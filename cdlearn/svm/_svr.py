@@ -9,11 +9,12 @@ import numpy as np
 
 from .. import DualCDSVR
 from .._adapters.docstrings import public
+from .._adapters.translation import single_target
 from .._base.bases import RegressorMixin
 from .._base.fields import with_fields
 from .._input.gate import refuse_dask
 from .._types import Data, Floats, Self
-from ._libsvm import PARAMETERS, LibsvmAdapter, one_target
+from ._libsvm import PARAMETERS, LibsvmAdapter
 
 
 @public(**PARAMETERS, epsilon=("float", "Residuals up to this size cost nothing."))
@@ -78,7 +79,7 @@ class SVR(RegressorMixin, LibsvmAdapter):
         """
         refuse_dask(X, y, sample_weight)
         native = DualCDSVR(epsilon=self.epsilon)
-        self._fit_native(native, X, one_target(self, y), sample_weight)
+        self._fit_native(native, X, single_target(y), sample_weight)
         support = native.support_
         self._copy_model(native, X, np.arange(len(support)), native.dual_coef_[None, support])
         self.n_support_ = np.array([len(support)], np.int32)

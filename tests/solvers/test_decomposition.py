@@ -11,7 +11,7 @@ from cdlearn._data.kernel import Kernel, NotSemidefiniteError
 from cdlearn._input.gate import read_training_data
 from cdlearn._solvers.kernel import working_sets
 from cdlearn._solvers.kernel.decomposition import solve_by_decomposition
-from cdlearn._solvers.kernel.small_pairs import solve_small_pair
+from cdlearn._solvers.kernel.small_pairs import solve_small_pairs
 from cdlearn._solvers.kernel.svm_problem import KernelDual
 from cdlearn._solvers.settings import Settings
 
@@ -116,7 +116,10 @@ def test_one_huge_row_does_not_hide_the_gap_of_the_others(blocks):
 @pytest.mark.parametrize("C", [1e-3, 1, [0.1, 2, 1]])
 def test_the_short_way_for_a_pair_has_the_same_certificate(n, C):
     problem, K = state(*waves(n), C, 1.0)
-    solution, point = solve_small_pair(problem.design, problem.sides, problem.costs, SETTINGS)
+    members = [np.flatnonzero(problem.sides == side) for side in (-1, 1)]
+    [(*_, samples, solution)] = solve_small_pairs(problem.design, members, problem.costs, SETTINGS)
+    solution = replace(solution, x=np.bincount(samples, solution.x, n))
+    point = replace(problem.examine(solution.x), intercept=solution.intercept)
     assert_certified(problem, K, solution, point)
     assert solution.certificate.gap <= solution.certificate.allowed(SETTINGS.tol)
     assert solution.certificate.baseline == pytest.approx(problem.baseline)
