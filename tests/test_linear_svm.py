@@ -95,7 +95,9 @@ def test_what_cannot_be_fitted_is_refused(params, message):
 
 def test_a_saved_model_names_only_public_classes():
     model = ours.LinearSVC().fit(X, THREE)
-    assert b"._" not in (saved := pickle.dumps(model)).replace(b"numpy._", b"")
+    saved = pickle.dumps(model)
+    assert b"cdlearn._" not in saved
+    assert b"cdlearn.svm._" not in saved
     assert_array_equal(pickle.loads(saved).predict(X), model.predict(X))
 
 

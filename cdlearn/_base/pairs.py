@@ -144,7 +144,7 @@ def pairs_by_class(n_classes: int) -> Iterator[tuple[Indices, Floats]]:
 
 
 def sums_by_class(values: Any, n_classes: int) -> Floats:
-    """From a column for each pair: a class's sum where it is the later, less that where it is not."""
+    """From a column for each pair: a class's sum as the later one, less that as the earlier."""
     sums, by_pair, first = np.zeros((n_classes, len(values))), values.T, 0
     for c in range(n_classes - 1):
         own = by_pair[first : (first := first + n_classes - 1 - c)]

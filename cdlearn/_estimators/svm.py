@@ -209,7 +209,7 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)
         self._n_iters = np.array([solution.n_epochs for solution in solutions])
-        if self._is_pairwise and self._has_kernel:
+        if self._is_pairwise and self.prune is None:
             self._support_classes = y[self.support_]
         return solutions
 

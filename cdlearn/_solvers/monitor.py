@@ -169,15 +169,18 @@ def merge_histories(histories: list[Floats], started: float) -> dict[str, Floats
     if len(histories) == 1 and len(histories[0]) <= MOST_HISTORY_ROWS:
         epochs, clock, objective, gap = histories[0].T.copy()
     else:
-        epochs = np.unique(np.concatenate([history[:, 0] for history in histories]))
+        rows, lengths = np.concatenate(histories), [len(history) for history in histories]
+        epochs, firsts = np.unique(rows[:, 0]), np.cumsum(lengths) - lengths
         kept = np.linspace(0, len(epochs) - 1, min(len(epochs), MOST_HISTORY_ROWS))
         epochs = epochs[kept.round().astype(int)]
-        latest = np.array(
-            [h[np.maximum(np.searchsorted(h[:, 0], epochs, "right") - 1, 0)] for h in histories]
-        )
+        # With each target's epochs shifted beyond the last one's, a single search serves all.
+        shifts = (epochs[-1] + 1) * np.arange(len(histories))
+        keys = rows[:, 0] + np.repeat(shifts, lengths)
+        places = keys.searchsorted(shifts[:, None] + epochs, "right") - 1
+        latest = rows[np.maximum(places, firsts[:, None])]
         objective, gap = latest[:, :, 2].sum(axis=0), latest[:, :, 3].sum(axis=0)
         # Each target's time runs from its own start, as if all had started together.
-        starts = np.array([history[0, 1] for history in histories])
+        starts = rows[firsts, 1]
         clock = starts.min() + (latest[:, :, 1] - starts[:, None]).sum(axis=0)
     return {
         "epoch": epochs.astype(np.int64),

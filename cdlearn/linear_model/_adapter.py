@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags
@@ -118,6 +119,22 @@ class ClassifierAdapter(ClassifierMixin, Adapter):
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of rows that are classed rightly."""
         return super().score(X, plain_labels(y), sample_weight)
+
+
+class SparsifyMixin:
+    coef_: Any
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a CSR matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = sparse.csr_matrix(self.coef_).toarray()
+        return self
 
 
 def class_of(scores: NDArray[np.floating], classes: NDArray[Any]) -> NDArray[Any]:

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.special import log_softmax
-from sklearn.utils.validation import check_is_fitted
 
 from .. import ParallelCDLogisticRegression
 from .._adapters.docstrings import public
@@ -24,7 +22,7 @@ from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_option, check_real
 from .._input.per_row import plain_labels
 from .._types import Data, Self
-from ._adapter import Adapter
+from ._adapter import Adapter, SparsifyMixin
 
 SOLVERS = (
     *("auto", "lbfgs", "liblinear", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky"),
@@ -38,7 +36,7 @@ L1_RATIOS = {"l1": 1.0, "l2": 0.0}
     C=("float", "The older way to give `alpha`, as its inverse. Infinity is no penalty."),
 )
 @with_fields
-class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
+class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, Adapter):
     """scikit-learn's ``LogisticRegression``, fitted by `ParallelCDLogisticRegression`.
 
     More than two classes give the multinomial model.
@@ -200,18 +198,6 @@ class LogisticRegression(CallbackSupportMixin, ClassifierMixin, Adapter):
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of rows that are classed rightly."""
         return super().score(X, plain_labels(y), sample_weight)
-
-    def sparsify(self) -> Self:
-        """Store `coef_` as a CSR matrix."""
-        check_is_fitted(self, "coef_")
-        self.coef_ = sparse.csr_matrix(self.coef_)
-        return self
-
-    def densify(self) -> Self:
-        """Store `coef_` as an array again."""
-        check_is_fitted(self, "coef_")
-        self.coef_ = sparse.csr_matrix(self.coef_).toarray()
-        return self
 
 
 def _is_given(value: Any) -> bool:

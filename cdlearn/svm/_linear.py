@@ -14,7 +14,7 @@ from .._base.fields import with_fields
 from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
-from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter
+from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter, SparsifyMixin
 from ._liblinear import LiblinearSVC, LiblinearSVR, SparseLiblinearSVC
 from ._libsvm import DOC_LINK
 
@@ -66,7 +66,7 @@ class LiblinearAdapter(Adapter):
     ),
 )
 @with_fields
-class LinearSVC(LiblinearAdapter, ClassifierAdapter):
+class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
     """scikit-learn's ``LinearSVC``, fitted as `DualCDSVM` is, or with L1 as the Lasso is.
 
     %(parameters)s
@@ -113,7 +113,7 @@ class LinearSVC(LiblinearAdapter, ClassifierAdapter):
         if check_option(self.multi_class, "multi_class", ("ovr", "crammer_singer")) != "ovr":
             raise ValueError(
                 "multi_class='crammer_singer' ties the classes' dual coefficients together, and "
-                "cdlearn has no solver for that. Use 'ovr', or LogisticRegression for a joint model."
+                "cdlearn has no solver for that. Use 'ovr', or LogisticRegression."
             )
         loss = check_option(self.loss, "loss", ("squared_hinge", "hinge"))
         shared = self._shared_parameters() | {"class_weight": self.class_weight}
