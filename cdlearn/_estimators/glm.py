@@ -20,11 +20,12 @@ from .._input.containers import column_of
 from .._input.gate import read_for_scores, read_offset, read_targets
 from .._input.parameters import check_option, check_real, refuse_unused
 from .._kernels.losses.binomial import Cloglog, Logit, NegativeBinomial, Probit
-from .._kernels.losses.huber import Huber
+from .._kernels.losses.huber import Huber, ProfiledHuber
 from .._kernels.losses.loss import Loss, Squared
 from .._kernels.losses.predictor import Predictor
 from .._kernels.losses.tweedie import Gamma, Poisson, Tweedie
-from .._solvers.glm.huber_scale import ScaleRule, null_threshold, solve_with_scale
+from .._solvers.composite.joint_huber import solve_joint_huber
+from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold, solve_with_scale
 from .._solvers.glm.problem import Problem
 from .._solvers.inference.likelihoods import IndependentRows
 from .._solvers.monitor import Solution
@@ -150,10 +151,6 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
     def _estimates_scale(self) -> bool:
         return self.family == "huber" and self.delta is None
 
-    @property
-    def _scale_rule(self) -> ScaleRule:
-        return ScaleRule()
-
     def _check_family(self) -> None:
         family = check_option(self.family, "family", FAMILIES)
         for owner, name in OWN_PARAMETERS.items():
@@ -168,10 +165,7 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
     def _loss(self, target: Floats, weights: Floats | None) -> Loss:
         """A threshold that is to be estimated starts as that of the model with no coefficients."""
         if self._estimates_scale:
-            tol = check_real(self.tol, "tol")
-            delta = null_threshold(
-                target, weights, self.fit_intercept, tol, self._scale_rule.epsilon
-            )
+            delta = null_threshold(target, weights, self.fit_intercept, check_real(self.tol, "tol"))
             return Huber(target, weights, delta)
         if self.family == "huber":
             return Huber(target, weights, self.delta)
@@ -195,7 +189,7 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
         self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
     ) -> Solution:
         if self._estimates_scale:
-            return solve_with_scale(super()._solve, self._scale_rule, problem, guess, settings)
+            return solve_with_scale(super()._solve, problem, guess, settings)
         return super()._solve(problem, guess, settings, gram)
 
     def _fit_targets(
@@ -204,8 +198,7 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
         if not self._has_maps:
             return super()._fit_targets(data, targets, settings)
         solve = self._mapped_solver(data)
-        if self._estimates_scale:
-            solve = partial(solve_with_scale, solve, self._scale_rule)
+        solve = partial(solve_with_scale, solve) if self._estimates_scale else solve
         pairs = zip(targets, self._guesses("coef_", len(targets), data.n_features), strict=True)
         solutions = [solve(self._problem(data, self.alpha, y), w, settings) for y, w in pairs]
         return np.array([solution.x for solution in solutions]), solutions
@@ -387,17 +380,21 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
 
 @with_fields
 class JointHuber(ParallelCDGLM):
-    """Huber's model under ``HuberRegressor``'s objective, with `alpha` against the mean loss."""
+    """Huber's model under ``HuberRegressor``'s objective, divided by twice the total weight."""
 
     alpha: float = 0.01
     _: KW_ONLY
-    epsilon: float = ScaleRule().epsilon
+    epsilon: float = SCALES_IN_DELTA
     family: ClassVar[str] = "huber"  # type: ignore[misc]
     l1_ratio: ClassVar[float] = 0.0  # type: ignore[misc]
 
-    @property
-    def _scale_rule(self) -> ScaleRule:
-        return ScaleRule(check_real(self.epsilon, "epsilon", 1), is_joint=True)
+    def _loss(self, target: Floats, weights: Floats | None) -> Loss:
+        return ProfiledHuber(target, weights, check_real(self.epsilon, "epsilon", 1))
+
+    def _solve(
+        self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
+    ) -> Solution:
+        return solve_joint_huber(partial(PenalisedRegressor._solve, self), problem, guess, settings)
 
 
 def _predictor_and_offset(model: ParallelCDGLM, X: Data, offset: Data = None) -> Floats:

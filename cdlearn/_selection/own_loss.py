@@ -18,9 +18,9 @@ from .._estimators.composite import CompositeCDRegressor
 from .._estimators.penalised import PenalisedModel
 from .._input.gate import read_sample_weight, read_targets
 from .._input.per_row import plain_labels
-from .._kernels.losses.huber import Huber
-from .._solvers.glm.huber_scale import null_threshold
-from .._types import EPSILON, Data, Floats, Indices
+from .._kernels.losses.huber import ProfiledHuber
+from .._solvers.glm.huber_scale import SCALES_IN_DELTA
+from .._types import Data, Floats, Indices
 from .deviance import Deviance, loss_targets, without_features
 
 DEVIANCE = "neg_deviance"
@@ -64,7 +64,7 @@ class OwnLoss:
             return Deviance(model, self._targets, weights, self.per_row, rows).at
         columns, weights = self.target[rows].reshape(len(rows), -1).T, weights[rows]
         if self._estimates_scale:
-            loss_at = partial(_profiled_huber, weights, model._scale_rule.epsilon)
+            loss_at = partial(_profiled_huber, weights, getattr(model, "epsilon", SCALES_IN_DELTA))
             return lambda points: np.array([loss_at(columns - p) for p in points])
         if not isinstance(model, CompositeCDRegressor):
             return partial(_support_vector_loss, model, columns, weights)
@@ -93,12 +93,8 @@ def _profiled_huber(weights: Floats, epsilon: float, residuals: Floats) -> float
 
     Each fit's own threshold would not do: a smaller one makes any residual cost less.
     """
-    total = 0.0
-    for row in np.ascontiguousarray(residuals):
-        delta = null_threshold(row, weights, False, EPSILON, epsilon)
-        loss, scale = Huber(row, weights, delta).at(np.zeros(len(row)))[0], delta / epsilon
-        total += scale * weights.sum() + 2 * loss / scale
-    return total
+    losses = [ProfiledHuber(row, weights, epsilon) for row in np.ascontiguousarray(residuals)]
+    return 2 * sum(loss.at(np.zeros(len(weights)))[0] for loss in losses)
 
 
 class HeldOutLoss:

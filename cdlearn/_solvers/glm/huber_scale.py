@@ -1,11 +1,8 @@
 """Huber's threshold, estimated together with the model.
 
-The threshold is delta = epsilon * sigma, where the residuals r of the model that is fitted with
-delta give mean(min(r**2, delta**2)) = sigma**2. If the penalty of that fit is multiplied by sigma,
-the pair minimises the jointly convex objective of Owen, "A robust hybrid of lasso and ridge
-regression", which is that of scikit-learn's `HuberRegressor`:
-
-    sigma / 2 + mean(huber(r, delta)) / sigma + penalty(w)
+The threshold is delta = 1.35 sigma, where the residuals r of the model that is fitted with delta
+give mean(min(r**2, delta**2)) = sigma**2. With no penalty, that pair minimises the joint objective
+of Owen, "A robust hybrid of lasso and ridge regression", as scikit-learn's `HuberRegressor` does.
 """
 
 from __future__ import annotations
@@ -13,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +32,6 @@ LAST_POWER = 200
 MOST_FITS = 100
 
 
-class ScaleRule(NamedTuple):
-    """The threshold over sigma, and whether the penalty is multiplied by sigma."""
-
-    epsilon: float = SCALES_IN_DELTA
-    is_joint: bool = False
-
-
 @dataclass(frozen=True)
 class HuberSolution(Solution):
     delta: float = math.nan
@@ -57,13 +47,13 @@ def histogram(residuals: Floats, weights: Floats, delta: float) -> Floats:
     )
 
 
-def threshold(bins: Floats, delta: float, epsilon: float = SCALES_IN_DELTA) -> float:
+def threshold(bins: Floats, delta: float) -> float:
     """The threshold that residuals ask for, given their `histogram`: exact if it is `delta`.
 
     sum(min(r**2, t)) is concave in t, so its tangent at each bin's edge gives an upper bound.
     """
     weights, squares = bins.cumsum(axis=1)
-    room = weights[-1] / epsilon**2 - (weights[-1] - weights)
+    room = weights[-1] / SCALES_IN_DELTA**2 - (weights[-1] - weights)
     return delta * math.sqrt(np.min(squares[room > 0] / room[room > 0]))
 
 
@@ -102,14 +92,14 @@ def spread_of(target: Floats, weights: Floats | None) -> float:
 
 
 def null_threshold(
-    target: Floats, weights: Floats | None, has_intercept: bool, tol: float, epsilon: float
+    target: Floats, weights: Floats | None, has_intercept: bool, tol: float
 ) -> float:
     """That of the model with no coefficients."""
 
     def asked(delta: float) -> float:
         loss = Huber(target, weights, delta)
         [level] = Predictor(loss, has_intercept).at(np.zeros(len(target)))[1]
-        return threshold(histogram(target - level, loss.weights, delta), delta, epsilon)
+        return threshold(histogram(target - level, loss.weights, delta), delta)
 
     spread = spread_of(target, weights)
     return settle(asked, spread, spread, tol)
@@ -117,14 +107,11 @@ def null_threshold(
 
 def solve_with_scale(
     solve: Callable[[Problem, Floats | None, Settings], Solution],
-    rule: ScaleRule,
     problem: Problem,
     guess: Floats | None,
     settings: Settings,
 ) -> HuberSolution:
     """Solve for one threshold after another, from the guess's or else the loss's own."""
-    epsilon, is_joint = rule
-    strength = problem.penalty.strength if is_joint else math.nan
     target, weights = problem.loss.target, problem.loss.weights
     stages: list[Solution] = []
     spent = 0
@@ -146,20 +133,16 @@ def solve_with_scale(
         loss = Huber(target, weights if problem.loss.is_weighted else None, delta)
         own = replace(settings, max_iter=settings.max_iter - spent)
         own = replace(own, observer=settings.observer and observe)
-        if is_joint:
-            problem.penalty.strength = strength * delta / epsilon
         found = solve(replace(problem, loss=loss), stages[-1].x if stages else guess, own)
         stages.append(replace(found, history=found.history + np.array([spent, 0, 0, 0])))
         spent += found.n_epochs
-        bins = histogram(residuals(found.x) - found.intercept, weights, delta)
-        return threshold(bins, delta, epsilon)
+        return threshold(histogram(residuals(found.x) - found.intercept, weights, delta), delta)
 
     start = problem.loss.delta
     # A guess in other units is no help, and its residuals could overflow.
     if guess is not None and np.all(np.abs(guess) < LARGEST):
         left = residuals(guess)
-        warm = null_threshold(left, weights, problem.has_intercept, settings.tol, epsilon)
-        start = min(start, warm)
+        start = min(start, null_threshold(left, weights, problem.has_intercept, settings.tol))
     delta = settle(asked, start, spread_of(target, weights), settings.tol)
     last = stages[-1]
     if settings.observer is not None and last.stop_reason != "callback":
