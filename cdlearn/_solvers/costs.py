@@ -52,6 +52,8 @@ SAVED_ITERATIONS = 100
 # The least cost of such an iteration that outweighs its calls from Python. With few classes on
 # dense X it is higher by a factor, since the driver can afford a Gram matrix for each class.
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
+# The least cost of a pass over X at which L-BFGS for one output outweighs its calls from Python.
+LEAST_QUASI_NEWTON_SCAN = 10 * PYTHON_CALL
 # The arrays with an entry for each row and class that the driver holds.
 DRIVER_ARRAYS = 12
 # A multinomial preconditioner lasts until iterations have cost this share of it. It couples up to

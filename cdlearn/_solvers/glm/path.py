@@ -22,6 +22,7 @@ from .multinomial import Multinomial
 from .multinomial_ridge import MultinomialRidge
 from .multinomial_sparse import MultinomialSparse
 from .problem import Problem
+from .quasi_newton import solve_if_strong
 from .sweeping import Published, Steering
 
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
@@ -283,11 +284,17 @@ def solve(
 ) -> Solution:
     """The solution at the penalty's own strength."""
     strengths = np.array([problem.penalty.strength])
-    path = open_path(problem, strengths, settings, guess, gram)
-    point = path.advance(1)
-    if isinstance(path, Path):
-        path.close()
-    return point.solution(0)
+
+    def on_path(guess: Floats | None, settings: Settings) -> Solution:
+        path = open_path(problem, strengths, settings, guess, gram)
+        point = path.advance(1)
+        if isinstance(path, Path):
+            path.close()
+        return point.solution(0)
+
+    if guess is None and gram is None:
+        return solve_if_strong(problem, settings, on_path)
+    return on_path(guess, settings)
 
 
 def emptying_strength(problem: Problem) -> float:
