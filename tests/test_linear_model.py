@@ -35,6 +35,8 @@ needs_newest = pytest.mark.skipif(VERSION < (1, 9), reason="they follow scikit-l
 
 
 def target_of(name):
+    if "Classifier" in name:
+        return LABELS
     if name in GLMS:
         return AMOUNTS
     return LABELS if "Logistic" in name else TARGETS if "MultiTask" in name else Y
@@ -67,6 +69,17 @@ CASES = [
     ("LassoCV", {"alphas": 8, "cv": 3}, Y),
     ("ElasticNetCV", {"alphas": 5, "l1_ratio": [0.2, 0.9], "cv": 2}, Y),
     ("ElasticNetCV", {"alphas": [0.01, 1, 0.1], "positive": True, "cv": 2}, Y),
+    ("MultiTaskLassoCV", {"alphas": 6, "cv": 2}, TARGETS),
+    ("MultiTaskElasticNetCV", {"alphas": 4, "l1_ratio": [0.2, 0.9], "cv": 2}, TARGETS),
+    ("MultiTaskElasticNetCV", {"alphas": [0.01, 1], "cv": 2}, Y[:, None]),
+    ("LinearRegression", {}, Y),
+    ("LinearRegression", {}, Y[:, None]),
+    ("LinearRegression", {"positive": True}, TARGETS),
+    ("RidgeClassifier", {"alpha": 9, "class_weight": "balanced"}, LABELS),
+    ("RidgeClassifier", {"positive": True, "class_weight": {0: 3}}, THREE_LABELS),
+    ("RidgeClassifierCV", {"store_cv_results": True}, LABELS),
+    ("RidgeClassifierCV", {"class_weight": {0: 3}, "scoring": "accuracy"}, THREE_LABELS),
+    ("RidgeClassifierCV", {"alphas": [0.1, 30, 1000], "cv": 3}, THREE_LABELS),
     ("Ridge", {"alpha": 9}, Y),
     ("Ridge", {"alpha": 9}, Y[:, None]),
     ("Ridge", {"alpha": np.array([1, 50])}, TARGETS),
@@ -118,12 +131,14 @@ def test_the_model_is_scikit_learns_at_the_default_tol(name, params, y, weights,
             "n_iter_",
             "solver_",
             "eps_",
+            *(["rank_", "singular_"] if sparse.issparse(matrix) else []),
         }:
             own, other = getattr(model, attribute), getattr(expected, attribute)
             assert np.shape(own) == np.shape(other), attribute
             if attribute != "classes_":
                 assert_allclose(own, other, rtol=2e-3, atol=2e-3, err_msg=attribute)
-        method = "predict_proba" if hasattr(model, "classes_") else "predict"
+        method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
+        method = "decision_function" if "Classifier" in name else method
         assert_allclose(getattr(model, method)(matrix), getattr(expected, method)(X), atol=5e-3)
 
 
@@ -315,9 +330,8 @@ def test_the_top_level_says_where_a_class_is(name):
 
 
 def quick(name):
-    searches = {"alphas": 3, "cv": 2} if name in ("LassoCV", "ElasticNetCV") else {}
-    if name == "LogisticRegressionCV":
-        searches = {"alphas": 3, "cv": 2}
+    is_search = name.endswith(("LassoCV", "NetCV", "RegressionCV"))
+    searches = {"alphas": 3, "cv": 2} if is_search else {}
     # The checks compare weighted and repeated rows to seven digits.
     accuracy = {"tol": 1e-8} if "Logistic" in name else {}
     return getattr(ours, name)(**searches, **accuracy)

@@ -6,11 +6,14 @@ Each class translates its parameters, fits one of cdlearn's own estimators, and 
 from ._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from ._lasso import ElasticNet, Lasso
 from ._lasso_cv import ElasticNetCV, LassoCV
+from ._least_squares import LinearRegression
 from ._logistic import LogisticRegression
 from ._logistic_cv import LogisticRegressionCV
 from ._multi_task import MultiTaskElasticNet, MultiTaskLasso
+from ._multi_task_cv import MultiTaskElasticNetCV, MultiTaskLassoCV
 from ._paths import enet_path, lasso_path
 from ._ridge import Ridge
+from ._ridge_classifier import RidgeClassifier, RidgeClassifierCV
 from ._ridge_cv import RidgeCV
 from ._robust import HuberRegressor, QuantileRegressor
 
@@ -21,14 +24,19 @@ __all__ = [
     "HuberRegressor",
     "Lasso",
     "LassoCV",
+    "LinearRegression",
     "LogisticRegression",
     "LogisticRegressionCV",
     "MultiTaskElasticNet",
+    "MultiTaskElasticNetCV",
     "MultiTaskLasso",
+    "MultiTaskLassoCV",
     "PoissonRegressor",
     "QuantileRegressor",
     "Ridge",
     "RidgeCV",
+    "RidgeClassifier",
+    "RidgeClassifierCV",
     "TweedieRegressor",
     "enet_path",
     "lasso_path",

@@ -47,7 +47,7 @@ class _LeastSquares(RowRegressor):
     tol=(
         "float",
         "For dense X, a column this near to the span of the others, beside its own norm, counts "
-        "as dependent.\n    For sparse X, it bounds the cosines between the errors and the columns.",
+        "as dependent.\n    For sparse X, it bounds the errors' cosines with the columns.",
     )
 )
 @with_fields

@@ -63,9 +63,11 @@ class MultiTaskElasticNetCV(ElasticNetSearchAdapter):
     random_state: Any = None
     selection: str = "cyclic"
 
-    def _copy_model(self, native: Any, dtype: type) -> None:
-        super()._copy_model(native, dtype)
+    def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
+        super()._search(X, y, sample_weight, cv)
         self.coef_ = np.atleast_2d(self.coef_)
+        # The native errors are summed over the targets.
+        self.mse_path_ = self.mse_path_ / len(self.coef_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -145,7 +145,7 @@ def _score_signs(
     scoring: Any, given: _GivenScores, model: Any, X: Data, y: Floats, **weights: Floats
 ) -> float:
     """A classifier's score, for a regressor of signs."""
-    return check_scoring(given, scoring)(given, model.predict(X), given.predict(y), **weights)
+    return check_scoring(scoring=scoring)(given, model.predict(X), given.predict(y), **weights)
 
 
 @public(
