@@ -1,12 +1,13 @@
 """scikit-learn estimators on parallel coordinate descent."""
 
-import sys as _sys
 from importlib import import_module as _import_module
+from inspect import currentframe as _currentframe
 from typing import TYPE_CHECKING
 from typing import Any as _Any
 
 # OpenMP is loaded now, since threadpoolctl can limit only the runtimes that it finds.
 from . import _kernels  # noqa: F401
+from ._adapters.names import missing as _missing
 from ._forking import importing as _importing
 
 if TYPE_CHECKING:
@@ -60,34 +61,11 @@ _HOMES = {
     "fit_path": "_selection.paths",
     "lasso_path": "_selection.paths",
 }
-# The classes with scikit-learn's names are in modules with its names.
-_ADAPTERS = {
-    "ElasticNet": "linear_model",
-    "ElasticNetCV": "linear_model",
-    "GraphicalLasso": "covariance",
-    "GraphicalLassoCV": "covariance",
-    "KernelRidge": "kernel_ridge",
-    "Lasso": "linear_model",
-    "LassoCV": "linear_model",
-    "LogisticRegression": "linear_model",
-    "MultiTaskElasticNet": "linear_model",
-    "MultiTaskLasso": "linear_model",
-    "Ridge": "linear_model",
-    "RidgeCV": "linear_model",
-    "SVC": "svm",
-    "SVR": "svm",
-}
 
 
 def _load(name: str) -> _Any:
-    if name in _ADAPTERS:
-        module = f"cdlearn.{_ADAPTERS[name]}"
-        advice = f"{name} is in {module}: `from {module} import {name}`."
-        # An import statement would hide an AttributeError's message, and hasattr needs that type.
-        is_import = _sys._getframe(1).f_code.co_name == "_handle_fromlist"
-        raise (ImportError if is_import else AttributeError)(advice)
     if name not in _HOMES:
-        raise AttributeError(f"module 'cdlearn' has no attribute {name!r}")
+        raise _missing(__name__, name, _currentframe())
     with _importing:
         globals()[name] = getattr(_import_module(f"cdlearn.{_HOMES[name]}"), name)
     return globals()[name]

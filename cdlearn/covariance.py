@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 
+from ._adapters.names import explain_missing
 from ._adapters.translation import check_alphas
 from ._base.fields import with_fields
 from ._base.saving import SavedEstimator
@@ -320,3 +321,8 @@ def _ranked(scores: dict[float, Floats]) -> tuple[list[float], int]:
     alphas = sorted(scores, reverse=True)
     means = np.array([scores[alpha].mean() for alpha in alphas])
     return alphas, int(np.flatnonzero(means == means.max())[-1]) if means.max() > -np.inf else 0
+
+
+# Hidden from type checkers, which would then accept any name.
+if not TYPE_CHECKING:
+    __getattr__ = explain_missing(__name__)

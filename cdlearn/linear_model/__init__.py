@@ -3,6 +3,9 @@
 Each class translates its parameters, fits one of cdlearn's own estimators, and copies the result.
 """
 
+from typing import TYPE_CHECKING
+
+from .._adapters.names import explain_missing
 from ._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from ._lasso import ElasticNet, Lasso
 from ._lasso_cv import ElasticNetCV, LassoCV
@@ -41,3 +44,7 @@ __all__ = [
     "enet_path",
     "lasso_path",
 ]
+
+# Hidden from type checkers, which would then accept any name.
+if not TYPE_CHECKING:
+    __getattr__ = explain_missing(__name__)
