@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import DualCDRidge
 from ._adapters.docstrings import public
+from ._adapters.names import explain_missing
 from ._adapters.translation import float_type, require_numeric_columns
 from ._base.bases import AutoRequestMixin, MultiOutputMixin, RegressorMixin
 from ._base.drop_in import DropIn
@@ -197,3 +198,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = isinstance(self.kernel, str) and self.kernel == "precomputed"
         return tags
+
+
+# Hidden from type checkers, which would then accept any name.
+if not TYPE_CHECKING:
+    __getattr__ = explain_missing(__name__)
