@@ -35,7 +35,7 @@ PARAMETERS = {
     "return_n_iter": ("bool", "Whether to return the iterations too."),
     "selection": ('{"cyclic", "random"}', NO_EFFECT),
     "solver": ("str", f"One of scikit-learn's. {NO_EFFECT}"),
-    "tol": ("float", "The objective is proved within ``tol**2`` of optimal, relatively."),
+    "tol": ("float", "It sets the accuracy, so that the objective is as good as scikit-learn's."),
     "verbose": ("int or bool", "Whether to draw a progress bar."),
     "warm_start": ("bool", "Whether to start from `coef_`."),
     "y": ("array-like", "The target."),

@@ -44,6 +44,9 @@ from .row_regressor import RowRegressor
 class RidgeRegressor(RowRegressor):
     """Ridge regression, with the penalty that a subclass gives in `_alpha`."""
 
+    # Whether anyone will read `dual_coef_`.
+    _needs_duals = True
+
     def _alpha(self) -> Data:
         raise NotImplementedError
 
@@ -158,7 +161,9 @@ class RidgeRegressor(RowRegressor):
     ) -> list[Fitted]:
         """Targets with the same alpha, which share passes over X and a factor."""
         if not _is_negligible(alpha, data):
-            problems = [RidgeRegression(data, target, alpha) for target in targets]
+            problems = [
+                RidgeRegression(data, target, alpha, self._needs_duals) for target in targets
+            ]
             return self._solve(problems, guesses, settings, solve_ridge, solve_plain)
         fits = self._solve_systems(data, targets, guesses, settings)
         if all(fit.dual is not None for fit in fits):

@@ -21,10 +21,18 @@ from ._adapter import Adapter, RegressorAdapter
 
 DIRECT_SOLVERS = ("svd", "cholesky")
 SOLVERS = ("auto", *DIRECT_SOLVERS, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
+# The coefficients then have ten digits or more, as those of a Cholesky solve do.
+DIRECT_TOL = 1e-20
 PARAMETERS = {
     "alpha": ("float or array-like of shape (n_targets,)", "The strength of the penalty."),
-    "solver": ("str", "One of scikit-learn's. Where that would be exact, `tol` is taken as zero."),
+    "solver": ("str", "One of scikit-learn's. Where that would be exact, `tol` has no effect."),
 }
+
+
+class PrimalRidge(DualCDRidge):
+    """The drop-ins keep only `coef_` and `intercept_`."""
+
+    _needs_duals = False
 
 
 class RidgeAdapter(Adapter):
@@ -46,9 +54,9 @@ class RidgeAdapter(Adapter):
             return ParallelCDElasticNet(alpha, l1_ratio=0.0, positive=True, **common)
         if self.solver in DIRECT_SOLVERS or (self.solver == "auto" and not sparse.issparse(X)):
             # These factorise in scikit-learn, whatever tol and max_iter are.
-            common["tol"] = 0.0
+            common["tol"] = DIRECT_TOL
             common.pop("max_iter", None)
-        return DualCDRidge(alpha, **common)
+        return PrimalRidge(alpha, **common)
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         alphas = [self.alpha] if np.isscalar(self.alpha) else np.ravel(self.alpha).tolist()

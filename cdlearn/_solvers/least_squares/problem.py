@@ -73,7 +73,7 @@ class Regression:
     A solver sets `is_resolved` if it has a factor that is accurate in every direction.
     """
 
-    is_resolved = False
+    is_resolved, needs_dual = False, True
 
     def __init__(self, data: Dataset, target: Floats, alpha: float = 0.0) -> None:
         self.data, self.alpha, self.present = data, alpha, present_rows(data)

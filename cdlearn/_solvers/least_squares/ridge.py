@@ -44,8 +44,9 @@ def solve_ridge(
     runs = [Run(problem, start, settings) for problem, start in zip(problems, starts, strict=True)]
 
     if system is not None:
-        # The dual magnifies the residual by the Gram matrix over alpha.
-        accuracy = math.sqrt(settings.tol) * min(alpha / side.norms.max() ** 2, 1) / 10
+        # The dual magnifies the residual by the Gram matrix over alpha, and the gap by its root.
+        share = min(alpha / side.norms.max() ** 2, 1)
+        accuracy = math.sqrt(settings.tol * share * (share if problems[0].needs_dual else 1)) / 10
         refine(runs, system, partial(system.solve, accuracy=accuracy), _with_its_dual)
     if sweeps_first:
         epochs = math.inf if is_steered else max(side.trial_epochs(len(runs)), FEWEST_PASSES)
@@ -114,7 +115,8 @@ def _iterate_wide(runs: list[Run], side: Side) -> None:
 
 def _with_its_dual(run: Run, model: Model) -> Model | None:
     """Hold back a model that passes until A.T @ dual passes too, as far as rounding allows."""
-    if not run.accepts(model) or model.certificate.gap <= model.certificate.floor:
+    is_at_floor = model.certificate.gap <= model.certificate.floor
+    if is_at_floor or not (run.problem.needs_dual and run.accepts(model)):
         return model
     pair = run.problem.at_dual(run.problem.dual_of(model))
     return pair if run.accepts(pair) else None

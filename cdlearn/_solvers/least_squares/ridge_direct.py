@@ -93,7 +93,7 @@ def _primal_steps(runs: list[Run], models: list[Model] | None, solve: Operator) 
 def _polished(solve: Operator, run: Run, model: Model) -> Model:
     """In the dual, 1 / alpha magnifies rounding. One more solve takes it out."""
     problem = run.problem
-    if _disagreement(run, model) <= AGREEMENT:
+    if _disagreement(run, model) <= AGREEMENT or (not problem.needs_dual and run.accepts(model)):
         return model
     step = solve(problem.correlation_at(model))
     errors = (model.errors - problem.data.columns.combine(step)) * problem.present

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from ..._data.dataset import Dataset
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, ROUNDING, Floats
 from ..certificate import Certificate
@@ -22,7 +23,16 @@ MOST_EXCUSED = 1e-8
 
 
 class RidgeRegression(Regression):
-    """The problem for alpha > 0."""
+    """The problem for alpha > 0.
+
+    If it `needs_dual`, A.T @ dual must give the coefficients too, which takes more digits.
+    """
+
+    def __init__(
+        self, data: Dataset, target: Floats, alpha: float, needs_dual: bool = True
+    ) -> None:
+        super().__init__(data, target, alpha)
+        self.needs_dual = needs_dual
 
     def at_dual(self, dual: Floats, coef: Floats | None = None) -> Model:
         is_summed = coef is None
