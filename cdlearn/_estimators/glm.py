@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -20,12 +20,11 @@ from .._input.containers import column_of
 from .._input.gate import read_for_scores, read_offset, read_targets
 from .._input.parameters import check_option, check_real, refuse_unused
 from .._kernels.losses.binomial import Cloglog, Logit, NegativeBinomial, Probit
-from .._kernels.losses.huber import Huber, ProfiledHuber
+from .._kernels.losses.huber import Huber
 from .._kernels.losses.loss import Loss, Squared
 from .._kernels.losses.predictor import Predictor
 from .._kernels.losses.tweedie import Gamma, Poisson, Tweedie
-from .._solvers.composite.joint_huber import solve_joint_huber
-from .._solvers.glm.huber_scale import SCALES_IN_DELTA, null_threshold, solve_with_scale
+from .._solvers.glm.huber_scale import null_threshold, solve_with_scale
 from .._solvers.glm.problem import Problem
 from .._solvers.inference.likelihoods import IndependentRows
 from .._solvers.monitor import Solution
@@ -376,25 +375,6 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
         # scikit-learn takes this tag to promise that several targets may have any sign.
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
-
-
-@with_fields
-class JointHuber(ParallelCDGLM):
-    """Huber's model under ``HuberRegressor``'s objective, divided by twice the total weight."""
-
-    alpha: float = 0.01
-    _: KW_ONLY
-    epsilon: float = SCALES_IN_DELTA
-    family: ClassVar[str] = "huber"  # type: ignore[misc]
-    l1_ratio: ClassVar[float] = 0.0  # type: ignore[misc]
-
-    def _loss(self, target: Floats, weights: Floats | None) -> Loss:
-        return ProfiledHuber(target, weights, check_real(self.epsilon, "epsilon", 1))
-
-    def _solve(
-        self, problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
-    ) -> Solution:
-        return solve_joint_huber(partial(PenalisedRegressor._solve, self), problem, guess, settings)
 
 
 def _predictor_and_offset(model: ParallelCDGLM, X: Data, offset: Data = None) -> Floats:

@@ -20,8 +20,10 @@ from .._input.gate import read_sample_weight
 from .._input.parameters import check_integer, check_option, check_real
 from .._types import Data
 from ._adapter import RegressorAdapter
+from ._natives import LocalTweedie
 
 SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
+FAMILIES: dict[float, str] = {0: "gaussian", 1: "poisson", 2: "gamma"}
 
 
 @with_fields
@@ -62,21 +64,18 @@ class GLMAdapter(RegressorAdapter):
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         check_option(self.solver, "solver", SOLVERS)
         check_integer(self.max_iter, "max_iter", 1)
-        common = solver_parameters(vars(self))
-        return ParallelCDGLM(self.alpha, l1_ratio=self.l1_ratio, **self._family(), **common)
-
-    def _family(self) -> dict[str, Any]:
         power = check_real(self.power, "power", -math.inf)
-        if not self._has_log_link and power == 0:
-            return {"family": "gaussian"}
-        if self._has_log_link and 1 <= power <= 2:
-            named = {1: {"family": "poisson"}, 2: {"family": "gamma"}}
-            return named.get(power, {"family": "tweedie", "power": power})
-        raise ValueError(
-            f"power={power:g} with this link has no convex loss on all predictions, so a fit "
-            "cannot be certified. Use power=0 with link='identity', a power in [1, 2] with "
-            "link='log', or scikit-learn's TweedieRegressor."
-        )
+        common = {"l1_ratio": self.l1_ratio, **solver_parameters(vars(self))}
+        if power != 0 and not self._has_log_link:
+            raise ValueError(
+                f"power={power:g} has a loss only at positive predictions, to which the identity "
+                "link does not keep. Use link='log', or power=0."
+            )
+        if self._has_log_link and not 1 <= power <= 2:
+            return LocalTweedie(self.alpha, power=power, **common)
+        family = FAMILIES.get(power, "tweedie")
+        common |= {"power": power} if family == "tweedie" else {}
+        return ParallelCDGLM(self.alpha, family=family, **common)
 
     def predict(self, X: Data) -> NDArray[np.floating]:
         """Predict the mean of y: X @ coef_ + intercept_, or under a log link its exponential.
@@ -138,12 +137,15 @@ class GammaRegressor(GLMAdapter):
 
 
 @public(
-    power=("float", "The variance grows as this power of the mean: 0, or from 1 to 2."),
+    power=("float", "The variance grows as this power of the mean."),
     link=('{"auto", "identity", "log"}', '"auto" is "log" if `power` is positive.'),
 )
 @with_fields
 class TweedieRegressor(GLMAdapter):
     """scikit-learn's ``TweedieRegressor``, fitted by `ParallelCDGLM`.
+
+    The identity link needs ``power=0``. With the log link and a power outside [1, 2] the loss is
+    not convex, and the minimum may be a local one, as in scikit-learn.
 
     Every `solver` takes every `l1_ratio`, which scikit-learn has from 1.10.
 

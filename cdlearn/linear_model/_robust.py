@@ -11,11 +11,12 @@ from .. import CompositeCDRegressor
 from .._adapters.docstrings import public
 from .._adapters.translation import iterations, single_target, solver_parameters, total_weight
 from .._base.fields import with_fields
-from .._estimators.glm import JointHuber
 from .._input.gate import read_targets
 from .._input.parameters import check_option, check_real
+from .._solvers.glm.huber_scale import LEAST_SHARE, spread_of
 from .._types import Data
 from ._adapter import RegressorAdapter
+from ._natives import JointHuber
 
 LINEAR_PROGRAM_SOLVERS = ("highs", "highs-ds", "highs-ipm", "revised simplex")
 # scikit-learn solves a linear program exactly, and so has no tol.
@@ -57,8 +58,10 @@ class HuberRegressor(RegressorAdapter):
         self._copy_model(native, np.float64)
         self.scale_ = np.float64(native.delta_ / self.epsilon)
         self.n_iter_ = iterations(native.n_iter_, self.max_iter)
-        residuals = read_targets(self, y, len(y)) - self._scores(X)
-        self.outliers_ = np.abs(residuals) > native.delta_
+        target = read_targets(self, y, len(y))
+        # Where the scale is zero, rounding must not make outliers of the rows that fit exactly.
+        threshold = max(native.delta_, LEAST_SHARE * spread_of(target - np.median(target), None))
+        self.outliers_ = np.abs(target - self._scores(X)) > threshold
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         alpha = check_real(self.alpha, "alpha") / total_weight(y, sample_weight)

@@ -7,12 +7,12 @@ mean**b - y * mean**a, and its curvature is b * mean**b - a * y * mean**a.
 import numpy as np
 
 cimport cython
-from libc.math cimport expm1, fabs
+from libc.math cimport exp, expm1, fabs
 
 from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp
-from .loss cimport LEAST_EXPECTED, Loss, Scaled
+from .loss cimport LEAST_CURVATURE, LEAST_EXPECTED, Loss, Scaled
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
 cdef double LARGEST_EXPONENT = 340
@@ -64,7 +64,7 @@ cdef class Tweedie(Loss):
         for i in range(count):
             value[i] = (rising[i] - powers[i]) * over_b - (falling[i] - powers[i]) * over_a
             slope[i], curvature[i] = rising[i] - falling[i], b * rising[i] - a * falling[i]
-        for i in range(count if min(-a, b) < SMALL_EXPONENT else 0):
+        for i in range(count if min(fabs(a), fabs(b)) < SMALL_EXPONENT else 0):
             if fabs(t := eta[i] - logs[i]) < 1 / SMALL_EXPONENT:
                 value[i] = powers[i] * (expm1(b * t) * over_b - expm1(a * t) * over_a)
         self.mend_close_fits(first, eta, count, value, slope)
@@ -143,6 +143,41 @@ cdef class Gamma(Tweedie):
             value[i] = ratio[i] - 1 - (logs[i] - eta[i])
             slope[i], curvature[i] = 1 - ratio[i], max(ratio[i], least)
         self.mend_close_fits(first, eta, count, value, slope)
+
+
+@cython.final
+cdef class NonconvexTweedie(Tweedie):
+    """For a power outside [1, 2]. y is positive if it is above 2, and has any sign up to 0.
+
+    A share of the expected curvature, mean**b, stands in where the true one is less. The gap is
+    that of a convex loss with the same slopes, so it only shows a point to be stationary.
+    """
+
+    cdef const double[::1] negative_parts
+
+    def __init__(self, y, weights, double power):
+        super().__init__(np.maximum(y, 0), weights, power)
+        self.negative_parts = np.maximum(-y, 0)
+
+    cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
+                   double* slope, double* curvature) noexcept nogil:
+        cdef Py_ssize_t i, first = y - &self.y[0]
+        cdef double expected[CHUNK]
+        cdef double pull
+        Tweedie.rows(self, y, eta, count, value, slope, curvature)
+        for i in range(count):
+            expected[i] = _cut(self.b * eta[i])
+        simd_exp(expected, count)
+        for i in range(count):
+            if self.negative_parts[first + i]:
+                pull = self.negative_parts[first + i] * exp(_cut(self.a * eta[i]))
+                value[i] += pull / self.a
+                slope[i] += pull
+                curvature[i] += self.a * pull
+            curvature[i] = max(curvature[i], LEAST_CURVATURE * expected[i])
+
+    cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
+        return Loss.gap(self, gradient, value, scale)
 
 
 cdef void _sum_chi_squared(const void* job, Py_ssize_t first, Py_ssize_t last,

@@ -8,26 +8,33 @@ of multipliers takes those problems.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 
+from ..._data.dataset import Dataset
 from ..._kernels.data.scans import inner
 from ..._kernels.losses.huber import ProfiledHuber
 from ..._kernels.penalties.jacobian import Jacobian
 from ..._types import EPSILON, Floats
 from ..glm.huber_scale import HuberSolution, spread_of
+from ..glm.path import solve
 from ..glm.problem import Problem
+from ..least_squares.linear_system import LinearSystem
+from ..least_squares.minimum_norm import duals_of, solve_minimum_norm
 from ..monitor import Solution
 from ..settings import Settings
 from .problem import CompositeProblem
 from .proximal_multipliers import solve_by_multipliers
 from .residual_losses import ResidualLoss
 
+# The scale is seldom positive with more columns than this for each row.
+WIDEST_SMOOTH = 2 / 3
 # The driver keeps the scale above this share of y's spread, and takes at most so many epochs.
 LEAST_SMOOTH_SCALE, MOST_SMOOTH_EPOCHS = 1e-4, 2000
+# An exact fit that takes more epochs than this probably does not exist.
+MOST_EXACT_EPOCHS = 1000
 
 
 class JointHuberLoss(ResidualLoss):
@@ -71,33 +78,48 @@ class JointHuberLoss(ResidualLoss):
 
 
 def solve_joint_huber(
-    solve_smooth: Callable[[Problem, Floats | None, Settings], Solution],
-    problem: Problem,
-    guess: Floats | None,
-    settings: Settings,
+    data: Dataset, problem: Problem, guess: Floats | None, settings: Settings
 ) -> HuberSolution:
-    """For a problem whose loss is a `ProfiledHuber`."""
+    """For a problem on this data whose loss is a `ProfiledHuber`."""
     design, loss = problem.design, problem.loss
     target, weights, epsilon = loss.target, loss.weights, loss.epsilon
+    n_rows, n_columns = np.count_nonzero(weights), np.count_nonzero(design.squared_norms)
 
     def with_threshold(found: Solution) -> HuberSolution:
         scale = loss.scale_at(design.combine(found.x) + found.intercept)
         return HuberSolution(**vars(found), delta=epsilon * scale)
 
-    is_tall = np.count_nonzero(weights) > 2 * np.count_nonzero(design.squared_norms)
-    if is_tall and epsilon > 1:
+    if n_columns < WIDEST_SMOOTH * n_rows and epsilon > 1:
         least = LEAST_SMOOTH_SCALE * spread_of(target, weights)
-        smooth = ProfiledHuber(target, weights if loss.is_weighted else None, epsilon, least)
+        smooth = ProfiledHuber(target, data.weights, epsilon, least)
         capped = replace(settings, max_iter=min(settings.max_iter, MOST_SMOOTH_EPOCHS))
-        found = with_threshold(solve_smooth(replace(problem, loss=smooth), guess, capped))
+        found = with_threshold(solve(replace(problem, loss=smooth), guess, capped))
         has_converged = found.stop_reason in ("tol", "rounding") and found.delta > epsilon * least
         if has_converged or found.n_epochs >= settings.max_iter:
             return found
         guess, settings = found.x, replace(settings, epochs_spent=found.n_epochs)
-    kinked = JointHuberLoss(weights, epsilon)
-    present = np.where(weights > 0, target, 0.0)
+    kinked, present = JointHuberLoss(weights, epsilon), np.where(weights > 0, target, 0.0)
     with np.errstate(all="ignore"):
-        whole = CompositeProblem(
-            design, present, kinked, problem.penalty, problem.has_intercept, True
-        )
-        return with_threshold(solve_by_multipliers(whole, whole.start(guess), settings))
+        whole = CompositeProblem(design, present, kinked, problem.penalty, data.fit_intercept, True)
+        exact = _interpolation(data, whole, settings) if n_columns >= n_rows else None
+        return with_threshold(exact or solve_by_multipliers(whole, whole.start(guess), settings))
+
+
+def _interpolation(data: Dataset, problem: CompositeProblem, settings: Settings) -> Solution | None:
+    """The exact fit of smallest norm, if that is optimal, as it is under a weak penalty."""
+    system, weights = (
+        LinearSystem(data, data.centre_target(problem.target)[0]),
+        problem.loss.weights,
+    )
+    tight = replace(settings, tol=0.0, max_iter=min(settings.max_iter, MOST_EXACT_EPOCHS))
+    [(found, dual)] = solve_minimum_norm([system], [None], tight)
+    if dual is None:
+        [dual] = duals_of(system, [found.x], tight.max_iter)
+    # With w = A.T @ dual, this q has the penalty's gradient as its correlations.
+    q = np.where(weights > 0, problem.term.strength * problem.term.l2 * dual / weights, 0.0)
+    point = problem.examine(found.x, q)
+    certificate = point.certificate
+    # The objective of an exact fit is too small a measure for the rounding of its residuals.
+    if not (problem.loss.reach(q) == 1 and certificate.gap <= settings.tol * certificate.baseline):
+        return None
+    return replace(found, certificate=certificate, stop_reason="tol", intercept=point.intercept)

@@ -1,0 +1,121 @@
+"""The GLM and robust drop-ins, where the tests of all the drop-ins do not reach."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn import linear_model as theirs
+from sklearn.model_selection import KFold
+
+from cdlearn import PathCV
+from cdlearn import linear_model as ours
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(80, 4))
+SCORES = X @ [0.5, -0.3, 0.2, 0]
+AMOUNTS = np.exp(SCORES) * RNG.gamma(8, 1 / 8, 80)
+Y = 5 * SCORES + RNG.standard_t(2, 80)
+WEIGHTS = RNG.integers(0, 4, 80)
+
+
+@pytest.mark.parametrize("power", [-1, 0, 0.5, 2.01, 3, 4.5])
+@pytest.mark.parametrize("alpha", [0, 0.3])
+def test_a_log_link_takes_any_power(power, alpha):
+    y, params = AMOUNTS - 0.5 * (power <= 0), {"power": power, "alpha": alpha, "link": "log"}
+    expected = theirs.TweedieRegressor(**params, tol=1e-9, max_iter=1000).fit(X, y, WEIGHTS)
+    model = ours.TweedieRegressor(**params).fit(X, y, WEIGHTS)
+    assert_allclose(model.predict(X), expected.predict(X), rtol=1e-3)
+    if power != 0.5:
+        assert_allclose(model.score(X, y), expected.score(X, y), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("params", "y", "message"),
+    [
+        ({"power": 1, "link": "identity"}, AMOUNTS, "Use link='log'"),
+        ({"power": -1}, AMOUNTS, "Use link='log'"),
+        ({"power": 3}, np.floor(AMOUNTS), "needs y > 0"),
+        ({"link": "log"}, -AMOUNTS, "mean of y"),
+    ],
+)
+def test_a_tweedie_model_that_cannot_be_fitted_says_why(params, y, message):
+    with pytest.raises(ValueError, match=message):
+        ours.TweedieRegressor(**params).fit(X, y)
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_an_l1_share_meets_its_optimality_conditions(power):
+    model = ours.TweedieRegressor(power=power, alpha=0.1, l1_ratio=0.7).fit(X, AMOUNTS)
+    means, w = model.predict(X), model.coef_
+    pull = (AMOUNTS - means) * means ** (1 - power) @ X / len(X) - 0.03 * w
+    assert 0 < np.count_nonzero(w) < len(w)
+    assert_allclose(pull[w != 0], 0.07 * np.sign(w[w != 0]), atol=1e-4)
+    assert (np.abs(pull[w == 0]) <= 0.07).all()
+
+
+def huber_objective(model, X, y):
+    sizes, scale = np.abs(y - model.predict(X)), max(model.scale_, 1e-100)
+    inner = np.minimum(sizes, model.epsilon * scale)
+    losses = scale + inner * (2 * sizes - inner) / scale
+    return losses.sum() + model.alpha * model.coef_ @ model.coef_
+
+
+@pytest.mark.parametrize(
+    ("shape", "params"),
+    [
+        ((60, 4), {"epsilon": 1}),
+        ((60, 4), {"epsilon": 1.01}),
+        ((60, 4), {"epsilon": 100, "alpha": 0}),
+        ((30, 20), {}),
+        ((30, 27), {"fit_intercept": False}),
+        ((20, 60), {"alpha": 30}),
+    ],
+)
+def test_hubers_objective_is_no_worse_than_scikit_learns(shape, params):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=shape)
+    y = X[:, 0] + rng.standard_t(2, shape[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        expected = theirs.HuberRegressor(**params, max_iter=300).fit(X, y)
+    model = ours.HuberRegressor(**params).fit(X, y)
+    assert huber_objective(model, X, y) <= huber_objective(expected, X, y) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_huber_on_wide_data_is_the_exact_fit_of_smallest_norm(container):
+    wide, y = X.T, Y[:4]
+    model = ours.HuberRegressor().fit(container(wide), y, [1, 2, 3, 1])
+    assert_allclose(model.coef_, np.linalg.pinv(wide - wide.mean(axis=0), 1e-10) @ y, atol=1e-9)
+    assert model.scale_ < 1e-9
+
+
+def test_huber_recovers_a_line_on_which_most_rows_lie():
+    is_wrong = np.arange(80) % 8 == 0
+    model = ours.HuberRegressor().fit(X, np.where(is_wrong, 1e3, SCORES + 2))
+    assert_allclose(model.predict(X), SCORES + 2, atol=1e-7)
+    assert (model.outliers_ == is_wrong).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (ours.PoissonRegressor(), AMOUNTS),
+        (ours.TweedieRegressor(power=3), AMOUNTS),
+        (ours.HuberRegressor(epsilon=1.6), Y),
+        (ours.QuantileRegressor(quantile=0.33), Y),
+    ],
+    ids=["poisson", "tweedie", "huber", "quantile"],
+)
+def test_a_search_scores_the_drop_ins_own_models(model, y):
+    search = PathCV(model, values=[0.1], cv=KFold(2), scoring="neg_mean_absolute_error").fit(X, y)
+    errors = [
+        np.abs(
+            y[test] - model.set_params(alpha=0.1).fit(X[train], y[train]).predict(X[test])
+        ).mean()
+        for train, test in KFold(2).split(X)
+    ]
+    assert_allclose(-search.best_score_, np.mean(errors), rtol=1e-3)
+    assert PathCV(model, values=4, cv=2).fit(X, y).score(X, y) > 0.2
