@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 collect_ignore = ["conf.py"] if find_spec("sklearn.callback") else ["conf.py", "fitted-models.md"]
+collect_ignore += [] if find_spec("onnxruntime") else ["shipping.md"]
 
 
 @pytest.fixture(autouse=True)

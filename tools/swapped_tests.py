@@ -1,8 +1,8 @@
 """Run scikit-learn's installed tests on cdlearn's drop-ins. Arguments are passed to pytest.
 
-A case counts if it fits one of the adapters. It is left aside, whether it passes or not, if its
-source calls scikit-learn's private code, reads a count of iterations, or stops a fit after two at
-most. The run fails if too few pass, or if the manual does not name a test that fails.
+A case counts if it fails, or if it fits one of the drop-ins. It is left aside, whether it passes or
+not, if its source uses scikit-learn's private code. The run fails if too few cases pass, or if the
+manual does not name a test that fails.
 """
 
 import functools
@@ -17,28 +17,23 @@ from pathlib import Path
 import pytest
 import sklearn
 
-# For each module, the folder of scikit-learn's tests of it, and their files.
+# For each module, where scikit-learn keeps its tests.
 TESTS = {
-    "linear_model": (
-        "linear_model/tests",
-        ("coordinate_descent", "sparse_coordinate_descent", "ridge", "logistic", "common"),
-    ),
-    "svm": ("svm/tests", ("svm", "sparse")),
-    "kernel_ridge": ("tests", ("kernel_ridge",)),
-    "covariance": ("covariance/tests", ("graphical_lasso",)),
+    "linear_model": "linear_model/**/test_*.py",
+    "svm": "svm/tests/test_*.py",
+    "kernel_ridge": "tests/test_kernel_ridge.py",
+    "covariance": "covariance/tests/test_*.py",
 }
 MODULE_OF_FILE = {
-    Path(sklearn.__file__).parent / folder / f"test_{name}.py": module
-    for module, (folder, names) in TESTS.items()
-    for name in names
+    path: module
+    for module, pattern in TESTS.items()
+    for path in sorted(Path(sklearn.__file__).parent.glob(pattern))
 }
 NAMES = {name: module for module in TESTS for name in import_module(f"cdlearn.{module}").__all__}
 DIFFERENCES = Path(__file__).parents[1] / "doc" / "scikit-learn.md"
-# Many of the SVM's cases expect a sigmoid kernel, a negative weight or one of LIBSVM's limits.
-LEAST_SHARES = {"linear_model": 0.95, "svm": 0.55, "kernel_ridge": 0.9, "covariance": 0.8}
+LEAST_SHARE = 0.95
 ADAPTER = re.compile(rf"\b({'|'.join(NAMES)})\b")
-PRIVATE = re.compile(r"\bcd_fast\.|\bmonkeypatch\.|(?<!def )\b_[A-Za-z]\w+(?=\()")
-ITERATIONS = re.compile(r"\.n_iter_|\bn_iters\b|\bmax_iter ?= ?[012]\b")
+PRIVATE = re.compile(r"\bcd_fast\.|\bmonkeypatch\.|(?<!def )\b_[A-Za-z]\w+(?=\()|(?<=\.)_[a-z]\w+")
 
 
 def source_of(item):
@@ -49,14 +44,11 @@ def source_of(item):
     return text + "".join(map(inspect.getsource, own))
 
 
-def reason_to_leave_aside(item):
-    source, private = source_of(item), f"sklearn.{MODULE_OF_FILE[item.path]}._"
-    for name in PRIVATE.findall(source):
-        # The tests' own helpers, and scikit-learn's general utilities, are private too.
-        home = getattr(getattr(item.module, name, None), "__module__", private)
-        if home.startswith(private):
-            return "left aside: private code"
-    return "left aside: iterations" if ITERATIONS.search(source) else None
+def uses_private_code(item):
+    private = f"sklearn.{MODULE_OF_FILE[item.path]}._"
+    used = [getattr(item.module, name, None) for name in PRIVATE.findall(source_of(item))]
+    # The tests' own helpers, and scikit-learn's general utilities, are private too.
+    return any(getattr(each, "__module__", private).startswith(private) for each in used)
 
 
 class Swap:
@@ -91,7 +83,7 @@ class Swap:
     def pytest_runtest_makereport(self, item, call):
         report = yield
         if report.failed or (call.when == "call" and report.passed and self.has_fitted):
-            outcome = reason_to_leave_aside(item) or report.outcome
+            outcome = "left aside" if uses_private_code(item) else report.outcome
             self.outcomes[MODULE_OF_FILE[item.path]][outcome] += 1
             if outcome == "failed":
                 self.failures[item.originalname] += 1
@@ -108,13 +100,12 @@ def main():
     for name, count in swap.failures.items():
         print(f"{count:4d} {name}{' (not on the page of differences)' * (name in unexplained)}")
     print(f"scikit-learn {sklearn.__version__}")
-    is_short = False
-    for module, outcomes in swap.outcomes.items():
+    total = sum(swap.outcomes.values(), Counter())
+    for module, outcomes in {**swap.outcomes, "all": total}.items():
         if counted := outcomes["passed"] + outcomes["failed"]:
-            share = outcomes["passed"] / counted
-            print(f"{module}: {share:.1%} pass. {dict(outcomes)}")
-            is_short |= share < LEAST_SHARES[module]
-    return is_short or bool(unexplained) or not any(swap.outcomes.values())
+            print(f"{module}: {outcomes['passed'] / counted:.1%} pass. {dict(outcomes)}")
+    is_short = total["passed"] < LEAST_SHARE * (total["passed"] + total["failed"])
+    return is_short or bool(unexplained) or not total
 
 
 if __name__ == "__main__":

@@ -161,6 +161,9 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         check_is_fitted(self)
         return self._model._decision(X)
 
+    def _as_sklearn(self, offset: float | None) -> Any:
+        return self._model.to_sklearn()
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

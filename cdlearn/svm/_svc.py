@@ -196,6 +196,21 @@ class SVC(ClassifierMixin, LibsvmAdapter):
             raise ValueError("break_ties must be False when decision_function_shape is 'ovo'.")
         return self.classes_[_winners(self._model, X, self.break_ties)]
 
+    def _as_sklearn(self, offset: float | None) -> Any:
+        if self._calibrated is not None:
+            raise ValueError(
+                "scikit-learn keeps an SVC's probabilities in private state. Fit with "
+                "probability=False, and calibrate a FrozenEstimator of what to_sklearn returns."
+            )
+        is_by_class = self.break_ties and self.decision_function_shape == "ovr"
+        if len(self.classes_) > 2 and not is_by_class:
+            raise ValueError(
+                "scikit-learn's OneVsOneClassifier, which would hold this SVC, breaks tied votes "
+                "by the scores. Call set_params(break_ties=True, decision_function_shape='ovr') "
+                "first; that needs no new fit."
+            )
+        return super()._as_sklearn(offset)
+
     def _require_probability(self) -> bool:
         if self.probability == "deprecated" or not self.probability:
             raise AttributeError(
