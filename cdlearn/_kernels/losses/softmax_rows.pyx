@@ -4,10 +4,12 @@ import numpy as np
 
 from cython cimport floating
 from cython.parallel cimport prange
-from libc.math cimport fabs, log, log1p
+from libc.math cimport fabs, log
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from ..costs cimport CHUNK, DENSE_ENTRY, SCORE, padded
-from ..simd cimport plain_axpy, plain_dot, simd_exp
+from ..simd cimport plain_dot, simd_exp, simd_log1p
 from ..work cimport QUANTUM, share, spend, team_size
 
 
@@ -23,7 +25,6 @@ cdef struct Job:
     const double* weights
     # The intercepts, or the factors on the powers.
     const double* levels
-    const double* ones
     double* row_sums
 
 
@@ -58,37 +59,87 @@ cdef double _exponentiate(const floating* block, const Job* job, Py_ssize_t firs
     return value
 
 
+cdef double _sum_logs(double* odds, const double* weights, Py_ssize_t count) noexcept nogil:
+    """weights @ log1p(odds). A power of two takes each into the range of the vector loop."""
+    cdef double logs[CHUNK]
+    cdef double scale, exponents = 0
+    cdef int64_t bits = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        scale = 1.5 * (1 + odds[i])
+        memcpy(&bits, &scale, sizeof(bits))
+        bits = bits >> 52 & 2047
+        exponents += weights[i] * (bits - 1023)
+        bits = max(2046 - bits, 0) << 52
+        memcpy(&scale, &bits, sizeof(bits))
+        odds[i] = odds[i] * scale + (scale - 1)
+    simd_log1p(odds, logs, count)
+    return plain_dot(logs, weights, count) + log(2) * exponents
+
+
+cdef inline double _sum(const double* v, Py_ssize_t n) noexcept nogil:
+    """Rows are too short to repay the call of a vector loop."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t k
+    for k in range(n // 4):
+        a, b, c, d = a + v[4 * k], b + v[4 * k + 1], c + v[4 * k + 2], d + v[4 * k + 3]
+    for k in range(n - n % 4, n):
+        a += v[k]
+    return (a + b) + (c + d)
+
+
+cdef double _compare(const Job* job, Py_ssize_t first, Py_ssize_t count, double* powers,
+                     double* factors) noexcept nogil:
+    """Turn powers into residuals, but for a factor on each row. It returns the rest of the loss.
+
+    The sum over the wrong classes is kept apart, so that a well fitted row keeps its digits.
+    """
+    cdef double odds[CHUNK]
+    cdef double own, right, wrong
+    cdef Py_ssize_t i, n_classes = job.n_classes
+    cdef const Py_ssize_t* labels = job.labels + first
+    # In a loop of its own, since a wide load stalls on a narrow store just before it.
+    for i in range(count):
+        factors[i] = powers[i * n_classes + labels[i]]
+        powers[i * n_classes + labels[i]] = 0
+    for i in range(count):
+        own = 1 if job.stage == RESIDUALS else job.levels[labels[i]]
+        right, wrong = factors[i], _sum(powers + i * n_classes, n_classes)
+        odds[i], factors[i] = (wrong - (own - right)) / own, job.weights[first + i] / (right + wrong)
+        powers[i * n_classes + labels[i]] = -wrong
+    return _sum_logs(odds, job.weights + first, count)
+
+
 cdef double _chunk(floating* block, const Job* job, Py_ssize_t first, Py_ssize_t last,
                    double* scratch, double* sums) noexcept nogil:
-    """The sum over the wrong classes is kept apart, so that a well fitted row keeps its digits."""
-    cdef double value = 0, own = 1, right, wrong, odds, factor = 1
-    cdef Py_ssize_t i, k, label, n_classes = job.n_classes
-    cdef const double* factors = job.levels
+    """Run the job's stage on some rows. It returns their loss, and adds them to `sums`."""
+    cdef double factors[CHUNK]
+    cdef double value = 0, factor
+    cdef Py_ssize_t i, k, n_classes = job.n_classes
+    cdef const double* levels = job.levels
     cdef floating* entries
     cdef double* row
     if job.stage == RESIDUALS or job.stage == POWERS:
         value = _exponentiate(block, job, first, last, scratch)
+    else:
+        for i in range(first, last):
+            row, entries = scratch + (i - first) * n_classes, block + i * job.width
+            if job.stage == VARIANCES:
+                factor = 1 / job.weights[i] if job.weights[i] > 1e-300 else 0
+                for k in range(n_classes):
+                    row[k] = fabs(entries[k] * (1 - factor * fabs(entries[k])))
+                job.row_sums[i] = _sum(row, n_classes)
+            else:
+                for k in range(n_classes):
+                    row[k] = entries[k] * levels[k]
+    cdef bint compares = job.stage != POWERS and job.stage != VARIANCES
+    if compares:
+        value += _compare(job, first, last - first, scratch, factors)
     for i in range(first, last):
         row, entries = scratch + (i - first) * n_classes, block + i * job.width
-        label = job.labels[i]
-        if job.stage == VARIANCES:
-            own = 1 / job.weights[i] if job.weights[i] > 1e-300 else 0
-            for k in range(n_classes):
-                row[k] = fabs(entries[k] * (1 - own * fabs(entries[k])))
-            job.row_sums[i] = plain_dot(row, job.ones, n_classes)
-        elif job.stage != POWERS:
-            if job.stage != RESIDUALS:
-                own = factors[label]
-                for k in range(n_classes):
-                    row[k] = entries[k] * factors[k]
-            right = row[label]
-            row[label] = 0
-            wrong = plain_dot(row, job.ones, n_classes)
-            odds = (wrong - (own - right)) / own
-            # log is several times as fast.
-            value += job.weights[i] * (log(1 + odds) if fabs(odds) > 0.1 else log1p(odds))
-            row[label], factor = -wrong, job.weights[i] / (right + wrong)
-        plain_axpy(row, factor, sums, n_classes)
+        factor = factors[i - first] if compares else 1
+        for k in range(n_classes):
+            sums[k] += factor * row[k]
         if job.stage != RESCALED:
             for k in range(n_classes):
                 entries[k] = factor * row[k]
@@ -133,12 +184,12 @@ cdef class SoftmaxRows:
         cdef unsigned char[:, ::1] raw = block.view(np.uint8)
         cdef bint is_single = block.itemsize == 4
         cdef Py_ssize_t n = len(block), n_classes = len(self.ones), first = 0, spent = 0, count
-        cdef Py_ssize_t height = <Py_ssize_t>CHUNK // n_classes + 1
+        cdef Py_ssize_t height = (<Py_ssize_t>CHUNK - 1) // n_classes + 1
         cdef Py_ssize_t n_chunks = (n - 1) // height + 1, c, last
         cdef Py_ssize_t cost = <Py_ssize_t>(height * n_classes * SCORE / DENSE_ENTRY)
         cdef int part, team = team_size(n_chunks * cost, self.n_threads)
         cdef Job job = Job(stage, block.shape[1], n_classes, &self.labels[0], &self.weights[0],
-                           &levels[0], &self.ones[0], &self.row_sums[0])
+                           &levels[0], &self.row_sums[0])
         totals, values = np.zeros((team, padded(n_classes))), np.empty(n_chunks)
         cdef double[:, ::1] sums = totals, scratch = np.empty((team, padded(height * n_classes)))
         cdef double[::1] value = values

@@ -134,7 +134,7 @@ class Multinomial(ABC):
         self, strength: float, guess: Floats | None, settings: Settings, held_out: Indices
     ) -> tuple[Outcome, str, Floats]:
         """The last model, the reason to stop there, and the history."""
-        self._strength, self._held_out = strength, held_out
+        self._strength, self._held_out, self._settings = strength, held_out, settings
         self._stopping, self._margin = Stopping(settings.tol), 2.0
         observer, rows = settings.observer, []
         iterates = islice(self._iterates(self._start(guess)), MOST_ITERATIONS)

@@ -17,7 +17,7 @@ from ..._data.design import Design
 from ..._kernels.data.block_products import dense_product
 from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_dense
-from ..._types import PATIENCE, SINGLE_LARGEST, Floats
+from ..._types import EPSILON, PATIENCE, SINGLE_LARGEST, Floats
 from .. import costs
 from ..certificate import Certificate
 from ..costs import MOST_COUPLED_CLASSES, RENEWAL_SHARE
@@ -26,6 +26,9 @@ from .class_moments import WORST_CONDITION, ClassMoments
 from .kronecker import Kronecker
 from .multinomial import NOISE, Multinomial, next_renewal, stopping_at
 from .problem import Problem
+
+# A new preconditioner cannot repay its cost in so few steps.
+FEW_STEPS = 5
 
 
 class MultinomialRidge(Multinomial):
@@ -38,10 +41,10 @@ class MultinomialRidge(Multinomial):
         n_classes = len(self._totals)
         self._ridges = problem.penalty.curvatures()[::n_classes].copy()
         self._preconditioner: Kronecker | None = None
-        # Whitening the features waits until iterations have cost about as much as it would.
+        # What whitening the features costs, in iterations.
         cost = costs.whitening(self._design) / costs.block_iteration(self._design, n_classes)
-        self._whitens_after = cost - costs.SAVED_ITERATIONS
-        self._interval = RENEWAL_SHARE * cost if self._whitens_after < 0 else 0
+        self._whitening, self._is_whitened = cost, False
+        self._interval = RENEWAL_SHARE * cost if cost < costs.SAVED_ITERATIONS else 0
 
     def suits(self, strength: float) -> bool:
         norms, ridges = self._design.norms[self._is_free], strength * self._ridges[self._is_free]
@@ -59,20 +62,37 @@ class MultinomialRidge(Multinomial):
         memory = Memory(model.size, self._steps_to_remember(model.size), self._design.n_threads)
         # Along a path, the last preconditioner serves for the first steps.
         renewal = 0.0 if self._preconditioner is None else next_renewal(0, self._interval)
-        n_steps = 0
+        objectives: list[float] = []
         for precision, noise in NOISE.items():
             evaluate = partial(self._evaluate, self._design, precision)
             stopping = stopping_at(noise)
             point: Iterate | None = evaluate(model)
             while point is not None and stopping.n_idle < PATIENCE:
-                if n_steps >= renewal:
-                    self._preconditioner = self._curvature(n_steps > self._whitens_after)
-                    renewal = next_renewal(n_steps, self._interval)
+                n_steps = len(objectives)
+                objectives.append(point.value)
+                if n_steps >= renewal and (left := self._steps_left(objectives)) > FEW_STEPS:
+                    self._is_whitened |= self._repays_whitening(n_steps, left)
+                    self._preconditioner = self._curvature(self._is_whitened)
+                    renewal = next_renewal(n_steps, self._interval * self._is_whitened)
                 model, estimate = point.x.reshape(model.shape), self._estimate(point)
-                n_steps += 1
                 yield model, estimate
                 stopping.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
-                point = memory.step(evaluate, point, self._precondition, noise)
+                point = memory.step(evaluate, point, self._precondition, noise, least=0.0)
+
+    def _steps_left(self, objectives: list[float]) -> float:
+        """Until a step gains less than tol, if the gains go on shrinking as the last two did."""
+        falls = -np.diff(objectives[-4:])
+        if len(falls) < 3 or not 0 < falls[2] < falls[0]:
+            return math.inf
+        goal = max(self._settings.tol, EPSILON) * objectives[-1]
+        return 2 * math.log(goal / falls[2]) / math.log(falls[2] / falls[0])
+
+    def _repays_whitening(self, n_steps: int, n_left: float) -> bool:
+        """A certificate takes many iterations on correlated features. A flat gradient may not."""
+        saved = costs.SAVED_ITERATIONS
+        if self._settings.gradient_tol:
+            saved = min(n_left - 2 * FEW_STEPS, saved) if n_steps else FEW_STEPS
+        return n_steps + saved > self._whitening
 
     def _complete(self, design: Design, model: Floats, loss: float, sums: Floats) -> Iterate:
         gradient = np.empty_like(model)
@@ -110,6 +130,10 @@ class MultinomialRidge(Multinomial):
         )
         self._residuals = None
         gram = moments.gram() if whitens else moments.squares
+        if not whitens and design.source.has_matrix_products and len(design) > design.length / 2:
+            # Unequal scales would lead out of the span of the rows, in which the optimum lies.
+            usual = np.median(gram)
+            gram = np.where((usual / 4 < gram) & (gram < 4 * usual), usual, gram)
         classes = moments.totals if coupling is None else coupling
         return Kronecker(gram, moments.means, classes, self._ridges, design.n_threads)
 

@@ -56,14 +56,15 @@ class Memory:
         start: Iterate,
         precondition: Callable[[Floats], Floats],
         noise: float,
+        least: float = -math.inf,
     ) -> Iterate | None:
         """The next iterate, or None if rounding hides every fall.
 
         `precondition` applies a positive guess at the inverse Hessian, which may change between
-        steps. `noise` is the relative error of a value.
+        steps. `noise` is the relative error of a value, and `least` a bound below all values.
         """
         direction = self.direction(start.gradient, precondition)
-        end = _search(evaluate, start, direction, noise)
+        end = _search(evaluate, start, direction, noise, least)
         if end is not None:
             self.remember(end.x - start.x, end.gradient - start.gradient)
         return end
@@ -95,7 +96,11 @@ class Memory:
 
 
 def _search(
-    evaluate: Callable[[Floats], Iterate], start: Iterate, direction: Floats, noise: float
+    evaluate: Callable[[Floats], Iterate],
+    start: Iterate,
+    direction: Floats,
+    noise: float,
+    least: float,
 ) -> Iterate | None:
     """Backtrack from a whole step, until what is left of it is lost in the relative `noise`.
 
@@ -103,6 +108,10 @@ def _search(
     gradient method with guaranteed descent and an efficient line search").
     """
     slope, length = inner(start.gradient, direction), 1.0
+    # A parabola that dips below the bound has too little curvature. Its minimum would lie far out
+    # where a loss is flat, and the way back is slow.
+    if -slope > 2 * (start.value - least) > 0:
+        length = 2 * (start.value - least) / -slope
     while slope < 0 and length > noise:
         end = evaluate(start.x + length * direction)
         rise = end.value - start.value
