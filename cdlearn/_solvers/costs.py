@@ -54,6 +54,8 @@ SAVED_ITERATIONS = 100
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
 # The least cost of a pass over X at which L-BFGS for one output outweighs its calls from Python.
 LEAST_QUASI_NEWTON_SCAN = 10 * PYTHON_CALL
+# The same for a drop-in, which needs few of them, as it stops at a flat gradient.
+LEAST_EARLY_ITERATION = 1.6 * PYTHON_CALL
 # The arrays with an entry for each row and class that the driver holds.
 DRIVER_ARRAYS = 12
 # A multinomial preconditioner lasts until iterations have cost this share of it. It couples up to
@@ -156,7 +158,9 @@ def block_iteration(design: Design, n_outputs: int) -> float:
     return scan(design) * (1 + n_outputs / 25) + SCORE * design.length * n_outputs
 
 
-def repays_block_products(design: Design, n_outputs: int, is_ridge: bool) -> bool:
+def repays_block_products(
+    design: Design, n_outputs: int, is_ridge: bool, stops_early: bool
+) -> bool:
     """Whether a multinomial model is large enough for iterations in Python to beat the driver."""
     iteration, n_scores = block_iteration(design, n_outputs), design.length * n_outputs
     if not is_ridge:
@@ -166,6 +170,8 @@ def repays_block_products(design: Design, n_outputs: int, is_ridge: bool) -> boo
         # A block is padded to 16 classes, which very few cannot repay.
         is_full = n_outputs >= FEW_CLASSES / 2
         return is_many or (outweighs_x and is_full and iteration > LEAST_BLOCK_ITERATION)
+    if stops_early:
+        return iteration > LEAST_EARLY_ITERATION
     if design.source.has_matrix_products and n_outputs <= FEW_CLASSES:
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION

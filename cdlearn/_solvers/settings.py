@@ -42,8 +42,8 @@ class Settings:
 
         scikit-learn tests only the slope, which small features would pass at once.
         """
-        tol = self.gradient_tol / GRADIENT_MARGIN
-        return steepest < tol and error < tol * objective
+        tol = self.gradient_tol
+        return GRADIENT_MARGIN * steepest < tol and error < tol * objective
 
     @property
     def is_serial(self) -> bool:

@@ -105,7 +105,8 @@ cdef double _compare(const Job* job, Py_ssize_t first, Py_ssize_t count, double*
     for i in range(count):
         own = 1 if job.stage == RESIDUALS else job.levels[labels[i]]
         right, wrong = factors[i], _sum(powers + i * n_classes, n_classes)
-        odds[i], factors[i] = (wrong - (own - right)) / own, job.weights[first + i] / (right + wrong)
+        odds[i] = (wrong - (own - right)) / own
+        factors[i] = job.weights[first + i] / (right + wrong)
         powers[i * n_classes + labels[i]] = -wrong
     return _sum_logs(odds, job.weights + first, count)
 

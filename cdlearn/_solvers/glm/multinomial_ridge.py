@@ -72,7 +72,7 @@ class MultinomialRidge(Multinomial):
                 objectives.append(point.value)
                 if n_steps >= renewal and (left := self._steps_left(objectives)) > FEW_STEPS:
                     self._is_whitened |= self._repays_whitening(n_steps, left)
-                    self._preconditioner = self._curvature(self._is_whitened)
+                    self._preconditioner = self._curvature(point, self._is_whitened)
                     renewal = next_renewal(n_steps, self._interval * self._is_whitened)
                 model, estimate = point.x.reshape(model.shape), self._estimate(point)
                 yield model, estimate
@@ -121,7 +121,7 @@ class MultinomialRidge(Multinomial):
         gap = inner(np.einsum("jk,jk->j", slopes, slopes), 1 / self._ridges) / self._strength / 2
         return self._certificate(point.value, gap + abs(inner(sums, self._solve_intercepts(sums))))
 
-    def _curvature(self, whitens: bool) -> Kronecker:
+    def _curvature(self, point: Iterate, whitens: bool) -> Kronecker:
         """From the residuals of the latest evaluation, which it uses up."""
         design, is_coupled = self._design, whitens and len(self._totals) <= MOST_COUPLED_CLASSES
         coupling = self._class_hessian() if is_coupled else None
@@ -134,7 +134,9 @@ class MultinomialRidge(Multinomial):
             # Unequal scales would lead out of the span of the rows, in which the optimum lies.
             usual = np.median(gram)
             gram = np.where((usual / 4 < gram) & (gram < 4 * usual), usual, gram)
-        classes = moments.totals if coupling is None else coupling
+        # A class that is far too unlikely has little curvature, but gains it on the way.
+        missing = np.maximum(-point.gradient[-len(self._totals) :], 0)
+        classes = moments.totals + missing if coupling is None else coupling + np.diag(missing)
         return Kronecker(gram, moments.means, classes, self._ridges, design.n_threads)
 
     def _class_hessian(self) -> Floats:

@@ -248,7 +248,7 @@ class MultinomialPath:
         self.methods = tuple(dict.fromkeys(self.methods + methods))
 
 
-def _multinomial_solver(problem: Problem) -> Multinomial | None:
+def _multinomial_solver(problem: Problem, stops_early: bool = False) -> Multinomial | None:
     """One on matrix products, if it takes this penalty and would repay its calls from Python."""
     penalty, design = problem.penalty, problem.design
     if not (isinstance(problem.loss, Softmax) and penalty.is_convex and design.ids is None):
@@ -256,7 +256,7 @@ def _multinomial_solver(problem: Problem) -> Multinomial | None:
     if penalty.has_constraints or len(penalty.unpenalised()) or len(penalty.weights) < len(design):
         return None
     is_ridge = isinstance(penalty, ElasticNet) and not penalty.l1
-    if not costs.repays_block_products(design, problem.loss.n_outputs, is_ridge):
+    if not costs.repays_block_products(design, problem.loss.n_outputs, is_ridge, stops_early):
         return None
     return MultinomialRidge(problem) if is_ridge else MultinomialSparse(problem)
 
@@ -269,7 +269,8 @@ def open_path(
     gram: Floats | None = None,
 ) -> Path | MultinomialPath:
     """The kind of path that suits the problem."""
-    if settings.is_automatic and (solver := _multinomial_solver(problem)):
+    stops_early = settings.gradient_tol > 0
+    if settings.is_automatic and (solver := _multinomial_solver(problem, stops_early)):
         return MultinomialPath(solver, problem, strengths, settings, guess)
     return Path(problem, strengths, settings, guess, gram)
 
