@@ -167,7 +167,8 @@ class Family:
     entrants : ours first.
     target : the geometric mean and the worst case of fastest peer's time over ours.
     referee : if set, `objective` returns a list, such as a curve of held-out losses. The error is
-        then its largest relative distance from the list of a tight run by this entrant.
+        then its largest relative distance from the list of a tight run by this peer.
+    referee_digits : that run has tol = 10 ** -referee_digits.
     """
 
     name: str
@@ -177,6 +178,7 @@ class Family:
     entrants: Sequence[Entrant]
     target: tuple[float, float]
     referee: str = ""
+    referee_digits: int = 7
 
     def for_case(self, case: Case) -> "Family":
         """Return the family under that case's own rules."""

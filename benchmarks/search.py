@@ -15,7 +15,6 @@ from benchmarks.runners import Workers
 from benchmarks.trials import Trial, TrialLog
 
 MAX_DIGITS = 16
-REFEREE_DIGITS = 7
 HOPELESS = 2  # times the fastest peer: a peer that uses one core is given up
 MARGIN = 1.5  # times the leader: more than noise explains
 PATIENCE = 1.5  # seconds before any fit is stopped, since a new worker costs as much
@@ -63,7 +62,7 @@ class Search:
     def error(self, objective: float | list[float] | None) -> float:
         """Return the error of a fit with this objective."""
         if isinstance(objective, list):
-            reference = self._tight_run(self.family.referee, REFEREE_DIGITS)
+            reference = self._reference()
             error = np.abs(np.divide(objective, reference) - 1).max() if reference else math.inf
         else:
             error = math.inf if objective is None else self.case.error(objective, self.best)
@@ -97,7 +96,8 @@ class Search:
     def run(self, with_ours: bool = True) -> None:
         """Search the peers, and cdlearn too unless it is only to vouch for the optimum."""
         self._find_optimum()
-        if self.family.referee and self._tight_run(self.family.referee, REFEREE_DIGITS) is None:
+        if self.family.referee and self._reference() is None:
+            print(f"  no reference: search {self.family.referee} first", file=sys.stderr)
             self.faults.setdefault(self.family.referee, "failed")
             self.peers = []  # there is nothing to judge them by
             self.entrants = [e for e in self.entrants if e.name == self.family.referee]
@@ -107,7 +107,8 @@ class Search:
             if with_ours and self.ours:
                 self._search_entrant(self.ours)
             for peer in self.peers:
-                self._search_entrant(peer)
+                if not (self.is_frozen and self.solved(peer)):
+                    self._search_entrant(peer)
             if self.best >= judged_against:  # a new best can unseat an accurate fit
                 return
 
@@ -137,10 +138,13 @@ class Search:
         runs = (t for t in self.log.trials if t.entrant == name and t.digits >= digits)
         return next((t.objective for t in runs if t.objective is not None), None)
 
+    def _reference(self) -> float | list[float] | None:
+        return self._tight_run(self.family.referee, self.family.referee_digits)
+
     def _find_optimum(self) -> None:
         """Make a tight run of cdlearn or the referee, and ask a peer for a second opinion."""
         name = self.family.referee or OURS
-        digits = REFEREE_DIGITS if self.family.referee else self._accuracy_digits() + 2
+        digits = self.family.referee_digits if self.family.referee else self._accuracy_digits() + 2
         for entrant in self.entrants:
             if entrant.name == name and self._tight_run(name, digits) is None:
                 self._trial(entrant, self.options[name][0], digits, self.limit)

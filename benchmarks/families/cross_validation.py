@@ -140,7 +140,8 @@ CROSS_VALIDATION = Family(
         replace(scikit.SCIKIT_LEARN, fit=_fit_sklearn, digits=2, threads="argument"),
     ],
     target=(5, 2),
-    referee=OURS,
+    referee="glmnet",
+    referee_digits=10,
 )
 
 

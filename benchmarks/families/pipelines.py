@@ -54,8 +54,7 @@ def _pipeline(X: Any, library: str, **parameters: Any) -> Pipeline:
 
 
 def _fit_ours(X: Any, y: Vector, *, l1_ratio: int, folds: Any, tol: float) -> Vector:
-    # The drop-in's tol is the root of the native one.
-    pipeline = _pipeline(X, "cdlearn", l1_ratio=l1_ratio, tol=tol**0.5)
+    pipeline = _pipeline(X, "cdlearn", l1_ratio=l1_ratio, tol=tol)
     shared = {"cv": splits(folds), "scoring": "neg_log_loss"}
     search = construct("cdlearn.PathCV", estimator=pipeline, values=GRIDS[l1_ratio], **shared)
     return -search.fit(X, y).cv_results_["mean_test_score"]
@@ -81,7 +80,7 @@ def _solvers(problem: Problem) -> list[Options]:
 
 
 ENTRANTS = [
-    Entrant(OURS, _fit_ours),
+    Entrant(OURS, _fit_ours, digits=3),
     Entrant("scikit-learn", _fit_sklearn, options=_solvers, digits=4, threads="argument"),
 ]
 PIPELINES = Family(
@@ -91,11 +90,11 @@ PIPELINES = Family(
             "texts", _short_documents, 0, entrants=[replace(e, prepare=_as_texts) for e in ENTRANTS]
         ),
         _case("reuters", datasets.reuters_word_counts, 0),
-        _case("reuters", datasets.reuters_word_counts, 1),
+        _case("reuters", datasets.reuters_word_counts, 1, referee_digits=5),
     ],
     objective=lambda problem, losses: losses.tolist(),
     accuracy=1e-2,
     entrants=ENTRANTS,
     target=(10, 10),
-    referee=OURS,
+    referee="scikit-learn",
 )
