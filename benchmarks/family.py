@@ -142,6 +142,7 @@ class Entrant:
     digits : the search starts at tol = 10 ** -digits; 0 starts at the family's accuracy.
     threads : how it uses more cores: not to speak of, through the pools of BLAS and OpenMP,
         or through an argument `n_threads` of `fit`.
+    thread_options : settings that matter only on several threads. Each is timed; none is searched.
     checkout : a folder from which the worker imports cdlearn, if not this one.
     """
 
@@ -153,6 +154,7 @@ class Entrant:
     prepare: Callable[[Any, Any], tuple[Any, Any]] | None = None
     digits: int = 0
     threads: Literal["one", "pools", "argument"] = "one"
+    thread_options: Sequence[Options] = ({},)
     checkout: Path | None = None
 
 

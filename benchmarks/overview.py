@@ -1,14 +1,18 @@
 """Write the tables of doc/benchmarks.md, and draw doc/speed.png, from the saved results."""
 
+import json
 from argparse import ArgumentParser
 from pathlib import Path
+from statistics import median
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from benchmarks import RESULTS, report
+from benchmarks.families import all_families
 from benchmarks.family import OURS
 from benchmarks.figures import panels
-from benchmarks.report import Results, figure, mean_and_worst, rows_of
+from benchmarks.report import Results, Summary, figure, rows_of, summarise
 from benchmarks.tables import markdown_table, saved, verdict
 
 DOC = Path(__file__).parents[1] / "doc"
@@ -24,96 +28,99 @@ REPORTS = (
     "prediction",
     "large_kernels",
 )
-# The families that have a section of their own. All others are in "speed".
-SECTIONS = {
-    "large_jobs": "large",
-    "many_outputs": "large",
-    "fused_tariff": "tariffs",
-    "monotone_tariff": "tariffs",
-    "frames": "frames",
-    "kernel_machines": "kernels",
-    "kernel_ridge": "kernels",
-    "graphical_lasso": "graphical",
-    "pipelines": "pipelines",
-}
+CHART_LIMITS = 0.2, 100
 
 
-def headline(results: Results) -> str:
-    """Return the mean and the worst ratio over all families."""
-    rows = [(name, row) for name, family in results.items() for row in rows_of(family)]
-    rated = [(name, row) for name, row in rows if row.ratio is not None]
-    summary = mean_and_worst(row for _, row in rated)
-    if summary is None:
-        return "No case has both cdlearn's time and a peer's."
-    name, worst = next((name, row) for name, row in rated if row.ratio == summary[1])
-    n_missing = sum(family["n_cases"] for family in results.values()) - len(rated)
-    return (
-        f"On {len(rated)} cases in {len({name for name, _ in rated})} families, cdlearn is "
-        f"**{figure(summary[0])} times** as fast as the fastest peer,\nin the geometric mean. "
-        f"It is slower on {sum(row.ratio < 1 for _, row in rated)}. "
-        f"The worst ratio is **{figure(summary[1])}**, on `{name}` {worst.title}."
-        + f"\nAnother {n_missing} have no ratio."
-        * (n_missing > 0)
-    )
+def ratios_of(*families: dict[str, Any]) -> list[float]:
+    """Return the ratios of those cases that have one."""
+    return [row.ratio for family in families for row in rows_of(family) if row.ratio is not None]
 
 
-def tables(results: Results) -> str:
-    """Return the headline, a table of the families, a table of the cases, and the versions."""
-    families, cases, versions = [], [], {}
-    for name, family in results.items():
-        rows = rows_of(family)
-        cases += [[f"`{name}`" * (k == 0), *row.cells()] for k, row in enumerate(rows)]
-        if summary := mean_and_worst(rows):
-            mean, worst = family["target"]
-            met = verdict(summary[0] >= mean and summary[1] >= worst).lower()
-            ratios = [f"{figure(ratio)}x" for ratio in summary]
-            families.append([f"`{name}`", *ratios, f"{mean:g}x, {worst:g}x", met])
-        for outcome in family["cases"].values():
-            versions |= {peer: s["version"] for peer, s in outcome["entrants"].items()}
+def ratios_as_typed() -> list[float]:
+    """Return the ratios that `benchmarks.as_typed` has saved, if any."""
+    path = saved("as_typed").with_suffix(".json")
+    outcomes = json.loads(path.read_text()) if path.exists() else []
+    return [outcome["theirs"] / outcome["ours"] for outcome in outcomes]
+
+
+def _cells(summary: Summary) -> list[str]:
+    return [f"{figure(ratio)}x" for ratio in (summary.median, summary.mean, summary.worst)]
+
+
+def headline(results: Results, as_typed: list[float]) -> str:
+    """Return the table of the three medians."""
+    large = ratios_of(results["large_jobs"]) if "large_jobs" in results else []
+    groups = [
+        ("As typed", "scikit-learn", as_typed),
+        ("At equal accuracy", "the fastest peer", ratios_of(*results.values())),
+        ("The large jobs among those", "the fastest peer", large),
+    ]
+    rows = [
+        [title, peer, str(summary.n_cases), *_cells(summary), str(summary.n_slower)]
+        for title, peer, ratios in groups
+        if (summary := summarise(ratios))
+    ]
+    return markdown_table(["", "Against", "Cases", "Median", "Mean", "Worst", "Slower on"], rows)
+
+
+def family_table(results: Results) -> str:
+    """Return each family's figures, and what the results lack."""
+    rows = []
+    for name, family in all_families().items():
+        cells, (mean, worst) = ["", "", "", "", "not run"], family.target
+        summary = summarise(ratios_of(results[name])) if name in results else None
+        if summary:
+            met = verdict(summary.mean >= mean and summary.worst >= worst).lower()
+            cells = [*_cells(summary), f"{mean:g}x, {worst:g}x", met]
+        count, total = summary.n_cases if summary else 0, len(family.cases)
+        rows.append([f"`{name}`", f"{count} of {total}" if count < total else str(count), *cells])
+    return markdown_table(["Family", "Cases", "Median", "Mean", "Worst", "Target", ""], rows)
+
+
+def case_table(results: Results) -> str:
+    """Return each case's figures, and the peers' versions."""
+    rows = [
+        [f"`{name}`" * (k == 0), *row.cells()]
+        for name in all_families()
+        if name in results
+        for k, row in enumerate(rows_of(results[name]))
+    ]
+    outcomes = [outcome for family in results.values() for outcome in family["cases"].values()]
+    versions = {name: s["version"] for o in outcomes for name, s in o["entrants"].items()}
     peers = ", ".join(f"{name} {versions[name]}" for name in sorted(versions) if name != OURS)
-    n_partial = sum(bool(o["left_out"]) for f in results.values() for o in f["cases"].values())
+    n_partial = sum(bool(outcome["left_out"]) for outcome in outcomes)
     caveat = (
         f"\nIn {n_partial} cases not every peer was tried with every option, so the true ratio "
         "may be lower.\nThe results file names those peers under `left_out`."
     )
-    return "\n\n".join(
-        [
-            headline(results),
-            markdown_table(["Family", "Mean", "Worst", "Target", ""], families),
-            markdown_table(["Family", *report.HEADER], cases),
-            f"Versions: {peers}.{caveat if n_partial else ''}",
-        ]
-    )
+    table = markdown_table(["Family", *report.HEADER], rows)
+    return f"{table}\n\nVersions: {peers}.{caveat if n_partial else ''}"
 
 
-def draw_ratios(results: Results, path: Path) -> None:
-    """Draw a row for each family, with a dot for each case; losses are red and named."""
-    rated = {
-        name.replace("_", " "): rows
-        for name, family in results.items()
-        if (rows := [row for row in rows_of(family) if row.ratio is not None])
-    }
-    ratios = [row.ratio for rows in rated.values() for row in rows if row.ratio]
-    low, high = min([0.5, *ratios]) / 1.5, max([10, *ratios]) * 1.5
-    chart = Figure(figsize=(8.5, 1 + 0.27 * len(rated)), layout="constrained")
+def draw_ratios(results: Results, as_typed: list[float], path: Path) -> None:
+    """Draw a row for each family, in the order of their medians, with a dot for each case."""
+    families = {name.replace("_", " "): ratios_of(family) for name, family in results.items()}
+    order = sorted(filter(families.get, families), key=lambda name: -median(families[name]))
+    rows = {"as typed, against scikit-learn": as_typed} if as_typed else {}
+    rows |= {name: families[name] for name in order}
+    low, high = CHART_LIMITS
+    chart = Figure(figsize=(8, 1 + 0.18 * len(rows)), layout="constrained")
     axis = chart.subplots()
-    for name, rows in rated.items():
-        for row in rows:  # a fit that failed is a cross on the left edge
-            marker = "x" if not row.ratio else ">" if row.is_bound else "o"
-            colour = "C0" if row.ratio >= 1 else "C3"
-            axis.plot(row.ratio or low, name, marker, color=colour, alpha=0.8, clip_on=False)
-        if losses := [row.title.removesuffix(" (generated)") for row in rows if row.ratio < 1]:
-            text = "\n".join(losses) if len(losses) < 3 else f"{len(losses)} cases"
-            place = {"xycoords": ("axes fraction", "data"), "va": "center"}
-            axis.annotate(text, (1.01, name), color="C3", fontsize=7, **place)
-    ticks = [step * 10.0**power for power in range(-3, 5) for step in (1, 2, 5)]
-    axis.set(xscale="log", xlabel="times as fast as the fastest peer; each dot is one case")
-    axis.set_xticks(ticks, [f"{tick:g}x" for tick in ticks], fontsize=8)
-    axis.set_xlim(low, high)
+    for name, ratios in rows.items():
+        for ratio in ratios:  # one that is off the scale is an arrow on the edge
+            marker = "<" if ratio < low else ">" if ratio > high else "o"
+            style = {"color": "C0" if ratio >= 1 else "C3", "markersize": 5, "alpha": 0.6}
+            axis.plot(min(max(ratio, low), high), name, marker, clip_on=False, **style)
+        axis.plot(median(ratios), name, "|", color="black", markersize=10, markeredgewidth=1.5)
+    ticks = [step * 10.0**power for power in range(-1, 3) for step in (1, 2, 5)]
+    label = "times as fast as the fastest peer; a dot is a case, and a bar the median"
+    axis.set(xscale="log", xlabel=label)
+    axis.set_xticks(ticks, [f"{tick:g}x" for tick in ticks])
+    axis.set(xlim=CHART_LIMITS, ylim=(len(rows) - 0.4, -0.6))
+    axis.tick_params(labelsize=9)
     axis.minorticks_off()
     axis.axvline(1, color="0.3", linewidth=1)
     axis.grid(color="0.92")
-    axis.invert_yaxis()
     chart.savefig(path, dpi=110)
 
 
@@ -124,9 +131,9 @@ def draw_curves(results: Results) -> None:
             for axis, outcome in zip(axes, family["cases"].values(), strict=True):
                 for entrant, standing in outcome["entrants"].items():
                     if curve := standing.get("curve"):
-                        errors = [max(error, family["accuracy"] * 1e-4) for _, error in curve]
+                        errors = [max(error, outcome["accuracy"] * 1e-4) for _, error in curve]
                         axis.loglog([point[0] for point in curve], errors, ".-", label=entrant)
-                axis.axhline(family["accuracy"], color="grey", linestyle=":", label="accuracy")
+                axis.axhline(outcome["accuracy"], color="grey", linestyle=":", label="accuracy")
                 axis.set(title=outcome["title"], xlabel="processor seconds", ylabel="error")
                 axis.legend()
 
@@ -137,11 +144,14 @@ def fill(page: str, name: str, text: str) -> str:
     return f"{page[:start]}\n\n{text}\n\n{page[page.index('<!-- end -->', start) :]}"
 
 
-def fill_families(page: str, results: Results) -> str:
-    """Return the page with new tables in each section that has results; others stay as they are."""
-    for mark in {SECTIONS.get(name, "speed") for name in results}:
-        section = {name: results[name] for name in results if SECTIONS.get(name, "speed") == mark}
-        page = fill(page, mark, tables(section))
+def fill_page(page: str, tables: dict[str, str]) -> str:
+    """Return the page with these tables and the saved reports. Other sections stay as they are."""
+    for name, text in tables.items():
+        page = fill(page, name, text)
+    for name in REPORTS:
+        if saved(name).exists():
+            title, body = saved(name).read_text().removeprefix("## ").split("\n", 1)
+            page = fill(page, name, f"{title}:\n{body.rstrip()}")
     return page
 
 
@@ -157,19 +167,19 @@ def main() -> None:
         parser.error(f"{arguments.results} holds no results: run python -m benchmarks first")
     if arguments.curves:
         draw_curves(results)
+    as_typed = ratios_as_typed()
+    tables = {
+        "headline": headline(results, as_typed),
+        "families": family_table(results),
+        "cases": case_table(results),
+    }
     if arguments.print:
-        print(tables(results))
+        print(*tables.values(), sep="\n\n")
         return
     page = DOC / "benchmarks.md"
-    text = fill_families(page.read_text(), results)
-    for name in REPORTS:
-        if saved(name).exists():
-            title, body = saved(name).read_text().removeprefix("## ").split("\n", 1)
-            text = fill(text, name, f"{title}:\n{body.rstrip()}")
-    page.write_text(text)
-    if results.keys() - SECTIONS:
-        draw_ratios(results, DOC / "speed.png")
-    print(headline(results))
+    page.write_text(fill_page(page.read_text(), tables))
+    draw_ratios(results, as_typed, DOC / "speed.png")
+    print(tables["headline"])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.family import OURS, Entrant
+from benchmarks.family import OURS, Entrant, Options
 from benchmarks.search import HOPELESS, MARGIN, MAX_DIGITS, Search
 from benchmarks.trials import Trial
 
@@ -19,6 +19,7 @@ class Entry:
     entrant: Entrant
     trial: Trial
     n_threads: int
+    thread_options: Options = field(default_factory=dict)
     timings: list[float] = field(default_factory=list)
 
     @property
@@ -39,9 +40,11 @@ def contenders(search: Search) -> list[Entry]:
             )
             if entrant.name != OURS and not (is_near and (rank == 0 or is_runner_up)):
                 continue
-            entries.append(Entry(entrant, _for_threads(search, entrant, trial), search.n_threads))
-            # Threads that a library starts itself can slow it.
-            if entrant.threads == "argument" and cores > 1 and trial.seconds <= MARGIN * leader:
+            threaded = _for_threads(search, entrant, trial)
+            for options in entrant.thread_options:
+                entries.append(Entry(entrant, threaded, search.n_threads, options))
+            # Threads can also slow a library.
+            if cores > 1 and trial.seconds <= MARGIN * leader:
                 entries.append(Entry(entrant, trial, 1))
     return entries
 
@@ -62,19 +65,20 @@ def time_in_turn(search: Search, entries: list[Entry], rounds: int) -> None:
         for entry in entries:
             leader = min((e.seconds for e in entries if e.entrant.name != OURS), default=math.inf)
             expected = entry.seconds if round_ else entry.trial.seconds / entry.n_threads
-            margin = MARGIN if round_ else HOPELESS
+            margin = MARGIN if round_ or entry.n_threads < search.n_threads else HOPELESS
             if entry.entrant.name == OURS or expected <= margin * leader:
                 _take_turn(search, entry)
 
 
 def _take_turn(search: Search, entry: Entry) -> None:
     """Time one accurate fit. Threads may change the iterates, and so call for a tighter `tol`."""
+    options = entry.trial.options | entry.thread_options
     for digits in range(entry.trial.digits, min(entry.trial.digits + 2, MAX_DIGITS) + 1):
         entry.trial = entry.trial._replace(digits=digits)
         timeout = search.limit * entry.n_threads
         try:
             seconds, _, objective = search.fit(
-                entry.entrant, entry.trial.options, digits, entry.n_threads, timeout
+                entry.entrant, options, digits, entry.n_threads, timeout
             )
         except (TimeoutError, RuntimeError) as error:
             search.note_fault(entry.entrant, error)
@@ -91,11 +95,12 @@ def standing(search: Search, entrant: Entrant, entries: list[Entry]) -> dict[str
     no fit was accurate; or "absent" or "failed".
     """
     record: dict[str, Any] = {"version": search.workers.version(entrant)}
+    thread_options: Options = {}
     timed = [entry for entry in entries if entry.entrant is entrant and entry.timings]
     tried = [search.trials(entrant, options) for options in search.options[entrant.name]]
     if timed:
         entry = min(timed, key=lambda entry: entry.seconds)
-        trial = entry.trial
+        trial, thread_options = entry.trial, entry.thread_options
         record |= {"status": "timed", "seconds": entry.seconds, "n_threads": entry.n_threads}
     elif entrant.name in search.faults and (entrant.name == OURS or not any(tried)):
         return record | {"status": search.faults[entrant.name]}
@@ -109,7 +114,7 @@ def standing(search: Search, entrant: Entrant, entries: list[Entry]) -> dict[str
         record |= {"status": "short", "at_least": trial.seconds / cores}
     finished = [t for t in search.trials(entrant, trial.options) if t.objective is not None]
     return record | {
-        "options": {"tol": float(f"1e-{trial.digits}"), **trial.options},
+        "options": {"tol": float(f"1e-{trial.digits}"), **trial.options, **thread_options},
         "processor_seconds": trial.seconds,
         "curve": [(t.seconds, min(search.error(t.objective), 1.0)) for t in finished],
     }

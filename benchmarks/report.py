@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 from typing import Any, NamedTuple
 
 from benchmarks.family import OURS
@@ -91,12 +91,22 @@ def rows_of(family: dict[str, Any]) -> list[Row]:
     return [row_of(outcome) for outcome in family["cases"].values()]
 
 
-def mean_and_worst(rows: Iterable[Row]) -> tuple[float, float] | None:
-    """Return the geometric mean and the least of the ratios, if there are any."""
-    ratios = [row.ratio for row in rows if row.ratio is not None]
-    if not ratios:
+class Summary(NamedTuple):
+    """Some cases' ratios in brief. The mean is geometric."""
+
+    n_cases: int
+    median: float
+    mean: float
+    worst: float
+    n_slower: int
+
+
+def summarise(ratios: Iterable[float | None]) -> Summary | None:
+    """Return the summary of the ratios, if there are any."""
+    if not (known := [ratio for ratio in ratios if ratio is not None]):
         return None
-    return geometric_mean(ratios) if min(ratios) > 0 else 0.0, min(ratios)
+    mean = geometric_mean(known) if min(known) > 0 else 0.0
+    return Summary(len(known), median(known), mean, min(known), sum(ratio < 1 for ratio in known))
 
 
 def family_report(name: str, family: dict[str, Any]) -> str:
@@ -108,13 +118,13 @@ def family_report(name: str, family: dict[str, Any]) -> str:
         f"## {name}, to an error of {' or '.join(errors)}",
         markdown_table([*HEADER, "Our settings", "Its settings"], cells),
     ]
-    if summary := mean_and_worst(rows):
+    if summary := summarise(row.ratio for row in rows):
         mean, worst = (
             f"{figure(value)}x (target {target:g}x, {verdict(value >= target)})"
-            for value, target in zip(summary, family["target"], strict=True)
+            for value, target in zip((summary.mean, summary.worst), family["target"], strict=True)
         )
-        count = sum(row.ratio is not None for row in rows)
-        lines.append(f"On {count} of {family['n_cases']} cases: mean {mean}, worst {worst}.")
+        cases = f"{summary.n_cases} of {family['n_cases']} cases"
+        lines.append(f"On {cases}: median {figure(summary.median)}x, mean {mean}, worst {worst}.")
     return "\n\n".join(lines) + "\n"
 
 

@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
 from benchmarks import generated, penalised, report, threads
-from benchmarks.families import many_outputs, svm
+from benchmarks.families import all_families, many_outputs, svm
 from benchmarks.family import (
     OURS,
     AbsentError,
@@ -93,7 +93,7 @@ def test_each_entrant_gets_its_loosest_accurate_tol(tmp_path, first_digits):
 
 def test_a_curve_is_judged_by_its_worst_point_against_the_referees(tmp_path):
     ours, peer = scripted(OURS, lambda tol: tol / 2, 1), scripted("peer", lambda tol: -50 * tol, 1)
-    search = searched(tmp_path, ours, peer, referee=OURS)
+    search = searched(tmp_path, ours, peer, referee="peer")
     assert [search.solved(entrant)[0].digits for entrant in (ours, peer)] == [2, 4]
 
 
@@ -137,6 +137,21 @@ def test_a_peer_that_wins_only_with_threads_is_the_fastest(tmp_path):
     parallel = scripted("parallel", lambda tol: tol, 12, threads="argument")
     row = report.row_of(raced(searched(tmp_path, ours, serial, parallel, n_threads=4)))
     assert (row.peer_name, row.ratio) == ("parallel", 3)
+
+
+@pytest.mark.parametrize(("seconds", "ratio"), [(1, 1), (3, 2)])
+def test_a_peer_gets_the_use_of_threads_that_suits_it_best(tmp_path, seconds, ratio):
+    def fit(tol, n_threads, spins=True):
+        return 2 if n_threads == 1 else 12 if spins else seconds, 2, 1 + tol / 2
+
+    peer = Entrant("peer", fit, threads="argument", thread_options=({}, {"spins": False}))
+    search = searched(tmp_path, scripted(OURS, abs, 1), peer, n_threads=2)
+    assert report.row_of(raced(search)).ratio == ratio
+
+
+def test_no_family_is_judged_by_cdlearns_own_answer():
+    contests = [family.for_case(c) for family in all_families().values() for c in family.cases]
+    assert OURS not in {contest.referee for contest in contests}
 
 
 def test_a_near_miss_is_tried_again_on_threads(tmp_path):
@@ -260,16 +275,37 @@ def test_a_ridge_search_is_faulted_for_a_wrong_alpha_and_for_wrong_coefficients(
     assert min(error(10 * best, 10 * best), error(best, 10 * best)) > 1e-3
 
 
-def test_a_section_of_the_page_without_results_keeps_its_figures(tmp_path):
-    pytest.importorskip("matplotlib")
-    from benchmarks.overview import fill_families
-
-    outcome = raced(searched(tmp_path, scripted(OURS, abs, 1), scripted("peer", abs, 7)))
-    family = {"target": (3, 1), "n_cases": 1, "cases": {"case": outcome | {"left_out": []}}}
-    kept = "<!-- speed -->old<!-- end -->"
-    page = fill_families(f"{kept}<!-- large --><!-- end -->", {"large_jobs": family})
+def test_a_section_of_the_page_without_results_keeps_its_figures(tmp_path, monkeypatch):
+    overview = pytest.importorskip("benchmarks.overview")
+    monkeypatch.setattr("benchmarks.tables.RESULTS", tmp_path)
+    (tmp_path / "growth.md").write_text("## Title\n\nsaved\n")
+    kept = "<!-- threads -->old<!-- end -->"
+    page = f"{kept}<!-- cases -->old<!-- end --><!-- growth -->old<!-- end -->"
+    page = overview.fill_page(page, {"cases": "new"})
     assert page.startswith(kept)
-    assert "7.0x" in page
+    assert [page.count(word) for word in ("old", "new", "saved")] == [1, 1, 1]
+
+
+def test_the_headline_gives_medians_and_the_table_owns_up_to_missing_cases(tmp_path):
+    overview = pytest.importorskip("benchmarks.overview")
+
+    def family(*ratios):
+        entrants = {r: (scripted(OURS, abs, 1), scripted("peer", abs, r)) for r in ratios}
+        return {"cases": {r: raced(searched(tmp_path, *entrants[r], redo=True)) for r in ratios}}
+
+    def cells(table):
+        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()]
+        return {first: " ".join(rest).strip() for first, *rest in rows[2:]}
+
+    results = {"large_jobs": family(2, 8), "lasso": family(0.5, 4, 1000)}
+    assert list(cells(overview.headline(results, [1, 3, 9])).values()) == [
+        "scikit-learn 3 3.0x 3.0x 1.0x 0",
+        "the fastest peer 5 4.0x 8.0x 0.50x 1",
+        "the fastest peer 2 5.0x 4.0x 2.0x 0",
+    ]
+    families = cells(overview.family_table(results))
+    assert families["`lasso`"].startswith("3 of ")
+    assert families["`ridge`"].endswith("not run")
 
 
 def test_a_run_that_falls_short_ranks_last_and_has_no_count():

@@ -53,7 +53,9 @@ def _case(loader: Loader, divisor: int, loss: str = "gaussian", **settings: Any)
             problem, parameters={**problem.parameters, "folds": assign_folds(problem.data.y)}
         )
 
-    return replace(single, load=load)
+    # On a few dozen rows, glmnet's curve is still moving at the family's tol.
+    is_small = loader in (datasets.riboflavin_scaled, datasets.leukemia)
+    return replace(single, load=load, rules={"referee_digits": 13} if is_small else {})
 
 
 def curve(problem: Problem, losses: Vector) -> list[float]:

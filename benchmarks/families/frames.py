@@ -5,15 +5,14 @@ matrix, which only the objective reads.
 """
 
 import warnings
-from functools import cache, partial
-from importlib import import_module
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.metrics import mean_poisson_deviance
-from threadpoolctl import ThreadpoolController
 
 from benchmarks import datasets, generated
 from benchmarks.family import (
@@ -29,7 +28,7 @@ from benchmarks.family import (
     Vector,
     fit_estimator,
 )
-from benchmarks.peers.glum import MOST_FEATURES
+from benchmarks.peers import glum
 
 
 def _with_numbers(folder: Path | None) -> Dataset:
@@ -89,25 +88,12 @@ def _fit_ours(X: Any, y: Vector, **parameters: Any) -> Model:
         return fit_estimator("cdlearn.ParallelCDGLM", X, y, family="poisson", **parameters)
 
 
-def _fit_glum(X: Any, y: Vector, *, tol: float, **options: Any) -> Model:
-    options |= {"family": "poisson", "gradient_tol": tol, "max_iter": 1000}
-    # The threads of BLAS spin against glum's own, and can make it several times slower.
-    with _glum_pools().limit(limits=1, user_api="blas"):
-        return fit_estimator("glum.GeneralizedLinearRegressor", X, y, **options)
-
-
-@cache
-def _glum_pools() -> ThreadpoolController:
-    import_module("glum")
-    return ThreadpoolController()
-
-
 def _glum_options(problem: Problem) -> list[Options]:
     """All but L-BFGS form a dense Hessian."""
     descent = [{"solver": "irls-cd"}, {"solver": "irls-cd", "hessian_approx": 0.1}]
     if problem.parameters["l1_ratio"]:
         return descent
-    if problem.data.X.shape[1] > MOST_FEATURES:
+    if problem.data.X.shape[1] > glum.MOST_FEATURES:
         return [{"solver": "lbfgs"}]
     # Least squares may fail on aliased levels, where there is no penalty.
     return [
@@ -136,7 +122,14 @@ FRAMES = Family(
     accuracy=1e-6,
     entrants=[
         Entrant(OURS, _fit_ours, layout=_in_frame),
-        Entrant("glum", _fit_glum, "", _glum_options, _in_frame, digits=4, threads="pools"),
+        replace(
+            glum.GLUM,
+            fit=partial(glum.fit, family="poisson", max_iter=1000),
+            options=_glum_options,
+            layout=_in_frame,
+            prepare=None,
+            digits=4,
+        ),
     ],
     target=(3, 3),
 )

@@ -1,5 +1,6 @@
 """The graphical lasso on correlation matrices, against glassoFast and scikit-learn."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,12 @@ GRAPHICAL_LASSO = Family(
     accuracy=1e-6,
     entrants=[
         Entrant(OURS, _fit_ours, digits=3),
-        Entrant("glassoFast", _fit_glasso_fast, prepare=Session.with_data, digits=4),
+        Entrant(
+            "glassoFast",
+            _fit_glasso_fast,
+            prepare=partial(Session.with_data, package="glassoFast"),
+            digits=4,
+        ),
         Entrant("scikit-learn", _fit_sklearn, digits=3, threads="pools"),
     ],
     target=(2, 1),

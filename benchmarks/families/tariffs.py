@@ -3,6 +3,7 @@
 A model is judged after its levels have been made monotone, so that none gains by a violation.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -24,10 +25,9 @@ from benchmarks.family import (
     Problem,
     Vector,
     fit_estimator,
-    in_columns,
     in_rows,
 )
-from benchmarks.peers.glum import as_categories
+from benchmarks.peers import glum
 
 # By their place among the factors. Risk rises with the area's class, the bonus-malus level and
 # the density, and falls with the car's age. The car's power and the driver's age are ordered too.
@@ -67,10 +67,9 @@ def _fit_ours(X: Any, y: Vector, *, rises: Any, jumps: Any, **parameters: Any) -
     return fit_estimator("cdlearn.ParallelCDGLM", X, y, family="poisson", **parameters)
 
 
-def _fit_glum(X: Any, y: Vector, *, rises: Any, jumps: None, tol: float, **options: Any) -> Model:
+def _fit_glum(X: Any, y: Vector, *, rises: Any, jumps: None, **options: Any) -> Model:
     limits = {"A_ineq": -rises.toarray(), "b_ineq": np.zeros(rises.shape[0])}
-    options |= {"family": "poisson", "l1_ratio": 0, "gradient_tol": tol}
-    return fit_estimator("glum.GeneralizedLinearRegressor", X, y, **limits, **options)
+    return glum.fit(X, y, family="poisson", l1_ratio=0, **limits, **options)
 
 
 def _fit_cvxpy(
@@ -137,14 +136,7 @@ MONOTONE_TARIFF = Family(
     accuracy=1e-6,
     entrants=[
         Entrant(OURS, _fit_ours),
-        Entrant(
-            "glum",
-            _fit_glum,
-            options=_glum_options,
-            layout=in_columns,
-            prepare=as_categories,
-            threads="pools",
-        ),
+        replace(glum.GLUM, fit=_fit_glum, options=_glum_options),
     ],
     target=(2, 2),
 )

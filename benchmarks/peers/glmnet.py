@@ -1,6 +1,7 @@
 """glmnet, in an R process that holds the data and keeps the time.
 
-Rscript is found on the PATH, or named by the environment variable RSCRIPT.
+Rscript is found on the PATH, or named by the environment variable RSCRIPT. A package in another
+installation of R has a variable of its own, such as GLASSOFAST_RSCRIPT.
 """
 
 import os
@@ -26,13 +27,14 @@ FAMILIES = {
 }
 
 
-def _rscript() -> str | None:
-    return shutil.which(os.environ.get("RSCRIPT") or "Rscript")
+def _rscript(package: str) -> str | None:
+    named = os.environ.get(f"{package.upper()}_RSCRIPT") or os.environ.get("RSCRIPT")
+    return shutil.which(named or "Rscript")
 
 
 def version(package: str) -> str | None:
     """Return an R package's version, or None if R or one of the packages is missing."""
-    if (rscript := _rscript()) is None:
+    if (rscript := _rscript(package)) is None:
         return None
     script = f'x <- find.package(c("doMC", "statmod")); cat(format(packageVersion("{package}")))'
     done = subprocess.run([rscript, "-e", script], stdout=subprocess.PIPE, text=True)
@@ -45,9 +47,9 @@ class Session:
     _current: "Session | None" = None
 
     @classmethod
-    def with_data(cls, X: Any, y: Vector) -> tuple["Session", Vector]:
+    def with_data(cls, X: Any, y: Vector, package: str = "glmnet") -> tuple["Session", Vector]:
         """Hand the data to this process's session."""
-        session = cls._current = cls._current or cls()
+        session = cls._current = cls._current or cls(package)
         if sparse.issparse(X):
             X.sort_indices()
             session._save("data", X.data)
@@ -63,10 +65,10 @@ class Session:
         session.n_features = X.shape[1]
         return session, y
 
-    def __init__(self) -> None:
+    def __init__(self, package: str) -> None:
         self.n_features = 0
         self._folder = Path(tempfile.mkdtemp())  # the runner removes the worker's temporary files
-        command = [str(_rscript()), str(Path(__file__).with_suffix(".R")), str(self._folder)]
+        command = [str(_rscript(package)), str(Path(__file__).with_suffix(".R")), str(self._folder)]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         )

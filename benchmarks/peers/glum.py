@@ -1,10 +1,13 @@
 """glum, which gets one-hot data as categories: that is where its speed comes from."""
 
+from functools import cache
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import ThreadpoolController
 
 from benchmarks.family import Entrant, Model, Options, Problem, Vector, fit_estimator, in_columns
 from benchmarks.penalised import TWEEDIE_POWER, Spec
@@ -27,16 +30,29 @@ def as_categories(X: Any, y: Vector) -> tuple[Any, Vector]:
     return tabmat.SplitMatrix(blocks), y
 
 
-def _fit(X: Any, y: Vector, *, spec: Spec, tol: float, **options: Any) -> Model:
-    return fit_estimator(
-        "glum.GeneralizedLinearRegressor",
+@cache
+def _pools() -> ThreadpoolController:
+    import_module("glum")
+    return ThreadpoolController()
+
+
+def fit(
+    X: Any, y: Vector, weights: Any = None, *, tol: float, blas_threads: Any = None, **options: Any
+) -> Model:
+    """Fit glum's regressor, with a limit on the threads of BLAS if one is given."""
+    with _pools().limit(limits=blas_threads, user_api="blas"):
+        path = "glum.GeneralizedLinearRegressor"
+        return fit_estimator(path, X, y, weights, gradient_tol=tol, **options)
+
+
+def _fit_spec(X: Any, y: Vector, *, spec: Spec, **options: Any) -> Model:
+    return fit(
         X,
         1.0 * (y > 0) if spec.loss == "binomial" else y,
         spec.weights,
         family=FAMILIES.get(spec.loss, spec.loss),
         alpha=spec.alpha,
         l1_ratio=spec.l1_ratio,
-        gradient_tol=tol,
         max_iter=10_000,
         **options,
     )
@@ -53,4 +69,14 @@ def _options(problem: Problem) -> list[Options]:
     return [{"solver": "irls-cd"}, {"solver": "irls-cd", "hessian_approx": 0.1}]
 
 
-GLUM = Entrant("glum", _fit, "", _options, in_columns, as_categories, digits=5, threads="pools")
+GLUM = Entrant(
+    "glum",
+    _fit_spec,
+    options=_options,
+    layout=in_columns,
+    prepare=as_categories,
+    digits=5,
+    threads="pools",
+    # The threads of BLAS spin against glum's own, and can make it several times slower.
+    thread_options=({"blas_threads": 1}, {}),
+)
