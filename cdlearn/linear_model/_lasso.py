@@ -18,6 +18,7 @@ from .._adapters.translation import (
     gap_of,
     iterations,
     solver_parameters,
+    tol_power,
 )
 from .._base.bases import MultiOutputMixin
 from .._base.fields import with_fields
@@ -87,7 +88,7 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         check_precompute(self.precompute, may_be_auto=False)
-        common = solver_parameters(vars(self))
+        common = solver_parameters(vars(self), tol_power(self.l1_ratio))
         return ParallelCDElasticNet(
             self.alpha, l1_ratio=self.l1_ratio, positive=self.positive, **common
         )

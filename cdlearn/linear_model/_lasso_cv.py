@@ -17,6 +17,7 @@ from .._adapters.translation import (
     grid_end,
     iterations,
     solver_parameters,
+    tol_power,
 )
 from .._base.fields import with_fields
 from .._types import Data
@@ -41,13 +42,14 @@ class ElasticNetSearchAdapter(RegressorAdapter, SearchAdapter):
     def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
         check_precompute(vars(self).get("precompute", False), may_be_auto=True)
         check_alphas(self.alphas)
+        l1_ratio = vars(self).get("l1_ratio", 1.0)
         native = self._native_search(
-            l1_ratio=vars(self).get("l1_ratio", 1.0),
+            l1_ratio=l1_ratio,
             eps=grid_end(self.eps, self.alphas),
             alphas=self.alphas,
             cv=check_cv(cv),
             positive=vars(self).get("positive", False),
-            **solver_parameters(vars(self)),
+            **solver_parameters(vars(self), tol_power(l1_ratio)),
         )
         self._copy_model(self._fit_native(native, X, y, sample_weight), dtype := float_type(X))
         self.alpha_, self.alphas_, self.mse_path_ = native.alpha_, native.alphas_, native.mse_path_

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 
 from .. import ParallelCDMultiTaskLasso
 from .._adapters.docstrings import public
-from .._adapters.translation import float_type, gap_of, iterations, solver_parameters
+from .._adapters.translation import float_type, gap_of, iterations, solver_parameters, tol_power
 from .._base.fields import with_fields
 from .._input.containers import as_floats
 from .._input.gate import refuse_dask
@@ -56,7 +56,7 @@ class MultiTaskElasticNet(RegressorAdapter):
         refuse_dask(X, y)
         if y is not None and as_floats(y, "y", self, ensure_2d=False).ndim == 1:
             raise ValueError("y is 1-D. For mono-task outputs, use ElasticNet or Lasso.")
-        common = solver_parameters(vars(self))
+        common = solver_parameters(vars(self), tol_power(self.l1_ratio))
         return ParallelCDMultiTaskLasso(self.alpha, l1_ratio=self.l1_ratio, **common)
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:

@@ -23,6 +23,7 @@ from .multinomial_ridge import MultinomialRidge
 from .multinomial_sparse import MultinomialSparse
 from .problem import Problem
 from .quasi_newton import solve_if_strong
+from .reduction import Reduction, reduce_rows, scores_on
 from .sweeping import Published, Steering
 
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
@@ -195,6 +196,38 @@ class Path:
         return Segment(self, strengths[first:last], held_out, points, recorder.take_history())
 
 
+class ReducedPath(Path):
+    """A `Path` that follows a `Reduction` of the problem, and reports in the terms of the whole."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        problem: Problem,
+        strengths: Floats,
+        settings: Settings,
+        guess: Floats | None,
+    ) -> None:
+        super().__init__(reduction.problem, strengths, settings, guess)
+        self.problem, self._reduction = problem, reduction
+
+    def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
+        """Solve at the next `count` strengths, or as many as are left."""
+        segment, problem = super().advance(count), self.problem
+        points, n_rows = segment.points, problem.loss.n_rows
+        # Certificates are means over the rows.
+        points.certificates[:] *= (share := self._reduction.problem.loss.n_rows / n_rows)
+        _objectives, _gaps, floors, *_ = points.certificates.T
+        floors += self._reduction.rounding / n_rows
+        segment.history[:, 2:] *= share
+        owners, places, values = segment.nonzeros()
+        coefs = np.zeros((len(segment), problem.loss.n_outputs, len(problem.design)))
+        features, outputs = np.divmod(places, problem.loss.n_outputs)
+        coefs[owners, outputs, features] = values
+        scores = scores_on(problem.design, coefs.reshape(-1, coefs.shape[2]), held_out)
+        points = points._replace(held_out=scores.reshape(len(segment), -1))
+        return replace(segment, rows=held_out, points=points)
+
+
 class MultinomialPath:
     """A `Path` on matrix products. A point that they cannot finish is left to the driver."""
 
@@ -272,6 +305,9 @@ def open_path(
     stops_early = settings.gradient_tol > 0
     if settings.is_automatic and (solver := _multinomial_solver(problem, stops_early)):
         return MultinomialPath(solver, problem, strengths, settings, guess)
+    may_reduce = settings.is_automatic and settings.observer is None and strengths[-1] > 0
+    if may_reduce and (reduction := reduce_rows(problem, len(strengths), settings.tol)):
+        return ReducedPath(reduction, problem, strengths, settings, guess)
     return Path(problem, strengths, settings, guess, gram)
 
 
