@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import gen_batches
 
 from .._base.classifier import LinearClassifier, with_class_weights
 from .._base.fields import with_fields
@@ -18,12 +19,20 @@ from .._data.dataset import Dataset
 from .._data.kinds import as_scipy, stored_rows
 from .._estimators.logistic import ParallelCDLogisticRegression
 from .._estimators.svm import DualCDSVM, DualCDSVR
+from .._input.threads import count_threads
 from .._kernels.losses.loss import Loss
 from .._kernels.losses.squared_hinge import SquaredHinge
 from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Indices, Mask
+
+# The fit of a class on fewer values is mostly Python, where threads only wait for each other.
+SMALL_CLASS = 3000
+# About how many times a fit reads X.
+PASSES = 20
+# The rows that are transposed at a time, so that they stay in the cache.
+TRANSPOSED_ROWS = 512
 
 
 @with_fields
@@ -42,6 +51,13 @@ class PenalisedIntercept:
 
 
 class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
+    def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
+        data, y = super()._read(X, y, sample_weight)
+        size, n_classes = self._pass_size(data), len(self.classes_)
+        if n_classes > 2 and size >= SMALL_CLASS:
+            data.n_threads = count_threads(self.n_jobs, PASSES * size * n_classes)
+        return data, y
+
     @property
     def _weighs_each_label(self) -> bool:
         return self.class_weight is not None and len(self.classes_) > 2
@@ -61,7 +77,7 @@ class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
 
 @with_fields
 class LiblinearSVC(LiblinearClassifier, DualCDSVM):
-    """The L2 penalty. The constant feature is never stored."""
+    """By the dual, whose constant feature is never stored."""
 
 
 @with_fields
@@ -70,8 +86,8 @@ class LiblinearSVR(PenalisedIntercept, DualCDSVR):
 
 
 @with_fields
-class SparseLiblinearSVC(LiblinearClassifier, ParallelCDLogisticRegression):
-    """The L1 penalty, on the driver. `alpha` is set against the loss's sum over `total_weight`."""
+class PrimalLiblinearSVC(LiblinearClassifier, ParallelCDLogisticRegression):
+    """The squared hinge on the driver. `alpha` is set against its sum over `total_weight`."""
 
     _: KW_ONLY
     total_weight: float = 1.0
@@ -95,10 +111,17 @@ class SparseLiblinearSVC(LiblinearClassifier, ParallelCDLogisticRegression):
 def _with_constant(data: Dataset, value: float) -> Dataset:
     """X and one more column. This is the copy by columns that the driver would otherwise make."""
     source, n, p = data.columns.source, data.n_samples, data.n_features
+    values = source.stored.parts.values
+    dtype = np.float32 if values.itemsize < 8 and value == 1 else np.float64
     if source.has_gaps:
         X = as_scipy(source.stored, not source.transposed).tocsc()
-        columns = sparse.vstack([X.T, sparse.csr_matrix(np.full((1, n), value))], format="csr")
+        columns = sparse.vstack([X.T, sparse.csr_matrix(np.full((1, n), value, dtype))], "csr")
     else:
-        values, columns = source.stored.parts.values, np.full((p + 1, n), value)
-        columns[:p] = values.reshape(n, p).T if source.transposed else values.reshape(p, n)
+        columns = np.empty((p + 1, n), dtype)
+        given, columns[p] = (
+            values.reshape(n, p).T if source.transposed else values.reshape(p, n),
+            value,
+        )
+        for rows in gen_batches(n, TRANSPOSED_ROWS):
+            columns[:p, rows] = given[:, rows]
     return Dataset(stored_rows(columns), True, data.sample_weight, False, data.n_threads)

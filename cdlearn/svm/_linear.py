@@ -6,23 +6,35 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._adapters.docstrings import NO_EFFECT, public
 from .._adapters.translation import iterations, single_target, solver_parameters, total_weight
 from .._base.classifier import read_labels
 from .._base.fields import with_fields
+from .._estimators.svm import REGRESSION_LOSSES
 from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
 from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter, SparsifyMixin
-from ._liblinear import LiblinearSVC, LiblinearSVR, SparseLiblinearSVC
+from ._liblinear import LiblinearSVC, LiblinearSVR, PrimalLiblinearSVC
 from ._libsvm import DOC_LINK
 
 # Beyond these, the square of the constant feature or its inverse would swamp the other numbers.
 LEAST_SCALING, MOST_SCALING = 1e-50, 1e50
+# For each loss, the power of `tol` that is about the least relative error that LIBLINEAR leaves.
+TOL_POWERS = {
+    "squared_hinge": 2.25,
+    "hinge": 1.75,
+    "epsilon_insensitive": 1.25,
+    "squared_epsilon_insensitive": 2.25,
+}
+# With this many rows for each feature, dense or sparse, the squared hinge is quicker in the primal.
+TALL_DENSE, TALL_SPARSE = 2, 20
 
 PARAMETERS = {
     "C": ("float", "The cost of the loss. A smaller one regularises more."),
+    "tol": ("float", "The objective is proved within a power of it, which matches LIBLINEAR's."),
     "dual": ('"auto" or bool', NO_EFFECT),
     "fit_intercept": ("bool", "Whether to fit an intercept. It is penalised."),
     "intercept_scaling": ("float", "The penalty is on the intercept divided by this."),
@@ -34,6 +46,7 @@ class LiblinearAdapter(Adapter):
 
     dual: bool | str
     intercept_scaling: float
+    loss: str
     max_iter: int
 
     def _shared_parameters(self) -> dict[str, Any]:
@@ -44,15 +57,17 @@ class LiblinearAdapter(Adapter):
         if check_flag(self.fit_intercept, "fit_intercept"):
             limits = LEAST_SCALING, MOST_SCALING
             scaling = check_real(self.intercept_scaling, "intercept_scaling", *limits)
-        return solver_parameters(given) | {"fit_intercept": False, "intercept_scaling": scaling}
+        return solver_parameters(given, TOL_POWERS[self.loss]) | {
+            "fit_intercept": False,
+            "intercept_scaling": scaling,
+        }
 
-    def _fit_and_copy(self, X: Data, y: Data, sample_weight: Data) -> Any:
-        native = self._fit_native(self._native(X, y, sample_weight), X, y, sample_weight)
+    def _fit_and_copy(self, native: Any, X: Data, y: Data, sample_weight: Data) -> None:
+        self._fit_native(native, X, y, sample_weight)
         self._copy_model(native, np.float64)
         if self.fit_intercept or np.any(native.intercept_):
             self.intercept_ = np.atleast_1d(native.intercept_)
         self.n_iter_ = iterations(native.n_iter_, self.max_iter)
-        return native
 
 
 @public(
@@ -107,7 +122,11 @@ class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
             # The native estimators would take a label matrix.
             classes, labels = read_labels(y)
             y = classes[labels]
-        self.classes_ = self._fit_and_copy(X, y, sample_weight).classes_
+        native = self._native(X, y, sample_weight)
+        if self.loss == "squared_hinge" and _is_tall(X):
+            native = self._primal(y, sample_weight)
+        self._fit_and_copy(native, X, y, sample_weight)
+        self.classes_ = native.classes_
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         if check_option(self.multi_class, "multi_class", ("ovr", "crammer_singer")) != "ovr":
@@ -116,17 +135,25 @@ class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
                 "cdlearn has no solver for that. Use 'ovr', or LogisticRegression."
             )
         loss = check_option(self.loss, "loss", ("squared_hinge", "hinge"))
-        shared = self._shared_parameters() | {"class_weight": self.class_weight}
         if check_option(self.penalty, "penalty", ("l2", "l1")) == "l2":
-            return LiblinearSVC(self.C, loss=loss, **shared)
+            shared = self._shared_parameters()
+            return LiblinearSVC(self.C, loss=loss, class_weight=self.class_weight, **shared)
         if loss == "hinge":
             raise ValueError(
                 "Unsupported set of arguments: penalty='l1' needs a smooth loss, and loss='hinge' "
                 "is not one. Use loss='squared_hinge'."
             )
+        return self._primal(y, sample_weight)
+
+    def _primal(self, y: Data, sample_weight: Data) -> Any:
         total = total_weight(y, sample_weight)
-        alpha = 1 / (check_real(self.C, "C", strict=True) * total)
-        return SparseLiblinearSVC(alpha, total_weight=total, **shared)
+        return PrimalLiblinearSVC(
+            1 / (check_real(self.C, "C", strict=True) * total),
+            l1_ratio=float(self.penalty == "l1"),
+            total_weight=total,
+            class_weight=self.class_weight,
+            **self._shared_parameters(),
+        )
 
     def _needs_own_fits(self, sample_weight: Data) -> bool:
         """The driver's paths know nothing of the constant feature."""
@@ -173,8 +200,15 @@ class LinearSVR(LiblinearAdapter, RegressorAdapter):
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         refuse_dask(X, y, sample_weight)
-        self._fit_and_copy(X, single_target(y), sample_weight)
+        self._fit_and_copy(self._native(X, y, sample_weight), X, single_target(y), sample_weight)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
+        check_option(self.loss, "loss", REGRESSION_LOSSES)
         parameters = self._shared_parameters()
         return LiblinearSVR(self.C, epsilon=self.epsilon, loss=self.loss, **parameters)
+
+
+def _is_tall(X: Data) -> bool:
+    shape: Any = getattr(X, "shape", ())
+    ratio = TALL_SPARSE if sparse.issparse(X) else TALL_DENSE
+    return len(shape) == 2 and shape[0] >= ratio * shape[1]

@@ -117,9 +117,7 @@ class DualSweeps:
         """An estimate of the optimum; with an intercept it is the Lagrangian, and no bound."""
         problem, u, drift = self._problem, self.u, Residual(self._residual).drift
         w = problem.design.weighted_difference(self._residual)
-        square = inner(w, w) + (inner(problem.curvature * u, u) if problem.is_squared else 0)
-        coupling = self.intercept * (u.sum() / 2 if problem.constant_square else drift)
-        return inner(problem.targets, u) - square / 2 - coupling
+        return problem.dual_objective(u, w) - problem.has_intercept * self.intercept * drift
 
     def scores(self) -> Floats:
         """Aw + b on the selected rows."""

@@ -48,8 +48,7 @@ class ProximalNewton(MethodOfMultipliers):
         # A point's own intercept suits the unsmoothed loss, and is a worse start than a round's.
         self._intercept = point.intercept
         # Under a large sigma rows become free singly, a step each, so begin with a small one.
-        total = inner(problem.costs, design.squared_norms)
-        stiffness = problem.stiffness * total / np.count_nonzero(problem.costs) or 1.0
+        stiffness = problem.hardness or 1.0
         self.sharpness = min(FIRST_STIFFNESS / stiffness, math.inf if problem.is_squared else 1)
         self._sharpest = MOST_SHARPNESS / min(stiffness, 1)
 

@@ -112,6 +112,12 @@ class MarginDual:
         """About a row's u over its cost and its residual, which sets the scale of dual steps."""
         return 1.0 if self.is_squared else 1 / self.unit
 
+    @cached_property
+    def hardness(self) -> float:
+        """The mean of C |x|**2, in typical targets. The sweeps that a fit needs grow with it."""
+        total = inner(self.costs, self.design.squared_norms)
+        return self.stiffness * total / np.count_nonzero(self.costs)
+
     def _errors(self, residuals: Floats) -> Floats:
         return residuals * (self.sides * residuals >= 0)
 
@@ -162,19 +168,28 @@ class MarginDual:
             return self._best_squared_intercept(kinks)
         lower, upper = self.box
         # The slope starts at -sum(upper), and each kink adds the width of its row's box.
-        if self._are_widths_equal and not self.constant_square:
+        if self.constant_square:
+            return self._best_penalised_intercept(kinks)
+        if self._are_widths_equal:
             k = np.count_nonzero(upper)
             ordered = np.partition(kinks, k)
             return float(ordered[:k].max() + ordered[k]) / 2
         counted = np.flatnonzero(self.costs)
         order = counted[np.argsort(kinks[counted])]
-        if self.constant_square:
-            # For each piece of the loss, the b at which the penalty would cancel its slope.
-            roots = self.constant_square * (upper.sum() - np.cumsum((upper - lower)[order]))
-            return min(np.maximum(roots, kinks[order]).min(), self.constant_square * upper.sum())
         levels = upper.sum() * (1 + np.array([-1e-13, 1e-13]))
         ends = np.searchsorted(np.cumsum((upper - lower)[order]), levels)
         return float(kinks[order[np.minimum(ends, len(order) - 1)]].mean())
+
+    def _best_penalised_intercept(self, kinks: Floats) -> float:
+        lower, upper = self.box
+        widths, square = upper - lower, self.constant_square
+        if widths.min() == widths.max():
+            kinks = np.sort(kinks)
+        else:
+            kinks, widths = kinks[order := np.argsort(kinks)], widths[order]
+        # For the piece after each kink, the b at which the penalty would cancel its slope.
+        roots = square * (upper.sum() - np.cumsum(widths))
+        return float(min(np.maximum(roots, kinks).min(), square * upper.sum()))
 
     @cached_property
     def _are_widths_equal(self) -> bool:
@@ -201,6 +216,11 @@ class SupportVectorDual(MarginDual):
             # No sweep can move an empty row.
             u = np.where(self.design.squared_norms == 0, self._slopes(self._empty_model[2]), u)
         return u
+
+    def dual_objective(self, u: Floats, w: Floats) -> float:
+        """D(u), given w = A.T @ u."""
+        square = inner(w, w) + inner(self.curvature * u, u) + self.constant_square * u.sum() ** 2
+        return inner(self.targets, u) - square / 2
 
     def dual_at(self, coef: Floats) -> Floats:
         """The slopes of the rows' losses at this model, which at the optimum are the duals."""

@@ -14,11 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._kernels.sweeps.margins import check_rows
-from ..._types import PATIENCE, Floats
+from ..._kernels.sweeps.shrinking import sweep_until
+from ..._types import PATIENCE, ROUNDING, Floats
 from .. import costs
 from ..costs import CHECK_CALLS, TRIAL_SHARE
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
+from ..sweeps.sampling import Sampling
 from ..sweeps.sweeper import choose
 from .few_rows import MOST_ROWS, solve_few_rows
 from .multipliers import DualSweeps
@@ -29,6 +31,12 @@ from .problem import MarginPoint, SupportVectorDual
 FIRST_EPOCHS, LONGEST_ROUND = 2, 12
 # Sweeps that the user has set up may cost this many times what Newton's method would.
 STEERED_BUDGET = 20
+# Beyond this mean of C |x|**2, in typical targets, sweeps are seldom worth a long trial.
+HARDEST_FOR_SWEEPS = 100
+# Harder rows gain more from momentum. At the second value they get half of the first.
+MOST_MOMENTUM, MIDDLING = 0.5, 2.5
+# Past this many sparse entries, sweeps wait for memory unless they go by buckets.
+MOST_IN_ONE_CALL = 2_000_000
 
 
 def solve_with_shrinking(
@@ -40,10 +48,14 @@ def solve_with_shrinking(
     shrinking: _Shrinking | None = None
     newton = None
     is_small = len(u) <= min(MOST_ROWS, problem.design.source.gram_capacity)
+    is_quick = _suits_one_call(problem, settings)
     point = problem.examine(u)
     while not monitor.stops_at(point.certificate, point.model, point):
         if is_small and not settings.steers_sweeps and monitor.n_epochs == 0:
             point = solve_few_rows(problem, point, monitor)
+            continue
+        if is_quick:
+            point, is_quick = _sweep_in_one_call(problem, point, settings, monitor), False
             continue
         shrinking = shrinking or _Shrinking(problem, settings, choices, monitor)
         # Newton's method must get its turn before idle sweeps end the run.
@@ -62,6 +74,36 @@ def _newton_cost(problem: SupportVectorDual, n_free: int) -> float:
     step = costs.step_on_rows(problem.design, n_free)
     n_steps = 5 if problem.is_squared else 20
     return n_steps * (step + costs.epoch(problem.design) / 4)
+
+
+def _suits_one_call(problem: SupportVectorDual, settings: Settings) -> bool:
+    """It leaves out the constraint on sum(u), the threads of large data, and badly scaled rows."""
+    design = problem.design
+    if (
+        not (problem.constant_square and settings.is_automatic)
+        or design.n_indexed > MOST_IN_ONE_CALL
+    ):
+        return False
+    return problem.hardness <= HARDEST_FOR_SWEEPS
+
+
+def _sweep_in_one_call(
+    problem: SupportVectorDual, point: MarginPoint, settings: Settings, monitor: Monitor
+) -> MarginPoint:
+    """Until the gap meets tol, or the sweeps have cost as much as Newton's method would."""
+    design, u, residual = problem.design, point.dual.copy(), point.residual.copy()
+    sampler = Sampling("shuffle", len(u), 1).sampler(settings.seed)
+    one_pass = design.source.entry_cost * design.n_entries + costs.VISIT * len(u)
+    n_passes = _newton_cost(problem, min(len(u), design.length)) / one_pass
+    hardness = problem.hardness
+    limits = (
+        max(settings.tol, ROUNDING),
+        monitor.epochs_left,
+        n_passes,
+        MOST_MOMENTUM * hardness / (hardness + MIDDLING),
+    )
+    monitor.spend(sweep_until(design.vectors, problem, sampler, u, residual, *limits), "sweeps")
+    return problem.examine(u)
 
 
 class _Shrinking:
