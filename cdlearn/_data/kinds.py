@@ -50,6 +50,11 @@ class Dense(Source):
             return self.stored
         return from_dense(in_single_precision(self.stored, self.n_threads))
 
+    def rounded(self) -> Source:
+        if self._rounded is self.stored:
+            return self
+        return replace(self, stored=self._rounded, copy=None)
+
     def times(self, block: Floats, transposed: bool) -> Floats:
         # With a narrow block, the products in float32 take little longer than reading X does.
         is_narrow = block.itemsize == 4 and PRODUCT / 2 * block.shape[1] <= 2 * DENSE_ENTRY

@@ -164,6 +164,10 @@ class Source(ABC):
         source.share_copy(self)
         return source
 
+    def rounded(self) -> Source:
+        """The same vectors to about seven digits, if a copy makes them quicker to read."""
+        return self
+
     def n_entries(self, chosen: Selection) -> int:
         """How many values the chosen hold, if there are gaps."""
         return chosen.vectors.n_stored

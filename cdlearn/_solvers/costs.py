@@ -54,6 +54,10 @@ SAVED_ITERATIONS = 100
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
 # The least cost of a pass over X at which L-BFGS for one output outweighs its calls from Python.
 LEAST_QUASI_NEWTON_SCAN = 10 * PYTHON_CALL
+# The same for a drop-in, which stops early.
+LEAST_EARLY_SCAN = 4 * PYTHON_CALL
+# The driver's Newton steps on wide X; and its cost in steps of L-BFGS, on sparse X and at worst.
+WIDE_STEPS, SPARSE_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 40, 300
 # The same for a drop-in, which needs few of them, as it stops at a flat gradient.
 LEAST_EARLY_ITERATION = 1.6 * PYTHON_CALL
 # The arrays with an entry for each row and class that the driver holds.
@@ -176,6 +180,18 @@ def repays_block_products(
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION
     return iteration > LEAST_BLOCK_ITERATION
+
+
+def rivals_in_steps(design: Design) -> tuple[float, float]:
+    """The steps of L-BFGS for one output that cost as much as its Hessian, and as the driver."""
+    step, n = scan(design) + 8 * PYTHON_CALL, design.length
+    if not design.source.has_matrix_products:
+        return direct_solve(design) / step + 1, SPARSE_DRIVER_STEPS
+    if len(design) <= n:
+        # The Gram matrix is in float32.
+        return direct_solve(design) / 2 / step + 1, MOST_DRIVER_STEPS
+    by_rows = PRODUCT * n**2 * len(design) / 2 + WIDE_STEPS * factor(n)
+    return math.inf, min(by_rows / step, MOST_DRIVER_STEPS)
 
 
 def whitening(design: Design) -> float:

@@ -14,7 +14,9 @@ Snapshot = Callable[[], tuple[Floats, float]]
 # Hears of each certificate, with the epoch and whether it is the last. True asks for a stop.
 Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 # scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
-GRADIENT_MARGIN = 10
+GRADIENT_MARGIN = 4
+# Where the gap is loose, the error is estimated as this many times the last step's fall.
+FALLS_LEFT = 10
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,21 @@ class Settings:
     # The tol of scikit-learn's L-BFGS, at which a drop-in's fit may stop early: see `is_flat`.
     gradient_tol: float = 0.0
 
-    def is_flat(self, steepest: float, error: float, objective: float) -> bool:
-        """Whether the mean objective's largest slope, and an estimate of its error, allow a stop.
+    def is_flat(self, steepest: float, fall: float, estimate: Certificate) -> bool:
+        """Whether the mean objective's largest slope, and its fall in the last step, allow a stop.
 
         scikit-learn tests only the slope, which small features would pass at once.
         """
-        tol = self.gradient_tol
-        return GRADIENT_MARGIN * steepest < tol and error < tol * objective
+        tol, error = self.gradient_tol, min(estimate.gap, FALLS_LEFT * abs(fall))
+        return GRADIENT_MARGIN * steepest < tol and error < tol * estimate.objective
+
+    def flat_tol(self, n_rows: int, ridge: float, objective: float) -> float:
+        """A relative gap that implies `is_flat`, given n times the objective and the largest ridge.
+
+        Under a ridge penalty, the gap is sum(g_j**2 / r_j) / 2 for the gradient g.
+        """
+        gap = (n_rows * self.gradient_tol / GRADIENT_MARGIN) ** 2 / (2 * ridge)
+        return max(self.tol, min(gap / objective, self.gradient_tol))
 
     @property
     def is_serial(self) -> bool:

@@ -47,8 +47,6 @@ NOISE = {np.float32: SINGLE_ROUNDING, np.float64: 1e-14}
 LEAST_INTERVAL, RENEWAL_GROWTH = 3, 2.5
 # After these, Newton's method takes over.
 MOST_ITERATIONS = 1000
-# Where the gap is loose, the error is estimated as this many times the last step's fall.
-FALLS_LEFT = 10
 
 
 class Outcome(NamedTuple):
@@ -143,8 +141,7 @@ class Multinomial(ABC):
             rows.append((epoch, time.perf_counter(), estimate.objective))
             outcome, is_capped = None, epoch >= settings.max_iter
             fall = rows[-2][2] - estimate.objective if epoch else math.inf
-            error = min(estimate.gap, FALLS_LEFT * abs(fall))
-            if observer is None and settings.is_flat(self._steepest, error, estimate.objective):
+            if observer is None and settings.is_flat(self._steepest, fall, estimate):
                 return self._finish(self._unproven(model, estimate), "tol", rows)
             if is_capped or self._is_near(estimate):
                 outcome, self._margin = self._certify(model), 2 * self._margin

@@ -17,18 +17,15 @@ from ..._data.design import Design
 from ..._kernels.data.block_products import dense_product
 from ..._kernels.data.scans import inner
 from ..._kernels.data.storage import from_dense
-from ..._types import EPSILON, PATIENCE, SINGLE_LARGEST, Floats
+from ..._types import PATIENCE, SINGLE_LARGEST, Floats
 from .. import costs
 from ..certificate import Certificate
 from ..costs import MOST_COUPLED_CLASSES, RENEWAL_SHARE
-from ..linalg.lbfgs import Iterate, Memory
+from ..linalg.lbfgs import FEW_STEPS, Iterate, Memory, levelled, steps_left
 from .class_moments import WORST_CONDITION, ClassMoments
 from .kronecker import Kronecker
 from .multinomial import NOISE, Multinomial, next_renewal, stopping_at
 from .problem import Problem
-
-# A new preconditioner cannot repay its cost in so few steps.
-FEW_STEPS = 5
 
 
 class MultinomialRidge(Multinomial):
@@ -70,7 +67,8 @@ class MultinomialRidge(Multinomial):
             while point is not None and stopping.n_idle < PATIENCE:
                 n_steps = len(objectives)
                 objectives.append(point.value)
-                if n_steps >= renewal and (left := self._steps_left(objectives)) > FEW_STEPS:
+                left = steps_left(objectives, self._settings.tol)
+                if n_steps >= renewal and left > FEW_STEPS:
                     self._is_whitened |= self._repays_whitening(n_steps, left)
                     self._preconditioner = self._curvature(point, self._is_whitened)
                     renewal = next_renewal(n_steps, self._interval * self._is_whitened)
@@ -78,14 +76,6 @@ class MultinomialRidge(Multinomial):
                 yield model, estimate
                 stopping.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
                 point = memory.step(evaluate, point, self._precondition, noise, least=0.0)
-
-    def _steps_left(self, objectives: list[float]) -> float:
-        """Until a step gains less than tol, if the gains go on shrinking as the last two did."""
-        falls = -np.diff(objectives[-4:])
-        if len(falls) < 3 or not 0 < falls[2] < falls[0]:
-            return math.inf
-        goal = max(self._settings.tol, EPSILON) * objectives[-1]
-        return 2 * math.log(goal / falls[2]) / math.log(falls[2] / falls[0])
 
     def _repays_whitening(self, n_steps: int, n_left: float) -> bool:
         """A certificate takes many iterations on correlated features. A flat gradient may not."""
@@ -131,9 +121,7 @@ class MultinomialRidge(Multinomial):
         self._residuals = None
         gram = moments.gram() if whitens else moments.squares
         if not whitens and design.source.has_matrix_products and len(design) > design.length / 2:
-            # Unequal scales would lead out of the span of the rows, in which the optimum lies.
-            usual = np.median(gram)
-            gram = np.where((usual / 4 < gram) & (gram < 4 * usual), usual, gram)
+            gram = levelled(gram)
         # A class that is far too unlikely has little curvature, but gains it on the way.
         missing = np.maximum(-point.gradient[-len(self._totals) :], 0)
         classes = moments.totals + missing if coupling is None else coupling + np.diag(missing)

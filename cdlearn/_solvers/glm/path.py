@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._kernels.losses.softmax import Softmax
-from ..._kernels.penalties.penalty import ElasticNet
 from ..._kernels.stopping import REASONS, name_of
 from ..._types import Floats, Indices
 from .. import costs
@@ -187,8 +186,13 @@ class Path:
         def snapshot() -> tuple[Floats, Any]:
             return problem.model(*driver.problem.model())
 
+        tol = settings.tol
+        if settings.gradient_tol and problem.is_ridge:
+            ridge = float(strengths[first] * problem.penalty.curvatures().max())
+            if ridge > 0 and (objective := driver.problem.objective()) > 0:
+                tol = settings.flat_tol(problem.design.length, ridge, objective)
         driver.follow(
-            strengths, first, last, settings.tol, settings.max_iter, settings.epochs_spent,
+            strengths, first, last, tol, settings.max_iter, settings.epochs_spent,
             held_out, settings.observer and observer,
         )  # fmt: skip
         self.methods = driver.problem.workspace.methods
@@ -288,7 +292,7 @@ def _multinomial_solver(problem: Problem, stops_early: bool = False) -> Multinom
         return None
     if penalty.has_constraints or len(penalty.unpenalised()) or len(penalty.weights) < len(design):
         return None
-    is_ridge = isinstance(penalty, ElasticNet) and not penalty.l1
+    is_ridge = problem.is_ridge
     if not costs.repays_block_products(design, problem.loss.n_outputs, is_ridge, stops_early):
         return None
     return MultinomialRidge(problem) if is_ridge else MultinomialSparse(problem)

@@ -14,7 +14,7 @@ from ..._kernels.driver.loop import Driver
 from ..._kernels.fit.problem import CompiledProblem
 from ..._kernels.fit.workspace import Workspace
 from ..._kernels.losses.loss import Loss
-from ..._kernels.penalties.penalty import Penalty
+from ..._kernels.penalties.penalty import ElasticNet, Penalty
 from ..._types import EPSILON, Floats
 from .. import costs
 
@@ -41,6 +41,12 @@ class Problem:
         """Those of the stored columns, for which the driver's intercept makes up."""
         centring = self.design.centring
         return np.zeros(len(self.design)) if centring is None else centring.multiple
+
+    @property
+    def is_ridge(self) -> bool:
+        """Whether the penalty is a weighted sum of squares, and no more."""
+        penalty = self.penalty
+        return isinstance(penalty, ElasticNet) and not (penalty.l1 or penalty.has_constraints)
 
     def coordinates(self, coef: Floats) -> Floats:
         """The driver's form of coefficients that have a row for each output, or are one vector."""

@@ -3,6 +3,9 @@
 Such a problem is so well conditioned that a few passes over X solve it, which cost less than the
 driver's transposed copy or Gram matrix. With the penalty sum(r_j * w_j**2) / 2, an optimal
 intercept and the objective's gradient g, the duality gap is sum(g_j**2 / r_j) / 2.
+
+A drop-in needs no small gap, as it may stop at a flat gradient. So it comes here under a weak ridge
+too, and if its steps are slow they are preconditioned by the whole Hessian.
 """
 
 from __future__ import annotations
@@ -17,14 +20,16 @@ import numpy as np
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import falls_enough
 from ..._kernels.linalg.weighted_sums import weighted_inner
-from ..._kernels.penalties.penalty import ElasticNet
 from ..._kernels.work import check_interrupt
-from ..._types import ROUNDING, VISIBLE, Floats
+from ..._types import ROUNDING, SINGLE_LARGEST, SINGLE_ROUNDING, VISIBLE, Floats
 from .. import costs
 from ..certificate import Certificate
-from ..linalg.lbfgs import Memory
+from ..linalg.factors import cholesky
+from ..linalg.lbfgs import FEW_STEPS, Memory, levelled, steps_left
 from ..monitor import Solution
 from ..settings import Choices, Settings
+from .class_moments import WORST_CONDITION
+from .multinomial import LEAST_INTERVAL
 from .problem import Problem
 
 # The ridge is strong if the loss's curvature along no feature exceeds it by more than this factor.
@@ -32,6 +37,7 @@ WEAKEST_RIDGE = 10.0
 # The driver takes over if, at the rate of so many latest steps, so many more would not finish.
 TRIAL_STEPS, MOST_STEPS_LEFT = 5, 25
 MOST_STEPS, STEPS_REMEMBERED, MOST_TRIES = 50, 10, 8
+MOST_WEAK_STEPS = 500
 # The intercept counts as optimal once Newton's step would gain less than this share of the loss.
 BALANCED = 1e-9
 
@@ -104,6 +110,19 @@ class _Descent:
         self.w = start
         return False
 
+    def round_x(self) -> None:
+        """Read X in float32 from now on. That moves the optimum less than a flat gradient can."""
+        design = self._problem.design
+        self._problem = replace(self._problem, design=replace(design, source=design.source.rounded()))
+
+    def inverse_hessian(self) -> Callable[[Floats], Floats]:
+        """A product with it, from a Gram matrix in float32."""
+        design = self._problem.design.in_metric(self._curvatures, self._problem.has_intercept)
+        gram = design.lower_gram(in_float32=True)
+        gram[design.squared_norms == 0] = gram[:, design.squared_norms == 0] = 0
+        np.fill_diagonal(gram, (1 + SINGLE_ROUNDING) * design.squared_norms + self._ridges)
+        return cholesky(gram, design.n_threads).solve
+
     def model(self) -> tuple[Floats, float]:
         """The coefficients, and the intercept on centred X."""
         return self.w, float(self.intercept + self._lag)
@@ -112,15 +131,17 @@ class _Descent:
 def _strong_ridges(problem: Problem, settings: Settings) -> Floats | None:
     """The r_j, if the problem is of this kind and repays its calls from Python."""
     design, loss, penalty = problem.design, problem.loss, problem.penalty
-    if not (isinstance(penalty, ElasticNet) and not penalty.l1 and not penalty.has_constraints):
-        return None
-    if not (loss.is_diagonal and loss.n_outputs == 1 and design.ids is None):
+    if not (problem.is_ridge and loss.is_diagonal and loss.n_outputs == 1 and design.ids is None):
         return None
     if not settings.is_automatic or settings.observer or settings.max_iter <= 2 * MOST_STEPS:
         return None
-    if costs.scan(design) < costs.LEAST_QUASI_NEWTON_SCAN or settings.tol < VISIBLE**2 * ROUNDING:
+    least = costs.LEAST_EARLY_SCAN if settings.gradient_tol else costs.LEAST_QUASI_NEWTON_SCAN
+    if costs.scan(design) < least or settings.tol < VISIBLE**2 * ROUNDING:
         return None
     ridges = penalty.strength * penalty.curvatures()
+    if settings.gradient_tol:
+        is_in_range = design.norms.max() < SINGLE_LARGEST
+        return ridges if is_in_range and (design.squared_norms < WORST_CONDITION * ridges).all() else None
     # A loss's curvature is seldom below a tenth, so most weak ridges show without an evaluation.
     return ridges if (design.squared_norms < 10 * WEAKEST_RIDGE * ridges).all() else None
 
@@ -134,7 +155,8 @@ def solve_if_strong(
     # A step that overflows is refused by its value.
     with np.errstate(all="ignore"):
         point = _Descent(problem, ridges)
-        is_suited = point.balance() and (point.bends < WEAKEST_RIDGE * ridges).all()
+        is_strong = (point.bends < WEAKEST_RIDGE * ridges).all()
+        is_suited = point.balance() and (is_strong or settings.gradient_tol)
         rows, certificate = _descend(point, problem, ridges, settings) if is_suited else ([], None)
     (w, intercept), n_steps = point.model(), len(rows) - 1
     del point
@@ -156,10 +178,11 @@ def _descend(
     point: _Descent, problem: Problem, ridges: Floats, settings: Settings
 ) -> tuple[list[tuple[float, ...]], Certificate | None]:
     """Rows of a history, and a certificate if one has met `tol`."""
-    n, diagonal = problem.design.length, point.bends + ridges
-    # Unequal scales lead wide problems out of the span of the rows, so near ones are made equal.
-    typical = np.median(diagonal)
-    scales = 1 / np.where(np.abs(np.log2(diagonal / typical)) < 1, typical, diagonal)
+    design, n, may_be_weak = problem.design, problem.design.length, settings.gradient_tol > 0
+    precondition: Callable[[Floats], Floats] = (1 / levelled(point.bends + ridges)).__mul__
+    hessian, driver = costs.rivals_in_steps(design)
+    renewal: float = LEAST_INTERVAL
+    may_round = settings.gradient_tol > SINGLE_ROUNDING
     memory = Memory(len(ridges), STEPS_REMEMBERED, problem.design.n_threads)
     baseline, gradient = point.value / n, point.gradient()
     rows: list[tuple[float, ...]] = []
@@ -168,7 +191,7 @@ def _descend(
         gap = inner(gradient, gradient / ridges) / (2 * n)
         return Certificate(point.value / n, gap, ROUNDING * baseline, baseline=baseline)
 
-    for epoch in range(MOST_STEPS):
+    for epoch in range(min(MOST_WEAK_STEPS, settings.max_iter // 2) if may_be_weak else MOST_STEPS):
         check_interrupt()
         goal = (certificate := certify()).allowed(settings.tol)
         if certificate.gap <= goal and not point.is_balanced:
@@ -179,11 +202,24 @@ def _descend(
         rows.append((epoch, time.perf_counter(), certificate.objective, certificate.gap))
         if max(certificate.gap, certificate.floor) <= goal:
             return rows, certificate
-        if epoch >= TRIAL_STEPS:
+        values = [row[2] for row in rows[-4:]]
+        if epoch and settings.is_flat(np.abs(gradient).max() / n, values[-2] - values[-1], certificate):
+            return rows, certificate
+        if may_be_weak:
+            # An early forecast is rough, so it is believed only within a multiple of the past.
+            left = min(steps_left(values, settings.tol), 4 * epoch + 2 * FEW_STEPS)
+            if epoch == LEAST_INTERVAL and min(left, hessian) > 2 * FEW_STEPS and may_round:
+                point.round_x()
+            if epoch >= renewal and left > min(hessian, driver) + FEW_STEPS:
+                if driver < hessian:
+                    break
+                precondition, renewal = point.inverse_hessian(), epoch + max(LEAST_INTERVAL, hessian / 2)
+                memory = Memory(len(ridges), STEPS_REMEMBERED, design.n_threads)
+        elif epoch >= TRIAL_STEPS:
             fall = min(certificate.gap / rows[-1 - TRIAL_STEPS][3], 1)
             if not certificate.gap * fall ** (MOST_STEPS_LEFT / TRIAL_STEPS) < goal:
                 break
-        start, direction = point.w, memory.direction(gradient, lambda v: scales * v)
+        start, direction = point.w, memory.direction(gradient, precondition)
         if not ((slope := inner(gradient, direction)) < 0 and point.move(direction, slope)):
             break
         last, gradient = gradient, point.gradient()

@@ -22,15 +22,36 @@ import numpy as np
 from ..._kernels.data.scans import across, along, inner
 from ..._kernels.data.storage import from_dense
 from ..._kernels.linalg.line_search import falls_enough
-from ..._types import Floats
+from ..._types import EPSILON, Floats
 
 # The limits on how many steps a method remembers.
 FEWEST_STEPS, MOST_STEPS = 5, 30
+# A new preconditioner cannot repay its cost in so few steps.
+FEW_STEPS = 5
 
 
 def steps_to_remember(room: float) -> int:
     """Given the number that there is room for."""
     return min(max(int(room), FEWEST_STEPS), MOST_STEPS)
+
+
+def steps_left(values: list[float], tol: float) -> float:
+    """Until a step gains less than this share, if gains go on shrinking as the last two did."""
+    if len(values) < 4:
+        return math.inf
+    earlier, latest = values[-4] - values[-3], values[-2] - values[-1]
+    if not (0 < latest < earlier and values[-1] > 0):
+        return math.inf
+    return 2 * math.log(max(tol, EPSILON) * values[-1] / latest) / math.log(latest / earlier)
+
+
+def levelled(diagonal: Floats) -> Floats:
+    """With its entries near the median made equal.
+
+    Unequal scales lead a wide problem out of the span of its rows, in which the optimum lies.
+    """
+    typical = np.median(diagonal)
+    return np.where((typical / 2 < diagonal) & (diagonal < 2 * typical), typical, diagonal)
 
 
 class Iterate(NamedTuple):
