@@ -162,10 +162,11 @@ def block_iteration(design: Design, n_outputs: int) -> float:
     return scan(design) * (1 + n_outputs / 25) + SCORE * design.length * n_outputs
 
 
-def repays_block_products(
-    design: Design, n_outputs: int, is_ridge: bool, stops_early: bool
-) -> bool:
-    """Whether a multinomial model is large enough for iterations in Python to beat the driver."""
+def repays_block_products(design: Design, n_outputs: int, is_ridge: bool, n_early: int) -> bool:
+    """Whether a multinomial model is large enough for iterations in Python to beat the driver.
+
+    `n_early` counts the points of its path, if they may stop at a flat gradient.
+    """
     iteration, n_scores = block_iteration(design, n_outputs), design.length * n_outputs
     if not is_ridge:
         # The driver skips zeros, so it loses only where its arrays of scores are the burden.
@@ -174,8 +175,9 @@ def repays_block_products(
         # A block is padded to 16 classes, which very few cannot repay.
         is_full = n_outputs >= FEW_CLASSES / 2
         return is_many or (outweighs_x and is_full and iteration > LEAST_BLOCK_ITERATION)
-    if stops_early:
-        return iteration > LEAST_EARLY_ITERATION
+    if n_early:
+        # A path reaches weak penalties, which take more iterations.
+        return iteration > LEAST_EARLY_ITERATION * (1 if n_early == 1 else 4)
     if design.source.has_matrix_products and n_outputs <= FEW_CLASSES:
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION

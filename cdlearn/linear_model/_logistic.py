@@ -29,11 +29,17 @@ SOLVERS = (
     *("sag", "saga"),
 )
 L1_RATIOS = {"l1": 1.0, "l2": 0.0}
+TOL = (
+    "float",
+    "Under an L2 penalty the fit may stop once no slope of the mean objective is above a quarter\n"
+    "    of this. Otherwise the objective is proved within ``tol**2`` of optimal, relatively.",
+)
 
 
 @public(
     alpha=("float", "The strength of the penalty, against the summed loss."),
     C=("float", "The older way to give `alpha`, as its inverse. Infinity is no penalty."),
+    tol=TOL,
 )
 @with_fields
 class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, Adapter):

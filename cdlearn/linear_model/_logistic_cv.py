@@ -26,7 +26,7 @@ from .._selection.folds import make_splits
 from .._selection.routing import route, splitter_routing
 from .._selection.search import Scoring, Search
 from .._types import Data, Floats, Self
-from ._logistic import LogisticRegression, _is_given
+from ._logistic import TOL, LogisticRegression, _is_given
 
 # The ends of an automatic grid, as powers of ten.
 DECADES = 4
@@ -38,6 +38,7 @@ DECADES = 4
     l1_ratios=("array-like", "The shares of L1 in the penalty to try."),
     penalty=('{"l1", "l2", "elasticnet"}', "The older way to give `l1_ratios`."),
     scoring=("str or callable", "What to maximise. The default and None are accuracy."),
+    tol=TOL,
     refit=("bool", "Whether to fit all rows at the end, or average each fold's best model."),
     use_legacy_attributes=("bool", "Whether attributes have their shapes of scikit-learn 1.9."),
 )
@@ -156,6 +157,7 @@ class LogisticRegressionCV(LogisticRegression):
 
         def keep(fold: int, fitted: Any) -> None:
             place = fold, r, next(places[fold])
+            # Without an intercept, the last coefficient overwrites this.
             paths[place][:, -1] = fitted.intercept_
             paths[place][:, : model.n_features_in_] = fitted.coef_
             epochs[place] = iterations(fitted.n_iter_, self.max_iter)

@@ -285,7 +285,7 @@ class MultinomialPath:
         self.methods = tuple(dict.fromkeys(self.methods + methods))
 
 
-def _multinomial_solver(problem: Problem, stops_early: bool = False) -> Multinomial | None:
+def _multinomial_solver(problem: Problem, n_early: int = 0) -> Multinomial | None:
     """One on matrix products, if it takes this penalty and would repay its calls from Python."""
     penalty, design = problem.penalty, problem.design
     if not (isinstance(problem.loss, Softmax) and penalty.is_convex and design.ids is None):
@@ -293,7 +293,7 @@ def _multinomial_solver(problem: Problem, stops_early: bool = False) -> Multinom
     if penalty.has_constraints or len(penalty.unpenalised()) or len(penalty.weights) < len(design):
         return None
     is_ridge = problem.is_ridge
-    if not costs.repays_block_products(design, problem.loss.n_outputs, is_ridge, stops_early):
+    if not costs.repays_block_products(design, problem.loss.n_outputs, is_ridge, n_early):
         return None
     return MultinomialRidge(problem) if is_ridge else MultinomialSparse(problem)
 
@@ -306,8 +306,8 @@ def open_path(
     gram: Floats | None = None,
 ) -> Path | MultinomialPath:
     """The kind of path that suits the problem."""
-    stops_early = settings.gradient_tol > 0
-    if settings.is_automatic and (solver := _multinomial_solver(problem, stops_early)):
+    n_early = len(strengths) if settings.gradient_tol else 0
+    if settings.is_automatic and (solver := _multinomial_solver(problem, n_early)):
         return MultinomialPath(solver, problem, strengths, settings, guess)
     may_reduce = settings.is_automatic and settings.observer is None and strengths[-1] > 0
     if may_reduce and (reduction := reduce_rows(problem, len(strengths), settings.tol)):

@@ -113,7 +113,9 @@ class _Descent:
     def round_x(self) -> None:
         """Read X in float32 from now on. That moves the optimum less than a flat gradient can."""
         design = self._problem.design
-        self._problem = replace(self._problem, design=replace(design, source=design.source.rounded()))
+        self._problem = replace(
+            self._problem, design=replace(design, source=design.source.rounded())
+        )
 
     def inverse_hessian(self) -> Callable[[Floats], Floats]:
         """A product with it, from a Gram matrix in float32."""
@@ -141,7 +143,11 @@ def _strong_ridges(problem: Problem, settings: Settings) -> Floats | None:
     ridges = penalty.strength * penalty.curvatures()
     if settings.gradient_tol:
         is_in_range = design.norms.max() < SINGLE_LARGEST
-        return ridges if is_in_range and (design.squared_norms < WORST_CONDITION * ridges).all() else None
+        return (
+            ridges
+            if is_in_range and (design.squared_norms < WORST_CONDITION * ridges).all()
+            else None
+        )
     # A loss's curvature is seldom below a tenth, so most weak ridges show without an evaluation.
     return ridges if (design.squared_norms < 10 * WEAKEST_RIDGE * ridges).all() else None
 
@@ -203,7 +209,9 @@ def _descend(
         if max(certificate.gap, certificate.floor) <= goal:
             return rows, certificate
         values = [row[2] for row in rows[-4:]]
-        if epoch and settings.is_flat(np.abs(gradient).max() / n, values[-2] - values[-1], certificate):
+        if epoch and settings.is_flat(
+            np.abs(gradient).max() / n, values[-2] - values[-1], certificate
+        ):
             return rows, certificate
         if may_be_weak:
             # An early forecast is rough, so it is believed only within a multiple of the past.
@@ -213,7 +221,10 @@ def _descend(
             if epoch >= renewal and left > min(hessian, driver) + FEW_STEPS:
                 if driver < hessian:
                     break
-                precondition, renewal = point.inverse_hessian(), epoch + max(LEAST_INTERVAL, hessian / 2)
+                precondition, renewal = (
+                    point.inverse_hessian(),
+                    epoch + max(LEAST_INTERVAL, hessian / 2),
+                )
                 memory = Memory(len(ridges), STEPS_REMEMBERED, design.n_threads)
         elif epoch >= TRIAL_STEPS:
             fall = min(certificate.gap / rows[-1 - TRIAL_STEPS][3], 1)
