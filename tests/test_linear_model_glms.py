@@ -85,9 +85,10 @@ def test_hubers_objective_is_no_worse_than_scikit_learns(shape, params):
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-def test_huber_on_wide_data_is_the_exact_fit_of_smallest_norm(container):
+@pytest.mark.parametrize("alpha", [0, 1e-4])
+def test_huber_on_wide_data_is_the_exact_fit_of_smallest_norm(container, alpha):
     wide, y = X.T, Y[:4]
-    model = ours.HuberRegressor().fit(container(wide), y, [1, 2, 3, 1])
+    model = ours.HuberRegressor(alpha=alpha).fit(container(wide), y, [1, 2, 3, 1])
     assert_allclose(model.coef_, np.linalg.pinv(wide - wide.mean(axis=0), 1e-10) @ y, atol=1e-9)
     assert model.scale_ < 1e-9
 

@@ -33,12 +33,13 @@ cdef class Tweedie(Loss):
         super().__init__(y, weights)
         is_positive = y > 0
         self.a, self.b, self.has_flat_tail = 1 - power, 2 - power, not is_positive.all()
-        self.logs = np.log(y, out=np.full(len(y), -1e300), where=is_positive)
+        # A logarithm under a mask is not vectorised.
+        self.logs = np.log(y + ~is_positive) - 1e300 * ~is_positive
         self.powers = y if power == 1 else y ** self.b
 
     def first_intercepts(self, offset):
         """The best, which has a closed form unless y is all zero."""
-        mean = np.average(self.y, weights=self.weights)
+        mean = plain_dot(&self.y[0], &self.weight[0], self.n_rows) / self.weights.sum()
         if offset is None or mean == 0:
             return np.log([mean or 1])
         return np.array([_log_sum(self.a * offset + self.logs, self.weights)

@@ -33,8 +33,8 @@ from .residual_losses import ResidualLoss
 WIDEST_SMOOTH = 2 / 3
 # The driver keeps the scale above this share of y's spread, and takes at most so many epochs.
 LEAST_SMOOTH_SCALE, MOST_SMOOTH_EPOCHS = 1e-4, 2000
-# An exact fit that takes more epochs than this probably does not exist.
-MOST_EXACT_EPOCHS = 1000
+# An exact fit is sought to this tol. One that takes more epochs probably does not exist.
+EXACT_TOL, MOST_EXACT_EPOCHS = 1e-13, 1000
 
 
 class JointHuberLoss(ResidualLoss):
@@ -111,7 +111,7 @@ def _interpolation(data: Dataset, problem: CompositeProblem, settings: Settings)
         LinearSystem(data, data.centre_target(problem.target)[0]),
         problem.loss.weights,
     )
-    tight = replace(settings, tol=0.0, max_iter=min(settings.max_iter, MOST_EXACT_EPOCHS))
+    tight = replace(settings, tol=EXACT_TOL, max_iter=min(settings.max_iter, MOST_EXACT_EPOCHS))
     [(found, dual)] = solve_minimum_norm([system], [None], tight)
     if dual is None:
         [dual] = duals_of(system, [found.x], tight.max_iter)
@@ -119,7 +119,9 @@ def _interpolation(data: Dataset, problem: CompositeProblem, settings: Settings)
     q = np.where(weights > 0, problem.term.strength * problem.term.l2 * dual / weights, 0.0)
     point = problem.examine(found.x, q)
     certificate = point.certificate
+    # With no penalty there is no gap, but no objective is negative.
+    error = np.fmin(certificate.gap, certificate.objective)
     # The objective of an exact fit is too small a measure for the rounding of its residuals.
-    if not (problem.loss.reach(q) == 1 and certificate.gap <= settings.tol * certificate.baseline):
+    if not (problem.loss.reach(q) == 1 and error <= settings.tol * certificate.baseline):
         return None
     return replace(found, certificate=certificate, stop_reason="tol", intercept=point.intercept)
