@@ -120,6 +120,8 @@ def _regressor(model: Any, coef: Any, intercept: Floats, names: Any) -> Any:
 
 
 def _classifier(model: Any, coef: Any, intercept: Floats, names: Any) -> Any:
+    # A ridge classifier of two classes has one axis.
+    coef = coef.reshape(-1, coef.shape[-1])
     (n_models, n_features), classes = coef.shape, model.classes_.copy()
     intercept, label_format = np.resize(intercept, n_models), getattr(model, "_label_format", None)
     is_logistic = hasattr(model, "predict_proba")

@@ -55,21 +55,22 @@ class RidgeRegressor(RowRegressor):
             y = read_targets(self, y, data.n_samples, may_be_sparse=True)
         if y.ndim == 1 or y.shape[1] == 1 or sparse.issparse(y):
             return super()._fit(data, y, settings)
-        return self._fit_centred(data, *centre_targets(data, y), settings)
+        return self._fit_centred(data, *centre_targets(data, y), y.ndim, settings)
 
     def _fit_centred(
         self,
         data: Dataset,
         targets: Data,
         means: Floats,
+        y_ndim: int,
         settings: Settings,
         start: Start | None = None,
     ) -> list[Solution]:
-        """Several dense targets, which stay in the layout of y."""
+        """Dense targets, which stay in the layout of y."""
         coefs, solutions = self._fit_targets(data, targets, settings, start)
         fits = zip(dense_rows(coefs), means.tolist(), solutions, strict=True)
         self._set_model(
-            coefs, np.array([data.intercept(w, m + s.intercept) for w, m, s in fits]), 2
+            coefs, np.array([data.intercept(w, m + s.intercept) for w, m, s in fits]), y_ndim
         )
         return solutions
 
@@ -82,7 +83,7 @@ class RidgeRegressor(RowRegressor):
     ) -> tuple[Floats, list[Solution]]:
         alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
         found: dict[int, Fitted] = {}
-        if len(targets) > 1 and self._solves_together(data, alphas, settings, start):
+        if (start or len(targets) > 1) and self._solves_together(data, alphas, settings, start):
             side, is_whole = Side.shorter(data), not self._is_lean(targets)
             for some in (
                 [range(len(targets))] if is_whole else in_batches(range(len(targets)), data)
@@ -91,7 +92,7 @@ class RidgeRegressor(RowRegressor):
                 own = np.array(alphas[some[0] : some[-1] + 1])
                 coefs, duals, ends = solve_together(side, rows, own, settings, start)
                 if is_whole and all(end is not None for end in ends):
-                    self.dual_coef_ = duals
+                    self.dual_coef_ = duals[0] if len(duals) == 1 else duals
                     return np.ascontiguousarray(coefs), cast("list[Solution]", ends)
                 for k, end, dual in zip(some, ends, duals, strict=True):
                     if end is not None:

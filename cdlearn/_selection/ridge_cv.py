@@ -159,14 +159,14 @@ class DualCDRidgeCV(RidgeRegressor):
             return super()._fit(data, y, settings)
         y = read_targets(self, y, data.n_samples)
         targets, means = centre_targets(data, y.reshape(len(y), -1))
-        if len(targets) == 1:
-            self._choose_by_leaving_out(data, y, targets)
+        errors = self._choose_by_leaving_out(data, y, targets)
+        start = errors.solutions(np.broadcast_to(self.alpha_, len(targets)) / mean_weight(data))
+        del errors
+        # Callbacks are shown the iterates of one target.
+        if len(targets) == 1 and settings.observer is not None:
             solutions = super()._fit(data, y, settings)
         else:
-            start = self._choose_by_leaving_out(data, y, targets).solutions(
-                np.broadcast_to(self.alpha_, len(targets)) / mean_weight(data)
-            )
-            solutions = self._fit_centred(data, targets, means, settings, start)
+            solutions = self._fit_centred(data, targets, means, y.ndim, settings, start)
         solutions[0] = replace(solutions[0], methods=("eigendecomposition", *solutions[0].methods))
         return solutions
 

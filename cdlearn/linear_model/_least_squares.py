@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
@@ -25,20 +25,27 @@ from .._solvers.settings import Settings
 from .._types import Data, Floats
 from ._adapter import RegressorAdapter
 
+# scikit-learn's LSQR multiplies tol by an estimate of X's norm that grows as it iterates. Over the
+# thousands of iterations that tangled levels take, that comes to far more than this.
+TANGLED_NORM = 100
+
 
 @with_fields
 class _LeastSquares(RowRegressor):
-    """The solution of smallest norm. Given a `resolution`, it is found from `gram_`."""
+    """The solution of smallest norm. If `keeps_gram`, it is found from `gram_`."""
 
-    resolution: float | None = None
+    resolution: float = 0.0
+    keeps_gram: bool = False
 
     def _fit_targets(
         self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
-        if self.resolution is not None:
-            data.resolution = self.resolution
+        data.resolution = self.resolution
+        if self.keeps_gram:
             data.make_room_for_gram()
             self.gram_ = Side.shorter(data).keep_gram()
+        elif Side.shorter(data).has_tangled_levels:
+            settings = replace(settings, tol=TANGLED_NORM * settings.tol)
         fits = self._solve_systems(data, targets[:], [None] * len(targets), settings)
         return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
 
@@ -85,9 +92,9 @@ class LinearRegression(MultiOutputMixin, RegressorAdapter):
         if check_flag(self.positive, "positive"):
             native = ParallelCDElasticNet(0.0, positive=True, tol=0.0, **common)
         elif sparse.issparse(X):
-            native = _LeastSquares(tol=tol, **common)
+            native = _LeastSquares(tol, tol=tol, **common)
         else:
-            native = _LeastSquares(tol, tol=0.0, **common)
+            native = _LeastSquares(tol, keeps_gram=True, tol=0.0, **common)
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
         if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
             self.coef_ = np.atleast_2d(self.coef_)

@@ -35,8 +35,8 @@ class _Signs(NamedTuple):
     targets: Floats
     weights: Floats | None
     classes: NDArray[Any]
-    # The name of a label matrix's container, or None if each row has one class.
-    container: str | None = None
+    # The names of a label matrix's container and type, or None if each row has one class.
+    label_format: tuple[str, str] | None
 
     @classmethod
     def of(cls, y: Data, sample_weight: Data = None, class_weight: Any = None) -> _Signs:
@@ -44,17 +44,17 @@ class _Signs(NamedTuple):
         if y is None:
             raise ValueError("A classifier requires y to be passed, but the target y is None.")
         if is_label_matrix(y):
-            labels, (container, _) = read_label_matrix(y)
+            labels, label_format = read_label_matrix(y)
             is_member, classes = labels.toarray() > 0, np.arange(labels.shape[1])
             factors = compute_sample_weight(class_weight, is_member) if class_weight else None
         else:
-            (classes, labels), container = read_labels(y), None
+            (classes, labels), label_format = read_labels(y), None
             is_member = labels[:, None] == (np.arange(len(classes)) if len(classes) > 2 else 1)
             factors = with_class_weights(class_weight, classes, labels, None)
         weights = read_sample_weight(sample_weight, len(is_member))
         if factors is not None:
             weights = factors if weights is None else factors * weights
-        return cls(2.0 * is_member - 1, weights, classes, container)
+        return cls(2.0 * is_member - 1, weights, classes, label_format)
 
 
 class _RidgeOnLabels(DualCDRidge):
@@ -66,17 +66,18 @@ class _RidgeOnLabels(DualCDRidge):
 
 class SignClassifier(ClassifierAdapter):
     class_weight: Any
-    _container: str | None = None
+    _label_format: tuple[str, str] | None = None
 
     def _keep_classes(self, signs: _Signs) -> None:
-        self.classes_, self._container = signs.classes, signs.container
+        self.classes_, self._label_format = signs.classes, signs.label_format
 
     def predict(self, X: Data) -> Any:
         """For each row of X the best class or, after a fit on a label matrix, a row of 0 and 1."""
-        if self._container is None:
+        if self._label_format is None:
             return super().predict(X)
-        labels = (self.decision_function(X) > 0).astype(int)
-        return labels if self._container == "ndarray" else getattr(sparse, self._container)(labels)
+        container, dtype = self._label_format
+        labels = (self.decision_function(X) > 0).astype(dtype)
+        return labels if container == "ndarray" else getattr(sparse, container)(labels)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -136,7 +137,7 @@ class _GivenScores(ClassifierMixin, BaseEstimator):
         return X.ravel() if X.size == len(X) else X
 
     def predict(self, X: Floats) -> NDArray[Any]:
-        if self.signs.container is None:
+        if self.signs.label_format is None:
             return class_of(self.decision_function(X), self.classes_)
         return (X > 0).astype(int)
 

@@ -10,15 +10,17 @@ import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
+from ..._kernels.linalg.products import multiply
 from ..._types import EPSILON, ROUNDING, Floats, Indices, Mask
 from ..linalg.factors import eigendecompose, rows_at_once, times
 from .inverses import FLOAT32_RANGE, invert, reciprocal
 from .many_targets import Start
 from .problem import present_rows
-from .products import correlations
+from .products import correlations, fitted_values
 from .short_side import Side
 from .shrunk_squares import Rotated, shrunk_squares
 
@@ -28,7 +30,10 @@ WANTED_ACCURACY, LEAST_ACCURACY = 1e-6, 1e-3
 # An eigenvalue matters to the alphas between these multiples of it.
 BELOW_EIGENVALUE, ABOVE_EIGENVALUE = 1e-4, 1e2
 # With fewer, finding which alphas span the others costs more than it saves.
-MANY_TARGETS = 32
+MANY_TARGETS, FEW_ALPHAS = 32, 8
+# A stored value of sparse X costs a product as much as this many dense ones.
+SPARSE_COST = 4
+VECTORS_AT_ONCE = 32
 
 # Which alphas, which rows, and their errors times sqrt(weight), by alpha, target and row.
 # An error that rounding would falsify is NaN.
@@ -78,16 +83,41 @@ class LeaveOneOut:
         if len(sound := np.flatnonzero(is_sound)) == 0:
             return
         shrinkages, n_threads = 1 / (self._values + alphas[sound, None]), side.data.n_threads
+        if self._is_sparse:
+            yield from self._by_sparse_products(sound, alphas[sound], shrinkages)
+            return
         coordinates = self._coordinates(alphas[sound])
         for part, rotated, factors in self._rotated(alphas[sound]):
             for k, product in _shrunk_products(coordinates, shrinkages, rotated, n_threads):
                 errors = product if side.of_rows else self._targets[:, part] - product
                 yield sound[k], part, errors * factors[k, None]
 
+    @property
+    def _is_sparse(self) -> bool:
+        """Whether products with the stored values cost less than with dense blocks of rows."""
+        side = self._side
+        n_stored = side.data.columns.source.stored.n_stored
+        return not side.of_rows and SPARSE_COST * n_stored < len(side) * side.length
+
+    def _by_sparse_products(self, which: Indices, alphas: Floats, shrinkages: Floats) -> Errors:
+        """All rows at once, for a few eigenvectors at a time."""
+        side, data = self._side, self._side.data
+        leverages = np.zeros((len(alphas), side.length))
+        for some in gen_batches(len(side), VECTORS_AT_ONCE):
+            rotated = fitted_values(data, np.asfortranarray(self._vectors[some]))
+            rotated *= rotated
+            leverages += multiply(rotated.T, shrinkages[:, some].T, data.n_threads).T
+        leverages *= side.sqrt_weights**2
+        factors = _inflation(side, slice(None), leverages, self._leverage_errors(alphas))
+        for k, alpha, factor in zip(which[:, None], alphas, factors, strict=True):
+            errors = self._targets - side.times(self._coefs(alpha))
+            yield k, slice(None), (errors * factor)[None]
+
     def squares_by_spectrum(self, alphas: Floats) -> Floats:
         """The same errors' sums of squares, by alpha and target."""
         side, targets, is_sound = self._side, self._targets, self._is_sound(alphas)
-        if len(targets) < MANY_TARGETS or not (is_sound.any() and len(self._values)):
+        is_few = len(targets) < MANY_TARGETS or (self._is_sparse and len(alphas) < FEW_ALPHAS)
+        if is_few or not (is_sound.any() and len(self._values)):
             return sum_squares(self.by_spectrum(alphas), len(alphas), len(targets))
         squares, alphas = np.full((len(alphas), len(targets)), np.nan), alphas[is_sound]
         shrinkages, coordinates = 1 / (self._values + alphas[:, None]), self._coordinates(alphas)
@@ -134,11 +164,15 @@ class LeaveOneOut:
 
     def solutions(self, alphas: Floats) -> Start | None:
         """The coefficients of tall data, at an alpha for each target."""
-        if self._side.of_rows:
-            return None
+        return None if self._side.of_rows else Start(self._coefs(alphas), self._correlations)
+
+    def _coefs(self, alphas: Floats | float) -> Floats:
         shrunk = (self._rotated_correlations.T / (self._values[:, None] + alphas)).T
-        coefs = _combined(self._vectors.T, shrunk, self._side.data.n_threads)
-        return Start(coefs, self._correlations)
+        return _combined(self._vectors.T, shrunk, self._side.data.n_threads)
+
+    def _leverage_errors(self, alphas: Floats) -> Floats:
+        """The leverages are as inaccurate as the eigenvalues."""
+        return np.maximum(self._inaccuracies(alphas), ROUNDING)
 
     def _rotated(self, alphas: Floats) -> Rotated:
         side, n_threads, basis = self._side, self._side.data.n_threads, self._basis(alphas)
@@ -147,8 +181,7 @@ class LeaveOneOut:
             # Here I - H is alpha * inv(A A.T + alpha), so nothing cancels.
             yield slice(None), basis, reciprocal(times(shrinkages, basis**2, n_threads))
             return
-        # The leverages are as inaccurate as the eigenvalues.
-        errors = np.maximum(self._inaccuracies(alphas), ROUNDING)
+        errors = self._leverage_errors(alphas)
         for part, block in side.blocks():
             rotated = times(basis, block.T, n_threads)
             leverages = times(shrinkages, rotated**2, n_threads)

@@ -49,7 +49,8 @@ class LinearSystem(Regression):
         return tol if is_exact else self.aim_for_cosines(tol)
 
     def aim_for_cosines(self, tol: float) -> float:
-        return tol if self._has_only_indicators else min(tol, max(tol**2, LEAST_AIM))
+        least = max(LEAST_AIM, self.data.resolution)
+        return tol if self._has_only_indicators else min(tol, max(tol**2, least))
 
     @cached_property
     def _has_only_indicators(self) -> bool:

@@ -53,7 +53,8 @@ def solve_minimum_norm(
         runs.append(Run(problem, start, settings))
         runs[-1].tol = tol
 
-    for system in () if is_steered else equations_of_factors(side, 0.0, len(runs)):
+    may_eliminate = not (is_steered or side.has_tangled_levels)
+    for system in equations_of_factors(side, 0.0, len(runs)) if may_eliminate else ():
         accuracy = problems[0].aim_for_cosines(tol) / 10
         solve = partial(system.solve_shortest, accuracy=accuracy, null_share=min(tol, NULL_SHARE))
         refine(runs, system, solve)
@@ -141,7 +142,7 @@ def _iterate(
     is_uneven = norms.max() > WIDE_SPREAD * norms.min(where=norms > 0, initial=np.inf)
     # On dense data a trial is too short to search for null vectors.
     has_time = not is_trial or side.data.kind.is_weakly_correlated
-    may_scale = is_uneven and has_time and not side.of_rows
+    may_scale = is_uneven and has_time and not (side.of_rows or side.has_tangled_levels)
     if may_scale and (nulls := _null_space(runs[0], side, settings.seed, budget)):
         scaled, methods = preconditioner(problem, reciprocal(norms**2), settings, choices)
         operator = lambda right: nulls.remove(scaled(nulls.remove(right)))  # noqa: E731

@@ -21,6 +21,8 @@ from .products import correlations, fitted_values
 
 # A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
 SLOWEST_RATE = 0.8
+# The least ratio of such a matrix's sides.
+NEARLY_SQUARE = 0.85
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,18 @@ class Side:
     @cached_property
     def is_cheap(self) -> bool:
         return self.passes * costs.scan(self._design) < costs.NEGLIGIBLE_TIME
+
+    @cached_property
+    def has_tangled_levels(self) -> bool:
+        """Whether X is several factors with nearly a level for each row.
+
+        Such levels have many null vectors, and near ones. Telling those apart costs more than
+        plain conjugate gradients, which never leave the row space.
+        """
+        source = self.data.columns.source
+        is_square = np.count_nonzero(self.norms) > NEARLY_SQUARE * self.length
+        has_several = source.stored.n_stored > 3 * self.data.n_samples
+        return bool(is_square and has_several and source.holds_only_indicators)
 
     @property
     def most_iterations(self) -> int:
