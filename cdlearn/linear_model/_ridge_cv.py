@@ -20,6 +20,7 @@ from .._base.fields import with_fields
 from .._input.parameters import check_flag, check_option
 from .._types import Data, Floats
 from ._adapter import RegressorAdapter, SearchAdapter
+from ._ridge import DIRECT_TOL
 
 SPARSE_SVD = (
     "The 'svd' mode is not supported for sparse X in scikit-learn, which will come to refuse it. "
@@ -54,7 +55,7 @@ class RidgeSearchAdapter(SearchAdapter):
             scoring=recorder if self.store_cv_results else scoring,
             alpha_per_target=self.alpha_per_target,
             fit_intercept=self.fit_intercept,
-            tol=0.0,
+            tol=DIRECT_TOL,
         )
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
         self.alpha_, self.best_score_ = native.alpha_, native.best_score_

@@ -112,7 +112,7 @@ def _by_columns(
     disagreement.
     """
     data, weights = side.data, _weights(side.data)
-    gram = data.columns.gram()
+    gram = side.symmetric_gram()
 
     def weigh(rows: Floats) -> Floats:
         return rows if weights is None else rows * weights

@@ -147,6 +147,14 @@ class Side:
         np.fill_diagonal(gram, self.norms**2 + alpha)
         return gram
 
+    def symmetric_gram(self) -> Floats:
+        """M.T @ M for the columns, which the caller must not change."""
+        if self.is_gram_cached or self.data.kind.has_matrix_products:
+            return self._design.gram()
+        # For sparse rows, one triangle is far quicker to form than what the cache would hold.
+        gram = self.gram(0.0)
+        return np.where(np.tri(len(self), dtype=bool), gram, gram.T)
+
     def solve_for_duals(self, factor: Factor, rights: Floats) -> Floats:
         """inv(A A.T + alpha / v) @ right for each, given a factor of the rows' `gram`."""
         return self.sqrt_weights * factor.solve(self.sqrt_weights * rights)
