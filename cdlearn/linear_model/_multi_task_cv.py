@@ -20,6 +20,11 @@ from ._paths import enet_path, lasso_path
 class _MultiTaskSearch(_Quiet):
     _tuned = ParallelCDMultiTaskLasso
 
+    def _model(self, **changes: Any) -> Any:
+        """The folds need fewer digits than the last fit to be as accurate as scikit-learn's."""
+        tol = self.tol if "alpha" in changes else self.tol**0.75
+        return super()._model(tol=tol, **changes)
+
     def _read_target(self, y: Data, n_samples: int) -> Floats:
         if (targets := read_targets(self, y, n_samples)).ndim == 1:
             raise ValueError("y is 1-D. For mono-task outputs, use ElasticNetCV or LassoCV.")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import astuple, dataclass, replace
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._kernels.losses.softmax import Softmax
 from ..._kernels.stopping import REASONS, name_of
+from ..._kernels.sweeps.multi_task import GramSweeps
 from ..._types import Floats, Indices
 from .. import costs
 from ..certificate import Certificate
@@ -28,6 +30,8 @@ from .sweeping import Published, Steering
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
 # at least the first share of the one before, and it is solved to the second.
 STAGE_RATIO, STAGE_TOL = 0.5, 0.05
+# Past this many at one strength, the driver's Newton steps are the quicker way.
+MOST_GRAM_SWEEPS = 500
 NO_ROWS = np.empty(0, dtype=np.intp)
 
 
@@ -51,7 +55,7 @@ class Points(NamedTuple):
 class Segment:
     """Consecutive points of a path, with the held-out `rows`, and the last point's history."""
 
-    path: Path | MultinomialPath
+    path: Path | MultinomialPath | MultiTaskPath
     strengths: Floats
     rows: Indices
     points: Points
@@ -285,6 +289,56 @@ class MultinomialPath:
         self.methods = tuple(dict.fromkeys(self.methods + methods))
 
 
+class MultiTaskPath:
+    """A `Path` on the Gram matrix. From where its sweeps are too slow, the driver goes on."""
+
+    choices = Choices("cyclic", 1, 1.0)
+
+    def __init__(self, problem: Problem, strengths: Floats, settings: Settings) -> None:
+        self.problem, self.settings, self._strengths = problem, settings, strengths
+        self.methods: tuple[str, ...] = ("sweeps",)
+        design, loss = problem.design, problem.loss
+        baseline, gradient, _ = loss.at(np.zeros(loss.n_outputs * loss.n_rows))
+        rights = design.products_with_each(-gradient.reshape(loss.n_outputs, -1))
+        rights = np.ascontiguousarray(rights * (design.norms > 0))
+        self._sweeps = GramSweeps(design.gram(), rights, baseline, loss.n_rows, problem.penalty)
+        self._rest: Any = None
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """Whether each feature is a penalised block, and the Gram matrix is not far above X."""
+        loss, penalty, size = problem.loss, problem.penalty, len(problem.design)
+        if not (loss.is_quadratic and loss.n_outputs > 1 and problem.offset is None):
+            return False
+        source = problem.design.source
+        is_small = size <= source.gram_capacity and size**2 <= 4 * source.stored.n_stored
+        is_by_feature = problem.design.ids is None and len(penalty.weights) == size
+        return is_small and is_by_feature and penalty.is_convex and not len(penalty.unpenalised())
+
+    def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
+        """Solve at the next `count` strengths, or as many as are left."""
+        if self._rest is not None:
+            return self._rest.advance(count, held_out)
+        sweeps, tol, cap = self._sweeps, self.settings.tol, self.settings.max_iter
+        strengths, start, found = self._strengths[:count], sweeps.coefs, []
+        for strength in strengths.tolist():
+            if not (n_epochs := sweeps.solve(strength, tol, min(cap, MOST_GRAM_SWEEPS))):
+                self._rest = open_path(self.problem, self._strengths, self.settings, start)
+                return self._rest.advance(count, held_out)
+            found.append((n_epochs, perf_counter(), [*sweeps.certificate.values()], sweeps.coefs))
+        self._strengths = self._strengths[count:]
+        epochs, clocks, certificates, coefs = map(np.array, zip(*found, strict=True))
+        scores = scores_on(self.problem.design, np.concatenate(coefs), held_out)
+        w = coefs.transpose(0, 2, 1).reshape(len(coefs), -1)
+        points = Points(
+            np.full(len(w), REASONS.index("tol")), epochs, clocks, np.count_nonzero(w, axis=1),
+            certificates, -np.einsum("stj,j->st", coefs, self.problem.means),
+            scores.reshape(len(w), -1), w.nonzero()[1], w[w != 0],
+        )  # fmt: skip
+        history = np.array([[epochs[-1], clocks[-1], *certificates[-1, :2]]])
+        return Segment(self, strengths, held_out, points, history)
+
+
 def _multinomial_solver(problem: Problem, n_early: int = 0) -> Multinomial | None:
     """One on matrix products, if it takes this penalty and would repay its calls from Python."""
     penalty, design = problem.penalty, problem.design
@@ -304,12 +358,14 @@ def open_path(
     settings: Settings,
     guess: Floats | None = None,
     gram: Floats | None = None,
-) -> Path | MultinomialPath:
+) -> Path | MultinomialPath | MultiTaskPath:
     """The kind of path that suits the problem."""
     n_early = len(strengths) if settings.gradient_tol else 0
     if settings.is_automatic and (solver := _multinomial_solver(problem, n_early)):
         return MultinomialPath(solver, problem, strengths, settings, guess)
     may_reduce = settings.is_automatic and settings.observer is None and strengths[-1] > 0
+    if may_reduce and guess is None and len(strengths) > 1 and MultiTaskPath.suits(problem):
+        return MultiTaskPath(problem, strengths, settings)
     if may_reduce and (reduction := reduce_rows(problem, len(strengths), settings.tol)):
         return ReducedPath(reduction, problem, strengths, settings, guess)
     return Path(problem, strengths, settings, guess, gram)
