@@ -33,8 +33,7 @@ cdef class Tweedie(Loss):
         super().__init__(y, weights)
         is_positive = y > 0
         self.a, self.b, self.has_flat_tail = 1 - power, 2 - power, not is_positive.all()
-        # A logarithm under a mask is not vectorised.
-        self.logs = np.log(y + ~is_positive) - 1e300 * ~is_positive
+        self.logs = np.log(y, out=np.full(len(y), -1e300), where=is_positive)
         self.powers = y if power == 1 else y ** self.b
 
     def first_intercepts(self, offset):
