@@ -171,7 +171,11 @@ def read_targets(estimator: Any, y: Data, n_samples: int, *, may_be_sparse: bool
         values, largest = y.data, abs(y.copy()).max(axis=0).toarray()
     else:
         values = y = np.require(y, np.float64, ("C", "A", "E"))
-        largest = np.maximum(y.max(axis=0), -y.min(axis=0))
+        # NumPy is slow along the rows of a narrow array, so only doubtful columns go singly.
+        columns = y.reshape(len(y), -1).T
+        doubtful = columns[np.abs(columns[:, 0]) < np.sqrt(SMALLEST_SQUARE)]
+        largest = np.maximum(doubtful.max(axis=1), -doubtful.min(axis=1))
+        largest = np.append(largest, np.maximum(y.max(), -y.min()))
     if (n_rows := y.shape[0]) != n_samples:
         raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {n_rows}.")
     if not np.all(largest < np.sqrt(LARGEST_SQUARE / n_samples)):

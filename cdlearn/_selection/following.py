@@ -18,12 +18,13 @@ from .._data.dataset import Dataset
 from .._estimators.penalised import NO_MINIMUM, PenalisedModel
 from .._input.parameters import check_flag, check_verbose
 from .._input.per_feature import because_of, feature_names
-from .._solvers.costs import BLOCK_ENTRIES
+from .._solvers.costs import BLOCK_ENTRIES, SMALL_PROBLEM
 from .._solvers.glm.path import NO_ROWS, Segment, open_path
 from .._solvers.glm.separation import separating_features
 from .._types import Data, Floats, Indices
 
-# A path returns to Python this many times, or more if its held-out predictors would exceed a block.
+# A path returns to Python this many times, or once if it is small; and more often if its held-out
+# predictors would exceed a block.
 N_SEGMENTS = 8
 
 
@@ -100,7 +101,8 @@ def follow(
         open_path(p, alphas, settings, w, gram) for p, w in zip(problems, guesses, strict=True)
     ]
     width = len(held_out) * sum(problem.loss.n_outputs for problem in problems)
-    pace = pace or Pace(math.ceil(len(alphas) / N_SEGMENTS))
+    is_small = data.columns.source.stored.n_stored < SMALL_PROBLEM
+    pace = pace or Pace(len(alphas) if is_small else math.ceil(len(alphas) / N_SEGMENTS))
     count = max(min(pace.step, BLOCK_ENTRIES // (width + 1)), 1)
     short: dict[int, float] = {}
     with ExitStack() as stack:

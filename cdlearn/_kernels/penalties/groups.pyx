@@ -16,11 +16,18 @@ cdef void shrink_group(double* z, const double* step, const double* scales, Py_s
     and nearly linear in t, so Newton's method rises to the root in a few steps.
     """
     cdef Py_ssize_t j, _trial
-    cdef double longest = 0, total = 0, scale, length, t, slope, inverse, rise
+    cdef double longest = 0, shortest = INFINITY, total = 0, scale, length, t, slope, inverse, rise
     for j in range(size):
         scale = scales[j] if scales else 1
         longest, total = max(longest, step[j] * scale * scale), total + (z[j] * scale) ** 2
+        shortest = min(shortest, step[j] * scale * scale)
     t = max(sqrt(total) - strength * longest, 0) / (1 + ridge * longest)
+    if shortest == longest:
+        # With equal steps, that is the root already.
+        inverse = 1 / (1 + longest * (strength / t + ridge)) if t else 0
+        for j in range(size):
+            z[j] = z[j] * inverse if t else 0
+        return
     for _trial in range(60 if strength else 0):
         total = slope = 0
         for j in range(size):
