@@ -1,12 +1,14 @@
 """LinearSVC and LinearSVR against their namesakes in scikit-learn."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import svm as theirs
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -106,3 +108,28 @@ def test_a_saved_model_names_only_public_classes():
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_default_objective_is_no_worse_than_liblinears(seed):
+    rng = np.random.default_rng(seed)
+    n, p = rng.choice([30, 250]), rng.choice([5, 300])
+    rows = rng.normal(1, size=(n, p)) * (rng.random((n, p)) < 0.2) * (rng.random((n, 1)) < 0.9)
+    y, weights = np.sign(rows @ rng.normal(size=p) + rng.normal(size=n)), rng.integers(0, 3, n)
+    loss = ("squared_hinge", "hinge", "epsilon_insensitive")[seed % 3]
+    C, scaling = 10 ** rng.uniform(-3, 2), 10 ** rng.uniform(-2, 3)
+    params = {"C": C, "intercept_scaling": scaling, "loss": loss, "random_state": 0}
+    name = "LinearSVC" if "hinge" in loss else "LinearSVR"
+
+    def objective(model):
+        errors = 1 - y * (rows @ model.coef_.ravel() + model.intercept_)
+        errors = np.maximum(errors, 0) if "hinge" in loss else np.abs(errors)
+        square = np.sum(model.coef_**2) + (model.intercept_[0] / scaling) ** 2
+        return square / 2 + C * weights @ errors ** (1 + (loss == "squared_hinge"))
+
+    model = getattr(ours, name)(**params).fit(sparse.csr_matrix(rows), y, weights)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        repeated = np.repeat(np.arange(n), weights)
+        expected = getattr(theirs, name)(**params).fit(rows[repeated], y[repeated])
+    assert objective(model) <= (1 + 1e-9) * objective(expected)

@@ -158,8 +158,36 @@ def test_probabilities_must_be_asked_for_before_the_fit():
     assert not hasattr(model, "predict_proba")
     with pytest.raises(NotFittedError, match="fitted with probability=False"):
         model.set_params(probability=True).predict_proba(X)
-    with pytest.raises(ValueError, match="class 'rare' has one"):
-        model.fit(X, ["rare", *TWO[1:]])
+
+
+@pytest.mark.parametrize("n", [3, 80])
+def test_a_class_of_one_row_has_probabilities(n):
+    y = ["rare", "yes", "no", *TWO[3:]][:n]
+    model = ours.SVC(probability=True).fit(X[:n], y)
+    probabilities = model.predict_proba(NEW)
+    assert_allclose(probabilities.sum(axis=1), 1)
+    assert probabilities[:, 1].mean() < 3 / n
+    assert_array_equal(model.predict(NEW), ours.SVC().fit(X[:n], y).predict(NEW))
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_a_score_of_zero_votes_as_in_libsvm(n_classes):
+    rows, y, far = np.eye(n_classes), np.arange(n_classes), np.full((1, n_classes), 1e3)
+    model, expected = (module.SVC(C=0.5, gamma=1e3).fit(rows, y) for module in (ours, theirs))
+    assert not model.set_params(decision_function_shape="ovo").decision_function(far).any()
+    assert model.predict(far) == expected.predict(far) == n_classes - 1
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "linear"])
+def test_pairs_of_very_different_sizes_are_libsvms(kernel):
+    rng = np.random.default_rng(0)
+    y = rng.permutation(np.repeat(range(5), [1, 20, 200, 7, 150 if kernel == "linear" else 900]))
+    rows = rng.normal(size=(len(y), 4)) + y[:, None]
+    model, expected = (
+        module.SVC(kernel=kernel, tol=1e-7, decision_function_shape="ovo").fit(rows, y)
+        for module in (ours, theirs)
+    )
+    assert_allclose(model.decision_function(NEW), expected.decision_function(NEW), atol=1e-3)
 
 
 @every_task

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._caching import cached_property
 from .._data.dataset import Dataset
 from .._data.kernel import Kernel
-from .._data.kernel_design import KernelDesign, kernel_products
+from .._data.kernel_design import DualBlock, KernelDesign, add_kernel_products
 from .._input.containers import as_floats
 from .._input.gate import is_dask, read_sample_weight, read_test_data
 from .._input.kernels import check_kernel_parameters, read_kernel
@@ -197,14 +197,11 @@ class KernelModel(KernelParameters, LinearEstimator):
         kernel, n_rows = self._kernel, matrix.shape[0]
         kept = self.support_ if kernel.is_precomputed else self.support_vectors_
         n_threads = count_threads(check_n_jobs(self.n_jobs), n_rows * kept.size)
-        scores = np.zeros((n_rows, *self.dual_coef_.shape[:-1]), order="F")
-        for outputs, places, duals in self._dual_blocks():
-            rows = kept if places is None else kept[places]
-            scores[..., outputs] += kernel_products(kernel, matrix, rows, duals, n_threads)
-        scores += self.intercept_
-        return scores
+        scores = np.zeros((*self.dual_coef_.shape[:-1], n_rows))
+        add_kernel_products(kernel, matrix, kept, list(self._dual_blocks()), n_threads, scores)
+        return np.add(scores.T, self.intercept_, out=scores.T)
 
-    def _dual_blocks(self) -> Iterator[tuple[Indices | slice, Indices | None, Floats]]:
+    def _dual_blocks(self) -> Iterator[DualBlock]:
         """Dense blocks that cover the non-zero duals: outputs, places in `support_`, and values."""
         yield slice(None), None, self.dual_coef_[..., self.support_]
 

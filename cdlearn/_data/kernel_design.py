@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -219,28 +220,44 @@ def _matrix(kernel: Kernel, X: Any, cache: KernelCache, n_threads: int) -> Kerne
     return GivenMatrix(matrix.block(_every(X), _every(X), False, n_threads))
 
 
+# Some outputs, the places among the training rows that they use (None for all), and their duals.
+DualBlock = tuple[Indices | slice, Indices | None, Floats]
+
+
 def kernel_products(kernel: Kernel, X: Any, rows: Any, coef: Floats, n_threads: int) -> Floats:
     """K(X, rows) @ coef.T, by blocks. `rows` is from `KernelDesign.training_rows`."""
-    x = np.atleast_2d(coef).astype(np.float64, copy=False)
-    scores = np.zeros((X.shape[0], *coef.shape[:-1]))
-    result = scores.reshape(len(scores), len(x))
-    X = X.tocsr() if sparse.issparse(X) else X
-    if not rows.shape[0]:
-        return scores
-    if kernel.is_precomputed:
-        for run in runs(X.shape[0], BATCH_ENTRIES // len(rows) + 1):
-            result[run] = X[run][:, rows] @ x.T
-    elif callable(kernel.function):
-        matrix = FunctionMatrix(kernel.function, X, rows)
-        result[:] = matrix.times(_every(X), _every(rows), x, False, n_threads).T
-    else:
-        _fill_by_formula(kernel, X, rows, x, n_threads, result)
-    return scores
+    scores = np.zeros((*coef.shape[:-1], X.shape[0]))
+    add_kernel_products(kernel, X, rows, [(slice(None), None, coef)], n_threads, scores)
+    return scores.T
 
 
-def _fill_by_formula(
-    kernel: Kernel, X: Any, rows: Any, x: Floats, n_threads: int, out: Floats
+def add_kernel_products(
+    kernel: Kernel, X: Any, rows: Any, blocks: Sequence[DualBlock], n_threads: int, out: Floats
 ) -> None:
+    """The same for duals that come in dense blocks. `out` has a row for each output."""
+    X, out = X.tocsr() if sparse.issparse(X) else X, np.atleast_2d(out)
+    for run, matrix in _by_batches(kernel, X, rows, n_threads) if rows.shape[0] else ():
+        for outputs, places, duals in blocks:
+            x = np.atleast_2d(duals).astype(np.float64, copy=False)
+            if not len(used := _every(rows) if places is None else places):
+                continue
+            if matrix is None:
+                out[outputs, run] += (X[run][:, rows[used]] @ x.T).T
+            else:
+                every = np.arange(out[0, run].size, dtype=np.intp)
+                out[outputs, run] += matrix.times(every, used, x, False, n_threads)
+
+
+def _by_batches(
+    kernel: Kernel, X: Any, rows: Any, n_threads: int
+) -> Iterator[tuple[slice, KernelMatrix | None]]:
+    """Runs of X's rows, each with its K against the training rows; or None if X itself is K."""
+    if kernel.is_precomputed:
+        yield from ((run, None) for run in runs(X.shape[0], BATCH_ENTRIES // len(rows) + 1))
+        return
+    if callable(kernel.function):
+        yield slice(None), FunctionMatrix(kernel.function, X, rows)
+        return
     rows = in_rows(rows)
     right = _points(kernel, rows, rows, n_threads)
     is_sparse = sparse.issparse(rows)
@@ -250,5 +267,4 @@ def _fill_by_formula(
         batch = X[run]
         if sparse.issparse(batch) != is_sparse:
             batch = sparse.csr_matrix(batch, dtype=np.float64) if is_sparse else batch.toarray()
-        matrix = FormulaMatrix(kernel, _points(kernel, in_rows(batch), rows, n_threads), right)
-        out[run] = matrix.times(_every(batch), _every(rows), x, False, n_threads).T
+        yield run, FormulaMatrix(kernel, _points(kernel, in_rows(batch), rows, n_threads), right)

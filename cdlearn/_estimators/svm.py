@@ -18,6 +18,8 @@ from .._base.kernel_model import KernelModel, support_of
 from .._base.outputs import SparseRow, stacked
 from .._base.pairs import PairwiseClassifier, class_pairs, pairs_by_class
 from .._data.dataset import Dataset
+from .._data.kernel import Kernel
+from .._data.kernel_design import DualBlock
 from .._input.parameters import check_option, check_real
 from .._solvers.kernel.decomposition import solve_by_decomposition
 from .._solvers.kernel.small_pairs import solve_small_pairs
@@ -39,6 +41,8 @@ SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
 # Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin. Newton's method
 # keeps the coefficients apart from that sum, and goes further.
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
+# Up to this many rows, a linear pair of classes is quicker on its Gram matrix.
+MOST_LINEAR_ROWS = 512
 
 
 # Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, the settings, and
@@ -254,20 +258,30 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         self, data: Dataset, members: Sequence[Indices], settings: Settings
     ) -> Iterator[tuple[int, int, BinaryModel]]:
         is_plain = data.fit_intercept and self.loss == "hinge" and settings.is_automatic
-        if not (is_plain and self._has_kernel) or (self.warm_start and hasattr(self, "dual_coef_")):
+        if not is_plain or (self.warm_start and hasattr(self, "intercept_")):
             return
-        pairs = solve_small_pairs(self._kernel_rows(data), members, self._costs(data), settings)
+        if self._has_kernel:
+            rows = self._kernel_rows(data)
+        elif data.kind.has_matrix_products and 2 * max(map(len, members)) <= MOST_LINEAR_ROWS:
+            rows = data.kernel_rows(Kernel("linear", 1.0, 1, 0.0))
+        else:
+            return
+        pairs = solve_small_pairs(rows, members, self._costs(data), settings)
         for earlier, later, samples, solution in pairs:
             if settings.observer is not None:
                 settings.observer(solution.n_epochs, solution.certificate, None, True)
-            duals = SparseRow(solution.x, samples)
-            yield earlier, later, BinaryModel(duals, solution.intercept, solution)
+            duals: Any = SparseRow(solution.x, samples)
+            model = BinaryModel(duals, solution.intercept, solution)
+            if not self._has_kernel:
+                coef = data.rows.take(samples).combine(solution.x)
+                model = self._finished(coef, solution.intercept, replace(solution, x=duals))
+            yield earlier, later, model
 
     def _finished_pair(self, model: BinaryModel, samples: Indices) -> BinaryModel:
         model = super()._finished_pair(model, samples)
         return model._replace(coef=model.solution.x) if self._has_kernel else model
 
-    def _dual_blocks(self) -> Iterator[tuple[Indices | slice, Indices | None, Floats]]:
+    def _dual_blocks(self) -> Iterator[DualBlock]:
         """A support vector counts only in the pairs of its own class."""
         if not self._is_pairwise:
             yield from super()._dual_blocks()

@@ -112,7 +112,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         classes, labels = read_labels(y)
         factors, calibrated = _class_factors(self.class_weight, classes, labels), None
         if self._has_probability():
-            calibrated = self._calibration(classes, labels, factors).fit(X, labels, sample_weight)
+            calibrated = self._calibration(labels, factors).fit(X, labels, sample_weight)
             native = calibrated.calibrated_classifiers_[0].estimator._model
         else:
             native = DualCDSVM(multi_class="ovo", random_state=self._seed)
@@ -151,20 +151,24 @@ class SVC(ClassifierMixin, LibsvmAdapter):
     def _has_probability(self) -> bool:
         return self.probability != "deprecated" and check_flag(self.probability, "probability")
 
-    def _calibration(self, classes: Any, labels: Indices, factors: Floats) -> Any:
+    def _calibration(self, labels: Indices, factors: Floats) -> Any:
         """What scikit-learn advises in place of `probability`, on shuffled folds as LIBSVM's."""
         # These take longer to import than a small model takes to fit.
         from sklearn.calibration import CalibratedClassifierCV
         from sklearn.model_selection import StratifiedKFold
 
-        sizes = np.bincount(labels)
-        if sizes.min() < 2:
-            raise ValueError(
-                "probability=True cross-validates, so each class needs two rows; class "
-                f"{classes.tolist()[sizes.argmin()]!r} has one. Drop it, or use probability=False."
-            )
-        n_folds = min(CALIBRATION_FOLDS, int(sizes.min()))
-        folds = StratifiedKFold(n_folds, shuffle=True, random_state=self._seed)
+        sizes = np.bincount(labels)[labels]
+        rest, alone = np.flatnonzero(sizes > 1), np.flatnonzero(sizes == 1)
+        folds = [(rest, rest)]
+        if len(rest):
+            n_folds = min(CALIBRATION_FOLDS, int(sizes[rest].min()))
+            splitter = StratifiedKFold(n_folds, shuffle=True, random_state=self._seed)
+            folds = [
+                (rest[train], rest[test]) for train, test in splitter.split(rest, labels[rest])
+            ]
+        # A class's only row cannot be held out. Every fold trains on it, and the first scores it.
+        folds = [(np.union1d(train, alone), test) for train, test in folds]
+        folds[0] = folds[0][0], np.union1d(folds[0][1], alone)
         plain = clone(self).set_params(probability=False, decision_function_shape="ovr")
         # Its folds know the classes only by their numbers.
         plain.class_weight = dict(enumerate(factors))
