@@ -72,6 +72,7 @@ LINEAR = [
     *drop_ins(),
     (ParallelCDLasso(0.01, fit_intercept=False), "several"),
     (ParallelCDLasso(0.01, prune=0.1), "positive"),
+    *((linear_model.RidgeClassifier(), y) for y in ("labels", "sparse labels")),
     (ParallelCDLassoCV(), "positive"),
     (DualCDRidge(prune=0.1), "several"),
     (DualCDRidgeCV(), "several"),

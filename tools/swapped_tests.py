@@ -1,8 +1,8 @@
 """Run scikit-learn's installed tests on cdlearn's drop-ins. Arguments are passed to pytest.
 
 A case counts if it fails, or if it fits one of the drop-ins. It is left aside, whether it passes or
-not, if its source uses scikit-learn's private code. The run fails if too few cases pass, or if the
-manual does not name a test that fails.
+not, if it calls or patches scikit-learn's private code, or asks a model for a private attribute.
+The run fails if too few cases pass, or if the manual does not name a test that fails.
 """
 
 import functools
@@ -33,7 +33,8 @@ NAMES = {name: module for module in TESTS for name in import_module(f"cdlearn.{m
 DIFFERENCES = Path(__file__).parents[1] / "doc" / "scikit-learn.md"
 LEAST_SHARE = 0.95
 ADAPTER = re.compile(rf"\b({'|'.join(NAMES)})\b")
-PRIVATE = re.compile(r"\bcd_fast\.|\bmonkeypatch\.|(?<!def )\b_[A-Za-z]\w+(?=\()|(?<=\.)_[a-z]\w+")
+PRIVATE = re.compile(r"\bcd_fast\.|\bmonkeypatch\.|(?<!def )\b_[A-Za-z]\w+(?=\()")
+PRIVATE_ATTRIBUTE = re.compile(r"has no attribute '_[a-z]")
 
 
 def source_of(item):
@@ -44,7 +45,9 @@ def source_of(item):
     return text + "".join(map(inspect.getsource, own))
 
 
-def uses_private_code(item):
+def uses_private_code(item, error):
+    if error and error.errisinstance(AttributeError) and PRIVATE_ATTRIBUTE.search(str(error.value)):
+        return True
     private = f"sklearn.{MODULE_OF_FILE[item.path]}._"
     used = [getattr(item.module, name, None) for name in PRIVATE.findall(source_of(item))]
     # The tests' own helpers, and scikit-learn's general utilities, are private too.
@@ -83,7 +86,7 @@ class Swap:
     def pytest_runtest_makereport(self, item, call):
         report = yield
         if report.failed or (call.when == "call" and report.passed and self.has_fitted):
-            outcome = "left aside" if uses_private_code(item) else report.outcome
+            outcome = "left aside" if uses_private_code(item, call.excinfo) else report.outcome
             self.outcomes[MODULE_OF_FILE[item.path]][outcome] += 1
             if outcome == "failed":
                 self.failures[item.originalname] += 1
