@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from benchmarks.as_typed.draws import Draw, draw
 from benchmarks.as_typed.models import MODELS
@@ -31,12 +32,16 @@ IMPORT = (
 
 
 class Outcome(NamedTuple):
-    """The seconds of both libraries, and the relative excess of our objective over theirs."""
+    """The seconds of both libraries, and the relative excess of our objective over theirs.
+
+    On few cores, scikit-learn's pools of threads can hinder each other. So it is also timed on one.
+    """
 
     model: str
     title: str
     ours: float
     theirs: float
+    theirs_on_one_thread: float
     excess: float
     is_worse: bool
 
@@ -45,16 +50,22 @@ class Outcome(NamedTuple):
         """How many times as fast cdlearn is."""
         return self.theirs / self.ours
 
+    @property
+    def cautious_ratio(self) -> float:
+        """The same against the quicker of scikit-learn's two times."""
+        return min(self.theirs, self.theirs_on_one_thread) / self.ours
+
     def __str__(self) -> str:
         return (
             f"{self.model:<22}{self.title:<52}{1e3 * self.ours:8.1f} ms{1e3 * self.theirs:8.1f} ms"
-            f"{self.ratio:8.2f}x  objective {self.excess:+.0e}{' WORSE' * self.is_worse}"
+            f"{self.ratio:8.2f}x{self.cautious_ratio:8.2f}x"
+            f"  objective {self.excess:+.0e}{' WORSE' * self.is_worse}"
         )
 
 
 def find(library: str, name: str) -> Any:
-    """Return a library's class, or None if it has none of that name."""
-    return getattr(import_module(f"{library}.{MODELS[name].module}"), name, None)
+    """Return a library's class."""
+    return getattr(import_module(f"{library}.{MODELS[name].module}"), name)
 
 
 def job(estimator: Any, X: Any, y: Any) -> Any:
@@ -87,14 +98,17 @@ def race(name: str, problem: Draw, rounds: int) -> Outcome | None:
     except FloatingPointError:  # its graphical lasso gives up on ill-conditioned data
         return None
     later = interleave(dict(enumerate(calls)), rounds - 1)
+    with threadpool_limits(1):
+        serial = take_turn(calls[1]).seconds
     is_worse = not excess <= ROUNDING["float32" in problem.title]
     seconds = min(ours.seconds, later[0]), min(theirs.seconds, later[1])
-    return Outcome(name, problem.title, *seconds, excess, is_worse)
+    return Outcome(name, problem.title, *seconds, serial, excess, is_worse)
 
 
 def summary(outcomes: list[Outcome], n_failures: int) -> str:
     """Return the headline."""
     ratios = [outcome.ratio for outcome in outcomes]
+    cautious = [outcome.cautious_ratio for outcome in outcomes]
     long = [o for o in outcomes if max(o.ours, o.theirs) > NOTICEABLE_SECONDS]
     worst = min(long or outcomes, key=lambda outcome: outcome.ratio)
     is_met = geometric_mean(ratios) >= TARGET_MEAN and worst.ratio >= TARGET_WORST
@@ -106,7 +120,9 @@ def summary(outcomes: list[Outcome], n_failures: int) -> str:
         f"scikit-learn fails on another {n_failures}.\n"
         f"The worst ratio among fits of over {1e3 * NOTICEABLE_SECONDS:.0f} ms is "
         f"**{figure(worst.ratio)}**: `{worst.model}` on {worst.title}.\n"
-        f"The target of {TARGET_MEAN:g}x and {TARGET_WORST:g}x is {verdict(is_met).lower()}."
+        f"The target of {TARGET_MEAN:g}x and {TARGET_WORST:g}x is {verdict(is_met).lower()}.\n"
+        "If scikit-learn is limited to one thread wherever that is quicker, the mean is "
+        f"**{figure(geometric_mean(cautious))}** and the median **{figure(median(cautious))}**."
     )
 
 
@@ -117,8 +133,10 @@ def class_table(outcomes: list[Outcome]) -> str:
         own = [outcome for outcome in outcomes if outcome.model == name]
         ratios = [outcome.ratio for outcome in own]
         figures = [f"{figure(statistic(ratios))}x" for statistic in (geometric_mean, min, max)]
+        figures.append(f"{figure(geometric_mean(o.cautious_ratio for o in own))}x")
         rows.append([f"`{name}`", *figures, f"{sum(o.is_worse for o in own)} of {len(own)}"])
-    return markdown_table(["Class", "Mean", "Worst", "Best", "Worse objective"], rows)
+    header = ["Class", "Mean", "Worst", "Best", "Mean if limited", "Worse objective"]
+    return markdown_table(header, rows)
 
 
 def fixed_costs(rounds: int) -> str:
@@ -151,7 +169,7 @@ def main() -> None:
     if not arguments.cap >= 0.05:
         parser.error("--cap must be at least 0.05, or some classes have no problem that fits")
     warnings.simplefilter("ignore")
-    names = [name for name in arguments.model or MODELS if find("cdlearn", name)]
+    names = arguments.model or list(MODELS)
     outcomes = []
     for name in names:
         for index in range(arguments.draws):

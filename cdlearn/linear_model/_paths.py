@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from .. import ParallelCDMultiTaskLasso
-from .. import enet_path as native_path
 from .._adapters.docstrings import public
 from .._adapters.translation import (
     check_precompute,
@@ -21,7 +20,6 @@ from .._adapters.translation import (
 )
 from .._input.containers import as_array, as_floats
 from .._input.gate import read_sample_weight, read_targets, read_test_data, refuse_dask
-from .._selection.grids import read_alphas
 from .._types import Data
 
 # What may be given as `**params`, with the defaults.
@@ -92,6 +90,9 @@ def enet_path(
     n_iters : list of int
         Only if `return_n_iter`.
     """
+    # `Lasso.path` is this function, and a single fit should not load the searches.
+    from .. import enet_path as native_path
+
     if unknown := sorted(params.keys() - EXTRAS.keys()):
         raise ValueError(f"Unexpected parameters in params: {unknown}. It takes {list(EXTRAS)}.")
     check_precompute(precompute, may_be_auto=True)
@@ -133,6 +134,8 @@ def _coupled_path(
     **parameters: Any,
 ) -> tuple[Any, ...]:
     """The multi-task model at each alpha, started from the one before."""
+    from .._selection.grids import read_alphas
+
     model = ParallelCDMultiTaskLasso(fit_intercept=False, warm_start=True, **parameters)
 
     def strongest() -> float:
