@@ -14,7 +14,8 @@ Snapshot = Callable[[], tuple[Floats, float]]
 # Hears of each certificate, with the epoch and whether it is the last. True asks for a stop.
 Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 # scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
-GRADIENT_MARGIN = 4
+# So the slopes, and the error as a share of the baseline, must be this far within it.
+GRADIENT_MARGIN, ERROR_MARGIN = 4, 50
 # Where the gap is loose, the error is estimated as this many times the last step's fall.
 FALLS_LEFT = 10
 
@@ -45,7 +46,7 @@ class Settings:
         scikit-learn tests only the slope, which small features would pass at once.
         """
         tol, error = self.gradient_tol, min(estimate.gap, FALLS_LEFT * abs(fall))
-        return GRADIENT_MARGIN * steepest < tol and error < tol * estimate.objective
+        return GRADIENT_MARGIN * steepest < tol and ERROR_MARGIN * error < tol * estimate.baseline
 
     def flat_tol(self, n_rows: int, ridge: float, objective: float) -> float:
         """A relative gap that implies `is_flat`, given n times the objective and the largest ridge.

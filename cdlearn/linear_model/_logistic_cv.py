@@ -11,7 +11,7 @@ from sklearn import get_config
 from sklearn.base import clone
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from .._adapters.docstrings import public
 from .._adapters.translation import float_type, iterations, require_numeric_columns
@@ -62,6 +62,9 @@ class LogisticRegressionCV(LogisticRegression):
         Any intercept comes last. The legacy form is a dict by class, as is that of `scores_`,
         and has the alphas before the ratios, as has that of `n_iter_`.
     """
+
+    # `score` only passes its weights on to the scorer.
+    __metadata_request__score = {"sample_weight": UNUSED}  # noqa: RUF012
 
     alpha: ClassVar[float]  # type: ignore[misc]
     C: ClassVar[float]  # type: ignore[misc]

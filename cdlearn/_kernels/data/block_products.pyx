@@ -68,12 +68,29 @@ cdef inline void _square(floating* values, Py_ssize_t count) noexcept nogil:
         values[k] *= values[k]
 
 
+cdef bint _needs_no_panel(Vectors A, const Product* job, Py_ssize_t top,
+                          Py_ssize_t bottom) noexcept nogil:
+    """Whether these vectors already are one. A narrow block reads them too seldom for a copy."""
+    cdef Py_ssize_t i
+    if job.squares or A.position_shift or A.vector_shift or job.row_bytes > 2 * LINE:
+        return False
+    for i in range(top + 1, bottom):
+        if A.start[i] != A.start[i - 1] + A.length:
+            return False
+    return A.value_size == job.item_bytes
+
+
 cdef void _add_panel(Vectors A, const Product* job, Py_ssize_t top, Py_ssize_t bottom,
                      Py_ssize_t left, Py_ssize_t right, unsigned char* panel,
                      unsigned char* out) noexcept nogil:
     cdef Py_ssize_t i, line, n_lines = (right - left) * A.value_size // <Py_ssize_t>LINE + 1
     cdef const char* upcoming
-    for i in range(top, bottom):
+    cdef const void* entries = panel
+    cdef Py_ssize_t pitch = PITCH
+    cdef bint is_in_place = _needs_no_panel(A, job, top, bottom)
+    if is_in_place:
+        entries, pitch = A.any_values + (A.start[top] + left) * A.value_size, A.length
+    for i in range(top, top if is_in_place else bottom):
         # The pieces are too short for the processor to guess where the next begins.
         upcoming = A.any_values + (A.start[min(i + 2, A.n_vectors - 1)] + left) * A.value_size
         for line in range(n_lines):
@@ -86,10 +103,10 @@ cdef void _add_panel(Vectors A, const Product* job, Py_ssize_t top, Py_ssize_t b
         elif job.squares:
             _square(<double*>panel + (i - top) * PITCH, right - left)
     if job.is_transposed:
-        simd_add_product(job.is_single, panel, 1, PITCH, right - left, bottom - top,
+        simd_add_product(job.is_single, entries, 1, pitch, right - left, bottom - top,
                          job.block + top * job.row_bytes, out + left * job.row_bytes, job.width)
     else:
-        simd_add_product(job.is_single, panel, PITCH, 1, bottom - top, right - left,
+        simd_add_product(job.is_single, entries, pitch, 1, bottom - top, right - left,
                          job.block + left * job.row_bytes, out + top * job.row_bytes, job.width)
 
 

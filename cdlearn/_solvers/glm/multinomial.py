@@ -187,6 +187,8 @@ class Multinomial(ABC):
     def _scores(self, design: Design, model: Floats, precision: Any) -> Any:
         # The last residuals go first, so that only one such array exists at a time.
         self._residuals = None
+        if not model[:-1].any():
+            return as_block(np.broadcast_to(0.0, (design.length, model.shape[1])), precision)
         return design.combine_block(as_block(model[:-1], precision))
 
     def _evaluate(self, design: Design, precision: Any, x: Floats) -> Iterate:

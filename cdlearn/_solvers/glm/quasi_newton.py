@@ -14,9 +14,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ..._data.design import Design
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import falls_enough
 from ..._kernels.linalg.weighted_sums import weighted_inner
@@ -180,24 +182,47 @@ def solve_if_strong(
     return Solution(w, certificate, "tol", n_epochs, history, choices, ("lbfgs",), intercept)
 
 
+class _Directions:
+    """Those of L-BFGS, with a preconditioner that is diagonal until the Hessian would pay."""
+
+    def __init__(self, point: _Descent, design: Design, ridges: Floats, settings: Settings) -> None:
+        self._point, self._settings = point, settings
+        self._new_memory = partial(Memory, len(ridges), STEPS_REMEMBERED, design.n_threads)
+        self.memory, scales = self._new_memory(), 1 / levelled(point.bends + ridges)
+        self.precondition: Callable[[Floats], Floats] = partial(np.multiply, scales)
+        self._hessian_cost, self._driver_cost = costs.rivals_in_steps(design)
+        self._renewal: float = LEAST_INTERVAL
+
+    def adapt(self, values: list[float]) -> bool:
+        """Given the objectives so far, make later steps cheaper. False if the driver would be."""
+        n_steps, hessian, driver = len(values) - 1, self._hessian_cost, self._driver_cost
+        # An early forecast is rough, so it is believed only within a multiple of the past.
+        left = min(steps_left(values, self._settings.tol), 4 * n_steps + 2 * FEW_STEPS)
+        may_round = n_steps == LEAST_INTERVAL and self._settings.gradient_tol > SINGLE_ROUNDING
+        if may_round and min(left, hessian) > 2 * FEW_STEPS:
+            self._point.round_x()
+        if n_steps < self._renewal or left <= min(hessian, driver) + FEW_STEPS:
+            return True
+        if hessian <= driver:
+            self.memory, self.precondition = self._new_memory(), self._point.inverse_hessian()
+            self._renewal = n_steps + max(LEAST_INTERVAL, hessian / 2)
+        return hessian <= driver
+
+
 def _descend(
     point: _Descent, problem: Problem, ridges: Floats, settings: Settings
 ) -> tuple[list[tuple[float, ...]], Certificate | None]:
-    """Rows of a history, and a certificate if one has met `tol`."""
-    design, n, may_be_weak = problem.design, problem.design.length, settings.gradient_tol > 0
-    precondition: Callable[[Floats], Floats] = (1 / levelled(point.bends + ridges)).__mul__
-    hessian, driver = costs.rivals_in_steps(design)
-    renewal: float = LEAST_INTERVAL
-    may_round = settings.gradient_tol > SINGLE_ROUNDING
-    memory = Memory(len(ridges), STEPS_REMEMBERED, problem.design.n_threads)
+    """Rows of a history, and a certificate if one has met `tol` or the gradient is flat."""
+    n, directions = problem.design.length, _Directions(point, problem.design, ridges, settings)
     baseline, gradient = point.value / n, point.gradient()
     rows: list[tuple[float, ...]] = []
+    most_steps = MOST_WEAK_STEPS if settings.gradient_tol else MOST_STEPS
 
     def certify() -> Certificate:
         gap = inner(gradient, gradient / ridges) / (2 * n)
         return Certificate(point.value / n, gap, ROUNDING * baseline, baseline=baseline)
 
-    for epoch in range(min(MOST_WEAK_STEPS, settings.max_iter // 2) if may_be_weak else MOST_STEPS):
+    for epoch in range(min(most_steps, settings.max_iter // 2)):
         check_interrupt()
         goal = (certificate := certify()).allowed(settings.tol)
         if certificate.gap <= goal and not point.is_balanced:
@@ -208,31 +233,19 @@ def _descend(
         rows.append((epoch, time.perf_counter(), certificate.objective, certificate.gap))
         if max(certificate.gap, certificate.floor) <= goal:
             return rows, certificate
-        values = [row[2] for row in rows[-4:]]
-        if epoch and settings.is_flat(
-            np.abs(gradient).max() / n, values[-2] - values[-1], certificate
-        ):
-            return rows, certificate
-        if may_be_weak:
-            # An early forecast is rough, so it is believed only within a multiple of the past.
-            left = min(steps_left(values, settings.tol), 4 * epoch + 2 * FEW_STEPS)
-            if epoch == LEAST_INTERVAL and min(left, hessian) > 2 * FEW_STEPS and may_round:
-                point.round_x()
-            if epoch >= renewal and left > min(hessian, driver) + FEW_STEPS:
-                if driver < hessian:
-                    break
-                precondition, renewal = (
-                    point.inverse_hessian(),
-                    epoch + max(LEAST_INTERVAL, hessian / 2),
-                )
-                memory = Memory(len(ridges), STEPS_REMEMBERED, design.n_threads)
+        if settings.gradient_tol and epoch:
+            values, steepest = [row[2] for row in rows], np.abs(gradient).max() / n
+            if settings.is_flat(steepest, values[-2] - values[-1], certificate):
+                return rows, certificate
+            if not directions.adapt(values):
+                break
         elif epoch >= TRIAL_STEPS:
             fall = min(certificate.gap / rows[-1 - TRIAL_STEPS][3], 1)
             if not certificate.gap * fall ** (MOST_STEPS_LEFT / TRIAL_STEPS) < goal:
                 break
-        start, direction = point.w, memory.direction(gradient, precondition)
+        start, direction = point.w, directions.memory.direction(gradient, directions.precondition)
         if not ((slope := inner(gradient, direction)) < 0 and point.move(direction, slope)):
             break
         last, gradient = gradient, point.gradient()
-        memory.remember(point.w - start, gradient - last)
+        directions.memory.remember(point.w - start, gradient - last)
     return rows, None
