@@ -61,8 +61,11 @@ class SupportVectorModel(KernelModel):
 
     C: float
     loss: str
-    # The square of a constant feature that stands in for the intercept, as in LIBLINEAR.
-    _constant_square = 0.0
+
+    @property
+    def _constant_square(self) -> float:
+        """That of a constant feature which stands in for the intercept, as in LIBLINEAR."""
+        return 0.0
 
     def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
         solutions = super()._fit(data, y, settings)

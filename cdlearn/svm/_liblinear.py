@@ -63,12 +63,14 @@ class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
         return self.class_weight is not None and len(self.classes_) > 2
 
     def _row_weights(self, y: Indices, sample_weight: Floats | None) -> Floats | None:
-        self._own_weights = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
+        self._own_weights: Any = with_class_weights(
+            self.class_weight, self.classes_, y, sample_weight
+        )
         return sample_weight if self._weighs_each_label else self._own_weights
 
     def _label_weights(self, data: Dataset, is_member: Mask, k: int) -> Floats:
         others: Any = 1.0 if data.sample_weight is None else data.sample_weight
-        return np.where(is_member, self._own_weights, others)  # type: ignore[arg-type]
+        return np.where(is_member, self._own_weights, others)
 
     def _set_model(self, coefs: Floats, intercepts: Floats, y_ndim: int) -> None:
         super()._set_model(coefs, intercepts, y_ndim)

@@ -12,7 +12,6 @@ from .._adapters.docstrings import NO_EFFECT, public
 from .._adapters.translation import iterations, single_target, solver_parameters, total_weight
 from .._base.classifier import read_labels
 from .._base.fields import with_fields
-from .._estimators.svm import REGRESSION_LOSSES
 from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
@@ -22,19 +21,19 @@ from ._libsvm import DOC_LINK
 
 # Beyond these, the square of the constant feature or its inverse would swamp the other numbers.
 LEAST_SCALING, MOST_SCALING = 1e-50, 1e50
-# For each loss, the power of `tol` that is about the least relative error that LIBLINEAR leaves.
-TOL_POWERS = {
-    "squared_hinge": 2.25,
-    "hinge": 1.75,
-    "epsilon_insensitive": 1.25,
-    "squared_epsilon_insensitive": 2.25,
-}
+# The power of `tol` that is about the least relative error that LIBLINEAR leaves. It stops
+# much earlier under the loss "epsilon_insensitive", which takes the second.
+TOL_POWER, LOOSE_POWER = 2.25, 1.25
 # With this many rows for each feature, dense or sparse, the squared hinge is quicker in the primal.
 TALL_DENSE, TALL_SPARSE = 2, 20
 
 PARAMETERS = {
     "C": ("float", "The cost of the loss. A smaller one regularises more."),
-    "tol": ("float", "The objective is proved within a power of it, which matches LIBLINEAR's."),
+    "tol": (
+        "float",
+        "The objective is proved within ``tol**2.25`` of optimal, relatively; or "
+        " ``tol**1.25`` under the loss that is `LinearSVR`'s default.",
+    ),
     "dual": ('"auto" or bool', NO_EFFECT),
     "fit_intercept": ("bool", "Whether to fit an intercept. It is penalised."),
     "intercept_scaling": ("float", "The penalty is on the intercept divided by this."),
@@ -57,7 +56,8 @@ class LiblinearAdapter(Adapter):
         if check_flag(self.fit_intercept, "fit_intercept"):
             limits = LEAST_SCALING, MOST_SCALING
             scaling = check_real(self.intercept_scaling, "intercept_scaling", *limits)
-        return solver_parameters(given, TOL_POWERS[self.loss]) | {
+        power = LOOSE_POWER if self.loss == "epsilon_insensitive" else TOL_POWER
+        return solver_parameters(given, power) | {
             "fit_intercept": False,
             "intercept_scaling": scaling,
         }
@@ -203,7 +203,6 @@ class LinearSVR(LiblinearAdapter, RegressorAdapter):
         self._fit_and_copy(self._native(X, y, sample_weight), X, single_target(y), sample_weight)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
-        check_option(self.loss, "loss", REGRESSION_LOSSES)
         parameters = self._shared_parameters()
         return LiblinearSVR(self.C, epsilon=self.epsilon, loss=self.loss, **parameters)
 
