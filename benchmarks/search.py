@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import joblib
 import numpy as np
 
 from benchmarks.family import OURS, AbsentError, Case, Entrant, Family, Options, Problem
@@ -51,6 +52,7 @@ class Search:
         peers = [e for e in self.entrants if e.name != OURS]
         self.peers = sorted(peers, key=lambda peer: peer.name != self.case.favourite)
         self.ours = next((e for e in self.entrants if e.name == OURS), None)
+        self._objectives: dict[str, float | list[float]] = {}
         self._failed: list[tuple[str, Options]] = []
 
     @property
@@ -120,8 +122,11 @@ class Search:
         if entrant.threads == "argument":
             settings["n_threads"] = n_threads
         *cost, model = self.workers.fit(entrant, self.problem, settings, n_threads, timeout)
-        with np.errstate(all="ignore"):
-            return cost[0], cost[1], self.family.objective(self.problem, model)
+        # Most libraries give the same model in every turn, and a kernel's objective takes seconds.
+        if (key := joblib.hash(model)) not in self._objectives:
+            with np.errstate(all="ignore"):
+                self._objectives[key] = self.family.objective(self.problem, model)
+        return cost[0], cost[1], self._objectives[key]
 
     def note_fault(self, entrant: Entrant, error: Exception) -> None:
         """Report that a fit raised an error."""
