@@ -91,6 +91,13 @@ def test_a_label_matrix_is_predicted_in_its_container(model, container):
     assert_array_equal(sparse.csr_matrix(predicted).toarray(), expected.predict(X))
 
 
+def test_a_label_matrix_may_hold_signs():
+    X, Y, _ = problem(40, 8, 8)
+    assert_allclose(
+        RidgeClassifier().fit(X, np.sign(Y)).coef_, RidgeClassifier().fit(X, Y > 0).coef_
+    )
+
+
 @pytest.mark.parametrize("names", [["a", "b"], ["a", "b", "c"]])
 def test_a_scorer_sees_the_left_out_rows_classes(names):
     X, Y, _ = problem(24, 4, 4)

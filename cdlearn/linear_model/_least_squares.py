@@ -46,7 +46,7 @@ class _LeastSquares(RowRegressor):
             self.gram_ = Side.shorter(data).keep_gram()
         elif Side.shorter(data).has_tangled_levels:
             settings = replace(settings, tol=TANGLED_NORM * settings.tol)
-        fits = self._solve_systems(data, targets[:], [None] * len(targets), settings)
+        fits = self._solve_systems(data, list(targets), [None] * len(targets), settings)
         return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
 
 

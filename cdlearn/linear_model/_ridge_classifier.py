@@ -44,6 +44,8 @@ class _Signs(NamedTuple):
         if y is None:
             raise ValueError("A classifier requires y to be passed, but the target y is None.")
         if is_label_matrix(y):
+            if not sparse.issparse(y) and np.isin(y, (-1, 1)).all():
+                y = np.maximum(y, 0)
             labels, label_format = read_label_matrix(y)
             is_member, classes = labels.toarray() > 0, np.arange(labels.shape[1])
             factors = compute_sample_weight(class_weight, is_member) if class_weight else None

@@ -333,7 +333,7 @@ class MultiTaskPath:
         points = Points(
             np.full(len(w), REASONS.index("tol")), epochs, clocks, np.count_nonzero(w, axis=1),
             certificates, -np.einsum("stj,j->st", coefs, self.problem.means),
-            scores.reshape(len(w), -1), w.nonzero()[1], w[w != 0],
+            scores.reshape(len(w), -1), w.nonzero()[1].astype(float), w[w != 0],
         )  # fmt: skip
         history = np.array([[epochs[-1], clocks[-1], *certificates[-1, :2]]])
         return Segment(self, strengths, held_out, points, history)
