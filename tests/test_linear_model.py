@@ -340,3 +340,12 @@ def quick(name):
 @parametrize_with_checks([quick(name) for name in CLASSES])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_no_iterations_leave_the_logistic_model_at_its_start():
+    X, y = np.arange(12.0).reshape(6, 2), [0, 1, 0, 2, 1, 2]
+    model = ours.LogisticRegression(max_iter=0, warm_start=True)
+    assert_allclose(model.fit(X, y).predict_proba(X), 1 / 3)
+    fitted = model.set_params(max_iter=100).fit(X, y).predict_proba(X)
+    assert_allclose(model.set_params(max_iter=0).fit(X, y[::-1]).predict_proba(X), fitted)

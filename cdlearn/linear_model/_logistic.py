@@ -106,6 +106,8 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, A
         tasks = Tasks(self, X, y, sample_weight, **params)
         with tasks.passing_to(native):
             self._fit_native(native, X, y, sample_weight)
+        if self.max_iter == 0:
+            self._undo_epoch(native)
         if len(native.coef_) > 1:
             _centre_classes(native)
         self._copy_model(native, dtype)
@@ -118,6 +120,14 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, A
         )
         tasks.end()
         return self
+
+    def _undo_epoch(self, native: Any) -> None:
+        """A native fit takes at least one epoch, and max_iter=0 asks for the starting point."""
+        start = getattr(self, "coef_", None) if self.warm_start else None
+        if isinstance(start, np.ndarray) and start.shape == native.coef_.shape:
+            native.coef_, native.intercept_ = start.copy(), self.intercept_
+        else:
+            native.coef_, native.intercept_ = np.zeros_like(native.coef_), 0.0
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         check_option(self.solver, "solver", SOLVERS)

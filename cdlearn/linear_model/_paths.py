@@ -30,6 +30,7 @@ EXTRAS = {
     "random_state": None,
     "sample_weight": None,
     "do_screening": True,
+    "early_stopping": True,
 }
 
 
