@@ -21,6 +21,7 @@ from .._data.dataset import Dataset
 from .._data.kernel import Kernel
 from .._data.kernel_design import DualBlock
 from .._input.parameters import check_option, check_real
+from .._input.threads import count_threads
 from .._solvers.kernel.decomposition import solve_by_decomposition
 from .._solvers.kernel.small_pairs import solve_small_pairs
 from .._solvers.kernel.svm_problem import KernelDual
@@ -266,7 +267,8 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         if self._has_kernel:
             rows = self._kernel_rows(data)
         elif data.kind.has_matrix_products and 2 * max(map(len, members)) <= MOST_LINEAR_ROWS:
-            rows = data.kernel_rows(Kernel("linear", 1.0, 1, 0.0))
+            n_threads = count_threads(self.n_jobs, data.n_samples**2)
+            rows = replace(data.kernel_rows(Kernel("linear", 1.0, 1, 0.0)), n_threads=n_threads)
         else:
             return
         pairs = solve_small_pairs(rows, members, self._costs(data), settings)

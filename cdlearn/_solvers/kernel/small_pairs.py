@@ -26,6 +26,8 @@ from .working_sets import FIRST_SIZE
 FEW_ROWS = 200
 # The classes whose own blocks of K are held at one time have about this many rows in all.
 GROUP_ROWS = 4096
+# The short way is given up once it has failed this many times more than it has succeeded.
+LEAST_TRIAL = 4
 CHOICES = Choices("shuffle", 1, 1.0)
 
 
@@ -48,6 +50,7 @@ def solve_small_pairs(
     violations = [min(10 * tol, 1e-2), tol / 10, tol / 1000]
     violations = [1000 * ROUNDING] if sizes.sum() <= FEW_ROWS else violations
     errors = np.array([design.take(rows).entry_error() for rows in members])
+    n_tried = n_solved = 0
     numbers = np.cumsum(sizes[small]) // min(GROUP_ROWS, largest**2 // sizes[small].max(initial=1))
     for group in np.split(small, np.flatnonzero(np.diff(numbers)) + 1) if len(small) > 1 else ():
         squares = np.concatenate([design.block(members[c], members[c]).ravel() for c in group])
@@ -61,7 +64,10 @@ def solve_small_pairs(
             error = np.maximum(errors[first], errors[others])
             pairs = Pairs(band, starts, squares, places[is_paired], costs[columns], error)
             pairs.solve(np.array(violations), tol, design.n_threads)
-            yield from _solved(pairs, first, others, columns, starts)
+            yield from (solved := list(_solved(pairs, first, others, columns, starts)))
+            n_tried, n_solved = n_tried + len(others), n_solved + len(solved)
+            if 2 * n_solved + LEAST_TRIAL < n_tried:
+                return
 
 
 def _solved(
