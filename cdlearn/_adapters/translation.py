@@ -48,10 +48,11 @@ def solver_parameters(given: Mapping[str, Any], power: float = 2.0) -> dict[str,
 def tol_power(l1_ratio: Any) -> float:
     """For least squares with this share of L1 in its penalty, or with each of several.
 
-    The Lasso's gap is of the first order in the gradient, so `tol` itself would meet scikit-learn's
-    test. The rest is a margin for easy data, on which its last sweep goes far beyond that test.
+    The Lasso's gap is of the first order in the gradient, so a power of 1 would meet scikit-learn's
+    test, and with an L2 term 2 would. The rest is a margin: on easy data its last iteration goes
+    far beyond that test.
     """
-    return 1.5 if all(share == 1 for share in np.ravel(l1_ratio).tolist()) else 2.0
+    return 1.5 if all(share == 1 for share in np.ravel(l1_ratio).tolist()) else 2.25
 
 
 def check_precompute(precompute: Any, may_be_auto: bool) -> None:

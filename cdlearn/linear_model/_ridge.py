@@ -11,7 +11,13 @@ from scipy import sparse
 
 from .. import DualCDRidge, ParallelCDElasticNet
 from .._adapters.docstrings import public
-from .._adapters.translation import float_type, iterations, solver_parameters, total_weight
+from .._adapters.translation import (
+    float_type,
+    iterations,
+    solver_parameters,
+    tol_power,
+    total_weight,
+)
 from .._base.bases import MultiOutputMixin
 from .._base.fields import with_fields
 from .._input.containers import as_array
@@ -48,7 +54,7 @@ class RidgeAdapter(Adapter):
 
     def _native_at(self, alpha: Any, X: Data, y: Data, sample_weight: Data) -> Any:
         check_option(self.solver, "solver", SOLVERS)
-        common = solver_parameters(vars(self))
+        common = solver_parameters(vars(self), tol_power(0.0))
         if check_flag(self.positive, "positive"):
             alpha = check_real(alpha, "alpha") / total_weight(y, sample_weight)
             return ParallelCDElasticNet(alpha, l1_ratio=0.0, positive=True, **common)

@@ -68,7 +68,8 @@ def _pays(problem: Problem, n_points: int) -> bool:
     # Where no gap exists, the measure of optimality would depend on the number of rows.
     if not penalty.is_convex or len(penalty.unpenalised()):
         return False
-    n_passes = loss.n_outputs * (costs.PASSES + 2 * (n_points - 1))
+    # The driver reads X once for all outputs, which about halves the cost of each.
+    n_passes = loss.n_outputs / 2 * (costs.PASSES + 2 * (n_points - 1))
     saved = n_passes * costs.scan(design) * (1 - 2 * len(design) / design.length)
     return costs.direct_solve(design) + 10 * costs.PYTHON_CALL < saved
 
