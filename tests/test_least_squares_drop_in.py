@@ -109,6 +109,7 @@ def test_a_scorer_sees_the_left_out_rows_classes(names):
 
 
 @pytest.mark.parametrize("names", [["a", "b"], ["a", "b", "c"]])
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_a_search_tunes_the_ridge_classifier(names):
     X, Y, _ = problem(45, 4, 4)
     y = np.array(names)[(Y + X[:, :3])[:, : len(names)].argmax(axis=1)]
