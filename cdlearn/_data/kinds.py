@@ -44,14 +44,14 @@ class Dense(Source):
 
     @cached_property
     def _rounded(self) -> Vectors:
-        """Float64 values as float32, which are read twice as fast, if the cache has room."""
+        """Shifted values in float32, which are read twice as fast, if the cache has room."""
         values = self.stored.parts.values
-        if values.itemsize < 8 or values.nbytes > self.cache_bytes:
+        if values.itemsize < 4 or 8 * self.stored.n_stored > self.cache_bytes:
             return self.stored
         return from_dense(in_single_precision(self.stored, self.n_threads))
 
     def rounded(self) -> Source:
-        if self._rounded is self.stored:
+        if self.stored.parts.values.itemsize < 8 or self._rounded is self.stored:
             return self
         return replace(self, stored=self._rounded, copy=None)
 

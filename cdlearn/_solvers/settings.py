@@ -15,9 +15,7 @@ Snapshot = Callable[[], tuple[Floats, float]]
 Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 # scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
 # So the slopes, and the error as a share of the baseline, must be this far within it.
-GRADIENT_MARGIN, ERROR_MARGIN = 4, 50
-# Where the gap is loose, the error is estimated as this many times the last step's fall.
-FALLS_LEFT = 10
+GRADIENT_MARGIN, ERROR_MARGIN = 4, 500
 
 
 @dataclass(frozen=True)
@@ -43,10 +41,16 @@ class Settings:
     def is_flat(self, steepest: float, fall: float, estimate: Certificate) -> bool:
         """Whether the mean objective's largest slope, and its fall in the last step, allow a stop.
 
-        scikit-learn tests only the slope, which small features would pass at once.
+        scikit-learn tests only the slope, which small features would pass at once. So the error
+        counts too. Where the gap is loose, the fall stands for it.
         """
-        tol, error = self.gradient_tol, min(estimate.gap, FALLS_LEFT * abs(fall))
+        tol, error = self.gradient_tol, min(estimate.gap, abs(fall))
         return GRADIENT_MARGIN * steepest < tol and ERROR_MARGIN * error < tol * estimate.baseline
+
+    @property
+    def least_gain(self) -> float:
+        """Roughly the share of the objective that the last step of a fit gains."""
+        return max(self.tol, self.gradient_tol / ERROR_MARGIN)
 
     def flat_tol(self, n_rows: int, ridge: float, objective: float) -> float:
         """A relative gap that implies `is_flat`, given n times the objective and the largest ridge.

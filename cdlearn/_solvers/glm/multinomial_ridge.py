@@ -67,7 +67,7 @@ class MultinomialRidge(Multinomial):
             while point is not None and stopping.n_idle < PATIENCE:
                 n_steps = len(objectives)
                 objectives.append(point.value)
-                left = steps_left(objectives, self._settings.tol)
+                left = steps_left(objectives, self._settings.least_gain)
                 if n_steps >= renewal and left > FEW_STEPS:
                     self._is_whitened |= self._repays_whitening(n_steps, left)
                     self._preconditioner = self._curvature(point, self._is_whitened)

@@ -1,6 +1,6 @@
-"""One output under a strong ridge penalty, by L-BFGS on X as it is stored.
+"""One output under a ridge penalty, by L-BFGS on X as it is stored.
 
-Such a problem is so well conditioned that a few passes over X solve it, which cost less than the
+A strong ridge conditions it so well that a few passes over X solve it, which cost less than the
 driver's transposed copy or Gram matrix. With the penalty sum(r_j * w_j**2) / 2, an optimal
 intercept and the objective's gradient g, the duality gap is sum(g_j**2 / r_j) / 2.
 
@@ -132,7 +132,7 @@ class _Descent:
         return self.w, float(self.intercept + self._lag)
 
 
-def _strong_ridges(problem: Problem, settings: Settings) -> Floats | None:
+def _suitable_ridges(problem: Problem, settings: Settings) -> Floats | None:
     """The r_j, if the problem is of this kind and repays its calls from Python."""
     design, loss, penalty = problem.design, problem.loss, problem.penalty
     if not (problem.is_ridge and loss.is_diagonal and loss.n_outputs == 1 and design.ids is None):
@@ -158,7 +158,7 @@ def solve_if_strong(
     problem: Problem, settings: Settings, otherwise: Callable[[Floats | None, Settings], Solution]
 ) -> Solution:
     """Solve from zero. What L-BFGS does not suit, or is slow to finish, goes `otherwise`."""
-    if (ridges := _strong_ridges(problem, settings)) is None:
+    if (ridges := _suitable_ridges(problem, settings)) is None:
         return otherwise(None, settings)
     # A step that overflows is refused by its value.
     with np.errstate(all="ignore"):
@@ -197,7 +197,7 @@ class _Directions:
         """Given the objectives so far, make later steps cheaper. False if the driver would be."""
         n_steps, hessian, driver = len(values) - 1, self._hessian_cost, self._driver_cost
         # An early forecast is rough, so it is believed only within a multiple of the past.
-        left = min(steps_left(values, self._settings.tol), 4 * n_steps + 2 * FEW_STEPS)
+        left = min(steps_left(values, self._settings.least_gain), 4 * n_steps + 2 * FEW_STEPS)
         may_round = n_steps == LEAST_INTERVAL and self._settings.gradient_tol > SINGLE_ROUNDING
         if may_round and min(left, hessian) > 2 * FEW_STEPS:
             self._point.round_x()
