@@ -24,8 +24,9 @@ LEAST_SCALING, MOST_SCALING = 1e-50, 1e50
 # The power of `tol` that is about the least relative error that LIBLINEAR leaves. It stops
 # much earlier under the loss "epsilon_insensitive", which takes the second.
 TOL_POWER, LOOSE_POWER = 2.25, 1.25
-# With this many rows for each feature, dense or sparse, the squared hinge is quicker in the primal.
-TALL_DENSE, TALL_SPARSE = 2, 20
+# With this many rows for each feature, the squared hinge is quicker in the primal. The second
+# number is enough if the features are dense and few, since their Gram matrix is then cheap.
+TALL, TALL_IF_FEW, FEW_FEATURES = 20, 2, 150
 
 PARAMETERS = {
     "C": ("float", "The cost of the loss. A smaller one regularises more."),
@@ -209,5 +210,7 @@ class LinearSVR(LiblinearAdapter, RegressorAdapter):
 
 def _is_tall(X: Data) -> bool:
     shape: Any = getattr(X, "shape", ())
-    ratio = TALL_SPARSE if sparse.issparse(X) else TALL_DENSE
-    return len(shape) == 2 and shape[0] >= ratio * shape[1]
+    if len(shape) != 2:
+        return False
+    is_few = shape[1] <= FEW_FEATURES and not sparse.issparse(X)
+    return shape[0] >= (TALL_IF_FEW if is_few else TALL) * shape[1]
