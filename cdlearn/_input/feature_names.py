@@ -57,8 +57,8 @@ def check_features(estimator: Any, X: Data, y: Data = "no_validation", *, reset:
     known = getattr(estimator, "feature_names_in_", ())
     if plain == (getattr(estimator, "n_features_in_", None), list(known)):
         return
-    if NEEDS_INTERCHANGE and (names := column_names(X)):
-        X = _Header(X.shape, names)
+    if NEEDS_INTERCHANGE and (header := column_names(X)):
+        X = _Header(X.shape, header)
     validate_data(estimator, X, y, skip_check_array=True, reset=reset)
 
 
