@@ -200,7 +200,7 @@ class LogisticRegressionCV(LogisticRegression):
 
     def _ratios(self) -> Floats:
         """`penalty`, where it is given, overrules `l1_ratios`."""
-        given = [None] if self.l1_ratios is None else self.l1_ratios
+        given: Any = [None] if self.l1_ratios is None else self.l1_ratios
         if self.penalty is None:
             raise ValueError("penalty=None leaves nothing to choose. Use LogisticRegression.")
         if np.ndim(given) != 1 or not len(given):

@@ -65,6 +65,17 @@ def test_every_point_of_a_folds_path_meets_tol(n_classes):
             assert search.scores_[fold, 0, k] == pytest.approx(np.mean(found == y[test]))
 
 
+def test_a_huge_vocabulary_needs_only_quasi_newton_steps():
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(
+        (np.full(40_000, 0.2), (np.arange(40_000) % 2000, rng.integers(0, 50_000, 40_000)))
+    )
+    y = rng.integers(0, 2, 2000)
+    native = ours.LogisticRegression()._native(X, y, None).fit(X, y)
+    assert native.methods_ == ("lbfgs",)
+    assert np.abs(measures(native.coef_, native.intercept_, X, y, np.ones(2000))[1]).max() < 1e-4
+
+
 @pytest.mark.parametrize("n_classes", [2, 5])
 def test_small_features_are_fitted_though_their_gradient_is_flat_at_zero(n_classes):
     X, y = problem("correlated", n_classes)

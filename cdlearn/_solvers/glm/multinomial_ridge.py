@@ -79,7 +79,7 @@ class MultinomialRidge(Multinomial):
 
     def _repays_whitening(self, n_steps: int, n_left: float) -> bool:
         """A certificate takes many iterations on correlated features. A flat gradient may not."""
-        saved = costs.SAVED_ITERATIONS
+        saved: float = costs.SAVED_ITERATIONS
         if self._settings.gradient_tol:
             saved = min(n_left - 2 * FEW_STEPS, saved) if n_steps else FEW_STEPS
         return n_steps + saved > self._whitening
