@@ -61,9 +61,20 @@ _HOMES = {
     "fit_path": "_selection.paths",
     "lasso_path": "_selection.paths",
 }
+_MODULES = (
+    "covariance",
+    "datasets",
+    "kernel_ridge",
+    "linear_model",
+    "penalties",
+    "plotting",
+    "svm",
+)
 
 
 def _load(name: str) -> _Any:
+    if name in _MODULES:
+        return _import_module(f"cdlearn.{name}")
     if name not in _HOMES:
         raise _missing(__name__, name, _currentframe())
     with _importing:

@@ -2,6 +2,8 @@
 
 import doctest
 import inspect
+import subprocess
+import sys
 from importlib import import_module
 
 import pytest
@@ -14,7 +16,7 @@ CASES = [
     ("cdlearn.linear_model", "lasso", "import Lasso`"),
     ("cdlearn.linear_model", "ParallelCDLasso", "from cdlearn import ParallelCDLasso`"),
     ("cdlearn.svm", "NuSVC", "from cdlearn.svm import SVC`"),
-    ("cdlearn.svm", "OneClassSVM", "It has .*SVC"),
+    ("cdlearn.svm", "OneClassSVM", "It has .*SVC.*from scikit-learn"),
     ("cdlearn.kernel_ridge", "Ridge", "from cdlearn.linear_model import Ridge`"),
     ("cdlearn.covariance", "LedoitWolf", "import GraphicalLassoCV`"),
     ("cdlearn", "SVR", "from cdlearn.svm import SVR`"),
@@ -44,6 +46,11 @@ def test_tools_can_inspect_a_module(name):
 def test_every_class_is_listed(name):
     exported = import_module(f"cdlearn.{name}").__all__
     assert {each for each in exported if each[0].isupper()} == set(CLASSES[name])
+
+
+def test_a_public_module_needs_no_import_of_its_own():
+    program = "import cdlearn; cdlearn.linear_model.Lasso, cdlearn.svm.SVC, cdlearn.penalties.L2"
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_stand_ins_are_ours_and_stand_for_scikit_learns():

@@ -63,7 +63,7 @@ def explain_missing(module: str) -> Callable[[str], NoReturn]:
 def missing(module: str, name: str, frame: FrameType | None) -> Exception:
     """What the module's `__getattr__`, which runs in `frame`, should raise."""
     # Python itself looks for these, and imports a submodule only after an AttributeError.
-    if name.startswith("_") or name in CLASSES or f"{module}.{name}" in sys.modules:
+    if name.startswith("_") or f"{module}.{name}" in sys.modules:
         return AttributeError(f"module {module!r} has no attribute {name!r}")
     message, caller = f"{module} has no {name!r}. {_advice(module, name)}", frame and frame.f_back
     if caller and opname[caller.f_code.co_code[caller.f_lasti]] == "IMPORT_FROM":
@@ -89,4 +89,5 @@ def _advice(module: str, name: str) -> str:
     spellings = {known.lower(): known for known in homes}
     if close := get_close_matches(name.lower(), spellings, n=1, cutoff=0.75):
         return f"The nearest name is {spellings[close[0]]}: {statement(spellings[close[0]])}."
-    return f"It has {', '.join(own)}."
+    others = " Import any other name from scikit-learn." * (module != "cdlearn")
+    return f"It has {', '.join(own)}.{others}"

@@ -24,6 +24,14 @@ class DropIn(Exportable):
         """
         raise NotImplementedError
 
+    def _fit_as_self(self, native: Any, X: Data, y: Data, sample_weight: Data) -> Any:
+        """Fit the native estimator, whose warnings then give this one's name and limits."""
+        native._drop_in = self
+        try:
+            return native.fit(X, y, sample_weight)
+        finally:
+            del native._drop_in
+
     def _scores(self, X: Data) -> Any:
         """The fitted model's predictor, as the native estimator's `_decision` would give it."""
         raise NotImplementedError

@@ -70,6 +70,8 @@ class LinearEstimator(
     # The name of the scorer that `score` computes.
     _default_metric: ClassVar[str] = "r2"
     _has_coef_names = True
+    # While it fits for a drop-in class, the estimator that the user made.
+    _drop_in: Any = None
 
     # A parameter of the models that can have very many outputs.
     prune: float | None = None
@@ -114,7 +116,7 @@ class LinearEstimator(
         verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight, **per_row)
         with (
             self._all_or_nothing(),
-            closing(Progress(type(self).__name__, verbose, tasks)) as progress,
+            closing(Progress(self._shown_name, verbose, tasks)) as progress,
         ):
             self._begin_fit(X)
             if is_dask(X):
@@ -327,28 +329,43 @@ class LinearEstimator(
         self.sampling_, self.batch_size_, self.relaxation_ = solutions[0].choices
         self.n_threads_ = data.n_threads
 
+    @property
+    def _shown_name(self) -> str:
+        return type(self if self._drop_in is None else self._drop_in).__name__
+
+    def _shown(self, name: str) -> float:
+        """A limit as the user set it, unless that was left to us."""
+        given = getattr(self._drop_in, name, None)
+        return getattr(self, name) if given is None or given < 0 else given
+
     def _shortfall(self, solutions: list[Solution], data: Dataset) -> str:
         """How far the fit fell short, the likely cause and the cure."""
         if cause := max(solution.cause for solution in solutions):
             features = dict.fromkeys(j for s in solutions if s.cause == cause for j in s.features)
             blame = because_of(list(features), feature_names(self, data))
-            return f"{type(self).__name__} cannot converge{blame}. {cause}"
+            return f"{self._shown_name} cannot converge{blame}. {cause}"
         worst = next(s.certificate for s in solutions if s.stop_reason == self.stop_reason_)
         is_capped = self.stop_reason_ == "max_iter"
-        event = f"stopped at max_iter={self.max_iter}" if is_capped else "stalled"
+        event = f"stopped at max_iter={self._shown('max_iter')}" if is_capped else "stalled"
+        tol = self._shown("tol")
         if math.isnan(worst.gap):
-            reached = f"stationarity {worst.stationarity:.2g} (tol={self.tol:g})"
+            reached = f"stationarity {worst.stationarity:.2g} (tol={tol:g}"
+            reached += ")" if tol == self.tol else f" asks for {self.tol:.2g})"
         else:
             reached = (
-                f"a duality gap of {worst.gap:.2g}, where tol={self.tol:g} asks for "
-                f"{worst.allowed(self.tol):.2g}: that share of the objective or, if smaller, of "
-                "its gain over zero coefficients"
+                f"a duality gap of {worst.gap:.2g}, where tol={tol:g} asks for "
+                f"{worst.allowed(self.tol):.2g}"
             )
+            if tol == self.tol:
+                reached += (
+                    ": that share of the objective or, if smaller, of its gain over zero "
+                    "coefficients"
+                )
         if not is_capped and Stopping(self.tol).blames_rounding(worst):
             advice = self._hidden_by_rounding(worst.floor)
         else:
             advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
-        return f"{type(self).__name__} {event} with {reached}. {advice}"
+        return f"{self._shown_name} {event} with {reached}. {advice}"
 
     def _advice(self, data: Dataset, cure: str) -> str:
         if self.solver != "auto":

@@ -75,7 +75,8 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
         `delta`, beyond which it is delta * (abs(r) - delta / 2).
     link : {"logit", "probit", "cloglog"}, default="logit"
         For "binomial": the probability is 1 / (1 + exp(-eta)), the standard normal distribution
-        function of eta, or 1 - exp(-exp(eta)).
+        function of eta, or 1 - exp(-exp(eta)). Each other family has one link, which may be
+        named too: "log" or "identity".
     theta : float, default=1.0
         For "negative_binomial": the variance is mean + mean**2 / theta. It is not estimated.
     power : float in [1, 2], default=1.5
@@ -152,10 +153,12 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
 
     def _check_family(self) -> None:
         family = check_option(self.family, "family", FAMILIES)
+        names_own_link = isinstance(self.link, str) and self.link == self._link
         for owner, name in OWN_PARAMETERS.items():
-            if family != owner:
+            if family != owner and not (name == "link" and names_own_link):
                 refuse_unused(self, name, f"family={owner!r}")
-        check_option(self.link, "link", tuple(LINKS))
+        if family == "binomial":
+            check_option(self.link, "link", tuple(LINKS))
         check_real(self.theta, "theta", *THETA_RANGE)
         check_real(self.power, "power", 1, 2)
         if self.delta is not None:

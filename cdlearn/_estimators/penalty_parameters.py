@@ -39,7 +39,12 @@ class PenaltyParameters(PenalisedModel):
 
     @property
     def _is_concave(self) -> bool:
-        return check_option(self.penalty, "penalty", ("elasticnet", "l1", *CONCAVE)) in CONCAVE
+        options = ("elasticnet", "l1", *CONCAVE)
+        if isinstance(self.penalty, str) and self.penalty == "l2":
+            raise ValueError(
+                f"penalty must be one of {options}. For 'l2', keep the default and set l1_ratio=0."
+            )
+        return check_option(self.penalty, "penalty", options) in CONCAVE
 
     @property
     def _groups_outputs(self) -> bool:

@@ -62,7 +62,7 @@ class Adapter(DropIn, AutoRequestMixin, SavedEstimator):
         require_numeric_columns(X)
         if vars(self).get("warm_start") and hasattr(self, "coef_"):
             native.coef_, native.intercept_ = self.coef_, getattr(self, "intercept_", 0.0)
-        return native.fit(X, y, weights)
+        return self._fit_as_self(native, X, y, weights)
 
     def _copy_model(self, native: Any, dtype: type) -> None:
         self.coef_ = native.coef_.astype(dtype, copy=False)

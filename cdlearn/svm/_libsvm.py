@@ -84,7 +84,7 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
             # scikit-learn's variance ignores the weights, and the native one counts them.
             unweighted = read_training_data(native, X, y, None, by_columns=False)
             native.gamma = read_kernel(native, unweighted).gamma
-        native.fit(X, y, sample_weight)
+        self._fit_as_self(native, X, y, sample_weight)
         if math.inf == self.C and _reaches_its_cost(native, sample_weight):
             raise ValueError(
                 "C=inf asks for a model with no loss on any row, and this kernel has none with "

@@ -204,6 +204,8 @@ def test_a_limit_gives_the_family_that_it_names(family, params):
     ("params", "message"),
     [
         ({"family": "poisson", "link": "probit"}, "no effect without family='binomial'"),
+        ({"family": "gaussian", "link": "log"}, "no effect without family='binomial'"),
+        ({"penalty": "l2"}, "set l1_ratio=0"),
         ({"family": "binomial", "theta": 2}, "no effect without family='negative_binomial'"),
         ({"family": "binomial", "link": "log"}, "link must be"),
         ({"family": "negative_binomial", "theta": 0}, "theta must be"),
@@ -214,6 +216,13 @@ def test_a_limit_gives_the_family_that_it_names(family, params):
 def test_a_setting_that_cannot_act_is_refused(params, message):
     with pytest.raises(ValueError, match=message):
         ParallelCDGLM(**params).fit(*sample("logit"))
+
+
+@pytest.mark.parametrize(("family", "link"), [("poisson", "log"), ("gaussian", "identity")])
+def test_a_family_takes_the_name_of_its_own_link(family, link):
+    X, y, _, _ = sample("poisson")
+    named, plain = ParallelCDGLM(family=family, link=link), ParallelCDGLM(family=family)
+    np.testing.assert_array_equal(named.fit(X, y).predict(X), plain.fit(X, y).predict(X))
 
 
 def test_a_model_saved_without_link_and_theta_opens_whole():
