@@ -89,5 +89,5 @@ def _advice(module: str, name: str) -> str:
     spellings = {known.lower(): known for known in homes}
     if close := get_close_matches(name.lower(), spellings, n=1, cutoff=0.75):
         return f"The nearest name is {spellings[close[0]]}: {statement(spellings[close[0]])}."
-    others = " Import any other name from scikit-learn." * (module != "cdlearn")
-    return f"It has {', '.join(own)}.{others}"
+    hint = " Import any other name from scikit-learn." * (module != "cdlearn")
+    return f"It has {', '.join(own)}.{hint}"
