@@ -28,6 +28,7 @@ from cdlearn import (
     svm,
 )
 from cdlearn import ParallelCDLogisticRegression as Logistic
+from cdlearn._input.feature_names import NEEDS_INTERCHANGE
 from cdlearn.kernel_ridge import KernelRidge
 
 RNG = np.random.default_rng(0)
@@ -192,6 +193,7 @@ def test_an_unknown_level_is_treated_as_the_model_treats_it(drop_first):
     checked_export(model.set_params(handle_unknown="ignore"), new)
 
 
+@pytest.mark.skipif(NEEDS_INTERCHANGE, reason="this scikit-learn cannot read polars 2")
 def test_a_polars_frame_is_encoded_too():
     polars = pytest.importorskip("polars")
     frame = polars.DataFrame({"fuel": list(POLICIES["fuel"]), "age": X[:, 0]})

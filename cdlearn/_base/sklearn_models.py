@@ -154,7 +154,9 @@ def _encoder(encoding: Encoding, names: Any, handle_unknown: str, coef: Any) -> 
     import pandas as pd
 
     labels = list(range(len(encoding.names)) if names is None else names)
-    example, numeric, encoders, numeric_places, level_places = {}, [], [], [], []
+    example, numeric, level_places = {}, [], []
+    encoders: list[tuple] = []
+    numeric_places: list[int] = []
     for label, levels, span in zip(labels, encoding.levels, encoding.spans, strict=True):
         example[label] = [0.0 if levels is None else levels[0]]
         if levels is None:
