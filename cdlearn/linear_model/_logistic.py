@@ -14,15 +14,13 @@ from scipy.special import log_softmax
 from .. import ParallelCDLogisticRegression
 from .._adapters.docstrings import public
 from .._adapters.translation import float_type, iterations, solver_parameters, total_weight
-from .._base.bases import ClassifierMixin
 from .._base.callbacks import CallbackSupportMixin, Tasks, check_requested, with_callbacks
 from .._base.classifier import CERTAIN, read_labels, with_class_weights
 from .._base.fields import with_fields
 from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_option, check_real
-from .._input.per_row import plain_labels
 from .._types import Data, Self
-from ._adapter import Adapter, SparsifyMixin
+from ._adapter import ClassifierAdapter, SparsifyMixin
 
 SOLVERS = (
     *("auto", "lbfgs", "liblinear", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky"),
@@ -42,7 +40,7 @@ TOL = (
     tol=TOL,
 )
 @with_fields
-class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, Adapter):
+class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierAdapter):
     """scikit-learn's ``LogisticRegression``, fitted by `ParallelCDLogisticRegression`.
 
     More than two classes give the multinomial model.
@@ -178,30 +176,10 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, A
             sample_weight = with_class_weights(self.class_weight, classes, labels, weights)
         return total_weight(y, sample_weight)
 
-    def decision_function(self, X: Data) -> NDArray[np.floating]:
-        """The scores X @ coef_.T + intercept_.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_classes)
-            With two classes there is one score, and a positive one means ``classes_[1]``.
-        """
-        scores = self._scores(X)
-        return scores.ravel() if scores.shape[1] == 1 else scores
-
     def _logits(self, X: Data) -> NDArray[np.floating]:
         """A score for every class. The first of two has zero."""
         scores = self.decision_function(X)
         return np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
-
-    def predict(self, X: Data) -> NDArray[Any]:
-        """The most probable class of each row of X."""
-        winners = self._logits(X).argmax(axis=1)
-        return self.classes_[winners]
 
     def predict_log_proba(self, X: Data) -> NDArray[np.floating]:
         """The logarithm of `predict_proba`, accurate where that rounds to zero."""
@@ -210,10 +188,6 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierMixin, A
     def predict_proba(self, X: Data) -> NDArray[np.floating]:
         """For each row of X, the probabilities of `classes_`."""
         return np.exp(self.predict_log_proba(X))
-
-    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
-        """The share of rows that are classed rightly."""
-        return super().score(X, plain_labels(y), sample_weight)
 
 
 def _is_given(value: Any) -> bool:
