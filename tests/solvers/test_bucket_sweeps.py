@@ -112,7 +112,9 @@ def test_threads_do_not_choose_between_sweeps_and_newton(n_levels, needs_newton)
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_the_gap_of_dual_sweeps_is_a_close_bound(family, fit_intercept):
+def test_the_gap_of_dual_sweeps_is_a_close_bound(family, fit_intercept, monkeypatch):
+    # L-BFGS would take a ridge this strong.
+    monkeypatch.setattr("cdlearn._solvers.costs.LEAST_QUASI_NEWTON_SCAN", np.inf)
     X, y = clicks(5000)
     rng, alpha, y = np.random.default_rng(1), 2 / len(y), y > 0
     weights, offset = rng.integers(3, size=len(y)), rng.normal(size=len(y)) / 3
