@@ -22,8 +22,9 @@ X, y = load_breast_cancer(return_X_y=True)
     ids=lambda model: type(model).__name__,
 )
 def test_a_shortfall_gives_the_users_class_and_limits(model):
-    message = f"^{type(model).__name__} stopped at max_iter={model.max_iter} with .*tol=1e-06 asks"
-    with pytest.warns(ConvergenceWarning, match=message):
+    opening = "Solver terminated early: " * isinstance(model, SVR)
+    message = f"{type(model).__name__} stopped at max_iter={model.max_iter} with .*tol=1e-06 asks"
+    with pytest.warns(ConvergenceWarning, match=f"^{opening}{message}"):
         model.fit(X, y + 1)
 
 

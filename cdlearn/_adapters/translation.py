@@ -18,6 +18,8 @@ from .._types import Data
 
 SAME_MEANING = ("fit_intercept", "warm_start", "n_jobs", "verbose")
 MOST_EPOCHS_PER_ITERATION = 100
+# A Gram matrix may have been summed in float32.
+GRAM_SLACK = 1e-3
 
 
 def solver_parameters(given: Mapping[str, Any], power: float = 2.0) -> dict[str, Any]:
@@ -62,6 +64,27 @@ def check_precompute(precompute: Any, may_be_auto: bool) -> None:
     if not (is_auto or (len(shape := np.shape(precompute)) == 2 and shape[0] == shape[1])):
         choices = "True, False, 'auto'" if may_be_auto else "True, False"
         raise ValueError(f"precompute must be {choices} or a square matrix; got {precompute!r}.")
+
+
+def check_gram(precompute: Any, X: Data) -> None:
+    """The matrix is not used, but one that belongs to other data is a fault in the program.
+
+    One column is compared, which costs a pass over X. It may be that of X as given, or centred.
+    """
+    if np.ndim(precompute) != 2 or not isinstance(X, np.ndarray):
+        return
+    gram, middle = np.asarray(precompute), X.shape[1] // 2
+    if len(gram) == X.shape[1]:
+        column = np.asarray(X[:, middle], np.float64).ravel()
+        rows = np.asarray(X, np.float64)
+        slack = GRAM_SLACK * np.linalg.norm(column) * np.sqrt(np.einsum("ij,ij->j", rows, rows))
+        for vector in column, column - column.mean():
+            if np.all(np.abs(vector @ rows - gram[middle]) <= slack):
+                return
+    raise ValueError(
+        "The Gram matrix in precompute did not pass validation, as it is not X.T @ X for this X. "
+        "Leave it out: the solver computes what it needs."
+    )
 
 
 def check_alphas(alphas: Data, may_be_zero: bool = True) -> None:

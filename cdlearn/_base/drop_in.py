@@ -16,6 +16,8 @@ class DropIn(Exportable):
 
     # Whether `coef_` and `intercept_` are the whole model, laid out as the native ones are.
     _is_linear: ClassVar[bool] = False
+    # The words by which programs filter scikit-learn's ConvergenceWarning, if they are true here.
+    _shortfall_opening: ClassVar[str] = ""
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         """An unfitted native estimator that solves the same problem on these rows.

@@ -313,7 +313,9 @@ class LinearEstimator(
     def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         self._record(solutions, data, started)
         if self.stop_reason_ in ("max_iter", "stalled"):
-            warnings.warn(self._shortfall(solutions, data), ConvergenceWarning, stacklevel=5)
+            opening = getattr(self._drop_in, "_shortfall_opening", "")
+            message = opening + self._shortfall(solutions, data)
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
     def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         certificates = [solution.certificate for solution in solutions]

@@ -89,6 +89,7 @@ class DualCDRidgeCV(RidgeRegressor):
     """
 
     _warns_at_end: ClassVar[bool] = True
+    _prefers_first_of_ties: ClassVar[bool] = False
 
     alphas: Data = 30
     _: KW_ONLY
@@ -145,6 +146,9 @@ class DualCDRidgeCV(RidgeRegressor):
             CURE if self._warns_at_end else None,
         )
         _, trial, best, *_ = tuner.run([Candidate(0, {}, search)])
+        if self._prefers_first_of_ties:
+            means = trial.curves.scores.mean(axis=0)
+            best = min(np.flatnonzero(means == means[best]), key=trial.order.item, default=best)
         self.alphas_ = trial.values[np.argsort(trial.order)]
         self.alpha_: float | Floats = trial.at(best)[0]
         self.best_score_: float | Floats = float(trial.curves.scores[:, best].mean())

@@ -60,9 +60,14 @@ class Adapter(DropIn, AutoRequestMixin, SavedEstimator):
     def _fit_native(self, native: Any, X: Data, y: Data, weights: Data) -> Any:
         refuse_dask(X)
         require_numeric_columns(X)
-        if vars(self).get("warm_start") and hasattr(self, "coef_"):
-            native.coef_, native.intercept_ = self.coef_, getattr(self, "intercept_", 0.0)
-        return self._fit_as_self(native, X, y, weights)
+        if not (vars(self).get("warm_start") and hasattr(self, "coef_")):
+            return self._fit_as_self(native, X, y, weights)
+        native.coef_, native.intercept_ = self.coef_, getattr(self, "intercept_", 0.0)
+        self._fit_as_self(native, X, y, weights)
+        # A native fit counts one epoch even if it only finds that its start is good enough.
+        if native.n_iter_ == 1 and native.converged_ and not sparse.issparse(self.coef_):
+            native.n_iter_ = int(not np.array_equal(native.coef_, self.coef_))
+        return native
 
     def _copy_model(self, native: Any, dtype: type) -> None:
         self.coef_ = native.coef_.astype(dtype, copy=False)

@@ -13,6 +13,7 @@ from sklearn.utils import metadata_routing
 from .. import ParallelCDElasticNet
 from .._adapters.docstrings import public
 from .._adapters.translation import (
+    check_gram,
     check_precompute,
     float_type,
     gap_of,
@@ -48,6 +49,7 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
     """
 
     __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
+    _shortfall_opening = "Objective did not converge: "
     path = staticmethod(enet_path)
 
     alpha: float = 1.0
@@ -80,6 +82,8 @@ class ElasticNet(MultiOutputMixin, RegressorAdapter):
         """
         native = self._native(X, y, sample_weight)
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
+        if sample_weight is None:
+            check_gram(self.precompute, X)
         n_iter = iterations(native.n_iter_, self.max_iter)
         gaps: Any = np.full(self.coef_.shape[:-1], gap_of(native), self.coef_.dtype)
         self.n_iter_: int | list[int] = [n_iter] * len(gaps) if gaps.ndim else n_iter

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from sklearn import linear_model
 
 from .. import ParallelCDElasticNet
 from .._adapters.docstrings import public
@@ -119,3 +120,7 @@ class LinearRegression(MultiOutputMixin, RegressorAdapter):
     def __getstate__(self) -> dict[str, Any]:
         spectrum = {"_spectrum": self.singular_} if hasattr(self, "singular_") else {}
         return {**super().__getstate__(), **spectrum}
+
+
+# RANSACRegressor has a default for min_samples only if its estimator is an instance of this class.
+linear_model.LinearRegression.register(LinearRegression)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import log_softmax
 
 from .. import ParallelCDLogisticRegression
+from .._adapters.deprecations import warn_of_deprecations
 from .._adapters.docstrings import public
 from .._adapters.translation import float_type, iterations, solver_parameters, total_weight
 from .._base.callbacks import CallbackSupportMixin, Tasks, check_requested, with_callbacks
@@ -100,6 +101,7 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierAdapter)
         if params:
             check_requested(self, params)
         native = self._native(X, y, sample_weight)
+        warn_of_deprecations(vars(self), stacklevel=4)
         dtype = np.float64 if self.solver == "liblinear" else float_type(X)
         tasks = Tasks(self, X, y, sample_weight, **params)
         with tasks.passing_to(native):

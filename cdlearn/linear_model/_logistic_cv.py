@@ -13,6 +13,7 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
+from .._adapters.deprecations import warn_of_deprecations
 from .._adapters.docstrings import public
 from .._adapters.translation import float_type, iterations, require_numeric_columns
 from .._base.classifier import read_labels, with_class_weights
@@ -109,6 +110,7 @@ class LogisticRegressionCV(LogisticRegression):
         alphas, ratios, refits = self._alphas(), self._ratios(), check_flag(self.refit, "refit")
         legacy = self.use_legacy_attributes
         is_legacy = _is_given(legacy) and check_flag(legacy, "use_legacy_attributes")
+        warn_of_deprecations({**vars(self), "alphas": alphas})
         refuse_dask(X, y, sample_weight)
         require_numeric_columns(X)
         if y is None:
@@ -135,7 +137,14 @@ class LogisticRegressionCV(LogisticRegression):
             choice = float(alpha), float(1 / alpha), float(ratios[r].mean())
         if refits:
             model.set_params(alpha=choice[0], l1_ratio=choice[2], warm_start=True)
+            # These have been checked and warned of, and do not change the model.
+            model.set_params(solver="auto", dual="deprecated", intercept_scaling="deprecated")
             model.fit(X, labels, weights)
+            if self.solver == "liblinear":
+                model.coef_, model.intercept_ = (
+                    model.coef_.astype("f8"),
+                    model.intercept_.astype("f8"),
+                )
         self.coef_, self.intercept_ = model.coef_, model.intercept_
         self.classes_, self.solver_ = classes, self.solver
         copy_features(model, self, SKLEARN_FEATURES)

@@ -39,6 +39,8 @@ class MultiTaskElasticNet(RegressorAdapter):
     feature_names_in_ : ndarray of str
     """
 
+    _shortfall_opening = "Objective did not converge: "
+
     path = staticmethod(enet_path)
 
     alpha: float = 1.0

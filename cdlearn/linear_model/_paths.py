@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import ParallelCDMultiTaskLasso
+from .._adapters.deprecations import warn_of_deprecations
 from .._adapters.docstrings import public
 from .._adapters.translation import (
     check_precompute,
@@ -98,6 +99,7 @@ def enet_path(
         raise ValueError(f"Unexpected parameters in params: {unknown}. It takes {list(EXTRAS)}.")
     check_precompute(precompute, may_be_auto=True)
     given = {**EXTRAS, **params, "verbose": verbose, "copy_X": copy_X, "check_input": check_input}
+    warn_of_deprecations({"alphas": alphas} if n_alphas == "deprecated" else {"n_alphas": n_alphas})
     if alphas is None or (isinstance(alphas, str) and alphas == "warn"):
         alphas = 100 if n_alphas == "deprecated" else n_alphas
     refuse_dask(X, y)

@@ -110,9 +110,10 @@ class RidgeCV(MultiOutputMixin, RegressorAdapter, RidgeSearchAdapter):
 
 
 class _Quiet(DualCDRidgeCV):
-    """As in scikit-learn, the best alpha may be the smallest with no warning."""
+    """As in scikit-learn, the smallest alpha may win with no warning, and ties go by order."""
 
     _warns_at_end = False
+    _prefers_first_of_ties = True
 
 
 class _Recorder:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,9 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
     """It keeps the native estimator, which makes the predictions."""
 
     _doc_link_template = DOC_LINK
+    _shortfall_opening = "Solver terminated early: "
+    # The training samples, if they are strings or other objects that only the kernel can read.
+    _objects: Any = None
 
     C: float
     kernel: Any
@@ -78,8 +82,10 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         return sample_weight is not None and (is_scaled or is_balanced)
 
     def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> None:
-        require_numeric_columns(X)
         self._configured(native)
+        if callable(self.kernel) and _holds_objects(X):
+            native.kernel, X = "precomputed", self.kernel(X, X)
+        require_numeric_columns(X)
         if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
             # scikit-learn's variance ignores the weights, and the native one counts them.
             unweighted = read_training_data(native, X, y, None, by_columns=False)
@@ -127,9 +133,16 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         vars(self).pop("support_vectors_", None)
         self.support_: NDArray[np.int32] = native.support_[order].astype(np.int32)
         self.dual_coef_ = self._stored_like_rows(dual_coef)
-        self.shape_fit_ = native.dual_coef_.shape[-1], native.n_features_in_
+        self.shape_fit_: tuple[int, ...] = native.dual_coef_.shape[-1], native.n_features_in_
         self.fit_status_ = int(not native.converged_)
         copy_features(native, self, SKLEARN_FEATURES)
+        self._objects = None
+        if callable(self.kernel) and native.kernel == "precomputed":
+            self._objects, self.shape_fit_ = copy(X), self.shape_fit_[:1]
+            del self.n_features_in_  # type: ignore[attr-defined]
+
+    def _readable(self, X: Data) -> Data:
+        return X if self._objects is None else self.kernel(X, self._objects)
 
     def _stored_like_rows(self, values: Floats) -> Any:
         return sparse.csr_matrix(values) if sparse.issparse(self._rows) else values
@@ -159,9 +172,11 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
 
     def _scores(self, X: Data) -> Floats:
         check_is_fitted(self)
-        return self._model._decision(X)
+        return self._model._decision(self._readable(X))
 
     def _as_sklearn(self, offset: float | None) -> Any:
+        if self._objects is not None:
+            raise ValueError("to_sklearn needs numbers in X. Fit with kernel='precomputed'.")
         return self._model.to_sklearn()
 
     def __sklearn_tags__(self) -> Tags:
@@ -169,6 +184,17 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+def _holds_objects(X: Data) -> bool:
+    """Whether X is a sequence of strings, graphs or the like, and not a table of numbers."""
+    if len(getattr(X, "shape", ())) > 1:
+        return False
+    try:
+        return np.asarray(X).dtype.kind in "OSU"
+    except ValueError:
+        # Sequences of several lengths.
+        return True
 
 
 def _reaches_its_cost(native: Any, sample_weight: Data) -> bool:

@@ -142,7 +142,7 @@ class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
         if loss == "hinge":
             raise ValueError(
                 "Unsupported set of arguments: penalty='l1' needs a smooth loss, and loss='hinge' "
-                "is not one. Use loss='squared_hinge'."
+                f"is not one, with dual={self.dual!r} or any other. Use loss='squared_hinge'."
             )
         return self._primal(y, sample_weight)
 

@@ -13,6 +13,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .. import DualCDSVM
+from .._adapters.deprecations import warn_of_deprecations
 from .._adapters.docstrings import public
 from .._base.bases import ClassifierMixin
 from .._base.classifier import read_labels, with_class_weights
@@ -107,6 +108,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         refuse_dask(X, y, sample_weight)
         check_option(self.decision_function_shape, "decision_function_shape", ("ovr", "ovo"))
         check_flag(self.break_ties, "break_ties")
+        warn_of_deprecations({"probability": self.probability})
         if y is None:
             raise ValueError("SVC requires y to be passed, but the target y is None.")
         classes, labels = read_labels(y)
@@ -169,7 +171,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         # A class's only row cannot be held out. Every fold trains on it, and the first scores it.
         folds = [(np.union1d(train, alone), test) for train, test in folds]
         folds[0] = folds[0][0], np.union1d(folds[0][1], alone)
-        plain = clone(self).set_params(probability=False, decision_function_shape="ovr")
+        plain = clone(self).set_params(probability="deprecated", decision_function_shape="ovr")
         # Its folds know the classes only by their numbers.
         plain.class_weight = dict(enumerate(factors))
         return CalibratedClassifierCV(plain, cv=folds, ensemble=False)
@@ -191,14 +193,14 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         check_is_fitted(self)
         if self.decision_function_shape == "ovo" and len(self.classes_) > 2:
             return self._signed(self._scores(X))
-        return self._model.decision_function(X)
+        return self._model.decision_function(self._readable(X))
 
     def predict(self, X: Data) -> NDArray[Any]:
         """The class with most votes, for each row of X."""
         check_is_fitted(self)
         if self.break_ties and self.decision_function_shape == "ovo":
             raise ValueError("break_ties must be False when decision_function_shape is 'ovo'.")
-        return self.classes_[_winners(self._model, X, self.break_ties)]
+        return self.classes_[_winners(self._model, self._readable(X), self.break_ties)]
 
     def _as_sklearn(self, offset: float | None) -> Any:
         if self._calibrated is not None:
