@@ -148,7 +148,8 @@ class DualCDRidgeCV(RidgeRegressor):
         _, trial, best, *_ = tuner.run([Candidate(0, {}, search)])
         if self._prefers_first_of_ties:
             means = trial.curves.scores.mean(axis=0)
-            best = min(np.flatnonzero(means == means[best]), key=trial.order.item, default=best)
+            tied = np.flatnonzero(means == means[best]).tolist()
+            best = min(tied, key=trial.order.item, default=best)
         self.alphas_ = trial.values[np.argsort(trial.order)]
         self.alpha_: float | Floats = trial.at(best)[0]
         self.best_score_: float | Floats = float(trial.curves.scores[:, best].mean())
