@@ -89,6 +89,9 @@ def test_the_attributes_and_scores_are_libsvms(name, y, case):
             assert (own.shape, own.dtype) == (other.shape, other.dtype), attribute
             if own.dtype.kind == "f":
                 assert_allclose(own, other, atol=1e-3, err_msg=attribute)
+            elif attribute == "n_support_" and other.sum() != len(expected.support_):
+                # scikit-learn 1.6 miscounts them in a sparse SVR.
+                assert own.sum() == len(expected.support_)
             elif attribute != "n_iter_":
                 assert_array_equal(own, other, err_msg=attribute)
     assert_allclose(scores(model, new), scores(expected, new), atol=1e-3)

@@ -71,7 +71,7 @@ class Adapter(DropIn, AutoRequestMixin, SavedEstimator):
 
     def _copy_model(self, native: Any, dtype: type) -> None:
         self.coef_ = native.coef_.astype(dtype, copy=False)
-        self.intercept_ = dtype(native.intercept_) if self.fit_intercept else 0.0
+        self.intercept_ = np.asarray(native.intercept_, dtype)[()] if self.fit_intercept else 0.0
         copy_features(native, self, SKLEARN_FEATURES)
 
     def _scores(self, X: Data) -> NDArray[np.floating]:

@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn import linear_model as sk
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import has_fit_parameter
 
 from cdlearn import (
     CompositeCDRegressor,
@@ -100,10 +101,11 @@ def test_outputs_offsets_and_strata_are_those_of_single_fits(case, layout):
 )
 def test_a_drop_in_has_the_path_of_scikit_learns_class(name, params, target):
     ours, theirs = (getattr(module, name)(tol=1e-10, **params) for module in (drop_ins, sk))
-    weights = random_weights(80)
-    path = fit_path(ours, X, target, values=3, sample_weight=weights)
+    weights = {"sample_weight": random_weights(80)}
+    weights = weights if has_fit_parameter(theirs, "sample_weight") else {}
+    path = fit_path(ours, X, target, values=3, **weights)
     assert (np.diff(np.abs(path[1]).reshape(-1, 3).sum(axis=0)) > 0).all()
-    assert_single_fits(theirs, X, target, path, 1e-4, sample_weight=weights)
+    assert_single_fits(theirs, X, target, path, 1e-4, **weights)
 
 
 def test_each_level_of_a_frame_is_a_feature():

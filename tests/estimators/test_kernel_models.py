@@ -242,11 +242,11 @@ def test_verbose_draws_a_bar_to_its_end(model, capsys):
 
 
 def test_a_callback_sees_a_model_that_predicts(model):
-    pytest.importorskip("sklearn.callback")
+    callback = pytest.importorskip("sklearn.callback")
     X, y = problem(model)
     seen = []
 
-    class Watcher:
+    class Watcher(callback.FitCallback):
         def setup(self, estimator, context): ...
         def teardown(self, estimator, context): ...
         def on_fit_task_begin(self, estimator, context): ...

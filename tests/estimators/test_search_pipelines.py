@@ -22,6 +22,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 
 import cdlearn as cd
 from cdlearn import PathCV, kernel_ridge, linear_model, svm
+from cdlearn._input.feature_names import NEEDS_INTERCHANGE
 
 RNG = np.random.default_rng(0)
 N = 90
@@ -88,11 +89,15 @@ def test_a_vectorisers_parameters_can_be_searched():
 
 @pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
 def test_missing_values_are_imputed_in_each_fold(library):
-    kinds = ["rare", *RNG.choice(["a", "b"], N - 1)]
+    if library is pl and NEEDS_INTERCHANGE:
+        pytest.skip("this scikit-learn cannot read polars 2")
+    kinds = ["rare", *np.random.default_rng(0).choice(["a", "b"], N - 1)]
     frame = library.DataFrame({"x": np.where(X[:, 2] > 4, np.nan, X[:, 0]), "kind": kinds})
     encoder = OneHotEncoder(handle_unknown="ignore")
     columns = make_column_transformer((SimpleImputer(), ["x"]), (encoder, ["kind"]))
-    search = agreeing_search(ending(columns, "passthrough", LASSO), frame, Y)
+    # A Lasso could split its effect between the two common levels in many ways.
+    model = cd.ParallelCDElasticNet(tol=1e-14)
+    search = agreeing_search(ending(columns, "passthrough", model), frame, Y)
     assert search.feature_names_in_.tolist() == ["x", "kind"]
     assert not hasattr(pickle.loads(pickle.dumps(search)), "coef_names_")
 
