@@ -32,7 +32,7 @@ class _Quiet(ParallelCDElasticNetCV):
 
 
 class ElasticNetSearchAdapter(RegressorAdapter, SearchAdapter):
-    _native_search: ClassVar[type] = _Quiet
+    _native_search: ClassVar[type[ParallelCDElasticNetCV]] = _Quiet
 
     eps: float
     alphas: Data
