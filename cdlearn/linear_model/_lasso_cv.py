@@ -38,6 +38,7 @@ class ElasticNetSearchAdapter(RegressorAdapter, SearchAdapter):
     alphas: Data
     max_iter: int
     intercept_: float
+    alpha_: float
 
     def _search(self, X: Data, y: Data, sample_weight: Data, cv: Any) -> None:
         check_precompute(vars(self).get("precompute", False), may_be_auto=True)
