@@ -37,10 +37,10 @@ def ratios_of(*families: dict[str, Any]) -> list[float]:
 
 
 def ratios_as_typed() -> list[float]:
-    """Return the ratios that `benchmarks.as_typed` has saved, if any."""
+    """Return the saved ratios, if any. scikit-learn has one thread wherever that is quicker."""
     path = saved("as_typed").with_suffix(".json")
     outcomes = json.loads(path.read_text()) if path.exists() else []
-    return [outcome["theirs"] / outcome["ours"] for outcome in outcomes]
+    return [min(each["theirs"], each["theirs_on_one_thread"]) / each["ours"] for each in outcomes]
 
 
 def _cells(summary: Summary) -> list[str]:
