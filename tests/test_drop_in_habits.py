@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import linear_model, svm
-from sklearn.datasets import make_classification
+from sklearn.datasets import load_iris, make_classification
 from sklearn.exceptions import ConvergenceWarning
 
 from cdlearn._adapters import deprecations
@@ -17,6 +17,7 @@ from cdlearn.linear_model import (
     LinearRegression,
     LogisticRegression,
     LogisticRegressionCV,
+    PoissonRegressor,
     RidgeCV,
     lasso_path,
 )
@@ -93,3 +94,18 @@ def test_a_callable_kernel_reads_strings(ours, theirs, holder):
     model = ours(kernel=shared_letters, tol=1e-8).fit(holder(words), labels)
     expected = reference.predict(shared_letters(new, words))
     assert_allclose(model.predict(holder(new)), expected, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kind", [LogisticRegression, PoissonRegressor])
+def test_a_loop_of_warm_iterations_follows_the_single_fit(kind):
+    rows, labels = load_iris(return_X_y=True)
+    whole = kind(max_iter=2).fit(rows, labels)
+    looped = kind(max_iter=1, warm_start=True)
+    assert_allclose(looped.fit(rows, labels).fit(rows, labels).coef_, whole.coef_, rtol=1e-6)
+    assert (np.max(looped.n_iter_), np.max(whole.n_iter_)) == (1, 2)
+
+
+def test_a_logistic_fit_that_converges_reports_fewer_iterations_than_its_limit():
+    model = LogisticRegression(max_iter=20).fit(*load_iris(return_X_y=True))
+    assert 2 < model.n_iter_[0] < 20

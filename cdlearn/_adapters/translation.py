@@ -113,6 +113,13 @@ def gap_of(native: Any) -> float:
     return native.stationarity_ if math.isnan(native.dual_gap_) else native.dual_gap_
 
 
+def rounds_of(native: Any) -> int:
+    """The steps from one certificate to the next, which are also what callbacks see."""
+    # A history may begin after some steps of L-BFGS, each of which is an epoch.
+    first, *later = native.history_["epoch"].tolist()
+    return min(native.n_iter_, max(first + len(later), 1))
+
+
 def iterations(n_epochs: int, max_iter: int | None) -> int:
     """Programs take it for granted that n_iter_ does not exceed max_iter."""
     return n_epochs if max_iter is None else min(n_epochs, max_iter)

@@ -160,6 +160,7 @@ def check_settings(
         options=_check_options(estimator.solver_options, estimator.solver, option_keys),
         solver=estimator.solver,
         gradient_tol=getattr(estimator, "_gradient_tol", 0.0),
+        least_rounds=getattr(estimator, "_least_rounds", 0),
     )
 
 

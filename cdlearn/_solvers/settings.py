@@ -37,6 +37,8 @@ class Settings:
     epochs_spent: int = 0
     # The tol of scikit-learn's L-BFGS, at which a drop-in's fit may stop early: see `is_flat`.
     gradient_tol: float = 0.0
+    # The driver's rounds that `max_iter` does not cut short. Each stands for a drop-in's iteration.
+    least_rounds: int = 0
 
     def is_flat(self, steepest: float, fall: float, estimate: Certificate) -> bool:
         """Whether the mean objective's largest slope, and its fall in the last step, allow a stop.

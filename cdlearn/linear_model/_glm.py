@@ -14,7 +14,13 @@ from sklearn.utils import Tags
 
 from .. import ParallelCDGLM
 from .._adapters.docstrings import public
-from .._adapters.translation import float_type, iterations, single_target, solver_parameters
+from .._adapters.translation import (
+    float_type,
+    iterations,
+    rounds_of,
+    single_target,
+    solver_parameters,
+)
 from .._base.fields import with_fields
 from .._input.gate import read_sample_weight
 from .._input.parameters import check_integer, check_option, check_real
@@ -56,10 +62,11 @@ class GLMAdapter(RegressorAdapter):
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         native = self._native(X, y, sample_weight)
+        native._least_rounds = self.max_iter
         self._fit_native(native, X, single_target(y), sample_weight)
         self._copy_model(native, dtype := float_type(X))
         self.intercept_, self.solver_ = dtype(self.intercept_), self.solver
-        self.n_iter_ = iterations(native.n_iter_, self.max_iter)
+        self.n_iter_ = iterations(rounds_of(native), self.max_iter)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         check_option(self.solver, "solver", SOLVERS)

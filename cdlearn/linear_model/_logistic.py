@@ -14,7 +14,13 @@ from scipy.special import log_softmax
 from .. import ParallelCDLogisticRegression
 from .._adapters.deprecations import warn_of_deprecations
 from .._adapters.docstrings import public
-from .._adapters.translation import float_type, iterations, solver_parameters, total_weight
+from .._adapters.translation import (
+    float_type,
+    iterations,
+    rounds_of,
+    solver_parameters,
+    total_weight,
+)
 from .._base.callbacks import CallbackSupportMixin, Tasks, check_requested, with_callbacks
 from .._base.classifier import CERTAIN, read_labels, with_class_weights
 from .._base.fields import with_fields
@@ -116,7 +122,7 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierAdapter)
             len(self.coef_), native.intercept_, self.coef_.dtype
         )
         self.n_iter_: NDArray[np.int32] = np.array(
-            [iterations(native.n_iter_, self.max_iter)], np.int32
+            [iterations(rounds_of(native), self.max_iter)], np.int32
         )
         tasks.end()
         return self
@@ -141,7 +147,7 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierAdapter)
             multi_class="multinomial",
             **solver_parameters(given),
         )
-        native._gradient_tol = self.tol
+        native._gradient_tol, native._least_rounds = self.tol, self.max_iter or 0
         return native
 
     def _upgrade_format_1(self) -> None:

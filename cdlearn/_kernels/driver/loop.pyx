@@ -20,6 +20,9 @@ from .subproblem cimport SLOW_EPOCHS, Subproblem
 
 from ... import _types
 
+# A round that has taken this many epochs counts as whole.
+cdef Py_ssize_t WHOLE_ROUND = 100
+
 
 @cython.final
 cdef class Driver:
@@ -38,7 +41,9 @@ cdef class Driver:
     cdef WarmStart warm_start
     cdef object observer
     cdef double allowance
-    cdef Py_ssize_t n_epochs, max_iter
+    cdef Py_ssize_t n_epochs, max_iter, n_rounds
+    # So many rounds at each strength are taken whole, even if that is past `max_iter`.
+    cdef public Py_ssize_t least_rounds
     # The epoch at which the error last halved, that error, and how long a wait is too long.
     cdef Py_ssize_t halved_at, longest_wait
     cdef double halved_error
@@ -94,6 +99,7 @@ cdef class Driver:
                 self.descent.renew_working_set()
                 # Proximal Newton steps on those alone, until their own error is small.
                 self.solve_subproblem()
+            self.n_rounds += 1
 
             # The error of the whole problem, which also ranks the features for the next set.
             last_error, error = error, self.certify(cutoff, error)
@@ -113,6 +119,7 @@ cdef class Driver:
         self.warm_start.move_to(strength)
         self.subproblem.inner_tolerance_factor, self.recorder.history.size = 1, 0
         self.n_epochs = self.halved_at = epochs_spent
+        self.n_rounds = 0
         self.halved_error, self.longest_wait = INFINITY, SLOW_EPOCHS
         # A Gram matrix serves several points, but fewer if the Hessian changes on the way.
         self.descent.method.reuse = min(n_points_left, 8 if self.problem.loss.is_quadratic else 2)
@@ -121,14 +128,19 @@ cdef class Driver:
             # The polish would need a Gram matrix anyway, so the first steps may as well use it.
             self.descent.method.expected = max(self.descent.method.expected, PRECISE_SWEEPS)
 
+    cdef Py_ssize_t epochs_left(self) noexcept nogil:
+        # On the kernel of a wide X, each epoch is a whole step already.
+        cdef bint is_owed = self.n_rounds < self.least_rounds and self.descent.kernel_steps is None
+        return max(self.max_iter - self.n_epochs, WHOLE_ROUND if is_owed else 0)
+
     cdef double certify(self, double cutoff, double last_error) except? -1 nogil:
         """Renew the certificate, and return its error."""
-        self.certifier.renew(cutoff, last_error, self.n_epochs >= self.max_iter)
+        self.certifier.renew(cutoff, last_error, self.epochs_left() <= 0)
         return error_of(&self.certifier.certificate)
 
     cdef int judge(self) except -1 nogil:
         """Report the certificate, and return the `Reason` to stop at it."""
-        cdef bint is_capped = self.n_epochs >= self.max_iter
+        cdef bint is_capped = self.epochs_left() <= 0
         cdef int reason = UNFINISHED
         if self.stopping.ends_at(self.certifier.certificate, self.problem.optimality.movement,
                                  is_capped):
@@ -147,13 +159,13 @@ cdef class Driver:
         if self.descent.dual_sweeps is not None:
             n_sweeps = self.descent.dual_sweeps.step(
                 self.subproblem.goal(self.certifier.certificate), error,
-                self.max_iter - self.n_epochs)
+                self.epochs_left())
         self.n_epochs += n_sweeps
         return n_sweeps > 0
 
     cdef int solve_subproblem(self) except -1 nogil:
         self.n_epochs += self.subproblem.solve(
-            self.certifier.certificate, self.max_iter - self.n_epochs, self.warm_start)
+            self.certifier.certificate, self.epochs_left(), self.warm_start)
         return 0
 
     cdef bint is_crawling(self, double error, double last_error) noexcept nogil:
@@ -170,7 +182,7 @@ cdef class Driver:
         """
         cdef double gain, error = first_error
         cdef Py_ssize_t _step
-        for _step in range(min(<Py_ssize_t>MOST_STEPS, self.max_iter - self.n_epochs)):
+        for _step in range(min(<Py_ssize_t>MOST_STEPS, self.epochs_left())):
             if self.stopping.convergence(self.certifier.certificate) != UNFINISHED:
                 break
             gain = self.certifier.polish.step(cutoff, &self.certifier.certificate,

@@ -139,6 +139,7 @@ class Path:
         problem.penalty.strength = strengths[0]
         compiled = problem.compile(len(strengths), gram if settings.is_automatic else None)
         self.driver, self._done, self._spent = problem.driver(compiled, steering), 0, 0
+        self.driver.least_rounds = settings.least_rounds
         problem.start(compiled, guess)
         if guess is None and not problem.penalty.is_convex:
             self._approach()
