@@ -105,6 +105,8 @@ class Search:
     target: Data
     drop_in: Any = None
     own_fits: bool = False
+    # Whether a training fold may have a single class, which its models then always predict.
+    takes_one_class: bool = False
 
     @classmethod
     def of(
@@ -126,8 +128,8 @@ class Search:
             search = cls.of(native, X, y, sample_weight, **per_row)
             return replace(search, drop_in=estimator, own_fits=own_fits)
         model = clone(estimator)
-        if hasattr(estimator, "_gradient_tol"):
-            model._gradient_tol = estimator._gradient_tol
+        for name in vars(estimator).keys() & {"_gradient_tol", "_least_rounds"}:
+            setattr(model, name, getattr(estimator, name))
         model._check_solver()
         data, target = model._read(X, y, sample_weight)
         data.per_row = model._read_per_row(data.n_samples, per_row)
@@ -257,9 +259,9 @@ class Search:
         `keep` sees each model as it is scored, and must copy what it wants.
         """
         model, course = self.model, self._native_course(course, train)
-        if is_classifier(model) and np.ptp(self.target[train]) == 0:
-            raise ValueError(f"y has only one class: {model.classes_[self.target[train[0]]]!r}.")
-        held_out = self._held_out(scoring, train, test)
+        if is_classifier(model) and not (self.takes_one_class or np.ptp(self.target[train])):
+            raise ValueError(f"y has only one class: {model.classes_[self.target[train[0]]]}.")
+        held_out = self.held_out(scoring, train, test)
         loss = self._held_out_loss(scoring, train, test)
         needs_model = held_out is not None and held_out.name is None
         rows = loss.rows if loss else test[:0] if needs_model else test
@@ -324,7 +326,8 @@ class Search:
             return read_test_data(self.model, self.X)[:, train]
         return self._matrix
 
-    def _held_out(self, scoring: Scoring, train: Indices, test: Indices) -> HeldOut | None:
+    def held_out(self, scoring: Scoring, train: Indices, test: Indices) -> HeldOut | None:
+        """What scores models on this fold's test rows, unless their own loss does."""
         if scoring.scorer is None:
             return None
         is_own = scoring.asked == OWN_SCORE

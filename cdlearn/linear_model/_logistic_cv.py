@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -16,8 +16,9 @@ from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 from .._adapters.deprecations import warn_of_deprecations
 from .._adapters.docstrings import public
 from .._adapters.translation import float_type, iterations, require_numeric_columns
-from .._base.classifier import read_labels, with_class_weights
+from .._base.classifier import CERTAIN, read_labels, with_class_weights
 from .._base.fields import with_fields
+from .._base.offsets import stand_in
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_flag, check_integer, check_real
@@ -25,7 +26,7 @@ from .._input.per_row import plain_labels
 from .._selection.cross_validation import CrossValidation
 from .._selection.folds import make_splits
 from .._selection.routing import route, splitter_routing
-from .._selection.search import Scoring, Search
+from .._selection.search import Scoring, Search, is_function
 from .._types import Data, Floats, Self
 from ._logistic import TOL, LogisticRegression, _is_given
 
@@ -128,9 +129,8 @@ class LogisticRegressionCV(LogisticRegression):
             k, r = np.unravel_index(scores.sum(axis=0).T.argmax(), (len(alphas), len(ratios)))
         else:
             k, r = np.divmod(scores.swapaxes(1, 2).reshape(len(scores), -1).argmax(1), len(ratios))
-        best, dtype = paths[np.arange(len(paths)), r, k].mean(axis=0), paths.dtype
-        model.coef_ = best[:, : model.n_features_in_]
-        model.intercept_ = best[:, -1] if self.fit_intercept else np.zeros(len(best), dtype)
+        dtype = paths.dtype
+        model = _with_rows(model, _average(paths[np.arange(len(paths)), r, k]))
         with np.errstate(divide="ignore"):
             self.alphas_, self.Cs_, self.l1_ratios_ = alphas, 1 / alphas, ratios.astype(dtype)
             alpha = 1 / self.Cs_[k].mean() if _is_given(self.Cs) else alphas[k].mean()
@@ -161,6 +161,7 @@ class LogisticRegressionCV(LogisticRegression):
         cv = check_cv(self.cv, labels, classifier=True)
         splits = make_splits(cv, None, search.model, X, labels, labels, routed["splitter"])
         scoring = Scoring(self._criterion, get_scorer(self._criterion), routed["scorer"])
+        on_path = Scoring(None, None, {}) if is_function(scoring.scorer) else scoring
         order = np.argsort(-alphas, kind="stable")
         shape, n_classes = (len(splits), len(ratios), len(alphas)), len(search.model.classes_)
         width = model.n_features_in_ + self.fit_intercept
@@ -178,8 +179,19 @@ class LogisticRegressionCV(LogisticRegression):
             if ratio != search.given.l1_ratio:
                 search = Search.of(clone(model).set_params(l1_ratio=ratio), *training)
             places = [iter(order) for _ in splits]
-            plan = CrossValidation(search, splits, scoring, self.n_jobs, keep=keep)
+            search = replace(search, takes_one_class=True)
+            plan = CrossValidation(search, splits, on_path, self.n_jobs, keep=keep)
             scores[:, r, order] = plan.at(alphas[order])[1].scores
+        if on_path is not scoring:
+            # A user's function gets this module's estimator, on one thread, in the grid's order.
+            model = stand_in(model, classes_=search.model.classes_)
+            for fold, (train, test) in enumerate(splits):
+                held_out: Any = search.held_out(scoring, train, test)
+                for r, k in np.ndindex(shape[1:]):
+                    fitted = _with_rows(
+                        model, paths[fold, r, k], alpha=alphas[k], l1_ratio=ratios[r]
+                    )
+                    scores[fold, r, k] = held_out.score(fitted)
         return scores, paths, epochs
 
     def _report(self, choice: tuple, scores: Any, paths: Any, epochs: Any, is_legacy: bool) -> None:
@@ -243,3 +255,16 @@ class LogisticRegressionCV(LogisticRegression):
         mapping.add(caller="score", callee="score")
         scorer = get_scorer(self._criterion)
         return splitter_routing(self).add(scorer=scorer, method_mapping=mapping)
+
+
+def _with_rows(model: Any, rows: Floats, **parameters: float) -> Any:
+    """A copy of the model, fitted with these coefficients. Any intercept comes last in a row."""
+    intercept = rows[:, -1] if model.fit_intercept else np.zeros(len(rows), rows.dtype)
+    coef = rows[:, : model.n_features_in_]
+    return stand_in(model, coef_=coef.copy(), intercept_=intercept.copy(), **parameters)
+
+
+def _average(models: Floats) -> Floats:
+    """Over the folds. One that lacks a class has no finite intercept for it, and does not count."""
+    counts = np.abs(models[..., -1:]) < CERTAIN / 2
+    return models.mean(axis=0, where=counts | ~counts.any(axis=0))
