@@ -19,6 +19,7 @@ from ._base.fields import with_fields
 from ._base.saving import SavedEstimator
 from ._data.source import DEFAULT_CACHE_BYTES
 from ._input.covariances import (
+    column_means,
     empirical_covariance,
     read_precomputed,
     read_variables,
@@ -76,7 +77,7 @@ class _GraphicalModel(SavedEstimator, EmpiricalCovariance):
     def _covariance_of(self, X: Floats) -> Floats:
         """It sets `location_` too."""
         S = require_variance(self, empirical_covariance(X, self.assume_centered))
-        self.location_ = np.zeros(len(S)) if self.assume_centered else X.mean(axis=0)
+        self.location_ = np.zeros(len(S)) if self.assume_centered else column_means(X)
         return S
 
     def _solve(self, S: Floats, alpha: float, n_jobs: int | None) -> Self:
@@ -184,7 +185,7 @@ class _Fold(NamedTuple):
     def of(cls, X: Floats, split: Data, assume_centered: bool) -> _Fold:
         first, second = (X[rows] for rows in split)
         S, held_out = (empirical_covariance(rows, assume_centered) for rows in (first, second))
-        shift = (second.mean(axis=0) - first.mean(axis=0)) * (not assume_centered)
+        shift = (column_means(second) - column_means(first)) * (not assume_centered)
         if len(second) == 1 and not assume_centered:
             # About its own mean a single row is zero, which would favour the least alpha.
             held_out, shift = np.outer(shift, shift), np.zeros_like(shift)

@@ -25,11 +25,16 @@ def read_variables(estimator: Any, X: Data) -> Floats:
     return check_array(values, dtype=np.float64, estimator=estimator, input_name="X", **limits)
 
 
+def column_means(X: Floats) -> Floats:
+    """As a product, which is several times as fast as `mean` on short rows."""
+    return np.full(len(X), 1 / len(X)) @ X
+
+
 def empirical_covariance(X: Floats, assume_centered: bool) -> Floats:
     """With the divisor n. A constant column has a variance of exactly zero."""
     if not assume_centered:
         X = X - X[0]
-        X -= X.mean(axis=0)
+        X -= column_means(X)
     total, height = np.zeros((X.shape[1],) * 2), max(BLOCK_WORK // X.shape[1] ** 2, LEAST_ROWS)
     with np.errstate(over="ignore", invalid="ignore"):
         for top in range(0, len(X), height):
