@@ -111,7 +111,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
         if callable(kernel["kernel"]) and 16 * rows.shape[0] ** 2 <= DEFAULT_CACHE_BYTES:
             # Such a kernel may take a call from Python for each entry, so none is computed twice.
             matrix, kernel = kernel["kernel"](rows.astype(np.float64)), {"kernel": "precomputed"}
-        duals = self._native_on(kernel).fit(matrix, y, sample_weight).dual_coef_
+        duals = self._fit_as_self(self._native_on(kernel), matrix, y, sample_weight).dual_coef_
         dtype = np.promote_types(float_type(X), float_type(y))
         copy_features(features, self, SKLEARN_FEATURES)
         # Large duals cancel in a prediction, so it needs the digits that float32 would drop.

@@ -23,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.dataset import Dataset
 from .._input.containers import as_array
+from .._input.feature_names import shown_name
 from .._input.gate import read_for_scores, read_sample_weight
 from .._input.label_matrices import is_label_matrix, read_label_matrix
 from .._input.parameters import check_real
@@ -89,7 +90,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
         if y is None:
             raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
+                f"{shown_name(self)} requires y to be passed, but the target y is None."
             )
         if is_label_matrix(y):
             matrix, self._label_format = read_label_matrix(y)
@@ -307,7 +308,7 @@ class LogisticMixin:
 def require_two_classes(estimator: LinearClassifier) -> None:
     if len(estimator.classes_) < 2:
         raise ValueError(
-            f"{type(estimator).__name__} needs samples of at least 2 classes, but y has only "
+            f"{shown_name(estimator)} needs samples of at least 2 classes, but y has only "
             f"one class: {estimator.classes_.tolist()[0]!r}."
         )
 

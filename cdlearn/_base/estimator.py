@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.dataset import Dataset
 from .._input.encoding import encoding_of
+from .._input.feature_names import as_made, shown_name
 from .._input.gate import (
     is_dask,
     linear_scores,
@@ -116,7 +117,7 @@ class LinearEstimator(
         verbose, tasks = check_verbose(self.verbose), Tasks(self, X, y, sample_weight, **per_row)
         with (
             self._all_or_nothing(),
-            closing(Progress(self._shown_name, verbose, tasks)) as progress,
+            closing(Progress(shown_name(self), verbose, tasks)) as progress,
         ):
             self._begin_fit(X)
             if is_dask(X):
@@ -313,8 +314,7 @@ class LinearEstimator(
     def _report(self, solutions: list[Solution], data: Dataset, started: float) -> None:
         self._record(solutions, data, started)
         if self.stop_reason_ in ("max_iter", "stalled"):
-            opening = getattr(self._drop_in, "_shortfall_opening", "")
-            message = opening + self._shortfall(solutions, data)
+            message = self._opening + self._shortfall(solutions, data)
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
     def _record(self, solutions: list[Solution], data: Dataset, started: float) -> None:
@@ -332,8 +332,14 @@ class LinearEstimator(
         self.n_threads_ = data.n_threads
 
     @property
-    def _shown_name(self) -> str:
-        return type(self if self._drop_in is None else self._drop_in).__name__
+    def _opening(self) -> str:
+        return getattr(self._drop_in, "_shortfall_opening", "")
+
+    def _cure(self, name: str) -> str:
+        """The advice to raise a limit, which a drop-in may not have."""
+        if hasattr(as_made(self), name):
+            return f"raise {name}"
+        return f"use cdlearn's own estimator for this model, and raise its {name}"
 
     def _shown(self, name: str) -> float:
         """A limit as the user set it, unless that was left to us."""
@@ -345,7 +351,7 @@ class LinearEstimator(
         if cause := max(solution.cause for solution in solutions):
             features = dict.fromkeys(j for s in solutions if s.cause == cause for j in s.features)
             blame = because_of(list(features), feature_names(self, data))
-            return f"{self._shown_name} cannot converge{blame}. {cause}"
+            return f"{shown_name(self)} cannot converge{blame}. {cause}"
         worst = next(s.certificate for s in solutions if s.stop_reason == self.stop_reason_)
         is_capped = self.stop_reason_ == "max_iter"
         event = f"stopped at max_iter={self._shown('max_iter')}" if is_capped else "stalled"
@@ -366,8 +372,8 @@ class LinearEstimator(
         if not is_capped and Stopping(self.tol).blames_rounding(worst):
             advice = self._hidden_by_rounding(worst.floor)
         else:
-            advice = self._advice(data, "raise max_iter" if is_capped else "raise tol")
-        return f"{self._shown_name} {event} with {reached}. {advice}"
+            advice = self._advice(data, self._cure("max_iter" if is_capped else "tol"))
+        return f"{shown_name(self)} {event} with {reached}. {advice}"
 
     def _advice(self, data: Dataset, cure: str) -> str:
         if self.solver != "auto":

@@ -15,6 +15,7 @@ from .._data.dataset import Dataset
 from .._data.kernel import Kernel
 from .._data.kernel_design import DualBlock, KernelDesign, add_kernel_products
 from .._input.containers import as_floats
+from .._input.feature_names import shown_name
 from .._input.gate import is_dask, read_sample_weight, read_test_data
 from .._input.kernels import check_kernel_parameters, read_kernel
 from .._input.memory import require_memory_for_duals
@@ -186,7 +187,7 @@ class KernelModel(KernelParameters, LinearEstimator):
             # scikit-learn's estimators name a missing value before a wrong width.
             assert_all_finite(as_floats(X, "X", self), input_name="X")
             raise ValueError(
-                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {n} features "
+                f"X has {X.shape[1]} features, but {shown_name(self)} is expecting {n} features "
                 "as input. With kernel='precomputed', X is the kernel between the new rows and "
                 "all the training rows, with a column for each of those."
             )

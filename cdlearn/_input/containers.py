@@ -12,6 +12,7 @@ from sklearn.utils import check_array
 
 from .._data.coded import CodedMatrix
 from .._types import Data, Floats
+from .feature_names import as_made
 from .frames import as_series, column_kinds, column_names, from_sparse_frame, kind_of, plain_floats
 from .levels import name_bad_column, times_error
 
@@ -70,7 +71,7 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
             ensure_2d=ensure_2d,
             ensure_all_finite=False,
             input_name=name,
-            estimator=estimator,
+            estimator=as_made(estimator),
         )
     except (TypeError, ValueError) as error:
         if name == "X":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sklearn
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.utils.validation import validate_data
 
 from .._types import Data
@@ -45,6 +46,15 @@ def _plain_features(X: Data) -> tuple[int, list] | None:
     return None
 
 
+def as_made(estimator: Any) -> Any:
+    """The estimator that messages name: this one, or the drop-in for which it is working."""
+    return getattr(estimator, "_drop_in", None) or estimator
+
+
+def shown_name(estimator: Any) -> str:
+    return type(as_made(estimator)).__name__
+
+
 def check_features(estimator: Any, X: Data, y: Data = "no_validation", *, reset: bool) -> None:
     """Record X's features on the estimator, or else compare them with those that it has."""
     plain = _plain_features(X) if y is not None else None
@@ -59,6 +69,10 @@ def check_features(estimator: Any, X: Data, y: Data = "no_validation", *, reset:
         return
     if NEEDS_INTERCHANGE and (header := column_names(X)):
         X = _Header(X.shape, header)
+    if (y is None or not reset) and as_made(estimator) is not estimator:
+        # Nothing will be recorded, and scikit-learn's messages name the class that they are given.
+        native, estimator = estimator, clone(as_made(estimator))
+        copy_features(native, estimator, SKLEARN_FEATURES)
     validate_data(estimator, X, y, skip_check_array=True, reset=reset)
 
 

@@ -17,7 +17,7 @@ from .._solvers.costs import BLOCK_ENTRIES
 from .._types import Data, Floats
 from .containers import BYTES, FLOATS, as_floats, is_dask, is_dense_bytes
 from .encoding import Encoding, encoding_of
-from .feature_names import check_features, note_features
+from .feature_names import check_features, note_features, shown_name
 from .frames import as_frame, column_names, plain_floats
 from .levels import find_levels, name_bad_column, refuse_categories
 from .memory import require_memory
@@ -198,7 +198,7 @@ def read_test_data(estimator: Any, X: Data) -> Any:
     check_features(estimator, named, reset=False)
     values = matrix.data if sparse.issparse(matrix) else matrix
     try:
-        assert_all_finite(values, estimator_name=type(estimator).__name__, input_name="X")
+        assert_all_finite(values, estimator_name=shown_name(estimator), input_name="X")
     except ValueError:
         name_bad_column(X)
         raise
@@ -271,7 +271,7 @@ def _assert_readable(array: Any, dtypes: tuple) -> None:
 def _require_finite(estimator: Any, values: Any, name: str) -> None:
     """scikit-learn's own message, unless the user has turned its check off."""
     if not np.isfinite(values).all():
-        assert_all_finite(values, estimator_name=type(estimator).__name__, input_name=name)
+        assert_all_finite(values, estimator_name=shown_name(estimator), input_name=name)
         raise ValueError(f"Input {name} contains NaN or infinity.")
 
 

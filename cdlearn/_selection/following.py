@@ -128,11 +128,13 @@ def follow(
         message = f"The path cannot converge{blame}. {NO_MINIMUM}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif short:
+        # A drop-in's alpha may be on another scale.
+        first_short = "" if model._drop_in else f" from alpha={alphas[min(short)]:.3g} down,"
         warnings.warn(
-            f"The path fell short of tol={model.tol:g} at {len(short)} of its {len(alphas)} "
-            f"alphas, from alpha={alphas[min(short)]:.3g} down, with a gap of up to "
-            f"{max(short.values()):.2g}. End it at a larger alpha, or raise "
-            f"max_iter={model.max_iter} or tol.",
+            f"{model._opening}The path fell short of tol={model._shown('tol'):g} at {len(short)} "
+            f"of its {len(alphas)} alphas,{first_short} with a gap of up to "
+            f"{max(short.values()):.2g} at max_iter={model._shown('max_iter')}. End it at a "
+            f"stronger penalty, or {model._cure('max_iter')}.",
             ConvergenceWarning,
             stacklevel=4,
         )

@@ -49,7 +49,7 @@ class ElasticNetSearch(LinearRegressor):
     def _model(self, **changes: Any) -> Any:
         own = self.get_params(deep=False)
         shared = {name: own[name] for name in own.keys() & signature(self._tuned).parameters}
-        return self._tuned(**{**shared, **changes})
+        return stand_in(self._tuned(**{**shared, **changes}), _drop_in=self._drop_in)
 
     def _read_target(self, y: Data, n_samples: int) -> Floats:
         return column_or_1d(read_targets(self, y, n_samples), warn=True)

@@ -162,7 +162,7 @@ def lasso_path(
     random_state: Any = 0,
     verbose: int = 0,
 ) -> tuple:
-    return _path(l1_ratio=1.0, **locals())
+    return path_arrays(l1_ratio=1.0, **locals())
 
 
 def enet_path(
@@ -192,7 +192,7 @@ def enet_path(
     random_state: Any = 0,
     verbose: int = 0,
 ) -> tuple:
-    return _path(**locals())
+    return path_arrays(**locals())
 
 
 lasso_path.__doc__ = DOCUMENTATION.format(model="the Lasso", cls="ParallelCDLasso", own="")
@@ -202,7 +202,7 @@ enet_path.__doc__ = DOCUMENTATION.format(
 fit_path.__module__ = lasso_path.__module__ = enet_path.__module__ = "cdlearn"
 
 
-def _path(
+def path_arrays(
     X: Data,
     y: Data,
     eps: float | None,
@@ -210,9 +210,12 @@ def _path(
     coef_init: Data,
     return_n_iter: bool,
     sample_weight: Data,
+    drop_in: Any = None,
     **parameters: Any,
 ) -> tuple:
+    """What `enet_path` returns. Messages give the name and the limits of any `drop_in`."""
     model = ParallelCDElasticNet(**parameters)
+    model._drop_in = drop_in
     check_flag(return_n_iter, "return_n_iter")
     data = read_for_path(model, X, y, sample_weight)
     y = read_targets(model, y, data.n_samples)

@@ -13,6 +13,7 @@ from sklearn.metrics import check_scoring
 
 from .._base.docstrings import public
 from .._base.fields import with_fields
+from .._base.offsets import stand_in
 from .._data.dataset import Dataset
 from .._estimators.ridge import DualCDRidge, RidgeRegressor, rescaled_alpha
 from .._input.gate import read_targets, refuse_dask
@@ -134,7 +135,7 @@ class DualCDRidgeCV(RidgeRegressor):
     def _choose_by_folds(self, X: Data, y: Data, sample_weight: Data, extras: dict) -> None:
         own, alphas = self.get_params(deep=False), self._read_alphas()
         model = DualCDRidge(**{name: own[name] for name in own.keys() & DualCDRidge().get_params()})
-        search = Search.of(model, X, y, sample_weight)
+        search = Search.of(stand_in(model, _drop_in=self._drop_in), X, y, sample_weight)
         asked, weights = self.scoring or OWN_SCORE, search.data.sample_weight
         scorer = None if asked == DEVIANCE else self._scorer(model)
         scoring = Scoring(asked, scorer, {} if weights is None else {"sample_weight": weights})

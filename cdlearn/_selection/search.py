@@ -125,11 +125,9 @@ class Search:
             native = Translation.of(estimator, X, y, sample_weight).native
             own_fits |= estimator._needs_own_fits(sample_weight)
             own_fits |= overrides(estimator, {"fit", *_PREDICTING})
-            search = cls.of(native, X, y, sample_weight, **per_row)
+            search = cls.of(stand_in(native, _drop_in=estimator), X, y, sample_weight, **per_row)
             return replace(search, drop_in=estimator, own_fits=own_fits)
-        model = clone(estimator)
-        for name in vars(estimator).keys() & {"_gradient_tol", "_least_rounds"}:
-            setattr(model, name, getattr(estimator, name))
+        model = _unfitted(estimator)
         model._check_solver()
         data, target = model._read(X, y, sample_weight)
         data.per_row = model._read_per_row(data.n_samples, per_row)
@@ -381,7 +379,7 @@ class Search:
 
     def _refits(self, course: Course, train: Indices) -> Iterator[Any]:
         """For a model with no path of its own: each fit starts from the one before."""
-        fitted = clone(self.given if self.own_fits else self.model)
+        fitted = _unfitted(self.given if self.own_fits else self.model)
         changes = {"warm_start": True, "n_jobs": course.n_threads, "handle_unknown": "ignore"}
         fitted.set_params(**{key: changes[key] for key in changes.keys() & vars(fitted).keys()})
         training, per_row = self._training(train)
@@ -452,6 +450,12 @@ class Search:
         model, solutions = self._lean_model_at(data, segments, k), [s.solution(k) for s in segments]
         model._record(solutions, data, solutions[0].history[0, 1])
         return model
+
+
+def _unfitted(model: Any) -> Any:
+    """A clone, with what a drop-in has told its native estimator beside the parameters."""
+    told = vars(model).keys() & {"_drop_in", "_gradient_tol", "_least_rounds"}
+    return stand_in(clone(model), **{name: getattr(model, name) for name in told})
 
 
 def _blended_scores(

@@ -33,6 +33,7 @@ class _Quiet(ParallelCDElasticNetCV):
 
 class ElasticNetSearchAdapter(RegressorAdapter, SearchAdapter):
     _native_search: ClassVar[type[ParallelCDElasticNetCV]] = _Quiet
+    _shortfall_opening = "Objective did not converge: "
 
     eps: float
     alphas: Data

@@ -28,7 +28,6 @@ class JointHuber(ParallelCDGLM):
     """Huber's model under ``HuberRegressor``'s objective, divided by twice the total weight."""
 
     _reads_bytes = False
-    _shown_name = "HuberRegressor"
 
     alpha: float = 0.01
     _: KW_ONLY
@@ -50,8 +49,6 @@ class JointHuber(ParallelCDGLM):
 @with_fields
 class LocalTweedie(ParallelCDGLM):
     """A log link with a power outside [1, 2]. The minimum and its gap are only local."""
-
-    _shown_name = "TweedieRegressor"
 
     alpha: float = 0.01
     family: ClassVar[str] = "tweedie"  # type: ignore[misc]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._adapters.translation import (
     require_numeric_columns,
     solver_parameters,
 )
+from .._base.bases import BaseEstimator
 from .._input.containers import as_array, as_floats
 from .._input.gate import read_sample_weight, read_targets, read_test_data, refuse_dask
 from .._types import Data
@@ -33,6 +35,17 @@ EXTRAS = {
     "do_screening": True,
     "early_stopping": True,
 }
+
+
+@dataclass
+class _Limits(BaseEstimator):
+    """Stands for the function in messages, which give a class's name and limits."""
+
+    tol: float
+    max_iter: int
+
+
+_Limits.__name__ = "enet_path"
 
 
 @public()
@@ -93,7 +106,7 @@ def enet_path(
         Only if `return_n_iter`.
     """
     # `Lasso.path` is this function, and a single fit should not load the searches.
-    from .. import enet_path as native_path
+    from .._selection.paths import path_arrays
 
     if unknown := sorted(params.keys() - EXTRAS.keys()):
         raise ValueError(f"Unexpected parameters in params: {unknown}. It takes {list(EXTRAS)}.")
@@ -110,7 +123,7 @@ def enet_path(
         raise ValueError(
             "positive=True is not allowed for multi-output paths, whose targets are coupled."
         )
-    path: Any = _coupled_path if is_coupled else partial(native_path, positive=positive)
+    path: Any = _coupled_path if is_coupled else partial(path_arrays, positive=positive)
     grid, coefs, gaps, *n_epochs = path(
         X,
         y,
@@ -119,7 +132,9 @@ def enet_path(
         alphas=alphas,
         coef_init=coef_init,
         return_n_iter=return_n_iter,
+        fit_intercept=False,
         sample_weight=given["sample_weight"],
+        drop_in=_Limits(given["tol"], given["max_iter"]),
         **solver_parameters(given),
     )
     n_iters = [[iterations(n, given["max_iter"]) for n in counts] for counts in n_epochs]
@@ -134,12 +149,14 @@ def _coupled_path(
     coef_init: Data,
     return_n_iter: bool,
     sample_weight: Data,
+    drop_in: Any,
     **parameters: Any,
 ) -> tuple[Any, ...]:
     """The multi-task model at each alpha, started from the one before."""
     from .._selection.grids import read_alphas
 
-    model = ParallelCDMultiTaskLasso(fit_intercept=False, warm_start=True, **parameters)
+    model = ParallelCDMultiTaskLasso(warm_start=True, **parameters)
+    model._drop_in = drop_in
 
     def strongest() -> float:
         if model.l1_ratio == 0:

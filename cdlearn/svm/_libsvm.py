@@ -16,6 +16,7 @@ from .._adapters.docstrings import NO_EFFECT
 from .._adapters.translation import require_numeric_columns
 from .._base.bases import AutoRequestMixin
 from .._base.drop_in import DropIn
+from .._base.offsets import stand_in
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
@@ -88,7 +89,9 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         require_numeric_columns(X)
         if sample_weight is not None and self.kernel in WITH_GAMMA and self.gamma == "scale":
             # scikit-learn's variance ignores the weights, and the native one counts them.
-            unweighted = read_training_data(native, X, y, None, by_columns=False)
+            unweighted = read_training_data(
+                stand_in(native, _drop_in=self), X, y, None, by_columns=False
+            )
             native.gamma = read_kernel(native, unweighted).gamma
         self._fit_as_self(native, X, y, sample_weight)
         if math.inf == self.C and _reaches_its_cost(native, sample_weight):
@@ -141,6 +144,11 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
             self._objects, self.shape_fit_ = copy(X), self.shape_fit_[:1]
             del self.n_features_in_  # type: ignore[attr-defined]
 
+    @property
+    def _predictor(self) -> Any:
+        """The native model, with this class's name in its messages."""
+        return stand_in(self._model, _drop_in=self)
+
     def _readable(self, X: Data) -> Data:
         return X if self._objects is None else self.kernel(X, self._objects)
 
@@ -172,7 +180,7 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
 
     def _scores(self, X: Data) -> Floats:
         check_is_fitted(self)
-        return self._model._decision(self._readable(X))
+        return self._predictor._decision(self._readable(X))
 
     def _as_sklearn(self, offset: float | None) -> Any:
         if self._objects is not None:

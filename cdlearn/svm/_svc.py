@@ -193,14 +193,14 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         check_is_fitted(self)
         if self.decision_function_shape == "ovo" and len(self.classes_) > 2:
             return self._signed(self._scores(X))
-        return self._model.decision_function(self._readable(X))
+        return self._predictor.decision_function(self._readable(X))
 
     def predict(self, X: Data) -> NDArray[Any]:
         """The class with most votes, for each row of X."""
         check_is_fitted(self)
         if self.break_ties and self.decision_function_shape == "ovo":
             raise ValueError("break_ties must be False when decision_function_shape is 'ovo'.")
-        return self.classes_[_winners(self._model, self._readable(X), self.break_ties)]
+        return self.classes_[_winners(self._predictor, self._readable(X), self.break_ties)]
 
     def _as_sklearn(self, offset: float | None) -> Any:
         if self._calibrated is not None:
