@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import optimize, sparse
 from sklearn import linear_model as theirs
 from sklearn.model_selection import KFold
 
@@ -31,11 +31,37 @@ def test_a_log_link_takes_any_power(power, alpha):
         assert_allclose(model.score(X, y), expected.score(X, y), rtol=1e-3)
 
 
+@pytest.mark.parametrize("power", [-1, 0.5, 1, 1.5, 2, 3])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_an_identity_link_takes_any_power(power, fit_intercept):
+    rows, y = np.abs(X) + 1, 5 + AMOUNTS
+    params = {"power": power, "alpha": 0.01, "link": "identity", "fit_intercept": fit_intercept}
+    model = ours.TweedieRegressor(**params, tol=1e-6).fit(rows, y, WEIGHTS)
+    means = model.predict(rows)
+    slopes = WEIGHTS * (means - y) / means**power / WEIGHTS.sum()
+    assert_allclose(slopes @ rows, -0.01 * model.coef_, atol=1e-5)
+    assert not fit_intercept or abs(slopes.sum()) < 1e-5
+
+
+def test_an_identity_link_stays_positive_where_the_best_mean_is_zero():
+    counts, ones = np.floor(AMOUNTS), np.c_[X, np.ones(80)]
+    best = optimize.minimize(
+        lambda w: np.mean(ones @ w - counts * np.log(np.maximum(ones @ w, 1e-12))),
+        [0, 0, 0, 0, 1],
+        method="SLSQP",
+        constraints=optimize.LinearConstraint(ones, 0),
+        tol=1e-12,
+    )
+    means = ours.TweedieRegressor(power=1, link="identity", alpha=0).fit(X, counts).predict(X)
+    assert 0 < means.min() < 1e-5
+    assert_allclose(means, ones @ best.x, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("params", "y", "message"),
     [
-        ({"power": 1, "link": "identity"}, AMOUNTS, "Use link='log'"),
-        ({"power": -1}, AMOUNTS, "Use link='log'"),
+        ({"power": 1, "link": "identity", "fit_intercept": False}, AMOUNTS, "a positive mean"),
+        ({"power": 2, "link": "identity"}, np.floor(AMOUNTS), "needs y > 0"),
         ({"power": 3}, np.floor(AMOUNTS), "needs y > 0"),
         ({"link": "log"}, -AMOUNTS, "mean of y"),
     ],
@@ -105,10 +131,11 @@ def test_huber_recovers_a_line_on_which_most_rows_lie():
     [
         (ours.PoissonRegressor(), AMOUNTS),
         (ours.TweedieRegressor(power=3), AMOUNTS),
+        (ours.TweedieRegressor(power=1, link="identity"), AMOUNTS),
         (ours.HuberRegressor(epsilon=1.6), Y),
         (ours.QuantileRegressor(quantile=0.33), Y),
     ],
-    ids=["poisson", "tweedie", "huber", "quantile"],
+    ids=["poisson", "tweedie", "identity", "huber", "quantile"],
 )
 def test_a_search_scores_the_drop_ins_own_models(model, y):
     search = PathCV(model, values=[0.1], cv=KFold(2), scoring="neg_mean_absolute_error").fit(X, y)

@@ -26,7 +26,7 @@ from .._input.gate import read_sample_weight
 from .._input.parameters import check_integer, check_option, check_real
 from .._types import Data
 from ._adapter import RegressorAdapter
-from ._natives import LocalTweedie
+from ._natives import LinearTweedie, LocalTweedie
 
 SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
 FAMILIES: dict[float, str] = {0: "gaussian", 1: "poisson", 2: "gamma"}
@@ -74,15 +74,15 @@ class GLMAdapter(RegressorAdapter):
         power = check_real(self.power, "power", -math.inf)
         common = {"l1_ratio": self.l1_ratio, **solver_parameters(vars(self))}
         if power != 0 and not self._has_log_link:
-            raise ValueError(
-                f"power={power:g} has a loss only at positive predictions, to which the identity "
-                "link does not keep. Use link='log', or power=0."
-            )
+            return LinearTweedie(self.alpha, power=power, **common)
         if self._has_log_link and not 1 <= power <= 2:
             return LocalTweedie(self.alpha, power=power, **common)
         family = FAMILIES.get(power, "tweedie")
         common |= {"power": power} if family == "tweedie" else {}
         return ParallelCDGLM(self.alpha, family=family, **common)
+
+    def _needs_own_fits(self, sample_weight: Data) -> bool:
+        return self.power != 0 and not self._has_log_link
 
     def predict(self, X: Data) -> NDArray[np.floating]:
         """Predict the mean of y: X @ coef_ + intercept_, or under a log link its exponential.
@@ -151,8 +151,9 @@ class GammaRegressor(GLMAdapter):
 class TweedieRegressor(GLMAdapter):
     """scikit-learn's ``TweedieRegressor``, fitted by `ParallelCDGLM`.
 
-    The identity link needs ``power=0``. With the log link and a power outside [1, 2] the loss is
-    not convex, and the minimum may be a local one, as in scikit-learn.
+    The loss is convex for a power in [1, 2] under the log link, and in [0, 1] under the identity.
+    Otherwise the minimum may be a local one, as in scikit-learn. Unless `power` is 0, the identity
+    link keeps the predictions positive on the training rows, though not on others.
 
     Every `solver` takes every `l1_ratio`, which scikit-learn has from 1.10.
 

@@ -1,18 +1,18 @@
-"""Half the deviance of a Tweedie family, with a log link. Poisson and gamma are its two ends.
+"""Half the deviance of a Tweedie family. Poisson and gamma are its two ends.
 
-With the exponents a = 1 - power and b = 2 - power, a row's slope in eta is
+With a log link and the exponents a = 1 - power and b = 2 - power, a row's slope in eta is
 mean**b - y * mean**a, and its curvature is b * mean**b - a * y * mean**a.
 """
 
 import numpy as np
 
 cimport cython
-from libc.math cimport exp, expm1, fabs
+from libc.math cimport exp, expm1, fabs, log
 
 from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp
-from .loss cimport LEAST_CURVATURE, LEAST_EXPECTED, Loss, Scaled
+from .loss cimport LEAST_CURVATURE, LEAST_EXPECTED, Loss, Row, Scaled
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
 cdef double LARGEST_EXPONENT = 340
@@ -20,6 +20,8 @@ cdef double LARGEST_EXPONENT = 340
 cdef double CLOSE = 0.01
 # They also cancel in every row if an exponent is smaller than this, but not zero.
 cdef double SMALL_EXPONENT = 0.05
+# Under the identity link, the parabola begins at this share of the barrier's scale.
+cdef double WALL = 1e-6
 
 
 cdef class Tweedie(Loss):
@@ -178,6 +180,58 @@ cdef class NonconvexTweedie(Tweedie):
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         return Loss.gap(self, gradient, value, scale)
+
+
+@cython.final
+cdef class IdentityTweedie(Loss):
+    """For any power, where eta is the mean itself. The gap is as for `NonconvexTweedie`.
+
+    The deviance needs a positive mean, and yet may be least at zero. Where it can, a logarithmic
+    barrier is added: a gamma deviance between the mean and a typical y, times the small `barrier`.
+    Far below any mean that this allows, the loss goes on as a steep parabola, so that a solver may
+    start and step anywhere.
+    """
+
+    cdef double power, barrier, typical, unit
+
+    def __init__(self, y, weights, double power, double barrier):
+        super().__init__(y, weights)
+        self.typical = np.average(np.abs(y), weights=weights) or 1
+        self.power, self.barrier, self.unit = power, barrier, self.typical ** (2 - power)
+
+    def with_barrier(self, double barrier):
+        weights = self.weights if self.is_weighted else None
+        return IdentityTweedie(np.asarray(self.y), weights, self.power, barrier)
+
+    def first_intercepts(self, offset):
+        return np.array([self.typical])
+
+    def typical_distance(self) -> float:
+        return super().typical_distance(self.typical ** -self.power)
+
+    cdef Row row(self, double y, double eta) noexcept nogil:
+        cdef double a = 1 - self.power, b = 2 - self.power
+        cdef double small = self.barrier * self.typical, push = self.barrier * self.unit
+        cdef double mean = max(eta, WALL * (y if 0 < y < small else small)), below = eta - mean
+        cdef double t, expected = mean ** -self.power, share = mean / self.typical
+        cdef Row row
+        if y == 0 and a < 0:
+            # Its pull towards zero would outgrow the barrier, but a positive y is its own barrier.
+            y = small
+        if y > 0:
+            t = log(mean / y)
+            row.value = y ** b * ((expm1(b * t) / b if b else t) - (expm1(a * t) / a if a else t))
+        else:
+            row.value = expected * mean * (mean / b - (y / a if y else 0))
+        row.slope = expected * (mean - y)
+        row.curvature = expected * max(a + self.power * y / mean, LEAST_CURVATURE)
+        if y <= 0 or a > 0:
+            row.value += push * (share - 1 - log(share))
+            row.slope += push * (share - 1) / mean
+            row.curvature += push / (mean * mean)
+        row.value += below * (row.slope + below * row.curvature / 2)
+        row.slope += below * row.curvature
+        return row
 
 
 cdef void _sum_chi_squared(const void* job, Py_ssize_t first, Py_ssize_t last,
