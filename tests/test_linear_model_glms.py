@@ -2,12 +2,14 @@
 
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from sklearn import linear_model as theirs
 from sklearn.model_selection import KFold
+from sklearn.preprocessing import OneHotEncoder
 
 from cdlearn import PathCV
 from cdlearn import linear_model as ours
@@ -108,6 +110,44 @@ def test_hubers_objective_is_no_worse_than_scikit_learns(shape, params):
         expected = theirs.HuberRegressor(**params, max_iter=300).fit(X, y)
     model = ours.HuberRegressor(**params).fit(X, y)
     assert huber_objective(model, X, y) <= huber_objective(expected, X, y) * (1 + 1e-9)
+
+
+def least_huber_objective(X, y, weights, model):
+    """By the dual problem, in which a row's weight multiplies its variable."""
+    q = cp.Variable(len(y))
+    value = 2 * (weights * y) @ q - cp.sum_squares(X.T @ cp.multiply(weights, q)) / model.alpha
+    limits = [
+        cp.abs(q) <= model.epsilon,
+        cp.norm(cp.multiply(weights**0.5, q)) <= sum(weights) ** 0.5,
+    ]
+    balance = [weights @ q == 0] * model.fit_intercept
+    return cp.Problem(cp.Maximize(value), limits + balance).solve("CLARABEL")
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("levels", [(100, 30, 5), (600, 400, 300, 90, 3), 50, 60, 75])
+def test_huber_is_optimal_on_nearly_square_data(levels, fit_intercept):
+    rng = np.random.default_rng(2)
+    if isinstance(levels, int):
+        X = rng.normal(size=(100, levels))
+    else:
+        X = OneHotEncoder().fit_transform(rng.integers(levels, size=(3 * levels[0], len(levels))))
+    n_rows = X.shape[0]
+    y, weights = X @ rng.normal(size=X.shape[1]) + rng.standard_t(2, n_rows), np.arange(n_rows) % 7
+    model = ours.HuberRegressor(alpha=0.01, fit_intercept=fit_intercept).fit(X, y, weights)
+    repeated = np.repeat(np.arange(n_rows), weights)
+    least = least_huber_objective(X, y, weights, model)
+    assert huber_objective(model, X[repeated], y[repeated]) == pytest.approx(least, rel=1e-5)
+    assert model.n_iter_ < 30
+
+
+def test_hubers_small_steps_do_not_hide_a_weak_direction():
+    rng = np.random.default_rng(3)
+    X, hidden = rng.normal(size=(2000, 100)), rng.normal(size=2000)
+    X[:, 1] = X[:, 0] + 1e-5 * hidden
+    y = 100 * X[:, 2] + hidden + rng.normal(size=2000)
+    model = ours.HuberRegressor(alpha=1e-8).fit(X, y)
+    assert 1e-5 * model.coef_[1] == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])

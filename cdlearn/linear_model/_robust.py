@@ -21,6 +21,8 @@ from ._natives import JointHuber
 LINEAR_PROGRAM_SOLVERS = ("highs", "highs-ds", "highs-ipm", "revised simplex")
 # scikit-learn solves a linear program exactly, and so has no tol.
 QUANTILE_TOL = 1e-10
+# The residual of a row that should fit exactly: in duality gaps, and at most in spreads of y.
+GAPS_IN_ERROR, MOST_ERROR = 100, 1e-4
 
 
 @public(
@@ -59,8 +61,10 @@ class HuberRegressor(RegressorAdapter):
         self.scale_ = np.float64(native.delta_ / self.epsilon)
         self.n_iter_ = iterations(native.n_iter_, self.max_iter)
         target = read_targets(self, y, len(y))
-        # Where the scale is zero, rounding must not make outliers of the rows that fit exactly.
-        threshold = max(native.delta_, LEAST_SHARE * spread_of(target - np.median(target), None))
+        # Where the scale is zero, the fit's error must not make outliers of rows that fit exactly.
+        spread = spread_of(target - np.median(target), None)
+        error = np.fmax(GAPS_IN_ERROR * native.dual_gap_, LEAST_SHARE * spread)
+        threshold = max(native.delta_, min(error, MOST_ERROR * spread))
         self.outliers_ = np.abs(target - self._scores(X)) > threshold
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:

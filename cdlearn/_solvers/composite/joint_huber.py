@@ -37,9 +37,11 @@ from .proximal_multipliers import solve_by_multipliers
 from .residual_losses import ResidualLoss
 from .saddle_system import SaddleSystem
 
-# In columns for each row: up to the first the loss is smooth enough even with rare columns, and up
-# to the second without. Past the third the scale is seldom positive. Past the last, all rows fit.
-SURELY_SMOOTH, WIDEST_EASY, WIDEST_SMOOTH, SURELY_EXACT = 0.2, 0.56, 2 / 3, 1.25
+# In columns for each row. The scale is seldom positive past the first. Past the second, an exact
+# fit is quick to find even on sparse X.
+WIDEST_SMOOTH, SURELY_EXACT = 2 / 3, 1.25
+# Smooth methods are quick up to these widths: always, on sparse X, and on dense X.
+SURELY_SMOOTH, WIDEST_SPARSE, WIDEST_DENSE = 0.2, 0.45, 0.56
 # Rare columns are many if a sparse factor eliminates this share of all.
 RARE_SHARE = 0.15
 # A factor may cost so many passes over X, and still beat the other methods where they are slow.
@@ -147,10 +149,10 @@ class _Methods:
             return last if is_slow and self._is_interior_cheap else [self._exact, *last]
         if width >= WIDEST_SMOOTH or self._loss.epsilon == 1:
             return last
-        # The loss is flat along columns that have few rows.
-        is_slow = width > WIDEST_EASY or (
-            is_sparse and width > SURELY_SMOOTH and self._system.sparse_share > RARE_SHARE
-        )
+        is_slow = width > (WIDEST_SPARSE if is_sparse else WIDEST_DENSE)
+        if is_sparse and width > SURELY_SMOOTH:
+            # The loss is flat along columns that have few rows.
+            is_slow |= self._system.sparse_share > RARE_SHARE
         return last if is_slow and self._is_interior_cheap else [self._smooth, *last]
 
     def scale_of(self, found: Solution) -> float:
@@ -198,12 +200,17 @@ class _Methods:
         if self._system.cost == math.inf:
             return None
         method = InteriorHuber(self._kinked, self._system, self._loss.epsilon, self._spread)
-        if self._are_digits_costly:
-            found = method.solve(replace(settings, tol=math.sqrt(settings.tol)))
-            if method.has_zero_scale or found.stop_reason != "tol":
-                return found
-            settings = replace(settings, epochs_spent=found.n_epochs)
-        return method.solve(settings)
+        if not self._are_digits_costly:
+            return method.solve(settings)
+        rough = method.solve(replace(settings, tol=math.sqrt(settings.tol)))
+        if method.has_zero_scale or rough.stop_reason != "tol":
+            return rough
+        fine = method.solve(replace(settings, epochs_spent=rough.n_epochs))
+        if fine.stop_reason in ("tol", "callback"):
+            return fine
+        # It has not reached the square, but the user's tol is met.
+        best = min(rough, fine, key=lambda found: found.certificate.objective)
+        return replace(best, stop_reason="tol", n_epochs=fine.n_epochs)
 
     def _multipliers(self, guess: Floats | None, settings: Settings) -> Solution:
         if self._are_digits_costly:
