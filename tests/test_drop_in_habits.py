@@ -98,14 +98,16 @@ def test_a_callable_kernel_reads_strings(ours, theirs, holder):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("kind", [LogisticRegression, PoissonRegressor])
-def test_a_loop_of_warm_iterations_follows_the_single_fit(kind):
+def test_a_loop_of_warm_newton_steps_follows_the_single_fit(kind):
     rows, labels = load_iris(return_X_y=True)
-    whole = kind(max_iter=2).fit(rows, labels)
-    looped = kind(max_iter=1, warm_start=True)
+    whole = kind(solver="newton-cholesky", max_iter=2).fit(rows, labels)
+    looped = kind(solver="newton-cholesky", max_iter=1, warm_start=True)
     assert_allclose(looped.fit(rows, labels).fit(rows, labels).coef_, whole.coef_, rtol=1e-6)
     assert (np.max(looped.n_iter_), np.max(whole.n_iter_)) == (1, 2)
 
 
-def test_a_logistic_fit_that_converges_reports_fewer_iterations_than_its_limit():
-    model = LogisticRegression(max_iter=20).fit(*load_iris(return_X_y=True))
-    assert 2 < model.n_iter_[0] < 20
+def test_a_logistic_fit_reports_its_limit_of_iterations_if_it_falls_short():
+    rows, labels = load_iris(return_X_y=True)
+    assert 2 < LogisticRegression(max_iter=20).fit(rows, labels).n_iter_[0] < 20
+    with pytest.warns(ConvergenceWarning):
+        assert LogisticRegression(l1_ratio=1, max_iter=3).fit(rows, labels).n_iter_[0] == 3

@@ -113,8 +113,16 @@ def gap_of(native: Any) -> float:
     return native.stationarity_ if math.isnan(native.dual_gap_) else native.dual_gap_
 
 
+def least_rounds(solver: str, max_iter: int | None) -> int:
+    """An iteration of scikit-learn's Newton solvers is a whole step, and of the others an epoch."""
+    return (max_iter or 0) if solver.startswith("newton") else 0
+
+
 def rounds_of(native: Any) -> int:
     """The steps from one certificate to the next, which are also what callbacks see."""
+    if native.stop_reason_ == "max_iter":
+        # Programs tell a fit that fell short by a count that has reached its limit.
+        return native.n_iter_
     # A history may begin after some steps of L-BFGS, each of which is an epoch.
     first, *later = native.history_["epoch"].tolist()
     return min(native.n_iter_, max(first + len(later), 1))

@@ -17,6 +17,7 @@ from .._adapters.docstrings import public
 from .._adapters.translation import (
     float_type,
     iterations,
+    least_rounds,
     rounds_of,
     single_target,
     solver_parameters,
@@ -62,7 +63,7 @@ class GLMAdapter(RegressorAdapter):
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         native = self._native(X, y, sample_weight)
-        native._least_rounds = self.max_iter
+        native._least_rounds = least_rounds(self.solver, self.max_iter)
         self._fit_native(native, X, single_target(y), sample_weight)
         self._copy_model(native, dtype := float_type(X))
         self.intercept_, self.solver_ = dtype(self.intercept_), self.solver

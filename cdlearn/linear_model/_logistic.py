@@ -17,6 +17,7 @@ from .._adapters.docstrings import public
 from .._adapters.translation import (
     float_type,
     iterations,
+    least_rounds,
     rounds_of,
     solver_parameters,
     total_weight,
@@ -147,7 +148,8 @@ class LogisticRegression(SparsifyMixin, CallbackSupportMixin, ClassifierAdapter)
             multi_class="multinomial",
             **solver_parameters(given),
         )
-        native._gradient_tol, native._least_rounds = self.tol, self.max_iter or 0
+        native._gradient_tol = self.tol
+        native._least_rounds = least_rounds(self.solver, self.max_iter)
         return native
 
     def _upgrade_format_1(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, replace
+from itertools import product
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -185,13 +186,13 @@ class LogisticRegressionCV(LogisticRegression):
         if on_path is not scoring:
             # A user's function gets this module's estimator, on one thread, in the grid's order.
             model = stand_in(model, classes_=search.model.classes_)
-            for fold, (train, test) in enumerate(splits):
-                held_out: Any = search.held_out(scoring, train, test)
-                for r, k in np.ndindex(shape[1:]):
-                    fitted = _with_rows(
-                        model, paths[fold, r, k], alpha=alphas[k], l1_ratio=ratios[r]
-                    )
-                    scores[fold, r, k] = held_out.score(fitted)
+            grid = list(product(ratios.tolist(), alphas.tolist()))
+            for split, table, rows in zip(splits, scores, paths, strict=True):
+                held_out: Any = search.held_out(scoring, *split)
+                table.flat = [
+                    held_out.score(_with_rows(model, each, alpha=alpha, l1_ratio=ratio))
+                    for each, (ratio, alpha) in zip(np.concatenate(rows), grid, strict=True)
+                ]
         return scores, paths, epochs
 
     def _report(self, choice: tuple, scores: Any, paths: Any, epochs: Any, is_legacy: bool) -> None:
