@@ -1,6 +1,5 @@
 """Write the tables of doc/benchmarks.md, and draw doc/speed.png, from the saved results."""
 
-import json
 from argparse import ArgumentParser
 from pathlib import Path
 from statistics import median
@@ -9,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks import RESULTS, report
+from benchmarks.as_typed import outcomes
 from benchmarks.families import all_families
 from benchmarks.family import OURS
 from benchmarks.figures import panels
@@ -34,13 +34,6 @@ CHART_LIMITS = 0.2, 100
 def ratios_of(*families: dict[str, Any]) -> list[float]:
     """Return the ratios of those cases that have one."""
     return [row.ratio for family in families for row in rows_of(family) if row.ratio is not None]
-
-
-def ratios_as_typed() -> list[float]:
-    """Return the saved ratios, if any. scikit-learn has one thread wherever that is quicker."""
-    path = saved("as_typed").with_suffix(".json")
-    outcomes = json.loads(path.read_text()) if path.exists() else []
-    return [min(each["theirs"], each["theirs_on_one_thread"]) / each["ours"] for each in outcomes]
 
 
 def _cells(summary: Summary) -> list[str]:
@@ -167,7 +160,7 @@ def main() -> None:
         parser.error(f"{arguments.results} holds no results: run python -m benchmarks first")
     if arguments.curves:
         draw_curves(results)
-    as_typed = ratios_as_typed()
+    as_typed = [each.cautious_ratio for each in outcomes.load()]
     tables = {
         "headline": headline(results, as_typed),
         "families": family_table(results),

@@ -1,6 +1,5 @@
 """Time `fit` and `predict` at the defaults, with scikit-learn's import and with cdlearn's."""
 
-import json
 import math
 import subprocess
 import sys
@@ -9,7 +8,7 @@ from argparse import ArgumentParser
 from functools import partial
 from importlib import import_module
 from statistics import geometric_mean, median
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +17,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.as_typed.draws import Draw, draw
 from benchmarks.as_typed.models import MODELS
 from benchmarks.as_typed.objectives import strength
+from benchmarks.as_typed.outcomes import Outcome, save
 from benchmarks.cli import positive_int
 from benchmarks.report import figure
-from benchmarks.tables import markdown_table, publish, saved, verdict
+from benchmarks.tables import markdown_table, publish, verdict
 from benchmarks.timing import interleave, take_turn
 
 LIBRARIES = ("cdlearn", "sklearn")
@@ -29,38 +29,6 @@ ROUNDING = {False: 1e-9, True: 1e-6}  # of an objective, by whether the model is
 IMPORT = (
     "import time; t = time.perf_counter(); from {} import Lasso; print(time.perf_counter() - t)"
 )
-
-
-class Outcome(NamedTuple):
-    """The seconds of both libraries, and the relative excess of our objective over theirs.
-
-    On few cores, scikit-learn's pools of threads can hinder each other. So it is also timed on one.
-    """
-
-    model: str
-    title: str
-    ours: float
-    theirs: float
-    theirs_on_one_thread: float
-    excess: float
-    is_worse: bool
-
-    @property
-    def ratio(self) -> float:
-        """How many times as fast cdlearn is."""
-        return self.theirs / self.ours
-
-    @property
-    def cautious_ratio(self) -> float:
-        """The same against the quicker of scikit-learn's two times."""
-        return min(self.theirs, self.theirs_on_one_thread) / self.ours
-
-    def __str__(self) -> str:
-        return (
-            f"{self.model:<22}{self.title:<52}{1e3 * self.ours:8.1f} ms{1e3 * self.theirs:8.1f} ms"
-            f"{self.ratio:8.2f}x{self.cautious_ratio:8.2f}x"
-            f"  objective {self.excess:+.0e}{' WORSE' * self.is_worse}"
-        )
 
 
 def find(library: str, name: str) -> Any:
@@ -185,8 +153,7 @@ def main() -> None:
         return
     title = f"## Seed {arguments.seed}, best of {arguments.rounds} rounds"
     publish("as_typed", title, *report, fixed_costs(arguments.rounds))
-    records = [outcome._asdict() for outcome in outcomes]
-    saved("as_typed").with_suffix(".json").write_text(json.dumps(records, indent=1))
+    save(outcomes)
 
 
 if __name__ == "__main__":
