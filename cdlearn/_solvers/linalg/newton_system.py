@@ -22,11 +22,10 @@ import numpy as np
 from ..._caching import cached_property
 from ..._kernels.data.scans import inner
 from ..._kernels.linalg.conjugate_gradients import conjugate_gradients
-from ..._kernels.linalg.triangular import factorise_in_place, substitute
 from ..._types import VISIBLE, Floats
 from .. import costs
 from .curvatures import Curvature, Diagonal, Weighted
-from .factors import DAMPING
+from .factors import DAMPING, cholesky
 from .linear_maps import DataMatrix
 
 # How far conjugate gradients cut the residual, and the most iterations that they take.
@@ -41,17 +40,10 @@ Operator = Callable[[Floats], Floats]
 
 def factored(matrix: Floats, n_threads: int) -> Operator:
     """Solves with a semidefinite matrix, given by its lower triangle, which is overwritten."""
+    # An unknown with no curvature must still move, so none is left out of the factor.
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal[:] = np.abs(diagonal) * (1 + DAMPING) + (diagonal == 0)
-    factorise_in_place(matrix, n_threads)
-
-    def solve(right: Floats) -> Floats:
-        rows = np.array(right, ndmin=2)
-        substitute(matrix, rows, True, n_threads)
-        substitute(matrix, rows, False, n_threads)
-        return rows[0]
-
-    return solve
+    return cholesky(matrix, n_threads).solve
 
 
 class NewtonSystem:
