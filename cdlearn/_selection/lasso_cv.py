@@ -22,8 +22,8 @@ from .._types import Data, Floats, Self
 from .folds import make_splits
 from .following import read_for_path
 from .grids import read_lasso_grid
-from .own_loss import DEVIANCE
 from .routing import for_splitter, splitter_routing
+from .scores.own_loss import DEVIANCE
 from .search import Scoring, Search
 from .tuning import Candidate, Tuner
 

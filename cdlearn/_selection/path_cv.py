@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring, get_scorer_names
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
@@ -20,7 +19,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.bases import BaseEstimator, MetaEstimatorMixin
+from .._base.bases import MetaEstimatorMixin
 from .._base.docstrings import public
 from .._base.drop_in import DropIn
 from .._base.fields import with_fields
@@ -30,32 +29,26 @@ from .._estimators.coef_table import SearchWithoutTable
 from .._estimators.svm import DualCDSVM
 from .._input.feature_names import copy_features
 from .._input.gate import refuse_dask
-from .._input.parameters import check_option, check_real
+from .._input.parameters import check_option
 from .._input.per_row import plain_labels
 from .._types import Data, Floats, Self
 from .folds import make_splits
-from .following import Point, as_arrays
 from .grids import read_values
-from .own_loss import NAMES, loss_name, own_loss_scorer
+from .kept_models import RULES, KeptModels, Model
 from .pipelines import Candidates, assembled, prefix, read_param_grid, transformed, transformers
 from .routing import METHODS, final_step, per_row_names, route
-from .scoring import for_scorer
+from .scores.held_out import for_scorer
+from .scores.own_loss import NAMES, loss_name, own_loss_scorer
 from .search import OWN_SCORE, Scoring, Search, overrides, tuned_name
-from .supports import drop_certificate, n_within, relaxed, warn_of_no_refit
-from .tuning import Outcome, Tuner, as_results, given_places
+from .tuning import Tuner, as_results, given_places
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
-RULES = ("best", "1se")
 # The parameters that change a model's own loss, so that it cannot compare their settings.
 OF_THE_LOSS = {
     *("class_weight", "delta", "epsilon", "family", "loss", "multi_class", "power", "quantile"),
     *("theta", "ties"),
 }
-# What a drop-in reports of its fit.
-REPORTS = ("n_iter_", "dual_gap_", "eps_")
-
-Model = TypeVar("Model", bound=BaseEstimator)
 
 
 def _forwarded(name: str) -> Callable[..., NDArray[Any]]:
@@ -75,7 +68,7 @@ def _forwarded(name: str) -> Callable[..., NDArray[Any]]:
 
 @public
 @with_fields
-class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Model]):
+class PathCV(KeptModels[Model], SearchWithoutTable, MetaEstimatorMixin, SavedEstimator):
     """Choose an estimator's alpha or C by cross-validation, with warm starts along the grid.
 
     It gives what ``GridSearchCV`` would with the same grid, folds and score, sooner. A fold that
@@ -239,57 +232,6 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
                 )
         return Scoring(asked, None, metadata)
 
-    def _keep_models(self, outcome: Outcome, columns: dict[str, int]) -> None:
-        """Set `best_estimator_`, and what `path_` and `estimator_at` need in place of the data."""
-        trial, plan, search = outcome.best, outcome.plan, outcome.candidate.search
-        choices = {rule: trial.at(column) for rule, column in columns.items()}
-        gamma, points = choices[self.rule][1], plan.path or []
-        if trial.gammas is not None:
-            points = plan.points(trial.values, gamma)
-        as_given = [k for k in np.argsort(trial.order) if points and points[k]]
-        values, best = trial.values[as_given], _fitted(outcome, *choices[self.rule])
-        others = {
-            rule: value if value in values and blend == gamma else _fitted(outcome, value, blend)
-            for rule, (value, blend) in choices.items()
-            if (value, blend) != choices[self.rule]
-        }
-        self._points = [tuple(points[k]) for k in as_given]
-        self._values, self._reports = values, _reports(search, best)
-        # For each rule: the value of its point on the path, its own model, or None for the best.
-        self._by_rule = dict.fromkeys(choices) | others
-        self.best_estimator_: Model = assembled(self.estimator, outcome.candidate.steps, best)
-
-    def estimator_at(self, value: float | str) -> Model:
-        """A fitted copy of the estimator at another value. It needs no data, and keeps none.
-
-        Parameters
-        ----------
-        value : float, "best" or "1se"
-            One of the values in `path_`, or a rule. A kernel model takes only the rules.
-
-        Returns
-        -------
-        estimator
-            At the chosen setting of `param_grid`. A number has the chosen blend of `relax`, and
-            a rule its own. A model from `path_` may lack the report of a fit, such as `dual_gap_`.
-        """
-        check_is_fitted(self, "best_estimator_")
-        if not hasattr(self, "_by_rule"):
-            raise ValueError("This search was saved before it had estimator_at. Fit it again.")
-        final = final_step(self.best_estimator_)
-        wanted: Any = value
-        if isinstance(value, str):
-            if check_option(value, "value", RULES) not in self._by_rule:
-                raise ValueError("'1se' needs at least two folds, for a standard error.")
-            wanted = self._by_rule[value]
-        if isinstance(wanted, BaseEstimator):
-            final = wanted
-        elif not (isinstance(value, str) and wanted is None):
-            k = self._place_on_path(check_real(wanted, "value"))
-            final = _at_point(final, self._reports, float(self._values[k]), self._points[k])
-        steps = transformers(self.best_estimator_)
-        return copy.deepcopy(assembled(self.best_estimator_, steps, final))
-
     def to_sklearn(self, *, offset: float | None = None) -> Any:
         """Call `to_sklearn` on `best_estimator_`. A pipeline keeps its fitted transformers."""
         check_is_fitted(self, "best_estimator_")
@@ -304,18 +246,6 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
                 )
         return assembled(best, copy.deepcopy(steps), final_step(best).to_sklearn(offset=offset))
 
-    def _place_on_path(self, value: float) -> int:
-        known = "there is none"
-        if self._points:
-            k = int(np.argmin(np.abs(self._values - value)))
-            if math.isclose(self._values[k], value, rel_tol=1e-6):
-                return k
-            known = f"the nearest value is {self._values[k]:.8g}"
-        raise ValueError(
-            f"{value!r} is not on path_: {known}. The search keeps no data, so fit a clone of "
-            "best_estimator_ with that value, or ask for 'best' or '1se'."
-        )
-
     @property
     def _final(self) -> Any:
         return final_step(self.estimator)
@@ -329,8 +259,12 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         if self.scoring is None:
             if overrides(self._final):
                 return OWN_SCORE
-            is_svm = isinstance(self._native, DualCDSVM)
-            return "accuracy" if is_svm else loss_name(self._native) or OWN_SCORE
+            native = self._native
+            # Under L1, `LinearSVC` is fitted as logistic regression is, but with its own loss.
+            is_svm = isinstance(native, DualCDSVM) or (
+                is_classifier(native) and not hasattr(self._final, "predict_proba")
+            )
+            return "accuracy" if is_svm else loss_name(native) or OWN_SCORE
         self._scorer()
         return self.scoring
 
@@ -365,21 +299,6 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         if self._is_own_score:
             return per_row_names(model.score)
         return [] if isinstance(self.scoring, str) else per_row_names(self._scorer())
-
-    @property
-    def path_(self) -> tuple[Floats, Floats, Floats]:
-        """The models on all rows. They are kept sparse, and the arrays are made at each reading."""
-        check_is_fitted(self, "best_estimator_")
-        if not hasattr(self, "_points"):
-            raise AttributeError("This search was saved before it had a path_. Fit it again.")
-        if not self._points:
-            raise AttributeError(
-                "This search has no path_. A kernel model has no coef_, SVC and its kin keep their "
-                "rows, and a relaxed model needs a refit. See cv_results_."
-            )
-        # A search saved before `param_grid` has one parameter, and no other record of its values.
-        every = self.cv_results_[f"param_{next(iter(self.best_params_))}"]
-        return getattr(self, "_values", every), *as_arrays(self._points)
 
     @property
     def scorer_(self) -> Callable[..., float]:
@@ -464,6 +383,7 @@ class PathCV(SearchWithoutTable, MetaEstimatorMixin, SavedEstimator, Generic[Mod
         self._has_coef_names = not isinstance(state["estimator"], Pipeline)
         super().__setstate__(state)
         del self._has_coef_names
+        self._upgrade_rules()
 
     def _upgrade_format_1(self) -> None:
         """None used to choose by the estimator's `score`."""
@@ -495,47 +415,3 @@ def _own_loss_scorer(
         copy_features(model, native, ("classes_", "n_features_in_"))
         model = native
     return own_loss_scorer(model, transformed(estimator, X), y, sample_weight, **per_row)
-
-
-def _fitted(outcome: Outcome, value: float, gamma: float) -> Any:
-    """The final step of the best candidate, fitted to all rows."""
-    search, plan = outcome.candidate.search, outcome.plan
-    arguments, per_row = (search.X, search.y, search.weights), search.data.per_row
-    model = clone(search.given).set_params(**{search.name: value})
-    model.fit(*arguments, **per_row)
-    point = None
-    if gamma < 1 and search.drop_in is not None:
-        [point] = plan.points(np.array([value]), gamma)
-        if point is None:
-            warn_of_no_refit(search.name, value)
-        else:
-            drop_certificate(model)
-    elif gamma < 1:
-        model = relaxed(model, gamma, *arguments, **per_row)
-    limit = plan.max_features
-    if limit is not None and not n_within(search.model, [point or search.point_of(model)], limit):
-        # Within `tol`, a fit from zero may select a feature that the path did not.
-        k = int(np.argmax(outcome.best.values == value))
-        point = plan.points(outcome.best.values[: k + 1], gamma)[-1] or point
-    return model if point is None else _at_point(model, (), value, point)
-
-
-def _reports(search: Search, fitted: Any) -> list[str]:
-    """The attributes that hold only at this model's value, beside its coefficients."""
-    if search.drop_in is not None:
-        return list(REPORTS)
-    return sorted(vars(fitted).keys() - vars(search.model).keys() - {"coef_", "intercept_"})
-
-
-def _at_point(fitted: Any, stale: Collection[str], value: float, point: tuple) -> Any:
-    """A copy with the model of a `Point`, in the same shapes and types."""
-    model, (coefs, intercepts) = stand_in(fitted, **{tuned_name(fitted): value}), as_arrays([point])
-    for name in stale:
-        vars(model).pop(name, None)
-    vars(model).update(Point(*point).attributes or {})
-    coefs = coefs.reshape(fitted.coef_.shape).astype(fitted.coef_.dtype)
-    model.coef_ = sparse.csr_matrix(coefs) if sparse.issparse(fitted.coef_) else coefs
-    if hasattr(fitted, "intercept_"):
-        like = np.asarray(fitted.intercept_)
-        model.intercept_ = np.resize(intercepts, like.shape).astype(like.dtype)[()]
-    return model

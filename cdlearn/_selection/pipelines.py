@@ -6,7 +6,7 @@ like any other fold: a vector of weights that is zero on the test rows.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,6 +42,10 @@ class Stage(NamedTuple):
     steps: Steps
     train: Data
     test: Data = None
+
+    def passed_through(self, named: tuple[str, Any]) -> Stage:
+        """The same rows, after a step that does nothing."""
+        return self._replace(steps=[*self.steps, named])
 
 
 def prefix(estimator: Any) -> str:
@@ -99,7 +103,8 @@ class Candidates:
             params = self.settings[index]
             model = clone(self.estimator).set_params(**clone(params, safe=False))
             steps, final = transformers(model), final_step(model)
-            whole = self._through(steps, keys[index], None, Stage([], self.X), None, True)
+            known = self._stages.setdefault(None, {})
+            whole = self._through(steps, keys[index], known, Stage([], self.X), self._fit_step)
             search = self._search(final, whole.train, self.y, self.arguments)
             if not (any(map(_acts, steps)) or (steps and is_function(self.scorer))):
                 yield Candidate(index, params, search, whole.steps)
@@ -157,7 +162,14 @@ class Candidates:
         raw = Stage([], _take(self.X, train), _take(self.X, test))
         if _acts(steps[0]) and get_tags(steps[0][1]).input_tags.pairwise:
             raw = Stage([], *(np.asarray(part)[:, train] for part in raw[1:]))
-        stage = self._through(steps, keys, k, raw, (train, test), keeps, counts)
+
+        def advance(name: str, step: Any, stage: Stage) -> Stage:
+            if counts is not None and not stage.steps:
+                return Stage([(name, step)], *vectorise(step, counts, *splits[k]))
+            return self._fit_step(name, step, stage, splits[k])
+
+        known = self._stages.setdefault(k, {}) if keeps else self._stages.pop(k, {})
+        stage = self._through(steps, keys, known, raw, advance)
         rows = np.append(train, test)
         X, arguments = _stacked(stage.train, stage.test), _on_rows(self.arguments, rows, n)
         search = self._search(final_step(model), X, rows_of(whole.y, rows), arguments)
@@ -171,31 +183,27 @@ class Candidates:
         self,
         steps: Steps,
         keys: list[tuple],
-        k: int | None,
-        stage: Stage,
-        split: tuple[Indices, Indices] | None,
-        keeps: bool,
-        counts: Any = None,
+        known: dict[tuple, Stage],
+        raw: Stage,
+        advance: Callable[[str, Any, Stage], Stage],
     ) -> Stage:
-        """Fit the steps in fold k, from the last stage that is known."""
-        known = {key: each for key, each in self._stages.pop(k, {}).items() if key in keys}
-        done = max(map(len, known), default=0)
-        stage = known[keys[done - 1]] if done else stage
-        for (name, step), key in zip(steps[done:], keys[done:], strict=True):
-            if split and counts is not None and len(key) == 1:
-                stage = Stage([(name, step)], *vectorise(step, counts, *split))
-            elif _acts((name, step)):
-                stage = self._fit_step(name, step, stage, split)
-            else:
-                stage = stage._replace(steps=[*stage.steps, (name, step)])
+        """The stage after all the steps, of which only those past the `known` stages are fitted.
+
+        `known` is left with those stages of this candidate that the next one may reuse.
+        """
+        for key in known.keys() - keys:
+            del known[key]
+        # A key has an entry for each step up to its own.
+        n_done = max(map(len, known), default=0)
+        stage = known[keys[n_done - 1]] if n_done else raw
+        for named, key in zip(steps[n_done:], keys[n_done:], strict=True):
+            stage = advance(*named, stage) if _acts(named) else stage.passed_through(named)
             if key in self._reused:
                 known[key] = stage
-        if keeps:
-            self._stages[k] = known
         return stage
 
     def _fit_step(
-        self, name: str, step: Any, stage: Stage, split: tuple[Indices, Indices] | None
+        self, name: str, step: Any, stage: Stage, split: tuple[Indices, Indices] | None = None
     ) -> Stage:
         """A pipeline of this one step sends it its metadata, as the whole pipeline would."""
         alone, y, n = Pipeline([(name, clone(step))]), self.y, _length(self.X)

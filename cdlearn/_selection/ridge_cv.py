@@ -28,8 +28,8 @@ from .._types import Data, Floats, Mask, Self
 from .curves import warn_if_cut_short
 from .folds import make_splits
 from .grids import read_values
-from .own_loss import DEVIANCE
 from .routing import for_splitter, splitter_routing
+from .scores.own_loss import DEVIANCE
 from .search import OWN_SCORE, Scoring, Search
 from .tuning import Candidate, Tuner
 

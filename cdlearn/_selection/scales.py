@@ -27,7 +27,7 @@ from .._kernels.losses.predictor import Predictor
 from .._solvers.least_squares.inverses import reciprocal
 from .._solvers.linalg.factors import cholesky, eigendecompose, times
 from .._types import ROUNDING, VISIBLE, Data, Floats
-from .deviance import owner_of_loss
+from .scores.deviance import owner_of_loss
 
 # A direction is weak if its eigenvalue in the columns' correlation matrix is below this.
 WEAK = 0.1

@@ -33,8 +33,8 @@ from .._types import Data, Floats, Indices
 from .folds import rows_of
 from .following import Pace, Point, follow
 from .grids import Grid, automatic_grid, grows_freer
-from .own_loss import HeldOutLoss, OwnLoss, loss_name
-from .scoring import HeldOut
+from .scores.held_out import HeldOut
+from .scores.own_loss import HeldOutLoss, OwnLoss, loss_name
 from .supports import Refitter
 
 _PREDICTING = {"score", "predict", "predict_proba", "predict_log_proba", "decision_function"}

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from sklearn.base import clone, is_classifier
-from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
+from sklearn.datasets import make_classification
+from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold, cross_val_score
 from sklearn.preprocessing import OneHotEncoder
 
 import cdlearn
@@ -19,6 +20,7 @@ from cdlearn import (
     PathCV,
     linear_model,
 )
+from cdlearn.svm import LinearSVC
 from tests.support.data import base_problem, random_weights, real_data
 
 
@@ -204,3 +206,13 @@ def test_a_fold_that_repeats_rows_is_the_fit_on_those_rows(ties):
     )
     expected = model.fit(X[train], y[train]).coef_[0]
     assert search.fit(X, y).best_score_ == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_a_linear_svc_is_chosen_by_accuracy_under_either_penalty(penalty):
+    rows, labels = make_classification(60, 5, random_state=0)
+    model, values, folds = LinearSVC(penalty), [0.1, 1.0], KFold(2)
+    search = PathCV(model, values=values, cv=folds).fit(rows, labels)
+    reference = GridSearchCV(model, {"C": values}, cv=folds).fit(rows, labels)
+    assert search.scoring_ == "accuracy"
+    assert search.best_score_ == pytest.approx(reference.best_score_)

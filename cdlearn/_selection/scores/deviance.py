@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from .._data.dataset import Dataset
-from .._estimators.lasso import ParallelCDLasso
-from .._estimators.logistic import ParallelCDLogisticRegression
-from .._estimators.penalised import PenalisedModel
-from .._kernels.data.storage import from_dense
-from .._types import Data, Floats, Indices
+from ..._data.dataset import Dataset
+from ..._estimators.lasso import ParallelCDLasso
+from ..._estimators.logistic import ParallelCDLogisticRegression
+from ..._estimators.penalised import PenalisedModel
+from ..._kernels.data.storage import from_dense
+from ..._types import Data, Floats, Indices
 
 
 def owner_of_loss(model: Any) -> PenalisedModel:

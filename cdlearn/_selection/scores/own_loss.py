@@ -11,16 +11,16 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.utils import column_or_1d
 
-from .._base.classifier import LogisticMixin
-from .._base.offsets import with_offset
-from .._base.pairs import pairs_by_class
-from .._estimators.composite import CompositeCDRegressor
-from .._estimators.penalised import PenalisedModel
-from .._input.gate import read_sample_weight, read_targets
-from .._input.per_row import plain_labels
-from .._kernels.losses.huber import ProfiledHuber
-from .._solvers.glm.huber_scale import SCALES_IN_DELTA
-from .._types import Data, Floats, Indices
+from ..._base.classifier import LogisticMixin
+from ..._base.offsets import with_offset
+from ..._base.pairs import pairs_by_class
+from ..._estimators.composite import CompositeCDRegressor
+from ..._estimators.penalised import PenalisedModel
+from ..._input.gate import read_sample_weight, read_targets
+from ..._input.per_row import plain_labels
+from ..._kernels.losses.huber import ProfiledHuber
+from ..._solvers.glm.huber_scale import SCALES_IN_DELTA
+from ..._types import Data, Floats, Indices
 from .deviance import Deviance, loss_targets, without_features
 
 DEVIANCE = "neg_deviance"

@@ -12,10 +12,10 @@ from scipy.special import log_expit
 from scipy.stats import rankdata
 from sklearn.base import is_classifier
 
-from .._base.offsets import stand_in, with_offset
-from .._caching import cached_property
-from .._types import EPSILON, Data, Floats, Indices
-from .folds import rows_of
+from ..._base.offsets import stand_in, with_offset
+from ..._caching import cached_property
+from ..._types import EPSILON, Data, Floats, Indices
+from ..folds import rows_of
 
 SQUARED_ERRORS = ("neg_mean_squared_error", "neg_root_mean_squared_error")
 
