@@ -20,9 +20,18 @@ from ._adapter import RegressorAdapter
 from ._paths import enet_path
 
 
+class MultiTaskAdapter(RegressorAdapter):
+    """A regressor whose y must have two axes."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+
 @public()
 @with_fields
-class MultiTaskElasticNet(RegressorAdapter):
+class MultiTaskElasticNet(MultiTaskAdapter):
     """scikit-learn's ``MultiTaskElasticNet``, fitted by `ParallelCDMultiTaskLasso`.
 
     %(parameters)s
@@ -72,11 +81,6 @@ class MultiTaskElasticNet(RegressorAdapter):
     def sparse_coef_(self) -> Any:
         """`coef_` as a CSR matrix."""
         return sparse.csr_matrix(self.coef_)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
-        return tags
 
 
 @public()

@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils import Tags
 
 from .. import ParallelCDMultiTaskLasso
 from .._adapters.docstrings import public
@@ -14,6 +13,7 @@ from .._base.fields import with_fields
 from .._input.gate import read_targets
 from .._types import Data, Floats
 from ._lasso_cv import ElasticNetSearchAdapter, _Quiet
+from ._multi_task import MultiTaskAdapter
 from ._paths import enet_path, lasso_path
 
 
@@ -33,7 +33,7 @@ class _MultiTaskSearch(_Quiet):
 
 @public(l1_ratio=("float or list of float", "The shares of the penalty that is L1 to try."))
 @with_fields
-class MultiTaskElasticNetCV(ElasticNetSearchAdapter):
+class MultiTaskElasticNetCV(MultiTaskAdapter, ElasticNetSearchAdapter):
     """scikit-learn's ``MultiTaskElasticNetCV``, fitted by paths of `ParallelCDMultiTaskLasso`.
 
     %(parameters)s
@@ -73,11 +73,6 @@ class MultiTaskElasticNetCV(ElasticNetSearchAdapter):
         self.coef_ = np.atleast_2d(self.coef_)
         # The native errors are summed over the targets.
         self.mse_path_ = self.mse_path_ / len(self.coef_)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
-        return tags
 
 
 @public()
