@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import linear_model, svm
 from sklearn.datasets import load_iris, make_classification
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 
 from cdlearn._adapters import deprecations
 from cdlearn.linear_model import (
@@ -19,6 +19,7 @@ from cdlearn.linear_model import (
     LogisticRegressionCV,
     PoissonRegressor,
     RidgeCV,
+    TweedieRegressor,
     lasso_path,
 )
 from cdlearn.svm import SVC, SVR
@@ -111,3 +112,15 @@ def test_a_logistic_fit_reports_its_limit_of_iterations_if_it_falls_short():
     assert 2 < LogisticRegression(max_iter=20).fit(rows, labels).n_iter_[0] < 20
     with pytest.warns(ConvergenceWarning):
         assert LogisticRegression(l1_ratio=1, max_iter=3).fit(rows, labels).n_iter_[0] == 3
+
+
+@pytest.mark.parametrize("change", [{"power": 0}, {"power": 2}, {"link": "identity"}])
+def test_new_parameters_do_not_change_a_fitted_glm(change):
+    target = np.exp(X[:, 0] / 4)
+    model = TweedieRegressor(power=1.5).fit(X, target)
+    means, score = np.exp(X @ model.coef_ + model.intercept_), model.score(X, target)
+    model.set_params(**change)
+    assert_allclose(model.predict(X), means)
+    assert_allclose(model.to_sklearn().predict(X), means)
+    with pytest.warns(DataConversionWarning):
+        assert model.score(X, target[:, None]) == score

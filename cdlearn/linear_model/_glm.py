@@ -54,12 +54,17 @@ class GLMAdapter(RegressorAdapter):
         return True
 
     @property
+    def _family(self) -> tuple[float, bool]:
+        """The power, and whether the link is the log. `set_params` does not change a fit's."""
+        return vars(self).get("_fitted_family") or (self.power, self._has_log_link)
+
+    @property
     def _link(self) -> str:
-        return "log" if self._has_log_link else "identity"
+        return "log" if self._family[1] else "identity"
 
     @property
     def _variance_power(self) -> float:
-        return self.power
+        return self._family[0]
 
     def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         native = self._native(X, y, sample_weight)
@@ -67,6 +72,7 @@ class GLMAdapter(RegressorAdapter):
         self._fit_native(native, X, single_target(y), sample_weight)
         self._copy_model(native, dtype := float_type(X))
         self.intercept_, self.solver_ = dtype(self.intercept_), self.solver
+        self._fitted_family = self.power, self._has_log_link
         self.n_iter_ = iterations(rounds_of(native), self.max_iter)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
@@ -97,13 +103,14 @@ class GLMAdapter(RegressorAdapter):
         ndarray of shape (n_samples,)
         """
         scores = self._scores(X)
-        return np.exp(scores) if self._has_log_link else scores
+        return np.exp(scores) if self._link == "log" else scores
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of the deviance that is explained, as in ``d2_tweedie_score``."""
         means = self.predict(X)
         weights = read_sample_weight(sample_weight, len(means))
-        return float(d2_tweedie_score(y, means, sample_weight=weights, power=self.power))
+        y, power = single_target(y), self._variance_power
+        return float(d2_tweedie_score(y, means, sample_weight=weights, power=power))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
