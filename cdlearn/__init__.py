@@ -1,14 +1,10 @@
 """scikit-learn estimators on parallel coordinate descent."""
 
-from importlib import import_module as _import_module
-from inspect import currentframe as _currentframe
 from typing import TYPE_CHECKING
-from typing import Any as _Any
 
 # OpenMP is loaded now, since threadpoolctl can limit only the runtimes that it finds.
 from . import _kernels  # noqa: F401
-from ._adapters.names import missing as _missing
-from ._forking import importing as _importing
+from ._adapters.names import load_on_use as _load_on_use
 
 if TYPE_CHECKING:
     from ._estimators.composite import CompositeCDRegressor as CompositeCDRegressor
@@ -72,20 +68,13 @@ _MODULES = (
 )
 
 
-def _load(name: str) -> _Any:
-    if name in _MODULES:
-        return _import_module(f"cdlearn.{name}")
-    if name not in _HOMES:
-        raise _missing(__name__, name, _currentframe())
-    with _importing:
-        globals()[name] = getattr(_import_module(f"cdlearn.{_HOMES[name]}"), name)
-    return globals()[name]
-
-
 def __dir__() -> list[str]:
     return sorted({*globals(), *_HOMES} - {"TYPE_CHECKING"})
 
 
 # Hidden from type checkers, which would then accept any name.
 if not TYPE_CHECKING:
-    __all__, __getattr__ = list(_HOMES), _load
+    __all__, __getattr__ = (
+        list(_HOMES),
+        _load_on_use(__name__, _HOMES | {name: name for name in _MODULES}),
+    )

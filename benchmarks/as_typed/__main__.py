@@ -1,5 +1,6 @@
 """Time `fit` and `predict` at the defaults, with scikit-learn's import and with cdlearn's."""
 
+import compileall
 import math
 import subprocess
 import sys
@@ -109,6 +110,8 @@ def class_table(outcomes: list[Outcome]) -> str:
 
 def fixed_costs(rounds: int) -> str:
     """Return the times to import in a new process, and to fit and predict 100 x 20."""
+    # An installer compiles a package's bytecode, which a checkout may lack.
+    compileall.compile_dir(import_module("cdlearn").__path__[0], quiet=1)
     commands = [[sys.executable, "-c", IMPORT.format(f"{top}.linear_model")] for top in LIBRARIES]
     imports = [[float(subprocess.check_output(c)) for c in commands] for _ in range(rounds + 1)]
     times = {"`from ....linear_model import Lasso`": np.min(imports, axis=0).tolist()}

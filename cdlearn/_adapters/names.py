@@ -9,10 +9,13 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from importlib import import_module
 from opcode import opname
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
+
+from .._forking import importing
 
 # Each drop-in module's classes. They are listed so that a failed look-up imports none of them.
 CLASSES = {
@@ -56,6 +59,21 @@ def explain_missing(module: str) -> Callable[[str], NoReturn]:
 
     def __getattr__(name: str) -> NoReturn:
         raise missing(module, name, inspect.currentframe())
+
+    return __getattr__
+
+
+def load_on_use(module: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A `__getattr__` that imports a name from its home, so that a program loads few solvers."""
+
+    def __getattr__(name: str) -> Any:
+        if name not in homes:
+            raise missing(module, name, inspect.currentframe())
+        with importing:
+            home = import_module(f"{module}.{homes[name]}")
+        value = home if homes[name] == name else getattr(home, name)
+        setattr(sys.modules[module], name, value)
+        return value
 
     return __getattr__
 

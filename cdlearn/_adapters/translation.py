@@ -135,12 +135,10 @@ def iterations(n_epochs: int, max_iter: int | None) -> int:
 
 def float_type(X: Data) -> type:
     """float32 if all of X is, in whatever container, and otherwise float64."""
-    if type(X) is np.ndarray:
+    if isinstance(getattr(X, "dtype", None), np.dtype):
         return np.float32 if X.dtype == np.float32 else np.float64
-    dtypes = X.dtypes if hasattr(X, "dtypes") else [getattr(X, "dtype", None)]
-    return (
-        np.float32 if {str(dtype).lower() for dtype in set(dtypes)} == {"float32"} else np.float64
-    )
+    dtypes = set(getattr(X, "dtypes", [getattr(X, "dtype", None)]))
+    return np.float32 if {str(dtype).lower() for dtype in dtypes} == {"float32"} else np.float64
 
 
 def total_weight(y: Data, sample_weight: Data) -> float:

@@ -13,7 +13,15 @@ from sklearn.utils import check_array
 from .._data.coded import CodedMatrix
 from .._types import Data, Floats
 from .feature_names import as_made
-from .frames import as_series, column_kinds, column_names, from_sparse_frame, kind_of, plain_floats
+from .frames import (
+    as_series,
+    column_kinds,
+    column_names,
+    from_sparse_frame,
+    kind_of,
+    plain_column,
+    plain_floats,
+)
 from .levels import name_bad_column, times_error
 
 # Of the machine's own byte order: no other type compares equal to these.
@@ -50,6 +58,8 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
     if sparse.issparse(values) or _needs_no_conversion(values, ensure_2d):
         return values
     if (array := plain_floats(values)) is not None:
+        return array
+    if not ensure_2d and (array := plain_column(values)) is not None:
         return array
     refuse_masked(values, name)
     if is_polars_lazyframe(values):

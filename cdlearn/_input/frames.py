@@ -22,9 +22,14 @@ from scipy import sparse
 from .._types import Data, Indices
 
 
+def _is_matrix(values: Data) -> bool:
+    """The usual inputs that are no frames, which are much quicker to tell than frames are."""
+    return type(values) is np.ndarray or sparse.issparse(values)
+
+
 def as_frame(values: Data) -> Any:
     """narwhals' view of a frame whose rows are in memory. None for anything else."""
-    if values is None or type(values) is np.ndarray or sparse.issparse(values):
+    if values is None or _is_matrix(values):
         return None
     if is_pandas_dataframe(values) and not values.columns.is_unique:
         # narwhals finds a column by its name.
@@ -51,8 +56,12 @@ def is_frame(values: Data) -> bool:
 
 def column_names(values: Data) -> list | None:
     """Whatever their type is. None if this is no frame."""
-    if is_pandas_dataframe(values) or is_polars_dataframe(values):
-        return list(values.columns)
+    if _is_matrix(values):
+        return None
+    if is_pandas_dataframe(values):
+        return values.columns.tolist()
+    if is_polars_dataframe(values):
+        return values.columns
     return None if (frame := as_frame(values)) is None else frame.columns
 
 
@@ -76,6 +85,8 @@ def take_rows(values: Data, rows: Indices) -> Data:
 
 def column_kinds(values: Data) -> list[str]:
     """The `kind_of` each column. Empty if this is no frame."""
+    if _is_matrix(values):
+        return []
     if is_pandas_dataframe(values):
         # One look at each type is enough, and much quicker for a wide frame.
         types = values.dtypes.tolist()
@@ -93,11 +104,18 @@ def _are_numpy_numbers(types: set) -> bool:
 
 def plain_floats(values: Data) -> Any:
     """The values of a pandas frame that holds only NumPy's numbers. None for anything else."""
-    if not (is_pandas_dataframe(values) and all(values.shape)):
+    if _is_matrix(values) or not (is_pandas_dataframe(values) and all(values.shape)):
         return None
     if not _are_numpy_numbers(types := set(values.dtypes.tolist())):
         return None
     return values.to_numpy(np.float32 if np.result_type(*types) == np.float32 else np.float64)
+
+
+def plain_column(values: Data) -> Any:
+    """Likewise for a pandas Series."""
+    if not (is_pandas_series(values) and len(values) and _are_numpy_numbers({values.dtype})):
+        return None
+    return values.to_numpy(np.float32 if values.dtype == np.float32 else np.float64)
 
 
 def kind_of(series: Any) -> str:

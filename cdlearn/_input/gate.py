@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -100,18 +101,19 @@ def _read_features(estimator: Any, X: Data, y: Data, is_batch: bool) -> Any:
     is_first = not (is_batch and hasattr(estimator, "coef_"))
     if not is_first and (encoding := encoding_of(estimator)):
         return _read_coded(estimator, X, encoding)
-    if not is_first:
-        refuse_categories(X, "which the first batch did not")
-    elif getattr(estimator, "_has_kernel", False):
-        refuse_categories(X, "which only kernel='linear' takes")
-    elif found := find_levels(X):
-        _require_rows(X)
-        # Later batches may have the declared levels that this one lacks.
-        encoding = Encoding.of(X, found, drop_first, keeps_unused=is_batch)
-        note_features(estimator, X, y, encoding)
-        return encoding.read(X, False, found)
-    keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
-    matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
+    if (matrix := plain_floats(X)) is None:
+        if not is_first:
+            refuse_categories(X, "which the first batch did not")
+        elif getattr(estimator, "_has_kernel", False):
+            refuse_categories(X, "which only kernel='linear' takes")
+        elif found := find_levels(X):
+            _require_rows(X)
+            # Later batches may have the declared levels that this one lacks.
+            encoding = Encoding.of(X, found, drop_first, keeps_unused=is_batch)
+            note_features(estimator, X, y, encoding)
+            return encoding.read(X, False, found)
+        keeps_bytes = getattr(estimator, "_reads_bytes", False) and is_dense_bytes(X)
+        matrix = np.asarray(X) if keeps_bytes else as_floats(X, "X", estimator)
     named = X if hasattr(X, "shape") else matrix
     if is_first:
         note_features(estimator, named, y)
@@ -168,22 +170,28 @@ def read_targets(estimator: Any, y: Data, n_samples: int, *, may_be_sparse: bool
         y = read_sparse_columns(y).astype(np.float64, copy=False) if y.ndim == 2 else y
         y = y if may_be_sparse and y.ndim == 2 and y.shape[1] > 1 else y.toarray()
     if sparse.issparse(y):
-        values, largest = y.data, abs(y.copy()).max(axis=0).toarray()
+        values, sizes = y.data, abs(y.copy()).max(axis=0).toarray().ravel()
     else:
         values = y = np.require(y, np.float64, ("C", "A", "E"))
-        # NumPy is slow along the rows of a narrow array, so only doubtful columns go singly.
-        columns = y.reshape(len(y), -1).T
-        doubtful = columns[np.abs(columns[:, 0]) < np.sqrt(SMALLEST_SQUARE)]
-        largest = np.maximum(doubtful.max(axis=1), -doubtful.min(axis=1))
-        largest = np.append(largest, np.maximum(y.max(), -y.min()))
+        sizes = _column_sizes(y)
     if (n_rows := y.shape[0]) != n_samples:
         raise ValueError(f"X and y have inconsistent numbers of samples: {n_samples} and {n_rows}.")
-    if not np.all(largest < np.sqrt(LARGEST_SQUARE / n_samples)):
+    if not sizes.max() < math.sqrt(LARGEST_SQUARE / n_samples):
         _require_finite(estimator, values, "y")
         raise ValueError("y has values so large that their squares overflow. Rescale it.")
-    if np.any((largest > 0) & (largest < np.sqrt(SMALLEST_SQUARE))):
+    if sizes[sizes < math.sqrt(SMALLEST_SQUARE)].any():
         raise ValueError("y has values so small that their squares underflow. Rescale it.")
     return y
+
+
+def _column_sizes(y: Floats) -> Floats:
+    """The largest magnitude of all, and that of each column that may be tiny."""
+    largest = np.array([np.maximum(y.max(), -y.min())])
+    if y.ndim == 1:
+        return largest
+    # NumPy is slow along the rows of a narrow array, so only doubtful columns go singly.
+    doubtful = y.T[np.abs(y[0]) < math.sqrt(SMALLEST_SQUARE)]
+    return np.append(largest, np.maximum(doubtful.max(axis=1), -doubtful.min(axis=1)))
 
 
 def read_test_data(estimator: Any, X: Data) -> Any:
@@ -191,12 +199,19 @@ def read_test_data(estimator: Any, X: Data) -> Any:
     refuse_dask(X)
     if encoding := encoding_of(estimator):
         return _read_coded(estimator, X, encoding)
-    matrix = as_floats(X, "X", estimator)
+    return _checked_rows(estimator, X, as_floats(X, "X", estimator))
+
+
+def _checked_rows(estimator: Any, X: Data, matrix: Any) -> Any:
+    """`read_test_data`, given X as floats."""
     if sparse.issparse(matrix):
         matrix = as_scipy(*read_sparse(matrix, by_columns=False, n_threads=1))
     named = X if hasattr(X, "shape") else matrix
     check_features(estimator, named, reset=False)
     values = matrix.data if sparse.issparse(matrix) else matrix
+    # On few values, scikit-learn's check takes far longer than a look at each.
+    if values.size <= BLOCK_ENTRIES and np.isfinite(values).all():
+        return matrix
     try:
         assert_all_finite(values, estimator_name=shown_name(estimator), input_name="X")
     except ValueError:
@@ -208,8 +223,11 @@ def read_test_data(estimator: Any, X: Data) -> Any:
 def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
     """X @ coef.T, as an array."""
     refuse_dask(X)
-    matrix = X if type(X) is np.ndarray or sparse.issparse(X) else plain_floats(X)
-    if matrix is not None and not encoding_of(estimator) and suits_one_pass(matrix, coef):
+    if encoding_of(estimator):
+        return products(read_test_data(estimator, X), coef)
+    of_frame = plain_floats(X)
+    matrix = X if type(X) is np.ndarray or sparse.issparse(X) else of_frame
+    if matrix is not None and suits_one_pass(matrix, coef):
         n_jobs = check_n_jobs(getattr(estimator, "n_jobs", None))
         stored, by_columns = _read_matrix(matrix, False, n_jobs)
         check_features(estimator, X, reset=False)
@@ -218,6 +236,8 @@ def linear_scores(estimator: Any, X: Data, coef: Any) -> Floats:
             scores = scores_in_one_pass(stored, by_columns, coef, n_threads)
         if np.isfinite(scores).all():
             return scores
+    if of_frame is not None:
+        return products(_checked_rows(estimator, X, of_frame), coef)
     return products(read_for_scores(estimator, X), coef)
 
 

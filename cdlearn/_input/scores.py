@@ -30,7 +30,7 @@ def suits_one_pass(matrix: Any, coef: Any) -> bool:
     has_one_output = coef.size == matrix.shape[1]
     if sparse.issparse(matrix):
         is_compressed = matrix.format in ("csr", "csc")
-        return has_one_output and is_compressed and matrix.data.size > max(FEW_ENTRIES, coef.size)
+        return has_one_output and is_compressed and matrix.data.size > coef.size
     is_worthwhile = has_one_output or len(matrix) >= FEWEST_BLOCK_ROWS
     return is_worthwhile and matrix.size > FEW_ENTRIES and matrix.flags.forc
 

@@ -3,13 +3,9 @@
 Each class translates its parameters, fits one of cdlearn's own estimators, and copies the result.
 """
 
-from importlib import import_module as _import_module
-from inspect import currentframe as _currentframe
 from typing import TYPE_CHECKING
-from typing import Any as _Any
 
-from .._adapters.names import missing as _missing
-from .._forking import importing as _importing
+from .._adapters.names import load_on_use as _load_on_use
 
 if TYPE_CHECKING:
     from ._glm import GammaRegressor as GammaRegressor
@@ -62,18 +58,10 @@ _HOMES = {
 }
 
 
-def _load(name: str) -> _Any:
-    if name not in _HOMES:
-        raise _missing(__name__, name, _currentframe())
-    with _importing:
-        globals()[name] = getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return globals()[name]
-
-
 def __dir__() -> list[str]:
     return sorted({*globals(), *_HOMES} - {"TYPE_CHECKING"})
 
 
 # Hidden from type checkers, which would then accept any name.
 if not TYPE_CHECKING:
-    __all__, __getattr__ = list(_HOMES), _load
+    __all__, __getattr__ = list(_HOMES), _load_on_use(__name__, _HOMES)

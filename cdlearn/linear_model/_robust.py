@@ -14,7 +14,7 @@ from .._base.fields import with_fields
 from .._input.gate import read_targets
 from .._input.parameters import check_option, check_real
 from .._solvers.glm.huber_scale import LEAST_SHARE, spread_of
-from .._types import Data
+from .._types import Data, Floats
 from ._adapter import RegressorAdapter
 from ._natives import JointHuber
 
@@ -23,6 +23,15 @@ LINEAR_PROGRAM_SOLVERS = ("highs", "highs-ds", "highs-ipm", "revised simplex")
 QUANTILE_TOL = 1e-10
 # The residual of a row that should fit exactly: in duality gaps, and at most in spreads of y.
 GAPS_IN_ERROR, MOST_ERROR = 100, 1e-4
+
+
+def _outlier_threshold(native: Any, target: Floats) -> float:
+    """Where the scale is zero, the fit's error must not make outliers of rows that fit exactly."""
+    if native.delta_ > MOST_ERROR * np.ptp(target) > 0:
+        return native.delta_
+    spread = spread_of(target - np.median(target), None)
+    error = np.fmax(GAPS_IN_ERROR * native.dual_gap_, LEAST_SHARE * spread)
+    return max(native.delta_, min(error, MOST_ERROR * spread))
 
 
 @public(
@@ -61,11 +70,7 @@ class HuberRegressor(RegressorAdapter):
         self.scale_ = np.float64(native.delta_ / self.epsilon)
         self.n_iter_ = iterations(native.n_iter_, self.max_iter)
         target = read_targets(self, y, len(y))
-        # Where the scale is zero, the fit's error must not make outliers of rows that fit exactly.
-        spread = spread_of(target - np.median(target), None)
-        error = np.fmax(GAPS_IN_ERROR * native.dual_gap_, LEAST_SHARE * spread)
-        threshold = max(native.delta_, min(error, MOST_ERROR * spread))
-        self.outliers_ = np.abs(target - self._scores(X)) > threshold
+        self.outliers_ = np.abs(target - self._scores(X)) > _outlier_threshold(native, target)
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         alpha = check_real(self.alpha, "alpha") / total_weight(y, sample_weight)
