@@ -38,6 +38,8 @@ TARGETS = {
     "positive": np.exp(SCORES[:, 0]),
     "share": 1 / (1 + np.exp(-SCORES[:, 0])),
     "several": SCORES,
+    # As many as the features, so that a transposed `coef_` would raise no error.
+    "shares": 1 / (1 + np.exp(-np.column_stack([SCORES, X[:, 0]]))),
     "two": np.where(SCORES[:, 0] > 0, "yes", "no"),
     "three": np.array(["ant", "bee", "cat"])[SCORES.argmax(axis=1)],
     "numbered": SCORES.argmax(axis=1),
@@ -81,6 +83,7 @@ LINEAR = [
     (ParallelCDGLM(0.01, family="tweedie"), "positive"),
     (ParallelCDGLM(0.01, family="poisson", offset_column=1), "positive"),
     (ParallelCDGLM(0.01, family="binomial"), "share"),
+    *((ParallelCDGLM(0.01, family=k), "shares") for k in ("gamma", "binomial")),
     (Logistic(0.01, multi_class="multinomial"), "three"),
     *((Logistic(0.01, fit_intercept=False), y) for y in ("two", "three", "labels")),
     *((Logistic(0.01, prune=0.1), y) for y in ("two", "three", "sparse labels")),
@@ -92,6 +95,7 @@ LINEAR = [
     (PathCV(make_pipeline(StandardScaler(), ParallelCDLasso()), values=3, cv=2), "positive"),
 ]
 NOT_FOR_ONNX = [
+    (ParallelCDGLM(0.01, family="binomial", link="probit", fit_intercept=False), "shares"),
     *((ParallelCDGLM(0.01, family="binomial", link=k), "share") for k in ("probit", "cloglog")),
     *((DualCDRidge(kernel=k), "several") for k in ("rbf", "poly", "laplacian")),
     *((DualCDSVM(kernel="rbf"), y) for y in ("two", "three", "sparse labels")),

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse, special, stats
-from sklearn.base import is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
@@ -23,6 +23,7 @@ from sklearn.linear_model import (
     TweedieRegressor,
 )
 from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import LabelBinarizer, OneHotEncoder
@@ -94,6 +95,11 @@ def _regressor(model: Any, coef: Any, intercept: Floats, names: Any) -> Any:
         # LinearRegression cannot multiply sparse rows by sparse coefficients.
         kind = ElasticNet if sparse.issparse(coef) else LinearRegression
         return _fitted(kind(), n_features, names, **linear)
+    if coef.ndim == 2:
+        # scikit-learn's GLMs have one target.
+        pairs = zip(coef, np.resize(intercept, len(coef)), strict=True)
+        parts = [_regressor(model, row, np.array(level), names) for row, level in pairs]
+        return _fitted(MultiOutputRegressor(clone(parts[0])), n_features, names, estimators_=parts)
     if link in ("identity", "log"):
         # The power matters only to `score`. The negative binomial family has none.
         named = {None: PoissonRegressor, 1: PoissonRegressor, 2: GammaRegressor}
