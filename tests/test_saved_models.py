@@ -32,6 +32,9 @@ def files(*patterns, but=""):
 def load(path):
     saved = joblib.load(path)
     X = pd.DataFrame(saved["X"], columns=saved["columns"]) if saved.get("columns") else saved["X"]
+    if saved.get("levels"):
+        kinds = {name: pd.CategoricalDtype(levels) for name, levels in saved["levels"].items()}
+        X = X.infer_objects().astype(kinds)
     return saved["model"], X, saved["y"], saved
 
 
@@ -54,6 +57,8 @@ def test_a_saved_model_predicts_as_it_did_and_can_be_refitted(path):
         np.testing.assert_allclose(scores(X, **offset), saved["predictions"], 1e-12, atol)
     if hasattr(model, "classes_") and "predicted" in saved:
         np.testing.assert_array_equal(model.predict(X, **offset), saved["predicted"])
+    if "probabilities" in saved:
+        np.testing.assert_allclose(model.predict_proba(X, **offset), saved["probabilities"], 1e-9)
     refitted, score = clone(model).fit(X, y, **per_row), model.score(X, y, **per_row)
     assert refitted.score(X, y, **per_row) > 0.5
     assert refitted.score(X, y, **per_row) == pytest.approx(score, abs=0.05)
@@ -83,6 +88,14 @@ def test_a_model_older_than_kernels_is_linear_and_can_be_given_one(path):
     fresh = clone(model.set_params(kernel="rbf", solver="auto")).fit(X, y)
     assert model.fit(X, y).objective_ == pytest.approx(fresh.objective_, rel=1e-4)
     assert not hasattr(model, "coef_")
+
+
+@files("*_rules.*")
+def test_a_saved_search_gives_the_models_of_its_rules(path):
+    model, X, _, saved = load(path)
+    assert not np.allclose(*saved["rules"].values())
+    for rule, predictions in saved["rules"].items():
+        np.testing.assert_allclose(model.estimator_at(rule).predict(X), predictions, rtol=1e-9)
 
 
 @files("*-strata.*")

@@ -1,18 +1,21 @@
-"""Save models and signatures of the cdlearn that is imported. Usage: write.py RELEASE
+"""Save models and signatures of the cdlearn that is imported. Usage: write.py RELEASE [CASE ...]
 
-Run it once for each release, with that release installed. It overwrites nothing.
+Run it once for each release, with that release installed. It overwrites nothing. Given patterns of
+cases, it saves only those models, and no signatures.
 """
 
 import copy
 import inspect
 import json
 import sys
+from fnmatch import fnmatch
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.base import is_classifier
 
 import cdlearn
 from cdlearn import covariance, datasets, kernel_ridge, linear_model, penalties, plotting, svm
@@ -29,6 +32,9 @@ def models():
     frame = pd.DataFrame(X, columns=list("uvwxyz"))
     mask = np.array([[1, 1, 0, 1], [1, 1, 1, 0]], bool)
     graph = sparse.csr_matrix(np.roll(np.eye(6), 1, 0) + np.roll(np.eye(6), -1, 0))
+    zone = pd.Categorical(np.digitize(X[:, 0], [-0.5, 0.5]) * 10, categories=[20, 0, 10])
+    coded = frame[["v", "w"]].assign(zone=zone, tree=labels, is_tall=X[:, 0] > 0)
+    positive, label_matrix = np.exp(y / 3), (X[:, :3] > 0).astype(int)
     groups, c = [0, 0, 1, 1, 2, 2], cdlearn
     warm = {"warm_start": True, "solver": "plain", "tol": 1e-8}
     cases = {
@@ -64,13 +70,23 @@ def models():
         "kernel_svr": (svm.SVR(C=5), X, y),
         "kernel_ridge": (kernel_ridge.KernelRidge(0.1, kernel="rbf"), X, targets),
         "pairs": (c.DualCDSVM(multi_class="ovo"), X, labels),
+        "levels": (c.ParallelCDGLM(family="gamma", drop_first=True), coded, positive),
+        "levels_grouped": (c.ParallelCDGroupLasso(0.05, groups="columns"), coded, y),
+        "levels_labels": (c.DualCDSVM(prune=0.01, handle_unknown="ignore"), coded, label_matrix),
+        "levels_rules": (c.PathCV(c.ParallelCDLasso(), values=[0.4, 0.11, 0.1], cv=3), coded, y),
+        "kernel_rules": (c.PathCV(c.DualCDSVR(kernel="rbf"), values=[1.9, 2], cv=3), X, y),
+        "kernel_probabilities": (svm.SVC(kernel="linear", probability=True), frame, labels),
+        "drop_in_linearsvc": (svm.LinearSVC(), X, labels),
+        "drop_in_linearsvr": (svm.LinearSVR(), X, y),
         "network": (covariance.GraphicalLasso(0.1), X, None),
         "network_search": (covariance.GraphicalLassoCV(cv=2), X, None),
     }
     for name in (name for name in linear_model.__all__ if name[0].isupper()):
-        target = labels if "Logistic" in name else targets if "MultiTask" in name else y
-        params = {} if "Logistic" in name or "CV" in name else {"alpha": 0.1}
-        cases[f"drop_in_{name.lower()}"] = getattr(linear_model, name)(**params), X, target
+        model = getattr(linear_model, name)()
+        target = labels if is_classifier(model) else targets if "MultiTask" in name else positive
+        small = {"alpha": 0.01, "alphas": [1, 0.1], "power": 1.5}
+        model.set_params(**{key: small[key] for key in small.keys() & vars(model).keys()})
+        cases[f"drop_in_{name.lower()}"] = model, X, target
     for penalty in (
         *(penalties.L1(), penalties.L2(), penalties.L2Norm(), penalties.NormPower(2.5)),
         *(penalties.GroupNorm(groups, l1_ratio=0.2), penalties.TotalVariation(0.3)),
@@ -97,12 +113,20 @@ def models():
 def record(model, X, y, per_row):
     saved = {"model": model, "attributes": sorted(vars(model)), "X": np.array(X), "y": y}
     saved["columns"] = list(getattr(X, "columns", []))
+    if saved["columns"]:
+        # Plain values, since pandas does not promise to read its older pickles.
+        categorical = X.select_dtypes("category")
+        saved["levels"] = {name: X[name].cat.categories.tolist() for name in categorical}
     if not hasattr(model, "predict"):
         return {**saved, "distances": model.mahalanobis(X), "score": model.score(X)}
     offset = {name: per_row[name] for name in per_row.keys() & {"offset"}}
     saved["predictions"] = getattr(model, "decision_function", model.predict)(X, **offset)
     saved["predicted"], saved["per_row"] = model.predict(X, **offset), per_row
     saved["score"] = model.score(X, y, **per_row)
+    if hasattr(model, "predict_proba"):
+        saved["probabilities"] = model.predict_proba(X, **offset)
+    if hasattr(model, "estimator_at"):
+        saved["rules"] = {k: model.estimator_at(k).predict(X, **offset) for k in ("best", "1se")}
     if "strata" in per_row:
         saved["curves"] = model.predict_survival_function(X, [0.01, 0.1], **per_row)
     if hasattr(model, "partial_fit"):
@@ -139,9 +163,12 @@ def without_types(signature):
 
 
 if __name__ == "__main__":
-    release = sys.argv[1]
-    with open(FOLDER / f"signatures-{release}.json", "x") as file:
-        print(json.dumps(signatures(), indent=0), file=file)
+    release, *patterns = sys.argv[1:]
+    if not patterns:
+        with open(FOLDER / f"signatures-{release}.json", "x") as file:
+            print(json.dumps(signatures(), indent=0), file=file)
     for case, model, *data in models():
+        if patterns and not any(fnmatch(case, pattern) for pattern in patterns):
+            continue
         with open(FOLDER / f"{type(model).__name__}-{release}-{case}.joblib", "xb") as file:
             joblib.dump(record(model, *data), file)
