@@ -82,6 +82,9 @@ class RidgeRegressor(RowRegressor):
         start: Start | None = None,
     ) -> tuple[Floats, list[Solution]]:
         alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
+        is_plain = not (self._needs_duals or len(set(alphas)) > 1 or _is_negligible(alphas[0], data))
+        if is_plain and (fitted := self._coefficients(data, targets, alphas[0], settings)):
+            return fitted
         found: dict[int, Fitted] = {}
         if (start or len(targets) > 1) and self._solves_together(data, alphas, settings, start):
             side, is_whole = Side.shorter(data), not self._is_lean(targets)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+
 from .._base.estimator import LinearRegressor
 from .._data.dataset import Dataset
+from .._solvers.least_squares.coefficients import solve_for_coefficients
 from .._solvers.least_squares.kaczmarz import solve_kaczmarz
 from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.minimum_norm import solve_minimum_norm
 from .._solvers.least_squares.problem import Regression
 from .._solvers.least_squares.run import Fitted
+from .._solvers.least_squares.short_side import Side
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Floats
@@ -41,6 +45,15 @@ class RowRegressor(LinearRegressor):
             coef = problem.design.combine(solution.x)
             fits.append(Fitted(replace(solution, x=coef), solution.x))
         return fits
+
+    def _coefficients(
+        self, data: Dataset, targets: Sequence[Floats], alpha: float, settings: Settings
+    ) -> tuple[Floats, list[Solution]] | None:
+        """What `_fit_targets` returns, for a model that keeps nothing else. None if that fails."""
+        if self._is_lean(targets) or settings.observer or not settings.is_automatic:
+            return None
+        found = solve_for_coefficients(Side.shorter(data), np.asarray(targets), alpha, settings)
+        return None if found is None else (np.array([solution.x for solution in found]), found)
 
     def _solve_systems(
         self, data: Dataset, targets: list[Floats], guesses: list[Floats | None], settings: Settings

@@ -25,6 +25,7 @@ from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats
 from ._adapter import RegressorAdapter
+from ._ridge import DIRECT_TOL
 
 # scikit-learn's LSQR multiplies tol by an estimate of X's norm that grows as it iterates. Over the
 # thousands of iterations that tangled levels take, that comes to far more than this.
@@ -47,6 +48,10 @@ class _LeastSquares(RowRegressor):
             self.gram_ = Side.shorter(data).keep_gram()
         elif Side.shorter(data).has_tangled_levels:
             settings = replace(settings, tol=TANGLED_NORM * settings.tol)
+        data.require_no_underflow()
+        exact = replace(settings, tol=DIRECT_TOL[np.float64])
+        if self.keeps_gram and (fitted := self._coefficients(data, targets, 0.0, exact)):
+            return fitted
         fits = self._solve_systems(data, list(targets), [None] * len(targets), settings)
         return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
 

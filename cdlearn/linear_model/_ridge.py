@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,18 @@ from .._adapters.translation import (
 )
 from .._base.bases import MultiOutputMixin
 from .._base.fields import with_fields
+from .._data.dataset import Dataset
 from .._input.containers import as_array
 from .._input.parameters import check_flag, check_option, check_real
+from .._solvers.settings import Settings
 from .._types import Data
 from ._adapter import Adapter, RegressorAdapter
 
 DIRECT_SOLVERS = ("svd", "cholesky")
 SOLVERS = ("auto", *DIRECT_SOLVERS, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
-# The coefficients then have ten digits or more, as those of a Cholesky solve do.
-DIRECT_TOL = 1e-20
+# The coefficients then have ten digits or more, as those of a Cholesky solve do. In float32 the
+# objective has all the digits that such coefficients can give.
+DIRECT_TOL = {np.float64: 1e-20, np.float32: 1e-10}
 PARAMETERS = {
     "alpha": ("float or array-like of shape (n_targets,)", "The strength of the penalty."),
     "solver": ("str", "One of scikit-learn's. Where that would be exact, `tol` has no effect."),
@@ -39,6 +42,12 @@ class PrimalRidge(DualCDRidge):
     """The drop-ins keep only `coef_` and `intercept_`."""
 
     _needs_duals = False
+
+    def _settings(self, data: Dataset) -> Settings:
+        """Where scikit-learn would iterate, the fit may stop once well within that test."""
+        is_direct = self.tol in DIRECT_TOL.values()
+        gradient_tol = 0.0 if is_direct else self.tol ** (1 / tol_power(0.0))
+        return replace(super()._settings(data), gradient_tol=gradient_tol)
 
 
 class RidgeAdapter(Adapter):
@@ -60,7 +69,7 @@ class RidgeAdapter(Adapter):
             return ParallelCDElasticNet(alpha, l1_ratio=0.0, positive=True, **common)
         if self.solver in DIRECT_SOLVERS or (self.solver == "auto" and not sparse.issparse(X)):
             # These factorise in scikit-learn, whatever tol and max_iter are.
-            common["tol"] = DIRECT_TOL
+            common["tol"] = DIRECT_TOL[float_type(X)]
             common.pop("max_iter", None)
         return PrimalRidge(alpha, **common)
 

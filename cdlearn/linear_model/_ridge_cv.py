@@ -55,7 +55,7 @@ class RidgeSearchAdapter(SearchAdapter):
             scoring=recorder if self.store_cv_results else scoring,
             alpha_per_target=self.alpha_per_target,
             fit_intercept=self.fit_intercept,
-            tol=DIRECT_TOL,
+            tol=DIRECT_TOL[float_type(X)],
         )
         self._copy_model(self._fit_native(native, X, y, sample_weight), float_type(X))
         self.alpha_, self.best_score_ = native.alpha_, native.best_score_
@@ -112,7 +112,7 @@ class RidgeCV(MultiOutputMixin, RegressorAdapter, RidgeSearchAdapter):
 class _Quiet(DualCDRidgeCV):
     """As in scikit-learn, the smallest alpha may win with no warning, and ties go by order."""
 
-    _warns_at_end = False
+    _needs_duals = _warns_at_end = False
     _prefers_first_of_ties = True
 
 

@@ -22,9 +22,8 @@ from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .elimination import equations_of_factors, refine
 from .factor_equations import BEST_ACCURACY, WIDE_SPREAD, OutOfIterations
 from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
-from .krylov import DualEquations, PrimalEquations, iterate
+from .krylov import DualEquations, PrimalEquations, iterate, preconditioner
 from .linear_system import LEAST_AIM, LinearSystem
-from .preconditioners import preconditioner
 from .problem import Model, at_coefs
 from .run import MOST_REFINEMENTS, Fitted, Run, offer_solved, pending
 from .short_side import Side

@@ -54,6 +54,10 @@ def present_rows(data: Dataset) -> Mask:
     return data.weights > LIGHTEST_WEIGHT
 
 
+def n_present(data: Dataset) -> int:
+    return data.n_samples if data.weights is None else int(present_rows(data).sum())
+
+
 def mean_weight(data: Dataset) -> float:
     """The factor from the rescaled weights to the user's."""
     if data.sample_weight is None:

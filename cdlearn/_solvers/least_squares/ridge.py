@@ -17,8 +17,7 @@ from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .elimination import equations_of_factors, refine
 from .inverses import reciprocal
-from .krylov import DualEquations, PrimalEquations, iterate
-from .preconditioners import preconditioner
+from .krylov import DualEquations, PrimalEquations, iterate, preconditioner
 from .problem import Model, at_coefs
 from .ridge_direct import solve_directly
 from .ridge_problem import RidgeRegression

@@ -31,8 +31,8 @@ def solve_directly(runs: list[Run], side: Side) -> None:
     alpha, columns = runs[0].problem.alpha, Side(side.data, False) if side.of_rows else side
     # A factor in float32 costs half as much, and refinement then takes a few passes.
     is_costly = FEWEST_PASSES < side.passes / len(runs) < math.inf and not side.is_gram_cached
-    if pending(runs) and is_costly and (factor := float32_factor(side, alpha)):
-        _refine(pending(runs), side, factor, FLOAT32_EPSILON)
+    if pending(runs) and is_costly and (rough := float32_factor(side, alpha)):
+        _refine(pending(runs), side, rough[0], FLOAT32_EPSILON)
     if pending(runs) and side.of_rows and side.fits_cache:
         _refine(pending(runs), side, cholesky(side.gram(alpha), side.data.n_threads), math.inf)
     if pending(runs) and columns.fits_cache:

@@ -11,12 +11,13 @@ import numpy as np
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
 from ..._data.design import Design
+from ..._kernels.data.block_products import as_block
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
 from .. import costs
 from ..costs import FEWEST_PASSES
 from ..linalg.factors import Factor, rows_at_once
-from .problem import mean_weight, present_rows
+from .problem import mean_weight, n_present, present_rows
 from .products import correlations, fitted_values
 
 # A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
@@ -34,7 +35,7 @@ class Side:
 
     @classmethod
     def shorter(cls, data: Dataset) -> Side:
-        return cls(data, int(present_rows(data).sum()) < data.n_features)
+        return cls(data, n_present(data) < data.n_features)
 
     def __len__(self) -> int:
         return self.data.n_samples if self.of_rows else self.data.n_features
@@ -135,8 +136,12 @@ class Side:
         roots = self.sqrt_weights if self.of_rows else np.ones(len(self))
         return gram * roots * (unit * roots[:, None])
 
-    def gram(self, alpha: float, in_float32: bool = False) -> Floats:
-        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set."""
+    def gram(self, alpha: float, in_float32: bool = False, lifts_mean: bool = False) -> Floats:
+        """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set.
+
+        Centred rows sum to zero. `lifts_mean` adds their mean square to that direction's
+        eigenvalue, which changes no solution for a centred target.
+        """
         gram = self._design.lower_gram(in_float32)
         if self.of_rows and self.data.weights is not None:
             gram *= self.sqrt_weights
@@ -145,7 +150,29 @@ class Side:
         if not self.norms.all():
             gram[self.norms == 0] = gram[:, self.norms == 0] = 0
         np.fill_diagonal(gram, self.norms**2 + alpha)
+        if lifts_mean and self.of_rows and self.data.fit_intercept:
+            roots, lift = self.sqrt_weights, inner(self.norms, self.norms) / len(self) ** 2
+            gram += lift if self.data.weights is None else np.outer(lift * roots, roots)
         return gram
+
+    def gram_times_block(self, matrix: Floats) -> Floats:
+        """M.T @ M @ matrix, padded as a block of `_kernels.data.block_products` is."""
+        columns, block = self.data.columns, as_block(matrix, np.float64)
+
+        def weighted(scores: Floats) -> Floats:
+            return self.weighted(scores.T).T
+
+        def centred(scores: Floats) -> Floats:
+            # Centring projects off sqrt(v), whose squared length is the number of rows.
+            if columns.centring is not None:
+                means = np.einsum("it->t", weighted(scores)) / len(scores)
+                scores -= weighted(means[None])
+            return scores
+
+        if self.of_rows:
+            features = columns.block_products(weighted(centred(block)))
+            return centred(weighted(columns.combine_block(features)))
+        return columns.block_products(weighted(centred(weighted(columns.combine_block(block)))))
 
     def symmetric_gram(self) -> Floats:
         """M.T @ M for the columns, which the caller must not change."""
@@ -168,8 +195,12 @@ class Side:
 
     def _product(self, rows: Floats, to_features: bool) -> Floats:
         if to_features:
-            return correlations(self.data, self.sqrt_weights * rows)
-        return self.sqrt_weights * fitted_values(self.data, rows)
+            return correlations(self.data, self.weighted(rows))
+        return self.weighted(fitted_values(self.data, rows))
+
+    def weighted(self, rows: Floats) -> Floats:
+        """sqrt(v) * rows, which may be the same array."""
+        return rows if self.data.weights is None else self.sqrt_weights * rows
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """The rows of M, a few at a time, and which they are."""
