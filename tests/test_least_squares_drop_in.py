@@ -11,7 +11,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.model_selection import LeaveOneOut, cross_val_predict, cross_val_score
 
 from cdlearn import PathCV
-from cdlearn.linear_model import LinearRegression, RidgeClassifier, RidgeClassifierCV
+from cdlearn.linear_model import LinearRegression, Ridge, RidgeClassifier, RidgeClassifierCV
 
 
 def problem(n_samples, n_features, rank):
@@ -118,3 +118,45 @@ def test_a_search_tunes_the_ridge_classifier(names):
     scores = [cross_val_score(theirs.RidgeClassifier(a), X, y, cv=folds).mean() for a in (1, 1e4)]
     assert search.best_score_ == pytest.approx(max(scores))
     assert PathCV(RidgeClassifier(), values=5, cv=2).fit(X, y).score(X, y) > 0.7
+
+
+def ridge_by_qr(X, Y, weights, alpha):
+    A = np.r_[centred(X, weights), np.sqrt(alpha) * np.eye(X.shape[1])]
+    B = np.r_[centred(Y, weights), np.zeros((X.shape[1], Y.shape[1]))]
+    norms = np.linalg.norm(A, axis=0)
+    return np.linalg.lstsq(A / norms, B, rcond=None)[0].T / norms
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-9), (np.float32, 3e-5)])
+@pytest.mark.parametrize("blur", [1, 1e-2, 1e-4])
+@pytest.mark.parametrize("shape", [(450, 300), (300, 450), (50, 8)])
+def test_ridge_keeps_its_digits_however_its_gram_matrix_is_formed(shape, blur, dtype, error):
+    (X, Y, weights), rng = problem(*shape, 5), np.random.default_rng(1)
+    X = ((X + blur * rng.normal(size=shape)) * rng.lognormal(size=shape[1])).astype(dtype)
+    Y, weights[0] = Y[:, :1] + X[:, :1], 0
+    expected = ridge_by_qr(X.astype(float), Y, weights, 0.01)[0]
+    found = Ridge(0.01).fit(X, Y, weights).coef_
+    # Nearly dependent columns cost any method some digits.
+    assert np.linalg.norm(found - expected) <= max(error, 1e-11 / blur) * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("n_targets", [1, 2, 9])
+@pytest.mark.parametrize("shape", [(1500, 900), (900, 1500)])
+@pytest.mark.parametrize("huge", [1, 1e4])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_sparse_ridge_is_near_the_optimum_and_no_worse_than_scikit_learns(
+    n_targets, shape, huge, is_weighted
+):
+    rng = np.random.default_rng(0)
+    scales = sparse.diags(np.r_[huge, np.full(shape[1] - 1, 0.5)])
+    X = sparse.csr_array(sparse.random(*shape, density=0.01, random_state=0) @ scales)
+    Y = X @ rng.normal(size=(shape[1], n_targets)) + rng.normal(size=(shape[0], n_targets))
+    weights = rng.integers(0, 3, shape[0]) / 2 if is_weighted else np.ones(shape[0])
+
+    def objectives(model):
+        errors = Y - model.predict(X).reshape(Y.shape)
+        return weights @ errors**2 + (np.atleast_2d(model.coef_) ** 2).sum(axis=1)
+
+    found = objectives(Ridge().fit(X, Y, weights))
+    assert (found <= objectives(theirs.Ridge().fit(X, Y, weights)) * (1 + 1e-9)).all()
+    assert_allclose(found, objectives(theirs.Ridge(tol=1e-13).fit(X, Y, weights)), rtol=1e-6)

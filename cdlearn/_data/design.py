@@ -9,13 +9,17 @@ import numpy as np
 
 from .._caching import cached_property
 from .._kernels.costs import LINE
+from .._kernels.data.block_products import as_block
 from .._kernels.data.scans import Term, across, inner
 from .._kernels.data.storage import Vectors
+from .._kernels.linalg.products import add_product
 from .._types import EPSILON, Floats, Indices
 from .source import Source
 
 # The bytes in a row of a block. An odd number of cache lines spreads the rows over the cache.
 BLOCK_BYTES = 31 * LINE
+# A narrower block, which follows the edge of a triangle more closely.
+COMBINED_AT_ONCE = 96
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class Centring:
     def centre_gram(self, gram: Floats, first: int = 0) -> None:
         """Turn the S_i's Gram matrix into the A_i's, from this row on."""
         beyond = self.overlap - self.direction_square * self.multiple
-        gram[first:] -= np.outer(self.multiple[first:], beyond)
-        gram[first:] -= np.outer(self.overlap[first:], self.multiple)
+        left = np.array([self.multiple[first:], self.overlap[first:]]).T
+        add_product(gram[first:], -1, left, np.array([beyond, self.multiple]), 1)
 
 
 class Residual:
@@ -203,6 +207,19 @@ class Design:
         if (centring := self.centring) is not None:
             shares = np.einsum("ti,i->t", xs, centring.multiple)[:, None]
             result -= shares if centring.measured_overlap is None else shares * centring.direction
+        return result
+
+    def combine_at(self, positions: range, xs: Floats, mix: Floats | None = None) -> Floats:
+        """Some entries of `combine_each` for X's columns; or `mix` times the squares of those."""
+        result = np.zeros((len(xs if mix is None else mix), len(positions)))
+        for first in range(0, len(xs), COMBINED_AT_ONCE):
+            some = slice(first, first + COMBINED_AT_ONCE)
+            block, offsets = as_block(xs[some].T, np.float64), None
+            if self.centring is not None:
+                offsets = np.einsum("i,it->t", self.centring.multiple, block)
+            factors = None if mix is None else as_block(mix[:, some].T, np.float64)
+            part = result[some] if mix is None else result
+            part += self.source.position_products(positions, block, offsets, factors).T[: len(part)]
         return result
 
     def fetch(self, chosen: range, positions: range) -> Floats:

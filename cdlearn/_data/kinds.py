@@ -22,6 +22,7 @@ from .._kernels.data.block_products import (
     dense_product,
     empty_block,
     in_single_precision,
+    row_products,
     sparse_product,
 )
 from .._kernels.data.blocks import dense_block, outer_products
@@ -63,6 +64,14 @@ class Dense(Source):
 
     def square_products(self, block: Floats) -> Floats:
         return dense_product(self.stored, self.transposed, block, self.n_threads, squares=True)
+
+    def position_products(
+        self, positions: range, block: Floats, offsets: Floats | None, mix: Floats | None
+    ) -> Floats:
+        # The rows of zeros that end a triangle need no products.
+        depth = len(block) - int(np.argmax(block.any(axis=1)[::-1]))
+        arguments = positions, block[:depth], offsets, mix, self.n_threads
+        return row_products(self.stored, not self.transposed, *arguments)
 
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
         arguments = self.stored, ids, self.transposed, self.metric, n_known, gram
@@ -139,6 +148,12 @@ class Compressed(Source):
     def square_products(self, block: Floats) -> Floats:
         vectors = self._other_layout if self.transposed else self.stored
         return sparse_product(vectors, block, self.n_threads, squares=True)
+
+    def position_products(
+        self, positions: range, block: Floats, offsets: Floats | None, mix: Floats | None
+    ) -> Floats:
+        rows = self.stored_rows() if self.transposed else self._other_layout
+        return row_products(rows, False, positions, block, offsets, mix, self.n_threads)
 
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
         vectors = self.vectors(ids).replace(metric=self.metric)

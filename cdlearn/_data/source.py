@@ -95,6 +95,12 @@ class Source(ABC):
         """The S_i, with every entry squared, times a block."""
 
     @abstractmethod
+    def position_products(
+        self, positions: range, block: Floats, offsets: Floats | None, mix: Floats | None
+    ) -> Floats:
+        """Some rows of sum(outer(S_i, block[i])), as `row_products` gives them."""
+
+    @abstractmethod
     def fill_gram(self, ids: Indices, n_known: int, gram: Floats) -> None:
         """Complete these S_i's Gram matrix in the metric, of which the first `n_known` are done."""
 

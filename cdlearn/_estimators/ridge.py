@@ -82,7 +82,9 @@ class RidgeRegressor(RowRegressor):
         start: Start | None = None,
     ) -> tuple[Floats, list[Solution]]:
         alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
-        is_plain = not (self._needs_duals or len(set(alphas)) > 1 or _is_negligible(alphas[0], data))
+        is_plain = not (
+            self._needs_duals or len(set(alphas)) > 1 or _is_negligible(alphas[0], data)
+        )
         if is_plain and (fitted := self._coefficients(data, targets, alphas[0], settings)):
             return fitted
         found: dict[int, Fitted] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
@@ -18,10 +19,12 @@ from .._data.dataset import Dataset
 from .._estimators.ridge import DualCDRidge, RidgeRegressor, rescaled_alpha
 from .._input.gate import read_targets, refuse_dask
 from .._input.parameters import check_flag
+from .._solvers.certificate import Certificate
+from .._solvers.least_squares.coefficients import finished
 from .._solvers.least_squares.inverses import reciprocal
 from .._solvers.least_squares.leave_one_out import Errors, LeaveOneOut, sum_squares
 from .._solvers.least_squares.many_targets import centre_targets
-from .._solvers.least_squares.problem import mean_weight, present_rows
+from .._solvers.least_squares.problem import mean_weight, n_present
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
 from .._types import Data, Floats, Mask, Self
@@ -52,8 +55,9 @@ class _Predictions(RegressorMixin, BaseEstimator):
 class DualCDRidgeCV(RidgeRegressor):
     """Ridge regression with the best of several alphas, as in scikit-learn's ``RidgeCV``.
 
-    By default one eigendecomposition gives the exact leave-one-out errors of every alpha. The
-    shorter side of X must then fit the cache: up to 4,729 rows or columns, unless it is raised.
+    By default the exact leave-one-out errors come from one eigendecomposition, or for a few alphas
+    from a Cholesky factor each. The shorter side of X must then fit the cache: up to 4,729 rows or
+    columns, unless it is raised.
     The settings of the solver apply to the fits, which are those of `DualCDRidge`.
 
     Parameters
@@ -166,31 +170,40 @@ class DualCDRidgeCV(RidgeRegressor):
         y = read_targets(self, y, data.n_samples)
         targets, means = centre_targets(data, y.reshape(len(y), -1))
         errors = self._choose_by_leaving_out(data, y, targets)
-        start = errors.solutions(np.broadcast_to(self.alpha_, len(targets)) / mean_weight(data))
+        alphas = np.broadcast_to(self.alpha_, len(targets)) / mean_weight(data)
+        if not (self._needs_duals or settings.observer) and errors.are_accurate(alphas):
+            # A drop-in keeps only the coefficients, which the search has found already.
+            coefs = np.ascontiguousarray(errors.coefs(alphas))
+            intercepts = [data.intercept(*fit) for fit in zip(coefs, means, strict=True)]
+            self._set_model(coefs, np.array(intercepts), y.ndim)
+            return [finished(coefs[0], Certificate(math.nan, math.nan, 0.0), errors.methods[-1])]
+        start, methods = errors.solutions(alphas), errors.methods
         del errors
         # Callbacks are shown the iterates of one target.
         if len(targets) == 1 and settings.observer is not None:
             solutions = super()._fit(data, y, settings)
         else:
             solutions = self._fit_centred(data, targets, means, y.ndim, settings, start)
-        solutions[0] = replace(solutions[0], methods=("eigendecomposition", *solutions[0].methods))
+        solutions[0] = replace(solutions[0], methods=(*methods, *solutions[0].methods))
         return solutions
 
     def _choose_by_leaving_out(self, data: Dataset, y: Floats, targets: Floats) -> LeaveOneOut:
         asked = self._read_alphas()
         if not np.all(asked):
             raise ValueError("alphas must be positive for leave-one-out errors. Give cv to try 0.")
-        if present_rows(data).sum() < 2:
+        if n_present(data) < 2:
             raise ValueError("Leave-one-out errors need 2 samples with weight; got 1 sample.")
         columns, unit = y.reshape(len(y), -1).T, mean_weight(data)
         errors = LeaveOneOut(data, targets)
         alphas = unit * errors.alphas(asked) if isinstance(asked, int) else asked
         rescaled_alpha(alphas.max(), unit)
         rescaled = alphas / unit
-        if self.scoring is None:
-            outcomes = errors.squares_by_spectrum(rescaled)
+        if errors.prefers_cholesky(len(alphas)):
+            outcomes = self._outcomes(data, columns, errors.by_cholesky(rescaled), len(alphas))
         else:
-            outcomes = self._outcomes(data, columns, errors.by_spectrum(rescaled), len(alphas))
+            outcomes = self._by_spectrum(data, columns, errors, rescaled)
+        if "cholesky" in errors.methods and (is_lost := _has_nan(outcomes)).any():
+            outcomes[is_lost] = self._by_spectrum(data, columns, errors, rescaled[is_lost])
         if errors.has_factors and (is_lost := _has_nan(outcomes)).any():
             pieces = errors.by_factors(rescaled[is_lost])
             outcomes[is_lost] = self._outcomes(data, columns, pieces, is_lost.sum())
@@ -212,6 +225,13 @@ class DualCDRidgeCV(RidgeRegressor):
         if scores.shape[1] == 1:
             self.alpha_, self.best_score_ = float(self.alpha_[0]), float(self.best_score_[0])
         return errors
+
+    def _by_spectrum(
+        self, data: Dataset, columns: Floats, errors: LeaveOneOut, alphas: Floats
+    ) -> Floats:
+        if self.scoring is None:
+            return errors.squares_by_spectrum(alphas)
+        return self._outcomes(data, columns, errors.by_spectrum(alphas), len(alphas))
 
     def _outcomes(self, data: Dataset, columns: Floats, pieces: Errors, count: int) -> Floats:
         """By alpha and target: the summed squared errors or, for a scorer, the predictions."""

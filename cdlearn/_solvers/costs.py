@@ -127,6 +127,11 @@ def factor(size: int) -> float:
     return 10 * PYTHON_CALL + GRAM_ENTRY * size**2 + PRODUCT * size**3 / 3
 
 
+def eigenvectors(size: int) -> float:
+    """Those of a symmetric matrix. LAPACK is far from its full speed on a small one."""
+    return (EIGENVECTORS * size + 25 * GRAM_ENTRY) * size**2
+
+
 def size_worth_a_scan(design: Design) -> int:
     """How many dense vectors have a Gram matrix, or a sketch, as costly as a pass over all."""
     # The driver sums some rows for each vector, and a thousand more, if there are many more.

@@ -9,7 +9,7 @@ from sklearn.model_selection import GroupKFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
-from cdlearn import DualCDRidge, DualCDRidgeCV, KaczmarzRegressor
+from cdlearn import DualCDRidge, DualCDRidgeCV, KaczmarzRegressor, linear_model
 from cdlearn._data.design import Design
 from tests.support.data import base_problem, correlated_problem, random_weights
 from tests.support.storages import LAYOUTS
@@ -168,3 +168,29 @@ def test_a_tiny_alpha_is_scored_where_x_just_fits_every_row(n_rows, fit_intercep
         errors.append(y[~kept] - y_mean - (X[~kept] - x_mean) @ coef)
     model = DualCDRidgeCV([1e-16], fit_intercept=fit_intercept).fit(X, y)
     assert model.best_score_ == pytest.approx(-np.mean(np.square(errors)))
+
+
+@pytest.mark.filterwarnings("ignore:.*smaller alphas")
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    "layout", [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_array]
+)
+@pytest.mark.parametrize("shape", [(260, 210), (150, 220)])
+def test_a_few_alphas_are_scored_by_cholesky_factors(shape, layout, fit_intercept):
+    (X, Y), weights = many_targets(shape, 7), random_weights(shape[0])
+    alphas, params = [0.1, 10, 1000], {"alpha_per_target": True, "fit_intercept": fit_intercept}
+    peer = RidgeCV(alphas, **params).fit(X, Y, weights)
+    native = DualCDRidgeCV(alphas, tol=1e-16, **params).fit(layout(X), Y, weights)
+    assert native.methods_ == ("cholesky",)
+    for model in native, linear_model.RidgeCV(alphas, **params).fit(layout(X), Y, weights):
+        for name in "alpha_", "best_score_", "coef_", "intercept_":
+            np.testing.assert_allclose(getattr(model, name), getattr(peer, name), 1e-6, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*smaller alphas")
+def test_an_alpha_too_small_for_a_factor_is_scored_otherwise():
+    X, y = base_problem(130, 120, density=1.0)
+    X[:, 0] = X[:, 1] + 1e-5 * X[:, 0]
+    model = linear_model.RidgeCV([1e-9]).fit(X, y)
+    expected = score_by_refits(X, y, np.ones(len(y)), 1e-9, True)
+    assert model.best_score_ == pytest.approx(expected, rel=1e-5)

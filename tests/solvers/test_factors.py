@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cdlearn._kernels.data.gram import dense_gram
 from cdlearn._kernels.data.storage import from_dense
+from cdlearn._kernels.linalg.definite import invert_upper
 
 from cdlearn._solvers.linalg.factors import (
     NullSpace,
@@ -95,3 +96,12 @@ def test_eigenvectors_are_orthonormal_and_rebuild_the_matrix(size, kind):
     np.testing.assert_allclose(values, np.linalg.eigvalsh(gram), atol=1e-10)
     np.testing.assert_allclose(basis @ basis.T, np.eye(size), atol=1e-11)
     np.testing.assert_allclose(basis.T * values @ basis, gram, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", SIZES)
+@each_team
+def test_a_factor_is_inverted_in_place(size, n_threads):
+    vectors = normal(size, 2 * size)
+    gram = vectors @ vectors.T
+    invert_upper(inverse := cholesky(gram.copy(), n_threads).upper, n_threads)
+    np.testing.assert_allclose(inverse @ inverse.T @ gram, np.eye(size), atol=1e-10)

@@ -16,7 +16,7 @@ from ..simd cimport simd_prefetch
 from ..work cimport QUANTUM, share, spend, team_size
 from .any_storage cimport any_position
 from .simd_blocks cimport simd_add_product, simd_add_rows, simd_convert
-from .storage cimport Vectors, advance, mean_cost, shift_of
+from .storage cimport Vectors, address, advance, mean_cost, shift_of
 
 
 cdef enum:
@@ -111,11 +111,12 @@ cdef void _add_panel(Vectors A, const Product* job, Py_ssize_t top, Py_ssize_t b
 
 
 cdef void _add_band(Vectors A, const Product* job, bint cuts_vectors, Py_ssize_t first,
-                    Py_ssize_t last, unsigned char* panel, unsigned char* out) noexcept nogil:
-    """The terms of a range of the vectors, or else of the positions."""
+                    Py_ssize_t last, Py_ssize_t extent, unsigned char* panel,
+                    unsigned char* out) noexcept nogil:
+    """The terms of a range of the vectors, or else of the positions, up to the other's `extent`."""
     cdef Py_ssize_t left, top = first if cuts_vectors else 0
-    cdef Py_ssize_t bottom = last if cuts_vectors else A.n_vectors
-    cdef Py_ssize_t right = A.length if cuts_vectors else last
+    cdef Py_ssize_t bottom = last if cuts_vectors else extent
+    cdef Py_ssize_t right = extent if cuts_vectors else last
     while top < bottom:
         left = 0 if cuts_vectors else first
         while left < right:
@@ -150,7 +151,8 @@ def dense_product(Vectors A, bint is_transposed, block, int n_threads, bint squa
             count = min(side - first, team * unit * (4 * <Py_ssize_t>QUANTUM // (unit * cost) + 1))
             for part in prange(team, num_threads=team):
                 _add_band(A, &job, cuts_vectors, first + share(count, part, team),
-                          first + share(count, part + 1, team), &panels[part, 0],
+                          first + share(count, part + 1, team),
+                          A.length if cuts_vectors else A.n_vectors, &panels[part, 0],
                           &out[part % n_totals * n_rows, 0])
             spend(&spent, count * cost)
             first += count
@@ -203,4 +205,58 @@ def sparse_product(Vectors A, block, int n_threads, bint squares=False):
                 _gather(A, &job, i, &out[i, 0])
             spend(&spent, (last - first) * cost)
             first = last
+    return result
+
+
+cdef void _score_rows(Vectors A, const Product* job, Py_ssize_t first, Py_ssize_t last,
+                      Py_ssize_t depth, const double* offsets, unsigned char* panel,
+                      double* scores) noexcept nogil:
+    cdef Py_ssize_t i, j
+    if A.is_dense:
+        memset(scores, 0, (last - first) * job.row_bytes)
+        _add_band(A, job, not job.is_transposed, first, last, depth, panel,
+                  <unsigned char*>scores - first * job.row_bytes)
+        return
+    for i in range(last - first):
+        _gather(A, job, first + i, <unsigned char*>(scores + i * job.width))
+        for j in range(job.width if offsets else 0):
+            scores[i * job.width + j] -= offsets[j]
+
+
+def row_products(Vectors A, bint is_transposed, rows: range, const double[:, ::1] block,
+                 const double[::1] offsets, const double[:, ::1] mix, int n_threads):
+    """Some rows of Z = A @ block - offsets or, given another block to `mix` them, of Z**2 @ mix.
+
+    Only dense A may be transposed, and be longer than the block, which then stands for zeros. Only
+    sparse A may have offsets.
+    """
+    cdef bint mixes = mix is not None
+    cdef Py_ssize_t width = block.shape[1], top = rows.start, end = rows.stop, spent = 0
+    cdef Product job = Product(is_transposed, False, False, width, 8, 8 * width,
+                               <const unsigned char*>&block[0, 0])
+    result = empty_block(end - top, mix.shape[1] if mixes else width, np.float64)
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t cost = (len(block) if A.is_dense else 4 * mean_cost(A)) * (width // 16 + 1)
+    cdef int part, team = team_size((end - top) * cost // 8, n_threads)
+    cdef unsigned char[:, ::1] panels = empty_block(team, HEIGHT * PITCH, np.float64).view(np.uint8)
+    cdef double[:, ::1] scratch = empty_block(team, HEIGHT * width, np.float64)
+    cdef Py_ssize_t first = top, count, low, high, stop
+    cdef const double* shifts = address(offsets)
+    with nogil:
+        while first < end:
+            count = min(end - first, team * (<Py_ssize_t>QUANTUM // cost + 1))
+            for part in prange(team, num_threads=team):
+                low, stop = first + share(count, part, team), first + share(count, part + 1, team)
+                while low < stop:
+                    high = min(low + <Py_ssize_t>HEIGHT, stop)
+                    _score_rows(A, &job, low, high, block.shape[0], shifts, &panels[part, 0],
+                                &scratch[part, 0] if mixes else &out[low - top, 0])
+                    if mixes:
+                        _square(&scratch[part, 0], (high - low) * width)
+                        memset(&out[low - top, 0], 0, (high - low) * out.shape[1] * sizeof(double))
+                        simd_add_product(False, &scratch[part, 0], width, 1, high - low,
+                                         mix.shape[0], &mix[0, 0], &out[low - top, 0], out.shape[1])
+                    low = high
+            spend(&spent, count * cost)
+            first += count
     return result

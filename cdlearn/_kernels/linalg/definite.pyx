@@ -11,7 +11,7 @@ from libc.string cimport memcpy, memset
 from ..costs cimport DEPTH, LINE, SHARED_CACHE
 from ..memory cimport allocate, release
 from ..simd cimport STRIP, plain_axpy, plain_dot, simd_strip_product
-from ..work cimport spend, team_size
+from ..work cimport QUANTUM, spend, team_size
 
 
 # The least that a pivot may be, beside its diagonal entry: below that, rounding decides it.
@@ -28,13 +28,12 @@ cdef inline double* _strip(double* strips, Py_ssize_t s) noexcept nogil:
     return strips + s * (s + 1) // 2 * STRIP * STRIP
 
 
-cdef void _subtract(double* strips, Py_ssize_t s, Py_ssize_t t, Py_ssize_t first,
+cdef void _subtract(double* strips, double* strip, Py_ssize_t t, Py_ssize_t first,
                     Py_ssize_t count) noexcept nogil:
-    """Take from tile (s, t) the products of its two strips over `count` columns from `first`."""
+    """Take from a strip's tile t its products with strip t, over `count` columns from `first`."""
     cdef double product[STRIP * STRIP]
-    simd_strip_product(_strip(strips, t) + first * STRIP, _strip(strips, s) + first * STRIP,
-                       product, count)
-    plain_axpy(product, -1, _strip(strips, s) + t * STRIP * STRIP, STRIP * STRIP)
+    simd_strip_product(_strip(strips, t) + first * STRIP, strip + first * STRIP, product, count)
+    plain_axpy(product, -1, strip + t * STRIP * STRIP, STRIP * STRIP)
 
 
 cdef void _factor_tiles(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double* strips,
@@ -47,20 +46,20 @@ cdef void _factor_tiles(const double* matrix, Py_ssize_t n, Py_ssize_t stride, d
             strip[j * STRIP + i] = matrix[(top + i) * stride + j]
     while first < left:
         for t in range(begin, end):
-            _subtract(strips, s, t, first, min(<Py_ssize_t>DEPTH, left - first))
+            _subtract(strips, strip, t, first, min(<Py_ssize_t>DEPTH, left - first))
         first += DEPTH
     for t in range(begin, end):
         if t > begin:
-            _subtract(strips, s, t, left, t * STRIP - left)
-        _divide(matrix, n, stride, strips, s, t)
+            _subtract(strips, strip, t, left, t * STRIP - left)
+        _divide(matrix, n, stride, strips, strip, t)
 
 
 cdef void _divide(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double* strips,
-                  Py_ssize_t s, Py_ssize_t t) noexcept nogil:
-    """Finish tile (s, t) by a solve with tile (t, t), or by factoring it if it is that tile."""
+                  double* strip, Py_ssize_t t) noexcept nogil:
+    """Finish a strip's tile t by a solve with tile (t, t), or by factoring it if it is that."""
     cdef double column[STRIP]
     cdef Py_ssize_t left = t * STRIP, width = min(<Py_ssize_t>STRIP, n - left), i, j, k
-    cdef double* tile = _strip(strips, s) + left * STRIP
+    cdef double* tile = strip + left * STRIP
     cdef const double* corner = _strip(strips, t) + left * STRIP
     cdef double scale
     for j in range(width):
@@ -68,7 +67,7 @@ cdef void _divide(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double*
         for k in range(j):
             for i in range(STRIP):
                 column[i] -= corner[k * STRIP + j] * tile[k * STRIP + i]
-        if s == t:
+        if tile == corner:
             for i in range(j):
                 column[i] = 0
             column[j] = max(fabs(column[j]),
@@ -80,15 +79,21 @@ cdef void _divide(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double*
             tile[j * STRIP + i] = scale * column[i]
 
 
+cdef double* _cleared(char** memory, Py_ssize_t n_tiles) except NULL nogil:
+    """Tiles of zeros that begin at a cache line. The caller releases `memory`."""
+    cdef size_t n_bytes = n_tiles * STRIP * STRIP * sizeof(double)
+    memory[0] = <char*>allocate(n_bytes + LINE)
+    return <double*>memset(memory[0] + (LINE - <size_t>memory[0] % LINE), 0, n_bytes)
+
+
 cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_threads) except -1 nogil:
     """Read the lower triangle, and write over the upper one an R with R.T @ R equal to it."""
     cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, k, t = 0, end, spent = 0
     cdef Py_ssize_t n_tiles = TILES_AT_ONCE if n * n // 2 > SHARED_CACHE else 1
-    cdef size_t n_bytes = n_strips * (n_strips + 1) // 2 * STRIP * STRIP * sizeof(double)
-    cdef char* memory = <char*>allocate(n_bytes + LINE)
-    # The strips begin at a cache line.
-    cdef double* strips = <double*>memset(memory + (LINE - <size_t>memory % LINE), 0, n_bytes)
-    cdef int _team = team_size(n * n // 4, n_threads)
+    cdef char* memory
+    cdef double* strips = _cleared(&memory, n_strips * (n_strips + 1) // 2)
+    # The threads meet after each column of tiles, and that takes long if a core is busy.
+    cdef int _team = team_size(n * n // 12, n_threads)
     try:
         while t < n_strips:
             end = min(t + n_tiles, n_strips)
@@ -105,6 +110,54 @@ cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_thread
     finally:
         release(memory)
     return 0
+
+
+cdef void _invert_strip(double* strips, Py_ssize_t n, Py_ssize_t s, double* strip,
+                        double[:, ::1] out) noexcept nogil:
+    """Rows of the identity become those of inv(R), as further rows of the matrix would become L's.
+    """
+    cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, top = s * STRIP, i, j, t, first
+    memset(strip + top * STRIP, 0, (n_strips - s) * STRIP * STRIP * sizeof(double))
+    for i in range(STRIP):
+        strip[(top + i) * STRIP + i] = 1
+    for t in range(s, n_strips):
+        first = top
+        while first < t * STRIP:
+            _subtract(strips, strip, t, first, min(<Py_ssize_t>(4 * DEPTH), t * STRIP - first))
+            first += 4 * DEPTH
+        _divide(NULL, n, 0, strips, strip, t)
+    for i in range(min(<Py_ssize_t>STRIP, n - top)):
+        memset(&out[top + i, 0], 0, top * sizeof(double))
+        for j in range(top, n):
+            out[top + i, j] = strip[j * STRIP + i]
+
+
+def invert_upper(double[:, ::1] upper, int n_threads):
+    """Write inv(R) over the whole matrix, whose upper triangle is R."""
+    cdef Py_ssize_t n = len(upper), n_strips = (n + STRIP - 1) // STRIP, s, k, first = 0, spent = 0
+    cdef int part, team = team_size(n * n // 4, n_threads)
+    cdef Py_ssize_t n_tiles = n_strips * (n_strips + 1) // 2
+    cdef Py_ssize_t span = team * (<Py_ssize_t>QUANTUM // (n * n + 1) + 1)
+    cdef char* memory
+    # After the factor comes a whole strip for each thread.
+    cdef double* strips = _cleared(&memory, n_tiles + team * n_strips)
+    try:
+        with nogil:
+            for s in range(n_strips):
+                for k in range(min(n, (s + 1) * STRIP)):
+                    memcpy(_strip(strips, s) + k * STRIP, &upper[k, s * STRIP],
+                           min(<Py_ssize_t>STRIP, n - s * STRIP) * sizeof(double))
+            while first < n_strips:
+                for part in prange(team, num_threads=team):
+                    s = first + part
+                    while s < min(first + span, n_strips):
+                        _invert_strip(strips, n, s,
+                                      strips + (n_tiles + part * n_strips) * STRIP * STRIP, upper)
+                        s = s + team
+                spend(&spent, QUANTUM)
+                first += span
+    finally:
+        release(memory)
 
 
 cdef void solve_lower(const double* upper, Py_ssize_t n, Py_ssize_t stride,

@@ -66,19 +66,24 @@ def solve_for_coefficients(
     if found is None:
         return None
     values = mean_weight(data) * np.array([found.objectives, found.errors, equations.baselines])
-    now, choices = time.perf_counter(), Choices("cyclic", 1, 1.0)
+    rows = zip(found.coefs, values.T.tolist(), strict=True)
     return [
-        Solution(
+        finished(
             coef,
             Certificate(objective, error, 0.0, math.nan, baseline),
-            "tol",
+            found.method,
             found.n_epochs,
-            np.array([[found.n_epochs, now, objective, error]]),
-            choices,
-            (found.method,),
         )
-        for coef, (objective, error, baseline) in zip(found.coefs, values.T.tolist(), strict=True)
+        for coef, (objective, error, baseline) in rows
     ]
+
+
+def finished(coef: Floats, certificate: Certificate, method: str, n_epochs: int = 1) -> Solution:
+    """The record of a run that nobody has watched."""
+    history = np.array([[n_epochs, time.perf_counter(), certificate.objective, certificate.gap]])
+    return Solution(
+        coef, certificate, "tol", n_epochs, history, Choices("cyclic", 1, 1.0), (method,)
+    )
 
 
 def _trial_iterations(side: Side, n_targets: int, alpha: float, tol: float) -> int:

@@ -1,4 +1,5 @@
-"""Ridge regression's exact leave-one-out errors, for many alphas from one eigendecomposition.
+"""Ridge regression's exact leave-one-out errors: for many alphas from one eigendecomposition, or
+for a few from a Cholesky factor each.
 
 With H the matrix that takes y to the fitted values, leaving row i out turns its error r_i into
 r_i / (1 - H_ii). Rifkin and Lippert, "Notes on Regularized Least Squares".
@@ -14,13 +15,15 @@ from sklearn.utils import gen_batches
 
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
-from ..._kernels.linalg.products import multiply
-from ..._types import EPSILON, ROUNDING, Floats, Indices, Mask
+from ..._data.design import COMBINED_AT_ONCE
+from ..._kernels.linalg.definite import invert_upper
+from ..._types import EPSILON, ROUNDING, VISIBLE, Floats, Indices, Mask
+from .. import costs
 from ..linalg.factors import eigendecompose, rows_at_once, times
-from .inverses import FLOAT32_RANGE, invert, reciprocal
+from .inverses import FLOAT32_RANGE, invert, reciprocal, regular_factor
 from .many_targets import Start
-from .problem import present_rows
-from .products import correlations, fitted_values
+from .problem import n_present
+from .products import correlations
 from .short_side import Side
 from .shrunk_squares import Rotated, shrunk_squares
 
@@ -33,7 +36,6 @@ BELOW_EIGENVALUE, ABOVE_EIGENVALUE = 1e-4, 1e2
 MANY_TARGETS, FEW_ALPHAS = 32, 8
 # A stored value of sparse X costs a product as much as this many dense ones.
 SPARSE_COST = 4
-VECTORS_AT_ONCE = 32
 
 # Which alphas, which rows, and their errors times sqrt(weight), by alpha, target and row.
 # An error that rounding would falsify is NaN.
@@ -45,7 +47,7 @@ class LeaveOneOut:
 
     def __init__(self, data: Dataset, targets: Floats) -> None:
         # Where X can fit every row, 1 - H_ii vanishes with alpha. Only the rows' form keeps it.
-        can_interpolate = int(present_rows(data).sum()) <= data.n_features + data.fit_intercept
+        can_interpolate = n_present(data) <= data.n_features + data.fit_intercept
         self._side = side = Side(data, of_rows=can_interpolate)
         self._columns = Side(data, of_rows=False)
         if not side.fits_cache:
@@ -54,10 +56,28 @@ class LeaveOneOut:
                 f"x {len(side)} matrix. Give cv, such as cv=5, or raise "
                 "solver_options['cache_size']."
             )
-        self._targets = targets if data.weights is None else targets * side.sqrt_weights
-        self._values, self._vectors = _spectrum(side)
-        largest = max(self._values.max(initial=0), np.sum(side.norms**2) * side.of_rows)
-        self._noise = EPSILON * largest
+        self._targets = side.weighted(targets)
+        self.methods: tuple[str, ...] = ()
+        # By alpha, the solutions of the side's normal equations.
+        self._solved: dict[float, Floats] = {}
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        self.methods += ("eigendecomposition",)
+        return _spectrum(self._side)
+
+    @property
+    def _values(self) -> Floats:
+        return self._spectrum[0]
+
+    @property
+    def _vectors(self) -> Floats:
+        return self._spectrum[1]
+
+    @cached_property
+    def _noise(self) -> float:
+        side = self._side
+        return EPSILON * max(self._values.max(initial=0), np.sum(side.norms**2) * side.of_rows)
 
     def alphas(self, count: int) -> Floats:
         """A rising grid, geometric but for gaps where no eigenvalue is near enough to matter."""
@@ -75,6 +95,65 @@ class LeaveOneOut:
         even = np.linspace(anchors[0] + below, anchors[-1] - cut[-1] + above, count)
         return np.exp(even + cut[np.searchsorted((anchors - cut + above)[:-1], even)])
 
+    def prefers_cholesky(self, n_alphas: int) -> bool:
+        """Whether a factor for each alpha costs less than the eigendecomposition."""
+        side, size = self._side, len(self._side)
+        n_stored = side.data.columns.source.stored.n_stored
+        # Tall X is multiplied by the eigenvectors, or by each factor's inverse: a triangle.
+        entries = SPARSE_COST * n_stored if self._is_sparse else size * side.length
+        rotation = 0 if side.of_rows else costs.PRODUCT * entries * size
+        share = 1 if self._is_sparse else min(0.5 + COMBINED_AT_ONCE / size / 2, 1)
+        by_cholesky = n_alphas * (2 * costs.factor(size) + share * rotation)
+        is_few = n_alphas < FEW_ALPHAS or len(self._targets) < MANY_TARGETS
+        return is_few and not self.methods and by_cholesky < costs.eigenvectors(size) + rotation
+
+    def by_cholesky(self, alphas: Floats) -> Errors:
+        """The errors in pieces, from the inverse of a factor for each alpha."""
+        side, targets, n_threads = self._side, self._targets, self._side.data.n_threads
+        self.methods += ("cholesky",)
+        gram = side.gram(0.0, lifts_mean=True)
+        # The shifted matrix, then its factor, and then that factor's inverse.
+        matrix = np.empty_like(gram)
+        for k, alpha in zip(np.arange(len(alphas))[:, None], alphas.tolist(), strict=True):
+            matrix[:] = gram
+            matrix.reshape(-1)[:: len(side) + 1] += alpha
+            found = regular_factor(side, matrix, alpha)
+            if found is None or (error := ROUNDING / found[1]) > WANTED_ACCURACY / VISIBLE:
+                yield k, slice(None), np.full((1, *targets.shape), np.nan)
+                continue
+            x = self._solved[alpha] = found[0].solve(self._rights)
+            invert_upper(matrix, n_threads)
+            if not side.of_rows:
+                yield from self._by_leverages(k, x, matrix.T, np.ones((1, len(side))), error)
+                continue
+            whole = diagonal = np.einsum("ij,ij->i", matrix, matrix)
+            if side.data.fit_intercept:
+                # The direction that the intercept takes up is left out of the inverse.
+                diagonal = whole - side.sqrt_weights**2 / len(side) / (side.lift + alpha)
+            diagonal[~(WANTED_ACCURACY * diagonal > error * whole)] = np.nan
+            yield k, slice(None), (x / diagonal)[None]
+
+    def _by_leverages(
+        self,
+        which: Indices,
+        coefs: Floats,
+        basis: Floats,
+        shrinkages: Floats,
+        errors: Floats | float,
+    ) -> Errors:
+        """For tall X and each alpha's `coefs`. In the basis, inv(M.T @ M + alpha) is diagonal."""
+        side, columns = self._side, self._side.data.columns
+        for part in gen_batches(side.length, max(rows_at_once(len(coefs)), len(side))):
+            rows, roots = range(part.start, part.stop), side.sqrt_weights[part]
+            leverages = columns.combine_at(rows, basis, shrinkages)
+            fitted = columns.combine_at(rows, coefs).reshape(len(which), -1, len(rows))
+            if side.data.weights is not None:
+                leverages *= roots**2
+                fitted *= roots
+            misfits = np.subtract(self._targets[:, part], fitted, out=fitted)
+            misfits *= _inflation(side, part, leverages, errors)[:, None]
+            yield which, part, misfits
+
     def by_spectrum(self, alphas: Floats) -> Errors:
         """The errors in pieces, from the one eigendecomposition."""
         side, is_sound = self._side, self._is_sound(alphas)
@@ -83,14 +162,16 @@ class LeaveOneOut:
         if len(sound := np.flatnonzero(is_sound)) == 0:
             return
         shrinkages, n_threads = 1 / (self._values + alphas[sound, None]), side.data.n_threads
-        if self._is_sparse:
-            yield from self._by_sparse_products(sound, alphas[sound], shrinkages)
+        if not side.of_rows:
+            shrunk = (shrinkages[:, None] * self._rotated_rights).reshape(-1, len(side))
+            coefs = times(shrunk, self._vectors, n_threads)
+            errors = self._leverage_errors(alphas[sound])
+            yield from self._by_leverages(sound, coefs, self._vectors, shrinkages, errors)
             return
         coordinates = self._coordinates(alphas[sound])
-        for part, rotated, factors in self._rotated(alphas[sound]):
-            for k, product in _shrunk_products(coordinates, shrinkages, rotated, n_threads):
-                errors = product if side.of_rows else self._targets[:, part] - product
-                yield sound[k], part, errors * factors[k, None]
+        [(_, basis, factors)] = self._rotated(alphas[sound])
+        for k, product in _shrunk_products(coordinates, shrinkages, basis, n_threads):
+            yield sound[k], slice(None), product * factors[k, None]
 
     @property
     def _is_sparse(self) -> bool:
@@ -98,20 +179,6 @@ class LeaveOneOut:
         side = self._side
         n_stored = side.data.columns.source.stored.n_stored
         return not side.of_rows and SPARSE_COST * n_stored < len(side) * side.length
-
-    def _by_sparse_products(self, which: Indices, alphas: Floats, shrinkages: Floats) -> Errors:
-        """All rows at once, for a few eigenvectors at a time."""
-        side, data = self._side, self._side.data
-        leverages = np.zeros((len(alphas), side.length))
-        for some in gen_batches(len(side), VECTORS_AT_ONCE):
-            rotated = fitted_values(data, np.asfortranarray(self._vectors[some]))
-            rotated *= rotated
-            leverages += multiply(rotated.T, shrinkages[:, some].T, data.n_threads).T
-        leverages *= side.sqrt_weights**2
-        factors = _inflation(side, slice(None), leverages, self._leverage_errors(alphas))
-        for k, alpha, factor in zip(which[:, None], alphas, factors, strict=True):
-            errors = self._targets - side.times(self._coefs(alpha))
-            yield k, slice(None), (errors * factor)[None]
 
     def squares_by_spectrum(self, alphas: Floats) -> Floats:
         """The same errors' sums of squares, by alpha and target."""
@@ -150,25 +217,44 @@ class LeaveOneOut:
 
     def _coordinates(self, alphas: Floats) -> Floats:
         if not self._side.of_rows:
-            return self._rotated_correlations
+            return self._rotated_rights
         return _combined(self._basis(alphas), self._targets, self._side.data.n_threads)
 
     @cached_property
     def _correlations(self) -> Floats:
-        data, roots = self._side.data, self._side.sqrt_weights
-        return correlations(data, self._targets if data.weights is None else self._targets * roots)
+        return correlations(self._side.data, self._side.weighted(self._targets))
+
+    @property
+    def _rights(self) -> Floats:
+        return self._targets if self._side.of_rows else self._correlations
 
     @cached_property
-    def _rotated_correlations(self) -> Floats:
-        return _combined(self._vectors, self._correlations, self._side.data.n_threads)
+    def _rotated_rights(self) -> Floats:
+        return _combined(self._vectors, self._rights, self._side.data.n_threads)
 
     def solutions(self, alphas: Floats) -> Start | None:
         """The coefficients of tall data, at an alpha for each target."""
-        return None if self._side.of_rows else Start(self._coefs(alphas), self._correlations)
+        if self._side.of_rows:
+            return None
+        return Start(self.coefs(alphas), self._correlations, self.methods[-1])
 
-    def _coefs(self, alphas: Floats | float) -> Floats:
-        shrunk = (self._rotated_correlations.T / (self._values[:, None] + alphas)).T
-        return _combined(self._vectors.T, shrunk, self._side.data.n_threads)
+    def coefs(self, alphas: Floats) -> Floats:
+        """At one of the scored alphas for each target. They are as accurate as the errors."""
+        side, n_threads = self._side, self._side.data.n_threads
+        if self.methods == ("cholesky",):
+            x = np.array([self._solved[alpha][k] for k, alpha in enumerate(alphas.tolist())])
+        else:
+            rotated = self._rotated_rights
+            x = _combined(
+                self._vectors.T, (rotated.T / (self._values[:, None] + alphas)).T, n_threads
+            )
+        return side.times(x) if side.of_rows else x
+
+    def are_accurate(self, alphas: Floats) -> bool:
+        """Whether their `coefs` need no refinement."""
+        if self.methods == ("cholesky",):
+            return True
+        return bool(self._inaccuracies(alphas).max() <= WANTED_ACCURACY / VISIBLE)
 
     def _leverage_errors(self, alphas: Floats) -> Floats:
         """The leverages are as inaccurate as the eigenvalues."""

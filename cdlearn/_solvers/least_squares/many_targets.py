@@ -29,10 +29,11 @@ from .short_side import Side
 
 
 class Start(NamedTuple):
-    """Coefficients that an eigendecomposition has given, and A.T @ (v * y)."""
+    """Coefficients that a search has given by this method, and A.T @ (v * y)."""
 
     coefs: Floats
     correlations: Floats
+    method: str = "cholesky"
 
 
 class Solved(NamedTuple):
@@ -84,7 +85,7 @@ def solve_together(
         certificate = Certificate(objective, gap, floor, math.nan, baseline)
         if Stopping(settings.tol).final_reason(certificate, is_capped=True) == "tol":
             monitor = Monitor(settings)
-            monitor.spend(1, "cholesky" if start is None else "eigendecomposition")
+            monitor.spend(1, "cholesky" if start is None else start.method)
             monitor.stops_at(certificate, lambda k=k: (coefs[k], 0.0))  # type: ignore[misc]
             solutions[k] = monitor.solution(coefs[k], choices)
     return Solved(coefs, duals, solutions)
@@ -133,7 +134,7 @@ def _by_columns(
     if start is None:
         rights = correlations(data, weigh(targets))
         start = Start(_solve(side, rights, alphas), rights)
-    coefs, slopes = start.coefs, slopes_after(*start, alphas)
+    coefs, slopes = start.coefs, slopes_after(start.coefs, start.correlations, alphas)
     errors = _errors(data, targets, coefs)
     sizes = np.sqrt(baselines) + _reach(data, coefs)
     left = np.flatnonzero(disagree(slopes, sizes, slice(None)))

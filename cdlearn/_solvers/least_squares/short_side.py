@@ -139,8 +139,8 @@ class Side:
     def gram(self, alpha: float, in_float32: bool = False, lifts_mean: bool = False) -> Floats:
         """M.T @ M + alpha in a new array, of which only the lower triangle is sure to be set.
 
-        Centred rows sum to zero. `lifts_mean` adds their mean square to that direction's
-        eigenvalue, which changes no solution for a centred target.
+        Centred rows sum to zero. `lifts_mean` adds `lift` to that direction's eigenvalue,
+        which changes no solution for a centred target.
         """
         gram = self._design.lower_gram(in_float32)
         if self.of_rows and self.data.weights is not None:
@@ -151,9 +151,14 @@ class Side:
             gram[self.norms == 0] = gram[:, self.norms == 0] = 0
         np.fill_diagonal(gram, self.norms**2 + alpha)
         if lifts_mean and self.of_rows and self.data.fit_intercept:
-            roots, lift = self.sqrt_weights, inner(self.norms, self.norms) / len(self) ** 2
-            gram += lift if self.data.weights is None else np.outer(lift * roots, roots)
+            roots, share = self.sqrt_weights, self.lift / len(self)
+            gram += share if self.data.weights is None else np.outer(share * roots, roots)
         return gram
+
+    @property
+    def lift(self) -> float:
+        """The mean square of M's columns."""
+        return inner(self.norms, self.norms) / len(self)
 
     def gram_times_block(self, matrix: Floats) -> Floats:
         """M.T @ M @ matrix, padded as a block of `_kernels.data.block_products` is."""
