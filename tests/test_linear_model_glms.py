@@ -125,7 +125,7 @@ def least_huber_objective(X, y, weights, model):
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("levels", [(100, 30, 5), (600, 400, 300, 90, 3), 50, 60, 75])
+@pytest.mark.parametrize("levels", [(100, 90, 40), (600, 400, 300, 90, 3), 50, 60, 75])
 def test_huber_is_optimal_on_nearly_square_data(levels, fit_intercept):
     rng = np.random.default_rng(2)
     if isinstance(levels, int):
@@ -139,6 +139,20 @@ def test_huber_is_optimal_on_nearly_square_data(levels, fit_intercept):
     least = least_huber_objective(X, y, weights, model)
     assert huber_objective(model, X[repeated], y[repeated]) == pytest.approx(least, rel=1e-5)
     assert model.n_iter_ < 30
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("n_rows", [120, 200])
+def test_huber_is_optimal_with_no_room_for_a_factor(n_rows, fit_intercept):
+    rng = np.random.default_rng(4)
+    X = OneHotEncoder().fit_transform(rng.integers([60, 30, 15, 3], size=(n_rows, 4)))
+    y, weights = X @ rng.normal(size=X.shape[1]) + rng.standard_t(2, n_rows), np.arange(n_rows) % 7
+    model = ours.HuberRegressor(fit_intercept=fit_intercept)
+    native = model._native(X, y, weights).set_params(solver_options={"cache_size": 0})
+    native.fit(X, y, weights)
+    least = least_huber_objective(X, y, weights, model)
+    assert 2 * weights.sum() * native.objective_ == pytest.approx(least, rel=1e-5)
+    assert native.methods_ == ("halpern",)
 
 
 def test_hubers_small_steps_do_not_hide_a_weak_direction():

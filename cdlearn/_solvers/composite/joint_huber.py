@@ -2,8 +2,8 @@
 
 That loss is smooth while the scale is positive, and is then minimised as any GLM's is. But where
 about half of the rows fit exactly, the best scale is zero and the loss has kinks. On wide data all
-rows usually fit, which is a linear system. The rest goes to an interior-point method, or to the
-method of multipliers if a factor has no room or is spoilt by rounding.
+rows usually fit, which is a linear system. The rest goes to an interior-point method, or to a
+primal-dual method if factors cost too much. The method of multipliers finishes what those cannot.
 """
 
 from __future__ import annotations
@@ -31,29 +31,35 @@ from ..least_squares.minimum_norm import duals_of, solve_minimum_norm
 from ..linalg.linear_maps import Columns
 from ..monitor import Solution
 from ..settings import Settings
+from .halpern import ROUND, solve_by_halpern
 from .interior_huber import InteriorHuber
 from .problem import CompositeProblem
 from .proximal_multipliers import solve_by_multipliers
 from .residual_losses import ResidualLoss
 from .saddle_system import SaddleSystem
 
-# In columns for each row. The scale is seldom positive past the first. Past the second, an exact
-# fit is quick to find even on sparse X.
-WIDEST_SMOOTH, SURELY_EXACT = 2 / 3, 1.25
-# Smooth methods are quick up to these widths: always, on sparse X, and on dense X.
-SURELY_SMOOTH, WIDEST_SPARSE, WIDEST_DENSE = 0.2, 0.45, 0.56
-# Rare columns are many if a sparse factor eliminates this share of all.
-RARE_SHARE = 0.15
-# A factor may cost so many passes over X, and still beat the other methods where they are slow.
-MOST_PASSES = 1500
-# The driver keeps the scale above this share of y's spread, and takes at most so many epochs.
-LEAST_SMOOTH_SCALE, MOST_SMOOTH_EPOCHS = 1e-4, 2000
+# Widths, in columns for each row. Past the first the scale is seldom positive, and on dense X it is
+# so small past the second that smooth methods are slow.
+WIDEST_SMOOTH, WIDEST_QUICK = 2 / 3, 0.56
+# Sparse X has columns of few rows past the first, and an exact fit is quick past the second.
+NARROW, SURELY_EXACT = 0.2, 1.25
+# The ridge is weak if its product with y's spread is below this.
+WEAK_RIDGE = 0.1
+# A smooth fit keeps the scale above this share of y's spread.
+LEAST_SMOOTH_SCALE = 1e-4
+# Its most epochs, and those where the loss has flat directions.
+MOST_SMOOTH_EPOCHS, MOST_FLAT_EPOCHS = 2000, 120
 # An exact fit is sought to this tol. One that takes more epochs probably does not exist.
 EXACT_TOL, MOST_EXACT_EPOCHS = 1e-13, 1000
+# The rounds that the primal-dual method may need if the scale is positive, if it is zero, and ever.
+SMOOTH_ROUNDS, KINKED_ROUNDS, MOST_ROUNDS = 5, 160, 2000
 # The share of y's spread that rounding may add to the diagonal of an interior-point step.
 ROW_ERROR = 1e-3
 # The nanoseconds of a factor below which the last digits are not worth saving.
 CHEAP_FACTOR = 5e5
+
+# From a guess to a solution that may be unfinished, or to None if the method does not apply.
+Method = Callable[[Floats | None, Settings], Solution | None]
 
 
 class JointHuberLoss(ResidualLoss):
@@ -132,28 +138,30 @@ def solve_joint_huber(
 
 
 class _Methods:
-    """Each gives None if it does not apply, and otherwise a solution that may be unfinished."""
+    """The ways to solve one problem, and what they share."""
 
     def __init__(self, data: Dataset, problem: Problem) -> None:
         self._data, self._problem, self._loss = data, problem, problem.loss
         self._spread = spread_of(problem.loss.target, problem.loss.weights)
         n_rows = np.count_nonzero(problem.loss.weights)
-        self._width = np.count_nonzero(problem.design.squared_norms) / n_rows
+        self._width = width = np.count_nonzero(problem.design.squared_norms) / n_rows
+        self._ridge = problem.penalty.strength * problem.penalty.l2
+        self._may_be_smooth = width < WIDEST_SMOOTH and problem.loss.epsilon > 1
+        # The loss is linear along a column whose few rows are all outliers. scikit-learn then ends
+        # far from the optimum, so the user's tol is enough.
+        self._has_flat_directions = (
+            problem.design.source.has_gaps and width > NARROW and self._may_be_smooth
+        ) and self._ridge * self._spread < WEAK_RIDGE
 
-    def in_order(self) -> list[Callable[[Floats | None, Settings], Solution | None]]:
+    def in_order(self) -> list[Method]:
         """The quickest first."""
-        last, width = [self._interior, self._multipliers], self._width
-        is_sparse = self._problem.design.source.has_gaps
+        general: list[Method] = [self._halpern, self._interior, self._multipliers]
+        width, is_sparse = self._width, self._problem.design.source.has_gaps
         if width >= 1:
-            is_slow = is_sparse and width < SURELY_EXACT
-            return last if is_slow and self._is_interior_cheap else [self._exact, *last]
-        if width >= WIDEST_SMOOTH or self._loss.epsilon == 1:
-            return last
-        is_slow = width > (WIDEST_SPARSE if is_sparse else WIDEST_DENSE)
-        if is_sparse and width > SURELY_SMOOTH:
-            # The loss is flat along columns that have few rows.
-            is_slow |= self._system.sparse_share > RARE_SHARE
-        return last if is_slow and self._is_interior_cheap else [self._smooth, *last]
+            is_slow = is_sparse and width < SURELY_EXACT and self._rounds < KINKED_ROUNDS / 2
+            return general if is_slow else [self._exact, *general]
+        is_slow = width > WIDEST_QUICK and not is_sparse and self._rounds < math.inf
+        return [self._smooth, *general] if self._may_be_smooth and not is_slow else general
 
     def scale_of(self, found: Solution) -> float:
         return self._loss.scale_at(self._problem.design.combine(found.x) + found.intercept)
@@ -170,31 +178,39 @@ class _Methods:
     @cached_property
     def _system(self) -> SaddleSystem:
         problem = self._problem
-        columns, penalty = Columns(problem.design, problem.has_intercept), problem.penalty
-        return SaddleSystem(columns, penalty.strength * penalty.l2, ROW_ERROR * self._spread)
+        columns = Columns(problem.design, problem.has_intercept)
+        return SaddleSystem(columns, self._ridge, ROW_ERROR * self._spread)
 
     @property
-    def _is_interior_cheap(self) -> bool:
-        return self._system.cost < MOST_PASSES * costs.epoch(self._problem.design)
+    def _rounds(self) -> float:
+        """Of the primal-dual method, that take about as long as the interior-point method does."""
+        return 2 * self._system.cost / costs.epoch(self._problem.design) / ROUND
 
     @property
     def _are_digits_costly(self) -> bool:
         """If not, a fit with kinks goes on to the squared tol, which scikit-learn may come near."""
-        return self._width > SURELY_SMOOTH and self._system.cost > CHEAP_FACTOR
+        return self._width > NARROW and self._system.cost > CHEAP_FACTOR
 
     def _smooth(self, guess: Floats | None, settings: Settings) -> Solution:
         loss, least = self._loss, LEAST_SMOOTH_SCALE * self._spread
         smooth = ProfiledHuber(loss.target, self._data.weights, loss.epsilon, least)
-        most = min(settings.max_iter, MOST_SMOOTH_EPOCHS)
-        changes = {"max_iter": most, "gradient_tol": math.sqrt(settings.tol) / 100}
-        found = solve(
-            replace(self._problem, loss=smooth), guess, _SmallFall(**vars(settings) | changes)
-        )
+        own = replace(settings, gradient_tol=math.sqrt(settings.tol) / 100)
+        if self._has_flat_directions:
+            own = _capped(_rough(own), MOST_FLAT_EPOCHS)
+        else:
+            own = _capped(_SmallFall(**vars(own)), MOST_SMOOTH_EPOCHS)
+        found = solve(replace(self._problem, loss=smooth), guess, own)
         is_wrong = found.stop_reason in ("tol", "rounding") and self.scale_of(found) <= least
         return found.unproven("") if is_wrong else found
 
     def _exact(self, guess: Floats | None, settings: Settings) -> Solution | None:
         return _interpolation(self._data, self._kinked, settings)
+
+    def _halpern(self, guess: Floats | None, settings: Settings) -> Solution | None:
+        if self._rounds < (SMOOTH_ROUNDS if self._has_flat_directions else KINKED_ROUNDS):
+            return None
+        capped = _capped(_rough(settings), int(min(2 * self._rounds, MOST_ROUNDS)))
+        return solve_by_halpern(self._kinked, self._kinked.start(guess), capped)
 
     def _interior(self, guess: Floats | None, settings: Settings) -> Solution | None:
         if self._system.cost == math.inf:
@@ -202,7 +218,7 @@ class _Methods:
         method = InteriorHuber(self._kinked, self._system, self._loss.epsilon, self._spread)
         if not self._are_digits_costly:
             return method.solve(settings)
-        rough = method.solve(replace(settings, tol=math.sqrt(settings.tol)))
+        rough = method.solve(_rough(settings))
         if method.has_zero_scale or rough.stop_reason != "tol":
             return rough
         fine = method.solve(replace(settings, epochs_spent=rough.n_epochs))
@@ -214,8 +230,17 @@ class _Methods:
 
     def _multipliers(self, guess: Floats | None, settings: Settings) -> Solution:
         if self._are_digits_costly:
-            settings = replace(settings, tol=math.sqrt(settings.tol))
+            settings = _rough(settings)
         return solve_by_multipliers(self._kinked, self._kinked.start(guess), settings)
+
+
+def _rough(settings: Settings) -> Settings:
+    """With the user's tol."""
+    return replace(settings, tol=math.sqrt(settings.tol))
+
+
+def _capped(settings: Settings, n_epochs: int) -> Settings:
+    return replace(settings, max_iter=min(settings.max_iter, settings.epochs_spent + n_epochs))
 
 
 def _interpolation(data: Dataset, problem: CompositeProblem, settings: Settings) -> Solution | None:
@@ -224,7 +249,7 @@ def _interpolation(data: Dataset, problem: CompositeProblem, settings: Settings)
         LinearSystem(data, data.centre_target(problem.target)[0]),
         problem.loss.weights,
     )
-    tight = replace(settings, tol=EXACT_TOL, max_iter=min(settings.max_iter, MOST_EXACT_EPOCHS))
+    tight = _capped(replace(settings, tol=EXACT_TOL), MOST_EXACT_EPOCHS)
     [(found, dual)] = solve_minimum_norm([system], [None], tight)
     if dual is None:
         [dual] = duals_of(system, [found.x], tight.max_iter)

@@ -35,11 +35,9 @@ class SaddleSystem:
         self.columns, self._ridge, design = columns, ridge, columns.design
         self.ridges = np.where(np.arange(columns.size) < len(design), ridge, 0.0)
         source, n, self._sparse = design.source, columns.n_rows, None
-        # The share of the columns that are eliminated sparsely.
-        self.sparse_share = 0.0
         if source.has_gaps and ENTRY_BYTES * design.n_entries <= source.cache_bytes:
             self._sparse = SparseFactor(columns)
-            by_columns, self.sparse_share = self._sparse.cost, self._sparse.share
+            by_columns = self._sparse.cost
         else:
             by_columns = costs.gram(design) + costs.factor(columns.size)
         is_accurate = DAMPING * design.squared_norms.sum() / n < ridge * most_error
