@@ -13,14 +13,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
-from ..._kernels.data.scans import inner
 from ..._kernels.losses.huber import ProfiledHuber
-from ..._kernels.penalties.jacobian import Jacobian
-from ..._types import EPSILON, Floats
+from ..._types import Floats
 from .. import costs
 from ..certificate import Certificate
 from ..glm.huber_scale import HuberSolution, spread_of
@@ -35,7 +32,7 @@ from .halpern import ROUND, solve_by_halpern
 from .interior_huber import InteriorHuber
 from .problem import CompositeProblem
 from .proximal_multipliers import solve_by_multipliers
-from .residual_losses import ResidualLoss
+from .residual_losses import JointHuberLoss
 from .saddle_system import SaddleSystem
 
 # Widths, in columns for each row. Past the first the scale is seldom positive, and on dense X it is
@@ -60,46 +57,6 @@ CHEAP_FACTOR = 5e5
 
 # From a guess to a solution that may be unfinished, or to None if the method does not apply.
 Method = Callable[[Floats | None, Settings], Solution | None]
-
-
-class JointHuberLoss(ResidualLoss):
-    """The largest sum(weights * q * r) for |q| <= epsilon and a mean square of q of at most one."""
-
-    degree = 1
-
-    def __init__(self, weights: Floats, epsilon: float) -> None:
-        super().__init__(weights)
-        self._epsilon, self._loss = epsilon, ProfiledHuber(np.zeros(len(weights)), weights, epsilon)
-
-    def _scaled(self, r: Floats, scale: float) -> Floats:
-        q = r / scale if scale else self._epsilon * np.sign(r)
-        return q.clip(-self._epsilon, self._epsilon)
-
-    def slopes(self, r: Floats) -> Floats:
-        return self._scaled(r, self._loss.scale_at(r))
-
-    def intercept(self, r: Floats) -> float:
-        present = r[self.weights > 0]
-        if (low := present.min()) == (high := present.max()):
-            return float(low)
-        accuracy = max(EPSILON * np.median(np.abs(present)), 1e-300)
-        return brentq(
-            lambda b: self._mean(self.slopes(r - b)), low, high, xtol=accuracy, maxiter=2000
-        )
-
-    def reach(self, q: Floats) -> float:
-        return 1 / max(1.0, np.abs(q).max() / self._epsilon, math.sqrt(self._mean(q * q)))
-
-    def dual_prox(self, m: Floats, step: float) -> Floats:
-        return self._scaled(m, max(self._loss.scale_at(m), 1.0))
-
-    def dual_jacobian(self, m: Floats, step: float, q: Floats) -> Jacobian:
-        scale = max(self._loss.scale_at(m), 1.0)
-        diagonal = self.weights * (np.abs(q) < self._epsilon) / scale
-        normal = diagonal * q
-        if scale == 1 or not (square := inner(normal, q)) > 0:
-            return Jacobian(diagonal)
-        return Jacobian(diagonal, normal[:, None] / math.sqrt(square), -1.0)
 
 
 class _SmallFall(Settings):
