@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any
@@ -28,8 +29,9 @@ from ._adapter import RegressorAdapter
 from ._ridge import DIRECT_TOL
 
 # scikit-learn's LSQR multiplies tol by an estimate of X's norm that grows as it iterates. Over the
-# thousands of iterations that tangled levels take, that comes to far more than this.
-TANGLED_NORM = 100
+# hundreds of iterations that nearly square X takes, that comes to far more than the first of these.
+# Tangled levels take thousands.
+SQUARE_NORM, TANGLED_NORM = 10, 100
 
 
 @with_fields
@@ -43,15 +45,19 @@ class _LeastSquares(RowRegressor):
         self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         data.resolution = self.resolution
+        data.require_no_underflow()
         if self.keeps_gram:
             data.make_room_for_gram()
             self.gram_ = Side.shorter(data).keep_gram()
-        elif Side.shorter(data).has_tangled_levels:
+            exact = replace(settings, tol=DIRECT_TOL[np.float64])
+            if fitted := self._coefficients(data, targets, 0.0, exact):
+                return fitted
+        elif (side := Side.shorter(data)).has_tangled_levels:
             settings = replace(settings, tol=TANGLED_NORM * settings.tol)
-        data.require_no_underflow()
-        exact = replace(settings, tol=DIRECT_TOL[np.float64])
-        if self.keeps_gram and (fitted := self._coefficients(data, targets, 0.0, exact)):
-            return fitted
+        elif not side.is_cheap:
+            shortfall = 1 - math.sqrt(np.count_nonzero(side.norms) / side.length)
+            data.resolution /= max(shortfall, 1 / SQUARE_NORM)
+            settings = replace(settings, tol=data.resolution)
         fits = self._solve_systems(data, list(targets), [None] * len(targets), settings)
         return np.array([fit.solution.x for fit in fits]), [fit.solution for fit in fits]
 
@@ -60,7 +66,8 @@ class _LeastSquares(RowRegressor):
     tol=(
         "float",
         "For dense X, a column this near to the span of the others, beside its own norm, counts "
-        "as dependent.\n    For sparse X, it bounds the errors' cosines with the columns.",
+        "as dependent.\n    For sparse X, it bounds the errors' cosines with the columns, "
+        "more loosely if X is nearly square.",
     )
 )
 @with_fields

@@ -32,6 +32,7 @@ SOLVERS = ("auto", *DIRECT_SOLVERS, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 # The coefficients then have ten digits or more, as those of a Cholesky solve do. In float32 the
 # objective has all the digits that such coefficients can give.
 DIRECT_TOL = {np.float64: 1e-20, np.float32: 1e-10}
+TOL_POWER = tol_power(0.0)
 PARAMETERS = {
     "alpha": ("float or array-like of shape (n_targets,)", "The strength of the penalty."),
     "solver": ("str", "One of scikit-learn's. Where that would be exact, `tol` has no effect."),
@@ -46,7 +47,7 @@ class PrimalRidge(DualCDRidge):
     def _settings(self, data: Dataset) -> Settings:
         """Where scikit-learn would iterate, the fit may stop once well within that test."""
         is_direct = self.tol in DIRECT_TOL.values()
-        gradient_tol = 0.0 if is_direct else self.tol ** (1 / tol_power(0.0))
+        gradient_tol = 0.0 if is_direct else self.tol ** (1 / TOL_POWER)
         return replace(super()._settings(data), gradient_tol=gradient_tol)
 
 
@@ -63,7 +64,7 @@ class RidgeAdapter(Adapter):
 
     def _native_at(self, alpha: Any, X: Data, y: Data, sample_weight: Data) -> Any:
         check_option(self.solver, "solver", SOLVERS)
-        common = solver_parameters(vars(self), tol_power(0.0))
+        common = solver_parameters(vars(self), TOL_POWER)
         if check_flag(self.positive, "positive"):
             alpha = check_real(alpha, "alpha") / total_weight(y, sample_weight)
             return ParallelCDElasticNet(alpha, l1_ratio=0.0, positive=True, **common)

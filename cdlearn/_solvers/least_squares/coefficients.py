@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -34,6 +35,8 @@ from .short_side import Side
 
 # From so many targets on, one product with a block costs less than a product with each.
 FEWEST_IN_BLOCK = 3
+# With fewer entries in a column, work on vectors of coefficients outweighs the products with X.
+FEWEST_ENTRIES = 4
 # Vectors that are short beside alpha have like eigenvalues already, which scaling would spread. So
 # the preconditioner is the diagonal of the Gram matrix plus this many alphas.
 JACOBI_SHIFT = 8
@@ -54,15 +57,18 @@ def solve_for_coefficients(
     side: Side, targets: Floats, alpha: float, settings: Settings
 ) -> list[Solution] | None:
     """A solution for each centred target, or None if another solver is needed or is quicker."""
-    data, n_targets = side.data, len(targets)
-    found, budget = None, _trial_iterations(side, n_targets, alpha, settings.tol)
+    data, found = side.data, None
+    equations = _Equations(side, side.weighted(targets), alpha, settings)
+    budget = _trial_iterations(side, len(targets), alpha, settings.tol)
+    most = min(2 * LONGEST_SWEEPS * len(targets), settings.max_iter)
     # What overflows is not accepted.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        equations = _Equations(side, side.weighted(targets), alpha, settings)
-        if not budget:
-            found = equations.by_factor() if side.fits_cache else None
-        elif data.kind.is_weakly_correlated and alpha:
-            found = equations.by_iterating(min(budget, settings.max_iter))
+        if budget:
+            if not (alpha and equations.suit_iterating):
+                return None
+            found = equations.by_iterating(int(min(budget, most)))
+        if found is None and budget < most and side.fits_cache:
+            found = equations.by_factor()
     if found is None:
         return None
     values = mean_weight(data) * np.array([found.objectives, found.errors, equations.baselines])
@@ -86,18 +92,17 @@ def finished(coef: Floats, certificate: Certificate, method: str, n_epochs: int 
     )
 
 
-def _trial_iterations(side: Side, n_targets: int, alpha: float, tol: float) -> int:
-    """The iterations that cost as much as a factor, or none if they would hardly be enough."""
-    if side.is_gram_cached and side.data.kind.has_matrix_products:
-        return 0
+def _trial_iterations(side: Side, n_targets: int, alpha: float, tol: float) -> float:
+    """The iterations that may be spent to spare a factor, or none if they have little chance."""
     if not side.data.kind.is_weakly_correlated:
-        return int(min(side.trial_iterations(n_targets, alpha, tol), side.most_iterations))
+        return 0 if side.is_gram_cached else side.trial_iterations(n_targets, alpha, tol)
     one_pass = costs.scan(side.data.columns)
     iteration = costs.krylov_iteration(one_pass, len(side)) * min(n_targets, 2 + n_targets / 4)
     budget = side.passes * one_pass / iteration
-    if budget < 2 * max(side.fewest_iterations(alpha, tol), FEWEST_PASSES):
-        return 0
-    return int(min(budget, 2 * LONGEST_SWEEPS * n_targets))
+    # One-hot factors are collinear, which slows them.
+    slowness = 3 if side.data.columns.source.holds_only_indicators else 1
+    expected = slowness * max(side.fewest_iterations(alpha, tol), FEWEST_PASSES)
+    return budget if budget > expected else 0
 
 
 class _Equations:
@@ -158,11 +163,21 @@ class _Equations:
             coefs = coefs + side.times(step) if side.of_rows else x
         return None
 
+    @property
+    def suit_iterating(self) -> bool:
+        """Whether X is sparse, and not so wide that sweeps over its rows are quicker."""
+        side, data = self._side, self._side.data
+        is_filled = data.columns.source.stored.n_stored > FEWEST_ENTRIES * data.n_features
+        is_block = len(self._targets) >= FEWEST_IN_BLOCK
+        return data.kind.is_weakly_correlated and (is_filled or is_block or not side.of_rows)
+
     def by_iterating(self, budget: int) -> _Found | None:
-        """For sparse X. With few targets and wide X, sweeps are quicker."""
+        """By conjugate gradients, for all targets at once or for one at a time."""
         side, is_few = self._side, len(self._targets) < FEWEST_IN_BLOCK
         if is_few and side.of_rows:
-            return None
+            # The columns have a product in one pass. scikit-learn's test is for the rows, though.
+            columns, strict = Side(side.data, False), replace(self._settings, gradient_tol=0.0)
+            return _Equations(columns, self._targets, self._alpha, strict).by_iterating(budget)
         rights, found = self._rights(), []
         groups = [slice(k, k + 1) for k in range(len(rights))] if is_few else [slice(None)]
         for group in groups:

@@ -19,8 +19,8 @@ from .short_side import Side
 
 # Of a Gram matrix with a unit diagonal: below this, an eigenvalue cannot be told from zero.
 SMALLEST_EIGENVALUE = 1e-9
-# Above this one, no digit is lost that an estimate of it could save.
-AMPLE_EIGENVALUE = 1e-2
+# In float64 and in float32: a bound on it this high needs no closer estimate.
+AMPLE_EIGENVALUE = {8: 1e-6, 4: 1e-2}
 # A column with less than this share of its square outside the earlier ones may be dependent.
 SMALLEST_PIVOT = 1e-7
 # The most that is taken for rounding error in the entries of a null vector.
@@ -48,14 +48,14 @@ def invert(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     return by_cholesky(side, alpha) or _by_qr(side, alpha, targets)
 
 
-def regular_factor(side: Side, gram: Floats, alpha: float) -> tuple[Factor, float] | None:
+def regular_factor(side: Side, gram: Floats, alpha: float, n_bytes: int = 8) -> tuple[Factor, float] | None:
     """A `side.gram`'s factor, and its least eigenvalue at a unit diagonal. None if singular."""
     squares = gram.diagonal().copy()
     factor = cholesky(gram, side.data.n_threads)
     if squares[factor.dependent].any() or not squares.any():
         return None
     # The penalty alone may hold up the eigenvalue, which then needs no estimate.
-    if not (smallest := alpha / squares.max()) > AMPLE_EIGENVALUE:
+    if not (smallest := alpha / squares.max()) > AMPLE_EIGENVALUE[n_bytes]:
         smallest = factor.smallest_eigenvalue(np.sqrt(squares))
     return factor, smallest
 
@@ -66,7 +66,7 @@ def float32_factor(side: Side, alpha: float) -> tuple[Factor, float] | None:
     is_in_range = len(sizes) and sizes.min() > 1 / FLOAT32_RANGE and sizes.max() < FLOAT32_RANGE
     if not (side.data.kind.has_matrix_products and is_in_range):
         return None
-    found = regular_factor(side, side.gram(alpha, in_float32=True, lifts_mean=True), alpha)
+    found = regular_factor(side, side.gram(alpha, in_float32=True, lifts_mean=True), alpha, 4)
     return found if found is not None and found[1] > FLOAT32_EPSILON else None
 
 

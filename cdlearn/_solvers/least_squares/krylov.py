@@ -20,7 +20,7 @@ from .problem import Model, Regression, coef_of
 from .products import gram_product
 from .run import Run, epochs_to_reach
 
-# A certificate costs an iteration, so they come this far apart, and later a quarter of the run.
+# A certificate costs an iteration, so they come at least this far apart.
 CHECK_INTERVAL = 4
 # The fall in the squared residual that a usual `tol` takes.
 TRIAL_FALL = 1e-9
@@ -101,7 +101,7 @@ def iterate(
     data ends early if the budget seems too small. Sparse data often gains late, and goes on.
     """
     spent, start, corrections = 0, run.best, None
-    model, goal, earlier = start, math.nan, None
+    model, goal, earlier, interval = start, math.nan, None, CHECK_INTERVAL
     methods, run.stopping.n_idle = (*equations.methods, "conjugate_gradients"), 0
     patience = PATIENCE if budget < math.inf else math.inf
     while not run.is_over and spent + 1 <= budget and run.stopping.n_idle < patience:
@@ -110,7 +110,7 @@ def iterate(
             blur = run.problem.correlation_error(model)
             corrections = equations.solutions(residual, equations.noise(model), blur)
             goal = goal if spent else TRIAL_FALL * inner(residual, residual)
-        wanted = int(min(max(CHECK_INTERVAL, spent // 4), budget - spent, run.monitor.epochs_left))
+        wanted = int(min(interval, budget - spent, run.monitor.epochs_left))
         previous, taken = model, list(islice(corrections, wanted))
         if taken:
             model = equations.corrected(start, taken[-1])
@@ -119,6 +119,7 @@ def iterate(
             corrections = None
         spent += max(len(taken), 1)
         is_last, change = run.count_epochs(max(len(taken), 1)), model.coef - previous.coef
+        interval = _next_interval(run, model, previous, len(taken), spent)
         judged = run.problem.after_change(model, inner(change, change))
         if (reviewed := review(judged)) is not None or is_last or not taken:
             run.offer(reviewed or judged, *methods, may_stall=budget == math.inf)
@@ -129,6 +130,15 @@ def iterate(
             to_go = epochs_to_reach(goal, squares, earlier[0], spent - earlier[1])
             if spent > max(earlier[1], budget / 8) and spent + to_go > budget:
                 return
+
+
+def _next_interval(run: Run, model: Model, previous: Model, n_between: int, spent: int) -> int:
+    """Most of the way to the end that the last two certificates foretell, or a part of the run."""
+    certificate = model.certificate
+    goal = max(certificate.allowed(run.problem.aim(model, run.tol)), certificate.floor)
+    to_go = epochs_to_reach(goal, certificate.error, previous.certificate.error, n_between)
+    interval = min(0.7 * to_go, spent / 2) if 0 < to_go < math.inf else spent / 4
+    return max(CHECK_INTERVAL, int(interval))
 
 
 def preconditioner(

@@ -11,7 +11,6 @@ import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from sklearn.utils import gen_batches
 
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
@@ -104,8 +103,9 @@ class LeaveOneOut:
         rotation = 0 if side.of_rows else costs.PRODUCT * entries * size
         share = 1 if self._is_sparse else min(0.5 + COMBINED_AT_ONCE / size / 2, 1)
         by_cholesky = n_alphas * (2 * costs.factor(size) + share * rotation)
+        by_spectrum = costs.eigenvectors(size, side.data.n_threads) + rotation
         is_few = n_alphas < FEW_ALPHAS or len(self._targets) < MANY_TARGETS
-        return is_few and not self.methods and by_cholesky < costs.eigenvectors(size) + rotation
+        return is_few and not self.methods and by_cholesky < by_spectrum
 
     def by_cholesky(self, alphas: Floats) -> Errors:
         """The errors in pieces, from the inverse of a factor for each alpha."""
@@ -143,8 +143,10 @@ class LeaveOneOut:
     ) -> Errors:
         """For tall X and each alpha's `coefs`. In the basis, inv(M.T @ M + alpha) is diagonal."""
         side, columns = self._side, self._side.data.columns
-        for part in gen_batches(side.length, max(rows_at_once(len(coefs)), len(side))):
-            rows, roots = range(part.start, part.stop), side.sqrt_weights[part]
+        height = max(rows_at_once(len(coefs)), len(side))
+        for first in range(0, side.length, height):
+            part = slice(first, first + height)
+            rows, roots = range(side.length)[part], side.sqrt_weights[part]
             leverages = columns.combine_at(rows, basis, shrinkages)
             fitted = columns.combine_at(rows, coefs).reshape(len(which), -1, len(rows))
             if side.data.weights is not None:

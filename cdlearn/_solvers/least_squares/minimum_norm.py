@@ -20,7 +20,7 @@ from ..linalg.factors import NullSpace, PivotedQR
 from ..settings import Choices, Settings
 from .conjugate_sweeps import choose_for_rows, sweep_conjugately
 from .elimination import equations_of_factors, refine
-from .factor_equations import BEST_ACCURACY, WIDE_SPREAD, OutOfIterations
+from .factor_equations import BEST_ACCURACY, OutOfIterations
 from .inverses import NULL_VECTOR_ERROR, invert, reciprocal
 from .krylov import DualEquations, PrimalEquations, iterate, preconditioner
 from .linear_system import LEAST_AIM, LinearSystem
@@ -30,6 +30,8 @@ from .short_side import Side
 
 # Columns with more null vectors than this are left unscaled.
 MOST_NULL_VECTORS = 16
+# Where norms differ by less, scaling saves fewer iterations than the search for those takes.
+UNEVEN_NORMS = 4
 # The share of w that elimination may leave outside the row space, however loose tol is.
 NULL_SHARE = 1e-6
 
@@ -138,7 +140,7 @@ def _iterate(
     """Scaling the columns cures their units, but keeps to the row space only if that is known."""
     problem, norms = runs[0].problem, side.data.columns.norms
     is_trial = budget < math.inf and not settings.steers_sweeps
-    is_uneven = norms.max() > WIDE_SPREAD * norms.min(where=norms > 0, initial=np.inf)
+    is_uneven = norms.max() > UNEVEN_NORMS * norms.min(where=norms > 0, initial=np.inf)
     # On dense data a trial is too short to search for null vectors.
     has_time = not is_trial or side.data.kind.is_weakly_correlated
     may_scale = is_uneven and has_time and not (side.of_rows or side.has_tangled_levels)
