@@ -82,7 +82,6 @@ static inline void simd_add_atomically(double *sum, double term) {
 #define simd_dot FASTEST(dot)
 #define simd_axpy FASTEST(axpy)
 #define simd_moments FASTEST(moments)
-#define simd_add_moments FASTEST(add_moments)
 #define simd_exp FASTEST(exp)
 #define simd_log1p FASTEST(log1p)
 #define simd_rotate FASTEST(rotate)

@@ -10,8 +10,6 @@ cdef extern from "simd.h" nogil:
                    double scale, const double* weights, double* v, Py_ssize_t n)
     void simd_moments(const void* x, int type, double shift, const double* shifts,
                       const double* weights, double* out, Py_ssize_t n)
-    void simd_add_moments(const void* x, int type, double shift, const double* shifts,
-                          double weight, double* out, Py_ssize_t n)
     void simd_exp(double* v, Py_ssize_t n)
     void simd_log1p(const double* v, double* out, Py_ssize_t n)
     void simd_rotate(double* a, double* b, double cosine, double sine, Py_ssize_t n)

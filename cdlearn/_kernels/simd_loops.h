@@ -101,17 +101,6 @@ TARGET INLINE void VARIANT(moments_loop)(const void *x, int type, double shift,
     out[1] = square;
 }
 
-/* out[:, 0] += weight * x; out[:, 1] += weight * x**2 */
-TARGET INLINE void VARIANT(add_moments_loop)(const void *x, int type, double shift,
-                                            const double *shifts, double weight,
-                                            double *__restrict out, ptrdiff_t n) {
-    for (ptrdiff_t k = 0; k < n; k++) {
-        double value = ENTRY(k);
-        out[2 * k] += weight * value;
-        out[2 * k + 1] += weight * value * value;
-    }
-}
-
 TARGET static inline double VARIANT(dot)(const void *x, int type, double shift,
                                          const double *shifts, const double *v, ptrdiff_t n) {
     return BY_TYPE(VARIANT(dot_loop), shift, shifts, v, n);
@@ -129,20 +118,15 @@ TARGET static inline void VARIANT(moments)(const void *x, int type, double shift
     BY_TYPE(VARIANT(moments_loop), shift, shifts, weights, out, n);
 }
 
-TARGET static inline void VARIANT(add_moments)(const void *x, int type, double shift,
-                                               const double *shifts, double weight, double *out,
-                                               ptrdiff_t n) {
-    BY_TYPE(VARIANT(add_moments_loop), shift, shifts, weight, out, n);
-}
-
 /* v = exp(v), for |v| <= 700: 2**k times Taylor's series of what k * log(2) leaves */
 TARGET static inline void VARIANT(exp)(double *v, ptrdiff_t n) {
     /* Adding this rounds to a whole number, which then stands in the lowest bits. */
     const double rounder = 6755399441055744.0;
     for (ptrdiff_t i = 0; i < n; i++) {
         double rounded = v[i] * 1.4426950408889634 + rounder, k = rounded - rounder, power;
-        double r = v[i] - k * 0.693147180369123816490 - k * 1.90821492927058770002e-10, sum = 1;
-        for (int term = 13; term; term--) sum = 1 + sum * (r * (1.0 / term));
+        double r = v[i] - k * 0.693147180369123816490 - k * 1.90821492927058770002e-10;
+        double factorial = 6227020800.0, sum = 1 / factorial;
+        for (int term = 13; term; term--) sum = 1 / (factorial /= term) + sum * r;
         unsigned long long bits;
         memcpy(&bits, &rounded, sizeof bits);
         bits = (bits + 1023) << 52;

@@ -11,18 +11,12 @@ from cython.parallel cimport prange
 from libc.math cimport sqrt
 
 from ..costs cimport AHEAD, GRAM_ENTRY, LINE_ENTRIES, SPARSE_ENTRY, padded
-from ..simd cimport plain_axpy, plain_dot, simd_add_moments, simd_moments, simd_prefetch
+from ..simd cimport plain_axpy, plain_dot, simd_moments, simd_prefetch
 from .storage cimport (
-    LEAD, Compressed, Storage, Vectors, address, axpy, dot, dot_before, entry, fetch, mean_cost,
-    position, shift_of,
+    LEAD, Compressed, Storage, Vectors, address, advance, axpy, dot, dot_before, entry, fetch,
+    mean_cost, position, shift_of,
 )
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
-
-
-cpdef enum Term:
-    VALUES  # weight * S
-    MOMENTS  # weight * S and weight * S**2, as two columns
-    PATTERN  # weight * (S != 0)
 
 
 cdef inline void _sum_vector(
@@ -58,9 +52,6 @@ cdef inline void _add_vector(
     if term == VALUES:
         if weight != 0:
             axpy(A, i, weight, NULL, out, 0, A.length)
-    elif term == MOMENTS and Storage not in Compressed:
-        simd_add_moments(A.values + A.start[i], A.value_type, shift_of(A, i),
-                         A.position_shift, weight, out, A.length)
     elif term == MOMENTS:
         following = min(i + 1, A.n_vectors - 1)
         ahead, end = A.start[following], A.stop[following]
@@ -85,8 +76,8 @@ cdef inline bint _is_short(Vectors A) noexcept nogil:
             and not A.position_shift and not A.vector_shift)
 
 
-cdef void _sum_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
-                       const double* weights, double* out) noexcept nogil:
+cdef void sum_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
+                      const double* weights, double* out) noexcept nogil:
     cdef Py_ssize_t i, k, lead
     cdef double total
     if Storage in Compressed:
@@ -106,12 +97,17 @@ cdef void _sum_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
                 fetch(A, A.stop[k] - 1)
                 out[i] = dot_before(A, i, k, weights)
             return
+    elif term == VALUES and A.length > 1:
+        simd_dots(A.length, A.values, A.value_type, A.position_shift,
+                  advance(A.vector_shift, first), A.start + first, last - first, weights,
+                  out + first)
+        return
     for i in range(first, last):
         _sum_vector(A, i, term, weights, out)
 
 
-cdef void _add_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
-                       const double* weights, double* out) noexcept nogil:
+cdef void add_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
+                      const double* weights, double* out) noexcept nogil:
     cdef Py_ssize_t i, k, at
     cdef double weight, value
     if Storage in Compressed:
@@ -128,6 +124,11 @@ cdef void _add_vectors(Storage A, Py_ssize_t first, Py_ssize_t last, Term term,
                     for k in range(start[i], stop[i]):
                         out[indices[k]] += weight * values[k]
             return
+    elif term != PATTERN and A.length > 1:
+        simd_sums(A.length, A.values, A.value_type, A.position_shift,
+                  advance(A.vector_shift, first), A.start + first, last - first,
+                  advance(weights, first), out, out + A.length if term == MOMENTS else NULL)
+        return
     for i in range(first, last):
         _add_vector(A, i, term, weights[i] if weights else 1, out)
 
@@ -148,15 +149,15 @@ def along(Storage A, const double[::1] weights, int n_threads, Term term=VALUES)
     cdef double* out = <double*>address(result)
     cdef const double* weight = address(weights)
     cdef Py_ssize_t cost = mean_cost(A), first = 0, last, i, spent = 0
-    cdef Py_ssize_t chunk = <Py_ssize_t>GRAIN // cost + 1
+    cdef Py_ssize_t chunk = (<Py_ssize_t>GRAIN // cost // TOGETHER + 1) * TOGETHER
     cdef int _team = _scan_team(A, cost * A.n_vectors, n_threads)
     with nogil:
         while first < A.n_vectors:
             last = min(A.n_vectors, first + n_threads * (<Py_ssize_t>QUANTUM // cost + 1))
             for i in prange((last - first + chunk - 1) // chunk, num_threads=_team,
                             schedule="dynamic"):
-                _sum_vectors(A, first + i * chunk, min(first + (i + 1) * chunk, last), term, weight,
-                             out)
+                sum_vectors(A, first + i * chunk, min(first + (i + 1) * chunk, last), term, weight,
+                            out)
             spend(&spent, (last - first) * cost)
             first = last
     return result.reshape(-1, 2) if term == MOMENTS else result
@@ -212,12 +213,14 @@ def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES
     with nogil:
         for block in range(cuts.shape[0]):
             for part in prange(team, num_threads=team):
-                _add_vectors(A, cuts[block, part, 0], cuts[block, part, 1], term, weight,
-                             &partial[part - 1, <int>LINE_ENTRIES] if part else out)
+                add_vectors(A, cuts[block, part, 0], cuts[block, part, 1], term, weight,
+                            &partial[part - 1, <int>LINE_ENTRIES] if part else out)
             spend(&spent, QUANTUM if block else 0)
         for part in range(team - 1):
             plain_axpy(&partial[part, <int>LINE_ENTRIES], 1, out, width)
-    return result.reshape(-1, 2) if term == MOMENTS else result
+    if term != MOMENTS:
+        return result
+    return result.reshape(2, -1).T if A.is_dense else result.reshape(-1, 2)
 
 
 def inner(const double[::1] a, const double[::1] b) -> float:

@@ -33,6 +33,9 @@ cdef class Loss:
                    double* slope, double* curvature) noexcept nogil
     cdef double evaluate(self, const double* eta, double* gradient,
                          double* curvature) noexcept nogil
+    # The same for a range of a diagonal loss's entries. The arrays are whole.
+    cdef double evaluate_range(self, Py_ssize_t first, Py_ssize_t last, const double* eta,
+                               double* gradient, double* curvature) noexcept nogil
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil
     cdef void hessian_times(self, const double* curvature, const double* v,
                             double* out) noexcept nogil

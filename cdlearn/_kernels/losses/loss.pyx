@@ -82,6 +82,27 @@ cdef class Loss:
         cdef Py_ssize_t length = self.n_rows * self.n_outputs
         return run_in_parts(_evaluate_part, &job, length, 2 * length, self.n_threads)
 
+    cdef double evaluate_range(self, Py_ssize_t first, Py_ssize_t last, const double* eta,
+                               double* gradient, double* curvature) noexcept nogil:
+        cdef double value[CHUNK]
+        cdef double total = 0, lost = 0, term, added
+        cdef Py_ssize_t count, i
+        cdef const double* weight
+        while first < last:
+            weight = &self.weight[first % self.n_rows]
+            count = min(<Py_ssize_t>CHUNK, self.n_rows - first % self.n_rows, last - first)
+            self.rows(&self.y[first], eta + first, count, value, gradient + first,
+                      curvature + first)
+            for i in range(count if self.is_weighted else 0):
+                gradient[first + i] *= weight[i]
+                curvature[first + i] *= weight[i]
+            # Kahan's sum: nearly equal totals are compared.
+            term = plain_dot(value, weight, count) - lost
+            added = total + term
+            lost, total = (added - total) - term, added
+            first += count
+        return total
+
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
         """A bound on f(eta) + f*(theta) - theta @ eta, at theta = scale * gradient.
 
@@ -98,28 +119,7 @@ cdef class Loss:
 cdef void _evaluate_part(const void* job, Py_ssize_t first, Py_ssize_t last,
                          double* sums) noexcept nogil:
     cdef const Evaluation* at = <const Evaluation*>job
-    sums[0] = _evaluate(<Loss>at.loss, first, last, at.eta, at.gradient, at.curvature)
-
-
-cdef double _evaluate(Loss loss, Py_ssize_t first, Py_ssize_t last, const double* eta,
-                      double* gradient, double* curvature) noexcept nogil:
-    cdef double value[CHUNK]
-    cdef double total = 0, lost = 0, term, added
-    cdef Py_ssize_t count, i
-    cdef const double* weight
-    while first < last:
-        weight = &loss.weight[first % loss.n_rows]
-        count = min(<Py_ssize_t>CHUNK, loss.n_rows - first % loss.n_rows, last - first)
-        loss.rows(&loss.y[first], eta + first, count, value, gradient + first, curvature + first)
-        for i in range(count if loss.is_weighted else 0):
-            gradient[first + i] *= weight[i]
-            curvature[first + i] *= weight[i]
-        # Kahan's sum: nearly equal totals are compared.
-        term = plain_dot(value, weight, count) - lost
-        added = total + term
-        lost, total = (added - total) - term, added
-        first += count
-    return total
+    sums[0] = (<Loss>at.loss).evaluate_range(first, last, at.eta, at.gradient, at.curvature)
 
 
 @cython.final

@@ -4,13 +4,19 @@ import numpy as np
 
 from cython cimport floating
 from cython.parallel cimport prange
-from libc.math cimport fabs, log
+from libc.math cimport INFINITY, fabs, log
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from ..costs cimport CHUNK, DENSE_ENTRY, SCORE, padded
+from ..costs cimport CHUNK, DENSE_ENTRY, FIRST_CACHE, SCORE, padded
 from ..simd cimport plain_dot, simd_exp, simd_log1p
 from ..work cimport QUANTUM, share, spend, team_size
+
+
+cdef extern from "losses/simd_softmax.h" nogil:
+    double simd_softmax(float* block, Py_ssize_t count, Py_ssize_t width, const float* levels,
+                        const ptrdiff_t* labels, const double* weights, double* odds, float* sums)
 
 
 cdef enum Stage:
@@ -147,8 +153,25 @@ cdef double _chunk(floating* block, const Job* job, Py_ssize_t first, Py_ssize_t
     return value
 
 
+cdef double _single_residuals(float* block, const Job* job, Py_ssize_t first, Py_ssize_t last,
+                              double* scratch, double* sums) noexcept nogil:
+    """`_chunk` for the stage that most iterations need, with float32 arithmetic too."""
+    cdef double odds[CHUNK]
+    cdef float* levels = <float*>scratch
+    cdef float* totals = levels + job.width
+    cdef Py_ssize_t k
+    for k in range(job.width):
+        levels[k] = job.levels[k] if k < job.n_classes else -INFINITY
+    cdef double value = simd_softmax(block + first * job.width, last - first, job.width, levels,
+                                     <const ptrdiff_t*>job.labels + first, job.weights + first,
+                                     odds, totals)
+    for k in range(job.n_classes):
+        sums[k] += totals[k]
+    return value + _sum_logs(odds, job.weights + first, last - first)
+
+
 cdef class SoftmaxRows:
-    """The samples' classes and weights. Its methods leave a block's columns past the classes."""
+    """The samples' classes and weights. A block's columns past the classes stay about zero."""
 
     cdef const Py_ssize_t[::1] labels
     cdef const double[::1] weights, ones
@@ -185,7 +208,7 @@ cdef class SoftmaxRows:
         cdef unsigned char[:, ::1] raw = block.view(np.uint8)
         cdef bint is_single = block.itemsize == 4
         cdef Py_ssize_t n = len(block), n_classes = len(self.ones), first = 0, spent = 0, count
-        cdef Py_ssize_t height = (<Py_ssize_t>CHUNK - 1) // n_classes + 1
+        cdef Py_ssize_t height = min(<Py_ssize_t>FIRST_CACHE // 4 // n_classes + 1, <Py_ssize_t>CHUNK)
         cdef Py_ssize_t n_chunks = (n - 1) // height + 1, c, last
         cdef Py_ssize_t cost = <Py_ssize_t>(height * n_classes * SCORE / DENSE_ENTRY)
         cdef int part, team = team_size(n_chunks * cost, self.n_threads)
@@ -201,7 +224,10 @@ cdef class SoftmaxRows:
                     for c in range(first + share(count, part, team),
                                    first + share(count, part + 1, team)):
                         last = min((c + 1) * height, n)
-                        if is_single:
+                        if is_single and stage == RESIDUALS:
+                            value[c] = _single_residuals(<float*>&raw[0, 0], &job, c * height, last,
+                                                         &scratch[part, 0], &sums[part, 0])
+                        elif is_single:
                             value[c] = _chunk(<float*>&raw[0, 0], &job, c * height, last,
                                               &scratch[part, 0], &sums[part, 0])
                         else:
