@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import optimize, sparse
 from sklearn import svm as theirs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, KFold
@@ -28,6 +28,8 @@ MODELS = {
     "l1": ("LinearSVC", {"penalty": "l1", "class_weight": {"no": 3}}, TWO),
     "classes": ("LinearSVC", {"class_weight": {0: 4, 2: 0.5}}, THREE),
     "l1 classes": ("LinearSVC", {"penalty": "l1", "class_weight": {0: 4, 2: 0.5}}, THREE),
+    "joint": ("LinearSVC", {"multi_class": "crammer_singer", "class_weight": {0: 4}}, THREE),
+    "joint pair": ("LinearSVC", {"multi_class": "crammer_singer", "penalty": "l1"}, TWO),
     "absolute": ("LinearSVR", {}, Y),
     "tube": ("LinearSVR", {"epsilon": 0.3}, Y),
     "squared tube": ("LinearSVR", {"epsilon": 0.3, "loss": "squared_epsilon_insensitive"}, Y),
@@ -69,7 +71,54 @@ def test_sweeps_on_text_reach_liblinears_model(loss, n_classes):
     assert_allclose(model.decision_function(words), expected.decision_function(words), atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["squared hinge", "l1", "classes", "tube"])
+@pytest.mark.parametrize("layout", ["dense", "float32", "long indices"])
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+def test_weighted_classes_that_share_sweeps_reach_liblinears_model(loss, layout):
+    rng = np.random.default_rng(1)
+    rows = rng.integers(0, 3, (120, 70)) * (rng.random((120, 70)) < 0.1) / 2
+    y, given = rng.binomial(14, 0.5, 120), rows if layout == "dense" else sparse.csr_matrix(rows)
+    if layout == "float32":
+        given = given.astype(np.float32)
+    elif layout == "long indices":
+        given.indices, given.indptr = given.indices.astype(np.int64), given.indptr.astype(np.int64)
+    params = {"loss": loss, "class_weight": "balanced"}
+    model = ours.LinearSVC(**params, tol=1e-5).fit(given, y)
+    expected = theirs.LinearSVC(**params, **EXACT).fit(rows, y)
+    assert_allclose(model.decision_function(rows), expected.decision_function(rows), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_heavy_intercept_settles_when_few_rows_are_left_to_sweep(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(250, 5)) * (rng.random((250, 5)) < 0.1)
+    y = rows.sum(axis=1) + rng.normal(3, size=250)
+    C, scaling = 10 ** rng.uniform(-2.5, 1), 20
+    model = ours.LinearSVR(C=C, intercept_scaling=scaling).fit(rows, y)
+    # The dual, a quadratic on a box, bounds the minimum from below.
+    A = np.column_stack([rows, np.full(250, scaling)])
+    dual = optimize.minimize(
+        lambda u: ((w := u @ A) @ w / 2 - u @ y, A @ w - y),
+        np.zeros(250),
+        jac=True,
+        bounds=[(-C, C)] * 250,
+        options={"ftol": 0, "gtol": 1e-9},
+    )
+    square = model.coef_ @ model.coef_ + (model.intercept_[0] / scaling) ** 2
+    objective = square / 2 + C * np.abs(y - model.predict(rows)).sum()
+    assert objective == pytest.approx(-dual.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("y", [TWO, THREE], ids=["two", "three"])
+def test_a_class_with_no_weight_is_no_rival_in_the_joint_model(y):
+    kept = y != y[0]
+    model = ours.LinearSVC(multi_class="crammer_singer", C=0.1, **EXACT).fit(X, y, 1.0 * kept)
+    assert y[0] not in model.predict(X)
+    if y is THREE:
+        pair = theirs.LinearSVC(multi_class="crammer_singer", C=0.1, **EXACT).fit(X[kept], y[kept])
+        assert_allclose(np.diff(model.coef_[pair.classes_], axis=0), pair.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["squared hinge", "l1", "classes", "joint", "tube"])
 def test_a_path_scores_as_separate_fits_do(kind):
     name, params, y = MODELS[kind]
     model, values = getattr(ours, name)(**params, tol=1e-8), [0.003, 0.03, 0.3]
@@ -77,13 +126,14 @@ def test_a_path_scores_as_separate_fits_do(kind):
     path = PathCV(model, values=values, **shared).fit(X, y)
     grid = GridSearchCV(model, {"C": values}, **shared).fit(X, y)
     assert_allclose(*(np.sort(s.cv_results_["mean_test_score"]) for s in (path, grid)), atol=1e-6)
-    assert PathCV(model, values=5, **shared).fit(X, y).score(X, y) > 0.6
+    # The joint model has only sweeps, which cannot reach this tol at the far end of such a grid.
+    if kind != "joint":
+        assert PathCV(model, values=5, **shared).fit(X, y).score(X, y) > 0.6
 
 
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"multi_class": "crammer_singer"}, "no solver for that"),
         ({"penalty": "l1", "loss": "hinge"}, "needs a smooth loss"),
         ({"penalty": "l1", "C": 0}, "C must"),
         *(({name: "other"}, name) for name in ("penalty", "loss", "dual", "multi_class")),

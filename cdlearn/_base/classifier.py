@@ -122,7 +122,7 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         def fit_row(share: Dataset, i: int, *start: Any) -> BinaryModel:
             is_member = members[rows[i]]
             if self._weighs_each_label:
-                weights = self._label_weights(data, is_member, rows[i])
+                weights = self._label_weights(data, is_member)
                 share = share.fold(weights, share.n_threads, share.cache_bytes)
             coef, intercept, solution = fit(share, 2.0 * is_member - 1, rows[i], *start)
             return self._finished(coef, self._intercept(share, coef, intercept), solution)
@@ -157,8 +157,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     def _weighs_each_label(self) -> bool:
         return self._label_format is not None and self.class_weight is not None
 
-    def _label_weights(self, data: Dataset, is_member: Mask, k: int) -> Any:
-        """The rows' weights in model k, if each model has its own."""
+    def _label_weights(self, data: Dataset, is_member: Mask) -> Any:
+        """The rows' weights in the model of these members, if each model has its own."""
         labels = is_member.astype(np.intp)
         return with_class_weights(self.class_weight, np.arange(2), labels, data.sample_weight)
 

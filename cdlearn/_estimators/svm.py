@@ -29,16 +29,21 @@ from .._solvers.kernel.sweeps import sweep_svm
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
-from .._solvers.svm.many_labels import HeadStart, SharedSweeps
+from .._solvers.svm.lanes import (
+    Swept,
+    label_groups,
+    rows_to_share,
+    solve_automatically,
+    sweep_together,
+)
 from .._solvers.svm.multipliers import solve_with_coupling, solve_with_multiplier
 from .._solvers.svm.problem import MarginPoint, SupportVectorDual, rows_at
-from .._solvers.svm.shrinking import solve_with_shrinking
 from .._solvers.sweeps.methods import OPTIONS
 from .._solvers.sweeps.primal_dual import OPTIONS as PRIMAL_DUAL_OPTIONS
 from .._types import LARGEST, Data, Floats, Indices, Mask
 
 REGRESSION_LOSSES = ("epsilon_insensitive", "squared_epsilon_insensitive")
-SOLVERS = {"auto": solve_with_shrinking, "primal_dual": solve_with_coupling}
+SOLVERS = {"auto": solve_automatically, "primal_dual": solve_with_coupling}
 # Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin. Newton's method
 # keeps the coefficients apart from that sum, and goes further.
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
@@ -47,8 +52,8 @@ MOST_LINEAR_ROWS = 512
 
 
 # Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, the settings, and
-# perhaps the sample that each coordinate stands for, or a head start.
-Solver = Callable[..., tuple[Solution, MarginPoint]]
+# perhaps the sample that each coordinate stands for, or where shared sweeps have left it.
+Solver = Callable[..., tuple[Solution, Swept | MarginPoint]]
 
 
 class SupportVectorModel(KernelModel):
@@ -98,8 +103,8 @@ class SupportVectorModel(KernelModel):
             k: int,
             settings: Settings,
             samples: Indices | None = None,
-            start: HeadStart | None = None,
-        ) -> tuple[Solution, MarginPoint]:
+            start: Swept | None = None,
+        ) -> tuple[Solution, Swept | MarginPoint]:
             is_reweighted = share.sample_weight is not data.sample_weight
             costs, guess = self._costs(share) if is_reweighted else shared_costs, guesses[k]
             if samples is not None:
@@ -134,9 +139,10 @@ class SupportVectorModel(KernelModel):
         solve = solve_by_decomposition if settings.is_automatic else sweep_svm
         return solve(problem, problem.start(guess), settings)
 
-    def _costs(self, data: Dataset) -> Floats:
+    def _costs(self, data: Dataset, weights: Floats | None = None) -> Floats:
         C = check_real(self.C, "C", strict=True)
-        weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
+        if weights is None:
+            weights = np.ones(data.n_samples) if data.sample_weight is None else data.sample_weight
         rows = self._kernel_rows(data) if self._has_kernel else data.rows
         with np.errstate(over="ignore", invalid="ignore"):
             costs = np.where(weights > 0, np.maximum(C * weights, LARGEST**-2), 0.0)
@@ -228,7 +234,7 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
             data: Dataset,
             signs: Floats,
             k: int,
-            start: HeadStart | None = None,
+            start: Swept | None = None,
             samples: Indices | None = None,
         ) -> BinaryModel:
             solution, point = solve(data, signs, signs, k, settings, samples, start)
@@ -239,22 +245,32 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
     def _fit_models(
         self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
     ) -> list[BinaryModel]:
-        """On sparse rows, groups of labels first share their sweeps."""
-        is_warm = self.warm_start and hasattr(self, "coef_")
-        is_suited = not self._has_kernel and SharedSweeps.suit(data.rows, len(members), settings)
-        if is_warm or self._weighs_each_label or not is_suited:
+        """Groups of labels share their sweeps, if the rows suit that."""
+        is_cold = not (self.warm_start and hasattr(self, "coef_"))
+        may_share = is_cold and len(members) > 1 and not self._has_kernel
+        if (
+            not may_share
+            or (rows := rows_to_share(data.rows, data.fit_intercept, settings)) is None
+        ):
             return super()._fit_models(fit, data, members, settings)
-        costs, is_squared = self._costs(data), self.loss != "hinge"
-        terms = costs, is_squared, data.fit_intercept
-        shared = SharedSweeps(data.rows, *terms, settings, self._constant_square)
-        if not shared.is_promising:
-            return super()._fit_models(fit, data, members, settings)
-        groups = shared.groups(len(members))
+        groups, costs = label_groups(len(members)), self._costs(data)
+        terms = self.loss != "hinge", data.fit_intercept, self._constant_square
+
+        def problem_of(i: int) -> SupportVectorDual:
+            signs, own_costs = 2.0 * (is_member := members[i]) - 1, costs
+            if self._weighs_each_label:
+                own_costs = self._costs(data, self._label_weights(data, is_member))
+            return SupportVectorDual(rows, signs, signs, own_costs, *terms)
+
+        def finish(share: Dataset, i: int, problem: SupportVectorDual, swept: Swept) -> BinaryModel:
+            if not swept.is_solved:
+                return fit(share, i, swept)
+            return self._finished(swept.coef, swept.intercept, swept.finish(problem, settings)[0])
 
         def fit_group(share: Dataset, g: int) -> list[BinaryModel]:
-            group = groups[g]
-            starts = shared.run([members[i] for i in group])
-            return [fit(share, i, start) for i, start in zip(group, starts, strict=True)]
+            problems = [problem_of(i) for i in groups[g]]
+            swept = sweep_together(problems, [each.start(None) for each in problems], settings)
+            return [finish(share, *each) for each in zip(groups[g], problems, swept, strict=True)]
 
         return [model for models in side_by_side(fit_group, data, len(groups)) for model in models]
 

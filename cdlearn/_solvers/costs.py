@@ -70,9 +70,6 @@ CHECK_CALLS = 15
 # The share of Newton's cost that an SVM's sweeps spend before a forecast of their end is believed.
 # At one, the squared hinge on Fashion-MNIST is 45% slower.
 TRIAL_SHARE = 0.15
-# The SVMs of many labels share sweeps up to this mean of C |x|**2, and these rows for each feature.
-# Past those, Newton's method does the work.
-MOST_HARDNESS, MOST_ROWS_PER_FEATURE = 20.0, 20
 # These four trade Dask's rounds against its bytes, which `benchmarks.distributed` counts.
 # The rounds that L-BFGS gets before Newton's method, and CoCoA+ before conjugate gradients.
 TRIAL_ROUNDS = 40

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import gen_batches
 
-from .._base.classifier import LinearClassifier, with_class_weights
+from .._base.classifier import CERTAIN, LinearClassifier, with_class_weights
 from .._base.fields import with_fields
 from .._data.dataset import Dataset
 from .._data.kinds import as_scipy, stored_rows
@@ -25,6 +24,7 @@ from .._kernels.losses.squared_hinge import SquaredHinge
 from .._solvers.glm.problem import Problem
 from .._solvers.monitor import Solution
 from .._solvers.settings import Settings
+from .._solvers.svm.crammer_singer import solve_crammer_singer
 from .._types import Data, Floats, Indices, Mask
 
 # The fit of a class on fewer values is mostly Python, where threads only wait for each other.
@@ -68,7 +68,7 @@ class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
         )
         return sample_weight if self._weighs_each_label else self._own_weights
 
-    def _label_weights(self, data: Dataset, is_member: Mask, k: int) -> Floats:
+    def _label_weights(self, data: Dataset, is_member: Mask) -> Floats:
         others: Any = 1.0 if data.sample_weight is None else data.sample_weight
         return np.where(is_member, self._own_weights, others)
 
@@ -80,6 +80,28 @@ class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
 @with_fields
 class LiblinearSVC(LiblinearClassifier, DualCDSVM):
     """By the dual, whose constant feature is never stored."""
+
+
+@with_fields
+class CrammerSingerSVC(LiblinearSVC):
+    """All classes in one model, where a class's weight is that of its rows."""
+
+    @property
+    def _weighs_each_label(self) -> bool:
+        return False
+
+    def _fit(self, data: Dataset, y: Data, settings: Settings) -> list[Solution]:
+        costs = self._costs(data)
+        # A class that has no weight is no rival, just as if its rows were absent.
+        present = np.unique(y[costs > 0])
+        labels = np.searchsorted(present[:-1], y)
+        solution = solve_crammer_singer(data.rows, labels, costs, self.intercept_scaling, settings)
+        models = np.zeros((len(self.classes_), data.n_features + 1))
+        models[:, -1], models[present] = -CERTAIN, solution.x
+        if len(models) == 2:
+            models = models[1:] - models[:1]
+        self._set_model(models[:, :-1], models[:, -1].copy(), 1)
+        return [solution]
 
 
 @with_fields
@@ -124,6 +146,7 @@ def _with_constant(data: Dataset, value: float) -> Dataset:
             values.reshape(n, p).T if source.transposed else values.reshape(p, n),
             value,
         )
-        for rows in gen_batches(n, TRANSPOSED_ROWS):
+        for first in range(0, n, TRANSPOSED_ROWS):
+            rows = slice(first, min(first + TRANSPOSED_ROWS, n))
             columns[:p, rows] = given[:, rows]
     return Dataset(stored_rows(columns), True, data.sample_weight, False, data.n_threads)

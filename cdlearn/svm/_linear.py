@@ -16,7 +16,7 @@ from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option, check_real
 from .._types import Data
 from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter, SparsifyMixin
-from ._liblinear import LiblinearSVC, LiblinearSVR, PrimalLiblinearSVC
+from ._liblinear import CrammerSingerSVC, LiblinearSVC, LiblinearSVR, PrimalLiblinearSVC
 from ._libsvm import DOC_LINK
 
 # Beyond these, the square of the constant feature or its inverse would swamp the other numbers.
@@ -75,10 +75,14 @@ class LiblinearAdapter(Adapter):
     **PARAMETERS,
     penalty=('{"l2", "l1"}', '"l1" gives sparse coefficients, and needs the squared hinge.'),
     loss=('{"squared_hinge", "hinge"}', "The loss on each row."),
-    multi_class=('"ovr"', 'Each class against the rest. "crammer_singer" is refused.'),
+    multi_class=(
+        '{"ovr", "crammer_singer"}',
+        "Each class against the rest, or all in one model, which has a hinge and an L2 penalty "
+        "whatever `loss` and `penalty` are.",
+    ),
     class_weight=(
         'dict or "balanced"',
-        "A factor on each class's C. With more than two classes, only in that class's own model.",
+        "A factor on each class's C. Against the rest, only in that class's own model.",
     ),
 )
 @with_fields
@@ -124,21 +128,24 @@ class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
             classes, labels = read_labels(y)
             y = classes[labels]
         native = self._native(X, y, sample_weight)
-        if self.loss == "squared_hinge" and _is_tall(X):
+        if not self._has_hinge and _is_tall(X):
             native = self._primal(y, sample_weight)
         self._fit_and_copy(native, X, y, sample_weight)
         self.classes_ = native.classes_
 
+    @property
+    def _has_hinge(self) -> bool:
+        return self.loss == "hinge" or self.multi_class != "ovr"
+
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
-        if check_option(self.multi_class, "multi_class", ("ovr", "crammer_singer")) != "ovr":
-            raise ValueError(
-                "multi_class='crammer_singer' ties the classes' dual coefficients together, and "
-                "cdlearn has no solver for that. Use 'ovr', or LogisticRegression."
-            )
+        is_joint = check_option(self.multi_class, "multi_class", ("ovr", "crammer_singer")) != "ovr"
         loss = check_option(self.loss, "loss", ("squared_hinge", "hinge"))
-        if check_option(self.penalty, "penalty", ("l2", "l1")) == "l2":
-            shared = self._shared_parameters()
-            return LiblinearSVC(self.C, loss=loss, class_weight=self.class_weight, **shared)
+        if check_option(self.penalty, "penalty", ("l2", "l1")) == "l2" or is_joint:
+            kind, shared = CrammerSingerSVC if is_joint else LiblinearSVC, self._shared_parameters()
+            native = kind(self.C, loss=loss, class_weight=self.class_weight, **shared)
+            # A hinge's gap is of the first order in the slopes, so it outlasts LIBLINEAR's test.
+            native._gradient_tol = self.tol * self._has_hinge
+            return native
         if loss == "hinge":
             raise ValueError(
                 "Unsupported set of arguments: penalty='l1' needs a smooth loss, and loss='hinge' "
@@ -157,8 +164,8 @@ class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
         )
 
     def _needs_own_fits(self, sample_weight: Data) -> bool:
-        """The driver's paths know nothing of the constant feature."""
-        return self.penalty == "l1" or self.class_weight is not None
+        """Paths know nothing of the driver's constant feature, nor of a joint model."""
+        return self.penalty == "l1" or self.class_weight is not None or self.multi_class != "ovr"
 
 
 @public(

@@ -97,8 +97,21 @@ class MarginDual:
     @cached_property
     def baseline(self) -> float:
         # Rounded down, so that an outlier's rounding error cannot pass for a gain.
-        intercept, _, errors = self._empty_model
-        return (1 - ROUNDING) * (self._total_loss(errors) + self.intercept_ridge * intercept**2 / 2)
+        if self.targets is self.sides:
+            intercept, loss = self._empty_classifier()
+        else:
+            intercept, loss = self._empty_model[0], self._total_loss(self._empty_model[2])
+        return (1 - ROUNDING) * (loss + self.intercept_ridge * intercept**2 / 2)
+
+    def _empty_classifier(self) -> tuple[float, float]:
+        """The best b at w = 0 and its loss, which depend only on each side's total cost."""
+        positive = inner(self.costs, np.maximum(self.sides, 0))
+        negative = -inner(self.costs, np.minimum(self.sides, 0))
+        b, surplus, power = 0.0, positive - negative, 1 + self.is_squared
+        if self.fits_intercept and surplus:
+            curvature = self.is_squared * (positive + negative) + self.intercept_ridge / power
+            b = surplus / max(curvature, abs(surplus))
+        return b, positive * (1 - b) ** power + negative * (1 + b) ** power
 
     @cached_property
     def unit(self) -> float:

@@ -14,13 +14,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._kernels.sweeps.margins import check_rows
-from ..._kernels.sweeps.shrinking import sweep_until
-from ..._types import PATIENCE, ROUNDING, Floats
+from ..._types import PATIENCE, Floats
 from .. import costs
 from ..costs import CHECK_CALLS, TRIAL_SHARE
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
-from ..sweeps.sampling import Sampling
 from ..sweeps.sweeper import choose
 from .few_rows import MOST_ROWS, solve_few_rows
 from .multipliers import DualSweeps
@@ -31,33 +29,23 @@ from .problem import MarginPoint, SupportVectorDual
 FIRST_EPOCHS, LONGEST_ROUND = 2, 12
 # Sweeps that the user has set up may cost this many times what Newton's method would.
 STEERED_BUDGET = 20
-# Beyond this mean of C |x|**2, in typical targets, sweeps are seldom worth a long trial.
-HARDEST_FOR_SWEEPS = 100
-# Harder rows gain more from momentum. At the second value they get half of the first.
-MOST_MOMENTUM, MIDDLING = 0.5, 2.5
-# Past this many sparse entries, sweeps wait for memory unless they go by buckets.
-MOST_IN_ONE_CALL = 2_000_000
 
 
 def solve_with_shrinking(
-    problem: SupportVectorDual, u: Floats, settings: Settings
+    problem: SupportVectorDual, u: Floats, settings: Settings, spent: float = 0.0
 ) -> tuple[Solution, MarginPoint]:
-    """Minimise from u."""
+    """Minimise from u, on which sweeps have already `spent` so many nanoseconds."""
     choices = choose(settings, problem.design)
     monitor = Monitor(settings, PATIENCE)
     shrinking: _Shrinking | None = None
     newton = None
     is_small = len(u) <= min(MOST_ROWS, problem.design.source.gram_capacity)
-    is_quick = _suits_one_call(problem, settings)
     point = problem.examine(u)
     while not monitor.stops_at(point.certificate, point.model, point):
-        if is_small and not settings.steers_sweeps and monitor.n_epochs == 0:
-            point = solve_few_rows(problem, point, monitor)
+        if is_small and not settings.steers_sweeps:
+            point, is_small = solve_few_rows(problem, point, monitor), False
             continue
-        if is_quick:
-            point, is_quick = _sweep_in_one_call(problem, point, settings, monitor), False
-            continue
-        shrinking = shrinking or _Shrinking(problem, settings, choices, monitor)
+        shrinking = shrinking or _Shrinking(problem, settings, choices, monitor, spent)
         # Newton's method must get its turn before idle sweeps end the run.
         if not (newton or shrinking.is_too_slow or monitor.n_idle >= PATIENCE // 2):
             point = shrinking.advance(point)
@@ -69,56 +57,31 @@ def solve_with_shrinking(
     return monitor.solution(monitor.iterate.dual, choices), monitor.iterate
 
 
-def _newton_cost(problem: SupportVectorDual, n_free: int) -> float:
+def newton_cost(problem: SupportVectorDual, n_free: int) -> float:
     """Roughly the nanoseconds to finish from a point with so many rows inside their box."""
     step = costs.step_on_rows(problem.design, n_free)
     n_steps = 5 if problem.is_squared else 20
     return n_steps * (step + costs.epoch(problem.design) / 4)
 
 
-def _suits_one_call(problem: SupportVectorDual, settings: Settings) -> bool:
-    """It leaves out the constraint on sum(u), the threads of large data, and badly scaled rows."""
-    design = problem.design
-    if (
-        not (problem.constant_square and settings.is_automatic)
-        or design.n_indexed > MOST_IN_ONE_CALL
-    ):
-        return False
-    return problem.hardness <= HARDEST_FOR_SWEEPS
-
-
-def _sweep_in_one_call(
-    problem: SupportVectorDual, point: MarginPoint, settings: Settings, monitor: Monitor
-) -> MarginPoint:
-    """Until the gap meets tol, or the sweeps have cost as much as Newton's method would."""
-    design, u, residual = problem.design, point.dual.copy(), point.residual.copy()
-    sampler = Sampling("shuffle", len(u), 1).sampler(settings.seed)
-    one_pass = design.source.entry_cost * design.n_entries + costs.VISIT * len(u)
-    n_passes = _newton_cost(problem, min(len(u), design.length)) / one_pass
-    hardness = problem.hardness
-    limits = (
-        max(settings.tol, ROUNDING),
-        monitor.epochs_left,
-        n_passes,
-        MOST_MOMENTUM * hardness / (hardness + MIDDLING),
-    )
-    monitor.spend(sweep_until(design.vectors, problem, sampler, u, residual, *limits), "sweeps")
-    return problem.examine(u)
-
-
 class _Shrinking:
     """Rounds of sweeps, each over a set of rows that shrinks as it goes."""
 
     def __init__(
-        self, problem: SupportVectorDual, settings: Settings, choices: Choices, monitor: Monitor
+        self,
+        problem: SupportVectorDual,
+        settings: Settings,
+        choices: Choices,
+        monitor: Monitor,
+        spent: float,
     ) -> None:
         self._problem, self._settings, self._monitor = problem, settings, monitor
         self.sweeps = DualSweeps(problem, settings, choices)
         # On a few features, a smooth loss is finished for about the price of a trial of sweeps.
         trial = LONGEST_ROUND * costs.epoch(problem.design) + 4 * CHECK_CALLS * costs.PYTHON_CALL
         is_optional = problem.is_squared and not settings.steers_sweeps
-        self.is_too_slow = is_optional and _newton_cost(problem, len(problem.design)) < trial
-        self._spent = 0.0
+        self.is_too_slow = is_optional and newton_cost(problem, len(problem.design)) < trial
+        self._spent = spent
         self._n_epochs = FIRST_EPOCHS
         self._movements: list[tuple[int, float]] = []
 
@@ -179,7 +142,7 @@ class _Shrinking:
         return math.log(excess) / rate
 
     def _compare_with_newton(self, n_free: int, cost_to_go: float) -> None:
-        cost = _newton_cost(self._problem, n_free)
+        cost = newton_cost(self._problem, n_free)
         cost *= STEERED_BUDGET if self._settings.steers_sweeps else 1
         is_hopeless = self._spent > TRIAL_SHARE * cost and cost_to_go > 3 * cost
         is_behind = self._spent > cost and cost_to_go > cost / 2
