@@ -32,4 +32,4 @@ def test_it_solves_for_one_set_of_weights_after_another(density, has_intercept, 
 
 def test_a_chain_leaves_almost_no_core():
     X = np.eye(300) - np.eye(300, k=1)
-    assert factor_of(X[:, np.random.default_rng(0).permutation(300)], True).share > 0.9
+    assert factor_of(X[:, np.random.default_rng(0).permutation(300)], True).core_size < 30

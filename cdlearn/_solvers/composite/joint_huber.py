@@ -100,8 +100,8 @@ class _Methods:
     def __init__(self, data: Dataset, problem: Problem) -> None:
         self._data, self._problem, self._loss = data, problem, problem.loss
         self._spread = spread_of(problem.loss.target, problem.loss.weights)
-        n_rows = np.count_nonzero(problem.loss.weights)
-        self._width = width = np.count_nonzero(problem.design.squared_norms) / n_rows
+        n_rows = int(np.count_nonzero(problem.loss.weights))
+        self._width = width = int(np.count_nonzero(problem.design.squared_norms)) / n_rows
         self._ridge = problem.penalty.strength * problem.penalty.l2
         self._may_be_smooth = width < WIDEST_SMOOTH and problem.loss.epsilon > 1
         # The loss is linear along a column whose few rows are all outliers. scikit-learn then ends
@@ -173,10 +173,8 @@ class _Methods:
         if self._system.cost == math.inf:
             return None
         method = InteriorHuber(self._kinked, self._system, self._loss.epsilon, self._spread)
-        if not self._are_digits_costly:
-            return method.solve(settings)
         rough = method.solve(_rough(settings))
-        if method.has_zero_scale or rough.stop_reason != "tol":
+        if rough.stop_reason != "tol" or (method.has_zero_scale and self._are_digits_costly):
             return rough
         fine = method.solve(replace(settings, epochs_spent=rough.n_epochs))
         if fine.stop_reason in ("tol", "callback"):

@@ -32,7 +32,7 @@ ENTRY_BYTES = 48
 
 
 class SparseFactor:
-    """The order of elimination for these columns, of which a `share` are eliminated sparsely.
+    """The order of elimination for these columns, which leaves `core_size` of them to the core.
 
     The `cost` of a factor is infinite if the cache has no room for it.
     """
@@ -44,9 +44,9 @@ class SparseFactor:
             matrix = sparse.hstack([matrix, sparse.csc_array(np.ones((n, 1)))], format="csc")
         rows, room = matrix.tocsr(), columns.design.source.cache_bytes // ENTRY_BYTES
         first, patterns, bounds = minimum_degree(rows, matrix, DENSE_SHARE, min(room, size**2))
-        self._core_size, self.share = size - len(first), len(first) / size
-        has_room = 8 * self._core_size**2 <= ENTRY_BYTES * (room - len(patterns))
-        self.cost = costs.factor(self._core_size) if has_room else math.inf
+        self.core_size = size - len(first)
+        has_room = 8 * self.core_size**2 <= ENTRY_BYTES * (room - len(patterns))
+        self.cost = costs.factor(self.core_size) if has_room else math.inf
         self._order = np.append(np.delete(np.arange(size), first), first[::-1])
         self._place = np.argsort(self._order)
         values = np.append(rows.data, np.zeros(len(patterns) - rows.nnz))
@@ -60,7 +60,7 @@ class SparseFactor:
 
     def factor(self, weights: Floats, diagonal: Floats) -> Operator:
         """Solves with diag(diagonal) + A.T @ diag(weights) @ A, until the next call."""
-        columns, core, n = self._columns, self._core_size, len(weights)
+        columns, core, n = self._columns, self.core_size, len(weights)
         diagonal = diagonal + DAMPING * columns.squares(weights)
         diagonal = np.where(diagonal > 0, diagonal, 1.0)[self._order]
         weights = np.append(weights, np.empty(self._lower.n_vectors))
