@@ -99,7 +99,8 @@ class Dense(Source):
         size = self.stored.length if self.transposed else self.stored.n_vectors
         # A tiny matrix is quicker to redo than to look up.
         if in_float32 or PRODUCT * size * self.stored.n_stored < PYTHON_CALL:
-            return self._gram(self.stored, self.transposed, self.metric, is_rough=in_float32)
+            arguments = self.stored, self.transposed, self.metric
+            return self._gram(*arguments, is_rough=in_float32, is_lower=True)
         return None
 
     def whole_gram_cost(self, size: int) -> float:

@@ -229,7 +229,8 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
     cdef Py_ssize_t n_strips = ((task.known + lanes - 1) // lanes
                                 + (task.size - task.known + lanes - 1) // lanes)
     cdef size_t n_bytes = n_strips * _panel_depth(task) * STRIP * 8
-    for i in range(task.known, task.size):
+    cdef int _clearers = team_size(task.size * (task.size - task.known) // 16, n_threads)
+    for i in prange(task.known, task.size, num_threads=_clearers, schedule="static"):
         memset(task.out + i * task.stride, 0, task.size * sizeof(double))
     if n_bytes == 0:
         return 0
@@ -254,10 +255,11 @@ cdef int fill_dense_gram(Vectors A, const GramTask* task, int n_threads) except 
 
 def dense_gram(Vectors A, const Py_ssize_t[::1] chosen, bint transposed, metric,
                Py_ssize_t known, double[:, ::1] out, int n_threads, sample=None,
-               bint is_rough=False, double capacity=INFINITY):
+               bint is_rough=False, double capacity=INFINITY, bint is_lower=False):
     """Fill `out` as `GramTask` describes. A `sample` of None stands for every entry.
 
-    `capacity` is the most vectors whose Gram matrix fits the cache.
+    `capacity` is the most vectors whose Gram matrix fits the cache. If `is_lower`, the upper
+    triangle is not needed.
     """
     n_threads = dense_gram_threads(len(chosen), capacity, n_threads)
     cdef const Py_ssize_t[::1] at = (
@@ -269,7 +271,8 @@ def dense_gram(Vectors A, const Py_ssize_t[::1] chosen, bint transposed, metric,
                                   address(sqrt_metric), &out[0, 0], len(out), transposed, is_rough)
     with nogil:
         fill_dense_gram(A, &task, n_threads)
-        mirror(task.out, task.stride, known, task.size)
+        if not is_lower:
+            mirror(task.out, task.stride, known, task.size)
 
 
 cdef void _sparse_columns(Compressed A, Py_ssize_t first, Py_ssize_t last, Py_ssize_t known,

@@ -79,31 +79,36 @@ cdef void _divide(const double* matrix, Py_ssize_t n, Py_ssize_t stride, double*
             tile[j * STRIP + i] = scale * column[i]
 
 
-cdef double* _cleared(char** memory, Py_ssize_t n_tiles) except NULL nogil:
+cdef double* _cleared(char** memory, Py_ssize_t n_tiles, int team) except NULL nogil:
     """Tiles of zeros that begin at a cache line. The caller releases `memory`."""
-    cdef size_t n_bytes = n_tiles * STRIP * STRIP * sizeof(double)
-    memory[0] = <char*>allocate(n_bytes + LINE)
-    return <double*>memset(memory[0] + (LINE - <size_t>memory[0] % LINE), 0, n_bytes)
+    cdef Py_ssize_t k
+    cdef size_t n_bytes = STRIP * STRIP * sizeof(double)
+    memory[0] = <char*>allocate(n_tiles * n_bytes + LINE)
+    cdef char* tiles = memory[0] + (LINE - <size_t>memory[0] % LINE)
+    # The first touch of fresh memory is slow, so the threads share it.
+    for k in prange(n_tiles, num_threads=team, schedule="static"):
+        memset(tiles + k * n_bytes, 0, n_bytes)
+    return <double*>tiles
 
 
 cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_threads) except -1 nogil:
     """Read the lower triangle, and write over the upper one an R with R.T @ R equal to it."""
     cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, k, t = 0, end, spent = 0
     cdef Py_ssize_t n_tiles = TILES_AT_ONCE if n * n // 2 > SHARED_CACHE else 1
-    cdef char* memory
-    cdef double* strips = _cleared(&memory, n_strips * (n_strips + 1) // 2)
     # The threads meet after each column of tiles, and that takes long if a core is busy.
-    cdef int _team = team_size(n * n // 12, n_threads)
+    cdef int team = team_size(n * n // 12, n_threads)
+    cdef char* memory
+    cdef double* strips = _cleared(&memory, n_strips * (n_strips + 1) // 2, team)
     try:
         while t < n_strips:
             end = min(t + n_tiles, n_strips)
             for s in range(t, end):
                 _factor_tiles(matrix, n, stride, strips, s, t, s + 1)
-            for s in prange(end, n_strips, num_threads=_team, schedule="dynamic"):
+            for s in prange(end, n_strips, num_threads=team, schedule="dynamic"):
                 _factor_tiles(matrix, n, stride, strips, s, t, end)
             spend(&spent, n * n * (end - t))
             t = end
-        for s in range(n_strips):
+        for s in prange(n_strips, num_threads=team, schedule="dynamic"):
             for k in range(min(n, (s + 1) * STRIP)):
                 memcpy(matrix + k * stride + s * STRIP, _strip(strips, s) + k * STRIP,
                        min(<Py_ssize_t>STRIP, n - s * STRIP) * sizeof(double))
@@ -140,7 +145,7 @@ def invert_upper(double[:, ::1] upper, int n_threads):
     cdef Py_ssize_t span = team * (<Py_ssize_t>QUANTUM // (n * n + 1) + 1)
     cdef char* memory
     # After the factor comes a whole strip for each thread.
-    cdef double* strips = _cleared(&memory, n_tiles + team * n_strips)
+    cdef double* strips = _cleared(&memory, n_tiles + team * n_strips, team)
     try:
         with nogil:
             for s in range(n_strips):
