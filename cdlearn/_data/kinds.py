@@ -100,7 +100,9 @@ class Dense(Source):
         # A tiny matrix is quicker to redo than to look up.
         if in_float32 or PRODUCT * size * self.stored.n_stored < PYTHON_CALL:
             arguments = self.stored, self.transposed, self.metric
-            return self._gram(*arguments, is_rough=in_float32, is_lower=True)
+            used = np.flatnonzero(self.metric) if in_float32 and self.metric is not None else ()
+            sample = used if len(used) else None
+            return self._gram(*arguments, sample=sample, is_rough=in_float32, is_lower=True)
         return None
 
     def whole_gram_cost(self, size: int) -> float:
@@ -121,6 +123,10 @@ class Dense(Source):
     def is_cheap_to_transpose(self) -> bool:
         """Rows are read as fast as columns, so only a small copy pays."""
         return self.stored.parts.values.nbytes <= self.cache_bytes // 16
+
+    @property
+    def has_runs_of_rows(self) -> bool:
+        return self.transposed or self.stored.length > 1
 
     def is_worth_caching(self, length: int) -> bool:
         return PRODUCT * length > 2 * GRAM_ENTRY
@@ -258,6 +264,10 @@ class Coded(Compressed):
 
     @property
     def is_cheap_to_transpose(self) -> bool:
+        return False
+
+    @property
+    def has_runs_of_rows(self) -> bool:
         return False
 
     @property

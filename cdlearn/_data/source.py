@@ -135,6 +135,11 @@ class Source(ABC):
         """Whether many scans should use a whole copy."""
         return True
 
+    @property
+    def has_runs_of_rows(self) -> bool:
+        """Whether a few consecutive entries of all the S_i are quick to read."""
+        return self.transposed
+
     def is_worth_caching(self, length: int) -> bool:
         """Whether inner products of vectors this long are quicker to look up than to redo."""
         return True

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from .._data.design import Design
-from .._kernels.costs import DENSE_ENTRY, GRAM_ENTRY, PRODUCT, PYTHON_CALL, SCORE
+from .._kernels.costs import DENSE_ENTRY, GRAM_ENTRY, LOSS_ROW, PRODUCT, PYTHON_CALL, SCORE
 from .._kernels.costs import SPARSE_ENTRY as SPARSE_ENTRY
 from .._kernels.costs import VECTOR_VISIT as VISIT  # noqa: F401
 
@@ -34,6 +34,8 @@ CACHED_ENTRIES, NODE_ENTRIES, NEIGHBOURS = 10_000_000, 20, 4
 INEXACT_STEPS, USUAL_ITERATIONS = 3, 90
 # Up to this many entries, calling a kernel takes longer than a product, and BLAS starts no threads.
 FEW_ENTRIES = 4096
+# The same for the multiplications in a product of two matrices.
+FEW_PRODUCTS = 2**18
 # Nanoseconds that are worth spending to get every digit. This one is a choice.
 NEGLIGIBLE_TIME = 1.5e7
 # The same for each model that the compiled driver solves, shared out over the points of a path.
@@ -56,8 +58,14 @@ LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
 LEAST_QUASI_NEWTON_SCAN = 10 * PYTHON_CALL
 # The same for a drop-in, which stops early.
 LEAST_EARLY_SCAN = 4 * PYTHON_CALL
-# The driver's Newton steps on wide X; and its cost in steps of L-BFGS, on sparse X and at worst.
-WIDE_STEPS, SPARSE_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 40, 300
+# A pass over dense X that gives both the loss and its gradient, as a share of `scan`.
+FUSED_SHARE = 0.6
+# The steps on a float32 copy of X that repay making it.
+ROUNDING_STEPS = 20
+# The solves with a factor of the Hessian before it is replaced.
+HESSIAN_SOLVES = 20
+# The driver's Newton steps on wide X; and its cost in steps of L-BFGS, at best and at worst.
+WIDE_STEPS, LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 40, 300
 # The same for a drop-in, which needs few of them, as it stops at a flat gradient.
 LEAST_EARLY_ITERATION = 1.6 * PYTHON_CALL
 # The arrays with an entry for each row and class that the driver holds.
@@ -190,16 +198,20 @@ def repays_block_products(design: Design, n_outputs: int, is_ridge: bool, n_earl
     return iteration > LEAST_BLOCK_ITERATION
 
 
-def rivals_in_steps(design: Design) -> tuple[float, float]:
-    """The steps of L-BFGS for one output that cost as much as its Hessian, and as the driver."""
-    step, n = scan(design) + 8 * PYTHON_CALL, design.length
-    if not design.source.has_matrix_products:
-        return direct_solve(design) / step + 1, SPARSE_DRIVER_STEPS
-    if len(design) <= n:
-        # The Gram matrix is in float32.
-        return direct_solve(design) / 2 / step + 1, MOST_DRIVER_STEPS
-    by_rows = PRODUCT * n**2 * len(design) / 2 + WIDE_STEPS * factor(n)
-    return math.inf, min(by_rows / step, MOST_DRIVER_STEPS)
+def rivals_in_steps(design: Design, n_rows: float) -> tuple[float, float]:
+    """The steps of L-BFGS for one output that cost as much as its Hessian, and as the driver.
+
+    On dense X, the Hessian is summed over only so many rows, and in float32.
+    """
+    n, size, source = design.length, len(design), design.source
+    step = scan(design) * (1 if source.has_gaps else FUSED_SHARE) + LOSS_ROW * n + 4 * PYTHON_CALL
+    if not source.has_matrix_products:
+        return direct_solve(design) / step + 1, LEAST_DRIVER_STEPS
+    if size <= min(2 * n, source.gram_capacity):
+        hessian = source.whole_gram_cost(size) * min(n_rows / n, 1) / 2 + factor(size) / 2
+        return (hessian + HESSIAN_SOLVES * gram_epoch(size, size)) / step + 1, MOST_DRIVER_STEPS
+    by_rows = PRODUCT * n**2 * size / 2 + WIDE_STEPS * factor(n)
+    return math.inf, min(by_rows / step + LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS)
 
 
 def whitening(design: Design) -> float:

@@ -15,7 +15,7 @@ Snapshot = Callable[[], tuple[Floats, float]]
 Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 # scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
 # So the slopes, and the error as a share of the baseline, must be this far within it.
-GRADIENT_MARGIN, ERROR_MARGIN = 4, 500
+GRADIENT_MARGIN, ERROR_MARGIN = 4, 20
 
 
 @dataclass(frozen=True)

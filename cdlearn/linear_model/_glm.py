@@ -86,7 +86,9 @@ class GLMAdapter(RegressorAdapter):
             return LocalTweedie(self.alpha, power=power, **common)
         family = FAMILIES.get(power, "tweedie")
         common |= {"power": power} if family == "tweedie" else {}
-        return ParallelCDGLM(self.alpha, family=family, **common)
+        native: Any = ParallelCDGLM(self.alpha, family=family, **common)
+        native._gradient_tol = self.tol
+        return native
 
     def _needs_own_fits(self, sample_weight: Data) -> bool:
         return self.power != 0 and not self._has_log_link

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy.special import log_softmax
-
 from cdlearn._kernels.data.block_products import as_block
 from cdlearn._kernels.data.scans import Term, across, along
 from cdlearn._kernels.data.storage import from_dense
 from cdlearn._kernels.losses.softmax_rows import SoftmaxRows
+from numpy.testing import assert_allclose
+from scipy.special import log_softmax
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8])

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.special import log_softmax
 from sklearn import linear_model as theirs
+from sklearn.metrics import mean_tweedie_deviance
 from sklearn.model_selection import StratifiedKFold
 
 from cdlearn import linear_model as ours
@@ -49,6 +50,35 @@ def test_the_gradient_meets_tol_and_the_objective_is_no_worse(kind, n_classes, i
     (own, gradient), (other, _) = (measures(m.coef_, m.intercept_, X, y, weights) for m in fits)
     assert np.abs(gradient if is_plain else gradient[:, :-1]).max() < 1e-4
     assert own <= other
+
+
+@pytest.mark.filterwarnings("ignore:lbfgs failed")
+@pytest.mark.parametrize("kind", ["correlated", "unscaled", "wide", "sparse"])
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_the_same_holds_for_a_log_link(kind, power):
+    X, labels = problem(kind, 5)
+    y = np.random.default_rng(1).gamma(2, 1 + labels)
+
+    def measure(library):
+        model = library.TweedieRegressor(power=power, alpha=0.1).fit(X, y)
+        means, coef = model.predict(X), model.coef_
+        slopes = (means - y) * means ** (1 - power) / len(y)
+        objective = mean_tweedie_deviance(y, means, power=power) / 2 + 0.05 * coef @ coef
+        return objective, np.abs(np.r_[X.T @ slopes + 0.1 * coef, slopes.sum()]).max()
+
+    (own, steepest), (other, _) = measure(ours), measure(theirs)
+    assert steepest < 1e-4
+    assert own <= other * (1 + 1e-9)
+
+
+def test_a_sampled_hessian_may_miss_rare_features():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30_000, 4)) @ rng.normal(size=(4, 12)) + rng.normal(size=(30_000, 12)) / 9
+    X[:, 8:] = 30 * (rng.random((30_000, 4)) < 2e-4)
+    y = (X[:, 0] + rng.logistic(size=len(X)) > 3).astype(int)
+    native = ours.LogisticRegression()._native(X, y, None).fit(X, y)
+    assert native.methods_ == ("lbfgs",) and native.n_iter_ < 40
+    assert np.abs(measures(native.coef_, native.intercept_, X, y, np.ones(len(y)))[1]).max() < 1e-4
 
 
 @pytest.mark.parametrize("n_classes", [2, 5])

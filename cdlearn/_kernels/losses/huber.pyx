@@ -63,6 +63,10 @@ cdef class ProfiledHuber(Loss):
     def target(self):
         return np.asarray(self.y)
 
+    @property
+    def has_separate_rows(self) -> bool:
+        return False
+
     def scale_at(self, const double[::1] eta) -> float:
         """The best sigma, even if it is below `least_scale`."""
         return self.best_scale(&eta[0])

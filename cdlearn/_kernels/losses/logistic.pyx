@@ -1,5 +1,7 @@
 """The logistic loss."""
 
+import numpy as np
+
 cimport cython
 from libc.math cimport INFINITY, copysign, exp, fabs, log, log1p
 
@@ -23,6 +25,12 @@ cdef class Logistic(Loss):
     def __init__(self, y, weights=None):
         super().__init__(y, weights)
         self.has_flat_tail = True
+
+    def first_intercepts(self, offset):
+        """The log odds, which are the best if there is no offset."""
+        total, excess = self.weights.sum(), plain_dot(&self.y[0], &self.weight[0], self.n_rows)
+        is_known = offset is None and abs(excess) < (1 - 1e-9) * total
+        return np.array([log((total + excess) / (total - excess)) if is_known else 0.0])
 
     cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
                    double* slope, double* curvature) noexcept nogil:

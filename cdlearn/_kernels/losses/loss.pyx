@@ -44,6 +44,11 @@ cdef class Loss:
         return self.evaluate(&eta[0], &slopes[0], &bends[0]), gradient, curvature
 
     @property
+    def has_separate_rows(self) -> bool:
+        """Whether some rows can be evaluated before the others' predictors are known."""
+        return self.is_diagonal
+
+    @property
     def tail_rate(self) -> float:
         """How many times faster than exp(-|eta|) a flat tail may fall, while it has any effect."""
         return 1.0

@@ -208,7 +208,7 @@ cdef class SoftmaxRows:
         cdef unsigned char[:, ::1] raw = block.view(np.uint8)
         cdef bint is_single = block.itemsize == 4
         cdef Py_ssize_t n = len(block), n_classes = len(self.ones), first = 0, spent = 0, count
-        cdef Py_ssize_t height = min(<Py_ssize_t>FIRST_CACHE // 4 // n_classes + 1, <Py_ssize_t>CHUNK)
+        cdef Py_ssize_t height = min(FIRST_CACHE // 4 // n_classes + 1, <Py_ssize_t>CHUNK)
         cdef Py_ssize_t n_chunks = (n - 1) // height + 1, c, last
         cdef Py_ssize_t cost = <Py_ssize_t>(height * n_classes * SCORE / DENSE_ENTRY)
         cdef int part, team = team_size(n_chunks * cost, self.n_threads)

@@ -11,8 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._kernels.data.block_products import as_block, dense_product
-from ..._kernels.data.storage import Vectors, from_dense
+from ..._kernels.data.storage import from_dense
 from ..._types import EPSILON, Floats
+from ..costs import FEW_PRODUCTS
 from ..linalg.factors import eigendecompose
 from .class_moments import WORST_CONDITION
 
@@ -47,7 +48,10 @@ class Kronecker:
         if gram.ndim == 2:
             values, axes = eigendecompose(gram * np.outer(units, units))
             self._values = np.maximum(values, EPSILON * values[-1])
-            self._feature_axes, self._gains = from_dense(axes * units), np.ones(len(gram))
+            self._feature_axes, self._gains = (
+                np.multiply(axes, units, order="C"),
+                np.ones(len(gram)),
+            )
         else:
             self._values, self._gains = gram * units**2, units**2
         self._strength = np.nan
@@ -74,20 +78,22 @@ class Kronecker:
             return np.zeros_like(gradient)
         axes, curvatures = self._class_axes, self._total * self._shares
         step = gradient / curvatures if axes is None else axes @ (gradient @ axes / curvatures)
-        return step - step.mean()
+        return step - step.sum() / len(step)
 
     def _rotate_features(self, matrix: Floats, is_inverse: bool) -> Floats:
-        if self._feature_axes is None:
+        if (axes := self._feature_axes) is None:
             return matrix
-        return _times(self._feature_axes, is_inverse, matrix, self._n_threads)
+        return _times(axes, is_inverse, matrix, self._n_threads)
 
     def _rotate_classes(self, matrix: Floats, is_inverse: bool) -> Floats:
         if (axes := self._class_axes) is None:
             return matrix
-        rows = from_dense(np.ascontiguousarray(matrix))
-        return _times(rows, False, axes.T if is_inverse else axes, self._n_threads)
+        return _times(matrix, False, axes.T if is_inverse else axes, self._n_threads)
 
 
-def _times(left: Vectors, is_transposed: bool, right: Floats, n_threads: int) -> Floats:
-    product = dense_product(left, is_transposed, as_block(right, np.float64), n_threads)
+def _times(left: Floats, is_transposed: bool, right: Floats, n_threads: int) -> Floats:
+    if left.size * right.shape[1] <= FEW_PRODUCTS:
+        return (left.T if is_transposed else left) @ right
+    vectors = from_dense(np.ascontiguousarray(left))
+    product = dense_product(vectors, is_transposed, as_block(right, np.float64), n_threads)
     return product[:, : right.shape[1]]

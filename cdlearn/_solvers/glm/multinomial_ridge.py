@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -74,7 +73,15 @@ class MultinomialRidge(Multinomial):
                     renewal = next_renewal(n_steps, self._interval * self._is_whitened)
                 model, estimate = point.x.reshape(model.shape), self._estimate(point)
                 yield model, estimate
-                stopping.update(replace(estimate, gap=math.nan, stationarity=estimate.gap))
+                stopping.update(
+                    Certificate(
+                        estimate.objective,
+                        math.nan,
+                        estimate.floor,
+                        estimate.gap,
+                        estimate.baseline,
+                    )
+                )
                 point = memory.step(evaluate, point, self._precondition, noise, least=0.0)
 
     def _repays_whitening(self, n_steps: int, n_left: float) -> bool:
@@ -121,7 +128,7 @@ class MultinomialRidge(Multinomial):
         self._residuals = None
         gram = moments.gram() if whitens else moments.squares
         if not whitens and design.source.has_matrix_products and len(design) > design.length / 2:
-            gram = levelled(gram)
+            gram = levelled(gram, design.length)
         # A class that is far too unlikely has little curvature, but gains it on the way.
         missing = np.maximum(-point.gradient[-len(self._totals) :], 0)
         classes = moments.totals + missing if coupling is None else coupling + np.diag(missing)

@@ -5,10 +5,6 @@ It knows the function only by its values and gradients, wherever those are compu
     memory = Memory(len(x), n_pairs, n_threads)
     while point is not None and not is_optimal(point):
         point = memory.step(evaluate, point, precondition, noise)
-
-The inverse Hessian has the compact form of Byrd, Nocedal and Schnabel, "Representations of
-quasi-Newton matrices and their use in limited memory methods". All pairs are then read by a few
-threaded products. They only propose a direction, and so are kept in float32.
 """
 
 from __future__ import annotations
@@ -19,15 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.data.scans import across, along, inner
-from ..._kernels.data.storage import from_dense
+from ..._kernels.data.scans import inner
 from ..._kernels.linalg.line_search import falls_enough
+from ..._kernels.linalg.secant_pairs import SecantPairs
 from ..._types import EPSILON, Floats
 
 # The limits on how many steps a method remembers.
 FEWEST_STEPS, MOST_STEPS = 5, 30
 # A new preconditioner cannot repay its cost in so few steps.
 FEW_STEPS = 5
+# For each row, so many of the largest features get scales of their own.
+RESOLVED_SHARE = 0.5
 
 
 def steps_to_remember(room: float) -> int:
@@ -36,21 +34,29 @@ def steps_to_remember(room: float) -> int:
 
 
 def steps_left(values: list[float], tol: float) -> float:
-    """Until a step gains less than this share, if gains go on shrinking as the last two did."""
+    """Until a step gains less than this share, if gains go on shrinking as they lately have."""
     if len(values) < 4:
         return math.inf
-    earlier, latest = values[-4] - values[-3], values[-2] - values[-1]
+    # Single gains are erratic, so two windows are compared, whose starts are `lag` steps apart.
+    width = max(len(values) // 4, 1)
+    lag = max(width, 2)
+    earlier = values[-1 - lag - width] - values[-1 - lag]
+    latest = values[-1 - width] - values[-1]
     if not (0 < latest < earlier and values[-1] > 0):
         return math.inf
-    return 2 * math.log(max(tol, EPSILON) * values[-1] / latest) / math.log(latest / earlier)
+    fall = math.log(max(tol, EPSILON) * values[-1] * width / latest)
+    return lag * fall / math.log(latest / earlier) - width / 2
 
 
-def levelled(diagonal: Floats) -> Floats:
-    """With its entries near the median made equal.
+def levelled(diagonal: Floats, n_rows: float = math.inf) -> Floats:
+    """With its entries near the median made equal, and those that so many rows cannot set apart.
 
     Unequal scales lead a wide problem out of the span of its rows, in which the optimum lies.
     """
-    typical = np.median(diagonal)
+    middle = len(diagonal) // 2
+    lowest = len(diagonal) - 1 - int(min(RESOLVED_SHARE * n_rows, len(diagonal) - 1))
+    ordered = np.partition(diagonal, (lowest, middle))
+    diagonal, typical = np.maximum(diagonal, ordered[lowest]), ordered[max(lowest, middle)]
     return np.where((typical / 2 < diagonal) & (diagonal < 2 * typical), typical, diagonal)
 
 
@@ -62,14 +68,8 @@ class Iterate(NamedTuple):
     gradient: Floats
 
 
-class Memory:
+class Memory(SecantPairs):
     """The latest steps, and the changes that they made in the gradient."""
-
-    def __init__(self, size: int, n_pairs: int, n_threads: int) -> None:
-        self._steps, self._changes = np.zeros((2, n_pairs, size), dtype=np.float32)
-        # The inverse of the triangle of s_i @ y_j, for i no later than j. Its diagonal is one.
-        self._inverse = np.zeros((n_pairs, n_pairs))
-        self._n_threads, self._n_stored = n_threads, 0
 
     def step(
         self,
@@ -89,31 +89,6 @@ class Memory:
         if end is not None:
             self.remember(end.x - start.x, end.gradient - start.gradient)
         return end
-
-    def direction(self, gradient: Floats, precondition: Callable[[Floats], Floats]) -> Floats:
-        if not (count := min(self._n_stored, len(self._steps))):
-            return -precondition(gradient)
-        s, y = from_dense(self._steps[:count]), from_dense(self._changes[:count])
-        inverse, n_threads = self._inverse[:count, :count], self._n_threads
-        first = inverse @ along(s, gradient, n_threads)
-        guess = precondition(gradient - across(y, first, n_threads))
-        # Shanno and Phua's scale gives the guess the right curvature along the latest step.
-        latest = self._changes[(self._n_stored - 1) % count].astype(np.float64)
-        guess = guess / inner(latest, precondition(latest))
-        second = (first - along(y, guess, n_threads)) @ inverse
-        return across(s, -second, n_threads) - guess
-
-    def remember(self, step: Floats, change: Floats) -> None:
-        if not (curvature := inner(step, change)) > 0:
-            return
-        # A pair may be scaled freely. Making s @ y one also keeps it in the range of float32.
-        k, scale = self._n_stored % len(self._steps), 1 / math.sqrt(curvature)
-        self._steps[k], self._changes[k] = scale * step, scale * change
-        self._n_stored += 1
-        steps, inverse = self._steps[: self._n_stored], self._inverse[:, : self._n_stored]
-        inverse[k] = inverse[:, k] = 0
-        inverse[:, k] = -scale * (inverse @ along(from_dense(steps), change, self._n_threads))
-        inverse[k, k] = 1
 
 
 def _search(
