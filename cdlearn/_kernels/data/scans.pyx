@@ -220,7 +220,7 @@ def across(Storage A, const double[::1] weights, int n_threads, Term term=VALUES
             plain_axpy(&partial[part, <int>LINE_ENTRIES], 1, out, width)
     if term != MOMENTS:
         return result
-    return result.reshape(2, -1).T if A.is_dense else result.reshape(-1, 2)
+    return result.reshape(2, -1).T.copy() if A.is_dense else result.reshape(-1, 2)
 
 
 def inner(const double[::1] a, const double[::1] b) -> float:
