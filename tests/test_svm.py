@@ -12,10 +12,11 @@ from scipy import sparse
 from sklearn import svm as theirs
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.metrics.pairwise import rbf_kernel
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_predict
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from cdlearn import PathCV
 from cdlearn import svm as ours
 
 RNG = np.random.default_rng(0)
@@ -201,11 +202,109 @@ def test_cross_validation_cuts_a_precomputed_kernel_both_ways(name, y):
     assert found == pytest.approx(expected, abs=1e-2)
 
 
+def worst_violation(model, K, y):
+    """Of the optimality conditions, from the attributes alone, in a model of one score."""
+    u = np.zeros(len(y))
+    u[model.support_] = dense(model.dual_coef_)[0]
+    assert abs(u.sum()) < 1e-9 * model.C and np.abs(u).max() <= model.C
+    residuals = y - K @ u - model.intercept_
+    if isinstance(model, ours.SVC):
+        assert (y * u >= 0).all()
+        rises = np.where(u < np.where(y > 0, model.C, 0), residuals, 0)
+        falls = np.where(u > np.where(y > 0, 0, -model.C), -residuals, 0)
+    else:
+        rises = np.where(u < model.C, residuals - model.epsilon * np.where(u < 0, -1, 1), 0)
+        falls = np.where(u > -model.C, -residuals - model.epsilon * np.where(u > 0, -1, 1), 0)
+    return max(rises.max(), falls.max())
+
+
+@pytest.mark.parametrize(("n", "p"), [(80, 4), (1200, 100)], ids=["one block", "many blocks"])
+@pytest.mark.parametrize(
+    ("kernel", "C", "gamma", "coef0"),
+    [("sigmoid", 1, 1, 0), ("sigmoid", 100, 0.3, -1), ("sigmoid", 1, 1e3, 2), ("poly", 1, 1, -1)],
+)
+@pytest.mark.parametrize("name", ON_KERNELS)
+def test_an_indefinite_kernel_meets_the_optimality_conditions(name, kernel, C, gamma, coef0, n, p):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(n, p))
+    y = rows[:, 0] + rng.normal(size=n) / 2
+    y = np.sign(y) if name == "SVC" else y
+    K = pairwise_kernels(rows, metric=kernel, gamma=gamma / p, coef0=coef0)
+    model = getattr(ours, name)(kernel=kernel, C=C, gamma=gamma / p, coef0=coef0).fit(rows, y)
+    assert worst_violation(model, K, y) < 1e-5
+    expected = K[:, model.support_] @ model.dual_coef_[0] + model.intercept_
+    assert_allclose(scores(model, rows), expected, atol=1e-8)
+    assert_allclose(scores(model.to_sklearn(), rows), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+@every_task
+def test_a_mild_sigmoid_gives_libsvms_model(name, y, container):
+    parameters = {"kernel": "sigmoid", "gamma": 0.02, "coef0": -1, "C": 10, "tol": 1e-7}
+    model, expected = (
+        getattr(module, name)(**parameters).fit(container(X), y, WEIGHTS)
+        for module in (ours, theirs)
+    )
+    assert_allclose(scores(model, NEW), scores(expected, NEW), atol=1e-3)
+
+
+def test_each_pair_meets_the_optimality_conditions_of_a_sigmoid():
+    model = ours.SVC(kernel="sigmoid", gamma=1, decision_function_shape="ovo").fit(X, FOUR)
+    for k, (a, b) in enumerate(zip(*np.triu_indices(4, 1), strict=True)):
+        own = FOUR[model.support_]
+        u = np.zeros(len(X))
+        u[model.support_] = (own == 10 * a) * model.dual_coef_[b - 1]
+        u[model.support_] += (own == 10 * b) * model.dual_coef_[a]
+        signs = (10 * a == FOUR) * 1.0 - (10 * b == FOUR)
+        margins = signs * (np.tanh(X @ X.T) @ u + model.intercept_[k])
+        assert (margins[(signs != 0) & (abs(u) < 1)] > 1 - 1e-6).all()
+        assert (margins[u != 0] < 1 + 1e-6).all()
+
+
+@pytest.mark.parametrize("name", ON_KERNELS)
+def test_an_indefinite_matrix_is_fitted_with_a_warning(name):
+    y, distances = np.where(TWO == "yes", 1.0, -1.0), np.abs(X[:, None] - X).sum(axis=2)
+    for K in np.tanh(X @ X.T), -distances:
+        with pytest.warns(UserWarning, match="not positive semi-definite"):
+            model = getattr(ours, name)(kernel="precomputed").fit(K, y)
+        assert worst_violation(model, K, y) < 1e-5
+
+
+def test_searches_take_the_sigmoid():
+    model, folds, values = ours.SVC(kernel="sigmoid"), StratifiedKFold(3), [0.1, 1, 10, 100]
+    path = PathCV(model, values=values, cv=folds).fit(X, TWO)
+    grid = GridSearchCV(model, {"C": values}, cv=folds).fit(X, TWO)
+    assert_allclose(*(np.sort(s.cv_results_["mean_test_score"]) for s in (path, grid)))
+
+
+@every_task
+def test_rows_of_negative_weight_are_left_out_as_in_libsvm(name, y):
+    weights = np.where(np.arange(80) % 10, WEIGHTS, -1)
+    with pytest.warns(UserWarning, match="negative for 8 of the rows"):
+        model = getattr(ours, name)(gamma=0.3).fit(X, y, weights)
+    kept = weights > 0
+    expected = getattr(theirs, name)(gamma=0.3, tol=1e-8).fit(X[kept], y[kept], weights[kept])
+    assert_allclose(scores(model, NEW), scores(expected, NEW), atol=1e-3)
+    with pytest.raises(ValueError, match="negative"):
+        model.fit(X, y, -WEIGHTS)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "sigmoid"])
+def test_repeated_rows_give_one_model_in_any_storage(kernel):
+    rows = np.random.default_rng(0).poisson(0.3, size=(80, 4))
+    model, other = (
+        ours.SVC(kernel=kernel, gamma=0.5).fit(matrix, FOUR)
+        for matrix in (rows, sparse.csr_matrix(rows))
+    )
+    assert_array_equal(model.support_, other.support_)
+    assert_allclose(model.dual_coef_, other.dual_coef_.toarray(), atol=1e-12)
+
+
 @every_task
 def test_a_fit_cut_short_says_so(name, y):
-    rows = np.random.default_rng(1).normal(size=(1600, 2))
+    rows = np.random.default_rng(1).normal(size=(4800, 2))
     with pytest.warns(ConvergenceWarning):
-        model = getattr(ours, name)(C=100, max_iter=1).fit(rows, np.tile(y, 20))
+        model = getattr(ours, name)(C=100, max_iter=1).fit(rows, np.tile(y, 60))
     assert model.fit_status_ == np.max(model.n_iter_) == 1
 
 
@@ -222,7 +321,7 @@ def test_a_second_fit_leaves_nothing_of_the_first(name, y):
 @pytest.mark.parametrize(
     ("parameter", "value"),
     [
-        *(("C", 0), ("kernel", "sigmoid"), ("kernel", "gauss"), ("gamma", -1), ("gamma", "big")),
+        *(("C", 0), ("kernel", "gauss"), ("gamma", -1), ("gamma", "big")),
         *(("degree", 1.5), ("coef0", np.nan), ("shrinking", "no"), ("probability", "yes")),
         *(("tol", -1), ("cache_size", -1), ("class_weight", "equal"), ("max_iter", -2)),
         *(("decision_function_shape", None), ("break_ties", "no"), ("epsilon", -1)),

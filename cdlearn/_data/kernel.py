@@ -12,7 +12,8 @@ class Kernel:
     """k(x, y), by name or as a function of two matrices of rows.
 
     "rbf" is exp(-gamma * |x - y|_2^2), "laplacian" is exp(-gamma * |x - y|_1), "poly" is
-    (gamma * <x, y> + coef0)^degree and "linear" is <x, y>. Under "precomputed", X is K.
+    (gamma * <x, y> + coef0)^degree, "sigmoid" is tanh(gamma * <x, y> + coef0) and "linear" is
+    <x, y>. Under "precomputed", X is K.
     """
 
     function: str | Callable[[Any, Any], Any]
@@ -23,6 +24,10 @@ class Kernel:
     @property
     def is_precomputed(self) -> bool:
         return self.function == "precomputed"
+
+    @property
+    def is_of_distance(self) -> bool:
+        return self.function in ("rbf", "laplacian")
 
     @property
     def is_users(self) -> bool:

@@ -60,7 +60,7 @@ class KernelDesign:
 
     @cached_property
     def squared_norms(self) -> Floats:
-        """The diagonal of K."""
+        """The diagonal of K; or for an indefinite formula, that of a kernel which bounds it."""
         return self.matrix.diagonal[self.ids]
 
     @cached_property
@@ -204,7 +204,7 @@ def _every(X: Any) -> Indices:
 
 
 def _points(kernel: Kernel, X: Any, training_rows: Any, n_threads: int) -> Points:
-    centre = centre_of(training_rows) if kernel.function in ("rbf", "laplacian") else None
+    centre = centre_of(training_rows) if kernel.is_of_distance else None
     return Points(X, centre, kernel.function == "laplacian", n_threads)
 
 

@@ -67,19 +67,22 @@ class FormulaMatrix(KernelMatrix):
     def __init__(self, kernel: Kernel, left: Points, right: Points) -> None:
         if kernel.function == "linear":
             kernel = replace(kernel, function="poly", gamma=1.0, degree=1, coef0=0.0)
+        elif kernel.function == "sigmoid":
+            kernel = replace(kernel, degree=1)
         self.kernel, self._left, self._right = kernel, left, right
         self._size = float(np.maximum(left.sizes.max(), right.sizes.max()))
         if not self._size < np.finfo(np.float64).max / 8:
             raise ValueError("X has values so large that their squares overflow. Rescale it.")
         self.diagonal = np.ones(len(left.sizes))
-        if kernel.function == "poly":
-            base = kernel.gamma * self._size + kernel.coef0
+        if not kernel.is_of_distance:
+            # With a negative coef0, or under tanh, these still bound the entries and their errors.
+            base = kernel.gamma * self._size + abs(kernel.coef0)
             if base > 1 and kernel.degree * math.log(base) > math.log(LARGEST):
                 raise ValueError(
                     f"The kernel overflows: gamma * <x, x> + coef0 reaches {base:.3g}, and the "
                     f"degree is {kernel.degree}. Rescale X, or lower gamma or degree."
                 )
-            self.diagonal = (kernel.gamma * left.sizes + kernel.coef0) ** kernel.degree
+            self.diagonal = (kernel.gamma * left.sizes + abs(kernel.coef0)) ** kernel.degree
 
     @cached_property
     def _fits_float32(self) -> bool:
@@ -93,7 +96,7 @@ class FormulaMatrix(KernelMatrix):
 
     def constant(self, rough: bool) -> float:
         """What tiles leave out of K. Near one, float32 would hold few digits of what varies."""
-        is_flat = self.kernel.function != "poly" and 4 * self.kernel.gamma * self._size < 1
+        is_flat = self.kernel.is_of_distance and 4 * self.kernel.gamma * self._size < 1
         return float(is_flat and self.is_single(rough))
 
     def entry_cost(self, rough: bool) -> float:
@@ -109,7 +112,7 @@ class FormulaMatrix(KernelMatrix):
         # Where values repeat, a sum's roundings can all have one sign. Each is at most half an
         # epsilon of a partial sum, which is on average half of the total.
         error = (2 + self._n_roundings(is_single) / 4) * epsilon
-        if self.kernel.function == "poly":
+        if not self.kernel.is_of_distance:
             return error * (1 + self.kernel.degree)
         exponent = 2 * self.kernel.gamma * self._size
         height = 2 * exponent if self.constant(rough) else 1.0

@@ -20,11 +20,12 @@ from .._base.pairs import PairwiseClassifier, class_pairs, pairs_by_class
 from .._data.dataset import Dataset
 from .._data.kernel import Kernel
 from .._data.kernel_design import DualBlock
+from .._input.encoding import encoding_of
 from .._input.parameters import check_option, check_real
 from .._input.threads import count_threads
 from .._solvers.kernel.decomposition import solve_by_decomposition
 from .._solvers.kernel.small_pairs import solve_small_pairs
-from .._solvers.kernel.svm_problem import KernelDual
+from .._solvers.kernel.svm_problem import IndefiniteDual, KernelDual
 from .._solvers.kernel.sweeps import sweep_svm
 from .._solvers.monitor import Solution
 from .._solvers.pool import side_by_side
@@ -47,8 +48,6 @@ SOLVERS = {"auto": solve_automatically, "primal_dual": solve_with_coupling}
 # Beyond this C |x|**2, the rounding of dual_coef_ @ X exceeds any margin. Newton's method
 # keeps the coefficients apart from that sum, and goes further.
 HARDEST_MARGIN, HARDEST_FOR_NEWTON = 1e28, 1e60
-# Up to this many rows, a linear pair of classes is quicker on its Gram matrix.
-MOST_LINEAR_ROWS = 512
 
 
 # Takes the data, the rows' targets and sides, the model's row in `dual_coef_`, the settings, and
@@ -64,6 +63,8 @@ class SupportVectorModel(KernelModel):
         "primal_dual": PRIMAL_DUAL_OPTIONS,
     }
     _is_dual = True
+    # `SVC` and `SVR` may set it, for a kernel that is not positive semi-definite.
+    _takes_indefinite = False
 
     C: float
     loss: str
@@ -135,7 +136,7 @@ class SupportVectorModel(KernelModel):
         rows = self._kernel_rows(data)
         # The two sides of a tube share their rows.
         rows = rows if samples is None else rows.take(samples[: len(rows)])
-        problem = KernelDual(rows, *terms)
+        problem = (IndefiniteDual if self._takes_indefinite else KernelDual)(rows, *terms)
         solve = solve_by_decomposition if settings.is_automatic else sweep_svm
         return solve(problem, problem.start(guess), settings)
 
@@ -282,12 +283,13 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
             return
         if self._has_kernel:
             rows = self._kernel_rows(data)
-        elif data.kind.has_matrix_products and 2 * max(map(len, members)) <= MOST_LINEAR_ROWS:
+        elif encoding_of(self) is None:
             n_threads = count_threads(self.n_jobs, data.n_samples**2)
             rows = replace(data.kernel_rows(Kernel("linear", 1.0, 1, 0.0)), n_threads=n_threads)
         else:
             return
-        pairs = solve_small_pairs(rows, members, self._costs(data), settings)
+        costs, is_convex = self._costs(data), not self._takes_indefinite
+        pairs = solve_small_pairs(rows, members, costs, settings, is_convex)
         for earlier, later, samples, solution in pairs:
             if settings.observer is not None:
                 settings.observer(solution.n_epochs, solution.certificate, None, True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._types import EPSILON, SINGLE_ROUNDING, Floats
 from .parameters import check_integer, check_option, check_real, refuse_unused
 
 KERNELS = ("linear", "rbf", "poly", "laplacian", "precomputed")
-WITH_GAMMA = ("rbf", "poly", "laplacian")
+WITH_GAMMA = ("rbf", "poly", "laplacian", "sigmoid")
 # A kernel of the user's is factorised on so many rows.
 SAMPLE_ROWS = 1000
 # The most by which K[i, j] and K[j, i] may differ, as a share of the diagonal. Distances from inner
@@ -26,11 +27,15 @@ ASYMMETRY = 1e-4
 
 def check_kernel_parameters(estimator: Any) -> None:
     """Check `kernel`, `gamma`, `degree` and `coef0`, as far as that needs no data."""
+    if _takes_indefinite(estimator):
+        # Only a drop-in class asks for that, and it has checked them.
+        return
     function, gamma = estimator.kernel, estimator.gamma
     if isinstance(function, str) and function == "sigmoid":
         raise ValueError(
             "kernel='sigmoid' is not positive semi-definite, so the problem is not convex and "
-            "no fit can be certified. Use kernel='rbf', which behaves much like it."
+            "no fit can be certified. Use kernel='rbf', which behaves much like it, or the SVC "
+            "and SVR of cdlearn.svm, which look for a local optimum."
         )
     if not callable(function):
         check_option(function, "kernel", KERNELS)
@@ -64,10 +69,15 @@ def read_kernel(estimator: Any, data: Dataset) -> Kernel:
     if function not in WITH_GAMMA:
         kernel = Kernel(function)
         if kernel.is_users:
-            data.kernel_cache.prepared("check", kernel, lambda: _check(data.kernel_rows(kernel)))
+            check = partial(_check, data.kernel_rows(kernel), _takes_indefinite(estimator))
+            data.kernel_cache.prepared("check", kernel, check)
         return kernel
     gamma = _gamma(estimator.gamma, data)
     return Kernel(function, gamma, int(estimator.degree), float(estimator.coef0))
+
+
+def _takes_indefinite(estimator: Any) -> bool:
+    return getattr(estimator, "_takes_indefinite", False)
 
 
 def _gamma(gamma: Any, data: Dataset) -> float:
@@ -80,7 +90,7 @@ def _gamma(gamma: Any, data: Dataset) -> float:
     return 1 / data.n_features if gamma == "auto" else float(gamma)
 
 
-def _check(K: KernelDesign) -> None:
+def _check(K: KernelDesign, may_be_indefinite: bool) -> None:
     """Refuse what is no kernel. A proof would cost more than the fit, so solvers watch too."""
     sample = K.take(np.linspace(0, len(K) - 1, min(len(K), SAMPLE_ROWS)).astype(np.intp))
     gram = sample.gram()
@@ -94,6 +104,8 @@ def _check(K: KernelDesign) -> None:
             f"differ by {asymmetry:.3g}. Its rows and columns must be the "
             "training rows, in the same order. If they are, use (K + K.T) / 2."
         )
+    if may_be_indefinite:
+        return
     if excess > slack or K.squared_norms.min() < -slack:
         raise NotSemidefiniteError
     if not _is_semidefinite(gram, SINGLE_ROUNDING * K.largest):

@@ -454,7 +454,7 @@ class Search:
 
 def _unfitted(model: Any) -> Any:
     """A clone, with what a drop-in has told its native estimator beside the parameters."""
-    told = vars(model).keys() & {"_drop_in", "_gradient_tol", "_least_rounds"}
+    told = vars(model).keys() & {"_drop_in", "_gradient_tol", "_least_rounds", "_takes_indefinite"}
     return stand_in(clone(model), **{name: getattr(model, name) for name in told})
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from copy import copy
 from typing import Any
 
@@ -19,9 +20,10 @@ from .._base.drop_in import DropIn
 from .._base.offsets import stand_in
 from .._base.saving import SavedEstimator
 from .._caching import cached_property
+from .._data.kernel import NotSemidefiniteError
 from .._input.feature_names import SKLEARN_FEATURES, copy_features
 from .._input.gate import read_sample_weight, read_test_data, read_training_data
-from .._input.kernels import WITH_GAMMA, read_kernel
+from .._input.kernels import KERNELS, WITH_GAMMA, read_kernel
 from .._input.parameters import check_flag, check_integer, check_option, check_real
 from .._types import Data, Floats, Indices
 
@@ -37,20 +39,29 @@ PARAMETERS = {
         "The cost of the loss. A smaller one regularises more. Infinity is a hard margin.",
     ),
     "kernel": (
-        '{"rbf", "linear", "poly", "laplacian", "precomputed"} or callable',
-        'It must be positive semi-definite, which scikit-learn\'s "sigmoid" is not.',
+        '{"rbf", "linear", "poly", "sigmoid", "laplacian", "precomputed"} or callable',
+        'If it is not positive semi-definite, as "sigmoid" is not, the fit ends at one of the\n'
+        "    points that meet the optimality conditions.",
     ),
     "degree": ("int", 'The power of "poly". Other kernels ignore it.'),
     "gamma": (
         '{"scale", "auto"} or float',
         '"scale" is ``1 / (n_features * X.var())``, and "auto" is ``1 / n_features``.',
     ),
-    "coef0": ("float", 'The constant in "poly", not negative. Other kernels ignore it.'),
+    "coef0": ("float", 'The constant in "poly" and "sigmoid". Other kernels ignore it.'),
     "shrinking": ("bool", NO_EFFECT),
-    "tol": ("float", "The objective is proved within ``tol / 1000`` of optimal, relatively."),
+    "tol": (
+        "float",
+        "The objective is proved within ``tol / 1000`` of optimal, relatively. If the kernel is\n"
+        "    not semi-definite, that bounds only the violation of the optimality conditions.",
+    ),
     "cache_size": ("float", "The cache budget, in MiB."),
     "max_iter": ("int", "The most epochs, each of which is many of LIBSVM's steps. -1 is 100,000."),
 }
+INDEFINITE = (
+    "The kernel matrix is not positive semi-definite, so {} has found a model that meets the "
+    "optimality conditions, but others may meet them too. If it holds distances, pass similarities."
+)
 
 
 class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
@@ -74,13 +85,23 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
 
     def _configured(self, native: Any) -> Any:
         vars(native).update(self._solver_parameters() | self._kernel_parameters())
+        if self._has_indefinite_formula:
+            native._takes_indefinite = True
         return native
 
+    @property
+    def _has_indefinite_formula(self) -> bool:
+        return self.kernel == "sigmoid" or (self.kernel == "poly" and self.coef0 < 0)
+
     def _needs_own_fits(self, sample_weight: Data) -> bool:
-        """Weights count in the native estimators' "scale" and "balanced", and not in these."""
+        """Weights count in the native estimators' "scale" and "balanced", and not in these.
+
+        Where the problem is not convex, a warm start would lead to another model.
+        """
         is_scaled = self.kernel in WITH_GAMMA and self.gamma == "scale"
         is_balanced = isinstance(vars(self).get("class_weight"), str)
-        return sample_weight is not None and (is_scaled or is_balanced)
+        is_weighed_otherwise = sample_weight is not None and (is_scaled or is_balanced)
+        return is_weighed_otherwise or self._has_indefinite_formula
 
     def _fit_native(self, native: Any, X: Data, y: Data, sample_weight: Data) -> None:
         self._configured(native)
@@ -93,7 +114,12 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
                 stand_in(native, _drop_in=self), X, y, None, by_columns=False
             )
             native.gamma = read_kernel(native, unweighted).gamma
-        self._fit_as_self(native, X, y, sample_weight)
+        try:
+            self._fit_as_self(native, X, y, sample_weight)
+        except NotSemidefiniteError:
+            native._takes_indefinite = True
+            self._fit_as_self(native, X, y, sample_weight)
+            warnings.warn(INDEFINITE.format(type(self).__name__), stacklevel=3)
         if math.inf == self.C and _reaches_its_cost(native, sample_weight):
             raise ValueError(
                 "C=inf asks for a model with no loss on any row, and this kernel has none with "
@@ -120,9 +146,11 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         check_integer(self.degree, "degree", 0)
         check_real(self.coef0, "coef0", -math.inf)
         used = ["kernel"]
-        if isinstance(self.kernel, str):
+        if not callable(self.kernel):
+            check_option(self.kernel, "kernel", (*KERNELS, "sigmoid"))
             used += ["gamma"] * (self.kernel in WITH_GAMMA)
-            used += ["degree", "coef0"] * (self.kernel == "poly")
+            used += ["coef0"] * (self.kernel in ("poly", "sigmoid"))
+            used += ["degree"] * (self.kernel == "poly")
         return {name: getattr(self, name) for name in used}
 
     def _copy_model(self, native: Any, X: Data, order: Indices, dual_coef: Floats) -> None:
@@ -192,6 +220,21 @@ class LibsvmAdapter(DropIn, AutoRequestMixin, SavedEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+def without_negatives(sample_weight: Data) -> Data:
+    """LIBSVM leaves out a row of negative weight. Any other fault is left for the gate to name."""
+    weights = np.asarray(sample_weight)
+    if weights.dtype.kind not in "if" or not np.isfinite(weights).all():
+        return sample_weight
+    if not weights.min(initial=0) < 0 < weights.max(initial=0):
+        return sample_weight
+    warnings.warn(
+        f"sample_weight is negative for {np.count_nonzero(weights < 0)} of the rows. They are left "
+        "out, as in LIBSVM. Give them a weight of zero to do that without a warning.",
+        stacklevel=3,
+    )
+    return np.maximum(sample_weight, 0)
 
 
 def _holds_objects(X: Data) -> bool:

@@ -23,7 +23,7 @@ from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option
 from .._input.per_row import plain_labels
 from .._types import Data, Floats, Indices, Self
-from ._libsvm import PARAMETERS, LibsvmAdapter
+from ._libsvm import PARAMETERS, LibsvmAdapter, without_negatives
 
 CALIBRATION_FOLDS = 5
 
@@ -99,7 +99,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
             If the kernel is precomputed, its matrix between the training rows.
         y : array-like of shape (n_samples,)
         sample_weight : array-like of shape (n_samples,), default=None
-            A factor on each row's C.
+            A factor on each row's C. A negative one counts as zero, with a warning.
 
         Returns
         -------
@@ -112,6 +112,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         if y is None:
             raise ValueError("SVC requires y to be passed, but the target y is None.")
         classes, labels = read_labels(y)
+        sample_weight = without_negatives(sample_weight)
         factors, calibrated = _class_factors(self.class_weight, classes, labels), None
         if self._has_probability():
             calibrated = self._calibration(labels, factors).fit(X, labels, sample_weight)

@@ -14,7 +14,7 @@ from .._base.bases import RegressorMixin
 from .._base.fields import with_fields
 from .._input.gate import refuse_dask
 from .._types import Data, Floats, Self
-from ._libsvm import PARAMETERS, LibsvmAdapter
+from ._libsvm import PARAMETERS, LibsvmAdapter, without_negatives
 
 
 @public(**PARAMETERS, epsilon=("float", "Residuals up to this size cost nothing."))
@@ -71,7 +71,7 @@ class SVR(RegressorMixin, LibsvmAdapter):
             If the kernel is precomputed, its matrix between the training rows.
         y : array-like of shape (n_samples,)
         sample_weight : array-like of shape (n_samples,), default=None
-            A factor on each row's C.
+            A factor on each row's C. A negative one counts as zero, with a warning.
 
         Returns
         -------
@@ -79,7 +79,7 @@ class SVR(RegressorMixin, LibsvmAdapter):
         """
         refuse_dask(X, y, sample_weight)
         native = DualCDSVR(epsilon=self.epsilon)
-        self._fit_native(native, X, single_target(y), sample_weight)
+        self._fit_native(native, X, single_target(y), without_negatives(sample_weight))
         support = native.support_
         self._copy_model(native, X, np.arange(len(support)), native.dual_coef_[None, support])
         self.n_support_ = np.array([len(support)], np.int32)

@@ -119,7 +119,7 @@ def test_a_fit_cut_short_is_no_worse_than_the_empty_model(solver, max_iter):
 
 def test_methods_name_what_ran():
     small, text = labelled(60, 5), labelled(300, 2000, 0.01)
-    assert DualCDSVM().fit(*small).methods_ == ("gram", "newton")
+    assert DualCDSVM().fit(*small).methods_ == ("gram", "greedy", "newton")
     assert DualCDSVM(0.1, solver="plain").fit(*small).methods_ == ("plain",)
     assert "newton" not in DualCDSVM().fit(sparse.csr_matrix(text[0]), text[1]).methods_
     no_room = DualCDSVM(solver_options={"cache_size": 1e-4}).fit(*load_wine(return_X_y=True))

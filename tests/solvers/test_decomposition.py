@@ -117,7 +117,9 @@ def test_one_huge_row_does_not_hide_the_gap_of_the_others(blocks):
 def test_the_short_way_for_a_pair_has_the_same_certificate(n, C):
     problem, K = state(*waves(n), C, 1.0)
     members = [np.flatnonzero(problem.sides == side) for side in (-1, 1)]
-    [(*_, samples, solution)] = solve_small_pairs(problem.design, members, problem.costs, SETTINGS)
+    [(*_, samples, solution)] = solve_small_pairs(
+        problem.design, members, problem.costs, SETTINGS, True
+    )
     solution = replace(solution, x=np.bincount(samples, solution.x, n))
     point = replace(problem.examine(solution.x), intercept=solution.intercept)
     assert_certified(problem, K, solution, point)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cython cimport floating
 from cython.parallel cimport prange
-from libc.math cimport fabs
+from libc.math cimport copysign, fabs
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
@@ -124,14 +124,15 @@ cdef class Operand:
     cdef const double[::1] sizes, limits
     cdef readonly bint is_single
     cdef readonly double constant
-    cdef bint is_l1, is_polynomial, is_looked_up
+    cdef bint is_l1, is_of_distance, is_sigmoid, is_looked_up
     cdef double gamma, coef0
     cdef Py_ssize_t degree, item_bytes, longest
 
     def __init__(self, kernel, Vectors vectors, Vectors given, sizes, limits, Py_ssize_t longest,
                  bint is_single, double constant):
         self.vectors, self.given, self.sizes, self.limits = vectors, given, sizes, limits
-        self.is_l1, self.is_polynomial = kernel.function == "laplacian", kernel.function == "poly"
+        self.is_l1, self.is_sigmoid = kernel.function == "laplacian", kernel.function == "sigmoid"
+        self.is_of_distance = kernel.is_of_distance
         self.gamma, self.coef0, self.degree = kernel.gamma, kernel.coef0, kernel.degree
         self.is_single, self.constant, self.longest = is_single, constant, longest
         self.item_bytes = 4 if is_single else 8
@@ -344,9 +345,14 @@ cdef class Band:
                              min(SPAN, self.depth - at), strip + at * width * size,
                              own.tile, width)
             at += SPAN
-        if self.left.is_polynomial:
+        if not self.left.is_of_distance:
             simd_power(is_single, own.tile, height * width, self.left.gamma, self.left.coef0,
                        self.left.degree)
+            for i in range(height if self.left.is_sigmoid else 0):
+                if is_single:
+                    _tanh(<float*>own.tile + i * width, width)
+                else:
+                    _tanh(<double*>own.tile + i * width, width)
             return
         if simd_distances(is_single, own.tile, height, width, own.sizes, own.limits,
                           &self.measures[0, first * size], &self.measures[1, first * size], flags):
@@ -394,6 +400,19 @@ cdef inline void _convert(Vectors A, Py_ssize_t i, bint is_single, void* out) no
     else:
         simd_convert(is_single, A.any_values + A.start[i] * A.value_size, A.value_type, 0,
                      A.position_shift, out, A.length)
+
+
+cdef inline void _tanh(floating* row, Py_ssize_t width) noexcept nogil:
+    """tanh(|z|) is -e / (2 + e), for e = expm1(-2 |z|)."""
+    cdef floating decays[WIDE]
+    cdef floating size, two = 2
+    cdef Py_ssize_t k
+    for k in range(width):
+        decays[k] = fabs(row[k])
+    simd_decay(floating is float, decays, width, 2, 1)
+    for k in range(width):
+        size = decays[k] / (two + decays[k])
+        row[k] = copysign(size, row[k])
 
 
 cdef inline double _total(const double* lanes) noexcept nogil:

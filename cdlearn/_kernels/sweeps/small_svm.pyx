@@ -1,19 +1,23 @@
-"""Small SVMs of one class against each of several others, solved and certified without Python.
+"""The dual of an SVM with an intercept, on a stored kernel matrix, without Python.
 
-The problem and its certificate are those of `kernel/svm_problem.py`, for the hinge loss with an
-intercept. The first class is the negative one.
+`Solver.descend` improves any such dual. `Pairs` solves and certifies the hinge loss for many pairs
+of classes, with the certificates of `kernel/svm_problem.py`.
+
+Each round takes greedy steps on a working set: the free coordinates, and the worst violators at a
+bound. Those steps crawl if K is badly conditioned, as a linear kernel's is. So whenever they have
+cost as much as Newton's method on the free coordinates would, that takes a turn.
 """
 
 import numpy as np
 
 cimport cython
 from cython.parallel cimport prange, threadid
-from libc.math cimport NAN, fabs
-from libc.stdlib cimport qsort
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, NAN, fabs
+from libc.string cimport memcpy, memset
 
-from ..certificate cimport Certificate
-from ..simd cimport plain_axpy
+from ..certificate cimport Certificate, error_of, gain_of
+from ..linalg.cholesky cimport Cholesky
+from ..simd cimport plain_axpy, plain_dot
 from ..stopping cimport allowed_by
 from ..work cimport check_interrupt, team_size
 from .greedy cimport Quadratic, step_by_pairs
@@ -21,139 +25,421 @@ from .greedy cimport Quadratic, step_by_pairs
 from ... import _types
 
 cdef double ROUNDING = _types.ROUNDING, SMALLEST = 1 / _types.LARGEST
+# A rounding floor of this share of the objective hides no model worth having.
+cdef double FAINT = _types.NEGLIGIBLE / _types.VISIBLE
+# A round cuts the worst violation in its working set to this share.
+cdef double REDUCTION = 0.1
+# Newton's step goes on to a bound that it misses by only this share of its length.
+cdef double OVERSHOOT = 1e-9
+# Nanoseconds for a coordinate in a greedy step, and for a product in a factor or a solve.
+cdef double GREEDY_ENTRY = 2, FACTOR_ENTRY = 0.3
 
 cdef enum:
-    # A try may take so many greedy steps for each row, and this many in any case.
-    STEPS_PER_ROW = 10
-    LEAST_STEPS = 640
-    # The vectors that a pair needs beside its Gram matrix.
-    N_VECTORS = 7
-    # The entries of Gram matrices that a thread takes on between two looks at Ctrl-C.
+    # The fewest violators that join a working set, of those that want to rise and to fall.
+    LEAST_NEW = 12
+    # A run is given up after so many nanoseconds for each entry of K, and for this many more.
+    TIME_PER_ENTRY = 50
+    SPARE_ENTRIES = 1 << 16
+    # The entries that a thread takes on between two looks at Ctrl-C.
     WAVE = 1 << 20
+    MOST_THREADS = 256
 
 
-cdef struct Kink:
-    double place, cost
+cdef struct Blocks:
+    # K among the first coordinates, from them to the second ones, and among those. The rows of
+    # `first` and of `cross` are `stride` apart.
+    Py_ssize_t n_first, n_second, stride
+    const double* first
+    const double* cross
+    const double* second
 
 
-cdef int _compare(const void* first, const void* second) noexcept nogil:
-    cdef double a = (<const Kink*>first).place, b = (<const Kink*>second).place
-    return (a > b) - (a < b)
+cdef double _kth_largest(double* values, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
+    """Hoare's selection, which reorders the values."""
+    cdef Py_ssize_t low = 0, high = n - 1, i, j
+    cdef double pivot
+    while low < high:
+        pivot, i, j = values[k], low, high
+        while i <= j:
+            while values[i] > pivot:
+                i += 1
+            while values[j] < pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < k else low, j if k < i else high
+    return values[k]
 
 
-cdef double _best_intercept(Quadratic q, double positive) noexcept nogil:
-    """A weighted quantile of the residuals: the middle of the interval, if one is best."""
-    cdef Kink* kinks = <Kink*>q.scratch
-    cdef Py_ssize_t k, first = -1
-    cdef double total = 0
-    for k in range(q.n):
-        kinks[k] = Kink(q.residuals[k], q.upper[k] - q.lower[k])
-    qsort(kinks, q.n, sizeof(Kink), _compare)
-    for k in range(q.n):
-        total += kinks[k].cost
-        if first < 0 and total >= positive * (1 - 1e-13):
-            first = k
-        if total >= positive * (1 + 1e-13):
-            break
-    return (kinks[first if first >= 0 else k].place + kinks[k].place) / 2
+cdef inline bint _is_free(Quadratic q, Py_ssize_t k) noexcept nogil:
+    return q.lower[k] < q.u[k] < q.upper[k]
 
 
-cdef Certificate _certify(Quadratic q, const double* signs, double entry_error,
-                          double* intercept) noexcept nogil:
-    """It renews the residuals, and writes the best intercept. A negative curvature gives no gap."""
-    cdef double positive = 0, negative = 0, total = 0, size = 0, square = 0, loss = 0
-    cdef double gap = 0, floor = 0, depth, cost
-    cdef Py_ssize_t k
-    memcpy(q.residuals, signs, q.n * sizeof(double))
-    for k in range(q.n):
-        if q.u[k] != 0:
-            plain_axpy(q.gram + k * q.n, -q.u[k], q.residuals, q.n)
-        positive, negative = positive + q.upper[k], negative - q.lower[k]
-        total, size = total + q.u[k], size + fabs(q.u[k])
-    intercept[0] = _best_intercept(q, positive)
-    cdef double noise = entry_error * size + ROUNDING * (1 + fabs(intercept[0]))
-    for k in range(q.n):
-        depth, cost = signs[k] * (q.residuals[k] - intercept[0]), q.upper[k] - q.lower[k]
-        square += q.u[k] * (signs[k] - q.residuals[k])
-        loss += cost * max(depth, 0)
-        gap += (cost * (depth > 0) - fabs(q.u[k])) * depth
-        floor += fabs(q.u[k]) * noise + cost * min(max(depth + noise, 0), noise)
-    gap = gap + fabs(intercept[0] * total) if square >= 0 else NAN
-    cdef double baseline = (1 - ROUNDING) * 2 * min(positive, negative)
-    return Certificate(square / 2 + loss, gap, floor, NAN, baseline, NAN)
+cdef inline void _snap(Quadratic q, Py_ssize_t k, double largest) noexcept nogil:
+    """Put a coordinate on a bound that only rounding keeps it from, or it would pass for free."""
+    cdef double reach = ROUNDING * min(q.upper[k] - q.lower[k], largest)
+    if q.u[k] - q.lower[k] <= reach:
+        q.u[k] = q.lower[k]
+    elif q.upper[k] - q.u[k] <= reach:
+        q.u[k] = q.upper[k]
+
+
+@cython.final
+cdef class Solver:
+    """One thread's memory, for up to `size` coordinates."""
+
+    cdef Blocks K
+    # All the coordinates, and the working set, which alone has a Gram matrix.
+    cdef Quadratic whole, part
+    cdef double[:, ::1] vectors, box, gram
+    cdef double[::1] change, direction, response
+    cdef Py_ssize_t[::1] chosen, moved
+    cdef Cholesky factor
+    # The largest residual of a coordinate that can rise, and the least of one that can fall.
+    cdef double highest, lowest
+    # The largest size on the diagonal of K.
+    cdef double scale, time_left
+    cdef readonly bint has_used_newton
+
+    def __init__(self, Py_ssize_t size):
+        cdef double[:, ::1] v = np.empty((7, size)), box = np.empty((4, size))
+        self.vectors, self.box = v, box
+        self.change, self.direction, self.response = np.empty((3, size))
+        self.chosen, self.moved = np.empty((2, size), np.intp)
+        self.gram, self.factor = np.empty((size, size)), Cholesky(size)
+        self.whole = Quadratic(0, NULL, &box[0, 0], &box[1, 0], &v[0, 0], &v[1, 0], &v[4, 0])
+        self.part = Quadratic(0, &self.gram[0, 0], &box[2, 0], &box[3, 0], &v[2, 0], &v[3, 0],
+                              &v[4, 0])
+
+    def descend(self, const double[:, ::1] gram, const double[::1] lower, const double[::1] upper,
+                double[::1] u, double[::1] residuals, double enough) -> bool:
+        """As `greedy.descend_by_pairs`. Return whether it finished in the time that it allows."""
+        cdef Py_ssize_t n = u.shape[0]
+        cdef bint is_solved
+        self.box[0, :n], self.box[1, :n] = lower, upper
+        self.vectors[0, :n], self.vectors[1, :n] = u, residuals
+        self.start(Blocks(n, 0, n, &gram[0, 0], &gram[0, 0], NULL))
+        with nogil:
+            is_solved = self.run(enough)
+        u[:], residuals[:] = self.vectors[0, :n], self.vectors[1, :n]
+        return is_solved
+
+    cdef void start(self, Blocks K) noexcept nogil:
+        """Once the box, u and the residuals are in place."""
+        cdef Py_ssize_t k, n = K.n_first + K.n_second
+        self.K, self.whole.n, self.scale, self.has_used_newton = K, n, 0, False
+        for k in range(K.n_first):
+            self.scale = max(self.scale, fabs(K.first[k * (K.stride + 1)]))
+        for k in range(K.n_second):
+            self.scale = max(self.scale, fabs(K.second[k * (K.n_second + 1)]))
+        self.time_left = <double>TIME_PER_ENTRY * (min(n * n, <Py_ssize_t>WAVE) + SPARE_ENTRIES)
+        self._find_extremes()
+
+    cdef bint run(self, double enough) noexcept nogil:
+        """Until no violation is above `enough` or above rounding. False if time ran out first."""
+        cdef double goal, noise
+        while self.time_left > 0:
+            noise = self.noise()
+            # On an indefinite K and with no upper bounds, u may overflow.
+            if not enough + noise < INFINITY:
+                break
+            goal = max(enough, noise)
+            if self.highest - self.lowest <= goal:
+                return True
+            self._advance(max(REDUCTION * (self.highest - self.lowest), goal / 2))
+        return False
+
+    cdef double noise(self) noexcept nogil:
+        """The rounding of a residual. K counts as exact, so the storage of X plays no part."""
+        cdef double size = 0
+        cdef Py_ssize_t k
+        for k in range(self.whole.n):
+            size += fabs(self.whole.u[k])
+        return ROUNDING * (self.scale * size + fabs(self.highest) + fabs(self.lowest))
+
+    cdef void _find_extremes(self) noexcept nogil:
+        cdef Quadratic q = self.whole
+        cdef double highest = -INFINITY, lowest = INFINITY
+        cdef Py_ssize_t k
+        for k in range(q.n):
+            highest = max(highest, q.residuals[k] if q.u[k] < q.upper[k] else -INFINITY)
+            lowest = min(lowest, q.residuals[k] if q.u[k] > q.lower[k] else INFINITY)
+        self.highest, self.lowest = highest, lowest
+
+    cdef void subtract_products(self, const double* x) noexcept nogil:
+        """residuals -= K @ x, and find their new extremes."""
+        cdef Blocks K = self.K
+        cdef Quadratic q = self.whole
+        cdef Py_ssize_t i, k, own = K.n_first, other = K.n_second, n_moved = 0
+        cdef double total
+        for k in range(other):
+            if x[own + k] != 0:
+                plain_axpy(K.second + k * K.n_second, -x[own + k], q.residuals + own,
+                           other)
+                self.moved[n_moved] = k
+                n_moved += 1
+        for i in range(own):
+            if x[i] != 0:
+                plain_axpy(K.first + i * K.stride, -x[i], q.residuals, own)
+                plain_axpy(K.cross + i * K.stride, -x[i], q.residuals + own, other)
+            if 8 * n_moved > other:
+                total = plain_dot(K.cross + i * K.stride, x + own, other)
+            else:
+                total = 0
+                for k in range(n_moved):
+                    total += K.cross[i * K.stride + self.moved[k]] * x[own + self.moved[k]]
+            q.residuals[i] -= total
+        self._find_extremes()
+        self.time_left -= q.n * (2 * FACTOR_ENTRY * n_moved + 5 * GREEDY_ENTRY)
+
+    cdef void _advance(self, double enough) noexcept nogil:
+        """Minimise over one working set, until no violation in it is above `enough`."""
+        cdef Py_ssize_t k, n_steps, n_free
+        cdef double spent = 0, cost, largest = 0
+        self._choose()
+        self._gather()
+        cdef Quadratic q = self.part
+        while self.time_left > 0 and q.n:
+            n_steps = step_by_pairs(q, enough, q.n, ROUNDING * self.scale + SMALLEST)
+            self.time_left -= GREEDY_ENTRY * q.n * (n_steps + q.n)
+            if n_steps < q.n:
+                break
+            spent, n_free = spent + GREEDY_ENTRY * q.n * n_steps, 0
+            for k in range(q.n):
+                self.moved[n_free] = k
+                n_free += _is_free(q, k)
+            cost = FACTOR_ENTRY * n_free * n_free * (n_free / 6. + 10)
+            if cost < min(spent, self.time_left):
+                self.time_left, spent, self.has_used_newton = self.time_left - cost, 0, True
+                self._newton(&self.moved[0], n_free)
+        memset(&self.change[0], 0, self.whole.n * sizeof(double))
+        for k in range(q.n):
+            largest = max(largest, fabs(q.u[k]))
+        for k in range(q.n):
+            _snap(q, k, largest)
+            self.change[self.chosen[k]] = q.u[k] - self.whole.u[self.chosen[k]]
+            self.whole.u[self.chosen[k]] = q.u[k]
+        self.subtract_products(&self.change[0])
+
+    cdef void _choose(self) noexcept nogil:
+        """Fill `chosen`, in rising order."""
+        cdef Quadratic q = self.whole
+        cdef Py_ssize_t k, side, n_free = 0, n_new
+        cdef Py_ssize_t counts[2]
+        cdef double least[2]
+        cdef double* pulls = &self.change[0]
+        counts[0] = counts[1] = 0
+        for k in range(q.n):
+            # Side 0 has those at their lower bound, which can only rise.
+            side = q.u[k] != q.lower[k]
+            pulls[k] = self.highest - q.residuals[k] if side else q.residuals[k] - self.lowest
+            if _is_free(q, k):
+                n_free += 1
+            elif pulls[k] > 0:
+                q.scratch[side * q.n + counts[side]] = pulls[k]
+                counts[side] += 1
+        n_new = max(<Py_ssize_t>LEAST_NEW, n_free // 2, q.n // 32)
+        for side in range(2):
+            least[side] = 0
+            if counts[side] > n_new:
+                least[side] = _kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
+            # The room that is left for those tied with the least.
+            counts[side] = n_new if least[side] else 0
+            for k in range(n_new if least[side] else 0):
+                counts[side] -= q.scratch[side * q.n + k] > least[side]
+        self.part.n = 0
+        for k in range(q.n):
+            side, self.chosen[self.part.n] = q.u[k] != q.lower[k], k
+            if _is_free(q, k) or pulls[k] > least[side]:
+                self.part.n += 1
+            elif pulls[k] == least[side] and counts[side] > 0:
+                self.part.n, counts[side] = self.part.n + 1, counts[side] - 1
+
+    cdef void _gather(self) noexcept nogil:
+        """Copy the chosen coordinates to `part`."""
+        cdef Blocks K = self.K
+        cdef Py_ssize_t a, b, i, m = self.part.n, own = K.n_first, n_own = 0
+        cdef const Py_ssize_t* chosen = &self.chosen[0]
+        cdef double* gram = &self.gram[0, 0]
+        for a in range(m):
+            i, n_own = chosen[a], n_own + (chosen[a] < own)
+            self.box[2, a], self.box[3, a] = self.box[0, i], self.box[1, i]
+            self.part.u[a], self.part.residuals[a] = self.whole.u[i], self.whole.residuals[i]
+        for a in range(n_own):
+            for b in range(n_own):
+                gram[a * m + b] = K.first[chosen[a] * K.stride + chosen[b]]
+            for b in range(n_own, m):
+                gram[a * m + b] = gram[b * m + a] = K.cross[chosen[a] * K.stride + chosen[b] - own]
+        for a in range(n_own, m):
+            for b in range(n_own, m):
+                gram[a * m + b] = K.second[(chosen[a] - own) * K.n_second + chosen[b] - own]
+
+    cdef void _newton(self, Py_ssize_t* free, Py_ssize_t n_free) noexcept nogil:
+        """Minimise over the free coordinates of `part`, fixing each that reaches a bound."""
+        cdef Quadratic q = self.part
+        cdef Py_ssize_t a, b, blocker
+        cdef double shift = SMALLEST
+        # A constant added to K changes nothing for steps that sum to zero. It leaves the matrix
+        # singular only along such steps.
+        for a in range(n_free):
+            shift += 2 * fabs(q.gram[free[a] * (q.n + 1)]) / n_free
+        self.factor.size = 0
+        for a in range(n_free):
+            for b in range(a + 1):
+                self.direction[b] = q.gram[free[a] * q.n + free[b]] + shift
+            self.factor.append(&self.direction[0], self.direction[a])
+        while n_free > 1 and self.time_left > 0:
+            self.time_left -= FACTOR_ENTRY * n_free * (q.n + 3 * n_free)
+            blocker = self._newton_step(free, n_free)
+            if blocker < 0:
+                return
+            self.factor.remove(blocker)
+            n_free -= 1
+            for a in range(blocker, n_free):
+                free[a] = free[a + 1]
+
+    cdef Py_ssize_t _newton_step(self, const Py_ssize_t* free, Py_ssize_t n_free) noexcept nogil:
+        """Return the place in `free` of the coordinate that cut the step short, or -1."""
+        cdef Quadratic q = self.part
+        cdef double* direction = &self.direction[0]
+        cdef double* response = &self.response[0]
+        cdef double level = q.residuals[free[0]], excess = 0, total = 0, slope = 0, curvature = 0
+        cdef double best, length, room
+        cdef Py_ssize_t a, i, blocker = -1
+        for a in range(n_free):
+            direction[a], response[a] = q.residuals[free[a]] - level, 1
+        self.factor.solve_in_place(direction)
+        self.factor.solve_in_place(response)
+        for a in range(n_free):
+            excess, total = excess + direction[a], total + response[a]
+        plain_axpy(response, -excess / total, direction, n_free)
+        direction[0] = 0
+        for a in range(1, n_free):
+            direction[0] -= direction[a]
+
+        # The factor is damped and inexact along flat directions, so search the line.
+        memset(response, 0, q.n * sizeof(double))
+        for a in range(n_free):
+            plain_axpy(q.gram + free[a] * q.n, direction[a], response, q.n)
+        for a in range(n_free):
+            slope += direction[a] * (q.residuals[free[a]] - level)
+            curvature += direction[a] * response[free[a]]
+        if not 0 < slope < INFINITY:
+            return -1
+        best = slope / max(curvature, slope / 2)
+        length = best * (1 + OVERSHOOT)
+        for a in range(n_free):
+            i = free[a]
+            room = q.upper[i] - q.u[i] if direction[a] > 0 else q.u[i] - q.lower[i]
+            if room < length * fabs(direction[a]):
+                length, blocker = room / fabs(direction[a]), a
+        length = best if blocker < 0 else length
+        for a in range(n_free):
+            i = free[a]
+            q.u[i] = min(max(q.u[i] + length * direction[a], q.lower[i]), q.upper[i])
+            if a == blocker:
+                q.u[i] = q.upper[i] if direction[a] > 0 else q.lower[i]
+        plain_axpy(response, -length, q.residuals, q.n)
+        return blocker
 
 
 @cython.final
 cdef class Pairs:
-    """`band` is K between the first class's rows and all: its own, and then each other class's.
+    """The hinge loss for one class, which is the negative one, against each of several others.
 
-    Those classes begin at the columns `starts`, which ends with their number. `squares` holds K
-    within each of them, flat, from its entry in `places` on. `costs` has an entry for each column,
-    and `errors` has the rounding of an entry of K for each pair.
+    `band` is K between that class's rows and all: its own, and then each other class's. Those
+    classes begin at the columns `starts`, which ends with their number. `squares` holds K within
+    each of them, flat, from its entry in `places` on. `costs` has an entry for each column, and
+    `errors` has the rounding of an entry of K for each pair.
 
     Row k of `duals` gets pair k's u: the first class's, and then the other's. Row k of `results`
-    gets its intercept, objective, gap, floor and baseline; or it stays NaN if that proves too hard.
+    gets its intercept, the fields of its certificate, whether Newton's method ran, and whether it
+    met tol or else the rounding floor. It stays NaN if the pair proves too hard.
     """
 
     cdef const double[:, ::1] band
     cdef const double[::1] squares, costs, errors
     cdef const Py_ssize_t[::1] starts, places
+    cdef double violation, tol
+    cdef bint is_convex
     cdef readonly double[:, ::1] duals, results
 
     def __init__(self, band, starts, squares, places, costs, errors):
         self.band, self.starts, self.squares, self.places = band, starts, squares, places
         self.costs, self.errors = costs, errors
         self.duals = np.zeros((len(places), len(band) + np.diff(starts).max()))
-        self.results = np.full((len(places), 5), np.nan)
+        self.results = np.full((len(places), 8), np.nan)
 
-    def solve(self, const double[::1] violations, double tol, int n_threads):
-        """Descend to each of the violations in turn, until the gap meets tol."""
+    def solve(self, list solvers, double violation, double tol, bint is_convex):
+        """Descend to the violation, and then on until tol is met. A solver serves one thread."""
         cdef Py_ssize_t k, first = 0, last, n_pairs = self.duals.shape[0], n = self.duals.shape[1]
-        cdef int team = min(n_pairs, team_size(n_pairs * n * max(n, <Py_ssize_t>LEAST_STEPS),
-                                               n_threads))
-        cdef Py_ssize_t size = team * (1 + <Py_ssize_t>WAVE // (n * n))
-        cdef double[:, ::1] memory = np.empty((team, n * (n + <Py_ssize_t>N_VECTORS)))
+        cdef Py_ssize_t entries = n * n + <Py_ssize_t>SPARE_ENTRIES
+        cdef int team = min(n_pairs, <Py_ssize_t>MOST_THREADS,
+                            team_size(n_pairs * n * max(n, 640), len(solvers)))
+        cdef void* own[MOST_THREADS]
+        self.violation, self.tol, self.is_convex = violation, tol, is_convex
+        for k in range(team):
+            own[k] = <void*>solvers[k]
         while first < n_pairs:
             check_interrupt()
-            last = min(first + size, n_pairs)
+            last = min(first + team * (1 + <Py_ssize_t>WAVE // entries), n_pairs)
             for k in prange(first, last, nogil=True, num_threads=team, schedule="dynamic"):
-                self._solve(k, &memory[threadid(), 0], &violations[0], violations.shape[0], tol)
+                self._solve(k, <Solver>own[threadid()])
             first = last
 
-    cdef void _fill_gram(self, Py_ssize_t k, double* gram) noexcept nogil:
-        cdef Py_ssize_t i, j, own = self.band.shape[0], start = self.starts[k]
-        cdef Py_ssize_t other = self.starts[k + 1] - start, n = own + other
-        cdef const double* square = &self.squares[self.places[k]]
-        for i in range(own):
-            memcpy(gram + i * n, &self.band[i, 0], own * sizeof(double))
-            memcpy(gram + i * n + own, &self.band[i, start], other * sizeof(double))
-        for j in range(other):
-            for i in range(own):
-                gram[(own + j) * n + i] = self.band[i, start + j]
-            memcpy(gram + (own + j) * n + own, square + j * other, other * sizeof(double))
-
-    cdef void _solve(self, Py_ssize_t k, double* memory, const double* violations,
-                     Py_ssize_t n_tries, double tol) noexcept nogil:
-        cdef Py_ssize_t i, own = self.band.shape[0], n = own + self.starts[k + 1] - self.starts[k]
-        cdef Py_ssize_t most_steps = max(<Py_ssize_t>STEPS_PER_ROW * n, <Py_ssize_t>LEAST_STEPS)
-        cdef double* signs = memory + n * n
-        cdef double* lower = signs + n
-        cdef double* upper = lower + n
-        cdef Quadratic q = Quadratic(n, memory, lower, upper, &self.duals[k, 0], upper + n,
-                                     upper + 2 * n)
+    cdef void _solve(self, Py_ssize_t k, Solver solver) noexcept nogil:
+        cdef Py_ssize_t i, own = self.band.shape[0], start = self.starts[k]
+        cdef Py_ssize_t other = self.starts[k + 1] - start
+        cdef double goal = self.violation
         cdef Certificate c
-        cdef double intercept
-        self._fill_gram(k, memory)
-        for i in range(n):
-            q.residuals[i] = signs[i] = -1 if i < own else 1
-            lower[i] = -self.costs[i] if i < own else 0
-            upper[i] = 0 if i < own else self.costs[self.starts[k] + i - own]
-        for i in range(n_tries):
-            if step_by_pairs(q, violations[i], most_steps, self.errors[k] + SMALLEST) == most_steps:
+        cdef bint meets_tol
+        for i in range(own + other):
+            solver.box[0, i] = -self.costs[i] if i < own else 0
+            solver.box[1, i] = 0 if i < own else self.costs[start + i - own]
+            solver.whole.u[i], solver.whole.residuals[i] = 0, -1 if i < own else 1
+        solver.start(Blocks(own, other, self.band.shape[1], &self.band[0, 0], &self.band[0, start],
+                            &self.squares[self.places[k]]))
+        while solver.run(goal):
+            c = _certify(solver, self.errors[k], self.is_convex)
+            meets_tol = max(error_of(&c), c.floor) <= allowed_by(c, self.tol)
+            # Where the best model is the empty one, tol allows no error at all.
+            if meets_tol or gain_of(&c) + c.gap <= c.floor <= FAINT * c.objective:
+                memcpy(&self.duals[k, 0], solver.whole.u, (own + other) * sizeof(double))
+                self.results[k, 0] = (solver.highest + solver.lowest) / 2
+                self.results[k, 1], self.results[k, 2] = c.objective, c.gap
+                self.results[k, 3], self.results[k, 4] = c.floor, c.stationarity
+                self.results[k, 5], self.results[k, 6] = c.baseline, solver.has_used_newton
+                self.results[k, 7] = meets_tol
                 return
-            c = _certify(q, signs, self.errors[k], &intercept)
-            if c.gap == c.gap and max(c.gap, c.floor) <= allowed_by(c, tol):
-                self.results[k, 0], self.results[k, 1] = intercept, c.objective
-                self.results[k, 2], self.results[k, 3] = c.gap, c.floor
-                self.results[k, 4] = c.baseline
+            if not goal > solver.noise():
                 return
+            goal = min(goal, solver.highest - solver.lowest) * REDUCTION ** 2
+
+
+cdef Certificate _certify(Solver solver, double entry_error, bint is_convex) noexcept nogil:
+    """For the hinge loss, from fresh residuals. A negative curvature gives no finite gap."""
+    cdef Quadratic q = solver.whole
+    cdef double positive = 0, negative = 0, total = 0, size = 0, square = 0, loss = 0
+    cdef double gap = 0, floor = 0, sign, depth, cost
+    cdef Py_ssize_t k
+    for k in range(q.n):
+        q.residuals[k] = -1 if k < solver.K.n_first else 1
+        total, size = total + q.u[k], size + fabs(q.u[k])
+    solver.subtract_products(q.u)
+    cdef double intercept = (solver.highest + solver.lowest) / 2
+    cdef double noise = entry_error * size + ROUNDING * (1 + fabs(intercept))
+    for k in range(q.n):
+        sign = -1 if k < solver.K.n_first else 1
+        depth, cost = sign * (q.residuals[k] - intercept), q.upper[k] - q.lower[k]
+        positive, negative = positive + q.upper[k], negative - q.lower[k]
+        square += q.u[k] * (sign - q.residuals[k])
+        loss += cost * max(depth, 0)
+        gap += (cost * (depth > 0) - fabs(q.u[k])) * depth
+        floor += fabs(q.u[k]) * noise + cost * min(max(depth + noise, 0), noise)
+    if not is_convex:
+        return Certificate(square / 2 - size, NAN, noise, max(solver.highest - solver.lowest, 0),
+                           INFINITY, NAN)
+    gap = gap + fabs(intercept * total) if square >= -noise * size else INFINITY
+    cdef double baseline = (1 - ROUNDING) * 2 * min(positive, negative)
+    return Certificate(max(square, 0) / 2 + loss, gap, floor, NAN, baseline, NAN)

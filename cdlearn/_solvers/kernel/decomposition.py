@@ -24,7 +24,7 @@ from .svm_problem import KernelDual
 from .working_sets import WorkingSets
 
 # Solving on a working set cuts its worst violation to this share, or to the second if that set is
-# the whole problem.
+# the whole problem, or holds the whole support.
 REDUCTION, WHOLE_REDUCTION = 0.2, 1e-4
 # Nanoseconds that are worth spending to get every digit of such a problem.
 SPARE_TIME = 30 * costs.PYTHON_CALL
@@ -114,8 +114,9 @@ class _Descent:
         chosen = sets.choose(u, slopes, self._block.greedy_time if self._block else 0, is_stuck)
         if self._block is None or not np.array_equal(chosen, self._block.chosen):
             self._block = None  # Frees the memory first.
-            self._block = Block(problem, chosen)
+            self._block = Block(problem, chosen, sets.is_whole or sets.holds_support)
         reduction, spare_time = (WHOLE_REDUCTION, SPARE_TIME) if sets.is_whole else (REDUCTION, 0)
+        reduction = WHOLE_REDUCTION if sets.holds_support else reduction
         spare_time = math.inf if sets.is_for_newton else spare_time
         moved, enough = u[chosen], reduction * sets.violation
         is_newton = self._block.minimise(moved, slopes[chosen], enough, spare_time)

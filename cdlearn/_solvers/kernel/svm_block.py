@@ -1,7 +1,9 @@
 """The SVM's dual over a working set, whose block of K is in memory.
 
 Greedy steps are cheap, but crawl if the block is badly conditioned, as under a large C. So the
-active-set method takes over once they have cost as much as it would.
+active-set method takes over once they have cost as much as it would. `small_svm.Solver` has the
+same plan with less overhead, but for a limited time. It goes first on a block that holds the whole
+support, and alone if K is indefinite.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ from ..._data.kernel import NotSemidefiniteError
 from ..._kernels.linalg.active_set import ActiveSet
 from ..._kernels.penalties.penalty import BoxedQuadratic
 from ..._kernels.sweeps.greedy import descend_by_pairs, descend_singly
+from ..._kernels.sweeps.small_svm import Solver
 from ..._types import LARGEST, ROUNDING, Floats, Indices, Mask
 from .. import costs
 from ..svm.few_rows import STIFFNESS, minimise_with_fixed_sum
@@ -37,15 +40,16 @@ class Block:
     `greedy_time` is about the nanoseconds that the last call of `minimise` spent on greedy steps.
     """
 
-    def __init__(self, problem: KernelDual, chosen: Indices) -> None:
+    def __init__(self, problem: KernelDual, chosen: Indices, holds_support: bool) -> None:
         self.chosen, self._has_intercept = chosen, problem.has_intercept
-        self.greedy_time = 0.0
+        self.greedy_time, self._is_convex = 0.0, problem.is_convex
+        self._is_tried_compiled = problem.has_intercept and (holds_support or not problem.is_convex)
         rows = problem.samples[chosen]
         self._hessian = problem.design.block(rows, rows)
         # Rounding can leave the block slightly indefinite. This damps the steps, not the solution.
-        damping = problem.entry_error * problem.scales[chosen] ** 2
-        self._least_curvature = max(damping.min(), 1 / LARGEST)
-        self._diagonal = problem.curvature[chosen] + damping
+        self._damping = problem.entry_error * problem.scales[chosen] ** 2
+        self._least_curvature = max(self._damping.min(), 1 / LARGEST)
+        self._diagonal = problem.curvature[chosen]
         self._hessian.flat[:: len(chosen) + 1] += self._diagonal
         self._lower, self._upper = (bound[chosen] for bound in problem.box)
 
@@ -58,8 +62,17 @@ class Block:
 
         Return whether Newton's method ran. It does in any case if it fits in the `spare_time`.
         """
-        descend = descend_by_pairs if self._has_intercept else descend_singly
         quadratic, size, self.greedy_time = (self._hessian, self._lower, self._upper), len(u), 0.0
+        if self._is_tried_compiled:
+            solver = Solver(size)
+            is_solved = solver.descend(*quadratic, u, slopes, enough)
+            is_newton = solver.has_used_newton
+            if is_solved and newton_time(int(self._is_free(u).sum()), size) < spare_time:
+                solver.descend(*quadratic, u, slopes, 0.0)
+            if is_solved or not self._is_convex:
+                return is_newton or solver.has_used_newton
+            del solver
+        descend = descend_by_pairs if self._has_intercept else descend_singly
         while True:
             n_steps = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
             if not np.isfinite(slopes).all():
@@ -76,11 +89,15 @@ class Block:
     def _is_free(self, u: Floats) -> Mask:
         return (self._lower < u) & (u < self._upper)
 
+    def _damped(self, gram: Floats) -> Floats:
+        gram.flat[:: len(gram) + 1] += self._damping
+        return gram
+
     def _newton(self, u: Floats, slopes: Floats, enough: float, work_limit: float) -> None:
         zeros = np.zeros(len(u))
         box = BoxedQuadratic(zeros, zeros, self._lower, self._upper)
         if not self._has_intercept:
-            ActiveSet(self._hessian, box, u, -slopes).minimise(work_limit)
+            ActiveSet(self._damped(self._hessian.copy()), box, u, -slopes).minimise(work_limit)
             return
         # Moving the origin to one row changes nothing for steps that sum to zero, and keeps the
         # digits of a K that is nearly constant.
@@ -93,6 +110,7 @@ class Block:
         curvature = _middle(gram.diagonal()) / max(int(is_free.sum()), 1)
         rho = STIFFNESS * max(curvature, enough / (abs(u).max() or 1), self._least_curvature)
         gram += rho
+        self._damped(gram)
         gradient = _middle(slopes[is_free] if is_free.any() else slopes) - slopes
         moved = u.copy()
         method = ActiveSet(gram, box, moved, gradient)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..._data.kernel import NotSemidefiniteError
 from ..._data.kernel_design import KernelDesign
 from ..._kernels.data.scans import inner
 from ..._kernels.sweeps.margins import check_rows
-from ..._types import EPSILON, ROUNDING, SINGLE_ROUNDING, Floats, Indices
+from ..._types import EPSILON, NEGLIGIBLE, ROUNDING, SINGLE_ROUNDING, Floats, Indices
 from ..certificate import Certificate
 from ..svm.problem import MarginDual, MarginPoint
 
@@ -29,6 +30,7 @@ class KernelDual(MarginDual):
     """
 
     design: KernelDesign
+    is_convex: ClassVar[bool] = True
 
     @cached_property
     def samples(self) -> Indices:
@@ -87,6 +89,8 @@ class KernelDual(MarginDual):
     def certify(self, u: Floats, products: Floats) -> MarginPoint:
         """The point of a feasible u, given K @ u."""
         point, errors, noise = self._point(u, products)
+        if (claim := point.certificate).gap + claim.floor <= NEGLIGIBLE**2 * claim.objective:
+            return point
         is_classifier = self.targets is self.sides or np.array_equal(self.targets, self.sides)
         if is_classifier and (worst := (np.abs(errors) + 2 * noise)[self.costs > 0].max()) < 0.1:
             # Under a large C the least error is costly. A slightly longer w has none.
@@ -113,3 +117,28 @@ class KernelDual(MarginDual):
         certificate = Certificate(objective, gap, floor, baseline=self.baseline)
         point = MarginPoint(certificate, residuals, products, u, self.by_row(u), intercept)
         return point, errors, noise
+
+
+class IndefiniteDual(KernelDual):
+    """The same dual for a K that need not be semi-definite, and so with no primal and no gap.
+
+    Descent by pairs still ends where the optimality conditions hold: see Lin and Lin, "A Study on
+    Sigmoid Kernels for SVM and the Training of non-PSD Kernels by SMO-type Methods". There may be
+    many such points. It needs an intercept, and a loss that is not squared.
+    """
+
+    is_convex = False
+
+    def check_curvature(self, u: Floats, products: Floats, at: Indices | None = None) -> None:
+        pass
+
+    def certify(self, u: Floats, products: Floats) -> MarginPoint:
+        """The objective is the dual's. The error is its worst violation, in typical targets."""
+        intercept, residuals, _ = self._fit_intercept(self.targets - products)
+        lower, upper = self.box
+        rise = residuals.max(where=u < upper, initial=0.0)
+        fall = residuals.min(where=u > lower, initial=0.0)
+        noise = self.entry_error * np.abs(u).sum() + ROUNDING * (self.unit + abs(intercept))
+        objective = inner(u, products / 2 - self.targets)
+        certificate = Certificate(objective, math.nan, noise / self.unit, (rise - fall) / self.unit)
+        return MarginPoint(certificate, residuals, products, u, self.by_row(u), intercept)

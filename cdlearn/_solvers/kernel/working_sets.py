@@ -12,6 +12,8 @@ from .svm_problem import KernelDual
 
 # The coordinates in a working set at first, and the fewest under a small cache budget.
 FIRST_SIZE, LEAST_SIZE = 512, 64
+# Until the support outgrows half of this size, a set of this size holds all of it.
+SPARSE_SIZE = 128
 # For each entry of a block: with its centred copy and its factor, it takes a quarter of the budget.
 BLOCK_BYTES = 4 * 3 * 8
 # Nanoseconds to read a cached entry of K.
@@ -31,6 +33,8 @@ class WorkingSets:
     time that greedy steps have cost as much as Newton's method would on all free coordinates, one
     set holds all of those, and `is_for_newton`.
 
+    While the support is small, the sets are too, and each `holds_support`.
+
     `violation` is the worst of the optimality conditions at the last choice.
     """
 
@@ -44,7 +48,7 @@ class WorkingSets:
         self._greedy_time, self.is_for_newton = 0.0, False
         # The last set, from its newest member to its oldest.
         self._last = self._movable[:0]
-        self.violation = math.inf
+        self.violation, self.holds_support = math.inf, False
 
     @property
     def is_whole(self) -> bool:
@@ -77,7 +81,11 @@ class WorkingSets:
         is_due = is_stuck or self._greedy_time > newton_time(n_free, size)
         # A block with room to spare turns to Newton's method by itself.
         self.is_for_newton = is_due and n_free + LEAST_SIZE <= size < 4 * n_free
-        if self.is_for_newton:
+        is_small = 2 * np.count_nonzero(u) <= SPARSE_SIZE < self._size
+        self.holds_support = is_small and self._problem.has_intercept and not is_due
+        if self.holds_support:
+            kept, size = np.flatnonzero(u), SPARSE_SIZE
+        elif self.is_for_newton:
             kept, self._greedy_time = np.flatnonzero(is_free), 0.0
         else:
             kept, size = self._last[is_free[self._last]][: self._size // 2], self._size

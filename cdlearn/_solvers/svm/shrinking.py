@@ -20,7 +20,7 @@ from ..costs import CHECK_CALLS, TRIAL_SHARE
 from ..monitor import Monitor, Solution
 from ..settings import Choices, Settings
 from ..sweeps.sweeper import choose
-from .few_rows import MOST_ROWS, solve_few_rows
+from .few_rows import has_few_rows, solve_few_rows
 from .multipliers import DualSweeps
 from .newton import ProximalNewton
 from .problem import MarginPoint, SupportVectorDual
@@ -39,7 +39,7 @@ def solve_with_shrinking(
     monitor = Monitor(settings, PATIENCE)
     shrinking: _Shrinking | None = None
     newton = None
-    is_small = len(u) <= min(MOST_ROWS, problem.design.source.gram_capacity)
+    is_small = has_few_rows(problem)
     point = problem.examine(u)
     while not monitor.stops_at(point.certificate, point.model, point):
         if is_small and not settings.steers_sweeps:
