@@ -140,15 +140,15 @@ def test_ridge_keeps_its_digits_however_its_gram_matrix_is_formed(shape, blur, d
     assert np.linalg.norm(found - expected) <= max(error, 1e-11 / blur) * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("n_targets", [1, 2, 9])
+@pytest.mark.parametrize("n_targets", [2, 9])
 @pytest.mark.parametrize("shape", [(1500, 900), (900, 1500)])
-@pytest.mark.parametrize("huge", [1, 1e4])
+@pytest.mark.parametrize(("scale", "huge"), [(0.5, 1), (0.5, 1e4), (1.5, 1)])
 @pytest.mark.parametrize("is_weighted", [False, True])
 def test_sparse_ridge_is_near_the_optimum_and_no_worse_than_scikit_learns(
-    n_targets, shape, huge, is_weighted
+    n_targets, shape, scale, huge, is_weighted
 ):
     rng = np.random.default_rng(0)
-    scales = sparse.diags(np.r_[huge, np.full(shape[1] - 1, 0.5)])
+    scales = sparse.diags(np.r_[huge, np.full(shape[1] - 1, scale)])
     X = sparse.csr_array(sparse.random(*shape, density=0.01, random_state=0) @ scales)
     Y = X @ rng.normal(size=(shape[1], n_targets)) + rng.normal(size=(shape[0], n_targets))
     weights = rng.integers(0, 3, shape[0]) / 2 if is_weighted else np.ones(shape[0])

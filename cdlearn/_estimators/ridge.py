@@ -21,6 +21,7 @@ from .._input.parameters import check_real, check_weights
 from .._solvers.kernel.ridge import solve_kernel_ridge
 from .._solvers.kernel.ridge_problem import KernelRidgeProblem, WeightedRows
 from .._solvers.kernel.sweeps import sweep_ridge
+from .._solvers.least_squares.coefficients import swept_start
 from .._solvers.least_squares.linear_system import LinearSystem
 from .._solvers.least_squares.many_targets import (
     Start,
@@ -82,11 +83,13 @@ class RidgeRegressor(RowRegressor):
         start: Start | None = None,
     ) -> tuple[Floats, list[Solution]]:
         alphas = _alpha_for_each(self._alpha(), len(targets), mean_weight(data))
-        is_plain = not (
-            self._needs_duals or len(set(alphas)) > 1 or _is_negligible(alphas[0], data)
-        )
-        if is_plain and (fitted := self._coefficients(data, targets, alphas[0], settings)):
-            return fitted
+        is_alike = len(set(alphas)) == 1 and not _is_negligible(alphas[0], data)
+        if is_alike and start is None and self._may_skip_runs(targets, settings):
+            if self._needs_duals:
+                arguments = Side.shorter(data), np.asarray(targets), alphas[0], settings
+                start = None if self.warm_start else swept_start(*arguments)
+            elif fitted := self._coefficients(data, targets, alphas[0], settings):
+                return fitted
         found: dict[int, Fitted] = {}
         if (start or len(targets) > 1) and self._solves_together(data, alphas, settings, start):
             side, is_whole = Side.shorter(data), not self._is_lean(targets)
@@ -104,7 +107,10 @@ class RidgeRegressor(RowRegressor):
                         end = replace(end, x=end.x.copy())
                         found[k] = self._finished(data, Fitted(end, dual))
         if len(found) < len(targets):
-            self._fit_the_rest(data, targets, alphas, settings, found)
+            guesses = self._dual_guesses(data, targets, alphas)
+            if start is not None and Side.shorter(data).of_rows:
+                guesses = list(start.companions)
+            self._fit_the_rest(data, targets, alphas, guesses, settings, found)
         solutions, each_dual = zip(*(found[k] for k in range(len(targets))), strict=True)
         vars(self).pop("dual_coef_", None)
         if self.prune is None:
@@ -123,11 +129,11 @@ class RidgeRegressor(RowRegressor):
         data: Dataset,
         targets: Sequence[Floats],
         alphas: list[float],
+        guesses: Sequence[Floats | None],
         settings: Settings,
         found: dict[int, Fitted],
     ) -> None:
         """Add the targets that are missing from `found`."""
-        guesses = self._dual_guesses(data, targets, alphas)
         groups: dict[float, list[int]] = {}
         for k, alpha in enumerate(alphas):
             if k not in found:

@@ -46,12 +46,14 @@ class RowRegressor(LinearRegressor):
             fits.append(Fitted(replace(solution, x=coef), solution.x))
         return fits
 
+    def _may_skip_runs(self, targets: Sequence[Floats], settings: Settings) -> bool:
+        """Whether the targets may be solved as one array, with no report of their progress."""
+        return settings.is_automatic and settings.observer is None and not self._is_lean(targets)
+
     def _coefficients(
         self, data: Dataset, targets: Sequence[Floats], alpha: float, settings: Settings
     ) -> tuple[Floats, list[Solution]] | None:
         """What `_fit_targets` returns, for a model that keeps nothing else. None if that fails."""
-        if self._is_lean(targets) or settings.observer or not settings.is_automatic:
-            return None
         found = solve_for_coefficients(Side.shorter(data), np.asarray(targets), alpha, settings)
         return None if found is None else (np.array([solution.x for solution in found]), found)
 

@@ -50,7 +50,8 @@ class _LeastSquares(RowRegressor):
             data.make_room_for_gram()
             self.gram_ = Side.shorter(data).keep_gram()
             exact = replace(settings, tol=DIRECT_TOL[np.float64])
-            if fitted := self._coefficients(data, targets, 0.0, exact):
+            may_skip = self._may_skip_runs(targets, settings)
+            if may_skip and (fitted := self._coefficients(data, targets, 0.0, exact)):
                 return fitted
         elif (side := Side.shorter(data)).has_tangled_levels:
             settings = replace(settings, tol=TANGLED_NORM * settings.tol)

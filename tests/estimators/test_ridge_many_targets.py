@@ -59,3 +59,16 @@ def test_a_search_ends_with_the_models_of_its_alphas(spread):
     X[:, 0] *= spread
     model = DualCDRidgeCV([1e-2, 1, 30], alpha_per_target=True).fit(X, Y, weights)
     assert_is_ridge(model, X, Y, weights, model.alpha_)
+
+
+@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("alpha", [30.0, 0.3])
+def test_targets_on_wide_sparse_data_share_their_sweeps(container, alpha, monkeypatch):
+    # Under the weak penalty, each target goes on alone from where those sweeps end.
+    if alpha > 1:
+        monkeypatch.delattr(ridge, "solve_ridge")
+    X, Y, weights = draw((300, 400))
+    X *= 0.3 * (np.random.default_rng(1).random(X.shape) < 0.03)
+    model = DualCDRidge(alpha, tol=1e-12, solver_options={"cache_size": 0})
+    assert "sweeps" in model.fit(container(X), Y[:, :9], weights).methods_
+    assert_is_ridge(model, X, Y[:, :9], weights, alpha, rtol=1e-4)

@@ -74,7 +74,10 @@ def aligned_zeros(shape):
 
 @cython.final
 cdef class Sweeps:
-    """From a u for each problem. Several must be classifiers, alike but for sides and costs."""
+    """From a u for each problem. Several must be alike but for targets, sides and costs.
+
+    They must also be classifiers, or else ridge regressions, whose summed loss is then not known.
+    """
 
     cdef Vectors A
     cdef Sampler sampler
@@ -88,6 +91,8 @@ cdef class Sweeps:
     cdef double[N_LANES] baselines
     cdef Trend[N_LANES] trends
     cdef Lanes lanes
+    # What has been subtracted from the duals.
+    cdef object offsets
     cdef readonly Py_ssize_t n_epochs
     # Each model's share of the work so far, in passes of a single model over all rows.
     cdef readonly double n_passes
@@ -126,10 +131,21 @@ cdef class Sweeps:
                 m.dual[t] = problem.dual_objective(u, w) + m.b[t] * m.total[t] / 2
             self.baselines[t], m.live[t], m.least[t] = problem.baseline, 1, -INFINITY
             self.trends[t] = Trend(-INFINITY, 0, 0, MOST_MOMENTUM)
+        self.offsets = 0
+        if self.n_models > 1 and not problems[0].sides.any():
+            # A lane's side is its target, which must be zero to allow both. Under a squared loss,
+            # the slope and the gap are the same if the target is moved into the dual.
+            self.offsets = 2 * np.multiply(costs, targets)
+            self._field(DUAL_COEF)[:] -= self.offsets
+            self._field(TARGET_VALUE)[:] = 0
+
+    cdef _field(self, int field):
+        """A view of that part of the rows' state, with a row for each model."""
+        return np.asarray(self.rows)[:, field * self.width:][:, :self.n_models].T
 
     def models(self):
         """For each, as of the last check: u, w, b, its summed loss, its gap, and `_is_flat`."""
-        duals = np.asarray(self.rows)[:, DUAL_COEF * self.width:][:, :self.n_models].T.copy()
+        duals = np.add(self._field(DUAL_COEF), self.offsets, order="C")
         coefs = np.ascontiguousarray(np.asarray(self.w).T[:self.n_models])
         return [(duals[t], coefs[t], self.lanes.b[t], self.lanes.loss[t], self._gap(t),
                  self._is_flat(t)) for t in range(self.n_models)]

@@ -1,7 +1,7 @@
 """The coefficients alone, from the normal equations (M.T @ M + alpha) x = b of a `Side`.
 
 The drop-in classes keep no dual and no objective. So no pass over X is spent on a certificate: the
-error comes from the factor's rounding, or from the residual that conjugate gradients maintain.
+error comes from the factor's rounding, or from the residual that an iteration maintains.
 Problems that are too ill-conditioned for that are left to `solve_ridge` and `solve_minimum_norm`.
 Arrays have a row for each target, and blocks a column.
 """
@@ -27,16 +27,19 @@ from ..costs import FEWEST_PASSES, LONGEST_SWEEPS
 from ..linalg.factors import Factor
 from ..monitor import Solution
 from ..settings import Choices, Settings
+from ..svm.ridge import sweep_targets
 from .inverses import FLOAT32_EPSILON, SMALLEST_PIVOT, float32_factor, regular_factor
+from .many_targets import Start
 from .problem import mean_weight
-from .products import fitted_values, gram_product
+from .products import correlations, fitted_values, gram_product, gram_products
 from .run import MOST_REFINEMENTS
 from .short_side import Side
 
-# From so many targets on, one product with a block costs less than a product with each.
-FEWEST_IN_BLOCK = 3
-# With fewer entries in a column, work on vectors of coefficients outweighs the products with X.
-FEWEST_ENTRIES = 4
+# From so many targets on, one product with a block costs less than a product with each. A block
+# that is too wide leaves the cache.
+FEWEST_IN_BLOCK, MOST_IN_BLOCK = 3, 32
+# The mean squared norm of the rows, over alpha, up to which sweeps beat conjugate gradients.
+EASY_ROW = 2
 # Vectors that are short beside alpha have like eigenvalues already, which scaling would spread. So
 # the preconditioner is the diagonal of the Gram matrix plus this many alphas.
 JACOBI_SHIFT = 8
@@ -58,13 +61,13 @@ def solve_for_coefficients(
 ) -> list[Solution] | None:
     """A solution for each centred target, or None if another solver is needed or is quicker."""
     data, found = side.data, None
-    equations = _Equations(side, side.weighted(targets), alpha, settings)
+    equations = _Equations(side, targets, alpha, settings)
     budget = _trial_iterations(side, len(targets), alpha, settings.tol)
     most = min(2 * LONGEST_SWEEPS * len(targets), settings.max_iter)
     # What overflows is not accepted.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         if budget:
-            if not (alpha and equations.suit_iterating):
+            if not (alpha and data.kind.is_weakly_correlated):
                 return None
             found = equations.by_iterating(int(min(budget, most)))
         if found is None and budget < most and side.fits_cache:
@@ -82,6 +85,20 @@ def solve_for_coefficients(
         )
         for coef, (objective, error, baseline) in rows
     ]
+
+
+def swept_start(side: Side, targets: Floats, alpha: float, settings: Settings) -> Start | None:
+    """For several targets on wide sparse X, models with duals. None if others would be quicker."""
+    is_suited = side.of_rows and side.data.kind.is_weakly_correlated and len(targets) > 2
+    if not (is_suited and (budget := _trial_iterations(side, len(targets), alpha, settings.tol))):
+        return None
+    # The coefficients are summed afresh from the duals, which changes the gap a little.
+    closer, budget = replace(settings, tol=settings.tol / 2), min(budget, LONGEST_SWEEPS)
+    if not (
+        swept := sweep_targets(side.data, targets, side.sqrt_weights**2, alpha, closer, budget)
+    ):
+        return None
+    return Start(correlations(side.data, swept.duals), swept.duals, "sweeps", swept.n_epochs)
 
 
 def finished(coef: Floats, certificate: Certificate, method: str, n_epochs: int = 1) -> Solution:
@@ -106,21 +123,15 @@ def _trial_iterations(side: Side, n_targets: int, alpha: float, tol: float) -> f
 
 
 class _Equations:
-    """x is w for the columns, and u / sqrt(v) for the rows. The targets include sqrt(v)."""
+    """x is w for the columns, and u / sqrt(v) for the rows."""
 
     def __init__(self, side: Side, targets: Floats, alpha: float, settings: Settings) -> None:
-        self._side, self._targets, self._alpha, self._settings = side, targets, alpha, settings
-        self.baselines = _inner(targets, targets)
+        self._side, self._alpha, self._settings = side, alpha, settings
+        self._unweighted, self._targets = targets, side.weighted(targets)
+        self.baselines = _inner(self._targets, self._targets)
 
     def _rights(self) -> Floats:
         return self._targets if self._side.of_rows else self._side.transposed_times(self._targets)
-
-    def _judge(self, energies: Floats, baselines: Floats) -> tuple[Floats, Floats]:
-        """The objectives, and what `tol` is a share of, given x @ b near the solution."""
-        objectives = self._alpha * energies if self._side.of_rows else baselines - energies
-        # The differences of large sums have few digits.
-        least = np.maximum(np.minimum(objectives, baselines - objectives), NEGLIGIBLE * baselines)
-        return np.maximum(objectives, 0), least
 
     def _factor(self) -> tuple[Factor, float, float] | None:
         """With its smallest eigenvalue at a unit diagonal, and the rounding of its entries."""
@@ -153,8 +164,9 @@ class _Equations:
         coefs = side.times(x) if side.of_rows else x
         for _ in range(MOST_REFINEMENTS + 1):
             errors = spread * _inner(step * squares, step)
-            objectives, scales = self._judge(_inner(x, rights), self.baselines)
-            if (errors <= self._settings.tol * scales).all():
+            products = _inner(x, rights)
+            objectives = alpha * products if side.of_rows else self.baselines - products
+            if (errors <= self._settings.tol * _scales(objectives, self.baselines)).all():
                 return _Found(coefs, objectives, errors, 1, "cholesky")
             misfits = self._targets - side.weighted(fitted_values(side.data, coefs))
             slopes = misfits if side.of_rows else side.transposed_times(misfits)
@@ -163,24 +175,29 @@ class _Equations:
             coefs = coefs + side.times(step) if side.of_rows else x
         return None
 
-    @property
-    def suit_iterating(self) -> bool:
-        """Whether X is sparse, and not so wide that sweeps over its rows are quicker."""
-        side, data = self._side, self._side.data
-        is_filled = data.columns.source.stored.n_stored > FEWEST_ENTRIES * data.n_features
-        is_block = len(self._targets) >= FEWEST_IN_BLOCK
-        return data.kind.is_weakly_correlated and (is_filled or is_block or not side.of_rows)
-
     def by_iterating(self, budget: int) -> _Found | None:
-        """By conjugate gradients, for all targets at once or for one at a time."""
-        side, is_few = self._side, len(self._targets) < FEWEST_IN_BLOCK
-        if is_few and side.of_rows:
-            # The columns have a product in one pass. scikit-learn's test is for the rows, though.
-            columns, strict = Side(side.data, False), replace(self._settings, gradient_tol=0.0)
-            return _Equations(columns, self._targets, self._alpha, strict).by_iterating(budget)
+        """For sparse X. Sweeps need few epochs if it is wide, or its rows are short."""
+        side, is_block = self._side, len(self._targets) >= FEWEST_IN_BLOCK
+        is_easy = inner(side.norms, side.norms) < EASY_ROW * self._alpha * side.data.n_samples
+        if side.of_rows or (is_easy and is_block):
+            return self._by_sweeps(budget)
+        return self._by_conjugate_gradients(budget)
+
+    def _by_sweeps(self, budget: int) -> _Found | None:
+        side, alpha, targets, tol = self._side, self._alpha, self._unweighted, self._settings.tol
+        weights, closer = side.sqrt_weights**2, replace(self._settings, tol=0.9 * tol)
+        if not (swept := sweep_targets(side.data, targets, weights, alpha, closer, budget)):
+            return None
+        objectives = alpha * _inner(swept.duals, targets)
+        if not (swept.gaps <= tol * _scales(objectives, self.baselines)).all():
+            return None
+        return _Found(swept.coefs, objectives, swept.gaps, swept.n_epochs, "sweeps")
+
+    def _by_conjugate_gradients(self, budget: int) -> _Found | None:
+        """For the columns, with the targets in blocks or one at a time."""
         rights, found = self._rights(), []
-        groups = [slice(k, k + 1) for k in range(len(rights))] if is_few else [slice(None)]
-        for group in groups:
+        width = 1 if len(rights) < FEWEST_IN_BLOCK else MOST_IN_BLOCK
+        for group in (slice(first, first + width) for first in range(0, len(rights), width)):
             if (part := self._iterate(rights[group], self.baselines[group], budget)) is None:
                 return None
             found.append(part)
@@ -201,7 +218,7 @@ class _Equations:
             if count == 1:
                 image = gram_product(side.data, flat)
             else:
-                image = side.gram_times_block(flat.reshape(block.shape)).ravel()
+                image = gram_products(side.data, flat.reshape(block.shape)).ravel()
             image += alpha * flat
             return image
 
@@ -209,24 +226,28 @@ class _Equations:
             pairs = left.reshape(block.shape), right.reshape(block.shape)
             return np.einsum("it,it->t", *pairs)[:count] * sizes
 
-        # The duality gap is the squared residual of the rows, or that of the columns over alpha.
-        weight = 1 if side.of_rows else 1 / alpha
-        flat_gaps = weight * sizes * (settings.gradient_tol / RESIDUAL_MARGIN) ** 2
+        # The duality gap is the squared residual over alpha.
+        flat_gaps = sizes / alpha * (settings.gradient_tol / RESIDUAL_MARGIN) ** 2
         # The gap of a small feature hardly shows in scikit-learn's test, so that counts only here.
         loosest = max(settings.tol, settings.gradient_tol**1.5)
         steps = conjugate_gradients(multiply, partial(np.multiply, jacobi), block.ravel())
         # Spares the test for each target until their sum may pass.
-        largest = (loosest * baselines / (weight * units**2)).sum()
+        largest = (loosest * alpha * baselines / units**2).sum()
         for n_epochs, (x, residual, _) in enumerate(islice(steps, budget + 1)):
             if inner(residual, residual) > largest:
                 continue
-            gaps = weight * dots(residual, residual)
-            objectives, scales = self._judge(dots(x, block), baselines)
+            gaps = dots(residual, residual) / alpha
+            objectives = baselines - dots(x, block)
+            scales = _scales(objectives, baselines)
             if (gaps <= np.clip(flat_gaps, settings.tol * scales, loosest * scales)).all():
-                solved = x.reshape(block.shape)[:, :count].T * units[:, None]
-                coefs = side.times(solved) if side.of_rows else solved
+                coefs = x.reshape(block.shape)[:, :count].T * units[:, None]
                 return _Found(coefs, objectives, gaps, max(n_epochs, 1), "conjugate_gradients")
         return None
+
+
+def _scales(objectives: Floats, baselines: Floats) -> Floats:
+    """What `tol` is a share of: the objective or its gain, unless that has too few digits."""
+    return np.maximum(np.minimum(objectives, baselines - objectives), NEGLIGIBLE * baselines)
 
 
 def _inner(left: Floats, right: Floats) -> Floats:

@@ -48,7 +48,9 @@ def invert(side: Side, alpha: float, targets: Iterable[Floats]) -> Inverse:
     return by_cholesky(side, alpha) or _by_qr(side, alpha, targets)
 
 
-def regular_factor(side: Side, gram: Floats, alpha: float, n_bytes: int = 8) -> tuple[Factor, float] | None:
+def regular_factor(
+    side: Side, gram: Floats, alpha: float, n_bytes: int = 8
+) -> tuple[Factor, float] | None:
     """A `side.gram`'s factor, and its least eigenvalue at a unit diagonal. None if singular."""
     squares = gram.diagonal().copy()
     factor = cholesky(gram, side.data.n_threads)

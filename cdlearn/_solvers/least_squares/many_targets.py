@@ -29,11 +29,12 @@ from .short_side import Side
 
 
 class Start(NamedTuple):
-    """Coefficients that a search has given by this method, and A.T @ (v * y)."""
+    """Coefficients that a method has given, with A.T @ (v * y) or, for wide data, their duals."""
 
     coefs: Floats
-    correlations: Floats
+    companions: Floats
     method: str = "cholesky"
+    n_epochs: int = 1
 
 
 class Solved(NamedTuple):
@@ -72,7 +73,7 @@ def solve_together(
     with np.errstate(over="ignore", invalid="ignore"):
         baselines = _squares(targets, _weights(data))
         if side.of_rows:
-            coefs, duals, misfits, gaps = _by_rows(side, targets, alphas)
+            coefs, duals, misfits, gaps = _by_rows(side, targets, alphas, start)
         else:
             coefs, duals, misfits, gaps = _by_columns(side, targets, alphas, baselines, start)
         objectives = misfits + alphas * _squares(coefs)
@@ -85,19 +86,24 @@ def solve_together(
         certificate = Certificate(objective, gap, floor, math.nan, baseline)
         if Stopping(settings.tol).final_reason(certificate, is_capped=True) == "tol":
             monitor = Monitor(settings)
-            monitor.spend(1, "cholesky" if start is None else start.method)
+            monitor.spend(*((1, "cholesky") if start is None else (start.n_epochs, start.method)))
             monitor.stops_at(certificate, lambda k=k: (coefs[k], 0.0))  # type: ignore[misc]
             solutions[k] = monitor.solution(coefs[k], choices)
     return Solved(coefs, duals, solutions)
 
 
-def _by_rows(side: Side, targets: Floats, alphas: Floats) -> tuple[Floats, ...]:
+def _by_rows(
+    side: Side, targets: Floats, alphas: Floats, start: Start | None
+) -> tuple[Floats, ...]:
     """The coefficients, the duals, the sums of squared errors and the gaps, for wide data."""
-    data, duals = side.data, np.empty_like(targets)
-    for alpha, group in _groups(alphas):
-        factor = cholesky(side.gram(alpha), data.n_threads)
-        duals[group] = side.solve_for_duals(factor, targets[group])
-    coefs, weights = correlations(data, duals), _weights(data)
+    data, weights = side.data, _weights(side.data)
+    if start is None:
+        duals = np.empty_like(targets)
+        for alpha, group in _groups(alphas):
+            factor = cholesky(side.gram(alpha), data.n_threads)
+            duals[group] = side.solve_for_duals(factor, targets[group])
+        start = Start(correlations(data, duals), duals)
+    coefs, duals = start.coefs, start.companions
     errors = _errors(data, targets, coefs)
     misfits = _squares(errors, weights)
     errors -= alphas[:, None] * (duals if weights is None else duals / (weights + (weights == 0)))
@@ -134,7 +140,7 @@ def _by_columns(
     if start is None:
         rights = correlations(data, weigh(targets))
         start = Start(_solve(side, rights, alphas), rights)
-    coefs, slopes = start.coefs, slopes_after(start.coefs, start.correlations, alphas)
+    coefs, slopes = start.coefs, slopes_after(start.coefs, start.companions, alphas)
     errors = _errors(data, targets, coefs)
     sizes = np.sqrt(baselines) + _reach(data, coefs)
     left = np.flatnonzero(disagree(slopes, sizes, slice(None)))

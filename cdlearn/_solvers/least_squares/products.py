@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._data.dataset import Dataset
+from ..._kernels.data.block_products import as_block
 from ..._kernels.data.scans import inner
 from ..._types import Floats
 from ..linalg.factors import FEWEST_ROWS
@@ -36,3 +37,13 @@ def gram_product(data: Dataset, coef: Floats) -> Floats:
     offset = 0.0 if centring is None else inner(centring.multiple, coef)
     sums, total = columns.source.normal_product(coef, offset)
     return sums if centring is None else sums - total * centring.multiple
+
+
+def gram_products(data: Dataset, matrix: Floats) -> Floats:
+    """The same for each column of a matrix, as a block of `_kernels.data.block_products`."""
+    columns, weights = data.columns, data.weights
+    scores = columns.combine_block(as_block(matrix, np.float64))
+    if columns.centring is not None:
+        scores -= np.einsum("j,jt->t", columns.centring.multiple, matrix)
+    # Centred scores have a weighted sum of zero, so the second product needs no centring.
+    return columns.block_products(scores if weights is None else scores * weights[:, None])

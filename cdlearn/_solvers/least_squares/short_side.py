@@ -11,7 +11,6 @@ import numpy as np
 from ..._caching import cached_property
 from ..._data.dataset import Dataset
 from ..._data.design import Design
-from ..._kernels.data.block_products import as_block
 from ..._kernels.data.scans import inner
 from ..._types import EPSILON, Floats
 from .. import costs
@@ -159,25 +158,6 @@ class Side:
     def lift(self) -> float:
         """The mean square of M's columns."""
         return inner(self.norms, self.norms) / len(self)
-
-    def gram_times_block(self, matrix: Floats) -> Floats:
-        """M.T @ M @ matrix, padded as a block of `_kernels.data.block_products` is."""
-        columns, block = self.data.columns, as_block(matrix, np.float64)
-
-        def weighted(scores: Floats) -> Floats:
-            return self.weighted(scores.T).T
-
-        def centred(scores: Floats) -> Floats:
-            # Centring projects off sqrt(v), whose squared length is the number of rows.
-            if columns.centring is not None:
-                means = np.einsum("it->t", weighted(scores)) / len(scores)
-                scores -= weighted(means[None])
-            return scores
-
-        if self.of_rows:
-            features = columns.block_products(weighted(centred(block)))
-            return centred(weighted(columns.combine_block(features)))
-        return columns.block_products(weighted(centred(weighted(columns.combine_block(block)))))
 
     def symmetric_gram(self) -> Floats:
         """M.T @ M for the columns, which the caller must not change."""
