@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import linear_model, svm
@@ -124,3 +125,8 @@ def test_new_parameters_do_not_change_a_fitted_glm(change):
     assert_allclose(model.to_sklearn().predict(X), means)
     with pytest.warns(DataConversionWarning):
         assert model.score(X, target[:, None]) == score
+
+
+def test_a_frame_with_no_columns_is_called_empty():
+    with pytest.raises(ValueError, match=r"0 feature\(s\)"):
+        Lasso().fit(pd.DataFrame(index=range(len(y))), y)

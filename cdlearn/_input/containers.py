@@ -74,6 +74,9 @@ def as_floats(values: Data, name: str, estimator: Any, *, ensure_2d: bool = True
         return from_sparse_frame(values, lambda v: as_floats(v, name, estimator, ensure_2d=False))
     if getattr(values, "ndim", 1) == 0 and not ensure_2d:
         raise ValueError(f"{name} must have one entry for each sample; got {values!r}.")
+    if 0 in getattr(values, "shape", ()):
+        # Of an array, scikit-learn says that it is empty. A frame with no columns confuses it.
+        values = np.empty(values.shape)
     try:
         array = check_array(
             values,
