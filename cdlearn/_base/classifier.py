@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +72,8 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
     """
 
     _default_metric = "accuracy"
+    # A subclass may have only the first.
+    _loss_parameters: ClassVar[tuple[str, ...]] = ("class_weight", "multi_class", "loss")
 
     class_weight: Any
     classes_: NDArray[Any]

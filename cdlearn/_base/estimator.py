@@ -70,6 +70,8 @@ class LinearEstimator(
     _is_dual: ClassVar[bool] = False
     # The name of the scorer that `score` computes.
     _default_metric: ClassVar[str] = "r2"
+    # The parameters that change the loss, which therefore cannot compare their settings.
+    _loss_parameters: ClassVar[tuple[str, ...]] = ()
     _has_coef_names = True
     # While it fits for a drop-in class, the estimator that the user made.
     _drop_in: Any = None

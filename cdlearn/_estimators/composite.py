@@ -121,6 +121,8 @@ class CompositeCDRegressor(LinearMaps, LinearRegressor):
     penalty: Any = "l1"
     quantile: float = 0.5
 
+    _loss_parameters = ("loss", "quantile")
+
     def _read_loss(self, data: Dataset) -> residual_losses.ResidualLoss:
         name = check_option(self.loss, "loss", LOSSES)
         if name != "quantile":

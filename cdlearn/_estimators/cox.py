@@ -80,6 +80,7 @@ class ParallelCDCox(OffsetModel, TabulatedCox):
     fit_intercept: bool = False
 
     _default_metric = "concordance"
+    _loss_parameters = ("ties",)
     _couples_rows = _ignores_shifts = True
     # Whether the times of the fit were durations, so that its unit is known to be the day.
     _counts_days = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -118,6 +118,7 @@ class ParallelCDGLM(TabulatedModel, MappedPenalty, OffsetModel, PenalisedRegress
     delta: float | None = None
 
     _default_metric = "explained_deviance"
+    _loss_parameters: ClassVar[tuple[str, ...]] = ("family", "theta", "power", "delta")
 
     @property
     def _has_link(self) -> bool:

@@ -398,6 +398,8 @@ class DualCDSVR(SupportVectorModel, LinearRegressor):
     epsilon: float = 0.0
     loss: str = "epsilon_insensitive"
 
+    _loss_parameters = ("loss", "epsilon")
+
     def _centre(self, data: Dataset, y: Floats) -> tuple[Floats, float]:
         """On the median, which an outlier cannot move."""
         present = y if data.weights is None else y[data.weights > 0]

@@ -44,12 +44,6 @@ from .tuning import Tuner, as_results, given_places
 
 PREDICTIONS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
-# The parameters that change a model's own loss, so that it cannot compare their settings.
-OF_THE_LOSS = {
-    *("class_weight", "delta", "epsilon", "family", "loss", "multi_class", "power", "quantile"),
-    *("theta", "ties"),
-}
-
 
 def _forwarded(name: str) -> Callable[..., NDArray[Any]]:
     def method(self: PathCV[Any], X: Data, *arguments: Any, **params: Any) -> Any:
@@ -223,7 +217,7 @@ class PathCV(KeptModels[Model], SearchWithoutTable, MetaEstimatorMixin, SavedEst
         ):
             breaks_ties = self.scoring is None and asked == "accuracy"
             return Scoring(asked, self._scorer(), metadata, breaks_ties)
-        for name in sorted(OF_THE_LOSS):
+        for name in self._native._loss_parameters:
             key, default = prefix(self.estimator) + name, getattr(self._final, name, None)
             if len({repr(params.get(key, default)) for params in settings}) > 1:
                 raise ValueError(

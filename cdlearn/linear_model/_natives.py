@@ -32,6 +32,7 @@ class JointHuber(ParallelCDGLM):
     """Huber's model under ``HuberRegressor``'s objective, divided by twice the total weight."""
 
     _reads_bytes = False
+    _loss_parameters = ("epsilon",)
 
     alpha: float = 0.01
     _: KW_ONLY

@@ -216,3 +216,24 @@ def test_a_linear_svc_is_chosen_by_accuracy_under_either_penalty(penalty):
     reference = GridSearchCV(model, {"C": values}, cv=folds).fit(rows, labels)
     assert search.scoring_ == "accuracy"
     assert search.best_score_ == pytest.approx(reference.best_score_)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "settings"),
+    [
+        (ParallelCDLogisticRegression(), "class_weight", [None, "balanced"]),
+        (ParallelCDLogisticRegression(), "multi_class", ["ovr", "multinomial"]),
+        (cdlearn.ParallelCDGLM(), "family", ["poisson", "gamma"]),
+        (cdlearn.ParallelCDGLM(family="negative_binomial"), "theta", [1, 2]),
+        (cdlearn.ParallelCDGLM(family="huber"), "delta", [1, 2]),
+        (ParallelCDCox(), "ties", ["breslow", "efron"]),
+        (CompositeCDRegressor(), "loss", ["squared_error", "quantile"]),
+        (linear_model.LogisticRegression(), "class_weight", [None, "balanced"]),
+        (linear_model.TweedieRegressor(), "power", [0, 1]),
+        (linear_model.HuberRegressor(), "epsilon", [1.1, 2]),
+        (linear_model.QuantileRegressor(), "quantile", [0.1, 0.5]),
+    ],
+)
+def test_a_loss_does_not_judge_its_own_parameters(model, name, settings):
+    with pytest.raises(ValueError, match=f"^{name} changes the model's own loss"):
+        PathCV(model, param_grid={name: settings}).fit(np.eye(10), np.arange(10) % 2 + 1)
