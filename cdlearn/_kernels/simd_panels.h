@@ -1,4 +1,4 @@
-/* Products of a panel of float64 vectors with several others, in tiles of twelve registers.
+/* Products of a panel of stored vectors with several others, in tiles of twelve registers.
  *
  * The file includes itself once for each instruction set of simd.h.
  */
@@ -6,6 +6,20 @@
 #ifndef CDLEARN_SIMD_PANELS_H
 #define CDLEARN_SIMD_PANELS_H
 #include "simd.h"
+
+#define PANEL_WIDTH 12
+
+/* Vectors of one type, which are read in place and shifted as in simd_loops.h. */
+typedef struct {
+    const char *x[PANEL_WIDTH];
+    double shift[PANEL_WIDTH];
+    const double *shifts;
+    ptrdiff_t width, length;
+    int type;
+} Panel;
+
+/* A vector's last pack overlaps the one before. Part of this array masks what they share. */
+static const double panel_mask[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
 #define VARIANT(name) name##_portable
 #define TARGET
@@ -26,6 +40,9 @@
 
 #define PACK VARIANT(pack)
 #define LANES ((ptrdiff_t)(sizeof(PACK) / sizeof(double)))
+#define LOAD VARIANT(load)
+#define ENTRIES(j, i) VARIANT(entries)(x->x[j], type, x->shift[j], x->shifts, i)
+#define ENTRY(j, i) (value_at(x->x[j], x->type, i) - (x->shifts ? x->shifts[i] : x->shift[j]))
 /* A tile for outputs k onwards, with a constant height so that it stays in registers. */
 #define BY_HEIGHT(tile, ...)                     \
     (n_outputs - k >= 4   ? tile(4, __VA_ARGS__) \
@@ -33,75 +50,112 @@
      : n_outputs - k == 2 ? tile(2, __VA_ARGS__) \
                           : tile(1, __VA_ARGS__))
 
-TARGET INLINE void VARIANT(dots_tile)(int height, const double *panel, ptrdiff_t width, ptrdiff_t n,
+TARGET INLINE void VARIANT(dots_tile)(int height, const Panel *x, int type, ptrdiff_t first,
                                      const double *v, ptrdiff_t stride, double *out,
                                      ptrdiff_t n_outputs) {
-    /* A narrow panel repeats its first vector. */
-    const double *x[3] = {panel, panel + (width > 1) * n, panel + (width > 2) * 2 * n};
+    /* A narrow panel repeats a vector. */
+    ptrdiff_t width = x->width - first, n = x->length, i = 0;
+    ptrdiff_t at[3] = {first, first + (width > 1), first + 2 * (width > 2)};
     PACK tile[4][3], zero = {0};
-    ptrdiff_t i = 0;
     for (int k = 0; k < height; k++)
         for (int j = 0; j < 3; j++) tile[k][j] = zero;
     for (; i + LANES <= n; i += LANES)
-        for (int k = 0; k < height; k++)
-            for (int j = 0; j < 3; j++)
-                tile[k][j] += VARIANT(load)(v + k * stride + i) * VARIANT(load)(x[j] + i);
-    double sums[4][3];
-    for (int k = 0; k < height; k++)
-        for (int j = 0; j < 3; j++) sums[k][j] = VARIANT(total)(tile[k][j]);
-    for (int k = 0; k < height; k++)
-        for (int j = 0; j < 3 && j < width; j++) {
-            for (ptrdiff_t rest = i; rest < n; rest++)
-                sums[k][j] += v[k * stride + rest] * x[j][rest];
-            out[j * n_outputs + k] += sums[k][j];
+        for (int j = 0; j < 3; j++) {
+            PACK entries = ENTRIES(at[j], i);
+            for (int k = 0; k < height; k++) tile[k][j] += LOAD(v + k * stride + i) * entries;
         }
-}
-
-/* out[j, k] += panel[j] @ v[k], for a (width, n) panel and rows of v that are `stride` apart */
-TARGET static inline void VARIANT(panel_dots)(const double *panel, ptrdiff_t width, ptrdiff_t n,
-                                              const double *v, ptrdiff_t stride,
-                                              ptrdiff_t n_outputs, double *out) {
-    for (ptrdiff_t k = 0; k < n_outputs; k += 4)
-        for (ptrdiff_t j = 0; j < width; j += 3)
-            BY_HEIGHT(VARIANT(dots_tile), panel + j * n, width - j, n, v + k * stride, stride,
-                      out + j * n_outputs + k, n_outputs);
-}
-
-TARGET INLINE void VARIANT(sums_tile)(int height, const double *panel, ptrdiff_t width, ptrdiff_t n,
-                                     const double *factors, ptrdiff_t n_outputs, double *out,
-                                     ptrdiff_t stride) {
-    ptrdiff_t i = 0;
-    for (; i + 3 * LANES <= n; i += 3 * LANES) {
-        PACK tile[4][3];
-        for (int k = 0; k < height; k++)
-            for (int part = 0; part < 3; part++)
-                tile[k][part] = VARIANT(load)(out + k * stride + i + part * LANES);
-        for (ptrdiff_t j = 0; j < width; j++)
+    if (i < n)
+        for (int j = 0; j < 3; j++) {
+            PACK entries = ENTRIES(at[j], n - LANES) * LOAD(panel_mask + 8 - LANES + n - i);
             for (int k = 0; k < height; k++)
-                for (int part = 0; part < 3; part++)
-                    tile[k][part] += factors[j * n_outputs + k] *
-                                     VARIANT(load)(panel + j * n + i + part * LANES);
+                tile[k][j] += LOAD(v + k * stride + n - LANES) * entries;
+        }
+    for (int j = 0; j < 3; j++)
         for (int k = 0; k < height; k++)
-            for (int part = 0; part < 3; part++) {
-                PACK sum = tile[k][part];
-                memcpy(out + k * stride + i + part * LANES, &sum, sizeof sum);
-            }
-    }
-    for (int k = 0; k < height; k++)
-        for (ptrdiff_t j = 0; j < width; j++)
-            for (ptrdiff_t rest = i; rest < n; rest++)
-                out[k * stride + rest] += factors[j * n_outputs + k] * panel[j * n + rest];
+            if (j < width) out[(first + j) * n_outputs + k] += VARIANT(total)(tile[k][j]);
 }
 
-/* out[k] += factors[:, k] @ panel, for rows of out that are `stride` apart */
-TARGET static inline void VARIANT(panel_sums)(const double *panel, ptrdiff_t width, ptrdiff_t n,
-                                              const double *factors, ptrdiff_t n_outputs,
-                                              double *out, ptrdiff_t stride) {
+TARGET INLINE void VARIANT(dots_loop)(const Panel *x, int type, const double *v, ptrdiff_t stride,
+                                     ptrdiff_t n_outputs, double *out) {
     for (ptrdiff_t k = 0; k < n_outputs; k += 4)
-        BY_HEIGHT(VARIANT(sums_tile), panel, width, n, factors + k, n_outputs, out + k * stride,
-                  stride);
+        for (ptrdiff_t j = 0; j < x->width; j += 3)
+            BY_HEIGHT(VARIANT(dots_tile), x, type, j, v + k * stride, stride, out + k, n_outputs);
 }
 
+/* out[j, k] += x[j] @ v[k], for rows of v that are `stride` apart */
+TARGET static inline void VARIANT(panel_dots)(const Panel *x, const double *v, ptrdiff_t stride,
+                                              ptrdiff_t n_outputs, double *out) {
+    int type = x->type;
+    if (x->length >= LANES)
+        BY_TYPE(VARIANT(dots_loop), v, stride, n_outputs, out);
+    else
+        for (ptrdiff_t j = 0; j < x->width; j++)
+            for (ptrdiff_t i = 0; i < x->length; i++)
+                for (ptrdiff_t k = 0; k < n_outputs; k++)
+                    out[j * n_outputs + k] += ENTRY(j, i) * v[k * stride + i];
+}
+
+/* So many packs from entry i on, of which the first `done` entries are left as they are. */
+TARGET INLINE void VARIANT(sums_tile)(int height, int n_packs, const Panel *x, int type,
+                                     ptrdiff_t i, ptrdiff_t done, const double *factors,
+                                     ptrdiff_t n_outputs, const double *weights, double *out,
+                                     ptrdiff_t stride) {
+    PACK tile[4][3], zero = {0};
+    for (int k = 0; k < height; k++)
+        for (int part = 0; part < n_packs; part++) tile[k][part] = zero;
+    for (ptrdiff_t j = 0; j < x->width; j++)
+        for (int part = 0; part < n_packs; part++) {
+            PACK entries = ENTRIES(j, i + part * LANES);
+            for (int k = 0; k < height; k++) tile[k][part] += factors[j * n_outputs + k] * entries;
+        }
+    for (int part = 0; part < n_packs; part++, i += LANES) {
+        PACK scale = LOAD(panel_mask + 8 - done);
+        if (weights) scale *= LOAD(weights + i);
+        for (int k = 0; k < height; k++) {
+            PACK sum = LOAD(out + k * stride + i) + scale * tile[k][part];
+            memcpy(out + k * stride + i, &sum, sizeof sum);
+        }
+    }
+}
+
+TARGET INLINE void VARIANT(sums_loop)(const Panel *x, int type, const double *factors,
+                                     ptrdiff_t n_outputs, const double *weights, double *out,
+                                     ptrdiff_t stride) {
+    ptrdiff_t n = x->length, i = 0;
+    for (; i + 3 * LANES <= n; i += 3 * LANES)
+        for (ptrdiff_t k = 0; k < n_outputs; k += 4)
+            BY_HEIGHT(VARIANT(sums_tile), 3, x, type, i, 0, factors + k, n_outputs, weights,
+                      out + k * stride, stride);
+    for (; i < n; i += LANES) {
+        ptrdiff_t done = i + LANES > n ? i + LANES - n : 0;
+        for (ptrdiff_t k = 0; k < n_outputs; k += 4)
+            BY_HEIGHT(VARIANT(sums_tile), 1, x, type, i - done, done, factors + k, n_outputs,
+                      weights, out + k * stride, stride);
+    }
+}
+
+/* out[k] += weights * (factors[:, k] @ x), for rows of out that are `stride` apart */
+TARGET static inline void VARIANT(panel_sums)(const Panel *panel, const double *factors,
+                                              ptrdiff_t n_outputs, const double *weights,
+                                              double *out, ptrdiff_t stride) {
+    /* In a copy, which no store to `out` can change. */
+    const Panel copy = *panel, *x = &copy;
+    int type = x->type;
+    if (x->length >= LANES)
+        BY_TYPE(VARIANT(sums_loop), factors, n_outputs, weights, out, stride);
+    else
+        for (ptrdiff_t k = 0; k < n_outputs; k++)
+            for (ptrdiff_t i = 0; i < x->length; i++) {
+                double sum = 0;
+                for (ptrdiff_t j = 0; j < x->width; j++)
+                    sum += factors[j * n_outputs + k] * ENTRY(j, i);
+                out[k * stride + i] += weights ? weights[i] * sum : sum;
+            }
+}
+
+#undef LOAD
+#undef ENTRIES
+#undef ENTRY
 #undef PACK
 #undef LANES
 #undef BY_HEIGHT

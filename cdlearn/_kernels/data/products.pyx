@@ -1,6 +1,6 @@
 """Products of dense vectors with several others at once, so that each is read from memory once.
 
-A few vectors at a time are shifted and widened into a panel. No sum depends on the threads.
+The vectors are read in place, a panel of a few at a time. No sum depends on the threads.
 """
 
 import numpy as np
@@ -8,45 +8,64 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.string cimport memset
 
-from ..simd cimport STRIP, simd_axpy
+from ..simd cimport STRIP
 from ..work cimport QUANTUM, share, spend, team_size
 from .storage cimport advance, shift_of
 
 
 cdef extern from "simd_panels.h" nogil:
-    void simd_panel_dots(const double* panel, Py_ssize_t width, Py_ssize_t n, const double* v,
-                         Py_ssize_t stride, Py_ssize_t n_outputs, double* out)
-    void simd_panel_sums(const double* panel, Py_ssize_t width, Py_ssize_t n,
-                         const double* factors, Py_ssize_t n_outputs, double* out,
-                         Py_ssize_t stride)
+    enum: WIDTH "PANEL_WIDTH"
+
+    ctypedef struct Panel:
+        const char* x[WIDTH]
+        double shift[WIDTH]
+        const double* shifts
+        Py_ssize_t width, length
+        int type
+
+    void simd_panel_dots(const Panel* panel, const double* v, Py_ssize_t stride,
+                         Py_ssize_t n_outputs, double* out)
+    void simd_panel_sums(const Panel* panel, const double* factors, Py_ssize_t n_outputs,
+                         const double* weights, double* out, Py_ssize_t stride)
 
 
 cdef enum:
-    # The vectors in a panel, and the most entries of each: it must fit a thread's stack.
-    WIDTH = 12
-    SPAN = 816
+    # The entries of each vector that are multiplied at a time, so that they stay in the cache.
+    SPAN = 48 * STRIP
 
 
-cdef void _pack(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, Py_ssize_t first,
-                Py_ssize_t depth, double* panel) noexcept nogil:
+cdef inline void _point(Panel* panel, Vectors A, const Py_ssize_t* chosen, Py_ssize_t width,
+                        Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    """Make it the next span of these vectors."""
     cdef Py_ssize_t j
+    panel.width, panel.length = width, min(last - first, <Py_ssize_t>SPAN)
+    panel.type, panel.shifts = A.value_type, advance(A.position_shift, first)
     for j in range(width):
-        memset(panel + j * depth, 0, depth * sizeof(double))
-        simd_axpy(A.any_values + (A.start[chosen[j]] + first) * A.value_size, A.value_type,
-                  shift_of(A, chosen[j]), advance(A.position_shift, first), 1, NULL,
-                  panel + j * depth, depth)
+        panel.x[j] = A.any_values + (A.start[chosen[j]] + first) * A.value_size
+        panel.shift[j] = shift_of(A, chosen[j])
 
 
-cdef void _dots_of_panel(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, const double* v,
-                         Py_ssize_t n_outputs, double* out) noexcept nogil:
-    cdef double panel[WIDTH * SPAN]
-    cdef Py_ssize_t first = 0, depth
+cdef void panel_dots(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, const double* v,
+                     Py_ssize_t stride, Py_ssize_t n_outputs, double* out) noexcept nogil:
+    """`fill_dots` for up to twelve vectors, and rows of v that are `stride` apart."""
+    cdef Panel panel
+    cdef Py_ssize_t first = 0
     memset(out, 0, width * n_outputs * sizeof(double))
     while first < A.length:
-        depth = min(<Py_ssize_t>SPAN, A.length - first)
-        _pack(A, chosen, width, first, depth, panel)
-        simd_panel_dots(panel, width, depth, v + first, A.length, n_outputs, out)
-        first += depth
+        _point(&panel, A, chosen, width, first, A.length)
+        simd_panel_dots(&panel, v + first, stride, n_outputs, out)
+        first += panel.length
+
+
+cdef void panel_sums(Vectors A, const Py_ssize_t* chosen, Py_ssize_t width, const double* factors,
+                     Py_ssize_t n_outputs, const double* weights, double* out, Py_ssize_t stride,
+                     Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    """Likewise `add_sums`, on these entries, times the weights unless those are NULL."""
+    cdef Panel panel
+    while first < last:
+        _point(&panel, A, chosen, width, first, last)
+        simd_panel_sums(&panel, factors, n_outputs, advance(weights, first), out + first, stride)
+        first += panel.length
 
 
 cdef int fill_dots(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* v,
@@ -57,8 +76,8 @@ cdef int fill_dots(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const 
     while first < count:
         last = min(count, first + team * WIDTH * (<Py_ssize_t>QUANTUM // (WIDTH * cost) + 1))
         for j in prange(first, last, <Py_ssize_t>WIDTH, num_threads=team, schedule="dynamic"):
-            _dots_of_panel(A, chosen + j, min(<Py_ssize_t>WIDTH, last - j), v, n_outputs,
-                           out + j * n_outputs)
+            panel_dots(A, chosen + j, min(<Py_ssize_t>WIDTH, last - j), v, A.length, n_outputs,
+                       out + j * n_outputs)
         spend(&spent, (last - first) * cost)
         first = last
     return 0
@@ -67,17 +86,14 @@ cdef int fill_dots(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const 
 cdef void _add_band(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* factors,
                     Py_ssize_t n_outputs, double* out, Py_ssize_t band,
                     Py_ssize_t n_bands) noexcept nogil:
-    cdef double panel[WIDTH * SPAN]
     # Bands of entries begin at multiples of a strip, which is a whole tile at the widest.
-    cdef Py_ssize_t n_tiles = (A.length + STRIP - 1) // STRIP, j = 0, width
+    cdef Py_ssize_t n_tiles = (A.length + STRIP - 1) // STRIP, j = 0
     cdef Py_ssize_t first = STRIP * share(n_tiles, band, n_bands)
-    cdef Py_ssize_t depth = min(A.length, STRIP * share(n_tiles, band + 1, n_bands)) - first
-    while j < count and depth > 0:
-        width = min(<Py_ssize_t>WIDTH, count - j)
-        _pack(A, chosen + j, width, first, depth, panel)
-        simd_panel_sums(panel, width, depth, factors + j * n_outputs, n_outputs, out + first,
-                        A.length)
-        j += width
+    cdef Py_ssize_t last = min(A.length, STRIP * share(n_tiles, band + 1, n_bands))
+    while j < count:
+        panel_sums(A, chosen + j, min(<Py_ssize_t>WIDTH, count - j), factors + j * n_outputs,
+                   n_outputs, NULL, out, A.length, first, last)
+        j += WIDTH
 
 
 cdef int add_sums(Vectors A, const Py_ssize_t* chosen, Py_ssize_t count, const double* factors,

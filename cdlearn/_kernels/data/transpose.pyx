@@ -6,7 +6,7 @@ import numpy as np
 
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memchr, memcpy
+from libc.string cimport memchr
 
 from ..costs cimport CHUNK
 from ..work cimport QUANTUM, spend, team_size
@@ -34,9 +34,15 @@ ctypedef fused Value:
     double
 
 
+ctypedef fused Entry:
+    char
+    float
+    double
+
+
 cdef enum:
     # Dense vectors that are transposed at a time.
-    TILE = 32
+    TILE = 16
 
 
 def _count(Compressed A, const Py_ssize_t[:, :, :] cuts):
@@ -55,13 +61,21 @@ def _count(Compressed A, const Py_ssize_t[:, :, :] cuts):
     return result
 
 
-cdef inline void _copy_value(Vectors A, Py_ssize_t k, Vectors copy, Py_ssize_t slot) noexcept nogil:
-    if A.value_size == 8:
-        memcpy(<char*>copy.any_values + 8 * slot, A.any_values + 8 * k, 8)
-    elif A.value_size == 4:
-        memcpy(<char*>copy.any_values + 4 * slot, A.any_values + 4 * k, 4)
-    else:
-        (<char*>copy.any_values)[slot] = A.any_values[k]
+cdef void _copy_tile(Vectors A, const Entry* values, Py_ssize_t first, Py_ssize_t count,
+                     const Py_ssize_t* chosen, Py_ssize_t n_chosen, Vectors copy) noexcept nogil:
+    """Copy the chosen positions of `count` dense vectors."""
+    cdef const Entry* vectors[<int>TILE]
+    cdef const Py_ssize_t* starts = copy.start
+    cdef Entry* new_values = <Entry*>copy.any_values + first
+    cdef Entry* out
+    cdef Py_ssize_t i, j, k
+    for i in range(count):
+        vectors[i] = values + A.start[first + i]
+    for k in range(n_chosen):
+        j = chosen[k]
+        out = new_values + starts[j]
+        for i in range(count):
+            out[i] = vectors[i][j]
 
 
 cdef void _scatter(Vectors A, const Index* indices, const Value* values, Py_ssize_t first,
@@ -216,16 +230,12 @@ cdef class Transpose:
         return n_missing
 
     cdef int _fill_dense(self, Py_ssize_t count) except -1 nogil:
-        cdef Py_ssize_t n = self.source.n_vectors, first = 0, last, spent = 0, tile, k, i, j
+        cdef Py_ssize_t n = self.source.n_vectors, first = 0, last, spent = 0, tile
         cdef int _team = team_size(n * count, self.n_threads)
         while first < n:
-            last = min(n, first + <Py_ssize_t>TILE * (<Py_ssize_t>QUANTUM // 128 // count + 1))
+            last = min(n, first + <Py_ssize_t>TILE * (<Py_ssize_t>QUANTUM // 64 // count + 1))
             for tile in prange(first, last, TILE, num_threads=_team):
-                for k in range(count):
-                    j = self.missing[k]
-                    for i in range(tile, min(last, tile + <Py_ssize_t>TILE)):
-                        _copy_value(self.source, self.source.start[i] + j, self.copy,
-                                    self.copy.start[j] + i)
+                _fill_tile(self, tile, min(last - tile, <Py_ssize_t>TILE), count)
             spend(&spent, 4 * count * (last - first))
             first = last
         return 0
@@ -258,3 +268,14 @@ cdef class Transpose:
                                      last, self.copy, &self.is_wanted[0], &self.cursors[part, 0])
             spend(&spent, QUANTUM if block else 0)
         return 0
+
+
+cdef void _fill_tile(Transpose T, Py_ssize_t first, Py_ssize_t height,
+                     Py_ssize_t count) noexcept nogil:
+    cdef const char* values = T.source.any_values
+    if T.source.value_size == 8:
+        _copy_tile(T.source, <const double*>values, first, height, &T.missing[0], count, T.copy)
+    elif T.source.value_size == 4:
+        _copy_tile(T.source, <const float*>values, first, height, &T.missing[0], count, T.copy)
+    else:
+        _copy_tile(T.source, values, first, height, &T.missing[0], count, T.copy)

@@ -11,7 +11,7 @@ from ..costs cimport (
     AMPLE_ROWS, DENSE_ENTRY, DENSE_SWEEPS, KRYLOV_SWEEPS, MANY_COLUMNS, PRODUCT, SKETCH_ROWS,
     SPARSE_SKETCH_ROWS, VECTOR_VISIT,
 )
-from .sweeps cimport N_MIXED
+from ..linalg.anderson cimport N_MIXED
 
 # Sweeps that the user has steered get this many turns before each Newton step.
 cdef double STEERED_SWEEPS = 50
@@ -42,7 +42,7 @@ cdef class Method:
     cdef double sweep_cost(self, bint has_gram, Py_ssize_t n_nonzero) noexcept nogil:
         if has_gram:
             return self.model.size * (DENSE_ENTRY * n_nonzero / 2 + VECTOR_VISIT)
-        return self.model.pass_cost * (1 + <double>n_nonzero / self.model.size) / self.sweeps.gain
+        return self.model.pass_cost * (1 + <double>n_nonzero / self.model.size)
 
     cdef Py_ssize_t sketch_rows(self) noexcept nogil:
         """The rows that a new Gram matrix should sum: usually as many as cost a few passes."""
@@ -189,8 +189,7 @@ cdef class Method:
             # The rate of sweeps says little of what extrapolation will gain, so it gets its chance.
             turns = KRYLOV_SWEEPS
             if self.krylov.blocks is not None:
-                turns = min(turns, self.sweeps.gain * self.krylov.blocks.sweeps_in_a_step(
-                    n_nonzero))
+                turns = min(turns, self.krylov.blocks.sweeps_in_a_step(n_nonzero))
             newton = turns * sweep if n_sweeps > turns else INFINITY
             newton = min(newton, self.woodbury_cost(n_nonzero))
             if self.model.has_gram:

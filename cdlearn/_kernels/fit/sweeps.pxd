@@ -4,11 +4,6 @@ from .lanes cimport Lanes
 from .model cimport Model
 
 
-cdef enum:
-    # The sweeps between two extrapolations.
-    N_MIXED = 5
-
-
 @cython.final
 cdef class Sweeps:
     cdef Model model
@@ -16,8 +11,6 @@ cdef class Sweeps:
     cdef object steering
     # Of the last sweep: the non-zeros that it left, and how many coordinates reached or left zero.
     cdef Py_ssize_t n_nonzero, n_changes, n_iterates
-    # How many times as quick a sweep on the data is as one that reads each coordinate singly.
-    cdef double gain
     cdef double* iterates
     cdef double* multipliers
     cdef double[::1] scratch

@@ -1,35 +1,14 @@
-"""Cyclic coordinate descent on a quadratic model, with Anderson extrapolation.
-
-Bertrand and Massias, "Anderson Acceleration of Coordinate Descent".
-"""
+"""Cyclic coordinate descent on a quadratic model, with Anderson extrapolation."""
 
 import numpy as np
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
-from ..costs cimport PRODUCT_GAIN
-from ..data.any_storage cimport any_axpy
-from ..linalg.definite cimport factorise, solve_factored
+from ..linalg.anderson cimport N_MIXED, mix_iterates
 from ..penalties.penalty cimport block_size
-from ..simd cimport plain_axpy, plain_dot
 from ..work cimport spend
-from .design cimport column_of
 from .model cimport curvature_of, move, slope
 from .workspace cimport EXTRAPOLATION, SWEEPS, fixed, growing
-
-
-cdef extern from "simd_panels.h" nogil:
-    void simd_panel_dots(const double* panel, Py_ssize_t width, Py_ssize_t n, const double* v,
-                         Py_ssize_t stride, Py_ssize_t n_outputs, double* out)
-    void simd_panel_sums(const double* panel, Py_ssize_t width, Py_ssize_t n,
-                         const double* factors, Py_ssize_t n_outputs, double* out,
-                         Py_ssize_t stride)
-
-
-cdef enum:
-    # The features in a panel, and the fewest outputs that repay their inner products.
-    PANEL = 6
-    FEWEST_OUTPUTS = 3
 
 
 cdef class Sweeps:
@@ -37,13 +16,9 @@ cdef class Sweeps:
 
     def __init__(self, Model model, steering):
         self.model, self.steering, self.lanes = model, steering, Lanes(model)
-        self.gain = PRODUCT_GAIN if _suits_panels(model) else 1
         growing(model.workspace, &self.iterates, N_MIXED + 1)
         if model.penalty.bounds:
-            size = 2 * len(model.problem.optimality.scratch)
-            if _suits_panels(model):
-                size = max(size, 2 * (PANEL + 1) * (model.design.n_rows + model.design.n_outputs))
-            self.scratch = np.empty(size)
+            self.scratch = np.empty(2 * len(model.problem.optimality.scratch))
             fixed(model.workspace, &self.multipliers, model.problem.optimality.n_blocks)
             np.asarray(<double[:model.problem.optimality.n_blocks]>self.multipliers)[:] = 1
 
@@ -61,10 +36,6 @@ cdef class Sweeps:
         if self.steering is not None:
             with gil:
                 movement = self.run_steered()
-        elif not self.model.has_gram and _suits_panels(self.model):
-            for k in range((self.model.working_set.n_blocks + PANEL - 1) // PANEL):
-                movement += _update_panel(self.model, k * PANEL, &self.scratch[0])
-                spend(&self.model.workspace.spent, cost * PANEL * self.model.design.n_outputs)
         elif self.model.penalty.bounds:
             for k in range(self.model.working_set.n_blocks):
                 movement += self.update_block(k)
@@ -139,88 +110,11 @@ cdef class Sweeps:
         self.n_iterates += 1
         if self.n_iterates < N_MIXED:
             return 0
-        cdef Py_ssize_t a, b, i, size = self.model.size
-        cdef double factor[N_MIXED * N_MIXED]
-        cdef double mix[N_MIXED]
-        cdef double* moves = self.iterates
+        cdef Py_ssize_t size = self.model.size
         cdef double* proposal = self.iterates + N_MIXED * size
-        cdef double* scaled = self.model.response
-        cdef double total = 0, product = 0
         self.n_iterates = 0
         memcpy(proposal, self.model.x, size * sizeof(double))
-        for i in range(N_MIXED * size):
-            moves[i] = moves[i + size] - moves[i]
-        # The Cholesky factor of the moves' inner products.
-        for a in range(N_MIXED):
-            for i in range(size):
-                scaled[i] = self.model.diagonal[i] * moves[a * size + i]
-            for b in range(a, N_MIXED):
-                factor[b * N_MIXED + a] = plain_dot(scaled, moves + b * size, size)
-            if not factor[a * (N_MIXED + 1)] > 0:
-                return 0
-            factor[a * (N_MIXED + 1)] *= 1 + 1e-12
-            mix[a] = 1
-        factorise(factor, N_MIXED, N_MIXED, 1)
-        solve_factored(factor, N_MIXED, N_MIXED, mix)
-        for a in range(N_MIXED):
-            total += mix[a]
-        # A mix of the iterates is the last one less each move times the weight of those before it.
-        for a in range(1, N_MIXED):
-            product += mix[a - 1] / total
-            plain_axpy(moves + a * size, -product, proposal, size)
-        if self.model.accepts(proposal):
+        if mix_iterates(self.iterates, size, self.model.diagonal, size,
+                        self.model.response) and self.model.accepts(proposal):
             self.model.workspace.note(EXTRAPOLATION)
         return 0
-
-
-cdef bint _suits_panels(Model model) noexcept nogil:
-    """Whether this is least squares on dense columns, with a block for each feature's outputs."""
-    cdef Py_ssize_t n_outputs = model.design.n_outputs
-    return (n_outputs >= FEWEST_OUTPUTS and model.problem.loss.is_quadratic
-            and model.design.has_matrix_products and model.penalty.is_convex
-            and model.problem.optimality.n_blocks * n_outputs == model.design.size)
-
-
-cdef double _update_panel(Model model, Py_ssize_t first, double* scratch) noexcept nogil:
-    """`update_block` on the next few features, with one matrix product before and one after.
-
-    In between, the features' inner products keep their slopes up to date. Dense columns are read
-    centred, so the intercepts do not drift.
-    """
-    cdef Py_ssize_t j, k, later, column, n = model.design.n_rows, K = model.design.n_outputs
-    cdef Py_ssize_t width = min(<Py_ssize_t>PANEL, model.working_set.n_blocks - first)
-    cdef double* columns = scratch
-    cdef double* weighted = columns + width * n if model.weights else columns
-    cdef double* slopes = weighted + width * n
-    cdef double* changes = slopes + width * K
-    cdef double* step = changes + width * K
-    cdef double* x
-    cdef double* change
-    cdef double overlaps[PANEL * PANEL]
-    cdef double curvature, length, movement = 0
-    memset(scratch, 0, (changes - scratch) * sizeof(double))
-    memset(overlaps, 0, sizeof(overlaps))
-    for j in range(width):
-        column = column_of(model.design, model.working_set.coordinates[(first + j) * K])
-        any_axpy(model.design.columns, column, 1, NULL, columns + j * n, 0, n)
-        if model.weights:
-            any_axpy(model.design.columns, column, 1, model.weights, weighted + j * n, 0, n)
-    simd_panel_dots(columns, width, n, model.residual, n, K, slopes)
-    simd_panel_dots(columns, width, n, weighted, n, width, overlaps)
-    for j in range(width):
-        x, change = model.x + (first + j) * K, changes + j * K
-        curvature = model.diagonal[(first + j) * K]
-        length = 1 / curvature if curvature > 0 else 0
-        for k in range(K):
-            change[k], step[k] = x[k], length
-            x[k] -= length * slopes[j * K + k]
-        model.penalty.prox_block(model.working_set.blocks[first + j], x, step)
-        for k in range(K):
-            change[k] = x[k] - change[k]
-            movement += curvature * change[k] * change[k]
-        for later in range(j + 1, width):
-            for k in range(K):
-                slopes[later * K + k] += overlaps[j * width + later] * change[k]
-    if movement > 0:
-        simd_panel_sums(weighted, width, n, changes, K, model.residual, n)
-    return movement

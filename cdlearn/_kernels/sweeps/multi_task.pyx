@@ -1,119 +1,363 @@
-"""Least squares on several targets along a path, by block coordinate descent on the Gram matrix.
+"""Block coordinate descent for least squares on several targets, which share their features.
 
-A block is one feature's coefficients in all targets. With the errors' correlations C = A.T @ Y -
-G @ W kept up to date, neither a sweep nor a duality gap reads the data. Sweeps have momentum, as
-in O'Donoghue and Candes, "Adaptive Restart for Accelerated Gradient Schemes".
+With a row of A for each feature, and w_j that feature's coefficients in all targets, it minimises
+
+    |Y - W.T A|**2 / 2 + strength * sum(threshold_j * |w_j| + ridge_j * |w_j|**2 / 2).
+
+A sweep keeps the errors E = Y - W.T A up to date, and a feature's slopes are E @ A_j. Or it works
+on the Gram matrix, with A A.T in place of A and Y A.T in place of Y; then E holds the slopes.
+Features go in panels, with a matrix product before and one after. In between, their inner products
+keep their slopes up to date. Y and E are held times the rows' weights.
 """
 
 import numpy as np
 
+cimport cython
+from cpython.time cimport perf_counter
 from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.string cimport memcpy, memset
 
 from ..certificate cimport Certificate
-from ..penalties.penalty cimport Penalty
-from ..simd cimport plain_axpy, plain_dot
+from ..costs cimport LINE_ENTRIES
+from ..data.any_storage cimport any_axpy
+from ..data.products cimport panel_dots, panel_sums
+from ..data.storage cimport Vectors
+from ..linalg.anderson cimport N_MIXED, mix_iterates
+from ..penalties.groups cimport SparseGroup
+from ..simd cimport FLOAT64, simd_moments
 from ..stopping cimport allowed_by
 from ..work cimport spend
 
 from ... import _types
+from ..data.block_products import empty_block
+from ..data.storage import from_dense
 
 cdef double ROUNDING = _types.ROUNDING
 
 
-cdef class GramSweeps:
-    """`rights` is A.T @ Y, with a row for each target, and `baseline` is |Y|**2 / 2."""
+cdef enum:
+    # The columns of a table that has a row for each feature.
+    SQUARED_NORM, NORM, THRESHOLD, RIDGE
 
-    cdef Penalty penalty
-    cdef const double[:, ::1] gram, rights
-    cdef double[::1] zeros, row, slopes, steps
-    # Each of these holds W and then C: now, before the last sweep, and at the last solution.
-    cdef double[:, :, ::1] state, earlier, solved
-    cdef double baseline
-    cdef Py_ssize_t n_rows, n_targets, n_features, spent
+
+def feature_table(squared_norms, SparseGroup penalty):
+    """For a penalty whose blocks are the features, and that has no L1 term."""
+    scales = np.asarray(penalty.scales)[::penalty.bounds[1]]
+    factors = penalty.weights * scales
+    return np.stack([squared_norms, np.sqrt(squared_norms), penalty.group * factors,
+                     penalty.ridge * factors * scales], axis=1)
+
+
+cdef inline double _noise(double baseline) noexcept nogil:
+    """A slope within this times a feature's norm of its threshold does not free it from zero."""
+    return ROUNDING * sqrt(2 * baseline)
+
+
+cpdef Certificate certify(const double[:, ::1] coefs, const double[:, ::1] slopes,
+                          const double[:, ::1] table, double strength, double loss,
+                          double baseline) noexcept nogil:
+    """The dual point is the errors, whole or shrunk to be feasible. Nothing is averaged."""
+    cdef Py_ssize_t j, k, size = coefs.shape[0]
+    cdef double penalty = 0, conjugate = 0, overlap = 0, reach = 0, scale = 1
+    cdef double square, slope, threshold, ridge, noise = _noise(baseline)
+    for j in range(size):
+        if table[j, <int>SQUARED_NORM] == 0:
+            continue
+        threshold, ridge = strength * table[j, <int>THRESHOLD], strength * table[j, <int>RIDGE]
+        square = slope = 0
+        for k in range(coefs.shape[1]):
+            square, slope = square + coefs[j, k] * coefs[j, k], slope + slopes[j, k] * slopes[j, k]
+            overlap += coefs[j, k] * slopes[j, k]
+        penalty += threshold * sqrt(square) + ridge * square / 2
+        reach += table[j, <int>SQUARED_NORM] * square
+        slope = sqrt(slope) - (0 if square else noise * table[j, <int>NORM])
+        if slope > threshold:
+            scale = min(scale, threshold / slope)
+            conjugate += (slope - threshold) ** 2 / (2 * ridge) if ridge else INFINITY
+    cdef double gap = penalty + min(conjugate - overlap, (1 - scale) ** 2 * loss - scale * overlap)
+    cdef double floor = ROUNDING * sqrt(reach) * (sqrt(baseline) + sqrt(size * reach))
+    return Certificate(loss + penalty, fabs(gap), floor, NAN, baseline, NAN)
+
+
+cpdef bint meets(Certificate certificate, double tol) noexcept nogil:
+    cdef double allowed = allowed_by(certificate, tol)
+    return certificate.gap <= allowed and certificate.floor <= allowed
+
+
+@cython.final
+cdef class TaskSweeps:
+    """`vectors` is A, with the weights as its metric, or an array for the Gram form.
+
+    `baseline` is |Y|**2 / 2. Call `start_at` first.
+    """
+
+    cdef Vectors vectors
+    cdef const Py_ssize_t[::1] every
+    cdef const double[::1] inverse_weights
+    cdef const double[:, ::1] gram, targets, table
+    cdef double[:, ::1] w, errors, before, changes, overlaps, weighted, metric
+    # Each row holds W and then E: of the iterates to be mixed, the present, and the last solution.
+    cdef double[:, ::1] states
+    cdef double* state
+    cdef double baseline, strength
+    cdef Py_ssize_t size, n_targets, stride, width, n_panels, n_overlaps, spent
+    # Whether the `certificate` and the `slopes` are those of the present W.
+    cdef readonly bint is_checked
     cdef readonly Certificate certificate
+    cdef readonly double[:, ::1] slopes
+    cdef readonly bint has_extrapolated
 
-    def __init__(self, gram, rights, double baseline, Py_ssize_t n_rows, Penalty penalty):
-        self.gram, self.rights, self.baseline, self.penalty = gram, rights, baseline, penalty
-        self.n_rows, (self.n_targets, self.n_features) = n_rows, rights.shape
-        self.zeros, self.row, self.slopes, self.steps = np.zeros((4, self.n_targets))
-        self.state = np.array([np.zeros_like(rights), rights])
-        self.earlier, self.solved = self.state.copy(), self.state.copy()
+    def __init__(self, vectors, targets, table, double baseline, inverse_weights=None):
+        self.gram = None if isinstance(vectors, Vectors) else vectors
+        self.vectors = vectors if self.gram is None else from_dense(vectors)
+        self.targets, self.table, self.baseline = targets, table, baseline
+        self.inverse_weights = inverse_weights
+        self.size, self.n_targets = shape = len(table), len(targets)
+        self.every = np.arange(self.size, dtype=np.intp)
+        # Wider panels read E less often, but have more inner products.
+        self.width = 6 if self.n_targets < 8 else 12
+        self.n_panels = (self.size - 1) // self.width + 1
+        # Each row of E begins at a line of the cache.
+        self.stride, middle = _in_lines(self.vectors.length), _in_lines(self.size * self.n_targets)
+        length = middle + self.n_targets * self.stride
+        self.states = states = empty_block(N_MIXED + 3, length, np.float64)
+        self.state = &self.states[N_MIXED + 1, 0]
+        memset(self.state, 0, length * sizeof(double))
+        self.w = states[N_MIXED + 1, :self.size * self.n_targets].reshape(shape)
+        self.errors = states[N_MIXED + 1, middle:].reshape(-1, self.stride)
+        self.before, self.slopes, self.changes = np.empty((3, *shape))
+        self.metric = np.repeat(table[:, :1], self.n_targets, axis=1)
+        if self.gram is None:
+            self.overlaps = np.empty((self.n_panels, self.width * self.width))
+            self.weighted = empty_block(self.width, self.stride, np.float64)
 
     @property
     def coefs(self):
-        return np.array(self.state[0])
+        """A view of W."""
+        return np.asarray(self.w)
 
-    cpdef Py_ssize_t solve(self, double strength, double tol, Py_ssize_t max_epochs) except -1:
-        """Returns the epochs that met `tol`, or zero if `max_epochs` did not."""
-        cdef Py_ssize_t epoch, since_restart = 0
-        cdef double previous = INFINITY
-        self.penalty.strength = strength
+    @property
+    def residual(self):
+        """A view of E."""
+        return np.asarray(self.errors)[:, :self.vectors.length]
+
+    def start_at(self, coefs, residual=None) -> None:
+        """It spares a pass if it is told E."""
+        self.coefs[:], self.is_checked = coefs, False
+        if residual is None:
+            with nogil:
+                self.refresh()
+        else:
+            self.residual[:] = residual
+        self.save(N_MIXED + 2)
+
+    def follow(self, const double[::1] strengths, double tol, Py_ssize_t max_epochs):
+        """Solve at each strength, up to the first that falls short of `tol`.
+
+        Returns the coefficients, and rows of epochs, clocks and certificates.
+        """
+        cdef Py_ssize_t k, i, count = 0
+        cdef double[:, :, ::1] coefs = np.empty((len(strengths), self.size, self.n_targets))
+        cdef double[:, ::1] rows = np.empty((len(strengths), 8))
+        cdef double* state = self.state
+        cdef double* solved = &self.states[N_MIXED + 2, 0]
         with nogil:
-            # The path is nearly straight from one strength to the next.
-            self.extrapolate(&self.solved[0, 0, 0], 1)
-            for epoch in range(1, max_epochs + 1):
-                self.sweep()
-                if self.meets(tol):
-                    self.refresh()
-                    if self.meets(tol):
-                        return epoch
-                if epoch == 1 or self.certificate.objective > previous:
-                    since_restart = 0
-                self.extrapolate(&self.earlier[0, 0, 0], since_restart / (since_restart + 4.0))
-                previous, since_restart = self.certificate.objective, since_restart + 1
+            for k in range(strengths.shape[0]):
+                # The path is nearly straight from one strength to the next.
+                for i in range(self.states.shape[1]):
+                    state[i], solved[i] = 2 * state[i] - solved[i], state[i]
+                rows[k, 0] = self.solve(strengths[k], tol, 0, max_epochs)
+                rows[k, 1], count = perf_counter(), k + 1
+                (<Certificate*>&rows[k, 2])[0] = self.certificate
+                memcpy(&coefs[k, 0, 0], state, self.size * self.n_targets * sizeof(double))
+                if not meets(self.certificate, tol):
+                    break
+        return np.asarray(coefs)[:count], np.asarray(rows)[:count]
+
+    def descend(self, double strength, double tol, double enough, Py_ssize_t max_epochs) -> int:
+        """`solve`, for Python."""
+        with nogil:
+            max_epochs = self.solve(strength, tol, enough, max_epochs)
+        return max_epochs
+
+    cdef Py_ssize_t solve(self, double strength, double tol, double enough,
+                          Py_ssize_t max_epochs) except -1 nogil:
+        """Sweep until the gap meets `tol`, or seems small `enough`, and return the epochs."""
+        cdef Py_ssize_t epoch, turn
+        cdef double gap, last_gap = 0, allowed
+        cdef Certificate rough
+        self.strength = strength
+        for epoch in range(1, max_epochs + 1):
+            turn = (epoch - 1) % <Py_ssize_t>N_MIXED
+            self.save(turn)
+            self.sweep(&rough)
+            # That gap is a sweep old, and should have fallen since as it did before.
+            gap = rough.gap * (rough.gap / last_gap if rough.gap < last_gap else 1)
+            last_gap, allowed = rough.gap, max(allowed_by(rough, tol), rough.floor)
+            if gap <= allowed or epoch == max_epochs:
+                self.check()
+                if meets(self.certificate, tol) or epoch == max_epochs or (
+                        not self.certificate.gap > self.certificate.floor):
+                    return epoch
+            elif gap <= enough:
+                return epoch
+            if turn == N_MIXED - 1 and self.extrapolate():
+                last_gap = 0
+        return self.check()
+
+    cdef int sweep(self, Certificate* rough) except -1 nogil:
+        """It gives a rough certificate, from the slopes that it met on the way."""
+        cdef Py_ssize_t panel
+        memcpy(&self.before[0, 0], self.state, self.size * self.n_targets * sizeof(double))
+        for panel in range(self.n_panels):
+            self.read_slopes(panel)
+            self.update(panel)
+            self.apply_changes(panel)
+        self.is_checked = False
+        rough[0] = certify(self.before, self.slopes, self.table, self.strength,
+                           self.loss(self.state), self.baseline)
         return 0
 
-    cdef void extrapolate(self, double* before, double share) noexcept nogil:
-        """Go on by a share of the move from `before`, which becomes the present state."""
-        cdef Py_ssize_t i
-        cdef double* state = &self.state[0, 0, 0]
-        for i in range(2 * self.n_targets * self.n_features):
-            state[i], before[i] = state[i] + share * (state[i] - before[i]), state[i]
+    cdef void update(self, Py_ssize_t panel) noexcept nogil:
+        """Minimise over each feature in turn, and note minus its change."""
+        cdef Py_ssize_t i, j, k, first = panel * self.width, K = self.n_targets
+        cdef double curvature, slope, norm, threshold, share, noise = _noise(self.baseline)
+        cdef double* changes = &self.changes[first, 0]
+        cdef const double* overlaps
+        cdef double* slopes
+        cdef double* w
+        cdef double* z
+        for j in range(first, min(first + self.width, self.size)):
+            w, slopes, z = &self.w[j, 0], &self.slopes[j, 0], &self.changes[j, 0]
+            overlaps = self.overlaps_of(panel, j)
+            curvature, norm = self.table[j, <int>SQUARED_NORM], 0
+            for k in range(K):
+                slope = slopes[k]
+                for i in range(j - first):
+                    slope += overlaps[i] * changes[i * K + k]
+                slopes[k], z[k] = slope, curvature * w[k] + slope
+                norm += z[k] * z[k]
+            norm, threshold, share = sqrt(norm), self.strength * self.table[j, <int>THRESHOLD], 0
+            if curvature > 0 and norm > threshold + noise * self.table[j, <int>NORM]:
+                share = (norm - threshold) / norm * (
+                    1 / (curvature + self.strength * self.table[j, <int>RIDGE]))
+            for k in range(K):
+                w[k], z[k] = share * z[k], w[k] - share * z[k]
+
+    cdef inline const double* overlaps_of(self, Py_ssize_t panel, Py_ssize_t j) noexcept nogil:
+        """Feature j's inner products with those before it in its panel."""
+        cdef Py_ssize_t i, first = panel * self.width, n = self.vectors.length
+        cdef Py_ssize_t count = min(self.width, self.size - first) - 1
+        if self.gram is not None:
+            return &self.gram[j, first]
+        if panel == self.n_overlaps:
+            for i in range(count):
+                memset(&self.weighted[i, 0], 0, n * sizeof(double))
+                any_axpy(self.vectors, first + i, 1, self.vectors.metric, &self.weighted[i, 0],
+                         0, n)
+            panel_dots(self.vectors, &self.every[first], count + 1, &self.weighted[0, 0],
+                       self.stride, count, &self.overlaps[panel, 0])
+            self.n_overlaps += 1
+        return &self.overlaps[panel, (j - first) * count]
+
+    cdef int read_slopes(self, Py_ssize_t panel) except -1 nogil:
+        cdef Py_ssize_t j, k, first = panel * self.width, width = min(self.width, self.size - first)
+        if self.gram is None:
+            panel_dots(self.vectors, &self.every[first], width, &self.errors[0, 0], self.stride,
+                       self.n_targets, &self.slopes[first, 0])
+            return spend(&self.spent, width * self.stride * (self.n_targets + 4) // 4)
+        for j in range(first, first + width):
+            for k in range(self.n_targets):
+                self.slopes[j, k] = self.errors[k, j]
+        return spend(&self.spent, 8 * width * self.n_targets)
+
+    cdef int apply_changes(self, Py_ssize_t panel) except -1 nogil:
+        """E += changes.T @ A, over those features of a panel that have any."""
+        cdef Py_ssize_t moved[12]
+        cdef Py_ssize_t j, k, count = 0, first = panel * self.width, K = self.n_targets
+        cdef double* changes = &self.changes[first, 0]
+        cdef bint has_moved
+        for j in range(first, min(first + self.width, self.size)):
+            moved[count], has_moved = j, False
+            for k in range(K):
+                changes[count * K + k] = self.changes[j, k]
+                has_moved |= self.changes[j, k] != 0
+            count += has_moved
+        if count:
+            panel_sums(self.vectors, moved, count, changes, K, self.vectors.metric,
+                       &self.errors[0, 0], self.stride, 0, self.vectors.length)
+        return spend(&self.spent, count * self.stride * K // 4)
 
     cdef int refresh(self) except -1 nogil:
-        """Compute C again, without the rounding that its updates have gathered."""
-        cdef Py_ssize_t j, k
-        for j in range(self.n_features):
-            for k in range(self.n_targets):
-                self.state[1, k, j] = self.rights[k, j] - plain_dot(
-                    &self.gram[j, 0], &self.state[0, k, 0], self.n_features)
-            spend(&self.spent, self.n_targets * self.n_features)
+        """Compute E again, without the rounding that its updates have gathered."""
+        cdef Py_ssize_t i
+        cdef double* changes = &self.changes[0, 0]
+        for i in range(self.n_targets):
+            memcpy(&self.errors[i, 0], &self.targets[i, 0], self.vectors.length * sizeof(double))
+        for i in range(self.size * self.n_targets):
+            changes[i] = -self.state[i]
+        for i in range(self.n_panels):
+            self.apply_changes(i)
         return 0
 
-    cdef int sweep(self) except -1 nogil:
-        cdef Py_ssize_t j, k
-        cdef double step, change
-        for j in range(self.n_features):
-            step = 1 / self.gram[j, j] if self.gram[j, j] > 0 else 0
-            for k in range(self.n_targets):
-                self.row[k] = self.state[0, k, j] + step * self.state[1, k, j] if step else 0
-                self.steps[k] = step
-            self.penalty.prox_block(j, &self.row[0], &self.steps[0])
-            for k in range(self.n_targets):
-                change, self.state[0, k, j] = self.row[k] - self.state[0, k, j], self.row[k]
-                if change:
-                    plain_axpy(&self.gram[j, 0], -change, &self.state[1, k, 0], self.n_features)
-            spend(&self.spent, self.n_targets * self.n_features)
+    cdef int check(self) except -1 nogil:
+        """Set the certificate."""
+        cdef Py_ssize_t panel
+        self.refresh()
+        for panel in range(self.n_panels):
+            self.read_slopes(panel)
+        self.is_checked, self.certificate = True, certify(
+            self.w, self.slopes, self.table, self.strength, self.loss(self.state), self.baseline)
         return 0
 
-    cdef bint meets(self, double tol) noexcept nogil:
-        """Set the certificate. The dual point is the errors, whole or shrunk to be feasible."""
-        cdef Py_ssize_t j, k, size = self.n_targets * self.n_features
-        cdef double penalty = 0, conjugate = 0, largest = 0, reach = 0, scale, gap, floor
-        cdef double overlap = plain_dot(&self.state[0, 0, 0], &self.state[1, 0, 0], size)
-        cdef double explained = plain_dot(&self.state[0, 0, 0], &self.rights[0, 0], size)
-        cdef double loss = self.baseline - (explained + overlap) / 2, n = self.n_rows
-        for j in range(self.n_features):
-            for k in range(self.n_targets):
-                self.row[k], self.slopes[k] = self.state[0, k, j], self.state[1, k, j]
-                reach += self.gram[j, j] * self.row[k] * self.row[k]
-            penalty += self.penalty.change_block(j, &self.zeros[0], &self.row[0])
-            largest = max(largest, self.penalty.dual_norm(j, &self.slopes[0]))
-            if conjugate < INFINITY:
-                conjugate += self.penalty.conjugate(j, &self.slopes[0])
-        scale = self.penalty.strength / largest if largest > self.penalty.strength else 1
-        gap = penalty + min(conjugate - overlap, (1 - scale) ** 2 * loss - scale * overlap)
-        floor = ROUNDING * sqrt(reach) * (sqrt(self.baseline) + sqrt(self.n_features * reach))
-        self.certificate = Certificate(
-            (loss + penalty) / n, fabs(gap) / n, floor / n, NAN, self.baseline / n, NAN)
-        return gap == gap and max(fabs(gap), floor) / n <= allowed_by(self.certificate, tol)
+    cdef inline void save(self, Py_ssize_t row) noexcept nogil:
+        memcpy(&self.states[row, 0], self.state, self.states.shape[1] * sizeof(double))
+
+    cdef int extrapolate(self) except -1 nogil:
+        """Move to the mix of the last iterates, unless that is worse, and say whether."""
+        cdef double* mix = &self.states[<int>N_MIXED, 0]
+        self.save(N_MIXED)
+        if not mix_iterates(&self.states[0, 0], self.states.shape[1], &self.metric[0, 0],
+                            self.size * self.n_targets, &self.changes[0, 0]):
+            return False
+        if not self.objective(mix) <= self.objective(self.state) + ROUNDING * self.baseline:
+            return False
+        memcpy(self.state, mix, self.states.shape[1] * sizeof(double))
+        self.has_extrapolated = True
+        return True
+
+    cdef double loss(self, const double* state) noexcept nogil:
+        cdef Py_ssize_t j, k
+        cdef const double* errors = state + (&self.errors[0, 0] - self.state)
+        cdef const double* inverse = &self.inverse_weights[0] if self.vectors.metric else NULL
+        cdef double total = 0
+        cdef double moments[2]
+        for k in range(self.n_targets):
+            if self.gram is None:
+                simd_moments(errors, FLOAT64, 0, NULL, inverse, moments,
+                             self.vectors.length)
+                total += moments[1]
+            else:
+                for j in range(self.size):
+                    total -= state[j * self.n_targets + k] * (self.targets[k, j] + errors[j])
+            errors += self.stride
+        return total / 2 + (0 if self.gram is None else self.baseline)
+
+    cdef double objective(self, const double* state) noexcept nogil:
+        cdef Py_ssize_t j, k
+        cdef double penalty = 0, square
+        for j in range(self.size):
+            square = 0
+            for k in range(j * self.n_targets, (j + 1) * self.n_targets):
+                square += state[k] * state[k]
+            penalty += (self.table[j, <int>THRESHOLD] * sqrt(square)
+                        + self.table[j, <int>RIDGE] * square / 2)
+        return self.loss(state) + self.strength * penalty
+
+    def present_loss(self) -> float:
+        return self.loss(self.state)
+
+
+cdef inline Py_ssize_t _in_lines(Py_ssize_t n) noexcept:
+    """The entries of the whole lines of the cache that hold so many."""
+    return (n + LINE_ENTRIES - 1) // LINE_ENTRIES * LINE_ENTRIES

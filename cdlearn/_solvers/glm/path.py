@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import astuple, dataclass, replace
-from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._kernels.losses.softmax import Softmax
 from ..._kernels.stopping import REASONS, name_of
-from ..._kernels.sweeps.multi_task import GramSweeps
+from ..._kernels.sweeps.multi_task import meets
 from ..._types import Floats, Indices
 from .. import costs
 from ..certificate import Certificate
@@ -19,19 +18,17 @@ from ..monitor import Solution
 from ..settings import Choices, Settings, refuse
 from ..sweeps.blocks import in_blocks
 from ..sweeps.sweeper import choose
+from .multi_task import MultiTask, open_multi_task, scores_on
 from .multinomial import Multinomial
 from .multinomial_ridge import MultinomialRidge
 from .multinomial_sparse import MultinomialSparse
 from .problem import Problem
 from .quasi_newton import solve_if_strong
-from .reduction import Reduction, reduce_rows, scores_on
 from .sweeping import Published, Steering
 
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
 # at least the first share of the one before, and it is solved to the second.
 STAGE_RATIO, STAGE_TOL = 0.5, 0.05
-# Past this many at one strength, the driver's Newton steps are the quicker way.
-MOST_GRAM_SWEEPS = 500
 NO_ROWS = np.empty(0, dtype=np.intp)
 
 
@@ -115,7 +112,8 @@ class Segment:
 class Path:
     """Solves at each strength in turn, from a `guess` at the first one's coefficients.
 
-    `gram` is what `Problem.whole_gram` gave. The compiled driver does all the work.
+    `gram` is what `Problem.whole_gram` gave, and the guess has `spent` some of the epochs. The
+    compiled driver does all the work.
     """
 
     def __init__(
@@ -125,6 +123,7 @@ class Path:
         settings: Settings,
         guess: Floats | None = None,
         gram: Floats | None = None,
+        spent: int = 0,
     ) -> None:
         self.problem, self.settings, self._strengths = problem, settings, strengths
         self.choices, steering = Choices("cyclic", 1, 1.0), None
@@ -138,7 +137,7 @@ class Path:
             steering = Steering(problem, settings, self.choices)
         problem.penalty.strength = strengths[0]
         compiled = problem.compile(len(strengths), gram if settings.is_automatic else None)
-        self.driver, self._done, self._spent = problem.driver(compiled, steering), 0, 0
+        self.driver, self._done, self._spent = problem.driver(compiled, steering), 0, spent
         self.driver.least_rounds = settings.least_rounds
         problem.start(compiled, guess)
         if guess is None and not problem.penalty.is_convex:
@@ -205,38 +204,6 @@ class Path:
         return Segment(self, strengths[first:last], held_out, points, recorder.take_history())
 
 
-class ReducedPath(Path):
-    """A `Path` that follows a `Reduction` of the problem, and reports in the terms of the whole."""
-
-    def __init__(
-        self,
-        reduction: Reduction,
-        problem: Problem,
-        strengths: Floats,
-        settings: Settings,
-        guess: Floats | None,
-    ) -> None:
-        super().__init__(reduction.problem, strengths, settings, guess)
-        self.problem, self._reduction = problem, reduction
-
-    def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
-        """Solve at the next `count` strengths, or as many as are left."""
-        segment, problem = super().advance(count), self.problem
-        points, n_rows = segment.points, problem.loss.n_rows
-        # Certificates are means over the rows.
-        points.certificates[:] *= (share := self._reduction.problem.loss.n_rows / n_rows)
-        _objectives, _gaps, floors, *_ = points.certificates.T
-        floors += self._reduction.rounding / n_rows
-        segment.history[:, 2:] *= share
-        owners, places, values = segment.nonzeros()
-        coefs = np.zeros((len(segment), problem.loss.n_outputs, len(problem.design)))
-        features, outputs = np.divmod(places, problem.loss.n_outputs)
-        coefs[owners, outputs, features] = values
-        scores = scores_on(problem.design, coefs.reshape(-1, coefs.shape[2]), held_out)
-        points = points._replace(held_out=scores.reshape(len(segment), -1))
-        return replace(segment, rows=held_out, points=points)
-
-
 class MultinomialPath:
     """A `Path` on matrix products. A point that they cannot finish is left to the driver."""
 
@@ -291,53 +258,55 @@ class MultinomialPath:
 
 
 class MultiTaskPath:
-    """A `Path` on the Gram matrix. From where its sweeps are too slow, the driver goes on."""
+    """A `Path` on matrix products. From where its sweeps fall short, the driver goes on."""
 
     choices = Choices("cyclic", 1, 1.0)
 
-    def __init__(self, problem: Problem, strengths: Floats, settings: Settings) -> None:
+    def __init__(
+        self, solver: MultiTask, problem: Problem, strengths: Floats, settings: Settings
+    ) -> None:
         self.problem, self.settings, self._strengths = problem, settings, strengths
-        self.methods: tuple[str, ...] = ("sweeps",)
-        design, loss = problem.design, problem.loss
-        baseline, gradient, _ = loss.at(np.zeros(loss.n_outputs * loss.n_rows))
-        rights = design.products_with_each(-gradient.reshape(loss.n_outputs, -1))
-        rights = np.ascontiguousarray(rights * (design.norms > 0))
-        self._sweeps = GramSweeps(design.gram(), rights, baseline, loss.n_rows, problem.penalty)
-        self._rest: Any = None
+        self._solver, self._rest = solver, list[Path]()
 
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        """Whether each feature is a penalised block, and the Gram matrix is not far above X."""
-        loss, penalty, size = problem.loss, problem.penalty, len(problem.design)
-        if not (loss.is_quadratic and loss.n_outputs > 1 and problem.offset is None):
-            return False
-        source = problem.design.source
-        is_small = size <= source.gram_capacity and size**2 <= 4 * source.stored.n_stored
-        is_by_feature = problem.design.ids is None and len(penalty.weights) == size
-        return is_small and is_by_feature and penalty.is_convex and not len(penalty.unpenalised())
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(sum((p.methods for p in self._rest), self._solver.methods)))
 
     def advance(self, count: int, held_out: Indices = NO_ROWS) -> Segment:
         """Solve at the next `count` strengths, or as many as are left."""
-        if self._rest is not None:
-            return self._rest.advance(count, held_out)
-        sweeps, tol, cap = self._sweeps, self.settings.tol, self.settings.max_iter
-        strengths, start, found = self._strengths[:count], sweeps.coefs, []
-        for strength in strengths.tolist():
-            if not (n_epochs := sweeps.solve(strength, tol, min(cap, MOST_GRAM_SWEEPS))):
-                self._rest = open_path(self.problem, self._strengths, self.settings, start)
-                return self._rest.advance(count, held_out)
-            found.append((n_epochs, perf_counter(), [*sweeps.certificate.values()], sweeps.coefs))
-        self._strengths = self._strengths[count:]
-        epochs, clocks, certificates, coefs = map(np.array, zip(*found, strict=True))
-        scores = scores_on(self.problem.design, np.concatenate(coefs), held_out)
-        w = coefs.transpose(0, 2, 1).reshape(len(coefs), -1)
-        points = Points(
-            np.full(len(w), REASONS.index("tol")), epochs, clocks, np.count_nonzero(w, axis=1),
-            certificates, -np.einsum("stj,j->st", coefs, self.problem.means),
-            scores.reshape(len(w), -1), w.nonzero()[1].astype(float), w[w != 0],
-        )  # fmt: skip
-        history = np.array([[epochs[-1], clocks[-1], *certificates[-1, :2]]])
+        strengths, parts = self._strengths[:count], []
+        left, most = len(strengths), costs.BLOCK_ENTRIES // self.problem.penalty.edges[-1] + 1
+        while left and not self._rest:
+            points, history = self._sweep(min(left, most), held_out)
+            parts.append(points)
+            left -= len(points.reasons)
+        if left:
+            rest = self._rest[0].advance(left, held_out)
+            parts.append(rest.points)
+            history, self._strengths = rest.history, self._strengths[left:]
+        points = Points(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
         return Segment(self, strengths, held_out, points, history)
+
+    def _sweep(self, count: int, held_out: Indices) -> tuple[Points, Floats]:
+        """Those of the next points that sweeps can finish, and the last one's history."""
+        problem, settings, n = self.problem, self.settings, self.problem.loss.n_rows
+        coefs, rows = self._solver.follow(self._strengths[:count], settings.tol, settings.max_iter)
+        history = np.array([*self._solver.history[:-1], rows[-1, :4]]) / (1, 1, n, n)
+        if not meets(vars(Certificate(*rows[-1, 2:].tolist())), settings.tol):
+            left = self._strengths[len(rows) - 1 :]
+            self._rest.append(Path(problem, left, settings, coefs[-1].T, spent=int(rows[-1, 0])))
+            coefs, rows = coefs[:-1], rows[:-1]
+        count, size, n_targets = coefs.shape
+        self._strengths, w = self._strengths[count:], coefs.reshape(count, size * n_targets)
+        scores = scores_on(problem.design, coefs.transpose(0, 2, 1).reshape(-1, size), held_out)
+        places = np.flatnonzero(w)
+        points = Points(
+            np.full(count, REASONS.index("tol")), np.maximum(rows[:, 0], 1), rows[:, 1],
+            np.count_nonzero(w, axis=1), rows[:, 2:] / n,
+            -np.einsum("sjt,j->st", coefs, problem.means),
+            scores.reshape(count, n_targets * len(held_out)), places % w.shape[1], w.take(places),
+        )  # fmt: skip
+        return points, history
 
 
 def _multinomial_solver(problem: Problem, n_early: int = 0) -> Multinomial | None:
@@ -364,11 +333,9 @@ def open_path(
     n_early = len(strengths) if settings.gradient_tol else 0
     if settings.is_automatic and (solver := _multinomial_solver(problem, n_early)):
         return MultinomialPath(solver, problem, strengths, settings, guess)
-    may_reduce = settings.is_automatic and settings.observer is None and strengths[-1] > 0
-    if may_reduce and guess is None and len(strengths) > 1 and MultiTaskPath.suits(problem):
-        return MultiTaskPath(problem, strengths, settings)
-    if may_reduce and (reduction := reduce_rows(problem, len(strengths), settings.tol)):
-        return ReducedPath(reduction, problem, strengths, settings, guess)
+    is_plain = settings.is_automatic and settings.observer is None and strengths[-1] > 0
+    if is_plain and (tasks := open_multi_task(problem, len(strengths), guess)):
+        return MultiTaskPath(tasks, problem, strengths, settings)
     return Path(problem, strengths, settings, guess, gram)
 
 
