@@ -59,8 +59,9 @@ cdef class Subproblem:
 
     cdef double sweep_tolerance(self, double goal, double error, bint is_final) except -1 nogil:
         """The movement of a sweep at which the error should have fallen to the goal."""
+        goal, error = _first_order(self.problem, goal), _first_order(self.problem, error)
         cdef double movement = self.problem.optimality.movement, factor = min(goal / error, 0.5)
-        # The gap is of the first order in the violations, and the movement of the second.
+        # The movement is of the second order in the violations.
         cdef double enough = factor * factor * movement
         if not self.problem.loss.is_quadratic:
             # An inexact Newton method: the model is not worth many more digits than it has itself.
@@ -82,7 +83,16 @@ cdef class Subproblem:
         """Learn from the errors of the whole problem, after a round and before it."""
         cdef double movement = self.descent.method.last_movement
         if self.descent.was_exact and self.problem.optimality.n_violating == 0 and movement > 0:
-            self.error_per_move = error / sqrt(movement)
+            self.error_per_move = _first_order(self.problem, error) / sqrt(movement)
         # A round that had the right blocks and hardly cut the error has stopped too soon.
         if self.problem.optimality.n_violating <= 1 and error > last_error / 2:
             self.inner_tolerance_factor = max(self.inner_tolerance_factor / 3, 1e-3)
+
+
+cdef inline double _first_order(CompiledProblem problem, double error) noexcept nogil:
+    """A measure that is proportional to the violations, as the Lasso's gap is.
+
+    With a ridge term the dual point needs no scaling, and the gap goes as their square.
+    """
+    cdef bint has_ridge = problem.optimality.scales[1] < problem.optimality.scales[0] == 1
+    return sqrt(error) if has_ridge and problem.loss.is_quadratic and problem.has_gap() else error

@@ -13,7 +13,7 @@ from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from ..costs cimport PRODUCT_GAIN, VECTOR_VISIT, padded
-from ..data.products cimport add_sums, fill_dots
+from ..data.products cimport add_sums, fill_dots, panel_sums
 from ..linalg.long_vectors cimport long_axpy, long_fill
 from ..memory cimport allocate, release
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
@@ -21,6 +21,11 @@ from .workspace cimport fixed
 
 from ..data.products import correlations
 from ..data.scans import Term, across
+
+
+cdef enum:
+    # The dense vectors that are read side by side.
+    PANEL = 12
 
 
 cdef class DesignView:
@@ -216,8 +221,10 @@ cdef Py_ssize_t _features_of_product(DesignView X, const Py_ssize_t* coordinates
                                      Py_ssize_t count) noexcept nogil:
     """The runs of coordinates that share a feature; zero if they do not repay a matrix product."""
     cdef Py_ssize_t k, n_runs = 1
-    if X.n_outputs == 1 or not X.has_matrix_products:
+    if not X.has_matrix_products:
         return 0
+    if X.n_outputs == 1:
+        return count if count >= PANEL else 0
     for k in range(1, count):
         n_runs += column_of(X, coordinates[k]) != column_of(X, coordinates[k - 1])
     return n_runs if n_runs * (X.n_outputs + 3) < PRODUCT_GAIN * count and count > 24 else 0
@@ -233,13 +240,15 @@ cdef int _multiply(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t count
     cdef Py_ssize_t* cells = chosen + n_features
     memset(table, 0, size * sizeof(double))
     for k in range(count):
+        if combines and v[k] == 0:
+            continue
         row += row < 0 or chosen[row] != column_of(X, coordinates[k])
         chosen[row] = column_of(X, coordinates[k])
         cells[k] = row * X.n_outputs + output_of(X, coordinates[k])
         table[cells[k]] = v[k] if combines else 0
     try:
         if combines:
-            return add_sums(X.columns, chosen, n_features, table, X.n_outputs, out,
+            return add_sums(X.columns, chosen, row + 1, table, X.n_outputs, out,
                             X.workspace.n_threads)
         fill_dots(X.columns, chosen, n_features, v, X.n_outputs, table, X.workspace.n_threads)
         for k in range(count):
@@ -261,10 +270,18 @@ cdef int _correlate_dense_rows(DesignView X, const double* v, double* out) excep
 cdef void _add_rows(DesignView X, Py_ssize_t first, Py_ssize_t last, const double* v,
                     double* out) noexcept nogil:
     """out += v[first:last] @ X[first:last]"""
-    cdef Py_ssize_t i
+    cdef Py_ssize_t rows[<int>PANEL]
+    cdef double factors[<int>PANEL]
+    cdef Py_ssize_t i, count = 0, width = X.stored.length
     for i in range(first, last):
-        if v[i] != 0:
-            any_axpy(X.stored, i, v[i], NULL, out, 0, X.stored.length)
+        if X.has_matrix_products:
+            rows[count], factors[count] = i, v[i]
+            count += v[i] != 0
+            if count == PANEL or i == last - 1:
+                panel_sums(X.stored, rows, count, factors, 1, NULL, out, width, 0, width)
+                count = 0
+        elif v[i] != 0:
+            any_axpy(X.stored, i, v[i], NULL, out, 0, width)
 
 
 cdef void _add_band(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t first, Py_ssize_t last,

@@ -172,7 +172,10 @@ cdef class Method:
                 break
             back = min(n_sweeps - 1, window - 1)
             to_go = max(self.expected - n_sweeps, 1)
-            if back >= 3:
+            if back < 3 and not self.model.has_gram:
+                # A loose goal may be near, so wait to see the rate before paying for a factor.
+                to_go = min(to_go, log(movement / enough))
+            elif back >= 3:
                 to_go = log(movement / enough) * back / max(
                     log(movements[(n_sweeps - back) % window] / movement), 1e-3 * back)
                 to_go = min(max(to_go, n_sweeps / 2.0), 4.0 * n_sweeps + self.expected)
