@@ -200,6 +200,9 @@ cdef class TaskSweeps:
                         not self.certificate.gap > self.certificate.floor):
                     return epoch
             elif gap <= enough:
+                # A mix may have magnified the rounding in E.
+                if self.has_extrapolated:
+                    self.refresh()
                 return epoch
             if turn == N_MIXED - 1 and self.extrapolate():
                 last_gap = 0

@@ -13,6 +13,7 @@ from time import perf_counter
 import numpy as np
 
 from ..._data.design import Design
+from ..._kernels.costs import LOOSE_ROUND
 from ..._kernels.data.products import correlations
 from ..._kernels.linalg.products import multiply
 from ..._kernels.penalties.groups import SparseGroup
@@ -29,9 +30,6 @@ ROUND_SWEEPS = 100
 USUAL_SWEEPS = 12
 # A working set grows by this factor if the support nearly filled the last.
 FAST_GROWTH = 5
-# While many features have yet to join it, a round cuts the gap only by the first factor. The last
-# round meets the second share of tol.
-LOOSE_ROUND, MARGIN = 0.07, 0.5
 
 
 class MultiTask:
@@ -83,6 +81,7 @@ class OnGram(MultiTask):
     def follow(self, strengths: Floats, tol: float, max_epochs: int) -> tuple[Floats, Floats]:
         sweeps = self.sweeps
         if self.n_spare and self.is_warm:
+            # A start that is good enough is left as it is.
             sweeps.descend(strengths[0], tol, 0, 0)
             max_epochs *= not meets(sweeps.certificate, tol)
         coefs, rows = sweeps.follow(strengths, tol, min(max_epochs, MOST_SWEEPS))
@@ -102,12 +101,11 @@ class OnWorkingSets(MultiTask):
         self.slopes, self.loss = self.rights.T.copy(), self.baseline
         self.errors: Floats | None = self.targets
         self.coefs = self.last_coefs = np.zeros_like(self.slopes)
-        self.size, self.n_members, self.last_epochs = len(self.design), 0, 0
+        self.n_members = self.last_epochs = 0
 
     def start_at(self, coefs: Floats) -> None:
         if len(support := np.flatnonzero(coefs.any(axis=1))):
-            (sweeps := self._on_data(support)).start_at(coefs[support])
-            self._scan(support, sweeps)
+            self._move(support, self._sweeps(support, coefs))
             self.last_coefs = self.coefs
 
     def follow(self, strengths: Floats, tol: float, max_epochs: int) -> tuple[Floats, Floats]:
@@ -121,7 +119,7 @@ class OnWorkingSets(MultiTask):
         return np.array(coefs), np.array(rows)
 
     def _solve(self, strength: float, tol: float, max_epochs: int) -> tuple[int, dict[str, float]]:
-        start = None
+        start = self.coefs
         if self.last_coefs is not self.coefs:
             # The path is nearly straight from one strength to the next.
             start = np.where(self.coefs != 0, 2 * self.coefs - self.last_coefs, 0)
@@ -137,10 +135,17 @@ class OnWorkingSets(MultiTask):
                 return n_epochs, found
             members, violators = self._choose(strength)
             # The more features have yet to join the support, the sooner the set will change.
-            enough = LOOSE_ROUND * min(1, 2 * violators) ** 2 * gap if start is None else 0
+            enough = LOOSE_ROUND * min(1, 2 * violators) ** 2 * gap if start is self.coefs else 0
+            is_whole = len(members) == len(self.design)
+            price = _gram_in_sweeps(len(members), self.design, len(self.targets))
+            by_gram = price <= max(self.last_epochs, USUAL_SWEEPS * is_whole)
             budget = min(max_epochs - n_epochs, ROUND_SWEEPS)
-            n_epochs += self._descend(members, start, (strength, tol * MARGIN, enough), budget)
-            start = None
+            budget = budget if by_gram else int(min(budget, price + USUAL_SWEEPS))
+            sweeps = self._sweeps(members, start, by_gram)
+            self.last_epochs = sweeps.descend(strength, tol / 2, enough, budget)
+            self._note(sweeps, *["working_sets"] * (not is_whole), *["gram"] * by_gram)
+            self._move(members, sweeps, by_gram)
+            start, n_epochs, self.n_members = self.coefs, n_epochs + self.last_epochs, len(members)
 
     def _choose(self, strength: float) -> tuple[Indices, float]:
         """The support and the features nearest to joining it; and the violators' share of it."""
@@ -157,55 +162,37 @@ class OnWorkingSets(MultiTask):
             return np.arange(len(scores)), 0
         return np.sort(np.argpartition(-scores, size)[:size]), n_violating / (n_active + 1)
 
-    def _descend(
-        self, members: Indices, start: Floats | None, goal: tuple[float, float, float], cap: int
-    ) -> int:
-        """Solve on a working set from a `start`, or else from here, and return the epochs."""
-        price = _gram_in_sweeps(len(members), self.design, len(self.targets))
-        coefs, is_whole = (
-            (self.coefs if start is None else start)[members],
-            len(members) == self.size,
-        )
-        by_gram = price <= max(self.last_epochs, USUAL_SWEEPS * is_whole)
+    def _sweeps(self, members: Indices, coefs: Floats, by_gram: bool = False) -> TaskSweeps:
+        """Sweeps over these features, from their rows of `coefs`."""
+        source, table = self.design.source, self.table[members]
         if by_gram:
             gram, rights = self.design.take(members).gram(), self.rights.take(members, axis=1)
-            (sweeps := TaskSweeps(gram, rights, self.table[members], self.baseline)).start_at(coefs)
+            sweeps = TaskSweeps(gram, rights, table, self.baseline)
         else:
-            (sweeps := self._on_data(members)).start_at(
-                coefs, self.errors if start is None else None
-            )
-            cap = int(min(cap, price + USUAL_SWEEPS))
-        self.last_epochs = sweeps.descend(*goal, cap)
-        self._note(sweeps, *["working_sets"] * (not is_whole), *["gram"] * by_gram)
-        if is_whole and sweeps.is_checked:
-            self.coefs, self.slopes = sweeps.coefs.copy(), np.array(sweeps.slopes)
-            self.errors, self.loss = None, sweeps.present_loss()
-            return self.last_epochs
-        if by_gram:
-            coefs = sweeps.coefs
-            (sweeps := self._on_data(members)).start_at(coefs)
-        self._scan(members, sweeps)
-        return self.last_epochs
+            columns = source.vectors(members).replace(metric=source.metric)
+            sweeps = TaskSweeps(columns, self.targets, table, self.baseline, source.inverse_metric)
+        sweeps.start_at(coefs[members], None if by_gram or coefs is not self.coefs else self.errors)
+        return sweeps
 
-    def _on_data(self, members: Indices) -> TaskSweeps:
-        source = self.design.source
-        columns, table = source.vectors(members).replace(metric=source.metric), self.table[members]
-        return TaskSweeps(columns, self.targets, table, self.baseline, source.inverse_metric)
-
-    def _scan(self, members: Indices, sweeps: TaskSweeps) -> None:
-        """Move to where sweeps on the data have ended, and renew all the slopes."""
-        self.coefs, self.n_members = np.zeros_like(self.coefs), len(members)
-        self.coefs[members], self.errors = sweeps.coefs, sweeps.residual.copy()
-        self.loss = sweeps.present_loss()
-        self.slopes = self._products(self.errors).T.copy()
+    def _move(self, members: Indices, sweeps: TaskSweeps, by_gram: bool = False) -> None:
+        """Go to where the sweeps have ended, and renew the slopes of all the features."""
+        self.coefs, self.errors = np.zeros_like(self.coefs), None
+        self.coefs[members], self.loss = sweeps.coefs, sweeps.present_loss()
+        if sweeps.is_checked and len(members) == len(self.design):
+            self.slopes = np.array(sweeps.slopes)
+        else:
+            self.errors = (self._sweeps(members, self.coefs) if by_gram else sweeps).residual.copy()
+            self.slopes = self._products(self.errors).T.copy()
 
 
 def _gram_in_sweeps(size: int, design: Design, n_targets: int) -> float:
-    """How many sweeps on the data would repay the Gram matrix of so many columns."""
-    saved = 2 * (n_targets + 2) * (1 - size / design.length)
-    return (
-        (size / 2 + 20) / saved if saved > 0 and size <= design.source.gram_capacity else math.inf
-    )
+    """How many sweeps on the data would repay the Gram matrix of so many columns.
+
+    Reading an entry in a sweep costs as much as two more targets, and packing it as 20 products.
+    """
+    if size >= design.length or size > design.source.gram_capacity:
+        return math.inf
+    return (size / 2 + 20) / (2 * (n_targets + 2) * (1 - size / design.length))
 
 
 def open_multi_task(problem: Problem, n_points: int, guess: Floats | None) -> MultiTask | None:
