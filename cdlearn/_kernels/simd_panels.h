@@ -35,6 +35,7 @@ static const double panel_mask[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 
 
 #define simd_panel_dots FASTEST(panel_dots)
 #define simd_panel_sums FASTEST(panel_sums)
+#define simd_strip_sums FASTEST(strip_sums)
 #endif
 #else
 
@@ -151,6 +152,34 @@ TARGET static inline void VARIANT(panel_sums)(const Panel *panel, const double *
                     sum += factors[j * n_outputs + k] * ENTRY(j, i);
                 out[k * stride + i] += weights ? weights[i] * sum : sum;
             }
+}
+
+TARGET INLINE void VARIANT(strip_tile)(int height, const double *strip, ptrdiff_t depth,
+                                      const double *factors, ptrdiff_t n_outputs, double *out) {
+    for (ptrdiff_t i = 0; i < STRIP; i += 3 * LANES) {
+        PACK tile[4][3];
+        for (int k = 0; k < height; k++)
+            for (int part = 0; part < 3; part++)
+                tile[k][part] = LOAD(out + k * STRIP + i + part * LANES);
+        for (ptrdiff_t j = 0; j < depth; j++)
+            for (int k = 0; k < height; k++)
+                for (int part = 0; part < 3; part++)
+                    tile[k][part] +=
+                        factors[j * n_outputs + k] * LOAD(strip + j * STRIP + i + part * LANES);
+        for (int k = 0; k < height; k++)
+            for (int part = 0; part < 3; part++) {
+                PACK sum = tile[k][part];
+                memcpy(out + k * STRIP + i + part * LANES, &sum, sizeof sum);
+            }
+    }
+}
+
+/* out += factors.T @ strip, for packed matrices with STRIP columns */
+TARGET static inline void VARIANT(strip_sums)(const double *strip, ptrdiff_t depth,
+                                              const double *factors, ptrdiff_t n_outputs,
+                                              double *out) {
+    for (ptrdiff_t k = 0; k < n_outputs; k += 4)
+        BY_HEIGHT(VARIANT(strip_tile), strip, depth, factors + k, n_outputs, out + k * STRIP);
 }
 
 #undef LOAD

@@ -13,9 +13,8 @@ from ..work cimport spend, team_size
 
 
 cdef extern from "simd_panels.h" nogil:
-    void simd_panel_sums(const double* panel, Py_ssize_t width, Py_ssize_t n,
-                         const double* factors, Py_ssize_t n_outputs, double* out,
-                         Py_ssize_t stride)
+    void simd_strip_sums(const double* strip, Py_ssize_t depth, const double* factors,
+                         Py_ssize_t n_outputs, double* out)
 
 
 cdef enum:
@@ -66,8 +65,7 @@ cdef void _add_strip(const double* band, const double[:, :] right, Py_ssize_t fi
         memset(tile, 0, height * STRIP * sizeof(double))
         # Half of each strip fits the first-level cache.
         for k in range(0, depth, 64):
-            simd_panel_sums(strip + k * STRIP, min(64, depth - k), STRIP, band + k * height,
-                            height, tile, STRIP)
+            simd_strip_sums(strip + k * STRIP, min(64, depth - k), band + k * height, height, tile)
         for i in range(height):
             plain_axpy(tile + i * STRIP, scale, &out[top + i, column], width)
         top, band = top + STRIP, band + DEPTH * STRIP
