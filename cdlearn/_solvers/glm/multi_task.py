@@ -227,10 +227,15 @@ def open_multi_task(problem: Problem, n_points: int, guess: Floats | None) -> Mu
 
 def scores_on(design: Design, coefs: Floats, rows: Indices) -> Floats:
     """The predictor of each row of `coefs` on some rows of X, which are read a block at a time."""
-    scores = np.empty((len(coefs), len(rows)))
-    blocks = rows // (costs.BLOCK_ENTRIES // len(design) + 1)
-    for block in np.unique(blocks):
-        some = rows[is_inside := blocks == block]
+
+    def on(some: Indices) -> Floats:
         values = design.fetch(range(len(design)), range(some.min(), some.max() + 1))
-        scores[:, is_inside] = multiply(coefs, values[:, some - some.min()], design.n_threads)
+        return multiply(coefs, values[:, some - some.min()], design.n_threads)
+
+    blocks = rows // (costs.BLOCK_ENTRIES // len(design) + 1)
+    if len(rows) and blocks.min() == blocks.max():
+        return on(rows)
+    scores = np.empty((len(coefs), len(rows)))
+    for block in set(blocks.tolist()):
+        scores[:, blocks == block] = on(rows[blocks == block])
     return scores
