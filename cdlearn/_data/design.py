@@ -19,7 +19,7 @@ from .source import Source
 # The bytes in a row of a block. An odd number of cache lines spreads the rows over the cache.
 BLOCK_BYTES = 31 * LINE
 # A narrower block, which follows the edge of a triangle more closely.
-COMBINED_AT_ONCE = 96
+COMBINED_AT_ONCE = 64
 
 
 @dataclass(frozen=True)

@@ -132,13 +132,14 @@ def factor(size: int) -> float:
     return 10 * PYTHON_CALL + GRAM_ENTRY * size**2 + PRODUCT * size**3 / 3
 
 
-def eigenvectors(size: int, n_threads: int) -> float:
+def eigenvectors(size: int) -> float:
     """Those of a symmetric matrix. LAPACK is far from its full speed on a small one.
 
-    The threads of BLAS spin afterwards, and hold up our own.
+    On any but the smallest, the threads of BLAS meet for each column. That takes long if a core is
+    busy, and afterwards they spin and hold up our own.
     """
-    wakes_blas = n_threads > 1 and size**2 > FEW_ENTRIES
-    return (EIGENVECTORS * size + 25 * GRAM_ENTRY) * size**2 + wakes_blas * NEGLIGIBLE_TIME
+    meetings = 20 * PYTHON_CALL * size * (size**2 > FEW_ENTRIES)
+    return (EIGENVECTORS * size + 25 * GRAM_ENTRY) * size**2 + meetings
 
 
 def size_worth_a_scan(design: Design) -> int:

@@ -49,13 +49,15 @@ class _LeastSquares(RowRegressor):
         if self.keeps_gram:
             data.make_room_for_gram()
             self.gram_ = Side.shorter(data).keep_gram()
-            exact = replace(settings, tol=DIRECT_TOL[np.float64])
-            may_skip = self._may_skip_runs(targets, settings)
-            if may_skip and (fitted := self._coefficients(data, targets, 0.0, exact)):
-                return fitted
-        elif (side := Side.shorter(data)).has_tangled_levels:
+        side, exact = Side.shorter(data), replace(settings, tol=DIRECT_TOL[np.float64])
+        # The levels of a factor are dependent.
+        may_be_regular = not data.columns.source.holds_only_indicators
+        is_direct = (self.keeps_gram or side.is_cheap) and self._may_skip_runs(targets, settings)
+        if may_be_regular and is_direct and (fit := self._coefficients(data, targets, 0.0, exact)):
+            return fit
+        if side.has_tangled_levels:
             settings = replace(settings, tol=TANGLED_NORM * settings.tol)
-        elif not side.is_cheap:
+        elif not (self.keeps_gram or side.is_cheap):
             shortfall = 1 - math.sqrt(np.count_nonzero(side.norms) / side.length)
             data.resolution /= max(shortfall, 1 / SQUARE_NORM)
             settings = replace(settings, tol=data.resolution)

@@ -96,7 +96,7 @@ cdef int factorise(double* matrix, Py_ssize_t n, Py_ssize_t stride, int n_thread
     cdef Py_ssize_t n_strips = (n + STRIP - 1) // STRIP, s, k, t = 0, end, spent = 0
     cdef Py_ssize_t n_tiles = TILES_AT_ONCE if n * n // 2 > SHARED_CACHE else 1
     # The threads meet after each column of tiles, and that takes long if a core is busy.
-    cdef int team = team_size(n * n // 12, n_threads)
+    cdef int team = team_size(n * n // 24, n_threads)
     cdef char* memory
     cdef double* strips = _cleared(&memory, n_strips * (n_strips + 1) // 2, team)
     try:

@@ -137,10 +137,10 @@ class _Equations:
         """With its smallest eigenvalue at a unit diagonal, and the rounding of its entries."""
         side, alpha = self._side, self._alpha
         # Products in float32 take half the time. A tight tol then takes some more passes.
-        n_passes = FEWEST_PASSES * len(self._targets) ** 0.5
-        if self._settings.tol > FLOAT32_EPSILON**2:
-            n_passes = FEWEST_PASSES / 4
-        if side.passes > n_passes and not side.is_gram_cached:
+        is_tight, columns = self._settings.tol < FLOAT32_EPSILON**2, side.data.columns
+        n_passes = FEWEST_PASSES * math.sqrt(len(self._targets)) if is_tight else 1.5
+        extra = n_passes * costs.scan(columns) + 20 * costs.PYTHON_CALL
+        if costs.PRODUCT / 2 * len(side) ** 2 * side.length > extra and not side.is_gram_cached:
             rough = float32_factor(side, alpha)
             if rough is not None and rough[1] > 100 * FLOAT32_EPSILON:
                 return *rough, FLOAT32_EPSILON

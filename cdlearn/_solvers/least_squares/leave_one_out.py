@@ -103,7 +103,7 @@ class LeaveOneOut:
         rotation = 0 if side.of_rows else costs.PRODUCT * entries * size
         share = 1 if self._is_sparse else min(0.5 + COMBINED_AT_ONCE / size / 2, 1)
         by_cholesky = n_alphas * (2 * costs.factor(size) + share * rotation)
-        by_spectrum = costs.eigenvectors(size, side.data.n_threads) + rotation
+        by_spectrum = costs.eigenvectors(size) + rotation
         is_few = n_alphas < FEW_ALPHAS or len(self._targets) < MANY_TARGETS
         return is_few and not self.methods and by_cholesky < by_spectrum
 

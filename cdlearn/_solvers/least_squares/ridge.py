@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._types import Floats
-from ..costs import FEWEST_PASSES, LONGEST_SWEEPS
+from ..costs import FEWEST_PASSES, LONGEST_SWEEPS, krylov_iteration, scan
 from ..linalg.curvatures import Diagonal, Weighted
 from ..linalg.linear_maps import Rows
 from ..linalg.newton_system import Hessian
@@ -74,7 +74,10 @@ def _sweeps_suit(side: Side, n_targets: int, alpha: float, tol: float) -> bool:
         expected *= 1 + inner(side.norms, side.norms) / side.length / alpha / 2
     elif side.fits_cache and not side.data.kind.is_weakly_correlated:
         expected = max(expected, 6 * side.fewest_iterations(alpha, tol))
-    return expected < min(side.passes / n_targets, 4 * LONGEST_SWEEPS)
+    # On small data, an epoch's calls from Python cost more than its pass.
+    one_pass = scan(side.data.columns)
+    direct = side.passes * one_pass / krylov_iteration(one_pass, 0) / n_targets
+    return expected < min(direct, 4 * LONGEST_SWEEPS)
 
 
 def _iterate_dual(runs: list[Run], budget: float, is_trial: bool) -> None:

@@ -197,8 +197,8 @@ class NullSpace:
             independent = vectors[PivotedQR(vectors, n_threads).factor.kept]
             # Reflections would mix vectors that have no entry in common. Elimination does not,
             # and leaves a basis that suits the normal equations (Peters and Wilkinson).
-            both, swaps, _ = _interruptibly(lapack.dgetrf, independent.T)
-            lower = lapack.dlaswp(np.tril(both, -1) + np.eye(*both.shape), swaps, inc=-1)
+            eliminate = partial(linalg.lu, permute_l=True, check_finite=False)
+            lower = _interruptibly(eliminate, independent.T)[0]
             self._vectors = lower.T
             self._gram = cholesky(multiply(lower.T, lower, n_threads), n_threads)
 
