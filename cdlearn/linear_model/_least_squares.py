@@ -45,7 +45,6 @@ class _LeastSquares(RowRegressor):
         self, data: Dataset, targets: Sequence[Floats], settings: Settings
     ) -> tuple[Floats, list[Solution]]:
         data.resolution = self.resolution
-        data.require_no_underflow()
         if self.keeps_gram:
             data.make_room_for_gram()
             self.gram_ = Side.shorter(data).keep_gram()
@@ -53,8 +52,10 @@ class _LeastSquares(RowRegressor):
         # The levels of a factor are dependent.
         may_be_regular = not data.columns.source.holds_only_indicators
         is_direct = (self.keeps_gram or side.is_cheap) and self._may_skip_runs(targets, settings)
-        if may_be_regular and is_direct and (fit := self._coefficients(data, targets, 0.0, exact)):
-            return fit
+        if may_be_regular and is_direct:
+            data.require_no_underflow()
+            if fitted := self._coefficients(data, targets, 0.0, exact):
+                return fitted
         if side.has_tangled_levels:
             settings = replace(settings, tol=TANGLED_NORM * settings.tol)
         elif not (self.keeps_gram or side.is_cheap):

@@ -67,7 +67,7 @@ def solve_for_coefficients(
     # What overflows is not accepted.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         if budget:
-            if not (alpha and data.kind.is_weakly_correlated):
+            if not data.kind.is_weakly_correlated:
                 return None
             found = equations.by_iterating(int(min(budget, most)))
         if found is None and budget < most and side.fits_cache:
@@ -111,6 +111,8 @@ def finished(coef: Floats, certificate: Certificate, method: str, n_epochs: int 
 
 def _trial_iterations(side: Side, n_targets: int, alpha: float, tol: float) -> float:
     """The iterations that may be spent to spare a factor, or none if they have little chance."""
+    if not alpha:
+        return 0
     if not side.data.kind.is_weakly_correlated:
         return 0 if side.is_gram_cached else side.trial_iterations(n_targets, alpha, tol)
     one_pass = costs.scan(side.data.columns)
