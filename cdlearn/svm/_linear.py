@@ -27,6 +27,8 @@ TOL_POWER, LOOSE_POWER = 2.25, 1.25
 # With this many rows for each feature, the squared hinge is quicker in the primal. The second
 # number is enough if the features are dense and few, since their Gram matrix is then cheap.
 TALL, TALL_IF_FEW, FEW_FEATURES = 20, 2, 150
+# Up to this mean of C |x|**2, classes that share the dual's sweeps are quicker all the same.
+EASY, SAMPLE_SIZE = 3, 1000
 
 PARAMETERS = {
     "C": ("float", "The cost of the loss. A smaller one regularises more."),
@@ -128,10 +130,19 @@ class LinearSVC(SparsifyMixin, LiblinearAdapter, ClassifierAdapter):
             classes, labels = read_labels(y)
             y = classes[labels]
         native = self._native(X, y, sample_weight)
-        if not self._has_hinge and _is_tall(X):
+        if not self._has_hinge and _is_tall(X) and not self._suits_shared_sweeps(X, y):
             native = self._primal(y, sample_weight)
         self._fit_and_copy(native, X, y, sample_weight)
         self.classes_ = native.classes_
+
+    def _suits_shared_sweeps(self, X: Data, y: Data) -> bool:
+        """Whether there are several classes on short sparse rows, such as tf-idf, by a sample."""
+        if y is None or getattr(X, "format", None) not in ("csr", "csc") or X.dtype.kind != "f":
+            return False
+        values = X.data[:: X.nnz // SAMPLE_SIZE + 1].astype(np.float64)
+        square = np.vdot(values, values) / max(len(values), 1) * X.nnz / max(X.shape[0], 1)
+        has_several = len(set(y[:: len(y) // SAMPLE_SIZE + 1].tolist())) > 2
+        return has_several and check_real(self.C, "C", strict=True) * float(square) <= EASY
 
     @property
     def _has_hinge(self) -> bool:

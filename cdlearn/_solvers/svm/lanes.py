@@ -29,8 +29,8 @@ from .shrinking import newton_cost, solve_with_shrinking
 
 # Beyond this mean of C |x|**2, in typical targets, sweeps are seldom worth a long trial.
 HARDEST_FOR_SWEEPS = 100
-# Past this many sparse entries, the sweeps of a single model are better shared out by buckets.
-MOST_IN_ONE_CALL = 2_000_000
+# Past this many sparse entries, a single model's sweeps gain from buckets on so many threads.
+MOST_IN_ONE_CALL, BUCKET_THREADS = 2_000_000, 4
 # Longer dense rows fill the processor's vectors by themselves.
 LONGEST_DENSE_ROW = 100
 # Under a lower max_iter, the epochs are certified as they go, so that the best one is returned.
@@ -71,8 +71,9 @@ def solve_automatically(
     problem: SupportVectorDual, u: Floats, settings: Settings
 ) -> tuple[Solution, Swept | MarginPoint]:
     """Minimise from u, for a single model."""
-    is_middling = len(u) > MOST_ROWS and problem.design.n_indexed <= MOST_IN_ONE_CALL
-    if not (problem.constant_square and _is_free(settings) and is_middling):
+    design = problem.design
+    is_large = design.n_indexed > MOST_IN_ONE_CALL and design.n_threads >= BUCKET_THREADS
+    if is_large or len(u) <= MOST_ROWS or not (problem.constant_square and _is_free(settings)):
         return solve_with_shrinking(problem, u, settings)
     return sweep_together([problem], [u], settings)[0].finish(problem, settings)
 
