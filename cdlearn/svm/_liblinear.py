@@ -53,7 +53,8 @@ class PenalisedIntercept:
 class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
     def _read(self, X: Data, y: Data, sample_weight: Data) -> tuple[Dataset, Data]:
         data, y = super()._read(X, y, sample_weight)
-        size, n_classes = self._pass_size(data), len(self.classes_)
+        design = data.rows if self._is_dual else data.columns
+        size, n_classes = design.source.stored.n_stored, len(self.classes_)
         if n_classes > 2 and size >= SMALL_CLASS:
             data.n_threads = count_threads(self.n_jobs, PASSES * size * n_classes)
         return data, y
