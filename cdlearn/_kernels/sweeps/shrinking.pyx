@@ -37,11 +37,11 @@ MOST_MODELS = N_LANES
 cdef double ROUNDING = _types.ROUNDING
 # A row at a bound is set aside if its slope holds it there by this many typical violations.
 # Under a squared loss, a row that is wrongly set aside slows all the others for longer.
-cdef double SAFETY = 1.2, SQUARED_SAFETY = 2
+cdef double SAFETY = 1.2, SQUARED_SAFETY = 4
 # A gap that is summed during an epoch is about this many times that at its end.
 cdef double GAP_LAG = 2
-# All rows are looked at again after the work of this many passes.
-cdef double ROUND = 4
+# All rows are checked after the work of this many passes, or the second if most are active.
+cdef double ROUND = 4, LONG_ROUND = 16
 # A step treats the constant feature as if its square were at most this share of a mean curvature,
 # so that steps are longer. The intercept then catches up with q * sum(u) over the next steps.
 cdef double CONSTANT_SHARE = 0.03
@@ -169,7 +169,7 @@ cdef class Sweeps:
                         is_near &= self._is_done(t, GAP_LAG)
                 is_capped = self.n_epochs >= most_epochs
                 is_capped |= is_slow and self.n_passes > most_passes
-                if is_near or is_capped or (unchecked > ROUND and 2 * self.n_active < n):
+                if is_near or is_capped or unchecked > (ROUND if share < 0.5 else LONG_ROUND):
                     n_live, unchecked = self._check(), 0
 
     cdef double _lag(self, Py_ssize_t t) noexcept nogil:

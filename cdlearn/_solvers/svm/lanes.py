@@ -107,7 +107,8 @@ def sweep_together(
     """Until each gap meets tol, or the sweeps have cost as much as Newton's method would."""
     first, design, n = problems[0], problems[0].design, len(starts[0])
     one_pass = design.source.entry_cost * design.n_entries + costs.VISIT * n
-    budget = newton_cost(first, min(n, design.length)) + NEWTON_CALLS * (costs.PYTHON_CALL + n)
+    n_free = n if first.is_squared else min(n, design.length)
+    budget = newton_cost(first, n_free) + NEWTON_CALLS * (costs.PYTHON_CALL + n)
     budget *= 1 if first.hardness <= HARDEST_FOR_SWEEPS else costs.TRIAL_SHARE
     # A little within, so that the certificate's own rounding cannot undo the stop.
     tols = 0.99 * settings.tol, 0.99 * settings.gradient_tol
