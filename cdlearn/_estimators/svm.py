@@ -18,6 +18,7 @@ from .._base.kernel_model import KernelModel, support_of
 from .._base.outputs import SparseRow, stacked
 from .._base.pairs import PairwiseClassifier, class_pairs, pairs_by_class
 from .._data.dataset import Dataset
+from .._data.design import Design
 from .._data.kernel import Kernel
 from .._data.kernel_design import DualBlock
 from .._input.encoding import encoding_of
@@ -247,21 +248,20 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
     ) -> list[BinaryModel]:
         """Groups of labels share their sweeps, if the rows suit that."""
-        is_cold = not (self.warm_start and hasattr(self, "coef_"))
-        may_share = is_cold and len(members) > 1 and not self._has_kernel
-        if (
-            not may_share
-            or (rows := rows_to_share(data.rows, data.fit_intercept, settings)) is None
-        ):
+        is_warm = self.warm_start and hasattr(self, "coef_")
+        if is_warm or self._has_kernel or len(members) == 1:
             return super()._fit_models(fit, data, members, settings)
         groups, costs = label_groups(len(members)), self._costs(data)
         terms = self.loss != "hinge", data.fit_intercept, self._constant_square
 
-        def problem_of(i: int) -> SupportVectorDual:
+        def problem_of(rows: Design, i: int) -> SupportVectorDual:
             signs, own_costs = 2.0 * (is_member := members[i]) - 1, costs
             if self._weighs_each_label:
                 own_costs = self._costs(data, self._label_weights(data, is_member))
             return SupportVectorDual(rows, signs, signs, own_costs, *terms)
+
+        if (rows := rows_to_share(problem_of(data.rows, 0), settings)) is None:
+            return super()._fit_models(fit, data, members, settings)
 
         def finish(share: Dataset, i: int, problem: SupportVectorDual, swept: Swept) -> BinaryModel:
             if not swept.is_solved:
@@ -269,7 +269,7 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
             return self._finished(swept.coef, swept.intercept, swept.finish(problem, settings)[0])
 
         def fit_group(share: Dataset, g: int) -> list[BinaryModel]:
-            problems = [problem_of(i) for i in groups[g]]
+            problems = [problem_of(rows, i) for i in groups[g]]
             swept = sweep_together(problems, [each.start(None) for each in problems], settings)
             return [finish(share, *each) for each in zip(groups[g], problems, swept, strict=True)]
 

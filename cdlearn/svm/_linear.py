@@ -14,6 +14,7 @@ from .._base.classifier import read_labels
 from .._base.fields import with_fields
 from .._input.gate import refuse_dask
 from .._input.parameters import check_flag, check_option, check_real
+from .._solvers.svm.lanes import EASY, TALL
 from .._types import Data
 from ..linear_model._adapter import Adapter, ClassifierAdapter, RegressorAdapter, SparsifyMixin
 from ._liblinear import CrammerSingerSVC, LiblinearSVC, LiblinearSVR, PrimalLiblinearSVC
@@ -24,11 +25,11 @@ LEAST_SCALING, MOST_SCALING = 1e-50, 1e50
 # The power of `tol` that is about the least relative error that LIBLINEAR leaves. It stops
 # much earlier under the loss "epsilon_insensitive", which takes the second.
 TOL_POWER, LOOSE_POWER = 2.25, 1.25
-# With this many rows for each feature, the squared hinge is quicker in the primal. The second
-# number is enough if the features are dense and few, since their Gram matrix is then cheap.
-TALL, TALL_IF_FEW, FEW_FEATURES = 20, 2, 150
-# Up to this mean of C |x|**2, classes that share the dual's sweeps are quicker all the same.
-EASY, SAMPLE_SIZE = 3, 1000
+# The squared hinge is quicker in the primal with `TALL` rows for each feature. This many are enough
+# if the features are dense and few, since their Gram matrix is then cheap.
+TALL_IF_FEW, FEW_FEATURES = 2, 150
+# The values of X, and the labels, from which the solver is chosen.
+SAMPLE_SIZE = 1000
 
 PARAMETERS = {
     "C": ("float", "The cost of the loss. A smaller one regularises more."),

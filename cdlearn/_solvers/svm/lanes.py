@@ -33,6 +33,9 @@ HARDEST_FOR_SWEEPS = 100
 MOST_IN_ONE_CALL, BUCKET_THREADS = 2_000_000, 4
 # Longer dense rows fill the processor's vectors by themselves.
 LONGEST_DENSE_ROW = 100
+# With this many rows for each feature, Newton's method beats shared sweeps on a squared loss,
+# unless the mean of C |x|**2 is at most the second number.
+TALL, EASY = 20, 3
 # Under a lower max_iter, the epochs are certified as they go, so that the best one is returned.
 FEWEST_EPOCHS = 20
 # Newton's method also makes about this many calls from Python, each of a nanosecond for every row.
@@ -78,11 +81,18 @@ def solve_automatically(
     return sweep_together([problem], [u], settings)[0].finish(problem, settings)
 
 
-def rows_to_share(rows: Design, has_intercept: bool, settings: Settings) -> Design | None:
-    """The rows as labels would share them, or None if each is better off by itself."""
-    is_suited = rows.n_indexed or (rows.length <= LONGEST_DENSE_ROW and not has_intercept)
+def rows_to_share(problem: SupportVectorDual, settings: Settings) -> Design | None:
+    """The rows as labels like this one would share them, or None if each is better off alone."""
+    rows, n, has_intercept = problem.design, len(problem.design), problem.has_intercept
+    is_small = rows.n_entries <= costs.SMALL_PROBLEM
+    if rows.n_indexed:
+        is_tall = problem.is_squared and n >= TALL * rows.length and not is_small
+        is_suited = not is_tall or problem.hardness <= EASY
+    else:
+        is_plain = not (problem.is_squared or has_intercept)
+        is_suited = is_small and is_plain and rows.length <= LONGEST_DENSE_ROW
     # Few rows have an exact method, which would follow the sweeps anyway.
-    is_exact = len(rows) <= MOST_ROWS and (has_intercept or settings.tol < NEGLIGIBLE**2)
+    is_exact = n <= MOST_ROWS and (has_intercept or settings.tol < NEGLIGIBLE**2)
     if is_exact or not (is_suited and _is_free(settings)):
         return None
     if not has_intercept:
@@ -129,7 +139,11 @@ def sweep_together(
         square = inner(w, w)
         objective = loss + (square + problem.intercept_ridge * b**2) / 2
         noise = longest * math.sqrt(square) + problem.unit + abs(b)
-        floor = ROUNDING * (noise * np.abs(u).sum() + objective)
+        total = np.abs(u).sum()
+        # The last term is for w, a running sum that rounding moves away from A.T @ u.
+        floor = ROUNDING * (
+            noise * total + objective + ROUNDING * n_epochs * (longest * total) ** 2
+        )
         certificate = Certificate(objective, gap, floor, baseline=problem.baseline)
         allowed = certificate.allowed(settings.tol)
         if is_flat:
