@@ -27,9 +27,16 @@ from ._data.source import DEFAULT_CACHE_BYTES
 from ._forking import importing
 from ._input.containers import as_array
 from ._input.feature_names import SKLEARN_FEATURES, check_features, copy_features
-from ._input.gate import linear_scores, read_test_data, refuse_dask
-from ._input.parameters import check_option, check_real
+from ._input.gate import (
+    linear_scores,
+    read_sample_weight,
+    read_targets,
+    read_test_data,
+    refuse_dask,
+)
+from ._input.parameters import check_option, check_real, check_weights
 from ._input.threads import count_threads
+from ._solvers.kernel.indefinite_ridge import INDEFINITE_BYTES, solve_indefinite
 from ._types import Data, Self
 
 __all__ = ["KernelRidge"]
@@ -44,12 +51,15 @@ TOL = 1e-10
     alpha=("float or array-like of shape (n_targets,)", "The strength of the penalty."),
     kernel=(
         "str or callable",
-        'One of scikit-learn\'s names that is positive semi-definite, "precomputed", or a\n'
-        "    function of two rows that returns a number.",
+        'One of scikit-learn\'s names, "precomputed", or a function of two rows that returns a\n'
+        "    number. The last two must be positive semi-definite.",
     ),
-    gamma=("float", 'For "rbf", "laplacian", "poly" and "chi2". None is ``1 / n_features``.'),
+    gamma=(
+        "float",
+        'For "rbf", "laplacian", "poly", "sigmoid", "chi2". None is ``1 / n_features``.',
+    ),
     degree=("int", 'For "poly", which needs a whole number.'),
-    coef0=("float", 'For "poly", which needs one that is not negative.'),
+    coef0=("float", 'For "poly" and "sigmoid".'),
     kernel_params=("dict", "Keyword arguments for a callable kernel."),
 )
 @with_fields
@@ -108,10 +118,14 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
         matrix = rows = read_test_data(features, X)
         y = as_array(y, "y")
         kernel = self._kernel_parameters(rows.shape[1])
-        if callable(kernel["kernel"]) and 16 * rows.shape[0] ** 2 <= DEFAULT_CACHE_BYTES:
-            # Such a kernel may take a call from Python for each entry, so none is computed twice.
-            matrix, kernel = kernel["kernel"](rows.astype(np.float64)), {"kernel": "precomputed"}
-        duals = self._fit_as_self(self._native_on(kernel), matrix, y, sample_weight).dual_coef_
+        if self._is_indefinite:
+            duals = self._indefinite_duals(rows, y, sample_weight, kernel)
+        else:
+            if callable(kernel["kernel"]) and 16 * rows.shape[0] ** 2 <= DEFAULT_CACHE_BYTES:
+                # Such a kernel may call Python for each entry, so none is computed twice.
+                matrix = kernel["kernel"](rows.astype(np.float64))
+                kernel = {"kernel": "precomputed"}
+            duals = self._fit_as_self(self._native_on(kernel), matrix, y, sample_weight).dual_coef_
         dtype = np.promote_types(float_type(X), float_type(y))
         copy_features(features, self, SKLEARN_FEATURES)
         # Large duals cancel in a prediction, so it needs the digits that float32 would drop.
@@ -119,6 +133,25 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
         self.dual_coef_ = self._duals.astype(dtype, copy=False)
         self.X_fit_ = rows
         return self
+
+    @property
+    def _is_indefinite(self) -> bool:
+        is_polynomial = self.kernel in ("poly", "polynomial") and self.degree % 1 == 0
+        return self.kernel in INDEFINITE or (is_polynomial and self.coef0 < 0)
+
+    def _indefinite_duals(self, rows: Any, y: Data, weights: Data, kernel: dict[str, Any]) -> Any:
+        """With a row for each target."""
+        if INDEFINITE_BYTES * (n := rows.shape[0]) ** 2 > DEFAULT_CACHE_BYTES:
+            raise ValueError(
+                f"This {self.kernel!r} kernel is not positive semi-definite, so its whole matrix "
+                f"must fit in the cache, and that of {n} rows does not. Use kernel='rbf', or SVR."
+            )
+        y, weights = read_targets(self, y, n).reshape(n, -1), read_sample_weight(weights, n)
+        alphas = np.repeat(self.alpha, y.shape[1]) if np.size(self.alpha) == 1 else self.alpha
+        alphas = check_weights(alphas, "alpha", y.shape[1], "target")
+        options = {name: value for name, value in kernel.items() if name != "kernel"}
+        K = pairwise_kernels(rows.astype(np.float64), metric=self.kernel, **options)
+        return solve_indefinite(K, y, alphas, weights).T
 
     def predict(self, X: Data) -> NDArray[np.floating]:
         """Predict K(X, X_fit_) @ dual_coef_.
@@ -155,6 +188,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
 
     def _native(self, X: Data, y: Data, sample_weight: Data) -> Any:
         self._check_parameters()
+        if self._is_indefinite:
+            raise ValueError(
+                f"This {self.kernel!r} kernel is not positive semi-definite, so the problem is not "
+                "convex and has no path. Use GridSearchCV."
+            )
         check_features(features := KernelRidge(), X, reset=True)
         return self._native_on(self._kernel_parameters(getattr(features, "n_features_in_", 1)))
 
@@ -164,13 +202,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
 
     def _check_parameters(self) -> None:
         """As in scikit-learn, those of other kernels are checked and then ignored."""
-        if isinstance(self.kernel, str) and self.kernel in INDEFINITE:
-            raise ValueError(
-                f"kernel={self.kernel!r} is not positive semi-definite, so the problem is not "
-                "convex. Use kernel='rbf' in place of 'sigmoid', and 'chi2' of 'additive_chi2'."
-            )
         if not callable(self.kernel):
-            check_option(self.kernel, "kernel", KERNELS)
+            check_option(self.kernel, "kernel", KERNELS + INDEFINITE)
         if self.gamma is not None:
             check_real(self.gamma, "gamma")
         check_real(self.degree, "degree")
@@ -185,6 +218,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, DropIn, AutoRequestMixin, Sa
             return {"kernel": name}
         if name in ("rbf", "laplacian"):
             return {"kernel": name, "gamma": gamma}
+        if name == "sigmoid":
+            return {"kernel": name, "gamma": gamma, "coef0": self.coef0}
         if name in ("poly", "polynomial"):
             # A fraction goes on as it is, to be refused: such a kernel is not semi-definite.
             degree = int(self.degree) if self.degree % 1 == 0 else self.degree

@@ -64,6 +64,23 @@ def test_containers_shapes_and_types(kernel):
         assert_agrees(X.astype("f4"), y, NEW.astype("f4"), atol=1e-4, kernel=kernel)
 
 
+@pytest.mark.filterwarnings("ignore:Singular matrix")
+@pytest.mark.parametrize("kernel", ["sigmoid", "additive_chi2", "poly"])
+def test_an_indefinite_kernel_gives_scikit_learns_model(kernel):
+    assert_agrees(X, Y[:, 0], NEW, kernel=kernel, coef0=-1)
+    assert_agrees(X, Y, NEW, np.arange(40) % 3, alpha=2, kernel=kernel, coef0=-1)
+
+
+def test_an_indefinite_kernel_takes_an_alpha_for_each_target():
+    duals = KernelRidge([0.1, 2], kernel="sigmoid", gamma=1).fit(X, Y).dual_coef_
+    np.testing.assert_allclose(np.tanh(X @ X.T + 1) @ duals + [0.1, 2] * duals, Y, atol=1e-9)
+
+
+def test_an_indefinite_kernel_must_fit_in_the_cache():
+    with pytest.raises(ValueError, match="5000 rows"):
+        KernelRidge(kernel="sigmoid").fit(np.ones((5000, 1)), np.ones(5000))
+
+
 def test_a_precomputed_kernel():
     assert_agrees(rbf_kernel(X), Y, rbf_kernel(NEW, X), kernel="precomputed")
 
@@ -79,9 +96,8 @@ def test_a_singular_kernel_with_no_penalty_gives_least_squares(kernel):
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        ({"kernel": "sigmoid"}, "semi-definite"),
-        ({"kernel": "additive_chi2"}, "semi-definite"),
-        ({"kernel": "poly", "coef0": -1}, "semi-definite"),
+        ({"kernel": "sigmoid", "alpha": -1}, "alpha"),
+        ({"kernel": "sigmoid", "gamma": 0, "alpha": 0}, "singular"),
         ({"kernel": lambda x, z: np.abs(x - z).sum()}, "semi-definite"),
         ({"kernel": "poly", "degree": 2.5}, "degree"),
         ({"kernel": "gaussian"}, "kernel"),

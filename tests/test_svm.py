@@ -149,6 +149,16 @@ def test_probabilities_are_calibrated_on_held_out_scores(y):
     assert_array_equal(model.predict(NEW), ours.SVC(tol=1e-8).fit(X, y, WEIGHTS).predict(NEW))
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_platts_parameters_give_the_probabilities_as_in_libsvm():
+    for module in ours, theirs:
+        model = module.SVC(probability=True, random_state=0).fit(X, TWO)
+        odds = np.exp(model.probB_ - model.probA_ * model.decision_function(NEW))
+        assert_allclose(model.predict_proba(NEW)[:, 0], 1 / (1 + odds), atol=1e-2)
+        assert module.SVC().fit(X, FOUR).probA_.shape == (0,)
+    assert not hasattr(ours.SVC(probability=True).fit(X, FOUR), "probB_")
+
+
 def test_probabilities_take_class_weights_by_label():
     named = ours.SVC(probability=True, class_weight={"yes": 5}).fit(X, TWO)
     numbered = ours.SVC(probability=True, class_weight={1: 5}).fit(X, (TWO == "yes").astype(int))

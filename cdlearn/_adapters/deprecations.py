@@ -12,8 +12,8 @@ INSTALLED = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 # The defaults that stand for a parameter that was left out.
 NOT_GIVEN = ("deprecated", "warn")
 LEAVE_OUT = "leave it out"
-# For a parameter, or for one value of it: the first version of scikit-learn to warn, the phrase by
-# which programs filter that warning, and the cure.
+# For an attribute, a parameter or one value of it: the first version of scikit-learn to warn, the
+# phrase by which programs filter that warning, and the cure.
 DEPRECATIONS = {
     "penalty": ((1, 8), "'penalty' was deprecated", "give the share of L1, or alpha=0 for none"),
     "C": ((1, 10), "'C' was deprecated", "pass alpha=1/C"),
@@ -36,6 +36,8 @@ DEPRECATIONS = {
         "The probability parameter is deprecated",
         "leave it out, and get probabilities from CalibratedClassifierCV(SVC(), ensemble=False)",
     ),
+    "probA_": ((1, 9), "Attribute `probA_` was deprecated", "use predict_proba"),
+    "probB_": ((1, 9), "Attribute `probB_` was deprecated", "use predict_proba"),
     "n_alphas": (
         (1, 9),
         "'n_alphas' was deprecated in 1.9 and will be removed in 1.11",

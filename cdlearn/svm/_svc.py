@@ -241,6 +241,26 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         """The logarithm of `predict_proba`."""
         return np.log(self.predict_proba(X))
 
+    @property
+    def probA_(self) -> Floats:
+        """A in Platt's ``P(classes_[0]) = 1 / (1 + exp(B - A * score))``. Empty without one."""
+        return self._platt("probA_")[:, 0]
+
+    @property
+    def probB_(self) -> Floats:
+        """B in the same formula."""
+        return self._platt("probB_")[:, 1]
+
+    def _platt(self, name: str) -> Floats:
+        check_is_fitted(self)
+        if self._calibrated is not None and len(self.classes_) > 2:
+            raise AttributeError(f"{name} needs two classes: more are not calibrated in pairs.")
+        warn_of_deprecations({name: True}, stacklevel=4)
+        if self._calibrated is None:
+            return np.empty((0, 2))
+        [sigmoid] = self._calibrated.calibrated_classifiers_[0].calibrators
+        return np.array([[sigmoid.a_, -sigmoid.b_]])
+
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of rows that are classed rightly."""
         return super().score(X, plain_labels(y), sample_weight)
