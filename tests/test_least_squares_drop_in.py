@@ -54,6 +54,13 @@ def test_tol_decides_what_is_dependent():
     assert_allclose(*LinearRegression(tol=1e-2).fit(X, Y[:, 0]).coef_, rtol=1e-2)
 
 
+def test_rows_of_no_weight_add_no_singular_values():
+    X, Y, weights = problem(12, 10, 10)
+    weights[:6] = 0
+    singular = np.linalg.svd(centred(X, weights), compute_uv=False)
+    assert_allclose(LinearRegression().fit(X, Y, weights).singular_, singular, atol=1e-9)
+
+
 def test_no_feature_is_lost_for_its_units():
     (X, Y, _), units = problem(50, 3, 3), np.array([1e8, 1, 1e-4])
     model = LinearRegression().fit(X * units, Y)

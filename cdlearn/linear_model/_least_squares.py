@@ -125,7 +125,9 @@ class LinearRegression(MultiOutputMixin, RegressorAdapter):
         if (spectrum := vars(self).get("_spectrum")) is None:
             raise AttributeError("singular_ and rank_ need a fit on dense X, with positive=False.")
         if spectrum.ndim == 2:
-            self._spectrum = spectrum = singular_values(spectrum).astype(self.coef_.dtype)
+            # Rows of no weight can make the rows the shorter side, though the matrix has them all.
+            values = singular_values(spectrum)[: self.n_features_in_]
+            self._spectrum = spectrum = values.astype(self.coef_.dtype)
         return spectrum
 
     @property
