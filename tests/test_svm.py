@@ -258,6 +258,13 @@ def test_a_mild_sigmoid_gives_libsvms_model(name, y, container):
     assert_allclose(scores(model, NEW), scores(expected, NEW), atol=1e-3)
 
 
+@pytest.mark.parametrize("C", [0.01, 0.03, 0.07, 0.1])
+def test_a_sigmoid_with_every_row_on_a_bound_converges(C):
+    for n in range(70, 80):
+        model = ours.SVR(kernel="sigmoid", gamma=1e-3, C=C).fit(X[:n], 100 * Y[:n])
+        assert worst_violation(model, np.tanh(X[:n] @ X[:n].T / 1000), 100 * Y[:n]) < 1e-4
+
+
 def test_each_pair_meets_the_optimality_conditions_of_a_sigmoid():
     model = ours.SVC(kernel="sigmoid", gamma=1, decision_function_shape="ovo").fit(X, FOUR)
     for k, (a, b) in enumerate(zip(*np.triu_indices(4, 1), strict=True)):

@@ -132,6 +132,10 @@ class IndefiniteDual(KernelDual):
     def check_curvature(self, u: Floats, products: Floats, at: Indices | None = None) -> None:
         pass
 
+    def balanced(self, u: Floats) -> Floats:
+        """Steps keep the sum. To mend its rounding might move a coordinate off its bound."""
+        return u
+
     def certify(self, u: Floats, products: Floats) -> MarginPoint:
         """The objective is the dual's. The error is its worst violation, in typical targets."""
         intercept, residuals, _ = self._fit_intercept(self.targets - products)
