@@ -33,6 +33,7 @@ from .._solvers.pool import side_by_side
 from .._solvers.settings import Settings
 from .._solvers.svm.lanes import (
     Swept,
+    beats_newton,
     label_groups,
     rows_to_share,
     solve_automatically,
@@ -260,7 +261,9 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
                 own_costs = self._costs(data, self._label_weights(data, is_member))
             return SupportVectorDual(rows, signs, signs, own_costs, *terms)
 
-        if (rows := rows_to_share(problem_of(data.rows, 0), settings)) is None:
+        is_quicker = beats_newton(problem_of(data.rows, 0))
+        rows = rows_to_share(data.rows, data.fit_intercept, settings) if is_quicker else None
+        if rows is None:
             return super()._fit_models(fit, data, members, settings)
 
         def finish(share: Dataset, i: int, problem: SupportVectorDual, swept: Swept) -> BinaryModel:

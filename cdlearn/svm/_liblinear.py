@@ -82,6 +82,8 @@ class LiblinearClassifier(PenalisedIntercept, LinearClassifier):
 class LiblinearSVC(LiblinearClassifier, DualCDSVM):
     """By the dual, whose constant feature is never stored."""
 
+    _gradient_tol = 0.0
+
 
 @with_fields
 class CrammerSingerSVC(LiblinearSVC):
@@ -95,7 +97,7 @@ class CrammerSingerSVC(LiblinearSVC):
         costs = self._costs(data)
         # A class that has no weight is no rival, just as if its rows were absent.
         present = np.unique(y[costs > 0])
-        labels = np.searchsorted(present[:-1], y)
+        labels: Any = np.searchsorted(present[:-1], y)
         solution = solve_crammer_singer(data.rows, labels, costs, self.intercept_scaling, settings)
         models = np.zeros((len(self.classes_), data.n_features + 1))
         models[:, -1], models[present] = -CERTAIN, solution.x

@@ -81,18 +81,21 @@ def solve_automatically(
     return sweep_together([problem], [u], settings)[0].finish(problem, settings)
 
 
-def rows_to_share(problem: SupportVectorDual, settings: Settings) -> Design | None:
-    """The rows as labels like this one would share them, or None if each is better off alone."""
-    rows, n, has_intercept = problem.design, len(problem.design), problem.has_intercept
+def beats_newton(problem: SupportVectorDual) -> bool:
+    """Whether shared sweeps are quicker for labels like this one than a fit of each."""
+    rows = problem.design
     is_small = rows.n_entries <= costs.SMALL_PROBLEM
-    if rows.n_indexed:
-        is_tall = problem.is_squared and n >= TALL * rows.length and not is_small
-        is_suited = not is_tall or problem.hardness <= EASY
-    else:
-        is_plain = not (problem.is_squared or has_intercept)
-        is_suited = is_small and is_plain and rows.length <= LONGEST_DENSE_ROW
+    if not rows.n_indexed:
+        return is_small and not problem.is_squared
+    is_tall = problem.is_squared and len(rows) >= TALL * rows.length and not is_small
+    return not is_tall or problem.hardness <= EASY
+
+
+def rows_to_share(rows: Design, has_intercept: bool, settings: Settings) -> Design | None:
+    """The rows as several models would share them, or None if each is better off by itself."""
+    is_suited = rows.n_indexed or (rows.length <= LONGEST_DENSE_ROW and not has_intercept)
     # Few rows have an exact method, which would follow the sweeps anyway.
-    is_exact = n <= MOST_ROWS and (has_intercept or settings.tol < NEGLIGIBLE**2)
+    is_exact = len(rows) <= MOST_ROWS and (has_intercept or settings.tol < NEGLIGIBLE**2)
     if is_exact or not (is_suited and _is_free(settings)):
         return None
     if not has_intercept:
