@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from cdlearn._kernels.data.blocks import outer_products
 from cdlearn._kernels.data.gram import dense_gram
 from cdlearn._kernels.data.outer_products import sum_outer_products
 from cdlearn._kernels.data.storage import from_compressed, from_dense
@@ -39,6 +40,16 @@ def test_sparse_products_skip_the_positions_of_no_weight(share_weighted):
     for n_threads in 1, 2, 16:
         found = sum_outer_products(stored, weights, n_threads, 1000)
         np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("shape", "density"), [((20_000, 40), 0.1), ((300, 700), 0.3)])
+def test_sparse_rows_are_summed_in_copies_or_in_shared_rows(shape, density):
+    rng = np.random.default_rng(0)
+    X, weights = sparse.random(*shape, density, "csr", random_state=rng), rng.random(shape[0])
+    stored = from_compressed(X.data, X.indices, X.indptr, shape[1], X.has_sorted_indices)
+    expected = np.tril((X.T @ X.multiply(weights[:, None])).toarray())
+    for n_threads in 1, 3:
+        np.testing.assert_allclose(outer_products(stored, weights, n_threads), expected, atol=1e-10)
 
 
 def test_the_threads_of_a_dense_gram_matrix_keep_to_the_cache():

@@ -32,7 +32,7 @@ from .inverses import FLOAT32_EPSILON, SMALLEST_PIVOT, float32_factor, regular_f
 from .many_targets import Start
 from .problem import mean_weight
 from .products import correlations, fitted_values, gram_product, gram_products
-from .run import MOST_REFINEMENTS
+from .run import MOST_REFINEMENTS, epochs_to_reach
 from .short_side import Side
 
 # From so many targets on, one product with a block costs less than a product with each. A block
@@ -75,16 +75,9 @@ def solve_for_coefficients(
     if found is None:
         return None
     values = mean_weight(data) * np.array([found.objectives, found.errors, equations.baselines])
-    rows = zip(found.coefs, values.T.tolist(), strict=True)
-    return [
-        finished(
-            coef,
-            Certificate(objective, error, 0.0, math.nan, baseline),
-            found.method,
-            found.n_epochs,
-        )
-        for coef, (objective, error, baseline) in rows
-    ]
+    certificates = (Certificate(o, gap, 0.0, baseline=b) for o, gap, b in values.T.tolist())
+    pairs = zip(found.coefs, certificates, strict=True)
+    return [finished(*pair, found.method, found.n_epochs) for pair in pairs]
 
 
 def swept_start(side: Side, targets: Floats, alpha: float, settings: Settings) -> Start | None:
@@ -94,9 +87,8 @@ def swept_start(side: Side, targets: Floats, alpha: float, settings: Settings) -
         return None
     # The coefficients are summed afresh from the duals, which changes the gap a little.
     closer, budget = replace(settings, tol=settings.tol / 2), min(budget, LONGEST_SWEEPS)
-    if not (
-        swept := sweep_targets(side.data, targets, side.sqrt_weights**2, alpha, closer, budget)
-    ):
+    swept = sweep_targets(side.data, targets, side.sqrt_weights**2, alpha, closer, budget)
+    if swept is None:
         return None
     return Start(correlations(side.data, swept.duals), swept.duals, "sweeps", swept.n_epochs)
 
@@ -104,9 +96,8 @@ def swept_start(side: Side, targets: Floats, alpha: float, settings: Settings) -
 def finished(coef: Floats, certificate: Certificate, method: str, n_epochs: int = 1) -> Solution:
     """The record of a run that nobody has watched."""
     history = np.array([[n_epochs, time.perf_counter(), certificate.objective, certificate.gap]])
-    return Solution(
-        coef, certificate, "tol", n_epochs, history, Choices("cyclic", 1, 1.0), (method,)
-    )
+    choices = Choices("cyclic", 1, 1.0)
+    return Solution(coef, certificate, "tol", n_epochs, history, choices, (method,))
 
 
 def _trial_iterations(side: Side, n_targets: int, alpha: float, tol: float) -> float:
@@ -236,7 +227,11 @@ class _Equations:
         # Spares the test for each target until their sum may pass.
         largest = (loosest * alpha * baselines / units**2).sum()
         for n_epochs, (x, residual, _) in enumerate(islice(steps, budget + 1)):
-            if inner(residual, residual) > largest:
+            if (squares := inner(residual, residual)) > largest:
+                # Each target's residual began at one.
+                to_go = epochs_to_reach(largest, squares, count, n_epochs)
+                if n_epochs > budget / 4 and n_epochs + to_go > 2 * budget:
+                    return None
                 continue
             gaps = dots(residual, residual) / alpha
             objectives = baselines - dots(x, block)

@@ -21,6 +21,8 @@ from .products import correlations, fitted_values
 
 # A nearly square matrix can be far better conditioned than a random one, so it gets a trial too.
 SLOWEST_RATE = 0.8
+# On correlated data the gap falls late, so a looser tol than this saves few iterations.
+LOOSEST_TOL = 1e-4
 # The least ratio of such a matrix's sides.
 NEARLY_SQUARE = 0.85
 
@@ -114,7 +116,8 @@ class Side:
     def trial_iterations(self, n_targets: int, alpha: float, tol: float) -> float:
         """The same for conjugate gradients, or none if they have little chance."""
         budget = self.trial_epochs(n_targets)
-        if self.is_cheap or budget < 1.5 * self.fewest_iterations(alpha, tol) + FEWEST_PASSES / 2:
+        fewest = self.fewest_iterations(alpha, min(tol, LOOSEST_TOL))
+        if self.is_cheap or budget < 1.5 * fewest + FEWEST_PASSES / 2:
             return 0
         return budget
 
