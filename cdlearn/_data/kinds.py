@@ -69,7 +69,7 @@ class Dense(Source):
         self, positions: range, block: Floats, offsets: Floats | None, mix: Floats | None
     ) -> Floats:
         # The rows of zeros that end a triangle need no products.
-        depth = len(block) - int(np.argmax(block.any(axis=1)[::-1]))
+        depth = len(block) - int(np.argmax(block[::-1].any(axis=1)))
         arguments = positions, block[:depth], offsets, mix, self.n_threads
         return row_products(self.stored, not self.transposed, *arguments)
 

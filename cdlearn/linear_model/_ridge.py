@@ -31,7 +31,7 @@ DIRECT_SOLVERS = ("svd", "cholesky")
 SOLVERS = ("auto", *DIRECT_SOLVERS, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 # The coefficients then have ten digits or more, as those of a Cholesky solve do. In float32 the
 # objective has all the digits that such coefficients can give.
-DIRECT_TOL = {np.float64: 1e-20, np.float32: 1e-10}
+DIRECT_TOL: dict[type, float] = {np.float64: 1e-20, np.float32: 1e-10}
 TOL_POWER = tol_power(0.0)
 PARAMETERS = {
     "alpha": ("float or array-like of shape (n_targets,)", "The strength of the penalty."),
