@@ -56,8 +56,8 @@ SAVED_ITERATIONS = 100
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
 # The least cost of a pass over X at which L-BFGS for one output outweighs its calls from Python.
 LEAST_QUASI_NEWTON_SCAN = 10 * PYTHON_CALL
-# The same for a drop-in, which stops early.
-LEAST_EARLY_SCAN = 4 * PYTHON_CALL
+# The same for a drop-in, which stops early; and the features from which it wins on any rows.
+LEAST_EARLY_SCAN, LEAST_EARLY_FEATURES = 4 * PYTHON_CALL, 50
 # A pass over dense X that gives both the loss and its gradient, as a share of `scan`.
 FUSED_SHARE = 0.6
 # The steps on a float32 copy of X that repay making it.
@@ -65,7 +65,7 @@ ROUNDING_STEPS = 20
 # The solves with a factor of the Hessian before it is replaced.
 HESSIAN_SOLVES = 20
 # The driver's Newton steps on wide X; and its cost in steps of L-BFGS, at best and at worst.
-WIDE_STEPS, LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 40, 300
+WIDE_STEPS, LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 40, 1000
 # The same for a drop-in, which needs few of them, as it stops at a flat gradient.
 LEAST_EARLY_ITERATION = 1.6 * PYTHON_CALL
 # The arrays with an entry for each row and class that the driver holds.
@@ -212,7 +212,8 @@ def rivals_in_steps(design: Design, n_rows: float) -> tuple[float, float]:
         hessian = source.whole_gram_cost(size) * min(n_rows / n, 1) / 2 + factor(size) / 2
         return (hessian + HESSIAN_SOLVES * gram_epoch(size, size)) / step + 1, MOST_DRIVER_STEPS
     by_rows = PRODUCT * n**2 * size / 2 + WIDE_STEPS * factor(n)
-    return math.inf, min(by_rows / step + LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS)
+    # So many steps of L-BFGS read X in float32, in half the time.
+    return math.inf, min(2 * by_rows / step + LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS)
 
 
 def whitening(design: Design) -> float:

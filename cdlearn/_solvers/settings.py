@@ -47,7 +47,11 @@ class Settings:
         counts too. Where the gap is loose, the fall stands for it.
         """
         tol, error = self.gradient_tol, min(estimate.gap, abs(fall))
-        return GRADIENT_MARGIN * steepest < tol and ERROR_MARGIN * error < tol * estimate.baseline
+        return self.excess(steepest) < 1 and ERROR_MARGIN * error < tol * estimate.baseline
+
+    def excess(self, steepest: float) -> float:
+        """How many times too large this slope is for `is_flat`. Zero if that does not apply."""
+        return self.gradient_tol and GRADIENT_MARGIN * steepest / self.gradient_tol
 
     @property
     def least_gain(self) -> float:

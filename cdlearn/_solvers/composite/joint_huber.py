@@ -69,6 +69,9 @@ class _SmallFall(Settings):
         is_proved = estimate.gap <= estimate.allowed(math.sqrt(self.tol))
         return is_proved and abs(fall) <= self.least_gain * estimate.objective
 
+    def excess(self, steepest: float) -> float:
+        return 0.0
+
     @property
     def least_gain(self) -> float:
         return self.tol / 10

@@ -66,8 +66,7 @@ class MultinomialRidge(Multinomial):
             while point is not None and stopping.n_idle < PATIENCE:
                 n_steps = len(objectives)
                 objectives.append(point.value)
-                left = steps_left(objectives, self._settings.least_gain)
-                if n_steps >= renewal and left > FEW_STEPS:
+                if n_steps >= renewal and (left := self._steps_left(objectives)) > FEW_STEPS:
                     self._is_whitened |= self._repays_whitening(n_steps, left)
                     self._preconditioner = self._curvature(point, self._is_whitened)
                     renewal = next_renewal(n_steps, self._interval * self._is_whitened)
@@ -83,6 +82,10 @@ class MultinomialRidge(Multinomial):
                     )
                 )
                 point = memory.step(evaluate, point, self._precondition, noise, least=0.0)
+
+    def _steps_left(self, objectives: list[float]) -> float:
+        settings = self._settings
+        return steps_left(objectives, settings.least_gain, settings.excess(self._steepest))
 
     def _repays_whitening(self, n_steps: int, n_left: float) -> bool:
         """A certificate takes many iterations on correlated features. A flat gradient may not."""

@@ -31,7 +31,7 @@ from .ridge_objective import WEAKEST_RIDGE, RidgeObjective
 
 # The driver takes over if, at the rate of so many latest steps, so many more would not finish.
 TRIAL_STEPS, MOST_STEPS_LEFT = 5, 25
-MOST_STEPS, MOST_WEAK_STEPS, STEPS_REMEMBERED = 50, 500, 10
+MOST_STEPS, MOST_WEAK_STEPS, STEPS_REMEMBERED = 50, 1000, 10
 # The first Hessian has so many rows for each feature, and the second number more. Each later one
 # has a multiple of the one before.
 ROWS_PER_FEATURE, SPARE_ROWS, SAMPLE_GROWTH = 12, 2000, 2
@@ -46,7 +46,9 @@ def _suitable_ridges(problem: Problem, settings: Settings) -> Floats | None:
         return None
     if not settings.is_automatic or settings.observer or settings.max_iter <= 2 * MOST_STEPS:
         return None
-    least = costs.LEAST_EARLY_SCAN if settings.gradient_tol else costs.LEAST_QUASI_NEWTON_SCAN
+    least = costs.LEAST_QUASI_NEWTON_SCAN
+    if settings.gradient_tol:
+        least = costs.LEAST_EARLY_SCAN * (len(design) < costs.LEAST_EARLY_FEATURES)
     if costs.scan(design) < least or settings.tol < VISIBLE**2 * ROUNDING:
         return None
     ridges = penalty.strength * penalty.curvatures()
@@ -100,13 +102,14 @@ class _Steps:
         evaluate, least = self._objective.evaluate, self._objective.lower_bound
         return self._memory.step(evaluate, start, self._precondition, NOISE, least)
 
-    def adapt(self, values: list[float]) -> bool:
+    def adapt(self, values: list[float], steepest: float) -> bool:
         """Given the objectives so far, make later steps cheaper. False if the driver would be."""
         n_steps, settings = len(values) - 1, self._settings
         if n_steps < self._renewal:
             return True
         # An early forecast is rough, so it is believed only within a multiple of the past.
-        left = min(steps_left(values, settings.least_gain), 3 * n_steps + 2 * FEW_STEPS)
+        left = steps_left(values, settings.least_gain, settings.excess(steepest))
+        left = min(left, 3 * n_steps + 2 * FEW_STEPS)
         if left <= LEAST_INTERVAL:
             return True
         hessian, driver = costs.rivals_in_steps(self._design, self._n_rows)
@@ -146,7 +149,7 @@ def _descend(
                 epoch and settings.is_flat(steepest, values[-2] - values[-1], estimate)
             ):
                 return objective.with_intercept_step(point), estimate
-            if not steps.adapt(values):
+            if not steps.adapt(values, steepest):
                 break
         elif max(estimate.gap, estimate.floor) <= goal:
             if (balanced := objective.balanced(point)) is None:

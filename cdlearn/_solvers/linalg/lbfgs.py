@@ -33,8 +33,11 @@ def steps_to_remember(room: float) -> int:
     return min(max(int(room), FEWEST_STEPS), MOST_STEPS)
 
 
-def steps_left(values: list[float], tol: float) -> float:
-    """Until a step gains less than this share, if gains go on shrinking as they lately have."""
+def steps_left(values: list[float], tol: float, excess: float) -> float:
+    """Until a step gains less than this share, and the gradient has shrunk by the factor `excess`.
+
+    Gains are taken to go on shrinking as they lately have, and as the gradient's square does.
+    """
     if len(values) < 4:
         return math.inf
     # Single gains are erratic, so two windows are compared, whose starts are `lag` steps apart.
@@ -44,8 +47,9 @@ def steps_left(values: list[float], tol: float) -> float:
     latest = values[-1 - width] - values[-1]
     if not (0 < latest < earlier and values[-1] > 0):
         return math.inf
-    fall = math.log(max(tol, EPSILON) * values[-1] * width / latest)
-    return lag * fall / math.log(latest / earlier) - width / 2
+    rate = math.log(earlier / latest) / lag
+    by_gain = math.log(latest / (max(tol, EPSILON) * values[-1] * width)) / rate - width / 2
+    return max(by_gain, 2 * math.log(max(excess, 1)) / rate)
 
 
 def levelled(diagonal: Floats, n_rows: float = math.inf) -> Floats:
