@@ -54,6 +54,8 @@ SAVED_ITERATIONS = 100
 # The least cost of such an iteration that outweighs its calls from Python. With few classes on
 # dense X it is higher by a factor, since the driver can afford a Gram matrix for each class.
 LEAST_BLOCK_ITERATION, FEW_CLASSES, FEW_CLASSES_FACTOR = 25 * PYTHON_CALL, 12, 4
+# The same for a drop-in, which stops early; and the coefficients from which it wins on any rows.
+LEAST_EARLY_ITERATION, LEAST_EARLY_COEFFICIENTS = 1.6 * PYTHON_CALL, 250
 # The least cost of a pass over X at which L-BFGS for one output outweighs its calls from Python.
 LEAST_QUASI_NEWTON_SCAN = 10 * PYTHON_CALL
 # The same for a drop-in, which stops early; and the features from which it wins on any rows.
@@ -65,9 +67,7 @@ ROUNDING_STEPS = 20
 # The solves with a factor of the Hessian before it is replaced.
 HESSIAN_SOLVES = 20
 # The driver's Newton steps on wide X; and its cost in steps of L-BFGS, at best and at worst.
-WIDE_STEPS, LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 40, 1000
-# The same for a drop-in, which needs few of them, as it stops at a flat gradient.
-LEAST_EARLY_ITERATION = 1.6 * PYTHON_CALL
+WIDE_STEPS, LEAST_DRIVER_STEPS, MOST_DRIVER_STEPS = 6, 120, 1000
 # The arrays with an entry for each row and class that the driver holds.
 DRIVER_ARRAYS = 12
 # A multinomial preconditioner lasts until iterations have cost this share of it. It couples up to
@@ -192,11 +192,19 @@ def repays_block_products(design: Design, n_outputs: int, is_ridge: bool, n_earl
         return is_many or (outweighs_x and is_full and iteration > LEAST_BLOCK_ITERATION)
     if n_early:
         # A path reaches weak penalties, which take more iterations.
-        return iteration > LEAST_EARLY_ITERATION * (1 if n_early == 1 else 4)
+        is_long = iteration > LEAST_EARLY_ITERATION * (1 if n_early == 1 else 4)
+        return is_long or len(design) * n_outputs >= LEAST_EARLY_COEFFICIENTS
     if design.source.has_matrix_products and n_outputs <= FEW_CLASSES:
         is_whitened = whitening(design) < SAVED_ITERATIONS * iteration
         return is_whitened and iteration > FEW_CLASSES_FACTOR * LEAST_BLOCK_ITERATION
     return iteration > LEAST_BLOCK_ITERATION
+
+
+def repays_early_steps(design: Design, is_single: bool) -> bool:
+    """Whether L-BFGS for one output beats the driver, if it may stop at a flat gradient."""
+    if len(design) >= LEAST_EARLY_FEATURES:
+        return True
+    return scan(design) >= LEAST_EARLY_SCAN * (1 if is_single else 4)
 
 
 def rivals_in_steps(design: Design, n_rows: float) -> tuple[float, float]:

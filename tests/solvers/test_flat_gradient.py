@@ -81,10 +81,11 @@ def test_a_sampled_hessian_may_miss_rare_features():
     assert np.abs(measures(native.coef_, native.intercept_, X, y, np.ones(len(y)))[1]).max() < 1e-4
 
 
+@pytest.mark.parametrize("kind", ["correlated", "wide", "sparse"])
 @pytest.mark.parametrize("n_classes", [2, 5])
-def test_every_point_of_a_folds_path_meets_tol(n_classes):
-    X, y = problem("correlated", n_classes)
-    search = ours.LogisticRegressionCV(alphas=4, cv=2).fit(X, y)
+def test_every_point_of_a_folds_path_meets_tol(kind, n_classes):
+    X, y = problem(kind, n_classes)
+    search = ours.LogisticRegressionCV(alphas=4, cv=2, scoring="accuracy").fit(X, y)
     for fold, (train, test) in enumerate(StratifiedKFold(2).split(X, y)):
         for k, alpha in enumerate(search.alphas_):
             model = search.coefs_paths_[fold, 0, k]
@@ -93,6 +94,16 @@ def test_every_point_of_a_folds_path_meets_tol(n_classes):
             scores = X[test] @ model[:, :-1].T + model[:, -1]
             found = scores[:, 0] > 0 if n_classes == 2 else scores.argmax(axis=1)
             assert search.scores_[fold, 0, k] == pytest.approx(np.mean(found == y[test]))
+
+
+@pytest.mark.parametrize("start", [-1e6, 0.5, 1, 1e200])
+def test_a_warm_start_good_or_bad_ends_at_a_flat_gradient(start):
+    X, y = problem("correlated", 2)
+    model = ours.LogisticRegression(warm_start=True).fit(X, y)
+    model.coef_ *= start
+    model.fit(X, y)
+    assert np.abs(measures(model.coef_, model.intercept_, X, y, np.ones(len(y)))[1]).max() < 1e-4
+    assert start != 1 or model.n_iter_[0] <= 2
 
 
 def test_a_huge_vocabulary_needs_only_quasi_newton_steps():

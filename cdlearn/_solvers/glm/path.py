@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from .multinomial import Multinomial
 from .multinomial_ridge import MultinomialRidge
 from .multinomial_sparse import MultinomialSparse
 from .problem import Problem
-from .quasi_newton import solve_if_strong
+from .quasi_newton import QuasiNewton
 from .sweeping import Published, Steering
 
 # A nonconvex model is approached from the strength that leaves it empty. Each stage's strength is
@@ -52,7 +52,7 @@ class Points(NamedTuple):
 class Segment:
     """Consecutive points of a path, with the held-out `rows`, and the last point's history."""
 
-    path: Path | MultinomialPath | MultiTaskPath
+    path: Path | ProductPath | MultiTaskPath
     strengths: Floats
     rows: Indices
     points: Points
@@ -204,14 +204,14 @@ class Path:
         return Segment(self, strengths[first:last], held_out, points, recorder.take_history())
 
 
-class MultinomialPath:
-    """A `Path` on matrix products. A point that they cannot finish is left to the driver."""
+class ProductPath:
+    """A `Path` on products with all of X. A point that they cannot finish is left to the driver."""
 
     choices = Choices("cyclic", 1, 1.0)
 
     def __init__(
         self,
-        solver: Multinomial,
+        solver: Multinomial | QuasiNewton,
         problem: Problem,
         strengths: Floats,
         settings: Settings,
@@ -225,7 +225,7 @@ class MultinomialPath:
         """Solve at the next `count` strengths, or as many as are left."""
         strengths, self._strengths = self._strengths[:count], self._strengths[count:]
         parts, histories = zip(*(self._point(s, held_out) for s in strengths), strict=True)
-        points = Points(*map(np.concatenate, zip(*parts, strict=True)))
+        points = Points(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
         return Segment(self, strengths, held_out, points, histories[-1])
 
     def _point(self, strength: float, held_out: Indices) -> tuple[Points, Floats]:
@@ -240,13 +240,18 @@ class MultinomialPath:
             if reason != "stalled":
                 places = np.flatnonzero(w)
                 ending = REASONS.index(reason), max(epochs, 1), clock, len(places)
-                rows = astuple(outcome.certificate), outcome.model[-1], outcome.held_out.ravel()
+                rows = (
+                    [*vars(outcome.certificate).values()],
+                    outcome.model[-1],
+                    outcome.held_out.ravel(),
+                )
                 fields = (np.array([field], dtype=float) for field in (*ending, *rows))
                 return Points._make([*fields, places, w[places]]), history
             self._guess, history = outcome.model[:-1].T, history[:-1]
             settings = replace(settings, max_iter=settings.max_iter - int(epochs))
         path = Path(self.problem, np.array([strength]), settings, self._guess)
         point, spent = path.advance(1, held_out), self.settings.max_iter - settings.max_iter
+        path.close()
         point.points.n_epochs[:] += spent
         point.history[:, 0] += spent
         self._guess = point.model(0)[0]
@@ -328,11 +333,14 @@ def open_path(
     settings: Settings,
     guess: Floats | None = None,
     gram: Floats | None = None,
-) -> Path | MultinomialPath | MultiTaskPath:
+) -> Path | ProductPath | MultiTaskPath:
     """The kind of path that suits the problem."""
     n_early = len(strengths) if settings.gradient_tol else 0
     if settings.is_automatic and (solver := _multinomial_solver(problem, n_early)):
-        return MultinomialPath(solver, problem, strengths, settings, guess)
+        return ProductPath(solver, problem, strengths, settings, guess)
+    is_single = guess is None and len(strengths) == 1
+    if settings.is_automatic and gram is None and QuasiNewton.takes(problem, settings, is_single):
+        return ProductPath(QuasiNewton(problem, settings), problem, strengths, settings, guess)
     is_plain = settings.is_automatic and settings.observer is None and strengths[-1] > 0
     if is_plain and (tasks := open_multi_task(problem, len(strengths), guess)):
         return MultiTaskPath(tasks, problem, strengths, settings)
@@ -348,18 +356,11 @@ def solve(
     problem: Problem, guess: Floats | None, settings: Settings, gram: Floats | None = None
 ) -> Solution:
     """The solution at the penalty's own strength."""
-    strengths = np.array([problem.penalty.strength])
-
-    def on_path(guess: Floats | None, settings: Settings) -> Solution:
-        path = open_path(problem, strengths, settings, guess, gram)
-        point = path.advance(1)
-        if isinstance(path, Path):
-            path.close()
-        return point.solution(0)
-
-    if guess is None and gram is None:
-        return solve_if_strong(problem, settings, on_path)
-    return on_path(guess, settings)
+    path = open_path(problem, np.array([problem.penalty.strength]), settings, guess, gram)
+    point = path.advance(1)
+    if isinstance(path, Path):
+        path.close()
+    return point.solution(0)
 
 
 def emptying_strength(problem: Problem) -> float:

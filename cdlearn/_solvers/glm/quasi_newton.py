@@ -11,24 +11,25 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
 from ..._data.design import Design
 from ..._kernels.work import check_interrupt
-from ..._types import ROUNDING, SINGLE_LARGEST, SINGLE_ROUNDING, VISIBLE, Floats
+from ..._types import ROUNDING, SINGLE_LARGEST, SINGLE_ROUNDING, VISIBLE, Floats, Indices
 from .. import costs
 from ..certificate import Certificate
 from ..linalg.lbfgs import FEW_STEPS, Iterate, Memory, steps_left
-from ..monitor import Solution
-from ..settings import Choices, Settings
+from ..settings import Settings
 from .class_moments import WORST_CONDITION
-from .multinomial import LEAST_INTERVAL
+from .multinomial import LEAST_INTERVAL, Outcome
 from .problem import Problem
-from .ridge_objective import WEAKEST_RIDGE, RidgeObjective
+from .ridge_objective import RidgeObjective
 
+# The ridge is strong if the loss's curvature along no feature exceeds it by more than this factor.
+WEAKEST_RIDGE = 10.0
 # The driver takes over if, at the rate of so many latest steps, so many more would not finish.
 TRIAL_STEPS, MOST_STEPS_LEFT = 5, 25
 MOST_STEPS, MOST_WEAK_STEPS, STEPS_REMEMBERED = 50, 1000, 10
@@ -39,129 +40,150 @@ ROWS_PER_FEATURE, SPARE_ROWS, SAMPLE_GROWTH = 12, 2000, 2
 NOISE = 1e-13
 
 
-def _suitable_ridges(problem: Problem, settings: Settings) -> Floats | None:
-    """The r_j, if the problem is of this kind and repays its calls from Python."""
-    design, loss, penalty = problem.design, problem.loss, problem.penalty
-    if not (problem.is_ridge and loss.is_diagonal and loss.n_outputs == 1 and design.ids is None):
-        return None
-    if not settings.is_automatic or settings.observer or settings.max_iter <= 2 * MOST_STEPS:
-        return None
-    least = costs.LEAST_QUASI_NEWTON_SCAN
-    if settings.gradient_tol:
-        least = costs.LEAST_EARLY_SCAN * (len(design) < costs.LEAST_EARLY_FEATURES)
-    if costs.scan(design) < least or settings.tol < VISIBLE**2 * ROUNDING:
-        return None
-    ridges = penalty.strength * penalty.curvatures()
-    # A loss's curvature is seldom below a tenth, so most weak ridges show without an evaluation.
-    weakest = WORST_CONDITION if settings.gradient_tol else 10 * WEAKEST_RIDGE
-    is_in_range = design.norms.max() < SINGLE_LARGEST or not settings.gradient_tol
-    return ridges if is_in_range and (design.squared_norms < weakest * ridges).all() else None
+class QuasiNewton:
+    """It solves at one strength after another, each from the model before."""
+
+    # Its name in `methods_`.
+    method = "lbfgs"
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self._problem, self._is_early = problem, bool(settings.gradient_tol)
+        self._curvatures = problem.penalty.curvatures()
+        self._run: _Run | None = None
+
+    @staticmethod
+    def takes(problem: Problem, settings: Settings, is_cold_and_single: bool) -> bool:
+        """Whether the problem is of this kind, and repays its calls from Python."""
+        design, loss = problem.design, problem.loss
+        if not (problem.is_ridge and loss.is_diagonal and loss.n_outputs == 1):
+            return False
+        is_limited = settings.max_iter <= 2 * MOST_STEPS or settings.tol < VISIBLE**2 * ROUNDING
+        if design.ids is not None or settings.observer or is_limited:
+            return False
+        if not settings.gradient_tol:
+            return is_cold_and_single and costs.scan(design) >= costs.LEAST_QUASI_NEWTON_SCAN
+        return costs.repays_early_steps(design, is_cold_and_single)
+
+    def suits(self, strength: float) -> bool:
+        """Whether this ridge is strong enough, and a first point is found."""
+        design, ridges = self._problem.design, strength * self._curvatures
+        # A loss's curvature is seldom below a tenth, so most weak ridges show before it is known.
+        weakest = WORST_CONDITION if self._is_early else 10 * WEAKEST_RIDGE
+        is_in_range = not self._is_early or design.norms.max() < SINGLE_LARGEST
+        if not (is_in_range and (design.squared_norms < weakest * ridges).all()):
+            self._run = None
+        elif self._run is not None:
+            self._run.change_ridges(ridges)
+        else:
+            objective = RidgeObjective(self._problem, ridges)
+            with np.errstate(all="ignore"):
+                point = objective.start()
+            if point and (self._is_early or (objective.bends() < WEAKEST_RIDGE * ridges).all()):
+                self._run = _Run(objective, point, design)
+        return self._run is not None
+
+    def solve(
+        self, strength: float, guess: Floats | None, settings: Settings, held_out: Indices
+    ) -> tuple[Outcome, str, Floats]:
+        """As `Multinomial.solve`. It "stalls" also where the driver would be quicker."""
+        run = self._run
+        assert run is not None
+        # A step that overflows is refused by its value.
+        with np.errstate(all="ignore"):
+            if guess is not None:
+                run.try_guess(guess.ravel())
+            certificate, has_converged = run.descend(settings)
+            model, scores = run.objective.model(run.point, held_out)
+        # Only the last intercept is exact, so its lower bound gives the earlier points their gaps.
+        history = np.array(run.rows)
+        history[:, 2] = np.maximum(history[:, 2], certificate.objective)
+        history[-1, 2] = certificate.objective
+        history[:, 3] = history[:, 2] - certificate.objective + certificate.gap
+        self._run = run if has_converged else None
+        outcome = Outcome(model[:, None], certificate, scores)
+        return outcome, "tol" if has_converged else "stalled", history
 
 
-def solve_if_strong(
-    problem: Problem, settings: Settings, otherwise: Callable[[Floats | None, Settings], Solution]
-) -> Solution:
-    """Solve from zero. What L-BFGS does not suit, or is slow to finish, goes `otherwise`."""
-    if (ridges := _suitable_ridges(problem, settings)) is None:
-        return otherwise(None, settings)
-    rows: list[tuple[float, ...]] = []
-    # A step that overflows is refused by its value.
-    with np.errstate(all="ignore"):
-        objective, certificate = RidgeObjective(problem, ridges), None
-        point = objective.start()
-        if point and (settings.gradient_tol or objective.is_strong):
-            point, certificate = _descend(objective, point, problem.design, settings, rows)
-    del objective
-    if point is None or (len(rows) < 2 and certificate is None):
-        return otherwise(None, settings)
-    w, intercept, n_steps = point.x[:-1], float(point.x[-1]), len(rows) - 1
-    if certificate is None:
-        rest = otherwise(w, replace(settings, epochs_spent=settings.epochs_spent + n_steps))
-        return replace(rest, methods=("lbfgs", *rest.methods))
-    # Only the last intercept is exact, so its lower bound gives the earlier points their gaps.
-    history = np.array(rows)
-    history[:, 2] = np.maximum(history[:, 2], certificate.objective)
-    history[-1, 2] = certificate.objective
-    history[:, 3] = history[:, 2] - certificate.objective + certificate.gap
-    history[-1, 0] = n_epochs = max(n_steps, 1)
-    choices = Choices("cyclic", 1, 1.0)
-    return Solution(w, certificate, "tol", n_epochs, history, choices, ("lbfgs",), intercept)
+class _Run:
+    """The latest point, and a preconditioner that is diagonal until the Hessian would pay."""
 
-
-class _Steps:
-    """Those of L-BFGS, with a preconditioner that is diagonal until the Hessian would pay."""
-
-    def __init__(self, objective: RidgeObjective, design: Design, settings: Settings) -> None:
-        self._objective, self._design, self._settings = objective, design, settings
+    def __init__(self, objective: RidgeObjective, point: Iterate, design: Design) -> None:
+        self.objective, self.point, self._design = objective, point, design
         self._new_memory = partial(Memory, len(design) + 1, STEPS_REMEMBERED, design.n_threads)
-        self._memory, self._precondition = self._new_memory(), objective.inverse_diagonal()
-        self._renewal: float = LEAST_INTERVAL
+        self._inverse_hessian: Callable[[Floats], Floats] | None = None
+
+    def change_ridges(self, ridges: Floats) -> None:
+        self.point = self.objective.with_ridges(self.point, ridges)
+
+    def try_guess(self, w: Floats) -> None:
+        """Move to these coefficients, if they are better."""
+        point = self.objective.at_guess(w, self.point)
+        is_better = point.value < self.point.value
+        self.point = point if is_better else self.objective.evaluate(self.point.x)
+
+    def descend(self, settings: Settings) -> tuple[Certificate, bool]:
+        """Its last estimate, and whether that has met `tol` or the gradient is flat."""
+        objective, design = self.objective, self._design
+        self.rows: list[tuple[float, ...]] = []
+        # Along a path, the last Hessian serves for the first steps.
+        self._precondition = self._inverse_hessian or objective.inverse_diagonal()
+        self._memory, self._renewal = self._new_memory(), float(LEAST_INTERVAL)
         self._n_rows = ROWS_PER_FEATURE * len(design) + SPARE_ROWS
+        most_steps = MOST_WEAK_STEPS if settings.gradient_tol else MOST_STEPS
+        judge = self._judge_slopes if settings.gradient_tol else self._judge_gap
+        for epoch in count():
+            check_interrupt()
+            estimate = objective.estimate(self.point)
+            self.rows.append((epoch, time.perf_counter(), estimate.objective, estimate.gap))
+            if (verdict := judge(estimate, settings)) is not None:
+                return objective.estimate(self.point), verdict
+            if epoch >= min(most_steps, settings.max_iter // 2):
+                break
+            arguments = self.point, self._precondition, NOISE, objective.lower_bound
+            if (end := self._memory.step(objective.evaluate, *arguments)) is None:
+                break
+            self.point = end
+        return estimate, False
 
-    def take(self, start: Iterate) -> Iterate | None:
-        evaluate, least = self._objective.evaluate, self._objective.lower_bound
-        return self._memory.step(evaluate, start, self._precondition, NOISE, least)
+    def _judge_gap(self, estimate: Certificate, settings: Settings) -> bool | None:
+        """True if tol is proved, False if the driver should take over, and None to go on."""
+        if max(estimate.gap, estimate.floor) <= (goal := estimate.allowed(settings.tol)):
+            if (balanced := self.objective.balanced(self.point)) is None:
+                return False
+            self.point, proof = balanced, self.objective.estimate(balanced)
+            return True if proof.gap <= proof.allowed(settings.tol) else None
+        if len(self.rows) <= TRIAL_STEPS:
+            return None
+        fall = min(estimate.gap / self.rows[-1 - TRIAL_STEPS][3], 1)
+        return None if estimate.gap * fall ** (MOST_STEPS_LEFT / TRIAL_STEPS) < goal else False
 
-    def adapt(self, values: list[float], steepest: float) -> bool:
-        """Given the objectives so far, make later steps cheaper. False if the driver would be."""
-        n_steps, settings = len(values) - 1, self._settings
+    def _judge_slopes(self, estimate: Certificate, settings: Settings) -> bool | None:
+        """The same for a drop-in. While it goes on, later steps are made cheaper."""
+        if VISIBLE * max(estimate.gap, estimate.floor) <= estimate.allowed(settings.tol):
+            return True
+        n_steps, steepest = len(self.rows) - 1, np.abs(self.point.gradient).max()
+        steepest /= self._design.length
+        if n_steps and settings.is_flat(steepest, self.rows[-2][2] - estimate.objective, estimate):
+            return True
         if n_steps < self._renewal:
-            return True
-        # An early forecast is rough, so it is believed only within a multiple of the past.
+            return None
+        values = [row[2] for row in self.rows]
         left = steps_left(values, settings.least_gain, settings.excess(steepest))
+        # An early forecast is rough, so it is believed only within a multiple of the past.
         left = min(left, 3 * n_steps + 2 * FEW_STEPS)
-        if left <= LEAST_INTERVAL:
-            return True
+        return None if left <= LEAST_INTERVAL or self._adapt(n_steps, left, settings) else False
+
+    def _adapt(self, n_steps: int, n_left: float, settings: Settings) -> bool:
+        """Round X or take the Hessian, if that would pay. False if the driver would be cheaper."""
         hessian, driver = costs.rivals_in_steps(self._design, self._n_rows)
-        if min(left, hessian) > costs.ROUNDING_STEPS and settings.gradient_tol > SINGLE_ROUNDING:
-            self._objective.round_x()
-        if left <= min(hessian, driver) + LEAST_INTERVAL:
+        if min(n_left, hessian) > costs.ROUNDING_STEPS and settings.gradient_tol > SINGLE_ROUNDING:
+            self.objective.round_x()
+        if n_left <= min(hessian, driver) + LEAST_INTERVAL:
             self._renewal = n_steps + n_steps // FEW_STEPS
             return True
         if hessian <= driver:
-            self._precondition = self._objective.inverse_hessian(self._n_rows)
-            self._memory, self._n_rows = self._new_memory(), SAMPLE_GROWTH * self._n_rows
+            self._precondition = self.objective.inverse_hessian(self._n_rows)
+            self._inverse_hessian, self._memory = self._precondition, self._new_memory()
+            self._n_rows *= SAMPLE_GROWTH
             self._renewal = n_steps + max(LEAST_INTERVAL, hessian / 2)
         return hessian <= driver
-
-
-def _descend(
-    objective: RidgeObjective,
-    point: Iterate,
-    design: Design,
-    settings: Settings,
-    rows: list[tuple[float, ...]],
-) -> tuple[Iterate, Certificate | None]:
-    """The last point, with a certificate if it has met `tol` or its gradient is flat."""
-    values: list[float] = []
-    n, steps = design.length, _Steps(objective, design, settings)
-    most_steps = MOST_WEAK_STEPS if settings.gradient_tol else MOST_STEPS
-    for epoch in range(min(most_steps, settings.max_iter // 2)):
-        check_interrupt()
-        estimate = objective.estimate(point)
-        rows.append((epoch, time.perf_counter(), estimate.objective, estimate.gap))
-        values.append(estimate.objective)
-        goal = estimate.allowed(settings.tol)
-        if settings.gradient_tol:
-            steepest = np.abs(point.gradient).max() / n
-            is_exact = VISIBLE * max(estimate.gap, estimate.floor) <= goal
-            if is_exact or (
-                epoch and settings.is_flat(steepest, values[-2] - values[-1], estimate)
-            ):
-                return objective.with_intercept_step(point), estimate
-            if not steps.adapt(values, steepest):
-                break
-        elif max(estimate.gap, estimate.floor) <= goal:
-            if (balanced := objective.balanced(point)) is None:
-                break
-            point, certificate = balanced, objective.estimate(balanced)
-            if certificate.gap <= certificate.allowed(settings.tol):
-                return point, certificate
-        elif epoch >= TRIAL_STEPS:
-            fall = min(estimate.gap / rows[-1 - TRIAL_STEPS][3], 1)
-            if not estimate.gap * fall ** (MOST_STEPS_LEFT / TRIAL_STEPS) < goal:
-                break
-        if (end := steps.take(point)) is None:
-            break
-        point = end
-    return point, None

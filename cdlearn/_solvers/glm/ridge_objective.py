@@ -15,15 +15,13 @@ import numpy as np
 
 from ..._kernels.data.scans import inner
 from ..._kernels.losses.gradient_pass import gradient_pass
-from ..._types import ROUNDING, SINGLE_ROUNDING, Floats
+from ..._types import ROUNDING, SINGLE_ROUNDING, Floats, Indices
 from ..certificate import Certificate
 from ..linalg.factors import cholesky
 from ..linalg.lbfgs import Iterate, levelled
 from .class_moments import LEAST_LEFT
 from .problem import Problem
 
-# The ridge is strong if the loss's curvature along no feature exceeds it by more than this factor.
-WEAKEST_RIDGE = 10.0
 # The intercept counts as optimal once Newton's step would gain less than this share of the loss.
 BALANCED, MOST_TRIES = 1e-9, 8
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -50,8 +48,7 @@ class RidgeObjective:
         self._eta[:] = x[-1] if problem.offset is None else x[-1] + problem.offset
         point = self._balanced(x, self._evaluate_rows())
         self._baseline = math.inf if point is None else point.value / self.n_rows
-        self._bends = self._measure_bends()
-        self.is_strong = bool((self._bends < WEAKEST_RIDGE * self._ridges).all())
+        self._total = self._curvatures.sum()
         return point
 
     def evaluate(self, x: Floats) -> Iterate:
@@ -94,6 +91,7 @@ class RidgeObjective:
             if not (gain := lag**2 * total / 2) <= loss / 2 < math.inf:
                 break
             if gain <= BALANCED * loss:
+                self._eta += lag
                 self._slopes += lag * self._curvatures
                 return self._from_slopes(x, loss - gain)
             self._eta += lag
@@ -107,11 +105,25 @@ class RidgeObjective:
         w = point.x[:-1]
         return self._balanced(point.x, point.value - inner(self._ridges * w, w) / 2)
 
-    def with_intercept_step(self, point: Iterate) -> Iterate:
-        """With one more Newton step in the intercept alone, which needs no pass over X."""
-        if point.gradient[-1]:
-            point.x[-1] -= point.gradient[-1] / self._curvatures.sum()
-        return point
+    def at_guess(self, w: Floats, point: Iterate) -> Iterate:
+        """These coefficients, with an intercept that is sought from that of the point."""
+        guess = self.evaluate(np.append(np.where(self._is_free[:-1], w, 0.0), point.x[-1]))
+        return self.balanced(guess) or self.evaluate(guess.x)
+
+    def with_ridges(self, point: Iterate, ridges: Floats) -> Iterate:
+        """Change the penalty, which needs no pass over X."""
+        slopes, self._ridges = np.append((ridges - self._ridges) * point.x[:-1], 0), ridges
+        return Iterate(point.x, point.value + inner(slopes, point.x) / 2, point.gradient + slopes)
+
+    def model(self, point: Iterate, rows: Indices) -> tuple[Floats, Floats]:
+        """With the intercept on X as it is stored; and the predictor in these rows.
+
+        The intercept takes one more Newton step, which needs no pass over X.
+        """
+        lag = point.gradient[-1] and -point.gradient[-1] / self._curvatures.sum()
+        model = point.x.copy()
+        model[-1] += lag - inner(self._problem.means, model[:-1])
+        return model, self._eta[rows] + lag
 
     def estimate(self, point: Iterate) -> Certificate:
         n, slopes, level = self.n_rows, point.gradient[:-1], point.gradient[-1]
@@ -123,7 +135,7 @@ class RidgeObjective:
         """Read X in float32 from now on. That moves the optimum less than a flat gradient can."""
         self._design = replace(self._design, source=self._design.source.rounded())
 
-    def _measure_bends(self) -> Floats:
+    def bends(self) -> Floats:
         """The loss's curvature along each feature, if all rows had the mean of theirs."""
         self._total = self._curvatures.sum()
         return self._total / self.n_rows * self._design.squared_norms
@@ -131,13 +143,13 @@ class RidgeObjective:
     def inverse_diagonal(self) -> Callable[[Floats], Floats]:
         """A product with a diagonal guess at the inverse Hessian."""
         is_wide = self._design.source.has_matrix_products and 2 * len(self._design) > self.n_rows
-        diagonal = levelled(self._bends + self._ridges, self.n_rows if is_wide else math.inf)
+        diagonal = levelled(self.bends() + self._ridges, self.n_rows if is_wide else math.inf)
         return partial(np.multiply, 1 / np.append(diagonal, self._total))
 
     def inverse_hessian(self, n_rows: float) -> Callable[[Floats], Floats]:
         """A product with it, from about so many rows, which are drawn by their curvatures."""
         problem, weights = self._problem, self._curvatures.copy()
-        floors = LEAST_LEFT * self._measure_bends()
+        floors = LEAST_LEFT * self.bends()
         if self._design.source.has_matrix_products:
             least = self._total / n_rows
             # Evenly spread numbers, which seldom keep time with a pattern in the rows.
