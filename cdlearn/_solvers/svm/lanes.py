@@ -38,8 +38,8 @@ LONGEST_DENSE_ROW = 100
 TALL, EASY = 20, 3
 # Under a lower max_iter, the epochs are certified as they go, so that the best one is returned.
 FEWEST_EPOCHS = 20
-# Newton's method also makes about this many calls from Python, each of a nanosecond for every row.
-NEWTON_CALLS = 400
+# On a hinge, Newton's method also makes about this many calls from Python, at a nanosecond a row.
+NEWTON_CALLS = 200
 
 
 class Swept(NamedTuple):
@@ -120,8 +120,10 @@ def sweep_together(
     """Until each gap meets tol, or the sweeps have cost as much as Newton's method would."""
     first, design, n = problems[0], problems[0].design, len(starts[0])
     one_pass = design.source.entry_cost * design.n_entries + costs.VISIT * n
-    n_free = n if first.is_squared else min(n, design.length)
-    budget = newton_cost(first, n_free) + NEWTON_CALLS * (costs.PYTHON_CALL + n)
+    if first.is_squared:
+        budget = newton_cost(first, n)
+    else:
+        budget = newton_cost(first, min(n, design.length)) + NEWTON_CALLS * (costs.PYTHON_CALL + n)
     budget *= 1 if first.hardness <= HARDEST_FOR_SWEEPS else costs.TRIAL_SHARE
     # A little within, so that the certificate's own rounding cannot undo the stop.
     tols = 0.99 * settings.tol, 0.99 * settings.gradient_tol
