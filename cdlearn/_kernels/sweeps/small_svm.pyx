@@ -113,13 +113,14 @@ cdef class Solver:
                               &v[4, 0])
 
     def descend(self, const double[:, ::1] gram, const double[::1] lower, const double[::1] upper,
-                double[::1] u, double[::1] residuals, double enough) -> bool:
-        """As `greedy.descend_by_pairs`. Return whether it finished in the time that it allows."""
+                double[::1] u, double[::1] residuals, double enough, double patience=1) -> bool:
+        """As `greedy.descend_by_pairs`, in this share of the usual time. True if it finished."""
         cdef Py_ssize_t n = u.shape[0]
         cdef bint is_solved
         self.box[0, :n], self.box[1, :n] = lower, upper
         self.vectors[0, :n], self.vectors[1, :n] = u, residuals
         self.start(Blocks(n, 0, n, &gram[0, 0], &gram[0, 0], NULL))
+        self.time_left *= patience
         with nogil:
             is_solved = self.run(enough)
         u[:], residuals[:] = self.vectors[0, :n], self.vectors[1, :n]

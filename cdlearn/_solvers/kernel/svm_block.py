@@ -25,7 +25,9 @@ from .svm_problem import KernelDual
 GREEDY_ENTRY, FACTOR_ENTRY = 1.5, 0.15
 # The active-set method gives up after this many times its expected cost.
 NEWTON_OVERRUN = 100
-# Its step is dropped if the entries, which should cancel, sum to this share of their sizes.
+# `Solver` renews its factor often, so on a hard block it gets only this share of its usual time.
+TRIAL = 0.08
+# A Newton step is dropped if the entries, which should cancel, sum to this share of their sizes.
 MOST_IMBALANCE = 1e-3
 
 
@@ -65,7 +67,9 @@ class Block:
         quadratic, size, self.greedy_time = (self._hessian, self._lower, self._upper), len(u), 0.0
         if self._is_tried_compiled:
             solver = Solver(size)
-            is_solved = solver.descend(*quadratic, u, slopes, enough)
+            is_solved = solver.descend(
+                *quadratic, u, slopes, enough, TRIAL if self._is_convex else 1
+            )
             is_newton = solver.has_used_newton
             if is_solved and newton_time(int(self._is_free(u).sum()), size) < spare_time:
                 solver.descend(*quadratic, u, slopes, 0.0)

@@ -81,7 +81,7 @@ class WorkingSets:
         is_due = is_stuck or self._greedy_time > newton_time(n_free, size)
         # A block with room to spare turns to Newton's method by itself.
         self.is_for_newton = is_due and n_free + LEAST_SIZE <= size < 4 * n_free
-        is_small = 2 * np.count_nonzero(u) <= SPARSE_SIZE < self._size
+        is_small = 2 * int(np.count_nonzero(u)) <= SPARSE_SIZE < self._size
         self.holds_support = is_small and self._problem.has_intercept and not is_due
         if self.holds_support:
             kept, size = np.flatnonzero(u), SPARSE_SIZE
