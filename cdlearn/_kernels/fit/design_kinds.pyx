@@ -24,7 +24,9 @@ cdef class DenseView(DesignView):
         self.has_matrix_products = self.forms_gram_by_rows = True
         self.entry_cost = DENSE_ENTRY
         # A matrix product must first pack the old columns, which costs as much as so many passes.
-        self.fewest_new_columns = <Py_ssize_t>(GRAM_ENTRY / DENSE_ENTRY)
+        # Short new columns share their passes, so more of them are then worth it.
+        self.fewest_new_columns = max(<Py_ssize_t>(GRAM_ENTRY / DENSE_ENTRY), min(
+            <Py_ssize_t>(GRAM_ENTRY / PRODUCT), <Py_ssize_t>NEAR_CACHE // self.n_rows))
         # Fetching a value from a row reads a whole line of the cache, and then writes it.
         self.most_to_fetch = self.size * self.stored.value_size // <Py_ssize_t>(2 * LINE)
 

@@ -12,8 +12,9 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
-from ..costs cimport GRAM_ENTRY, MANY_COLUMNS, PRODUCT, PYTHON_CALL, RUN_ENTRIES
+from ..costs cimport GRAM_ENTRY, MANY_COLUMNS, NEAR_CACHE, PRODUCT, PYTHON_CALL, RUN_ENTRIES
 from ..data.gram cimport GramTask, fill_dense_gram, mirror
+from ..data.products cimport fill_dots
 from ..data.storage cimport Vectors
 from ..linalg.long_vectors cimport long_fill, long_sum
 from ..losses.rooted cimport RootedLoss
@@ -126,7 +127,7 @@ cdef class GrowingGram:
             for i in range(known, size):
                 for j in range(i + 1):
                     gram_row(self, i)[j] = self.problem.gram[coordinates[i], coordinates[j]]
-        elif _is_one_product(self) and (self.is_sketch or is_by_rows
+        elif _is_one_product(self) and (self.is_sketch or is_by_rows or known == 0
                                         or size - known >= self.design.fewest_new_columns):
             if known < size:
                 self.extend_at_once(sums, is_by_rows)
@@ -187,14 +188,24 @@ cdef class GrowingGram:
 
     cdef int extend_by_columns(self) except -1 nogil:
         """A product with the Hessian and a pass for each new coordinate, which suits any loss."""
-        cdef Py_ssize_t i
-        self.workspace.resize(&self.column, self.hessian.length)
-        for i in range(self.size, self.working_set.size):
-            memset(self.column, 0, self.hessian.length * sizeof(double))
-            column_axpy(self.design, self.working_set.coordinates[i], 1, NULL, self.column)
-            self.hessian.times(self.column)
-            self.design.correlate(self.working_set.coordinates, i + 1, self.column,
-                                  gram_row(self, i), False)
+        cdef Py_ssize_t k, count, first = self.size, length = self.hessian.length
+        cdef Py_ssize_t most = 1
+        cdef const Py_ssize_t* coordinates = self.working_set.coordinates
+        if self.design.has_matrix_products and self.design.n_outputs == 1:
+            # Several can share a pass, if their products stay in the cache.
+            most = max(min(<Py_ssize_t>NEAR_CACHE // 2 // length, self.working_set.size - first), 1)
+        self.workspace.resize(&self.column, most * (length + self.working_set.size))
+        while count := min(most, self.working_set.size - first):
+            memset(self.column, 0, count * length * sizeof(double))
+            for k in range(count):
+                column_axpy(self.design, coordinates[first + k], 1, NULL, self.column + k * length)
+                self.hessian.times(self.column + k * length)
+            if count == 1:
+                self.design.correlate(coordinates, first + 1, self.column, gram_row(self, first),
+                                      False)
+            else:
+                _fill_rows(self, first, count)
+            first += count
         return 0
 
     cdef int extend_at_once(self, const double* sums, bint is_by_rows) except -1 nogil:
@@ -229,6 +240,20 @@ cdef class GrowingGram:
             if self.sums[i] != 0:
                 plain_axpy(self.sums, -self.sums[i] / self.total_weight, gram_row(self, i), i + 1)
         return 0
+
+
+cdef int _fill_rows(GrowingGram gram, Py_ssize_t first, Py_ssize_t count) except -1 nogil:
+    """So many rows from `first` on, given their dense columns' products with the Hessian."""
+    cdef Py_ssize_t j, k
+    cdef double* dots = gram.column + count * gram.design.n_rows
+    for j in range(first + count):
+        gram.ids[j] = column_of(gram.design, gram.working_set.coordinates[j])
+    fill_dots(gram.design.columns, gram.ids, first + count, gram.column, count, dots,
+              gram.workspace.n_threads)
+    for k in range(count):
+        for j in range(first + k + 1):
+            gram_row(gram, first + k)[j] = dots[j * count + k]
+    return 0
 
 
 cdef inline bint _is_one_product(GrowingGram gram) noexcept nogil:
