@@ -286,7 +286,9 @@ class Search:
             offset_column = 0.0 if model._offset_index is None else model._offset(data)[rows]
             model_at = self._model_at if needs_model or keep else self._bare_model_at
             for segments in follow(model, data, self.target, course.values, rows, pace=course.pace):
-                predictors = np.hstack([segment.held_out for segment in segments]) + offset_column
+                parts = [segment.held_out for segment in segments]
+                predictors = np.hstack(parts) if parts[1:] else parts[0]
+                predictors += offset_column
                 models = map(partial(model_at, data, segments), range(len(segments[0])))
                 yield partial(score, predictors, models)
             return

@@ -38,6 +38,8 @@ cdef double ROUNDING = _types.ROUNDING
 cdef enum:
     # The columns of a table that has a row for each feature.
     SQUARED_NORM, NORM, THRESHOLD, RIDGE
+    # The most features in a panel.
+    WIDEST = 12
 
 
 def feature_table(squared_norms, SparseGroup penalty):
@@ -95,7 +97,10 @@ cdef class TaskSweeps:
     cdef const Py_ssize_t[::1] every
     cdef const double[::1] inverse_weights
     cdef const double[:, ::1] gram, targets, table
-    cdef double[:, ::1] w, errors, before, changes, overlaps, weighted, metric
+    cdef double[:, ::1] w, errors, before, overlaps, weighted, metric
+    # The features of a panel that have moved, and by how much their coefficients have fallen.
+    cdef Py_ssize_t moved[<int>WIDEST]
+    cdef double[:, ::1] falls
     # Each row holds W and then E: of the iterates to be mixed, the present, and the last solution.
     cdef double[:, ::1] states
     cdef double* state
@@ -115,7 +120,7 @@ cdef class TaskSweeps:
         self.size, self.n_targets = shape = len(table), len(targets)
         self.every = np.arange(self.size, dtype=np.intp)
         # Wider panels read E less often, but have more inner products.
-        self.width = 6 if self.n_targets < 8 else 12
+        self.width = WIDEST // 2 if self.n_targets < 8 else WIDEST
         self.n_panels = (self.size - 1) // self.width + 1
         # Each row of E begins at a line of the cache.
         self.stride, middle = _in_lines(self.vectors.length), _in_lines(self.size * self.n_targets)
@@ -125,7 +130,8 @@ cdef class TaskSweeps:
         memset(self.state, 0, length * sizeof(double))
         self.w = states[N_MIXED + 1, :self.size * self.n_targets].reshape(shape)
         self.errors = states[N_MIXED + 1, middle:].reshape(-1, self.stride)
-        self.before, self.slopes, self.changes = np.empty((3, *shape))
+        self.before, self.slopes = np.empty((2, *shape))
+        self.falls = np.empty((WIDEST, self.n_targets))
         self.metric = np.repeat(table[:, :1], self.n_targets, axis=1)
         if self.gram is None:
             self.overlaps = np.empty((self.n_panels, self.width * self.width))
@@ -214,38 +220,41 @@ cdef class TaskSweeps:
         memcpy(&self.before[0, 0], self.state, self.size * self.n_targets * sizeof(double))
         for panel in range(self.n_panels):
             self.read_slopes(panel)
-            self.update(panel)
-            self.apply_changes(panel)
+            self.apply_falls(self.update(panel))
         self.is_checked = False
         rough[0] = certify(self.before, self.slopes, self.table, self.strength,
                            self.loss(self.state), self.baseline)
         return 0
 
-    cdef void update(self, Py_ssize_t panel) noexcept nogil:
-        """Minimise over each feature in turn, and note minus its change."""
-        cdef Py_ssize_t i, j, k, first = panel * self.width, K = self.n_targets
-        cdef double curvature, slope, norm, threshold, share, noise = _noise(self.baseline)
-        cdef double* changes = &self.changes[first, 0]
+    cdef Py_ssize_t update(self, Py_ssize_t panel) noexcept nogil:
+        """Minimise over each feature in turn. Lists those that have `moved`, and counts them."""
+        cdef Py_ssize_t i, j, k, count = 0, first = panel * self.width, K = self.n_targets
+        cdef double curvature, norm, threshold, share, noise = _noise(self.baseline)
+        cdef double factors[<int>WIDEST]
         cdef const double* overlaps
         cdef double* slopes
         cdef double* w
         cdef double* z
+        cdef bint has_moved
         for j in range(first, min(first + self.width, self.size)):
-            w, slopes, z = &self.w[j, 0], &self.slopes[j, 0], &self.changes[j, 0]
+            w, slopes, z = &self.w[j, 0], &self.slopes[j, 0], &self.falls[count, 0]
             overlaps = self.overlaps_of(panel, j)
+            for i in range(count):
+                factors[i] = overlaps[self.moved[i] - first]
+            _add_rows(&self.falls[0, 0], factors, count, K, slopes)
             curvature, norm = self.table[j, <int>SQUARED_NORM], 0
             for k in range(K):
-                slope = slopes[k]
-                for i in range(j - first):
-                    slope += overlaps[i] * changes[i * K + k]
-                slopes[k], z[k] = slope, curvature * w[k] + slope
+                z[k] = curvature * w[k] + slopes[k]
                 norm += z[k] * z[k]
             norm, threshold, share = sqrt(norm), self.strength * self.table[j, <int>THRESHOLD], 0
             if curvature > 0 and norm > threshold + noise * self.table[j, <int>NORM]:
                 share = (norm - threshold) / norm * (
                     1 / (curvature + self.strength * self.table[j, <int>RIDGE]))
-            for k in range(K):
+            has_moved = share != 0 or _is_nonzero(w, K)
+            for k in range(K * has_moved):
                 w[k], z[k] = share * z[k], w[k] - share * z[k]
+            self.moved[count], count = j, count + has_moved
+        return count
 
     cdef inline const double* overlaps_of(self, Py_ssize_t panel, Py_ssize_t j) noexcept nogil:
         """Feature j's inner products with those before it in its panel."""
@@ -274,34 +283,26 @@ cdef class TaskSweeps:
                 self.slopes[j, k] = self.errors[k, j]
         return spend(&self.spent, 8 * width * self.n_targets)
 
-    cdef int apply_changes(self, Py_ssize_t panel) except -1 nogil:
-        """E += changes.T @ A, over those features of a panel that have any."""
-        cdef Py_ssize_t moved[12]
-        cdef Py_ssize_t j, k, count = 0, first = panel * self.width, K = self.n_targets
-        cdef double* changes = &self.changes[first, 0]
-        cdef bint has_moved
-        for j in range(first, min(first + self.width, self.size)):
-            moved[count], has_moved = j, False
-            for k in range(K):
-                changes[count * K + k] = self.changes[j, k]
-                has_moved |= self.changes[j, k] != 0
-            count += has_moved
+    cdef int apply_falls(self, Py_ssize_t count) except -1 nogil:
+        """E += falls.T @ A[moved]"""
         if count:
-            panel_sums(self.vectors, moved, count, changes, K, self.vectors.metric,
-                       &self.errors[0, 0], self.stride, 0, self.vectors.length)
-        return spend(&self.spent, count * self.stride * K // 4)
+            panel_sums(self.vectors, self.moved, count, &self.falls[0, 0], self.n_targets,
+                       self.vectors.metric, &self.errors[0, 0], self.stride, 0, self.vectors.length)
+        return spend(&self.spent, count * self.stride * self.n_targets // 4)
 
     cdef int refresh(self) except -1 nogil:
         """Compute E again, without the rounding that its updates have gathered."""
-        cdef Py_ssize_t i
-        cdef double* changes = &self.changes[0, 0]
-        for i in range(self.n_targets):
-            memcpy(&self.errors[i, 0], &self.targets[i, 0], self.vectors.length * sizeof(double))
-        for i in range(self.size * self.n_targets):
-            changes[i] = -self.state[i]
-        for i in range(self.n_panels):
-            self.apply_changes(i)
-        return 0
+        cdef Py_ssize_t j, k, count = 0
+        for k in range(self.n_targets):
+            memcpy(&self.errors[k, 0], &self.targets[k, 0], self.vectors.length * sizeof(double))
+        for j in range(self.size):
+            for k in range(self.n_targets):
+                self.falls[count, k] = -self.w[j, k]
+            self.moved[count], count = j, count + _is_nonzero(&self.w[j, 0], self.n_targets)
+            if count == WIDEST:
+                self.apply_falls(count)
+                count = 0
+        return self.apply_falls(count)
 
     cdef int check(self) except -1 nogil:
         """Set the certificate."""
@@ -321,7 +322,7 @@ cdef class TaskSweeps:
         cdef double* mix = &self.states[<int>N_MIXED, 0]
         self.save(N_MIXED)
         if not mix_iterates(&self.states[0, 0], self.states.shape[1], &self.metric[0, 0],
-                            self.size * self.n_targets, &self.changes[0, 0]):
+                            self.size * self.n_targets, &self.before[0, 0]):
             return False
         if not self.objective(mix) <= self.objective(self.state) + ROUNDING * self.baseline:
             return False
@@ -364,3 +365,30 @@ cdef class TaskSweeps:
 cdef inline Py_ssize_t _in_lines(Py_ssize_t n) noexcept:
     """The entries of the whole lines of the cache that hold so many."""
     return (n + LINE_ENTRIES - 1) // LINE_ENTRIES * LINE_ENTRIES
+
+
+cdef inline bint _is_nonzero(const double* v, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(n):
+        if v[k] != 0:
+            return True
+    return False
+
+
+cdef inline void _add_rows(const double* rows, const double* factors, Py_ssize_t count,
+                           Py_ssize_t n, double* out) noexcept nogil:
+    """out += factors @ rows, four entries at a time so that their sums stay in registers."""
+    cdef Py_ssize_t i, j, k = 0
+    cdef double sums[4]
+    while k + 4 <= n:
+        memcpy(sums, out + k, sizeof(sums))
+        for i in range(count):
+            for j in range(4):
+                sums[j] += factors[i] * rows[i * n + k + j]
+        memcpy(out + k, sums, sizeof(sums))
+        k += 4
+    for j in range(k, n):
+        sums[0] = out[j]
+        for i in range(count):
+            sums[0] += factors[i] * rows[i * n + j]
+        out[j] = sums[0]

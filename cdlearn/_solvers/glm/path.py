@@ -304,12 +304,13 @@ class MultiTaskPath:
         count, size, n_targets = coefs.shape
         self._strengths, w = self._strengths[count:], coefs.reshape(count, size * n_targets)
         scores = scores_on(problem.design, coefs.transpose(0, 2, 1).reshape(-1, size), held_out)
-        places = np.flatnonzero(w)
+        is_used = w != 0
+        places = np.broadcast_to(np.arange(w.shape[1], dtype=float), w.shape)[is_used]
         points = Points(
             np.full(count, REASONS.index("tol")), np.maximum(rows[:, 0], 1), rows[:, 1],
-            np.count_nonzero(w, axis=1), rows[:, 2:] / n,
+            np.count_nonzero(is_used, axis=1), rows[:, 2:] / n,
             -np.einsum("sjt,j->st", coefs, problem.means),
-            scores.reshape(count, n_targets * len(held_out)), places % w.shape[1], w.take(places),
+            scores.reshape(count, n_targets * len(held_out)), places, w[is_used],
         )  # fmt: skip
         return points, history
 
