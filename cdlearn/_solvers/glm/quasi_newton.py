@@ -110,6 +110,7 @@ class _Run:
     def __init__(self, objective: RidgeObjective, point: Iterate, design: Design) -> None:
         self.objective, self.point, self._design = objective, point, design
         self._new_memory = partial(Memory, len(design) + 1, STEPS_REMEMBERED, design.n_threads)
+        self._memory = self._new_memory()
         self._inverse_hessian: Callable[[Floats], Floats] | None = None
 
     def change_ridges(self, ridges: Floats) -> None:
@@ -125,9 +126,9 @@ class _Run:
         """Its last estimate, and whether that has met `tol` or the gradient is flat."""
         objective, design = self.objective, self._design
         self.rows: list[tuple[float, ...]] = []
-        # Along a path, the last Hessian serves for the first steps.
+        # Along a path, the memory and any Hessian from the last strength serve for the first steps.
         self._precondition = self._inverse_hessian or objective.inverse_diagonal()
-        self._memory, self._renewal = self._new_memory(), float(LEAST_INTERVAL)
+        self._renewal: float = LEAST_INTERVAL
         self._n_rows = ROWS_PER_FEATURE * len(design) + SPARE_ROWS
         most_steps = MOST_WEAK_STEPS if settings.gradient_tol else MOST_STEPS
         judge = self._judge_slopes if settings.gradient_tol else self._judge_gap
