@@ -135,3 +135,14 @@ def test_a_capped_fit_says_so_and_a_warm_start_finishes_it(shape):
     model.set_params(max_iter=10_000).fit(X, Y, weights)
     assert duality_gap(X, Y, weights, model.coef_.T, model.intercept_, 5, 1) < 1.1e-8
     assert model.fit(X, Y, weights).n_iter_ == 1
+
+
+@pytest.mark.parametrize("n_features", [40, 150])
+def test_a_tol_below_rounding_gives_every_digit_of_the_coefficients(n_features):
+    X, Y, _ = wide_data(300, n_features, 3)
+    model = ParallelCDMultiTaskLasso(100, l1_ratio=0, tol=1e-25).fit(X, Y)
+    X = X - X.mean(axis=0)
+    exact = np.linalg.solve(X.T @ X + 100 * 300 * np.eye(n_features), X.T @ Y)
+    assert_allclose(model.coef_.T, exact, atol=1e-13)
+    loss = np.square(Y - Y.mean(axis=0) - X @ exact).sum() / 600
+    assert model.objective_ == pytest.approx(loss + 50 * np.square(exact).sum())

@@ -190,7 +190,8 @@ cdef class TaskSweeps:
                           Py_ssize_t max_epochs) except -1 nogil:
         """Sweep until the gap meets `tol`, or seems small `enough`, and return the epochs."""
         cdef Py_ssize_t epoch, turn
-        cdef double gap, last_gap = 0, allowed
+        cdef double gap, last_gap = 0
+        cdef bint is_over
         cdef Certificate rough
         self.strength = strength
         for epoch in range(1, max_epochs + 1):
@@ -199,13 +200,14 @@ cdef class TaskSweeps:
             self.sweep(&rough)
             # That gap is a sweep old, and should have fallen since as it did before.
             gap = rough.gap * (rough.gap / last_gap if rough.gap < last_gap else 1)
-            last_gap, allowed = rough.gap, max(allowed_by(rough, tol), rough.floor)
-            if gap <= allowed or epoch == max_epochs:
+            # Below its rounding the gap says no more, but the coefficients may still gain digits.
+            is_over = epoch == max_epochs or (not gap > rough.floor and self.is_still())
+            last_gap = rough.gap
+            if is_over or rough.floor <= allowed_by(rough, tol) >= gap:
                 self.check()
-                if meets(self.certificate, tol) or epoch == max_epochs or (
-                        not self.certificate.gap > self.certificate.floor):
+                if is_over or meets(self.certificate, tol):
                     return epoch
-            elif gap <= enough:
+            elif gap < enough:
                 # A mix may have magnified the rounding in E.
                 if self.has_extrapolated:
                     self.refresh()
@@ -213,6 +215,16 @@ cdef class TaskSweeps:
             if turn == N_MIXED - 1 and self.extrapolate():
                 last_gap = 0
         return self.check()
+
+    cdef bint is_still(self) noexcept nogil:
+        """Whether rounding explains all that the last sweep moved."""
+        cdef Py_ssize_t j, k
+        cdef double movement = 0, size = self.baseline
+        for j in range(self.size):
+            for k in range(self.n_targets):
+                movement += self.metric[j, k] * (self.w[j, k] - self.before[j, k]) ** 2
+                size += self.metric[j, k] * self.w[j, k] ** 2
+        return not movement > ROUNDING * ROUNDING * self.size * size
 
     cdef int sweep(self, Certificate* rough) except -1 nogil:
         """It gives a rough certificate, from the slopes that it met on the way."""
