@@ -14,7 +14,7 @@ Snapshot = Callable[[], tuple[Floats, float]]
 # Hears of each certificate, with the epoch and whether it is the last. True asks for a stop.
 Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 # scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
-# So the slopes, and the error as a share of the baseline, must be this far within it.
+# So the slopes, and the last fall as a share of the baseline, must be this far within it.
 GRADIENT_MARGIN, ERROR_MARGIN = 4, 20
 
 
@@ -44,10 +44,12 @@ class Settings:
         """Whether the mean objective's largest slope, and its fall in the last step, allow a stop.
 
         scikit-learn tests only the slope, which small features would pass at once. So the error
-        counts too. Where the gap is loose, the fall stands for it.
+        counts too. Unless the gap proves `tol`, the fall stands for it.
         """
-        tol, error = self.gradient_tol, min(estimate.gap, abs(fall))
-        return self.excess(steepest) < 1 and ERROR_MARGIN * error < tol * estimate.baseline
+        if not (self.gradient_tol and self.excess(steepest) < 1):
+            return False
+        is_settled = ERROR_MARGIN * abs(fall) < self.gradient_tol * estimate.baseline
+        return is_settled or estimate.gap <= estimate.allowed(self.tol)
 
     def excess(self, steepest: float) -> float:
         """How many times too large this slope is for `is_flat`. Zero if that does not apply."""
