@@ -1,6 +1,6 @@
 """The few blocks on which a subproblem is solved: the support, and those nearest to joining it."""
 
-from libc.math cimport frexp
+from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
 from ..costs cimport LOOKAHEAD, SATURATED, TALL
@@ -18,17 +18,19 @@ cdef enum:
     OUTSIDE, MEMBER, CHOSEN
     # What sorting a coordinate and making room for it cost, as entries read.
     ADDING = 200
-    # Columns are sorted into so many levels of length.
-    N_LEVELS = 512
 
 
-cdef inline Py_ssize_t _level(double norm, double largest) noexcept nogil:
-    """A rank that rises as the norm falls, in steps of 3% to 6%."""
-    cdef int exponent
-    cdef double fraction = frexp(norm / largest / 2, &exponent)
-    if not fraction > 0:
-        return N_LEVELS - 1
-    return min(32 - 16 * exponent - <Py_ssize_t>(32 * fraction), N_LEVELS - 1)
+cdef struct Ranked:
+    double norm
+    Py_ssize_t block
+
+
+cdef int _by_falling_norm(const void* first, const void* second) noexcept nogil:
+    cdef const Ranked* a = <const Ranked*>first
+    cdef const Ranked* b = <const Ranked*>second
+    if a.norm != b.norm:
+        return 1 if a.norm < b.norm else -1
+    return (a.block > b.block) - (a.block < b.block)
 
 
 cdef double _kth_largest(double* values, Py_ssize_t count, Py_ssize_t k) noexcept nogil:
@@ -108,7 +110,8 @@ cdef class WorkingSet:
         cdef double excess = n_active / max(<double>self.n_chosen, 1) - SATURATED
         cdef double growth = self.growth * (1 + min(max(2 * excess / (1 - SATURATED), 0), 1))
         # A ridge term spreads the fit, so a set that is quite full is then far too small.
-        if n_active > FULL * self.n_chosen and self.problem.optimality.scales[0] == 1:
+        if n_active > FULL * self.n_chosen and self.problem.optimality.scales[0] == 1 and (
+                self.problem.loss.is_quadratic and self.problem.has_gap()):
             growth *= 2
         cdef Py_ssize_t size = max(self.smallest, <Py_ssize_t>(growth * n_active), n_active + 1)
         size = min(size, n_active + 2 * n_violating + 10 + <Py_ssize_t>(lookahead * n_active))
@@ -181,21 +184,12 @@ cdef class WorkingSet:
     cdef int sort_longest_first(self, Py_ssize_t count) except -1 nogil:
         """Common features overlap all others, so sweeps converge sooner if they go first."""
         cdef Py_ssize_t* chosen = &self.problem.optimality.candidates[0]
-        cdef Py_ssize_t* blocks = <Py_ssize_t*>allocate(2 * count * sizeof(Py_ssize_t))
-        cdef Py_ssize_t* levels = blocks + count
-        cdef Py_ssize_t starts[<int>N_LEVELS + 1]
+        cdef Ranked* ranked = <Ranked*>allocate(count * sizeof(Ranked))
         cdef Py_ssize_t k
-        cdef double largest = 0
-        memset(starts, 0, sizeof(starts))
         for k in range(count):
-            blocks[k], largest = chosen[k], max(largest, self.problem.block_norms[chosen[k]])
+            ranked[k] = Ranked(self.problem.block_norms[chosen[k]], chosen[k])
+        qsort(ranked, count, sizeof(Ranked), _by_falling_norm)
         for k in range(count):
-            levels[k] = _level(self.problem.block_norms[blocks[k]], largest)
-            starts[levels[k] + 1] += 1
-        for k in range(N_LEVELS):
-            starts[k + 1] += starts[k]
-        for k in range(count):
-            chosen[starts[levels[k]]] = blocks[k]
-            starts[levels[k]] += 1
-        release(blocks)
+            chosen[k] = ranked[k].block
+        release(ranked)
         return 0
