@@ -12,7 +12,7 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY
 from libc.string cimport memset
 
-from ..costs cimport PRODUCT_GAIN, VECTOR_VISIT, padded
+from ..costs cimport CHUNK, PRODUCT_GAIN, VECTOR_VISIT, padded
 from ..data.products cimport add_sums, fill_dots, panel_sums
 from ..linalg.long_vectors cimport long_axpy, long_fill
 from ..memory cimport allocate, release
@@ -224,7 +224,8 @@ cdef Py_ssize_t _features_of_product(DesignView X, const Py_ssize_t* coordinates
     if not X.has_matrix_products:
         return 0
     if X.n_outputs == 1:
-        return count if count >= PANEL else 0
+        # Short columns do not repay the table.
+        return count if count >= PANEL and X.n_rows >= CHUNK else 0
     for k in range(1, count):
         n_runs += column_of(X, coordinates[k]) != column_of(X, coordinates[k - 1])
     return n_runs if n_runs * (X.n_outputs + 3) < PRODUCT_GAIN * count and count > 24 else 0
