@@ -189,7 +189,7 @@ class LogisticRegressionCV(LogisticRegression):
             grid = list(product(ratios.tolist(), alphas.tolist()))
             for split, table, rows in zip(splits, scores, paths, strict=True):
                 held_out: Any = search.held_out(scoring, *split)
-                table.flat = [
+                table.flat[:] = [
                     held_out.score(_with_rows(model, each, alpha=alpha, l1_ratio=ratio))
                     for each, (ratio, alpha) in zip(np.concatenate(rows), grid, strict=True)
                 ]
