@@ -74,7 +74,5 @@ def __dir__() -> list[str]:
 
 # Hidden from type checkers, which would then accept any name.
 if not TYPE_CHECKING:
-    __all__, __getattr__ = (
-        list(_HOMES),
-        _load_on_use(__name__, _HOMES | {name: name for name in _MODULES}),
-    )
+    __all__ = list(_HOMES)
+    __getattr__ = _load_on_use(__name__, _HOMES | {name: name for name in _MODULES})

@@ -43,7 +43,10 @@ class SaddleSystem:
         is_accurate = DAMPING * design.squared_norms.sum() / n < ridge * most_error
         by_rows = costs.factor(n) if is_accurate and n <= source.gram_capacity else math.inf
         self.cost = min(by_columns, by_rows)
-        self.factor = self._by_rows if self.cost == by_rows else self._by_columns
+        self._is_by_rows = self.cost == by_rows
+
+    def factor(self, weights: Floats) -> Solver:
+        return self._by_rows(weights) if self._is_by_rows else self._by_columns(weights)
 
     def _by_columns(self, weights: Floats) -> Solver:
         A = self.columns
