@@ -13,7 +13,9 @@ from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from ..costs cimport CHUNK, PRODUCT_GAIN, VECTOR_VISIT, padded
-from ..data.products cimport add_sums, fill_dots, panel_sums
+from ..data.products cimport add_sums, fill_dots
+from ..data.scans cimport simd_dots, simd_sums
+from ..data.storage cimport advance
 from ..linalg.long_vectors cimport long_axpy, long_fill
 from ..memory cimport allocate, release
 from ..work cimport GRAIN, QUANTUM, VISIT, share, spend, team_size
@@ -26,6 +28,8 @@ from ..data.scans import Term, across
 cdef enum:
     # The dense vectors that are read side by side.
     PANEL = 12
+    # The threads share a run of rows in so many pieces.
+    PIECES = 64
 
 
 cdef class DesignView:
@@ -189,9 +193,10 @@ cdef class DesignView:
         for i in range(count):
             whole[column_of(self, coordinates[i])] = x[i]
         for run in range(n_runs):
-            for i in prange(share(n, run, n_runs), share(n, run + 1, n_runs), num_threads=_team,
-                            schedule="dynamic", chunksize=n // (64 * n_runs) + 1):
-                out[i] = any_dot(self.stored, i, -1, whole)
+            for i in prange(run * PIECES, (run + 1) * PIECES, num_threads=_team,
+                            schedule="dynamic"):
+                _dot_rows(self, share(n, i, n_runs * PIECES), share(n, i + 1, n_runs * PIECES),
+                          whole, out)
             spend(&self.workspace.spent, work // n_runs)
         return 0
 
@@ -271,18 +276,28 @@ cdef int _correlate_dense_rows(DesignView X, const double* v, double* out) excep
 cdef void _add_rows(DesignView X, Py_ssize_t first, Py_ssize_t last, const double* v,
                     double* out) noexcept nogil:
     """out += v[first:last] @ X[first:last]"""
-    cdef Py_ssize_t rows[<int>PANEL]
-    cdef double factors[<int>PANEL]
-    cdef Py_ssize_t i, count = 0, width = X.stored.length
+    cdef Py_ssize_t i
+    if X.has_matrix_products and X.stored.length > 1:
+        simd_sums(X.stored.length, X.stored.any_values, X.stored.value_type,
+                  X.stored.position_shift, advance(X.stored.vector_shift, first),
+                  X.stored.start + first, last - first, v + first, out, NULL)
+        return
     for i in range(first, last):
-        if X.has_matrix_products:
-            rows[count], factors[count] = i, v[i]
-            count += v[i] != 0
-            if count == PANEL or i == last - 1:
-                panel_sums(X.stored, rows, count, factors, 1, NULL, out, width, 0, width)
-                count = 0
-        elif v[i] != 0:
-            any_axpy(X.stored, i, v[i], NULL, out, 0, width)
+        if v[i] != 0:
+            any_axpy(X.stored, i, v[i], NULL, out, 0, X.stored.length)
+
+
+cdef void _dot_rows(DesignView X, Py_ssize_t first, Py_ssize_t last, const double* x,
+                    double* out) noexcept nogil:
+    """out[first:last] = X[first:last] @ x"""
+    cdef Py_ssize_t i
+    if X.has_matrix_products and X.stored.length > 1:
+        simd_dots(X.stored.length, X.stored.any_values, X.stored.value_type,
+                  X.stored.position_shift, advance(X.stored.vector_shift, first),
+                  X.stored.start + first, last - first, x, out + first)
+        return
+    for i in range(first, last):
+        out[i] = any_dot(X.stored, i, -1, x)
 
 
 cdef void _add_band(DesignView X, const Py_ssize_t* coordinates, Py_ssize_t first, Py_ssize_t last,

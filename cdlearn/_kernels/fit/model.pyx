@@ -67,9 +67,9 @@ cdef class Model:
         cdef Py_ssize_t i, size = self.working_set.size
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         self.size, self.has_gram = size, False
-        self.is_by_rows = ((self.design.measures_by_rows or not self.problem.loss.is_quadratic)
-                           and (self.problem.loss.is_diagonal or not self.design.forms_gram_by_rows)
-                           and self.design.suits_rows(coordinates, size))
+        self.is_by_rows = self.design.suits_rows(coordinates, size) and (
+            self.problem.loss.is_diagonal if self.design.forms_gram_by_rows
+            else not self.problem.loss.is_quadratic)
         self.design.fetch(coordinates, size if self.problem.gram is None and not self.is_by_rows
                           else 0)
         self.problem.read(self.working_set.blocks, self.working_set.n_blocks)
@@ -179,7 +179,7 @@ cdef class Model:
         """Take the Gram form. A new matrix sums about this many rows, or all if there are fewer."""
         self.workspace.note(GRAM)
         cdef Py_ssize_t known = self.gram.extend(self.sums, self.diagonal, n_rows, self.is_by_rows)
-        if self.is_by_rows and not (self.design.measures_by_rows
+        if self.is_by_rows and not (self.design.measures_by_rows or self.problem.loss.is_quadratic
                                     or self.gram.agrees_with(self.diagonal, known)):
             with gil:
                 self.measure_by_rows()

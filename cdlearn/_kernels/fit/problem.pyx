@@ -219,8 +219,12 @@ cdef class CompiledProblem:
         """Form eta afresh from w, so that no rounding has accumulated."""
         cdef Py_ssize_t count = self.list_support()
         cdef double* eta = &self.predictor.eta[0]
-        if (self.design.measures_by_rows or not self.loss.is_quadratic) and (
-                self.design.suits_rows(self.pending, count)):
+        cdef bint is_by_rows = self.design.suits_rows(self.pending, count)
+        if self.loss.is_quadratic and not self.design.measures_by_rows:
+            # Dense columns that a Gram matrix has stood in for may never be needed.
+            is_by_rows = (self.design.has_matrix_products and self.design.n_outputs == 1
+                          and self.design.prefers_rows(self.pending, count))
+        if is_by_rows:
             self.design.combine_by_rows(self.pending, count, self.values, eta)
         else:
             long_fill(0, eta, self.predictor.length, self.loss.n_threads)

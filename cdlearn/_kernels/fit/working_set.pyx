@@ -18,6 +18,8 @@ cdef enum:
     OUTSIDE, MEMBER, CHOSEN
     # What sorting a coordinate and making room for it cost, as entries read.
     ADDING = 200
+    # A dense set may take in all the blocks at once, if they are fewer than so many smallest sets.
+    MOST_GROWTH = 8
 
 
 cdef struct Ranked:
@@ -52,11 +54,18 @@ cdef double _kth_largest(double* values, Py_ssize_t count, Py_ssize_t k) noexcep
 
 
 cdef bint _takes_all(WorkingSet chosen) noexcept nogil:
-    """On tall sparse data, the columns that are no candidates are mostly short ones.
+    """Whether the remaining columns of tall data cost less than the passes that adding them would.
 
-    If there are few, they cost less than the passes over the rows that adding them later would.
+    Sparse ones that are no candidates are mostly short. Dense ones are likely to join if most are
+    still wanted after a first round.
     """
     cdef Py_ssize_t n_blocks = chosen.problem.optimality.n_blocks
+    if chosen.problem.design.has_matrix_products:
+        return (chosen.problem.loss.is_quadratic and chosen.problem.penalty.is_convex
+                and 2 * chosen.problem.design.size < chosen.problem.design.n_rows
+                and 0 < chosen.n_blocks and n_blocks < MOST_GROWTH * chosen.smallest
+                and 2 * (chosen.problem.optimality.n_active
+                         + chosen.problem.optimality.n_violating) > n_blocks)
     return (chosen.problem.design.has_rare_features and not chosen.problem.loss.is_quadratic
             and chosen.problem.loss.is_diagonal and n_blocks <= chosen.smallest
             and chosen.problem.design.n_rows > chosen.problem.design.size * TALL
