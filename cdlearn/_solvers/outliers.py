@@ -42,6 +42,8 @@ def swamping_row(
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:
+    if weights.min() == weights.max():
+        return float(np.sort(values)[(len(values) - 1) // 2])
     order = np.argsort(values)
     totals = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])

@@ -98,8 +98,13 @@ class Problem:
             return None
         n_passes = costs.PASSES + 2 * (n_points - 1)
         saved = n_passes * (scan - 4 * costs.gram_epoch(*[len(design)] * 2))
-        is_cheaper = costs.direct_solve(design) + 20 * costs.PYTHON_CALL < saved
-        return design.gram() if is_cheaper else None
+        if not costs.direct_solve(design) + 20 * costs.PYTHON_CALL < saved:
+            return None
+        if design.ids is not None or not design.source.has_gaps:
+            return design.gram()
+        # This reads sparse rows as they are stored, where `gram` would transpose them.
+        lower = np.tril(design.lower_gram(), -1)
+        return lower + lower.T + np.diag(design.squared_norms)
 
     def first_gradients(self, targets: list[Floats]) -> Floats:
         """For least squares, a `first_gradient` for each target, from one pass."""
