@@ -19,10 +19,10 @@ from .._base.bases import ClassifierMixin
 from .._base.classifier import read_labels, with_class_weights
 from .._base.fields import with_fields
 from .._base.pairs import wins
-from .._input.gate import refuse_dask
+from .._input.gate import read_sample_weight, refuse_dask
 from .._input.parameters import check_flag, check_option
 from .._input.per_row import plain_labels
-from .._types import Data, Floats, Indices, Self
+from .._types import Data, Floats, Indices, Mask, Self
 from ._libsvm import PARAMETERS, LibsvmAdapter, without_negatives
 
 CALIBRATION_FOLDS = 5
@@ -113,9 +113,17 @@ class SVC(ClassifierMixin, LibsvmAdapter):
             raise ValueError("SVC requires y to be passed, but the target y is None.")
         classes, labels = read_labels(y)
         sample_weight = without_negatives(sample_weight)
+        weights = read_sample_weight(sample_weight, len(labels))
+        is_weighed = np.ones(len(labels), dtype=bool) if weights is None else weights > 0
+        if len(classes) > 1 and not np.ptp(weighed := labels[is_weighed]):
+            raise ValueError(
+                "SVC needs two classes, but all the rows of positive sample_weight are of one "
+                f"class, {classes.tolist()[weighed[0]]!r}. Give weight to rows of another."
+            )
         factors, calibrated = _class_factors(self.class_weight, classes, labels), None
         if self._has_probability():
-            calibrated = self._calibration(labels, factors).fit(X, labels, sample_weight)
+            calibration = self._calibration(labels, is_weighed, factors)
+            calibrated = calibration.fit(X, labels, sample_weight)
             native = calibrated.calibrated_classifiers_[0].estimator._model
         else:
             native = DualCDSVM(multi_class="ovo", random_state=self._seed)
@@ -154,7 +162,7 @@ class SVC(ClassifierMixin, LibsvmAdapter):
     def _has_probability(self) -> bool:
         return self.probability != "deprecated" and check_flag(self.probability, "probability")
 
-    def _calibration(self, labels: Indices, factors: Floats) -> Any:
+    def _calibration(self, labels: Indices, is_weighed: Mask, factors: Floats) -> Any:
         """What scikit-learn advises in place of `probability`, on shuffled folds as LIBSVM's."""
         # These take longer to import than a small model takes to fit.
         from sklearn.calibration import CalibratedClassifierCV
@@ -172,6 +180,10 @@ class SVC(ClassifierMixin, LibsvmAdapter):
         # A class's only row cannot be held out. Every fold trains on it, and the first scores it.
         folds = [(np.union1d(train, alone), test) for train, test in folds]
         folds[0] = folds[0][0], np.union1d(folds[0][1], alone)
+        # Nor can the only rows that give a second class any weight.
+        for k, (train, test) in enumerate(folds):
+            if len(np.unique(labels[train[is_weighed[train]]])) < 2:
+                folds[k] = np.arange(len(labels)), test
         plain = clone(self).set_params(probability="deprecated", decision_function_shape="ovr")
         # Its folds know the classes only by their numbers.
         plain.class_weight = dict(enumerate(factors))
