@@ -45,7 +45,9 @@ class Block:
     def __init__(self, problem: KernelDual, chosen: Indices, holds_support: bool) -> None:
         self.chosen, self._has_intercept = chosen, problem.has_intercept
         self.greedy_time, self._is_convex = 0.0, problem.is_convex
-        self._is_tried_compiled = problem.has_intercept and (holds_support or not problem.is_convex)
+        is_tried_compiled = problem.has_intercept and (holds_support or not problem.is_convex)
+        # It is kept between calls, for its count of the time since Newton's last turn.
+        self._solver = Solver(len(chosen)) if is_tried_compiled else None
         rows = problem.samples[chosen]
         self._hessian = problem.design.block(rows, rows)
         # Rounding can leave the block slightly indefinite. This damps the steps, not the solution.
@@ -65,17 +67,22 @@ class Block:
         Return whether Newton's method ran. It does in any case if it fits in the `spare_time`.
         """
         quadratic, size, self.greedy_time = (self._hessian, self._lower, self._upper), len(u), 0.0
-        if self._is_tried_compiled:
-            solver = Solver(size)
+        if (solver := self._solver) is not None:
             is_solved = solver.descend(
                 *quadratic, u, slopes, enough, TRIAL if self._is_convex else 1
             )
             is_newton = solver.has_used_newton
-            if is_solved and newton_time(int(self._is_free(u).sum()), size) < spare_time:
+            if is_solved and self._newton_time(u) < spare_time:
                 solver.descend(*quadratic, u, slopes, 0.0)
             if is_solved or not self._is_convex:
                 return is_newton or solver.has_used_newton
-            del solver
+            self._solver = solver = None
+            if not np.isfinite(slopes).all():
+                raise NotSemidefiniteError
+            # Greedy steps have had their turn, and have shown which coordinates are free.
+            self.greedy_time = self._newton_time(u)
+            self._newton(u, slopes, enough)
+            return True
         descend = descend_by_pairs if self._has_intercept else descend_singly
         while True:
             n_steps = descend(*quadratic, u, slopes, enough, 2 * size, self._least_curvature)
@@ -83,9 +90,8 @@ class Block:
                 raise NotSemidefiniteError
             is_solved = n_steps < 2 * size
             self.greedy_time += n_steps * size * GREEDY_ENTRY + costs.PYTHON_CALL
-            time = newton_time(int(self._is_free(u).sum()), size)
-            if time < (spare_time if is_solved else self.greedy_time):
-                self._newton(u, slopes, enough, NEWTON_OVERRUN * max(time / FACTOR_ENTRY, size**2))
+            if self._newton_time(u) < (spare_time if is_solved else self.greedy_time):
+                self._newton(u, slopes, enough)
                 return True
             if is_solved:
                 return False
@@ -93,11 +99,15 @@ class Block:
     def _is_free(self, u: Floats) -> Mask:
         return (self._lower < u) & (u < self._upper)
 
+    def _newton_time(self, u: Floats) -> float:
+        return newton_time(int(self._is_free(u).sum()), len(u))
+
     def _damped(self, gram: Floats) -> Floats:
         gram.flat[:: len(gram) + 1] += self._damping
         return gram
 
-    def _newton(self, u: Floats, slopes: Floats, enough: float, work_limit: float) -> None:
+    def _newton(self, u: Floats, slopes: Floats, enough: float) -> None:
+        work_limit = NEWTON_OVERRUN * max(self._newton_time(u) / FACTOR_ENTRY, len(u) ** 2)
         zeros = np.zeros(len(u))
         box = BoxedQuadratic(zeros, zeros, self._lower, self._upper)
         if not self._has_intercept:
