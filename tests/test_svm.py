@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import svm as theirs
 from sklearn.calibration import CalibratedClassifierCV
+from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_predict
@@ -157,6 +158,33 @@ def test_platts_parameters_give_the_probabilities_as_in_libsvm():
         assert_allclose(model.predict_proba(NEW)[:, 0], 1 / (1 + odds), atol=1e-2)
         assert module.SVC().fit(X, FOUR).probA_.shape == (0,)
     assert not hasattr(ours.SVC(probability=True).fit(X, FOUR), "probB_")
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+@pytest.mark.parametrize("n_classes", [2, 5])
+def test_classes_that_lie_apart_get_the_same_model(kernel, n_classes):
+    rows, y = make_blobs(300 * n_classes, 6, centers=n_classes, random_state=0)
+    # Of five classes, two overlap, and so need another solver than the rest.
+    rows[y == 4] += rows[y == 3].mean(axis=0) - rows[y == 4].mean(axis=0) + 0.5 if 4 in y else 0
+    weights = np.resize([1, 0, 2.5], len(y))
+    kept, params = weights > 0, {"kernel": kernel, "gamma": 0.02, "decision_function_shape": "ovo"}
+    twice = np.tile(rows, (2, 1)), np.tile(y, 2), np.tile(weights / 2, 2)
+    model = ours.SVC(**params, tol=1e-6).fit(*twice)
+    expected = theirs.SVC(**params, tol=1e-8).fit(rows[kept], y[kept], weights[kept])
+    assert_allclose(model.decision_function(rows), expected.decision_function(rows), atol=5e-3)
+
+
+@pytest.mark.parametrize("y", [TWO, FOUR])
+def test_weight_on_only_one_class_is_refused(y):
+    with pytest.raises(ValueError, match="positive sample_weight are of one class"):
+        ours.SVC().fit(X, y, y == y[0])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_probabilities_need_only_one_weighted_row_of_a_class():
+    weights = (TWO == "no") | (np.arange(80) == np.argmax(TWO == "yes"))
+    model = ours.SVC(probability=True).fit(X, TWO, weights)
+    assert (model.predict_proba(X)[:, 0] > 0.5).mean() > 0.9
 
 
 def test_probabilities_take_class_weights_by_label():

@@ -17,7 +17,7 @@ from scipy import sparse
 from .._caching import cached_property
 from .._kernels.costs import DENSE_ENTRY, PRODUCT, SPARSE_ENTRY
 from .._kernels.data.block_products import as_block, dense_product
-from .._kernels.data.kernel_tiles import SPAN, Band, Operand
+from .._kernels.data.kernel_tiles import SPAN, Band, Operand, Reader
 from .._kernels.data.scans import across
 from .._types import EPSILON, LARGEST, SINGLE_LARGEST, SINGLE_ROUNDING, Floats, Indices
 from .kernel import Kernel
@@ -59,6 +59,10 @@ class KernelMatrix(ABC):
         The user's values count as exact, but may have been through float32.
         """
         return SINGLE_ROUNDING if rough else 4 * EPSILON
+
+    def reader(self, most_rows: int, most_columns: int) -> Reader | None:
+        """What lets a compiled solver compute entries as it needs them, if it can."""
+        return None
 
 
 class FormulaMatrix(KernelMatrix):
@@ -151,6 +155,11 @@ class FormulaMatrix(KernelMatrix):
     @cached_property
     def _double(self) -> tuple[Operand, Operand]:
         return self._operands(False)
+
+    def reader(self, most_rows: int, most_columns: int) -> Reader | None:
+        points = self._double[0]
+        is_suited = self._left.shifted.is_dense and most_columns <= points.band_width
+        return Reader(points, most_rows, most_columns) if is_suited else None
 
     def bands(
         self, rows: Indices | None, columns: Indices, rough: bool, n_threads: int

@@ -25,7 +25,7 @@ from .._input.encoding import encoding_of
 from .._input.parameters import check_option, check_real
 from .._input.threads import count_threads
 from .._solvers.kernel.decomposition import solve_by_decomposition
-from .._solvers.kernel.small_pairs import solve_small_pairs
+from .._solvers.kernel.small_pairs import SolvedPair, solve_small_pairs
 from .._solvers.kernel.svm_problem import IndefiniteDual, KernelDual
 from .._solvers.kernel.sweeps import sweep_svm
 from .._solvers.monitor import Solution
@@ -249,6 +249,9 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         self, fit: BinaryFit, data: Dataset, members: Sequence[Mask], settings: Settings
     ) -> list[BinaryModel]:
         """Groups of labels share their sweeps, if the rows suit that."""
+        is_pair = len(members) == 1 and self.multi_class == "ovo"
+        if is_pair and (model := self._lone_pair(data, members[0], settings)) is not None:
+            return [model]
         is_warm = self.warm_start and hasattr(self, "coef_")
         if is_warm or self._has_kernel or len(members) == 1:
             return super()._fit_models(fit, data, members, settings)
@@ -278,9 +281,36 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
 
         return [model for models in side_by_side(fit_group, data, len(groups)) for model in models]
 
+    def _lone_pair(self, data: Dataset, is_later: Mask, settings: Settings) -> BinaryModel | None:
+        """The model of two classes, if the short way finds it."""
+        is_present = True if data.sample_weight is None else data.sample_weight > 0
+        members = [np.flatnonzero(side & is_present) for side in (~is_later, is_later)]
+        if (pair := next(self._small_pairs(data, members, settings), None)) is None:
+            return None
+        *_, samples, solution = pair
+        duals = np.bincount(samples, solution.x, data.n_samples)
+        coef = duals if self._has_kernel else data.rows.take(samples).combine(solution.x)
+        if settings.observer is not None:
+            centred = coef, solution.intercept - self._intercept(data, coef, 0.0)
+            settings.observer(solution.n_epochs, solution.certificate, lambda: centred, True)
+        return self._finished(coef, solution.intercept, replace(solution, x=duals))
+
     def _pairs_at_once(
         self, data: Dataset, members: Sequence[Indices], settings: Settings
     ) -> Iterator[tuple[int, int, BinaryModel]]:
+        for earlier, later, samples, solution in self._small_pairs(data, members, settings):
+            if settings.observer is not None:
+                settings.observer(solution.n_epochs, solution.certificate, None, True)
+            duals: Any = SparseRow(solution.x, samples)
+            model = BinaryModel(duals, solution.intercept, solution)
+            if not self._has_kernel:
+                coef = data.rows.take(samples).combine(solution.x)
+                model = self._finished(coef, solution.intercept, replace(solution, x=duals))
+            yield earlier, later, model
+
+    def _small_pairs(
+        self, data: Dataset, members: Sequence[Indices], settings: Settings
+    ) -> Iterator[SolvedPair]:
         is_plain = data.fit_intercept and self.loss == "hinge" and settings.is_automatic
         if not is_plain or (self.warm_start and hasattr(self, "intercept_")):
             return
@@ -292,16 +322,8 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         else:
             return
         costs, is_convex = self._costs(data), not self._takes_indefinite
-        pairs = solve_small_pairs(rows, members, costs, settings, is_convex)
-        for earlier, later, samples, solution in pairs:
-            if settings.observer is not None:
-                settings.observer(solution.n_epochs, solution.certificate, None, True)
-            duals: Any = SparseRow(solution.x, samples)
-            model = BinaryModel(duals, solution.intercept, solution)
-            if not self._has_kernel:
-                coef = data.rows.take(samples).combine(solution.x)
-                model = self._finished(coef, solution.intercept, replace(solution, x=duals))
-            yield earlier, later, model
+        # A lone pair has no blocks to share.
+        yield from solve_small_pairs(rows, members, costs, settings, is_convex, len(members) > 2)
 
     def _finished_pair(self, model: BinaryModel, samples: Indices) -> BinaryModel:
         model = super()._finished_pair(model, samples)

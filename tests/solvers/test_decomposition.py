@@ -1,10 +1,12 @@
 """The kernel SVM's solver, judged by a gap that is computed here, in extended precision."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import pairwise_kernels
 
 from cdlearn import DualCDSVM
 from cdlearn._data.kernel import Kernel, NotSemidefiniteError
@@ -126,6 +128,47 @@ def test_the_short_way_for_a_pair_has_the_same_certificate(n, C):
     assert solution.certificate.gap <= solution.certificate.allowed(SETTINGS.tol)
     assert solution.certificate.baseline == pytest.approx(problem.baseline)
     assert point.intercept == pytest.approx(problem.examine(point.dual).intercept)
+
+
+def apart(dtype=np.float64, n=900):
+    """Two classes with a few rows near their border."""
+    rng = np.random.default_rng(0)
+    y = rng.choice([-1.0, 1.0], n)
+    return (rng.normal(size=(n, 5)) + 1.5 * y[:, None] + 3).astype(dtype), y
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dtype"),
+    [
+        *((Kernel("linear"), dtype) for dtype in (np.float64, np.float32, np.int8)),
+        *((Kernel(name, 0.02, 2, 1.0), np.float64) for name in ("rbf", "laplacian", "poly")),
+        (Kernel("rbf", 0.02), np.float32),
+    ],
+)
+@pytest.mark.parametrize("C", [1000, [1, 0.5, 3]])
+def test_a_pair_with_few_supports_is_certified_with_no_stored_kernel(kernel, dtype, C):
+    X, y = apart(dtype)
+    data = read_training_data(DualCDSVM(n_jobs=1), X, 0, None, by_columns=False)
+    # A view, whose rows are not numbered as those of X are.
+    design, X, y = data.kernel_rows(kernel).take(np.arange(100, 900)), X[100:], y[100:]
+    problem = KernelDual(design, y, y, np.resize(np.asarray(C, float), len(y)), False, True)
+    members = [np.flatnonzero(y == side) for side in (-1, 1)]
+    [(*_, samples, solution)] = solve_small_pairs(
+        design, members, problem.costs, SETTINGS, True, may_store=False
+    )
+    u = np.bincount(samples, solution.x, len(y))
+    point = SimpleNamespace(dual=u, coef=u, intercept=solution.intercept)
+    parameters = {"gamma": kernel.gamma, "degree": kernel.degree, "coef0": kernel.coef0}
+    K = pairwise_kernels(X.astype(float), metric=kernel.function, filter_params=True, **parameters)
+    assert_certified(problem, K, solution, point)
+    assert solution.certificate.gap <= SETTINGS.tol * solution.certificate.objective
+
+
+def test_a_pair_with_many_supports_is_left_to_others():
+    problem, _ = state(*waves(900), 1.0)
+    members = [np.flatnonzero(problem.sides == side) for side in (-1, 1)]
+    arguments = problem.design, members, problem.costs, SETTINGS, True
+    assert not list(solve_small_pairs(*arguments, may_store=False))
 
 
 def test_rows_that_are_all_the_same(blocks):

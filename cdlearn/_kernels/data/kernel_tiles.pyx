@@ -8,6 +8,7 @@ An entry depends only on its two points: not on their order, their places or the
 
 import numpy as np
 
+cimport cython
 from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport copysign, fabs
@@ -18,7 +19,7 @@ from libc.string cimport memcpy, memset
 from .any_storage cimport any_position
 from .simd_blocks cimport simd_add_product, simd_add_rows, simd_convert
 from .storage cimport Vectors
-from ..simd cimport FLOAT32, simd_axpy, value_at
+from ..simd cimport FLOAT32, simd_axpy, simd_dot, simd_prefetch, value_at
 from ..work cimport QUANTUM, share, spend, team_size
 
 from .block_products import empty_block
@@ -50,6 +51,8 @@ cdef enum:
     # The most columns in a band, and the most bytes that their packed points should take.
     MOST_COLUMNS = 1024
     PACKED_BYTES = 1 << 22
+    # Scattered rows are requested so many places early, and so many cache lines of each.
+    AHEAD = 8
 
 
 # Features that are multiplied at a time.
@@ -239,13 +242,10 @@ cdef class Band:
                         self.slots[any_position(B, 0, k)] = self.depth
                         self.depth += 1
         self.packed = empty_block(1, self.depth * self.width * size, np.uint8)
-        self.measures = np.zeros((2, self.width * size), np.uint8)
+        self.measures = np.empty((2, self.width * size), np.uint8)
         for strip in prange(_whole(self.width, self.strip) // self.strip, nogil=True,
                             num_threads=team_size(self.depth * self.width, self.n_threads)):
             self._pack_strip(B, strip * self.strip)
-        for j in range(self.n_columns):
-            _put(right.is_single, &self.measures[0, 0], j, right.sizes[self.columns[j]])
-            _put(right.is_single, &self.measures[1, 0], j, right.limits[self.columns[j]])
 
     cdef void _pack_strip(self, Vectors B, Py_ssize_t first) noexcept nogil:
         cdef Py_ssize_t width = min(self.strip, self.width - first), i, j, k, at
@@ -254,8 +254,13 @@ cdef class Band:
         cdef unsigned char* out = &self.packed[0, first * self.depth * self.right.item_bytes]
         cdef Py_ssize_t starts[WIDE]
         memset(out, 0, self.depth * width * self.right.item_bytes)
+        for j in range(count, width):
+            _put(is_single, &self.measures[0, 0], first + j, 0)
+            _put(is_single, &self.measures[1, 0], first + j, 0)
         for j in range(count):
             i = self.columns[first + j]
+            _put(is_single, &self.measures[0, 0], first + j, self.right.sizes[i])
+            _put(is_single, &self.measures[1, 0], first + j, self.right.limits[i])
             starts[j] = B.start[i]
             for k in range(B.start[i], B.start[i] if B.is_dense else B.stop[i]):
                 _put(is_single, out, self.slots[any_position(B, i, k)] * width + j, _raw(B, k))
@@ -273,9 +278,7 @@ cdef class Band:
             1 + (length + 4 * self.n_vectors) // per_line)
         cdef int part, team = team_size(n_tiles * cost // 2, min(self.n_threads, n_tiles))
         cdef Py_ssize_t first = 0, count, tile, spent = 0
-        cdef Py_ssize_t room = 2 * left.longest if left.is_looked_up else self.height * self.pitch
-        cdef double[:, ::1] memory = empty_block(
-            team, HEIGHT * (WIDE + 2 + RUN * self.n_vectors) + room, np.float64)
+        cdef double[:, ::1] memory = self._scratch(team)
         down = np.zeros((team, self.n_vectors + 1, self.width))  # The spare row parts the threads.
         cdef double[:, :, ::1] sums = down
         if not self.is_known:
@@ -290,6 +293,22 @@ cdef class Band:
                 spend(&spent, count * cost)
                 first += count
         return down[:, : self.n_vectors]
+
+    cdef _scratch(self, int team):
+        """The memory of a `Scratch` for each thread."""
+        room = 2 * self.left.longest if self.left.is_looked_up else self.height * self.pitch
+        return empty_block(team, HEIGHT * (WIDE + 2 + RUN * self.n_vectors) + room, np.float64)
+
+    cdef void _run_alone(self, Use use, Py_ssize_t n_rows, Py_ssize_t n_columns,
+                         double* memory) noexcept nogil:
+        """Use the first rows and columns of a dense band again, on this thread."""
+        cdef Py_ssize_t k
+        self.use, self.n_vectors = use, use == MULTIPLY
+        self.n_rows, self.n_columns, self.width = n_rows, n_columns, _whole(n_columns, RUN)
+        for k in range(_whole(self.width, self.strip) // self.strip):
+            self._pack_strip(self.right.vectors, k * self.strip)
+        for k in range(_whole(n_rows, self.height) // self.height):
+            self._use_rows(k * self.height, memory, NULL)
 
     cdef void _use_rows(self, Py_ssize_t top, double* memory, double* down) noexcept nogil:
         cdef Py_ssize_t height = min(self.height, self.n_rows - top), first = 0, width, i, t
@@ -394,12 +413,81 @@ cdef class Band:
                               &self.mirrored_x[t, top + skipped], own.down + t * self.width + first)
 
 
+@cython.final
+cdef class Reader:
+    """K among selected dense points, in float64 and on demand, for one thread without Python.
+
+    At most `most_rows` are selected. A block, or the non-zeros of a vector, has at most
+    `most_columns` of them.
+    """
+
+    def __init__(self, Operand points, Py_ssize_t most_rows, Py_ssize_t most_columns):
+        self.most_columns = most_columns
+        self.is_linear = not (points.is_of_distance or points.is_sigmoid) and (
+            points.degree == points.gamma == 1 and points.coef0 == 0)
+        self.selected, self.columns = np.empty(most_rows, np.intp), np.zeros(most_columns, np.intp)
+        cdef Band tall = Band(points, self.selected, points, self.columns, 1)
+        cdef Band square = Band(points, self.columns, points, self.columns, 1)
+        factors, sums = np.zeros((1, tall.width)), np.empty((1, most_rows))
+        self.tall, self.square, self.factors, self.sums = tall, square, factors[0], sums[0]
+        tall.x, tall.out, tall.n_vectors, tall.first_mirrored = factors, sums, 1, most_rows
+        tall._pack()
+        square.packed, square.measures, square.depth = tall.packed, tall.measures, tall.depth
+        square.out = np.empty((most_columns, most_columns))
+        self.memory, self.w = tall._scratch(1)[0], np.empty(tall.depth)
+
+    cdef void gather(self, const Py_ssize_t* chosen, Py_ssize_t n, double* gram) noexcept nogil:
+        """K among these places in the selection."""
+        cdef Py_ssize_t i
+        for i in range(n):
+            self.columns[i] = self.selected[chosen[i]]
+        (<Band>self.square)._run_alone(WRITE_SYMMETRIC, n, n, &self.memory[0])
+        for i in range(n):
+            memcpy(gram + i * n, &(<Band>self.square).out[i, 0], n * sizeof(double))
+
+    cdef const double* times(self, const double* x, Py_ssize_t n) noexcept nogil:
+        """K @ x among the first n that are selected. It lasts until the next call."""
+        cdef Py_ssize_t i, count = 0
+        memset(&self.factors[0], 0, self.factors.shape[0] * sizeof(double))
+        for i in range(n):
+            if x[i] != 0:
+                self.columns[count], self.factors[count] = self.selected[i], x[i]
+                count += 1
+        if self.is_linear:
+            _linear_products(self, (<Band>self.tall).left.vectors, n, count)
+        else:
+            memset(&self.sums[0], 0, n * sizeof(double))
+            (<Band>self.tall)._run_alone(MULTIPLY, n, count, &self.memory[0])
+        return &self.sums[0]
+
+
+cdef void _linear_products(Reader reader, Vectors A, Py_ssize_t n_rows,
+                           Py_ssize_t n_columns) noexcept nogil:
+    """A @ (A.T @ x) takes one product for each row, however many columns there are."""
+    cdef const Py_ssize_t* rows = &reader.selected[0]
+    cdef double* w = &reader.w[0]
+    cdef const char* upcoming
+    cdef Py_ssize_t i, line
+    memset(w, 0, A.length * sizeof(double))
+    for i in range(n_columns):
+        simd_axpy(_values(A, reader.columns[i]), A.value_type, 0, NULL, reader.factors[i], NULL, w,
+                  A.length)
+    for i in range(n_rows):
+        upcoming = _values(A, rows[min(i + AHEAD, n_rows - 1)])
+        for line in range(min(A.length * A.value_size // 64 + 1, <Py_ssize_t>AHEAD)):
+            simd_prefetch(upcoming + 64 * line)
+        reader.sums[i] = simd_dot(_values(A, rows[i]), A.value_type, 0, NULL, w, A.length)
+
+
+cdef inline const char* _values(Vectors A, Py_ssize_t i) noexcept nogil:
+    return A.any_values + A.start[i] * A.value_size
+
+
 cdef inline void _convert(Vectors A, Py_ssize_t i, bint is_single, void* out) noexcept nogil:
     if is_single and A.value_type == FLOAT32 and not A.position_shift:
-        memcpy(out, A.any_values + A.start[i] * A.value_size, A.length * A.value_size)
+        memcpy(out, _values(A, i), A.length * A.value_size)
     else:
-        simd_convert(is_single, A.any_values + A.start[i] * A.value_size, A.value_type, 0,
-                     A.position_shift, out, A.length)
+        simd_convert(is_single, _values(A, i), A.value_type, 0, A.position_shift, out, A.length)
 
 
 cdef inline void _tanh(floating* row, Py_ssize_t width) noexcept nogil:

@@ -1,7 +1,8 @@
-"""The dual of an SVM with an intercept, on a stored kernel matrix, without Python.
+"""The dual of an SVM with an intercept, without Python.
 
 `Solver.descend` improves any such dual. `Pairs` solves and certifies the hinge loss for many pairs
-of classes, with the certificates of `kernel/svm_problem.py`.
+of classes, with the certificates of `kernel/svm_problem.py`. K is stored, or for a pair with few
+support vectors it is computed on demand.
 
 Each round takes greedy steps on a working set: the free coordinates, and the worst violators at a
 bound. Those steps crawl if K is badly conditioned, as a linear kernel's is. So whenever they have
@@ -16,6 +17,7 @@ from libc.math cimport INFINITY, NAN, fabs
 from libc.string cimport memcpy, memset
 
 from ..certificate cimport Certificate, error_of, gain_of
+from ..data.kernel_tiles cimport Reader
 from ..linalg.cholesky cimport Cholesky
 from ..simd cimport plain_axpy, plain_dot
 from ..stopping cimport allowed_by
@@ -33,6 +35,9 @@ cdef double REDUCTION = 0.1
 cdef double OVERSHOOT = 1e-9
 # Nanoseconds for a coordinate in a greedy step, and for a product in a factor or a solve.
 cdef double GREEDY_ENTRY = 2, FACTOR_ENTRY = 0.3
+# With K on demand, a run goes on only while the share of rows that are inside the margin by this
+# depth, yet not in the support, falls by this factor in each round.
+cdef double CLEAR_DEPTH = 0.01, INSIDE_DECAY = 0.7
 
 cdef enum:
     # The fewest violators that join a working set, of those that want to rise and to fall.
@@ -43,6 +48,10 @@ cdef enum:
     # The entries that a thread takes on between two looks at Ctrl-C.
     WAVE = 1 << 20
     MOST_THREADS = 256
+    # With K on demand, a run is given up after so many rounds.
+    MOST_ROUNDS = 20
+
+globals().update(MOST_ROUNDS=MOST_ROUNDS)
 
 
 cdef struct Blocks:
@@ -87,9 +96,16 @@ cdef inline void _snap(Quadratic q, Py_ssize_t k, double largest) noexcept nogil
 
 @cython.final
 cdef class Solver:
-    """One thread's memory, for up to `size` coordinates."""
+    """One thread's memory, for up to `size` coordinates.
+
+    With a `reader`, K is not stored, and each working set holds the whole support. It is solved
+    exactly, since a round's main cost is then the product that finds the next violators.
+    """
 
     cdef Blocks K
+    cdef Reader reader
+    cdef bint is_on_demand
+    cdef Py_ssize_t n_rounds
     # All the coordinates, and the working set, which alone has a Gram matrix.
     cdef Quadratic whole, part
     cdef double[:, ::1] vectors, box, gram
@@ -99,15 +115,19 @@ cdef class Solver:
     # The largest residual of a coordinate that can rise, and the least of one that can fall.
     cdef double highest, lowest
     # The largest size on the diagonal of K.
-    cdef double scale, time_left
+    cdef double scale
+    # Nanoseconds: those that the run may still take, and those since Newton's last turn.
+    cdef double time_left, greedy_time
     cdef readonly bint has_used_newton
 
-    def __init__(self, Py_ssize_t size):
+    def __init__(self, Py_ssize_t size, Reader reader=None):
+        cdef Py_ssize_t most = size if reader is None else reader.most_columns
+        self.reader, self.is_on_demand = reader, reader is not None
         cdef double[:, ::1] v = np.empty((7, size)), box = np.empty((4, size))
         self.vectors, self.box = v, box
         self.change, self.direction, self.response = np.empty((3, size))
         self.chosen, self.moved = np.empty((2, size), np.intp)
-        self.gram, self.factor = np.empty((size, size)), Cholesky(size)
+        self.gram, self.factor = np.empty((most, most)), Cholesky(most)
         self.whole = Quadratic(0, NULL, &box[0, 0], &box[1, 0], &v[0, 0], &v[1, 0], &v[4, 0])
         self.part = Quadratic(0, &self.gram[0, 0], &box[2, 0], &box[3, 0], &v[2, 0], &v[3, 0],
                               &v[4, 0])
@@ -130,12 +150,14 @@ cdef class Solver:
         """Once the box, u and the residuals are in place."""
         cdef Py_ssize_t k, n = K.n_first + K.n_second
         self.K, self.whole.n, self.scale, self.has_used_newton = K, n, 0, False
-        for k in range(K.n_first):
-            self.scale = max(self.scale, fabs(K.first[k * (K.stride + 1)]))
-        for k in range(K.n_second):
-            self.scale = max(self.scale, fabs(K.second[k * (K.n_second + 1)]))
+        self.n_rounds = 0
+        if not self.is_on_demand:
+            for k in range(K.n_first):
+                self.scale = max(self.scale, fabs(K.first[k * (K.stride + 1)]))
+            for k in range(K.n_second):
+                self.scale = max(self.scale, fabs(K.second[k * (K.n_second + 1)]))
         self.time_left = <double>TIME_PER_ENTRY * (min(n * n, <Py_ssize_t>WAVE) + SPARE_ENTRIES)
-        self._find_extremes()
+        self._find_extremes(self.whole)
 
     cdef bint run(self, double enough) noexcept nogil:
         """Until no violation is above `enough` or above rounding. False if time ran out first."""
@@ -148,19 +170,22 @@ cdef class Solver:
             goal = max(enough, noise)
             if self.highest - self.lowest <= goal:
                 return True
-            self._advance(max(REDUCTION * (self.highest - self.lowest), goal / 2))
+            if not self.is_on_demand:
+                self._advance(max(REDUCTION * (self.highest - self.lowest), goal / 2))
+            elif not self._advance_on_demand(max(REDUCTION ** 2 * goal, noise / 2)):
+                break
         return False
 
     cdef double noise(self) noexcept nogil:
         """The rounding of a residual. K counts as exact, so the storage of X plays no part."""
         cdef double size = 0
         cdef Py_ssize_t k
-        for k in range(self.whole.n):
-            size += fabs(self.whole.u[k])
+        cdef Quadratic q = self.part if self.n_rounds else self.whole
+        for k in range(q.n):
+            size += fabs(q.u[k])
         return ROUNDING * (self.scale * size + fabs(self.highest) + fabs(self.lowest))
 
-    cdef void _find_extremes(self) noexcept nogil:
-        cdef Quadratic q = self.whole
+    cdef void _find_extremes(self, Quadratic q) noexcept nogil:
         cdef double highest = -INFINITY, lowest = INFINITY
         cdef Py_ssize_t k
         for k in range(q.n):
@@ -168,7 +193,19 @@ cdef class Solver:
             lowest = min(lowest, q.residuals[k] if q.u[k] > q.lower[k] else INFINITY)
         self.highest, self.lowest = highest, lowest
 
-    cdef void subtract_products(self, const double* x) noexcept nogil:
+    cdef void refresh(self) noexcept nogil:
+        """Compute the residuals of a pair of classes afresh."""
+        cdef Quadratic q = self.whole
+        cdef Py_ssize_t k, own = self.K.n_first
+        for k in range(q.n):
+            q.residuals[k] = -1 if k < own else 1
+        if self.is_on_demand:
+            plain_axpy(self.reader.times(q.u, q.n), -1, q.residuals, q.n)
+            self._find_extremes(self.whole)
+        else:
+            self._subtract_products(q.u)
+
+    cdef void _subtract_products(self, const double* x) noexcept nogil:
         """residuals -= K @ x, and find their new extremes."""
         cdef Blocks K = self.K
         cdef Quadratic q = self.whole
@@ -191,58 +228,98 @@ cdef class Solver:
                 for k in range(n_moved):
                     total += K.cross[i * K.stride + self.moved[k]] * x[own + self.moved[k]]
             q.residuals[i] -= total
-        self._find_extremes()
+        self._find_extremes(self.whole)
         self.time_left -= q.n * (2 * FACTOR_ENTRY * n_moved + 5 * GREEDY_ENTRY)
 
     cdef void _advance(self, double enough) noexcept nogil:
-        """Minimise over one working set, until no violation in it is above `enough`."""
-        cdef Py_ssize_t k, n_steps, n_free
-        cdef double spent = 0, cost, largest = 0
+        """One round, on a stored K."""
+        cdef Py_ssize_t k
         self._choose()
+        self._minimise(enough)
+        memset(&self.change[0], 0, self.whole.n * sizeof(double))
+        for k in range(self.part.n):
+            self.change[self.chosen[k]] = self.part.u[k] - self.whole.u[self.chosen[k]]
+            self.whole.u[self.chosen[k]] = self.part.u[k]
+        self._subtract_products(&self.change[0])
+
+    cdef bint _advance_on_demand(self, double enough) noexcept nogil:
+        """One round, or False if the support looks like growing large."""
+        cdef Quadratic q = self.whole
+        cdef Py_ssize_t k, n_inside = 0, own = self.K.n_first
+        self._choose()
+        self.n_rounds += 1
+        if self.n_rounds > MOST_ROUNDS or not 0 < self.part.n <= self.reader.most_columns:
+            return False
+        self._minimise(enough)
+        for k in range(self.part.n):
+            q.u[self.chosen[k]] = self.part.u[k]
+        self._find_extremes(self.part)
+        cdef double intercept = (self.highest + self.lowest) / 2, depth
+        self.refresh()
+        for k in range(q.n):
+            depth = intercept - q.residuals[k] if k < own else q.residuals[k] - intercept
+            n_inside += (depth > CLEAR_DEPTH) & (q.u[k] == 0)
+        return n_inside <= q.n * INSIDE_DECAY ** (self.n_rounds - 1)
+
+    cdef void _minimise(self, double enough) noexcept nogil:
+        """Over the chosen coordinates, in `part`, until no violation there is above `enough`."""
+        cdef Py_ssize_t k, n_steps, n_free
+        cdef double cost, largest = 0
         self._gather()
         cdef Quadratic q = self.part
         while self.time_left > 0 and q.n:
             n_steps = step_by_pairs(q, enough, q.n, ROUNDING * self.scale + SMALLEST)
             self.time_left -= GREEDY_ENTRY * q.n * (n_steps + q.n)
+            self.greedy_time += GREEDY_ENTRY * q.n * n_steps
             if n_steps < q.n:
                 break
-            spent, n_free = spent + GREEDY_ENTRY * q.n * n_steps, 0
+            n_free = 0
             for k in range(q.n):
                 self.moved[n_free] = k
                 n_free += _is_free(q, k)
             cost = FACTOR_ENTRY * n_free * n_free * (n_free / 6. + 10)
-            if cost < min(spent, self.time_left):
-                self.time_left, spent, self.has_used_newton = self.time_left - cost, 0, True
+            if cost < min(self.greedy_time, self.time_left):
+                self.time_left -= cost
+                self.greedy_time, self.has_used_newton = 0, True
                 self._newton(&self.moved[0], n_free)
-        memset(&self.change[0], 0, self.whole.n * sizeof(double))
         for k in range(q.n):
             largest = max(largest, fabs(q.u[k]))
         for k in range(q.n):
             _snap(q, k, largest)
-            self.change[self.chosen[k]] = q.u[k] - self.whole.u[self.chosen[k]]
-            self.whole.u[self.chosen[k]] = q.u[k]
-        self.subtract_products(&self.change[0])
 
     cdef void _choose(self) noexcept nogil:
         """Fill `chosen`, in rising order."""
         cdef Quadratic q = self.whole
-        cdef Py_ssize_t k, side, n_free = 0, n_new
+        cdef Py_ssize_t k, side, n_free = 0, n_new = LEAST_NEW, n_seen = 0
         cdef Py_ssize_t counts[2]
         cdef double least[2]
+        cdef double pull, highest = self.highest, lowest = self.lowest
         cdef double* pulls = &self.change[0]
+        cdef Py_ssize_t* chosen = &self.chosen[0]
+        if not self.is_on_demand:
+            for k in range(q.n):
+                n_free += _is_free(q, k)
+            n_new = max(n_new, n_free // 2, q.n // 32)
         counts[0] = counts[1] = 0
+        least[0] = least[1] = 0
         for k in range(q.n):
             # Side 0 has those at their lower bound, which can only rise.
             side = q.u[k] != q.lower[k]
-            pulls[k] = self.highest - q.residuals[k] if side else q.residuals[k] - self.lowest
-            if _is_free(q, k):
-                n_free += 1
-            elif pulls[k] > 0:
-                q.scratch[side * q.n + counts[side]] = pulls[k]
+            pull = highest - q.residuals[k] if side else q.residuals[k] - lowest
+            if q.u[k] != 0 if self.is_on_demand else _is_free(q, k):
+                pull = INFINITY
+            elif pull > least[side]:
+                q.scratch[side * q.n + counts[side]] = pull
                 counts[side] += 1
-        n_new = max(<Py_ssize_t>LEAST_NEW, n_free // 2, q.n // 32)
+                # The bar rises on the way, so that few of a long list need be ranked.
+                if counts[side] == 4 * n_new:
+                    least[side] = _kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
+                    counts[side] = n_new
+            else:
+                continue
+            chosen[n_seen], pulls[n_seen] = k, pull
+            n_seen += 1
         for side in range(2):
-            least[side] = 0
             if counts[side] > n_new:
                 least[side] = _kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
             # The room that is left for those tied with the least.
@@ -250,9 +327,9 @@ cdef class Solver:
             for k in range(n_new if least[side] else 0):
                 counts[side] -= q.scratch[side * q.n + k] > least[side]
         self.part.n = 0
-        for k in range(q.n):
-            side, self.chosen[self.part.n] = q.u[k] != q.lower[k], k
-            if _is_free(q, k) or pulls[k] > least[side]:
+        for k in range(n_seen):
+            side, chosen[self.part.n] = q.u[chosen[k]] != q.lower[chosen[k]], chosen[k]
+            if pulls[k] > least[side]:
                 self.part.n += 1
             elif pulls[k] == least[side] and counts[side] > 0:
                 self.part.n, counts[side] = self.part.n + 1, counts[side] - 1
@@ -267,6 +344,11 @@ cdef class Solver:
             i, n_own = chosen[a], n_own + (chosen[a] < own)
             self.box[2, a], self.box[3, a] = self.box[0, i], self.box[1, i]
             self.part.u[a], self.part.residuals[a] = self.whole.u[i], self.whole.residuals[i]
+        if self.is_on_demand:
+            self.reader.gather(chosen, m, gram)
+            for a in range(m):
+                self.scale = max(self.scale, fabs(gram[a * (m + 1)]))
+            return
         for a in range(n_own):
             for b in range(n_own):
                 gram[a * m + b] = K.first[chosen[a] * K.stride + chosen[b]]
@@ -349,10 +431,9 @@ cdef class Solver:
 cdef class Pairs:
     """The hinge loss for one class, which is the negative one, against each of several others.
 
-    `band` is K between that class's rows and all: its own, and then each other class's. Those
-    classes begin at the columns `starts`, which ends with their number. `squares` holds K within
-    each of them, flat, from its entry in `places` on. `costs` has an entry for each column, and
-    `errors` has the rounding of an entry of K for each pair.
+    The columns are that class's points, and then each other class's. Those classes begin at
+    `starts`, which ends with the number of columns. `points` and `costs` have an entry for each
+    column, and `errors` has the rounding of an entry of K for each pair.
 
     Row k of `duals` gets pair k's u: the first class's, and then the other's. Row k of `results`
     gets its intercept, the fields of its certificate, whether Newton's method ran, and whether it
@@ -361,16 +442,23 @@ cdef class Pairs:
 
     cdef const double[:, ::1] band
     cdef const double[::1] squares, costs, errors
-    cdef const Py_ssize_t[::1] starts, places
+    cdef const Py_ssize_t[::1] points, starts, places
     cdef double violation, tol
     cdef bint is_convex
     cdef readonly double[:, ::1] duals, results
 
-    def __init__(self, band, starts, squares, places, costs, errors):
-        self.band, self.starts, self.squares, self.places = band, starts, squares, places
-        self.costs, self.errors = costs, errors
-        self.duals = np.zeros((len(places), len(band) + np.diff(starts).max()))
-        self.results = np.full((len(places), 8), np.nan)
+    def __init__(self, points, starts, costs, errors):
+        self.points, self.starts, self.costs, self.errors = points, starts, costs, errors
+        self.duals = np.zeros((len(errors), starts[0] + np.diff(starts).max()))
+        self.results = np.full((len(errors), 8), np.nan)
+
+    def store(self, band, squares, places):
+        """Give K, for solvers that have no reader.
+
+        `band` is K between the first class and all columns. `squares` holds K within each other
+        class, flat, from its entry in `places` on.
+        """
+        self.band, self.squares, self.places = band, squares, places
 
     def solve(self, list solvers, double violation, double tol, bint is_convex):
         """Descend to the violation, and then on until tol is met. A solver serves one thread."""
@@ -390,17 +478,23 @@ cdef class Pairs:
             first = last
 
     cdef void _solve(self, Py_ssize_t k, Solver solver) noexcept nogil:
-        cdef Py_ssize_t i, own = self.band.shape[0], start = self.starts[k]
+        cdef Py_ssize_t i, own = self.starts[0], start = self.starts[k]
         cdef Py_ssize_t other = self.starts[k + 1] - start
         cdef double goal = self.violation
         cdef Certificate c
         cdef bint meets_tol
+        solver.greedy_time = 0
         for i in range(own + other):
             solver.box[0, i] = -self.costs[i] if i < own else 0
             solver.box[1, i] = 0 if i < own else self.costs[start + i - own]
             solver.whole.u[i], solver.whole.residuals[i] = 0, -1 if i < own else 1
-        solver.start(Blocks(own, other, self.band.shape[1], &self.band[0, 0], &self.band[0, start],
-                            &self.squares[self.places[k]]))
+        if solver.is_on_demand:
+            for i in range(own + other):
+                solver.reader.selected[i] = self.points[i if i < own else start + i - own]
+            solver.start(Blocks(own, other, 0, NULL, NULL, NULL))
+        else:
+            solver.start(Blocks(own, other, self.band.shape[1], &self.band[0, 0],
+                                &self.band[0, start], &self.squares[self.places[k]]))
         while solver.run(goal):
             c = _certify(solver, self.errors[k], self.is_convex)
             meets_tol = max(error_of(&c), c.floor) <= allowed_by(c, self.tol)
@@ -425,9 +519,9 @@ cdef Certificate _certify(Solver solver, double entry_error, bint is_convex) noe
     cdef double gap = 0, floor = 0, sign, depth, cost
     cdef Py_ssize_t k
     for k in range(q.n):
-        q.residuals[k] = -1 if k < solver.K.n_first else 1
         total, size = total + q.u[k], size + fabs(q.u[k])
-    solver.subtract_products(q.u)
+    if not solver.is_on_demand:
+        solver.refresh()
     cdef double intercept = (solver.highest + solver.lowest) / 2
     cdef double noise = entry_error * size + ROUNDING * (1 + fabs(intercept))
     for k in range(q.n):
