@@ -167,3 +167,25 @@ def test_sparse_ridge_is_near_the_optimum_and_no_worse_than_scikit_learns(
     found = objectives(Ridge().fit(X, Y, weights))
     assert (found <= objectives(theirs.Ridge().fit(X, Y, weights)) * (1 + 1e-9)).all()
     assert_allclose(found, objectives(theirs.Ridge(tol=1e-13).fit(X, Y, weights)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    ("storage", "dtype", "heaviest"),
+    [("csr", np.float64, 1), ("csc", np.float32, 1), ("csr", np.float64, 1e4)],
+)
+def test_ridge_on_word_counts_is_near_the_optimum(storage, dtype, heaviest, fit_intercept):
+    rng = np.random.default_rng(0)
+    rates = np.outer(rng.lognormal(size=900), 8 / np.arange(1, 2001))
+    counts = rng.poisson(rates) * np.r_[heaviest, np.ones(1999)]
+    Y, weights = rng.standard_normal((900, 2)), rng.integers(0, 4, 900)
+    X = sparse.csr_matrix(counts, dtype=dtype).asformat(storage)
+    model = Ridge(fit_intercept=fit_intercept).fit(X, Y, weights)
+    exact = theirs.Ridge(fit_intercept=fit_intercept, solver="cholesky").fit(counts, Y, weights)
+
+    def objectives(fit):
+        coef = fit.coef_.astype(float)
+        return weights @ (Y - counts @ coef.T - fit.intercept_) ** 2 + (coef**2).sum(axis=1)
+
+    assert_allclose(objectives(model), objectives(exact), rtol=1e-6)
+    assert model.n_iter_.max() < 100

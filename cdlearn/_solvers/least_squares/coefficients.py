@@ -13,7 +13,7 @@ import time
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,13 @@ from ..linalg.factors import Factor
 from ..monitor import Solution
 from ..settings import Choices, Settings
 from ..svm.ridge import sweep_targets
-from .inverses import FLOAT32_EPSILON, SMALLEST_PIVOT, float32_factor, regular_factor
+from .inverses import (
+    FLOAT32_EPSILON,
+    SMALLEST_PIVOT,
+    float32_factor,
+    heavy_column_inverse,
+    regular_factor,
+)
 from .many_targets import Start
 from .problem import mean_weight
 from .products import correlations, fitted_values, gram_product, gram_products
@@ -40,6 +46,8 @@ from .short_side import Side
 FEWEST_IN_BLOCK, MOST_IN_BLOCK = 3, 32
 # The mean squared norm of the rows, over alpha, up to which sweeps beat conjugate gradients.
 EASY_ROW = 2
+# On wide X they do up to this largest one, for each target that shares their passes.
+HARD_ROW = 20
 # Vectors that are short beside alpha have like eigenvalues already, which scaling would spread. So
 # the preconditioner is the diagonal of the Gram matrix plus this many alphas.
 JACOBI_SHIFT = 8
@@ -69,7 +77,7 @@ def solve_for_coefficients(
         if budget:
             if not data.kind.is_weakly_correlated:
                 return None
-            found = equations.by_iterating(int(min(budget, most)))
+            found = equations.by_iterating(min(budget, settings.max_iter), most)
         if found is None and budget < most and side.fits_cache:
             found = equations.by_factor()
     if found is None:
@@ -122,6 +130,8 @@ class _Equations:
         self._side, self._alpha, self._settings = side, alpha, settings
         self._unweighted, self._targets = targets, side.weighted(targets)
         self.baselines = _inner(self._targets, self._targets)
+        # The gap of a small feature hardly shows in scikit-learn's test, so that counts only here.
+        self._loosest = max(settings.tol, settings.gradient_tol**1.5)
 
     def _rights(self) -> Floats:
         return self._targets if self._side.of_rows else self._side.transposed_times(self._targets)
@@ -168,13 +178,48 @@ class _Equations:
             coefs = coefs + side.times(step) if side.of_rows else x
         return None
 
-    def by_iterating(self, budget: int) -> _Found | None:
-        """For sparse X. Sweeps need few epochs if it is wide, or its rows are short."""
+    def by_iterating(self, budget: float, most: int) -> _Found | None:
+        """For sparse X. Sweeps need few epochs if its rows are short beside alpha."""
         side, is_block = self._side, len(self._targets) >= FEWEST_IN_BLOCK
         is_easy = inner(side.norms, side.norms) < EASY_ROW * self._alpha * side.data.n_samples
+        if side.of_rows and side.norms.max() ** 2 > HARD_ROW * self._alpha * len(self._targets):
+            return self._by_dual_gradients(int(min(budget, side.most_iterations)))
         if side.of_rows or (is_easy and is_block):
-            return self._by_sweeps(budget)
-        return self._by_conjugate_gradients(budget)
+            return self._by_sweeps(int(min(budget, most)))
+        return self._by_conjugate_gradients(int(min(budget, most)))
+
+    def _by_dual_gradients(self, budget: int) -> _Found | None:
+        """Conjugate gradients for the rows, where the duality gap is the squared residual."""
+        side, alpha, found = self._side, self._alpha, []
+        precondition = heavy_column_inverse(side, JACOBI_SHIFT * alpha)
+
+        def multiply(x: Floats) -> Floats:
+            return side.transposed_times(side.times(x)) + alpha * x
+
+        for target, baseline in zip(
+            np.ascontiguousarray(self._targets), self.baselines, strict=True
+        ):
+            steps = islice(conjugate_gradients(multiply, precondition, target), budget + 1)
+            for n_epochs, (x, residual, _) in enumerate(steps):  # noqa: B007
+                objective = alpha * inner(x, target)
+                goal = self._goals(baseline, objective, baseline)
+                if inner(residual, residual) <= goal / 2:
+                    break
+            # Beside huge columns, the running residual drifts from the true one.
+            residual = target - side.transposed_times(coef := side.times(x)) - alpha * x
+            if not (gap := inner(residual, residual)) <= goal:
+                return None
+            found.append((coef, objective, gap, n_epochs))
+        coefs, objectives, gaps, counts = map(np.array, zip(*found, strict=True))
+        return _Found(coefs, objectives, gaps, max(int(counts.max()), 1), "conjugate_gradients")
+
+    def _goals(self, first_gaps: Any, objectives: Any, baselines: Any) -> Any:
+        """The gaps that meet tol, or else are well within scikit-learn's test of the residual."""
+        flat_gaps = first_gaps * (self._settings.gradient_tol / RESIDUAL_MARGIN) ** 2
+        scales = _scales(objectives, baselines)
+        return np.maximum(
+            np.minimum(flat_gaps, self._loosest * scales), self._settings.tol * scales
+        )
 
     def _by_sweeps(self, budget: int) -> _Found | None:
         side, alpha, targets, tol = self._side, self._alpha, self._unweighted, self._settings.tol
@@ -200,7 +245,7 @@ class _Equations:
 
     def _iterate(self, rights: Floats, baselines: Floats, budget: int) -> _Found | None:
         """The targets have one spectrum, so they are solved as one long vector, scaled alike."""
-        side, alpha, settings, count = self._side, self._alpha, self._settings, len(rights)
+        side, alpha, count = self._side, self._alpha, len(rights)
         sizes = _inner(rights, rights)
         units = np.sqrt(sizes) + (sizes == 0)
         block = (rights / units[:, None]).T
@@ -219,13 +264,9 @@ class _Equations:
             pairs = left.reshape(block.shape), right.reshape(block.shape)
             return np.einsum("it,it->t", *pairs)[:count] * sizes
 
-        # The duality gap is the squared residual over alpha.
-        flat_gaps = sizes / alpha * (settings.gradient_tol / RESIDUAL_MARGIN) ** 2
-        # The gap of a small feature hardly shows in scikit-learn's test, so that counts only here.
-        loosest = max(settings.tol, settings.gradient_tol**1.5)
         steps = conjugate_gradients(multiply, partial(np.multiply, jacobi), block.ravel())
         # Spares the test for each target until their sum may pass.
-        largest = (loosest * alpha * baselines / units**2).sum()
+        largest = (self._loosest * alpha * baselines / units**2).sum()
         for n_epochs, (x, residual, _) in enumerate(islice(steps, budget + 1)):
             if (squares := inner(residual, residual)) > largest:
                 # Each target's residual began at one.
@@ -233,10 +274,10 @@ class _Equations:
                 if n_epochs > budget / 4 and n_epochs + to_go > 2 * budget:
                     return None
                 continue
+            # The duality gap is the squared residual over alpha.
             gaps = dots(residual, residual) / alpha
             objectives = baselines - dots(x, block)
-            scales = _scales(objectives, baselines)
-            if (gaps <= np.clip(flat_gaps, settings.tol * scales, loosest * scales)).all():
+            if (gaps <= self._goals(sizes / alpha, objectives, baselines)).all():
                 coefs = x.reshape(block.shape)[:, :count].T * units[:, None]
                 return _Found(coefs, objectives, gaps, max(n_epochs, 1), "conjugate_gradients")
         return None

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._kernels.data.scans import inner
-from ..._types import EPSILON, Floats
+from ..._types import EPSILON, ROUNDING, Floats
 from ..linalg.factors import BLOCK, Factor, NullSpace, PivotedQR, cholesky, times, triangulate
 from .short_side import Side
 
@@ -23,6 +24,8 @@ SMALLEST_EIGENVALUE = 1e-9
 AMPLE_EIGENVALUE = {8: 1e-6, 4: 1e-2}
 # A column with less than this share of its square outside the earlier ones may be dependent.
 SMALLEST_PIVOT = 1e-7
+# The columns that a preconditioner for sparse rows takes in whole.
+HEAVY_COLUMNS = 500
 # The most that is taken for rounding error in the entries of a null vector.
 NULL_VECTOR_ERROR = 1e-9
 # Typical values within this factor of one have products that float32 can sum.
@@ -137,3 +140,30 @@ def invert_triangle(
         NullSpace(factor.null_vectors(norms), units, error, n_threads),
         units * is_used * qr.least_squares(short[size:]) if len(short) > size else None,
     )
+
+
+def heavy_column_inverse(side: Side, shift: float) -> Callable[[Floats], Floats]:
+    """A product with roughly the inverse of the rows' Gram matrix plus a shift, for sparse X.
+
+    A few heavy columns, such as the commonest words, cause its largest eigenvalues. Woodbury's
+    identity takes those in whole, and the other columns count only on the diagonal.
+    """
+    data, roots = side.data, side.sqrt_weights
+    count = min(HEAVY_COLUMNS, len(side) // 4 + 1)
+    ids = np.sort(np.argpartition(-data.columns.squared_norms, count - 1)[:count])
+    heavy, is_light = replace(data.columns.take(ids), centring=None), np.ones(side.length)
+    is_light[ids] = 0
+    scales = 1 / (roots**2 * data.rows.weighted_squares(is_light) + shift)
+    gains = roots * scales
+    core = heavy.weighted_gram(roots * gains)
+    np.fill_diagonal(core, (1 + ROUNDING) * core.diagonal() + 1)
+    factor = cholesky(core, data.n_threads)
+    # Centred rows are orthogonal to this, and so is the solution.
+    level = roots * (data.fit_intercept / math.sqrt(inner(roots, roots)))
+
+    def solve(residual: Floats) -> Floats:
+        parts = factor.solve(heavy.products(gains * residual))
+        step = scales * residual - gains * heavy.combine(parts)
+        return step - inner(level, step) * level
+
+    return solve
