@@ -2,7 +2,11 @@
 
 cimport cython
 
-from .loss cimport LEAST_EXPECTED, Loss
+from .loss cimport Loss
+
+# Rows beyond the margin keep this curvature, so that no column is left with none. On separable
+# data they are nearly all, and a larger one would shorten Newton's steps.
+cdef double TRACE = 1e-10
 
 
 @cython.final
@@ -11,8 +15,7 @@ cdef class SquaredHinge(Loss):
 
     cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
                    double* slope, double* curvature) noexcept nogil:
-        # Rows beyond the margin keep a trace of curvature, so that no column is left with none.
-        cdef double error, least = LEAST_EXPECTED
+        cdef double error, least = TRACE
         cdef Py_ssize_t i
         for i in range(count):
             error = max(1 - y[i] * eta[i], 0)
