@@ -214,7 +214,8 @@ cdef class GrowingGram:
         cdef GramTask task = GramTask(self.ids, size, known, self.rows, self.n_rows,
                                       self.sqrt_weights, self.matrix.values, self.matrix.stride,
                                       is_by_rows, self.is_sketch)
-        cdef bint has_sums = self.design.measures_by_rows or not is_by_rows
+        cdef bint has_sums = (self.design.measures_by_rows or self.problem.loss.is_quadratic
+                              or not is_by_rows)
         cdef bint is_centred = has_sums or not self.hessian.has_intercept
         cdef const double* curvature = &self.hessian.curvature[0]
         cdef double square
