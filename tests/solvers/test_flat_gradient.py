@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.special import log_softmax
 from sklearn import linear_model as theirs
+from sklearn.datasets import make_blobs
 from sklearn.metrics import mean_tweedie_deviance
 from sklearn.model_selection import StratifiedKFold
 
@@ -125,3 +126,12 @@ def test_small_features_are_fitted_though_their_gradient_is_flat_at_zero(n_class
     weights = np.ones(len(y))
     found = measures(small.coef_ * 1e-6, small.intercept_, X, y, weights)[0]
     assert found <= (1 + 1e-4) * measures(usual.coef_, usual.intercept_, X, y, weights)[0]
+
+
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_classes_that_are_far_apart_take_few_steps(n_classes):
+    X, y = make_blobs(3000, 100, centers=n_classes, random_state=0)
+    fits = [module.LogisticRegression().fit(X, y) for module in (ours, theirs)]
+    found, rival = (measures(f.coef_, f.intercept_, X, y, np.ones(len(y)))[0] for f in fits)
+    assert found <= rival
+    assert fits[0].n_iter_[0] < 9

@@ -26,6 +26,9 @@ FEWEST_STEPS, MOST_STEPS = 5, 30
 FEW_STEPS = 5
 # For each row, so many of the largest features get scales of their own.
 RESOLVED_SHARE = 0.5
+# In a tail, the value's logarithm falls faster than this as x is scaled up, and x has more than
+# this cosine with the steepest descent.
+TAIL_RATE, TAIL_COSINE = 2.0, 0.5
 
 
 def steps_to_remember(room: float) -> int:
@@ -88,11 +91,24 @@ class Memory(SecantPairs):
         `precondition` applies a positive guess at the inverse Hessian, which may change between
         steps. `noise` is the relative error of a value, and `least` a bound below all values.
         """
-        direction = self.direction(start.gradient, precondition)
-        end = _search(evaluate, start, direction, noise, least)
+        end = evaluate(2 * start.x) if _is_in_tail(start, least) else None
+        if end is None or not end.value < start.value:
+            direction = self.direction(start.gradient, precondition)
+            end = _search(evaluate, start, direction, noise, least)
         if end is not None:
             self.remember(end.x - start.x, end.gradient - start.gradient)
         return end
+
+
+def _is_in_tail(point: Iterate, least: float) -> bool:
+    """Whether the value falls exponentially as x grows, as a loss does on separable classes.
+
+    A step on a quadratic model then only halves the value, and doubling x does far better.
+    """
+    x, gradient = point.x, point.gradient
+    if least == -math.inf or not (fall := -inner(gradient, x)) > TAIL_RATE * (point.value - least):
+        return False
+    return fall > TAIL_COSINE * math.sqrt(inner(x, x) * inner(gradient, gradient))
 
 
 def _search(
