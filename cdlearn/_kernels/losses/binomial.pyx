@@ -13,8 +13,8 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, erfc, exp, expm1, fabs, log, log1p, sqrt
 
 from ..costs cimport CHUNK
-from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport simd_exp, simd_log1p
+from .chi_squared cimport chi_squared_gap
 from .loss cimport LEAST_EXPECTED, Loss, Row, Scaled
 
 # Exponentials are cut off here: squares must be finite, and products must not be subnormal.
@@ -191,12 +191,7 @@ cdef class Logit(Binomial):
             out[i].failure = Row(logs[i] + max(t, 0), likely * (1 if t > 0 else odds[i]), bend)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
-        """It is a relative entropy, which chi-squared bounds without a logarithm."""
-        cdef Scaled job = Scaled(<void*>self, gradient, scale)
-        cdef double total = 0
-        if scale < 1:
-            total = run_in_parts(_sum_chi_squared, &job, self.n_rows, self.n_rows, self.n_threads)
-        return (1 - scale) * min((1 - scale) * total, value)
+        return chi_squared_gap(self, _sum_chi_squared, gradient, value, scale)
 
 
 @cython.final

@@ -8,6 +8,7 @@ from libc.math cimport INFINITY, copysign, exp, fabs, log, log1p
 from ..costs cimport CHUNK
 from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp, simd_log1p
+from .chi_squared cimport chi_squared_gap
 from .loss cimport LEAST_CURVATURE, Loss, Scaled
 
 
@@ -49,12 +50,7 @@ cdef class Logistic(Loss):
             slope[i], curvature[i] = -y[i] * wrong, wrong * max(1 - wrong, least)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
-        """It is a relative entropy, which chi-squared bounds without a logarithm."""
-        cdef Scaled job = Scaled(<void*>self, gradient, scale)
-        cdef double total = 0
-        if scale < 1:
-            total = run_in_parts(_sum_odds, &job, self.n_rows, self.n_rows, self.n_threads)
-        return (1 - scale) * min((1 - scale) * total, value)
+        return chi_squared_gap(self, _sum_odds, gradient, value, scale)
 
     def divergence(self, const double[::1] eta, const double[::1] residual,
                    const double[::1] dual) -> float:

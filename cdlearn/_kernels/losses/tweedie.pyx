@@ -10,8 +10,8 @@ cimport cython
 from libc.math cimport exp, expm1, fabs, log
 
 from ..costs cimport CHUNK
-from ..linalg.long_vectors cimport run_in_parts
 from ..simd cimport plain_dot, simd_exp
+from .chi_squared cimport chi_squared_gap
 from .loss cimport LEAST_CURVATURE, LEAST_EXPECTED, Loss, Row, Scaled
 
 # Exponentials are cut off here, so that their squares are finite too. No solution comes near it.
@@ -87,11 +87,7 @@ cdef class Tweedie(Loss):
                     value[i] += (rising - falling) * t / (k + 1)
 
     cdef double gap(self, const double* gradient, double value, double scale) noexcept nogil:
-        cdef Scaled job = Scaled(<void*>self, gradient, scale)
-        cdef double total = 0
-        if scale < 1:
-            total = run_in_parts(_sum_chi_squared, &job, self.n_rows, self.n_rows, self.n_threads)
-        return (1 - scale) * min((1 - scale) * total, value)
+        return chi_squared_gap(self, _sum_chi_squared, gradient, value, scale)
 
     def divergence(self, eta, const double[::1] residual, const double[::1] dual) -> float:
         """As for `Squared`, but a bound. It is vast if the dual is not a possible residual."""
