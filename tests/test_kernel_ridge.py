@@ -1,10 +1,11 @@
 """The drop-in `KernelRidge`, against scikit-learn's."""
 
+import threading
 from inspect import signature
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 from sklearn import kernel_ridge
 from sklearn.datasets import load_breast_cancer
 from sklearn.metrics.pairwise import rbf_kernel
@@ -74,6 +75,24 @@ def test_an_indefinite_kernel_gives_scikit_learns_model(kernel):
 def test_an_indefinite_kernel_takes_an_alpha_for_each_target():
     duals = KernelRidge([0.1, 2], kernel="sigmoid", gamma=1).fit(X, Y).dual_coef_
     np.testing.assert_allclose(np.tanh(X @ X.T + 1) @ duals + [0.1, 2] * duals, Y, atol=1e-9)
+
+
+def test_a_long_indefinite_solve_leaves_the_callers_thread_free_for_ctrl_c(monkeypatch):
+    solve, threads = linalg.lapack.dgetrf, []
+
+    def noted(*args, **kwargs):
+        threads.append(threading.current_thread())
+        return solve(*args, **kwargs)
+
+    monkeypatch.setattr(linalg.lapack, "dgetrf", noted)
+    KernelRidge(kernel="sigmoid").fit(np.tile(X, (15, 1)), np.tile(Y, (15, 1)))
+    assert len(threads) == 1
+    assert threads[0] is not threading.current_thread()
+
+
+def test_a_nearly_singular_indefinite_kernel_warns():
+    with pytest.warns(linalg.LinAlgWarning, match="nearly singular"):
+        KernelRidge(1e-30, kernel="poly", coef0=-1).fit(X[:, :2], Y)
 
 
 def test_an_indefinite_kernel_must_fit_in_the_cache():

@@ -9,7 +9,7 @@ minimum degree ordering algorithm".
 import numpy as np
 
 from ..data.storage cimport Vectors
-from ..work cimport spend
+from ..work cimport VISIT, spend
 
 # Each pass over the columns allows this many times the neighbours that the last one did.
 cdef double GROWTH = 1.3
@@ -68,7 +68,7 @@ def minimum_degree(rows, columns, double share, Py_ssize_t room):
                             pattern[top] = pattern[m]
                             top += column_seen[pattern[m]] != visit
                             column_seen[pattern[m]] = visit
-                        spend(&spent, bound[v + 1] - bound[v])
+                        spend(&spent, bound[v + 1] - bound[v] + <Py_ssize_t>VISIT)
                     if top - bound[n + count] > 2 * allowed:
                         break
                 degree[j] = top - bound[n + count]
@@ -107,7 +107,7 @@ def eliminate(Vectors vectors, double[::1] weights, const double[::1] diagonal, 
                         work[index[k]] += factor * value[k]
                     if stop[v] > start[v]:
                         link[v], head[index[stop[v] - 1]] = head[index[stop[v] - 1]], v
-                    spend(&spent, stop[v] - start[v])
+                    spend(&spent, stop[v] - start[v] + <Py_ssize_t>VISIT)
                 pivot = max(pivot, 0) + diagonal[j]
                 weights[new] = -pivot
                 for k in range(start[new], stop[new]):

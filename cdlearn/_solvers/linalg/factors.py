@@ -159,7 +159,7 @@ class PivotedQR:
         self, vectors: Floats, n_threads: int, share: float = ROUNDING, floor: float = 0.0
     ) -> None:
         qr = partial(linalg.qr, mode="economic", pivoting=True, check_finite=False)
-        basis, triangle, order = _interruptibly(qr, vectors.T)
+        basis, triangle, order = interruptibly(qr, vectors.T)
         lengths, order = np.abs(triangle.diagonal()), order.astype(np.intp)
         rank = np.count_nonzero(lengths > max(floor, share * lengths[0]))
         upper, border = triangle[:rank, :rank].copy(), triangle[:rank, rank:].T.copy()
@@ -197,8 +197,7 @@ class NullSpace:
             independent = vectors[PivotedQR(vectors, n_threads).factor.kept]
             # Reflections would mix vectors that have no entry in common. Elimination does not,
             # and leaves a basis that suits the normal equations (Peters and Wilkinson).
-            eliminate = partial(linalg.lu, permute_l=True, check_finite=False)
-            lower = _interruptibly(eliminate, independent.T)[0]
+            lower = _eliminated(independent.T)
             self._vectors = lower.T
             self._gram = cholesky(multiply(lower.T, lower, n_threads), n_threads)
 
@@ -212,7 +211,7 @@ class NullSpace:
 
 def eigendecompose(gram: Floats) -> tuple[Floats, Floats]:
     """Rising eigenvalues and their vectors, from a lower triangle."""
-    values, vectors = _interruptibly(np.linalg.eigh, gram)
+    values, vectors = interruptibly(np.linalg.eigh, gram)
     return values, vectors.T.copy()
 
 
@@ -227,12 +226,24 @@ def singular_values(gram: Floats) -> Floats:
     noise = max(len(gram), 64) * EPSILON
     upper, pivots, rank, _ = lapack.dpstrf(gram * units * units[:, None], tol=noise)
     values, factor = np.zeros(len(gram)), np.triu(upper[:rank]) * norms[pivots - 1]
-    values[:rank] = _interruptibly(partial(np.linalg.svd, compute_uv=False), factor)
+    values[:rank] = interruptibly(partial(np.linalg.svd, compute_uv=False), factor)
     return values
 
 
-def _interruptibly(factorise: Callable[[Floats], Any], matrix: Floats) -> Any:
-    """LAPACK cannot be interrupted, so a long call runs in a thread that Ctrl-C can leave."""
+def _eliminated(tall: Floats) -> Floats:
+    """P @ L, of the factors P @ L @ U. LAPACK's own row swaps would wake its threads."""
+    both, swaps, _ = interruptibly(lapack.dgetrf, tall)
+    lower = np.tril(both, -1) + np.eye(*both.shape)
+    for i, j in reversed(list(enumerate(swaps))):
+        lower[[i, j]] = lower[[j, i]]
+    return lower
+
+
+def interruptibly(factorise: Callable[[Floats], Any], matrix: Floats) -> Any:
+    """LAPACK cannot be interrupted, so a long call runs in a thread that Ctrl-C can leave.
+
+    The call must release the GIL, which SciPy's `lu` and `solve` do not.
+    """
     if costs.EIGENVECTORS * matrix.size * min(matrix.shape) < costs.NEGLIGIBLE_TIME:
         return factorise(matrix)
     pool = ThreadPoolExecutor(1)
