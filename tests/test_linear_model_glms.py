@@ -59,6 +59,14 @@ def test_an_identity_link_stays_positive_where_the_best_mean_is_zero():
     assert_allclose(means, ones @ best.x, atol=1e-3)
 
 
+@pytest.mark.parametrize("shift", [10, 100, 1000])
+def test_an_identity_link_stays_positive_on_float32(shift):
+    rows, counts = (X + shift).astype(np.float32), np.floor(AMOUNTS)
+    model = ours.TweedieRegressor(power=1, link="identity", alpha=0).fit(rows, counts)
+    assert 0 < model.predict(rows).min() < 1e-5
+    assert model.score(rows, counts) > 0.2
+
+
 @pytest.mark.parametrize(
     ("params", "y", "message"),
     [
@@ -153,6 +161,19 @@ def test_huber_is_optimal_with_no_room_for_a_factor(n_rows, fit_intercept):
     least = least_huber_objective(X, y, weights, model)
     assert 2 * weights.sum() * native.objective_ == pytest.approx(least, rel=1e-5)
     assert native.methods_ == ("halpern",)
+
+
+@pytest.mark.parametrize(("seed", "shape"), [(20, (40, 20)), (21, (100, 4))])
+def test_huber_is_optimal_where_a_heavy_row_makes_interior_points_diverge(seed, shape):
+    rng, n = np.random.default_rng(seed), shape[0]
+    X = rng.normal(size=shape)
+    X[0] = 0
+    y, weights = X[:, 0] + rng.standard_t(2, n), np.r_[1e6, np.arange(n - 1) % 3]
+    model = ours.HuberRegressor(epsilon=1, alpha=0, fit_intercept=False).fit(X, y, weights)
+    # This is the model of least absolute errors, which the empty row does not affect.
+    limits = np.outer(weights[1:], [-1, 1])
+    dual = optimize.linprog(y[1:], A_eq=X[1:].T, b_eq=np.zeros(shape[1]), bounds=limits)
+    assert weights[1:] @ np.abs(y - model.predict(X))[1:] == pytest.approx(-dual.fun, rel=1e-4)
 
 
 def test_hubers_small_steps_do_not_hide_a_weak_direction():

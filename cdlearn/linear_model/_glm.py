@@ -70,7 +70,9 @@ class GLMAdapter(RegressorAdapter):
         native = self._native(X, y, sample_weight)
         native._least_rounds = least_rounds(self.solver, self.max_iter)
         self._fit_native(native, X, single_target(y), sample_weight)
-        self._copy_model(native, dtype := float_type(X))
+        # In float32, rounding could make a mean negative that is best at zero.
+        dtype = np.float64 if isinstance(native, LinearTweedie) else float_type(X)
+        self._copy_model(native, dtype)
         self.intercept_, self.solver_ = dtype(self.intercept_), self.solver
         self._fitted_family = self.power, self._has_log_link
         self.n_iter_ = iterations(rounds_of(native), self.max_iter)
@@ -163,7 +165,8 @@ class TweedieRegressor(GLMAdapter):
 
     The loss is convex for a power in [1, 2] under the log link, and in [0, 1] under the identity.
     Otherwise the minimum may be a local one, as in scikit-learn. Unless `power` is 0, the identity
-    link keeps the predictions positive on the training rows, though not on others.
+    link keeps the predictions positive on the training rows, though not on others, and its model is
+    float64 for any X.
 
     Every `solver` takes every `l1_ratio`, which scikit-learn has from 1.10.
 

@@ -38,6 +38,8 @@ SCALE_WEIGHT = 30.0
 FIRST_SHARE = 0.25
 # Past so many steps, or so many that gain nothing, rounding has spoilt the run.
 MOST_STEPS, MOST_IDLE_STEPS = 80, 3
+# A run whose gap would grow to this many times its first is diverging, and takes no further step.
+MOST_GROWTH = 1e6
 
 
 class _Step(NamedTuple):
@@ -63,6 +65,7 @@ class InteriorHuber:
         self._shares = np.concatenate([weights, weights, [SCALE_WEIGHT]])
         self._slacks = np.append(np.full(2 * n, epsilon), weights.sum() / (2 * SCALE_WEIGHT))
         self._multipliers = FIRST_SHARE * spread * epsilon / self._slacks
+        self._largest_gap = MOST_GROWTH * self._gap
 
     @property
     def has_zero_scale(self) -> bool:
@@ -112,10 +115,13 @@ class InteriorHuber:
             if not other.primal + other.dual > step.primal + step.dual:
                 break
             step = other
-        if np.isfinite(step.x.sum() + step.multipliers.sum()):
-            self._x, self._q = self._x + step.primal * step.x, self._q + step.dual * step.q
-            self._multipliers = z + step.primal * step.multipliers
-            self._slacks = s + step.dual * step.slacks
+        is_sound = inner(self._shares, products_after(step, 0)) < self._largest_gap
+        if not (is_sound and np.isfinite(step.x.sum())):
+            self._n_steps = MOST_STEPS
+            return
+        self._x, self._q = self._x + step.primal * step.x, self._q + step.dual * step.q
+        self._multipliers = z + step.primal * step.multipliers
+        self._slacks = s + step.dual * step.slacks
 
     def _linearised(self) -> Callable[[Floats, _Step | None], _Step]:
         """Newton's step towards given products, allowing for the curvature along a trial step."""
