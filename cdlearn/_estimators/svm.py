@@ -288,7 +288,8 @@ class DualCDSVM(SupportVectorModel, PairwiseClassifier):
         if (pair := next(self._small_pairs(data, members, settings), None)) is None:
             return None
         *_, samples, solution = pair
-        duals = np.bincount(samples, solution.x, data.n_samples)
+        duals = np.zeros(data.n_samples)
+        duals[samples] = solution.x
         coef = duals if self._has_kernel else data.rows.take(samples).combine(solution.x)
         if settings.observer is not None:
             centred = coef, solution.intercept - self._intercept(data, coef, 0.0)
