@@ -1,7 +1,6 @@
 """The dual of an SVM with an intercept, without Python.
 
-`Solver.descend` improves any such dual. `Pairs` solves and certifies the hinge loss for many pairs
-of classes, with the certificates of `kernel/svm_problem.py`. K is stored, or for a pair with few
+`Solver.descend` improves any such dual. K is stored, or for a pair of `class_pairs.pyx` with few
 support vectors it is computed on demand.
 
 Each round takes greedy steps on a working set: the free coordinates, and the worst violators at a
@@ -12,23 +11,18 @@ cost as much as Newton's method on the free coordinates would, that takes a turn
 import numpy as np
 
 cimport cython
-from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, NAN, fabs
-from libc.string cimport memcpy, memset
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memset
 
-from ..certificate cimport Certificate, error_of, gain_of
 from ..data.kernel_tiles cimport Reader
 from ..linalg.cholesky cimport Cholesky
+from ..linalg.selection cimport kth_largest
 from ..simd cimport plain_axpy, plain_dot
-from ..stopping cimport allowed_by
-from ..work cimport check_interrupt, team_size
 from .greedy cimport Quadratic, step_by_pairs
 
 from ... import _types
 
 cdef double ROUNDING = _types.ROUNDING, SMALLEST = 1 / _types.LARGEST
-# A rounding floor of this share of the objective hides no model worth having.
-cdef double FAINT = _types.NEGLIGIBLE / _types.VISIBLE
 # A round cuts the worst violation in its working set to this share.
 cdef double REDUCTION = 0.1
 # Newton's step goes on to a bound that it misses by only this share of its length.
@@ -42,43 +36,10 @@ cdef double CLEAR_DEPTH = 0.01, INSIDE_DECAY = 0.7
 cdef enum:
     # The fewest violators that join a working set, of those that want to rise and to fall.
     LEAST_NEW = 12
-    # A run is given up after so many nanoseconds for each entry of K, and for this many more.
-    TIME_PER_ENTRY = 50
-    SPARE_ENTRIES = 1 << 16
-    # The entries that a thread takes on between two looks at Ctrl-C.
-    WAVE = 1 << 20
-    MOST_THREADS = 256
     # With K on demand, a run is given up after so many rounds.
     MOST_ROUNDS = 20
 
 globals().update(MOST_ROUNDS=MOST_ROUNDS)
-
-
-cdef struct Blocks:
-    # K among the first coordinates, from them to the second ones, and among those. The rows of
-    # `first` and of `cross` are `stride` apart.
-    Py_ssize_t n_first, n_second, stride
-    const double* first
-    const double* cross
-    const double* second
-
-
-cdef double _kth_largest(double* values, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
-    """Hoare's selection, which reorders the values."""
-    cdef Py_ssize_t low = 0, high = n - 1, i, j
-    cdef double pivot
-    while low < high:
-        pivot, i, j = values[k], low, high
-        while i <= j:
-            while values[i] > pivot:
-                i += 1
-            while values[j] < pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < k else low, j if k < i else high
-    return values[k]
 
 
 cdef inline bint _is_free(Quadratic q, Py_ssize_t k) noexcept nogil:
@@ -101,24 +62,6 @@ cdef class Solver:
     With a `reader`, K is not stored, and each working set holds the whole support. It is solved
     exactly, since a round's main cost is then the product that finds the next violators.
     """
-
-    cdef Blocks K
-    cdef Reader reader
-    cdef bint is_on_demand
-    cdef Py_ssize_t n_rounds
-    # All the coordinates, and the working set, which alone has a Gram matrix.
-    cdef Quadratic whole, part
-    cdef double[:, ::1] vectors, box, gram
-    cdef double[::1] change, direction, response
-    cdef Py_ssize_t[::1] chosen, moved
-    cdef Cholesky factor
-    # The largest residual of a coordinate that can rise, and the least of one that can fall.
-    cdef double highest, lowest
-    # The largest size on the diagonal of K.
-    cdef double scale
-    # Nanoseconds: those that the run may still take, and those since Newton's last turn.
-    cdef double time_left, greedy_time
-    cdef readonly bint has_used_newton
 
     def __init__(self, Py_ssize_t size, Reader reader=None):
         cdef Py_ssize_t most = size if reader is None else reader.most_columns
@@ -313,7 +256,7 @@ cdef class Solver:
                 counts[side] += 1
                 # The bar rises on the way, so that few of a long list need be ranked.
                 if counts[side] == 4 * n_new:
-                    least[side] = _kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
+                    least[side] = kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
                     counts[side] = n_new
             else:
                 continue
@@ -321,7 +264,7 @@ cdef class Solver:
             n_seen += 1
         for side in range(2):
             if counts[side] > n_new:
-                least[side] = _kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
+                least[side] = kth_largest(q.scratch + side * q.n, counts[side], n_new - 1)
             # The room that is left for those tied with the least.
             counts[side] = n_new if least[side] else 0
             for k in range(n_new if least[side] else 0):
@@ -425,116 +368,3 @@ cdef class Solver:
                 q.u[i] = q.upper[i] if direction[a] > 0 else q.lower[i]
         plain_axpy(response, -length, q.residuals, q.n)
         return blocker
-
-
-@cython.final
-cdef class Pairs:
-    """The hinge loss for one class, which is the negative one, against each of several others.
-
-    The columns are that class's points, and then each other class's. Those classes begin at
-    `starts`, which ends with the number of columns. `points` and `costs` have an entry for each
-    column, and `errors` has the rounding of an entry of K for each pair.
-
-    Row k of `duals` gets pair k's u: the first class's, and then the other's. Row k of `results`
-    gets its intercept, the fields of its certificate, whether Newton's method ran, and whether it
-    met tol or else the rounding floor. It stays NaN if the pair proves too hard.
-    """
-
-    cdef const double[:, ::1] band
-    cdef const double[::1] squares, costs, errors
-    cdef const Py_ssize_t[::1] points, starts, places
-    cdef double violation, tol
-    cdef bint is_convex
-    cdef readonly double[:, ::1] duals, results
-
-    def __init__(self, points, starts, costs, errors):
-        self.points, self.starts, self.costs, self.errors = points, starts, costs, errors
-        self.duals = np.zeros((len(errors), starts[0] + np.diff(starts).max()))
-        self.results = np.full((len(errors), 8), np.nan)
-
-    def store(self, band, squares, places):
-        """Give K, for solvers that have no reader.
-
-        `band` is K between the first class and all columns. `squares` holds K within each other
-        class, flat, from its entry in `places` on.
-        """
-        self.band, self.squares, self.places = band, squares, places
-
-    def solve(self, list solvers, double violation, double tol, bint is_convex):
-        """Descend to the violation, and then on until tol is met. A solver serves one thread."""
-        cdef Py_ssize_t k, first = 0, last, n_pairs = self.duals.shape[0], n = self.duals.shape[1]
-        cdef Py_ssize_t entries = n * n + <Py_ssize_t>SPARE_ENTRIES
-        cdef int team = min(n_pairs, <Py_ssize_t>MOST_THREADS,
-                            team_size(n_pairs * n * max(n, 640), len(solvers)))
-        cdef void* own[MOST_THREADS]
-        self.violation, self.tol, self.is_convex = violation, tol, is_convex
-        for k in range(team):
-            own[k] = <void*>solvers[k]
-        while first < n_pairs:
-            check_interrupt()
-            last = min(first + team * (1 + <Py_ssize_t>WAVE // entries), n_pairs)
-            for k in prange(first, last, nogil=True, num_threads=team, schedule="dynamic"):
-                self._solve(k, <Solver>own[threadid()])
-            first = last
-
-    cdef void _solve(self, Py_ssize_t k, Solver solver) noexcept nogil:
-        cdef Py_ssize_t i, own = self.starts[0], start = self.starts[k]
-        cdef Py_ssize_t other = self.starts[k + 1] - start
-        cdef double goal = self.violation
-        cdef Certificate c
-        cdef bint meets_tol
-        solver.greedy_time = 0
-        for i in range(own + other):
-            solver.box[0, i] = -self.costs[i] if i < own else 0
-            solver.box[1, i] = 0 if i < own else self.costs[start + i - own]
-            solver.whole.u[i], solver.whole.residuals[i] = 0, -1 if i < own else 1
-        if solver.is_on_demand:
-            for i in range(own + other):
-                solver.reader.selected[i] = self.points[i if i < own else start + i - own]
-            solver.start(Blocks(own, other, 0, NULL, NULL, NULL))
-        else:
-            solver.start(Blocks(own, other, self.band.shape[1], &self.band[0, 0],
-                                &self.band[0, start], &self.squares[self.places[k]]))
-        while solver.run(goal):
-            c = _certify(solver, self.errors[k], self.is_convex)
-            meets_tol = max(error_of(&c), c.floor) <= allowed_by(c, self.tol)
-            # Where the best model is the empty one, tol allows no error at all.
-            if meets_tol or gain_of(&c) + c.gap <= c.floor <= FAINT * c.objective:
-                memcpy(&self.duals[k, 0], solver.whole.u, (own + other) * sizeof(double))
-                self.results[k, 0] = (solver.highest + solver.lowest) / 2
-                self.results[k, 1], self.results[k, 2] = c.objective, c.gap
-                self.results[k, 3], self.results[k, 4] = c.floor, c.stationarity
-                self.results[k, 5], self.results[k, 6] = c.baseline, solver.has_used_newton
-                self.results[k, 7] = meets_tol
-                return
-            if not goal > solver.noise():
-                return
-            goal = min(goal, solver.highest - solver.lowest) * REDUCTION ** 2
-
-
-cdef Certificate _certify(Solver solver, double entry_error, bint is_convex) noexcept nogil:
-    """For the hinge loss, from fresh residuals. A negative curvature gives no finite gap."""
-    cdef Quadratic q = solver.whole
-    cdef double positive = 0, negative = 0, total = 0, size = 0, square = 0, loss = 0
-    cdef double gap = 0, floor = 0, sign, depth, cost
-    cdef Py_ssize_t k
-    for k in range(q.n):
-        total, size = total + q.u[k], size + fabs(q.u[k])
-    if not solver.is_on_demand:
-        solver.refresh()
-    cdef double intercept = (solver.highest + solver.lowest) / 2
-    cdef double noise = entry_error * size + ROUNDING * (1 + fabs(intercept))
-    for k in range(q.n):
-        sign = -1 if k < solver.K.n_first else 1
-        depth, cost = sign * (q.residuals[k] - intercept), q.upper[k] - q.lower[k]
-        positive, negative = positive + q.upper[k], negative - q.lower[k]
-        square += q.u[k] * (sign - q.residuals[k])
-        loss += cost * max(depth, 0)
-        gap += (cost * (depth > 0) - fabs(q.u[k])) * depth
-        floor += fabs(q.u[k]) * noise + cost * min(max(depth + noise, 0), noise)
-    if not is_convex:
-        return Certificate(square / 2 - size, NAN, noise, max(solver.highest - solver.lowest, 0),
-                           INFINITY, NAN)
-    gap = gap + fabs(intercept * total) if square >= -noise * size else INFINITY
-    cdef double baseline = (1 - ROUNDING) * 2 * min(positive, negative)
-    return Certificate(max(square, 0) / 2 + loss, gap, floor, NAN, baseline, NAN)

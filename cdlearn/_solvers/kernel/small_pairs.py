@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.kernel_design import KernelDesign
-from ..._kernels.sweeps.small_svm import MOST_ROUNDS, Pairs, Solver
+from ..._kernels.sweeps.class_pairs import Pairs
+from ..._kernels.sweeps.small_svm import MOST_ROUNDS, Solver
 from ..._types import Floats, Indices
 from ..certificate import Certificate
 from ..monitor import Solution
