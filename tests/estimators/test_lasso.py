@@ -234,3 +234,16 @@ def test_small_problems_full_of_ties_are_solved(seed, shape, layout, has_penalty
     objective = elastic_net(model, X, y, model.coef_, model.intercept_, weights)
     assert objective <= minimum(model, X, y, weights) * (1 + 1e-8) + 1e-12
     assert not model.positive or model.coef_.min() >= 0
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_tall_data_with_a_full_support_takes_few_rounds(dtype, is_weighted):
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(5000, 300)) + 100 * rng.integers(-1, 2, 300)).astype(dtype)
+    y = X @ rng.normal(size=300) + rng.normal(size=5000)
+    X[:, 7], weights = 3, rng.integers(0, 3, 5000) if is_weighted else None
+    model = ParallelCDLasso(0.01, tol=1e-9).fit(X, y, weights)
+    expected = Lasso(0.01, tol=1e-12).fit(X.astype(float), y, weights)
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert len(model.history_["epoch"]) < 8

@@ -15,6 +15,8 @@ cdef class WorkingSet:
     cdef Py_ssize_t* origins
     cdef Py_ssize_t n_kept, smallest, n_chosen
     cdef bint may_sort, is_complete
+    # Whether most blocks wanted to join the first set, each for a reason of its own.
+    cdef bint seems_uncorrelated
     cdef double growth
     cdef unsigned char* states
 

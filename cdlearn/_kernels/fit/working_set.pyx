@@ -19,7 +19,7 @@ cdef enum:
     # What sorting a coordinate and making room for it cost, as entries read.
     ADDING = 200
     # A dense set may take in all the blocks at once, if they are fewer than so many smallest sets.
-    MOST_GROWTH = 8
+    MOST_GROWTH = 16
 
 
 cdef struct Ranked:
@@ -56,16 +56,21 @@ cdef double _kth_largest(double* values, Py_ssize_t count, Py_ssize_t k) noexcep
 cdef bint _takes_all(WorkingSet chosen) noexcept nogil:
     """Whether the remaining columns of tall data cost less than the passes that adding them would.
 
-    Sparse ones that are no candidates are mostly short. Dense ones are likely to join if most are
-    still wanted after a first round.
+    Sparse ones that are no candidates are mostly short. Dense ones are likely to join if they are
+    uncorrelated, and most are still wanted after a first round.
     """
     cdef Py_ssize_t n_blocks = chosen.problem.optimality.n_blocks
+    cdef bint is_most_wanted = n_blocks < 2 * (chosen.problem.optimality.n_active
+                                               + chosen.problem.optimality.n_violating)
     if chosen.problem.design.has_matrix_products:
-        return (chosen.problem.loss.is_quadratic and chosen.problem.penalty.is_convex
-                and 2 * chosen.problem.design.size < chosen.problem.design.n_rows
-                and 0 < chosen.n_blocks and n_blocks < MOST_GROWTH * chosen.smallest
-                and 2 * (chosen.problem.optimality.n_active
-                         + chosen.problem.optimality.n_violating) > n_blocks)
+        if chosen.n_blocks == 0:
+            # Orthogonal columns cannot promise more than the whole loss (Bessel's inequality).
+            chosen.seems_uncorrelated = is_most_wanted and (
+                chosen.problem.optimality.movement < 4 * chosen.problem.predictor.value)
+            return False
+        return (chosen.seems_uncorrelated and is_most_wanted and chosen.problem.loss.is_quadratic
+                and chosen.problem.penalty.is_convex and n_blocks < MOST_GROWTH * chosen.smallest
+                and 2 * chosen.problem.design.size < chosen.problem.design.n_rows)
     return (chosen.problem.design.has_rare_features and not chosen.problem.loss.is_quadratic
             and chosen.problem.loss.is_diagonal and n_blocks <= chosen.smallest
             and chosen.problem.design.n_rows > chosen.problem.design.size * TALL
