@@ -25,8 +25,8 @@ from ..settings import Choices, Settings
 
 # A fit on so few rows gets every digit, whatever tol is.
 FEW_ROWS = 200
-# A pair may have so many rows, or more if K between its classes takes only these nanoseconds.
-# Beyond that, it pays to compute only the rows of K that are needed.
+# A pair may have so many rows, or more if K between its classes takes only these nanoseconds and K
+# within them serves several pairs. Beyond that, it pays to compute only the needed rows of K.
 MOST_ROWS, MOST_TIME = 1024, 2e6
 # The share of those rows that one class may have.
 LARGER_SHARE = 0.75
@@ -114,7 +114,8 @@ class _ClassPairs:
     def solve_stored(self) -> Iterator[SolvedPair]:
         """Those whose K is small."""
         design, members, sizes = self._design, self._members, self._sizes
-        affordable = 2 * math.isqrt(int(MOST_TIME / (1 + design.entry_cost())))
+        is_shared = self._is_left.sum() > len(sizes)
+        affordable = is_shared * 2 * math.isqrt(int(MOST_TIME / (1 + design.entry_cost())))
         largest = min(max(MOST_ROWS, affordable), math.isqrt(design.free_bytes // 32))
         is_small, totals = sizes <= LARGER_SHARE * largest, sizes[:, None] + sizes
         is_suited = self._is_left & np.outer(is_small, is_small) & (totals <= largest)
