@@ -196,7 +196,7 @@ def test_the_gap_bounds_the_distance_to_an_independent_optimum(model, standardiz
 )
 def test_several_outputs_are_solved_on_working_sets_and_without_a_cache(model, options):
     model = configured(model, solver_options=options)
-    assert_gap_bounds_error(model, *problem(model, 40, 120))
+    assert_gap_bounds_error(model, *problem(model, 40, 250))
     assert "working_sets" in model.methods_
 
 

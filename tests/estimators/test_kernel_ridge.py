@@ -180,9 +180,10 @@ def test_a_singular_matrix_that_has_been_through_float32_is_fitted_with_a_warnin
 
 
 @BY_METHOD
-def test_one_huge_row_does_not_make_alpha_look_like_rounding(method, options):
+@pytest.mark.parametrize("factor", [9e3, 1e4, 1.01e4])
+def test_one_huge_row_does_not_make_alpha_look_like_rounding(method, options, factor):
     X, y = waves()
-    X[0] *= 1e4
+    X[0] *= factor
     K = (X @ X.T) ** 2
     model = DualCDRidge(kernel="poly", degree=2, gamma=1.0, tol=1e-10, solver_options=options)
     dual, intercept = exact(K, y, 1.0)

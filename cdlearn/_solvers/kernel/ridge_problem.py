@@ -40,6 +40,7 @@ class WeightedRows:
         # The rounding of an entry of K is in proportion to the lengths of its two rows.
         squares = np.maximum(self.design.squared_norms, 0)
         self._sizes = squares / (squares.max() or 1)
+        self._typical_size = typical_size(self._sizes)
         self.total_weight, self._n_samples = float(self.weights.sum()), data.n_samples
 
     def __len__(self) -> int:
@@ -57,8 +58,9 @@ class WeightedRows:
         return errors - self.intercept(errors)[..., None]
 
     def feasible(self, dual: Floats) -> Floats:
-        """The nearest dual that sums to zero, if it must."""
-        return dual - self.weights * (self.has_intercept * dual.sum() / self.total_weight)
+        """A near dual that sums to zero, if it must. Huge rows would magnify their shares."""
+        shares = self.weights / np.maximum(self._sizes, self._typical_size or 1)
+        return dual - shares * (self.has_intercept * dual.sum() / shares.sum())
 
     def spread(self, dual: Floats) -> Floats:
         """With an entry for every row of X."""
@@ -78,7 +80,7 @@ class WeightedRows:
             rounding = self.design.entry_error(rough) * math.sqrt(self._sizes.sum())
             return ridge > ROUGH_CLEARANCE * rounding
         # A factor is blind to the scale of each row, so a few huge ones do not count.
-        rounding = self.design.entry_error() * math.sqrt(len(self)) * typical_size(self._sizes)
+        rounding = self.design.entry_error() * math.sqrt(len(self)) * self._typical_size
         return ridge > CLEARANCE * rounding
 
 
