@@ -105,3 +105,9 @@ def test_a_factor_is_inverted_in_place(size, n_threads):
     gram = vectors @ vectors.T
     invert_upper(inverse := cholesky(gram.copy(), n_threads).upper, n_threads)
     np.testing.assert_allclose(inverse @ inverse.T @ gram, np.eye(size), atol=1e-10)
+
+
+@pytest.mark.parametrize("pivot", [1e-80, 1e-140])
+def test_an_inverse_that_overflows_does_not_pass_for_well_conditioned(pivot):
+    factor = cholesky(np.diag([1, pivot**2, 1]), 1)
+    assert factor.smallest_eigenvalue(np.ones(3)) <= pivot**2

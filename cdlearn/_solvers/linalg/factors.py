@@ -92,6 +92,9 @@ class Factor:
         for _ in range(2):
             probe = norms * self.solve(norms * probe / size)
             size = math.sqrt(inner(probe, probe)) or 1.0
+            # The inverse of a singular matrix can overflow.
+            if not size < math.inf:
+                return 0.0
         return 1 / size
 
 
