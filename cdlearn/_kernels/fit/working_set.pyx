@@ -4,6 +4,7 @@ from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
 from ..costs cimport LOOKAHEAD, SATURATED, TALL
+from ..linalg.selection cimport kth_largest
 from ..memory cimport allocate, release
 from ..penalties.penalty cimport block_size, block_start
 from ..work cimport spend
@@ -33,24 +34,6 @@ cdef int _by_falling_norm(const void* first, const void* second) noexcept nogil:
     if a.norm != b.norm:
         return 1 if a.norm < b.norm else -1
     return (a.block > b.block) - (a.block < b.block)
-
-
-cdef double _kth_largest(double* values, Py_ssize_t count, Py_ssize_t k) noexcept nogil:
-    """Hoare's selection, which reorders the values. k counts from zero."""
-    cdef Py_ssize_t low = 0, high = count - 1, i, j
-    cdef double pivot
-    while low < high:
-        pivot, i, j = values[k], low, high
-        while i <= j:
-            while values[i] > pivot:
-                i += 1
-            while values[j] < pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        low, high = (i if j < k else low), (j if k < i else high)
-    return values[k]
 
 
 cdef bint _takes_all(WorkingSet chosen) noexcept nogil:
@@ -142,7 +125,7 @@ cdef class WorkingSet:
             return n_candidates
         self.problem.reserve(n_candidates)
         memcpy(self.problem.values, scores, n_candidates * sizeof(double))
-        cdef double least = _kth_largest(self.problem.values, n_candidates, size - 1)
+        cdef double least = kth_largest(self.problem.values, n_candidates, size - 1)
         # Of the blocks that tie at the least score, only as many as there is room for.
         cdef Py_ssize_t n_ties = size
         for k in range(n_candidates):
