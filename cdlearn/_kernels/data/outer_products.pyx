@@ -263,7 +263,7 @@ cdef class PositionLists:
         for i in range(known, size):
             memset(out + i * stride, 0, (i + 1) * sizeof(double))
         for at in range(self.A.length):
-            count = self.edges[at + 1] - self.edges[at]
+            count = (self.edges[at + 1] - self.edges[at]) * (weights[at] != 0)
             _add_pairs(self.entries + self.edges[at], count, known, weights[at], out, stride)
             spend(&spent, count * count + 1)
         return 0

@@ -111,12 +111,13 @@ cdef class Driver:
                 error = self.take_exact_steps(cutoff, error)
         return reason
 
-    cdef void begin(self, double strength, double tol, Py_ssize_t n_points_left,
-                    Py_ssize_t epochs_spent) noexcept nogil:
+    cdef int begin(self, double strength, double tol, Py_ssize_t n_points_left,
+                   Py_ssize_t epochs_spent) except -1 nogil:
         """Set the strength, and start the counts that are kept for each."""
         self.problem.penalty.strength, self.problem.may_use_gram = strength, True
         self.stopping.restart(tol)
         self.warm_start.move_to(strength)
+        self.descent.set_roughness(1)
         self.subproblem.inner_tolerance_factor, self.recorder.history.size = 1, 0
         self.n_epochs = self.halved_at = epochs_spent
         self.n_rounds = 0
@@ -127,6 +128,7 @@ cdef class Driver:
                 and self.problem.design.size < self.problem.design.n_rows):
             # The polish would need a Gram matrix anyway, so the first steps may as well use it.
             self.descent.method.expected = max(self.descent.method.expected, PRECISE_SWEEPS)
+        return 0
 
     cdef Py_ssize_t epochs_left(self) noexcept nogil:
         # On the kernel of a wide X, each epoch is a whole step already.

@@ -26,5 +26,6 @@ cdef class Subproblem:
     cdef double goal(self, Certificate certificate) noexcept nogil
     cdef Py_ssize_t solve(self, Certificate certificate, Py_ssize_t max_epochs,
                           WarmStart warm_start) except -1 nogil
+    cdef bint is_mostly_idle(self) noexcept nogil
     cdef double sweep_tolerance(self, double goal, double error, bint is_final) except -1 nogil
     cdef void calibrate(self, double error, double last_error) noexcept nogil

@@ -8,7 +8,7 @@ the weighted sum of its squared steps, which costs nothing to measure.
 from libc.math cimport sqrt
 
 from ..certificate cimport error_of
-from ..costs cimport LOOSE_ROUND, LOOSEST_STEP, TIGHTEST_STEP
+from ..costs cimport LOOSE_ROUND, LOOSEST_STEP, SATURATED, TIGHTEST_STEP
 from ..fit.descent cimport MOST_STEPS
 from ..fit.workspace cimport WORKING_SETS
 
@@ -55,7 +55,21 @@ cdef class Subproblem:
             self.problem.certify_on(self.descent.working_set.blocks, n_blocks, &certificate)
             if error_of(&certificate) <= max(2 * goal, certificate.floor):
                 break
+            if self.is_mostly_idle():
+                break
         return n_epochs
+
+    cdef bint is_mostly_idle(self) noexcept nogil:
+        """Whether a scan of X for a smaller set costs less than going on with this one.
+
+        Near separation the last steps need a Gram matrix, which should hold no idle blocks.
+        """
+        cdef Py_ssize_t n_needed = (self.problem.optimality.n_active
+                                    + 2 * self.problem.optimality.n_violating + 10)
+        return (self.descent.model.is_thin and not self.descent.model.has_gram
+                and n_needed < SATURATED * self.descent.working_set.n_blocks
+                and self.problem.design.rows_cost()
+                < 2 * self.descent.method.expected * self.descent.model.pass_cost)
 
     cdef double sweep_tolerance(self, double goal, double error, bint is_final) except -1 nogil:
         """The movement of a sweep at which the error should have fallen to the goal."""

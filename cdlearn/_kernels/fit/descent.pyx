@@ -17,6 +17,10 @@ cdef double NEGLIGIBLE = _types.NEGLIGIBLE
 cdef double LONGEST_STEP = 1e9
 # The share of a step over which the penalty's slope is measured.
 cdef double NUDGE = 0.01
+# A row is flat below this share of the mean curvature.
+cdef double FLAT = 0.05
+# Each time that an inexact Hessian holds the steps back, its `roughness` falls by this factor.
+cdef double SHARPENING = 30, LEAST_ROUGHNESS = 1e-6
 
 
 cdef enum:
@@ -33,6 +37,8 @@ cdef class Descent:
         self.working_set, self.problem = working_set, working_set.problem
         self.model = Model(working_set, is_careful)
         self.method, self.is_careful = Method(self.model, steering), is_careful
+        self.may_thin = not is_careful and steering is None and _suits_thinning(self.problem)
+        self.roughness = 1
         if is_careful:
             self.method.sketch_factor = self.method.allowance = _types.LARGEST
         elif steering is None and _suits_dual_sweeps(self.problem):
@@ -41,15 +47,30 @@ cdef class Descent:
             self.kernel_steps = KernelSteps(self.method.woodbury)
         growing(self.problem.workspace, &self.guess)
 
+    cdef int set_roughness(self, double roughness) except -1 nogil:
+        """Scale the curvature below which a row is left out, and the least that a row is given.
+
+        Far from the minimum these make steps cheap and safe. Near it they can dwarf the true
+        curvature along a direction, as between two words that occur in the same documents.
+        """
+        if roughness != self.roughness:
+            with gil:
+                self.problem.loss.scale_least_curvature(roughness)
+        self.roughness, self.short_movement = roughness, 0
+        self.model.flat_share = FLAT * roughness * self.may_thin
+        return 0
+
     cdef int renew_working_set(self) except -1 nogil:
         """Choose it from the latest certificate, and keep what is known of its members."""
         cdef Py_ssize_t i, origin, n_measured = 0
+        self.short_movement *= self.problem.optimality.n_violating == 0
         self.working_set.choose(self.model.gram.size > 0, self.method.reuse > 1)
         self.model.gram.compact()
         for i in range(self.working_set.n_kept):
             origin = self.working_set.origins[i]
             self.model.sums[i] = self.model.sums[origin]
             self.model.diagonal[i] = self.model.diagonal[origin]
+            self.model.left_out[i] = self.model.left_out[origin]
             n_measured += origin < self.model.n_measured
         self.model.n_measured = n_measured
         return 0
@@ -62,7 +83,12 @@ cdef class Descent:
         self.n_sketched += 0 < self.sketched_movement < 4 * movement
         if self.n_sketched >= STEPS_ON_A_SKETCH:
             self.method.sketch_factor, self.n_sketched = 2 * self.method.sketch_factor, 0
-        self.model.load(not (self.is_careful or self.was_cut))
+        cdef bint is_held_back = (0 < self.short_movement < 4 * movement
+                                  and self.roughness > LEAST_ROUGHNESS)
+        if is_held_back:
+            self.set_roughness(self.roughness / SHARPENING)
+            self.problem.evaluate()
+        self.model.load(not (self.is_careful or self.was_cut or is_held_back))
         cdef bint has_guess = warm_start is not None and warm_start.extrapolate(
             self.model, self.guess)
         if self.kernel_steps is not None and self.step_by_kernel(max_epochs):
@@ -86,7 +112,9 @@ cdef class Descent:
                 self.problem.evaluate()
         if self.was_exact:
             return self.take_whole_step()
-        self.search_line()
+        cdef double promise = self.search_line()
+        self.short_movement = movement if self.may_thin and not is_sketch and (
+            promise < NEGLIGIBLE * fabs(self.problem.predictor.value)) else 0
         self.n_sketched += STEPS_ON_A_SKETCH if is_sketch and self.was_cut else 0
         return 0
 
@@ -150,14 +178,17 @@ cdef class Descent:
             self.problem.update_size = update_size
         return 0
 
-    cdef int search_line(self) except -1 nogil:
-        """The penalty is convex along the step, or nearly, so its chord stands for it."""
+    cdef double search_line(self) except? -1 nogil:
+        """Returns what the whole step would gain, to first order.
+
+        The penalty is convex along the step, or nearly, so its chord stands for it.
+        """
         cdef Py_ssize_t i, k, c, n = self.problem.loss.n_rows
         cdef Py_ssize_t n_outputs = self.problem.loss.n_outputs
         cdef double* direction = self.model.scores
         cdef const double* shifts = &self.model.hessian.totals[n_outputs]
         cdef double rise = self.model.penalty_change(self.model.start, self.model.x), size = 0
-        self.model.form_image(self.model.change)
+        self.model.form_image(self.model.change, True)
         for k in range(n_outputs):
             if shifts[k] != 0:
                 long_shift(shifts[k], direction + k * n, n, self.problem.workspace.n_threads)
@@ -177,7 +208,7 @@ cdef class Descent:
                 share > 0.5) else self.model.start[i] + share * self.model.change[i]
         self.problem.update_size += max(share, 1) * size + self.problem.optimality.size
         self.problem.predictor.fit_intercepts()
-        return 0
+        return -slope
 
     cdef bint may_lengthen(self, double first_slope) noexcept nogil:
         """Whether going beyond a full step is safe, and cheap beside another step."""
@@ -242,6 +273,13 @@ cdef bint _suits_dual_sweeps(CompiledProblem problem):
             and <double>X.size * X.size > 10 * X.stored.n_stored
             and problem.loss.is_diagonal and not problem.loss.is_quadratic
             and problem.penalty.edges is None and not problem.has_thresholds)
+
+
+cdef bint _suits_thinning(CompiledProblem problem):
+    """Sweeps must read sparse columns, and each row must have a curvature of its own."""
+    cdef DesignView X = problem.design
+    return (X.has_rare_features and not X.measures_by_rows and X.n_outputs == 1
+            and problem.loss.is_diagonal and not problem.loss.is_quadratic)
 
 
 cdef void _shorten(Model model) noexcept nogil:

@@ -28,6 +28,8 @@ cdef class GrowingGram:
     cdef double* sums
     cdef double* column
     cdef Py_ssize_t* ids
+    # The rows that the Hessian has not left out.
+    cdef Py_ssize_t n_curved
 
     cdef void clear(self) noexcept nogil
     cdef void compact(self) noexcept nogil

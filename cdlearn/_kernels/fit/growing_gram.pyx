@@ -39,7 +39,7 @@ cdef class GrowingGram:
     def __init__(self, WorkingSet working_set, Hessian hessian):
         self.working_set, self.hessian, self.matrix = working_set, hessian, Square()
         self.problem, self.design = working_set.problem, working_set.problem.design
-        self.workspace = self.problem.workspace
+        self.workspace, self.n_curved = self.problem.workspace, self.design.n_rows
         # These get an entry for each row from the first method that needs them.
         fixed(self.workspace, &self.column, 1)
         fixed(self.workspace, &self.rows, 1)
@@ -72,6 +72,7 @@ cdef class GrowingGram:
         cdef Py_ssize_t size = self.working_set.size
         if known and self.design.has_rare_features:
             known, n_rows = _kept(self, known), n_rows if self.is_sketch else self.design.n_rows
+        n_rows = min(n_rows, self.n_curved)
         cdef double n_pairs = (size * size - known * known) / 2.0
         cdef double storing = GRAM_ENTRY * n_pairs
         if size > self.workspace.gram_capacity:

@@ -38,6 +38,8 @@ cdef class Krylov:
         self.model.correlate(self.model.image, image)
         for i in range(self.model.size):
             image[i] += max(self.newton.pieces[i].curvature, 0) * v[i]
+        for i in range(self.model.size if self.model.is_thin else 0):
+            image[i] += self.model.left_out[i] * v[i]
         for k in range(self.model.working_set.n_blocks if self.newton.has_radial else 0):
             i = self.model.working_set.offsets[k]
             size = self.model.working_set.offsets[k + 1] - i

@@ -2,6 +2,8 @@
 
 It has two forms: on the data, where a sweep maintains a residual, and on a Gram matrix, where it
 maintains the gradient. For least squares the model is exact, unless that matrix is a sketch.
+On sparse columns, a *thin* model keeps only the diagonal of what the nearly flat rows add to the
+Hessian. Its gradient is still exact.
 """
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
+from libc.stdint cimport INT32_MAX
 from libc.string cimport memcpy, memset
 
 from ..costs cimport LOSS_ROW
@@ -29,6 +32,10 @@ cdef double MOST_STALE = 0.4
 # The share of a step that an old Hessian wastes on categories, even if the curvatures have hardly
 # changed in total: those of a rare level may have (frames).
 cdef double WASTE_ON_LEVELS = 0.7
+# Flat rows are left out of a Hessian if at most this share of all rows remains,
+cdef double MOST_CURVED = 0.4
+# and a pass over the columns costs more than this many evaluations of the loss.
+cdef double LONG_PASS = 6
 
 
 cdef class Model:
@@ -61,6 +68,7 @@ cdef class Model:
         growing(self.workspace, &self.change)
         growing(self.workspace, &self.response)
         growing(self.workspace, &self.slopes)
+        growing(self.workspace, &self.left_out)
 
     cdef int load(self, bint may_be_stale) except -1 nogil:
         """Expand about the problem's present point. Then call `use_gram` or `use_data`."""
@@ -75,13 +83,9 @@ cdef class Model:
         self.problem.read(self.working_set.blocks, self.working_set.n_blocks)
         self.pass_cost = (self.design.rows_cost() if self.is_by_rows
                           else self.design.pass_cost(coordinates, size))
-        if not self.problem.loss.is_quadratic and (not may_be_stale or self.is_too_stale()):
-            if self.hessian is not self.problem.predictor.hessian:
-                long_copy(&self.problem.predictor.hessian.curvature[0], &self.hessian.curvature[0],
-                          self.hessian.curvature.shape[0], self.workspace.n_threads)
-            self.hessian.prepare()
-            self.gram.clear()
-            self.n_measured, self.regret = 0, 0
+        if not self.problem.loss.is_quadratic and (
+                not may_be_stale or self.is_thin and self.is_by_rows or self.is_too_stale()):
+            self.renew_hessian()
         for i in range(size):
             self.x[i] = self.start[i] = self.problem.w[coordinates[i]]
             self.slopes[i] = self.problem.gradient[coordinates[i]]
@@ -101,6 +105,38 @@ cdef class Model:
                 self.hessian.totals[0] / self.design.n_rows)
         return 0
 
+    cdef int renew_hessian(self) except -1 nogil:
+        if self.hessian is not self.problem.predictor.hessian:
+            long_copy(&self.problem.predictor.hessian.curvature[0], &self.hessian.curvature[0],
+                      self.hessian.curvature.shape[0], self.workspace.n_threads)
+        self.hessian.prepare()
+        self.gram.clear()
+        self.n_measured, self.regret, self.is_thin = 0, 0, False
+        self.gram.n_curved = self.design.n_rows
+        if self.flat_share and not self.is_by_rows and self.problem.has_gap():
+            self.thin()
+        return 0
+
+    cdef int thin(self) except -1 nogil:
+        """Leave the flat rows out of the Hessian, if that repays a copy of the columns."""
+        cdef Py_ssize_t i, n = self.design.n_rows, n_curved = 0
+        cdef double threshold = self.flat_share * self.hessian.totals[0] / n
+        cdef double capacity = self.workspace.gram_capacity
+        # The copy takes the place of one Gram matrix in the cache budget.
+        cdef double longest_pass = self.design.entry_cost * capacity * capacity / 2
+        if not (LONG_PASS * LOSS_ROW * n < self.pass_cost < longest_pass and n < INT32_MAX):
+            return 0
+        for i in range(n):
+            n_curved += self.weights[i] > threshold
+        if not 0 < n_curved < MOST_CURVED * n:
+            return 0
+        if self.curved is None:
+            with gil:
+                self.curved = CurvedRows(self.design)
+        self.curved.choose(&self.hessian.curvature[0], threshold)
+        self.is_thin, self.gram.n_curved = True, n_curved
+        return self.hessian.prepare()
+
     cdef int use_columns(self) except -1 nogil:
         """Sweeps on the data need them, and so do sparse Gram matrices."""
         if not self.is_by_rows:
@@ -116,6 +152,9 @@ cdef class Model:
         cdef int team = 1 if self.problem.loss.is_quadratic else team_size(
             <Py_ssize_t>(self.pass_cost * (size - self.n_measured) / (4 * size + 1)),
             self.workspace.n_threads)
+        if self.is_thin:
+            self.curved.reserve(self.working_set.coordinates + self.n_measured,
+                                size - self.n_measured)
         while self.n_measured < size:
             last = min(size, self.n_measured + team * (<Py_ssize_t>QUANTUM // cost + 1))
             if team == 1:
@@ -127,6 +166,8 @@ cdef class Model:
                     self.measure(i)
             spend(&self.workspace.spent, (last - self.n_measured) * cost)
             self.n_measured = last
+        if self.is_thin:
+            self.pass_cost = self.curved.pass_cost(self.working_set.coordinates, size)
         return 0
 
     cdef bint is_too_stale(self) noexcept nogil:
@@ -147,6 +188,14 @@ cdef class Model:
         """Column i's weighted sum, and its curvature about its weighted mean."""
         cdef Py_ssize_t c = self.working_set.coordinates[i], k = output_of(self.design, c)
         cdef double moments[2]
+        cdef double squares
+        if self.is_thin:
+            squares = self.curved.copy_column(c)
+            any_moments(self.curved.columns, c, self.weights, moments)
+            self.set_moments(i, moments)
+            self.left_out[i] = max(squares - moments[1], 0)
+            self.diagonal[i] = (self.diagonal[i] + self.left_out[i]) * (self.design.norms[c] > 0)
+            return
         if self.problem.loss.is_quadratic or self.design.norms[c] == 0:
             self.sums[i] = self.design.means[c] * self.hessian.totals[k]
             self.diagonal[i] = self.design.squared_norms[c]
@@ -194,8 +243,11 @@ cdef class Model:
         if self.problem.is_by_gram:
             self.problem.evaluate()
         self.workspace.resize(&self.residual, length + self.design.n_outputs + 1)
-        long_copy(&self.problem.predictor.gradient[0], self.residual, length,
-                  self.workspace.n_threads)
+        if self.is_thin:
+            long_fill(0, self.residual, length, self.workspace.n_threads)
+        else:
+            long_copy(&self.problem.predictor.gradient[0], self.residual, length,
+                      self.workspace.n_threads)
         memset(self.residual + length, 0, (self.design.n_outputs + 1) * sizeof(double))
         for i in range(self.size):
             self.change[i] = self.x[i] - self.start[i]
@@ -208,25 +260,34 @@ cdef class Model:
 
     cdef int update_slopes(self) except -1 nogil:
         """On the data, compute all the `slopes` at x."""
+        cdef Py_ssize_t i
         self.hessian.centre(self.residual, self.residual + self.hessian.length)
         memset(self.residual + self.hessian.length, 0, self.design.n_outputs * sizeof(double))
-        return self.correlate(self.residual, self.slopes)
+        self.correlate(self.residual, self.slopes)
+        for i in range(self.size if self.is_thin else 0):
+            self.slopes[i] += outside_slope(self, i)
+        return 0
 
     cdef int correlate(self, const double* v, double* out) except -1 nogil:
-        """out = X.T @ v, on the working set."""
+        """out = X.T @ v, on the working set and the Hessian's rows."""
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         if self.is_by_rows:
             return self.design.correlate_by_rows(coordinates, self.size, v, out)
+        if self.is_thin:
+            return self.curved.correlate(coordinates, self.size, v, out, False)
         return self.design.correlate(coordinates, self.size, v, out, False)
 
-    cdef int form_image(self, const double* change) except -1 nogil:
-        """scores = X @ change, and image = the Hessian times that."""
+    cdef int form_image(self, const double* change, bint on_all_rows=False) except -1 nogil:
+        """scores = X @ change, at least on the Hessian's rows; image = the Hessian times that."""
         cdef const Py_ssize_t* coordinates = self.working_set.coordinates
         if self.is_by_rows:
             self.design.combine_by_rows(coordinates, self.size, change, self.scores)
         else:
             long_fill(0, self.scores, self.hessian.length, self.workspace.n_threads)
-            self.design.combine(coordinates, self.size, change, self.scores)
+            if self.is_thin and not on_all_rows:
+                self.curved.combine(coordinates, self.size, change, self.scores)
+            else:
+                self.design.combine(coordinates, self.size, change, self.scores)
         long_copy(self.scores, self.image, self.hessian.length, self.workspace.n_threads)
         return self.hessian.times(self.image)
 
@@ -281,6 +342,9 @@ cdef class Model:
             self.form_image(self.change)
             rise = (long_dot(self.scores, self.residual, length, self.workspace.n_threads)
                     + long_dot(self.scores, self.image, length, self.workspace.n_threads) / 2)
+            for i in range(self.size if self.is_thin else 0):
+                rise += self.change[i] * (
+                    outside_slope(self, i) + self.left_out[i] * self.change[i] / 2)
         # Along a flat direction, rounding in the slopes alone would seem to promise a gain.
         if not rise + self.penalty_change(self.x, proposal) < (
                 -self.problem.optimality.noise * reach / 32):

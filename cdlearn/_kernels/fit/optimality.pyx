@@ -112,7 +112,7 @@ cpdef Certificate certify_by_stationarity(Optimality terms, LossSums sums) noexc
     return Certificate(objective / n, NAN, floor, measure, sums.baseline / n, NAN)
 
 
-def _lengthened(array, Py_ssize_t size):
+def lengthened(array, Py_ssize_t size):
     """The new entries are unset, and so take no memory until they are written."""
     longer = np.empty_like(array, shape=size)
     longer[:len(array)] = array
@@ -171,8 +171,8 @@ cdef class Optimality:
         """Lengthen `candidates` and `scores`. They keep their entries, but move."""
         if size > self.candidates.shape[0]:
             with gil:
-                self.candidates = _lengthened(self.candidates, min(2 * size, self.n_blocks))
-                self.scores = _lengthened(self.scores, len(self.candidates))
+                self.candidates = lengthened(self.candidates, min(2 * size, self.n_blocks))
+                self.scores = lengthened(self.scores, len(self.candidates))
         return 0
 
     cdef int select(self, const Py_ssize_t* blocks, Py_ssize_t count,

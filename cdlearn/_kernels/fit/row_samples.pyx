@@ -1,22 +1,28 @@
-"""Samples of the rows, for a sketch of a Gram matrix.
+"""Subsets of the rows that stand for all in a Hessian: random samples, and the `CurvedRows`.
 
-With dense columns, a row's chance is in proportion to its curvature. With sparse ones it follows
-its leverage, as that would be if the columns were orthogonal: the sum of its shares in their
-curvatures. So each column is sampled equally well, and a rare feature keeps all its rows.
+A sample serves to sketch a Gram matrix. With dense columns, a row's chance is in proportion to its
+curvature. With sparse ones it follows its leverage, as that would be if the columns were
+orthogonal: the sum of its shares in their curvatures. So each column is sampled equally well, and a
+rare feature keeps all its rows.
 """
+
+import numpy as np
 
 from cython.parallel cimport prange
 from libc.math cimport sqrt
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int32_t, uint64_t
 
 from ..costs cimport NEAR_CACHE
 from ..data.any_storage cimport any_entry, any_position
 from ..data.outer_products cimport any_seek
-from ..data.storage cimport Compressed64x32, Vectors, entry
+from ..data.storage cimport Compressed64x32, Vectors, entry, position
 from ..linalg.long_vectors cimport long_fill, run_in_parts
 from ..memory cimport allocate, release
 from ..work cimport QUANTUM, share, spend, team_size
 from .design cimport DesignView, column_of
+
+from ..data.storage import Parts, from_parts
+from .optimality import lengthened
 
 # 2**64 over the golden ratio. Its multiples spread evenly, and follow no period in the data.
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
@@ -134,3 +140,83 @@ cdef int sample_by_leverage(WorkingSet working_set, Hessian hessian, const doubl
     cdef Draw draw = Draw(&hessian.curvature[0], weights, <double>n_wanted / working_set.size)
     run_in_parts(_draw, &draw, n, n, team)
     return 0
+
+
+cdef class CurvedRows(DesignView):
+    """A copy of some sparse columns, without the rows in which the loss is nearly flat.
+
+    Near separation those are most rows. They still count in the gradient, but add almost nothing to
+    the Hessian, and products with the Hessian are all that a step's sweeps need.
+    """
+
+    def __init__(self, DesignView whole):
+        self.whole, self.curvature = whole, np.empty(whole.n_rows)
+        self.start, self.stop = np.zeros((2, whole.size), dtype=np.intp)
+        self.values, self.indices = np.empty(1), np.empty(1, dtype=np.int32)
+        columns = _columns_of(self)
+        super().__init__(columns, columns, None, None, whole.squared_norms, whole.norms,
+                         whole.means, 1, whole.workspace)
+        self.entry_cost = whole.entry_cost
+
+    cdef Py_ssize_t n_entries(self, const Py_ssize_t* coordinates, Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t k, n_stored = 0
+        for k in range(count):
+            n_stored += self.stop[coordinates[k]] - self.start[coordinates[k]]
+        return n_stored
+
+    cdef void choose(self, double* curvature, double threshold) noexcept nogil:
+        """Forget all columns, and set each curvature that is not above the threshold to zero."""
+        cdef Py_ssize_t i
+        self.threshold, self.n_used = threshold, 0
+        for i in range(self.n_rows):
+            self.curvature[i] = curvature[i]
+            curvature[i] = curvature[i] if curvature[i] > threshold else 0
+
+    cdef int reserve(self, const Py_ssize_t* coordinates, Py_ssize_t count) except -1 nogil:
+        """Give each column room for all its entries, so that threads can copy them at once."""
+        cdef Py_ssize_t k
+        for k in range(count):
+            self.start[coordinates[k]] = self.n_used
+            self.n_used += self.whole.n_entries(coordinates + k, 1)
+        if self.n_used > self.values.shape[0]:
+            with gil:
+                self.values = lengthened(self.values, self.n_used + self.n_used // 4)
+                self.indices = lengthened(self.indices, len(self.values))
+                self.columns = self.stored = _columns_of(self)
+        return 0
+
+    cdef double copy_column(self, Py_ssize_t c) noexcept nogil:
+        """Returns the column's sum of squares over all rows, weighted by their curvature."""
+        if self.whole.columns.value_size == 8 and self.whole.columns.index_size == 4:
+            return _copy_column(self, <Compressed64x32>self.whole.columns, c)
+        return _copy_column[Vectors](self, self.whole.columns, c)
+
+
+cdef Vectors _columns_of(CurvedRows rows):
+    return from_parts(Parts(*map(np.asarray, (rows.values, rows.indices, rows.start, rows.stop)),
+                            rows.whole.n_rows, rows.whole.columns.is_sorted))
+
+
+ctypedef fused Source:
+    Compressed64x32
+    Vectors
+
+
+cdef inline double _copy_column(CurvedRows rows, Source A, Py_ssize_t c) noexcept nogil:
+    cdef Py_ssize_t k, at, j = column_of(rows.whole, c), end = rows.start[c]
+    cdef double value, squares = 0, threshold = rows.threshold
+    # Local pointers, or each store would make the compiler load every attribute again.
+    cdef const double* curvature = &rows.curvature[0]
+    cdef double* values = &rows.values[0]
+    cdef int32_t* indices = &rows.indices[0]
+    for k in range(A.start[j], A.stop[j]):
+        if Source is Vectors:
+            at, value = any_position(A, j, k), any_entry(A, j, k)
+        else:
+            at, value = position(A, j, k), entry(A, j, k)
+        # Every entry is written, since a branch could not be predicted.
+        values[end], indices[end] = value, <int32_t>at
+        end += curvature[at] > threshold
+        squares += curvature[at] * value * value
+    rows.stop[c] = end
+    return squares

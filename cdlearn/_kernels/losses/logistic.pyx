@@ -23,9 +23,14 @@ cdef struct Divergence:
 cdef class Logistic(Loss):
     """log(1 + exp(-y * eta)), for y of +1 or -1."""
 
+    cdef double least_curvature
+
     def __init__(self, y, weights=None):
         super().__init__(y, weights)
-        self.has_flat_tail = True
+        self.has_flat_tail, self.least_curvature = True, LEAST_CURVATURE
+
+    def scale_least_curvature(self, double factor) -> None:
+        self.least_curvature = factor * LEAST_CURVATURE
 
     def first_intercepts(self, offset):
         """The log odds, which are the best if there is no offset."""
@@ -36,7 +41,7 @@ cdef class Logistic(Loss):
     cdef void rows(self, const double* y, const double* eta, Py_ssize_t count, double* value,
                    double* slope, double* curvature) noexcept nogil:
         cdef double odds[CHUNK]
-        cdef double margin, wrong, least = LEAST_CURVATURE
+        cdef double margin, wrong, least = self.least_curvature
         cdef Py_ssize_t i
         for i in range(count):
             odds[i] = -min(fabs(eta[i]), 700)

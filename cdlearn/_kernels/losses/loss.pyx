@@ -53,6 +53,9 @@ cdef class Loss:
         """How many times faster than exp(-|eta|) a flat tail may fall, while it has any effect."""
         return 1.0
 
+    def scale_least_curvature(self, double factor) -> None:
+        """Give badly misfitted rows only this share of their usual least curvature, if any."""
+
     def first_intercepts(self, offset):
         """Where the search for the intercepts begins, given the scores or None."""
         return np.zeros(self.n_outputs)
