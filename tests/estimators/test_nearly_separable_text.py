@@ -58,9 +58,12 @@ def test_a_weak_squared_hinge_fit_is_optimal():
     assert_optimal(X, -2 * y * np.maximum(1 - y * (X @ w), 0), w, 1, 1e-5)
 
 
-def test_words_whose_slope_ties_with_the_penalty_do_not_stall_a_fit():
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_words_whose_slope_ties_with_the_penalty_do_not_stall_a_fit(is_dense):
     """At C=1, a word in one badly misfitted row pulls almost exactly as hard as the penalty."""
     X, y = documents(n_mislabelled=5)
+    if is_dense:
+        X = X[:, np.r_[:300, -5:0]].toarray()
     model = LogisticRegression(l1_ratio=1, tol=1e-6).fit(X, y)
     w = model.coef_.ravel()
     assert_optimal(X, -y * expit(-y * (X @ w + model.intercept_)), w, 1, 1e-5)

@@ -83,8 +83,9 @@ cdef class Descent:
         self.n_sketched += 0 < self.sketched_movement < 4 * movement
         if self.n_sketched >= STEPS_ON_A_SKETCH:
             self.method.sketch_factor, self.n_sketched = 2 * self.method.sketch_factor, 0
-        cdef bint is_held_back = (0 < self.short_movement < 4 * movement
-                                  and self.roughness > LEAST_ROUGHNESS)
+        # A short step should have cut the violations many times over.
+        cdef bint is_held_back = self.roughness > LEAST_ROUGHNESS and (
+            0 < self.short_movement < (4 if self.may_thin else 2) * movement)
         if is_held_back:
             self.set_roughness(self.roughness / SHARPENING)
             self.problem.evaluate()
@@ -113,8 +114,11 @@ cdef class Descent:
         if self.was_exact:
             return self.take_whole_step()
         cdef double promise = self.search_line()
-        self.short_movement = movement if self.may_thin and not is_sketch and (
-            promise < NEGLIGIBLE * fabs(self.problem.predictor.value)) else 0
+        self.short_movement = 0
+        if self.problem.loss.is_diagonal and self.method.sweeps.steering is None and not (
+                self.is_careful or is_sketch or self.problem.loss.is_quadratic):
+            self.short_movement = movement * (
+                promise < NEGLIGIBLE * fabs(self.problem.predictor.value))
         self.n_sketched += STEPS_ON_A_SKETCH if is_sketch and self.was_cut else 0
         return 0
 
