@@ -16,6 +16,8 @@ Observer = Callable[[int, Certificate, Snapshot | None, bool], bool]
 # scikit-learn's last step overshoots its tol, and our objective must be no worse than the result.
 # So the slopes, and the last fall as a share of the baseline, must be this far within it.
 GRADIENT_MARGIN, ERROR_MARGIN = 4, 20
+# On separable classes the baseline dwarfs the objective, so it counts as at most so many of it.
+MOST_OBJECTIVES = 2000
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Settings:
         """
         if not (self.gradient_tol and self.excess(steepest) < 1):
             return False
-        is_settled = ERROR_MARGIN * abs(fall) < self.gradient_tol * estimate.baseline
+        scale = min(estimate.baseline, MOST_OBJECTIVES * estimate.objective)
+        is_settled = ERROR_MARGIN * abs(fall) < self.gradient_tol * scale
         return is_settled or estimate.gap <= estimate.allowed(self.tol)
 
     def excess(self, steepest: float) -> float:

@@ -135,3 +135,10 @@ def test_classes_that_are_far_apart_take_few_steps(n_classes):
     found, rival = (measures(f.coef_, f.intercept_, X, y, np.ones(len(y)))[0] for f in fits)
     assert found <= rival
     assert fits[0].n_iter_[0] < 9
+
+
+def test_a_tiny_objective_is_no_worse_than_scikit_learns():
+    X, y = make_blobs(20_000, 50, centers=10, random_state=4)
+    fits = [module.LogisticRegression().fit(X, y) for module in (ours, theirs)]
+    found, rival = (measures(f.coef_, f.intercept_, X, y, np.ones(len(y)))[0] for f in fits)
+    assert found <= rival
