@@ -166,7 +166,7 @@ def test_sparse_ridge_is_near_the_optimum_and_no_worse_than_scikit_learns(
 
     found = objectives(Ridge().fit(X, Y, weights))
     assert (found <= objectives(theirs.Ridge().fit(X, Y, weights)) * (1 + 1e-9)).all()
-    assert_allclose(found, objectives(theirs.Ridge(tol=1e-13).fit(X, Y, weights)), rtol=1e-6)
+    assert_allclose(found, objectives(theirs.Ridge().fit(X.toarray(), Y, weights)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

@@ -96,13 +96,16 @@ def test_a_heavy_intercept_settles_when_few_rows_are_left_to_sweep(seed):
     model = ours.LinearSVR(C=C, intercept_scaling=scaling).fit(rows, y)
     # The dual, a quadratic on a box, bounds the minimum from below.
     A = np.column_stack([rows, np.full(250, scaling)])
-    dual = optimize.minimize(
-        lambda u: ((w := u @ A) @ w / 2 - u @ y, A @ w - y),
-        np.zeros(250),
-        jac=True,
-        bounds=[(-C, C)] * 250,
-        options={"ftol": 0, "gtol": 1e-9},
-    )
+    start = np.zeros(250)
+    for _ in range(5):  # L-BFGS-B can stall, and a restart takes it further
+        dual = optimize.minimize(
+            lambda u: ((w := u @ A) @ w / 2 - u @ y, A @ w - y),
+            start,
+            jac=True,
+            bounds=[(-C, C)] * 250,
+            options={"ftol": 0, "gtol": 1e-9},
+        )
+        start = dual.x
     square = model.coef_ @ model.coef_ + (model.intercept_[0] / scaling) ** 2
     objective = square / 2 + C * np.abs(y - model.predict(rows)).sum()
     assert objective == pytest.approx(-dual.fun, rel=1e-4)

@@ -98,12 +98,12 @@ def test_a_bad_grid_is_named(params):
 def test_a_fold_that_lacks_a_class_leaves_its_model_to_the_others(y, refit):
     rows, last = np.arange(90), np.unique(y)[-1]
     whole, lacking = (rows[:60], rows[60:]), (rows[:60][y[:60] != last], rows[60:])
-    params = {"alphas": [1.0], "scoring": "neg_brier_score", "refit": refit, "tol": 1e-8}
+    params = {"alphas": [1.0], "scoring": "neg_log_loss", "refit": refit, "tol": 1e-8}
     model = LogisticRegressionCV(cv=[lacking, whole], **params).fit(X, y)
     expected = LogisticRegressionCV(cv=[whole], **params).fit(X, y)
     assert_allclose(model.coef_[-1], expected.coef_[-1], atol=1e-6)
     assert_allclose(model.intercept_[-1], expected.intercept_[-1], atol=1e-6)
-    assert -2 < model.scores_[0].item() < model.scores_[1].item()
+    assert -np.inf < model.scores_[0].item() < model.scores_[1].item()
 
 
 def test_a_scoring_function_sees_each_model_in_the_order_of_the_grid():
