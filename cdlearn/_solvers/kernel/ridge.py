@@ -95,7 +95,7 @@ def _pending(runs: list[_Run]) -> list[_Run]:
 
 def _advance(runs: list[_Run], steps: Floats) -> None:
     rows = runs[0].problem.rows
-    duals = np.array([rows.feasible(r.dual + step) for r, step in zip(runs, steps, strict=True)])
+    duals = np.array([rows.rebalanced(r.dual + s) for r, s in zip(runs, steps, strict=True)])
     for run, dual, products in zip(runs, duals, rows.design.gram_products(duals), strict=True):
         run.offer(dual, products)
 

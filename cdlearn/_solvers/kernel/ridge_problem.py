@@ -58,7 +58,11 @@ class WeightedRows:
         return errors - self.intercept(errors)[..., None]
 
     def feasible(self, dual: Floats) -> Floats:
-        """A near dual that sums to zero, if it must. Huge rows would magnify their shares."""
+        """The nearest dual that sums to zero, if it must."""
+        return dual - self.weights * (self.has_intercept * dual.sum() / self.total_weight)
+
+    def rebalanced(self, dual: Floats) -> Floats:
+        """The same for a sum that is off by rounding. It spares huge rows, which magnify that."""
         shares = self.weights / np.maximum(self._sizes, self._typical_size or 1)
         return dual - shares * (self.has_intercept * dual.sum() / shares.sum())
 
