@@ -133,7 +133,7 @@ def main() -> None:
     add = parser.add_argument
     add("--model", action="append", choices=MODELS, metavar="CLASS", help="may be repeated")
     add("--seed", type=int, default=0, help="of the problems")
-    add("--draws", type=positive_int, default=4, help="problems for each class")
+    add("--draws", type=positive_int, default=6, help="problems for each class")
     add("--rounds", type=positive_int, default=2, help="turns for each library")
     add("--cap", type=float, default=1.0, help="a factor on the limits of size, 0.05 or more")
     arguments = parser.parse_args()
