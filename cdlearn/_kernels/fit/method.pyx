@@ -47,16 +47,18 @@ cdef class Method:
     cdef Py_ssize_t sketch_rows(self) noexcept nogil:
         """The rows that a new Gram matrix should sum: usually as many as cost a few passes."""
         cdef double size = self.model.size, n = self.model.design.n_rows
-        # For least squares, one step on an exact matrix saves several on a sketch.
-        cdef double n_passes = 16, most = 0.3, ample = INFINITY, n_rows
+        cdef double n_passes = 8, most = 0.7, ample = INFINITY, n_rows
         if self.model.design.has_rare_features:
             n_rows = self.sketch_factor * (SPARSE_SKETCH_ROWS * size + 10000)
             return <Py_ssize_t>(n_rows if 4 * n_rows < n and self.model.gram.may_sample() else n)
         if not self.model.problem.loss.is_quadratic:
             # A Hessian that will soon be stale is worth less, and gains from single precision
             # even on nearly all rows.
-            n_passes, most = 2, 2 if size > MANY_COLUMNS else 0.7
+            n_passes, most = 2, 2 if size > MANY_COLUMNS else most
             ample = AMPLE_ROWS * size + 10000
+        elif self.model.working_set.seems_uncorrelated:
+            # The set will soon stand still, and one step on an exact matrix saves several.
+            n_passes, most = 16, 0.3
         n_rows = self.sketch_factor * max(SKETCH_ROWS * size + 1000, self.reuse * min(
             n_passes * self.model.pass_cost / (PRODUCT * size * size), ample))
         return <Py_ssize_t>(min(n_rows, n - 1) if n_rows < most * n else n)
