@@ -175,7 +175,7 @@ cdef class Method:
                 break
             back = min(n_sweeps - 1, window - 1)
             to_go = max(self.expected - n_sweeps, 1)
-            if back < 3 and not self.model.has_gram:
+            if back < 3 and not (self.model.has_gram or self.has_ridge):
                 # A loose goal may be near, so wait to see the rate before paying for a factor.
                 to_go = min(to_go, log(movement / enough))
             elif back >= 3:
