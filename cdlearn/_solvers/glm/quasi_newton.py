@@ -69,6 +69,10 @@ class QuasiNewton:
         design, ridges = self._problem.design, strength * self._curvatures
         # A loss's curvature is seldom below a tenth, so most weak ridges show before it is known.
         weakest = WORST_CONDITION if self._is_early else 10 * WEAKEST_RIDGE
+        is_by_sparse_rows = design.source.has_gaps and design.source.transposed
+        if is_by_sparse_rows and len(design) > design.length and not self._is_early:
+            # On such rows, the driver's dual sweeps win unless a few steps are enough.
+            weakest = 1.0
         is_in_range = not self._is_early or design.norms.max() < SINGLE_LARGEST
         if not (is_in_range and (design.squared_norms < weakest * ridges).all()):
             self._run = None
