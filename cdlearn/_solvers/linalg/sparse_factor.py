@@ -65,10 +65,13 @@ class SparseFactor:
         diagonal = np.where(diagonal > 0, diagonal, 1.0)[self._order]
         weights = np.append(weights, np.empty(self._lower.n_vectors))
         stop = eliminate(self._vectors, weights, diagonal, n)
-        in_core = self._vectors.replace(stop=stop, length=core)
-        matrix, pivots = outer_products(in_core, weights, columns.n_threads), -weights[n:][::-1]
-        np.fill_diagonal(matrix, matrix.diagonal() + diagonal[:core])
-        solve_core = factored(matrix, columns.n_threads) if core else np.copy
+        pivots = -weights[n:][::-1]
+        solve_core: Operator = np.copy
+        if core:
+            in_core = self._vectors.replace(stop=stop, length=core)
+            matrix = outer_products(in_core, weights, columns.n_threads)
+            np.fill_diagonal(matrix, matrix.diagonal() + diagonal[:core])
+            solve_core = factored(matrix, columns.n_threads)
 
         def solve(right: Floats) -> Floats:
             x = right[self._order]
