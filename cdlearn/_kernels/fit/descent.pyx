@@ -86,7 +86,8 @@ cdef class Descent:
         # A short step should have cut the violations many times over.
         cdef bint is_held_back = self.roughness > LEAST_ROUGHNESS and (
             0 < self.short_movement < (4 if self.may_thin else 2) * movement)
-        if is_held_back:
+        # With no penalty, only the least curvature keeps steps down a flat tail in bounds.
+        if is_held_back and self.problem.penalty.strength > 0:
             self.set_roughness(self.roughness / SHARPENING)
             self.problem.evaluate()
         self.model.load(not (self.is_careful or self.was_cut or is_held_back))
