@@ -21,17 +21,8 @@ typedef struct {
 /* A vector's last pack overlaps the one before. Part of this array masks what they share. */
 static const double panel_mask[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
-#define VARIANT(name) name##_portable
-#define TARGET
-#include "simd_panels.h"
-#ifdef HAS_AVX_LOOPS
-#define VARIANT(name) name##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
-#include "simd_panels.h"
-#define VARIANT(name) name##_avx512
-#define TARGET __attribute__((target("avx512f,fma")))
-#include "simd_panels.h"
-#endif
+#define SIMD_LOOPS "simd_panels.h"
+#include "simd_variants.h"
 
 #define simd_panel_dots FASTEST(panel_dots)
 #define simd_panel_sums FASTEST(panel_sums)

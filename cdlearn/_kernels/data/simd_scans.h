@@ -13,17 +13,8 @@
 /* The vectors that are read together. */
 #define TOGETHER 4
 
-#define VARIANT(name) name##_portable
-#define TARGET
-#include "simd_scans.h"
-#ifdef HAS_AVX_LOOPS
-#define VARIANT(name) name##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
-#include "simd_scans.h"
-#define VARIANT(name) name##_avx512
-#define TARGET __attribute__((target("avx512f,fma")))
-#include "simd_scans.h"
-#endif
+#define SIMD_LOOPS "data/simd_scans.h"
+#include "simd_variants.h"
 
 /* Vectors shorter than a register take the loops for a narrower one. */
 #ifdef HAS_AVX_LOOPS

@@ -17,17 +17,8 @@
 #define EACH_OF_RUN(k) for (int k = 0; k < RUN; k++)
 #endif
 
-#define TARGET
-#define VARIANT(name) name##_portable
-#include "simd_tiles.h"
-#ifdef HAS_AVX_LOOPS
-#define TARGET __attribute__((target("avx2,fma")))
-#define VARIANT(name) name##_avx2
-#include "simd_tiles.h"
-#define TARGET __attribute__((target("avx512f,fma")))
-#define VARIANT(name) name##_avx512
-#include "simd_tiles.h"
-#endif
+#define SIMD_LOOPS "data/simd_tiles.h"
+#include "simd_variants.h"
 
 #define ON_TILE(name, is_single) (is_single ? FASTEST(name##_single) : FASTEST(name##_double))
 #define simd_overlaps(is_single, ...) ON_TILE(overlaps, is_single)(__VA_ARGS__)

@@ -7,17 +7,8 @@
 #define CDLEARN_SIMD_SOFTMAX_H
 #include "data/simd_blocks.h"
 
-#define VARIANT(name) name##_portable
-#define TARGET
-#include "simd_softmax.h"
-#ifdef HAS_AVX_LOOPS
-#define VARIANT(name) name##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
-#include "simd_softmax.h"
-#define VARIANT(name) name##_avx512
-#define TARGET __attribute__((target("avx512f,fma")))
-#include "simd_softmax.h"
-#endif
+#define SIMD_LOOPS "losses/simd_softmax.h"
+#include "simd_variants.h"
 
 #define simd_softmax FASTEST(softmax)
 #endif
