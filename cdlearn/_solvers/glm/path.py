@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -46,6 +47,10 @@ class Points(NamedTuple):
     # The coordinate and the value of each non-zero coefficient, one point after another.
     places: Floats
     values: Floats
+
+
+def _joined(parts: Sequence[Points]) -> Points:
+    return Points(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
 
 
 @dataclass(frozen=True)
@@ -225,8 +230,7 @@ class ProductPath:
         """Solve at the next `count` strengths, or as many as are left."""
         strengths, self._strengths = self._strengths[:count], self._strengths[count:]
         parts, histories = zip(*(self._point(s, held_out) for s in strengths), strict=True)
-        points = Points(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
-        return Segment(self, strengths, held_out, points, histories[-1])
+        return Segment(self, strengths, held_out, _joined(parts), histories[-1])
 
     def _point(self, strength: float, held_out: Indices) -> tuple[Points, Floats]:
         """The solution at one strength, and its history."""
@@ -289,8 +293,7 @@ class MultiTaskPath:
             rest = self._rest[0].advance(left, held_out)
             parts.append(rest.points)
             history, self._strengths = rest.history, self._strengths[left:]
-        points = Points(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
-        return Segment(self, strengths, held_out, points, history)
+        return Segment(self, strengths, held_out, _joined(parts), history)
 
     def _sweep(self, count: int, held_out: Indices) -> tuple[Points, Floats]:
         """Those of the next points that sweeps can finish, and the last one's history."""
